@@ -1,0 +1,39 @@
+-- The tables that hold saved models. docs/saved-tables.md describes each column.
+
+CREATE TABLE IF NOT EXISTS sqlglm_models (
+    model VARCHAR NOT NULL,
+    formula VARCHAR,
+    family VARCHAR,
+    link VARCHAR,
+    method VARCHAR,
+    source VARCHAR,
+    saved_at TIMESTAMP DEFAULT make_timestamp(epoch_us(now())),
+    n_obs DOUBLE,
+    n_dropped BIGINT,
+    df_residual DOUBLE,
+    deviance DOUBLE,
+    null_deviance DOUBLE,
+    log_likelihood DOUBLE,
+    aic DOUBLE,
+    bic DOUBLE,
+    dispersion DOUBLE,
+    converged BOOLEAN,
+    iterations INTEGER,
+    passes INTEGER,
+    format_version INTEGER NOT NULL,
+    specification VARCHAR,
+    covariance DOUBLE[]
+);
+
+CREATE TABLE IF NOT EXISTS sqlglm_coefficients (
+    model VARCHAR NOT NULL,
+    term VARCHAR,
+    estimate DOUBLE,
+    std_error DOUBLE,
+    statistic DOUBLE,
+    p_value DOUBLE,
+    conf_low DOUBLE,
+    conf_high DOUBLE,
+    note VARCHAR,
+    position INTEGER
+);

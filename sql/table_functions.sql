@@ -1,0 +1,42 @@
+-- The table functions. sqlglm.register creates them as temporary macros, after those of context.sql.
+-- Their named arguments are the options of the Python functions. "where" is a keyword, so it needs its quotes.
+
+-- Runs a Python estimator, and returns its rows as JSON.
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_call(function, source, formula, options) AS TABLE
+WITH sqlglm_caller AS MATERIALIZED (SELECT sqlglm_may_differ() AS thorough),
+sqlglm_reply AS MATERIALIZED (
+    SELECT sqlglm_run(to_json({
+        'connection': $connection,
+        'function': function,
+        'source': source,
+        'formula': formula,
+        'options': options,
+        'context': {
+            'database': current_database(),
+            'schema': current_schema(),
+            'search_path': current_setting('search_path'),
+            'time_zone': (SELECT value FROM duckdb_settings() WHERE name = 'TimeZone'),
+            'thorough': (FROM sqlglm_caller),
+            'fingerprint': sqlglm_fingerprint(source, (FROM sqlglm_caller))
+        }
+    })) AS reply
+)
+SELECT CASE WHEN (reply ->> 'error') IS NULL THEN reply -> 'rows' ELSE error(reply ->> 'error') END AS result
+FROM sqlglm_reply;
+
+-- A row for each term of the model that an estimator returns.
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_terms(function, source, formula, options) AS TABLE
+SELECT unnest(from_json(result, '[{
+    "term": "VARCHAR", "estimate": "DOUBLE", "std_error": "DOUBLE", "statistic": "DOUBLE", "p_value": "DOUBLE",
+    "conf_low": "DOUBLE", "conf_high": "DOUBLE", "note": "VARCHAR"
+}]'), recursive := true)
+FROM sqlglm_call(function, source, formula, options);
+
+CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(
+    source, formula := NULL, family := NULL, link := NULL, weights := NULL, frequency := NULL, "where" := NULL,
+    seed := NULL, name := NULL, progress := NULL, method := NULL, iterations := NULL
+) AS TABLE
+FROM sqlglm_terms('fit', source, formula, struct_pack(
+    family := family, link := link, weights := weights, frequency := frequency, "where" := "where",
+    seed := seed, name := name, progress := progress, method := method, iterations := iterations
+));

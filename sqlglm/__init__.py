@@ -1,0 +1,26 @@
+"""Regression where the data lives: the database computes GROUP BY sums, and a small numpy core solves."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sqlglm.errors import SqlglmError, SqlglmWarning
+
+if TYPE_CHECKING:
+    from sqlglm.api import drop, fit, load
+    from sqlglm.results.model import Model
+    from sqlglm.sql_functions import connect, register
+
+__version__ = "0.1.0"
+__all__ = ["Model", "SqlglmError", "SqlglmWarning", "connect", "drop", "fit", "load", "register"]
+_HOMES = {"Model": "results.model", "connect": "sql_functions", "register": "sql_functions"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `import sqlglm` does not wait for scipy and sqlglot."""
+    if name not in __all__:
+        raise AttributeError(f"module 'sqlglm' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"sqlglm.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

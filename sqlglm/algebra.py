@@ -1,0 +1,266 @@
+"""Arithmetic on the columns of a row, written once and run as numpy (here) or as SQL (queries.lowering).
+
+Equal expressions are the same object, so a shared part is computed once. A shared part is computed for
+every row, whichever branch of a `where` uses it: write formulas that are defined on every row.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class Expr:
+    """A node of an expression graph. Build nodes with the operators and the functions of this module."""
+
+    __slots__ = ("__weakref__", "args", "op", "value")
+    __array_ufunc__ = None  # numpy scalars on the left defer to our operators
+    op: str
+    args: tuple[Expr, ...]
+    value: Any
+
+    def __add__(self, other: Operand) -> Expr:
+        other = lift(other)
+        return other if self is ZERO else self if other is ZERO else apply("add", self, other)
+
+    def __sub__(self, other: Operand) -> Expr:
+        other = lift(other)
+        return self if other is ZERO else -other if self is ZERO else apply("subtract", self, other)
+
+    def __mul__(self, other: Operand) -> Expr:
+        other = lift(other)
+        if self is ZERO or other is ZERO:
+            return ZERO
+        return other if self is ONE else self if other is ONE else apply("multiply", self, other)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        other = lift(other)
+        return self if other is ONE or self is ZERO else apply("divide", self, other)
+
+    def __pow__(self, power: float) -> Expr:
+        if power < 0:
+            return 1 / self**-power
+        if power in (0, 0.5, 1):
+            return ONE if power == 0 else self if power == 1 else apply("sqrt", self)
+        if power in (1.5, 2, 2.5, 3, 4):
+            return self * self ** (power - 1)
+        return apply("power", self, power)
+
+    def __radd__(self, other: float) -> Expr:
+        return lift(other) + self
+
+    def __rsub__(self, other: float) -> Expr:
+        return lift(other) - self
+
+    def __rmul__(self, other: float) -> Expr:
+        return lift(other) * self
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return lift(other) / self
+
+    def __neg__(self) -> Expr:
+        return self if self is ZERO else self.args[0] if self.op == "negative" else apply("negative", self)
+
+    def __abs__(self) -> Expr:
+        return apply("absolute", self)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return apply("less", self, other)
+
+    def __le__(self, other: Operand) -> Expr:
+        return apply("less_equal", self, other)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return apply("less", other, self)
+
+    def __ge__(self, other: Operand) -> Expr:
+        return apply("less_equal", other, self)
+
+    def __and__(self, other: Expr) -> Expr:
+        return apply("logical_and", self, other)
+
+    def __or__(self, other: Expr) -> Expr:
+        return apply("logical_or", self, other)
+
+    def __invert__(self) -> Expr:
+        return apply("logical_not", self)
+
+    def equals(self, other: Operand) -> Expr:
+        return apply("equal", self, other)
+
+
+Operand = Expr | float
+_INTERNED: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+
+
+def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    key = (op, args, (value.dtype.kind, value.tobytes()) if isinstance(value, np.ndarray) else value)
+    node = _INTERNED.get(key)
+    if node is None:
+        node = Expr()
+        node.op, node.args, node.value = op, args, value
+        _INTERNED[key] = node
+    return node
+
+
+def lift(value: Operand) -> Expr:
+    """A number as a DOUBLE constant; an expression as it is."""
+    return value if isinstance(value, Expr) else _node("constant", value=float(value))
+
+
+def integer(value: int) -> Expr:
+    """An integer constant, for group keys and indices."""
+    return _node("integer", value=int(value))
+
+
+def column(name: str) -> Expr:
+    return _node("column", value=name)
+
+
+ZERO, ONE = lift(0), lift(1)
+_NUMPY: dict[str, Callable[..., Any]] = {"to_integer": lambda x: np.asarray(x).astype(np.int64)}
+
+
+def apply(op: str, *operands: Operand) -> Expr:
+    """The numpy function of that name, applied to expressions."""
+    args = tuple(lift(operand) for operand in operands)
+    if op not in _NUMPY and all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            value = getattr(np, op)(*(arg.value for arg in args))
+        return _node("truth", value=bool(value)) if isinstance(value, np.bool_) else lift(value)
+    return _node(op, args)
+
+
+def exp(x: Operand) -> Expr:
+    return apply("exp", x)
+
+
+def log(x: Operand) -> Expr:
+    return apply("log", x)
+
+
+def floor(x: Operand) -> Expr:
+    return apply("floor", x)
+
+
+def to_integer(x: Expr) -> Expr:
+    """A whole-valued DOUBLE as a BIGINT."""
+    return apply("to_integer", x)
+
+
+def where(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
+    then, otherwise = lift(then), lift(otherwise)
+    if condition.op == "truth":
+        return then if condition.value else otherwise
+    return then if then is otherwise else _node("where", (condition, then, otherwise))
+
+
+def indicator(condition: Expr) -> Expr:
+    return where(condition, 1, 0)
+
+
+def minimum(a: Expr, b: Operand) -> Expr:
+    """The smaller value. Unlike SQL's LEAST, a NULL in `a` stays NULL."""
+    return where(a > b, b, a)
+
+
+def maximum(a: Expr, b: Operand) -> Expr:
+    return where(a < b, b, a)
+
+
+def lookup(values: Array, index: Expr) -> Expr:
+    """values[index], counting from zero."""
+    values = np.array(values).ravel()
+    return _node("lookup", (index,), values)
+
+
+def call(function: str, *args: Expr) -> Expr:
+    """A function that only the database knows, such as a registered UDF."""
+    return _node("call", args, function)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    """A sum, paired off as a balanced tree: SQL parsers refuse long chains."""
+    level = [term for term in terms if term is not ZERO]
+    while len(level) > 1:
+        level = [level[i] + level[i + 1] if i + 1 < len(level) else level[i] for i in range(0, len(level), 2)]
+    return level[0] if level else ZERO
+
+
+def polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
+    """c0 + c1 x + c2 x^2 + ..., by Horner's rule."""
+    result = ZERO
+    for coefficient in reversed(coefficients):
+        result = result * x + coefficient
+    return result
+
+
+def walk(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node under the roots once, each after its arguments."""
+    done: dict[Expr, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            done[node] = None
+        elif node not in done:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(done)
+
+
+def columns_of(roots: Iterable[Expr]) -> list[str]:
+    return [node.value for node in walk(roots) if node.op == "column"]
+
+
+def evaluate(roots: Sequence[Expr], **columns: Any) -> list[Array]:
+    """The values of the expressions on numpy columns, all in the columns' common shape."""
+    values: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in walk(roots):
+            args = [values[arg] for arg in node.args]
+            if node.op == "column":
+                values[node] = columns[node.value]
+            elif node.op == "lookup":
+                values[node] = node.value[args[0]]
+            elif not args:
+                values[node] = node.value
+            else:
+                values[node] = (_NUMPY.get(node.op) or getattr(np, node.op))(*args)
+    shape = np.broadcast_shapes(*(np.shape(value) for value in columns.values()))
+    return [np.broadcast_to(values[root], shape) for root in roots]
+
+
+def derivative(root: Expr, variable: Expr) -> Expr:
+    """d root / d variable, where the variable is any node of the graph."""
+    slopes: dict[Expr, Expr] = {}
+    for node in walk([root]):
+        inner = [slopes[arg] for arg in node.args]
+        constant = all(slope is ZERO for slope in inner) or node.op not in _CHAIN_RULES
+        slopes[node] = (
+            ONE if node is variable else ZERO if constant else _CHAIN_RULES[node.op](node, *node.args, *inner)
+        )
+    return slopes[root]
+
+
+# Each rule takes the node f, its arguments, and their derivatives. Comparisons and floor have none.
+_CHAIN_RULES: dict[str, Callable[..., Expr]] = {
+    "add": lambda f, a, b, da, db: da + db,
+    "subtract": lambda f, a, b, da, db: da - db,
+    "multiply": lambda f, a, b, da, db: da * b + a * db,
+    "divide": lambda f, a, b, da, db: (da - f * db) / b,
+    "negative": lambda f, a, da: -da,
+    "absolute": lambda f, a, da: where(a < 0, -da, da),
+    "exp": lambda f, a, da: f * da,
+    "log": lambda f, a, da: da / a,
+    "sqrt": lambda f, a, da: 0.5 * da / f,
+    "power": lambda f, a, b, da, db: b * f / a * da,
+    "arctan2": lambda f, a, b, da, db: (b * da - a * db) / (a * a + b * b),
+    "where": lambda f, c, a, b, dc, da, db: where(c, da, db),
+}

@@ -1,0 +1,52 @@
+"""The Python door."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from sqlglm.engines.registry import engine_for
+from sqlglm.errors import warn
+from sqlglm.estimators.dataset import Dataset, open_dataset
+from sqlglm.estimators.fitting import fit_model
+from sqlglm.options import Options, gather, text
+from sqlglm.progress import monitoring
+from sqlglm.results import store
+from sqlglm.results.model import Model
+from sqlglm.results.record import Record
+
+
+def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
+    """Fit a generalised linear model inside the database.
+
+    `source` is a table or view name, a Parquet or CSV path or glob, a relation, a frame or an Arrow table.
+    `formula` is R's; with none, the column y (or else the first) is modelled on all the others.
+    The options are family, link, weights, frequency, where, method, iterations, seed, name and progress.
+    """
+    return _model(con, source, formula, fit_model, gather("fit", options))
+
+
+def load(con: Any, name: str) -> Model:
+    """The model saved under this name."""
+    return Model(con, store.load(engine_for(con), text("name", name)))
+
+
+def drop(con: Any, name: str) -> None:
+    """Remove a saved model: its rows in the saved tables, and its macro."""
+    store.drop(engine_for(con), text("name", name))
+
+
+def _model(
+    con: Any, source: Any, formula: str | None, estimator: Callable[[Dataset, Options], Record], options: Options
+) -> Model:
+    engine = engine_for(con)
+    if options.name is not None:
+        store.check_can_save(engine, options.name)
+    with monitoring(options.progress) as monitor, engine.snapshot():
+        formula = None if formula is None else text("formula", formula)
+        record = estimator(open_dataset(engine, source, formula, options, monitor), options)
+    for message in record.warnings:
+        warn(message)
+    if options.name is not None:
+        store.save(engine, record, options.name)
+    return Model(con, record)

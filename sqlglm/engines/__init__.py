@@ -1,0 +1,1 @@
+"""Databases: each runs a query and returns Arrow."""

@@ -1,0 +1,24 @@
+"""The functions that an expression may call: DuckDB's built-in scalars that depend on their arguments alone."""
+
+import functools
+import re
+
+import duckdb
+
+_STATEFUL = {"getvariable", "getenv", "current_setting"}
+
+
+@functools.cache
+def function_catalogue() -> dict[str, bool]:
+    """Each built-in function's name, and whether an expression may call it."""
+    with duckdb.connect() as con:
+        rows = con.sql(
+            "SELECT lower(function_name), function_type, stability, macro_definition FROM duckdb_functions()"
+        ).fetchall()
+    allowed = {name for name, kind, _, _ in rows if kind in ("scalar", "macro")}
+    allowed -= {name for name, _, stability, _ in rows if stability == "VOLATILE"} | _STATEFUL
+    refused = {name for name, *_ in rows} - allowed
+    for name, kind, _, body in rows:
+        if kind == "macro" and ("SELECT" in body or refused & set(re.findall(r"(\w+)\"?\(", body))):
+            allowed.discard(name)
+    return {name: name in allowed for name, *_ in rows}

@@ -1,0 +1,161 @@
+"""DuckDB."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from sqlglm.algebra import Array
+from sqlglm.engines import duckdb_udfs
+from sqlglm.engines.base import ColumnType, Engine, Table
+from sqlglm.engines.duckdb_sources import resolve
+from sqlglm.errors import SqlglmError, counted
+
+_KINDS = {"varchar": "text", "uuid": "text", "double": "float"} | {
+    kind: kind for kind in ("boolean", "enum", "float", "decimal", "date")
+}
+_LOCKS: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
+
+
+class DuckDBEngine(Engine):
+    dialect = "duckdb"
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+        self._lock = _LOCKS.setdefault(connection, threading.RLock())  # a connection runs one query at a time
+        self._borrowed = False  # whether the transaction is the user's
+        self._has_udfs = False
+        self._cleanup = ExitStack()
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        with self.guarded():
+            self._has_udfs = duckdb_udfs.equip(self.connection)
+            with self.transaction(commit=False):
+                if self.query("SELECT current_setting('enable_progress_bar')")[0][0].as_py():
+                    self._undo("SET enable_progress_bar = true")
+                    self.execute("SET enable_progress_bar = false")
+                yield
+
+    @contextmanager
+    def transaction(self, commit: bool = True) -> Iterator[None]:
+        """A transaction of our own, unless the user has one open: that one is used and left open."""
+        with self.guarded(), ExitStack() as self._cleanup:
+            self._borrowed = self._transaction_id() == self._transaction_id()
+            if self._borrowed:
+                yield
+                return
+            try:
+                self.connection.begin()
+                yield
+                if commit:
+                    self.connection.commit()
+            finally:
+                with suppress(duckdb.Error):  # there is nothing to roll back after a commit
+                    self.connection.rollback()
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Hold the connection, and turn DuckDB's errors into ours."""
+        with self._lock:
+            try:
+                yield
+            except (duckdb.Error, RuntimeError, pa.ArrowException) as error:
+                if isinstance(error, duckdb.InterruptException) or "Query interrupted" in str(error):
+                    self.connection.interrupt()
+                    raise KeyboardInterrupt from None
+                raise SqlglmError(f"DuckDB says: {str(error).split(chr(10) + 'LINE ')[0].strip()}") from error
+
+    def open(self, source: Any) -> Table:
+        found = resolve(self.connection, source)
+        sql = found.sql or self.register(found.relation)
+        if found.read_once:
+            kept = self.keep(f"SELECT * FROM {sql}")
+            return Table(kept.sql, kept.columns, found.label, kept.row_id)
+        return Table(sql, self.describe(f"SELECT * FROM {sql}"), found.label, found.row_id or Table.row_id)
+
+    def register(self, rows: duckdb.DuckDBPyRelation | pa.Table) -> str:
+        """A name for rows that live in Python, until the transaction ends."""
+        name = _temporary_name()
+        self.connection.register(name, rows)
+        self._undo(f"DROP VIEW IF EXISTS {name}")
+        return name
+
+    def describe(self, sql: str) -> dict[str, ColumnType]:
+        with self.guarded():
+            relation = self.connection.sql(sql)
+            return dict(zip(relation.columns, map(_column_type, relation.types), strict=True))
+
+    def query(self, sql: str) -> pa.Table:
+        # Binding through a relation first means that a mistake does not abort the user's transaction.
+        with self.guarded(), _interrupts_deferred(self._borrowed):
+            return self.connection.sql(sql).to_arrow_table()
+
+    def execute(self, sql: str, parameters: list[Any] | None = None) -> None:
+        with self.guarded(), _interrupts_deferred(self._borrowed):
+            self.connection.execute(sql, parameters).fetchall()
+
+    def keep(self, sql: str) -> Table:
+        name, columns = _temporary_name(), self.describe(sql)
+        self._undo(f"DROP TABLE IF EXISTS {name}")
+        self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}")
+        return Table(name, columns, name, Table.row_id if "rowid" in map(str.lower, columns) else "rowid")
+
+    def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:
+        if self._borrowed:  # a failure at run time would abort the user's transaction
+            failing = f"TRY(({expression}) IS NULL) IS NULL AND ({condition or 'TRUE'})"
+            if count := self.query(f"SELECT count(*) FROM {table.sql} WHERE {failing}")[0][0].as_py():
+                raise SqlglmError(
+                    f"{name!r} cannot be computed on {counted(count)}. Use TRY_CAST, or leave them out with where=."
+                )
+
+    @contextmanager
+    def serving(self, function: Callable[..., Array]) -> Iterator[int | None]:
+        with duckdb_udfs.serving(function) as handle:
+            yield handle if self._has_udfs else None
+
+    def _transaction_id(self) -> int:
+        return self.connection.sql("SELECT txid_current()").fetchall()[0][0]
+
+    def _undo(self, sql: str) -> None:
+        def run() -> None:
+            with suppress(duckdb.Error):  # the error that ended the snapshot is the one to report
+                self.connection.execute(sql).fetchall()
+
+        self._cleanup.callback(run)
+
+
+def _temporary_name() -> str:
+    return f"sqlglm_{uuid.uuid4().hex}"
+
+
+def _column_type(kind: Any) -> ColumnType:
+    if kind.id == "enum":
+        return ColumnType("enum", "ENUM", tuple(kind.children[0][1]))
+    if kind.id.endswith(("int", "integer")):
+        return ColumnType("integer", str(kind))
+    return ColumnType("timestamp" if kind.id.startswith("timestamp") else _KINDS.get(kind.id, "other"), str(kind))
+
+
+@contextmanager
+def _interrupts_deferred(wanted: bool) -> Iterator[None]:
+    """Let a query finish before Ctrl-C takes effect: interrupting it would abort the user's transaction."""
+    if not wanted or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received = []
+    previous = signal.signal(signal.SIGINT, lambda *_: received.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if received:
+        signal.raise_signal(signal.SIGINT)

@@ -1,0 +1,68 @@
+"""The Arrow UDFs. Each takes a handle first, and hands its other arguments to the numpy function behind it."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import Array
+
+SCORE_ROOT, GRAM = "sqlglm_score_root", "sqlglm_gram"
+_FUNCTIONS: dict[int, Callable[..., Array]] = {}
+_HANDLES = itertools.count(1)
+_EQUIPPED: weakref.WeakSet[duckdb.DuckDBPyConnection] = weakref.WeakSet()
+_CREATING = threading.Lock()
+
+
+def create_function(con: duckdb.DuckDBPyConnection, name: str, function: Callable[..., Any], **settings: Any) -> None:
+    """Create a UDF unless it exists. It belongs to the open database, so `function` must live for good."""
+    # A cursor, because the connection itself may be in the user's transaction.
+    with _CREATING, closing(con.cursor()) as cursor, suppress(duckdb.CatalogException):
+        cursor.create_function(name, function, side_effects=True, **settings)
+
+
+def equip(con: duckdb.DuckDBPyConnection) -> bool:
+    """Create the UDFs, and say whether the connection sees them: a transaction already open may not."""
+    if con not in _EQUIPPED:
+        for name in (SCORE_ROOT, GRAM):
+            create_function(con, name, _dispatch, return_type="DOUBLE", type="arrow", null_handling="special")
+        try:
+            con.sql(f"SELECT {SCORE_ROOT}(0, 0), {GRAM}(0, 0)")
+        except duckdb.CatalogException:
+            return False
+        _EQUIPPED.add(con)
+    return True
+
+
+@contextmanager
+def serving(function: Callable[..., Array]) -> Iterator[int]:
+    handle = next(_HANDLES)
+    _FUNCTIONS[handle] = function
+    try:
+        yield handle
+    finally:
+        del _FUNCTIONS[handle]
+
+
+def _dispatch(*arguments: pa.ChunkedArray) -> pa.Array:
+    handle, *columns = arguments
+    if not len(handle):
+        return pa.array([], pa.float64())
+    with np.errstate(all="ignore"):
+        return pa.array(_FUNCTIONS[handle[0].as_py()](*map(_to_numpy, columns)))
+
+
+def _to_numpy(column: pa.ChunkedArray) -> Array:
+    """A column as a vector; a column of equally long lists as a matrix."""
+    values = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if hasattr(values, "values"):
+        return values.flatten().to_numpy(zero_copy_only=False).reshape(len(values), -1)
+    return values.to_numpy(zero_copy_only=False)

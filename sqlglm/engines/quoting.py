@@ -1,0 +1,47 @@
+"""The one place where names, text and numbers become SQL."""
+
+import math
+import re
+
+from sqlglot import exp
+
+from sqlglm.errors import SqlglmError
+
+_PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
+
+
+def identifier(name: str, dialect: str = "duckdb") -> str:
+    return exp.to_identifier(_checked(name), quoted=True).sql(dialect)
+
+
+def qualified(name: str, dialect: str = "duckdb") -> list[str]:
+    """The readings of a table's name: as catalog.schema.table, and as one identifier."""
+    readings = [identifier(name, dialect)]
+    if re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,2}}", name):
+        parts = [part[1:-1].replace('""', '"') if part[0] in '"`' else part for part in re.findall(_PART, name)]
+        readings.insert(0, ".".join(identifier(part, dialect) for part in parts))
+    return list(dict.fromkeys(readings))
+
+
+def number(value: float) -> str:
+    """A DOUBLE. The exponent matters: without one, 0.1 is a DECIMAL."""
+    if not math.isfinite(value):
+        return f"CAST('{'NaN' if math.isnan(value) else 'Infinity' if value > 0 else '-Infinity'}' AS FLOAT8)"
+    text = repr(float(value)).removesuffix(".0")
+    return text if "e" in text else text + "e0"
+
+
+def literal(value: str | int | float | bool, dialect: str = "duckdb") -> str:
+    if isinstance(value, str):
+        if "\0" in value and dialect == "duckdb":
+            return "(" + " || chr(0) || ".join(literal(piece) for piece in value.split("\0")) + ")"
+        return exp.Literal.string(value).sql(dialect)
+    if isinstance(value, bool):
+        return exp.Boolean(this=value).sql(dialect)
+    return str(value) if isinstance(value, int) else number(value)
+
+
+def _checked(name: str) -> str:
+    if not name or "\0" in name:
+        raise SqlglmError(f"{name!r} cannot be a name in SQL. Use one that is not empty and has no NUL character.")
+    return name

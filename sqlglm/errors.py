@@ -1,0 +1,46 @@
+"""The one error and the one warning that sqlglm raises."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class SqlglmError(Exception):
+    """A request that cannot be met. The message names the cause and the remedy."""
+
+
+class SqlglmWarning(UserWarning):
+    """A result that needs a second look. The message says why."""
+
+
+def warn(message: str) -> None:
+    """Issue a SqlglmWarning that points at the caller's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SqlglmWarning, stacklevel=level)
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> SqlglmError:
+    """The error for a misspelt name, with the nearest match, or else the choices."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    text = str(name)[:200]
+    nearest = difflib.get_close_matches(text.lower(), by_lower, n=1)
+    if nearest:
+        return SqlglmError(f"Unknown {kind} {text!r}. Did you mean {by_lower[nearest[0]]!r}?")
+    advice = f"Choose from {listing(by_lower.values(), most=20)}." if by_lower else "There are none."
+    return SqlglmError(f"Unknown {kind} {text!r}. {advice}")
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Values for a message: the first few, and how many more."""
+    shown = [repr(value) for value in values]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def counted(number: float, noun: str = "row") -> str:
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"

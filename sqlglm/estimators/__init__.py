@@ -1,0 +1,1 @@
+"""The loops that send coefficients in and take sums back."""

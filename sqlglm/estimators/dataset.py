@@ -1,0 +1,103 @@
+"""From a source and a formula to usable rows and a design. Every estimator starts here."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from sqlglm.algebra import ONE, Expr, column, total
+from sqlglm.engines.base import CATEGORICAL, Engine
+from sqlglm.errors import SqlglmError, unknown
+from sqlglm.formula.design import Equation, Level, Predictor, level_name
+from sqlglm.formula.parser import default_formula, parse_formula
+from sqlglm.formula.terms import Formula, Names, Variable
+from sqlglm.options import Options
+from sqlglm.progress import Monitor
+from sqlglm.queries.profile import Profile, profile_rows
+from sqlglm.queries.rows import Rows, coded_rows
+from sqlglm.queries.scan import Scan, open_scan
+
+RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    formula: Formula
+    profile: Profile
+    inputs: Mapping[Variable, str]  # the input column of each predictor and offset
+
+    @property
+    def scan(self) -> Scan:
+        return self.profile.scan
+
+    @cached_property
+    def levels(self) -> dict[str, tuple[Level, ...]]:
+        """Each factor's levels, the reference first."""
+        return {
+            name: _reference_first(self.scan.fields[name].variable, tuple(found))
+            for name, found in self.profile.levels.items()
+        }
+
+    @cached_property
+    def rows(self) -> Rows:
+        return coded_rows(self.scan, self.levels, self.profile.size, self.profile.cells)
+
+    def optional(self, name: str) -> Expr:
+        """The weights or the frequency; 1 where there are none."""
+        return column(name) if name in self.scan.fields else ONE
+
+    @property
+    def offsets(self) -> list[Expr]:
+        return [total(column(self.inputs[offset]) for offset in part.offsets) for part in self.formula.parts]
+
+    def predictors(self, centres: Mapping[str, float]) -> list[Predictor]:
+        names = ((variable, self.inputs[variable]) for variable in self.formula.predictors)
+        return [
+            Predictor(variable.name, name, self.levels.get(name), centres.get(name, 0.0)) for variable, name in names
+        ]
+
+    @property
+    def equations(self) -> list[Equation]:
+        position = {variable: index for index, variable in enumerate(self.formula.predictors)}
+        return [
+            Equation(
+                tuple(tuple(position[variable] for variable in term) for term in part.terms), part.intercept, prefix
+            )
+            for part, prefix in zip(self.formula.parts, ("", "zero_"), strict=False)
+        ]
+
+
+def open_dataset(engine: Engine, source: Any, text: str | None, options: Options, monitor: Monitor) -> Dataset:
+    table = engine.open(source)
+    names = Names(table.columns, (name for name, kind in table.columns.items() if kind.kind in CATEGORICAL))
+    given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
+    multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
+    reserved = {variable.column for variable in multipliers.values() if variable.column}
+    formula = parse_formula(default_formula(names, reserved) if text is None else text, names, reserved)
+    predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
+    offsets = {f"offset{index}": variable for index, variable in enumerate(formula.offsets)}
+    counts = dict(zip((RESPONSE, FAILURES), formula.response, strict=True)) if len(formula.response) == 2 else {}
+    either = predictors if counts else {RESPONSE: formula.response[0], **predictors}
+    scan = open_scan(engine, table, monitor, {**counts, **multipliers, **offsets}, either, options.where)
+    empty = [[name] for name in multipliers] + ([list(counts)] if counts else [])  # such rows count as absent
+    scan = scan.also(" OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty)
+    profile = profile_rows(scan)
+    for name in (*counts, *multipliers):
+        if profile.ranges[name][0] < 0:
+            field = scan.fields[name]
+            remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
+            raise profile.scan.refusal(field, f"{field.sql} < 0", "is negative", remedy)
+    return Dataset(formula, profile, {variable: name for name, variable in (predictors | offsets).items()})
+
+
+def _reference_first(variable: Variable, levels: tuple[Level, ...]) -> tuple[Level, ...]:
+    if variable.reference is None:
+        return levels
+    for level in levels:
+        wanted = variable.reference if isinstance(level, str) else variable.reference.lower()
+        if wanted in (level_name(level), str(level)) or wanted.removesuffix(".0") == level_name(level) != level:
+            return (level, *(other for other in levels if other != level))
+    error = unknown("level", variable.reference, map(level_name, levels))
+    raise SqlglmError(f"The reference of {variable.name!r} is on none of the rows used. {error}")

@@ -1,0 +1,63 @@
+"""What to tell the user when a climb did not end at an ordinary maximum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sqlglm.algebra import Array
+from sqlglm.errors import listing
+from sqlglm.estimators.basis import Basis
+from sqlglm.solvers.newton import Ascent, Outcome, Point
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    converged: bool
+    notes: tuple[str | None, ...]
+    warnings: tuple[str, ...]
+
+
+def diagnose(ascent: Ascent, basis: Basis) -> Diagnosis:
+    names = np.array(basis.centred.names, object)
+    notes, warnings = np.full(len(names), None, object), []
+    converged = ascent.outcome is Outcome.CONVERGED
+    if ascent.outcome is Outcome.FLAT and ascent.previous is not None:
+        # At a true maximum the variances settle. Those of coefficients on their way to infinity keep growing.
+        growing = _variances(ascent.point, basis.to_reported) > 1.2 * _variances(ascent.previous, basis.to_reported)
+        separated = growing & ~basis.aliased
+        converged = bool(separated.any()) or ascent.point.distance < 1e-4
+        if separated.any():
+            notes[separated] = "separated"
+            warnings.append(
+                f"Separation: the likelihood keeps rising as {listing(names[separated])} go to infinity, so those "
+                "estimates and standard errors mean nothing. The other terms are right. Merge or leave out the levels "
+                "with no events, or drop the term that predicts the response perfectly."
+            )
+    if ascent.outcome is Outcome.BLOCKED:
+        notes[:] = "not converged"
+        warnings.append(
+            "The maximum lies on the boundary of the valid means, where the fit did not converge in the usual sense. "
+            "The estimates are the best valid ones, but standard errors and p-values do not hold there. "
+            "Choose a link with no limits, such as log for counts or logit for proportions."
+        )
+    elif not converged:
+        notes[:] = "not converged"
+        remedy = "Raise iterations=, or check" if ascent.outcome is Outcome.OUT_OF_ITERATIONS else "Check"
+        warnings.append(
+            f"The fit did not converge ({ascent.outcome.value}): the next step is {ascent.point.distance:.2g} standard "
+            f"errors long. {remedy} the family and link, and look for gross outliers."
+        )
+    elif not warnings and ascent.point.factor.smallest_pivot < 1e-11:
+        warnings.append(
+            "The information matrix is nearly singular, so standard errors may be off by more than 1 in 10,000. "
+            "Drop one of the nearly collinear terms, or look for gross outliers."
+        )
+    notes[basis.aliased] = "aliased"
+    return Diagnosis(converged, tuple(notes), tuple(warnings))
+
+
+def _variances(point: Point, to_reported: sparse.csr_array) -> Array:
+    return to_reported.multiply(to_reported @ point.factor.inverse()).sum(axis=1)

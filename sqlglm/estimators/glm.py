@@ -1,0 +1,155 @@
+"""Fitting a generalised linear model, from the source to the Model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlglm.algebra import ONE, ZERO, Array, lift
+from sqlglm.errors import SqlglmError, counted
+from sqlglm.estimators.basis import DOUBTFUL, Basis, centred_basis, independent_basis
+from sqlglm.estimators.dataset import Dataset
+from sqlglm.estimators.exact import MAX_ITERATIONS, Search, fit_pilot
+from sqlglm.estimators.pilot import draw_pilot, pilot_size
+from sqlglm.estimators.problem import Problem
+from sqlglm.estimators.response import Response
+from sqlglm.estimators.start import FirstStep, first_step, flat_eta
+from sqlglm.formula.design import Equation, build_design
+from sqlglm.options import Options
+from sqlglm.solvers.linear import pivots_in_order
+from sqlglm.solvers.newton import Ascent, Outcome
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A model that is ready to be fitted."""
+
+    data: Dataset
+    response: Response
+    basis: Basis
+    problem: Problem
+    pilot: Problem | None  # None where the table is its own pilot
+    first: FirstStep  # on the pilot
+    constant: float  # the part of the log-likelihood that no coefficient enters
+    flat_loss: float  # the deviance of one common mean
+
+    def first_step(self) -> FirstStep:
+        """On the full data."""
+        if self.pilot is None:
+            return self.first
+        return first_step(self.problem, self.response.mean, offset_range(self.data))
+
+
+def set_up(data: Dataset, response: Response, options: Options) -> Setup:
+    if len(data.formula.parts) > 1:
+        raise SqlglmError(f"'|' starts a zero part, which the {response.family.name} family does not have.")
+    columns = build_design(data.predictors({}), data.equations).size
+    check_columns(data, columns, response.n_obs)
+    size = pilot_size(data.profile.size, columns)
+    sample, boost = (data.rows, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
+    basis = centred_basis(data, data.equations, sample)
+    constant, flat_loss = _response_sums(data, response)
+    row_loss = flat_loss / response.n_obs if flat_loss > 0 else 1.0
+    problem = Problem(
+        rows=data.rows,
+        design=basis.working,
+        family=response.family,
+        y=response.y,
+        weight=response.weight,
+        offsets=data.offsets,
+        n_obs=response.n_obs,
+        row_loss=row_loss if response.family.estimates_dispersion else min(row_loss, 1.0),
+        reach=basis.reach,
+    )
+    pilot = replace(problem, rows=sample, weight=response.weight * boost)
+    first = first_step(pilot, response.mean, offset_range(data))
+    if not pivots_in_order(first.gram, DOUBTFUL).min() > DOUBTFUL:
+        basis = independent_basis(basis, data.rows, response.weight)
+        if not basis.working.size:
+            raise SqlglmError("Every column of the design is zero. Add an intercept or another term.")
+        problem, pilot = (replace(each, design=basis.working, reach=basis.reach) for each in (problem, pilot))
+        first = first_step(pilot, response.mean, offset_range(data))
+    return Setup(data, response, basis, problem, None if size is None else pilot, first, constant, flat_loss)
+
+
+def check_columns(data: Dataset, columns: int, n_obs: float) -> None:
+    if not columns:
+        raise SqlglmError("The formula has no coefficient to estimate. Add an intercept or a term.")
+    if max(n_obs, data.profile.size) < columns:
+        dropped = f" ({data.profile.dropped:,} more have a NULL or NaN)" if data.profile.dropped else ""
+        widest = max(data.predictors({}), key=lambda predictor: predictor.size)
+        levels = f" The factor {widest.name!r} has {widest.size:,} levels." if widest.size > 2 else ""
+        raise SqlglmError(
+            f"There are fewer rows than columns: {counted(n_obs)}{dropped} for {columns:,} coefficients.{levels} "
+            "Use fewer terms or more rows."
+        )
+
+
+def maximum_likelihood(setup: Setup, options: Options) -> tuple[Ascent, Search]:
+    search = Search(setup.problem, options.iterations or MAX_ITERATIONS)
+    guess = _guess_from_pilot(setup, search, use_rasmr=options.method != "irls")
+    start = None if guess is None else search.evaluate(guess)
+    if start is None or not start.valid or _misled(setup, start.distance):
+        start = setup.first_step().valid_start(search.evaluate, setup.problem.family)
+    return search.newton(start), search
+
+
+def _guess_from_pilot(setup: Setup, search: Search, use_rasmr: bool) -> Array | None:
+    if setup.pilot is None:
+        return None
+    seen = pivots_in_order(setup.first.gram, 1e-10) > 1e-10  # the sample may miss a rare interaction
+    try:
+        point = fit_pilot(replace(setup.pilot, design=setup.pilot.design.keeping(seen)), setup.first.keeping(seen))
+    except SqlglmError:  # the full data gives the verdict
+        return None
+    if point is None:
+        return None
+    if use_rasmr and seen.all():
+        return search.rasmr(point, _sampling_error(setup))
+    guess = np.zeros(len(seen))
+    guess[seen] = point.coefficients + point.step
+    return guess
+
+
+def _sampling_error(setup: Setup) -> float:
+    """How many standard errors the pilot's estimate is expected to lie from the maximum."""
+    assert setup.pilot is not None
+    return math.sqrt(setup.problem.design.size * setup.data.profile.size / (setup.pilot.rows.size or 1))
+
+
+def _misled(setup: Setup, distance: float) -> bool:
+    return distance > 30 * _sampling_error(setup)
+
+
+def offset_range(data: Dataset) -> tuple[float, float]:
+    ranges = [data.profile.ranges[data.inputs[offset]] for offset in data.formula.parts[0].offsets]
+    return sum(low for low, _ in ranges), sum(high for _, high in ranges)
+
+
+def _response_sums(data: Dataset, response: Response) -> tuple[float, float]:
+    family = response.family
+    eta = lift(flat_eta(family, response.mean, (0, 0)))
+    terms = {"flat": response.weight * family.terms([eta], response.y).loss}
+    if family.has_likelihood:
+        terms["constant"] = response.frequency * family.constant(response.y, response.prior, response.trials)
+    sums = data.rows.sums(terms, "the null deviance", response.discrete)
+    return sums.get("constant", 0.0), sums["flat"]
+
+
+def null_deviance(setup: Setup) -> float | None:
+    """The deviance with only the intercept, if there is one, and the offset."""
+    problem, intercept = setup.problem, setup.data.formula.parts[0].intercept
+    if intercept and problem.offsets[0] is ZERO:
+        return setup.flat_loss
+    search = Search(replace(problem, design=build_design([], [Equation((), intercept)]), reach={ONE: 1.0}))
+    if not intercept:
+        point = search.problem.evaluate(np.zeros(0), inference=False)
+        return point.loss if math.isfinite(point.loss) else None
+    first = first_step(search.problem, setup.response.mean, offset_range(setup.data))
+    try:
+        ascent = search.newton(first.valid_start(search.evaluate, problem.family))
+    except SqlglmError:
+        return None
+    return ascent.loss if ascent.outcome in (Outcome.CONVERGED, Outcome.BLOCKED) else None

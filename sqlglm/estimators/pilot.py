@@ -1,0 +1,45 @@
+"""A sample, kept in the database, that gives a start and an estimate of the curvature."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sqlglm.algebra import ONE, Expr, column, lift, lookup, maximum, where
+from sqlglm.estimators.dataset import RESPONSE, Dataset
+from sqlglm.estimators.response import Response
+from sqlglm.families.exponential import Binomial
+from sqlglm.queries.rows import Rows
+
+
+def pilot_size(rows: int, columns: int) -> int | None:
+    """How many rows to sample; None where the table is small enough to be its own pilot."""
+    size = max(20_000, min(rows // 80, 1_000_000), 200 * columns)
+    return size if rows > 5 * size else None
+
+
+def draw_pilot(data: Dataset, response: Response | None, size: int, seed: int) -> tuple[Rows, Expr]:
+    """The sample, and each row's weight: one over its chance of being drawn.
+
+    A hash of the row decides, so the order of the table does not matter. The rows of a rare level, and rare
+    events, are drawn more often.
+    """
+    total = data.profile.size
+    base = size / total
+    chance = lift(base)
+    factors = {name: counts for name, counts in data.profile.levels.items() if name != RESPONSE}
+    per_level = np.clip(size / (4 * max(sum(map(len, factors.values())), 1)), 30, 300)
+    for name, counts in factors.items():
+        needed = np.minimum(per_level / np.array([counts[level] for level in data.levels[name]]), 1.0)
+        if needed.max() > base:
+            chance = maximum(chance, lookup(needed, column(name)))
+    if response is not None:
+        classes = [(~response.y.equals(0), response.nonzero)]
+        if isinstance(response.family, Binomial):
+            classes.append((response.y.equals(0), total - response.nonzero))
+        for member, count in classes:
+            if 0 < count < total / 10:
+                chance = maximum(chance, where(member, min(size / (4 * count), 1.0), 0))
+    rows, draw = data.rows.with_uniform(seed, "pilot")
+    if not chance.args:
+        return rows.where(draw < chance).keep({}, "drawing the pilot"), ONE / chance
+    return rows.where(draw < chance).keep({"boost": 1 / chance}, "drawing the pilot"), column("boost")

@@ -1,0 +1,90 @@
+"""A likelihood over rows: coefficients in, sums back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.families.base import Family, RowTerms, Square
+from sqlglm.families.exponential import Gaussian
+from sqlglm.formula.design import Design
+from sqlglm.queries.moments import Request, moments
+from sqlglm.queries.rows import Rows
+from sqlglm.solvers.newton import Point, Tolerance
+
+
+@dataclass(frozen=True)
+class Evaluation(Point):
+    """A point, with the information that standard errors use."""
+
+    information: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+
+@dataclass(frozen=True)
+class Problem:
+    rows: Rows
+    design: Design
+    family: Family
+    y: Expr
+    weight: Expr
+    offsets: Sequence[Expr]
+    n_obs: float
+    row_loss: float  # the size of a typical row's loss
+    reach: Mapping[Expr, float]  # a bound on the size of each block's value
+
+    @property
+    def df_residual(self) -> float:
+        return self.n_obs - self.design.size
+
+    def etas(self, coefficients: Array) -> list[Expr]:
+        return [self.design.linear(coefficients, part) + offset for part, offset in enumerate(self.offsets)]
+
+    def terms(self, coefficients: Array) -> tuple[RowTerms, Expr]:
+        """Each row's terms, and 1 on the rows where the mean is invalid."""
+        first, *others = self.etas(coefficients)
+        eta, outside = self.family.guarded(first)
+        return self.family.terms([eta, *others], self.y), outside
+
+    def weighted(self, square: Square) -> Square:
+        return [[self.weight * entry for entry in row] for row in square]
+
+    def evaluate(self, coefficients: Array, inference: bool = True) -> Evaluation:
+        """One pass. Without `inference`, the curvature stands in for the information."""
+        if not np.isfinite(coefficients).all():
+            return Evaluation(coefficients, math.inf, coefficients, coefficients)
+        terms, outside = self.terms(coefficients)
+        totals = {"loss": self.weight * terms.loss, "outside": outside}
+        if self.family.estimates_dispersion:
+            totals["pearson"] = self.weight * terms.pearson
+        squares = [terms.curvature]
+        if inference and terms.information != terms.curvature:
+            squares.append(terms.information)
+        request = Request(
+            totals={name: ("SUM", term) for name, term in totals.items() if term is not ZERO},
+            vectors=[[self.weight * score for score in terms.score]],
+            matrices=[self.weighted(square) for square in squares],
+        )
+        sums = moments(self.rows, self.design, request, "score and information")
+        found = {name: float(values[0]) for name, values in sums.totals.items()}
+        return Evaluation(
+            coefficients=coefficients,
+            loss=math.inf if found.get("outside") else found["loss"],
+            score=sums.vectors[0][0],
+            curvature=sums.matrices[0][0],
+            dispersion=found["pearson"] / max(self.df_residual, 1) if "pearson" in found else 1.0,
+            information=sums.matrices[-1][0],
+        )
+
+    def shift(self, step: Array) -> float:
+        """A bound on how far a step moves any row's linear predictor."""
+        sizes = np.append(np.abs(step), 0.0)
+        return float(sum(sizes[block.columns].max() * self.reach[block.value] for block in self.design.blocks))
+
+    @property
+    def tolerance(self) -> Tolerance:
+        quadratic = isinstance(self.family, Gaussian) and self.family.link.name == "identity"
+        return Tolerance(self.shift, self.family.link.unitless, quadratic, self.row_loss)

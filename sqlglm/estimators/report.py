@@ -1,0 +1,112 @@
+"""From a finished climb to the record that a Model shows and saves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from sqlglm.estimators.basis import Basis
+from sqlglm.estimators.dataset import Dataset
+from sqlglm.estimators.diagnosis import diagnose
+from sqlglm.estimators.exact import Step
+from sqlglm.estimators.glm import Setup, null_deviance
+from sqlglm.estimators.problem import Evaluation
+from sqlglm.families.base import Totals
+from sqlglm.formula.design import Equation
+from sqlglm.formula.terms import Names
+from sqlglm.results.record import HISTORY, Record, Specification, Spelling
+from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.newton import Ascent
+
+
+def glm_record(setup: Setup, ascent: Ascent, history: Sequence[Step], method: str) -> Record:
+    data, response, problem, basis = setup.data, setup.response, setup.problem, setup.basis
+    family, point = problem.family, ascent.point
+    assert isinstance(point, Evaluation)
+    dispersion = point.dispersion
+    if family.estimates_dispersion and problem.df_residual <= 0:
+        dispersion = math.nan
+    elif problem.tolerance.quadratic:
+        dispersion = ascent.loss / problem.df_residual
+    covariance = dispersion * Factorisation(point.information).inverse()
+    totals = Totals(ascent.loss, setup.constant, response.n_obs, response.total_weight)
+    diagnosis = diagnose(ascent, basis)
+    null = null_deviance(setup)
+    figures = {
+        "n_obs": whole_if_possible(response.n_obs),
+        "n_dropped": data.profile.dropped,
+        "df_residual": whole_if_possible(problem.df_residual),
+        "deviance": ascent.loss,
+        "null_deviance": null,
+        **criteria(
+            family.log_likelihood(totals) if family.has_likelihood else None,
+            problem.design.size + family.estimates_dispersion,
+            response.n_obs,
+        ),
+        "dispersion": None if math.isnan(dispersion) else dispersion,
+        "converged": diagnosis.converged,
+        "iterations": len(history),
+        "passes": data.scan.monitor.passes,
+    }
+    remarks = []
+    if not response.family_given:
+        reason = "has two values" if family.name == "binomial" else "has more than two values"
+        remarks.append(f"No family was given: {family.name}, because the response {reason}.")
+    if response.event is not None:
+        remarks.append(f"The event is {data.formula.response[0].name} = {response.event}.")
+    return Record(
+        specification=specify(data, basis, data.equations, family.name, family.link.name),
+        method=method,
+        source=data.scan.table.label,
+        coefficients=basis.to_centred @ ascent.coefficients,
+        covariance=basis.to_centred @ (basis.to_centred @ covariance).T,
+        t_degrees=problem.df_residual if family.estimates_dispersion else None,
+        notes=diagnosis.notes,
+        figures=figures,
+        remarks=tuple(remarks),
+        warnings=diagnosis.warnings,
+        history=history_table(history, basis),
+    )
+
+
+def criteria(log_likelihood: float | None, parameters: int, n_obs: float) -> dict[str, Any]:
+    if log_likelihood is None:
+        return dict.fromkeys(("log_likelihood", "aic", "bic"))
+    penalties = {"aic": 2.0, "bic": math.log(n_obs)}
+    return {"log_likelihood": log_likelihood} | {
+        name: penalty * parameters - 2 * log_likelihood for name, penalty in penalties.items()
+    }
+
+
+def whole_if_possible(count: float) -> float:
+    return int(count) if float(count).is_integer() else count
+
+
+def specify(data: Dataset, basis: Basis, equations: Sequence[Equation], family: str, link: str) -> Specification:
+    table, fields = data.scan.table, data.scan.fields
+    names = Names(table.columns)
+    used = [name for variable in data.inputs for name in names.mentioned(variable.text)]
+    return Specification(
+        formula=data.formula.text,
+        family=family,
+        link=link,
+        columns={name: table.columns[name].kind for name in used},
+        inputs={
+            name: Spelling(variable.text, variable.column, fields[name].type.kind)
+            for variable, name in data.inputs.items()
+        },
+        predictors=basis.centred.predictors,
+        equations=tuple(equations),
+        offsets=tuple(tuple(data.inputs[offset] for offset in part.offsets) for part in data.formula.parts),
+    )
+
+
+def history_table(history: Sequence[Step], basis: Basis) -> pa.Table:
+    rows = [
+        (number, step.kind, step.loss, step.distance, (basis.to_reported @ step.coefficients).tolist())
+        for number, step in enumerate(history, 1)
+    ]
+    return pa.Table.from_pylist([dict(zip(HISTORY.names, row, strict=True)) for row in rows], HISTORY)

@@ -1,0 +1,127 @@
+"""The response of a GLM: its family, its coding and its checks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlglm.algebra import ONE, Expr, column, floor, indicator, lookup
+from sqlglm.engines.quoting import number
+from sqlglm.errors import SqlglmError, listing
+from sqlglm.estimators.dataset import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, Dataset
+from sqlglm.families.base import Family
+from sqlglm.families.exponential import Binomial
+from sqlglm.families.registry import FAMILIES, make_family
+from sqlglm.formula.design import level_name
+from sqlglm.options import Options
+
+
+@dataclass(frozen=True)
+class Response:
+    family: Family
+    y: Expr
+    trials: Expr
+    prior: Expr  # R's prior weights, trials included
+    frequency: Expr
+    n_obs: float
+    total_weight: float
+    mean: float
+    nonzero: float  # rows with y other than 0
+    discrete: bool  # y and the weights take few values
+    event: str | None  # the level whose probability is modelled
+    family_given: bool
+
+    @property
+    def weight(self) -> Expr:
+        return self.prior * self.frequency
+
+
+def read_response(data: Dataset, options: Options) -> Response:
+    field, fields = data.scan.fields[RESPONSE], data.scan.fields
+    binomial = options.family is None or FAMILIES[options.family].kind is Binomial
+    y, trials, event = column(RESPONSE), ONE, None
+    low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
+    if FAILURES in fields:
+        if not binomial:
+            raise SqlglmError(f"cbind() gives successes and failures, which the {options.family} family cannot use.")
+        trials = y + column(FAILURES)
+        y, low, high = y / trials, 0.0, 1.0
+    elif field.factor:
+        y, event = _second_level(data, binomial)
+    prior, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
+    plain = prior * frequency is ONE
+    sums = data.rows.sums(
+        {
+            "n_obs": frequency,
+            "weight": prior * frequency,
+            "total": prior * frequency * y,
+            "at_low": indicator(y.equals(low)),
+            "at_high": indicator(y.equals(high)),
+            "zeros": indicator(y.equals(0)),
+            "fractions": indicator(floor(y) < y),
+        },
+        "summing the response",
+        discrete=plain and (field.factor or (field.type.kind == "integer" and high - low < 1e5)),
+    )
+    size, mean = data.profile.size, sums["total"] / sums["weight"]
+    two_valued = sums["at_low"] + sums["at_high"] == size
+    name = options.family or ("binomial" if two_valued or trials is not ONE else "gaussian")
+    if options.family is None and two_valued and low < high and (low, high) != (0, 1):
+        y, event, mean = indicator(y > low), level_name(high), (mean - low) / (high - low)
+        low, high, sums["zeros"] = 0.0, 1.0, sums["at_low"]
+    # With an offset, a constant count still tells of a rate.
+    if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):
+        raise _constant(data, level_name(mean))
+    family = make_family(name, options.link)
+    _check_range(data, family, low, high)
+    if isinstance(family, Binomial):
+        family = replace(family, binary=not sums["fractions"])
+        event = event or ("1" if family.binary and trials is ONE else None)
+    return Response(
+        family=family,
+        y=y,
+        trials=trials,
+        prior=prior,
+        frequency=frequency,
+        n_obs=sums["n_obs"],
+        total_weight=sums["weight"],
+        mean=mean,
+        nonzero=size - sums["zeros"],
+        discrete=plain and not sums["fractions"] and high - low < 1e5,
+        event=event if isinstance(family, Binomial) else None,
+        family_given=options.family is not None,
+    )
+
+
+def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
+    field, levels = data.scan.fields[RESPONSE], data.levels[RESPONSE]
+    if len(levels) == 1:
+        raise _constant(data, repr(levels[0]))
+    if len(levels) > 2 or not (binomial or field.type.kind == "boolean"):
+        raise SqlglmError(
+            f"The response {field.name!r} is categorical, with the levels {listing(levels)}. That needs two levels "
+            f"and the binomial family. To model one level, write I({field.variable.text} = {levels[-1]!r}) ~ ..."
+        )
+    return lookup(np.array([0.0, 1.0]), column(RESPONSE)), level_name(levels[1])
+
+
+def _constant(data: Dataset, value: str) -> SqlglmError:
+    dropped = f" ({data.profile.dropped:,} more were dropped for NULL or NaN)" if data.profile.dropped else ""
+    return SqlglmError(
+        f"The response {data.formula.response[0].name!r} is constant: it is {value} on every row used{dropped}. "
+        "There is nothing to explain. Check the response and where=."
+    )
+
+
+def _check_range(data: Dataset, family: Family, low: float, high: float) -> None:
+    least, most = family.means
+    if high > most or low < least or (low == least and not family.allows_zero):
+        field = data.scan.fields[RESPONSE]
+        condition = f"{field.sql} {'<' if family.allows_zero else '<='} {number(least)}"
+        fault, remedy = "is negative" if family.allows_zero else "is zero or negative", "Choose another family"
+        if isinstance(family, Binomial):
+            condition, fault = f"{condition} OR {field.sql} > 1", "is outside 0..1"
+            remedy = "Write cbind(successes, failures) for counts or C(y) for two codes"
+        remedy = f"The {family.name} family cannot take that. {remedy}, or leave the rows out with where=."
+        raise data.scan.refusal(field, condition, fault, remedy)

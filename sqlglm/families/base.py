@@ -1,0 +1,85 @@
+"""What an estimator needs to know of a likelihood."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from sqlglm.algebra import ZERO, Expr, where
+from sqlglm.families.links import Link
+
+Square = Sequence[Sequence[Expr]]
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """One row's share of the sums, at weight 1. Derivatives are with respect to each linear predictor."""
+
+    loss: Expr  # the unit deviance, or -2 log-likelihood where there is no deviance
+    score: Sequence[Expr]  # the gradient of -loss / 2
+    curvature: Square  # minus its Hessian: the observed information, which Newton steps use
+    information: Square  # what standard errors use: the expected information in a GLM, as in R
+    pearson: Expr = ZERO  # the squared Pearson residual
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The sums from which a family computes its log-likelihood."""
+
+    loss: float
+    constant: float  # the sum of Family.constant
+    n_obs: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A distribution for the response, with the link of its mean."""
+
+    name: str
+    link: Link
+    estimates_dispersion: bool = False
+    has_likelihood: bool = True
+
+    means: ClassVar[tuple[float, float]] = (0.0, math.inf)
+    allows_zero: ClassVar[bool] = True  # whether a response may equal the lower end of `means`
+
+    @abstractmethod
+    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms: ...
+
+    @abstractmethod
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        """The part of a row's log-likelihood that no coefficient enters."""
+
+    def log_likelihood(self, totals: Totals) -> float:
+        return totals.constant - totals.loss / 2
+
+    def mean(self, etas: Sequence[Expr]) -> Expr:
+        """The prediction on the scale of the response."""
+        return self.link.mean(etas[0])
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return max(self.means[0], self.link.means[0]), min(self.means[1], self.link.means[1])
+
+    @property
+    def eta_range(self) -> tuple[float, float]:
+        """The open interval of linear predictors that give a valid mean."""
+        if math.isinf(self.mean_range[0]) or (self.link.unitless and self.mean_range == self.link.means):
+            return -math.inf, math.inf
+        with np.errstate(divide="ignore"):
+            low, high = sorted(self.link.linear(mean) for mean in self.mean_range)
+        return low, high
+
+    def guarded(self, eta: Expr) -> tuple[Expr, Expr]:
+        """eta with invalid values replaced, so that no SQL function raises; and 1 on the rows replaced."""
+        low, high = self.eta_range
+        if math.isinf(low) and math.isinf(high):
+            return eta, ZERO
+        valid = eta > low if math.isinf(high) else eta < high if math.isinf(low) else (eta > low) & (eta < high)
+        return where(valid, eta, self.link.linear(0.5)), where(valid, 0, 1)

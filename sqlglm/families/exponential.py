@@ -1,0 +1,174 @@
+"""The exponential families of R's glm, with its conventions for the log-likelihood."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from sqlglm.algebra import ONE, ZERO, Expr, derivative, lift, log, maximum, minimum
+from sqlglm.families.base import Family, RowTerms, Totals
+from sqlglm.families.special import log_gamma, x_log_x
+
+
+class ExponentialFamily(Family):
+    """A family whose score is nu(eta) (y - mean(eta)), which is what score matching needs."""
+
+    @abstractmethod
+    def nu(self, eta: Expr) -> Expr:
+        """The slope of the mean over the variance function."""
+
+    def residual(self, eta: Expr, y: Expr) -> Expr:
+        return y - self.link.mean(eta)
+
+    def first_mean(self, y: Expr, average: float) -> Expr:
+        """A valid mean near the response, from which IRLS starts."""
+        return y + 0.1 * min(average, 1) if self.allows_zero else y
+
+    def softened(self, y: Expr, amount: float) -> Expr | None:
+        """The response moved off the edges of its range, so that the likelihood keeps the mean off them too.
+
+        None where the likelihood does that already.
+        """
+        return None
+
+
+@dataclass(frozen=True)
+class Binomial(ExponentialFamily):
+    """The response is a proportion, and the number of trials is part of the weight."""
+
+    binary: bool = False  # every response is 0 or 1, so the saturated model's likelihood is 1
+    means = (0.0, 1.0)
+
+    def nu(self, eta: Expr) -> Expr:
+        tails = self.link.tails(eta)
+        return ONE if self.link.name == "logit" else tails.lower_rate + tails.upper_rate
+
+    def residual(self, eta: Expr, y: Expr) -> Expr:
+        tails = self.link.tails(eta)
+        return y * tails.upper - (1 - y) * tails.lower
+
+    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
+        tails = self.link.tails(etas[0])
+        up, down = y * tails.lower_rate, (1 - y) * tails.upper_rate
+        expected = tails.lower_rate * tails.upper_rate
+        observed = up * (tails.lower_rate - tails.bend) + down * (tails.upper_rate + tails.bend)
+        return RowTerms(
+            loss=2 * (self._saturated(y) - (y * tails.log_lower + (1 - y) * tails.log_upper)),
+            score=[up - down],
+            curvature=[[expected if self.link.name == "logit" else observed]],
+            information=[[expected]],
+            pearson=self.residual(etas[0], y) ** 2 / (tails.lower * tails.upper + 1e-300),
+        )
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        if self.binary:
+            return ZERO
+        size = weight if trials is ONE else trials
+        ways = log_gamma(size + 1) - log_gamma(size * y + 1) - log_gamma(size * (1 - y) + 1)
+        return weight * (ways / size + self._saturated(y))
+
+    def first_mean(self, y: Expr, average: float) -> Expr:
+        return self.softened(y, 0.5)
+
+    def softened(self, y: Expr, amount: float) -> Expr:
+        return (y + amount) / (1 + 2 * amount)
+
+    def _saturated(self, y: Expr) -> Expr:
+        return ZERO if self.binary else x_log_x(y) + x_log_x(1 - y)
+
+
+class PowerVariance(ExponentialFamily):
+    """A family whose variance is mean^power."""
+
+    power: ClassVar[float]
+
+    @abstractmethod
+    def deviance(self, eta: Expr, y: Expr) -> Expr: ...
+
+    def nu(self, eta: Expr) -> Expr:
+        return self.link.slope_over_power(eta, self.power)
+
+    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
+        eta = etas[0]
+        nu, residual = self.nu(eta), self.residual(eta, y)
+        expected = self.link.slope_over_power(eta, self.power / 2) ** 2 if nu.args else nu * self.link.slope(eta)
+        return RowTerms(
+            loss=self.deviance(eta, y),
+            score=[nu * residual],
+            curvature=[[expected - residual * derivative(nu, eta)]],
+            information=[[expected]],
+            pearson=residual**2 / (self.link.mean(eta) ** self.power + (1e-300 if self.power else 0)),
+        )
+
+
+class Gaussian(PowerVariance):
+    power = 0
+    means = (-math.inf, math.inf)
+
+    def deviance(self, eta: Expr, y: Expr) -> Expr:
+        return self.residual(eta, y) ** 2
+
+    def first_mean(self, y: Expr, average: float) -> Expr:
+        if self.link.name == "identity":
+            return lift(average)
+        if self.link.name == "inverse" and average < 0:
+            return minimum(y, 0.1 * average)
+        return maximum(y, 0.1 * abs(average) or 0.1)
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        return 0.5 * log(weight)
+
+    def log_likelihood(self, totals: Totals) -> float:
+        return totals.constant + _profiled_normal(totals.loss, totals.n_obs)
+
+
+class Poisson(PowerVariance):
+    power = 1
+
+    def deviance(self, eta: Expr, y: Expr) -> Expr:
+        return 2 * (x_log_x(y) - y * self.link.log_mean(eta) - self.residual(eta, y))
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        return weight * (x_log_x(y) - y - log_gamma(y + 1))
+
+    def softened(self, y: Expr, amount: float) -> Expr:
+        return y + amount
+
+
+class Gamma(PowerVariance):
+    power = 2
+    allows_zero = False
+
+    def deviance(self, eta: Expr, y: Expr) -> Expr:
+        return 2 * (self.residual(eta, y) / self.link.mean(eta) - (log(y) - self.link.log_mean(eta)))
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        return -weight * log(y)
+
+    def log_likelihood(self, totals: Totals) -> float:
+        if totals.loss <= 0:
+            return math.inf
+        shape = totals.weight / totals.loss
+        return totals.constant + totals.weight * (shape * math.log(shape) - shape - math.lgamma(shape) - 0.5)
+
+
+class InverseGaussian(PowerVariance):
+    power = 3
+    allows_zero = False
+
+    def deviance(self, eta: Expr, y: Expr) -> Expr:
+        return (self.residual(eta, y) / self.link.mean(eta)) ** 2 / y
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        return -1.5 * weight * log(y)
+
+    def log_likelihood(self, totals: Totals) -> float:
+        return totals.constant + _profiled_normal(totals.loss, totals.weight)
+
+
+def _profiled_normal(squares: float, n: float) -> float:
+    """The normal log-likelihood at the variance that maximises it."""
+    return -n / 2 * (math.log(2 * math.pi * squares / n) + 1) if squares > 0 else math.inf

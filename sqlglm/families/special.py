@@ -1,0 +1,60 @@
+"""Special functions that SQL engines lack, built from arithmetic, exp and log to full double precision."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from sqlglm.algebra import Expr, exp, log, polynomial, where
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_MILLS_PIVOT = 5.0
+_MILLS_DEGREE = 22
+_GAMMA_SHIFT = 10
+
+
+def x_log_x(x: Expr) -> Expr:
+    """x log x, which is 0 at 0."""
+    return x * log(where(x > 0, x, 1))
+
+
+def decay_ratio(x: Expr) -> Expr:
+    """(1 - exp(-x)) / x for x >= 0, by its series where the subtraction would cancel."""
+    series = polynomial(x, [(-1) ** k / math.factorial(k + 1) for k in range(9)])
+    return where(x < 0.05, series, (1 - exp(-x)) / x)
+
+
+def mills_ratio(z: Expr) -> Expr:
+    """The normal upper tail over the normal density, for z >= 0.
+
+    (z + K) times the ratio is smooth in t = (z - K) / (z + K), which maps [0, inf) to [-1, 1), so one
+    polynomial serves the whole range.
+    """
+    inverse = 1 / (z + _MILLS_PIVOT)
+    return polynomial(1 - 2 * _MILLS_PIVOT * inverse, _mills_coefficients()) * inverse
+
+
+@functools.cache
+def _mills_coefficients() -> list[float]:
+    t = chebyshev.chebpts1(20 * _MILLS_DEGREE)
+    z = _MILLS_PIVOT * (1 + t) / (1 - t)
+    scaled = (z + _MILLS_PIVOT) * math.sqrt(math.pi / 2) * special.erfcx(z / math.sqrt(2))
+    series = chebyshev.chebfit(t, scaled, _MILLS_DEGREE)
+    series += chebyshev.chebfit(t, scaled - chebyshev.chebval(t, series), _MILLS_DEGREE)
+    return list(chebyshev.cheb2poly(series))
+
+
+def log_gamma(x: Expr) -> Expr:
+    """log Gamma(x) for x > 0: Stirling's series at x + 10, and the recurrence back down."""
+    z = x + _GAMMA_SHIFT
+    rising = math.prod((x + k for k in range(1, _GAMMA_SHIFT)), start=x)
+    return (z - 0.5) * log(z) - z + LOG_ROOT_TWO_PI + stirling_remainder(z) - log(rising)
+
+
+def stirling_remainder(z: Expr) -> Expr:
+    """log Gamma(z) - (z - 1/2) log z + z - log sqrt(2 pi), for z >= 10."""
+    orders = np.arange(2, 16, 2)
+    inverse = 1 / z
+    return inverse * polynomial(inverse * inverse, list(special.bernoulli(14)[orders] / (orders * (orders - 1))))

@@ -1,0 +1,86 @@
+"""Centring numeric predictors without changing the model.
+
+Sums of squares of a column with a large mean and a small spread lose their digits, so the passes use
+x - centre. That spans the same model only when each term with x also appears without it.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from sqlglm.formula.design import Block, Design
+
+_MAX_ORDER = 6  # a product of k centred variables expands to 2^k terms
+Cell = frozenset[tuple[int, int]]  # (factor, level) pairs
+
+
+class _Span:
+    """Writes 'the indicator of a cell, times some numerics' as a combination of the design's columns."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.blocks: dict[tuple[int, frozenset[int]], dict[frozenset[int], Block]] = defaultdict(dict)
+        for block in design.blocks:
+            self.blocks[block.part, frozenset(block.numerics)][frozenset(block.factors)] = block
+
+    def express(self, part: int, numerics: frozenset[int], cell: Cell) -> list[tuple[int, float]] | None:
+        levels = dict(cell)
+        for factors, block in self.blocks[part, numerics].items():
+            if factors >= levels.keys():  # the cell itself, or the finer cells that make it up
+                found = np.ravel(block.columns[tuple(levels.get(factor, slice(None)) for factor in block.factors)])
+                if found.min() >= 0:
+                    return [(int(index), 1.0) for index in found]
+        for factor in (factor for factor, level in cell if level == 0):  # a first level is all but the others
+            rest = cell - {(factor, 0)}
+            others = (rest | {(factor, level)} for level in range(1, self.design.predictors[factor].size))
+            whole = self.express(part, numerics, rest)
+            pieces = [] if whole is None else [self.express(part, numerics, other) for other in others]
+            if whole is not None and None not in pieces:
+                return whole + [(index, -sign) for piece in pieces for index, sign in piece or ()]
+        return None
+
+    def without(self, block: Block, removed: tuple[int, ...]) -> Iterator[tuple[int, list[tuple[int, float]] | None]]:
+        """Each column of the block, and its expression once the numerics `removed` are taken out of it."""
+        numerics = frozenset(block.numerics) - set(removed)
+        for levels in np.argwhere(block.columns >= 0):
+            cell = frozenset(zip(block.factors, levels.tolist(), strict=True))
+            yield int(block.columns[tuple(levels)]), self.express(block.part, numerics, cell)
+
+
+def _subsets(block: Block, among: set[int]) -> Iterator[tuple[int, ...]]:
+    chosen = [index for index in block.numerics if index in among]
+    for size in range(1, len(chosen) + 1):
+        yield from itertools.combinations(chosen, size)
+
+
+def can_centre(design: Design, wanted: set[int]) -> set[int]:
+    """Those of the predictors `wanted` that can be centred."""
+    span = _Span(design)
+    allowed = wanted - {
+        index for block in design.blocks if len(block.numerics) > _MAX_ORDER for index in block.numerics
+    }
+    for block in design.blocks:
+        for removed in _subsets(block, allowed):
+            if allowed >= set(removed) and any(found is None for _, found in span.without(block, removed)):
+                allowed -= set(removed)
+    return allowed
+
+
+def uncentring(design: Design) -> sparse.csr_array:
+    """The matrix that turns coefficients of the centred columns into those of the columns as written."""
+    span = _Span(design)
+    centred = {index for index, predictor in enumerate(design.predictors) if predictor.centre}
+    entries = [(1.0, index, index) for index in range(design.size)]
+    for block in design.blocks:
+        for removed in _subsets(block, centred):
+            shift = math.prod(-design.predictors[index].centre for index in removed)
+            for source, found in span.without(block, removed):
+                entries += [(shift * sign, target, source) for target, sign in found or ()]
+    values, targets, sources = np.array(entries).reshape(-1, 3).T
+    return sparse.csr_array((values, (targets.astype(int), sources.astype(int))), shape=(design.size, design.size))

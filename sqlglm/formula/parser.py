@@ -1,0 +1,195 @@
+"""R's formula language. The text is parsed and never evaluated."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+
+from sqlglm.errors import SqlglmError
+from sqlglm.formula.scanner import Token, fold_calls, quote, read_call, scan, source_text, split, syntax_error
+from sqlglm.formula.terms import MAX_COLUMNS, Formula, Names, Part, Variable
+
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}
+_FACTOR_CALLS = ("C", "factor", "as.factor")
+_MAX_WORK = 1_000_000  # terms formed while expanding, duplicates included
+
+
+def parse_formula(text: str, names: Names, reserved: Collection[str] = ()) -> Formula:
+    """Parse `response ~ terms | terms`. The dot leaves out the response's columns and those `reserved`."""
+    sides = split(scan(text), "~")
+    if len(sides) != 2 or not all(sides):
+        raise SqlglmError(f"A formula has a response, one '~' and terms, as in 'y ~ x + z'. Got {text[:200]!r}.")
+    left = source_text(text, sides[0])
+    function, arguments = read_call(left)
+    if function == "cbind" and (len(arguments) != 2 or not all(arguments)):
+        raise syntax_error(text, sides[0][0].start, "cbind takes two arguments: successes and failures.")
+    response = tuple(read_variable(piece, names) for piece in (arguments if function == "cbind" else [left]))
+    taken = {*names.mentioned(left), *reserved}
+    dot = [name for name in names.columns if name not in taken]
+    runs = split(sides[1], "|")
+    if len(runs) > 2:
+        raise SqlglmError("A formula takes at most one '|', which starts the terms of the zero part.")
+    parser = _Parser(text, names, dot)
+    formula = Formula(text.strip(), response, tuple(parser.part(run) for run in runs))
+    if len(response) == 1 and response[0] in formula.predictors:
+        raise SqlglmError(f"The response {response[0].name!r} is also a predictor. Take it off the right-hand side.")
+    return formula
+
+
+def default_formula(names: Names, reserved: Collection[str] = ()) -> str:
+    """The column y, or else the first column, on all the others."""
+    free = [name for name in names.columns if name not in reserved] or list(names.columns)
+    return f"{quote(names.find('y') or free[0])} ~ ."
+
+
+def read_variable(text: str, names: Names) -> Variable:
+    """A column, an expression, or either inside C()."""
+    function, arguments = read_call(text)
+    if function not in _FACTOR_CALLS:
+        return names.variable(text)
+    option = scan(arguments[1]) if len(arguments) == 2 else []
+    has_reference = len(option) > 2 and [token.text for token in option[:2]] == ["ref", "="]
+    if not arguments[0] or (len(arguments) > 1 and not has_reference):
+        raise SqlglmError(f"Write a factor as C(x) or C(x, ref='level'). Got {text[:200]!r}.")
+    inner = names.variable(arguments[0])
+    reference = "".join(token.unquoted for token in option[2:]) if has_reference else None
+    return replace(inner, as_factor=inner.column not in names.categorical, reference=reference, declared=True)
+
+
+@dataclass
+class _Sum:
+    """Terms in order, each a bit set of variables; and what was said of the intercept, if anything."""
+
+    terms: dict[int, None]
+    intercept: bool | None = None
+
+    @property
+    def everything(self) -> list[int]:
+        """The one term that holds all the variables."""
+        return [functools.reduce(operator.or_, self.terms, 0)]
+
+
+class _Parser:
+    """Precedence climbing over the operator table."""
+
+    def __init__(self, text: str, names: Names, dot: list[str]) -> None:
+        self.text, self.names, self.dot = text, names, dot
+        self.work = 0
+
+    def part(self, tokens: list[Token]) -> Part:
+        end = Token("end", "", tokens[-1].end if tokens else len(self.text))
+        self.tokens = [end, *reversed(fold_calls(self.text, tokens))]
+        self.bits: dict[Variable, int] = {}
+        self.offsets = 0
+        result = self.expression(1)
+        if self.tokens[-1] is not end:
+            raise self.unexpected(self.tokens[-1])
+        if any(term & self.offsets and term.bit_count() > 1 for term in result.terms):
+            raise SqlglmError("An offset cannot be part of an interaction. Add it as a term: ... + offset(x).")
+        variables = list(self.bits)
+        terms = {
+            bits: tuple(variables[i] for i in _positions(bits)) for bits in sorted(result.terms, key=int.bit_count)
+        }
+        return Part(
+            terms=tuple(term for bits, term in terms.items() if not bits & self.offsets),
+            intercept=result.intercept is not False,
+            offsets=tuple(term[0] for bits, term in terms.items() if bits & self.offsets),
+        )
+
+    def expression(self, lowest: int) -> _Sum:
+        signed = lowest == 1 and self.tokens[-1].text in ("+", "-")
+        left = _Sum({}) if signed else self.atom()
+        while _PRECEDENCE.get(self.tokens[-1].text, 0) >= lowest:
+            token = self.tokens.pop()
+            symbol = token.text
+            if symbol in ("^", "**"):
+                left = self.power(left)
+                continue
+            while symbol in ("+", "-") and self.tokens[-1].text in ("+", "-"):
+                symbol = "+" if symbol == self.tokens.pop().text else "-"
+            left = self.combine(replace(token, text=symbol), left, self.expression(_PRECEDENCE[symbol] + 1))
+        return left
+
+    def combine(self, token: Token, left: _Sum, right: _Sum) -> _Sum:
+        symbol = token.text
+        if symbol == "-":
+            if right.everything[0] & self.offsets:
+                raise syntax_error(self.text, token.start, "An offset cannot be subtracted. Write + offset(-x).")
+            for term in right.terms:
+                left.terms.pop(term, None)
+            return _Sum(left.terms, left.intercept if right.intercept is None else not right.intercept)
+        intercept = left.intercept if right.intercept is None else right.intercept
+        if symbol == "+":
+            return _Sum(self.extend(left.terms, right.terms), intercept)
+        if not left.terms or not right.terms:
+            raise syntax_error(self.text, token.start, f"'{symbol}' joins variables. For arithmetic, use I(...).")
+        outer = left.everything if symbol == "/" else list(left.terms)
+        inner = right.everything if symbol == "%in%" else list(right.terms)
+        kept = {**left.terms, **right.terms} if symbol == "*" else left.terms if symbol == "/" else {}
+        return _Sum(self.extend(kept, (a | b for a in outer for b in inner)), intercept)
+
+    def power(self, base: _Sum) -> _Sum:
+        token = self.tokens.pop()
+        if not (token.text.isascii() and token.text.isdigit() and len(token.text) < 9 and int(token.text)):
+            raise syntax_error(self.text, token.start, "'^' takes a whole number from 1. For a power, use I(x^2).")
+        terms = dict(base.terms)
+        for _ in range(int(token.text) - 1):
+            previous = terms
+            terms = self.extend({}, (a | b for a in base.terms for b in previous))
+            if len(terms) == len(previous):
+                break
+        return _Sum(terms, base.intercept)
+
+    def extend(self, terms: dict[int, None], more: Iterable[int]) -> dict[int, None]:
+        for term in more:
+            terms[term] = None
+            self.work += 1
+            if len(terms) > MAX_COLUMNS or self.work > _MAX_WORK:
+                raise SqlglmError(
+                    f"The formula expands past the limit of {MAX_COLUMNS:,} design columns. "
+                    "Use fewer terms, or interactions of lower order."
+                )
+        return terms
+
+    def atom(self) -> _Sum:
+        token = self.tokens[-1]
+        if token.kind == "end":
+            raise syntax_error(self.text, token.start, "A term is missing here.")
+        self.tokens.pop()
+        if token.text == "(":
+            inner = self.expression(1)
+            if self.tokens[-1].text != ")":
+                raise self.unexpected(self.tokens[-1])
+            self.tokens.pop()
+            return inner
+        if token.text in ("0", "1"):
+            return _Sum({}, token.text == "1")
+        if token.text == ".":
+            return _Sum(self.extend({}, (self.bit(self.names.column(name)) for name in self.dot)))
+        if token.kind not in ("name", "quoted", "call"):
+            raise self.unexpected(token)
+        function, arguments = read_call(token.text)
+        if function != "offset":
+            return _Sum({self.bit(read_variable(token.text, self.names)): None})
+        if len(arguments) != 1 or not arguments[0]:
+            raise syntax_error(self.text, token.start, "offset takes one expression, as in offset(log(exposure)).")
+        inner_variable = self.names.variable(arguments[0])
+        bit = self.bit(replace(inner_variable, key=f"offset {inner_variable.key}"))
+        self.offsets |= bit
+        return _Sum({bit: None})
+
+    def bit(self, variable: Variable) -> int:
+        return self.bits.setdefault(variable, 1 << len(self.bits))
+
+    def unexpected(self, token: Token) -> SqlglmError:
+        advice = "Join terms with '+', put arithmetic in I(...), and put a name with spaces or symbols in backticks."
+        return syntax_error(self.text, token.start, f"Unexpected {token.text[:40]!r} in the formula. {advice}")
+
+
+def _positions(bits: int) -> Iterable[int]:
+    while bits:
+        lowest = bits & -bits
+        yield lowest.bit_length() - 1
+        bits ^= lowest

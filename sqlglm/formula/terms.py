@@ -1,0 +1,103 @@
+"""A parsed formula."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from sqlglm.errors import unknown
+from sqlglm.formula.scanner import quote, scan
+
+MAX_COLUMNS = 5_000
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column or a scalar expression. Two spellings of one variable compare equal."""
+
+    key: str
+    name: str = field(compare=False)  # as it appears in term names
+    text: str = field(compare=False)  # as an expression
+    column: str | None = field(default=None, compare=False)  # set when it is a bare column
+    as_factor: bool = False  # written inside C()
+    reference: str | None = None
+    declared: bool = field(default=False, compare=False)  # C() was written, needed or not
+
+    @property
+    def spelling(self) -> str:
+        """Formula text that parses back to this variable."""
+        if self.reference is not None:
+            return f"C({self.text}, ref='{self.reference.replace(chr(39), chr(39) * 2)}')"
+        return f"C({self.text})" if self.as_factor or self.declared else self.text
+
+
+Term = tuple[Variable, ...]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One linear predictor: a side of the `|`."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool = True
+    offsets: tuple[Variable, ...] = ()
+
+    @property
+    def spelling(self) -> str:
+        pieces = [":".join(variable.spelling for variable in term) for term in self.terms]
+        pieces += [f"offset({offset.text})" for offset in self.offsets]
+        return " + ".join(pieces if self.intercept else ["0", *pieces]) or "1"
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: tuple[Variable, ...]  # two variables for cbind(successes, failures)
+    parts: tuple[Part, ...]
+
+    @property
+    def predictors(self) -> list[Variable]:
+        return list(dict.fromkeys(variable for part in self.parts for term in part.terms for variable in term))
+
+    @property
+    def offsets(self) -> list[Variable]:
+        return [offset for part in self.parts for offset in part.offsets]
+
+
+class Names:
+    """A source's column names, matched as SQL matches them: exactly, or else without regard to case."""
+
+    def __init__(self, columns: Iterable[str], categorical: Iterable[str] = ()) -> None:
+        self.columns = dict.fromkeys(columns)
+        self.categorical = set(categorical)
+        self._by_lower = {name.lower(): name for name in reversed(self.columns)}
+
+    def find(self, name: str) -> str | None:
+        return name if name in self.columns else self._by_lower.get(name.lower())
+
+    def column(self, name: str) -> Variable:
+        found = self.find(name)
+        if found is None:
+            raise unknown("column", name, self.columns)
+        return Variable(f"`{found}`", found, quote(found), found)
+
+    def variable(self, text: str) -> Variable:
+        """A column, where the text names one, and otherwise an expression."""
+        tokens = scan(text)
+        if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
+            return self.column(tokens[0].unquoted)
+        key = " ".join(token.text if token.kind == "string" else token.unquoted.lower() for token in tokens)
+        return Variable(key, text.strip(), text.strip())
+
+    def option(self, text: str) -> Variable:
+        """The value of an option such as `weights`, where a column's name needs no quotes."""
+        return self.column(text) if self.find(text) else self.variable(text)
+
+    def mentioned(self, text: str) -> list[str]:
+        """The columns that an expression uses."""
+        tokens = scan(text)
+        called = {a.start for a, b in pairwise(tokens) if b.text == "("}
+        names = (token.unquoted for token in tokens if token.kind in ("name", "quoted") and token.start not in called)
+        found = (self.find(name) or self.find(name.split(".")[0]) for name in names)
+        return list(dict.fromkeys(name for name in found if name))

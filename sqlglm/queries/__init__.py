@@ -1,0 +1,1 @@
+"""The SQL of the passes over the rows, built as sqlglot trees."""

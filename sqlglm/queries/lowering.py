@@ -1,0 +1,111 @@
+"""Expression graphs to SQL. A part that is used twice becomes a column of a subquery, and is computed once."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from sqlglm.algebra import Expr, walk
+from sqlglm.queries.dialects import Dialect
+from sqlglm.queries.trees import ALL, Tree, cast, function, node, select
+
+_OPERATORS: dict[str, type[exp.Binary]] = {
+    "add": exp.Add,
+    "subtract": exp.Sub,
+    "multiply": exp.Mul,
+    "less": exp.LT,
+    "less_equal": exp.LTE,
+    "equal": exp.EQ,
+    "logical_and": exp.And,
+    "logical_or": exp.Or,
+}
+_FUNCTIONS: dict[str, Callable[..., Tree]] = {
+    "divide": lambda a, b: exp.Paren(this=exp.Div(this=a, expression=b, typed=True)),
+    "negative": lambda a: exp.Paren(this=exp.Neg(this=a)),
+    "logical_not": lambda a: exp.Paren(this=exp.Not(this=a)),
+    "absolute": lambda a: exp.Abs(this=a),
+    "log": lambda a: exp.Ln(this=a),
+    "sqrt": lambda a: exp.Sqrt(this=a),
+    "floor": lambda a: exp.Floor(this=a),
+    "power": lambda a, b: function("POWER", a, b),
+    "arctan2": lambda a, b: exp.Atan2(this=a, expression=b),
+    "to_integer": lambda a: cast(a, "bigint"),
+    "where": lambda condition, a, b: exp.Case(ifs=[exp.If(this=condition, true=a)], default=b),
+}
+_MAX_NESTING = 48  # parsers and generators recurse
+
+
+@dataclass(frozen=True)
+class Lowered:
+    layers: list[dict[str, Tree]]  # named values; each layer uses only those before it
+    outputs: list[exp.Expr]
+
+    def over(self, source: Tree, dialect: Dialect) -> Tree:
+        """The source with every named value added as a column."""
+        for layer in self.layers:
+            source = dialect.layer(select({**ALL, **layer}, source))
+        return source
+
+
+def lower(
+    roots: Sequence[Expr], dialect: Dialect, known: Mapping[Expr, Tree] | None = None, share: bool = True
+) -> Lowered:
+    """`known` gives the SQL of chosen nodes. Any other column node is the SQL column of its name."""
+    known = known or {}
+    order = walk(roots)
+    uses = Counter([*roots, *(arg for parent in order for arg in parent.args)])
+    layers: list[dict[str, Tree]] = []
+    trees: dict[Expr, Tree] = {}
+    needs: dict[Expr, int] = {}  # how many layers must lie beneath the node
+    nesting: dict[Expr, int] = {}
+    for count, current in enumerate(order):
+        tree = known.get(current) or _translate(current, [node(trees[arg]) for arg in current.args], dialect)
+        needs[current] = max((needs[arg] for arg in current.args), default=0)
+        nesting[current] = 1 + max((nesting[arg] for arg in current.args), default=0)
+        if current.args and (uses[current] > 1 or nesting[current] > _MAX_NESTING):
+            nesting[current] = 0
+            if share:
+                if needs[current] == len(layers):
+                    layers.append({})
+                name = f"sqlglm_{count}"
+                layers[needs[current]][name], tree = tree, name
+                needs[current] += 1
+            else:
+                tree = dialect.render(tree)
+        trees[current] = tree
+    return Lowered(layers, [node(trees[root]) for root in roots])
+
+
+def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree]) -> str:
+    """One self-contained expression."""
+    lowered = lower([root], dialect, known, share=dialect.binds)
+    body: Tree = lowered.outputs[0]
+    for layer in reversed(lowered.layers):
+        body = dialect.let(layer, body)
+    return dialect.render(body)
+
+
+def _translate(current: Expr, args: list[exp.Expr], dialect: Dialect) -> Tree:
+    match current.op:
+        case "column":
+            return current.value
+        case "constant":
+            return "NULL" if math.isnan(current.value) else dialect.render(dialect.number(current.value))
+        case "integer":
+            return f"({current.value})" if current.value < 0 else str(current.value)
+        case "truth":
+            return str(current.value).upper()
+        case "lookup":
+            return dialect.lookup(current.value, args[0])
+        case "call":
+            return function(current.value, *args)
+        case "exp":
+            return dialect.exp(args[0])
+        case op if op in _OPERATORS:
+            return exp.Paren(this=_OPERATORS[op](this=args[0], expression=args[1]))
+        case op:
+            return _FUNCTIONS[op](*args)

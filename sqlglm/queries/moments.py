@@ -1,0 +1,221 @@
+"""Sums of the form sum(v), X'v and X'WX, in one GROUP BY.
+
+A factor is never expanded into dummy columns. The query groups by it and sums only the numeric parts; the
+sums of each group are then added to the entries that its levels stand for.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import numpy as np
+from sqlglot import exp
+
+from sqlglm.algebra import ONE, ZERO, Array, Expr, call, integer
+from sqlglm.engines.duckdb_udfs import GRAM, SCORE_ROOT
+from sqlglm.families.base import Square
+from sqlglm.formula.design import Block, Design
+from sqlglm.queries.rows import Aggregates, Rows
+from sqlglm.queries.trees import ALL, function, node, select, subquery
+
+_MAX_CELLS = 150_000  # groups in one grouping set, beyond which smaller sets are cheaper
+_WIDE = 24  # numeric columns from which BLAS in a UDF beats a SQL sum for each pair
+
+
+@dataclass(frozen=True)
+class Request:
+    totals: Aggregates = field(default_factory=dict)
+    vectors: Sequence[Sequence[Expr]] = ()  # for each X'v, v for each linear predictor
+    matrices: Sequence[Square] = ()  # for each X'WX, W for each pair of linear predictors
+    by: Expr | None = None  # an integer; every sum is taken for each of its values
+    groups: int = 1  # about how many values `by` takes
+    root: Callable[..., Array] | None = None  # a function of all the totals of a group, run as a UDF
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The first axis of every array runs over the groups."""
+
+    groups: Array
+    totals: dict[str, Array]
+    vectors: list[Array]
+    matrices: list[Array]
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One sum of the query, and the blocks of a vector or matrix that it fills."""
+
+    target: int
+    blocks: tuple[Block, ...]
+    alias: str
+
+    @property
+    def factors(self) -> frozenset[int]:
+        return frozenset(factor for block in self.blocks for factor in block.factors)
+
+
+def moments(rows: Rows, design: Design, request: Request, activity: str) -> Moments:
+    with ExitStack() as stack:
+        plan = _Plan(rows, design, request, stack)
+        query = rows.grouped(plan.aggregates, plan.keys, plan.sets)
+        handle = stack.enter_context(rows.engine.serving(request.root)) if request.root else None
+        if handle is not None:
+            query = _with_roots(query, request, plan, handle)
+        result = plan.assemble(rows.run(query, activity, len(plan.packs)))
+    if request.root and handle is None:
+        result.totals["root"] = request.root(*(result.totals[name] for name in request.totals))
+    return result
+
+
+def cost(design: Design, matrices: int) -> float:
+    """About how long a pass takes, in units of one summed column."""
+    values = len({block.value for block in design.blocks})
+    pairs = values * (values + 1) / 2 if values < _WIDE else 6 * values
+    return 8 + 4 * len({factor for block in design.blocks for factor in block.factors}) + 2 * values + matrices * pairs
+
+
+class _Plan:
+    def __init__(self, rows: Rows, design: Design, request: Request, stack: ExitStack) -> None:
+        self.design, self.request = design, request
+        self.aggregates = dict(request.totals)
+        self._aliases: dict[Expr, str] = {}
+        self.entries: list[_Entry] = []
+        self.grams: list[tuple[int, _Gram]] = []
+        for target, weights in enumerate(request.vectors):
+            for block in design.blocks:
+                self._add(target, (block,), weights[block.part] * block.value)
+        for target, square in enumerate(request.matrices):
+            self._add_matrix(target, square, rows, stack)
+        self.packs = _pack({entry.factors for entry in self.entries}, design, rows.cells, request.groups)
+        shared = {} if request.by is None else {"grp": request.by}
+        cells = {f"k{index}": design.cell(pack) for index, pack in enumerate(self.packs) if pack}
+        self.keys = shared | cells
+        self.sets = [[*shared, name] for name in cells]
+
+    def _add(self, target: int, blocks: tuple[Block, ...], term: Expr) -> None:
+        if term is not ZERO:
+            alias = self._aliases.setdefault(term, f"s{len(self._aliases)}")
+            self.aggregates[alias] = ("SUM", term)
+            self.entries.append(_Entry(target, blocks, alias))
+
+    def _add_matrix(self, target: int, square: Square, rows: Rows, stack: ExitStack) -> None:
+        plain = [block for block in self.design.blocks if not block.factors and block.part == 0]
+        in_udf: set[Block] = set()
+        if len(plain) >= _WIDE:
+            gram = _Gram(plain)
+            if (handle := stack.enter_context(rows.engine.serving(gram.add))) is not None:
+                group = integer(0) if self.request.by is None else self.request.by
+                matrix = call("list_value", *(block.value for block in plain))
+                self.aggregates[f"gram{target}"] = ("SUM", call(GRAM, integer(handle), group, square[0][0], matrix))
+                self.grams.append((target, gram))
+                in_udf = set(plain)
+        order = {value: rank for rank, value in enumerate(dict.fromkeys(block.value for block in self.design.blocks))}
+        for a, b in itertools.combinations_with_replacement(self.design.blocks, 2):
+            if a not in in_udf or b not in in_udf:
+                first, second = sorted((a.value, b.value), key=lambda value: (value is ONE, order[value]))
+                self._add(target, (a, b), square[a.part][b.part] * first * second)
+
+    def assemble(self, result: Mapping[str, Array]) -> Moments:
+        size, request = self.design.size, self.request
+        labels, group = np.unique(result.get("grp", np.zeros(len(result["n_rows"]))), return_inverse=True)
+        found = [self._cells(result, index) for index in range(len(self.packs))]
+        # One spare row and column take the sums of the levels that have no coefficient.
+        vectors = [np.zeros((len(labels), size + 1)) for _ in request.vectors]
+        matrices = [np.zeros((len(labels), size + 1, size + 1)) for _ in request.matrices]
+        for entry in self.entries:
+            rows, levels = next(pair for pair in found if entry.factors <= pair[1].keys())
+            places = [block.columns[tuple(levels[factor] for factor in block.factors)] for block in entry.blocks]
+            sums = result[entry.alias][rows]
+            if len(places) == 1:
+                np.add.at(vectors[entry.target], (group[rows], places[0]), sums)
+                continue
+            np.add.at(matrices[entry.target], (group[rows], *places), sums)
+            if entry.blocks[0] is not entry.blocks[1]:
+                np.add.at(matrices[entry.target], (group[rows], *places[::-1]), sums)
+        for target, gram in self.grams:
+            for label, sums in gram.sums.items():
+                matrices[target][np.searchsorted(labels, label)][np.ix_(gram.columns, gram.columns)] = sums
+        first = found[0][0]
+        kinds = {name: kind for name, (kind, _) in request.totals.items()} | {"n_rows": "SUM", "root": "MAX"}
+        totals = {
+            name: _roll_up(kind, result[name][first], group[first], len(labels))
+            for name, kind in kinds.items()
+            if name in result
+        }
+        return Moments(
+            labels.astype(np.int64), totals, [v[:, :-1] for v in vectors], [m[:, :-1, :-1] for m in matrices]
+        )
+
+    def _cells(self, result: Mapping[str, Array], index: int) -> tuple[Array, dict[int, Array]]:
+        """The rows of the result that belong to a grouping set, and the level of each factor on them."""
+        pack = self.packs[index]
+        if not pack:
+            return np.flatnonzero(result["n_rows"]), {}
+        rows = np.flatnonzero(~np.isnan(result[f"k{index}"]))
+        levels = np.unravel_index(result[f"k{index}"][rows].astype(np.int64), self.design.shape(pack))
+        return rows, dict(zip(pack, levels, strict=True))
+
+
+class _Gram:
+    """X'WX of the plain numeric columns, added up chunk by chunk as the engine streams them through a UDF."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.columns = [int(block.columns) for block in blocks]
+        self.sums: dict[int, Array] = {}
+        self._lock = threading.Lock()
+
+    def add(self, group: Array, weight: Array, x: Array) -> Array:
+        for label in [group[0]] if group.min() == group.max() else np.unique(group):
+            rows = slice(None) if group.min() == group.max() else group == label
+            product = (x[rows] * weight[rows, None]).T @ x[rows]
+            with self._lock:
+                self.sums[int(label)] = self.sums.get(int(label), 0) + product
+        return weight
+
+
+def _pack(needs: set[frozenset[int]], design: Design, cells: float, groups: int) -> list[tuple[int, ...]]:
+    """Sets of factors to group by, such that each set that a sum needs lies within one."""
+
+    def grid(factors: frozenset[int]) -> int:
+        return math.prod(design.shape(list(factors)))
+
+    everything = frozenset().union(*needs)
+    if cells * groups <= _MAX_CELLS and grid(everything) < 2**53:
+        return [tuple(sorted(everything))]
+    packs: list[frozenset[int]] = []
+    for need in sorted(needs, key=lambda factors: (-grid(factors), sorted(factors))):
+        if not any(need <= pack for pack in packs):
+            fitting = [pack for pack in packs if grid(pack | need) * groups <= _MAX_CELLS / 4]
+            host = min(fitting, key=lambda pack: len(need - pack), default=frozenset())
+            packs = [pack for pack in packs if pack != host] + [host | need]
+    return [tuple(sorted(pack)) for pack in packs] or [()]
+
+
+def _with_roots(query: exp.Select, request: Request, plan: _Plan, handle: int) -> exp.Select:
+    """The query, with the UDF's value for each group joined on."""
+    rolled = (function(kind, name) for name, (kind, _) in request.totals.items())
+    roots = select(
+        {"grp": "grp", "root": function(SCORE_ROOT, str(handle), *rolled)},
+        "sqlglm_cells",
+        ["k0 IS NOT NULL"] if plan.sets else [],
+        [["grp"]],
+    )
+    joined = select(ALL, "sqlglm_cells").join(subquery(roots, "roots"), using=["grp"], copy=False)
+    cells = exp.CTE(this=query, alias=exp.TableAlias(this=node("sqlglm_cells")), materialized=True)
+    joined.set("with_", exp.With(expressions=[cells]))
+    return joined
+
+
+def _roll_up(kind: str, values: Array, group: Array, count: int) -> Array:
+    if kind == "SUM":
+        return np.bincount(group, values, count)
+    result = np.full(count, np.inf if kind == "MIN" else -np.inf)
+    with np.errstate(invalid="ignore"):
+        (np.minimum if kind == "MIN" else np.maximum).at(result, group, values)
+    return result

@@ -1,0 +1,163 @@
+"""The usable rows as numeric input columns, and aggregates of expressions over them."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+from sqlglot import exp
+
+from sqlglm.algebra import Array, Expr, column, columns_of
+from sqlglm.engines.base import Engine
+from sqlglm.engines.quoting import literal
+from sqlglm.errors import SqlglmError
+from sqlglm.formula.design import Level
+from sqlglm.progress import Monitor
+from sqlglm.queries.dialects import Dialect, dialect_named
+from sqlglm.queries.fields import Field
+from sqlglm.queries.lowering import lower
+from sqlglm.queries.scan import Scan
+from sqlglm.queries.trees import Tree, function, named, node, select, subquery
+
+Aggregates = Mapping[str, tuple[str, Expr]]  # alias -> (SUM, MIN or MAX; its argument)
+_ROW_ID = "row_id"
+
+
+@dataclass(frozen=True)
+class Input:
+    """An input column: SQL over the values read from the table, and the join that it needs, if any."""
+
+    reads: str
+    sql: str
+    join: str | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    engine: Engine
+    monitor: Monitor
+    source: str  # what follows FROM
+    conditions: tuple[str, ...]
+    reads: Mapping[str, str]  # name -> SQL over the source's columns
+    inputs: Mapping[str, Input]
+    size: int | None  # checked in every pass, where known
+    cells: float = np.inf
+    filter: Expr | None = field(default=None, compare=False)
+
+    @property
+    def dialect(self) -> Dialect:
+        return dialect_named(self.engine.dialect)
+
+    def where(self, condition: Expr) -> Rows:
+        return replace(self, filter=condition if self.filter is None else self.filter & condition, size=None)
+
+    def with_uniform(self, seed: int, purpose: str) -> tuple[Rows, Expr]:
+        """A number in [0, 1) for each row, the same in every pass and at any thread count."""
+        salt = int.from_bytes(hashlib.sha256(f"{purpose} {seed}".encode()).digest()[:7])
+        name = f"uniform_{salt}"
+        inputs = {**self.inputs, name: Input(_ROW_ID, self.dialect.uniform(_ROW_ID, salt))}
+        return replace(self, inputs=inputs), column(name)
+
+    def project(self, outputs: Mapping[str, Expr]) -> exp.Select:
+        """A query with one row for each of ours."""
+        roots = [*outputs.values(), *([] if self.filter is None else [self.filter])]
+        lowered = lower(roots, self.dialect)
+        items: dict[str, Tree] = dict(zip(outputs, lowered.outputs, strict=False))
+        source = lowered.over(self._inputs(columns_of(roots)), self.dialect)
+        return select(items or {"one": "1"}, source, lowered.outputs[len(outputs) :])
+
+    def grouped(
+        self, aggregates: Aggregates, keys: Mapping[str, Expr], sets: Sequence[Sequence[str]] = ()
+    ) -> exp.Select:
+        """The GROUP BY, on all the keys or on each of the sets. `n_rows` counts the rows of each group."""
+        arguments = {argument: f"a{index}" for index, (_, argument) in enumerate(aggregates.values())}
+        source = self.project({**keys, **{name: argument for argument, name in arguments.items()}})
+        items = {alias: function(kind, arguments[argument]) for alias, (kind, argument) in aggregates.items()}
+        return select({**named(keys), "n_rows": "COUNT(*)", **items}, source, groups=sets or [list(keys)])
+
+    def run(self, query: Tree, activity: str, sets: int = 1) -> dict[str, Array]:
+        """The result of a pass as float columns, with NaN for NULL."""
+        self.monitor.announce(activity)
+        result = as_arrays(self.engine.query(self.dialect.render(query)))
+        if self.size is not None and "n_rows" in result and result["n_rows"].sum() != sets * self.size:
+            raise SqlglmError(
+                f"The source gave {self.size:,} rows in one pass and {result['n_rows'].sum() / sets:,.0f} in another. "
+                "It is changing, or is a view with random results. Store it as a table, and fit that."
+            )
+        return result
+
+    def aggregate(self, aggregates: Aggregates, keys: Mapping[str, Expr], activity: str) -> dict[str, Array]:
+        return self.run(self.grouped(aggregates, keys), activity)
+
+    def sums(self, terms: Mapping[str, Expr], activity: str, discrete: bool = False) -> dict[str, float]:
+        """Sums over all the rows. With `discrete`, each term is computed once for each distinct input."""
+        rows = self
+        if discrete:
+            names = columns_of(terms.values())
+            distinct = self.grouped({}, {name: column(name) for name in names})
+            source = self.dialect.render(subquery(distinct, "t"))
+            rows = replace(self._over(source, [*names, "n_rows"], None), monitor=self.monitor)
+            terms = {name: term * column("n_rows") for name, term in terms.items()}
+        result = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, {}, activity)
+        return {name: float(result[name][0]) if result["n_rows"][0] else 0.0 for name in terms}
+
+    def keep(self, extra: Mapping[str, Expr], activity: str) -> Rows:
+        """These rows, with more columns, stored in the database. Passes over them are not counted."""
+        names = [name for name, source in self.inputs.items() if source.reads != _ROW_ID]
+        outputs = {**{name: column(name) for name in names}, **extra, _ROW_ID: column(_ROW_ID)}
+        self.monitor.announce(activity)
+        table = self.engine.keep(self.dialect.render(self.project(outputs)))
+        size = self.engine.query(f"SELECT COUNT(*) FROM {table.sql}")[0][0].as_py()
+        return self._over(table.sql, list(outputs), size)
+
+    def _over(self, source: str, names: Sequence[str], size: int | None) -> Rows:
+        inputs = {name: Input(name, name) for name in names}
+        return Rows(self.engine, Monitor(), source, (), {name: name for name in names}, inputs, size, self.cells)
+
+    def _inputs(self, names: Sequence[str]) -> exp.Select:
+        used = {name: self.inputs[name] for name in names}
+        reads = {source.reads: self.reads[source.reads] for source in used.values()}
+        query = select(reads or {"one": "1"}, self.source, self.conditions)
+        if any(source.sql != name for name, source in used.items()):
+            query = select({name: source.sql for name, source in used.items()}, query)
+            query.set("joins", [node(f" {source.join}") for source in used.values() if source.join])
+        return query
+
+
+def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level]], size: int, cells: float) -> Rows:
+    """The scan's rows, with each factor as the position of its level."""
+    reads = {name: source.sql for name, source in scan.fields.items()} | {_ROW_ID: scan.table.row_id}
+    inputs = {name: Input(name, name) for name in reads}
+    inputs |= {name: _coded(name, scan.fields[name], found, scan.dialect) for name, found in levels.items()}
+    return Rows(scan.engine, scan.monitor, scan.table.sql, scan.conditions, reads, inputs, size, cells)
+
+
+def as_arrays(table: pa.Table) -> dict[str, Array]:
+    return {name: table[name].cast(pa.float64(), safe=False).to_numpy() for name in table.column_names}
+
+
+def _coded(name: str, source: Field, levels: Sequence[Level], dialect: Dialect) -> Input:
+    """The cheapest way from a level to its position: arithmetic, a list, a short CASE, or else a hash join."""
+    number, values = None, np.array([])
+    if source.type.kind == "enum":
+        order = {level: position for position, level in enumerate(source.type.levels)}
+        number, values = dialect.enum_position(name, source.type), np.array([order[str(level)] for level in levels])
+    elif source.type.kind in ("integer", "boolean") and max(abs(int(level)) for level in levels) < 2**62:
+        number, values = (
+            f"CAST(CAST({name} AS {'INT' if source.type.kind == 'boolean' else 'BIGINT'}) AS BIGINT)",
+            np.array(levels, int),
+        )
+    if number is not None and np.ptp(values) < 20_000:
+        shifted = f"({number} - ({values.min()}))"
+        positions = np.zeros(np.ptp(values) + 1, int)
+        positions[values - values.min()] = np.arange(len(values))
+        in_order = np.array_equal(positions, np.arange(len(values)))
+        return Input(name, shifted if in_order else dialect.render(dialect.lookup(positions, node(shifted))))
+    if len(levels) <= 4:
+        return Input(name, f"CAST({dialect.render(dialect.position(name, levels))} AS BIGINT)")
+    pairs = ", ".join(f"({literal(level, dialect.name)}, {position})" for position, level in enumerate(levels))
+    join = f"JOIN (VALUES {pairs}) AS levels_{name}(level_{name}, at_{name}) ON {name} = level_{name}"
+    return Input(name, f"CAST(at_{name} AS BIGINT)", join)

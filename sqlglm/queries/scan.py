@@ -1,0 +1,95 @@
+"""The rows of a source that a model uses, and the values that it reads from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+from sqlglot import exp
+
+from sqlglm.engines.base import CATEGORICAL, ColumnType, Engine, Table
+from sqlglm.engines.quoting import identifier
+from sqlglm.errors import SqlglmError, counted
+from sqlglm.formula.terms import Names, Variable
+from sqlglm.progress import Monitor
+from sqlglm.queries.dialects import Dialect, dialect_named
+from sqlglm.queries.expressions import bind
+from sqlglm.queries.fields import Field, as_level, as_number, raw_sql
+from sqlglm.queries.trees import Tree, select
+
+
+@dataclass(frozen=True)
+class Scan:
+    engine: Engine
+    table: Table
+    monitor: Monitor
+    fields: Mapping[str, Field]  # by the name of the input column that each becomes
+    conditions: tuple[str, ...] = ()
+
+    @property
+    def dialect(self) -> Dialect:
+        return dialect_named(self.engine.dialect)
+
+    def also(self, conditions: Iterable[str]) -> Scan:
+        return replace(self, conditions=(*self.conditions, *conditions))
+
+    def values(self, names: Iterable[str], limit: int | None = None) -> exp.Select:
+        items = {name: self.fields[name].sql for name in names}
+        return select(items or {"one": "1"}, self.table.sql, self.conditions, limit=limit)
+
+    def run(self, query: Tree) -> pa.Table:
+        return self.engine.query(self.dialect.render(query))
+
+    def totals(self, items: Mapping[str, Tree]) -> dict:
+        """One row of aggregates over the source's own columns."""
+        return self.run(select(items, self.table.sql, self.conditions)).to_pylist()[0]
+
+    def refusal(self, field: Field, condition: str, fault: str, remedy: str) -> SqlglmError:
+        """The error for rows that meet a condition: the variable, how many rows, and an example."""
+        bad = self.also([condition])
+        count = bad.totals({"n": "COUNT(*)"})["n"]
+        columns = Names(self.table.columns).mentioned(field.variable.text)[:4]
+        items = {f"c{index}": identifier(name, self.dialect.name) for index, name in enumerate(columns)}
+        example = self.run(select(items or {"one": "1"}, self.table.sql, bad.conditions, limit=1)).to_pylist()[0]
+        shown = ", ".join(f"{name} = {value}" for name, value in zip(columns, example.values(), strict=False))
+        example_text = f", for example where {shown}" if shown else ""
+        return SqlglmError(f"{field.name!r} {fault} on {counted(count)}{example_text}. {remedy}")
+
+
+def open_scan(
+    engine: Engine,
+    table: Table,
+    monitor: Monitor,
+    numbers: Mapping[str, Variable],
+    either: Mapping[str, Variable],
+    where: str | None,
+) -> Scan:
+    """Bind the variables. Those under `either` are factors if their type or C() says so."""
+    dialect = dialect_named(engine.dialect)
+    condition = None
+    if where is not None:
+        condition = bind(where, table.columns, dialect)
+        if _type_of(engine, table, condition, where).kind != "boolean":
+            raise SqlglmError(f"where={where[:200]!r} is not a condition. Compare it with something, as in 'x > 0'.")
+        engine.check_evaluates(table, condition, where, None)
+    fields = {}
+    for name, variable in {**numbers, **either}.items():
+        sql = raw_sql(variable, table.columns, dialect)
+        if variable.column is None:
+            kind = _type_of(engine, table, sql, variable.name)
+            engine.check_evaluates(table, sql, variable.name, condition)
+        else:
+            kind = table.columns[variable.column]
+        factor = name in either and (variable.as_factor or kind.kind in CATEGORICAL)
+        if not (factor and kind.kind == "enum"):  # an ENUM groups fastest as it is
+            sql = (as_level if factor else as_number)(sql, kind, variable.name, dialect)
+        fields[name] = Field(variable, kind, factor, sql)
+    return Scan(engine, table, monitor, fields, (condition,) if condition else ())
+
+
+def _type_of(engine: Engine, table: Table, sql: str, name: str) -> ColumnType:
+    try:
+        return engine.describe(f"SELECT {sql} AS v FROM {table.sql}")["v"]
+    except SqlglmError as error:
+        raise SqlglmError(f"Cannot compute {name[:200]!r}. {error}") from None

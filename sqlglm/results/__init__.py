@@ -1,0 +1,1 @@
+"""Fitted models: their tables, summaries, predictions and saved form."""

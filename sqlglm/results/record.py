@@ -1,0 +1,84 @@
+"""A fitted model as plain data, with no tie to a database."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import Array, Expr, column, total
+from sqlglm.formula.centring import uncentring
+from sqlglm.formula.design import Design, Equation, Predictor, build_design
+
+HISTORY = pa.schema(
+    {
+        "iteration": pa.int64(),
+        "kind": pa.string(),
+        "deviance": pa.float64(),
+        "step": pa.float64(),
+        "coefficients": pa.list_(pa.float64()),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How an input column is computed from a source's columns."""
+
+    text: str
+    column: str | None
+    kind: str
+
+
+@dataclass(frozen=True)
+class Specification:
+    """All that is needed to turn a new row into its design columns."""
+
+    formula: str
+    family: str
+    link: str
+    columns: Mapping[str, str]  # the source's columns that prediction reads, and the kind of each
+    inputs: Mapping[str, Spelling]
+    predictors: tuple[Predictor, ...]
+    equations: tuple[Equation, ...]
+    offsets: tuple[tuple[str, ...], ...]  # the inputs added to each linear predictor
+
+    @cached_property
+    def design(self) -> Design:
+        return build_design(self.predictors, self.equations)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    specification: Specification
+    method: str
+    source: str
+    coefficients: Array  # of the centred columns, in which predictions keep their digits
+    covariance: Array
+    t_degrees: float | None  # of the tests; None for z tests
+    notes: tuple[str | None, ...]
+    figures: Mapping[str, Any]
+    remarks: tuple[str, ...]  # sentences for the summary
+    warnings: tuple[str, ...]
+    history: pa.Table
+
+    @cached_property
+    def reported(self) -> tuple[Array, Array]:
+        """The coefficients of the columns as written, and their covariance, with NaN where aliased."""
+        change = uncentring(self.specification.design)
+        coefficients, covariance = change @ self.coefficients, change @ (change @ self.covariance).T
+        aliased = np.array([note == "aliased" for note in self.notes], bool)
+        coefficients[aliased] = covariance[aliased, :] = covariance[:, aliased] = np.nan
+        return coefficients, covariance
+
+    @property
+    def etas(self) -> list[Expr]:
+        design = self.specification.design
+        return [
+            design.linear(self.coefficients, part) + total(map(column, offsets))
+            for part, offsets in enumerate(self.specification.offsets)
+        ]

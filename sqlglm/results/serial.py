@@ -1,0 +1,68 @@
+"""A record as JSON and back: the `specification` column of sqlglm_models."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.formula.design import Equation, Predictor
+from sqlglm.results.record import HISTORY, Record, Specification, Spelling
+
+FORMAT_VERSION = 1
+
+
+def to_json(record: Record) -> str:
+    """All but the covariance, which is too large for text."""
+    content = {
+        **asdict(record.specification),
+        "method": record.method,
+        "source": record.source,
+        "coefficients": record.coefficients.tolist(),
+        "t_degrees": record.t_degrees,
+        "notes": record.notes,
+        "figures": record.figures,
+        "remarks": record.remarks,
+        "warnings": record.warnings,
+        "history": record.history.to_pylist(),
+    }
+    return json.dumps(content)
+
+
+def from_json(text: str, covariance: Sequence[float]) -> Record:
+    content = json.loads(text)
+    specification = Specification(
+        formula=content["formula"],
+        family=content["family"],
+        link=content["link"],
+        columns=content["columns"],
+        inputs={name: Spelling(**spelling) for name, spelling in content["inputs"].items()},
+        predictors=tuple(Predictor(**_frozen(predictor)) for predictor in content["predictors"]),
+        equations=tuple(Equation(**_frozen(equation)) for equation in content["equations"]),
+        offsets=_frozen(content["offsets"]),
+    )
+    size = math.isqrt(len(covariance))
+    return Record(
+        specification=specification,
+        method=content["method"],
+        source=content["source"],
+        coefficients=np.array(content["coefficients"], float),
+        covariance=np.array(covariance, float).reshape(size, size),
+        t_degrees=content["t_degrees"],
+        notes=tuple(content["notes"]),
+        figures=content["figures"],
+        remarks=tuple(content["remarks"]),
+        warnings=tuple(content["warnings"]),
+        history=pa.Table.from_pylist(content["history"], HISTORY),
+    )
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _frozen(item) for name, item in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -1,0 +1,132 @@
+"""Saved models: the sqlglm_* tables and the <name>_predict macro."""
+
+from __future__ import annotations
+
+import re
+import threading
+
+import pyarrow as pa
+
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.quoting import identifier, literal
+from sqlglm.errors import SqlglmError, unknown
+from sqlglm.results import prediction
+from sqlglm.results.record import Record
+from sqlglm.results.serial import FORMAT_VERSION, from_json, to_json
+from sqlglm.results.tidy import tidy_table
+from sqlglm.scripts import read_script
+
+MODELS, COEFFICIENTS = "sqlglm_models", "sqlglm_coefficients"
+_HERE = "database_name = current_database() AND schema_name = current_schema()"
+_WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
+
+
+def check_can_save(engine: DuckDBEngine, name: str) -> None:
+    """Refuse now what would otherwise fail after a long fit."""
+    _check_writable(engine)
+    existing = _existing_tables(engine)
+    for table, columns in existing.items():
+        if not {"model", "format_version" if table == MODELS else "model"} <= columns:
+            raise SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
+    macro = f"{name}_predict"
+    clash = f"SELECT 1 FROM duckdb_functions() WHERE {_HERE} AND {_same_name('function_name', macro)}"
+    if not _is_saved(engine, name) and engine.query(clash).num_rows:
+        raise SqlglmError(f"Saving {name!r} would replace your own macro {macro!r}. Drop it, or choose another name.")
+
+
+def save(engine: DuckDBEngine, record: Record, name: str) -> None:
+    """Replace the model of this name, in one transaction."""
+    specification = record.specification
+    head = {
+        "formula": specification.formula,
+        "family": specification.family,
+        "link": specification.link,
+        "method": record.method,
+        "source": record.source,
+        **record.figures,
+        "format_version": FORMAT_VERSION,
+        "specification": to_json(record),
+    }
+    covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
+    terms = tidy_table(record)
+    contents = {
+        MODELS: pa.Table.from_pylist([head]).append_column("covariance", covariance),
+        COEFFICIENTS: terms.append_column("position", pa.array(range(1, terms.num_rows + 1))),
+    }
+    macro = read_script("predict.sql").format(
+        macro=_macro(name), columns=prediction.select_list(specification, {"prediction": prediction.mean(record)})
+    )
+    with _WRITING, engine.transaction():
+        check_can_save(engine, name)
+        engine.execute(read_script("saved_tables.sql"))
+        _delete(engine, name)
+        for table, rows in contents.items():
+            engine.execute(
+                f"INSERT INTO {table} BY NAME SELECT {literal(name)} AS model, * FROM {engine.register(rows)}"
+            )
+        engine.execute(macro)
+
+
+def load(engine: DuckDBEngine, name: str) -> Record:
+    with engine.transaction(commit=False):
+        _check_saved(engine, name)
+        query = f"SELECT format_version, specification, covariance FROM {MODELS} WHERE {_same_name('model', name)}"
+        version, text, covariance = (values[0] for values in engine.query(query).columns)
+    if version.as_py() > FORMAT_VERSION:
+        raise SqlglmError(
+            f"The model {name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+    try:
+        return from_json(text.as_py(), covariance.values.to_numpy(zero_copy_only=False))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise SqlglmError(f"The saved model {name!r} is damaged ({error!r}). Fit it and save it again.") from None
+
+
+def drop(engine: DuckDBEngine, name: str) -> None:
+    with _WRITING, engine.transaction():
+        _check_saved(engine, name)
+        _check_writable(engine)
+        _delete(engine, name)
+
+
+def _delete(engine: DuckDBEngine, name: str) -> None:
+    for table in _existing_tables(engine):
+        engine.execute(f"DELETE FROM {table} WHERE {_same_name('model', name)}")
+    engine.execute(f"DROP MACRO TABLE IF EXISTS {_macro(name)}")
+
+
+def _macro(name: str) -> str:
+    return identifier(f"{name}_predict")
+
+
+def _same_name(column: str, name: str) -> str:
+    """Names match as DuckDB matches those of macros: without regard to the case of ASCII letters."""
+    upper, lower = "ABCDEFGHIJKLMNOPQRSTUVWXYZ", "abcdefghijklmnopqrstuvwxyz"
+    return f"translate({column}, '{upper}', '{lower}') = {literal(name.translate(str.maketrans(upper, lower)))}"
+
+
+def _existing_tables(engine: DuckDBEngine) -> dict[str, set[str]]:
+    ours = ", ".join(map(literal, re.findall(r"EXISTS (\w+)", read_script("saved_tables.sql"))))
+    query = f"SELECT table_name, list(column_name) FROM duckdb_columns() WHERE {_HERE} AND table_name IN ({ours}) GROUP BY 1"
+    tables, columns = engine.query(query).to_pydict().values()
+    return dict(zip(tables, map(set, columns), strict=True))
+
+
+def _saved_names(engine: DuckDBEngine, condition: str = "TRUE") -> list[str]:
+    if MODELS not in _existing_tables(engine):
+        return []
+    return engine.query(f"SELECT model FROM {MODELS} WHERE {condition} ORDER BY 1")[0].to_pylist()
+
+
+def _is_saved(engine: DuckDBEngine, name: str) -> bool:
+    return bool(_saved_names(engine, _same_name("model", name)))
+
+
+def _check_saved(engine: DuckDBEngine, name: str) -> None:
+    if not _is_saved(engine, name):
+        raise unknown("saved model", name, _saved_names(engine))
+
+
+def _check_writable(engine: DuckDBEngine) -> None:
+    if engine.query("SELECT 1 FROM duckdb_databases() WHERE database_name = current_database() AND readonly").num_rows:
+        raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")

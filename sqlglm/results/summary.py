@@ -1,0 +1,65 @@
+"""A model as text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sqlglm.errors import counted
+from sqlglm.results.record import Record
+from sqlglm.results.tidy import tidy_table
+
+_FIGURES = {
+    "deviance": "Deviance",
+    "null_deviance": "null deviance",
+    "log_likelihood": "log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+}
+
+
+def summarise(record: Record) -> str:
+    specification, figures = record.specification, record.figures
+    dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
+    statistic = "z" if record.t_degrees is None else "t"
+    rows = [["term", "estimate", "std error", statistic, "p value", ""]]
+    for row in tidy_table(record).to_pylist():
+        numbers = [_number(row["estimate"], ".6g"), _number(row["std_error"], ".4g"), _number(row["statistic"], ".2f")]
+        rows.append([printable(row["term"]), *numbers, _p_value(row["p_value"]), row["note"] or ""])
+    fit = [f"{label} {_figure(figures[name])}" for name, label in _FIGURES.items() if figures.get(name) is not None]
+    state = "Converged" if figures["converged"] else "Not converged"
+    dispersion = f"Dispersion {_number(figures['dispersion'], '.6g')}. " if record.t_degrees is not None else ""
+    heading = [
+        specification.formula,
+        f"{specification.family}, {specification.link} link, on {counted(figures['n_obs'])} of {record.source}{dropped}",
+        *record.remarks,
+    ]
+    footing = [
+        ", ".join(fit) + ".",
+        f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
+        *(f"Warning: {warning}" for warning in record.warnings),
+    ]
+    return "\n".join([*map(printable, heading), "", *aligned(rows), "", *map(printable, footing)])
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of a table whose first and last columns are text."""
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]).rstrip() for row in rows
+    ]
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelt out, so that a level cannot steer a terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def _number(value: Any, style: str) -> str:
+    return "NA" if value is None else format(value, style)
+
+
+def _figure(value: float) -> str:
+    return format(value, ",.1f" if 1000 <= abs(value) < 1e13 else ".6g")
+
+
+def _p_value(value: float | None) -> str:
+    return "<1e-16" if value is not None and value < 1e-16 else _number(value, ".3g")

@@ -1,0 +1,1 @@
+"""The small problems that are solved in numpy once the database has returned its sums."""

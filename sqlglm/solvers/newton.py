@@ -1,0 +1,144 @@
+"""Newton's method with step halving, and the rule for when it has arrived."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.solvers.linear import Factorisation
+
+# Lengths tried along a Newton step: halving at first, then faster, since each try is a pass over the rows.
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, *(10.0**-k for k in range(3, 16, 2)))
+
+
+@dataclass(frozen=True)
+class Point:
+    """The sums at one set of coefficients. The loss is infinite where they give an invalid mean."""
+
+    coefficients: Array
+    loss: float  # the deviance, or -2 log-likelihood
+    score: Array
+    curvature: Array
+    dispersion: float = 1.0
+
+    @cached_property
+    def valid(self) -> bool:
+        return bool(math.isfinite(self.loss) and np.isfinite(self.score).all() and np.isfinite(self.curvature).all())
+
+    @cached_property
+    def factor(self) -> Factorisation:
+        return Factorisation(self.curvature)
+
+    @cached_property
+    def step(self) -> Array:
+        return self.factor.solve(self.score)
+
+    @cached_property
+    def gain(self) -> float:
+        """The fall in loss that the step promises: s' H^-1 s."""
+        return max(float(self.score @ self.step), 0.0)
+
+    @property
+    def distance(self) -> float:
+        """The length of the step in standard errors, which bounds that of each coefficient."""
+        return math.sqrt(self.gain / max(self.dispersion, 1e-300))
+
+
+class Outcome(enum.Enum):
+    CONVERGED = "converged"
+    FLAT = "flat"  # the likelihood has stopped rising, though the coefficients have not stopped moving
+    STALLED = "stalled"  # no step along the Newton direction helps
+    BLOCKED = "blocked"  # the steps keep running into invalid means
+    OUT_OF_ITERATIONS = "out of iterations"
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """When one more Newton step, taken without another pass, keeps the accuracy promise.
+
+    That promise is estimates within 1e-4 standard errors, and standard errors within 1e-4 of their size.
+    """
+
+    shift: Callable[[Array], float]  # a bound on how far a step moves any row's linear predictor
+    unitless: bool  # whether that shift is a pure number
+    quadratic: bool  # whether the loss is exactly quadratic
+    row_loss: float  # the size of a typical row's loss
+
+    def reached(self, point: Point) -> bool:
+        shift = self.shift(point.step)
+        if shift <= 1e-14 * (self.shift(point.coefficients) + self.unitless):  # rounding, as in a perfect fit
+            return True
+        if self.quadratic:
+            return point.gain <= 1e-3 * point.loss and point.distance <= 1e9 * point.factor.smallest_pivot
+        if self.unitless:
+            # A row's weight changes by about the shift, and a standard error by half that. The step's own
+            # error is its length times half the shift.
+            return shift <= 1e-4 and point.distance * shift <= 5e-5
+        return point.distance <= 2e-5
+
+    def flat(self, point: Point) -> bool:
+        singular = point.factor.smallest_pivot < 1e-12
+        return point.gain < self.row_loss * (1e-3 if singular else 1e-14)
+
+
+@dataclass(frozen=True)
+class Ascent:
+    outcome: Outcome
+    point: Point  # the last one evaluated
+    previous: Point | None = None
+    iterations: int = 1
+
+    @property
+    def coefficients(self) -> Array:
+        return self.point.coefficients + (self.point.step if self.outcome is Outcome.CONVERGED else 0)
+
+    @property
+    def loss(self) -> float:
+        return max(self.point.loss - (self.point.gain if self.outcome is Outcome.CONVERGED else 0), 0.0)
+
+
+Objective = Callable[[Array], Point]
+
+
+def maximise(
+    objective: Objective,
+    point: Point,
+    reached: Callable[[Point], bool],
+    flat: Callable[[Point], bool] = lambda point: False,
+    iterations: int = 100,
+    invalid_tries: float = math.inf,
+) -> Ascent:
+    """Climb from a valid point until `reached` or `flat` says to stop."""
+    previous = None
+    for iteration in range(1, iterations + 1):
+        if reached(point):
+            return Ascent(Outcome.CONVERGED, point, previous, iteration)
+        if previous is not None and flat(point):
+            return Ascent(Outcome.FLAT, point, previous, iteration)
+        if iteration == iterations:
+            break
+        for length in _STEP_LENGTHS:
+            trial = objective(point.coefficients + length * point.step)
+            if trial.valid and _improves(trial, point):
+                break
+            invalid_tries -= not trial.valid
+            if invalid_tries < 0:
+                return Ascent(Outcome.BLOCKED, point, previous, iteration)
+        else:
+            return Ascent(Outcome.STALLED, point, previous, iteration)
+        previous, point = point, trial
+    return Ascent(Outcome.OUT_OF_ITERATIONS, point, previous, iterations)
+
+
+def _improves(trial: Point, point: Point) -> bool:
+    """Whether the loss fell. Where rounding could hide the fall, a much smaller score shows it."""
+    rise = trial.loss - point.loss
+    if rise <= 1e-13 * abs(point.loss):
+        return True
+    return rise <= 1e-4 * abs(point.loss) + 1e-7 and trial.score @ point.factor.solve(trial.score) < point.gain / 4

@@ -1,0 +1,88 @@
+"""The SQL door.
+
+DuckDB has no table functions in Python. Each of ours is a macro (sql/table_functions.sql) that unnests the
+result of one scalar UDF, and that UDF runs the estimator on a cursor.
+"""
+
+from __future__ import annotations
+
+import itertools
+import json
+import os
+import weakref
+from contextlib import closing
+from typing import Any
+
+import duckdb
+
+from sqlglm import api
+from sqlglm.engines import duckdb_udfs
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.quoting import identifier, literal
+from sqlglm.errors import SqlglmError
+from sqlglm.scripts import read_script
+
+_CALLERS: weakref.WeakValueDictionary[int, duckdb.DuckDBPyConnection] = weakref.WeakValueDictionary()
+_NUMBERS = itertools.count(1)
+
+
+def connect(database: str | os.PathLike[str] = ":memory:", **settings: Any) -> duckdb.DuckDBPyConnection:
+    """A plain DuckDB connection with sqlglm's table functions. `settings` go to `duckdb.connect`."""
+    try:
+        con = duckdb.connect(database, **settings)
+    except (duckdb.Error, TypeError) as error:
+        raise SqlglmError(f"Cannot open {str(database)!r}. DuckDB says: {error}") from error
+    return register(con)
+
+
+def register(con: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
+    """Give a DuckDB connection the table functions, until it closes. Nothing is written to the database."""
+    if not isinstance(con, duckdb.DuckDBPyConnection):
+        raise SqlglmError(f"The table functions need a DuckDB connection, not a {type(con).__name__}.")
+    number = next(_NUMBERS)
+    _CALLERS[number] = con
+    with DuckDBEngine(con).guarded():
+        duckdb_udfs.create_function(con, "sqlglm_run", _run, parameters=["VARCHAR"], return_type="VARCHAR")
+        duckdb_udfs.equip(con)
+        try:
+            con.sql("SELECT sqlglm_run('')")
+        except duckdb.CatalogException:
+            raise SqlglmError("An open transaction cannot see new functions. Commit, then register.") from None
+        con.execute(read_script("context.sql"))
+        con.execute(read_script("table_functions.sql").replace("$connection", str(number))).fetchall()
+    return con
+
+
+def _run(request: str) -> str:
+    """The UDF: a call as JSON in, and its rows or its error as JSON out."""
+    call = json.loads(request)
+    options = {name: value for name, value in call["options"].items() if value is not None}
+    try:
+        with closing(_CALLERS[call["connection"]].cursor()) as cursor:
+            _stand_in_for_caller(DuckDBEngine(cursor), call)
+            result = getattr(api, call["function"])(cursor, call["source"], call["formula"], **options)
+            return json.dumps({"rows": result.tidy().to_pylist()})
+    except SqlglmError as error:
+        return json.dumps({"error": f"SqlglmError: {error}"})
+
+
+def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
+    """Give the cursor the caller's settings, and refuse unless it then sees the very rows that the caller sees."""
+    source, context = call["source"], call["context"]
+    if context["search_path"]:
+        engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")
+        engine.execute(f"SET search_path = {literal(context['search_path'])}")
+    if context["time_zone"]:
+        engine.execute(f"SET TimeZone = {literal(context['time_zone'])}")
+    engine.execute(read_script("context.sql"))
+    try:
+        query = f"SELECT sqlglm_fingerprint({literal(source)}, {literal(context['thorough'])})"
+        same = engine.query(query)[0][0].as_py() == context["fingerprint"]
+    except SqlglmError:
+        same = False
+    if not same:
+        raise SqlglmError(
+            f"A table function runs on a second connection, which does not see the rows of {source!r} that you see. "
+            "It cannot see a temporary table, a registered frame, a variable or an uncommitted change. Commit, or "
+            "store the rows in an ordinary table, or call sqlglm from Python, which sees all of these."
+        )
