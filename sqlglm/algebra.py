@@ -7,7 +7,7 @@ every row, whichever branch of a `where` uses it: write formulas that are define
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np

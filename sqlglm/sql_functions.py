@@ -29,7 +29,7 @@ _NUMBERS = itertools.count(1)
 def connect(database: str | os.PathLike[str] = ":memory:", **settings: Any) -> duckdb.DuckDBPyConnection:
     """A plain DuckDB connection with sqlglm's table functions. `settings` go to `duckdb.connect`."""
     try:
-        con = duckdb.connect(database, **settings)
+        con = duckdb.connect(os.fspath(database), **settings)
     except (duckdb.Error, TypeError) as error:
         raise SqlglmError(f"Cannot open {str(database)!r}. DuckDB says: {error}") from error
     return register(con)

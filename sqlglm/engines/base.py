@@ -51,6 +51,11 @@ class Engine(ABC):
     @abstractmethod
     def query(self, sql: str) -> pa.Table: ...
 
+    def numbers(self, sql: str) -> dict[str, Array]:
+        """The result of a query as float columns, with NaN for NULL."""
+        table = self.query(sql)
+        return {name: table[name].cast(pa.float64(), safe=False).to_numpy() for name in table.column_names}
+
     @abstractmethod
     def keep(self, sql: str) -> Table:
         """Store a query's result in the database until the snapshot ends."""

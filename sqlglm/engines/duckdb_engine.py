@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import duckdb
+import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array
@@ -98,6 +99,13 @@ class DuckDBEngine(Engine):
         # Binding through a relation first means that a mistake does not abort the user's transaction.
         with self.guarded(), _interrupts_deferred(self._borrowed):
             return self.connection.sql(sql).to_arrow_table()
+
+    def numbers(self, sql: str) -> dict[str, Array]:
+        if self._borrowed:
+            return super().numbers(sql)
+        with self.guarded():  # binds once where a relation binds twice, which is a third of a small pass
+            result = self.connection.execute(sql).fetchnumpy()
+        return {name: np.ma.filled(values.astype(float), np.nan) for name, values in result.items()}
 
     def execute(self, sql: str, parameters: list[Any] | None = None) -> None:
         with self.guarded(), _interrupts_deferred(self._borrowed):

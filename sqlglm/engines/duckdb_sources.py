@@ -66,7 +66,7 @@ def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source:
                 return Source(relation, name, sql, "rowid")
         return Source(relation, name, sql)
     known = con.sql(
-        "SELECT table_name FROM duckdb_tables() UNION SELECT view_name FROM duckdb_views() WHERE NOT internal ORDER BY 1"
+        "SELECT table_name FROM duckdb_tables() UNION SELECT view_name FROM duckdb_views() WHERE NOT internal"
     ).fetchall()
     if (name,) in known:
         raise SqlglmError(f"Cannot read {name!r}. If it is in another schema, qualify it. DuckDB says: {failure}")
@@ -74,7 +74,7 @@ def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source:
         return _file(con, name)
     if re.match(r"\s*\(?\s*(select|from|with)\s", name, re.IGNORECASE):
         raise SqlglmError("The source is a query, not a name. Pass con.sql(query), or create a view and name that.")
-    raise unknown("table", name, (row[0] for row in known))
+    raise unknown("table", name, sorted(row[0] for row in known))
 
 
 def _file(con: duckdb.DuckDBPyConnection, path: str) -> Source:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import threading
 import weakref
@@ -12,6 +13,7 @@ from typing import Any
 import duckdb
 import numpy as np
 import pyarrow as pa
+from threadpoolctl import ThreadpoolController
 
 from sqlglm.algebra import Array
 
@@ -47,9 +49,15 @@ def serving(function: Callable[..., Array]) -> Iterator[int]:
     handle = next(_HANDLES)
     _FUNCTIONS[handle] = function
     try:
-        yield handle
+        with _blas().limit(limits=1, user_api="blas"):  # DuckDB already keeps every core busy
+            yield handle
     finally:
         del _FUNCTIONS[handle]
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _dispatch(*arguments: pa.ChunkedArray) -> pa.Array:
@@ -61,8 +69,8 @@ def _dispatch(*arguments: pa.ChunkedArray) -> pa.Array:
 
 
 def _to_numpy(column: pa.ChunkedArray) -> Array:
-    """A column as a vector; a column of equally long lists as a matrix."""
+    """A column as a vector; a struct as a matrix with a row for each field."""
     values = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if hasattr(values, "values"):
-        return values.flatten().to_numpy(zero_copy_only=False).reshape(len(values), -1)
+    if isinstance(values, pa.StructArray):
+        return pa.concat_arrays(values.flatten()).to_numpy(zero_copy_only=False).reshape(-1, len(values))
     return values.to_numpy(zero_copy_only=False)

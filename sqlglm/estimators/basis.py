@@ -40,7 +40,9 @@ def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows) ->
     """The basis of a design that is taken to have full rank."""
     plain = build_design(data.predictors({}), equations)
     ranges = data.profile.ranges
-    varying = [p.input for p in plain.predictors if p.levels is None and ranges[p.input][0] < ranges[p.input][1]]
+    numeric = {p.input: ranges[p.input] for p in plain.predictors if p.levels is None}
+    # A column that reaches well to both sides of zero is centred enough.
+    varying = [name for name, (low, high) in numeric.items() if low < high and min(-low, high) < (high - low) / 10]
     centres = useful_centres(sample, varying)
     allowed = can_centre(plain, {index for index, p in enumerate(plain.predictors) if p.input in centres})
     predictors = data.predictors({plain.predictors[i].input: centres[plain.predictors[i].input] for i in allowed})

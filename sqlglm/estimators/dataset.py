@@ -83,7 +83,7 @@ def open_dataset(engine: Engine, source: Any, text: str | None, options: Options
     scan = open_scan(engine, table, monitor, {**counts, **multipliers, **offsets}, either, options.where)
     empty = [[name] for name in multipliers] + ([list(counts)] if counts else [])  # such rows count as absent
     scan = scan.also(" OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty)
-    profile = profile_rows(scan)
+    profile = profile_rows(scan, RESPONSE)
     for name in (*counts, *multipliers):
         if profile.ranges[name][0] < 0:
             field = scan.fields[name]

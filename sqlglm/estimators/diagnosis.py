@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,22 +21,24 @@ class Diagnosis:
     warnings: tuple[str, ...]
 
 
-def diagnose(ascent: Ascent, basis: Basis) -> Diagnosis:
+def diagnose(ascent: Ascent, basis: Basis, infinite: Sequence[int] = ()) -> Diagnosis:
     names = np.array(basis.centred.names, object)
     notes, warnings = np.full(len(names), None, object), []
     converged = ascent.outcome is Outcome.CONVERGED
+    separated = np.zeros(len(names), bool)
+    separated[np.flatnonzero(~basis.aliased)[list(infinite)]] = True
     if ascent.outcome is Outcome.FLAT and ascent.previous is not None:
         # At a true maximum the variances settle. Those of coefficients on their way to infinity keep growing.
         growing = _variances(ascent.point, basis.to_reported) > 1.2 * _variances(ascent.previous, basis.to_reported)
-        separated = growing & ~basis.aliased
-        converged = bool(separated.any()) or ascent.point.distance < 1e-4
-        if separated.any():
-            notes[separated] = "separated"
-            warnings.append(
-                f"Separation: the likelihood keeps rising as {listing(names[separated])} go to infinity, so those "
-                "estimates and standard errors mean nothing. The other terms are right. Merge or leave out the levels "
-                "with no events, or drop the term that predicts the response perfectly."
-            )
+        separated |= growing & ~basis.aliased
+        converged = bool(growing.any()) or ascent.point.distance < 1e-4
+    if converged and separated.any():
+        notes[separated] = "separated"
+        warnings.append(
+            f"Separation: no finite estimate exists for {listing(names[separated])}, so the figures shown there mean "
+            "nothing. The other terms are right. Merge or leave out the levels with no events, or drop the term that "
+            "predicts the response perfectly."
+        )
     if ascent.outcome is Outcome.BLOCKED:
         notes[:] = "not converged"
         warnings.append(

@@ -1,121 +1,170 @@
-"""The maximum likelihood estimate: a pilot, RASMR passes, and Newton passes to finish."""
+"""The maximum likelihood estimate, in as few passes over a large table as the pilot allows.
+
+The pilot gives a start and the curvature. RASMR passes, which sum only the score, then close most of the gap,
+and a last pass sums the exact information. Where the pilot misleads, Newton passes take over.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.estimators.blocks import BlockSums, block_pass
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.blocks import block_pass
+from sqlglm.estimators.dataset import RESPONSE
+from sqlglm.estimators.glm import Setup
 from sqlglm.estimators.problem import Evaluation, Problem
-from sqlglm.estimators.start import FirstStep
+from sqlglm.estimators.search import MAX_ITERATIONS, Search, Step
 from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.options import Options
 from sqlglm.queries.moments import cost
+from sqlglm.solvers.linear import pivots_in_order
 from sqlglm.solvers.newton import Ascent, Outcome, Point, maximise
 from sqlglm.solvers.representatives import corrected_fit
 
-MAX_ITERATIONS = 100
+
+def maximum_likelihood(setup: Setup, options: Options) -> tuple[Ascent, Search]:
+    search = Search(setup.problem, options.iterations or MAX_ITERATIONS)
+    start = _from_pilot(setup, search, rasmr=options.method != "irls")
+    if isinstance(start, Ascent):
+        return start, search
+    if start is None:
+        search.problem = setup.problem
+        start = setup.first_step().valid_start(search.evaluate, setup.problem.family)
+    return search.newton(start), search
 
 
-@dataclass(frozen=True)
-class Step:
-    """One line of a fit's history."""
-
-    kind: str
-    coefficients: Array
-    loss: float | None
-    distance: float | None
-
-
-@dataclass
-class Search:
-    """A climb to the maximum, with a record of its passes over the full data."""
-
-    problem: Problem
-    iterations: int = MAX_ITERATIONS
-    history: list[Step] = field(default_factory=list)
-    blocks: BlockSums | None = None
-
-    def evaluate(self, coefficients: Array) -> Evaluation:
-        point = self.problem.evaluate(coefficients)
-        if point.valid:
-            self.history.append(Step("newton", coefficients, point.loss, point.distance))
-        return point
-
-    def newton(self, start: Point) -> Ascent:
-        """Newton passes. Where invalid means block the way, go round by the inside."""
-        family, tolerance = self.problem.family, self.problem.tolerance
-        bounded = any(map(math.isfinite, family.eta_range))
-        can_soften = (
-            bounded and isinstance(family, ExponentialFamily) and family.softened(self.problem.y, 1) is not None
-        )
-        left = max(self.iterations - len(self.history) + 1, 1)
-        climb = functools.partial(maximise, self.evaluate, reached=tolerance.reached, iterations=left)
-        ascent = climb(start, flat=tolerance.flat, invalid_tries=6 if can_soften else math.inf)
-        if ascent.outcome is not Outcome.BLOCKED:
-            return ascent
-        inside = self.evaluate(_follow_barrier(self.problem, ascent.point.coefficients))
-        ascent = climb(inside, invalid_tries=0)
-        return ascent if ascent.outcome is Outcome.CONVERGED else Ascent(Outcome.BLOCKED, inside)
-
-    def rasmr(self, pilot: Point, sampling_error: float) -> Array | None:
-        """Cheap passes with the pilot's curvature, for as long as they pay. None if the pilot has misled us.
-
-        `sampling_error` is how many standard errors the pilot is expected to lie from the maximum.
-        """
-        problem, family = self.problem, self.problem.family
-        assert isinstance(family, ExponentialFamily)
-        worth_repeating = cost(problem.design, 1) > 1.5 * cost(problem.design, 0)
-        coefficients, last = pilot.coefficients + pilot.step, None
-        rate = sampling_error / math.sqrt(problem.n_obs)  # at which the distance shrinks, until measured
-        while len(self.history) < self.iterations - 1:
-            blocks = block_pass(problem, coefficients)
-            point = Point(coefficients, pilot.loss, blocks.score, pilot.curvature, pilot.dispersion)
-            if not blocks.valid or point.distance > (30 * sampling_error if last is None else last.distance):
-                return None if last is None else last.coefficients
-            self.blocks = blocks
-            self.history.append(Step("rasmr", coefficients, None, point.distance))
-            fitted = corrected_fit(family, blocks.representatives, point)
-            coefficients = fitted.coefficients if fitted.outcome is Outcome.CONVERGED else coefficients + point.step
-            rate = rate if last is None else point.distance / max(last.distance, 1e-300)
-            expected = replace(point, coefficients=coefficients, score=rate * point.score)
-            if rate > 0.2 or not worth_repeating or problem.tolerance.reached(expected):
-                break
-            last = point
-        return coefficients
+def _from_pilot(setup: Setup, search: Search, rasmr: bool) -> Ascent | Point | None:
+    """The maximum; or a start for Newton passes; or None, where there is no pilot or it has misled us."""
+    if setup.pilot is None:
+        return None
+    seen = pivots_in_order(setup.first.gram, 1e-10) > 1e-10  # the sample may miss a rare interaction
+    guess = _fit_pilot(setup, seen)
+    if guess is None:
+        return None
+    guess, infinite = _push_separated(setup, guess)
+    search.problem, pilot = replace(setup.problem, infinite=infinite), setup.pilot
+    expected = math.sqrt(len(guess) * setup.data.profile.size / (pilot.rows.size or 1))  # in standard errors
+    point = _rasmr_passes(search, pilot, guess, expected) if rasmr and seen.all() else search.evaluate(guess)
+    if point is None or not point.valid or point.distance > 30 * expected:
+        return None
+    return _finish(search, pilot, point) if seen.all() else point
 
 
-def fit_pilot(pilot: Problem, first: FirstStep) -> Point | None:
+def _fit_pilot(setup: Setup, seen: Array) -> Array | None:
     """The pilot's maximum, roughly. Stopping early leaves a level with no events at a sensible start."""
+    assert setup.pilot is not None
+    pilot = replace(setup.pilot, design=setup.pilot.design.keeping(seen))
     objective = functools.partial(pilot.evaluate, inference=False)
-    boost = pilot.n_obs / (pilot.rows.size or 1)
+    noise = math.sqrt(pilot.design.size * setup.data.profile.size / (pilot.rows.size or 1))
 
     def near(point: Point) -> bool:
-        return point.distance < 1 or (
-            point.distance**2 < boost * pilot.design.size
-            and pilot.family.link.unitless
-            and pilot.shift(point.step) < 0.1
+        small = pilot.tolerance.unitless and point.distance < 10 * noise and pilot.shift(point.step) < 0.5
+        return small or point.distance < 1
+
+    try:
+        start = setup.first.keeping(seen).valid_start(objective, pilot.family)
+    except SqlglmError:  # the full data gives the verdict
+        return None
+    ascent = maximise(objective, start, near, iterations=30, invalid_tries=10)
+    if ascent.outcome is not Outcome.CONVERGED or not ascent.point.factor.definite:
+        return None
+    guess = np.zeros(len(seen))
+    guess[seen] = ascent.coefficients
+    return guess
+
+
+def _push_separated(setup: Setup, guess: Array) -> tuple[Array, tuple[int, ...]]:
+    """Send the coefficient of a level with no events, or only events, far out at once.
+
+    Newton's method would take thirty passes to get it there. Returns the positions of those coefficients too.
+    """
+    data, family, design = setup.data, setup.problem.family, setup.problem.design
+    if not setup.problem.tolerance.unitless or len(data.formula.response) > 1 or math.isinf(family.means[0]):
+        return guess, ()
+    ends = data.levels.get(RESPONSE) or data.profile.ranges[RESPONSE]
+    pushes = {ends[0] if isinstance(family, Binomial) and family.binary else 0: (1e-14, 0.5)}
+    if isinstance(family, Binomial):
+        pushes[ends[1] if family.binary else 1] = (1 - 1e-14, 0.5)
+    pushed, infinite = guess.copy(), []
+    for block in design.blocks:
+        if len(block.factors) == 1 and not block.numerics and not setup.basis.aliased.any():
+            factor = design.predictors[block.factors[0]]
+            constant = data.profile.constant_response[factor.input]
+            for level, position in zip(factor.levels or (), block.columns.tolist(), strict=True):
+                if position >= 0 and constant.get(level) in pushes:
+                    far, middle = pushes[constant[level]]
+                    pushed[position] += family.link.linear(far) - family.link.linear(middle)
+                    infinite.append(position)
+    return pushed, tuple(infinite)
+
+
+def _rasmr_passes(search: Search, pilot: Problem, coefficients: Array, expected: float) -> Evaluation | None:
+    """RASMR passes for as long as they pay, and then one that sums the information."""
+    problem, family = search.problem, search.problem.family
+    assert isinstance(family, ExponentialFamily)
+    if problem.tolerance.quadratic or cost(problem.design, 1) < 1.5 * cost(problem.design, 0):
+        search.blocks = block_pass(problem, coefficients, exact=True)  # the information comes almost free
+        return search.blocks.exact and search.note("rasmr", search.blocks.exact)
+    guide = pilot.evaluate(coefficients, inference=False)
+    rate, last = 1.3 * expected / math.sqrt(problem.rows.size or 1), None  # how fast the distance shrinks
+    while guide.valid and search.iterations_left > 1:
+        blocks = block_pass(problem, coefficients)
+        point = Point(coefficients, guide.loss, blocks.score, guide.curvature, guide.dispersion)
+        if not blocks.valid or point.distance > (30 * expected if last is None else last.distance):
+            return None if last is None else search.evaluate(last.coefficients)
+        search.blocks = blocks
+        search.history.append(Step("rasmr", coefficients, None, point.distance))
+        fitted = corrected_fit(family, blocks.representatives.only(blocks.faithful), point)
+        coefficients = fitted.coefficients if fitted.outcome is Outcome.CONVERGED else coefficients + point.step
+        rate = rate if last is None else point.distance / max(last.distance, 1e-300)
+        following = replace(point, coefficients=coefficients, score=rate * point.score)
+        if rate > 0.3 or problem.tolerance.reached(following) or _can_finish(problem, following, rate / 2):
+            break
+        last = point
+    return search.evaluate(coefficients)
+
+
+def _finish(search: Search, pilot: Problem, point: Evaluation) -> Ascent | Point:
+    """Newton passes, with the pilot supplying what a Newton step leaves out: how the curvature changes."""
+    problem = search.problem
+    while not problem.tolerance.reached(point):
+        before, after = pilot.evaluate(point.coefficients), pilot.evaluate(point.coefficients + point.step)
+        moved = _moved(point, before, after)
+        if not (moved.valid and before.valid and moved.factor.definite and moved.gain < point.gain / 4):
+            return point
+        ratios = before.factor.inverse().diagonal() / point.factor.inverse().diagonal()
+        error = float(np.abs(np.delete(ratios, problem.infinite) - 1).max(initial=0.003))
+        if _can_finish(problem, point, error) and problem.tolerance.settled(moved):
+            return Ascent(Outcome.CONVERGED, moved)
+        if search.iterations_left < 1:
+            return point
+        trial = search.evaluate(moved.coefficients + moved.step)
+        if not (trial.valid and trial.gain < point.gain / 25):
+            return trial if trial.valid and trial.loss <= point.loss else point
+        point = trial
+    return Ascent(Outcome.CONVERGED, point)
+
+
+def _moved(full: Evaluation, before: Evaluation, after: Evaluation) -> Evaluation:
+    """The sums one Newton step on: exact up to second order, and the pilot's estimate of the rest."""
+    step = full.step
+    with np.errstate(all="ignore"):
+        return Evaluation(
+            coefficients=after.coefficients,
+            loss=full.loss - full.gain + after.loss - before.loss + step @ (2 * before.score - before.curvature @ step),
+            score=after.score - before.score + before.curvature @ step,
+            curvature=full.curvature + after.curvature - before.curvature,
+            dispersion=full.dispersion + after.dispersion - before.dispersion,
+            information=full.information + after.information - before.information,
         )
 
-    ascent = maximise(objective, first.valid_start(objective, pilot.family), near, iterations=30, invalid_tries=10)
-    return ascent.point if ascent.outcome is Outcome.CONVERGED and ascent.point.factor.definite else None
 
-
-def _follow_barrier(problem: Problem, coefficients: Array) -> Array:
-    """The maximum over valid means, on the boundary or not, by an interior-point path.
-
-    A small pseudo-count on every row is a logarithmic barrier. It is shrunk until it no longer matters.
-    """
-    family = problem.family
-    assert isinstance(family, ExponentialFamily)
-    loose = replace(family, binary=False) if isinstance(family, Binomial) else family
-    for amount in np.logspace(-2, -10, 9):
-        softened = replace(problem, family=loose, y=family.softened(problem.y, amount) or problem.y)
-        objective = functools.partial(softened.evaluate, inference=False)
-        enough = 0.01 * amount * problem.row_loss
-        ascent = maximise(objective, objective(coefficients), lambda point, enough=enough: point.gain < enough)
-        coefficients = ascent.point.coefficients
-    return coefficients
+def _can_finish(problem: Problem, point: Point, pilot_error: float) -> bool:
+    """Whether `_moved` keeps the accuracy promise: it leaves a plain step's errors, times the pilot's own."""
+    shift = problem.shift(point.step)
+    return problem.tolerance.unitless and max(pilot_error, shift) * shift * max(point.distance, 1) <= 1.5e-4

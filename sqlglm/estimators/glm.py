@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, ZERO, Array, lift
+from sqlglm.algebra import ONE, ZERO, lift
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.basis import DOUBTFUL, Basis, centred_basis, independent_basis
 from sqlglm.estimators.dataset import Dataset
-from sqlglm.estimators.exact import MAX_ITERATIONS, Search, fit_pilot
 from sqlglm.estimators.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.problem import Problem
-from sqlglm.estimators.response import Response
+from sqlglm.estimators.response import Response, response_sums
+from sqlglm.estimators.search import Search
 from sqlglm.estimators.start import FirstStep, first_step, flat_eta
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.options import Options
 from sqlglm.solvers.linear import pivots_in_order
-from sqlglm.solvers.newton import Ascent, Outcome
+from sqlglm.solvers.newton import Outcome
 
 
 @dataclass(frozen=True)
@@ -87,42 +87,6 @@ def check_columns(data: Dataset, columns: int, n_obs: float) -> None:
         )
 
 
-def maximum_likelihood(setup: Setup, options: Options) -> tuple[Ascent, Search]:
-    search = Search(setup.problem, options.iterations or MAX_ITERATIONS)
-    guess = _guess_from_pilot(setup, search, use_rasmr=options.method != "irls")
-    start = None if guess is None else search.evaluate(guess)
-    if start is None or not start.valid or _misled(setup, start.distance):
-        start = setup.first_step().valid_start(search.evaluate, setup.problem.family)
-    return search.newton(start), search
-
-
-def _guess_from_pilot(setup: Setup, search: Search, use_rasmr: bool) -> Array | None:
-    if setup.pilot is None:
-        return None
-    seen = pivots_in_order(setup.first.gram, 1e-10) > 1e-10  # the sample may miss a rare interaction
-    try:
-        point = fit_pilot(replace(setup.pilot, design=setup.pilot.design.keeping(seen)), setup.first.keeping(seen))
-    except SqlglmError:  # the full data gives the verdict
-        return None
-    if point is None:
-        return None
-    if use_rasmr and seen.all():
-        return search.rasmr(point, _sampling_error(setup))
-    guess = np.zeros(len(seen))
-    guess[seen] = point.coefficients + point.step
-    return guess
-
-
-def _sampling_error(setup: Setup) -> float:
-    """How many standard errors the pilot's estimate is expected to lie from the maximum."""
-    assert setup.pilot is not None
-    return math.sqrt(setup.problem.design.size * setup.data.profile.size / (setup.pilot.rows.size or 1))
-
-
-def _misled(setup: Setup, distance: float) -> bool:
-    return distance > 30 * _sampling_error(setup)
-
-
 def offset_range(data: Dataset) -> tuple[float, float]:
     ranges = [data.profile.ranges[data.inputs[offset]] for offset in data.formula.parts[0].offsets]
     return sum(low for low, _ in ranges), sum(high for _, high in ranges)
@@ -134,7 +98,7 @@ def _response_sums(data: Dataset, response: Response) -> tuple[float, float]:
     terms = {"flat": response.weight * family.terms([eta], response.y).loss}
     if family.has_likelihood:
         terms["constant"] = response.frequency * family.constant(response.y, response.prior, response.trials)
-    sums = data.rows.sums(terms, "the null deviance", response.discrete)
+    sums = response_sums(data, response.histogram, terms)
     return sums.get("constant", 0.0), sums["flat"]
 
 

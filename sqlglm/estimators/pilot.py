@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Expr, column, lift, lookup, maximum, where
+from sqlglm.algebra import ONE, Expr, column, lift, lookup, maximum, minimum, where
 from sqlglm.estimators.dataset import RESPONSE, Dataset
 from sqlglm.estimators.response import Response
 from sqlglm.families.exponential import Binomial
@@ -13,7 +13,7 @@ from sqlglm.queries.rows import Rows
 
 def pilot_size(rows: int, columns: int) -> int | None:
     """How many rows to sample; None where the table is small enough to be its own pilot."""
-    size = max(20_000, min(rows // 80, 1_000_000), 200 * columns)
+    size = max(20_000, min(rows // 80, 1_000_000), min(1_200 * columns, rows // 25), 100 * columns)
     return size if rows > 5 * size else None
 
 
@@ -21,11 +21,13 @@ def draw_pilot(data: Dataset, response: Response | None, size: int, seed: int) -
     """The sample, and each row's weight: one over its chance of being drawn.
 
     A hash of the row decides, so the order of the table does not matter. The rows of a rare level, and rare
-    events, are drawn more often.
+    events, are drawn more often. So are large counts, which carry most of the information.
     """
     total = data.profile.size
     base = size / total
     chance = lift(base)
+    if response is not None and response.family.link.name == "log" and response.family.weights_grow_with_mean:
+        chance = base / 2 + base / (2 * response.mean) * response.y
     factors = {name: counts for name, counts in data.profile.levels.items() if name != RESPONSE}
     per_level = np.clip(size / (4 * max(sum(map(len, factors.values())), 1)), 30, 300)
     for name, counts in factors.items():
@@ -42,4 +44,4 @@ def draw_pilot(data: Dataset, response: Response | None, size: int, seed: int) -
     rows, draw = data.rows.with_uniform(seed, "pilot")
     if not chance.args:
         return rows.where(draw < chance).keep({}, "drawing the pilot"), ONE / chance
-    return rows.where(draw < chance).keep({"boost": 1 / chance}, "drawing the pilot"), column("boost")
+    return rows.where(draw < chance).keep({"boost": 1 / minimum(chance, 1)}, "drawing the pilot"), column("boost")

@@ -12,7 +12,7 @@ from sqlglm.algebra import ZERO, Array, Expr
 from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.exponential import Gaussian
 from sqlglm.formula.design import Design
-from sqlglm.queries.moments import Request, moments
+from sqlglm.queries.moments import Moments, Request, moments
 from sqlglm.queries.rows import Rows
 from sqlglm.solvers.newton import Point, Tolerance
 
@@ -35,6 +35,7 @@ class Problem:
     n_obs: float
     row_loss: float  # the size of a typical row's loss
     reach: Mapping[Expr, float]  # a bound on the size of each block's value
+    infinite: tuple[int, ...] = ()  # the coefficients of levels known to be separated
 
     @property
     def df_residual(self) -> float:
@@ -56,6 +57,10 @@ class Problem:
         """One pass. Without `inference`, the curvature stands in for the information."""
         if not np.isfinite(coefficients).all():
             return Evaluation(coefficients, math.inf, coefficients, coefficients)
+        request = self.request(coefficients, inference)
+        return self.evaluation(coefficients, moments(self.rows, self.design, request, "score and information"))
+
+    def request(self, coefficients: Array, inference: bool = True) -> Request:
         terms, outside = self.terms(coefficients)
         totals = {"loss": self.weight * terms.loss, "outside": outside}
         if self.family.estimates_dispersion:
@@ -63,28 +68,34 @@ class Problem:
         squares = [terms.curvature]
         if inference and terms.information != terms.curvature:
             squares.append(terms.information)
-        request = Request(
+        return Request(
             totals={name: ("SUM", term) for name, term in totals.items() if term is not ZERO},
             vectors=[[self.weight * score for score in terms.score]],
             matrices=[self.weighted(square) for square in squares],
         )
-        sums = moments(self.rows, self.design, request, "score and information")
-        found = {name: float(values[0]) for name, values in sums.totals.items()}
+
+    def evaluation(self, coefficients: Array, sums: Moments, groups: Array | slice = slice(None)) -> Evaluation:
+        """The answer to `request`, over some or all of its groups."""
+        with np.errstate(all="ignore"):
+            found = {name: float(values[groups].sum()) for name, values in sums.totals.items()}
+            score, *matrices = (each[groups].sum(axis=0) for each in (sums.vectors[0], *sums.matrices))
         return Evaluation(
             coefficients=coefficients,
             loss=math.inf if found.get("outside") else found["loss"],
-            score=sums.vectors[0][0],
-            curvature=sums.matrices[0][0],
+            score=score,
+            curvature=matrices[0],
             dispersion=found["pearson"] / max(self.df_residual, 1) if "pearson" in found else 1.0,
-            information=sums.matrices[-1][0],
+            information=matrices[-1],
         )
 
     def shift(self, step: Array) -> float:
-        """A bound on how far a step moves any row's linear predictor."""
+        """How far a step moves the linear predictor of the most affected rows: outliers and rare levels."""
         sizes = np.append(np.abs(step), 0.0)
-        return float(sum(sizes[block.columns].max() * self.reach[block.value] for block in self.design.blocks))
+        sizes[list(self.infinite)] = 0
+        return math.hypot(*(sizes[block.columns].max() * self.reach[block.value] for block in self.design.blocks))
 
     @property
     def tolerance(self) -> Tolerance:
         quadratic = isinstance(self.family, Gaussian) and self.family.link.name == "identity"
-        return Tolerance(self.shift, self.family.link.unitless, quadratic, self.row_loss)
+        unitless = self.family.link.unitless and not self.family.bounded
+        return Tolerance(self.shift, unitless, quadratic, self.row_loss, self.infinite)

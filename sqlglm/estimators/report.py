@@ -11,9 +11,9 @@ import pyarrow as pa
 from sqlglm.estimators.basis import Basis
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.diagnosis import diagnose
-from sqlglm.estimators.exact import Step
 from sqlglm.estimators.glm import Setup, null_deviance
 from sqlglm.estimators.problem import Evaluation
+from sqlglm.estimators.search import Search, Step
 from sqlglm.families.base import Totals
 from sqlglm.formula.design import Equation
 from sqlglm.formula.terms import Names
@@ -22,7 +22,7 @@ from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Ascent
 
 
-def glm_record(setup: Setup, ascent: Ascent, history: Sequence[Step], method: str) -> Record:
+def glm_record(setup: Setup, ascent: Ascent, search: Search, method: str) -> Record:
     data, response, problem, basis = setup.data, setup.response, setup.problem, setup.basis
     family, point = problem.family, ascent.point
     assert isinstance(point, Evaluation)
@@ -33,7 +33,7 @@ def glm_record(setup: Setup, ascent: Ascent, history: Sequence[Step], method: st
         dispersion = ascent.loss / problem.df_residual
     covariance = dispersion * Factorisation(point.information).inverse()
     totals = Totals(ascent.loss, setup.constant, response.n_obs, response.total_weight)
-    diagnosis = diagnose(ascent, basis)
+    diagnosis = diagnose(ascent, basis, search.problem.infinite)
     null = null_deviance(setup)
     figures = {
         "n_obs": whole_if_possible(response.n_obs),
@@ -48,7 +48,7 @@ def glm_record(setup: Setup, ascent: Ascent, history: Sequence[Step], method: st
         ),
         "dispersion": None if math.isnan(dispersion) else dispersion,
         "converged": diagnosis.converged,
-        "iterations": len(history),
+        "iterations": len(search.history),
         "passes": data.scan.monitor.passes,
     }
     remarks = []
@@ -68,7 +68,7 @@ def glm_record(setup: Setup, ascent: Ascent, history: Sequence[Step], method: st
         figures=figures,
         remarks=tuple(remarks),
         warnings=diagnosis.warnings,
-        history=history_table(history, basis),
+        history=history_table(search.history, basis),
     )
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Expr, column, floor, indicator, lookup
+from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, indicator, lookup
 from sqlglm.engines.quoting import number
 from sqlglm.errors import SqlglmError, listing
 from sqlglm.estimators.dataset import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, Dataset
@@ -15,6 +17,8 @@ from sqlglm.families.exponential import Binomial
 from sqlglm.families.registry import FAMILIES, make_family
 from sqlglm.formula.design import level_name
 from sqlglm.options import Options
+
+Histogram = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -28,13 +32,36 @@ class Response:
     total_weight: float
     mean: float
     nonzero: float  # rows with y other than 0
-    discrete: bool  # y and the weights take few values
+    histogram: Histogram | None
     event: str | None  # the level whose probability is modelled
     family_given: bool
 
     @property
     def weight(self) -> Expr:
         return self.prior * self.frequency
+
+
+def response_sums(data: Dataset, histogram: Histogram | None, terms: Mapping[str, Expr]) -> dict[str, float]:
+    """Sums of terms in the response and the weights. A histogram of the response spares the pass."""
+    if histogram is None:
+        return data.rows.sums(terms, "summing the response")
+    values = evaluate(list(terms.values()), **{RESPONSE: histogram[0]})
+    return {name: float(value @ histogram[1]) for name, value in zip(terms, values, strict=True)}
+
+
+def _histogram(data: Dataset, whole: bool) -> Histogram | None:
+    """The values and counts of a response with few values. Those of two values are known from the profile."""
+    profile = data.profile
+    if RESPONSE in data.levels:
+        counts = [profile.levels[RESPONSE][level] for level in data.levels[RESPONSE]]
+        return np.arange(len(counts)), np.array(counts, float)
+    low, high = profile.ranges[RESPONSE]
+    if not whole or min(high - low, math.sqrt(2 * abs(profile.response_sum - low * profile.size))) > 1e5:  # may be many
+        return None
+    if (low, high) == (0, 1):
+        return np.array([low, high]), np.array([profile.size - profile.response_sum, profile.response_sum])
+    found = data.rows.aggregate({}, {"value": column(RESPONSE)}, "counting the response's values")
+    return found["value"], found["n_rows"]
 
 
 def read_response(data: Dataset, options: Options) -> Response:
@@ -51,7 +78,10 @@ def read_response(data: Dataset, options: Options) -> Response:
         y, event = _second_level(data, binomial)
     prior, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
     plain = prior * frequency is ONE
-    sums = data.rows.sums(
+    histogram = _histogram(data, whole=field.type.kind == "integer") if plain else None
+    sums = response_sums(
+        data,
+        histogram,
         {
             "n_obs": frequency,
             "weight": prior * frequency,
@@ -61,9 +91,9 @@ def read_response(data: Dataset, options: Options) -> Response:
             "zeros": indicator(y.equals(0)),
             "fractions": indicator(floor(y) < y),
         },
-        "summing the response",
-        discrete=plain and (field.factor or (field.type.kind == "integer" and high - low < 1e5)),
     )
+    if plain and histogram is None and not sums["fractions"]:
+        histogram = _histogram(data, whole=True)
     size, mean = data.profile.size, sums["total"] / sums["weight"]
     two_valued = sums["at_low"] + sums["at_high"] == size
     name = options.family or ("binomial" if two_valued or trials is not ONE else "gaussian")
@@ -88,7 +118,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         total_weight=sums["weight"],
         mean=mean,
         nonzero=size - sums["zeros"],
-        discrete=plain and not sums["fractions"] and high - low < 1e5,
+        histogram=histogram,
         event=event if isinstance(family, Binomial) else None,
         family_given=options.family is not None,
     )

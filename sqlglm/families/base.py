@@ -47,6 +47,7 @@ class Family(ABC):
     has_likelihood: bool = True
 
     means: ClassVar[tuple[float, float]] = (0.0, math.inf)
+    weights_grow_with_mean: ClassVar[bool] = False  # in proportion, under the log link
     allows_zero: ClassVar[bool] = True  # whether a response may equal the lower end of `means`
 
     @abstractmethod
@@ -76,10 +77,14 @@ class Family(ABC):
             low, high = sorted(self.link.linear(mean) for mean in self.mean_range)
         return low, high
 
+    @property
+    def bounded(self) -> bool:
+        return any(map(math.isfinite, self.eta_range))
+
     def guarded(self, eta: Expr) -> tuple[Expr, Expr]:
         """eta with invalid values replaced, so that no SQL function raises; and 1 on the rows replaced."""
-        low, high = self.eta_range
-        if math.isinf(low) and math.isinf(high):
+        if not self.bounded:
             return eta, ZERO
+        low, high = self.eta_range
         valid = eta > low if math.isinf(high) else eta < high if math.isinf(low) else (eta > low) & (eta < high)
         return where(valid, eta, self.link.linear(0.5)), where(valid, 0, 1)

@@ -127,6 +127,7 @@ class Gaussian(PowerVariance):
 
 class Poisson(PowerVariance):
     power = 1
+    weights_grow_with_mean = True
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         return 2 * (x_log_x(y) - y * self.link.log_mean(eta) - self.residual(eta, y))

@@ -6,7 +6,7 @@ import numpy as np
 from sqlglot import exp
 
 from sqlglm.algebra import column
-from sqlglm.queries.rows import Rows, as_arrays
+from sqlglm.queries.rows import Rows
 from sqlglm.queries.trees import node, select
 
 _SAMPLE = 1_000
@@ -28,7 +28,7 @@ def useful_centres(rows: Rows, names: Sequence[str]) -> dict[str, float]:
         for quartile in (1, 2, 3)
     }
     query = select(items, rows.project({name: column(name) for name in names}))
-    quartiles = np.array(list(as_arrays(rows.engine.query(rows.dialect.render(query))).values())).reshape(-1, 3)
+    quartiles = np.array(list(rows.engine.numbers(rows.dialect.render(query)).values())).reshape(-1, 3)
     return {
         name: float(median)
         for name, (low, median, high) in zip(names, quartiles, strict=True)

@@ -31,7 +31,7 @@ class Dialect:
     def number(self, value: float) -> Tree:
         return f"({number(value)})" if value < 0 else number(value)
 
-    def exp(self, argument: exp.Expr) -> Tree:
+    def exponential(self, argument: exp.Expr) -> Tree:
         return exp.Exp(this=argument)
 
     def nan_as_null(self, value: str) -> str:

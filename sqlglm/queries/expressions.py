@@ -158,9 +158,9 @@ def _widen_arithmetic(tree: exp.Expr, kinds: dict[int, str]) -> None:
 def _guard_domains(tree: exp.Expr, dialect: Dialect) -> None:
     """Make a logarithm or root of a bad value NaN. Engines differ: some raise, and some give a silent NULL."""
     for call in reversed(list(tree.find_all(exp.Ln, exp.Log, exp.Sqrt))):
-        depth, above = 0, call
-        while above := above.find_ancestor(exp.Ln, exp.Log, exp.Sqrt):
-            depth += 1
+        depth, above = 0, call.parent
+        while above is not None:
+            depth, above = depth + isinstance(above, (exp.Ln, exp.Log, exp.Sqrt)), above.parent
         if depth > _MAX_GUARDS:
             raise RecursionError
         slot = "expression" if call.expression else "this"

@@ -101,10 +101,13 @@ def _translate(current: Expr, args: list[exp.Expr], dialect: Dialect) -> Tree:
             return str(current.value).upper()
         case "lookup":
             return dialect.lookup(current.value, args[0])
+        case "call" if current.value == "struct":
+            fields = (exp.PropertyEQ(this=exp.to_identifier(f"f{i}"), expression=arg) for i, arg in enumerate(args))
+            return exp.Struct(expressions=list(fields))
         case "call":
             return function(current.value, *args)
         case "exp":
-            return dialect.exp(args[0])
+            return dialect.exponential(args[0])
         case op if op in _OPERATORS:
             return exp.Paren(this=_OPERATORS[op](this=args[0], expression=args[1]))
         case op:

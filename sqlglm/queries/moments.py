@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -20,8 +19,9 @@ from sqlglm.algebra import ONE, ZERO, Array, Expr, call, integer
 from sqlglm.engines.duckdb_udfs import GRAM, SCORE_ROOT
 from sqlglm.families.base import Square
 from sqlglm.formula.design import Block, Design
+from sqlglm.queries.gram import Gram
 from sqlglm.queries.rows import Aggregates, Rows
-from sqlglm.queries.trees import ALL, function, node, select, subquery
+from sqlglm.queries.trees import ALL, cast, function, node, select, subquery
 
 _MAX_CELLS = 150_000  # groups in one grouping set, beyond which smaller sets are cheaper
 _WIDE = 24  # numeric columns from which BLAS in a UDF beats a SQL sum for each pair
@@ -34,7 +34,7 @@ class Request:
     matrices: Sequence[Square] = ()  # for each X'WX, W for each pair of linear predictors
     by: Expr | None = None  # an integer; every sum is taken for each of its values
     groups: int = 1  # about how many values `by` takes
-    root: Callable[..., Array] | None = None  # a function of all the totals of a group, run as a UDF
+    root: Callable[[Mapping[str, Array]], Array] | None = None  # of each group's totals, run as a UDF
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,15 @@ def moments(rows: Rows, design: Design, request: Request, activity: str) -> Mome
     with ExitStack() as stack:
         plan = _Plan(rows, design, request, stack)
         query = rows.grouped(plan.aggregates, plan.keys, plan.sets)
-        handle = stack.enter_context(rows.engine.serving(request.root)) if request.root else None
+        handle, root = None, request.root
+        if root is not None:
+            serving = rows.engine.serving(lambda *totals: root(dict(zip(request.totals, totals, strict=True))))
+            handle = stack.enter_context(serving)
         if handle is not None:
             query = _with_roots(query, request, plan, handle)
         result = plan.assemble(rows.run(query, activity, len(plan.packs)))
     if request.root and handle is None:
-        result.totals["root"] = request.root(*(result.totals[name] for name in request.totals))
+        result.totals["root"] = request.root(result.totals)
     return result
 
 
@@ -86,12 +89,18 @@ class _Plan:
         self.aggregates = dict(request.totals)
         self._aliases: dict[Expr, str] = {}
         self.entries: list[_Entry] = []
-        self.grams: list[tuple[int, _Gram]] = []
+        self.gram = self._send_to_udf(rows, stack)
+        in_udf = set(self.gram.blocks if self.gram else ())
         for target, weights in enumerate(request.vectors):
             for block in design.blocks:
-                self._add(target, (block,), weights[block.part] * block.value)
+                if block not in in_udf:
+                    self._add(target, (block,), weights[block.part] * block.value)
+        order = {value: rank for rank, value in enumerate(dict.fromkeys(block.value for block in design.blocks))}
         for target, square in enumerate(request.matrices):
-            self._add_matrix(target, square, rows, stack)
+            for a, b in itertools.combinations_with_replacement(design.blocks, 2):
+                if a not in in_udf or b not in in_udf:
+                    first, second = sorted((a.value, b.value), key=lambda value: (value is ONE, order[value]))
+                    self._add(target, (a, b), square[a.part][b.part] * first * second)
         self.packs = _pack({entry.factors for entry in self.entries}, design, rows.cells, request.groups)
         shared = {} if request.by is None else {"grp": request.by}
         cells = {f"k{index}": design.cell(pack) for index, pack in enumerate(self.packs) if pack}
@@ -104,22 +113,20 @@ class _Plan:
             self.aggregates[alias] = ("SUM", term)
             self.entries.append(_Entry(target, blocks, alias))
 
-    def _add_matrix(self, target: int, square: Square, rows: Rows, stack: ExitStack) -> None:
+    def _send_to_udf(self, rows: Rows, stack: ExitStack) -> Gram | None:
+        request = self.request
         plain = [block for block in self.design.blocks if not block.factors and block.part == 0]
-        in_udf: set[Block] = set()
-        if len(plain) >= _WIDE:
-            gram = _Gram(plain)
-            if (handle := stack.enter_context(rows.engine.serving(gram.add))) is not None:
-                group = integer(0) if self.request.by is None else self.request.by
-                matrix = call("list_value", *(block.value for block in plain))
-                self.aggregates[f"gram{target}"] = ("SUM", call(GRAM, integer(handle), group, square[0][0], matrix))
-                self.grams.append((target, gram))
-                in_udf = set(plain)
-        order = {value: rank for rank, value in enumerate(dict.fromkeys(block.value for block in self.design.blocks))}
-        for a, b in itertools.combinations_with_replacement(self.design.blocks, 2):
-            if a not in in_udf or b not in in_udf:
-                first, second = sorted((a.value, b.value), key=lambda value: (value is ONE, order[value]))
-                self._add(target, (a, b), square[a.part][b.part] * first * second)
+        if len(plain) < _WIDE or not request.matrices:
+            return None
+        gram = Gram(plain, len(request.vectors))
+        handle = stack.enter_context(rows.engine.serving(gram.add))
+        if handle is None:
+            return None
+        group = integer(0) if request.by is None else request.by
+        weights = [vector[0] for vector in request.vectors] + [square[0][0] for square in request.matrices]
+        x = call("struct", *(block.value for block in plain))
+        self.aggregates["gram"] = ("SUM", call(GRAM, integer(handle), group, x, *weights))
+        return gram
 
     def assemble(self, result: Mapping[str, Array]) -> Moments:
         size, request = self.design.size, self.request
@@ -138,9 +145,8 @@ class _Plan:
             np.add.at(matrices[entry.target], (group[rows], *places), sums)
             if entry.blocks[0] is not entry.blocks[1]:
                 np.add.at(matrices[entry.target], (group[rows], *places[::-1]), sums)
-        for target, gram in self.grams:
-            for label, sums in gram.sums.items():
-                matrices[target][np.searchsorted(labels, label)][np.ix_(gram.columns, gram.columns)] = sums
+        if self.gram:
+            self.gram.fill(labels, vectors, matrices)
         first = found[0][0]
         kinds = {name: kind for name, (kind, _) in request.totals.items()} | {"n_rows": "SUM", "root": "MAX"}
         totals = {
@@ -160,23 +166,6 @@ class _Plan:
         rows = np.flatnonzero(~np.isnan(result[f"k{index}"]))
         levels = np.unravel_index(result[f"k{index}"][rows].astype(np.int64), self.design.shape(pack))
         return rows, dict(zip(pack, levels, strict=True))
-
-
-class _Gram:
-    """X'WX of the plain numeric columns, added up chunk by chunk as the engine streams them through a UDF."""
-
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        self.columns = [int(block.columns) for block in blocks]
-        self.sums: dict[int, Array] = {}
-        self._lock = threading.Lock()
-
-    def add(self, group: Array, weight: Array, x: Array) -> Array:
-        for label in [group[0]] if group.min() == group.max() else np.unique(group):
-            rows = slice(None) if group.min() == group.max() else group == label
-            product = (x[rows] * weight[rows, None]).T @ x[rows]
-            with self._lock:
-                self.sums[int(label)] = self.sums.get(int(label), 0) + product
-        return weight
 
 
 def _pack(needs: set[frozenset[int]], design: Design, cells: float, groups: int) -> list[tuple[int, ...]]:
@@ -199,7 +188,7 @@ def _pack(needs: set[frozenset[int]], design: Design, cells: float, groups: int)
 
 def _with_roots(query: exp.Select, request: Request, plan: _Plan, handle: int) -> exp.Select:
     """The query, with the UDF's value for each group joined on."""
-    rolled = (function(kind, name) for name, (kind, _) in request.totals.items())
+    rolled = (cast(function(kind, name), "double") for name, (kind, _) in request.totals.items())
     roots = select(
         {"grp": "grp", "root": function(SCORE_ROOT, str(handle), *rolled)},
         "sqlglm_cells",

@@ -34,7 +34,7 @@ def scalar_sql(
         else:
             known[column(name)] = dialect.nan_as_null(as_number(sql, kind, variable.name, dialect))
     for node in walk([root]):
-        name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else None
+        name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else ""
         if name in levels and (len(node.value) <= _SHORT or not dialect.binds):
             known[node] = dialect.choose(values[name], levels[name], [dialect.number(value) for value in node.value])
     return scalar(root, dialect, known)

@@ -29,9 +29,11 @@ class Profile:
     ranges: dict[str, tuple[float, float]]
     levels: dict[str, dict[Level, int]]  # each level's rows, in the levels' order
     cells: float  # combinations of all the factors that occur; inf if too many to count
+    response_sum: float  # where the response is a number
+    constant_response: dict[str, dict[Level, Level]]  # the levels on which the response has one value, and that value
 
 
-def profile_rows(scan: Scan) -> Profile:
+def profile_rows(scan: Scan, response: str) -> Profile:
     """Assume that the data is clean, and look again only where the sums show that it is not."""
     offered = scan.totals({"n": "COUNT(*)"})["n"]
     if not offered:
@@ -41,18 +43,19 @@ def profile_rows(scan: Scan) -> Profile:
     usable = scan.also(f"{scan.fields[name].sql} IS NOT NULL" for name in cheap)
     jointly = offered <= _HEAD or _few_cells(usable)
     unchecked = [name for name in scan.fields if name not in cheap]
-    summary, levels = _summarise(usable, jointly, unchecked)
+    summary, by_level = _summarise(usable, response, jointly, unchecked)
     repairs = [f"{scan.fields[name].sql} IS NOT NULL" for name in unchecked if summary[f"n_{name}"] < summary["n"]]
     repairs += [
         f"{field.sql} <> {scan.dialect.nan}"
         for name, field in scan.fields.items()
-        if field.variable.column and math.isnan(summary.get(f"high_{name}") or 0)
+        if field.variable.column and not field.factor and math.isnan(summary.get(f"high_{name}") or 0)
     ]
     if repairs:
         usable = usable.also(repairs)
-        summary, levels = _summarise(usable, jointly, [])
+        summary, by_level = _summarise(usable, response, jointly, [])
     if not summary["n"]:
         raise _nothing_left(scan, offered)
+    levels = {name: {level: int(row["n"]) for level, row in found.items()} for name, found in by_level.items()}
     ranges = {name: (summary[f"low_{name}"], summary[f"high_{name}"]) for name in scan.fields if name not in levels}
     for name, (low, high) in ranges.items():
         if not (abs(low) < 1e150 and abs(high) < 1e150):
@@ -65,7 +68,14 @@ def profile_rows(scan: Scan) -> Profile:
     for name, found in levels.items():
         _check_levels(scan.fields[name], list(found))
     size = int(summary["n"])
-    return Profile(usable, size, offered - size, ranges, levels, summary["cells"] if jointly else math.inf)
+    low, high = f"low_{response}", f"high_{response}"
+    constant = {
+        name: {level: row[low] for level, row in found.items() if row[low] == row[high]}
+        for name, found in by_level.items()
+        if name != response
+    }
+    cells = summary["cells"] if jointly else math.inf
+    return Profile(usable, size, offered - size, ranges, levels, cells, summary.get("total", 0.0), constant)
 
 
 def _factors(scan: Scan) -> list[str]:
@@ -87,12 +97,17 @@ def _few_cells(scan: Scan) -> bool:
     return seen["cells"] < 0.3 * _HEAD
 
 
-def _summarise(scan: Scan, jointly: bool, counted_fields: list[str]) -> tuple[dict, dict[str, dict[Level, int]]]:
+def _summarise(
+    scan: Scan, response: str, jointly: bool, counted_fields: list[str]
+) -> tuple[dict, dict[str, dict[Level, dict]]]:
+    """The aggregates over all the rows, and over those of each level."""
     factors = _factors(scan)
     numbers = [name for name in scan.fields if name not in factors]
     # Each aggregate, and the one that rolls it up from cells to levels.
     aggregates = {"n": ("COUNT", "*", "SUM")} | {f"n_{name}": ("COUNT", name, "SUM") for name in counted_fields}
-    for name in numbers:
+    if response in numbers:
+        aggregates["total"] = ("SUM", response, "SUM")
+    for name in dict.fromkeys(numbers + ([response] if len(factors) > 1 else [])):
         aggregates |= {f"low_{name}": ("MIN", name, "MIN"), f"high_{name}": ("MAX", name, "MAX")}
     items: dict[str, Tree] = {alias: function(first, argument) for alias, (first, argument, _) in aggregates.items()}
     source: exp.Select = scan.values(scan.fields)
@@ -102,17 +117,18 @@ def _summarise(scan: Scan, jointly: bool, counted_fields: list[str]) -> tuple[di
     groups = [[], *([name] for name in factors)]
     scan.monitor.announce("profiling the columns")
     result = scan.run(select({**named(factors), **items, "cells": "COUNT(*)"}, source, groups=groups))
-    levels = {name: _ordered_levels(scan.fields[name], result[name], result["n"]) for name in factors}
+    kept = [name for name in ("n", f"low_{response}", f"high_{response}") if name in aggregates]
+    levels = {name: _ordered_levels(scan.fields[name], result[name], result.select(kept)) for name in factors}
     for name in factors:
         result = result.filter(result[name].is_null())
     return {name: value if value is not None else 0 for name, value in result.to_pylist()[0].items()}, levels
 
 
-def _ordered_levels(field: Field, values: pa.ChunkedArray, counts: pa.ChunkedArray) -> dict[Level, int]:
+def _ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dict[Level, dict]:
     present = values.is_valid()
     found = {
-        int(level) if isinstance(level, Decimal) else level: int(count)
-        for level, count in zip(values.filter(present).to_pylist(), counts.filter(present).to_pylist(), strict=True)
+        int(level) if isinstance(level, Decimal) else level: row
+        for level, row in zip(values.filter(present).to_pylist(), rows.filter(present).to_pylist(), strict=True)
     }
     return {level: found[level] for level in field.type.levels or sorted(found) if level in found}
 

@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pyarrow as pa
 from sqlglot import exp
 
-from sqlglm.algebra import Array, Expr, column, columns_of
+from sqlglm.algebra import ONE, Array, Expr, column, columns_of
 from sqlglm.engines.base import Engine
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError
@@ -20,7 +19,7 @@ from sqlglm.queries.dialects import Dialect, dialect_named
 from sqlglm.queries.fields import Field
 from sqlglm.queries.lowering import lower
 from sqlglm.queries.scan import Scan
-from sqlglm.queries.trees import Tree, function, named, node, select, subquery
+from sqlglm.queries.trees import Tree, function, named, node, select
 
 Aggregates = Mapping[str, tuple[str, Expr]]  # alias -> (SUM, MIN or MAX; its argument)
 _ROW_ID = "row_id"
@@ -75,13 +74,16 @@ class Rows:
         """The GROUP BY, on all the keys or on each of the sets. `n_rows` counts the rows of each group."""
         arguments = {argument: f"a{index}" for index, (_, argument) in enumerate(aggregates.values())}
         source = self.project({**keys, **{name: argument for argument, name in arguments.items()}})
-        items = {alias: function(kind, arguments[argument]) for alias, (kind, argument) in aggregates.items()}
+        items: dict[str, Tree] = {
+            alias: function(kind, arguments[argument]) for alias, (kind, argument) in aggregates.items()
+        }
+        items |= {alias: "COUNT(*)" for alias, aggregate in aggregates.items() if aggregate == ("SUM", ONE)}
         return select({**named(keys), "n_rows": "COUNT(*)", **items}, source, groups=sets or [list(keys)])
 
     def run(self, query: Tree, activity: str, sets: int = 1) -> dict[str, Array]:
         """The result of a pass as float columns, with NaN for NULL."""
         self.monitor.announce(activity)
-        result = as_arrays(self.engine.query(self.dialect.render(query)))
+        result = self.engine.numbers(self.dialect.render(query))
         if self.size is not None and "n_rows" in result and result["n_rows"].sum() != sets * self.size:
             raise SqlglmError(
                 f"The source gave {self.size:,} rows in one pass and {result['n_rows'].sum() / sets:,.0f} in another. "
@@ -92,16 +94,8 @@ class Rows:
     def aggregate(self, aggregates: Aggregates, keys: Mapping[str, Expr], activity: str) -> dict[str, Array]:
         return self.run(self.grouped(aggregates, keys), activity)
 
-    def sums(self, terms: Mapping[str, Expr], activity: str, discrete: bool = False) -> dict[str, float]:
-        """Sums over all the rows. With `discrete`, each term is computed once for each distinct input."""
-        rows = self
-        if discrete:
-            names = columns_of(terms.values())
-            distinct = self.grouped({}, {name: column(name) for name in names})
-            source = self.dialect.render(subquery(distinct, "t"))
-            rows = replace(self._over(source, [*names, "n_rows"], None), monitor=self.monitor)
-            terms = {name: term * column("n_rows") for name, term in terms.items()}
-        result = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, {}, activity)
+    def sums(self, terms: Mapping[str, Expr], activity: str) -> dict[str, float]:
+        result = self.aggregate({name: ("SUM", term) for name, term in terms.items()}, {}, activity)
         return {name: float(result[name][0]) if result["n_rows"][0] else 0.0 for name in terms}
 
     def keep(self, extra: Mapping[str, Expr], activity: str) -> Rows:
@@ -135,10 +129,6 @@ def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level]], size: int, cel
     return Rows(scan.engine, scan.monitor, scan.table.sql, scan.conditions, reads, inputs, size, cells)
 
 
-def as_arrays(table: pa.Table) -> dict[str, Array]:
-    return {name: table[name].cast(pa.float64(), safe=False).to_numpy() for name in table.column_names}
-
-
 def _coded(name: str, source: Field, levels: Sequence[Level], dialect: Dialect) -> Input:
     """The cheapest way from a level to its position: arithmetic, a list, a short CASE, or else a hash join."""
     number, values = None, np.array([])
@@ -146,10 +136,8 @@ def _coded(name: str, source: Field, levels: Sequence[Level], dialect: Dialect) 
         order = {level: position for position, level in enumerate(source.type.levels)}
         number, values = dialect.enum_position(name, source.type), np.array([order[str(level)] for level in levels])
     elif source.type.kind in ("integer", "boolean") and max(abs(int(level)) for level in levels) < 2**62:
-        number, values = (
-            f"CAST(CAST({name} AS {'INT' if source.type.kind == 'boolean' else 'BIGINT'}) AS BIGINT)",
-            np.array(levels, int),
-        )
+        whole = f"CAST({name} AS INT)" if source.type.kind == "boolean" else name
+        number, values = f"CAST({whole} AS BIGINT)", np.array(levels, int)
     if number is not None and np.ptp(values) < 20_000:
         shifted = f"({number} - ({values.min()}))"
         positions = np.zeros(np.ptp(values) + 1, int)
@@ -159,5 +147,5 @@ def _coded(name: str, source: Field, levels: Sequence[Level], dialect: Dialect) 
     if len(levels) <= 4:
         return Input(name, f"CAST({dialect.render(dialect.position(name, levels))} AS BIGINT)")
     pairs = ", ".join(f"({literal(level, dialect.name)}, {position})" for position, level in enumerate(levels))
-    join = f"JOIN (VALUES {pairs}) AS levels_{name}(level_{name}, at_{name}) ON {name} = level_{name}"
+    join = f"LEFT JOIN (VALUES {pairs}) AS levels_{name}(level_{name}, at_{name}) ON {name} = level_{name}"
     return Input(name, f"CAST(at_{name} AS BIGINT)", join)

@@ -26,7 +26,7 @@ def check_can_save(engine: DuckDBEngine, name: str) -> None:
     _check_writable(engine)
     existing = _existing_tables(engine)
     for table, columns in existing.items():
-        if not {"model", "format_version" if table == MODELS else "model"} <= columns:
+        if not columns >= {"model", "format_version" if table == MODELS else "model"}:
             raise SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
     macro = f"{name}_predict"
     clash = f"SELECT 1 FROM duckdb_functions() WHERE {_HERE} AND {_same_name('function_name', macro)}"
@@ -74,7 +74,7 @@ def load(engine: DuckDBEngine, name: str) -> Record:
         version, text, covariance = (values[0] for values in engine.query(query).columns)
     if version.as_py() > FORMAT_VERSION:
         raise SqlglmError(
-            f"The model {name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
+            f"{name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
         )
     try:
         return from_json(text.as_py(), covariance.values.to_numpy(zero_copy_only=False))
@@ -107,7 +107,8 @@ def _same_name(column: str, name: str) -> str:
 
 def _existing_tables(engine: DuckDBEngine) -> dict[str, set[str]]:
     ours = ", ".join(map(literal, re.findall(r"EXISTS (\w+)", read_script("saved_tables.sql"))))
-    query = f"SELECT table_name, list(column_name) FROM duckdb_columns() WHERE {_HERE} AND table_name IN ({ours}) GROUP BY 1"
+    chosen = f"duckdb_columns() WHERE {_HERE} AND table_name IN ({ours})"
+    query = f"SELECT table_name, list(column_name) FROM {chosen} GROUP BY 1"
     tables, columns = engine.query(query).to_pydict().values()
     return dict(zip(tables, map(set, columns), strict=True))
 

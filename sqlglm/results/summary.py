@@ -19,6 +19,7 @@ _FIGURES = {
 def summarise(record: Record) -> str:
     specification, figures = record.specification, record.figures
     dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
+    used = f"{counted(figures['n_obs'])} of {record.source}{dropped}"
     statistic = "z" if record.t_degrees is None else "t"
     rows = [["term", "estimate", "std error", statistic, "p value", ""]]
     for row in tidy_table(record).to_pylist():
@@ -29,7 +30,7 @@ def summarise(record: Record) -> str:
     dispersion = f"Dispersion {_number(figures['dispersion'], '.6g')}. " if record.t_degrees is not None else ""
     heading = [
         specification.formula,
-        f"{specification.family}, {specification.link} link, on {counted(figures['n_obs'])} of {record.source}{dropped}",
+        f"{specification.family}, {specification.link} link, on {used}",
         *record.remarks,
     ]
     footing = [

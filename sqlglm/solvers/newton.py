@@ -15,6 +15,7 @@ from sqlglm.solvers.linear import Factorisation
 
 # Lengths tried along a Newton step: halving at first, then faster, since each try is a pass over the rows.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, *(10.0**-k for k in range(3, 16, 2)))
+_LEAP = 8.0
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,19 @@ class Tolerance:
     That promise is estimates within 1e-4 standard errors, and standard errors within 1e-4 of their size.
     """
 
-    shift: Callable[[Array], float]  # a bound on how far a step moves any row's linear predictor
+    shift: Callable[[Array], float]  # how far a step moves the linear predictor of the most affected rows
     unitless: bool  # whether that shift is a pure number
     quadratic: bool  # whether the loss is exactly quadratic
     row_loss: float  # the size of a typical row's loss
+    infinite: tuple[int, ...] = ()  # coefficients known to have no finite estimate, which `shift` leaves out
+
+    def settled(self, point: Point) -> bool:
+        """Whether the infinite coefficients have gone far enough not to matter to the others."""
+        return bool(np.abs(point.score[list(self.infinite)]).sum() < 1e-8 * self.row_loss)
 
     def reached(self, point: Point) -> bool:
+        if not self.settled(point):
+            return False
         shift = self.shift(point.step)
         if shift <= 1e-14 * (self.shift(point.coefficients) + self.unitless):  # rounding, as in a perfect fit
             return True
@@ -113,9 +121,11 @@ def maximise(
     flat: Callable[[Point], bool] = lambda point: False,
     iterations: int = 100,
     invalid_tries: float = math.inf,
+    may_leap: bool = False,
 ) -> Ascent:
     """Climb from a valid point until `reached` or `flat` says to stop."""
     previous = None
+    gains: list[float] = []
     for iteration in range(1, iterations + 1):
         if reached(point):
             return Ascent(Outcome.CONVERGED, point, previous, iteration)
@@ -123,7 +133,9 @@ def maximise(
             return Ascent(Outcome.FLAT, point, previous, iteration)
         if iteration == iterations:
             break
-        for length in _STEP_LENGTHS:
+        gains = [*gains[-2:], point.gain]
+        leap = may_leap and _creeping(gains) and point.factor.smallest_pivot > 1e-8
+        for length in (_LEAP, *_STEP_LENGTHS) if leap else _STEP_LENGTHS:
             trial = objective(point.coefficients + length * point.step)
             if trial.valid and _improves(trial, point):
                 break
@@ -136,9 +148,17 @@ def maximise(
     return Ascent(Outcome.OUT_OF_ITERATIONS, point, previous, iterations)
 
 
+def _creeping(gains: list[float]) -> bool:
+    """Whether the gains fall by a steady factor, as they do while an estimate heads for infinity."""
+    if len(gains) < 3 or not 0.3 * gains[1] < gains[2] < 0.55 * gains[1]:
+        return False
+    return abs(gains[0] * gains[2] - gains[1] ** 2) < 0.1 * gains[1] ** 2
+
+
 def _improves(trial: Point, point: Point) -> bool:
     """Whether the loss fell. Where rounding could hide the fall, a much smaller score shows it."""
     rise = trial.loss - point.loss
     if rise <= 1e-13 * abs(point.loss):
         return True
-    return rise <= 1e-4 * abs(point.loss) + 1e-7 and trial.score @ point.factor.solve(trial.score) < point.gain / 4
+    remaining = float(trial.score @ point.factor.solve(trial.score))
+    return rise <= 1e-4 * abs(point.loss) + 1e-7 and remaining < point.gain / 4

@@ -72,6 +72,9 @@ class Representatives:
             total = math.inf if invalid.any() else float(self.n @ loss)
             return Point(coefficients, total, (self.n * score) @ self.x, (self.x.T * (self.n * curvature)) @ self.x)
 
+    def only(self, chosen: Array) -> Representatives:
+        return Representatives(self.n[chosen], self.y[chosen], self.x[chosen], self.offset[chosen])
+
     def eta(self, coefficients: Array) -> Array:
         return self.x @ coefficients + self.offset
 

@@ -1,0 +1,1 @@
+"""Scripts that show sqlglm on real data."""
