@@ -50,6 +50,7 @@ class Task:
 
 def in_duckdb(table: pa.Table) -> duckdb.DuckDBPyConnection:
     con = duckdb.connect()
+    con.execute("SET enable_progress_bar = false")
     con.from_arrow(table).create("t")
     return con
 

@@ -91,8 +91,10 @@ class Tolerance:
         return point.distance <= 2e-5
 
     def flat(self, point: Point) -> bool:
-        singular = point.factor.smallest_pivot < 1e-12
-        return point.gain < self.row_loss * (1e-3 if singular else 1e-14)
+        if point.factor.smallest_pivot < 1e-12:  # another step would lose the direction in rounding
+            return point.gain < 1e-3 * self.row_loss
+        striding = not self.unitless or not 1e-4 < self.shift(point.step) < 1e-2
+        return point.gain < self.row_loss * (1e-14 if striding else 1e-24)
 
 
 @dataclass(frozen=True)

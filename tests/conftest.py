@@ -1,0 +1,53 @@
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import sqlglm
+
+
+@pytest.fixture
+def con():
+    with sqlglm.connect() as connection:
+        yield connection
+
+
+def mixed_frame(rows, seed=0):
+    """Two numbers, two factors, weights, an exposure, and a response of each kind."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "x": rng.normal(size=rows),
+            "z": rng.uniform(1, 3, rows),
+            "g": rng.choice(list("abcde"), rows),
+            "k": rng.integers(1, 4, rows),
+            "w": rng.integers(1, 4, rows),
+            "exposure": rng.uniform(0.5, 2, rows),
+        }
+    )
+    eta = 0.4 * frame.x - 0.3 * frame.z + 0.4 * (frame.g == "b") + 0.2 * frame.k
+    return frame.assign(
+        y=(rng.random(rows) < special.expit(eta)).astype(int),
+        count=rng.poisson(np.exp(eta + 1) * frame.exposure),
+        amount=rng.gamma(5, np.exp(eta / 4 + 1) / 5),
+        level=eta + rng.normal(size=rows),
+    )
+
+
+def store(con: duckdb.DuckDBPyConnection, frame, name="t"):
+    con.execute(f"DROP TABLE IF EXISTS {name}")
+    con.from_df(frame).create(name)
+    return frame
+
+
+@pytest.fixture
+def small(con):
+    """The table t, small enough to be its own pilot."""
+    return store(con, mixed_frame(600))
+
+
+@pytest.fixture(params=[600, 110_000], ids=["small", "piloted"])
+def frame(request, con):
+    """The table t, at a size on each side of the one at which a pilot is drawn."""
+    return store(con, mixed_frame(request.param))

@@ -1,0 +1,129 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import duckdb
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import sqlglm
+from sqlglm import SqlglmError
+from sqlglm.progress import Monitor
+from tests.conftest import mixed_frame, store
+from tests.oracle import assert_same
+
+FORMULA = "y ~ x + g"
+
+
+def leftovers(con):
+    query = "SELECT table_name FROM duckdb_tables() WHERE temporary UNION FROM (SELECT view_name FROM duckdb_views() WHERE NOT internal)"
+    return con.sql(query).fetchall()
+
+
+def on_pass(monkeypatch, number, action):
+    announce = Monitor.announce
+
+    def hooked(monitor, activity):
+        announce(monitor, activity)
+        if monitor.passes == number:
+            action()
+
+    monkeypatch.setattr(Monitor, "announce", hooked)
+
+
+def test_every_kind_of_source(con, frame, tmp_path):
+    expected = sqlglm.fit(con, "t", FORMULA)
+    half = len(frame) // 2
+    frame[:half].to_parquet(tmp_path / "a.parquet")
+    frame[half:][frame.columns[::-1]].to_parquet(tmp_path / "b.parquet")
+    frame.to_csv(tmp_path / "it's.csv", index=False)
+    con.execute('CREATE SCHEMA "my schema"; CREATE VIEW "my schema".v AS FROM main.t')
+    table = pa.Table.from_pandas(frame)
+    sources = ['"my schema".v', "memory.main.T", str(tmp_path / "*.parquet"), tmp_path, tmp_path / "it's.csv"]
+    for source in [*sources, con.sql("FROM t"), frame, pl.from_pandas(frame), table, table.to_reader()]:
+        assert_same(sqlglm.fit(con, source, FORMULA), expected, 2e-4)
+    assert leftovers(con) == [("v",)]
+
+
+def test_ordered_categories_keep_their_order(con, small):
+    order = list("edcba")
+    frame = small.assign(g=pd.Categorical(small.g, order, ordered=True))
+    for source in (frame, pa.Table.from_pandas(frame), pl.from_pandas(small).cast({"g": pl.Enum(order)})):
+        assert list(sqlglm.fit(con, source, "y ~ g").coef)[1:] == ["g[d]", "g[c]", "g[b]", "g[a]"]
+
+
+def test_a_misspelt_source(con, small, tmp_path):
+    store(con, small, "flights")
+    (tmp_path / "sales.csv").write_text("y,x\n1,2\n")
+    for source, message in [
+        ("flihgts", "mean 'flights'"),
+        (tmp_path / "sale.csv", "mean .*sales.csv"),
+        (3, "from a int"),
+    ]:
+        with pytest.raises(SqlglmError, match=message):
+            sqlglm.fit(con, source)
+
+
+def test_a_fit_sees_one_snapshot(con, frame, monkeypatch):
+    expected = sqlglm.fit(con, "t", FORMULA)
+    on_pass(monkeypatch, 3, lambda: con.cursor().execute("INSERT INTO t FROM t LIMIT 5; UPDATE t SET y = 1 - y"))
+    assert_same(sqlglm.fit(con, "t", FORMULA), expected, 1e-8)
+    assert con.sql("SELECT count(*) FROM t").fetchall()[0][0] > len(frame)
+
+
+def test_a_source_that_changes_is_refused(con, small):
+    with pytest.raises(SqlglmError, match="changing"):
+        sqlglm.fit(con, con.sql("FROM t WHERE random() < 0.5"), FORMULA)
+
+
+@pytest.mark.parametrize("in_transaction", [False, True])
+def test_ctrl_c_leaves_nothing_behind(con, frame, monkeypatch, in_transaction):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    con.execute("SET enable_progress_bar = true")
+    if in_transaction:
+        con.begin()
+    on_pass(monkeypatch, 4, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sqlglm.fit(con, frame, FORMULA)
+    assert leftovers(con) == []
+    assert con.sql("SELECT current_setting('enable_progress_bar')").fetchall() == [(True,)]
+
+
+def test_the_users_transaction_survives_fits_and_mistakes(tmp_path):
+    con = duckdb.connect()
+    con.begin()
+    frame = store(con, mixed_frame(110_000))
+    for source, formula in [
+        ("nowhere", FORMULA),
+        ("t", "y ~ I(g + 1)"),
+        ("t", "y ~ I(g::INT)"),
+        (tmp_path / "no.parquet", FORMULA),
+    ]:
+        with pytest.raises(SqlglmError):
+            sqlglm.fit(con, source, formula)
+    assert_same(sqlglm.fit(con, "t", FORMULA, name="m"), sqlglm.fit(duckdb.connect(), frame, FORMULA), 2e-4)
+    con.rollback()
+    assert con.sql("FROM duckdb_tables()").fetchall() == []
+
+
+def test_fits_on_several_threads(con, small):
+    expected, together = sqlglm.fit(con, "t", FORMULA), threading.Barrier(4)
+
+    def work(number):
+        together.wait()
+        return sqlglm.fit(con if number % 2 else con.cursor(), "t", FORMULA, name=f"m{number}")
+
+    with ThreadPoolExecutor(4) as pool:
+        for model in pool.map(work, range(4)):
+            assert_same(model, expected, 1e-8)
+    assert con.sql("SELECT count(*) FROM sqlglm_models").fetchall() == [(4,)]
+
+
+def test_progress_is_silent_unless_wanted(con, small, capfd):
+    sqlglm.fit(con, "t", FORMULA)
+    assert capfd.readouterr() == ("", "")
+    sqlglm.fit(con, "t", FORMULA, progress=True)
+    assert "Pass" in capfd.readouterr().err
