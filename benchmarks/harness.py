@@ -80,3 +80,16 @@ def print_header(*names: str) -> None:
 
 def print_row(cells: Sequence[object]) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_comparison_header(*packages: str) -> None:
+    print_machine(*packages)
+    print_header("ours", "seconds", "peak MB", "against", "seconds", "peak MB", "times ours")
+
+
+def compare(table: pa.Table, name: str, ours: Contender, other_name: str, other: Contender) -> tuple[Any, Any]:
+    """Print one row, and return both results."""
+    own, peer = race(table, ours), race(table, other)
+    figures = [(f"{timing.seconds:.2f}", f"{timing.megabytes:,.0f}") for timing in (own, peer)]
+    print_row([name, *figures[0], other_name, *figures[1], f"{peer.seconds / own.seconds:.1f}"])
+    return own.result, peer.result

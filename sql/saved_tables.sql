@@ -20,6 +20,9 @@ CREATE TABLE IF NOT EXISTS sqlglm_models (
     converged BOOLEAN,
     iterations INTEGER,
     passes INTEGER,
+    aic_representatives DOUBLE,
+    bic_representatives DOUBLE,
+    distance_from_mle DOUBLE,
     format_version INTEGER NOT NULL,
     specification VARCHAR,
     covariance DOUBLE[]
@@ -35,5 +38,16 @@ CREATE TABLE IF NOT EXISTS sqlglm_coefficients (
     conf_low DOUBLE,
     conf_high DOUBLE,
     note VARCHAR,
+    position INTEGER
+);
+
+CREATE TABLE IF NOT EXISTS sqlglm_representatives (
+    model VARCHAR NOT NULL,
+    block BIGINT,
+    n DOUBLE,
+    y DOUBLE,
+    eta DOUBLE,
+    predictors DOUBLE[],
+    delta_ratio DOUBLE,
     position INTEGER
 );

@@ -15,7 +15,8 @@ sqlglm_reply AS MATERIALIZED (
             'database': current_database(),
             'schema': current_schema(),
             'search_path': current_setting('search_path'),
-            'time_zone': (SELECT value FROM duckdb_settings() WHERE name = 'TimeZone'),
+            'time_zone': (SELECT s.value FROM duckdb_settings() AS s WHERE s.name = 'TimeZone'),
+            'file': sqlglm_is_file(source),
             'thorough': (FROM sqlglm_caller),
             'fingerprint': sqlglm_fingerprint(source, (FROM sqlglm_caller))
         }
@@ -34,9 +35,11 @@ FROM sqlglm_call(function, source, formula, options);
 
 CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(
     source, formula := NULL, family := NULL, link := NULL, weights := NULL, frequency := NULL, "where" := NULL,
-    seed := NULL, name := NULL, progress := NULL, method := NULL, iterations := NULL
+    seed := NULL, name := NULL, progress := NULL, method := NULL, iterations := NULL, exact := NULL,
+    partition := NULL, representative := NULL, delta := NULL, decay := NULL, start := NULL
 ) AS TABLE
 FROM sqlglm_terms('fit', source, formula, struct_pack(
     family := family, link := link, weights := weights, frequency := frequency, "where" := "where",
-    seed := seed, name := name, progress := progress, method := method, iterations := iterations
+    seed := seed, name := name, progress := progress, method := method, iterations := iterations, exact := exact,
+    partition := partition, representative := representative, delta := delta, decay := decay, start := start
 ));

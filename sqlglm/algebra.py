@@ -180,6 +180,19 @@ def lookup(values: Array, index: Expr) -> Expr:
     return _node("lookup", (index,), values)
 
 
+def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
+    """How many of the sorted cuts lie below x, by binary search."""
+    if not len(cuts):
+        return integer(first)
+    half = len(cuts) // 2
+    return where(x > cuts[half], interval(x, cuts[half + 1 :], first + half + 1), interval(x, cuts[:half], first))
+
+
+def or_zero(x: Expr) -> Expr:
+    """Zero in place of NULL."""
+    return call("COALESCE", x, ZERO)
+
+
 def call(function: str, *args: Expr) -> Expr:
     """A function that only the database knows, such as a registered UDF."""
     return _node("call", args, function)

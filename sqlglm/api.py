@@ -21,9 +21,9 @@ def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Mo
 
     `source` is a table or view name, a Parquet or CSV path or glob, a relation, a frame or an Arrow table.
     `formula` is R's; with none, the column y (or else the first) is modelled on all the others.
-    The options are family, link, weights, frequency, where, method, iterations, seed, name and progress.
+    docs/python.md lists the options, of which the most used are family, link, weights, where and name.
     """
-    return _model(con, source, formula, fit_model, gather("fit", options))
+    return _model(con, source, formula, fit_model, _gather(con, "fit", options))
 
 
 def load(con: Any, name: str) -> Model:
@@ -34,6 +34,12 @@ def load(con: Any, name: str) -> Model:
 def drop(con: Any, name: str) -> None:
     """Remove a saved model: its rows in the saved tables, and its macro."""
     store.drop(engine_for(con), text("name", name))
+
+
+def _gather(con: Any, function: str, options: dict[str, Any]) -> Options:
+    if isinstance(options.get("start"), str):
+        options["start"] = load(con, options["start"])
+    return gather(function, options)
 
 
 def _model(

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import numbers
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from decimal import Decimal
 from typing import Any
 
-from sqlglm.errors import SqlglmError, unknown
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.families.links import LINKS
 from sqlglm.families.registry import FAMILIES
 
@@ -53,6 +58,56 @@ def whole(least: int | None = None) -> Check:
     return check
 
 
+def real(above: float = -math.inf, below: float = math.inf, closed: bool = False) -> Check:
+    """A number between the bounds. With `closed`, the lower one is allowed."""
+
+    def check(name: str, value: Any) -> float:
+        if not _is_number(value) or not (above < value < below or (closed and value == above)):
+            upper = f" and under {below:g}" if below < math.inf else ""
+            raise _wrong(name, value, f"a number {'from' if closed else 'above'} {above:g}{upper}")
+        return float(value)
+
+    return check
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, (numbers.Real, Decimal)) and not isinstance(value, bool) and math.isfinite(value)
+
+
+@dataclass(frozen=True)
+class Start:
+    """Coefficients to start from: by term, or all of them in order."""
+
+    values: Mapping[str, float] | Sequence[float]
+    of_model: bool = False  # a model may have terms that this one lacks
+
+    def values_for(self, terms: Sequence[str]) -> Array:
+        if not isinstance(self.values, Mapping):
+            if len(self.values) != len(terms):
+                raise SqlglmError(f"start has {len(self.values)} values for the {len(terms)} terms {listing(terms)}.")
+            return np.array(self.values, float)
+        strange = [term for term in self.values if term not in terms]
+        if strange and (not self.of_model or len(strange) == len(self.values)):
+            raise unknown("term in start", strange[0], terms)
+        return np.array([self.values.get(term, 0.0) for term in terms])
+
+
+def coefficients(name: str, value: Any) -> Start:
+    """From a model, a mapping or a sequence. An aliased term's None counts as zero."""
+
+    def number(entry: Any) -> float:
+        if entry is not None and not _is_number(entry):
+            raise _wrong(f"Each value of {name}", entry, "a finite number")
+        return float(entry or 0)
+
+    given = getattr(value, "coef", value)
+    if isinstance(given, Mapping):
+        return Start({term: number(entry) for term, entry in given.items()}, of_model=given is not value)
+    if not isinstance(given, (list, tuple, np.ndarray)):
+        raise _wrong(name, value, "a model, a saved model's name, a dict of coefficients or a list of them")
+    return Start([number(entry) for entry in given])
+
+
 def _option(check: Check) -> Any:
     return field(default=None, metadata={"check": check})
 
@@ -71,11 +126,17 @@ class Options:
     progress: bool | None = _option(flag)
     method: str | None = _option(text)
     iterations: int | None = _option(whole(1))
+    exact: bool | None = _option(flag)
+    partition: str | None = _option(text)
+    representative: str | None = _option(choice(("mean", "median", "midpoint")))
+    delta: float | None = _option(real(0))
+    decay: float | None = _option(real(0, closed=True))
+    start: Start | None = _option(coefficients)
 
 
 SHARED = ("family", "link", "weights", "frequency", "where", "seed", "name", "progress")
-ACCEPTED = {"fit": (*SHARED, "method", "iterations")}
-_METHODS = {"fit": ("rasmr", "irls")}
+ACCEPTED = {"fit": (*SHARED, "method", "iterations", "exact", "partition", "representative", "delta", "decay", "start")}
+_METHODS = {"fit": ("rasmr", "irls", "smr", "mr")}
 
 
 def gather(function: str, given: Mapping[str, Any]) -> Options:

@@ -6,9 +6,11 @@ result of one scalar UDF, and that UDF runs the estimator on a cursor.
 
 from __future__ import annotations
 
+import _thread
 import itertools
 import json
 import os
+import threading
 import weakref
 from contextlib import closing
 from typing import Any
@@ -18,6 +20,7 @@ import duckdb
 from sqlglm import api
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
 from sqlglm.scripts import read_script
@@ -62,6 +65,9 @@ def _run(request: str) -> str:
             _stand_in_for_caller(DuckDBEngine(cursor), call)
             result = getattr(api, call["function"])(cursor, call["source"], call["formula"], **options)
             return json.dumps({"rows": result.tidy().to_pylist()})
+    except KeyboardInterrupt:  # DuckDB would turn it into an ordinary error, so it is sent again
+        threading.Timer(0.05, _thread.interrupt_main).start()
+        return json.dumps({"error": "SqlglmError: Interrupted."})
     except SqlglmError as error:
         return json.dumps({"error": f"SqlglmError: {error}"})
 
@@ -69,6 +75,8 @@ def _run(request: str) -> str:
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
     """Give the cursor the caller's settings, and refuse unless it then sees the very rows that the caller sees."""
     source, context = call["source"], call["context"]
+    if source is None:
+        raise SqlglmError("The source is NULL. Name a table, a view or a file.")
     if context["search_path"]:
         engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")
         engine.execute(f"SET search_path = {literal(context['search_path'])}")
@@ -80,9 +88,12 @@ def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
         same = engine.query(query)[0][0].as_py() == context["fingerprint"]
     except SqlglmError:
         same = False
+    with engine.guarded():
+        if context["file"] and is_table(engine.connection, source):
+            raise SqlglmError(f"The name {source!r} looks like a file's. Put it, or its last part, in double quotes.")
     if not same:
         raise SqlglmError(
             f"A table function runs on a second connection, which does not see the rows of {source!r} that you see. "
-            "It cannot see a temporary table, a registered frame, a variable or an uncommitted change. Commit, or "
-            "store the rows in an ordinary table, or call sqlglm from Python, which sees all of these."
+            "It cannot see a temporary table, a WITH clause, a registered frame, a variable or an uncommitted change. "
+            "Commit, or store the rows in an ordinary table, or call sqlglm from Python."
         )

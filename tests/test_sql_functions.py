@@ -57,6 +57,7 @@ def test_the_callers_schema_is_used(con, small):
         "CREATE TEMPORARY TABLE t AS SELECT * REPLACE (-x AS x) FROM main.t",
         "CREATE TEMPORARY VIEW t AS SELECT * REPLACE (-x AS x) FROM memory.main.t",
         "BEGIN; INSERT INTO t FROM t LIMIT 1",
+        "BEGIN; ALTER TABLE t RENAME x TO old; ALTER TABLE t RENAME z TO x",
         "BEGIN; UPDATE t SET x = -x",
         "BEGIN; DELETE FROM t WHERE rowid = 0; INSERT INTO t (SELECT * REPLACE (-x AS x) FROM t LIMIT 1)",
         "BEGIN; CREATE OR REPLACE TABLE t AS SELECT * REPLACE (-x AS x) FROM t",
@@ -66,6 +67,13 @@ def test_other_rows_are_never_fitted(con, small, change):
     con.execute(change)
     with pytest.raises(duckdb.Error, match="does not see the rows"):
         estimates(con)
+
+
+def test_a_with_clause_does_not_pass_for_the_table(con, small):
+    with pytest.raises(duckdb.Error, match="does not see the rows"):
+        con.execute(f"WITH t AS (SELECT * REPLACE (-x AS x) FROM main.t) {CALL}").fetchall()
+    with pytest.raises(duckdb.Error, match="does not see the rows"):
+        estimates(con, f"WITH t AS (SELECT * REPLACE (-x AS x) FROM main.t) {CALL}")
 
 
 def test_unrelated_changes_are_no_obstacle(con, small):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
@@ -31,6 +31,7 @@ class Table:
     columns: dict[str, ColumnType]
     label: str  # for messages and the saved model
     row_id: str = "ROW_NUMBER() OVER ()"  # an integer that tells identical rows apart
+    hidden: dict[str, ColumnType] = field(default_factory=dict)  # columns that SELECT * leaves out
 
 
 class Engine(ABC):
@@ -59,6 +60,14 @@ class Engine(ABC):
     @abstractmethod
     def keep(self, sql: str) -> Table:
         """Store a query's result in the database until the snapshot ends."""
+
+    @abstractmethod
+    def register(self, rows: pa.Table) -> str:
+        """A name for a small table of ours, until the snapshot ends."""
+
+    @abstractmethod
+    def scope(self) -> AbstractContextManager[None]:
+        """A span at whose end all that was kept or registered within it is dropped."""
 
     def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:  # noqa: B027
         """Refuse an expression that fails on some row, where the failure itself would do harm."""

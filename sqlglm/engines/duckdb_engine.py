@@ -20,7 +20,7 @@ from sqlglm.engines.base import ColumnType, Engine, Table
 from sqlglm.engines.duckdb_sources import resolve
 from sqlglm.errors import SqlglmError, counted
 
-_KINDS = {"varchar": "text", "uuid": "text", "double": "float"} | {
+_KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decimal"} | {
     kind: kind for kind in ("boolean", "enum", "float", "decimal", "date")
 }
 _LOCKS: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
@@ -64,6 +64,15 @@ class DuckDBEngine(Engine):
                     self.connection.rollback()
 
     @contextmanager
+    def scope(self) -> Iterator[None]:
+        outer = self._cleanup
+        try:
+            with ExitStack() as self._cleanup:
+                yield
+        finally:
+            self._cleanup = outer
+
+    @contextmanager
     def guarded(self) -> Iterator[None]:
         """Hold the connection, and turn DuckDB's errors into ours."""
         with self._lock:
@@ -78,13 +87,13 @@ class DuckDBEngine(Engine):
     def open(self, source: Any) -> Table:
         found = resolve(self.connection, source)
         sql = found.sql or self.register(found.relation)
-        if found.read_once:
+        if found.read_once or (found.derived and self._first_rows(sql) != self._first_rows(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
             return Table(kept.sql, kept.columns, found.label, kept.row_id)
-        return Table(sql, self.describe(f"SELECT * FROM {sql}"), found.label, found.row_id or Table.row_id)
+        hidden = {"filename": ColumnType("text")} if sql.startswith("read_parquet") else {}
+        return Table(sql, self.describe(f"SELECT * FROM {sql}"), found.label, found.row_id or Table.row_id, hidden)
 
     def register(self, rows: duckdb.DuckDBPyRelation | pa.Table) -> str:
-        """A name for rows that live in Python, until the transaction ends."""
         name = _temporary_name()
         self.connection.register(name, rows)
         self._undo(f"DROP VIEW IF EXISTS {name}")
@@ -92,8 +101,7 @@ class DuckDBEngine(Engine):
 
     def describe(self, sql: str) -> dict[str, ColumnType]:
         with self.guarded():
-            relation = self.connection.sql(sql)
-            return dict(zip(relation.columns, map(_column_type, relation.types), strict=True))
+            return column_types(self.connection.sql(sql))
 
     def query(self, sql: str) -> pa.Table:
         # Binding through a relation first means that a mistake does not abort the user's transaction.
@@ -130,6 +138,10 @@ class DuckDBEngine(Engine):
         with duckdb_udfs.serving(function) as handle:
             yield handle if self._has_udfs else None
 
+    def _first_rows(self, sql: str) -> pa.Table:
+        """A checksum that tells a view with random results, or with no fixed order, from a steady one."""
+        return self.query(f"SELECT sum(hash(sqlglm_row)) FROM (FROM {sql} LIMIT 2048) AS sqlglm_row")
+
     def _transaction_id(self) -> int:
         return self.connection.sql("SELECT txid_current()").fetchall()[0][0]
 
@@ -145,10 +157,14 @@ def _temporary_name() -> str:
     return f"sqlglm_{uuid.uuid4().hex}"
 
 
+def column_types(relation: duckdb.DuckDBPyRelation) -> dict[str, ColumnType]:
+    return dict(zip(relation.columns, map(_column_type, relation.types), strict=True))
+
+
 def _column_type(kind: Any) -> ColumnType:
     if kind.id == "enum":
         return ColumnType("enum", "ENUM", tuple(kind.children[0][1]))
-    if kind.id.endswith(("int", "integer")):
+    if kind.id.endswith(("int", "integer")) or (kind.id == "decimal" and str(kind).endswith(",0)")):
         return ColumnType("integer", str(kind))
     return ColumnType("timestamp" if kind.id.startswith("timestamp") else _KINDS.get(kind.id, "other"), str(kind))
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import duckdb
-import pyarrow as pa
 
-from sqlglm.engines.quoting import identifier, literal, qualified
+from sqlglm.engines.frames import frame_relation
+from sqlglm.engines.quoting import literal, qualified
 from sqlglm.errors import SqlglmError, unknown
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
@@ -25,32 +25,37 @@ class Source:
     sql: str | None = None  # what follows FROM, where SQL alone can reach the rows
     row_id: str | None = None
     read_once: bool = False  # too slow to read in every pass, or impossible to
+    derived: bool = False  # a query, which may give other rows each time it runs
 
 
 def resolve(con: duckdb.DuckDBPyConnection, source: Any) -> Source:
     if isinstance(source, os.PathLike):
         return _file(con, os.fspath(source))
     if isinstance(source, str):
-        return _file(con, source) if _PARQUET.search(source) or _TEXT.search(source) else _named(con, source)
+        is_file = (_PARQUET.search(source) or _TEXT.search(source)) and not is_table(con, source)
+        return _file(con, source) if is_file else _named(con, source)
     if isinstance(source, duckdb.DuckDBPyRelation):
-        return Source(source, "(relation)")
-    library = type(source).__module__.partition(".")[0]
-    if library == "pandas" and hasattr(source, "columns"):
-        return Source(con.from_df(source), "(pandas frame)")
-    if library == "polars" and hasattr(source, "collect_schema"):
-        frame = source.lazy().collect()
-        enums = {name: list(kind.categories) for name, kind in frame.schema.items() if type(kind).__name__ == "Enum"}
-        return Source(_with_enums(con.from_arrow(frame.to_arrow()), enums), "(polars frame)")
-    if isinstance(source, pa.RecordBatch):
-        source = pa.table(source)
-    if isinstance(source, pa.Table):
-        return Source(_with_enums(con.from_arrow(source), _ordered_dictionaries(source)), "(Arrow table)")
+        return Source(source, "(relation)", derived=True)
+    if (found := frame_relation(con, source)) is not None:
+        return Source(*found)
     if hasattr(source, "__arrow_c_stream__") or hasattr(source, "scanner"):
         return Source(con.from_arrow(source), "(Arrow stream)", read_once=not hasattr(source, "scanner"))
     raise SqlglmError(
         f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a Parquet or CSV path, "
         "a DuckDB relation, a pandas or polars frame, or an Arrow table."
     )
+
+
+def is_table(con: duckdb.DuckDBPyConnection, name: str) -> bool:
+    """Whether a name that looks like a file's, such as sales.csv, is that of a table or a view."""
+    objects = "SELECT database_name, schema_name, table_name FROM duckdb_tables() UNION ALL "
+    objects += "SELECT database_name, schema_name, view_name FROM duckdb_views() WHERE NOT internal"
+    spellings = (
+        spelling.lower()
+        for database, schema, table in con.sql(objects).fetchall()
+        for spelling in (table, f"{schema}.{table}", f"{database}.{table}", f"{database}.{schema}.{table}")
+    )
+    return name.lower() in spellings
 
 
 def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source:
@@ -64,7 +69,7 @@ def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source:
         with suppress(duckdb.BinderException):  # only a base table has a rowid, and a column may hide it
             if "rowid" not in map(str.lower, relation.columns) and con.sql(f"SELECT rowid FROM {sql}").columns:
                 return Source(relation, name, sql, "rowid")
-        return Source(relation, name, sql)
+        return Source(relation, name, sql, derived=True)
     known = con.sql(
         "SELECT table_name FROM duckdb_tables() UNION SELECT view_name FROM duckdb_views() WHERE NOT internal"
     ).fetchall()
@@ -102,21 +107,3 @@ def _starts_as_parquet(path: str) -> bool:
     with suppress(OSError), open(path, "rb") as file:
         return file.read(4) == b"PAR1"
     return False
-
-
-def _ordered_dictionaries(table: pa.Table) -> dict[str, list[str]]:
-    return {
-        field.name: table[field.name].combine_chunks().dictionary.cast(pa.string()).to_pylist()
-        for field in table.schema
-        if pa.types.is_dictionary(field.type) and field.type.ordered
-    }
-
-
-def _with_enums(relation: duckdb.DuckDBPyRelation, enums: dict[str, list[str]]) -> duckdb.DuckDBPyRelation:
-    """Ordered categories as ENUMs: DuckDB would read them as text and lose the order."""
-    casts = [
-        f"CAST(CAST({identifier(name)} AS VARCHAR) AS ENUM({', '.join(map(literal, levels))})) AS {identifier(name)}"
-        for name, levels in enums.items()
-        if levels
-    ]
-    return relation.project(f"* REPLACE ({', '.join(casts)})") if casts else relation

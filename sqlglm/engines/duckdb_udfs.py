@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from sqlglm.algebra import Array
 
-SCORE_ROOT, GRAM = "sqlglm_score_root", "sqlglm_gram"
+SCORE_ROOT, GRAM, NEAREST = "sqlglm_score_root", "sqlglm_gram", "sqlglm_nearest_centre"
 _FUNCTIONS: dict[int, Callable[..., Array]] = {}
 _HANDLES = itertools.count(1)
 _EQUIPPED: weakref.WeakSet[duckdb.DuckDBPyConnection] = weakref.WeakSet()
@@ -34,10 +34,10 @@ def create_function(con: duckdb.DuckDBPyConnection, name: str, function: Callabl
 def equip(con: duckdb.DuckDBPyConnection) -> bool:
     """Create the UDFs, and say whether the connection sees them: a transaction already open may not."""
     if con not in _EQUIPPED:
-        for name in (SCORE_ROOT, GRAM):
+        for name in (SCORE_ROOT, GRAM, NEAREST):
             create_function(con, name, _dispatch, return_type="DOUBLE", type="arrow", null_handling="special")
         try:
-            con.sql(f"SELECT {SCORE_ROOT}(0, 0), {GRAM}(0, 0)")
+            con.sql(f"SELECT {SCORE_ROOT}(0, 0), {GRAM}(0, 0), {NEAREST}(0, 0)")
         except duckdb.CatalogException:
             return False
         _EQUIPPED.add(con)

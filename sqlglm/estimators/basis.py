@@ -9,11 +9,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from sqlglm.algebra import ZERO, Array, Expr
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.formula.centring import can_centre, uncentring
 from sqlglm.formula.design import Design, Equation, build_design
+from sqlglm.options import Start
 from sqlglm.queries.centres import useful_centres
 from sqlglm.queries.moments import Request, moments
 from sqlglm.queries.rows import Rows
@@ -34,6 +36,20 @@ class Basis:
     @cached_property
     def to_reported(self) -> sparse.csr_array:
         return uncentring(self.centred) @ self.to_centred
+
+    def variances(self, covariance: Array) -> Array:
+        """Those of the coefficients as written, from the covariance of the working ones."""
+        return self.to_reported.multiply(self.to_reported @ covariance).sum(axis=1)
+
+    def working_coefficients(self, start: Start) -> Array:
+        reported = start.values_for(self.centred.names)[~self.aliased]
+        return splu(sparse.csc_array(self.to_reported[~self.aliased])).solve(reported)
+
+    def reported_predictors(self, x: Array) -> Array:
+        """Rows of working columns as rows of the columns as written, with NaN where aliased."""
+        reported = np.full((len(x), len(self.aliased)), np.nan)
+        reported[:, ~self.aliased] = splu(sparse.csc_array(self.to_reported[~self.aliased].T)).solve(x.T).T
+        return reported
 
 
 def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows) -> Basis:

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from sqlglm.algebra import Array
 from sqlglm.errors import listing
 from sqlglm.estimators.basis import Basis
-from sqlglm.solvers.newton import Ascent, Outcome, Point
+from sqlglm.solvers.newton import Ascent, Outcome
 
 
 @dataclass(frozen=True)
@@ -21,15 +19,16 @@ class Diagnosis:
     warnings: tuple[str, ...]
 
 
-def diagnose(ascent: Ascent, basis: Basis, infinite: Sequence[int] = ()) -> Diagnosis:
+def diagnose(ascent: Ascent, basis: Basis, infinite: Sequence[int] = (), doubts: Sequence[str] = ()) -> Diagnosis:
     names = np.array(basis.centred.names, object)
-    notes, warnings = np.full(len(names), None, object), []
-    converged = ascent.outcome is Outcome.CONVERGED
+    notes, warnings = np.full(len(names), None, object), list(doubts)
+    converged = ascent.outcome in (Outcome.CONVERGED, Outcome.APPROXIMATE) and not doubts
     separated = np.zeros(len(names), bool)
     separated[np.flatnonzero(~basis.aliased)[list(infinite)]] = True
     if ascent.outcome is Outcome.FLAT and ascent.previous is not None:
         # At a true maximum the variances settle. Those of coefficients on their way to infinity keep growing.
-        growing = _variances(ascent.point, basis.to_reported) > 1.2 * _variances(ascent.previous, basis.to_reported)
+        now, before = (basis.variances(point.factor.inverse()) for point in (ascent.point, ascent.previous))
+        growing = now > 1.2 * before
         separated |= growing & ~basis.aliased
         converged = bool(growing.any()) or ascent.point.distance < 1e-4
     if converged and separated.any():
@@ -39,7 +38,9 @@ def diagnose(ascent: Ascent, basis: Basis, infinite: Sequence[int] = ()) -> Diag
             "nothing. The other terms are right. Merge or leave out the levels with no events, or drop the term that "
             "predicts the response perfectly."
         )
-    if ascent.outcome is Outcome.BLOCKED:
+    if doubts:
+        notes[:] = "not converged"
+    elif ascent.outcome is Outcome.BLOCKED:
         notes[:] = "not converged"
         warnings.append(
             "The maximum lies on the boundary of the valid means, where the fit did not converge in the usual sense. "
@@ -60,7 +61,3 @@ def diagnose(ascent: Ascent, basis: Basis, infinite: Sequence[int] = ()) -> Diag
         )
     notes[basis.aliased] = "aliased"
     return Diagnosis(converged, tuple(notes), tuple(warnings))
-
-
-def _variances(point: Point, to_reported: sparse.csr_array) -> Array:
-    return to_reported.multiply(to_reported @ point.factor.inverse()).sum(axis=1)

@@ -14,12 +14,13 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.blocks import block_pass
+from sqlglm.estimators.blocks import BlockPass, block_pass, split_key
 from sqlglm.estimators.dataset import RESPONSE
 from sqlglm.estimators.glm import Setup
+from sqlglm.estimators.partitions import Partition
 from sqlglm.estimators.problem import Evaluation, Problem
 from sqlglm.estimators.search import MAX_ITERATIONS, Search, Step
-from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.families.exponential import Binomial
 from sqlglm.options import Options
 from sqlglm.queries.moments import cost
 from sqlglm.solvers.linear import pivots_in_order
@@ -27,18 +28,40 @@ from sqlglm.solvers.newton import Ascent, Outcome, Point, maximise
 from sqlglm.solvers.representatives import corrected_fit
 
 
-def maximum_likelihood(setup: Setup, options: Options) -> tuple[Ascent, Search]:
-    search = Search(setup.problem, options.iterations or MAX_ITERATIONS)
-    start = _from_pilot(setup, search, rasmr=options.method != "irls")
-    if isinstance(start, Ascent):
-        return start, search
+def maximum_likelihood(
+    setup: Setup, options: Options, guess: Array | None = None, partition: Partition | None = None
+) -> tuple[Ascent, Search]:
+    problem = setup.problem if partition is None else replace(setup.problem, rows=partition.rows)
+    search, rasmr = Search(problem, options.iterations or MAX_ITERATIONS), options.method != "irls"
+    start = None if guess is None else _from_guess(setup, search, guess)
+    start = start or _from_pilot(setup, search, rasmr, partition)
     if start is None:
-        search.problem = setup.problem
-        start = setup.first_step().valid_start(search.evaluate, setup.problem.family)
-    return search.newton(start), search
+        search.problem = problem
+        start = setup.first_step().valid_start(search.evaluate, problem.family)
+    ascent = start if isinstance(start, Ascent) else search.newton(start)
+    if rasmr and search.blocks is None:  # the table was its own pilot, or the pilot was of no use
+        _blocks(search, partition, ascent.coefficients)
+    return ascent, search
 
 
-def _from_pilot(setup: Setup, search: Search, rasmr: bool) -> Ascent | Point | None:
+def _from_guess(setup: Setup, search: Search, guess: Array) -> Ascent | Point | None:
+    """The user's start, unless it is invalid or worse than a constant mean."""
+    point = search.evaluate(guess)
+    if not point.valid or point.loss > 2 * setup.flat_loss:
+        return None
+    return point if setup.pilot is None else _finish(search, setup.pilot, point)
+
+
+def _blocks(search: Search, partition: Partition | None, coefficients: Array, exact: bool = False) -> BlockPass:
+    problem = search.problem
+    key = split_key(problem, partition, problem.etas(coefficients)[0], [0.0], signed=True)
+    found = block_pass(problem, coefficients, key, 4 * (partition.size if partition else 1), exact=exact)
+    if found.valid:
+        search.blocks = (found.blocks, coefficients)
+    return found
+
+
+def _from_pilot(setup: Setup, search: Search, rasmr: bool, partition: Partition | None) -> Ascent | Point | None:
     """The maximum; or a start for Newton passes; or None, where there is no pilot or it has misled us."""
     if setup.pilot is None:
         return None
@@ -47,9 +70,10 @@ def _from_pilot(setup: Setup, search: Search, rasmr: bool) -> Ascent | Point | N
     if guess is None:
         return None
     guess, infinite = _push_separated(setup, guess)
-    search.problem, pilot = replace(setup.problem, infinite=infinite), setup.pilot
+    search.problem, pilot = replace(search.problem, infinite=infinite), setup.pilot
     expected = math.sqrt(len(guess) * setup.data.profile.size / (pilot.rows.size or 1))  # in standard errors
-    point = _rasmr_passes(search, pilot, guess, expected) if rasmr and seen.all() else search.evaluate(guess)
+    use_rasmr = rasmr and seen.all()
+    point = _rasmr_passes(search, pilot, partition, guess, expected) if use_rasmr else search.evaluate(guess)
     if point is None or not point.valid or point.distance > 30 * expected:
         return None
     return _finish(search, pilot, point) if seen.all() else point
@@ -103,23 +127,27 @@ def _push_separated(setup: Setup, guess: Array) -> tuple[Array, tuple[int, ...]]
     return pushed, tuple(infinite)
 
 
-def _rasmr_passes(search: Search, pilot: Problem, coefficients: Array, expected: float) -> Evaluation | None:
+def _rasmr_passes(
+    search: Search, pilot: Problem, partition: Partition | None, coefficients: Array, expected: float
+) -> Evaluation | None:
     """RASMR passes for as long as they pay, and then one that sums the information."""
-    problem, family = search.problem, search.problem.family
-    assert isinstance(family, ExponentialFamily)
-    if problem.tolerance.quadratic or cost(problem.design, 1) < 1.5 * cost(problem.design, 0):
-        search.blocks = block_pass(problem, coefficients, exact=True)  # the information comes almost free
-        return search.blocks.exact and search.note("rasmr", search.blocks.exact)
+    problem = search.problem
+    almost_free = problem.tolerance.quadratic or cost(problem.design, 1) < 1.5 * cost(problem.design, 0)
+    if almost_free and partition is None:
+        exact = _blocks(search, None, coefficients, exact=True).exact
+        return exact and search.note("rasmr", exact)
     guide = pilot.evaluate(coefficients, inference=False)
     rate, last = 1.3 * expected / math.sqrt(problem.rows.size or 1), None  # how fast the distance shrinks
     while guide.valid and search.iterations_left > 1:
-        blocks = block_pass(problem, coefficients)
-        point = Point(coefficients, guide.loss, blocks.score, guide.curvature, guide.dispersion)
-        if not blocks.valid or point.distance > (30 * expected if last is None else last.distance):
+        found = _blocks(search, partition, coefficients)
+        if not found.valid:
             return None if last is None else search.evaluate(last.coefficients)
-        search.blocks = blocks
+        point = Point(coefficients, guide.loss, found.scores.sum(axis=0), guide.curvature, guide.dispersion)
+        if point.distance > (30 * expected if last is None else last.distance):
+            return None if last is None else search.evaluate(last.coefficients)
         search.history.append(Step("rasmr", coefficients, None, point.distance))
-        fitted = corrected_fit(family, blocks.representatives.only(blocks.faithful), point)
+        faithful = found.blocks.only(np.abs(found.blocks.one - 1) < 0.25)  # the rest curve unlike their blocks
+        fitted = corrected_fit(problem.exponential, faithful.representatives(coefficients), point)
         coefficients = fitted.coefficients if fitted.outcome is Outcome.CONVERGED else coefficients + point.step
         rate = rate if last is None else point.distance / max(last.distance, 1e-300)
         following = replace(point, coefficients=coefficients, score=rate * point.score)

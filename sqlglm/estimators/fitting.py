@@ -1,15 +1,55 @@
 """`fit`: choose the method and run it."""
 
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from sqlglm.errors import SqlglmError
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.exact import maximum_likelihood
 from sqlglm.estimators.glm import set_up
+from sqlglm.estimators.partitions import make_partition
+from sqlglm.estimators.published import published_fit
 from sqlglm.estimators.report import glm_record
 from sqlglm.estimators.response import read_response
 from sqlglm.options import Options
 from sqlglm.results.record import Record
 
+# The options that only some methods take.
+_OWN_OPTIONS = {
+    "method='rasmr'": {"partition", "iterations", "start"},
+    "method='irls'": {"iterations", "start"},
+    "method='rasmr' with exact=False": {"partition", "iterations", "start", "delta", "decay"},
+    "method='smr'": {"partition", "iterations", "start", "decay"},
+    "method='mr'": {"partition", "representative"},
+}
+
+
+def is_exact(options: Options) -> bool:
+    """Whether the method gives the maximum likelihood estimate. Options that it cannot honour are refused."""
+    method = options.method or "rasmr"
+    exact = method in ("rasmr", "irls") if options.exact is None else options.exact
+    if method != "rasmr" and exact != (method == "irls"):
+        raise SqlglmError(f"exact={exact} does not apply to method={method!r}. Leave it out, or use method='rasmr'.")
+    label = f"method={method!r}" + (" with exact=False" if method == "rasmr" and not exact else "")
+    others: Collection[str] = set().union(*_OWN_OPTIONS.values()) - _OWN_OPTIONS[label]
+    for name in sorted(others):
+        if getattr(options, name) is not None:
+            takers = " or ".join(taker for taker, own in _OWN_OPTIONS.items() if name in own)
+            raise SqlglmError(f"The option {name!r} does not apply to {label}. Leave it out, or use {takers}.")
+    return exact
+
 
 def fit_model(data: Dataset, options: Options) -> Record:
+    exact = is_exact(options)
     setup = set_up(data, read_response(data, options), options)
-    ascent, search = maximum_likelihood(setup, options)
-    return glm_record(setup, ascent, search, options.method or "rasmr")
+    start = None if options.start is None else setup.basis.working_coefficients(options.start)
+    partition = None
+    if options.partition is not None or not exact:
+        partition = make_partition(
+            data, options.partition, setup.problem.y, setup.problem.design.size, options.seed or 0
+        )
+    if partition is None or exact:
+        return glm_record(setup, *maximum_likelihood(setup, options, start, partition), options)
+    ascent, search, doubts = published_fit(setup, partition, start, options)
+    return glm_record(setup, ascent, search, options, doubts, [f"The partition is {partition.text}."])

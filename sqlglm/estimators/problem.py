@@ -10,7 +10,7 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr
 from sqlglm.families.base import Family, RowTerms, Square
-from sqlglm.families.exponential import Gaussian
+from sqlglm.families.exponential import ExponentialFamily, Gaussian
 from sqlglm.formula.design import Design
 from sqlglm.queries.moments import Moments, Request, moments
 from sqlglm.queries.rows import Rows
@@ -40,6 +40,12 @@ class Problem:
     @property
     def df_residual(self) -> float:
         return self.n_obs - self.design.size
+
+    @property
+    def exponential(self) -> ExponentialFamily:
+        """The family, for the methods that only such a family has."""
+        assert isinstance(self.family, ExponentialFamily)
+        return self.family
 
     def etas(self, coefficients: Array) -> list[Expr]:
         return [self.design.linear(coefficients, part) + offset for part, offset in enumerate(self.offsets)]

@@ -4,25 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from sqlglm.algebra import ONE, Array, column, evaluate
 from sqlglm.estimators.basis import Basis
+from sqlglm.estimators.blocks import Blocks
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.diagnosis import diagnose
 from sqlglm.estimators.glm import Setup, null_deviance
 from sqlglm.estimators.problem import Evaluation
 from sqlglm.estimators.search import Search, Step
 from sqlglm.families.base import Totals
+from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import Equation
 from sqlglm.formula.terms import Names
+from sqlglm.options import Options
 from sqlglm.results.record import HISTORY, Record, Specification, Spelling
 from sqlglm.solvers.linear import Factorisation
-from sqlglm.solvers.newton import Ascent
+from sqlglm.solvers.newton import Ascent, Outcome
 
 
-def glm_record(setup: Setup, ascent: Ascent, search: Search, method: str) -> Record:
+def glm_record(
+    setup: Setup,
+    ascent: Ascent,
+    search: Search,
+    options: Options,
+    doubts: Sequence[str] = (),
+    remarks: Sequence[str] = (),
+) -> Record:
     data, response, problem, basis = setup.data, setup.response, setup.problem, setup.basis
     family, point = problem.family, ascent.point
     assert isinstance(point, Evaluation)
@@ -33,7 +46,7 @@ def glm_record(setup: Setup, ascent: Ascent, search: Search, method: str) -> Rec
         dispersion = ascent.loss / problem.df_residual
     covariance = dispersion * Factorisation(point.information).inverse()
     totals = Totals(ascent.loss, setup.constant, response.n_obs, response.total_weight)
-    diagnosis = diagnose(ascent, basis, search.problem.infinite)
+    diagnosis = diagnose(ascent, basis, search.problem.infinite, doubts)
     null = null_deviance(setup)
     figures = {
         "n_obs": whole_if_possible(response.n_obs),
@@ -48,10 +61,23 @@ def glm_record(setup: Setup, ascent: Ascent, search: Search, method: str) -> Rec
         ),
         "dispersion": None if math.isnan(dispersion) else dispersion,
         "converged": diagnosis.converged,
-        "iterations": len(search.history),
+        "iterations": len(search.history) - (ascent.outcome is Outcome.APPROXIMATE),
         "passes": data.scan.monitor.passes,
     }
-    remarks = []
+    remarks, tables = list(remarks), {}
+    if search.blocks is not None:
+        tables["representatives"] = _representatives(setup, *search.blocks, ascent.coefficients)
+        if family.has_likelihood:
+            likelihood = representatives_likelihood(setup, *search.blocks, ascent.coefficients)
+            own = criteria(likelihood, problem.design.size + family.estimates_dispersion, response.n_obs)
+            figures |= {f"{name}_representatives": own[name] for name in ("aic", "bic")}
+    if ascent.outcome is Outcome.APPROXIMATE:
+        errors = np.sqrt(basis.variances(point.factor.inverse()) * max(point.dispersion, 1e-300))[~basis.aliased]
+        distance = float(np.max(np.abs(basis.to_reported @ point.step)[~basis.aliased] / errors))
+        figures["distance_from_mle"] = distance
+        remarks.append(
+            f"The estimate is approximate: up to {distance:.2g} standard errors from the maximum likelihood."
+        )
     if not response.family_given:
         reason = "has two values" if family.name == "binomial" else "has more than two values"
         remarks.append(f"No family was given: {family.name}, because the response {reason}.")
@@ -59,7 +85,7 @@ def glm_record(setup: Setup, ascent: Ascent, search: Search, method: str) -> Rec
         remarks.append(f"The event is {data.formula.response[0].name} = {response.event}.")
     return Record(
         specification=specify(data, basis, data.equations, family.name, family.link.name),
-        method=method,
+        method=options.method or "rasmr",
         source=data.scan.table.label,
         coefficients=basis.to_centred @ ascent.coefficients,
         covariance=basis.to_centred @ (basis.to_centred @ covariance).T,
@@ -69,6 +95,33 @@ def glm_record(setup: Setup, ascent: Ascent, search: Search, method: str) -> Rec
         remarks=tuple(remarks),
         warnings=diagnosis.warnings,
         history=history_table(search.history, basis),
+        tables=tables,
+    )
+
+
+def representatives_likelihood(setup: Setup, blocks: Blocks, anchor: Array, coefficients: Array) -> float:
+    """The log-likelihood of n copies of each representative (section 3.1 of the paper)."""
+    family, points = setup.problem.exponential, blocks.representatives(anchor)
+    if isinstance(family, Binomial):  # a block's n counts trials, each a success or a failure
+        family = replace(family, binary=True)
+    constant = points.n @ evaluate([family.constant(column("y"), ONE, ONE)], y=points.y)[0]
+    size = float(points.n.sum())
+    return family.log_likelihood(Totals(points.point(family, coefficients).loss, float(constant), size, size))
+
+
+def _representatives(setup: Setup, blocks: Blocks, anchor: Array, coefficients: Array) -> pa.Table:
+    blocks = blocks.only(blocks.matched)
+    blocks = blocks.only(np.lexsort((blocks.eta, blocks.y, blocks.block)))
+    x = setup.basis.reported_predictors(blocks.x)
+    return pa.table(
+        {
+            "block": blocks.block,
+            "n": blocks.n,
+            "y": blocks.y,
+            "eta": blocks.representatives(anchor).eta(coefficients),
+            "predictors": pa.ListArray.from_arrays(np.arange(len(x) + 1) * x.shape[1], x.ravel()),
+            "delta_ratio": pa.array(blocks.delta_ratio, from_pandas=True),
+        }
     )
 
 
@@ -107,6 +160,6 @@ def specify(data: Dataset, basis: Basis, equations: Sequence[Equation], family: 
 def history_table(history: Sequence[Step], basis: Basis) -> pa.Table:
     rows = [
         (number, step.kind, step.loss, step.distance, (basis.to_reported @ step.coefficients).tolist())
-        for number, step in enumerate(history, 1)
+        for number, step in enumerate(history, 0 if history and history[0].distance is None else 1)
     ]
     return pa.Table.from_pylist([dict(zip(HISTORY.names, row, strict=True)) for row in rows], HISTORY)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.estimators.blocks import BlockSums
+from sqlglm.estimators.blocks import Blocks
 from sqlglm.estimators.problem import Evaluation, Problem
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.solvers.newton import Ascent, Outcome, Point, maximise
@@ -32,7 +32,7 @@ class Search:
     problem: Problem
     iterations: int = MAX_ITERATIONS
     history: list[Step] = field(default_factory=list)
-    blocks: BlockSums | None = None  # of the latest RASMR pass
+    blocks: tuple[Blocks, Array] | None = None  # the latest representatives, and the coefficients they were built at
 
     @property
     def iterations_left(self) -> int:
@@ -70,8 +70,7 @@ def _follow_barrier(problem: Problem, coefficients: Array) -> Array:
 
     A small pseudo-count on every row is a logarithmic barrier. It is shrunk until it no longer matters.
     """
-    family = problem.family
-    assert isinstance(family, ExponentialFamily)
+    family = problem.exponential
     loose = replace(family, binary=False) if isinstance(family, Binomial) else family
     for amount in np.logspace(-2, -10, 9):
         softened = replace(problem, family=loose, y=family.softened(problem.y, amount) or problem.y)

@@ -12,7 +12,6 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.problem import Problem
 from sqlglm.families.base import Family
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.queries.moments import Request, moments
 from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Point
@@ -45,8 +44,7 @@ class FirstStep:
 
 
 def first_step(problem: Problem, average: float, offset_range: tuple[float, float]) -> FirstStep:
-    family = problem.family
-    assert isinstance(family, ExponentialFamily)
+    family = problem.exponential
     eta = family.link.guess(family.first_mean(problem.y, average))
     terms = family.terms([eta], problem.y)
     weight = problem.weight * terms.information[0][0]

@@ -46,9 +46,10 @@ def as_level(sql: str, kind: ColumnType, name: str, dialect: Dialect) -> str:
     _check_scalar(kind, name)
     if kind.kind in ("integer", "boolean"):
         return sql
-    if kind.kind in NUMERIC:
-        return dialect.nan_as_null(dialect.render(cast(sql, "double")))
-    return dialect.render(cast(sql, "text"))
+    if kind.kind in NUMERIC:  # by way of text, a FLOAT's 0.2 is 0.2
+        value = cast(sql, "text") if kind.kind == "float" and kind.name != "DOUBLE" else sql
+        return dialect.nan_as_null(dialect.render(cast(value, "double")))
+    return dialect.render(cast(cast(sql, kind.kind) if kind.kind in ("date", "timestamp") else sql, "text"))
 
 
 def _check_scalar(kind: ColumnType, name: str) -> None:

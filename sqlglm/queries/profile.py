@@ -118,13 +118,13 @@ def _summarise(
     scan.monitor.announce("profiling the columns")
     result = scan.run(select({**named(factors), **items, "cells": "COUNT(*)"}, source, groups=groups))
     kept = [name for name in ("n", f"low_{response}", f"high_{response}") if name in aggregates]
-    levels = {name: _ordered_levels(scan.fields[name], result[name], result.select(kept)) for name in factors}
+    levels = {name: ordered_levels(scan.fields[name], result[name], result.select(kept)) for name in factors}
     for name in factors:
         result = result.filter(result[name].is_null())
     return {name: value if value is not None else 0 for name, value in result.to_pylist()[0].items()}, levels
 
 
-def _ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dict[Level, dict]:
+def ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dict[Level, dict]:
     present = values.is_valid()
     found = {
         int(level) if isinstance(level, Decimal) else level: row

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pyarrow as pa
 from sqlglot import exp
 
 from sqlglm.algebra import ONE, Array, Expr, column, columns_of
@@ -19,7 +20,7 @@ from sqlglm.queries.dialects import Dialect, dialect_named
 from sqlglm.queries.fields import Field
 from sqlglm.queries.lowering import lower
 from sqlglm.queries.scan import Scan
-from sqlglm.queries.trees import Tree, function, named, node, select
+from sqlglm.queries.trees import Tree, function, named, node, select, subquery
 
 Aggregates = Mapping[str, tuple[str, Expr]]  # alias -> (SUM, MIN or MAX; its argument)
 _ROW_ID = "row_id"
@@ -98,10 +99,27 @@ class Rows:
         result = self.aggregate({name: ("SUM", term) for name, term in terms.items()}, {}, activity)
         return {name: float(result[name][0]) if result["n_rows"][0] else 0.0 for name in terms}
 
-    def keep(self, extra: Mapping[str, Expr], activity: str) -> Rows:
+    def fetch(self, values: Sequence[Expr], activity: str) -> Array:
+        """The rows themselves, a column for each value. Only for a sample."""
+        found = self.run(self.project({f"v{index}": value for index, value in enumerate(values)}), activity)
+        return np.column_stack(list(found.values()))
+
+    def with_input(self, name: str, read: str, source: Input) -> Rows:
+        return replace(self, reads={**self.reads, name: read}, inputs={**self.inputs, name: source})
+
+    def attach(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
+        """Join on a small table of ours by an integer key. Its columns are NULL where it lacks the key."""
+        stem = f"attached{len(self.inputs)}"
+        names = [f"{stem}_{index}" for index in range(len(columns))]
+        table = self.engine.register(pa.table([keys, *map(np.ascontiguousarray, columns)], [stem, *names]))
+        own = self.project({**{name: column(name) for name in self.inputs}, f"{stem}_key": key})
+        source = f"{self.dialect.render(subquery(own, 't'))} LEFT JOIN {table} ON {stem}_key = {stem}"
+        rows = replace(self._over(source, [*self.inputs, *names], self.size), monitor=self.monitor)
+        return rows, [column(name) for name in names]
+
+    def keep(self, extra: Mapping[str, Expr], activity: str, names: Iterable[str] | None = None) -> Rows:
         """These rows, with more columns, stored in the database. Passes over them are not counted."""
-        names = [name for name, source in self.inputs.items() if source.reads != _ROW_ID]
-        outputs = {**{name: column(name) for name in names}, **extra, _ROW_ID: column(_ROW_ID)}
+        outputs = {name: column(name) for name in names or self.inputs if not name.startswith("uniform")} | dict(extra)
         self.monitor.announce(activity)
         table = self.engine.keep(self.dialect.render(self.project(outputs)))
         size = self.engine.query(f"SELECT COUNT(*) FROM {table.sql}")[0][0].as_py()
@@ -125,11 +143,11 @@ def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level]], size: int, cel
     """The scan's rows, with each factor as the position of its level."""
     reads = {name: source.sql for name, source in scan.fields.items()} | {_ROW_ID: scan.table.row_id}
     inputs = {name: Input(name, name) for name in reads}
-    inputs |= {name: _coded(name, scan.fields[name], found, scan.dialect) for name, found in levels.items()}
+    inputs |= {name: coded_input(name, scan.fields[name], found, scan.dialect) for name, found in levels.items()}
     return Rows(scan.engine, scan.monitor, scan.table.sql, scan.conditions, reads, inputs, size, cells)
 
 
-def _coded(name: str, source: Field, levels: Sequence[Level], dialect: Dialect) -> Input:
+def coded_input(name: str, source: Field, levels: Sequence[Level], dialect: Dialect) -> Input:
     """The cheapest way from a level to its position: arithmetic, a list, a short CASE, or else a hash join."""
     number, values = None, np.array([])
     if source.type.kind == "enum":

@@ -66,26 +66,29 @@ def open_scan(
     where: str | None,
 ) -> Scan:
     """Bind the variables. Those under `either` are factors if their type or C() says so."""
-    dialect = dialect_named(engine.dialect)
-    condition = None
+    scan = Scan(engine, table, monitor, {})
     if where is not None:
-        condition = bind(where, table.columns, dialect)
+        condition = bind(where, table.columns, scan.dialect)
         if _type_of(engine, table, condition, where).kind != "boolean":
             raise SqlglmError(f"where={where[:200]!r} is not a condition. Compare it with something, as in 'x > 0'.")
         engine.check_evaluates(table, condition, where, None)
-    fields = {}
-    for name, variable in {**numbers, **either}.items():
-        sql = raw_sql(variable, table.columns, dialect)
-        if variable.column is None:
-            kind = _type_of(engine, table, sql, variable.name)
-            engine.check_evaluates(table, sql, variable.name, condition)
-        else:
-            kind = table.columns[variable.column]
-        factor = name in either and (variable.as_factor or kind.kind in CATEGORICAL)
-        if not (factor and kind.kind == "enum"):  # an ENUM groups fastest as it is
-            sql = (as_level if factor else as_number)(sql, kind, variable.name, dialect)
-        fields[name] = Field(variable, kind, factor, sql)
-    return Scan(engine, table, monitor, fields, (condition,) if condition else ())
+        scan = scan.also([condition])
+    fields = {name: bind_field(scan, variable, name in either) for name, variable in {**numbers, **either}.items()}
+    return replace(scan, fields=fields)
+
+
+def bind_field(scan: Scan, variable: Variable, may_be_factor: bool) -> Field:
+    table = scan.table
+    sql = raw_sql(variable, table.columns, scan.dialect)
+    if variable.column is None:
+        kind = _type_of(scan.engine, table, sql, variable.name)
+        scan.engine.check_evaluates(table, sql, variable.name, " AND ".join(f"({each})" for each in scan.conditions))
+    else:
+        kind = table.columns[variable.column]
+    factor = may_be_factor and (variable.as_factor or kind.kind in CATEGORICAL)
+    if not (factor and kind.kind == "enum"):  # an ENUM groups fastest as it is
+        sql = (as_level if factor else as_number)(sql, kind, variable.name, scan.dialect)
+    return Field(variable, kind, factor, sql)
 
 
 def _type_of(engine: Engine, table: Table, sql: str, name: str) -> ColumnType:

@@ -13,6 +13,7 @@ from sqlglm.algebra import Array
 from sqlglm.engines.registry import engine_for
 from sqlglm.results import prediction, store
 from sqlglm.results.record import Record
+from sqlglm.results.representatives import widened
 from sqlglm.results.summary import summarise
 from sqlglm.results.tidy import tidy_table
 
@@ -51,6 +52,12 @@ class Model:
     def history(self) -> pa.Table:
         """A row for each iteration on the full data."""
         return self._record.history
+
+    @property
+    def representatives(self) -> pa.Table | None:
+        """The points that stood for the rows in the last pass that built any."""
+        table = self._record.tables.get("representatives")
+        return None if table is None else widened(table, self._record.specification.design.names)
 
     def tidy(self) -> pa.Table:
         """A row for each term: its estimate, standard error, Wald test and 95% interval, and a note."""

@@ -9,8 +9,8 @@ from typing import Any
 import duckdb
 
 from sqlglm.algebra import Expr, where
-from sqlglm.engines.base import ColumnType
-from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.base import NUMERIC, ColumnType
+from sqlglm.engines.duckdb_engine import DuckDBEngine, column_types
 from sqlglm.engines.duckdb_sources import resolve
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, unknown
@@ -51,10 +51,17 @@ def predict(
 ) -> duckdb.DuckDBPyRelation:
     with engine.guarded():
         found = resolve(engine.connection, source)
-        names = Names(found.relation.columns)
-        for name in specification.columns:
-            if names.find(name) is None:
+        types = column_types(found.relation)
+        names = Names(types)
+        for name, kind in specification.columns.items():
+            if (match := names.find(name)) is None:
                 raise SqlglmError(
                     f"{found.label!r} lacks a column of the model. {unknown('column', name, names.columns)}"
+                )
+            numbers, times, given = (*NUMERIC, "boolean"), ("date", "timestamp"), types[match]
+            if any(kind in group and given.kind not in group for group in (numbers, times)):
+                raise SqlglmError(
+                    f"The column {name!r} was of the kind {kind} in the fit, and is {given.name} in {found.label!r}. "
+                    "Convert it with CAST."
                 )
         return found.relation.project(select_list(specification, outputs))

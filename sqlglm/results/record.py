@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -65,6 +65,7 @@ class Record:
     remarks: tuple[str, ...]  # sentences for the summary
     warnings: tuple[str, ...]
     history: pa.Table
+    tables: Mapping[str, pa.Table] = field(default_factory=dict)  # each is saved as sqlglm_<its name>
 
     @cached_property
     def reported(self) -> tuple[Array, Array]:

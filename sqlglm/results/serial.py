@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 
 
 def to_json(record: Record) -> str:
-    """All but the covariance, which is too large for text."""
+    """All but the covariance and the tables, which are too large for text."""
     content = {
         **asdict(record.specification),
         "method": record.method,
@@ -30,11 +30,12 @@ def to_json(record: Record) -> str:
         "remarks": record.remarks,
         "warnings": record.warnings,
         "history": record.history.to_pylist(),
+        "tables": {name: table.column_names for name, table in record.tables.items()},
     }
     return json.dumps(content)
 
 
-def from_json(text: str, covariance: Sequence[float]) -> Record:
+def from_json(text: str, covariance: Sequence[float], read_table: Callable[[str, list[str]], pa.Table]) -> Record:
     content = json.loads(text)
     specification = Specification(
         formula=content["formula"],
@@ -59,6 +60,7 @@ def from_json(text: str, covariance: Sequence[float]) -> Record:
         remarks=tuple(content["remarks"]),
         warnings=tuple(content["warnings"]),
         history=pa.Table.from_pylist(content["history"], HISTORY),
+        tables={name: read_table(name, columns) for name, columns in content["tables"].items()},
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import threading
 
+import numpy as np
 import pyarrow as pa
 
 from sqlglm.engines.duckdb_engine import DuckDBEngine
@@ -16,7 +17,7 @@ from sqlglm.results.serial import FORMAT_VERSION, from_json, to_json
 from sqlglm.results.tidy import tidy_table
 from sqlglm.scripts import read_script
 
-MODELS, COEFFICIENTS = "sqlglm_models", "sqlglm_coefficients"
+MODELS = "sqlglm_models"
 _HERE = "database_name = current_database() AND schema_name = current_schema()"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
@@ -48,11 +49,9 @@ def save(engine: DuckDBEngine, record: Record, name: str) -> None:
         "specification": to_json(record),
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
-    terms = tidy_table(record)
-    contents = {
-        MODELS: pa.Table.from_pylist([head]).append_column("covariance", covariance),
-        COEFFICIENTS: terms.append_column("position", pa.array(range(1, terms.num_rows + 1))),
-    }
+    contents = {MODELS: pa.Table.from_pylist([head]).append_column("covariance", covariance)}
+    for kind, rows in {"coefficients": tidy_table(record), **record.tables}.items():
+        contents[f"sqlglm_{kind}"] = rows.append_column("position", pa.array(np.arange(1, rows.num_rows + 1)))
     macro = read_script("predict.sql").format(
         macro=_macro(name), columns=prediction.select_list(specification, {"prediction": prediction.mean(record)})
     )
@@ -68,18 +67,22 @@ def save(engine: DuckDBEngine, record: Record, name: str) -> None:
 
 
 def load(engine: DuckDBEngine, name: str) -> Record:
+    def read(kind: str, columns: list[str], order: str = "position") -> pa.Table:
+        source = f"{identifier(f'sqlglm_{kind}')} WHERE {_same_name('model', name)}"
+        return engine.query(f"SELECT {', '.join(map(identifier, columns))} FROM {source} ORDER BY {order}")
+
     with engine.transaction(commit=False):
         _check_saved(engine, name)
-        query = f"SELECT format_version, specification, covariance FROM {MODELS} WHERE {_same_name('model', name)}"
-        version, text, covariance = (values[0] for values in engine.query(query).columns)
-    if version.as_py() > FORMAT_VERSION:
-        raise SqlglmError(
-            f"{name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
-        )
-    try:
-        return from_json(text.as_py(), covariance.values.to_numpy(zero_copy_only=False))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise SqlglmError(f"The saved model {name!r} is damaged ({error!r}). Fit it and save it again.") from None
+        head = read("models", ["format_version", "specification", "covariance"], "model")
+        version, text, covariance = (values[0] for values in head.columns)
+        if version.as_py() > FORMAT_VERSION:
+            raise SqlglmError(
+                f"{name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
+            )
+        try:
+            return from_json(text.as_py(), covariance.values.to_numpy(zero_copy_only=False), read)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise SqlglmError(f"The saved model {name!r} is damaged ({error!r}). Fit it and save it again.") from None
 
 
 def drop(engine: DuckDBEngine, name: str) -> None:

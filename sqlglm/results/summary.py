@@ -27,6 +27,8 @@ def summarise(record: Record) -> str:
         rows.append([printable(row["term"]), *numbers, _p_value(row["p_value"]), row["note"] or ""])
     fit = [f"{label} {_figure(figures[name])}" for name, label in _FIGURES.items() if figures.get(name) is not None]
     state = "Converged" if figures["converged"] else "Not converged"
+    if figures["converged"] and "distance_from_mle" in figures:
+        state = "Stopped"
     dispersion = f"Dispersion {_number(figures['dispersion'], '.6g')}. " if record.t_degrees is not None else ""
     heading = [
         specification.formula,

@@ -56,6 +56,7 @@ class Outcome(enum.Enum):
     FLAT = "flat"  # the likelihood has stopped rising, though the coefficients have not stopped moving
     STALLED = "stalled"  # no step along the Newton direction helps
     BLOCKED = "blocked"  # the steps keep running into invalid means
+    APPROXIMATE = "approximate"  # a method that does not seek the maximum has finished
     OUT_OF_ITERATIONS = "out of iterations"
 
 

@@ -17,7 +17,8 @@ FORMULA = "y ~ x + g"
 
 
 def leftovers(con):
-    query = "SELECT table_name FROM duckdb_tables() WHERE temporary UNION FROM (SELECT view_name FROM duckdb_views() WHERE NOT internal)"
+    query = """SELECT table_name FROM duckdb_tables() WHERE temporary
+        UNION SELECT view_name FROM duckdb_views() WHERE NOT internal"""
     return con.sql(query).fetchall()
 
 
@@ -72,9 +73,30 @@ def test_a_fit_sees_one_snapshot(con, frame, monkeypatch):
     assert con.sql("SELECT count(*) FROM t").fetchall()[0][0] > len(frame)
 
 
-def test_a_source_that_changes_is_refused(con, small):
+def test_a_source_with_random_results_is_drawn_once(con, small):
+    con.execute("CREATE VIEW noisy AS SELECT *, random() AS r FROM t")
+    assert sqlglm.fit(con, con.sql("FROM noisy WHERE r < 0.5"), "y ~ x + r").glance()["converged"]
+
+
+def test_a_file_that_changes_is_refused(con, small, tmp_path, monkeypatch):
+    small.to_parquet(tmp_path / "a.parquet")
+    on_pass(monkeypatch, 3, lambda: small.to_parquet(tmp_path / "b.parquet"))
     with pytest.raises(SqlglmError, match="changing"):
-        sqlglm.fit(con, con.sql("FROM t WHERE random() < 0.5"), FORMULA)
+        sqlglm.fit(con, tmp_path, FORMULA)
+
+
+def test_awkward_frames(con, small):
+    frame = small.assign(k=small.k.astype("category"), bin=pd.cut(small.z, [0, 2, 4]), when=pd.Period("2020-01"))
+    model = sqlglm.fit(con, frame.iloc[::-2], "y ~ k + bin")
+    assert list(model.coef)[1:] == ["k[2]", "k[3]", "bin[(2, 4]]"]
+    assert list(sqlglm.fit(con, pa.Table.from_pandas(frame[["y", "k"]])).coef)[1:] == ["k[2]", "k[3]"]
+    with pytest.raises(SqlglmError, match="differ only in case"):
+        sqlglm.fit(con, small.assign(X=1), "y ~ X")
+
+
+def test_a_table_named_like_a_file(con, small):
+    con.execute("CREATE SCHEMA s; CREATE TABLE s.csv AS FROM t")
+    assert_same(sqlglm.fit(con, "s.csv", FORMULA), sqlglm.fit(con, "t", FORMULA))
 
 
 @pytest.mark.parametrize("in_transaction", [False, True])

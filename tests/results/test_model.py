@@ -37,7 +37,8 @@ def test_an_unseen_level_or_null_predicts_null(con, small, levels):
     store(con, small.assign(g=[f"level {index % levels}" for index in range(600)]))
     model = sqlglm.fit(con, "t", "level ~ x + g")
     new = con.sql(
-        "FROM (VALUES (0e0, 'level 1', 9), (0, 'new', 9), (0, NULL, 9), (NULL, 'level 1', 9), ('NaN', 'level 1', 9)) v(X, g, prediction)"
+        "FROM (VALUES (0e0, 'level 1', 9), (0, 'new', 9), (0, NULL, 9), "
+        "(NULL, 'level 1', 9), ('NaN', 'level 1', 9)) v(X, g, prediction)"
     )
     assert model.predict(new).columns == ["X", "g", "prediction"]
     assert (
@@ -46,6 +47,15 @@ def test_an_unseen_level_or_null_predicts_null(con, small, levels):
     )
     with pytest.raises(SqlglmError, match="lacks a column"):
         model.predict(pd.DataFrame({"x": [1.0]}))
+    with pytest.raises(SqlglmError, match="is VARCHAR"):
+        model.predict(pd.DataFrame({"x": ["1"], "g": ["a"]}))
+
+
+def test_levels_survive_a_change_of_type(con, small):
+    rows = con.sql("SELECT y, DATE '2020-01-01' + k::INT AS day, (w / 10)::FLOAT AS dose FROM t")
+    model = sqlglm.fit(con, rows, "y ~ C(day) + C(dose, ref=0.2)")
+    frame = rows.df().assign(dose=small.w / 10)
+    assert predictions(model.predict(frame)) == predictions(model.predict(rows))
 
 
 @pytest.mark.parametrize(("response", "family"), [("y", "binomial"), ("level", "gaussian")])

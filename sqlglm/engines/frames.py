@@ -1,0 +1,73 @@
+"""pandas and polars frames and Arrow tables, as DuckDB relations in which categories stay factors."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from sqlglm.engines.quoting import identifier, literal
+from sqlglm.errors import SqlglmError
+
+
+def frame_relation(con: duckdb.DuckDBPyConnection, source: Any) -> tuple[duckdb.DuckDBPyRelation, str] | None:
+    """The relation and a label for it; None if the source is no frame."""
+    library = type(source).__module__.partition(".")[0]
+    if library == "pandas" and hasattr(source, "columns"):
+        _check_names(source.columns)
+        return con.from_df(_readable(source)), "(pandas frame)"
+    if library == "polars" and hasattr(source, "collect_schema"):
+        frame = source.lazy().collect()
+        enums = {name: list(kind.categories) for name, kind in frame.schema.items() if type(kind).__name__ == "Enum"}
+        return _from_arrow(con, frame.to_arrow(), enums), "(polars frame)"
+    if isinstance(source, (pa.Table, pa.RecordBatch)):
+        table = pa.table(source)
+        return _from_arrow(con, table, _ordered_dictionaries(table)), "(Arrow table)"
+    return None
+
+
+def _check_names(names: Iterable[Any]) -> None:
+    for name, count in Counter(str(name).lower() for name in names).items():
+        if count > 1:
+            raise SqlglmError(
+                f"{count} columns are named {name!r}, or differ only in case, as SQL's may not. Rename one."
+            )
+
+
+def _readable(frame: Any) -> Any:
+    """The frame, with text in place of the categories and types that DuckDB would misread or refuse."""
+    frame = frame.copy(deep=False)
+    for name, values in frame.items():
+        if values.dtype == "category":
+            frame[name] = values.cat.rename_categories(str)
+        elif str(values.dtype).startswith(("period", "interval")):
+            frame[name] = values.astype(str).where(values.notna())
+        elif getattr(values.values, "strides", [1])[0] < 0:
+            frame[name] = values.copy()
+    return frame
+
+
+def _ordered_dictionaries(table: pa.Table) -> dict[str, list[str]]:
+    enums = {}
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if pa.types.is_dictionary(field.type) and (field.type.ordered or pa.types.is_integer(field.type.value_type)):
+            levels = column.combine_chunks().dictionary
+            enums[field.name] = (levels if field.type.ordered else levels.sort()).cast(pa.string()).to_pylist()
+    return enums
+
+
+def _from_arrow(
+    con: duckdb.DuckDBPyConnection, table: pa.Table, enums: dict[str, list[str]]
+) -> duckdb.DuckDBPyRelation:
+    """DuckDB would read a dictionary as its plain values, and lose the order."""
+    _check_names(table.column_names)
+    casts = [
+        f"CAST(CAST({identifier(name)} AS VARCHAR) AS ENUM({', '.join(map(literal, levels))})) AS {identifier(name)}"
+        for name, levels in enums.items()
+        if levels
+    ]
+    relation = con.from_arrow(table)
+    return relation.project(f"* REPLACE ({', '.join(casts)})") if casts else relation

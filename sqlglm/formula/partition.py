@@ -1,0 +1,44 @@
+"""The text of `partition=`: terms joined by `+`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sqlglm.errors import SqlglmError
+from sqlglm.formula.parser import read_variable
+from sqlglm.formula.scanner import read_call, scan, source_text, split
+from sqlglm.formula.terms import Names, Variable
+
+SIZE_LIMITS = {"quantiles": 1_000, "correlation_quantiles": 1_000_000, "kmeans": 10_000}
+
+
+@dataclass(frozen=True)
+class Split:
+    kind: str  # "values", for the distinct values of one variable, or a key of SIZE_LIMITS
+    size: int
+    variables: tuple[Variable, ...]  # none stands for the model's numeric predictors
+
+
+def parse_partition(text: str, names: Names) -> list[Split]:
+    if names.find(text):
+        return [Split("values", 0, (names.column(text),))]
+    runs = split(scan(text), "+")
+    if not all(runs):
+        raise SqlglmError(f"A term is missing in the partition {text[:200]!r}. Write it as in 'month + kmeans(64)'.")
+    return list(dict.fromkeys(_term(source_text(text, run), names) for run in runs))
+
+
+def _term(text: str, names: Names) -> Split:
+    function, arguments = read_call(text)
+    kind = function.lower()
+    if kind not in SIZE_LIMITS:
+        return Split("values", 0, (read_variable(text, names),))
+    size, *columns = arguments
+    if not (
+        size.isascii() and size.isdigit() and len(size) < 9 and 0 < int(size) <= SIZE_LIMITS[kind] and all(columns)
+    ):
+        raise SqlglmError(
+            f"{kind} takes a whole number from 1 to {SIZE_LIMITS[kind]:,} and then, if you wish, columns, as in "
+            f"{kind}(4, distance). Got {text[:200]!r}."
+        )
+    return Split(kind, int(size), tuple(dict.fromkeys(map(names.variable, columns))))
