@@ -55,6 +55,17 @@ def in_duckdb(table: pa.Table) -> duckdb.DuckDBPyConnection:
     return con
 
 
+def with_sqlglm(function: str, table: pa.Table, formula: str | None = None, **options: Any) -> Callable[[], Any]:
+    """Any of our estimators. The result is a model's coefficients, or else the table returned."""
+    con = in_duckdb(table)
+
+    def work() -> Any:
+        result = getattr(sqlglm, function)(con, "t", formula, progress=False, **options)
+        return getattr(result, "coef", result)
+
+    return work
+
+
 def ours(task: Task, table: pa.Table, enums: bool = False, **options: Any) -> Work:
     con = in_duckdb(table)
     for name in task.factors if enums else ():

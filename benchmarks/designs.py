@@ -2,9 +2,16 @@
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
+from scipy import special, stats
 
 DESIGNS = ("mzNormal", "nzNormal", "ueNormal", "mixNormal", "T3", "EXP", "BETA")
+DISTRIBUTIONS = {  # the inverse of each link
+    "logit": stats.logistic,
+    "probit": stats.norm,
+    "cloglog": stats.gumbel_l,
+    "loglog": stats.gumbel_r,
+    "cauchit": stats.cauchy,
+}
 
 
 def covariates(design: str, rows: int, rng: np.random.Generator, columns: int = 7) -> np.ndarray:

@@ -5,15 +5,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-import sqlglm
-from benchmarks.contenders import Task, in_duckdb, with_glum
+from benchmarks.contenders import Task, with_glum, with_sqlglm
 from benchmarks.designs import simulate
 from benchmarks.harness import compare, print_comparison_header
-
-
-def representatives(table: pa.Table, **options):
-    con = in_duckdb(table)
-    return lambda: sqlglm.fit(con, "t", "y ~ . - block", **options).coef
 
 
 def clusters(table: pa.Table):
@@ -32,9 +26,9 @@ def main() -> None:
     table = table.append_column("block", [np.zeros(table.num_rows, int)])
     table = table.drop_columns("block").append_column("block", [clusters(table)()])
     print_comparison_header("glum", "scikit-learn")
-    given = partial(representatives, exact=False, iterations=3, partition="block")
+    given = partial(with_sqlglm, "fit", formula="y ~ . - block", exact=False, iterations=3, partition="block")
     compare(table, "3 RASMR iterations on a given partition", given, "glum", glum_without_blocks)
-    whole = partial(representatives, method="mr", partition="kmeans(1000)")
+    whole = partial(with_sqlglm, "fit", formula="y ~ . - block", method="mr", partition="kmeans(1000)")
     compare(table, "A whole MR fit with kmeans(1000)", whole, "KMeans on 100,000 rows, and predict", clusters)
 
 

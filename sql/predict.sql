@@ -1,4 +1,2 @@
 -- Scores a table, view or file with a saved model, in any DuckDB client.
-CREATE OR REPLACE MACRO {macro}(sqlglm_source) AS TABLE
-SELECT {columns}
-FROM query_table(sqlglm_source);
+CREATE OR REPLACE MACRO {macro}(sqlglm_source) AS TABLE {query};

@@ -51,3 +51,19 @@ CREATE TABLE IF NOT EXISTS sqlglm_representatives (
     delta_ratio DOUBLE,
     position INTEGER
 );
+
+CREATE TABLE IF NOT EXISTS sqlglm_candidates (
+    model VARCHAR NOT NULL,
+    step BIGINT,
+    formula VARCHAR,
+    link VARCHAR,
+    parameters BIGINT,
+    log_likelihood DOUBLE,
+    aic DOUBLE,
+    bic DOUBLE,
+    cv DOUBLE,
+    exact BOOLEAN,
+    chosen BOOLEAN,
+    note VARCHAR,
+    position INTEGER
+);

@@ -1,5 +1,5 @@
 -- The table functions. sqlglm.register creates them as temporary macros, after those of context.sql.
--- Their named arguments are the options of the Python functions. "where" is a keyword, so it needs its quotes.
+-- It fills in their named arguments from sqlglm/options.py, so that SQL has every option that Python has.
 
 -- Runs a Python estimator, and returns its rows as JSON.
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_call(function, source, formula, options) AS TABLE
@@ -33,13 +33,15 @@ SELECT unnest(from_json(result, '[{
 }]'), recursive := true)
 FROM sqlglm_call(function, source, formula, options);
 
-CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(
-    source, formula := NULL, family := NULL, link := NULL, weights := NULL, frequency := NULL, "where" := NULL,
-    seed := NULL, name := NULL, progress := NULL, method := NULL, iterations := NULL, exact := NULL,
-    partition := NULL, representative := NULL, delta := NULL, decay := NULL, start := NULL
-) AS TABLE
-FROM sqlglm_terms('fit', source, formula, struct_pack(
-    family := family, link := link, weights := weights, frequency := frequency, "where" := "where",
-    seed := seed, name := name, progress := progress, method := method, iterations := iterations, exact := exact,
-    partition := partition, representative := representative, delta := delta, decay := decay, start := start
-));
+CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(source, formula := NULL, $fit_parameters) AS TABLE
+FROM sqlglm_terms('fit', source, formula, $fit_options);
+
+CREATE OR REPLACE TEMPORARY MACRO rasmr_select_link(source, formula := NULL, $select_link_parameters) AS TABLE
+FROM sqlglm_terms('select_link', source, formula, $select_link_options);
+
+CREATE OR REPLACE TEMPORARY MACRO rasmr_select_terms(source, formula := NULL, $select_terms_parameters) AS TABLE
+FROM sqlglm_terms('select_terms', source, formula, $select_terms_options);
+
+CREATE OR REPLACE TEMPORARY MACRO rasmr_cv(source, formula := NULL, $cross_validate_parameters) AS TABLE
+SELECT unnest(from_json(result, '[{"fold": "VARCHAR", "n_obs": "DOUBLE", "loss": "DOUBLE"}]'), recursive := true)
+FROM sqlglm_call('cross_validate', source, formula, $cross_validate_options);

@@ -6,12 +6,24 @@ from typing import TYPE_CHECKING, Any
 from sqlglm.errors import SqlglmError, SqlglmWarning
 
 if TYPE_CHECKING:
-    from sqlglm.api import drop, fit, load
+    from sqlglm.api import cross_validate, drop, fit, load, select_link, select_terms
     from sqlglm.results.model import Model
     from sqlglm.sql_functions import connect, register
 
 __version__ = "0.1.0"
-__all__ = ["Model", "SqlglmError", "SqlglmWarning", "connect", "drop", "fit", "load", "register"]
+__all__ = [
+    "Model",
+    "SqlglmError",
+    "SqlglmWarning",
+    "connect",
+    "cross_validate",
+    "drop",
+    "fit",
+    "load",
+    "register",
+    "select_link",
+    "select_terms",
+]
 _HOMES = {"Model": "results.model", "connect": "sql_functions", "register": "sql_functions"}
 
 

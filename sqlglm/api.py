@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
+
+import pyarrow as pa
 
 from sqlglm.engines.registry import engine_for
 from sqlglm.errors import warn
 from sqlglm.estimators.dataset import Dataset, open_dataset
 from sqlglm.estimators.fitting import fit_model
+from sqlglm.estimators.link_selection import choose_link
+from sqlglm.estimators.term_selection import choose_terms
+from sqlglm.estimators.validation import cross_validation
 from sqlglm.options import Options, gather, text
 from sqlglm.progress import monitoring
 from sqlglm.results import store
 from sqlglm.results.model import Model
 from sqlglm.results.record import Record
+
+Result = TypeVar("Result")
 
 
 def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
@@ -24,6 +31,21 @@ def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Mo
     docs/python.md lists the options, of which the most used are family, link, weights, where and name.
     """
     return _model(con, source, formula, fit_model, _gather(con, "fit", options))
+
+
+def select_link(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
+    """The model under the best of `links`, by `criterion`: aic, bic or cv. Its `candidates` show them all."""
+    return _model(con, source, formula, choose_link, _gather(con, "select_link", options))
+
+
+def select_terms(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
+    """The model with the best of the formula's terms. `direction` is both, backward, forward or subsets."""
+    return _model(con, source, formula, choose_terms, _gather(con, "select_terms", options))
+
+
+def cross_validate(con: Any, source: Any, formula: str | None = None, **options: Any) -> pa.Table:
+    """Each fold's mean `loss` under the fit to the other folds. `folds` is a number or a column."""
+    return _run(con, source, formula, cross_validation, _gather(con, "cross_validate", options))
 
 
 def load(con: Any, name: str) -> Model:
@@ -42,15 +64,21 @@ def _gather(con: Any, function: str, options: dict[str, Any]) -> Options:
     return gather(function, options)
 
 
+def _run(
+    con: Any, source: Any, formula: str | None, estimator: Callable[[Dataset, Options], Result], options: Options
+) -> Result:
+    engine, formula = engine_for(con), None if formula is None else text("formula", formula)
+    with monitoring(options.progress) as monitor, engine.snapshot():
+        return estimator(open_dataset(engine, source, formula, options, monitor), options)
+
+
 def _model(
     con: Any, source: Any, formula: str | None, estimator: Callable[[Dataset, Options], Record], options: Options
 ) -> Model:
     engine = engine_for(con)
     if options.name is not None:
         store.check_can_save(engine, options.name)
-    with monitoring(options.progress) as monitor, engine.snapshot():
-        formula = None if formula is None else text("formula", formula)
-        record = estimator(open_dataset(engine, source, formula, options, monitor), options)
+    record = _run(con, source, formula, estimator, options)
     for message in record.warnings:
         warn(message)
     if options.name is not None:

@@ -108,6 +108,22 @@ def coefficients(name: str, value: Any) -> Start:
     return Start([number(entry) for entry in given])
 
 
+def several(check: Check) -> Check:
+    """A list, or text with commas."""
+
+    def checks(name: str, value: Any) -> tuple:
+        entries = [entry.strip() for entry in value.split(",")] if isinstance(value, str) else value
+        if not isinstance(entries, (list, tuple)) or not entries:
+            raise _wrong(name, value, "a list that is not empty")
+        return tuple(dict.fromkeys(check(name.removesuffix("s"), entry) for entry in entries))
+
+    return checks
+
+
+def either(kind: type, check: Check, otherwise: Check) -> Check:
+    return lambda name, value: (check if isinstance(value, kind) else otherwise)(name, value)
+
+
 def _option(check: Check) -> Any:
     return field(default=None, metadata={"check": check})
 
@@ -132,10 +148,29 @@ class Options:
     delta: float | None = _option(real(0))
     decay: float | None = _option(real(0, closed=True))
     start: Start | None = _option(coefficients)
+    se: str | None = _option(choice(("model", "robust")))
+    cluster: str | None = _option(text)
+    links: tuple[str, ...] | None = _option(several(choice(LINKS)))
+    criterion: str | None = _option(choice(("aic", "bic", "cv")))
+    direction: str | None = _option(choice(("forward", "backward", "both", "subsets")))
+    screen: bool | int | None = _option(either(bool, flag, whole(1)))
+    folds: int | str | None = _option(either(str, text, whole(2)))
+    loss: str | None = _option(choice(("deviance", "squared_error", "absolute_error", "log_loss")))
+
+    def __post_init__(self) -> None:
+        if self.cluster is not None and self.se == "model":
+            raise SqlglmError("Clustered standard errors are robust ones. Leave out se='model', or cluster=.")
 
 
-SHARED = ("family", "link", "weights", "frequency", "where", "seed", "name", "progress")
-ACCEPTED = {"fit": (*SHARED, "method", "iterations", "exact", "partition", "representative", "delta", "decay", "start")}
+_ROWS = ("family", "weights", "frequency", "where", "seed", "progress")
+_MODEL = (*_ROWS, "name", "se", "cluster")
+_PUBLISHED = ("exact", "partition", "iterations", "delta", "decay")
+ACCEPTED = {
+    "fit": (*_MODEL, "link", "method", *_PUBLISHED, "representative", "start"),
+    "select_link": (*_MODEL, "links", "criterion", "folds", "loss", *_PUBLISHED),
+    "select_terms": (*_MODEL, "link", "direction", "criterion", "folds", "loss", "screen", "partition"),
+    "cross_validate": (*_ROWS, "link", "folds", "loss"),
+}
 _METHODS = {"fit": ("rasmr", "irls", "smr", "mr")}
 
 

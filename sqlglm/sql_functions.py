@@ -10,6 +10,7 @@ import _thread
 import itertools
 import json
 import os
+import string
 import threading
 import weakref
 from contextlib import closing
@@ -23,6 +24,8 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
+from sqlglm.options import ACCEPTED
+from sqlglm.results.model import Model
 from sqlglm.scripts import read_script
 
 _CALLERS: weakref.WeakValueDictionary[int, duckdb.DuckDBPyConnection] = weakref.WeakValueDictionary()
@@ -52,8 +55,18 @@ def register(con: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
         except duckdb.CatalogException:
             raise SqlglmError("An open transaction cannot see new functions. Commit, then register.") from None
         con.execute(read_script("context.sql"))
-        con.execute(read_script("table_functions.sql").replace("$connection", str(number))).fetchall()
+        con.execute(_table_functions(number)).fetchall()
     return con
+
+
+def _table_functions(connection: int) -> str:
+    """The script, with each function's options spelt out as named arguments."""
+    fills = {"connection": str(connection)}
+    for function, options in ACCEPTED.items():
+        names = [identifier(option) for option in options]
+        fills[f"{function}_parameters"] = ", ".join(f"{name} := NULL" for name in names)
+        fills[f"{function}_options"] = f"struct_pack({', '.join(f'{name} := {name}' for name in names)})"
+    return string.Template(read_script("table_functions.sql")).substitute(fills)
 
 
 def _run(request: str) -> str:
@@ -64,7 +77,8 @@ def _run(request: str) -> str:
         with closing(_CALLERS[call["connection"]].cursor()) as cursor:
             _stand_in_for_caller(DuckDBEngine(cursor), call)
             result = getattr(api, call["function"])(cursor, call["source"], call["formula"], **options)
-            return json.dumps({"rows": result.tidy().to_pylist()})
+            rows = result.tidy() if isinstance(result, Model) else result
+            return json.dumps({"rows": rows.to_pylist()})
     except KeyboardInterrupt:  # DuckDB would turn it into an ordinary error, so it is sent again
         threading.Timer(0.05, _thread.interrupt_main).start()
         return json.dumps({"error": "SqlglmError: Interrupted."})

@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import stats
+
+from benchmarks.designs import DISTRIBUTIONS
 
 LINKS = {
     "identity": sm.families.links.Identity,
@@ -25,13 +26,6 @@ FAMILIES = {
     "poisson": (sm.families.Poisson, "log"),
     "gamma": (sm.families.Gamma, "inverse"),
     "inverse_gaussian": (sm.families.InverseGaussian, "inverse_squared"),
-}
-DISTRIBUTIONS = {
-    "logit": stats.logistic,
-    "probit": stats.norm,
-    "cloglog": stats.gumbel_l,
-    "loglog": stats.gumbel_r,
-    "cauchit": stats.cauchy,
 }
 
 

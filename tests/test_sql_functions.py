@@ -22,7 +22,15 @@ def test_the_table_function_returns_tidy(con, frame):
     assert sqlglm.load(con, "m").link == "probit"
 
 
-@pytest.mark.parametrize(("macro", "function"), [("rasmr_fit", "fit")])
+@pytest.mark.parametrize(
+    ("macro", "function"),
+    [
+        ("rasmr_fit", "fit"),
+        ("rasmr_select_link", "select_link"),
+        ("rasmr_select_terms", "select_terms"),
+        ("rasmr_cv", "cross_validate"),
+    ],
+)
 def test_sql_has_every_option_that_python_has(con, macro, function):
     ((parameters,),) = con.sql(f"SELECT parameters FROM duckdb_functions() WHERE function_name = '{macro}'").fetchall()
     assert set(parameters) == {"source", "formula", *ACCEPTED[function]}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +17,10 @@ from sqlglm.options import Options
 from sqlglm.progress import Monitor
 from sqlglm.queries.profile import Profile, profile_rows
 from sqlglm.queries.rows import Rows, coded_rows
-from sqlglm.queries.scan import Scan, open_scan
+from sqlglm.queries.scan import Scan, bind_field, open_scan
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
+CLUSTER, FOLD = "cluster_key", "fold_key"
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,18 @@ def open_dataset(engine: Engine, source: Any, text: str | None, options: Options
     names = Names(table.columns, (name for name, kind in table.columns.items() if kind.kind in CATEGORICAL))
     given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
-    reserved = {variable.column for variable in multipliers.values() if variable.column}
+    labels = {CLUSTER: options.cluster, FOLD: options.folds}
+    keys = {name: names.option(value) for name, value in labels.items() if isinstance(value, str)}
+    reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
     formula = parse_formula(default_formula(names, reserved) if text is None else text, names, reserved)
     predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
     offsets = {f"offset{index}": variable for index, variable in enumerate(formula.offsets)}
     counts = dict(zip((RESPONSE, FAILURES), formula.response, strict=True)) if len(formula.response) == 2 else {}
     either = predictors if counts else {RESPONSE: formula.response[0], **predictors}
     scan = open_scan(engine, table, monitor, {**counts, **multipliers, **offsets}, either, options.where)
+    scan = replace(
+        scan, keys={name: bind_field(scan, replace(key, as_factor=True), True) for name, key in keys.items()}
+    )
     empty = [[name] for name in multipliers] + ([list(counts)] if counts else [])  # such rows count as absent
     scan = scan.also(" OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty)
     profile = profile_rows(scan, RESPONSE)

@@ -47,7 +47,7 @@ def maximum_likelihood(
 def _from_guess(setup: Setup, search: Search, guess: Array) -> Ascent | Point | None:
     """The user's start, unless it is invalid or worse than a constant mean."""
     point = search.evaluate(guess)
-    if not point.valid or point.loss > 2 * setup.flat_loss:
+    if not point.valid or point.loss > 2 * setup.shared.flat_loss:
         return None
     return point if setup.pilot is None else _finish(search, setup.pilot, point)
 

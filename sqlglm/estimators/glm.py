@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, ZERO, lift
+from sqlglm.algebra import ONE, ZERO, Expr, lift
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.basis import DOUBTFUL, Basis, centred_basis, independent_basis
 from sqlglm.estimators.dataset import Dataset
@@ -16,10 +16,22 @@ from sqlglm.estimators.problem import Problem
 from sqlglm.estimators.response import Response, response_sums
 from sqlglm.estimators.search import Search
 from sqlglm.estimators.start import FirstStep, first_step, flat_eta
+from sqlglm.families.base import Totals
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.options import Options
+from sqlglm.queries.rows import Rows
 from sqlglm.solvers.linear import pivots_in_order
 from sqlglm.solvers.newton import Outcome
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What every model of one response on the same rows can use."""
+
+    sample: Rows | None  # the pilot; None where the table is its own
+    boost: Expr  # a pilot row's weight
+    constant: float  # the part of the log-likelihood that no coefficient enters
+    flat_loss: float  # the deviance of one common mean
 
 
 @dataclass(frozen=True)
@@ -32,8 +44,15 @@ class Setup:
     problem: Problem
     pilot: Problem | None  # None where the table is its own pilot
     first: FirstStep  # on the pilot
-    constant: float  # the part of the log-likelihood that no coefficient enters
-    flat_loss: float  # the deviance of one common mean
+    shared: Shared
+
+    @property
+    def parameters(self) -> int:
+        return self.problem.design.size + self.problem.family.estimates_dispersion
+
+    def log_likelihood(self, loss: float) -> float | None:
+        totals = Totals(loss, self.shared.constant, self.response.n_obs, self.response.total_weight)
+        return self.problem.family.log_likelihood(totals) if self.problem.family.has_likelihood else None
 
     def first_step(self) -> FirstStep:
         """On the full data."""
@@ -42,16 +61,18 @@ class Setup:
         return first_step(self.problem, self.response.mean, offset_range(self.data))
 
 
-def set_up(data: Dataset, response: Response, options: Options) -> Setup:
+def set_up(data: Dataset, response: Response, options: Options, shared: Shared | None = None) -> Setup:
     if len(data.formula.parts) > 1:
         raise SqlglmError(f"'|' starts a zero part, which the {response.family.name} family does not have.")
     columns = build_design(data.predictors({}), data.equations).size
     check_columns(data, columns, response.n_obs)
-    size = pilot_size(data.profile.size, columns)
-    sample, boost = (data.rows, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
+    if shared is None:
+        size = pilot_size(data.profile.size, columns)
+        rows, boost = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
+        shared = Shared(rows, boost, *response_constants(data, response))
+    sample = shared.sample or data.rows
     basis = centred_basis(data, data.equations, sample)
-    constant, flat_loss = _response_sums(data, response)
-    row_loss = flat_loss / response.n_obs if flat_loss > 0 else 1.0
+    row_loss = shared.flat_loss / response.n_obs if shared.flat_loss > 0 else 1.0
     problem = Problem(
         rows=data.rows,
         design=basis.working,
@@ -63,7 +84,7 @@ def set_up(data: Dataset, response: Response, options: Options) -> Setup:
         row_loss=row_loss if response.family.estimates_dispersion else min(row_loss, 1.0),
         reach=basis.reach,
     )
-    pilot = replace(problem, rows=sample, weight=response.weight * boost)
+    pilot = replace(problem, rows=sample, weight=response.weight * shared.boost)
     first = first_step(pilot, response.mean, offset_range(data))
     if not pivots_in_order(first.gram, DOUBTFUL).min() > DOUBTFUL:
         basis = independent_basis(basis, data.rows, response.weight)
@@ -71,7 +92,7 @@ def set_up(data: Dataset, response: Response, options: Options) -> Setup:
             raise SqlglmError("Every column of the design is zero. Add an intercept or another term.")
         problem, pilot = (replace(each, design=basis.working, reach=basis.reach) for each in (problem, pilot))
         first = first_step(pilot, response.mean, offset_range(data))
-    return Setup(data, response, basis, problem, None if size is None else pilot, first, constant, flat_loss)
+    return Setup(data, response, basis, problem, None if shared.sample is None else pilot, first, shared)
 
 
 def check_columns(data: Dataset, columns: int, n_obs: float) -> None:
@@ -92,7 +113,7 @@ def offset_range(data: Dataset) -> tuple[float, float]:
     return sum(low for low, _ in ranges), sum(high for _, high in ranges)
 
 
-def _response_sums(data: Dataset, response: Response) -> tuple[float, float]:
+def response_constants(data: Dataset, response: Response) -> tuple[float, float]:
     family = response.family
     eta = lift(flat_eta(family, response.mean, (0, 0)))
     terms = {"flat": response.weight * family.terms([eta], response.y).loss}
@@ -106,7 +127,7 @@ def null_deviance(setup: Setup) -> float | None:
     """The deviance with only the intercept, if there is one, and the offset."""
     problem, intercept = setup.problem, setup.data.formula.parts[0].intercept
     if intercept and problem.offsets[0] is ZERO:
-        return setup.flat_loss
+        return setup.shared.flat_loss
     search = Search(replace(problem, design=build_design([], [Equation((), intercept)]), reach={ONE: 1.0}))
     if not intercept:
         point = search.problem.evaluate(np.zeros(0), inference=False)

@@ -16,7 +16,7 @@ from sqlglm.formula.partition import Split, parse_partition
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.queries.rows import Rows
 from sqlglm.queries.scan import bind_field
-from sqlglm.queries.values import with_distinct_values, with_number
+from sqlglm.queries.values import distinct_values, with_distinct_values, with_number
 from sqlglm.solvers.clusters import kmeans_centres, nearest_centre
 
 _SAMPLE = 60_000  # rows from which centres and quantiles are found
@@ -91,7 +91,7 @@ class _Builder:
             if known.key == variable.key and name in self.data.levels:
                 return column(name), len(self.data.levels[name])
         field = bind_field(self.scan, replace(variable, as_factor=True), may_be_factor=True)
-        self.rows, code, count = with_distinct_values(self.rows, self.scan, field)
+        self.rows, code, count = with_distinct_values(self.rows, field, distinct_values(self.scan, field))
         return code, count
 
     def _numeric_predictors(self, split: Split) -> list[Variable]:

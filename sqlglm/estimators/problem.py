@@ -50,11 +50,15 @@ class Problem:
     def etas(self, coefficients: Array) -> list[Expr]:
         return [self.design.linear(coefficients, part) + offset for part, offset in enumerate(self.offsets)]
 
-    def terms(self, coefficients: Array) -> tuple[RowTerms, Expr]:
-        """Each row's terms, and 1 on the rows where the mean is invalid."""
+    def valid_etas(self, coefficients: Array) -> tuple[list[Expr], Expr]:
+        """The linear predictors with any invalid one replaced, and 1 on the rows where that was done."""
         first, *others = self.etas(coefficients)
         eta, outside = self.family.guarded(first)
-        return self.family.terms([eta, *others], self.y), outside
+        return [eta, *others], outside
+
+    def terms(self, coefficients: Array) -> tuple[RowTerms, Expr]:
+        etas, outside = self.valid_etas(coefficients)
+        return self.family.terms(etas, self.y), outside
 
     def weighted(self, square: Square) -> Square:
         return [[self.weight * entry for entry in row] for row in square]

@@ -37,10 +37,10 @@ def published_fit(
     safe = functools.cache(lambda: setup.first_step().valid_start(problem.evaluate, problem.family).coefficients)
     blocks, anchor = typical_blocks(problem, partition, options.representative or "mean"), zero
     means = blocks.representatives(zero)
-    coarse, settled = not _identified(means).all(), True
+    coarse, settled = not identified(means).all(), True
     if start is None:
         first = setup.first.valid_start(functools.partial(means.point, problem.exponential), problem.family)
-        start, settled = _irls(problem, means, first.coefficients)
+        start, settled = fit_representatives(problem, means, first.coefficients)
     path = [start]
     iterations = 0 if method == "mr" else options.iterations or ITERATIONS[method]
     for iteration in range(1, iterations + 1):
@@ -48,7 +48,7 @@ def published_fit(
         build = smr_blocks if method == "smr" else functools.partial(rasmr_blocks, delta=delta)
         retreat = safe if iteration == 1 else functools.partial(np.copy, anchor)
         anchor, blocks = _where_valid(functools.partial(build, problem, partition), path[-1], retreat)
-        fitted, settled = _irls(problem, blocks.representatives(anchor), anchor)
+        fitted, settled = fit_representatives(problem, blocks.representatives(anchor), anchor)
         path.append(anchor + math.exp(-(options.decay or 0) * min(iteration, _DECAY_STOPS)) * (fitted - anchor))
     final, point = _where_valid(
         functools.partial(_exact_pass, problem), path[-1], (lambda: anchor) if iterations else safe
@@ -76,13 +76,13 @@ def _where_valid(
     raise SqlglmError("The iterations left the range of valid means. Use a finer partition, or exact=True.")
 
 
-def _identified(representatives: Representatives) -> Array:
+def identified(representatives: Representatives) -> Array:
     return pivots_in_order((representatives.x.T * representatives.n) @ representatives.x, 1e-11) > 1e-11
 
 
-def _irls(problem: Problem, representatives: Representatives, start: Array) -> tuple[Array, bool]:
+def fit_representatives(problem: Problem, representatives: Representatives, start: Array) -> tuple[Array, bool]:
     """The fit to the representatives, and whether it converged. What they do not identify stays at the start."""
-    free = _identified(representatives)
+    free = identified(representatives)
     held = representatives.x[:, ~free] @ start[~free]
     reduced = replace(representatives, x=representatives.x[:, free], offset=representatives.offset + held)
     objective = functools.partial(reduced.point, problem.exponential)

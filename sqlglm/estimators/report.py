@@ -17,6 +17,7 @@ from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.diagnosis import diagnose
 from sqlglm.estimators.glm import Setup, null_deviance
 from sqlglm.estimators.problem import Evaluation
+from sqlglm.estimators.sandwich import robust_covariance
 from sqlglm.estimators.search import Search, Step
 from sqlglm.families.base import Totals
 from sqlglm.families.exponential import Binomial
@@ -44,8 +45,14 @@ def glm_record(
         dispersion = math.nan
     elif problem.tolerance.quadratic:
         dispersion = ascent.loss / problem.df_residual
-    covariance = dispersion * Factorisation(point.information).inverse()
-    totals = Totals(ascent.loss, setup.constant, response.n_obs, response.total_weight)
+    remarks, tables = list(remarks), {}
+    covariance = Factorisation(point.information).inverse()
+    robust = options.se == "robust" or options.cluster is not None
+    if robust:
+        covariance, remark = robust_covariance(setup, ascent.coefficients, covariance)
+        remarks.append(remark)
+    else:
+        covariance *= dispersion
     diagnosis = diagnose(ascent, basis, search.problem.infinite, doubts)
     null = null_deviance(setup)
     figures = {
@@ -54,22 +61,17 @@ def glm_record(
         "df_residual": whole_if_possible(problem.df_residual),
         "deviance": ascent.loss,
         "null_deviance": null,
-        **criteria(
-            family.log_likelihood(totals) if family.has_likelihood else None,
-            problem.design.size + family.estimates_dispersion,
-            response.n_obs,
-        ),
+        **criteria(setup.log_likelihood(ascent.loss), setup.parameters, response.n_obs),
         "dispersion": None if math.isnan(dispersion) else dispersion,
         "converged": diagnosis.converged,
         "iterations": len(search.history) - (ascent.outcome is Outcome.APPROXIMATE),
         "passes": data.scan.monitor.passes,
     }
-    remarks, tables = list(remarks), {}
     if search.blocks is not None:
         tables["representatives"] = _representatives(setup, *search.blocks, ascent.coefficients)
         if family.has_likelihood:
             likelihood = representatives_likelihood(setup, *search.blocks, ascent.coefficients)
-            own = criteria(likelihood, problem.design.size + family.estimates_dispersion, response.n_obs)
+            own = criteria(likelihood, setup.parameters, response.n_obs)
             figures |= {f"{name}_representatives": own[name] for name in ("aic", "bic")}
     if ascent.outcome is Outcome.APPROXIMATE:
         errors = np.sqrt(basis.variances(point.factor.inverse()) * max(point.dispersion, 1e-300))[~basis.aliased]
@@ -89,7 +91,7 @@ def glm_record(
         source=data.scan.table.label,
         coefficients=basis.to_centred @ ascent.coefficients,
         covariance=basis.to_centred @ (basis.to_centred @ covariance).T,
-        t_degrees=problem.df_residual if family.estimates_dispersion else None,
+        t_degrees=problem.df_residual if family.estimates_dispersion and not robust else None,
         notes=diagnosis.notes,
         figures=figures,
         remarks=tuple(remarks),

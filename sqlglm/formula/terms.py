@@ -57,6 +57,12 @@ class Formula:
     parts: tuple[Part, ...]
 
     @property
+    def spelling(self) -> str:
+        response = ", ".join(variable.spelling for variable in self.response)
+        right = " | ".join(part.spelling for part in self.parts)
+        return f"cbind({response}) ~ {right}" if len(self.response) == 2 else f"{response} ~ {right}"
+
+    @property
     def predictors(self) -> list[Variable]:
         return list(dict.fromkeys(variable for part in self.parts for term in part.terms for variable in term))
 

@@ -1,40 +1,73 @@
-"""A model's expressions as scalar SQL over a source's own columns."""
+"""A model's expressions as SQL over a source's own columns. NULL, NaN and an unseen level all give NULL."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from sqlglm.algebra import Expr, column, walk
 from sqlglm.engines.base import ColumnType
+from sqlglm.engines.quoting import literal
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Variable
 from sqlglm.queries.dialects import Dialect
 from sqlglm.queries.fields import as_level, as_number, raw_sql
-from sqlglm.queries.lowering import scalar
+from sqlglm.queries.lowering import lower, scalar
 from sqlglm.queries.trees import Tree
 
 _SHORT = 32  # levels up to which a factor's coefficients are written as one readable CASE
 
 
-def scalar_sql(
-    root: Expr,
-    variables: Mapping[str, tuple[Variable, ColumnType]],
-    levels: Mapping[str, tuple[Level, ...]],
-    columns: Mapping[str, ColumnType],
-    dialect: Dialect,
-) -> str:
-    """NULL, NaN and a level that the model has not seen all give NULL."""
-    known: dict[Expr, Tree] = {}
-    values = {}
-    for name, (variable, kind) in variables.items():
-        sql = raw_sql(variable, columns, dialect)
-        if name in levels:
-            values[name] = as_level(sql, kind, variable.name, dialect)
-            known[column(name)] = dialect.render(dialect.position(values[name], levels[name]))
-        else:
-            known[column(name)] = dialect.nan_as_null(as_number(sql, kind, variable.name, dialect))
-    for node in walk([root]):
-        name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else ""
-        if name in levels and (len(node.value) <= _SHORT or not dialect.binds):
-            known[node] = dialect.choose(values[name], levels[name], [dialect.number(value) for value in node.value])
-    return scalar(root, dialect, known)
+@dataclass(frozen=True)
+class Scorer:
+    variables: Mapping[str, tuple[Variable, ColumnType]]  # by input
+    levels: Mapping[str, tuple[Level, ...]]
+    columns: Mapping[str, ColumnType]
+    dialect: Dialect
+
+    def expression(self, root: Expr) -> str:
+        """One scalar expression."""
+        known: dict[Expr, Tree] = {column(name): self._input(name) for name in self.variables}
+        for node in walk([root]):
+            name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else ""
+            if name in self.levels and (len(node.value) <= _SHORT or not self.dialect.binds):
+                results = [self.dialect.number(value) for value in node.value]
+                known[node] = self.dialect.choose(self._value(name), self.levels[name], results)
+        return scalar(root, self.dialect, known)
+
+    def layers(self, outputs: Mapping[str, Expr]) -> list[dict[str, str]]:
+        """Columns to add in turn. The last layer has the outputs, and the others have working values."""
+        names = {name: f"sqlglm_input_{name}" for name in self.variables}
+        lowered = lower(list(outputs.values()), self.dialect, {column(name): alias for name, alias in names.items()})
+        layers: Sequence[Mapping[str, Tree]] = [
+            {alias: self._input(name) for name, alias in names.items()},
+            *lowered.layers,
+            dict(zip(outputs, lowered.outputs, strict=True)),
+        ]
+        return [{name: self.dialect.render(tree) for name, tree in layer.items()} for layer in layers if layer]
+
+    def projections(self, outputs: Mapping[str, Expr]) -> list[str]:
+        """DuckDB's select lists, to apply in turn. The outputs replace any columns of the same names."""
+        layers = self.layers(outputs)
+        dropped = ", ".join(literal(name) for layer in layers for name in layer)
+        kept = [*["*"] * (len(layers) - 1), f"COLUMNS(lambda sqlglm_name: lower(sqlglm_name) NOT IN ({dropped}))"]
+        return [
+            ", ".join([first, *(f"{sql} AS {name}" for name, sql in layer.items())])
+            for first, layer in zip(kept, layers, strict=True)
+        ]
+
+    def query(self, outputs: Mapping[str, Expr], source: str) -> str:
+        """The projections as one DuckDB query."""
+        for items in self.projections(outputs):
+            source = f"(SELECT {items} FROM {source})"
+        return source[1:-1]
+
+    def _value(self, name: str) -> str:
+        variable, kind = self.variables[name]
+        convert = as_level if name in self.levels else as_number
+        return convert(raw_sql(variable, self.columns, self.dialect), kind, variable.name, self.dialect)
+
+    def _input(self, name: str) -> str:
+        if name in self.levels:
+            return self.dialect.render(self.dialect.position(self._value(name), self.levels[name]))
+        return self.dialect.nan_as_null(self._value(name))

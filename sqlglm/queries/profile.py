@@ -41,6 +41,7 @@ def profile_rows(scan: Scan, response: str) -> Profile:
         raise SqlglmError(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
     cheap = [name for name, field in scan.fields.items() if field.factor or field.variable.column]
     usable = scan.also(f"{scan.fields[name].sql} IS NOT NULL" for name in cheap)
+    usable = usable.also(f"{field.sql} IS NOT NULL" for field in scan.keys.values())
     jointly = offered <= _HEAD or _few_cells(usable)
     unchecked = [name for name in scan.fields if name not in cheap]
     summary, by_level = _summarise(usable, response, jointly, unchecked)
@@ -153,14 +154,15 @@ def _check_levels(field: Field, levels: list[Level]) -> None:
 
 
 def _nothing_left(scan: Scan, offered: int) -> SqlglmError:
+    fields = {**scan.fields, **scan.keys}
     counts = scan.totals(
         {
             name: f"COUNT({field.sql if field.factor else scan.dialect.nan_as_null(field.sql)})"
-            for name, field in scan.fields.items()
+            for name, field in fields.items()
         }
     )
     worst = sorted((name for name in counts if counts[name] < offered), key=counts.__getitem__)[:4]
-    causes = ", ".join(f"{scan.fields[name].name!r} on {offered - counts[name]:,}" for name in worst)
+    causes = ", ".join(f"{fields[name].name!r} on {offered - counts[name]:,}" for name in worst)
     return SqlglmError(
         f"No rows are left: each of the {counted(offered)} has a NULL or NaN in a used column ({causes}). "
         "Fill those values in, or leave that column out."

@@ -120,10 +120,13 @@ class Rows:
     def keep(self, extra: Mapping[str, Expr], activity: str, names: Iterable[str] | None = None) -> Rows:
         """These rows, with more columns, stored in the database. Passes over them are not counted."""
         outputs = {name: column(name) for name in names or self.inputs if not name.startswith("uniform")} | dict(extra)
+        return self.stored(self.project(outputs), activity)
+
+    def stored(self, query: Tree, activity: str) -> Rows:
         self.monitor.announce(activity)
-        table = self.engine.keep(self.dialect.render(self.project(outputs)))
+        table = self.engine.keep(self.dialect.render(query))
         size = self.engine.query(f"SELECT COUNT(*) FROM {table.sql}")[0][0].as_py()
-        return self._over(table.sql, list(outputs), size)
+        return self._over(table.sql, list(table.columns), size)
 
     def _over(self, source: str, names: Sequence[str], size: int | None) -> Rows:
         inputs = {name: Input(name, name) for name in names}
@@ -141,7 +144,7 @@ class Rows:
 
 def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level]], size: int, cells: float) -> Rows:
     """The scan's rows, with each factor as the position of its level."""
-    reads = {name: source.sql for name, source in scan.fields.items()} | {_ROW_ID: scan.table.row_id}
+    reads = {name: source.sql for name, source in {**scan.fields, **scan.keys}.items()} | {_ROW_ID: scan.table.row_id}
     inputs = {name: Input(name, name) for name in reads}
     inputs |= {name: coded_input(name, scan.fields[name], found, scan.dialect) for name, found in levels.items()}
     return Rows(scan.engine, scan.monitor, scan.table.sql, scan.conditions, reads, inputs, size, cells)

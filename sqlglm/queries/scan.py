@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -26,6 +27,7 @@ class Scan:
     monitor: Monitor
     fields: Mapping[str, Field]  # by the name of the input column that each becomes
     conditions: tuple[str, ...] = ()
+    keys: Mapping[str, Field] = dataclasses.field(default_factory=dict)  # labels of any type, which are not profiled
 
     @property
     def dialect(self) -> Dialect:

@@ -26,9 +26,9 @@ def distinct_values(scan: Scan, field: Field) -> list:
     return list(ordered_levels(field, found["v"], found))
 
 
-def with_distinct_values(rows: Rows, scan: Scan, field: Field) -> tuple[Rows, Expr, int]:
+def with_distinct_values(rows: Rows, field: Field, levels: list) -> tuple[Rows, Expr, int]:
     """The position of the row's value, and the number of positions. NULL takes the last."""
-    name, levels = f"extra{len(rows.inputs)}", distinct_values(scan, field)
+    name = f"extra{len(rows.inputs)}"
     coded = coded_input(name, field, levels, rows.dialect) if levels else Input(name, "NULL")
     source = Input(name, f"COALESCE({coded.sql}, {len(levels)})", coded.join)
     return rows.with_input(name, field.sql, source), column(name), len(levels) + 1

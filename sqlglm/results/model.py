@@ -17,6 +17,8 @@ from sqlglm.results.representatives import widened
 from sqlglm.results.summary import summarise
 from sqlglm.results.tidy import tidy_table
 
+_LEVEL = options.real(0, 1)
+
 
 class Model:
     """A fitted model. `sqlglm.fit` and `sqlglm.load` make these."""
@@ -59,9 +61,17 @@ class Model:
         table = self._record.tables.get("representatives")
         return None if table is None else widened(table, self._record.specification.design.names)
 
-    def tidy(self) -> pa.Table:
-        """A row for each term: its estimate, standard error, Wald test and 95% interval, and a note."""
-        return tidy_table(self._record)
+    @property
+    def candidates(self) -> pa.Table | None:
+        """Each model that a selection tried, its criteria, and whether they are exact."""
+        return self._record.tables.get("candidates")
+
+    def tidy(self, *, exponentiate: bool = False, conf_level: float = 0.95) -> pa.Table:
+        """A row for each term: its estimate, standard error, Wald test and interval, and a note.
+
+        `exponentiate` turns the estimate and the interval into odds or rate ratios.
+        """
+        return tidy_table(self._record, _LEVEL("conf_level", conf_level), options.flag("exponentiate", exponentiate))
 
     def glance(self) -> dict[str, Any]:
         """The figures of the fit as a whole, by the conventions of R's glm."""
@@ -70,15 +80,19 @@ class Model:
     def summary(self) -> str:
         return summarise(self._record)
 
-    def predict(self, source: Any) -> Any:
-        """A lazy relation: the source's columns, and `prediction` on the scale of the response."""
-        outputs = {"prediction": prediction.mean(self._record)}
+    def predict(self, source: Any, *, type: str = "response", interval: bool = False, conf_level: float = 0.95) -> Any:
+        """A lazy relation: the source's columns, and `prediction` on the scale of the response or of the link.
+
+        `interval` adds `std_error`, `conf_low` and `conf_high`, for the mean.
+        """
+        level = _LEVEL("conf_level", conf_level) if options.flag("interval", interval) else None
+        outputs = prediction.outputs(self._record, options.choice(("response", "link"))("type", type), level)
         return prediction.predict(engine_for(self._con), self._record.specification, source, outputs)
 
     def to_sql(self, dialect: str = "duckdb") -> str:
         """The prediction as one scalar expression over the source's columns."""
-        expression = prediction.mean(self._record)
-        return prediction.expression_sql(self._record.specification, expression, options.text("dialect", dialect))
+        scorer = prediction.scorer(self._record.specification, options.text("dialect", dialect))
+        return scorer.expression(prediction.mean(self._record))
 
     def save(self, name: str) -> None:
         """Write the saved tables and the macro `<name>_predict`, replacing any model of this name."""

@@ -2,66 +2,107 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import duckdb
+import numpy as np
 
-from sqlglm.algebra import Expr, where
+from sqlglm.algebra import Expr, derivative, lift, lookup, maximum, minimum, total, where
 from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.engines.duckdb_engine import DuckDBEngine, column_types
 from sqlglm.engines.duckdb_sources import resolve
-from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.families.registry import make_family
+from sqlglm.formula.design import Block
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.queries.dialects import dialect_named
-from sqlglm.queries.prediction import scalar_sql
+from sqlglm.queries.prediction import Scorer
 from sqlglm.results.record import Record, Specification
+from sqlglm.results.tidy import critical_value
 
 
-def mean(record: Record) -> Expr:
-    family = make_family(record.specification.family, record.specification.link)
-    first, *others = record.etas
+def mean(record: Record, etas: list[Expr] | None = None) -> Expr:
+    family = record.specification.make_family()
+    first, *others = etas or record.etas
     if family.link.name == "inverse_squared":  # no mean goes with a negative eta
         first = where(first > 0, first, math.nan)
     return family.mean([first, *others])
 
 
-def expression_sql(specification: Specification, expression: Expr, dialect: str) -> str:
-    variables = {
-        name: (Variable(name, spelling.text, spelling.text, spelling.column), ColumnType(spelling.kind))
-        for name, spelling in specification.inputs.items()
-    }
-    levels = {predictor.input: predictor.levels for predictor in specification.predictors if predictor.levels}
-    columns = {name: ColumnType(kind) for name, kind in specification.columns.items()}
-    return scalar_sql(expression, variables, levels, columns, dialect_named(dialect))
+def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, Expr]:
+    """The prediction and, given a level, its standard error and an interval that is symmetric in eta."""
+    eta, *others = record.etas
+    value = eta if scale == "link" else mean(record)
+    if conf_level is None:
+        return {"prediction": value}
+    error = standard_error(record, [derivative(value, each) for each in (eta, *others)])
+    slope, critical = abs(derivative(value, eta)), critical_value(conf_level, record.t_degrees)
+    margin = critical * (error / slope if others and scale != "link" else standard_error(record, [lift(1)]))
+    ends = [eta - margin, eta + margin]
+    if scale != "link":
+        low, high = record.specification.make_family().eta_range
+        ends = [
+            maximum(ends[0], low + 1e-150) if low > -math.inf else ends[0],
+            minimum(ends[1], high) if high < math.inf else ends[1],
+        ]
+        ends = [mean(record, [end, *others]) for end in ends]
+    return {"prediction": value, "std_error": error, "conf_low": minimum(*ends), "conf_high": maximum(*ends)}
 
 
-def select_list(specification: Specification, outputs: Mapping[str, Expr]) -> str:
-    """DuckDB's select list: a source's columns, and the outputs in place of any that have their names."""
-    names = ", ".join(map(literal, outputs))
-    added = (f"{expression_sql(specification, output, 'duckdb')} AS {name}" for name, output in outputs.items())
-    return ", ".join([f"COLUMNS(lambda sqlglm_name: lower(sqlglm_name) NOT IN ({names}))", *added])
+def standard_error(record: Record, slopes: list[Expr]) -> Expr:
+    """By the delta method, for a value with these derivatives in the linear predictors."""
+    design, padded = record.specification.design, np.pad(record.covariance, (0, 1))
+
+    def covariance(a: Block, b: Block) -> Expr | float:
+        factors = tuple(dict.fromkeys(a.factors + b.factors))
+        if math.prod(design.shape(factors)) > 2_000_000:
+            raise SqlglmError(
+                "Intervals need a table of covariances for each pair of factors, and these are too large."
+            )
+        levels = dict(zip(factors, np.indices(design.shape(factors)), strict=True))
+        values = padded[tuple(block.columns[tuple(levels[f] for f in block.factors)] for block in (a, b))]
+        return lookup(values, design.cell(factors)) if factors else float(values)
+
+    blocks = [block for block in design.blocks if block.part < len(slopes)]
+    scaled = {block: slopes[block.part] * block.value for block in blocks}
+    pairs = itertools.combinations_with_replacement(blocks, 2)
+    return maximum(total((1 if a is b else 2) * covariance(a, b) * scaled[a] * scaled[b] for a, b in pairs), 0) ** 0.5
+
+
+def scorer(specification: Specification, dialect: str = "duckdb") -> Scorer:
+    return Scorer(
+        variables={
+            name: (Variable(name, spelling.text, spelling.text, spelling.column), ColumnType(spelling.kind))
+            for name, spelling in specification.inputs.items()
+        },
+        levels={predictor.input: predictor.levels for predictor in specification.predictors if predictor.levels},
+        columns={name: ColumnType(kind) for name, kind in specification.columns.items()},
+        dialect=dialect_named(dialect),
+    )
 
 
 def predict(
-    engine: DuckDBEngine, specification: Specification, source: Any, outputs: Mapping[str, Expr]
+    engine: DuckDBEngine, specification: Specification, source: Any, values: Mapping[str, Expr]
 ) -> duckdb.DuckDBPyRelation:
     with engine.guarded():
         found = resolve(engine.connection, source)
-        types = column_types(found.relation)
-        names = Names(types)
-        for name, kind in specification.columns.items():
-            if (match := names.find(name)) is None:
-                raise SqlglmError(
-                    f"{found.label!r} lacks a column of the model. {unknown('column', name, names.columns)}"
-                )
-            numbers, times, given = (*NUMERIC, "boolean"), ("date", "timestamp"), types[match]
-            if any(kind in group and given.kind not in group for group in (numbers, times)):
-                raise SqlglmError(
-                    f"The column {name!r} was of the kind {kind} in the fit, and is {given.name} in {found.label!r}. "
-                    "Convert it with CAST."
-                )
-        return found.relation.project(select_list(specification, outputs))
+        check_columns(specification, column_types(found.relation), found.label)
+        relation = found.relation
+        for items in scorer(specification).projections(values):
+            relation = relation.project(items)
+        return relation
+
+
+def check_columns(specification: Specification, types: Mapping[str, ColumnType], label: str) -> None:
+    names = Names(types)
+    for name, kind in specification.columns.items():
+        if (match := names.find(name)) is None:
+            raise SqlglmError(f"{label!r} lacks a column of the model. {unknown('column', name, types)}")
+        groups = (*NUMERIC, "boolean"), ("date", "timestamp")
+        if any(kind in group and types[match].kind not in group for group in groups):
+            raise SqlglmError(
+                f"The column {name!r} was of the kind {kind} in the fit, and is {types[match].name} in {label!r}. "
+                "Convert it with CAST."
+            )

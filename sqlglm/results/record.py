@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, column, total
+from sqlglm.families.base import Family
+from sqlglm.families.registry import make_family
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Predictor, build_design
 
@@ -21,6 +23,18 @@ HISTORY = pa.schema(
         "deviance": pa.float64(),
         "step": pa.float64(),
         "coefficients": pa.list_(pa.float64()),
+    }
+)
+CANDIDATES = pa.schema(
+    {
+        "step": pa.int64(),
+        "formula": pa.string(),
+        "link": pa.string(),
+        "parameters": pa.int64(),
+        **dict.fromkeys(("log_likelihood", "aic", "bic", "cv"), pa.float64()),
+        "exact": pa.bool_(),
+        "chosen": pa.bool_(),
+        "note": pa.string(),
     }
 )
 
@@ -46,6 +60,9 @@ class Specification:
     predictors: tuple[Predictor, ...]
     equations: tuple[Equation, ...]
     offsets: tuple[tuple[str, ...], ...]  # the inputs added to each linear predictor
+
+    def make_family(self) -> Family:
+        return make_family(self.family, self.link)
 
     @cached_property
     def design(self) -> Design:

@@ -52,9 +52,10 @@ def save(engine: DuckDBEngine, record: Record, name: str) -> None:
     contents = {MODELS: pa.Table.from_pylist([head]).append_column("covariance", covariance)}
     for kind, rows in {"coefficients": tidy_table(record), **record.tables}.items():
         contents[f"sqlglm_{kind}"] = rows.append_column("position", pa.array(np.arange(1, rows.num_rows + 1)))
-    macro = read_script("predict.sql").format(
-        macro=_macro(name), columns=prediction.select_list(specification, {"prediction": prediction.mean(record)})
+    query = prediction.scorer(specification).query(
+        {"prediction": prediction.mean(record)}, "query_table(sqlglm_source)"
     )
+    macro = read_script("predict.sql").format(macro=_macro(name), query=query)
     with _WRITING, engine.transaction():
         check_can_save(engine, name)
         engine.execute(read_script("saved_tables.sql"))

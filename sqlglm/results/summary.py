@@ -29,7 +29,7 @@ def summarise(record: Record) -> str:
     state = "Converged" if figures["converged"] else "Not converged"
     if figures["converged"] and "distance_from_mle" in figures:
         state = "Stopped"
-    dispersion = f"Dispersion {_number(figures['dispersion'], '.6g')}. " if record.t_degrees is not None else ""
+    dispersion = f"Dispersion {_number(figures['dispersion'], '.6g')}. " if figures.get("dispersion", 1) != 1 else ""
     heading = [
         specification.formula,
         f"{specification.family}, {specification.link} link, on {used}",

@@ -12,7 +12,7 @@ def critical_value(level: float, t_degrees: float | None) -> float:
     return -float(special.ndtri(tail) if t_degrees is None else special.stdtrit(t_degrees, tail))
 
 
-def tidy_table(record: Record, level: float = 0.95) -> pa.Table:
+def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False) -> pa.Table:
     """Wald tests and intervals: z where the dispersion is known, and t where it is estimated."""
     estimate, covariance = record.reported
     with np.errstate(all="ignore"):
@@ -29,6 +29,9 @@ def tidy_table(record: Record, level: float = 0.95) -> pa.Table:
         "conf_low": estimate - margin,
         "conf_high": estimate + margin,
     }
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            numbers |= {name: np.exp(numbers[name]) for name in ("estimate", "conf_low", "conf_high")}
     return pa.table(
         {
             "term": pa.array(record.specification.design.names, pa.string()),

@@ -7,6 +7,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import sqlglm
 from sqlglm import SqlglmError
@@ -67,6 +68,31 @@ def test_tests_and_intervals(con, small, response, family):
     assert terms[["conf_low", "conf_high"]].to_numpy() == pytest.approx(result.conf_int().to_numpy(), abs=1e-4)
     assert model.vcov == pytest.approx(result.cov_params().to_numpy(), rel=1e-3)
     assert repr(model) == model.summary()
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "binomial"), ("amount", "gamma")])
+def test_intervals_of_predictions(con, small, response, family):
+    formula = f"{response} ~ x * g + C(k) + z"
+    model, result = (
+        sqlglm.fit(con, "t", formula, family=family),
+        glm(small, formula, family, fit={"use_t": family == "gamma"}),
+    )
+    expected = result.get_prediction(small)
+    found = model.predict("t", interval=True, conf_level=0.9).df()
+    assert found.std_error.to_numpy() == pytest.approx(expected.se_mean, rel=1e-4)
+    linear = model.predict("t", type="link", interval=True, conf_level=0.9).df()
+    assert linear.prediction.to_numpy() == pytest.approx(expected.linpred.predicted_mean, abs=1e-7)
+    quantile = stats.t(result.df_resid).ppf(0.95) if family == "gamma" else stats.norm.ppf(0.95)
+    ends = expected.linpred.predicted_mean[:, None] + quantile * expected.linpred.se_mean[:, None] * [-1, 1]
+    assert linear[["conf_low", "conf_high"]].to_numpy() == pytest.approx(ends, abs=1e-4)
+    assert found[["conf_low", "conf_high"]].to_numpy() == pytest.approx(np.sort(result.family.fitted(ends)), rel=1e-4)
+
+
+def test_odds_ratios(con, small):
+    terms = sqlglm.fit(con, "t", "y ~ x + z").tidy(exponentiate=True, conf_level=0.8).to_pandas()
+    result = glm(small, "y ~ x + z", "binomial")
+    expected = np.exp(np.column_stack([result.params, result.conf_int(0.2)]))
+    assert terms[["estimate", "conf_low", "conf_high"]].to_numpy() == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_process_without_sqlglm_reads_and_scores(tmp_path):

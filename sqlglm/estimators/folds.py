@@ -1,0 +1,50 @@
+"""The folds of a cross-validation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqlglm.algebra import ONE, Expr, floor, indicator, integer, to_integer, where
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.dataset import FOLD, Dataset
+from sqlglm.queries.rows import Rows
+from sqlglm.queries.values import distinct_values, with_distinct_values
+
+MAX_FOLDS = 100
+
+
+@dataclass(frozen=True)
+class Folds:
+    rows: Rows
+    labels: list[Any]
+    shares: list[Expr]  # for each fold, the share of a row that it holds
+    key: Expr | None  # the row's fold, where each row lies in just one
+
+
+def make_folds(data: Dataset, rows: Rows, folds: int | str, frequency: Expr, seed: int) -> Folds:
+    """By a column's values, or by a hash of the row's position, which parts identical rows."""
+    if isinstance(folds, str):
+        labels = distinct_values(data.scan, data.scan.keys[FOLD])
+        _check_count(len(labels))
+        rows, key, _ = with_distinct_values(rows, data.scan.keys[FOLD], labels)
+    else:
+        _check_count(folds)
+        rows, draw = rows.with_uniform(seed, "folds")
+        labels, key = list(range(1, folds + 1)), to_integer(floor(draw * (folds * (1 - 1e-15))))
+        if frequency is not ONE:
+            return Folds(rows, labels, [_dealt(frequency, key, fold, folds) / frequency for fold in range(folds)], None)
+    return Folds(rows, labels, [indicator(key.equals(integer(fold))) for fold in range(len(labels))], key)
+
+
+def _dealt(frequency: Expr, first: Expr, fold: int, folds: int) -> Expr:
+    """How many of the rows that a row stands for reach a fold, when they are dealt round from the first."""
+    turn = where(first > fold, folds, 0) + fold - first
+    rounds = floor(frequency / folds)
+    left = frequency - folds * rounds - turn
+    return rounds + where(left >= 1, 1, where(left > 0, left, 0))
+
+
+def _check_count(count: int) -> None:
+    if not 2 <= count <= MAX_FOLDS:
+        raise SqlglmError(f"Cross-validation takes 2 to {MAX_FOLDS} folds, not {count:,}. Change folds=.")

@@ -1,0 +1,51 @@
+"""A quick first cut of the terms, from mean representatives alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.glm import Setup
+from sqlglm.estimators.partitions import make_partition
+from sqlglm.estimators.published import fit_representatives, identified
+from sqlglm.estimators.scope import Scope, Subset
+from sqlglm.estimators.splitting import typical_blocks
+from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.options import Options
+
+
+def screen_terms(setup: Setup, scope: Scope, options: Options) -> Subset:
+    """Backward elimination on the means of one partition.
+
+    With screen=True a term goes while it lowers the scaled deviance by under 1 for each of its columns, which is
+    half of what AIC asks, because the means show only part of its effect. With screen=k the weakest go until k
+    are left. A term that the means cannot see is never taken for a weak one.
+    """
+    if not isinstance(setup.problem.family, ExponentialFamily):
+        raise SqlglmError(f"screen= needs mean representatives, which the {setup.problem.family.name} model lacks.")
+    design = setup.basis.centred
+    partition = make_partition(setup.data, options.partition, setup.problem.y, design.size, options.seed or 0)
+    problem = replace(setup.problem, design=design, rows=partition.rows)
+    means = typical_blocks(problem, partition, "mean").representatives(np.zeros(design.size))
+    flat = np.linalg.lstsq(means.x, np.full(len(means.n), setup.first.flat_eta), rcond=None)[0]
+
+    def fit(subset: Subset) -> tuple[float, int]:
+        keep = scope.columns(design, subset)
+        points = replace(means, x=means.x[:, keep])
+        coefficients, _ = fit_representatives(problem, points, flat[keep])
+        return points.point(problem.exponential, coefficients).loss, int(identified(points).sum())
+
+    subset = scope.everything
+    loss, rank = fit(subset)
+    explained = means.point(problem.exponential, flat).loss - loss
+    dispersion = (setup.shared.flat_loss - explained) / problem.n_obs if problem.family.estimates_dispersion else 1
+    while options.screen is True or len(subset) > (options.screen or 0):
+        fits = {smaller: fit(smaller) for smaller in scope.removals(subset)}
+        costs = {each: (own - loss) / (rank - left) for each, (own, left) in fits.items() if left < rank}
+        weakest = min(costs, key=costs.__getitem__, default=None)
+        if weakest is None or (options.screen is True and not costs[weakest] < dispersion):
+            break
+        subset, (loss, rank) = weakest, fits[weakest]
+    return subset

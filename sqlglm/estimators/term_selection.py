@@ -1,0 +1,168 @@
+"""Choosing terms, as R's step does, without refitting every candidate.
+
+One pass over all the columns at the current fit gives a quadratic model of the likelihood, and so a score or
+Wald estimate of every neighbour's criterion. A neighbour is refitted only if the most that this estimate can be
+off by would let it win.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from sqlglm.algebra import Array
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.candidates import Candidate, criterion_of, with_candidates
+from sqlglm.estimators.dataset import Dataset
+from sqlglm.estimators.exact import maximum_likelihood
+from sqlglm.estimators.glm import Setup, set_up
+from sqlglm.estimators.report import glm_record
+from sqlglm.estimators.response import read_response
+from sqlglm.estimators.scope import Scope, Subset
+from sqlglm.estimators.screening import screen_terms
+from sqlglm.estimators.search import Search
+from sqlglm.estimators.validation import folds_of, mean_loss, validate
+from sqlglm.formula.centring import uncentring
+from sqlglm.options import Options, Start
+from sqlglm.results.record import Record
+from sqlglm.solvers.linear import Factorisation, pivots_in_order
+from sqlglm.solvers.newton import Ascent, Outcome, Point
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    setup: Setup
+    ascent: Ascent
+    search: Search
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    best_case: float  # of the criterion
+    start: Array | None = None  # in the whole formula's centred columns
+
+
+def choose_terms(data: Dataset, options: Options) -> Record:
+    if options.partition is not None and not options.screen:
+        raise SqlglmError("In select_terms, partition= applies only to screening. Leave it out, or add screen=True.")
+    scope, direction = Scope(data), options.direction or "both"
+    if direction == "subsets" and not options.screen:
+        scope.subsets(scope.everything)  # refuse too many before any fitting
+    whole = set_up(data, read_response(data, options), options)
+    among = screen_terms(whole, scope, options) if options.screen else scope.everything
+    selector = _Selector(whole, scope, replace(options, method="irls", partition=None))
+    current = frozenset() if direction == "forward" else among
+    if direction == "subsets":
+        current = selector.best(current, scope.subsets(among))
+    while direction != "subsets":
+        neighbours = [] if direction == "forward" else scope.removals(current)
+        neighbours += [] if direction == "backward" else scope.additions(current, among)
+        previous, current = current, selector.best(current, list(filter(scope.has_columns, neighbours)))
+        if current == previous:
+            break
+    fitted = selector.fit(current)
+    dropped = f"Screening left {len(among)} of {len(scope.terms)} terms."
+    record = glm_record(
+        fitted.setup, fitted.ascent, fitted.search, selector.options, remarks=[dropped] * bool(options.screen)
+    )
+    return with_candidates(record, list(selector.tried.values()), selector.tried[current], selector.criterion)
+
+
+class _Selector:
+    def __init__(self, whole: Setup, scope: Scope, options: Options) -> None:
+        self.whole, self.scope, self.options = whole, scope, options
+        self.criterion = criterion_of(whole, options)
+        self.design = whole.basis.centred
+        self.problem = replace(whole.problem, design=self.design)
+        self.to_reported = uncentring(self.design)
+        self.tried: dict[Subset, Candidate] = {}
+        self.fitted: dict[Subset, _Fitted] = {}
+        self.step = 0
+        # With no intercept, taking a factor out changes how the others are coded.
+        self.can_forecast = self.criterion != "cv" and all(part.intercept for part in scope.data.formula.parts)
+
+    def best(self, current: Subset, neighbours: Sequence[Subset]) -> Subset:
+        """The neighbour with the least criterion, or the current model if none is better."""
+        best, least = current, self.score(current) if self.scope.has_columns(current) else math.inf
+        self.step += 1
+        point = self._everything_at(current) if self.can_forecast and neighbours else None
+        forecasts = {subset: self._forecast(point, subset) for subset in neighbours}
+        for subset in sorted(forecasts, key=lambda subset: forecasts[subset].best_case):
+            if forecasts[subset].best_case > least:
+                break
+            score = self.score(subset, forecasts[subset].start)
+            if score < least - 1e-7 or (score <= least + 1e-7 and subset < best):  # an aliased term goes, as in R
+                best, least = subset, score
+        self.fitted = {subset: fitted for subset, fitted in self.fitted.items() if subset == best}
+        return best
+
+    def score(self, subset: Subset, start: Array | None = None) -> float:
+        if subset not in self.tried or not self.tried[subset].exact:
+            fitted, cv = self.fit(subset, start), None
+            setup, ascent = fitted.setup, fitted.ascent
+            if self.criterion == "cv":
+                cv = mean_loss(validate(setup, folds_of(setup, self.options), ascent.coefficients, self.options.loss))
+            note = None if ascent.outcome in (Outcome.CONVERGED, Outcome.FLAT) else "not converged"
+            self.tried[subset] = replace(self._candidate(subset, setup.parameters, ascent.loss), cv=cv, note=note)
+        return self.tried[subset].score(self.criterion, self.problem.n_obs)
+
+    def fit(self, subset: Subset, start: Array | None = None) -> _Fitted:
+        if subset not in self.fitted:
+            setup = set_up(self.scope.dataset(subset), self.whole.response, self.options, self.whole.shared)
+            guess = None
+            if start is not None:
+                by_term = dict(zip(self.design.names, self.to_reported @ start, strict=True))
+                guess = setup.basis.working_coefficients(Start(by_term, of_model=True))
+            self.fitted[subset] = _Fitted(setup, *maximum_likelihood(setup, self.options, guess))
+        return self.fitted[subset]
+
+    def _candidate(self, subset: Subset, parameters: int, loss: float) -> Candidate:
+        formula, link = self.scope.dataset(subset).formula.text, self.problem.family.link.name
+        return Candidate(formula, link, parameters, self.whole.log_likelihood(loss), step=self.step)
+
+    def _everything_at(self, subset: Subset) -> Point | None:
+        """The sums over all the formula's columns at this model's fit, where they can be trusted to forecast."""
+        fitted = self.fit(subset)
+        basis, keep = fitted.setup.basis, self.scope.columns(self.design, subset)
+        regular = fitted.ascent.outcome is Outcome.CONVERGED and not fitted.search.problem.infinite
+        if not regular or set(basis.centred.names) != set(np.array(self.design.names, object)[keep]):
+            return None
+        by_term = dict(zip(basis.centred.names, basis.to_reported @ fitted.ascent.coefficients, strict=True))
+        reported = np.array([by_term.get(name, 0.0) for name in self.design.names])
+        point = self.problem.evaluate(splu(self.to_reported.tocsc()).solve(reported), inference=False)
+        return point if point.valid else None
+
+    def _forecast(self, point: Point | None, subset: Subset) -> _Forecast:
+        if subset in self.tried and self.tried[subset].exact:
+            return _Forecast(self.score(subset))
+        if point is None:
+            return _Forecast(-math.inf)
+        keep, curvature = self.scope.columns(self.design, subset), point.curvature
+        pivots = pivots_in_order(curvature[np.ix_(keep, keep)], 1e-11)
+        keep[keep] = pivots > 1e-11
+        step = np.where(keep, 0, -point.coefficients)
+        step[keep] = Factorisation(curvature[np.ix_(keep, keep)]).solve((point.score - curvature @ step)[keep])
+        change = float(step @ (curvature @ step - 2 * point.score))
+        parameters = int(keep.sum()) + self.problem.family.estimates_dispersion
+        self.tried[subset] = replace(self._candidate(subset, parameters, max(point.loss + change, 0)), exact=False)
+        if pivots.min() < 1e-9:  # the rank is in doubt
+            return _Forecast(-math.inf)
+        lowest = max(point.loss + change * self._leeway(step, rising=change > 0) - 1e-9 * point.loss, 0)
+        best_case = self._candidate(subset, parameters, lowest).score(self.criterion, self.problem.n_obs)
+        return _Forecast(best_case, point.coefficients + step)
+
+    def _leeway(self, step: Array, rising: bool) -> float:
+        """The least share of a forecast rise in the loss, or the greatest multiple of a fall, that can come true.
+
+        A row's weight changes by at most a factor of exp(s) when its linear predictor moves by s.
+        """
+        tolerance = self.problem.tolerance
+        if tolerance.quadratic:
+            return 1.0
+        shift = max(self.problem.shift(step), 1e-3) if tolerance.unitless else 3.0
+        signed = -shift if rising else min(shift, 50)
+        return 2 * (math.expm1(signed) - signed) / signed**2

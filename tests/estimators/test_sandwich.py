@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+import sqlglm
+from sqlglm import SqlglmError
+from tests.conftest import store
+from tests.oracle import assert_agrees, assert_same, glm
+
+
+@pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("level", "gaussian"), ("amount", "gamma")])
+def test_hc0(con, frame, response, family):
+    model = sqlglm.fit(con, "t", f"{response} ~ x + g", family=family, weights="w", se="robust")
+    assert_agrees(model, glm(frame, f"{response} ~ x + g", family, var_weights=frame.w, fit={"cov_type": "HC0"}))
+
+
+@pytest.mark.parametrize("levels", [5, 60])
+def test_clusters(con, frame, levels):
+    frame = frame.assign(g=frame.index % levels, firm=[f"firm {index // 7}" for index in frame.index])
+    frame.loc[:4, "firm"] = None
+    model = sqlglm.fit(con, frame, "count ~ x + C(g) + z:C(k)", family="poisson", cluster="firm")
+    kept = frame.dropna()
+    groups = {"groups": kept.firm.factorize()[0], "use_correction": False}
+    result = glm(kept, "count ~ x + C(g) + z:C(k)", "poisson", fit={"cov_type": "cluster", "cov_kwds": groups})
+    ours, count = model.tidy()["std_error"].to_numpy(), kept.firm.nunique()
+    assert np.sort(ours) == pytest.approx(np.sort(result.bse) * np.sqrt(count / (count - 1)), rel=1e-4)
+    assert model.glance()["n_dropped"] == 5
+
+
+@pytest.mark.parametrize("options", [{"se": "robust"}, {"cluster": "count"}])
+def test_frequency_is_repetition(con, small, options):
+    store(con, small.loc[small.index.repeat(small.w)], "repeated")
+    assert_same(
+        sqlglm.fit(con, "t", "y ~ x", frequency="w", **options), sqlglm.fit(con, "repeated", "y ~ x", **options)
+    )
+
+
+def test_mistakes(con, small):
+    with pytest.raises(SqlglmError, match="two or more"):
+        sqlglm.fit(con, "t", "y ~ x", cluster="k", where="k = 1")
+    with pytest.raises(SqlglmError, match="robust ones"):
+        sqlglm.fit(con, "t", "y ~ x", cluster="k", se="model")

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+import sqlglm
+from sqlglm import SqlglmError, SqlglmWarning
+from tests.conftest import store
+from tests.oracle import glm
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "link"),
+    [("y", "binomial", "cloglog"), ("count", "poisson", "log"), ("amount", "gamma", "inverse")],
+)
+def test_a_fold_column_gives_statsmodels_refits(con, frame, response, family, link):
+    formula, expected = (
+        f"{response} ~ x + g",
+        {"deviance": [], "squared_error": [], "absolute_error": [], "log_loss": []},
+    )
+    for fold in (1, 2, 3):
+        result, held = glm(frame[frame.k != fold], formula, family, link), frame[frame.k == fold]
+        y, mean = held[response].to_numpy(), result.predict(held).to_numpy()
+        expected["deviance"].append(result.family.deviance(y, mean) / len(y))
+        expected["squared_error"].append(np.mean((y - mean) ** 2))
+        expected["absolute_error"].append(np.mean(np.abs(y - mean)))
+        expected["log_loss"].append(-result.family.loglike(y, mean) / len(y))
+    for loss in list(expected)[: 3 if family == "gamma" else 4]:
+        found = sqlglm.cross_validate(con, "t", formula, family=family, link=link, folds="k", loss=loss)
+        assert found["loss"].to_pylist() == pytest.approx(expected[loss], rel=1e-7)
+    assert found.select(["fold", "n_obs"]).to_pydict() == {
+        "fold": [1, 2, 3],
+        "n_obs": frame.groupby("k").size().tolist(),
+    }
+
+
+def test_folds_follow_the_seed_and_part_identical_rows(con, frame):
+    found = sqlglm.cross_validate(con, frame[["y", "k"]], seed=1)
+    assert found["n_obs"].to_numpy() == pytest.approx([len(frame) / 5] * 5, abs=2 * len(frame) ** 0.5)
+    con.execute("SET threads = 1")
+    assert sqlglm.cross_validate(con, frame[["y", "k"]], seed=1)["loss"].to_numpy() == pytest.approx(
+        found["loss"].to_numpy()
+    )
+    assert sqlglm.cross_validate(con, frame[["y", "k"]], seed=2)["n_obs"] != found["n_obs"]
+
+
+def test_a_frequency_is_dealt_among_the_folds(con, small):
+    cells = con.sql("SELECT y, g, 4 * count(*) AS n FROM t GROUP BY ALL ORDER BY ALL")
+    found = sqlglm.cross_validate(con, cells, frequency="n", folds=4)
+    deviance = sqlglm.fit(con, "t", "y ~ g").glance()["deviance"]
+    assert found.to_pydict() == {"fold": [1, 2, 3, 4], "n_obs": [600] * 4, "loss": [pytest.approx(deviance / 600)] * 4}
+    assert sum(sqlglm.cross_validate(con, "t", "y ~ x", frequency="w / 2")["n_obs"].to_pylist()) == small.w.sum() / 2
+
+
+def test_a_level_in_one_fold_does_not_leak(con, small):
+    frame = store(con, small.assign(g=np.where((small.k == 1) & (small.x > 1), "only", "usual")))
+    with pytest.warns(SqlglmWarning, match="cannot be estimated"):
+        found = sqlglm.cross_validate(con, "t", "level ~ z + C(g, ref='usual')", folds="k")
+    errors = frame.level - glm(frame[frame.k != 1], "level ~ z", "gaussian").predict(frame)
+    assert found["loss"][0].as_py() == pytest.approx((errors[frame.k == 1] ** 2).mean())
+
+
+def test_from_sql_and_mistakes(con, small):
+    found = con.sql("SELECT loss FROM rasmr_cv('t', 'y ~ x', folds := 3, loss := 'log_loss')").fetchnumpy()["loss"]
+    assert 2 * found == pytest.approx(sqlglm.cross_validate(con, "t", "y ~ x", folds=3)["loss"].to_numpy())
+    for options, message in [
+        ({"folds": "x"}, "2 to 100"),
+        ({"name": "m"}, "does not apply"),
+        ({"loss": "log_loss"}, "lacks"),
+    ]:
+        with pytest.raises(SqlglmError, match=message):
+            sqlglm.cross_validate(con, "t", "level ~ x", **options)
