@@ -23,6 +23,10 @@ CREATE TABLE IF NOT EXISTS sqlglm_models (
     aic_representatives DOUBLE,
     bic_representatives DOUBLE,
     distance_from_mle DOUBLE,
+    alpha DOUBLE,
+    alpha_std_error DOUBLE,
+    n_sample BIGINT,
+    sampling_variance_share DOUBLE,
     format_version INTEGER NOT NULL,
     specification VARCHAR,
     covariance DOUBLE[]

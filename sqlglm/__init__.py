@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sqlglm.errors import SqlglmError, SqlglmWarning
 
 if TYPE_CHECKING:
-    from sqlglm.api import cross_validate, drop, fit, load, select_link, select_terms
+    from sqlglm.api import cross_validate, drop, fit, load, select_link, select_terms, subsample
     from sqlglm.results.model import Model
     from sqlglm.sql_functions import connect, register
 
@@ -23,6 +23,7 @@ __all__ = [
     "register",
     "select_link",
     "select_terms",
+    "subsample",
 ]
 _HOMES = {"Model": "results.model", "connect": "sql_functions", "register": "sql_functions"}
 

@@ -6,8 +6,10 @@ every row, whichever branch of a `where` uses it: write formulas that are define
 
 from __future__ import annotations
 
+import math
+import operator
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,8 @@ class Expr:
 
     def __sub__(self, other: Operand) -> Expr:
         other = lift(other)
+        if self is other and self.op != "constant":
+            return ZERO
         return self if other is ZERO else -other if self is ZERO else apply("subtract", self, other)
 
     def __mul__(self, other: Operand) -> Expr:
@@ -124,7 +128,10 @@ def column(name: str) -> Expr:
 
 
 ZERO, ONE = lift(0), lift(1)
-_NUMPY: dict[str, Callable[..., Any]] = {"to_integer": lambda x: np.asarray(x).astype(np.int64)}
+_NUMPY: dict[str, Callable[..., Any]] = {
+    "to_integer": lambda x: np.asarray(x).astype(np.int64),
+    "same": lambda value, _: value,
+}
 
 
 def apply(op: str, *operands: Operand) -> Expr:
@@ -151,7 +158,7 @@ def floor(x: Operand) -> Expr:
 
 def to_integer(x: Expr) -> Expr:
     """A whole-valued DOUBLE as a BIGINT."""
-    return apply("to_integer", x)
+    return integer(x.value) if x.op == "constant" and math.isfinite(x.value) else apply("to_integer", x)
 
 
 def where(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
@@ -177,7 +184,7 @@ def maximum(a: Expr, b: Operand) -> Expr:
 def lookup(values: Array, index: Expr) -> Expr:
     """values[index], counting from zero."""
     values = np.array(values).ravel()
-    return _node("lookup", (index,), values)
+    return lift(values[int(index.value)]) if index.op in ("constant", "integer") else _node("lookup", (index,), values)
 
 
 def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
@@ -191,6 +198,11 @@ def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
 def or_zero(x: Expr) -> Expr:
     """Zero in place of NULL."""
     return call("COALESCE", x, ZERO)
+
+
+def with_slope(value: Expr, argument: Expr, slope: Expr) -> Expr:
+    """A value whose derivative in the argument is given, because differentiating its formula would be wasteful."""
+    return value if value.op == "constant" else _node("same", (value, argument), slope)
 
 
 def call(function: str, *args: Expr) -> Expr:
@@ -250,6 +262,29 @@ def evaluate(roots: Sequence[Expr], **columns: Any) -> list[Array]:
     return [np.broadcast_to(values[root], shape) for root in roots]
 
 
+def substitute(roots: Sequence[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:
+    """The expressions with some nodes replaced, simplified again. They are not to be differentiated further."""
+    results: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        args = [results[arg] for arg in node.args]
+        if node in values or not args:
+            results[node] = values.get(node, node)
+        else:
+            results[node] = _REBUILD[node.op](*args) if node.op in _REBUILD else apply(node.op, *args)
+    return [results[root] for root in roots]
+
+
+_REBUILD: dict[str, Callable[..., Expr]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "where": where,
+    "same": lambda value, _: value,
+}
+
+
 def derivative(root: Expr, variable: Expr) -> Expr:
     """d root / d variable, where the variable is any node of the graph."""
     slopes: dict[Expr, Expr] = {}
@@ -275,5 +310,6 @@ _CHAIN_RULES: dict[str, Callable[..., Expr]] = {
     "sqrt": lambda f, a, da: 0.5 * da / f,
     "power": lambda f, a, b, da, db: b * f / a * da,
     "arctan2": lambda f, a, b, da, db: (b * da - a * db) / (a * a + b * b),
+    "same": lambda f, value, a, dvalue, da: f.value * da,
     "where": lambda f, c, a, b, dc, da, db: where(c, da, db),
 }

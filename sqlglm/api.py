@@ -12,6 +12,7 @@ from sqlglm.errors import warn
 from sqlglm.estimators.dataset import Dataset, open_dataset
 from sqlglm.estimators.fitting import fit_model
 from sqlglm.estimators.link_selection import choose_link
+from sqlglm.estimators.subsampling import subsample_model
 from sqlglm.estimators.term_selection import choose_terms
 from sqlglm.estimators.validation import cross_validation
 from sqlglm.options import Options, gather, text
@@ -31,6 +32,11 @@ def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Mo
     docs/python.md lists the options, of which the most used are family, link, weights, where and name.
     """
     return _model(con, source, formula, fit_model, _gather(con, "fit", options))
+
+
+def subsample(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
+    """Fit to an A-optimal sample of about `size` rows, drawn in the database. Its `sample` holds them."""
+    return _model(con, source, formula, subsample_model, _gather(con, "subsample", options))
 
 
 def select_link(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
@@ -77,10 +83,10 @@ def _model(
 ) -> Model:
     engine = engine_for(con)
     if options.name is not None:
-        store.check_can_save(engine, options.name)
+        store.check_can_save(engine, options.name, with_sample=estimator is subsample_model)
     record = _run(con, source, formula, estimator, options)
     for message in record.warnings:
         warn(message)
     if options.name is not None:
         store.save(engine, record, options.name)
-    return Model(con, record)
+    return Model(con, record, source)

@@ -14,7 +14,7 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.families.links import LINKS
-from sqlglm.families.registry import FAMILIES
+from sqlglm.families.registry import FAMILIES, SETTINGS
 
 Check = Callable[[str, Any], Any]
 
@@ -48,11 +48,16 @@ def choice(choices: Collection[str]) -> Check:
     return check
 
 
-def whole(least: int | None = None) -> Check:
+def whole(least: float = -math.inf, most: float = math.inf) -> Check:
     def check(name: str, value: Any) -> int:
         is_whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-        if isinstance(value, bool) or not is_whole or (least is not None and value < least):
-            raise _wrong(name, value, "a whole number" + ("" if least is None else f" from {least}"))
+        if isinstance(value, bool) or not is_whole or not least <= value <= most:
+            raise _wrong(
+                name,
+                value,
+                "a whole number"
+                + "".join(f" {word} {end:,}" for word, end in [("from", least), ("to", most)] if math.isfinite(end)),
+            )
         return int(value)
 
     return check
@@ -80,6 +85,7 @@ class Start:
 
     values: Mapping[str, float] | Sequence[float]
     of_model: bool = False  # a model may have terms that this one lacks
+    alpha: float | None = None
 
     def values_for(self, terms: Sequence[str]) -> Array:
         if not isinstance(self.values, Mapping):
@@ -102,7 +108,8 @@ def coefficients(name: str, value: Any) -> Start:
 
     given = getattr(value, "coef", value)
     if isinstance(given, Mapping):
-        return Start({term: number(entry) for term, entry in given.items()}, of_model=given is not value)
+        alpha = None if given is value else value.glance().get("alpha")
+        return Start({term: number(entry) for term, entry in given.items()}, given is not value, alpha)
     if not isinstance(given, (list, tuple, np.ndarray)):
         raise _wrong(name, value, "a model, a saved model's name, a dict of coefficients or a list of them")
     return Start([number(entry) for entry in given])
@@ -156,19 +163,34 @@ class Options:
     screen: bool | int | None = _option(either(bool, flag, whole(1)))
     folds: int | str | None = _option(either(str, text, whole(2)))
     loss: str | None = _option(choice(("deviance", "squared_error", "absolute_error", "log_loss")))
+    power: float | None = _option(real(1, closed=True))
+    alpha: float | None = _option(real(0, closed=True))
+    truncated_below: int | None = _option(whole(0, 10_000_000))
+    censored_above: int | None = _option(whole(1, 10_000_000))
+    size: int | None = _option(whole(1))
+    pilot: int | None = _option(whole(1))
+    probabilities: str | None = _option(choice(("residual", "expected", "uniform")))
+    order: int | None = _option(whole(0, 2))
+    floor: float | None = _option(real(0, 1, closed=True))
+    replace: bool | None = _option(flag)
+
+    @property
+    def family_settings(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
 
     def __post_init__(self) -> None:
         if self.cluster is not None and self.se == "model":
             raise SqlglmError("Clustered standard errors are robust ones. Leave out se='model', or cluster=.")
 
 
-_ROWS = ("family", "weights", "frequency", "where", "seed", "progress")
+_ROWS = ("family", *SETTINGS, "weights", "frequency", "where", "seed", "progress")
 _MODEL = (*_ROWS, "name", "se", "cluster")
 _PUBLISHED = ("exact", "partition", "iterations", "delta", "decay")
 ACCEPTED = {
     "fit": (*_MODEL, "link", "method", *_PUBLISHED, "representative", "start"),
     "select_link": (*_MODEL, "links", "criterion", "folds", "loss", *_PUBLISHED),
     "select_terms": (*_MODEL, "link", "direction", "criterion", "folds", "loss", "screen", "partition"),
+    "subsample": (*_ROWS, "name", "link", "size", "pilot", "probabilities", "order", "floor", "replace", "start"),
     "cross_validate": (*_ROWS, "link", "folds", "loss"),
 }
 _METHODS = {"fit": ("rasmr", "irls", "smr", "mr")}

@@ -18,6 +18,8 @@ from threadpoolctl import ThreadpoolController
 from sqlglm.algebra import Array
 
 SCORE_ROOT, GRAM, NEAREST = "sqlglm_score_root", "sqlglm_gram", "sqlglm_nearest_centre"
+LENGTH = "sqlglm_squared_length"
+_NAMES = (SCORE_ROOT, GRAM, NEAREST, LENGTH)
 _FUNCTIONS: dict[int, Callable[..., Array]] = {}
 _HANDLES = itertools.count(1)
 _EQUIPPED: weakref.WeakSet[duckdb.DuckDBPyConnection] = weakref.WeakSet()
@@ -34,10 +36,10 @@ def create_function(con: duckdb.DuckDBPyConnection, name: str, function: Callabl
 def equip(con: duckdb.DuckDBPyConnection) -> bool:
     """Create the UDFs, and say whether the connection sees them: a transaction already open may not."""
     if con not in _EQUIPPED:
-        for name in (SCORE_ROOT, GRAM, NEAREST):
+        for name in _NAMES:
             create_function(con, name, _dispatch, return_type="DOUBLE", type="arrow", null_handling="special")
         try:
-            con.sql(f"SELECT {SCORE_ROOT}(0, 0), {GRAM}(0, 0), {NEAREST}(0, 0)")
+            con.sql("SELECT " + ", ".join(f"{name}(0, 0)" for name in _NAMES))
         except duckdb.CatalogException:
             return False
         _EQUIPPED.add(con)

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.algebra import Array, Expr
 from sqlglm.estimators.dataset import Dataset
+from sqlglm.families.base import diagonal
 from sqlglm.formula.centring import can_centre, uncentring
 from sqlglm.formula.design import Design, Equation, build_design
-from sqlglm.options import Start
 from sqlglm.queries.centres import useful_centres
 from sqlglm.queries.moments import Request, moments
 from sqlglm.queries.rows import Rows
@@ -41,9 +41,8 @@ class Basis:
         """Those of the coefficients as written, from the covariance of the working ones."""
         return self.to_reported.multiply(self.to_reported @ covariance).sum(axis=1)
 
-    def working_coefficients(self, start: Start) -> Array:
-        reported = start.values_for(self.centred.names)[~self.aliased]
-        return splu(sparse.csc_array(self.to_reported[~self.aliased])).solve(reported)
+    def working_coefficients(self, reported: Array) -> Array:
+        return splu(sparse.csc_array(self.to_reported[~self.aliased])).solve(reported[~self.aliased])
 
     def reported_predictors(self, x: Array) -> Array:
         """Rows of working columns as rows of the columns as written, with NaN where aliased."""
@@ -74,7 +73,7 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
     A sum of squares cannot tell 'collinear' from 'nearly collinear', as the powers of a year are. So a
     doubtful numeric column is replaced by its residual on the columns before it, and summed again.
     """
-    design, reach = basis.working, dict(basis.reach)
+    design, reach = basis.centred, dict(basis.reach)
     change = sparse.eye_array(design.size, format="lil")
     gram, mass = _gram(rows, design, weight)
     noise = np.zeros(design.size)  # of a replaced column: the sum of squares under which it is only rounding
@@ -107,7 +106,7 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
 
 def _gram(rows: Rows, design: Design, weight: Expr) -> tuple[Array, float]:
     """X'WX within each linear predictor, and the sum of the weights."""
-    square = [[weight if a == b else ZERO for a in range(design.parts)] for b in range(design.parts)]
+    square = diagonal([weight] * design.parts)
     sums = moments(rows, design, Request({"mass": ("SUM", weight)}, matrices=[square]), "looking for aliased columns")
     return sums.matrices[0][0], float(sums.totals["mass"][0])
 

@@ -28,6 +28,7 @@ class Dataset:
     formula: Formula
     profile: Profile
     inputs: Mapping[Variable, str]  # the input column of each predictor and offset
+    where: str | None
 
     @property
     def scan(self) -> Scan:
@@ -95,7 +96,9 @@ def open_dataset(engine: Engine, source: Any, text: str | None, options: Options
             field = scan.fields[name]
             remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
             raise profile.scan.refusal(field, f"{field.sql} < 0", "is negative", remedy)
-    return Dataset(formula, profile, {variable: name for name, variable in (predictors | offsets).items()})
+    return Dataset(
+        formula, profile, {variable: name for name, variable in (predictors | offsets).items()}, options.where
+    )
 
 
 def _reference_first(variable: Variable, levels: tuple[Level, ...]) -> tuple[Level, ...]:

@@ -19,7 +19,9 @@ class Diagnosis:
     warnings: tuple[str, ...]
 
 
-def diagnose(ascent: Ascent, basis: Basis, infinite: Sequence[int] = (), doubts: Sequence[str] = ()) -> Diagnosis:
+def diagnose(
+    ascent: Ascent, basis: Basis, infinite: Sequence[int] = (), doubts: Sequence[str] = (), alpha_vanishes: bool = False
+) -> Diagnosis:
     names = np.array(basis.centred.names, object)
     notes, warnings = np.full(len(names), None, object), list(doubts)
     converged = ascent.outcome in (Outcome.CONVERGED, Outcome.APPROXIMATE) and not doubts
@@ -31,8 +33,20 @@ def diagnose(ascent: Ascent, basis: Basis, infinite: Sequence[int] = (), doubts:
         growing = now > 1.2 * before
         separated |= growing & ~basis.aliased
         converged = bool(growing.any()) or ascent.point.distance < 1e-4
+    if alpha_vanishes:
+        separated[-1], converged = False, True
+        warnings.append(
+            "The estimate of alpha is 0, on its boundary: the counts are no more dispersed than the Poisson allows. "
+            "The estimates are those of the Poisson form of this model, which is the simpler choice."
+        )
     if converged and separated.any():
         notes[separated] = "separated"
+    if converged and separated.any() and all(name.startswith("zero_") for name in names[separated]):
+        warnings.append(
+            f"The zero part is on its boundary: no finite estimate exists for {listing(names[separated])}, as happens "
+            "where there are no excess zeros. The other terms are right. Simplify the zero part, or drop the inflation."
+        )
+    elif converged and separated.any():
         warnings.append(
             f"Separation: no finite estimate exists for {listing(names[separated])}, so the figures shown there mean "
             "nothing. The other terms are right. Merge or leave out the levels with no events, or drop the term that "

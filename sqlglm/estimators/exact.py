@@ -20,7 +20,7 @@ from sqlglm.estimators.glm import Setup
 from sqlglm.estimators.partitions import Partition
 from sqlglm.estimators.problem import Evaluation, Problem
 from sqlglm.estimators.search import MAX_ITERATIONS, Search, Step
-from sqlglm.families.exponential import Binomial
+from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.options import Options
 from sqlglm.queries.moments import cost
 from sqlglm.solvers.linear import pivots_in_order
@@ -32,7 +32,8 @@ def maximum_likelihood(
     setup: Setup, options: Options, guess: Array | None = None, partition: Partition | None = None
 ) -> tuple[Ascent, Search]:
     problem = setup.problem if partition is None else replace(setup.problem, rows=partition.rows)
-    search, rasmr = Search(problem, options.iterations or MAX_ITERATIONS), options.method != "irls"
+    search = Search(problem, options.iterations or MAX_ITERATIONS)
+    rasmr = options.method != "irls" and isinstance(problem.family, ExponentialFamily)
     start = None if guess is None else _from_guess(setup, search, guess)
     start = start or _from_pilot(setup, search, rasmr, partition)
     if start is None:
@@ -47,7 +48,7 @@ def maximum_likelihood(
 def _from_guess(setup: Setup, search: Search, guess: Array) -> Ascent | Point | None:
     """The user's start, unless it is invalid or worse than a constant mean."""
     point = search.evaluate(guess)
-    if not point.valid or point.loss > 2 * setup.shared.flat_loss:
+    if not point.valid or point.loss > setup.shared.flat_loss + abs(setup.shared.flat_loss):
         return None
     return point if setup.pilot is None else _finish(search, setup.pilot, point)
 
@@ -94,7 +95,7 @@ def _fit_pilot(setup: Setup, seen: Array) -> Array | None:
         start = setup.first.keeping(seen).valid_start(objective, pilot.family)
     except SqlglmError:  # the full data gives the verdict
         return None
-    ascent = maximise(objective, start, near, iterations=30, invalid_tries=10)
+    ascent = maximise(objective, start, near, iterations=30, invalid_tries=10, limit=pilot.limit)
     if ascent.outcome is not Outcome.CONVERGED or not ascent.point.factor.definite:
         return None
     guess = np.zeros(len(seen))
@@ -108,7 +109,8 @@ def _push_separated(setup: Setup, guess: Array) -> tuple[Array, tuple[int, ...]]
     Newton's method would take thirty passes to get it there. Returns the positions of those coefficients too.
     """
     data, family, design = setup.data, setup.problem.family, setup.problem.design
-    if not setup.problem.tolerance.unitless or len(data.formula.response) > 1 or math.isinf(family.means[0]):
+    has_edge = isinstance(family, ExponentialFamily) and math.isfinite(family.means[0])
+    if not (has_edge and setup.problem.tolerance.unitless and len(data.formula.response) == 1):
         return guess, ()
     ends = data.levels.get(RESPONSE) or data.profile.ranges[RESPONSE]
     pushes = {ends[0] if isinstance(family, Binomial) and family.binary else 0: (1e-14, 0.5)}

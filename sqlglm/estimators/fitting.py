@@ -12,6 +12,7 @@ from sqlglm.estimators.partitions import make_partition
 from sqlglm.estimators.published import published_fit
 from sqlglm.estimators.report import glm_record
 from sqlglm.estimators.response import read_response
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.options import Options
 from sqlglm.results.record import Record
 
@@ -40,10 +41,20 @@ def is_exact(options: Options) -> bool:
     return exact
 
 
+def refuse_representatives(options: Options) -> None:
+    if options.method in ("rasmr", "smr", "mr") or options.exact is False or options.partition is not None:
+        raise SqlglmError(
+            "Representatives exist only for a GLM, not for zero inflation, truncation, censoring or an estimated "
+            "alpha. Leave out method=, exact= and partition=, or fix alpha=."
+        )
+
+
 def fit_model(data: Dataset, options: Options) -> Record:
     exact = is_exact(options)
     setup = set_up(data, read_response(data, options), options)
-    start = None if options.start is None else setup.basis.working_coefficients(options.start)
+    if not isinstance(setup.problem.family, ExponentialFamily):
+        refuse_representatives(options)
+    start = None if options.start is None else setup.starting_coefficients(options.start)
     partition = None
     if options.partition is not None or not exact:
         partition = make_partition(

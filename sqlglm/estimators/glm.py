@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, ZERO, Expr, lift
+from sqlglm.algebra import ONE, ZERO, Array, Expr, lift
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.basis import DOUBTFUL, Basis, centred_basis, independent_basis
 from sqlglm.estimators.dataset import Dataset
@@ -17,8 +17,10 @@ from sqlglm.estimators.response import Response, response_sums
 from sqlglm.estimators.search import Search
 from sqlglm.estimators.start import FirstStep, first_step, flat_eta
 from sqlglm.families.base import Totals
+from sqlglm.families.counts import Count
 from sqlglm.formula.design import Equation, build_design
-from sqlglm.options import Options
+from sqlglm.formula.terms import Part
+from sqlglm.options import Options, Start
 from sqlglm.queries.rows import Rows
 from sqlglm.solvers.linear import pivots_in_order
 from sqlglm.solvers.newton import Outcome
@@ -54,6 +56,18 @@ class Setup:
         totals = Totals(loss, self.shared.constant, self.response.n_obs, self.response.total_weight)
         return self.problem.family.log_likelihood(totals) if self.problem.family.has_likelihood else None
 
+    @property
+    def offset_range(self) -> tuple[float, float]:
+        return offset_range(self.data)
+
+    def starting_coefficients(self, start: Start) -> Array:
+        """A user's start in the working basis. Alpha is not a term, and starts from the model's value if it has one."""
+        names = self.basis.centred.names
+        if not self.problem.family.estimates_alpha:
+            return self.basis.working_coefficients(start.values_for(names))
+        log_alpha = math.log(start.alpha) if start.alpha else self.problem.family.starts[-1]
+        return self.basis.working_coefficients(np.append(start.values_for(names[:-1]), log_alpha))
+
     def first_step(self) -> FirstStep:
         """On the full data."""
         if self.pilot is None:
@@ -62,16 +76,21 @@ class Setup:
 
 
 def set_up(data: Dataset, response: Response, options: Options, shared: Shared | None = None) -> Setup:
-    if len(data.formula.parts) > 1:
-        raise SqlglmError(f"'|' starts a zero part, which the {response.family.name} family does not have.")
-    columns = build_design(data.predictors({}), data.equations).size
+    family = response.family
+    inflated = isinstance(family, Count) and family.inflated
+    if len(data.formula.parts) > 1 and not inflated:
+        raise SqlglmError(f"'|' starts a zero part, which the {family.name} family does not have. Use 'zip' or 'zinb'.")
+    if inflated and len(data.formula.parts) == 1:  # a constant probability of an extra zero
+        data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))
+    equations = data.equations + ([Equation(prefix="log_alpha_")] if family.estimates_alpha else [])
+    columns = build_design(data.predictors({}), equations).size
     check_columns(data, columns, response.n_obs)
     if shared is None:
         size = pilot_size(data.profile.size, columns)
         rows, boost = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
         shared = Shared(rows, boost, *response_constants(data, response))
     sample = shared.sample or data.rows
-    basis = centred_basis(data, data.equations, sample)
+    basis = centred_basis(data, equations, sample)
     row_loss = shared.flat_loss / response.n_obs if shared.flat_loss > 0 else 1.0
     problem = Problem(
         rows=data.rows,
@@ -79,7 +98,7 @@ def set_up(data: Dataset, response: Response, options: Options, shared: Shared |
         family=response.family,
         y=response.y,
         weight=response.weight,
-        offsets=data.offsets,
+        offsets=data.offsets + [ZERO] * family.estimates_alpha,
         n_obs=response.n_obs,
         row_loss=row_loss if response.family.estimates_dispersion else min(row_loss, 1.0),
         reach=basis.reach,
@@ -116,7 +135,7 @@ def offset_range(data: Dataset) -> tuple[float, float]:
 def response_constants(data: Dataset, response: Response) -> tuple[float, float]:
     family = response.family
     eta = lift(flat_eta(family, response.mean, (0, 0)))
-    terms = {"flat": response.weight * family.terms([eta], response.y).loss}
+    terms = {"flat": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}
     if family.has_likelihood:
         terms["constant"] = response.frequency * family.constant(response.y, response.prior, response.trials)
     sums = response_sums(data, response.histogram, terms)

@@ -8,13 +8,14 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.exact import maximum_likelihood
-from sqlglm.estimators.fitting import is_exact
+from sqlglm.estimators.fitting import is_exact, refuse_representatives
 from sqlglm.estimators.glm import Setup, set_up
 from sqlglm.estimators.partitions import Partition, make_partition
 from sqlglm.estimators.published import published_fit
 from sqlglm.estimators.report import glm_record, representatives_likelihood
 from sqlglm.estimators.response import read_response
 from sqlglm.estimators.validation import folds_of, held_out_losses, mean_loss, training, validate
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import FAMILIES, with_link
 from sqlglm.options import Options
 from sqlglm.results.record import Record
@@ -25,6 +26,8 @@ def choose_link(data: Dataset, options: Options) -> Record:
     links = options.links or FAMILIES[response.family.name].links
     families = [with_link(response.family, link) for link in links]
     base, exact = set_up(data, response, options), is_exact(options)
+    if not isinstance(response.family, ExponentialFamily):
+        refuse_representatives(options)
     criterion, partition = criterion_of(base, options), None
     if options.partition is not None or not exact:
         partition = make_partition(data, options.partition, response.y, base.problem.design.size, options.seed or 0)

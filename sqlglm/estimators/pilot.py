@@ -17,22 +17,38 @@ def pilot_size(rows: int, columns: int) -> int | None:
     return size if rows > 5 * size else None
 
 
-def draw_pilot(data: Dataset, response: Response | None, size: int, seed: int) -> tuple[Rows, Expr]:
+def draw_pilot(
+    data: Dataset, response: Response | None, size: int, seed: int, by_size: bool = True
+) -> tuple[Rows, Expr]:
     """The sample, and each row's weight: one over its chance of being drawn.
 
-    A hash of the row decides, so the order of the table does not matter. The rows of a rare level, and rare
-    events, are drawn more often. So are large counts, which carry most of the information.
+    A hash of the row decides, so the order of the table does not matter. With `by_size`, large Poisson counts,
+    which carry most of the information, are drawn more often.
     """
-    total = data.profile.size
-    base = size / total
+    base = min(size / data.profile.size, 1.0)
     chance = lift(base)
-    if response is not None and response.family.link.name == "log" and response.family.weights_grow_with_mean:
+    if (
+        by_size
+        and response is not None
+        and response.family.link.name == "log"
+        and response.family.weights_grow_with_mean
+    ):
         chance = base / 2 + base / (2 * response.mean) * response.y
+    chance = rare_chance(data, response, size, chance)
+    rows, draw = data.rows.with_uniform(seed, "pilot")
+    if not chance.args:
+        return rows.where(draw < chance).keep({}, "drawing the pilot"), ONE / chance
+    return rows.where(draw < chance).keep({"boost": 1 / minimum(chance, 1)}, "drawing the pilot"), column("boost")
+
+
+def rare_chance(data: Dataset, response: Response | None, size: int, chance: Expr) -> Expr:
+    """The chance, raised where a sample of this size would hold too few rows of a level, or too few events."""
+    total = data.profile.size
     factors = {name: counts for name, counts in data.profile.levels.items() if name != RESPONSE}
     per_level = np.clip(size / (4 * max(sum(map(len, factors.values())), 1)), 30, 300)
     for name, counts in factors.items():
         needed = np.minimum(per_level / np.array([counts[level] for level in data.levels[name]]), 1.0)
-        if needed.max() > base:
+        if needed.max() > size / total:
             chance = maximum(chance, lookup(needed, column(name)))
     if response is not None:
         classes = [(~response.y.equals(0), response.nonzero)]
@@ -41,7 +57,4 @@ def draw_pilot(data: Dataset, response: Response | None, size: int, seed: int) -
         for member, count in classes:
             if 0 < count < total / 10:
                 chance = maximum(chance, where(member, min(size / (4 * count), 1.0), 0))
-    rows, draw = data.rows.with_uniform(seed, "pilot")
-    if not chance.args:
-        return rows.where(draw < chance).keep({}, "drawing the pilot"), ONE / chance
-    return rows.where(draw < chance).keep({"boost": 1 / minimum(chance, 1)}, "drawing the pilot"), column("boost")
+    return chance

@@ -39,7 +39,7 @@ class Problem:
 
     @property
     def df_residual(self) -> float:
-        return self.n_obs - self.design.size
+        return self.n_obs - self.design.size + self.family.estimates_alpha
 
     @property
     def exponential(self) -> ExponentialFamily:
@@ -103,6 +103,21 @@ class Problem:
         sizes = np.append(np.abs(step), 0.0)
         sizes[list(self.infinite)] = 0
         return math.hypot(*(sizes[block.columns].max() * self.reach[block.value] for block in self.design.blocks))
+
+    def limit(self, point: Point) -> float:
+        """The share of a step to try. A long step in the zero part or in alpha can land on a plateau."""
+        others = self.design.part_of > 0
+        if not others.any():
+            return 1.0
+        return min(
+            1.0, max(2, self.shift(point.coefficients * others) / 2) / max(self.shift(point.step * others), 1e-300)
+        )
+
+    def alpha_vanishes(self, point: Point) -> bool:
+        """Whether alpha is on its way to zero, and no longer matters to the other coefficients."""
+        if not self.family.estimates_alpha or point.step[-1] > -0.5 or point.gain > 1e-6:
+            return False
+        return self.shift(np.append(point.step[:-1], 0)) < 1e-4 or point.gain < 1e-10
 
     @property
     def tolerance(self) -> Tolerance:

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, indicator, lookup
-from sqlglm.engines.quoting import number
+from sqlglm.engines.quoting import literal, number
 from sqlglm.errors import SqlglmError, listing
 from sqlglm.estimators.dataset import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, Dataset
 from sqlglm.families.base import Family
+from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
 from sqlglm.families.registry import FAMILIES, make_family
 from sqlglm.formula.design import level_name
@@ -35,6 +36,8 @@ class Response:
     histogram: Histogram | None
     event: str | None  # the level whose probability is modelled
     family_given: bool
+    text: str  # y and the prior weights as expressions over the source's columns
+    prior_text: str
 
     @property
     def weight(self) -> Expr:
@@ -69,13 +72,20 @@ def read_response(data: Dataset, options: Options) -> Response:
     binomial = options.family is None or FAMILIES[options.family].kind is Binomial
     y, trials, event = column(RESPONSE), ONE, None
     low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
+    text, prior_text = field.variable.text, fields[WEIGHTS].variable.text if WEIGHTS in fields else "1"
     if FAILURES in fields:
+        both = f"(({text}) + ({fields[FAILURES].variable.text}))"
+        text, prior_text = f"({text}) / nullif({both}, 0)", f"({prior_text}) * {both}"
         if not binomial:
             raise SqlglmError(f"cbind() gives successes and failures, which the {options.family} family cannot use.")
         trials = y + column(FAILURES)
         y, low, high = y / trials, 0.0, 1.0
     elif field.factor:
         y, event = _second_level(data, binomial)
+        level = data.levels[RESPONSE][1]
+        text = (
+            f"CAST({text} AS VARCHAR) = {literal(level)}" if isinstance(level, str) else f"({text}) = {literal(level)}"
+        )
     prior, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
     plain = prior * frequency is ONE
     histogram = _histogram(data, whole=field.type.kind == "integer") if plain else None
@@ -99,12 +109,15 @@ def read_response(data: Dataset, options: Options) -> Response:
     name = options.family or ("binomial" if two_valued or trials is not ONE else "gaussian")
     if options.family is None and two_valued and low < high and (low, high) != (0, 1):
         y, event, mean = indicator(y > low), level_name(high), (mean - low) / (high - low)
+        text = f"({text}) > {number(low)}" if field.type.kind not in ("date", "timestamp") else text
         low, high, sums["zeros"] = 0.0, 1.0, sums["at_low"]
     # With an offset, a constant count still tells of a rate.
     if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):
         raise _constant(data, level_name(mean))
-    family = make_family(name, options.link)
+    family = make_family(name, options.link, **options.family_settings)
     _check_range(data, family, low, high)
+    if isinstance(family, Count):
+        _check_counts(data, family, low, fractions=bool(sums["fractions"]))
     if isinstance(family, Binomial):
         family = replace(family, binary=not sums["fractions"])
         event = event or ("1" if family.binary and trials is ONE else None)
@@ -121,6 +134,8 @@ def read_response(data: Dataset, options: Options) -> Response:
         histogram=histogram,
         event=event if isinstance(family, Binomial) else None,
         family_given=options.family is not None,
+        text=text,
+        prior_text=prior_text,
     )
 
 
@@ -142,6 +157,19 @@ def _constant(data: Dataset, value: str) -> SqlglmError:
         f"The response {data.formula.response[0].name!r} is constant: it is {value} on every row used{dropped}. "
         "There is nothing to explain. Check the response and where=."
     )
+
+
+def _check_counts(data: Dataset, family: Count, low: float, fractions: bool) -> None:
+    field = data.scan.fields[RESPONSE]
+    if fractions and not family.plain:
+        remedy = "This model is for counts. For a rate, model the count with an offset."
+        raise data.scan.refusal(field, f"FLOOR({field.sql}) < {field.sql}", "is not a whole number", remedy)
+    if low < (family.truncated_below or 0):
+        remedy = "Such a count is never seen under that truncation. Lower it, or leave the rows out with where=."
+        fault = f"is under truncated_below={family.truncated_below}"
+        raise data.scan.refusal(field, f"{field.sql} < {family.truncated_below}", fault, remedy)
+    if low >= (family.censored_above or math.inf):
+        raise _constant(data, f"censored at {family.censored_above}")
 
 
 def _check_range(data: Dataset, family: Family, low: float, high: float) -> None:

@@ -6,14 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm import Setup
+from sqlglm.estimators.glm import Setup, set_up
 from sqlglm.estimators.partitions import make_partition
 from sqlglm.estimators.published import fit_representatives, identified
 from sqlglm.estimators.scope import Scope, Subset
 from sqlglm.estimators.splitting import typical_blocks
 from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.families.registry import make_family
 from sqlglm.options import Options
+
+
+def _screen_counts(setup: Setup, scope: Scope, options: Options) -> Subset:
+    """A count likelihood has no representatives, so the mean's terms are screened under the quasi-Poisson."""
+    data = replace(scope.data, formula=replace(scope.data.formula, parts=scope.data.formula.parts[:1]))
+    response = replace(setup.response, family=make_family("quasipoisson", setup.problem.family.link.name))
+    own = Scope(data)
+    return screen_terms(set_up(data, response, options), own, options) | (scope.everything - own.everything)
 
 
 def screen_terms(setup: Setup, scope: Scope, options: Options) -> Subset:
@@ -24,7 +32,7 @@ def screen_terms(setup: Setup, scope: Scope, options: Options) -> Subset:
     are left. A term that the means cannot see is never taken for a weak one.
     """
     if not isinstance(setup.problem.family, ExponentialFamily):
-        raise SqlglmError(f"screen= needs mean representatives, which the {setup.problem.family.name} model lacks.")
+        return _screen_counts(setup, scope, options)
     design = setup.basis.centred
     partition = make_partition(setup.data, options.partition, setup.problem.y, design.size, options.seed or 0)
     problem = replace(setup.problem, design=design, rows=partition.rows)

@@ -52,8 +52,15 @@ class Search:
         can_soften = isinstance(family, ExponentialFamily) and family.softened(self.problem.y, 1) is not None
         tries = 6 if family.bounded and can_soften else math.inf
         left = max(self.iterations_left + 1, 1)
-        climb = functools.partial(maximise, self.evaluate, reached=tolerance.reached, iterations=left)
-        ascent = climb(start, flat=tolerance.flat, invalid_tries=tries, may_leap=tolerance.unitless)
+        climb = functools.partial(
+            maximise, self.evaluate, reached=tolerance.reached, iterations=left, limit=self.problem.limit
+        )
+        ascent = climb(
+            start,
+            flat=lambda point: tolerance.flat(point) or self.problem.alpha_vanishes(point),
+            invalid_tries=tries,
+            may_leap=tolerance.unitless,
+        )
         if ascent.outcome is not Outcome.BLOCKED:
             return ascent
         inside = self.evaluate(_follow_barrier(self.problem, ascent.point.coefficients))

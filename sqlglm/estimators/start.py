@@ -11,7 +11,8 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.problem import Problem
-from sqlglm.families.base import Family
+from sqlglm.families.base import Family, diagonal
+from sqlglm.families.exponential import ExponentialFamily, Poisson
 from sqlglm.queries.moments import Request, moments
 from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Point
@@ -23,16 +24,16 @@ class FirstStep:
 
     gram: Array  # X'WX
     working: Array  # X'Wz
-    ones: Array  # X'W1
-    flat_eta: float  # an intercept at which every row's mean is valid, if there is one
+    flat: Array  # the same for a constant z, at which every row's mean is valid if any constant will do
+    flat_eta: float
 
     def keeping(self, keep: Array) -> FirstStep:
-        return FirstStep(self.gram[np.ix_(keep, keep)], self.working[keep], self.ones[keep], self.flat_eta)
+        return FirstStep(self.gram[np.ix_(keep, keep)], self.working[keep], self.flat[keep], self.flat_eta)
 
     def valid_start(self, objective: Callable[[Array], Point], family: Family) -> Point:
         """The step's result, drawn towards a constant mean until every row's mean is valid."""
         factor = Factorisation(self.gram)
-        step, flat = factor.solve(self.working), self.flat_eta * factor.solve(self.ones)
+        step, flat = factor.solve(self.working), factor.solve(self.flat)
         for share in (1.0, 0.5, 0.1, 0.0):
             point = objective(flat + share * (step - flat))
             if point.valid:
@@ -44,14 +45,21 @@ class FirstStep:
 
 
 def first_step(problem: Problem, average: float, offset_range: tuple[float, float]) -> FirstStep:
-    family = problem.exponential
+    """A count likelihood takes the Poisson's step for its mean, and constants for its other parts."""
+    family = (
+        problem.family if isinstance(problem.family, ExponentialFamily) else Poisson("poisson", problem.family.link)
+    )
     eta = family.link.guess(family.first_mean(problem.y, average))
-    terms = family.terms([eta], problem.y)
+    terms, flat = family.terms([eta], problem.y), flat_eta(family, average, offset_range)
     weight = problem.weight * terms.information[0][0]
     working = weight * (eta - problem.offsets[0]) + problem.weight * terms.score[0]
-    request = Request(vectors=[[working], [weight]], matrices=[[[weight]]])
+    others = [
+        problem.weight * (start - offset)
+        for start, offset in zip(problem.family.starts, problem.offsets[1:], strict=True)
+    ]
+    square = diagonal([weight, *[problem.weight] * len(others)])
+    request = Request(vectors=[[working, *others], [weight * flat, *others]], matrices=[square])
     sums = moments(problem.rows, problem.design, request, "finding a start")
-    flat = flat_eta(family, average, offset_range)
     return FirstStep(sums.matrices[0][0], sums.vectors[0][0], sums.vectors[1][0], flat)
 
 

@@ -26,6 +26,7 @@ from sqlglm.estimators.scope import Scope, Subset
 from sqlglm.estimators.screening import screen_terms
 from sqlglm.estimators.search import Search
 from sqlglm.estimators.validation import folds_of, mean_loss, validate
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.centring import uncentring
 from sqlglm.options import Options, Start
 from sqlglm.results.record import Record
@@ -116,7 +117,9 @@ class _Selector:
             guess = None
             if start is not None:
                 by_term = dict(zip(self.design.names, self.to_reported @ start, strict=True))
-                guess = setup.basis.working_coefficients(Start(by_term, of_model=True))
+                guess = setup.basis.working_coefficients(
+                    Start(by_term, of_model=True).values_for(setup.basis.centred.names)
+                )
             self.fitted[subset] = _Fitted(setup, *maximum_likelihood(setup, self.options, guess))
         return self.fitted[subset]
 
@@ -148,12 +151,17 @@ class _Selector:
         step[keep] = Factorisation(curvature[np.ix_(keep, keep)]).solve((point.score - curvature @ step)[keep])
         change = float(step @ (curvature @ step - 2 * point.score))
         parameters = int(keep.sum()) + self.problem.family.estimates_dispersion
-        self.tried[subset] = replace(self._candidate(subset, parameters, max(point.loss + change, 0)), exact=False)
+        self.tried[subset] = replace(
+            self._candidate(subset, parameters, self._at_least_zero(point.loss + change)), exact=False
+        )
         if pivots.min() < 1e-9:  # the rank is in doubt
             return _Forecast(-math.inf)
-        lowest = max(point.loss + change * self._leeway(step, rising=change > 0) - 1e-9 * point.loss, 0)
+        lowest = self._at_least_zero(point.loss + change * self._leeway(step, change > 0) - 1e-9 * abs(point.loss))
         best_case = self._candidate(subset, parameters, lowest).score(self.criterion, self.problem.n_obs)
         return _Forecast(best_case, point.coefficients + step)
+
+    def _at_least_zero(self, loss: float) -> float:
+        return max(loss, 0) if self.problem.family.estimates_dispersion else loss
 
     def _leeway(self, step: Array, rising: bool) -> float:
         """The least share of a forecast rise in the loss, or the greatest multiple of a fall, that can come true.
@@ -164,5 +172,6 @@ class _Selector:
         if tolerance.quadratic:
             return 1.0
         shift = max(self.problem.shift(step), 1e-3) if tolerance.unitless else 3.0
+        shift *= 1 if isinstance(self.problem.family, ExponentialFamily) else 3  # a mixture bends faster
         signed = -shift if rising else min(shift, 50)
         return 2 * (math.expm1(signed) - signed) / signed**2

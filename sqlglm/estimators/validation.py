@@ -17,6 +17,7 @@ from sqlglm.estimators.glm import Setup, set_up
 from sqlglm.estimators.problem import Problem
 from sqlglm.estimators.response import read_response
 from sqlglm.estimators.search import Search
+from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
 from sqlglm.options import Options
 from sqlglm.queries.moments import Request, moments
@@ -48,7 +49,7 @@ def validate(setup: Setup, folds: Folds, full: Array, loss: str | None) -> pa.Ta
     """Each fold's mean loss under the fit to the others. `full` is the fit to all the rows."""
     problem = replace(setup.problem, rows=folds.rows)
     points = _training_points(problem, folds, full)
-    frees = [pivots_in_order(point.curvature, 1e-11) > 1e-11 for point in points]
+    frees = [_estimable(point) for point in points]
     if lacking := [label for label, free in zip(folds.labels, frees, strict=True) if not free.all()]:
         warn(
             f"Some terms cannot be estimated without the folds {listing(lacking)}, which hold all the rows of a level. "
@@ -95,7 +96,9 @@ def only_where(share: Expr, term: Expr) -> Expr:
 def row_loss(setup: Setup, coefficients: Array, loss: str | None) -> Expr:
     problem, family = setup.problem, setup.problem.family
     if loss in ("squared_error", "absolute_error"):
-        error = problem.y - family.mean(problem.valid_etas(coefficients)[0])
+        error = (family.recorded(problem.y) if isinstance(family, Count) else problem.y) - family.recorded_mean(
+            problem.valid_etas(coefficients)[0]
+        )
         return error**2 if loss == "squared_error" else abs(error)
     if loss in (None, "deviance"):
         return problem.terms(coefficients)[0].loss
@@ -121,6 +124,12 @@ def _training_points(problem: Problem, folds: Folds, full: Array) -> list[Point]
     if len(sums.groups) < 2:
         raise SqlglmError("All the rows fell in one fold. Use more rows, or another seed.")
     return [problem.evaluation(full, sums, sums.groups != fold) for fold in range(count)]
+
+
+def _estimable(point: Point) -> Array:
+    """A count likelihood can curve the wrong way along a column. That is no lack of information."""
+    pivots = pivots_in_order(point.curvature, 1e-11)
+    return np.abs(pivots) > 1e-11
 
 
 def _climb_together(problem: Problem, folds: Folds, points: list[Point], live: list[int]) -> dict[int, Array]:
@@ -158,7 +167,7 @@ def _climb_alone(setup: Setup, folds: Folds, fold: int, start: Array, free: Arra
     ascent = search.newton(
         point if point.valid else setup.first.keeping(free).valid_start(search.evaluate, problem.family)
     )
-    if ascent.outcome is not Outcome.CONVERGED:
+    if ascent.outcome is not Outcome.CONVERGED and not problem.alpha_vanishes(ascent.point):
         warn(
             f"The fit without fold {folds.labels[fold]!r} has no ordinary maximum (separation, or a boundary), so that "
             "fold's loss can be very large. Merge rare levels, or use fewer terms."

@@ -16,6 +16,10 @@ from sqlglm.families.links import Link
 Square = Sequence[Sequence[Expr]]
 
 
+def diagonal(entries: Sequence[Expr]) -> Square:
+    return [[entry if i == j else ZERO for j in range(len(entries))] for i, entry in enumerate(entries)]
+
+
 @dataclass(frozen=True)
 class RowTerms:
     """One row's share of the sums, at weight 1. Derivatives are with respect to each linear predictor."""
@@ -48,7 +52,25 @@ class Family(ABC):
 
     means: ClassVar[tuple[float, float]] = (0.0, math.inf)
     weights_grow_with_mean: ClassVar[bool] = False  # in proportion, under the log link
-    allows_zero: ClassVar[bool] = True  # whether a response may equal the lower end of `means`
+
+    @property
+    def allows_zero(self) -> bool:
+        """Whether a response may equal the lower end of `means`."""
+        return True
+
+    @property
+    def starts(self) -> tuple[float, ...]:
+        """A first value for each linear predictor after the mean's."""
+        return ()
+
+    @property
+    def estimates_alpha(self) -> bool:
+        """Whether the last linear predictor is log alpha, which has one coefficient and is not reported as a term."""
+        return False
+
+    @abstractmethod
+    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
+        """For each linear predictor, the expected information or something near it."""
 
     @abstractmethod
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms: ...
@@ -63,6 +85,10 @@ class Family(ABC):
     def mean(self, etas: Sequence[Expr]) -> Expr:
         """The prediction on the scale of the response."""
         return self.link.mean(etas[0])
+
+    def recorded_mean(self, etas: Sequence[Expr]) -> Expr:
+        """What a recorded response is compared with."""
+        return self.mean(etas)
 
     @property
     def mean_range(self) -> tuple[float, float]:

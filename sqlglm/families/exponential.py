@@ -6,7 +6,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 from sqlglm.algebra import ONE, ZERO, Expr, derivative, lift, log, maximum, minimum
 from sqlglm.families.base import Family, RowTerms, Totals
@@ -20,8 +19,28 @@ class ExponentialFamily(Family):
     def nu(self, eta: Expr) -> Expr:
         """The slope of the mean over the variance function."""
 
+    @abstractmethod
+    def variance(self, mean: Expr) -> Expr: ...
+
+    @abstractmethod
+    def deviance(self, eta: Expr, y: Expr) -> Expr: ...
+
     def residual(self, eta: Expr, y: Expr) -> Expr:
         return y - self.link.mean(eta)
+
+    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
+        return [self.nu(etas[0]) * self.link.slope(etas[0])]
+
+    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
+        eta, (expected,) = etas[0], self.working_weights(etas)
+        nu, residual = self.nu(eta), self.residual(eta, y)
+        return RowTerms(
+            loss=self.deviance(eta, y),
+            score=[nu * residual],
+            curvature=[[expected - residual * derivative(nu, eta)]],
+            information=[[expected]],
+            pearson=residual**2 / (self.variance(self.link.mean(eta)) + 1e-300),
+        )
 
     def first_mean(self, y: Expr, average: float) -> Expr:
         """A valid mean near the response, from which IRLS starts."""
@@ -50,13 +69,25 @@ class Binomial(ExponentialFamily):
         tails = self.link.tails(eta)
         return y * tails.upper - (1 - y) * tails.lower
 
+    def variance(self, mean: Expr) -> Expr:
+        return mean * (1 - mean)
+
+    def deviance(self, eta: Expr, y: Expr) -> Expr:
+        tails = self.link.tails(eta)
+        return 2 * (self._saturated(y) - (y * tails.log_lower + (1 - y) * tails.log_upper))
+
+    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
+        tails = self.link.tails(etas[0])
+        return [tails.lower_rate * tails.upper_rate]
+
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
+        """From the two tails, so that nothing cancels where the mean is near 0 or 1."""
         tails = self.link.tails(etas[0])
         up, down = y * tails.lower_rate, (1 - y) * tails.upper_rate
-        expected = tails.lower_rate * tails.upper_rate
+        (expected,) = self.working_weights(etas)
         observed = up * (tails.lower_rate - tails.bend) + down * (tails.upper_rate + tails.bend)
         return RowTerms(
-            loss=2 * (self._saturated(y) - (y * tails.log_lower + (1 - y) * tails.log_upper)),
+            loss=self.deviance(etas[0], y),
             score=[up - down],
             curvature=[[expected if self.link.name == "logit" else observed]],
             information=[[expected]],
@@ -83,25 +114,22 @@ class Binomial(ExponentialFamily):
 class PowerVariance(ExponentialFamily):
     """A family whose variance is mean^power."""
 
-    power: ClassVar[float]
+    power: float
 
-    @abstractmethod
-    def deviance(self, eta: Expr, y: Expr) -> Expr: ...
+    @property
+    def allows_zero(self) -> bool:
+        return self.power < 2
 
     def nu(self, eta: Expr) -> Expr:
         return self.link.slope_over_power(eta, self.power)
 
-    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
-        eta = etas[0]
-        nu, residual = self.nu(eta), self.residual(eta, y)
-        expected = self.link.slope_over_power(eta, self.power / 2) ** 2 if nu.args else nu * self.link.slope(eta)
-        return RowTerms(
-            loss=self.deviance(eta, y),
-            score=[nu * residual],
-            curvature=[[expected - residual * derivative(nu, eta)]],
-            information=[[expected]],
-            pearson=residual**2 / (self.link.mean(eta) ** self.power + (1e-300 if self.power else 0)),
-        )
+    def variance(self, mean: Expr) -> Expr:
+        return mean**self.power
+
+    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
+        if self.nu(etas[0]).args:  # this form stays simple, as for the gamma family's log link, where it is 1
+            return [self.link.slope_over_power(etas[0], self.power / 2) ** 2]
+        return super().working_weights(etas)
 
 
 class Gaussian(PowerVariance):
@@ -141,7 +169,6 @@ class Poisson(PowerVariance):
 
 class Gamma(PowerVariance):
     power = 2
-    allows_zero = False
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         return 2 * (self.residual(eta, y) / self.link.mean(eta) - (log(y) - self.link.log_mean(eta)))
@@ -158,7 +185,6 @@ class Gamma(PowerVariance):
 
 class InverseGaussian(PowerVariance):
     power = 3
-    allows_zero = False
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         return (self.residual(eta, y) / self.link.mean(eta)) ** 2 / y
@@ -168,6 +194,25 @@ class InverseGaussian(PowerVariance):
 
     def log_likelihood(self, totals: Totals) -> float:
         return totals.constant + _profiled_normal(totals.loss, totals.weight)
+
+
+@dataclass(frozen=True)
+class Tweedie(PowerVariance):
+    """As in R's statmod, with no likelihood."""
+
+    power: float = 1.5
+
+    def deviance(self, eta: Expr, y: Expr) -> Expr:
+        if self.power in (1, 2):
+            return (Poisson if self.power == 1 else Gamma)(self.name, self.link).deviance(eta, y)
+        a, b, mean = 1 - self.power, 2 - self.power, self.link.mean(eta)
+        return 2 * (y**b / (a * b) + (mean / b - y / a) * (mean + 1e-300) ** a)
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        return ZERO
+
+    def softened(self, y: Expr, amount: float) -> Expr | None:
+        return y + amount if self.allows_zero else None
 
 
 def _profiled_normal(squares: float, n: float) -> float:

@@ -7,17 +7,39 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from sqlglm.algebra import Expr, exp, log, polynomial, where
+from sqlglm.algebra import ONE, Expr, exp, log, polynomial, total, where, with_slope
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _MILLS_PIVOT = 5.0
 _MILLS_DEGREE = 22
-_GAMMA_SHIFT = 10
+_GAMMA_SHIFT = 8
 
 
 def x_log_x(x: Expr) -> Expr:
     """x log x, which is 0 at 0."""
     return x * log(where(x > 0, x, 1))
+
+
+def log1p(x: Expr) -> Expr:
+    """log(1 + x), with the rounding of the sum put back."""
+    rounded = 1 + x
+    return with_slope(log(rounded) - (rounded - 1 - x) / rounded, x, 1 / rounded)
+
+
+def softplus(x: Expr) -> Expr:
+    """log(1 + exp(x))."""
+    odds_against = exp(-x)
+    lower, upper = 1 / (1 + odds_against), 1 / (1 + 1 / odds_against)
+    return with_slope(0.5 * (x + abs(x)) - log(0.5 + abs(lower - 0.5)), x, with_slope(lower, x, lower * upper))
+
+
+def log_rising(y: Expr, size: Expr) -> Expr:
+    """log Gamma(size + y) - log Gamma(size) - y log size, in a form that holds its digits however large size is."""
+    z, lows = size + _GAMMA_SHIFT, [size + k for k in range(_GAMMA_SHIFT)]
+    recurrence = log(math.prod(((y + low) * (1 / low) for low in lows), start=ONE))
+    recurrence = with_slope(recurrence, size, total(1 / (y + low) for low in lows) - total(1 / low for low in lows))
+    leading = (y + z - 0.5) * log1p(y / z) + y * (log1p(_GAMMA_SHIFT / size) - 1)
+    return leading + (stirling_remainder(y + z) - stirling_remainder(z)) - recurrence
 
 
 def decay_ratio(x: Expr) -> Expr:
@@ -47,14 +69,17 @@ def _mills_coefficients() -> list[float]:
 
 
 def log_gamma(x: Expr) -> Expr:
-    """log Gamma(x) for x > 0: Stirling's series at x + 10, and the recurrence back down."""
+    """log Gamma(x) for x > 0: Stirling's series at x + 8, and the recurrence back down."""
     z = x + _GAMMA_SHIFT
     rising = math.prod((x + k for k in range(1, _GAMMA_SHIFT)), start=x)
     return (z - 0.5) * log(z) - z + LOG_ROOT_TWO_PI + stirling_remainder(z) - log(rising)
 
 
 def stirling_remainder(z: Expr) -> Expr:
-    """log Gamma(z) - (z - 1/2) log z + z - log sqrt(2 pi), for z >= 10."""
+    """log Gamma(z) - (z - 1/2) log z + z - log sqrt(2 pi), for z >= 8."""
     orders = np.arange(2, 16, 2)
-    inverse = 1 / z
-    return inverse * polynomial(inverse * inverse, list(special.bernoulli(14)[orders] / (orders * (orders - 1))))
+    coefficients, inverse = special.bernoulli(14)[orders] / (orders * (orders - 1)), 1 / z
+    square = inverse * inverse
+    bend = inverse * square * polynomial(square, list(coefficients * (orders - 1) * orders))
+    slope = with_slope(square * polynomial(square, list(coefficients * (1 - orders))), z, bend)
+    return with_slope(inverse * polynomial(square, list(coefficients)), z, slope)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +21,7 @@ from sqlglm.formula.terms import MAX_COLUMNS
 
 Level = str | int | float | bool
 INTERCEPT = "(Intercept)"
+_MAX_PAIRS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,25 @@ class Design:
             for block in self.blocks
             if block.part == part
         )
+
+    def quadratic(self, matrix: Array, weights: Sequence[Sequence[Expr]]) -> Expr:
+        """x'Ax for a symmetric A, with the terms of each pair of linear predictors weighted."""
+        padded, sums = np.pad(matrix, (0, 1)), defaultdict(list)
+        blocks = [block for block in self.blocks if block.part < len(weights)]
+        for a, b in itertools.combinations_with_replacement(blocks, 2):
+            factors = tuple(dict.fromkeys(a.factors + b.factors))
+            if math.prod(self.shape(factors)) > _MAX_PAIRS:
+                raise SqlglmError(
+                    f"This needs a number for each pair of two terms' levels, and the limit is {_MAX_PAIRS:,}."
+                )
+            levels = dict(zip(factors, np.indices(self.shape(factors)), strict=True))
+            entries = padded[tuple(each.columns[tuple(levels[f] for f in each.factors)] for each in (a, b))]
+            entries = entries * (1 if a is b else 2)
+            sums[a, b.part].append((lookup(entries, self.cell(factors)) if factors else entries) * b.value)
+        pairs = defaultdict(list)
+        for (a, part), terms in sums.items():
+            pairs[a.part, part].append(a.value * total(terms))
+        return total(weights[i][j] * total(terms) for (i, j), terms in pairs.items())
 
     def keeping(self, keep: Array) -> Design:
         """The design with only the columns marked."""

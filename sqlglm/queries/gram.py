@@ -8,6 +8,8 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.formula.design import Block
 
+WIDE = 24  # numeric columns from which BLAS in a UDF beats a SQL sum for each pair
+
 
 class Gram:
     """Adds up the sums chunk by chunk, as the engine streams the rows through `add`."""

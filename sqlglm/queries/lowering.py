@@ -24,6 +24,7 @@ _OPERATORS: dict[str, type[exp.Binary]] = {
     "logical_or": exp.Or,
 }
 _FUNCTIONS: dict[str, Callable[..., Tree]] = {
+    "same": lambda value, _: value,
     "divide": lambda a, b: exp.Paren(this=exp.Div(this=a, expression=b, typed=True)),
     "negative": lambda a: exp.Paren(this=exp.Neg(this=a)),
     "logical_not": lambda a: exp.Paren(this=exp.Not(this=a)),

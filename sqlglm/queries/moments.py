@@ -19,12 +19,12 @@ from sqlglm.algebra import ONE, ZERO, Array, Expr, call, integer
 from sqlglm.engines.duckdb_udfs import GRAM, SCORE_ROOT
 from sqlglm.families.base import Square
 from sqlglm.formula.design import Block, Design
-from sqlglm.queries.gram import Gram
+from sqlglm.queries.gram import WIDE, Gram
+from sqlglm.queries.local import LocalRows
 from sqlglm.queries.rows import Aggregates, Rows
 from sqlglm.queries.trees import ALL, cast, function, node, select, subquery
 
 _MAX_CELLS = 150_000  # groups in one grouping set, beyond which smaller sets are cheaper
-_WIDE = 24  # numeric columns from which BLAS in a UDF beats a SQL sum for each pair
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ class _Entry:
 
 
 def moments(rows: Rows, design: Design, request: Request, activity: str) -> Moments:
+    if isinstance(rows, LocalRows):
+        return _in_numpy(rows, design, request)
     with ExitStack() as stack:
         plan = _Plan(rows, design, request, stack)
         query = rows.grouped(plan.aggregates, plan.keys, plan.sets)
@@ -76,10 +78,33 @@ def moments(rows: Rows, design: Design, request: Request, activity: str) -> Mome
     return result
 
 
+def _in_numpy(rows: LocalRows, design: Design, request: Request) -> Moments:
+    x, parts = rows.matrix(design), [design.part_of == part for part in range(design.parts)]
+    sides = [x] if design.parts == 1 else [x[:, part] for part in parts]
+    totals = [term for _, term in request.totals.values()]
+    wanted = [*totals, *itertools.chain(*request.vectors, *itertools.chain(*request.matrices))]
+    values = dict(zip(wanted, rows.values(wanted), strict=True))
+    with np.errstate(all="ignore"):
+        vectors = [
+            np.concatenate([values[v] @ side for v, side in zip(each, sides, strict=True)]) for each in request.vectors
+        ]
+        matrices = [
+            np.block(
+                [
+                    [(a.T * values[w]) @ b for w, b in zip(row, sides, strict=True)]
+                    for row, a in zip(square, sides, strict=True)
+                ]
+            )
+            for square in request.matrices
+        ]
+        sums = {name: values[term].sum(keepdims=True) for name, (_, term) in request.totals.items()}
+    return Moments(np.zeros(1, int), sums, [each[None] for each in vectors], [each[None] for each in matrices])
+
+
 def cost(design: Design, matrices: int) -> float:
     """About how long a pass takes, in units of one summed column."""
     values = len({block.value for block in design.blocks})
-    pairs = values * (values + 1) / 2 if values < _WIDE else 6 * values
+    pairs = values * (values + 1) / 2 if values < WIDE else 6 * values
     return 8 + 4 * len({factor for block in design.blocks for factor in block.factors}) + 2 * values + matrices * pairs
 
 
@@ -116,7 +141,7 @@ class _Plan:
     def _send_to_udf(self, rows: Rows, stack: ExitStack) -> Gram | None:
         request = self.request
         plain = [block for block in self.design.blocks if not block.factors and block.part == 0]
-        if len(plain) < _WIDE or not request.matrices:
+        if len(plain) < WIDE or not request.matrices:
             return None
         gram = Gram(plain, len(request.vectors))
         handle = stack.enter_context(rows.engine.serving(gram.add))

@@ -27,7 +27,7 @@ class Scorer:
 
     def expression(self, root: Expr) -> str:
         """One scalar expression."""
-        known: dict[Expr, Tree] = {column(name): self._input(name) for name in self.variables}
+        known: dict[Expr, Tree] = {column(name): sql for name, sql in self.inputs().items()}
         for node in walk([root]):
             name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else ""
             if name in self.levels and (len(node.value) <= _SHORT or not self.dialect.binds):
@@ -40,7 +40,7 @@ class Scorer:
         names = {name: f"sqlglm_input_{name}" for name in self.variables}
         lowered = lower(list(outputs.values()), self.dialect, {column(name): alias for name, alias in names.items()})
         layers: Sequence[Mapping[str, Tree]] = [
-            {alias: self._input(name) for name, alias in names.items()},
+            {names[name]: sql for name, sql in self.inputs().items()},
             *lowered.layers,
             dict(zip(outputs, lowered.outputs, strict=True)),
         ]
@@ -61,6 +61,9 @@ class Scorer:
         for items in self.projections(outputs):
             source = f"(SELECT {items} FROM {source})"
         return source[1:-1]
+
+    def inputs(self) -> dict[str, str]:
+        return {name: self._input(name) for name in self.variables}
 
     def _value(self, name: str) -> str:
         variable, kind = self.variables[name]

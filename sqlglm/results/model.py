@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 import pyarrow as pa
@@ -11,7 +12,10 @@ import pyarrow as pa
 from sqlglm import options
 from sqlglm.algebra import Array
 from sqlglm.engines.registry import engine_for
+from sqlglm.queries.rows import Rows
 from sqlglm.results import prediction, store
+from sqlglm.results.observed import observed_rows
+from sqlglm.results.overdispersion import dispersion_tests
 from sqlglm.results.record import Record
 from sqlglm.results.representatives import widened
 from sqlglm.results.summary import summarise
@@ -23,9 +27,10 @@ _LEVEL = options.real(0, 1)
 class Model:
     """A fitted model. `sqlglm.fit` and `sqlglm.load` make these."""
 
-    def __init__(self, con: Any, record: Record) -> None:
+    def __init__(self, con: Any, record: Record, source: Any = None) -> None:
         self._con = con
         self._record = record
+        self._source = record.source if source is None else source
 
     @property
     def formula(self) -> str:
@@ -66,6 +71,11 @@ class Model:
         """Each model that a selection tried, its criteria, and whether they are exact."""
         return self._record.tables.get("candidates")
 
+    @property
+    def sample(self) -> pa.Table | None:
+        """A subsample's rows, with `sample_draws` and `sample_weight`."""
+        return self._record.sample
+
     def tidy(self, *, exponentiate: bool = False, conf_level: float = 0.95) -> pa.Table:
         """A row for each term: its estimate, standard error, Wald test and interval, and a note.
 
@@ -93,6 +103,19 @@ class Model:
         """The prediction as one scalar expression over the source's columns."""
         scorer = prediction.scorer(self._record.specification, options.text("dialect", dialect))
         return scorer.expression(prediction.mean(self._record))
+
+    def dispersion_test(self, source: Any = None) -> pa.Table:
+        """Two tests of the Poisson's variance, against mean + a * mean and mean + a * mean^2.
+
+        They read the model's source again, or the one given.
+        """
+        with self._observed(source) as rows:
+            return dispersion_tests(self._record, rows)
+
+    def _observed(self, source: Any) -> AbstractContextManager[Rows]:
+        return observed_rows(
+            engine_for(self._con), self._record.specification, self._source if source is None else source
+        )
 
     def save(self, name: str) -> None:
         """Write the saved tables and the macro `<name>_predict`, replacing any model of this name."""

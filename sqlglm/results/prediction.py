@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import duckdb
-import numpy as np
 
-from sqlglm.algebra import Expr, derivative, lift, lookup, maximum, minimum, total, where
+from sqlglm.algebra import Expr, derivative, lift, maximum, minimum, where
 from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.engines.duckdb_engine import DuckDBEngine, column_types
 from sqlglm.engines.duckdb_sources import resolve
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.formula.design import Block
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.queries.dialects import dialect_named
 from sqlglm.queries.prediction import Scorer
@@ -53,22 +50,8 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
 
 def standard_error(record: Record, slopes: list[Expr]) -> Expr:
     """By the delta method, for a value with these derivatives in the linear predictors."""
-    design, padded = record.specification.design, np.pad(record.covariance, (0, 1))
-
-    def covariance(a: Block, b: Block) -> Expr | float:
-        factors = tuple(dict.fromkeys(a.factors + b.factors))
-        if math.prod(design.shape(factors)) > 2_000_000:
-            raise SqlglmError(
-                "Intervals need a table of covariances for each pair of factors, and these are too large."
-            )
-        levels = dict(zip(factors, np.indices(design.shape(factors)), strict=True))
-        values = padded[tuple(block.columns[tuple(levels[f] for f in block.factors)] for block in (a, b))]
-        return lookup(values, design.cell(factors)) if factors else float(values)
-
-    blocks = [block for block in design.blocks if block.part < len(slopes)]
-    scaled = {block: slopes[block.part] * block.value for block in blocks}
-    pairs = itertools.combinations_with_replacement(blocks, 2)
-    return maximum(total((1 if a is b else 2) * covariance(a, b) * scaled[a] * scaled[b] for a, b in pairs), 0) ** 0.5
+    variance = record.specification.design.quadratic(record.covariance, [[a * b for a in slopes] for b in slopes])
+    return maximum(variance, 0) ** 0.5
 
 
 def scorer(specification: Specification, dialect: str = "duckdb") -> Scorer:

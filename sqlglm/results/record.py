@@ -49,20 +49,32 @@ class Spelling:
 
 
 @dataclass(frozen=True)
+class Observed:
+    """Expressions for what the likelihood was given, so that later checks can read the rows again."""
+
+    response: str
+    weights: str
+    frequency: str
+    where: str | None
+
+
+@dataclass(frozen=True)
 class Specification:
     """All that is needed to turn a new row into its design columns."""
 
     formula: str
     family: str
     link: str
+    settings: Mapping[str, float]  # of the family, such as its power; an estimated alpha too
     columns: Mapping[str, str]  # the source's columns that prediction reads, and the kind of each
     inputs: Mapping[str, Spelling]
     predictors: tuple[Predictor, ...]
     equations: tuple[Equation, ...]
     offsets: tuple[tuple[str, ...], ...]  # the inputs added to each linear predictor
+    observed: Observed
 
     def make_family(self) -> Family:
-        return make_family(self.family, self.link)
+        return make_family(self.family, self.link, **self.settings)
 
     @cached_property
     def design(self) -> Design:
@@ -83,6 +95,7 @@ class Record:
     warnings: tuple[str, ...]
     history: pa.Table
     tables: Mapping[str, pa.Table] = field(default_factory=dict)  # each is saved as sqlglm_<its name>
+    sample: pa.Table | None = None  # saved as <model>_sample
 
     @cached_property
     def reported(self) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.formula.design import Equation, Predictor
-from sqlglm.results.record import HISTORY, Record, Specification, Spelling
+from sqlglm.results.record import HISTORY, Observed, Record, Specification, Spelling
 
 FORMAT_VERSION = 1
 
@@ -30,17 +30,25 @@ def to_json(record: Record) -> str:
         "remarks": record.remarks,
         "warnings": record.warnings,
         "history": record.history.to_pylist(),
+        "has_sample": record.sample is not None,
         "tables": {name: table.column_names for name, table in record.tables.items()},
     }
     return json.dumps(content)
 
 
-def from_json(text: str, covariance: Sequence[float], read_table: Callable[[str, list[str]], pa.Table]) -> Record:
+def from_json(
+    text: str,
+    covariance: Sequence[float],
+    read_table: Callable[[str, list[str]], pa.Table],
+    read_sample: Callable[[], pa.Table],
+) -> Record:
     content = json.loads(text)
     specification = Specification(
         formula=content["formula"],
         family=content["family"],
         link=content["link"],
+        settings=content["settings"],
+        observed=Observed(**content["observed"]),
         columns=content["columns"],
         inputs={name: Spelling(**spelling) for name, spelling in content["inputs"].items()},
         predictors=tuple(Predictor(**_frozen(predictor)) for predictor in content["predictors"]),
@@ -61,6 +69,7 @@ def from_json(text: str, covariance: Sequence[float], read_table: Callable[[str,
         warnings=tuple(content["warnings"]),
         history=pa.Table.from_pylist(content["history"], HISTORY),
         tables={name: read_table(name, columns) for name, columns in content["tables"].items()},
+        sample=read_sample() if content["has_sample"] else None,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.results import prediction
@@ -22,7 +23,7 @@ _HERE = "database_name = current_database() AND schema_name = current_schema()"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 
-def check_can_save(engine: DuckDBEngine, name: str) -> None:
+def check_can_save(engine: DuckDBEngine, name: str, with_sample: bool = False) -> None:
     """Refuse now what would otherwise fail after a long fit."""
     _check_writable(engine)
     existing = _existing_tables(engine)
@@ -33,6 +34,8 @@ def check_can_save(engine: DuckDBEngine, name: str) -> None:
     clash = f"SELECT 1 FROM duckdb_functions() WHERE {_HERE} AND {_same_name('function_name', macro)}"
     if not _is_saved(engine, name) and engine.query(clash).num_rows:
         raise SqlglmError(f"Saving {name!r} would replace your own macro {macro!r}. Drop it, or choose another name.")
+    if with_sample and is_table(engine.connection, f"{name}_sample") and not _has_sample(engine, name):
+        raise SqlglmError(f"Saving {name!r} would replace your own table '{name}_sample'. Choose another name.")
 
 
 def save(engine: DuckDBEngine, record: Record, name: str) -> None:
@@ -57,7 +60,7 @@ def save(engine: DuckDBEngine, record: Record, name: str) -> None:
     )
     macro = read_script("predict.sql").format(macro=_macro(name), query=query)
     with _WRITING, engine.transaction():
-        check_can_save(engine, name)
+        check_can_save(engine, name, record.sample is not None)
         engine.execute(read_script("saved_tables.sql"))
         _delete(engine, name)
         for table, rows in contents.items():
@@ -65,6 +68,8 @@ def save(engine: DuckDBEngine, record: Record, name: str) -> None:
                 f"INSERT INTO {table} BY NAME SELECT {literal(name)} AS model, * FROM {engine.register(rows)}"
             )
         engine.execute(macro)
+        if record.sample is not None:
+            engine.execute(f"CREATE TABLE {_sample(name)} AS FROM {engine.register(record.sample)}")
 
 
 def load(engine: DuckDBEngine, name: str) -> Record:
@@ -81,7 +86,12 @@ def load(engine: DuckDBEngine, name: str) -> Record:
                 f"{name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
             )
         try:
-            return from_json(text.as_py(), covariance.values.to_numpy(zero_copy_only=False), read)
+            return from_json(
+                text.as_py(),
+                covariance.values.to_numpy(zero_copy_only=False),
+                read,
+                lambda: engine.query(f"FROM {_sample(name)}"),
+            )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise SqlglmError(f"The saved model {name!r} is damaged ({error!r}). Fit it and save it again.") from None
 
@@ -93,7 +103,17 @@ def drop(engine: DuckDBEngine, name: str) -> None:
         _delete(engine, name)
 
 
+def _has_sample(engine: DuckDBEngine, name: str) -> bool:
+    return bool(_saved_names(engine, f"{_same_name('model', name)} AND n_sample IS NOT NULL"))
+
+
+def _sample(name: str) -> str:
+    return identifier(f"{name}_sample")
+
+
 def _delete(engine: DuckDBEngine, name: str) -> None:
+    if _has_sample(engine, name):
+        engine.execute(f"DROP TABLE IF EXISTS {_sample(name)}")
     for table in _existing_tables(engine):
         engine.execute(f"DELETE FROM {table} WHERE {_same_name('model', name)}")
     engine.execute(f"DROP MACRO TABLE IF EXISTS {_macro(name)}")

@@ -36,7 +36,7 @@ def summarise(record: Record) -> str:
         *record.remarks,
     ]
     footing = [
-        ", ".join(fit) + ".",
+        *([", ".join(fit)[0].upper() + ", ".join(fit)[1:] + "."] if fit else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
         *(f"Warning: {warning}" for warning in record.warnings),
     ]

@@ -111,7 +111,9 @@ class Ascent:
 
     @property
     def loss(self) -> float:
-        return max(self.point.loss - (self.point.gain if self.outcome is Outcome.CONVERGED else 0), 0.0)
+        if self.outcome is not Outcome.CONVERGED:
+            return self.point.loss
+        return max(self.point.loss - self.point.gain, 0 if self.point.loss > -1e-9 else -math.inf)  # a perfect fit
 
 
 Objective = Callable[[Array], Point]
@@ -125,8 +127,9 @@ def maximise(
     iterations: int = 100,
     invalid_tries: float = math.inf,
     may_leap: bool = False,
+    limit: Callable[[Point], float] = lambda point: 1.0,
 ) -> Ascent:
-    """Climb from a valid point until `reached` or `flat` says to stop."""
+    """Climb from a valid point until `reached` or `flat` says to stop. `limit` gives the share of a step to try."""
     previous = None
     gains: list[float] = []
     for iteration in range(1, iterations + 1):
@@ -139,7 +142,7 @@ def maximise(
         gains = [*gains[-2:], point.gain]
         leap = may_leap and _creeping(gains) and point.factor.smallest_pivot > 1e-8
         for length in (_LEAP, *_STEP_LENGTHS) if leap else _STEP_LENGTHS:
-            trial = objective(point.coefficients + length * point.step)
+            trial = objective(point.coefficients + length * limit(point) * point.step)
             if trial.valid and _improves(trial, point):
                 break
             invalid_tries -= not trial.valid
@@ -163,5 +166,6 @@ def _improves(trial: Point, point: Point) -> bool:
     rise = trial.loss - point.loss
     if rise <= 1e-13 * abs(point.loss):
         return True
-    remaining = float(trial.score @ point.factor.solve(trial.score))
-    return rise <= 1e-4 * abs(point.loss) + 1e-7 and remaining < point.gain / 4
+    if rise > 1e-4 * abs(point.loss) + 1e-7:
+        return False
+    return float(trial.score @ point.factor.solve(trial.score)) < point.gain / 4

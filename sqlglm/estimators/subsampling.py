@@ -1,0 +1,192 @@
+"""A-optimal subsampling by the scoring algorithm (Zhao 2018, chapters 3 and 4)."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import Array, Expr, call, column, integer, lift, maximum
+from sqlglm.engines.duckdb_udfs import LENGTH
+from sqlglm.engines.quoting import identifier
+from sqlglm.errors import SqlglmError, listing
+from sqlglm.estimators.basis import independent_basis
+from sqlglm.estimators.dataset import Dataset
+from sqlglm.estimators.glm import Setup, Shared, response_constants, set_up
+from sqlglm.estimators.pilot import draw_pilot, rare_chance
+from sqlglm.estimators.problem import Problem
+from sqlglm.estimators.report import model_record, pearson_dispersion
+from sqlglm.estimators.response import read_response
+from sqlglm.estimators.sampling import Sample, draw, intensity
+from sqlglm.estimators.sandwich import score_squares
+from sqlglm.estimators.search import Search
+from sqlglm.estimators.start import first_step
+from sqlglm.families.base import Square, diagonal
+from sqlglm.formula.design import build_design
+from sqlglm.formula.terms import Names
+from sqlglm.options import Options
+from sqlglm.queries.gram import WIDE
+from sqlglm.queries.local import local_rows
+from sqlglm.results.record import Record
+from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.newton import Point, maximise
+
+_SIZE, _FLOOR = 20_000, 0.1
+_MAX_NUMBERS = 200_000_000  # sampled rows times design columns
+
+
+def subsample_model(data: Dataset, options: Options) -> Record:
+    _check(options)
+    response, seed = read_response(data, options), options.seed or 0
+    columns, rows = build_design(data.predictors({}), data.equations).size, data.profile.size
+    size, pilot = options.size or max(_SIZE, 50 * columns), options.pilot or max(2_000, 40 * columns)
+    if min(size, pilot) < 2 * columns:
+        raise SqlglmError(f"size and pilot must be at least twice the model's {columns:,} columns.")
+    if min(max(size, pilot), rows) * columns > _MAX_NUMBERS:
+        raise SqlglmError(f"Sampled rows times design columns is limited to {_MAX_NUMBERS:,}. Lower size=, or use fit.")
+    shared = Shared(*draw_pilot(data, response, pilot, seed, by_size=False), *response_constants(data, response))
+    setup = set_up(data, response, options, shared)
+    with ExitStack() as stack:
+        if options.probabilities == "uniform" or (size >= rows and not options.replace):
+            expected = lift(size / rows)
+        else:
+            share = _FLOOR if options.floor is None else options.floor
+            expected = intensity(data.rows, _importance(setup, options, stack), size, share, not options.replace)
+            if not options.replace:  # with replacement, the chances must add up exactly
+                expected = maximum(expected, rare_chance(data, None, size // 10, lift(0)))
+        reads = {name: identifier(name, data.scan.dialect.name) for name in _columns_used(data)}
+        sample = draw(data.rows, expected, reads, list(data.scan.fields), size if options.replace else None, seed)
+    return _weighted_fit(setup, sample, options)
+
+
+def _check(options: Options) -> None:
+    given = [name for name in ("order", "floor", "pilot", "start") if getattr(options, name) is not None]
+    if options.probabilities == "uniform" and given:
+        raise SqlglmError(f"The option {given[0]!r} does not apply to probabilities='uniform'. Leave it out.")
+    if options.start is not None and options.pilot is not None:
+        raise SqlglmError("start= takes the place of the pilot's fit. Leave out one of start= and pilot=.")
+
+
+def _columns_used(data: Dataset) -> list[str]:
+    names = Names(data.scan.table.columns)
+    used = {name for field in data.scan.fields.values() for name in names.mentioned(field.variable.text)}
+    return [name for name in names.columns if name in used]
+
+
+def _pilot_point(setup: Setup, options: Options) -> Point:
+    """The pilot's fit, or the user's start, with the information there.
+
+    One imaginary row for each column holds the fit near its start. Without it, a level or an event that the pilot
+    lacks would have no estimate; with it, such rows get a large but finite importance.
+    """
+    assert setup.pilot is not None
+    names = [name for name in setup.pilot.rows.inputs if name != "row_id"]
+    fetched = setup.pilot.rows.fetch([column(name) for name in names], "")
+    fetched = fetched[np.lexsort(fetched.T)]  # threads return rows in any order
+    pilot = replace(
+        setup.pilot, rows=local_rows(setup.pilot.rows, dict(zip(names, fetched.T, strict=True)), setup.data.levels)
+    )
+    extent = np.zeros(pilot.design.size + 1)
+    for block in pilot.design.blocks:
+        extent[block.columns] = pilot.reach[block.value]
+    squares = setup.first.gram.diagonal()
+    typical = squares[0] / extent[0] ** 2 / pilot.n_obs if squares[0] else 1.0
+    ridge = np.diag(np.where(squares > 0, 0.1 * squares / pilot.n_obs, typical * extent[:-1] ** 2) + 1e-9 * squares)
+    first = replace(setup.first, gram=setup.first.gram + ridge)
+    if options.start is not None:
+        point = pilot.evaluate(setup.starting_coefficients(options.start))
+        if not point.valid:
+            raise SqlglmError("start= gives some rows an invalid mean. Use a model of the same family and link.")
+    else:
+        anchor = first.valid_start(pilot.evaluate, pilot.family).coefficients
+
+        def penalised(coefficients: Array) -> Point:
+            found, pull = pilot.evaluate(coefficients, inference=False), ridge @ (coefficients - anchor)
+            loss = found.loss + (coefficients - anchor) @ pull
+            return (
+                Point(coefficients, loss, found.score - pull, found.curvature + ridge, found.dispersion)
+                if found.valid
+                else found
+            )
+
+        ascent = maximise(
+            penalised, penalised(anchor), lambda point: point.distance < 0.3, iterations=25, limit=pilot.limit
+        )
+        point = pilot.evaluate(ascent.point.coefficients)
+    return replace(point, curvature=point.information + ridge)
+
+
+def _importance(setup: Setup, options: Options, stack: ExitStack) -> Expr:
+    """The length of H^(-order / 2) psi, where psi is the row's score; or the root of its expected square."""
+    problem, point, basis = setup.problem, _pilot_point(setup, options), setup.basis
+    if options.order == 0:
+        raw = basis.reported_predictors(np.eye(problem.design.size))[:, ~basis.aliased]
+        metric = raw @ raw.T
+    else:
+        metric = point.factor.inverse()
+        metric = metric if options.order == 1 else (basis.to_reported @ metric).T @ (basis.to_reported @ metric)
+    etas, _ = problem.valid_etas(point.coefficients)
+    if options.probabilities == "expected":
+        weights = problem.family.working_weights(etas)
+        square = diagonal([setup.response.prior * weight for weight in weights])
+    else:
+        scores = [setup.response.prior * score for score in problem.family.terms(etas, problem.y).score]
+        square = [[a * b for a in scores] for b in scores]
+    return setup.response.frequency * _length(problem, metric, square, stack)
+
+
+def _length(problem: Problem, metric: Array, square: Square, stack: ExitStack) -> Expr:
+    design = problem.design
+    if design.size >= WIDE and design.parts == 1 and not any(block.factors for block in design.blocks):
+        handle = stack.enter_context(problem.rows.engine.serving(lambda x: np.einsum("ij,ij->j", metric @ x, x)))
+        if handle is not None:
+            form = call(LENGTH, integer(handle), call("struct", *(block.value for block in design.blocks)))
+            return abs(square[0][0] * form) ** 0.5
+    return abs(design.quadratic(metric, square)) ** 0.5
+
+
+def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
+    response, design = setup.response, setup.basis.centred
+    if len(sample.drawn) <= design.size:
+        raise SqlglmError(
+            f"Only {len(sample.drawn):,} distinct rows were drawn, for {design.size:,} columns. Raise size=."
+        )
+    # Of a row's squared weight, this much is due to sampling: equation 3.3.1, or its form without replacement.
+    noise = sample.weights / sample.expected * (1 if options.replace else 1 - sample.expected)
+    rows = local_rows(setup.data.rows, {**sample.inputs, "boost": sample.weights, "noise": noise}, setup.data.levels)
+    weight = response.weight * column("boost")
+    basis, warnings = independent_basis(setup.basis, rows, response.weight), []
+    if (lost := basis.aliased & ~setup.basis.aliased).any():
+        warnings.append(
+            f"The sample cannot tell {listing(np.array(design.names, object)[lost])} from the other terms, though the "
+            "full data can. They are reported as aliased. Raise size=, or use A-optimal probabilities."
+        )
+    problem = replace(setup.problem, rows=rows, weight=weight, design=basis.working, reach=basis.reach)
+    search, setup = Search(problem), replace(setup, basis=basis, problem=problem, pilot=None)
+    first = first_step(problem, response.mean, setup.offset_range)
+    ascent = search.newton(first.valid_start(search.evaluate, problem.family))
+    shares = [response.weight**2 * column("noise"), weight * response.prior]
+    bread = Factorisation(ascent.point.curvature).inverse()
+    sampling, model = (bread @ meat @ bread for meat in score_squares(problem, ascent.coefficients, shares))
+    reported = ~basis.aliased & (np.arange(design.size) < design.size - problem.family.estimates_alpha)
+    share = float(
+        np.mean(basis.variances(sampling)[reported] / np.maximum(basis.variances(sampling + model)[reported], 1e-300))
+    )
+    record = model_record(setup, ascent, search, options, sampling + model, "subsample")
+    own = {"n_sample": int(sample.drawn.sum()), "sampling_variance_share": share}
+    remark = f"Fitted to a sample of {own['n_sample']:,} rows. Sampling causes {share:.0%} of the variance."
+    return replace(
+        record,
+        figures={**record.figures, "dispersion": pearson_dispersion(setup, ascent), **own},
+        remarks=(*record.remarks, remark),
+        warnings=(*record.warnings, *warnings),
+        sample=_sample_table(sample),
+    )
+
+
+def _sample_table(sample: Sample) -> pa.Table:
+    added = {"sample_draws": sample.drawn, "sample_weight": sample.weights}
+    table = sample.table.drop_columns([name for name in sample.table.column_names if name.lower() in added])
+    return pa.table({**{name: table[name] for name in table.column_names}, **added})

@@ -1,0 +1,197 @@
+"""Count likelihoods: negative binomial, zero-inflated, truncated and censored (Zhao 2018, chapter 2).
+
+Each log-likelihood is written once, and its derivatives come from the expression graph. The variance of the
+negative binomial is mean + alpha mean^2; alpha = 0 is the Poisson.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sqlglm.algebra import ONE, ZERO, Expr, column, derivative, exp, lift, minimum, substitute, where
+from sqlglm.families.base import Family, RowTerms, Square
+from sqlglm.families.exponential import ExponentialFamily, Poisson
+from sqlglm.families.links import LINKS
+from sqlglm.families.special import log1p, log_rising, softplus, x_log_x
+from sqlglm.families.tails import tail_table
+
+_LOG_MEAN, _ZERO, _LOG_ALPHA, _Y = map(column, ("log_mean", "zero", "log_alpha", "y"))
+_POISSON = Poisson("poisson", LINKS["log"])
+
+
+@dataclass(frozen=True)
+class _Jet:
+    """A function of (log mean, the zero part's eta, log alpha), with its first and second derivatives."""
+
+    value: Expr
+    first: Sequence[Expr]
+    second: Square
+
+    def combined(self, other: _Jet, condition: Expr | None = None) -> _Jet:
+        """This less the other; or, given a condition, the other where it holds."""
+
+        def join(a: Expr, b: Expr) -> Expr:
+            return a - b if condition is None else where(condition, b, a)
+
+        second = [list(map(join, a, b)) for a, b in zip(self.second, other.second, strict=True)]
+        return _Jet(join(self.value, other.value), list(map(join, self.first, other.first)), second)
+
+
+def _log_kernel(y: Expr, log_mean: Expr, log_alpha: Expr | None) -> Expr:
+    """log P(Y = y), less that of a Poisson with mean y. So it stays small for counts in the millions."""
+    shared = y * log_mean + (y - x_log_x(y))
+    if log_alpha is None:
+        return shared - exp(log_mean)
+    size = exp(-log_alpha)
+    return shared + log_rising(y, size) - (y + size) * log1p(exp(log_mean) * exp(log_alpha))
+
+
+@functools.cache
+def _symbolic(overdispersed: bool, inflated: bool) -> list[Expr]:
+    value = _log_kernel(_Y, _LOG_MEAN, _LOG_ALPHA if overdispersed else None)
+    if inflated:  # log(pi + (1 - pi) p) at zero, from whichever of the two is the larger
+        mixed = where(_ZERO < value, value + softplus(_ZERO - value), _ZERO + softplus(value - _ZERO))  # noqa: SIM300
+        value = where(_Y > 0, value, mixed) - softplus(_ZERO)
+    variables = _LOG_MEAN, _ZERO, _LOG_ALPHA
+    first = [derivative(value, variable) for variable in variables]
+    return [value, *first, *(derivative(first[min(i, j)], variables[max(i, j)]) for i in range(3) for j in range(3))]
+
+
+@dataclass(frozen=True)
+class Count(Family):
+    """The linear predictors are the mean's, then the zero part's if there is one, then log alpha if it is estimated."""
+
+    alpha: float | None = 0.0  # None where it is estimated
+    inflated: bool = False
+    truncated_below: int | None = None
+    censored_above: int | None = None
+
+    @property
+    def plain(self) -> bool:
+        return not self.inflated and self.truncated_below is None and self.censored_above is None
+
+    @property
+    def starts(self) -> tuple[float, ...]:
+        return (*([-1.0] if self.inflated else []), *([-0.5] if self.alpha is None else []))
+
+    @property
+    def estimates_alpha(self) -> bool:
+        return self.alpha is None
+
+    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
+        log_mean, zero, log_alpha = self._arguments(etas)
+        y = self.recorded(y)
+        jet = self._density(y, log_mean, zero, log_alpha)
+        if self.censored_above is not None:
+            tail = self._tail(self.censored_above, log_mean, log_alpha)
+            tail = replace(tail, value=tail.value - self.constant(lift(self.censored_above), ONE, ONE))
+            jet = jet.combined(tail, y >= self.censored_above)
+        if self.truncated_below is not None:
+            jet = jet.combined(self._tail(self.truncated_below, log_mean, log_alpha))
+        used = [0, *([1] if self.inflated else []), *([2] if self.alpha is None else [])]
+        slope = derivative(log_mean, etas[0])  # from the log of the mean to eta
+        chain = [slope, ONE, ONE]
+        curvature = [[-jet.second[i][j] * (chain[i] * chain[j]) for j in used] for i in used]
+        curvature[0][0] = curvature[0][0] - jet.first[0] * derivative(slope, etas[0])
+        information = curvature
+        if self.plain and self.alpha is None:  # as MASS's glm.nb: the expected information, with alpha held fixed
+            information = [[self.working_weights(etas)[0], ZERO], [ZERO, curvature[1][1]]]
+        return RowTerms(-2 * jet.value, [jet.first[i] * chain[i] for i in used], curvature, information)
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        return _POISSON.constant(self.recorded(y), weight, trials)
+
+    def recorded(self, y: Expr) -> Expr:
+        return y if self.censored_above is None else minimum(y, self.censored_above)
+
+    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
+        log_mean, zero, log_alpha = self._arguments(etas)
+        weights = [derivative(log_mean, etas[0]) ** 2 * exp(log_mean) / _spread(log_mean, log_alpha)]
+        if self.inflated:
+            tails = LINKS["logit"].tails(zero)
+            weights = [weights[0] * tails.upper, tails.lower * tails.upper]
+        return weights + ([lift(0.1)] if self.alpha is None else [])
+
+    def mean(self, etas: Sequence[Expr]) -> Expr:
+        """Of the response as it is seen, but before any censoring."""
+        log_mean, zero, log_alpha = self._arguments(etas)
+        if self.truncated_below is not None:
+            return self._mean_from(self.truncated_below, log_mean, log_alpha)
+        return self.link.mean(etas[0]) * (LINKS["logit"].tails(zero).upper if self.inflated else ONE)
+
+    def recorded_mean(self, etas: Sequence[Expr]) -> Expr:
+        if self.censored_above is None:
+            return self.mean(etas)
+        log_mean, _, log_alpha = self._arguments(etas)
+        log_share = self._tail(self.censored_above, log_mean, log_alpha).value
+        if self.truncated_below is not None:
+            log_share -= self._tail(self.truncated_below, log_mean, log_alpha).value
+        excess = self._mean_from(self.censored_above, log_mean, log_alpha) - self.censored_above
+        return self.mean(etas) - exp(log_share) * excess
+
+    def log_probability(self, count: Expr, etas: Sequence[Expr]) -> Expr:
+        return self.constant(count, ONE, ONE) - self.terms(etas, count).loss / 2
+
+    def _arguments(self, etas: Sequence[Expr]) -> tuple[Expr, Expr, Expr | None]:
+        log_alpha = etas[-1] if self.alpha is None else lift(math.log(self.alpha)) if self.alpha else None
+        return self.link.log_mean(etas[0]), etas[1] if self.inflated else ZERO, log_alpha
+
+    def _density(self, y: Expr, log_mean: Expr, zero: Expr, log_alpha: Expr | None) -> _Jet:
+        values = {_Y: y, _LOG_MEAN: log_mean, _ZERO: zero, _LOG_ALPHA: log_alpha or ZERO}
+        value, *rest = substitute(_symbolic(log_alpha is not None, self.inflated), values)
+        return _Jet(value, rest[:3], [rest[3:6], rest[6:9], rest[9:]])
+
+    def _tail(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> _Jet:
+        """log P(Y >= c). Its slope in the log of the mean is c P(Y = c) / P(Y >= c)."""
+        at = self._density(lift(count), log_mean, ZERO, log_alpha)
+        log_at = at.value + _POISSON.constant(lift(count), ONE, ONE)
+        left, (table, by_alpha, by_alpha_twice) = tail_table(
+            count, log_mean, None if log_alpha is None else log_alpha.value
+        )
+        excess = where(left, exp(table), table - log_at)  # of the log tail over the log probability of c
+        rate = count * exp(-excess)
+        slope = by_alpha + where(left, at.first[2], 0)
+        cross = rate * (at.first[2] - slope)
+        second = [
+            [rate * (at.first[0] - rate), ZERO, cross],
+            [ZERO] * 3,
+            [cross, ZERO, by_alpha_twice + where(left, at.second[2][2], 0)],
+        ]
+        return _Jet(where(left, log_at + excess, table), [rate, ZERO, slope], second)
+
+    def _mean_from(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> Expr:
+        """The mean of Y given Y >= c."""
+        return exp(log_mean) + _spread(log_mean, log_alpha) * self._tail(count, log_mean, log_alpha).first[0]
+
+
+def _spread(log_mean: Expr, log_alpha: Expr | None) -> Expr:
+    """The variance over the mean."""
+    return ONE if log_alpha is None else 1 + exp(log_mean) * exp(log_alpha)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(ExponentialFamily):
+    """With alpha known it is an ordinary GLM, with a deviance and with representatives."""
+
+    alpha: float = 1.0
+
+    def nu(self, eta: Expr) -> Expr:
+        return self.link.slope_over_power(eta, 1) / (1 + self.alpha * self.link.mean(eta))
+
+    def variance(self, mean: Expr) -> Expr:
+        return mean * (1 + self.alpha * mean)
+
+    def deviance(self, eta: Expr, y: Expr) -> Expr:
+        mean, size = self.link.mean(eta), 1 / self.alpha
+        return 2 * (x_log_x(y) - y * self.link.log_mean(eta) - (y + size) * (log1p(y / size) - log1p(mean / size)))
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        size = 1 / self.alpha
+        saturated = y + log_rising(y, lift(size)) - (y + size) * log1p(y / size)
+        return weight * saturated + _POISSON.constant(y, weight, trials)
+
+    def softened(self, y: Expr, amount: float) -> Expr:
+        return y + amount

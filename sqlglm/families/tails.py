@@ -1,0 +1,89 @@
+"""The upper tail of a count, log P(Y >= c), as an expression whose size does not depend on c.
+
+SQL has no incomplete gamma or beta function. But with c and alpha fixed, as they are within a pass, the tail is a
+smooth function of the log mean alone. So scipy tabulates it as short polynomials, and each row looks its own up.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.polynomial.polynomial import polyvander
+from scipy import special
+
+from sqlglm.algebra import ZERO, Array, Expr, floor, log, lookup, minimum, to_integer, where
+
+_PER_UNIT = 12  # cells for each unit of asinh(sqrt(c) (log mean - log c)), which is finest where the tail turns
+_DEGREE = 8
+_FARTHEST = 500.0  # from log c; the table is flat beyond
+_STEP = 0.02  # of the differences in log alpha
+
+
+def tail_table(count: int, log_mean: Expr, log_alpha: float | None) -> tuple[Expr, list[Expr]]:
+    """Whether the mean is under c; and the tabulated function with its first two derivatives in log alpha.
+
+    From c up, the function is T = log P(Y >= c). Under c it is log G, where G = T - log P(Y = c) keeps its digits
+    as the mean goes to zero; the derivatives there are G's.
+    """
+    tables = _tables(count, log_alpha)
+    cells = len(tables[0]) // 2
+    distance = minimum(abs(log_mean - math.log(count)), _FARTHEST) * math.sqrt(count)
+    position = _PER_UNIT * log(distance + (distance * distance + 1) ** 0.5)
+    left = log_mean < math.log(count)
+    cell = to_integer(floor(position) + where(left, 0, cells))
+    within = 2 * (position - floor(position)) - 1
+    results = [ZERO] * 3
+    for index, table in enumerate(tables):
+        for coefficients in table.T[::-1]:
+            results[index] = results[index] * within + lookup(coefficients, cell)
+    return left, results
+
+
+@functools.lru_cache(maxsize=16)
+def _tables(count: int, log_alpha: float | None) -> list[Array]:
+    """For each function, a row of polynomial coefficients for each cell: those under c, and then those above."""
+    cells = int(_PER_UNIT * math.asinh(_FARTHEST * math.sqrt(count))) + 1
+    nodes = chebyshev.chebpts1(_DEGREE + 1)
+    distances = np.sinh((np.arange(cells)[:, None] + (nodes + 1) / 2) / _PER_UNIT) / math.sqrt(count)
+
+    def values(log_alpha: float | None) -> Array:
+        size = None if log_alpha is None else math.exp(-np.clip(log_alpha, -40, 40))
+        with np.errstate(all="ignore"):
+            under = _excess(count, count * np.exp(-distances), size)
+            return np.vstack([under, np.log(_upper_tail(count, count * np.exp(distances), size))])
+
+    middle = values(log_alpha)
+    functions = [np.vstack([np.log(np.maximum(middle[:cells], 1e-300)), middle[cells:]])]
+    if log_alpha is not None:  # central differences of sixth order
+        pairs = [(values(log_alpha + k * _STEP), values(log_alpha - k * _STEP)) for k in (1, 2, 3)]
+        first = sum(w * (up - down) for w, (up, down) in zip((45, -9, 1), pairs, strict=True))
+        second = sum(w * (up + down - 2 * middle) for w, (up, down) in zip((270, -27, 2), pairs, strict=True))
+        functions += [np.divide(first, 60 * _STEP), np.divide(second, 180 * _STEP**2)]
+    return [np.linalg.solve(polyvander(nodes, _DEGREE), function.T).T for function in functions]
+
+
+def _upper_tail(count: int, mean: Array, size: float | None) -> Array:
+    if size is None:
+        return special.gammainc(count, mean)
+    direct = special.betainc(count, size, mean / (size + mean))
+    return np.where(mean < size, direct, special.betaincc(size, count, size / (size + mean)))
+
+
+def _excess(count: int, mean: Array, size: float | None) -> Array:
+    """G, from P(Y >= c) / P(Y = c) = 1 + r_c + r_c r_c+1 + ..., where r_k = P(Y = k + 1) / P(Y = k).
+
+    Where that series is slow the tail is not small, and scipy's value serves.
+    """
+    terms = np.arange(count, count + 200 + 12 * math.isqrt(count), dtype=float)
+    base, factors = (mean, 1 / (terms + 1)) if size is None else (mean / (size + mean), (terms + size) / (terms + 1))
+    total, term = np.zeros_like(mean), np.ones_like(mean)
+    for factor in factors:
+        term *= base * factor
+        total += term
+    if size is None:
+        return np.log1p(total)
+    log_at = count * np.log(base) - size * np.log1p(mean / size) - math.log(count) - special.betaln(count, size)
+    return np.where(term <= 1e-17 * total, np.log1p(total), np.log(_upper_tail(count, mean, size)) - log_at)

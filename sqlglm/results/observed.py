@@ -1,0 +1,34 @@
+"""A model's rows again, each with its response, for the checks that are made after the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sqlglm.algebra import column
+from sqlglm.engines.base import Engine
+from sqlglm.formula.terms import Names
+from sqlglm.progress import Monitor
+from sqlglm.queries.rows import Input, Rows
+from sqlglm.queries.scan import open_scan
+from sqlglm.results.prediction import check_columns, scorer
+from sqlglm.results.record import Specification
+
+Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
+
+
+@contextmanager
+def observed_rows(engine: Engine, specification: Specification, source: Any) -> Iterator[Rows]:
+    """The rows that have a response, a weight and a prediction, with the inputs that the model's expressions read."""
+    with engine.snapshot():
+        table, observed = engine.open(source), specification.observed
+        check_columns(specification, table.columns, table.label)
+        texts = {Y: observed.response, PRIOR: observed.weights, FREQUENCY: observed.frequency}
+        variables = {key.value: Names(table.columns).variable(text) for key, text in texts.items()}
+        scan = open_scan(engine, table, Monitor(), variables, {}, observed.where)
+        reads = {name: scan.dialect.nan_as_null(field.sql) for name, field in scan.fields.items()}
+        reads |= scorer(specification, engine.dialect).inputs()
+        conditions = [f"{sql} IS NOT NULL" for sql in reads.values()] + [f"{reads['prior']} * {reads['frequency']} > 0"]
+        inputs = {name: Input(name, name) for name in reads}
+        yield Rows(engine, scan.monitor, table.sql, (*scan.conditions, *conditions), reads, inputs, None)
