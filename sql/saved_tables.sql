@@ -27,6 +27,7 @@ CREATE TABLE IF NOT EXISTS sqlglm_models (
     alpha_std_error DOUBLE,
     n_sample BIGINT,
     sampling_variance_share DOUBLE,
+    n_levels BIGINT,
     format_version INTEGER NOT NULL,
     specification VARCHAR,
     covariance DOUBLE[]
@@ -69,5 +70,19 @@ CREATE TABLE IF NOT EXISTS sqlglm_candidates (
     exact BOOLEAN,
     chosen BOOLEAN,
     note VARCHAR,
+    position INTEGER
+);
+
+CREATE TABLE IF NOT EXISTS sqlglm_intercepts (
+    model VARCHAR NOT NULL,
+    y DOUBLE,
+    label VARCHAR,
+    alpha DOUBLE,
+    std_error DOUBLE,
+    centred_alpha DOUBLE,
+    variance DOUBLE,
+    excess DOUBLE,
+    coupling DOUBLE,
+    covariances DOUBLE[],
     position INTEGER
 );

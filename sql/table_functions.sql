@@ -39,6 +39,9 @@ FROM sqlglm_terms('fit', source, formula, $fit_options);
 CREATE OR REPLACE TEMPORARY MACRO subsample_fit(source, formula := NULL, $subsample_parameters) AS TABLE
 FROM sqlglm_terms('subsample', source, formula, $subsample_options);
 
+CREATE OR REPLACE TEMPORARY MACRO cpm_fit(source, formula := NULL, $cpm_parameters) AS TABLE
+FROM sqlglm_terms('cpm', source, formula, $cpm_options);
+
 CREATE OR REPLACE TEMPORARY MACRO rasmr_select_link(source, formula := NULL, $select_link_parameters) AS TABLE
 FROM sqlglm_terms('select_link', source, formula, $select_link_options);
 

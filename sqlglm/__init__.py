@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sqlglm.errors import SqlglmError, SqlglmWarning
 
 if TYPE_CHECKING:
-    from sqlglm.api import cross_validate, drop, fit, load, select_link, select_terms, subsample
+    from sqlglm.api import cpm, cross_validate, drop, fit, load, select_link, select_terms, subsample
     from sqlglm.results.model import Model
     from sqlglm.sql_functions import connect, register
 
@@ -16,6 +16,7 @@ __all__ = [
     "SqlglmError",
     "SqlglmWarning",
     "connect",
+    "cpm",
     "cross_validate",
     "drop",
     "fit",

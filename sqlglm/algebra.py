@@ -195,6 +195,18 @@ def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
     return where(x > cuts[half], interval(x, cuts[half + 1 :], first + half + 1), interval(x, cuts[:half], first))
 
 
+def search(x: Expr, cuts: Array) -> Expr:
+    """As `interval`, for many cuts: each round of the binary search is one lookup."""
+    if len(cuts) < 64:
+        return interval(x, cuts)
+    rounds = len(cuts).bit_length()
+    padded, index = np.append(cuts, np.full(2**rounds - 1 - len(cuts), 1e308)), integer(0)
+    for stride in (2**power for power in range(rounds, 0, -1)):
+        above = x > lookup(padded[stride // 2 - 1 :: stride], index)
+        index = index * integer(2) + where(above, integer(1), integer(0))
+    return index
+
+
 def or_zero(x: Expr) -> Expr:
     """Zero in place of NULL."""
     return call("COALESCE", x, ZERO)

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from sqlglm.engines.registry import engine_for
 from sqlglm.errors import warn
+from sqlglm.estimators.cpm import cpm_model
 from sqlglm.estimators.dataset import Dataset, open_dataset
 from sqlglm.estimators.fitting import fit_model
 from sqlglm.estimators.link_selection import choose_link
@@ -37,6 +38,11 @@ def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Mo
 def subsample(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
     """Fit to an A-optimal sample of about `size` rows, drawn in the database. Its `sample` holds them."""
     return _model(con, source, formula, subsample_model, _gather(con, "subsample", options))
+
+
+def cpm(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
+    """Fit a cumulative probability model to a numeric, date or ENUM outcome. Its `intercepts` hold alpha(y)."""
+    return _model(con, source, formula, cpm_model, _gather(con, "cpm", options))
 
 
 def select_link(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:

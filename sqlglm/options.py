@@ -68,8 +68,8 @@ def real(above: float = -math.inf, below: float = math.inf, closed: bool = False
 
     def check(name: str, value: Any) -> float:
         if not _is_number(value) or not (above < value < below or (closed and value == above)):
-            upper = f" and under {below:g}" if below < math.inf else ""
-            raise _wrong(name, value, f"a number {'from' if closed else 'above'} {above:g}{upper}")
+            lower = f" {'from' if closed else 'above'} {above:g}" if above > -math.inf else ""
+            raise _wrong(name, value, f"a number{lower}" + (f" and under {below:g}" if below < math.inf else ""))
         return float(value)
 
     return check
@@ -172,6 +172,8 @@ class Options:
     probabilities: str | None = _option(choice(("residual", "expected", "uniform")))
     order: int | None = _option(whole(0, 2))
     floor: float | None = _option(real(0, 1, closed=True))
+    levels: int | None = _option(whole(2, 10_000_000))
+    subsets: int | None = _option(whole(2, 10_000))
     replace: bool | None = _option(flag)
 
     @property
@@ -191,9 +193,22 @@ ACCEPTED = {
     "select_link": (*_MODEL, "links", "criterion", "folds", "loss", *_PUBLISHED),
     "select_terms": (*_MODEL, "link", "direction", "criterion", "folds", "loss", "screen", "partition"),
     "subsample": (*_ROWS, "name", "link", "size", "pilot", "probabilities", "order", "floor", "replace", "start"),
+    "cpm": (
+        "weights",
+        "frequency",
+        "where",
+        "seed",
+        "progress",
+        "name",
+        "link",
+        "method",
+        "levels",
+        "subsets",
+        "iterations",
+    ),
     "cross_validate": (*_ROWS, "link", "folds", "loss"),
 }
-_METHODS = {"fit": ("rasmr", "irls", "smr", "mr")}
+_METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
 
 
 def gather(function: str, given: Mapping[str, Any]) -> Options:

@@ -26,6 +26,7 @@ def test_the_table_function_returns_tidy(con, frame):
     ("macro", "function"),
     [
         ("rasmr_fit", "fit"),
+        ("cpm_fit", "cpm"),
         ("subsample_fit", "subsample"),
         ("rasmr_select_link", "select_link"),
         ("rasmr_select_terms", "select_terms"),

@@ -75,11 +75,11 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
     """
     design, reach = basis.centred, dict(basis.reach)
     change = sparse.eye_array(design.size, format="lil")
-    gram, mass = _gram(rows, design, weight)
+    squares, mass = gram(rows, design, weight)
     noise = np.zeros(design.size)  # of a replaced column: the sum of squares under which it is only rounding
     for attempts_left in (2, 1, 0):
-        pivots = pivots_in_order(gram, np.maximum(_DEPENDENT, noise / np.maximum(gram.diagonal(), 1e-300)))
-        vanished = np.where(noise > 0, pivots, 1) * gram.diagonal() <= noise
+        pivots = pivots_in_order(squares, np.maximum(_DEPENDENT, noise / np.maximum(squares.diagonal(), 1e-300)))
+        vanished = np.where(noise > 0, pivots, 1) * squares.diagonal() <= noise
         doubtful = [
             b for b in design.blocks if not b.factors and pivots[b.columns] < DOUBTFUL and not vanished[b.columns]
         ]
@@ -89,29 +89,29 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
         for block in doubtful:
             j = int(block.columns)
             clear = (pivots >= DOUBTFUL) & ~vanished & (design.part_of == block.part)
-            combination = -regress(gram, j, clear & (np.arange(design.size) < j))
+            combination = -regress(squares, j, clear & (np.arange(design.size) < j))
             combination[j] = 1
             residuals[block] = replace(block, value=design.linear(combination, block.part))
             change[:, [j]] = (previous @ combination)[:, None]
             centre = math.prod(design.predictors[index].centre for index in block.numerics)
-            noise[j] = noise[j] or _DEPENDENT**2 * (gram[j, j] + mass * centre**2)
+            noise[j] = noise[j] or _DEPENDENT**2 * (squares[j, j] + mass * centre**2)
         design = replace(design, blocks=tuple(residuals.get(block, block) for block in design.blocks))
-        gram, _ = _gram(rows, design, weight)
+        squares, _ = gram(rows, design, weight)
         for block in residuals.values():  # taken as ten times the root mean square
-            reach[block.value] = 10 * math.sqrt(gram[block.columns, block.columns] / mass)
+            reach[block.value] = 10 * math.sqrt(squares[block.columns, block.columns] / mass)
     aliased = vanished | (pivots <= _DEPENDENT)
-    to_centred = _without_aliased(basis.centred, change.tocsr(), gram, aliased)
+    to_centred = _without_aliased(basis.centred, change.tocsr(), squares, aliased)
     return Basis(basis.centred, design.keeping(~aliased), to_centred, aliased, reach)
 
 
-def _gram(rows: Rows, design: Design, weight: Expr) -> tuple[Array, float]:
+def gram(rows: Rows, design: Design, weight: Expr) -> tuple[Array, float]:
     """X'WX within each linear predictor, and the sum of the weights."""
     square = diagonal([weight] * design.parts)
     sums = moments(rows, design, Request({"mass": ("SUM", weight)}, matrices=[square]), "looking for aliased columns")
     return sums.matrices[0][0], float(sums.totals["mass"][0])
 
 
-def _without_aliased(centred: Design, change: sparse.csr_array, gram: Array, aliased: Array) -> sparse.csr_array:
+def _without_aliased(centred: Design, change: sparse.csr_array, squares: Array, aliased: Array) -> sparse.csr_array:
     """The map from working to centred coefficients under which every aliased column, as written, gets zero.
 
     Undoing the centring can give an aliased column a coefficient. Adding a null vector takes it away again.
@@ -121,6 +121,6 @@ def _without_aliased(centred: Design, change: sparse.csr_array, gram: Array, ali
     leak = (to_dropped @ to_centred).toarray()
     if not leak.any():
         return to_centred
-    dependence = Factorisation(gram[np.ix_(kept, kept)]).solve(gram[np.ix_(kept, dropped)])
+    dependence = Factorisation(squares[np.ix_(kept, kept)]).solve(squares[np.ix_(kept, dropped)])
     null = change[:, dropped].toarray() - to_centred @ dependence
     return sparse.csr_array(to_centred - null @ np.linalg.solve(to_dropped @ null, leak))

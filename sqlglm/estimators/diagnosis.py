@@ -20,8 +20,14 @@ class Diagnosis:
 
 
 def diagnose(
-    ascent: Ascent, basis: Basis, infinite: Sequence[int] = (), doubts: Sequence[str] = (), alpha_vanishes: bool = False
+    ascent: Ascent,
+    basis: Basis,
+    infinite: Sequence[int] = (),
+    doubts: Sequence[str] = (),
+    alpha_vanishes: bool = False,
+    hidden: int = 0,
 ) -> Diagnosis:
+    """The first `hidden` columns are not terms of the model."""
     names = np.array(basis.centred.names, object)
     notes, warnings = np.full(len(names), None, object), list(doubts)
     converged = ascent.outcome in (Outcome.CONVERGED, Outcome.APPROXIMATE) and not doubts
@@ -32,6 +38,7 @@ def diagnose(
         now, before = (basis.variances(point.factor.inverse()) for point in (ascent.point, ascent.previous))
         growing = now > 1.2 * before
         separated |= growing & ~basis.aliased
+        separated[:hidden] = False
         converged = bool(growing.any()) or ascent.point.distance < 1e-4
     if alpha_vanishes:
         separated[-1], converged = False, True

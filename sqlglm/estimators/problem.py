@@ -17,6 +17,12 @@ from sqlglm.queries.rows import Rows
 from sqlglm.solvers.newton import Point, Tolerance
 
 
+def shift_of(design: Design, reach: Mapping[Expr, float], step: Array) -> float:
+    """How far a step moves the linear predictor of the most affected rows: outliers and rare levels."""
+    sizes = np.append(np.abs(step), 0.0)
+    return math.hypot(*(sizes[block.columns].max() * reach[block.value] for block in design.blocks))
+
+
 @dataclass(frozen=True)
 class Evaluation(Point):
     """A point, with the information that standard errors use."""
@@ -99,10 +105,9 @@ class Problem:
         )
 
     def shift(self, step: Array) -> float:
-        """How far a step moves the linear predictor of the most affected rows: outliers and rare levels."""
-        sizes = np.append(np.abs(step), 0.0)
-        sizes[list(self.infinite)] = 0
-        return math.hypot(*(sizes[block.columns].max() * self.reach[block.value] for block in self.design.blocks))
+        finite = step.copy()
+        finite[list(self.infinite)] = 0
+        return shift_of(self.design, self.reach, finite)
 
     def limit(self, point: Point) -> float:
         """The share of a step to try. A long step in the zero part or in alpha can land on a plateau."""

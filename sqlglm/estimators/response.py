@@ -113,7 +113,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         low, high, sums["zeros"] = 0.0, 1.0, sums["at_low"]
     # With an offset, a constant count still tells of a rate.
     if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):
-        raise _constant(data, level_name(mean))
+        raise constant_response(data, level_name(mean))
     family = make_family(name, options.link, **options.family_settings)
     _check_range(data, family, low, high)
     if isinstance(family, Count):
@@ -142,7 +142,7 @@ def read_response(data: Dataset, options: Options) -> Response:
 def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
     field, levels = data.scan.fields[RESPONSE], data.levels[RESPONSE]
     if len(levels) == 1:
-        raise _constant(data, repr(levels[0]))
+        raise constant_response(data, repr(levels[0]))
     if len(levels) > 2 or not (binomial or field.type.kind == "boolean"):
         raise SqlglmError(
             f"The response {field.name!r} is categorical, with the levels {listing(levels)}. That needs two levels "
@@ -151,7 +151,7 @@ def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
     return lookup(np.array([0.0, 1.0]), column(RESPONSE)), level_name(levels[1])
 
 
-def _constant(data: Dataset, value: str) -> SqlglmError:
+def constant_response(data: Dataset, value: str) -> SqlglmError:
     dropped = f" ({data.profile.dropped:,} more were dropped for NULL or NaN)" if data.profile.dropped else ""
     return SqlglmError(
         f"The response {data.formula.response[0].name!r} is constant: it is {value} on every row used{dropped}. "
@@ -169,7 +169,7 @@ def _check_counts(data: Dataset, family: Count, low: float, fractions: bool) -> 
         fault = f"is under truncated_below={family.truncated_below}"
         raise data.scan.refusal(field, f"{field.sql} < {family.truncated_below}", fault, remedy)
     if low >= (family.censored_above or math.inf):
-        raise _constant(data, f"censored at {family.censored_above}")
+        raise constant_response(data, f"censored at {family.censored_above}")
 
 
 def _check_range(data: Dataset, family: Family, low: float, high: float) -> None:

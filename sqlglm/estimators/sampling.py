@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import optimize, special
 
-from sqlglm.algebra import Array, Expr, column, floor, log, maximum, to_integer, where
+from sqlglm.algebra import Array, Expr, column, floor, log, maximum, minimum, to_integer, where
 from sqlglm.errors import SqlglmError
 from sqlglm.queries.rows import Input, Rows
 
@@ -29,11 +29,11 @@ class Sample:
         return self.drawn / self.expected
 
 
-def intensity(rows: Rows, importance: Expr, size: int, share_raised: float, capped: bool) -> Expr:
+def intensity(rows: Rows, importance: Expr, size: int, share_raised: float, most: float) -> Expr:
     """How often each row is expected to be drawn, so that `size` are drawn in all.
 
     One pass counts the rows by the logarithm of their importance. That gives the quantile to which the lowest are
-    raised, and the scale, allowing for the rows whose chance is `capped` at 1.
+    raised, and the scale, allowing for the rows that would exceed `most`.
     """
     bucket = to_integer(floor(_BUCKETS * log(where(importance < 1e300, importance, 1e300) + 1e-300)))
     found = rows.aggregate({"total": ("SUM", importance)}, {"bucket": bucket}, "normalising the probabilities")
@@ -45,10 +45,10 @@ def intensity(rows: Rows, importance: Expr, size: int, share_raised: float, capp
     least = max(least, 1e-9 * float(counts @ means) / counts.sum(), 1e-290)  # no row is out of reach
     means = np.maximum(means, least)
     scale = size / float(counts @ means)
-    if capped and scale * means[-1] > 1:
-        shortfall = lambda log_scale: counts @ np.minimum(math.exp(log_scale) * means, 1) - size  # noqa: E731
-        scale = math.exp(optimize.brentq(shortfall, math.log(scale) - 1, 1 - math.log(means[0])))
-    return scale * maximum(importance, least)
+    if scale * means[-1] > most:
+        shortfall = lambda log_scale: counts @ np.minimum(math.exp(log_scale) * means, most) - size  # noqa: E731
+        scale = math.exp(optimize.brentq(shortfall, math.log(scale) - 1, 1 + math.log(most / means[0])))
+    return minimum(scale * maximum(importance, least), most)
 
 
 def draw(rows: Rows, expected: Expr, reads: Mapping[str, str], names: list[str], size: int | None, seed: int) -> Sample:

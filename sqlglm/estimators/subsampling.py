@@ -53,7 +53,8 @@ def subsample_model(data: Dataset, options: Options) -> Record:
             expected = lift(size / rows)
         else:
             share = _FLOOR if options.floor is None else options.floor
-            expected = intensity(data.rows, _importance(setup, options, stack), size, share, not options.replace)
+            most = max(size / 100, 2 * size / rows) if options.replace else 1.0  # a few rows must not take every draw
+            expected = intensity(data.rows, _importance(setup, options, stack), size, share, most)
             if not options.replace:  # with replacement, the chances must add up exactly
                 expected = maximum(expected, rare_chance(data, None, size // 10, lift(0)))
         reads = {name: identifier(name, data.scan.dialect.name) for name in _columns_used(data)}

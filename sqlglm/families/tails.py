@@ -75,9 +75,9 @@ def _upper_tail(count: int, mean: Array, size: float | None) -> Array:
 def _excess(count: int, mean: Array, size: float | None) -> Array:
     """G, from P(Y >= c) / P(Y = c) = 1 + r_c + r_c r_c+1 + ..., where r_k = P(Y = k + 1) / P(Y = k).
 
-    Where that series is slow the tail is not small, and scipy's value serves.
+    Where that series is slow scipy's value serves, or a continued fraction where that underflows.
     """
-    terms = np.arange(count, count + 200 + 12 * math.isqrt(count), dtype=float)
+    terms = np.arange(count, count + 200 + (12 * math.isqrt(count) if size is None else 0), dtype=float)
     base, factors = (mean, 1 / (terms + 1)) if size is None else (mean / (size + mean), (terms + size) / (terms + 1))
     total, term = np.zeros_like(mean), np.ones_like(mean)
     for factor in factors:
@@ -86,4 +86,16 @@ def _excess(count: int, mean: Array, size: float | None) -> Array:
     if size is None:
         return np.log1p(total)
     log_at = count * np.log(base) - size * np.log1p(mean / size) - math.log(count) - special.betaln(count, size)
-    return np.where(term <= 1e-17 * total, np.log1p(total), np.log(_upper_tail(count, mean, size)) - log_at)
+    tail = _upper_tail(count, mean, size)
+    slow = np.where(tail > 1e-100, np.log(tail) - log_at, -np.log(_beta_fraction(count, size, base)))
+    return np.where(term <= 1e-17 * total, np.log1p(total), slow)
+
+
+def _beta_fraction(a: float, b: float, x: Array) -> Array:
+    """The continued fraction of the incomplete beta function, which is P(Y = c) / P(Y >= c)."""
+    fraction = np.ones_like(x)
+    for m in range(40, -1, -1):
+        fraction = 1 - (a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1)) / fraction
+        if m:
+            fraction = 1 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m)) / fraction
+    return fraction

@@ -100,6 +100,14 @@ class Design:
             if block.part == part
         )
 
+    def linear_by(self, coefficients: Array, index: Expr) -> Expr:
+        """x'b, where b is the row `index` of a matrix."""
+        padded, terms = np.pad(coefficients, ((0, 0), (0, 1))), []
+        for block in self.blocks:
+            place = index * integer(block.columns.size) + self.cell(block.factors) if block.factors else index
+            terms.append(lookup(padded[:, block.columns], place) * block.value)
+        return total(terms)
+
     def quadratic(self, matrix: Array, weights: Sequence[Sequence[Expr]]) -> Expr:
         """x'Ax for a symmetric A, with the terms of each pair of linear predictors weighted."""
         padded, sums = np.pad(matrix, (0, 1)), defaultdict(list)

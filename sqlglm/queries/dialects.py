@@ -13,7 +13,7 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.engines.quoting import literal, number
 from sqlglm.errors import unknown
 from sqlglm.formula.design import Level
-from sqlglm.queries.trees import Tree, cast, node, render
+from sqlglm.queries.trees import ALL, Tree, cast, node, render, select
 
 
 class Dialect:
@@ -60,9 +60,12 @@ class Dialect:
         entries = values.tolist()
         return self.choose(index, range(len(entries)), [literal(entry) for entry in entries])
 
-    def let(self, bindings: Mapping[str, Tree], body: Tree) -> Tree:
-        """The body, with each name standing for its value."""
-        raise NotImplementedError
+    def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
+        """The body, with each name standing for its value, as a scalar subquery."""
+        source = None
+        for layer in layers:
+            source = self.layer(select({**(ALL if source else {}), **layer}, source, alias="sqlglm_values"))
+        return exp.Subquery(this=select({"sqlglm_value": body}, source, alias="sqlglm_values"))
 
     def layer(self, query: exp.Select) -> exp.Select:
         """A subquery whose columns must be computed once, not pasted into each use."""
@@ -93,8 +96,11 @@ class DuckDB(Dialect):
         kind = "DOUBLE" if values.dtype.kind == "f" else "BIGINT"
         return f"CAST('{values.tolist()}' AS {kind}[])[{self.render(index)} + 1]"
 
-    def let(self, bindings: Mapping[str, Tree], body: Tree) -> Tree:
-        for name, value in bindings.items():
+    def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
+        bindings = [binding for layer in layers for binding in layer.items()]
+        if len(bindings) > 6:  # lambdas keep the rows in order, but each one doubles the time to bind
+            return super().let(layers, body)
+        for name, value in reversed(bindings):
             body = f"list_transform([{self.render(value)}], lambda {name}: {self.render(body)})[1]"
         return body
 

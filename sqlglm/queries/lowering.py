@@ -84,10 +84,7 @@ def lower(
 def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree]) -> str:
     """One self-contained expression."""
     lowered = lower([root], dialect, known, share=dialect.binds)
-    body: Tree = lowered.outputs[0]
-    for layer in reversed(lowered.layers):
-        body = dialect.let(layer, body)
-    return dialect.render(body)
+    return dialect.render(dialect.let(lowered.layers, lowered.outputs[0]) if lowered.layers else lowered.outputs[0])
 
 
 def _translate(current: Expr, args: list[exp.Expr], dialect: Dialect) -> Tree:

@@ -114,7 +114,8 @@ class Rows:
         table = self.engine.register(pa.table([keys, *map(np.ascontiguousarray, columns)], [stem, *names]))
         own = self.project({**{name: column(name) for name in self.inputs}, f"{stem}_key": key})
         source = f"{self.dialect.render(subquery(own, 't'))} LEFT JOIN {table} ON {stem}_key = {stem}"
-        rows = replace(self._over(source, [*self.inputs, *names], self.size), monitor=self.monitor)
+        rows = self._over(source, [*self.inputs, *names], self.size)
+        rows = replace(rows, monitor=self.monitor, conditions=(_fence(stem),))
         return rows, [column(name) for name in names]
 
     def keep(self, extra: Mapping[str, Expr], activity: str, names: Iterable[str] | None = None) -> Rows:
@@ -137,9 +138,19 @@ class Rows:
         reads = {source.reads: self.reads[source.reads] for source in used.values()}
         query = select(reads or {"one": "1"}, self.source, self.conditions)
         if any(source.sql != name for name, source in used.items()):
-            query = select({name: source.sql for name, source in used.items()}, query)
+            fences = [_fence(f"at_{name}") for name, source in used.items() if source.join][-1:]
+            query = select({name: source.sql for name, source in used.items()}, query, fences)
             query.set("joins", [node(f" {source.join}") for source in used.values() if source.join])
         return query
+
+
+def _fence(joined: str) -> str:
+    """A condition that always holds, though no optimiser sees it, to stand between a left join and the sums above it.
+
+    Without one, DuckDB 2.0 tries to push the sums under the join. It pastes every shared value into each of its uses
+    to do so, which takes exponential time.
+    """
+    return f"COALESCE({joined}, 0) * 0e0 < 1"
 
 
 def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level]], size: int, cells: float) -> Rows:

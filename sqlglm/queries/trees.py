@@ -34,6 +34,7 @@ def select(
     conditions: Iterable[Tree] = (),
     groups: Sequence[Sequence[str]] = (),
     limit: int | None = None,
+    alias: str = "t",
 ) -> exp.Select:
     """SELECT items FROM source WHERE all the conditions, grouped by each of the sets of column names."""
     query = exp.Select(
@@ -43,7 +44,7 @@ def select(
         ]
     )
     if source is not None:
-        query.set("from_", exp.From(this=subquery(source, "t") if isinstance(source, exp.Query) else node(source)))
+        query.set("from_", exp.From(this=subquery(source, alias) if isinstance(source, exp.Query) else node(source)))
     if wrapped := [exp.Paren(this=node(condition)) for condition in conditions]:
         query.set("where", exp.Where(this=_all_of(wrapped)))
     if len(groups) > 1:

@@ -13,7 +13,7 @@ from sqlglm import options
 from sqlglm.algebra import Array
 from sqlglm.engines.registry import engine_for
 from sqlglm.queries.rows import Rows
-from sqlglm.results import prediction, store
+from sqlglm.results import prediction, requests, store
 from sqlglm.results.observed import observed_rows
 from sqlglm.results.overdispersion import dispersion_tests
 from sqlglm.results.record import Record
@@ -47,7 +47,7 @@ class Model:
     @property
     def coef(self) -> dict[str, float | None]:
         """Each term's estimate; None where it is aliased."""
-        pairs = zip(self._record.specification.design.names, self._record.reported[0].tolist(), strict=True)
+        pairs = zip(self._record.terms, self._record.reported[0].tolist(), strict=True)
         return {name: None if math.isnan(value) else value for name, value in pairs}
 
     @property
@@ -64,7 +64,7 @@ class Model:
     def representatives(self) -> pa.Table | None:
         """The points that stood for the rows in the last pass that built any."""
         table = self._record.tables.get("representatives")
-        return None if table is None else widened(table, self._record.specification.design.names)
+        return None if table is None else widened(table, self._record.terms)
 
     @property
     def candidates(self) -> pa.Table | None:
@@ -75,6 +75,11 @@ class Model:
     def sample(self) -> pa.Table | None:
         """A subsample's rows, with `sample_draws` and `sample_weight`."""
         return self._record.sample
+
+    @property
+    def intercepts(self) -> pa.Table | None:
+        """A cumulative probability model's alpha(y), for every level but the last."""
+        return requests.intercepts(self._record)
 
     def tidy(self, *, exponentiate: bool = False, conf_level: float = 0.95) -> pa.Table:
         """A row for each term: its estimate, standard error, Wald test and interval, and a note.
@@ -90,19 +95,30 @@ class Model:
     def summary(self) -> str:
         return summarise(self._record)
 
-    def predict(self, source: Any, *, type: str = "response", interval: bool = False, conf_level: float = 0.95) -> Any:
-        """A lazy relation: the source's columns, and `prediction` on the scale of the response or of the link.
+    def predict(
+        self,
+        source: Any,
+        *,
+        type: str | None = None,
+        interval: bool = False,
+        conf_level: float = 0.95,
+        quantile: float | None = None,
+        threshold: Any = None,
+    ) -> Any:
+        """A lazy relation: the source's columns, and `prediction`, which is the mean unless `type` is "link".
 
-        `interval` adds `std_error`, `conf_low` and `conf_high`, for the mean.
+        A CPM also has "median", "quantile" (with `quantile`) and "exceedance", which is P(Y > `threshold`).
+        `interval` adds `std_error`, `conf_low` and `conf_high`.
         """
         level = _LEVEL("conf_level", conf_level) if options.flag("interval", interval) else None
-        outputs = prediction.outputs(self._record, options.choice(("response", "link"))("type", type), level)
-        return prediction.predict(engine_for(self._con), self._record.specification, source, outputs)
+        outputs, retyped = requests.outputs(self._record, type, level, quantile, threshold)
+        relation = prediction.predict(engine_for(self._con), self._record.specification, source, outputs)
+        return relation.project(retyped) if retyped else relation
 
     def to_sql(self, dialect: str = "duckdb") -> str:
         """The prediction as one scalar expression over the source's columns."""
         scorer = prediction.scorer(self._record.specification, options.text("dialect", dialect))
-        return scorer.expression(prediction.mean(self._record))
+        return scorer.expression(requests.default_prediction(self._record))
 
     def dispersion_test(self, source: Any = None) -> pa.Table:
         """Two tests of the Poisson's variance, against mean + a * mean and mean + a * mean^2.

@@ -16,6 +16,7 @@ from sqlglm.families.registry import make_family
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Predictor, build_design
 
+CPM = "cpm"  # in place of a family
 HISTORY = pa.schema(
     {
         "iteration": pa.int64(),
@@ -59,6 +60,15 @@ class Observed:
 
 
 @dataclass(frozen=True)
+class Scale:
+    """A cumulative probability model's outcome. Its other levels are in the table of intercepts."""
+
+    kind: str
+    top: float  # the last level, which has no intercept
+    labels: tuple[str, ...]  # of an ENUM, whose levels are numbered from 1
+
+
+@dataclass(frozen=True)
 class Specification:
     """All that is needed to turn a new row into its design columns."""
 
@@ -72,6 +82,7 @@ class Specification:
     equations: tuple[Equation, ...]
     offsets: tuple[tuple[str, ...], ...]  # the inputs added to each linear predictor
     observed: Observed
+    scale: Scale | None = None
 
     def make_family(self) -> Family:
         return make_family(self.family, self.link, **self.settings)
@@ -97,6 +108,15 @@ class Record:
     tables: Mapping[str, pa.Table] = field(default_factory=dict)  # each is saved as sqlglm_<its name>
     sample: pa.Table | None = None  # saved as <model>_sample
 
+    @property
+    def shown(self) -> slice:
+        """The design columns that are terms. A CPM's intercepts stand in for the first."""
+        return slice(0 if self.specification.scale is None else 1, None)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.specification.design.names[self.shown]
+
     @cached_property
     def reported(self) -> tuple[Array, Array]:
         """The coefficients of the columns as written, and their covariance, with NaN where aliased."""
@@ -104,7 +124,7 @@ class Record:
         coefficients, covariance = change @ self.coefficients, change @ (change @ self.covariance).T
         aliased = np.array([note == "aliased" for note in self.notes], bool)
         coefficients[aliased] = covariance[aliased, :] = covariance[:, aliased] = np.nan
-        return coefficients, covariance
+        return coefficients[self.shown], covariance[self.shown, self.shown]
 
     @property
     def etas(self) -> list[Expr]:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.formula.design import Equation, Predictor
-from sqlglm.results.record import HISTORY, Observed, Record, Specification, Spelling
+from sqlglm.results.record import HISTORY, Observed, Record, Scale, Specification, Spelling
 
 FORMAT_VERSION = 1
 
@@ -49,6 +49,7 @@ def from_json(
         link=content["link"],
         settings=content["settings"],
         observed=Observed(**content["observed"]),
+        scale=content["scale"] and Scale(**_frozen(content["scale"])),
         columns=content["columns"],
         inputs={name: Spelling(**spelling) for name, spelling in content["inputs"].items()},
         predictors=tuple(Predictor(**_frozen(predictor)) for predictor in content["predictors"]),

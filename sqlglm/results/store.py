@@ -14,6 +14,7 @@ from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.results import prediction
 from sqlglm.results.record import Record
+from sqlglm.results.requests import default_prediction
 from sqlglm.results.serial import FORMAT_VERSION, from_json, to_json
 from sqlglm.results.tidy import tidy_table
 from sqlglm.scripts import read_script
@@ -56,7 +57,7 @@ def save(engine: DuckDBEngine, record: Record, name: str) -> None:
     for kind, rows in {"coefficients": tidy_table(record), **record.tables}.items():
         contents[f"sqlglm_{kind}"] = rows.append_column("position", pa.array(np.arange(1, rows.num_rows + 1)))
     query = prediction.scorer(specification).query(
-        {"prediction": prediction.mean(record)}, "query_table(sqlglm_source)"
+        {"prediction": default_prediction(record)}, "query_table(sqlglm_source)"
     )
     macro = read_script("predict.sql").format(macro=_macro(name), query=query)
     with _WRITING, engine.transaction():

@@ -34,8 +34,8 @@ def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False) 
             numbers |= {name: np.exp(numbers[name]) for name in ("estimate", "conf_low", "conf_high")}
     return pa.table(
         {
-            "term": pa.array(record.specification.design.names, pa.string()),
+            "term": pa.array(record.terms, pa.string()),
             **{name: pa.array(values, pa.float64(), mask=np.isnan(values)) for name, values in numbers.items()},
-            "note": pa.array(record.notes, pa.string()),
+            "note": pa.array(record.notes[record.shown], pa.string()),
         }
     )

@@ -46,7 +46,7 @@ def test_likelihoods_against_scipy(con, name, settings, log_alpha):
     expected -= law.logsf(settings.get("truncated_below", 0) - 1)
     if name.startswith("zi"):
         extra = special.expit(rows["zero"])
-        expected = np.log(extra * (Y == 0) + (1 - extra) * np.exp(expected))
+        expected = np.logaddexp(np.where(Y == 0, np.log(extra), -np.inf), np.log1p(-extra) + expected)
     ours = family.constant(column("y"), ONE, ONE) - terms_at(family, np.zeros(3), log_alpha).loss / 2
     assert np.all(np.abs(in_sql(con, ours, **rows) - expected) <= 1e-10 + 3e-14 * rows["y"])
 
@@ -66,10 +66,11 @@ def test_derivatives_by_finite_differences(con, name, settings, backend):
 
     here = terms_at(family, np.zeros(count), -0.4)
     for i in range(count):
-        below, above = (terms_at(family, sign * step * np.eye(count)[i], -0.4) for sign in (-1, 1))
-        agree(here.score[i], evaluate([below.loss - above.loss], **rows)[0] / (4 * step))
+        near = [terms_at(family, steps * step * np.eye(count)[i], -0.4) for steps in (-2, -1, 1, 2)]
+        stencil = np.array([1, -8, 8, -1]) / (12 * step)
+        agree(here.score[i], -stencil @ evaluate([terms.loss for terms in near], **rows) / 2)
         for j in range(count):
-            agree(here.curvature[i][j], evaluate([below.score[j] - above.score[j]], **rows)[0] / (2 * step))
+            agree(here.curvature[i][j], -stencil @ evaluate([terms.score[j] for terms in near], **rows))
 
 
 def test_means_of_truncated_and_censored_counts():

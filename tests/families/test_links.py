@@ -9,8 +9,10 @@ from sqlglm.families.links import LINKS
 from sqlglm.families.registry import make_family
 from sqlglm.families.special import log_gamma
 from sqlglm.queries.dialects import dialect_named
-from sqlglm.queries.lowering import scalar
+from sqlglm.queries.lowering import lower
+from sqlglm.queries.trees import select
 
+DUCKDB = dialect_named("duckdb")
 ETA, Y = column("eta"), column("y")
 TAILS = {
     "logit": lambda eta: (1 / (1 + mpmath.exp(-eta)), 1 / (1 + mpmath.exp(eta))),
@@ -29,8 +31,10 @@ PAIRS = [("binomial", link) for link in LINKS] + [
 
 def in_sql(con, expression, **columns):
     """The expression's values, computed by DuckDB."""
-    sql = scalar(expression, dialect_named("duckdb"), {})
-    return con.from_arrow(pa.table(columns)).project(f"{sql} AS v").fetchnumpy()["v"]
+    con.register("points", pa.table(columns))
+    lowered = lower([expression], DUCKDB)
+    query = select({"v": lowered.outputs[0]}, lowered.over("points", DUCKDB))
+    return con.sql(DUCKDB.render(query)).fetchnumpy()["v"]
 
 
 @pytest.mark.parametrize("name", LINKS)

@@ -1,0 +1,187 @@
+"""The maximum likelihood fit of G(P(Y <= y | x)) = alpha(y) - x'beta, in time linear in the number of levels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sqlglm.algebra import ZERO, Array, Expr, column, evaluate, floor, to_integer
+from sqlglm.estimators.outcomes import Outcome
+from sqlglm.estimators.problem import shift_of
+from sqlglm.estimators.search import Step
+from sqlglm.families.cumulative import FIRST, LAST, cell_terms
+from sqlglm.families.links import Link
+from sqlglm.formula.design import Design
+from sqlglm.queries.moments import Request, moments
+from sqlglm.queries.rows import Rows
+from sqlglm.solvers.bordered import Bordered, Chain
+from sqlglm.solvers.newton import Ascent, Point, maximise
+
+# The intercepts respond smoothly to the coefficients. So the block that joins the two is summed at knots this far
+# apart, not at every level: it then leaves the database small, and is still right to about 1 in a million.
+_KNOT_SPACING = 0.002
+
+
+def pack(alpha: Array, beta: Array) -> Array:
+    """The parameters of the climb: the first intercept, the logarithms of the gaps, which keep the order, and beta."""
+    return np.concatenate([alpha[:1], np.log(np.diff(alpha)), beta])
+
+
+def unpack(parameters: Array, intercepts: int) -> tuple[Array, Array, Array]:
+    """Alpha, its gaps and beta."""
+    gaps = np.exp(parameters[1:intercepts])
+    return (
+        parameters[0] + np.append(0, np.cumsum(gaps, dtype=np.longdouble)).astype(float),
+        gaps,
+        parameters[intercepts:],
+    )
+
+
+@dataclass(frozen=True)
+class CumulativePoint(Point):
+    """The score is in (alpha, beta). The curvature is the coefficients' own block of the information."""
+
+    chain: Chain | None = None
+    knots: Array | None = None
+    border: Array | None = None
+
+    @cached_property
+    def factor(self) -> Bordered:
+        assert self.chain is not None and self.knots is not None and self.border is not None
+        return Bordered(self.chain, self.knots, self.border, self.curvature)
+
+    @cached_property
+    def direction(self) -> Array:
+        return self.factor.solve(self.score)
+
+    @cached_property
+    def gain(self) -> float:
+        return max(float(self.score @ self.direction), 0.0)
+
+    @cached_property
+    def step(self) -> Array:
+        """Newton's step, except that a gap told to shrink by a share r is divided by 1 + r, and so stays positive."""
+        size = len(self.score) - len(self.curvature)
+        change, gaps = self.direction[:size], np.exp(self.coefficients[1:size])
+        shares = np.diff(change) / gaps
+        logs, middle = np.sign(shares) * np.log1p(np.abs(shares)), (size - 1) // 2
+        first = change[middle] - gaps[:middle] @ np.expm1(logs[:middle])  # the middle one moves just as Newton says
+        return np.concatenate([[first], logs, self.direction[size:]])
+
+
+@dataclass(frozen=True)
+class Cumulative:
+    rows: Rows
+    design: Design  # with no intercept
+    link: Link
+    weight: Expr
+    offset: Expr
+    outcome: Outcome
+    reach: Mapping[Expr, float]
+
+    @property
+    def intercepts(self) -> int:
+        return self.outcome.size - 1
+
+    def evaluate(self, parameters: Array) -> CumulativePoint:
+        with np.errstate(all="ignore"):
+            alpha, gaps, beta = unpack(parameters, self.intercepts)
+        if not (np.isfinite(alpha).all() and np.isfinite(beta).all() and (gaps > 0).all()):
+            return CumulativePoint(parameters, math.inf, beta, beta)
+        knots, span, lower_place, upper_place = _knots(alpha)
+        by_level = [np.arange(len(alpha) + 1.0), np.append(alpha, alpha[-1]), np.r_[FIRST, gaps, LAST]]
+        by_level += [span.astype(float), lower_place, upper_place]
+        with self.rows.engine.scope():
+            columns = [each[self.outcome.level] for each in by_level]
+            rows, (level, upper, gap, near, low, high) = self.rows.attach(self.outcome.key, self.outcome.keys, columns)
+            cell, weight = cell_terms(self.link, upper - self.design.linear(beta) - self.offset, gap), self.weight
+            totals = {name: ("SUM", weight * term) for name, term in vars(cell).items()}
+            sums = moments(
+                rows,
+                self.design.keeping(np.zeros(len(beta), bool)),
+                Request(totals, by=to_integer(level)),
+                "sums by level",
+            ).totals
+            score, corner, border = np.zeros(0), np.zeros((0, 0)), np.zeros((len(knots) + 1, len(beta)))
+            if len(beta):
+                bend = weight * (cell.upper_excess + cell.lower_excess)
+                right = weight * (cell.upper_excess * high + cell.lower_excess * low)
+                request = Request(vectors=[[bend - right], [right]], by=to_integer(near), groups=len(knots))
+                cross = moments(rows, self.design, request, "sums by knot")
+                border[cross.groups] -= cross.vectors[0]
+                border[cross.groups + 1] -= cross.vectors[1]
+                request = Request(vectors=[[weight * (cell.lower_score - cell.upper_score)]], matrices=[[[bend]]])
+                own = moments(rows, self.design, request, "score and information")
+                score, corner = own.vectors[0][0], own.matrices[0][0]
+        with np.errstate(all="ignore"):
+            chain = Chain(sums["upper_excess"][:-1] + sums["lower_excess"][1:], sums["coupling"][1:-1])
+            score = np.concatenate([sums["upper_score"][:-1] - sums["lower_score"][1:], score])
+            finite = np.isfinite(chain.excess).all() and np.isfinite(chain.coupling).all() and np.isfinite(border).all()
+            if finite and not (chain.pivots > 0).all():  # the Cauchy's likelihood can curve the wrong way
+                chain = Chain(np.abs(chain.excess) + 1e-12, chain.coupling)
+        loss = -2 * float(sums["log_probability"].sum()) if finite else math.inf
+        return CumulativePoint(parameters, loss, score, corner, 1.0, chain, knots, border[:-1])
+
+    def shift(self, point: CumulativePoint) -> float:
+        """How far the step moves an eta or an intercept, or the share by which it changes a gap."""
+        size = self.intercepts
+        moves = np.abs(point.direction[:size]).max(), np.abs(point.step[1:size]).max(initial=0)
+        return math.hypot(shift_of(self.design, self.reach, point.step[size:]), *moves)
+
+    def climb(self, alpha: Array, beta: Array, iterations: int, rough: bool = False) -> tuple[Ascent, list[Step]]:
+        history = []
+        unit = min(1.0, float(self.outcome.weights.sum()) / (self.rows.size or 1))
+
+        def objective(parameters: Array) -> Point:
+            point = self.evaluate(parameters)
+            if point.valid:
+                history.append(Step("newton", parameters[self.intercepts :], point.loss, point.distance))
+            return point
+
+        def reached(point: Point) -> bool:
+            assert isinstance(point, CumulativePoint)
+            shift = self.shift(point)
+            return (shift < 0.1 or point.gain < unit) if rough else (shift <= 1e-4 and point.distance * shift <= 5e-5)
+
+        def flat(point: Point) -> bool:
+            return point.gain < unit * (1e-3 if point.factor.smallest_pivot < 1e-11 else 1e-12)
+
+        start = objective(pack(alpha, beta))
+        if not start.valid:
+            start = objective(pack(self.matching_intercepts(0 * beta, self.rows), 0 * beta))
+        return maximise(objective, start, reached, flat, iterations), history
+
+    def matching_intercepts(self, beta: Array, sample: Rows, boost: Expr | float = 1) -> Array:
+        """Intercepts at which, given beta, the model's distribution of the outcome is the observed one."""
+        eta = self.design.linear(beta) + self.offset
+        etas, weights = np.zeros(1), np.ones(1)
+        if eta is not ZERO:
+            sums = {"weight": ("SUM", self.weight * boost), "total": ("SUM", self.weight * boost * eta)}
+            found = sample.aggregate(sums, {"grp": floor(8 * eta)}, "the spread of eta")
+            order = np.argsort(found["grp"])
+            ends = np.unique(np.linspace(0, len(order), 400, endpoint=False).astype(int))
+            weights = np.add.reduceat(found["weight"][order], ends)
+            etas = np.add.reduceat(found["total"][order], ends) / weights
+        beyond = np.geomspace(0.05, 1e9, 500)
+        grid = np.unique(np.concatenate([etas[0] - beyond, np.linspace(etas[0], etas[-1], 600), etas[-1] + beyond]))
+        tails = self.link.tails(column("z"))
+        lower, upper = (each @ weights for each in evaluate([tails.lower, tails.upper], z=grid[:, None] - etas))
+        usable = (lower > 1e-300) & (upper > 1e-300)
+        below, above = np.cumsum(self.outcome.weights)[:-1], np.cumsum(self.outcome.weights[::-1])[::-1][1:]
+        alpha = np.interp(np.log(below / above), np.log(lower[usable]) - np.log(upper[usable]), grid[usable])
+        return alpha[0] + np.append(0, np.cumsum(np.maximum(np.diff(alpha), 1e-13 * (1 + np.abs(alpha[1:])))))
+
+
+def _knots(alpha: Array) -> tuple[Array, Array, Array, Array]:
+    """The intercepts that are knots; and for each level, the knot under its cell and the places of the cell's ends."""
+    changes = np.flatnonzero(np.diff(np.floor(alpha / _KNOT_SPACING)))
+    wide = changes[np.diff(alpha)[changes] > _KNOT_SPACING]
+    knots = np.unique(np.concatenate([[0, len(alpha) - 1], changes + 1, wide])).astype(int)
+    lower, upper = np.append(0, np.arange(len(alpha))), np.append(np.arange(len(alpha)), len(alpha) - 1)
+    span = np.searchsorted(knots, lower, side="right") - 1
+    widths = np.append(np.maximum(np.diff(alpha[knots]), 1e-300), 1.0)[span]
+    return knots, span, (alpha[lower] - alpha[knots[span]]) / widths, (alpha[upper] - alpha[knots[span]]) / widths
