@@ -20,7 +20,7 @@ from pyarrow import feather
 
 # Given the rows, a contender loads them as it likes best and returns the work to be timed.
 Contender = Callable[[pa.Table], Callable[[], Any]]
-_REPEAT_UNDER = 15  # seconds: a shorter run is repeated, and the better time is kept
+_REPEAT_UNDER = 10  # seconds: a shorter run is repeated, and the better time is kept
 
 
 @dataclass(frozen=True)

@@ -43,9 +43,9 @@ CASES: dict[str, tuple[Task, Callable[[], pa.Table]]] = {
     "wide": (Task(), partial(simulate, "mzNormal", "binomial", 2_000_000, columns=50, slope=0.05)),
 }
 PEERS = {
-    "glum": (contenders.with_glum, (1e-4, 1e-6, 1e-8)),
+    "glum": (contenders.with_glum, (1e-5, 1e-7, 1e-9)),
     "lbfgs": (partial(contenders.with_scikit_learn, solver="lbfgs"), (1e-7, 1e-9)),
-    "newton-cholesky": (partial(contenders.with_scikit_learn, solver="newton-cholesky"), (1e-4, 1e-6, 1e-8)),
+    "newton-cholesky": (partial(contenders.with_scikit_learn, solver="newton-cholesky"), (1e-6, 1e-8)),
     "rustystats": (contenders.with_rustystats, (1e-6, 1e-9)),
     "statsmodels": (contenders.with_statsmodels, (1e-6, 1e-10)),
 }
