@@ -55,9 +55,7 @@ def main() -> None:
             errors = (
                 list(model.coef.values()) - BETA,
                 alpha[middle] - hide(y[middle]),
-                hide(np.maximum(medians, 1e-300) if shape == "exp" else medians)
-                - x[:10] @ BETA
-                - DISTRIBUTIONS[link].median(),
+                hide(np.maximum(medians, show(hidden).min())) - x[:10] @ BETA - DISTRIBUTIONS[link].median(),
             )
             figures = [f"{np.sqrt(np.mean(error**2)):.3f}" for error in errors]
             law = "logistic" if link == "logit" else "Gumbel"

@@ -1,2 +1,10 @@
--- Scores a table, view or file with a saved model, in any DuckDB client.
-CREATE OR REPLACE MACRO {macro}(sqlglm_source) AS TABLE {query};
+-- What a save creates to score rows without Python. Each statement follows the name of its engine.
+
+-- duckdb: SELECT * FROM delay_predict('flights')
+CREATE MACRO {name}(sqlglm_source) AS TABLE {body};
+
+-- postgres: SELECT *, delay_predict(flights) FROM flights
+CREATE FUNCTION {name}(anyelement) RETURNS FLOAT8 LANGUAGE sql STABLE PARALLEL SAFE AS {body};
+
+-- spark: SELECT *, delay_predict(carrier, distance) FROM flights
+CREATE FUNCTION {name}({parameters}) RETURNS DOUBLE RETURN {body};

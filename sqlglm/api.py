@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from sqlglm.engines.registry import engine_for
-from sqlglm.errors import warn
+from sqlglm.engines.sites import Sites, engine_for
+from sqlglm.errors import SqlglmError, warn
 from sqlglm.estimators.cpm import cpm_model
 from sqlglm.estimators.dataset import Dataset, open_dataset
 from sqlglm.estimators.fitting import fit_model
@@ -28,7 +28,8 @@ Result = TypeVar("Result")
 def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
     """Fit a generalised linear model inside the database.
 
-    `source` is a table or view name, a Parquet or CSV path or glob, a relation, a frame or an Arrow table.
+    `con` is a DuckDB or psycopg connection, a Spark session, or `Sites`.
+    `source` is a table or view name, a path or glob, a relation, a frame or an Arrow table.
     `formula` is R's; with none, the column y (or else the first) is modelled on all the others.
     docs/python.md lists the options, of which the most used are family, link, weights, where and name.
     """
@@ -37,6 +38,8 @@ def fit(con: Any, source: Any, formula: str | None = None, **options: Any) -> Mo
 
 def subsample(con: Any, source: Any, formula: str | None = None, **options: Any) -> Model:
     """Fit to an A-optimal sample of about `size` rows, drawn in the database. Its `sample` holds them."""
+    if isinstance(con, Sites):
+        raise SqlglmError("Subsampling takes single rows out of the database, and none may leave a site. Use fit.")
     return _model(con, source, formula, subsample_model, _gather(con, "subsample", options))
 
 
@@ -62,12 +65,12 @@ def cross_validate(con: Any, source: Any, formula: str | None = None, **options:
 
 def load(con: Any, name: str) -> Model:
     """The model saved under this name."""
-    return Model(con, store.load(engine_for(con), text("name", name)))
+    return Model(con, store.load(con, text("name", name)))
 
 
 def drop(con: Any, name: str) -> None:
     """Remove a saved model: its rows in the saved tables, and its macro."""
-    store.drop(engine_for(con), text("name", name))
+    store.drop(con, text("name", name))
 
 
 def _gather(con: Any, function: str, options: dict[str, Any]) -> Options:
@@ -87,12 +90,11 @@ def _run(
 def _model(
     con: Any, source: Any, formula: str | None, estimator: Callable[[Dataset, Options], Record], options: Options
 ) -> Model:
-    engine = engine_for(con)
     if options.name is not None:
-        store.check_can_save(engine, options.name, with_sample=estimator is subsample_model)
+        store.check_can_save(con, options.name, with_sample=estimator is subsample_model)
     record = _run(con, source, formula, estimator, options)
     for message in record.warnings:
         warn(message)
     if options.name is not None:
-        store.save(engine, record, options.name)
+        store.save(con, record, options.name)
     return Model(con, record, source)

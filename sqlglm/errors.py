@@ -1,4 +1,4 @@
-"""The one error and the one warning that sqlglm raises."""
+"""The error and the warning that sqlglm raises. The subclasses are for its own use."""
 
 import difflib
 import os
@@ -9,6 +9,18 @@ from collections.abc import Iterable
 
 class SqlglmError(Exception):
     """A request that cannot be met. The message names the cause and the remedy."""
+
+
+class RowError(SqlglmError):
+    """A failure while reading rows, whose message may therefore quote one."""
+
+
+class OutOfRange(RowError):
+    """An overflow, in an engine that raises where others give infinity."""
+
+
+class SmallGroup(SqlglmError):
+    """A site withheld a result, because one of its groups had too few rows."""
 
 
 class SqlglmWarning(UserWarning):

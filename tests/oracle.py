@@ -60,11 +60,18 @@ def assert_close(estimates, errors, true_estimates, true_errors, tolerance=1e-4)
 
 def columns(model):
     terms = model.tidy()
+    terms = terms.filter(terms["estimate"].is_valid())
     return terms["estimate"].to_numpy(), terms["std_error"].to_numpy()
 
 
 def assert_same(model, other, tolerance=1e-4):
     assert_close(*columns(model), *columns(other), tolerance)
+
+
+def assert_same_figures(model, other):
+    for name in ("n_obs", "n_dropped", "deviance", "null_deviance", "aic"):
+        ours, theirs = model.glance()[name], other.glance()[name]
+        assert ours == theirs or abs(ours / theirs - 1) < 1e-7, name
 
 
 def binary_maximum(x, y, link, start):

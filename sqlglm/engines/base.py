@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 
 from sqlglm.algebra import Array
+from sqlglm.errors import SqlglmError
 
 NUMERIC = ("integer", "decimal", "float")
 CATEGORICAL = ("text", "enum", "boolean")
@@ -31,12 +33,19 @@ class Table:
     columns: dict[str, ColumnType]
     label: str  # for messages and the saved model
     row_id: str = "ROW_NUMBER() OVER ()"  # an integer that tells identical rows apart
+    steady: bool = True  # whether a row has the same id in every pass
     hidden: dict[str, ColumnType] = field(default_factory=dict)  # columns that SELECT * leaves out
+
+
+Plan = Callable[[Mapping[str, ColumnType], str], list[list[str]]]  # a source's columns and label -> select lists
 
 
 class Engine(ABC):
     dialect: str  # sqlglot's name for it
     connection: Any
+    has_udfs = False
+    can_keep = True
+    discreet = False  # set at a site, where nothing may be read but what is asked for
 
     @abstractmethod
     def snapshot(self) -> AbstractContextManager[None]:
@@ -63,11 +72,15 @@ class Engine(ABC):
 
     @abstractmethod
     def register(self, rows: pa.Table) -> str:
-        """A name for a small table of ours, until the snapshot ends."""
+        """What follows FROM for a small table of ours, until the snapshot ends."""
 
     @abstractmethod
     def scope(self) -> AbstractContextManager[None]:
         """A span at whose end all that was kept or registered within it is dropped."""
+
+    @abstractmethod
+    def projected(self, source: Any, plan: Plan) -> Any:
+        """The engine's own kind of lazy relation: the source, with the plan's select lists applied in turn."""
 
     def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:  # noqa: B027
         """Refuse an expression that fails on some row, where the failure itself would do harm."""
@@ -76,3 +89,45 @@ class Engine(ABC):
     def serving(self, function: Callable[..., Array]) -> Iterator[int | None]:
         """A handle by which a query's UDF reaches this numpy function; None where the engine has no UDFs."""
         yield None
+
+
+class Database(Engine):
+    """An engine that is one connection."""
+
+    def __init__(self, connection: Any) -> None:
+        self.connection = connection
+        self._cleanup = ExitStack()
+
+    @abstractmethod
+    def transaction(self, commit: bool = True) -> AbstractContextManager[None]:
+        """A transaction of our own, unless the user has one open: that one is used and left open."""
+
+    @abstractmethod
+    def execute(self, sql: str) -> None: ...
+
+    @abstractmethod
+    def interrupt(self) -> None:
+        """Stop the running query, from another thread."""
+
+    def snapshot(self) -> AbstractContextManager[None]:
+        return self.transaction(commit=False)
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        outer = self._cleanup
+        try:
+            with ExitStack() as self._cleanup:
+                yield
+        finally:
+            self._cleanup = outer
+
+    def _undo(self, sql: str) -> None:
+        def run() -> None:
+            with suppress(SqlglmError):  # the error that ended the snapshot is the one to report
+                self.execute(sql)
+
+        self._cleanup.callback(run)
+
+
+def temporary_name() -> str:
+    return f"sqlglm_{uuid.uuid4().hex}"

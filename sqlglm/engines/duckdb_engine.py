@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import signal
 import threading
-import uuid
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import duckdb
@@ -16,9 +15,9 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
-from sqlglm.engines.base import ColumnType, Engine, Table
+from sqlglm.engines.base import ColumnType, Database, Plan, Table, temporary_name
 from sqlglm.engines.duckdb_sources import resolve
-from sqlglm.errors import SqlglmError, counted
+from sqlglm.errors import RowError, SqlglmError, counted
 
 _KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decimal"} | {
     kind: kind for kind in ("boolean", "enum", "float", "decimal", "date")
@@ -26,20 +25,18 @@ _KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decim
 _LOCKS: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
 
 
-class DuckDBEngine(Engine):
+class DuckDBEngine(Database):
     dialect = "duckdb"
 
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
-        self.connection = connection
+        super().__init__(connection)
         self._lock = _LOCKS.setdefault(connection, threading.RLock())  # a connection runs one query at a time
         self._borrowed = False  # whether the transaction is the user's
-        self._has_udfs = False
-        self._cleanup = ExitStack()
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
         with self.guarded():
-            self._has_udfs = duckdb_udfs.equip(self.connection)
+            self.has_udfs = duckdb_udfs.equip(self.connection)
             with self.transaction(commit=False):
                 if self.query("SELECT current_setting('enable_progress_bar')")[0][0].as_py():
                     self._undo("SET enable_progress_bar = true")
@@ -48,8 +45,7 @@ class DuckDBEngine(Engine):
 
     @contextmanager
     def transaction(self, commit: bool = True) -> Iterator[None]:
-        """A transaction of our own, unless the user has one open: that one is used and left open."""
-        with self.guarded(), ExitStack() as self._cleanup:
+        with self.guarded(), self.scope():
             self._borrowed = self._transaction_id() == self._transaction_id()
             if self._borrowed:
                 yield
@@ -64,15 +60,6 @@ class DuckDBEngine(Engine):
                     self.connection.rollback()
 
     @contextmanager
-    def scope(self) -> Iterator[None]:
-        outer = self._cleanup
-        try:
-            with ExitStack() as self._cleanup:
-                yield
-        finally:
-            self._cleanup = outer
-
-    @contextmanager
     def guarded(self) -> Iterator[None]:
         """Hold the connection, and turn DuckDB's errors into ours."""
         with self._lock:
@@ -82,19 +69,33 @@ class DuckDBEngine(Engine):
                 if isinstance(error, duckdb.InterruptException) or "Query interrupted" in str(error):
                     self.connection.interrupt()
                     raise KeyboardInterrupt from None
-                raise SqlglmError(f"DuckDB says: {str(error).split(chr(10) + 'LINE ')[0].strip()}") from error
+                kind = SqlglmError if isinstance(error, (duckdb.CatalogException, duckdb.BinderException)) else RowError
+                raise kind(f"DuckDB says: {str(error).split(chr(10) + 'LINE ')[0].strip()}") from error
 
     def open(self, source: Any) -> Table:
         found = resolve(self.connection, source)
         sql = found.sql or self.register(found.relation)
-        if found.read_once or (found.derived and self._first_rows(sql) != self._first_rows(sql)):
+        if found.read_once or (found.derived and not self.discreet and self._first_rows(sql) != self._first_rows(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
             return Table(kept.sql, kept.columns, found.label, kept.row_id)
         hidden = {"filename": ColumnType("text")} if sql.startswith("read_parquet") else {}
-        return Table(sql, self.describe(f"SELECT * FROM {sql}"), found.label, found.row_id or Table.row_id, hidden)
+        return Table(
+            sql, self.describe(f"SELECT * FROM {sql}"), found.label, found.row_id or Table.row_id, hidden=hidden
+        )
+
+    def projected(self, source: Any, plan: Plan) -> duckdb.DuckDBPyRelation:
+        with self.guarded():
+            found = resolve(self.connection, source)
+            relation = found.relation
+            for items in plan(column_types(relation), found.label):
+                relation = relation.project(", ".join(items))
+            return relation
+
+    def interrupt(self) -> None:
+        self.connection.interrupt()
 
     def register(self, rows: duckdb.DuckDBPyRelation | pa.Table) -> str:
-        name = _temporary_name()
+        name = temporary_name()
         self.connection.register(name, rows)
         self._undo(f"DROP VIEW IF EXISTS {name}")
         return name
@@ -115,12 +116,12 @@ class DuckDBEngine(Engine):
             result = self.connection.execute(sql).fetchnumpy()
         return {name: np.ma.filled(values.astype(float), np.nan) for name, values in result.items()}
 
-    def execute(self, sql: str, parameters: list[Any] | None = None) -> None:
+    def execute(self, sql: str) -> None:
         with self.guarded(), _interrupts_deferred(self._borrowed):
-            self.connection.execute(sql, parameters).fetchall()
+            self.connection.execute(sql).fetchall()
 
     def keep(self, sql: str) -> Table:
-        name, columns = _temporary_name(), self.describe(sql)
+        name, columns = temporary_name(), self.describe(sql)
         self._undo(f"DROP TABLE IF EXISTS {name}")
         self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}")
         return Table(name, columns, name, Table.row_id if "rowid" in map(str.lower, columns) else "rowid")
@@ -136,7 +137,7 @@ class DuckDBEngine(Engine):
     @contextmanager
     def serving(self, function: Callable[..., Array]) -> Iterator[int | None]:
         with duckdb_udfs.serving(function) as handle:
-            yield handle if self._has_udfs else None
+            yield handle if self.has_udfs else None
 
     def _first_rows(self, sql: str) -> pa.Table:
         """A checksum that tells a view with random results, or with no fixed order, from a steady one."""
@@ -144,17 +145,6 @@ class DuckDBEngine(Engine):
 
     def _transaction_id(self) -> int:
         return self.connection.sql("SELECT txid_current()").fetchall()[0][0]
-
-    def _undo(self, sql: str) -> None:
-        def run() -> None:
-            with suppress(duckdb.Error):  # the error that ended the snapshot is the one to report
-                self.connection.execute(sql).fetchall()
-
-        self._cleanup.callback(run)
-
-
-def _temporary_name() -> str:
-    return f"sqlglm_{uuid.uuid4().hex}"
 
 
 def column_types(relation: duckdb.DuckDBPyRelation) -> dict[str, ColumnType]:

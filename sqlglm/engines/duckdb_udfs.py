@@ -74,5 +74,5 @@ def _to_numpy(column: pa.ChunkedArray) -> Array:
     """A column as a vector; a struct as a matrix with a row for each field."""
     values = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(values, pa.StructArray):
-        return pa.concat_arrays(values.flatten()).to_numpy(zero_copy_only=False).reshape(-1, len(values))
+        return np.asarray(pa.RecordBatch.from_struct_array(values).to_tensor(row_major=False)).T
     return values.to_numpy(zero_copy_only=False)

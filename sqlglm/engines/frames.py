@@ -13,6 +13,11 @@ from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
 
 
+def is_local(source: Any) -> bool:
+    """Whether the rows are in this process."""
+    return type(source).__module__.partition(".")[0] in ("pandas", "polars", "pyarrow", "duckdb", "_duckdb")
+
+
 def frame_relation(con: duckdb.DuckDBPyConnection, source: Any) -> tuple[duckdb.DuckDBPyRelation, str] | None:
     """The relation and a label for it; None if the source is no frame."""
     library = type(source).__module__.partition(".")[0]

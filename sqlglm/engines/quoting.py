@@ -11,6 +11,8 @@ _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
 
 
 def identifier(name: str, dialect: str = "duckdb") -> str:
+    if dialect == "spark" and "${" in name:
+        raise SqlglmError(f"Spark would read part of the name {name!r} as a variable. Rename it.")
     return exp.to_identifier(_checked(name), quoted=True).sql(dialect)
 
 
@@ -26,7 +28,7 @@ def qualified(name: str, dialect: str = "duckdb") -> list[str]:
 def number(value: float) -> str:
     """A DOUBLE. The exponent matters: without one, 0.1 is a DECIMAL."""
     if not math.isfinite(value):
-        return f"CAST('{'NaN' if math.isnan(value) else 'Infinity' if value > 0 else '-Infinity'}' AS FLOAT8)"
+        return f"CAST('{'NaN' if math.isnan(value) else 'Infinity' if value > 0 else '-Infinity'}' AS DOUBLE)"
     text = repr(float(value)).removesuffix(".0")
     return text if "e" in text else text + "e0"
 
@@ -35,10 +37,20 @@ def literal(value: str | int | float | bool, dialect: str = "duckdb") -> str:
     if isinstance(value, str):
         if "\0" in value and dialect == "duckdb":
             return "(" + " || chr(0) || ".join(literal(piece) for piece in value.split("\0")) + ")"
+        # How these two read a backslash depends on settings, and Spark puts variables into ${...}.
+        if dialect == "postgres" and "\\" in value:
+            return "E" + exp.Literal.string(value.replace("\\", "\\\\")).sql(dialect)
+        if dialect == "spark" and not re.fullmatch(r"[\w .,:+-]*", value):
+            return f"CAST(X'{value.encode().hex()}' AS STRING)"
         return exp.Literal.string(value).sql(dialect)
     if isinstance(value, bool):
         return exp.Boolean(this=value).sql(dialect)
     return str(value) if isinstance(value, int) else number(value)
+
+
+def array_literal(values: list, kind: str) -> str:
+    """Numbers as a PostgreSQL array."""
+    return f"CAST('{{{str(values)[1:-1]}}}' AS {kind}[])"
 
 
 def _checked(name: str) -> str:

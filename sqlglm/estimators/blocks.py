@@ -13,7 +13,8 @@ from sqlglm.estimators.partitions import Partition
 from sqlglm.estimators.problem import Evaluation, Problem
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.queries.moments import Moments, Request, moments
-from sqlglm.solvers.representatives import Representatives
+from sqlglm.solvers.newton import Outcome, Point
+from sqlglm.solvers.representatives import Representatives, corrected_fit
 from sqlglm.solvers.roots import matched_predictors, matching_roots
 
 SPLITS = 8  # sub-blocks that a key leaves room for, in each block of the partition
@@ -99,13 +100,15 @@ def block_pass(
     family, weight, y = problem.exponential, problem.weight, problem.y
     eta, outside = family.guarded(problem.etas(coefficients)[0])
     score = weight * family.terms([eta], y).score[0]
-    sums = {"n": weight, "residual": score, "matched": score * eta, "outside": outside}
+    sums = {"n": weight, "residual": score, "matched": score * eta}
     if not (signed and is_binary(family)):
         leverage = weight * family.nu(eta) * eta
         sums |= {"leverage": leverage, "leveraged_y": leverage * y}
     if means:
         sums |= {"sum_y": weight * y, "sum_eta": weight * eta}
     totals = {name: ("SUM", term) for name, term in sums.items() if term is not ZERO}
+    if outside is not ZERO:
+        totals["outside"] = ("MAX", outside)
     if ranges:
         totals |= {"low": ("MIN", eta), "high": ("MAX", eta)}
     base = problem.request(coefficients) if exact else Request(vectors=[[score]])
@@ -115,6 +118,7 @@ def block_pass(
         vectors=[*base.vectors, *([[weight]] if means else [])],
         by=key,
         groups=groups,
+        pool=SPLITS,
         root=functools.partial(_roots, family),
     )
     found = moments(problem.rows, problem.design, request, "score-matching representatives")
@@ -127,6 +131,13 @@ def block_pass(
         sums=found,
         exact=problem.evaluation(coefficients, found) if exact else None,
     )
+
+
+def corrected_step(problem: Problem, blocks: Blocks, point: Point) -> Array:
+    """The fit to the representatives built at the point, with the curvature that they lose put back."""
+    faithful = blocks.only(np.abs(blocks.one - 1) < 0.25)  # the rest curve unlike their blocks
+    fitted = corrected_fit(problem.exponential, faithful.representatives(point.coefficients), point)
+    return fitted.coefficients if fitted.outcome is Outcome.CONVERGED else point.coefficients + point.step
 
 
 def mean_blocks(block: Array, sums: Moments) -> Blocks:

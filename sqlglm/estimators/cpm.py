@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, search
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SmallGroup, SqlglmError
 from sqlglm.estimators.basis import DOUBTFUL, Basis, centred_basis, gram, independent_basis
 from sqlglm.estimators.cpm_report import CumulativeEstimate, cpm_record, estimate_of
 from sqlglm.estimators.cumulative import Cumulative, unpack
@@ -44,7 +44,7 @@ def cpm_model(data: Dataset, options: Options) -> Record:
     )
     columns = build_design(data.predictors({}), data.equations).size
     check_columns(data, columns, n_obs)
-    size = pilot_size(data.profile.size, columns)
+    size = pilot_size(data, columns)
     sample, boost = (data.rows, ONE) if size is None else draw_pilot(data, None, size, options.seed or 0)
     basis = centred_basis(data, data.equations, sample)
     seen = pivots_in_order(gram(sample, basis.working, weight * boost)[0], DOUBTFUL) > DOUBTFUL
@@ -80,6 +80,8 @@ def _check_outcome(data: Dataset, method: str | None) -> None:
             f"The outcome {field.name!r} is text, which has no order that a CPM can use. Give it one with an ENUM, "
             f"as in I(CAST({field.variable.text} AS ENUM('low', 'middle', 'high'))), or map it to numbers with CASE."
         )
+    if method in ("round", "significant", "divide"):
+        data.rows.need_single_rows(f"method={method!r}", "Use method='bin'.")
     if method in ("round", "significant") and (field.factor or field.type.kind in ("date", "timestamp")):
         raise SqlglmError(f"method={method!r} needs a numeric outcome. Use method='bin'.")
 
@@ -90,7 +92,17 @@ def _outcome(
     rows, field, levels = data.rows, data.scan.fields[RESPONSE], options.levels or _LEVELS
     y, remarks, warnings = column(RESPONSE), [], []
     low, high = data.profile.ranges.get(RESPONSE, (0, len(data.levels.get(RESPONSE, ())) - 1))
-    if method is None and data.profile.size > MAX_EXACT_LEVELS and count_distinct(rows, y) > MAX_EXACT_LEVELS:
+    if method in (None, "exact") and rows.min_rows:
+        try:
+            rows.aggregate({}, {"grp": y}, "listing the outcome's values")
+        except SmallGroup as error:
+            site = str(error).rpartition(": A group")[0]
+            cause = f"{site}: Some level of the outcome {field.name!r} has fewer than {rows.min_rows} rows there"
+            if method or field.factor:
+                raise SqlglmError(f"{cause}, and may not leave. Use method='bin'.") from None
+            method = "bin"
+            warnings.append(f"{cause}, so the outcome is binned. Pass method='bin' to choose this.")
+    elif method is None and data.profile.size > MAX_EXACT_LEVELS and count_distinct(rows, y) > MAX_EXACT_LEVELS:
         method = "bin"
         warnings.append(
             f"The outcome has more than {MAX_EXACT_LEVELS:,} distinct values, so it is binned to {levels:,} levels. "

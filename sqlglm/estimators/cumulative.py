@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Array, Expr, column, evaluate, floor, to_integer
+from sqlglm.algebra import ZERO, Array, Expr, column, evaluate, floor, maximum, minimum, to_integer
 from sqlglm.estimators.outcomes import Outcome
 from sqlglm.estimators.problem import shift_of
 from sqlglm.estimators.search import Step
@@ -161,8 +161,10 @@ class Cumulative:
         etas, weights = np.zeros(1), np.ones(1)
         if eta is not ZERO:
             sums = {"weight": ("SUM", self.weight * boost), "total": ("SUM", self.weight * boost * eta)}
-            found = sample.aggregate(sums, {"grp": floor(8 * eta)}, "the spread of eta")
-            order = np.argsort(found["grp"])
+            found = sample.aggregate(
+                sums, {"grp": to_integer(floor(8 * minimum(maximum(eta, -1e9), 1e9)))}, "the spread of eta", pool=1
+            )
+            order = np.argsort(found["total"] / found["weight"])
             ends = np.unique(np.linspace(0, len(order), 400, endpoint=False).astype(int))
             weights = np.add.reduceat(found["weight"][order], ends)
             etas = np.add.reduceat(found["total"][order], ends) / weights

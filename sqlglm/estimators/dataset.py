@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import Any
 
 from sqlglm.algebra import ONE, Expr, column, total
-from sqlglm.engines.base import CATEGORICAL, Engine
+from sqlglm.engines.base import CATEGORICAL, Engine, Table
+from sqlglm.engines.sites import SitesEngine
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.design import Equation, Level, Predictor, level_name
 from sqlglm.formula.parser import default_formula, parse_formula
@@ -18,6 +19,7 @@ from sqlglm.progress import Monitor
 from sqlglm.queries.profile import Profile, profile_rows
 from sqlglm.queries.rows import Rows, coded_rows
 from sqlglm.queries.scan import Scan, bind_field, open_scan
+from sqlglm.queries.sites.scan import scan_everywhere
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
 CLUSTER, FOLD = "cluster_key", "fold_key"
@@ -84,18 +86,26 @@ def open_dataset(engine: Engine, source: Any, text: str | None, options: Options
     offsets = {f"offset{index}": variable for index, variable in enumerate(formula.offsets)}
     counts = dict(zip((RESPONSE, FAILURES), formula.response, strict=True)) if len(formula.response) == 2 else {}
     either = predictors if counts else {RESPONSE: formula.response[0], **predictors}
-    scan = open_scan(engine, table, monitor, {**counts, **multipliers, **offsets}, either, options.where)
-    scan = replace(
-        scan, keys={name: bind_field(scan, replace(key, as_factor=True), True) for name, key in keys.items()}
-    )
     empty = [[name] for name in multipliers] + ([list(counts)] if counts else [])  # such rows count as absent
-    scan = scan.also(" OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty)
-    profile = profile_rows(scan, RESPONSE)
+    if CLUSTER in keys and isinstance(engine, SitesEngine):
+        raise SqlglmError(
+            "A cluster may span sites, and its label may not leave one, so cluster= is refused there. Use se='robust'."
+        )
+
+    def open_one(engine: Engine, table: Table) -> Scan:
+        scan = open_scan(engine, table, monitor, {**counts, **multipliers, **offsets}, either, options.where)
+        scan = replace(
+            scan, keys={name: bind_field(scan, replace(key, as_factor=True), True) for name, key in keys.items()}
+        )
+        return scan.also(
+            " OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty
+        )
+
+    profile = profile_rows(scan_everywhere(engine, table, open_one), RESPONSE)
     for name in (*counts, *multipliers):
         if profile.ranges[name][0] < 0:
-            field = scan.fields[name]
             remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
-            raise profile.scan.refusal(field, f"{field.sql} < 0", "is negative", remedy)
+            raise profile.scan.refusal(profile.scan.fields[name], "{0} < 0", "is negative", remedy)
     return Dataset(
         formula, profile, {variable: name for name, variable in (predictors | offsets).items()}, options.where
     )

@@ -106,7 +106,7 @@ def _estimable(squares: Array) -> tuple[Array, Array]:
     free = pivots_in_order(squares, 1e-11) > 1e-11
     estimable, norms = free.copy(), np.sqrt(squares.diagonal())
     for lacking in np.flatnonzero(~free & (norms > 0)):
-        estimable &= np.abs(regress(squares, lacking, free)) * norms < 1e-6 * norms[lacking]
+        estimable &= np.abs(regress(squares, int(lacking), free)) * norms < 1e-6 * norms[lacking]
     return free, estimable
 
 

@@ -25,7 +25,6 @@ from sqlglm.options import Options
 from sqlglm.queries.moments import cost
 from sqlglm.solvers.linear import pivots_in_order
 from sqlglm.solvers.newton import Ascent, Outcome, Point, maximise
-from sqlglm.solvers.representatives import corrected_fit
 
 
 def maximum_likelihood(
@@ -148,9 +147,7 @@ def _rasmr_passes(
         if point.distance > (30 * expected if last is None else last.distance):
             return None if last is None else search.evaluate(last.coefficients)
         search.history.append(Step("rasmr", coefficients, None, point.distance))
-        faithful = found.blocks.only(np.abs(found.blocks.one - 1) < 0.25)  # the rest curve unlike their blocks
-        fitted = corrected_fit(problem.exponential, faithful.representatives(coefficients), point)
-        coefficients = fitted.coefficients if fitted.outcome is Outcome.CONVERGED else coefficients + point.step
+        coefficients = corrected_step(problem, found.blocks, point)
         rate = rate if last is None else point.distance / max(last.distance, 1e-300)
         following = replace(point, coefficients=coefficients, score=rate * point.score)
         if rate > 0.3 or problem.tolerance.reached(following) or _can_finish(problem, following, rate / 2):

@@ -32,9 +32,14 @@ def make_folds(data: Dataset, rows: Rows, folds: int | str, frequency: Expr, see
         _check_count(folds)
         rows, draw = rows.with_uniform(seed, "folds")
         labels, key = list(range(1, folds + 1)), to_integer(floor(draw * (folds * (1 - 1e-15))))
+        if not data.scan.table.steady:
+            rows, key = rows.fixed(key)
         if frequency is not ONE:
             return Folds(rows, labels, [_dealt(frequency, key, fold, folds) / frequency for fold in range(folds)], None)
-    return Folds(rows, labels, [indicator(key.equals(integer(fold))) for fold in range(len(labels))], key)
+    shares = [indicator(key.equals(integer(fold))) for fold in range(len(labels))]
+    if rows.min_rows:  # refuses a small fold; and the sums by fold and level, which could be small, are not taken
+        rows.aggregate({}, {"grp": key}, "counting the folds")
+    return Folds(rows, labels, shares, None if rows.min_rows else key)
 
 
 def _dealt(frequency: Expr, first: Expr, fold: int, folds: int) -> Expr:

@@ -86,7 +86,7 @@ def set_up(data: Dataset, response: Response, options: Options, shared: Shared |
     columns = build_design(data.predictors({}), equations).size
     check_columns(data, columns, response.n_obs)
     if shared is None:
-        size = pilot_size(data.profile.size, columns)
+        size = pilot_size(data, columns)
         rows, boost = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
         shared = Shared(rows, boost, *response_constants(data, response))
     sample = shared.sample or data.rows

@@ -31,7 +31,9 @@ def choose_link(data: Dataset, options: Options) -> Record:
     criterion, partition = criterion_of(base, options), None
     if options.partition is not None or not exact:
         partition = make_partition(data, options.partition, response.y, base.problem.design.size, options.seed or 0)
-    if not exact:  # the paper's threshold for selection, without which the likelihood is matched badly
+    if (
+        not exact and not data.rows.min_rows
+    ):  # the paper's threshold for selection, without which the likelihood is matched badly
         options = replace(options, delta=options.delta or 1.0)
     tried: list[tuple[Candidate, Record | None]] = []
     for family in families:

@@ -12,6 +12,8 @@ import numpy as np
 
 from sqlglm.algebra import Array, Expr, apply, column, floor, log, search, to_integer, where
 from sqlglm.queries.rows import Rows
+from sqlglm.queries.sites.cuts import quantile_cuts, safe_cuts
+from sqlglm.queries.sites.rows import SiteRows
 from sqlglm.queries.trees import ALL, select
 
 NOISE = 1e-13  # the relative difference under which two floating-point outcomes are one level
@@ -46,15 +48,17 @@ def binned_outcome(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) ->
 
     With `whole`, a median is always a value that occurs.
     """
+    if isinstance(rows, SiteRows):
+        return _binned_at_sites(rows, y, weight, bins, whole)
     distinct = rows.grouped({"n": ("SUM", weight)}, {"v": y})
     running = "SUM(n) OVER (ORDER BY v ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW)"
     with rows.engine.scope():
         values = rows.stored(select({**ALL, "upto": running}, distinct), "sorting the outcome")
         v, n, upto = map(column, ("v", "n", "upto"))
         number = to_integer(floor((upto - n / 2) * (bins / values.sums({"n": n}, "")["n"])))
-        edges = values.aggregate({"top": ("MAX", v), "end": ("MAX", upto), "weight": ("SUM", n)}, {"grp": number}, "")
+        edges = values.aggregate({"top": ("MAX", v), "last": ("MAX", upto), "weight": ("SUM", n)}, {"grp": number}, "")
         edges = {name: each[np.argsort(edges["grp"])] for name, each in edges.items()}
-        values, (middle,) = values.attach(number, edges["grp"].astype(int), [edges["end"] - edges["weight"] / 2])
+        values, (middle,) = values.attach(number, edges["grp"].astype(int), [edges["last"] - edges["weight"] / 2])
         medians = {
             "low": ("MIN", where(upto >= middle, v, math.nan)),
             "high": ("MIN", where(upto > middle, v, math.nan)),
@@ -63,6 +67,18 @@ def binned_outcome(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) ->
     median = (found["low"] if whole else (found["low"] + found["high"]) / 2)[np.argsort(found["grp"])]
     positions = np.arange(len(median))
     return Outcome(search(y, edges["top"][:-1]), positions, positions, median, edges["weight"])
+
+
+def _binned_at_sites(rows: SiteRows, y: Expr, weight: Expr, bins: int, whole: bool) -> Outcome:
+    """Each bin is at its mean, since a median is one row's value."""
+    key = search(y, safe_cuts(rows, y, quantile_cuts(rows, y, bins, weight)))
+    found = rows.aggregate(
+        {"weight": ("SUM", weight), "total": ("SUM", weight * y)}, {"grp": key}, "binning the outcome"
+    )
+    means = found["total"] / found["weight"]
+    return Outcome(
+        key, found["grp"].astype(int), np.arange(len(means)), np.round(means) if whole else means, found["weight"]
+    )
 
 
 def rounded(y: Expr, digits: int, refinement: float, significant: bool) -> Expr:

@@ -16,6 +16,8 @@ from sqlglm.formula.partition import Split, parse_partition
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.queries.rows import Rows
 from sqlglm.queries.scan import bind_field
+from sqlglm.queries.sites.cuts import quantile_cuts
+from sqlglm.queries.sites.rows import SiteRows
 from sqlglm.queries.values import distinct_values, with_distinct_values, with_number
 from sqlglm.solvers.clusters import kmeans_centres, nearest_centre
 
@@ -50,13 +52,19 @@ def make_partition(data: Dataset, text: str | None, y: Expr, columns: int, seed:
 
 
 def default_partition(data: Dataset, columns: int) -> str:
-    """Every factor's levels, crossed with k-means on the numbers: about 1,000 blocks, or more for a wide model."""
+    """Every factor, crossed with clusters or bins of the numbers: about 1,000 blocks, or more for a wide model."""
     factors = [variable for variable in data.formula.predictors if data.inputs[variable] in data.levels]
     terms = [f"C({variable.text})" for variable in factors]
     if len(factors) < len(data.formula.predictors):
         cells = min(data.profile.cells, math.prod(len(data.levels[data.inputs[factor]]) for factor in factors))
         blocks = min(max(1_000, 30 * columns), 10_000, data.profile.size // 5)
-        terms.append(f"kmeans({max(int(blocks / cells), 16)})")
+        blocks, numbers = max(int(blocks / cells), 16), len(data.formula.predictors) - len(factors)
+        if data.rows.min_rows:
+            terms.append(f"quantiles({int(np.clip((blocks / 4) ** (1 / numbers), 2, 1000))})")
+        elif data.scan.engine.has_udfs:
+            terms.append(f"kmeans({blocks})")
+        else:
+            terms.append(f"correlation_quantiles({max(blocks, 2 ** min(numbers, 13))})")
     return " + ".join(terms) or "1"
 
 
@@ -77,6 +85,9 @@ class _Builder:
         if split.kind == "values":
             return [self._values(split.variables[0])]
         values = self.numbers[split]
+        if isinstance(self.rows, SiteRows) and split.kind == "quantiles":
+            return _intervals(values, [quantile_cuts(self.rows, value, split.size) for value in values])
+        self.rows.need_single_rows(f"{split.kind}()", "Use quantiles(m).")
         y, x = self._sample(values)
         if split.kind == "kmeans":
             return [self._clusters(values, x, split.size)]
@@ -84,7 +95,7 @@ class _Builder:
         cuts = [
             np.unique(np.quantile(each, np.arange(1, count) / count)) for each, count in zip(x.T, bins, strict=True)
         ]
-        return [(interval(value, points), len(points) + 1) for value, points in zip(values, cuts, strict=True)]
+        return _intervals(values, cuts)
 
     def _values(self, variable: Variable) -> tuple[Expr, int]:
         for known, name in self.data.inputs.items():
@@ -117,7 +128,6 @@ class _Builder:
         """Centres from the sample; then every row is assigned once, and stored with its block."""
         middle, spread = x.mean(axis=0), np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
         centres = kmeans_centres((x - middle) / spread, count, np.random.default_rng(abs(self.seed)))
-        name = f"cluster{len(self.rows.inputs)}"
 
         def assign(columns: Array) -> Array:
             return nearest_centre(centres, (columns.T - middle) / spread).astype(float)
@@ -127,8 +137,12 @@ class _Builder:
                 code = _nearest_in_sql([(v - m) / s for v, m, s in zip(values, middle, spread, strict=True)], centres)
             else:
                 code = to_integer(call(NEAREST, integer(handle), call("struct", *values)))
-            self.rows = replace(self.rows.keep({name: code}, "assigning rows to clusters"), monitor=self.rows.monitor)
-        return column(name), len(centres)
+            self.rows, code = self.rows.fixed(code)
+        return code, len(centres)
+
+
+def _intervals(values: Sequence[Expr], cuts: Sequence[Array]) -> list[tuple[Expr, int]]:
+    return [(interval(value, points), len(points) + 1) for value, points in zip(values, cuts, strict=True)]
 
 
 def _nearest_in_sql(values: Sequence[Expr], centres: Array) -> Expr:

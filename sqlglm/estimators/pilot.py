@@ -11,8 +11,9 @@ from sqlglm.families.exponential import Binomial
 from sqlglm.queries.rows import Rows
 
 
-def pilot_size(rows: int, columns: int) -> int | None:
-    """How many rows to sample; None where the table is small enough to be its own pilot."""
+def pilot_size(data: Dataset, columns: int) -> int | None:
+    """How many rows to sample; None where the table is small enough to be its own pilot, or no sample can be kept."""
+    rows = data.profile.size if data.scan.engine.can_keep else 0
     size = max(20_000, min(rows // 80, 1_000_000), min(1_200 * columns, rows // 25), 100 * columns)
     return size if rows > 5 * size else None
 

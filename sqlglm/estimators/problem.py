@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.errors import OutOfRange
 from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.exponential import ExponentialFamily, Gaussian
 from sqlglm.formula.design import Design
@@ -54,7 +56,9 @@ class Problem:
         return self.family
 
     def etas(self, coefficients: Array) -> list[Expr]:
-        return [self.design.linear(coefficients, part) + offset for part, offset in enumerate(self.offsets)]
+        return [
+            self.design.linear(coefficients, part, merged=True) + offset for part, offset in enumerate(self.offsets)
+        ]
 
     def valid_etas(self, coefficients: Array) -> tuple[list[Expr], Expr]:
         """The linear predictors with any invalid one replaced, and 1 on the rows where that was done."""
@@ -71,21 +75,22 @@ class Problem:
 
     def evaluate(self, coefficients: Array, inference: bool = True) -> Evaluation:
         """One pass. Without `inference`, the curvature stands in for the information."""
-        if not np.isfinite(coefficients).all():
-            return Evaluation(coefficients, math.inf, coefficients, coefficients)
-        request = self.request(coefficients, inference)
-        return self.evaluation(coefficients, moments(self.rows, self.design, request, "score and information"))
+        with suppress(OutOfRange):
+            if np.isfinite(coefficients).all():
+                sums = moments(self.rows, self.design, self.request(coefficients, inference), "score and information")
+                return self.evaluation(coefficients, sums)
+        return Evaluation(coefficients, math.inf, coefficients, coefficients)
 
     def request(self, coefficients: Array, inference: bool = True) -> Request:
         terms, outside = self.terms(coefficients)
-        totals = {"loss": self.weight * terms.loss, "outside": outside}
+        totals = {"loss": ("SUM", self.weight * terms.loss), "outside": ("MAX", outside)}
         if self.family.estimates_dispersion:
-            totals["pearson"] = self.weight * terms.pearson
+            totals["pearson"] = ("SUM", self.weight * terms.pearson)
         squares = [terms.curvature]
         if inference and terms.information != terms.curvature:
             squares.append(terms.information)
         return Request(
-            totals={name: ("SUM", term) for name, term in totals.items() if term is not ZERO},
+            totals={name: total for name, total in totals.items() if total[1] is not ZERO},
             vectors=[[self.weight * score for score in terms.score]],
             matrices=[self.weighted(square) for square in squares],
         )

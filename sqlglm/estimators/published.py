@@ -13,6 +13,7 @@ from scipy import linalg
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
+from sqlglm.estimators.blocks import Blocks, corrected_step
 from sqlglm.estimators.glm import Setup
 from sqlglm.estimators.partitions import Partition
 from sqlglm.estimators.problem import Evaluation, Problem
@@ -41,14 +42,17 @@ def published_fit(
     if start is None:
         first = setup.first.valid_start(functools.partial(means.point, problem.exponential), problem.family)
         start, settled = fit_representatives(problem, means, first.coefficients)
-    path = [start]
+    path, pooled = [start], False
     iterations = 0 if method == "mr" else options.iterations or ITERATIONS[method]
     for iteration in range(1, iterations + 1):
         delta = options.delta or (math.inf if iteration == iterations else None)  # the last ratios are reported
         build = smr_blocks if method == "smr" else functools.partial(rasmr_blocks, delta=delta)
         retreat = safe if iteration == 1 else functools.partial(np.copy, anchor)
         anchor, blocks = _where_valid(functools.partial(build, problem, partition), path[-1], retreat)
-        fitted, settled = fit_representatives(problem, blocks.representatives(anchor), anchor)
+        if pooled := bool((blocks.block < 0).any()):  # a site's pools lose curvature, which a pass puts back
+            fitted, settled, coarse = _corrected(problem, blocks, anchor), True, False
+        else:
+            fitted, settled = fit_representatives(problem, blocks.representatives(anchor), anchor)
         path.append(anchor + math.exp(-(options.decay or 0) * min(iteration, _DECAY_STOPS)) * (fitted - anchor))
     final, point = _where_valid(
         functools.partial(_exact_pass, problem), path[-1], (lambda: anchor) if iterations else safe
@@ -56,8 +60,15 @@ def published_fit(
     drawn_back, path[-1] = final is not path[-1], final
     search.blocks = (blocks, anchor)
     search.history = _history(method, path, point, started=options.start is not None)
-    doubts = _doubts(search, point, partition, coarse, settled, drawn_back)
+    doubts = _doubts(
+        search, point, partition, coarse or (not pooled and _loses_information(search, point)), settled, drawn_back
+    )
     return Ascent(Outcome.APPROXIMATE, point), search, doubts
+
+
+def _corrected(problem: Problem, blocks: Blocks, anchor: Array) -> Array:
+    point = problem.evaluate(anchor, inference=False)
+    return corrected_step(problem, blocks, point) if point.valid else anchor
 
 
 def _exact_pass(problem: Problem, coefficients: Array) -> Evaluation | None:
@@ -103,14 +114,17 @@ def _history(method: str, path: list[Array], final: Evaluation, started: bool) -
     return [*steps[:-1], replace(steps[-1], loss=final.loss)]
 
 
-def _doubts(
-    search: Search, final: Evaluation, partition: Partition, coarse: bool, settled: bool, drawn_back: bool
-) -> list[str]:
+def _loses_information(search: Search, final: Evaluation) -> bool:
+    """Whether, in some direction, the representatives keep almost none of the information."""
     assert search.blocks is not None
     blocks, anchor = search.blocks
     own = blocks.representatives(anchor).point(search.problem.exponential, final.coefficients)
-    if own.valid and not coarse:  # the least share of the information, in any direction, that the blocks keep
-        coarse = bool(np.abs(linalg.eigvals(Factorisation(final.curvature).solve(own.curvature))).min() < 0.02)
+    return own.valid and bool(np.abs(linalg.eigvals(Factorisation(final.curvature).solve(own.curvature))).min() < 0.02)
+
+
+def _doubts(
+    search: Search, final: Evaluation, partition: Partition, coarse: bool, settled: bool, drawn_back: bool
+) -> list[str]:
     doubts = []
     if coarse:
         doubts.append(

@@ -59,7 +59,11 @@ def _histogram(data: Dataset, whole: bool) -> Histogram | None:
         counts = [profile.levels[RESPONSE][level] for level in data.levels[RESPONSE]]
         return np.arange(len(counts)), np.array(counts, float)
     low, high = profile.ranges[RESPONSE]
-    if not whole or min(high - low, math.sqrt(2 * abs(profile.response_sum - low * profile.size))) > 1e5:  # may be many
+    if (
+        data.rows.min_rows
+        or not whole
+        or min(high - low, math.sqrt(2 * abs(profile.response_sum - low * profile.size))) > 1e5
+    ):  # may be many
         return None
     if (low, high) == (0, 1):
         return np.array([low, high]), np.array([profile.size - profile.response_sum, profile.response_sum])
@@ -89,19 +93,18 @@ def read_response(data: Dataset, options: Options) -> Response:
     prior, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
     plain = prior * frequency is ONE
     histogram = _histogram(data, whole=field.type.kind == "integer") if plain else None
-    sums = response_sums(
-        data,
-        histogram,
-        {
-            "n_obs": frequency,
-            "weight": prior * frequency,
-            "total": prior * frequency * y,
-            "at_low": indicator(y.equals(low)),
-            "at_high": indicator(y.equals(high)),
-            "zeros": indicator(y.equals(0)),
-            "fractions": indicator(floor(y) < y),
-        },
-    )
+    totals = {"n_obs": frequency, "weight": prior * frequency, "total": prior * frequency * y}
+    tallies = {"at_low": y.equals(low), "at_high": y.equals(high), "zeros": y.equals(0), "fractions": floor(y) < y}
+    if not data.rows.min_rows:
+        sums = response_sums(data, histogram, totals | {name: indicator(rule) for name, rule in tallies.items()})
+    else:  # a tally at a site could count a few rows, unless it is of a value that the profile found to be common
+        asked = {name: ("SUM", term) for name, term in totals.items()} | {
+            "fractions": ("MAX", indicator(tallies["fractions"]))
+        }
+        if data.profile.tight and trials is ONE:
+            asked |= {name: ("SUM", indicator(tallies[name])) for name in ("at_low", "at_high")}
+        found = data.rows.aggregate(asked, {}, "summing the response")
+        sums = dict.fromkeys(tallies, 0.0) | {name: float(found[name][0]) for name in asked}
     if plain and histogram is None and not sums["fractions"]:
         histogram = _histogram(data, whole=True)
     size, mean = data.profile.size, sums["total"] / sums["weight"]
@@ -163,12 +166,12 @@ def _check_counts(data: Dataset, family: Count, low: float, fractions: bool) -> 
     field = data.scan.fields[RESPONSE]
     if fractions and not family.plain:
         remedy = "This model is for counts. For a rate, model the count with an offset."
-        raise data.scan.refusal(field, f"FLOOR({field.sql}) < {field.sql}", "is not a whole number", remedy)
-    if low < (family.truncated_below or 0):
+        raise data.scan.refusal(field, "FLOOR({0}) < {0}", "is not a whole number", remedy)
+    if low < (family.truncated_below or 0) and data.scan.exists(field, f"{{0}} < {family.truncated_below}"):
         remedy = "Such a count is never seen under that truncation. Lower it, or leave the rows out with where=."
         fault = f"is under truncated_below={family.truncated_below}"
-        raise data.scan.refusal(field, f"{field.sql} < {family.truncated_below}", fault, remedy)
-    if low >= (family.censored_above or math.inf):
+        raise data.scan.refusal(field, f"{{0}} < {family.truncated_below}", fault, remedy)
+    if family.censored_above and not data.scan.exists(field, f"{{0}} < {family.censored_above}"):
         raise constant_response(data, f"censored at {family.censored_above}")
 
 
@@ -176,10 +179,10 @@ def _check_range(data: Dataset, family: Family, low: float, high: float) -> None
     least, most = family.means
     if high > most or low < least or (low == least and not family.allows_zero):
         field = data.scan.fields[RESPONSE]
-        condition = f"{field.sql} {'<' if family.allows_zero else '<='} {number(least)}"
+        condition = f"{{0}} {'<' if family.allows_zero else '<='} {number(least)}"
         fault, remedy = "is negative" if family.allows_zero else "is zero or negative", "Choose another family"
         if isinstance(family, Binomial):
-            condition, fault = f"{condition} OR {field.sql} > 1", "is outside 0..1"
+            condition, fault = f"{condition} OR {{0}} > 1", "is outside 0..1"
             remedy = "Write cbind(successes, failures) for counts or C(y) for two codes"
         remedy = f"The {family.name} family cannot take that. {remedy}, or leave the rows out with where=."
         raise data.scan.refusal(field, condition, fault, remedy)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,11 +22,12 @@ def typical_blocks(problem: Problem, partition: Partition, kind: str) -> Blocks:
     """MR, at coefficients of zero: each block's mean response, with its mean, median or mid-point predictors."""
     weight, design, offset = problem.weight, problem.design, problem.offsets[0]
     totals = {"n": ("SUM", weight), "sum_y": ("SUM", weight * problem.y), "sum_eta": ("SUM", weight * offset)}
-    request = Request(totals, [[weight]], by=partition.key, groups=partition.size)
+    request = Request(totals, [[weight]], by=partition.key, groups=partition.size, pool=1)
     sums = moments(problem.rows, design, request, "mean representatives")
     blocks = mean_blocks(sums.groups, sums)
     if kind == "mean":
         return blocks
+    problem.rows.need_single_rows(f"representative={kind!r}", "Use the mean.")
     points = typical_points(problem.rows, [*map(design.linear, np.eye(design.size)), offset], partition.key, kind)
     radius = radii(problem.rows, design, partition.key, sums.groups, blocks.x)
     typical = replace(blocks, x=points[:, :-1], eta=points[:, -1])
@@ -37,6 +39,7 @@ def smr_blocks(problem: Problem, partition: Partition, coefficients: Array) -> B
 
     None where the coefficients give some row an invalid mean.
     """
+    problem.rows.need_single_rows("SMR, to tell whether a representative lies in its block,", "Use RASMR.")
     key = split_key(problem, partition, problem.etas(coefficients)[0], [0.0], signed=False)
     found = block_pass(problem, coefficients, key, 2 * partition.size, signed=False, ranges=True, means=True)
     if not found.valid or found.means is None:
@@ -53,6 +56,11 @@ def rasmr_blocks(problem: Problem, partition: Partition, coefficients: Array, de
     family, eta = problem.exponential, problem.etas(coefficients)[0]
     key = split_key(problem, partition, eta, binary_cuts(family) if is_binary(family) else [0.0], signed=True)
     groups, parents, finished = 4 * partition.size, None, []
+    if problem.rows.min_rows:  # the later splits need each block's extremes
+        if delta is not None and delta < math.inf:
+            problem.rows.need_single_rows("delta=", "Leave it out, and use a finer partition.")
+        found = block_pass(problem, coefficients, key, groups)
+        return found.blocks if found.valid else None
     with problem.rows.engine.scope():
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             found = block_pass(problem, coefficients, key, groups, ranges=True, means=delta is not None)

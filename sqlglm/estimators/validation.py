@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, where
+from sqlglm.algebra import ONE, ZERO, Array, Expr, indicator, where
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.exact import maximum_likelihood
@@ -70,12 +71,13 @@ def held_out_losses(setup: Setup, folds: Folds, fits: Sequence[Array], loss: str
         terms |= {
             f"n{fold}": share * response.frequency,
             f"weight{fold}": share * problem.weight,
-            f"loss{fold}": only_where(share, problem.weight * row_loss(setup, coefficients, loss)),
-            f"outside{fold}": share * outside,
+            f"loss{fold}": only_where(
+                share, where(outside > 0, math.inf, problem.weight * row_loss(setup, coefficients, loss))
+            ),
         }
     sums = folds.rows.sums(terms, "the loss on each fold")
     used = [fold for fold in range(len(fits)) if sums[f"n{fold}"] > 0]
-    losses = [np.inf if sums[f"outside{fold}"] else sums[f"loss{fold}"] / sums[f"weight{fold}"] for fold in used]
+    losses = [sums[f"loss{fold}"] / sums[f"weight{fold}"] for fold in used]
     if not np.isfinite(losses).all():
         warn("A fold's fit gives some held-out row an invalid mean, so its loss is infinite. Try another link.")
     counts = np.round([sums[f"n{fold}"] for fold in used], 6)
@@ -144,7 +146,7 @@ def _climb_together(problem: Problem, folds: Folds, points: list[Point], live: l
         for fold, coefficients in zip(live, trials, strict=True):
             (terms, outside), weight = problem.terms(coefficients), problem.weight * (1 - folds.shares[fold])
             vectors.append([weight * score for score in terms.score])
-            totals |= {} if outside is ZERO else {f"outside{fold}": ("SUM", weight * outside)}
+            totals |= {} if outside is ZERO else {f"outside{fold}": ("MAX", indicator(weight * outside > 0))}
         sums = moments(problem.rows, problem.design, Request(totals, vectors), "every fold's score")
         going = []
         for fold, coefficients, score in zip(live, trials, sums.vectors, strict=True):

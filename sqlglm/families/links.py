@@ -176,7 +176,7 @@ class ComplementaryLogLog(Distribution):
         return float(np.log(-np.log1p(-mean)))
 
     def tails(self, eta: Expr) -> Tails:
-        capped = minimum(eta, 100)  # 1 - F is exp(-2.7e43) there; the cap keeps 0 * inf out of the sums
+        capped = minimum(eta, 30)  # 1 - F is exp(-1e13) there; the cap keeps 0 * inf out of the sums
         hazard = exp(capped)
         upper, ratio = exp(-hazard), decay_ratio(hazard)
         lower = minimum(hazard * ratio, 1)

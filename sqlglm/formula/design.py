@@ -9,19 +9,21 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, integer, lookup, total
+from sqlglm.algebra import ONE, Array, Expr, column, integer, lift, lookup, total, where
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.terms import MAX_COLUMNS
 
 Level = str | int | float | bool
 INTERCEPT = "(Intercept)"
 _MAX_PAIRS = 2_000_000
+_MERGED = 2_048  # cells of one shared lookup
 
 
 @dataclass(frozen=True)
@@ -90,15 +92,49 @@ class Design:
     def shape(self, factors: Sequence[int]) -> tuple[int, ...]:
         return tuple(self.predictors[index].size for index in factors)
 
-    def linear(self, coefficients: Array, part: int = 0) -> Expr:
-        """x'b, with each factor's coefficient looked up."""
+    def linear(self, coefficients: Array, part: int = 0, merged: bool = False) -> Expr:
+        """x'b, with each factor's coefficient looked up. With `merged`, several small factors share one lookup."""
         padded = np.append(coefficients, 0.0)
-        return total(
-            (lookup(padded[block.columns], self.cell(block.factors)) if block.factors else padded[block.columns])
-            * block.value
-            for block in self.blocks
-            if block.part == part
-        )
+        bundles: list[list[Block]] = []
+        for block in (block for block in self.blocks if block.part == part):
+            hosts = (each for each in bundles if merged and each[0].value is block.value)
+            host = next((each for each in hosts if self.grid(_factors_of([*each, block])) <= _MERGED), None)
+            if host is None:
+                bundles.append([block])
+            else:
+                host.append(block)
+        terms = []
+        for bundle in bundles:
+            factors = _factors_of(bundle)
+            terms.append(
+                self._looked_up(sum(padded[self._columns(block, factors)] for block in bundle), factors)
+                * bundle[0].value
+            )
+        return total(terms)
+
+    def grid(self, factors: Iterable[int]) -> int:
+        return math.prod(self.shape(list(factors)))
+
+    def _columns(self, block: Block, factors: Sequence[int]) -> Array:
+        """The block's column in each cell of these factors, which include its own."""
+        levels = dict(zip(factors, np.indices(self.shape(factors)), strict=True))
+        return block.columns[tuple(levels[factor] for factor in block.factors)]
+
+    def _looked_up(self, entries: Any, factors: Sequence[int]) -> Expr:
+        return lookup(entries, self.cell(factors)) if factors else lift(entries)
+
+    def dummies(self, block: Block) -> list[Block]:
+        """The block as a numeric one for each of its columns, for where a pass may not group by its factors."""
+        if not block.factors:
+            return [block]
+        cell = self.cell(block.factors)
+        return [
+            replace(
+                block, factors=(), columns=np.asarray(place), value=where(cell.equals(integer(index)), block.value, 0)
+            )
+            for index, place in enumerate(block.columns.ravel())
+            if place >= 0
+        ]
 
     def linear_by(self, coefficients: Array, index: Expr) -> Expr:
         """x'b, where b is the row `index` of a matrix."""
@@ -113,15 +149,13 @@ class Design:
         padded, sums = np.pad(matrix, (0, 1)), defaultdict(list)
         blocks = [block for block in self.blocks if block.part < len(weights)]
         for a, b in itertools.combinations_with_replacement(blocks, 2):
-            factors = tuple(dict.fromkeys(a.factors + b.factors))
-            if math.prod(self.shape(factors)) > _MAX_PAIRS:
+            factors = _factors_of([a, b])
+            if self.grid(factors) > _MAX_PAIRS:
                 raise SqlglmError(
                     f"This needs a number for each pair of two terms' levels, and the limit is {_MAX_PAIRS:,}."
                 )
-            levels = dict(zip(factors, np.indices(self.shape(factors)), strict=True))
-            entries = padded[tuple(each.columns[tuple(levels[f] for f in each.factors)] for each in (a, b))]
-            entries = entries * (1 if a is b else 2)
-            sums[a, b.part].append((lookup(entries, self.cell(factors)) if factors else entries) * b.value)
+            entries = padded[self._columns(a, factors), self._columns(b, factors)] * (1 if a is b else 2)
+            sums[a, b.part].append(self._looked_up(entries, factors) * b.value)
         pairs = defaultdict(list)
         for (a, part), terms in sums.items():
             pairs[a.part, part].append(a.value * total(terms))
@@ -133,6 +167,10 @@ class Design:
         blocks = (replace(block, columns=np.asarray(position[block.columns])) for block in self.blocks)
         names = tuple(itertools.compress(self.names, keep))
         return replace(self, blocks=tuple(block for block in blocks if block.columns.max() >= 0), names=names)
+
+
+def _factors_of(blocks: Sequence[Block]) -> tuple[int, ...]:
+    return tuple(dict.fromkeys(factor for block in blocks for factor in block.factors))
 
 
 def build_design(predictors: Sequence[Predictor], equations: Sequence[Equation]) -> Design:

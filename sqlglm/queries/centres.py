@@ -1,5 +1,6 @@
 """Where the bulk of each numeric column lies."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from sqlglm.queries.trees import node, select
 _SAMPLE = 1_000
 
 
+@functools.singledispatch
 def useful_centres(rows: Rows, names: Sequence[str]) -> dict[str, float]:
     """The median of each column that lies far from zero for its spread. An outlier would drag a mean away."""
     if not names:

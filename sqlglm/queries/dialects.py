@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+import json
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import sqlglot
 from sqlglot import exp
 
 from sqlglm.algebra import Array
-from sqlglm.engines.base import ColumnType
-from sqlglm.engines.quoting import literal, number
+from sqlglm.engines.quoting import array_literal, identifier, literal, number
 from sqlglm.errors import unknown
 from sqlglm.formula.design import Level
-from sqlglm.queries.trees import ALL, Tree, cast, node, render, select
+from sqlglm.queries.trees import ALL, Tree, cast, function, node, render, select
 
 
 class Dialect:
@@ -21,6 +22,8 @@ class Dialect:
 
     nan = "NULL"
     binds = False  # whether `let` works
+    largest = 1e150  # the size of a value that a pass can still square
+    most_sums = math.inf  # in one query
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -33,6 +36,28 @@ class Dialect:
 
     def exponential(self, argument: exp.Expr) -> Tree:
         return exp.Exp(this=argument)
+
+    def logarithm(self, argument: exp.Expr) -> Tree:
+        return exp.Ln(this=argument)
+
+    def quotient(self, top: exp.Expr, bottom: exp.Expr) -> Tree:
+        return exp.Paren(this=exp.Div(this=top, expression=bottom, typed=True))
+
+    def aggregate(self, kind: str, value: str, boolean: bool = False) -> Tree:
+        return function(kind, value)
+
+    def adapt(self, tree: exp.Expr) -> None:
+        """Change a user's expression where sqlglot's translation would not run."""
+
+    def from_days(self, value: str) -> str:
+        return f"DATE '1970-01-01' + CAST({value} AS INTEGER)"
+
+    def from_seconds(self, value: str) -> str:
+        raise NotImplementedError
+
+    def all_but(self, columns: Iterable[str], dropped: Collection[str]) -> list[str]:
+        """Select items for a source's columns, less those of the given lower-case names."""
+        return [identifier(name, self.name) for name in columns if name.lower() not in dropped]
 
     def nan_as_null(self, value: str) -> str:
         return value if self.nan == "NULL" else f"NULLIF({value}, {self.nan})"
@@ -71,7 +96,8 @@ class Dialect:
         """A subquery whose columns must be computed once, not pasted into each use."""
         return query
 
-    def enum_position(self, value: str, kind: ColumnType) -> str | None:
+    def enum_position(self, value: str) -> str | None:
+        """An ENUM's number, where the engine gives it."""
         return None
 
     def uniform(self, row_id: str, salt: int) -> str:
@@ -84,7 +110,7 @@ class DuckDB(Dialect):
     binds = True
 
     def days(self, value: str) -> Tree:
-        return f"(CAST({value} AS DATE) - DATE '1970-01-01')"
+        return _days_by_subtraction(value)
 
     def position(self, value: str, levels: Sequence[Level]) -> Tree:
         if len(levels) > 32 and all(isinstance(level, str) and "\0" not in level for level in levels):
@@ -104,14 +130,111 @@ class DuckDB(Dialect):
             body = f"list_transform([{self.render(value)}], lambda {name}: {self.render(body)})[1]"
         return body
 
-    def enum_position(self, value: str, kind: ColumnType) -> str:
+    def from_seconds(self, value: str) -> str:
+        return f"make_timestamp(CAST({value} * 1e6 AS BIGINT))"
+
+    def all_but(self, columns: Iterable[str], dropped: Collection[str]) -> list[str]:
+        return [f"COLUMNS(lambda sqlglm_name: lower(sqlglm_name) NOT IN ({', '.join(map(literal, dropped))}))"]
+
+    def enum_position(self, value: str) -> str:
         return f"CAST(enum_code({value}) AS BIGINT)"
 
     def uniform(self, row_id: str, salt: int) -> str:
         return f"(CAST(hash(xor(hash({row_id}), CAST({salt} AS UBIGINT))) AS DOUBLE) * {number(2.0**-64)})"
 
 
-_DIALECTS: dict[str, type[Dialect]] = {"duckdb": DuckDB}
+class _Strict(Dialect):
+    """An engine in which x / 0 and log 0 raise or give NULL, which SUM would skip. A tiny addend keeps zero out."""
+
+    binds = True
+
+    def logarithm(self, argument: exp.Expr) -> Tree:
+        return exp.Ln(this=self._nonzero(argument))
+
+    def quotient(self, top: exp.Expr, bottom: exp.Expr) -> Tree:
+        return f"({self.render(top)} / {self.render(self._nonzero(bottom))})"
+
+    def _nonzero(self, value: exp.Expr) -> exp.Expr:
+        return exp.Paren(this=exp.Add(this=value, expression=node(self.number(1e-300))))
+
+
+class Postgres(_Strict):
+    nan = "CAST('NaN' AS FLOAT8)"
+    largest = 1e40
+    most_sums = 1_200  # a select list has at most 1,664 entries
+
+    def number(self, value: float) -> Tree:
+        return f"CAST('{float(value)}' AS FLOAT8)"  # a bare number is a NUMERIC
+
+    def exponential(self, argument: exp.Expr) -> Tree:
+        # Underflow raises, in products too. Unlike LEAST and GREATEST, these two functions keep a NULL.
+        return f"EXP(float8smaller(float8larger({self.render(argument)}, -115), 115))"
+
+    def aggregate(self, kind: str, value: str, boolean: bool = False) -> Tree:
+        if kind == "MEDIAN":
+            return f"PERCENTILE_CONT(0.5) WITHIN GROUP (ORDER BY {value})"
+        return function({"MIN": "BOOL_AND", "MAX": "BOOL_OR"}.get(kind, kind) if boolean else kind, value)
+
+    def days(self, value: str) -> Tree:
+        return _days_by_subtraction(value)
+
+    def adapt(self, tree: exp.Expr) -> None:
+        for call in list(tree.find_all(exp.Round, exp.Log, exp.Mod)):  # which take no FLOAT8 beside another argument
+            if call.args.get("decimals") or call.expression:
+                for slot in ("this", "expression") if call.expression else ("this",):
+                    call.set(slot, cast(call.args[slot], "decimal"))
+
+    def seconds(self, value: str) -> Tree:
+        return f"EXTRACT(EPOCH FROM {value})"
+
+    def from_seconds(self, value: str) -> str:
+        return f"to_timestamp({value}) AT TIME ZONE 'UTC'"
+
+    def lookup(self, values: Array, index: exp.Expr) -> Tree:
+        entries = array_literal(values.tolist(), "FLOAT8" if values.dtype.kind == "f" else "BIGINT")
+        return f"({entries})[{self.render(index)} + 1]"
+
+    def layer(self, query: exp.Select) -> exp.Select:
+        return query.offset(0, copy=False)
+
+    def uniform(self, row_id: str, salt: int) -> str:
+        return f"(hashint8extended({row_id}, {salt}) * {self.number(2.0**-64)} + {self.number(0.5)})"
+
+
+class Spark(_Strict):
+    nan = "CAST('NaN' AS DOUBLE)"
+
+    def days(self, value: str) -> Tree:
+        return f"unix_date(CAST({value} AS DATE))"
+
+    def seconds(self, value: str) -> Tree:
+        naive = f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01', CAST({value} AS TIMESTAMP_NTZ))"
+        return f"(IF(typeof({value}) = 'timestamp', unix_micros(CAST({value} AS TIMESTAMP)), {naive}) / 1e6)"
+
+    def from_days(self, value: str) -> str:
+        return f"date_from_unix_date(CAST({value} AS INT))"
+
+    def from_seconds(self, value: str) -> str:
+        return f"timestamp_micros(CAST(ROUND({value} * 1e6) AS BIGINT))"
+
+    def lookup(self, values: Array, index: exp.Expr) -> Tree:
+        kind = "DOUBLE" if values.dtype.kind == "f" else "BIGINT"  # one string parses far faster than many literals
+        return f"from_json('{json.dumps(values.tolist())}', 'ARRAY<{kind}>')[{self.render(index)}]"
+
+    def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
+        for name, value in reversed([binding for layer in layers for binding in layer.items()]):
+            body = f"transform(array({self.render(value)}), {name} -> {self.render(body)})[0]"
+        return body
+
+    def uniform(self, row_id: str, salt: int) -> str:
+        return f"(xxhash64({row_id}, {salt}) * {number(2.0**-64)} + 0.5e0)"
+
+
+def _days_by_subtraction(value: str) -> str:
+    return f"(CAST({value} AS DATE) - DATE '1970-01-01')"
+
+
+_DIALECTS: dict[str, type[Dialect]] = {"duckdb": DuckDB, "postgres": Postgres, "spark": Spark}
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.duckdb_catalogue import function_catalogue
-from sqlglm.engines.quoting import identifier
+from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.scanner import scan, syntax_error
 from sqlglm.formula.terms import Names
@@ -36,8 +36,12 @@ def bind(text: str, columns: Mapping[str, ColumnType], dialect: Dialect) -> str:
         widen_arithmetic(tree, kinds)
         for found in list(tree.find_all(exp.Column)):
             if kinds.get(id(found)) == "float":
-                found.replace(node(dialect.nan_as_null(found.sql(dialect.name))))
+                found.replace(node(dialect.nan_as_null(identifier(found.name, dialect.name))))
         guard_domains(tree, dialect)
+        dialect.adapt(tree)
+        for string in [each for each in tree.find_all(exp.Literal) if each.is_string]:
+            if (written := literal(string.name, dialect.name)) != string.sql(dialect.name):
+                string.replace(node(written))
         return tree.sql(dialect.name, comments=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
     except RecursionError:
         raise SqlglmError(f"The expression {text[:60]!r} nests too deeply. Simplify it, or put it in a view.") from None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.engines.quoting import identifier
@@ -20,6 +20,7 @@ class Field:
     type: ColumnType
     factor: bool
     sql: str
+    parts: Mapping[str, Field] = field(default_factory=dict)  # each site's own, where there are sites
 
     @property
     def name(self) -> str:

@@ -25,11 +25,9 @@ _OPERATORS: dict[str, type[exp.Binary]] = {
 }
 _FUNCTIONS: dict[str, Callable[..., Tree]] = {
     "same": lambda value, _: value,
-    "divide": lambda a, b: exp.Paren(this=exp.Div(this=a, expression=b, typed=True)),
     "negative": lambda a: exp.Paren(this=exp.Neg(this=a)),
     "logical_not": lambda a: exp.Paren(this=exp.Not(this=a)),
     "absolute": lambda a: exp.Abs(this=a),
-    "log": lambda a: exp.Ln(this=a),
     "sqrt": lambda a: exp.Sqrt(this=a),
     "floor": lambda a: exp.Floor(this=a),
     "power": lambda a, b: function("POWER", a, b),
@@ -106,6 +104,10 @@ def _translate(current: Expr, args: list[exp.Expr], dialect: Dialect) -> Tree:
             return function(current.value, *args)
         case "exp":
             return dialect.exponential(args[0])
+        case "log":
+            return dialect.logarithm(args[0])
+        case "divide":
+            return dialect.quotient(*args)
         case op if op in _OPERATORS:
             return exp.Paren(this=_OPERATORS[op](this=args[0], expression=args[1]))
         case op:

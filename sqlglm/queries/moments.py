@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from sqlglot import exp
@@ -21,7 +21,7 @@ from sqlglm.families.base import Square
 from sqlglm.formula.design import Block, Design
 from sqlglm.queries.gram import WIDE, Gram
 from sqlglm.queries.local import LocalRows
-from sqlglm.queries.rows import Aggregates, Rows
+from sqlglm.queries.rows import Aggregates, Rows, roll_up
 from sqlglm.queries.trees import ALL, cast, function, node, select, subquery
 
 _MAX_CELLS = 150_000  # groups in one grouping set, beyond which smaller sets are cheaper
@@ -33,6 +33,7 @@ class Request:
     vectors: Sequence[Sequence[Expr]] = ()  # for each X'v, v for each linear predictor
     matrices: Sequence[Square] = ()  # for each X'WX, W for each pair of linear predictors
     by: Expr | None = None  # an integer; every sum is taken for each of its values
+    pool: int = 0  # see Rows.aggregate
     groups: int = 1  # about how many values `by` takes
     root: Callable[[Mapping[str, Array]], Array] | None = None  # of each group's totals, run as a UDF
 
@@ -65,14 +66,16 @@ def moments(rows: Rows, design: Design, request: Request, activity: str) -> Mome
         return _in_numpy(rows, design, request)
     with ExitStack() as stack:
         plan = _Plan(rows, design, request, stack)
-        query = rows.grouped(plan.aggregates, plan.keys, plan.sets)
         handle, root = None, request.root
         if root is not None:
             serving = rows.engine.serving(lambda *totals: root(dict(zip(request.totals, totals, strict=True))))
             handle = stack.enter_context(serving)
-        if handle is not None:
-            query = _with_roots(query, request, plan, handle)
-        result = plan.assemble(rows.run(query, activity, len(plan.packs)))
+        if handle is None:
+            found = rows.aggregate(plan.aggregates, plan.keys, activity, plan.sets, request.pool)
+        else:
+            query = _with_roots(rows.grouped(plan.aggregates, plan.keys, plan.sets), request, plan, handle)
+            found = rows.run(query, activity, len(plan.packs))
+        result = plan.assemble(found)
     if request.root and handle is None:
         result.totals["root"] = request.root(result.totals)
     return result
@@ -110,6 +113,8 @@ def cost(design: Design, matrices: int) -> float:
 
 class _Plan:
     def __init__(self, rows: Rows, design: Design, request: Request, stack: ExitStack) -> None:
+        if rows.min_rows and request.by is not None:  # the cells of `by` and a factor could be small
+            design = replace(design, blocks=tuple(each for block in design.blocks for each in design.dummies(block)))
         self.design, self.request = design, request
         self.aggregates = dict(request.totals)
         self._aliases: dict[Expr, str] = {}
@@ -121,12 +126,19 @@ class _Plan:
                 if block not in in_udf:
                     self._add(target, (block,), weights[block.part] * block.value)
         order = {value: rank for rank, value in enumerate(dict.fromkeys(block.value for block in design.blocks))}
+        pairs = (
+            [pair for pair in itertools.combinations_with_replacement(design.blocks, 2) if not in_udf.issuperset(pair)]
+            if request.matrices
+            else []
+        )
+        if rows.min_rows:
+            pairs = [each for pair in pairs for each in _within_one_term(design, *pair)]
         for target, square in enumerate(request.matrices):
-            for a, b in itertools.combinations_with_replacement(design.blocks, 2):
-                if a not in in_udf or b not in in_udf:
-                    first, second = sorted((a.value, b.value), key=lambda value: (value is ONE, order[value]))
-                    self._add(target, (a, b), square[a.part][b.part] * first * second)
-        self.packs = _pack({entry.factors for entry in self.entries}, design, rows.cells, request.groups)
+            for a, b in pairs:
+                first, second = sorted((a.value, b.value), key=lambda value: (value is ONE, order.get(value, -1)))
+                self._add(target, (a, b), square[a.part][b.part] * first * second)
+        needs = {entry.factors for entry in self.entries}
+        self.packs = _pack(needs, design, rows.cells, math.inf if rows.min_rows else request.groups)
         shared = {} if request.by is None else {"grp": request.by}
         cells = {f"k{index}": design.cell(pack) for index, pack in enumerate(self.packs) if pack}
         self.keys = shared | cells
@@ -175,7 +187,7 @@ class _Plan:
         first = found[0][0]
         kinds = {name: kind for name, (kind, _) in request.totals.items()} | {"n_rows": "SUM", "root": "MAX"}
         totals = {
-            name: _roll_up(kind, result[name][first], group[first], len(labels))
+            name: roll_up(kind, result[name][first], group[first], len(labels))
             for name, kind in kinds.items()
             if name in result
         }
@@ -193,13 +205,18 @@ class _Plan:
         return rows, dict(zip(pack, levels, strict=True))
 
 
-def _pack(needs: set[frozenset[int]], design: Design, cells: float, groups: int) -> list[tuple[int, ...]]:
+def _within_one_term(design: Design, a: Block, b: Block) -> list[tuple[Block, Block]]:
+    """The pair, in a form that needs no groups finer than one term's own cells."""
+    small, large = sorted((a, b), key=lambda block: block.columns.size)
+    if set(small.factors) <= set(large.factors) or set(large.factors) <= set(small.factors):
+        return [(a, b)]
+    return [(dummy, large) for dummy in design.dummies(small)]
+
+
+def _pack(needs: set[frozenset[int]], design: Design, cells: float, groups: float) -> list[tuple[int, ...]]:
     """Sets of factors to group by, such that each set that a sum needs lies within one."""
 
-    def grid(factors: frozenset[int]) -> int:
-        return math.prod(design.shape(list(factors)))
-
-    everything = frozenset().union(*needs)
+    grid, everything = design.grid, frozenset[int]().union(*needs)
     if cells * groups <= _MAX_CELLS and grid(everything) < 2**53:
         return [tuple(sorted(everything))]
     packs: list[frozenset[int]] = []
@@ -224,12 +241,3 @@ def _with_roots(query: exp.Select, request: Request, plan: _Plan, handle: int) -
     cells = exp.CTE(this=query, alias=exp.TableAlias(this=node("sqlglm_cells")), materialized=True)
     joined.set("with_", exp.With(expressions=[cells]))
     return joined
-
-
-def _roll_up(kind: str, values: Array, group: Array, count: int) -> Array:
-    if kind == "SUM":
-        return np.bincount(group, values, count)
-    result = np.full(count, np.inf if kind == "MIN" else -np.inf)
-    with np.errstate(invalid="ignore"):
-        (np.minimum if kind == "MIN" else np.maximum).at(result, group, values)
-    return result

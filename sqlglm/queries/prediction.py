@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from sqlglm.algebra import Expr, column, walk
 from sqlglm.engines.base import ColumnType
-from sqlglm.engines.quoting import literal
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Variable
 from sqlglm.queries.dialects import Dialect
@@ -46,21 +45,11 @@ class Scorer:
         ]
         return [{name: self.dialect.render(tree) for name, tree in layer.items()} for layer in layers if layer]
 
-    def projections(self, outputs: Mapping[str, Expr]) -> list[str]:
-        """DuckDB's select lists, to apply in turn. The outputs replace any columns of the same names."""
-        layers = self.layers(outputs)
-        dropped = ", ".join(literal(name) for layer in layers for name in layer)
-        kept = [*["*"] * (len(layers) - 1), f"COLUMNS(lambda sqlglm_name: lower(sqlglm_name) NOT IN ({dropped}))"]
-        return [
-            ", ".join([first, *(f"{sql} AS {name}" for name, sql in layer.items())])
-            for first, layer in zip(kept, layers, strict=True)
-        ]
-
-    def query(self, outputs: Mapping[str, Expr], source: str) -> str:
-        """The projections as one DuckDB query."""
-        for items in self.projections(outputs):
-            source = f"(SELECT {items} FROM {source})"
-        return source[1:-1]
+    def projections(self, outputs: Mapping[str, Expr], columns: Iterable[str] = ()) -> list[list[str]]:
+        """Select lists to apply in turn to a source with these columns. The outputs replace any of the same names."""
+        *working, last = self.layers(outputs)
+        kept = self.dialect.all_but(columns, [name for layer in (*working, last) for name in layer])
+        return [*(["*", *_items(layer)] for layer in working), [*kept, *_items(last)]]
 
     def inputs(self) -> dict[str, str]:
         return {name: self._input(name) for name in self.variables}
@@ -74,3 +63,7 @@ class Scorer:
         if name in self.levels:
             return self.dialect.render(self.dialect.position(self._value(name), self.levels[name]))
         return self.dialect.nan_as_null(self._value(name))
+
+
+def _items(layer: Mapping[str, str]) -> list[str]:
+    return [f"{sql} AS {name}" for name, sql in layer.items()]

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import pyarrow as pa
 from sqlglot import exp
@@ -15,7 +18,7 @@ from sqlglm.formula.design import Level
 from sqlglm.formula.terms import MAX_COLUMNS
 from sqlglm.queries.fields import Field
 from sqlglm.queries.scan import Scan
-from sqlglm.queries.trees import Tree, function, named, node, select
+from sqlglm.queries.trees import named, select
 
 _HEAD = 100_000  # rows looked at first, to refuse an ID before grouping by it
 _NUMBER_LIKE = re.compile(r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
@@ -31,8 +34,10 @@ class Profile:
     cells: float  # combinations of all the factors that occur; inf if too many to count
     response_sum: float  # where the response is a number
     constant_response: dict[str, dict[Level, Level]]  # the levels on which the response has one value, and that value
+    tight: bool = True  # whether the response's range ends at values that occur. At sites a range is only a bound.
 
 
+@functools.singledispatch
 def profile_rows(scan: Scan, response: str) -> Profile:
     """Assume that the data is clean, and look again only where the sums show that it is not."""
     offered = scan.totals({"n": "COUNT(*)"})["n"]
@@ -40,8 +45,9 @@ def profile_rows(scan: Scan, response: str) -> Profile:
         left_out = " once `where` and zero weights are applied" if scan.conditions else ""
         raise SqlglmError(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
     cheap = [name for name, field in scan.fields.items() if field.factor or field.variable.column]
-    usable = scan.also(f"{scan.fields[name].sql} IS NOT NULL" for name in cheap)
-    usable = usable.also(f"{field.sql} IS NOT NULL" for field in scan.keys.values())
+    usable = scan.also(
+        f"{field.sql} IS NOT NULL" for field in [*map(scan.fields.__getitem__, cheap), *scan.keys.values()]
+    )
     jointly = offered <= _HEAD or _few_cells(usable)
     unchecked = [name for name in scan.fields if name not in cheap]
     summary, by_level = _summarise(usable, response, jointly, unchecked)
@@ -59,15 +65,9 @@ def profile_rows(scan: Scan, response: str) -> Profile:
     levels = {name: {level: int(row["n"]) for level, row in found.items()} for name, found in by_level.items()}
     ranges = {name: (summary[f"low_{name}"], summary[f"high_{name}"]) for name in scan.fields if name not in levels}
     for name, (low, high) in ranges.items():
-        if not (abs(low) < 1e150 and abs(high) < 1e150):
-            raise usable.refusal(
-                scan.fields[name],
-                f"NOT (ABS({scan.fields[name].sql}) < 1e150)",
-                "is infinite, undefined or too large to square",
-                "Correct those values, or leave the rows out with where=.",
-            )
+        check_size(usable, scan.fields[name], low, high)
     for name, found in levels.items():
-        _check_levels(scan.fields[name], list(found))
+        check_levels(scan.fields[name], list(found))
     size = int(summary["n"])
     low, high = f"low_{response}", f"high_{response}"
     constant = {
@@ -77,6 +77,17 @@ def profile_rows(scan: Scan, response: str) -> Profile:
     }
     cells = summary["cells"] if jointly else math.inf
     return Profile(usable, size, offered - size, ranges, levels, cells, summary.get("total", 0.0), constant)
+
+
+def check_size(scan: Scan, field: Field, low: float, high: float) -> None:
+    largest = scan.dialect.largest
+    if not (abs(low) < largest and abs(high) < largest):
+        remedy = "Correct those values, or leave the rows out with where=."
+        raise scan.refusal(
+            field, f"NOT (ABS({{0}}) < {largest})", "is infinite, undefined or too large to square", remedy
+        )
+    if 0 < max(-low, high) < 1 / largest:
+        raise SqlglmError(f"Every value of {field.name!r} is under {1 / largest:g}, too small to square. Rescale it.")
 
 
 def _factors(scan: Scan) -> list[str]:
@@ -94,7 +105,7 @@ def _few_cells(scan: Scan) -> bool:
     for name in factors:
         if seen[name] > MAX_COLUMNS:
             values = scan.run(select(named([name]), scan.values([name], _HEAD), groups=[[name]]))
-            _check_levels(scan.fields[name], values[0].to_pylist())
+            check_levels(scan.fields[name], values[0].to_pylist())
     return seen["cells"] < 0.3 * _HEAD
 
 
@@ -110,11 +121,13 @@ def _summarise(
         aggregates["total"] = ("SUM", response, "SUM")
     for name in dict.fromkeys(numbers + ([response] if len(factors) > 1 else [])):
         aggregates |= {f"low_{name}": ("MIN", name, "MIN"), f"high_{name}": ("MAX", name, "MAX")}
-    items: dict[str, Tree] = {alias: function(first, argument) for alias, (first, argument, _) in aggregates.items()}
+    booleans = [name for name in factors if scan.fields[name].type.kind == "boolean"]
+    aggregate = scan.dialect.aggregate
+    items = {alias: aggregate(first, name, name in booleans) for alias, (first, name, _) in aggregates.items()}
     source: exp.Select = scan.values(scan.fields)
     if jointly:
         source = select({**named(factors), **items}, source, groups=[factors])
-        items = {alias: function(then, node(alias)) for alias, (_, _, then) in aggregates.items()}
+        items = {alias: aggregate(then, alias, name in booleans) for alias, (_, name, then) in aggregates.items()}
     groups = [[], *([name] for name in factors)]
     scan.monitor.announce("profiling the columns")
     result = scan.run(select({**named(factors), **items, "cells": "COUNT(*)"}, source, groups=groups))
@@ -122,7 +135,10 @@ def _summarise(
     levels = {name: ordered_levels(scan.fields[name], result[name], result.select(kept)) for name in factors}
     for name in factors:
         result = result.filter(result[name].is_null())
-    return {name: value if value is not None else 0 for name, value in result.to_pylist()[0].items()}, levels
+    overall = (
+        result.to_pylist()[0] if result.num_rows else dict.fromkeys(result.column_names)
+    )  # Spark has no empty group
+    return {name: value if value is not None else 0 for name, value in overall.items()}, levels
 
 
 def ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dict[Level, dict]:
@@ -131,10 +147,14 @@ def ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dic
         int(level) if isinstance(level, Decimal) else level: row
         for level, row in zip(values.filter(present).to_pylist(), rows.filter(present).to_pylist(), strict=True)
     }
+    return in_order(field, found)
+
+
+def in_order(field: Field, found: Mapping[Any, Any]) -> dict[Level, Any]:
     return {level: found[level] for level in field.type.levels or sorted(found) if level in found}
 
 
-def _check_levels(field: Field, levels: list[Level]) -> None:
+def check_levels(field: Field, levels: list[Level]) -> None:
     if field.type.kind == "text" and not field.variable.declared:
         odd = [level for level in levels if not _NUMBER_LIKE.fullmatch(str(level))]
         numbers = len(levels) - len(odd)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from sqlglm.queries.dialects import Dialect, dialect_named
 from sqlglm.queries.fields import Field
 from sqlglm.queries.lowering import lower
 from sqlglm.queries.scan import Scan
-from sqlglm.queries.trees import Tree, function, named, node, select, subquery
+from sqlglm.queries.trees import Tree, named, node, select, subquery
 
 Aggregates = Mapping[str, tuple[str, Expr]]  # alias -> (SUM, MIN or MAX; its argument)
 _ROW_ID = "row_id"
@@ -46,6 +47,7 @@ class Rows:
     size: int | None  # checked in every pass, where known
     cells: float = np.inf
     filter: Expr | None = field(default=None, compare=False)
+    min_rows: int = 0  # at sites, the least size of a group that may be returned
 
     @property
     def dialect(self) -> Dialect:
@@ -75,9 +77,7 @@ class Rows:
         """The GROUP BY, on all the keys or on each of the sets. `n_rows` counts the rows of each group."""
         arguments = {argument: f"a{index}" for index, (_, argument) in enumerate(aggregates.values())}
         source = self.project({**keys, **{name: argument for argument, name in arguments.items()}})
-        items: dict[str, Tree] = {
-            alias: function(kind, arguments[argument]) for alias, (kind, argument) in aggregates.items()
-        }
+        items = {alias: self.dialect.aggregate(kind, arguments[each]) for alias, (kind, each) in aggregates.items()}
         items |= {alias: "COUNT(*)" for alias, aggregate in aggregates.items() if aggregate == ("SUM", ONE)}
         return select({**named(keys), "n_rows": "COUNT(*)", **items}, source, groups=sets or [list(keys)])
 
@@ -85,15 +85,49 @@ class Rows:
         """The result of a pass as float columns, with NaN for NULL."""
         self.monitor.announce(activity)
         result = self.engine.numbers(self.dialect.render(query))
+        self.check_count(result, sets)
+        return result
+
+    def check_count(self, result: Mapping[str, Array], sets: int) -> None:
         if self.size is not None and "n_rows" in result and result["n_rows"].sum() != sets * self.size:
             raise SqlglmError(
                 f"The source gave {self.size:,} rows in one pass and {result['n_rows'].sum() / sets:,.0f} in another. "
                 "It is changing, or is a view with random results. Store it as a table, and fit that."
             )
+
+    def aggregate(
+        self,
+        aggregates: Aggregates,
+        keys: Mapping[str, Expr],
+        activity: str,
+        sets: Sequence[Sequence[str]] = (),
+        pool: int = 0,
+    ) -> dict[str, Array]:
+        """Run `grouped`.
+
+        `pool` lets a site merge small groups of the key `grp`, by preference those that are equal modulo `pool`.
+        """
+        return self.in_batches(
+            aggregates, keys, lambda part: self.run(self.grouped(part, keys, sets), activity, len(sets) or 1)
+        )
+
+    def in_batches(
+        self, aggregates: Aggregates, keys: Iterable[str], run: Callable[[Aggregates], dict[str, Array]]
+    ) -> dict[str, Array]:
+        """One result, from as many queries as the engine's limit on columns calls for."""
+        if len(aggregates) <= self.dialect.most_sums:
+            return run(aggregates)
+        items, most = list(aggregates.items()), int(self.dialect.most_sums)
+        result: dict[str, Array] = {}
+        for start in range(0, len(items), most):
+            found = run(dict(items[start : start + most]))
+            order = np.lexsort([found[name] for name in ("n_rows", *keys)])
+            result |= {name: values[order] for name, values in found.items()}
         return result
 
-    def aggregate(self, aggregates: Aggregates, keys: Mapping[str, Expr], activity: str) -> dict[str, Array]:
-        return self.run(self.grouped(aggregates, keys), activity)
+    def need_single_rows(self, purpose: str, remedy: str) -> None:
+        if self.min_rows:
+            raise SqlglmError(f"{purpose} needs figures of single rows, which may not leave a site. {remedy}")
 
     def sums(self, terms: Mapping[str, Expr], activity: str) -> dict[str, float]:
         result = self.aggregate({name: ("SUM", term) for name, term in terms.items()}, {}, activity)
@@ -113,7 +147,9 @@ class Rows:
         names = [f"{stem}_{index}" for index in range(len(columns))]
         table = self.engine.register(pa.table([keys, *map(np.ascontiguousarray, columns)], [stem, *names]))
         own = self.project({**{name: column(name) for name in self.inputs}, f"{stem}_key": key})
-        source = f"{self.dialect.render(subquery(own, 't'))} LEFT JOIN {table} ON {stem}_key = {stem}"
+        source = (
+            f"{self.dialect.render(subquery(self.dialect.layer(own), 't'))} LEFT JOIN {table} ON {stem}_key = {stem}"
+        )
         rows = self._over(source, [*self.inputs, *names], self.size)
         rows = replace(rows, monitor=self.monitor, conditions=(_fence(stem),))
         return rows, [column(name) for name in names]
@@ -122,6 +158,11 @@ class Rows:
         """These rows, with more columns, stored in the database. Passes over them are not counted."""
         outputs = {name: column(name) for name in names or self.inputs if not name.startswith("uniform")} | dict(extra)
         return self.stored(self.project(outputs), activity)
+
+    def fixed(self, value: Expr) -> tuple[Rows, Expr]:
+        """The rows stored with a value, for one that is dear to compute or might come out otherwise next time."""
+        name = f"fixed{len(self.inputs)}"
+        return replace(self.keep({name: value}, "assigning the rows"), monitor=self.monitor), column(name)
 
     def stored(self, query: Tree, activity: str) -> Rows:
         self.monitor.announce(activity)
@@ -141,7 +182,17 @@ class Rows:
             fences = [_fence(f"at_{name}") for name, source in used.items() if source.join][-1:]
             query = select({name: source.sql for name, source in used.items()}, query, fences)
             query.set("joins", [node(f" {source.join}") for source in used.values() if source.join])
-        return query
+        return self.dialect.layer(query)
+
+
+def roll_up(kind: str, values: Array, group: Array, count: int) -> Array:
+    """The SUM, MIN or MAX of the values in each group."""
+    if kind == "SUM":
+        return np.bincount(group, values, count)
+    result = np.full(count, np.inf if kind == "MIN" else -np.inf)
+    with np.errstate(invalid="ignore"):
+        (np.minimum if kind == "MIN" else np.maximum).at(result, group, values)
+    return result
 
 
 def _fence(joined: str) -> str:
@@ -153,7 +204,8 @@ def _fence(joined: str) -> str:
     return f"COALESCE({joined}, 0) * 0e0 < 1"
 
 
-def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level]], size: int, cells: float) -> Rows:
+@functools.singledispatch
+def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level | None]], size: int, cells: float) -> Rows:
     """The scan's rows, with each factor as the position of its level."""
     reads = {name: source.sql for name, source in {**scan.fields, **scan.keys}.items()} | {_ROW_ID: scan.table.row_id}
     inputs = {name: Input(name, name) for name in reads}
@@ -161,23 +213,28 @@ def coded_rows(scan: Scan, levels: Mapping[str, Sequence[Level]], size: int, cel
     return Rows(scan.engine, scan.monitor, scan.table.sql, scan.conditions, reads, inputs, size, cells)
 
 
-def coded_input(name: str, source: Field, levels: Sequence[Level], dialect: Dialect) -> Input:
-    """The cheapest way from a level to its position: arithmetic, a list, a short CASE, or else a hash join."""
+def coded_input(name: str, source: Field, levels: Sequence[Level | None], dialect: Dialect) -> Input:
+    """The cheapest way from a level to its position: arithmetic, a list, a short CASE, or else a hash join.
+
+    None stands in for a level that only other sites have.
+    """
+    places = {level: place for place, level in enumerate(levels) if level is not None}
     number, values = None, np.array([])
     if source.type.kind == "enum":
         order = {level: position for position, level in enumerate(source.type.levels)}
-        number, values = dialect.enum_position(name, source.type), np.array([order[str(level)] for level in levels])
-    elif source.type.kind in ("integer", "boolean") and max(abs(int(level)) for level in levels) < 2**62:
+        number, values = dialect.enum_position(name), np.array([order[str(level)] for level in places])
+    elif source.type.kind in ("integer", "boolean") and max(abs(int(level)) for level in places) < 2**62:
         whole = f"CAST({name} AS INT)" if source.type.kind == "boolean" else name
-        number, values = f"CAST({whole} AS BIGINT)", np.array(levels, int)
+        number, values = f"CAST({whole} AS BIGINT)", np.array(list(places), int)
     if number is not None and np.ptp(values) < 20_000:
         shifted = f"({number} - ({values.min()}))"
         positions = np.zeros(np.ptp(values) + 1, int)
-        positions[values - values.min()] = np.arange(len(values))
-        in_order = np.array_equal(positions, np.arange(len(values)))
+        positions[values - values.min()] = list(places.values())
+        in_order = np.array_equal(positions, np.arange(len(places)))
         return Input(name, shifted if in_order else dialect.render(dialect.lookup(positions, node(shifted))))
-    if len(levels) <= 4:
-        return Input(name, f"CAST({dialect.render(dialect.position(name, levels))} AS BIGINT)")
-    pairs = ", ".join(f"({literal(level, dialect.name)}, {position})" for position, level in enumerate(levels))
+    if len(places) <= 4:
+        chosen = dialect.choose(name, list(places), list(map(str, places.values())))
+        return Input(name, f"CAST({dialect.render(chosen)} AS BIGINT)")
+    pairs = ", ".join(f"({literal(level, dialect.name)}, {place})" for level, place in places.items())
     join = f"LEFT JOIN (VALUES {pairs}) AS levels_{name}(level_{name}, at_{name}) ON {name} = level_{name}"
     return Input(name, f"CAST(at_{name} AS BIGINT)", join)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -47,9 +48,13 @@ class Scan:
         """One row of aggregates over the source's own columns."""
         return self.run(select(items, self.table.sql, self.conditions)).to_pylist()[0]
 
+    def exists(self, field: Field, condition: str) -> bool:
+        """Whether some row meets a condition on the field, written {0}."""
+        return bool(self.totals({"n": f"MAX(CASE WHEN {condition.format(field.sql)} THEN 1 ELSE 0 END)"})["n"])
+
     def refusal(self, field: Field, condition: str, fault: str, remedy: str) -> SqlglmError:
-        """The error for rows that meet a condition: the variable, how many rows, and an example."""
-        bad = self.also([condition])
+        """The error for rows that meet a condition on the field, written {0}: how many they are, and an example."""
+        bad = self.also([condition.format(field.sql)])
         count = bad.totals({"n": "COUNT(*)"})["n"]
         columns = Names(self.table.columns).mentioned(field.variable.text)[:4]
         items = {f"c{index}": identifier(name, self.dialect.name) for index, name in enumerate(columns)}
@@ -79,8 +84,11 @@ def open_scan(
     return replace(scan, fields=fields)
 
 
+@functools.singledispatch
 def bind_field(scan: Scan, variable: Variable, may_be_factor: bool) -> Field:
     table = scan.table
+    if variable.column is not None:  # as this source spells it
+        variable = replace(variable, column=Names(table.columns).column(variable.column).column)
     sql = raw_sql(variable, table.columns, scan.dialect)
     if variable.column is None:
         kind = _type_of(scan.engine, table, sql, variable.name)
@@ -88,7 +96,7 @@ def bind_field(scan: Scan, variable: Variable, may_be_factor: bool) -> Field:
     else:
         kind = table.columns[variable.column]
     factor = may_be_factor and (variable.as_factor or kind.kind in CATEGORICAL)
-    if not (factor and kind.kind == "enum"):  # an ENUM groups fastest as it is
+    if not (factor and kind.kind == "enum" and scan.dialect.enum_position(sql)):  # an ENUM groups fastest as it is
         sql = (as_level if factor else as_number)(sql, kind, variable.name, scan.dialect)
     return Field(variable, kind, factor, sql)
 

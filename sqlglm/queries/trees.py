@@ -24,6 +24,11 @@ def cast(tree: Tree, kind: str) -> exp.Expr:
     return exp.Cast(this=node(tree), to=exp.DataType.build(kind))
 
 
+def type_name(kind: str, dialect: str) -> str:
+    """A DuckDB type as the dialect spells it."""
+    return kind if dialect == "duckdb" else exp.DataType.build(kind, dialect="duckdb").sql(dialect)
+
+
 def subquery(query: Tree, alias: str) -> exp.Expr:
     return exp.Subquery(this=node(query), alias=exp.TableAlias(this=exp.to_identifier(alias)))
 

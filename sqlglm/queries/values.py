@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from sqlglm.algebra import Expr, column
 from sqlglm.errors import SqlglmError
 from sqlglm.queries.fields import Field
@@ -13,6 +15,7 @@ from sqlglm.queries.trees import select
 MAX_VALUES = 200_000
 
 
+@functools.singledispatch
 def distinct_values(scan: Scan, field: Field) -> list:
     """The values other than NULL, in order."""
     scan.monitor.announce(f"listing the values of {field.name}")
@@ -26,14 +29,20 @@ def distinct_values(scan: Scan, field: Field) -> list:
     return list(ordered_levels(field, found["v"], found))
 
 
+@functools.singledispatch
 def with_distinct_values(rows: Rows, field: Field, levels: list) -> tuple[Rows, Expr, int]:
     """The position of the row's value, and the number of positions. NULL takes the last."""
     name = f"extra{len(rows.inputs)}"
-    coded = coded_input(name, field, levels, rows.dialect) if levels else Input(name, "NULL")
+    coded = (
+        coded_input(name, field, levels, rows.dialect)
+        if any(level is not None for level in levels)
+        else Input(name, "NULL")
+    )
     source = Input(name, f"COALESCE({coded.sql}, {len(levels)})", coded.join)
     return rows.with_input(name, field.sql, source), column(name), len(levels) + 1
 
 
+@functools.singledispatch
 def with_number(rows: Rows, field: Field) -> tuple[Rows, Expr]:
     """The value, with 0 in place of one that is missing or not finite."""
     name = f"extra{len(rows.inputs)}"

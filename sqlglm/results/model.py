@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from sqlglm import options
 from sqlglm.algebra import Array
-from sqlglm.engines.registry import engine_for
+from sqlglm.engines.sites import engine_for
 from sqlglm.queries.rows import Rows
 from sqlglm.results import prediction, requests, store
 from sqlglm.results.observed import observed_rows
@@ -112,8 +112,7 @@ class Model:
         """
         level = _LEVEL("conf_level", conf_level) if options.flag("interval", interval) else None
         outputs, retyped = requests.outputs(self._record, type, level, quantile, threshold)
-        relation = prediction.predict(engine_for(self._con), self._record.specification, source, outputs)
-        return relation.project(retyped) if retyped else relation
+        return prediction.predict(engine_for(self._con), self._record.specification, source, outputs, retyped)
 
     def to_sql(self, dialect: str = "duckdb") -> str:
         """The prediction as one scalar expression over the source's columns."""
@@ -135,7 +134,7 @@ class Model:
 
     def save(self, name: str) -> None:
         """Write the saved tables and the macro `<name>_predict`, replacing any model of this name."""
-        store.save(engine_for(self._con), self._record, options.text("name", name))
+        store.save(self._con, self._record, options.text("name", name))
 
     def __repr__(self) -> str:
         return self.summary()

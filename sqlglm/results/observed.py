@@ -8,10 +8,12 @@ from typing import Any
 
 from sqlglm.algebra import column
 from sqlglm.engines.base import Engine
+from sqlglm.engines.sites import SitesEngine
 from sqlglm.formula.terms import Names
 from sqlglm.progress import Monitor
 from sqlglm.queries.rows import Input, Rows
 from sqlglm.queries.scan import open_scan
+from sqlglm.queries.sites.rows import united_rows
 from sqlglm.results.prediction import check_columns, scorer
 from sqlglm.results.record import Specification
 
@@ -22,13 +24,21 @@ Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
 def observed_rows(engine: Engine, specification: Specification, source: Any) -> Iterator[Rows]:
     """The rows that have a response, a weight and a prediction, with the inputs that the model's expressions read."""
     with engine.snapshot():
-        table, observed = engine.open(source), specification.observed
-        check_columns(specification, table.columns, table.label)
-        texts = {Y: observed.response, PRIOR: observed.weights, FREQUENCY: observed.frequency}
-        variables = {key.value: Names(table.columns).variable(text) for key, text in texts.items()}
-        scan = open_scan(engine, table, Monitor(), variables, {}, observed.where)
-        reads = {name: scan.dialect.nan_as_null(field.sql) for name, field in scan.fields.items()}
-        reads |= scorer(specification, engine.dialect).inputs()
-        conditions = [f"{sql} IS NOT NULL" for sql in reads.values()] + [f"{reads['prior']} * {reads['frequency']} > 0"]
-        inputs = {name: Input(name, name) for name in reads}
-        yield Rows(engine, scan.monitor, table.sql, (*scan.conditions, *conditions), reads, inputs, None)
+        if isinstance(engine, SitesEngine):
+            parts = engine.at_each(source, lambda site, own: _rows(site, specification, own))
+            yield united_rows(engine, Monitor(), parts, None)
+        else:
+            yield _rows(engine, specification, source)
+
+
+def _rows(engine: Engine, specification: Specification, source: Any) -> Rows:
+    table, observed = engine.open(source), specification.observed
+    check_columns(specification, table.columns, table.label)
+    texts = {Y: observed.response, PRIOR: observed.weights, FREQUENCY: observed.frequency}
+    variables = {key.value: Names(table.columns).variable(text) for key, text in texts.items()}
+    scan = open_scan(engine, table, Monitor(), variables, {}, observed.where)
+    reads = {name: scan.dialect.nan_as_null(field.sql) for name, field in scan.fields.items()}
+    reads |= scorer(specification, engine.dialect, table.columns).inputs()
+    conditions = [f"{sql} IS NOT NULL" for sql in reads.values()] + [f"{reads['prior']} * {reads['frequency']} > 0"]
+    inputs = {name: Input(name, name) for name in reads}
+    return Rows(engine, scan.monitor, table.sql, (*scan.conditions, *conditions), reads, inputs, None)

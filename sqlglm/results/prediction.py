@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import duckdb
 
 from sqlglm.algebra import Expr, derivative, lift, maximum, minimum, where
-from sqlglm.engines.base import NUMERIC, ColumnType
-from sqlglm.engines.duckdb_engine import DuckDBEngine, column_types
-from sqlglm.engines.duckdb_sources import resolve
+from sqlglm.engines.base import NUMERIC, ColumnType, Engine
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.frames import is_local
+from sqlglm.engines.quoting import literal
+from sqlglm.engines.sites import Site, SitesEngine
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.terms import Names, Variable
-from sqlglm.queries.dialects import dialect_named
+from sqlglm.queries.dialects import Dialect, dialect_named
 from sqlglm.queries.prediction import Scorer
-from sqlglm.results.record import Record, Specification
+from sqlglm.results.record import Record, Scale, Specification
 from sqlglm.results.tidy import critical_value
 
 
@@ -54,28 +57,58 @@ def standard_error(record: Record, slopes: list[Expr]) -> Expr:
     return maximum(variance, 0) ** 0.5
 
 
-def scorer(specification: Specification, dialect: str = "duckdb") -> Scorer:
+def scorer(specification: Specification, dialect: str = "duckdb", columns: Iterable[str] = ()) -> Scorer:
+    """`columns` are those of a source, whose case may differ from the model's."""
+    names = Names(columns)
     return Scorer(
         variables={
-            name: (Variable(name, spelling.text, spelling.text, spelling.column), ColumnType(spelling.kind))
-            for name, spelling in specification.inputs.items()
+            name: (
+                Variable(name, each.text, each.text, each.column and (names.find(each.column) or each.column)),
+                ColumnType(each.kind),
+            )
+            for name, each in specification.inputs.items()
         },
         levels={predictor.input: predictor.levels for predictor in specification.predictors if predictor.levels},
-        columns={name: ColumnType(kind) for name, kind in specification.columns.items()},
+        columns={names.find(name) or name: ColumnType(kind) for name, kind in specification.columns.items()},
         dialect=dialect_named(dialect),
     )
 
 
 def predict(
-    engine: DuckDBEngine, specification: Specification, source: Any, values: Mapping[str, Expr]
-) -> duckdb.DuckDBPyRelation:
-    with engine.guarded():
-        found = resolve(engine.connection, source)
-        check_columns(specification, column_types(found.relation), found.label)
-        relation = found.relation
-        for items in scorer(specification).projections(values):
-            relation = relation.project(items)
-        return relation
+    engine: Engine, specification: Specification, source: Any, values: Mapping[str, Expr], retyped: Collection[str]
+) -> Any:
+    """The values beside the source's columns. Those named in `retyped` get the type of a CPM's outcome."""
+    if is_local(source) and not isinstance(engine, (DuckDBEngine, Site)):
+        engine = DuckDBEngine(_own_connection())
+    if isinstance(engine, SitesEngine):
+        return engine.at_each(source, lambda site, own: predict(site, specification, own, values, retyped))
+
+    def plan(columns: Mapping[str, ColumnType], label: str) -> list[list[str]]:
+        check_columns(specification, columns, label)
+        own = scorer(specification, engine.dialect, columns)
+        lists = own.projections(values, columns)
+        if retyped and specification.scale:
+            typed = [
+                f"{_typed(specification.scale, name, own.dialect) if name in retyped else name} AS {name}"
+                for name in values
+            ]
+            lists.append([*own.dialect.all_but(columns, list(values)), *typed])
+        return lists
+
+    return engine.projected(source, plan)
+
+
+@functools.cache
+def _own_connection() -> duckdb.DuckDBPyConnection:
+    return duckdb.connect()
+
+
+def _typed(scale: Scale, name: str, dialect: Dialect) -> str:
+    if scale.labels:
+        labels = [literal(label, dialect.name) for label in scale.labels]
+        return dialect.render(dialect.choose(name, range(1, len(labels) + 1), labels))
+    converters = {"date": dialect.from_days, "timestamp": dialect.from_seconds}
+    return converters[scale.kind](name) if scale.kind in converters else name
 
 
 def check_columns(specification: Specification, types: Mapping[str, ColumnType], label: str) -> None:

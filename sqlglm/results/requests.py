@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from sqlglm import options
 from sqlglm.algebra import ONE, Expr
-from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.centring import uncentring
 from sqlglm.results import prediction
@@ -29,8 +28,8 @@ def default_prediction(record: Record) -> Expr:
 
 def outputs(
     record: Record, kind: str | None, level: float | None, quantile: Any, threshold: Any
-) -> tuple[dict[str, Expr], str]:
-    """The columns; and, for a quantile of dates or labels, a last select list that gives them their type back."""
+) -> tuple[dict[str, Expr], list[str]]:
+    """The columns; and those of them that are values of the outcome, such as a median."""
     scale = record.specification.scale
     kind = kind or ("quantile" if quantile is not None else "exceedance" if threshold is not None else "response")
     kind = options.choice(_TYPES if scale is None else _TYPES + _CPM_TYPES)("type of prediction for this model", kind)
@@ -38,18 +37,17 @@ def outputs(
         if (value is None) == (kind == user):
             raise SqlglmError(f"{name}= goes with type={user!r}, and only with it. Give both or neither.")
     if scale is None:
-        return prediction.outputs(record, kind, level), ""
+        return prediction.outputs(record, kind, level), []
     critical = None if level is None else critical_value(level, None)
     if kind == "link":  # x'beta as reported, which is the centred eta less the constant that centring put in
-        return _linear(record, critical), ""
+        return _linear(record, critical), []
     if kind == "exceedance":
-        return Distributions(record).exceedance(_as_number(scale, threshold), critical), ""
+        return Distributions(record).exceedance(_as_number(scale, threshold), critical), []
     if kind in ("response", "mean"):
-        return Distributions(record).mean(critical), ""
+        return Distributions(record).mean(critical), []
     share = 0.5 if kind == "median" else options.real(0, 1)("quantile", quantile)
     found = Distributions(record).quantile(share, critical)
-    typed = [f"{sql} AS {name}" for name in found if name != "std_error" and (sql := _typed(scale, name))]
-    return found, f"* REPLACE ({', '.join(typed)})" if typed else ""
+    return found, [name for name in found if name != "std_error"]
 
 
 def _linear(record: Record, critical: float | None) -> dict[str, Expr]:
@@ -66,16 +64,6 @@ def _linear(record: Record, critical: float | None) -> dict[str, Expr]:
         "conf_low": eta - critical * error,
         "conf_high": eta + critical * error,
     }
-
-
-def _typed(scale: Scale, name: str) -> str | None:
-    if scale.labels:
-        return f"[{', '.join(map(literal, scale.labels))}][CAST({name} AS BIGINT)]"
-    forms = {
-        "date": f"DATE '1970-01-01' + CAST({name} AS INTEGER)",
-        "timestamp": f"make_timestamp(CAST({name} * 1e6 AS BIGINT))",
-    }
-    return forms.get(scale.kind)
 
 
 def _as_number(scale: Scale, threshold: Any) -> float:

@@ -1,46 +1,111 @@
-"""Saved models: the sqlglm_* tables and the <name>_predict macro."""
+"""Saved models: the sqlglm_* tables and <name>_predict. With sites, each of them holds a copy."""
 
 from __future__ import annotations
 
-import re
+import datetime
 import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.engines.duckdb_sources import is_table
-from sqlglm.engines.quoting import identifier, literal
+from sqlglm.engines.base import Database
+from sqlglm.engines.sites import SitesEngine, engine_for, naming
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.results import prediction
 from sqlglm.results.record import Record
 from sqlglm.results.requests import default_prediction
 from sqlglm.results.serial import FORMAT_VERSION, from_json, to_json
+from sqlglm.results.shelves import SHELVES, Shelf, layouts
 from sqlglm.results.tidy import tidy_table
-from sqlglm.scripts import read_script
 
 MODELS = "sqlglm_models"
-_HERE = "database_name = current_database() AND schema_name = current_schema()"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 
-def check_can_save(engine: DuckDBEngine, name: str, with_sample: bool = False) -> None:
+def check_can_save(con: Any, name: str, with_sample: bool = False) -> None:
     """Refuse now what would otherwise fail after a long fit."""
-    _check_writable(engine)
-    existing = _existing_tables(engine)
-    for table, columns in existing.items():
-        if not columns >= {"model", "format_version" if table == MODELS else "model"}:
-            raise SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
-    macro = f"{name}_predict"
-    clash = f"SELECT 1 FROM duckdb_functions() WHERE {_HERE} AND {_same_name('function_name', macro)}"
-    if not _is_saved(engine, name) and engine.query(clash).num_rows:
-        raise SqlglmError(f"Saving {name!r} would replace your own macro {macro!r}. Drop it, or choose another name.")
-    if with_sample and is_table(engine.connection, f"{name}_sample") and not _has_sample(engine, name):
-        raise SqlglmError(f"Saving {name!r} would replace your own table '{name}_sample'. Choose another name.")
+    for place in _places(con, commit=False):
+        with place as shelf:
+            _check_can_save(shelf, name, with_sample)
 
 
-def save(engine: DuckDBEngine, record: Record, name: str) -> None:
+def save(con: Any, record: Record, name: str) -> None:
     """Replace the model of this name, in one transaction."""
+    contents, value = _contents(record, name), default_prediction(record)
+    if len(places := _places(con)) > 1:
+        check_can_save(con, name)
+    for place in places:
+        with _WRITING, place as shelf:
+            existing = _check_can_save(shelf, name, record.sample is not None)
+            scorer = prediction.scorer(record.specification, shelf.engine.dialect)
+            function = shelf.function_sql(shelf.object_name(name, "predict"), scorer, value)
+            _delete(shelf, name, existing)
+            for table, layout in layouts().items():
+                if table not in existing:
+                    shelf.create(table, layout)
+            for table, rows in contents.items():
+                shelf.insert(table, rows)
+            if record.sample is not None:
+                shelf.create_from(shelf.object_name(name, "sample"), record.sample)
+            shelf.engine.execute(function)
+
+
+def load(con: Any, name: str) -> Record:
+    with _places(con, commit=False)[0] as shelf:
+        saved = _saved_name(shelf, name)
+
+        def read(kind: str, columns: list[str], order: str = "position") -> pa.Table:
+            source = f"{shelf.name(f'sqlglm_{kind}')} WHERE model = {shelf.text(saved)}"
+            return shelf.engine.query(f"SELECT {', '.join(map(shelf.name, columns))} FROM {source} ORDER BY {order}")
+
+        head = read("models", ["format_version", "specification", "covariance"], "format_version")
+        version, text, covariance = (values[0] for values in head.columns)
+        if (version.as_py() or 0) > FORMAT_VERSION:
+            raise SqlglmError(
+                f"{name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
+            )
+        sample = f"SELECT * FROM {shelf.name(shelf.object_name(saved, 'sample'))}"
+        try:
+            matrix = covariance.values.to_numpy(zero_copy_only=False)
+            return from_json(text.as_py(), matrix, read, lambda: shelf.engine.query(sample))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise SqlglmError(f"The saved model {name!r} is damaged ({error!r}). Fit it and save it again.") from None
+
+
+def drop(con: Any, name: str) -> None:
+    for place in _places(con):
+        with _WRITING, place as shelf:
+            _saved_name(shelf, name)
+            _delete(shelf, name, _check_can_save(shelf, name, False))
+
+
+def saved_models(con: Any, columns: list[str]) -> pa.Table:
+    """These columns of sqlglm_models, which need not exist."""
+    with _places(con, commit=False)[0] as shelf:
+        if not shelf.existing([MODELS]):
+            return pa.table({name: pa.array([], pa.string()) for name in columns})
+        return shelf.engine.query(f"SELECT {', '.join(columns)} FROM {MODELS} ORDER BY model")
+
+
+def _places(con: Any, commit: bool = True) -> list[AbstractContextManager[Shelf]]:
+    """For each database, a transaction that yields its shelf."""
+
+    @contextmanager
+    def place(database: Database, site: str | None) -> Iterator[Shelf]:
+        with nullcontext() if site is None else naming(site), database.transaction(commit):
+            yield SHELVES[database.dialect](database)
+
+    engine = engine_for(con)
+    if isinstance(engine, SitesEngine):
+        return [place(site.database, name) for name, site in engine.sites.items()]
+    assert isinstance(engine, Database)
+    return [place(engine, None)]
+
+
+def _contents(record: Record, name: str) -> dict[str, pa.Table]:
     specification = record.specification
     head = {
         "formula": specification.formula,
@@ -48,111 +113,62 @@ def save(engine: DuckDBEngine, record: Record, name: str) -> None:
         "link": specification.link,
         "method": record.method,
         "source": record.source,
-        **record.figures,
+        "saved_at": datetime.datetime.now(datetime.UTC).replace(tzinfo=None),
+        **{figure: value for figure, value in record.figures.items() if value is not None},
         "format_version": FORMAT_VERSION,
         "specification": to_json(record),
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
-    contents = {MODELS: pa.Table.from_pylist([head]).append_column("covariance", covariance)}
-    for kind, rows in {"coefficients": tidy_table(record), **record.tables}.items():
-        contents[f"sqlglm_{kind}"] = rows.append_column("position", pa.array(np.arange(1, rows.num_rows + 1)))
-    query = prediction.scorer(specification).query(
-        {"prediction": default_prediction(record)}, "query_table(sqlglm_source)"
-    )
-    macro = read_script("predict.sql").format(macro=_macro(name), query=query)
-    with _WRITING, engine.transaction():
-        check_can_save(engine, name, record.sample is not None)
-        engine.execute(read_script("saved_tables.sql"))
-        _delete(engine, name)
-        for table, rows in contents.items():
-            engine.execute(
-                f"INSERT INTO {table} BY NAME SELECT {literal(name)} AS model, * FROM {engine.register(rows)}"
-            )
-        engine.execute(macro)
-        if record.sample is not None:
-            engine.execute(f"CREATE TABLE {_sample(name)} AS FROM {engine.register(record.sample)}")
+    contents = {
+        f"sqlglm_{kind}": rows.append_column("position", pa.array(np.arange(1, rows.num_rows + 1)))
+        for kind, rows in {"coefficients": tidy_table(record), **record.tables}.items()
+    }
+    contents[MODELS] = pa.Table.from_pylist([head]).append_column("covariance", covariance)
+    return {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in contents.items()}
 
 
-def load(engine: DuckDBEngine, name: str) -> Record:
-    def read(kind: str, columns: list[str], order: str = "position") -> pa.Table:
-        source = f"{identifier(f'sqlglm_{kind}')} WHERE {_same_name('model', name)}"
-        return engine.query(f"SELECT {', '.join(map(identifier, columns))} FROM {source} ORDER BY {order}")
-
-    with engine.transaction(commit=False):
-        _check_saved(engine, name)
-        head = read("models", ["format_version", "specification", "covariance"], "model")
-        version, text, covariance = (values[0] for values in head.columns)
-        if version.as_py() > FORMAT_VERSION:
-            raise SqlglmError(
-                f"{name!r} was saved in format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
-            )
-        try:
-            return from_json(
-                text.as_py(),
-                covariance.values.to_numpy(zero_copy_only=False),
-                read,
-                lambda: engine.query(f"FROM {_sample(name)}"),
-            )
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise SqlglmError(f"The saved model {name!r} is damaged ({error!r}). Fit it and save it again.") from None
-
-
-def drop(engine: DuckDBEngine, name: str) -> None:
-    with _WRITING, engine.transaction():
-        _check_saved(engine, name)
-        _check_writable(engine)
-        _delete(engine, name)
-
-
-def _has_sample(engine: DuckDBEngine, name: str) -> bool:
-    return bool(_saved_names(engine, f"{_same_name('model', name)} AND n_sample IS NOT NULL"))
-
-
-def _sample(name: str) -> str:
-    return identifier(f"{name}_sample")
-
-
-def _delete(engine: DuckDBEngine, name: str) -> None:
-    if _has_sample(engine, name):
-        engine.execute(f"DROP TABLE IF EXISTS {_sample(name)}")
-    for table in _existing_tables(engine):
-        engine.execute(f"DELETE FROM {table} WHERE {_same_name('model', name)}")
-    engine.execute(f"DROP MACRO TABLE IF EXISTS {_macro(name)}")
-
-
-def _macro(name: str) -> str:
-    return identifier(f"{name}_predict")
-
-
-def _same_name(column: str, name: str) -> str:
-    """Names match as DuckDB matches those of macros: without regard to the case of ASCII letters."""
-    upper, lower = "ABCDEFGHIJKLMNOPQRSTUVWXYZ", "abcdefghijklmnopqrstuvwxyz"
-    return f"translate({column}, '{upper}', '{lower}') = {literal(name.translate(str.maketrans(upper, lower)))}"
-
-
-def _existing_tables(engine: DuckDBEngine) -> dict[str, set[str]]:
-    ours = ", ".join(map(literal, re.findall(r"EXISTS (\w+)", read_script("saved_tables.sql"))))
-    chosen = f"duckdb_columns() WHERE {_HERE} AND table_name IN ({ours})"
-    query = f"SELECT table_name, list(column_name) FROM {chosen} GROUP BY 1"
-    tables, columns = engine.query(query).to_pydict().values()
-    return dict(zip(tables, map(set, columns), strict=True))
-
-
-def _saved_names(engine: DuckDBEngine, condition: str = "TRUE") -> list[str]:
-    if MODELS not in _existing_tables(engine):
-        return []
-    return engine.query(f"SELECT model FROM {MODELS} WHERE {condition} ORDER BY 1")[0].to_pylist()
-
-
-def _is_saved(engine: DuckDBEngine, name: str) -> bool:
-    return bool(_saved_names(engine, _same_name("model", name)))
-
-
-def _check_saved(engine: DuckDBEngine, name: str) -> None:
-    if not _is_saved(engine, name):
-        raise unknown("saved model", name, _saved_names(engine))
-
-
-def _check_writable(engine: DuckDBEngine) -> None:
-    if engine.query("SELECT 1 FROM duckdb_databases() WHERE database_name = current_database() AND readonly").num_rows:
+def _check_can_save(shelf: Shelf, name: str, with_sample: bool) -> list[str]:
+    """Returns those of our tables that exist."""
+    if shelf.read_only():
         raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")
+    function, sample = (shelf.object_name(name, suffix) for suffix in ("predict", "sample"))
+    existing = shelf.existing([*layouts(), sample])
+    ours = [table for table in layouts() if table in existing]
+    for table in ours:
+        if not existing[table] >= {"model", "format_version" if table == MODELS else "position"}:
+            raise SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
+    saved = _find(shelf, name) if MODELS in existing else None
+    if saved is None and shelf.has_function(function):
+        raise SqlglmError(
+            f"Saving {name!r} would replace your own macro {function!r}. Drop it, or choose another name."
+        )
+    if with_sample and sample.lower() in existing and not (saved and saved["n_sample"]):
+        raise SqlglmError(f"Saving {name!r} would replace your own table {sample!r}. Choose another name.")
+    return ours
+
+
+def _delete(shelf: Shelf, name: str, tables: list[str]) -> None:
+    """Its row in sqlglm_models goes first, and comes last in a save. So even on Spark no model is half there."""
+    saved = _find(shelf, name) if MODELS in tables else None
+    if saved:
+        shelf.drop_function(shelf.object_name(saved["model"], "predict"))
+    for table in tables:
+        shelf.delete(table, saved["model"] if saved else name)
+    if saved and saved["n_sample"]:
+        shelf.engine.execute(f"DROP TABLE IF EXISTS {shelf.name(shelf.object_name(saved['model'], 'sample'))}")
+
+
+def _saved(shelf: Shelf) -> list[dict]:
+    return shelf.engine.query(f"SELECT model, n_sample FROM {MODELS} ORDER BY model").to_pylist()
+
+
+def _find(shelf: Shelf, name: str) -> dict | None:
+    """Names match as those of macros do: without regard to the case of ASCII letters."""
+    return next((row for row in _saved(shelf) if row["model"].encode().lower() == name.encode().lower()), None)
+
+
+def _saved_name(shelf: Shelf, name: str) -> str:
+    exists = bool(shelf.existing([MODELS]))
+    if not exists or (saved := _find(shelf, name)) is None:
+        raise unknown("saved model", name, [row["model"] for row in _saved(shelf)] if exists else [])
+    return saved["model"]

@@ -1,0 +1,204 @@
+"""PostgreSQL, through psycopg 3."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import psycopg
+import pyarrow as pa
+from psycopg.rows import tuple_row
+
+from sqlglm.engines.base import ColumnType, Database, Plan, Table, temporary_name
+from sqlglm.engines.quoting import array_literal, identifier, literal, qualified
+from sqlglm.errors import OutOfRange, RowError, SqlglmError, unknown
+
+_KINDS = {
+    **dict.fromkeys(("int2", "int4", "int8"), "integer"),
+    **dict.fromkeys(("text", "varchar", "bpchar", "name", "char", "uuid", "citext"), "text"),
+    **dict.fromkeys(("timestamp", "timestamptz"), "timestamp"),
+    **{"float4": "float", "float8": "float", "numeric": "decimal", "bool": "boolean", "date": "date"},
+}
+_ARROW = {"int2": pa.int64(), "int4": pa.int64(), "int8": pa.int64(), "float8": pa.float64(), "bool": pa.bool_()}
+# Compiling a pass takes far longer than it saves. The others fix how values become text.
+_SETTINGS = "SET LOCAL jit = off; SET LOCAL extra_float_digits = 3; SET LOCAL DateStyle = ISO"
+_ROW_ID = "hashtidextended(ctid, CAST(tableoid AS BIGINT))"
+
+
+class PostgresEngine(Database):
+    dialect = "postgres"
+
+    @contextmanager
+    def transaction(self, commit: bool = True) -> Iterator[None]:
+        """Inside the user's transaction this is a savepoint, so that a failure leaves theirs usable."""
+        own = self.connection.info.transaction_status == psycopg.pq.TransactionStatus.IDLE
+        with _translated(), self.connection.transaction(force_rollback=not commit), self.scope():
+            if own and not commit:
+                self.connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+            yield
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        with self.transaction(commit=False):
+            self.execute(_SETTINGS)
+            allowed = "has_database_privilege(current_database(), 'TEMP')"
+            self.can_keep = self._run(f"SELECT {allowed} AND current_setting('transaction_read_only') = 'off'")[1][0][0]
+            yield
+
+    def open(self, source: Any) -> Table:
+        if not isinstance(source, str) or source.lower().endswith((".parquet", ".csv")):
+            given = "file" if isinstance(source, (str, os.PathLike)) else type(source).__name__
+            raise SqlglmError(
+                f"On PostgreSQL the source is a table's or view's name, not a {given}. Use DuckDB for that."
+            )
+        for sql in dict.fromkeys([*qualified(source, self.dialect), *qualified(source.lower(), self.dialect)]):
+            with suppress(SqlglmError):  # a name of three parts, in another database
+                if not self._run(f"SELECT to_regclass({literal(sql, self.dialect)})")[1][0][0]:
+                    continue
+                break
+        else:
+            visible = "SELECT relname FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f') AND "
+            visible += "pg_table_is_visible(oid) AND relnamespace <> 'pg_catalog'::regnamespace ORDER BY 1"
+            raise unknown("table", source, (name for (name,) in self._run(visible)[1]))
+        columns = self.describe(f"SELECT * FROM {sql}")
+        try:
+            self.describe(f"SELECT {_ROW_ID} FROM {sql}")
+        except SqlglmError:  # a view
+            return Table(sql, columns, source, steady=False)
+        return Table(sql, columns, source, _ROW_ID)
+
+    def describe(self, sql: str) -> dict[str, ColumnType]:
+        return {each.name: self._type(each) for each in self._run(f"SELECT * FROM ({sql}) AS t LIMIT 0")[0]}
+
+    def query(self, sql: str) -> pa.Table:
+        columns, rows = self._run(sql)
+        arrays = [
+            _array(list(values), self._type_name(column.type_code))
+            for column, values in zip(columns, zip(*rows, strict=True) if rows else [()] * len(columns), strict=True)
+        ]
+        return pa.table(arrays, [column.name for column in columns])
+
+    def execute(self, sql: str) -> None:
+        self._run(sql)
+
+    def keep(self, sql: str) -> Table:
+        if not self.can_keep:
+            raise SqlglmError(
+                "This needs a temporary table, which this PostgreSQL connection may not create. Connect to the "
+                "primary server with the TEMPORARY privilege, or use the default exact fit."
+            )
+        name = temporary_name()
+        self._undo(f"DROP TABLE IF EXISTS {name}")
+        self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}; ANALYZE {name}")
+        return Table(name, self.describe(f"SELECT * FROM {name}"), name, _ROW_ID)
+
+    def register(self, rows: pa.Table) -> str:
+        """As arrays in the query itself, which needs no right to write."""
+        arrays = (
+            array_literal(values.to_pylist(), "BIGINT" if pa.types.is_integer(values.type) else "FLOAT8")
+            for values in rows.columns
+        )
+        return f"unnest({', '.join(arrays)}) AS {temporary_name()}({', '.join(rows.column_names)})"
+
+    def copy(self, table: str, rows: pa.Table) -> None:
+        names = ", ".join(identifier(name, self.dialect) for name in rows.column_names)
+        with self._cursor() as cursor, cursor.copy(f"COPY {table} ({names}) FROM STDIN") as stream:
+            for batch in rows.to_batches(50_000):
+                for row in zip(*(values.to_pylist() for values in batch.columns), strict=True):
+                    stream.write_row(row)
+
+    def projected(self, source: Any, plan: Plan) -> Query:
+        table = self.open(source)
+        query = f"SELECT * FROM {table.sql}"
+        for items in plan(table.columns, table.label):
+            query = f"SELECT {', '.join(items)} FROM ({query} OFFSET 0) AS t"
+        return Query(self, query)
+
+    def interrupt(self) -> None:
+        self.connection.cancel()
+
+    @contextmanager
+    def _cursor(self) -> Iterator[psycopg.Cursor]:
+        """Our own kind, whatever factories the connection has; in a savepoint, so that a failure ends nothing else."""
+        with (
+            _translated(),
+            self.connection.transaction(),
+            psycopg.Cursor(self.connection, row_factory=tuple_row) as cursor,
+        ):
+            yield cursor
+
+    def _run(self, sql: str) -> tuple[list[psycopg.Column], list[tuple]]:
+        with self._cursor() as cursor:
+            cursor.execute(sql.encode(self.connection.info.encoding), prepare=False)
+            return ([], []) if cursor.description is None else (cursor.description, cursor.fetchall())
+
+    def _type_name(self, oid: int) -> str:
+        known = psycopg.postgres.types.get(oid)
+        if known is None:
+            return self._run(f"SELECT typname FROM pg_type WHERE oid = {oid}")[1][0][0]
+        return known.name + ("" if known.oid == oid else "[]")
+
+    def _type(self, column: psycopg.Column) -> ColumnType:
+        name = self._type_name(column.type_code)
+        if name in _KINDS:
+            kind = "integer" if name == "numeric" and column.scale == 0 else _KINDS[name]
+            return ColumnType(kind, "DOUBLE" if name == "float8" else name)
+        labels = self._run(f"SELECT enumlabel FROM pg_enum WHERE enumtypid = {column.type_code} ORDER BY enumsortorder")
+        return ColumnType("enum" if labels[1] else "other", name, tuple(label for (label,) in labels[1]))
+
+
+@dataclass(frozen=True)
+class Query:
+    """Rows in PostgreSQL that have not been read yet. The methods are named as a DuckDB relation's are."""
+
+    _engine: PostgresEngine
+    _sql: str
+
+    def sql_query(self) -> str:
+        return self._sql
+
+    @functools.cached_property
+    def columns(self) -> list[str]:
+        return list(self._engine.describe(self._sql))
+
+    def fetchall(self) -> list[tuple]:
+        return self._engine._run(self._sql)[1]
+
+    def to_arrow_table(self) -> pa.Table:
+        return self._engine.query(self._sql)
+
+    def df(self) -> Any:
+        return self.to_arrow_table().to_pandas()
+
+    def create(self, table: str) -> None:
+        """Store the rows as a new table, without reading them."""
+        self._engine.execute(f"CREATE TABLE {qualified(table, 'postgres')[0]} AS {self._sql}")
+
+    def __repr__(self) -> str:
+        return f"<PostgreSQL query with the columns {', '.join(self.columns)}>"
+
+
+def _array(values: list, kind: str) -> pa.Array:
+    if kind == "float8[]":
+        return pa.array(values, pa.list_(pa.float64()))
+    if _KINDS.get(kind) == "text":
+        return pa.array([None if value is None else str(value) for value in values], pa.string())
+    try:
+        return pa.array(values, _ARROW.get(kind))
+    except (pa.ArrowException, TypeError):  # a NUMERIC's NaN, or a type that Arrow lacks
+        convert = float if kind == "numeric" else str
+        return pa.array([None if value is None else convert(value) for value in values])
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except psycopg.Error as error:
+        safe = (error.sqlstate or "08")[:2] in ("08", "0A", "25", "3F", "42", "57")  # about the query or the connection
+        kind = OutOfRange if error.sqlstate == "22003" else SqlglmError if safe else RowError
+        raise kind(f"PostgreSQL says: {error.diag.message_primary or error}") from error

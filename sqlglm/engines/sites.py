@@ -1,0 +1,199 @@
+"""Several databases that may not share their rows. queries/sites has the SQL that keeps their groups large."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, NoReturn, TypeVar
+
+import pyarrow as pa
+
+from sqlglm.engines.base import ColumnType, Engine, Plan, Table
+from sqlglm.engines.registry import database_for
+from sqlglm.errors import RowError, SqlglmError
+
+Result = TypeVar("Result")
+
+
+class Sites:
+    """Connections by name, to pass in place of one. No group of fewer than `min_rows` rows leaves any of them.
+
+    `log` has a dict for each query of the rows: its `site` and `query`, and the `rows` and `bytes` that came back.
+    """
+
+    def __init__(self, connections: Mapping[str, Any], min_rows: int = 10) -> None:
+        if not isinstance(connections, Mapping) or not connections or not all(isinstance(n, str) for n in connections):
+            raise SqlglmError("Sites takes a dict of connections by name, as in Sites({'eu': con1, 'us': con2}).")
+        if isinstance(min_rows, bool) or not isinstance(min_rows, int) or min_rows < 1:
+            raise SqlglmError(f"min_rows must be a whole number from 1, not {min_rows!r}.")
+        owners: dict[int, str] = {}
+        for name, con in connections.items():
+            with naming(name):
+                if database_for(con).dialect != "spark" and owners.setdefault(id(con), name) != name:
+                    raise SqlglmError(f"Its connection is also that of {owners[id(con)]!r}. Give each site its own.")
+        self._connections = dict(connections)
+        self._min_rows = min_rows
+        self.log: list[dict[str, Any]] = []
+
+    @property
+    def min_rows(self) -> int:
+        return self._min_rows
+
+    def __repr__(self) -> str:
+        return f"Sites({', '.join(map(repr, self._connections))}, min_rows={self.min_rows})"
+
+
+def engine_for(con: Any) -> Engine:
+    return SitesEngine(con) if isinstance(con, Sites) else database_for(con)
+
+
+@contextmanager
+def naming(site: str) -> Iterator[None]:
+    """Say which site an error came from."""
+    try:
+        yield
+    except SqlglmError as error:
+        if f"Site {site!r}:" in str(error):
+            raise
+        raise type(error)(f"Site {site!r}: {error}") from None
+
+
+class Site(Engine):
+    """One site's engine. It logs what comes back, has no UDFs, and withholds any error that may quote a row.
+
+    Every call runs on a thread of the site's own, because a connection stays with the thread that began its snapshot.
+    """
+
+    def __init__(self, name: str, con: Any, log: list[dict[str, Any]]) -> None:
+        self.name, self._log, self.database = name, log, database_for(con)
+        self.dialect, self.database.discreet = self.database.dialect, True
+        self._thread = ThreadPoolExecutor(1)
+
+    def snapshot(self) -> AbstractContextManager[None]:
+        return self._span(self.database.snapshot())
+
+    def scope(self) -> AbstractContextManager[None]:
+        return self._span(self.database.scope())
+
+    def open(self, source: Any) -> Table:
+        return self._call(self.database.open, source)
+
+    def describe(self, sql: str) -> dict[str, ColumnType]:
+        return self._call(self.database.describe, sql)
+
+    def query(self, sql: str) -> pa.Table:
+        entry = {"site": self.name, "query": sql, "rows": 0, "bytes": 0}
+        self._log.append(entry)
+        result = self._call(self.database.query, sql)
+        entry.update(rows=result.num_rows, bytes=result.nbytes)
+        return result
+
+    def keep(self, sql: str) -> Table:
+        return self._call(self.database.keep, sql)
+
+    def register(self, rows: pa.Table) -> str:
+        return self._call(self.database.register, rows)
+
+    def projected(self, source: Any, plan: Plan) -> Any:
+        return self._call(self.database.projected, source, plan)
+
+    @contextmanager
+    def _span(self, manager: AbstractContextManager[None]) -> Iterator[None]:
+        self._call(manager.__enter__)
+        try:
+            yield
+        except BaseException:
+            with suppress(SqlglmError):  # the first error is the one to report
+                self._call(manager.__exit__, None, None, None)
+            raise
+        self._call(manager.__exit__, None, None, None)
+
+    def _call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        with naming(self.name):
+            try:
+                return self._thread.submit(function, *arguments).result()
+            except RowError as error:
+                kind, cause = type(error), type(error.__cause__ or error).__name__
+            # Raised out here, the new error keeps no link to the old one.
+            raise kind(
+                f"A query failed ({cause}). The message may quote a row, so only a fit at that site can show it."
+            )
+
+
+@dataclass(frozen=True)
+class SiteTables(Table):
+    parts: Mapping[str, Table] = field(default_factory=dict)
+
+
+class SitesEngine(Engine):
+    """All the sites. It runs no SQL itself: `each` hands the work to them."""
+
+    dialect = "duckdb"  # in which a model's own expressions are kept
+    can_keep = False
+
+    def __init__(self, sites: Sites) -> None:
+        self.connection, self.min_rows = sites, sites.min_rows
+        self.sites = {name: Site(name, con, sites.log) for name, con in sites._connections.items()}
+
+    def each(self, work: Callable[[Site], Result]) -> dict[str, Result]:
+        """Run at all the sites at once. A failure at any of them fails the whole."""
+
+        def named(site: Site) -> Result:
+            with naming(site.name):
+                return work(site)
+
+        with ThreadPoolExecutor(len(self.sites)) as pool:
+            try:
+                return dict(zip(self.sites, pool.map(named, self.sites.values()), strict=True))
+            except KeyboardInterrupt:
+                for site in self.sites.values():
+                    threading.Thread(target=site.database.interrupt, daemon=True).start()
+                raise
+
+    def snapshot(self) -> AbstractContextManager[None]:
+        return self._spans(Site.snapshot)
+
+    def scope(self) -> AbstractContextManager[None]:
+        return self._spans(Site.scope)
+
+    def open(self, source: Any) -> SiteTables:
+        """The columns are those of any site, so that one which lacks a column is named, and no column is left out."""
+        sources = self._sources(source)
+        parts = self.each(lambda site: site.open(sources[site.name]))
+        columns: dict[str, ColumnType] = {}
+        for part in parts.values():
+            known = set(map(str.lower, columns))
+            columns |= {name: kind for name, kind in part.columns.items() if name.lower() not in known}
+        return SiteTables(
+            "",
+            columns,
+            source if isinstance(source, str) else "(sites)",
+            steady=all(part.steady for part in parts.values()),
+            parts=parts,
+        )
+
+    def _sources(self, source: Any) -> Mapping[str, Any]:
+        if not isinstance(source, (str, Mapping)) or (isinstance(source, Mapping) and set(source) != set(self.sites)):
+            raise SqlglmError(
+                f"At sites the source is one table name, or a dict with a source for each of {list(self.sites)}."
+            )
+        return dict.fromkeys(self.sites, source) if isinstance(source, str) else source
+
+    def at_each(self, source: Any, work: Callable[[Engine, Any], Result]) -> dict[str, Result]:
+        sources = self._sources(source)
+        return self.each(lambda site: work(site, sources[site.name]))
+
+    @contextmanager
+    def _spans(self, span: Callable[[Site], AbstractContextManager[None]]) -> Iterator[None]:
+        with ExitStack() as stack:
+            for site in self.sites.values():
+                stack.enter_context(span(site))
+            yield
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise SqlglmError("This needs single rows, which may not leave a site. Use the default exact fit.")
+
+    describe = query = keep = register = projected = _refuse  # type: ignore[assignment]

@@ -1,0 +1,115 @@
+"""Spark 4, through a classic or a Connect session."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+
+from sqlglm.engines.base import ColumnType, Database, Plan, Table, temporary_name
+from sqlglm.engines.quoting import qualified
+from sqlglm.errors import RowError, SqlglmError, unknown
+
+_KINDS = {
+    **dict.fromkeys(("byte", "short", "integer", "long"), "integer"),
+    **dict.fromkeys(("string", "char", "varchar"), "text"),
+    **dict.fromkeys(("timestamp", "timestamp_ntz"), "timestamp"),
+    **{"float": "float", "double": "float", "decimal": "decimal", "boolean": "boolean", "date": "date"},
+}
+_ROW_ID = "monotonically_increasing_id()"
+
+
+class SparkEngine(Database):
+    dialect = "spark"
+
+    def transaction(self, commit: bool = True) -> AbstractContextManager[None]:
+        """Spark has none."""
+        return self.scope()
+
+    def open(self, source: Any) -> Table:
+        with _translated():
+            frame, label = self._frame(source)
+            return Table(self._view(frame), _column_types(frame), label, _ROW_ID, steady=False)
+
+    def describe(self, sql: str) -> dict[str, ColumnType]:
+        with _translated():
+            return _column_types(self.connection.sql(sql))
+
+    def query(self, sql: str) -> pa.Table:
+        with _translated():
+            return self.connection.sql(sql).toArrow()
+
+    def execute(self, sql: str) -> None:
+        with _translated():
+            self.connection.sql(sql)  # a command runs at once
+
+    def keep(self, sql: str) -> Table:
+        with _translated():
+            frame = self.connection.sql(sql)
+            name = self._view(frame)
+            self.execute(f"CACHE LAZY TABLE {name}")
+            return Table(name, _column_types(frame), name, _ROW_ID)
+
+    def register(self, rows: pa.Table) -> str:
+        with _translated():
+            return self._view(self.connection.createDataFrame(rows))
+
+    def projected(self, source: Any, plan: Plan) -> Any:
+        with _translated():
+            frame, label = self._frame(source)
+            for items in plan(_column_types(frame), label):
+                frame = frame.selectExpr(*items)
+            return frame
+
+    def interrupt(self) -> None:
+        """Cancelling is left to Spark's own handling of Ctrl-C, which knows whose jobs are whose."""
+
+    def _view(self, frame: Any) -> str:
+        name = temporary_name()
+        self._undo(f"DROP VIEW IF EXISTS {name}")
+        # Dropping a view uncaches any equal plan. The condition makes ours differ from the user's cached frame.
+        frame.where(f"'{name}' IS NOT NULL").createTempView(name)
+        return name
+
+    def _frame(self, source: Any) -> tuple[Any, str]:
+        if type(source).__module__.startswith("pyspark") and hasattr(source, "createTempView"):
+            return source, "(Spark frame)"
+        if not isinstance(source, (str, os.PathLike)):
+            raise SqlglmError(
+                f"On Spark the source is a table's name, a Parquet path or a Spark DataFrame, not a "
+                f"{type(source).__name__}. Convert it with spark.createDataFrame, or use DuckDB."
+            )
+        name = os.fspath(source)
+        if name.lower().endswith((".csv", ".csv.gz", ".xlsx")):
+            raise SqlglmError(
+                "Spark would parse that file in every pass. Read it with spark.read, cache it, and pass that."
+            )
+        if "/" in name or name.lower().endswith(".parquet"):
+            return self.connection.read.option("mergeSchema", True).parquet(name), name
+        for sql in qualified(name, self.dialect):
+            if self.connection.catalog.tableExists(sql):
+                return self.connection.table(sql), name
+        raise unknown("table", name, sorted(table.name for table in self.connection.catalog.listTables()))
+
+
+def _column_types(frame: Any) -> dict[str, ColumnType]:
+    def kind(found: Any) -> str:
+        return "integer" if getattr(found, "scale", None) == 0 else _KINDS.get(found.typeName(), "other")
+
+    return {each.name: ColumnType(kind(each.dataType), each.dataType.simpleString().upper()) for each in frame.schema}
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not type(error).__module__.startswith(("pyspark", "py4j", "grpc")):
+            raise
+        kind = SqlglmError if isinstance(error, AnalysisException) else RowError
+        message = str(getattr(error, "java_exception", error)).strip().partition("\n")[0]
+        raise kind(f"Spark says: {message[:1000]}") from error
