@@ -56,3 +56,8 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 
 def counted(number: float, noun: str = "row") -> str:
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelt out, so that a level cannot steer a terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

@@ -1,4 +1,4 @@
-"""Options, checked once at the door. Each has one name and one meaning in Python and in SQL."""
+"""Options, checked once at the door. Each has one name and one meaning in Python, SQL and the command line."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.families.links import LINKS
 from sqlglm.families.registry import FAMILIES, SETTINGS
+from sqlglm.option_names import ACCEPTED, METHODS
 
 Check = Callable[[str, Any], Any]
 
@@ -185,35 +186,9 @@ class Options:
             raise SqlglmError("Clustered standard errors are robust ones. Leave out se='model', or cluster=.")
 
 
-_ROWS = ("family", *SETTINGS, "weights", "frequency", "where", "seed", "progress")
-_MODEL = (*_ROWS, "name", "se", "cluster")
-_PUBLISHED = ("exact", "partition", "iterations", "delta", "decay")
-ACCEPTED = {
-    "fit": (*_MODEL, "link", "method", *_PUBLISHED, "representative", "start"),
-    "select_link": (*_MODEL, "links", "criterion", "folds", "loss", *_PUBLISHED),
-    "select_terms": (*_MODEL, "link", "direction", "criterion", "folds", "loss", "screen", "partition"),
-    "subsample": (*_ROWS, "name", "link", "size", "pilot", "probabilities", "order", "floor", "replace", "start"),
-    "cpm": (
-        "weights",
-        "frequency",
-        "where",
-        "seed",
-        "progress",
-        "name",
-        "link",
-        "method",
-        "levels",
-        "subsets",
-        "iterations",
-    ),
-    "cross_validate": (*_ROWS, "link", "folds", "loss"),
-}
-_METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
-
-
 def gather(function: str, given: Mapping[str, Any]) -> Options:
     checks = {option.name: option.metadata["check"] for option in fields(Options)}
-    checks["method"] = choice(_METHODS.get(function, ()))
+    checks["method"] = choice(METHODS.get(function, ()))
     for name in given:
         if name not in ACCEPTED[function]:
             if name in checks:

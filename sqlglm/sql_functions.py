@@ -24,7 +24,7 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
-from sqlglm.options import ACCEPTED
+from sqlglm.option_names import ACCEPTED
 from sqlglm.results.model import Model
 from sqlglm.scripts import read_script
 

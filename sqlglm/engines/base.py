@@ -23,6 +23,7 @@ class ColumnType:
     kind: str  # one of NUMERIC or CATEGORICAL, or date, timestamp, other
     name: str = ""  # as the engine spells it
     levels: tuple[str, ...] = ()  # of an ENUM, in order
+    problem: str = ""  # why a file's column that looks like numbers or dates was left as text
 
 
 @dataclass(frozen=True)

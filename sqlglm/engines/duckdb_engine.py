@@ -7,6 +7,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import duckdb
@@ -16,7 +17,7 @@ import pyarrow as pa
 from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.base import ColumnType, Database, Plan, Table, temporary_name
-from sqlglm.engines.duckdb_sources import resolve
+from sqlglm.engines.duckdb_sources import Source, resolve
 from sqlglm.errors import RowError, SqlglmError, counted
 
 _KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decimal"} | {
@@ -70,24 +71,29 @@ class DuckDBEngine(Database):
                     self.connection.interrupt()
                     raise KeyboardInterrupt from None
                 kind = SqlglmError if isinstance(error, (duckdb.CatalogException, duckdb.BinderException)) else RowError
-                raise kind(f"DuckDB says: {str(error).split(chr(10) + 'LINE ')[0].strip()}") from error
+                _, ours, message = str(error).split("\nLINE ")[0].strip().rpartition("SqlglmError: ")
+                raise kind(message if ours else f"DuckDB says: {message}") from error
 
     def open(self, source: Any) -> Table:
-        found = resolve(self.connection, source)
+        found = resolve(self.connection, source, self.discreet)
         sql = found.sql or self.register(found.relation)
         if found.read_once or (found.derived and not self.discreet and self._first_rows(sql) != self._first_rows(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
             return Table(kept.sql, kept.columns, found.label, kept.row_id)
         hidden = {"filename": ColumnType("text")} if sql.startswith("read_parquet") else {}
         return Table(
-            sql, self.describe(f"SELECT * FROM {sql}"), found.label, found.row_id or Table.row_id, hidden=hidden
+            sql,
+            self._explained(self.describe(f"SELECT * FROM {sql}"), found),
+            found.label,
+            found.row_id or Table.row_id,
+            hidden=hidden,
         )
 
     def projected(self, source: Any, plan: Plan) -> duckdb.DuckDBPyRelation:
         with self.guarded():
-            found = resolve(self.connection, source)
+            found = resolve(self.connection, source, self.discreet)
             relation = found.relation
-            for items in plan(column_types(relation), found.label):
+            for items in plan(self._explained(column_types(relation), found), found.label):
                 relation = relation.project(", ".join(items))
             return relation
 
@@ -138,6 +144,12 @@ class DuckDBEngine(Database):
     def serving(self, function: Callable[..., Array]) -> Iterator[int | None]:
         with duckdb_udfs.serving(function) as handle:
             yield handle if self.has_udfs else None
+
+    def _explained(self, columns: dict[str, ColumnType], found: Source) -> dict[str, ColumnType]:
+        for name, problem in found.problems.items():
+            vague = f"{name!r} could not be read as numbers or dates. Fit at that site alone to see why."
+            columns[name] = replace(columns[name], problem=vague if self.discreet else problem)
+        return columns
 
     def _first_rows(self, sql: str) -> pa.Table:
         """A checksum that tells a view with random results, or with no fixed order, from a steady one."""

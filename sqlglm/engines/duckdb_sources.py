@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Mapping
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import duckdb
 
 from sqlglm.engines.frames import frame_relation
 from sqlglm.engines.quoting import literal, qualified
-from sqlglm.errors import SqlglmError, unknown
+from sqlglm.errors import SqlglmError, unknown, warn
+from sqlglm.files.parsed import missing_file, parse
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
-_TEXT = re.compile(r"\.(csv|tsv|txt|tab)(\.gz|\.zst)?$", re.IGNORECASE)
+_TEXT = re.compile(r"\.(csv|tsv|txt|tab)(\.gz|\.zst)?$|\.xls[xm](#.+)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -26,14 +28,16 @@ class Source:
     row_id: str | None = None
     read_once: bool = False  # too slow to read in every pass, or impossible to
     derived: bool = False  # a query, which may give other rows each time it runs
+    problems: Mapping[str, str] = field(default_factory=dict)  # see ColumnType.problem
 
 
-def resolve(con: duckdb.DuckDBPyConnection, source: Any) -> Source:
+def resolve(con: duckdb.DuckDBPyConnection, source: Any, discreet: bool) -> Source:
+    """With `discreet`, there are no warnings about a file, since they may quote its rows."""
     if isinstance(source, os.PathLike):
-        return _file(con, os.fspath(source))
+        return _file(con, os.fspath(source), discreet)
     if isinstance(source, str):
         is_file = (_PARQUET.search(source) or _TEXT.search(source)) and not is_table(con, source)
-        return _file(con, source) if is_file else _named(con, source)
+        return _file(con, source, discreet) if is_file else _named(con, source, discreet)
     if isinstance(source, duckdb.DuckDBPyRelation):
         return Source(source, "(relation)", derived=True)
     if (found := frame_relation(con, source)) is not None:
@@ -41,7 +45,7 @@ def resolve(con: duckdb.DuckDBPyConnection, source: Any) -> Source:
     if hasattr(source, "__arrow_c_stream__") or hasattr(source, "scanner"):
         return Source(con.from_arrow(source), "(Arrow stream)", read_once=not hasattr(source, "scanner"))
     raise SqlglmError(
-        f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a Parquet or CSV path, "
+        f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a Parquet, CSV or xlsx path, "
         "a DuckDB relation, a pandas or polars frame, or an Arrow table."
     )
 
@@ -58,7 +62,7 @@ def is_table(con: duckdb.DuckDBPyConnection, name: str) -> bool:
     return name.lower() in spellings
 
 
-def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source:
+def _named(con: duckdb.DuckDBPyConnection, name: str, discreet: bool) -> Source:
     failure = None
     for sql in qualified(name):
         try:
@@ -75,32 +79,33 @@ def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source:
     ).fetchall()
     if (name,) in known:
         raise SqlglmError(f"Cannot read {name!r}. If it is in another schema, qualify it. DuckDB says: {failure}")
-    if os.path.exists(name):
-        return _file(con, name)
+    if os.path.exists(name) or "/" in name:
+        return _file(con, name, discreet)
     if re.match(r"\s*\(?\s*(select|from|with)\s", name, re.IGNORECASE):
         raise SqlglmError("The source is a query, not a name. Pass con.sql(query), or create a view and name that.")
     raise unknown("table", name, sorted(row[0] for row in known))
 
 
-def _file(con: duckdb.DuckDBPyConnection, path: str) -> Source:
+def _file(con: duckdb.DuckDBPyConnection, path: str, discreet: bool) -> Source:
     pattern = os.path.expanduser(path)
     if os.path.isdir(pattern):
         pattern = os.path.join(pattern, "**", "*.parquet")
-    if _PARQUET.search(pattern) or _starts_as_parquet(pattern):
-        sql = f"read_parquet({literal(pattern)}, union_by_name = true)"
-        row_id = "(CAST(file_index AS BIGINT) << 40) + file_row_number"
+    is_parquet, problems = _PARQUET.search(pattern) or _starts_as_parquet(pattern), {}
+    if is_parquet or "://" in pattern:
+        # A cursor looks first, because in DuckDB 1.5 a missing file aborts the user's transaction.
+        with closing(con.cursor()) as cursor:
+            if not cursor.sql(f"SELECT 1 FROM glob({literal(pattern)}) LIMIT 1").fetchall():
+                raise missing_file(path)
+        sql = f"read_{'parquet' if is_parquet else 'csv'}({literal(pattern)}, union_by_name = true)"
     else:
-        sql = f"read_csv({literal(pattern)}, union_by_name = true, sample_size = -1, nullstr = ['', 'NA'])"
-        row_id = None
-    # A cursor looks first, because in DuckDB 1.5 a missing file aborts the user's transaction.
-    with closing(con.cursor()) as cursor:
-        if not cursor.sql(f"SELECT 1 FROM glob({literal(pattern)}) LIMIT 1").fetchall():
-            folder = os.path.dirname(pattern)
-            beside = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
-            raise unknown("file", path, (os.path.join(folder, name) for name in sorted(beside)))
-    relation = con.sql(f"SELECT * FROM {sql}")
-    hidden = {"file_index", "file_row_number"} & set(map(str.lower, relation.columns))
-    return Source(relation, path, sql, None if hidden else row_id, read_once=row_id is None)
+        parsed = parse(pattern)
+        for note in parsed.notes if not discreet else ():
+            warn(note)
+        sql, problems = f"read_parquet([{', '.join(map(literal, parsed.paths))}])", parsed.problems
+    relation, remote_text = con.sql(f"SELECT * FROM {sql}"), sql.startswith("read_csv")
+    hidden = remote_text or {"file_index", "file_row_number"} & set(map(str.lower, relation.columns))
+    row_id = None if hidden else "(CAST(file_index AS BIGINT) << 40) + file_row_number"
+    return Source(relation, path, sql, row_id, read_once=remote_text, problems=problems)
 
 
 def _starts_as_parquet(path: str) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.blocks import BlockPass, block_pass, split_key
+from sqlglm.estimators.blocks import BlockPass, block_pass, corrected_step, split_key
 from sqlglm.estimators.dataset import RESPONSE
 from sqlglm.estimators.glm import Setup
 from sqlglm.estimators.partitions import Partition

@@ -16,7 +16,7 @@ from sqlglm.estimators.basis import independent_basis
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.glm import Setup, Shared, response_constants, set_up
 from sqlglm.estimators.pilot import draw_pilot, rare_chance
-from sqlglm.estimators.problem import Problem
+from sqlglm.estimators.problem import Evaluation, Problem
 from sqlglm.estimators.report import model_record, pearson_dispersion
 from sqlglm.estimators.response import read_response
 from sqlglm.estimators.sampling import Sample, draw, intensity
@@ -28,7 +28,7 @@ from sqlglm.formula.design import build_design
 from sqlglm.formula.terms import Names
 from sqlglm.options import Options
 from sqlglm.queries.gram import WIDE
-from sqlglm.queries.local import local_rows
+from sqlglm.queries.local import LocalRows, local_rows
 from sqlglm.results.record import Record
 from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Point, maximise
@@ -76,8 +76,8 @@ def _columns_used(data: Dataset) -> list[str]:
     return [name for name in names.columns if name in used]
 
 
-def _pilot_point(setup: Setup, options: Options) -> Point:
-    """The pilot's fit, or the user's start, with the information there.
+def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
+    """The pilot's fit, or the user's start, with the information there; and the typical variance of its eta.
 
     One imaginary row for each column holds the fit near its start. Without it, a level or an event that the pilot
     lacks would have no estimate; with it, such rows get a large but finite importance.
@@ -96,6 +96,7 @@ def _pilot_point(setup: Setup, options: Options) -> Point:
     typical = squares[0] / extent[0] ** 2 / pilot.n_obs if squares[0] else 1.0
     ridge = np.diag(np.where(squares > 0, 0.1 * squares / pilot.n_obs, typical * extent[:-1] ** 2) + 1e-9 * squares)
     first = replace(setup.first, gram=setup.first.gram + ridge)
+    doubt = 0.0
     if options.start is not None:
         point = pilot.evaluate(setup.starting_coefficients(options.start))
         if not point.valid:
@@ -115,13 +116,25 @@ def _pilot_point(setup: Setup, options: Options) -> Point:
         ascent = maximise(
             penalised, penalised(anchor), lambda point: point.distance < 0.3, iterations=25, limit=pilot.limit
         )
-        point = pilot.evaluate(ascent.point.coefficients)
-    return replace(point, curvature=point.information + ridge)
+        point, doubt = _shrunk(pilot, ascent.point, Factorisation(first.gram).solve(first.flat))
+    return replace(point, curvature=point.information + ridge), doubt
+
+
+def _shrunk(pilot: Problem, fitted: Point, flat: Array) -> tuple[Evaluation, float]:
+    """A small pilot overfits. James and Stein's factor draws it towards a constant mean."""
+    assert isinstance(pilot.rows, LocalRows)
+    flat = np.where(pilot.design.part_of == 0, flat, fitted.coefficients)
+    chance_gain = pilot.design.size * fitted.dispersion * pilot.n_obs / (pilot.rows.size or 1)
+    gain = pilot.evaluate(flat, inference=False).loss - fitted.loss
+    share = max(1 - chance_gain / gain, 0.5) if gain > 0 else 1.0
+    point = pilot.evaluate(flat + share * (fitted.coefficients - flat))
+    weights = pilot.weight * pilot.family.working_weights(pilot.valid_etas(point.coefficients)[0])[0]
+    return point, chance_gain / max(float(pilot.rows.values([weights])[0].sum()), 1e-300)
 
 
 def _importance(setup: Setup, options: Options, stack: ExitStack) -> Expr:
     """The length of H^(-order / 2) psi, where psi is the row's score; or the root of its expected square."""
-    problem, point, basis = setup.problem, _pilot_point(setup, options), setup.basis
+    problem, basis, (point, doubt) = setup.problem, setup.basis, _pilot_point(setup, options)
     if options.order == 0:
         raw = basis.reported_predictors(np.eye(problem.design.size))[:, ~basis.aliased]
         metric = raw @ raw.T
@@ -134,7 +147,10 @@ def _importance(setup: Setup, options: Options, stack: ExitStack) -> Expr:
         square = diagonal([setup.response.prior * weight for weight in weights])
     else:
         scores = [setup.response.prior * score for score in problem.family.terms(etas, problem.y).score]
-        square = [[a * b for a in scores] for b in scores]
+        products = [[a * b for a in scores] for b in scores]
+        # A residual that is small under the pilot's fit may not be under the true one.
+        products[0][0] += doubt * (setup.response.prior * problem.family.working_weights(etas)[0]) ** 2
+        square = products
     return setup.response.frequency * _length(problem, metric, square, stack)
 
 
@@ -168,8 +184,11 @@ def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
     search, setup = Search(problem), replace(setup, basis=basis, problem=problem, pilot=None)
     first = first_step(problem, response.mean, setup.offset_range)
     ascent = search.newton(first.valid_start(search.evaluate, problem.family))
-    shares = [response.weight**2 * column("noise"), weight * response.prior]
     bread = Factorisation(ascent.point.curvature).inverse()
+    shares = [response.weight**2 * column("noise"), weight * response.prior]
+    # A heavy row draws the fit towards itself, and its score looks too small. So it is inflated as in HC3.
+    leverage = np.clip(_leverages(problem, ascent.coefficients, bread) / sample.drawn, 0, 0.5)
+    problem = replace(problem, rows=replace(rows, columns={**rows.columns, "noise": noise / (1 - leverage) ** 2}))
     sampling, model = (bread @ meat @ bread for meat in score_squares(problem, ascent.coefficients, shares))
     reported = ~basis.aliased & (np.arange(design.size) < design.size - problem.family.estimates_alpha)
     share = float(
@@ -185,6 +204,13 @@ def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
         warnings=(*record.warnings, *warnings),
         sample=_sample_table(sample),
     )
+
+
+def _leverages(problem: Problem, coefficients: Array, bread: Array) -> Array:
+    assert isinstance(problem.rows, LocalRows)
+    x = problem.rows.matrix(problem.design) * (problem.design.part_of == 0)
+    (weight,) = problem.rows.values([problem.weight * problem.terms(coefficients)[0].curvature[0][0]])
+    return weight * ((x @ bread) * x).sum(axis=1)
 
 
 def _sample_table(sample: Sample) -> pa.Table:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -76,6 +77,12 @@ def open_scan(
     scan = Scan(engine, table, monitor, {})
     if where is not None:
         condition = bind(where, table.columns, scan.dialect)
+        for name in (
+            Names(table.columns).mentioned(where)
+            if re.search("[<>]|between", where.replace("<>", ""), re.IGNORECASE)
+            else ()
+        ):
+            _check_readable(table.columns[name], where, as_factor=False)  # text sorts unlike numbers
         if _type_of(engine, table, condition, where).kind != "boolean":
             raise SqlglmError(f"where={where[:200]!r} is not a condition. Compare it with something, as in 'x > 0'.")
         engine.check_evaluates(table, condition, where, None)
@@ -95,10 +102,18 @@ def bind_field(scan: Scan, variable: Variable, may_be_factor: bool) -> Field:
         scan.engine.check_evaluates(table, sql, variable.name, " AND ".join(f"({each})" for each in scan.conditions))
     else:
         kind = table.columns[variable.column]
+    for name in Names(table.columns).mentioned(variable.text):
+        _check_readable(table.columns[name], variable.text, variable.declared or variable.as_factor)
     factor = may_be_factor and (variable.as_factor or kind.kind in CATEGORICAL)
     if not (factor and kind.kind == "enum" and scan.dialect.enum_position(sql)):  # an ENUM groups fastest as it is
         sql = (as_level if factor else as_number)(sql, kind, variable.name, scan.dialect)
     return Field(variable, kind, factor, sql)
+
+
+def _check_readable(kind: ColumnType, text: str, as_factor: bool) -> None:
+    """A column that was left as text for a reason may be used only as a factor, or through a conversion."""
+    if kind.problem and not as_factor and not re.search(r"cast|::|strptime|replace|regexp", text, re.IGNORECASE):
+        raise SqlglmError(kind.problem)
 
 
 def _type_of(engine: Engine, table: Table, sql: str, name: str) -> ColumnType:

@@ -13,7 +13,7 @@ from sqlglm import options
 from sqlglm.algebra import Array
 from sqlglm.engines.sites import engine_for
 from sqlglm.queries.rows import Rows
-from sqlglm.results import prediction, requests, store
+from sqlglm.results import plots, prediction, requests, store
 from sqlglm.results.observed import observed_rows
 from sqlglm.results.overdispersion import dispersion_tests
 from sqlglm.results.record import Record
@@ -126,6 +126,17 @@ class Model:
         """
         with self._observed(source) as rows:
             return dispersion_tests(self._record, rows)
+
+    def plot(self, kind: str | None = None, source: Any = None) -> Any:
+        """A matplotlib figure of every plot that suits the model, or of one `kind`.
+
+        The kinds are coefficients, calibration, residuals, frequencies, transformation and convergence. Three of them
+        read the model's source again, or the one given.
+        """
+        return plots.plot(self._subject(source), kind)
+
+    def _subject(self, source: Any) -> plots.Subject:
+        return plots.Subject(self._record, lambda: self._observed(source))
 
     def _observed(self, source: Any) -> AbstractContextManager[Rows]:
         return observed_rows(

@@ -120,5 +120,5 @@ def check_columns(specification: Specification, types: Mapping[str, ColumnType],
         if any(kind in group and types[match].kind not in group for group in groups):
             raise SqlglmError(
                 f"The column {name!r} was of the kind {kind} in the fit, and is {types[match].name} in {label!r}. "
-                "Convert it with CAST."
+                + (types[match].problem or "Convert it with CAST.")
             )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sqlglm.errors import counted
+from sqlglm.errors import counted, printable
 from sqlglm.results.record import Record
 from sqlglm.results.tidy import tidy_table
 
@@ -17,6 +17,13 @@ _FIGURES = {
 
 
 def summarise(record: Record) -> str:
+    heading, rows, footing = sections(record)
+    footing += [f"Warning: {warning}" for warning in record.warnings]
+    return "\n".join([*map(printable, heading), "", *aligned(rows), "", *map(printable, footing)])
+
+
+def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
+    """The lines above the table of terms, that table, and the lines below it."""
     specification, figures = record.specification, record.figures
     dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
     used = f"{counted(figures['n_obs'])} of {record.source}{dropped}"
@@ -38,9 +45,8 @@ def summarise(record: Record) -> str:
     footing = [
         *([", ".join(fit)[0].upper() + ", ".join(fit)[1:] + "."] if fit else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
-        *(f"Warning: {warning}" for warning in record.warnings),
     ]
-    return "\n".join([*map(printable, heading), "", *aligned(rows), "", *map(printable, footing)])
+    return heading, rows, footing
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -49,11 +55,6 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]).rstrip() for row in rows
     ]
-
-
-def printable(text: str) -> str:
-    """Text with its control characters spelt out, so that a level cannot steer a terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def _number(value: Any, style: str) -> str:

@@ -1,0 +1,3 @@
+from sqlglm.cli.commands import main
+
+main()

@@ -1,0 +1,136 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import duckdb
+
+from sqlglm import api
+from sqlglm.cli.output import Output, choose_output
+from sqlglm.cli.prompt import converse, run_statements
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.errors import SqlglmError
+from sqlglm.files.parsed import missing_file
+from sqlglm.files.text import read_text
+from sqlglm.results.model import Model
+from sqlglm.results.page import report_page
+from sqlglm.results.store import saved_models
+from sqlglm.sql_functions import connect
+
+_LISTED = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
+
+
+def estimate(
+    function: str,
+    source: str,
+    formula: str | None,
+    db: str | None,
+    style: str | None,
+    output: str | None,
+    raw: bool,
+    **given: Any,
+) -> None:
+    target, options = choose_output(style, output, raw, source, db), _options(given)
+    if "name" in options and db is None:
+        raise SqlglmError("--name saves the model in a database. Name one too, as in --db models.duckdb.")
+    if "links" in options:
+        function, options["links"] = "select_link", None if options["links"] == "all" else options["links"]
+    with _database(db, writing="name" in options) as con:
+        result = getattr(api, function)(con, source, formula, **options)
+        if isinstance(result, Model):
+            _show(con, result, target)
+        else:
+            target.rows(con, con.from_arrow(result))
+
+
+def predict(name: str, source: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
+    target = choose_output(style, output, raw, source, db)
+    with _database(db) as con:
+        model = api.load(con, name)
+        scale = model._record.specification.scale
+        if given["threshold"] is not None and scale is not None and not scale.labels:
+            with suppress(ValueError):  # predict then says what is wanted
+                dated = scale.kind in ("date", "timestamp")
+                given["threshold"] = (datetime.datetime.fromisoformat if dated else float)(given["threshold"])
+        target.rows(con, model.predict(source, **given), whole=False)
+
+
+def models(db: str, style: str | None, output: str | None, raw: bool) -> None:
+    target = choose_output(style, output, raw, db)
+    with _database(db) as con:
+        target.rows(con, con.from_arrow(saved_models(con, _LISTED)))
+
+
+def show(name: str, db: str, style: str | None, output: str | None, raw: bool) -> None:
+    target = choose_output(style, output, raw, db)
+    with _database(db) as con:
+        _show(con, api.load(con, name), target)
+
+
+def report(name: str, db: str, source: str | None, output: str | None) -> None:
+    with _database(db) as con:
+        model = api.load(con, name)
+        path = output or re.sub(r"[^\w-]", "_", name) + ".html"
+        target = choose_output("table", path, False, db, source or model._record.source)
+        subject = model._subject(source)
+        if source is not None:
+            _ = subject.bins  # rows that were asked for must be readable
+        target.text(report_page(subject, name))
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def sql(
+    statements: str | None, db: str | None, script: str | None, style: str | None, output: str | None, raw: bool
+) -> None:
+    if statements and script:
+        raise SqlglmError("Give statements or --file, not both.")
+    if statements and re.fullmatch(r"[^;']+\.sql", statements, re.IGNORECASE):
+        script = statements
+    target = choose_output(style, output, raw, db, script)
+    if script is not None:
+        statements = read_text(script)
+    elif statements is None and not sys.stdin.isatty():
+        statements = sys.stdin.read()
+    with connect(db or ":memory:") as con:
+        con.execute("SET enable_progress_bar = false")
+        if statements is None:
+            converse(con, target)
+        else:
+            run_statements(con, statements, target)
+
+
+def _show(con: duckdb.DuckDBPyConnection, model: Model, target: Output) -> None:
+    if target.style == "table":
+        target.text(model.summary())
+    else:
+        target.rows(con, con.from_arrow(model.tidy()))
+
+
+def _options(given: dict[str, Any]) -> dict[str, Any]:
+    """Three options have values of more than one type."""
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, pattern in (("folds", r"\d+"), ("screen", r"\d+|true|false"), ("start", r"[\[{].*")):
+        if re.fullmatch(pattern, options.get(name, ""), re.DOTALL):
+            try:
+                options[name] = json.loads(options[name])
+            except ValueError as error:
+                raise SqlglmError(f"--{name} is not valid JSON: {error}.") from None
+    return options
+
+
+@contextmanager
+def _database(path: str | None, writing: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Read-only unless a model is to be saved, so that other readers can have the file open."""
+    if path is not None and not writing and not os.path.exists(path):
+        raise missing_file(path)
+    with connect(path or ":memory:", read_only=bool(path) and not writing) as con, DuckDBEngine(con).guarded():
+        con.execute("SET enable_progress_bar = false")
+        yield con

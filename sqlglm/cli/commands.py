@@ -1,0 +1,152 @@
+"""The commands and their options. `actions` does the work."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from sqlglm import SqlglmError, SqlglmWarning, __version__
+from sqlglm.errors import printable
+from sqlglm.option_names import ACCEPTED, MEANINGS, METHODS
+
+_SOURCE = "SOURCE is a CSV, xlsx or Parquet file, a glob in quotes, or a table of --db."
+_FORMULA = 'FORMULA is R\'s, as in "y ~ x + group". Without one, y or else the first column is modelled on the others.'
+_DB = click.Option(["--db"], metavar="FILE", help="A DuckDB file, which holds tables and saved models.")
+_NEEDED_DB = click.Option(["--db"], metavar="FILE", required=True, help="The DuckDB file in which models are saved.")
+_NAME = click.Argument(["name"])
+_OUTPUT = [
+    click.Option(
+        ["--format", "style"],
+        type=click.Choice(["table", "csv", "json", "parquet"]),
+        help="By default a table, or as the ending of --output says.",
+    ),
+    click.Option(["--output", "-o"], metavar="FILE", help="Write to this file."),
+    click.Option(["--raw"], is_flag=True, help="In a CSV, put no apostrophe before text that a spreadsheet would run."),
+]
+
+
+@click.group(
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "max_content_width": 110,
+        "token_normalize_func": lambda name: name.replace("_", "-"),
+    }
+)
+@click.version_option(__version__, prog_name="sqlglm")
+def sqlglm() -> None:
+    """Regression where the data lives.
+
+    \b
+    sqlglm fit sales.csv "bought ~ price + region" --db models.duckdb --name buying
+    sqlglm predict buying leads.csv --db models.duckdb --output scored.csv
+    sqlglm report buying --db models.duckdb --output buying.html
+    """
+
+
+def _command(name: str, text: str, parameters: list[click.Parameter], action: str = "", **fixed: Any) -> None:
+    def run(**given: Any) -> None:
+        work: Callable[..., None] = getattr(importlib.import_module("sqlglm.cli.actions"), action or name)
+        work(**fixed, **given)
+
+    sqlglm.add_command(
+        click.Command(name, callback=run, params=parameters, help=text, short_help=text.partition("\n")[0])
+    )
+
+
+def _estimator(name: str, text: str, *functions: str) -> None:
+    parameters: list[click.Parameter] = [click.Argument(["source"]), click.Argument(["formula"], required=False), _DB]
+    for option in dict.fromkeys(option for function in functions for option in ACCEPTED[function]):
+        (kind, meaning), flag = MEANINGS[option], option.replace("_", "-")
+        meaning = meaning.format(methods=", ".join(METHODS.get(functions[0], ())))
+        if kind is bool:
+            parameters.append(click.Option([f"--{flag}/--no-{flag}"], default=None, help=meaning))
+        else:
+            alone = {"is_flag": False, "flag_value": "true"} if option == "screen" else {}
+            parameters.append(click.Option([f"--{flag}"], type=kind, help=meaning, **alone))  # type: ignore[arg-type]
+    _command(name, f"{text}\n\n{_SOURCE} {_FORMULA}", [*parameters, *_OUTPUT], "estimate", function=functions[0])
+
+
+_estimator("fit", "Fit a generalised linear model.", "fit")
+_estimator("cpm", "Fit a cumulative probability model to an ordered outcome.", "cpm")
+_estimator("subsample", "Fit to an A-optimal sample of the rows.", "subsample")
+_estimator("select", "Choose among the formula's terms, or among --links.", "select_terms", "select_link")
+_estimator("cv", "Cross-validate a model.", "cross_validate")
+_command(
+    "predict",
+    f"Score rows with a saved model.\n\n{_SOURCE}",
+    [
+        _NAME,
+        click.Argument(["source"]),
+        _NEEDED_DB,
+        click.Option(["--type"], help="response or link; for a CPM also median, quantile or exceedance."),
+        click.Option(["--interval"], is_flag=True, help="Add std_error, conf_low and conf_high."),
+        click.Option(["--conf-level"], type=float, default=0.95, help="The level of that interval."),
+        click.Option(["--quantile"], type=float, help="For a CPM: predict this quantile."),
+        click.Option(["--threshold"], help="For a CPM: predict the chance of exceeding this outcome."),
+        *_OUTPUT,
+    ],
+)
+_command("models", "List the saved models.", [_NEEDED_DB, *_OUTPUT])
+_command("show", "Print a saved model.", [_NAME, _NEEDED_DB, *_OUTPUT])
+_command(
+    "report",
+    "Write a saved model's plots and figures as one HTML page.",
+    [
+        _NAME,
+        _NEEDED_DB,
+        click.Option(["--source"], help="The rows to check the model on. By default, those it was fitted to."),
+        click.Option(["--output", "-o"], metavar="FILE", help="By default NAME.html."),
+    ],
+)
+_command(
+    "sql",
+    "Run SQL, with rasmr_fit and the other table functions.\n\nSTATEMENTS is SQL, or a .sql file. "
+    "Without it, they come from standard input, or from a prompt in a terminal.",
+    [
+        click.Argument(["statements"], required=False),
+        _DB,
+        click.Option(["--file", "-f", "script"], metavar="FILE", help="A script to run."),
+        *_OUTPUT,
+    ],
+)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Every failure ends as one message on standard error, and a status other than 0."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", SqlglmWarning)
+        warnings.showwarning = lambda message, *_, **__: complain("Warning", message)
+        try:
+            sqlglm.main(_with_flags(sys.argv[1:] if arguments is None else arguments), "sqlglm")
+        except (SqlglmError, OSError, MemoryError) as error:
+            complain("Error", str(error) or "There is not enough memory. Use fewer terms or levels.")
+            sys.exit(1)
+        except Exception as error:
+            if os.environ.get("SQLGLM_TRACEBACK"):
+                raise
+            complain("Error", f"This is a fault in sqlglm: {error!r}. Set SQLGLM_TRACEBACK=1 to see where.")
+            sys.exit(70)
+
+
+def complain(kind: str, message: object) -> None:
+    lines = map(printable, str(message).split("\n"))
+    click.echo(f"{kind}: " + "\n".join(lines), err=True)
+
+
+def _with_flags(arguments: list[str]) -> list[str]:
+    """`--exact false` and `--exact=false`, as Python and SQL write it, are `--no-exact`."""
+    flags, text = "|".join(name for name, (kind, _) in MEANINGS.items() if kind is bool), "\0".join(arguments)
+    pattern = rf"(?i)(?<=\0)--({flags})[=\0](true|false)(?=\0|$)"
+    text = re.sub(pattern, lambda found: f"--{'no-' * (found[2].lower() == 'false')}{found[1]}", text)
+    return text.split("\0") if arguments else []

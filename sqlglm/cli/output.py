@@ -1,0 +1,125 @@
+"""Rows as a table for a terminal, or as CSV, JSON or Parquet."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+from rich.cells import cell_len
+
+from sqlglm.engines.quoting import identifier, literal
+from sqlglm.errors import SqlglmError, printable
+
+_SHOWN = 40  # rows of a table in a terminal
+_ENDINGS = {".csv": "csv", ".json": "json", ".parquet": "parquet"}
+_COPY = {"csv": "FORMAT csv, HEADER", "json": "FORMAT json, ARRAY true", "parquet": "FORMAT parquet"}
+_FORMULA = r"^[\t\r ]*([=@]|[+-].)"  # how a cell starts that a spreadsheet would run
+
+
+@dataclass(frozen=True)
+class Output:
+    style: str
+    path: str | None
+    raw: bool
+
+    def text(self, text: str) -> None:
+        with self._file() as path, open(path, "w", encoding="utf-8") as file:
+            file.write(text + "\n")
+
+    def rows(self, con: duckdb.DuckDBPyConnection, relation: duckdb.DuckDBPyRelation, whole: bool = True) -> None:
+        """Unless `whole`, a table on the screen stops after a few rows."""
+        if self.style == "table":
+            self.text(_table(relation, None if whole or self.path else _SHOWN))
+            return
+        items = [
+            self._item(index, name, kind)
+            for index, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1)
+        ]
+        relation.project(", ".join(items)).create_view("sqlglm_output")
+        with self._file() as path:
+            con.execute(
+                f"COPY (FROM sqlglm_output) TO {literal(path)} ({_COPY[self.style]}, USE_TMP_FILE false)"
+            ).fetchall()
+
+    def _item(self, place: int, name: str, kind: Any) -> str:
+        value = f"#{place}"
+        if self.style == "json" and kind.id in ("double", "float"):  # JSON has no NaN or infinity
+            value = f"CASE WHEN isfinite({value}) THEN {value} END"
+        if self.style == "csv" and not self.raw:
+            name = "'" * bool(re.match(_FORMULA, name)) + name
+            if kind.id in ("varchar", "enum"):
+                text = f"CAST({value} AS VARCHAR)"
+                runs = f"regexp_matches({text}, {literal(_FORMULA)}) AND TRY_CAST({text} AS DOUBLE) IS NULL"
+                value = f"CASE WHEN {runs} THEN '''' || {text} ELSE {text} END"
+        return f"{value} AS {identifier(name)}"
+
+    @contextmanager
+    def _file(self) -> Iterator[str]:
+        """A scratch file. Once it is whole, it replaces the output file or goes to standard output."""
+        direct = self.path is not None and (os.path.isfile(self.path) or not os.path.exists(self.path))
+        target = os.path.realpath(self.path or ".")
+        with tempfile.TemporaryDirectory(dir=os.path.dirname(target) if direct else None) as folder:
+            yield (scratch := os.path.join(folder, "output"))
+            if direct:
+                os.replace(scratch, target)
+                return
+            sys.stdout.flush()
+            with (
+                open(scratch, "rb") as file,
+                open(self.path, "wb") if self.path else nullcontext(sys.stdout.buffer) as sink,
+            ):
+                shutil.copyfileobj(file, sink)
+                sink.flush()
+
+
+def choose_output(style: str | None, path: str | None, raw: bool, *inputs: str | None) -> Output:
+    """Refuses now what would otherwise fail after the work, or destroy one of the inputs."""
+    if path is None:
+        if style == "parquet":
+            raise SqlglmError("Parquet is not text. Name a file with --output.")
+        return Output(style or "table", None, raw)
+    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
+        raise SqlglmError(f"Cannot write {path!r}: it is a folder, or its folder does not exist. Name another file.")
+    read = (file for each in inputs if each for file in [each, *glob.glob(each, recursive=True)])
+    if os.path.realpath(path) in map(os.path.realpath, read):
+        raise SqlglmError(f"Writing {path!r} would replace a file that this command reads. Name another file.")
+    ending = os.path.splitext(path)[1].lower()
+    if style is None and ending in (".xlsx", ".xls", ".gz", ".tsv", ".duckdb"):
+        raise SqlglmError(f"A {ending} file cannot be written. End the name in .csv, .json or .parquet.")
+    return Output(style or _ENDINGS.get(ending, "table"), path, raw)
+
+
+def _table(relation: duckdb.DuckDBPyRelation, most: int | None) -> str:
+    rows = (relation if most is None else relation.limit(most + 1)).to_arrow_table()
+    numeric = [
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+        for kind in rows.schema.types
+    ]
+    columns = [
+        [printable(name), *map(_cell, values[:most].to_pylist())]
+        for name, values in zip(rows.column_names, rows.columns, strict=True)
+    ]
+    for cells, right in zip(columns, numeric, strict=True):
+        width = max(map(cell_len, cells))
+        cells.insert(1, "-" * width)
+        gaps = [" " * (width - cell_len(cell)) for cell in cells]
+        cells[:] = [gap + cell if right else cell + gap for cell, gap in zip(cells, gaps, strict=True)]
+    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    more = most is not None and len(rows) > most
+    return "\n".join(
+        lines + [f"These are the first {most} rows. For all of them, use --output or --format csv."] * more
+    )
+
+
+def _cell(value: Any) -> str:
+    return "NULL" if value is None else format(value, ".7g") if isinstance(value, float) else printable(str(value))

@@ -1,0 +1,85 @@
+"""Where the table lies among the first rows of a file: under any title, and beside any empty columns."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from sqlglm.errors import SqlglmError, listing
+from sqlglm.files.cells import is_missing, is_number
+
+HEAD = 200  # rows that are looked at
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]  # empty for a column with no heading
+    skipped: int  # rows above the data
+    notes: list[str]
+
+
+def find_layout(head: Sequence[Row]) -> Layout:
+    rows = {index: [cell.strip() for cell in row] for index, row in enumerate(head) if "".join(row).strip()}
+    if not rows:
+        raise SqlglmError("It is empty. Export it again.")
+    width = max(map(len, rows.values()))
+    rows = {index: row + [""] * (width - len(row)) for index, row in rows.items()}
+    body = list(rows.values())[len(rows) // 2 :]
+    used = [column for column in range(width) if any(row[column] for row in body)]
+    numeric = [column for column in used if _mostly_numbers([row[column] for row in body])]
+
+    def is_data(row: Row) -> bool:
+        numbers = sum(is_number(row[column]) or (bool(row[column]) and is_missing(row[column])) for column in numeric)
+        return 2 * numbers > len(numeric) and 2 * sum(map(bool, row)) > len(used)
+
+    def merit(index: int) -> tuple:
+        row = rows[index]
+        words = sum(bool(row[column]) and not is_number(row[column]) for column in numeric)
+        distinct = len({row[column] for column in used if row[column]}) + (not row[used[0]])  # R's row names have none
+        return distinct, words, index + 1 in rows, -index
+
+    # Details such as "Exported, 2024" can look like data, but stand apart from the rest.
+    first = next((index for index, row in rows.items() if is_data(row) and _runs_on(rows, index, is_data)), None)
+    above = [index for index in list(rows)[:30] if first is None or index < first]
+    header = max(above, key=merit, default=None)
+    if first is not None and (header is None or 2 * merit(header)[0] <= len(used)):
+        if all(is_number(rows[first][column]) for column in used):
+            return Layout(
+                [""] * width, first, ["It has no header, so its columns are named column0, column1 and so on."]
+            )
+        header = first  # whose names are mostly numbers, such as years
+    assert header is not None
+    names = [unicodedata.normalize("NFC", " ".join(name.split())) for name in rows[header]]
+    for name, count in Counter(name.lower() for name in names if name).items():
+        if count > 1:
+            raise SqlglmError(f"{count} of its columns are named {name!r}, or differ only in case. Rename one.")
+    following = rows.get(header + 1)
+    if following and first is not None and header + 1 < first and _are_units([following[each] for each in numeric]):
+        return Layout(
+            names,
+            header + 2,
+            [f"The row under the header ({listing(filter(None, following), 4)}) is taken for units, and skipped."],
+        )
+    return Layout(names, header + 1, [])
+
+
+def _runs_on(rows: dict[int, list[str]], index: int, is_data: Callable[[Row], bool]) -> bool:
+    """Whether no header follows closely: a full row of words."""
+    return not any(
+        all(cell and not is_number(cell) and not is_missing(cell) for cell in row[1:] or row) and not is_data(row)
+        for later, row in rows.items()
+        if index < later < 30 and later - 1 not in rows
+    )
+
+
+def _mostly_numbers(cells: Sequence[str]) -> bool:
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(is_number, present)) > len(present)
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    return not all(map(is_missing, cells)) and not any(re.search(r"(?<![\w^(\[-])\d", cell) for cell in cells)

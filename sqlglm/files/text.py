@@ -1,0 +1,156 @@
+"""A delimited text file as rows of text: its compression, encoding and separator."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from sqlglm.errors import SqlglmError
+from sqlglm.files.layout import HEAD
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
+_BLOCK = 1 << 22
+_WESTERN = "sqlglm_cp1252"  # an error handler: a byte that is not UTF-8 is read as Windows-1252
+
+
+def _as_western(error: Any) -> tuple[str, int]:
+    if error.encoding != "utf-8":
+        return "\ufffd", error.end
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_WESTERN, _as_western)
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: str
+    encoding: str
+    separator: str
+    spaced: bool  # whether spaces stand between a separator and a quote, which only Python's parser allows
+    notes: list[str]
+
+    def rows(self) -> Iterator[list[str]]:
+        with io.TextIOWrapper(_open(self.path), self.encoding, _WESTERN, newline="") as stream:
+            # A last line of our own shows whether a quote was left open, and has swallowed the lines after it.
+            lines = itertools.chain((line.replace("\0", "") for line in stream), ["\n", "\x1a"])
+            reader, line = csv.reader(lines, delimiter=self.separator, skipinitialspace=True), 0
+            try:
+                for row in reader:
+                    if row and row[-1].endswith("\n\x1a"):
+                        raise csv.Error
+                    yield [] if len(row) == 1 and re.match(r"```|sep=.$|\x1a$", row[0]) else row
+                    line = reader.line_num
+            except csv.Error:
+                raise SqlglmError(f"The quote on line {line + 1:,} is never closed. Close it, or remove it.") from None
+
+    def quick_batches(self, skipped: int, width: int) -> Iterator[pa.RecordBatch]:
+        """Many times faster than `rows`. It raises ArrowInvalid at anything irregular."""
+        if self.encoding != "utf-8-sig" or self.spaced:
+            raise pa.ArrowInvalid
+        with _open(self.path) as stream:
+            start = stream.read(_BLOCK)
+        lines = start.splitlines(keepends=True)
+        reader = csv.reader((line.decode("utf-8-sig", _WESTERN) for line in lines), delimiter=self.separator)
+        list(itertools.islice(reader, skipped))
+        names = [f"c{index}" for index in range(width)]
+        with _open(self.path) as stream:
+            stream.read(sum(map(len, lines[: reader.line_num])))
+            yield from arrow_csv.open_csv(
+                stream,
+                arrow_csv.ReadOptions(column_names=names, block_size=_BLOCK),
+                arrow_csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            )
+
+
+def open_text(path: str) -> TextFile:
+    encoding, notes = _encoding(path)
+    with io.TextIOWrapper(_open(path), encoding, _WESTERN, newline="") as stream:
+        lines = [line.replace("\0", "") for line in itertools.islice(stream, HEAD)]
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
+    separator = declared[1] if declared else _separator(lines)
+    return TextFile(path, encoding, separator, any(f'{separator} "' in line for line in lines), notes)
+
+
+def read_text(path: str) -> str:
+    with io.TextIOWrapper(_open(path), _encoding(path)[0], _WESTERN) as stream:
+        return stream.read()
+
+
+def _open(path: str) -> pa.NativeFile:
+    with open(path, "rb") as file:
+        start = file.read(4)
+    return pa.input_stream(path, next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), None))
+
+
+def _encoding(path: str) -> tuple[str, list[str]]:
+    """From the byte-order mark, or else from the first bytes anywhere in the file that are not UTF-8."""
+    with _open(path) as stream:
+        block = stream.read(_BLOCK)
+        for mark, encoding in _MARKS.items():
+            if block.startswith(mark):
+                return encoding, []
+        if block.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise SqlglmError("It is a workbook or an archive, not text. Save it as CSV or as .xlsx.")
+        for encoding, high in (("utf-16-le", block[1:200:2]), ("utf-16-be", block[0:200:2])):
+            if high.count(0) > 0.6 * len(high):
+                return encoding, []
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        while block:
+            try:
+                decoder.decode(block)
+            except UnicodeDecodeError:
+                return _code_page(block)
+            block = stream.read(_BLOCK)
+    return "utf-8-sig", []
+
+
+def _code_page(block: bytes) -> tuple[str, list[str]]:
+    """Western text has its accents one or two at a time. Other scripts have long runs of high bytes."""
+    sample = b"\n".join([line for line in block.splitlines()[:-1] or [block] if not line.isascii()][:2_000])
+    runs = [run for run in re.findall(rb"[\x80-\xff]+", sample) if "\ufffd" in run.decode(errors="replace")]
+    encoding, name = "utf-8-sig", "cp1252"
+    if sum(map(len, runs)) > 1.6 * len(runs):
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[\x80-\xff][^,;\t\r\n]*", sample))
+        if best := from_bytes(words, cp_isolation=_CODE_PAGES, threshold=0.6).best():
+            encoding = name = best.encoding
+    return encoding, [
+        f"It is not UTF-8, and is read as the Windows code page {name}. If letters look wrong, save it as UTF-8."
+    ]
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that gives the most rows the same width. A comma comes last, as it may be a decimal mark."""
+
+    def agreement(separator: str) -> int:
+        try:
+            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return 0
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        return max(widths.values(), default=0)
+
+    best, filled = max("\t;|,", key=agreement), sum(bool(line.strip()) for line in lines)
+    if 2 * agreement(best) < filled and agreement(" ") == filled > 1:
+        return " "
+    return best if agreement(best) else ","

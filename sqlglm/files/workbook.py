@@ -1,0 +1,70 @@
+"""An Excel workbook's sheet as rows of text."""
+
+from __future__ import annotations
+
+import datetime
+import itertools
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from sqlglm.errors import SqlglmError, listing, unknown
+from sqlglm.files.cells import is_number
+from sqlglm.files.layout import HEAD
+
+
+def choose_sheet(path: str, wanted: str | None) -> tuple[str, list[str]]:
+    """Unless one is named, the first sheet that holds a table of numbers, and not just notes."""
+    with _workbook(path) as book:
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        if wanted is not None:
+            if wanted not in sheets:
+                raise unknown("sheet", wanted, sheets)
+            return wanted, []
+        heads = {name: itertools.islice(_rows(sheet), HEAD) for name, sheet in sheets.items()}
+        numbers = {name: sum(is_number(cell) for row in head for cell in row) for name, head in heads.items()}
+    first, *others = (name for name in sheets if 3 * numbers[name] >= max(numbers.values()))
+    return first, [f"The sheet {first!r} is read, not {listing(others)}. To choose, add #SHEET to the path."] * bool(
+        others
+    )
+
+
+def sheet_rows(path: str, name: str) -> Iterator[list[str]]:
+    with _workbook(path) as book:
+        yield from _rows(book[name])
+
+
+@contextmanager
+def _workbook(path: str) -> Iterator[Any]:
+    try:
+        import openpyxl
+    except ImportError:
+        raise SqlglmError("Reading a workbook needs the extra xlsx: pip install openpyxl. Or save it as CSV.") from None
+    warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other parts that are not read
+    try:
+        with open(path, "rb") as file, closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+            yield book
+    except SqlglmError:
+        raise
+    except Exception as error:  # a damaged workbook fails in many ways
+        raise SqlglmError(
+            f"It is empty, damaged or not a workbook ({error}). Save it again as .xlsx or CSV."
+        ) from error
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # some programs record the wrong size
+    return ([_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):  # with an exponent, its point cannot be taken for a thousands separator
+        return (
+            str(int(value))
+            if value.is_integer() and abs(value) < 1e15
+            else repr(value) + "e0" * ("e" not in repr(value))
+        )
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return "" if value is None else str(value)
