@@ -5,11 +5,12 @@ from examples.flights_data import DELAY_MODEL, load_flights
 
 with sqlglm.connect("flights.duckdb") as con:
     load_flights(con)
+    con.table("flights").write_csv("flights.csv")
     call = f"SELECT * FROM rasmr_fit('flights', '{DELAY_MODEL}', name := 'delay')"
     print(call, end="\n\n")
     con.execute(call).fetchall()
     print(sqlglm.load(con, "delay"))
-    print("\nSaved in flights.duckdb. Any DuckDB client can now run:\n")
+    print("\nThe rows are in flights.csv too. The model is saved in flights.duckdb, where any DuckDB client can now run:\n")
     scored = "SELECT carrier, dow, dep_block, distance, prediction FROM delay_predict('flights') LIMIT 3"
     print(scored)
     con.sql(scored).show()

@@ -45,7 +45,7 @@ class Output:
             self._item(index, name, kind)
             for index, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1)
         ]
-        relation.project(", ".join(items)).create_view("sqlglm_output")
+        con.register("sqlglm_output", relation.project(", ".join(items)))
         with self._file() as path:
             con.execute(
                 f"COPY (FROM sqlglm_output) TO {literal(path)} ({_COPY[self.style]}, USE_TMP_FILE false)"
