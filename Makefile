@@ -1,24 +1,29 @@
 PYTHON ?= python3
-BIN = .venv/bin
+VENV ?= .venv
+BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-all lint benchmark
 
-demo: .venv/has-demo
+demo: $(VENV)/has-demo
 	$(BIN)/python -m examples.demo
 
-test: .venv/has-test
+test: $(VENV)/has-test
 	$(BIN)/python -m pytest
 
-lint: .venv/has-lint
+test-all: $(VENV)/has-test-engines
+	$(BIN)/python -m pytest -m ""
+
+lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
-benchmark: .venv/has-benchmark
+benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.speed $(CASES)
 
-# The environment, with one extra of pyproject.toml installed.
-.venv/has-%: pyproject.toml
-	test -d .venv || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+# The environment, with one extra of pyproject.toml installed. PINS adds requirements, as in PINS="'duckdb<2'".
+$(VENV)/has-%: pyproject.toml
+	test -d $(VENV) || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@

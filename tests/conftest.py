@@ -3,9 +3,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 import sqlglm
 from examples.local_postgres import postgres_server
+
+threadpool_limits(1)  # the workers already fill the cores
 
 
 @pytest.fixture

@@ -58,12 +58,24 @@ def published_fit(
         functools.partial(_exact_pass, problem), path[-1], (lambda: anchor) if iterations else safe
     )
     drawn_back, path[-1] = final is not path[-1], final
-    search.blocks = (blocks, anchor)
+    search.blocks, search.problem = (blocks, anchor), replace(problem, infinite=_separated(problem, point))
     search.history = _history(method, path, point, started=options.start is not None)
     doubts = _doubts(
         search, point, partition, coarse or (not pooled and _loses_information(search, point)), settled, drawn_back
     )
     return Ascent(Outcome.APPROXIMATE, point), search, doubts
+
+
+def _separated(problem: Problem, point: Evaluation) -> tuple[int, ...]:
+    """The coefficients whose errors are already vast, and grow much more over a Newton step."""
+    variances = point.factor.inverse().diagonal()
+    if not problem.tolerance.unitless or problem.shift(point.step) < 0.1 or problem.shift(np.sqrt(variances)) < 10:
+        return ()
+    following = problem.evaluate(point.coefficients + point.step, inference=False)
+    if not following.valid:
+        return ()
+    growing = following.factor.inverse().diagonal() > 1.5 * variances
+    return tuple(np.flatnonzero(growing & (point.step**2 < 1e-2 * variances)).tolist())
 
 
 def _corrected(problem: Problem, blocks: Blocks, anchor: Array) -> Array:

@@ -96,7 +96,8 @@ class _Selector:
             if forecasts[subset].best_case > least:
                 break
             score = self.score(subset, forecasts[subset].start)
-            if score < least - 1e-7 or (score <= least + 1e-7 and subset < best):  # an aliased term goes, as in R
+            simpler = (len(subset), sorted(subset)) < (len(best), sorted(best))  # the later aliased term goes, as in R
+            if score < least - 1e-7 or (score <= least + 1e-7 and simpler):
                 best, least = subset, score
         self.fitted = {subset: fitted for subset, fitted in self.fitted.items() if subset == best}
         return best

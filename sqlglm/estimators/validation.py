@@ -12,6 +12,7 @@ import pyarrow as pa
 from sqlglm.algebra import ONE, ZERO, Array, Expr, indicator, where
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.estimators.dataset import Dataset
+from sqlglm.estimators.diagnosis import diagnose
 from sqlglm.estimators.exact import maximum_likelihood
 from sqlglm.estimators.folds import Folds, make_folds
 from sqlglm.estimators.glm import Setup, set_up
@@ -33,7 +34,10 @@ def cross_validation(data: Dataset, options: Options) -> pa.Table:
     setup = set_up(data, read_response(data, options), options)
     folds = folds_of(setup, options)
     row_loss(setup, np.zeros(setup.problem.design.size), options.loss)  # refuse a loss that does not apply, first
-    ascent, _ = maximum_likelihood(setup, replace(options, method="irls"))
+    ascent, search = maximum_likelihood(setup, replace(options, method="irls"))
+    vanishes = setup.problem.alpha_vanishes(ascent.point)
+    for message in diagnose(ascent, setup.basis, search.problem.infinite, alpha_vanishes=vanishes).warnings:
+        warn(f"In the fit to all the folds: {message}")
     return validate(setup, folds, ascent.coefficients, options.loss)
 
 

@@ -176,9 +176,9 @@ class ComplementaryLogLog(Distribution):
         return float(np.log(-np.log1p(-mean)))
 
     def tails(self, eta: Expr) -> Tails:
-        capped = minimum(eta, 30)  # 1 - F is exp(-1e13) there; the cap keeps 0 * inf out of the sums
+        capped = minimum(eta, 100)  # 1 - F is exp(-2.7e43) there; the cap keeps 0 * inf out of the sums
         hazard = exp(capped)
-        upper, ratio = exp(-hazard), decay_ratio(hazard)
+        upper, ratio = where(hazard > 745, 0, exp(-hazard)), decay_ratio(hazard)  # PostgreSQL's exp never gives 0
         lower = minimum(hazard * ratio, 1)
         return Tails(lower, upper, capped + log(ratio), -hazard, upper / ratio, hazard, 1 - hazard)
 

@@ -213,7 +213,7 @@ def test_aliasing_and_separation(con, frame):
         model = sqlglm.cpm(con, frame, "count ~ x + I(2 * x) + g")
     assert model.tidy()["note"].to_pylist() == [None, "aliased", None, "separated", None, None]
     assert_close(
-        *(each[[0, 2, 4, 5]] for each in columns(model)),
+        *(each[[0, 1, 3, 4]] for each in columns(model)),
         *columns(sqlglm.cpm(con, frame[frame.g != "c"], "count ~ x + g")),
     )
 

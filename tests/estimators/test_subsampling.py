@@ -44,7 +44,9 @@ def test_probabilities_and_variance_are_the_thesis(con, probabilities, order, wi
     assert (sample.sample_draws / sample.sample_weight).to_numpy() == pytest.approx(expected, rel=0.02)
     result = sm.GLM(sample.y, design(sample), sm.families.Poisson(), var_weights=sample.sample_weight).fit(tol=1e-12)
     scores = design(sample) * (sample.y - result.mu).to_numpy()[:, None]
-    weights = (sample.sample_weight**2 / sample.sample_draws + sample.sample_weight).to_numpy()
+    each = (sample.sample_weight / sample.sample_draws).to_numpy()
+    leverage = each * result.mu * ((design(sample) @ result.cov_params().to_numpy()) * design(sample)).sum(axis=1)
+    weights = sample.sample_weight.to_numpy() * (each / (1 - np.minimum(leverage, 0.5)) ** 2 + 1)
     covariance = result.cov_params().to_numpy() @ (scores.T * weights) @ scores @ result.cov_params().to_numpy()
     assert_close(*columns(model), result.params, np.sqrt(covariance.diagonal()))
 

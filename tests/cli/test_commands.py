@@ -1,0 +1,141 @@
+import csv
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import duckdb
+import pandas as pd
+import pytest
+import sqlalchemy
+
+from sqlglm.cli.commands import main
+from tests.conftest import mixed_frame
+from tests.oracle import assert_close, glm
+
+FIT = ["fit", "t.csv", "y ~ x + g"]
+SAVE = [*FIT, "--db", "m.duckdb", "--name", "m"]
+LEVELS = {"b": "<script>alert(1)</script>", "c": "[red]", "d": "=1+1", "e": "\x1b[2J$x$"}
+
+
+@pytest.fixture(autouse=True)
+def frame(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = mixed_frame(400)
+    frame.to_csv("t.csv", index=False)
+    return frame
+
+
+@pytest.fixture
+def run(capfd):
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(list(arguments))
+        out, err = capfd.readouterr()
+        assert stopped.value.code == status, err
+        return err if status else out
+
+    return run
+
+
+def test_a_csv_becomes_a_model_a_scored_file_and_a_report(run, frame):
+    result = glm(frame, "y ~ x + g", "binomial")
+    terms = pd.read_csv(io.StringIO(run(*SAVE, "--format", "csv"))).set_index("term").iloc[[0, 2, 3, 4, 5, 1]]
+    assert_close(terms.estimate, terms.std_error, result.params.to_numpy(), result.bse.to_numpy())
+    for path, read in [("scored.csv", pd.read_csv), ("scored.parquet", pd.read_parquet), ("scored.json", pd.read_json)]:
+        run("predict", "m", "t.csv", "--db", "m.duckdb", "--output", path)
+        assert read(path).prediction.to_numpy() == pytest.approx(result.mu, abs=1e-6)
+    run("report", "m", "--db", "m.duckdb")
+    with open("m.html", encoding="utf-8") as page:
+        assert re.findall(r'<img alt="(\w+)" src="data:', page.read()) == [
+            *["coefficients", "calibration", "residuals", "convergence"]
+        ]
+    assert json.loads(run("models", "--db", "m.duckdb", "--format", "json"))[0]["n_obs"] == 400
+    assert "Converged" in run("show", "m", "--db", "m.duckdb")
+
+
+def test_sqlalchemy_reads_the_saved_tables_and_their_comments(run):
+    run(*SAVE)
+    engine = sqlalchemy.create_engine("duckdb:///m.duckdb")
+    with engine.connect() as connection:
+        assert len(pd.read_sql("SELECT * FROM sqlglm_coefficients", connection)) == 6
+        assert pd.read_sql("SELECT * FROM sqlglm_models", connection).formula.tolist() == ["y ~ x + g"]
+        comments = "SELECT comment FROM duckdb_columns() WHERE NOT internal UNION SELECT comment FROM duckdb_tables()"
+        assert pd.read_sql(comments, connection).comment.notna().all()
+    engine.dispose()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shown"),
+    [
+        (["cpm", "t.csv", "level ~ x", "--levels", "20"], "binned to 20"),
+        (["subsample", "t.csv", "y ~ x", "--size", "200", "--replace"], "sample of 200"),
+        (["select", "t.csv", "level ~ x + w", "--criterion", "bic"], "level ~ x\n"),
+        (["select", "t.csv", "y ~ x", "--links", "probit,cauchit"], "among 2"),
+        (["cv", "t.csv", "y ~ x", "--folds", "k"], "fold  n_obs"),
+        ([*FIT, "--exact", "false", "--partition", "g + quantiles(9)"], "approximate"),
+        (["sql", "CREATE TABLE a AS FROM 't.csv'; SELECT term FROM rasmr_fit('a', 'y ~ g')"], "g[e]"),
+    ],
+)
+def test_each_command(run, arguments, shown):
+    assert shown in run(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["fit", "tt.csv"], 1, "Did you mean 't.csv'"),
+        (["fit", "t.csv", "y ~ exposur"], 1, "Did you mean 'exposure'"),
+        ([*FIT, "--name", "m"], 1, "--db"),
+        ([*FIT, "--famly", "gamma"], 2, "--family"),
+        ([*FIT, "--output", "t.csv"], 1, "would replace"),
+        (["show", "m", "--db", "none.duckdb"], 1, "Unknown file"),
+        (["sql", "FROM rasmr_fit('t.csv', 'y ~ nothing')"], 1, "Error: Unknown column"),
+    ],
+)
+def test_mistakes_end_in_one_message(run, arguments, status, message):
+    assert message in run(*arguments, status=status)
+    assert os.listdir() == ["t.csv"]
+
+
+def test_levels_stay_text(run, frame):
+    frame.assign(g=frame.g.replace({**LEVELS, "a": "\x01"})).to_csv("t.csv", index=False)
+    shown = run(*SAVE)
+    assert "g[[red]]" in shown
+    assert "\x1b" not in shown
+    for flags, cell in [([], "'=1+1"), (["--raw"], "=1+1")]:
+        scored = csv.DictReader(
+            io.StringIO(run("predict", "m", "t.csv", "--db", "m.duckdb", "--format", "csv", *flags))
+        )
+        assert {row["g"] for row in scored if "=" in row["g"]} == {cell}
+    run("report", "m", "--db", "m.duckdb")
+    page, tags, texts = HTMLParser(), [], []
+    page.handle_starttag, page.handle_data = lambda tag, _: tags.append(tag), texts.append
+    with open("m.html", encoding="utf-8") as file:
+        page.feed(file.read())
+    assert "script" not in tags
+    assert f"g[{LEVELS['b']}]" in texts
+
+
+def test_a_script_standard_input_and_the_prompt(run, monkeypatch):
+    with open("make.sql", "w", encoding="utf-16") as script:
+        script.write("CREATE TABLE a AS SELECT 'x;y' AS v;")
+    run("sql", "make.sql", "--db", "m.duckdb")
+    monkeypatch.setattr(sys, "stdin", io.StringIO("SELECT 1; FROM a"))
+    assert run("sql", "--db", "m.duckdb", "--format", "csv") == "v\nx;y\n"
+    monkeypatch.setattr(sys, "stdin", typed := io.StringIO("FROM nowhere;\nINSERT INTO a\nVALUES ('p;\nq');\n.quit\n"))
+    typed.isatty = lambda: True
+    run("sql", "--db", "m.duckdb")
+    with duckdb.connect("m.duckdb") as con:
+        assert con.sql("FROM a").fetchall() == [("x;y",), ("p;\nq",)]
+
+
+def test_help_loads_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "sqlglm", "fit", "-h"], capture_output=True, text=True
+    )
+    assert "--family" in done.stdout
+    assert not re.search(r"\| +(numpy|duckdb|scipy|sqlglot)$", done.stderr, re.MULTILINE)

@@ -1,0 +1,91 @@
+"""Random text through the formula and partition parsers. Run: python -m tests.fuzz --minutes 10"""
+
+import argparse
+import itertools
+import random
+import time
+
+from sqlglm import SqlglmError
+from sqlglm.engines.base import ColumnType
+from sqlglm.formula.parser import parse_formula
+from sqlglm.formula.partition import parse_partition
+from sqlglm.formula.terms import Names
+from sqlglm.queries.dialects import dialect_named
+from sqlglm.queries.fields import raw_sql
+
+KINDS = {"y": "float", "x": "float", "k": "integer", "g": "text", "a b": "date", "x.1": "float", "order": "boolean"}
+COLUMNS = {name: ColumnType(kind) for name, kind in KINDS.items()}
+FORMULAS = [
+    "y ~ x * g + C ( k , ref = 2 ) - 1",
+    "cbind ( y , k ) ~ ( x + g + `a b` ) ^ 2 | k",
+    "log ( y ) ~ . - order + offset ( log ( x.1 ) )",
+    "y ~ I ( CASE WHEN x > 0 AND g = 'a' THEN - x ^ 2 ELSE k // 2 END ) / g %in% k",
+    "y ~ ifelse ( x < 1 & k > 2 , pmin ( x , 1 ) , sqrt ( x :: DOUBLE ) ) : order",
+]
+PARTITIONS = [
+    "g + kmeans ( 4 , x , k )",
+    "quantiles ( 3 ) + round ( x , 1 )",
+    "correlation_quantiles ( 9 , x.1 ) + `a b`",
+]
+PIECES = [
+    *" ".join(FORMULAS + PARTITIONS).split(),
+    *"\"'`[]{};\\$?@#!%\0\n\té²٣😀",
+    *[
+        "**",
+        "||",
+        "--",
+        "/*",
+        "->",
+        "SELECT",
+        "FROM",
+        "NULL",
+        "1e999",
+        "9" * 5_000,
+        "0",
+        '""',
+        "``",
+        "lambda",
+        "factor",
+    ],
+]
+
+
+def mutated(texts, rng):
+    words = rng.choice(texts).split()
+    for _ in range(rng.choice([1, 1, 1, 2, 3, 8])):
+        start = rng.randrange(len(words) + 1)
+        stop = start + rng.choice([0, 1, 1, 3])
+        words[start:stop] = rng.choice([[], [rng.choice(PIECES)], words[start:stop] * rng.choice([2, 2, 150])])
+    return rng.choice([" ", " ", " ", ""]).join(words)
+
+
+def try_parsers(seed):
+    """Whether this seed's text was accepted. Any error but SqlglmError comes out."""
+    rng, names = random.Random(seed), Names(COLUMNS, ["g", "order"])
+    text = mutated(FORMULAS if seed % 4 else PARTITIONS, rng)
+    try:
+        if seed % 4:
+            formula = parse_formula(text, names)
+            variables = [*formula.response, *formula.predictors, *formula.offsets]
+        else:
+            variables = [variable for split in parse_partition(text, names) for variable in split.variables]
+        for variable in variables:
+            raw_sql(variable, COLUMNS, dialect_named(rng.choice(["duckdb", "postgres", "spark"])))
+    except SqlglmError:
+        return False
+    except Exception as error:
+        error.add_note(f"Seed {seed}: {text[:300]!r}")
+        raise
+    return True
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=10)
+    end = time.monotonic() + 60 * parser.parse_args().minutes
+    results = [try_parsers(seed) for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count())]
+    print(f"{len(results):,} texts, of which {sum(results):,} were accepted. No other error came out.")
+
+
+if __name__ == "__main__":
+    main()
