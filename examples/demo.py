@@ -10,9 +10,7 @@ with sqlglm.connect("flights.duckdb") as con:
     print(call, end="\n\n")
     con.execute(call).fetchall()
     print(sqlglm.load(con, "delay"))
-    print(
-        "\nThe rows are in flights.csv too. The model is saved in flights.duckdb, where any DuckDB client can now run:\n"
-    )
+    print("\nSaved in flights.duckdb, with the rows in flights.csv too. Any DuckDB client can now run:\n")
     scored = "SELECT carrier, dow, dep_block, distance, prediction FROM delay_predict('flights') LIMIT 3"
     print(scored)
     con.sql(scored).show()

@@ -217,6 +217,11 @@ def with_slope(value: Expr, argument: Expr, slope: Expr) -> Expr:
     return value if value.op == "constant" else _node("same", (value, argument), slope)
 
 
+def variable(value: Expr, label: int = 0) -> Expr:
+    """The value as a node of its own, which is not folded away and so can be differentiated by."""
+    return _node("same", (value, integer(label)), ZERO)
+
+
 def call(function: str, *args: Expr) -> Expr:
     """A function that only the database knows, such as a registered UDF."""
     return _node("call", args, function)

@@ -270,9 +270,8 @@ def test_names_and_levels_stay_text(run):
     evil = "'); DROP TABLE t; --\""
     names = {"r": "the réponse", "x": "eta", "z": "rowid", "w": "n", "exposure": "eta.n", "g": evil}
     items = ", ".join(f"{old} AS {identifier(new)}" for old, new in names.items() if old != "g")
-    run.con.execute(
-        f"CREATE TABLE {identifier(evil)} AS SELECT id, cell, {items}, g || {literal(evil)} AS {identifier(evil)} FROM t"
-    )
+    items += f", g || {literal(evil)} AS {identifier(evil)}"
+    run.con.execute(f"CREATE TABLE {identifier(evil)} AS SELECT id, cell, {items} FROM t")
     saving = {"name": evil} if run.has_model else {}
     formula = f"`the réponse` ~ eta + rowid + `{evil}` + offset(eta.n)"
     found = run(formula, identifier(evil), weights="n", **saving)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import glob
 import json
 import os
 import re
@@ -17,6 +18,7 @@ from sqlglm import api
 from sqlglm.cli.output import Output, choose_output
 from sqlglm.cli.prompt import converse, run_statements
 from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.duckdb_sources import AsWritten
 from sqlglm.errors import SqlglmError
 from sqlglm.files.parsed import missing_file
 from sqlglm.files.text import read_text
@@ -41,6 +43,8 @@ def estimate(
     target, options = choose_output(style, output, raw, source, db), _options(given)
     if "name" in options and db is None:
         raise SqlglmError("--name saves the model in a database. Name one too, as in --db models.duckdb.")
+    if "name" in options and glob.glob(source.partition("#")[0], recursive=True):
+        source = os.path.abspath(source)  # so that a later report reads these rows, from any folder
     if "links" in options:
         function, options["links"] = "select_link", None if options["links"] == "all" else options["links"]
     with _database(db, writing="name" in options) as con:
@@ -60,7 +64,8 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
             with suppress(ValueError):  # predict then says what is wanted
                 dated = scale.kind in ("date", "timestamp")
                 given["threshold"] = (datetime.datetime.fromisoformat if dated else float)(given["threshold"])
-        target.rows(con, model.predict(source, **given), whole=False)
+        rows = AsWritten(source) if target.style == "csv" else source
+        target.rows(con, model.predict(rows, **given), whole=False)
 
 
 def models(db: str, style: str | None, output: str | None, raw: bool) -> None:
@@ -79,6 +84,8 @@ def report(name: str, db: str, source: str | None, output: str | None) -> None:
     with _database(db) as con:
         model = api.load(con, name)
         path = output or re.sub(r"[^\w-]", "_", name) + ".html"
+        if not path.lower().endswith((".html", ".htm")):
+            raise SqlglmError(f"A report is an HTML page. End the name {path!r} in .html.")
         target = choose_output("table", path, False, db, source or model._record.source)
         subject = model._subject(source)
         if source is not None:
@@ -94,11 +101,11 @@ def sql(
         raise SqlglmError("Give statements or --file, not both.")
     if statements and re.fullmatch(r"[^;']+\.sql", statements, re.IGNORECASE):
         script = statements
-    target = choose_output(style, output, raw, db, script)
     if script is not None:
         statements = read_text(script)
     elif statements is None and not sys.stdin.isatty():
         statements = sys.stdin.read()
+    target = choose_output(style, output, raw, db, script, *re.findall(r"'([^']+)'", statements or ""))
     with connect(db or ":memory:") as con:
         con.execute("SET enable_progress_bar = false")
         if statements is None:
@@ -133,4 +140,7 @@ def _database(path: str | None, writing: bool = False) -> Iterator[duckdb.DuckDB
         raise missing_file(path)
     with connect(path or ":memory:", read_only=bool(path) and not writing) as con, DuckDBEngine(con).guarded():
         con.execute("SET enable_progress_bar = false")
+        stored = "SELECT path IS NOT NULL FROM duckdb_databases() WHERE database_name = current_database()"
+        if writing and not con.sql(stored).fetchall()[0][0]:
+            raise SqlglmError(f"{path!r} is no DuckDB file, so nothing would be saved. Use --db models.duckdb.")
         yield con

@@ -90,11 +90,16 @@ def choose_output(style: str | None, path: str | None, raw: bool, *inputs: str |
         return Output(style or "table", None, raw)
     if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
         raise SqlglmError(f"Cannot write {path!r}: it is a folder, or its folder does not exist. Name another file.")
-    read = (file for each in inputs if each for file in [each, *glob.glob(each, recursive=True)])
+    read = (
+        file
+        for each in inputs
+        if each
+        for file in [each, *glob.glob(re.sub(r"(?i)(\.xls[xm])#.*", r"\1", each), recursive=True)]
+    )
     if os.path.realpath(path) in map(os.path.realpath, read):
         raise SqlglmError(f"Writing {path!r} would replace a file that this command reads. Name another file.")
     ending = os.path.splitext(path)[1].lower()
-    if style is None and ending in (".xlsx", ".xls", ".gz", ".tsv", ".duckdb"):
+    if style is None and ending in (".xlsx", ".xls", ".gz", ".tsv", ".duckdb", ".html", ".pdf"):
         raise SqlglmError(f"A {ending} file cannot be written. End the name in .csv, .json or .parquet.")
     return Output(style or _ENDINGS.get(ending, "table"), path, raw)
 
@@ -106,7 +111,7 @@ def _table(relation: duckdb.DuckDBPyRelation, most: int | None) -> str:
         for kind in rows.schema.types
     ]
     columns = [
-        [printable(name), *map(_cell, values[:most].to_pylist())]
+        [printable(name), *map(_cell, _values(values[:most]))]
         for name, values in zip(rows.column_names, rows.columns, strict=True)
     ]
     for cells, right in zip(columns, numeric, strict=True):
@@ -119,6 +124,13 @@ def _table(relation: duckdb.DuckDBPyRelation, most: int | None) -> str:
     return "\n".join(
         lines + [f"These are the first {most} rows. For all of them, use --output or --format csv."] * more
     )
+
+
+def _values(column: pa.ChunkedArray) -> list:
+    try:
+        return column.to_pylist()
+    except (OverflowError, ValueError):  # a date that Python cannot hold
+        return column.cast(pa.string()).to_pylist()
 
 
 def _cell(value: Any) -> str:

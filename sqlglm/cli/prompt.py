@@ -10,7 +10,7 @@ import duckdb
 from sqlglm.cli.commands import complain
 from sqlglm.cli.output import Output
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SqlglmError, printable
 
 
 def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) -> None:
@@ -18,9 +18,13 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
     with DuckDBEngine(con).guarded():
         last = None
         for statement in con.extract_statements(text):
-            if (relation := con.sql(statement.query)) is not None:
+            if (relation := con.sql(statement.query)) is not None and relation.columns != ["Success"]:
                 last = relation.to_arrow_table()  # now, since a later statement may change what it reads
-                if target.style == "table" and target.path is None:
+                if target.style == "table" and "explain_value" in last.column_names:
+                    lines = "\n".join(last["explain_value"].to_pylist()).splitlines()
+                    target.text("\n".join(map(printable, lines)))
+                    last = None
+                elif target.style == "table" and target.path is None:
                     target.rows(con, con.from_arrow(last))
                     last = None
         if last is not None:

@@ -80,8 +80,11 @@ class Engine(ABC):
         """A span at whose end all that was kept or registered within it is dropped."""
 
     @abstractmethod
-    def projected(self, source: Any, plan: Plan) -> Any:
-        """The engine's own kind of lazy relation: the source, with the plan's select lists applied in turn."""
+    def projected(self, source: Any, plan: Plan, kinds: Mapping[str, str]) -> Any:
+        """The engine's own kind of lazy relation: the source, with the plan's select lists applied in turn.
+
+        `kinds` are those that the plan expects of its columns, for a file that has no types of its own.
+        """
 
     def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:  # noqa: B027
         """Refuse an expression that fails on some row, where the failure itself would do harm."""

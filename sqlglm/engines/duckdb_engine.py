@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -89,9 +89,9 @@ class DuckDBEngine(Database):
             hidden=hidden,
         )
 
-    def projected(self, source: Any, plan: Plan) -> duckdb.DuckDBPyRelation:
+    def projected(self, source: Any, plan: Plan, kinds: Mapping[str, str]) -> duckdb.DuckDBPyRelation:
         with self.guarded():
-            found = resolve(self.connection, source, self.discreet)
+            found = resolve(self.connection, source, self.discreet, kinds)
             relation = found.relation
             for items in plan(self._explained(column_types(relation), found), found.label):
                 relation = relation.project(", ".join(items))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import glob
 import os
 import re
 from collections.abc import Mapping
@@ -14,7 +16,7 @@ import duckdb
 from sqlglm.engines.frames import frame_relation
 from sqlglm.engines.quoting import literal, qualified
 from sqlglm.errors import SqlglmError, unknown, warn
-from sqlglm.files.parsed import missing_file, parse
+from sqlglm.files.parsed import missing_file, parse, typed_files
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _TEXT = re.compile(r"\.(csv|tsv|txt|tab)(\.gz|\.zst)?$|\.xls[xm](#.+)?$", re.IGNORECASE)
@@ -31,13 +33,23 @@ class Source:
     problems: Mapping[str, str] = field(default_factory=dict)  # see ColumnType.problem
 
 
-def resolve(con: duckdb.DuckDBPyConnection, source: Any, discreet: bool) -> Source:
-    """With `discreet`, there are no warnings about a file, since they may quote its rows."""
+@dataclass(frozen=True)
+class AsWritten:
+    """A source to score. If it is a CSV or a workbook, the columns that the model does not use stay as they are."""
+
+    source: str
+
+
+def resolve(con: duckdb.DuckDBPyConnection, source: Any, discreet: bool, kinds: Mapping[str, str] = {}) -> Source:
+    """With `discreet`, no warning quotes a file's rows. `kinds` are those of the columns of a model to be scored."""
+    as_written = isinstance(source, AsWritten)
+    source = source.source if as_written else source
+    file = functools.partial(_file, con, discreet=discreet, kinds=kinds, as_written=as_written)
     if isinstance(source, os.PathLike):
-        return _file(con, os.fspath(source), discreet)
+        return file(os.fspath(source))
     if isinstance(source, str):
         is_file = (_PARQUET.search(source) or _TEXT.search(source)) and not is_table(con, source)
-        return _file(con, source, discreet) if is_file else _named(con, source, discreet)
+        return (None if is_file else _named(con, source)) or file(source)
     if isinstance(source, duckdb.DuckDBPyRelation):
         return Source(source, "(relation)", derived=True)
     if (found := frame_relation(con, source)) is not None:
@@ -62,7 +74,8 @@ def is_table(con: duckdb.DuckDBPyConnection, name: str) -> bool:
     return name.lower() in spellings
 
 
-def _named(con: duckdb.DuckDBPyConnection, name: str, discreet: bool) -> Source:
+def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source | None:
+    """None where the name is a file's."""
     failure = None
     for sql in qualified(name):
         try:
@@ -80,16 +93,21 @@ def _named(con: duckdb.DuckDBPyConnection, name: str, discreet: bool) -> Source:
     if (name,) in known:
         raise SqlglmError(f"Cannot read {name!r}. If it is in another schema, qualify it. DuckDB says: {failure}")
     if os.path.exists(name) or "/" in name:
-        return _file(con, name, discreet)
+        return None
     if re.match(r"\s*\(?\s*(select|from|with)\s", name, re.IGNORECASE):
         raise SqlglmError("The source is a query, not a name. Pass con.sql(query), or create a view and name that.")
     raise unknown("table", name, sorted(row[0] for row in known))
 
 
-def _file(con: duckdb.DuckDBPyConnection, path: str, discreet: bool) -> Source:
+def _file(
+    con: duckdb.DuckDBPyConnection, path: str, discreet: bool, kinds: Mapping[str, str], as_written: bool
+) -> Source:
     pattern = os.path.expanduser(path)
     if os.path.isdir(pattern):
-        pattern = os.path.join(pattern, "**", "*.parquet")
+        patterns = [os.path.join(pattern, "**", f"*.{ending}") for ending in ("parquet", "csv", "xlsx")]
+        pattern = next((each for each in patterns if any(glob.iglob(each, recursive=True))), "")
+        if not pattern:
+            raise SqlglmError(f"The folder {path!r} has no .parquet, .csv or .xlsx file. Name its files with a glob.")
     is_parquet, problems = _PARQUET.search(pattern) or _starts_as_parquet(pattern), {}
     if is_parquet or "://" in pattern:
         # A cursor looks first, because in DuckDB 1.5 a missing file aborts the user's transaction.
@@ -98,10 +116,14 @@ def _file(con: duckdb.DuckDBPyConnection, path: str, discreet: bool) -> Source:
                 raise missing_file(path)
         sql = f"read_{'parquet' if is_parquet else 'csv'}({literal(pattern)}, union_by_name = true)"
     else:
-        parsed = parse(pattern)
-        for note in parsed.notes if not discreet else ():
+        parsed, kind_of = parse(pattern), {name.lower(): kind for name, kind in kinds.items()}
+        vague = [f"{path}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
+        for note in vague if discreet and parsed.notes else parsed.notes:
             warn(note)
-        sql, problems = f"read_parquet([{', '.join(map(literal, parsed.paths))}])", parsed.problems
+        text = frozenset(name for name in parsed.readings if kind_of.get(name.lower()) in ("text", "enum"))
+        untouched = frozenset(name for name in parsed.readings if as_written and name.lower() not in kind_of)
+        sql = f"read_parquet([{', '.join(map(literal, typed_files(parsed, text, untouched)))}])"
+        problems = {name: reading.problem for name, reading in parsed.readings.items() if reading.problem}
     relation, remote_text = con.sql(f"SELECT * FROM {sql}"), sql.startswith("read_csv")
     hidden = remote_text or {"file_index", "file_row_number"} & set(map(str.lower, relation.columns))
     row_id = None if hidden else "(CAST(file_index AS BIGINT) << 40) + file_row_number"

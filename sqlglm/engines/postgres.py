@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -111,7 +111,7 @@ class PostgresEngine(Database):
                 for row in zip(*(values.to_pylist() for values in batch.columns), strict=True):
                     stream.write_row(row)
 
-    def projected(self, source: Any, plan: Plan) -> Query:
+    def projected(self, source: Any, plan: Plan, kinds: Mapping[str, str]) -> Query:
         table = self.open(source)
         query = f"SELECT * FROM {table.sql}"
         for items in plan(table.columns, table.label):

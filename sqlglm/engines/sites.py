@@ -97,8 +97,8 @@ class Site(Engine):
     def register(self, rows: pa.Table) -> str:
         return self._call(self.database.register, rows)
 
-    def projected(self, source: Any, plan: Plan) -> Any:
-        return self._call(self.database.projected, source, plan)
+    def projected(self, source: Any, plan: Plan, kinds: Mapping[str, str]) -> Any:
+        return self._call(self.database.projected, source, plan, kinds)
 
     @contextmanager
     def _span(self, manager: AbstractContextManager[None]) -> Iterator[None]:

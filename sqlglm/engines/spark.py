@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -58,7 +58,7 @@ class SparkEngine(Database):
         with _translated():
             return self._view(self.connection.createDataFrame(rows))
 
-    def projected(self, source: Any, plan: Plan) -> Any:
+    def projected(self, source: Any, plan: Plan, kinds: Mapping[str, str]) -> Any:
         with _translated():
             frame, label = self._frame(source)
             for items in plan(_column_types(frame), label):

@@ -27,18 +27,18 @@ _KNOT_SPACING = 0.002
 
 
 def pack(alpha: Array, beta: Array) -> Array:
-    """The parameters of the climb: the first intercept, the logarithms of the gaps, which keep the order, and beta."""
-    return np.concatenate([alpha[:1], np.log(np.diff(alpha)), beta])
+    """The parameters of the climb: the middle intercept, the logarithms of the gaps, which keep the order, and beta.
+
+    Anchored at an end, a part of a step in one wide gap there would move all the other intercepts.
+    """
+    return np.concatenate([[alpha[len(alpha) // 2]], np.log(np.diff(alpha)), beta])
 
 
 def unpack(parameters: Array, intercepts: int) -> tuple[Array, Array, Array]:
     """Alpha, its gaps and beta."""
     gaps = np.exp(parameters[1:intercepts])
-    return (
-        parameters[0] + np.append(0, np.cumsum(gaps, dtype=np.longdouble)).astype(float),
-        gaps,
-        parameters[intercepts:],
-    )
+    rises = np.append(0, np.cumsum(gaps, dtype=np.longdouble))
+    return parameters[0] + (rises - rises[intercepts // 2]).astype(float), gaps, parameters[intercepts:]
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,8 @@ class CumulativePoint(Point):
         size = len(self.score) - len(self.curvature)
         change, gaps = self.direction[:size], np.exp(self.coefficients[1:size])
         shares = np.diff(change) / gaps
-        logs, middle = np.sign(shares) * np.log1p(np.abs(shares)), (size - 1) // 2
-        first = change[middle] - gaps[:middle] @ np.expm1(logs[:middle])  # the middle one moves just as Newton says
-        return np.concatenate([[first], logs, self.direction[size:]])
+        logs = np.sign(shares) * np.log1p(np.abs(shares))
+        return np.concatenate([[change[size // 2]], logs, self.direction[size:]])
 
 
 @dataclass(frozen=True)
@@ -133,12 +132,12 @@ class Cumulative:
         return math.hypot(shift_of(self.design, self.reach, point.step[size:]), *moves)
 
     def climb(self, alpha: Array, beta: Array, iterations: int, rough: bool = False) -> tuple[Ascent, list[Step]]:
-        history = []
+        history: list[Step] = []
         unit = min(1.0, float(self.outcome.weights.sum()) / (self.rows.size or 1))
 
         def objective(parameters: Array) -> Point:
             point = self.evaluate(parameters)
-            if point.valid:
+            if point.valid and (not history or point.loss <= (history[-1].loss or 0) * (1 + 1e-9)):
                 history.append(Step("newton", parameters[self.intercepts :], point.loss, point.distance))
             return point
 
@@ -153,7 +152,7 @@ class Cumulative:
         start = objective(pack(alpha, beta))
         if not start.valid:
             start = objective(pack(self.matching_intercepts(0 * beta, self.rows), 0 * beta))
-        return maximise(objective, start, reached, flat, iterations), history
+        return maximise(objective, start, reached, flat, iterations, may_leap=not rough), history
 
     def matching_intercepts(self, beta: Array, sample: Rows, boost: Expr | float = 1) -> Array:
         """Intercepts at which, given beta, the model's distribution of the outcome is the observed one."""

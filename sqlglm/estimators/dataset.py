@@ -11,6 +11,7 @@ from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.engines.base import CATEGORICAL, Engine, Table
 from sqlglm.engines.sites import SitesEngine
 from sqlglm.errors import SqlglmError, unknown
+from sqlglm.formula import scanner
 from sqlglm.formula.design import Equation, Level, Predictor, level_name
 from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Variable
@@ -80,6 +81,12 @@ def open_dataset(engine: Engine, source: Any, text: str | None, options: Options
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
     labels = {CLUSTER: options.cluster, FOLD: options.folds}
     keys = {name: names.option(value) for name, value in labels.items() if isinstance(value, str)}
+    if (
+        CLUSTER in keys
+        and keys[CLUSTER].column is None
+        and len(scanner.split(scanner.scan(options.cluster or ""), "+")) > 1
+    ):
+        raise SqlglmError("Clustering in two ways is not available. Name one column, or write I(a + b) for a sum.")
     reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
     formula = parse_formula(default_formula(names, reserved) if text is None else text, names, reserved)
     predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}

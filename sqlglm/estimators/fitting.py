@@ -38,6 +38,8 @@ def is_exact(options: Options) -> bool:
         if getattr(options, name) is not None:
             takers = " or ".join(taker for taker, own in _OWN_OPTIONS.items() if name in own)
             raise SqlglmError(f"The option {name!r} does not apply to {label}. Leave it out, or use {takers}.")
+    if options.representative == "median" and options.frequency is not None:
+        raise SqlglmError("A median representative would count each row once. With frequency=, use the mean.")
     return exact
 
 

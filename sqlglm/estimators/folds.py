@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from sqlglm.algebra import ONE, Expr, floor, indicator, integer, to_integer, where
+from sqlglm.algebra import ONE, Expr, floor, indicator, integer, maximum, to_integer
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.dataset import FOLD, Dataset
 from sqlglm.queries.rows import Rows
@@ -35,19 +35,14 @@ def make_folds(data: Dataset, rows: Rows, folds: int | str, frequency: Expr, see
         if not data.scan.table.steady:
             rows, key = rows.fixed(key)
         if frequency is not ONE:
-            return Folds(rows, labels, [_dealt(frequency, key, fold, folds) / frequency for fold in range(folds)], None)
+            # These shares have the mean and the covariance of those of n rows dealt at random.
+            own = 1 / maximum(frequency, 1) ** 0.5
+            spread = [(1 - own) / folds + own * indicator(key.equals(integer(fold))) for fold in range(folds)]
+            return Folds(rows, labels, spread, None)
     shares = [indicator(key.equals(integer(fold))) for fold in range(len(labels))]
     if rows.min_rows:  # refuses a small fold; and the sums by fold and level, which could be small, are not taken
         rows.aggregate({}, {"grp": key}, "counting the folds")
     return Folds(rows, labels, shares, None if rows.min_rows else key)
-
-
-def _dealt(frequency: Expr, first: Expr, fold: int, folds: int) -> Expr:
-    """How many of the rows that a row stands for reach a fold, when they are dealt round from the first."""
-    turn = where(first > fold, folds, 0) + fold - first
-    rounds = floor(frequency / folds)
-    left = frequency - folds * rounds - turn
-    return rounds + where(left >= 1, 1, where(left > 0, left, 0))
 
 
 def _check_count(count: int) -> None:

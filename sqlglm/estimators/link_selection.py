@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from sqlglm.errors import SqlglmError
+from sqlglm.estimators.blocks import is_binary
 from sqlglm.estimators.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.exact import maximum_likelihood
@@ -31,9 +32,7 @@ def choose_link(data: Dataset, options: Options) -> Record:
     criterion, partition = criterion_of(base, options), None
     if options.partition is not None or not exact:
         partition = make_partition(data, options.partition, response.y, base.problem.design.size, options.seed or 0)
-    if (
-        not exact and not data.rows.min_rows
-    ):  # the paper's threshold for selection, without which the likelihood is matched badly
+    if not exact and not data.rows.min_rows:  # without the paper's threshold, the likelihood is matched badly
         options = replace(options, delta=options.delta or 1.0)
     tried: list[tuple[Candidate, Record | None]] = []
     for family in families:
@@ -61,8 +60,10 @@ def _try(
             cv = mean_loss(validate(setup, folds_of(setup, options), ascent.coefficients, options.loss))
     else:
         ascent, search, doubts = published_fit(setup, partition, None, options)
-        record, likelihood = glm_record(setup, ascent, search, options, doubts), None
-        if search.blocks is not None and setup.problem.family.has_likelihood:
+        record, family = glm_record(setup, ascent, search, options, doubts), setup.problem.family
+        likelihood = record.figures["log_likelihood"]
+        # Other families' representatives have responses that depend on the link, so their likelihoods do not compare.
+        if search.blocks is not None and family.has_likelihood and is_binary(setup.problem.exponential):
             likelihood = representatives_likelihood(setup, *search.blocks, ascent.coefficients)
         if criterion == "cv":  # section 3.4: a few iterations for each fold, from the fit to all of them
             setup = replace(setup, problem=replace(setup.problem, rows=partition.rows))

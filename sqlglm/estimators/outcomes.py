@@ -54,6 +54,8 @@ def binned_outcome(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) ->
     running = "SUM(n) OVER (ORDER BY v ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW)"
     with rows.engine.scope():
         values = rows.stored(select({**ALL, "upto": running}, distinct), "sorting the outcome")
+        if (values.size or 0) <= bins:
+            return distinct_outcome(rows, y, weight, noisy=not whole)
         v, n, upto = map(column, ("v", "n", "upto"))
         number = to_integer(floor((upto - n / 2) * (bins / values.sums({"n": n}, "")["n"])))
         edges = values.aggregate({"top": ("MAX", v), "last": ("MAX", upto), "weight": ("SUM", n)}, {"grp": number}, "")

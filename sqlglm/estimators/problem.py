@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.algebra import ZERO, Array, Expr, variable
 from sqlglm.errors import OutOfRange
 from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.exponential import ExponentialFamily, Gaussian
@@ -56,9 +56,10 @@ class Problem:
         return self.family
 
     def etas(self, coefficients: Array) -> list[Expr]:
-        return [
+        first, *others = (
             self.design.linear(coefficients, part, merged=True) + offset for part, offset in enumerate(self.offsets)
-        ]
+        )
+        return [variable(first) if first.op == "constant" else first, *others]
 
     def valid_etas(self, coefficients: Array) -> tuple[list[Expr], Expr]:
         """The linear predictors with any invalid one replaced, and 1 on the rows where that was done."""

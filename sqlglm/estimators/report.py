@@ -123,6 +123,7 @@ def model_record(
         remarks=tuple(remarks),
         warnings=diagnosis.warnings,
         history=history_table(search.history, basis.to_reported[:terms]),
+        alpha_covariances=tuple((basis.to_centred @ covariance[:, -1]).tolist()) if family.estimates_alpha else (),
     )
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from sqlglm.algebra import Array, Expr, call, column, integer, lift, maximum
 from sqlglm.engines.duckdb_udfs import LENGTH
 from sqlglm.engines.quoting import identifier
-from sqlglm.errors import SqlglmError, listing
+from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.estimators.basis import independent_basis
 from sqlglm.estimators.dataset import Dataset
 from sqlglm.estimators.glm import Setup, Shared, response_constants, set_up
@@ -33,7 +33,7 @@ from sqlglm.results.record import Record
 from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Point, maximise
 
-_SIZE, _FLOOR = 20_000, 0.1
+_SIZE, _FLOOR, _FEW = 20_000, 0.1, 50
 _MAX_NUMBERS = 200_000_000  # sampled rows times design columns
 
 
@@ -180,6 +180,7 @@ def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
             f"The sample cannot tell {listing(np.array(design.names, object)[lost])} from the other terms, though the "
             "full data can. They are reported as aliased. Raise size=, or use A-optimal probabilities."
         )
+    warnings += _few_events(setup, rows)
     problem = replace(setup.problem, rows=rows, weight=weight, design=basis.working, reach=basis.reach)
     search, setup = Search(problem), replace(setup, basis=basis, problem=problem, pilot=None)
     first = first_step(problem, response.mean, setup.offset_range)
@@ -204,6 +205,17 @@ def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
         warnings=(*record.warnings, *warnings),
         sample=_sample_table(sample),
     )
+
+
+def _few_events(setup: Setup, rows: LocalRows) -> list[str]:
+    (y,), family = rows.values([setup.response.y]), setup.problem.family
+    events = min(np.count_nonzero(y), np.count_nonzero(y < 1) if family.means == (0, 1) else len(y))
+    if events >= _FEW or events > len(y) / 10 or len(y) >= setup.data.profile.size:
+        return []
+    return [
+        f"The sample holds only {counted(int(events))} of the rarer outcome, so its intervals are too narrow. "
+        "Raise size=, use probabilities='residual', or use fit."
+    ]
 
 
 def _leverages(problem: Problem, coefficients: Array, bread: Array) -> Array:

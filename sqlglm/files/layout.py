@@ -20,6 +20,7 @@ class Layout:
     names: list[str]  # empty for a column with no heading
     skipped: int  # rows above the data
     notes: list[str]
+    named: int = 0  # the cells of the header
 
 
 def find_layout(head: Sequence[Row]) -> Layout:
@@ -40,11 +41,13 @@ def find_layout(head: Sequence[Row]) -> Layout:
         row = rows[index]
         words = sum(bool(row[column]) and not is_number(row[column]) for column in numeric)
         distinct = len({row[column] for column in used if row[column]}) + (not row[used[0]])  # R's row names have none
-        return distinct, words, index + 1 in rows, -index
+        adjoins = all(later in rows for later in range(index, first or 0))  # a title stands apart
+        fits = first is None or len(head[index]) == len(head[first])
+        return distinct, words, fits, not (numeric and _looks_like_units(row, used)), adjoins, index + 1 in rows, -index
 
     # Details such as "Exported, 2024" can look like data, but stand apart from the rest.
     first = next((index for index, row in rows.items() if is_data(row) and _runs_on(rows, index, is_data)), None)
-    above = [index for index in list(rows)[:30] if first is None or index < first]
+    above = [index for index in list(rows)[: HEAD // 2] if first is None or index < first]
     header = max(above, key=merit, default=None)
     if first is not None and (header is None or 2 * merit(header)[0] <= len(used)):
         if all(is_number(rows[first][column]) for column in used):
@@ -53,18 +56,23 @@ def find_layout(head: Sequence[Row]) -> Layout:
             )
         header = first  # whose names are mostly numbers, such as years
     assert header is not None
-    names = [unicodedata.normalize("NFC", " ".join(name.split())) for name in rows[header]]
+    width = max(len(row) for index, row in enumerate(head) if index >= header)  # a title may be wider
+    names = [unicodedata.normalize("NFC", " ".join(name.split())) for name in rows[header][:width]]
+    named = len(head[header])
+    if named == width - 1 and all(row[0].isdigit() for index, row in rows.items() if index > header):
+        names, named = ["", *names[:-1]], width  # R's write.table gives the row numbers no heading
     for name, count in Counter(name.lower() for name in names if name).items():
         if count > 1:
             raise SqlglmError(f"{count} of its columns are named {name!r}, or differ only in case. Rename one.")
-    following = rows.get(header + 1)
-    if following and first is not None and header + 1 < first and _are_units([following[each] for each in numeric]):
-        return Layout(
-            names,
-            header + 2,
-            [f"The row under the header ({listing(filter(None, following), 4)}) is taken for units, and skipped."],
-        )
-    return Layout(names, header + 1, [])
+    under = next((index for index in rows if index > header), None)
+    if under and first is not None and under < first and _are_units([rows[under][each] for each in numeric]):
+        note = f"The row under the header ({listing(filter(None, rows[under]), 4)}) is taken for units, and skipped."
+        return Layout(names, under + 1, [note], named)
+    return Layout(names, header + 1, [], named)
+
+
+def _looks_like_units(row: Row, used: Sequence[int]) -> bool:
+    return not all(row[column] for column in used)
 
 
 def _runs_on(rows: dict[int, list[str]], index: int, is_data: Callable[[Row], bool]) -> bool:
@@ -72,7 +80,7 @@ def _runs_on(rows: dict[int, list[str]], index: int, is_data: Callable[[Row], bo
     return not any(
         all(cell and not is_number(cell) and not is_missing(cell) for cell in row[1:] or row) and not is_data(row)
         for later, row in rows.items()
-        if index < later < 30 and later - 1 not in rows
+        if index < later < HEAD // 2 and later - 1 not in rows
     )
 
 
@@ -82,4 +90,4 @@ def _mostly_numbers(cells: Sequence[str]) -> bool:
 
 
 def _are_units(cells: Sequence[str]) -> bool:
-    return not all(map(is_missing, cells)) and not any(re.search(r"(?<![\w^(\[-])\d", cell) for cell in cells)
+    return not all(map(is_missing, cells)) and not any(re.match(r"[-+<>~ ]*[.,]?\d(?!/[^\d])", cell) for cell in cells)

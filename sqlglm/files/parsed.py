@@ -8,7 +8,7 @@ import glob
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -17,13 +17,16 @@ import pyarrow as pa
 
 from sqlglm.errors import RowError, SqlglmError, listing, unknown
 from sqlglm.files.staging import WORKBOOK, Staged, stage
-from sqlglm.files.types import read_types
+from sqlglm.files.totals import find_totals
+from sqlglm.files.types import Reading, as_text, read_types
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Parsed:
-    paths: list[str]  # one for each of the user's files
-    problems: dict[str, str]  # by column: why it was left as text
+    folder: str
+    staged: list[Staged]  # one for each of the user's files
+    skipped: list[list[int]]  # the rows of totals in each
+    readings: dict[str, Reading]  # by column
     notes: list[str]  # what was skipped or guessed
 
 
@@ -53,10 +56,29 @@ def _parse(paths: tuple[str, ...], sheet: str | None, stamps: tuple) -> Parsed:
         with _reading(path):
             staged.append(stage(path, sheet, os.path.join(folder, f"text{index}.parquet")))
             _check_same_columns(staged[0], staged[-1], paths[0])
-    notes = [f"{path}: {note}" for path, each in zip(paths, staged, strict=True) for note in each.notes]
-    with _reading(paths[0]):
-        targets, problems = _typed(staged, folder)
-    return Parsed(targets, problems, notes[:10])
+    with _reading(paths[0]), _connection(folder) as con:
+        skipped, remarks = zip(*(find_totals(con, each) for each in staged), strict=True)
+        aliases = _create_views(con, staged, skipped)
+        whole = "(" + " UNION ALL ".join(f"FROM text{index}" for index in range(len(staged))) + ")"
+        readings = read_types(con, whole, aliases, staged[0].separator)
+    notes = [f"{path}: {note}" for path, a, b in zip(paths, staged, remarks, strict=True) for note in (*a.notes, *b)]
+    guesses = [f"{paths[0]}: {reading.note}" for reading in readings.values() if reading.note]
+    return Parsed(folder, staged, list(skipped), readings, notes[:10] + guesses[:10])
+
+
+@functools.cache
+def typed_files(parsed: Parsed, text: frozenset[str], untouched: frozenset[str]) -> list[str]:
+    """The Parquet files to read. The columns `text` are not given a type, and those `untouched` stay as written."""
+    folder = tempfile.mkdtemp(dir=parsed.folder)
+    with _reading(parsed.staged[0].path), _connection(folder) as con:
+        items = []
+        for name, alias in _create_views(con, parsed.staged, parsed.skipped).items():
+            typed = as_text(alias) if name in text else parsed.readings[name].of(alias)
+            items.append(duckdb.SQLExpression(f"nullif({alias}, '')" if name in untouched else typed).alias(name))
+        targets = [os.path.join(folder, f"{index}.parquet") for index in range(len(parsed.staged))]
+        for index, target in enumerate(targets):
+            con.table(f"text{index}").select(*items).write_parquet(target)
+    return targets
 
 
 def _check_same_columns(first: Staged, other: Staged, first_path: str) -> None:
@@ -66,23 +88,22 @@ def _check_same_columns(first: Staged, other: Staged, first_path: str) -> None:
         )
 
 
-def _typed(staged: list[Staged], folder: str) -> tuple[list[str], dict[str, str]]:
-    names = {name: f"v{index}" for index, name in enumerate(staged[0].columns)}
-    with duckdb.connect(config={"temp_directory": folder}) as con:
-        con.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
-        for index, each in enumerate(staged):
-            own = {name.lower(): column for name, column in each.columns.items()}
-            items = ", ".join(f"{own[name.lower()]} AS {alias}" for name, alias in names.items())
-            con.read_parquet(each.path).project(items).create_view(f"text{index}")
-        whole = "(" + " UNION ALL ".join(f"FROM text{index}" for index in range(len(staged))) + ")"
-        readings = read_types(con, whole, names, staged[0].separator)
-        typed = [duckdb.SQLExpression(readings[name].of(alias)).alias(name) for name, alias in names.items()]
-        targets = [os.path.join(folder, f"{index}.parquet") for index in range(len(staged))]
-        for index, target in enumerate(targets):
-            con.table(f"text{index}").select(*typed).write_parquet(target)
-    for each in staged:
-        os.remove(each.path)
-    return targets, {name: reading.problem for name, reading in readings.items() if reading.problem}
+def _connection(folder: str) -> duckdb.DuckDBPyConnection:
+    con = duckdb.connect(config={"temp_directory": folder})
+    con.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
+    return con
+
+
+def _create_views(con: duckdb.DuckDBPyConnection, staged: list[Staged], skipped: Sequence[list[int]]) -> dict[str, str]:
+    """text0, text1 and so on, with the same columns. Returns each heading's column."""
+    aliases = {name: f"v{index}" for index, name in enumerate(staged[0].columns)}
+    for index, (each, rows) in enumerate(zip(staged, skipped, strict=True)):
+        own = {name.lower(): column for name, column in each.columns.items()}
+        kept = con.read_parquet(each.path, file_row_number=True).filter(f"file_row_number NOT IN {(-2, -1, *rows)}")
+        kept.project(", ".join(f"{own[name.lower()]} AS {as_}" for name, as_ in aliases.items())).create_view(
+            f"text{index}"
+        )
+    return aliases
 
 
 @contextmanager

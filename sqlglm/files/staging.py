@@ -1,4 +1,4 @@
-"""One file's table as a Parquet file of text, without its title, empty rows, repeated headers or totals."""
+"""One file's table as a Parquet file of text, without its title, empty rows or repeated headers."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
 from sqlglm.errors import SqlglmError, counted, listing
-from sqlglm.files.cells import SUBTOTAL, TOTAL, is_number
+from sqlglm.files.cells import STATISTIC, TOTAL, is_number
 from sqlglm.files.layout import HEAD, Layout, Row, find_layout
 from sqlglm.files.text import open_text
 from sqlglm.files.workbook import choose_sheet, sheet_rows
 
 WORKBOOK = re.compile(r"(.*\.xls[xm])(?:#(.+))?", re.IGNORECASE | re.DOTALL)
+_MOST_SUSPECTS = 20_000
 _SPACES = " \t\r\n\0\u00a0\u202f\u2009\ufeff"
 
 
@@ -28,6 +30,8 @@ class Staged:
     columns: dict[str, str]  # each heading, and its column in the Parquet file
     separator: str
     notes: list[str]
+    size: int
+    suspects: list[int]  # the rows with a label such as Total
 
 
 def stage(path: str, sheet: str | None, target: str) -> Staged:
@@ -50,21 +54,24 @@ def stage(path: str, sheet: str | None, target: str) -> Staged:
     names = {
         name or f"column{index}": f"c{index}" for index, name in enumerate(layout.names) if name or writer.filled[index]
     }
-    if text and any(writer.filled[len(head[layout.skipped - 1]) :]) and any(layout.names):
+    if text and any(writer.filled[layout.named :]) and any(layout.names):
         raise SqlglmError(
             "Its rows have more cells than its header. Name every column, and quote any text that holds the separator."
         )
-    return Staged(target, names, text.separator if text else "", [*notes, *layout.notes, *writer.notes])
+    return Staged(target, names, text.separator if text else "", [*notes, *layout.notes], writer.size, writer.suspects)
 
 
 def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool) -> Iterator[pa.RecordBatch]:
     """A workbook's rows may be `ragged`. In a text file, a short row has lost cells, unless it is a remark."""
-    width, remarks = len(layout.names), []
+    width, remarks, swallowing = len(layout.names), [], []
     needed = max((index + 1 for index, name in enumerate(layout.names) if name), default=width)
 
     def checked(number: int, row: Row) -> Row:
         filled = [cell.strip() for cell in row if cell.strip()]
-        if len(row) == 1 < needed and filled and not is_number(filled[0]):
+        if any(len(re.findall(r"[,;\t|]", line)) == width - 1 > 1 for cell in row for line in cell.splitlines()[1:-1]):
+            swallowing.append(number)
+        sentence = filled and len(row) != width and re.match(r"(?i)#|\*|(sources?|notes?|quelle)\b.*:", filled[0])
+        if sentence or (len(row) == 1 < needed and filled and not is_number(filled[0])):
             remarks.append(filled[0])
             row = []
         elif "".join(row[width:]).strip() or (filled and len(row) < needed and not ragged):
@@ -77,6 +84,8 @@ def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool
     table = itertools.starmap(checked, itertools.islice(enumerate(rows, 1), layout.skipped, None))
     while chunk := list(itertools.islice(table, max(500_000 // width, 100))):
         yield pa.record_batch([pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)], _names(width))
+    if swallowing and not ragged:
+        notes.append(f"A quoted cell of row {swallowing[0]:,} seems to hold whole rows. Remove any stray quote there.")
     if remarks:
         notes.append(f"{counted(len(remarks))} of text alone, such as {remarks[0][:60]!r}, is skipped.")
 
@@ -86,77 +95,42 @@ def _names(width: int) -> list[str]:
 
 
 class _Writer:
-    """Cleans the batches, and holds the last rows back until it can tell whether they are totals."""
+    """Cleans the batches, and notes what the later steps need."""
 
     def __init__(self, layout: Layout) -> None:
         self.headings, width = layout.names, len(layout.names)
         self.schema = pa.schema(dict.fromkeys(_names(width), pa.string()))
-        self.held = self.schema.empty_table()
-        self.filled, self.labelled = [False] * width, [False] * width
-        self.sums: list[float | None] = [0.0] * width  # None where the column is not plainly numeric
-        self.count, self.subtotals, self.has_line_break = 0, 0, False
-        self.notes: list[str] = []
+        self.filled, self.size, self.has_line_break = [False] * width, 0, False
+        self.suspects: list[int] = []
 
-    def add(self, batch: pa.RecordBatch) -> pa.Table:
+    def add(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cells = [pc.utf8_trim(column, _SPACES) for column in batch.columns]
         empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in cells))
         heading = functools.reduce(pc.and_, map(pc.equal, cells, self.headings))
-        subtotal = pc.match_substring_regex(cells[0], f"^{SUBTOTAL}$")
-        self.subtotals += subtotal.true_count
         self.has_line_break |= any(b"\n" in column.buffers()[2].to_pybytes() for column in batch.columns)
-        rows = pa.table(cells, schema=self.schema).filter(pc.invert(pc.or_(pc.or_(empty, heading), subtotal)))
-        rows = pa.concat_tables([self.held, rows])
-        ready, self.held = rows[: max(len(rows) - 3, 0)], rows[max(len(rows) - 3, 0) :]
-        self._tally(ready)
-        return ready
-
-    def finish(self) -> pa.Table:
-        kept = []
-        for index, row in enumerate(self.held.to_pylist()):
-            if self._is_total(list(row.values())):
-                self.notes.append(f"The row {listing(filter(None, row.values()), 4)} is taken for totals, and skipped.")
-            else:
-                self._tally(self.held[index : index + 1])
-                kept.append(row)
-        if self.subtotals:
-            self.notes.append(f"{counted(self.subtotals)} of subtotals skipped.")
-        return pa.Table.from_pylist(kept, self.schema)
-
-    def _tally(self, rows: pa.Table) -> None:
-        self.count += len(rows)
+        rows = pa.record_batch(cells, schema=self.schema).filter(pc.invert(pc.or_(empty, heading)))
+        labelled = np.zeros(len(rows), bool)
         for index, column in enumerate(rows.columns):
-            present = column.filter(pc.not_equal(column, ""))
-            self.filled[index] |= bool(len(present))
-            try:
-                if (so_far := self.sums[index]) is not None:
-                    self.sums[index] = so_far + (pc.sum(present.cast(pa.float64())).as_py() or 0)
-            except pa.ArrowInvalid:
-                self.sums[index] = None
-            if self.sums[index] is None:
-                self.labelled[index] |= bool(pc.any(pc.match_substring_regex(present.unique(), f"^{TOTAL}$")).as_py())
+            self.filled[index] |= bool(pc.not_equal(column, "").true_count)
+            if len(labels := _labels(column)):
+                labelled |= pc.is_in(column, labels).to_numpy(zero_copy_only=False)
+        self.suspects += (self.size + np.flatnonzero(labelled))[: _MOST_SUSPECTS - len(self.suspects)].tolist()
+        self.size += len(rows)
+        return rows
 
-    def _is_total(self, row: list[str]) -> bool:
-        """It has a label that no earlier row has; or it has none, and its numbers are the sums of their columns."""
-        if any(re.fullmatch(TOTAL, cell) and not seen for cell, seen in zip(row, self.labelled, strict=True)):
-            return True
-        try:
-            pairs = [(float(cell), total) for cell, total in zip(row, self.sums, strict=True) if cell and total]
-        except ValueError:
-            return False
-        telling = len(pairs) > 1 or not all(row)
-        return (
-            self.count > 5
-            and telling
-            and bool(pairs)
-            and all(abs(own - total) < 1e-5 * abs(total) for own, total in pairs)
-            and max(abs(total) for _, total in pairs) > 2
-        )
+
+def _labels(column: pa.Array) -> pa.Array:
+    """The values such as Total. One that fills half the rows is an ordinary level."""
+    if not len(column) or not column.buffers()[2].to_pybytes().translate(None, b"0123456789.,-+eE\0"):
+        return column[:0]
+    values, counts = column.value_counts().flatten()
+    common = pc.greater(counts, len(column) // 2 + 2)
+    return values.filter(pc.and_not(pc.match_substring_regex(values, f"^({TOTAL}|{STATISTIC})$"), common))
 
 
 def _write(batches: Iterable[pa.RecordBatch], layout: Layout, target: str) -> _Writer:
     writer = _Writer(layout)
     with parquet.ParquetWriter(target, writer.schema, use_dictionary=False, write_statistics=False) as file:
         for batch in batches:
-            file.write_table(writer.add(batch))
-        file.write_table(writer.finish())
+            file.write_batch(writer.add(batch))
     return writer

@@ -27,6 +27,7 @@ _MARKS = {
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _BLOCK = 1 << 22
+csv.field_size_limit(max(csv.field_size_limit(), _BLOCK))
 _WESTERN = "sqlglm_cp1252"  # an error handler: a byte that is not UTF-8 is read as Windows-1252
 
 
@@ -151,6 +152,8 @@ def _separator(lines: list[str]) -> str:
         return max(widths.values(), default=0)
 
     best, filled = max("\t;|,", key=agreement), sum(bool(line.strip()) for line in lines)
-    if 2 * agreement(best) < filled and agreement(" ") == filled > 1:
+    if 2 * agreement(best) < filled and agreement(" ") >= max(filled - 1, 2):
         return " "
+    if best == "," and "," not in lines[0] and all(re.fullmatch(r"-?[\d.]*,?\d*\s*", line) for line in lines[1:]):
+        return ";"  # one column, with decimal commas
     return best if agreement(best) else ","

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import duckdb
 
 from sqlglm.errors import counted
-from sqlglm.files.cells import MISSING, NO_NUMBER
+from sqlglm.files.cells import CURRENCIES, MISSING, NO_NUMBER
 
 _EXPONENT = r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+|(?i:inf(inity)?)"
 _STYLES = {  # by the decimal mark
@@ -32,7 +32,8 @@ def _tidied(value: str) -> str:
     wide = "".join(map(chr, range(0xFF10, 0xFF1A))) + "\uff0e\uff0c\uff0d\u2212\u2013\u00a0\u202f\u2009\u2019"
     value = f"translate({value}, '{wide}', '0123456789.,---   ''')"
     for pattern, replacement in (
-        (" ?[$€£¥] ?", ""),
+        (f"^[{CURRENCIES}] *-$", "0"),  # as accountants write it
+        (f" *[{CURRENCIES}] *", ""),
         (r"^\((.+)\)$|^(.+)-$", r"-\1\2"),
         (r"[ ''](\d{3})\b", r"\1"),
     ):
@@ -44,6 +45,7 @@ def _tidied(value: str) -> str:
 class Reading:
     sql: str  # of the text, written {0}
     problem: str = ""  # why a column that looks like numbers or dates was left as text
+    note: str = ""  # a guess that was made
 
     def of(self, column: str) -> str:
         return self.sql.replace("{0}", column)
@@ -60,6 +62,7 @@ class _Numbers:
     whole: bool
     example: str | None  # of a value with a point or a comma
     tidy: bool = False  # whether DuckDB's own cast reads them
+    hundreds: bool = False  # whether some have three digits and no mark, as beside thousands
 
     def reading(self, mark: str) -> Reading:
         value = "{0}" if self.tidy and mark == "." else _tidied("{0}")
@@ -70,19 +73,34 @@ class _Numbers:
         return Reading(f"TRY_CAST({value} AS {'BIGINT' if self.whole else 'DOUBLE'})")
 
 
+def as_text(column: str) -> str:
+    return Reading(_TEXT).of(column)
+
+
+def any_number(column: str, mark: str) -> str:
+    """A cell as a DOUBLE under this decimal mark, if it can be read as one."""
+    careful = _Numbers(mark, False, None).reading(mark).of(column)
+    return careful if mark == "," else f"coalesce(TRY_CAST({column} AS DOUBLE), {careful})"
+
+
 def read_types(
     con: duckdb.DuckDBPyConnection, table: str, columns: Mapping[str, str], separator: str
 ) -> dict[str, Reading]:
     """`columns` maps each heading to its SQL. 1,234 is read by the decimal mark that the other columns use."""
     found = {name: _judge(con, f"(SELECT {column} AS v FROM {table})", name) for name, column in columns.items()}
     used = {each.marks for each in found.values() if isinstance(each, _Numbers) and len(each.marks) == 1}
-    usual = used.pop() if len(used) == 1 else "." if separator == "," else ""
+    shown = used.pop() if len(used) == 1 else ""
 
     def settled(name: str, column: _Numbers) -> Reading:
         if len(column.marks) == 1 or column.example is None:
             return column.reading(column.marks[0])
-        if usual or (separator != ";" and "." in column.example):
-            return column.reading(usual or ".")
+        point = "." in column.example
+        if shown == "," or (shown and (point or separator != ";")):
+            return column.reading(shown)
+        if separator == "," and not point and not column.hundreds:
+            return replace(column.reading("."), note=f"In {name!r}, {column.example!r} is read as thousands.")
+        if separator == "," or (separator != ";" and point and not column.hundreds):
+            return column.reading(".")
         return Reading(
             _TEXT,
             f"In {name!r}, the mark in {column.example!r} could be a decimal one or could separate thousands. "
@@ -110,6 +128,7 @@ def _judge(con: duckdb.DuckDBPyConnection, cells: str, name: str) -> Reading | _
         codes="count_if(starts_with(v, '0') AND len(v) > 1 OR TRY_CAST(v AS BIGINT) IS NULL)",
         decimal=f"bool_or(contains(v, '.') AND NOT contains(v, 'e') AND NOT ({_MAY_BE_THOUSANDS}))",
         example="min(v) FILTER (contains(v, '.') AND NOT contains(v, 'e'))",
+        hundreds="bool_or(len(v) = 3 AND NOT contains(v, '.') AND NOT contains(v, ','))",
     )
     if not quick["n"]:
         return Reading("CAST(NULL AS DOUBLE)")
@@ -117,7 +136,7 @@ def _judge(con: duckdb.DuckDBPyConnection, cells: str, name: str) -> Reading | _
         return Reading(_TEXT)
     if quick["plain"] == quick["n"]:
         marks = "." if quick["decimal"] else ".,"
-        return _Numbers(marks, quick["whole"] == quick["n"], quick["example"], tidy=True)
+        return _Numbers(marks, quick["whole"] == quick["n"], quick["example"], True, quick["hundreds"])
     distinct = f"(SELECT v, count(*) AS n FROM {present} GROUP BY v)"
     con.execute(f"CREATE OR REPLACE TEMP TABLE seen AS SELECT v, n, {_tidied('v')} AS t FROM {distinct}")
     number = f"({fits(_STYLES['.'], 't')} OR {fits(_STYLES[','], 't')})"
@@ -134,13 +153,20 @@ def _judge(con: duckdb.DuckDBPyConnection, cells: str, name: str) -> Reading | _
         booleans=f"bool_and({_among('v', ('true', 'false'))})",
         dates=f"count_if({fits(_DATE_LIKE)})",
         measures="count_if(" + fits(r"[-+<>]?\d[\d.,]* ?[^\d.,][^\d]{0,10}[23]?", "t") + ")",
+        prefixed="count_if(" + fits(r'([A-Z]{1,3}\$ ?|[A-Z]{3} |(kr|Rs)\.? ?|=")-?\d[\d,.]*[.,]\d+"?') + ")",
+        times="count_if(" + fits(r"(\d+ days?, )?\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?") + ")",
+        currencies=f"count(DISTINCT nullif(regexp_extract(v, '[{CURRENCIES}]'), ''))",
         fractions=r"count_if(regexp_matches(t, '\d[.,]\d'))",
     )
     if seen["booleans"]:
         return Reading("TRY_CAST({0} AS BOOLEAN)")
-    if marks := "." * seen["point"] + "," * seen["comma"]:
-        return _Numbers(marks, seen["whole"], seen["example"])
     advice = f"Correct the file, or write C({name}) to use it as a factor."
+    if marks := "." * seen["point"] + "," * seen["comma"]:
+        if seen["currencies"] > 1:
+            return Reading(_TEXT, f"{name!r} mixes currencies. {advice}")
+        return _Numbers(marks, seen["whole"], seen["example"], hundreds=quick["hundreds"])
+    if 2 * seen["times"] > seen["values"] > 48:
+        return Reading(_TEXT, f"{name!r} holds times. I(epoch(CAST({name} AS INTERVAL))) gives seconds. {advice}")
     if 2 * seen["dates"] > seen["values"]:
         return _dates(con, name, advice)
     if not seen["odd_rows"]:
@@ -149,7 +175,7 @@ def _judge(con: duckdb.DuckDBPyConnection, cells: str, name: str) -> Reading | _
         odd = f"{counted(seen['odd_rows'])} such as {seen['odd'][:60]!r}"
         drop = f"I(TRY_CAST({name} AS DOUBLE)) drops those rows."
         return Reading(_TEXT, f"{name!r} holds numbers, except on {odd}. {advice} {drop}")
-    if 2 * seen["measures"] > seen["values"] and (seen["values"] > 12 or seen["fractions"] > 2):
+    if 2 * (seen["measures"] + seen["prefixed"]) > seen["values"] and (seen["values"] > 12 or seen["fractions"] > 2):
         return Reading(_TEXT, f"{name!r} has a unit beside its numbers, as in {seen['odd'][:60]!r}. {advice}")
     return Reading(_TEXT)
 

@@ -148,6 +148,11 @@ class _Strict(Dialect):
 
     binds = True
 
+    def adapt(self, tree: exp.Expr) -> None:
+        for like in list(tree.find_all(exp.Like, exp.ILike)):  # in DuckDB a backslash there is just a backslash
+            if not isinstance(like.parent, exp.Escape):
+                like.set("expression", function("REPLACE", like.expression, *map(exp.Literal.string, ("\\", "\\\\"))))
+
     def logarithm(self, argument: exp.Expr) -> Tree:
         return exp.Ln(this=self._nonzero(argument))
 
@@ -156,6 +161,13 @@ class _Strict(Dialect):
 
     def _nonzero(self, value: exp.Expr) -> exp.Expr:
         return exp.Paren(this=exp.Add(this=value, expression=node(self.number(1e-300))))
+
+
+_DATE_PARTS = {name: name for name in ("hour", "minute", "second", "week", "quarter", "isodow")} | {
+    "dayofyear": "doy",
+    "dayofweek": "dow",
+    "dayofweekiso": "isodow",
+}
 
 
 class Postgres(_Strict):
@@ -179,10 +191,22 @@ class Postgres(_Strict):
         return _days_by_subtraction(value)
 
     def adapt(self, tree: exp.Expr) -> None:
-        for call in list(tree.find_all(exp.Round, exp.Log, exp.Mod)):  # which take no FLOAT8 beside another argument
-            if call.args.get("decimals") or call.expression:
-                for slot in ("this", "expression") if call.expression else ("this",):
+        super().adapt(tree)
+        for call in reversed(list(tree.find_all(exp.Func, exp.Mod))):
+            name = call.name if isinstance(call, exp.Anonymous) else call.key
+            first = call.expressions[0] if isinstance(call, exp.Anonymous) and call.expressions else call.this
+            if isinstance(call, exp.Round) or (isinstance(call, (exp.Log, exp.Mod)) and call.expression):
+                for slot in ("this", "expression") if call.expression else ("this",):  # FLOAT8 rounds halves to even
                     call.set(slot, cast(call.args[slot], "decimal"))
+            elif name.lower() in _DATE_PARTS:
+                part = exp.Extract(this=exp.var(_DATE_PARTS[name.lower()]), expression=first)
+                call.replace(cast(exp.Floor(this=part), "bigint"))
+            elif isinstance(call, exp.Contains):
+                call.replace(exp.Paren(this=function("STRPOS", first, call.expression) > 0))
+            elif isinstance(call, exp.TryCast):
+                text = cast(first, "text")
+                valid = function("pg_input_is_valid", text, exp.Literal.string(call.to.sql(self.name)))
+                call.replace(exp.Case(ifs=[exp.If(this=valid, true=exp.Cast(this=text.copy(), to=call.to))]))
 
     def seconds(self, value: str) -> Tree:
         return f"EXTRACT(EPOCH FROM {value})"

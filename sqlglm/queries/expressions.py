@@ -48,7 +48,7 @@ def bind(text: str, columns: Mapping[str, ColumnType], dialect: Dialect) -> str:
     except SqlglmError:
         raise
     except Exception as error:  # sqlglot fails in many ways on odd text
-        detail = getattr(error, "errors", [{}])[0].get("description", str(error).partition("\n")[0])
+        detail = (getattr(error, "errors", None) or [{}])[0].get("description", str(error).partition("\n")[0])
         if re.search(r"\blog\s*\(.*,", text):
             detail = "log takes one argument and is natural: use log2(x), log10(x) or log(x) / log(base)"
         raise SqlglmError(f"Cannot read {text[:200]!r} as an expression: {detail}.") from None

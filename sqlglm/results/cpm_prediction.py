@@ -61,6 +61,9 @@ class Distributions:
 
     def exceedance(self, threshold: float, critical: float | None = None) -> dict[str, Expr]:
         """P(Y > threshold)."""
+        with np.errstate(over="ignore"):
+            if (self.values % 1).any() and (self.values == self.values.astype(np.float32)).all():  # a FLOAT outcome
+                threshold = max(threshold, float(np.float32(threshold)))
         index = int(np.searchsorted(self.values, threshold + 1e-13 * abs(threshold), side="right")) - 1
         if not 0 <= index < len(self.alpha):  # beyond the outcomes that were seen
             certain = where(self.eta.equals(self.eta), float(index < 0), math.nan)

@@ -23,8 +23,8 @@ def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
         raise SqlglmError(
             "The dispersion tests are for Poisson and negative binomial models, not truncated or censored."
         )
-    mean, weight = prediction.mean(record), PRIOR * FREQUENCY
-    excess = ((Y - mean) ** 2 - Y) / mean
+    mean, weight = PRIOR * prediction.mean(record), FREQUENCY  # a response with a prior weight is a count over it
+    excess = ((PRIOR * Y - mean) ** 2 - PRIOR * Y) / mean
     regressors = {"mean + a * mean": ONE, "mean + a * mean^2": mean}
     terms = {"n": FREQUENCY, "yy": weight * excess**2}
     for index, x in enumerate(regressors.values()):

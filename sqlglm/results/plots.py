@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.errors import SqlglmError, printable, unknown, warn
+from sqlglm.errors import SmallGroup, SqlglmError, printable, unknown, warn
 from sqlglm.queries.rows import Rows
 from sqlglm.results import checks, requests
 from sqlglm.results.record import Record
@@ -48,7 +48,10 @@ class Subject:
         family = checks.count_family(self.record)
         assert family is not None
         with self.rows() as rows:
-            return checks.frequencies(self.record, family, rows)
+            try:
+                return checks.frequencies(self.record, family, rows)
+            except SmallGroup:
+                raise SqlglmError("At some site a count has too few rows to leave it.") from None
 
     def drawable(self) -> tuple[list[str], list[str]]:
         """The kinds that can be drawn, and why any that suit the model cannot."""

@@ -5,17 +5,20 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import duckdb
+import numpy as np
 
-from sqlglm.algebra import Expr, derivative, lift, maximum, minimum, where
+from sqlglm.algebra import ZERO, Expr, derivative, lift, maximum, minimum, variable, where
 from sqlglm.engines.base import NUMERIC, ColumnType, Engine
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.frames import is_local
 from sqlglm.engines.quoting import literal
 from sqlglm.engines.sites import Site, SitesEngine
 from sqlglm.errors import SqlglmError, unknown
+from sqlglm.families.counts import Count
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.queries.dialects import Dialect, dialect_named
 from sqlglm.queries.prediction import Scorer
@@ -33,13 +36,14 @@ def mean(record: Record, etas: list[Expr] | None = None) -> Expr:
 
 def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, Expr]:
     """The prediction and, given a level, its standard error and an interval that is symmetric in eta."""
-    eta, *others = record.etas
-    value = eta if scale == "link" else mean(record)
     if conf_level is None:
-        return {"prediction": value}
-    error = standard_error(record, [derivative(value, each) for each in (eta, *others)])
-    slope, critical = abs(derivative(value, eta)), critical_value(conf_level, record.t_degrees)
-    margin = critical * (error / slope if others and scale != "link" else standard_error(record, [lift(1)]))
+        return {"prediction": record.etas[0] if scale == "link" else mean(record)}
+    eta, *others = etas = [variable(each, part) for part, each in enumerate(record.etas)]
+    value = eta if scale == "link" else mean(record, etas)
+    slopes, by_alpha = [derivative(value, each) for each in etas], ZERO if scale == "link" else _by_alpha(record, etas)
+    error, critical = standard_error(record, slopes, by_alpha), critical_value(conf_level, record.t_degrees)
+    through_eta_alone = scale == "link" or (not others and by_alpha is ZERO)
+    margin = critical * (standard_error(record, [lift(1)]) if through_eta_alone else error / abs(slopes[0]))
     ends = [eta - margin, eta + margin]
     if scale != "link":
         low, high = record.specification.make_family().eta_range
@@ -51,9 +55,21 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
     return {"prediction": value, "std_error": error, "conf_low": minimum(*ends), "conf_high": maximum(*ends)}
 
 
-def standard_error(record: Record, slopes: list[Expr]) -> Expr:
-    """By the delta method, for a value with these derivatives in the linear predictors."""
+def _by_alpha(record: Record, etas: list[Expr]) -> Expr:
+    """The mean's derivative in an estimated log alpha, which it depends on only under truncation."""
+    family, step = record.specification.make_family(), 1e-3
+    if not (record.alpha_covariances and isinstance(family, Count) and family.truncated_below and family.alpha):
+        return ZERO
+    up, down = (replace(family, alpha=family.alpha * math.exp(sign * step)).mean(etas) for sign in (1, -1))
+    return (up - down) / (2 * step)
+
+
+def standard_error(record: Record, slopes: list[Expr], by_alpha: Expr = ZERO) -> Expr:
+    """By the delta method, for a value with these derivatives in the linear predictors and in log alpha."""
     variance = record.specification.design.quadratic(record.covariance, [[a * b for a in slopes] for b in slopes])
+    if by_alpha is not ZERO:
+        *crossed, own = record.alpha_covariances
+        variance += by_alpha * (2 * slopes[0] * record.specification.design.linear(np.array(crossed)) + by_alpha * own)
     return maximum(variance, 0) ** 0.5
 
 
@@ -95,7 +111,7 @@ def predict(
             lists.append([*own.dialect.all_but(columns, list(values)), *typed])
         return lists
 
-    return engine.projected(source, plan)
+    return engine.projected(source, plan, specification.columns)
 
 
 @functools.cache

@@ -107,6 +107,7 @@ class Record:
     history: pa.Table
     tables: Mapping[str, pa.Table] = field(default_factory=dict)  # each is saved as sqlglm_<its name>
     sample: pa.Table | None = None  # saved as <model>_sample
+    alpha_covariances: tuple[float, ...] = ()  # of an estimated log alpha: with each coefficient, and then with itself
 
     @property
     def shown(self) -> slice:

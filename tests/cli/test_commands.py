@@ -92,6 +92,8 @@ def test_each_command(run, arguments, shown):
         ([*FIT, "--name", "m"], 1, "--db"),
         ([*FIT, "--famly", "gamma"], 2, "--family"),
         ([*FIT, "--output", "t.csv"], 1, "would replace"),
+        (["sql", "SELECT avg(x) FROM 't.csv'", "--output", "t.csv"], 1, "would replace"),
+        ([*FIT, "--db", "t.csv", "--name", "m"], 1, "no DuckDB file"),
         (["show", "m", "--db", "none.duckdb"], 1, "Unknown file"),
         (["sql", "FROM rasmr_fit('t.csv', 'y ~ nothing')"], 1, "Error: Unknown column"),
     ],
@@ -139,3 +141,11 @@ def test_help_loads_nothing_heavy():
     )
     assert "--family" in done.stdout
     assert not re.search(r"\| +(numpy|duckdb|scipy|sqlglot)$", done.stderr, re.MULTILINE)
+
+
+def test_unused_columns_are_scored_as_written(run, frame):
+    run(*SAVE)
+    written = {"id": "12E3", "version": "1.10", "country": "NA", "at": "2024-01-01T23:30:00-05:00"}
+    frame.assign(**written).to_csv("new.csv", index=False)
+    row = next(csv.DictReader(io.StringIO(run("predict", "m", "new.csv", "--db", "m.duckdb", "--format", "csv"))))
+    assert row.items() >= written.items()

@@ -213,6 +213,7 @@ def test_spark_connect(tmp_path):
 import duckdb, pyspark.sql, sqlglm
 from tests.conftest import mixed_frame
 from tests.oracle import assert_same
+import numpy as np
 builder = pyspark.sql.SparkSession.builder.remote("local[1]").config("spark.connect.grpc.binding.address", "127.0.0.1")
 spark = builder.config("spark.sql.shuffle.partitions", 1).config("spark.ui.enabled", False).getOrCreate()
 rows = spark.createDataFrame(mixed_frame(300))
@@ -266,3 +267,21 @@ def test_the_example_of_three_sites(postgres_address):
     done = subprocess.run([sys.executable, "-m", "examples.sites"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.split()[-1]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "round(k / 2 + w)",
+        "I(g || '\\d' LIKE 'b\\d')",
+        "I(contains(g, 'b'))",
+        "I(TRY_CAST(if(k = 1, g, CAST(w AS VARCHAR)) AS DOUBLE))",
+        "I(hour(moment) + quarter(moment) + dayofyear(moment) + isodow(moment))",
+    ],
+)
+def test_expressions_mean_the_same_on_postgres(con, postgres, expression):
+    frame = mixed_frame(300)
+    share(
+        con, postgres, frame.assign(moment=np.datetime64("2020-01-01", "us") + np.arange(300) * np.timedelta64(29, "h"))
+    )
+    assert_same(*(sqlglm.fit(each, "t", f"level ~ {expression}") for each in (postgres, con)))

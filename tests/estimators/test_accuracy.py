@@ -116,3 +116,34 @@ def test_row_order_and_thread_count_do_not_matter(con, frame):
     assert_same(sqlglm.fit(con, "t", "y ~ x + z + g"), model, 1e-8)
     store(con, frame.sort_values(["y", "x"]))
     assert_same(sqlglm.fit(con, "t", "y ~ x + z + g"), model, 2e-4)
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("y", {"link": "probit"}),
+        ("count", {"family": "poisson"}),
+        ("count", {"family": "poisson", "method": "smr"}),
+        ("count", {"family": "poisson", "link": "sqrt", "exact": False}),
+        ("count", {"family": "tweedie", "power": 1.5}),
+        ("count", {"family": "negative_binomial", "link": "sqrt"}),
+        ("count", {"family": "negative_binomial", "alpha": 0.5}),
+        ("amount", {"family": "gamma"}),
+        ("amount", {"family": "inverse_gaussian"}),
+        ("amount", {"family": "gaussian", "link": "log"}),
+    ],
+)
+def test_an_intercept_alone_predicts_the_mean(con, frame, response, options):
+    model = sqlglm.fit(con, "t", f"{response} ~ 1", **options)
+    prediction, error = model.predict("t", interval=True).select("prediction, std_error").limit(1).fetchall()[0]
+    assert prediction == pytest.approx(frame[response].mean(), rel=1e-5)
+    assert error == pytest.approx(frame[response].sem(), rel=0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "smr"}, {"exact": False}])
+def test_a_linear_predictor_of_zero(con, small, options):
+    con.execute("CREATE TABLE even AS SELECT range % 2 AS y, range // 2 % 2 AS x FROM range(1000)")
+    assert list(sqlglm.fit(con, "even", **options).coef.values()) == pytest.approx([0, 0], abs=1e-9)
+    for formula, family in [("y ~ x", "binomial"), ("count ~ x", "poisson")]:
+        model = sqlglm.fit(con, "t", formula, family=family, start=[0, 0], **options)
+        assert_agrees(model, glm(small, formula, family), 0.05 if options else 1e-4)

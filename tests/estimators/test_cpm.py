@@ -239,3 +239,10 @@ def test_from_sql_with_an_ordered_cast(con, small):
     shares = pd.Series(small.g.value_counts()[list("edcb")].cumsum() / 600)
     found = con.sql("SELECT label, 1 / (1 + exp(-alpha)) FROM sqlglm_intercepts ORDER BY position").fetchall()
     assert dict(found) == pytest.approx(shares.to_dict())
+
+
+def test_a_float_threshold_is_its_own_level_and_few_values_are_not_binned(con):
+    con.execute("CREATE TABLE t AS SELECT (range * 7 % 10 / 10)::FLOAT AS y, range % 3 AS x FROM range(1000)")
+    chances = sqlglm.cpm(con, "t").predict("t", threshold=0.3).fetchnumpy()["prediction"]
+    assert chances.mean() == pytest.approx(0.6, abs=1e-3)
+    assert sqlglm.cpm(con, "t", weights="if(y < 0.25, 0.001, 1)", levels=10).glance()["n_levels"] == 10

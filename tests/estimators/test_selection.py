@@ -120,3 +120,22 @@ def test_mistakes(con, small):
         sqlglm.select_terms(con, "t", "y ~ x", family="quasibinomial", criterion="aic")
     with pytest.raises(SqlglmError, match="only with criterion='cv'"):
         sqlglm.select_link(con, "t", "y ~ x", folds=3)
+
+
+def test_a_grouped_table_does_not_cross_validate_noise_in(con):
+    noise = "SELECT hash(range) % 60 AS junk, hash(range + 1000000) % 2 AS y FROM range(4000)"
+    con.execute(f"CREATE TABLE t AS SELECT *, count(*) AS n FROM ({noise}) GROUP BY ALL ORDER BY ALL")
+    assert sqlglm.select_terms(con, "t", "y ~ C(junk)", criterion="cv", frequency="n").formula == "y ~ 1"
+
+
+def test_the_later_of_two_aliased_terms_goes_and_noise_is_not_added(con, small):
+    assert sqlglm.select_terms(con, "t", "level ~ x + I(3 * x + 1)").formula == "level ~ x"
+    con.execute("CREATE TABLE noise AS SELECT range % 5 AS y, range % 7 AS x FROM range(1000)")
+    assert sqlglm.select_terms(con, "noise", family="poisson", direction="forward").formula == "y ~ 1"
+
+
+def test_the_true_gamma_link_wins_from_representatives(con):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (10_000, 2))
+    table = as_table(rng.gamma(3, np.exp(x @ [0.5, 0.3]) / 3), x)
+    assert sqlglm.select_link(con, table, family="gamma", exact=False, iterations=2).link == "log"

@@ -116,3 +116,9 @@ def test_the_sample_is_saved_and_dropped_with_its_model(con, small):
 def test_mistakes(con, small, options):
     with pytest.raises(SqlglmError, match=next(reversed(options))):
         sqlglm.subsample(con, "t", "y ~ x", **options)
+
+
+def test_a_sample_with_few_events_is_reported(con):
+    store(con, mixed_frame(20_000))
+    with pytest.warns(sqlglm.SqlglmWarning, match="rarer outcome"):
+        sqlglm.subsample(con, "t", "I(level > 2.8) ~ z", size=2_000, probabilities="uniform")

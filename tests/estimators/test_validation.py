@@ -42,12 +42,14 @@ def test_folds_follow_the_seed_and_part_identical_rows(con, frame):
     assert sqlglm.cross_validate(con, frame[["y", "k"]], seed=2)["n_obs"] != found["n_obs"]
 
 
-def test_a_frequency_is_dealt_among_the_folds(con, small):
-    cells = con.sql("SELECT y, g, 4 * count(*) AS n FROM t GROUP BY ALL ORDER BY ALL")
-    found = sqlglm.cross_validate(con, cells, frequency="n", folds=4)
-    deviance = sqlglm.fit(con, "t", "y ~ g").glance()["deviance"]
-    assert found.to_pydict() == {"fold": [1, 2, 3, 4], "n_obs": [600] * 4, "loss": [pytest.approx(deviance / 600)] * 4}
-    assert sum(sqlglm.cross_validate(con, "t", "y ~ x", frequency="w / 2")["n_obs"].to_pylist()) == small.w.sum() / 2
+def test_a_frequency_is_shared_among_the_folds_as_its_rows_would_be(con):
+    con.execute("CREATE TABLE t AS SELECT hash(range) % 50 AS g, hash(range + 1000000) % 2 AS y FROM range(3000)")
+    con.execute("CREATE TABLE cells AS SELECT y, g, count(*) AS n FROM t GROUP BY ALL ORDER BY ALL")
+    in_sample = sqlglm.fit(con, "t", "y ~ C(g)").glance()["deviance"]
+    found = [sqlglm.cross_validate(con, "cells", "y ~ C(g)", frequency="n", seed=seed).to_pandas() for seed in range(3)]
+    assert found[0].n_obs.sum() == pytest.approx(3000)
+    optimism = np.mean([each.loss @ each.n_obs for each in found]) - in_sample
+    assert optimism == pytest.approx(50 * (1 + 5 / 4), rel=0.25)  # the parameters, on all the rows and on four fifths
 
 
 def test_a_level_in_one_fold_does_not_leak(con, small):

@@ -1,6 +1,7 @@
 """One small table, saved in many ways. Each gives the clean table's fit, or a message that names the cause."""
 
 import gzip
+import re
 import warnings
 
 import numpy as np
@@ -31,6 +32,15 @@ def european(text):
     return text.translate(str.maketrans(",.", ".,"))
 
 
+def subtotalled():
+    groups = [*CLEAN.groupby("town"), ("Grand", CLEAN[:0])]
+    lines = (
+        rows.to_csv(index=False, header=False) + f"{town} Total,{(rows if len(rows) else CLEAN).price.sum()},0\n"
+        for town, rows in groups
+    )
+    return "town,price,y\n" + "".join(lines)
+
+
 SAVED = {  # the content, and the warning that it should raise
     "mark": (text().encode("utf-8-sig"), None),
     "utf-16": (text("{town}\t{price}\t{y}", "town\tprice\ty").encode("utf-16"), None),
@@ -43,6 +53,16 @@ SAVED = {  # the content, and the warning that it should raise
     "empty rows": (text("{town},{price},{y}\n,,\n"), None),
     "title": (text(before="Sales by town\nExported,2024\n\n"), None),
     "units": (text(header="town,price,y\n,CHF,kg"), "units"),
+    "subtotals": (subtotalled(), "4 rows.* totals"),
+    "total on top": (text(header=f"town,price,y\nTotal 2024,{CLEAN.price.sum():.0f},{CLEAN.y.sum():.1f}"), "totals"),
+    "sums with no label": (
+        european(text("{town};{price};{y}", "town;price;y", after=f";{CLEAN.price.sum():.2f};\n")),
+        "totals",
+    ),
+    "statistics": (text(after=f"Mean,{CLEAN.price.mean()},{CLEAN.y.mean()}\nSD,5,3\n" + "A note,,\n" * 4), "2 rows"),
+    "wide title": (text(before="# Sales, by town, month, and year\nReport,Sales,All\n\n"), None),
+    "footnote": (text(after="\nSource: ONS, 2024\n"), "text alone"),
+    "spaced units": (text(header="town,price,y\n\n,mg/100 ml,1/s"), "units"),
     "totals": (text(after=f"Total,{CLEAN.price.sum()},{CLEAN.y.sum()}\n"), "totals"),
 }
 
@@ -51,7 +71,9 @@ def assert_clean(con, source, warning=None):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqlglmWarning)
         model = sqlglm.fit(con, source, FORMULA)
-    assert [warning in str(each.message) for each in caught if each.category is SqlglmWarning] == [True] * bool(warning)
+    assert [
+        bool(re.search(warning or "^$", str(each.message))) for each in caught if each.category is SqlglmWarning
+    ] == [True] * bool(warning)
     assert model.coef == pytest.approx(sqlglm.fit(con, CLEAN, FORMULA).coef, rel=1e-9)
 
 
@@ -67,14 +89,17 @@ def test_text_files(con, tmp_path, kind):
     [
         (text(after="Bern,about 5,1\n"), "'price' holds numbers, except on 1 row such as 'about 5'"),
         (text("{town},{price} kg,{y}"), "unit"),
-        (text(after="Bern,1,2,3\n"), "Row 42 has 4 cells"),
+        (text(after="Bern,1,2,3\n"), "more cells than its header"),
         (text(after='"Bern,1,2\nBern,1,2\n'), "never closed"),
         (text("{town},{price},{y},1", "town,price,y,Y"), "named 'y'"),
         ("town;price;y\nBern;1,234;1\nBern;2,500;3\n", "could be a decimal one"),
         ("town,price,y\nBern,03/04/2024,1\nBern,05/04/2024,3\n", "day or the month"),
+        ("town\tprice\ty\nBern\t238\t1\nBern\t2.608\t3\n", "could be a decimal one"),
+        (text("{town},USD {price},{y}"), "unit"),
+        (text("{town},${price},{y}", after="Bern,€5,1\n"), "currencies"),
         ("", "empty"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_what_is_ambiguous_is_refused(con, tmp_path, content, message):
     (tmp_path / "t.csv").write_text(content, encoding="utf-8")
@@ -111,3 +136,24 @@ def test_a_late_change_of_type_and_one_parse(con, tmp_path, monkeypatch):
     assert len(staged) == 1
     path.write_text("y\n1\n2\n6\n")
     assert sqlglm.fit(con, path, "y ~ 1").coef["(Intercept)"] == pytest.approx(3)
+
+
+def test_rows_that_only_look_like_totals_are_kept(con, tmp_path):
+    (tmp_path / "a.csv").write_text(text(after="Average,700,21\nAverage,800,19\n"), encoding="utf-8")
+    assert sqlglm.fit(con, tmp_path / "a.csv", FORMULA).glance()["n_obs"] == 42
+    (tmp_path / "b.csv").write_text(text(header="town,price,y\nTotal loss,700,21"), encoding="utf-8")
+    with pytest.warns(SqlglmWarning, match="kept"):
+        assert sqlglm.fit(con, tmp_path / "b.csv", FORMULA).glance()["n_obs"] == 41
+
+
+def test_stray_quotes_that_swallow_rows_are_reported(con, tmp_path):
+    (tmp_path / "t.csv").write_text(text(after='"Bern,1,2\nBern,3,4\n"Bern,5,6\n'), encoding="utf-8")
+    with pytest.warns(SqlglmWarning, match="stray quote"):
+        sqlglm.fit(con, tmp_path / "t.csv", "y ~ price")
+
+
+def test_a_scored_file_takes_the_models_types(con, tmp_path):
+    model = sqlglm.fit(con, pd.DataFrame({"y": [1, 2, 3, 5], "g": ["TRUE", "1.50", "x", "x"]}), "y ~ C(g)")
+    for level, mean in [("TRUE", 1), ("1.50", 2)]:
+        (tmp_path / f"{mean}.csv").write_text(f"g,k\n{level},1\n")
+        assert model.predict(tmp_path / f"{mean}.csv").fetchall() == [(level, 1, pytest.approx(mean))]

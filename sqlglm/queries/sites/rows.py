@@ -91,7 +91,7 @@ class SiteRows(Rows):
 
 
 def _is_yes_or_no(value: Expr) -> bool:
-    return value.op == "where" and all(branch.op == "constant" for branch in value.args[1:])
+    return value.op == "constant" or (value.op == "where" and all(branch.op == "constant" for branch in value.args[1:]))
 
 
 def _kinds(aggregates: Aggregates) -> dict[str, str]:

@@ -1,0 +1,75 @@
+"""180 million airline-shaped rows in 371 monthly Parquet files, under memory_limit='2GB'.
+
+Run: python -m benchmarks.scale [FOLDER]. The files take 1 GB, and are kept for the next run if a folder is named.
+"""
+
+import argparse
+import multiprocessing
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow as pa
+from pyarrow import parquet
+
+import sqlglm
+from benchmarks.designs import response
+from benchmarks.harness import measure, print_header, print_machine, print_row
+
+ROWS, MONTHS = 180_000_000, 371  # from October 1987, as in the papers
+EFFECTS = {
+    "quarter": [0, -0.1, -0.2, 0.05],
+    "dow": [0, -0.1, 0, 0.15, 0.2, -0.2, -0.05],
+    "dep_block": [0, 0.2, 0.6, 0.8],
+}
+SLOPES = {"distance": 1e-4, "dep_delay": 0.08}
+TRUTH = [-2.3, *(effect for effects in EFFECTS.values() for effect in effects[1:]), *SLOPES.values()]
+FORMULA = "ArrDel15 ~ C(quarter) + C(dow) + C(dep_block) + distance + dep_delay"
+
+
+def write_month(folder: Path, month: int) -> None:
+    rng, rows = np.random.default_rng(month), (ROWS + month) // MONTHS
+    columns = {
+        "quarter": np.full(rows, (month + 9) % 12 // 3 + 1, np.int8),
+        "dow": rng.integers(1, 8, rows, np.int8),
+        "dep_block": rng.choice(np.arange(1, 5, dtype=np.int8), rows, p=[0.02, 0.4, 0.38, 0.2]),
+        "distance": rng.lognormal(6.3, 0.75, rows).clip(30, 5_000).astype(np.int16),
+        "dep_delay": (rng.normal(-2, 4, rows) + rng.exponential(40, rows) * (rng.random(rows) < 0.25)).astype(np.int16),
+    }
+    eta = TRUTH[0] + sum(np.array(effects)[columns[name] - 1] for name, effects in EFFECTS.items())
+    eta += sum(slope * columns[name] for name, slope in SLOPES.items())
+    table = pa.table({"ArrDel15": response("binomial", eta, rng).astype(np.int8), **columns})
+    parquet.write_table(table, folder / f"{month:03}.parquet", row_group_size=125_000)
+
+
+def fit(pattern: str) -> tuple[int, float, float, int, float]:
+    con = sqlglm.connect(config={"memory_limit": "2GB"})
+    held = psutil.Process().memory_info().rss / 1e6
+    timing = measure(lambda: sqlglm.fit(con, pattern, FORMULA, progress=False))
+    terms, figures = timing.result.tidy(), timing.result.glance()
+    gap = np.max(np.abs(terms["estimate"].to_numpy() - TRUTH) / terms["std_error"].to_numpy())
+    return figures["n_obs"], timing.seconds, held + timing.megabytes, figures["passes"], gap
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = parser.parse_args().folder or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        for month in range(MONTHS):
+            if not (folder / f"{month:03}.parquet").exists():
+                write_month(folder, month)
+        print_machine()
+        print_header("files", "rows", "seconds", "process peak MB", "passes", "SEs from the truth, at most")
+        for pattern in ("??5.parquet", "*.parquet"):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                rows, seconds, peak, passes, gap = pool.submit(fit, str(folder / pattern)).result()
+            files = len(list(folder.glob(pattern)))
+            print_row([files, f"{rows:,}", f"{seconds:.1f}", f"{peak:,.0f}", passes, f"{gap:.1f}"])
+
+
+if __name__ == "__main__":
+    main()
