@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import duckdb
+import pyarrow as pa
 
 from sqlglm import api
 from sqlglm.cli.output import Output, choose_output
@@ -118,7 +119,16 @@ def _show(con: duckdb.DuckDBPyConnection, model: Model, target: Output) -> None:
     if target.style == "table":
         target.text(model.summary())
     else:
-        target.rows(con, con.from_arrow(model.tidy()))
+        target.rows(con, con.from_arrow(_rounded(model.tidy())))
+
+
+def _rounded(table: pa.Table) -> pa.Table:
+    """To 12 digits. Those beyond depend on the order in which the sums were added, and differ from run to run."""
+    rows = [
+        {name: float(f"{value:.12g}") if isinstance(value, float) else value for name, value in row.items()}
+        for row in table.to_pylist()
+    ]
+    return pa.Table.from_pylist(rows, table.schema)
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
