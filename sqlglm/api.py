@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from sqlglm.blas import one_thread
 from sqlglm.engines.sites import Sites, engine_for
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.estimators.cpm import cpm_model
@@ -84,7 +85,9 @@ def _run(
 ) -> Result:
     engine, formula = engine_for(con), None if formula is None else text("formula", formula)
     with monitoring(options.progress) as monitor, engine.snapshot():
-        return estimator(open_dataset(engine, source, formula, options, monitor), options)
+        data = open_dataset(engine, source, formula, options, monitor)
+        with one_thread(data.narrow):
+            return estimator(data, options)
 
 
 def _model(

@@ -120,7 +120,7 @@ class DuckDBEngine(Database):
             return super().numbers(sql)
         with self.guarded():  # binds once where a relation binds twice, which is a third of a small pass
             result = self.connection.execute(sql).fetchnumpy()
-        return {name: np.ma.filled(values.astype(float), np.nan) for name, values in result.items()}
+        return {name: np.ma.filled(values.astype(float, copy=False), np.nan) for name, values in result.items()}
 
     def execute(self, sql: str) -> None:
         with self.guarded(), _interrupts_deferred(self._borrowed):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import threading
 import weakref
@@ -13,9 +12,9 @@ from typing import Any
 import duckdb
 import numpy as np
 import pyarrow as pa
-from threadpoolctl import ThreadpoolController
 
 from sqlglm.algebra import Array
+from sqlglm.blas import one_thread
 
 SCORE_ROOT, GRAM, NEAREST = "sqlglm_score_root", "sqlglm_gram", "sqlglm_nearest_centre"
 LENGTH = "sqlglm_squared_length"
@@ -51,15 +50,10 @@ def serving(function: Callable[..., Array]) -> Iterator[int]:
     handle = next(_HANDLES)
     _FUNCTIONS[handle] = function
     try:
-        with _blas().limit(limits=1, user_api="blas"):  # DuckDB already keeps every core busy
+        with one_thread():  # DuckDB already keeps every core busy
             yield handle
     finally:
         del _FUNCTIONS[handle]
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _dispatch(*arguments: pa.ChunkedArray) -> pa.Array:

@@ -49,6 +49,11 @@ class Dataset:
     def rows(self) -> Rows:
         return coded_rows(self.scan, self.levels, self.profile.size, self.profile.cells)
 
+    @property
+    def narrow(self) -> bool:
+        """Whether the matrices are too small for BLAS to gain from threads."""
+        return sum(map(len, self.levels.values())) + len(self.inputs) < 400
+
     def optional(self, name: str) -> Expr:
         """The weights or the frequency; 1 where there are none."""
         return column(name) if name in self.scan.fields else ONE

@@ -52,7 +52,7 @@ def divide_and_combine(model: Cumulative, basis: Basis, start: Array, options: O
         spread = np.interp(own_alpha, own_alpha[point.factor.knots], ((response @ inverse) * response).sum(axis=1))
         spread += point.factor.chain.inverse_diagonal()
         if ascent.outcome is Ending.FLAT and ascent.previous is not None:
-            usable &= inverse.diagonal() < 1.2 * ascent.previous.factor.inverse().diagonal()
+            usable &= inverse.diagonal() < 1.2 * ascent.previous.factor.variances()
             estimable[0] &= bool(np.median(np.abs(point.direction[: own.intercepts])) < 1e-3)
         elif ascent.outcome is not Ending.CONVERGED:
             failures += 1

@@ -37,6 +37,8 @@ def maximum_likelihood(
     start = start or _from_pilot(setup, search, rasmr, partition)
     if start is None:
         search.problem = problem
+        if rasmr and partition is None and problem.tolerance.unitless and problem.rows.engine.has_udfs:
+            search.last_pass = lambda coefficients: _blocks(search, None, coefficients, exact=True).exact
         start = setup.first_step().valid_start(search.evaluate, problem.family)
     ascent = start if isinstance(start, Ascent) else search.newton(start)
     if rasmr and search.blocks is None:  # the table was its own pilot, or the pilot was of no use
@@ -164,7 +166,7 @@ def _finish(search: Search, pilot: Problem, point: Evaluation) -> Ascent | Point
         moved = _moved(point, before, after)
         if not (moved.valid and before.valid and moved.factor.definite and moved.gain < point.gain / 4):
             return point
-        ratios = before.factor.inverse().diagonal() / point.factor.inverse().diagonal()
+        ratios = before.factor.variances() / point.factor.variances()
         error = float(np.abs(np.delete(ratios, problem.infinite) - 1).max(initial=0.003))
         if _can_finish(problem, point, error) and problem.tolerance.settled(moved):
             return Ascent(Outcome.CONVERGED, moved)

@@ -68,13 +68,13 @@ def published_fit(
 
 def _separated(problem: Problem, point: Evaluation) -> tuple[int, ...]:
     """The coefficients whose errors are already vast, and grow much more over a Newton step."""
-    variances = point.factor.inverse().diagonal()
+    variances = point.factor.variances()
     if not problem.tolerance.unitless or problem.shift(point.step) < 0.1 or problem.shift(np.sqrt(variances)) < 10:
         return ()
     following = problem.evaluate(point.coefficients + point.step, inference=False)
     if not following.valid:
         return ()
-    growing = following.factor.inverse().diagonal() > 1.5 * variances
+    growing = following.factor.variances() > 1.5 * variances
     return tuple(np.flatnonzero(growing & (point.step**2 < 1e-2 * variances)).tolist())
 
 

@@ -40,7 +40,7 @@ def glm_record(
     problem, family, point = setup.problem, setup.problem.family, ascent.point
     assert isinstance(point, Evaluation)
     remarks, tables, dispersion = list(remarks), {}, pearson_dispersion(setup, ascent)
-    covariance = Factorisation(point.information).inverse()
+    covariance = (point.factor if point.information is point.curvature else Factorisation(point.information)).inverse()
     robust = options.se == "robust" or options.cluster is not None
     if robust:
         covariance, remark = robust_covariance(setup, ascent.coefficients, covariance)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -33,13 +34,16 @@ class Search:
     iterations: int = MAX_ITERATIONS
     history: list[Step] = field(default_factory=list)
     blocks: tuple[Blocks, Array] | None = None  # the latest representatives, and the coefficients they were built at
+    last_pass: Callable[[Array], Evaluation | None] | None = None  # serves for the pass that looks like the last
 
     @property
     def iterations_left(self) -> int:
         return self.iterations - len(self.history)
 
     def evaluate(self, coefficients: Array) -> Evaluation:
-        return self.note("newton", self.problem.evaluate(coefficients))
+        close = self.history and 1e-4 < (self.history[-1].distance or 0) < 0.02
+        point = self.last_pass(coefficients) if self.last_pass and close else None
+        return self.note("newton", point or self.problem.evaluate(coefficients))
 
     def note(self, kind: str, point: Evaluation) -> Evaluation:
         if point.valid:

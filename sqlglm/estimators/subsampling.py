@@ -40,7 +40,10 @@ _MAX_NUMBERS = 200_000_000  # sampled rows times design columns
 def subsample_model(data: Dataset, options: Options) -> Record:
     _check(options)
     response, seed = read_response(data, options), options.seed or 0
-    columns, rows = build_design(data.predictors({}), data.equations).size, data.profile.size
+    design = build_design(data.predictors({}), data.equations)
+    columns, rows = design.size, data.profile.size
+    if options.probabilities != "uniform":
+        design.check_pairs()
     size, pilot = options.size or max(_SIZE, 50 * columns), options.pilot or max(2_000, 40 * columns)
     if min(size, pilot) < 2 * columns:
         raise SqlglmError(f"size and pilot must be at least twice the model's {columns:,} columns.")

@@ -146,20 +146,26 @@ class Design:
 
     def quadratic(self, matrix: Array, weights: Sequence[Sequence[Expr]]) -> Expr:
         """x'Ax for a symmetric A, with the terms of each pair of linear predictors weighted."""
+        self.check_pairs()
         padded, sums = np.pad(matrix, (0, 1)), defaultdict(list)
         blocks = [block for block in self.blocks if block.part < len(weights)]
         for a, b in itertools.combinations_with_replacement(blocks, 2):
             factors = _factors_of([a, b])
-            if self.grid(factors) > _MAX_PAIRS:
-                raise SqlglmError(
-                    f"This needs a number for each pair of two terms' levels, and the limit is {_MAX_PAIRS:,}."
-                )
             entries = padded[self._columns(a, factors), self._columns(b, factors)] * (1 if a is b else 2)
             sums[a, b.part].append(self._looked_up(entries, factors) * b.value)
         pairs = defaultdict(list)
         for (a, part), terms in sums.items():
             pairs[a.part, part].append(a.value * total(terms))
         return total(weights[i][j] * total(terms) for (i, j), terms in pairs.items())
+
+    def check_pairs(self) -> None:
+        """Refuse a design that is too large for `quadratic`."""
+        pairs = itertools.combinations([block for block in self.blocks if block.factors], 2)
+        if any(self.grid(_factors_of(pair)) > _MAX_PAIRS for pair in pairs):
+            raise SqlglmError(
+                f"This needs a number for each pair of two terms' levels, and the limit is {_MAX_PAIRS:,}. "
+                "Merge rare levels."
+            )
 
     def keeping(self, keep: Array) -> Design:
         """The design with only the columns marked."""

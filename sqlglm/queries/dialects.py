@@ -44,7 +44,7 @@ class Dialect:
         return exp.Paren(this=exp.Div(this=top, expression=bottom, typed=True))
 
     def aggregate(self, kind: str, value: str, boolean: bool = False) -> Tree:
-        return function(kind, value)
+        return f"{kind}({value})"
 
     def adapt(self, tree: exp.Expr) -> None:
         """Change a user's expression where sqlglot's translation would not run."""

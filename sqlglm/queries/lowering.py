@@ -13,15 +13,16 @@ from sqlglm.algebra import Expr, walk
 from sqlglm.queries.dialects import Dialect
 from sqlglm.queries.trees import ALL, Tree, cast, function, node, select
 
-_OPERATORS: dict[str, type[exp.Binary]] = {
-    "add": exp.Add,
-    "subtract": exp.Sub,
-    "multiply": exp.Mul,
-    "less": exp.LT,
-    "less_equal": exp.LTE,
-    "equal": exp.EQ,
-    "logical_and": exp.And,
-    "logical_or": exp.Or,
+# Every dialect spells these alike. As text they cost a tenth of what a tree does, which counts in a small fit.
+_OPERATORS = {
+    "add": "+",
+    "subtract": "-",
+    "multiply": "*",
+    "less": "<",
+    "less_equal": "<=",
+    "equal": "=",
+    "logical_and": "AND",
+    "logical_or": "OR",
 }
 _FUNCTIONS: dict[str, Callable[..., Tree]] = {
     "same": lambda value, _: value,
@@ -41,7 +42,7 @@ _MAX_NESTING = 48  # parsers and generators recurse
 @dataclass(frozen=True)
 class Lowered:
     layers: list[dict[str, Tree]]  # named values; each layer uses only those before it
-    outputs: list[exp.Expr]
+    outputs: list[Tree]
 
     def over(self, source: Tree, dialect: Dialect) -> Tree:
         """The source with every named value added as a column."""
@@ -62,7 +63,7 @@ def lower(
     needs: dict[Expr, int] = {}  # how many layers must lie beneath the node
     nesting: dict[Expr, int] = {}
     for count, current in enumerate(order):
-        tree = known.get(current) or _translate(current, [node(trees[arg]) for arg in current.args], dialect)
+        tree = known.get(current) or _translate(current, [trees[arg] for arg in current.args], dialect)
         needs[current] = max((needs[arg] for arg in current.args), default=0)
         nesting[current] = 1 + max((nesting[arg] for arg in current.args), default=0)
         if current.args and (uses[current] > 1 or nesting[current] > _MAX_NESTING):
@@ -76,7 +77,7 @@ def lower(
             else:
                 tree = dialect.render(tree)
         trees[current] = tree
-    return Lowered(layers, [node(trees[root]) for root in roots])
+    return Lowered(layers, [trees[root] for root in roots])
 
 
 def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree]) -> str:
@@ -85,7 +86,10 @@ def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree]) -> str:
     return dialect.render(dialect.let(lowered.layers, lowered.outputs[0]) if lowered.layers else lowered.outputs[0])
 
 
-def _translate(current: Expr, args: list[exp.Expr], dialect: Dialect) -> Tree:
+def _translate(current: Expr, operands: list[Tree], dialect: Dialect) -> Tree:
+    if current.op in _OPERATORS:
+        return f"({dialect.render(operands[0])} {_OPERATORS[current.op]} {dialect.render(operands[1])})"
+    args = list(map(node, operands))
     match current.op:
         case "column":
             return current.value
@@ -108,7 +112,5 @@ def _translate(current: Expr, args: list[exp.Expr], dialect: Dialect) -> Tree:
             return dialect.logarithm(args[0])
         case "divide":
             return dialect.quotient(*args)
-        case op if op in _OPERATORS:
-            return exp.Paren(this=_OPERATORS[op](this=args[0], expression=args[1]))
         case op:
             return _FUNCTIONS[op](*args)

@@ -65,21 +65,31 @@ class Rows:
 
     def project(self, outputs: Mapping[str, Expr]) -> exp.Select:
         """A query with one row for each of ours."""
-        roots = [*outputs.values(), *([] if self.filter is None else [self.filter])]
+        values, source, conditions = self._lowered(list(outputs.values()))
+        return select(dict(zip(outputs, values, strict=True)) or {"one": "1"}, source, conditions)
+
+    def _lowered(self, outputs: list[Expr]) -> tuple[list[Tree], Tree, list[Tree]]:
+        """The SQL of the outputs, of the source that they read, and of the filter."""
+        roots = [*outputs, *([] if self.filter is None else [self.filter])]
         lowered = lower(roots, self.dialect)
-        items: dict[str, Tree] = dict(zip(outputs, lowered.outputs, strict=False))
         source = lowered.over(self._inputs(columns_of(roots)), self.dialect)
-        return select(items or {"one": "1"}, source, lowered.outputs[len(outputs) :])
+        return lowered.outputs[: len(outputs)], source, lowered.outputs[len(outputs) :]
 
     def grouped(
         self, aggregates: Aggregates, keys: Mapping[str, Expr], sets: Sequence[Sequence[str]] = ()
     ) -> exp.Select:
         """The GROUP BY, on all the keys or on each of the sets. `n_rows` counts the rows of each group."""
         arguments = {argument: f"a{index}" for index, (_, argument) in enumerate(aggregates.values())}
-        source = self.project({**keys, **{name: argument for argument, name in arguments.items()}})
+        source: Tree
+        conditions: list[Tree]
+        if keys:
+            source, conditions = self.project({**keys, **{name: each for each, name in arguments.items()}}), []
+        else:  # one subquery fewer, which is a tenth of the time to plan
+            values, source, conditions = self._lowered(list(arguments))
+            arguments = dict(zip(arguments, map(self.dialect.render, values), strict=True))
         items = {alias: self.dialect.aggregate(kind, arguments[each]) for alias, (kind, each) in aggregates.items()}
         items |= {alias: "COUNT(*)" for alias, aggregate in aggregates.items() if aggregate == ("SUM", ONE)}
-        return select({**named(keys), "n_rows": "COUNT(*)", **items}, source, groups=sets or [list(keys)])
+        return select({**named(keys), "n_rows": "COUNT(*)", **items}, source, conditions, groups=sets or [list(keys)])
 
     def run(self, query: Tree, activity: str, sets: int = 1) -> dict[str, Array]:
         """The result of a pass as float columns, with NaN for NULL."""

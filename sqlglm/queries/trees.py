@@ -42,12 +42,7 @@ def select(
     alias: str = "t",
 ) -> exp.Select:
     """SELECT items FROM source WHERE all the conditions, grouped by each of the sets of column names."""
-    query = exp.Select(
-        expressions=[
-            node(tree) if isinstance(tree, str) and tree == name else exp.Alias(this=node(tree), alias=node(name))
-            for name, tree in items.items()
-        ]
-    )
+    query = exp.Select(expressions=[_item(name, tree) for name, tree in items.items()])
     if source is not None:
         query.set("from_", exp.From(this=subquery(source, alias) if isinstance(source, exp.Query) else node(source)))
     if wrapped := [exp.Paren(this=node(condition)) for condition in conditions]:
@@ -65,6 +60,12 @@ def select(
 def named(names: Iterable[str]) -> dict[str, Tree]:
     """Select items that pass columns through."""
     return {name: name for name in names}
+
+
+def _item(name: str, tree: Tree) -> exp.Expr:
+    if isinstance(tree, str):
+        return node(tree if tree == name else f"{tree} AS {name}")
+    return exp.Alias(this=tree, alias=node(name))
 
 
 def _all_of(conditions: Sequence[exp.Expr]) -> exp.Expr:

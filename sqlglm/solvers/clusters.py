@@ -1,9 +1,9 @@
 """K-means on a sample, and the nearest centre of each row."""
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from sqlglm.algebra import Array
+from sqlglm.blas import one_thread
 
 _CHUNK = 128  # rows whose distances to every centre still fit in the cache
 _ROUNDS = 12
@@ -19,7 +19,7 @@ def nearest_centre(centres: Array, x: Array) -> Array:
 
 def kmeans_centres(x: Array, count: int, rng: np.random.Generator) -> Array:
     """Lloyd's rounds from a k-means++ start. A partition needs compact blocks, not a converged optimum."""
-    with threadpool_limits(1, "blas"):  # the products are too small to share out
+    with one_thread():  # the products are too small to share out
         centres = _spread_out(x, count, rng)
         for _ in range(_ROUNDS):
             labels = nearest_centre(centres, x)

@@ -11,7 +11,9 @@ from sqlglm.algebra import Array
 def _equilibrated(matrix: Array) -> tuple[Array, Array]:
     diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
-    return matrix * scale[:, None] * scale, scale
+    scaled = matrix * scale[:, None]
+    scaled *= scale
+    return scaled, scale
 
 
 class Factorisation:
@@ -32,6 +34,13 @@ class Factorisation:
     def smallest_pivot(self) -> float:
         """The least share of a column's sum of squares that the columns before it leave unexplained."""
         return float(np.min(self._lower.diagonal() ** 2, initial=1.0))
+
+    def variances(self) -> Array:
+        """The inverse's diagonal, at half its cost."""
+        if not len(self._scale):
+            return self._scale
+        half = linalg.lapack.dtrtri(self._lower, lower=True)[0]
+        return np.einsum("ij,ij->j", half, half) * self._scale**2
 
     def solve(self, right: Array) -> Array:
         if not len(right):
