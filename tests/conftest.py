@@ -11,6 +11,14 @@ from examples.local_postgres import postgres_server
 threadpool_limits(1)  # the workers already fill the cores
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The default suite draws a pilot only in the tests of the default fit, which is where the pilot matters most."""
+    for item in items:
+        if "piloted" in item.name and item.path.name not in ("test_accuracy.py", "test_hard_data.py"):
+            item.add_marker(pytest.mark.thorough)
+
+
 @pytest.fixture
 def con():
     with sqlglm.connect() as connection:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,7 @@ from sqlglm.solvers.newton import Ascent, Point, maximise
 # The intercepts respond smoothly to the coefficients. So the block that joins the two is summed at knots this far
 # apart, not at every level: it then leaves the database small, and is still right to about 1 in a million.
 _KNOT_SPACING = 0.002
+_FEW_SUMS = 500_000  # levels times columns
 
 
 def pack(alpha: Array, beta: Array) -> Array:
@@ -96,23 +97,27 @@ class Cumulative:
         by_level += [span.astype(float), lower_place, upper_place]
         with self.rows.engine.scope():
             columns = [each[self.outcome.level] for each in by_level]
-            rows, (level, upper, gap, near, low, high) = self.rows.attach(self.outcome.key, self.outcome.keys, columns)
+            rows, key = self.outcome.keyed(self.rows)
+            rows, (level, upper, gap, near, low, high) = rows.attach(key, self.outcome.keys, columns)
             cell, weight = cell_terms(self.link, upper - self.design.linear(beta) - self.offset, gap), self.weight
             totals = {name: ("SUM", weight * term) for name, term in vars(cell).items()}
-            sums = moments(
-                rows,
-                self.design.keeping(np.zeros(len(beta), bool)),
-                Request(totals, by=to_integer(level)),
-                "sums by level",
-            ).totals
-            score, corner, border = np.zeros(0), np.zeros((0, 0)), np.zeros((len(knots) + 1, len(beta)))
-            if len(beta):
-                bend = weight * (cell.upper_excess + cell.lower_excess)
-                right = weight * (cell.upper_excess * high + cell.lower_excess * low)
-                request = Request(vectors=[[bend - right], [right]], by=to_integer(near), groups=len(knots))
+            bend = weight * (cell.upper_excess + cell.lower_excess)
+            right = weight * (cell.upper_excess * high + cell.lower_excess * low)
+            sides, border = [[bend - right], [right]], np.zeros((len(knots) + 1, len(beta)))
+            request = Request(totals, by=to_integer(level), groups=self.outcome.size)
+            if self.outcome.size * len(beta) <= _FEW_SUMS:  # the sums by knot can be rolled up from those by level
+                cross = moments(rows, self.design, replace(request, vectors=sides), "sums by level")
+                sums, under = cross.totals, span[cross.groups]
+            else:
+                bare = self.design.keeping(np.zeros(len(beta), bool))
+                sums = moments(rows, bare, request, "sums by level").totals
+                request = Request(vectors=sides, by=to_integer(near), groups=len(knots))
                 cross = moments(rows, self.design, request, "sums by knot")
-                border[cross.groups] -= cross.vectors[0]
-                border[cross.groups + 1] -= cross.vectors[1]
+                under = cross.groups
+            for side, vectors in enumerate(cross.vectors):
+                np.subtract.at(border, under + side, vectors)
+            score, corner = np.zeros(0), np.zeros((0, 0))
+            if len(beta):
                 request = Request(vectors=[[weight * (cell.lower_score - cell.upper_score)]], matrices=[[[bend]]])
                 own = moments(rows, self.design, request, "score and information")
                 score, corner = own.vectors[0][0], own.matrices[0][0]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, apply, column, floor, log, search, to_integer, where
+from sqlglm.queries.binning import with_bin
 from sqlglm.queries.rows import Rows
 from sqlglm.queries.sites.cuts import quantile_cuts, safe_cuts
 from sqlglm.queries.sites.rows import SiteRows
@@ -26,10 +27,15 @@ class Outcome:
     level: Array  # of each key
     values: Array  # of each level
     weights: Array  # of each level
+    binning: tuple[Expr, Array] | None = None  # where the key counts the cuts that lie below a value
 
     @property
     def size(self) -> int:
         return len(self.values)
+
+    def keyed(self, rows: Rows) -> tuple[Rows, Expr]:
+        """The key in its fastest form, with the rows that it needs."""
+        return (rows, self.key) if self.binning is None else with_bin(rows, *self.binning)
 
 
 def distinct_outcome(rows: Rows, y: Expr, weight: Expr, noisy: bool) -> Outcome:
@@ -67,8 +73,8 @@ def binned_outcome(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) ->
         }
         found = values.aggregate(medians, {"grp": number}, "")
     median = (found["low"] if whole else (found["low"] + found["high"]) / 2)[np.argsort(found["grp"])]
-    positions = np.arange(len(median))
-    return Outcome(search(y, edges["top"][:-1]), positions, positions, median, edges["weight"])
+    positions, cuts = np.arange(len(median)), edges["top"][:-1]
+    return Outcome(search(y, cuts), positions, positions, median, edges["weight"], (y, cuts))
 
 
 def _binned_at_sites(rows: SiteRows, y: Expr, weight: Expr, bins: int, whole: bool) -> Outcome:

@@ -73,6 +73,13 @@ def choose_terms(data: Dataset, options: Options) -> Record:
     return with_candidates(record, list(selector.tried.values()), selector.tried[current], selector.criterion)
 
 
+def _widened(point: Point, keep: Array) -> Point:
+    """The point with zeros for the columns that it lacks."""
+    coefficients, score, curvature = np.zeros(len(keep)), np.zeros(len(keep)), np.zeros((len(keep), len(keep)))
+    coefficients[keep], score[keep], curvature[np.ix_(keep, keep)] = point.coefficients, point.score, point.curvature
+    return Point(coefficients, point.loss, score, curvature, point.dispersion)
+
+
 class _Selector:
     def __init__(self, whole: Setup, scope: Scope, options: Options) -> None:
         self.whole, self.scope, self.options = whole, scope, options
@@ -90,7 +97,11 @@ class _Selector:
         """The neighbour with the least criterion, or the current model if none is better."""
         best, least = current, self.score(current) if self.scope.has_columns(current) else math.inf
         self.step += 1
-        point = self._everything_at(current) if self.can_forecast and neighbours else None
+        point = (
+            self._everything_at(current, all(map(current.issuperset, neighbours)))
+            if self.can_forecast and neighbours
+            else None
+        )
         forecasts = {subset: self._forecast(point, subset) for subset in neighbours}
         for subset in sorted(forecasts, key=lambda subset: forecasts[subset].best_case):
             if forecasts[subset].best_case > least:
@@ -128,13 +139,19 @@ class _Selector:
         formula, link = self.scope.dataset(subset).formula.text, self.problem.family.link.name
         return Candidate(formula, link, parameters, self.whole.log_likelihood(loss), step=self.step)
 
-    def _everything_at(self, subset: Subset) -> Point | None:
+    def _everything_at(self, subset: Subset, only_removals: bool) -> Point | None:
         """The sums over all the formula's columns at this model's fit, where they can be trusted to forecast."""
         fitted = self.fit(subset)
         basis, keep = fitted.setup.basis, self.scope.columns(self.design, subset)
         regular = fitted.ascent.outcome is Outcome.CONVERGED and not fitted.search.problem.infinite
-        if not regular or set(basis.centred.names) != set(np.array(self.design.names, object)[keep]):
+        if not regular or list(basis.centred.names) != list(np.array(self.design.names, object)[keep]):
             return None
+        if (
+            only_removals
+            and basis.working is basis.centred
+            and set(basis.centred.predictors) <= set(self.design.predictors)
+        ):
+            return _widened(fitted.ascent.point, keep)  # its own last pass has all that is needed
         by_term = dict(zip(basis.centred.names, basis.to_reported @ fitted.ascent.coefficients, strict=True))
         reported = np.array([by_term.get(name, 0.0) for name in self.design.names])
         point = self.problem.evaluate(splu(self.to_reported.tocsc()).solve(reported), inference=False)

@@ -246,3 +246,12 @@ def test_a_float_threshold_is_its_own_level_and_few_values_are_not_binned(con):
     chances = sqlglm.cpm(con, "t").predict("t", threshold=0.3).fetchnumpy()["prediction"]
     assert chances.mean() == pytest.approx(0.6, abs=1e-3)
     assert sqlglm.cpm(con, "t", weights="if(y < 0.25, 0.001, 1)", levels=10).glance()["n_levels"] == 10
+
+
+@pytest.mark.parametrize(
+    "shape", [np.asarray, np.exp, np.sinh, lambda x: np.where(x < 0, x * 1e-9, x + 1e6)], ids=range(4)
+)
+def test_many_bins_fit_as_their_numbers_do(con, shape):
+    frame = mixed_frame(3_000)
+    frame = frame.assign(level=shape(2 * frame.level), bin=(frame.level.rank() - 1) // 5)
+    assert_same(sqlglm.cpm(con, frame, "level ~ x + g", levels=600), sqlglm.cpm(con, frame, "bin ~ x + g"))
