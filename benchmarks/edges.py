@@ -66,7 +66,8 @@ def main() -> None:
     compare(wide, "300 numeric columns, 200,000 rows", partial(ours, Task()), "glum", partial(with_glum, Task()))
 
     small = with_sqlglm("fit", simulate("mzNormal", "binomial", 1_000))
-    print(f"\nA fit of 1,000 x 7 takes {1e3 * statistics.median(measure(small).seconds for _ in range(21)):.0f} ms.")
+    times = [1e3 * measure(small).seconds for _ in range(21)]
+    print(f"\nA fit of 1,000 x 7 takes {statistics.median(times):.0f} ms (the median; at best {min(times):.0f}).")
     print(f"import sqlglm takes {import_seconds('import sqlglm'):.3f} s.")
     print(f"The first use loads the rest, in {import_seconds('from sqlglm import fit'):.2f} s.\n")
 

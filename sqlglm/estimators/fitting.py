@@ -13,6 +13,7 @@ from sqlglm.estimators.published import published_fit
 from sqlglm.estimators.report import glm_record
 from sqlglm.estimators.response import read_response
 from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.formula.design import build_design
 from sqlglm.options import Options
 from sqlglm.results.record import Record
 
@@ -53,15 +54,14 @@ def refuse_representatives(options: Options) -> None:
 
 def fit_model(data: Dataset, options: Options) -> Record:
     exact = is_exact(options)
-    setup = set_up(data, read_response(data, options), options)
-    if not isinstance(setup.problem.family, ExponentialFamily):
+    response, partition = read_response(data, options), None
+    if not isinstance(response.family, ExponentialFamily):
         refuse_representatives(options)
+    if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
+        columns = build_design(data.predictors({}), data.equations).size
+        partition = make_partition(data, options.partition, response.y, columns, options.seed or 0)
+    setup = set_up(data, response, options)
     start = None if options.start is None else setup.starting_coefficients(options.start)
-    partition = None
-    if options.partition is not None or not exact:
-        partition = make_partition(
-            data, options.partition, setup.problem.y, setup.problem.design.size, options.seed or 0
-        )
     if partition is None or exact:
         return glm_record(setup, *maximum_likelihood(setup, options, start, partition), options)
     ascent, search, doubts = published_fit(setup, partition, start, options)
