@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,7 +81,7 @@ class _Builder:
         for split in splits:
             self.numbers[split] = [self._number(each) for each in split.variables or self._numeric_predictors(split)]
 
-    def codes(self, split: Split) -> list[tuple[Expr, int]]:
+    def codes(self, split: Split) -> Iterable[tuple[Expr, int]]:
         if split.kind == "values":
             return [self._values(split.variables[0])]
         values = self.numbers[split]
@@ -92,9 +92,7 @@ class _Builder:
         if split.kind == "kmeans":
             return [self._clusters(values, x, split.size)]
         bins = [split.size] * len(values) if split.kind == "quantiles" else _share_bins(x, y, split.size)
-        cuts = [
-            np.unique(np.quantile(each, np.arange(1, count) / count)) for each, count in zip(x.T, bins, strict=True)
-        ]
+        cuts = (np.unique(np.quantile(each, np.arange(1, n) / n)) for each, n in zip(x.T, bins, strict=True))
         return _intervals(values, cuts)
 
     def _values(self, variable: Variable) -> tuple[Expr, int]:
@@ -141,8 +139,9 @@ class _Builder:
         return code, len(centres)
 
 
-def _intervals(values: Sequence[Expr], cuts: Sequence[Array]) -> list[tuple[Expr, int]]:
-    return [(interval(value, points), len(points) + 1) for value, points in zip(values, cuts, strict=True)]
+def _intervals(values: Sequence[Expr], cuts: Iterable[Array]) -> Iterable[tuple[Expr, int]]:
+    """One at a time, so that too many blocks are refused before the rest are built."""
+    return ((interval(value, points), len(points) + 1) for value, points in zip(values, cuts, strict=True))
 
 
 def _nearest_in_sql(values: Sequence[Expr], centres: Array) -> Expr:
