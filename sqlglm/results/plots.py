@@ -18,7 +18,7 @@ from sqlglm.results.tidy import tidy_table
 
 _INK, _ACCENT, _FAINT = "#1f4e79", "#c55a11", "#9aa5b1"
 _MOST_TERMS = 30
-_STYLE = {
+_STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a level with dollar signs is not a formula
     "text.usetex": False,
     "svg.fonttype": "none",
@@ -182,7 +182,7 @@ def styled() -> Iterator[None]:
         import matplotlib
     except ImportError:
         raise SqlglmError("Plots need the extra plot: pip install matplotlib.") from None
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    with matplotlib.rc_context(_STYLE):
         yield
 
 
