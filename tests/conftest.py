@@ -13,9 +13,9 @@ threadpool_limits(1)  # the workers already fill the cores
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The default suite draws a pilot only in the tests of the default fit, which is where the pilot matters most."""
+    """The default suite draws a pilot mainly in the tests of accuracy, so that it stays short."""
     for item in items:
-        if "piloted" in item.name and item.path.name not in ("test_accuracy.py", "test_hard_data.py"):
+        if "piloted" in item.name and item.path.name != "test_accuracy.py":
             item.add_marker(pytest.mark.thorough)
 
 

@@ -108,6 +108,7 @@ def test_cpm(con):
     assert sqlglm.cpm(sites, "t", "amount ~ x", method="bin", levels=8).glance()["n_levels"] == 8
 
 
+@pytest.mark.thorough
 def test_selection_cross_validation_prediction_and_saving(con):
     sites, parts = split(con, frame := mixed_frame(1500))
     formula, options = "count ~ x + g + w", {"family": "poisson"}

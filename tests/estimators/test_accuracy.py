@@ -83,6 +83,7 @@ def test_a_wide_design_with_a_factor(con):
     assert_agrees(sqlglm.fit(con, frame, link="cauchit"), glm(frame, formula, "binomial", "cauchit"))
 
 
+@pytest.mark.thorough
 def test_factors_with_too_many_cells_to_group_together(con):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({name: rng.integers(0, 14, 105_000).astype(str) for name in "abcdef"})

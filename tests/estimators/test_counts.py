@@ -55,6 +55,7 @@ def test_against_statsmodels(con, frame):
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.thorough
 def test_everything_works_for_each_model(con, small, kind):
     frame, (formula, options) = with_counts(con, small), MODELS[kind]
     model = sqlglm.fit(con, "t", formula, frequency="w", name="m", **options)

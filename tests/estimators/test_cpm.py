@@ -87,6 +87,7 @@ def test_against_statsmodels_with_a_factor(con, frame):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.thorough
 def test_knots_lose_nothing(con, monkeypatch, link):
     store(con, mixed_frame(20_000).eval("level = level + 4 * x"))
     model = sqlglm.cpm(con, "t", FORMULA, link=link)

@@ -104,6 +104,7 @@ def test_typical_points_and_their_delta_ratios(con, small, representative):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.thorough
 def test_each_method_improves_on_the_last(con, family):
     con.from_arrow(simulate("mzNormal", family, 120_000, slope=0.3)).create("t")
     best = sqlglm.fit(con, "t", family=family)

@@ -17,6 +17,7 @@ def terms_of(model):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
+@pytest.mark.thorough
 def test_the_true_link_wins(con, link):
     rng = np.random.default_rng(0)
     x = covariates("mzNormal", 150_000, rng, 3)
