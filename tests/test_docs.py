@@ -45,7 +45,7 @@ def test_the_examples_run(page, originals, tmp_path, monkeypatch):
     for language, code in EXAMPLE.findall(text):
         if language == "sh":
             for line in re.findall(r"^sqlglm (.+)", code, re.MULTILINE):
-                with pytest.raises(SystemExit, match="0"):
+                with pytest.raises(SystemExit, match="^0$"):
                     main(shlex.split(line))
             continue
         with sqlglm.connect("flights.duckdb") as con:

@@ -43,7 +43,8 @@ def find_layout(head: Sequence[Row]) -> Layout:
         distinct = len({row[column] for column in used if row[column]}) + (not row[used[0]])  # R's row names have none
         adjoins = all(later in rows for later in range(index, first or 0))  # a title stands apart
         fits = first is None or len(head[index]) == len(head[first])
-        return distinct, words, fits, not (numeric and _looks_like_units(row, used)), adjoins, index + 1 in rows, -index
+        full = not numeric or all(row[column] for column in used)  # a row of units has gaps
+        return distinct, words, fits, full, adjoins, index + 1 in rows, -index
 
     # Details such as "Exported, 2024" can look like data, but stand apart from the rest.
     first = next((index for index, row in rows.items() if is_data(row) and _runs_on(rows, index, is_data)), None)
@@ -69,10 +70,6 @@ def find_layout(head: Sequence[Row]) -> Layout:
         note = f"The row under the header ({listing(filter(None, rows[under]), 4)}) is taken for units, and skipped."
         return Layout(names, under + 1, [note], named)
     return Layout(names, header + 1, [], named)
-
-
-def _looks_like_units(row: Row, used: Sequence[int]) -> bool:
-    return not all(row[column] for column in used)
 
 
 def _runs_on(rows: dict[int, list[str]], index: int, is_data: Callable[[Row], bool]) -> bool:

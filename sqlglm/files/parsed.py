@@ -16,7 +16,7 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm.errors import RowError, SqlglmError, listing, unknown
-from sqlglm.files.staging import WORKBOOK, Staged, stage
+from sqlglm.files.staging import Staged, split_sheet, stage
 from sqlglm.files.totals import find_totals
 from sqlglm.files.types import Reading, as_text, read_types
 
@@ -31,8 +31,7 @@ class Parsed:
 
 
 def parse(pattern: str) -> Parsed:
-    workbook = WORKBOOK.fullmatch(pattern)
-    pattern, sheet = workbook.groups() if workbook else (pattern, None)
+    pattern, sheet = split_sheet(pattern)
     paths = [pattern] if os.path.isfile(pattern) else sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
     if not paths:
         raise missing_file(pattern)

@@ -34,6 +34,12 @@ class Staged:
     suspects: list[int]  # the rows with a label such as Total
 
 
+def split_sheet(path: str) -> tuple[str, str | None]:
+    """book.xlsx#Sales as the file and the sheet. Any other path has no sheet."""
+    workbook = WORKBOOK.fullmatch(path)
+    return (workbook[1], workbook[2]) if workbook else (path, None)
+
+
 def stage(path: str, sheet: str | None, target: str) -> Staged:
     if WORKBOOK.fullmatch(path):
         name, notes = choose_sheet(path, sheet)
@@ -68,7 +74,8 @@ def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool
 
     def checked(number: int, row: Row) -> Row:
         filled = [cell.strip() for cell in row if cell.strip()]
-        if any(len(re.findall(r"[,;\t|]", line)) == width - 1 > 1 for cell in row for line in cell.splitlines()[1:-1]):
+        inner_lines = () if ragged else (line for cell in row for line in cell.splitlines()[1:-1])
+        if any(len(re.findall(r"[,;\t|]", line)) == width - 1 > 1 for line in inner_lines):
             swallowing.append(number)
         sentence = filled and len(row) != width and re.match(r"(?i)#|\*|(sources?|notes?|quelle)\b.*:", filled[0])
         if sentence or (len(row) == 1 < needed and filled and not is_number(filled[0])):
@@ -84,7 +91,7 @@ def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool
     table = itertools.starmap(checked, itertools.islice(enumerate(rows, 1), layout.skipped, None))
     while chunk := list(itertools.islice(table, max(500_000 // width, 100))):
         yield pa.record_batch([pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)], _names(width))
-    if swallowing and not ragged:
+    if swallowing:
         notes.append(f"A quoted cell of row {swallowing[0]:,} seems to hold whole rows. Remove any stray quote there.")
     if remarks:
         notes.append(f"{counted(len(remarks))} of text alone, such as {remarks[0][:60]!r}, is skipped.")

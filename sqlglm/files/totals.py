@@ -43,13 +43,13 @@ def find_totals(con: duckdb.DuckDBPyConnection, staged: Staged) -> tuple[list[in
     columns = ", ".join(staged.columns.values())
     ending = rows.filter(f"file_row_number >= {staged.size - _ENDING}").project(f"file_row_number, {columns}")
     numbered = [row for row in ending.fetchall() if any(map(is_number, row[1:]))]
-    last = numbered[-1][0] if numbered else -1
-    if not staged.suspects and not _stands_out(numbered):
+    unlabelled = {numbered[-1][0]} - set(staged.suspects) if _stands_out(numbered) else set()
+    places = {*staged.suspects, *unlabelled}
+    if not places:
         return [], []
-    places = {*staged.suspects, *([last] if _stands_out(numbered) else [])}
     suspects, whole, count = _measure(rows, list(staged.columns.values()), sorted(places))
     labelled = [each for each in suspects if each.labelled(TOTAL)]
-    if suspects and suspects[-1].place == last not in staged.suspects and not _is_unlabelled_sum(suspects[-1]):
+    if suspects and suspects[-1].place in unlabelled and not _is_unlabelled_sum(suspects[-1]):
         whole = whole + np.nan_to_num(suspects.pop().own)  # an ordinary row after all
     final = [each for each in suspects if np.array_equal(each.before, whole)]
     skipped = _sums(labelled, whole, final)

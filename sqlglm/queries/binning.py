@@ -1,4 +1,4 @@
-"""A row's bin among thousands of cuts. A join on an even grid costs a fifth of a binary search in lists."""
+"""A row's bin among thousands of cuts. A join on an even grid is faster than a binary search in long lists."""
 
 from __future__ import annotations
 

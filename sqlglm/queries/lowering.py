@@ -13,7 +13,7 @@ from sqlglm.algebra import Expr, walk
 from sqlglm.queries.dialects import Dialect
 from sqlglm.queries.trees import ALL, Tree, cast, function, node, select
 
-# Every dialect spells these alike. As text they cost a tenth of what a tree does, which counts in a small fit.
+# Every dialect spells these alike. Text is cheaper to build than a tree, which counts in a small fit.
 _OPERATORS = {
     "add": "+",
     "subtract": "-",

@@ -84,7 +84,7 @@ class Rows:
         conditions: list[Tree]
         if keys:
             source, conditions = self.project({**keys, **{name: each for each, name in arguments.items()}}), []
-        else:  # one subquery fewer, which is a tenth of the time to plan
+        else:  # one subquery fewer to plan
             values, source, conditions = self._lowered(list(arguments))
             arguments = dict(zip(arguments, map(self.dialect.render, values), strict=True))
         items = {alias: self.dialect.aggregate(kind, arguments[each]) for alias, (kind, each) in aggregates.items()}

@@ -213,7 +213,6 @@ def test_spark_connect(tmp_path):
 import duckdb, pyspark.sql, sqlglm
 from tests.conftest import mixed_frame
 from tests.oracle import assert_same
-import numpy as np
 builder = pyspark.sql.SparkSession.builder.remote("local[1]").config("spark.connect.grpc.binding.address", "127.0.0.1")
 spark = builder.config("spark.sql.shuffle.partitions", 1).config("spark.ui.enabled", False).getOrCreate()
 rows = spark.createDataFrame(mixed_frame(300))

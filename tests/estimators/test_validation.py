@@ -70,3 +70,8 @@ def test_from_sql_and_mistakes(con, small):
     ]:
         with pytest.raises(SqlglmError, match=message):
             sqlglm.cross_validate(con, "t", "level ~ x", **options)
+
+
+def test_fractional_frequencies_add_up_over_the_folds(con, small):
+    found = sqlglm.cross_validate(con, "t", "y ~ x", frequency="w / 2")
+    assert sum(found["n_obs"].to_pylist()) == pytest.approx(small.w.sum() / 2, abs=3e-6)  # each is rounded to 6 places
