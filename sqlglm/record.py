@@ -89,6 +89,11 @@ class Specification:
     null_vector: tuple[float, ...] = ()  # where columns are aliased: x'v is 0 on just the rows that can be estimated
     site_spellings: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # of the columns, where they differ
 
+    @property
+    def is_format_1(self) -> bool:
+        """Whether it was fitted by a release that saved format 1, and so keeps that release's meanings."""
+        return self.time_zone is None
+
     def make_family(self) -> Family:
         return make_family(self.family, self.link, **self.settings)
 

@@ -132,7 +132,6 @@ def test_a_level_with_no_events(run):
 
 
 @beyond("negative_binomial", "zip", "cpm", "select_link")
-@pytest.mark.filterwarnings("ignore:The clusters leave no variance")  # here every variance is rounding noise
 def test_a_perfect_fit(run):
     run.change("r = 2 + 3 * x")
     found = run("r ~ x", link="identity")

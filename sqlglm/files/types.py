@@ -58,6 +58,9 @@ class Reading:
 _TEXT = f"CASE WHEN NOT {_among('{0}', MISSING)} THEN nfc_normalize({{0}}) END"
 
 
+_BLANK = Reading("CAST(NULL AS DOUBLE)")  # of a column with no values
+
+
 @dataclass(frozen=True)
 class _Numbers:
     """A column of numbers, and the decimal marks under which all of them can be read."""
@@ -140,7 +143,7 @@ def _judge(con: duckdb.DuckDBPyConnection, cells: str, name: str) -> Reading | _
         hundreds="bool_or(len(v) = 3 AND NOT contains(v, '.') AND NOT contains(v, ','))",
     )
     if not quick["n"]:
-        return Reading("CAST(NULL AS DOUBLE)")
+        return _BLANK
     if quick["whole"] == quick["n"] and quick["codes"]:  # such as 007, which must keep its zeros
         return Reading(_TEXT)
     if quick["plain"] == quick["n"]:
@@ -228,6 +231,8 @@ def for_scoring(reading: Reading, kind: str, style: str) -> Reading:
     """The reading of a column that had this kind and style in the fit. Text stays text; the style settles doubts."""
     if kind == "text":
         return Reading(_TEXT)
+    if reading == _BLANK and kind in ("date", "timestamp"):
+        return Reading(f"CAST(NULL AS {kind})")
     if reading.style == WITH_OFFSETS and not style:  # the model knows in which zone to read them
         return Reading(_TEXT, style=WITH_OFFSETS)
     return next((choice for choice in reading.choices if choice.style == style), reading)

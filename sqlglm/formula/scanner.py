@@ -113,6 +113,11 @@ def read_call(text: str) -> tuple[str, list[str]]:
     return tokens[0].text, [source_text(text, run) for run in split(tokens[2:-1], ",")]
 
 
+def compares_order(text: str) -> bool:
+    """Whether an expression may ask which of two values is the greater."""
+    return bool(re.search(r"[<>]|\bbetween\b", text.replace("<>", ""), re.IGNORECASE))
+
+
 def quote(name: str) -> str:
     """A column name as formula text."""
     return name if re.fullmatch(r"[^\W\d]\w*", name) else "`" + name.replace("`", "``") + "`"

@@ -13,6 +13,7 @@ from sqlglot import exp
 from sqlglm.engines.base import CATEGORICAL, ColumnType, Engine, Table
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError, counted
+from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.progress import Monitor
 from sqlglm.translation.dialects import Dialect, dialect_named
@@ -99,11 +100,7 @@ def open_scan(
     scan = Scan(engine, table, monitor, {})
     if where is not None:
         condition = in_dialect(canonical(where, table.columns, table.time_zone), where, table.columns, scan.dialect)
-        for name in (
-            Names(table.columns).mentioned(where)
-            if re.search("[<>]|between", where.replace("<>", ""), re.IGNORECASE)
-            else ()
-        ):
+        for name in Names(table.columns).mentioned(where) if compares_order(where) else ():
             _check_readable(table.columns[name], where, as_factor=False)  # text sorts unlike numbers
         if _type_of(engine, table, condition, where).kind != "boolean":
             raise SqlglmError(f"where={where[:200]!r} is not a condition. Compare it with something, as in 'x > 0'.")

@@ -10,6 +10,7 @@ from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
 from sqlglm.files.types import UTC_OFFSET
+from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names
 from sqlglm.record import Specification
 
@@ -44,6 +45,13 @@ class FittedColumn:
         """The levels that a reader would take for TRUE, and those for FALSE."""
         return tuple([level for level in self.levels if level.lower() in words] for words in (_TRUE, _FALSE))
 
+    def spelling_of_boolean(self, text: str, dialect: str = "duckdb") -> str | None:
+        """SQL for the level that a boolean stands for, given as text. None unless each of its values has just one."""
+        yes, no = ([literal(level, dialect) for level in levels] for levels in self.yes_and_no)
+        return (
+            f"CASE {text} WHEN 'true' THEN {yes[0]} WHEN 'false' THEN {no[0]} END" if len(yes) == len(no) == 1 else None
+        )
+
     def read(self, spelt: str, kind: str | None) -> str:
         """DuckDB's SQL for its value, where it now has this kind. With None, the SQL itself looks at the type."""
         column = identifier(spelt)
@@ -72,7 +80,7 @@ class FittedColumn:
 
     def _converted(self, column: str, kind: str) -> str:
         fitted = self.type.kind
-        is_ordered = any(re.search("[<>]", text.replace("<>", "")) for text in self.expressions)
+        is_ordered = any(map(compares_order, self.expressions))
         if fitted == "enum" and is_ordered and not self.type.is_ranked:
             levels = ", ".join(map(literal, self.type.levels))  # which format 1 did not record
             return f"TRY_CAST(CAST({column} AS VARCHAR) AS ENUM({levels}))" if levels else column
@@ -89,11 +97,10 @@ class FittedColumn:
 
     def _as_text(self, column: str, kind: str) -> str:
         text = f"CAST({column} AS VARCHAR)"
-        yes, no = self.yes_and_no
-        if kind == "boolean" and len(yes) == len(no) == 1:
-            return f"CASE {text} WHEN 'true' THEN {literal(yes[0])} WHEN 'false' THEN {literal(no[0])} END"
+        if kind == "boolean" and (spelt := self.spelling_of_boolean(text)):
+            return spelt
         lost_spelling = {
-            "boolean": self.expressions or yes or no,
+            "boolean": self.expressions or any(self.yes_and_no),
             "integer": any(re.fullmatch(r"0\d+|-?\d*\.\d+0", level) for level in self.levels)
             or any(not re.search("cast|::", each, re.IGNORECASE) for each in self.expressions),
         }

@@ -22,7 +22,7 @@ from sqlglm.scoring.columns import FittedColumn, fitted_columns
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.expressions import in_dialect
 from sqlglm.translation.fields import as_level, as_number, raw_sql
-from sqlglm.translation.lowering import lower, scalar
+from sqlglm.translation.lowering import kinds, lower, scalar
 from sqlglm.translation.trees import Tree
 
 _SHORT = 32  # levels up to which a factor's coefficients are written as one readable CASE
@@ -48,16 +48,29 @@ class Scorer:
         self.spelt: Mapping[str, str] = {}  # SQL for any columns that are not read by their names
 
     def expression(self, root: Expr, inline: bool = False) -> str:
-        """One scalar expression. With `inline` it has no subquery, unless repeating its parts would cost far more."""
+        """One scalar expression. With `inline` it has no subquery, and so repeats its shared parts."""
+        sql = scalar(root, self.dialect, self._known(root), inline)
+        self.dialect.check(sql)
+        return sql
+
+    def assignments(self, root: Expr) -> tuple[list[tuple[str, str, str]], str]:
+        """For a procedure: the name, kind and SQL of each shared part, in order; and the SQL of the result."""
+        lowered, kind_of = lower([root], self.dialect, self._known(root)), kinds(root, self.levels)
+        steps = [
+            (name, kind_of[lowered.nodes[name]], self.dialect.render(tree))
+            for layer in lowered.layers
+            for name, tree in layer.items()
+        ]
+        return steps, self.dialect.render(lowered.outputs[0])
+
+    def _known(self, root: Expr) -> dict[Expr, Tree]:
         known: dict[Expr, Tree] = {column(name): sql for name, sql in self.inputs().items()}
         for node in walk([root]):
             name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else ""
             if name in self.levels and (len(node.value) <= _SHORT or not self.dialect.has_lists):
                 results = [self.dialect.number(value) for value in node.value]
                 known[node] = self.dialect.choose(self._value(name), self.levels[name], results)
-        sql = scalar(root, self.dialect, known, inline)
-        self.dialect.check(sql)
-        return sql
+        return known
 
     def layers(self, outputs: Mapping[str, Expr]) -> list[dict[str, str]]:
         """Columns to add in turn. The last layer has the outputs, and the others have working values."""
@@ -112,7 +125,7 @@ class Scorer:
         variable = Variable(
             name, spelling.text, spelling.text, spelling.column and Names(columns).find(spelling.column)
         )
-        if self.specification.time_zone is None:  # format 1 recorded neither which columns are instants, nor levels
+        if self.specification.is_format_1:  # which recorded neither which columns are instants, nor levels
             now = {each: self.types[self.spelling[each]] for each in columns}
             columns = {
                 each: now[each] if now[each].is_ranked else replace(kind, zoned=now[each].zoned)
@@ -155,7 +168,7 @@ def scored(
             lists.append([*own.dialect.all_but(columns, list(values)), *_items(typed)])
         return lists
 
-    return engine.projected(source, plan, specification.columns if specification.time_zone else {})
+    return engine.projected(source, plan, {} if specification.is_format_1 else specification.columns)
 
 
 @functools.cache

@@ -17,10 +17,18 @@ from sqlglm.errors import SqlglmError, unknown
 from sqlglm.record import Record
 from sqlglm.scoring.outputs import default_prediction
 from sqlglm.scoring.wald import tidy_table
-from sqlglm.storage.catalogues import CATALOGUES, Catalogue, layouts
+from sqlglm.storage.catalogue import Catalogue, layouts
+from sqlglm.storage.duckdb_catalogue import DuckDBCatalogue
 from sqlglm.storage.json_form import FORMAT_VERSION, from_json, to_json
+from sqlglm.storage.postgres_catalogue import PostgresCatalogue
+from sqlglm.storage.spark_catalogue import SparkCatalogue
 
 MODELS = "sqlglm_models"
+CATALOGUES: dict[str, type[Catalogue]] = {
+    "duckdb": DuckDBCatalogue,
+    "postgres": PostgresCatalogue,
+    "spark": SparkCatalogue,
+}
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 

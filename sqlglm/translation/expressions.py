@@ -23,7 +23,7 @@ from sqlglm.translation.dialects import DUCKDB, Dialect
 from sqlglm.translation.functions import EXACT_ROUND
 from sqlglm.translation.time_zones import fix_time_zone
 from sqlglm.translation.translator import translate
-from sqlglm.translation.trees import node
+from sqlglm.translation.trees import cast, node
 from sqlglm.translation.values import duckdb_types
 
 _RENAMED = {"I": "", "log": "ln", "LOG": "ln", "Log": "ln"}
@@ -52,6 +52,7 @@ def canonical(text: str, columns: Mapping[str, ColumnType], zone: str | None, re
         _rank_enums(tree, columns)
         fix_powers(tree)
         widen_arithmetic(tree, kinds)
+        _narrow_days(tree, columns)
         if zone is not None:
             fix_time_zone(tree, columns, zone)
         for found in list(tree.find_all(exp.Column)):
@@ -83,6 +84,17 @@ def _rank_enums(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
         ]
         value = ranked[0].copy()
         test.replace(exp.In(this=value, expressions=passing) if passing else value.neq(value.copy()))
+
+
+def _narrow_days(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
+    """DuckDB adds only an INTEGER to a date, and most whole numbers are BIGINTs."""
+    if not any(columns[found.name].kind == "date" for found in tree.find_all(exp.Column)):
+        return
+    types = duckdb_types(columns)
+    for operation in reversed(list(tree.find_all(exp.Add, exp.Sub))):
+        operands = {kind_of(each.sql("duckdb"), types): each for each in (operation.this, operation.expression)}
+        if operands.keys() == {"date", "integer"}:
+            operands["integer"].replace(cast(operands["integer"].copy(), "int"))
 
 
 def _pin_rounding(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:

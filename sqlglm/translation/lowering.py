@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from sqlglot import exp
@@ -37,14 +37,15 @@ _FUNCTIONS: dict[str, Callable[..., Tree]] = {
     "to_integer": lambda a: cast(a, "bigint"),
     "where": lambda condition, a, b: exp.Case(ifs=[exp.If(this=condition, true=a)], default=b),
 }
+_CONDITIONS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not", "truth")
 _MAX_LENGTH = 1_000_000  # characters of one expression
-_MAX_REPEATS = 12  # how many times longer it may grow, to do without a subquery
 
 
 @dataclass(frozen=True)
 class Lowered:
     layers: list[dict[str, Tree]]  # named values; each layer uses only those before it
     outputs: list[Tree]
+    nodes: dict[str, Expr]  # that each name stands for
 
     def over(self, source: Tree, dialect: Dialect) -> Tree:
         """The source with every named value added as a column."""
@@ -62,6 +63,7 @@ def lower(
     uses = Counter([*roots, *(arg for parent in order for arg in parent.args)])
     layers: list[dict[str, Tree]] = []
     trees: dict[Expr, Tree] = {}
+    nodes: dict[str, Expr] = {}
     needs: dict[Expr, int] = {}  # how many layers must lie beneath the node
     nesting: dict[Expr, int] = {}
     for count, current in enumerate(order):
@@ -75,6 +77,7 @@ def lower(
                     layers.append({})
                 name = f"sqlglm_{count}"
                 layers[needs[current]][name], tree = tree, name
+                nodes[name] = current
                 needs[current] += 1
             else:
                 tree = dialect.render(tree)
@@ -84,23 +87,36 @@ def lower(
                         f"{_MAX_LENGTH:,} characters. Use predict, or the logit link, or fewer levels."
                     )
         trees[current] = tree
-    return Lowered(layers, [trees[root] for root in roots])
+    return Lowered(layers, [trees[root] for root in roots], nodes)
 
 
 def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree], inline: bool = False) -> str:
-    """One self-contained expression. With `inline`, it repeats its shared parts unless they are many."""
-    if inline and _repeats(root) <= _MAX_REPEATS:
-        return dialect.render(lower([root], dialect, known, share=False).outputs[0])
-    lowered = lower([root], dialect, known, share=dialect.binds)
+    """One self-contained expression. With `inline`, it repeats its shared parts."""
+    lowered = lower([root], dialect, known, share=dialect.binds and not inline)
     return dialect.render(dialect.let(lowered.layers, lowered.outputs[0]) if lowered.layers else lowered.outputs[0])
 
 
-def _repeats(root: Expr) -> float:
+def repeats(root: Expr) -> float:
     """The nodes of the expression written out, over those of its graph."""
     sizes: dict[Expr, int] = {}
     for each in walk([root]):
         sizes[each] = 1 + sum(sizes[arg] for arg in each.args)
     return sizes[root] / len(sizes)
+
+
+def kinds(root: Expr, integers: Collection[str]) -> dict[Expr, str]:
+    """Whether each node is a boolean, an integer or a float. `integers` are the columns that hold integers."""
+    found: dict[Expr, str] = {}
+    for each in walk([root]):
+        if each.op in _CONDITIONS:
+            found[each] = "boolean"
+        elif each.op in ("add", "subtract", "multiply", "negative", "where"):
+            found[each] = "float" if any(found[arg] == "float" for arg in each.args[-2:]) else "integer"
+        else:
+            is_whole_entry = each.op == "lookup" and each.value.dtype.kind != "f"
+            is_whole = each.op in ("integer", "to_integer") or (each.op == "column" and each.value in integers)
+            found[each] = "integer" if is_whole or is_whole_entry else "float"
+    return found
 
 
 def _translate(current: Expr, operands: list[Tree], dialect: Dialect) -> Tree:

@@ -82,7 +82,25 @@ def test_a_view_on_the_function_follows_a_refit_and_the_function_is_inlined(con,
     owner.execute("CREATE VIEW scored AS SELECT x, m_predict(t) AS p FROM t")
     sqlglm.fit(owner, "t", "y ~ x + g + log(z)", name="m")
     assert scores(owner, "SELECT p FROM scored ORDER BY x") == expected_scores(con, "y ~ x + g + log(z)")
+    assert scores(owner, "SELECT m_predict(r) FROM (SELECT x, g, z FROM t ORDER BY x) AS r") == scores(owner)
     assert "m_predict" not in str(scores(owner, "EXPLAIN VERBOSE SELECT p FROM scored"))
+
+
+@pytest.mark.parametrize(("function", "formula"), [(sqlglm.fit, "y ~ x + g"), (sqlglm.cpm, "level ~ x * g")])
+def test_a_view_survives_a_refit_too_long_to_inline(con, owner, function, formula):
+    sqlglm.fit(owner, "t", "y ~ x", name="m")
+    owner.execute("CREATE VIEW scored AS SELECT x, m_predict(t) AS p FROM t")
+    expected = function(owner, "t", formula, link="probit", name="m").predict("t").df().sort_values("x").prediction
+    assert scores(owner, "SELECT p FROM scored ORDER BY x") == pytest.approx(expected.tolist(), abs=1e-9)
+    assert scores(owner, "SELECT m_predict(r) FROM (SELECT 0.5 AS x, 'new'::TEXT AS g) AS r") == [None]
+
+
+@pytest.mark.thorough
+def test_a_model_too_wide_for_one_query_is_refused(con, postgres):
+    store(con, mixed_frame(2_000))
+    copy_to_postgres(con.table("t"), postgres, "t")
+    with pytest.raises(SqlglmError, match="more numeric columns than a query"):
+        sqlglm.fit(postgres, "t", "level ~ " + " + ".join(f"sin({index} * x)" for index in range(1, 1_700)))
 
 
 @pytest.mark.parametrize("encoding", ["SQL_ASCII", "LATIN1"])

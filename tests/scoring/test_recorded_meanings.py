@@ -170,3 +170,30 @@ def test_the_macro_reads_three_decimals_as_the_fit_did_and_refuses_a_short_year(
     assert scores("macro", "id\tx\n1\t3.000\n") == pytest.approx([6])
     scores = files("y,day\n5.1,01/05/2024\n4.9,01/05/2024\n23,01/23/2024\n", "y ~ day")
     assert "01/02/24" in scores("macro", "day\n01/02/24\n", status=1)
+
+
+@pytest.mark.parametrize("route", ["command", "macro"])
+def test_a_date_column_that_is_all_blank_scores_null(files, route):
+    scores = files("y,day\n5.1,2024-01-05\n4.9,2024-01-05\n23,2024-01-23\n", "y ~ day")
+    assert np.isnan(scores(route, "id,day\n1,\n2,\n")).all()
+
+
+@pytest.mark.parametrize("route", ["command", "macro"])
+@pytest.mark.parametrize("zone", ["+09:00", " Asia/Tokyo"])
+def test_a_zone_in_a_cell_is_honoured(files, route, zone):
+    scores = files("y,at\n0.9,2024-01-05 01:00:00\n1.1,2024-01-05 01:00:00\n3,2024-01-05 03:00:00\n", "y ~ hour(`at`)")
+    assert scores(route, f"id,at\n1,2024-01-05 14:00:00{zone}\n") == pytest.approx([5])
+
+
+def test_the_macro_scores_a_time_of_day(con):
+    con.execute(
+        """CREATE TABLE t AS SELECT make_time(i // 2, 0, 0) AS clock, i // 2 + 2 * (i % 2) AS y
+        FROM range(8) AS r(i)"""
+    )
+    sqlglm.fit(con, "t", "y ~ hour(clock)", name="m")
+    assert con.sql("FROM m_predict('t')").df().prediction.tolist() == pytest.approx([1, 1, 2, 2, 3, 3, 4, 4])
+
+
+def test_any_whole_number_of_days_can_be_added_to_a_date(con):
+    con.execute("CREATE TABLE t AS SELECT DATE '2024-01-01' AS d, i // 2 AS k, k + 2 * (i % 2) AS y FROM range(8) r(i)")
+    assert list(sqlglm.fit(con, "t", "y ~ day(d + k + k - k)").coef.values()) == pytest.approx([0, 1], abs=1e-9)

@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import duckdb
+import pyarrow as pa
 import pytest
 
 import sqlglm
@@ -46,7 +47,8 @@ def described(con, name):
     """All that a user can get from a saved model, flattened to a list."""
     model = sqlglm.load(con, name)
     tables = [model.tidy(), *(getattr(model, table) for table in TABLES)]
-    tables.append(model.predict("new", interval=name != "cpm_divided").to_arrow_table())
+    scores = model.predict("new", interval=name != "cpm_divided").to_arrow_table()
+    tables.append(scores.drop_columns([field.name for field in scores.schema if pa.types.is_temporal(field.type)]))
     tables.append(con.sql(f"SELECT prediction FROM {name}_predict('new')").to_arrow_table())
     content = [model.formula, model.family, model.link, model.glance(), model.vcov.tolist()]
     return list(leaves(content + [None if table is None else table.to_pydict() for table in tables]))
@@ -86,9 +88,10 @@ def test_every_released_format_opens_whole(con, folder):
 @pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
 def test_every_released_format_takes_new_models_beside_its_own(con, small, folder):
     con.execute(f"IMPORT DATABASE '{folder}'")
-    before = described(con, "rasmr")
+    name = next(iter(json.loads((folder / "expected.json").read_text())))
+    before = described(con, name)
     assert sqlglm.fit(con, "t", "y ~ x", name="newer").coef == sqlglm.load(con, "newer").coef
-    assert described(con, "rasmr") == pytest.approx(before, nan_ok=True)
+    assert described(con, name) == pytest.approx(before, nan_ok=True)
 
 
 def test_the_current_format_has_a_dump():

@@ -27,6 +27,8 @@ from sqlglm.record import HISTORY, NO_VARIANCE, Record
 from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Ascent, Outcome
 
+_ROUNDING = 1e-26  # of the response's variance: residuals this small lie in the last three digits of a double
+
 
 def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] = ()) -> Record:
     """The record of a fit to all the rows."""
@@ -36,7 +38,11 @@ def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] 
     covariance = (point.factor if point.information is point.curvature else Factorisation(point.information)).inverse()
     no_variance = np.zeros(len(setup.basis.aliased), bool)
     robust = options.se == "robust" or options.cluster is not None
-    if robust:
+    is_perfect = family.estimates_dispersion and dispersion is not None and dispersion < _ROUNDING * problem.row_loss
+    if is_perfect:
+        covariance *= math.nan
+        remarks.append("The fit is perfect: the residuals are only rounding, so there are no standard errors.")
+    elif robust:
         sandwich = robust_covariance(setup, ascent.coefficients, covariance, dispersion or 1.0)
         covariance, no_variance = sandwich.covariance, sandwich.no_variance
         remarks.append(sandwich.remark)

@@ -45,6 +45,10 @@ def test_complete_separation(con, frame):
 def test_perfect_and_saturated_fits_are_not_separation(con, frame):
     assert sqlglm.fit(con, "t", "I(2 + 3 * x) ~ x").coef == pytest.approx({"(Intercept)": 2, "x": 3})
     assert sqlglm.fit(con, "t", "exp(1 + x) ~ x", family="gamma", link="log").coef["x"] == pytest.approx(1)
+    for options in ({}, {"se": "robust"}, {"cluster": "g"}):
+        perfect = sqlglm.fit(con, "t", "I(2 + 3 * x) ~ x + z", **options)
+        assert perfect.tidy()["p_value"].null_count == 3 and "The fit is perfect" in perfect.summary()
+    assert sqlglm.fit(con, "t", "I(3 * x + 1e-9 * level) ~ x").tidy()["p_value"].null_count == 0
     cells = pd.DataFrame({"g": list("abc"), "s": [1, 5, 9], "f": [9, 5, 1]})
     assert sqlglm.fit(con, cells, "cbind(s, f) ~ g").coef["g[b]"] == pytest.approx(np.log(9))
     assert sqlglm.fit(con, cells, "s ~ g").tidy()["std_error"].null_count == 3

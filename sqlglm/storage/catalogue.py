@@ -1,0 +1,110 @@
+"""How a database holds saved models. models.py says what is saved."""
+
+from __future__ import annotations
+
+import functools
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from sqlglm.algebra import Expr
+from sqlglm.engines.base import ColumnType, Database
+from sqlglm.engines.quoting import identifier, literal
+from sqlglm.engines.scripts import read_script
+from sqlglm.record import Specification
+from sqlglm.translation.trees import type_name
+
+
+@dataclass(frozen=True)
+class Layout:
+    comment: str
+    columns: Mapping[str, tuple[str, str]]  # each one's type and comment
+
+
+@functools.cache
+def layouts() -> dict[str, Layout]:
+    tables = re.findall(r"-- ([^\n]+)\nCREATE TABLE (\w+) \((.+?)\n\);", read_script("saved_tables.sql"), re.DOTALL)
+    return {
+        table: Layout(comment, {name: (kind, text) for name, kind, text in re.findall(r"(\w+) (\S+?),? -- (.+)", body)})
+        for comment, table, body in tables
+    }
+
+
+class Catalogue(ABC):
+    """Names are given unquoted, and belong to the current schema."""
+
+    replaces_functions = False  # whether a save leaves the old scoring function for the new one to replace
+
+    def __init__(self, engine: Database, site: str | None) -> None:
+        self.engine, self.site = engine, site
+
+    def lock(self) -> None:  # noqa: B027
+        """Wait until no other process is saving."""
+
+    def check_rights(self, tables: Collection[str], function: str) -> None:  # noqa: B027
+        """Refuse unless a save may write these tables of ours, which exist, and that function."""
+
+    def source_columns(self, specification: Specification) -> dict[str, ColumnType]:
+        """The model's columns, as this database spells them."""
+        own = specification.site_spellings.get(self.site or "", {})
+        return {own.get(name, name): kind for name, kind in specification.columns.items()}
+
+    def name(self, name: str) -> str:
+        return identifier(name, self.engine.dialect)
+
+    def text(self, text: str) -> str:
+        return literal(text, self.engine.dialect)
+
+    def object_name(self, model: str, suffix: str) -> str:
+        return f"{model}_{suffix}"
+
+    def existing(self, tables: Collection[str]) -> dict[str, set[str]]:
+        """The columns of those of the tables that exist, by their names in lower case."""
+        names = ", ".join(f"lower({self.text(table)})" for table in tables)
+        here = "table_catalog = current_database() AND table_schema = current_schema()"
+        chosen = f"information_schema.columns WHERE {here} AND lower(table_name) IN ({names})"
+        return self._by_table(f"SELECT table_name, column_name FROM {chosen}")
+
+    def _by_table(self, query: str) -> dict[str, set[str]]:
+        found: dict[str, set[str]] = {}
+        for table, column in zip(*self.engine.query(query).to_pydict().values(), strict=True):
+            found.setdefault(table.lower(), set()).add(column)
+        return found
+
+    def create(self, table: str, layout: Layout) -> None:
+        columns = ", ".join(
+            f"{name} {type_name(kind, self.engine.dialect)}" for name, (kind, _) in layout.columns.items()
+        )
+        comments = {f"TABLE {table}": layout.comment}
+        comments |= {f"COLUMN {table}.{name}": comment for name, (_, comment) in layout.columns.items()}
+        statements = [f"COMMENT ON {what} IS {self.text(comment)}" for what, comment in comments.items()]
+        self.engine.execute("; ".join([f"CREATE TABLE {table} ({columns})", *statements]))
+
+    def insert(self, table: str, rows: pa.Table) -> None:
+        self.engine.execute(f"INSERT INTO {table} BY NAME SELECT * FROM {self.engine.register(rows)}")
+
+    def delete(self, table: str, model: str) -> None:
+        self.engine.execute(f"DELETE FROM {table} WHERE model = {self.text(model)}")
+
+    def create_from(self, table: str, rows: pa.Table) -> None:
+        self.engine.execute(f"CREATE TABLE {self.name(table)} AS SELECT * FROM {self.engine.register(rows)}")
+
+    def drop_function(self, function: str) -> None:
+        self.engine.execute(f"DROP FUNCTION IF EXISTS {self.name(function)}")
+
+    @abstractmethod
+    def has_function(self, function: str) -> bool: ...
+
+    @abstractmethod
+    def read_only(self) -> bool: ...
+
+    @abstractmethod
+    def function_sql(self, function: str, specification: Specification, prediction: Expr) -> str:
+        """The statement that creates `<name>_predict`."""
+
+    def _statement(self, function: str, **fills: str) -> str:
+        template = read_script("predict.sql").partition(f"-- {self.engine.dialect}:")[2].splitlines()[1]
+        return template.format(name=self.name(function), **fills)

@@ -1,0 +1,31 @@
+"""Saved models in DuckDB, scored by a table macro."""
+
+from __future__ import annotations
+
+from sqlglm.algebra import Expr
+from sqlglm.engines.quoting import literal
+from sqlglm.record import Specification
+from sqlglm.scoring.macro_source import macro_source
+from sqlglm.scoring.scorer import Scorer
+from sqlglm.storage.catalogue import Catalogue
+
+
+class DuckDBCatalogue(Catalogue):
+    def has_function(self, function: str) -> bool:
+        here = "database_name = current_database() AND schema_name = current_schema()"
+        query = f"SELECT 1 FROM duckdb_functions() WHERE {here} AND lower(function_name) = lower({literal(function)})"
+        return bool(self.engine.query(query).num_rows)
+
+    def read_only(self) -> bool:
+        query = "SELECT readonly FROM duckdb_databases() WHERE database_name = current_database()"
+        return self.engine.query(query)[0][0].as_py()
+
+    def drop_function(self, function: str) -> None:
+        self.engine.execute(f"DROP MACRO TABLE IF EXISTS {self.name(function)}")
+
+    def function_sql(self, function: str, specification: Specification, prediction: Expr) -> str:
+        scorer = Scorer(specification, "duckdb")
+        source = macro_source(scorer.columns.values(), "sqlglm_source")
+        for items in scorer.projections({"prediction": prediction}):
+            source = f"(SELECT {', '.join(items)} FROM {source})"
+        return self._statement(function, body=source[1:-1])

@@ -1,0 +1,113 @@
+"""Saved models in PostgreSQL, scored by a function of a row."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import duckdb
+import pyarrow as pa
+
+from sqlglm.algebra import Expr
+from sqlglm.errors import SqlglmError
+from sqlglm.record import Specification
+from sqlglm.scoring.columns import FittedColumn
+from sqlglm.scoring.scorer import Scorer
+from sqlglm.storage.catalogue import Catalogue
+from sqlglm.translation.lowering import repeats
+from sqlglm.translation.trees import type_name
+
+if TYPE_CHECKING:
+    from sqlglm.engines.postgres import PostgresEngine
+
+_SCHEMA = "(SELECT oid FROM pg_namespace WHERE nspname = current_schema())"  # PostgreSQL's current one
+_MAX_REPEATS = 5  # how many times longer an expression may grow to be inlined, before a call costs less
+_TYPES = {"boolean": "BOOLEAN", "integer": "BIGINT", "float": "FLOAT8"}
+
+
+class PostgresCatalogue(Catalogue):
+    engine: PostgresEngine
+    replaces_functions = True  # a view may depend on it
+
+    def lock(self) -> None:
+        self.engine.execute("SELECT pg_advisory_xact_lock(hashtext('sqlglm ' || current_schema()))")
+
+    def existing(self, tables: Collection[str]) -> dict[str, set[str]]:
+        """information_schema would hide those that the role may not use."""
+        names = ", ".join(f"lower({self.text(table)})" for table in tables)
+        ours = f"relnamespace = {_SCHEMA} AND lower(relname) IN ({names})"
+        columns = f"pg_class JOIN pg_attribute ON attrelid = oid WHERE {ours}"
+        return self._by_table(f"SELECT CAST(relname AS TEXT), CAST(attname AS TEXT) FROM {columns}")
+
+    def check_rights(self, tables: Collection[str], function: str) -> None:
+        owners = f"SELECT bool_and(pg_has_role(proowner, 'USAGE')) FROM pg_proc WHERE pronamespace = {_SCHEMA}"
+        needs = {
+            "the CREATE right on a schema of its search path": (
+                f"coalesce(has_schema_privilege({_SCHEMA}, 'CREATE'), FALSE)"
+            ),
+            f"ownership of the function {function}": f"coalesce(({owners} AND proname = {self.text(function)}), TRUE)",
+        }
+        for table, right in itertools.product(tables, ("SELECT", "INSERT", "DELETE")):
+            needs[f"the {right} right on {table}"] = f"has_table_privilege('{table}', '{right}')"
+        held = self.engine.query("SELECT " + ", ".join(f"{test} AS right{i}" for i, test in enumerate(needs.values())))
+        if lacking := [need for need, column in zip(needs, held.columns, strict=True) if not column[0].as_py()]:
+            raise SqlglmError(
+                f"This role cannot save or drop a model: it lacks {lacking[0]}. Have that granted, or put a schema of "
+                "your own first in search_path."
+            )
+
+    def object_name(self, model: str, suffix: str) -> str:
+        if len(model.encode()) > 55:
+            raise SqlglmError(f"PostgreSQL would cut the name {model!r} short. Use one of at most 55 bytes.")
+        return f"{model}_{suffix}".lower()  # so that it needs no quotes
+
+    def has_function(self, function: str) -> bool:
+        here = f"pronamespace = {_SCHEMA}"
+        return bool(
+            self.engine.query(f"SELECT 1 FROM pg_proc WHERE {here} AND proname = {self.text(function)}").num_rows
+        )
+
+    def read_only(self) -> bool:
+        return self.engine.query("SELECT current_setting('transaction_read_only') = 'on'")[0][0].as_py()
+
+    def insert(self, table: str, rows: pa.Table) -> None:
+        self.engine.copy(table, rows)
+
+    def create_from(self, table: str, rows: pa.Table) -> None:
+        with duckdb.connect() as own:  # which names an Arrow type in SQL
+            kinds = [type_name(str(kind), "postgres") for kind in own.from_arrow(rows).types]
+        columns = ", ".join(f"{self.name(name)} {kind}" for name, kind in zip(rows.column_names, kinds, strict=True))
+        self.engine.execute(f"CREATE TABLE {self.name(table)} ({columns})")
+        self.insert(self.name(table), rows)
+
+    def function_sql(self, function: str, specification: Specification, prediction: Expr) -> str:
+        """One expression with no FROM, which the planner puts in the place of the call.
+
+        Such an expression cannot name a value. Where it would repeat too much, a procedure computes each part once.
+        """
+        scorer = Scorer(specification, "postgres", self.source_columns(specification))
+        is_inlined = repeats(prediction) <= _MAX_REPEATS
+        row = "($1)" if is_inlined else "sqlglm_row"  # each language's way to the fields of a subquery's row
+        scorer.spelt = {
+            own: self._argument(f"{row}.{self.name(own)}", scorer.columns[name])
+            for name, own in scorer.spelling.items()
+        }
+        if is_inlined:
+            body = f"SELECT CAST({scorer.expression(prediction, inline=True)} AS FLOAT8)"
+            return self._statement(function, language="sql", body=self.text(body))
+        steps, result = scorer.assignments(prediction)
+        declared = "".join(f"{name} {_TYPES[kind]} := {sql}; " for name, kind, sql in steps)
+        body = f"DECLARE {row} ALIAS FOR $1; {declared}BEGIN RETURN {result}; END"
+        return self._statement(function, language="plpgsql", body=self.text(body))
+
+    def _argument(self, value: str, fitted: FittedColumn) -> str:
+        """A column of the function's row, as in the fit. The row may be of any table, so the SQL looks at its type."""
+        text = f"CAST({value} AS TEXT)"
+        if spelt := fitted.spelling_of_boolean(text, "postgres"):
+            return f"CASE WHEN pg_typeof({value}) = 'bool'::regtype THEN {spelt} ELSE {text} END"
+        if fitted.type.kind not in ("date", "timestamp") or not fitted.zone:
+            return value
+        instant, clock = fitted.moment_readings(value, self.text(fitted.zone))
+        moment = f"CASE WHEN pg_typeof({value}) = 'timestamptz'::regtype THEN {instant} ELSE {clock} END"
+        return f"CAST({moment} AS DATE)" if fitted.type.kind == "date" else moment

@@ -1,0 +1,100 @@
+"""Saved models in Spark, scored by a function of the model's columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+import pyarrow as pa
+
+from sqlglm.algebra import Expr
+from sqlglm.engines.base import ColumnType
+from sqlglm.errors import SqlglmError
+from sqlglm.record import Specification
+from sqlglm.scoring.columns import FittedColumn, fitted_columns
+from sqlglm.scoring.scorer import Scorer
+from sqlglm.storage.catalogue import Catalogue, Layout
+from sqlglm.translation.trees import type_name
+
+
+class SparkCatalogue(Catalogue):
+    """Spark cannot delete rows, so each model has a partition of each table to itself."""
+
+    def object_name(self, model: str, suffix: str) -> str:
+        if not re.fullmatch(r"\w+", model, re.ASCII):
+            raise SqlglmError(f"On Spark a model's name has only letters, digits and underscores, unlike {model!r}.")
+        return f"{model}_{suffix}".lower()
+
+    def existing(self, tables: Collection[str]) -> dict[str, set[str]]:
+        present = set(self.engine.query("SHOW TABLES")["tableName"].to_pylist()) & set(tables)
+        return {table: set(self.engine.describe(f"SELECT * FROM {self.name(table)}")) for table in present}
+
+    def has_function(self, function: str) -> bool:
+        return self.engine.connection.catalog.functionExists(function)
+
+    def read_only(self) -> bool:
+        return False
+
+    def create(self, table: str, layout: Layout) -> None:
+        columns = ", ".join(
+            f"{name} {type_name(kind.replace('TIMESTAMP', 'TIMESTAMPNTZ'), 'spark')} COMMENT {_plain(comment)}"
+            for name, (kind, comment) in layout.columns.items()
+        )
+        statement = (
+            f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {_plain(layout.comment)}"
+        )
+        try:
+            self.engine.execute(statement)
+        except SqlglmError as error:
+            if "LOCATION_ALREADY_EXISTS" not in str(error):
+                raise
+            # Spark's default catalogue lasts only as long as its session. The files of an earlier one are taken up.
+            catalog = self.engine.connection.catalog
+            folder = f"{catalog.getDatabase(catalog.currentDatabase()).locationUri.rstrip('/')}/{table}"
+            self.engine.execute(f"{statement} LOCATION {_plain(folder)}")
+            self.engine.execute(f"ALTER TABLE {table} RECOVER PARTITIONS")
+
+    def insert(self, table: str, rows: pa.Table) -> None:
+        given = {name: name for name in rows.column_names}
+        items = ", ".join(
+            f"CAST({given.get(name, 'NULL')} AS {kind.name}) AS {name}"
+            for name, kind in self.engine.describe(f"SELECT * FROM {table}").items()
+        )
+        self.engine.execute(f"INSERT INTO {table} SELECT /*+ COALESCE(1) */ {items} FROM {self.engine.register(rows)}")
+
+    def delete(self, table: str, model: str) -> None:
+        partition = f"PARTITION (model = {self.text(model)})"
+        if self.engine.query(f"SHOW PARTITIONS {table} {partition}").num_rows:
+            # Dropping a partition would leave its files, where the table's folder was taken up.
+            kinds = {
+                name: kind.name
+                for name, kind in self.engine.describe(f"SELECT * FROM {table}").items()
+                if name != "model"
+            }
+            nothing = ", ".join(f"CAST(NULL AS {kind})" for kind in kinds.values())
+            self.engine.execute(f"INSERT OVERWRITE {table} {partition} SELECT {nothing} WHERE FALSE")
+            self.engine.execute(f"ALTER TABLE {table} DROP IF EXISTS {partition}")
+
+    def function_sql(self, function: str, specification: Specification, prediction: Expr) -> str:
+        """Its parameters are the model's columns, in the order in which the formula first names them."""
+        columns = {name: _spark_parameter(each) for name, each in fitted_columns(specification).items()}
+        parameters = ", ".join(f"{self.name(name)} {kind.name}" for name, kind in columns.items())
+        body = Scorer(specification, "spark", columns).expression(prediction)
+        return self._statement(function, parameters=parameters, body=body)
+
+
+def _spark_parameter(column: FittedColumn) -> ColumnType:
+    """A type to which Spark can cast an argument with no loss."""
+    fitted = column.type
+    if fitted.kind == "decimal" or (fitted.kind == "integer" and column.is_factor):
+        return ColumnType("decimal", fitted.name if fitted.name.startswith("DECIMAL(") else "DECIMAL(38, 12)")
+    if fitted.kind in ("integer", "float"):
+        return ColumnType("float", "FLOAT" if fitted.is_single else "DOUBLE")
+    names = {"text": "STRING", "instant": "TIMESTAMP", "timestamp": "TIMESTAMP_NTZ" if column.zone else "TIMESTAMP"}
+    return replace(fitted, name=names.get(fitted.value_kind, fitted.kind))
+
+
+def _plain(text: str) -> str:
+    """A constant where Spark allows no expression."""
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
