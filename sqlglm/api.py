@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 
@@ -340,7 +341,12 @@ def _run(
         published = options.method in ("mr", "smr") or options.exact is False or estimator is subsample_model
         data = open_dataset(engine, source, formula, options, monitor, batches=not (published or options.pushdown))
         with one_thread(data.narrow):
-            return estimator(data, options)
+            result = estimator(data, options)
+    if isinstance(result, Record):
+        return cast(Result, dataclasses.replace(result, warnings=(*data.warnings, *result.warnings)))
+    for message in data.warnings:
+        warn(message)
+    return result
 
 
 def _model(

@@ -11,6 +11,21 @@ from typing import ParamSpec, TypeVar
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
+_ALIKE = 0.75  # difflib's ratio: one wrong letter in four. "multinomial" and "binomial" are just under it.
+_OTHER_TOOLS_OPTIONS = {
+    "offset": "Put it in the formula, as in y ~ x + offset(log(exposure)).",
+    "exposure": "Put it in the formula, as in y ~ x + offset(log(exposure)).",
+    "subset": "Use where=, as in where='year > 2020'.",
+    "data": "The rows are the second argument, source.",
+    "na_action": "Rows with a missing value are always dropped, and counted.",
+    "contrasts": "Put them in the formula, as in C(group, contr.sum).",
+    "sample_weight": "Use weights=, with the name of a column.",
+    "freq_weights": "Use frequency=, with the name of a column.",
+    "var_weights": "Use weights=, with the name of a column.",
+    "cov_type": "Use se= or cluster=.",
+    "maxit": "Use iterations=.",
+    "maxiter": "Use iterations=.",
+}
 
 
 class SqlglmError(Exception):
@@ -42,14 +57,20 @@ def warn(message: str) -> None:
     warnings.warn(message, SqlglmWarning, stacklevel=level)
 
 
-def unknown(kind: str, name: object, choices: Iterable[str]) -> SqlglmError:
-    """The error for a misspelt name, with the nearest match, or else the choices."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    text = str(name)[:200]
-    nearest = difflib.get_close_matches(text.lower(), by_lower, n=1)
-    if nearest:
-        return SqlglmError(f"Unknown {kind} {text!r}. Did you mean {by_lower[nearest[0]]!r}?")
-    advice = f"Choose from {listing(by_lower.values(), most=20)}." if by_lower else "There are none."
+def nearest(name: str, choices: Iterable[str]) -> str | None:
+    """The choice that the name may be a misspelling of, if any is close enough not to mislead."""
+    by_lower, text = {choice.lower(): choice for choice in choices}, name[:200].lower()
+    close = difflib.get_close_matches(text, by_lower, n=1, cutoff=_ALIKE)
+    same_letters = (choice for choice in by_lower if set(choice) == set(text) and choice[:1] == text[:1])
+    return by_lower.get(close[0] if close else next(same_letters, ""))
+
+
+def unknown(kind: str, name: object, choices: Iterable[str], advice: str = "") -> SqlglmError:
+    """The error for a misspelt name, with the nearest match, or else the advice or the choices."""
+    text, choices = str(name)[:200], list(dict.fromkeys(choices))
+    if match := nearest(text, choices):
+        return SqlglmError(f"Unknown {kind} {text!r}. Did you mean {match!r}?")
+    advice = advice or (f"Choose from {listing(choices, most=20)}." if choices else "There are none.")
     return SqlglmError(f"Unknown {kind} {text!r}. {advice}")
 
 
@@ -64,7 +85,9 @@ def checks_keywords(
         for name in keywords.keys() - known:
             if name in others:
                 raise SqlglmError(f"The option {name!r} does not apply to {function.__name__}. Leave it out.")
-            raise unknown("option", name, known)
+            if others and name in _OTHER_TOOLS_OPTIONS:
+                raise SqlglmError(f"There is no option {name!r}. {_OTHER_TOOLS_OPTIONS[name]}")
+            raise unknown("option", name, known, f"The options of {function.__name__} are {listing(known, 99)}.")
         return function(*arguments, **keywords)
 
     return checked

@@ -221,7 +221,7 @@ class Model:
         Parameters
         ----------
         kind
-            "coefficients", "calibration", "residuals", "frequencies", "transformation" or "convergence".
+            "coefficients", "terms", "calibration", "residuals", "frequencies", "transformation" or "convergence".
         source
             Rows to use in place of the model's own, which are otherwise read again.
 

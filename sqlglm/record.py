@@ -88,6 +88,7 @@ class Specification:
     time_zone: str | None = None  # in which instants were read; None in format 1, which follows the session's
     null_vector: tuple[float, ...] = ()  # where columns are aliased: x'v is 0 on just the rows that can be estimated
     site_spellings: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # of the columns, where they differ
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the numeric inputs; none from sites
 
     @property
     def is_format_1(self) -> bool:

@@ -1,16 +1,27 @@
 """Random text through the formula and partition parsers. Run: python -m tests.fuzz --minutes 10"""
 
 import argparse
+import functools
 import itertools
 import random
 import time
 
+import duckdb
+import numpy as np
+
 from sqlglm import SqlglmError
+from sqlglm.algebra import ONE, column
 from sqlglm.engines.base import ColumnType
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.estimators.data.expansions import expand
+from sqlglm.estimators.data.settling import Settler
 from sqlglm.formula.parser import parse_formula
 from sqlglm.formula.partition import parse_partition
 from sqlglm.formula.terms import Names
-from sqlglm.translation.dialects import dialect_named
+from sqlglm.passes.batches.rows import fetched_rows
+from sqlglm.passes.order_statistics import Column
+from sqlglm.passes.rows import Rows
+from sqlglm.progress import Monitor
 from sqlglm.translation.fields import raw_sql
 
 KINDS = {"y": "float", "x": "float", "k": "integer", "g": "text", "a b": "date", "x.1": "float", "order": "boolean"}
@@ -20,6 +31,10 @@ FORMULAS = [
     "cbind ( y , k ) ~ ( x + g + `a b` ) ^ 2 | k",
     "log ( y ) ~ . - order + offset ( log ( x.1 ) )",
     "y ~ I ( CASE WHEN x > 0 AND g = 'a' THEN - x ^ 2 ELSE k // 2 END ) / g %in% k",
+    "y ~ ns ( x , df = 4 , Boundary.knots = c ( - 1 , 2 ^ 2 ) ) * poly ( k , 2 , raw = T ) + rcs ( x.1 , 3 : 6 )",
+    "y ~ cut ( x , quantile ( x , seq ( 0 , 1 , by = .5 ) ) , labels = c ( 'a' , \"b\" ) ) + bs ( scale ( x ) , 5 )",
+    'y ~ I ( ! k %in% c ( 1L , NA ) | - x %% 2 == 1 & g != "b" ) + as.integer ( k %/% mean ( x ) )',
+    "y ~ relevel ( factor ( k , levels = 3 : 1 ) , ref = 2 ) + C ( interaction ( g , k ) , contr.sum ) + is.na ( x )",
     "y ~ ifelse ( x < 1 & k > 2 , pmin ( x , 1 ) , sqrt ( x :: DOUBLE ) ) : order",
 ]
 PARTITIONS = [
@@ -50,6 +65,12 @@ PIECES = [
 ]
 
 
+@functools.cache
+def some_numbers():
+    rows = Rows(DuckDBEngine(duckdb.connect()), Monitor(), "", (), {}, {}, None)
+    return Column(fetched_rows(rows, {"x": np.linspace(-2, 9, 200)}, ()), column("x"), ONE, -2.0, 9.0)
+
+
 def mutated(texts, rng):
     words = rng.choice(texts).split()
     for _ in range(rng.choice([1, 1, 1, 2, 3, 8])):
@@ -66,11 +87,15 @@ def try_parsers(seed):
     try:
         if seed % 4:
             formula = parse_formula(text, names)
-            variables = [*formula.response, *formula.predictors, *formula.offsets]
+            settler = Settler(names, COLUMNS, lambda _: some_numbers(), lambda _: ("a", "b"))
+            variables = list(map(settler.variable, [*formula.response, *formula.predictors, *formula.offsets]))
+            for variable in variables:
+                if variable.shape is not None:
+                    expand(variable.shape, some_numbers()).columns(column("x"))
         else:
             variables = [variable for split in parse_partition(text, names) for variable in split.variables]
         for variable in variables:
-            raw_sql(variable, COLUMNS, dialect_named(rng.choice(["duckdb", "postgres", "spark"])))
+            raw_sql(variable, COLUMNS, "UTC")
     except SqlglmError:
         return False
     except Exception as error:

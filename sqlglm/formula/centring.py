@@ -14,10 +14,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from sqlglm.formula.design import Block, Design
+from sqlglm.formula.design import Block, Design, Numeric
 
 _MAX_ORDER = 6  # a product of k centred variables expands to 2^k terms
 Cell = frozenset[tuple[int, int]]  # (factor, level) pairs
+Removal = dict[int, int]  # by how much the power of each predictor is lowered
 
 
 class _Span:
@@ -25,11 +26,11 @@ class _Span:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.blocks: dict[tuple[int, frozenset[int]], dict[frozenset[int], Block]] = defaultdict(dict)
+        self.blocks: dict[tuple[int, frozenset[Numeric]], dict[frozenset[int], Block]] = defaultdict(dict)
         for block in design.blocks:
             self.blocks[block.part, frozenset(block.numerics)][frozenset(block.factors)] = block
 
-    def express(self, part: int, numerics: frozenset[int], cell: Cell) -> list[tuple[int, float]] | None:
+    def express(self, part: int, numerics: frozenset[Numeric], cell: Cell) -> list[tuple[int, float]] | None:
         levels = dict(cell)
         for factors, block in self.blocks[part, numerics].items():
             if factors >= levels.keys():  # the cell itself, or the finer cells that make it up
@@ -45,28 +46,29 @@ class _Span:
                 return whole + [(index, -sign) for piece in pieces for index, sign in piece or ()]
         return None
 
-    def without(self, block: Block, removed: tuple[int, ...]) -> Iterator[tuple[int, list[tuple[int, float]] | None]]:
-        """Each column of the block, and its expression once the numerics `removed` are taken out of it."""
-        numerics = frozenset(block.numerics) - set(removed)
+    def without(self, block: Block, removed: Removal) -> Iterator[tuple[int, list[tuple[int, float]] | None]]:
+        """Each column of the block, and its expression once some powers are taken out of it."""
+        lowered = ((index, number - removed.get(index, 0)) for index, number in block.numerics)
+        numerics = frozenset((index, number) for index, number in lowered if number)
         for levels in np.argwhere(block.columns >= 0):
             cell = frozenset(zip(block.factors, levels.tolist(), strict=True))
             yield int(block.columns[tuple(levels)]), self.express(block.part, numerics, cell)
 
 
-def _subsets(block: Block, among: set[int]) -> Iterator[tuple[int, ...]]:
-    chosen = [index for index in block.numerics if index in among]
-    for size in range(1, len(chosen) + 1):
-        yield from itertools.combinations(chosen, size)
+def _removals(design: Design, block: Block, among: set[int]) -> Iterator[Removal]:
+    """Each way to lower the block's powers of these predictors."""
+    powers = {i: design.predictors[i].power(number) or 0 for i, number in block.numerics if i in among}
+    for amounts in itertools.product(*(range(power + 1) for power in powers.values())):
+        if any(amounts):
+            yield {index: amount for index, amount in zip(powers, amounts, strict=True) if amount}
 
 
 def can_centre(design: Design, wanted: set[int]) -> set[int]:
     """Those of the predictors `wanted` that can be centred."""
     span = _Span(design)
-    allowed = wanted - {
-        index for block in design.blocks if len(block.numerics) > _MAX_ORDER for index in block.numerics
-    }
+    allowed = wanted - {i for block in design.blocks if len(block.numerics) > _MAX_ORDER for i, _ in block.numerics}
     for block in design.blocks:
-        for removed in _subsets(block, allowed):
+        for removed in _removals(design, block, allowed):
             if allowed >= set(removed) and any(found is None for _, found in span.without(block, removed)):
                 allowed -= set(removed)
     return allowed
@@ -78,8 +80,12 @@ def uncentring(design: Design) -> sparse.csr_array:
     centred = {index for index, predictor in enumerate(design.predictors) if predictor.centre}
     entries = [(1.0, index, index) for index in range(design.size)]
     for block in design.blocks:
-        for removed in _subsets(block, centred):
-            shift = math.prod(-design.predictors[index].centre for index in removed)
+        for removed in _removals(design, block, centred):
+            shift = math.prod(  # by the binomial theorem
+                math.comb(power, removed[index]) * (-design.predictors[index].centre) ** removed[index]
+                for index, power in block.numerics
+                if index in removed
+            )
             for source, found in span.without(block, removed):
                 entries += [(shift * sign, target, source) for target, sign in found or ()]
     values, targets, sources = np.array(entries).reshape(-1, 3).T

@@ -1,7 +1,7 @@
 """Terms to design columns, coded as R codes them.
 
 No column is ever built. A term is a Block: a numeric value, and a table that says which coefficient each
-combination of factor levels uses.
+combination of factor levels uses. A term with several values, as a spline has, is a Block for each.
 """
 
 from __future__ import annotations
@@ -9,18 +9,20 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, integer, lift, lookup, total, where
+from sqlglm.algebra import ONE, Array, Expr, column, evaluate, integer, lift, lookup, total, where
 from sqlglm.errors import SqlglmError
+from sqlglm.formula.bases import Expansion, contrast_matrix
 from sqlglm.formula.terms import MAX_COLUMNS
 
 Level = str | int | float | bool
+Numeric = tuple[int, int]  # a predictor, and which of its columns, counting from 1
 INTERCEPT = "(Intercept)"
 _MAX_PAIRS = 2_000_000
 MERGED_CELLS = 2_048  # cells of one shared lookup
@@ -34,14 +36,33 @@ class Predictor:
     input: str
     levels: tuple[Level, ...] | None = None
     centre: float = 0.0
-
-    @property
-    def value(self) -> Expr:
-        return column(self.input) - self.centre
+    expansion: Expansion | None = None
+    contrast: str | None = None  # of a factor that is not treatment-coded
 
     @property
     def size(self) -> int:
         return len(self.levels or ())
+
+    def power(self, number: int) -> int | None:
+        """The power of the input that one of its columns is, if it is one."""
+        return None if self.levels else self.expansion.power(number) if self.expansion else 1
+
+    @cached_property
+    def columns(self) -> dict[str, Expr]:
+        """Its values as numbers, by name: one, or those of its expansion or its contrasts."""
+        x = column(self.input)
+        if self.contrast:
+            matrix, labels = contrast_matrix(self.contrast, self.size)
+            return {f"{self.name}[{label}]": lookup(each, x) for label, each in zip(labels, matrix.T, strict=True)}
+        if self.expansion is None:
+            return {self.name: x - self.centre}
+        return {
+            f"{self.name}[{number}]": value if self.power(number) is None else (x - self.centre) ** number
+            for number, value in enumerate(self.expansion.columns(x), 1)
+        }
+
+    def value(self, number: int) -> Expr:
+        return list(self.columns.values())[number - 1]
 
 
 @dataclass(frozen=True)
@@ -57,9 +78,10 @@ class Equation:
 class Block:
     part: int  # which linear predictor it belongs to
     factors: tuple[int, ...]
-    numerics: tuple[int, ...]
+    numerics: tuple[Numeric, ...]
     columns: Array  # one axis a factor; the coefficient's position, or -1 for none
     value: Expr
+    term: int | None  # its position among its part's terms; None for the intercept
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,11 +127,39 @@ class Design:
         """x'b, with each factor's coefficient looked up. With `merged`, several small factors share one lookup."""
         padded = np.append(coefficients, 0.0)
         lookups = self._merged_lookups if merged else [self._lookup([block]) for block in self.blocks]
-        return total(
-            self._looked_up(padded[columns].sum(axis=0), factors) * first.value
-            for first, factors, columns in lookups
-            if first.part == part
-        )
+        splines: dict[int, dict[int, float]] = defaultdict(dict)
+        terms = []
+        for first, factors, columns in (each for each in lookups if each[0].part == part):
+            entries = padded[columns].sum(axis=0)
+            if not factors and self._is_piecewise(first):
+                splines[first.numerics[0][0]][first.numerics[0][1]] = entries
+            else:
+                terms.append(self._looked_up(entries, factors) * first.value)
+        for index, weights in splines.items():  # a spline's columns add up to one curve
+            predictor = self.predictors[index]
+            assert predictor.expansion is not None
+            row = [weights.get(number, 0.0) for number in range(1, predictor.expansion.size + 1)]
+            terms += predictor.expansion.curves(column(predictor.input), np.array([row]))
+        return total(terms)
+
+    def _is_piecewise(self, block: Block) -> bool:
+        """Whether the block's value is just one column of a spline."""
+        if len(block.numerics) != 1:
+            return False
+        predictor, number = self.predictors[block.numerics[0][0]], block.numerics[0][1]
+        is_spline = predictor.expansion is not None and bool(predictor.expansion.knots)
+        return is_spline and predictor.power(number) is None and block.value is predictor.value(number)
+
+    def matrix(self, inputs: Mapping[str, Any], rows: int) -> Array:
+        """Every column, dummies too, for a few rows."""
+        x, values = np.zeros((rows, self.size + 1)), evaluate([block.value for block in self.blocks], **inputs)
+        for block, value in zip(self.blocks, values, strict=True):
+            x[np.arange(rows), block.columns[tuple(inputs[self.predictors[f].input] for f in block.factors)]] = value
+        return x[:, :-1]
+
+    def columns_of_term(self, part: int, term: int) -> Array:
+        own = [block.columns.ravel() for block in self.blocks if (block.part, block.term) == (part, term)]
+        return np.setdiff1d(np.concatenate([*own, [-1]]), -1)
 
     def bundles(self, blocks: Iterable[Block], most_cells: int) -> list[list[Block]]:
         """The blocks, with those of one value and one linear predictor together while their cells are few."""
@@ -204,19 +254,25 @@ def build_design(predictors: Sequence[Predictor], equations: Sequence[Equation])
     blocks: list[Block] = []
     names: list[str] = []
     for part, equation in enumerate(equations):
-        for term, first_levels in _coded_terms(predictors, equation):
-            factors = tuple(first_levels)
-            levels = [range(first_levels[index], predictors[index].size) for index in factors]
-            _check_size(len(names), math.prod(map(len, levels)), [predictors[index] for index in term])
-            columns = np.full([predictors[index].size for index in factors], -1)
-            for backwards in itertools.product(*reversed(levels)):  # the first factor varies fastest
-                columns[backwards[::-1]] = len(names)
-                names.append(
-                    equation.prefix + _name(predictors, term, dict(zip(factors, backwards[::-1], strict=True)))
-                )
-            numerics = tuple(index for index in term if index not in first_levels)
-            value = math.prod((predictors[index].value for index in numerics), start=ONE)
-            blocks.append(Block(part, factors, numerics, columns, value))
+        for position, (term, first_levels) in enumerate(_coded_terms(predictors, equation), -equation.intercept):
+            # A factor that would lose its first level takes its contrasts in place of dummies, if it has any.
+            factors = tuple(
+                index for index, first in first_levels.items() if not (first and predictors[index].contrast)
+            )
+            labels = [_labels(predictors[i], first_levels[i] if i in factors else None) for i in term]
+            _check_size(len(names), math.prod(map(len, labels)), [predictors[index] for index in term])
+            tables: dict[tuple[Numeric, ...], Array] = {}
+            for backwards in itertools.product(*reversed(labels)):  # the first variable varies fastest
+                chosen = dict(zip(term, backwards[::-1], strict=True))
+                numerics = tuple((index, chosen[index]) for index in term if index not in factors)
+                if numerics not in tables:
+                    tables[numerics] = np.full([predictors[index].size for index in factors], -1)
+                tables[numerics][tuple(chosen[index] for index in factors)] = len(names)
+                pieces = (own[choice] for own, choice in zip(labels, chosen.values(), strict=True))
+                names.append(equation.prefix + (":".join(pieces) or INTERCEPT))
+            for numerics, columns in tables.items():
+                value = math.prod((predictors[index].value(number) for index, number in numerics), start=ONE)
+                blocks.append(Block(part, factors, numerics, columns, value, position if term else None))
     name, count = Counter(names).most_common(1)[0] if names else ("", 0)
     if count > 1:
         raise SqlglmError(f"Two design columns would be named {name!r}. Write each factor one way throughout.")
@@ -251,12 +307,12 @@ def _coded_terms(predictors: Sequence[Predictor], equation: Equation) -> list[tu
     return coded
 
 
-def _name(predictors: Sequence[Predictor], term: Sequence[int], cell: dict[int, int]) -> str:
-    pieces = []
-    for index in term:
-        name, levels = predictors[index].name, predictors[index].levels
-        pieces.append(name if levels is None else f"{name}[{level_name(levels[cell[index]])}]")
-    return ":".join(pieces) or INTERCEPT
+def _labels(predictor: Predictor, first_level: int | None) -> dict[int, str]:
+    """The name of each level from the first that gets a dummy; or else of each numeric column, counting from 1."""
+    if first_level is None:
+        return dict(enumerate(predictor.columns, 1))
+    levels = list(enumerate(predictor.levels or ()))[first_level:]
+    return {place: f"{predictor.name}[{level_name(level)}]" for place, level in levels}
 
 
 def _check_size(before: int, added: int, term: Sequence[Predictor]) -> None:

@@ -8,11 +8,15 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from sqlglm.errors import SqlglmError
+from sqlglm.formula.arguments import match_arguments, named
 from sqlglm.formula.scanner import Token, fold_calls, quote, read_call, scan, source_text, split, syntax_error
-from sqlglm.formula.terms import MAX_COLUMNS, Formula, Names, Part, Variable
+from sqlglm.formula.terms import AS_FACTOR, MAX_COLUMNS, Formula, Names, Part, Variable
 
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}
-_FACTOR_CALLS = ("C", "factor", "as.factor")
+_RANDOM_EFFECTS = (
+    "Random effects, as in (1 | g), are not available. The nearest is g as a factor, or cluster='g' for standard "
+    "errors that allow for the groups. For 'or', write I(a | b)."
+)
 _MAX_WORK = 1_000_000  # terms formed while expanding, duplicates included
 
 
@@ -25,8 +29,9 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = ()) -> Fo
     function, arguments = read_call(left)
     if function == "cbind" and (len(arguments) != 2 or not all(arguments)):
         raise syntax_error(text, sides[0][0].start, "cbind takes two arguments: successes and failures.")
-    response = tuple(read_variable(piece, names) for piece in (arguments if function == "cbind" else [left]))
-    taken = {*names.mentioned(left), *reserved}
+    pieces = [named(argument)[1] for argument in arguments] if function == "cbind" else [left]  # R lets it name them
+    response = tuple(read_variable(piece, names) for piece in pieces)
+    taken = {*names.mentioned(" ".join(pieces)), *reserved}
     dot = [name for name in names.columns if name not in taken]
     runs = split(sides[1], "|")
     if len(runs) > 2:
@@ -45,17 +50,25 @@ def default_formula(names: Names, reserved: Collection[str] = ()) -> str:
 
 
 def read_variable(text: str, names: Names) -> Variable:
-    """A column, an expression, or either inside C()."""
+    """A column, an expression, or either as a factor. Other calls, such as cut() and ns(), are read when settled."""
     function, arguments = read_call(text)
-    if function not in _FACTOR_CALLS:
+    if function == "relevel":
+        given = match_arguments(text, ["x", "ref"])
+        inner, level = given.text("x"), given.text("ref")
+        reference = given.whole("ref", 1, MAX_COLUMNS) if level.isdigit() else _level(level)
+    elif function in AS_FACTOR and len(arguments) == 1 and arguments[0]:
+        inner, reference = arguments[0], None
+    elif function in AS_FACTOR and len(arguments) == 2 and arguments[0] and named(arguments[1])[0] == "ref":
+        inner, reference = arguments[0], _level(named(arguments[1])[1])
+    else:
         return names.variable(text)
-    option = scan(arguments[1]) if len(arguments) == 2 else []
-    has_reference = len(option) > 2 and [token.text for token in option[:2]] == ["ref", "="]
-    if not arguments[0] or (len(arguments) > 1 and not has_reference):
-        raise SqlglmError(f"Write a factor as C(x) or C(x, ref='level'). Got {text[:200]!r}.")
-    inner = names.variable(arguments[0])
-    reference = "".join(token.unquoted for token in option[2:]) if has_reference else None
-    return replace(inner, as_factor=inner.column not in names.categorical, reference=reference, declared=True)
+    found = read_variable(inner, names)
+    reference = found.reference if reference is None else reference
+    return replace(found, as_factor=found.column not in names.categorical, reference=reference, declared=True)
+
+
+def _level(text: str) -> str:
+    return "".join(token.unquoted for token in scan(text))
 
 
 @dataclass
@@ -184,6 +197,8 @@ class _Parser:
         return self.bits.setdefault(variable, 1 << len(self.bits))
 
     def unexpected(self, token: Token) -> SqlglmError:
+        if token.text in ("|", "||"):
+            return syntax_error(self.text, token.start, _RANDOM_EFFECTS)
         advice = "Join terms with '+', put arithmetic in I(...), and put a name with spaces or symbols in backticks."
         return syntax_error(self.text, token.start, f"Unexpected {token.text[:40]!r} in the formula. {advice}")
 

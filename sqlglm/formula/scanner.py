@@ -1,7 +1,7 @@
 """Formula text to tokens. A call such as log(x + 1) is one token: its inside is SQL, not formula."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from sqlglm.errors import SqlglmError
@@ -11,10 +11,14 @@ MAX_DEPTH = 100
 
 _QUOTED = r'''`(?:[^`]|``)*`|"(?:[^"]|"")*"'''
 _STRING = r"'(?:[^']|'')*'"
-_NAME = r"\.?[^\W\d][\w.]*"
+_PACKAGE = r"(?:splines|stats|base|rms|Hmisc)::(?=[\w.]+\s*\()"  # R's, before a function
+_NAME = rf"(?:{_PACKAGE})?\.?[^\W\d][\w.]*"
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?:L\b)?"
+# What & and | meant in models of format 1: SQL's bitwise operators, except beside a condition.
+FORMAT_1_OPERATORS = {"&": "%bitand%", "|": "%bitor%"}
 _TOKEN = re.compile(
-    rf"(?P<quoted>{_QUOTED})|(?P<string>{_STRING})|(?P<name>{_NAME})|(?P<number>\d+\.?\d*(?:[eE][-+]?\d+)?)"
-    r"|(?P<symbol>%in%|\*\*|\|\||\S)"
+    rf"(?P<quoted>{_QUOTED})|(?P<string>{_STRING})|(?P<name>{_NAME})|(?P<number>{_NUMBER})"
+    r"|(?P<symbol>%(?:in|/|bitand|bitor|)%|\*\*|\|\||&&|\S)"
 )
 
 
@@ -110,7 +114,26 @@ def read_call(text: str) -> tuple[str, list[str]]:
     tokens = scan(text)
     if [token.kind for token in fold_calls(text, tokens)] != ["call"]:
         return "", []
-    return tokens[0].text, [source_text(text, run) for run in split(tokens[2:-1], ",")]
+    return function_name(tokens[0]), [source_text(text, run) for run in split(tokens[2:-1], ",")]
+
+
+def function_name(token: Token) -> str:
+    """Without the name of R's package."""
+    return token.text.rpartition("::")[2]
+
+
+def substituted(text: str, replacements: Mapping[Token, str]) -> str:
+    """The text with some of its tokens replaced."""
+    pieces, done = [], 0
+    for token in sorted(replacements, key=lambda token: token.start):
+        pieces += [text[done : token.start], replacements[token]]
+        done = token.end
+    return "".join(pieces) + text[done:]
+
+
+def text_literal(value: str) -> str:
+    """Text as a constant in a formula."""
+    return "'" + value.replace("'", "''") + "'"
 
 
 def compares_order(text: str) -> bool:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 from sqlglm.errors import unknown
-from sqlglm.formula.scanner import quote, scan
+from sqlglm.formula.arguments import Arguments, Constant
+from sqlglm.formula.scanner import quote, read_call, scan, text_literal
 
 MAX_COLUMNS = 5_000
+AS_FACTOR = ("C", "factor", "as.factor", "ordered", "as.ordered")
+FACTOR_FUNCTIONS = (*AS_FACTOR, "relevel", "cut", "interaction")
+BASIS_FUNCTIONS = ("poly", "ns", "bs", "rcs")
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,25 @@ class Variable:
     text: str = field(compare=False)  # as an expression
     column: str | None = field(default=None, compare=False)  # set when it is a bare column
     as_factor: bool = False  # written inside C()
-    reference: str | None = None
+    reference: str | int | None = None  # a level, or its position from 1
     declared: bool = field(default=False, compare=False)  # C() was written, needed or not
+    # Settling (estimators/data/settling.py) reads any call such as cut() or ns(), rewrites `text`, and sets these.
+    written: str = field(default="", compare=False)  # the text as it was
+    levels: tuple[Constant, ...] | None = field(default=None, compare=False)  # in order; other values count as missing
+    is_labelled: bool = field(default=False, compare=False)  # its expression gives only those levels
+    contrast: str | None = field(default=None, compare=False)
+    shape: Arguments | None = field(default=None, compare=False)  # those of a polynomial or a spline
 
     @property
     def spelling(self) -> str:
         """Formula text that parses back to this variable."""
+        text = self.written or self.text
+        if isinstance(self.reference, int):
+            return f"relevel({text}, ref={self.reference})"
         if self.reference is not None:
-            return f"C({self.text}, ref='{self.reference.replace(chr(39), chr(39) * 2)}')"
-        return f"C({self.text})" if self.as_factor or self.declared else self.text
+            return f"C({text}, ref={text_literal(self.reference)})"
+        is_a_factor_call = bool(self.written) and read_call(text)[0] in FACTOR_FUNCTIONS
+        return f"C({text})" if (self.as_factor or self.declared) and not is_a_factor_call else text
 
 
 Term = tuple[Variable, ...]
@@ -46,7 +60,7 @@ class Part:
     @property
     def spelling(self) -> str:
         pieces = [":".join(variable.spelling for variable in term) for term in self.terms]
-        pieces += [f"offset({offset.text})" for offset in self.offsets]
+        pieces += [f"offset({offset.spelling})" for offset in self.offsets]
         return " + ".join(pieces if self.intercept else ["0", *pieces]) or "1"
 
 
@@ -65,6 +79,13 @@ class Formula:
     @property
     def predictors(self) -> list[Variable]:
         return list(dict.fromkeys(variable for part in self.parts for term in part.terms for variable in term))
+
+    def with_variables(self, new: Mapping[Variable, Variable]) -> Formula:
+        def each(variables: Iterable[Variable]) -> tuple[Variable, ...]:
+            return tuple(new[variable] for variable in variables)
+
+        parts = (Part(tuple(map(each, part.terms)), part.intercept, each(part.offsets)) for part in self.parts)
+        return Formula(self.text, each(self.response), tuple(parts))
 
     @property
     def offsets(self) -> list[Variable]:
@@ -93,7 +114,12 @@ class Names:
         tokens = scan(text)
         if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
             return self.column(tokens[0].unquoted)
-        key = " ".join(token.text if token.kind == "string" else token.unquoted.lower() for token in tokens)
+        key = " ".join(
+            token.text
+            if token.kind == "string" or (token.kind == "quoted" and not self.find(token.unquoted))
+            else token.unquoted.lower()
+            for token in tokens
+        )
         return Variable(key, text.strip(), text.strip())
 
     def option(self, text: str) -> Variable:

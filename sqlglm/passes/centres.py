@@ -13,7 +13,7 @@ from sqlglm.translation.trees import node, select
 _SAMPLE = 1_000
 
 
-def useful_centres(rows: Rows, names: Sequence[str]) -> dict[str, float]:
+def useful_centres(rows: Rows, names: Sequence[str], always: Sequence[str]) -> dict[str, float]:
     """The median of each column that lies far from zero for its spread. An outlier would drag a mean away."""
     if not names:
         return {}
@@ -23,7 +23,7 @@ def useful_centres(rows: Rows, names: Sequence[str]) -> dict[str, float]:
     return {
         name: float(median)
         for name, (low, median, high) in zip(names, _quartiles(rows, names), strict=True)
-        if abs(median) > 3 * (high - low)
+        if name in always or abs(median) > 3 * (high - low)
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import re
 from collections.abc import Mapping
@@ -34,6 +35,7 @@ class Profile:
     response_sum: float | None  # where the response is a number, and its sum is known
     hashes: dict[str, dict[Level, int]]  # of the levels of each text factor in which a level has only one spelling
     tight: bool = True  # whether the response's range ends at values that occur. At sites a range is only a bound.
+    causes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # the rows that each input lacks; not at sites
 
 
 def profile_rows(scan: Scan, response: str) -> Profile:
@@ -43,9 +45,7 @@ def profile_rows(scan: Scan, response: str) -> Profile:
         left_out = " once `where` and zero weights are applied" if scan.conditions else ""
         raise SqlglmError(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
     cheap = [name for name, field in scan.fields.items() if field.factor or field.variable.column]
-    usable = scan.also(
-        f"{field.sql} IS NOT NULL" for field in [*map(scan.fields.__getitem__, cheap), *scan.keys.values()]
-    )
+    usable = scan.also(field.present for field in [*map(scan.fields.__getitem__, cheap), *scan.keys.values()])
     at_once = offered * len(scan.fields) ** 2 <= _FEW_UPDATES
     jointly = offered > _HEAD and _few_cells(usable)
     unchecked = [name for name in scan.fields if name not in cheap]
@@ -73,7 +73,8 @@ def profile_rows(scan: Scan, response: str) -> Profile:
         for name, found in by_level.items()
         if all(row.get("level_hash") is not None for row in found.values())
     }
-    return Profile(usable, size, offered - size, ranges, levels, summary.get("total", 0.0), hashes)
+    causes = _missing(scan, offered) if size < offered else {}
+    return Profile(usable, size, offered - size, ranges, levels, summary.get("total", 0.0), hashes, causes=causes)
 
 
 def check_size(scan: Scan, field: Field, low: float, high: float) -> None:
@@ -206,16 +207,21 @@ def check_levels(field: Field, levels: list[Level]) -> None:
         )
 
 
+def _missing(scan: Scan, offered: int) -> dict[str, int]:
+    """The rows on which each field has no value, the most first."""
+    counts = {
+        name: f"COUNT(CASE WHEN {field.present} THEN 1 END)"
+        if field.factor
+        else f"COUNT({scan.dialect.nan_as_null(field.sql)})"
+        for name, field in {**scan.fields, **scan.keys}.items()
+    }
+    found = {name: n for batch in scan.dialect.batches(counts) for name, n in scan.totals(batch).items()}
+    return {name: offered - found[name] for name in sorted(found, key=found.__getitem__) if found[name] < offered}
+
+
 def _nothing_left(scan: Scan, offered: int) -> SqlglmError:
-    fields = {**scan.fields, **scan.keys}
-    counts = scan.totals(
-        {
-            name: f"COUNT({field.sql if field.factor else scan.dialect.nan_as_null(field.sql)})"
-            for name, field in fields.items()
-        }
-    )
-    worst = sorted((name for name in counts if counts[name] < offered), key=counts.__getitem__)[:4]
-    causes = ", ".join(f"{fields[name].name!r} on {offered - counts[name]:,}" for name in worst)
+    fields, worst = {**scan.fields, **scan.keys}, list(_missing(scan, offered).items())[:4]
+    causes = ", ".join(f"{fields[name].name!r} on {count:,}" for name, count in worst)
     return SqlglmError(
         f"No rows are left: each of the {counted(offered)} has a NULL or NaN in a used column ({causes}). "
         "Fill those values in, or leave that column out."

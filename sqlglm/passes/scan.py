@@ -13,6 +13,7 @@ from sqlglot import exp
 from sqlglm.engines.base import CATEGORICAL, ColumnType, Engine, Table
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError, counted
+from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.progress import Monitor
@@ -59,7 +60,15 @@ class Scan:
         if not (is_ready or is_enum):
             meaning = (as_level if factor else as_number)(meaning, kind, variable.name, table.time_zone)
             sql = in_dialect(meaning, variable.text, table.columns, self.dialect)
-        return Field(variable, kind, factor, sql)
+        return Field(variable, kind, factor, sql, listed=self._listed(variable) if factor else None)
+
+    def _listed(self, variable: Variable) -> str | None:
+        if variable.levels is None or variable.is_labelled:
+            return None
+        text = f"({variable.text}) %in% c({', '.join(map(constant_text, variable.levels))})"
+        return in_dialect(
+            canonical(text, self.table.columns, self.table.time_zone), text, self.table.columns, self.dialect
+        )
 
     def values(self, names: Iterable[str], limit: int | None = None) -> exp.Select:
         items = {name: self.fields[name].sql for name in names}
@@ -112,7 +121,7 @@ def open_scan(
 
 def _check_readable(kind: ColumnType, text: str, as_factor: bool) -> None:
     """A column that was left as text for a reason may be used only as a factor, or through a conversion."""
-    if kind.problem and not as_factor and not re.search(r"cast|::|strptime|replace|regexp", text, re.IGNORECASE):
+    if kind.problem and not as_factor and not re.search(r"cast|::|as\.|strptime|replace|regexp", text, re.IGNORECASE):
         raise SqlglmError(kind.problem)
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,24 +12,15 @@ import numpy as np
 
 from sqlglm.analysis.calibration import Bins, Frequencies, binned, count_family, count_frequencies
 from sqlglm.analysis.tables import intercepts
-from sqlglm.errors import SmallGroup, SqlglmError, printable, unknown, warn
+from sqlglm.analysis.term_curves import TermCurves, term_curves, typical_ranges
+from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
 from sqlglm.passes.rows import Rows
+from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, short_label, styled
+from sqlglm.plots.terms import terms_figure
 from sqlglm.record import Record
 from sqlglm.scoring.wald import tidy_table
 
-_INK, _ACCENT, _FAINT = "#1f4e79", "#c55a11", "#9aa5b1"
 _MOST_TERMS = 30
-_STYLE: dict[Any, Any] = {
-    "text.parse_math": False,  # a level with dollar signs is not a formula
-    "text.usetex": False,
-    "svg.fonttype": "none",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlelocation": "left",
-    "axes.titleweight": "bold",
-    "legend.frameon": False,
-    "font.size": 9,
-}
 
 
 @dataclass
@@ -53,6 +44,14 @@ class Subject:
                 return count_frequencies(self.record, family, rows)
             except SmallGroup:
                 raise SqlglmError("At some site a count has too few rows to leave it.") from None
+
+    @cached_property
+    def terms(self) -> list[TermCurves]:
+        specification = self.record.specification
+        if specification.ranges or all(each.levels for each in specification.predictors):
+            return term_curves(self.record, specification.ranges)
+        with self.rows() as rows:
+            return term_curves(self.record, typical_ranges(self.record, rows))
 
     def drawable(self) -> tuple[list[str], list[str]]:
         """The kinds that can be drawn, and why any that suit the model cannot."""
@@ -88,11 +87,11 @@ def coefficients(axes: Any, subject: Subject) -> None:
     estimates, low, high = (
         np.array([row[name] for row in rows], float) for name in ("estimate", "conf_low", "conf_high")
     )
-    axes.axvline(0, color=_FAINT, linewidth=1)
+    axes.axvline(0, color=FAINT, linewidth=1)
     axes.errorbar(
-        estimates, range(len(rows)), xerr=[estimates - low, high - estimates], fmt="o", color=_INK, markersize=3.5
+        estimates, range(len(rows)), xerr=[estimates - low, high - estimates], fmt="o", color=INK, markersize=3.5
     )
-    axes.set_yticks(range(len(rows)), [_label(row["term"]) for row in rows], fontsize=9 if len(rows) < 20 else 7)
+    axes.set_yticks(range(len(rows)), [short_label(row["term"]) for row in rows], fontsize=9 if len(rows) < 20 else 7)
     axes.set(
         title=title,
         xlabel=f"estimate, on the {subject.record.specification.link} scale",
@@ -104,18 +103,18 @@ def calibration(axes: Any, subject: Subject) -> None:
     """Rows in bins of like prediction. A good model's points lie on the line."""
     bins = subject.bins
     ends = bins.predicted.min(), bins.predicted.max()
-    axes.plot(ends, ends, color=_FAINT, linewidth=1)
-    axes.errorbar(bins.predicted, bins.observed, 1.96 * bins.error, fmt="o", color=_INK, markersize=3.5, linewidth=0.8)
+    axes.plot(ends, ends, color=FAINT, linewidth=1)
+    axes.errorbar(bins.predicted, bins.observed, Z_95 * bins.error, fmt="o", color=INK, markersize=3.5, linewidth=0.8)
     axes.set(title="Calibration", xlabel="mean prediction", ylabel="mean response")
 
 
 def residuals(axes: Any, subject: Subject) -> None:
     """The same bins' mean residuals. About 19 in 20 should lie in the band; a curve suggests a missing term."""
     bins = subject.bins
-    residual, margin = bins.observed - bins.predicted, 1.96 * bins.error
-    axes.fill_between(bins.predicted, -margin, margin, color=_FAINT, alpha=0.3, linewidth=0)
-    axes.axhline(0, color=_FAINT, linewidth=1)
-    axes.scatter(bins.predicted, residual, 14, np.where(np.abs(residual) > margin, _ACCENT, _INK))
+    residual, margin = bins.observed - bins.predicted, Z_95 * bins.error
+    axes.fill_between(bins.predicted, -margin, margin, color=FAINT, alpha=0.3, linewidth=0)
+    axes.axhline(0, color=FAINT, linewidth=1)
+    axes.scatter(bins.predicted, residual, 14, np.where(np.abs(residual) > margin, ACCENT, INK))
     axes.set(title="Binned residuals", xlabel="mean prediction", ylabel="response less prediction")
 
 
@@ -123,8 +122,8 @@ def frequencies(axes: Any, subject: Subject) -> None:
     """How often each count occurs, and how often the model expects it. Look first at zero and at the tail."""
     found = subject.frequencies
     starts = np.arange(len(found.observed)) * found.width
-    axes.bar(starts, found.observed, 0.85 * found.width, color=_FAINT, label="observed")
-    axes.plot(starts, found.expected, "o-", color=_ACCENT, markersize=3.5, linewidth=1, label="expected")
+    axes.bar(starts, found.observed, 0.85 * found.width, color=FAINT, label="observed")
+    axes.plot(starts, found.expected, "o-", color=ACCENT, markersize=3.5, linewidth=1, label="expected")
     ticks = starts[:: -max(len(starts) // 7, 1)][::-1]
     axes.set_xticks(ticks, [f"{tick:,}{'+' if tick == starts[-1] else ''}" for tick in ticks])
     axes.set(title="Frequencies", ylabel="rows", xlabel="count" + f", in bars of {found.width:,}" * (found.width > 1))
@@ -137,9 +136,9 @@ def transformation(axes: Any, subject: Subject) -> None:
     assert table is not None
     table = table.take(np.unique(np.linspace(0, len(table) - 1, 1_500).astype(int)))
     y, alpha, error = (values.to_numpy() for values in table.columns)
-    y = [_label(label) for label in y] if y.dtype == object else y
-    axes.fill_between(y, alpha - 1.96 * error, alpha + 1.96 * error, step="post", color=_FAINT, alpha=0.4, linewidth=0)
-    axes.step(y, alpha, "o-" if len(alpha) < 30 else "-", where="post", color=_INK, markersize=3.5)
+    y = [short_label(label) for label in y] if y.dtype == object else y
+    axes.fill_between(y, alpha - Z_95 * error, alpha + Z_95 * error, step="post", color=FAINT, alpha=0.4, linewidth=0)
+    axes.step(y, alpha, "o-" if len(alpha) < 30 else "-", where="post", color=INK, markersize=3.5)
     axes.set(title="Transformation", xlabel="outcome", ylabel="alpha(y)")
 
 
@@ -147,7 +146,7 @@ def convergence(axes: Any, subject: Subject) -> None:
     """The length of each iteration's step. It should fall fast. The last step shown was also taken."""
     history = subject.record.history.filter(subject.record.history["step"].is_valid())
     iterations, powers = history["iteration"].to_numpy(), np.log10(history["step"].to_numpy() + 1e-16)
-    axes.plot(iterations, powers, "o-", color=_INK, markersize=3.5)
+    axes.plot(iterations, powers, "o-", color=INK, markersize=3.5)
     axes.set_xticks(iterations[:: 1 + len(iterations) // 12])
     ticks = range(int(powers.min() // 1), int(powers.max() // 1) + 2, 1 + int(np.ptp(powers)) // 8)
     axes.set_yticks(ticks, [f"{10.0**power:g}" for power in ticks])
@@ -161,8 +160,10 @@ KINDS = {
 
 def plot(subject: Subject, kind: str | None) -> Any:
     """One kind, or all that suit the model, in a pyplot figure."""
+    if kind == "terms":
+        return terms_figure(subject.record, subject.terms)
     if kind is not None and kind not in subject.kinds:
-        raise unknown("plot for this model", kind, subject.kinds)
+        raise unknown("plot for this model", kind, [*subject.kinds, "terms"])
     with styled():
         from matplotlib import pyplot
 
@@ -175,18 +176,3 @@ def plot(subject: Subject, kind: str | None) -> Any:
         for place, each in enumerate(kinds, 1):
             KINDS[each](figure.add_subplot(down, across, place), subject)
     return figure
-
-
-@contextmanager
-def styled() -> Iterator[None]:
-    try:
-        import matplotlib
-    except ImportError:
-        raise SqlglmError("Plots need the extra plot: pip install matplotlib.") from None
-    with matplotlib.rc_context(_STYLE):
-        yield
-
-
-def _label(text: str) -> str:
-    text = printable(text)
-    return text if len(text) <= 36 else f"{text[:20]}…{text[-15:]}"

@@ -9,6 +9,7 @@ from html import escape
 
 from sqlglm.analysis.summary import sections
 from sqlglm.plots import figures
+from sqlglm.plots.style import styled
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; max-width: 1080px; margin: 2rem auto; padding: 0 1rem }
@@ -51,7 +52,7 @@ def _row(tag: str, cells: list[str]) -> str:
 
 def _figure(subject: figures.Subject, kind: str) -> str:
     draw, image = figures.KINDS[kind], io.BytesIO()
-    with figures.styled(), warnings.catch_warnings():
+    with styled(), warnings.catch_warnings():
         from matplotlib.figure import Figure
 
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the letters, in its own fonts

@@ -25,7 +25,7 @@ _TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
     "instant": "TIMESTAMP WITH TIME ZONE",
 }
 _TELLS_DECIMALS = r"(?i)round|cast|::|%"  # where the decimal 0.15 and the double nearest to it give unlike results
-_TELLS_WHOLE_NUMBERS = r"//|\|\||concat|varchar|text|string|date|time"  # where 3 and 3.0 give unlike results
+_TELLS_WHOLE_NUMBERS = r"//|\|\||concat|character|varchar|text|string|date|time"  # where 3 and 3.0 give unlike results
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class FittedColumn:
         lost_spelling = {
             "boolean": self.expressions or any(self.yes_and_no),
             "integer": any(re.fullmatch(r"0\d+|-?\d*\.\d+0", level) for level in self.levels)
-            or any(not re.search("cast|::", each, re.IGNORECASE) for each in self.expressions),
+            or any(not re.search(r"cast|::|as\.", each, re.IGNORECASE) for each in self.expressions),
         }
         if lost_spelling.get("integer" if kind in NUMERIC else kind):
             raise SqlglmError(

@@ -20,7 +20,7 @@ from sqlglm.scoring.wald import critical_value
 
 _TYPES = ("response", "link", "mean")
 _CPM_TYPES = ("median", "quantile", "exceedance")
-_ESTIMABLE = 1e-3  # of an aliased column's size. The rows of the fit stray by a hundredth of this at most.
+ESTIMABLE = 1e-3  # of an aliased column's size. The rows of the fit stray by a hundredth of this at most.
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -45,7 +45,7 @@ def _if_estimable(record: Record, value: Expr) -> Expr:
         return value
     vector, design = np.array(specification.null_vector), specification.design
     breach = total(abs(design.linear(vector, part)) for part in range(design.parts))
-    return where(breach < _ESTIMABLE, value, math.nan)
+    return where(breach < ESTIMABLE, value, math.nan)
 
 
 def _requested(

@@ -12,7 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.engines.base import ColumnType
+from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Predictor
+from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
 from sqlglm.record import HISTORY, Observed, Record, Scale, Specification, Spelling
 
 FORMAT_VERSION = 2
@@ -54,10 +56,11 @@ def from_json(
         scale=content["scale"] and Scale(**_frozen(content["scale"])),
         columns={name: ColumnType(**_frozen(kind)) for name, kind in content["columns"].items()},
         time_zone=content["time_zone"],
+        ranges={name: tuple(ends) for name, ends in content.get("ranges", {}).items()},
         null_vector=tuple(content["null_vector"]),
         site_spellings=content["site_spellings"],
         inputs={name: Spelling(**spelling) for name, spelling in content["inputs"].items()},
-        predictors=tuple(Predictor(**_frozen(predictor)) for predictor in content["predictors"]),
+        predictors=tuple(map(_predictor, content["predictors"])),
         equations=tuple(Equation(**_frozen(equation)) for equation in content["equations"]),
         offsets=_frozen(content["offsets"]),
     )
@@ -85,7 +88,24 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     if "time_zone" in content:
         return content
     columns = {name: {"kind": kind} for name, kind in content["columns"].items()}
-    return content | {"columns": columns, "time_zone": None, "null_vector": [], "site_spellings": {}}
+    return content | {
+        "columns": columns,
+        "inputs": {name: each | {"text": _bitwise(each["text"])} for name, each in content["inputs"].items()},
+        "observed": {name: text and _bitwise(text) for name, text in content["observed"].items()},
+        "time_zone": None,
+        "null_vector": [],
+        "site_spellings": {},
+    }
+
+
+def _bitwise(text: str) -> str:
+    operators = (token for token in scan(text) if token.text in FORMAT_1_OPERATORS)
+    return substituted(text, {token: f" {FORMAT_1_OPERATORS[token.text]} " for token in operators})
+
+
+def _predictor(saved: dict[str, Any]) -> Predictor:
+    fields = _frozen(saved)
+    return Predictor(**fields | {"expansion": fields.get("expansion") and Expansion(**fields["expansion"])})
 
 
 def _frozen(value: Any) -> Any:

@@ -15,18 +15,19 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.engines.duckdb_catalogue import function_catalogue
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, SqlglmWarning, listing, unknown
-from sqlglm.formula.scanner import scan, syntax_error
-from sqlglm.formula.terms import Names
-from sqlglm.translation.arithmetic import fix_powers, guard_domains, translate_r, widen_arithmetic
+from sqlglm.formula.r_syntax import as_sql
+from sqlglm.formula.terms import BASIS_FUNCTIONS, FACTOR_FUNCTIONS, Names
 from sqlglm.translation.constants import kind_of
 from sqlglm.translation.dialects import DUCKDB, Dialect
 from sqlglm.translation.functions import EXACT_ROUND
+from sqlglm.translation.r.arithmetic import fix_powers, guard_domains, widen_arithmetic
+from sqlglm.translation.r.functions import R_FUNCTIONS, translate_r
 from sqlglm.translation.time_zones import fix_time_zone
 from sqlglm.translation.translator import translate
 from sqlglm.translation.trees import cast, node
 from sqlglm.translation.values import duckdb_types
 
-_RENAMED = {"I": "", "log": "ln", "LOG": "ln", "Log": "ln"}
+_R_NAMES = (*BASIS_FUNCTIONS, *FACTOR_FUNCTIONS, "scale", "quantile", "ifelse", "pmin", "pmax", "as.numeric", "is.na")
 _NOT_SCALAR = (exp.Query, exp.AggFunc, exp.Window, exp.Star, exp.Columns, exp.Explode, exp.Unnest, exp.Table)
 _NOT_EXPRESSIONS = (exp.Placeholder, exp.Parameter, exp.Alias, exp.PositionalColumn, exp.Lambda, exp.Comprehension)
 _ORDERINGS: dict[Any, Callable[..., bool]] = {
@@ -45,12 +46,12 @@ def canonical(text: str, columns: Mapping[str, ColumnType], zone: str | None, re
     """
     names = Names(columns)
     with _explained(text):
-        tree = exp.Paren(this=_parse(text, names))
-        translate_r(tree)
+        tree = parsed(text, names)
         _check(tree, text)
+        fix_powers(tree)
+        translate_r(tree, columns)
         kinds = _resolve_columns(tree, names, columns)
         _rank_enums(tree, columns)
-        fix_powers(tree)
         widen_arithmetic(tree, kinds)
         _narrow_days(tree, columns)
         if zone is not None:
@@ -132,33 +133,17 @@ def _explained(text: str) -> Iterator[None]:
         raise
     except Exception as error:  # sqlglot fails in many ways on odd text
         detail = (getattr(error, "errors", None) or [{}])[0].get("description", str(error).partition("\n")[0])
+        if "sqlglot" in detail:
+            detail = "something is missing or misplaced in it"
         if re.search(r"\blog\s*\(.*,", text):
             detail = "log takes one argument and is natural: use log2(x), log10(x) or log(x) / log(base)"
         raise SqlglmError(f"Cannot read {text[:200]!r} as an expression: {detail}.") from None
 
 
-def _parse(text: str, names: Names) -> exp.Expr:
-    """Parse as DuckDB's SQL, once R's spellings of names and functions are translated."""
-    tokens, pieces, done = scan(text), [], 0
-    for token, following in zip(tokens, [*(token.text for token in tokens[1:]), ""], strict=True):
-        piece = token.text
-        if piece == ";" or text.startswith(("--", "/*"), token.start):
-            raise syntax_error(text, token.start, "An expression cannot hold a second statement or a comment.")
-        if piece == "%" and following in ("%", "/"):
-            raise syntax_error(text, token.start, "R's %% and %/% are written x % n and floor(x / n) here.")
-        if token.kind == "name" and following == "(":
-            piece = _RENAMED.get(piece, piece)
-        elif token.kind == "quoted" or (token.kind == "name" and _needs_quotes(piece, names)):
-            piece = identifier(token.unquoted)
-        pieces += [text[done : token.start], piece]
-        done = token.end
-    return sqlglot.parse_one("".join(pieces), dialect="duckdb", into=exp.Condition)
-
-
-def _needs_quotes(word: str, names: Names) -> bool:
-    """Whether a bare word is a column that SQL would not read as one: a dotted name, or a keyword."""
-    keywords = ("order", "group", "select", "table", "limit", "offset", "default", "check", "left", "right", "where")
-    return names.find(word) is not None and ("." in word or word.lower() in keywords)
+def parsed(text: str, names: Names) -> exp.Expr:
+    """As DuckDB's SQL, once R's spellings are translated. It is not yet checked."""
+    with _explained(text):
+        return exp.Paren(this=sqlglot.parse_one(as_sql(text, names), dialect="duckdb", into=exp.Condition))
 
 
 def _check(tree: exp.Expr, text: str) -> None:
@@ -170,12 +155,13 @@ def _check(tree: exp.Expr, text: str) -> None:
                 "refused. Compute it in a view, and fit that."
             )
         if isinstance(part, _COMPARISONS) and isinstance(part.this, _COMPARISONS):
-            raise SqlglmError(f"{shown!r} chains comparisons. Join conditions with AND and OR.")
+            raise SqlglmError(f"{shown!r} chains comparisons. Join conditions with & and |, or AND and OR.")
         if isinstance(part, exp.Func) and not isinstance(part, (exp.Connector, exp.Cast, exp.Case, exp.If)):
             catalogue = function_catalogue()
             name = part.name if isinstance(part, exp.Anonymous) else part.sql("duckdb").partition("(")[0]
-            if isinstance(part, exp.Anonymous) and name.lower() not in catalogue:
-                raise unknown("function", name, (known for known, allowed in catalogue.items() if allowed))
+            if isinstance(part, exp.Anonymous) and name.lower() not in catalogue | R_FUNCTIONS:
+                known = [*(each for each, allowed in catalogue.items() if allowed), *_R_NAMES]
+                raise unknown("function", name, known, "The page on formulas lists those of R and of DuckDB that work.")
             if not catalogue.get(name.lower(), True):
                 raise SqlglmError(
                     f"{name.lower()}() in {shown!r} does not give one fixed value for each row, so every pass would "

@@ -20,6 +20,12 @@ class Field:
     factor: bool
     sql: str
     parts: Mapping[str, Field] = field(default_factory=dict)  # each site's own, where there are sites
+    listed: str | None = None  # the condition that the value is among the variable's stated levels
+
+    @property
+    def present(self) -> str:
+        """The condition that a row has a value."""
+        return self.listed or f"{self.sql} IS NOT NULL"
 
     @property
     def name(self) -> str:

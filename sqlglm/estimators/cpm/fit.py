@@ -13,7 +13,8 @@ from sqlglm.estimators.cpm.likelihood import Cumulative, unpack
 from sqlglm.estimators.cpm.outcomes import Outcome, binned_outcome, count_distinct, distinct_outcome, rounded_outcome
 from sqlglm.estimators.cpm.recording import CumulativeEstimate, cpm_record, estimate_of
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, gram, independent_basis
-from sqlglm.estimators.data.dataset import FREQUENCY, RESPONSE, WEIGHTS, Dataset
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opener import FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.data.response import constant_response
 from sqlglm.estimators.glm.newton import MAX_ITERATIONS
@@ -76,10 +77,10 @@ def _check_outcome(data: Dataset, method: str | None) -> None:
     field = data.scan.fields[RESPONSE]
     if len(data.formula.response) > 1 or len(data.formula.parts) > 1:
         raise SqlglmError("A CPM has one outcome and no zero part. Leave out cbind() and '|'.")
-    if field.type.kind == "text":
+    if field.type.kind == "text" and field.variable.levels is None:
         raise SqlglmError(
-            f"The outcome {field.name!r} is text, which has no order that a CPM can use. Give it one with an ENUM, "
-            f"as in I(CAST({field.variable.text} AS ENUM('low', 'middle', 'high'))), or map it to numbers with CASE."
+            f"The outcome {field.name!r} is text, which has no order that a CPM can use. Give it one, as in "
+            f"factor({field.variable.text}, levels = c('low', 'middle', 'high')), or make it an ENUM."
         )
     if method in ("round", "significant", "divide"):
         data.rows.need_single_rows(f"method={method!r}", "Use method='bin'.")

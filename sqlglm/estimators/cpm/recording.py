@@ -12,7 +12,8 @@ from sqlglm.algebra import ZERO, Array
 from sqlglm.engines.quoting import literal
 from sqlglm.estimators.cpm.likelihood import Cumulative, CumulativePoint, unpack
 from sqlglm.estimators.data.basis import Basis
-from sqlglm.estimators.data.dataset import RESPONSE, WEIGHTS, Dataset
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opener import RESPONSE, WEIGHTS
 from sqlglm.estimators.data.specification import specify
 from sqlglm.estimators.glm.convergence import Diagnosis, diagnose
 from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Step

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sqlglm.algebra import Array, Expr
+from sqlglm.algebra import Array, Expr, evaluate
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.families.base import diagonal
 from sqlglm.formula.centring import can_centre, uncentring
-from sqlglm.formula.design import Design, Equation, build_design
+from sqlglm.formula.design import Design, Equation, Predictor, build_design
 from sqlglm.passes.centres import useful_centres
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
@@ -24,6 +24,7 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import DEPENDENT, Factorisation, pivots_in_order, regress
 
 DOUBTFUL = 1e-7  # a pivot under this has lost too many digits to be trusted
+_POINTS_A_PIECE = 50  # at which a curve is looked at, to find its size
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,32 @@ def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows) ->
     """The basis of a design that is taken to have full rank."""
     plain = build_design(data.predictors({}), equations)
     ranges = data.profile.ranges
-    numeric = {p.input: ranges[p.input] for p in plain.predictors if p.levels is None}
+    numeric = {p.input: ranges[p.input] for p in plain.predictors if p.power(1)}
+    powers = [p.input for p in plain.predictors if p.expansion and p.power(2)]  # which gain from any centring
     # A column that reaches well to both sides of zero is centred enough.
     varying = [name for name, (low, high) in numeric.items() if low < high and min(-low, high) < (high - low) / 10]
-    centres = useful_centres(sample, varying)
+    centres = useful_centres(sample, varying, always=powers)
     allowed = can_centre(plain, {index for index, p in enumerate(plain.predictors) if p.input in centres})
     predictors = data.predictors({plain.predictors[i].input: centres[plain.predictors[i].input] for i in allowed})
     design = build_design(predictors, equations) if allowed else plain
-    extent = [max(abs(end - p.centre) for end in ranges.get(p.input, [0])) for p in predictors]
-    reach = {block.value: math.prod(extent[index] for index in block.numerics) for block in design.blocks}
+    extents = [_extents(predictor, ranges) for predictor in design.predictors]
+    reach = {b.value: math.prod(extents[index][number - 1] for index, number in b.numerics) for b in design.blocks}
     return Basis(design, design, sparse.eye_array(design.size, format="csr"), np.zeros(design.size, bool), reach)
+
+
+def _extents(predictor: Predictor, ranges: Mapping[str, tuple[float, float]]) -> list[float]:
+    """The largest size of each of its numeric columns."""
+    if predictor.levels is not None:
+        if predictor.contrast is None:
+            return []
+        points = np.arange(predictor.size)
+    else:
+        knots = predictor.expansion.knots if predictor.expansion else ()
+        points = np.unique([*ranges[predictor.input], *knots])
+        if predictor.expansion:
+            points = np.linspace(points[:-1], points[1:], _POINTS_A_PIECE).ravel() if len(points) > 1 else points
+    values = evaluate(list(predictor.columns.values()), **{predictor.input: points})
+    return [float(np.abs(each).max()) for each in values]
 
 
 def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
@@ -96,7 +113,8 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
             combination[j] = 1
             residuals[block] = replace(block, value=design.linear(combination, block.part))
             change[:, [j]] = (previous @ combination)[:, None]
-            centre = math.prod(design.predictors[index].centre for index in block.numerics)
+            own = ((design.predictors[index], number) for index, number in block.numerics)
+            centre = math.prod(each.centre**number if each.power(number) else 0 for each, number in own)
             noise[j] = noise[j] or DEPENDENT**2 * (squares[j, j] + mass * centre**2)
         design = replace(design, blocks=tuple(residuals.get(block, block) for block in design.blocks))
         squares, _ = gram(rows, design, weight)

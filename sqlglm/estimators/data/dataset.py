@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from sqlglm.algebra import ONE, Expr, column, total
-from sqlglm.engines.base import CATEGORICAL, Engine, Table
-from sqlglm.errors import SqlglmError, unknown
+from sqlglm.engines.base import CATEGORICAL, Engine
+from sqlglm.errors import SqlglmError, counted
+from sqlglm.estimators.data.expansions import expand
+from sqlglm.estimators.data.opener import CLUSTER, FAILURES, FOLD, FREQUENCY, RESPONSE, WEIGHTS, Opener, profiled_column
 from sqlglm.formula import scanner
-from sqlglm.formula.design import Equation, Level, Predictor, level_name
+from sqlglm.formula.bases import Expansion
+from sqlglm.formula.design import Equation, Level, Predictor
+from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Variable
 from sqlglm.options import Options
-from sqlglm.passes.opening import need_single_rows, profile_source, usable_rows
+from sqlglm.passes.opening import need_single_rows, usable_rows
 from sqlglm.passes.profile import Profile
 from sqlglm.passes.rows import Rows
-from sqlglm.passes.scan import Scan, open_scan
+from sqlglm.passes.scan import Scan
 from sqlglm.progress import Monitor
 
-RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
-CLUSTER, FOLD = "cluster_key", "fold_key"
 _NARROW = 1_500  # design columns
 
 
@@ -33,6 +35,8 @@ class Dataset:
     where: str | None
     levels: Mapping[str, tuple[Level, ...]]  # of each factor, the reference first
     rows: Rows
+    expansions: Mapping[str, Expansion]  # of each input that is a polynomial or a spline
+    warnings: tuple[str, ...]
 
     @property
     def scan(self) -> Scan:
@@ -54,7 +58,10 @@ class Dataset:
     def predictors(self, centres: Mapping[str, float]) -> list[Predictor]:
         names = ((variable, self.inputs[variable]) for variable in self.formula.predictors)
         return [
-            Predictor(variable.name, name, self.levels.get(name), centres.get(name, 0.0)) for variable, name in names
+            Predictor(
+                each.name, name, self.levels.get(name), centres.get(name, 0.0), self.expansions.get(name), each.contrast
+            )
+            for each, name in names
         ]
 
     @property
@@ -85,39 +92,36 @@ def open_dataset(
         raise SqlglmError("Clustering in two ways is not available. Name one column, or write I(a + b) for a sum.")
     reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
     formula = parse_formula(default_formula(names, reserved) if text is None else text, names, reserved)
+    opener = Opener(engine, table, monitor, names, options, multipliers, keys)
+    formula = opener.settled(formula)
     predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
     offsets = {f"offset{index}": variable for index, variable in enumerate(formula.offsets)}
     counts = dict(zip((RESPONSE, FAILURES), formula.response, strict=True)) if len(formula.response) == 2 else {}
-    either = predictors if counts else {RESPONSE: formula.response[0], **predictors}
-    empty = [[name] for name in multipliers] + ([list(counts)] if counts else [])  # such rows count as absent
-
-    def open_one(engine: Engine, table: Table) -> Scan:
-        scan = open_scan(engine, table, monitor, {**counts, **multipliers, **offsets}, either, options.where)
-        scan = replace(scan, keys={name: scan.bind(replace(key, as_factor=True), True) for name, key in keys.items()})
-        return scan.also(
-            " OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty
-        )
-
-    profile = profile_source(engine, table, open_one, RESPONSE)
+    either = {name: variable for name, variable in predictors.items() if variable.shape is None}
+    numbers = {name: variable for name, variable in predictors.items() if name not in either}
+    either = either if counts else {RESPONSE: formula.response[0], **either}
+    profile = opener.profile({**counts, **opener.multipliers, **offsets, **numbers}, either, opener.keys)
     for name in (*counts, *multipliers):
         if profile.ranges[name][0] < 0:
             remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
             raise profile.scan.refusal(profile.scan.fields[name], "{0} < 0", "is negative", remedy)
-    levels = {
-        name: _reference_first(profile.scan.fields[name].variable, tuple(found))
-        for name, found in profile.levels.items()
-    }
+    levels = {name: ordered(profile.scan.fields[name].variable, found) for name, found in profile.levels.items()}
     rows = usable_rows(profile, levels, bool(options.pushdown), batches)
     inputs = {variable: name for name, variable in (predictors | offsets).items()}
-    return Dataset(formula, profile, inputs, options.where, levels, rows)
+    expansions = {
+        name: expand(variable.shape, profiled_column(profile, rows, name))
+        for name, variable in numbers.items()
+        if variable.shape is not None
+    }
+    warnings = (*opener.doubts(), *_rows_left_out(profile))
+    return Dataset(formula, profile, inputs, opener.where, levels, rows, expansions, warnings)
 
 
-def _reference_first(variable: Variable, levels: tuple[Level, ...]) -> tuple[Level, ...]:
-    if variable.reference is None:
-        return levels
-    for level in levels:
-        wanted = variable.reference if isinstance(level, str) else variable.reference.lower()
-        if wanted in (level_name(level), str(level)) or wanted.removesuffix(".0") == level_name(level) != level:
-            return (level, *(other for other in levels if other != level))
-    error = unknown("level", variable.reference, map(level_name, levels))
-    raise SqlglmError(f"The reference of {variable.name!r} is on none of the rows used. {error}")
+def _rows_left_out(profile: Profile) -> Iterator[str]:
+    for name, count in profile.causes.items():
+        field = profile.scan.fields.get(name)
+        if field is not None and field.variable.levels is not None:
+            yield (
+                f"{field.variable.spelling[:200]} has no level for {counted(count)}: their values are missing, or "
+                "outside its breaks or levels. They are dropped. To keep them, widen the breaks or list more levels."
+            )

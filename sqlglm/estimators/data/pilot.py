@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sqlglm.algebra import ONE, Expr, column, lift, lookup, maximum, minimum, where
-from sqlglm.estimators.data.dataset import RESPONSE, Dataset
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opener import RESPONSE
 from sqlglm.estimators.data.response import Response
 from sqlglm.families.exponential import Binomial
 from sqlglm.passes.rows import Rows

@@ -11,7 +11,8 @@ import numpy as np
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, indicator, lookup
 from sqlglm.engines.quoting import literal, number
 from sqlglm.errors import SqlglmError, listing
-from sqlglm.estimators.data.dataset import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, Dataset
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opener import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial

@@ -9,7 +9,7 @@ import numpy as np
 
 from sqlglm.algebra import Array, Expr
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.dataset import CLUSTER
+from sqlglm.estimators.data.opener import CLUSTER
 from sqlglm.estimators.glm.problem import Problem
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.passes.moments import cluster_squares, moments

@@ -7,7 +7,8 @@ from typing import Any
 
 from sqlglm.algebra import ONE, Expr, floor, indicator, integer, maximum, to_integer
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.dataset import FOLD, Dataset
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opener import FOLD
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import distinct_values, with_distinct_values
 

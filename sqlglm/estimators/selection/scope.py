@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -65,10 +64,8 @@ class Scope:
 
     def columns(self, design: Design, subset: Subset) -> Array:
         """Which columns of the whole formula's design belong to these terms, or to no term."""
-        keep = np.ones(design.size + 1, bool)
-        for term, columns in enumerate(self._columns_by_term(design)):
-            keep[columns] = term in subset
-        return keep[:-1]
-
-    def _columns_by_term(self, design: Design) -> Iterator[Array]:
-        return (block.columns for block in design.blocks if block.factors or block.numerics)
+        keep = np.ones(design.size, bool)
+        for position in self.everything - subset:
+            part, term = self.terms[position]
+            keep[design.columns_of_term(part, self.data.formula.parts[part].terms.index(term))] = False
+        return keep

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import Array, Expr, Program, evaluate, lookup, place_among
+from sqlglm.algebra import Array, Expr, Program, lookup, place_among
 from sqlglm.engines.base import Resources
 from sqlglm.errors import counted
 from sqlglm.formula.design import Design
@@ -116,14 +116,7 @@ class FetchedRows(NumpyRows):
 
     def matrix(self, design: Design) -> Array:
         """The design, with every dummy column."""
-        pieces = []
-        for batch in self.batches:
-            x, every = np.zeros((batch.rows, design.size + 1)), np.arange(batch.rows)
-            values = evaluate([block.value for block in design.blocks], **batch.columns)
-            for block, value in zip(design.blocks, values, strict=True):
-                x[every, block.columns[tuple(batch.columns[design.predictors[f].input] for f in block.factors)]] = value
-            pieces.append(x[:, :-1])
-        return np.concatenate(pieces)
+        return np.concatenate([design.matrix(batch.columns, batch.rows) for batch in self.batches])
 
 
 def fetched_rows(like: Rows, columns: Mapping[str, Array], factors: Collection[str]) -> FetchedRows:

@@ -53,7 +53,7 @@ def profile_sites(scan: SiteScan, response: str) -> Profile:
     for name, united in levels.items():
         check_levels(scan.fields[name], list(united))
     tight = response in levels
-    if not tight and all(found["few"] for found in sums.values()):
+    if not tight and response in numbers and all(found["few"] for found in sums.values()):
         values = sorted(map(float, _added(scan.fields[response], _level_counts(scan, scan.fields[response]))))
         tight, ranges[response] = True, (values[0], values[-1])
     sizes = {site: found["n_rows"] for site, found in sums.items()}
@@ -69,7 +69,7 @@ def _usable(scan: Scan) -> Scan:
         each for each in fields if each.variable.column and not each.factor and each.type.kind in ("float", "decimal")
     ]
     return scan.also(
-        [*(f"{each.sql} IS NOT NULL" for each in fields), *(f"{each.sql} <> {scan.dialect.nan}" for each in may_be_nan)]
+        [*(each.present for each in fields), *(f"{each.sql} <> {scan.dialect.nan}" for each in may_be_nan)]
     )
 
 

@@ -7,50 +7,23 @@ import math
 from sqlglot import exp
 
 from sqlglm.engines.base import NUMERIC
-from sqlglm.errors import SqlglmError
 from sqlglm.translation.dialects import DUCKDB
 from sqlglm.translation.trees import cast, function, node
 
 _MAX_NODES = 20_000  # some rewrites repeat an argument, so nested ones grow exponentially
-_WHOLE_COLUMN = ("poly", "scale", "bs", "ns", "cut", "relevel")
 
 
-def translate_r(tree: exp.Expr) -> None:
-    """R's own functions, which keep a missing value missing; and its & and | between conditions."""
-    for call in reversed(list(tree.find_all(exp.Anonymous))):
-        name, arguments = call.name.lower(), [_repeatable(argument) for argument in call.expressions]
-        if name in _WHOLE_COLUMN:
-            raise SqlglmError(
-                f"R's {name}() is not available. Write its columns out, as in x + I(x^2), I((x - 10) / 2), "
-                "C(x // 10) or C(x, ref='b')."
-            )
-        if name == "log1p" and len(arguments) == 1:
-            call.replace(exp.Ln(this=exp.Add(this=exp.Literal.number(1), expression=arguments[0])))
-        elif name in ("pmin", "pmax") and len(arguments) == 2:
-            first = (exp.LT if name == "pmin" else exp.GT)(this=arguments[0].copy(), expression=arguments[1].copy())
-            call.replace(_either(exp.Paren(this=first), *arguments))
-        elif name == "ifelse" and len(arguments) == 3:
-            call.replace(_either(*arguments))
-    for join in reversed(list(tree.find_all(exp.BitwiseAnd, exp.BitwiseOr))):
-        if _is_condition(join.this) or _is_condition(join.expression):
-            kind = exp.And if isinstance(join, exp.BitwiseAnd) else exp.Or
-            join.replace(exp.Paren(this=kind(this=join.this, expression=join.expression)))
-
-
-def _either(condition: exp.Expr, then: exp.Expr, otherwise: exp.Expr) -> exp.Expr:
-    return exp.Case(
-        ifs=[exp.If(this=condition, true=then), exp.If(this=exp.Not(this=condition.copy()), true=otherwise)]
-    )
-
-
-def _repeatable(argument: exp.Expr) -> exp.Expr:
+def repeatable(argument: exp.Expr) -> exp.Expr:
     if sum(1 for _ in argument.walk()) > _MAX_NODES:
         raise RecursionError
     return exp.Paren(this=argument.copy())
 
 
-def _is_condition(tree: exp.Expr) -> bool:
-    return isinstance(tree.unnest(), (exp.Predicate, exp.Connector, exp.Not))
+def is_condition(tree: exp.Expr) -> bool:
+    inner = tree.unnest()
+    if isinstance(inner, exp.Coalesce):
+        return is_condition(inner.this)
+    return isinstance(inner, (exp.Predicate, exp.Connector, exp.Not))
 
 
 def fix_powers(tree: exp.Expr) -> None:
@@ -72,7 +45,7 @@ def widen_arithmetic(tree: exp.Expr, kinds: dict[int, str]) -> None:
 
     def kind_of(operand: exp.Expr) -> str | None:
         inner = operand.unnest()
-        if _is_condition(inner):
+        if is_condition(inner):
             return "boolean"
         return "literal" if inner.is_number else kinds.get(id(inner))
 
@@ -112,7 +85,7 @@ def guard_domains(tree: exp.Expr) -> None:
             operation.replace(guard := function("NULLIF"))
             guard.set("expressions", [operation, node(DUCKDB.nan)])
     for call in reversed(list(tree.find_all(exp.Ln, exp.Log, exp.Sqrt))):
-        argument = _repeatable(call.expression or call.this)
+        argument = repeatable(call.expression or call.this)
         undefined = "NULL" if call.find_ancestor(exp.Predicate) else DUCKDB.nan
         branches = [exp.If(this=exp.LT(this=argument, expression=node("0")), true=node(undefined))]
         if not isinstance(call, exp.Sqrt):

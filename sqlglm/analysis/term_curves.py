@@ -1,0 +1,80 @@
+"""What each term adds to the linear predictor, over its variables' values."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqlglm.algebra import ONE, Array, column
+from sqlglm.formula.design import Predictor, level_name
+from sqlglm.passes.rows import Rows
+from sqlglm.record import Record
+from sqlglm.scoring.outputs import ESTIMABLE
+
+_POINTS = 101
+_MOST_LEVELS, _MOST_CURVES = 30, 8  # that a picture can hold
+_SPREAD = 2  # standard deviations to each side, where the range is not known
+Ranges = Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str  # the values of the term's other variables
+    effect: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class TermCurves:
+    term: str
+    along: Predictor  # a number if the term has one
+    points: Array  # its values, or its levels' positions
+    curves: list[Curve]
+    is_whole: bool  # whether every level is shown
+
+
+def typical_ranges(record: Record, rows: Rows) -> Ranges:
+    """For a model that recorded no ranges. These need only sums."""
+    names = [each.input for each in record.specification.predictors if each.levels is None]
+    sums = rows.sums({"n": ONE, **{name: column(name) for name in names}}, "")
+    means = {name: sums[name] / max(sums["n"], 1) for name in names}
+    squares = rows.sums({name: (column(name) - mean) ** 2 for name, mean in means.items()}, "")
+    margins = {name: _SPREAD * math.sqrt(squares[name] / max(sums["n"], 1)) for name in names}
+    return {name: (means[name] - margins[name], means[name] + margins[name]) for name in names}
+
+
+def term_curves(record: Record, ranges: Ranges) -> list[TermCurves]:
+    equations = record.specification.equations
+    return [_curves(record, ranges, part, term) for part, each in enumerate(equations) for term in each.terms]
+
+
+def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) -> TermCurves:
+    """An interaction includes the terms within it. Zero is the first curve's first level, or its average."""
+    specification = record.specification
+    design, equation = specification.design, specification.equations[part]
+    along, *others = sorted((design.predictors[index] for index in term), key=lambda each: each.levels is not None)
+    points = np.arange(along.size)[:_MOST_LEVELS] if along.levels else np.linspace(*ranges[along.input], _POINTS)
+    choices = [np.arange(each.size) if each.levels else np.linspace(*ranges[each.input], 5)[1:-1] for each in others]
+    within = [design.columns_of_term(part, i) for i, other in enumerate(equation.terms) if set(other) <= set(term)]
+    own = design.keeping(np.isin(np.arange(design.size), kept := np.sort(np.concatenate(within))))
+    coefficients, covariance = record.coefficients[kept], record.covariance[np.ix_(kept, kept)]
+    curves, baseline = [], None
+    for values in itertools.islice(itertools.product(*choices), _MOST_CURVES):
+        x = own.matrix({along.input: points, **{p.input: v for p, v in zip(others, values, strict=True)}}, len(points))
+        if baseline is None:
+            baseline = x[0] if along.levels else x.mean(axis=0)
+        x = x - baseline
+        label = ", ".join(
+            f"{each.name} = {level_name(each.levels[value]) if each.levels else format(value, '.3g')}"
+            for each, value in zip(others, values, strict=True)
+        )
+        is_known = np.abs(x @ np.array(specification.null_vector or np.zeros(design.size))[kept]) < ESTIMABLE
+        effect = np.where(is_known, x @ coefficients, np.nan)
+        curves.append(Curve(label, effect, np.sqrt(np.abs(((x @ covariance) * x).sum(axis=1)))))
+    name = equation.prefix + ":".join(design.predictors[index].name for index in term)
+    is_whole = along.size <= _MOST_LEVELS and math.prod(map(len, choices)) <= _MOST_CURVES
+    return TermCurves(name, along, points, curves, is_whole)

@@ -1,0 +1,167 @@
+"""poly(), ns(), bs() and rcs(): their arguments, and the knots or the recurrence that the fit's rows give them."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from sqlglm.algebra import Array, indicator
+from sqlglm.formula.arguments import Arguments, match_arguments
+from sqlglm.formula.bases import Expansion, orthogonal_polynomials
+from sqlglm.formula.scanner import read_call
+from sqlglm.passes.order_statistics import Column
+from sqlglm.passes.values import count_groups
+
+MAX_DEGREE = 25  # R's poly() fails a little above this
+_MAX_SPLINE_DEGREE, MAX_KNOTS = 7, 100
+_PARAMETERS = {
+    "poly": (["x", "degree"], ["raw"]),
+    "ns": (["x", "df", "knots", "intercept", "Boundary.knots"], []),
+    "bs": (["x", "df", "knots", "degree", "intercept", "Boundary.knots"], []),
+    "rcs": (["x", "parms"], ["knots", "nk"]),
+}
+_EXHAUSTED = 1e-7  # of its size: when less is left of a polynomial, the values are too few to carry it
+# Hmisc's rules for default knots
+_TIED_SHARE, _SMALL_SAMPLE, _KEPT_OUTSIDE = 0.05, 100, 5
+
+
+def read_shape(call: str) -> Arguments:
+    """Its arguments, checked as far as they can be with no rows."""
+    function = read_call(call)[0]
+    given = match_arguments(call, *_PARAMETERS[function])
+    given.text("x")
+    if function == "poly":
+        given.whole("degree", 1, MAX_DEGREE, default=1)
+        given.flag("raw")
+    elif function == "rcs":
+        _rcs_request(given)
+    else:
+        _spline_request(function, given)
+    return given
+
+
+def expand(given: Arguments, x: Column) -> Expansion:
+    function = read_call(given.call)[0]
+    if function == "poly":
+        degree = given.whole("degree", 1, MAX_DEGREE, default=1)
+        return Expansion("raw", degree) if given.flag("raw") else _orthogonal(given, degree, x)
+    if function == "rcs":
+        count, knots = _rcs_request(given)
+        return Expansion("rcs", knots=tuple(knots or _hmisc_knots(given, count, x)))
+    spline, count = _spline_request(function, given)
+    inner, boundary = list(spline.knots), given.numbers("Boundary.knots") if "Boundary.knots" in given else []
+    if count or not boundary:
+        _need_quantiles(given, x, "knots = c(30, 50), Boundary.knots = c(18, 80)")
+    low, high = boundary or (x.low, x.high)
+    if count:
+        within = replace(x, rows=x.rows.where((x.value >= low) & (x.value <= high))) if boundary else x
+        if not within.count:
+            raise given.fault("no row lies between the boundary knots. Move them.")
+        inner = within.quantiles(np.arange(1, count + 1) * (1 / (count + 1))).tolist()
+    knots = [low, *inner, high]
+    if not (low < knots[1] and knots[-2] < high) or max(Counter(knots).values()) > spline.degree:
+        shown = ", ".join(f"{knot:g}" for knot in knots)
+        if "knots" in given and low < high:
+            raise given.fault(f"the knots must lie strictly between {low:g} and {high:g}, or else give Boundary.knots.")
+        raise given.fault(f"too few distinct values: the knots fall at {shown}. Lower df, or give knots.")
+    return replace(spline, knots=tuple(knots))
+
+
+def _need_quantiles(given: Arguments, x: Column, example: str) -> None:
+    x.rows.need_single_rows(given.call[:200], f"Give the knots, as in {example}.")
+
+
+def increasing(given: Arguments, name: str, most: int, finite: bool = True) -> list[float]:
+    values = given.numbers(name)
+    if len(values) > most or (finite and not np.isfinite(values).all()):
+        raise given.fault(f"{name} must be at most {most:,} {'finite ' * finite}numbers. Give fewer.")
+    if values != sorted(set(values)):
+        raise given.fault(f"{name} must be in increasing order, with no repeats. Sort them.")
+    return values
+
+
+def _spline_request(function: str, given: Arguments) -> tuple[Expansion, int]:
+    """The spline with any inner knots that were given, and how many others are to be found."""
+    degree = given.whole("degree", 1, _MAX_SPLINE_DEGREE, default=3)
+    spline = Expansion(function, degree, intercept=given.flag("intercept"))
+    if "Boundary.knots" in given and len(increasing(given, "Boundary.knots", 2)) < 2:
+        raise given.fault("Boundary.knots must be two numbers. Give both.")
+    if "knots" in given:
+        return replace(spline, knots=tuple(increasing(given, "knots", MAX_KNOTS))), 0
+    least = replace(spline, knots=(0, 1)).size
+    return spline, given.whole("df", least, MAX_KNOTS, default=least) - least
+
+
+def _rcs_request(given: Arguments) -> tuple[int, list[float]]:
+    """The number of knots, and the knots if they were given."""
+    name = next((name for name in ("parms", "knots", "nk") if name in given), "parms")
+    if name not in given or len(given.numbers(name)) == 1:
+        return given.whole(name, 3, MAX_KNOTS, default=5), []
+    knots = increasing(given, name, MAX_KNOTS)
+    if len(knots) < 3:
+        raise given.fault("it needs 3 knots or more. Add some.")
+    return len(knots), knots
+
+
+def _orthogonal(given: Arguments, degree: int, x: Column) -> Expansion:
+    """Stieltjes' procedure: a pass for each degree. It never forms a high power, and so keeps its digits."""
+    sums = x.rows.sums({"n": x.frequency, "total": x.frequency * x.value}, "fitting a polynomial's basis")
+    centre, norms, shifts = sums["total"] / sums["n"], [math.sqrt(sums["n"])], []
+    centred = x.value - centre
+    shifts.append(x.rows.sums({"total": x.frequency * centred}, "fitting a polynomial's basis")["total"] / sums["n"])
+    for _ in range(degree):
+        *_, last, unscaled = orthogonal_polynomials(centred, shifts, [*norms, 1.0])
+        square = x.frequency * unscaled**2
+        terms = {"square": square, "moment": square * centred, "size": x.frequency * (centred * last) ** 2}
+        sums = x.rows.sums(terms, "fitting a polynomial's basis")
+        if not sums["square"] > _EXHAUSTED**2 * sums["size"]:
+            raise given.fault(f"too few distinct values for that degree. Lower it to {len(norms) - 1} or less.")
+        norms.append(math.sqrt(sums["square"]))
+        shifts.append(sums["moment"] / sums["square"])
+    return Expansion("poly", degree, centre=centre, shifts=tuple(shifts[:-1]), norms=tuple(norms))
+
+
+def _hmisc_knots(given: Arguments, count: int, x: Column) -> list[float]:
+    """The defaults of Hmisc's rcspline.eval. Where it would warn and try other quantiles, we ask for knots."""
+    _need_quantiles(given, x, "rcs(x, c(20, 35, 50, 65))")
+    outer = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025
+    common = np.unique(x.quantiles(np.linspace(0, 1, 41)))  # every value that a twentieth of the rows have is here
+    if len(common) <= 2 * (count + 2) and count_groups(x.rows, {"v": x.value}, "counting values") <= count + 2:
+        knots = np.sort(x.rows.aggregate({}, {"grp": x.value}, "listing values")["grp"])[1:-1]
+    else:
+        ends, between = _beside_tied_ends(x, common)
+        knots = np.r_[
+            _spread_knots(between, count - len(ends), outer, between.low > x.low, between.high < x.high), ends
+        ]
+    if len(np.unique(knots)) < 3:
+        raise given.fault("too few distinct values to place 3 knots. Give the knots, or use the variable as a factor.")
+    return np.unique(knots).tolist()
+
+
+def _beside_tied_ends(x: Column, common: Array) -> tuple[list[float], Column]:
+    """Where only an end value is common, its neighbour is a knot. Returns those, and the rows between them."""
+    tallies = {f"v{place}": x.frequency * indicator(x.value.equals(value)) for place, value in enumerate(common)}
+    first, *_, last = counts = np.array(list(x.rows.sums(tallies, "counting ties").values()))
+    is_tied, ends, between = counts / x.count >= _TIED_SHARE, [], x
+    if is_tied[0] and not is_tied[1:-1].any():
+        ends.append(float(x.ranked([first + 1])[0]))
+        between = replace(between, rows=between.rows.where(x.value > ends[-1]), low=ends[-1])
+    if is_tied[-1] and not is_tied[1:-1].any():
+        ends.append(float(x.ranked([x.count - last])[0]))
+        between = replace(between, rows=between.rows.where(x.value < ends[-1]), high=ends[-1])
+    return ends, between
+
+
+def _spread_knots(x: Column, count: int, outer: float, has_first: bool, has_last: bool) -> Array:
+    if x.count <= _KEPT_OUTSIDE:
+        return np.zeros(0)
+    if count == 1:
+        return x.quantiles([0.5])
+    knots = x.quantiles(np.linspace(0.5 if count == 2 else outer, 1 - outer, count))
+    if x.count < _SMALL_SAMPLE:
+        first, last = x.ranked([_KEPT_OUTSIDE, x.count + 1 - _KEPT_OUTSIDE])
+        knots[0], knots[-1] = knots[0] if has_first else first, knots[-1] if has_last else last
+    return knots

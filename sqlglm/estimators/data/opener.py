@@ -1,0 +1,122 @@
+"""Which rows a model uses: its variables are settled on them, and then profiled."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NoReturn
+
+from sqlglm.algebra import ONE, column
+from sqlglm.engines.base import Engine, Table
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.data.settling import Settler
+from sqlglm.formula.design import Level
+from sqlglm.formula.levels import ordered
+from sqlglm.formula.terms import Formula, Names, Variable
+from sqlglm.options import Options
+from sqlglm.passes.opening import any_row, profile_source, usable_rows
+from sqlglm.passes.order_statistics import Column
+from sqlglm.passes.profile import Profile
+from sqlglm.passes.rows import Rows
+from sqlglm.passes.scan import Scan, open_scan
+from sqlglm.progress import Monitor
+
+RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
+CLUSTER, FOLD = "cluster_key", "fold_key"
+_MAY_FILL_IN = re.compile(r"(?i)%in%|\b(is\.na|null|coalesce|ifnull|ifelse|if|case|least|greatest|concat)\b")
+
+
+def profiled_column(profile: Profile, rows: Rows, name: str) -> Column:
+    frequency = column(FREQUENCY) if FREQUENCY in profile.scan.fields else ONE
+    return Column(rows, column(name), frequency, *profile.ranges[name])
+
+
+class _NeedsRows(Exception):
+    """A variable cannot be settled until the fit's rows are known."""
+
+
+def _needs_rows(_: Variable) -> NoReturn:
+    raise _NeedsRows
+
+
+class Opener:
+    """Settles a model's variables, and profiles them on the rows that it uses."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        table: Table,
+        monitor: Monitor,
+        names: Names,
+        options: Options,
+        multipliers: dict[str, Variable],
+        keys: dict[str, Variable],
+    ) -> None:
+        self.engine, self.table, self.monitor, self.names = engine, table, monitor, names
+        self.multipliers, self.keys, self.pushdown = multipliers, keys, bool(options.pushdown)
+        self.settler = Settler(names, table.columns, _needs_rows, _needs_rows)
+        try:
+            self.where = None if options.where is None else self.settler.expression(options.where)
+        except _NeedsRows:
+            raise SqlglmError(
+                f"where={str(options.where)[:200]!r} is not an expression of one row. It chooses the rows over which a "
+                "mean or a quantile is taken, so it cannot use one. Write the number in its place."
+            ) from None
+        self.required: dict[str, Variable] = {}  # on the fit's rows, none of these is missing
+
+    def settled(self, formula: Formula) -> Formula:
+        """First what needs no rows, since that says which rows the rest is found on."""
+        numbers = [*formula.offsets, *self.multipliers.values(), *self.keys.values()]
+        done, pending = {}, []
+        for variable in (*formula.response, *formula.predictors, *numbers):
+            try:
+                done[variable] = self.settler.variable(variable)
+            except _NeedsRows:
+                pending.append(variable)
+        strict = (each for each in pending if not _MAY_FILL_IN.search(each.text))
+        used = [self.names.column(name) for each in strict for name in _columns_used(each, self.names)]
+        self.required = {f"required{index}": each for index, each in enumerate([*done.values(), *used])}
+        self.multipliers, multipliers = {n: done[v] for n, v in self.multipliers.items() if v in done}, self.multipliers
+        self.settler.numbers, self.settler.levels = functools.cache(self._numbers), self._levels
+        done |= {variable: self.settler.variable(variable) for variable in pending}
+        for variable in (done[each] for each in (*formula.response, *numbers)):
+            if variable.shape is not None or variable.contrast is not None:
+                raise SqlglmError(f"{variable.written[:200]} is several columns, so it can only be a predictor.")
+        self.multipliers = {name: done[variable] for name, variable in multipliers.items()}
+        self.keys = {name: done[variable] for name, variable in self.keys.items()}
+        return formula.with_variables(done)
+
+    def _numbers(self, variable: Variable) -> Column:
+        profile = self.profile({**self.multipliers, "x": variable}, {}, self.required)
+        return profiled_column(profile, usable_rows(profile, {}, self.pushdown, batches=False), "x")
+
+    def _levels(self, variable: Variable) -> tuple[Level, ...]:
+        return ordered(variable, self.profile(self.multipliers, {"x": variable}, self.required).levels["x"])
+
+    def profile(
+        self, numbers: Mapping[str, Variable], either: Mapping[str, Variable], keys: Mapping[str, Variable]
+    ) -> Profile:
+        """A row with a zero weight, or with no trials, counts as absent."""
+        empty = [[name] for name in self.multipliers] + ([[RESPONSE, FAILURES]] if FAILURES in numbers else [])
+
+        def open_one(engine: Engine, table: Table) -> Scan:
+            scan = open_scan(engine, table, self.monitor, numbers, either, self.where)
+            bound = {name: scan.bind(replace(key, as_factor=True), True) for name, key in keys.items()}
+            return replace(scan, keys=bound).also(
+                " OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty
+            )
+
+        return profile_source(self.engine, self.table, open_one, RESPONSE)
+
+    def doubts(self) -> list[str]:
+        found = dict.fromkeys(self.settler.doubts)
+        real = (each for each in found if not each.condition or any_row(self.engine, self.table, each.condition))
+        return list(dict.fromkeys(doubt.warning for doubt in real))
+
+
+def _columns_used(variable: Variable, names: Names) -> list[str]:
+    """Not those that only share a name with an argument, as in df = 4, or with text."""
+    text = re.sub(r"(?<=,)\s*[\w.]+\s*=(?!=)|\bc\([^()]*\)", " ", variable.text)
+    return names.mentioned(text)

@@ -1,0 +1,266 @@
+"""What a formula leaves to the data, settled once: means, quantiles, cuts, levels, and which quotes hold text.
+
+Each variable comes out as an expression of one row, with those constants written into it. That text is what is saved.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sqlglm.engines.base import ColumnType
+from sqlglm.errors import SqlglmError, unknown
+from sqlglm.estimators.data.expansions import increasing, read_shape
+from sqlglm.estimators.data.quoted_text import Doubt, settle_words
+from sqlglm.formula.arguments import Arguments, Constant, match_arguments, named
+from sqlglm.formula.bases import CONTRASTS
+from sqlglm.formula.design import Level, level_name
+from sqlglm.formula.parser import read_variable
+from sqlglm.formula.r_syntax import constant_text, double_text
+from sqlglm.formula.scanner import fold_calls, read_call, scan, substituted, text_literal
+from sqlglm.formula.terms import AS_FACTOR, BASIS_FUNCTIONS, FACTOR_FUNCTIONS, MAX_COLUMNS, Names, Variable
+from sqlglm.passes.order_statistics import Column
+
+_SUMMARIES = ("mean", "sd", "var", "median", "min", "max", "quantile")
+_MAX_INTERVALS = 500  # of a cut: each is a branch of one CASE
+_MAX_CELLS = 1_000_000  # of an interaction, which are listed to put those that occur in order
+_LABEL_DIGITS = 3  # R's dig.lab
+
+
+class Settler:
+    """`numbers` and `levels` look at the fit's rows. They are called only for a variable that needs them."""
+
+    def __init__(
+        self,
+        names: Names,
+        columns: Mapping[str, ColumnType],
+        numbers: Callable[[Variable], Column],
+        levels: Callable[[Variable], Sequence[Level]],
+    ) -> None:
+        self.names, self.columns, self.numbers, self.levels = names, columns, numbers, levels
+        self.doubts: list[Doubt] = []
+
+    def variable(self, variable: Variable) -> Variable:
+        if variable.column is not None:
+            return variable
+        function = read_call(variable.text)[0]
+        if function in BASIS_FUNCTIONS:
+            if variable.declared:
+                raise SqlglmError(f"{variable.text[:200]} is several numbers, not a factor. Write it by itself.")
+            shape = read_shape(self._constants(variable.text))
+            inner = self.names.variable(self._words(shape.text("x")))
+            found = replace(variable, text=inner.text, column=inner.column, shape=replace(shape, call=variable.text))
+        elif function in FACTOR_FUNCTIONS:
+            found = self._factor(function, variable)
+        else:
+            found = replace(variable, text=self.expression(variable.text))
+        return replace(found, written=variable.text)
+
+    def expression(self, text: str) -> str:
+        return self._words(self._constants(text))
+
+    def _words(self, text: str) -> str:
+        text, doubts = settle_words(text, self.columns)
+        self.doubts += doubts
+        return text
+
+    def _constants(self, text: str) -> str:
+        """The text, with a number in place of each summary of a column. The innermost comes first."""
+        calls = [token for token in fold_calls(text, scan(text)) if token.kind == "call"]
+        return substituted(text, {token: self._call(token.text) for token in calls})
+
+    def _call(self, call: str) -> str:
+        function, arguments = read_call(call)
+        if function in ("as.numeric", "as.integer") and read_call(arguments[0])[0] in FACTOR_FUNCTIONS:
+            factor = self._inner(arguments[0])
+            return _by_level(factor.text, {level: str(place) for place, level in enumerate(self.levels(factor), 1)})
+        opening = call.index("(") + 1
+        call = call[:opening] + self._constants(call[opening:-1]) + ")"
+        if function == "scale":
+            return self._scaled(match_arguments(call, ["x", "center", "scale"]))
+        if function not in _SUMMARIES:
+            return call
+        if function in ("min", "max") and len([each for each in arguments if named(each)[0] is None]) > 1:
+            raise SqlglmError(f"{call[:200]} would be one number for all the rows. For each row's, use p{function}().")
+        given = match_arguments(call, ["x", "probs"] if function == "quantile" else ["x"], ["na.rm"])
+        values = [double_text(value) for value in _summary(function, given, self._column(given))]
+        return values[0] if len(values) == 1 else f"c({', '.join(values)})"
+
+    def _number(self, given: Arguments) -> str:
+        """The argument x. A date counts its days."""
+        inner = self.names.variable(self._words(given.text("x")))
+        is_converted = inner.column is not None and self.columns[inner.column].kind in ("date", "timestamp", "boolean")
+        return f"as.numeric({inner.text})" if is_converted else inner.text
+
+    def _column(self, given: Arguments) -> Column:
+        return self.numbers(self.names.variable(self._number(given)))
+
+    def _scaled(self, given: Arguments) -> str:
+        """Each of center and scale is TRUE, FALSE or a number."""
+        centring, scaling = ((given.values(name) if name in given else [True])[:1] for name in ("center", "scale"))
+        centre, spread = 0.0, 1.0
+        if any(value is True for value in centring):
+            (centre,) = _summary("mean", given, self._column(given))
+        elif not any(value is False for value in centring):
+            centre = given.number("center")
+        if any(value is True for value in scaling):
+            spread = math.sqrt(_mean_square(given, self._column(given), centre))
+        elif not any(value is False for value in scaling):
+            spread = given.number("scale")
+        if not spread:
+            raise given.fault("the scale is 0, because the values are all the same. Leave the term out.")
+        return f"((({self._number(given)}) - {double_text(centre)}) / {double_text(spread)})"
+
+    def _inner(self, text: str) -> Variable:
+        return self.variable(read_variable(f"C({text})", self.names))
+
+    def _factor(self, function: str, variable: Variable) -> Variable:
+        call = variable.text
+        if function == "cut":
+            return self._cut(variable)
+        if function == "interaction":
+            return self._interaction(variable)
+        given = match_arguments(
+            call, ["object", "contr"] if function == "C" else ["x", "levels", "labels"], ["ordered"]
+        )
+        inner = self._inner(given.text("object" if function == "C" else "x"))
+        reference = inner.reference if variable.reference is None else variable.reference
+        found = replace(inner, key=variable.key, reference=reference)
+        if function == "C":
+            contrast = given.text("contr").strip("'\"").removeprefix("contr.")
+            if contrast not in CONTRASTS:
+                raise given.fault(
+                    str(unknown("contrast", given.text("contr"), [f"contr.{each}" for each in CONTRASTS]))
+                )
+            return found if contrast == "treatment" else replace(found, name=call, contrast=contrast)
+        assert function in AS_FACTOR
+        if "levels" in given:
+            found = replace(found, levels=tuple(_distinct(given, "levels")), is_labelled=False)
+        if "labels" not in given:
+            return found
+        levels, labels = found.levels or self.levels(inner), [level_name(each) for each in given.values("labels")]
+        if len(labels) != len(levels):
+            raise given.fault(f"there are {len(labels)} labels for {len(levels)} levels. Give one for each.")
+        is_text = inner.column is not None and self.columns[inner.column].kind in ("text", "enum")
+        levels = [level_name(level) if is_text else level for level in levels]
+        return _labelled(
+            found, _by_level(inner.text, dict(zip(levels, map(text_literal, labels), strict=True))), labels
+        )
+
+    def _cut(self, variable: Variable) -> Variable:
+        parameters = ["x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result"]
+        given = replace(match_arguments(self._constants(variable.text), parameters), call=variable.text)
+        if len(given.numbers("breaks")) == 1:
+            count, x = given.whole("breaks", 2, _MAX_INTERVALS), self._column(given)
+            x.rows.need_single_rows(variable.text[:200], "Give the breaks, as in cut(x, c(0, 18, 65, Inf)).")
+            if x.low == x.high:
+                raise given.fault("the values are all the same. Leave the term out.")
+            margin, width = (x.high - x.low) / 1_000, (x.high - x.low) / count  # R widens the range so
+            breaks = [x.low - margin, *(x.low + place * width for place in range(1, count)), x.high + margin]
+        else:
+            breaks = increasing(given, "breaks", _MAX_INTERVALS + 1, finite=False)
+        if len(breaks) < 2:
+            raise given.fault("there are no breaks. Give a number of intervals, or their ends.")
+        right, closed = given.flag("right", True), given.flag("include.lowest")
+        labels = _interval_labels(breaks, right, closed, given.whole("dig.lab", 1, 12, _LABEL_DIGITS))
+        are_codes = "labels" in given and given.values("labels") == [False]
+        if "labels" in given and not are_codes:
+            if len(given.values("labels")) != len(labels):
+                raise given.fault(f"there are {len(labels)} intervals. Give one label for each.")
+            labels = [level_name(label) for label in given.values("labels")]
+        results = [str(place) if are_codes else text_literal(label) for place, label in enumerate(labels, 1)]
+        under = ["<=" if right else "<"] * len(breaks)
+        if closed:
+            under[0 if right else -1] = "<" if right else "<="
+        x_text = f"({self._number(given)})"
+        branches = zip(under, map(double_text, breaks), ["NULL", *results], strict=True)
+        text = " ".join(
+            f"WHEN {x_text} {sign} {end} THEN {result}" if "inf" not in end else _to_infinity(x_text, end, result)
+            for sign, end, result in branches
+        )
+        found = replace(variable, text=f"CASE {text} END")
+        return found if are_codes else _labelled(found, found.text, labels)
+
+    def _interaction(self, variable: Variable) -> Variable:
+        """The first factor varies fastest."""
+        arguments = [named(argument) for argument in read_call(variable.text)[1]]
+        given = Arguments(variable.text, {name: value for name, value in arguments if name})
+        if given.texts.keys() - {"sep", "drop"} or not any(name is None and value for name, value in arguments):
+            raise given.fault("give the factors, and perhaps sep, as in interaction(a, b, sep = '_').")
+        separator = str(given.values("sep")[0]) if "sep" in given else "."
+        factors = [self._inner(value) for name, value in arguments if name is None]
+        levels = [self.levels(factor) for factor in factors]
+        if math.prod(map(len, levels)) > _MAX_CELLS:
+            raise given.fault(f"the levels make over {_MAX_CELLS:,} combinations. Merge rare levels.")
+        labels = [separator.join(map(level_name, cell[::-1])) for cell in itertools.product(*levels[::-1])]
+        if len(set(labels)) < len(labels):
+            raise given.fault("two combinations would have one name. Choose another separator, as in sep = '/'.")
+        spelt = (
+            _by_level(factor.text, {level: text_literal(level_name(level)) for level in own})
+            if factor.levels or not isinstance(own[0], str)
+            else f"CAST({factor.text} AS VARCHAR)"
+            for factor, own in zip(factors, levels, strict=True)
+        )
+        return _labelled(variable, f" || {text_literal(separator)} || ".join(spelt), labels)
+
+
+def _to_infinity(x: str, end: str, result: str) -> str:
+    """A branch up to an infinite break, which some databases cannot write."""
+    return "" if "-inf" in end else f"WHEN {x} IS NOT NULL THEN {result}"
+
+
+def _labelled(variable: Variable, text: str, labels: Sequence[str]) -> Variable:
+    levels = tuple(dict.fromkeys(labels))
+    return replace(variable, text=text, column=None, levels=levels, is_labelled=True, as_factor=True, declared=True)
+
+
+def _by_level(text: str, results: Mapping[Level, str] | Mapping[Constant, str]) -> str:
+    if all(isinstance(level, str) for level in results):
+        text = f"CAST({text} AS VARCHAR)"
+    return f"CASE ({text}) {' '.join(f'WHEN {constant_text(key)} THEN {value}' for key, value in results.items())} END"
+
+
+def _distinct(given: Arguments, name: str) -> list[Constant]:
+    values = [value for value in given.values(name) if value == value]  # NA is no level
+    if not 0 < len(set(values)) == len(values) <= MAX_COLUMNS:
+        raise given.fault(f"{name} must list each level once. Take out the repeats.")
+    return values
+
+
+def _summary(function: str, given: Arguments, x: Column) -> list[float]:
+    if function in ("mean", "sd", "var"):
+        sums = x.rows.sums({"n": x.frequency, "total": x.frequency * x.value}, "summing a column")
+        mean = sums["total"] / sums["n"]
+        return [mean if function == "mean" else _mean_square(given, x, mean) ** (0.5 if function == "sd" else 1)]
+    x.rows.need_single_rows(given.call[:200], "Write a number in its place.")
+    if function in ("min", "max"):
+        return [x.low if function == "min" else x.high]
+    shares = [0.5] if function == "median" else given.numbers("probs") if "probs" in given else np.linspace(0, 1, 5)
+    if not (0 < len(shares) <= _MAX_INTERVALS and all(0 <= share <= 1 for share in shares)):
+        raise given.fault(f"probs must be up to {_MAX_INTERVALS} numbers from 0 to 1. For 90%, write 0.9.")
+    return x.quantiles(shares).tolist()
+
+
+def _mean_square(given: Arguments, x: Column, centre: float) -> float:
+    """About the centre, over n - 1."""
+    sums = x.rows.sums({"n": x.frequency, "squares": x.frequency * (x.value - centre) ** 2}, "summing a column")
+    if sums["n"] <= 1:
+        raise given.fault("one row has no spread. Check where= and the missing values.")
+    return sums["squares"] / (sums["n"] - 1) if x.low < x.high or abs(x.low - centre) > 1e-12 * abs(centre) else 0.0
+
+
+def _interval_labels(breaks: Sequence[float], right: bool, closed: bool, least_digits: int) -> list[str]:
+    """R's: with the fewest digits that tell the breaks apart."""
+    for digits in range(least_digits, 18):
+        ends = [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in breaks]
+        if len(set(ends)) == len(ends):
+            break
+    ends[-1] = " Inf" if (ends[0], ends[-1]) == ("-Inf", "Inf") else ends[-1]
+    labels = [f"({low},{high}]" if right else f"[{low},{high})" for low, high in itertools.pairwise(ends)]
+    if closed:
+        labels[0 if right else -1] = f"[{labels[0 if right else -1][1:-1]}]"
+    return labels

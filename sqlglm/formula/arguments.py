@@ -1,0 +1,188 @@
+"""The arguments of a call in a formula, matched as R matches them. Their constants are read, and never run as code."""
+
+from __future__ import annotations
+
+import math
+import operator
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+from sqlglm.errors import SqlglmError, listing
+from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, source_text
+
+Constant = str | float | bool
+_MAX_LENGTH = 5_000  # of a vector: no term may have more columns
+_WORDS: dict[str, Constant] = {"TRUE": True, "T": True, "FALSE": False, "F": False, "Inf": math.inf, "NA": math.nan}
+_ARITHMETIC: dict[str, tuple[int, Callable[[float, float], float]]] = {  # each with its precedence
+    "+": (1, operator.add),
+    "-": (1, operator.sub),
+    "*": (2, operator.mul),
+    "/": (2, operator.truediv),
+    "^": (5, math.pow),
+}
+_RANGE, _SIGN = 3, 4  # the precedence of a:b, and of -a
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Each given argument's text, by its parameter's name."""
+
+    call: str
+    texts: dict[str, str]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.texts
+
+    def fault(self, problem: str) -> SqlglmError:
+        return SqlglmError(f"In {self.call[:200]}: {problem}")
+
+    def text(self, name: str) -> str:
+        if name not in self.texts:
+            raise self.fault(f"the argument {name} is missing. Give it.")
+        return self.texts[name]
+
+    def values(self, name: str) -> list[Constant]:
+        text = self.text(name)
+        try:
+            return constants(text)
+        except SqlglmError as error:
+            raise self.fault(f"cannot read {name}. {error}") from None
+
+    def numbers(self, name: str) -> list[float]:
+        values = self.values(name)
+        if not all(isinstance(value, float) and not math.isnan(value) for value in values):
+            raise self.fault(f"{name} must be numbers. Got {self.texts[name][:60]}.")
+        return [float(value) for value in values]
+
+    def number(self, name: str) -> float:
+        values = self.numbers(name)
+        if len(values) != 1:
+            raise self.fault(f"{name} must be one number. Got {self.texts[name][:60]}.")
+        return values[0]
+
+    def whole(self, name: str, least: int, most: int, default: int | None = None) -> int:
+        if name not in self and default is not None:
+            return default
+        value = self.number(name)
+        if not (value.is_integer() and least <= value <= most):
+            raise self.fault(f"{name} must be a whole number from {least} to {most:,}. Got {self.texts[name][:60]}.")
+        return int(value)
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        values = self.values(name) if name in self else [default]
+        if values not in ([True], [False]):
+            raise self.fault(f"{name} must be TRUE or FALSE. Got {self.texts[name][:60]}.")
+        return bool(values[0])
+
+
+def named(argument: str) -> tuple[str | None, str]:
+    """The name in `name = value`, if there is one, and the value's text."""
+    tokens = scan(argument)
+    if len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "=" and tokens[2].text != "=":
+        return tokens[0].text, source_text(argument, tokens[2:])
+    return None, argument
+
+
+def match_arguments(call: str, parameters: Sequence[str], by_name_only: Collection[str] = ()) -> Arguments:
+    """By name or the start of one, and then by position."""
+    found, unnamed, every = Arguments(call, {}), [], [*parameters, *by_name_only]
+    for place, argument in enumerate(read_call(call)[1]):
+        name, value = named(argument)
+        fitting = [name] if name in every else [each for each in every if name and each.startswith(name)]
+        if name is None or (place == 0 and not fitting):  # the first may be SQL's comparison, as in cut(a = b, 2)
+            unnamed += [argument] if argument else []
+        elif len(fitting) != 1 or fitting[0] in found:
+            raise found.fault(f"the argument {name} is unknown, or given twice. It takes {listing(every)}.")
+        else:
+            found.texts[str(fitting[0])] = value
+    free = [name for name in parameters if name not in found]
+    if len(unnamed) > len(free):
+        raise found.fault(f"there are too many arguments. It takes {listing(every)}.")
+    found.texts.update(zip(free, unnamed, strict=False))
+    return found
+
+
+def constants(text: str) -> list[Constant]:
+    """A vector: numbers, text, TRUE and FALSE, with c(), seq(), a:b and arithmetic."""
+    reader = _Reader(text)
+    try:
+        values = reader.expression(1)
+    except (ArithmeticError, ValueError, RecursionError):
+        raise reader.refusal() from None
+    if reader.tokens[-1].kind != "end":
+        raise reader.refusal()
+    return values
+
+
+class _Reader:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [Token("end", "", len(text)), *reversed(fold_calls(text, scan(text)))]
+
+    def refusal(self) -> SqlglmError:
+        return SqlglmError(f"{self.text[:60]!r} is not a constant. Write values, as in 3, c(1, 2.5) or c('a', 'b').")
+
+    def expression(self, lowest: int) -> list[Constant]:
+        left = self.atom()
+        while True:
+            symbol = self.tokens[-1].text
+            precedence = _RANGE if symbol == ":" else _ARITHMETIC.get(symbol, (0,))[0]
+            if precedence < lowest:
+                return left
+            self.tokens.pop()
+            a, b = self.numbers(left), self.numbers(self.expression(precedence + (symbol != "^")))
+            if symbol == ":":
+                left = _steps(a[0], b[0], 1 if b[0] >= a[0] else -1)
+            else:
+                left = [_ARITHMETIC[symbol][1](a[i % len(a)], b[i % len(b)]) for i in range(max(len(a), len(b)))]
+
+    def numbers(self, values: list[Constant]) -> list[float]:
+        if not values or any(isinstance(value, str) for value in values):
+            raise self.refusal()
+        return [float(value) for value in values]
+
+    def atom(self) -> list[Constant]:
+        token = self.tokens[-1]
+        if token.kind != "end":
+            self.tokens.pop()
+        if token.text in ("-", "+"):
+            return [-value if token.text == "-" else value for value in self.numbers(self.expression(_SIGN))]
+        if token.text == "(":
+            values = self.expression(1)
+            if self.tokens[-1].text != ")":
+                raise self.refusal()
+            self.tokens.pop()
+            return values
+        if token.kind == "number":
+            return [float(token.text.removesuffix("L"))]
+        if token.kind in ("string", "quoted"):
+            return [token.unquoted]
+        if token.text in _WORDS or re.fullmatch("(?i)true|false", token.text):
+            return [_WORDS.get(token.text, token.text.lower() == "true")]
+        function, arguments = read_call(token.text)
+        if function == "c":
+            return _limited([value for argument in arguments if argument for value in constants(named(argument)[1])])
+        if function == "seq":
+            return _sequence(match_arguments(token.text, ["from", "to", "by", "length.out"]))
+        raise self.refusal()
+
+
+def _sequence(arguments: Arguments) -> list[Constant]:
+    start, stop = (arguments.number(name) for name in ("from", "to"))
+    if "length.out" not in arguments:
+        return _steps(start, stop, arguments.number("by") if "by" in arguments else 1 if stop >= start else -1)
+    count = arguments.whole("length.out", 2, _MAX_LENGTH)
+    return [*(start + index * ((stop - start) / (count - 1)) for index in range(count - 1)), stop]
+
+
+def _steps(start: float, stop: float, by: float) -> list[Constant]:
+    count = math.floor((stop - start) / by + 1e-10) + 1  # R's own allowance for rounding
+    within = min if by > 0 else max
+    return _limited([within(start + index * by, stop) for index in range(min(count, _MAX_LENGTH + 1))])
+
+
+def _limited(values: list[Constant]) -> list[Constant]:
+    if len(values) > _MAX_LENGTH:
+        raise SqlglmError(f"A list of values is longer than the limit of {_MAX_LENGTH:,}. Shorten it.")
+    return values

@@ -1,0 +1,208 @@
+"""R's operators and spellings in an expression, written as SQL that binds as R does.
+
+An operator that SQL lacks becomes a call, such as r_modulo(a, b). translation/r/functions.py gives those their meaning.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from sqlglm.errors import SqlglmError
+from sqlglm.formula.arguments import Constant, constants
+from sqlglm.formula.scanner import FORMAT_1_OPERATORS, Token, function_name, scan, syntax_error, text_literal
+from sqlglm.formula.terms import BASIS_FUNCTIONS, FACTOR_FUNCTIONS, Names
+
+_RENAMED = {
+    **{"I": "", "log": "ln", "LOG": "ln", "Log": "ln", "tolower": "lower", "toupper": "upper", "nchar": "length"},
+    **{"is.na": "r_is_na", "as.numeric": "r_as_numeric", "as.double": "r_as_numeric", "as.integer": "r_as_integer"},
+    **{"as.character": "r_as_character", "as.Date": "r_as_date"},
+}
+_TIGHT = {"%%": "r_modulo", "%/%": "r_quotient", "%in%": "r_in"}  # they bind tighter than * and /
+_SYMBOLS = {"&": " AND ", "&&": " AND ", "|": " OR "} | {new: old for old, new in FORMAT_1_OPERATORS.items()}
+_ENDS_NEGATION = (",", "AND", "OR", "WHEN", "THEN", "ELSE", "AS")
+_OPERATOR_WORDS = (*_ENDS_NEGATION, "NOT", "BETWEEN", "IN", "IS", "LIKE", "ILIKE", "FROM")
+_KEYWORDS = ("order", "group", "select", "table", "limit", "offset", "default", "check", "left", "right", "where")
+_SMOOTH = "A penalised smooth is not available. The nearest is a spline of fixed size, as in ns(x, 5)."
+_ACROSS_ROWS = "It needs other rows than its own. Compute it with a window function in a view, and fit that."
+_NOT_AVAILABLE = {
+    **dict.fromkeys(("s", "te", "ti", "t2", "lo", "pspline", "cr", "cc"), _SMOOTH),
+    **dict.fromkeys(("lag", "lead", "diff", "cumsum", "rank", "L", "d", "ave"), _ACROSS_ROWS),
+    **dict.fromkeys(("nsk", "bSpline", "lsp"), "The nearest are ns(x, 4) and bs(x, knots = c(1, 2), degree = 1)."),
+    **dict.fromkeys(("pol", "polym"), "The nearest is poly(x, 3), and for two variables poly(x, 2) * poly(z, 2)."),
+    **dict.fromkeys(("cut2", "ntile"), "The nearest is cut(x, quantile(x), include.lowest = TRUE)."),
+    **dict.fromkeys(("strata", "Error", "frailty"), "The nearest is the group as a factor."),
+    "Surv": "Survival models are not available. The nearest is event ~ x + offset(log(time)) with family='poisson'.",
+    "cluster": "Use the option cluster=.",
+    "weights": "Use the option weights=.",
+    "c": "A list of values may follow %in%, or be an argument of a term such as cut().",
+    "offset": "An offset is a term of its own, as in y ~ x + offset(log(n)).",
+}
+
+
+@dataclass(frozen=True)
+class _Item:
+    """A token, or a whole call, bracket or CASE."""
+
+    sql: str
+    source: Token  # its place in the text
+    is_operand: bool
+    gap: str  # the spaces before it
+
+    @property
+    def word(self) -> str:
+        return self.sql.strip().upper()
+
+
+def as_sql(text: str, names: Names) -> str:
+    """DuckDB's SQL, for a parser to check."""
+    tokens = scan(text)
+    for token in tokens:
+        if token.text == ";" or text.startswith(("--", "/*"), token.start):
+            raise syntax_error(text, token.start, "An expression cannot hold a second statement or a comment.")
+    return _Writer(text, names, tokens).group(None)
+
+
+def constant_text(value: Constant) -> str:
+    """A constant as it is written in an expression. A whole number stays one."""
+    if isinstance(value, str):
+        return text_literal(value)
+    if isinstance(value, bool):
+        return str(value).upper()
+    if math.isnan(value):
+        return "NULL"
+    if math.isinf(value):
+        return f"CAST('{value}' AS DOUBLE)"
+    text = str(int(value)) if float(value).is_integer() and abs(value) < 2**53 else repr(float(value))
+    return f"({text})" if value < 0 else text
+
+
+def double_text(value: float) -> str:
+    """A number with an exponent, without which SQL would take it for a DECIMAL."""
+    text = repr(float(value))
+    return constant_text(value) if math.isinf(value) else f"({text}{'' if 'e' in text else 'e0'})"
+
+
+class _Writer:
+    def __init__(self, text: str, names: Names, tokens: list[Token]) -> None:
+        self.text, self.names, self.tokens = text, names, tokens[::-1]
+        self.end = 0  # of the last token taken
+
+    def take(self) -> Token:
+        self.end = self.tokens[-1].end
+        return self.tokens.pop()
+
+    def group(self, closer: str | None) -> str:
+        """Everything up to the closing bracket or word, which is taken too."""
+        items: list[_Item] = []
+        while self.tokens and self.tokens[-1].text.upper() != closer:
+            items.append(self.item(items[-1] if items else None))
+        if self.tokens:
+            self.take()
+        return "".join(self.negated(self.tightened(items)))
+
+    def item(self, previous: _Item | None) -> _Item:
+        gap = self.text[self.end : self.tokens[-1].start]
+        token = self.take()
+        following = self.tokens[-1].text if self.tokens else ""
+        is_word = token.kind == "name" and token.text.upper() in _OPERATOR_WORDS
+        if token.text in ("(", "["):
+            closer = ")" if token.text == "(" else "]"
+            sql = token.text + self.group(closer) + closer
+        elif token.text.upper() == "CASE":
+            sql = f"CASE {self.group('END')} END"
+        elif token.kind == "name" and following == "(" and not is_word:
+            name = self.function(token, after_in=previous is not None and previous.sql == "%in%")
+            self.take()
+            sql = f"{name}({self.group(')')})"
+        elif token.kind == "quoted" or (token.kind == "name" and self.needs_quotes(token.text)):
+            sql = '"' + token.unquoted.replace('"', '""') + '"'
+        elif token.text == "&&" and "[" in self.text:  # DuckDB's overlap of two lists
+            sql = token.text
+        else:
+            sql = token.text.removesuffix("L") if token.kind == "number" else _SYMBOLS.get(token.text, token.text)
+        is_operand = not is_word and (token.kind != "symbol" or token.text in ("(", "["))
+        return _Item(sql, replace(token, text=self.text[token.start : self.end]), is_operand, gap)
+
+    def function(self, token: Token, after_in: bool) -> str:
+        name = function_name(token)
+        if name in _NOT_AVAILABLE and not after_in:
+            raise SqlglmError(f"R's {name}() cannot be used in {self.text[:200]!r}. {_NOT_AVAILABLE[name]}")
+        if name in (*BASIS_FUNCTIONS, *FACTOR_FUNCTIONS):
+            raise SqlglmError(
+                f"{name}() makes a term of a formula, and cannot be part of the expression {self.text[:200]!r}. "
+                f"Put the arithmetic inside it, as in {name}(log(x), ...)."
+            )
+        return _RENAMED.get(name, f'"{name}"' if "." in name and not self.is_method(name) else name)
+
+    def is_method(self, name: str) -> bool:
+        """DuckDB reads x.lower() as lower(x)."""
+        return self.names.find(name.partition(".")[0]) is not None
+
+    def needs_quotes(self, word: str) -> bool:
+        """Whether a bare word is a column that SQL would not read as one: a dotted name, or a keyword."""
+        return self.names.find(word) is not None and ("." in word or word.lower() in _KEYWORDS)
+
+    def tightened(self, items: list[_Item]) -> list[_Item]:
+        """With %%, %/% and %in% as calls, from left to right."""
+        while (place := next((i for i, item in enumerate(items) if item.sql in _TIGHT), None)) is not None:
+            start, stop = _operand_start(items, place), _operand_stop(items, place)
+            if start == place or stop == place + 1:
+                raise syntax_error(self.text, items[place].source.start, "This needs a value on each side.")
+            left, right = items[start:place], items[place + 1 : stop]
+            second = _joined(right)
+            if items[place].sql == "%in%":
+                values = constants(self.text[right[0].source.start : right[-1].source.end])
+                second = ", ".join(map(constant_text, values))
+            sql = f"{_TIGHT[items[place].sql]}({_joined(left)}{', ' if second else ''}{second})"
+            items[start:stop] = [replace(left[0], sql=sql, is_operand=True)]
+        return items
+
+    def negated(self, items: list[_Item]) -> Iterator[str]:
+        """R's ! reaches as far as the next & or |."""
+        opened = 0
+        for item, following in zip(items, [*items[1:], None], strict=False):
+            if item.word in _ENDS_NEGATION and not item.is_operand:
+                yield ")" * opened
+                opened = 0
+            if item.sql == "!" and following is not None and following.sql not in ("=", "~"):
+                opened += 1
+                yield f"{item.gap}(NOT "
+            else:
+                yield item.gap + item.sql
+        yield ")" * opened
+
+
+def _joined(items: list[_Item]) -> str:
+    return "".join(item.gap + item.sql for item in items)
+
+
+_WITHIN_OPERAND = ("^", "**", ":")  # which bind tighter still. SQL's :: is two of the last.
+
+
+def _operand_start(items: list[_Item], place: int) -> int:
+    start = place
+    while start and items[start - 1].is_operand:
+        start -= 1
+        while start and items[start - 1].sql in ("-", "+") and not (start > 1 and items[start - 2].is_operand):
+            start -= 1  # a sign
+        if not (start and items[start - 1].sql in _WITHIN_OPERAND) and not items[start].sql.startswith("["):
+            break
+        while start and items[start - 1].sql in _WITHIN_OPERAND:
+            start -= 1
+    return start
+
+
+def _operand_stop(items: list[_Item], place: int) -> int:
+    stop = position = place + 1
+    while position < len(items):
+        if items[position].is_operand:
+            stop = position = position + 1
+            if not (position < len(items) and items[position].sql in _WITHIN_OPERAND):
+                break
+        elif items[position].sql in ("-", "+", *_WITHIN_OPERAND):
+            position += 1
+        else:
+            break
+    return stop

@@ -1,0 +1,56 @@
+"""A panel for each term: its fitted curve or its levels, with a band."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sqlglm.analysis.term_curves import TermCurves
+from sqlglm.errors import SqlglmError, warn
+from sqlglm.formula.design import level_name
+from sqlglm.plots.style import FAINT, SERIES, Z_95, short_label, styled
+from sqlglm.record import Record
+
+_MOST_PANELS, _ACROSS = 24, 3
+_DODGE = 0.08  # between the points of one level, so that their intervals do not hide each other
+
+
+def terms_figure(record: Record, terms: Sequence[TermCurves]) -> Any:
+    if not terms:
+        raise SqlglmError("The model has only an intercept, so there is no term to draw. Add one.")
+    if len(terms) > _MOST_PANELS:
+        warn(f"Only the first {_MOST_PANELS} of the {len(terms):,} terms are drawn.")
+    shown = terms[:_MOST_PANELS]
+    across, down = min(len(shown), _ACROSS), -(-len(shown) // _ACROSS)
+    with styled():
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(4.2 * across, 3.3 * down), layout="constrained")
+        for place, term in enumerate(shown, 1):
+            _panel(figure.add_subplot(down, across, place), record, term)
+    return figure
+
+
+def _panel(axes: Any, record: Record, term: TermCurves) -> None:
+    axes.axhline(0, color=FAINT, linewidth=1)
+    for place, (curve, colour) in enumerate(zip(term.curves, SERIES, strict=False)):
+        margin, style = Z_95 * curve.error, {"color": colour, "label": short_label(curve.label)}
+        if term.along.levels:
+            points = term.points + _DODGE * (place - (len(term.curves) - 1) / 2)
+            axes.errorbar(points, curve.effect, np.nan_to_num(margin), fmt="o", markersize=3.5, **style)
+        else:
+            axes.fill_between(term.points, curve.effect - margin, curve.effect + margin, color=colour, alpha=0.15, lw=0)
+            axes.plot(term.points, curve.effect, **style)
+    if term.along.levels:
+        labels = [short_label(level_name(term.along.levels[point])) for point in term.points]
+        axes.set_xticks(term.points, labels, **({"rotation": 60, "ha": "right"} if len("".join(labels)) > 40 else {}))
+    if len(term.curves) > 1:
+        axes.legend(fontsize=7)
+    spelling = record.specification.inputs[term.along.input]
+    axes.set(
+        title=short_label(term.term) + ("" if term.is_whole else " (first levels)"),
+        xlabel=short_label(spelling.column or (spelling.text if term.along.expansion else term.along.name)),
+        ylabel=f"effect, on the {record.specification.link} scale",
+    )

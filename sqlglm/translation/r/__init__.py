@@ -1,0 +1,1 @@
+"""What makes an expression mean what it means in R."""

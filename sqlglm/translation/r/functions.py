@@ -1,0 +1,150 @@
+"""R's functions and logical operators in DuckDB's SQL. They treat a missing value as R does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import sqlglot
+from sqlglot import exp
+
+from sqlglm.engines.base import NUMERIC, ColumnType
+from sqlglm.errors import SqlglmError
+from sqlglm.formula.terms import Names
+from sqlglm.translation.constants import kind_of
+from sqlglm.translation.r.arithmetic import is_condition, repeatable
+from sqlglm.translation.values import duckdb_types
+
+_MOST_COMPARED = 30  # arguments of pmin or pmax, each of which is compared with all the others
+
+
+class _Call:
+    def __init__(self, call: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
+        self.arguments, self.columns = [repeatable(argument) for argument in call.expressions], columns
+
+    def kind(self, place: int) -> str:
+        return _kind(self.arguments[place], self.columns)
+
+
+def _kind(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> str:
+    if is_condition(tree):
+        return "boolean"
+    names = Names(columns)
+    used = {name: columns[name] for found in tree.find_all(exp.Column) if (name := names.find(found.name))}
+    return kind_of(tree.sql("duckdb"), duckdb_types(used))
+
+
+def _filled(template: str, *arguments: exp.Expr) -> exp.Expr:
+    """Our own SQL, in which a0, a1 and so on stand for the arguments."""
+    tree = exp.Paren(this=sqlglot.parse_one(template, dialect="duckdb"))
+    for found in list(tree.find_all(exp.Column)):
+        found.replace(arguments[int(found.name[1:])].copy())
+    return tree
+
+
+def _extreme(sign: str) -> Callable[[_Call], exp.Expr]:
+    def extreme(call: _Call) -> exp.Expr:
+        *values, last = call.arguments
+        option = last.unnest()
+        if isinstance(option, exp.EQ) and option.this.sql().replace('"', "") == "na.rm":
+            if option.expression == exp.true():
+                listed = ", ".join(f"a{index}" for index in range(len(values)))
+                return _filled(f"{'least' if sign == '<=' else 'greatest'}({listed})", *values)
+        else:
+            values.append(last)
+        names = [f"a{index}" for index in range(len(values))]
+        tests = {own: " AND ".join(f"{own} {sign} {other}" for other in names if other != own) for own in names}
+        branches = " ".join(f"WHEN {test or 'TRUE'} THEN {own}" for own, test in tests.items())
+        return _filled(f"CASE {branches} END", *values)
+
+    return extreme
+
+
+def _as_numeric(call: _Call) -> exp.Expr:
+    """An ENUM gives its levels' positions, as R's factor does. Text is read, as R's is."""
+    value = call.arguments[0].unnest()
+    name = Names(call.columns).find(value.name) if isinstance(value, exp.Column) else None
+    if name is not None and (levels := call.columns[name].levels):
+        places = [exp.If(this=exp.Literal.string(each), true=exp.Literal.number(i)) for i, each in enumerate(levels, 1)]
+        return exp.cast(exp.Case(this=exp.cast(value, "text"), ifs=places), "double")
+    templates = {
+        "text": "TRY_CAST(a0 AS DOUBLE)",
+        "date": "CAST(a0 - DATE '1970-01-01' AS DOUBLE)",
+        "timestamp": "epoch(a0)",
+        "instant": "epoch(a0)",
+    }
+    return _filled(templates.get(call.kind(0), "CAST(a0 AS DOUBLE)"), *call.arguments)
+
+
+def _as_integer(call: _Call) -> exp.Expr:
+    if call.kind(0) in ("integer", "boolean"):
+        return _filled("CAST(a0 AS BIGINT)", *call.arguments)
+    return _filled("CAST(trunc(a0) AS BIGINT)", _as_numeric(call))
+
+
+def _operands(call: _Call) -> tuple[bool, list[exp.Expr]]:
+    """Whether both are whole numbers, and the two. Beside a fraction both are doubles, as in R."""
+    whole = [call.kind(place) in ("integer", "boolean") for place in (0, 1)]
+    kinds = ["BIGINT" if all(whole) else "DOUBLE", "BIGINT" if whole[1] else "DOUBLE"]
+    return all(whole), [_filled(f"CAST(a0 AS {kind})", each) for kind, each in zip(kinds, call.arguments, strict=True)]
+
+
+def _modulo(call: _Call) -> exp.Expr:
+    """It has the divisor's sign. SQL's % has the dividend's."""
+    return _filled("CASE WHEN sign(a0 % a1) * sign(a1) < 0 THEN a0 % a1 + a1 ELSE a0 % a1 END", *_operands(call)[1])
+
+
+def _quotient(call: _Call) -> exp.Expr:
+    whole, operands = _operands(call)
+    return _filled("(a0 - a2) // a1" if whole else "round((a0 - a2) / a1)", *operands, _modulo(call))
+
+
+def _among(call: _Call) -> exp.Expr:
+    """Never NULL: a missing value is among the values only if NA is."""
+    value, *listed = call.arguments
+    known = [each.unnest() for each in listed if not isinstance(each.unnest(), exp.Null)]
+    if call.kind(0) == "text":
+        known = [each if each.is_string else exp.Literal.string(each.sql()) for each in known]
+    found = exp.In(this=value, expressions=known) if known else _filled("a0 <> a0", value)
+    return _filled(f"coalesce(a0, {len(known) < len(listed)})", found)
+
+
+def _plain(template: str) -> Callable[[_Call], exp.Expr]:
+    return lambda call: _filled(template, *call.arguments)
+
+
+# Each with the least and the most arguments that it takes.
+R_FUNCTIONS: dict[str, tuple[float, float, Callable[[_Call], exp.Expr]]] = {
+    "log1p": (1, 1, _plain("ln(1 + a0)")),
+    "ifelse": (3, 3, _plain("CASE WHEN a0 THEN a1 WHEN NOT a0 THEN a2 END")),
+    "pmin": (2, _MOST_COMPARED, _extreme("<=")),
+    "pmax": (2, _MOST_COMPARED, _extreme(">=")),
+    "bitwand": (2, 2, _plain("a0 & a1")),
+    "bitwor": (2, 2, _plain("a0 | a1")),
+    "r_is_na": (1, 1, _plain("a0 IS NULL")),
+    "r_as_numeric": (1, 1, _as_numeric),
+    "r_as_integer": (1, 1, _as_integer),
+    "r_as_character": (1, 1, _plain("CAST(a0 AS VARCHAR)")),
+    "r_as_date": (1, 1, _plain("CAST(a0 AS DATE)")),
+    "r_modulo": (2, 2, _modulo),
+    "r_quotient": (2, 2, _quotient),
+    "r_in": (1, float("inf"), _among),
+}
+
+
+def translate_r(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
+    """The tree must have been checked, because DuckDB is asked for the types of its parts."""
+    for join in reversed(list(tree.find_all(exp.BitwiseAnd, exp.BitwiseOr))):  # see scanner.FORMAT_1_OPERATORS
+        if is_condition(join.this) or is_condition(join.expression):
+            kind = exp.And if isinstance(join, exp.BitwiseAnd) else exp.Or
+            join.replace(exp.Paren(this=kind(this=join.this, expression=join.expression)))
+    for call in reversed(list(tree.find_all(exp.Anonymous))):
+        if (name := call.name.lower()) in R_FUNCTIONS:
+            least, most, rewrite = R_FUNCTIONS[name]
+            if not least <= len(call.expressions) <= most:
+                shown, count = name.removeprefix("r_").replace("_", "."), f"{least} to {most}" if least < most else most
+                raise SqlglmError(f"{shown}() was given {len(call.expressions)} arguments. Give it {count}.")
+            call.replace(rewrite(_Call(call, columns)))
+    for logic in reversed(list(tree.find_all(exp.And, exp.Or, exp.Not))):  # a number is TRUE unless it is 0
+        for operand in list(logic.iter_expressions()):
+            if _kind(operand, columns) in NUMERIC:
+                operand.replace(_filled("(a0) <> 0", operand))
