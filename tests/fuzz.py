@@ -7,7 +7,6 @@ import random
 import time
 
 import duckdb
-import numpy as np
 
 from sqlglm import SqlglmError
 from sqlglm.algebra import ONE, column
@@ -18,7 +17,7 @@ from sqlglm.estimators.data.settling import Settler
 from sqlglm.formula.parser import parse_formula
 from sqlglm.formula.partition import parse_partition
 from sqlglm.formula.terms import Names
-from sqlglm.passes.batches.rows import fetched_rows
+from sqlglm.passes.codes import Input
 from sqlglm.passes.order_statistics import Column
 from sqlglm.passes.rows import Rows
 from sqlglm.progress import Monitor
@@ -67,8 +66,9 @@ PIECES = [
 
 @functools.cache
 def some_numbers():
-    rows = Rows(DuckDBEngine(duckdb.connect()), Monitor(), "", (), {}, {}, None)
-    return Column(fetched_rows(rows, {"x": np.linspace(-2, 9, 200)}, ()), column("x"), ONE, -2.0, 9.0)
+    reads, inputs = {"x": "range / 10"}, {"x": Input("x", "x")}
+    rows = Rows(DuckDBEngine(duckdb.connect()), Monitor(), "range(-20, 91)", (), reads, inputs, 111)
+    return Column(rows, column("x"), ONE, -2.0, 9.0)
 
 
 def mutated(texts, rng):
