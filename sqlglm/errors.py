@@ -60,7 +60,8 @@ def warn(message: str) -> None:
 def nearest(name: str, choices: Iterable[str]) -> str | None:
     """The choice that the name may be a misspelling of, if any is close enough not to mislead."""
     by_lower, text = {choice.lower(): choice for choice in choices}, name[:200].lower()
-    close = difflib.get_close_matches(text, by_lower, n=1, cutoff=_ALIKE)
+    of_like_length = [choice for choice in by_lower if abs(len(choice) - len(text)) <= max(len(text) / 3, 1)]
+    close = difflib.get_close_matches(text, of_like_length, n=1, cutoff=_ALIKE)
     same_letters = (choice for choice in by_lower if set(choice) == set(text) and choice[:1] == text[:1])
     return by_lower.get(close[0] if close else next(same_letters, ""))
 

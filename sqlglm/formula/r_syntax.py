@@ -36,7 +36,9 @@ _NOT_AVAILABLE = {
     "Surv": "Survival models are not available. The nearest is event ~ x + offset(log(time)) with family='poisson'.",
     "cluster": "Use the option cluster=.",
     "weights": "Use the option weights=.",
-    "c": "A list of values may follow %in%, or be an argument of a term such as cut().",
+    "c": "Several values, as c() or quantile() gives, may only follow %in%, or be an argument such as cut's breaks.",
+    "addNA": "The nearest is coalesce(x, 'missing').",
+    "mo": "The nearest is the variable as a factor.",
     "offset": "An offset is a term of its own, as in y ~ x + offset(log(n)).",
 }
 
@@ -55,13 +57,13 @@ class _Item:
         return self.sql.strip().upper()
 
 
-def as_sql(text: str, names: Names) -> str:
-    """DuckDB's SQL, for a parser to check."""
+def as_sql(text: str, names: Names, has_lists: bool) -> str:
+    """DuckDB's SQL, for a parser to check. Between lists, && is DuckDB's test for an overlap."""
     tokens = scan(text)
     for token in tokens:
         if token.text == ";" or text.startswith(("--", "/*"), token.start):
             raise syntax_error(text, token.start, "An expression cannot hold a second statement or a comment.")
-    return _Writer(text, names, tokens).group(None)
+    return _Writer(text, names, tokens, has_lists).group(None)
 
 
 def constant_text(value: Constant) -> str:
@@ -85,8 +87,8 @@ def double_text(value: float) -> str:
 
 
 class _Writer:
-    def __init__(self, text: str, names: Names, tokens: list[Token]) -> None:
-        self.text, self.names, self.tokens = text, names, tokens[::-1]
+    def __init__(self, text: str, names: Names, tokens: list[Token], has_lists: bool) -> None:
+        self.text, self.names, self.tokens, self.has_lists = text, names, tokens[::-1], has_lists
         self.end = 0  # of the last token taken
 
     def take(self) -> Token:
@@ -118,7 +120,7 @@ class _Writer:
             sql = f"{name}({self.group(')')})"
         elif token.kind == "quoted" or (token.kind == "name" and self.needs_quotes(token.text)):
             sql = '"' + token.unquoted.replace('"', '""') + '"'
-        elif token.text == "&&" and "[" in self.text:  # DuckDB's overlap of two lists
+        elif token.text == "&&" and self.has_lists:
             sql = token.text
         else:
             sql = token.text.removesuffix("L") if token.kind == "number" else _SYMBOLS.get(token.text, token.text)

@@ -222,6 +222,11 @@ def _missing(scan: Scan, offered: int) -> dict[str, int]:
 def _nothing_left(scan: Scan, offered: int) -> SqlglmError:
     fields, worst = {**scan.fields, **scan.keys}, list(_missing(scan, offered).items())[:4]
     causes = ", ".join(f"{fields[name].name!r} on {count:,}" for name, count in worst)
+    if worst and worst[0][1] == offered and fields[worst[0][0]].variable.levels is not None:
+        spelling = fields[worst[0][0]].variable.spelling[:200]
+        return SqlglmError(
+            f"No rows are left: {spelling} has a level for none. Match its breaks or levels to the data."
+        )
     return SqlglmError(
         f"No rows are left: each of the {counted(offered)} has a NULL or NaN in a used column ({causes}). "
         "Fill those values in, or leave that column out."

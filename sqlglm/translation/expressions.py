@@ -46,7 +46,7 @@ def canonical(text: str, columns: Mapping[str, ColumnType], zone: str | None, re
     """
     names = Names(columns)
     with _explained(text):
-        tree = parsed(text, names)
+        tree = parsed(text, columns)
         _check(tree, text)
         fix_powers(tree)
         translate_r(tree, columns)
@@ -140,10 +140,12 @@ def _explained(text: str) -> Iterator[None]:
         raise SqlglmError(f"Cannot read {text[:200]!r} as an expression: {detail}.") from None
 
 
-def parsed(text: str, names: Names) -> exp.Expr:
+def parsed(text: str, columns: Mapping[str, ColumnType]) -> exp.Expr:
     """As DuckDB's SQL, once R's spellings are translated. It is not yet checked."""
+    names = Names(columns)
+    has_lists = "&&" in text and ("[" in text or any(columns[name].kind == "other" for name in names.mentioned(text)))
     with _explained(text):
-        return exp.Paren(this=sqlglot.parse_one(as_sql(text, names), dialect="duckdb", into=exp.Condition))
+        return exp.Paren(this=sqlglot.parse_one(as_sql(text, names, has_lists), dialect="duckdb", into=exp.Condition))
 
 
 def _check(tree: exp.Expr, text: str) -> None:

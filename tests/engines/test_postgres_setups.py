@@ -82,7 +82,8 @@ def test_a_view_on_the_function_follows_a_refit_and_the_function_is_inlined(con,
     owner.execute("CREATE VIEW scored AS SELECT x, m_predict(t) AS p FROM t")
     sqlglm.fit(owner, "t", "y ~ x + g + log(z)", name="m")
     assert scores(owner, "SELECT p FROM scored ORDER BY x") == expected_scores(con, "y ~ x + g + log(z)")
-    assert scores(owner, "SELECT m_predict(r) FROM (SELECT x, g, z FROM t ORDER BY x) AS r") == scores(owner)
+    owner.execute("CREATE VIEW fewer AS SELECT x, g, z FROM t")
+    assert scores(owner, "SELECT m_predict(fewer) FROM fewer ORDER BY x") == scores(owner)
     assert "m_predict" not in str(scores(owner, "EXPLAIN VERBOSE SELECT p FROM scored"))
 
 

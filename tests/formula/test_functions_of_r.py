@@ -136,6 +136,32 @@ def test_constants_come_from_the_rows_that_are_used(con, small):
 
 
 @pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("I(z > median(z) | gappy > 0)", "I(z > {z_median} | gappy > 0)"),
+        ("pmax(gappy, mean(z), na.rm = T)", "greatest(gappy, {z_mean})"),
+        ("I(z - mean(z, na.rm = T))", "I(z - {z_mean})"),
+        ("scale(z) + I(x - 0 * mean(gappy))", "I((z - {z_mean}) / {z_sd}) + x"),
+        ("scale(z) + ifelse(gappy > 0 * min(x), 1, 0)", "scale(z) + as.numeric(gappy > 0)"),
+        ("as.integer(cut(k, c(-5, 0, 1, 1.5, 3)))", "cut(k, c(-5, 0, 1, 1.5, 3), labels = FALSE)"),
+        ("as.numeric(factor(k, levels = 0:5))", "I(k + 1)"),
+        ("cut(single, c(0, 0.2, 0.5))", "I(k > 2)"),
+        ("factor(relevel(g, 'b'), levels = c('a', 'b', 'c', 'd', 'e'))", "g"),
+        ("factor(relevel(g, 'b'), labels = 1:5)", "C(g, ref = 'b')"),
+        ("I(as.character(k > 1) == 'TRUE' & as.character(w / 1) == '2')", "I(k > 1 & w == 2)"),
+        ("I(day > median(day)) + I(day - min(day))", "I(k > 2) + I(k - 1)"),
+        ('I(pair && pair) + I(TRUE * CAST(x AS "DOUBLE"))', "I(k > 0) + x"),
+    ],
+)
+def test_two_ways_to_write_one_term(con, small, term, same):
+    extra = "CASE WHEN w > 1 THEN x END AS gappy, gappy AS t, CAST(k / 10 AS FLOAT) AS single, [k] AS pair"
+    rows = con.sql(f"SELECT *, {extra}, DATE '2020-01-01' + CAST(k AS INT) AS day FROM t")
+    same = same.format(z_median=small.z.median(), z_mean=small.z.mean(), z_sd=small.z.std())
+    ours, other = (sqlglm.fit(con, rows, f"level ~ {each}") for each in (term, same))
+    assert list(ours.coef.values()) == pytest.approx(list(other.coef.values()))
+
+
+@pytest.mark.parametrize(
     ("condition", "rows"),
     [
         ("a & b", [0]),
@@ -168,6 +194,8 @@ def test_quoted_text_is_settled_at_the_fit(con, small):
     with pytest.warns(SqlglmWarning, match="taken as the column 'b'"):
         assert sqlglm.fit(con, "other", "y ~ x", where='g == "b"').glance()["n_obs"] == (small.g == "a").sum()
     assert sqlglm.fit(con, con.sql("SELECT *, g AS h FROM t"), "y ~ x", where='"g" = "h"').glance()["n_obs"] == 600
+    with pytest.raises(SqlglmError, match="Write 'c' for the text"):
+        sqlglm.fit(con, con.sql("SELECT *, k AS c FROM t"), 'y ~ I(g == "c")')
     with pytest.warns(SqlglmWarning, match="bitwAnd"):
         sqlglm.fit(con, "t", "y ~ x", where="k & 2 = 2")
 
@@ -198,7 +226,9 @@ def test_rows_with_no_level_are_counted(con, small, term):
         ("cut(x, 1e9)", "from 2 to 500"),
         ("cut(x, 1:1e9)", "longer than the limit"),
         ("cut(x, 3, labels = c('a', 'b'))", "one label for each"),
-        ("cut(x, c(50, 60))", "No rows are left"),
+        ("cut(x, c(50, 60))", "a level for none"),
+        ("poly(x, z, degree = 2)", "two variables"),
+        ("addNA(g)", "coalesce"),
         ("C(g, contr.summ)", "Did you mean 'contr.sum'"),
         ("relevel(C(k * 4), ref = 8)", "ref = '8'"),
         ("scale(0 * x + 0.1)", "all the same"),

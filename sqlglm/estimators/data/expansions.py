@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from sqlglm.algebra import Array, indicator
-from sqlglm.formula.arguments import Arguments, match_arguments
+from sqlglm.errors import SqlglmError
+from sqlglm.formula.arguments import Arguments, match_arguments, named
 from sqlglm.formula.bases import Expansion, orthogonal_polynomials
 from sqlglm.formula.scanner import read_call
 from sqlglm.passes.order_statistics import Column
@@ -30,7 +31,10 @@ _TIED_SHARE, _SMALL_SAMPLE, _KEPT_OUTSIDE = 0.05, 100, 5
 
 def read_shape(call: str) -> Arguments:
     """Its arguments, checked as far as they can be with no rows."""
-    function = read_call(call)[0]
+    function, arguments = read_call(call)
+    labels = [named(argument)[0] for argument in arguments]
+    if function == "poly" and labels.count(None) > 1 and "degree" in labels:
+        raise SqlglmError(f"{call[:200]} is not available. For two variables, write poly(x, 2) * poly(z, 2).")
     given = match_arguments(call, *_PARAMETERS[function])
     given.text("x")
     if function == "poly":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NoReturn
@@ -11,7 +10,7 @@ from typing import NoReturn
 from sqlglm.algebra import ONE, column
 from sqlglm.engines.base import Engine, Table
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.settling import Settler
+from sqlglm.estimators.data.settling import Settler, needed_columns
 from sqlglm.formula.design import Level
 from sqlglm.formula.levels import ordered
 from sqlglm.formula.terms import Formula, Names, Variable
@@ -25,7 +24,6 @@ from sqlglm.progress import Monitor
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
 CLUSTER, FOLD = "cluster_key", "fold_key"
-_MAY_FILL_IN = re.compile(r"(?i)%in%|\b(is\.na|null|coalesce|ifnull|ifelse|if|case|least|greatest|concat)\b")
 
 
 def profiled_column(profile: Profile, rows: Rows, name: str) -> Column:
@@ -75,8 +73,7 @@ class Opener:
                 done[variable] = self.settler.variable(variable)
             except _NeedsRows:
                 pending.append(variable)
-        strict = (each for each in pending if not _MAY_FILL_IN.search(each.text))
-        used = [self.names.column(name) for each in strict for name in _columns_used(each, self.names)]
+        used = [self.names.column(name) for each in pending for name in needed_columns(each.text, self.names)]
         self.required = {f"required{index}": each for index, each in enumerate([*done.values(), *used])}
         self.multipliers, multipliers = {n: done[v] for n, v in self.multipliers.items() if v in done}, self.multipliers
         self.settler.numbers, self.settler.levels = functools.cache(self._numbers), self._levels
@@ -108,15 +105,15 @@ class Opener:
                 " OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty
             )
 
-        return profile_source(self.engine, self.table, open_one, RESPONSE)
+        doubts = self.doubts()
+        try:
+            return profile_source(self.engine, self.table, open_one, RESPONSE)
+        except SqlglmError as error:
+            if doubts:  # text that was taken for a column may be the cause
+                raise SqlglmError(f"{doubts[0]} {error}") from None
+            raise
 
     def doubts(self) -> list[str]:
         found = dict.fromkeys(self.settler.doubts)
         real = (each for each in found if not each.condition or any_row(self.engine, self.table, each.condition))
         return list(dict.fromkeys(doubt.warning for doubt in real))
-
-
-def _columns_used(variable: Variable, names: Names) -> list[str]:
-    """Not those that only share a name with an argument, as in df = 4, or with text."""
-    text = re.sub(r"(?<=,)\s*[\w.]+\s*=(?!=)|\bc\([^()]*\)", " ", variable.text)
-    return names.mentioned(text)

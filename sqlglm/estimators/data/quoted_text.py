@@ -30,6 +30,9 @@ class Doubt:
 
 def settle_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, list[Doubt]]:
     """The expression with R's constants written as SQL's. A column of the same name comes first."""
+    tokens = scan(text)
+    flags = (value for name, value in zip(tokens, tokens[2:], strict=False) if name.text == "na.rm")
+    text = substituted(text, {flag: _WORDS.get(flag.text, flag.text) for flag in flags})
     names, tokens = Names(columns), scan(text)
     if len(tokens) == 1 and names.find(tokens[0].unquoted):
         return text, []
@@ -43,12 +46,14 @@ def settle_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, lis
         if (column := names.find(token.text)) not in (None, token.text) and token.text in ("T", "F", "NA")
     ]
     replacements = {token: _WORDS[token.text] for token in words if not names.find(token.text)}
-    fields = {token for dot, token in itertools.pairwise(tokens) if dot.text.endswith(".")}
+    # The name of a struct's field, or of a type
+    fields = {b for a, b in itertools.pairwise(tokens) if a.text.endswith(".") or a.text.upper() in ("AS", ":")}
     quoted = [token for token in free if token.text[0] == '"' and token not in fields]
     texts = {token: text_literal(token.unquoted) for token in quoted if not names.find(token.unquoted)}
     if quoted or any(token.text in ("&", "|") for token in tokens):
         settled = {token: text_literal(_MARK + token.unquoted) for token in texts}
-        tree = parsed(substituted(text, replacements | settled), names)
+        parsed(text, columns)  # so that any error shows the text as it was written
+        tree = parsed(substituted(text, replacements | settled), columns)
         _check_texts(tree, names, columns)
         doubts += _columns_or_levels(text, tree, {token.unquoted for token in quoted}, names, columns)
         doubts += _bit_masks(text, tree)

@@ -19,9 +19,10 @@ from sqlglm.estimators.data.quoted_text import Doubt, settle_words
 from sqlglm.formula.arguments import Arguments, Constant, match_arguments, named
 from sqlglm.formula.bases import CONTRASTS
 from sqlglm.formula.design import Level, level_name
+from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import read_variable
 from sqlglm.formula.r_syntax import constant_text, double_text
-from sqlglm.formula.scanner import fold_calls, read_call, scan, substituted, text_literal
+from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, substituted, text_literal
 from sqlglm.formula.terms import AS_FACTOR, BASIS_FUNCTIONS, FACTOR_FUNCTIONS, MAX_COLUMNS, Names, Variable
 from sqlglm.passes.order_statistics import Column
 
@@ -29,6 +30,28 @@ _SUMMARIES = ("mean", "sd", "var", "median", "min", "max", "quantile")
 _MAX_INTERVALS = 500  # of a cut: each is a branch of one CASE
 _MAX_CELLS = 1_000_000  # of an interaction, which are listed to put those that occur in order
 _LABEL_DIGITS = 3  # R's dig.lab
+# With these, an expression can have a value though one of its columns has none.
+_FILLING_WORDS = ("|", "&", "&&", "%in%", "and", "or", "is", "case")
+_FILLING_FUNCTIONS = ("is.na", "coalesce", "ifnull", "if", "least", "greatest", "concat")
+_OPERATORS = (*"+-<>=!",)
+
+
+def needed_columns(text: str, names: Names) -> list[str]:
+    """Those without which the expression is missing, whatever its summaries turn out to be."""
+    tokens, found = fold_calls(text, scan(text)), []
+    if any(token.text.lower() in _FILLING_WORDS for token in tokens):
+        return []
+    for token in tokens:
+        function, arguments = read_call(token.text) if token.kind == "call" else ("", [])
+        if token.kind in ("name", "quoted"):
+            found += names.mentioned(token.text)
+        elif function in ("scale", "ifelse", *BASIS_FUNCTIONS, *FACTOR_FUNCTIONS) and function != "interaction":
+            found += needed_columns(named(arguments[0])[1], names)
+        elif function.lower() not in (*_SUMMARIES, *_FILLING_FUNCTIONS):
+            values = [each for each in arguments if named(each)[0] is None]
+            skips_missing = any(named(each)[0] == "na.rm" for each in arguments)
+            found += [] if skips_missing else [name for each in values for name in needed_columns(each, names)]
+    return found
 
 
 class Settler:
@@ -61,7 +84,32 @@ class Settler:
         return replace(found, written=variable.text)
 
     def expression(self, text: str) -> str:
-        return self._words(self._constants(text))
+        return self._words(self._constants(self._with_dates_as_numbers(text)))
+
+    def _with_dates_as_numbers(self, text: str) -> str:
+        """A summary of dates is a number, so a date that is compared with one, or subtracted, becomes one too."""
+        tokens = [Token("end", "", 0), *scan(text), Token("end", "", 0)]
+        dates = [
+            (before, token, after)
+            for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False)
+            if token.kind in ("name", "quoted") and self._kind(token.unquoted) in ("date", "timestamp")
+        ]
+        openings = {bracket for name, bracket in itertools.pairwise(tokens) if name.text in _SUMMARIES}
+        if not any(before in openings for before, _, _ in dates):
+            return text
+        operands = (token for before, token, after in dates if before.text in _OPERATORS or after.text in _OPERATORS)
+        return substituted(text, {token: f"as.numeric({token.text})" for token in operands})
+
+    def _kind(self, name: str | None) -> str | None:
+        found = self.names.find(name or "")
+        return None if found is None else self.columns[found].kind
+
+    def _levels(self, factor: Variable) -> Sequence[Level]:
+        """Those that were stated, whether they occur or not; or else those that occur."""
+        if factor.levels is None:
+            return self.levels(factor)
+        is_text = self._kind(factor.column) in ("text", "enum")
+        return ordered(factor, [level_name(level) if is_text else level for level in factor.levels])
 
     def _words(self, text: str) -> str:
         text, doubts = settle_words(text, self.columns)
@@ -77,7 +125,7 @@ class Settler:
         function, arguments = read_call(call)
         if function in ("as.numeric", "as.integer") and read_call(arguments[0])[0] in FACTOR_FUNCTIONS:
             factor = self._inner(arguments[0])
-            return _by_level(factor.text, {level: str(place) for place, level in enumerate(self.levels(factor), 1)})
+            return _by_level(factor.text, {level: str(place) for place, level in enumerate(self._levels(factor), 1)})
         opening = call.index("(") + 1
         call = call[:opening] + self._constants(call[opening:-1]) + ")"
         if function == "scale":
@@ -93,7 +141,7 @@ class Settler:
     def _number(self, given: Arguments) -> str:
         """The argument x. A date counts its days."""
         inner = self.names.variable(self._words(given.text("x")))
-        is_converted = inner.column is not None and self.columns[inner.column].kind in ("date", "timestamp", "boolean")
+        is_converted = self._kind(inner.column) in ("date", "timestamp", "boolean")
         return f"as.numeric({inner.text})" if is_converted else inner.text
 
     def _column(self, given: Arguments) -> Column:
@@ -139,14 +187,14 @@ class Settler:
             return found if contrast == "treatment" else replace(found, name=call, contrast=contrast)
         assert function in AS_FACTOR
         if "levels" in given:
-            found = replace(found, levels=tuple(_distinct(given, "levels")), is_labelled=False)
+            stated = tuple(_distinct(given, "levels"))
+            found = inner = replace(found, levels=stated, is_labelled=False, reference=None)
+        found = replace(found, reference=variable.reference) if given.texts.keys() & {"levels", "labels"} else found
         if "labels" not in given:
             return found
-        levels, labels = found.levels or self.levels(inner), [level_name(each) for each in given.values("labels")]
+        levels, labels = self._levels(inner), [level_name(each) for each in given.values("labels")]
         if len(labels) != len(levels):
             raise given.fault(f"there are {len(labels)} labels for {len(levels)} levels. Give one for each.")
-        is_text = inner.column is not None and self.columns[inner.column].kind in ("text", "enum")
-        levels = [level_name(level) if is_text else level for level in levels]
         return _labelled(
             found, _by_level(inner.text, dict(zip(levels, map(text_literal, labels), strict=True))), labels
         )
@@ -176,7 +224,10 @@ class Settler:
         under = ["<=" if right else "<"] * len(breaks)
         if closed:
             under[0 if right else -1] = "<" if right else "<="
-        x_text = f"({self._number(given)})"
+        x_text, own = f"({self._number(given)})", self.names.variable(self._words(given.text("x"))).column
+        if own is not None and self.columns[own].is_single:  # whose 0.2 is not the double 0.2
+            with np.errstate(over="ignore"):
+                breaks = np.array(breaks, np.float32).tolist()
         branches = zip(under, map(double_text, breaks), ["NULL", *results], strict=True)
         text = " ".join(
             f"WHEN {x_text} {sign} {end} THEN {result}" if "inf" not in end else _to_infinity(x_text, end, result)
@@ -191,7 +242,7 @@ class Settler:
         given = Arguments(variable.text, {name: value for name, value in arguments if name})
         if given.texts.keys() - {"sep", "drop"} or not any(name is None and value for name, value in arguments):
             raise given.fault("give the factors, and perhaps sep, as in interaction(a, b, sep = '_').")
-        separator = str(given.values("sep")[0]) if "sep" in given else "."
+        separator = "".join(map(str, given.values("sep"))) if "sep" in given else "."
         factors = [self._inner(value) for name, value in arguments if name is None]
         levels = [self.levels(factor) for factor in factors]
         if math.prod(map(len, levels)) > _MAX_CELLS:
@@ -225,7 +276,7 @@ def _by_level(text: str, results: Mapping[Level, str] | Mapping[Constant, str]) 
 
 
 def _distinct(given: Arguments, name: str) -> list[Constant]:
-    values = [value for value in given.values(name) if value == value]  # NA is no level
+    values = [value for value in given.values(name) if isinstance(value, str) or math.isfinite(value)]  # not NA
     if not 0 < len(set(values)) == len(values) <= MAX_COLUMNS:
         raise given.fault(f"{name} must list each level once. Take out the repeats.")
     return values

@@ -23,7 +23,7 @@ def is_condition(tree: exp.Expr) -> bool:
     inner = tree.unnest()
     if isinstance(inner, exp.Coalesce):
         return is_condition(inner.this)
-    return isinstance(inner, (exp.Predicate, exp.Connector, exp.Not))
+    return isinstance(inner, (exp.Predicate, exp.Connector, exp.Not, exp.Boolean))
 
 
 def fix_powers(tree: exp.Expr) -> None:

@@ -81,6 +81,15 @@ def _as_integer(call: _Call) -> exp.Expr:
     return _filled("CAST(trunc(a0) AS BIGINT)", _as_numeric(call))
 
 
+def _as_character(call: _Call) -> exp.Expr:
+    templates = {
+        "boolean": "CASE WHEN a0 THEN 'TRUE' WHEN NOT a0 THEN 'FALSE' END",
+        "float": "CASE WHEN a0 = floor(a0) AND abs(a0) < 1e15 THEN CAST(CAST(a0 AS BIGINT) AS VARCHAR) "
+        "ELSE CAST(a0 AS VARCHAR) END",
+    }
+    return _filled(templates.get(call.kind(0), "CAST(a0 AS VARCHAR)"), *call.arguments)
+
+
 def _operands(call: _Call) -> tuple[bool, list[exp.Expr]]:
     """Whether both are whole numbers, and the two. Beside a fraction both are doubles, as in R."""
     whole = [call.kind(place) in ("integer", "boolean") for place in (0, 1)]
@@ -123,7 +132,7 @@ R_FUNCTIONS: dict[str, tuple[float, float, Callable[[_Call], exp.Expr]]] = {
     "r_is_na": (1, 1, _plain("a0 IS NULL")),
     "r_as_numeric": (1, 1, _as_numeric),
     "r_as_integer": (1, 1, _as_integer),
-    "r_as_character": (1, 1, _plain("CAST(a0 AS VARCHAR)")),
+    "r_as_character": (1, 1, _as_character),
     "r_as_date": (1, 1, _plain("CAST(a0 AS DATE)")),
     "r_modulo": (2, 2, _modulo),
     "r_quotient": (2, 2, _quotient),
