@@ -27,10 +27,7 @@ FROM sqlglm_reply;
 
 -- A row for each term of the model that an estimator returns.
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_terms(function, source, formula, options) AS TABLE
-SELECT unnest(from_json(result, '[{
-    "term": "VARCHAR", "estimate": "DOUBLE", "std_error": "DOUBLE", "statistic": "DOUBLE", "p_value": "DOUBLE",
-    "conf_low": "DOUBLE", "conf_high": "DOUBLE", "note": "VARCHAR"
-}]'), recursive := true)
+SELECT unnest(from_json(result, $term_columns), recursive := true)
 FROM sqlglm_call(function, source, formula, options);
 
 CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(source, formula := NULL, $fit_parameters) AS TABLE
@@ -51,3 +48,23 @@ FROM sqlglm_terms('select_terms', source, formula, $select_terms_options);
 CREATE OR REPLACE TEMPORARY MACRO rasmr_cv(source, formula := NULL, $cross_validate_parameters) AS TABLE
 SELECT unnest(from_json(result, '[{"fold": "VARCHAR", "n_obs": "DOUBLE", "loss": "DOUBLE"}]'), recursive := true)
 FROM sqlglm_call('cross_validate', source, formula, $cross_validate_options);
+
+-- On saved models. Each of sqlglm/analyses.py has a macro too, such as sqlglm_evaluate, which is written from there.
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_update(model, formula := NULL, source := NULL, $update_parameters) AS TABLE
+FROM sqlglm_terms('update', source, formula, struct_insert($update_options, model := model));
+
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_compare(models, source := NULL) AS TABLE
+SELECT unnest(from_json(result, $comparison_columns), recursive := true)
+FROM sqlglm_call('compare', source, NULL, struct_pack(models := models));
+
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_drop(model) AS TABLE
+SELECT result ->> '$$[0].dropped' AS dropped FROM sqlglm_call('drop', NULL, NULL, struct_pack(model := model));
+
+-- These two give every row of a source, with its own columns. A table function cannot, so they write a new table.
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_augment(model, source := NULL, save_as := NULL) AS TABLE
+SELECT unnest(from_json(result, '[{"saved_as": "VARCHAR", "n_rows": "BIGINT"}]'), recursive := true)
+FROM sqlglm_call('augment', source, NULL, struct_pack(model := model, save_as := save_as));
+
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_predict(model, source, save_as := NULL, $predict_parameters) AS TABLE
+SELECT unnest(from_json(result, '[{"saved_as": "VARCHAR", "n_rows": "BIGINT"}]'), recursive := true)
+FROM sqlglm_call('predict', source, NULL, struct_insert($predict_options, model := model, save_as := save_as));

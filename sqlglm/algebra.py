@@ -1,4 +1,4 @@
-"""Arithmetic on the columns of a row, written once and run as numpy (here) or as SQL (queries.lowering).
+"""Arithmetic on the columns of a row, written once and run as numpy (here) or as SQL (translation.lowering).
 
 Equal expressions are the same object, so a shared part is computed once. A shared part is computed for
 every row, whichever branch of a `where` uses it: write formulas that are defined on every row.
@@ -321,6 +321,8 @@ def substitute(roots: Sequence[Expr], values: Mapping[Expr, Expr]) -> list[Expr]
         args = [results[arg] for arg in node.args]
         if node in values or not args:
             results[node] = values.get(node, node)
+        elif node.op == "lookup":
+            results[node] = lookup(node.value, *args)
         else:
             results[node] = _REBUILD[node.op](*args) if node.op in _REBUILD else apply(node.op, *args)
     return [results[root] for root in roots]
@@ -360,7 +362,7 @@ _CHAIN_RULES: dict[str, Callable[..., Expr]] = {
     "exp": lambda f, a, da: f * da,
     "log": lambda f, a, da: da / a,
     "sqrt": lambda f, a, da: 0.5 * da / f,
-    "power": lambda f, a, b, da, db: b * f / a * da,
+    "power": lambda f, a, b, da, db: b * (a ** (b.value - 1) if b.op == "constant" and b.value > 1 else f / a) * da,
     "arctan2": lambda f, a, b, da, db: (b * da - a * db) / (a * a + b * b),
     "same": lambda f, value, a, dvalue, da: f.value * da,
     "where": lambda f, c, a, b, dc, da, db: where(c, da, db),

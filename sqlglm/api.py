@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import pyarrow as pa
 
-from sqlglm.blas import one_thread
+from sqlglm.analysis.inference.comparison import comparison_table
 from sqlglm.engines.sites import engine_for
-from sqlglm.errors import Parameters, Result, checks_keywords, warn
+from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.estimators.cpm.fit import cpm_model
-from sqlglm.estimators.data.dataset import Dataset, open_dataset
+from sqlglm.estimators.data.dataset import Request
 from sqlglm.estimators.methods import fit_model
+from sqlglm.estimators.running import Estimator, opened, recorded
 from sqlglm.estimators.selection.cross_validation import cross_validation
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
-from sqlglm.model import Model
+from sqlglm.model import Model, fitted_model
 from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
 from sqlglm.passes.opening import need_single_rows
-from sqlglm.progress import monitoring
 from sqlglm.record import Record
 from sqlglm.storage import models as storage
 
@@ -60,7 +59,7 @@ def fit(
     where: str | None = None,
     name: str | None = None,
     se: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     method: str | None = None,
     exact: bool | None = None,
     partition: str | None = None,
@@ -144,6 +143,8 @@ def cpm(
     frequency: str | None = None,
     where: str | None = None,
     name: str | None = None,
+    se: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     method: str | None = None,
     levels: int | None = None,
     subsets: int | None = None,
@@ -180,7 +181,7 @@ def select_link(
     where: str | None = None,
     name: str | None = None,
     se: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     criterion: str | None = None,
     folds: int | str | None = None,
     loss: str | None = None,
@@ -222,7 +223,7 @@ def select_terms(
     where: str | None = None,
     name: str | None = None,
     se: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     direction: str | None = None,
     criterion: str | None = None,
     folds: int | str | None = None,
@@ -279,7 +280,35 @@ def cross_validate(
     >>> sqlglm.cross_validate(con, rows, "y ~ x", folds="z")["n_obs"].to_pylist()
     [154, 154, 154, 154, 154]
     """
-    return _run(con, source, formula, cross_validation, _options("cross_validate", locals()))
+    options = _options("cross_validate", locals())
+    with opened(engine_for(con), source, _request(formula), options) as data:
+        for message in data.warnings:
+            warn(message)
+        return cross_validation(data, options)
+
+
+@checks_keywords
+def compare(*models: Model, source: Any = None) -> pa.Table:
+    """Return a row for each model, with its `aic` and `bic`, and a test against the row above where the two are nested.
+
+    Parameters
+    ----------
+    models
+        Models of the same rows.
+    source
+        Where those rows are now, if they have moved. They are read only if the terms do not show the nesting.
+
+    Examples
+    --------
+    >>> con = sqlglm.connect()
+    >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+    >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+    >>> sqlglm.compare(model.update(". ~ . - C(z)"), model)["df"].to_pylist()
+    [None, 4]
+    """
+    if not models or not all(isinstance(model, Model) for model in models):
+        raise SqlglmError("compare takes models, as in compare(small, large). Open a saved one with load.")
+    return comparison_table([model._fitted for model in models], source)
 
 
 @checks_keywords
@@ -301,7 +330,7 @@ def load(con: Any, name: str) -> Model:
     >>> sqlglm.load(con, "first").formula
     'y ~ x'
     """
-    return Model(con, storage.load(con, text("name", name)))
+    return Model(con, storage.load(con, text("name", name)), name=name)
 
 
 @checks_keywords
@@ -333,30 +362,15 @@ def _options(function: str, arguments: Mapping[str, Any]) -> Options:
     return gather(function, arguments)
 
 
-def _run(
-    con: Any, source: Any, formula: str | None, estimator: Callable[[Dataset, Options], Result], options: Options
-) -> Result:
-    engine, formula = engine_for(con), None if formula is None else text("formula", formula)
-    with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
-        published = options.method in ("mr", "smr") or options.exact is False or estimator is subsample_model
-        data = open_dataset(engine, source, formula, options, monitor, batches=not (published or options.pushdown))
-        with one_thread(data.narrow):
-            result = estimator(data, options)
-    if isinstance(result, Record):
-        return cast(Result, dataclasses.replace(result, warnings=(*data.warnings, *result.warnings)))
-    for message in data.warnings:
-        warn(message)
-    return result
+def _request(formula: str | None) -> Request:
+    return Request(None if formula is None else text("formula", formula))
 
 
-def _model(
-    con: Any, source: Any, formula: str | None, estimator: Callable[[Dataset, Options], Record], options: Options
-) -> Model:
-    if options.name is not None:
-        storage.check_can_save(con, options.name, with_sample=estimator is subsample_model)
-    record = _run(con, source, formula, estimator, options)
-    for message in record.warnings:
-        warn(message)
-    if options.name is not None:
-        storage.save(con, record, options.name)
-    return Model(con, record, source)
+def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, options: Options) -> Model:
+    is_sample = estimator is subsample_model
+
+    def work() -> Record:
+        with opened(engine_for(con), source, _request(formula), options, batches=not is_sample) as data:
+            return recorded(estimator, data, options)
+
+    return fitted_model(con, source, work, options.name, is_sample)

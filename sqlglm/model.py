@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import functools
 import html
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sqlglm import option_checks
 from sqlglm.algebra import Array
-from sqlglm.analysis.observed import observed_rows
-from sqlglm.analysis.overdispersion import dispersion_tests
+from sqlglm.analysis.effects.margins import average_predictions, marginal_effects
+from sqlglm.analysis.inference import anova
+from sqlglm.analysis.inference.hypotheses import wald_test
+from sqlglm.analysis.inference.profile import profile_intervals
+from sqlglm.analysis.inference.refits import updated
+from sqlglm.analysis.observed import Fitted, Observation
+from sqlglm.analysis.performance.metrics import evaluation_table, lift_table, with_group_as_text
+from sqlglm.analysis.performance.overdispersion import dispersion_tests
+from sqlglm.analysis.performance.residuals import augmented
 from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import intercepts, widened
 from sqlglm.engines.sites import engine_for
-from sqlglm.errors import checks_keywords
-from sqlglm.passes.rows import Rows
+from sqlglm.errors import checks_keywords, warn
 from sqlglm.plots import figures
 from sqlglm.record import Record
 from sqlglm.scoring import outputs
@@ -25,16 +33,22 @@ from sqlglm.scoring.scorer import scored
 from sqlglm.scoring.wald import tidy_table
 from sqlglm.storage import models as storage
 
+_MOST_BINS = 200
 _LEVEL = option_checks.real(0, 1)
 
 
 class Model:
     """A fitted model. `sqlglm.fit` and `sqlglm.load` make these."""
 
-    def __init__(self, con: Any, record: Record, source: Any = None) -> None:
+    def __init__(self, con: Any, record: Record, source: Any = None, name: str | None = None) -> None:
         self._con = con
         self._record = record
         self._source = record.source if source is None else source
+        self._name = name  # under which it was saved or loaded
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(engine_for(self._con), self._record, self._source)
 
     @property
     def formula(self) -> str:
@@ -89,7 +103,9 @@ class Model:
         return intercepts(self._record)
 
     @checks_keywords
-    def tidy(self, *, exponentiate: bool = False, conf_level: float = 0.95) -> pa.Table:
+    def tidy(
+        self, *, exponentiate: bool = False, conf_level: float = 0.95, intervals: str = "wald", source: Any = None
+    ) -> pa.Table:
         """Return a table with a row for each term: its estimate, standard error, Wald test and interval, and a note.
 
         Parameters
@@ -98,6 +114,10 @@ class Model:
             Turn the estimate and the interval into odds or rate ratios.
         conf_level
             The level of the interval.
+        intervals
+            "wald", or "profile" for those of the profile likelihood, which read the rows again.
+        source
+            Where the rows of the fit are now, if they have moved.
 
         Examples
         --------
@@ -107,8 +127,10 @@ class Model:
         >>> round(model.tidy(exponentiate=True)["estimate"][1].as_py(), 2)
         1.49
         """
+        level, exponentiate = _LEVEL("conf_level", conf_level), option_checks.flag("exponentiate", exponentiate)
+        is_profile = option_checks.choice(("wald", "profile"))("intervals", intervals) == "profile"
         return tidy_table(
-            self._record, _LEVEL("conf_level", conf_level), option_checks.flag("exponentiate", exponentiate)
+            self._record, level, exponentiate, profile_intervals(self._fitted, level, source) if is_profile else None
         )
 
     def glance(self) -> dict[str, Any]:
@@ -154,6 +176,7 @@ class Model:
             Any source that `fit` takes.
         type
             "response" (the default) for the mean, or "link" for the linear predictor.
+            "probabilities" gives a list column of that name, by level or by count.
             A CPM also has "median", "quantile" and "exceedance".
         interval
             Add `std_error`, `conf_low` and `conf_high`.
@@ -211,8 +234,235 @@ class Model:
         >>> sqlglm.fit(con, rows, "x ~ z", family="poisson").dispersion_test()["variance"].to_pylist()
         ['mean + a * mean', 'mean + a * mean^2']
         """
-        with self._observed(source) as rows:
-            return dispersion_tests(self._record, rows)
+        with self._fitted.observed(source) as seen:
+            return dispersion_tests(self._record, seen.rows)
+
+    @checks_keywords
+    def anova(self, type: str | None = None, *, source: Any = None, save: bool = False) -> pa.Table:
+        """Return a test of each term: `term`, `df`, `statistic` (chi-square, or F) and `p_value`.
+
+        Parameters
+        ----------
+        type
+            "drop" refits without each term, as R's drop1 does. "sequential" adds them in turn, as R's anova does.
+            "wald" needs no rows. The default is "drop", or "wald" where there is no valid likelihood ratio.
+        source
+            Where the rows of the fit are now, if they have moved.
+        save
+            Also write the result to the table sqlglm_anova, under the saved model's name.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> model.anova()["df"].to_pylist()
+        [1, 4]
+        """
+        kind = anova.default_type(self._record) if type is None else option_checks.choice(anova.TYPES)("type", type)
+        keep = self._keeper(save, "anova")
+        return keep(anova.anova_table(self._fitted, kind, source), {"type": kind})
+
+    @checks_keywords
+    def test(self, *hypotheses: str) -> pa.Table:
+        """Return the joint Wald test. For one hypothesis it also has the `estimate` of left minus right.
+
+        Parameters
+        ----------
+        hypotheses
+            Equations in the terms, such as "a = 2 * b" or "exp(`g[b]`) = 1.5".
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> round(model.test("x = 0.5")["estimate"][0].as_py(), 2)
+        -0.1
+        """
+        given = [text for each in hypotheses for text in option_checks.texts("Each hypothesis", each)]
+        return wald_test(self._record, given)
+
+    def update(self, formula: str | None = None, *, source: Any = None, **options: Any) -> Model:
+        """Return a new fit to the same rows, which starts from this one.
+
+        Parameters
+        ----------
+        formula
+            In it a dot stands for what this model has, as in ". ~ . - x + z".
+        source
+            Other rows to fit, or the same rows in another place.
+        options
+            Options of `fit` or `cpm` to change. None goes back to the default.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> model.update(". ~ . - C(z)", link="probit").formula
+        'y ~ x'
+        """
+        text, name = formula and option_checks.text("formula", formula), options.get("name")
+        if isinstance(options.get("start"), str):
+            options["start"] = Model(self._con, storage.load(self._con, options["start"]))
+        work = functools.partial(updated, self._fitted, text, source, options)
+        name = name if name is None else option_checks.text("name", name)
+        return fitted_model(self._con, self._source if source is None else source, work, name, self.sample is not None)
+
+    @checks_keywords
+    def evaluate(
+        self, source: Any = None, *, where: str | None = None, by: str | None = None, save: bool = False
+    ) -> pa.Table:
+        """Return `n_obs`, `mean_deviance`, `rmse`, `mae` and `r_squared`; and for a binary response `auc` and more.
+
+        Parameters
+        ----------
+        source
+            The rows to score, such as a test set. By default, those of the fit.
+        where
+            A condition on them, in place of the fit's.
+        by
+            A column or expression: there is then a row for each of its values.
+        save
+            Also write the result to the table sqlglm_evaluations, under the saved model's name.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> round(model.evaluate(rows, where="z = 0")["auc"][0].as_py(), 2)
+        0.71
+        """
+        keep, by = self._keeper(save, "evaluations"), by and option_checks.text("by", by)
+        with self._fitted.observed(source, where and option_checks.text("where", where), by) as seen:
+            table = evaluation_table(self._record, seen)
+        keep(with_group_as_text(table), {"source": _label(seen, where), "group_column": by})
+        return table
+
+    @checks_keywords
+    def lift(self, source: Any = None, bins: int = 10, *, where: str | None = None, save: bool = False) -> pa.Table:
+        """Return a row for each bin of the predictions, from the highest down, with its mean response and lift.
+
+        Parameters
+        ----------
+        source
+            The rows to score. By default, those of the fit.
+        bins
+            How many bins of equal weight. Equal predictions stay together, so there may be fewer.
+        where
+            A condition on the rows, in place of the fit's.
+        save
+            Also write the result to the table sqlglm_lift, under the saved model's name.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> model.update(". ~ x").lift(bins=7)["n_obs"].to_pylist()
+        [110, 110, 110, 110, 110, 110, 110]
+        """
+        keep, bins = self._keeper(save, "lift"), option_checks.whole(1, _MOST_BINS)("bins", bins)
+        with self._fitted.observed(source, where and option_checks.text("where", where)) as seen:
+            table = lift_table(self._record, seen, bins)
+        return keep(table, {"source": _label(seen, where)})
+
+    @checks_keywords
+    def effects(
+        self, *, type: str | None = None, conf_level: float = 0.95, source: Any = None, save: bool = False
+    ) -> pa.Table:
+        """Return the average marginal effects: a slope for each number, and a contrast for each level of a factor.
+
+        Parameters
+        ----------
+        type
+            "response" for effects on the mean, or "probabilities" for those on each outcome of a CPM.
+        conf_level
+            The level of the intervals.
+        source
+            Where the rows of the fit are now, if they have moved.
+        save
+            Also write the result to the table sqlglm_effects, under the saved model's name.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> round(model.effects()["estimate"][0].as_py(), 3)
+        0.086
+        """
+        keep = self._keeper(save, "effects")
+        return keep(marginal_effects(self._fitted, type, _LEVEL("conf_level", conf_level), source), {})
+
+    @checks_keywords
+    def means(
+        self,
+        variable: str,
+        at: Sequence[Any] | None = None,
+        *,
+        type: str | None = None,
+        conf_level: float = 0.95,
+        source: Any = None,
+    ) -> pa.Table:
+        """Return the average prediction when every row of the fit is given each value of a variable in turn.
+
+        Parameters
+        ----------
+        variable
+            A column that the model uses.
+        at
+            The values. By default a factor's levels, or five across a number's range.
+        type
+            As for `effects`.
+        conf_level
+            The level of the intervals.
+        source
+            Where the rows of the fit are now, if they have moved.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> [round(mean, 2) for mean in model.means("x", at=[0, 6])["estimate"].to_pylist()]
+        [0.2, 0.73]
+        """
+        values = None if at is None else np.atleast_1d(np.array(at, object)).tolist()
+        name, level = option_checks.text("variable", variable), _LEVEL("conf_level", conf_level)
+        return average_predictions(self._fitted, name, values, type, level, source)
+
+    @checks_keywords
+    def augment(self, source: Any = None) -> Any:
+        """Return the rows with `prediction`, their residuals, `leverage` and `cooks_distance`, as a lazy relation.
+
+        Parameters
+        ----------
+        source
+            By default, that of the fit. Other rows have no leverage.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> model.augment().aggregate("round(sum(leverage), 3)").fetchall()
+        [(6.0,)]
+        """
+        return augmented(self._fitted, source)
+
+    def _keeper(self, save: bool, kind: str) -> Callable[[pa.Table, Mapping[str, str | None]], pa.Table]:
+        """What saves a result, if that was asked for. A save that cannot succeed is refused before the work."""
+        name = storage.check_is_saved(self._con, self._record, self._name) if option_checks.flag("save", save) else None
+
+        def keep(table: pa.Table, keys: Mapping[str, str | None]) -> pa.Table:
+            if name is not None:
+                storage.save_analysis(self._con, name, f"sqlglm_{kind}", table, keys)
+            return table
+
+        return keep
 
     @checks_keywords
     def plot(self, kind: str | None = None, source: Any = None) -> Any:
@@ -221,7 +471,8 @@ class Model:
         Parameters
         ----------
         kind
-            "coefficients", "terms", "calibration", "residuals", "frequencies", "transformation" or "convergence".
+            "coefficients", "calibration", "residuals", "frequencies", "transformation" or "convergence";
+            or, only when asked for, "terms", "effects", "roc" or "lift".
         source
             Rows to use in place of the model's own, which are otherwise read again.
 
@@ -232,15 +483,7 @@ class Model:
         >>> len(sqlglm.fit(con, rows, "y ~ x").plot("calibration").axes)
         1
         """
-        return figures.plot(self._subject(source), kind)
-
-    def _subject(self, source: Any) -> figures.Subject:
-        return figures.Subject(self._record, lambda: self._observed(source))
-
-    def _observed(self, source: Any) -> AbstractContextManager[Rows]:
-        return observed_rows(
-            engine_for(self._con), self._record.specification, self._source if source is None else source
-        )
+        return figures.plot(figures.Subject(self._fitted, source), kind)
 
     @checks_keywords
     def save(self, name: str) -> None:
@@ -260,9 +503,26 @@ class Model:
         [('(Intercept)',), ('x',)]
         """
         storage.save(self._con, self._record, option_checks.text("name", name))
+        self._name = name
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | None, with_sample: bool) -> Model:
+    """Do a fit, give its warnings, and save it if it has a name."""
+    if name is not None:
+        storage.check_can_save(con, name, with_sample)
+    record = work()
+    for message in record.warnings:
+        warn(message)
+    if name is not None:
+        storage.save(con, record, name)
+    return Model(con, record, source, name)
+
+
+def _label(seen: Observation, where: str | None) -> str:
+    return seen.scan.table.label + ("" if where is None else f" where {where}")

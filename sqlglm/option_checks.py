@@ -28,6 +28,11 @@ def text(name: str, value: Any) -> str:
     return value
 
 
+def texts(name: str, value: Any) -> tuple[str, ...]:
+    """One text, or a list of them."""
+    return tuple(text(name, each) for each in (value if isinstance(value, (list, tuple)) and value else [value]))
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise _wrong(name, value, "true or false")

@@ -11,7 +11,19 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from sqlglm.errors import SqlglmError
-from sqlglm.option_checks import Check, GivenStart, choice, coefficients, either, flag, real, several, text, whole
+from sqlglm.option_checks import (
+    Check,
+    GivenStart,
+    choice,
+    coefficients,
+    either,
+    flag,
+    real,
+    several,
+    text,
+    texts,
+    whole,
+)
 
 FUNCTIONS = ("fit", "select_link", "select_terms", "cross_validate", "subsample", "cpm")
 METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
@@ -20,6 +32,8 @@ _WITH_FAMILY = ("fit", "select_link", "select_terms", "cross_validate", "subsamp
 _WITH_MODEL = ("fit", "select_link", "select_terms", "subsample", "cpm")
 _WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
 _SELECTING = ("select_link", "select_terms")
+_WITH_ERRORS = ("fit", *_SELECTING, "cpm")
+_GAINED = {"cpm": ("se", "cluster")}  # older options that a function takes after its own, to keep their positions
 _PUBLISHED = ("fit", "select_link")
 _MOST_COUNTS = 10_000_000
 
@@ -63,9 +77,10 @@ class Options:
     seed: int | None = _option(FUNCTIONS, whole(), int, "Fixes every random choice; 0 by default.")
     progress: bool | None = _option(FUNCTIONS, flag, bool, "Show a progress bar. By default, if there is a screen.")
     name: str | None = _option(_WITH_MODEL, text, str, "Save the model in the database under this name.")
-    se: str | None = _option(("fit", *_SELECTING), choice(("model", "robust")), str,
-        "Standard errors: model (the default), or robust for HC0.")
-    cluster: str | None = _option(("fit", *_SELECTING), text, str, "A column by which to cluster the standard errors.")
+    se: str | None = _option(_WITH_ERRORS, choice(("model", "robust", "hc0", "hc1", "hc2", "hc3")), str,
+        "Standard errors: model (the default), robust or hc0, hc1, hc2 or hc3.")
+    cluster: tuple[str, ...] | None = _option(_WITH_ERRORS, texts, str,
+        "A column by which to cluster the standard errors; or several, as a list or joined by commas.")
     link: str | None = _option(_WITH_LINK, _link, str,
         "identity, log, logit, probit, cloglog, loglog, cauchit, inverse, inverse_squared or sqrt. By default, R's.")
     links: tuple[str, ...] | None = _option(("select_link",), several(_link), str,
@@ -109,7 +124,13 @@ class Options:
     def family_settings(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in FAMILY_SETTINGS if getattr(self, name) is not None}
 
+    @property
+    def is_robust(self) -> bool:
+        return self.cluster is not None or self.se not in (None, "model")
+
     def __post_init__(self) -> None:
+        if self.cluster is not None and self.se in ("hc2", "hc3"):
+            raise SqlglmError(f"se={self.se!r} is not available with clusters. Use 'hc1', or leave out se=.")
         if self.cluster is not None and self.se == "model":
             raise SqlglmError("Clustered standard errors are robust ones. Leave out se='model', or cluster=.")
 
@@ -120,7 +141,10 @@ DECLARED: dict[str, Declaration] = {option.name: option.metadata[Declaration] fo
 def accepted(function: str) -> dict[str, str]:
     """The function's options, each with its help."""
     methods = ", ".join(METHODS.get(function, ()))
-    return {name: each.help.format(methods=methods) for name, each in DECLARED.items() if function in each.functions}
+    names = sorted(
+        (name for name in DECLARED if function in DECLARED[name].functions), key=_GAINED.get(function, ()).__contains__
+    )
+    return {name: DECLARED[name].help.format(methods=methods) for name in names}
 
 
 def gather(function: str, arguments: Mapping[str, Any]) -> Options:

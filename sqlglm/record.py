@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import Array, Expr, column, total
+from sqlglm.algebra import Array, Expr, column, total, variable
 from sqlglm.engines.base import ColumnType
 from sqlglm.families.base import Family
 from sqlglm.families.registry import make_family
@@ -88,7 +88,7 @@ class Specification:
     time_zone: str | None = None  # in which instants were read; None in format 1, which follows the session's
     null_vector: tuple[float, ...] = ()  # where columns are aliased: x'v is 0 on just the rows that can be estimated
     site_spellings: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # of the columns, where they differ
-    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the numeric inputs; none from sites
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the numbers; none from sites
 
     @property
     def is_format_1(self) -> bool:
@@ -101,6 +101,22 @@ class Specification:
     @cached_property
     def design(self) -> Design:
         return build_design(self.predictors, self.equations)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a model was asked for and which rows it got, so that it can be fitted to them again."""
+
+    formula: str = ""  # with any dot spelt out
+    options: Mapping[str, Any] = field(default_factory=dict)
+    required: tuple[str, ...] = ()  # expressions that dropped some rows by being missing
+    where_columns: tuple[str, ...] = ()
+    dropped: Mapping[str, int] = field(default_factory=dict)  # the rows on which each variable is missing
+    digest: Mapping[str, str] = field(default_factory=dict)  # marks that differ between different rows
+
+    @property
+    def is_robust(self) -> bool:
+        return "cluster" in self.options or self.options.get("se", "model") != "model"
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +135,9 @@ class Record:
     tables: Mapping[str, pa.Table] = field(default_factory=dict)  # each is saved as sqlglm_<its name>
     sample: pa.Table | None = None  # saved as <model>_sample
     alpha_covariances: tuple[float, ...] = ()  # of an estimated log alpha: with each coefficient, and then with itself
+    intercept_covariance: tuple[float, ...] = ()  # of a CPM's intercepts, row by row, where it is a robust one
+    checksums: Mapping[str, float] = field(default_factory=dict)  # see estimators/data/checksums.py
+    origin: Origin = Origin()
 
     @property
     def shown(self) -> slice:
@@ -142,8 +161,16 @@ class Record:
 
     @property
     def etas(self) -> list[Expr]:
+        return self._etas(merged=False)
+
+    @cached_property
+    def merged_etas(self) -> list[Expr]:
+        """The same, in a form that is faster in a pass and harder to read. None is a mere constant."""
+        return [variable(eta) if eta.op == "constant" else eta for eta in self._etas(merged=True)]
+
+    def _etas(self, merged: bool) -> list[Expr]:
         design = self.specification.design
         return [
-            design.linear(self.coefficients, part) + total(map(column, offsets))
+            design.linear(self.coefficients, part, merged) + total(map(column, offsets))
             for part, offsets in enumerate(self.specification.offsets)
         ]

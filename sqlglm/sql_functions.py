@@ -13,20 +13,24 @@ import os
 import string
 import threading
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import Any
 
 import duckdb
+import pyarrow as pa
 
 from sqlglm import api
+from sqlglm.analyses import ANALYSES, COMPARISON_COLUMNS, TERM_COLUMNS, Analysis
+from sqlglm.analysis.performance.metrics import with_group_as_text
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
-from sqlglm.engines.quoting import identifier, literal
+from sqlglm.engines.quoting import identifier, literal, qualified
 from sqlglm.engines.scripts import read_script
 from sqlglm.errors import SqlglmError, checks_keywords, unknown
 from sqlglm.model import Model
+from sqlglm.option_checks import text, texts
 from sqlglm.options import FUNCTIONS, accepted
 
 _CALLERS: weakref.WeakValueDictionary[int, duckdb.DuckDBPyConnection] = weakref.WeakValueDictionary()
@@ -108,12 +112,40 @@ def register(con: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
 
 def _table_functions(connection: int) -> str:
     """The script, with each function's options spelt out as named arguments."""
-    fills = {"connection": str(connection)}
-    for function in FUNCTIONS:
-        names = [identifier(option) for option in accepted(function)]
-        fills[f"{function}_parameters"] = ", ".join(f"{name} := NULL" for name in names)
-        fills[f"{function}_options"] = f"struct_pack({', '.join(f'{name} := {name}' for name in names)})"
-    return string.Template(read_script("table_functions.sql")).substitute(fills)
+    options = {function: list(accepted(function)) for function in FUNCTIONS}
+    options["update"] = list(accepted("fit") | accepted("cpm"))
+    options["predict"] = ["type", "interval", "conf_level", "quantile", "threshold"]
+    fills = {
+        "connection": str(connection),
+        "term_columns": _shape(TERM_COLUMNS),
+        "comparison_columns": _shape(COMPARISON_COLUMNS),
+    }
+    for function, names in options.items():
+        fills |= {f"{function}_parameters": _optional(names), f"{function}_options": _packed(names)}
+    script = string.Template(read_script("table_functions.sql")).substitute(fills)
+    return script + "".join(_macro(name, analysis) for name, analysis in ANALYSES.items() if analysis.columns)
+
+
+def _optional(names: Iterable[str]) -> str:
+    return ", ".join(f"{name} := NULL" for name in map(identifier, names))
+
+
+def _packed(names: Iterable[str]) -> str:
+    return f"struct_pack({', '.join(f'{name} := {name}' for name in map(identifier, names))})"
+
+
+def _shape(columns: Mapping[str, str]) -> str:
+    return literal(json.dumps([columns]))
+
+
+def _macro(name: str, analysis: Analysis) -> str:
+    names = ["model", *analysis.arguments, *analysis.options]
+    needed = [each for each in names[: 1 + len(analysis.arguments)] if each != "source"]
+    parameters = ", ".join(filter(None, [*map(identifier, needed), _optional(names[len(needed) :])]))
+    source = "source" if "source" in names else "NULL"
+    call = f"'{name}', {source}, NULL, {_packed(each for each in names if each != 'source')}"
+    rows = f"SELECT unnest(from_json(result, {_shape(analysis.columns)}), recursive := true) FROM sqlglm_call({call})"
+    return f"\nCREATE OR REPLACE TEMPORARY MACRO sqlglm_{name}({parameters}) AS TABLE {rows};"
 
 
 def _run(request: str) -> str:
@@ -123,9 +155,13 @@ def _run(request: str) -> str:
     try:
         with closing(_CALLERS[call["connection"]].cursor()) as cursor:
             _stand_in_for_caller(DuckDBEngine(cursor), call)
-            result = getattr(api, call["function"])(cursor, call["source"], call["formula"], **options)
+            if call["function"] in FUNCTIONS:
+                result = getattr(api, call["function"])(cursor, call["source"], call["formula"], **options)
+            else:
+                given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
+                result = _on_saved(cursor, call["function"], given | options)
             rows = result.tidy() if isinstance(result, Model) else result
-            return json.dumps({"rows": rows.to_pylist()})
+            return json.dumps({"rows": rows.to_pylist()}, default=str)
     except KeyboardInterrupt:  # DuckDB would turn it into an ordinary error, so it is sent again
         threading.Timer(0.05, _thread.interrupt_main).start()
         return json.dumps({"error": "SqlglmError: Interrupted."})
@@ -133,16 +169,37 @@ def _run(request: str) -> str:
         return json.dumps({"error": f"SqlglmError: {error}"})
 
 
+def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str, Any]) -> Model | pa.Table:
+    if function == "compare":
+        names = texts("models", arguments.pop("models", None))
+        return api.compare(*(api.load(con, name) for name in names), **arguments).add_column(0, "model", [names])
+    name = text("model", arguments.pop("model", None))
+    if function == "drop":
+        api.drop(con, name)
+        return pa.table({"dropped": [name]})
+    method = getattr(api.load(con, name), function)
+    if function in ("augment", "predict"):
+        table = text("save_as, the name of a new table,", arguments.pop("save_as", None))
+        with DuckDBEngine(con).guarded():
+            con.register("sqlglm_scored", method(**arguments))
+            ((count,),) = con.execute(f"CREATE TABLE {qualified(table)[0]} AS FROM sqlglm_scored").fetchall()
+        return pa.table({"saved_as": [table], "n_rows": [count]})
+    result = method(arguments.pop("hypotheses", None)) if function == "test" else method(**arguments)
+    return with_group_as_text(result) if function == "evaluate" else result
+
+
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
     """Give the cursor the caller's settings, and refuse unless it then sees the very rows that the caller sees."""
     source, context = call["source"], call["context"]
-    if source is None:
+    if source is None and call["function"] in (*FUNCTIONS, "predict"):
         raise SqlglmError("The source is NULL. Name a table, a view or a file.")
     if context["search_path"]:
         engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")
         engine.execute(f"SET search_path = {literal(context['search_path'])}")
     if context["time_zone"]:
         engine.execute(f"SET TimeZone = {literal(context['time_zone'])}")
+    if source is None:  # a saved model's own rows are known by their sums
+        return
     engine.execute(read_script("context.sql"))
     try:
         query = f"SELECT sqlglm_fingerprint({literal(source)}, {literal(context['thorough'])})"

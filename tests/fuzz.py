@@ -18,7 +18,7 @@ from sqlglm.formula.parser import parse_formula
 from sqlglm.formula.partition import parse_partition
 from sqlglm.formula.terms import Names
 from sqlglm.passes.codes import Input
-from sqlglm.passes.order_statistics import Column
+from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.rows import Rows
 from sqlglm.progress import Monitor
 from sqlglm.translation.fields import raw_sql

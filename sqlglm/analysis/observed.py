@@ -1,47 +1,220 @@
-"""A model's rows again, each with its response, for the checks that are made after the fit."""
+"""A model's rows again, or other rows, each with its response and the inputs that the model's expressions read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlglm.algebra import column
-from sqlglm.engines.base import Engine
-from sqlglm.engines.sites import SitesEngine
-from sqlglm.formula.terms import Names
-from sqlglm.passes.codes import Input
+from sqlglm import algebra
+from sqlglm.algebra import ONE, Expr, column
+from sqlglm.blas import one_thread
+from sqlglm.engines.base import ColumnType, Engine, Table
+from sqlglm.errors import SqlglmError, counted, warn
+from sqlglm.estimators.data.checksums import checksum_terms
+from sqlglm.estimators.data.quoted_text import settle_words
+from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.formula.design import Level, Predictor
+from sqlglm.formula.terms import Names, Variable
+from sqlglm.passes.opening import count_rows, rows_to_score, scan_source
 from sqlglm.passes.rows import Rows
-from sqlglm.passes.scan import open_scan
-from sqlglm.passes.sites.rows import united_rows
+from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.progress import Monitor
-from sqlglm.record import Specification
+from sqlglm.record import Record, Specification, Spelling
+from sqlglm.scoring.outputs import default_prediction
 from sqlglm.scoring.scorer import Scorer, check_columns
+from sqlglm.translation.fields import Field
 
 Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
+WEIGHT = PRIOR * FREQUENCY
+GROUP = "group_key"
+_SAME_LOSS = 5e-3  # of the dispersion: over the error of a recorded deviance, and far under one row's share
+_SAME_SUM = 1e-9  # of a sum's size
 
 
-@contextmanager
-def observed_rows(engine: Engine, specification: Specification, source: Any) -> Iterator[Rows]:
-    """The rows that have a response, a weight and a prediction, with the inputs that the model's expressions read."""
-    with engine.snapshot():
-        if isinstance(engine, SitesEngine):
-            parts = engine.at_each(source, lambda site, own: _rows(site, specification, own))
-            yield united_rows(engine, Monitor(), parts, None)
-        else:
-            yield _rows(engine, specification, source)
+@dataclass(frozen=True)
+class Extra:
+    """One more input: a number, or a position among these levels. It is NaN, or -1, where it has no value."""
+
+    spelling: Spelling
+    levels: tuple[Level, ...] | None = None
 
 
-def _rows(engine: Engine, specification: Specification, source: Any) -> Rows:
-    table, observed = engine.open(source), specification.observed
-    table = replace(table, time_zone=specification.time_zone or engine.time_zone())
+@dataclass(frozen=True)
+class Observation:
+    rows: Rows  # those with a response, a weight and a prediction
+    scan: Scan  # with the rows that have no prediction too
+
+    @property
+    def offered(self) -> int:
+        return count_rows(self.scan)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model, and the way to its rows."""
+
+    engine: Engine
+    record: Record
+    source: Any
+
+    @contextmanager
+    def own_rows(self, moved: Any = None, extras: Mapping[str, Extra] = {}) -> Iterator[Rows]:
+        """The very rows of the fit, from their source or from where they have moved."""
+        with self._observed(source_of(self, moved), True, None, None, extras) as seen:
+            check_rows(self.record, seen.rows)
+            yield seen.rows
+
+    @contextmanager
+    def observed(self, source: Any, where: str | None = None, by: str | None = None) -> Iterator[Observation]:
+        """Any rows. With no source and no condition, they are the fit's own."""
+        is_own = source is None and where is None
+        with self._observed(source_of(self, source), is_own, where, by, {}) as seen:
+            if is_own:
+                check_rows(self.record, seen.rows)
+            yield seen
+
+    @contextmanager
+    def _observed(
+        self, source: Any, is_own: bool, where: str | None, by: str | None, extras: Mapping[str, Extra]
+    ) -> Iterator[Observation]:
+        engine, record = self.engine, self.record
+        with engine.snapshot(), one_thread(True):
+            table = engine.open(source)
+            conditions = [
+                _condition(record, table, where),
+                *(map("({}) IS NOT NULL".format, record.origin.required) if is_own else ()),
+            ]
+            condition = " AND ".join(f"({each})" for each in conditions if each) or None
+            specification = with_extras(record.specification, extras)
+
+            def open_one(engine: Engine, table: Table) -> Scan:
+                return _scan(engine, table, specification, condition, by, extras)
+
+            scan = scan_source(engine, table, open_one, specification.time_zone)
+            levels = {each.input: each.levels for each in record.specification.predictors if each.levels}
+            rows = rows_to_score(scan, levels, bool(record.origin.options.get("pushdown")))
+            if specification.null_vector or specification.link == "inverse_squared":
+                prediction = default_prediction(record)
+                rows = rows.where(prediction.equals(prediction))
+            yield Observation(rows, scan)
+
+
+def source_of(fitted: Fitted, source: Any) -> Any:
+    """The source that was given, or else the model's own."""
+    if source is None and isinstance(fitted.source, str) and fitted.source.startswith("("):
+        raise SqlglmError(f"The model was fitted to rows with no name, {fitted.source}. Give them again with source=.")
+    return fitted.source if source is None else source
+
+
+def _condition(record: Record, table: Table, where: str | None) -> str | None:
+    if where is not None:
+        return settle_words(where, table.columns)[0]
+    own = record.specification.observed.where
+    if lacking := [name for name in record.origin.where_columns if not Names(table.columns).find(name)]:
+        warn(f"{table.label!r} has no column {lacking[0]!r}, so the fit's where={own!r} is not applied to it.")
+        return None
+    return own
+
+
+def with_extras(specification: Specification, extras: Mapping[str, Extra]) -> Specification:
+    """Only for a Scorer."""
+    factors = (Predictor(name, name, extra.levels) for name, extra in extras.items() if extra.levels)
+    inputs = {**specification.inputs, **{name: extra.spelling for name, extra in extras.items()}}
+    return replace(specification, inputs=inputs, predictors=(*specification.predictors, *factors))
+
+
+def _scan(
+    engine: Engine,
+    table: Table,
+    specification: Specification,
+    where: str | None,
+    by: str | None,
+    extras: Mapping[str, Extra],
+) -> Scan:
+    """A factor is its level's position, except where passes can code it faster, as they do in a fit."""
     check_columns(specification, table.columns, table.label)
+    names, observed = Names(table.columns), specification.observed
     texts = {Y: observed.response, PRIOR: observed.weights, FREQUENCY: observed.frequency}
-    variables = {key.value: Names(table.columns).variable(text) for key, text in texts.items()}
-    scan = open_scan(engine, table, Monitor(), variables, {}, observed.where)
-    reads = {name: scan.dialect.nan_as_null(field.sql) for name, field in scan.fields.items()}
-    reads |= Scorer(specification, engine.dialect, table.columns, table.time_zone).inputs()
-    conditions = [f"{sql} IS NOT NULL" for sql in reads.values()] + [f"{reads['prior']} * {reads['frequency']} > 0"]
-    inputs = {name: Input(name, name) for name in reads}
-    return Rows(engine, scan.monitor, table.sql, (*scan.conditions, *conditions), reads, inputs, None)
+    scan = open_scan(
+        engine, table, Monitor(), {key.value: names.variable(text) for key, text in texts.items()}, {}, where
+    )
+    fields, keys, dialect = dict(scan.fields), {}, scan.dialect
+    scorer = Scorer(specification, engine.dialect, table.columns, table.time_zone)
+    for name, sql in scorer.inputs().items():
+        spelling = specification.inputs[name]
+        variable = Variable(name, spelling.column or spelling.text, spelling.text)
+        if name in extras:
+            filled = f"COALESCE({sql}, {-1 if extras[name].levels else dialect.nan})"
+            keys[name] = Field(variable, ColumnType("float"), False, filled)
+        elif name in scorer.levels and _is_as_fitted(scan, specification, spelling):
+            own = replace(names.column(str(spelling.column)), as_factor=True, declared=True)
+            fields[name] = replace(scan.bind(own, may_be_factor=True), position=sql)
+        else:
+            fields[name] = Field(
+                variable, ColumnType("float"), False, sql, position=sql if name in scorer.levels else None
+            )
+    if by is not None:
+        keys[GROUP] = scan.bind(replace(names.option(by), as_factor=True), may_be_factor=True)
+    weighted = [f"{fields[name].sql} > 0" for name in ("prior", "frequency") if fields[name].variable.text != "1"]
+    return replace(scan, fields=fields, keys=keys).also(weighted)
+
+
+def _is_as_fitted(scan: Scan, specification: Specification, spelling: Spelling) -> bool:
+    if spelling.column is None or scan.engine.resources is None:
+        return False
+    then, now = (each[Names(each).column(spelling.column).name] for each in (specification.columns, scan.table.columns))
+    is_alike = (then.name, then.levels, then.kind) == (now.name, now.levels, now.kind)
+    return is_alike and then.kind in ("text", "enum", "integer", "boolean") and then.collation in (None, "C")
+
+
+def row_loss(record: Record, etas: list[Expr]) -> Expr:
+    """A GLM's unit deviance, or what takes its place in a count model. It is infinite where the mean is invalid."""
+    family = record.specification.make_family()
+    eta, outside = family.guarded(etas[0])
+    loss = family.terms([eta, *etas[1:]], Y).loss
+    return loss if not family.bounded else algebra.where(outside > 0, math.inf, loss)
+
+
+def check_rows(record: Record, rows: Rows) -> None:
+    """Refuse rows that are not those of the fit. Its own sums, taken again, tell."""
+    figures, expected = record.figures, dict(record.checksums)
+    terms = {name: term for name, term in checksum_terms(Y, WEIGHT, record.merged_etas[0]).items() if name in expected}
+    allowed = {name: _SAME_SUM * max(abs(value), expected.get("size", 0), 1) for name, value in expected.items()}
+    terms["n_obs"], expected["n_obs"], allowed["n_obs"] = FREQUENCY, figures["n_obs"], _SAME_SUM * figures["n_obs"]
+    if record.specification.scale is None and (figures["deviance"], figures["log_likelihood"]) != (None, None):
+        family, loss = record.specification.make_family(), row_loss(record, record.merged_etas)
+        if isinstance(family, ExponentialFamily):
+            terms["loss"], expected["loss"] = WEIGHT * loss, figures["deviance"]
+        else:
+            terms["loss"] = WEIGHT * (loss - 2 * family.constant(Y, ONE, ONE))
+            expected["loss"] = -2 * figures["log_likelihood"]
+        allowed["loss"] = loss_tolerance(record)
+    sums = rows.sums(terms, "checking the rows")
+    if any(not abs(sums[name] - value) <= allowed[name] for name, value in expected.items()):
+        raise rows_have_changed(record, sums["n_obs"])
+
+
+def loss_tolerance(record: Record) -> float:
+    figures = record.figures
+    size = max(abs(figures.get(name) or 0) for name in ("deviance", "null_deviance", "log_likelihood"))
+    return _SAME_LOSS * (figures.get("dispersion") or 0) + _SAME_SUM * size
+
+
+class RowsChanged(SqlglmError):
+    """These are not the rows of the fit."""
+
+
+def rows_have_changed(record: Record, n_obs: float | None) -> RowsChanged:
+    then = record.figures["n_obs"]
+    how = (
+        "their values differ"
+        if n_obs in (None, then)
+        else f"there are {counted(n_obs or 0)}, and the fit had {then:,.0f}"
+    )
+    return RowsChanged(
+        f"The rows have changed since the model was fitted to {record.source}: {how}. This needs the fit's own rows. "
+        "Name them with source=, or fit the model again."
+    )

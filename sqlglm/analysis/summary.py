@@ -1,12 +1,19 @@
 """A model as text."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from sqlglm.analysis.inference.statistics import p_value
+from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import counted, printable
+from sqlglm.formula.design import level_name
 from sqlglm.record import Record
 from sqlglm.scoring.wald import tidy_table
 
+_MOST_LISTED = 12  # intercepts, or columns with missing values
 _FIGURES = {
     "deviance": "Deviance",
     "null_deviance": "null deviance",
@@ -25,6 +32,7 @@ def summarise(record: Record) -> str:
 def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     """The lines above the table of terms, that table, and the lines below it."""
     specification, figures = record.specification, record.figures
+    causes = ", ".join(f"{name} {count:,}" for name, count in list(record.origin.dropped.items())[:_MOST_LISTED])
     dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
     used = f"{counted(figures['n_obs'])} of {record.source}{dropped}"
     statistic = "z" if record.t_degrees is None else "t"
@@ -36,17 +44,71 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     state = "Converged" if figures["converged"] else "Not converged"
     if figures["converged"] and "distance_from_mle" in figures:
         state = "Stopped"
-    dispersion = f"Dispersion {_number(figures['dispersion'], '.6g')}. " if figures.get("dispersion", 1) != 1 else ""
+    dispersion = (
+        f"Dispersion {_number(figures['dispersion'], '.6g')}. " if figures.get("dispersion") not in (1, None) else ""
+    )
     heading = [
         specification.formula,
         f"{specification.family}, {specification.link} link, on {used}",
+        *([f"Missing values, by column: {causes}."] if causes else []),
         *record.remarks,
     ]
     footing = [
+        *_references(record),
+        *_intercepts(record),
+        *_linear_figures(record),
+        f"{figures['df_residual']:,.10g} residual degrees of freedom.",
         *([", ".join(fit)[0].upper() + ", ".join(fit)[1:] + "."] if fit else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
     ]
     return heading, rows, footing
+
+
+def reference_levels(record: Record) -> dict[str, str]:
+    """Of each factor that has a level with no coefficient."""
+    design, found = record.specification.design, {}
+    for block in design.blocks:
+        for axis, factor in enumerate(design.predictors[index] for index in block.factors):
+            if factor.levels and (block.columns.take(0, axis) < 0).all():
+                found[factor.name] = level_name(factor.levels[0])
+    return found
+
+
+def _references(record: Record) -> list[str]:
+    listed = ", ".join(f"{name} = {level}" for name, level in reference_levels(record).items())
+    return [f"Reference levels: {listed}."] if listed else []
+
+
+def _intercepts(record: Record) -> list[str]:
+    table = intercepts(record)
+    if table is None or len(table) > _MOST_LISTED:
+        return []
+    listed = (
+        f"y <= {level_name(row['y'])}: {row['alpha']:.6g} ({_number(row['std_error'], '.4g')})"
+        for row in table.to_pylist()
+    )
+    return [f"Intercepts, with their standard errors: {'; '.join(listed)}."]
+
+
+def _linear_figures(record: Record) -> list[str]:
+    """As R's summary of an lm. Robust errors would call for another F, which test() gives."""
+    specification, figures = record.specification, record.figures
+    if (specification.family, specification.link) != ("gaussian", "identity") or not (
+        figures["null_deviance"] and figures["dispersion"]
+    ):
+        return []
+    residual_df, total_df = figures["df_residual"], figures["n_obs"] - specification.equations[0].intercept
+    unexplained, df = figures["deviance"] / figures["null_deviance"], round(total_df - residual_df)
+    parts = [
+        f"R-squared {1 - unexplained:.4g}",
+        f"adjusted {1 - unexplained * total_df / residual_df:.4g}",
+        f"sigma {math.sqrt(figures['dispersion']):.6g}",
+    ]
+    if df and not record.origin.is_robust and not np.isnan(record.covariance).all():
+        statistic = max(figures["null_deviance"] - figures["deviance"], 0) / df / figures["dispersion"]
+        chance = _p_value(p_value(statistic, df, residual_df))
+        parts.append(f"F {statistic:.4g} on {df:,} and {residual_df:,.10g} degrees of freedom, p value {chance}")
+    return [", ".join(parts) + "."]
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -1,11 +1,27 @@
 """A record's tables, as the user sees them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from sqlglm.algebra import Array
 from sqlglm.record import Record
+
+
+def table_of(rows: Iterable[Sequence[Any]], columns: Mapping[str, pa.DataType]) -> pa.Table:
+    """NaN becomes NULL."""
+    cells = [[None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row] for row in rows]
+    return pa.Table.from_pylist([dict(zip(columns, row, strict=True)) for row in cells], pa.schema(columns))
+
+
+def numbers_table(columns: Mapping[str, Array]) -> pa.Table:
+    """NaN becomes NULL, and `n_obs` is whole if it can be."""
+    counts = np.round(columns["n_obs"], 6)
+    columns = {**columns, "n_obs": counts.astype(int) if (counts % 1 == 0).all() else counts}
+    return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
 
 
 def widened(table: pa.Table, terms: Sequence[str]) -> pa.Table:
@@ -29,4 +45,6 @@ def intercepts(record: Record) -> pa.Table | None:
         y = y.cast(pa.int32()).cast(pa.date32())
     elif scale.kind == "timestamp" and not scale.labels:
         y = pa.array(np.round(y.to_numpy() * 1e6).astype("datetime64[us]"))
-    return pa.table({"y": y, "alpha": table["alpha"], "std_error": table["std_error"]})
+    return pa.table(
+        {"y": y, "alpha": table["alpha"], "std_error": pa.array(table["std_error"].to_numpy(), from_pandas=True)}
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import datetime
 import glob
 import json
@@ -26,6 +27,7 @@ from sqlglm.files.parsed import missing_file
 from sqlglm.files.staging import split_sheet
 from sqlglm.files.text import read_text
 from sqlglm.model import Model
+from sqlglm.plots.figures import Subject
 from sqlglm.plots.report import report_page
 from sqlglm.sql_functions import connect
 from sqlglm.storage.models import saved_models
@@ -73,6 +75,48 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
             warn(remark)
 
 
+def analyse(function: str, name: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
+    options = {option: value for option, value in given.items() if value is not None}
+    if "at" in options:
+        options["at"] = list(map(_number_if_possible, next(csv.reader([options["at"]], skipinitialspace=True))))
+    with _database(db, writing=options.get("save", False), must_exist=True) as con:
+        model = api.load(con, name)
+        target = choose_output(style, output, raw, db, options.get("source"), model._record.source)
+        result = getattr(model, function)(*options.pop("hypotheses", ()), **options)
+        is_table = isinstance(result, pa.Table)
+        target.rows(con, con.from_arrow(_rounded(result)) if is_table else result, whole=is_table)
+
+
+def _number_if_possible(text: str) -> float | str:
+    """Only if it reads back the same, so that a level such as 007 stays one."""
+    with suppress(ValueError):
+        number = json.loads(text)
+        return number if type(number) in (int, float) else text
+    return text
+
+
+def compare(
+    names: tuple[str, ...], db: str, source: str | None, style: str | None, output: str | None, raw: bool
+) -> None:
+    target = choose_output(style, output, raw, db, source)
+    with _database(db) as con:
+        table = api.compare(*(api.load(con, name) for name in names), source=source)
+        target.rows(con, con.from_arrow(_rounded(table.add_column(0, "model", [names]))))
+
+
+def update(model: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
+    options = _options(given)
+    with _database(db, writing="name" in options, must_exist=True) as con:
+        old = api.load(con, model)
+        target = choose_output(style, output, raw, db, options.get("source"), old._record.source)
+        _show(con, old.update(**options), target)
+
+
+def drop(name: str, db: str) -> None:
+    with _database(db, writing=True, must_exist=True) as con:
+        api.drop(con, name)
+
+
 def models(db: str, style: str | None, output: str | None, raw: bool) -> None:
     target = choose_output(style, output, raw, db)
     with _database(db) as con:
@@ -92,7 +136,7 @@ def report(name: str, db: str, source: str | None, output: str | None) -> None:
         if not path.lower().endswith((".html", ".htm")):
             raise SqlglmError(f"A report is an HTML page. End the name {path!r} in .html.")
         target = choose_output("table", path, False, db, source or model._record.source)
-        subject = model._subject(source)
+        subject = Subject(model._fitted, source)
         if source is not None:
             _ = subject.bins  # rows that were asked for must be readable
         target.text(report_page(subject, name))
@@ -148,9 +192,9 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def _database(path: str | None, writing: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
+def _database(path: str | None, writing: bool = False, must_exist: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
     """Read-only unless a model is to be saved, so that other readers can have the file open."""
-    if path is not None and not writing and not os.path.exists(path):
+    if path is not None and (must_exist or not writing) and not os.path.exists(path):
         raise missing_file(path)
     with connect(path or ":memory:", read_only=bool(path) and not writing) as con, DuckDBEngine(con).guarded():
         con.execute("SET enable_progress_bar = false")

@@ -14,6 +14,7 @@ from typing import Any
 import click
 
 from sqlglm import SqlglmError, SqlglmWarning, __version__
+from sqlglm.analyses import ANALYSES, PARAMETERS, Analysis
 from sqlglm.errors import complain
 from sqlglm.options import DECLARED, accepted
 
@@ -61,16 +62,32 @@ def _command(name: str, text: str, parameters: list[click.Parameter], action: st
     )
 
 
+def _flag(name: str, kind: type, meaning: str) -> click.Option:
+    flag = name.replace("_", "-")
+    if kind is bool:
+        return click.Option([f"--{flag}/--no-{flag}"], default=None, help=meaning)
+    alone = {"is_flag": False, "flag_value": "true"} if name == "screen" else {}
+    return click.Option([f"--{flag}"], type=kind, help=meaning, **alone)  # type: ignore[arg-type]
+
+
+def _flags(*functions: str) -> list[click.Option]:
+    meanings = {name: text for function in functions for name, text in accepted(function).items()}
+    return [_flag(name, DECLARED[name].flag_type, meaning) for name, meaning in meanings.items()]
+
+
 def _estimator(name: str, text: str, *functions: str) -> None:
-    parameters: list[click.Parameter] = [click.Argument(["source"]), click.Argument(["formula"], required=False), _DB]
-    for option, meaning in {name: text for function in functions for name, text in accepted(function).items()}.items():
-        kind, flag = DECLARED[option].flag_type, option.replace("_", "-")
-        if kind is bool:
-            parameters.append(click.Option([f"--{flag}/--no-{flag}"], default=None, help=meaning))
-        else:
-            alone = {"is_flag": False, "flag_value": "true"} if option == "screen" else {}
-            parameters.append(click.Option([f"--{flag}"], type=kind, help=meaning, **alone))  # type: ignore[arg-type]
+    parameters = [click.Argument(["source"]), click.Argument(["formula"], required=False), _DB, *_flags(*functions)]
     _command(name, f"{text}\n\n{_SOURCE} {_FORMULA}", [*parameters, *_OUTPUT], "estimate", function=functions[0])
+
+
+def _analysis(name: str, analysis: Analysis) -> None:
+    arguments = [
+        click.Argument([each], required=each != "source", nargs=-1 if PARAMETERS[each].is_list else 1)
+        for each in analysis.arguments
+    ]
+    flags = [_flag(each, PARAMETERS[each].flag_type, PARAMETERS[each].help) for each in analysis.options]
+    rows = f"\n\n{_SOURCE} By default, the rows of the fit." if "source" in analysis.arguments else ""
+    _command(name, analysis.help + rows, [_NAME, *arguments, _NEEDED_DB, *flags, *_OUTPUT], "analyse", function=name)
 
 
 _estimator("fit", "Fit a generalised linear model.", "fit")
@@ -85,7 +102,9 @@ _command(
         _NAME,
         click.Argument(["source"]),
         _NEEDED_DB,
-        click.Option(["--type"], help="response or link; for a CPM also median, quantile or exceedance."),
+        click.Option(
+            ["--type"], help="response, link or probabilities; for a CPM also median, quantile or exceedance."
+        ),
         click.Option(["--interval"], is_flag=True, help="Add std_error, conf_low and conf_high."),
         click.Option(["--conf-level"], type=float, default=0.95, help="The level of that interval."),
         click.Option(["--quantile"], type=float, help="For a CPM: predict this quantile."),
@@ -93,6 +112,27 @@ _command(
         *_OUTPUT,
     ],
 )
+for _name, _declared in ANALYSES.items():
+    _analysis(_name, _declared)
+_MOVED = _flag("source", str, PARAMETERS["source"].help)
+_command(
+    "compare",
+    "Compare saved models of the same rows.",
+    [click.Argument(["names"], nargs=-1, required=True), _NEEDED_DB, _MOVED, *_OUTPUT],
+)
+_command(
+    "update",
+    'Refit a saved model with changes.\n\nIn FORMULA a dot is what the model has, as in ". ~ . - x".',
+    [
+        click.Argument(["model"]),
+        click.Argument(["formula"], required=False),
+        _NEEDED_DB,
+        _MOVED,
+        *_flags("cpm", "fit"),
+        *_OUTPUT,
+    ],
+)
+_command("drop", "Remove a saved model.", [_NAME, _NEEDED_DB])
 _command("models", "List the saved models.", [_NEEDED_DB, *_OUTPUT])
 _command("show", "Print a saved model.", [_NAME, _NEEDED_DB, *_OUTPUT])
 _command(
@@ -140,7 +180,11 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _with_flags(arguments: list[str]) -> list[str]:
     """`--exact false` and `--exact=false`, as Python and SQL write it, are `--no-exact`."""
-    flags, text = "|".join(name for name, each in DECLARED.items() if each.flag_type is bool), "\0".join(arguments)
+    declared: list[tuple[str, Any]] = [*DECLARED.items(), *PARAMETERS.items()]
+    flags, text = (
+        "|".join(name for name, each in declared if each.flag_type is bool),
+        "\0".join(arguments),
+    )
     pattern = rf"(?i)(?<=\0)--({flags})[=\0](true|false)(?=\0|$)"
     text = re.sub(pattern, lambda found: f"--{'no-' * (found[2].lower() == 'false')}{found[1]}", text)
     return text.split("\0") if arguments else []

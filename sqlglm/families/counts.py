@@ -132,6 +132,14 @@ class Count(Family):
         excess = self._mean_from(self.censored_above, log_mean, log_alpha) - self.censored_above
         return self.mean(etas) - exp(log_share) * excess
 
+    def variance(self, etas: Sequence[Expr]) -> Expr:
+        """Before any censoring. A truncated count is in an exponential family, whose mean's slope gives it."""
+        log_mean, zero, log_alpha = self._arguments(etas)
+        spread = _spread(log_mean, log_alpha)
+        if self.truncated_below is not None:
+            return spread * derivative(self.mean(etas), etas[0]) / derivative(log_mean, etas[0])
+        return self.mean(etas) * (spread + (exp(log_mean) * LINKS["logit"].tails(zero).lower if self.inflated else 0))
+
     def log_probability(self, count: Expr, etas: Sequence[Expr]) -> Expr:
         return self.constant(count, ONE, ONE) - self.terms(etas, count).loss / 2
 

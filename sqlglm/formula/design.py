@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, evaluate, integer, lift, lookup, total, where
+from sqlglm.algebra import ONE, Array, Expr, column, evaluate, integer, lift, lookup, substitute, total, where
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.bases import Expansion, contrast_matrix
 from sqlglm.formula.terms import MAX_COLUMNS
@@ -237,6 +237,24 @@ class Design:
                 f"This needs a number for each pair of two terms' levels, and the limit is {_MAX_PAIRS:,}. "
                 "Merge rare levels."
             )
+
+    def with_inputs(self, changed: Mapping[str, Expr]) -> Design:
+        """The design on rows whose inputs are changed. A factor's is one level, or another input. Other blocks stay."""
+        moved = {i: changed[each.input] for i, each in enumerate(self.predictors) if each.input in changed}
+        others = {i: replace(self.predictors[i], input=new.value) for i, new in moved.items() if new.op == "column"}
+        places = {index: len(self.predictors) + place for place, index in enumerate(others)}
+        values = substitute(
+            [block.value for block in self.blocks], {column(name): new for name, new in changed.items()}
+        )
+        blocks = []
+        for block, value in zip(self.blocks, values, strict=True):
+            if moved.keys() & {*block.factors, *dict(block.numerics)}:
+                fixed = {f: moved[f].value for f in block.factors if f in moved and f not in others}
+                columns = np.asarray(block.columns[tuple(fixed.get(f, slice(None)) for f in block.factors)])
+                factors = tuple(places.get(f, f) for f in block.factors if f not in fixed)
+                block = replace(block, factors=factors, columns=columns, value=value)
+            blocks += [block] if block.columns.max() >= 0 else []
+        return replace(self, predictors=(*self.predictors, *others.values()), blocks=tuple(blocks))
 
     def keeping(self, keep: Array) -> Design:
         """The design with only the columns marked."""

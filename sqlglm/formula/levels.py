@@ -30,7 +30,7 @@ def ordered(variable: Variable, found: Collection[Level]) -> tuple[Level, ...]:
             )
         first = levels[variable.reference - 1]
     else:
-        names = {spelling: level for level in reversed(levels) for spelling in _spellings(level)}
+        names = {spelling: level for level in reversed(levels) for spelling in spellings(level)}
         if variable.reference not in names:
             error = unknown("level", variable.reference, map(level_name, levels))
             raise SqlglmError(f"The reference of {variable.name!r} is on none of the rows used. {error}")
@@ -38,14 +38,14 @@ def ordered(variable: Variable, found: Collection[Level]) -> tuple[Level, ...]:
     return (first, *(other for other in levels if other != first))
 
 
-def _spellings(level: Level) -> set[str]:
+def spellings(level: Level) -> set[str]:
     if isinstance(level, str):
         return {level}
     return {level_name(level), level_name(level).upper(), str(level), f"{level_name(level)}.0"}
 
 
 def _place(variable: Variable, places: Mapping[str, int], level: Level) -> int:
-    for spelling in (*_spellings(level), *([str(int(level))] if isinstance(level, bool) else [])):
+    for spelling in (*spellings(level), *([str(int(level))] if isinstance(level, bool) else [])):
         if spelling in places:
             return places[spelling]
     raise SqlglmError(f"Spell the levels of {variable.name!r} as the data does, as in {level_name(level)!r}.")

@@ -35,6 +35,7 @@ class Input:
     sql: str
     join: str | None = None
     slots: Slots | None = None  # for a pass in numpy, which looks a position up faster than SQL does
+    also_reads: tuple[str, ...] = ()
 
 
 def coded_input(

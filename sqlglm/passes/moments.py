@@ -13,6 +13,7 @@ from sqlglm.passes.batches.rows import BatchRows, NumpyRows
 from sqlglm.passes.group_by.clusters import squares_in_sql
 from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
 from sqlglm.passes.group_by.sums import sql_moments
+from sqlglm.passes.numbering import numbered
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 
@@ -42,11 +43,14 @@ def moments_without_each(
     return [found.summed_over(found.groups != value) for value in range(count)]
 
 
-def cluster_squares(rows: Rows, design: Design, cluster: str, scores: Sequence[Expr]) -> tuple[Array, int]:
-    """The sum of s s' over the clusters, whose label is that input, and their number. s is a cluster's X'score."""
-    if isinstance(rows, BatchRows) and design.size > _FEW_COLUMNS:
-        return squares_in_batches(rows, design, cluster, scores)
-    return squares_in_sql(rows, design, column(cluster), scores)
+def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: Sequence[Expr]) -> tuple[Array, int]:
+    """The sum of s s' over the clusters, and their number. Those inputs label a cluster, and s is its X'score."""
+    with rows.engine.scope():
+        if isinstance(rows, BatchRows) and (design.size > _FEW_COLUMNS or rows.numpy_only):
+            return squares_in_batches(rows, design, labels, scores)
+        if len(labels) > 1:
+            rows, labels = numbered(rows, labels, "cluster_number")[0], ["cluster_number"]
+        return squares_in_sql(rows, design, column(labels[0]), scores)
 
 
 def cost(rows: Rows, design: Design, request: Request) -> float:

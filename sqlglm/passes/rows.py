@@ -195,7 +195,7 @@ class Rows:
 
     def _inputs(self, names: Sequence[str]) -> exp.Select:
         used = {name: self.inputs[name] for name in names}
-        reads = {source.reads: self.reads[source.reads] for source in used.values()}
+        reads = {name: self.reads[name] for source in used.values() for name in (source.reads, *source.also_reads)}
         query = select(reads or {"one": "1"}, self.source, self.conditions)
         if any(source.sql != name for name, source in used.items()):
             fences = [_fence(f"at_{name}") for name, source in used.items() if source.join][-1:]

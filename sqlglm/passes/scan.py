@@ -107,6 +107,11 @@ def open_scan(
 ) -> Scan:
     """Bind the variables. Those under `either` are factors if their type or C() says so."""
     scan = Scan(engine, table, monitor, {})
+    if len(numbers) + len(either) > scan.dialect.most_columns:
+        raise SqlglmError(
+            f"The model has more numeric columns than a query of {scan.dialect.title}'s can carry, which is "
+            f"{scan.dialect.most_columns:,}. Use fewer, or use DuckDB."
+        )
     if where is not None:
         condition = in_dialect(canonical(where, table.columns, table.time_zone), where, table.columns, scan.dialect)
         for name in Names(table.columns).mentioned(where) if compares_order(where) else ():

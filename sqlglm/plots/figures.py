@@ -2,33 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from sqlglm.analysis.calibration import Bins, Frequencies, binned, count_family, count_frequencies
+from sqlglm.analysis.effects.margins import marginal_effects
+from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
+from sqlglm.analysis.observed import Fitted
+from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, count_frequencies
+from sqlglm.analysis.performance.metrics import is_binary, lift_table
 from sqlglm.analysis.tables import intercepts
-from sqlglm.analysis.term_curves import TermCurves, term_curves, typical_ranges
 from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
 from sqlglm.passes.rows import Rows
-from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, short_label, styled
+from sqlglm.plots.performance import draw_effects, draw_lift, draw_roc
+from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, short_label, styled
 from sqlglm.plots.terms import terms_figure
 from sqlglm.record import Record
+from sqlglm.scoring.glm_predictions import count_family
 from sqlglm.scoring.wald import tidy_table
 
-_MOST_TERMS = 30
+_ROC_BINS = 200  # the curve is exact at the end of each
 
 
 @dataclass
 class Subject:
     """A model, and the way to its rows."""
 
-    record: Record
-    rows: Callable[[], AbstractContextManager[Rows]]
+    fitted: Fitted
+    source: Any  # other rows, or None for the fit's own
+
+    @property
+    def record(self) -> Record:
+        return self.fitted.record
+
+    @contextmanager
+    def rows(self) -> Iterator[Rows]:
+        with self.fitted.observed(self.source) as seen:
+            yield seen.rows
+
+    def lift(self, bins: int) -> pa.Table:
+        with self.fitted.observed(self.source) as seen:
+            return lift_table(self.record, seen, bins)
 
     @cached_property
     def bins(self) -> Bins:
@@ -48,7 +67,7 @@ class Subject:
     @cached_property
     def terms(self) -> list[TermCurves]:
         specification = self.record.specification
-        if specification.ranges or all(each.levels for each in specification.predictors):
+        if all(each.levels or each.input in specification.ranges for each in specification.predictors):
             return term_curves(self.record, specification.ranges)
         with self.rows() as rows:
             return term_curves(self.record, typical_ranges(self.record, rows))
@@ -81,22 +100,23 @@ def coefficients(axes: Any, subject: Subject) -> None:
     """Each estimate with its 95% interval. A term whose interval misses zero has a clear effect."""
     rows = [row for row in tidy_table(subject.record).to_pylist() if row["note"] not in ("aliased", "separated")]
     rows = [row for row in rows if row["term"] != "(Intercept)"] or rows
-    clearest = {row["term"] for row in sorted(rows, key=lambda row: -abs(row["statistic"] or 0))[:_MOST_TERMS]}
-    title = "Coefficients" + (f" (the {_MOST_TERMS} clearest of {len(rows):,})" if len(rows) > _MOST_TERMS else "")
-    rows = [row for row in rows if row["term"] in clearest]
-    estimates, low, high = (
-        np.array([row[name] for row in rows], float) for name in ("estimate", "conf_low", "conf_high")
-    )
-    axes.axvline(0, color=FAINT, linewidth=1)
-    axes.errorbar(
-        estimates, range(len(rows)), xerr=[estimates - low, high - estimates], fmt="o", color=INK, markersize=3.5
-    )
-    axes.set_yticks(range(len(rows)), [short_label(row["term"]) for row in rows], fontsize=9 if len(rows) < 20 else 7)
-    axes.set(
-        title=title,
-        xlabel=f"estimate, on the {subject.record.specification.link} scale",
-        ylim=(max(len(rows), 1) - 0.5, -0.5),
-    )
+    interval_rows(axes, rows, "Coefficients")
+    axes.set(xlabel=f"estimate, on the {subject.record.specification.link} scale")
+
+
+def roc(axes: Any, subject: Subject) -> None:
+    """As the cut-off falls, the events caught against the false alarms. The further above the line, the better."""
+    draw_roc(axes, subject.lift(_ROC_BINS))
+
+
+def lift(axes: Any, subject: Subject) -> None:
+    """The rows in tenths, by their predictions. Each bar says how many times the average response that tenth has."""
+    draw_lift(axes, subject.lift(10))
+
+
+def effects(axes: Any, subject: Subject) -> None:
+    """How much each variable moves the prediction of an average row, with a 95% interval."""
+    draw_effects(axes, marginal_effects(subject.fitted, None, 0.95, subject.source))
 
 
 def calibration(axes: Any, subject: Subject) -> None:
@@ -156,14 +176,17 @@ def convergence(axes: Any, subject: Subject) -> None:
 KINDS = {
     draw.__name__: draw for draw in (coefficients, calibration, residuals, frequencies, transformation, convergence)
 }
+ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects)}  # each takes passes of its own
 
 
 def plot(subject: Subject, kind: str | None) -> Any:
     """One kind, or all that suit the model, in a pyplot figure."""
     if kind == "terms":
         return terms_figure(subject.record, subject.terms)
-    if kind is not None and kind not in subject.kinds:
-        raise unknown("plot for this model", kind, [*subject.kinds, "terms"])
+    if kind == "roc" and not is_binary(subject.record):
+        raise SqlglmError("A ROC curve is for a binary response. Use the plot 'lift'.")
+    if kind is not None and kind not in (*subject.kinds, *ON_REQUEST):
+        raise unknown("plot for this model", kind, [*subject.kinds, *ON_REQUEST, "terms"])
     with styled():
         from matplotlib import pyplot
 
@@ -174,5 +197,5 @@ def plot(subject: Subject, kind: str | None) -> Any:
         down = -(-len(kinds) // across) or 1
         figure = pyplot.figure(figsize=(5.5 * across, 4 * down), layout="constrained")
         for place, each in enumerate(kinds, 1):
-            KINDS[each](figure.add_subplot(down, across, place), subject)
+            (KINDS | ON_REQUEST)[each](figure.add_subplot(down, across, place), subject)
     return figure

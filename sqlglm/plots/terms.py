@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.analysis.term_curves import TermCurves
+from sqlglm.analysis.effects.term_curves import TermCurves
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.formula.design import level_name
 from sqlglm.plots.style import FAINT, SERIES, Z_95, short_label, styled

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from functools import cached_property
 
@@ -11,30 +12,31 @@ from scipy import sparse
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, lookup, maximum, search, total, where
 from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS
+from sqlglm.formula.design import level_name
 from sqlglm.record import Record
 from sqlglm.solvers.bordered import Chain
 from sqlglm.solvers.curves import condense, fit_curves, horner
 
 _FEW_LEVELS = 12  # intercepts up to which the mean is written as its sum
+_MOST_PROBABILITIES = 200
 _KNOTS = 400  # kept for the errors of predictions
 
 
 class Distributions:
     """The fitted distribution of the outcome for each row. Given `critical`, results come with errors and intervals."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, eta: Expr | None = None) -> None:
         assert record.specification.scale is not None
         self.record, self.table, self.link = record, record.tables["intercepts"], LINKS[record.specification.link]
         self.values = np.append(self.table["y"].to_numpy(), record.specification.scale.top)
-        self.alpha, self.eta = self.table["centred_alpha"].to_numpy(), record.etas[0]
+        self.alpha, self.eta = self.table["centred_alpha"].to_numpy(), eta or record.etas[0]
         self._design = record.specification.design
 
     def mean(self, critical: float | None = None) -> dict[str, Expr]:
         prediction = self.expectation()
         if critical is None:
             return {"prediction": prediction}
-        nodes, weights = condense(self.alpha)
-        error = self._mean_error(nodes, weights.multiply(np.diff(self.values)[:, None]).tocsc())
+        error = self._mean_error()
         return _with_interval(prediction, error, prediction - critical * error, prediction + critical * error)
 
     def expectation(self, shared: bool = True) -> Expr:
@@ -58,6 +60,22 @@ class Distributions:
         if shared:
             return curves.value(self.eta)
         return where(self.eta.equals(self.eta), curves.by_cases(self.eta), np.nan)  # a NULL would take the last case
+
+    @property
+    def labels(self) -> list[str]:
+        scale = self.record.specification.scale
+        return list(scale.labels) if scale and scale.labels else list(map(level_name, self.values.tolist()))
+
+    def probabilities(self) -> list[Expr]:
+        """Of each level. A difference is taken in the nearer tail, where it keeps its digits."""
+        if len(self.values) > _MOST_PROBABILITIES:
+            raise SqlglmError(
+                f"The outcome has {len(self.values):,} levels, and probabilities are listed for up to "
+                f"{_MOST_PROBABILITIES}. Use type='exceedance', or fit with levels=."
+            )
+        tails = [self.link.tails(alpha - self.eta) for alpha in self.alpha]
+        inner = (where(b.lower < 0.5, a.lower - b.lower, b.upper - a.upper) for b, a in itertools.pairwise(tails))
+        return [tails[0].lower, *inner, tails[-1].upper]
 
     def quantile(self, level: float, critical: float | None = None) -> dict[str, Expr]:
         """The least outcome whose cumulative probability reaches the level."""
@@ -105,6 +123,8 @@ class Distributions:
     def _stored(self) -> tuple[Array, Array]:
         """The intercepts whose covariances with the coefficients were stored, and those."""
         if "covariances" not in self.table.column_names:
+            if self.record.origin.is_robust:
+                raise SqlglmError("With so many levels the intercepts have no robust errors. Fit with levels=30.")
             raise SqlglmError("Divide and combine keeps no covariances, so its predictions have no errors. Use 'bin'.")
         lists = self.table["covariances"].combine_chunks()
         knots = np.flatnonzero(lists.value_lengths().to_numpy())
@@ -133,15 +153,32 @@ class Distributions:
             ** 0.5
         )
 
-    def _mean_error(self, nodes: Array, weights: sparse.csc_array) -> Expr:
-        """By the delta method. The mean's derivative in an intercept is minus its step times the density there."""
+    def intercept_covariances(self, weights: sparse.csc_array | None = None) -> tuple[Array, Array]:
+        """Those of the intercepts, or of these combinations of them: with each other, and with the coefficients."""
+        weights = sparse.eye_array(len(self.alpha), format="csc") if weights is None else weights
         knots, covariances = self._stored
-        chain = Chain(self.table["excess"].to_numpy(), self.table["coupling"].to_numpy()[:-1])
         crossed = np.column_stack([np.interp(self.alpha, self.alpha[knots], each) @ weights for each in covariances.T])
-        own = np.array([chain.solve(weights[:, [node]].toarray().ravel()) @ weights for node in range(len(nodes))])
+        if self.record.intercept_covariance:
+            return weights.T @ (np.reshape(self.record.intercept_covariance, (len(self.alpha), -1)) @ weights), crossed
+        chain = Chain(self.table["excess"].to_numpy(), self.table["coupling"].to_numpy()[:-1])
+        own = np.array([chain.solve(weights[:, [node]].toarray().ravel()) @ weights for node in range(len(crossed))])
         norms = np.sqrt(self.record.covariance.diagonal()) + 1e-300
         inverse = np.linalg.pinv(self.record.covariance / norms / norms[:, None], 1e-13, hermitian=True)
-        own += crossed / norms @ inverse @ (crossed / norms).T
+        return own + crossed / norms @ inverse @ (crossed / norms).T, crossed
+
+    @cached_property
+    def _mean_weights(self) -> tuple[Array, sparse.csc_array]:
+        nodes, weights = condense(self.alpha)
+        return nodes, weights.multiply(np.diff(self.values)[:, None]).tocsc()
+
+    def mean_covariances(self) -> tuple[Array, Array, Array]:
+        """The mean moves with the intercepts through a few nodes, by minus the density at each. These are theirs."""
+        nodes, weights = self._mean_weights
+        return nodes, *self.intercept_covariances(weights)
+
+    def _mean_error(self) -> Expr:
+        """By the delta method."""
+        (nodes, own, crossed), weights, knots = self.mean_covariances(), self._mean_weights[1], self._stored[0]
         density, totals = self.link.slope(column("z")), weights.sum(axis=0)
 
         def pieces(etas: Array) -> Array:

@@ -7,10 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Expr, derivative, lift, maximum, minimum, variable, where
-from sqlglm.families.counts import Count
+from sqlglm.algebra import ZERO, Expr, derivative, exp, lift, maximum, minimum, variable, where
+from sqlglm.errors import SqlglmError
+from sqlglm.families.counts import Count, NegativeBinomial
+from sqlglm.families.exponential import Binomial, Poisson
 from sqlglm.record import Record
 from sqlglm.scoring.wald import critical_value
+
+_USUAL_COUNT, _LARGEST_COUNT = 30, 200  # the last with a probability: where the fit's largest is not known, and at most
 
 
 def mean(record: Record, etas: list[Expr] | None = None) -> Expr:
@@ -27,9 +31,9 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
         return {"prediction": record.etas[0] if scale == "link" else mean(record)}
     eta, *others = etas = [variable(each, part) for part, each in enumerate(record.etas)]
     value = eta if scale == "link" else mean(record, etas)
-    slopes, by_alpha = [derivative(value, each) for each in etas], ZERO if scale == "link" else _by_alpha(record, etas)
-    error, critical = standard_error(record, slopes, by_alpha), critical_value(conf_level, record.t_degrees)
-    through_eta_alone = scale == "link" or (not others and by_alpha is ZERO)
+    slopes, in_alpha = [derivative(value, each) for each in etas], ZERO if scale == "link" else by_alpha(record, etas)
+    error, critical = standard_error(record, slopes, in_alpha), critical_value(conf_level, record.t_degrees)
+    through_eta_alone = scale == "link" or (not others and in_alpha is ZERO)
     margin = critical * (standard_error(record, [lift(1)]) if through_eta_alone else error / abs(slopes[0]))
     ends = [eta - margin, eta + margin]
     if scale != "link":
@@ -42,7 +46,7 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
     return {"prediction": value, "std_error": error, "conf_low": minimum(*ends), "conf_high": maximum(*ends)}
 
 
-def _by_alpha(record: Record, etas: list[Expr]) -> Expr:
+def by_alpha(record: Record, etas: list[Expr]) -> Expr:
     """The mean's derivative in an estimated log alpha, which it depends on only under truncation."""
     family, step = record.specification.make_family(), 1e-3
     if not (record.alpha_covariances and isinstance(family, Count) and family.truncated_below and family.alpha):
@@ -51,10 +55,35 @@ def _by_alpha(record: Record, etas: list[Expr]) -> Expr:
     return (up - down) / (2 * step)
 
 
-def standard_error(record: Record, slopes: list[Expr], by_alpha: Expr = ZERO) -> Expr:
+def standard_error(record: Record, slopes: list[Expr], in_alpha: Expr = ZERO) -> Expr:
     """By the delta method, for a value with these derivatives in the linear predictors and in log alpha."""
     variance = record.specification.design.quadratic(record.covariance, [[a * b for a in slopes] for b in slopes])
-    if by_alpha is not ZERO:
+    if in_alpha is not ZERO:
         *crossed, own = record.alpha_covariances
-        variance += by_alpha * (2 * slopes[0] * record.specification.design.linear(np.array(crossed)) + by_alpha * own)
+        variance += in_alpha * (2 * slopes[0] * record.specification.design.linear(np.array(crossed)) + in_alpha * own)
     return maximum(variance, 0) ** 0.5
+
+
+def probabilities(record: Record) -> list[Expr]:
+    """Of a failure and a success; or of each count from 0 to the largest that the fit saw."""
+    family, etas = record.specification.make_family(), record.etas
+    if isinstance(family, Binomial):
+        return [1 - mean(record), mean(record)]
+    counts = count_family(record)
+    if counts is None:
+        raise SqlglmError(f"The {family.name} family gives no probabilities of outcomes. Use type='response'.")
+    largest = record.specification.ranges.get("y", (0, _USUAL_COUNT))[1]
+    last = int(min(largest, counts.censored_above or math.inf, _LARGEST_COUNT))
+    never = where(etas[0].equals(etas[0]), 0, math.nan)
+    return [
+        never if count < (counts.truncated_below or 0) else exp(counts.log_probability(lift(count), etas))
+        for count in range(last + 1)
+    ]
+
+
+def count_family(record: Record) -> Count | None:
+    """The model as a distribution of counts, if it is one."""
+    family = None if record.specification.scale else record.specification.make_family()
+    if isinstance(family, (Poisson, NegativeBinomial)) and family.has_likelihood:
+        return Count(family.name, family.link, alpha=getattr(family, "alpha", 0.0))
+    return family if isinstance(family, Count) else None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sqlglm import option_checks
-from sqlglm.algebra import ONE, Expr, total, where
+from sqlglm.algebra import ONE, Expr, call, total, where
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.formula.centring import uncentring
 from sqlglm.record import Record, Scale
@@ -18,7 +18,7 @@ from sqlglm.scoring.cpm_predictions import Distributions
 from sqlglm.scoring.scorer import Scorer
 from sqlglm.scoring.wald import critical_value
 
-_TYPES = ("response", "link", "mean")
+_TYPES = ("response", "link", "mean", "probabilities")
 _CPM_TYPES = ("median", "quantile", "exceedance")
 ESTIMABLE = 1e-3  # of an aliased column's size. The rows of the fit stray by a hundredth of this at most.
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -27,7 +27,7 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 def default_prediction(record: Record, shared: bool = True) -> Expr:
     """Without `shared`, it is for a dialect that cannot name a value, and so must repeat it at each use."""
     is_glm = record.specification.scale is None
-    return _if_estimable(record, glm_predictions.mean(record) if is_glm else Distributions(record).expectation(shared))
+    return if_estimable(record, glm_predictions.mean(record) if is_glm else Distributions(record).expectation(shared))
 
 
 def requested(
@@ -35,10 +35,10 @@ def requested(
 ) -> tuple[dict[str, Expr], list[str]]:
     """The columns; and those of them that are values of the outcome, such as a median."""
     columns, of_outcome = _requested(record, kind, level, quantile, threshold)
-    return {name: _if_estimable(record, value) for name, value in columns.items()}, of_outcome
+    return {name: if_estimable(record, value) for name, value in columns.items()}, of_outcome
 
 
-def _if_estimable(record: Record, value: Expr) -> Expr:
+def if_estimable(record: Record, value: Expr) -> Expr:
     """NULL on a row that breaks a dependence among the fit's columns. Its value would depend on which was dropped."""
     specification = record.specification
     if not specification.null_vector:
@@ -59,6 +59,11 @@ def _requested(
     for name, value, user in (("quantile", quantile, "quantile"), ("threshold", threshold, "exceedance")):
         if (value is None) == (kind == user):
             raise SqlglmError(f"{name}= goes with type={user!r}, and only with it. Give both or neither.")
+    if kind == "probabilities":
+        if level is not None:
+            raise SqlglmError("Probabilities come with no intervals. Leave out interval=, or use means().")
+        each = glm_predictions.probabilities(record) if scale is None else Distributions(record).probabilities()
+        return {"probabilities": where(each[0].equals(each[0]), call("list", *each), math.nan)}, []
     if scale is None:
         return glm_predictions.outputs(record, kind, level), []
     critical = None if level is None else critical_value(level, None)
@@ -95,10 +100,15 @@ def _as_number(scale: Scale, threshold: Any) -> float:
             raise unknown("level", threshold, scale.labels)
         return scale.labels.index(threshold) + 1
     if scale.kind in ("date", "timestamp") and isinstance(threshold, datetime.date):
-        moment = datetime.datetime.fromisoformat(threshold.isoformat())
-        seconds = moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
-        return seconds / (86_400 if scale.kind == "date" else 1)
+        return moment_as_number(scale.kind, threshold)
     return option_checks.real()("threshold", threshold)
+
+
+def moment_as_number(kind: str, value: datetime.date) -> float:
+    """Days since 1970 for a date, and seconds for a timestamp."""
+    moment = datetime.datetime.fromisoformat(value.isoformat())
+    seconds = moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
+    return seconds / (86_400 if kind == "date" else 1)
 
 
 def prediction_sql(record: Record, dialect: str) -> str:

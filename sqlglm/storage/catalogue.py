@@ -25,8 +25,8 @@ class Layout:
 
 
 @functools.cache
-def layouts() -> dict[str, Layout]:
-    tables = re.findall(r"-- ([^\n]+)\nCREATE TABLE (\w+) \((.+?)\n\);", read_script("saved_tables.sql"), re.DOTALL)
+def layouts(script: str = "saved_tables.sql") -> dict[str, Layout]:
+    tables = re.findall(r"-- ([^\n]+)\nCREATE TABLE (\w+) \((.+?)\n\);", read_script(script), re.DOTALL)
     return {
         table: Layout(comment, {name: (kind, text) for name, kind, text in re.findall(r"(\w+) (\S+?),? -- (.+)", body)})
         for comment, table, body in tables

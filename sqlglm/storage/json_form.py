@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -15,7 +16,7 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
-from sqlglm.record import HISTORY, Observed, Record, Scale, Specification, Spelling
+from sqlglm.record import HISTORY, Observed, Origin, Record, Scale, Specification, Spelling
 
 FORMAT_VERSION = 2
 
@@ -29,6 +30,9 @@ def to_json(record: Record) -> str:
         "coefficients": record.coefficients.tolist(),
         "t_degrees": record.t_degrees,
         "alpha_covariances": record.alpha_covariances,
+        "intercept_covariance": record.intercept_covariance,
+        "checksums": record.checksums,
+        "origin": asdict(record.origin),
         "notes": record.notes,
         "figures": record.figures,
         "remarks": record.remarks,
@@ -73,6 +77,9 @@ def from_json(
         covariance=np.array(covariance, float).reshape(size, size),
         t_degrees=content["t_degrees"],
         alpha_covariances=tuple(content["alpha_covariances"]),
+        intercept_covariance=tuple(content.get("intercept_covariance", ())),
+        checksums=content.get("checksums", {}),
+        origin=Origin(**_frozen(content["origin"])) if "origin" in content else _inferred_origin(content),
         notes=tuple(content["notes"]),
         figures=content["figures"],
         remarks=tuple(content["remarks"]),
@@ -96,6 +103,32 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
         "null_vector": [],
         "site_spellings": {},
     }
+
+
+def _inferred_origin(content: dict[str, Any]) -> Origin:
+    """Format 1 did not record its options, but its remarks and the expressions that it observed tell them."""
+    observed, remarks = content["observed"], " ".join(content["remarks"])
+    weights = (
+        re.sub(r"^\((.*)\) \* \(\(.*", r"\1", observed["weights"])
+        if "nullif((" in observed["response"]
+        else observed["weights"]
+    )
+    clustered = re.search(r"clustered by (.+?) \([\d,]+ clusters", remarks)
+    options = {
+        **{
+            name: value
+            for name, value in content["settings"].items()
+            if name != "alpha" or not content["alpha_covariances"]
+        },
+        "family": None if content["scale"] or "No family was given" in remarks else content["family"],
+        "weights": weights,
+        "frequency": observed["frequency"],
+        "where": observed["where"],
+        "se": "robust" if "are robust" in remarks else None,
+        "cluster": clustered and clustered[1],
+        "levels": content["figures"].get("n_levels") if content["method"] == "bin" else None,
+    }
+    return Origin(content["formula"], {name: value for name, value in options.items() if value not in (None, "1")})
 
 
 def _bitwise(text: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -29,6 +29,8 @@ CATALOGUES: dict[str, type[Catalogue]] = {
     "postgres": PostgresCatalogue,
     "spark": SparkCatalogue,
 }
+_ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
+_ANALYSES = "analysis_tables.sql"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 
@@ -55,12 +57,50 @@ def save(con: Any, record: Record, name: str) -> None:
             for table, layout in layouts().items():
                 if table not in existing:
                     catalogue.create(table, layout)
-            _delete(catalogue, name, list(layouts()), keep_function=catalogue.replaces_functions)
+            _delete(
+                catalogue,
+                name,
+                list(dict.fromkeys([*layouts(), *existing])),
+                keep_function=catalogue.replaces_functions,
+            )
             for table, rows in contents.items():
                 catalogue.insert(table, rows)
             if record.sample is not None:
                 catalogue.create_from(catalogue.object_name(name, "sample"), record.sample)
             catalogue.engine.execute(function)
+
+
+def check_is_saved(con: Any, record: Record, name: str | None) -> str:
+    """Refuse unless an analysis of this very model could be saved beside it."""
+    if name is None:
+        raise SqlglmError("save=True keeps the result beside a saved model. Save the model first, with save().")
+    check_can_save(con, name)
+    if not np.array_equal(load(con, name).coefficients, record.coefficients):
+        raise SqlglmError(f"Another model has since been saved as {name!r}. Load that one, or save this one again.")
+    return name
+
+
+def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping[str, str | None]) -> None:
+    """Replace the model's rows that have these keys. They last until the model is replaced or dropped."""
+    layout = layouts(_ANALYSES)[table]
+    for key, value in {**keys, "position": None}.items():
+        values = np.arange(1, len(rows) + 1) if key == "position" else pa.array([value] * len(rows), pa.string())
+        rows = rows.append_column(key, [values])
+    for place in _places(con):
+        with _WRITING, place as catalogue:
+            catalogue.lock()
+            saved, kept = _saved_name(catalogue, name), []
+            if table in _check_can_save(catalogue, name, False):  # Spark can delete only all of a model's rows
+                earlier = catalogue.engine.query(f"SELECT * FROM {table} WHERE model = {catalogue.text(saved)}")
+                kept = [row for row in earlier.to_pylist() if any(row[key] != value for key, value in keys.items())]
+                catalogue.delete(table, saved)
+            elif catalogue.existing([table]):
+                raise SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
+            else:
+                catalogue.create(table, layout)
+            schema = pa.schema({column: _ARROW_TYPES[kind] for column, (kind, _) in layout.columns.items()})
+            every = [*kept, *({**row, "model": saved} for row in rows.to_pylist())]
+            catalogue.insert(table, pa.Table.from_pylist(every, schema))
 
 
 def load(con: Any, name: str) -> Record:
@@ -144,8 +184,9 @@ def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[
     if catalogue.read_only():
         raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")
     function, sample = (catalogue.object_name(name, suffix) for suffix in ("predict", "sample"))
-    existing = catalogue.existing([*layouts(), sample])
+    existing = catalogue.existing([*layouts(), *layouts(_ANALYSES), sample])
     ours = [table for table in layouts() if table in existing]
+    ours += [table for table in layouts(_ANALYSES) if existing.get(table, set()) >= {"model", "position"}]
     catalogue.check_rights(ours, function)
     for table in ours:
         if not existing[table] >= {"model", "format_version" if table == MODELS else "position"}:

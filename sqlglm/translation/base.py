@@ -34,6 +34,7 @@ class Dialect:
     has_booleans = True  # whether a condition is a value too
     most_nesting = 48  # of brackets in one expression: parsers and generators recurse
     largest = 1e150  # the size of a value that a pass can still square
+    most_columns = math.inf  # of one query
     most_sums = math.inf  # in one query
 
     def __init__(self, name: str) -> None:
@@ -127,6 +128,9 @@ class Dialect:
     def lookup(self, values: Array, index: exp.Expr) -> Tree:
         entries = values.tolist()
         return self.choose(index, range(len(entries)), [literal(entry) for entry in entries])
+
+    def list_of(self, values: Sequence[str]) -> str:
+        return f"ARRAY[{', '.join(values)}]"
 
     def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
         """The body, with each name standing for its value, as a scalar subquery."""

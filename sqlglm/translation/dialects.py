@@ -86,7 +86,7 @@ class Postgres(_Strict):
     words: ClassVar = Dialect.words | {"double": "FLOAT8", "text": "TEXT", "inf": "CAST('Infinity' AS FLOAT8)"}
     nan = "CAST('NaN' AS FLOAT8)"
     largest = 1e40
-    most_sums = 1_200  # a select list has at most 1,664 entries
+    most_columns, most_sums = 1_664, 1_200
 
     def number(self, value: float) -> Tree:
         return f"CAST('{float(value)}' AS FLOAT8)"  # a bare number is a NUMERIC
@@ -130,6 +130,9 @@ class Spark(_Strict):
 
     def reading(self, sql: str, kind: str) -> str:
         return f"CAST({sql} AS STRING)" if kind == "text" else sql
+
+    def list_of(self, values: Sequence[str]) -> str:
+        return f"array({', '.join(values)})"
 
     def from_days(self, value: str) -> str:
         return f"date_from_unix_date(CAST({value} AS INT))"

@@ -21,6 +21,7 @@ class Field:
     sql: str
     parts: Mapping[str, Field] = field(default_factory=dict)  # each site's own, where there are sites
     listed: str | None = None  # the condition that the value is among the variable's stated levels
+    position: str | None = None  # SQL for a factor's place among a fitted model's levels
 
     @property
     def present(self) -> str:

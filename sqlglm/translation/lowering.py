@@ -137,6 +137,8 @@ def _translate(current: Expr, operands: list[Tree], dialect: Dialect) -> Tree:
         case "call" if current.value == "struct":
             fields = (exp.PropertyEQ(this=exp.to_identifier(f"f{i}"), expression=arg) for i, arg in enumerate(args))
             return exp.Struct(expressions=list(fields))
+        case "call" if current.value == "list":
+            return dialect.list_of(list(map(dialect.render, operands)))
         case "call":
             return function(current.value, *args)
         case "exp":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from sqlglm.errors import SmallGroup, SqlglmError, listing
 from sqlglm.estimators.cpm.divide_and_combine import divide_and_combine
 from sqlglm.estimators.cpm.likelihood import Cumulative, unpack
 from sqlglm.estimators.cpm.outcomes import Outcome, binned_outcome, count_distinct, distinct_outcome, rounded_outcome
-from sqlglm.estimators.cpm.recording import CumulativeEstimate, cpm_record, estimate_of
+from sqlglm.estimators.cpm.recording import cpm_record, estimate_of
+from sqlglm.estimators.cpm.sandwich import with_sandwich
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, gram, independent_basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.opener import FREQUENCY, RESPONSE, WEIGHTS
@@ -31,7 +32,45 @@ _LEVELS = 10_000  # to bin or round to, as in the paper
 _COARSE, _COARSE_ITERATIONS = 24, 12  # the bins and steps of the fit that gives a start
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """A cumulative probability model that is ready to be fitted."""
+
+    data: Dataset
+    model: Cumulative
+    basis: Basis
+    sample: Rows  # the pilot, or all the rows
+    boost: Expr  # a pilot row's weight
+    seen: Array  # the working columns that the pilot can estimate
+    n_obs: float
+    method: str
+    remarks: list[str]
+    warnings: list[str]
+
+
 def cpm_model(data: Dataset, options: Options) -> Record:
+    if options.se in ("hc2", "hc3") or (options.is_robust and _method(options) == "divide"):
+        raise SqlglmError(
+            "A CPM's robust errors are 'robust' or 'hc1', and not for method='divide'. Choose those, or 'bin'."
+        )
+    ready = prepare_cpm(data, options)
+    model, basis, data = ready.model, ready.basis, ready.data
+    beta = _coarse_fit(model, ready.sample, ready.boost, ready.seen[1:])
+    if ready.method == "divide":
+        estimate = divide_and_combine(model, basis, beta, options)
+    else:
+        alpha = model.matching_intercepts(beta, ready.sample, ready.boost)
+        ascent, history = model.maximise(alpha, beta, options.iterations or MAX_ITERATIONS)
+        estimate = estimate_of(model, basis, ascent, history)
+        if options.is_robust:
+            estimate = with_sandwich(estimate, data, model, basis, ascent, ready.n_obs, options)
+    remarks, warnings = (*ready.remarks, *estimate.remarks), (*ready.warnings, *estimate.warnings)
+    return cpm_record(
+        data, basis, model, replace(estimate, remarks=remarks, warnings=warnings), ready.method, ready.n_obs
+    )
+
+
+def prepare_cpm(data: Dataset, options: Options) -> Prepared:
     method, link = _method(options), LINKS[options.link or "logit"]
     if not isinstance(link, Distribution):
         raise SqlglmError(f"A CPM cannot use the {link.name} link. Use logit, probit, cloglog, loglog or cauchit.")
@@ -56,13 +95,7 @@ def cpm_model(data: Dataset, options: Options) -> Record:
     outcome, method, remarks, warnings = _outcome(data, weight, method, options)
     design = basis.working.keeping(np.arange(basis.working.size) > 0)
     model = Cumulative(data.rows, design, link, weight, data.offsets[0], outcome, basis.reach)
-    beta = _coarse_fit(model, sample, boost, seen[1:])
-    if method == "divide":
-        estimate = divide_and_combine(model, basis, beta, options)
-    else:
-        estimate = _full_fit(model, basis, model.matching_intercepts(beta, sample, boost), beta, options)
-    estimate = replace(estimate, remarks=(*remarks, *estimate.remarks), warnings=(*warnings, *estimate.warnings))
-    return cpm_record(data, basis, model, estimate, method, n_obs)
+    return Prepared(data, model, basis, sample, boost, seen, n_obs, method, remarks, warnings)
 
 
 def _method(options: Options) -> str | None:
@@ -143,7 +176,3 @@ def _coarse_fit(model: Cumulative, sample: Rows, boost: Expr, seen: Array) -> Ar
     )
     beta[seen] = unpack(ascent.coefficients, small.intercepts)[2]
     return beta
-
-
-def _full_fit(model: Cumulative, basis: Basis, alpha: Array, beta: Array, options: Options) -> CumulativeEstimate:
-    return estimate_of(model, basis, *model.maximise(alpha, beta, options.iterations or MAX_ITERATIONS))

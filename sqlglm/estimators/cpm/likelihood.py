@@ -92,12 +92,26 @@ class Cumulative:
     offset: Expr
     outcome: Outcome
     reach: Mapping[Expr, float]
+    plane: tuple[Array, Array] | None = None  # an origin and directions: beta is then origin + directions @ parameters
 
     @property
     def intercepts(self) -> int:
         return self.outcome.size - 1
 
     def evaluate(self, parameters: Array) -> CumulativePoint:
+        if self.plane is None:
+            return self._evaluate(parameters)
+        size, (origin, directions) = self.intercepts, self.plane
+        point = self._evaluate(np.r_[parameters[:size], origin + directions @ parameters[size:]])
+        if not point.valid or point.border is None:
+            return replace(point, coefficients=parameters)
+        score, corner = (
+            np.r_[point.score[:size], point.score[size:] @ directions],
+            directions.T @ point.curvature @ directions,
+        )
+        return replace(point, coefficients=parameters, score=score, curvature=corner, border=point.border @ directions)
+
+    def _evaluate(self, parameters: Array) -> CumulativePoint:
         with np.errstate(all="ignore"):
             alpha, gaps, beta = unpack(parameters, self.intercepts)
         if not (np.isfinite(alpha).all() and np.isfinite(beta).all() and (gaps > 0).all()):
@@ -142,7 +156,8 @@ class Cumulative:
         """How far the step moves an eta or an intercept, or the share by which it changes a gap."""
         size = self.intercepts
         moves = np.abs(point.direction[:size]).max(), np.abs(point.step[1:size]).max(initial=0)
-        return math.hypot(shift_of(self.design, self.reach, point.step[size:]), *moves)
+        step = point.step[size:] if self.plane is None else self.plane[1] @ point.step[size:]
+        return math.hypot(shift_of(self.design, self.reach, step), *moves)
 
     def maximise(self, alpha: Array, beta: Array, iterations: int, rough: bool = False) -> tuple[Ascent, list[Step]]:
         history: list[Step] = []
@@ -163,7 +178,7 @@ class Cumulative:
 
         start = self.evaluate(pack(alpha, beta))
         if not start.valid:
-            start = self.evaluate(pack(self.matching_intercepts(0 * beta, self.rows), 0 * beta))
+            start = self.evaluate(pack(self.matching_intercepts(np.zeros(self.design.size), self.rows), 0 * beta))
         if start.valid:
             note(start)
         return maximise(self.evaluate, start, reached, flat, iterations, may_leap=not rough, accepted=note), history

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, apply, floor, log, search, where
-from sqlglm.passes.bins import equal_bins, with_bin
+from sqlglm.passes.order.bins import equal_bins, with_bin
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import count_groups
 

@@ -8,16 +8,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ZERO, Array
-from sqlglm.engines.quoting import literal
+from sqlglm.algebra import ZERO, Array, column, lookup
 from sqlglm.estimators.cpm.likelihood import Cumulative, CumulativePoint, unpack
 from sqlglm.estimators.data.basis import Basis
+from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.opener import RESPONSE, WEIGHTS
+from sqlglm.estimators.data.settling import by_level
 from sqlglm.estimators.data.specification import specify
 from sqlglm.estimators.glm.convergence import Diagnosis, diagnose
 from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Step
-from sqlglm.estimators.glm.recording import criteria, history_table, route_remark, whole_if_possible
+from sqlglm.estimators.glm.recording import criteria, history_table, noting, route_remark, whole_if_possible
 from sqlglm.formula.design import level_name
 from sqlglm.record import CPM, Record, Scale
 from sqlglm.solvers.newton import Ascent
@@ -35,6 +36,14 @@ class CumulativeEstimate:
     internals: Mapping[str, pa.Array] = field(default_factory=dict)  # what the errors of predictions need
     remarks: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    no_variance: Array | None = None  # see Sandwich
+    intercept_covariance: tuple[float, ...] = ()
+
+    def with_intercepts(self, own: Array, crossed: Array, variance: Array) -> CumulativeEstimate:
+        """With other covariances of the intercepts: their own, those with the centred columns, and as reported."""
+        lists = pa.ListArray.from_arrays(np.arange(len(own) + 1) * crossed.shape[1], crossed.ravel())
+        internals = {**self.internals, "covariances": lists, "variance": pa.array(own.diagonal().copy())}
+        return replace(self, variance=variance, internals=internals, intercept_covariance=tuple(own.ravel().tolist()))
 
 
 def slopes_only(basis: Basis) -> Basis:
@@ -87,9 +96,9 @@ def cpm_record(
     }
     text, kind = fields[RESPONSE].variable.text, fields[RESPONSE].type.kind
     weights = fields[WEIGHTS].variable.text if WEIGHTS in fields else "1"
-    response = f"list_position([{', '.join(map(literal, labels))}], CAST({text} AS VARCHAR))" if labels else text
+    response = by_level(text, {label: str(place) for place, label in enumerate(labels, 1)}) if labels else text
     specification = specify(data, basis, CPM, model.link.name, {}, response, weights)
-    return Record(
+    record = Record(
         specification=replace(specification, scale=Scale(kind, float(values[-1]) + bool(labels), tuple(labels))),
         method=method,
         source=data.scan.table.label,
@@ -114,7 +123,14 @@ def cpm_record(
         warnings=(*estimate.warnings, *estimate.diagnosis.warnings),
         history=history_table(estimate.history, slopes.to_reported[1:]),
         tables={"intercepts": pa.table(intercepts)},
+        intercept_covariance=estimate.intercept_covariance,
     )
+    y = column(RESPONSE)
+    if RESPONSE in data.levels:
+        y = y + 1 if labels else lookup(np.array(data.levels[RESPONSE], float), y)
+    sums = data.rows.sums(checksum_terms(y, model.weight, record.merged_etas[0]), "taking checksums")
+    record = replace(record, checksums=sums, figures={**record.figures, "passes": data.scan.monitor.passes})
+    return record if estimate.no_variance is None else noting(record, estimate.no_variance)
 
 
 def _null_deviance(model: Cumulative) -> float:

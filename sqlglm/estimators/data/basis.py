@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,8 +17,8 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.families.base import diagonal
 from sqlglm.formula.centring import can_centre, uncentring
 from sqlglm.formula.design import Design, Equation, Predictor, build_design
-from sqlglm.passes.centres import useful_centres
 from sqlglm.passes.moments import moments
+from sqlglm.passes.order.centres import useful_centres
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import DEPENDENT, Factorisation, pivots_in_order, regress
@@ -35,6 +35,8 @@ class Basis:
     aliased: Array
     reach: dict[Expr, float]  # a bound on the size of each working block's value
     null_vector: tuple[float, ...] = ()  # see Specification.null_vector
+    null: Array | None = None  # where columns are aliased: for each, centred coefficients that give 0 on every row
+    sizes: Array = field(default_factory=lambda: np.zeros(0))  # of the centred columns, where `null` is given
 
     @cached_property
     def to_reported(self) -> sparse.csr_array:
@@ -134,6 +136,8 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
         aliased=aliased,
         reach=reach,
         null_vector=tuple((null @ mixture).tolist()) if len(dropped) else (),
+        null=null if len(dropped) else None,
+        sizes=np.where(sizes > 0, sizes, 1),
     )
 
 

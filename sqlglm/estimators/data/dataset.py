@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlglm.algebra import ONE, Expr, column, total
@@ -24,6 +24,7 @@ from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan
 from sqlglm.progress import Monitor
 
+_MAX_WAYS = 4  # of clustering. Each combination of them is a pass.
 _NARROW = 1_500  # design columns
 
 
@@ -75,23 +76,32 @@ class Dataset:
         ]
 
 
+@dataclass(frozen=True)
+class Request:
+    """A formula; and, for a refit, what the first fit had."""
+
+    formula: str | None
+    required: tuple[str, ...] = ()  # expressions that must not be missing
+    time_zone: str | None = None
+    is_respelt: bool = False  # whether the model shows its terms, and not this text
+
+
 def open_dataset(
-    engine: Engine, source: Any, text: str | None, options: Options, monitor: Monitor, batches: bool
+    engine: Engine, source: Any, request: Request, options: Options, monitor: Monitor, batches: bool
 ) -> Dataset:
     """`batches` allows passes through numpy, where the engine does."""
     if options.cluster is not None:
         need_single_rows(engine, "cluster=", "A cluster may span sites. Use se='robust'.")
-    table = engine.open(source)
+    table = replace(engine.open(source), time_zone=request.time_zone)
     names = Names(table.columns, (name for name, kind in table.columns.items() if kind.kind in CATEGORICAL))
     given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
-    labels = {CLUSTER: options.cluster, FOLD: options.folds}
-    keys = {name: names.option(value) for name, value in labels.items() if isinstance(value, str)}
-    is_sum = len(scanner.split(scanner.scan(keys[CLUSTER].text), "+")) > 1 if CLUSTER in keys else False
-    if is_sum:
-        raise SqlglmError("Clustering in two ways is not available. Name one column, or write I(a + b) for a sum.")
+    keys = {f"{CLUSTER}{way}": variable for way, variable in enumerate(_clusters(options, names))}
+    keys |= {FOLD: names.option(options.folds)} if isinstance(options.folds, str) else {}
     reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
-    formula = parse_formula(default_formula(names, reserved) if text is None else text, names, reserved)
+    keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
+    formula = parse_formula(request.formula or default_formula(names, reserved), names, reserved)
+    formula = replace(formula, text=formula.spelling) if request.is_respelt else formula
     opener = Opener(engine, table, monitor, names, options, multipliers, keys)
     formula = opener.settled(formula)
     predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
@@ -115,6 +125,21 @@ def open_dataset(
     }
     warnings = (*opener.doubts(), *_rows_left_out(profile))
     return Dataset(formula, profile, inputs, opener.where, levels, rows, expansions, warnings)
+
+
+def _clusters(options: Options, names: Names) -> list[Variable]:
+    """Several ways may be given as a list, or joined by commas or plus signs."""
+    found = []
+    for text in options.cluster or ():
+        runs = (
+            [run for each in scanner.split(scanner.scan(text), ",") for run in scanner.split(each, "+")]
+            if not names.find(text)
+            else []
+        )
+        found += [names.option(scanner.source_text(text, run)) for run in runs if run] or [names.option(text)]
+    if len(set(found)) > _MAX_WAYS:
+        raise SqlglmError(f"Clustering is limited to {_MAX_WAYS} ways. Name fewer columns.")
+    return list(dict.fromkeys(found))
 
 
 def _rows_left_out(profile: Profile) -> Iterator[str]:

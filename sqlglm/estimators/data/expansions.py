@@ -13,7 +13,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import Arguments, match_arguments, named
 from sqlglm.formula.bases import Expansion, orthogonal_polynomials
 from sqlglm.formula.scanner import read_call
-from sqlglm.passes.order_statistics import Column
+from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.values import count_groups
 
 MAX_DEGREE = 25  # R's poly() fails a little above this

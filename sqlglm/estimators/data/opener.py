@@ -16,7 +16,7 @@ from sqlglm.formula.levels import ordered
 from sqlglm.formula.terms import Formula, Names, Variable
 from sqlglm.options import Options
 from sqlglm.passes.opening import any_row, profile_source, usable_rows
-from sqlglm.passes.order_statistics import Column
+from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.profile import Profile
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, indicator, lookup
-from sqlglm.engines.quoting import literal, number
+from sqlglm.engines.quoting import number
 from sqlglm.errors import SqlglmError, listing
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.opener import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
+from sqlglm.estimators.data.settling import by_level
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
@@ -88,10 +89,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         y, low, high = y / trials, 0.0, 1.0
     elif field.factor:
         y, event = _second_level(data, binomial)
-        level = data.levels[RESPONSE][1]
-        text = (
-            f"CAST({text} AS VARCHAR) = {literal(level)}" if isinstance(level, str) else f"({text}) = {literal(level)}"
-        )
+        text = by_level(text, {level: str(place) for place, level in enumerate(data.levels[RESPONSE])})
     prior, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
     plain = prior * frequency is ONE
     histogram = _histogram(data, whole=field.type.kind == "integer") if plain else None
@@ -112,7 +110,7 @@ def read_response(data: Dataset, options: Options) -> Response:
     name = options.family or ("binomial" if two_valued or trials is not ONE else "gaussian")
     if options.family is None and two_valued and low < high and (low, high) != (0, 1):
         y, event, mean = indicator(y > low), level_name(high), (mean - low) / (high - low)
-        text = f"({text}) > {number(low)}" if field.type.kind not in ("date", "timestamp") else text
+        text = f"CASE as.numeric({text}) WHEN {number(low)} THEN 0 WHEN {number(high)} THEN 1 END"
         low, high, sums["zeros"] = 0.0, 1.0, sums["at_low"]
     # With an offset, a constant count still tells of a rate.
     if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from sqlglm.formula.parser import read_variable
 from sqlglm.formula.r_syntax import constant_text, double_text
 from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, substituted, text_literal
 from sqlglm.formula.terms import AS_FACTOR, BASIS_FUNCTIONS, FACTOR_FUNCTIONS, MAX_COLUMNS, Names, Variable
-from sqlglm.passes.order_statistics import Column
+from sqlglm.passes.order.quantiles import Column
 
 _SUMMARIES = ("mean", "sd", "var", "median", "min", "max", "quantile")
 _MAX_INTERVALS = 500  # of a cut: each is a branch of one CASE
@@ -125,7 +126,7 @@ class Settler:
         function, arguments = read_call(call)
         if function in ("as.numeric", "as.integer") and read_call(arguments[0])[0] in FACTOR_FUNCTIONS:
             factor = self._inner(arguments[0])
-            return _by_level(factor.text, {level: str(place) for place, level in enumerate(self._levels(factor), 1)})
+            return by_level(factor.text, {level: str(place) for place, level in enumerate(self._levels(factor), 1)})
         opening = call.index("(") + 1
         call = call[:opening] + self._constants(call[opening:-1]) + ")"
         if function == "scale":
@@ -195,9 +196,7 @@ class Settler:
         levels, labels = self._levels(inner), [level_name(each) for each in given.values("labels")]
         if len(labels) != len(levels):
             raise given.fault(f"there are {len(labels)} labels for {len(levels)} levels. Give one for each.")
-        return _labelled(
-            found, _by_level(inner.text, dict(zip(levels, map(text_literal, labels), strict=True))), labels
-        )
+        return _labelled(found, by_level(inner.text, dict(zip(levels, map(text_literal, labels), strict=True))), labels)
 
     def _cut(self, variable: Variable) -> Variable:
         parameters = ["x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result"]
@@ -251,7 +250,7 @@ class Settler:
         if len(set(labels)) < len(labels):
             raise given.fault("two combinations would have one name. Choose another separator, as in sep = '/'.")
         spelt = (
-            _by_level(factor.text, {level: text_literal(level_name(level)) for level in own})
+            by_level(factor.text, {level: text_literal(level_name(level)) for level in own})
             if factor.levels or not isinstance(own[0], str)
             else f"CAST({factor.text} AS VARCHAR)"
             for factor, own in zip(factors, levels, strict=True)
@@ -269,7 +268,7 @@ def _labelled(variable: Variable, text: str, labels: Sequence[str]) -> Variable:
     return replace(variable, text=text, column=None, levels=levels, is_labelled=True, as_factor=True, declared=True)
 
 
-def _by_level(text: str, results: Mapping[Level, str] | Mapping[Constant, str]) -> str:
+def by_level(text: str, results: Mapping[Any, str]) -> str:
     if all(isinstance(level, str) for level in results):
         text = f"CAST({text} AS VARCHAR)"
     return f"CASE ({text}) {' '.join(f'WHEN {constant_text(key)} THEN {value}' for key, value in results.items())} END"

@@ -8,7 +8,7 @@ from dataclasses import replace
 from sqlglm.engines.base import ColumnType
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import FREQUENCY
+from sqlglm.estimators.data.opener import FREQUENCY, RESPONSE
 from sqlglm.formula.design import build_design
 from sqlglm.formula.terms import Names
 from sqlglm.record import Observed, Specification, Spelling
@@ -50,7 +50,7 @@ def specify(
         if basis.null_vector
         else (),
         site_spellings=table.spellings(columns),
-        ranges={name: ends for name, ends in data.profile.ranges.items() if name in data.inputs.values()}
+        ranges={name: ends for name, ends in data.profile.ranges.items() if name in (RESPONSE, *data.inputs.values())}
         if data.rows.allows_single_rows
         else {},
     )

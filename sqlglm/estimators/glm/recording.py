@@ -37,19 +37,19 @@ def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] 
     remarks, dispersion = list(remarks), pearson_dispersion(setup, ascent)
     covariance = (point.factor if point.information is point.curvature else Factorisation(point.information)).inverse()
     no_variance = np.zeros(len(setup.basis.aliased), bool)
-    robust = options.se == "robust" or options.cluster is not None
+    robust = options.is_robust
     is_perfect = family.estimates_dispersion and dispersion is not None and dispersion < _ROUNDING * problem.row_loss
     if is_perfect:
         covariance *= math.nan
         remarks.append("The fit is perfect: the residuals are only rounding, so there are no standard errors.")
     elif robust:
-        sandwich = robust_covariance(setup, ascent.coefficients, covariance, dispersion or 1.0)
+        sandwich = robust_covariance(setup, ascent.coefficients, covariance, dispersion or 1.0, options)
         covariance, no_variance = sandwich.covariance, sandwich.no_variance
         remarks.append(sandwich.remark)
     else:
         covariance *= math.nan if dispersion is None else dispersion
     method = options.method or ("rasmr" if isinstance(family, ExponentialFamily) else "irls")
-    record = _noting(model_record(setup, fit, options, covariance, method), no_variance)
+    record = noting(model_record(setup, fit, options, covariance, method), no_variance)
     likelihood = setup.log_likelihood(ascent.loss)
     figures = {
         **record.figures,
@@ -67,14 +67,14 @@ def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] 
     return replace(record, figures=figures, remarks=(*remarks, *record.remarks), t_degrees=t_degrees)
 
 
-def _noting(record: Record, no_variance: Array) -> Record:
+def noting(record: Record, no_variance: Array) -> Record:
     notes = tuple(
         note or (NO_VARIANCE if lacks else None) for note, lacks in zip(record.notes, no_variance, strict=False)
     )
-    terms = [term for term, note in zip(record.terms, notes, strict=True) if note == NO_VARIANCE]
+    terms = [term for term, note in zip(record.terms, notes[record.shown], strict=True) if note == NO_VARIANCE]
     warning = (
         f"The clusters leave no variance for {listing(terms)}, so no standard error is given. That happens when "
-        "a level or a treatment lies within one cluster. Cluster by something finer, or use se='robust' alone."
+        "a level or a treatment lies within one cluster, or on one row. Cluster by something finer, or merge levels."
     )
     return replace(record, notes=notes, warnings=(*record.warnings, warning)) if terms else record
 
@@ -120,6 +120,7 @@ def model_record(setup: Setup, fit: Fit, options: Options, covariance: Array, me
         remarks=tuple(remarks),
         warnings=diagnosis.warnings,
         history=history_table(fit.history, basis.to_reported[:terms]),
+        checksums={"weight": response.total_weight, "total": response.mean * response.total_weight},
         alpha_covariances=tuple((basis.to_centred @ covariance[:, -1]).tolist()) if family.estimates_alpha else (),
     )
 

@@ -14,7 +14,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.formula.partition import Split, parse_partition
 from sqlglm.formula.terms import Names, Variable
-from sqlglm.passes.bins import quantile_cuts, sampled_values
+from sqlglm.passes.order.bins import quantile_cuts, sampled_values
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import distinct_values, most_groups, with_distinct_values, with_number
 from sqlglm.solvers.kmeans import kmeans_centres, nearest_centre

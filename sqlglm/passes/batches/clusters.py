@@ -14,33 +14,24 @@ from sqlglm.passes.batches.fetching import Fetch, batch_length
 from sqlglm.passes.batches.kernel import Kernel
 from sqlglm.passes.batches.rows import MAX_GROUP_SUMS, BatchRows
 from sqlglm.passes.batches.workers import in_order
-from sqlglm.passes.codes import Input
+from sqlglm.passes.numbering import numbered
 from sqlglm.passes.request import Request
-from sqlglm.translation.trees import select
 
 _NUMBER = "cluster_number"
 _ACTIVITY = "scores by cluster"
 
 
-def squares_in_batches(rows: BatchRows, design: Design, cluster: str, scores: Sequence[Expr]) -> tuple[Array, int]:
+def squares_in_batches(
+    rows: BatchRows, design: Design, labels: Sequence[str], scores: Sequence[Expr]
+) -> tuple[Array, int]:
     """The matrix, and the number of clusters."""
-    rows, count = _numbered(rows, cluster)
+    rows, clusters = numbered(rows, labels, _NUMBER)
+    count = clusters.size or 0
     request = Request(vectors=[scores], by=column(_NUMBER), groups=count)
     if count * design.size > MAX_GROUP_SUMS:
         return _in_order_of_cluster(rows, design, request), count
     sums = rows.batch_moments(design, [request], _ACTIVITY)[0].vectors[0]
     return sums.T @ sums, count
-
-
-def _numbered(rows: BatchRows, cluster: str) -> tuple[BatchRows, int]:
-    """The rows with their cluster's number, from 0, and how many there are. The labels stay in the database."""
-    labels = rows.grouped({}, {"label": column(cluster)})
-    numbers = select(
-        {f"level_{_NUMBER}": "label", f"at_{_NUMBER}": "ROW_NUMBER() OVER (ORDER BY label ASC) - 1"}, labels
-    )
-    table = rows.stored(numbers, "listing the clusters")
-    number = Input(cluster, f"at_{_NUMBER}", f"LEFT JOIN {table.source} ON {cluster} = level_{_NUMBER}")
-    return replace(rows, inputs={**rows.inputs, _NUMBER: number}), table.size or 0
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ def cuts_from_slices(rows: SiteRows, value: Expr, bins: int, weight: Expr = ONE)
     """About the quantiles that make that many bins. Each site gives the means of slices of its sorted rows."""
 
     def slices(_: str, part: Rows) -> dict[str, Array]:
-        count = max(min((part.size or 0) // rows.min_rows, 8 * bins), 1)
+        size = part.size or int(part.aggregate({}, {}, "")["n_rows"][0])
+        count = max(min(size // rows.min_rows, 8 * bins), 1)
         dealt = select(
             {**ALL, "slice": f"NTILE({count}) OVER (ORDER BY v ASC)"}, part.project({"v": value, "w": weight})
         )

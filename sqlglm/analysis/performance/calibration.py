@@ -9,12 +9,11 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, integer, log, maximum, minimum, to_integer, where
 from sqlglm.analysis.observed import FREQUENCY, PRIOR, Y
+from sqlglm.analysis.performance.metrics import compared
 from sqlglm.errors import SqlglmError
-from sqlglm.families.counts import Count, NegativeBinomial
-from sqlglm.families.exponential import Poisson
+from sqlglm.families.counts import Count
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
-from sqlglm.scoring.outputs import default_prediction
 
 _BARS = 30
 
@@ -38,9 +37,7 @@ class Frequencies:
 
 
 def binned(record: Record, rows: Rows) -> Bins:
-    eta, y, mean, weight = record.etas[0], Y, default_prediction(record), PRIOR * FREQUENCY
-    if record.specification.scale is None and isinstance(family := record.specification.make_family(), Count):
-        y, mean = family.recorded(Y), family.recorded_mean(record.etas)
+    eta, (y, mean), weight = record.merged_etas[0], compared(record, record.merged_etas), PRIOR * FREQUENCY
     sums = rows.sums({"n": ONE, "eta": eta, "size": abs(eta)}, "")
     if not sums["n"]:
         raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")
@@ -54,14 +51,6 @@ def binned(record: Record, rows: Rows) -> Bins:
     place = np.unique((np.cumsum(counts) - counts / 2) * bins // sums["n"], return_inverse=True)[1]
     w, total, predicted, squares = (np.bincount(place, found[name][order]) for name in terms)
     return Bins(predicted / w, total / w, np.sqrt(squares) / w)
-
-
-def count_family(record: Record) -> Count | None:
-    """The model as a distribution of counts, if it is one."""
-    family = None if record.specification.scale else record.specification.make_family()
-    if isinstance(family, (Poisson, NegativeBinomial)) and family.has_likelihood:
-        return Count(family.name, family.link, alpha=getattr(family, "alpha", 0.0))
-    return family if isinstance(family, Count) else None
 
 
 def count_frequencies(record: Record, family: Count, rows: Rows) -> Frequencies:

@@ -23,6 +23,7 @@ from sqlglm.algebra import (
     total,
     where,
 )
+from sqlglm.passes.order.quantiles import column_of
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.sites.cuts import cuts_from_slices, safe_cuts
 from sqlglm.passes.sites.rows import SiteRows
@@ -54,6 +55,14 @@ def quantile_cuts(rows: Rows, values: Sequence[Expr], bins: Sequence[int], seed:
         return [cuts_from_slices(rows, value, count) for value, count in zip(values, bins, strict=True)]
     columns = sampled_values(rows, values, seed).T
     return (np.unique(np.quantile(each, np.arange(1, n) / n)) for each, n in zip(columns, bins, strict=True))
+
+
+def exact_cuts(rows: Rows, value: Expr, weight: Expr, bins: int) -> Array:
+    """The values that part the rows into bins of equal weight. Sites give what their rule allows."""
+    if isinstance(rows, SiteRows):
+        return safe_cuts(rows, value, cuts_from_slices(rows, value, bins, weight))
+    values = column_of(rows, value, weight)
+    return np.unique(values.ranked(values.count * np.arange(1, bins) / bins)) if bins > 1 else np.zeros(0)
 
 
 def equal_bins(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bins | None:

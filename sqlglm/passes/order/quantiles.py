@@ -16,6 +16,14 @@ _CELLS = 4_096  # into which a pass splits a stretch
 _FEW_ROWS = 30_000  # in all the stretches, which may then be grouped by the values themselves
 
 
+def column_of(rows: Rows, value: Expr, frequency: Expr) -> Column:
+    """For a value whose range is not yet known. Its `low` and `high` are bounds, since routes may round it unalike."""
+    ends = rows.aggregate({"low": ("MIN", value), "high": ("MAX", value)}, {}, "finding a range")
+    low, high = float(ends["low"][0]), float(ends["high"][0])
+    margin = 1e-12 * max(abs(low), abs(high))
+    return Column(rows, value, frequency, low - margin, high + margin)
+
+
 @dataclass(frozen=True)
 class Column:
     """A number on some rows. Each row counts as often as its frequency."""

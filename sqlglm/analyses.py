@@ -1,0 +1,91 @@
+"""What SQL and the command line can ask of a saved model, declared once. Each name is a method of Model.
+
+A test checks the methods' signatures against this. It imports nothing heavy, so that `sqlglm --help` answers at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Parameter:
+    help: str
+    flag_type: type = str
+    is_list: bool = False
+
+
+@dataclass(frozen=True)
+class Analysis:
+    help: str
+    arguments: tuple[str, ...]  # given by position, after the model's name. `source` may be left out.
+    options: tuple[str, ...]
+    columns: Mapping[str, str]  # of its table function, with their types. With none, its rows go to a table.
+
+
+PARAMETERS = {
+    "source": Parameter("The rows of the fit, if they have moved."),
+    "where": Parameter("Use the rows that meet this condition, in place of the fit's."),
+    "by": Parameter("A column: give a row for each of its values."),
+    "bins": Parameter("How many bins; 10 by default.", int),
+    "type": Parameter("Which kind; see the manual."),
+    "variable": Parameter("A column of the model."),
+    "at": Parameter("The values to give it, joined by commas. By default, a factor's levels.", is_list=True),
+    "hypotheses": Parameter("Such as 'a = b'.", is_list=True),
+    "intervals": Parameter("wald (the default) or profile."),
+    "exponentiate": Parameter("Give odds or rate ratios.", bool),
+    "conf_level": Parameter("The level of the intervals; 0.95 by default.", float),
+    "save": Parameter("Keep the result in the database, beside the model.", bool),
+}
+
+
+def _doubles(names: str) -> dict[str, str]:
+    return dict.fromkeys(names.split(), "DOUBLE")
+
+
+def _texts(names: str) -> dict[str, str]:
+    return dict.fromkeys(names.split(), "VARCHAR")
+
+
+_WALD = _doubles("estimate std_error statistic p_value conf_low conf_high")
+_TEST = {"df": "BIGINT", **_doubles("statistic p_value")}
+TERM_COLUMNS = {"term": "VARCHAR", **_WALD, "note": "VARCHAR"}
+COMPARISON_COLUMNS = {**_texts("model formula family"), "parameters": "BIGINT", **_doubles("aic bic"), **_TEST}
+ANALYSES = {
+    "tidy": Analysis(
+        "List a saved model's terms.", (), ("intervals", "exponentiate", "conf_level", "source"), TERM_COLUMNS
+    ),
+    "anova": Analysis(
+        "Test each term: by --type drop, sequential or wald.",
+        (),
+        ("type", "source", "save"),
+        {"term": "VARCHAR", **_TEST},
+    ),
+    "test": Analysis("Test hypotheses, such as 'a = b'.", ("hypotheses",), (), _TEST | _doubles("estimate std_error")),
+    "evaluate": Analysis(
+        "Measure how well a saved model predicts.",
+        ("source",),
+        ("where", "by", "save"),
+        _texts("group_value") | _doubles("n_obs mean_deviance rmse mae r_squared auc log_loss brier ks gini"),
+    ),
+    "lift": Analysis(
+        "Compare the responses with the predictions, bin by bin.",
+        ("source",),
+        ("bins", "where", "save"),
+        {"bin": "BIGINT", **_doubles("n_obs mean_prediction mean_response cumulative_share lift cumulative_rows")},
+    ),
+    "effects": Analysis(
+        "Give each variable's average marginal effect.",
+        (),
+        ("type", "conf_level", "source", "save"),
+        _texts("outcome term variable level reference") | _WALD,
+    ),
+    "means": Analysis(
+        "Give the average prediction at each value of a variable.",
+        ("variable",),
+        ("at", "type", "conf_level", "source"),
+        _texts("outcome variable value") | _doubles("estimate std_error conf_low conf_high"),
+    ),
+    "augment": Analysis("Add residuals, leverage and Cook's distance to the rows.", ("source",), (), {}),
+}

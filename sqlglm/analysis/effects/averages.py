@@ -1,0 +1,67 @@
+"""Averages over the rows, each with its gradient in the parameters, for the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.formula.design import Block, Design
+from sqlglm.passes.moments import moments
+from sqlglm.passes.request import Request
+from sqlglm.passes.rows import Rows
+
+_TOGETHER = 96  # averages that share a pass
+
+
+@dataclass(frozen=True)
+class Average:
+    value: Expr
+    by_eta: Sequence[Expr]  # its derivative in each linear predictor
+    by_others: Sequence[Expr]  # and in each parameter that is not a coefficient
+    design: Design  # of those linear predictors: the model's own, with some blocks changed
+    besides: Sequence[tuple[Block, Expr]] = ()  # blocks, with their weights, that add to the gradient
+
+
+def take_averages(rows: Rows, design: Design, weight: Expr, averages: Sequence[Average]) -> Array:
+    """A row for each: its value, its sum of by_eta[0], and its gradient."""
+    chunks = (averages[start : start + _TOGETHER] for start in range(0, len(averages), _TOGETHER))
+    return np.concatenate([_in_one_pass(rows, design, weight, chunk) for chunk in chunks])
+
+
+def _in_one_pass(rows: Rows, design: Design, weight: Expr, averages: Sequence[Average]) -> Array:
+    """Each changed block joins the design as a linear predictor of its own, with a weight in one vector only."""
+    shared, predictors, blocks, size = set(design.blocks), list(design.predictors), list(design.blocks), design.size
+    totals = {"weight": ("SUM", weight)}
+    weights: list[dict[int, Expr]] = []
+    targets: list[list[tuple[Array, Array]]] = []  # for each average: the added columns, and those that they stand for
+    for place, average in enumerate(averages):
+        sums = [average.value, average.by_eta[0], *average.by_others]
+        totals |= {f"t{place}_{index}": ("SUM", weight * term) for index, term in enumerate(sums) if term is not ZERO}
+        weights.append(dict(enumerate(average.by_eta)))
+        targets.append([])
+        changed = [(block, average.by_eta[block.part]) for block in average.design.blocks if block not in shared]
+        for block, own in (*changed, *average.besides):
+            predictors += [each for f in block.factors if (each := average.design.predictors[f]) not in predictors]
+            factors = tuple(predictors.index(average.design.predictors[f]) for f in block.factors)
+            has_column, part = block.columns >= 0, design.parts + len(blocks) - len(design.blocks)
+            columns = np.where(has_column, size + np.cumsum(has_column).reshape(has_column.shape) - 1, -1)
+            blocks.append(replace(block, part=part, factors=factors, columns=columns))
+            size, weights[-1][part] = size + int(has_column.sum()), own
+            targets[-1].append((columns[has_column], block.columns[has_column]))
+    parts = design.parts + len(blocks) - len(design.blocks)
+    whole = Design(tuple(predictors), tuple(blocks), ("",) * size, parts)
+    vectors = [[weight * own.get(part, ZERO) for part in range(parts)] for own in weights]
+    found = moments(rows, whole, Request(totals, vectors), "averaging over the rows")
+    results = []
+    for place, (average, vector, added) in enumerate(zip(averages, found.vectors, targets, strict=True)):
+        gradient = vector[0, : design.size].copy()
+        for block in shared - set(average.design.blocks):
+            gradient[block.columns[block.columns >= 0]] = 0
+        for columns, own_columns in added:
+            gradient[own_columns] += vector[0, columns]
+        value, slope, *others = (found.totals.get(f"t{place}_{i}", [0.0])[0] for i in range(2 + len(average.by_others)))
+        results.append(np.r_[value, slope, gradient, others] / found.totals["weight"][0])
+    return np.array(results)

@@ -1,0 +1,72 @@
+"""What an effect is an effect on: a row's mean, or its probability of each outcome."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.errors import SqlglmError
+from sqlglm.option_checks import choice
+from sqlglm.record import Record
+from sqlglm.scoring import glm_predictions
+from sqlglm.scoring.cpm_predictions import Distributions
+
+_MAX_OUTCOMES = 50
+# From the linear predictors: the value, and its derivative in each parameter that is not a coefficient.
+Function = Callable[[list[Expr]], tuple[Expr, list[Expr]]]
+
+
+@dataclass(frozen=True)
+class Targets:
+    functions: dict[str | None, Function]  # by outcome; None for the mean
+    covariance: Array  # of the centred coefficients, and then of the other parameters
+
+
+def targets_of(record: Record, kind: str | None) -> Targets:
+    """By default the mean, unless the outcome's levels are only labels."""
+    scale = record.specification.scale
+    kind = choice(("response", "probabilities"))(
+        "type", kind or ("probabilities" if scale and scale.labels else "response")
+    )
+    if scale is not None:
+        return _of_cpm(record, kind)
+    if kind == "probabilities":
+        raise SqlglmError("type='probabilities' is for a model of several outcomes, such as a CPM. Leave it out.")
+
+    def mean(etas: list[Expr]) -> tuple[Expr, list[Expr]]:
+        return glm_predictions.mean(record, etas), [glm_predictions.by_alpha(record, etas)]
+
+    *crossed, own = record.alpha_covariances or np.zeros(len(record.coefficients) + 1)
+    return Targets({None: mean}, _joined(record, np.array([[own]]), np.array([crossed])))
+
+
+def _of_cpm(record: Record, kind: str) -> Targets:
+    fitted = Distributions(record)
+    if kind == "response":
+        nodes, own, crossed = fitted.mean_covariances()
+
+        def mean(etas: list[Expr]) -> tuple[Expr, list[Expr]]:
+            return Distributions(record, etas[0]).expectation(), [-fitted.link.slope(node - etas[0]) for node in nodes]
+
+        return Targets({None: mean}, _joined(record, own, crossed))
+    if len(fitted.values) > _MAX_OUTCOMES:
+        raise SqlglmError(f"The outcome has over {_MAX_OUTCOMES} levels, too many to list. Use type='response'.")
+
+    def probability(level: int, etas: list[Expr]) -> tuple[Expr, list[Expr]]:
+        signs = {level: 1, level - 1: -1}
+        slopes = [
+            signs[k] * fitted.link.slope(alpha - etas[0]) if k in signs else ZERO
+            for k, alpha in enumerate(fitted.alpha)
+        ]
+        return Distributions(record, etas[0]).probabilities()[level], slopes
+
+    functions = {label: functools.partial(probability, level) for level, label in enumerate(fitted.labels)}
+    return Targets(dict(functions.items()), _joined(record, *fitted.intercept_covariances()))
+
+
+def _joined(record: Record, own: Array, crossed: Array | Sequence[Array]) -> Array:
+    return np.block([[record.covariance, np.transpose(crossed)], [np.asarray(crossed), own]])

@@ -1,0 +1,166 @@
+"""The variables of a model as the user sees them, and what a change in one does to the model's inputs."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlglm.algebra import ONE, Expr, column, integer, lift, where
+from sqlglm.analysis.observed import Extra
+from sqlglm.engines.base import NUMERIC
+from sqlglm.errors import SqlglmError, unknown
+from sqlglm.formula.design import Level, level_name
+from sqlglm.formula.levels import spellings
+from sqlglm.formula.r_syntax import constant_text
+from sqlglm.formula.scanner import quote, scan, substituted, text_literal
+from sqlglm.formula.terms import Names
+from sqlglm.option_checks import real
+from sqlglm.record import Specification, Spelling
+from sqlglm.scoring.outputs import moment_as_number
+
+_STEP, _LEAST_STEP = 1e-7, 1e-10  # of a difference: as a share of the value, and at zero
+_SMOOTH = 1e-2  # slopes to the two sides that differ by more than this share have a kink or a jump between them
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column of the source; or an input that changes by itself, as I(x > 5) or cut(x, 3) does."""
+
+    name: str
+    column: str | None
+    input: str | None  # that holds just its value, if one does
+    levels: tuple[Level, ...] | None
+
+
+class Changes:
+    """An expression's value after a change is one more input, which `extras` collects for the database to compute."""
+
+    def __init__(self, specification: Specification) -> None:
+        self.specification, self.names = specification, Names(specification.columns)
+        self.levels = {each.input: each.levels for each in specification.predictors}
+        self.extras: dict[str, Extra] = {}
+
+    def variables(self, flat: frozenset[str] = frozenset()) -> list[Variable]:
+        """In the formula's order. `flat` are the inputs that have no slope in any column."""
+        inputs, found = self.specification.inputs, dict[str, Variable]()
+        bare = {
+            str(self.names.find(str(each.column))): name
+            for name, each in inputs.items()
+            if each.column and name in self.levels
+        }
+        factors = {
+            str(self.names.find(str(each.column))): name
+            for name, each in inputs.items()
+            if each.column and self.levels.get(name)
+        }
+        for predictor in self.specification.predictors:
+            used = self._used(predictor.input)
+            numbers = [name for name in used if name not in factors and (name in bare or self._is_number(name))]
+            by_itself = inputs[predictor.input].column is None and (
+                predictor.levels or predictor.input in flat or not numbers
+            )
+            if by_itself and not set(used) <= factors.keys():
+                name = predictor.name if predictor.expansion is None else inputs[predictor.input].text
+                found[name] = Variable(name, None, predictor.input, predictor.levels)
+                continue
+            for name in (name for name in used if name in factors or name in numbers):
+                own = factors.get(name) or bare.get(name)
+                found.setdefault(name, Variable(name, name, own, self.levels[own] if own else None))
+        return list(found.values())
+
+    def named(self, name: str) -> Variable:
+        variables = {each.name: each for each in self.variables()}
+        if name in variables:
+            return variables[name]
+        if (found := self.names.find(name)) is None:
+            raise unknown("variable", name, [*variables, *self.names.columns])
+        return variables.get(found) or Variable(found, found, None, None)
+
+    def _is_number(self, name: str) -> bool:
+        return self.specification.columns[name].kind in NUMERIC
+
+    def _used(self, name: str) -> list[str]:
+        return self.names.mentioned(self.specification.inputs[name].text)
+
+    def _inputs_of(self, variable: Variable) -> list[str]:
+        if variable.column is None:
+            return [str(variable.input)]
+        return [name for name in self.specification.inputs if variable.column in self._used(name)]
+
+    def setting(self, variable: Variable, value: Any) -> Mapping[str, Expr]:
+        """Each input that changes when every row has this value."""
+        changed = {}
+        for name in self._inputs_of(variable):
+            if variable.column is not None and self.specification.inputs[name].column is None:
+                changed[name] = self._extra(name, variable.column, self._constant(variable, value))
+            elif levels := self.levels.get(name):
+                changed[name] = integer(levels.index(_level(variable.name, levels, value)))
+            else:
+                kind = self.specification.inputs[name].kind
+                changed[name] = lift(
+                    moment_as_number(kind, _moment(value)) if kind in ("date", "timestamp") else real()("at", value)
+                )
+        return changed
+
+    def _constant(self, variable: Variable, value: Any) -> str:
+        kind = self.specification.columns[str(variable.column)].kind
+        if kind in ("date", "timestamp"):
+            return f"CAST({text_literal(str(_moment(value)))} AS {kind.upper()})"
+        if variable.levels:
+            return constant_text(_level(variable.name, variable.levels, value))
+        return constant_text(
+            real()("at", value) if kind in NUMERIC else value if isinstance(value, bool) else str(value)
+        )
+
+    def slopes(self, variable: Variable) -> Mapping[str, Expr]:
+        """The derivative in this number of each numeric input that it enters. The database takes an expression's."""
+        found = {}
+        for name in (name for name in self._inputs_of(variable) if not self.levels.get(name)):
+            if variable.column is None or self.specification.inputs[name].column is not None:
+                found[name] = ONE
+            elif self._is_number(variable.column):
+                x = quote(variable.column)
+                step = f"(abs({x}) * {_STEP} + ifelse({x} = 0, {_LEAST_STEP}, 0))"
+                up, down = (self._extra(name, variable.column, f"({x} {sign} {step})") for sign in "+-")
+                width = self._added(Extra(Spelling(step, None, "float")))
+                found[name] = _slope((up - column(name)) / width, (column(name) - down) / width)
+        return found
+
+    def _extra(self, name: str, changed: str, text: str) -> Expr:
+        """The input, with this text in place of the column."""
+        spelling = self.specification.inputs[name]
+        tokens = scan(spelling.text)
+        uses = (
+            token
+            for token, following in zip(tokens, [*(each.text for each in tokens[1:]), ""], strict=True)
+            if token.kind in ("name", "quoted") and following != "(" and self.names.find(token.unquoted) == changed
+        )
+        new = replace(spelling, text=substituted(spelling.text, dict.fromkeys(uses, f"({text})")))
+        return self._added(Extra(new, self.levels.get(name)))
+
+    def _added(self, extra: Extra) -> Expr:
+        name = next((name for name, known in self.extras.items() if known == extra), f"changed{len(self.extras)}")
+        self.extras[name] = extra
+        return column(name)
+
+
+def _slope(right: Expr, left: Expr) -> Expr:
+    """At a jump, the side that has none."""
+    gentler = where(right * left > 0, where(abs(right) < abs(left), right, left), 0)
+    return where(abs(right - left) > _SMOOTH * abs(right + left), gentler, (right + left) / 2)
+
+
+def _level(name: str, levels: tuple[Level, ...], value: Any) -> Level:
+    for level in levels:
+        if level == value or str(value) in spellings(level):
+            return level
+    raise unknown(f"level of {name}", value, map(level_name, levels))
+
+
+def _moment(value: Any) -> datetime.date:
+    try:
+        return value if isinstance(value, datetime.date) else datetime.datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise SqlglmError(f"at must be dates or times, as in '2024-01-31', not {value!r}.") from None

@@ -1,0 +1,1 @@
+"""Does a term matter: tests, profile intervals, and comparisons of models."""

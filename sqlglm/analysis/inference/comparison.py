@@ -1,0 +1,152 @@
+"""Models of the same rows, side by side."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import ONE, Expr, column, total
+from sqlglm.analysis.inference.refits import not_at_maximum
+from sqlglm.analysis.inference.statistics import p_value
+from sqlglm.analysis.observed import Extra, Fitted
+from sqlglm.analysis.tables import table_of
+from sqlglm.errors import SqlglmError, warn
+from sqlglm.families.base import diagonal
+from sqlglm.passes.moments import moments
+from sqlglm.passes.request import Request
+from sqlglm.record import Record
+from sqlglm.solvers.linear import independent, regress
+
+_COLUMNS = {
+    **{"formula": pa.string(), "family": pa.string(), "parameters": pa.int64()},
+    **{"aic": pa.float64(), "bic": pa.float64(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()},
+}
+_WITH_ALPHA = {"poisson": "negative_binomial", "zip": "zinb"}  # each is the other at alpha = 0
+_EXPLAINED = 1e-9  # of a column's sum of squares: if less is left, the other model's columns span it
+
+
+def comparison_table(models: Sequence[Fitted], moved: Any) -> pa.Table:
+    records = [model.record for model in models]
+    for first, second in itertools.combinations(records, 2):
+        if difference := _difference_in_rows(first, second):
+            raise SqlglmError(
+                f"The models {first.specification.formula[:100]!r} and {second.specification.formula[:100]!r} cannot "
+                f"be compared: {difference}. Fit the larger one, and make the other from it with update()."
+            )
+    largest = max(records, key=_parameters)  # whose dispersion R uses throughout
+    tests = [(None, None, None), *(_test(*pair, largest, moved) for pair in itertools.pairwise(models))]
+    rows = [
+        (
+            each.specification.formula,
+            each.specification.family,
+            _parameters(each),
+            each.figures["aic"],
+            each.figures["bic"],
+            *test,
+        )
+        for each, test in zip(records, tests, strict=True)
+    ]
+    return table_of(rows, _COLUMNS)
+
+
+def _parameters(record: Record) -> int:
+    """The dispersion aside."""
+    return round(record.figures["n_obs"] - record.figures["df_residual"]) + bool(record.alpha_covariances)
+
+
+def _difference_in_rows(a: Record, b: Record) -> str | None:
+    if a.figures["n_obs"] != b.figures["n_obs"]:
+        return f"they were fitted to different rows, {a.figures['n_obs']:,.0f} and {b.figures['n_obs']:,.0f}"
+    seen = [
+        (each.response, each.weights, each.frequency) for each in (a.specification.observed, b.specification.observed)
+    ]
+    if [text.lower().replace(" ", "") for text in seen[0]] != [text.lower().replace(" ", "") for text in seen[1]]:
+        return "their responses or weights differ"
+    if a.figures.get("n_levels") != b.figures.get("n_levels"):
+        return "their outcomes have different levels"
+    required = [set(each.origin.required) for each in (a, b)]
+    is_alike = (
+        (required[0] <= required[1] or required[1] <= required[0])
+        and all(b.origin.digest.get(name, mark) == mark for name, mark in a.origin.digest.items())
+        and np.isclose(a.checksums.get("total", 0), b.checksums.get("total", 0), 1e-9)
+        | (not (a.checksums and b.checksums))
+    )
+    return None if is_alike else "they were fitted to different rows, though as many"
+
+
+def _test(above: Fitted, below: Fitted, largest: Record, moved: Any) -> tuple[int | None, float | None, float | None]:
+    smaller, larger = sorted((above, below), key=lambda each: _parameters(each.record))
+    small, large = smaller.record, larger.record
+    df, reason = _parameters(large) - _parameters(small), not_at_maximum(small) or not_at_maximum(large)
+    if reason or not df or not _is_nested(smaller, larger, moved):
+        if reason:
+            warn(f"Two models get no test. For one of them, {reason}. Use test() on the larger one.")
+        return None, None, None
+    if large.t_degrees is None:
+        statistic = max(2 * (large.figures["log_likelihood"] - small.figures["log_likelihood"]), 0.0)
+    else:
+        scale = largest if largest.specification.family == large.specification.family else large
+        gain = max(small.figures["deviance"] - large.figures["deviance"], 0.0)
+        statistic = gain / df / scale.figures["dispersion"] if scale.figures["dispersion"] else math.nan
+        return df, statistic, p_value(statistic, df, scale.t_degrees)
+    chance = p_value(statistic, df, None)
+    if small.specification.family != large.specification.family:  # alpha = 0 is a boundary (Self and Liang 1987)
+        chance = (chance + (p_value(statistic, df - 1, None) if df > 1 else 0)) / 2
+    return df, statistic, chance
+
+
+def _is_nested(smaller: Fitted, larger: Fitted, moved: Any) -> bool:
+    small, large = smaller.record.specification, larger.record.specification
+    settings = [
+        {
+            name: value
+            for name, value in each.specification.settings.items()
+            if name != "alpha" or not larger.record.alpha_covariances
+        }
+        for each in (smaller.record, larger.record)
+    ]
+    if (
+        large.family not in (small.family, _WITH_ALPHA.get(small.family))
+        or small.link != large.link
+        or settings[0] != settings[1]
+    ):
+        return False
+    if smaller.record.alpha_covariances and not larger.record.alpha_covariances:
+        return False
+    offsets = [[sorted(each.inputs[name].text for name in part) for part in each.offsets] for each in (small, large)]
+    if offsets[0] == offsets[1] and set(small.design.names) <= set(large.design.names):
+        return True
+    return _spans(larger, smaller.record, moved)
+
+
+def _spans(larger: Fitted, small: Record, moved: Any) -> bool:
+    """Whether, on the rows, the larger model's columns can make any linear predictor of the smaller one."""
+    own, large = small.specification, larger.record.specification
+    levels = {each.input: each.levels for each in own.predictors}
+    extras = {f"other_{name}": Extra(spelling, levels.get(name)) for name, spelling in own.inputs.items()}
+    design = own.design.with_inputs({name: column(f"other_{name}") for name in own.inputs})
+    # Any mixture will do that gives each column a say, in units of its own.
+    errors = np.nan_to_num(np.sqrt(small.covariance.diagonal()), nan=1.0)
+    mixture = np.minimum(errors, 1e3 * np.median(errors)) * np.random.default_rng(0).uniform(1, 2, design.size)
+    targets: list[Expr] = [
+        design.linear(mixture, part)
+        + total(column(f"other_{name}") for name in own.offsets[part])
+        - total(map(column, large.offsets[part]))
+        for part in range(design.parts)
+    ]
+    both = replace(larger.record, specification=replace(large, columns={**own.columns, **large.columns}))
+    request = Request(
+        {"squares": ("SUM", total(each * each for each in targets))}, [targets], [diagonal([ONE] * len(targets))]
+    )
+    with replace(larger, record=both).own_rows(moved, extras) as rows:
+        sums = moments(rows, large.design, request, "comparing the models' columns")
+    squares, products, gram = sums.totals["squares"][0], sums.vectors[0][0], sums.matrices[0][0]
+    joint = np.block([[gram, products[:, None]], [products, squares]])
+    explained = regress(joint, len(gram), np.append(independent(gram), False))[:-1] @ products
+    return bool(squares - explained <= _EXPLAINED * squares)

@@ -1,0 +1,71 @@
+"""Profile likelihood intervals, as R's confint gives them for a glm."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.analysis.inference.refits import own_likelihood
+from sqlglm.analysis.observed import Fitted
+from sqlglm.errors import listing, warn
+from sqlglm.estimators.restricted import Restriction
+from sqlglm.scoring.wald import critical_value
+
+_ROUNDS = 25
+_NEAR = 2e-3  # of the critical value. The secant step that follows then leaves under 1e-5 standard errors.
+_LOSS_ERROR = 1e-5  # of the dispersion
+_STRETCH = 4  # how many times further out a search may go in one round
+
+
+@dataclass
+class _Search:
+    """For the distance from the estimate at which the root of the rise in deviance reaches the critical value."""
+
+    row: Array  # gives the coefficient
+    estimate: float
+    sign: int
+    distance: float  # to try next
+    tried: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])  # each distance, with its root
+
+    @property
+    def end(self) -> float:
+        return self.estimate + self.sign * self.distance
+
+    def advance(self, root: float, critical: float) -> bool:
+        """A secant step, kept between the distances known to be too near and too far. True once it is there."""
+        self.tried.append((self.distance, math.inf if math.isnan(root) else root))
+        near = max(distance for distance, found in self.tried if found < critical)
+        far = min((distance for distance, found in self.tried if found >= critical), default=_STRETCH * near)
+        (a, at_a), (b, at_b) = sorted(self.tried, key=lambda each: abs(each[1] - critical))[:2]
+        secant = a + (critical - at_a) * (b - a) / (at_b - at_a) if at_a != at_b and math.isfinite(at_b) else math.nan
+        is_there = abs(root - critical) < _NEAR
+        self.distance = secant if is_there or near < secant < far else (near + far) / 2
+        return is_there
+
+
+def profile_intervals(fitted: Fitted, level: float, moved: Any) -> Array:
+    """The two ends, by term. Each round tries every end that is still sought, in shared passes."""
+    record, critical = fitted.record, critical_value(level, None)
+    dispersion, ends = record.figures["dispersion"], np.full((2, len(record.terms)), np.nan)
+    with own_likelihood(fitted, moved, "profile intervals", "Use the Wald intervals.") as likelihood:
+        rows, errors = likelihood.basis.to_reported.toarray()[record.shown], np.sqrt(record.reported[1].diagonal())
+        searches = {
+            (side, term): _Search(rows[term], rows[term] @ likelihood.estimate, sign, critical * errors[term])
+            for term, note in enumerate(record.notes[record.shown])
+            for side, sign in enumerate((-1, 1))
+            if note is None and errors[term] > 0
+        }
+        for _ in range(_ROUNDS):
+            restrictions = [Restriction(each.row[None], np.array([each.end])) for each in searches.values()]
+            losses = likelihood.least_losses(restrictions, _LOSS_ERROR * (dispersion or 0), 0)
+            for (place, search), loss in zip(list(searches.items()), losses, strict=True):
+                if search.advance(float(np.sqrt(np.maximum(loss - likelihood.loss, 0) / dispersion)), critical):
+                    ends[place] = searches.pop(place).end
+    notes = zip(record.terms, record.notes[record.shown], np.isnan(ends).any(axis=0) & (errors > 0), strict=True)
+    if lacking := [term for term, note, is_lacking in notes if is_lacking and note != "aliased"]:
+        warn(f"The profile of {listing(lacking)} has no end on some side, as under separation. That end is NULL.")
+    return ends

@@ -1,0 +1,143 @@
+"""A saved model's likelihood on its own rows, and new models from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.analysis.observed import Fitted, loss_tolerance, rows_have_changed, source_of
+from sqlglm.errors import SqlglmError, unknown
+from sqlglm.estimators.cpm.fit import cpm_model
+from sqlglm.estimators.data.dataset import Request
+from sqlglm.estimators.methods import fit_model
+from sqlglm.estimators.restricted import Likelihood, likelihood_of
+from sqlglm.estimators.running import opened, recorded
+from sqlglm.estimators.subsampling.fit import subsample_model
+from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
+from sqlglm.option_checks import GivenStart
+from sqlglm.options import FAMILY_SETTINGS, accepted, gather
+from sqlglm.record import Record
+from sqlglm.solvers.linear import Factorisation
+
+_ESTIMATORS = {"fit": fit_model, "cpm": cpm_model, "subsample": subsample_model}
+
+
+def function_of(record: Record) -> str:
+    """Which function fits such a model."""
+    return "cpm" if record.specification.scale else "subsample" if record.sample is not None else "fit"
+
+
+def not_at_maximum(record: Record) -> str | None:
+    """Why the model has no likelihood ratios, if it has none."""
+    if record.sample is not None or record.method == "divide" or "distance_from_mle" in record.figures:
+        return f"its estimate, by the method {record.method!r}, is not the maximum of the likelihood"
+    if not record.figures["converged"]:
+        return "its fit did not converge"
+    if record.origin.is_robust:
+        return "its standard errors are robust or clustered, which a likelihood ratio cannot allow for"
+    return None
+
+
+def _arguments(record: Record) -> dict[str, Any]:
+    arguments = {**record.origin.options, "link": record.specification.link}
+    if record.specification.scale:
+        arguments["method"] = record.method
+    return dict.fromkeys(accepted(function_of(record))) | arguments
+
+
+def _request(record: Record, formula: str, is_respelt: bool = False) -> Request:
+    return Request(formula, record.origin.required, record.specification.time_zone, is_respelt)
+
+
+@contextmanager
+def own_likelihood(fitted: Fitted, moved: Any, purpose: str, remedy: str) -> Iterator[Likelihood]:
+    record = fitted.record
+    if reason := not_at_maximum(record):
+        raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
+    source = source_of(fitted, moved)
+    options = gather(function_of(record), _arguments(record))
+    with opened(fitted.engine, source, _request(record, record.origin.formula), options) as data:
+        if "frequency" not in record.origin.options and data.profile.size != record.figures["n_obs"]:
+            raise rows_have_changed(record, data.profile.size)
+        likelihood = likelihood_of(record, data, options)
+        names, figures = record.specification.design.names, record.figures
+        if likelihood.basis.centred.names[: len(names)] != names or not np.isclose(
+            likelihood.n_obs, figures["n_obs"], 1e-9
+        ):
+            raise rows_have_changed(record, likelihood.n_obs)
+        is_count = figures["deviance"] is None or bool(record.alpha_covariances)
+        found, then = (
+            (likelihood.log_likelihood, figures["log_likelihood"])
+            if is_count
+            else (likelihood.loss, figures["deviance"])
+        )
+        if not abs((found or 0) - then) <= loss_tolerance(record):
+            raise rows_have_changed(record, None)
+        yield likelihood
+
+
+@dataclass(frozen=True)
+class _ModelStart(GivenStart):
+    """Where terms are dropped, the others take up their effect, as the covariance predicts."""
+
+    covariance: Array | None = None
+
+    def values_for(self, terms: Sequence[str]) -> list[float]:
+        assert isinstance(self.values, Mapping) and self.covariance is not None
+        values, covariance = np.array(list(self.values.values())), np.nan_to_num(self.covariance)
+        gone = ~np.isin(list(self.values), terms) & (covariance.diagonal() > 0)
+        values = values - covariance[:, gone] @ Factorisation(covariance[np.ix_(gone, gone)]).solve(values[gone])
+        by_term = dict(zip(self.values, values.tolist(), strict=True))
+        return [by_term.get(term, 0.0) for term in terms]
+
+
+def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[str, Any]) -> Record:
+    """A change to None goes back to the option's default."""
+    record, function = fitted.record, function_of(fitted.record)
+    for name in changes.keys() - accepted(function).keys():
+        raise unknown(f"option of {function}", name, accepted(function))
+    if source is None:
+        with fitted.own_rows():
+            pass
+    arguments = _arguments(record)
+    if changes.get("family", record.specification.family) != record.specification.family:
+        arguments |= dict.fromkeys(["link", *FAMILY_SETTINGS])
+    if "method" in changes and function == "cpm":
+        arguments["levels"] = None
+    if changes.get("se") == "model":
+        arguments["cluster"] = None
+    options = gather(function, arguments | dict(changes))
+    text = _with_dots_filled(formula or ". ~ .", record.origin.formula)
+    is_alike = not changes.keys() & {"family", "link", "start", "method", "exact"} and text.startswith(
+        record.origin.formula.partition("~")[0]
+    )
+    if function == "fit" and is_alike and "separated" not in record.notes:
+        values, covariance = record.reported
+        by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
+        options = replace(options, start=_ModelStart(by_term, True, record.figures.get("alpha"), covariance))
+    request = _request(record, text, is_respelt=True)
+    with opened(fitted.engine, source_of(fitted, source), request, options, function != "subsample") as data:
+        return recorded(_ESTIMATORS[function], data, options)
+
+
+def _with_dots_filled(change: str, old: str) -> str:
+    """Each dot stands for what was in its place: the response, the terms, or those after the bar."""
+    *left, right = split(fold_calls(change, scan(change)), "~")
+    if len(left) != 1:
+        raise SqlglmError(f"Write the change as a formula, as in '. ~ . - x + z'. Got {change[:200]!r}.")
+    old_left, old_right = split(scan(old), "~")
+    response, old_parts = source_text(old, old_left), [source_text(old, run) for run in split(old_right, "|")]
+    new_left = source_text(change, left[0]) or "."
+    parts = []
+    for run, before in zip(split(right, "|"), [*old_parts, "1", "1"], strict=False):
+        text = source_text(change, run)
+        parts.append(
+            substituted(text, {token: f"({before})" for token in fold_calls(text, scan(text)) if token.text == "."})
+        )
+    new_left = substituted(new_left, {token: response for token in scan(new_left) if token.text == "."})
+    return f"{new_left} ~ {' | '.join([*parts, *old_parts[len(parts) :]])}"

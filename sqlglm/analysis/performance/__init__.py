@@ -1,0 +1,1 @@
+"""How well a model predicts: metrics, lift, calibration and residuals."""

@@ -1,0 +1,192 @@
+"""How close the predictions come to the responses, and how well they rank them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import ONE, ZERO, Array, Expr, column, indicator, interval, log, lookup, maximum, search, where
+from sqlglm.analysis.observed import FREQUENCY, GROUP, PRIOR, WEIGHT, Observation, Y, row_loss
+from sqlglm.analysis.tables import numbers_table
+from sqlglm.errors import SqlglmError, counted, warn
+from sqlglm.families.counts import Count
+from sqlglm.families.cumulative import FIRST, LAST, cell_terms
+from sqlglm.families.exponential import Binomial
+from sqlglm.formula.design import Design, level_name
+from sqlglm.passes.moments import moments
+from sqlglm.passes.order.bins import exact_cuts
+from sqlglm.passes.order.ranks import ranking
+from sqlglm.passes.request import Request
+from sqlglm.passes.rows import Rows
+from sqlglm.passes.values import distinct_values, with_distinct_values
+from sqlglm.record import Record
+from sqlglm.scoring import glm_predictions
+from sqlglm.scoring.cpm_predictions import Distributions
+
+_MOST_LEVELS = 1_000  # of a CPM whose deviance is taken: other rows of a finer outcome have values that it never saw
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Rows with a response and a prediction."""
+
+    rows: Rows
+    etas: list[Expr]
+    y: Expr
+    prediction: Expr
+
+
+def is_binary(record: Record) -> bool:
+    return record.specification.scale is None and isinstance(record.specification.make_family(), Binomial)
+
+
+def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
+    """The response and its prediction. A censored count is compared with its own mean."""
+    if record.specification.scale is not None:
+        return Y, Distributions(record, etas[0]).expectation()
+    family = record.specification.make_family()
+    if isinstance(family, Count):
+        return family.recorded(Y), family.recorded_mean(etas)
+    return Y, glm_predictions.mean(record, etas)
+
+
+def scored(record: Record, rows: Rows, etas: list[Expr] | None = None) -> Scored:
+    etas = etas or record.merged_etas
+    return Scored(rows, etas, *compared(record, etas))
+
+
+def _stored(record: Record, rows: Rows, group: Expr | None) -> tuple[Scored, Expr | None]:
+    """The rows kept in the database with only their linear predictors, for where several passes will sort them."""
+    if not rows.engine.can_keep:
+        return scored(record, rows), group
+    etas = {f"eta{part}": eta for part, eta in enumerate(record.merged_etas)}
+    extra = etas | ({} if group is None else {GROUP: group})
+    kept = rows.keep(extra, "scoring the rows", [each.value for each in (Y, PRIOR, FREQUENCY)])
+    return scored(record, kept, list(map(column, etas))), None if group is None else column(GROUP)
+
+
+def evaluation_table(record: Record, seen: Observation) -> pa.Table:
+    rows, group, labels = seen.rows, None, [None]
+    if GROUP in seen.scan.keys:
+        labels = distinct_values(seen.scan, seen.scan.keys[GROUP])
+        rows, group, _ = with_distinct_values(rows, seen.scan.keys[GROUP], labels)
+        labels = [*labels, None]
+    binary, can_rank = is_binary(record), rows.allows_single_rows
+    own, group = _stored(record, rows, group) if binary and can_rank else (scored(record, rows), group)
+    request = Request({name: ("SUM", term) for name, term in _terms(record, own).items()}, by=group, groups=len(labels))
+    request = replace(request, totals={**request.totals, "wrong": ("MAX", _is_impossible(record))})
+    found = moments(own.rows, Design((), (), ()), request, "measuring the errors")
+    sums = found.totals
+    _check(record, seen, sums)
+    with np.errstate(all="ignore"):
+        means = {name: values / sums["weight"] for name, values in sums.items()}
+        spread = means["y_squares"] - means["y_shifted"] ** 2
+        figures = {
+            "mean_deviance": np.where(sums["strange"] > 0, np.nan, means["deviance"]),
+            "rmse": np.sqrt(means["squares"]),
+            "mae": means["absolute"],
+            "r_squared": np.where(spread > 1e-12 * means["y_squares"], 1 - means["squares"] / spread, np.nan),
+        }
+    if binary:
+        auc, ks = np.full((2, len(found.groups)), np.nan)
+        if can_rank:
+            totals = np.zeros((2, len(labels)))
+            totals[:, found.groups] = sums["events"], sums["others"]
+            ranks = ranking(own.rows, own.prediction, WEIGHT * Y, WEIGHT * (1 - Y), group, totals)
+            auc, ks = ranks.auc[found.groups], ranks.ks[found.groups]
+        else:
+            warn("auc, ks and gini rank single rows, which may not leave a site, so they are NULL. Use lift().")
+        figures |= {"auc": auc, "log_loss": means["log_loss"], "brier": means["brier"], "ks": ks, "gini": 2 * auc - 1}
+    table = numbers_table({"n_obs": sums["n_obs"], **figures})
+    if group is None:
+        return table
+    name = seen.scan.keys[GROUP].name
+    return table.add_column(
+        0, f"{name}_value" if name in table.column_names else name, [[labels[i] for i in found.groups]]
+    )
+
+
+def with_group_as_text(evaluation: pa.Table) -> pa.Table:
+    """For a saved table or a table function, whose columns are fixed."""
+    if evaluation.column_names[0] == "n_obs":
+        return evaluation
+    labels = [None if value is None else level_name(value) for value in evaluation[0].to_pylist()]
+    return evaluation.set_column(0, "group_value", pa.array(labels, pa.string()))
+
+
+def _terms(record: Record, own: Scored) -> dict[str, Expr]:
+    error, mean = own.y - own.prediction, own.prediction
+    shifted = own.y - record.checksums.get("total", 0.0) / record.checksums.get("weight", 1.0)  # to keep its digits
+    deviance, strange = _cpm_deviance(record, own) if record.specification.scale else (row_loss(record, own.etas), ZERO)
+    terms = {"deviance": deviance, "strange": strange, "squares": error**2, "absolute": abs(error)}
+    terms |= {"weight": ONE, "y_shifted": shifted, "y_squares": shifted**2}
+    if is_binary(record):  # each is for one trial, so that counts of successes give what their single rows would
+        saturated = Y * log(maximum(Y, 1e-300)) + (1 - Y) * log(maximum(1 - Y, 1e-300))
+        terms |= {"events": Y, "others": 1 - Y, "log_loss": deviance / 2 - saturated}
+        terms["brier"] = Y * (1 - mean) ** 2 + (1 - Y) * mean**2
+    return {"n_obs": FREQUENCY} | {name: WEIGHT * term for name, term in terms.items()}
+
+
+def _cpm_deviance(record: Record, own: Scored) -> tuple[Expr, Expr]:
+    """A row's deviance; and 1 if it has none, because its outcome is not one of the model's levels."""
+    fitted = Distributions(record)
+    values, alpha = fitted.values, fitted.alpha
+    if len(values) > _MOST_LEVELS:
+        return ONE, ONE
+    level = search(Y, (values[:-1] + values[1:]) / 2)
+    upper, gap = lookup(np.append(alpha, alpha[-1]), level), lookup(np.r_[FIRST, np.diff(alpha), LAST], level)
+    is_strange = abs(Y - lookup(values, level)) > 1e-12 * np.abs(values).max()
+    return -2 * cell_terms(fitted.link, upper - own.etas[0], gap).log_probability, indicator(is_strange)
+
+
+def _is_impossible(record: Record) -> Expr:
+    if record.specification.scale is not None:
+        return ZERO
+    family = record.specification.make_family()
+    low, high = family.means
+    if not math.isfinite(low):
+        return ZERO
+    low = (family.truncated_below or 0) if isinstance(family, Count) else low
+    under = Y < low if family.allows_zero else Y <= low  # noqa: SIM300
+    return where(under | (Y > high) if math.isfinite(high) else under, 1, 0)  # noqa: SIM300
+
+
+def _check(record: Record, seen: Observation, sums: dict[str, Array]) -> None:
+    used = int(sums["n_rows"].sum())
+    if not used:
+        raise SqlglmError("No row has both a response and a prediction. Check the source, and where=.")
+    if "wrong" in sums and sums["wrong"].any():
+        family = record.specification.family
+        raise SqlglmError(
+            f"Some response is one that the {family} model cannot have. Leave those rows out with where=."
+        )
+    if seen.offered > used:
+        warn(
+            f"{seen.offered - used:,} of {counted(seen.offered)} are left out: they have no response, or get no score. "
+            "A missing value does that, and so does a level that the fit did not see."
+        )
+
+
+def lift_table(record: Record, seen: Observation, bins: int) -> pa.Table:
+    """From the highest predictions down. Rows of equal prediction stay in one bin, so there may be fewer."""
+    own, _ = _stored(record, seen.rows, None)
+    _check(record, seen, own.rows.aggregate({"wrong": ("MAX", _is_impossible(record))}, {}, "checking the responses"))
+    cuts = exact_cuts(own.rows, own.prediction, WEIGHT, bins)
+    terms = {"n_obs": FREQUENCY, "weight": WEIGHT, "predicted": WEIGHT * own.prediction, "observed": WEIGHT * own.y}
+    keys = {"grp": interval(own.prediction, cuts)} if len(cuts) else {}
+    found = own.rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, keys, "summing each bin")
+    sums = {name: values[np.argsort(-found.get("grp", np.zeros(1)))] for name, values in found.items()}
+    means, whole = sums["observed"] / sums["weight"], sums["observed"].sum() or math.nan
+    figures = {
+        "bin": np.arange(1, len(means) + 1),
+        "n_obs": sums["n_obs"],
+        "mean_prediction": sums["predicted"] / sums["weight"],
+        "mean_response": means,
+        "cumulative_share": np.cumsum(sums["observed"]) / whole,
+        "lift": means / whole * sums["weight"].sum(),
+        "cumulative_rows": np.cumsum(sums["weight"]) / sums["weight"].sum(),
+    }
+    return numbers_table(figures)

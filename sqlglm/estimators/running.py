@@ -1,0 +1,72 @@
+"""Running an estimator on a source, and recording enough of that to run it again on the very same rows."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from sqlglm.blas import one_thread
+from sqlglm.engines.base import Engine
+from sqlglm.estimators.data.dataset import Dataset, Request, open_dataset
+from sqlglm.estimators.data.opener import RESPONSE
+from sqlglm.formula.design import level_name
+from sqlglm.formula.r_syntax import constant_text
+from sqlglm.formula.terms import Names
+from sqlglm.options import FAMILY_SETTINGS, Options
+from sqlglm.progress import monitoring
+from sqlglm.record import Origin, Record
+from sqlglm.translation.fields import Field
+
+Estimator = Callable[[Dataset, Options], Record]
+# The options that say which model it is. The others say only how it was found.
+_KEPT = (*FAMILY_SETTINGS, "family", "weights", "frequency", "where", "se", "cluster", "levels", "seed", "pushdown")
+
+
+@contextmanager
+def opened(engine: Engine, source: Any, request: Request, options: Options, batches: bool = True) -> Iterator[Dataset]:
+    """One snapshot of the rows. `batches` allows passes through numpy."""
+    with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
+        published = options.method in ("mr", "smr") or options.exact is False
+        data = open_dataset(engine, source, request, options, monitor, batches and not (published or options.pushdown))
+        with one_thread(data.narrow):
+            yield data
+
+
+def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
+    record, profile = estimator(data, options), data.profile
+    is_whole = record.specification.formula == data.formula.text  # and not chosen from it
+    fields = {**data.scan.fields, **data.scan.keys}
+    causes = profile.causes or (fields if profile.dropped else {})  # sites do not say which
+    origin = Origin(
+        formula=data.formula.spelling if is_whole else record.specification.formula,
+        options={name: getattr(options, name) for name in _KEPT if getattr(options, name) is not None},
+        required=tuple(dict.fromkeys(_present(fields[name]) for name in causes if name != RESPONSE)),
+        where_columns=tuple(Names(data.scan.table.columns).mentioned(data.where or "")),
+        dropped={fields[name].name: count for name, count in profile.causes.items()},
+        digest=_digest(data),
+    )
+    return replace(record, origin=origin, warnings=(*data.warnings, *record.warnings))
+
+
+def _present(field: Field) -> str:
+    """An expression that is missing on the rows that this variable drops."""
+    variable = field.variable
+    if variable.levels is None or variable.is_labelled:
+        return variable.text
+    return f"ifelse(({variable.text}) %in% c({', '.join(map(constant_text, variable.levels))}), 1, NULL)"
+
+
+def _digest(data: Dataset) -> dict[str, str]:
+    """A short mark of each variable's range or counts of levels. Sites' ranges are not exact, and get none."""
+    profile, seen = data.profile, {}
+    for name, field in data.scan.fields.items():
+        if name in profile.levels:
+            seen[f"levels of {field.variable.text}"] = repr(
+                sorted((level_name(k), n) for k, n in profile.levels[name].items())
+            )
+        elif data.rows.allows_single_rows:
+            seen[f"range of {field.variable.text}"] = "{:.9g} {:.9g}".format(*profile.ranges[name])
+    return {name: hashlib.sha256(text.encode()).hexdigest()[:8] for name, text in seen.items()}

@@ -1,0 +1,1 @@
+"""Passes that depend on the order of a number's values: quantiles, bins and ranks."""

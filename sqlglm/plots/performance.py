@@ -1,0 +1,41 @@
+"""Pictures of how well a model ranks rows, and of its marginal effects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.plots.style import ACCENT, FAINT, INK, interval_rows
+
+
+def draw_roc(axes: Any, fine_lift: pa.Table) -> None:
+    rows, events, means = (
+        fine_lift[name].to_numpy() for name in ("cumulative_rows", "cumulative_share", "mean_response")
+    )
+    others = np.cumsum(np.diff(rows, prepend=0) * (1 - means))
+    axes.plot([0, 1], [0, 1], color=FAINT, linewidth=1)
+    axes.plot(np.r_[0, others / (others[-1] or np.nan)], np.r_[0, events], color=INK)
+    axes.set(title="ROC curve", xlabel="share of the other rows flagged", ylabel="share of the events flagged")
+
+
+def draw_lift(axes: Any, lift: pa.Table) -> None:
+    bins = lift["bin"].to_numpy()
+    axes.bar(bins, lift["mean_response"].to_numpy(), color=FAINT, label="observed")
+    axes.plot(
+        bins, lift["mean_prediction"].to_numpy(), "o-", color=ACCENT, markersize=3.5, linewidth=1, label="predicted"
+    )
+    for place, height, times in zip(bins, lift["mean_response"].to_numpy(), lift["lift"].to_pylist(), strict=True):
+        axes.annotate(
+            "" if times is None else f"{times:.1f}x", (place, height / 2), ha="center", va="bottom", fontsize=8
+        )
+    axes.set(title="Lift", xticks=bins, xlabel="bin, from the highest predictions down", ylabel="mean response")
+    axes.legend()
+
+
+def draw_effects(axes: Any, effects: pa.Table) -> None:
+    rows = [row for row in effects.to_pylist() if row["estimate"] is not None]
+    rows = [row | {"term": f"{row['term']} on {row['outcome']}"} if "outcome" in row else row for row in rows]
+    interval_rows(axes, rows, "Average marginal effects")
+    axes.set(xlabel="change in the prediction: for one unit, or from the reference level")

@@ -1,0 +1,22 @@
+"""The whole analyses in examples/, against the figures that R gives for them."""
+
+import matplotlib
+import pytest
+
+from examples import credit_default, doctor_visits, housing_satisfaction
+
+matplotlib.use("agg")
+
+
+@pytest.mark.parametrize(
+    ("example", "name", "expected"),
+    [
+        (credit_default, "auc", 0.963106),  # pROC
+        (doctor_visits, "insurance[yes]", 0.224402),  # MASS::glm.nb
+        (housing_satisfaction, "Infl[High]", 1.288819),  # MASS::polr
+    ],
+)
+def test_an_analysis_runs_to_its_plot(tmp_path, monkeypatch, example, name, expected):
+    monkeypatch.chdir(tmp_path)
+    assert example.main()[name] == pytest.approx(expected, abs=1e-5)
+    assert len(list(tmp_path.glob("*.png"))) == 1
