@@ -303,11 +303,10 @@ class Model:
         >>> model.update(". ~ . - C(z)", link="probit").formula
         'y ~ x'
         """
-        text, name = formula and option_checks.text("formula", formula), options.get("name")
+        text, name = _optional("formula", formula), _optional("name", options.get("name"))
         if isinstance(options.get("start"), str):
             options["start"] = Model(self._con, storage.load(self._con, options["start"]))
         work = functools.partial(updated, self._fitted, text, source, options)
-        name = name if name is None else option_checks.text("name", name)
         return fitted_model(self._con, self._source if source is None else source, work, name, self.sample is not None)
 
     @checks_keywords
@@ -335,8 +334,8 @@ class Model:
         >>> round(model.evaluate(rows, where="z = 0")["auc"][0].as_py(), 2)
         0.71
         """
-        keep, by = self._keeper(save, "evaluations"), by and option_checks.text("by", by)
-        with self._fitted.observed(source, where and option_checks.text("where", where), by) as seen:
+        keep, by = self._keeper(save, "evaluations"), _optional("by", by)
+        with self._fitted.observed(source, _optional("where", where), by) as seen:
             table = evaluation_table(self._record, seen)
         keep(with_group_as_text(table), {"source": _label(seen, where), "group_column": by})
         return table
@@ -365,7 +364,7 @@ class Model:
         [110, 110, 110, 110, 110, 110, 110]
         """
         keep, bins = self._keeper(save, "lift"), option_checks.whole(1, _MOST_BINS)("bins", bins)
-        with self._fitted.observed(source, where and option_checks.text("where", where)) as seen:
+        with self._fitted.observed(source, _optional("where", where)) as seen:
             table = lift_table(self._record, seen, bins)
         return keep(table, {"source": _label(seen, where)})
 
@@ -522,6 +521,10 @@ def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | 
     if name is not None:
         storage.save(con, record, name)
     return Model(con, record, source, name)
+
+
+def _optional(name: str, text: Any) -> str | None:
+    return None if text is None else option_checks.text(name, text)
 
 
 def _label(seen: Observation, where: str | None) -> str:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from sqlglm import algebra
 from sqlglm.algebra import ONE, Expr, column
@@ -18,7 +20,9 @@ from sqlglm.estimators.data.quoted_text import settle_words
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.design import Level, Predictor
 from sqlglm.formula.terms import Names, Variable
+from sqlglm.passes.moments import moments
 from sqlglm.passes.opening import count_rows, rows_to_score, scan_source
+from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.progress import Monitor
@@ -31,6 +35,7 @@ Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
 WEIGHT = PRIOR * FREQUENCY
 GROUP = "group_key"
 _SAME_LOSS = 5e-3  # of the dispersion: over the error of a recorded deviance, and far under one row's share
+_SAME_ESTIMATE = 5e-3  # standard errors: fifty times the promise, since robust errors are a rough yardstick here
 _SAME_SUM = 1e-9  # of a sum's size
 
 
@@ -192,9 +197,31 @@ def check_rows(record: Record, rows: Rows) -> None:
             terms["loss"] = WEIGHT * (loss - 2 * family.constant(Y, ONE, ONE))
             expected["loss"] = -2 * figures["log_likelihood"]
         allowed["loss"] = loss_tolerance(record)
-    sums = rows.sums(terms, "checking the rows")
-    if any(not abs(sums[name] - value) <= allowed[name] for name, value in expected.items()):
+    scores = [[WEIGHT * each for each in _scores(record)]] if _is_ordinary_maximum(record) else []
+    request = Request({name: ("SUM", term) for name, term in terms.items()}, scores)
+    found = moments(rows, record.specification.design, request, "checking the rows")
+    sums = {name: float(np.nan_to_num(values.sum())) for name, values in found.totals.items()}
+    is_same = all(abs(sums[name] - value) <= allowed[name] for name, value in expected.items())
+    if is_same and scores:  # which sees a change even in a column whose coefficient is near zero
+        step = record.covariance @ found.vectors[0][0] / figures["dispersion"]
+        is_same = bool((np.abs(step) <= _SAME_ESTIMATE * np.sqrt(record.covariance.diagonal())).all())
+    if not is_same:
         raise rows_have_changed(record, sums["n_obs"])
+
+
+def _is_ordinary_maximum(record: Record) -> bool:
+    """Whether its score is zero on its own rows."""
+    figures, has_notes = record.figures, any(note not in (None, "aliased") for note in record.notes)
+    is_exact = record.method in ("rasmr", "irls") and "distance_from_mle" not in figures and figures["converged"]
+    is_perfect = not figures["dispersion"] or figures["dispersion"] * figures["n_obs"] < 1e-12 * (
+        figures["null_deviance"] or 0
+    )
+    return is_exact and not (has_notes or is_perfect or record.warnings) and (record.covariance.diagonal() >= 0).all()
+
+
+def _scores(record: Record) -> Sequence[Expr]:
+    family, (first, *others) = record.specification.make_family(), record.merged_etas
+    return family.terms([family.guarded(first)[0], *others], Y).score
 
 
 def loss_tolerance(record: Record) -> float:

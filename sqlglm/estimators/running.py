@@ -46,7 +46,7 @@ def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
         required=tuple(dict.fromkeys(_present(fields[name]) for name in causes if name != RESPONSE)),
         where_columns=tuple(Names(data.scan.table.columns).mentioned(data.where or "")),
         dropped={fields[name].name: count for name, count in profile.causes.items()},
-        digest=_digest(data),
+        digest=digest_of(data),
     )
     return replace(record, origin=origin, warnings=(*data.warnings, *record.warnings))
 
@@ -59,7 +59,7 @@ def _present(field: Field) -> str:
     return f"ifelse(({variable.text}) %in% c({', '.join(map(constant_text, variable.levels))}), 1, NULL)"
 
 
-def _digest(data: Dataset) -> dict[str, str]:
+def digest_of(data: Dataset) -> dict[str, str]:
     """A short mark of each variable's range or counts of levels. Sites' ranges are not exact, and get none."""
     profile, seen = data.profile, {}
     for name, field in data.scan.fields.items():

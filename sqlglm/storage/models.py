@@ -30,7 +30,7 @@ CATALOGUES: dict[str, type[Catalogue]] = {
     "spark": SparkCatalogue,
 }
 _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
-_ANALYSES = "analysis_tables.sql"
+_ANALYSES = "optional_tables.sql"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 

@@ -184,6 +184,41 @@ def test_changed_rows_give_no_numbers(con, small, function, change):
         assert_alike(OWN_ROWS[name](model, source="moved"), table)
 
 
+def test_changes_that_leave_the_deviance_or_the_ranges_alone_are_seen(con, small):
+    con.execute("CREATE TABLE u AS SELECT y, x, 1 AS side FROM t UNION ALL SELECT y, x, -1 FROM t")
+    unmoved, sample = sqlglm.fit(con, "u", "y ~ x + side", se="hc1"), sqlglm.subsample(con, "t", "y ~ x", size=200)
+    before = sqlglm.fit(con, "t", "level ~ x")
+    con.execute("UPDATE u SET side = -1 WHERE rowid < 9 AND y = 1")
+    store(con, small.assign(x=small.x.to_numpy()[::-1]))
+    for model in (unmoved, sample):
+        with pytest.raises(SqlglmError, match="rows have changed"):
+            model.evaluate()
+    with pytest.raises(SqlglmError, match="rows differ"):
+        sqlglm.compare(before, sqlglm.fit(con, "t", "level ~ x + w"))
+
+
+def test_slopes_through_steps_and_far_off_values(con, small):
+    model = sqlglm.fit(con, con.sql("SELECT *, k > 1 AS b FROM t"), "level ~ I(count // 2) + I(x + 1e9) + I(z * b)")
+    effects = dict(zip(*model.effects().select(["term", "estimate"]).to_pydict().values(), strict=True))
+    _, step, far, product = model.coef.values()
+    expected = {
+        "I(count // 2)": step,
+        "x": far,
+        "z": product * (small.k > 1).mean(),
+        "b[true]": product * small.z.mean(),
+    }
+    assert effects == pytest.approx(expected, rel=1e-5)
+    inside = sqlglm.fit(con, "t", "level ~ I(z * (g = 'b'))")
+    with pytest.warns(SqlglmWarning, match="no effect for 'g'"):
+        inside.effects()
+    for call, message in (
+        (lambda: inside.means("g", "B"), "only inside"),
+        (lambda: inside.lift(where=""), "not empty"),
+    ):
+        with pytest.raises(SqlglmError, match=message):
+            call()
+
+
 def test_refits_keep_the_very_rows(con, small):
     store(con, small.assign(z=small.z.mask(small.index < 40), c=(small.index % 30).where(small.index < 590)))
     model = sqlglm.fit(con, "t", "level ~ x + z + factor(g, levels = c('a', 'b', 'c', 'd', 'e'))")

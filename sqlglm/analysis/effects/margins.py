@@ -150,8 +150,8 @@ class _Margins:
 
 def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any) -> pa.Table:
     record, changes = fitted.record, Changes(fitted.record.specification)
-    if not record.specification.predictors:
-        raise SqlglmError("The model has only an intercept, so nothing has an effect. Add a term.")
+    if all(each.size == 1 for each in record.specification.predictors):
+        raise SqlglmError("The model has no term that varies, so nothing has an effect. Add one.")
     targets, slopes = (
         targets_of(record, kind),
         {each: changes.slopes(each) for each in changes.variables() if not each.levels},
@@ -162,6 +162,10 @@ def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any)
     with fitted.own_rows(moved, changes.extras) as rows:
         _check_changes(rows, changes)
         variables = changes.variables(_flat_inputs(rows, list(slopes.values())))
+        if unlisted := changes.unlisted(variables):
+            warn(
+                f"There is no effect for {listing(dict.fromkeys(unlisted))}. Write it as a term of its own, as in x * g."
+            )
         averages: list[Average] = []
         labels: list[dict[str, Any]] = []
         pending: list[Pending] = []

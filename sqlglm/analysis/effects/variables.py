@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlglm.algebra import ONE, Expr, column, integer, lift, where
+from sqlglm.algebra import ONE, ZERO, Expr, column, integer, lift, where
 from sqlglm.analysis.observed import Extra
 from sqlglm.engines.base import NUMERIC
-from sqlglm.errors import SqlglmError, unknown
+from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.formula.design import Level, level_name
 from sqlglm.formula.levels import spellings
 from sqlglm.formula.r_syntax import constant_text
@@ -20,7 +21,11 @@ from sqlglm.option_checks import real
 from sqlglm.record import Specification, Spelling
 from sqlglm.scoring.outputs import moment_as_number
 
-_STEP, _LEAST_STEP = 1e-7, 1e-10  # of a difference: as a share of the value, and at zero
+# The step of a difference: a fine one, and a coarse one for where rounding would swamp that
+_STEPS = "(abs({0}) * 1e-7 + ifelse({0} = 0, 1e-10, 0))", "(abs({0}) * 1e-3 + 1e-3)"
+_RESOLVED = 1e-10  # of a value: a smaller change in it has too few digits
+# Whole division and narrow types move in steps, which a DOUBLE in the column's place would hide.
+_IN_STEPS = re.compile(r"(?i)//|(::|\bas)\s*(float|real|decimal|numeric)\b")
 _SMOOTH = 1e-2  # slopes to the two sides that differ by more than this share have a kink or a jump between them
 
 
@@ -68,7 +73,21 @@ class Changes:
             for name in (name for name in used if name in factors or name in numbers):
                 own = factors.get(name) or bare.get(name)
                 found.setdefault(name, Variable(name, name, own, self.levels[own] if own else None))
+            for name in (name for name in used if name not in factors and self._kind(name) == "boolean"):
+                found.setdefault(name, Variable(name, name, None, (False, True)))
         return list(found.values())
+
+    def unlisted(self, variables: list[Variable]) -> list[str]:
+        """The columns that are neither a variable nor all of one: text or dates beside a number in an expression."""
+        covered = {each.column for each in variables} | {
+            name for each in variables if each.input for name in self._used(each.input)
+        }
+        return [
+            name for each in self.specification.predictors for name in self._used(each.input) if name not in covered
+        ]
+
+    def _kind(self, name: str) -> str:
+        return self.specification.columns[name].kind
 
     def named(self, name: str) -> Variable:
         variables = {each.name: each for each in self.variables()}
@@ -76,10 +95,14 @@ class Changes:
             return variables[name]
         if (found := self.names.find(name)) is None:
             raise unknown("variable", name, [*variables, *self.names.columns])
+        if found not in variables and self._kind(found) in ("text", "enum"):
+            raise SqlglmError(
+                f"The model has {found!r} only inside an expression, and not its levels. Name one of {listing(variables)}."
+            )
         return variables.get(found) or Variable(found, found, None, None)
 
     def _is_number(self, name: str) -> bool:
-        return self.specification.columns[name].kind in NUMERIC
+        return self._kind(name) in NUMERIC
 
     def _used(self, name: str) -> list[str]:
         return self.names.mentioned(self.specification.inputs[name].text)
@@ -120,13 +143,19 @@ class Changes:
         for name in (name for name in self._inputs_of(variable) if not self.levels.get(name)):
             if variable.column is None or self.specification.inputs[name].column is not None:
                 found[name] = ONE
+            elif self._is_number(variable.column) and not _IN_STEPS.search(self.specification.inputs[name].text):
+                (fine, rise), (coarse, _) = (self._difference(name, variable.column, step) for step in _STEPS)
+                found[name] = where(rise < _RESOLVED * abs(column(name)), coarse, fine)
             elif self._is_number(variable.column):
-                x = quote(variable.column)
-                step = f"(abs({x}) * {_STEP} + ifelse({x} = 0, {_LEAST_STEP}, 0))"
-                up, down = (self._extra(name, variable.column, f"({x} {sign} {step})") for sign in "+-")
-                width = self._added(Extra(Spelling(step, None, "float")))
-                found[name] = _slope((up - column(name)) / width, (column(name) - down) / width)
+                found[name] = ZERO
         return found
+
+    def _difference(self, name: str, changed: str, step: str) -> tuple[Expr, Expr]:
+        """The input's slope over a step to each side, and how much it changes."""
+        step = step.format(quote(changed))
+        up, down = (self._extra(name, changed, f"({quote(changed)} {sign} {step})") for sign in "+-")
+        width = self._added(Extra(Spelling(step, None, "float")))
+        return _slope((up - column(name)) / width, (column(name) - down) / width), abs(up - down)
 
     def _extra(self, name: str, changed: str, text: str) -> Expr:
         """The input, with this text in place of the column."""

@@ -14,7 +14,7 @@ import pyarrow as pa
 from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.analysis.inference.refits import not_at_maximum
 from sqlglm.analysis.inference.statistics import p_value
-from sqlglm.analysis.observed import Extra, Fitted
+from sqlglm.analysis.observed import Extra, Fitted, loss_tolerance
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.families.base import diagonal
@@ -64,9 +64,10 @@ def _difference_in_rows(a: Record, b: Record) -> str | None:
     if a.figures["n_obs"] != b.figures["n_obs"]:
         return f"they were fitted to different rows, {a.figures['n_obs']:,.0f} and {b.figures['n_obs']:,.0f}"
     seen = [
-        (each.response, each.weights, each.frequency) for each in (a.specification.observed, b.specification.observed)
+        "".join(f"{each.origin.formula.partition('~')[0]} {observed.weights} {observed.frequency}".lower().split())
+        for each, observed in ((a, a.specification.observed), (b, b.specification.observed))
     ]
-    if [text.lower().replace(" ", "") for text in seen[0]] != [text.lower().replace(" ", "") for text in seen[1]]:
+    if seen[0] != seen[1]:
         return "their responses or weights differ"
     if a.figures.get("n_levels") != b.figures.get("n_levels"):
         return "their outcomes have different levels"
@@ -88,6 +89,9 @@ def _test(above: Fitted, below: Fitted, largest: Record, moved: Any) -> tuple[in
         if reason:
             warn(f"Two models get no test. For one of them, {reason}. Use test() on the larger one.")
         return None, None, None
+    name, sign = ("log_likelihood", 2) if large.t_degrees is None else ("deviance", -1)
+    if sign * (large.figures[name] - small.figures[name]) < -loss_tolerance(large):
+        raise SqlglmError("The larger model fits worse than one inside it, so their rows differ. Fit both again.")
     if large.t_degrees is None:
         statistic = max(2 * (large.figures["log_likelihood"] - small.figures["log_likelihood"]), 0.0)
     else:

@@ -16,7 +16,7 @@ from sqlglm.estimators.cpm.fit import cpm_model
 from sqlglm.estimators.data.dataset import Request
 from sqlglm.estimators.methods import fit_model
 from sqlglm.estimators.restricted import Likelihood, likelihood_of
-from sqlglm.estimators.running import opened, recorded
+from sqlglm.estimators.running import digest_of, opened, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
 from sqlglm.option_checks import GivenStart
@@ -64,6 +64,8 @@ def own_likelihood(fitted: Fitted, moved: Any, purpose: str, remedy: str) -> Ite
     with opened(fitted.engine, source, _request(record, record.origin.formula), options) as data:
         if "frequency" not in record.origin.options and data.profile.size != record.figures["n_obs"]:
             raise rows_have_changed(record, data.profile.size)
+        if any(record.origin.digest.get(name, mark) != mark for name, mark in digest_of(data).items()):
+            raise rows_have_changed(record, None)
         likelihood = likelihood_of(record, data, options)
         names, figures = record.specification.design.names, record.figures
         if likelihood.basis.centred.names[: len(names)] != names or not np.isclose(

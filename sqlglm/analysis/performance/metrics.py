@@ -69,7 +69,7 @@ def _stored(record: Record, rows: Rows, group: Expr | None) -> tuple[Scored, Exp
 
 
 def evaluation_table(record: Record, seen: Observation) -> pa.Table:
-    rows, group, labels = seen.rows, None, [None]
+    rows, group, labels, offered = seen.rows, None, [None], seen.offered
     if GROUP in seen.scan.keys:
         labels = distinct_values(seen.scan, seen.scan.keys[GROUP])
         rows, group, _ = with_distinct_values(rows, seen.scan.keys[GROUP], labels)
@@ -80,7 +80,7 @@ def evaluation_table(record: Record, seen: Observation) -> pa.Table:
     request = replace(request, totals={**request.totals, "wrong": ("MAX", _is_impossible(record))})
     found = moments(own.rows, Design((), (), ()), request, "measuring the errors")
     sums = found.totals
-    _check(record, seen, sums)
+    _check(record, offered, sums)
     with np.errstate(all="ignore"):
         means = {name: values / sums["weight"] for name, values in sums.items()}
         spread = means["y_squares"] - means["y_shifted"] ** 2
@@ -104,6 +104,10 @@ def evaluation_table(record: Record, seen: Observation) -> pa.Table:
     if group is None:
         return table
     name = seen.scan.keys[GROUP].name
+    if not can_rank and found.groups[-1] == len(labels) - 1:
+        warn(
+            f"The row for NULL also holds each value of {name!r} that has too few rows at every site. Merge such values."
+        )
     return table.add_column(
         0, f"{name}_value" if name in table.column_names else name, [[labels[i] for i in found.groups]]
     )
@@ -154,7 +158,7 @@ def _is_impossible(record: Record) -> Expr:
     return where(under | (Y > high) if math.isfinite(high) else under, 1, 0)  # noqa: SIM300
 
 
-def _check(record: Record, seen: Observation, sums: dict[str, Array]) -> None:
+def _check(record: Record, offered: int, sums: dict[str, Array]) -> None:
     used = int(sums["n_rows"].sum())
     if not used:
         raise SqlglmError("No row has both a response and a prediction. Check the source, and where=.")
@@ -163,17 +167,19 @@ def _check(record: Record, seen: Observation, sums: dict[str, Array]) -> None:
         raise SqlglmError(
             f"Some response is one that the {family} model cannot have. Leave those rows out with where=."
         )
-    if seen.offered > used:
+    if offered > used:
         warn(
-            f"{seen.offered - used:,} of {counted(seen.offered)} are left out: they have no response, or get no score. "
+            f"{offered - used:,} of {counted(offered)} are left out: they have no response, or get no score. "
             "A missing value does that, and so does a level that the fit did not see."
         )
 
 
 def lift_table(record: Record, seen: Observation, bins: int) -> pa.Table:
     """From the highest predictions down. Rows of equal prediction stay in one bin, so there may be fewer."""
-    own, _ = _stored(record, seen.rows, None)
-    _check(record, seen, own.rows.aggregate({"wrong": ("MAX", _is_impossible(record))}, {}, "checking the responses"))
+    offered, (own, _) = seen.offered, _stored(record, seen.rows, None)
+    _check(
+        record, offered, own.rows.aggregate({"wrong": ("MAX", _is_impossible(record))}, {}, "checking the responses")
+    )
     cuts = exact_cuts(own.rows, own.prediction, WEIGHT, bins)
     terms = {"n_obs": FREQUENCY, "weight": WEIGHT, "predicted": WEIGHT * own.prediction, "observed": WEIGHT * own.y}
     keys = {"grp": interval(own.prediction, cuts)} if len(cuts) else {}

@@ -45,7 +45,11 @@ def augmented(fitted: Fitted, source: Any) -> Any:
         columns = fitted.engine.open(source).columns
     texts = {Y.value: observed.response, PRIOR.value: observed.weights}
     if bread is not None:
-        conditions = [observed.where or "TRUE", *(f"({text}) IS NOT NULL" for text in record.origin.required)]
+        has_where = all(map(Names(columns).find, record.origin.where_columns))  # if not, those rows were chosen already
+        conditions = [
+            (has_where and observed.where) or "TRUE",
+            *(f"({text}) IS NOT NULL" for text in record.origin.required),
+        ]
         texts[_USED] = f"ifelse(({') AND ('.join(conditions)}) AND ({observed.frequency}) > 0, 1, 0)"
     names = Names(columns)
     extras = {name: Extra(Spelling(f"as.numeric({text})", None, "float")) for name, text in texts.items()}

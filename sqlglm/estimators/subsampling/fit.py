@@ -12,6 +12,7 @@ from sqlglm.algebra import Array, column, lift, maximum
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.estimators.data.basis import independent_basis
+from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, rare_chance
 from sqlglm.estimators.data.response import read_response
@@ -64,7 +65,9 @@ def subsample_model(data: Dataset, options: Options) -> Record:
                 expected = maximum(expected, rare_chance(data, None, size // 10, lift(0)))
         reads = {name: identifier(name, data.scan.dialect.name) for name in _columns_used(data)}
         sample = draw(data.rows, expected, reads, list(data.scan.fields), size if options.replace else None, seed)
-    return _weighted_fit(setup, sample, options)
+    record = _weighted_fit(setup, sample, options)
+    sums = data.rows.sums(checksum_terms(response.y, response.weight, record.merged_etas[0]), "taking checksums")
+    return replace(record, checksums=sums, figures={**record.figures, "passes": data.scan.monitor.passes})
 
 
 def _check(options: Options) -> None:
