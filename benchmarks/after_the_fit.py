@@ -49,8 +49,10 @@ def scorecard() -> None:
 
 def large() -> None:
     with tempfile.TemporaryDirectory() as folder, sqlglm.connect(memory_limit="2GB", temp_directory=folder) as con:
-        rows = "SELECT random() AS x, 'level_' || range % 12 AS g, (random() < 0.1 + 0.3 * x)::INT AS y"
-        con.execute(f"SET enable_progress_bar = false; COPY ({rows} FROM range({LARGE})) TO '{folder}/t.parquet'")
+        rows = (
+            "SELECT x, g, (random() < 0.1 + 0.3 * x)::INT AS y FROM (SELECT random() AS x, 'level_' || range % 12 AS g"
+        )
+        con.execute(f"SET enable_progress_bar = false; COPY ({rows} FROM range({LARGE}))) TO '{folder}/t.parquet'")
         model = sqlglm.fit(con, f"{folder}/t.parquet", "y ~ x + g", progress=False)
         timing = measure(partial(model.evaluate, f"{folder}/t.parquet"))
     print_header("rows", "seconds", "peak MB", "auc")

@@ -1,4 +1,5 @@
--- The tables that hold saved analyses. Each is created when it is first needed, as those of saved_tables.sql are.
+-- The tables for saved analyses, and for kinds of model that not every database has. Each is created when it is first
+-- needed, in the way that those of saved_tables.sql are.
 
 -- How well each model predicts
 CREATE TABLE sqlglm_evaluations (
@@ -16,6 +17,7 @@ CREATE TABLE sqlglm_evaluations (
     brier DOUBLE, -- The mean squared error of the probability
     ks DOUBLE, -- The widest gap between the shares of events and of other rows under one cut-off
     gini DOUBLE, -- Twice auc, less 1
+    accuracy DOUBLE, -- For a multinomial: the share of the rows whose likeliest class is their own
     position INTEGER -- The order of the rows within one evaluation
 );
 
@@ -59,4 +61,52 @@ CREATE TABLE sqlglm_anova (
     statistic DOUBLE, -- Chi-square, or F where the dispersion is estimated
     p_value DOUBLE, -- For the term having no effect
     position INTEGER -- The order of the rows within one analysis
+);
+
+-- The figures of each group of a model that was fitted by group. Its terms are in sqlglm_coefficients.
+CREATE TABLE sqlglm_groups (
+    model VARCHAR, -- The model's name in sqlglm_models
+    group_value VARCHAR, -- The group
+    n_obs DOUBLE, -- Its rows
+    df_residual DOUBLE, -- Its rows, less the coefficients estimated
+    deviance DOUBLE, -- The lack of fit; NULL if the group could not be fitted
+    null_deviance DOUBLE, -- The deviance with no predictors
+    log_likelihood DOUBLE, -- Of the group's model
+    aic DOUBLE, -- Akaike's criterion
+    bic DOUBLE, -- The Bayesian criterion
+    dispersion DOUBLE, -- The multiplier of the variance; 1 where the family fixes it
+    converged BOOLEAN, -- If false, do not trust the estimates
+    iterations BIGINT, -- Steps taken
+    note VARCHAR, -- NULL if all is well; otherwise why there is no fit, or a doubtful one
+    coefficients DOUBLE[], -- For sqlglm.load: of the centred columns
+    covariance DOUBLE[], -- For sqlglm.load: row by row
+    null_vector DOUBLE[], -- For sqlglm.load: the dependence among the aliased columns
+    term_notes DOUBLE[], -- For sqlglm.load: a code for each term's note
+    position INTEGER -- The order of the rows within the model
+);
+
+-- The effect of each level of each absorbed factor
+CREATE TABLE sqlglm_absorbed (
+    model VARCHAR, -- The model's name in sqlglm_models
+    factor VARCHAR, -- The factor, as the formula names it
+    level VARCHAR, -- Its value, as text
+    estimate DOUBLE, -- What the level adds to the linear predictor; NULL if that is infinite
+    n_rows BIGINT, -- The rows that have it
+    note VARCHAR, -- reference, one row, no events or only events
+    centred DOUBLE, -- For scoring: the effect at the predictors' centres
+    checksum BIGINT, -- For scoring: tells this fit's effects from another's
+    position INTEGER -- The order of the rows within the model
+);
+
+-- The penalties that a cross-validation tried
+CREATE TABLE sqlglm_paths (
+    model VARCHAR, -- The chosen model's name in sqlglm_models
+    penalty DOUBLE, -- glmnet's lambda
+    parameters BIGINT, -- The coefficients that are not zero
+    deviance DOUBLE, -- On all the rows
+    cv DOUBLE, -- The mean deviance of the held-out rows; lower is better
+    cv_std_error DOUBLE, -- Its standard error over the folds
+    chosen BOOLEAN, -- True for the model that was saved
+    coefficients DOUBLE[], -- In the order of the terms
+    position INTEGER -- The order of the rows within the model
 );

@@ -4,7 +4,7 @@
 CREATE MACRO {name}(sqlglm_source) AS TABLE {body};
 
 -- postgres: SELECT *, delay_predict(flights) FROM flights
-CREATE OR REPLACE FUNCTION {name}(anyelement) RETURNS FLOAT8 LANGUAGE {language} STABLE PARALLEL SAFE AS {body};
+CREATE OR REPLACE FUNCTION {name}(anyelement) RETURNS {result} LANGUAGE {language} STABLE PARALLEL SAFE AS {body};
 
 -- spark: SELECT *, delay_predict(carrier, distance) FROM flights
-CREATE FUNCTION {name}({parameters}) RETURNS DOUBLE RETURN {body};
+CREATE FUNCTION {name}({parameters}) RETURNS {result} RETURN {body};

@@ -30,8 +30,12 @@ CREATE OR REPLACE TEMPORARY MACRO sqlglm_terms(function, source, formula, option
 SELECT unnest(from_json(result, $term_columns), recursive := true)
 FROM sqlglm_call(function, source, formula, options);
 
+-- Its first column is group_value if, and only if, it is given "by".
 CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(source, formula := NULL, $fit_parameters) AS TABLE
-FROM sqlglm_terms('fit', source, formula, $fit_options);
+SELECT COLUMNS(lambda sqlglm_name: sqlglm_name <> 'group_value' OR "by" IS NOT NULL) FROM (
+    SELECT unnest(from_json(result, $grouped_columns), recursive := true)
+    FROM sqlglm_call('fit', source, formula, $fit_options)
+);
 
 CREATE OR REPLACE TEMPORARY MACRO subsample_fit(source, formula := NULL, $subsample_parameters) AS TABLE
 FROM sqlglm_terms('subsample', source, formula, $subsample_options);

@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from sqlglm.api import compare, cpm, cross_validate, drop, fit, load, select_link, select_terms, subsample
     from sqlglm.engines.sites import Sites
     from sqlglm.model import Model
+    from sqlglm.models import Models
     from sqlglm.sql_functions import connect, register
 
 __version__ = "0.1.0"
 __all__ = [
     "Model",
+    "Models",
     "Sites",
     "SqlglmError",
     "SqlglmWarning",
@@ -29,7 +31,13 @@ __all__ = [
     "select_terms",
     "subsample",
 ]
-_HOMES = {"Model": "model", "Sites": "engines.sites", "connect": "sql_functions", "register": "sql_functions"}
+_HOMES = {
+    "Model": "model",
+    "Models": "models",
+    "Sites": "engines.sites",
+    "connect": "sql_functions",
+    "register": "sql_functions",
+}
 
 
 def __getattr__(name: str) -> Any:

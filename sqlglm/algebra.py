@@ -197,6 +197,11 @@ def lookup(values: Array, index: Expr) -> Expr:
     return lift(values[int(index.value)]) if index.op in ("constant", "integer") else _node("lookup", (index,), values)
 
 
+def label(index: Expr, labels: Sequence[str]) -> Expr:
+    """The text at that position. Only SQL has it."""
+    return _node("label", (index,), tuple(labels))
+
+
 def place_among(keys: Array, key: Expr) -> Expr:
     """The position of the key among the sorted keys. This has no SQL, where a join does the work."""
     return _node("place", (key,), np.array(keys))

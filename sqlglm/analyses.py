@@ -51,10 +51,11 @@ def _texts(names: str) -> dict[str, str]:
 _WALD = _doubles("estimate std_error statistic p_value conf_low conf_high")
 _TEST = {"df": "BIGINT", **_doubles("statistic p_value")}
 TERM_COLUMNS = {"term": "VARCHAR", **_WALD, "note": "VARCHAR"}
+GROUPED_COLUMNS = {"group_value": "VARCHAR", **TERM_COLUMNS}
 COMPARISON_COLUMNS = {**_texts("model formula family"), "parameters": "BIGINT", **_doubles("aic bic"), **_TEST}
 ANALYSES = {
     "tidy": Analysis(
-        "List a saved model's terms.", (), ("intervals", "exponentiate", "conf_level", "source"), TERM_COLUMNS
+        "List a saved model's terms.", (), ("intervals", "exponentiate", "conf_level", "source"), GROUPED_COLUMNS
     ),
     "anova": Analysis(
         "Test each term: by --type drop, sequential or wald.",
@@ -67,7 +68,7 @@ ANALYSES = {
         "Measure how well a saved model predicts.",
         ("source",),
         ("where", "by", "save"),
-        _texts("group_value") | _doubles("n_obs mean_deviance rmse mae r_squared auc log_loss brier ks gini"),
+        _texts("group_value") | _doubles("n_obs mean_deviance rmse mae r_squared auc log_loss brier ks gini accuracy"),
     ),
     "lift": Analysis(
         "Compare the responses with the predictions, bin by bin.",

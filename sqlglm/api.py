@@ -14,13 +14,13 @@ from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.estimators.cpm.fit import cpm_model
 from sqlglm.estimators.data.dataset import Request
-from sqlglm.estimators.methods import fit_model
-from sqlglm.estimators.running import Estimator, opened, recorded
+from sqlglm.estimators.running import Estimator, any_model, opened, recorded
 from sqlglm.estimators.selection.cross_validation import cross_validation
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.model import Model, fitted_model
+from sqlglm.models import one_or_many
 from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
 from sqlglm.passes.opening import need_single_rows
@@ -75,8 +75,12 @@ def fit(
     seed: int | None = None,
     progress: bool | None = None,
     pushdown: bool | None = None,
-) -> Model:
-    """Fit a generalised linear or count model to all the rows, and return it as a `Model`.
+    by: str | None = None,
+    penalty: float | str | None = None,
+    l1_ratio: float | None = None,
+    folds: int | str | None = None,
+) -> Model | Any:
+    """Fit a generalised linear or count model to all the rows, and return it as a `Model`; or, with `by`, `Models`.
 
     The default method gives the maximum likelihood estimate, as R's glm does.
 
@@ -88,7 +92,7 @@ def fit(
     >>> round(model.coef["x"], 2)
     0.4
     """
-    return _model(con, source, formula, fit_model, _options("fit", locals()))
+    return one_or_many(_model(con, source, formula, any_model, _options("fit", locals())))
 
 
 @_documented
@@ -312,7 +316,7 @@ def compare(*models: Model, source: Any = None) -> pa.Table:
 
 
 @checks_keywords
-def load(con: Any, name: str) -> Model:
+def load(con: Any, name: str) -> Model | Any:
     """Return a saved model.
 
     Parameters
@@ -330,7 +334,7 @@ def load(con: Any, name: str) -> Model:
     >>> sqlglm.load(con, "first").formula
     'y ~ x'
     """
-    return Model(con, storage.load(con, text("name", name)), name=name)
+    return one_or_many(Model(con, storage.load(con, text("name", name)), name=name))
 
 
 @checks_keywords

@@ -27,7 +27,7 @@ from sqlglm.analysis.tables import intercepts, widened
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import checks_keywords, warn
 from sqlglm.plots import figures
-from sqlglm.record import Record
+from sqlglm.record import Record, with_effects
 from sqlglm.scoring import outputs
 from sqlglm.scoring.scorer import scored
 from sqlglm.scoring.wald import tidy_table
@@ -89,8 +89,14 @@ class Model:
 
     @property
     def candidates(self) -> pa.Table | None:
-        """Each model that a selection tried, its criteria, and whether they are exact."""
-        return self._record.tables.get("candidates")
+        """Each model that a selection tried, its criteria, and whether they are exact; or the path of penalties."""
+        return self._record.tables.get("candidates", self._record.tables.get("paths"))
+
+    @property
+    def absorbed(self) -> pa.Table | None:
+        """The effect of each level of each absorbed factor."""
+        table = self._record.tables.get("absorbed")
+        return None if table is None else table.drop_columns(["centred", "checksum"])
 
     @property
     def sample(self) -> pa.Table | None:
@@ -471,7 +477,7 @@ class Model:
         ----------
         kind
             "coefficients", "calibration", "residuals", "frequencies", "transformation" or "convergence";
-            or, only when asked for, "terms", "effects", "roc" or "lift".
+            or, only when asked for, "terms", "effects", "roc", "lift" or "path".
         source
             Rows to use in place of the model's own, which are otherwise read again.
 
@@ -502,7 +508,7 @@ class Model:
         [('(Intercept)',), ('x',)]
         """
         storage.save(self._con, self._record, option_checks.text("name", name))
-        self._name = name
+        self._name, self._record = name, with_effects(self._record, name)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -520,7 +526,7 @@ def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | 
         warn(message)
     if name is not None:
         storage.save(con, record, name)
-    return Model(con, record, source, name)
+    return Model(con, with_effects(record, name), source, name)
 
 
 def _optional(name: str, text: Any) -> str | None:

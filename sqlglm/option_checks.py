@@ -71,6 +71,12 @@ def real(above: float = -math.inf, below: float = math.inf, closed: bool = False
     return check
 
 
+def share(name: str, value: Any) -> float:
+    if not (_is_number(value) and 0 <= value <= 1):
+        raise _wrong(name, value, "a number from 0 to 1")
+    return float(value)
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, (numbers.Real, Decimal)) and not isinstance(value, bool) and math.isfinite(value)
 

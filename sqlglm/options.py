@@ -20,6 +20,7 @@ from sqlglm.option_checks import (
     flag,
     real,
     several,
+    share,
     text,
     texts,
     whole,
@@ -33,7 +34,10 @@ _WITH_MODEL = ("fit", "select_link", "select_terms", "subsample", "cpm")
 _WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
 _SELECTING = ("select_link", "select_terms")
 _WITH_ERRORS = ("fit", *_SELECTING, "cpm")
-_GAINED = {"cpm": ("se", "cluster")}  # older options that a function takes after its own, to keep their positions
+_GAINED = {
+    "fit": ("folds",),
+    "cpm": ("se", "cluster"),
+}  # older options that a function takes after its own, to keep their positions
 _PUBLISHED = ("fit", "select_link")
 _MOST_COUNTS = 10_000_000
 
@@ -65,7 +69,8 @@ class Options:
     # fmt: off
     family: str | None = _option(_WITH_FAMILY, _family, str,
         "gaussian, binomial, poisson, gamma, inverse_gaussian, quasibinomial, quasipoisson, tweedie, "
-        "negative_binomial, zip or zinb. By default binomial for a response with two values, and otherwise gaussian.")
+        "negative_binomial, zip, zinb, hurdle_poisson, hurdle_negative_binomial or multinomial. "
+        "By default binomial for a response with two values, and otherwise gaussian.")
     power: float | None = _option(_WITH_FAMILY, real(1, closed=True), float, "The Tweedie family's power.")
     alpha: float | None = _option(_WITH_FAMILY, real(0, closed=True), float,
         "Fix the negative binomial's overdispersion, which is otherwise estimated.")
@@ -88,7 +93,7 @@ class Options:
     direction: str | None = _option(("select_terms",), choice(("forward", "backward", "both", "subsets")), str,
         "How to search: both (the default), backward, forward or subsets.")
     criterion: str | None = _option(_SELECTING, choice(("aic", "bic", "cv")), str, "aic (the default), bic or cv.")
-    folds: int | str | None = _option((*_SELECTING, "cross_validate"), either(str, text, whole(2)), str,
+    folds: int | str | None = _option(("fit", *_SELECTING, "cross_validate"), either(str, text, whole(2)), str,
         "A number of folds (5 by default), or a column that names them.")
     loss: str | None = _option(
         (*_SELECTING, "cross_validate"), choice(("deviance", "squared_error", "absolute_error", "log_loss")), str,
@@ -118,6 +123,10 @@ class Options:
     start: GivenStart | None = _option(("fit", "subsample"), coefficients, str,
         "Coefficients to start from: a model, a saved model's name, or a list or dict (JSON on the command line).")
     pushdown: bool | None = _option(FUNCTIONS, flag, bool, "Take every sum in SQL, with no batches through numpy.")
+    by: str | None = _option(("fit",), text, str, "A column: fit a model for each of its values.")
+    penalty: float | str | None = _option(("fit",), either(str, choice(("cv",)), real(0, closed=True)), str,
+        "glmnet's lambda; or cv, to choose it by cross-validation.")
+    l1_ratio: float | None = _option(("fit",), share, float, "The lasso's share of the penalty: 1 (the default) to 0.")
     # fmt: on
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,25 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.families.base import Family
 from sqlglm.families.registry import make_family
 from sqlglm.formula.centring import uncentring
-from sqlglm.formula.design import Design, Equation, Predictor, build_design
+from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
 
 CPM = "cpm"  # in place of a family
 NO_VARIANCE = "no variance"  # the note of a term whose standard error the clusters cannot give
+GROUPS = "groups"  # the table of a fit by group
+GROUP_FIGURES = (
+    "n_obs",
+    "df_residual",
+    "deviance",
+    "null_deviance",
+    "log_likelihood",
+    "aic",
+    "bic",
+    "dispersion",
+    "converged",
+    "iterations",
+    "note",
+)
+TERM_NOTES = (None, "aliased", "separated", "not converged", "not fitted")  # that table holds a note's position
 HISTORY = pa.schema(
     {
         "iteration": pa.int64(),
@@ -89,6 +104,13 @@ class Specification:
     null_vector: tuple[float, ...] = ()  # where columns are aliased: x'v is 0 on just the rows that can be estimated
     site_spellings: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # of the columns, where they differ
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the numbers; none from sites
+    classes: tuple[str, ...] = ()  # of a multinomial, the baseline first
+    groups: tuple[Level, ...] = ()  # of a fit by group, whose last predictor has those that were fitted as its levels
+    absorbed: Mapping[str, str] = field(default_factory=dict)  # the inputs that are absorbed effects, and their factors
+    # Where those effects are, none of which is saved with this: in memory, in a view, and under a saved model's name
+    effects: pa.Table | None = None
+    effects_view: str | None = None
+    saved_as: str | None = None
 
     @property
     def is_format_1(self) -> bool:
@@ -141,8 +163,8 @@ class Record:
 
     @property
     def shown(self) -> slice:
-        """The design columns that are terms. A CPM's intercepts stand in for the first."""
-        return slice(0 if self.specification.scale is None else 1, None)
+        """The design columns that are terms. A CPM's intercepts, or absorbed effects, stand in for the first."""
+        return slice(1 if self.specification.scale or self.specification.absorbed else 0, None)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -168,9 +190,32 @@ class Record:
         """The same, in a form that is faster in a pass and harder to read. None is a mere constant."""
         return [variable(eta) if eta.op == "constant" else eta for eta in self._etas(merged=True)]
 
+    def by_group(self, name: str) -> Expr:
+        """x'v, where v is the row's own group's entry in this column of the table of groups."""
+        fitted = self.tables[GROUPS].filter(self.tables[GROUPS]["deviance"].is_valid())
+        return self.specification.design.linear_by(
+            list_matrix(fitted[name]), column(self.specification.predictors[-1].input)
+        )
+
     def _etas(self, merged: bool) -> list[Expr]:
         design = self.specification.design
+        if self.specification.groups:
+            return [self.by_group("coefficients") + total(map(column, self.specification.offsets[0]))]
         return [
             design.linear(self.coefficients, part, merged) + total(map(column, offsets))
             for part, offsets in enumerate(self.specification.offsets)
         ]
+
+
+def list_matrix(lists: pa.ChunkedArray) -> Array:
+    """A column of lists of one length."""
+    return lists.combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(len(lists), -1)
+
+
+def with_effects(record: Record, saved_as: str | None = None) -> Record:
+    """The record, with its specification knowing where any absorbed effects are."""
+    if not record.specification.absorbed:
+        return record
+    return replace(
+        record, specification=replace(record.specification, effects=record.tables["absorbed"], saved_as=saved_as)
+    )

@@ -21,7 +21,7 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm import api
-from sqlglm.analyses import ANALYSES, COMPARISON_COLUMNS, TERM_COLUMNS, Analysis
+from sqlglm.analyses import ANALYSES, COMPARISON_COLUMNS, GROUPED_COLUMNS, TERM_COLUMNS, Analysis
 from sqlglm.analysis.performance.metrics import with_group_as_text
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.duckdb_engine import DuckDBEngine
@@ -30,6 +30,7 @@ from sqlglm.engines.quoting import identifier, literal, qualified
 from sqlglm.engines.scripts import read_script
 from sqlglm.errors import SqlglmError, checks_keywords, unknown
 from sqlglm.model import Model
+from sqlglm.models import Models
 from sqlglm.option_checks import text, texts
 from sqlglm.options import FUNCTIONS, accepted
 
@@ -118,6 +119,7 @@ def _table_functions(connection: int) -> str:
     fills = {
         "connection": str(connection),
         "term_columns": _shape(TERM_COLUMNS),
+        "grouped_columns": _shape(GROUPED_COLUMNS),
         "comparison_columns": _shape(COMPARISON_COLUMNS),
     }
     for function, names in options.items():
@@ -160,7 +162,8 @@ def _run(request: str) -> str:
             else:
                 given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
                 result = _on_saved(cursor, call["function"], given | options)
-            rows = result.tidy() if isinstance(result, Model) else result
+            rows = result.tidy() if isinstance(result, (Model, Models)) else result
+            rows = with_group_as_text(rows) if rows.column_names[1:] == list(TERM_COLUMNS) else rows
             return json.dumps({"rows": rows.to_pylist()}, default=str)
     except KeyboardInterrupt:  # DuckDB would turn it into an ordinary error, so it is sent again
         threading.Timer(0.05, _thread.interrupt_main).start()

@@ -68,4 +68,6 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"#+ (.+)", target.read_text())]
+            assert anchor in [
+                title.lower().replace(" ", "-").rstrip("?") for title in re.findall(r"#+ (.+)", target.read_text())
+            ]

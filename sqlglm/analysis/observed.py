@@ -19,7 +19,7 @@ from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.quoted_text import settle_words
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.design import Level, Predictor
-from sqlglm.formula.terms import Names, Variable
+from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.passes.moments import moments
 from sqlglm.passes.opening import count_rows, rows_to_score, scan_source
 from sqlglm.passes.request import Request
@@ -27,7 +27,8 @@ from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.progress import Monitor
 from sqlglm.record import Record, Specification, Spelling
-from sqlglm.scoring.outputs import default_prediction
+from sqlglm.scoring.absorbed import joinable
+from sqlglm.scoring.outputs import if_estimable
 from sqlglm.scoring.scorer import Scorer, check_columns
 from sqlglm.translation.fields import Field
 
@@ -93,7 +94,7 @@ class Fitted:
                 *(map("({}) IS NOT NULL".format, record.origin.required) if is_own else ()),
             ]
             condition = " AND ".join(f"({each})" for each in conditions if each) or None
-            specification = with_extras(record.specification, extras)
+            specification = with_extras(joinable(engine, record.specification), extras)
 
             def open_one(engine: Engine, table: Table) -> Scan:
                 return _scan(engine, table, specification, condition, by, extras)
@@ -101,9 +102,9 @@ class Fitted:
             scan = scan_source(engine, table, open_one, specification.time_zone)
             levels = {each.input: each.levels for each in record.specification.predictors if each.levels}
             rows = rows_to_score(scan, levels, bool(record.origin.options.get("pushdown")))
-            if specification.null_vector or specification.link == "inverse_squared":
-                prediction = default_prediction(record)
-                rows = rows.where(prediction.equals(prediction))
+            is_bounded = specification.link == "inverse_squared"
+            value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
+            rows = rows if value is ONE else rows.where(value > 0)
             yield Observation(rows, scan)
 
 
@@ -154,7 +155,7 @@ def _scan(
         if name in extras:
             filled = f"COALESCE({sql}, {-1 if extras[name].levels else dialect.nan})"
             keys[name] = Field(variable, ColumnType("float"), False, filled)
-        elif name in scorer.levels and _is_as_fitted(scan, specification, spelling):
+        elif 0 < len(scorer.levels.get(name, ())) <= MAX_COLUMNS and _is_as_fitted(scan, specification, spelling):
             own = replace(names.column(str(spelling.column)), as_factor=True, declared=True)
             fields[name] = replace(scan.bind(own, may_be_factor=True), position=sql)
         else:
@@ -191,7 +192,7 @@ def check_rows(record: Record, rows: Rows) -> None:
     terms["n_obs"], expected["n_obs"], allowed["n_obs"] = FREQUENCY, figures["n_obs"], _SAME_SUM * figures["n_obs"]
     if record.specification.scale is None and (figures["deviance"], figures["log_likelihood"]) != (None, None):
         family, loss = record.specification.make_family(), row_loss(record, record.merged_etas)
-        if isinstance(family, ExponentialFamily):
+        if isinstance(family, ExponentialFamily) or record.specification.classes:
             terms["loss"], expected["loss"] = WEIGHT * loss, figures["deviance"]
         else:
             terms["loss"] = WEIGHT * (loss - 2 * family.constant(Y, ONE, ONE))
@@ -216,7 +217,11 @@ def _is_ordinary_maximum(record: Record) -> bool:
     is_perfect = not figures["dispersion"] or figures["dispersion"] * figures["n_obs"] < 1e-12 * (
         figures["null_deviance"] or 0
     )
-    return is_exact and not (has_notes or is_perfect or record.warnings) and (record.covariance.diagonal() >= 0).all()
+    return (
+        is_exact
+        and not (has_notes or is_perfect or record.warnings)
+        and bool((record.covariance.diagonal() >= 0).all())
+    )
 
 
 def _scores(record: Record) -> Sequence[Expr]:

@@ -11,6 +11,7 @@ from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import counted, printable
 from sqlglm.formula.design import level_name
 from sqlglm.record import Record
+from sqlglm.scoring.groups import grouped_tidy
 from sqlglm.scoring.wald import tidy_table
 
 _MOST_LISTED = 12  # intercepts, or columns with missing values
@@ -31,10 +32,9 @@ def summarise(record: Record) -> str:
 
 def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     """The lines above the table of terms, that table, and the lines below it."""
-    specification, figures = record.specification, record.figures
-    causes = ", ".join(f"{name} {count:,}" for name, count in list(record.origin.dropped.items())[:_MOST_LISTED])
-    dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
-    used = f"{counted(figures['n_obs'])} of {record.source}{dropped}"
+    if record.specification.groups:
+        return _group_sections(record)
+    figures = record.figures
     statistic = "z" if record.t_degrees is None else "t"
     rows = [["term", "estimate", "std error", statistic, "p value", ""]]
     for row in tidy_table(record).to_pylist():
@@ -47,12 +47,6 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     dispersion = (
         f"Dispersion {_number(figures['dispersion'], '.6g')}. " if figures.get("dispersion") not in (1, None) else ""
     )
-    heading = [
-        specification.formula,
-        f"{specification.family}, {specification.link} link, on {used}",
-        *([f"Missing values, by column: {causes}."] if causes else []),
-        *record.remarks,
-    ]
     footing = [
         *_references(record),
         *_intercepts(record),
@@ -61,7 +55,34 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
         *([", ".join(fit)[0].upper() + ", ".join(fit)[1:] + "."] if fit else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
     ]
-    return heading, rows, footing
+    return _heading(record), rows, footing
+
+
+def _group_sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
+    """With each term's quartiles over the groups."""
+    specification, terms = record.specification, grouped_tidy(record)
+    by, is_sound = specification.predictors[-1], terms["note"].is_null().to_numpy(zero_copy_only=False)
+    estimates = np.where(is_sound, terms["estimate"].to_numpy(), np.nan).reshape(-1, len(record.terms))
+    rows = [["term", "groups", "lower quartile", "median", "upper quartile", ""]]
+    for term, own in zip(record.terms, estimates.T, strict=True):
+        known = own[np.isfinite(own)]
+        quartiles = np.quantile(known, [0.25, 0.5, 0.75]) if len(known) else [None] * 3
+        rows.append([printable(term), f"{len(known):,}", *(_number(each, ".6g") for each in quartiles), ""])
+    fitted = f"A model for each {by.name}: {by.size:,} of {counted(len(specification.groups), 'group')} were fitted."
+    return [*_heading(record), fitted], rows, [*_references(record), "tidy() and glance() have every group."]
+
+
+def _heading(record: Record) -> list[str]:
+    specification, figures = record.specification, record.figures
+    causes = ", ".join(f"{name} {count:,}" for name, count in list(record.origin.dropped.items())[:_MOST_LISTED])
+    dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
+    return [
+        specification.formula,
+        f"{specification.family}, {specification.link} link, on {counted(figures['n_obs'])} of "
+        f"{record.source}{dropped}",
+        *([f"Missing values, by column: {causes}."] if causes else []),
+        *record.remarks,
+    ]
 
 
 def reference_levels(record: Record) -> dict[str, str]:
@@ -97,6 +118,8 @@ def _linear_figures(record: Record) -> list[str]:
         figures["null_deviance"] and figures["dispersion"]
     ):
         return []
+    if "penalty" in figures:
+        return [f"R-squared {1 - figures['deviance'] / figures['null_deviance']:.4g}."]
     residual_df, total_df = figures["df_residual"], figures["n_obs"] - specification.equations[0].intercept
     unexplained, df = figures["deviance"] / figures["null_deviance"], round(total_df - residual_df)
     parts = [

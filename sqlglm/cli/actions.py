@@ -27,6 +27,7 @@ from sqlglm.files.parsed import missing_file
 from sqlglm.files.staging import split_sheet
 from sqlglm.files.text import read_text
 from sqlglm.model import Model
+from sqlglm.models import Models
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report import report_page
 from sqlglm.sql_functions import connect
@@ -54,7 +55,7 @@ def estimate(
         function, options["links"] = "select_link", None if options["links"] == "all" else options["links"]
     with _database(db, writing="name" in options) as con:
         result = getattr(api, function)(con, source, formula, **options)
-        if isinstance(result, Model):
+        if isinstance(result, (Model, Models)):
             _show(con, result, target)
         else:
             target.rows(con, con.from_arrow(result))
@@ -163,7 +164,7 @@ def sql(
             run_statements(con, statements, target)
 
 
-def _show(con: duckdb.DuckDBPyConnection, model: Model, target: Output) -> None:
+def _show(con: duckdb.DuckDBPyConnection, model: Model | Models, target: Output) -> None:
     if target.style == "table":
         target.text(model.summary())
     else:
@@ -180,8 +181,10 @@ def _rounded(table: pa.Table) -> pa.Table:
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
-    """Three options have values of more than one type."""
+    """Some options have values of more than one type."""
     options = {name: value for name, value in given.items() if value is not None}
+    with suppress(KeyError, ValueError):
+        options["penalty"] = float(options["penalty"])
     for name, pattern in (("folds", r"\d+"), ("screen", r"\d+|true|false"), ("start", r"[\[{].*")):
         if re.fullmatch(pattern, options.get(name, ""), re.DOTALL):
             try:

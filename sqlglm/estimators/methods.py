@@ -51,8 +51,8 @@ def is_exact(options: Options) -> bool:
 def refuse_representatives(options: Options) -> None:
     if options.method in ("rasmr", "smr", "mr") or options.exact is False or options.partition is not None:
         raise SqlglmError(
-            "Representatives exist only for a GLM, not for zero inflation, truncation, censoring or an estimated "
-            "alpha. Leave out method=, exact= and partition=, or fix alpha=."
+            "Representatives exist only for a GLM, not for a multinomial, a zero part, truncation, censoring or an "
+            "estimated alpha. Leave out method=, exact= and partition=, or fix alpha=."
         )
 
 

@@ -10,8 +10,14 @@ from typing import Any
 
 from sqlglm.blas import one_thread
 from sqlglm.engines.base import Engine
+from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset, Request, open_dataset
 from sqlglm.estimators.data.opener import RESPONSE
+from sqlglm.estimators.glm.absorbed.fit import absorbed_model
+from sqlglm.estimators.glm.groups.fit import grouped_model
+from sqlglm.estimators.glm.penalised import penalised_model
+from sqlglm.estimators.methods import fit_model
+from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
@@ -20,9 +26,25 @@ from sqlglm.progress import monitoring
 from sqlglm.record import Origin, Record
 from sqlglm.translation.fields import Field
 
+_ONLY_PLAIN = ("method", "exact", "partition", "delta", "decay", "representative", "start")
 Estimator = Callable[[Dataset, Options], Record]
 # The options that say which model it is. The others say only how it was found.
-_KEPT = (*FAMILY_SETTINGS, "family", "weights", "frequency", "where", "se", "cluster", "levels", "seed", "pushdown")
+_KEPT = (
+    *FAMILY_SETTINGS,
+    "by",
+    "penalty",
+    "l1_ratio",
+    "folds",
+    "family",
+    "weights",
+    "frequency",
+    "where",
+    "se",
+    "cluster",
+    "levels",
+    "seed",
+    "pushdown",
+)
 
 
 @contextmanager
@@ -35,6 +57,37 @@ def opened(engine: Engine, source: Any, request: Request, options: Options, batc
             yield data
 
 
+def any_model(data: Dataset, options: Options) -> Record:
+    """`fit`: plain, by group, penalised, or with absorbed effects."""
+    asked = {
+        "by=": options.by is not None,
+        "penalty=": bool(options.penalty),
+        "absorbed effects": bool(data.formula.absorbed),
+    }
+    kinds = [kind for kind, is_asked in asked.items() if is_asked]
+    if len(kinds) > 1:
+        raise SqlglmError(f"One fit cannot have both {kinds[0]} and {kinds[1]}. Choose one.")
+    if options.l1_ratio is not None and options.penalty is None:
+        raise SqlglmError("l1_ratio= is a share of the penalty. Give penalty= too.")
+    if options.folds is not None and options.penalty != "cv":
+        raise SqlglmError("In fit, folds= does not apply without penalty='cv'. Leave it out, or use cross_validate.")
+    if not kinds:
+        return fit_model(data, options)
+    unfit = [
+        name
+        for name in _ONLY_PLAIN
+        if getattr(options, name) is not None and (name, options.method) != ("method", "irls")
+    ]
+    unfit += [f"se={options.se!r}"] if options.se in ("hc2", "hc3") or (options.penalty and options.se) else []
+    unfit += ["cluster"] if options.cluster and not data.formula.absorbed else []
+    if unfit:
+        reason = ", which has no standard errors" if options.penalty and unfit[0].startswith(("se", "cluster")) else ""
+        raise SqlglmError(f"The option {unfit[0]} does not apply to a fit with {kinds[0]}{reason}. Leave it out.")
+    if options.by is not None or data.formula.absorbed:
+        return (absorbed_model if data.formula.absorbed else grouped_model)(data, options)
+    return choose_penalty(data, options) if options.penalty == "cv" else penalised_model(data, options)
+
+
 def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
     record, profile = estimator(data, options), data.profile
     is_whole = record.specification.formula == data.formula.text  # and not chosen from it
@@ -42,7 +95,11 @@ def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
     causes = profile.causes or (fields if profile.dropped else {})  # sites do not say which
     origin = Origin(
         formula=data.formula.spelling if is_whole else record.specification.formula,
-        options={name: getattr(options, name) for name in _KEPT if getattr(options, name) is not None},
+        options={
+            name: value
+            for name in _KEPT
+            if (value := getattr(options, name)) is not None and (name != "folds" or options.penalty)
+        },
         required=tuple(dict.fromkeys(_present(fields[name]) for name in causes if name != RESPONSE)),
         where_columns=tuple(Names(data.scan.table.columns).mentioned(data.where or "")),
         dropped={fields[name].name: count for name, count in profile.causes.items()},

@@ -1,4 +1,4 @@
-"""Count likelihoods: negative binomial, zero-inflated, truncated and censored (Zhao 2018, chapter 2).
+"""Count likelihoods: negative binomial, zero-inflated, hurdle, truncated and censored (Zhao 2018, chapter 2).
 
 Each log-likelihood is written once, and its derivatives come from the expression graph. The variance of the
 negative binomial is mean + alpha mean^2; alpha = 0 is the Poisson.
@@ -15,7 +15,7 @@ from sqlglm.algebra import ONE, ZERO, Expr, column, derivative, exp, lift, minim
 from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.exponential import ExponentialFamily, Poisson
 from sqlglm.families.links import LINKS
-from sqlglm.families.special import log1p, log_rising, softplus, x_log_x
+from sqlglm.families.special import decay_ratio, log1p, log_rising, softplus, x_log_x
 from sqlglm.families.tails import tail_table
 
 _LOG_MEAN, _ZERO, _LOG_ALPHA, _Y = map(column, ("log_mean", "zero", "log_alpha", "y"))
@@ -68,14 +68,19 @@ class Count(Family):
     inflated: bool = False
     truncated_below: int | None = None
     censored_above: int | None = None
+    hurdle: bool = False  # the zero part is the chance of a count above zero, and such counts are truncated
+
+    @property
+    def has_zero_part(self) -> bool:
+        return self.inflated or self.hurdle
 
     @property
     def plain(self) -> bool:
-        return not self.inflated and self.truncated_below is None and self.censored_above is None
+        return not self.has_zero_part and self.truncated_below is None and self.censored_above is None
 
     @property
     def starts(self) -> tuple[float, ...]:
-        return (*([-1.0] if self.inflated else []), *([-0.5] if self.alpha is None else []))
+        return (*([-1.0] if self.inflated else [0.5] if self.hurdle else []), *([-0.5] if self.alpha is None else []))
 
     @property
     def estimates_alpha(self) -> bool:
@@ -91,7 +96,9 @@ class Count(Family):
             jet = jet.combined(tail, y >= self.censored_above)
         if self.truncated_below is not None:
             jet = jet.combined(self._tail(self.truncated_below, log_mean, log_alpha))
-        used = [0, *([1] if self.inflated else []), *([2] if self.alpha is None else [])]
+        if self.hurdle:
+            jet = _over_hurdle(jet.combined(self._tail(1, log_mean, log_alpha)), y > 0, zero)
+        used = [0, *([1] if self.has_zero_part else []), *([2] if self.alpha is None else [])]
         slope = derivative(log_mean, etas[0])  # from the log of the mean to eta
         chain = [slope, ONE, ONE]
         curvature = [[-jet.second[i][j] * (chain[i] * chain[j]) for j in used] for i in used]
@@ -110,14 +117,17 @@ class Count(Family):
     def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
         log_mean, zero, log_alpha = self._arguments(etas)
         weights = [derivative(log_mean, etas[0]) ** 2 * exp(log_mean) / _spread(log_mean, log_alpha)]
-        if self.inflated:
+        if self.has_zero_part:
             tails = LINKS["logit"].tails(zero)
-            weights = [weights[0] * tails.upper, tails.lower * tails.upper]
+            weights = [weights[0] * (tails.lower if self.hurdle else tails.upper), tails.lower * tails.upper]
         return weights + ([lift(0.1)] if self.alpha is None else [])
 
     def mean(self, etas: Sequence[Expr]) -> Expr:
         """Of the response as it is seen, but before any censoring."""
         log_mean, zero, log_alpha = self._arguments(etas)
+        if self.hurdle:  # P(Y = 0) has a closed form, which keeps the scoring SQL short
+            rate = exp(log_mean) if log_alpha is None else exp(-log_alpha) * log1p(exp(log_mean) * exp(log_alpha))
+            return LINKS["logit"].mean(zero) * exp(log_mean) / (rate * decay_ratio(rate))
         if self.truncated_below is not None:
             return self._mean_from(self.truncated_below, log_mean, log_alpha)
         return self.link.mean(etas[0]) * (LINKS["logit"].tails(zero).upper if self.inflated else ONE)
@@ -136,6 +146,8 @@ class Count(Family):
         """Before any censoring. A truncated count is in an exponential family, whose mean's slope gives it."""
         log_mean, zero, log_alpha = self._arguments(etas)
         spread = _spread(log_mean, log_alpha)
+        if self.hurdle:
+            return self.mean(etas) * (spread + exp(log_mean) - self.mean(etas))
         if self.truncated_below is not None:
             return spread * derivative(self.mean(etas), etas[0]) / derivative(log_mean, etas[0])
         return self.mean(etas) * (spread + (exp(log_mean) * LINKS["logit"].tails(zero).lower if self.inflated else 0))
@@ -145,7 +157,7 @@ class Count(Family):
 
     def _arguments(self, etas: Sequence[Expr]) -> tuple[Expr, Expr, Expr | None]:
         log_alpha = etas[-1] if self.alpha is None else lift(math.log(self.alpha)) if self.alpha else None
-        return self.link.log_mean(etas[0]), etas[1] if self.inflated else ZERO, log_alpha
+        return self.link.log_mean(etas[0]), etas[1] if self.has_zero_part else ZERO, log_alpha
 
     def _density(self, y: Expr, log_mean: Expr, zero: Expr, log_alpha: Expr | None) -> _Jet:
         values = {_Y: y, _LOG_MEAN: log_mean, _ZERO: zero, _LOG_ALPHA: log_alpha or ZERO}
@@ -173,6 +185,15 @@ class Count(Family):
     def _mean_from(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> Expr:
         """The mean of Y given Y >= c."""
         return exp(log_mean) + _spread(log_mean, log_alpha) * self._tail(count, log_mean, log_alpha).first[0]
+
+
+def _over_hurdle(truncated: _Jet, is_over: Expr, zero: Expr) -> _Jet:
+    """The truncated count's on the rows above zero, plus the logit's for being above it."""
+    tails = LINKS["logit"].tails(zero)
+    first = [where(is_over, each, 0) for each in truncated.first]
+    second = [[where(is_over, each, 0) for each in row] for row in truncated.second]
+    first[1], second[1][1] = where(is_over, tails.upper, -tails.lower), -(tails.lower * tails.upper)
+    return _Jet(where(is_over, truncated.value + tails.log_lower, tails.log_upper), first, second)
 
 
 def _spread(log_mean: Expr, log_alpha: Expr | None) -> Expr:

@@ -9,6 +9,7 @@ from sqlglm.families.base import Family
 from sqlglm.families.counts import Count, NegativeBinomial
 from sqlglm.families.exponential import Binomial, Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
 from sqlglm.families.links import LINKS, Distribution
+from sqlglm.families.multinomial import Multinomial
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,11 @@ FAMILIES = {
     "negative_binomial": _Entry(Count, _COUNT, settings=("alpha", *_CUTS)),
     "zip": _Entry(Count, _COUNT),
     "zinb": _Entry(Count, _COUNT, settings=("alpha",)),
+    "hurdle_poisson": _Entry(Count, _COUNT),
+    "hurdle_negative_binomial": _Entry(Count, _COUNT, settings=("alpha",)),
+    "multinomial": _Entry(Multinomial, ("logit",)),
 }
+INFLATED, HURDLES = ("zip", "zinb"), ("hurdle_poisson", "hurdle_negative_binomial")
 
 
 def make_family(name: str, link: str | None = None, **settings: float) -> Family:
@@ -60,7 +65,12 @@ def _count(family: Count, settings: dict[str, float]) -> Family:
         raise SqlglmError(f"censored_above={high} must exceed truncated_below={low}, or no count is ever seen exactly.")
     alpha = settings.get("alpha") if "alpha" in FAMILIES[family.name].settings else 0.0
     family = replace(
-        family, alpha=alpha, inflated=family.name in ("zip", "zinb"), truncated_below=low, censored_above=high
+        family,
+        alpha=alpha,
+        inflated=family.name in INFLATED,
+        hurdle=family.name in HURDLES,
+        truncated_below=low,
+        censored_above=high,
     )
     if alpha is None or not family.plain:
         return family
@@ -68,7 +78,9 @@ def _count(family: Count, settings: dict[str, float]) -> Family:
 
 
 def with_link(family: Family, link: str) -> Family:
-    if isinstance(LINKS[link], Distribution) and not isinstance(family, (Binomial, Gaussian)):
+    if isinstance(family, Multinomial) and link != "logit":
+        raise SqlglmError(f"The multinomial family has only the logit link, not {link}. Leave out link=.")
+    if isinstance(LINKS[link], Distribution) and not isinstance(family, (Binomial, Gaussian, Multinomial)):
         raise SqlglmError(
             f"The {link} link keeps the mean between 0 and 1, which does not suit the {family.name} family. "
             f"Use link={family.link.name!r}, or family='binomial' for a proportion."

@@ -339,3 +339,9 @@ def _check_size(before: int, added: int, term: Sequence[Predictor]) -> None:
             f"The term {':'.join(predictor.name for predictor in term)!r} adds {added:,} columns, which takes the "
             f"design past the limit of {MAX_COLUMNS:,}. Drop it, or merge rare levels."
         )
+
+
+def design_of(values: Sequence[Expr]) -> Design:
+    """A design whose columns are just these values."""
+    blocks = (Block(0, (), (), np.asarray(place), value, None) for place, value in enumerate(values))
+    return Design((), tuple(blocks), tuple(map(str, range(len(values)))))

@@ -14,14 +14,17 @@ from sqlglm.formula.terms import AS_FACTOR, MAX_COLUMNS, Formula, Names, Part, V
 
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}
 _RANDOM_EFFECTS = (
-    "Random effects, as in (1 | g), are not available. The nearest is g as a factor, or cluster='g' for standard "
-    "errors that allow for the groups. For 'or', write I(a | b)."
+    "Random effects, as in (1 | g), are not available. The nearest is to absorb the groups, as in y ~ x | g, or "
+    "cluster='g' for standard errors that allow for them. For 'or', write I(a | b)."
 )
 _MAX_WORK = 1_000_000  # terms formed while expanding, duplicates included
 
 
-def parse_formula(text: str, names: Names, reserved: Collection[str] = ()) -> Formula:
-    """Parse `response ~ terms | terms`. The dot leaves out the response's columns and those `reserved`."""
+def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absorbs: bool = False) -> Formula:
+    """Parse `response ~ terms | terms`, where the second terms are a zero part, or else factors to absorb.
+
+    The dot leaves out the columns of the response, those absorbed and those `reserved`.
+    """
     sides = split(scan(text), "~")
     if len(sides) != 2 or not all(sides):
         raise SqlglmError(f"A formula has a response, one '~' and terms, as in 'y ~ x + z'. Got {text[:200]!r}.")
@@ -32,15 +35,25 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = ()) -> Fo
     pieces = [named(argument)[1] for argument in arguments] if function == "cbind" else [left]  # R lets it name them
     response = tuple(read_variable(piece, names) for piece in pieces)
     taken = {*names.mentioned(" ".join(pieces)), *reserved}
-    dot = [name for name in names.columns if name not in taken]
     runs = split(sides[1], "|")
     if len(runs) > 2:
-        raise SqlglmError("A formula takes at most one '|', which starts the terms of the zero part.")
-    parser = _Parser(text, names, dot)
-    formula = Formula(text.strip(), response, tuple(parser.part(run) for run in runs))
+        raise SqlglmError("A formula takes at most one '|', which starts the zero part or the factors to absorb.")
+    absorbed = _absorbed(_Parser(text, names, []).part(runs.pop())) if absorbs and len(runs) == 2 else ()
+    taken |= {name for variable in absorbed for name in names.mentioned(variable.text)}
+    parser = _Parser(text, names, [name for name in names.columns if name not in taken])
+    formula = Formula(text.strip(), response, tuple(parser.part(run) for run in runs), absorbed)
     if len(response) == 1 and response[0] in formula.predictors:
         raise SqlglmError(f"The response {response[0].name!r} is also a predictor. Take it off the right-hand side.")
     return formula
+
+
+def _absorbed(part: Part) -> tuple[Variable, ...]:
+    if part.offsets or not part.terms or any(len(term) > 1 for term in part.terms):
+        raise SqlglmError(
+            "After '|' come factors to absorb, joined by '+'. For the pairs of two, write concat(a, '-', b). A zero "
+            "part needs the family 'zip', 'zinb' or a hurdle."
+        )
+    return tuple(variable for (variable,) in part.terms)
 
 
 def default_formula(names: Names, reserved: Collection[str] = ()) -> str:

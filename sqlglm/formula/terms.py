@@ -69,11 +69,13 @@ class Formula:
     text: str
     response: tuple[Variable, ...]  # two variables for cbind(successes, failures)
     parts: tuple[Part, ...]
+    absorbed: tuple[Variable, ...] = ()
 
     @property
     def spelling(self) -> str:
         response = ", ".join(variable.spelling for variable in self.response)
         right = " | ".join(part.spelling for part in self.parts)
+        right += f" | {' + '.join(variable.spelling for variable in self.absorbed)}" if self.absorbed else ""
         return f"cbind({response}) ~ {right}" if len(self.response) == 2 else f"{response} ~ {right}"
 
     @property
@@ -85,7 +87,7 @@ class Formula:
             return tuple(new[variable] for variable in variables)
 
         parts = (Part(tuple(map(each, part.terms)), part.intercept, each(part.offsets)) for part in self.parts)
-        return Formula(self.text, each(self.response), tuple(parts))
+        return Formula(self.text, each(self.response), tuple(parts), each(self.absorbed))
 
     @property
     def offsets(self) -> list[Variable]:

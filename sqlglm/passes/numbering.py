@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import pyarrow as pa
+
 from sqlglm.algebra import column
 from sqlglm.passes.codes import Input
 from sqlglm.passes.rows import Rows
@@ -27,3 +29,9 @@ def numbered(rows: AnyRows, labels: Sequence[str], name: str) -> tuple[AnyRows, 
     matches = " AND ".join(f"{label} = {alias}" for alias, label in own.items())
     number = Input(labels[0], f"at_{name}", f"LEFT JOIN {table.source} ON {matches}", also_reads=tuple(labels[1:]))
     return replace(rows, inputs={**rows.inputs, name: number}), table
+
+
+def labels_of(groups: Rows, name: str) -> pa.ChunkedArray:
+    """The first label of each group that `numbered` listed, in their order."""
+    labels = groups.engine.query(f"SELECT {name}_0 FROM {groups.source} ORDER BY at_{name} ASC")[0]
+    return labels.cast(labels.type.value_type) if pa.types.is_dictionary(labels.type) else labels

@@ -45,6 +45,11 @@ class Rows:
         return dialect_named(self.engine.dialect)
 
     @property
+    def is_in_memory(self) -> bool:
+        """Whether they are few, and a pass needs no query."""
+        return False
+
+    @property
     def route(self) -> str:
         """How the sums have been taken, for the summary."""
         return "SQL"

@@ -19,7 +19,7 @@ from sqlglm.analysis.performance.metrics import is_binary, lift_table
 from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
 from sqlglm.passes.rows import Rows
-from sqlglm.plots.performance import draw_effects, draw_lift, draw_roc
+from sqlglm.plots.performance import draw_effects, draw_lift, draw_path, draw_roc
 from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, short_label, styled
 from sqlglm.plots.terms import terms_figure
 from sqlglm.record import Record
@@ -87,7 +87,8 @@ class Subject:
     @property
     def kinds(self) -> list[str]:
         suits = {
-            "coefficients": bool(self.record.terms),
+            "coefficients": bool(self.record.terms) and not self.record.specification.groups,
+            **dict.fromkeys(("calibration", "residuals"), not self.record.specification.classes),
             "transformation": self.record.specification.scale is not None,
             "frequencies": count_family(self.record) is not None,
             "convergence": self.record.method != "divide"
@@ -117,6 +118,13 @@ def lift(axes: Any, subject: Subject) -> None:
 def effects(axes: Any, subject: Subject) -> None:
     """How much each variable moves the prediction of an average row, with a 95% interval."""
     draw_effects(axes, marginal_effects(subject.fitted, None, 0.95, subject.source))
+
+
+def path(axes: Any, subject: Subject) -> None:
+    """Each coefficient as the penalty falls, and the held-out deviance, dashed. The upright line is at its least."""
+    if "paths" not in subject.record.tables:
+        raise SqlglmError("The model has no path of penalties. Fit it with penalty='cv'.")
+    draw_path(axes, subject.record.tables["paths"], subject.record.terms)
 
 
 def calibration(axes: Any, subject: Subject) -> None:
@@ -176,7 +184,7 @@ def convergence(axes: Any, subject: Subject) -> None:
 KINDS = {
     draw.__name__: draw for draw in (coefficients, calibration, residuals, frequencies, transformation, convergence)
 }
-ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects)}  # each takes passes of its own
+ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects, path)}  # each takes passes of its own
 
 
 def plot(subject: Subject, kind: str | None) -> Any:

@@ -1,13 +1,17 @@
-"""Pictures of how well a model ranks rows, and of its marginal effects."""
+"""Pictures of how well a model ranks rows, of its marginal effects, and of its path of penalties."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.plots.style import ACCENT, FAINT, INK, interval_rows
+from sqlglm.formula.design import INTERCEPT
+from sqlglm.plots.style import ACCENT, FAINT, INK, SERIES, interval_rows, short_label
+from sqlglm.record import list_matrix
 
 
 def draw_roc(axes: Any, fine_lift: pa.Table) -> None:
@@ -39,3 +43,20 @@ def draw_effects(axes: Any, effects: pa.Table) -> None:
     rows = [row | {"term": f"{row['term']} on {row['outcome']}"} if "outcome" in row else row for row in rows]
     interval_rows(axes, rows, "Average marginal effects")
     axes.set(xlabel="change in the prediction: for one unit, or from the reference level")
+
+
+def draw_path(axes: Any, path: pa.Table, terms: Sequence[str]) -> None:
+    penalties, values = path["penalty"].to_numpy(), list_matrix(path["coefficients"])
+    slopes = [place for place, term in enumerate(terms) if term != INTERCEPT]
+    slopes.sort(key=lambda place: int(np.argmax(np.r_[values[:, place] != 0, True])))  # the first to enter are named
+    for place, colour in zip(slopes, itertools.chain(SERIES, itertools.repeat(None)), strict=False):
+        axes.plot(
+            penalties, values[:, place], color=colour or FAINT, linewidth=1, label=colour and short_label(terms[place])
+        )
+    axes.axvline(penalties[path["chosen"].to_numpy(zero_copy_only=False)][0], color=INK, linewidth=0.8)
+    axes.set(title="Path of penalties", xscale="log", xlabel="penalty", ylabel="coefficient", xlim=penalties[[0, -1]])
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.legend(fontsize=7, loc="upper left")
+    losses = axes.twinx()
+    losses.plot(penalties, path["cv"].to_numpy(), "--", color="black", linewidth=1)
+    losses.set(ylabel="held-out deviance")

@@ -11,6 +11,7 @@ from sqlglm.algebra import ZERO, Expr, derivative, exp, lift, maximum, minimum, 
 from sqlglm.errors import SqlglmError
 from sqlglm.families.counts import Count, NegativeBinomial
 from sqlglm.families.exponential import Binomial, Poisson
+from sqlglm.families.multinomial import Multinomial
 from sqlglm.record import Record
 from sqlglm.scoring.wald import critical_value
 
@@ -23,6 +24,14 @@ def mean(record: Record, etas: list[Expr] | None = None) -> Expr:
     if family.link.name == "inverse_squared":  # no mean goes with a negative eta
         first = where(first > 0, first, math.nan)
     return family.mean([first, *others])
+
+
+def likeliest_class(record: Record) -> Expr:
+    """Its position. A tie goes to the earlier class."""
+    best, place = ZERO, ZERO
+    for index, eta in enumerate(record.etas, 1):
+        best, place = maximum(eta, best), where(eta > best, index, place)
+    return where(best.equals(best), place, math.nan)
 
 
 def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, Expr]:
@@ -49,7 +58,12 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
 def by_alpha(record: Record, etas: list[Expr]) -> Expr:
     """The mean's derivative in an estimated log alpha, which it depends on only under truncation."""
     family, step = record.specification.make_family(), 1e-3
-    if not (record.alpha_covariances and isinstance(family, Count) and family.truncated_below and family.alpha):
+    if not (
+        record.alpha_covariances
+        and isinstance(family, Count)
+        and (family.truncated_below or family.hurdle)
+        and family.alpha
+    ):
         return ZERO
     up, down = (replace(family, alpha=family.alpha * math.exp(sign * step)).mean(etas) for sign in (1, -1))
     return (up - down) / (2 * step)
@@ -65,8 +79,10 @@ def standard_error(record: Record, slopes: list[Expr], in_alpha: Expr = ZERO) ->
 
 
 def probabilities(record: Record) -> list[Expr]:
-    """Of a failure and a success; or of each count from 0 to the largest that the fit saw."""
+    """Of each class; of a failure and a success; or of each count from 0 to the largest that the fit saw."""
     family, etas = record.specification.make_family(), record.etas
+    if isinstance(family, Multinomial):
+        return family.probabilities(etas)
     if isinstance(family, Binomial):
         return [1 - mean(record), mean(record)]
     counts = count_family(record)

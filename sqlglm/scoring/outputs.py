@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from sqlglm import option_checks
-from sqlglm.algebra import ONE, Expr, call, total, where
+from sqlglm.algebra import ONE, Expr, call, label, total, where
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.formula.centring import uncentring
-from sqlglm.record import Record, Scale
+from sqlglm.record import GROUPS, Record, Scale, list_matrix
 from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions
 from sqlglm.scoring.scorer import Scorer
-from sqlglm.scoring.wald import critical_value
+from sqlglm.scoring.wald import critical_value, refuse_penalised
 
 _TYPES = ("response", "link", "mean", "probabilities")
 _CPM_TYPES = ("median", "quantile", "exceedance")
@@ -27,6 +27,8 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 def default_prediction(record: Record, shared: bool = True) -> Expr:
     """Without `shared`, it is for a dialect that cannot name a value, and so must repeat it at each use."""
     is_glm = record.specification.scale is None
+    if record.specification.classes:
+        return label(if_estimable(record, glm_predictions.likeliest_class(record)), record.specification.classes)
     return if_estimable(record, glm_predictions.mean(record) if is_glm else Distributions(record).expectation(shared))
 
 
@@ -41,6 +43,8 @@ def requested(
 def if_estimable(record: Record, value: Expr) -> Expr:
     """NULL on a row that breaks a dependence among the fit's columns. Its value would depend on which was dropped."""
     specification = record.specification
+    if specification.groups and list_matrix(record.tables[GROUPS]["null_vector"]).any():
+        return where(abs(record.by_group("null_vector")) < ESTIMABLE, value, math.nan)
     if not specification.null_vector:
         return value
     vector, design = np.array(specification.null_vector), specification.design
@@ -64,6 +68,12 @@ def _requested(
             raise SqlglmError("Probabilities come with no intervals. Leave out interval=, or use means().")
         each = glm_predictions.probabilities(record) if scale is None else Distributions(record).probabilities()
         return {"probabilities": where(each[0].equals(each[0]), call("list", *each), math.nan)}, []
+    if level is not None:
+        _check_has_intervals(record)
+    if record.specification.classes:
+        if kind == "link":
+            raise SqlglmError("A multinomial has a linear predictor for each class. Use type='probabilities'.")
+        return {"prediction": default_prediction(record)}, []
     if scale is None:
         return glm_predictions.outputs(record, kind, level), []
     critical = None if level is None else critical_value(level, None)
@@ -76,6 +86,16 @@ def _requested(
     share = 0.5 if kind == "median" else option_checks.real(0, 1)("quantile", quantile)
     found = Distributions(record).quantile(share, critical)
     return found, [name for name in found if name != "std_error"]
+
+
+def _check_has_intervals(record: Record) -> None:
+    refuse_penalised(record, "intervals")
+    if record.specification.classes:
+        raise SqlglmError("A multinomial predicts a class, which has no interval. Use means().")
+    if record.specification.absorbed:
+        raise SqlglmError("The absorbed effects have no standard errors, so there is no interval. Leave it out.")
+    if record.specification.groups:
+        raise SqlglmError("Intervals are for one group's model. Use models[group].predict.")
 
 
 def _linear(record: Record, critical: float | None) -> dict[str, Expr]:

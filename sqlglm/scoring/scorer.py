@@ -18,6 +18,7 @@ from sqlglm.errors import SqlglmError, unknown
 from sqlglm.files.types import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
+from sqlglm.scoring.absorbed import effect_sql, joinable
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.expressions import in_dialect
@@ -25,6 +26,7 @@ from sqlglm.translation.fields import as_level, as_number, raw_sql
 from sqlglm.translation.lowering import kinds, lower, scalar
 from sqlglm.translation.trees import Tree
 
+ROW_ORDER = "sqlglm_order"
 _SHORT = 32  # levels up to which a factor's coefficients are written as one readable CASE
 
 
@@ -93,6 +95,8 @@ class Scorer:
         return {name: self._input(name) for name in self.specification.inputs}
 
     def _input(self, name: str) -> str:
+        if name in self.specification.absorbed:
+            return effect_sql(self.specification, name, self._value(name), self.dialect)
         if name not in self.levels:
             return self.dialect.nan_as_null(self._value(name))
         if any(each.type.collation not in (None, "C") for each in self.columns.values()):
@@ -132,7 +136,7 @@ class Scorer:
                 for each, kind in columns.items()
             }
         kind = columns[variable.column] if variable.column else ColumnType(spelling.kind)
-        convert = as_level if name in self.levels else as_number
+        convert = as_level if name in self.levels or name in self.specification.absorbed else as_number
         sql = convert(
             raw_sql(variable, columns, self.zone, self._reads), replace(kind, name=""), variable.name, self.zone
         )
@@ -155,7 +159,8 @@ def scored(
         engine = DuckDBEngine(_own_connection())
     if isinstance(engine, SitesEngine):
         return engine.at_each(source, lambda site, own: scored(site, specification, own, values, retyped))
-    zone = specification.time_zone or engine.time_zone()
+    zone, specification = specification.time_zone or engine.time_zone(), joinable(engine, specification)
+    keeps_order = specification.effects_view is not None  # a join may not
 
     def plan(columns: Mapping[str, ColumnType], label: str) -> list[list[str]]:
         check_columns(specification, columns, label)
@@ -166,9 +171,10 @@ def scored(
                 name: _typed(specification.scale, name, own.dialect) if name in retyped else name for name in values
             }
             lists.append([*own.dialect.all_but(columns, list(values)), *_items(typed)])
-        return lists
+        return [["*", f"ROW_NUMBER() OVER () AS {ROW_ORDER}"], *lists] if keeps_order else lists
 
-    return engine.projected(source, plan, {} if specification.is_format_1 else specification.columns)
+    rows = engine.projected(source, plan, {} if specification.is_format_1 else specification.columns)
+    return rows.order(f"{ROW_ORDER} ASC").project(f"* EXCLUDE ({ROW_ORDER})") if keeps_order else rows
 
 
 @functools.cache

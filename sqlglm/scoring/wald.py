@@ -1,19 +1,27 @@
 """A row for each term."""
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 from scipy import special
 
 from sqlglm.algebra import Array
+from sqlglm.errors import SqlglmError
 from sqlglm.record import Record
 
 
-def critical_value(level: float, t_degrees: float | None) -> float:
+def critical_value(level: float, t_degrees: Any) -> Any:
     tail = (1 - level) / 2
-    return -float(special.ndtri(tail) if t_degrees is None else special.stdtrit(t_degrees, tail))
+    return -(special.ndtri(tail) if t_degrees is None else special.stdtrit(t_degrees, tail))
 
 
-def wald_columns(estimate: Array, error: Array, t_degrees: float | None, level: float) -> dict[str, pa.Array]:
+def refuse_penalised(record: Record, what: str) -> None:
+    if "penalty" in record.figures:
+        raise SqlglmError(f"A penalised model has no standard errors, and so no {what}. Refit it with penalty=None.")
+
+
+def wald_columns(estimate: Array, error: Array, t_degrees: Any, level: float) -> dict[str, pa.Array]:
     """Tests and intervals: z where the dispersion is known, and t where it is estimated."""
     with np.errstate(all="ignore"):
         statistic = estimate / error
@@ -35,14 +43,21 @@ def _with_nulls(values: Array) -> pa.Array:
     return pa.array(values, pa.float64(), mask=np.isnan(values))
 
 
-def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False, ends: Array | None = None) -> pa.Table:
+def interval_columns(
+    estimate: Array, variance: Array, t_degrees: Any, level: float, exponentiate: bool, ends: Array | None = None
+) -> dict[str, pa.Array]:
     """`ends` take the place of Wald's intervals."""
-    estimate, covariance = record.reported
     with np.errstate(all="ignore"):
-        columns = wald_columns(estimate, np.sqrt(covariance.diagonal()), record.t_degrees, level)
+        columns = wald_columns(estimate, np.sqrt(variance), t_degrees, level)
         if ends is not None:
             columns |= {"conf_low": _with_nulls(ends[0]), "conf_high": _with_nulls(ends[1])}
         for name in ("estimate", "conf_low", "conf_high") if exponentiate else ():
             columns[name] = _with_nulls(np.exp(columns[name].to_numpy(zero_copy_only=False)))
+    return columns
+
+
+def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False, ends: Array | None = None) -> pa.Table:
+    estimate, covariance = record.reported
+    columns = interval_columns(estimate, covariance.diagonal(), record.t_degrees, level, exponentiate, ends)
     notes = pa.array(record.notes[record.shown], pa.string())
     return pa.table({"term": pa.array(record.terms, pa.string()), **columns, "note": notes})

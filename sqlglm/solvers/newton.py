@@ -15,12 +15,12 @@ from sqlglm.solvers.linear import Factorisation
 
 # Lengths tried along a Newton step: halving at first, then faster, since each try is a pass over the rows.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, *(10.0**-k for k in range(3, 16, 2)))
-_LEAP = 8.0  # steps taken at once towards an infinite estimate
+LEAP = 8.0  # steps taken at once towards an infinite estimate
 PROMISE = 1e-4  # how near the maximum the estimates are, in standard errors; and the errors, as a share of themselves
 _ROUNDING = 1e-14  # of a double, with room for that of a long sum
 _SETTLED = 1e-8  # of a row's loss: a score under this moves no other estimate
 _LOSS_NOISE = 1e-13, 1e-4  # shares of the loss: a rise under the first is rounding, and one over the second is real
-_CREEPING = 0.3, 0.55  # on the way to infinity each gain is about 1/e of the last
+CREEPING = 0.3, 0.55  # on the way to infinity each gain is about 1/e of the last
 _STEADY = 0.1  # two ratios of gains within this share of each other are one rate
 _SMALL_GAIN = 1e-3  # of the loss: subtracting it cancels no digit that matters
 _SOLVED = 1e9  # standard errors times the smallest pivot, up to which a solve keeps the promise
@@ -169,7 +169,7 @@ def maximise(
             break
         gains = [*gains[-2:], point.gain]
         leap = may_leap and _creeping(gains) and point.factor.smallest_pivot > _SAFE_PIVOT
-        for length in (_LEAP, *_STEP_LENGTHS) if leap else _STEP_LENGTHS:
+        for length in (LEAP, *_STEP_LENGTHS) if leap else _STEP_LENGTHS:
             trial = objective(point.along(length * limit(point)))
             if trial.valid and _improves(trial, point):
                 break
@@ -185,7 +185,7 @@ def maximise(
 
 def _creeping(gains: list[float]) -> bool:
     """Whether the gains fall by a steady factor, as they do while an estimate heads for infinity."""
-    if len(gains) < 3 or not _CREEPING[0] * gains[1] < gains[2] < _CREEPING[1] * gains[1]:
+    if len(gains) < 3 or not CREEPING[0] * gains[1] < gains[2] < CREEPING[1] * gains[1]:
         return False
     return abs(gains[0] * gains[2] - gains[1] ** 2) < _STEADY * gains[1] ** 2
 

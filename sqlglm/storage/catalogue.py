@@ -83,6 +83,11 @@ class Catalogue(ABC):
         statements = [f"COMMENT ON {what} IS {self.text(comment)}" for what, comment in comments.items()]
         self.engine.execute("; ".join([f"CREATE TABLE {table} ({columns})", *statements]))
 
+    def add_column(self, table: str, name: str, comment: str) -> None:
+        """Of text."""
+        self.engine.execute(f"ALTER TABLE {table} ADD COLUMN {name} VARCHAR")
+        self.engine.execute(f"COMMENT ON COLUMN {table}.{name} IS {self.text(comment)}")
+
     def insert(self, table: str, rows: pa.Table) -> None:
         self.engine.execute(f"INSERT INTO {table} BY NAME SELECT * FROM {self.engine.register(rows)}")
 

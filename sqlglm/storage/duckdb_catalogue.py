@@ -5,8 +5,9 @@ from __future__ import annotations
 from sqlglm.algebra import Expr
 from sqlglm.engines.quoting import literal
 from sqlglm.record import Specification
+from sqlglm.scoring.absorbed import needs_join
 from sqlglm.scoring.macro_source import macro_source
-from sqlglm.scoring.scorer import Scorer
+from sqlglm.scoring.scorer import ROW_ORDER, Scorer
 from sqlglm.storage.catalogue import Catalogue
 
 
@@ -26,6 +27,10 @@ class DuckDBCatalogue(Catalogue):
     def function_sql(self, function: str, specification: Specification, prediction: Expr) -> str:
         scorer = Scorer(specification, "duckdb")
         source = macro_source(scorer.columns.values(), "sqlglm_source")
+        if needs_join(specification):  # which may not keep the order of the rows
+            source = f"(SELECT *, ROW_NUMBER() OVER () AS {ROW_ORDER} FROM {source})"
         for items in scorer.projections({"prediction": prediction}):
             source = f"(SELECT {', '.join(items)} FROM {source})"
+        if needs_join(specification):
+            source = f"(SELECT * EXCLUDE ({ROW_ORDER}) FROM {source} ORDER BY {ROW_ORDER} ASC)"
         return self._statement(function, body=source[1:-1])

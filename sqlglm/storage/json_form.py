@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,17 @@ from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
 from sqlglm.record import HISTORY, Observed, Origin, Record, Scale, Specification, Spelling
 
 FORMAT_VERSION = 2
+_UNSAVED = ("effects", "effects_view", "saved_as")
 
 
 def to_json(record: Record) -> str:
     """All but the covariance and the tables, which are too large for text."""
     content = {
-        **asdict(record.specification),
+        **{
+            name: value
+            for name, value in asdict(replace(record.specification, effects=None)).items()
+            if name not in _UNSAVED
+        },
         "method": record.method,
         "source": record.source,
         "coefficients": record.coefficients.tolist(),
@@ -61,6 +66,9 @@ def from_json(
         columns={name: ColumnType(**_frozen(kind)) for name, kind in content["columns"].items()},
         time_zone=content["time_zone"],
         ranges={name: tuple(ends) for name, ends in content.get("ranges", {}).items()},
+        classes=tuple(content.get("classes", ())),
+        groups=tuple(content.get("groups", ())),
+        absorbed=content.get("absorbed", {}),
         null_vector=tuple(content["null_vector"]),
         site_spellings=content["site_spellings"],
         inputs={name: Spelling(**spelling) for name, spelling in content["inputs"].items()},

@@ -14,7 +14,8 @@ import pyarrow as pa
 from sqlglm.engines.base import Database
 from sqlglm.engines.sites import SitesEngine, engine_for, naming
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.record import Record
+from sqlglm.record import Record, with_effects
+from sqlglm.scoring.groups import grouped_tidy
 from sqlglm.scoring.outputs import default_prediction
 from sqlglm.scoring.wald import tidy_table
 from sqlglm.storage.catalogue import Catalogue, layouts
@@ -30,7 +31,8 @@ CATALOGUES: dict[str, type[Catalogue]] = {
     "spark": SparkCatalogue,
 }
 _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
-_ANALYSES = "optional_tables.sql"
+_TERMS, _GROUP = "sqlglm_coefficients", "group_value"  # which it gains with the first model by group
+_OPTIONAL = "optional_tables.sql"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 
@@ -43,6 +45,7 @@ def check_can_save(con: Any, name: str, with_sample: bool = False) -> None:
 
 def save(con: Any, record: Record, name: str) -> None:
     """Replace the model of this name, in one transaction."""
+    record = with_effects(record, name)
     contents, value = _contents(record, name), default_prediction(record)
     if len(places := _places(con)) > 1:
         for place in _places(con, commit=False):  # so that no site is written unless all can be
@@ -54,15 +57,16 @@ def save(con: Any, record: Record, name: str) -> None:
             catalogue.lock()
             existing = _check_can_save(catalogue, name, record.sample is not None)
             function = catalogue.function_sql(catalogue.object_name(name, "predict"), record.specification, value)
-            for table, layout in layouts().items():
+            needed = layouts() | {table: each for table, each in layouts(_OPTIONAL).items() if table in contents}
+            for table, layout in needed.items():
                 if table not in existing:
                     catalogue.create(table, layout)
-            _delete(
-                catalogue,
-                name,
-                list(dict.fromkeys([*layouts(), *existing])),
-                keep_function=catalogue.replaces_functions,
-            )
+            if record.specification.groups and _GROUP not in catalogue.existing([_TERMS])[_TERMS]:
+                catalogue.add_column(_TERMS, _GROUP, "The group, in a model that was fitted by group")
+            before = _find(catalogue, name)
+            is_alike = before is None or (before["family"] == "multinomial") == bool(record.specification.classes)
+            tables = list(dict.fromkeys([*layouts(), *existing]))
+            _delete(catalogue, name, tables, keep_function=catalogue.replaces_functions and is_alike)
             for table, rows in contents.items():
                 catalogue.insert(table, rows)
             if record.sample is not None:
@@ -82,7 +86,7 @@ def check_is_saved(con: Any, record: Record, name: str | None) -> str:
 
 def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping[str, str | None]) -> None:
     """Replace the model's rows that have these keys. They last until the model is replaced or dropped."""
-    layout = layouts(_ANALYSES)[table]
+    layout = layouts(_OPTIONAL)[table]
     for key, value in {**keys, "position": None}.items():
         values = np.arange(1, len(rows) + 1) if key == "position" else pa.array([value] * len(rows), pa.string())
         rows = rows.append_column(key, [values])
@@ -122,7 +126,7 @@ def load(con: Any, name: str) -> Record:
         sample = f"SELECT * FROM {catalogue.name(catalogue.object_name(saved, 'sample'))}"
         try:
             matrix = covariance.values.to_numpy(zero_copy_only=False)
-            return from_json(text.as_py(), matrix, read, lambda: catalogue.engine.query(sample))
+            return with_effects(from_json(text.as_py(), matrix, read, lambda: catalogue.engine.query(sample)), saved)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise SqlglmError(f"The saved model {name!r} is damaged ({error!r}). Fit it and save it again.") from None
 
@@ -166,14 +170,21 @@ def _contents(record: Record, name: str) -> dict[str, pa.Table]:
         "method": record.method,
         "source": record.source,
         "saved_at": datetime.datetime.now(datetime.UTC).replace(tzinfo=None),
-        **{figure: value for figure, value in record.figures.items() if value is not None},
+        **{
+            figure: value
+            for figure, value in record.figures.items()
+            if value is not None and figure in layouts()[MODELS].columns
+        },
         "format_version": FORMAT_VERSION,
         "specification": to_json(record),
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
     contents = {
         f"sqlglm_{kind}": rows.append_column("position", pa.array(np.arange(1, rows.num_rows + 1)))
-        for kind, rows in {"coefficients": tidy_table(record), **record.tables}.items()
+        for kind, rows in {
+            "coefficients": (grouped_tidy if specification.groups else tidy_table)(record),
+            **record.tables,
+        }.items()
     }
     contents[MODELS] = pa.Table.from_pylist([head]).append_column("covariance", covariance)
     return {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in contents.items()}
@@ -184,9 +195,9 @@ def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[
     if catalogue.read_only():
         raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")
     function, sample = (catalogue.object_name(name, suffix) for suffix in ("predict", "sample"))
-    existing = catalogue.existing([*layouts(), *layouts(_ANALYSES), sample])
+    existing = catalogue.existing([*layouts(), *layouts(_OPTIONAL), sample])
     ours = [table for table in layouts() if table in existing]
-    ours += [table for table in layouts(_ANALYSES) if existing.get(table, set()) >= {"model", "position"}]
+    ours += [table for table in layouts(_OPTIONAL) if existing.get(table, set()) >= {"model", "position"}]
     catalogue.check_rights(ours, function)
     for table in ours:
         if not existing[table] >= {"model", "format_version" if table == MODELS else "position"}:
@@ -215,7 +226,7 @@ def _delete(catalogue: Catalogue, name: str, tables: list[str], keep_function: b
 
 
 def _saved(catalogue: Catalogue) -> list[dict]:
-    return catalogue.engine.query(f"SELECT model, n_sample FROM {MODELS} ORDER BY model ASC").to_pylist()
+    return catalogue.engine.query(f"SELECT model, family, n_sample FROM {MODELS} ORDER BY model ASC").to_pylist()
 
 
 def _find(catalogue: Catalogue, name: str) -> dict | None:

@@ -14,7 +14,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.record import Specification
 from sqlglm.scoring.columns import FittedColumn
 from sqlglm.scoring.scorer import Scorer
-from sqlglm.storage.catalogue import Catalogue
+from sqlglm.storage.catalogue import Catalogue, Layout
 from sqlglm.translation.lowering import repeats
 from sqlglm.translation.trees import type_name
 
@@ -71,6 +71,11 @@ class PostgresCatalogue(Catalogue):
     def read_only(self) -> bool:
         return self.engine.query("SELECT current_setting('transaction_read_only') = 'on'")[0][0].as_py()
 
+    def create(self, table: str, layout: Layout) -> None:
+        super().create(table, layout)
+        if table == "sqlglm_absorbed":  # a scoring function looks up one level at a time
+            self.engine.execute(f"CREATE INDEX ON {table} (level)")
+
     def insert(self, table: str, rows: pa.Table) -> None:
         self.engine.copy(table, rows)
 
@@ -87,6 +92,7 @@ class PostgresCatalogue(Catalogue):
         Such an expression cannot name a value. Where it would repeat too much, a procedure computes each part once.
         """
         scorer = Scorer(specification, "postgres", self.source_columns(specification))
+        returned = "TEXT" if specification.classes else "FLOAT8"
         is_inlined = repeats(prediction) <= _MAX_REPEATS
         row = "($1)" if is_inlined else "sqlglm_row"  # each language's way to the fields of a subquery's row
         scorer.spelt = {
@@ -94,12 +100,12 @@ class PostgresCatalogue(Catalogue):
             for name, own in scorer.spelling.items()
         }
         if is_inlined:
-            body = f"SELECT CAST({scorer.expression(prediction, inline=True)} AS FLOAT8)"
-            return self._statement(function, language="sql", body=self.text(body))
+            body = f"SELECT CAST({scorer.expression(prediction, inline=True)} AS {returned})"
+            return self._statement(function, language="sql", result=returned, body=self.text(body))
         steps, result = scorer.assignments(prediction)
         declared = "".join(f"{name} {_TYPES[kind]} := {sql}; " for name, kind, sql in steps)
         body = f"DECLARE {row} ALIAS FOR $1; {declared}BEGIN RETURN {result}; END"
-        return self._statement(function, language="plpgsql", body=self.text(body))
+        return self._statement(function, language="plpgsql", result=returned, body=self.text(body))
 
     def _argument(self, value: str, fitted: FittedColumn) -> str:
         """A column of the function's row, as in the fit. The row may be of any table, so the SQL looks at its type."""

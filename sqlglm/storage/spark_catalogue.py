@@ -55,6 +55,9 @@ class SparkCatalogue(Catalogue):
             self.engine.execute(f"{statement} LOCATION {_plain(folder)}")
             self.engine.execute(f"ALTER TABLE {table} RECOVER PARTITIONS")
 
+    def add_column(self, table: str, name: str, comment: str) -> None:
+        self.engine.execute(f"ALTER TABLE {table} ADD COLUMNS ({name} STRING COMMENT {_plain(comment)})")
+
     def insert(self, table: str, rows: pa.Table) -> None:
         given = {name: name for name in rows.column_names}
         items = ", ".join(
@@ -81,7 +84,9 @@ class SparkCatalogue(Catalogue):
         columns = {name: _spark_parameter(each) for name, each in fitted_columns(specification).items()}
         parameters = ", ".join(f"{self.name(name)} {kind.name}" for name, kind in columns.items())
         body = Scorer(specification, "spark", columns).expression(prediction)
-        return self._statement(function, parameters=parameters, body=body)
+        return self._statement(
+            function, parameters=parameters, result="STRING" if specification.classes else "DOUBLE", body=body
+        )
 
 
 def _spark_parameter(column: FittedColumn) -> ColumnType:

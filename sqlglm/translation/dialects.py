@@ -18,6 +18,12 @@ from sqlglm.translation.base import Dialect
 from sqlglm.translation.other_dialects import BigQuery, MySQL, Snowflake, SQLite, SQLServer
 from sqlglm.translation.trees import Tree, function, node
 
+_MANY_LEVELS = 200  # above which a CASE over them is too slow
+
+
+def _whole_as_text(value: str, text: str) -> str:
+    return f"CASE WHEN {value} = floor({value}) THEN CAST(CAST({value} AS DECIMAL(38, 0)) AS {text}) END"
+
 
 class DuckDB(Dialect):
     title, listed, binds, has_lists = "DuckDB", True, True, True
@@ -29,6 +35,8 @@ class DuckDB(Dialect):
     def position(self, value: str, levels: Sequence[Level]) -> Tree:
         if len(levels) > 32 and all(isinstance(level, str) and "\0" not in level for level in levels):
             return f"CAST(enum_code(TRY_CAST({value} AS ENUM({', '.join(map(literal, levels))}))) AS BIGINT)"
+        if len(levels) > _MANY_LEVELS and all(type(level) is int for level in levels):
+            return self.position(_whole_as_text(value, "VARCHAR"), list(map(str, levels)))
         return super().position(value, levels)
 
     def lookup(self, values: Array, index: exp.Expr) -> Tree:
@@ -115,6 +123,15 @@ class Postgres(_Strict):
     def lookup(self, values: Array, index: exp.Expr) -> Tree:
         entries = array_literal(values.tolist(), "FLOAT8" if values.dtype.kind == "f" else "BIGINT")
         return f"({entries})[{self.render(index)} + 1]"
+
+    def position(self, value: str, levels: Sequence[Level]) -> Tree:
+        """A CASE tries each level in turn, and jsonb searches its sorted keys."""
+        kinds = set(map(type, levels))
+        if len(levels) <= _MANY_LEVELS or kinds not in ({int}, {str}):
+            return super().position(value, levels)
+        places = self.literal(json.dumps({str(level): place for place, level in enumerate(levels)}))
+        key = _whole_as_text(value, "TEXT") if int in kinds else value
+        return f"CAST(CAST({places} AS JSONB) ->> ({key}) AS BIGINT)"
 
     def layer(self, query: exp.Select) -> exp.Select:
         return query.offset(0, copy=False)

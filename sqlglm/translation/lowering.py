@@ -134,6 +134,8 @@ def _translate(current: Expr, operands: list[Tree], dialect: Dialect) -> Tree:
             return "(1 = 1)" if current.value else "(1 = 0)"
         case "lookup":
             return dialect.lookup(current.value, args[0])
+        case "label":
+            return dialect.choose(args[0], range(len(current.value)), list(map(dialect.literal, current.value)))
         case "call" if current.value == "struct":
             fields = (exp.PropertyEQ(this=exp.to_identifier(f"f{i}"), expression=arg) for i, arg in enumerate(args))
             return exp.Struct(expressions=list(fields))

@@ -150,6 +150,8 @@ class _Margins:
 
 def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any) -> pa.Table:
     record, changes = fitted.record, Changes(fitted.record.specification)
+    if record.specification.link != "identity":
+        _refuse_absorbed(record)
     if all(each.size == 1 for each in record.specification.predictors):
         raise SqlglmError("The model has no term that varies, so nothing has an effect. Add one.")
     targets, slopes = (
@@ -163,9 +165,7 @@ def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any)
         _check_changes(rows, changes)
         variables = changes.variables(_flat_inputs(rows, list(slopes.values())))
         if unlisted := changes.unlisted(variables):
-            warn(
-                f"There is no effect for {listing(dict.fromkeys(unlisted))}. Write it as a term of its own, as in x * g."
-            )
+            warn(f"There is no effect for {listing(dict.fromkeys(unlisted))}. Make it a term, as in x * g.")
         averages: list[Average] = []
         labels: list[dict[str, Any]] = []
         pending: list[Pending] = []
@@ -191,6 +191,7 @@ def average_predictions(
     fitted: Fitted, name: str, at: Sequence[Any] | None, kind: str | None, level: float, moved: Any
 ) -> pa.Table:
     record, changes = fitted.record, Changes(fitted.record.specification)
+    _refuse_absorbed(record)
     chosen, targets = changes.named(name), targets_of(record, kind)
     values = list(_default_values(record, chosen) if at is None else at)
     if not 0 < len(values) <= _MOST_SETTINGS:
@@ -213,6 +214,14 @@ def average_predictions(
     results = np.concatenate([finish(found) for finish in pending])
     table = _table(record, targets, labels, results, level, [f"{chosen.name} = {each['value']}" for each in labels])
     return table.drop_columns(["statistic", "p_value"])
+
+
+def _refuse_absorbed(record: Record) -> None:
+    if record.specification.absorbed:
+        raise SqlglmError(
+            "This would need the standard errors of the absorbed effects, which are not found. Write the factor as a "
+            "term, or read the coefficients."
+        )
 
 
 def _default_values(record: Record, chosen: Variable) -> Sequence[Any]:

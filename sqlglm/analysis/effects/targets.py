@@ -10,6 +10,7 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr
 from sqlglm.errors import SqlglmError
+from sqlglm.families.multinomial import Multinomial
 from sqlglm.option_checks import choice
 from sqlglm.record import Record
 from sqlglm.scoring import glm_predictions
@@ -29,6 +30,8 @@ class Targets:
 def targets_of(record: Record, kind: str | None) -> Targets:
     """By default the mean, unless the outcome's levels are only labels."""
     scale = record.specification.scale
+    if classes := record.specification.classes:
+        return _of_classes(record, classes)
     kind = choice(("response", "probabilities"))(
         "type", kind or ("probabilities" if scale and scale.labels else "response")
     )
@@ -42,6 +45,18 @@ def targets_of(record: Record, kind: str | None) -> Targets:
 
     *crossed, own = record.alpha_covariances or np.zeros(len(record.coefficients) + 1)
     return Targets({None: mean}, _joined(record, np.array([[own]]), np.array([crossed])))
+
+
+def _of_classes(record: Record, classes: Sequence[str]) -> Targets:
+    family = record.specification.make_family()
+    assert isinstance(family, Multinomial)
+
+    def probability(place: int, etas: list[Expr]) -> tuple[Expr, list[Expr]]:
+        return family.probabilities(etas)[place], []
+
+    return Targets(
+        {name: functools.partial(probability, place) for place, name in enumerate(classes)}, record.covariance
+    )
 
 
 def _of_cpm(record: Record, kind: str) -> Targets:

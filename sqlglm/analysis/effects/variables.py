@@ -96,9 +96,7 @@ class Changes:
         if (found := self.names.find(name)) is None:
             raise unknown("variable", name, [*variables, *self.names.columns])
         if found not in variables and self._kind(found) in ("text", "enum"):
-            raise SqlglmError(
-                f"The model has {found!r} only inside an expression, and not its levels. Name one of {listing(variables)}."
-            )
+            raise SqlglmError(f"The model has {found!r} only inside an expression. Name one of {listing(variables)}.")
         return variables.get(found) or Variable(found, found, None, None)
 
     def _is_number(self, name: str) -> bool:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from scipy import linalg
 
 from sqlglm.algebra import Array
-from sqlglm.analysis.inference.refits import not_at_maximum, own_likelihood
+from sqlglm.analysis.inference.refits import cannot_refit, own_likelihood
 from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.analysis.observed import Fitted
 from sqlglm.analysis.tables import table_of
@@ -19,6 +19,7 @@ from sqlglm.errors import listing, warn
 from sqlglm.estimators.restricted import Likelihood, Restriction
 from sqlglm.formula.centring import uncentring
 from sqlglm.record import Record
+from sqlglm.scoring.wald import refuse_penalised
 
 TYPES = ("drop", "sequential", "wald")
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()}
@@ -35,16 +36,19 @@ class _Term:
 
 def _terms(record: Record) -> list[_Term]:
     design, found = record.specification.design, []
-    for part, equation in enumerate(record.specification.equations):
+    classes, equations = record.specification.classes, record.specification.equations
+    for part, equation in enumerate(equations[:1] if classes else equations):  # a multinomial's term is in every class
         for place, term in enumerate(equation.terms):
-            name = equation.prefix + ":".join(design.predictors[index].name for index in term)
+            columns = [design.columns_of_term(own, place) for own in (range(design.parts) if classes else [part])]
+            name = ("" if classes else equation.prefix) + ":".join(design.predictors[index].name for index in term)
             is_margin = any(set(term) < set(other) for other in equation.terms)
-            found.append(_Term(name, design.columns_of_term(part, place), is_margin))
+            found.append(_Term(name, np.concatenate(columns), is_margin))
     return found
 
 
 def default_type(record: Record) -> str:
-    if reason := not_at_maximum(record):
+    refuse_penalised(record, "tests")
+    if reason := cannot_refit(record):
         warn(
             f"These are Wald tests. The model has no likelihood ratio tests: {reason}. Pass type='wald' to choose this."
         )
@@ -53,6 +57,7 @@ def default_type(record: Record) -> str:
 
 def anova_table(fitted: Fitted, kind: str, moved: Any) -> pa.Table:
     record = fitted.record
+    refuse_penalised(record, "tests")
     if kind == "wald":
         return table_of([_wald_row(record, term) for term in _terms(record)], _COLUMNS)
     with own_likelihood(fitted, moved, "likelihood ratio tests", "Use type='wald'.") as likelihood:

@@ -27,7 +27,11 @@ _COLUMNS = {
     **{"formula": pa.string(), "family": pa.string(), "parameters": pa.int64()},
     **{"aic": pa.float64(), "bic": pa.float64(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()},
 }
-_WITH_ALPHA = {"poisson": "negative_binomial", "zip": "zinb"}  # each is the other at alpha = 0
+_WITH_ALPHA = {
+    "poisson": "negative_binomial",
+    "zip": "zinb",
+    "hurdle_poisson": "hurdle_negative_binomial",
+}  # each is the other at alpha = 0
 _EXPLAINED = 1e-9  # of a column's sum of squares: if less is left, the other model's columns span it
 
 
@@ -124,9 +128,15 @@ def _is_nested(smaller: Fitted, larger: Fitted, moved: Any) -> bool:
     if smaller.record.alpha_covariances and not larger.record.alpha_covariances:
         return False
     offsets = [[sorted(each.inputs[name].text for name in part) for part in each.offsets] for each in (small, large)]
-    if offsets[0] == offsets[1] and set(small.design.names) <= set(large.design.names):
+    if small.absorbed or large.absorbed:
+        offsets = [
+            [sorted(each.inputs[name].text for name in each.offsets[0] if name not in each.absorbed)]
+            for each in (small, large)
+        ]
+    has_effects = set(small.absorbed.values()) <= set(large.absorbed.values())
+    if offsets[0] == offsets[1] and has_effects and set(small.design.names) <= set(large.design.names):
         return True
-    return _spans(larger, smaller.record, moved)
+    return not (small.absorbed or large.absorbed) and _spans(larger, smaller.record, moved)
 
 
 def _spans(larger: Fitted, small: Record, moved: Any) -> bool:

@@ -17,6 +17,7 @@ from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.scanner import MAX_DEPTH, MAX_LENGTH, syntax_error
 from sqlglm.record import Record
+from sqlglm.scoring.wald import refuse_penalised
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
 
 _FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {"exp": exp, "log": log, "sqrt": lambda x: x**0.5, "abs": abs}
@@ -39,6 +40,7 @@ _UNTESTABLE = {
 
 def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
     """Nonlinear ones by the delta method."""
+    refuse_penalised(record, "tests")
     if not hypotheses:
         raise SqlglmError("Give a hypothesis, as in test('a = b').")
     values, gradients = zip(*(_linearised(record, text) for text in hypotheses), strict=True)

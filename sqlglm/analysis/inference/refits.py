@@ -14,9 +14,8 @@ from sqlglm.analysis.observed import Fitted, loss_tolerance, rows_have_changed, 
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.estimators.cpm.fit import cpm_model
 from sqlglm.estimators.data.dataset import Request
-from sqlglm.estimators.methods import fit_model
 from sqlglm.estimators.restricted import Likelihood, likelihood_of
-from sqlglm.estimators.running import digest_of, opened, recorded
+from sqlglm.estimators.running import any_model, digest_of, opened, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
 from sqlglm.option_checks import GivenStart
@@ -24,7 +23,7 @@ from sqlglm.options import FAMILY_SETTINGS, accepted, gather
 from sqlglm.record import Record
 from sqlglm.solvers.linear import Factorisation
 
-_ESTIMATORS = {"fit": fit_model, "cpm": cpm_model, "subsample": subsample_model}
+_ESTIMATORS = {"fit": any_model, "cpm": cpm_model, "subsample": subsample_model}
 
 
 def function_of(record: Record) -> str:
@@ -36,11 +35,22 @@ def not_at_maximum(record: Record) -> str | None:
     """Why the model has no likelihood ratios, if it has none."""
     if record.sample is not None or record.method == "divide" or "distance_from_mle" in record.figures:
         return f"its estimate, by the method {record.method!r}, is not the maximum of the likelihood"
+    if "penalty" in record.figures:
+        return "its estimate is penalised"
     if not record.figures["converged"]:
         return "its fit did not converge"
     if record.origin.is_robust:
         return "its standard errors are robust or clustered, which a likelihood ratio cannot allow for"
     return None
+
+
+def cannot_refit(record: Record) -> str | None:
+    """Why the model cannot be refitted under restrictions, if it cannot."""
+    if record.specification.absorbed:
+        return "a refit would have to absorb its effects again, as update() and compare() do"
+    if record.method == "by group":
+        return "it shares its levels and knots with other groups; update() fits it alone"
+    return not_at_maximum(record)
 
 
 def _arguments(record: Record) -> dict[str, Any]:
@@ -57,7 +67,7 @@ def _request(record: Record, formula: str, is_respelt: bool = False) -> Request:
 @contextmanager
 def own_likelihood(fitted: Fitted, moved: Any, purpose: str, remedy: str) -> Iterator[Likelihood]:
     record = fitted.record
-    if reason := not_at_maximum(record):
+    if reason := cannot_refit(record):
         raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
     source = source_of(fitted, moved)
     options = gather(function_of(record), _arguments(record))
@@ -103,6 +113,8 @@ def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[s
     record, function = fitted.record, function_of(fitted.record)
     for name in changes.keys() - accepted(function).keys():
         raise unknown(f"option of {function}", name, accepted(function))
+    if changes.get("by") is not None:
+        raise SqlglmError("update gives one model. For one by group, use fit.")
     if source is None:
         with fitted.own_rows():
             pass
@@ -111,6 +123,8 @@ def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[s
         arguments |= dict.fromkeys(["link", *FAMILY_SETTINGS])
     if "method" in changes and function == "cpm":
         arguments["levels"] = None
+    if "penalty" in changes:
+        arguments |= {"folds": None} | ({} if changes["penalty"] else {"l1_ratio": None})
     if changes.get("se") == "model":
         arguments["cluster"] = None
     options = gather(function, arguments | dict(changes))
@@ -118,7 +132,9 @@ def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[s
     is_alike = not changes.keys() & {"family", "link", "start", "method", "exact"} and text.startswith(
         record.origin.formula.partition("~")[0]
     )
-    if function == "fit" and is_alike and "separated" not in record.notes:
+    may_absorb = len(split(scan(text), "|")) > 1 and len(record.specification.equations) == 1
+    is_plain = not (options.penalty or "penalty" in record.figures or may_absorb)
+    if function == "fit" and is_alike and is_plain and "separated" not in record.notes:
         values, covariance = record.reported
         by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
         options = replace(options, start=_ModelStart(by_term, True, record.figures.get("alpha"), covariance))

@@ -8,18 +8,33 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, column, indicator, interval, log, lookup, maximum, search, where
+from sqlglm.algebra import (
+    ONE,
+    ZERO,
+    Array,
+    Expr,
+    column,
+    indicator,
+    interval,
+    log,
+    lookup,
+    maximum,
+    search,
+    total,
+    where,
+)
 from sqlglm.analysis.observed import FREQUENCY, GROUP, PRIOR, WEIGHT, Observation, Y, row_loss
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.families.counts import Count
 from sqlglm.families.cumulative import FIRST, LAST, cell_terms
 from sqlglm.families.exponential import Binomial
+from sqlglm.families.multinomial import Multinomial
 from sqlglm.formula.design import Design, level_name
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.bins import exact_cuts
 from sqlglm.passes.order.ranks import ranking
-from sqlglm.passes.request import Request
+from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import distinct_values, with_distinct_values
 from sqlglm.record import Record
@@ -45,6 +60,8 @@ def is_binary(record: Record) -> bool:
 
 def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
     """The response and its prediction. A censored count is compared with its own mean."""
+    if record.specification.classes:
+        raise SqlglmError("This needs a number as the prediction, and a multinomial's is a class. Use evaluate().")
     if record.specification.scale is not None:
         return Y, Distributions(record, etas[0]).expectation()
     family = record.specification.make_family()
@@ -74,9 +91,45 @@ def evaluation_table(record: Record, seen: Observation) -> pa.Table:
         labels = distinct_values(seen.scan, seen.scan.keys[GROUP])
         rows, group, _ = with_distinct_values(rows, seen.scan.keys[GROUP], labels)
         labels = [*labels, None]
+    measure = _of_classes if record.specification.classes else _of_numbers
+    found, figures = measure(record, rows, group, len(labels), offered)
+    table = numbers_table({"n_obs": found.totals["n_obs"], **figures})
+    if group is None:
+        return table
+    name = seen.scan.keys[GROUP].name
+    if not rows.allows_single_rows and found.groups[-1] == len(labels) - 1:
+        warn(f"The row for NULL also holds each value of {name!r} with too few rows at every site. Merge them.")
+    return table.add_column(
+        0, f"{name}_value" if name in table.column_names else name, [[labels[i] for i in found.groups]]
+    )
+
+
+def _of_classes(
+    record: Record, rows: Rows, group: Expr | None, count: int, offered: int
+) -> tuple[Moments, dict[str, Array]]:
+    family, etas = record.specification.make_family(), record.merged_etas
+    assert isinstance(family, Multinomial)
+    errors = (chance - indicator(Y.equals(place)) for place, chance in enumerate(family.probabilities(etas)))
+    terms = {
+        "mean_deviance": row_loss(record, etas),
+        "log_loss": row_loss(record, etas) / 2,
+        "brier": total(error**2 for error in errors),
+        "accuracy": indicator(glm_predictions.likeliest_class(record).equals(Y)),
+    }
+    totals = {name: ("SUM", WEIGHT * term) for name, term in {**terms, "weight": ONE}.items()} | {
+        "n_obs": ("SUM", FREQUENCY)
+    }
+    found = moments(rows, Design((), (), ()), Request(totals, by=group, groups=count), "measuring the errors")
+    _check(record, offered, found.totals)
+    return found, {name: found.totals[name] / found.totals["weight"] for name in terms}
+
+
+def _of_numbers(
+    record: Record, rows: Rows, group: Expr | None, count: int, offered: int
+) -> tuple[Moments, dict[str, Array]]:
     binary, can_rank = is_binary(record), rows.allows_single_rows
     own, group = _stored(record, rows, group) if binary and can_rank else (scored(record, rows), group)
-    request = Request({name: ("SUM", term) for name, term in _terms(record, own).items()}, by=group, groups=len(labels))
+    request = Request({name: ("SUM", term) for name, term in _terms(record, own).items()}, by=group, groups=count)
     request = replace(request, totals={**request.totals, "wrong": ("MAX", _is_impossible(record))})
     found = moments(own.rows, Design((), (), ()), request, "measuring the errors")
     sums = found.totals
@@ -93,24 +146,14 @@ def evaluation_table(record: Record, seen: Observation) -> pa.Table:
     if binary:
         auc, ks = np.full((2, len(found.groups)), np.nan)
         if can_rank:
-            totals = np.zeros((2, len(labels)))
+            totals = np.zeros((2, count))
             totals[:, found.groups] = sums["events"], sums["others"]
             ranks = ranking(own.rows, own.prediction, WEIGHT * Y, WEIGHT * (1 - Y), group, totals)
             auc, ks = ranks.auc[found.groups], ranks.ks[found.groups]
         else:
             warn("auc, ks and gini rank single rows, which may not leave a site, so they are NULL. Use lift().")
         figures |= {"auc": auc, "log_loss": means["log_loss"], "brier": means["brier"], "ks": ks, "gini": 2 * auc - 1}
-    table = numbers_table({"n_obs": sums["n_obs"], **figures})
-    if group is None:
-        return table
-    name = seen.scan.keys[GROUP].name
-    if not can_rank and found.groups[-1] == len(labels) - 1:
-        warn(
-            f"The row for NULL also holds each value of {name!r} that has too few rows at every site. Merge such values."
-        )
-    return table.add_column(
-        0, f"{name}_value" if name in table.column_names else name, [[labels[i] for i in found.groups]]
-    )
+    return found, figures
 
 
 def with_group_as_text(evaluation: pa.Table) -> pa.Table:

@@ -30,10 +30,13 @@ def augmented(fitted: Fitted, source: Any) -> Any:
     """The source's rows. Only those of the fit have a leverage."""
     record, bread = fitted.record, None
     family = None if record.specification.scale else record.specification.make_family()
-    if source is None or isinstance(family, ExponentialFamily):
+    has_leverage = isinstance(family, ExponentialFamily) and not (
+        record.specification.absorbed or "penalty" in record.figures
+    )
+    if source is None or has_leverage:
         try:
             with fitted.own_rows(source) as rows:
-                if isinstance(family, ExponentialFamily):
+                if family is not None and has_leverage:
                     request = Request(matrices=[[[WEIGHT * family.working_weights(record.merged_etas)[0]]]])
                     bread = _inverse(record, moments(rows, record.specification.design, request, "").matrices[0][0])
         except RowsChanged:

@@ -108,8 +108,8 @@ def _method(options: Options) -> str | None:
 
 def _check_outcome(data: Dataset, method: str | None) -> None:
     field = data.scan.fields[RESPONSE]
-    if len(data.formula.response) > 1 or len(data.formula.parts) > 1:
-        raise SqlglmError("A CPM has one outcome and no zero part. Leave out cbind() and '|'.")
+    if len(data.formula.response) > 1 or data.formula.absorbed:
+        raise SqlglmError("A CPM has one outcome, no zero part and no absorbed effects. Leave out cbind() and '|'.")
     if field.type.kind == "text" and field.variable.levels is None:
         raise SqlglmError(
             f"The outcome {field.name!r} is text, which has no order that a CPM can use. Give it one, as in "

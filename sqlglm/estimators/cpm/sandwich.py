@@ -19,7 +19,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.opener import WEIGHTS
 from sqlglm.estimators.glm.sandwich import lacks_variance, score_meat
 from sqlglm.families.cumulative import FIRST, LAST, cell_terms
-from sqlglm.formula.design import Block, Design
+from sqlglm.formula.design import design_of
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.newton import Ascent
@@ -47,8 +47,7 @@ def with_sandwich(
     by_intercept = factor.chain.solve(np.hstack([-border, np.eye(model.intercepts)]) if has_few else -border)
     with model.rows.engine.scope():
         rows, scores = _net_scores(model, ascent.coefficients, by_intercept)
-        blocks = (Block(0, (), (), np.asarray(place), score, None) for place, score in enumerate(scores))
-        design = Design((), tuple(blocks), tuple(map(str, range(len(scores)))))
+        design = design_of(scores)
         meat, remark = score_meat(data, rows, design, [data.optional(WEIGHTS)], options, n_obs, model.intercepts + size)
     bread = estimate.covariance
     covariance = bread @ meat[:size, :size] @ bread

@@ -56,8 +56,11 @@ class Basis:
         return reported
 
 
-def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows) -> Basis:
-    """The basis of a design that is taken to have full rank."""
+def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows, in_products: bool = True) -> Basis:
+    """The basis of a design that is taken to have full rank.
+
+    Without `in_products`, a number is centred only if that changes no coefficient but the intercept.
+    """
     plain = build_design(data.predictors({}), equations)
     ranges = data.profile.ranges
     numeric = {p.input: ranges[p.input] for p in plain.predictors if p.power(1)}
@@ -66,6 +69,10 @@ def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows) ->
     varying = [name for name, (low, high) in numeric.items() if low < high and min(-low, high) < (high - low) / 10]
     centres = useful_centres(sample, varying, always=powers)
     allowed = can_centre(plain, {index for index, p in enumerate(plain.predictors) if p.input in centres})
+    if not in_products:
+        products = (block for block in plain.blocks if block.factors or sum(number for _, number in block.numerics) > 1)
+        allowed -= {index for block in products for index, _ in block.numerics}
+        allowed = allowed if equations[0].intercept else set()
     predictors = data.predictors({plain.predictors[i].input: centres[plain.predictors[i].input] for i in allowed})
     design = build_design(predictors, equations) if allowed else plain
     extents = [_extents(predictor, ranges) for predictor in design.predictors]

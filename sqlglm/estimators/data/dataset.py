@@ -10,13 +10,25 @@ from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.engines.base import CATEGORICAL, Engine
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.expansions import expand
-from sqlglm.estimators.data.opener import CLUSTER, FAILURES, FOLD, FREQUENCY, RESPONSE, WEIGHTS, Opener, profiled_column
+from sqlglm.estimators.data.opener import (
+    ABSORBED,
+    BY,
+    CLUSTER,
+    FAILURES,
+    FOLD,
+    FREQUENCY,
+    RESPONSE,
+    WEIGHTS,
+    Opener,
+    profiled_column,
+)
+from sqlglm.families.registry import HURDLES, INFLATED
 from sqlglm.formula import scanner
 from sqlglm.formula.bases import Expansion
-from sqlglm.formula.design import Equation, Level, Predictor
+from sqlglm.formula.design import Equation, Level, Predictor, level_name
 from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import default_formula, parse_formula
-from sqlglm.formula.terms import Formula, Names, Variable
+from sqlglm.formula.terms import Formula, Names, Part, Variable
 from sqlglm.options import Options
 from sqlglm.passes.opening import need_single_rows, usable_rows
 from sqlglm.passes.profile import Profile
@@ -25,6 +37,7 @@ from sqlglm.passes.scan import Scan
 from sqlglm.progress import Monitor
 
 _MAX_WAYS = 4  # of clustering. Each combination of them is a pass.
+_MAX_CLASSES = 50  # each pair of them is a block of the information
 _NARROW = 1_500  # design columns
 
 
@@ -38,6 +51,14 @@ class Dataset:
     rows: Rows
     expansions: Mapping[str, Expansion]  # of each input that is a polynomial or a spline
     warnings: tuple[str, ...]
+    classes: tuple[str, ...] = ()  # of a multinomial's response
+
+    @property
+    def parts(self) -> list[tuple[Part, str]]:
+        """Each linear predictor, with what its terms' names start with."""
+        if self.classes:
+            return [(self.formula.parts[0], f"{name}:") for name in self.classes[1:]]
+        return list(zip(self.formula.parts, ("", "zero_"), strict=False))
 
     @property
     def scan(self) -> Scan:
@@ -54,7 +75,7 @@ class Dataset:
 
     @property
     def offsets(self) -> list[Expr]:
-        return [total(column(self.inputs[offset]) for offset in part.offsets) for part in self.formula.parts]
+        return [total(column(self.inputs[offset]) for offset in part.offsets) for part, _ in self.parts]
 
     def predictors(self, centres: Mapping[str, float]) -> list[Predictor]:
         names = ((variable, self.inputs[variable]) for variable in self.formula.predictors)
@@ -72,7 +93,7 @@ class Dataset:
             Equation(
                 tuple(tuple(position[variable] for variable in term) for term in part.terms), part.intercept, prefix
             )
-            for part, prefix in zip(self.formula.parts, ("", "zero_"), strict=False)
+            for part, prefix in self.parts
         ]
 
 
@@ -98,10 +119,11 @@ def open_dataset(
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
     keys = {f"{CLUSTER}{way}": variable for way, variable in enumerate(_clusters(options, names))}
     keys |= {FOLD: names.option(options.folds)} if isinstance(options.folds, str) else {}
+    keys |= {} if options.by is None else {BY: names.option(options.by)}
     reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
     keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
-    formula = parse_formula(request.formula or default_formula(names, reserved), names, reserved)
-    formula = replace(formula, text=formula.spelling) if request.is_respelt else formula
+    formula = _read_formula(request, options.family, names, reserved)
+    keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
     opener = Opener(engine, table, monitor, names, options, multipliers, keys)
     formula = opener.settled(formula)
     predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
@@ -124,7 +146,25 @@ def open_dataset(
         if variable.shape is not None
     }
     warnings = (*opener.doubts(), *_rows_left_out(profile))
-    return Dataset(formula, profile, inputs, opener.where, levels, rows, expansions, warnings)
+    classes = tuple(map(level_name, levels[RESPONSE])) if options.family == "multinomial" else ()
+    if len(classes) > _MAX_CLASSES:
+        raise SqlglmError(
+            f"The response has {len(classes):,} classes, and the limit is {_MAX_CLASSES}. Merge the rare ones, or "
+            "use cpm if they are in order."
+        )
+    return Dataset(formula, profile, inputs, opener.where, levels, rows, expansions, warnings, classes)
+
+
+def _read_formula(request: Request, family: str | None, names: Names, reserved: set[str]) -> Formula:
+    text = request.formula or default_formula(names, reserved)
+    formula = parse_formula(text, names, reserved, absorbs=family not in (*INFLATED, *HURDLES))
+    if family in HURDLES and len(formula.parts) == 1:  # as in pscl, the zero part has the same terms
+        formula = replace(formula, parts=formula.parts * 2)
+    if family == "multinomial":
+        if len(formula.response) > 1 or formula.offsets:
+            raise SqlglmError("A multinomial has one column of classes, and no offset. Give counts with frequency=.")
+        formula = replace(formula, response=(replace(formula.response[0], as_factor=True, declared=True),))
+    return replace(formula, text=formula.spelling) if request.is_respelt else formula
 
 
 def _clusters(options: Options, names: Names) -> list[Variable]:

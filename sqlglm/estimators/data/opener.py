@@ -23,7 +23,7 @@ from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.progress import Monitor
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
-CLUSTER, FOLD = "cluster_key", "fold_key"
+CLUSTER, FOLD, BY, ABSORBED = "cluster_key", "fold_key", "by_key", "absorbed_key"
 
 
 def profiled_column(profile: Profile, rows: Rows, name: str) -> Column:

@@ -17,6 +17,7 @@ from sqlglm.estimators.data.settling import by_level
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
+from sqlglm.families.multinomial import Multinomial
 from sqlglm.families.registry import FAMILIES, make_family
 from sqlglm.formula.design import level_name
 from sqlglm.options import Options
@@ -76,6 +77,8 @@ def _histogram(data: Dataset, whole: bool) -> Histogram | None:
 
 def read_response(data: Dataset, options: Options) -> Response:
     field, fields = data.scan.fields[RESPONSE], data.scan.fields
+    if data.classes:
+        return _read_classes(data, options)
     binomial = options.family is None or FAMILIES[options.family].kind is Binomial
     y, trials, event = column(RESPONSE), ONE, None
     low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
@@ -140,6 +143,34 @@ def read_response(data: Dataset, options: Options) -> Response:
     )
 
 
+def _read_classes(data: Dataset, options: Options) -> Response:
+    y, levels, fields = column(RESPONSE), data.levels[RESPONSE], data.scan.fields
+    if len(levels) == 1:
+        raise constant_response(data, repr(levels[0]))
+    prior, frequency = data.optional(WEIGHTS), data.optional(FREQUENCY)
+    histogram = _histogram(data, whole=True) if prior * frequency is ONE else None
+    shares = {f"class{place}": prior * frequency * indicator(y.equals(place)) for place in range(len(levels))}
+    n_obs, *sums = response_sums(data, histogram, {"n_obs": frequency, **shares}).values()
+    family = make_family("multinomial", options.link, **options.family_settings)
+    assert isinstance(family, Multinomial)
+    return Response(
+        family=replace(family, log_odds=tuple(math.log(each / sums[0]) for each in sums[1:])),
+        y=y,
+        trials=ONE,
+        prior=prior,
+        frequency=frequency,
+        n_obs=n_obs,
+        total_weight=sum(sums),
+        mean=float(np.average(range(len(sums)), weights=sums)),
+        nonzero=data.profile.size,
+        histogram=histogram,
+        event=None,
+        family_given=True,
+        text=by_level(fields[RESPONSE].variable.text, {level: str(place) for place, level in enumerate(levels)}),
+        prior_text=fields[WEIGHTS].variable.text if WEIGHTS in fields else "1",
+    )
+
+
 def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
     field, levels = data.scan.fields[RESPONSE], data.levels[RESPONSE]
     if len(levels) == 1:
@@ -147,7 +178,8 @@ def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
     if len(levels) > 2 or not (binomial or field.type.kind == "boolean"):
         raise SqlglmError(
             f"The response {field.name!r} is categorical, with the levels {listing(levels)}. That needs two levels "
-            f"and the binomial family. To model one level, write I({field.variable.text} = {levels[-1]!r}) ~ ..."
+            f"and the binomial family. Use family='multinomial', or cpm if the levels are in order. To model one "
+            f"level, write I({field.variable.text} = {levels[-1]!r}) ~ ..."
         )
     return lookup(np.array([0.0, 1.0]), column(RESPONSE)), level_name(levels[1])
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from sqlglm.engines.base import ColumnType
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import FREQUENCY, RESPONSE
+from sqlglm.estimators.data.opener import ABSORBED, BY, FREQUENCY, RESPONSE
 from sqlglm.formula.design import build_design
 from sqlglm.formula.terms import Names
 from sqlglm.record import Observed, Specification, Spelling
@@ -28,7 +28,8 @@ def specify(
     frequency = fields[FREQUENCY].variable.text if FREQUENCY in fields else "1"
     observed = Observed(response, weights, frequency, data.where)
     names = Names(table.columns)
-    used = dict.fromkeys(name for variable in data.inputs for name in names.mentioned(variable.text))
+    keys = [field.variable for name, field in data.scan.keys.items() if name.startswith((BY, ABSORBED))]
+    used = dict.fromkeys(name for variable in (*data.inputs, *keys) for name in names.mentioned(variable.text))
     written = [name for name in names.mentioned(data.formula.text.partition("~")[2]) if name in used]
     columns = {name: _recorded(data, name) for name in (*written, *used)}
     return Specification(
@@ -43,7 +44,8 @@ def specify(
         },
         predictors=basis.centred.predictors,
         equations=tuple(data.equations),
-        offsets=tuple(tuple(data.inputs[offset] for offset in part.offsets) for part in data.formula.parts),
+        offsets=tuple(tuple(data.inputs[offset] for offset in part.offsets) for part, _ in data.parts),
+        classes=data.classes,
         observed=observed,
         time_zone=table.time_zone,
         null_vector=basis.null_vector[: build_design(basis.centred.predictors, data.equations).size]

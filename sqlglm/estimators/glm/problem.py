@@ -14,6 +14,7 @@ from sqlglm.errors import OutOfRange
 from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import ExponentialFamily, Gaussian
+from sqlglm.families.multinomial import Multinomial
 from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
@@ -67,6 +68,14 @@ class Problem:
         """The family, for the methods that only such a family has."""
         assert isinstance(self.family, ExponentialFamily)
         return self.family
+
+    @property
+    def column_reach(self) -> Array:
+        """`reach`, by column."""
+        found = np.zeros(self.design.size + 1)
+        for block in self.design.blocks:
+            found[block.columns] = self.reach[block.value]
+        return found[:-1]
 
     def etas(self, coefficients: Array) -> list[Expr]:
         first, *others = (
@@ -136,7 +145,7 @@ class Problem:
     def limit(self, point: Point) -> float:
         """The share of a step to try. A long step in the zero part or in alpha can land on a plateau."""
         others = self.design.part_of > 0
-        if not others.any():
+        if not others.any() or isinstance(self.family, Multinomial):  # whose likelihood is concave
             return 1.0
         longest = max(_LONGEST_SHIFT, self.shift(np.where(others, point.coefficients, 0)) / 2)
         return min(1.0, longest / max(self.shift(np.where(others, point.step, 0)), 1e-300))
@@ -150,7 +159,7 @@ class Problem:
     def alpha_diverges(self, point: Point) -> bool:
         """Whether a truncated count's alpha is on its way to infinity, and the other coefficients have kept up."""
         family = self.family
-        if not (isinstance(family, Count) and family.estimates_alpha and family.truncated_below):
+        if not (isinstance(family, Count) and family.estimates_alpha and (family.truncated_below or family.hurdle)):
             return False
         others = Point(point.coefficients[:-1], point.loss, point.score[:-1], point.curvature[:-1, :-1])
         return point.coefficients[-1] > _VAST_LOG_ALPHA and others.gain < _NO_GAIN

@@ -27,7 +27,7 @@ from sqlglm.record import HISTORY, NO_VARIANCE, Record
 from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Ascent, Outcome
 
-_ROUNDING = 1e-26  # of the response's variance: residuals this small lie in the last three digits of a double
+ROUNDING = 1e-26  # of the response's variance: residuals this small lie in the last three digits of a double
 
 
 def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] = ()) -> Record:
@@ -38,7 +38,7 @@ def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] 
     covariance = (point.factor if point.information is point.curvature else Factorisation(point.information)).inverse()
     no_variance = np.zeros(len(setup.basis.aliased), bool)
     robust = options.is_robust
-    is_perfect = family.estimates_dispersion and dispersion is not None and dispersion < _ROUNDING * problem.row_loss
+    is_perfect = family.estimates_dispersion and dispersion is not None and dispersion < ROUNDING * problem.row_loss
     if is_perfect:
         covariance *= math.nan
         remarks.append("The fit is perfect: the residuals are only rounding, so there are no standard errors.")
@@ -105,6 +105,8 @@ def model_record(setup: Setup, fit: Fit, options: Options, covariance: Array, me
         remarks.append(f"No family was given: {family.name}, because the response {reason}.")
     if response.event is not None:
         remarks.append(f"The event is {data.formula.response[0].name} = {response.event}.")
+    if data.classes:
+        remarks.append(f"The baseline is {data.formula.response[0].name} = {data.classes[0]}.")
     remarks.append(route_remark(data))
     names = family.name, family.link.name
     to_centred = basis.to_centred[:terms]
@@ -146,6 +148,8 @@ def pearson_dispersion(setup: Setup, ascent: Ascent) -> float | None:
 def _deviances(setup: Setup, ascent: Ascent, record: Record) -> dict[str, float | None]:
     """As in MASS's glm.nb, an estimated alpha is held at its estimate. The other count likelihoods have no deviance."""
     family, likelihood = record.specification.make_family(), setup.log_likelihood(ascent.loss)
+    if setup.data.classes:
+        return {"deviance": ascent.loss, "null_deviance": setup.shared.flat_loss}
     if not isinstance(family, ExponentialFamily):
         return {}
     if not setup.problem.family.estimates_alpha or likelihood is None:

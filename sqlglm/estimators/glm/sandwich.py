@@ -48,7 +48,7 @@ def robust_covariance(setup: Setup, coefficients: Array, bread: Array, dispersio
     problem, family = setup.problem, setup.problem.family
     terms, inflation = problem.terms(coefficients)[0], ONE
     if options.se in _LEVERAGE_POWERS:
-        if isinstance(family, Count) and not family.plain:
+        if setup.data.classes or (isinstance(family, Count) and not family.plain):
             raise SqlglmError(f"se={options.se!r} needs each row's leverage, which only a GLM has. Use 'hc1'.")
         leverage = problem.design.quadratic(bread, [[setup.response.prior * terms.information[0][0]]])
         inflation = maximum(1 - leverage, _LEAST_FREEDOM) ** -_LEVERAGE_POWERS[options.se]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sqlglm.estimators.glm.problem import Problem
 from sqlglm.estimators.glm.start import FirstStep, first_step, flat_eta
 from sqlglm.families.base import Totals
 from sqlglm.families.counts import Count
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.formula.terms import Part
 from sqlglm.option_checks import GivenStart
@@ -46,8 +48,13 @@ class Setup:
     basis: Basis
     problem: Problem
     pilot: Problem | None  # None where the table is its own pilot
-    first: FirstStep  # on the pilot
     shared: Shared
+    first_found: FirstStep | None = None
+
+    @cached_property
+    def first(self) -> FirstStep:
+        """On the pilot."""
+        return self.first_found or first_step(self.pilot or self.problem, self.response.mean, offset_range(self.data))
 
     @property
     def parameters(self) -> int:
@@ -60,6 +67,12 @@ class Setup:
     @property
     def offset_range(self) -> tuple[float, float]:
         return offset_range(self.data)
+
+    def flat_intercept(self, average: float) -> float:
+        """One that gives about this mean, and a valid one, at every offset."""
+        if self.problem.family.bounded:
+            return flat_eta(self.problem.family, average, self.offset_range)
+        return flat_eta(self.problem.family, average, (0, 0)) - sum(self.offset_range) / 2
 
     def starting_coefficients(self, start: GivenStart) -> Array:
         """A user's start in the working basis. Alpha is not a term, and starts from the model's value if it has one."""
@@ -78,41 +91,61 @@ class Setup:
 
 def set_up(data: Dataset, response: Response, options: Options, shared: Shared | None = None) -> Setup:
     family = response.family
-    inflated = isinstance(family, Count) and family.inflated
-    if len(data.formula.parts) > 1 and not inflated:
-        raise SqlglmError(f"'|' starts a zero part, which the {family.name} family does not have. Use 'zip' or 'zinb'.")
-    if inflated and len(data.formula.parts) == 1:  # a constant probability of an extra zero
+    refuse_absorbed(data)
+    if isinstance(family, Count) and family.inflated and len(data.formula.parts) == 1:  # a constant zero part
         data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))
     equations = data.equations + ([Equation(prefix="log_alpha_")] if family.estimates_alpha else [])
     columns = build_design(data.predictors({}), equations).size
     check_columns(data, columns, response.n_obs)
-    if shared is None:
-        size = pilot_size(data, columns)
-        rows, boost = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
-        shared = Shared(rows, boost, *response_constants(data, response))
-    sample = shared.sample or data.rows
-    basis = centred_basis(data, equations, sample)
-    row_loss = shared.flat_loss / response.n_obs if shared.flat_loss > 0 else 1.0
+    shared = shared or shared_by(data, response, options, columns)
+    setup = set_up_in(centred_basis(data, equations, shared.sample or data.rows), data, response, shared)
+    if not independent(setup.first.gram, DOUBTFUL).all():
+        basis = independent_basis(setup.basis, data.rows, response.weight)
+        if not basis.working.size:
+            raise SqlglmError("Every column of the design is zero. Add an intercept or another term.")
+        setup = set_up_in(basis, data, response, shared)
+    return replace(setup, first_found=setup.first)
+
+
+def shared_by(data: Dataset, response: Response, options: Options, columns: int) -> Shared:
+    size = pilot_size(data, columns)
+    rows, boost = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
+    return Shared(rows, boost, *response_constants(data, response))
+
+
+def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -> Setup:
+    family, row_loss = response.family, shared.flat_loss / response.n_obs if shared.flat_loss > 0 else 1.0
     problem = Problem(
         rows=data.rows,
         design=basis.working,
-        family=response.family,
+        family=family,
         y=response.y,
         weight=response.weight,
         offsets=[*data.offsets, ZERO] if family.estimates_alpha else data.offsets,
         n_obs=response.n_obs,
-        row_loss=row_loss if response.family.estimates_dispersion else min(row_loss, 1.0),
+        row_loss=row_loss if family.estimates_dispersion else min(row_loss, 1.0),
         reach=basis.reach,
     )
-    pilot = replace(problem, rows=sample, weight=response.weight * shared.boost)
-    first = first_step(pilot, response.mean, offset_range(data))
-    if not independent(first.gram, DOUBTFUL).all():
-        basis = independent_basis(basis, data.rows, response.weight)
-        if not basis.working.size:
-            raise SqlglmError("Every column of the design is zero. Add an intercept or another term.")
-        problem, pilot = (replace(each, design=basis.working, reach=basis.reach) for each in (problem, pilot))
-        first = first_step(pilot, response.mean, offset_range(data))
-    return Setup(data, response, basis, problem, None if shared.sample is None else pilot, first, shared)
+    pilot = (
+        None if shared.sample is None else replace(problem, rows=shared.sample, weight=response.weight * shared.boost)
+    )
+    return Setup(data, response, basis, problem, pilot, shared)
+
+
+def refuse_absorbed(data: Dataset) -> None:
+    if data.formula.absorbed:
+        raise SqlglmError(
+            "This model has no zero part, so '|' starts factors to absorb, which only fit does. Write them as terms, "
+            "as in C(g); or use the family 'zip' or 'zinb'."
+        )
+
+
+def need_plain_glm(response: Response, purpose: str) -> None:
+    if not isinstance(response.family, ExponentialFamily):
+        raise SqlglmError(
+            f"{purpose} is for a GLM with one linear predictor: not for a multinomial, a zero part, truncation, "
+            "censoring or an estimated alpha. For overdispersed counts, fix alpha= or use 'quasipoisson'."
+        )
 
 
 def check_columns(data: Dataset, columns: int, n_obs: float) -> None:

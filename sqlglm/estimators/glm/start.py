@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.glm.problem import Problem
 from sqlglm.families.base import Family, diagonal
 from sqlglm.families.exponential import ExponentialFamily, Poisson
+from sqlglm.families.multinomial import Multinomial
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import Factorisation
@@ -47,6 +48,8 @@ class FirstStep:
 
 def first_step(problem: Problem, average: float, offset_range: tuple[float, float]) -> FirstStep:
     """A count likelihood takes the Poisson's step for its mean, and constants for its other parts."""
+    if isinstance(problem.family, Multinomial):
+        return _step_to_constants(problem, problem.family.log_odds)
     family = (
         problem.family if isinstance(problem.family, ExponentialFamily) else Poisson("poisson", problem.family.link)
     )
@@ -64,8 +67,18 @@ def first_step(problem: Problem, average: float, offset_range: tuple[float, floa
     return FirstStep(sums.matrices[0][0], sums.vectors[0][0], sums.vectors[1][0], flat)
 
 
+def _step_to_constants(problem: Problem, etas: Sequence[float]) -> FirstStep:
+    request = Request(
+        vectors=[[problem.weight * eta for eta in etas]], matrices=[diagonal([problem.weight] * len(etas))]
+    )
+    sums = moments(problem.rows, problem.design, request, "finding a start")
+    return FirstStep(sums.matrices[0][0], sums.vectors[0][0], sums.vectors[0][0], etas[0])
+
+
 def flat_eta(family: Family, average: float, offset_range: tuple[float, float]) -> float:
     """The intercept that gives the average response, moved if need be so that no offset makes a mean invalid."""
+    if isinstance(family, Multinomial):
+        return family.log_odds[0]
     least, most = family.mean_range
     eta = family.link.linear(average if least < average < most else 0.5)
     low, high = family.eta_range

@@ -54,7 +54,7 @@ def mean_loss(table: pa.Table) -> float:
 def validate(setup: Setup, folds: Folds, full: Array, loss: str | None) -> pa.Table:
     """Each fold's mean loss under the fit to the others. `full` is the fit to all the rows."""
     problem = replace(setup.problem, rows=folds.rows)
-    points = _training_points(problem, folds, full)
+    points = training_points(problem, folds, full)
     frees = [_estimable(point) for point in points]
     if lacking := [label for label, free in zip(folds.labels, frees, strict=True) if not free.all()]:
         warn(
@@ -103,6 +103,8 @@ def only_where(share: Expr, term: Expr) -> Expr:
 def row_loss(setup: Setup, coefficients: Array, loss: str | None) -> Expr:
     problem, family = setup.problem, setup.problem.family
     if loss in ("squared_error", "absolute_error"):
+        if setup.data.classes:
+            raise SqlglmError(f"Classes are not numbers, so they have no {loss}. Use 'log_loss'.")
         error = (family.recorded(problem.y) if isinstance(family, Count) else problem.y) - family.recorded_mean(
             problem.valid_etas(coefficients)[0]
         )
@@ -122,16 +124,18 @@ def training(problem: Problem, folds: Folds, fold: int) -> Problem:
     return replace(problem, rows=rows, weight=problem.weight * (1 - share))
 
 
-def _training_points(problem: Problem, folds: Folds, full: Array) -> list[Point]:
-    """The sums of each fold's training rows, at the full fit."""
+def training_points(problem: Problem, folds: Folds, full: Array, fisher: bool = False) -> list[Point]:
+    """The sums of each fold's training rows, at the full fit. With `fisher`, the curvature is the information."""
     count = len(folds.labels)
     if folds.key is None:
-        return [training(problem, folds, fold).evaluate(full, inference=False) for fold in range(count)]
-    request = problem.request(full, inference=False)
-    sums = moments_without_each(problem.rows, problem.design, request, folds.key, count, "the sums without each fold")
-    if not all(each.totals["n_rows"][0] for each in sums):
-        raise SqlglmError("All the rows fell in one fold. Use more rows, or another seed.")
-    return [problem.evaluation(full, each) for each in sums]
+        points = [training(problem, folds, fold).evaluate(full, inference=fisher) for fold in range(count)]
+    else:
+        request, activity = problem.request(full, inference=fisher), "the sums without each fold"
+        sums = moments_without_each(problem.rows, problem.design, request, folds.key, count, activity)
+        if not all(each.totals["n_rows"][0] for each in sums):
+            raise SqlglmError("All the rows fell in one fold. Use more rows, or another seed.")
+        points = [problem.evaluation(full, each) for each in sums]
+    return [replace(each, curvature=each.information) if each.valid else each for each in points]
 
 
 def _estimable(point: Point) -> Array:

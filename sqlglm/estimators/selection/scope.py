@@ -67,5 +67,6 @@ class Scope:
         keep = np.ones(design.size, bool)
         for position in self.everything - subset:
             part, term = self.terms[position]
-            keep[design.columns_of_term(part, self.data.formula.parts[part].terms.index(term))] = False
+            for own in range(design.parts) if self.data.classes else [part]:
+                keep[design.columns_of_term(own, self.data.formula.parts[part].terms.index(term))] = False
         return keep

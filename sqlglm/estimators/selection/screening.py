@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sqlglm.errors import SqlglmError
 from sqlglm.estimators.glm.setup import Setup, set_up
 from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import fit_representatives, identified
@@ -18,6 +19,8 @@ from sqlglm.options import Options
 
 def _screen_counts(setup: Setup, scope: Scope, options: Options) -> Subset:
     """A count likelihood has no representatives, so the mean's terms are screened under the quasi-Poisson."""
+    if setup.data.classes:
+        raise SqlglmError("A multinomial has no representatives on which to screen its terms. Leave out screen=.")
     data = replace(scope.data, formula=replace(scope.data.formula, parts=scope.data.formula.parts[:1]))
     response = replace(setup.response, family=make_family("quasipoisson", setup.problem.family.link.name))
     own = Scope(data)

@@ -71,6 +71,8 @@ def subsample_model(data: Dataset, options: Options) -> Record:
 
 
 def _check(options: Options) -> None:
+    if options.family == "multinomial":
+        raise SqlglmError("Subsampling is for a model of one mean, not for a multinomial. Use fit.")
     given = [name for name in ("order", "floor", "pilot", "start") if getattr(options, name) is not None]
     if options.probabilities == "uniform" and given:
         raise SqlglmError(f"The option {given[0]!r} does not apply to probabilities='uniform'. Leave it out.")

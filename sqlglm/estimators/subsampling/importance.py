@@ -33,12 +33,10 @@ def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
     pilot = replace(
         setup.pilot, rows=fetched_rows(setup.pilot.rows, dict(zip(names, fetched.T, strict=True)), setup.data.levels)
     )
-    extent = np.zeros(pilot.design.size + 1)
-    for block in pilot.design.blocks:
-        extent[block.columns] = pilot.reach[block.value]
+    extent = pilot.column_reach
     squares = setup.first.gram.diagonal()
     typical = squares[0] / extent[0] ** 2 / pilot.n_obs if squares[0] else 1.0
-    ridge = np.diag(np.where(squares > 0, 0.1 * squares / pilot.n_obs, typical * extent[:-1] ** 2) + 1e-9 * squares)
+    ridge = np.diag(np.where(squares > 0, 0.1 * squares / pilot.n_obs, typical * extent**2) + 1e-9 * squares)
     first = replace(setup.first, gram=setup.first.gram + ridge)
     doubt = 0.0
     if options.start is not None:

@@ -17,9 +17,10 @@ import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, Program, lookup
 from sqlglm.formula.design import MERGED_CELLS, Block, Design
-from sqlglm.passes.batches.tables import Columns, Share, Tabulator, added, weighted_products
+from sqlglm.passes.batches.tables import Columns, Share, Tabulator, Unsummed, added, weighted_products
 from sqlglm.passes.request import Moments, Request, roll_up
 
+_FEW_GROUPS = 16  # up to which each group's rows are gathered, and multiplied by BLAS
 _CROSSED_CELLS = 128  # of a pack, so that the table of two stays in the cache and is smaller than a batch
 
 
@@ -122,7 +123,7 @@ class _Batch:
         self.tabulator = Tabulator(rows)
         self.group = None if request.by is None else self._index(request.by, request.groups)
         self._cells: dict[tuple[Panel, bool], Array] = {}
-        self._numbers = numbers  # by their blocks; the requests of one pass share them
+        self._numbers = numbers  # by their values; the requests of one pass share them
 
     def floats(self, value: Expr) -> Array:
         found = self.values[value]
@@ -143,12 +144,13 @@ class _Batch:
         return self._cells[pack, by_group]
 
     def numbers(self, panel: Panel) -> Columns:
-        if panel.blocks not in self._numbers:
+        key = tuple(panel.expressions)  # which the linear predictors of a multinomial share
+        if key not in self._numbers:
             x = np.empty((panel.size, self.rows))
             for row, value in zip(x, panel.expressions, strict=True):
                 row[:] = self.values[value]
-            self._numbers[panel.blocks] = Columns(x)
-        return self._numbers[panel.blocks]
+            self._numbers[key] = Columns(x)
+        return self._numbers[key]
 
     def _index(self, value: Expr, size: int) -> Array:
         found = self.values[value]
@@ -289,10 +291,18 @@ class _Answer:
         return _Sum(share, deliver)
 
 
-def _products_of_numbers(batch: _Batch, weight: Array, a: Panel, b: Panel, by_group: bool) -> Array:
+def _products_of_numbers(batch: _Batch, weight: Array, a: Panel, b: Panel, by_group: bool) -> Share:
     left, right = batch.numbers(a).by_column, batch.numbers(b).by_column
-    if not by_group:
+    if not by_group or batch.group is None:
         return weighted_products(left, weight, right)
+    if batch.groups > batch.rows // 2:  # a table for each batch would cost more than its sums
+        places = batch.group * np.int64(a.size * b.size) + np.arange(a.size * b.size)[:, None]
+        return Unsummed((batch.groups, a.size * b.size), places.ravel(), ((left * weight)[:, None] * right).ravel())
+    if batch.groups > _FEW_GROUPS:
+        sums = (
+            batch.tabulator.summed_by_cell(weight * each, batch.group, batch.groups, batch.numbers(b)) for each in left
+        )
+        return np.stack(list(sums), axis=1)
     products = np.zeros((batch.groups, a.size, b.size))
     for group in range(batch.groups):
         members = np.flatnonzero(batch.group == group)

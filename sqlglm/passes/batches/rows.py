@@ -161,6 +161,10 @@ class BatchRows(NumpyRows):
         return self.whole_size <= SMALL_TABLE and self._can_keep(self.model_inputs)
 
     @property
+    def is_in_memory(self) -> bool:
+        return self.is_small
+
+    @property
     def route(self) -> str:
         in_sql, in_batches = self.account.routes["sql"], self.account.routes["batches"]
         route = "batches through numpy" if in_batches else "SQL"

@@ -66,6 +66,9 @@ class Tabulator:
         if cells * count > _most_cells(self.rows) * max(count // 8, 1):
             places = cell * np.int64(count) + np.arange(count)[:, None]
             return Unsummed((cells, count), places.ravel(), (x.by_column * weight).ravel())
+        return self.summed_by_cell(weight, cell, cells, x)
+
+    def summed_by_cell(self, weight: Array, cell: Array | None, cells: int, x: Columns) -> Array:
         members = _blank(sparse.csc_array, (cells, self.rows))
         members.data, members.indices, members.indptr = weight, cell, _constant_index(self.rows + 1, step=1)
         return members @ x.by_row

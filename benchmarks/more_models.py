@@ -1,0 +1,176 @@
+"""By group, penalised, absorbed and multinomial, each beside a peer. Run: python -m benchmarks.more_models [CASE ...]
+
+With --scale, each of ours runs on its table and on ten times the rows.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+import sqlglm
+from benchmarks.contenders import Task, in_duckdb
+from benchmarks.harness import Contender, compare, print_comparison_header, print_header, print_row, race
+from benchmarks.tables import SHAPES, Shape
+
+SCORECARD, PENALTY, FOLDS = SHAPES["scorecard"], 0.001, 5
+TASK = Task(factors=SCORECARD.factors)
+SCORECARD_FORMULA = "y ~ " + " + ".join([*SCORECARD.factors, *(f"x{index}" for index in range(SCORECARD.numbers))])
+GLUM_PATH_ROWS = 200_000  # glum's 500 fits would take half an hour on the whole table
+
+
+def ours(formula: str, options: dict, table: pa.Table):
+    con = in_duckdb(table, str(Path(tempfile.mkdtemp()) / "t.duckdb"))
+    return lambda: sqlglm.fit(con, "t", formula, progress=False, **options).tidy()["estimate"].to_numpy()
+
+
+def stores(rows: int) -> pa.Table:
+    return Shape(rows, (1_000, 4), 5).simulate()
+
+
+def panel(family: str, rows: int) -> pa.Table:
+    rng = np.random.default_rng(0)
+    firm, year = rng.integers(0, 250_000, rows), rng.integers(0, 20, rows)
+    effect = rng.normal(0, 0.5, 250_000)[firm] + rng.normal(0, 0.2, 20)[year]
+    x = rng.standard_normal((3, rows)) + effect
+    eta = effect + [0.2, -0.1, 0.1] @ x
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else eta + rng.standard_normal(rows)
+    return pa.table({"y": y, "x0": x[0], "x1": x[1], "x2": x[2], "firm": firm, "year": year})
+
+
+def classes(rows: int) -> pa.Table:
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((rows, 20))
+    y = (x @ rng.normal(0, 0.2, (20, 5)) + rng.gumbel(size=(rows, 5))).argmax(axis=1)
+    return pa.table({"y": y, **{f"x{index}": values for index, values in enumerate(x.T)}})
+
+
+def glum_lasso(is_path: bool, table: pa.Table):
+    from glum import GeneralizedLinearRegressor, GeneralizedLinearRegressorCV
+
+    x, y = TASK.frame(table), table["y"].to_numpy().astype(float)
+    settings = {"family": "binomial", "l1_ratio": 1.0, "scale_predictors": True, "drop_first": True}
+    model = (
+        GeneralizedLinearRegressorCV(cv=FOLDS, min_alpha_ratio=1e-4, **settings)
+        if is_path
+        else GeneralizedLinearRegressor(alpha=PENALTY, gradient_tol=1e-6, **settings)
+    )
+    return lambda: np.r_[model.fit(x, y).intercept_, model.coef_]
+
+
+def with_pyfixest(family: str, table: pa.Table):
+    import pyfixest
+
+    frame, fit = table.to_pandas(), pyfixest.fepois if family == "poisson" else pyfixest.feols
+    settings = {"vcov": {"CRV1": "firm"}, "lean": True, "copy_data": False, "store_data": False}
+    return lambda: fit("y ~ x0 + x1 + x2 | firm + year", frame.copy(deep=False), **settings).coef().to_numpy()
+
+
+def with_statsmodels(table: pa.Table):
+    import statsmodels.api as sm
+
+    x, y = sm.add_constant(Task().matrix(table)), table["y"].to_numpy()
+
+    def work() -> np.ndarray:
+        result = sm.MNLogit(y, x, check_rank=False).fit(tol=1e-6, disp=False)
+        return np.array([result.params, result.bse])[0].T.ravel()
+
+    return work
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    rows: int
+    table: Callable[[int], pa.Table]
+    ours: Contender
+    peer_name: str
+    peer: Contender
+
+
+def scorecard(rows: int) -> pa.Table:
+    return replace(SCORECARD, rows=rows).simulate()
+
+
+_POOLED, _PANEL = "y ~ f1 + x0 + x1 + x2 + x3 + x4", "y ~ x0 + x1 + x2 | firm + year"
+CASES = {
+    "groups": Case(
+        "1,000 groups, 5M rows",
+        5_000_000,
+        stores,
+        partial(ours, _POOLED, {"by": "f0"}),
+        "our pooled fit",
+        partial(ours, _POOLED, {}),
+    ),
+    "lasso": Case(
+        "A lasso, scorecard",
+        SCORECARD.rows,
+        scorecard,
+        partial(ours, SCORECARD_FORMULA, {"penalty": PENALTY}),
+        "glum",
+        partial(glum_lasso, False),
+    ),
+    "path": Case(
+        f"A cross-validated path, {GLUM_PATH_ROWS:,} rows of scorecard",
+        GLUM_PATH_ROWS,
+        scorecard,
+        partial(ours, SCORECARD_FORMULA, {"penalty": "cv", "folds": FOLDS}),
+        "glum",
+        partial(glum_lasso, True),
+    ),
+    **{
+        family: Case(
+            f"Absorbed, {family}, 5M rows",
+            5_000_000,
+            partial(panel, family),
+            partial(ours, _PANEL, {"family": family, "cluster": "firm"}),
+            "pyfixest",
+            partial(with_pyfixest, family),
+        )
+        for family in ("gaussian", "poisson")
+    },
+    "multinomial": Case(
+        "5 classes, 20 columns, 2M rows",
+        2_000_000,
+        classes,
+        partial(ours, "y ~ .", {"family": "multinomial"}),
+        "statsmodels",
+        with_statsmodels,
+    ),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--scale", action="store_true")
+    arguments = parser.parse_args()
+    cases = [CASES[name] for name in arguments.cases or CASES]
+    if arguments.scale:
+        print_header("ours", "rows", "seconds", "peak MB", "seconds at ten times the rows", "peak MB")
+        for case in cases:
+            rows = min(case.rows, 2_000_000)
+            timings = [race(case.table(each), case.ours) for each in (rows, 10 * rows)]
+            print_row(
+                [
+                    case.title.rpartition(",")[0],
+                    f"{rows:,}",
+                    *(f"{x:,.1f}" for each in timings for x in (each.seconds, each.megabytes)),
+                ]
+            )
+        return
+    print_comparison_header("glum", "pyfixest", "statsmodels")
+    gaps = {}
+    for case in cases:
+        own, peer = compare(case.table(case.rows), case.title, case.ours, case.peer_name, case.peer)
+        gaps |= {case.title: f"{np.abs(own - peer).max():.0e}"} if len(own) == len(peer) else {}
+    print("\nThe largest difference in a coefficient:", gaps)
+
+
+if __name__ == "__main__":
+    main()

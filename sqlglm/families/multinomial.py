@@ -1,0 +1,52 @@
+"""The multinomial logit. The response is a class's position, and each class but the first has a linear predictor."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sqlglm.algebra import ZERO, Expr, exp, indicator, log, maximum, total
+from sqlglm.families.base import Family, RowTerms
+
+
+@dataclass(frozen=True)
+class Multinomial(Family):
+    log_odds: tuple[float, ...] = ()  # of each class against the first, over all the rows: where a fit starts
+    means = (0.0, 1.0)
+
+    @property
+    def starts(self) -> tuple[float, ...]:
+        return self.log_odds[1:]
+
+    @property
+    def steepness(self) -> float:
+        return 2.0
+
+    def probabilities(self, etas: Sequence[Expr]) -> list[Expr]:
+        _, odds = _scaled_odds(etas)
+        return [each / total(odds) for each in odds]
+
+    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
+        return [chance * (1 - chance) for chance in self.probabilities(etas)[1:]]
+
+    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
+        (largest, odds), chances = _scaled_odds(etas), self.probabilities(etas)[1:]
+        chosen, own = [indicator(y.equals(place)) for place in range(1, len(etas) + 1)], self.working_weights(etas)
+        places = range(len(etas))
+        curvature = [[own[i] if i == j else -(chances[min(i, j)] * chances[max(i, j)]) for j in places] for i in places]
+        return RowTerms(
+            loss=2 * (largest - total(each * eta for each, eta in zip(chosen, etas, strict=True)) + log(total(odds))),
+            score=[each - chance for each, chance in zip(chosen, chances, strict=True)],
+            curvature=curvature,
+            information=curvature,
+        )
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        return ZERO
+
+
+def _scaled_odds(etas: Sequence[Expr]) -> tuple[Expr, list[Expr]]:
+    """The largest linear predictor, and each class's odds against that class's, so that none overflows."""
+    largest = functools.reduce(lambda most, eta: maximum(eta, most), etas, ZERO)
+    return largest, [exp(eta - largest) for eta in (ZERO, *etas)]

@@ -1,0 +1,50 @@
+"""A row's absorbed effect, as SQL. A few levels are written out; many are joined to from a table."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pyarrow.compute as pc
+
+from sqlglm.engines.base import Engine
+from sqlglm.errors import SqlglmError
+from sqlglm.record import Specification
+from sqlglm.translation.dialects import Dialect
+from sqlglm.translation.trees import node
+
+WRITTEN_OUT = 2_000  # levels
+
+
+def needs_join(specification: Specification) -> bool:
+    if specification.effects is None:
+        return False
+    return max(each["counts"] for each in pc.value_counts(specification.effects["factor"]).to_pylist()) > WRITTEN_OUT
+
+
+def joinable(engine: Engine, specification: Specification) -> Specification:
+    """DuckDB reads the effects from memory, for as long as its connection lasts. Other engines read the saved table."""
+    if specification.effects is None or engine.dialect != "duckdb" or not needs_join(specification):
+        return specification
+    view = f"sqlglm_absorbed_{specification.effects['checksum'][0].as_py()}"
+    engine.connection.register(view, specification.effects)
+    return replace(specification, effects_view=view)
+
+
+def effect_sql(specification: Specification, name: str, level: str, dialect: Dialect) -> str:
+    """`level` is SQL for the row's level, as text. One that the fit did not see gives NULL."""
+    effects, factor = specification.effects, specification.absorbed[name]
+    assert effects is not None
+    own = effects.filter(pc.equal(effects["factor"], factor))
+    if len(own) <= WRITTEN_OUT:
+        position = dialect.position(level, own["level"].to_pylist())
+        return dialect.render(dialect.lookup(own["centred"].to_numpy(), node(dialect.render(position))))
+    if not (specification.effects_view or specification.saved_as):
+        raise SqlglmError(
+            f"{factor!r} has too many levels to write out, so scoring joins to their table. Save the model first."
+        )
+    conditions = [f"factor = {dialect.literal(factor)}", f"checksum = {own['checksum'][0].as_py()}"]
+    conditions += [] if specification.effects_view else [f"model = {dialect.literal(str(specification.saved_as))}"]
+    source = f"{specification.effects_view or 'sqlglm_absorbed'} WHERE {' AND '.join(conditions)}"
+    # Under other names, so that none hides a column of the row.
+    renamed = f"SELECT level AS sqlglm_level, centred AS sqlglm_effect FROM {source}"
+    return f"(SELECT MAX(sqlglm_effect) FROM ({renamed}) AS sqlglm_levels WHERE sqlglm_level = {level})"

@@ -1,0 +1,80 @@
+"""A model for each group: the table of all their terms, and any one of them as a model of its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sqlglm.formula.centring import uncentring
+from sqlglm.formula.r_syntax import constant_text
+from sqlglm.formula.terms import Names
+from sqlglm.record import GROUP_FIGURES, GROUPS, TERM_NOTES, Record, list_matrix
+from sqlglm.scoring.wald import interval_columns
+
+
+def grouped_tidy(record: Record, level: float = 0.95, exponentiate: bool = False) -> pa.Table:
+    groups, change = record.tables[GROUPS], uncentring(record.specification.design).toarray()
+    count, size = len(groups), len(change)
+    codes = list_matrix(groups["term_notes"]).astype(int)
+    covariance = list_matrix(groups["covariance"]).reshape(count, size, size)
+    has_none = np.isin(codes, [TERM_NOTES.index("aliased"), TERM_NOTES.index("not fitted")])
+    estimates = np.where(has_none, np.nan, list_matrix(groups["coefficients"]) @ change.T).ravel()
+    variances = np.where(has_none, np.nan, ((change @ covariance) * change).sum(axis=2)).ravel()
+    degrees = np.repeat(groups["df_residual"].to_numpy(), size) if _has_t_tests(record) else None
+    own = np.repeat(np.arange(count), size)
+    notes = pa.array(TERM_NOTES, pa.string()).take(codes.ravel())
+    is_unfitted = codes.ravel() == TERM_NOTES.index("not fitted")
+    return pa.table(
+        {
+            "group_value": groups["group_value"].take(own),
+            "term": pa.array(record.terms, pa.string()).take(np.tile(np.arange(size), count)),
+            **interval_columns(estimates, variances, degrees, level, exponentiate),
+            "note": pc.if_else(is_unfitted, groups["note"].take(own), notes),
+        }
+    )
+
+
+def _has_t_tests(record: Record) -> bool:
+    return record.specification.make_family().estimates_dispersion and not record.origin.is_robust
+
+
+def member(record: Record, place: int) -> Record:
+    """One group's model, whose rows are those of the group."""
+    whole, (row,) = record.specification, record.tables[GROUPS].slice(place, 1).to_pylist()
+    *predictors, by = whole.predictors
+    spelling, label = whole.inputs[by.input], whole.groups[place]
+    value = f"CAST({spelling.text} AS VARCHAR)" if isinstance(label, str) else f"({spelling.text})"
+    where = " AND ".join(
+        filter(None, [whole.observed.where and f"({whole.observed.where})", f"{value} = {constant_text(label)}"])
+    )
+    inputs = {name: each for name, each in whole.inputs.items() if name != by.input}
+    used = {name for each in inputs.values() for name in Names(whole.columns).mentioned(each.text)}
+    specification = replace(
+        whole,
+        columns={name: kind for name, kind in whole.columns.items() if name in used},
+        inputs=inputs,
+        predictors=tuple(predictors),
+        groups=(),
+        observed=replace(whole.observed, where=where),
+        null_vector=tuple(row["null_vector"]) if any(row["null_vector"]) else (),
+    )
+    size, is_fitted = len(row["coefficients"]), row["deviance"] is not None
+    figures = {name: row[name] for name in GROUP_FIGURES if name != "note"}
+    figures |= {name: int(figures[name]) for name in ("n_obs", "df_residual") if (figures[name] or 0.5) % 1 == 0}
+    options = {name: value for name, value in record.origin.options.items() if name != "by"} | {"where": where}
+    return replace(
+        record,
+        specification=specification,
+        coefficients=np.array(row["coefficients"]) if is_fitted else np.full(size, np.nan),
+        covariance=np.reshape(row["covariance"], (size, size)) * (1 if is_fitted else np.nan),
+        t_degrees=figures["df_residual"] if _has_t_tests(record) else None,
+        notes=tuple(TERM_NOTES[int(code)] if is_fitted else row["note"] for code in row["term_notes"]),
+        figures={**record.figures, **figures, "n_dropped": 0},
+        remarks=(f"The group {by.name} = {row['group_value']}.", *record.remarks),
+        warnings=() if row["note"] is None else (f"This group has the note {row['note']!r}.",),
+        tables={},
+        origin=replace(record.origin, options=options, dropped={}, digest={}, where_columns=()),
+    )
