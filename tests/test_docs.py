@@ -34,6 +34,7 @@ def originals(tmp_path_factory):
 
 @pytest.mark.xdist_group("docs")
 @pytest.mark.filterwarnings("ignore:Separation")  # a rare carrier may have no late flight in the part used
+@pytest.mark.filterwarnings("ignore:.* rows are left out")  # a cancelled flight has no response
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )

@@ -46,6 +46,7 @@ def absorbed_model(data: Dataset, options: Options) -> Record:
     setup = set_up_in(_keeping(basis, np.arange(basis.centred.size) > 0), replace(data, rows=rows), response, shared)
     model = Absorbed(setup.problem, factors, np.ones(sum(each.size for each in factors), bool))
     held, counts = model.edges()
+    _need_rows_within_levels(setup, model, held, counts)
     model, first = _identified(replace(model, free=held == 0), response.mean, held)
     kept = np.r_[False, first.factor.unexplained]
     if not kept[1:].all():
@@ -61,6 +62,17 @@ def absorbed_model(data: Dataset, options: Options) -> Record:
         )
     ascent, history = _maximise(setup, model, first, options.iterations or MAX_ITERATIONS)
     return _record(setup, model, ascent, history, held, counts, options)
+
+
+def _need_rows_within_levels(setup: Setup, model: Absorbed, held: Array, counts: Array) -> None:
+    telling = np.split((held == 0) & (counts > 1), np.cumsum(model.sizes)[:-1])
+    for factor, levels in zip(model.factors, telling, strict=True):
+        if not levels.any():
+            raise SqlglmError(
+                f"Absorbing {setup.data.scan.keys[factor.key].name!r} leaves nothing to fit: each of its levels has "
+                "one row, no events or only events. If it is a covariate, write + for |. If you meant a zero part, "
+                "choose a zero-inflated or hurdle family."
+            )
 
 
 def _keeping(basis: Basis, kept: Array) -> Basis:
