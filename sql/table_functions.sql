@@ -53,6 +53,10 @@ CREATE OR REPLACE TEMPORARY MACRO rasmr_cv(source, formula := NULL, $cross_valid
 SELECT unnest(from_json(result, '[{"fold": "VARCHAR", "n_obs": "DOUBLE", "loss": "DOUBLE"}]'), recursive := true)
 FROM sqlglm_call('cross_validate', source, formula, $cross_validate_options);
 
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_describe(source, $describe_parameters) AS TABLE
+SELECT unnest(from_json(result, $description_columns), recursive := true)
+FROM sqlglm_call('describe', source, NULL, $describe_options);
+
 -- On saved models. Each of sqlglm/analyses.py has a macro too, such as sqlglm_evaluate, which is written from there.
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_update(model, formula := NULL, source := NULL, $update_parameters) AS TABLE
 FROM sqlglm_terms('update', source, formula, struct_insert($update_options, model := model));
@@ -65,9 +69,9 @@ CREATE OR REPLACE TEMPORARY MACRO sqlglm_drop(model) AS TABLE
 SELECT result ->> '$$[0].dropped' AS dropped FROM sqlglm_call('drop', NULL, NULL, struct_pack(model := model));
 
 -- These two give every row of a source, with its own columns. A table function cannot, so they write a new table.
-CREATE OR REPLACE TEMPORARY MACRO sqlglm_augment(model, source := NULL, save_as := NULL) AS TABLE
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_augment(model, source := NULL, save_as := NULL, $augment_parameters) AS TABLE
 SELECT unnest(from_json(result, '[{"saved_as": "VARCHAR", "n_rows": "BIGINT"}]'), recursive := true)
-FROM sqlglm_call('augment', source, NULL, struct_pack(model := model, save_as := save_as));
+FROM sqlglm_call('augment', source, NULL, struct_insert($augment_options, model := model, save_as := save_as));
 
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_predict(model, source, save_as := NULL, $predict_parameters) AS TABLE
 SELECT unnest(from_json(result, '[{"saved_as": "VARCHAR", "n_rows": "BIGINT"}]'), recursive := true)

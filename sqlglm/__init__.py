@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sqlglm.errors import SqlglmError, SqlglmWarning
 
 if TYPE_CHECKING:
-    from sqlglm.api import compare, cpm, cross_validate, drop, fit, load, select_link, select_terms, subsample
+    from sqlglm.api import compare, cpm, cross_validate, describe, drop, fit, load, select_link, select_terms, subsample
     from sqlglm.engines.sites import Sites
     from sqlglm.model import Model
     from sqlglm.models import Models
@@ -23,6 +23,7 @@ __all__ = [
     "connect",
     "cpm",
     "cross_validate",
+    "describe",
     "drop",
     "fit",
     "load",

@@ -23,6 +23,11 @@ class Analysis:
     options: tuple[str, ...]
     columns: Mapping[str, str]  # of its table function, with their types. With none, its rows go to a table.
 
+    @property
+    def reads_files(self) -> bool:
+        """Whether it takes the options that say how to read one."""
+        return "source" in self.arguments
+
 
 PARAMETERS = {
     "source": Parameter("The rows of the fit, if they have moved."),
@@ -52,6 +57,12 @@ _WALD = _doubles("estimate std_error statistic p_value conf_low conf_high")
 _TEST = {"df": "BIGINT", **_doubles("statistic p_value")}
 TERM_COLUMNS = {"term": "VARCHAR", **_WALD, "note": "VARCHAR"}
 GROUPED_COLUMNS = {"group_value": "VARCHAR", **TERM_COLUMNS}
+DESCRIPTION_COLUMNS = {
+    **_texts("name type"),
+    "n_missing": "BIGINT",
+    "n_distinct": "BIGINT",
+    **_texts("min max commonest note"),
+}
 COMPARISON_COLUMNS = {**_texts("model formula family"), "parameters": "BIGINT", **_doubles("aic bic"), **_TEST}
 ANALYSES = {
     "tidy": Analysis(

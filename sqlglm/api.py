@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from sqlglm.analysis.description import description
 from sqlglm.analysis.inference.comparison import comparison_table
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
@@ -19,8 +20,9 @@ from sqlglm.estimators.selection.cross_validation import cross_validation
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
+from sqlglm.files.options import ReadOptions
 from sqlglm.model import Model, fitted_model
-from sqlglm.models import one_or_many
+from sqlglm.models import Models, one_or_many
 from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
 from sqlglm.passes.opening import need_single_rows
@@ -79,6 +81,13 @@ def fit(
     penalty: float | str | None = None,
     l1_ratio: float | None = None,
     folds: int | str | None = None,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
 ) -> Model | Any:
     """Fit a generalised linear or count model to all the rows, and return it as a `Model`; or, with `by`, `Models`.
 
@@ -121,6 +130,13 @@ def subsample(
     seed: int | None = None,
     progress: bool | None = None,
     pushdown: bool | None = None,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
 ) -> Model:
     """Fit a model to an A-optimal sample of the rows (Zhao 2018), and return it. Its `sample` holds those rows.
 
@@ -156,6 +172,13 @@ def cpm(
     seed: int | None = None,
     progress: bool | None = None,
     pushdown: bool | None = None,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
 ) -> Model:
     """Fit a cumulative probability model to a numeric, date or ENUM outcome, and return it.
 
@@ -201,6 +224,13 @@ def select_link(
     seed: int | None = None,
     progress: bool | None = None,
     pushdown: bool | None = None,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
 ) -> Model:
     """Return the model under the best of several links. Its `candidates` show them all.
 
@@ -241,6 +271,13 @@ def select_terms(
     seed: int | None = None,
     progress: bool | None = None,
     pushdown: bool | None = None,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
 ) -> Model:
     """Return the model with the best of the formula's terms, as R's step does. Its `candidates` show those tried.
 
@@ -274,6 +311,13 @@ def cross_validate(
     seed: int | None = None,
     progress: bool | None = None,
     pushdown: bool | None = None,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
 ) -> pa.Table:
     """Return a table of `fold`, `n_obs` and `loss`: each fold's mean loss under the fit to the other folds.
 
@@ -289,6 +333,30 @@ def cross_validate(
         for message in data.warnings:
             warn(message)
         return cross_validation(data, options)
+
+
+@_documented
+def describe(
+    con: Any,
+    source: Any,
+    *,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
+) -> pa.Table:
+    """Return a row for each column of a source on DuckDB: its type as read, its missing values, and what it holds.
+
+    Examples
+    --------
+    >>> con = sqlglm.connect()
+    >>> sqlglm.describe(con, con.sql("SELECT nullif(i % 7, 0) AS x FROM range(770) r(i)")).to_pylist()[0]["n_missing"]
+    110
+    """
+    return description(engine_for(con), source, ReadOptions(**_options("describe", locals()).reading))
 
 
 @checks_keywords
@@ -310,6 +378,8 @@ def compare(*models: Model, source: Any = None) -> pa.Table:
     >>> sqlglm.compare(model.update(". ~ . - C(z)"), model)["df"].to_pylist()
     [None, 4]
     """
+    if any(isinstance(model, Models) for model in models):
+        raise SqlglmError("compare takes single models. Of a fit by group, choose one, as in models[group].")
     if not models or not all(isinstance(model, Model) for model in models):
         raise SqlglmError("compare takes models, as in compare(small, large). Open a saved one with load.")
     return comparison_table([model._fitted for model in models], source)

@@ -76,10 +76,14 @@ def unknown(kind: str, name: object, choices: Iterable[str], advice: str = "") -
 
 
 def checks_keywords(
-    function: Callable[Parameters, Result], others: Collection[str] = ()
+    function: Callable[Parameters, Result], others: Collection[str] = (), also: Collection[str] = ()
 ) -> Callable[Parameters, Result]:
-    """Make a misspelt keyword a SqlglmError with the nearest match. `others` are the options of other functions."""
-    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    """Make a misspelt keyword a SqlglmError with the nearest match.
+
+    `others` are the options of other functions. `also` are those that this one takes with two stars.
+    """
+    parameters = inspect.signature(function).parameters.values()
+    known = [*(each.name for each in parameters if each.name != "self" and each.kind is not each.VAR_KEYWORD), *also]
 
     @functools.wraps(function)
     def checked(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:

@@ -6,6 +6,7 @@ import functools
 import html
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,8 @@ from sqlglm.analysis.performance.residuals import augmented
 from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import intercepts, widened
 from sqlglm.engines.sites import engine_for
-from sqlglm.errors import checks_keywords, warn
+from sqlglm.errors import Parameters, Result, checks_keywords, warn
+from sqlglm.options import READING, gather
 from sqlglm.plots import figures
 from sqlglm.record import Record, with_effects
 from sqlglm.scoring import outputs
@@ -35,6 +37,10 @@ from sqlglm.storage import models as storage
 
 _MOST_BINS = 200
 _LEVEL = option_checks.real(0, 1)
+
+
+def _reads_files(method: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    return checks_keywords(method, also=READING)
 
 
 class Model:
@@ -49,6 +55,12 @@ class Model:
     @property
     def _fitted(self) -> Fitted:
         return Fitted(engine_for(self._con), self._record, self._source)
+
+    def _reading(self, given: Mapping[str, Any]) -> Fitted:
+        """The same, reading files by these options as well as by the fit's."""
+        own = self._record.specification
+        reading = {**own.reading, **gather("describe", dict.fromkeys(READING) | dict(given)).reading}
+        return replace(self._fitted, record=replace(self._record, specification=replace(own, reading=reading)))
 
     @property
     def formula(self) -> str:
@@ -163,7 +175,7 @@ class Model:
         """
         return summarise(self._record)
 
-    @checks_keywords
+    @_reads_files
     def predict(
         self,
         source: Any,
@@ -173,6 +185,7 @@ class Model:
         conf_level: float = 0.95,
         quantile: float | None = None,
         threshold: Any = None,
+        **reading: Any,
     ) -> Any:
         """Return the source's columns and `prediction`, as a lazy relation of the model's engine.
 
@@ -192,6 +205,8 @@ class Model:
             For a CPM: the share of outcomes at or under the prediction.
         threshold
             For a CPM: predict P(Y > threshold).
+        reading
+            How to read a file, by the options that `fit` has for that. By default, as the fit's file was read.
 
         Examples
         --------
@@ -203,7 +218,7 @@ class Model:
         """
         level = _LEVEL("conf_level", conf_level) if option_checks.flag("interval", interval) else None
         columns, retyped = outputs.requested(self._record, type, level, quantile, threshold)
-        return scored(engine_for(self._con), self._record.specification, source, columns, retyped)
+        return scored(engine_for(self._con), self._reading(reading).record.specification, source, columns, retyped)
 
     @checks_keywords
     def to_sql(self, dialect: str = "duckdb") -> str:
@@ -315,9 +330,9 @@ class Model:
         work = functools.partial(updated, self._fitted, text, source, options)
         return fitted_model(self._con, self._source if source is None else source, work, name, self.sample is not None)
 
-    @checks_keywords
+    @_reads_files
     def evaluate(
-        self, source: Any = None, *, where: str | None = None, by: str | None = None, save: bool = False
+        self, source: Any = None, *, where: str | None = None, by: str | None = None, save: bool = False, **reading: Any
     ) -> pa.Table:
         """Return `n_obs`, `mean_deviance`, `rmse`, `mae` and `r_squared`; and for a binary response `auc` and more.
 
@@ -331,6 +346,8 @@ class Model:
             A column or expression: there is then a row for each of its values.
         save
             Also write the result to the table sqlglm_evaluations, under the saved model's name.
+        reading
+            How to read a file, by the options that `fit` has for that. By default, as the fit's file was read.
 
         Examples
         --------
@@ -341,13 +358,15 @@ class Model:
         0.71
         """
         keep, by = self._keeper(save, "evaluations"), _optional("by", by)
-        with self._fitted.observed(source, _optional("where", where), by) as seen:
+        with self._reading(reading).observed(source, _optional("where", where), by) as seen:
             table = evaluation_table(self._record, seen)
         keep(with_group_as_text(table), {"source": _label(seen, where), "group_column": by})
         return table
 
-    @checks_keywords
-    def lift(self, source: Any = None, bins: int = 10, *, where: str | None = None, save: bool = False) -> pa.Table:
+    @_reads_files
+    def lift(
+        self, source: Any = None, bins: int = 10, *, where: str | None = None, save: bool = False, **reading: Any
+    ) -> pa.Table:
         """Return a row for each bin of the predictions, from the highest down, with its mean response and lift.
 
         Parameters
@@ -360,6 +379,8 @@ class Model:
             A condition on the rows, in place of the fit's.
         save
             Also write the result to the table sqlglm_lift, under the saved model's name.
+        reading
+            How to read a file, by the options that `fit` has for that. By default, as the fit's file was read.
 
         Examples
         --------
@@ -370,7 +391,7 @@ class Model:
         [110, 110, 110, 110, 110, 110, 110]
         """
         keep, bins = self._keeper(save, "lift"), option_checks.whole(1, _MOST_BINS)("bins", bins)
-        with self._fitted.observed(source, _optional("where", where)) as seen:
+        with self._reading(reading).observed(source, _optional("where", where)) as seen:
             table = lift_table(self._record, seen, bins)
         return keep(table, {"source": _label(seen, where)})
 
@@ -439,14 +460,16 @@ class Model:
         name, level = option_checks.text("variable", variable), _LEVEL("conf_level", conf_level)
         return average_predictions(self._fitted, name, values, type, level, source)
 
-    @checks_keywords
-    def augment(self, source: Any = None) -> Any:
+    @_reads_files
+    def augment(self, source: Any = None, **reading: Any) -> Any:
         """Return the rows with `prediction`, their residuals, `leverage` and `cooks_distance`, as a lazy relation.
 
         Parameters
         ----------
         source
             By default, that of the fit. Other rows have no leverage.
+        reading
+            How to read a file, by the options that `fit` has for that. By default, as the fit's file was read.
 
         Examples
         --------
@@ -456,7 +479,7 @@ class Model:
         >>> model.augment().aggregate("round(sum(leverage), 3)").fetchall()
         [(6.0,)]
         """
-        return augmented(self._fitted, source)
+        return augmented(self._reading(reading), source)
 
     def _keeper(self, save: bool, kind: str) -> Callable[[pa.Table, Mapping[str, str | None]], pa.Table]:
         """What saves a result, if that was asked for. A save that cannot succeed is refused before the work."""
@@ -477,7 +500,7 @@ class Model:
         ----------
         kind
             "coefficients", "calibration", "residuals", "frequencies", "transformation" or "convergence";
-            or, only when asked for, "terms", "effects", "roc", "lift" or "path".
+            or, only when asked for, "terms", "effects", "importance", "roc", "lift" or "path".
         source
             Rows to use in place of the model's own, which are otherwise read again.
 

@@ -38,7 +38,7 @@ class Models(Mapping[Level, Model]):
         self._places = {label: place for place, label in enumerate(self._record.specification.groups)}
         self.formula, self.family, self.link = whole.formula, whole.family, whole.link
         self.to_sql, self.evaluate, self.lift, self.save = whole.to_sql, whole.evaluate, whole.lift, whole.save
-        self.predict, self._fitted = whole.predict, whole._fitted
+        self.predict, self._fitted, self._reading = whole.predict, whole._fitted, whole._reading
 
     def __getitem__(self, group: Level) -> Model:
         if group not in self._places:
@@ -75,7 +75,9 @@ class Models(Mapping[Level, Model]):
     def _labelled(self, table: pa.Table) -> pa.Table:
         """With the group in its own type, under its own name."""
         name, each = self._record.specification.predictors[-1].name, len(table) // len(self)
-        labels = pa.array(list(self)).take([place for place in range(len(self)) for _ in range(each)])
+        is_wide = any(isinstance(label, int) and abs(label) >= 2**63 for label in self)
+        groups = pa.array(list(self), pa.decimal128(38) if is_wide else None)
+        labels = groups.take([place for place in range(len(self)) for _ in range(each)])
         return table.set_column(0, "group_value" if name in table.column_names else name, labels)
 
     def __repr__(self) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import csv
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -131,3 +133,35 @@ def several(check: Check) -> Check:
 
 def either(kind: type, check: Check, otherwise: Check) -> Check:
     return lambda name, value: (check if isinstance(value, kind) else otherwise)(name, value)
+
+
+def listed(check: Check) -> Check:
+    """A list; or one line of CSV, so that quotes can hold a comma. Its order and its repeats are kept."""
+
+    def checks(name: str, value: Any) -> tuple:
+        entries = value if isinstance(value, (list, tuple)) else [value]
+        if isinstance(value, str):
+            entries = [entry.strip() for row in csv.reader(value.splitlines(), skipinitialspace=True) for entry in row]
+        return tuple(check(f"Each of {name}", entry) for entry in entries)
+
+    return checks
+
+
+def cell(name: str, value: Any) -> str:
+    """What a file's cell may hold."""
+    return str(value) if _is_number(value) or value == "" else text(name, value)
+
+
+def separator(name: str, value: Any) -> str:
+    found = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value) if isinstance(value, str) else ""
+    if len(found) != 1 or found in '"\r\n\0' or not found.isascii():
+        raise _wrong(name, value, "one ASCII character other than a quote, or the word tab or space")
+    return found
+
+
+def encoding(name: str, value: Any) -> str:
+    try:
+        "".encode(text(name, value))
+        return codecs.lookup(value).name
+    except LookupError:
+        raise _wrong(name, value, "the name of one, such as utf-8, cp1252, latin-1 or shift_jis") from None

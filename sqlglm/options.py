@@ -11,14 +11,19 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from sqlglm.errors import SqlglmError
+from sqlglm.files.options import ReadOptions
 from sqlglm.option_checks import (
     Check,
     GivenStart,
+    cell,
     choice,
     coefficients,
     either,
+    encoding,
     flag,
+    listed,
     real,
+    separator,
     several,
     share,
     text,
@@ -29,6 +34,8 @@ from sqlglm.option_checks import (
 FUNCTIONS = ("fit", "select_link", "select_terms", "cross_validate", "subsample", "cpm")
 METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
 FAMILY_SETTINGS = ("power", "alpha", "truncated_below", "censored_above")
+READING = tuple(option.name for option in fields(ReadOptions))
+_READERS = (*FUNCTIONS, "describe")
 _WITH_FAMILY = ("fit", "select_link", "select_terms", "cross_validate", "subsample")
 _WITH_MODEL = ("fit", "select_link", "select_terms", "subsample", "cpm")
 _WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
@@ -127,7 +134,21 @@ class Options:
     penalty: float | str | None = _option(("fit",), either(str, choice(("cv",)), real(0, closed=True)), str,
         "glmnet's lambda; or cv, to choose it by cross-validation.")
     l1_ratio: float | None = _option(("fit",), share, float, "The lasso's share of the penalty: 1 (the default) to 0.")
+    separator: str | None = _option(_READERS, separator, str,
+        "What stands between a text file's cells: one character, tab or space. By default the file shows it.")
+    decimal_mark: str | None = _option(_READERS, choice((".", ",")), str, "A text file's decimal mark: . or ,")
+    encoding: str | None = _option(_READERS, encoding, str, "A text file's encoding, such as utf-8 or cp1250.")
+    header: bool | None = _option(_READERS, flag, bool, "Whether the file has a row of names.")
+    column_names: tuple[str, ...] | None = _option(_READERS, listed(text), str,
+        "A name for each of the file's columns, as a list or joined by commas.")
+    missing: tuple[str, ...] | None = _option(_READERS, listed(cell), str,
+        "What stands for no value, besides an empty cell: a list, or joined by commas. In text, NA is then a level.")
+    date_order: str | None = _option(_READERS, choice(("dmy", "mdy")), str, "How to read 03/04/2024: dmy or mdy.")
     # fmt: on
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in READING if getattr(self, name) is not None}
 
     @property
     def family_settings(self) -> dict[str, float]:

@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, column, total, variable
-from sqlglm.engines.base import ColumnType
+from sqlglm.engines.base import ColumnType, FileUse
 from sqlglm.families.base import Family
 from sqlglm.families.registry import make_family
+from sqlglm.files.options import ReadOptions
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
 
@@ -107,6 +108,7 @@ class Specification:
     classes: tuple[str, ...] = ()  # of a multinomial, the baseline first
     groups: tuple[Level, ...] = ()  # of a fit by group, whose last predictor has those that were fitted as its levels
     absorbed: Mapping[str, str] = field(default_factory=dict)  # the inputs that are absorbed effects, and their factors
+    reading: Mapping[str, Any] = field(default_factory=dict)  # the options by which its file was read
     # Where those effects are, none of which is saved with this: in memory, in a view, and under a saved model's name
     effects: pa.Table | None = None
     effects_view: str | None = None
@@ -116,6 +118,14 @@ class Specification:
     def is_format_1(self) -> bool:
         """Whether it was fitted by a release that saved format 1, and so keeps that release's meanings."""
         return self.time_zone is None
+
+    def file_use(self, *others: str | None, all_columns: bool = False) -> FileUse:
+        """How to read a file for this model, and for these other expressions."""
+        texts = [*(each.text for each in self.inputs.values()), *filter(None, others)]
+        fitted = {
+            name: kind for name, kind in self.columns.items() if kind.value_kind == "text" or not self.is_format_1
+        }
+        return FileUse(ReadOptions(**self.reading), texts, all_columns, fitted, self.is_format_1)
 
     def make_family(self) -> Family:
         return make_family(self.family, self.link, **self.settings)
@@ -134,6 +144,7 @@ class Origin:
     required: tuple[str, ...] = ()  # expressions that dropped some rows by being missing
     where_columns: tuple[str, ...] = ()
     dropped: Mapping[str, int] = field(default_factory=dict)  # the rows on which each variable is missing
+    file_notes: tuple[str, ...] = ()  # what was skipped or guessed in reading its file
     digest: Mapping[str, str] = field(default_factory=dict)  # marks that differ between different rows
 
     @property

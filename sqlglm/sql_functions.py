@@ -21,7 +21,7 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm import api
-from sqlglm.analyses import ANALYSES, COMPARISON_COLUMNS, GROUPED_COLUMNS, TERM_COLUMNS, Analysis
+from sqlglm.analyses import ANALYSES, COMPARISON_COLUMNS, DESCRIPTION_COLUMNS, GROUPED_COLUMNS, TERM_COLUMNS, Analysis
 from sqlglm.analysis.performance.metrics import with_group_as_text
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.duckdb_engine import DuckDBEngine
@@ -32,9 +32,10 @@ from sqlglm.errors import SqlglmError, checks_keywords, unknown
 from sqlglm.model import Model
 from sqlglm.models import Models
 from sqlglm.option_checks import text, texts
-from sqlglm.options import FUNCTIONS, accepted
+from sqlglm.options import FUNCTIONS, READING, accepted
 
 _CALLERS: weakref.WeakValueDictionary[int, duckdb.DuckDBPyConnection] = weakref.WeakValueDictionary()
+_ON_SOURCES = (*FUNCTIONS, "describe")
 _NUMBERS = itertools.count(1)
 
 
@@ -113,13 +114,15 @@ def register(con: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
 
 def _table_functions(connection: int) -> str:
     """The script, with each function's options spelt out as named arguments."""
-    options = {function: list(accepted(function)) for function in FUNCTIONS}
+    options = {function: list(accepted(function)) for function in _ON_SOURCES}
     options["update"] = list(accepted("fit") | accepted("cpm"))
-    options["predict"] = ["type", "interval", "conf_level", "quantile", "threshold"]
+    options["predict"] = ["type", "interval", "conf_level", "quantile", "threshold", *READING]
+    options["augment"] = list(READING)
     fills = {
         "connection": str(connection),
         "term_columns": _shape(TERM_COLUMNS),
         "grouped_columns": _shape(GROUPED_COLUMNS),
+        "description_columns": _shape(DESCRIPTION_COLUMNS),
         "comparison_columns": _shape(COMPARISON_COLUMNS),
     }
     for function, names in options.items():
@@ -141,7 +144,7 @@ def _shape(columns: Mapping[str, str]) -> str:
 
 
 def _macro(name: str, analysis: Analysis) -> str:
-    names = ["model", *analysis.arguments, *analysis.options]
+    names = ["model", *analysis.arguments, *analysis.options, *(READING if analysis.reads_files else ())]
     needed = [each for each in names[: 1 + len(analysis.arguments)] if each != "source"]
     parameters = ", ".join(filter(None, [*map(identifier, needed), _optional(names[len(needed) :])]))
     source = "source" if "source" in names else "NULL"
@@ -157,10 +160,10 @@ def _run(request: str) -> str:
     try:
         with closing(_CALLERS[call["connection"]].cursor()) as cursor:
             _stand_in_for_caller(DuckDBEngine(cursor), call)
-            if call["function"] in FUNCTIONS:
-                result = getattr(api, call["function"])(cursor, call["source"], call["formula"], **options)
+            given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
+            if call["function"] in _ON_SOURCES:
+                result = getattr(api, call["function"])(cursor, **given, **options)
             else:
-                given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
                 result = _on_saved(cursor, call["function"], given | options)
             rows = result.tidy() if isinstance(result, (Model, Models)) else result
             rows = with_group_as_text(rows) if rows.column_names[1:] == list(TERM_COLUMNS) else rows
@@ -194,7 +197,7 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
     """Give the cursor the caller's settings, and refuse unless it then sees the very rows that the caller sees."""
     source, context = call["source"], call["context"]
-    if source is None and call["function"] in (*FUNCTIONS, "predict"):
+    if source is None and call["function"] in (*_ON_SOURCES, "predict"):
         raise SqlglmError("The source is NULL. Name a table, a view or a file.")
     if context["search_path"]:
         engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")

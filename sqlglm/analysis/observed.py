@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,10 +52,11 @@ class Extra:
 class Observation:
     rows: Rows  # those with a response, a weight and a prediction
     scan: Scan  # with the rows that have no prediction too
+    is_own: bool  # whether they are the fit's, which has told of the rows that it dropped
 
     @property
     def offered(self) -> int:
-        return count_rows(self.scan)
+        return 0 if self.is_own else count_rows(self.scan)
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,11 @@ class Fitted:
         self, source: Any, is_own: bool, where: str | None, by: str | None, extras: Mapping[str, Extra]
     ) -> Iterator[Observation]:
         engine, record = self.engine, self.record
+        if record.figures["df_residual"] is None:
+            raise SqlglmError(f"This group was not fitted: {record.notes[0]}. Merge it with another.")
         with engine.snapshot(), one_thread(True):
-            table = engine.open(source)
+            others = (*astuple(record.specification.observed), *record.origin.required, where, by)
+            table = engine.open(source, with_extras(record.specification, extras).file_use(*others))
             conditions = [
                 _condition(record, table, where),
                 *(map("({}) IS NOT NULL".format, record.origin.required) if is_own else ()),
@@ -105,7 +109,7 @@ class Fitted:
             is_bounded = specification.link == "inverse_squared"
             value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
             rows = rows if value is ONE else rows.where(value > 0)
-            yield Observation(rows, scan)
+            yield Observation(rows, scan, is_own)
 
 
 def source_of(fitted: Fitted, source: Any) -> Any:

@@ -11,7 +11,7 @@ from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import counted, printable
 from sqlglm.formula.design import level_name
 from sqlglm.record import Record
-from sqlglm.scoring.groups import grouped_tidy
+from sqlglm.scoring.groups import term_quartiles
 from sqlglm.scoring.wald import tidy_table
 
 _MOST_LISTED = 12  # intercepts, or columns with missing values
@@ -35,6 +35,8 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     if record.specification.groups:
         return _group_sections(record)
     figures = record.figures
+    if figures["df_residual"] is None:  # a group that was not fitted
+        return _heading(record), [["term", ""], *([printable(term), "not fitted"] for term in record.terms)], []
     statistic = "z" if record.t_degrees is None else "t"
     rows = [["term", "estimate", "std error", statistic, "p value", ""]]
     for row in tidy_table(record).to_pylist():
@@ -60,14 +62,10 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
 
 def _group_sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     """With each term's quartiles over the groups."""
-    specification, terms = record.specification, grouped_tidy(record)
-    by, is_sound = specification.predictors[-1], terms["note"].is_null().to_numpy(zero_copy_only=False)
-    estimates = np.where(is_sound, terms["estimate"].to_numpy(), np.nan).reshape(-1, len(record.terms))
+    specification, by = record.specification, record.specification.predictors[-1]
     rows = [["term", "groups", "lower quartile", "median", "upper quartile", ""]]
-    for term, own in zip(record.terms, estimates.T, strict=True):
-        known = own[np.isfinite(own)]
-        quartiles = np.quantile(known, [0.25, 0.5, 0.75]) if len(known) else [None] * 3
-        rows.append([printable(term), f"{len(known):,}", *(_number(each, ".6g") for each in quartiles), ""])
+    for term, count, quartiles in term_quartiles(record):
+        rows.append([printable(term), f"{count:,}", *(_number(each, ".6g") for each in quartiles), ""])
     fitted = f"A model for each {by.name}: {by.size:,} of {counted(len(specification.groups), 'group')} were fitted."
     return [*_heading(record), fitted], rows, [*_references(record), "tidy() and glance() have every group."]
 

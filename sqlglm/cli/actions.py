@@ -19,21 +19,22 @@ import pyarrow as pa
 from sqlglm import api
 from sqlglm.analysis.unscored import explain_unscored
 from sqlglm.cli.output import Output, choose_output
-from sqlglm.cli.prompt import converse, run_statements
+from sqlglm.cli.prompt import LISTED, converse, run_statements
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import AsWritten
+from sqlglm.engines.quoting import identifier
+from sqlglm.engines.text_sources import WRITTEN
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.files.parsed import missing_file
 from sqlglm.files.staging import split_sheet
 from sqlglm.files.text import read_text
 from sqlglm.model import Model
 from sqlglm.models import Models
+from sqlglm.options import READING
 from sqlglm.plots.figures import Subject
-from sqlglm.plots.report import report_page
+from sqlglm.plots.report.page import report_page
 from sqlglm.sql_functions import connect
 from sqlglm.storage.models import saved_models
-
-_LISTED = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
 
 
 def estimate(
@@ -71,9 +72,30 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
                 dated = scale.kind in ("date", "timestamp")
                 given["threshold"] = (datetime.datetime.fromisoformat if dated else float)(given["threshold"])
         rows = AsWritten(source) if target.style == "csv" else source
-        target.rows(con, model.predict(rows, **given), whole=False)
-        if remark := explain_unscored(DuckDBEngine(con), model._record, rows):
+        record = model._reading({name: given[name] for name in READING}).record
+        target.rows(con, _as_written(model.predict(rows, **given)), whole=False)
+        if remark := explain_unscored(DuckDBEngine(con), record, rows):
             warn(remark)
+
+
+def _as_written(scored: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
+    """With a file's own cells in place of the values that were read from them."""
+    kept = [name for name in scored.columns if not name.startswith(WRITTEN)]
+    last = max((place for place, name in enumerate(scored.columns) if name.startswith(WRITTEN)), default=0)
+    own = {name: WRITTEN + name for name in scored.columns[:last]}  # what follows them was computed
+    return scored.project(", ".join(f"{identifier(own.get(name, name))} AS {identifier(name)}" for name in kept))
+
+
+def describe(source: str, db: str | None, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
+    target = choose_output(style, output, raw, source, db)
+    with _database(db) as con:
+        table = api.describe(con, source, **given)
+        if target.style == "table":  # a note is too long for a cell, and NULLs would hide the rest
+            for note in filter(None, table["note"].to_pylist()):
+                warn(note)
+            shown = table.column_names[:-1]
+            table = pa.table({name: table[name].cast(pa.string()).fill_null("") for name in shown})
+        target.rows(con, con.from_arrow(table))
 
 
 def analyse(function: str, name: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
@@ -121,7 +143,7 @@ def drop(name: str, db: str) -> None:
 def models(db: str, style: str | None, output: str | None, raw: bool) -> None:
     target = choose_output(style, output, raw, db)
     with _database(db) as con:
-        target.rows(con, con.from_arrow(saved_models(con, _LISTED)))
+        target.rows(con, con.from_arrow(saved_models(con, LISTED)))
 
 
 def show(name: str, db: str, style: str | None, output: str | None, raw: bool) -> None:
@@ -130,16 +152,14 @@ def show(name: str, db: str, style: str | None, output: str | None, raw: bool) -
         _show(con, api.load(con, name), target)
 
 
-def report(name: str, db: str, source: str | None, output: str | None) -> None:
+def report(name: str, db: str, source: str | None, output: str | None, **reading: Any) -> None:
     with _database(db) as con:
         model = api.load(con, name)
         path = output or re.sub(r"[^\w-]", "_", name) + ".html"
         if not path.lower().endswith((".html", ".htm")):
             raise SqlglmError(f"A report is an HTML page. End the name {path!r} in .html.")
         target = choose_output("table", path, False, db, source or model._record.source)
-        subject = Subject(model._fitted, source)
-        if source is not None:
-            _ = subject.bins  # rows that were asked for must be readable
+        subject = Subject(model._reading(reading), source)
         target.text(report_page(subject, name))
     print(f"Wrote {path}", file=sys.stderr)
 

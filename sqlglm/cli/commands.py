@@ -16,9 +16,9 @@ import click
 from sqlglm import SqlglmError, SqlglmWarning, __version__
 from sqlglm.analyses import ANALYSES, PARAMETERS, Analysis
 from sqlglm.errors import complain
-from sqlglm.options import DECLARED, accepted
+from sqlglm.options import DECLARED, READING, accepted
 
-_SOURCE = "SOURCE is a CSV, xlsx or Parquet file, a glob in quotes, or a table of --db."
+_SOURCE = "SOURCE is a CSV, xlsx, JSON or Parquet file, a glob in quotes, or a table of --db."
 _FORMULA = 'FORMULA is R\'s, as in "y ~ x + group". Without one, y or else the first column is modelled on the others.'
 _DB = click.Option(["--db"], metavar="FILE", help="A DuckDB file, which holds tables and saved models.")
 _NEEDED_DB = click.Option(["--db"], metavar="FILE", required=True, help="The DuckDB file in which models are saved.")
@@ -86,10 +86,16 @@ def _analysis(name: str, analysis: Analysis) -> None:
         for each in analysis.arguments
     ]
     flags = [_flag(each, PARAMETERS[each].flag_type, PARAMETERS[each].help) for each in analysis.options]
+    flags += _flags("describe") if analysis.reads_files else []
     rows = f"\n\n{_SOURCE} By default, the rows of the fit." if "source" in analysis.arguments else ""
     _command(name, analysis.help + rows, [_NAME, *arguments, _NEEDED_DB, *flags, *_OUTPUT], "analyse", function=name)
 
 
+_command(
+    "describe",
+    f"List the columns of a source: each one's type as read, its missing values, and what it holds.\n\n{_SOURCE}",
+    [click.Argument(["source"]), _DB, *_flags("describe"), *_OUTPUT],
+)
 _estimator("fit", "Fit a generalised linear model.", "fit")
 _estimator("cpm", "Fit a cumulative probability model to an ordered outcome.", "cpm")
 _estimator("subsample", "Fit to an A-optimal sample of the rows.", "subsample")
@@ -109,6 +115,7 @@ _command(
         click.Option(["--conf-level"], type=float, default=0.95, help="The level of that interval."),
         click.Option(["--quantile"], type=float, help="For a CPM: predict this quantile."),
         click.Option(["--threshold"], help="For a CPM: predict the chance of exceeding this outcome."),
+        *_flags("describe"),
         *_OUTPUT,
     ],
 )
@@ -137,12 +144,13 @@ _command("models", "List the saved models.", [_NEEDED_DB, *_OUTPUT])
 _command("show", "Print a saved model.", [_NAME, _NEEDED_DB, *_OUTPUT])
 _command(
     "report",
-    "Write a saved model's plots and figures as one HTML page.",
+    "Write one HTML page on a saved model: how well it predicts, and what matters in it.",
     [
         _NAME,
         _NEEDED_DB,
         click.Option(["--source"], help="The rows to check the model on. By default, those it was fitted to."),
         click.Option(["--output", "-o"], metavar="FILE", help="By default NAME.html."),
+        *_flags("describe"),
     ],
 )
 _command(
@@ -165,17 +173,27 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", SqlglmWarning)
-        warnings.showwarning = lambda message, *_, **__: complain("Warning", message)
+        warnings.showwarning = lambda message, *_, **__: complain("Warning", _as_flags(message))
         try:
             sqlglm.main(_with_flags(sys.argv[1:] if arguments is None else arguments), "sqlglm")
         except (SqlglmError, OSError, MemoryError) as error:
-            complain("Error", str(error) or "There is not enough memory. Use fewer terms or levels.")
+            complain("Error", _as_flags(error) or "There is not enough memory. Use fewer terms or levels.")
             sys.exit(1)
         except Exception as error:
             if os.environ.get("SQLGLM_TRACEBACK"):
                 raise
             complain("Error", f"This is a fault in sqlglm: {error!r}. Set SQLGLM_TRACEBACK=1 to see where.")
             sys.exit(70)
+
+
+def _as_flags(message: object) -> str:
+    """Advice on reading a file, with each option as it is typed here."""
+
+    def flag(found: re.Match[str]) -> str:
+        name, value = found[1].replace("_", "-"), found[2] or ""
+        return {"True": f"--{name}", "False": f"--no-{name}"}.get(value, f"--{name} {value}".strip())
+
+    return re.sub(rf"(?<![\w'])({'|'.join(READING)})=(True|False|'[^']*')?", flag, str(message))
 
 
 def _with_flags(arguments: list[str]) -> list[str]:

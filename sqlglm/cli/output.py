@@ -19,12 +19,14 @@ from rich.cells import cell_len
 
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, printable
+from sqlglm.files.cells import CURRENCIES
 from sqlglm.files.staging import split_sheet
 
 _SHOWN = 40  # rows of a table in a terminal
 _ENDINGS = {".csv": "csv", ".json": "json", ".parquet": "parquet"}
 _COPY = {"csv": "FORMAT csv, HEADER", "json": "FORMAT json, ARRAY true", "parquet": "FORMAT parquet"}
 _FORMULA = r"^[\t\r ]*([=@]|[+-].)"  # how a cell starts that a spreadsheet would run
+_NUMBER = rf"[-+]?[{CURRENCIES}]? ?\d[\d.,' ]* ?[%{CURRENCIES}]?"  # as a file may write one
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,8 @@ class Output:
         ]
         con.register("sqlglm_output", relation.project(", ".join(items)))
         with self._file() as path:
-            con.execute(
-                f"COPY (FROM sqlglm_output) TO {literal(path)} ({_COPY[self.style]}, USE_TMP_FILE false)"
-            ).fetchall()
+            settings = f"{_COPY[self.style]}, USE_TMP_FILE false"
+            con.execute(f"COPY (FROM sqlglm_output) TO {literal(path)} ({settings})").fetchall()
 
     def _item(self, place: int, name: str, kind: Any) -> str:
         value = f"#{place}"
@@ -60,7 +61,10 @@ class Output:
             name = f"'{name}" if re.match(_FORMULA, name) else name
             if kind.id in ("varchar", "enum"):
                 text = f"CAST({value} AS VARCHAR)"
-                runs = f"regexp_matches({text}, {literal(_FORMULA)}) AND TRY_CAST({text} AS DOUBLE) IS NULL"
+                runs = (
+                    f"regexp_matches({text}, {literal(_FORMULA)}) AND NOT regexp_full_match({text}, {literal(_NUMBER)})"
+                )
+                runs += f" AND TRY_CAST({text} AS DOUBLE) IS NULL"
                 value = f"CASE WHEN {runs} THEN '''' || {text} ELSE {text} END"
         return f"{value} AS {identifier(name)}"
 

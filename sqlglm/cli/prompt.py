@@ -4,12 +4,43 @@ from __future__ import annotations
 
 import importlib
 from contextlib import suppress
+from dataclasses import replace
 
 import duckdb
 
+from sqlglm.analyses import ANALYSES
 from sqlglm.cli.output import Output
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.errors import SqlglmError, complain, printable
+from sqlglm.errors import SqlglmError, complain, printable, unknown
+from sqlglm.storage.models import saved_models
+
+LISTED = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
+_TABLES = """
+    SELECT if(table_catalog = current_database() OR table_catalog = 'temp', '', table_catalog || '.')
+        || if(table_schema = 'main', '', table_schema || '.') || table_name AS name,
+        if(table_type = 'VIEW', 'view', 'table') AS kind
+    FROM information_schema.tables
+    WHERE table_name <> 'sqlglm_output'
+    ORDER BY starts_with(table_name, 'sqlglm_') ASC, name ASC
+"""
+_HELP = (
+    """\
+.tables  List the tables and views.
+.models  List the saved models.
+.help    Show this.
+.quit    Leave.
+
+Anything else is DuckDB's SQL, and ends with a semicolon. A source is a table's name or a file's path.
+  FROM sqlglm_describe('sales.csv');
+  FROM rasmr_fit('sales.csv', 'bought ~ price + region', name := 'buying');
+  FROM sqlglm_evaluate('buying', 'sales.csv');
+  FROM buying_predict('sales.csv');
+
+To fit: rasmr_fit, cpm_fit, subsample_fit, rasmr_select_terms, rasmr_select_link, rasmr_cv.
+On a saved model: """
+    + ", ".join(f"sqlglm_{name}" for name in (*ANALYSES, "predict", "update", "compare", "drop"))
+    + "."
+)
 
 
 def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) -> None:
@@ -33,14 +64,17 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
 def converse(con: duckdb.DuckDBPyConnection, target: Output) -> None:
     with suppress(ImportError):
         importlib.import_module("readline")  # gives the prompt its history and editing keys
-    print("End each statement with a semicolon. Leave with .quit or Ctrl-D.")
+    print("End each statement with a semicolon. Type .help for help, and .quit or Ctrl-D to leave.")
     text = ""
     while True:
         try:
             text += input("   ...> " if text.strip() else "sqlglm> ") + "\n"
             if text.strip().rstrip(";") in (".quit", ".exit", "quit", "exit"):
                 return
-            if text.rstrip().endswith(";") and not _inside_quotes(con, text):
+            if text.lstrip().startswith("."):
+                command, text = text.strip().rstrip(";").strip(), ""
+                _dot_command(con, command, target)
+            elif text.rstrip().endswith(";") and not _inside_quotes(con, text):
                 statements, text = text, ""
                 run_statements(con, statements, target)
         except EOFError:
@@ -50,6 +84,19 @@ def converse(con: duckdb.DuckDBPyConnection, target: Output) -> None:
             print()
         except SqlglmError as error:
             complain("Error", error)
+
+
+def _dot_command(con: duckdb.DuckDBPyConnection, command: str, target: Output) -> None:
+    shown = replace(target, style="table", path=None)
+    with DuckDBEngine(con).guarded():
+        if command == ".help":
+            print(_HELP)
+        elif command == ".tables":
+            shown.rows(con, con.sql(_TABLES))
+        elif command == ".models":
+            shown.rows(con, con.from_arrow(saved_models(con, LISTED)))
+        else:
+            raise unknown("command", command, [".tables", ".models", ".help", ".quit"])
 
 
 def _inside_quotes(con: duckdb.DuckDBPyConnection, text: str) -> bool:

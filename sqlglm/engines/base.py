@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
+from sqlglm.files.options import ReadOptions
 
 NUMERIC = ("integer", "decimal", "float")
 CATEGORICAL = ("text", "enum", "boolean")
@@ -44,6 +45,21 @@ class ColumnType:
 
 
 @dataclass(frozen=True)
+class FileUse:
+    """What is wanted of a source, should it be a CSV file or a workbook."""
+
+    options: ReadOptions = field(default_factory=ReadOptions)
+    expressions: Sequence[str] | None = None  # that will be computed. Other columns need not be read.
+    all_columns: bool = False  # read them even so
+    fitted: Mapping[str, ColumnType] = field(default_factory=dict)  # the columns of a model to be scored
+    is_format_1: bool = False  # whether that model is, whose release read some cells otherwise
+    as_written: bool = False  # keep each cell's own text too
+
+
+ANY_USE = FileUse()
+
+
+@dataclass(frozen=True)
 class Table:
     """A source that is ready to be queried."""
 
@@ -53,6 +69,8 @@ class Table:
     row_id: str = "ROW_NUMBER() OVER ()"  # an integer that tells identical rows apart
     steady: bool = True  # whether a row has the same id in every pass
     time_zone: str | None = None  # in which a fit reads the clock times of instants
+    is_parsed: bool = False  # whether it is a CSV file or a workbook, to which reading options apply
+    notes: tuple[str, ...] = ()  # what was skipped or guessed in reading it
     hidden: dict[str, ColumnType] = field(default_factory=dict)  # columns that SELECT * leaves out
 
     def spellings(self, columns: Iterable[str]) -> dict[str, dict[str, str]]:
@@ -84,7 +102,7 @@ class Engine(ABC):
         """A span in which every query sees the same rows, and after which nothing temporary is left."""
 
     @abstractmethod
-    def open(self, source: Any) -> Table: ...
+    def open(self, source: Any, use: FileUse = ANY_USE) -> Table: ...
 
     @abstractmethod
     def describe(self, sql: str) -> dict[str, ColumnType]:
@@ -127,7 +145,7 @@ class Engine(ABC):
         """A span at whose end all that was kept or registered within it is dropped."""
 
     @abstractmethod
-    def projected(self, source: Any, plan: Plan, fitted: Mapping[str, ColumnType]) -> Any:
+    def projected(self, source: Any, plan: Plan, use: FileUse) -> Any:
         """The engine's own kind of lazy relation: the source, with the plan's select lists applied in turn.
 
         `fitted` are the types that the plan expects of its columns, for a file that has no types of its own.

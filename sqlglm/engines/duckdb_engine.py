@@ -6,7 +6,7 @@ import math
 import signal
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
-from sqlglm.engines.base import ColumnType, Database, Plan, Resources, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Resources, Table, temporary_name
 from sqlglm.engines.duckdb_sources import Source, resolve
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import RowError, SqlglmError, counted
@@ -98,8 +98,8 @@ class DuckDBEngine(Database):
                 _, ours, message = str(error).split("\nLINE ")[0].strip().rpartition("SqlglmError: ")
                 raise kind(message if ours else f"DuckDB says: {message}") from error
 
-    def open(self, source: Any) -> Table:
-        found = resolve(self.connection, source, self.discreet)
+    def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
+        found = resolve(self.connection, source, self.discreet, use)
         sql = found.sql or self.register(found.relation)
         if found.read_once or (found.derived and not self.discreet and self._first_rows(sql) != self._first_rows(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
@@ -111,12 +111,14 @@ class DuckDBEngine(Database):
             found.label,
             found.row_id or Table.row_id,
             steady=not found.derived,  # a query need not give its rows in the same order twice
+            is_parsed=found.is_parsed,
+            notes=found.notes,
             hidden=hidden,
         )
 
-    def projected(self, source: Any, plan: Plan, fitted: Mapping[str, ColumnType]) -> duckdb.DuckDBPyRelation:
+    def projected(self, source: Any, plan: Plan, use: FileUse) -> duckdb.DuckDBPyRelation:
         with self.guarded():
-            found = resolve(self.connection, source, self.discreet, fitted)
+            found = resolve(self.connection, source, self.discreet, use)
             relation = found.relation
             for items in plan(self._explained(column_types(relation), found), found.label):
                 relation = relation.project(", ".join(items))

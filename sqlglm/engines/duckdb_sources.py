@@ -8,19 +8,21 @@ import os
 import re
 from collections.abc import Collection, Mapping
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import duckdb
 
-from sqlglm.engines.base import ColumnType
+from sqlglm.engines.base import FileUse
 from sqlglm.engines.frames import frame_relation, unordered_categories
 from sqlglm.engines.quoting import literal, qualified
-from sqlglm.errors import SqlglmError, unknown, warn
-from sqlglm.files.parsed import missing_file, parse, typed_files
-from sqlglm.files.types import Reading, for_scoring
+from sqlglm.engines.text_sources import open_text_source
+from sqlglm.errors import SqlglmError, unknown
+from sqlglm.files.parsed import missing_file
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
+_JSON = re.compile(r"\.(json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
+_PARQUET_ROW_ID = "(CAST(file_index AS BIGINT) << 40) + file_row_number"
 _TEXT = re.compile(r"\.(csv|tsv|txt|tab)(\.gz|\.zst)?$|\.xls[xm](#.+)?$", re.IGNORECASE)
 
 
@@ -35,26 +37,26 @@ class Source:
     problems: Mapping[str, str] = field(default_factory=dict)  # see ColumnType.problem
     styles: Mapping[str, str] = field(default_factory=dict)  # see ColumnType.file_style
     unordered: Collection[str] = ()
+    is_parsed: bool = False
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class AsWritten:
-    """A source to score. If it is a CSV or a workbook, the columns that the model does not use stay as they are."""
+    """A source to score. If it is a CSV file or a workbook, each column comes again as it was written."""
 
     source: str
 
 
-def resolve(
-    con: duckdb.DuckDBPyConnection, source: Any, discreet: bool, fitted: Mapping[str, ColumnType] = {}
-) -> Source:
-    """With `discreet`, no warning quotes a file's rows. `fitted` are the column types of a model to be scored."""
-    as_written = isinstance(source, AsWritten)
-    source = source.source if as_written else source
-    file = functools.partial(_file, con, discreet=discreet, fitted=fitted, as_written=as_written)
+def resolve(con: duckdb.DuckDBPyConnection, source: Any, discreet: bool, use: FileUse) -> Source:
+    """With `discreet`, no warning quotes a file's rows."""
+    if isinstance(source, AsWritten):
+        source, use = source.source, replace(use, as_written=True)
+    file = functools.partial(_file, con, discreet=discreet, use=use)
     if isinstance(source, os.PathLike):
         return file(os.fspath(source))
     if isinstance(source, str):
-        is_file = (_PARQUET.search(source) or _TEXT.search(source)) and not is_table(con, source)
+        is_file = any(each.search(source) for each in (_PARQUET, _JSON, _TEXT)) and not is_table(con, source)
         return (None if is_file else _named(con, source)) or file(source)
     if isinstance(source, duckdb.DuckDBPyRelation):
         return Source(source, "(relation)", derived=True)
@@ -63,7 +65,7 @@ def resolve(
     if hasattr(source, "__arrow_c_stream__") or hasattr(source, "scanner"):
         return Source(con.from_arrow(source), "(Arrow stream)", read_once=not hasattr(source, "scanner"))
     raise SqlglmError(
-        f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a Parquet, CSV or xlsx path, "
+        f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a Parquet, CSV, JSON or xlsx path, "
         "a DuckDB relation, a pandas or polars frame, or an Arrow table."
     )
 
@@ -105,39 +107,38 @@ def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source | None:
     raise unknown("table", name, sorted(row[0] for row in known))
 
 
-def _file(
-    con: duckdb.DuckDBPyConnection, path: str, discreet: bool, fitted: Mapping[str, ColumnType], as_written: bool
-) -> Source:
+def _file_pattern(path: str) -> str:
+    """A folder stands for the files in it."""
     pattern = os.path.expanduser(path)
     if os.path.isdir(pattern):
         patterns = [os.path.join(pattern, "**", f"*.{ending}") for ending in ("parquet", "csv", "xlsx")]
         pattern = next((each for each in patterns if any(glob.iglob(each, recursive=True))), "")
         if not pattern:
             raise SqlglmError(f"The folder {path!r} has no .parquet, .csv or .xlsx file. Name its files with a glob.")
+    return pattern
+
+
+def _file(con: duckdb.DuckDBPyConnection, path: str, discreet: bool, use: FileUse) -> Source:
+    pattern = _file_pattern(path)
     is_parquet = _PARQUET.search(pattern) or _starts_as_parquet(pattern)
-    readings: dict[str, Reading] = {}
-    if is_parquet or "://" in pattern:
-        # A cursor looks first, because in DuckDB 1.5 a missing file aborts the user's transaction.
-        with closing(con.cursor()) as cursor:
-            if not cursor.sql(f"SELECT 1 FROM glob({literal(pattern)}) LIMIT 1").fetchall():
-                raise missing_file(path)
-        sql = f"read_{'parquet' if is_parquet else 'csv'}({literal(pattern)}, union_by_name = true)"
-    else:
-        parsed, known = parse(pattern), {name.lower(): kind for name, kind in fitted.items()}
-        vague = [f"{path}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
-        for note in vague if discreet and parsed.notes else parsed.notes:
-            warn(note)
-        for name, reading in parsed.readings.items():
-            if (kind := known.get(name.lower())) is not None:
-                reading = for_scoring(reading, kind.value_kind, kind.file_style)
-            readings[name] = Reading("nullif({0}, '')") if as_written and kind is None else reading
-        sql = f"read_parquet([{', '.join(map(literal, typed_files(parsed, tuple(readings.items()))))}])"
-    problems = {name: reading.problem for name, reading in readings.items() if reading.problem}
-    styles = {name: reading.style for name, reading in readings.items()}
-    relation, remote_text = con.sql(f"SELECT * FROM {sql}"), sql.startswith("read_csv")
-    hidden = remote_text or {"file_index", "file_row_number"} & set(map(str.lower, relation.columns))
-    row_id = None if hidden else "(CAST(file_index AS BIGINT) << 40) + file_row_number"
-    return Source(relation, path, sql, row_id, read_once=remote_text, problems=problems, styles=styles)
+    is_json = _JSON.search(pattern)
+    if not (is_parquet or is_json or "://" in pattern):
+        text = open_text_source(pattern, use, discreet)
+        problems = {name: reading.problem for name, reading in text.readings.items() if reading.problem}
+        styles = {name: reading.style for name, reading in text.readings.items()}
+        return replace(_read(con, text.sql, path), problems=problems, styles=styles, is_parsed=True, notes=text.notes)
+    # A cursor looks first, because in DuckDB 1.5 a missing file aborts the user's transaction.
+    with closing(con.cursor()) as cursor:
+        if not cursor.sql(f"SELECT 1 FROM glob({literal(pattern)}) LIMIT 1").fetchall():
+            raise missing_file(path)
+    kind, settings = ("parquet", "") if is_parquet else ("json", ", sample_size = -1") if is_json else ("csv", "")
+    return _read(con, f"read_{kind}({literal(pattern)}, union_by_name = true{settings})", path)
+
+
+def _read(con: duckdb.DuckDBPyConnection, sql: str, path: str) -> Source:
+    relation, is_slow = con.sql(f"SELECT * FROM {sql}"), not sql.startswith("read_parquet")
+    hidden = is_slow or {"file_index", "file_row_number"} & set(map(str.lower, relation.columns))
+    return Source(relation, path, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow)
 
 
 def _starts_as_parquet(path: str) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ import psycopg
 import pyarrow as pa
 from psycopg.rows import tuple_row
 
-from sqlglm.engines.base import ColumnType, Database, Plan, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
 from sqlglm.engines.quoting import array_literal, identifier, literal, qualified
 from sqlglm.errors import OutOfRange, RowError, SqlglmError, unknown
 
@@ -49,7 +49,7 @@ class PostgresEngine(Database):
             self.can_keep = self._run(f"SELECT {allowed} AND current_setting('transaction_read_only') = 'off'")[1][0][0]
             yield
 
-    def open(self, source: Any) -> Table:
+    def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
         if not isinstance(source, str) or source.lower().endswith((".parquet", ".csv")):
             given = "file" if isinstance(source, (str, os.PathLike)) else type(source).__name__
             raise SqlglmError(
@@ -111,8 +111,8 @@ class PostgresEngine(Database):
                 for row in zip(*(values.to_pylist() for values in batch.columns), strict=True):
                     stream.write_row(row)
 
-    def projected(self, source: Any, plan: Plan, fitted: Mapping[str, ColumnType]) -> Query:
-        table = self.open(source)
+    def projected(self, source: Any, plan: Plan, use: FileUse) -> Query:
+        table = self.open(source, use)
         own = f"attrelid = to_regclass({literal(table.sql, self.dialect)}) AND attnum > 0"
         granted = self._run(
             f"SELECT attname FROM pg_attribute WHERE {own} AND has_column_privilege(attrelid, attnum, 'SELECT')"

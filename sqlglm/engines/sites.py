@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import pyarrow as pa
 
-from sqlglm.engines.base import ColumnType, Engine, Plan, Table
+from sqlglm.engines.base import ANY_USE, ColumnType, Engine, FileUse, Plan, Table
 from sqlglm.engines.registry import database_for
 from sqlglm.errors import Result, RowError, SqlglmError, checks_keywords
 
@@ -91,8 +91,8 @@ class Site(Engine):
     def scope(self) -> AbstractContextManager[None]:
         return self._span(self.database.scope())
 
-    def open(self, source: Any) -> Table:
-        return self._call(self.database.open, source)
+    def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
+        return self._call(self.database.open, source, use)
 
     def describe(self, sql: str) -> dict[str, ColumnType]:
         return self._call(self.database.describe, sql)
@@ -116,8 +116,8 @@ class Site(Engine):
     def register(self, rows: pa.Table) -> str:
         return self._call(self.database.register, rows)
 
-    def projected(self, source: Any, plan: Plan, fitted: Mapping[str, ColumnType]) -> Any:
-        return self._call(self.database.projected, source, plan, fitted)
+    def projected(self, source: Any, plan: Plan, use: FileUse) -> Any:
+        return self._call(self.database.projected, source, plan, use)
 
     @contextmanager
     def _span(self, manager: AbstractContextManager[None]) -> Iterator[None]:
@@ -186,10 +186,10 @@ class SitesEngine(Engine):
     def scope(self) -> AbstractContextManager[None]:
         return self._spans(Site.scope)
 
-    def open(self, source: Any) -> SiteTables:
+    def open(self, source: Any, use: FileUse = ANY_USE) -> SiteTables:
         """The columns are those of any site, so that one which lacks a column is named, and no column is left out."""
         sources = self._sources(source)
-        parts = self.each(lambda site: site.open(sources[site.name]))
+        parts = self.each(lambda site: site.open(sources[site.name], use))
         columns: dict[str, ColumnType] = {}
         for part in parts.values():
             known = set(map(str.lower, columns))
@@ -199,6 +199,7 @@ class SitesEngine(Engine):
             columns,
             source if isinstance(source, str) else "(sites)",
             steady=all(part.steady for part in parts.values()),
+            is_parsed=any(part.is_parsed for part in parts.values()),
             parts=parts,
         )
 

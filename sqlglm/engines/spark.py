@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 
-from sqlglm.engines.base import ColumnType, Database, Plan, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
 from sqlglm.engines.quoting import qualified
 from sqlglm.errors import RowError, SqlglmError, unknown
 
@@ -30,7 +30,7 @@ class SparkEngine(Database):
         """Spark has none."""
         return self.scope()
 
-    def open(self, source: Any) -> Table:
+    def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
         with _translated():
             frame, label = self._frame(source)
             return Table(self._view(frame), _column_types(frame), label, _ROW_ID, steady=False)
@@ -58,7 +58,7 @@ class SparkEngine(Database):
         with _translated():
             return self._view(self.connection.createDataFrame(rows))
 
-    def projected(self, source: Any, plan: Plan, fitted: Mapping[str, ColumnType]) -> Any:
+    def projected(self, source: Any, plan: Plan, use: FileUse) -> Any:
         with _translated():
             frame, label = self._frame(source)
             for items in plan(_column_types(frame), label):

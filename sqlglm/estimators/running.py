@@ -103,9 +103,11 @@ def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
         required=tuple(dict.fromkeys(_present(fields[name]) for name in causes if name != RESPONSE)),
         where_columns=tuple(Names(data.scan.table.columns).mentioned(data.where or "")),
         dropped={fields[name].name: count for name, count in profile.causes.items()},
+        file_notes=data.scan.table.notes,
         digest=digest_of(data),
     )
-    return replace(record, origin=origin, warnings=(*data.warnings, *record.warnings))
+    specification = replace(record.specification, reading=options.reading)
+    return replace(record, specification=specification, origin=origin, warnings=(*data.warnings, *record.warnings))
 
 
 def _present(field: Field) -> str:

@@ -95,9 +95,9 @@ class Count(Family):
             tail = replace(tail, value=tail.value - self.constant(lift(self.censored_above), ONE, ONE))
             jet = jet.combined(tail, y >= self.censored_above)
         if self.truncated_below is not None:
-            jet = jet.combined(self._tail(self.truncated_below, log_mean, log_alpha))
+            jet = self._truncated(jet, self.truncated_below, log_mean, log_alpha)
         if self.hurdle:
-            jet = _over_hurdle(jet.combined(self._tail(1, log_mean, log_alpha)), y > 0, zero)
+            jet = _over_hurdle(self._truncated(jet, 1, log_mean, log_alpha), y > 0, zero)
         used = [0, *([1] if self.has_zero_part else []), *([2] if self.alpha is None else [])]
         slope = derivative(log_mean, etas[0])  # from the log of the mean to eta
         chain = [slope, ONE, ONE]
@@ -164,8 +164,21 @@ class Count(Family):
         value, *rest = substitute(_symbolic(log_alpha is not None, self.inflated), values)
         return _Jet(value, rest[:3], [rest[3:6], rest[6:9], rest[9:]])
 
+    def _truncated(self, jet: _Jet, count: int, log_mean: Expr, log_alpha: Expr | None) -> _Jet:
+        """The jet less log P(Y >= c). The slope at y = c goes to zero with the mean, and must keep its digits."""
+        at, (tail, gap) = (
+            self._density(lift(count), log_mean, ZERO, log_alpha),
+            self._tail_and_gap(count, log_mean, log_alpha),
+        )
+        given = jet.combined(tail)
+        return replace(given, first=[(jet.first[0] - at.first[0]) - gap, *given.first[1:]])
+
     def _tail(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> _Jet:
         """log P(Y >= c). Its slope in the log of the mean is c P(Y = c) / P(Y >= c)."""
+        return self._tail_and_gap(count, log_mean, log_alpha)[0]
+
+    def _tail_and_gap(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> tuple[_Jet, Expr]:
+        """The gap is that slope less the slope of log P(Y = c), in a form in which the two do not cancel."""
         at = self._density(lift(count), log_mean, ZERO, log_alpha)
         log_at = at.value + _POISSON.constant(lift(count), ONE, ONE)
         left, (table, by_alpha, by_alpha_twice) = tail_table(
@@ -173,14 +186,18 @@ class Count(Family):
         )
         excess = where(left, exp(table), table - log_at)  # of the log tail over the log probability of c
         rate = count * exp(-excess)
+        shortfall = (
+            exp(log_mean) * (ONE if log_alpha is None else 1 + count * exp(log_alpha)) / _spread(log_mean, log_alpha)
+        )
+        gap = where(left, shortfall - count * excess * decay_ratio(excess), rate - at.first[0])
         slope = by_alpha + where(left, at.first[2], 0)
         cross = rate * (at.first[2] - slope)
         second = [
-            [rate * (at.first[0] - rate), ZERO, cross],
+            [-rate * gap, ZERO, cross],
             [ZERO] * 3,
             [cross, ZERO, by_alpha_twice + where(left, at.second[2][2], 0)],
         ]
-        return _Jet(where(left, log_at + excess, table), [rate, ZERO, slope], second)
+        return _Jet(where(left, log_at + excess, table), [rate, ZERO, slope], second), gap
 
     def _mean_from(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> Expr:
         """The mean of Y given Y >= c."""

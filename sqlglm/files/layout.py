@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from sqlglm.errors import SqlglmError, listing
+from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.files.cells import is_missing, is_number
+from sqlglm.files.options import ReadOptions
 
 HEAD = 200  # rows that are looked at
 Row = Sequence[str]
+_PERIOD = re.compile(r"(1[89]|20)\d\d([-/.]\d+){0,2}|(\d\d?[-/.]){1,2}(19|20)\d\d|(\d\d?[-/]){1,2}\d\d")
 
 
 @dataclass(frozen=True)
@@ -21,13 +24,45 @@ class Layout:
     skipped: int  # rows above the data
     notes: list[str]
     named: int = 0  # the cells of the header
+    renamed: Sequence[str] = ()  # the header's own names, if the user gave others
+
+    @property
+    def headings(self) -> Sequence[str]:
+        """What a header says, should it come again among the rows."""
+        return self.renamed or self.names
 
 
-def find_layout(head: Sequence[Row]) -> Layout:
+def find_layout(head: Sequence[Row], options: ReadOptions) -> Layout:
+    layout, given = _as_found(head, options.header), options.column_names
+    if given is None:
+        _check_distinct(layout.names)
+        return layout
+    width = len(layout.names)
+    if not len(given) <= width or any("".join(row[len(given) :]).strip() for row in head[layout.skipped :]):
+        raise SqlglmError(f"It has {counted(width, 'column')}, and column_names= lists {len(given):,}. Name each one.")
+    _check_distinct(given)
+    names = [*(unicodedata.normalize("NFC", name) for name in given), *[""] * (width - len(given))]
+    if layout.named:
+        return replace(layout, names=names, renamed=layout.names)
+    return replace(layout, names=names, notes=[], named=width)
+
+
+def _check_distinct(names: Sequence[str]) -> None:
+    for name, count in Counter(name.lower() for name in names if name).items():
+        if count > 1:
+            raise SqlglmError(
+                f"{count} of its columns are named {name!r}, or differ only in case. Give others with column_names=; "
+                "or header=False, if it has no header."
+            )
+
+
+def _as_found(head: Sequence[Row], has_header: bool | None) -> Layout:
     rows = {index: [cell.strip() for cell in row] for index, row in enumerate(head) if "".join(row).strip()}
     if not rows:
         raise SqlglmError("It is empty. Export it again.")
     width = max(map(len, rows.values()))
+    if has_header is False:
+        return Layout([""] * width, min(rows), [])
     rows = {index: row + [""] * (width - len(row)) for index, row in rows.items()}
     body = list(rows.values())[len(rows) // 2 :]
     used = [column for column in range(width) if any(row[column] for row in body)]
@@ -51,25 +86,46 @@ def find_layout(head: Sequence[Row]) -> Layout:
     above = [index for index in list(rows)[: HEAD // 2] if first is None or index < first]
     header = max(above, key=merit, default=None)
     if first is not None and (header is None or 2 * merit(header)[0] <= len(used)):
-        if all(is_number(rows[first][column]) for column in used):
-            return Layout(
-                [""] * width, first, ["It has no header, so its columns are named column0, column1 and so on."]
-            )
-        header = first  # whose names are mostly numbers, such as years
+        header = first  # whose names may be mostly numbers, such as years
     assert header is not None
+    below = [row for index, row in rows.items() if index > header and row != rows[header]]
+    if has_header is None and _is_like_the_rows(rows[header], below, used, numeric if header == first else []):
+        note = (
+            "It seems to have no header, so its columns are named column0, column1 and so on. Give column_names=; "
+            "or header=True, if its first row is one."
+        )
+        return Layout([""] * width, header, [note])
     width = max(len(row) for index, row in enumerate(head) if index >= header)  # a title may be wider
     names = [unicodedata.normalize("NFC", " ".join(name.split())) for name in rows[header][:width]]
     named = len(head[header])
     if named == width - 1 and all(row[0].isdigit() for index, row in rows.items() if index > header):
         names, named = ["", *names[:-1]], width  # R's write.table gives the row numbers no heading
-    for name, count in Counter(name.lower() for name in names if name).items():
-        if count > 1:
-            raise SqlglmError(f"{count} of its columns are named {name!r}, or differ only in case. Rename one.")
     under = next((index for index in rows if index > header), None)
     if under and first is not None and under < first and _are_units([rows[under][each] for each in numeric]):
         note = f"The row under the header ({listing(filter(None, rows[under]), 4)}) is taken for units, and skipped."
         return Layout(names, under + 1, [note], named)
     return Layout(names, header + 1, [], named)
+
+
+def _is_like_the_rows(row: Row, below: Sequence[Row], used: Sequence[int], numeric: Sequence[int]) -> bool:
+    """Whether the row that would be the header is data. It has numbers in the `numeric` columns."""
+    words = [column for column in used if not is_number(row[column])]
+    recurring = [any(other[column] == row[column] for other in below) for column in words if row[column]]
+    if not numeric:
+        return len(words) == len(used) > 1 and len(recurring) > 1 and sum(recurring) > max(len(recurring) / 2, 1)
+    numbers = [row[column] for column in numeric if is_number(row[column])]
+    return not words or any(recurring) or not _are_labels(numbers)
+
+
+def _are_labels(numbers: Sequence[str]) -> bool:
+    """As years, months and dates are; and 1, 2, 3, or other numbers that rise in equal steps."""
+    if len(set(numbers)) == len(numbers) and all(map(_PERIOD.fullmatch, numbers)):
+        return True
+    try:
+        steps = {round(float(b) - float(a), 9) for a, b in itertools.pairwise(numbers)}
+    except ValueError:
+        return False
+    return len(numbers) > 2 and len(steps) == 1 and min(steps) > 0
 
 
 def _runs_on(rows: dict[int, list[str]], index: int, is_data: Callable[[Row], bool]) -> bool:

@@ -8,35 +8,107 @@ import glob
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 
 import duckdb
 import pyarrow as pa
 
 from sqlglm.errors import RowError, SqlglmError, listing, unknown
-from sqlglm.files.staging import Staged, split_sheet, stage
+from sqlglm.files import direct
+from sqlglm.files.options import ReadOptions
+from sqlglm.files.readings import Numbers, Reading, quoted
+from sqlglm.files.staging import WORKBOOK, split_sheet, stage
+from sqlglm.files.text import open_text
 from sqlglm.files.totals import find_totals
-from sqlglm.files.types import Reading, read_types
+from sqlglm.files.types import judge, settled
+
+LARGE = 1 << 20  # bytes, from which it pays to try DuckDB's reader first
+_MEGABYTES_A_CORE = 400  # for our own connection, which spills to disk beyond that
+_MOST_NOTES = 10
+
+
+@dataclass(frozen=True)
+class Files:
+    """Some files as they now are. A file that changes has other stamps, and so is parsed again."""
+
+    paths: tuple[str, ...]
+    sheet: str | None
+    options: ReadOptions
+    stamps: tuple[tuple[int, ...], ...]  # each starts with the size
+
+    @property
+    def is_workbook(self) -> bool:
+        return bool(WORKBOOK.fullmatch(self.paths[0]))
+
+    @property
+    def names(self) -> list[str]:
+        found = _regular(self)
+        return found[0].names if found else _staged(self).names
+
+    def parsed(self, wanted: Collection[str], as_text: Collection[str] = ()) -> Parsed:
+        """With the values of at least the columns wanted. Those `as_text` are not converted yet."""
+        if found := _regular(self):
+            forms = (
+                (name, None if name in as_text else _plain_form(found[0], name, self.options))
+                for name in self.names
+                if name in wanted
+            )
+            return _direct(self, tuple(forms)) or _staged(self)
+        return _staged(self)
 
 
 @dataclass(frozen=True, eq=False)
 class Parsed:
+    files: Files
     folder: str
-    staged: list[Staged]  # one for each of the user's files
-    skipped: list[list[int]]  # the rows of totals in each
-    readings: dict[str, Reading]  # by column
+    names: list[str]
+    queries: list[str]  # of each file's rows, with the columns v0, v1 and so on
+    separator: str
     notes: list[str]  # what was skipped or guessed
+    converted: Mapping[str, str] = field(default_factory=dict)  # the columns that are no longer text, and their styles
+    as_they_are: Sequence[str] = ()  # Parquet files that serve if no reading changes anything
+    _judged: dict[str, Reading | Numbers] = field(default_factory=dict)
+
+    def column(self, name: str) -> str:
+        return f"v{self.names.index(name)}"
+
+    def readings(self, names: Collection[str]) -> dict[str, Reading]:
+        options, is_alone, found = self.files.options, len(self.names) == 1, self._judge(names)
+        return {
+            name: settled(name, each, options, self.separator, self._decimal_mark, is_alone)
+            if isinstance(each, Numbers)
+            else each
+            for name, each in found.items()
+        }
+
+    def _decimal_mark(self) -> str:
+        """That of the columns which leave no doubt; empty if there are none, or if they differ."""
+        whole = self.files.parsed(self.names)
+        found = whole._judge(whole.names).values()
+        marks = {each.marks if isinstance(each, Numbers) else each.style for each in found} & {".", ","}
+        return marks.pop() if len(marks) == 1 else ""
+
+    def _judge(self, names: Collection[str]) -> dict[str, Reading | Numbers]:
+        self._judged.update(
+            {name: Reading("{0}", style=style, changes_nothing=True) for name, style in self.converted.items()}
+        )
+        if new := [name for name in names if name not in self._judged]:
+            with _reading(self.files.paths[0]), _connection(self.folder) as con:
+                for name in new:
+                    cells = " UNION ALL ".join(f"SELECT {self.column(name)} FROM ({each})" for each in self.queries)
+                    self._judged[name] = judge(con, cells, name, self.files.options)
+        return {name: self._judged[name] for name in names}
 
 
-def parse(pattern: str) -> Parsed:
+def find_files(pattern: str, options: ReadOptions) -> Files:
     pattern, sheet = split_sheet(pattern)
     paths = [pattern] if os.path.isfile(pattern) else sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
     if not paths:
         raise missing_file(pattern)
-    stamps = ((each.st_mtime_ns, each.st_ctime_ns, each.st_size, each.st_ino) for each in map(os.stat, paths))
-    return _parse(tuple(paths), sheet, tuple(stamps))
+    stamps = ((each.st_size, each.st_mtime_ns, each.st_ctime_ns, each.st_ino) for each in map(os.stat, paths))
+    return Files(tuple(paths), sheet, options, tuple(stamps))
 
 
 def missing_file(path: str) -> SqlglmError:
@@ -45,67 +117,99 @@ def missing_file(path: str) -> SqlglmError:
     return unknown("file", path, (os.path.join(folder, name) for name in sorted(beside)))
 
 
-@functools.cache
-def _parse(paths: tuple[str, ...], sheet: str | None, stamps: tuple) -> Parsed:
-    """The stamps are only part of the key: a file that has changed is parsed again."""
-    folder = tempfile.mkdtemp(prefix="sqlglm_")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    staged = []
-    for index, path in enumerate(paths):
-        with _reading(path):
-            staged.append(stage(path, sheet, os.path.join(folder, f"text{index}.parquet")))
-            _check_same_columns(staged[0], staged[-1], paths[0])
-    with _reading(paths[0]), _connection(folder) as con:
-        skipped, remarks = zip(*(find_totals(con, each) for each in staged), strict=True)
-        aliases = _create_views(con, staged, skipped)
-        whole = "(" + " UNION ALL ".join(f"FROM text{index}" for index in range(len(staged))) + ")"
-        readings = read_types(con, whole, aliases, staged[0].separator)
-    notes = [f"{path}: {note}" for path, a, b in zip(paths, staged, remarks, strict=True) for note in (*a.notes, *b)]
-    guesses = [f"{paths[0]}: {reading.note}" for reading in readings.values() if reading.note]
-    return Parsed(folder, staged, list(skipped), readings, notes[:10] + guesses[:10])
+_plain_form = functools.cache(direct.plain_form)
 
 
 @functools.cache
-def typed_files(parsed: Parsed, readings: tuple[tuple[str, Reading], ...]) -> list[str]:
-    """The Parquet files to read, with each column read as given."""
+def _regular(files: Files) -> list[direct.Regular]:
+    """Empty unless the files are large, and all start regularly."""
+    if sum(size for size, *_ in files.stamps) < LARGE * len(files.paths):
+        return []
+    if any(WORKBOOK.fullmatch(path) or glob.has_magic(path) for path in files.paths):  # DuckDB would expand a name
+        return []
+    found = []
+    with suppress(direct.Irregular):
+        for path in files.paths:
+            with _reading(path):
+                found.append(direct.regular(open_text(path, files.options), files.options))
+                _check_same_columns(found[0].names, found[-1].names, files.paths[0])
+        return found
+    return []
+
+
+@functools.cache
+def _direct(files: Files, forms: tuple[tuple[str, direct.Plain | None], ...]) -> Parsed | None:
+    folder, found = _folder(), _regular(files)
+    try:
+        with _reading(files.paths[0]), _connection(folder) as con:
+            targets, plain = direct.convert(con, found, dict(forms), files.options, folder)
+    except direct.Irregular:
+        shutil.rmtree(folder)
+        return None
+    items = ", ".join(f"#{place + 1} AS v{place}" for place in range(len(files.names)))
+    queries = [f"SELECT {items} FROM read_parquet({quoted(target)})" for target in targets]
+    notes = [f"{each.text.path}: {note}" for each in found for note in each.layout.notes][:_MOST_NOTES]
+    styles = {name: form.style for name, form in plain.items()}
+    return Parsed(files, folder, files.names, queries, found[0].text.separator, notes, styles, targets)
+
+
+@functools.cache
+def _staged(files: Files) -> Parsed:
+    folder, staged, queries, notes = _folder(), [], [], []
+    for index, path in enumerate(files.paths):
+        with _reading(path), _connection(folder) as con:
+            staged.append(each := stage(path, files.sheet, files.options, os.path.join(folder, f"text{index}.parquet")))
+            _check_same_columns(staged[0].columns, each.columns, files.paths[0])
+            totals, remarks = find_totals(con, each)
+        own = {name.lower(): column for name, column in each.columns.items()}
+        items = ", ".join(f"{own[name.lower()]} AS v{place}" for place, name in enumerate(staged[0].columns))
+        rows = f"read_parquet({quoted(each.path)}, file_row_number = true)"
+        queries.append(f"SELECT {items} FROM {rows} WHERE file_row_number NOT IN {(-2, -1, *totals)}")
+        notes += [f"{path}: {note}" for note in (*each.notes, *remarks)]
+    return Parsed(files, folder, list(staged[0].columns), queries, staged[0].separator, notes[:_MOST_NOTES])
+
+
+@functools.cache
+def typed_files(parsed: Parsed, columns: tuple[tuple[str, str], ...]) -> list[str]:
+    """Parquet files with these columns, each a name and its SQL."""
     folder = tempfile.mkdtemp(dir=parsed.folder)
-    with _reading(parsed.staged[0].path), _connection(folder) as con:
-        aliases = _create_views(con, parsed.staged, parsed.skipped)
-        items = [duckdb.SQLExpression(reading.of(aliases[name])).alias(name) for name, reading in readings]
-        targets = [os.path.join(folder, f"{index}.parquet") for index in range(len(parsed.staged))]
-        for index, target in enumerate(targets):
-            con.table(f"text{index}").select(*items).write_parquet(target)
+    targets = [os.path.join(folder, f"{index}.parquet") for index in range(len(parsed.queries))]
+    with _reading(parsed.files.paths[0]), _connection(folder) as con:
+        items = [duckdb.SQLExpression(sql).alias(name) for name, sql in columns]
+        for query, target in zip(parsed.queries, targets, strict=True):
+            con.sql(query).select(*items).write_parquet(target)
     return targets
 
 
-def _check_same_columns(first: Staged, other: Staged, first_path: str) -> None:
-    if odd := set(map(str.lower, first.columns)) ^ set(map(str.lower, other.columns)):
+def _check_same_columns(first: Collection[str], other: Collection[str], first_path: str) -> None:
+    if odd := set(map(str.lower, first)) ^ set(map(str.lower, other)):
         raise SqlglmError(
             f"It and {first_path!r} do not both have the columns {listing(sorted(odd))}. Make them alike."
         )
 
 
+def _folder() -> str:
+    folder = tempfile.mkdtemp(prefix="sqlglm_")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
 def _connection(folder: str) -> duckdb.DuckDBPyConnection:
-    con = duckdb.connect(config={"temp_directory": folder})
+    con = duckdb.connect(
+        config={
+            "temp_directory": os.path.join(folder, "spilled"),
+            "memory_limit": f"{_MEGABYTES_A_CORE * max(os.cpu_count() or 1, 2)}MB",
+        }
+    )
     con.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
     return con
-
-
-def _create_views(con: duckdb.DuckDBPyConnection, staged: list[Staged], skipped: Sequence[list[int]]) -> dict[str, str]:
-    """text0, text1 and so on, with the same columns. Returns each heading's column."""
-    aliases = {name: f"v{index}" for index, name in enumerate(staged[0].columns)}
-    for index, (each, rows) in enumerate(zip(staged, skipped, strict=True)):
-        own = {name.lower(): column for name, column in each.columns.items()}
-        kept = con.read_parquet(each.path, file_row_number=True).filter(f"file_row_number NOT IN {(-2, -1, *rows)}")
-        kept.project(", ".join(f"{own[name.lower()]} AS {as_}" for name, as_ in aliases.items())).create_view(
-            f"text{index}"
-        )
-    return aliases
 
 
 @contextmanager
 def _reading(path: str) -> Iterator[None]:
     try:
         yield
-    except (SqlglmError, OSError, UnicodeError, pa.ArrowException, duckdb.Error) as error:
+    except UnicodeError as error:
+        raise RowError(f"Cannot read {path!r} in that encoding: {error}. Give another with encoding=.") from error
+    except (SqlglmError, OSError, pa.ArrowException, duckdb.Error) as error:
         raise RowError(f"Cannot read {path!r}. {error}") from error

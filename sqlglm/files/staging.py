@@ -14,14 +14,14 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from sqlglm.errors import SqlglmError, counted, listing
-from sqlglm.files.cells import STATISTIC, TOTAL, is_number
+from sqlglm.files.cells import SPACES, STATISTIC, TOTAL, is_number
 from sqlglm.files.layout import HEAD, Layout, Row, find_layout
+from sqlglm.files.options import ReadOptions
 from sqlglm.files.text import open_text
 from sqlglm.files.workbook import choose_sheet, sheet_rows
 
 WORKBOOK = re.compile(r"(.*\.xls[xm])(?:#(.+))?", re.IGNORECASE | re.DOTALL)
 _MOST_SUSPECTS = 20_000
-_SPACES = " \t\r\n\0\u00a0\u202f\u2009\ufeff"
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,15 @@ def split_sheet(path: str) -> tuple[str, str | None]:
     return (workbook[1], workbook[2]) if workbook else (path, None)
 
 
-def stage(path: str, sheet: str | None, target: str) -> Staged:
+def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> Staged:
     if WORKBOOK.fullmatch(path):
         name, notes = choose_sheet(path, sheet)
         rows, text = functools.partial(sheet_rows, path, name), None
     else:
-        text = open_text(path)
+        text = open_text(path, options)
         rows, notes = functools.partial(text.rows), text.notes
     head = list(itertools.islice(rows(), HEAD))
-    layout = find_layout(head)
+    layout = find_layout(head, options)
     try:
         if text is None:
             raise pa.ArrowInvalid
@@ -62,7 +62,8 @@ def stage(path: str, sheet: str | None, target: str) -> Staged:
     }
     if text and any(writer.filled[layout.named :]) and any(layout.names):
         raise SqlglmError(
-            "Its rows have more cells than its header. Name every column, and quote any text that holds the separator."
+            "Its rows have more cells than its header. Name every column, and quote any text that holds the separator. "
+            f"That is taken to be {text.separator!r}; if it is another, give separator=."
         )
     return Staged(target, names, text.separator if text else "", [*notes, *layout.notes], writer.size, writer.suspects)
 
@@ -84,7 +85,7 @@ def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool
         elif "".join(row[width:]).strip() or (filled and len(row) < needed and not ragged):
             raise SqlglmError(
                 f"Row {number:,} has {counted(len(row), 'cell')} where {needed} are expected: {listing(row, 5)[:200]}. "
-                "Complete it, or quote any text that holds the separator."
+                "Complete it, or quote any text that holds the separator. If that was mistaken, give separator=."
             )
         return [*row[:width], *[""] * (width - len(row))]
 
@@ -105,13 +106,13 @@ class _Writer:
     """Cleans the batches, and notes what the later steps need."""
 
     def __init__(self, layout: Layout) -> None:
-        self.headings, width = layout.names, len(layout.names)
+        self.headings, width = layout.headings, len(layout.names)
         self.schema = pa.schema(dict.fromkeys(_names(width), pa.string()))
         self.filled, self.size, self.has_line_break = [False] * width, 0, False
         self.suspects: list[int] = []
 
     def add(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        cells = [pc.utf8_trim(column, _SPACES) for column in batch.columns]
+        cells = [pc.utf8_trim(column, SPACES) for column in batch.columns]
         empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in cells))
         heading = functools.reduce(pc.and_, map(pc.equal, cells, self.headings))
         self.has_line_break |= any(b"\n" in column.buffers()[2].to_pybytes() for column in batch.columns)

@@ -1,4 +1,4 @@
-"""A delimited text file as rows of text: its compression, encoding and separator."""
+"""A delimited text file as rows of text: its compression and its encoding."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +16,8 @@ from pyarrow import csv as arrow_csv
 
 from sqlglm.errors import SqlglmError
 from sqlglm.files.layout import HEAD
+from sqlglm.files.options import ReadOptions
+from sqlglm.files.separator import ALIGNED, WHITE, cell_reader, find_separator
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -47,12 +48,17 @@ class TextFile:
     separator: str
     spaced: bool  # whether spaces stand between a separator and a quote, which only Python's parser allows
     notes: list[str]
+    errors: str = _WESTERN  # what is done with a byte that the encoding lacks
+
+    @property
+    def compression(self) -> str | None:
+        return _compression(self.path)
 
     def rows(self) -> Iterator[list[str]]:
-        with io.TextIOWrapper(_open(self.path), self.encoding, _WESTERN, newline="") as stream:
+        with io.TextIOWrapper(_open(self.path), self.encoding, self.errors, newline="") as stream:
             # A last line of our own shows whether a quote was left open, and has swallowed the lines after it.
             lines = itertools.chain((line.replace("\0", "") for line in stream), ["\n", "\x1a"])
-            reader, line = csv.reader(lines, delimiter=self.separator, skipinitialspace=True), 0
+            reader, line = cell_reader(lines, self.separator), 0
             try:
                 for row in reader:
                     if row and row[-1].endswith("\n\x1a"):
@@ -64,7 +70,7 @@ class TextFile:
 
     def quick_batches(self, skipped: int, width: int) -> Iterator[pa.RecordBatch]:
         """Many times faster than `rows`. It raises ArrowInvalid at anything irregular."""
-        if self.encoding != "utf-8-sig" or self.spaced:
+        if self.encoding != "utf-8-sig" or self.spaced or self.separator in (WHITE, ALIGNED):
             raise pa.ArrowInvalid
         with _open(self.path) as stream:
             start = stream.read(_BLOCK)
@@ -81,14 +87,28 @@ class TextFile:
                 arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
             )
 
+    def blocks(self, skipped: int) -> Iterator[bytes]:
+        """The bytes after so many lines, in whole lines. Each block starts with the line feed before it."""
+        with io.BufferedReader(_open(self.path)) as stream:
+            for _ in range(skipped):
+                stream.readline()
+            while block := stream.read(_BLOCK):
+                yield b"".join([b"\n", block, stream.readline()])
 
-def open_text(path: str) -> TextFile:
-    encoding, notes = _encoding(path)
-    with io.TextIOWrapper(_open(path), encoding, _WESTERN, newline="") as stream:
+
+def open_text(path: str, options: ReadOptions) -> TextFile:
+    encoding, notes = _encoding(path) if options.encoding is None else (_with_mark(options.encoding), [])
+    errors = _WESTERN if options.encoding is None else "strict"
+    with io.TextIOWrapper(_open(path), encoding, errors, newline="") as stream:
         lines = [line.replace("\0", "") for line in itertools.islice(stream, HEAD)]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
-    separator = declared[1] if declared else _separator(lines)
-    return TextFile(path, encoding, separator, any(f'{separator} "' in line for line in lines), notes)
+    separator = options.separator or (declared[1] if declared else find_separator(lines))
+    return TextFile(path, encoding, separator, any(f'{separator} "' in line for line in lines), notes, errors)
+
+
+def _with_mark(encoding: str) -> str:
+    """UTF-8 may start with a byte-order mark."""
+    return "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
 
 
 def read_text(path: str) -> str:
@@ -96,10 +116,14 @@ def read_text(path: str) -> str:
         return stream.read()
 
 
-def _open(path: str) -> pa.NativeFile:
+def _compression(path: str) -> str | None:
     with open(path, "rb") as file:
         start = file.read(4)
-    return pa.input_stream(path, next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), None))
+    return next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), None)
+
+
+def _open(path: str) -> pa.NativeFile:
+    return pa.input_stream(path, _compression(path))
 
 
 def _encoding(path: str) -> tuple[str, list[str]]:
@@ -136,24 +160,5 @@ def _code_page(block: bytes) -> tuple[str, list[str]]:
         if best := from_bytes(words, cp_isolation=_CODE_PAGES, threshold=0.6).best():
             encoding = name = best.encoding
     return encoding, [
-        f"It is not UTF-8, and is read as the Windows code page {name}. If letters look wrong, save it as UTF-8."
+        f"It is not UTF-8, and is read as the Windows code page {name}. If letters look wrong, give encoding=."
     ]
-
-
-def _separator(lines: list[str]) -> str:
-    """The one that gives the most rows the same width. A comma comes last, as it may be a decimal mark."""
-
-    def agreement(separator: str) -> int:
-        try:
-            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            return 0
-        widths = Counter(len(row) for row in rows if len(row) > 1)
-        return max(widths.values(), default=0)
-
-    best, filled = max("\t;|,", key=agreement), sum(bool(line.strip()) for line in lines)
-    if 2 * agreement(best) < filled and agreement(" ") >= max(filled - 1, 2):
-        return " "
-    if best == "," and "," not in lines[0] and all(re.fullmatch(r"-?[\d.]*,?\d*\s*", line) for line in lines[1:]):
-        return ";"  # one column, with decimal commas
-    return best if agreement(best) else ","

@@ -12,10 +12,11 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.errors import counted, listing
 from sqlglm.files.cells import STATISTIC, TOTAL, is_number
+from sqlglm.files.readings import any_number
 from sqlglm.files.staging import Staged
-from sqlglm.files.types import any_number
 
-_ENDING = 12  # rows at the end of a file in which a total needs no label
+ENDING = 12  # rows at the end of a file in which a total needs no label
+CLOSE_IF_UNLABELLED = 1e-5
 _CLOSE = 2e-3  # a total may be rounded
 
 
@@ -41,7 +42,7 @@ def find_totals(con: duckdb.DuckDBPyConnection, staged: Staged) -> tuple[list[in
     """The places of the rows to skip, and what to tell the user."""
     rows = con.read_parquet(staged.path, file_row_number=True)
     columns = ", ".join(staged.columns.values())
-    ending = rows.filter(f"file_row_number >= {staged.size - _ENDING}").project(f"file_row_number, {columns}")
+    ending = rows.filter(f"file_row_number >= {staged.size - ENDING}").project(f"file_row_number, {columns}")
     numbered = [row for row in ending.fetchall() if any(map(is_number, row[1:]))]
     unlabelled = {numbered[-1][0]} - set(staged.suspects) if _stands_out(numbered) else set()
     places = {*staged.suspects, *unlabelled}
@@ -118,7 +119,12 @@ def _sums(labelled: list[_Suspect], whole: Array, final: list[_Suspect]) -> list
 
 def _is_unlabelled_sum(row: _Suspect) -> bool:
     telling = np.isfinite(row.own[0]).sum() > 1 or not all(row.cells)
-    return bool(telling and row.count.max() > 5 and np.abs(row.before).max() > 2 and row.shows(row.before, 1, 1e-5))
+    return bool(
+        telling
+        and row.count.max() > 5
+        and np.abs(row.before).max() > 2
+        and row.shows(row.before, 1, CLOSE_IF_UNLABELLED)
+    )
 
 
 def _some(rows: list[_Suspect]) -> str:

@@ -67,3 +67,8 @@ def _text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return "" if value is None else str(value)
+
+
+def as_typed(cell: str) -> str:
+    """SQL for a cell without the exponent that `_text` gave it."""
+    return rf"regexp_replace({cell}, '^(-?\d+\.\d+)e0$', '\1')"

@@ -76,7 +76,8 @@ def constant_text(value: Constant) -> str:
         return "NULL"
     if math.isinf(value):
         return f"CAST('{value}' AS DOUBLE)"
-    text = str(int(value)) if float(value).is_integer() and abs(value) < 2**53 else repr(float(value))
+    is_whole = isinstance(value, int) or (float(value).is_integer() and abs(value) < 2**53)
+    text = str(int(value)) if is_whole else repr(float(value))
     return f"({text})" if value < 0 else text
 
 

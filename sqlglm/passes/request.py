@@ -26,6 +26,7 @@ class Request:
     matrices_by_group: bool = False  # otherwise each matrix is one sum over all the rows
     pool: int = 0  # see Rows.aggregate
     root: Callable[[Mapping[str, Array]], Array] | None = None  # of each group's totals; a UDF, where there are any
+    counted: bool = True  # if not, the answer may lack n_rows, and may have zeros for the groups with no rows
 
     @property
     def expressions(self) -> list[Expr]:

@@ -22,6 +22,9 @@ from sqlglm.translation.expressions import canonical, in_dialect
 from sqlglm.translation.fields import Field, as_level, as_number, raw_sql
 from sqlglm.translation.trees import Tree, select
 
+_ON_TEXT = r"hash|md5|sha\d+|len|length|nchar|left|right|substr\w*|split_part|starts_with|ends_with|contains"
+_CONVERTS = rf"cast|::|as\.|strptime|replace|regexp|\blike\b|is\.na|\bis (not )?null|\b({_ON_TEXT})\s*\("
+
 
 @dataclass(frozen=True)
 class Scan:
@@ -126,7 +129,7 @@ def open_scan(
 
 def _check_readable(kind: ColumnType, text: str, as_factor: bool) -> None:
     """A column that was left as text for a reason may be used only as a factor, or through a conversion."""
-    if kind.problem and not as_factor and not re.search(r"cast|::|as\.|strptime|replace|regexp", text, re.IGNORECASE):
+    if kind.problem and not as_factor and not re.search(_CONVERTS, text, re.IGNORECASE):
         raise SqlglmError(kind.problem)
 
 

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sqlglm.analysis.effects.importance import Importance, importances
 from sqlglm.analysis.effects.margins import marginal_effects
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
 from sqlglm.analysis.observed import Fitted
 from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, count_frequencies
-from sqlglm.analysis.performance.metrics import is_binary, lift_table
+from sqlglm.analysis.performance.metrics import evaluation_table, is_binary, lift_table
 from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
 from sqlglm.passes.rows import Rows
-from sqlglm.plots.performance import draw_effects, draw_lift, draw_path, draw_roc
+from sqlglm.plots.performance import draw_effects, draw_importance, draw_lift, draw_path, draw_roc
 from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, short_label, styled
 from sqlglm.plots.terms import terms_figure
 from sqlglm.record import Record
@@ -48,6 +49,16 @@ class Subject:
     def lift(self, bins: int) -> pa.Table:
         with self.fitted.observed(self.source) as seen:
             return lift_table(self.record, seen, bins)
+
+    @cached_property
+    def evaluation(self) -> pa.Table:
+        with self.fitted.observed(self.source) as seen:
+            return evaluation_table(self.record, seen)
+
+    @cached_property
+    def importances(self) -> list[Importance]:
+        with self.rows() as rows:
+            return importances(self.record, rows)
 
     @cached_property
     def bins(self) -> Bins:
@@ -120,6 +131,11 @@ def effects(axes: Any, subject: Subject) -> None:
     draw_effects(axes, marginal_effects(subject.fitted, None, 0.95, subject.source))
 
 
+def importance(axes: Any, subject: Subject) -> None:
+    """The standard deviation, over the rows, of what each term adds to the linear predictor."""
+    draw_importance(axes, subject.importances, subject.record.specification.link)
+
+
 def path(axes: Any, subject: Subject) -> None:
     """Each coefficient as the penalty falls, and the held-out deviance, dashed. The upright line is at its least."""
     if "paths" not in subject.record.tables:
@@ -184,7 +200,7 @@ def convergence(axes: Any, subject: Subject) -> None:
 KINDS = {
     draw.__name__: draw for draw in (coefficients, calibration, residuals, frequencies, transformation, convergence)
 }
-ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects, path)}  # each takes passes of its own
+ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects, importance, path)}  # each takes passes of its own
 
 
 def plot(subject: Subject, kind: str | None) -> Any:

@@ -1,4 +1,4 @@
-"""Pictures of how well a model ranks rows, of its marginal effects, and of its path of penalties."""
+"""Pictures of how well a model ranks rows, of what matters in it, and of its path of penalties."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sqlglm.analysis.effects.importance import Importance
 from sqlglm.formula.design import INTERCEPT
-from sqlglm.plots.style import ACCENT, FAINT, INK, SERIES, interval_rows, short_label
+from sqlglm.plots.style import ACCENT, FAINT, INK, MOST_TERMS, SERIES, interval_rows, short_label
 from sqlglm.record import list_matrix
 
 
@@ -43,6 +44,13 @@ def draw_effects(axes: Any, effects: pa.Table) -> None:
     rows = [row | {"term": f"{row['term']} on {row['outcome']}"} if "outcome" in row else row for row in rows]
     interval_rows(axes, rows, "Average marginal effects")
     axes.set(xlabel="change in the prediction: for one unit, or from the reference level")
+
+
+def draw_importance(axes: Any, importances: Sequence[Importance], link: str) -> None:
+    shown = sorted(importances, key=lambda each: -each.spread)[:MOST_TERMS]
+    axes.barh(range(len(shown)), [each.spread for each in shown], color=INK)
+    axes.set_yticks(range(len(shown)), [short_label("zero_" * each.part + each.name) for each in shown])
+    axes.set(title="Importance", xlabel=f"spread, on the {link} scale", ylim=(max(len(shown), 1) - 0.5, -0.5))
 
 
 def draw_path(axes: Any, path: pa.Table, terms: Sequence[str]) -> None:

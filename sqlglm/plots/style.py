@@ -13,7 +13,7 @@ from sqlglm.errors import SqlglmError, printable
 INK, ACCENT, FAINT = "#1f4e79", "#c55a11", "#9aa5b1"
 SERIES = (INK, ACCENT, "#2e8b57", "#7b4b94", "#b5913a", "#3c9cb4", "#a23b52", "#52606d")
 Z_95 = 1.96  # standard errors to each side of a 95% band
-_MOST_TERMS = 30
+MOST_TERMS = 30
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a level with dollar signs is not a formula
     "text.usetex": False,
@@ -44,8 +44,8 @@ def short_label(text: str) -> str:
 
 def interval_rows(axes: Any, rows: Sequence[Mapping[str, Any]], title: str) -> None:
     """A line for each term's estimate and interval. Of many, the clearest are shown."""
-    clearest = {row["term"] for row in sorted(rows, key=lambda row: -abs(row["statistic"] or 0))[:_MOST_TERMS]}
-    title += f" (the {_MOST_TERMS} clearest of {len(rows):,})" if len(rows) > _MOST_TERMS else ""
+    clearest = {row["term"] for row in sorted(rows, key=lambda row: -abs(row["statistic"] or 0))[:MOST_TERMS]}
+    title += f" (the {MOST_TERMS} clearest of {len(rows):,})" if len(rows) > MOST_TERMS else ""
     rows = [row for row in rows if row["term"] in clearest]
     estimates, low, high = (
         np.array([row[name] for row in rows], float) for name in ("estimate", "conf_low", "conf_high")

@@ -29,11 +29,11 @@ def terms_figure(record: Record, terms: Sequence[TermCurves]) -> Any:
 
         figure = pyplot.figure(figsize=(4.2 * across, 3.3 * down), layout="constrained")
         for place, term in enumerate(shown, 1):
-            _panel(figure.add_subplot(down, across, place), record, term)
+            draw_term(figure.add_subplot(down, across, place), record, term)
     return figure
 
 
-def _panel(axes: Any, record: Record, term: TermCurves) -> None:
+def draw_term(axes: Any, record: Record, term: TermCurves) -> None:
     axes.axhline(0, color=FAINT, linewidth=1)
     for place, (curve, colour) in enumerate(zip(term.curves, SERIES, strict=False)):
         margin, style = Z_95 * curve.error, {"color": colour, "label": short_label(curve.label)}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
-from sqlglm.files.types import UTC_OFFSET
+from sqlglm.files.readings import UTC_OFFSET
 from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names
 from sqlglm.record import Specification
@@ -24,6 +24,7 @@ _TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
     "timestamp": "TIMESTAMP(_.*)?",
     "instant": "TIMESTAMP WITH TIME ZONE",
 }
+_WIDER_THAN_BIGINT = ("UBIGINT", "HUGEINT", "UHUGEINT")
 _TELLS_DECIMALS = r"(?i)round|cast|::|%"  # where the decimal 0.15 and the double nearest to it give unlike results
 _TELLS_WHOLE_NUMBERS = r"//|\|\||concat|character|varchar|text|string|date|time"  # where 3 and 3.0 give unlike results
 
@@ -91,7 +92,8 @@ class FittedColumn:
         if fitted == "boolean":
             return f"CAST({column} AS BOOLEAN)"
         if fitted in NUMERIC and self.must_keep_its_type and fitted != "decimal":
-            whole = f"CASE WHEN {column} = floor({column}) THEN CAST({column} AS BIGINT) END"
+            integer = self.type.name if self.type.name in _WIDER_THAN_BIGINT else "BIGINT"
+            whole = f"CASE WHEN {column} = floor({column}) THEN CAST({column} AS {integer}) END"
             return whole if fitted == "integer" else f"CAST({column} AS DOUBLE)"
         return self._as_moment(column, kind) if fitted in ("date", "timestamp") and self.zone else column
 

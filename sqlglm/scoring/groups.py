@@ -14,6 +14,8 @@ from sqlglm.formula.terms import Names
 from sqlglm.record import GROUP_FIGURES, GROUPS, TERM_NOTES, Record, list_matrix
 from sqlglm.scoring.wald import interval_columns
 
+_ROUNDING = 1e-8  # of a null vector's largest entry
+
 
 def grouped_tidy(record: Record, level: float = 0.95, exponentiate: bool = False) -> pa.Table:
     groups, change = record.tables[GROUPS], uncentring(record.specification.design).toarray()
@@ -78,3 +80,17 @@ def member(record: Record, place: int) -> Record:
         tables={},
         origin=replace(record.origin, options=options, dropped={}, digest={}, where_columns=()),
     )
+
+
+def term_quartiles(record: Record) -> list[tuple[str, int, list[float | None]]]:
+    """Each term, the number of groups that give it a sound estimate, and the quartiles of those."""
+    terms, found = grouped_tidy(record), []
+    is_sound = terms["note"].is_null().to_numpy(zero_copy_only=False)
+    estimates = np.where(is_sound, terms["estimate"].to_numpy(), np.nan).reshape(-1, len(record.terms))
+    # Beside an aliased term an estimate may mean something else, as it does where a group lacks the reference level.
+    moved = np.abs(uncentring(record.specification.design) @ list_matrix(record.tables[GROUPS]["null_vector"]).T).T
+    estimates[moved > _ROUNDING * moved.max(axis=1, keepdims=True)] = np.nan
+    for term, own in zip(record.terms, estimates.T, strict=True):
+        known = own[np.isfinite(own)]
+        found.append((term, len(known), np.quantile(known, [0.25, 0.5, 0.75]).tolist() if len(known) else [None] * 3))
+    return found

@@ -10,24 +10,30 @@ from collections.abc import Iterable
 
 from sqlglm.engines.base import NUMERIC
 from sqlglm.engines.quoting import identifier, literal
-from sqlglm.files.cells import MISSING, NO_NUMBER
-from sqlglm.files.types import ISO_DATE, MAY_BE_THOUSANDS, as_text, date_reading
+from sqlglm.files.options import ReadOptions
+from sqlglm.files.readings import ISO_DATE, MAY_BE_THOUSANDS, blanked, date_reading, is_no_number, text_reading
 from sqlglm.scoring.columns import FittedColumn
 
+_ENCODINGS = {"iso8859-1": "'latin-1'", "utf-16": "'utf-16'"}
 _PATH = "\0"  # marks where the source's name goes
 
 
-def macro_source(columns: Iterable[FittedColumn], source: str) -> str:
+def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: str) -> str:
     """The table for a FROM clause, where `source` is the macro's parameter."""
     columns = [column for column in columns if column.zone and column.type.kind != "other"]  # format 1 has no zone
     name = f"CAST({source} AS VARCHAR)"
     quoted = f"'''' || replace({name}, '''', '''''') || ''''"
     types = ", ".join(f"{literal(column.name)}: 'VARCHAR'" for column in columns)
-    values = ", ".join(f"{_value(column)} AS {identifier(column.name)}" for column in columns)
+    values = ", ".join(f"{_value(column, options)} AS {identifier(column.name)}" for column in columns)
     queries = {
         f"typeof({source}) LIKE '%[]'": f"FROM query_table(CAST({_PATH} AS VARCHAR[]))",
         rf"regexp_matches({name}, '(?i)\.(csv|tsv|txt|tab)(\.gz|\.zst)?$')": (
-            f"SELECT * REPLACE ({values}) FROM read_csv({_PATH}, types = {{{types}}})" if columns else f"FROM {_PATH}"
+            f"SELECT * REPLACE ({values}) FROM read_csv({_PATH}, types = {{{types}}}{_settings(options)})"
+            if columns
+            else f"FROM {_PATH}"
+        ),
+        rf"regexp_matches({name}, '(?i)\.(json|jsonl|ndjson)(\.gz|\.zst)?$')": (
+            f"FROM read_json({_PATH}, sample_size = -1)"
         ),
         f"regexp_matches({name}, '^[^\"]*/.*[.]')": f"FROM {_PATH}",  # query_table would take the dots for a schema's
         "TRUE": f"FROM query_table({_PATH})",
@@ -39,13 +45,28 @@ def macro_source(columns: Iterable[FittedColumn], source: str) -> str:
     return f"query(CASE {' '.join(branches)} END)"
 
 
-def _value(column: FittedColumn) -> str:
+def _settings(options: ReadOptions) -> str:
+    """Those of DuckDB's reader. It has few encodings; under any other, it refuses what is not UTF-8."""
+    names = options.column_names and f"[{', '.join(map(literal, options.column_names))}]"
+    settings = {
+        "delim": options.separator and literal(options.separator),
+        "header": None if options.header is None else str(options.header),
+        "names": names,
+        "encoding": _ENCODINGS.get(options.encoding or ""),
+    }
+    return "".join(f", {name} = {value}" for name, value in settings.items() if value)
+
+
+def _value(column: FittedColumn, options: ReadOptions) -> str:
     cell, kind, style = f"trim({identifier(column.name)}, ' \t\u00a0')", column.type.kind, column.type.file_style
+    cell = blanked(cell, options.missing)
     if kind in NUMERIC:
         number = f"TRY_CAST({cell} AS DOUBLE)"
         thousands = MAY_BE_THOUSANDS.format(cell)
         foreign = "Delimiter = ';'" if style == "." else "Delimiter <> ','"
-        commas_may_be_decimal = "TRUE" if style == "," else f"(SELECT {foreign} FROM sniff_csv({_PATH}))"
+        commas_may_be_decimal = (
+            "TRUE" if "," in (style, options.decimal_mark) else f"(SELECT {foreign} FROM sniff_csv({_PATH}))"
+        )
         no_plain_decimal = f"bool_and(NOT contains({cell}, '.') OR ({thousands})) OVER ()"
         doubtful = f"contains({cell}, '_') OR ({thousands} AND {no_plain_decimal} AND {commas_may_be_decimal})"
         value = f"CASE WHEN NOT ({doubtful}) THEN {number} END"
@@ -58,8 +79,7 @@ def _value(column: FittedColumn) -> str:
         if kind == "timestamp" and "%" not in style:  # it may have an offset from UTC, which the scoring allows for
             value = f"CASE WHEN regexp_matches({cell}, '^{ISO_DATE}') THEN {cell} END"
     else:
-        return as_text(cell)
-    missing = ", ".join(map(literal, MISSING + NO_NUMBER))
+        return text_reading(options.missing).of(cell)
     advice = "is unclear to this reader. Score the file with the command sqlglm predict, or load it as a table."
     refusal = f"error({literal(f'In the column {column.name!r}, the value ')} || {cell} || ' {advice}')"
-    return f"CASE WHEN lower({cell}) NOT IN ({missing}) THEN coalesce({value}, {refusal}) END"
+    return f"CASE WHEN NOT {is_no_number(cell)} THEN coalesce({value}, {refusal}) END"

@@ -15,7 +15,7 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.frames import is_local
 from sqlglm.engines.sites import Site, SitesEngine
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.files.types import WITH_OFFSETS
+from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
 from sqlglm.scoring.absorbed import effect_sql, joinable
@@ -173,7 +173,7 @@ def scored(
             lists.append([*own.dialect.all_but(columns, list(values)), *_items(typed)])
         return [["*", f"ROW_NUMBER() OVER () AS {ROW_ORDER}"], *lists] if keeps_order else lists
 
-    rows = engine.projected(source, plan, {} if specification.is_format_1 else specification.columns)
+    rows = engine.projected(source, plan, specification.file_use(all_columns=True))
     return rows.order(f"{ROW_ORDER} ASC").project(f"* EXCLUDE ({ROW_ORDER})") if keeps_order else rows
 
 

@@ -26,7 +26,7 @@ class DuckDBCatalogue(Catalogue):
 
     def function_sql(self, function: str, specification: Specification, prediction: Expr) -> str:
         scorer = Scorer(specification, "duckdb")
-        source = macro_source(scorer.columns.values(), "sqlglm_source")
+        source = macro_source(scorer.columns.values(), scorer.specification.file_use().options, "sqlglm_source")
         if needs_join(specification):  # which may not keep the order of the rows
             source = f"(SELECT *, ROW_NUMBER() OVER () AS {ROW_ORDER} FROM {source})"
         for items in scorer.projections({"prediction": prediction}):

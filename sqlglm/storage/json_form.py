@@ -69,6 +69,7 @@ def from_json(
         classes=tuple(content.get("classes", ())),
         groups=tuple(content.get("groups", ())),
         absorbed=content.get("absorbed", {}),
+        reading=_frozen(content.get("reading", {})),
         null_vector=tuple(content["null_vector"]),
         site_spellings=content["site_spellings"],
         inputs={name: Spelling(**spelling) for name, spelling in content["inputs"].items()},

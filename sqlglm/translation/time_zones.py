@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.quoting import literal
-from sqlglm.files.types import UTC_OFFSET
+from sqlglm.files.readings import UTC_OFFSET
 from sqlglm.translation.constants import constant, kind_of
 from sqlglm.translation.trees import cast, function
 from sqlglm.translation.values import duckdb_types

@@ -389,7 +389,7 @@ def test_models_of_format_1(con, name):
 @pytest.mark.parametrize("name", ANALYSES)
 def test_each_analysis_declares_its_methods_parameters(name):
     parameters = set(inspect.signature(getattr(sqlglm.Model, name)).parameters) - {"self"}
-    assert parameters == {*ANALYSES[name].arguments, *ANALYSES[name].options}
+    assert parameters == {*ANALYSES[name].arguments, *ANALYSES[name].options, *["reading"] * ANALYSES[name].reads_files}
 
 
 def test_from_sql_and_the_command_line(tmp_path, run):

@@ -37,7 +37,7 @@ def test_a_csv_becomes_a_model_a_scored_file_and_a_report(run, frame):
     run("report", "m", "--db", "m.duckdb")
     with open("m.html", encoding="utf-8") as page:
         assert re.findall(r'<img alt="(\w+)" src="data:', page.read()) == [
-            *["coefficients", "calibration", "residuals", "convergence"]
+            *["roc", "lift", "calibration", "residuals", "convergence"]
         ]
     assert json.loads(run("models", "--db", "m.duckdb", "--format", "json"))[0]["n_obs"] == 400
     assert "Converged" in run("show", "m", "--db", "m.duckdb")
@@ -138,3 +138,14 @@ def test_unused_columns_are_scored_as_written(run, frame):
     frame.assign(**written).to_csv("new.csv", index=False)
     row = next(csv.DictReader(io.StringIO(run("predict", "m", "new.csv", "--db", "m.duckdb", "--format", "csv"))))
     assert row.items() >= written.items()
+
+
+def test_the_prompts_own_commands(run, frame, monkeypatch):
+    run(*SAVE)
+    monkeypatch.setattr(
+        sys, "stdin", typed := io.StringIO("CREATE VIEW v AS SELECT 1;\n.tables\n.models\n.help\n.tabels\n")
+    )
+    typed.isatty = lambda: True
+    shown = run("sql", "--db", "m.duckdb")
+    assert re.search(r"\nv +view\n", shown) and re.search(r"\nm +y ~ x \+ g +binomial", shown)
+    assert "rasmr_fit" in shown and "Did you mean '.tables'" in run.said

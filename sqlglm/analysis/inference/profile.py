@@ -13,7 +13,7 @@ from sqlglm.analysis.inference.refits import own_likelihood
 from sqlglm.analysis.observed import Fitted
 from sqlglm.errors import listing, warn
 from sqlglm.estimators.restricted import Restriction
-from sqlglm.scoring.wald import critical_value
+from sqlglm.scoring.wald import critical_value, refuse_penalised
 
 _ROUNDS = 25
 _NEAR = 2e-3  # of the critical value. The secant step that follows then leaves under 1e-5 standard errors.
@@ -50,6 +50,7 @@ class _Search:
 def profile_intervals(fitted: Fitted, level: float, moved: Any) -> Array:
     """The two ends, by term. Each round tries every end that is still sought, in shared passes."""
     record, critical = fitted.record, critical_value(level, None)
+    refuse_penalised(record, "intervals")
     dispersion, ends = record.figures["dispersion"], np.full((2, len(record.terms)), np.nan)
     with own_likelihood(fitted, moved, "profile intervals", "Use the Wald intervals.") as likelihood:
         rows, errors = likelihood.basis.to_reported.toarray()[record.shown], np.sqrt(record.reported[1].diagonal())

@@ -54,7 +54,7 @@ def cannot_refit(record: Record) -> str | None:
 
 
 def _arguments(record: Record) -> dict[str, Any]:
-    arguments = {**record.origin.options, "link": record.specification.link}
+    arguments = {**record.origin.options, **record.specification.reading, "link": record.specification.link}
     if record.specification.scale:
         arguments["method"] = record.method
     return dict.fromkeys(accepted(function_of(record))) | arguments

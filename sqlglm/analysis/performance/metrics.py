@@ -213,7 +213,8 @@ def _check(record: Record, offered: int, sums: dict[str, Array]) -> None:
     if offered > used:
         warn(
             f"{offered - used:,} of {counted(offered)} are left out: they have no response, or get no score. "
-            "A missing value does that, and so does a level that the fit did not see."
+            "A missing value does that, and so does a level that the fit did not see. The command sqlglm predict "
+            "counts them by cause."
         )
 
 

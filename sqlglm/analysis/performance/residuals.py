@@ -45,7 +45,7 @@ def augmented(fitted: Fitted, source: Any) -> Any:
             warn("These are not the rows of the fit, so they have no leverage and no Cook's distance.")
     source, observed = source_of(fitted, source), record.specification.observed
     with fitted.engine.snapshot():
-        columns = fitted.engine.open(source).columns
+        columns = fitted.engine.open(source, record.specification.file_use(all_columns=True)).columns
     texts = {Y.value: observed.response, PRIOR.value: observed.weights}
     if bread is not None:
         has_where = all(map(Names(columns).find, record.origin.where_columns))  # if not, those rows were chosen already

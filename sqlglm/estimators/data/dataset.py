@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlglm.algebra import ONE, Expr, column, total
-from sqlglm.engines.base import CATEGORICAL, Engine
+from sqlglm.engines.base import CATEGORICAL, Engine, FileUse
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.expansions import expand
 from sqlglm.estimators.data.opener import (
@@ -23,6 +23,7 @@ from sqlglm.estimators.data.opener import (
     profiled_column,
 )
 from sqlglm.families.registry import HURDLES, INFLATED
+from sqlglm.files.options import ReadOptions
 from sqlglm.formula import scanner
 from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Level, Predictor, level_name
@@ -113,7 +114,11 @@ def open_dataset(
     """`batches` allows passes through numpy, where the engine does."""
     if options.cluster is not None:
         need_single_rows(engine, "cluster=", "A cluster may span sites. Use se='robust'.")
-    table = replace(engine.open(source), time_zone=request.time_zone)
+    table = replace(engine.open(source, _file_use(request, options)), time_zone=request.time_zone)
+    if options.reading and not table.is_parsed and not request.time_zone:  # a refit's rows may have moved to a table
+        raise SqlglmError(
+            f"{next(iter(options.reading))}= is for a local CSV file or a workbook, on DuckDB. Leave it out."
+        )
     names = Names(table.columns, (name for name, kind in table.columns.items() if kind.kind in CATEGORICAL))
     given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
@@ -153,6 +158,17 @@ def open_dataset(
             "use cpm if they are in order."
         )
     return Dataset(formula, profile, inputs, opener.where, levels, rows, expansions, warnings, classes)
+
+
+def _file_use(request: Request, options: Options) -> FileUse:
+    given = (options.weights, options.frequency, options.where, options.by, options.folds, options.partition)
+    texts = [
+        request.formula or ".",
+        *request.required,
+        *(options.cluster or ()),
+        *(each for each in given if isinstance(each, str)),
+    ]
+    return FileUse(ReadOptions(**options.reading), texts)
 
 
 def _read_formula(request: Request, family: str | None, names: Names, reserved: set[str]) -> Formula:

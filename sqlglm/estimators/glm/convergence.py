@@ -10,10 +10,16 @@ import numpy as np
 from sqlglm.errors import listing
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.glm.newton import Fit
-from sqlglm.solvers.linear import DEPENDENT, Factorisation
+from sqlglm.families.counts import Count
+from sqlglm.solvers.linear import DEPENDENT, Factorisation, independent
 from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point
 
 GROWING = 1.2  # a variance that grows this much over a step belongs to an estimate on its way to infinity
+_ADVICE = "Merge or leave out the levels with no events, or drop the term that predicts the response perfectly."
+_TRUNCATED_ADVICE = (
+    "Merge or leave out each level whose counts never pass the least that the count part allows; and, in a hurdle "
+    "model, each with no zeros."
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,21 @@ def alpha_is_zero(fit: Fit) -> bool:
 def diagnose_fit(fit: Fit, basis: Basis) -> Diagnosis:
     if fit.ascent.outcome is Outcome.FLAT and fit.problem.alpha_diverges(fit.ascent.point):
         return _infinite_alpha(fit.ascent.point, basis)
-    return diagnose(fit.ascent, basis, fit.problem.infinite, fit.doubts, alpha_is_zero(fit))
+    family, infinite = fit.problem.family, fit.problem.infinite
+    if not (isinstance(family, Count) and (family.hurdle or family.truncated_below)):
+        return diagnose(fit.ascent, basis, infinite, fit.doubts, alpha_is_zero(fit))
+    infinite = (*infinite, *_uninformed(fit, basis))
+    return diagnose(fit.ascent, basis, infinite, fit.doubts, alpha_is_zero(fit), advice=_TRUNCATED_ADVICE)
+
+
+def _uninformed(fit: Fit, basis: Basis) -> list[int]:
+    """The terms of a hurdle's count part of which no count above zero tells. Their variances are a ridge's alone."""
+    curvature, is_count = fit.ascent.point.curvature, fit.problem.design.part_of == 0
+    if independent(curvature[np.ix_(is_count, is_count)]).all():
+        return []
+    ridge = DEPENDENT * np.diag(np.where(curvature.diagonal() > 0, curvature.diagonal(), 1))
+    light, heavy = (basis.variances(Factorisation(curvature + times * ridge).inverse()) for times in (1, 2))
+    return np.flatnonzero((light > GROWING * heavy)[~basis.aliased]).tolist()
 
 
 def _infinite_alpha(point: Point, basis: Basis) -> Diagnosis:
@@ -54,8 +74,9 @@ def diagnose(
     doubts: Sequence[str] = (),
     alpha_vanishes: bool = False,
     hidden: int = 0,
+    advice: str = "",
 ) -> Diagnosis:
-    """The first `hidden` columns are not terms of the model."""
+    """The first `hidden` columns are not terms of the model. `advice` replaces the usual remedy for separation."""
     names = np.array(basis.centred.names, object)
     notes, warnings = np.full(len(names), None, object), list(doubts)
     converged = ascent.outcome in (Outcome.CONVERGED, Outcome.APPROXIMATE) and not doubts
@@ -76,7 +97,7 @@ def diagnose(
         )
     if converged and separated.any():
         notes[separated] = "separated"
-    if converged and separated.any() and all(name.startswith("zero_") for name in names[separated]):
+    if converged and separated.any() and not advice and all(name.startswith("zero_") for name in names[separated]):
         warnings.append(
             f"The zero part is on its boundary: no finite estimate exists for {listing(names[separated])}, as happens "
             "where there are no excess zeros. The other terms are right. Simplify the zero part, or drop the inflation."
@@ -84,8 +105,7 @@ def diagnose(
     elif converged and separated.any():
         warnings.append(
             f"Separation: no finite estimate exists for {listing(names[separated])}, so the figures shown there mean "
-            "nothing. The other terms are right. Merge or leave out the levels with no events, or drop the term that "
-            "predicts the response perfectly."
+            f"nothing. The other terms are right. {advice or _ADVICE}"
         )
     if doubts:
         notes[:] = "not converged"

@@ -36,7 +36,7 @@ _LENGTH, _LEAST_L1 = 100, 1e-3  # glmnet's: the penalties on a path, and the l1_
 _SPANS = 1e-4, 1e-2  # the last penalty over the first: with more rows than columns, and with fewer
 _SATURATED = 1e-3  # of the null deviance: the path ends when less is left
 _RADII = 0.003, 0.1  # how far eta may stray from an anchor, as a root mean square: on few rows, and on a million
-_MOST_STEPS = 30
+_MOST_STEPS, _MOST_HALVINGS = 30, 10
 _HUGE = 1e9  # times the first penalty: what holds every slope at zero
 
 
@@ -92,7 +92,8 @@ class _Follower:
             abs(step @ curvature @ step) / (curvature[0, 0] if self.has_intercept else self.scales[-1].weight / 4)
         )
 
-    def move(self, track: int, amount: float, l1_ratio: float) -> None:
+    def move(self, track: int, amount: float, l1_ratio: float) -> bool:
+        """Whether the track reached its minimum under this penalty."""
         scales = self.scales[track]
         # A column that this fold lacks stays at zero.
         lacking = (scales.deviations == 0) & (self.scales[-1].deviations > 0)
@@ -107,14 +108,17 @@ class _Follower:
             point = anchor.points[track]
             self.positions[track] = minimum_of(point.coefficients, point.score, point.curvature, penalty, position)
             if self._strayed(anchor, self.positions[track]) <= self.radius:
-                return
-            self.latest = self.anchors[track] = self._better(anchor, track, penalty)
-            self.positions[track] = self.latest.coefficients
+                return True
+            if (better := self._better(anchor, track, penalty)) is None:
+                break
+            self.latest = self.anchors[track] = better
+            self.positions[track] = better.coefficients
+        return False
 
-    def _better(self, anchor: _Anchor, track: int, penalty: Penalty) -> _Anchor:
+    def _better(self, anchor: _Anchor, track: int, penalty: Penalty) -> _Anchor | None:
         """An anchor at the track's new position, or on the way there if that is too far."""
         step, before = self.positions[track] - anchor.coefficients, anchor.points[track].loss
-        for halvings in range(_MOST_STEPS):
+        for halvings in range(_MOST_HALVINGS):
             trial = self._anchor(anchor.coefficients + step / 2**halvings)
             rise = (
                 trial.points[track].loss
@@ -123,7 +127,7 @@ class _Follower:
             )
             if trial.points[-1].valid and rise <= 1e-12 * abs(before):
                 return trial
-        return anchor
+        return None
 
     def held_out(self) -> tuple[Array, Array]:
         """Each fold's summed deviance under the fit to the others, and its weight."""
@@ -147,10 +151,14 @@ def choose_penalty(data: Dataset, options: Options) -> Record:
     follower.move(-1, _HUGE * first_penalty(), 1.0)
     null = follower.anchors[-1].loss_at(-1, follower.positions[-1])
     span = _SPANS[0] if setup.response.n_obs > penalised.sum() else _SPANS[1]
-    rows, positions = [], []
+    rows, positions, warnings = [], [], []
     for amount in first_penalty() / max(ratio, _LEAST_L1) * np.geomspace(1, span, _LENGTH):
-        for track in range(-1, len(follower.scales) - 1):
-            follower.move(track, amount, ratio)
+        if not all(follower.move(track, amount, ratio) for track in range(-1, len(follower.scales) - 1)):
+            warnings.append(
+                f"The path ends above the penalty {amount:.3g}, at which some fold's fit does not converge, or gives "
+                "a held-out row no valid mean. Choose a link with no limits, such as log or logit."
+            )
+            break
         (losses, weights), position = follower.held_out(), follower.positions[-1]
         losses, weights = losses[weights > 0], weights[weights > 0]
         mean, deviance = losses.sum() / weights.sum(), follower.anchors[-1].loss_at(-1, position)
@@ -168,6 +176,8 @@ def choose_penalty(data: Dataset, options: Options) -> Record:
         )
         if deviance < _SATURATED * null:
             break
+    if not rows:
+        raise SqlglmError(warnings[0])
     path = pa.Table.from_pylist(rows)
     best = int(np.argmin(path["cv"].to_numpy()))
     amount = path["penalty"][best].as_py()
@@ -175,4 +185,5 @@ def choose_penalty(data: Dataset, options: Options) -> Record:
     record = penalised_record(
         setup, penalised_fit(setup, whole, amount, options, positions[best]), amount, options, [remark]
     )
-    return replace(record, tables={"paths": path.add_column(5, "chosen", [np.arange(len(rows)) == best])})
+    path = path.add_column(5, "chosen", [np.arange(len(rows)) == best])
+    return replace(record, tables={"paths": path}, warnings=(*record.warnings, *warnings))

@@ -30,7 +30,7 @@ def squares_in_batches(
     request = Request(vectors=[scores], by=column(_NUMBER), groups=count)
     if count * design.size > MAX_GROUP_SUMS:
         return _in_order_of_cluster(rows, design, request), count
-    sums = rows.batch_moments(design, [request], _ACTIVITY)[0].vectors[0]
+    sums = rows.batch_moments(design, [replace(request, counted=False)], _ACTIVITY)[0].vectors[0]
     return sums.T @ sums, count
 
 

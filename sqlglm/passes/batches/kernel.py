@@ -221,6 +221,8 @@ class _Answer:
         return [ONE, *request.expressions, *(value for panel in panels for value in panel.expressions)]
 
     def moments(self) -> Moments:
+        if not self.request.counted:
+            return Moments(np.arange(self.request.groups), self._totals, self._vectors, self._matrices)
         groups = np.flatnonzero(self._totals["n_rows"]) if self.request.by is not None else np.zeros(1, int)
         totals = {name: values[groups] for name, values in self._totals.items()}
         if self.request.root:
@@ -229,7 +231,8 @@ class _Answer:
         return Moments(groups, totals, [each[groups] for each in self._vectors], matrices)
 
     def plan(self) -> Iterator[_Sum]:
-        for name, (kind, term) in {"n_rows": ("SUM", ONE), **self.request.totals}.items():
+        counts = {"n_rows": ("SUM", ONE)} if self.request.counted else {}
+        for name, (kind, term) in {**counts, **self.request.totals}.items():
             yield self._total(name, kind, term)
         for vector, weights in zip(self._vectors, self.request.vectors, strict=True):
             for panel in (*self.layout.margins, *self.layout.numbers):

@@ -23,7 +23,7 @@ class Unsummed:
     """A batch's share of a table that has more cells than the batch has rows. It is added to the total row by row."""
 
     shape: tuple[int, int]
-    places: Array  # in the flattened table
+    places: Array  # in the flattened table; or, where the values have a row for each column, down each column
     values: Array
 
 
@@ -35,8 +35,13 @@ def added(total: Array | None, share: Share, kind: str) -> Array:
     """The running SUM, MIN or MAX, changed in place where there is one."""
     if not isinstance(share, Unsummed):
         return share if total is None else _COMBINE[kind](total, share, out=total)
-    total = np.zeros(share.shape) if total is None else total
-    np.add.at(total.reshape(-1), share.places, share.values)
+    is_flat = share.values.ndim == 1
+    total = np.zeros(share.shape, order="C" if is_flat else "F") if total is None else total
+    if is_flat:
+        np.add.at(total.reshape(-1), share.places, share.values)
+        return total
+    for sums, values in zip(total.T, share.values, strict=True):  # one column at a time stays in the cache
+        np.add.at(sums, share.places, values)
     return total
 
 
@@ -53,7 +58,7 @@ class Tabulator:
             return weight.sum().reshape(1, 1)
         a, b = (self._zeros if cell is None else cell for cell in (a, b))
         if shape[0] * shape[1] > _most_cells(self.rows):
-            return Unsummed(shape, a * np.int64(shape[1]) + b, weight)
+            return Unsummed(shape, a.astype(np.intp) if shape[1] == 1 else a * np.int64(shape[1]) + b, weight)
         table = _blank(sparse.coo_array, shape)
         table.data, table.coords = weight, (a, b)
         return table.toarray()
@@ -64,8 +69,7 @@ class Tabulator:
         if cell is None:
             return np.dot(x.by_column, weight)[None]
         if cells * count > _most_cells(self.rows) * max(count // 8, 1):
-            places = cell * np.int64(count) + np.arange(count)[:, None]
-            return Unsummed((cells, count), places.ravel(), (x.by_column * weight).ravel())
+            return Unsummed((cells, count), cell.astype(np.intp), x.by_column * weight)
         return self.summed_by_cell(weight, cell, cells, x)
 
     def summed_by_cell(self, weight: Array, cell: Array | None, cells: int, x: Columns) -> Array:

@@ -86,13 +86,13 @@ def grouping_by_terms(request: Request, needs: Collection[frozenset[int]]) -> Gr
 
 def _grouping(design: Design, request: Request, tiers: Collection[Tier], reading: float) -> Grouping:
     terms = {frozenset(block.factors) for block in design.blocks if block.factors}
-    numbers = len({block.value for block in design.blocks if not block.factors})
-    multipliers = len({block.value for block in design.blocks if block.factors})
+    numbers = len({(block.part, block.value) for block in design.blocks if not block.factors})
+    multipliers = len({(block.part, block.value) for block in design.blocks if block.factors})
     needs: set[frozenset[int]] = set()
     sums = 1.0
     if Tier.MARGINS in tiers:
         needs |= terms if request.vectors or request.matrices else set()
-        sums += len(request.totals) + len(request.vectors) * len({block.value for block in design.blocks})
+        sums += len(request.totals) + len(request.vectors) * len({(block.part, block.value) for block in design.blocks})
         sums += len(request.matrices) * numbers * multipliers
     if Tier.NUMBERS in tiers:
         sums += len(request.matrices) * numbers * (numbers + 1) / 2

@@ -404,3 +404,75 @@ def test_awkward_rows_and_names(con, formula, options):
 def test_what_has_no_meaning_is_refused(con, small, formula, options, message):
     with pytest.raises(SqlglmError, match=message):
         sqlglm.fit(con, "t", formula, **options)
+
+
+@pytest.mark.parametrize(
+    "level",
+    [
+        "firm::DECIMAL(9, 2) / 4",
+        "(firm / 4)::DECIMAL(9, 2)",
+        "firm + 1e10",
+        "(firm / 10)::FLOAT",
+        "firm + (1::HUGEINT << 70)",
+    ],
+)
+def test_absorbed_levels_of_any_numeric_type_are_scored(con, level):
+    store(con, panel(), "p")
+    con.execute(f"CREATE TABLE t AS SELECT *, {level} AS unit FROM p")
+    expected = scores(sqlglm.fit(con, "t", "y ~ x + C(firm)"))
+    np.testing.assert_allclose(scores(sqlglm.fit(con, "t", "y ~ x | unit", name="m")), expected, rtol=1e-6)
+    np.testing.assert_allclose(con.sql("FROM m_predict('t') ORDER BY id").df().prediction, expected, rtol=1e-6)
+
+
+def test_absorbed_levels_that_engines_spell_differently_are_refused(con):
+    with pytest.raises(SqlglmError, match="spell in different ways"):
+        sqlglm.fit(con, panel().eval("unit = firm * 1e-7"), "y ~ x | unit")
+
+
+@pytest.mark.parametrize("start", ["9007199254740992", "(1::HUGEINT << 70)"])
+def test_groups_with_ids_beyond_a_doubles_digits(con, start):
+    store(con, panel(), "p")
+    con.execute(f"CREATE TABLE t AS SELECT *, id % 3 + {start} AS store FROM p")
+    models = sqlglm.fit(con, "t", "y ~ x", by="store")
+    assert models.glance()["store"].to_pylist() == list(models)
+    assert [model.update().coef for model in models.values()] == [pytest.approx(each.coef) for each in models.values()]
+
+
+def test_a_group_that_was_not_fitted_says_so(con):
+    frame = panel().eval("store = id % 2").eval("y = y * store")
+    with pytest.warns(SqlglmWarning, match="constant response"):
+        models = sqlglm.fit(con, frame, "y ~ 0 + x", by="store", family="gaussian")
+    assert "constant response" in models[0].summary()
+    with pytest.raises(SqlglmError, match="not fitted: constant response"):
+        models[0].effects()
+    assert models[1].glance()["null_deviance"] == pytest.approx((frame.y**2).sum())
+
+
+def test_a_number_that_barely_varies_in_a_group_is_not_dropped_silently(con):
+    frame = panel().eval("store = id % 2").eval("time = 1.6e9 + store * 1e8 + x * (1 + 1e7 * (1 - store))")
+    with pytest.warns(SqlglmWarning, match="'time' is aliased in the groups 1"):
+        sqlglm.fit(con, frame, "y ~ time", by="store")
+
+
+@pytest.mark.parametrize("family", ["hurdle_poisson", "hurdle_negative_binomial"])
+@pytest.mark.parametrize(("most", "terms"), [(1, ["h[v]"]), (0, ["h[v]", "zero_h[v]"])])
+def test_a_hurdle_level_with_no_count_above_one_is_named(con, family, most, terms):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(
+        {"h": rng.choice(list("uvw"), 900), "x": rng.normal(size=900), "y": rng.geometric(0.4, 900) - 1}
+    )
+    frame.loc[frame.h == "v", "y"] = frame.y.clip(upper=most)
+    with pytest.warns(SqlglmWarning, match="never pass the least"):
+        model = sqlglm.fit(con, frame, "y ~ x + h", family=family)
+    assert [row["term"] for row in model.tidy().to_pylist() if row["note"] == "separated"] == terms
+    others = sqlglm.fit(con, frame[frame.h != "v"], "y ~ x + h", family=family)
+    assert model.coef["x"] == pytest.approx(others.coef["x"], abs=1e-5)
+
+
+def test_a_path_ends_with_a_warning_where_a_held_out_mean_is_invalid(con):
+    rng = np.random.default_rng(1)
+    x = np.r_[rng.uniform(0, 1, 300), 3]
+    frame = pd.DataFrame({"x": x, "y": np.r_[rng.gamma(20, 1 / (20 * (1 - 0.8 * x[:-1]))), 50]})
+    with pytest.warns(SqlglmWarning, match="The path ends"):
+        model = sqlglm.fit(con, frame, "y ~ x", family="gamma", penalty="cv")
+    assert 0 < len(model.candidates) < 100

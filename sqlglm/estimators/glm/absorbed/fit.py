@@ -31,6 +31,7 @@ from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point, maximise
 
 _LAST_EFFECT_STEP = 5e-3  # Newton's leaves half its square, and an effect's standard error is seldom under 0.1
 _NO_GAIN = 1e-10  # of a row's loss
+_LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15  # beyond these, some engine writes an exponent
 _RUNNING = 0.05  # a step that still moves eta so far, with no gain, is on its way to infinity
 
 
@@ -193,12 +194,7 @@ def _effects_table(setup: Setup, model: Absorbed, parameters: Array, held: Array
     estimates[: model.sizes[0]] += (setup.basis.to_reported @ parameters[:size])[0]  # what centring took out
     notes = pa.array([None, "reference", "no events", "only events", "one row"], pa.string())
     kinds = np.select([held < 0, held > 0, ~model.free, counts == 1], [2, 3, 1, 4])
-    labels = [
-        pc.utf8_upper(each.labels.cast(pa.string()))
-        if pa.types.is_boolean(each.labels.type)
-        else each.labels.cast(pa.string())
-        for each in model.factors
-    ]
+    labels = [_as_text(each.labels, keys[each.key].name) for each in model.factors]
     table = pa.table(
         {
             "factor": pa.array([keys[each.key].name for each in model.factors]).take(
@@ -216,6 +212,29 @@ def _effects_table(setup: Setup, model: Absorbed, parameters: Array, held: Array
         zip((each.key for each in model.factors), itertools.pairwise(np.cumsum([0, *model.sizes])), strict=True)
     )
     return pa.concat_tables(table[slice(*starts[key])] for key in keys if key in starts)  # in the formula's order
+
+
+def _as_text(labels: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    """As as.character spells them, since scoring looks a level up by that."""
+    if pa.types.is_boolean(labels.type):
+        return pc.utf8_upper(labels.cast(pa.string()))
+    if not pa.types.is_floating(labels.type):
+        return labels.cast(pa.string())
+    values = labels.to_numpy()
+    sizes, is_whole = np.abs(values), values == np.floor(values)
+    is_plain = np.where(is_whole, sizes < _LARGEST_WHOLE, (sizes >= _LEAST_FRACTION) & (sizes < _LARGEST_FRACTION))
+    if (odd := values[~is_plain]).size:
+        raise SqlglmError(
+            f"The absorbed factor {name!r} has the value {odd[0]:g}, which databases spell in different ways. "
+            "Store it as a whole number or as text."
+        )
+    return pa.chunked_array(
+        [
+            pc.if_else(
+                is_whole, pa.array(values.astype(np.int64)).cast(pa.string()), labels.cast(pa.string()).combine_chunks()
+            )
+        ]
+    )
 
 
 def _findings(setup: Setup, model: Absorbed, record: Record, held: Array, counts: Array) -> tuple[list[str], list[str]]:
@@ -238,9 +257,9 @@ def _findings(setup: Setup, model: Absorbed, record: Record, held: Array, counts
         )
     if (references := int((~model.free & (held == 0)).sum())) >= len(model.factors):
         warnings.append(
-            f"The absorbed levels fall into sets that no row connects, so {references:,} are references, not "
-            f"{len(model.factors) - 1}. The degrees of freedom allow for it. Do not compare effects between sets, or "
-            "trust the score of a row whose levels are from two."
+            f"The absorbed levels fall into sets that no row connects, as they do where one factor is nested in "
+            f"another, so {references:,} are references, not {len(model.factors) - 1}. The degrees of freedom allow "
+            "for it. Do not compare effects between sets, or trust the score of a row whose levels are from two."
         )
     if len(model.factors) > 2 and sum(model.sizes[1:]) > FEW_LEVELS:
         warnings.append(
@@ -248,8 +267,9 @@ def _findings(setup: Setup, model: Absorbed, record: Record, held: Array, counts
         )
     if explained := [name for name, note in by_note.items() if note == "aliased"]:
         warnings.append(
-            f"The absorbed effects and the earlier terms explain {listing(explained)} wholly, so it has no estimate. "
-            "Scores ignore it. Leave it out, or absorb less."
+            f"The absorbed effects and the earlier terms explain {listing(explained)} wholly, or all but a billionth "
+            "of it, so it has no estimate. Scores ignore it. Leave it out, or absorb less; or, if it does vary within "
+            "the levels, subtract each level's typical value from it."
         )
     if separated := [name for name, note in by_note.items() if note == "separated"]:
         warnings.append(
@@ -263,10 +283,11 @@ def _with_factors_as_inputs(record: Record, data: Dataset, model: Absorbed) -> R
     specification, inputs = record.specification, {}
     for key, field in ((key, field) for key, field in data.scan.keys.items() if key.startswith(ABSORBED)):
         variable, is_text = field.variable, field.type.kind in ("text", "enum", "date", "timestamp")
+        number = f"as.numeric({variable.text})" if field.type.kind == "decimal" else variable.text
         inputs[key] = (
             Spelling(variable.text, variable.column, field.type.kind)
             if is_text
-            else Spelling(f"as.character({variable.text})", None, "text")
+            else Spelling(f"as.character({number})", None, "text")
         )
     specification = replace(
         specification,

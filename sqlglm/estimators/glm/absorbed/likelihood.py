@@ -138,8 +138,11 @@ class Absorbed:
             vectors = [] if like or not design.size else [[weight]]
             requests = [
                 Request(totals, [[score]] if design.size else [], [[[weight]]] if vectors else []),
-                *(Request(by_level, vectors, by=each.code, groups=each.size) for each in self.factors),
-                *(Request({"weight": ("SUM", weight)}, by=_pair(a, b), groups=a.size * b.size) for a, b in small),
+                *(Request(by_level, vectors, by=each.code, groups=each.size, counted=False) for each in self.factors),
+                *(
+                    Request({"weight": ("SUM", weight)}, by=_pair(a, b), groups=a.size * b.size, counted=False)
+                    for a, b in small
+                ),
             ]
             whole, *found = moments_together(rows, design, requests, "sums by level")
             levels, crossed = found[: len(self.factors)], found[len(self.factors) :]
@@ -222,4 +225,9 @@ def _pair(a: Factor, b: Factor) -> Expr:
 
 
 def _table(a: Factor, b: Factor, pairs: Array, weights: Array) -> sparse.csr_array:
-    return sparse.csr_array((weights, np.divmod(pairs, b.size)), shape=(a.size, b.size))
+    if len(pairs) < a.size * b.size:
+        return sparse.csr_array((weights, np.divmod(pairs, b.size)), shape=(a.size, b.size))
+    columns, starts = np.tile(np.arange(b.size, dtype=np.int32), a.size), np.arange(a.size + 1, dtype=np.int32) * b.size
+    table = sparse.csr_array((weights, columns, starts), shape=(a.size, b.size))
+    table.eliminate_zeros()
+    return table

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -37,6 +38,7 @@ from sqlglm.solvers.newton import Ascent, Outcome, Point
 MAX_GROUPS = 100_000
 _MAX_NUMBERS = 100_000_000  # groups times columns squared
 _CODE = "group_code"
+_NEARLY_CONSTANT = 1e-9  # the share of a sum of squares that the intercept leaves
 _UNBOUNDED = 1e3  # a standard error of so much on the scale of eta belongs to an estimate at infinity
 
 
@@ -73,7 +75,24 @@ def grouped_model(data: Dataset, options: Options) -> Record:
     table_of_groups = _table(setup, labels, unfit, found, kept, figures, covariance, first)
     order = ordered(field.variable, in_order(field, dict.fromkeys(labels)))
     places = {label: place for place, label in enumerate(labels)}
-    return _record(setup, list(order), table_of_groups.take([places[label] for label in order]), options)
+    record = _record(setup, list(order), table_of_groups.take([places[label] for label in order]), options)
+    return replace(record, warnings=(*record.warnings, *_lost_in_rounding(setup, model, first, kept, labels)))
+
+
+def _lost_in_rounding(setup: Setup, model: Grouped, first: Moments, kept: Array, labels: list[Level]) -> Iterator[str]:
+    """A warning for each number that varies in some group, but too little for sums about the whole table's centre."""
+    design, gram = setup.problem.design, first.matrices[0]
+    for block in (each for each in design.blocks if each.numerics and not each.factors and each.columns):
+        own = int(block.columns)
+        looks_constant = gram[:, 0, own] ** 2 >= (1 - _NEARLY_CONSTANT) * gram[:, 0, 0] * gram[:, own, own]
+        if (suspect := looks_constant & ~kept[:, own]).any():
+            request = Request({"low": ("MIN", block.value), "high": ("MAX", block.value)})
+            ends = model.sums(setup.problem.rows, request, "each group's range").totals
+            if lost := list(itertools.compress(labels, suspect & (ends["low"] < ends["high"]))):
+                yield (
+                    f"{design.names[own]!r} is aliased in the groups {listing(lost, 5)}, where it varies too little "
+                    "beside its size. Subtract each group's typical value from it, or fit those groups with where=."
+                )
 
 
 def _first_sums(setup: Setup, model: Grouped) -> Moments:
@@ -105,9 +124,10 @@ def _unfit(setup: Setup, first: Moments, kept: Array) -> Array:
 
 
 def _null_deviances(setup: Setup, model: Grouped, first: Moments, sizes: Array, names: list[str]) -> Array:
-    if not setup.data.formula.parts[0].intercept:
-        return np.full(model.count, np.nan)
     problem, means = setup.problem, first.totals["total"] / first.totals["weight"]
+    if not setup.data.formula.parts[0].intercept:
+        totals = model.evaluate(np.zeros((model.count, problem.design.size)))[0].totals
+        return np.where(totals.get("outside", 0) == 0, totals["loss"], np.nan)
     null = replace(model, problem=replace(problem, design=build_design([], [Equation()]), reach={ONE: 1.0}))
     start = np.array([[setup.flat_intercept(mean)] for mean in means.tolist()])
     found = maximise_each(null, start, start, np.ones_like(start, bool), sizes, names, MAX_ITERATIONS)

@@ -1,0 +1,47 @@
+"""What a source holds, column by column, as a fit would read it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyarrow as pa
+
+from sqlglm.analyses import DESCRIPTION_COLUMNS
+from sqlglm.engines.base import CATEGORICAL, ColumnType, Engine, FileUse, Table
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.quoting import identifier
+from sqlglm.errors import SqlglmError
+from sqlglm.files.options import ReadOptions
+
+_COMMONEST, _LONGEST = 3, 30  # levels shown, and characters of each
+_SCHEMA = pa.schema(
+    {name: pa.int64() if kind == "BIGINT" else pa.string() for name, kind in DESCRIPTION_COLUMNS.items()}
+)
+
+
+def description(engine: Engine, source: Any, options: ReadOptions) -> pa.Table:
+    if not isinstance(engine, DuckDBEngine):
+        raise SqlglmError("describe shows single values, and runs only on DuckDB. Pass a DuckDB connection.")
+    with engine.snapshot():
+        table = engine.open(source, FileUse(options))
+        if options != ReadOptions() and not table.is_parsed:
+            raise SqlglmError("The options of reading are for a local CSV file or a workbook. Leave them out.")
+        return pa.Table.from_pylist([_row(engine, table, *each) for each in table.columns.items()], _SCHEMA)
+
+
+def _row(engine: Engine, table: Table, name: str, kind: ColumnType) -> dict[str, Any]:
+    value = identifier(name)
+    value = f"CASE WHEN NOT isnan({value}) THEN {value} END" if kind.kind == "float" else value
+    values = f"(SELECT {value} AS v FROM {table.sql})"
+    items = ["count(*) - count(v) AS n_missing"]
+    if kind.kind not in (*CATEGORICAL, "other"):
+        items += [f"CAST({end}(v) AS VARCHAR) AS {end}" for end in ("min", "max")]
+    (row,) = engine.query(f"SELECT {', '.join(items)} FROM {values}").to_pylist()
+    if kind.kind in CATEGORICAL:
+        counts = f"SELECT CAST(v AS VARCHAR) AS level, count(*) AS n FROM {values} WHERE v IS NOT NULL GROUP BY v"
+        levels = engine.query(
+            f"SELECT *, count(*) OVER () AS levels FROM ({counts}) ORDER BY n DESC, level ASC LIMIT {_COMMONEST}"
+        ).to_pylist()
+        row["n_distinct"] = levels[0]["levels"] if levels else 0
+        row["commonest"] = ", ".join(f"{each['level'][:_LONGEST]} ({each['n']:,})" for each in levels)
+    return row | {"name": name, "type": "ENUM" if kind.kind == "enum" else kind.name, "note": kind.problem or None}

@@ -1,0 +1,97 @@
+"""How much each term matters, on one scale: the standard deviation, over the rows, of what it adds to eta."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlglm.algebra import ONE, Array, Expr, column, total
+from sqlglm.analysis.observed import WEIGHT
+from sqlglm.errors import SqlglmError
+from sqlglm.formula.design import Design, Equation
+from sqlglm.passes.rows import Rows
+from sqlglm.record import GROUPS, TERM_NOTES, Record, list_matrix
+
+_AT_ONCE = 100  # terms in one pass
+
+
+@dataclass(frozen=True)
+class Importance:
+    name: str
+    part: int  # the linear predictor. A multinomial's are taken together.
+    spread: float
+
+
+def importances(record: Record, rows: Rows) -> list[Importance]:
+    """The largest first, within each linear predictor."""
+    shares = list(_shares(record))
+    variances = np.concatenate(
+        [
+            np.zeros(0),
+            *(
+                _variances(record, rows, [each for *_, own in shares[start : start + _AT_ONCE] for each in own])
+                for start in range(0, len(shares), _AT_ONCE)
+            ),
+        ]
+    )
+    ends = np.cumsum([len(own) for *_, own in shares])
+    found = [
+        Importance(name, part, float(np.sqrt(variances[end - len(own) : end].mean())))
+        for (name, part, own), end in zip(shares, ends, strict=True)
+    ]
+    return sorted(found, key=lambda each: (each.part, -each.spread))
+
+
+def linked_terms(equation: Equation) -> list[tuple[list[int], list[int]]]:
+    """The predictors that interactions join, each set with its terms. One alone would depend on the coding."""
+    sets: list[set[int]] = []
+    for term in equation.terms:
+        sets = [
+            *(each for each in sets if each.isdisjoint(term)),
+            set(term).union(*(each for each in sets if not each.isdisjoint(term))),
+        ]
+    return [
+        (sorted(each), [place for place, term in enumerate(equation.terms) if set(term) <= each])
+        for each in sorted(sets, key=min)
+    ]
+
+
+def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
+    """What each set of terms adds to eta; for a multinomial, to each class's eta less the classes' mean."""
+    specification, design = record.specification, record.specification.design
+    for part, equation in enumerate(specification.equations[:1] if specification.classes else specification.equations):
+        for predictors, terms in linked_terms(equation):
+            name = " with ".join(design.predictors[index].name for index in predictors)
+            own = replace(design, blocks=tuple(block for block in design.blocks if block.term in terms))
+            if not specification.classes:
+                yield name, part, [_added(record, own, part)]
+                continue
+            added = [0 * ONE, *(_added(record, own, each) for each in range(design.parts))]
+            yield name, part, [each - total(added) / len(added) for each in added]
+    for key, name in specification.absorbed.items():
+        yield name, 0, [column(key)]
+
+
+def _added(record: Record, design: Design, part: int) -> Expr:
+    """An estimate at infinity counts as zero, or its few rows would outweigh all the others."""
+    if not record.specification.groups:
+        is_finite = [note != "separated" for note in record.notes]
+        return design.linear(record.coefficients * is_finite, part)
+    fitted = record.tables[GROUPS].filter(record.tables[GROUPS]["deviance"].is_valid())
+    finite = list_matrix(fitted["coefficients"]) * (list_matrix(fitted["term_notes"]) != TERM_NOTES.index("separated"))
+    return design.linear_by(finite, column(record.specification.predictors[-1].input))
+
+
+def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
+    """Within the groups, if there are any."""
+    terms = {"weight": WEIGHT}
+    for place, value in enumerate(values):
+        terms |= {f"sum{place}": WEIGHT * value, f"squares{place}": WEIGHT * value * value}
+    keys = {"grp": column(record.specification.predictors[-1].input)} if record.specification.groups else {}
+    sums = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, keys, "each term's spread")
+    if not (weight := sums["weight"]).sum() > 0:
+        raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")
+    within = ((sums[f"squares{place}"] - sums[f"sum{place}"] ** 2 / weight).sum() for place in range(len(values)))
+    return np.maximum(list(within), 0) / weight.sum()

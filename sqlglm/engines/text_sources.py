@@ -1,0 +1,102 @@
+"""A CSV file or a workbook as Parquet that DuckDB reads: only the columns in use, each as a model needs it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sqlglm.engines.base import FileUse
+from sqlglm.engines.quoting import literal
+from sqlglm.errors import warn
+from sqlglm.files.parsed import Parsed, find_files, typed_files
+from sqlglm.files.readings import Reading, blanked, for_scoring, text_reading, trimmed
+from sqlglm.files.workbook import as_typed
+
+WRITTEN = "sqlglm_written_"  # and a column's name: its cells as they are in the file
+_ALL_OTHERS = re.compile(r"(?<![\w.`])\.(?![\w.`])|\\")  # a formula's dot; or an escape, which may hide a name
+_ON_TEXT = r"\b(C|replace|[lr]?trim|left|substr\w*|regexp\w*|split_part)\s*\(\s*[`\"]?|factor\s*\(\s*[`\"]?"
+_MOST_NOTES = 10
+
+
+@dataclass(frozen=True)
+class TextSource:
+    sql: str
+    readings: dict[str, Reading]  # of the columns in use
+    notes: tuple[str, ...]
+
+
+def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
+    """With `discreet`, no warning quotes a file's rows."""
+    files, fitted = find_files(pattern, use.options), {name.lower(): kind for name, kind in use.fitted.items()}
+    used = [name for name in files.names if _is_used(name, use.expressions)]
+    wanted = files.names if use.all_columns or use.as_written else used
+    as_text = [
+        name
+        for name in wanted
+        if use.as_written or (name.lower() in fitted and fitted[name.lower()].value_kind == "text")
+    ]
+    parsed, text = files.parsed(wanted, as_text), text_reading(use.options.missing)
+    readings = parsed.readings(used if use.as_written else wanted)
+    for name, reading in readings.items():
+        if (kind := fitted.get(name.lower())) is not None:
+            readings[name] = for_scoring(reading, text, kind.value_kind, kind.file_style)
+            if readings[name].is_text and reading.is_text:
+                readings[name] = replace(readings[name], note=reading.note)
+        elif reading.is_percent and (use.is_format_1 or _is_taken_as_text(name, use.expressions)):
+            readings[name] = text
+    guesses = [f"{files.paths[0]}: {each.note}" for name, each in readings.items() if each.note and name in used]
+    notes = parsed.notes + guesses[:_MOST_NOTES]
+    vague = [f"{pattern}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
+    notes = vague if discreet and notes else notes
+    for note in notes:
+        warn(note)
+    paths = parsed.as_they_are
+    if not paths or use.as_written or not all(each.changes_nothing for each in readings.values()):
+        paths = typed_files(parsed, tuple(_columns(parsed, readings, use).items()))
+    return TextSource(f"read_parquet([{', '.join(map(literal, paths))}])", readings, tuple(notes))
+
+
+def _columns(parsed: Parsed, readings: dict[str, Reading], use: FileUse) -> dict[str, str]:
+    def cell(name: str, is_text: bool) -> str:
+        if parsed.files.is_workbook and is_text and not (use.is_format_1 and name in readings):
+            return as_typed(parsed.column(name))
+        return trimmed(parsed.column(name)) if parsed.as_they_are else parsed.column(name)
+
+    def value(name: str) -> str:
+        reading = readings.get(name)
+        if reading is None:
+            return "CAST(NULL AS VARCHAR)"
+        if reading.changes_nothing and not parsed.files.is_workbook:
+            return parsed.column(name)
+        return reading.of(blanked(cell(name, reading.is_text), use.options.missing))
+
+    columns = {name: value(name) for name in parsed.names}
+    if not use.as_written:
+        return columns
+    # A copy has one decimal mark, so a number with a comma gets a point, as the prediction has.
+    may_have_commas = parsed.separator not in (",", "") or any(each.style == "," for each in readings.values())
+    every = (parsed.readings(parsed.names) if may_have_commas else {}) | readings
+    for name in parsed.names:
+        text = f"nullif({cell(name, True)}, '')"
+        pointed = f"if(regexp_matches({text}, '\\d'), translate({text}, ',.', '.'), {text})"
+        has_commas = name in every and every[name].style == "," and not parsed.files.is_workbook
+        columns[WRITTEN + name] = pointed if has_commas else text
+    return columns
+
+
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"\w+", unicodedata.normalize("NFC", text).lower()))
+
+
+def _is_used(name: str, expressions: Sequence[str] | None) -> bool:
+    """It errs towards yes."""
+    return expressions is None or any(_ALL_OTHERS.search(text) or _words(name) <= _words(text) for text in expressions)
+
+
+def _is_taken_as_text(name: str, expressions: Sequence[str] | None) -> bool:
+    """As percentages are in C(rate), replace(rate, '%', '') and rate = '5%'."""
+    own = re.escape(name)
+    pattern = rf"(?i)({_ON_TEXT}){own}(?!\w)|(?<!\w){own}[`\"]?\s*([=!<>]+|%?in%?\s*c?\(|like)\s*['\"][^'\"]*%"
+    return any(re.search(pattern, text) for text in expressions or ())

@@ -1,0 +1,260 @@
+"""The coefficients as comparisons: ratios or differences, by variable, with a sentence that claims no cause."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.analysis.inference.statistics import p_value, wald_statistic
+from sqlglm.formula.design import Predictor, level_name
+from sqlglm.record import Record
+from sqlglm.scoring.groups import term_quartiles
+from sqlglm.scoring.wald import tidy_table
+
+_CLEAR = 0.05  # the p value under which a sentence speaks of a link; shared among a factor's levels
+_LARGEST_LOG = 700  # of a double
+_STEPS = 10  # about how many of a number's steps its range holds
+_LOG_BASES = {"log": math.e, "ln": math.e, "log2": 2, "log10": 10}
+_COUNTS = ("poisson", "negative_binomial", "zip", "zinb", "hurdle")
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What the coefficients of one linear predictor compare."""
+
+    title: str  # as in "odds ratio"
+    of: str  # as in "the odds of late = 1"
+    is_ratio: bool
+    is_plain: bool = True  # whether a size on this scale means something to a reader
+    heading: str = ""  # where there are several
+
+    def shown(self, value: float) -> str:
+        if not self.is_ratio:
+            return ("+" if value > 0 else "") + figure(value)
+        ratio = math.exp(min(value, _LARGEST_LOG))
+        return f"{ratio:.4f}" if 0 < abs(ratio - 1) < 0.005 else f"{ratio:.2f}" if 0.1 <= ratio < 10 else figure(ratio)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """On the scale of the link. The ends are of a 95% interval; by group, they are the quartiles."""
+
+    label: str
+    estimate: float | None
+    low: float | None = None
+    high: float | None = None
+    p_value: float | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One term."""
+
+    name: str
+    sentence: str
+    comparisons: Sequence[Comparison]
+    curve: str | None = None  # the name of the term's picture, if numbers alone cannot show it
+
+
+def figure(value: float) -> str:
+    """To three digits."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 or not value else f"{value:#.3g}".rstrip(".")
+
+
+def response_name(record: Record) -> str:
+    """For a binary response, its event."""
+    events = (re.fullmatch(r"The event is (.*)\.", remark, re.DOTALL) for remark in record.remarks)
+    return next((event[1] for event in events if event), record.specification.formula.partition("~")[0].strip())
+
+
+def measures(record: Record) -> list[Measure]:
+    specification, y = record.specification, response_name(record)
+    family, link = specification.family, specification.link
+    if specification.classes:
+        first, *others = specification.classes
+        return [
+            Measure("odds ratio", f"the odds of {y} = {each} against {first}", True, heading=f"{each} against {first}")
+            for each in others
+        ]
+    is_chance = "binomial" in family and "negative" not in family
+    quantity = (
+        f"the chance of a higher {y}"
+        if specification.scale
+        else f"the chance of {y}"
+        if is_chance
+        else f"the average {y}"
+    )
+    if link == "logit":
+        main = Measure("odds ratio", f"the odds of a higher {y}" if specification.scale else f"the odds of {y}", True)
+    elif link == "log":
+        kind = (
+            "rate ratio"
+            if any(each in family for each in _COUNTS)
+            else "risk ratio"
+            if is_chance
+            else "ratio of averages"
+        )
+        main = Measure(kind, quantity, True)
+    elif link == "identity":
+        main = Measure("difference", quantity, False)
+    else:
+        main = Measure(f"coefficient, on the {link} scale", quantity, False, is_plain=False)
+    if "truncated_below" in specification.settings or "censored_above" in specification.settings:
+        main = replace(main, of=f"the underlying rate of {y}")
+    if len(specification.equations) == 1:
+        return [main]
+    zero = f"{y} above zero" if family.startswith("hurdle") else f"{y} being bound to be zero"
+    return [
+        replace(main, of=f"the underlying rate of {y}", heading="The count part"),
+        Measure("odds ratio", f"the odds of {zero}", True, heading="The zero part"),
+    ]
+
+
+def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
+    design, equation, estimates = record.specification.design, record.specification.equations[part], _estimates(record)
+    for place, term in enumerate(equation.terms):
+        first, *others = predictors = [design.predictors[index] for index in term]
+        name = ":".join(each.name for each in predictors)
+        own = [estimates[int(each)] for each in design.columns_of_term(part, place)]
+        own = [replace(each, label=each.label.removeprefix(equation.prefix)) for each in own]
+        partners = dict.fromkeys(
+            _baseline(design.predictors[index])
+            for other in equation.terms
+            if set(term) < set(other)
+            for index in other
+            if index not in term
+        )
+        curve = equation.prefix + name
+        if others:
+            sentence = (
+                f"The link between {first.name} and {measure.of} may differ with "
+                f"{' and '.join(each.name for each in others)}."
+            )
+            yield Finding(name, sentence, own, curve)
+        elif first.expansion or first.contrast:
+            shape = (
+                "a curve, so no one figure describes it"
+                if first.expansion
+                else "coded by contrasts, so read it from its picture"
+            )
+            yield Finding(name, f"Its link with {measure.of} is {shape}.", own if first.contrast else [], curve)
+        else:
+            if first.levels:
+                found = _of_factor(record, first, own, measure, _differ(record, design.columns_of_term(part, place)))
+            else:
+                found = _of_number(record, first, own[0], measure)
+            yield replace(found, sentence=found.sentence + f" That is where {' and '.join(partners)}." * bool(partners))
+
+
+def _baseline(predictor: Predictor) -> str:
+    if predictor.levels and not predictor.contrast:
+        return f"{predictor.name} = {level_name(predictor.levels[0])}"
+    return f"{predictor.name} adds nothing" if predictor.expansion or predictor.contrast else f"{predictor.name} = 0"
+
+
+def _differ(record: Record, columns: Array) -> bool:
+    """Whether Wald's test of these columns together finds that a factor's levels differ."""
+    own = np.array([each - record.shown.start for each in columns if record.notes[each] is None], int)
+    if record.specification.groups or "penalty" in record.figures or not len(own):
+        return False
+    estimates, covariance = record.reported
+    statistic = wald_statistic(estimates[own], covariance[np.ix_(own, own)], record.t_degrees)
+    return p_value(statistic, len(own), record.t_degrees) < _CLEAR
+
+
+def _estimates(record: Record) -> list[Comparison]:
+    """By the design's columns."""
+    if record.specification.groups:
+        return [Comparison(term, median, low, high) for term, _, (low, median, high) in term_quartiles(record)]
+    found = [
+        Comparison(row["term"], None, note=row["note"])
+        if row["note"] in ("aliased", "separated")
+        else Comparison(
+            row["term"], row["estimate"], row["conf_low"], row["conf_high"], row["p_value"], row["note"] or ""
+        )
+        for row in tidy_table(record).to_pylist()
+    ]
+    return [Comparison("", None)] * record.shown.start + found
+
+
+def _of_number(record: Record, predictor: Predictor, own: Comparison, measure: Measure) -> Finding:
+    step, label, rows = _step(record, predictor)
+    estimate, low, high = (None if each is None else each * step for each in (own.estimate, own.low, own.high))
+    own = replace(own, label=label, estimate=estimate, low=low, high=high)
+    return Finding(predictor.name, _sentence(record, predictor.name, rows, own, measure, 1), [own])
+
+
+def _step(record: Record, predictor: Predictor) -> tuple[float, str, str]:
+    """A round step that suits the number's range; its label; and the rows that are so much higher."""
+    specification = record.specification
+    if logarithm := re.fullmatch(rf"({'|'.join(_LOG_BASES)})\(([^(),]+)\)", predictor.name):
+        return math.log(2, _LOG_BASES[logarithm[1]]), f"twice the {logarithm[2]}", f"rows with twice the {logarithm[2]}"
+    (low, high), kind = (
+        specification.ranges.get(predictor.input, (0, _STEPS)),
+        specification.inputs[predictor.input].kind,
+    )
+    step = 10.0 ** round(math.log10((high - low) / _STEPS or 1))
+    step = max(step, 1) if (kind != "float" and kind != "decimal") or (low, high) == (0, 1) else step
+    amount = f"{step:,.12g}" + {"date": " day", "timestamp": " second"}.get(kind, "")
+    amount += ("s later" if step > 1 else " later") if kind in ("date", "timestamp") else " higher"
+    return step, amount, f"rows whose {predictor.name} is {amount}"
+
+
+def _of_factor(record: Record, factor: Predictor, own: list[Comparison], measure: Measure, differ: bool) -> Finding:
+    levels = list(map(level_name, factor.levels or ()))
+    own = [replace(each, label=level) for each, level in zip(own, levels[len(levels) - len(own) :], strict=True)]
+    if len(own) == len(levels):
+        return Finding(
+            factor.name, "With no intercept, each level has a baseline of its own, and none is the reference.", own
+        )
+    known = [each for each in own if each.estimate is not None]
+    clearest = min(known, key=lambda each: (each.p_value or 0, -abs(each.estimate or 0)), default=Comparison("", None))
+    every = [Comparison(levels[0], 0.0, note="reference"), *own]
+    if differ and (clearest.p_value or 0) * len(known) >= _CLEAR:
+        low, *_, high = sorted([every[0], *known], key=lambda each: each.estimate or 0)
+        sentence = (
+            f"The levels of {factor.name} differ in {measure.of}, though none stands clearly apart from {levels[0]}. "
+            f"The two furthest apart are {low.label} and {high.label}."
+        )
+        return Finding(factor.name, sentence, every)
+    rows = f"compared with {levels[0]}, rows with {factor.name} = {clearest.label}"
+    sentence = _sentence(record, factor.name, rows, clearest, measure, len(known))
+    is_said = sentence.startswith("Other things") and len(known) > 1
+    sentence += (
+        f" That is the {'largest' if clearest.p_value is None else 'clearest'} of {len(known):,} comparisons." * is_said
+    )
+    return Finding(factor.name, sentence, every)
+
+
+def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Measure, tries: int) -> str:
+    if own.estimate is None:
+        return f"These rows give {name} no finite estimate, so nothing can be said of it."
+    if own.note == "not converged":
+        return "The fit did not converge, so its figures should not be trusted."
+    if "penalty" in record.figures and own.estimate == 0:
+        return f"The penalty left {name} out of the model."
+    if own.p_value is not None and own.p_value * tries >= _CLEAR:
+        return f"These rows show no clear link between {name} and {measure.of}, once the other terms are allowed for."
+    is_higher = (own.estimate > 0) != record.specification.link.startswith("inverse")
+    if measure.is_ratio:
+        size = f"have {measure.shown(own.estimate)} times {measure.of}"
+    else:
+        amount = f"{figure(abs(own.estimate))} " if measure.is_plain else ""
+        size = f"are {amount}{'higher' if is_higher else 'lower'} in {measure.of}"
+    ends = ""
+    if own.low is not None and own.high is not None and measure.is_plain:
+        low, high = map(measure.shown, np.sort([own.low, own.high]))
+        ends = (
+            f" (half the groups lie from {low} to {high})"
+            if record.specification.groups
+            else f" (95% interval {low} to {high})"
+        )
+    return (
+        f"Other things being equal{', in the middle group' * bool(record.specification.groups)}, {rows} {size}{ends}."
+    )

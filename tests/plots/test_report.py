@@ -1,0 +1,125 @@
+"""The report says what the model says, for every kind of model, and nothing of the author's machine."""
+
+import html
+import os
+import re
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import sqlglm
+from sqlglm.plots.figures import Subject
+from tests.conftest import mixed_frame
+
+DB, HOSTILE = ("--db", "m.duckdb"), "<script>alert(1)</script>&amp;"
+KINDS = {  # the command, and a phrase of its page
+    "binary": (["fit", "y ~ x * g + ns(z, 3) + C(k, contr.sum)"], "That is where g = "),
+    "count": (["fit", "count ~ log(z) + g + offset(log(exposure))", "--family", "poisson"], "rows with twice the z"),
+    "ordinal": (["cpm", "k ~ x + g"], "the odds of a higher k"),
+    "grouped": (["fit", "level ~ x + C(k)", "--by", "g"], "half the groups lie from"),
+    "zero part": (["fit", "count ~ x | z", "--family", "hurdle_poisson"], "the odds of count above zero"),
+    "classes": (["fit", "k ~ x + g", "--family", "multinomial"], "the odds of k = 3 against 1"),
+    "penalised": (["fit", "y ~ x + w + g", "--penalty", "0.05"], "The penalty left w out"),
+    "absorbed": (["fit", "level ~ x | g"], "higher in the average level"),
+    "inverse link": (["fit", "amount ~ x", "--family", "gamma"], "are higher in the average amount"),
+    "subsample": (
+        ["subsample", "count ~ x", "--family", "poisson", "--size", "300", "--replace"],
+        "a sample of 300 rows",
+    ),
+    "no terms": (["fit", "y ~ 1"], "No row was dropped"),
+}
+
+
+@pytest.fixture
+def frame(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my data").mkdir()
+    frame = mixed_frame(600)
+    frame = frame.assign(g=frame.g.replace({"e": HOSTILE}))
+    frame.to_csv("my data/t.csv", index=False)
+    return frame
+
+
+def page_of(run, command, *arguments, source="my data/t.csv", flags=()):
+    run(command, source, *arguments, *DB, "--name", "m")
+    run("report", "m", *DB, *flags)
+    return Path("m.html").read_text(encoding="utf-8")
+
+
+def words(page):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page.partition("<body>")[2])).split())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_model_has_a_whole_page(run, frame, kind):
+    command, phrase = KINDS[kind]
+    page = page_of(run, *command)
+    assert phrase in words(page) and "Measured on the 600 rows" in words(page)
+    assert "There is no" not in words(page) and "<script" not in page and os.getcwd() not in page
+    assert ("What matters most" in page) == (kind != "no terms")
+
+
+def test_its_figures_are_statsmodels(run, frame):
+    frame.assign(x=frame.x.mask(frame.index < 3), g=frame.g.replace({HOSTILE: "e"})).to_csv("t.csv", index=False)
+    frame = frame.assign(g=frame.g.replace({HOSTILE: "e"}))[3:]
+    frame[:200].to_csv("my data/test.csv", index=False)
+    result = smf.glm("y ~ x + g", frame, family=sm.families.Binomial()).fit()
+    text = words(
+        page_of(run, "fit", "y ~ x + g", source="t.csv", flags=["--source", os.path.abspath("my data/test.csv")])
+    )
+    for term, label in (("x", "1 higher"), ("g[T.b]", "b")):
+        ratio, (low, high) = np.exp(result.params[term]), np.exp(result.conf_int().loc[term])
+        assert f"{label} {ratio:.2f} {low:.2f} to {high:.2f}" in text
+    scores, events = result.mu[:200], frame.y[:200].to_numpy() == 1
+    assert f"{(scores[events][:, None] > scores[~events]).mean():.3f} AUC" in text
+    assert f"x {frame.x.std(ddof=0) * result.params['x']:.3f}" in text
+    assert "a 1.00 reference" in text and "200 rows of test.csv" in text and "my data" not in text
+    assert "3 rows had to be dropped for a missing value: x on 3." in text
+
+
+def test_importance_does_not_depend_on_units_or_coding(con, frame):
+    def spreads(formula, **options):
+        with warnings.catch_warnings(action="ignore"):
+            model = sqlglm.fit(con, frame, formula, **options)
+        return [each.spread for each in Subject(model._fitted, None).importances]
+
+    assert spreads("y ~ x * g + z") == pytest.approx(spreads("y ~ I(1000 * x + 5) * relevel(g, ref = 'c') + z"), 1e-5)
+    assert spreads("level ~ x | g") == pytest.approx(spreads("level ~ x + g"), 1e-5)
+    classes = {"family": "multinomial"}
+    assert spreads("k ~ x + z", **classes) == pytest.approx(spreads("I(-k) ~ x + z", **classes), 1e-4)
+
+
+def test_warnings_are_shown_and_rows_that_are_gone_are_said_to_be(run, frame):
+    with open("my data/t.csv", "w") as file:
+        file.write(frame.assign(y=frame.y * (frame.g != "b")).to_csv(index=False) + "Source: a survey, 2024\n")
+    run("fit", "my data/t.csv", "y ~ x + g", *DB, "--name", "m")
+    shutil.rmtree("my data")
+    run("report", "m", *DB)
+    text = words(Path("m.html").read_text(encoding="utf-8"))
+    assert "t.csv: 1 row of text alone" in text and "Merge or leave out the levels" in text and HOSTILE in text
+    assert "There is no measure of its predictions" in text and "my data" not in text and os.getcwd() not in text
+    assert "Unknown file" in run("report", "m", *DB, "--source", "gone.csv", status=1)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["binary", "count", "ordinal", "grouped"])
+def test_in_a_browser(run, frame, kind):
+    api = pytest.importorskip("playwright.sync_api", reason="needs the extra test-engines")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("needs Debian's chromium")
+    page_of(run, *KINDS[kind][0])
+    with api.sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium) as browser:
+        for width in (400, 1_200):
+            page, requests = browser.new_page(viewport={"width": width, "height": 800}), []
+            page.on("request", lambda request, seen=requests: seen.append(request.url))
+            page.goto(Path("m.html").resolve().as_uri())
+            assert page.evaluate("[document.documentElement.scrollWidth, document.scripts.length]") == [width, 0]
+            assert page.evaluate("document.images.length > 2 && [...document.images].every(each => each.naturalWidth)")
+            assert page.locator(".bar").first.bounding_box()["width"] > width / 4
+            assert HOSTILE in page.inner_text("body") and len([url for url in requests if url[:5] != "data:"]) == 1
+        assert page.pdf().startswith(b"%PDF")
