@@ -4,8 +4,8 @@ Run: python -m benchmarks.representatives_tables [--repetitions N] [--rows N]
 """
 
 import argparse
-import warnings
-from collections import defaultdict
+from functools import partial
+from unittest import mock
 
 import numpy as np
 
@@ -13,7 +13,11 @@ import sqlglm
 from benchmarks.contenders import in_duckdb
 from benchmarks.designs import DESIGNS, as_table, covariates, response
 from benchmarks.harness import print_header, print_row
+from benchmarks.studies import mean_and_error, picture, run_all
+from sqlglm.estimators.representatives import blocks, splitting
+from sqlglm.plots.style import SERIES
 from sqlglm.solvers.kmeans import kmeans_centres, nearest_centre
+from sqlglm.solvers.roots import both_roots, matching_roots
 
 LINKS = ("logit", "cloglog", "probit", "cauchit")
 FORMULA = "y ~ . - block"
@@ -63,29 +67,34 @@ PAPER = {
 }
 
 
-def estimates(table, family: str, link: str | None) -> dict[str, np.ndarray]:
-    """Each method's coefficients. RASMR's history holds MR's estimate, and its own after three iterations."""
-    con = in_duckdb(table)
-
-    def fit(**options) -> sqlglm.Model:
-        return sqlglm.fit(con, "t", FORMULA, family=family, link=link, progress=False, **options)
-
-    def path(**options) -> np.ndarray:
-        return np.array(fit(partition="block", **options).history["coefficients"].to_pylist())
-
-    rasmr = path(exact=False)
-    found = {"MR": rasmr[0], "SMR": path(method="smr")[-1], "RASMR-3": rasmr[3], "RASMR": rasmr[-1]}
-    if family == "binomial":
-        found["RASMR-delta"] = path(exact=False, delta=0.1)[-1]
-    return {**found, "full": np.array(list(fit(start=fit()).coef.values()))}  # one more step: exact to rounding
-
-
-def errors_once(design: str, rows: int, seed: int) -> dict[str, float]:
+def partitioned(design: str, rows: int, seed: int, standardise: bool = True) -> tuple[np.ndarray, ...]:
+    """The covariates, and what partition="kmeans(1000)" gives, done once for all the fits."""
     rng = np.random.default_rng(seed)
     x = covariates(design, rows, rng)
-    # What partition="kmeans(1000)" does, done once for all the fits.
-    standard = (x - x.mean(axis=0)) / x.std(axis=0)
-    block = nearest_centre(kmeans_centres(standard[:60_000], 1_000, rng), standard)
+    scaled = (x - x.mean(axis=0)) / (x.std(axis=0) if standardise else 1)
+    return x, nearest_centre(kmeans_centres(scaled[:60_000], 1_000, rng), scaled)
+
+
+class Fits:
+    """Of one model to one table."""
+
+    def __init__(self, y: np.ndarray, x: np.ndarray, block: np.ndarray, family: str, link: str | None) -> None:
+        con = in_duckdb(as_table(y, x).append_column("block", [block]))
+        con.execute("SET threads = 1")
+        self.fit = partial(sqlglm.fit, con, "t", FORMULA, family=family, link=link, progress=False)
+        self.full = np.array(list(self.fit(start=self.fit()).coef.values()))  # one more step: exact to rounding
+
+    def path(self, **options) -> np.ndarray:
+        """MR's estimate, and then that of each iteration."""
+        return np.array(self.fit(partition="block", **options).history["coefficients"].to_pylist())
+
+
+def rmse(estimate: np.ndarray, target: np.ndarray | float) -> float:
+    return float(np.sqrt(np.mean((estimate - target)[1:] ** 2)))
+
+
+def tables(design: str, rows: int, seed: int) -> dict[str, float]:
+    (x, block), rng = partitioned(design, rows, seed), np.random.default_rng([seed, 1])
     eta, binary = 0.5 * x.sum(axis=1), response("binomial", 0.5 * x.sum(axis=1), rng)
     models = [(link, "binomial", link, binary) for link in LINKS]
     models.append(("poisson", "poisson", None, response("poisson", np.minimum(eta, 43), rng)))  # numpy's limit
@@ -93,35 +102,107 @@ def errors_once(design: str, rows: int, seed: int) -> dict[str, float]:
         models.append(("gamma", "gamma", None, response("gamma", -np.log(eta), rng)))
     errors = {}
     for label, family, link, y in models:
-        found = estimates(as_table(y, x).append_column("block", [block]), family, link)
-        for target, name in [(found["full"][1:], label), *([(0.5, "truth")] if link == "logit" else [])]:
-            errors |= {f"{method} {name}": np.sqrt(np.mean((each[1:] - target) ** 2)) for method, each in found.items()}
+        fits = Fits(y, x, block, family, link)
+        rasmr = fits.path(exact=False)
+        found = {"MR": rasmr[0], "SMR": fits.path(method="smr")[-1], "RASMR": rasmr[-1]}
+        found |= {f"RASMR-{count}": rasmr[count] for count in (3, 4)}
+        if family == "binomial":
+            found["RASMR-delta"] = fits.path(exact=False, delta=0.1)[-1]
+        for target, name in [(fits.full, label), *([(0.5, "truth")] if link == "logit" else [])]:
+            errors |= {f"{method} {name}": rmse(each, target) for method, each in found.items()}
+    return errors
+
+
+def farther_root(family, y, target, low, high, near) -> np.ndarray:
+    left, right, _ = both_roots(family, y, target, low, high)
+    nearer = matching_roots(family, y, target, low, high, near)
+    return np.where(np.isfinite(left + right), left + right - nearer, nearer)
+
+
+def smr_choices(design: str, rows: int, seed: int) -> dict[str, float]:
+    """SMR's error under the logit link, with one of its choices changed at a time."""
+
+    def prepared(standardise: bool) -> Fits:
+        x, block = partitioned(design, rows, seed, standardise)
+        return Fits(
+            response("binomial", 0.5 * x.sum(axis=1), np.random.default_rng([seed, 1])), x, block, "binomial", None
+        )
+
+    def error(fits: Fits, **options) -> float:
+        return rmse(fits.path(method="smr", **options)[-1], fits.full)
+
+    fits = prepared(standardise=True)
+    errors = {"as built": error(fits), "6 iterations": error(fits, iterations=6)}
+    errors["unscaled K-means"] = error(prepared(standardise=False))
+    with mock.patch.object(blocks, "matching_roots", farther_root):
+        errors["the farther root"] = error(fits)
+    for name, ratio in (("the mean beyond a ratio of 1", 1), ("of 10", 10), ("never", np.inf)):
+        with mock.patch.object(splitting, "STRAY", ratio):
+            errors[name] = error(fits)
     return errors
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repetitions", type=int, default=2)
+    parser.add_argument("--repetitions", type=int, default=5)
     parser.add_argument("--rows", type=int, default=1_000_000)
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sqlglm.SqlglmWarning)
-    errors = defaultdict(list)
-    for design in DESIGNS:
-        for seed in range(arguments.repetitions):
-            for name, error in errors_once(design, arguments.rows, seed).items():
-                errors[design, name].append(error)
+
+    def repeated(study, designs) -> dict[tuple[str, str], tuple[float, float]]:
+        seeds = range(arguments.repetitions)
+        found = run_all(study, [(design, arguments.rows, seed) for seed in seeds for design in designs])
+        return {
+            (design, name): mean_and_error([found[design, arguments.rows, seed][name] for seed in seeds])
+            for design in designs
+            for name in found[design, arguments.rows, 0]
+        }
+
+    errors, choices = repeated(tables, DESIGNS), repeated(smr_choices, ("mzNormal", "ueNormal"))
+    papers = {}
     for title, (names, figures) in PAPER.items():
         print(f"\n### {title}\n")
         print_header("design", *names)
         for design, line in zip(DESIGNS, figures.split("\n"), strict=True):
             if line:
-                pairs = zip(names, line.split(), strict=True)
-                print_row([design, *(cell(name, np.mean(errors[design, name]), float(x) / 1e3) for name, x in pairs)])
+                papers |= {(design, name): float(x) / 1e3 for name, x in zip(names, line.split(), strict=True)}
+                print_row([design, *(cell(name, errors[design, name], papers[design, name]) for name in names)])
+    print("\n### SMR's choices\n")
+    names = list(dict.fromkeys(name for _, name in choices))
+    print_header("design", *names, "the paper")
+    for design in ("mzNormal", "ueNormal"):
+        print_row([design, *(spelt(choices[design, name]) for name in names), spelt((papers[design, "SMR logit"], 0))])
+    print("\nRASMR after 4 iterations:", {design: spelt(errors[design, "RASMR-4 logit"]) for design in DESIGNS})
+    draw(errors, papers)
 
 
-def cell(name: str, ours: float, theirs: float) -> str:
-    text = f"{ours:.1e} ({theirs:.1e})".replace("e-0", "e-")
-    return f"**{text}**" if name.startswith("RASMR") and not ours <= max(3 * theirs, 1e-7) else text
+def spelt(figure: tuple[float, float]) -> str:
+    """A mean and its standard error, under one exponent."""
+    mantissa, exponent = f"{figure[0]:.1e}".split("e")
+    error = f"±{figure[1] / 10 ** int(exponent):.1f}" if figure[1] else ""
+    return f"{mantissa}{error}e{int(exponent)}"
+
+
+def cell(name: str, ours: tuple[float, float], theirs: float) -> str:
+    text = f"{spelt(ours)} ({spelt((theirs, 0))})"
+    return f"**{text}**" if not name.startswith("MR") and not ours[0] <= 3 * theirs else text
+
+
+def draw(errors: dict, papers: dict) -> None:
+    with picture("representatives.svg") as axes:
+        places = np.arange(len(DESIGNS))
+        for shift, name, label, colour in zip(
+            (-0.22, 0, 0.22), ("MR", "SMR", "RASMR-3"), ("MR", "SMR", "RASMR"), SERIES, strict=False
+        ):
+            means, spreads = np.transpose([errors[design, f"{name} logit"] for design in DESIGNS])
+            axes.errorbar(places + shift, means, 2 * spreads, fmt="o", color=colour, markersize=4, label=label)
+            theirs = [papers[design, f"{name} logit"] for design in DESIGNS]
+            axes.plot(places + shift, theirs, "_", color="black", markersize=11, label="the paper" * (shift > 0))
+        axes.set(
+            title="Distance from the full-data fit after three iterations", yscale="log", ylabel="RMSE of the slopes"
+        )
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_xticks(places, DESIGNS)
+        axes.legend(ncols=4, loc="lower left")
 
 
 if __name__ == "__main__":

@@ -27,6 +27,9 @@ from sqlglm.passes.request import Request
 from sqlglm.solvers.roots import binary_cuts, both_roots
 
 _MAX_ROUNDS = 60
+# The delta ratio beyond which SMR takes the mean. Li and Yang do so "occasionally", at a negligible cost in the score.
+# At 1 it would befall four blocks in ten, and bring back much of MR's bias. At 100 it is under one in a hundred.
+STRAY = 100
 
 
 def typical_blocks(problem: Problem, partition: Partition, kind: str) -> Blocks:
@@ -46,7 +49,7 @@ def typical_blocks(problem: Problem, partition: Partition, kind: str) -> Blocks:
 
 
 def smr_blocks(problem: Problem, partition: Partition, coefficients: Array) -> Blocks | None:
-    """SMR: split by the sign of eta, with the mean wherever the representative leaves its block.
+    """SMR: split by the sign of eta, with the mean wherever the representative strays far from its block.
 
     None where the coefficients give some row an invalid mean.
     """
@@ -56,7 +59,7 @@ def smr_blocks(problem: Problem, partition: Partition, coefficients: Array) -> B
     if not found.valid or found.means is None:
         return None
     blocks = _with_delta_ratios(problem, key, found)
-    return blocks.or_else(found.means, ~(blocks.delta_ratio <= 1))
+    return blocks.or_else(found.means, ~(blocks.delta_ratio <= STRAY))
 
 
 def rasmr_blocks(problem: Problem, partition: Partition, coefficients: Array, delta: float | None) -> Blocks | None:
