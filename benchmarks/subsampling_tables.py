@@ -1,25 +1,32 @@
 """Tables 4.1, 4.4, 4.7 and 4.8 of Zhao (2018) at r = 2,500, ours beside the thesis's, and the coverage of intervals.
 
-Run: python -m benchmarks.subsampling_tables [--repetitions N]
+Run: python -m benchmarks.subsampling_tables [--data-sets N] [--samples N]
 """
 
 import argparse
 import itertools
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import sqlglm
 from benchmarks.contenders import in_duckdb
 from benchmarks.designs import as_table
 from benchmarks.harness import print_header, print_row
+from benchmarks.studies import mean_and_error, picture, run_all
+from sqlglm.plots.style import SERIES
 
 ROWS, COLUMNS, SIZE = 50_000, 50, 2_500
 TRUTH = np.r_[0.1, np.repeat([-0.1, 0.1], COLUMNS // 2)]
 DESIGNS = ("GA", "MG", "LN", "T5")
 METHODS = list(itertools.product(("residual", "expected"), (2, 1, 0)))
+AS_PUBLISHED = {"replace": True, "floor": 0, "cap": 1, "shrink": False}
+FAMILIES, HEAVY_TAILED = ("poisson", "negative_binomial"), ("LN", "T5")
+CHANGES = {  # to the thesis's algorithm: whether a pilot steers, and the options
+    "full fit, floor and cap": (False, {"floor": None, "cap": None}),
+    "pilot of 2,000": (True, {"pilot": 2_000}),
+    "pilot, floor and cap": (True, {"floor": None, "cap": None}),
+    "pilot, our defaults": (True, {"floor": None, "cap": None, "shrink": None}),
+}
 # The thesis's ratios of MSE to that of uniform sampling, by (family, whether a pilot is used). A row for each design.
 THESIS = {
     ("poisson", False): """Table 4.1: Poisson, from the full fit
@@ -55,53 +62,104 @@ def covariates(design: str, rng: np.random.Generator) -> np.ndarray:
     return np.exp(x * np.sqrt(0.5)) if design == "LN" else x
 
 
-def study(family: str, design: str, repetitions: int) -> dict:
-    """For each method, the mean squared distance from the full fit and the share of intervals that hold the truth."""
-    threadpool_limits(1)
-    rng = np.random.default_rng(0)
+def ratios(family: str, design: str, seed: int, samples: int) -> dict[str, tuple[float, float]]:
+    """On one data set, each method's mean squared distance from the full fit over uniform's; and its coverage."""
+    rng = np.random.default_rng(seed)
     x = covariates(design, rng)
     mean = np.exp(TRUTH[0] + x @ TRUTH[1:])
     con = in_duckdb(as_table(rng.poisson(mean if family == "poisson" else rng.gamma(1 / 5, 5 * mean)), x))
     con.execute("SET threads = 1")
     model = {"family": family, "progress": False, **({} if family == "poisson" else {"alpha": 5})}
-    full = sqlglm.fit(con, "t", **model)
+    full, seeds = sqlglm.fit(con, "t", **model), itertools.count(10_000 * seed)
 
     def repeat(times: int, **options) -> tuple[float, float]:
-        fits = [
-            sqlglm.subsample(con, "t", size=SIZE, replace=True, seed=seed, **model, **options) for seed in range(times)
+        tables = [
+            sqlglm.subsample(con, "t", size=SIZE, seed=next(seeds), **model, **options).tidy() for _ in range(times)
         ]
         estimates, low, high = (
-            np.array([fit.tidy()[name] for fit in fits]) for name in ("estimate", "conf_low", "conf_high")
+            np.array([each[name] for each in tables]) for name in ("estimate", "conf_low", "conf_high")
         )
         return ((estimates - list(full.coef.values())) ** 2).sum(axis=1).mean(), np.mean((low < TRUTH) & (high > TRUTH))
 
-    found = {"uniform": repeat(4 * repetitions, probabilities="uniform")}
-    for piloted, (probabilities, order) in itertools.product((False, True), METHODS):
-        steer = {"pilot": 500} if piloted else {"start": full}
-        found[piloted, probabilities, order] = repeat(repetitions, probabilities=probabilities, order=order, **steer)
+    uniform = repeat(2 * samples, probabilities="uniform", replace=True)[0]
+    runs = {
+        label(piloted, *method): (piloted, {"probabilities": method[0], "order": method[1]})
+        for piloted, method in itertools.product((False, True), METHODS)
+    }
+    found = {}
+    for name, (piloted, options) in (runs | (CHANGES if design in HEAVY_TAILED else {})).items():
+        error, coverage = repeat(samples, **AS_PUBLISHED | ({"pilot": 500} if piloted else {"start": full}) | options)
+        found[name] = error / uniform, coverage
     return found
+
+
+def label(piloted: bool, probabilities: str, order: int) -> str:
+    return f"{'pilot' if piloted else 'full fit'}, {probabilities} {order}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repetitions", type=int, default=12)
-    repetitions = parser.parse_args().repetitions
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        pairs = itertools.product(("poisson", "negative_binomial"), DESIGNS)
-        studies = {pair: pool.submit(study, *pair, repetitions) for pair in pairs}
+    parser.add_argument("--data-sets", type=int, default=5)
+    parser.add_argument("--samples", type=int, default=20, help="of each data set")
+    arguments = parser.parse_args()
+    seeds = range(arguments.data_sets)
+    found = run_all(ratios, [(f, d, seed, arguments.samples) for seed in seeds for f in FAMILIES for d in DESIGNS])
+
+    def over_data_sets(family: str, design: str, name: str) -> np.ndarray:
+        return np.transpose([found[family, design, seed, arguments.samples][name] for seed in seeds])
+
+    points = {}
     for (family, piloted), text in THESIS.items():
         title, *lines = text.splitlines()
         print(f"\n### {title}\n")
         print_header("design", *(f"{kind} {order}" for kind, order in METHODS), "coverage: residual", "expected")
         for design, line in zip(DESIGNS, lines, strict=True):
-            found = studies[family, design].result()
-            errors, covered = np.transpose([found[piloted, *method] for method in METHODS])
-            cells = map(cell, errors / found["uniform"][0], map(float, line.split()))
-            print_row([design, *cells, f"{covered[:3].mean():.1%}", f"{covered[3:].mean():.1%}"])
+            errors, covered = zip(
+                *(over_data_sets(family, design, label(piloted, *each)) for each in METHODS), strict=True
+            )
+            own = points[family, piloted, design] = list(
+                zip(map(mean_and_error, errors), map(float, line.split()), strict=True)
+            )
+            print_row(
+                [design, *itertools.starmap(cell, own), f"{np.mean(covered[:3]):.1%}", f"{np.mean(covered[3:]):.1%}"]
+            )
+    print("\n### One change at a time, for residual 2\n")
+    names = [label(False, "residual", 2), *list(CHANGES)[:1], label(True, "residual", 2), *list(CHANGES)[1:]]
+    print_header("family", "design", "range over the data sets", *names)
+    for family, design in itertools.product(FAMILIES, HEAVY_TAILED):
+        errors = [over_data_sets(family, design, name)[0] for name in names]
+        print_row(
+            [
+                family,
+                design,
+                f"{errors[0].min():.2f} to {errors[0].max():.2f}",
+                *(spelt(mean_and_error(each)) for each in errors),
+            ]
+        )
+    draw(points)
 
 
-def cell(ours: float, theirs: float) -> str:
-    return ("**{:.2f} ({:.2f})**" if ours > 1.15 * theirs else "{:.2f} ({:.2f})").format(ours, theirs)
+def spelt(figure: tuple[float, float]) -> str:
+    return "{:.2f}±{:.2f}".format(*figure) if figure[0] < 100 else "{:.0e}±{:.0e}".format(*figure)
+
+
+def cell(ours: tuple[float, float], theirs: float) -> str:
+    is_near = abs(ours[0] - theirs) <= max(0.15 * theirs, 2 * ours[1])
+    return ("{} ({:.2f})" if is_near else "**{} ({:.2f})**").format(spelt(ours), theirs)
+
+
+def draw(points: dict) -> None:
+    with picture("subsampling.svg", 2, sharey=True) as panels:
+        for axes, family in zip(panels, FAMILIES, strict=True):
+            for shift, place, colour in ((-0.12, 0, SERIES[0]), (0.12, 3, SERIES[1])):
+                ours, theirs = zip(*(points[family, False, design][place] for design in DESIGNS), strict=True)
+                at, (means, errors) = np.arange(len(DESIGNS)) + shift, np.transpose(ours)
+                axes.errorbar(at, means, 2 * errors, fmt="o", color=colour, markersize=4, label=METHODS[place][0])
+                axes.plot(at, theirs, "_", color="black", markersize=11, label="the thesis" * bool(place))
+            axes.axhline(1, color=SERIES[-1], linewidth=1)
+            axes.set(title=family.replace("_", " ").capitalize(), ylim=(0, 1.25), xticks=range(4), xticklabels=DESIGNS)
+        panels[0].set(ylabel="squared error, over uniform sampling's")
+        panels[0].legend(ncols=3, loc="lower left")
 
 
 if __name__ == "__main__":

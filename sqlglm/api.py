@@ -121,6 +121,8 @@ def subsample(
     probabilities: str | None = None,
     order: int | None = None,
     floor: float | None = None,
+    cap: float | None = None,
+    shrink: bool | None = None,
     replace: bool | None = None,
     start: Model | str | Mapping[str, float | None] | Sequence[float] | None = None,
     power: float | None = None,

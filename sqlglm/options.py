@@ -144,6 +144,10 @@ class Options:
     missing: tuple[str, ...] | None = _option(_READERS, listed(cell), str,
         "What stands for no value, besides an empty cell: a list, or joined by commas. In text, NA is then a level.")
     date_order: str | None = _option(_READERS, choice(("dmy", "mdy")), str, "How to read 03/04/2024: dmy or mdy.")
+    cap: float | None = _option(("subsample",), share, float,
+        "With replacement, the largest share of the draws that a row may expect: 0.01 by default, and 1 for no limit.")
+    shrink: bool | None = _option(("subsample",), flag, bool,
+        "False steers by the pilot's fit as it is, and by the information of all the rows, as the thesis does.")
     # fmt: on
 
     @property

@@ -31,7 +31,7 @@ from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
 from sqlglm.record import Record
 from sqlglm.solvers.linear import Factorisation
 
-_SIZE, _PILOT, _FLOOR = 20_000, 2_000, 0.1  # the defaults
+_SIZE, _PILOT, _FLOOR, _CAP = 20_000, 2_000, 0.1, 0.01  # the defaults
 _SIZE_A_COLUMN, _PILOT_A_COLUMN = 50, 40  # rows, which raise those for a wide model
 _FEW = 50  # rare events, under which the sandwich is too small
 _MAX_NUMBERS = 200_000_000  # sampled rows times design columns
@@ -59,7 +59,7 @@ def subsample_model(data: Dataset, options: Options) -> Record:
             expected = lift(size / rows)
         else:
             share = _FLOOR if options.floor is None else options.floor
-            most = max(size / 100, 2 * size / rows) if options.replace else 1.0  # a few rows must not take every draw
+            most = size * max(_CAP if options.cap is None else options.cap, 2 / rows) if options.replace else 1.0
             expected = intensity(data.rows, importance(setup, options, stack), size, share, most)
             if not options.replace:  # with replacement, the chances must add up exactly
                 expected = maximum(expected, rare_chance(data, None, size // 10, lift(0)))
@@ -73,9 +73,13 @@ def subsample_model(data: Dataset, options: Options) -> Record:
 def _check(options: Options) -> None:
     if options.family == "multinomial":
         raise SqlglmError("Subsampling is for a model of one mean, not for a multinomial. Use fit.")
-    given = [name for name in ("order", "floor", "pilot", "start") if getattr(options, name) is not None]
+    given = [
+        name for name in ("order", "floor", "cap", "shrink", "pilot", "start") if getattr(options, name) is not None
+    ]
     if options.probabilities == "uniform" and given:
         raise SqlglmError(f"The option {given[0]!r} does not apply to probabilities='uniform'. Leave it out.")
+    if options.cap is not None and not options.replace:
+        raise SqlglmError("cap= limits how often a row is drawn, so it needs replace=True. Add that, or leave it out.")
     if options.start is not None and options.pilot is not None:
         raise SqlglmError("start= takes the place of the pilot's fit. Leave out one of start= and pilot=.")
 

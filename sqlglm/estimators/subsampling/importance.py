@@ -58,7 +58,12 @@ def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
         ascent = maximise(
             penalised, penalised(anchor), lambda point: point.distance < 0.3, iterations=25, limit=pilot.limit
         )
-        point, doubt = _shrunk(pilot, ascent.point, Factorisation(first.gram).solve(first.flat))
+        if options.shrink is False:
+            point = pilot.evaluate(ascent.coefficients)
+        else:
+            point, doubt = _shrunk(pilot, ascent.point, Factorisation(first.gram).solve(first.flat))
+    if options.shrink is False and (whole := setup.problem.evaluate(point.coefficients)).valid:
+        point = whole
     return replace(point, curvature=point.information + ridge), doubt
 
 
