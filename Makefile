@@ -3,7 +3,7 @@ VENV ?= .venv
 EXTRA ?= test
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-all lint docs benchmark
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m examples.demo
@@ -19,6 +19,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.speed $(CASES)
