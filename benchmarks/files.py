@@ -4,19 +4,15 @@ With --scale, ours also runs on ten times the rows.
 """
 
 import argparse
-import multiprocessing
 import os
 import tempfile
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import duckdb
 
 import sqlglm
-from benchmarks.harness import print_header, print_machine, print_row
+from benchmarks.harness import in_new_process, print_header, print_machine, print_row
 from benchmarks.tables import SHAPES
 
 SHAPE, ROUNDS = replace(SHAPES["scorecard"], rows=1_000_000), 3
@@ -47,20 +43,6 @@ def by_read_csv(path: Path, formula: str, separator: str, mark: str) -> None:
     sqlglm.fit(con, "t", formula, progress=False)
 
 
-def _timed(work: Callable[..., None], *arguments: object) -> tuple[float, float]:
-    sqlglm.fit(sqlglm.connect(), replace(SHAPE, rows=5_000).simulate(), "y ~ f0 + x0")  # imports are nobody's time
-    start = time.perf_counter()
-    work(*arguments)
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return time.perf_counter() - start, int(peak.split()[1]) / 1e3
-
-
-def timed(work: Callable[..., None], *arguments: object) -> tuple[float, float]:
-    """Seconds and the process's peak MB. Each run has a new process, since a parsed file is kept until one ends."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_timed, work, *arguments).result()
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", action="store_true")
@@ -72,14 +54,16 @@ def main() -> None:
         for style, marks in STYLES.items():
             write(path, *marks)
             for model, formula in FORMULAS.items():
-                runs = [[timed(each, path, formula, *marks) for each in (ours, by_read_csv)] for _ in range(ROUNDS)]
+                runs = [
+                    [in_new_process(each, path, formula, *marks) for each in (ours, by_read_csv)] for _ in range(ROUNDS)
+                ]
                 own, peer = map(min, zip(*runs, strict=True))
                 figures = (text for seconds, peak in (own, peer) for text in (f"{seconds:.2f}", f"{peak:,.0f}"))
                 print_row([style, f"{path.stat().st_size / 1e6:,.0f}", model, *figures, f"{peer[0] / own[0]:.2f}"])
         if scale:
             write(path, *STYLES["clean"], copies=10)
             for model, formula in FORMULAS.items():
-                seconds, peak = timed(ours, path, formula)
+                seconds, peak = in_new_process(ours, path, formula)
                 print_row(
                     ["clean", f"{path.stat().st_size / 1e6:,.0f}", model, f"{seconds:.2f}", f"{peak:,.0f}", "", "", ""]
                 )

@@ -20,6 +20,8 @@ import psutil
 import pyarrow as pa
 from pyarrow import feather
 
+import sqlglm
+
 # Given the rows, a contender loads them as it likes best and returns the work to be timed.
 Contender = Callable[[pa.Table], Callable[[], Any]]
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 30
@@ -90,6 +92,21 @@ def measure(work: Callable[[], Any]) -> Timing:
     finally:
         done.set()
     return Timing(time.perf_counter() - start, (max(sizes) - sizes[0]) / 1e6, result)
+
+
+def in_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
+    """Seconds, and the whole process's peak MB. Nothing is left there from an earlier run, not even freed memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_once, work, *arguments).result()
+
+
+def _once(work: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
+    warnings.simplefilter("ignore")
+    con = sqlglm.connect()
+    sqlglm.fit(con, con.sql("SELECT range % 2 AS y, range AS x FROM range(99)"))  # imports are nobody's fitting time
+    start = psutil.Process().memory_info().rss / 1e6
+    timing = measure(lambda: work(*arguments))
+    return timing.seconds, start + timing.megabytes
 
 
 def print_machine(*packages: str) -> None:

@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import parquet
 
 import sqlglm
 from benchmarks.contenders import Task, in_duckdb
-from benchmarks.harness import Contender, compare, print_comparison_header, print_header, print_row, race
+from benchmarks.harness import Contender, compare, in_new_process, print_comparison_header, print_header, print_row
 from benchmarks.tables import SHAPES, Shape
 
 SCORECARD, PENALTY, FOLDS = SHAPES["scorecard"], 0.001, 5
@@ -27,6 +28,10 @@ GLUM_PATH_ROWS = 200_000  # glum's 500 fits would take half an hour on the whole
 def ours(formula: str, options: dict, table: pa.Table):
     con = in_duckdb(table, str(Path(tempfile.mkdtemp()) / "t.duckdb"))
     return lambda: sqlglm.fit(con, "t", formula, progress=False, **options).tidy()["estimate"].to_numpy()
+
+
+def from_parquet(path: str, formula: str, options: dict) -> None:
+    sqlglm.fit(sqlglm.connect(config={"memory_limit": "2GB"}), path, formula, progress=False, **options)
 
 
 def stores(rows: int) -> pa.Table:
@@ -88,7 +93,7 @@ class Case:
     title: str
     rows: int
     table: Callable[[int], pa.Table]
-    ours: Contender
+    ours: partial
     peer_name: str
     peer: Contender
 
@@ -154,15 +159,14 @@ def main() -> None:
     if arguments.scale:
         print_header("ours", "rows", "seconds", "peak MB", "seconds at ten times the rows", "peak MB")
         for case in cases:
-            rows = min(case.rows, 2_000_000)
-            timings = [race(case.table(each), case.ours) for each in (rows, 10 * rows)]
-            print_row(
-                [
-                    case.title.rpartition(",")[0],
-                    f"{rows:,}",
-                    *(f"{x:,.1f}" for each in timings for x in (each.seconds, each.megabytes)),
-                ]
-            )
+            rows = min(case.rows, 1_000_000)
+            with tempfile.TemporaryDirectory() as folder:
+                path, figures = f"{folder}/t.parquet", []
+                for count in (rows, 10 * rows):
+                    parquet.write_table(case.table(count), path, row_group_size=122_880)
+                    seconds, megabytes = in_new_process(from_parquet, path, *case.ours.args)
+                    figures += [f"{seconds:.1f}", f"{megabytes:,.0f}"]
+            print_row([case.title.rpartition(", ")[0], f"{rows:,}", *figures])
         return
     print_comparison_header("glum", "pyfixest", "statsmodels")
     gaps = {}

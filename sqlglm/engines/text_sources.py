@@ -5,18 +5,20 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from sqlglm.engines.base import FileUse
 from sqlglm.engines.quoting import literal
-from sqlglm.errors import warn
-from sqlglm.files.parsed import Parsed, find_files, typed_files
-from sqlglm.files.readings import Reading, blanked, for_scoring, text_reading, trimmed
+from sqlglm.errors import RowError, warn
+from sqlglm.files.parsed import Files, Parsed, find_files, typed_files
+from sqlglm.files.readings import Reading, blanked, for_scoring, text_reading, trimmed, without_codes
 from sqlglm.files.workbook import as_typed
 
 WRITTEN = "sqlglm_written_"  # and a column's name: its cells as they are in the file
 _ALL_OTHERS = re.compile(r"(?<![\w.`])\.(?![\w.`])|\\")  # a formula's dot; or an escape, which may hide a name
-_ON_TEXT = r"\b(C|replace|[lr]?trim|left|substr\w*|regexp\w*|split_part)\s*\(\s*[`\"]?|factor\s*\(\s*[`\"]?"
+_AS_TEXT = r"(\b(C|replace|[lr]?trim|left|substr\w*|regexp\w*|split_part)|factor)\s*\(\s*[`\"]?{}(?!\w)"
+_COMPARED_WITH_TEXT = r"(?<!\w){}[`\"]?\s*([=!<>]+|%?in%?\s*c?\(|like)\s*['\"][^'\"]*%"  # as in rate = '5%'
 _MOST_NOTES = 10
 
 
@@ -29,7 +31,11 @@ class TextSource:
 
 def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
     """With `discreet`, no warning quotes a file's rows."""
-    files, fitted = find_files(pattern, use.options), {name.lower(): kind for name, kind in use.fitted.items()}
+    files, fitted = (
+        _by_own_header(pattern, use) or find_files(pattern, use.options),
+        {name.lower(): kind for name, kind in use.fitted.items()},
+    )
+    _check_is_split(files, use.expressions)
     used = [name for name in files.names if _is_used(name, use.expressions)]
     wanted = files.names if use.all_columns or use.as_written else used
     as_text = [
@@ -44,8 +50,11 @@ def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
             readings[name] = for_scoring(reading, text, kind.value_kind, kind.file_style)
             if readings[name].is_text and reading.is_text:
                 readings[name] = replace(readings[name], note=reading.note)
-        elif reading.is_percent and (use.is_format_1 or _is_taken_as_text(name, use.expressions)):
+        elif reading.is_percent and (use.is_format_1 or _is_in(_AS_TEXT, name, use.expressions)):
             readings[name] = text
+        elif reading.is_percent and _is_in(_COMPARED_WITH_TEXT, name, use.expressions):
+            note = f"{name!r} is compared with text, so its percentages are levels. To have numbers, write 5% as 0.05."
+            readings[name] = replace(text, note=note)
     guesses = [f"{files.paths[0]}: {each.note}" for name, each in readings.items() if each.note and name in used]
     notes = parsed.notes + guesses[:_MOST_NOTES]
     vague = [f"{pattern}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
@@ -56,6 +65,28 @@ def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
     if not paths or use.as_written or not all(each.changes_nothing for each in readings.values()):
         paths = typed_files(parsed, tuple(_columns(parsed, readings, use).items()))
     return TextSource(f"read_parquet([{', '.join(map(literal, paths))}])", readings, tuple(notes))
+
+
+def _check_is_split(files: Files, expressions: Sequence[str] | None) -> None:
+    name, *others = files.names
+    if (
+        not others
+        and re.search(r"\w\W+\w", name)
+        and expressions
+        and not any(name.lower() in each.lower() or "." in each for each in expressions)
+    ):
+        raise RowError(f"{files.paths[0]!r} has only one column, {name[:100]!r}. If it has more, give separator=.")
+
+
+def _by_own_header(pattern: str, use: FileUse) -> Files | None:
+    """A model's column_names go by position. They give way to a header that has the very names in use."""
+    if not (use.fitted and use.options.column_names):
+        return None
+    files = find_files(pattern, replace(use.options, header=None, column_names=None))
+    needed = {name.lower() for name in use.options.column_names if _is_used(name, use.expressions)}
+    with suppress(RowError):
+        return files if needed <= set(map(str.lower, files.names)) else None
+    return None
 
 
 def _columns(parsed: Parsed, readings: dict[str, Reading], use: FileUse) -> dict[str, str]:
@@ -70,7 +101,8 @@ def _columns(parsed: Parsed, readings: dict[str, Reading], use: FileUse) -> dict
             return "CAST(NULL AS VARCHAR)"
         if reading.changes_nothing and not parsed.files.is_workbook:
             return parsed.column(name)
-        return reading.of(blanked(cell(name, reading.is_text), use.options.missing))
+        found = reading.of(blanked(cell(name, reading.is_text), use.options.missing))
+        return without_codes(found, use.options.missing) if reading.is_number else found
 
     columns = {name: value(name) for name in parsed.names}
     if not use.as_written:
@@ -95,8 +127,5 @@ def _is_used(name: str, expressions: Sequence[str] | None) -> bool:
     return expressions is None or any(_ALL_OTHERS.search(text) or _words(name) <= _words(text) for text in expressions)
 
 
-def _is_taken_as_text(name: str, expressions: Sequence[str] | None) -> bool:
-    """As percentages are in C(rate), replace(rate, '%', '') and rate = '5%'."""
-    own = re.escape(name)
-    pattern = rf"(?i)({_ON_TEXT}){own}(?!\w)|(?<!\w){own}[`\"]?\s*([=!<>]+|%?in%?\s*c?\(|like)\s*['\"][^'\"]*%"
-    return any(re.search(pattern, text) for text in expressions or ())
+def _is_in(pattern: str, name: str, expressions: Sequence[str] | None) -> bool:
+    return any(re.search(pattern.format(re.escape(name)), text, re.IGNORECASE) for text in expressions or ())

@@ -19,10 +19,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sqlglm.files.cells import STATISTIC, SUM_WORDS, is_missing
+from sqlglm.files.cells import SPACES, STATISTIC, SUM_WORDS, is_missing, is_number
 from sqlglm.files.layout import HEAD, Layout, Row, find_layout
 from sqlglm.files.options import ReadOptions
-from sqlglm.files.readings import ISO, blanked, is_no_number, quoted, trimmed
+from sqlglm.files.readings import ISO, blanked, is_no_number, quoted, trimmed, without_codes
 from sqlglm.files.separator import ALIGNED, WHITE, cell_reader
 from sqlglm.files.text import TextFile
 from sqlglm.files.totals import CLOSE_IF_UNLABELLED, ENDING
@@ -66,11 +66,11 @@ _PLAIN = (
         ",",
         _NOT_THOUSANDS,
     ),
-    Plain(r"[12]\d{3}-\d\d-\d\d", "TRY_CAST({0} AS DATE)", _SPELT_ALIKE + " AND year({1}) >= 1000", ISO),
+    Plain(r"[12]\d{3}-\d\d-\d\d", "TRY_CAST({0} AS DATE)", _SPELT_ALIKE + " AND year({1}) BETWEEN 1000 AND 9999", ISO),
     Plain(
         r"[12]\d{3}-\d\d-\d\d \d\d:\d\d:\d\d",
         "TRY_CAST({0} AS TIMESTAMP)",
-        _SPELT_ALIKE + " AND year({1}) >= 1000",
+        _SPELT_ALIKE + " AND year({1}) BETWEEN 1000 AND 9999",
         ISO,
     ),
 )
@@ -87,9 +87,9 @@ class Regular:
 
     @functools.cached_property
     def ending(self) -> tuple[int, Row]:
-        """The number of lines of data, and the last row. It reads the whole file, for what DuckDB would let pass."""
+        """The number of lines of data, and the last row with a number. It reads the whole file for signs of trouble."""
         separator, lines, tail = _as_pattern(self.text.separator), 0, b""
-        edge, gap = rf'[\s"{separator}]', r'[ "]*'
+        edge, gap = f'[{_as_pattern(SPACES)}"{separator}]', r'[ "]*'
         signs = [rf"(^|{edge})({SUM_WORDS})({edge}|:|$)", rf"\n{edge}*{separator}{edge}*\n", r"\x00"]
         if any(self.layout.headings):  # a header that comes again
             signs += [rf"\n\x{{feff}}?{gap}" + (gap + separator + gap).join(map(_as_pattern, self.layout.headings[:2]))]
@@ -108,7 +108,9 @@ class Regular:
         rows = list(cell_reader(last_lines, self.text.separator))
         if any(len(cell) > 1 and re.fullmatch(STATISTIC, cell.strip()) for row in rows for cell in row):
             raise Irregular
-        return lines + 1 - tail[len(tail.rstrip()) :].count(b"\n"), rows[-1]
+        return lines + 1 - tail[len(tail.rstrip()) :].count(b"\n"), next(
+            (row for row in reversed(rows) if any(is_number(cell.strip()) for cell in row)), rows[-1]
+        )
 
 
 def _as_pattern(text: str) -> str:
@@ -199,6 +201,7 @@ def _copy(
                 f"CASE WHEN {form.check.format(cell, value)} THEN {value} WHEN {is_fine} THEN {value} ELSE "
                 f"error('{_ODD}{index}') END"
             )
+            value = value if form.style == ISO else without_codes(value, options.missing)
         elif name in wanted:
             inner.append(value := cell)
         outer.append(value + ' AS "' + name.replace('"', '""') + '"')

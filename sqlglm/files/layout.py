@@ -43,7 +43,12 @@ def find_layout(head: Sequence[Row], options: ReadOptions) -> Layout:
     _check_distinct(given)
     names = [*(unicodedata.normalize("NFC", name) for name in given), *[""] * (width - len(given))]
     if layout.named:
-        return replace(layout, names=names, renamed=layout.names)
+        own = {name.lower(): place for place, name in reversed(list(enumerate(layout.names))) if name}
+        if moved := [name for place, name in enumerate(names) if own.get(name.lower(), place) != place]:
+            raise SqlglmError(f"Its header has {moved[0]!r} in another place than column_names= does. Use a new name.")
+        is_doubtful = options.header is None and any(map(is_number, layout.names))
+        note = f"Its row {listing(layout.names, 4)} is taken for a header. If it is data, give header=False."
+        return replace(layout, names=names, renamed=layout.names, notes=layout.notes + [note] * is_doubtful)
     return replace(layout, names=names, notes=[], named=width)
 
 
@@ -112,9 +117,25 @@ def _is_like_the_rows(row: Row, below: Sequence[Row], used: Sequence[int], numer
     words = [column for column in used if not is_number(row[column])]
     recurring = [any(other[column] == row[column] for other in below) for column in words if row[column]]
     if not numeric:
-        return len(words) == len(used) > 1 and len(recurring) > 1 and sum(recurring) > max(len(recurring) / 2, 1)
-    numbers = [row[column] for column in numeric if is_number(row[column])]
-    return not words or any(recurring) or not _are_labels(numbers)
+        return len(recurring) == len(used) > 1 and all(recurring)
+    if not words or any(recurring):
+        return True
+    if any(not is_missing(row[column]) for column in words if column in numeric) or not row[used[0]]:
+        return False  # a name above numbers; or no name above a frame's index
+    given = [column for column in numeric if is_number(row[column])]
+    strange = sum(_is_unlike(row[column], [other[column] for other in below]) for column in given)
+    return 2 * strange <= len(given) and not _are_labels([row[column] for column in given])
+
+
+def _is_unlike(cell: str, others: Sequence[str]) -> bool:
+    """Whether a number lies far from the others, or is the only whole one."""
+    try:
+        value, *values = (float(each.replace(",", ".")) for each in (cell, *filter(is_number, others)))
+    except ValueError:
+        return False
+    low, high = min(values, default=value), max(values, default=value)
+    is_alone = cell.isdigit() and not any(each.isdigit() for each in others)
+    return is_alone or not low - (high - low) <= value <= high + (high - low)
 
 
 def _are_labels(numbers: Sequence[str]) -> bool:

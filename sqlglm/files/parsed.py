@@ -114,7 +114,9 @@ def find_files(pattern: str, options: ReadOptions) -> Files:
 def missing_file(path: str) -> SqlglmError:
     folder = os.path.dirname(path)
     beside = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
-    return unknown("file", path, (os.path.join(folder, name) for name in sorted(beside)))
+    return unknown(
+        "file", path, (os.path.join(folder, name) for name in sorted(beside)), "" if beside else "Check its path."
+    )
 
 
 _plain_form = functools.cache(direct.plain_form)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from sqlglm.files.cells import CURRENCIES, MISSING, NO_NUMBER, SPACES, is_number
+from sqlglm.files.cells import CURRENCIES, MISSING, NO_NUMBER, SPACES
 
 MAY_BE_THOUSANDS = "{0} LIKE '%_.___' AND len(ltrim({0}, '-')) <= 7 AND ltrim({0}, '-') NOT LIKE '0%'"
 UTC_OFFSET = r":.*([-+Z]| [A-Za-z]{3})"  # or a zone's name, in the text of a timestamp
@@ -22,6 +23,7 @@ class Reading:
     style: str = ""  # the decimal mark, or the form of the dates
     choices: tuple[Reading, ...] = ()  # between which the file itself does not decide
     is_text: bool = False
+    is_number: bool = False
     is_percent: bool = False
     changes_nothing: bool = False  # every cell is its own value already
 
@@ -51,13 +53,14 @@ def trimmed(cell: str) -> str:
 
 
 def blanked(cell: str, missing: tuple[str, ...] | None) -> str:
-    """The cell, or empty text if the user calls it missing. So -999 stands for -999.0 too."""
-    if not missing:
-        return cell
-    tests = [f"{cell} IN ({', '.join(map(quoted, missing))})"]
-    number = "TRY_CAST(replace({}, ',', '.') AS DOUBLE)"
-    tests += [f"{number.format(cell)} = {number.format(quoted(each))}" for each in missing if is_number(each)]
-    return f"CASE WHEN {' OR '.join(tests)} THEN '' ELSE {cell} END"
+    """The cell, or empty text if the user calls it missing."""
+    return f"CASE WHEN {cell} IN ({', '.join(map(quoted, missing))}) THEN '' ELSE {cell} END" if missing else cell
+
+
+def without_codes(number: str, missing: tuple[str, ...] | None) -> str:
+    """The number, or NULL if the user calls it missing. So -999 stands for -999.0 too, and 9999 for 9,999."""
+    codes = [each for each in missing or () if re.fullmatch(r"-?\d+(\.(\d\d?|\d{4,}))?", each, re.ASCII)]
+    return f"CASE WHEN {number} NOT IN ({', '.join(codes)}) THEN {number} END" if codes else number
 
 
 def text_reading(missing: tuple[str, ...] | None = None) -> Reading:
@@ -100,7 +103,7 @@ class Numbers:
             value = f"replace({value}, ',', '')"
         if self.percent:  # by an exponent, since 7.1 / 100 is not the double nearest to 0.071
             return Reading(f"TRY_CAST({value} || 'e-2' AS DOUBLE)", style=mark, is_percent=True)
-        return Reading(f"TRY_CAST({value} AS {'BIGINT' if self.whole else 'DOUBLE'})", style=mark)
+        return Reading(f"TRY_CAST({value} AS {'BIGINT' if self.whole else 'DOUBLE'})", style=mark, is_number=True)
 
 
 def any_number(column: str, mark: str) -> str:

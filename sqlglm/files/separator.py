@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import csv
+import functools
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
+
+from sqlglm.errors import SqlglmError
 
 WHITE = " "  # any run of spaces and tabs
 ALIGNED = "  "  # a tab, or two spaces or more, so that a cell may hold single spaces
@@ -14,32 +18,68 @@ _GAP = re.compile(r" *\t *| {2,}")
 _NUMBERS_APART = re.compile(r"[^\t]*\d {2,}[-+.\d]")  # before the first tab
 
 
+class Positions(str):
+    """In place of a separator: every column starts at the same character of each line."""
+
+    starts: list[int]
+
+    def __new__(cls, starts: list[int]) -> Positions:
+        positions = super().__new__(cls, WHITE)
+        positions.starts = starts
+        return positions
+
+    def tabbed(self, line: str) -> str:
+        if any(line[start - 1 : start].strip() for start in self.starts[1:]):
+            raise SqlglmError(f"The line {line.strip()[:60]!r} is not aligned as the first ones are. Save it as CSV.")
+        cells = (line[start:end].strip() for start, end in itertools.pairwise([*self.starts, None]))
+        return "\t".join(cells) + "\n"
+
+
 def cell_reader(lines: Iterable[str], separator: str) -> Any:
     """A reader of the csv module."""
+    if isinstance(separator, Positions):
+        return csv.reader(
+            (separator.tabbed(line) if line.strip("\x1a \r\n") else line for line in lines), delimiter="\t"
+        )
     if separator in (WHITE, ALIGNED):
         gap, plain = (_GAP, "\t") if separator == ALIGNED else (re.compile("\t"), " ")
         lines = (gap.sub(plain, line.strip(" \t\r\n")) + "\n" * line.endswith("\n") for line in lines)
     return csv.reader(lines, delimiter="\t" if separator == ALIGNED else separator, skipinitialspace=True)
 
 
+def _agreement(lines: list[str], separator: str) -> int:
+    """How many of the lines it gives the same width."""
+    try:
+        widths = Counter(len(row) for row in cell_reader(lines, separator) if len(row) > 1)
+    except csv.Error:
+        return 0
+    return max(widths.values(), default=0)
+
+
+def white_separator(lines: list[str]) -> str:
+    """How spaces part the cells of these lines."""
+    filled = [line.rstrip() for line in lines if line.strip()]
+    best = max(WHITE, ALIGNED, key=functools.partial(_agreement, lines))
+    if _agreement(lines, best) == len(filled) or len(filled) < 3 or any("\t" in line for line in filled):
+        return best
+    width = max(map(len, filled))
+    is_used = [any(line[place : place + 1].strip() for line in filled) for place in range(width)]
+    starts = [place for place in range(width) if is_used[place] and not (place and is_used[place - 1])]
+    names = [filled[0][start:end].strip() for start, end in itertools.pairwise([*starts, None])]
+    return Positions(starts) if len(starts) > 1 and all(names[1:]) else best
+
+
 def find_separator(lines: list[str]) -> str:
     """The one that gives the most rows the same width. A comma comes last, as it may be a decimal mark."""
-
-    def agreement(separator: str) -> int:
-        try:
-            widths = Counter(len(row) for row in cell_reader(lines, separator) if len(row) > 1)
-        except csv.Error:
-            return 0
-        return max(widths.values(), default=0)
-
+    agreement = functools.partial(_agreement, lines)
     best, filled = max("\t;|,", key=agreement), sum(bool(line.strip()) for line in lines)
-    white = max(WHITE, ALIGNED, key=agreement)
     is_split = 2 * agreement(best) >= filled
-    if best == "\t":
+    if best in "\t,":
         is_split &= 2 * sum(bool(_NUMBERS_APART.match(line)) for line in lines) < filled
-    header_lacks_it = agreement(white) == filled and best not in next(filter(str.strip, lines), "")
-    if (header_lacks_it or not is_split) and agreement(white) >= max(filled - 1, 2):
-        return white
+    if not is_split or best not in next(filter(str.strip, lines), ""):
+        white = white_separator(lines)
+        if agreement(white) >= max(filled - (not is_split), 2):
+            return white
     if best == "," and "," not in lines[0] and all(re.fullmatch(r"-?[\d.]*,?\d*\s*", line) for line in lines[1:]):
         return ";"  # one column, with decimal commas
     return best if agreement(best) else ","

@@ -53,7 +53,7 @@ def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> St
         if text is None:
             raise pa.ArrowInvalid
         writer = _write(text.quick_batches(layout.skipped, len(layout.names)), layout, target)
-        if writer.has_line_break:  # which may be a stray quote's doing
+        if writer.has_odd_quotes:
             raise pa.ArrowInvalid
     except pa.ArrowInvalid:
         writer = _write(_batches(rows(), layout, notes, ragged=text is None), layout, target)
@@ -108,14 +108,14 @@ class _Writer:
     def __init__(self, layout: Layout) -> None:
         self.headings, width = layout.headings, len(layout.names)
         self.schema = pa.schema(dict.fromkeys(_names(width), pa.string()))
-        self.filled, self.size, self.has_line_break = [False] * width, 0, False
+        self.filled, self.size, self.has_odd_quotes = [False] * width, 0, False
         self.suspects: list[int] = []
 
     def add(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cells = [pc.utf8_trim(column, SPACES) for column in batch.columns]
         empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in cells))
         heading = functools.reduce(pc.and_, map(pc.equal, cells, self.headings))
-        self.has_line_break |= any(b"\n" in column.buffers()[2].to_pybytes() for column in batch.columns)
+        self.has_odd_quotes |= any(map(_has_odd_quotes, batch.columns))
         rows = pa.record_batch(cells, schema=self.schema).filter(pc.invert(pc.or_(empty, heading)))
         labelled = np.zeros(len(rows), bool)
         for index, column in enumerate(rows.columns):
@@ -125,6 +125,12 @@ class _Writer:
         self.suspects += (self.size + np.flatnonzero(labelled))[: _MOST_SUSPECTS - len(self.suspects)].tolist()
         self.size += len(rows)
         return rows
+
+
+def _has_odd_quotes(column: pa.Array) -> bool:
+    """A line break may be a stray quote's doing; and Arrow leaves the quotes that follow a space."""
+    text = column.buffers()[2].to_pybytes()
+    return b"\n" in text or (b' "' in text and bool(pc.starts_with(column, ' "').true_count))
 
 
 def _labels(column: pa.Array) -> pa.Array:

@@ -17,7 +17,7 @@ from pyarrow import csv as arrow_csv
 from sqlglm.errors import SqlglmError
 from sqlglm.files.layout import HEAD
 from sqlglm.files.options import ReadOptions
-from sqlglm.files.separator import ALIGNED, WHITE, cell_reader, find_separator
+from sqlglm.files.separator import ALIGNED, WHITE, cell_reader, find_separator, white_separator
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -103,6 +103,7 @@ def open_text(path: str, options: ReadOptions) -> TextFile:
         lines = [line.replace("\0", "") for line in itertools.islice(stream, HEAD)]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     separator = options.separator or (declared[1] if declared else find_separator(lines))
+    separator = white_separator(lines) if options.separator == WHITE else separator
     return TextFile(path, encoding, separator, any(f'{separator} "' in line for line in lines), notes, errors)
 
 

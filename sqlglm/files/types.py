@@ -43,6 +43,7 @@ _DATES_BY_ORDER = {
 }
 _DATE_LIKE = r"(\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})([ T].*)?"
 _MEASURE = r"[-+<>]?\d[\d.,]* ?([^\d.,_#-][^\d]{0,10}[23]?)"  # a number and its unit
+_PLACES = re.compile("region|continent|countr|market|territor|geo", re.IGNORECASE)  # NA is North America, or Namibia
 _MOST_UNITS = 6  # with more endings than this, values such as 17AB are codes
 
 
@@ -59,7 +60,7 @@ def judge(con: duckdb.DuckDBPyConnection, cells: str, name: str, options: ReadOp
         digits=f"bool_or({is_present} AND regexp_matches(v, '\\pN|(?i)^[-+]?inf'))",
         booleans=f"bool_and(NOT {is_present} OR {among('v', ('true', 'false'))})",
         verbatim=f"bool_and(({text.of('v')}) IS NOT DISTINCT FROM raw)",
-        na="sum(n) FILTER (v = 'NA')",
+        na="sum(n) FILTER (v IN ('NA', 'na'))",
     )
     if not first["values"]:
         return BLANK
@@ -69,12 +70,12 @@ def judge(con: duckdb.DuckDBPyConnection, cells: str, name: str, options: ReadOp
     if first["digits"] and (found := _numbers_or_dates(con, present, name, text, options)) is not text:
         return found
     if first["na"] and options.missing is None:
-        codes = _ask(con, present, share=f"avg(CAST({_fits('[A-Z]{2,5}')} AS INTEGER))", example="min(v)")
+        codes = _ask(con, present, share=f"avg(CAST({_fits('[A-Z]{2,5}|[a-z]{2}')} AS INTEGER))", example="min(v)")
         note = (
             f"In {name!r}, 'NA' is read as missing on {counted(first['na'])}, among codes such as "
             f"{codes['example'][:20]!r}. If it is a level, give missing=''; if not, missing='NA'."
         )
-        return replace(text, note=note if codes["share"] >= 0.5 else "")
+        return replace(text, note=note if codes["share"] >= 0.5 or _PLACES.search(name) else "")
     return text
 
 

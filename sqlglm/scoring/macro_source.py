@@ -11,7 +11,15 @@ from collections.abc import Iterable
 from sqlglm.engines.base import NUMERIC
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.files.options import ReadOptions
-from sqlglm.files.readings import ISO_DATE, MAY_BE_THOUSANDS, blanked, date_reading, is_no_number, text_reading
+from sqlglm.files.readings import (
+    ISO_DATE,
+    MAY_BE_THOUSANDS,
+    blanked,
+    date_reading,
+    is_no_number,
+    text_reading,
+    without_codes,
+)
 from sqlglm.scoring.columns import FittedColumn
 
 _ENCODINGS = {"iso8859-1": "'latin-1'", "utf-16": "'utf-16'"}
@@ -28,7 +36,8 @@ def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: 
     queries = {
         f"typeof({source}) LIKE '%[]'": f"FROM query_table(CAST({_PATH} AS VARCHAR[]))",
         rf"regexp_matches({name}, '(?i)\.(csv|tsv|txt|tab)(\.gz|\.zst)?$')": (
-            f"SELECT * REPLACE ({values}) FROM read_csv({_PATH}, types = {{{types}}}{_settings(options)})"
+            f"SELECT * REPLACE ({values}) FROM read_csv({_PATH}, types = "
+            f"{{{types}}}{_settings(options)}){_guard(options)}"
             if columns
             else f"FROM {_PATH}"
         ),
@@ -57,6 +66,18 @@ def _settings(options: ReadOptions) -> str:
     return "".join(f", {name} = {value}" for name, value in settings.items() if value)
 
 
+def _guard(options: ReadOptions) -> str:
+    """Names go by position, so a header that has one of them elsewhere is refused."""
+    if not options.column_names:
+        return ""
+    moved = " OR ".join(
+        f"list_position(own, {literal(name.lower())}) <> {place}" for place, name in enumerate(options.column_names, 1)
+    )
+    header = f"SELECT list_transform(Columns, lambda c: lower(c.name)) AS own FROM sniff_csv({_PATH})"
+    refusal = "error('Its columns are in another order than in the fit. Score it with the command sqlglm predict.')"
+    return f" WHERE (SELECT CASE WHEN {moved} THEN {refusal} ELSE TRUE END FROM ({header}))"
+
+
 def _value(column: FittedColumn, options: ReadOptions) -> str:
     cell, kind, style = f"trim({identifier(column.name)}, ' \t\u00a0')", column.type.kind, column.type.file_style
     cell = blanked(cell, options.missing)
@@ -82,4 +103,5 @@ def _value(column: FittedColumn, options: ReadOptions) -> str:
         return text_reading(options.missing).of(cell)
     advice = "is unclear to this reader. Score the file with the command sqlglm predict, or load it as a table."
     refusal = f"error({literal(f'In the column {column.name!r}, the value ')} || {cell} || ' {advice}')"
-    return f"CASE WHEN NOT {is_no_number(cell)} THEN coalesce({value}, {refusal}) END"
+    value = f"CASE WHEN NOT {is_no_number(cell)} THEN coalesce({value}, {refusal}) END"
+    return without_codes(value, options.missing) if kind in NUMERIC else value

@@ -21,6 +21,9 @@ LATE_ROWS = {  # and whether the file is still read directly
     "a word": ("9,1.5,about 5,1,2024-01-01,Bern,1", True),
     "thousands": ('9,1.5,"1,234.5","1,234",2024-01-01,Bern,1', True),
     "a time": ("9,1.5,2.5,1,2024-01-01 10:00,Bern,1", True),
+    "a far year": ("9,1.5,2.5,1,12024-01-01,Bern,1", True),
+    "a space before a quote": ('9,1.5,2.5,1,2024-01-01, "Bern",1', True),
+    "a total with a no-break space": ("Total\u00a0,{y},{x},{k},,,", False),
     "many odd cells": ("9,$1.5,$2.5,1.5,2024-01-01 10:00, Bern ,1", True),
     "spaces and accents": ("9, 1.5 ,2.5 , 1,2024-01-01, Zu\u0308rich\u00a0,1", True),
     "a total in an unused column": ("Total,{y},{x},{k},,,", False),
@@ -33,7 +36,11 @@ LATE_ROWS = {  # and whether the file is still read directly
     "stray quotes": ('9,1,2,1,2024-01-01,Bern,"1\n9,1,2,1,2024-01-01,Bern,1\n9,1,2,1,2024-01-01,Bern,1"', False),
     "an open quote": ('9,1,2,1,2024-01-01,Bern,"1', False),
 }
-LAST_ROWS = {"sums": (",{y},{x},{k},2024-01-01,Bern,", False), "means": ("Mean,{mean},,,2024-01-01,Bern,", False)}
+LAST_ROWS = {
+    "sums and a footer": (",{y},{x},{k},2024-01-01,Bern,\n,,,,,,Source: us", False),
+    "sums": (",{y},{x},{k},2024-01-01,Bern,", False),
+    "means": ("Mean,{mean},,,2024-01-01,Bern,", False),
+}
 
 
 def content(late, is_last=False):

@@ -27,7 +27,7 @@ def comma(x):
 
 
 NEEDS_HELP = {  # the file, the option that its refusal names, and the options that settle it
-    "separator": (lines("y^x", lambda i, x, y: f"{y}^{x}"), None, {"separator": "^"}),
+    "separator": (lines("y^x", lambda i, x, y: f"{y}^{x}"), "separator", {"separator": "^"}),
     "decimal mark": (lines("y;x", lambda i, x, y: f"{y};{comma(x)}"), "decimal_mark", {"decimal_mark": ","}),
     "names": (lines("y,x,X", lambda i, x, y: f"{y},{x},1"), "column_names", {"column_names": "y,x,z"}),
     "no header": (lines("", lambda i, x, y: f"{y},{x}"), None, {"header": False, "column_names": "y,x"}),
@@ -131,12 +131,17 @@ def test_options_are_refused_for_a_table(con, small):
         (lines("geo,2015,2016", lambda i, x, y: f"R{i},{y},{x}"), "`2015` ~ `2016`", None, 1),
         (lines("", lambda i, x, y: f"{y},{x},{'red' if i % 2 else 'blue'}"), "column0 ~ column1", "no header", 1),
         (lines("", lambda i, x, y: f"name {i},{y},{x}"), "column1 ~ column2", "no header", 1),
+        (lines("y,0,5,30", lambda i, x, y: f"{y},{x},{i},{i}"), "y ~ `0`", None, 1),
+        (lines("name,400.5,402.6", lambda i, x, y: f"n{i},{y},{x}"), "`400.5` ~ `402.6`", None, 1),
+        (lines(",0,1", lambda i, x, y: f"{i},{y},{x}"), "`0` ~ `1`", None, 1),
+        (pd.DataFrame({"g": ["New York", "Bern", ""] * 2, "y": Y, "x": X}).to_string(index=False), "y ~ x", None, 1),
+        (lines("", lambda i, x, y: f"{y},0   {comma(x)}0"), "column0 ~ column1", "no header", 1),
         (lines("y,x", lambda i, x, y: f"{y},{x}%"), "y ~ x", "fractions", 100),
         (lines("y;x", lambda i, x, y: f"{y};{str(x).replace('.', ',')}\u00a0%"), "y ~ x", "fractions", 100),
         (lines("y,x", lambda i, x, y: f"{y},({x}%)"), "y ~ x", "fractions", -100),
         (lines("y,x", lambda i, x, y: f"{y},{x}%"), "y ~ I(CAST(replace(x, '%', '') AS DOUBLE))", None, 1),
     ],
-    ids=range(12),
+    ids=lambda value: "",
 )
 def test_files_that_need_no_help(con, recwarn, content, formula, warning, scale):
     model = sqlglm.fit(con, saved(content, "t.txt"), formula)
@@ -217,3 +222,20 @@ def test_describe(con, run):
     assert con.sql("FROM sqlglm_describe('t.csv')").to_arrow_table().to_pylist() == table.to_pylist()
     assert "Bern (3), Genf (1)" in run("describe", "t.csv") and "such as '?x'" in run.said
     assert json.loads(run("describe", "t.csv", "--missing", "?x", "--format", "json"))[3]["type"] == "BIGINT"
+
+
+def test_a_code_for_missing_is_a_number_as_the_column_reads_it(con):
+    saved('y,g\n"9,000",99\n9,099\n"9,999",a\n700,099\n')
+    assert sqlglm.fit(con, "t.csv", "y ~ 1", missing="9,9999", family="gaussian").coef["(Intercept)"] == pytest.approx(
+        4_850
+    )
+    assert sqlglm.describe(con, "t.csv", missing="99")["commonest"][1].as_py() == "099 (2), a (1)"
+
+
+def test_a_header_with_the_models_names_overrules_their_positions(con):
+    model = sqlglm.fit(con, saved(lines("", lambda i, x, y: f"{y},{x}")), "y ~ x", column_names="y,x", name="m")
+    assert model.predict(saved("x,y\n0,100\n", "u.csv")).fetchall()[0][-1] == pytest.approx(model.coef["(Intercept)"])
+    with pytest.raises(Exception, match="another order"):
+        con.sql("FROM m_predict('u.csv')").fetchall()
+    with pytest.warns(SqlglmWarning, match="give header=False"):
+        sqlglm.describe(con, saved("a,2000,2001\nb,1999,2003\nc,2004,2000\n"), column_names="g,y,x")

@@ -123,3 +123,9 @@ def test_in_a_browser(run, frame, kind):
             assert page.locator(".bar").first.bounding_box()["width"] > width / 4
             assert HOSTILE in page.inner_text("body") and len([url for url in requests if url[:5] != "data:"]) == 1
         assert page.pdf().startswith(b"%PDF")
+
+
+def test_terms_of_one_column_get_one_bar_and_no_sentence_of_their_own(run, frame):
+    text = words(page_of(run, "fit", "level ~ z + I(z^2) + x", "--where", "g <> '/a/b'"))
+    assert "z with I(z^2)" in text and "It cannot change without I(z^2)" in text and "whose z is" not in text
+    assert "where g <> '/a/b' were used" in text

@@ -10,9 +10,10 @@ import numpy as np
 from sqlglm.algebra import ONE, Array, Expr, column, total
 from sqlglm.analysis.observed import WEIGHT
 from sqlglm.errors import SqlglmError
-from sqlglm.formula.design import Design, Equation
+from sqlglm.formula.design import Design, Equation, Predictor
+from sqlglm.formula.terms import Names
 from sqlglm.passes.rows import Rows
-from sqlglm.record import GROUPS, TERM_NOTES, Record, list_matrix
+from sqlglm.record import GROUPS, TERM_NOTES, Record, Specification, list_matrix
 
 _AT_ONCE = 100  # terms in one pass
 
@@ -44,25 +45,27 @@ def importances(record: Record, rows: Rows) -> list[Importance]:
     return sorted(found, key=lambda each: (each.part, -each.spread))
 
 
-def linked_terms(equation: Equation) -> list[tuple[list[int], list[int]]]:
-    """The predictors that interactions join, each set with its terms. One alone would depend on the coding."""
-    sets: list[set[int]] = []
-    for term in equation.terms:
-        sets = [
-            *(each for each in sets if each.isdisjoint(term)),
-            set(term).union(*(each for each in sets if not each.isdisjoint(term))),
-        ]
-    return [
-        (sorted(each), [place for place, term in enumerate(equation.terms) if set(term) <= each])
-        for each in sorted(sets, key=min)
-    ]
+def columns_read(specification: Specification, predictor: Predictor) -> set[str]:
+    return set(Names(specification.columns).mentioned(specification.inputs[predictor.input].text)) or {predictor.name}
+
+
+def _linked_terms(specification: Specification, equation: Equation) -> list[list[int]]:
+    """The terms in sets that share no column. The spread of one term of a set would depend on how it is coded."""
+    sets: list[tuple[set[str], list[int]]] = []
+    for place, term in enumerate(equation.terms):
+        columns = set().union(*(columns_read(specification, specification.predictors[index]) for index in term))
+        touched = [each for each in sets if each[0] & columns]
+        joined = columns.union(*(own for own, _ in touched)), [*(each for _, terms in touched for each in terms), place]
+        sets = [*(each for each in sets if each not in touched), joined]
+    return [terms for _, terms in sets]
 
 
 def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
     """What each set of terms adds to eta; for a multinomial, to each class's eta less the classes' mean."""
     specification, design = record.specification, record.specification.design
     for part, equation in enumerate(specification.equations[:1] if specification.classes else specification.equations):
-        for predictors, terms in linked_terms(equation):
+        for terms in _linked_terms(specification, equation):
+            predictors = sorted({index for place in terms for index in equation.terms[place]})
             name = " with ".join(design.predictors[index].name for index in predictors)
             own = replace(design, blocks=tuple(block for block in design.blocks if block.term in terms))
             if not specification.classes:

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import Array
+from sqlglm.analysis.effects.importance import columns_read
 from sqlglm.analysis.inference.statistics import p_value, wald_statistic
-from sqlglm.formula.design import Predictor, level_name
+from sqlglm.formula.design import Equation, Predictor, level_name
 from sqlglm.record import Record
 from sqlglm.scoring.groups import term_quartiles
 from sqlglm.scoring.wald import tidy_table
@@ -70,7 +71,8 @@ def figure(value: float) -> str:
 def response_name(record: Record) -> str:
     """For a binary response, its event."""
     events = (re.fullmatch(r"The event is (.*)\.", remark, re.DOTALL) for remark in record.remarks)
-    return next((event[1] for event in events if event), record.specification.formula.partition("~")[0].strip())
+    written = re.sub(r"^cbind\(([^,()]+),.*", r"\1", record.specification.formula.partition("~")[0].strip())
+    return next((event[1] for event in events if event), written)
 
 
 def measures(record: Record) -> list[Measure]:
@@ -137,6 +139,11 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
                 f"{' and '.join(each.name for each in others)}."
             )
             yield Finding(name, sentence, own, curve)
+        elif kin := _kin(record, equation, first):
+            sentence = (
+                f"It cannot change without {' or '.join(kin)}, so no one figure describes its link with {measure.of}."
+            )
+            yield Finding(name, sentence + " The command sqlglm means shows them together.", [])
         elif first.expansion or first.contrast:
             shape = (
                 "a curve, so no one figure describes it"
@@ -150,6 +157,13 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
             else:
                 found = _of_number(record, first, own[0], measure)
             yield replace(found, sentence=found.sentence + f" That is where {' and '.join(partners)}." * bool(partners))
+
+
+def _kin(record: Record, equation: Equation, predictor: Predictor) -> list[str]:
+    """The equation's other predictors that read one of the same columns, as age and I(age^2) do."""
+    specification, own = record.specification, columns_read(record.specification, predictor)
+    others = (specification.predictors[index] for index in sorted({index for term in equation.terms for index in term}))
+    return [each.name for each in others if each.input != predictor.input and own & columns_read(specification, each)]
 
 
 def _baseline(predictor: Predictor) -> str:
@@ -211,7 +225,7 @@ def _of_factor(record: Record, factor: Predictor, own: list[Comparison], measure
     own = [replace(each, label=level) for each, level in zip(own, levels[len(levels) - len(own) :], strict=True)]
     if len(own) == len(levels):
         return Finding(
-            factor.name, "With no intercept, each level has a baseline of its own, and none is the reference.", own
+            factor.name, "With no intercept, each level has a baseline of its own, and none is the reference.", []
         )
     known = [each for each in own if each.estimate is not None]
     clearest = min(known, key=lambda each: (each.p_value or 0, -abs(each.estimate or 0)), default=Comparison("", None))

@@ -77,7 +77,7 @@ def _without_folders(subject: Subject, text: str) -> str:
         text = text.replace(source, _file_name(source))
         if len(folder := os.path.dirname(re.split(r"[*?\[]", source)[0])) > 1:
             text = text.replace(folder + os.sep, "")
-    return _FOLDERS.sub("", text)
+    return _FOLDERS.sub("", text) if re.search(r"\bfile(name)?\b|Cannot read", text) else text
 
 
 def _what_was_modelled(subject: Subject) -> Iterator[Html]:
@@ -94,7 +94,11 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
     yield tag("p", tag("code", _without_folders(subject, specification.formula)), kind="quiet")
     facts = [f"It was fitted to {counted(figures['n_obs'])} of {_file_name(record.source)}."]
     facts += [f"Only rows where {options['where']} were used."] if "where" in options else []
-    facts += [f"Rows are weighted by {options[name]}." for name in ("weights", "frequency") if name in options]
+    facts += [
+        f"Rows are weighted by {options[name]}. Any with a weight of zero are left out."
+        for name in ("weights", "frequency")
+        if name in options
+    ]
     causes = "; ".join(f"{name} on {count:,}" for name, count in record.origin.dropped.items())
     if figures["n_dropped"]:
         facts.append(
@@ -174,7 +178,9 @@ def _importance(subject: Subject) -> Iterator[Html]:
         except SqlglmError:
             measured = subject.importances
         found, by_part = [], [[each for each in measured if each.part == part] for part in range(2)]
-        for own, measure in zip(by_part, measures(record), strict=False):
+        for own, measure in zip(
+            filter(None, by_part) if record.specification.classes else by_part, measures(record), strict=False
+        ):
             longest = max((each.spread for each in own), default=0) or 1
             rows = (
                 [each.name, figure(each.spread), track(mark("bar", 0, each.spread / longest))]
