@@ -1,6 +1,6 @@
 """Tables 4.1, 4.4, 4.7 and 4.8 of Zhao (2018) at r = 2,500, ours beside the thesis's, and the coverage of intervals.
 
-Run: python -m benchmarks.subsampling_tables [--data-sets N] [--samples N]
+Run: python -m benchmarks.subsampling_tables [--data-sets N] [--rounds N]
 """
 
 import argparse
@@ -16,6 +16,7 @@ from benchmarks.studies import mean_and_error, picture, run_all
 from sqlglm.plots.style import SERIES
 
 ROWS, COLUMNS, SIZE = 50_000, 50, 2_500
+SAMPLES = 10  # in one round, for each method and data set; and twice as many uniform ones
 TRUTH = np.r_[0.1, np.repeat([-0.1, 0.1], COLUMNS // 2)]
 DESIGNS = ("GA", "MG", "LN", "T5")
 METHODS = list(itertools.product(("residual", "expected"), (2, 1, 0)))
@@ -62,15 +63,15 @@ def covariates(design: str, rng: np.random.Generator) -> np.ndarray:
     return np.exp(x * np.sqrt(0.5)) if design == "LN" else x
 
 
-def ratios(family: str, design: str, seed: int, samples: int) -> dict[str, tuple[float, float]]:
-    """On one data set, each method's mean squared distance from the full fit over uniform's; and its coverage."""
+def sampling_errors(family: str, design: str, seed: int, round_number: int) -> dict[str, tuple[float, float]]:
+    """On one data set, each method's mean squared distance from the full fit, and its coverage."""
     rng = np.random.default_rng(seed)
     x = covariates(design, rng)
     mean = np.exp(TRUTH[0] + x @ TRUTH[1:])
     con = in_duckdb(as_table(rng.poisson(mean if family == "poisson" else rng.gamma(1 / 5, 5 * mean)), x))
     con.execute("SET threads = 1")
     model = {"family": family, "progress": False, **({} if family == "poisson" else {"alpha": 5})}
-    full, seeds = sqlglm.fit(con, "t", **model), itertools.count(10_000 * seed)
+    full, seeds = sqlglm.fit(con, "t", **model), itertools.count(1_000 * (100 * seed + round_number))
 
     def repeat(times: int, **options) -> tuple[float, float]:
         tables = [
@@ -81,15 +82,13 @@ def ratios(family: str, design: str, seed: int, samples: int) -> dict[str, tuple
         )
         return ((estimates - list(full.coef.values())) ** 2).sum(axis=1).mean(), np.mean((low < TRUTH) & (high > TRUTH))
 
-    uniform = repeat(2 * samples, probabilities="uniform", replace=True)[0]
     runs = {
         label(piloted, *method): (piloted, {"probabilities": method[0], "order": method[1]})
         for piloted, method in itertools.product((False, True), METHODS)
     }
-    found = {}
+    found = {"uniform": repeat(2 * SAMPLES, probabilities="uniform", replace=True)}
     for name, (piloted, options) in (runs | (CHANGES if design in HEAVY_TAILED else {})).items():
-        error, coverage = repeat(samples, **AS_PUBLISHED | ({"pilot": 500} if piloted else {"start": full}) | options)
-        found[name] = error / uniform, coverage
+        found[name] = repeat(SAMPLES, **AS_PUBLISHED | ({"pilot": 500} if piloted else {"start": full}) | options)
     return found
 
 
@@ -100,13 +99,19 @@ def label(piloted: bool, probabilities: str, order: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=5)
-    parser.add_argument("--samples", type=int, default=20, help="of each data set")
+    parser.add_argument("--rounds", type=int, default=2, help=f"of {SAMPLES} samples from each data set")
     arguments = parser.parse_args()
-    seeds = range(arguments.data_sets)
-    found = run_all(ratios, [(f, d, seed, arguments.samples) for seed in seeds for f in FAMILIES for d in DESIGNS])
+    seeds, rounds = range(arguments.data_sets), range(arguments.rounds)
+    cases = itertools.product(rounds, seeds, FAMILIES, DESIGNS)
+    found = run_all(sampling_errors, [(family, design, seed, each) for each, seed, family, design in cases])
 
-    def over_data_sets(family: str, design: str, name: str) -> np.ndarray:
-        return np.transpose([found[family, design, seed, arguments.samples][name] for seed in seeds])
+    def over_data_sets(family: str, design: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's error over that of uniform sampling, and its coverage."""
+        own, uniform = (
+            np.mean([[found[family, design, seed, each][method] for seed in seeds] for each in rounds], axis=0)
+            for method in (name, "uniform")
+        )
+        return own[:, 0] / uniform[:, 0], own[:, 1]
 
     points = {}
     for (family, piloted), text in THESIS.items():

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import Counter
 
 import duckdb
 import numpy as np
@@ -21,10 +22,20 @@ threadpool_limits(1)  # the workers already fill the cores
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The default suite draws a pilot mainly in the tests of accuracy, so that it stays short."""
+    """The default suite stays short. It draws a pilot mainly in the tests of accuracy, and thins `many_cases`."""
+    seen = Counter()
     for item in items:
-        if "piloted" in item.name and item.path.name != "test_accuracy.py":
+        seen[item.path, item.originalname] += 1
+        is_spare = item.get_closest_marker("many_cases") and seen[item.path, item.originalname] % 3 != 1
+        if is_spare or ("piloted" in item.name and item.path.name != "test_accuracy.py"):
             item.add_marker(pytest.mark.thorough)
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -31,6 +31,7 @@ def assert_alike(output, shown):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.many_cases
 def test_the_examples_print_what_is_shown(page, originals, tmp_path):
     folder = shutil.copytree(originals, tmp_path / "flights")
     for example in EXAMPLE.finditer(page.read_text()):

@@ -166,6 +166,7 @@ def test_a_cpm_with_many_levels(con, small):
 
 @pytest.mark.parametrize("function", [sqlglm.fit, sqlglm.cpm])
 @pytest.mark.parametrize("change", ["DELETE FROM t WHERE rowid = 7", "UPDATE t SET x = -x WHERE rowid = 7"])
+@pytest.mark.many_cases
 def test_changed_rows_give_no_numbers(con, small, function, change):
     function(con, "t", "count ~ x + g", name="m")
     model = sqlglm.load(con, "m")

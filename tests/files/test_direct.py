@@ -79,6 +79,7 @@ def staged(monkeypatch):
 
 @pytest.mark.parametrize("kind", LATE_ROWS | LAST_ROWS)
 @pytest.mark.parametrize("marks", [",.", pytest.param(";,", marks=pytest.mark.thorough)])
+@pytest.mark.many_cases
 def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch, staged, kind, marks):
     late, is_direct = (LATE_ROWS | LAST_ROWS)[kind]
     text, found = content(late, kind in LAST_ROWS).translate(str.maketrans(",.", marks)), []

@@ -56,6 +56,7 @@ def words(page):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.many_cases
 def test_every_kind_of_model_has_a_whole_page(run, frame, kind):
     command, phrase = KINDS[kind]
     page = page_of(run, *command)

@@ -23,6 +23,7 @@ def error(model, best):
 @pytest.mark.filterwarnings("ignore::sqlglm.SqlglmWarning")  # two blocks are too coarse, and easy to check
 @pytest.mark.parametrize("options", [RASMR, {**RASMR, "delta": 0.3}], ids=["algorithm 1", "algorithm 2"])
 @pytest.mark.parametrize(("family", "link"), PAIRS)
+@pytest.mark.many_cases
 def test_representatives_have_their_blocks_scores(con, small, family, link, options):
     frame = store(con, small.assign(x=small.x.clip(-1, 1), block=small.k - 1))
     response = {"binomial": "y", "poisson": "count"}.get(family, "amount")
@@ -203,3 +204,11 @@ def test_a_coarse_partition_is_reported(con, frame, options):
 def test_mistakes(con, small, options, message):
     with pytest.raises(SqlglmError, match=message):
         sqlglm.fit(con, "t", "y ~ x", **options)
+
+
+def test_smr_seldom_takes_the_mean_and_so_leaves_little_of_its_bias(con):
+    con.from_arrow(simulate("ueNormal", "binomial", 60_000, columns=4)).create("t")
+    best = sqlglm.fit(con, "t")
+    mr, smr = (sqlglm.fit(con, "t", method=method, partition="kmeans(100)") for method in ("mr", "smr"))
+    assert np.mean(smr.representatives["delta_ratio"].to_numpy() == 0) < 0.1
+    assert error(smr, best) < error(mr, best) / 8

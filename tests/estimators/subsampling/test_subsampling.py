@@ -51,6 +51,23 @@ def test_probabilities_and_variance_are_the_thesis(con, probabilities, order, wi
     assert_close(*columns(model), result.params, np.sqrt(covariance.diagonal()))
 
 
+def test_the_thesis_own_algorithm_has_no_cap_and_the_information_of_every_row(con):
+    frame = simulate("mzNormal", "poisson", 30_000, columns=2).to_pandas()
+    frame.loc[0, "y"] = 5_000  # which would take many of the draws
+    store(con, frame)
+    full, x = sqlglm.fit(con, "t", family="poisson"), design(frame)
+    options = {"family": "poisson", "size": 1_000, "start": full, "floor": 0, "replace": True, "shrink": False}
+    bread = np.linalg.inv((x.T * np.exp(x @ columns(full)[0])) @ x)
+
+    def importance(rows):
+        return np.abs(rows.y - np.exp(design(rows) @ columns(full)[0])) * np.linalg.norm(design(rows) @ bread, axis=1)
+
+    free, capped = (sqlglm.subsample(con, "t", cap=cap, **options).sample.to_pandas() for cap in (1, None))
+    expected = 1_000 * importance(free) / importance(frame).sum()
+    assert (free.sample_draws / free.sample_weight).to_numpy() == pytest.approx(expected, rel=1e-4)
+    assert expected.max() > 50 and (capped.sample_draws / capped.sample_weight).max() == pytest.approx(10)
+
+
 def test_the_floor_the_size_and_the_seed(con):
     store(con, mixed_frame(110_000))
     model = sqlglm.subsample(con, "t", "count ~ x + g", family="poisson", size=5_000, floor=0.3, seed=4)
@@ -72,6 +89,7 @@ def test_sampling_every_row_is_the_robust_fit(con, small):
 
 @pytest.mark.parametrize("probabilities", ["residual", "expected", "uniform"])
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.many_cases
 def test_count_models(con, kind, probabilities):
     with_counts(con, mixed_frame(20_000))
     formula, options = MODELS[kind]
@@ -111,7 +129,8 @@ def test_the_sample_is_saved_and_dropped_with_its_model(con, small):
 
 
 @pytest.mark.parametrize(
-    "options", [{"size": 3}, {"order": 3}, {"floor": 1}, {"probabilities": "uniform", "order": 1}, {"se": "robust"}]
+    "options",
+    [{"size": 3}, {"order": 3}, {"floor": 1}, {"cap": 0.5}, {"probabilities": "uniform", "order": 1}, {"se": "robust"}],
 )
 def test_mistakes(con, small, options):
     with pytest.raises(SqlglmError, match=next(reversed(options))):

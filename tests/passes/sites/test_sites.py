@@ -43,6 +43,7 @@ def left(monkeypatch):
 
 
 @pytest.mark.parametrize("case", [case for case in FITS if case not in ("probit", "mr", "rasmr")])
+@pytest.mark.many_cases
 def test_fits_equal_the_pooled_fit(con, case):
     frame = mixed_frame(1500)
     sites, _ = split(con, frame.assign(x=frame.x.mask(frame.index < 3)))
