@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from sqlglm.engines.base import FileUse
+from sqlglm.engines.base import ColumnType, FileUse
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import RowError, warn
 from sqlglm.files.parsed import Files, Parsed, find_files, typed_files
@@ -31,30 +31,15 @@ class TextSource:
 
 def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
     """With `discreet`, no warning quotes a file's rows."""
-    files, fitted = (
-        _by_own_header(pattern, use) or find_files(pattern, use.options),
-        {name.lower(): kind for name, kind in use.fitted.items()},
-    )
+    files = _by_own_header(pattern, use) or find_files(pattern, use.options)
     _check_is_split(files, use.expressions)
+    fitted = {own: kind for own in files.names for name, kind in use.fitted.items() if name.lower() == own.lower()}
     used = [name for name in files.names if _is_used(name, use.expressions)]
     wanted = files.names if use.all_columns or use.as_written else used
-    as_text = [
-        name
-        for name in wanted
-        if use.as_written or (name.lower() in fitted and fitted[name.lower()].value_kind == "text")
-    ]
-    parsed, text = files.parsed(wanted, as_text), text_reading(use.options.missing)
-    readings = parsed.readings(used if use.as_written else wanted)
-    for name, reading in readings.items():
-        if (kind := fitted.get(name.lower())) is not None:
-            readings[name] = for_scoring(reading, text, kind.value_kind, kind.file_style)
-            if readings[name].is_text and reading.is_text:
-                readings[name] = replace(readings[name], note=reading.note)
-        elif reading.is_percent and (use.is_format_1 or _is_in(_AS_TEXT, name, use.expressions)):
-            readings[name] = text
-        elif reading.is_percent and _is_in(_COMPARED_WITH_TEXT, name, use.expressions):
-            note = f"{name!r} is compared with text, so its percentages are levels. To have numbers, write 5% as 0.05."
-            readings[name] = replace(text, note=note)
+    were_text = [name for name, kind in fitted.items() if kind.value_kind == "text"]
+    parsed = files.parsed(wanted, as_text=wanted if use.as_written else were_text)
+    found = parsed.readings(used if use.as_written else wanted)
+    readings = {name: _as_used(name, reading, fitted.get(name), use) for name, reading in found.items()}
     guesses = [f"{files.paths[0]}: {each.note}" for name, each in readings.items() if each.note and name in used]
     notes = parsed.notes + guesses[:_MOST_NOTES]
     vague = [f"{pattern}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
@@ -65,6 +50,19 @@ def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
     if not paths or use.as_written or not all(each.changes_nothing for each in readings.values()):
         paths = typed_files(parsed, tuple(_columns(parsed, readings, use).items()))
     return TextSource(f"read_parquet([{', '.join(map(literal, paths))}])", readings, tuple(notes))
+
+
+def _as_used(name: str, reading: Reading, fitted: ColumnType | None, use: FileUse) -> Reading:
+    """A model's column is read as it was in the fit. Percentages stay text where an expression takes them for text."""
+    text = text_reading(use.options.missing)
+    if fitted is not None:
+        return for_scoring(reading, text, fitted.value_kind, fitted.file_style)
+    if reading.is_percent and (use.is_format_1 or _is_in(_AS_TEXT, name, use.expressions)):
+        return text
+    if reading.is_percent and _is_in(_COMPARED_WITH_TEXT, name, use.expressions):
+        note = f"{name!r} is compared with text, so its percentages are levels. To have numbers, write 5% as 0.05."
+        return replace(text, note=note)
+    return reading
 
 
 def _check_is_split(files: Files, expressions: Sequence[str] | None) -> None:

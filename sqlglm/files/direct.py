@@ -6,7 +6,6 @@ a repair makes a file `Irregular`, and leaves it to staging.py.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import os
 import re
@@ -16,25 +15,15 @@ from dataclasses import dataclass
 
 import duckdb
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from sqlglm.files.cells import SPACES, STATISTIC, SUM_WORDS, is_missing, is_number
-from sqlglm.files.layout import HEAD, Layout, Row, find_layout
+from sqlglm.files.cells import is_missing
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.readings import ISO, blanked, is_no_number, quoted, trimmed, without_codes
-from sqlglm.files.separator import ALIGNED, WHITE, cell_reader
-from sqlglm.files.text import TextFile
-from sqlglm.files.totals import CLOSE_IF_UNLABELLED, ENDING
+from sqlglm.files.regularity import Irregular, Regular
+from sqlglm.files.totals import CLOSE_IF_UNLABELLED
 
-_SAMPLE = 2_000  # rows from which the plain columns are guessed
 _MOST_GUESSES = 3  # passes that a wrong guess may cut short. The next keeps every column as text.
-_TAIL = 1 << 18  # bytes that hold the last rows
 _ODD = "sqlglm finds an odd cell in the column "
-
-
-class Irregular(Exception):
-    """The file may need a repair."""
 
 
 @dataclass(frozen=True)
@@ -76,68 +65,6 @@ _PLAIN = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Regular:
-    """A text file whose first rows are regular."""
-
-    text: TextFile
-    layout: Layout
-    names: list[str]
-    head: list[Row]  # of data
-
-    @functools.cached_property
-    def ending(self) -> tuple[int, Row]:
-        """The number of lines of data, and the last row with a number. It reads the whole file for signs of trouble."""
-        separator, lines, tail = _as_pattern(self.text.separator), 0, b""
-        edge, gap = f'[{_as_pattern(SPACES)}"{separator}]', r'[ "]*'
-        signs = [rf"(^|{edge})({SUM_WORDS})({edge}|:|$)", rf"\n{edge}*{separator}{edge}*\n", r"\x00"]
-        if any(self.layout.headings):  # a header that comes again
-            signs += [rf"\n\x{{feff}}?{gap}" + (gap + separator + gap).join(map(_as_pattern, self.layout.headings[:2]))]
-        for block in self.text.blocks(self.layout.skipped):
-            whole = pa.py_buffer(block)
-            text = pa.Array.from_buffers(
-                pa.string(), 1, [None, pa.py_buffer(np.array([0, len(block)], np.int32)), whole]
-            )
-            if pc.match_substring_regex(text, "|".join(signs), ignore_case=True)[0].as_py():
-                raise Irregular
-            lines, tail = (
-                lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))) - 1,
-                tail[-_TAIL:] + block[1:][-_TAIL:],
-            )
-        last_lines = tail.rstrip().decode(errors="replace").split("\n")[-ENDING:]
-        rows = list(cell_reader(last_lines, self.text.separator))
-        if any(len(cell) > 1 and re.fullmatch(STATISTIC, cell.strip()) for row in rows for cell in row):
-            raise Irregular
-        return lines + 1 - tail[len(tail.rstrip()) :].count(b"\n"), next(
-            (row for row in reversed(rows) if any(is_number(cell.strip()) for cell in row)), rows[-1]
-        )
-
-
-def _as_pattern(text: str) -> str:
-    return "".join(character if character.isalnum() else rf"\x{{{ord(character):x}}}" for character in text)
-
-
-def regular(text: TextFile, options: ReadOptions) -> Regular:
-    if text.encoding != "utf-8-sig" or text.notes or text.spaced or text.separator in (WHITE, ALIGNED):
-        raise Irregular
-    rows = list(itertools.islice(text.rows(), _SAMPLE))
-    layout = find_layout(rows[:HEAD], options)
-    width, head = len(layout.names), [row for row in rows[layout.skipped :] if row]
-    has_line_break = any("\n" in cell or "\r" in cell for row in rows for cell in row)
-    if (
-        width < 2
-        or not head
-        or has_line_break
-        or layout.named not in (0, width)
-        or any(len(row) != width for row in head)
-    ):
-        raise Irregular
-    if not all(name or any(row[place].strip() for row in head) for place, name in enumerate(layout.names)):
-        raise Irregular  # a column that may be empty, and so no column
-    names = [name or f"column{place}" for place, name in enumerate(layout.names)]
-    return Regular(text, layout, names, list(head))
-
-
 def plain_form(file: Regular, name: str, options: ReadOptions) -> Plain | None:
     """What the first rows suggest."""
     place = file.names.index(name)
@@ -173,8 +100,8 @@ def convert(
                 plain = {
                     name: form for name, form in plain.items() if name != names[int(odd[1])] and guess < _MOST_GUESSES
                 }
-        for file, target, size, (lines, last) in zip(files, targets, sizes, endings, strict=True):
-            if size != lines or len(last) != len(names) or _may_be_sums(con, file, last, target, names, plain):
+        for file, target, size, ending in zip(files, targets, sizes, endings, strict=True):
+            if size != ending.lines or len(ending.last) != len(names) or _may_be_sums(con, file, target, names, plain):
                 raise Irregular
     return targets, plain
 
@@ -217,26 +144,30 @@ def _copy(
 
 
 def _may_be_sums(
-    con: duckdb.DuckDBPyConnection, file: Regular, last: Row, target: str, names: list[str], plain: Mapping[str, Plain]
+    con: duckdb.DuckDBPyConnection, file: Regular, target: str, names: list[str], plain: Mapping[str, Plain]
 ) -> bool:
     """Whether the last row might sum the others. One number that is not its column's sum shows that it does not."""
 
-    def number(cell: str) -> float:
-        return (
-            float(cell.replace(",", ".")) if re.fullmatch(r"-?(\d+|\d+[.,](\d\d?|\d{4,})|0[.,]\d+)", cell) else np.nan
-        )
-
-    for place, cell in enumerate(last):
-        if number(cell) > 0:
-            first = np.array([number(row[place]) for row in file.head if not row[place][:1].isalpha()])
-            if not any(row[place].startswith(("-", "(")) for row in file.head) and number(cell) < np.nansum(first) / 2:
-                return False
-    own = dict(zip(map(str.lower, file.names), map(number, last), strict=True))
+    last = file.ending.last
+    for place, cell in enumerate(last):  # a column with no negative number at first, whose first rows sum to more
+        first = [row[place] for row in file.head]
+        if (
+            not any(each.startswith(("-", "(")) for each in first)
+            and 0 < _number(cell) < np.nansum([*map(_number, first)]) / 2
+        ):
+            return False
+    own = dict(zip(map(str.lower, file.names), map(_number, last), strict=True))
     for name in (name for name, form in plain.items() if form.style != ISO and np.isfinite(own[name.lower()])):
         column, value = f"#{names.index(name) + 1}", own[name.lower()]
         total = con.sql(
             f"SELECT sum({column}) FILTER (isfinite({column})) FROM read_parquet({quoted(target)})"
         ).fetchall()[0][0]
-        if abs(total - 2 * value) > 2 * CLOSE_IF_UNLABELLED * abs(value):
+        if total is not None and abs(total - 2 * value) > 2 * CLOSE_IF_UNLABELLED * abs(value):
             return False
     return any(cell[-1:].isdigit() for cell in last)
+
+
+def _number(cell: str) -> float:
+    """NaN unless it is plain, and its mark cannot be one of thousands."""
+    is_plain = re.fullmatch(r"-?(\d+|\d+[.,](\d\d?|\d{4,})|0[.,]\d+)", cell, re.ASCII)
+    return float(cell.replace(",", ".")) if is_plain else np.nan

@@ -19,6 +19,7 @@ from sqlglm.errors import RowError, SqlglmError, listing, unknown
 from sqlglm.files import direct
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.readings import Numbers, Reading, quoted
+from sqlglm.files.regularity import Irregular, Regular, regular
 from sqlglm.files.staging import WORKBOOK, split_sheet, stage
 from sqlglm.files.text import open_text
 from sqlglm.files.totals import find_totals
@@ -123,17 +124,17 @@ _plain_form = functools.cache(direct.plain_form)
 
 
 @functools.cache
-def _regular(files: Files) -> list[direct.Regular]:
+def _regular(files: Files) -> list[Regular]:
     """Empty unless the files are large, and all start regularly."""
     if sum(size for size, *_ in files.stamps) < LARGE * len(files.paths):
         return []
     if any(WORKBOOK.fullmatch(path) or glob.has_magic(path) for path in files.paths):  # DuckDB would expand a name
         return []
     found = []
-    with suppress(direct.Irregular):
+    with suppress(Irregular):
         for path in files.paths:
             with _reading(path):
-                found.append(direct.regular(open_text(path, files.options), files.options))
+                found.append(regular(open_text(path, files.options), files.options))
                 _check_same_columns(found[0].names, found[-1].names, files.paths[0])
         return found
     return []
@@ -145,7 +146,7 @@ def _direct(files: Files, forms: tuple[tuple[str, direct.Plain | None], ...]) ->
     try:
         with _reading(files.paths[0]), _connection(folder) as con:
             targets, plain = direct.convert(con, found, dict(forms), files.options, folder)
-    except direct.Irregular:
+    except Irregular:
         shutil.rmtree(folder)
         return None
     items = ", ".join(f"#{place + 1} AS v{place}" for place in range(len(files.names)))

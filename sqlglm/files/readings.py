@@ -119,7 +119,7 @@ def date_reading(form: str, kind: str) -> Reading:
 def for_scoring(reading: Reading, text: Reading, kind: str, style: str) -> Reading:
     """The reading of a column that had this kind and style in the fit. Text stays text; the style settles doubts."""
     if kind == "text":
-        return replace(text, changes_nothing=reading.is_text and reading.changes_nothing)
+        return replace(reading, problem="", choices=()) if reading.is_text else text
     if reading == BLANK and kind in ("date", "timestamp"):
         return Reading(f"CAST(NULL AS {kind})")
     if reading.style == WITH_OFFSETS and not style:  # the model knows in which zone to read them

@@ -7,7 +7,7 @@ import pytest
 
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
-from sqlglm.files import direct, parsed
+from sqlglm.files import direct, parsed, regularity
 from tests.files.test_reading import SAVED, assert_clean
 
 HEADER = "id,y,x,k,day,town,other"
@@ -46,7 +46,8 @@ LAST_ROWS = {
 def content(late, is_last=False):
     rng = random.Random(0)
     rows = [
-        (round(rng.gauss(5, 1), 4), round(rng.gauss(0, 1), 2), rng.randint(1, 9)) for _ in range(direct._SAMPLE + 100)
+        (round(rng.gauss(5, 1), 4), round(rng.gauss(0, 1), 2), rng.randint(1, 9))
+        for _ in range(regularity.SAMPLE + 100)
     ]
     lines = [
         f"{i},{y},{x},{k},2024-01-{1 + i % 28:02},{rng.choice(['Bern', 'Zürich'])},{k}"
