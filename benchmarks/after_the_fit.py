@@ -35,13 +35,12 @@ def contender(question: str, table: pa.Table):
 def scorecard() -> None:
     questions = ("fit", "evaluate", "lift", "effects", "anova")
     timings = race_in_turns(SHAPES["scorecard"].simulate(), {each: partial(contender, each) for each in questions})
-    print_header("call", "seconds", "times the fit's", "peak MB")
+    print_header("call", "seconds", "peak MB")
     for name, timing in timings.items():
         print_row(
             [
                 name,
                 f"{timing.seconds:.2f}",
-                f"{timing.seconds / timings['fit'].seconds:.1f}",
                 f"{timing.megabytes:,.0f}",
             ]
         )

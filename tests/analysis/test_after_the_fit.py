@@ -94,6 +94,7 @@ def test_other_rows_that_cannot_be_scored_are_counted(con, small):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
+@pytest.mark.many_cases
 def test_a_large_table_gives_what_plain_refits_and_sums_do(con, pushdown):
     frame = mixed_frame(110_000)
     frame = store(con, frame.assign(h=(frame.x * 3).round().clip(-6, 6).astype(int) + 20 * (frame.w == 1)))
@@ -148,6 +149,7 @@ def test_which_variables_have_effects(con, small):
     assert (list(labelled.outcome), labelled.estimate.sum()) == (["low", "mid", "top"], pytest.approx(0, abs=1e-12))
 
 
+@pytest.mark.thorough
 def test_a_cpm_with_many_levels(con, small):
     model = sqlglm.cpm(con, "t", "level ~ x + g")
     one = model.predict(small[:1].assign(g="b"), interval=True).df()
@@ -272,6 +274,7 @@ def test_only_nested_models_get_a_test(con, small):
         ([], "Give a hypothesis"),
     ],
 )
+@pytest.mark.many_cases
 def test_hypotheses_that_cannot_be_tested_are_named(con, small, hypotheses, message):
     with pytest.raises(SqlglmError, match=message):
         sqlglm.fit(con, "t", "y ~ x + I(2 * x) + exposure + g").test(*hypotheses)
@@ -333,6 +336,7 @@ def everything(model):
     return [call(model) for call in calls]
 
 
+@pytest.mark.thorough
 def test_at_sites(con):
     sites, _ = split(con, mixed_frame(1500))
     ours, pooled = (sqlglm.fit(each, "t", FORMULA, se="model") for each in (sites, con))
@@ -373,6 +377,7 @@ def test_on_other_engines(request, con, small, engine):
 
 
 @pytest.mark.parametrize("name", ["rasmr", "irls", "mr", "negative_binomial", "zinb", "truncated", "cpm", "links"])
+@pytest.mark.many_cases
 def test_models_of_format_1(con, name):
     con.execute(f"IMPORT DATABASE '{SAVED / 'format1'}'")
     store(con, mixed_frame(300))
@@ -393,6 +398,7 @@ def test_each_analysis_declares_its_methods_parameters(name):
     assert parameters == {*ANALYSES[name].arguments, *ANALYSES[name].options, *["reading"] * ANALYSES[name].reads_files}
 
 
+@pytest.mark.thorough
 def test_from_sql_and_the_command_line(tmp_path, run):
     path = str(tmp_path / "m.duckdb")
     calls = {

@@ -69,6 +69,7 @@ def test_sqlalchemy_reads_the_saved_tables_and_their_comments(run):
         (["sql", "CREATE TABLE a AS FROM 't.csv'; SELECT term FROM rasmr_fit('a', 'y ~ g')"], "g[e]"),
     ],
 )
+@pytest.mark.many_cases
 def test_each_command(run, arguments, shown):
     assert shown in run(*arguments)
 

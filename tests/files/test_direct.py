@@ -97,6 +97,7 @@ def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("kind", SAVED)
+@pytest.mark.many_cases
 def test_files_as_people_save_them(con, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(parsed, "LARGE", 0)
     (text, warning), path = SAVED[kind], tmp_path / ("t.csv.gz" if kind == "gzip" else "t.csv")

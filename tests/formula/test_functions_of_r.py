@@ -38,6 +38,7 @@ def scores(relation):
 
 
 @each_case
+@pytest.mark.many_cases
 def test_agrees_with_r_by_every_route(con, case):
     boston(con, case)
     model = sqlglm.fit(con, "t", case["formula"], name="m")

@@ -87,6 +87,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.many_cases
 def test_the_routes_agree(con, seed):
     frame, function, formula, options = random_case(seed)
     store(con, frame)
@@ -115,6 +116,7 @@ def streamed(monkeypatch):
     monkeypatch.setattr(rows, "_MAX_KEPT_BYTES", 2_000_000)
 
 
+@pytest.mark.thorough
 def test_many_factors_against_statsmodels(con, many, streamed):
     result = glm(many, "y ~ " + " + ".join(many.columns[1:]), "binomial")
     for pushdown in (False, True):

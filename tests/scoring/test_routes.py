@@ -91,6 +91,7 @@ def seeds(quick, thorough):
 
 
 @pytest.mark.parametrize("seed", seeds(10, 60))
+@pytest.mark.many_cases
 def test_every_route_on_duckdb_in_another_session(tmp_path, run, seed):
     path = str(tmp_path / "m.duckdb")
     with sqlglm.connect(path) as con:

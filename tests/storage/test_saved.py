@@ -110,6 +110,7 @@ for model in itertools.cycle(models):
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(30, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_a_kill_during_a_save_leaves_one_model_whole(tmp_path, kills):
     path, rng = tmp_path / "m.duckdb", random.Random(0)
     with duckdb.connect(path) as con:

@@ -73,7 +73,7 @@ def _separated(problem: Problem, point: Evaluation) -> tuple[int, ...]:
     if not following.valid:
         return ()
     growing = following.factor.variances() > 1.5 * variances
-    return tuple(np.flatnonzero(growing & (point.step**2 < 1e-2 * variances)).tolist())
+    return tuple(np.flatnonzero(growing & (np.abs(point.step) < 0.1 * np.sqrt(variances))).tolist())
 
 
 def _corrected(problem: Problem, blocks: Blocks, anchor: Array) -> Array:

@@ -88,6 +88,7 @@ def test_the_powers_of_a_year_are_not_aliased(con, frame):
     assert_close(*(1000 * values[3] for values in columns(raw)), centred.params.iloc[3], centred.bse.iloc[3])
 
 
+@pytest.mark.thorough
 def test_a_rare_level_and_rare_events(con):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=400_000), "g": "common", "spike": 0.0, "y": 0})

@@ -132,6 +132,7 @@ def test_each_method_improves_on_the_last(con, family):
         "nullif(g, 'a') + quantiles(5, x, z) + quantiles(2, nullif(k, 1))",
     ],
 )
+@pytest.mark.many_cases
 def test_partitions_lead_to_the_mle(con, frame, partition):
     formula, shared = "count ~ x + z + g + offset(log(exposure))", {"family": "poisson", "partition": partition}
     result = glm(frame, "count ~ x + z + g", "poisson", exposure=frame.exposure)

@@ -76,6 +76,7 @@ def test_the_bytes_do_not_grow_with_the_rows():
 
 
 @pytest.mark.parametrize("partition", [None, "g + quantiles(6)", "round(x, 1) + round(z) + g"])
+@pytest.mark.many_cases
 def test_small_blocks_are_pooled_and_rasmr_still_reaches_the_maximum(con, partition):
     sites, _ = split(con, mixed_frame(1500))
     model = sqlglm.fit(sites, "t", "y ~ x + z + g", exact=False, iterations=5, partition=partition)
@@ -155,6 +156,7 @@ def test_selection_cross_validation_prediction_and_saving(con):
         ("FROM t", "y ~ x", {"cluster": "g"}, "may span sites"),
     ],
 )
+@pytest.mark.many_cases
 def test_refusals_name_the_site_and_quote_no_row(con, change, formula, options, message):
     sites, parts = split(con, mixed_frame(1500))
     parts["us"].execute(change).fetchall()
