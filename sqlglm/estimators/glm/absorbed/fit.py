@@ -46,7 +46,7 @@ def absorbed_model(data: Dataset, options: Options) -> Record:
     shared = Shared(None, ONE, *response_constants(data, response))
     setup = set_up_in(_keeping(basis, np.arange(basis.centred.size) > 0), replace(data, rows=rows), response, shared)
     model = Absorbed(setup.problem, factors, np.ones(sum(each.size for each in factors), bool))
-    held, counts = model.edges()
+    held, counts = model.edges(), np.concatenate([each.counts for each in factors])
     _need_rows_within_levels(setup, model, held, counts)
     model, first = _identified(replace(model, free=held == 0), response.mean, held)
     kept = np.r_[False, first.factor.unexplained]

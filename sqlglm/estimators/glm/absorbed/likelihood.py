@@ -18,7 +18,7 @@ from sqlglm.estimators.glm.problem import Problem
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments_together
-from sqlglm.passes.numbering import labels_of, numbered
+from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.eliminated import Effects, Eliminated
@@ -35,6 +35,7 @@ class Factor:
     key: str  # the input with its labels
     code: Expr
     labels: pa.ChunkedArray
+    counts: Array  # of each level's rows
 
     @property
     def size(self) -> int:
@@ -54,7 +55,12 @@ def with_factors(rows: Rows, names: dict[str, str], columns: int) -> tuple[Rows,
                 f"{names[key]!r} has {size:,} levels. The largest absorbed factor may have {MAX_LEVELS:,}, and another "
                 f"{MAX_OTHER_LEVELS:,}; and levels times columns is limited to {_MAX_NUMBERS:,}. Merge some levels."
             )
-    return rows, [Factor(key, column(f"{key}_code"), labels_of(tables[key], f"{key}_code")) for key in keys]
+    return rows, [_factor(key, tables[key]) for key in keys]
+
+
+def _factor(key: str, levels: Rows) -> Factor:
+    code = f"{key}_code"
+    return Factor(key, column(code), labels_of(levels, code), sizes_of(levels, code))
 
 
 @dataclass(frozen=True)
@@ -192,29 +198,28 @@ class Absorbed:
         ]
         return sparse.hstack([tables[first, key] for key in others], "csr"), sparse.block_array(grid, format="csr")
 
-    def edges(self) -> tuple[Array, Array]:
-        """The effect at which each level is held because it has no events, or only events, else 0; and its rows.
+    def edges(self) -> Array:
+        """The effect at which each level is held because it has no events, or only events; else 0.
 
         Leaving out such a level's rows can do the same to a level of another factor, so this looks again.
         """
         problem, family = self.problem, self.problem.exponential
         effects, ends = np.zeros(sum(self.sizes)), {0: -_FAR, 1: _FAR} if isinstance(family, Binomial) else {0: -_FAR}
         if not (math.isfinite(family.means[0]) and family.allows_zero and problem.tolerance.unitless):
-            ends = {}
-        for depth in itertools.count():
+            return effects
+        while True:
+            before = np.count_nonzero(effects)
             with problem.rows.engine.scope():
                 rows, (held,) = self.with_values(np.abs(effects)[:, None])
                 off = {f"off{end}": ("SUM", indicator(held.equals(0) & ~problem.y.equals(end))) for end in ends}
-                requests = [Request(off, by=each.code, groups=each.size) for each in self.factors]
+                requests = [Request(off, by=each.code, groups=each.size, counted=False) for each in self.factors]
                 found = moments_together(rows, Design((), (), ()), requests, "looking for levels with no events")
-            sums = {name: np.concatenate([each.totals[name] for each in found]) for name in ("n_rows", *off)}
-            before = np.count_nonzero(effects)
             for end, far in ends.items():
+                rows_off = np.concatenate([each.totals[f"off{end}"] for each in found])
                 # A level that is held later gives way to one that was held before.
-                effects[(sums[f"off{end}"] == 0) & (effects == 0)] = far * (3 if depth == 0 and len(ends) > 1 else 1)
+                effects[(rows_off == 0) & (effects == 0)] = far * (3 if before == 0 and len(ends) > 1 else 1)
             if len(ends) < 2 or len(self.factors) == 1 or np.count_nonzero(effects) == before:
-                return effects, sums["n_rows"]
-        raise AssertionError
+                return effects
 
 
 Terms = Callable[[bool], tuple[Rows, Expr, Expr, dict[str, tuple[str, Expr]]]]  # rows, weight, score and totals
