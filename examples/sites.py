@@ -1,6 +1,6 @@
 """The flights of each airport at a site of its own: two DuckDB files and a PostgreSQL server.
 
-Run: pip install ".[test-engines]" && python -m examples.sites
+It needs PostgreSQL's programs. Run: pip install ".[test-engines]" && python -m examples.sites
 """
 
 import tempfile
