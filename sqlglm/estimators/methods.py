@@ -17,7 +17,6 @@ from sqlglm.estimators.representatives.partitions import Partition, make_partiti
 from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import with_representatives
 from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.formula.design import build_design
 from sqlglm.options import Options
 from sqlglm.record import Record
 
@@ -62,7 +61,7 @@ def fit_model(data: Dataset, options: Options) -> Record:
     if not isinstance(response.family, ExponentialFamily):
         refuse_representatives(options)
     if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
-        columns = build_design(data.predictors({}), data.equations).size
+        columns = data.uncentred_design().size
         partition = make_partition(data, options.partition, response.y, columns, options.seed or 0)
     setup = set_up(data, response, options)
     start = None if options.start is None else setup.starting_coefficients(options.start)

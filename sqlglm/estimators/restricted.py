@@ -30,7 +30,7 @@ from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.record import Record
 from sqlglm.solvers.linear import Factorisation
-from sqlglm.solvers.newton import Outcome, Point, maximise
+from sqlglm.solvers.newton import Outcome, Point, gains_under, maximise
 
 _TOGETHER = 32  # restricted fits that share a pass
 _SHARED_PASSES = 8
@@ -116,7 +116,10 @@ class _Glm(Likelihood):
         ]
 
     def _together(self, restrictions: dict[int, Restriction], absolute: float, relative: float) -> dict[int, float]:
-        """Steps with the full model's curvature, so that a pass needs only each fit's loss and score."""
+        """The least losses of those fits that converge in shared passes.
+
+        Their steps use the full model's curvature, so that a pass needs only each fit's loss and score.
+        """
         nearest = {place: self._nearest(each) for place, each in restrictions.items()}
         points = {place: point for place, (point, _) in nearest.items()}
         gains, found = dict.fromkeys(points, math.inf), {}
@@ -139,6 +142,7 @@ class _Glm(Likelihood):
         return found
 
     def _scores(self, points: Sequence[Array]) -> list[tuple[float, Array]]:
+        """The loss and the score at each point, from one pass. The loss is infinite where a mean is invalid."""
         problem, totals, vectors = self.problem, {}, []
         for place, point in enumerate(points):
             terms, outside = problem.terms(point)
@@ -158,6 +162,7 @@ class _Glm(Likelihood):
         ]
 
     def _alone(self, restriction: Restriction, absolute: float) -> float:
+        """The least loss under one restriction, by Newton passes of its own. NaN if they do not converge."""
         problem, (origin, directions) = self.problem, self._plane(restriction)
 
         def objective(free: Array) -> Point:
@@ -185,7 +190,7 @@ class _Glm(Likelihood):
             if not any(each.valid for each in starts):
                 return math.nan
         start = min((each for each in starts if each.valid), key=lambda each: each.loss)
-        ascent = maximise(objective, start, lambda point: point.gain < absolute, iterations=MAX_ITERATIONS, limit=limit)
+        ascent = maximise(objective, start, gains_under(absolute), iterations=MAX_ITERATIONS, limit=limit)
         return ascent.loss if ascent.outcome is Outcome.CONVERGED else math.nan
 
 

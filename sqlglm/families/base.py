@@ -70,7 +70,7 @@ class Family(ABC):
 
     @property
     def steepness(self) -> float:
-        """See Link.steepness."""
+        """How many times faster than eta the logarithm of a row's weight can change."""
         return self.link.steepness
 
     @abstractmethod

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from sqlglm.algebra import ONE, ZERO, Expr, column, derivative, exp, lift, minimum, substitute, where
@@ -30,12 +30,13 @@ class _Jet:
     first: Sequence[Expr]
     second: Square
 
-    def combined(self, other: _Jet, condition: Expr | None = None) -> _Jet:
-        """This less the other; or, given a condition, the other where it holds."""
+    def minus(self, other: _Jet) -> _Jet:
+        return self._joined(other, lambda ours, theirs: ours - theirs)
 
-        def join(a: Expr, b: Expr) -> Expr:
-            return a - b if condition is None else where(condition, b, a)
+    def replaced_where(self, condition: Expr, other: _Jet) -> _Jet:
+        return self._joined(other, lambda ours, theirs: where(condition, theirs, ours))
 
+    def _joined(self, other: _Jet, join: Callable[[Expr, Expr], Expr]) -> _Jet:
         second = [list(map(join, a, b)) for a, b in zip(self.second, other.second, strict=True)]
         return _Jet(join(self.value, other.value), list(map(join, self.first, other.first)), second)
 
@@ -51,6 +52,7 @@ def _log_kernel(y: Expr, log_mean: Expr, log_alpha: Expr | None) -> Expr:
 
 @functools.cache
 def _symbolic(overdispersed: bool, inflated: bool) -> list[Expr]:
+    """The log-likelihood's kernel, its 3 first derivatives, and its 9 second derivatives row by row."""
     value = _log_kernel(_Y, _LOG_MEAN, _LOG_ALPHA if overdispersed else None)
     if inflated:  # log(pi + (1 - pi) p) at zero, from whichever of the two is the larger
         mixed = where(_ZERO < value, value + softplus(_ZERO - value), _ZERO + softplus(value - _ZERO))  # noqa: SIM300
@@ -80,7 +82,9 @@ class Count(Family):
 
     @property
     def starts(self) -> tuple[float, ...]:
-        return (*([-1.0] if self.inflated else [0.5] if self.hurdle else []), *([-0.5] if self.alpha is None else []))
+        zero_part = [-1.0] if self.inflated else [0.5] if self.hurdle else []
+        log_alpha = [-0.5] if self.estimates_alpha else []
+        return (*zero_part, *log_alpha)
 
     @property
     def estimates_alpha(self) -> bool:
@@ -93,7 +97,7 @@ class Count(Family):
         if self.censored_above is not None:
             tail = self._tail(self.censored_above, log_mean, log_alpha)
             tail = replace(tail, value=tail.value - self.constant(lift(self.censored_above), ONE, ONE))
-            jet = jet.combined(tail, y >= self.censored_above)
+            jet = jet.replaced_where(y >= self.censored_above, tail)
         if self.truncated_below is not None:
             jet = self._truncated(jet, self.truncated_below, log_mean, log_alpha)
         if self.hurdle:
@@ -123,7 +127,7 @@ class Count(Family):
         return weights + ([lift(0.1)] if self.alpha is None else [])
 
     def mean(self, etas: Sequence[Expr]) -> Expr:
-        """Of the response as it is seen, but before any censoring."""
+        """The mean count, allowing for a zero part or truncation, but not for censoring."""
         log_mean, zero, log_alpha = self._arguments(etas)
         if self.hurdle:  # P(Y = 0) has a closed form, which keeps the scoring SQL short
             rate = exp(log_mean) if log_alpha is None else exp(-log_alpha) * log1p(exp(log_mean) * exp(log_alpha))
@@ -143,7 +147,7 @@ class Count(Family):
         return self.mean(etas) - exp(log_share) * excess
 
     def variance(self, etas: Sequence[Expr]) -> Expr:
-        """Before any censoring. A truncated count is in an exponential family, whose mean's slope gives it."""
+        """The variance before censoring. A truncated count's comes from its mean's slope, as in a GLM."""
         log_mean, zero, log_alpha = self._arguments(etas)
         spread = _spread(log_mean, log_alpha)
         if self.hurdle:
@@ -156,6 +160,7 @@ class Count(Family):
         return self.constant(count, ONE, ONE) - self.terms(etas, count).loss / 2
 
     def _arguments(self, etas: Sequence[Expr]) -> tuple[Expr, Expr, Expr | None]:
+        """The log of the mean, the zero part's eta, and log alpha, which is None for a Poisson."""
         log_alpha = etas[-1] if self.alpha is None else lift(math.log(self.alpha)) if self.alpha else None
         return self.link.log_mean(etas[0]), etas[1] if self.has_zero_part else ZERO, log_alpha
 
@@ -166,11 +171,9 @@ class Count(Family):
 
     def _truncated(self, jet: _Jet, count: int, log_mean: Expr, log_alpha: Expr | None) -> _Jet:
         """The jet less log P(Y >= c). The slope at y = c goes to zero with the mean, and must keep its digits."""
-        at, (tail, gap) = (
-            self._density(lift(count), log_mean, ZERO, log_alpha),
-            self._tail_and_gap(count, log_mean, log_alpha),
-        )
-        given = jet.combined(tail)
+        at = self._density(lift(count), log_mean, ZERO, log_alpha)
+        tail, gap = self._tail_and_gap(count, log_mean, log_alpha)
+        given = jet.minus(tail)
         return replace(given, first=[(jet.first[0] - at.first[0]) - gap, *given.first[1:]])
 
     def _tail(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> _Jet:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from sqlglm.algebra import Expr, exp, log, maximum, where
+import numpy as np
+
+from sqlglm.algebra import Array, Expr, exp, log, maximum, where
 from sqlglm.families.links import Link
 from sqlglm.families.special import decay_ratio
 
 FIRST, LAST = -1.0, -2.0  # in place of the gap, for the two levels that have only one intercept
-_NARROW = 1e-3
+_NARROW = 1e-3  # a gap under which the logarithms of the tails at its two ends would cancel
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,11 @@ class Cell:
     coupling: Expr
     upper_excess: Expr
     lower_excess: Expr
+
+
+def cell_bounds(alpha: Array, gaps: Array) -> tuple[Array, Array]:
+    """For each level, the intercept and the gap that `cell_terms` needs."""
+    return np.append(alpha, alpha[-1]), np.r_[FIRST, gaps, LAST]
 
 
 def cell_terms(link: Link, upper: Expr, gap: Expr) -> Cell:

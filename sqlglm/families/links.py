@@ -164,10 +164,13 @@ class Probit(Distribution):
         density, mills = exp(log_density), mills_ratio(abs(eta))
         small = density * mills
         large = 1 - small
-        pairs = [(small, large), (log_density + log(mills), log(large)), (1 / mills, density / large)]
-        lower, upper, log_lower, log_upper, lower_rate, upper_rate = (
-            where(eta < 0, a, b) for pair in pairs for a, b in (pair, pair[::-1])
-        )
+
+        def lower_and_upper(of_small: Expr, of_large: Expr) -> tuple[Expr, Expr]:
+            return where(eta < 0, of_small, of_large), where(eta < 0, of_large, of_small)
+
+        lower, upper = lower_and_upper(small, large)
+        log_lower, log_upper = lower_and_upper(log_density + log(mills), log(large))
+        lower_rate, upper_rate = lower_and_upper(1 / mills, density / large)
         return Tails(lower, upper, log_lower, log_upper, lower_rate, upper_rate, -eta)
 
 

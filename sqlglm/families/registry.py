@@ -44,7 +44,8 @@ INFLATED, HURDLES = ("zip", "zinb"), ("hurdle_poisson", "hurdle_negative_binomia
 
 def make_family(name: str, link: str | None = None, **settings: float) -> Family:
     entry = FAMILIES[name]
-    for setting in settings.keys() - set(entry.settings):
+    if unsuited := settings.keys() - set(entry.settings):
+        setting = next(iter(unsuited))
         takers = " or ".join(repr(other) for other, each in FAMILIES.items() if setting in each.settings)
         raise SqlglmError(f"The option {setting!r} does not apply to the {name} family. Leave it out, or use {takers}.")
     common = name, LINKS[entry.links[0]], entry.estimates_dispersion, entry.has_likelihood

@@ -12,7 +12,7 @@ from sqlglm.algebra import ONE, Expr, exp, log, polynomial, total, where, with_s
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _MILLS_PIVOT = 5.0
 _MILLS_DEGREE = 22
-_GAMMA_SHIFT = 8
+_GAMMA_SHIFT = 8  # steps of the recurrence, which bring any positive argument within stirling_remainder's range
 
 
 def x_log_x(x: Expr) -> Expr:

@@ -21,11 +21,12 @@ _FEW_COLUMNS = 16  # design columns up to which SQL is as fast as batches
 
 
 def moments(rows: Rows, design: Design, request: Request, activity: str) -> Moments:
+    """The request's sums over the rows, by whichever route costs less. `activity` names the pass in the progress."""
     return moments_together(rows, design, [request], activity)[0]
 
 
 def moments_together(rows: Rows, design: Design, requests: Sequence[Request], activity: str) -> list[Moments]:
-    """Batches answer them all in one pass."""
+    """Each request's sums. The batch route takes them all in one pass, and SQL takes a pass for each."""
     if isinstance(rows, NumpyRows) and all(rows.prefers_batches(design, request) for request in requests):
         return rows.batch_moments(design, requests, activity)
     if isinstance(rows, BatchRows):

@@ -39,7 +39,7 @@ class Profile:
 
 
 def profile_rows(scan: Scan, response: str) -> Profile:
-    """Assume that the data is clean, and look again only where the sums show that it is not."""
+    """The profile on one database. It assumes clean data, and looks again only if the sums show a NULL or NaN."""
     offered = scan.totals({"n": "COUNT(*)"})["n"]
     if not offered:
         left_out = " once `where` and zero weights are applied" if scan.conditions else ""
@@ -157,17 +157,12 @@ def _extremes(name: str) -> dict[str, _Aggregate]:
 
 def _grouped(scan: Scan, aggregates: Mapping[str, _Aggregate], groups: list[list[str]], jointly: bool) -> pa.Table:
     factors, aggregate = [name for names in groups for name in names], scan.dialect.aggregate
-    booleans = [name for name in _factors(scan) if scan.fields[name].type.kind == "boolean"]
-    items = {
-        alias: aggregate(each.of_rows, each.argument, each.argument in booleans) for alias, each in aggregates.items()
-    }
+    items = {alias: aggregate(each.of_rows, each.argument) for alias, each in aggregates.items()}
     used = {each.argument for each in aggregates.values()} | set(factors)
     source = scan.values(name for name in scan.fields if name in used)
     if jointly and factors:
         source = select({**named(factors), **items}, source, groups=[factors])
-        items = {
-            alias: aggregate(each.of_cells, alias, each.argument in booleans) for alias, each in aggregates.items()
-        }
+        items = {alias: aggregate(each.of_cells, alias) for alias, each in aggregates.items()}
     # A row of the result has the level of one factor, and NULL for the others.
     if hashes := [sql for name, sql in _level_hashes(scan).items() if name in factors]:
         items["level_hash"] = f"COALESCE({', '.join(hashes)})"
@@ -185,6 +180,7 @@ def ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dic
 
 
 def in_order(field: Field, found: Mapping[Any, Any]) -> dict[Level, Any]:
+    """The same entries, in the order of the type's levels, or else sorted."""
     return {level: found[level] for level in field.type.levels or sorted(found) if level in found}
 
 

@@ -24,6 +24,7 @@ from sqlglm.translation.lowering import lower
 from sqlglm.translation.trees import Tree, named, node, select, subquery
 
 _ROW_ID = "row_id"
+RUNNING = "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"  # the window frame of a running sum
 
 
 @dataclass(frozen=True)

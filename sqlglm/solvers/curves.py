@@ -13,6 +13,8 @@ from scipy import sparse
 from sqlglm.algebra import Array, Expr, lookup, maximum, minimum, polynomial, search, where
 
 _MAX_PIECES = 8_000
+_NARROWEST = 0.05  # a piece no wider than this is not halved again
+_NEGLIGIBLE = 1e-12  # of a piece's largest coefficient: a smaller one is left out of its SQL
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Curves:
             return where(x > self.breaks[middle], self.by_cases(x, middle, stop), self.by_cases(x, first, middle))
         low, high, terms = self.breaks[first], self.breaks[stop], self.coefficients[first, :, 0]
         x = maximum(x, low) if first == 0 else minimum(x, high) if stop == len(self.coefficients) else x
-        matters = np.abs(terms) > 1e-12 * np.abs(terms).max()
+        matters = np.abs(terms) > _NEGLIGIBLE * np.abs(terms).max()
         return polynomial((x - (low + high) / 2) * (2 / (high - low)), np.trim_zeros(terms * matters, "b").tolist())
 
 
@@ -61,7 +63,7 @@ def fit_curves(
         points = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * nodes
         values = functions(points.ravel()).reshape(len(low), len(nodes), -1)
         error = np.abs(values[:, :, 0] @ to_series[-2:].T).sum(axis=1)
-        rough = (error > tolerance * np.abs(values[:, :, 0]).max(axis=1) + floor) & (high - low > 0.05)
+        rough = (error > tolerance * np.abs(values[:, :, 0]).max(axis=1) + floor) & (high - low > _NARROWEST)
         rough &= sum(map(len, starts)) + len(low) < _MAX_PIECES
         starts.append(low[~rough])
         pieces.append(to_powers @ values[~rough])

@@ -17,7 +17,7 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.solvers.linear import Factorisation, pivots_in_order
 
-FEW_LEVELS = 1_500
+FEW_LEVELS = 1_500  # of the other factors together, up to which their Schur complement is factored
 _REDUNDANT = 1e-9  # of a column's sum of squares: if the effects leave less, they explain it wholly
 _RESIDUAL = 1e-10  # of the right side. A sum of squares is then off by the square of this.
 _MOST_ITERATIONS = 20_000
@@ -63,7 +63,7 @@ class Effects:
         return free
 
     def solve(self, right: Array) -> Array:
-        """For each column of the right side."""
+        """The effects that solve the system, for each column of the right side."""
         direct, rest = right[: self.size] * self.inverse[:, None], self.free[self.size :]
         others = np.zeros((len(rest), right.shape[1]))
         reduced = (right[self.size :] - self.cross.T @ direct) * rest[:, None]

@@ -17,9 +17,13 @@ from sqlglm.solvers.linear import Factorisation
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, *(10.0**-k for k in range(3, 16, 2)))
 LEAP = 8.0  # steps taken at once towards an infinite estimate
 PROMISE = 1e-4  # how near the maximum the estimates are, in standard errors; and the errors, as a share of themselves
+NEGLIGIBLE_STEP = PROMISE / 5  # standard errors: the last step, where nothing bounds how it changes the weights
 _ROUNDING = 1e-14  # of a double, with room for that of a long sum
 _SETTLED = 1e-8  # of a row's loss: a score under this moves no other estimate
-_LOSS_NOISE = 1e-13, 1e-4  # shares of the loss: a rise under the first is rounding, and one over the second is real
+_ROUNDED_RISE, _REAL_RISE = (
+    1e-13,
+    1e-4,
+)  # of the loss: a rise under the first is rounding, and one over the second is real
 CREEPING = 0.3, 0.55  # on the way to infinity each gain is about 1/e of the last
 _STEADY = 0.1  # two ratios of gains within this share of each other are one rate
 _SMALL_GAIN = 1e-3  # of the loss: subtracting it cancels no digit that matters
@@ -77,10 +81,21 @@ class Outcome(enum.Enum):
     OUT_OF_ITERATIONS = "out of iterations"
 
 
-def last_step_is_safe(point: Point, shift: float) -> bool:
-    """A row's weight changes by about the shift, and a standard error by half that.
+def gains_under(amount: float) -> Callable[[Point], bool]:
+    """A rule for stopping: the next step promises a smaller fall in the loss than this."""
+    return lambda point: point.gain < amount
 
-    The step's own error is its length times half the shift.
+
+def bare_point(coefficients: Array, loss: float) -> Point:
+    """A point with a zero score and a unit curvature, to record an estimate whose own sums do not apply."""
+    return Point(coefficients, loss, np.zeros(len(coefficients)), np.eye(len(coefficients)))
+
+
+def last_step_is_safe(point: Point, shift: float) -> bool:
+    """Whether the step keeps the accuracy promise with no further pass.
+
+    A row's weight changes by about the shift, and a standard error by half that. The step's own error is its length
+    times half the shift.
     """
     return shift <= PROMISE and point.distance * shift <= PROMISE / 2
 
@@ -112,7 +127,7 @@ class Tolerance:
             return point.gain <= _SMALL_GAIN * point.loss and point.distance <= _SOLVED * point.factor.smallest_pivot
         if self.unitless:
             return last_step_is_safe(point, shift)
-        return point.distance <= PROMISE / 5  # nothing bounds the weights' change, so the step must be negligible
+        return point.distance <= NEGLIGIBLE_STEP
 
     def flat(self, point: Point) -> bool:
         """Whether the likelihood has stopped rising. Short steps get a far finer test: they may yet converge."""
@@ -193,8 +208,8 @@ def _creeping(gains: list[float]) -> bool:
 def _improves(trial: Point, point: Point) -> bool:
     """Whether the loss fell. Where rounding could hide the fall, a much smaller score shows it."""
     rise = trial.loss - point.loss
-    if rise <= _LOSS_NOISE[0] * abs(point.loss):
+    if rise <= _ROUNDED_RISE * abs(point.loss):
         return True
-    if rise > _LOSS_NOISE[1] * abs(point.loss) + _PERFECT_FIT_NOISE:
+    if rise > _REAL_RISE * abs(point.loss) + _PERFECT_FIT_NOISE:
         return False
     return float(trial.score @ point.factor.solve(trial.score)) < point.gain / _SCORE_FALL

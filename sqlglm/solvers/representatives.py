@@ -12,6 +12,7 @@ from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.solvers.newton import Ascent, Point, maximise
 
 _ETA, _Y = column("eta"), column("y")
+_GAIN_LEFT = 1e-6  # of the full data's gain: the fit is then within a thousandth of the step from its maximum
 
 
 @dataclass(frozen=True)
@@ -54,4 +55,4 @@ def corrected_fit(family: ExponentialFamily, representatives: Representatives, f
         return Point(coefficients, loss, point.score + unmatched - pull, point.curvature + lost)
 
     start = Point(full.coefficients, own.loss, full.score, full.curvature)
-    return maximise(objective, start, lambda point: point.gain <= 1e-6 * full.gain, iterations=8, invalid_tries=4)
+    return maximise(objective, start, lambda point: point.gain <= _GAIN_LEFT * full.gain, iterations=8, invalid_tries=4)

@@ -13,6 +13,8 @@ from sqlglm.algebra import Array, Expr, Program, column, evaluate
 from sqlglm.families.exponential import ExponentialFamily
 
 _ETA, _Y = column("eta"), column("y")
+_SHORTEST, _LEAST_MISS = 1e-15, 4e-15  # of the root and of the target: a bracket or a miss this small is rounding
+_SECANT_STEPS, _MOST_STEPS = 10, 200  # after the first, every other step is a bisection
 
 
 @functools.cache
@@ -60,21 +62,21 @@ def matched_predictors(family: ExponentialFamily, n: Array, y: Array, eta: Array
 
 
 def _solve(function: Expr, y: Array, target: Array, a: Array, b: Array) -> Array:
-    """The Illinois method on each bracket that holds a crossing, with bisections for safety. NaN elsewhere."""
+    """Where the function equals the target between a and b, by the Illinois method. NaN where it does not cross."""
     roots, program = np.full(len(y), np.nan), Program([function])
     with np.errstate(all="ignore"):
         at_a, at_b = (program({"eta": end, "y": y})[0] - target for end in (a, b))
         roots[at_a == 0] = a[at_a == 0]
         live = np.flatnonzero((np.sign(at_a) * np.sign(at_b) <= 0) & (at_a != 0))
         a, b, at_a, at_b = a[live], b[live], at_a[live], at_b[live]
-        for step in range(200):
+        for step in range(_MOST_STEPS):
             roots[live] = b
-            going = (np.abs(b - a) > 1e-15 * np.abs(b)) & (np.abs(at_b) > 4e-15 * np.abs(target[live]))
+            going = (np.abs(b - a) > _SHORTEST * np.abs(b)) & (np.abs(at_b) > _LEAST_MISS * np.abs(target[live]))
             if not going.any():
                 break
             live, a, b, at_a, at_b = live[going], a[going], b[going], at_a[going], at_b[going]
             secant = b - at_b * ((b - a) / (at_b - at_a))
-            c = np.where(np.isfinite(secant) & (step < 10 or step % 2 == 0), secant, (a + b) / 2)
+            c = np.where(np.isfinite(secant) & (step < _SECANT_STEPS or step % 2 == 0), secant, (a + b) / 2)
             at_c = program({"eta": c, "y": y[live]})[0] - target[live]
             crossed = np.sign(at_c) != np.sign(at_b)
             a, at_a, b, at_b = np.where(crossed, b, a), np.where(crossed, at_b, at_a / 2), c, at_c

@@ -31,7 +31,7 @@ def independent(grams: Array) -> Array:
 
 
 def solve(matrices: Array, kept: Array, right: Array) -> Array:
-    """Over the columns kept, with zeros for the others."""
+    """Each system's solution over the columns kept, with zeros for the others."""
     scaled, scale = _equilibrated(matrices, kept)
     return scale * np.linalg.solve(scaled, (scale * right)[:, :, None])[:, :, 0]
 

@@ -20,11 +20,15 @@ from sqlglm.solvers.linear import independent, regress
 from sqlglm.solvers.newton import Outcome as Ending
 from sqlglm.translation.trees import ALL, named, select
 
+_SUBSET_ROWS, _MOST_SUBSETS = 100_000, 100  # by default
+_STILL = 1e-3  # a median step in the intercepts under this shows that they are not running off with a separated term
+_NO_PART = 1e-6  # of a dependent column's size: a column that gives less of it has no part in the dependence
+
 
 def divide_and_combine(model: Cumulative, basis: Basis, start: Array, options: Options) -> CumulativeEstimate:
-    """A subset contributes only what it can estimate: not a level that it lacks, nor one that it separates."""
+    """The average of the subsets' estimates. A subset gives none for a level that it lacks or separates."""
     size, columns = model.rows.size or 0, model.design.size
-    count = options.subsets or int(np.clip(size // 100_000, 2, 100))
+    count = options.subsets or int(np.clip(size // _SUBSET_ROWS, 2, _MOST_SUBSETS))
     if size < count * 2 * (columns + 2):
         raise SqlglmError(
             f"{size:,} rows are too few for {count:,} subsets and {columns:,} coefficients. Lower subsets=."
@@ -53,7 +57,7 @@ def divide_and_combine(model: Cumulative, basis: Basis, start: Array, options: O
         spread += point.factor.chain.inverse_diagonal()
         if ascent.outcome is Ending.FLAT and ascent.previous is not None:
             usable &= inverse.diagonal() < GROWING * ascent.previous.factor.variances()
-            estimable[0] &= bool(np.median(np.abs(point.direction[: own.intercepts])) < 1e-3)
+            estimable[0] &= bool(np.median(np.abs(point.direction[: own.intercepts])) < _STILL)
         elif ascent.outcome is not Ending.CONVERGED:
             failures += 1
             continue
@@ -105,7 +109,7 @@ def _estimable(squares: Array) -> tuple[Array, Array]:
     free = independent(squares)
     estimable, norms = free.copy(), np.sqrt(squares.diagonal())
     for lacking in np.flatnonzero(~free & (norms > 0)):
-        estimable &= np.abs(regress(squares, int(lacking), free)) * norms < 1e-6 * norms[lacking]
+        estimable &= np.abs(regress(squares, int(lacking), free)) * norms < _NO_PART * norms[lacking]
     return free, estimable
 
 

@@ -21,7 +21,6 @@ from sqlglm.estimators.data.response import constant_response
 from sqlglm.estimators.glm.newton import MAX_ITERATIONS
 from sqlglm.estimators.glm.setup import check_columns
 from sqlglm.families.links import LINKS, Distribution
-from sqlglm.formula.design import build_design
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
@@ -76,14 +75,14 @@ def prepare_cpm(data: Dataset, options: Options) -> Prepared:
         raise SqlglmError(f"A CPM cannot use the {link.name} link. Use logit, probit, cloglog, loglog or cauchit.")
     _check_outcome(data, method)
     # The intercepts are the model's own, so the design is coded with one, which is then taken out.
-    data = replace(data, formula=replace(data.formula, parts=(replace(data.formula.parts[0], intercept=True),)))
+    data = data.with_intercept()
     weight = data.optional(WEIGHTS) * data.optional(FREQUENCY)
     n_obs = (
         data.profile.size
         if FREQUENCY not in data.scan.fields
         else data.rows.sums({"n": column(FREQUENCY)}, "counting")["n"]
     )
-    columns = build_design(data.predictors({}), data.equations).size
+    columns = data.uncentred_design().size
     check_columns(data, columns, n_obs)
     size = pilot_size(data, columns)
     sample, boost = (data.rows, ONE) if size is None else draw_pilot(data, None, size, options.seed or 0)

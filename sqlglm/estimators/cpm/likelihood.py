@@ -13,7 +13,7 @@ from sqlglm.algebra import ZERO, Array, Expr, column, evaluate, floor, maximum, 
 from sqlglm.estimators.cpm.outcomes import Outcome
 from sqlglm.estimators.glm.newton import Step
 from sqlglm.estimators.glm.problem import shift_of
-from sqlglm.families.cumulative import FIRST, LAST, cell_terms
+from sqlglm.families.cumulative import cell_bounds, cell_terms
 from sqlglm.families.links import Link
 from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments_together
@@ -28,6 +28,8 @@ from sqlglm.solvers.newton import Ascent, Point, last_step_is_safe, maximise
 _KNOT_SPACING = 0.002
 _FEW_SUMS = 500_000  # levels times columns
 _RAISES = (1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4)  # shares of the way from a negative excess to its size
+_ROUGH_SHIFT = 0.1  # of an eta or an intercept: a fit that is only a start ends at a shorter step
+_NO_GAIN, _NO_GAIN_IF_SINGULAR = 1e-12, 1e-3  # times a row's mean weight, up to 1: the likelihood has stopped rising
 
 
 def pack(alpha: Array, beta: Array) -> Array:
@@ -105,10 +107,8 @@ class Cumulative:
         point = self._evaluate(np.r_[parameters[:size], origin + directions @ parameters[size:]])
         if not point.valid or point.border is None:
             return replace(point, coefficients=parameters)
-        score, corner = (
-            np.r_[point.score[:size], point.score[size:] @ directions],
-            directions.T @ point.curvature @ directions,
-        )
+        score = np.r_[point.score[:size], point.score[size:] @ directions]
+        corner = directions.T @ point.curvature @ directions
         return replace(point, coefficients=parameters, score=score, curvature=corner, border=point.border @ directions)
 
     def _evaluate(self, parameters: Array) -> CumulativePoint:
@@ -117,7 +117,7 @@ class Cumulative:
         if not (np.isfinite(alpha).all() and np.isfinite(beta).all() and (gaps > 0).all()):
             return CumulativePoint(parameters, math.inf, beta, beta)
         knots, span, lower_place, upper_place = _knots(alpha)
-        by_level = [np.arange(len(alpha) + 1.0), np.append(alpha, alpha[-1]), np.r_[FIRST, gaps, LAST]]
+        by_level = [np.arange(len(alpha) + 1.0), *cell_bounds(alpha, gaps)]
         by_level += [span.astype(float), lower_place, upper_place]
         with self.rows.engine.scope():
             columns = [each[self.outcome.level] for each in by_level]
@@ -169,12 +169,12 @@ class Cumulative:
         def reached(point: Point) -> bool:
             assert isinstance(point, CumulativePoint)
             shift = self.shift(point)
-            return (
-                (shift < 0.1 or point.gain < unit) if rough else last_step_is_safe(point, self.link.steepness * shift)
-            )
+            if rough:
+                return shift < _ROUGH_SHIFT or point.gain < unit
+            return last_step_is_safe(point, self.link.steepness * shift)
 
         def flat(point: Point) -> bool:
-            return point.gain < unit * (1e-3 if point.factor.smallest_pivot < DEPENDENT else 1e-12)
+            return point.gain < unit * (_NO_GAIN_IF_SINGULAR if point.factor.smallest_pivot < DEPENDENT else _NO_GAIN)
 
         start = self.evaluate(pack(alpha, beta))
         if not start.valid:
@@ -207,7 +207,7 @@ class Cumulative:
 
 
 def _made_definite(chain: Chain) -> Chain:
-    """Its negative excesses, raised by about twice as much as is needed. More would slow the steps to a crawl."""
+    """The chain with its negative excesses raised by about twice what is needed. More would slow the steps."""
 
     def raised(share: float) -> Chain:
         return Chain(chain.excess + share * (np.abs(chain.excess) - chain.excess) + 1e-12, chain.coupling)

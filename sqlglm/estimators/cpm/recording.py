@@ -18,7 +18,7 @@ from sqlglm.estimators.data.settling import by_level
 from sqlglm.estimators.data.specification import specify
 from sqlglm.estimators.glm.convergence import Diagnosis, diagnose
 from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Step
-from sqlglm.estimators.glm.recording import criteria, history_table, noting, route_remark, whole_if_possible
+from sqlglm.estimators.glm.recording import criteria, history_table, noting, route_remark, row_lists, whole_if_possible
 from sqlglm.formula.design import level_name
 from sqlglm.record import CPM, Record, Scale
 from sqlglm.solvers.newton import Ascent
@@ -41,8 +41,7 @@ class CumulativeEstimate:
 
     def with_intercepts(self, own: Array, crossed: Array, variance: Array) -> CumulativeEstimate:
         """With other covariances of the intercepts: their own, those with the centred columns, and as reported."""
-        lists = pa.ListArray.from_arrays(np.arange(len(own) + 1) * crossed.shape[1], crossed.ravel())
-        internals = {**self.internals, "covariances": lists, "variance": pa.array(own.diagonal().copy())}
+        internals = {**self.internals, "covariances": row_lists(crossed), "variance": pa.array(own.diagonal().copy())}
         return replace(self, variance=variance, internals=internals, intercept_covariance=tuple(own.ravel().tolist()))
 
 
@@ -95,9 +94,8 @@ def cpm_record(
         **estimate.internals,
     }
     text, kind = fields[RESPONSE].variable.text, fields[RESPONSE].type.kind
-    weights = fields[WEIGHTS].variable.text if WEIGHTS in fields else "1"
     response = by_level(text, {label: str(place) for place, label in enumerate(labels, 1)}) if labels else text
-    specification = specify(data, basis, CPM, model.link.name, {}, response, weights)
+    specification = specify(data, basis, CPM, model.link.name, {}, response, data.optional_text(WEIGHTS))
     record = Record(
         specification=replace(specification, scale=Scale(kind, float(values[-1]) + bool(labels), tuple(labels))),
         method=method,

@@ -18,7 +18,7 @@ from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.opener import WEIGHTS
 from sqlglm.estimators.glm.sandwich import lacks_variance, score_meat
-from sqlglm.families.cumulative import FIRST, LAST, cell_terms
+from sqlglm.families.cumulative import cell_bounds, cell_terms
 from sqlglm.formula.design import design_of
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
@@ -76,7 +76,7 @@ def _net_scores(model: Cumulative, parameters: Array, by_intercept: Array) -> tu
     """For each column of `by_intercept`, a row's score for the intercepts through it, plus its own for that column."""
     alpha, gaps, beta = unpack(parameters, model.intercepts)
     padded = np.pad(by_intercept, ((1, 1), (0, 0)))  # a level's upper intercept, and the step down to its lower one
-    by_level = [np.append(alpha, alpha[-1]), np.r_[FIRST, gaps, LAST], *padded[1:].T, *np.diff(padded, axis=0).T]
+    by_level = [*cell_bounds(alpha, gaps), *padded[1:].T, *np.diff(padded, axis=0).T]
     rows, key = model.outcome.keyed(model.rows)
     rows, (upper, gap, *tables) = rows.by_key(key, model.outcome.keys, [each[model.outcome.level] for each in by_level])
     cell = cell_terms(model.link, upper - model.design.linear(beta) - model.offset, gap)

@@ -26,7 +26,7 @@ from sqlglm.families.registry import HURDLES, INFLATED
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula import scanner
 from sqlglm.formula.bases import Expansion
-from sqlglm.formula.design import Equation, Level, Predictor, level_name
+from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design, level_name
 from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Part, Variable
@@ -73,6 +73,17 @@ class Dataset:
     def optional(self, name: str) -> Expr:
         """The weights or the frequency; 1 where there are none."""
         return column(name) if name in self.scan.fields else ONE
+
+    def optional_text(self, name: str) -> str:
+        """The same, as an expression over the source's columns."""
+        return self.scan.fields[name].variable.text if name in self.scan.fields else "1"
+
+    def with_intercept(self) -> Dataset:
+        """The same rows, with the formula cut to its first part, and an intercept in that."""
+        return replace(self, formula=replace(self.formula, parts=(replace(self.formula.parts[0], intercept=True),)))
+
+    def uncentred_design(self) -> Design:
+        return build_design(self.predictors({}), self.equations)
 
     @property
     def offsets(self) -> list[Expr]:

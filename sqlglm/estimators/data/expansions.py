@@ -81,7 +81,8 @@ def _need_quantiles(given: Arguments, x: Column, example: str) -> None:
 def increasing(given: Arguments, name: str, most: int, finite: bool = True) -> list[float]:
     values = given.numbers(name)
     if len(values) > most or (finite and not np.isfinite(values).all()):
-        raise given.fault(f"{name} must be at most {most:,} {'finite ' * finite}numbers. Give fewer.")
+        kind = "finite numbers" if finite else "numbers"
+        raise given.fault(f"{name} must be at most {most:,} {kind}. Give fewer.")
     if values != sorted(set(values)):
         raise given.fault(f"{name} must be in increasing order, with no repeats. Sort them.")
     return values

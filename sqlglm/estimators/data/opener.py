@@ -65,7 +65,7 @@ class Opener:
         self.required: dict[str, Variable] = {}  # on the fit's rows, none of these is missing
 
     def settled(self, formula: Formula) -> Formula:
-        """First what needs no rows, since that says which rows the rest is found on."""
+        """The formula with its variables settled. Those that need no rows go first, and fix the rows for the rest."""
         numbers = [*formula.offsets, *self.multipliers.values(), *self.keys.values()]
         done, pending = {}, []
         for variable in (*formula.response, *formula.predictors, *numbers):
@@ -75,7 +75,8 @@ class Opener:
                 pending.append(variable)
         used = [self.names.column(name) for each in pending for name in needed_columns(each.text, self.names)]
         self.required = {f"required{index}": each for index, each in enumerate([*done.values(), *used])}
-        self.multipliers, multipliers = {n: done[v] for n, v in self.multipliers.items() if v in done}, self.multipliers
+        multipliers = self.multipliers
+        self.multipliers = {name: done[variable] for name, variable in multipliers.items() if variable in done}
         self.settler.numbers, self.settler.levels = functools.cache(self._numbers), self._levels
         done |= {variable: self.settler.variable(variable) for variable in pending}
         for variable in (done[each] for each in (*formula.response, *numbers)):
@@ -95,7 +96,7 @@ class Opener:
     def profile(
         self, numbers: Mapping[str, Variable], either: Mapping[str, Variable], keys: Mapping[str, Variable]
     ) -> Profile:
-        """A row with a zero weight, or with no trials, counts as absent."""
+        """The profile of these variables. A row with a zero weight, or with no trials, counts as absent."""
         empty = [[name] for name in self.multipliers] + ([[RESPONSE, FAILURES]] if FAILURES in numbers else [])
 
         def open_one(engine: Engine, table: Table) -> Scan:

@@ -82,7 +82,7 @@ def read_response(data: Dataset, options: Options) -> Response:
     binomial = options.family is None or FAMILIES[options.family].kind is Binomial
     y, trials, event = column(RESPONSE), ONE, None
     low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
-    text, prior_text = field.variable.text, fields[WEIGHTS].variable.text if WEIGHTS in fields else "1"
+    text, prior_text = field.variable.text, data.optional_text(WEIGHTS)
     if FAILURES in fields:
         both = f"(({text}) + ({fields[FAILURES].variable.text}))"
         text, prior_text = f"({text}) / nullif({both}, 0)", f"({prior_text}) * {both}"
@@ -167,7 +167,7 @@ def _read_classes(data: Dataset, options: Options) -> Response:
         event=None,
         family_given=True,
         text=by_level(fields[RESPONSE].variable.text, {level: str(place) for place, level in enumerate(levels)}),
-        prior_text=fields[WEIGHTS].variable.text if WEIGHTS in fields else "1",
+        prior_text=data.optional_text(WEIGHTS),
     )
 
 

@@ -34,11 +34,11 @@ _LABEL_DIGITS = 3  # R's dig.lab
 # With these, an expression can have a value though one of its columns has none.
 _FILLING_WORDS = ("|", "&", "&&", "%in%", "and", "or", "is", "case")
 _FILLING_FUNCTIONS = ("is.na", "coalesce", "ifnull", "if", "least", "greatest", "concat")
-_OPERATORS = (*"+-<>=!",)
+_OPERATORS = ("+", "-", "<", ">", "=", "!")
 
 
 def needed_columns(text: str, names: Names) -> list[str]:
-    """Those without which the expression is missing, whatever its summaries turn out to be."""
+    """The columns without which the expression is missing, whatever its summaries turn out to be."""
     tokens, found = fold_calls(text, scan(text)), []
     if any(token.text.lower() in _FILLING_WORDS for token in tokens):
         return []
@@ -149,7 +149,7 @@ class Settler:
         return self.numbers(self.names.variable(self._number(given)))
 
     def _scaled(self, given: Arguments) -> str:
-        """Each of center and scale is TRUE, FALSE or a number."""
+        """scale(x) as arithmetic with constants. Each of center and scale is TRUE, FALSE or a number."""
         centring, scaling = ((given.values(name) if name in given else [True])[:1] for name in ("center", "scale"))
         centre, spread = 0.0, 1.0
         if any(value is True for value in centring):
@@ -236,7 +236,7 @@ class Settler:
         return found if are_codes else _labelled(found, found.text, labels)
 
     def _interaction(self, variable: Variable) -> Variable:
-        """The first factor varies fastest."""
+        """The factor of all the combinations, with the first factor varying fastest."""
         arguments = [named(argument) for argument in read_call(variable.text)[1]]
         given = Arguments(variable.text, {name: value for name, value in arguments if name})
         if given.texts.keys() - {"sep", "drop"} or not any(name is None and value for name, value in arguments):
@@ -269,6 +269,7 @@ def _labelled(variable: Variable, text: str, labels: Sequence[str]) -> Variable:
 
 
 def by_level(text: str, results: Mapping[Any, str]) -> str:
+    """A CASE that gives each level of the expression its result."""
     if all(isinstance(level, str) for level in results):
         text = f"CAST({text} AS VARCHAR)"
     return f"CASE ({text}) {' '.join(f'WHEN {constant_text(key)} THEN {value}' for key, value in results.items())} END"
@@ -296,7 +297,7 @@ def _summary(function: str, given: Arguments, x: Column) -> list[float]:
 
 
 def _mean_square(given: Arguments, x: Column, centre: float) -> float:
-    """About the centre, over n - 1."""
+    """The sum of squares about the centre, over n - 1."""
     sums = x.rows.sums({"n": x.frequency, "squares": x.frequency * (x.value - centre) ** 2}, "summing a column")
     if sums["n"] <= 1:
         raise given.fault("one row has no spread. Check where= and the missing values.")

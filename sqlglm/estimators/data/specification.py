@@ -25,8 +25,7 @@ def specify(
 ) -> Specification:
     """`response` and `weights` are expressions for the numbers that the likelihood was given."""
     table, fields = data.scan.table, data.scan.fields
-    frequency = fields[FREQUENCY].variable.text if FREQUENCY in fields else "1"
-    observed = Observed(response, weights, frequency, data.where)
+    observed = Observed(response, weights, data.optional_text(FREQUENCY), data.where)
     names = Names(table.columns)
     keys = [field.variable for name, field in data.scan.keys.items() if name.startswith((BY, ABSORBED))]
     used = dict.fromkeys(name for variable in (*data.inputs, *keys) for name in names.mentioned(variable.text))
@@ -62,7 +61,6 @@ def _recorded(data: Dataset, name: str) -> ColumnType:
     scan, kind = data.scan, replace(data.scan.table.columns[name], problem="")
     if kind.kind != "text":
         return kind
-    is_hashed = any(
-        scan.fields[each].variable.column == name for each in data.profile.hashes
-    )  # so its collation is binary
+    # A column is hashed only where its collation is binary.
+    is_hashed = any(scan.fields[each].variable.column == name for each in data.profile.hashes)
     return replace(kind, collation="C" if is_hashed else scan.engine.collation(scan.table, name))

@@ -13,7 +13,7 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.estimators.glm.problem import Evaluation, Problem
 from sqlglm.families.exponential import Binomial, ExponentialFamily
-from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point, maximise
+from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point, gains_under, maximise
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
 MAX_ITERATIONS = 100
@@ -71,7 +71,7 @@ class Newton:
         return Fit(self.problem, ascent, self.history, ())
 
     def maximise(self, start: Point) -> Fit:
-        """Where invalid means block the way, go round by the inside."""
+        """The fit by Newton passes. If they keep giving invalid means, it goes on by `_follow_barrier`."""
         problem, family, tolerance = self.problem, self.problem.family, self.problem.tolerance
         can_soften = isinstance(family, ExponentialFamily) and family.softened(problem.y, 1) is not None
 
@@ -94,10 +94,6 @@ class Newton:
         return self.finished(ascent)
 
 
-def _gains_less_than(amount: float, point: Point) -> bool:
-    return point.gain < amount
-
-
 def _follow_barrier(problem: Problem, coefficients: Array) -> Array:
     """The maximum over valid means, on the boundary or not, by an interior-point path.
 
@@ -108,7 +104,7 @@ def _follow_barrier(problem: Problem, coefficients: Array) -> Array:
     for amount in _BARRIERS:
         softened = replace(problem, family=loose, y=family.softened(problem.y, amount) or problem.y)
         objective = functools.partial(softened.evaluate, inference=False)
-        enough = functools.partial(_gains_less_than, _BARRIER_GAIN * amount * problem.row_loss)
+        enough = gains_under(_BARRIER_GAIN * amount * problem.row_loss)
         ascent = maximise(objective, objective(coefficients), enough)
         coefficients = ascent.point.coefficients
     return coefficients

@@ -22,14 +22,14 @@ from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Fit, Step
 from sqlglm.estimators.glm.problem import Problem
 from sqlglm.estimators.glm.recording import model_record
 from sqlglm.estimators.glm.setup import Setup, need_plain_glm, null_deviance, set_up_in, shared_by
-from sqlglm.formula.design import Design, build_design
+from sqlglm.formula.design import Design
 from sqlglm.options import Options
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 from sqlglm.solvers.elastic_net import Penalty, minimum_of
-from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point, maximise
+from sqlglm.solvers.newton import NEGLIGIBLE_STEP, Ascent, Outcome, Point, bare_point, maximise
 
 _CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
 _PILOT_ITERATIONS = 30
@@ -75,10 +75,10 @@ def penalised_model(data: Dataset, options: Options) -> Record:
 
 
 def set_up_penalised(data: Dataset, options: Options) -> tuple[Setup, Scales]:
-    """No column is aliased but a constant one, and the columns may outnumber the rows."""
+    """The setup, and its columns' scales. Only a constant column is aliased, and columns may outnumber rows."""
     response = read_response(data, options)
     need_plain_glm(response, "penalty=")
-    shared = shared_by(data, response, options, build_design(data.predictors({}), data.equations).size)
+    shared = shared_by(data, response, options, data.uncentred_design().size)
     basis = centred_basis(data, data.equations, shared.sample or data.rows, in_products=False)
     scales = scales_of(*column_sums(data.rows, basis.working, response.weight))
     kept = scales.deviations > 0
@@ -105,7 +105,7 @@ def descend(
     iterations: int,
     history: list[Step],
 ) -> Ascent | None:
-    """By Fisher scoring, whose subproblem is always convex. None if the start is invalid."""
+    """The penalised fit by Fisher scoring, whose subproblem is always convex. None if the start is invalid."""
 
     def objective(coefficients: Array) -> Point:
         found = problem.evaluate(coefficients)
@@ -134,7 +134,7 @@ def penalised_fit(setup: Setup, scales: Scales, amount: float, options: Options,
         """Newton's last step leaves an error of its length times its shift. Fisher's leaves a share of it."""
         shift = problem.tolerance.shift(point.step)
         is_perfect = shift <= 1e-14 * problem.tolerance.shift(point.coefficients)
-        return is_perfect or point.distance * (min(shift, 1) if is_newton and shift < 1e-2 else 1) <= PROMISE / 5
+        return is_perfect or point.distance * (min(shift, 1) if is_newton and shift < 1e-2 else 1) <= NEGLIGIBLE_STEP
 
     if start is None and setup.pilot is not None:
         rough = descend(setup.pilot, penalty, flat, lambda point: point.distance < 1, _PILOT_ITERATIONS, [])
@@ -164,7 +164,7 @@ def penalised_record(setup: Setup, fit: Fit, amount: float, options: Options, re
         point.loss - 2 * point.penalty.of(point.coefficients) + step @ (point.curvature @ step - 2 * point.score), 0
     )
     # Collinear columns are no fault here, so the diagnosis must not see the curvature.
-    plain = Point(ascent.coefficients, deviance, np.zeros(size), np.eye(size))
+    plain = bare_point(ascent.coefficients, deviance)
     shown = replace(fit, ascent=Ascent(Outcome.CONVERGED, plain) if ascent.outcome is Outcome.CONVERGED else ascent)
     record = model_record(setup, shown, options, np.full((size, size), math.nan), "penalised")
     used, ratio = np.count_nonzero(ascent.coefficients), l1_ratio_of(options)

@@ -68,6 +68,7 @@ def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] 
 
 
 def noting(record: Record, no_variance: Array) -> Record:
+    """The record with a note and a warning for the terms that the clusters leave no variance."""
     notes = tuple(
         note or (NO_VARIANCE if lacks else None) for note, lacks in zip(record.notes, no_variance, strict=False)
     )
@@ -80,7 +81,7 @@ def noting(record: Record, no_variance: Array) -> Record:
 
 
 def model_record(setup: Setup, fit: Fit, options: Options, covariance: Array, method: str) -> Record:
-    """What every fit records. The figures that need all the rows are left as None."""
+    """The record with what every fit has. The figures that need all the rows are left as None."""
     data, response, problem, basis, ascent = setup.data, setup.response, setup.problem, setup.basis, fit.ascent
     family, vanishes, diagnosis = problem.family, alpha_is_zero(fit), diagnose_fit(fit, basis)
     figures: dict[str, Any] = {
@@ -167,6 +168,7 @@ def _distance_from_mle(basis: Basis, point: Evaluation) -> float:
 
 
 def criteria(log_likelihood: float | None, parameters: int, n_obs: float) -> dict[str, Any]:
+    """The figures log_likelihood, aic and bic. Each is None where there is no likelihood."""
     if log_likelihood is None:
         return dict.fromkeys(("log_likelihood", "aic", "bic"))
     penalties = {"aic": 2.0, "bic": math.log(n_obs)}
@@ -177,6 +179,11 @@ def criteria(log_likelihood: float | None, parameters: int, n_obs: float) -> dic
 
 def whole_if_possible(count: float) -> float:
     return int(count) if float(count).is_integer() else count
+
+
+def row_lists(values: Array) -> pa.ListArray:
+    """A column of lists, each with the values at one index of the first axis."""
+    return pa.ListArray.from_arrays(np.arange(len(values) + 1) * math.prod(values.shape[1:]), values.ravel())
 
 
 def history_table(history: Sequence[Step], to_reported: sparse.csr_array) -> pa.Table:

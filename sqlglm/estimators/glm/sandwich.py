@@ -81,7 +81,9 @@ def score_meat(
         name = data.scan.keys[labels[0]].name
         if count < 2:
             raise SqlglmError(f"{name!r} has one value on the rows used. Clustering needs two or more.")
-        meat -= (-1) ** len(labels) * count / (count - 1) * squares
-        told += [f"{name} ({count:,} clusters)"] if len(labels) == 1 else []
+        sign = 1 if len(labels) % 2 else -1
+        meat += sign * count / (count - 1) * squares
+        if len(labels) == 1:
+            told.append(f"{name} ({count:,} clusters)")
     factor, adjusted = ((n_obs - 1) / (n_obs - parameters), ", as HC1") if kind == "HC1" else (1, "")
     return factor * meat, f"Standard errors are clustered by {' and '.join(told)}{adjusted}."

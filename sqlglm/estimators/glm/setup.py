@@ -53,8 +53,8 @@ class Setup:
 
     @cached_property
     def first(self) -> FirstStep:
-        """On the pilot."""
-        return self.first_found or first_step(self.pilot or self.problem, self.response.mean, offset_range(self.data))
+        """The first IRLS step on the pilot, or on all the rows where there is none."""
+        return self.first_found or first_step(self.pilot or self.problem, self.response.mean, self.offset_range)
 
     @property
     def parameters(self) -> int:
@@ -66,10 +66,13 @@ class Setup:
 
     @property
     def offset_range(self) -> tuple[float, float]:
-        return offset_range(self.data)
+        """Bounds on the sum of the mean's offsets."""
+        data = self.data
+        ranges = [data.profile.ranges[data.inputs[offset]] for offset in data.formula.parts[0].offsets]
+        return sum(low for low, _ in ranges), sum(high for _, high in ranges)
 
     def flat_intercept(self, average: float) -> float:
-        """One that gives about this mean, and a valid one, at every offset."""
+        """An intercept that gives about this mean, and a valid one, at every offset."""
         if self.problem.family.bounded:
             return flat_eta(self.problem.family, average, self.offset_range)
         return flat_eta(self.problem.family, average, (0, 0)) - sum(self.offset_range) / 2
@@ -83,10 +86,10 @@ class Setup:
         return self.basis.working_coefficients(np.append(start.values_for(names[:-1]), log_alpha))
 
     def first_step(self) -> FirstStep:
-        """On the full data."""
+        """The first IRLS step on all the rows."""
         if self.pilot is None:
             return self.first
-        return first_step(self.problem, self.response.mean, offset_range(self.data))
+        return first_step(self.problem, self.response.mean, self.offset_range)
 
 
 def set_up(data: Dataset, response: Response, options: Options, shared: Shared | None = None) -> Setup:
@@ -161,12 +164,8 @@ def check_columns(data: Dataset, columns: int, n_obs: float) -> None:
         )
 
 
-def offset_range(data: Dataset) -> tuple[float, float]:
-    ranges = [data.profile.ranges[data.inputs[offset]] for offset in data.formula.parts[0].offsets]
-    return sum(low for low, _ in ranges), sum(high for _, high in ranges)
-
-
 def response_constants(data: Dataset, response: Response) -> tuple[float, float]:
+    """`Shared.constant` and `Shared.flat_loss`."""
     family = response.family
     eta = lift(flat_eta(family, response.mean, (0, 0)))
     terms = {"flat": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}
@@ -185,7 +184,7 @@ def null_deviance(setup: Setup) -> float | None:
     if not intercept:
         point = newton.problem.evaluate(np.zeros(0), inference=False)
         return point.loss if math.isfinite(point.loss) else None
-    first = first_step(newton.problem, setup.response.mean, offset_range(setup.data))
+    first = first_step(newton.problem, setup.response.mean, setup.offset_range)
     try:
         ascent = newton.maximise(first.valid_start(newton.evaluate, problem.family)).ascent
     except SqlglmError:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqlglm.algebra import Array
+from sqlglm.algebra import Array, Expr
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.glm.problem import Problem
 from sqlglm.families.base import Family, diagonal
@@ -18,6 +18,8 @@ from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import Factorisation
 from sqlglm.solvers.newton import Point
+
+START_SHARES = (1.0, 0.5, 0.1, 0.0)  # of the way from a constant mean to the first step, tried until one is valid
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class FirstStep:
         """The step's result, drawn towards a constant mean until every row's mean is valid."""
         factor = Factorisation(self.gram)
         step, flat = factor.solve(self.working), factor.solve(self.flat)
-        for share in (1.0, 0.5, 0.1, 0.0):
+        for share in START_SHARES:
             point = objective(flat + share * (step - flat))
             if point.valid:
                 return point
@@ -46,6 +48,16 @@ class FirstStep:
         )
 
 
+def first_step_terms(
+    family: ExponentialFamily, y: Expr, weight: Expr, offset: Expr, average: float
+) -> tuple[Expr, Expr]:
+    """A row's IRLS weight W, and W times its working response z, at a mean near its own response."""
+    eta = family.link.guess(family.first_mean(y, average))
+    terms = family.terms([eta], y)
+    irls_weight = weight * terms.information[0][0]
+    return irls_weight, irls_weight * (eta - offset) + weight * terms.score[0]
+
+
 def first_step(problem: Problem, average: float, offset_range: tuple[float, float]) -> FirstStep:
     """A count likelihood takes the Poisson's step for its mean, and constants for its other parts."""
     if isinstance(problem.family, Multinomial):
@@ -53,10 +65,8 @@ def first_step(problem: Problem, average: float, offset_range: tuple[float, floa
     family = (
         problem.family if isinstance(problem.family, ExponentialFamily) else Poisson("poisson", problem.family.link)
     )
-    eta = family.link.guess(family.first_mean(problem.y, average))
-    terms, flat = family.terms([eta], problem.y), flat_eta(family, average, offset_range)
-    weight = problem.weight * terms.information[0][0]
-    working = weight * (eta - problem.offsets[0]) + problem.weight * terms.score[0]
+    weight, working = first_step_terms(family, problem.y, problem.weight, problem.offsets[0], average)
+    flat = flat_eta(family, average, offset_range)
     others = [
         problem.weight * (start - offset)
         for start, offset in zip(problem.family.starts, problem.offsets[1:], strict=True)

@@ -20,6 +20,7 @@ from sqlglm.passes.values import distinct_values, most_groups, with_distinct_val
 from sqlglm.solvers.kmeans import kmeans_centres, nearest_centre
 
 _MAX_NUMBERS = 100_000_000  # blocks times design columns
+_MAX_CENTRE_NUMBERS = 2_000  # centres times columns, where each is written into the SQL
 
 
 @dataclass(frozen=True)
@@ -139,11 +140,11 @@ class _Builder:
 
 
 def _nearest_in_sql(values: Sequence[Expr], centres: Array) -> Expr:
-    """A knockout among the centres, for where there is no UDF."""
-    if centres.size > 2_000:
+    """The index of the row's nearest centre, by comparing them in pairs, for where there is no UDF."""
+    if centres.size > _MAX_CENTRE_NUMBERS:
         raise SqlglmError(
             "Without a UDF, as on this engine or in a transaction opened before sqlglm.register, kmeans is limited to "
-            "2,000 centres times columns. Use a smaller k, or quantiles(m)."
+            f"{_MAX_CENTRE_NUMBERS:,} centres times columns. Use a smaller k, or quantiles(m)."
         )
     entrants = [
         (sum((value * (-2 * at) for value, at in zip(values, centre, strict=True)), centre @ centre), integer(index))

@@ -27,6 +27,8 @@ from sqlglm.solvers.representatives import Representatives
 ITERATIONS = {"mr": 0, "smr": 3, "rasmr": 10}
 _DECAY_STOPS = 10  # the iteration after which the learning rate is held
 _LEAST_INFORMATION = 0.02  # the share that the representatives must keep, in every direction
+_NO_GAIN, _MOST_STEPS = 1e-9, 60  # of a row's loss, and Newton steps: where a fit to the representatives ends
+_RETREAT_SHARES = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)  # of the way to the wanted coefficients, tried until one is valid
 Result = TypeVar("Result")
 
 
@@ -89,8 +91,11 @@ def _exact_pass(problem: Problem, coefficients: Array) -> Evaluation | None:
 def _where_valid(
     attempt: Callable[[Array], Result | None], wanted: Array, retreat: Callable[[], Array]
 ) -> tuple[Array, Result]:
-    """Representatives do not see every row, so their fit may give some row an invalid mean. Halve the way back."""
-    for share in (1.0, 0.5, 0.25, 0.1, 0.01, 0.0):
+    """The first coefficients on the way from `wanted` back to `retreat()` at which the attempt succeeds; its result.
+
+    Representatives do not see every row, so their fit may give some row an invalid mean.
+    """
+    for share in _RETREAT_SHARES:
         coefficients = wanted if share == 1 else retreat() + share * (wanted - retreat())
         if (result := attempt(coefficients)) is not None:
             return coefficients, result
@@ -110,7 +115,7 @@ def fit_representatives(problem: Problem, representatives: Representatives, star
     first, result = objective(start[free]), start.copy()
     if not first.valid:
         return result, False
-    ascent = maximise(objective, first, lambda point: point.gain <= 1e-9 * problem.row_loss, iterations=60)
+    ascent = maximise(objective, first, lambda point: point.gain <= _NO_GAIN * problem.row_loss, iterations=_MOST_STEPS)
     result[free] = ascent.coefficients
     return result, ascent.outcome is Outcome.CONVERGED
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import ONE, column, evaluate
 from sqlglm.estimators.glm.newton import Fit
-from sqlglm.estimators.glm.recording import criteria
+from sqlglm.estimators.glm.recording import criteria, row_lists
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.estimators.representatives.blocks import RepresentedFit
 from sqlglm.families.base import Totals
@@ -49,7 +49,7 @@ def _table(setup: Setup, fit: RepresentedFit) -> pa.Table:
             "n": blocks.n,
             "y": blocks.y,
             "eta": blocks.representatives(fit.anchor).eta(fit.ascent.coefficients),
-            "predictors": pa.ListArray.from_arrays(np.arange(len(x) + 1) * x.shape[1], x.ravel()),
+            "predictors": row_lists(x),
             "delta_ratio": pa.array(blocks.delta_ratio, from_pandas=True),
         }
     )

@@ -105,9 +105,8 @@ def row_loss(setup: Setup, coefficients: Array, loss: str | None) -> Expr:
     if loss in ("squared_error", "absolute_error"):
         if setup.data.classes:
             raise SqlglmError(f"Classes are not numbers, so they have no {loss}. Use 'log_loss'.")
-        error = (family.recorded(problem.y) if isinstance(family, Count) else problem.y) - family.recorded_mean(
-            problem.valid_etas(coefficients)[0]
-        )
+        recorded = family.recorded(problem.y) if isinstance(family, Count) else problem.y
+        error = recorded - family.recorded_mean(problem.valid_etas(coefficients)[0])
         return error**2 if loss == "squared_error" else abs(error)
     if loss in (None, "deviance"):
         return problem.terms(coefficients)[0].loss
@@ -119,6 +118,7 @@ def row_loss(setup: Setup, coefficients: Array, loss: str | None) -> Expr:
 
 
 def training(problem: Problem, folds: Folds, fold: int) -> Problem:
+    """The problem on the rows outside this fold."""
     share = folds.shares[fold]
     rows = folds.rows.where(share < 1) if folds.key is None else folds.rows.without_group(folds.key, fold)
     return replace(problem, rows=rows, weight=problem.weight * (1 - share))
@@ -139,12 +139,12 @@ def training_points(problem: Problem, folds: Folds, full: Array, fisher: bool = 
 
 
 def _estimable(point: Point) -> Array:
-    """A count likelihood can curve the wrong way along a column. That is no lack of information."""
+    """Whether each column can be estimated. A negative pivot counts: a count likelihood can curve the wrong way."""
     return np.abs(pivots_in_order(point.curvature)) > DEPENDENT
 
 
 def _fit_together(problem: Problem, folds: Folds, points: list[Point], live: list[int]) -> dict[int, Array]:
-    """Steps with each fold's own curvature held fixed. A fold that does not close in fast is left out."""
+    """The coefficients of the folds that converge fast in shared passes, each with its own curvature held fixed."""
     fits, enough = {}, min(1e-3, 1e-9 * problem.n_obs)  # in standard errors; a mean loss is then good to 1e-8
     for _ in range(_SHARED_PASSES):
         if not live:

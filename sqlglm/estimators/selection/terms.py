@@ -37,6 +37,8 @@ from sqlglm.solvers.linear import DEPENDENT, Factorisation, pivots_in_order
 from sqlglm.solvers.newton import Outcome, Point
 
 _TIE = 1e-7  # criteria this close differ only by rounding
+_DOUBTFUL_RANK = 1e-9  # a pivot under this leaves the count of parameters in doubt, so the neighbour is refitted
+_LOSS_MARGIN = 1e-9  # of the loss: taken off a best case, to allow for rounding
 
 
 @dataclass(frozen=True)
@@ -179,9 +181,11 @@ class _Selector:
         self.tried[subset] = replace(
             self._candidate(subset, parameters, self._at_least_zero(point.loss + change)), exact=False
         )
-        if pivots.min() < 1e-9:  # the rank is in doubt
+        if pivots.min() < _DOUBTFUL_RANK:
             return _Forecast(-math.inf)
-        lowest = self._at_least_zero(point.loss + change * self._leeway(step, change > 0) - 1e-9 * abs(point.loss))
+        lowest = self._at_least_zero(
+            point.loss + change * self._leeway(step, change > 0) - _LOSS_MARGIN * abs(point.loss)
+        )
         best_case = self._candidate(subset, parameters, lowest).score(self.criterion, self.problem.n_obs)
         return _Forecast(best_case, point.coefficients + step)
 

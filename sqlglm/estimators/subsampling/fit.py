@@ -24,7 +24,6 @@ from sqlglm.estimators.glm.setup import Setup, Shared, response_constants, set_u
 from sqlglm.estimators.glm.start import first_step
 from sqlglm.estimators.subsampling.draws import Sample, draw, intensity
 from sqlglm.estimators.subsampling.importance import importance
-from sqlglm.formula.design import build_design
 from sqlglm.formula.terms import Names
 from sqlglm.options import Options
 from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
@@ -40,7 +39,7 @@ _MAX_NUMBERS = 200_000_000  # sampled rows times design columns
 def subsample_model(data: Dataset, options: Options) -> Record:
     _check(options)
     response, seed = read_response(data, options), options.seed or 0
-    design = build_design(data.predictors({}), data.equations)
+    design = data.uncentred_design()
     columns, rows = design.size, data.profile.size
     if options.probabilities != "uniform":
         design.check_pairs()

@@ -24,13 +24,13 @@ from sqlglm.algebra import (
     where,
 )
 from sqlglm.passes.order.quantiles import column_of
-from sqlglm.passes.rows import Rows
+from sqlglm.passes.rows import RUNNING, Rows
 from sqlglm.passes.sites.cuts import cuts_from_slices, safe_cuts
 from sqlglm.passes.sites.rows import SiteRows
-from sqlglm.passes.sites.rules import RUNNING
 from sqlglm.translation.trees import ALL, select
 
 _MOST = 8  # cuts in one cell of the grid
+_MANY_CUTS = 256  # from which a grid is tried in place of a binary search
 _SAMPLE = 60_000  # rows from which a partition's centres and quantiles are found
 
 
@@ -95,7 +95,7 @@ def equal_bins(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bin
 
 def _bins_at_sites(rows: SiteRows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bins:
     """Each bin is at its mean, since a median is one row's value."""
-    cuts = safe_cuts(rows, y, cuts_from_slices(rows, y, bins, weight))
+    cuts = exact_cuts(rows, y, weight, bins)
     sums = {"weight": ("SUM", weight), "total": ("SUM", weight * y)}
     found = rows.aggregate(sums, {"grp": search(y, cuts)}, "binning the outcome")
     means = found["total"] / found["weight"]
@@ -107,7 +107,7 @@ def with_bin(rows: Rows, x: Expr, cuts: Array) -> tuple[Rows, Expr]:
 
     Among thousands of cuts, a lookup on an even grid is faster than a binary search.
     """
-    if len(cuts) < 256:
+    if len(cuts) < _MANY_CUTS:
         return rows, search(x, cuts)
     middle, scale = float(np.median(cuts)), float(np.diff(np.quantile(cuts, [0.45, 0.55]))[0])
     for place in (lambda v: v - middle, lambda v: where(v < middle, -1, 1) * log(1 + abs(v - middle) / scale)):

@@ -9,8 +9,7 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, integer, lookup
 from sqlglm.passes.order.quantiles import column_of
-from sqlglm.passes.rows import Rows
-from sqlglm.passes.sites.rules import RUNNING
+from sqlglm.passes.rows import RUNNING, Rows
 from sqlglm.translation.trees import ALL, select
 
 SORTED_AT_ONCE = 3_000_000  # rows. More are cut into slabs by the score, and each slab is sorted by itself.
@@ -33,8 +32,11 @@ def ranking(rows: Rows, score: Expr, events: Expr, others: Expr, group: Expr | N
     window = f"OVER ({'' if group is None else 'PARTITION BY grp '}ORDER BY v ASC {RUNNING})"
     items = {
         **({} if group is None else {"grp": "grp"}),
-        **{"p": "SUM(p)", "q": "SUM(q)", "pairs": "SUM(p * (q_upto - q / 2))"},
-        **{"most": "MAX(q_upto - p_upto)", "least": "MIN(q_upto - p_upto)"},
+        "p": "SUM(p)",
+        "q": "SUM(q)",
+        "pairs": "SUM(p * (q_upto - q / 2))",
+        "most": "MAX(q_upto - p_upto)",
+        "least": "MIN(q_upto - p_upto)",
     }
     auc, ks, p_below, q_below = np.zeros((4, totals.shape[1]))
     for slab in _slabs(rows, score):
@@ -51,7 +53,7 @@ def ranking(rows: Rows, score: Expr, events: Expr, others: Expr, group: Expr | N
 
 
 def _slabs(rows: Rows, score: Expr) -> list[Rows]:
-    """From the lowest scores up."""
+    """The rows in parts that are small enough to sort, from the lowest scores up."""
     if rows.size is not None and rows.size <= SORTED_AT_ONCE:
         return [rows]
     scores = column_of(rows, score, ONE)

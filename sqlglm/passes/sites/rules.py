@@ -6,9 +6,8 @@ from collections.abc import Iterable, Mapping
 
 from sqlglot import exp
 
+from sqlglm.passes.rows import RUNNING
 from sqlglm.translation.trees import ALL, Tree, named, select
-
-RUNNING = "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"
 
 
 def all_or_nothing(groups: exp.Select, columns: Iterable[str], min_rows: int) -> exp.Select:

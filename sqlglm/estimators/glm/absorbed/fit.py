@@ -23,11 +23,12 @@ from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Fit, Step
 from sqlglm.estimators.glm.recording import ROUNDING, criteria, model_record, noting, whole_if_possible
 from sqlglm.estimators.glm.sandwich import lacks_variance, score_meat
 from sqlglm.estimators.glm.setup import Setup, Shared, need_plain_glm, null_deviance, response_constants, set_up_in
+from sqlglm.estimators.glm.start import START_SHARES
 from sqlglm.formula.design import design_of
 from sqlglm.options import Options
 from sqlglm.record import Record, Spelling, with_effects
 from sqlglm.solvers.eliminated import FEW_LEVELS
-from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point, maximise
+from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Outcome, Point, bare_point, gains_under, maximise
 
 _LAST_EFFECT_STEP = 5e-3  # Newton's leaves half its square, and an effect's standard error is seldom under 0.1
 _NO_GAIN = 1e-10  # of a row's loss
@@ -37,7 +38,7 @@ _RUNNING = 0.05  # a step that still moves eta so far, with no gain, is on its w
 
 def absorbed_model(data: Dataset, options: Options) -> Record:
     data.rows.need_single_rows("Absorbing effects", "Write the factor as a term, as in y ~ x + C(g).")
-    data = replace(data, formula=replace(data.formula, parts=(replace(data.formula.parts[0], intercept=True),)))
+    data = data.with_intercept()
     response = read_response(data, options)
     need_plain_glm(response, "Absorbing effects")
     names = {key: field.name for key, field in data.scan.keys.items() if key.startswith(ABSORBED)}
@@ -66,7 +67,7 @@ def absorbed_model(data: Dataset, options: Options) -> Record:
 
 
 def _need_rows_within_levels(setup: Setup, model: Absorbed, held: Array, counts: Array) -> None:
-    telling = np.split((held == 0) & (counts > 1), np.cumsum(model.sizes)[:-1])
+    telling = model.by_factor((held == 0) & (counts > 1))
     for factor, levels in zip(model.factors, telling, strict=True):
         if not levels.any():
             raise SqlglmError(
@@ -77,12 +78,13 @@ def _need_rows_within_levels(setup: Setup, model: Absorbed, held: Array, counts:
 
 
 def _keeping(basis: Basis, kept: Array) -> Basis:
-    """The effects stand in for the intercept, which is not aliased for that."""
+    """The basis with only these columns. The rest are marked as aliased, but for the intercept: the effects hold it."""
     aliased = np.r_[False, ~kept[1:]]
     return replace(basis, working=basis.centred.keeping(kept), to_centred=basis.to_centred[:, kept], aliased=aliased)
 
 
 def _identified(model: Absorbed, average: float, held: Array) -> tuple[Absorbed, AbsorbedPoint]:
+    """The model with its reference levels held fixed, and its first point."""
     first = model.first_point(average, held)
     assert first.effects is not None
     first.effects.free = first.effects.identified(model.sizes)
@@ -98,7 +100,7 @@ def _maximise(setup: Setup, model: Absorbed, first: AbsorbedPoint, iterations: i
     def reached(point: Point) -> bool:
         assert isinstance(point, AbsorbedPoint) and point.effects is not None
         if not is_newton:
-            return point.distance <= PROMISE / 5 or point.gain <= ROUNDING * setup.shared.flat_loss
+            return point.distance <= NEGLIGIBLE_STEP or point.gain <= ROUNDING * setup.shared.flat_loss
         typical = math.sqrt(point.gain * point.effects.inverse[point.effects.inverse > 0].mean() / point.effects.size)
         is_near = max(problem.shift(point.step[:size]), typical) <= PROMISE
         return is_near and np.abs(point.step[size:]).max() <= _LAST_EFFECT_STEP
@@ -108,16 +110,12 @@ def _maximise(setup: Setup, model: Absorbed, first: AbsorbedPoint, iterations: i
 
     flat = first.coefficients.copy()
     flat[size : size + model.sizes[0]] += setup.flat_intercept(setup.response.mean)
-    tries = (objective(flat + share * (first.coefficients + first.step - flat)) for share in (1.0, 0.5, 0.1, 0.0))
+    tries = (objective(flat + share * (first.coefficients + first.step - flat)) for share in START_SHARES)
     if (start := next((each for each in tries if each.valid), None)) is None:
         raise SqlglmError("No effects were found that give every row a valid mean. Choose a link such as log or logit.")
     note(start)
-    is_flat = functools.partial(_gains_under, _NO_GAIN * problem.row_loss)
+    is_flat = gains_under(_NO_GAIN * problem.row_loss)
     return maximise(objective, start, reached, is_flat, iterations, accepted=note), history
-
-
-def _gains_under(amount: float, point: Point) -> bool:
-    return point.gain < amount
 
 
 def _record(
@@ -136,7 +134,7 @@ def _record(
         no_variance = lacks_variance(basis, covariance, bread * dispersion)
         no_variance[0] = False
     is_there = ascent.outcome in (Outcome.CONVERGED, Outcome.FLAT)
-    plain = Point(ascent.coefficients[:size], ascent.loss, np.zeros(size), np.eye(size))
+    plain = bare_point(ascent.coefficients[:size], ascent.loss)
     shown = (
         Ascent(Outcome.CONVERGED, plain)
         if is_there
@@ -174,7 +172,7 @@ def _record(
 
 
 def _meat(setup: Setup, model: Absorbed, ascent: Ascent, parameters: int, options: Options) -> tuple[Array, str]:
-    """Of the columns less their fits on the effects, as the Frisch-Waugh-Lovell theorem has it."""
+    """`score_meat` of the columns less their fits on the effects, by the Frisch-Waugh-Lovell theorem."""
     assert isinstance(ascent.point, AbsorbedPoint)
     problem, size = model.problem, model.problem.design.size
     with problem.rows.engine.scope():
@@ -192,8 +190,8 @@ def _effects_table(setup: Setup, model: Absorbed, parameters: Array, held: Array
     centred = parameters[size:]
     estimates = centred.copy()
     estimates[: model.sizes[0]] += (setup.basis.to_reported @ parameters[:size])[0]  # what centring took out
-    notes = pa.array([None, "reference", "no events", "only events", "one row"], pa.string())
-    kinds = np.select([held < 0, held > 0, ~model.free, counts == 1], [2, 3, 1, 4])
+    cases = {"no events": held < 0, "only events": held > 0, "reference": ~model.free, "one row": counts == 1}
+    first_case = np.select(list(cases.values()), list(range(len(cases))), default=len(cases))
     labels = [_as_text(each.labels, keys[each.key].name) for each in model.factors]
     table = pa.table(
         {
@@ -203,7 +201,7 @@ def _effects_table(setup: Setup, model: Absorbed, parameters: Array, held: Array
             "level": pa.chunked_array([chunk for each in labels for chunk in each.chunks], pa.string()),
             "estimate": pa.array(estimates, mask=held != 0),
             "n_rows": counts.astype(np.int64),
-            "note": notes.take(kinds),
+            "note": pa.array([*cases, None], pa.string()).take(first_case),
             "centred": centred,
             "checksum": np.full(len(centred), zlib.crc32(centred.tobytes())),
         }
@@ -215,7 +213,7 @@ def _effects_table(setup: Setup, model: Absorbed, parameters: Array, held: Array
 
 
 def _as_text(labels: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
-    """As as.character spells them, since scoring looks a level up by that."""
+    """The labels as as.character spells them, since scoring looks a level up by that."""
     if pa.types.is_boolean(labels.type):
         return pc.utf8_upper(labels.cast(pa.string()))
     if not pa.types.is_floating(labels.type):

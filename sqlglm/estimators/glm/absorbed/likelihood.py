@@ -15,6 +15,7 @@ from scipy import sparse
 from sqlglm.algebra import ZERO, Array, Expr, column, indicator, integer, total
 from sqlglm.errors import OutOfRange, SqlglmError
 from sqlglm.estimators.glm.problem import Problem
+from sqlglm.estimators.glm.start import first_step_terms
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments_together
@@ -28,6 +29,8 @@ MAX_LEVELS, MAX_OTHER_LEVELS = 10_000_000, 100_000
 _MAX_NUMBERS = 500_000_000  # levels times columns
 _WHOLE_TABLE = 10_000_000  # pairs of two factors' levels, up to which each has a sum. Beyond, only those that occur do.
 _FAR = 50.0  # the effect of a level with no events: its rows then weigh nothing, whatever their other terms
+
+_Terms = tuple[Rows, Expr, Expr, dict[str, tuple[str, Expr]]]  # rows, weight, score and totals
 
 
 @dataclass(frozen=True)
@@ -104,10 +107,10 @@ class Absorbed:
         return replace(self.problem, rows=rows, offsets=[self.problem.offsets[0] + effect])
 
     def evaluate(self, parameters: Array, like: AbsorbedPoint | None = None) -> AbsorbedPoint:
-        """`like` has the same curvature, as every point of a linear model does."""
+        """The sums at these parameters. The curvature is taken from `like` if given: a linear model's is constant."""
         size = self.problem.design.size
 
-        def terms_of(in_sql: bool) -> tuple[Rows, Expr, Expr, dict[str, tuple[str, Expr]]]:
+        def terms_of(in_sql: bool) -> _Terms:
             own = self.at(parameters, in_sql)
             terms, outside = own.terms(parameters[:size])
             totals = {"loss": ("SUM", own.weight * terms.loss), "outside": ("MAX", outside)}
@@ -125,16 +128,17 @@ class Absorbed:
         """Its step is R's first, which takes each row's own response as its mean. Rows of held levels are left out."""
         problem, family = self.problem, self.problem.exponential
 
-        def terms_of(in_sql: bool) -> tuple[Rows, Expr, Expr, dict[str, tuple[str, Expr]]]:
+        def terms_of(in_sql: bool) -> _Terms:
             rows, (held,) = self.with_values(np.abs(effects)[:, None], in_sql)
-            eta = family.link.guess(family.first_mean(problem.y, average))
-            terms, share = family.terms([eta], problem.y), problem.weight * indicator(held.equals(0))
-            weight = share * terms.information[0][0]
-            return rows, weight, weight * (eta - problem.offsets[0]) + share * terms.score[0], {}
+            prior = problem.weight * indicator(held.equals(0))
+            weight, working = first_step_terms(family, problem.y, prior, problem.offsets[0], average)
+            return rows, weight, working, {}
 
         return self._point(np.r_[np.zeros(problem.design.size), effects], terms_of, None)
 
-    def _point(self, parameters: Array, terms_of: Terms, like: AbsorbedPoint | None) -> AbsorbedPoint:
+    def _point(
+        self, parameters: Array, terms_of: Callable[[bool], _Terms], like: AbsorbedPoint | None
+    ) -> AbsorbedPoint:
         design, pairs = self.problem.design, [] if like else list(itertools.combinations(self.factors, 2))
         small = [(a, b) for a, b in pairs if a.size * b.size <= _WHOLE_TABLE]
         with self.problem.rows.engine.scope():
@@ -174,7 +178,7 @@ class Absorbed:
                 dispersion=scale,
                 pearson=sums.get("pearson", 0.0),
             )
-            vars(point)["factor"] = like.factor
+            vars(point)["factor"] = like.factor  # fills the cached property, so that nothing is factored again
             return point
         first, *weights = (each.totals["weight"] for each in levels)
         border = np.concatenate([each.vectors[0] if vectors else np.zeros((len(each.groups), 0)) for each in levels])
@@ -220,9 +224,6 @@ class Absorbed:
                 effects[(rows_off == 0) & (effects == 0)] = far * (3 if before == 0 and len(ends) > 1 else 1)
             if len(ends) < 2 or len(self.factors) == 1 or np.count_nonzero(effects) == before:
                 return effects
-
-
-Terms = Callable[[bool], tuple[Rows, Expr, Expr, dict[str, tuple[str, Expr]]]]  # rows, weight, score and totals
 
 
 def _pair(a: Factor, b: Factor) -> Expr:

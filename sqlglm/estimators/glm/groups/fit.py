@@ -20,9 +20,9 @@ from sqlglm.estimators.data.opener import BY
 from sqlglm.estimators.data.response import read_response
 from sqlglm.estimators.glm.groups.newton import Estimates, Grouped, maximise_each
 from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Fit
-from sqlglm.estimators.glm.recording import ROUNDING, criteria, model_record, whole_if_possible
+from sqlglm.estimators.glm.recording import ROUNDING, criteria, model_record, row_lists, whole_if_possible
 from sqlglm.estimators.glm.setup import Setup, Shared, need_plain_glm, response_constants, set_up_in
-from sqlglm.estimators.glm.start import flat_eta
+from sqlglm.estimators.glm.start import first_step_terms, flat_eta
 from sqlglm.families.base import Totals
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import Equation, Level, Predictor, build_design, level_name
@@ -33,7 +33,7 @@ from sqlglm.passes.profile import in_order
 from sqlglm.passes.request import Moments, Request
 from sqlglm.record import GROUPS, TERM_NOTES, Record, Spelling
 from sqlglm.solvers import stacked
-from sqlglm.solvers.newton import Ascent, Outcome, Point
+from sqlglm.solvers.newton import Ascent, Outcome, bare_point
 
 MAX_GROUPS = 100_000
 _MAX_NUMBERS = 100_000_000  # groups times columns squared
@@ -98,9 +98,8 @@ def _lost_in_rounding(setup: Setup, model: Grouped, first: Moments, kept: Array,
 def _first_sums(setup: Setup, model: Grouped) -> Moments:
     """Each group's totals, and the sums for R's first step and for a constant mean."""
     problem, response, family = setup.problem, setup.response, setup.problem.exponential
-    eta = family.link.guess(family.first_mean(problem.y, response.mean))
-    terms, flat = family.terms([eta], problem.y), flat_eta(family, response.mean, setup.offset_range)
-    weight = problem.weight * terms.information[0][0]
+    weight, working = first_step_terms(family, problem.y, problem.weight, problem.offsets[0], response.mean)
+    flat = flat_eta(family, response.mean, setup.offset_range)
     totals = {"n_obs": response.frequency, "weight": problem.weight, "total": problem.weight * problem.y}
     if family.has_likelihood:
         totals["constant"] = response.frequency * family.constant(problem.y, response.prior, response.trials)
@@ -108,7 +107,7 @@ def _first_sums(setup: Setup, model: Grouped) -> Moments:
         "low": ("MIN", problem.y),
         "high": ("MAX", problem.y),
     }
-    vectors = [[weight * (eta - problem.offsets[0]) + problem.weight * terms.score[0]], [weight * flat]]
+    vectors = [[working], [weight * flat]]
     return model.sums(problem.rows, Request(aggregates, vectors, [[[weight]]]), "each group's start")
 
 
@@ -201,9 +200,6 @@ def _table(
     )
     null_vectors = mixture - stacked.solve(gram, kept, np.einsum("gij,gj->gi", gram, mixture))
 
-    def lists(values: Array) -> pa.Array:
-        return pa.ListArray.from_arrays(np.arange(len(values) + 1) * values[0].size, values.astype(float).ravel())
-
     columns: dict[str, Any] = {
         "group_value": [level_name(label) for label in labels],
         **{
@@ -213,18 +209,18 @@ def _table(
         "converged": found.converged,
         "iterations": found.iterations,
         "note": pa.array(notes.tolist(), pa.string()),
-        "coefficients": lists(found.coefficients * is_fitted[:, None]),
-        "covariance": lists(covariance),
-        "null_vector": lists(null_vectors * is_fitted[:, None]),
-        "term_notes": lists(term_notes),
+        "coefficients": row_lists(found.coefficients * is_fitted[:, None]),
+        "covariance": row_lists(covariance),
+        "null_vector": row_lists(null_vectors * is_fitted[:, None]),
+        "term_notes": row_lists(term_notes.astype(float)),
     }
     return pa.table(columns)
 
 
 def _record(setup: Setup, labels: list[Level], groups: pa.Table, options: Options) -> Record:
-    """Its own figures are sums over the groups that were fitted."""
+    """The record of all the groups. Its own figures are sums over the groups that were fitted."""
     size, field = setup.problem.design.size, setup.data.scan.keys[BY]
-    nothing = Ascent(Outcome.CONVERGED, Point(np.zeros(size), 0.0, np.zeros(size), np.eye(size)))
+    nothing = Ascent(Outcome.CONVERGED, bare_point(np.zeros(size), 0.0))
     record = model_record(setup, Fit(setup.problem, nothing, (), ()), options, np.zeros((size, size)), "by group")
     is_fitted = groups["deviance"].is_valid()
     fitted, notes = groups.filter(is_fitted), groups["note"].to_pylist()

@@ -14,9 +14,12 @@ from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers import stacked
-from sqlglm.solvers.newton import CREEPING, LEAP, PROMISE
+from sqlglm.solvers.newton import CREEPING, LEAP, NEGLIGIBLE_STEP, PROMISE
 
 _NO_GAIN = 1e-11  # of a row's loss: the likelihood has stopped rising
+_ROUNDED_RISE = 1e-11  # of the loss: a step that raises it by less is still taken
+_ROUNDED_SHIFT = 1e-13  # of eta's size: a step that moves it less is rounding, as in a perfect fit
+_MOVING = 100 * PROMISE  # a shift over this, with no gain, is of an estimate on its way to infinity
 _SHORTEST = 1e-9  # share of a step that is tried
 _STRAGGLERS = 0.2  # of the rows: once fewer are still needed, they are stored, so that a pass reads only them
 
@@ -100,17 +103,23 @@ class Estimates:
 def maximise_each(
     model: Grouped, safe: Array, first: Array, kept: Array, rows: Array, names: Sequence[str], iterations: int
 ) -> Estimates:
-    """From `first`, or as near to it from `safe` as is valid. `rows` is 0 for a group that is not to be fitted."""
-    problem, count, size = model.problem, *first.shape
+    """Each group's estimate. It starts at `first`, or as near to that from `safe` as is valid.
+
+    `rows` counts each group's rows, and is 0 for a group that is not to be fitted.
+    """
+    problem = model.problem
+    count, size = first.shape
     found = Estimates(
-        safe.copy(),
-        np.zeros((count, size, size)),
-        np.full(count, np.inf),
-        np.zeros(count),
-        np.zeros(count, int),
-        *np.zeros((2, count), bool),
+        coefficients=safe.copy(),
+        information=np.zeros((count, size, size)),
+        loss=np.full(count, np.inf),
+        pearson=np.zeros(count),
+        iterations=np.zeros(count, int),
+        converged=np.zeros(count, bool),
+        flat=np.zeros(count, bool),
     )
-    step, length, gains, going, read = first - safe, np.ones(count), np.full(count, np.inf), rows > 0, rows.sum()
+    step, length, gains = first - safe, np.ones(count), np.full(count, np.inf)
+    going, read = rows > 0, rows.sum()  # the groups still on their way, and the rows that a pass reads
     reach = problem.column_reach * problem.family.steepness
     for _ in range(iterations):
         if rows[going].sum() < _STRAGGLERS * read and not problem.rows.is_in_memory:
@@ -120,7 +129,7 @@ def maximise_each(
         loss, score, information = sums.totals["loss"], sums.vectors[0], sums.matrices[0]
         is_valid = np.isfinite(loss) & np.isfinite(information).all(axis=(1, 2)) & (sums.totals.get("outside", 0) == 0)
         with np.errstate(invalid="ignore"):
-            better = going & is_valid & (loss <= found.loss + 1e-11 * (np.abs(found.loss) + problem.row_loss))
+            better = going & is_valid & (loss <= found.loss + _ROUNDED_RISE * (np.abs(found.loss) + problem.row_loss))
         length[going & ~better] = np.minimum(length[going & ~better] / 2, 1)
         going &= length > _SHORTEST
         own = np.flatnonzero(better)
@@ -130,15 +139,13 @@ def maximise_each(
         step[own] = stacked.solve(information[own], kept[own], score[own])
         gain, shift = np.abs((step[own] * score[own]).sum(axis=1)), np.linalg.norm(step[own] * reach, axis=1)
         dispersion = found.pearson[own] / rows[own] if problem.family.estimates_dispersion else 1.0
-        is_there = gain <= (PROMISE / 5) ** 2 * dispersion
+        is_there = gain <= NEGLIGIBLE_STEP**2 * dispersion
         if problem.tolerance.unitless:
             is_there = (shift <= PROMISE) & (
                 is_there | (is_newton & (gain * shift**2 <= (PROMISE / 2) ** 2 * dispersion))
             )
-        is_there |= shift <= 1e-13 * np.linalg.norm(trial[own] * reach, axis=1)  # as in a perfect fit
-        is_flat = (
-            ~is_there & (gain < _NO_GAIN * problem.row_loss) & (shift > 100 * PROMISE) & problem.tolerance.unitless
-        )
+        is_there |= shift <= _ROUNDED_SHIFT * np.linalg.norm(trial[own] * reach, axis=1)
+        is_flat = ~is_there & (gain < _NO_GAIN * problem.row_loss) & (shift > _MOVING) & problem.tolerance.unitless
         found.coefficients[own[is_there]] += step[own[is_there]]
         found.loss[own[is_there]] = np.maximum(loss[own] - gain, 0)[is_there]
         found.converged[own], found.flat[own], going[own] = is_there | is_flat, is_flat, ~(is_there | is_flat)
