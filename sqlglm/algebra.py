@@ -29,19 +29,25 @@ class Expr:
 
     def __add__(self, other: Operand) -> Expr:
         other = lift(other)
-        return other if self is ZERO else self if other is ZERO else apply("add", self, other)
+        if self is ZERO:
+            return other
+        return self if other is ZERO else apply("add", self, other)
 
     def __sub__(self, other: Operand) -> Expr:
         other = lift(other)
         if self is other and self.op != "constant":
             return ZERO
-        return self if other is ZERO else -other if self is ZERO else apply("subtract", self, other)
+        if other is ZERO:
+            return self
+        return -other if self is ZERO else apply("subtract", self, other)
 
     def __mul__(self, other: Operand) -> Expr:
         other = lift(other)
         if self is ZERO or other is ZERO:
             return ZERO
-        return other if self is ONE else self if other is ONE else apply("multiply", self, other)
+        if self is ONE:
+            return other
+        return self if other is ONE else apply("multiply", self, other)
 
     def __truediv__(self, other: Operand) -> Expr:
         other = lift(other)
@@ -180,6 +186,11 @@ def where(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
 
 def indicator(condition: Expr) -> Expr:
     return where(condition, 1, 0)
+
+
+def if_known(x: Expr, value: Operand) -> Expr:
+    """The value, or NULL where x is NULL, which does not equal itself. In numpy, NaN stands for NULL."""
+    return where(x.equals(x), value, math.nan)
 
 
 def minimum(a: Expr, b: Operand) -> Expr:

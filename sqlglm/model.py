@@ -20,11 +20,11 @@ from sqlglm.analysis.inference.hypotheses import wald_test
 from sqlglm.analysis.inference.profile import profile_intervals
 from sqlglm.analysis.inference.refits import updated
 from sqlglm.analysis.observed import Fitted, Observation
-from sqlglm.analysis.performance.metrics import evaluation_table, lift_table, with_group_as_text
+from sqlglm.analysis.performance.metrics import evaluation_table, lift_table
 from sqlglm.analysis.performance.overdispersion import dispersion_tests
 from sqlglm.analysis.performance.residuals import augmented
 from sqlglm.analysis.summary import summarise
-from sqlglm.analysis.tables import intercepts, widened
+from sqlglm.analysis.tables import intercepts, widened, with_group_as_text
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, checks_keywords, warn
 from sqlglm.options import READING, gather
@@ -57,7 +57,7 @@ class Model:
         return Fitted(engine_for(self._con), self._record, self._source)
 
     def _reading(self, given: Mapping[str, Any]) -> Fitted:
-        """The same, reading files by these options as well as by the fit's."""
+        """As `_fitted`, but reading files by these options as well as by the fit's."""
         own = self._record.specification
         reading = {**own.reading, **gather("describe", dict.fromkeys(READING) | dict(given)).reading}
         return replace(self._fitted, record=replace(self._record, specification=replace(own, reading=reading)))
@@ -482,7 +482,7 @@ class Model:
         return augmented(self._reading(reading), source)
 
     def _keeper(self, save: bool, kind: str) -> Callable[[pa.Table, Mapping[str, str | None]], pa.Table]:
-        """What saves a result, if that was asked for. A save that cannot succeed is refused before the work."""
+        """A function that returns a result, and saves it first if asked to. A save that would fail is refused now."""
         name = storage.check_is_saved(self._con, self._record, self._name) if option_checks.flag("save", save) else None
 
         def keep(table: pa.Table, keys: Mapping[str, str | None]) -> pa.Table:

@@ -74,7 +74,7 @@ class Models(Mapping[Level, Model]):
 
     def _labelled(self, table: pa.Table) -> pa.Table:
         """With the group in its own type, under its own name."""
-        name, each = self._record.specification.predictors[-1].name, len(table) // len(self)
+        name, each = self._record.specification.grouping.name, len(table) // len(self)
         is_wide = any(isinstance(label, int) and abs(label) >= 2**63 for label in self)
         groups = pa.array(list(self), pa.decimal128(38) if is_wide else None)
         labels = groups.take([place for place in range(len(self)) for _ in range(each)])

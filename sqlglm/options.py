@@ -41,10 +41,8 @@ _WITH_MODEL = ("fit", "select_link", "select_terms", "subsample", "cpm")
 _WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
 _SELECTING = ("select_link", "select_terms")
 _WITH_ERRORS = ("fit", *_SELECTING, "cpm")
-_GAINED = {
-    "fit": ("folds",),
-    "cpm": ("se", "cluster"),
-}  # older options that a function takes after its own, to keep their positions
+# Options that a function takes last, though they are declared earlier, so that its others keep their positions in SQL
+_TAKEN_LAST = {"fit": ("folds",), "cpm": ("se", "cluster")}
 _PUBLISHED = ("fit", "select_link")
 _MOST_COUNTS = 10_000_000
 
@@ -175,9 +173,8 @@ DECLARED: dict[str, Declaration] = {option.name: option.metadata[Declaration] fo
 def accepted(function: str) -> dict[str, str]:
     """The function's options, each with its help."""
     methods = ", ".join(METHODS.get(function, ()))
-    names = sorted(
-        (name for name in DECLARED if function in DECLARED[name].functions), key=_GAINED.get(function, ()).__contains__
-    )
+    names = [name for name in DECLARED if function in DECLARED[name].functions]
+    names.sort(key=lambda name: name in _TAKEN_LAST.get(function, ()))
     return {name: DECLARED[name].help.format(methods=methods) for name in names}
 
 

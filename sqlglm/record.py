@@ -119,6 +119,16 @@ class Specification:
         """Whether it was fitted by a release that saved format 1, and so keeps that release's meanings."""
         return self.time_zone is None
 
+    @property
+    def grouping(self) -> Predictor:
+        """The factor whose levels are the fitted groups. Only a fit by group has one."""
+        return self.predictors[-1]
+
+    @property
+    def factor_levels(self) -> dict[str, tuple[Level, ...]]:
+        """The levels of each input that is a factor."""
+        return {each.input: each.levels for each in self.predictors if each.levels}
+
     def file_use(self, *others: str | None, all_columns: bool = False) -> FileUse:
         """How to read a file for this model, and for these other expressions."""
         texts = [*(each.text for each in self.inputs.values()), *filter(None, others)]
@@ -173,6 +183,10 @@ class Record:
     origin: Origin = Origin()
 
     @property
+    def is_penalised(self) -> bool:
+        return "penalty" in self.figures
+
+    @property
     def shown(self) -> slice:
         """The design columns that are terms. A CPM's intercepts, or absorbed effects, stand in for the first."""
         return slice(1 if self.specification.scale or self.specification.absorbed else 0, None)
@@ -201,12 +215,15 @@ class Record:
         """The same, in a form that is faster in a pass and harder to read. None is a mere constant."""
         return [variable(eta) if eta.op == "constant" else eta for eta in self._etas(merged=True)]
 
+    @property
+    def fitted_groups(self) -> pa.Table:
+        """The rows of the table of groups that have a fit, in the order of the grouping's levels."""
+        return self.tables[GROUPS].filter(self.tables[GROUPS]["deviance"].is_valid())
+
     def by_group(self, name: str) -> Expr:
         """x'v, where v is the row's own group's entry in this column of the table of groups."""
-        fitted = self.tables[GROUPS].filter(self.tables[GROUPS]["deviance"].is_valid())
-        return self.specification.design.linear_by(
-            list_matrix(fitted[name]), column(self.specification.predictors[-1].input)
-        )
+        vectors = list_matrix(self.fitted_groups[name])
+        return self.specification.design.linear_by(vectors, column(self.specification.grouping.input))
 
     def _etas(self, merged: bool) -> list[Expr]:
         design = self.specification.design
@@ -219,7 +236,7 @@ class Record:
 
 
 def list_matrix(lists: pa.ChunkedArray) -> Array:
-    """A column of lists of one length."""
+    """A column of lists of one length, as a matrix with a row for each list."""
     return lists.combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(len(lists), -1)
 
 

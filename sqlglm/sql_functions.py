@@ -22,7 +22,7 @@ import pyarrow as pa
 
 from sqlglm import api
 from sqlglm.analyses import ANALYSES, COMPARISON_COLUMNS, DESCRIPTION_COLUMNS, GROUPED_COLUMNS, TERM_COLUMNS, Analysis
-from sqlglm.analysis.performance.metrics import with_group_as_text
+from sqlglm.analysis.tables import with_group_as_text
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table

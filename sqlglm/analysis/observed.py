@@ -38,6 +38,7 @@ GROUP = "group_key"
 _SAME_LOSS = 5e-3  # of the dispersion: over the error of a recorded deviance, and far under one row's share
 _SAME_ESTIMATE = 5e-3  # standard errors: fifty times the promise, since robust errors are a rough yardstick here
 _SAME_SUM = 1e-9  # of a sum's size
+_PERFECT = 1e-12  # of the null deviance: a fit that leaves less unexplained counts as perfect
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Observation:
 
     @property
     def offered(self) -> int:
+        """How many rows there are, with a prediction or not. It is 0 for the fit's own, which are not counted again."""
         return 0 if self.is_own else count_rows(self.scan)
 
 
@@ -90,7 +92,7 @@ class Fitted:
         engine, record = self.engine, self.record
         if record.figures["df_residual"] is None:
             raise SqlglmError(f"This group was not fitted: {record.notes[0]}. Merge it with another.")
-        with engine.snapshot(), one_thread(True):
+        with engine.snapshot(), one_thread():
             others = (*astuple(record.specification.observed), *record.origin.required, where, by)
             table = engine.open(source, with_extras(record.specification, extras).file_use(*others))
             conditions = [
@@ -104,8 +106,7 @@ class Fitted:
                 return _scan(engine, table, specification, condition, by, extras)
 
             scan = scan_source(engine, table, open_one, specification.time_zone)
-            levels = {each.input: each.levels for each in record.specification.predictors if each.levels}
-            rows = rows_to_score(scan, levels, bool(record.origin.options.get("pushdown")))
+            rows = rows_to_score(scan, record.specification.factor_levels, bool(record.origin.options.get("pushdown")))
             is_bounded = specification.link == "inverse_squared"
             value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
             rows = rows if value is ONE else rows.where(value > 0)
@@ -130,7 +131,7 @@ def _condition(record: Record, table: Table, where: str | None) -> str | None:
 
 
 def with_extras(specification: Specification, extras: Mapping[str, Extra]) -> Specification:
-    """Only for a Scorer."""
+    """The specification with these as further inputs. Only a Scorer may use it: its design knows nothing of them."""
     factors = (Predictor(name, name, extra.levels) for name, extra in extras.items() if extra.levels)
     inputs = {**specification.inputs, **{name: extra.spelling for name, extra in extras.items()}}
     return replace(specification, inputs=inputs, predictors=(*specification.predictors, *factors))
@@ -218,9 +219,8 @@ def _is_ordinary_maximum(record: Record) -> bool:
     """Whether its score is zero on its own rows."""
     figures, has_notes = record.figures, any(note not in (None, "aliased") for note in record.notes)
     is_exact = record.method in ("rasmr", "irls") and "distance_from_mle" not in figures and figures["converged"]
-    is_perfect = not figures["dispersion"] or figures["dispersion"] * figures["n_obs"] < 1e-12 * (
-        figures["null_deviance"] or 0
-    )
+    dispersion = figures["dispersion"]
+    is_perfect = not dispersion or dispersion * figures["n_obs"] < _PERFECT * (figures["null_deviance"] or 0)
     return (
         is_exact
         and not (has_notes or is_perfect or record.warnings)
@@ -234,6 +234,7 @@ def _scores(record: Record) -> Sequence[Expr]:
 
 
 def loss_tolerance(record: Record) -> float:
+    """How far a deviance that is taken again on the same rows may lie from the recorded one."""
     figures = record.figures
     size = max(abs(figures.get(name) or 0) for name in ("deviance", "null_deviance", "log_likelihood"))
     return _SAME_LOSS * (figures.get("dispersion") or 0) + _SAME_SUM * size

@@ -42,7 +42,9 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     for row in tidy_table(record).to_pylist():
         numbers = [_number(row["estimate"], ".6g"), _number(row["std_error"], ".4g"), _number(row["statistic"], ".2f")]
         rows.append([printable(row["term"]), *numbers, _p_value(row["p_value"]), row["note"] or ""])
-    fit = [f"{label} {_figure(figures[name])}" for name, label in _FIGURES.items() if figures.get(name) is not None]
+    fit = ", ".join(
+        f"{label} {_figure(figures[name])}" for name, label in _FIGURES.items() if figures.get(name) is not None
+    )
     state = "Converged" if figures["converged"] else "Not converged"
     if figures["converged"] and "distance_from_mle" in figures:
         state = "Stopped"
@@ -54,15 +56,15 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
         *_intercepts(record),
         *_linear_figures(record),
         f"{figures['df_residual']:,.10g} residual degrees of freedom.",
-        *([", ".join(fit)[0].upper() + ", ".join(fit)[1:] + "."] if fit else []),
+        *([f"{fit[0].upper()}{fit[1:]}."] if fit else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
     ]
     return _heading(record), rows, footing
 
 
 def _group_sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
-    """With each term's quartiles over the groups."""
-    specification, by = record.specification, record.specification.predictors[-1]
+    """The sections of a fit by group, whose table has each term's quartiles over the groups."""
+    specification, by = record.specification, record.specification.grouping
     rows = [["term", "groups", "lower quartile", "median", "upper quartile", ""]]
     for term, count, quartiles in term_quartiles(record):
         rows.append([printable(term), f"{count:,}", *(_number(each, ".6g") for each in quartiles), ""])
@@ -84,7 +86,7 @@ def _heading(record: Record) -> list[str]:
 
 
 def reference_levels(record: Record) -> dict[str, str]:
-    """Of each factor that has a level with no coefficient."""
+    """The first level of each factor in which that level has no coefficient, by the factor's name."""
     design, found = record.specification.design, {}
     for block in design.blocks:
         for axis, factor in enumerate(design.predictors[index] for index in block.factors):
@@ -116,7 +118,7 @@ def _linear_figures(record: Record) -> list[str]:
         figures["null_deviance"] and figures["dispersion"]
     ):
         return []
-    if "penalty" in figures:
+    if record.is_penalised:
         return [f"R-squared {1 - figures['deviance'] / figures['null_deviance']:.4g}."]
     residual_df, total_df = figures["df_residual"], figures["n_obs"] - specification.equations[0].intercept
     unexplained, df = figures["deviance"] / figures["null_deviance"], round(total_df - residual_df)

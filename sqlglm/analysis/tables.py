@@ -8,20 +8,32 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array
+from sqlglm.formula.design import level_name
 from sqlglm.record import Record
 
 
 def table_of(rows: Iterable[Sequence[Any]], columns: Mapping[str, pa.DataType]) -> pa.Table:
-    """NaN becomes NULL."""
+    """A table of these rows, with NULL for NaN."""
     cells = [[None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row] for row in rows]
     return pa.Table.from_pylist([dict(zip(columns, row, strict=True)) for row in cells], pa.schema(columns))
 
 
 def numbers_table(columns: Mapping[str, Array]) -> pa.Table:
-    """NaN becomes NULL, and `n_obs` is whole if it can be."""
+    """A table of these columns, with NULL for NaN. `n_obs` is an integer column if all its values are whole."""
     counts = np.round(columns["n_obs"], 6)
     columns = {**columns, "n_obs": counts.astype(int) if (counts % 1 == 0).all() else counts}
     return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
+
+
+def with_group_as_text(table: pa.Table) -> pa.Table:
+    """The table with its leading column of groups, if any, as the text column `group_value`.
+
+    A saved table and a table function need that, because their columns are fixed.
+    """
+    if table.column_names[0] == "n_obs":  # an evaluation with no groups
+        return table
+    labels = [None if value is None else level_name(value) for value in table[0].to_pylist()]
+    return table.set_column(0, "group_value", pa.array(labels, pa.string()))
 
 
 def widened(table: pa.Table, terms: Sequence[str]) -> pa.Table:

@@ -199,10 +199,8 @@ def _as_flags(message: object) -> str:
 def _with_flags(arguments: list[str]) -> list[str]:
     """`--exact false` and `--exact=false`, as Python and SQL write it, are `--no-exact`."""
     declared: list[tuple[str, Any]] = [*DECLARED.items(), *PARAMETERS.items()]
-    flags, text = (
-        "|".join(name for name, each in declared if each.flag_type is bool),
-        "\0".join(arguments),
-    )
+    flags = "|".join(name for name, each in declared if each.flag_type is bool)
+    text = "\0".join(arguments)  # which no argument can hold
     pattern = rf"(?i)(?<=\0)--({flags})[=\0](true|false)(?=\0|$)"
-    text = re.sub(pattern, lambda found: f"--{'no-' * (found[2].lower() == 'false')}{found[1]}", text)
+    text = re.sub(pattern, lambda found: ("--no-" if found[2].lower() == "false" else "--") + found[1], text)
     return text.split("\0") if arguments else []

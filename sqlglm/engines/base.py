@@ -148,7 +148,7 @@ class Engine(ABC):
     def projected(self, source: Any, plan: Plan, use: FileUse) -> Any:
         """The engine's own kind of lazy relation: the source, with the plan's select lists applied in turn.
 
-        `fitted` are the types that the plan expects of its columns, for a file that has no types of its own.
+        `use` has the types that the plan expects of its columns, for a file that has no types of its own.
         """
 
     def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:  # noqa: B027

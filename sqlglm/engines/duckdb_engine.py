@@ -71,6 +71,7 @@ class DuckDBEngine(Database):
     @contextmanager
     def transaction(self, commit: bool = True) -> Iterator[None]:
         with self.guarded(), self.scope():
+            # Outside a transaction, each statement has an id of its own.
             self._borrowed = self._transaction_id() == self._transaction_id()
             if self._borrowed:
                 yield
@@ -101,7 +102,7 @@ class DuckDBEngine(Database):
     def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
         found = resolve(self.connection, source, self.discreet, use)
         sql = found.sql or self.register(found.relation)
-        if found.read_once or (found.derived and not self.discreet and self._first_rows(sql) != self._first_rows(sql)):
+        if found.read_once or (found.derived and not self.discreet and self._is_unsteady(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
             return Table(kept.sql, kept.columns, found.label, kept.row_id)
         hidden = {"filename": ColumnType("text")} if sql.startswith("read_parquet") else {}
@@ -212,9 +213,10 @@ class DuckDBEngine(Database):
             columns[name] = replace(columns[name], file_style=style)
         return columns | {name: replace(columns[name], unordered=True) for name in found.unordered if name in columns}
 
-    def _first_rows(self, sql: str) -> pa.Table:
-        """A checksum that tells a view with random results, or with no fixed order, from a steady one."""
-        return self.query(f"SELECT sum(hash(sqlglm_row)) FROM (FROM {sql} LIMIT 2048) AS sqlglm_row")
+    def _is_unsteady(self, sql: str) -> bool:
+        """Whether two readings give other first rows, as those of a view with random results or no fixed order may."""
+        checksum = f"SELECT sum(hash(sqlglm_row)) FROM (FROM {sql} LIMIT 2048) AS sqlglm_row"
+        return self.query(checksum) != self.query(checksum)
 
     def _transaction_id(self) -> int:
         return self.connection.sql("SELECT txid_current()").fetchall()[0][0]

@@ -26,6 +26,8 @@ _KINDS = {
 _ARROW = {"int2": pa.int64(), "int4": pa.int64(), "int8": pa.int64(), "float8": pa.float64(), "bool": pa.bool_()}
 # Compiling a pass takes far longer than it saves. The others fix how values become text.
 _SETTINGS = "SET LOCAL jit = off; SET LOCAL extra_float_digits = 3; SET LOCAL DateStyle = ISO"
+_OUT_OF_RANGE, _TOO_MANY_COLUMNS = "22003", "54011"  # SQLSTATE codes
+_QUOTES_NO_ROW = ("08", "0A", "25", "3F", "42", "57")  # the classes of those about the query or the connection
 _ROW_ID = "hashtidextended(ctid, CAST(tableoid AS BIGINT))"
 
 
@@ -46,7 +48,7 @@ class PostgresEngine(Database):
         with self.transaction(commit=False):
             self.execute(_SETTINGS)
             allowed = "has_database_privilege(current_database(), 'TEMP')"
-            self.can_keep = self._run(f"SELECT {allowed} AND current_setting('transaction_read_only') = 'off'")[1][0][0]
+            self.can_keep = self._scalar(f"SELECT {allowed} AND current_setting('transaction_read_only') = 'off'")
             yield
 
     def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
@@ -57,9 +59,8 @@ class PostgresEngine(Database):
             )
         for sql in dict.fromkeys([*qualified(source, self.dialect), *qualified(source.lower(), self.dialect)]):
             with suppress(SqlglmError):  # a name of three parts, in another database
-                if not self._run(f"SELECT to_regclass({literal(sql, self.dialect)})")[1][0][0]:
-                    continue
-                break
+                if self._scalar(f"SELECT to_regclass({literal(sql, self.dialect)})"):
+                    break
         else:
             visible = "SELECT relname FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f') AND "
             visible += "pg_table_is_visible(oid) AND relnamespace <> 'pg_catalog'::regnamespace ORDER BY 1"
@@ -124,7 +125,7 @@ class PostgresEngine(Database):
         return Query(self, query)
 
     def time_zone(self) -> str:
-        return self._run("SELECT current_setting('TimeZone')")[1][0][0]
+        return self._scalar("SELECT current_setting('TimeZone')")
 
     def interrupt(self) -> None:
         self.connection.cancel()
@@ -149,10 +150,14 @@ class PostgresEngine(Database):
             cursor.execute(sql.encode(encoding), prepare=False)
             return ([], []) if cursor.description is None else (cursor.description, cursor.fetchall())
 
+    def _scalar(self, sql: str) -> Any:
+        _, rows = self._run(sql)
+        return rows[0][0]
+
     def _type_name(self, oid: int) -> str:
         known = psycopg.postgres.types.get(oid)
         if known is None:
-            return self._run(f"SELECT typname FROM pg_type WHERE oid = {oid}")[1][0][0]
+            return self._scalar(f"SELECT typname FROM pg_type WHERE oid = {oid}")
         return known.name + ("" if known.oid == oid else "[]")
 
     def _type(self, column: psycopg.Column) -> ColumnType:
@@ -222,9 +227,9 @@ def _translated() -> Iterator[None]:
             "Connect with the client_encoding that the text is in."
         ) from error
     except psycopg.Error as error:
-        safe = (error.sqlstate or "08")[:2] in ("08", "0A", "25", "3F", "42", "57")  # about the query or the connection
-        kind = OutOfRange if error.sqlstate == "22003" else SqlglmError if safe else RowError
-        if error.sqlstate == "54011":
+        safe = not error.sqlstate or error.sqlstate.startswith(_QUOTES_NO_ROW)
+        kind = OutOfRange if error.sqlstate == _OUT_OF_RANGE else SqlglmError if safe else RowError
+        if error.sqlstate == _TOO_MANY_COLUMNS:
             raise SqlglmError(
                 "The model has more numeric columns than a query of PostgreSQL's can carry. Use fewer, or use DuckDB."
             ) from error

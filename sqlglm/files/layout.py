@@ -48,7 +48,8 @@ def find_layout(head: Sequence[Row], options: ReadOptions) -> Layout:
             raise SqlglmError(f"Its header has {moved[0]!r} in another place than column_names= does. Use a new name.")
         is_doubtful = options.header is None and any(map(is_number, layout.names))
         note = f"Its row {listing(layout.names, 4)} is taken for a header. If it is data, give header=False."
-        return replace(layout, names=names, renamed=layout.names, notes=layout.notes + [note] * is_doubtful)
+        notes = [*layout.notes, note] if is_doubtful else layout.notes
+        return replace(layout, names=names, renamed=layout.names, notes=notes)
     return replace(layout, names=names, notes=[], named=width)
 
 

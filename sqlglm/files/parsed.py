@@ -167,7 +167,8 @@ def _staged(files: Files) -> Parsed:
         own = {name.lower(): column for name, column in each.columns.items()}
         items = ", ".join(f"{own[name.lower()]} AS v{place}" for place, name in enumerate(staged[0].columns))
         rows = f"read_parquet({quoted(each.path)}, file_row_number = true)"
-        queries.append(f"SELECT {items} FROM {rows} WHERE file_row_number NOT IN {(-2, -1, *totals)}")
+        skipped = ", ".join(map(str, [-1, *totals]))  # no row is -1, which keeps the list from being empty
+        queries.append(f"SELECT {items} FROM {rows} WHERE file_row_number NOT IN ({skipped})")
         notes += [f"{path}: {note}" for note in (*each.notes, *remarks)]
     return Parsed(files, folder, list(staged[0].columns), queries, staged[0].separator, notes[:_MOST_NOTES])
 

@@ -59,11 +59,9 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
 
 def _text(value: Any) -> str:
     if isinstance(value, float):  # with an exponent, its point cannot be taken for a thousands separator
-        return (
-            str(int(value))
-            if value.is_integer() and abs(value) < 1e15
-            else repr(value) + "e0" * ("e" not in repr(value))
-        )
+        if value.is_integer() and abs(value) < 1e15:
+            return str(int(value))
+        return repr(value) if "e" in repr(value) else f"{value!r}e0"
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return "" if value is None else str(value)

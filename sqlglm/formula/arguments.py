@@ -131,7 +131,8 @@ class _Reader:
             if precedence < lowest:
                 return left
             self.tokens.pop()
-            a, b = self.numbers(left), self.numbers(self.expression(precedence + (symbol != "^")))
+            tighter = precedence if symbol == "^" else precedence + 1  # only ^ groups from the right
+            a, b = self.numbers(left), self.numbers(self.expression(tighter))
             if symbol == ":":
                 left = _steps(a[0], b[0], 1 if b[0] >= a[0] else -1)
             else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -170,7 +171,8 @@ def frequencies(axes: Any, subject: Subject) -> None:
     axes.plot(starts, found.expected, "o-", color=ACCENT, markersize=3.5, linewidth=1, label="expected")
     ticks = starts[:: -max(len(starts) // 7, 1)][::-1]
     axes.set_xticks(ticks, [f"{tick:,}{'+' if tick == starts[-1] else ''}" for tick in ticks])
-    axes.set(title="Frequencies", ylabel="rows", xlabel="count" + f", in bars of {found.width:,}" * (found.width > 1))
+    label = f"count, in bars of {found.width:,}" if found.width > 1 else "count"
+    axes.set(title="Frequencies", ylabel="rows", xlabel=label)
     axes.legend()
 
 
@@ -218,7 +220,7 @@ def plot(subject: Subject, kind: str | None) -> Any:
         for reason in reasons:
             warn(reason)
         across = min(len(kinds), 2) or 1
-        down = -(-len(kinds) // across) or 1
+        down = math.ceil(len(kinds) / across) or 1
         figure = pyplot.figure(figsize=(5.5 * across, 4 * down), layout="constrained")
         for place, each in enumerate(kinds, 1):
             (KINDS | ON_REQUEST)[each](figure.add_subplot(down, across, place), subject)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ def terms_figure(record: Record, terms: Sequence[TermCurves]) -> Any:
     if len(terms) > _MOST_PANELS:
         warn(f"Only the first {_MOST_PANELS} of the {len(terms):,} terms are drawn.")
     shown = terms[:_MOST_PANELS]
-    across, down = min(len(shown), _ACROSS), -(-len(shown) // _ACROSS)
+    across, down = min(len(shown), _ACROSS), math.ceil(len(shown) / _ACROSS)
     with styled():
         from matplotlib import pyplot
 

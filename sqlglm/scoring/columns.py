@@ -131,20 +131,20 @@ class FittedColumn:
 
 
 def _spelt_as(column: str, words: tuple[str, ...]) -> str:
-    """Or equal to the number that ends the words."""
+    """SQL for whether the column is one of the words. The last is a digit, which may also be written as a double."""
     text = f"CAST({column} AS VARCHAR)"
     return f"lower({text}) IN ({', '.join(map(literal, (*words, words[-1] + '.0')))})"
 
 
 def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
     names = Names(specification.columns)
-    levels = {predictor.input: predictor.levels for predictor in specification.predictors}
+    levels = specification.factor_levels
     texts, factors = defaultdict(list), {}
     for name, spelling in specification.inputs.items():
         for used in () if spelling.column else names.mentioned(spelling.text):
             texts[used].append(spelling.text)
-        if spelling.column and levels.get(name):
-            factors[names.find(spelling.column)] = tuple(each for each in levels[name] or () if isinstance(each, str))
+        if spelling.column and name in levels:
+            factors[names.find(spelling.column)] = tuple(each for each in levels[name] if isinstance(each, str))
 
     def tells_whole_numbers(text: str) -> bool:
         has_date = any(specification.columns[name].kind == "date" for name in names.mentioned(text))

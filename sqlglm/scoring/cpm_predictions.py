@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sqlglm.algebra import ONE, Array, Expr, column, evaluate, lookup, maximum, search, total, where
+from sqlglm.algebra import ONE, Array, Expr, column, evaluate, if_known, lookup, maximum, search, total, where
 from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS
 from sqlglm.formula.design import level_name
 from sqlglm.record import Record
+from sqlglm.scoring.wald import with_interval
 from sqlglm.solvers.bordered import Chain
 from sqlglm.solvers.curves import condense, fit_curves, horner
 
@@ -37,7 +38,7 @@ class Distributions:
         if critical is None:
             return {"prediction": prediction}
         error = self._mean_error()
-        return _with_interval(prediction, error, prediction - critical * error, prediction + critical * error)
+        return with_interval(prediction, error, prediction - critical * error, prediction + critical * error)
 
     def expectation(self, shared: bool = True) -> Expr:
         """The middle value, plus each step above it times its chance, less each step below it times its own."""
@@ -59,7 +60,7 @@ class Distributions:
         curves = fit_curves(means, self._breaks, 9, 1e-10, 1e-11 * spread)
         if shared:
             return curves.value(self.eta)
-        return where(self.eta.equals(self.eta), curves.by_cases(self.eta), np.nan)  # a NULL would take the last case
+        return if_known(self.eta, curves.by_cases(self.eta))  # a NULL would take the last case
 
     @property
     def labels(self) -> list[str]:
@@ -67,7 +68,7 @@ class Distributions:
         return list(scale.labels) if scale and scale.labels else list(map(level_name, self.values.tolist()))
 
     def probabilities(self) -> list[Expr]:
-        """Of each level. A difference is taken in the nearer tail, where it keeps its digits."""
+        """The probability of each level. A difference is taken in the nearer tail, where it keeps its digits."""
         if len(self.values) > _MOST_PROBABILITIES:
             raise SqlglmError(
                 f"The outcome has {len(self.values):,} levels, and probabilities are listed for up to "
@@ -82,14 +83,14 @@ class Distributions:
         target = self.eta + self.link.linear(level)
 
         def at(point: Expr) -> Expr:
-            return where(point.equals(point), lookup(self.values, search(point, self.alpha)), math.nan)
+            return if_known(point, lookup(self.values, search(point, self.alpha)))
 
         if critical is None:
             return {"prediction": at(target)}
         knots = self._knots[0]
         margin = critical * self._error_at(search(target, (self.alpha[knots[:-1]] + self.alpha[knots[1:]]) / 2))
         low, high = at(target - margin), at(target + margin)
-        return _with_interval(at(target), (high - low) / (2 * critical), low, high)
+        return with_interval(at(target), (high - low) / (2 * critical), low, high)
 
     def exceedance(self, threshold: float, critical: float | None = None) -> dict[str, Expr]:
         """P(Y > threshold)."""
@@ -98,12 +99,10 @@ class Distributions:
                 threshold = max(threshold, float(np.float32(threshold)))
         index = int(np.searchsorted(self.values, threshold + 1e-13 * abs(threshold), side="right")) - 1
         if not 0 <= index < len(self.alpha):  # beyond the outcomes that were seen
-            certain = where(self.eta.equals(self.eta), float(index < 0), math.nan)
-            return (
-                {"prediction": certain}
-                if critical is None
-                else _with_interval(certain, where(certain >= 0, 0, math.nan), certain, certain)
-            )
+            certain = if_known(self.eta, float(index < 0))
+            if critical is None:
+                return {"prediction": certain}
+            return with_interval(certain, where(certain >= 0, 0, math.nan), certain, certain)
         point = self.alpha[index] - self.eta
         prediction = self.link.tails(point).upper
         if critical is None:
@@ -111,7 +110,7 @@ class Distributions:
         crossed = self._design.linear(self._crossed([index])[0])
         error = self._error(self.table["variance"][index].as_py(), crossed)
         low, high = (self.link.tails(point + sign * critical * error).upper for sign in (1, -1))
-        return _with_interval(prediction, self.link.slope(point) * error, low, high)
+        return with_interval(prediction, self.link.slope(point) * error, low, high)
 
     @cached_property
     def _breaks(self) -> Array:
@@ -137,6 +136,7 @@ class Distributions:
         return knots, self._crossed(knots)
 
     def _crossed(self, indices: Array | list[int]) -> Array:
+        """These intercepts' covariances with the coefficients, interpolated between those that were stored."""
         knots, covariances = self._stored
         return np.column_stack([np.interp(self.alpha[indices], self.alpha[knots], each) for each in covariances.T])
 
@@ -147,7 +147,7 @@ class Distributions:
         )
 
     def _error(self, own: Expr | float, crossed: Expr, scale: Expr = ONE) -> Expr:
-        """Of (a function of the intercepts) - scale * eta, given the first's variance and its covariance with eta."""
+        """The standard error of f(intercepts) - scale * eta, given f's variance and its covariance with eta."""
         return (
             maximum(own - 2 * scale * crossed + self._design.quadratic(self.record.covariance, [[scale * scale]]), 0)
             ** 0.5
@@ -172,12 +172,15 @@ class Distributions:
         return nodes, weights.multiply(np.diff(self.values)[:, None]).tocsc()
 
     def mean_covariances(self) -> tuple[Array, Array, Array]:
-        """The mean moves with the intercepts through a few nodes, by minus the density at each. These are theirs."""
+        """A few nodes that stand for the intercepts; their covariances with each other; and with the coefficients.
+
+        The mean moves with each node by minus the density there.
+        """
         nodes, weights = self._mean_weights
         return nodes, *self.intercept_covariances(weights)
 
     def _mean_error(self) -> Expr:
-        """By the delta method."""
+        """The standard error of the mean, by the delta method."""
         (nodes, own, crossed), weights, knots = self.mean_covariances(), self._mean_weights[1], self._stored[0]
         density, totals = self.link.slope(column("z")), weights.sum(axis=0)
 
@@ -199,7 +202,3 @@ def _over(function: Expr, nodes: Array, etas: Array, weights: Array) -> Array:
     """For each eta, the weighted sum of function(node - eta)."""
     chunks = np.array_split(etas, 1 + len(etas) * len(nodes) // 500_000)
     return np.concatenate([evaluate([function], z=nodes - chunk[:, None])[0] @ weights for chunk in chunks])
-
-
-def _with_interval(prediction: Expr, error: Expr, low: Expr, high: Expr) -> dict[str, Expr]:
-    return {"prediction": prediction, "std_error": error, "conf_low": low, "conf_high": high}

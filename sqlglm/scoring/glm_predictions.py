@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Expr, derivative, exp, lift, maximum, minimum, variable, where
+from sqlglm.algebra import ZERO, Expr, derivative, exp, if_known, lift, maximum, minimum, variable, where
 from sqlglm.errors import SqlglmError
 from sqlglm.families.counts import Count, NegativeBinomial
 from sqlglm.families.exponential import Binomial, Poisson
 from sqlglm.families.multinomial import Multinomial
 from sqlglm.record import Record
-from sqlglm.scoring.wald import critical_value
+from sqlglm.scoring.wald import critical_value, with_interval
 
 _USUAL_COUNT, _LARGEST_COUNT = 30, 200  # the last with a probability: where the fit's largest is not known, and at most
 
@@ -27,11 +27,11 @@ def mean(record: Record, etas: list[Expr] | None = None) -> Expr:
 
 
 def likeliest_class(record: Record) -> Expr:
-    """Its position. A tie goes to the earlier class."""
+    """The position of the class with the largest probability. A tie goes to the earlier class."""
     best, place = ZERO, ZERO
     for index, eta in enumerate(record.etas, 1):
         best, place = maximum(eta, best), where(eta > best, index, place)
-    return where(best.equals(best), place, math.nan)
+    return if_known(best, place)
 
 
 def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, Expr]:
@@ -52,7 +52,7 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
             minimum(ends[1], high) if high < math.inf else ends[1],
         ]
         ends = [mean(record, [end, *others]) for end in ends]
-    return {"prediction": value, "std_error": error, "conf_low": minimum(*ends), "conf_high": maximum(*ends)}
+    return with_interval(value, error, minimum(*ends), maximum(*ends))
 
 
 def by_alpha(record: Record, etas: list[Expr]) -> Expr:
@@ -79,7 +79,7 @@ def standard_error(record: Record, slopes: list[Expr], in_alpha: Expr = ZERO) ->
 
 
 def probabilities(record: Record) -> list[Expr]:
-    """Of each class; of a failure and a success; or of each count from 0 to the largest that the fit saw."""
+    """The probability of each class; of a failure and a success; or of each count up to the fit's largest."""
     family, etas = record.specification.make_family(), record.etas
     if isinstance(family, Multinomial):
         return family.probabilities(etas)
@@ -90,7 +90,7 @@ def probabilities(record: Record) -> list[Expr]:
         raise SqlglmError(f"The {family.name} family gives no probabilities of outcomes. Use type='response'.")
     largest = record.specification.ranges.get("y", (0, _USUAL_COUNT))[1]
     last = int(min(largest, counts.censored_above or math.inf, _LARGEST_COUNT))
-    never = where(etas[0].equals(etas[0]), 0, math.nan)
+    never = if_known(etas[0], 0)
     return [
         never if count < (counts.truncated_below or 0) else exp(counts.log_probability(lift(count), etas))
         for count in range(last + 1)

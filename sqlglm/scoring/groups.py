@@ -49,9 +49,9 @@ def member(record: Record, place: int) -> Record:
     *predictors, by = whole.predictors
     spelling, label = whole.inputs[by.input], whole.groups[place]
     value = f"CAST({spelling.text} AS VARCHAR)" if isinstance(label, str) else f"({spelling.text})"
-    where = " AND ".join(
-        filter(None, [whole.observed.where and f"({whole.observed.where})", f"{value} = {constant_text(label)}"])
-    )
+    where = f"{value} = {constant_text(label)}"
+    if whole.observed.where:
+        where = f"({whole.observed.where}) AND {where}"
     inputs = {name: each for name, each in whole.inputs.items() if name != by.input}
     used = {name for each in inputs.values() for name in Names(whole.columns).mentioned(each.text)}
     specification = replace(
@@ -65,7 +65,9 @@ def member(record: Record, place: int) -> Record:
     )
     size, is_fitted = len(row["coefficients"]), row["deviance"] is not None
     figures = {name: row[name] for name in GROUP_FIGURES if name != "note"}
-    figures |= {name: int(figures[name]) for name in ("n_obs", "df_residual") if (figures[name] or 0.5) % 1 == 0}
+    for name in ("n_obs", "df_residual"):
+        if figures[name] and figures[name] % 1 == 0:
+            figures[name] = int(figures[name])
     options = {name: value for name, value in record.origin.options.items() if name != "by"} | {"where": where}
     return replace(
         record,

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from sqlglm import option_checks
-from sqlglm.algebra import ONE, Expr, call, label, total, where
+from sqlglm.algebra import ONE, Expr, call, if_known, label, total, where
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.formula.centring import uncentring
 from sqlglm.record import GROUPS, Record, Scale, list_matrix
 from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions
 from sqlglm.scoring.scorer import Scorer
-from sqlglm.scoring.wald import critical_value, refuse_penalised
+from sqlglm.scoring.wald import critical_value, refuse_penalised, with_interval
 
 _TYPES = ("response", "link", "mean", "probabilities")
 _CPM_TYPES = ("median", "quantile", "exceedance")
@@ -25,7 +25,7 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def default_prediction(record: Record, shared: bool = True) -> Expr:
-    """Without `shared`, it is for a dialect that cannot name a value, and so must repeat it at each use."""
+    """The mean, or the likeliest class. `shared` is false for a dialect that cannot name a value, and so repeats it."""
     is_glm = record.specification.scale is None
     if record.specification.classes:
         return label(if_estimable(record, glm_predictions.likeliest_class(record)), record.specification.classes)
@@ -67,7 +67,7 @@ def _requested(
         if level is not None:
             raise SqlglmError("Probabilities come with no intervals. Leave out interval=, or use means().")
         each = glm_predictions.probabilities(record) if scale is None else Distributions(record).probabilities()
-        return {"probabilities": where(each[0].equals(each[0]), call("list", *each), math.nan)}, []
+        return {"probabilities": if_known(each[0], call("list", *each))}, []
     if level is not None:
         _check_has_intervals(record)
     if record.specification.classes:
@@ -106,12 +106,7 @@ def _linear(record: Record, critical: float | None) -> dict[str, Expr]:
     if critical is None:
         return {"prediction": eta}
     error = abs(design.quadratic(removed @ record.covariance @ removed.T, [[ONE]])) ** 0.5
-    return {
-        "prediction": eta,
-        "std_error": error,
-        "conf_low": eta - critical * error,
-        "conf_high": eta + critical * error,
-    }
+    return with_interval(eta, error, eta - critical * error, eta + critical * error)
 
 
 def _as_number(scale: Scale, threshold: Any) -> float:

@@ -46,7 +46,7 @@ class Scorer:
         self.columns, names = fitted_columns(specification), Names(source)
         self.spelling = {name: names.find(name) or name for name in self.columns}
         self.types = {own: source.get(own, self.columns[name].type) for name, own in self.spelling.items()}
-        self.levels = {each.input: each.levels for each in specification.predictors if each.levels}
+        self.levels = specification.factor_levels
         self.spelt: Mapping[str, str] = {}  # SQL for any columns that are not read by their names
 
     def expression(self, root: Expr, inline: bool = False) -> str:

@@ -1,4 +1,4 @@
-"""A row for each term."""
+"""Wald's tests and intervals, and the table that has them for each term."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
-from sqlglm.algebra import Array
+from sqlglm.algebra import Array, Expr
 from sqlglm.errors import SqlglmError
 from sqlglm.record import Record
 
@@ -17,8 +17,13 @@ def critical_value(level: float, t_degrees: Any) -> Any:
 
 
 def refuse_penalised(record: Record, what: str) -> None:
-    if "penalty" in record.figures:
+    if record.is_penalised:
         raise SqlglmError(f"A penalised model has no standard errors, and so no {what}. Refit it with penalty=None.")
+
+
+def with_interval(prediction: Expr, error: Expr, low: Expr, high: Expr) -> dict[str, Expr]:
+    """The columns that `predict` gives with interval=True."""
+    return {"prediction": prediction, "std_error": error, "conf_low": low, "conf_high": high}
 
 
 def wald_columns(estimate: Array, error: Array, t_degrees: Any, level: float) -> dict[str, pa.Array]:
@@ -46,7 +51,7 @@ def _with_nulls(values: Array) -> pa.Array:
 def interval_columns(
     estimate: Array, variance: Array, t_degrees: Any, level: float, exponentiate: bool, ends: Array | None = None
 ) -> dict[str, pa.Array]:
-    """`ends` take the place of Wald's intervals."""
+    """As `wald_columns`, from variances, and as ratios if asked. `ends` take the place of Wald's intervals."""
     with np.errstate(all="ignore"):
         columns = wald_columns(estimate, np.sqrt(variance), t_degrees, level)
         if ends is not None:

@@ -84,7 +84,7 @@ class Catalogue(ABC):
         self.engine.execute("; ".join([f"CREATE TABLE {table} ({columns})", *statements]))
 
     def add_column(self, table: str, name: str, comment: str) -> None:
-        """Of text."""
+        """Add a column of text."""
         self.engine.execute(f"ALTER TABLE {table} ADD COLUMN {name} VARCHAR")
         self.engine.execute(f"COMMENT ON COLUMN {table}.{name} IS {self.text(comment)}")
 

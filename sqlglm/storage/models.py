@@ -31,7 +31,8 @@ CATALOGUES: dict[str, type[Catalogue]] = {
     "spark": SparkCatalogue,
 }
 _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
-_TERMS, _GROUP = "sqlglm_coefficients", "group_value"  # which it gains with the first model by group
+_TERMS = "sqlglm_coefficients"
+_GROUP = "group_value"  # a column that _TERMS gains with the first model by group
 _OPTIONAL = "optional_tables.sql"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
@@ -87,9 +88,9 @@ def check_is_saved(con: Any, record: Record, name: str | None) -> str:
 def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping[str, str | None]) -> None:
     """Replace the model's rows that have these keys. They last until the model is replaced or dropped."""
     layout = layouts(_OPTIONAL)[table]
-    for key, value in {**keys, "position": None}.items():
-        values = np.arange(1, len(rows) + 1) if key == "position" else pa.array([value] * len(rows), pa.string())
-        rows = rows.append_column(key, [values])
+    for key, value in keys.items():
+        rows = rows.append_column(key, pa.array([value] * len(rows), pa.string()))
+    rows = _numbered(rows)
     for place in _places(con):
         with _WRITING, place as catalogue:
             catalogue.lock()
@@ -99,7 +100,7 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
                 kept = [row for row in earlier.to_pylist() if any(row[key] != value for key, value in keys.items())]
                 catalogue.delete(table, saved)
             elif catalogue.existing([table]):
-                raise SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
+                raise _not_ours(table)
             else:
                 catalogue.create(table, layout)
             schema = pa.schema({column: _ARROW_TYPES[kind] for column, (kind, _) in layout.columns.items()})
@@ -179,19 +180,18 @@ def _contents(record: Record, name: str) -> dict[str, pa.Table]:
         "specification": to_json(record),
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
-    contents = {
-        f"sqlglm_{kind}": rows.append_column("position", pa.array(np.arange(1, rows.num_rows + 1)))
-        for kind, rows in {
-            "coefficients": (grouped_tidy if specification.groups else tidy_table)(record),
-            **record.tables,
-        }.items()
-    }
+    terms = grouped_tidy(record) if specification.groups else tidy_table(record)
+    contents = {f"sqlglm_{kind}": _numbered(rows) for kind, rows in {"coefficients": terms, **record.tables}.items()}
     contents[MODELS] = pa.Table.from_pylist([head]).append_column("covariance", covariance)
     return {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in contents.items()}
 
 
+def _numbered(rows: pa.Table) -> pa.Table:
+    return rows.append_column("position", pa.array(np.arange(1, len(rows) + 1)))
+
+
 def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[str]:
-    """Returns those of our tables that exist."""
+    """Refuse a save that would fail or replace something of the user's. Return those of our tables that exist."""
     if catalogue.read_only():
         raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")
     function, sample = (catalogue.object_name(name, suffix) for suffix in ("predict", "sample"))
@@ -201,7 +201,7 @@ def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[
     catalogue.check_rights(ours, function)
     for table in ours:
         if not existing[table] >= {"model", "format_version" if table == MODELS else "position"}:
-            raise SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
+            raise _not_ours(table)
     saved = _find(catalogue, name) if MODELS in existing else None
     if saved is None and catalogue.has_function(function):
         raise SqlglmError(
@@ -210,6 +210,10 @@ def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[
     if with_sample and sample.lower() in existing and not (saved and saved["n_sample"]):
         raise SqlglmError(f"Saving {name!r} would replace your own table {sample!r}. Choose another name.")
     return ours
+
+
+def _not_ours(table: str) -> SqlglmError:
+    return SqlglmError(f"The table {table} is not one of sqlglm's. Rename it, or save in another schema.")
 
 
 def _delete(catalogue: Catalogue, name: str, tables: list[str], keep_function: bool = False) -> None:

@@ -18,6 +18,8 @@ from sqlglm.translation.base import Dialect
 from sqlglm.translation.other_dialects import BigQuery, MySQL, Snowflake, SQLite, SQLServer
 from sqlglm.translation.trees import Tree, function, node
 
+_FEW_TEXT_LEVELS = 32  # above which DuckDB finds a level's position by a cast to an ENUM, in place of a CASE
+_MOST_LAMBDAS = 6  # lambdas keep the rows in order, but each one doubles the time to bind
 _MANY_LEVELS = 200  # above which a CASE over them is too slow
 
 
@@ -33,7 +35,7 @@ class DuckDB(Dialect):
         return f"approx_count_distinct({value})"
 
     def position(self, value: str, levels: Sequence[Level]) -> Tree:
-        if len(levels) > 32 and all(isinstance(level, str) and "\0" not in level for level in levels):
+        if len(levels) > _FEW_TEXT_LEVELS and all(isinstance(level, str) and "\0" not in level for level in levels):
             return f"CAST(enum_code(TRY_CAST({value} AS ENUM({', '.join(map(literal, levels))}))) AS BIGINT)"
         if len(levels) > _MANY_LEVELS and all(type(level) is int for level in levels):
             return self.position(_whole_as_text(value, "VARCHAR"), list(map(str, levels)))
@@ -46,7 +48,7 @@ class DuckDB(Dialect):
 
     def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
         bindings = [binding for layer in layers for binding in layer.items()]
-        if len(bindings) > 6:  # lambdas keep the rows in order, but each one doubles the time to bind
+        if len(bindings) > _MOST_LAMBDAS:
             return super().let(layers, body)
         for name, value in reversed(bindings):
             body = f"list_transform([{self.render(value)}], lambda {name}: {self.render(body)})[1]"

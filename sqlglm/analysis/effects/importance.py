@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, total
+from sqlglm.algebra import ZERO, Array, Expr, column, total
 from sqlglm.analysis.observed import WEIGHT
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Design, Equation, Predictor
 from sqlglm.formula.terms import Names
 from sqlglm.passes.rows import Rows
-from sqlglm.record import GROUPS, TERM_NOTES, Record, Specification, list_matrix
+from sqlglm.record import TERM_NOTES, Record, Specification, list_matrix
 
 _AT_ONCE = 100  # terms in one pass
 
@@ -26,17 +26,12 @@ class Importance:
 
 
 def importances(record: Record, rows: Rows) -> list[Importance]:
-    """The largest first, within each linear predictor."""
+    """Each set of linked terms with its spread: the largest first, within each linear predictor."""
     shares = list(_shares(record))
-    variances = np.concatenate(
-        [
-            np.zeros(0),
-            *(
-                _variances(record, rows, [each for *_, own in shares[start : start + _AT_ONCE] for each in own])
-                for start in range(0, len(shares), _AT_ONCE)
-            ),
-        ]
-    )
+    variances = np.zeros(0)
+    for start in range(0, len(shares), _AT_ONCE):
+        values = [each for *_, own in shares[start : start + _AT_ONCE] for each in own]
+        variances = np.append(variances, _variances(record, rows, values))
     ends = np.cumsum([len(own) for *_, own in shares])
     found = [
         Importance(name, part, float(np.sqrt(variances[end - len(own) : end].mean())))
@@ -71,28 +66,28 @@ def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
             if not specification.classes:
                 yield name, part, [_added(record, own, part)]
                 continue
-            added = [0 * ONE, *(_added(record, own, each) for each in range(design.parts))]
+            added = [ZERO, *(_added(record, own, each) for each in range(design.parts))]
             yield name, part, [each - total(added) / len(added) for each in added]
     for key, name in specification.absorbed.items():
         yield name, 0, [column(key)]
 
 
 def _added(record: Record, design: Design, part: int) -> Expr:
-    """An estimate at infinity counts as zero, or its few rows would outweigh all the others."""
+    """x'b over this design. An estimate at infinity counts as zero, or its few rows would outweigh all the others."""
     if not record.specification.groups:
         is_finite = [note != "separated" for note in record.notes]
         return design.linear(record.coefficients * is_finite, part)
-    fitted = record.tables[GROUPS].filter(record.tables[GROUPS]["deviance"].is_valid())
+    fitted = record.fitted_groups
     finite = list_matrix(fitted["coefficients"]) * (list_matrix(fitted["term_notes"]) != TERM_NOTES.index("separated"))
-    return design.linear_by(finite, column(record.specification.predictors[-1].input))
+    return design.linear_by(finite, column(record.specification.grouping.input))
 
 
 def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
-    """Within the groups, if there are any."""
+    """The weighted variance of each value over the rows; within the groups, if there are any."""
     terms = {"weight": WEIGHT}
     for place, value in enumerate(values):
         terms |= {f"sum{place}": WEIGHT * value, f"squares{place}": WEIGHT * value * value}
-    keys = {"grp": column(record.specification.predictors[-1].input)} if record.specification.groups else {}
+    keys = {"grp": column(record.specification.grouping.input)} if record.specification.groups else {}
     sums = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, keys, "each term's spread")
     if not (weight := sums["weight"]).sum() > 0:
         raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")

@@ -25,6 +25,7 @@ from sqlglm.scoring.wald import wald_columns
 
 _INTERPOLATED = 3e-5  # the error allowed in an interpolated gradient, as a share of it
 _MOST_NODES = 16
+_LEAST_HALF_RANGE = 1e-3  # of the shifts, which are divided by it and may all be equal
 _NOT_ESTIMABLE = 1e-4  # of the sizes that cancel in the product of a gradient with the null vector
 _MOST_SETTINGS = 5_000
 _DEFAULT_POINTS = 5
@@ -40,6 +41,7 @@ class _Margins:
         self.etas = record.merged_etas
 
     def _asked(self, averages: Sequence[Average]) -> slice:
+        """Add these to the averages to be taken, and return their place among them."""
         self.averages += averages
         return slice(len(self.averages) - len(averages), len(self.averages))
 
@@ -65,7 +67,7 @@ class _Margins:
             shifts = [total(changed[name] - column(name) for name in own if name in changed) for own in self.offsets]
             averages.append(self._at(self.design.with_inputs(changed), shifts))
         place = self._asked(averages)
-        return lambda found: np.delete(found[place], 1, axis=1)
+        return _values_and_gradients(place)
 
     def _by_interpolation(self, settings: Sequence[Mapping[str, Expr]]) -> Pending | None:
         """A level of a factor in no interaction only shifts eta, so a few shifts stand for all the levels."""
@@ -83,11 +85,9 @@ class _Margins:
         shifts = np.append(self.record.coefficients, 0.0)[columns]
         if len(columns) < len(settings) or (count := self._nodes_needed(shifts)) is None:
             return None
-        middle, half = (shifts.max() + shifts.min()) / 2, max(np.ptp(shifts) / 2, 1e-3)
-        nodes, rest = (
-            chebyshev.chebpts1(count),
-            replace(design, blocks=tuple(b for b in design.blocks if b is not own[0])),
-        )
+        middle, half = (shifts.max() + shifts.min()) / 2, _half_range(shifts)
+        nodes = chebyshev.chebpts1(count)
+        rest = replace(design, blocks=tuple(block for block in design.blocks if block is not own[0]))
         place = self._asked([self._at(rest, [float(middle + half * node)]) for node in nodes])
 
         def finish(found: Array) -> Array:
@@ -98,20 +98,21 @@ class _Margins:
                 [chebyshev.chebval(nodes, basis).T, chebyshev.chebval(nodes, chebyshev.chebder(basis)).T]
             )
             series = np.linalg.solve(conditions, np.r_[at[:, 0], half * at[:, 1]])
-            slopes, *_ = gradients = chebyshev.chebval(points, chebyshev.chebfit(nodes, at[:, 1:], count - 1))
-            results = np.column_stack([chebyshev.chebval(points, series), gradients[1:].T])
+            curves = chebyshev.chebval(points, chebyshev.chebfit(nodes, at[:, 1:], count - 1))
+            slopes, gradients = curves[0], curves[1:]
+            results = np.column_stack([chebyshev.chebval(points, series), gradients.T])
             results[np.flatnonzero(columns >= 0), 1 + columns[columns >= 0]] = slopes[columns >= 0]
             return results
 
         return finish
 
     def _nodes_needed(self, shifts: Array) -> int | None:
-        """To follow the target's slope over these shifts, from any eta. None if taking each level is no dearer."""
+        """How many nodes follow the target's slope over these shifts, from any eta; None if each level is no dearer."""
         link, table = LINKS[self.record.specification.link], self.record.tables.get("intercepts")
         if not (link.unitless or link.name == "identity"):
             return None
         ends = [0.0] if table is None else table["centred_alpha"].to_numpy()
-        etas, half = np.linspace(min(ends) - 8, max(ends) + 8, 161)[:, None], max(np.ptp(shifts) / 2, 1e-3)
+        etas, half = np.linspace(min(ends) - 8, max(ends) + 8, 161)[:, None], _half_range(shifts)
         eta = variable(column("eta"))
         slope, fine = derivative(self.function([eta])[0], eta), np.linspace(-1, 1, 41)
         (truth,) = evaluate([slope], eta=etas + half * fine)
@@ -145,7 +146,11 @@ class _Margins:
         besides = [(block, derivative(value, etas[block.part])) for block in moving.blocks]
         by_eta = [derivative(along(value), eta) for eta in etas]
         place = self._asked([Average(along(value), by_eta, list(map(along, others)), design, besides)])
-        return lambda found: np.delete(found[place], 1, axis=1)
+        return _values_and_gradients(place)
+
+
+def _half_range(shifts: Array) -> float:
+    return max(np.ptp(shifts) / 2, _LEAST_HALF_RANGE)
 
 
 def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any) -> pa.Table:
@@ -154,10 +159,8 @@ def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any)
         _refuse_absorbed(record)
     if all(each.size == 1 for each in record.specification.predictors):
         raise SqlglmError("The model has no term that varies, so nothing has an effect. Add one.")
-    targets, slopes = (
-        targets_of(record, kind),
-        {each: changes.slopes(each) for each in changes.variables() if not each.levels},
-    )
+    targets = targets_of(record, kind)
+    slopes = {each: changes.slopes(each) for each in changes.variables() if not each.levels}
     settings = {
         each: [changes.setting(each, level) for level in each.levels] for each in changes.variables() if each.levels
     }
@@ -196,7 +199,8 @@ def average_predictions(
     values = list(_default_values(record, chosen) if at is None else at)
     if not 0 < len(values) <= _MOST_SETTINGS:
         raise SqlglmError(f"at must have 1 to {_MOST_SETTINGS:,} values. Give a list, as in at=[18, 30].")
-    settings, averages = [changes.setting(chosen, value) for value in values], list[Average]()
+    settings = [changes.setting(chosen, value) for value in values]
+    averages: list[Average] = []
     pending = [_Margins(record, function, averages).settings(settings) for function in targets.functions.values()]
     with fitted.own_rows(moved, changes.extras) as rows:
         _check_changes(rows, changes)
@@ -233,8 +237,19 @@ def _default_values(record: Record, chosen: Variable) -> Sequence[Any]:
     return np.linspace(*specification.ranges[name], _DEFAULT_POINTS).tolist()
 
 
+def _values_and_gradients(place: slice) -> Pending:
+    """The averages at this place, without their second column, the slope in eta, which only interpolation needs."""
+    return lambda found: np.delete(found[place], 1, axis=1)
+
+
 def _against_first(pending: Pending) -> Pending:
-    return lambda found: (results := pending(found))[1:] - results[0]
+    """Each result but the first, less the first."""
+
+    def finish(found: Array) -> Array:
+        results = pending(found)
+        return results[1:] - results[0]
+
+    return finish
 
 
 def _check_changes(rows: Rows, changes: Changes) -> None:
@@ -246,7 +261,7 @@ def _check_changes(rows: Rows, changes: Changes) -> None:
 
 
 def _flat_inputs(rows: Rows, slopes: Sequence[Mapping[str, Expr]]) -> frozenset[str]:
-    """Those that are steps in every column, as floor(x) is."""
+    """The inputs whose slope is zero on every row and in every column, as that of floor(x) is."""
     names = {name for each in slopes for name, slope in each.items() if slope is not ONE}
     terms = {name: total(abs(each.get(name, ZERO)) for each in slopes) for name in sorted(names)}
     return frozenset(name for name, size in (rows.sums(terms, "finding slopes") if terms else {}).items() if size == 0)

@@ -38,7 +38,7 @@ class TermCurves:
 
 
 def typical_ranges(record: Record, rows: Rows) -> Ranges:
-    """For a model that recorded no ranges. These need only sums."""
+    """A range about each number's mean, for a model that recorded no ranges. It needs only sums."""
     names = [each.input for each in record.specification.predictors if each.levels is None]
     sums = rows.sums({"n": ONE, **{name: column(name) for name in names}}, "")
     means = {name: sums[name] / max(sums["n"], 1) for name in names}
@@ -60,7 +60,8 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
     points = np.arange(along.size)[:_MOST_LEVELS] if along.levels else np.linspace(*ranges[along.input], _POINTS)
     choices = [np.arange(each.size) if each.levels else np.linspace(*ranges[each.input], 5)[1:-1] for each in others]
     within = [design.columns_of_term(part, i) for i, other in enumerate(equation.terms) if set(other) <= set(term)]
-    own = design.keeping(np.isin(np.arange(design.size), kept := np.sort(np.concatenate(within))))
+    kept = np.sort(np.concatenate(within))
+    own = design.keeping(np.isin(np.arange(design.size), kept))
     coefficients, covariance = record.coefficients[kept], record.covariance[np.ix_(kept, kept)]
     curves, baseline = [], None
     for values in itertools.islice(itertools.product(*choices), _MOST_CURVES):

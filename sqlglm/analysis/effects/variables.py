@@ -126,14 +126,14 @@ class Changes:
         return changed
 
     def _constant(self, variable: Variable, value: Any) -> str:
-        kind = self.specification.columns[str(variable.column)].kind
+        kind = self._kind(str(variable.column))
         if kind in ("date", "timestamp"):
             return f"CAST({text_literal(str(_moment(value)))} AS {kind.upper()})"
         if variable.levels:
             return constant_text(_level(variable.name, variable.levels, value))
-        return constant_text(
-            real()("at", value) if kind in NUMERIC else value if isinstance(value, bool) else str(value)
-        )
+        if kind in NUMERIC:
+            return constant_text(real()("at", value))
+        return constant_text(value if isinstance(value, bool) else str(value))
 
     def slopes(self, variable: Variable) -> Mapping[str, Expr]:
         """The derivative in this number of each numeric input that it enters. The database takes an expression's."""
@@ -174,7 +174,7 @@ class Changes:
 
 
 def _slope(right: Expr, left: Expr) -> Expr:
-    """At a jump, the side that has none."""
+    """The mean of the two one-sided slopes. At a kink or a jump it is the gentler one, or 0 if their signs differ."""
     gentler = where(right * left > 0, where(abs(right) < abs(left), right, left), 0)
     return where(abs(right - left) > _SMOOTH * abs(right + left), gentler, (right + left) / 2)
 

@@ -82,7 +82,10 @@ def anova_table(fitted: Fitted, kind: str, moved: Any) -> pa.Table:
 
 
 def _dispersion(record: Record, kind: str) -> float:
-    """R's drop1 estimates it from the deviance, and its anova as the summary does. 0 for a perfect fit."""
+    """The dispersion to test by: from the deviance in R's drop1, and the summary's in its anova.
+
+    It is 0 for a perfect fit.
+    """
     if record.t_degrees is None:
         return 1.0
     if record.t_degrees <= 0 or np.isnan(record.covariance).all():
@@ -91,7 +94,7 @@ def _dispersion(record: Record, kind: str) -> float:
 
 
 def _without(record: Record, likelihood: Likelihood, columns: Array) -> Restriction:
-    """That these columns add nothing. An aliased column that is kept may stand in for some of them."""
+    """The restriction that these columns add nothing. An aliased column that is kept may stand in for some of them."""
     basis = likelihood.basis
     to_columns, null = basis.to_centred, basis.null
     if not _has_intercepts(record):  # centring then moves other terms

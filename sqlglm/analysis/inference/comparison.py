@@ -27,11 +27,9 @@ _COLUMNS = {
     **{"formula": pa.string(), "family": pa.string(), "parameters": pa.int64()},
     **{"aic": pa.float64(), "bic": pa.float64(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()},
 }
-_WITH_ALPHA = {
-    "poisson": "negative_binomial",
-    "zip": "zinb",
-    "hurdle_poisson": "hurdle_negative_binomial",
-}  # each is the other at alpha = 0
+# Each key is the family beside it at alpha = 0.
+_WITH_ALPHA = {"poisson": "negative_binomial", "zip": "zinb", "hurdle_poisson": "hurdle_negative_binomial"}
+_SAME_TOTAL = 1e-9  # of the sum of the responses: a smaller difference is taken for rounding
 _EXPLAINED = 1e-9  # of a column's sum of squares: if less is left, the other model's columns span it
 
 
@@ -60,7 +58,7 @@ def comparison_table(models: Sequence[Fitted], moved: Any) -> pa.Table:
 
 
 def _parameters(record: Record) -> int:
-    """The dispersion aside."""
+    """The number of parameters that were estimated, not counting the dispersion."""
     return round(record.figures["n_obs"] - record.figures["df_residual"]) + bool(record.alpha_covariances)
 
 
@@ -76,33 +74,33 @@ def _difference_in_rows(a: Record, b: Record) -> str | None:
     if a.figures.get("n_levels") != b.figures.get("n_levels"):
         return "their outcomes have different levels"
     required = [set(each.origin.required) for each in (a, b)]
+    totals = [each.checksums.get("total", 0) for each in (a, b) if each.checksums]
     is_alike = (
         (required[0] <= required[1] or required[1] <= required[0])
         and all(b.origin.digest.get(name, mark) == mark for name, mark in a.origin.digest.items())
-        and np.isclose(a.checksums.get("total", 0), b.checksums.get("total", 0), 1e-9)
-        | (not (a.checksums and b.checksums))
+        and (len(totals) < 2 or np.isclose(totals[0], totals[1], rtol=_SAME_TOTAL))
     )
     return None if is_alike else "they were fitted to different rows, though as many"
 
 
 def _test(above: Fitted, below: Fitted, largest: Record, moved: Any) -> tuple[int | None, float | None, float | None]:
+    """The df, statistic and p value of the likelihood ratio or F test; all None where the pair has no test."""
     smaller, larger = sorted((above, below), key=lambda each: _parameters(each.record))
     small, large = smaller.record, larger.record
     df, reason = _parameters(large) - _parameters(small), not_at_maximum(small) or not_at_maximum(large)
+    if reason:
+        warn(f"Two models get no test. For one of them, {reason}. Use test() on the larger one.")
     if reason or not df or not _is_nested(smaller, larger, moved):
-        if reason:
-            warn(f"Two models get no test. For one of them, {reason}. Use test() on the larger one.")
         return None, None, None
     name, sign = ("log_likelihood", 2) if large.t_degrees is None else ("deviance", -1)
     if sign * (large.figures[name] - small.figures[name]) < -loss_tolerance(large):
         raise SqlglmError("The larger model fits worse than one inside it, so their rows differ. Fit both again.")
-    if large.t_degrees is None:
-        statistic = max(2 * (large.figures["log_likelihood"] - small.figures["log_likelihood"]), 0.0)
-    else:
+    if large.t_degrees is not None:
         scale = largest if largest.specification.family == large.specification.family else large
         gain = max(small.figures["deviance"] - large.figures["deviance"], 0.0)
         statistic = gain / df / scale.figures["dispersion"] if scale.figures["dispersion"] else math.nan
         return df, statistic, p_value(statistic, df, scale.t_degrees)
+    statistic = max(2 * (large.figures["log_likelihood"] - small.figures["log_likelihood"]), 0.0)
     chance = p_value(statistic, df, None)
     if small.specification.family != large.specification.family:  # alpha = 0 is a boundary (Self and Liang 1987)
         chance = (chance + (p_value(statistic, df - 1, None) if df > 1 else 0)) / 2
@@ -142,7 +140,7 @@ def _is_nested(smaller: Fitted, larger: Fitted, moved: Any) -> bool:
 def _spans(larger: Fitted, small: Record, moved: Any) -> bool:
     """Whether, on the rows, the larger model's columns can make any linear predictor of the smaller one."""
     own, large = small.specification, larger.record.specification
-    levels = {each.input: each.levels for each in own.predictors}
+    levels = own.factor_levels
     extras = {f"other_{name}": Extra(spelling, levels.get(name)) for name, spelling in own.inputs.items()}
     design = own.design.with_inputs({name: column(f"other_{name}") for name in own.inputs})
     # Any mixture will do that gives each column a say, in units of its own.

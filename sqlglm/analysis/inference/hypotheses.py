@@ -16,7 +16,7 @@ from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.scanner import MAX_DEPTH, MAX_LENGTH, syntax_error
-from sqlglm.record import Record
+from sqlglm.record import NO_VARIANCE, Record
 from sqlglm.scoring.wald import refuse_penalised
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
 
@@ -34,12 +34,12 @@ _NAME = re.compile(r"`((?:[^`]|``)+)`|[^\W\d][\w.]*(?:\[[^\]]*\])?")
 _UNTESTABLE = {
     "aliased": "is aliased, so it has no estimate. Leave it out",
     "separated": "has no finite estimate. Use a likelihood ratio test, as anova() gives",
-    "no variance": "has no standard error under these clusters. Cluster by something finer",
+    NO_VARIANCE: "has no standard error under these clusters. Cluster by something finer",
 }
 
 
 def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
-    """Nonlinear ones by the delta method."""
+    """One row with the joint test of the hypotheses. A nonlinear one is tested by the delta method."""
     refuse_penalised(record, "tests")
     if not hypotheses:
         raise SqlglmError("Give a hypothesis, as in test('a = b').")
@@ -97,16 +97,17 @@ class _Parser:
         return self.text[self.place : self.place + 1]
 
     def take(self, symbol: str) -> bool:
-        is_next = self.peek() == symbol
-        self.place += is_next
-        return is_next
+        if self.peek() != symbol:
+            return False
+        self.place += 1
+        return True
 
     def fault(self) -> SqlglmError:
         advice = "Write two sides and one '=', as in 'a = 2 * b', and put an odd term in backticks."
         return syntax_error(self.text, self.place, f"Cannot read the hypothesis here. {advice}")
 
     def hypothesis(self) -> Expr:
-        """With no right side, it is 0."""
+        """The left side less the right side, which is 0 if it is left out."""
         difference = self.expression(1)
         if self.take("="):
             self.take("=")
@@ -123,7 +124,8 @@ class _Parser:
         while (symbol := self.peek()) in _OPERATORS and _OPERATORS[symbol][0] >= lowest:
             precedence, operation = _OPERATORS[symbol]
             self.place += 1
-            left = operation(left, self.expression(precedence + (symbol != "^")))
+            right = self.expression(precedence if symbol == "^" else precedence + 1)  # only ^ groups from the right
+            left = operation(left, right)
         self.depth -= 1
         return left
 

@@ -35,7 +35,7 @@ def not_at_maximum(record: Record) -> str | None:
     """Why the model has no likelihood ratios, if it has none."""
     if record.sample is not None or record.method == "divide" or "distance_from_mle" in record.figures:
         return f"its estimate, by the method {record.method!r}, is not the maximum of the likelihood"
-    if "penalty" in record.figures:
+    if record.is_penalised:
         return "its estimate is penalised"
     if not record.figures["converged"]:
         return "its fit did not converge"
@@ -82,12 +82,10 @@ def own_likelihood(fitted: Fitted, moved: Any, purpose: str, remedy: str) -> Ite
             likelihood.n_obs, figures["n_obs"], 1e-9
         ):
             raise rows_have_changed(record, likelihood.n_obs)
-        is_count = figures["deviance"] is None or bool(record.alpha_covariances)
-        found, then = (
-            (likelihood.log_likelihood, figures["log_likelihood"])
-            if is_count
-            else (likelihood.loss, figures["deviance"])
-        )
+        if figures["deviance"] is None or record.alpha_covariances:
+            found, then = likelihood.log_likelihood, figures["log_likelihood"]
+        else:
+            found, then = likelihood.loss, figures["deviance"]
         if not abs((found or 0) - then) <= loss_tolerance(record):
             raise rows_have_changed(record, None)
         yield likelihood
@@ -109,14 +107,14 @@ class _ModelStart(GivenStart):
 
 
 def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[str, Any]) -> Record:
-    """A change to None goes back to the option's default."""
+    """The model fitted again with these changes. An option that is changed to None goes back to its default."""
     record, function = fitted.record, function_of(fitted.record)
     for name in changes.keys() - accepted(function).keys():
         raise unknown(f"option of {function}", name, accepted(function))
     if changes.get("by") is not None:
         raise SqlglmError("update gives one model. For one by group, use fit.")
     if source is None:
-        with fitted.own_rows():
+        with fitted.own_rows():  # which refuses rows that have changed
             pass
     arguments = _arguments(record)
     if changes.get("family", record.specification.family) != record.specification.family:
@@ -124,7 +122,9 @@ def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[s
     if "method" in changes and function == "cpm":
         arguments["levels"] = None
     if "penalty" in changes:
-        arguments |= {"folds": None} | ({} if changes["penalty"] else {"l1_ratio": None})
+        arguments["folds"] = None
+        if not changes["penalty"]:
+            arguments["l1_ratio"] = None
     if changes.get("se") == "model":
         arguments["cluster"] = None
     options = gather(function, arguments | dict(changes))
@@ -133,11 +133,12 @@ def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[s
         record.origin.formula.partition("~")[0]
     )
     may_absorb = len(split(scan(text), "|")) > 1 and len(record.specification.equations) == 1
-    is_plain = not (options.penalty or "penalty" in record.figures or may_absorb)
+    is_plain = not (options.penalty or record.is_penalised or may_absorb)
     if function == "fit" and is_alike and is_plain and "separated" not in record.notes:
         values, covariance = record.reported
         by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
-        options = replace(options, start=_ModelStart(by_term, True, record.figures.get("alpha"), covariance))
+        start = _ModelStart(by_term, of_model=True, alpha=record.figures.get("alpha"), covariance=covariance)
+        options = replace(options, start=start)
     request = _request(record, text, is_respelt=True)
     with opened(fitted.engine, source_of(fitted, source), request, options, function != "subsample") as data:
         return recorded(_ESTIMATORS[function], data, options)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, integer, log, maximum, minimum, to_integer, where
-from sqlglm.analysis.observed import FREQUENCY, PRIOR, Y
+from sqlglm.analysis.observed import PRIOR, WEIGHT, Y
 from sqlglm.analysis.performance.metrics import compared
 from sqlglm.errors import SqlglmError
 from sqlglm.families.counts import Count
@@ -16,6 +16,8 @@ from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 
 _BARS = 30
+_FEWEST_BINS, _MOST_BINS = 4, 40
+_COUNTS_A_BAR = 32  # a wider bar's expected frequency is taken from so many of its counts, evenly spread
 
 
 @dataclass(frozen=True)
@@ -37,17 +39,20 @@ class Frequencies:
 
 
 def binned(record: Record, rows: Rows) -> Bins:
-    eta, (y, mean), weight = record.merged_etas[0], compared(record, record.merged_etas), PRIOR * FREQUENCY
+    """The mean prediction and response by bin. The database sums fine cells of eta, which are then joined into bins."""
+    eta = record.merged_etas[0]
+    y, mean = compared(record, record.merged_etas)
     sums = rows.sums({"n": ONE, "eta": eta, "size": abs(eta)}, "")
     if not sums["n"]:
         raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")
     centred = eta - sums["eta"] / sums["n"]
     scale = max(rows.sums({"spread": abs(centred)}, "")["spread"], 1e-9 * sums["size"], 1e-300) / sums["n"]
+    # The cells are even in the signed logarithm of the distance from the mean, so they widen in the tails.
     cell = to_integer(floor(where(centred < 0, -100, 100) * log(1 + abs(centred) * (20 / scale))))
-    terms = {"w": weight, "y": weight * y, "mean": weight * mean, "squares": weight * PRIOR * (y - mean) ** 2}
+    terms = {"w": WEIGHT, "y": WEIGHT * y, "mean": WEIGHT * mean, "squares": WEIGHT * PRIOR * (y - mean) ** 2}
     found = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, {"grp": cell}, "", pool=1)
     order = np.argsort(found["mean"] / found["w"])
-    counts, bins = found["n_rows"][order], np.clip(math.sqrt(sums["n"]) / 2, 4, 40) // 1
+    counts, bins = found["n_rows"][order], np.clip(math.sqrt(sums["n"]) / 2, _FEWEST_BINS, _MOST_BINS) // 1
     place = np.unique((np.cumsum(counts) - counts / 2) * bins // sums["n"], return_inverse=True)[1]
     w, total, predicted, squares = (np.bincount(place, found[name][order]) for name in terms)
     return Bins(predicted / w, total / w, np.sqrt(squares) / w)
@@ -55,26 +60,26 @@ def binned(record: Record, rows: Rows) -> Bins:
 
 def count_frequencies(record: Record, family: Count, rows: Rows) -> Frequencies:
     """The expected frequencies are summed over cells in which the rows' means agree to half a per cent."""
-    weight, y, etas = PRIOR * FREQUENCY, family.recorded(Y), record.etas
-    sums = rows.sums({"w": weight, "y": weight * y, "squares": weight * y * y}, "")
+    y, etas = family.recorded(Y), record.etas
+    sums = rows.sums({"w": WEIGHT, "y": WEIGHT * y, "squares": WEIGHT * y * y}, "")
     mean = sums["y"] / sums["w"]
     top = min(
         mean + 4 * math.sqrt(max(sums["squares"] / sums["w"] - mean**2, 0)) + 2, family.censored_above or math.inf
     )
     width = math.ceil(top / _BARS)
     last = int(top // width)
-    bars = rows.aggregate({"w": ("SUM", weight)}, {"grp": to_integer(minimum(floor(y / width), last))}, "")
+    bars = rows.aggregate({"w": ("SUM", WEIGHT)}, {"grp": to_integer(minimum(floor(y / width), last))}, "")
     cell = _cell(family.link.log_mean(etas[0]), 200)
     if len(etas) > 1:
         cell = cell * integer(1_000) + _cell(etas[1], 5)
-    terms = {"w": ("SUM", weight)} | {f"eta{part}": ("SUM", weight * eta) for part, eta in enumerate(etas)}
+    terms = {"w": ("SUM", WEIGHT)} | {f"eta{part}": ("SUM", WEIGHT * eta) for part, eta in enumerate(etas)}
     cells = rows.aggregate(terms, {"grp": cell}, "", pool=1)
     averages = {name: (cells[name] / cells["w"])[:, None] for name in list(terms)[1:]}
-    chance = family.terms(list(map(column, averages)), Y).loss * -0.5 + family.constant(Y, ONE, ONE)
+    log_chance = family.terms(list(map(column, averages)), Y).loss * -0.5 + family.constant(Y, ONE, ONE)
     expected = np.zeros(last + 1)
     for bar in range(last):
-        counts = bar * width + np.unique((np.arange(32) + 0.5) * width // 32)  # of a wide bar, a spread of its counts
-        chances = np.exp(evaluate([chance], y=counts, **averages)[0]) * (counts >= (family.truncated_below or 0))
+        counts = bar * width + np.unique((np.arange(_COUNTS_A_BAR) + 0.5) * width // _COUNTS_A_BAR)
+        chances = np.exp(evaluate([log_chance], y=counts, **averages)[0]) * (counts >= (family.truncated_below or 0))
         expected[bar] = width * (cells["w"] @ chances).mean()
     expected[last] = max(sums["w"] - expected.sum(), 0)
     return Frequencies(width, np.bincount(bars["grp"].astype(int), bars["w"], last + 1), expected)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -30,7 +30,7 @@ from sqlglm.families.counts import Count
 from sqlglm.families.cumulative import FIRST, LAST, cell_terms
 from sqlglm.families.exponential import Binomial
 from sqlglm.families.multinomial import Multinomial
-from sqlglm.formula.design import Design, level_name
+from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.bins import exact_cuts
 from sqlglm.passes.order.ranks import ranking
@@ -42,6 +42,7 @@ from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions
 
 _MOST_LEVELS = 1_000  # of a CPM whose deviance is taken: other rows of a finer outcome have values that it never saw
+_ROUNDING = 1e-12  # of a value's size: a smaller difference is taken for rounding
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
     return Y, glm_predictions.mean(record, etas)
 
 
-def scored(record: Record, rows: Rows, etas: list[Expr] | None = None) -> Scored:
+def _scored(record: Record, rows: Rows, etas: list[Expr] | None = None) -> Scored:
     etas = etas or record.merged_etas
     return Scored(rows, etas, *compared(record, etas))
 
@@ -78,11 +79,11 @@ def scored(record: Record, rows: Rows, etas: list[Expr] | None = None) -> Scored
 def _stored(record: Record, rows: Rows, group: Expr | None) -> tuple[Scored, Expr | None]:
     """The rows kept in the database with only their linear predictors, for where several passes will sort them."""
     if not rows.engine.can_keep:
-        return scored(record, rows), group
+        return _scored(record, rows), group
     etas = {f"eta{part}": eta for part, eta in enumerate(record.merged_etas)}
     extra = etas | ({} if group is None else {GROUP: group})
     kept = rows.keep(extra, "scoring the rows", [each.value for each in (Y, PRIOR, FREQUENCY)])
-    return scored(record, kept, list(map(column, etas))), None if group is None else column(GROUP)
+    return _scored(record, kept, list(map(column, etas))), None if group is None else column(GROUP)
 
 
 def evaluation_table(record: Record, seen: Observation) -> pa.Table:
@@ -116,9 +117,8 @@ def _of_classes(
         "brier": total(error**2 for error in errors),
         "accuracy": indicator(glm_predictions.likeliest_class(record).equals(Y)),
     }
-    totals = {name: ("SUM", WEIGHT * term) for name, term in {**terms, "weight": ONE}.items()} | {
-        "n_obs": ("SUM", FREQUENCY)
-    }
+    totals = {name: ("SUM", WEIGHT * term) for name, term in terms.items()}
+    totals |= {"weight": ("SUM", WEIGHT), "n_obs": ("SUM", FREQUENCY)}
     found = moments(rows, Design((), (), ()), Request(totals, by=group, groups=count), "measuring the errors")
     _check(record, offered, found.totals)
     return found, {name: found.totals[name] / found.totals["weight"] for name in terms}
@@ -128,9 +128,10 @@ def _of_numbers(
     record: Record, rows: Rows, group: Expr | None, count: int, offered: int
 ) -> tuple[Moments, dict[str, Array]]:
     binary, can_rank = is_binary(record), rows.allows_single_rows
-    own, group = _stored(record, rows, group) if binary and can_rank else (scored(record, rows), group)
-    request = Request({name: ("SUM", term) for name, term in _terms(record, own).items()}, by=group, groups=count)
-    request = replace(request, totals={**request.totals, "wrong": ("MAX", _is_impossible(record))})
+    own, group = _stored(record, rows, group) if binary and can_rank else (_scored(record, rows), group)
+    aggregates = {name: ("SUM", term) for name, term in _terms(record, own).items()}
+    aggregates["wrong"] = ("MAX", _is_impossible(record))
+    request = Request(aggregates, by=group, groups=count)
     found = moments(own.rows, Design((), (), ()), request, "measuring the errors")
     sums = found.totals
     _check(record, offered, sums)
@@ -141,7 +142,7 @@ def _of_numbers(
             "mean_deviance": np.where(sums["strange"] > 0, np.nan, means["deviance"]),
             "rmse": np.sqrt(means["squares"]),
             "mae": means["absolute"],
-            "r_squared": np.where(spread > 1e-12 * means["y_squares"], 1 - means["squares"] / spread, np.nan),
+            "r_squared": np.where(spread > _ROUNDING * means["y_squares"], 1 - means["squares"] / spread, np.nan),
         }
     if binary:
         auc, ks = np.full((2, len(found.groups)), np.nan)
@@ -154,14 +155,6 @@ def _of_numbers(
             warn("auc, ks and gini rank single rows, which may not leave a site, so they are NULL. Use lift().")
         figures |= {"auc": auc, "log_loss": means["log_loss"], "brier": means["brier"], "ks": ks, "gini": 2 * auc - 1}
     return found, figures
-
-
-def with_group_as_text(evaluation: pa.Table) -> pa.Table:
-    """For a saved table or a table function, whose columns are fixed."""
-    if evaluation.column_names[0] == "n_obs":
-        return evaluation
-    labels = [None if value is None else level_name(value) for value in evaluation[0].to_pylist()]
-    return evaluation.set_column(0, "group_value", pa.array(labels, pa.string()))
 
 
 def _terms(record: Record, own: Scored) -> dict[str, Expr]:
@@ -185,11 +178,12 @@ def _cpm_deviance(record: Record, own: Scored) -> tuple[Expr, Expr]:
         return ONE, ONE
     level = search(Y, (values[:-1] + values[1:]) / 2)
     upper, gap = lookup(np.append(alpha, alpha[-1]), level), lookup(np.r_[FIRST, np.diff(alpha), LAST], level)
-    is_strange = abs(Y - lookup(values, level)) > 1e-12 * np.abs(values).max()
+    is_strange = abs(Y - lookup(values, level)) > _ROUNDING * np.abs(values).max()
     return -2 * cell_terms(fitted.link, upper - own.etas[0], gap).log_probability, indicator(is_strange)
 
 
 def _is_impossible(record: Record) -> Expr:
+    """1 on a row whose response lies outside the family's range, and otherwise 0."""
     if record.specification.scale is not None:
         return ZERO
     family = record.specification.make_family()
@@ -219,7 +213,7 @@ def _check(record: Record, offered: int, sums: dict[str, Array]) -> None:
 
 
 def lift_table(record: Record, seen: Observation, bins: int) -> pa.Table:
-    """From the highest predictions down. Rows of equal prediction stay in one bin, so there may be fewer."""
+    """A row for each bin, from the highest predictions down. Equal predictions share a bin, so there may be fewer."""
     offered, (own, _) = seen.offered, _stored(record, seen.rows, None)
     _check(
         record, offered, own.rows.aggregate({"wrong": ("MAX", _is_impossible(record))}, {}, "checking the responses")

@@ -27,12 +27,10 @@ _ONE_LEVERAGE = 1 - 1e-10  # a row above this fits itself, and has no Cook's dis
 
 
 def augmented(fitted: Fitted, source: Any) -> Any:
-    """The source's rows. Only those of the fit have a leverage."""
+    """The source's rows, with their predictions and residuals. Only those of the fit have a leverage."""
     record, bread = fitted.record, None
     family = None if record.specification.scale else record.specification.make_family()
-    has_leverage = isinstance(family, ExponentialFamily) and not (
-        record.specification.absorbed or "penalty" in record.figures
-    )
+    has_leverage = isinstance(family, ExponentialFamily) and not (record.specification.absorbed or record.is_penalised)
     if source is None or has_leverage:
         try:
             with fitted.own_rows(source) as rows:
@@ -65,7 +63,7 @@ def augmented(fitted: Fitted, source: Any) -> Any:
 
 
 def _inverse(record: Record, information: Array) -> Array:
-    """Over the columns that are not aliased."""
+    """The inverse of the information over the columns that are not aliased, with zeros for the others."""
     kept = np.array([note != "aliased" for note in record.notes])
     inverse = np.zeros_like(information)
     inverse[np.ix_(kept, kept)] = Factorisation(information[np.ix_(kept, kept)]).inverse()
@@ -87,7 +85,7 @@ def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
     if bread is None:
         return columns
     leverage = record.specification.design.quadratic(bread, [[PRIOR * family.working_weights(etas)[0]]])
-    leverage = where((column(_USED) > 0) & y.equals(y), leverage, math.nan)
+    leverage = where((column(_USED) > 0) & y.equals(y), leverage, math.nan)  # a NULL y does not equal itself
     rank, dispersion = sum(note != "aliased" for note in record.notes), record.figures["dispersion"] or math.nan
     cook = (pearson / maximum(1 - leverage, 1 - _ONE_LEVERAGE)) ** 2 * leverage / (dispersion * rank)
     return columns | {"leverage": leverage, "cooks_distance": where(leverage < _ONE_LEVERAGE, cook, math.nan)}

@@ -69,7 +69,7 @@ def figure(value: float) -> str:
 
 
 def response_name(record: Record) -> str:
-    """For a binary response, its event."""
+    """The response as the formula writes it; or, for a binary one, its event."""
     events = (re.fullmatch(r"The event is (.*)\.", remark, re.DOTALL) for remark in record.remarks)
     written = re.sub(r"^cbind\(([^,()]+),.*", r"\1", record.specification.formula.partition("~")[0].strip())
     return next((event[1] for event in events if event), written)
@@ -85,24 +85,16 @@ def measures(record: Record) -> list[Measure]:
             for each in others
         ]
     is_chance = "binomial" in family and "negative" not in family
-    quantity = (
-        f"the chance of a higher {y}"
-        if specification.scale
-        else f"the chance of {y}"
-        if is_chance
-        else f"the average {y}"
-    )
+    if specification.scale:
+        quantity = f"the chance of a higher {y}"
+    else:
+        quantity = f"the chance of {y}" if is_chance else f"the average {y}"
     if link == "logit":
         main = Measure("odds ratio", f"the odds of a higher {y}" if specification.scale else f"the odds of {y}", True)
+    elif link == "log" and any(each in family for each in _COUNTS):
+        main = Measure("rate ratio", quantity, True)
     elif link == "log":
-        kind = (
-            "rate ratio"
-            if any(each in family for each in _COUNTS)
-            else "risk ratio"
-            if is_chance
-            else "ratio of averages"
-        )
-        main = Measure(kind, quantity, True)
+        main = Measure("risk ratio" if is_chance else "ratio of averages", quantity, True)
     elif link == "identity":
         main = Measure("difference", quantity, False)
     else:
@@ -156,7 +148,9 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
                 found = _of_factor(record, first, own, measure, _differ(record, design.columns_of_term(part, place)))
             else:
                 found = _of_number(record, first, own[0], measure)
-            yield replace(found, sentence=found.sentence + f" That is where {' and '.join(partners)}." * bool(partners))
+            if partners:
+                found = replace(found, sentence=f"{found.sentence} That is where {' and '.join(partners)}.")
+            yield found
 
 
 def _kin(record: Record, equation: Equation, predictor: Predictor) -> list[str]:
@@ -175,7 +169,7 @@ def _baseline(predictor: Predictor) -> str:
 def _differ(record: Record, columns: Array) -> bool:
     """Whether Wald's test of these columns together finds that a factor's levels differ."""
     own = np.array([each - record.shown.start for each in columns if record.notes[each] is None], int)
-    if record.specification.groups or "penalty" in record.figures or not len(own):
+    if record.specification.groups or record.is_penalised or not len(own):
         return False
     estimates, covariance = record.reported
     statistic = wald_statistic(estimates[own], covariance[np.ix_(own, own)], record.t_degrees)
@@ -183,7 +177,7 @@ def _differ(record: Record, columns: Array) -> bool:
 
 
 def _estimates(record: Record) -> list[Comparison]:
-    """By the design's columns."""
+    """A comparison for each of the design's columns, in their order."""
     if record.specification.groups:
         return [Comparison(term, median, low, high) for term, _, (low, median, high) in term_quartiles(record)]
     found = [
@@ -209,10 +203,8 @@ def _step(record: Record, predictor: Predictor) -> tuple[float, str, str]:
     specification = record.specification
     if logarithm := re.fullmatch(rf"({'|'.join(_LOG_BASES)})\(([^(),]+)\)", predictor.name):
         return math.log(2, _LOG_BASES[logarithm[1]]), f"twice the {logarithm[2]}", f"rows with twice the {logarithm[2]}"
-    (low, high), kind = (
-        specification.ranges.get(predictor.input, (0, _STEPS)),
-        specification.inputs[predictor.input].kind,
-    )
+    low, high = specification.ranges.get(predictor.input, (0, _STEPS))
+    kind = specification.inputs[predictor.input].kind
     step = 10.0 ** round(math.log10((high - low) / _STEPS or 1))
     step = max(step, 1) if (kind != "float" and kind != "decimal") or (low, high) == (0, 1) else step
     amount = f"{step:,.12g}" + {"date": " day", "timestamp": " second"}.get(kind, "")
@@ -239,10 +231,10 @@ def _of_factor(record: Record, factor: Predictor, own: list[Comparison], measure
         return Finding(factor.name, sentence, every)
     rows = f"compared with {levels[0]}, rows with {factor.name} = {clearest.label}"
     sentence = _sentence(record, factor.name, rows, clearest, measure, len(known))
-    is_said = sentence.startswith("Other things") and len(known) > 1
-    sentence += (
-        f" That is the {'largest' if clearest.p_value is None else 'clearest'} of {len(known):,} comparisons." * is_said
-    )
+    if sentence.startswith("Other things") and len(known) > 1:
+        sentence += (
+            f" That is the {'largest' if clearest.p_value is None else 'clearest'} of {len(known):,} comparisons."
+        )
     return Finding(factor.name, sentence, every)
 
 
@@ -251,7 +243,7 @@ def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Me
         return f"These rows give {name} no finite estimate, so nothing can be said of it."
     if own.note == "not converged":
         return "The fit did not converge, so its figures should not be trusted."
-    if "penalty" in record.figures and own.estimate == 0:
+    if record.is_penalised and own.estimate == 0:
         return f"The penalty left {name} out of the model."
     if own.p_value is not None and own.p_value * tries >= _CLEAR:
         return f"These rows show no clear link between {name} and {measure.of}, once the other terms are allowed for."
@@ -269,6 +261,5 @@ def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Me
             if record.specification.groups
             else f" (95% interval {low} to {high})"
         )
-    return (
-        f"Other things being equal{', in the middle group' * bool(record.specification.groups)}, {rows} {size}{ends}."
-    )
+    group = ", in the middle group" if record.specification.groups else ""
+    return f"Other things being equal{group}, {rows} {size}{ends}."

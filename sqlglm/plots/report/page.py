@@ -89,7 +89,7 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
         or f"{'an' if family[0] == 'i' else 'a'} {family.replace('_', ' ')} regression"
     )
     chance = "the chance of " if is_binary(record) else ""
-    each = f", fitted apart for each {specification.predictors[-1].name}" if specification.groups else ""
+    each = f", fitted apart for each {specification.grouping.name}" if specification.groups else ""
     yield tag("p", "This is ", kind, f" of {chance}", tag("b", response_name(record)), each, ".")
     yield tag("p", tag("code", _without_folders(subject, specification.formula)), kind="quiet")
     facts = [f"It was fitted to {counted(figures['n_obs'])} of {_file_name(record.source)}."]
@@ -101,9 +101,8 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
     ]
     causes = "; ".join(f"{name} on {count:,}" for name, count in record.origin.dropped.items())
     if figures["n_dropped"]:
-        facts.append(
-            f"{counted(figures['n_dropped'])} had to be dropped for a missing value{': ' * bool(causes)}{causes}."
-        )
+        listed = f": {causes}" if causes else ""
+        facts.append(f"{counted(figures['n_dropped'])} had to be dropped for a missing value{listed}.")
     else:
         facts.append("No row was dropped for a missing value.")
     if "n_sample" in figures:
@@ -157,7 +156,9 @@ def _predictions(subject: Subject) -> Iterator[Html]:
             where += " The errors count steps between the outcome's levels."
         names = [name for name in _METRICS if row.get(name) is not None]
         tiles = [tile(figure(row[name]), *_METRICS[name]) for name in names[:3]]
-        kinds = [*["roc"] * is_binary(record), "lift", "calibration", *{"frequencies"} & {*subject.kinds}]
+        kinds = ["roc", "lift", "calibration"] if is_binary(record) else ["lift", "calibration"]
+        if "frequencies" in subject.kinds:
+            kinds.append("frequencies")
         pictures = [] if record.specification.classes else [_pictures(subject, kinds)]
         return [
             tag("p", f"Measured on the {counted(row['n_obs'])} {where}"),
@@ -218,7 +219,7 @@ def _comparisons(subject: Subject) -> Iterator[Html]:
         f"These are patterns in the data. They do not show that one thing causes another. {null}, the upright line, "
         "means no difference.",
     )
-    if "penalty" in record.figures:
+    if record.is_penalised:
         yield tag("p", "A penalty has drawn the estimates towards no difference, so they have no intervals.")
     curves = _curves(subject, [each.curve for _, own in parts for each in own if each.curve][:_MOST_CURVES])
     for measure, own in (each for each in parts if each[1]):
@@ -233,13 +234,11 @@ def _comparisons(subject: Subject) -> Iterator[Html]:
 
 
 def _curves(subject: Subject, names: Sequence[str | None]) -> dict[str, TermCurves]:
-    """None by group, where each group has its own; nor where they need rows that are gone."""
+    """The curves of these terms. There are none for a fit by group, or where they need rows that are gone."""
+    if not names or subject.record.specification.groups:
+        return {}
     try:
-        return (
-            {each.term: each for each in subject.terms if each.term in names}
-            if names and not subject.record.specification.groups
-            else {}
-        )
+        return {each.term: each for each in subject.terms if each.term in names}
     except SqlglmError:
         return {}
 
@@ -263,13 +262,8 @@ def _finding(
     body, own = [tag("h4", finding.name), tag("p", finding.sentence)], finding.comparisons
     if finding.curve in curves:
         draw = functools.partial(draw_term, record=record, term=curves[finding.curve])
-        body.append(
-            picture(
-                draw,
-                finding.name,
-                "What the term adds, with a 95% band." if "penalty" not in record.figures else "What the term adds.",
-            )
-        )
+        caption = "What the term adds." if record.is_penalised else "What the term adds, with a 95% band."
+        body.append(picture(draw, finding.name, caption))
     if own:
         clearest = sorted(
             own,
@@ -279,13 +273,10 @@ def _finding(
                 -abs(each.estimate or 0),
             ),
         )[:_MOST_ROWS]
-        ends_title = (
-            "middle half of groups"
-            if record.specification.groups
-            else ""
-            if "penalty" in record.figures
-            else "95% interval"
-        )
+        if record.specification.groups:
+            ends_title = "middle half of groups"
+        else:
+            ends_title = "" if record.is_penalised else "95% interval"
         body.append(
             table(["", measure.title, ends_title, ""], (row(each) for each in own if each in clearest), "charted")
         )
@@ -300,8 +291,10 @@ def _details(subject: Subject) -> Iterator[Html]:
     yield tag("div", table(columns, rows), kind="wide")
     if record.specification.groups:
         yield from _groups(record)
-    kinds = [kind for kind in ("residuals", "transformation", "convergence") if kind in subject.kinds]
-    yield _pictures(subject, kinds + ["path"] * ("paths" in record.tables))
+    kinds: list[str] = [kind for kind in ("residuals", "transformation", "convergence") if kind in subject.kinds]
+    if "paths" in record.tables:
+        kinds.append("path")
+    yield _pictures(subject, kinds)
 
 
 def _groups(record: Record) -> Iterator[Html]:
@@ -314,5 +307,5 @@ def _groups(record: Record) -> Iterator[Html]:
         own = ("" if math.isnan(each) else figure(each) for each in estimates[place, : len(terms)])
         rows.append([label, f"{size:,.0f}", *own, note or ""])
     yield tag("h3", "The groups")
-    yield tag("div", table([record.specification.predictors[-1].name, "rows", *terms, ""], rows), kind="wide")
+    yield tag("div", table([record.specification.grouping.name, "rows", *terms, ""], rows), kind="wide")
     yield from _rest(len(groups), "smaller groups")
