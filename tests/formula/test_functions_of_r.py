@@ -174,6 +174,7 @@ def test_two_ways_to_write_one_term(con, small, term, same):
         ("is.na(a) & !is.na(b) && T", [4, 5]),
         ("is.na(pmax(a, b, 1))", [4, 5]),
         ("pmax(a, b, na.rm = TRUE) == 0", [2, 5]),
+        ("pmax(a, b, na.rm = F) == 0", [2]),
         ("bitwAnd(a, 2) > 0", [0, 1]),
         ('g != "x" & g == "it\'s"', [1]),
     ],
@@ -186,6 +187,11 @@ def test_conditions_treat_missing_values_as_r_does(con, condition, rows):
     model = sqlglm.fit(con, "t", "y ~ 1", where=condition, family="gaussian")
     assert model.glance()["n_obs"] == 2 * len(rows)
     assert model.coef["(Intercept)"] == pytest.approx(np.mean(2.0 ** np.array(rows)) + 0.5)
+
+
+def test_na_rm_is_true_or_false(con, small):
+    with pytest.raises(SqlglmError, match="na.rm must be TRUE or FALSE, not 1"):
+        sqlglm.fit(con, "t", "y ~ pmax(x, z, na.rm = 1)")
 
 
 def test_quoted_text_is_settled_at_the_fit(con, small):

@@ -46,7 +46,9 @@ def _extreme(sign: str) -> Callable[[_Call], exp.Expr]:
         *values, last = call.arguments
         option = last.unnest()
         if isinstance(option, exp.EQ) and option.this.sql().replace('"', "") == "na.rm":
-            if option.expression == exp.true():
+            if not isinstance(option.expression, exp.Boolean):
+                raise SqlglmError(f"na.rm must be TRUE or FALSE, not {option.expression.sql('duckdb')}.")
+            if option.expression.this:
                 listed = ", ".join(f"a{index}" for index in range(len(values)))
                 return _filled(f"{'least' if sign == '<=' else 'greatest'}({listed})", *values)
         else:
