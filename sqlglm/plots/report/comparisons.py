@@ -229,7 +229,7 @@ def _of_factor(record: Record, factor: Predictor, own: list[Comparison], measure
             f"The two furthest apart are {low.label} and {high.label}."
         )
         return Finding(factor.name, sentence, every)
-    rows = f"compared with {levels[0]}, rows with {factor.name} = {clearest.label}"
+    rows = f"compared with {factor.name} = {levels[0]}, rows with {factor.name} = {clearest.label}"
     sentence = _sentence(record, factor.name, rows, clearest, measure, len(known))
     if sentence.startswith("Other things") and len(known) > 1:
         sentence += (
