@@ -266,7 +266,7 @@ def total(terms: Iterable[Expr]) -> Expr:
     return level[0] if level else ZERO
 
 
-def polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
+def polynomial(x: Expr, coefficients: Sequence[Expr | float]) -> Expr:
     """c0 + c1 x + c2 x^2 + ..., by Horner's rule."""
     result = ZERO
     for coefficient in reversed(coefficients):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import re
@@ -49,13 +50,11 @@ def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> St
         rows, notes = functools.partial(text.rows), text.notes
     head = list(itertools.islice(rows(), HEAD))
     layout = find_layout(head, options)
-    try:
-        if text is None:
-            raise pa.ArrowInvalid
-        writer = _write(text.quick_batches(layout.skipped, len(layout.names)), layout, target)
-        if writer.has_odd_quotes:
-            raise pa.ArrowInvalid
-    except pa.ArrowInvalid:
+    writer = None
+    if text is not None:
+        with contextlib.suppress(pa.ArrowInvalid):  # the slower reader below copes, or names the fault
+            writer = _write(text.quick_batches(layout.skipped, len(layout.names)), layout, target)
+    if writer is None or writer.has_odd_quotes:
         writer = _write(_batches(rows(), layout, notes, ragged=text is None), layout, target)
     names = {
         name or f"column{index}": f"c{index}" for index, name in enumerate(layout.names) if name or writer.filled[index]

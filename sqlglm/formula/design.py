@@ -264,6 +264,9 @@ class Design:
         return replace(self, blocks=tuple(block for block in blocks if block.columns.max() >= 0), names=names)
 
 
+NO_COLUMNS = Design((), (), ())  # for a pass that takes only totals
+
+
 def _factors_of(blocks: Sequence[Block]) -> tuple[int, ...]:
     return tuple(dict.fromkeys(factor for block in blocks for factor in block.factors))
 

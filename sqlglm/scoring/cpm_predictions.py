@@ -9,14 +9,27 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sqlglm.algebra import ONE, Array, Expr, column, evaluate, if_known, lookup, maximum, search, total, where
+from sqlglm.algebra import (
+    ONE,
+    Array,
+    Expr,
+    column,
+    evaluate,
+    if_known,
+    lookup,
+    maximum,
+    polynomial,
+    search,
+    total,
+    where,
+)
 from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS
 from sqlglm.formula.design import level_name
 from sqlglm.record import Record
 from sqlglm.scoring.wald import with_interval
 from sqlglm.solvers.bordered import Chain
-from sqlglm.solvers.curves import condense, fit_curves, horner
+from sqlglm.solvers.curves import condense, fit_curves
 
 _FEW_LEVELS = 12  # intercepts up to which the mean is written as its sum
 _MOST_PROBABILITIES = 200
@@ -192,7 +205,7 @@ class Distributions:
             pieces, self._breaks, 5, 1e-5, 1e-9 * float(np.median(pieces(self.alpha[knots[::50]])[:, 0]))
         )
         piece, within = curves.locate(self.eta)
-        with_eta = horner(
+        with_eta = polynomial(
             within, [self._design.linear_by(each, piece) for each in curves.coefficients[:, :, 2:].swapaxes(0, 1)]
         )
         return self._error(curves.value(self.eta, 0), with_eta, curves.value(self.eta, 1))

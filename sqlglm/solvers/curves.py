@@ -30,7 +30,7 @@ class Curves:
 
     def value(self, x: Expr, function: int = 0) -> Expr:
         piece, within = self.locate(x)
-        return horner(within, [lookup(column, piece) for column in self.coefficients[:, :, function].T])
+        return polynomial(within, [lookup(column, piece) for column in self.coefficients[:, :, function].T])
 
     def by_cases(self, x: Expr, first: int = 0, stop: int | None = None) -> Expr:
         """The first function as a tree of cases, with no lookup. It is short where each use of a value repeats it."""
@@ -42,13 +42,6 @@ class Curves:
         x = maximum(x, low) if first == 0 else minimum(x, high) if stop == len(self.coefficients) else x
         matters = np.abs(terms) > _NEGLIGIBLE * np.abs(terms).max()
         return polynomial((x - (low + high) / 2) * (2 / (high - low)), np.trim_zeros(terms * matters, "b").tolist())
-
-
-def horner(x: Expr, coefficients: list[Expr]) -> Expr:
-    result = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        result = result * x + coefficient
-    return result
 
 
 def fit_curves(

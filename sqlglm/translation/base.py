@@ -92,7 +92,7 @@ class Dialect:
     def quotient(self, top: exp.Expr, bottom: exp.Expr) -> Tree:
         return exp.Paren(this=exp.Div(this=top, expression=bottom, typed=True))
 
-    def aggregate(self, kind: str, value: str, boolean: bool = False) -> Tree:
+    def aggregate(self, kind: str, value: str) -> Tree:
         return f"{kind}({value})"
 
     def rough_count_distinct(self, value: str) -> str:

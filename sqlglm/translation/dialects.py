@@ -105,10 +105,10 @@ class Postgres(_Strict):
         # Underflow raises, in products too. Unlike LEAST and GREATEST, these two functions keep a NULL.
         return f"EXP(float8smaller(float8larger({self.render(argument)}, -115), 115))"
 
-    def aggregate(self, kind: str, value: str, boolean: bool = False) -> Tree:
+    def aggregate(self, kind: str, value: str) -> Tree:
         if kind == "MEDIAN":
             return f"PERCENTILE_CONT(0.5) WITHIN GROUP (ORDER BY {value})"
-        return function({"MIN": "BOOL_AND", "MAX": "BOOL_OR"}.get(kind, kind) if boolean else kind, value)
+        return function(kind, value)
 
     def reading(self, sql: str, kind: str) -> str:
         return f"CAST({sql} AS TEXT)" if kind == "text" else sql

@@ -30,7 +30,7 @@ from sqlglm.families.counts import Count
 from sqlglm.families.cumulative import FIRST, LAST, cell_terms
 from sqlglm.families.exponential import Binomial
 from sqlglm.families.multinomial import Multinomial
-from sqlglm.formula.design import Design
+from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.bins import exact_cuts
 from sqlglm.passes.order.ranks import ranking
@@ -119,7 +119,7 @@ def _of_classes(
     }
     totals = {name: ("SUM", WEIGHT * term) for name, term in terms.items()}
     totals |= {"weight": ("SUM", WEIGHT), "n_obs": ("SUM", FREQUENCY)}
-    found = moments(rows, Design((), (), ()), Request(totals, by=group, groups=count), "measuring the errors")
+    found = moments(rows, NO_COLUMNS, Request(totals, by=group, groups=count), "measuring the errors")
     _check(record, offered, found.totals)
     return found, {name: found.totals[name] / found.totals["weight"] for name in terms}
 
@@ -132,7 +132,7 @@ def _of_numbers(
     aggregates = {name: ("SUM", term) for name, term in _terms(record, own).items()}
     aggregates["wrong"] = ("MAX", _is_impossible(record))
     request = Request(aggregates, by=group, groups=count)
-    found = moments(own.rows, Design((), (), ()), request, "measuring the errors")
+    found = moments(own.rows, NO_COLUMNS, request, "measuring the errors")
     sums = found.totals
     _check(record, offered, sums)
     with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ import numpy as np
 from sqlglm.algebra import Array, Expr, Program, lookup, place_among
 from sqlglm.engines.base import Resources
 from sqlglm.errors import counted
-from sqlglm.formula.design import Design
+from sqlglm.formula.design import NO_COLUMNS, Design
 from sqlglm.passes.batches.cost import batch_cost
 from sqlglm.passes.batches.fetching import Batch, Fetch, batch_length, row_bytes, sliced
 from sqlglm.passes.batches.kernel import Kernel
@@ -31,7 +31,6 @@ MAX_GROUP_SUMS = 8_000_000  # groups times columns
 _PILOT_SHARE = 0.04  # about the share of the rows that a pilot has
 _CLEARLY = 1.25  # how many times faster the batches must be
 _MAX_SPEED_UP = 8  # one thread hands the rows over, so more cores than this help SQL alone
-_NO_DESIGN = Design((), (), ())
 
 
 @dataclass(frozen=True)
@@ -75,8 +74,8 @@ class NumpyRows(Rows):
         sets: Sequence[Sequence[str]] = (),
         pool: int = 0,
     ) -> dict[str, Array]:
-        if not keys and self.prefers_batches(_NO_DESIGN, Request(aggregates)):
-            return self.batch_moments(_NO_DESIGN, [Request(aggregates)], activity)[0].totals
+        if not keys and self.prefers_batches(NO_COLUMNS, Request(aggregates)):
+            return self.batch_moments(NO_COLUMNS, [Request(aggregates)], activity)[0].totals
         if len(keys) != 1 or not self.is_small:
             return super().aggregate(aggregates, keys, activity, sets, pool)
         key, *terms = self.values([*keys.values(), *(term for _, term in aggregates.values())], activity)

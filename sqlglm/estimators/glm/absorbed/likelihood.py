@@ -17,7 +17,7 @@ from sqlglm.errors import OutOfRange, SqlglmError
 from sqlglm.estimators.glm.problem import Problem
 from sqlglm.estimators.glm.start import first_step_terms
 from sqlglm.families.exponential import Binomial
-from sqlglm.formula.design import Design
+from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.passes.moments import moments_together
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.request import Request
@@ -217,7 +217,7 @@ class Absorbed:
                 rows, (held,) = self.with_values(np.abs(effects)[:, None])
                 off = {f"off{end}": ("SUM", indicator(held.equals(0) & ~problem.y.equals(end))) for end in ends}
                 requests = [Request(off, by=each.code, groups=each.size, counted=False) for each in self.factors]
-                found = moments_together(rows, Design((), (), ()), requests, "looking for levels with no events")
+                found = moments_together(rows, NO_COLUMNS, requests, "looking for levels with no events")
             for end, far in ends.items():
                 rows_off = np.concatenate([each.totals[f"off{end}"] for each in found])
                 # A level that is held later gives way to one that was held before.
