@@ -80,7 +80,9 @@ def bike_errors(response: str, family: str) -> dict[str, list[float]]:
     found = {"uniform": errors(3 * SAMPLES, probabilities="uniform", replace=True)}
     for kind, order in METHODS:
         found[f"{kind} {order}"] = errors(SAMPLES, probabilities=kind, order=order, pilot=PILOT, **AS_PUBLISHED)
-    return found | {"residual 2, our defaults": errors(SAMPLES, pilot=PILOT, replace=True)}
+    for order in (2, 1, 0):
+        found[f"our defaults: residual {order}"] = errors(SAMPLES, order=order, pilot=PILOT, replace=True)
+    return found
 
 
 def ratio(errors: list[float], uniform: list[float]) -> tuple[float, float]:
@@ -97,7 +99,7 @@ def main() -> None:
     for case, text in RATIOS.items():
         theirs = [*map(float, text.split())]
         ours = (ratio(found[case][name], found[case]["uniform"]) for name in names)
-        print_row([*case, *map(cell, ours, [*theirs, theirs[0]])])
+        print_row([*case, *map(cell, ours, [*theirs, *theirs[:3]])])
 
 
 if __name__ == "__main__":
