@@ -22,6 +22,7 @@ from sqlglm.solvers.roots import both_roots, matching_roots
 LINKS = ("logit", "cloglog", "probit", "cauchit")
 FORMULA = "y ~ . - block"
 # The paper's mean RMSEs, in units of 1e-3: a row for each design, in the order of DESIGNS.
+LARGEST_ETA = 43  # beyond which numpy draws no Poisson count
 PAPER = {
     "Table 2: binary responses, by the link fitted": (
         [f"{method} {link}" for method in ("MR", "SMR", "RASMR") for link in LINKS],
@@ -97,7 +98,7 @@ def tables(design: str, rows: int, seed: int) -> dict[str, float]:
     (x, block), rng = partitioned(design, rows, seed), np.random.default_rng([seed, 1])
     eta, binary = 0.5 * x.sum(axis=1), response("binomial", 0.5 * x.sum(axis=1), rng)
     models = [(link, "binomial", link, binary) for link in LINKS]
-    models.append(("poisson", "poisson", None, response("poisson", np.minimum(eta, 43), rng)))  # numpy's limit
+    models.append(("poisson", "poisson", None, response("poisson", np.minimum(eta, LARGEST_ETA), rng)))
     if design == "BETA":
         models.append(("gamma", "gamma", None, response("gamma", -np.log(eta), rng)))
     errors = {}
@@ -142,6 +143,20 @@ def smr_choices(design: str, rows: int, seed: int) -> dict[str, float]:
     return errors
 
 
+def poisson_tails(design: str, rows: int, seed: int) -> dict[str, float]:
+    """The Poisson's errors with more iterations, and without the ten rows in a million whose means are largest."""
+    x, block = partitioned(design, rows, seed)
+    eta = 0.5 * x.sum(axis=1)
+    y = response("poisson", np.minimum(eta, LARGEST_ETA), np.random.default_rng([seed, 1]))
+    errors = {}
+    for name, kept in (("all rows", np.full(rows, True)), ("less the top 10", eta < np.quantile(eta, 1 - 1e-5))):
+        fits = Fits(y[kept], x[kept], block[kept], "poisson", None)
+        path = fits.path(method="smr", iterations=10)
+        for method, place in (("MR", 0), ("SMR", 3), ("SMR-10", -1)):
+            errors[f"{name}: {method}"] = rmse(path[min(place, len(path) - 1)], fits.full)
+    return errors
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=5)
@@ -166,13 +181,18 @@ def main() -> None:
             if line:
                 papers |= {(design, name): float(x) / 1e3 for name, x in zip(names, line.split(), strict=True)}
                 print_row([design, *(cell(name, errors[design, name], papers[design, name]) for name in names)])
-    print("\n### SMR's choices\n")
-    names = list(dict.fromkeys(name for _, name in choices))
-    print_header("design", *names, "the paper")
-    for design in ("mzNormal", "ueNormal"):
-        print_row([design, *(spelt(choices[design, name]) for name in names), spelt((papers[design, "SMR logit"], 0))])
+    print_experiment("SMR's choices", choices, papers, "SMR logit")
+    print_experiment("SMR under long tails", repeated(poisson_tails, ("ueNormal", "T3")), papers, "SMR poisson")
     print("\nRASMR after 4 iterations:", {design: spelt(errors[design, "RASMR-4 logit"]) for design in DESIGNS})
     draw(errors, papers)
+
+
+def print_experiment(title: str, errors: dict, papers: dict, published: str) -> None:
+    designs, names = (list(dict.fromkeys(each)) for each in zip(*errors, strict=True))
+    print(f"\n### {title}\n")
+    print_header("design", *names, "the paper")
+    for design in designs:
+        print_row([design, *(spelt(errors[design, name]) for name in names), spelt((papers[design, published], 0))])
 
 
 def spelt(figure: tuple[float, float]) -> str:
