@@ -85,7 +85,7 @@ def _extents(predictor: Predictor, ranges: Mapping[str, tuple[float, float]]) ->
     if predictor.levels is not None:
         if predictor.contrast is None:
             return []
-        points = np.arange(predictor.size)
+        points: Array = np.arange(predictor.size)
     else:
         knots = predictor.expansion.knots if predictor.expansion else ()
         points = np.unique([*ranges[predictor.input], *knots])
