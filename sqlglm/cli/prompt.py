@@ -46,7 +46,7 @@ On a saved model: """
 def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) -> None:
     """In order, until one fails. A terminal shows every result; a file or a program gets only the last."""
     with DuckDBEngine(con).guarded():
-        last = None
+        last, has_shown = None, False
         for statement in con.extract_statements(text):
             if (relation := con.sql(statement.query)) is not None and relation.columns != ["Success"]:
                 last = relation.to_arrow_table()  # now, since a later statement may change what it reads
@@ -55,7 +55,11 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
                     target.text("\n".join(map(printable, lines)))
                     last = None
                 elif target.style == "table" and target.path is None:
-                    target.rows(con, con.from_arrow(last))
+                    if len(last) or statement.type == duckdb.StatementType.SELECT:  # CREATE VIEW has an empty count
+                        if has_shown:
+                            print()
+                        target.rows(con, con.from_arrow(last))
+                        has_shown = True
                     last = None
         if last is not None:
             target.rows(con, con.from_arrow(last))
