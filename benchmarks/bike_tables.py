@@ -80,8 +80,9 @@ def bike_errors(response: str, family: str) -> dict[str, list[float]]:
     found = {"uniform": errors(3 * SAMPLES, probabilities="uniform", replace=True)}
     for kind, order in METHODS:
         found[f"{kind} {order}"] = errors(SAMPLES, probabilities=kind, order=order, pilot=PILOT, **AS_PUBLISHED)
+    found["full fit: residual 0"] = errors(SAMPLES, order=0, start=full, **AS_PUBLISHED)
     for order in (2, 1, 0):
-        found[f"our defaults: residual {order}"] = errors(SAMPLES, order=order, pilot=PILOT, replace=True)
+        found[f"guarded: residual {order}"] = errors(SAMPLES, order=order, pilot=PILOT, replace=True)
     return found
 
 
@@ -99,7 +100,7 @@ def main() -> None:
     for case, text in RATIOS.items():
         theirs = [*map(float, text.split())]
         ours = (ratio(found[case][name], found[case]["uniform"]) for name in names)
-        print_row([*case, *map(cell, ours, [*theirs, *theirs[:3]])])
+        print_row([*case, *map(cell, ours, [*theirs, theirs[2], *theirs[:3]])])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ Run: python -m benchmarks.subsampling_tables [--data-sets N] [--rounds N]
 """
 
 import argparse
+import contextlib
 import itertools
+from collections import Counter
 
 import numpy as np
 
@@ -63,8 +65,8 @@ def covariates(design: str, rng: np.random.Generator) -> np.ndarray:
     return np.exp(x * np.sqrt(0.5)) if design == "LN" else x
 
 
-def sampling_errors(family: str, design: str, seed: int, round_number: int) -> dict[str, tuple[float, float]]:
-    """On one data set, each method's mean squared distance from the full fit, and its coverage."""
+def sampling_errors(family: str, design: str, seed: int, round_number: int) -> dict[str, tuple[float, float, int]]:
+    """On one data set, each method's mean squared distance from the full fit, its coverage, and its refused samples."""
     rng = np.random.default_rng(seed)
     x = covariates(design, rng)
     mean = np.exp(TRUTH[0] + x @ TRUTH[1:])
@@ -73,14 +75,18 @@ def sampling_errors(family: str, design: str, seed: int, round_number: int) -> d
     model = {"family": family, "progress": False, **({} if family == "poisson" else {"alpha": 5})}
     full, seeds = sqlglm.fit(con, "t", **model), itertools.count(1_000 * (100 * seed + round_number))
 
-    def repeat(times: int, **options) -> tuple[float, float]:
-        tables = [
-            sqlglm.subsample(con, "t", size=SIZE, seed=next(seeds), **model, **options).tidy() for _ in range(times)
-        ]
+    def repeat(times: int, **options) -> tuple[float, float, int]:
+        tables = []
+        for _ in range(times):
+            with contextlib.suppress(sqlglm.SqlglmError):  # with no cap, a few rows can take nearly all the draws
+                tables.append(sqlglm.subsample(con, "t", size=SIZE, seed=next(seeds), **model, **options).tidy())
+        if not tables:
+            return np.nan, np.nan, times
         estimates, low, high = (
             np.array([each[name] for each in tables]) for name in ("estimate", "conf_low", "conf_high")
         )
-        return ((estimates - list(full.coef.values())) ** 2).sum(axis=1).mean(), np.mean((low < TRUTH) & (high > TRUTH))
+        error = ((estimates - list(full.coef.values())) ** 2).sum(axis=1).mean()
+        return error, np.mean((low < TRUTH) & (high > TRUTH)), times - len(tables)
 
     runs = {
         label(piloted, *method): (piloted, {"probabilities": method[0], "order": method[1]})
@@ -141,6 +147,10 @@ def main() -> None:
                 *(spelt(mean_and_error(each)) for each in errors),
             ]
         )
+    refused = Counter[tuple]()
+    for (family, design, *_), methods in found.items():
+        refused += {(family, design, name): count for name, (*_, count) in methods.items()}
+    print("\nSamples that gave no fit:", dict(refused))
     draw(points)
 
 
