@@ -28,7 +28,7 @@ CHANGES = {  # to the thesis's algorithm: whether a pilot steers, and the option
     "full fit, floor and cap": (False, {"floor": None, "cap": None}),
     "pilot of 2,000": (True, {"pilot": 2_000}),
     "pilot, floor and cap": (True, {"floor": None, "cap": None}),
-    "pilot, our defaults": (True, {"floor": None, "cap": None, "shrink": None}),
+    "pilot, floor, cap and shrinking": (True, {"floor": None, "cap": None, "shrink": None}),
 }
 # The thesis's ratios of MSE to that of uniform sampling, by (family, whether a pilot is used). A row for each design.
 THESIS = {
@@ -114,10 +114,11 @@ def main() -> None:
     def over_data_sets(family: str, design: str, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Each one's error over that of uniform sampling, and its coverage."""
         own, uniform = (
-            np.mean([[found[family, design, seed, each][method] for seed in seeds] for each in rounds], axis=0)
+            np.nanmean([[found[family, design, seed, each][method] for seed in seeds] for each in rounds], axis=0)
             for method in (name, "uniform")
         )
-        return own[:, 0] / uniform[:, 0], own[:, 1]
+        fitted = np.isfinite(own[:, 0])
+        return (own[:, 0] / uniform[:, 0])[fitted], own[fitted, 1]
 
     points = {}
     for (family, piloted), text in THESIS.items():
@@ -131,9 +132,8 @@ def main() -> None:
             own = points[family, piloted, design] = list(
                 zip(map(mean_and_error, errors), map(float, line.split()), strict=True)
             )
-            print_row(
-                [design, *itertools.starmap(cell, own), f"{np.mean(covered[:3]):.1%}", f"{np.mean(covered[3:]):.1%}"]
-            )
+            coverages = (f"{np.concatenate(each).mean():.1%}" for each in (covered[:3], covered[3:]))
+            print_row([design, *itertools.starmap(cell, own), *coverages])
     print("\n### One change at a time, for residual 2\n")
     names = [label(False, "residual", 2), *list(CHANGES)[:1], label(True, "residual", 2), *list(CHANGES)[1:]]
     print_header("family", "design", "range over the data sets", *names)
@@ -159,7 +159,8 @@ def spelt(figure: tuple[float, float]) -> str:
 
 
 def cell(ours: tuple[float, float], theirs: float) -> str:
-    is_near = abs(ours[0] - theirs) <= max(0.15 * theirs, 2 * ours[1])
+    """Bold beyond both 15% and two standard errors; and beyond twice the thesis, where a wild sample swells both."""
+    is_near = abs(ours[0] - theirs) <= min(max(0.15 * theirs, 2 * ours[1]), theirs)
     return ("{} ({:.2f})" if is_near else "**{} ({:.2f})**").format(spelt(ours), theirs)
 
 
