@@ -43,7 +43,7 @@ def main() -> None:
     settings = {"spark.driver.memory": "6g", "spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false"}
     spark, sizes = SparkSession.builder.master("local[*]").config(map=settings).getOrCreate(), count_bytes()
     print_machine("pyspark")
-    print_header("rows", "seconds", "bytes returned", "Spark ML's seconds", "times ours", "difference in SEs")
+    print_header("rows", "seconds", "bytes returned", "Spark ML's seconds", "times faster we are", "difference in SEs")
     for size in (1_000_000, 10_000_000):  # the first also warms the JVM for both
         with tempfile.TemporaryDirectory() as folder:
             parquet.write_table(simulate("mzNormal", "binomial", size), f"{folder}/rows.parquet")
