@@ -21,8 +21,8 @@ from sqlglm.solvers.roots import both_roots, matching_roots
 
 LINKS = ("logit", "cloglog", "probit", "cauchit")
 FORMULA = "y ~ . - block"
-# The paper's mean RMSEs, in units of 1e-3: a row for each design, in the order of DESIGNS.
 LARGEST_ETA = 43  # beyond which numpy draws no Poisson count
+# The paper's mean RMSEs, in units of 1e-3: a row for each design, in the order of DESIGNS.
 PAPER = {
     "Table 2: binary responses, by the link fitted": (
         [f"{method} {link}" for method in ("MR", "SMR", "RASMR") for link in LINKS],

@@ -20,10 +20,8 @@ PROMISE = 1e-4  # how near the maximum the estimates are, in standard errors; an
 NEGLIGIBLE_STEP = PROMISE / 5  # standard errors: the last step, where nothing bounds how it changes the weights
 _ROUNDING = 1e-14  # of a double, with room for that of a long sum
 _SETTLED = 1e-8  # of a row's loss: a score under this moves no other estimate
-_ROUNDED_RISE, _REAL_RISE = (
-    1e-13,
-    1e-4,
-)  # of the loss: a rise under the first is rounding, and one over the second is real
+_ROUNDED_RISE = 1e-13  # of the loss: a rise under this is rounding
+_REAL_RISE = 1e-4  # of the loss: a rise over this is real
 CREEPING = 0.3, 0.55  # on the way to infinity each gain is about 1/e of the last
 _STEADY = 0.1  # two ratios of gains within this share of each other are one rate
 _SMALL_GAIN = 1e-3  # of the loss: subtracting it cancels no digit that matters
