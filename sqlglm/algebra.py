@@ -253,6 +253,23 @@ def variable(value: Expr, label: int = 0) -> Expr:
     return _node("same", (value, integer(label)), ZERO)
 
 
+def roughly(value: Expr) -> Expr:
+    """The value, where any near it would do, as in a start. A pass over groups of rows may take each group's mean."""
+    return _node("same", (value, _ROUGH), ZERO)
+
+
+def is_rough(node: Expr) -> bool:
+    return node.op == "same" and node.args[1] is _ROUGH
+
+
+_ROUGH = integer(-1)
+
+
+def with_arguments(node: Expr, arguments: Sequence[Expr]) -> Expr:
+    """The same operation on other arguments."""
+    return _node(node.op, tuple(arguments), node.value)
+
+
 def call(function: str, *args: Expr) -> Expr:
     """A function that only the database knows, such as a registered UDF."""
     return _node("call", args, function)
@@ -339,6 +356,8 @@ def substitute(roots: Sequence[Expr], values: Mapping[Expr, Expr]) -> list[Expr]
             results[node] = values.get(node, node)
         elif node.op == "lookup":
             results[node] = lookup(node.value, *args)
+        elif node.op in ("place", "call", "label"):
+            results[node] = with_arguments(node, args)
         else:
             results[node] = _REBUILD[node.op](*args) if node.op in _REBUILD else apply(node.op, *args)
     return [results[root] for root in roots]

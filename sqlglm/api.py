@@ -438,15 +438,15 @@ def _options(function: str, arguments: Mapping[str, Any]) -> Options:
     return gather(function, arguments)
 
 
-def _request(formula: str | None) -> Request:
-    return Request(None if formula is None else text("formula", formula))
+def _request(formula: str | None, is_ordinal: bool = False) -> Request:
+    return Request(None if formula is None else text("formula", formula), is_ordinal=is_ordinal)
 
 
 def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, options: Options) -> Model:
     is_sample = estimator is subsample_model
 
     def work() -> Record:
-        with opened(engine_for(con), source, _request(formula), options, batches=not is_sample) as data:
+        with opened(engine_for(con), source, _request(formula, estimator is cpm_model), options, is_sample) as data:
             return recorded(estimator, data, options)
 
     return fitted_model(con, source, work, options.name, is_sample)

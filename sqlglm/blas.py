@@ -1,35 +1,63 @@
 """Keeping BLAS to one thread. Its idle threads spin after each call, on the cores that the database needs."""
 
+from __future__ import annotations
+
 import functools
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
-from threadpoolctl import ThreadpoolController
+from typing import Any
 
 _LOCK = threading.Lock()
-_LIMIT = ExitStack()
+_SHARED = ExitStack()
+_OWN = threading.local()
 _users = 0
 
 
 @contextmanager
 def one_thread(wanted: bool = True) -> Iterator[None]:
-    """The limit is the whole process's, so the last thread to leave is the one that lifts it."""
+    """Some libraries have a limit for each thread, and others one for the whole process. This sets both kinds."""
+    if not wanted or getattr(_OWN, "is_limited", False):
+        yield
+        return
+    with _for_the_process(), _limit():
+        _OWN.is_limited = True
+        try:
+            yield
+        finally:
+            _OWN.is_limited = False
+
+
+@contextmanager
+def _for_the_process() -> Iterator[None]:
+    """The limit holds until the last of several overlapping fits ends.
+
+    threadpoolctl lets only the thread that set it lift it, so a thread of its own does both.
+    """
     global _users
     with _LOCK:
-        if wanted and not _users:
-            _LIMIT.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += wanted
+        if not _users:
+            keeper, limits = _SHARED.enter_context(ThreadPoolExecutor(1, "blas-limit")), ExitStack()
+            _SHARED.callback(keeper.submit, limits.close)
+            keeper.submit(lambda: limits.enter_context(_limit())).result()
+        _users += 1
     try:
         yield
     finally:
         with _LOCK:
-            _users -= wanted
+            _users -= 1
             if not _users:
-                _LIMIT.close()
+                _SHARED.close()
+
+
+def _limit() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
+def _controller() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
+    from threadpoolctl import ThreadpoolController
+
     return ThreadpoolController()

@@ -35,7 +35,7 @@ FUNCTIONS = ("fit", "select_link", "select_terms", "cross_validate", "subsample"
 METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
 FAMILY_SETTINGS = ("power", "alpha", "truncated_below", "censored_above")
 READING = tuple(option.name for option in fields(ReadOptions))
-_READERS = (*FUNCTIONS, "describe")
+READERS = (*FUNCTIONS, "describe")
 _WITH_FAMILY = ("fit", "select_link", "select_terms", "cross_validate", "subsample")
 _WITH_MODEL = ("fit", "select_link", "select_terms", "subsample", "cpm")
 _WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
@@ -132,16 +132,16 @@ class Options:
     penalty: float | str | None = _option(("fit",), either(str, choice(("cv",)), real(0, closed=True)), str,
         "glmnet's lambda; or cv, to choose it by cross-validation.")
     l1_ratio: float | None = _option(("fit",), share, float, "The lasso's share of the penalty: 1 (the default) to 0.")
-    separator: str | None = _option(_READERS, separator, str,
+    separator: str | None = _option(READERS, separator, str,
         "What stands between a text file's cells: one character, tab or space. By default the file shows it.")
-    decimal_mark: str | None = _option(_READERS, choice((".", ",")), str, "A text file's decimal mark: . or ,")
-    encoding: str | None = _option(_READERS, encoding, str, "A text file's encoding, such as utf-8 or cp1250.")
-    header: bool | None = _option(_READERS, flag, bool, "Whether the file has a row of names.")
-    column_names: tuple[str, ...] | None = _option(_READERS, listed(text), str,
+    decimal_mark: str | None = _option(READERS, choice((".", ",")), str, "A text file's decimal mark: . or ,")
+    encoding: str | None = _option(READERS, encoding, str, "A text file's encoding, such as utf-8 or cp1250.")
+    header: bool | None = _option(READERS, flag, bool, "Whether the file has a row of names.")
+    column_names: tuple[str, ...] | None = _option(READERS, listed(text), str,
         "A name for each of the file's columns, as a list or joined by commas.")
-    missing: tuple[str, ...] | None = _option(_READERS, listed(cell), str,
+    missing: tuple[str, ...] | None = _option(READERS, listed(cell), str,
         "What stands for no value, besides an empty cell: a list, or joined by commas. In text, NA is then a level.")
-    date_order: str | None = _option(_READERS, choice(("dmy", "mdy")), str, "How to read 03/04/2024: dmy or mdy.")
+    date_order: str | None = _option(READERS, choice(("dmy", "mdy")), str, "How to read 03/04/2024: dmy or mdy.")
     cap: float | None = _option(("subsample",), share, float,
         "With replacement, the largest share of the draws that a row may expect: 0.01 by default, and 1 for no limit.")
     shrink: bool | None = _option(("subsample",), flag, bool,
@@ -155,6 +155,11 @@ class Options:
     @property
     def family_settings(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in FAMILY_SETTINGS if getattr(self, name) is not None}
+
+    @property
+    def is_published(self) -> bool:
+        """Whether the method is one of the papers', which stops short of the maximum."""
+        return self.method in ("mr", "smr") or self.exact is False
 
     @property
     def is_robust(self) -> bool:

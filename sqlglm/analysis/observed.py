@@ -17,14 +17,16 @@ from sqlglm.engines.base import ColumnType, Engine, Table
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.quoted_text import settle_words
+from sqlglm.estimators.data.wanted import wanted_sums
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.design import Level, Predictor
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.passes.moments import moments
-from sqlglm.passes.opening import count_rows, rows_to_score, scan_source
+from sqlglm.passes.opening import Profiler, count_rows, scan_source
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
+from sqlglm.passes.summation import Wanted
 from sqlglm.progress import Monitor
 from sqlglm.record import Record, Specification, Spelling
 from sqlglm.scoring.absorbed import joinable
@@ -106,11 +108,22 @@ class Fitted:
                 return _scan(engine, table, specification, condition, by, extras)
 
             scan = scan_source(engine, table, open_one, specification.time_zone)
-            rows = rows_to_score(scan, record.specification.factor_levels, bool(record.origin.options.get("pushdown")))
+            profiler = Profiler("", bool(record.origin.options.get("pushdown")), batches=True)
+            rows = profiler.rows_to_score(scan, record.specification.factor_levels, lambda: _wanted(record))
             is_bounded = specification.link == "inverse_squared"
             value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
             rows = rows if value is ONE else rows.where(value > 0)
             yield Observation(rows, scan, is_own)
+
+
+def _wanted(record: Record) -> Wanted:
+    """What the cells must hold for `check_rows`, and for the analyses that sum only predictions and errors."""
+    specification = record.specification
+    family = None if specification.scale else specification.make_family()
+    wanted = wanted_sums(
+        [] if family is None else [family], Y, ONE, PRIOR, FREQUENCY, specification.offsets[0], is_robust=True
+    )
+    return replace(wanted, is_linear=False)
 
 
 def source_of(fitted: Fitted, source: Any) -> Any:

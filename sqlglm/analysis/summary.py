@@ -58,8 +58,17 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
         f"{figures['df_residual']:,.10g} residual degrees of freedom.",
         *([f"{fit[0].upper()}{fit[1:]}."] if fit else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
+        *_passes(record),
     ]
     return _heading(record), rows, footing
+
+
+def _passes(record: Record) -> list[str]:
+    if not (passes := record.figures.get("passes")):
+        return []
+    by_rasmr = record.history["kind"].to_pylist().count("rasmr") if "distance_from_mle" not in record.figures else 0
+    share = f", {by_rasmr} of them RASMR's" if by_rasmr else ""
+    return [f"{passes:,} {'pass' if passes == 1 else 'passes'} over the rows{share}."]
 
 
 def _group_sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:

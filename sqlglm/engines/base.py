@@ -72,6 +72,7 @@ class Table:
     is_parsed: bool = False  # whether it is a CSV file or a workbook, to which reading options apply
     notes: tuple[str, ...] = ()  # what was skipped or guessed in reading it
     hidden: dict[str, ColumnType] = field(default_factory=dict)  # columns that SELECT * leaves out
+    files: int = 0  # that hold its rows, if it is Parquet
 
     def spellings(self, columns: Iterable[str]) -> dict[str, dict[str, str]]:
         """For each site, those of these columns that it spells in another case."""
@@ -84,6 +85,7 @@ class Resources:
 
     threads: int
     memory: float  # bytes
+    spills: bool = True  # whether a GROUP BY that outgrows the memory goes on, on disk
 
 
 Plan = Callable[[Mapping[str, ColumnType], str], list[list[str]]]  # a source's columns and label -> select lists
@@ -124,9 +126,18 @@ class Engine(ABC):
         table = self.query(sql)
         return {name: table[name].cast(pa.float64(), safe=False).to_numpy() for name in table.column_names}
 
-    def stream(self, sql: str, length: int) -> AbstractContextManager[Iterator[pa.RecordBatch]]:
-        """The result of a query, in pieces of at most this length. Only an engine with `resources` has it."""
-        raise NotImplementedError
+    @contextmanager
+    def stream(self, sql: str, length: int) -> Iterator[Iterator[pa.RecordBatch]]:
+        """The result of a query, in pieces of at most this length. An engine with `resources` holds few at once."""
+        yield iter(self.query(sql).to_batches(length))
+
+    def rough_size(self, table: Table) -> int | None:
+        """About how many rows the table has; None if finding out would take a pass."""
+        return None
+
+    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
+        """For a FROM clause, about this share of a table of this size, from all over it; None if that takes a pass."""
+        return None
 
     def progress_gauge(self) -> Callable[[], float | None] | None:
         """A function that another thread may ask what share of the running query is done, until the snapshot ends."""

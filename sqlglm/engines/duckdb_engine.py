@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 import signal
 import threading
-import weakref
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,9 +17,10 @@ import pyarrow as pa
 from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Resources, Table, temporary_name
+from sqlglm.engines.duckdb_errors import guarded
 from sqlglm.engines.duckdb_sources import Source, resolve
 from sqlglm.engines.quoting import identifier
-from sqlglm.errors import RowError, SqlglmError, counted
+from sqlglm.errors import SqlglmError, counted
 
 _KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decimal"} | {
     kind: kind for kind in ("boolean", "enum", "float", "decimal", "date")
@@ -30,7 +30,8 @@ _IN_PROCESS = frozenset({"duckdb", "sqlite", "ducklake", "iceberg", "delta"})
 # Two letters that each collation takes for equal. All of them do the last.
 _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c5", "\u212b")}
 _UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")
-_LOCKS: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
+_LEAST_TO_SPILL = 125e6  # bytes for each thread: the least that DuckDB's manual says it needs
+_PARQUET_PIECES = 8  # of a sample. Each costs about as much as reading a whole row group.
 
 
 class DuckDBEngine(Database):
@@ -38,7 +39,6 @@ class DuckDBEngine(Database):
 
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         super().__init__(connection)
-        self._lock = _LOCKS.setdefault(connection, threading.RLock())  # a connection runs one query at a time
         self._borrowed = False  # whether the transaction is the user's
         self._zone: str | None = None  # once a snapshot has read it
 
@@ -51,15 +51,22 @@ class DuckDBEngine(Database):
                 yield
 
     def _read_settings(self) -> None:
-        settings = ", ".join(
-            f"current_setting('{name}')" for name in ("enable_progress_bar", "threads", "memory_limit", "TimeZone")
+        names = (
+            "enable_progress_bar",
+            "threads",
+            "memory_limit",
+            "TimeZone",
+            "temp_directory",
+            "max_temp_directory_size",
         )
+        settings = ", ".join(f"current_setting('{name}')" for name in names)
         query = f"SELECT {settings}, list(type) FROM duckdb_databases()"
-        ((has_bar, threads, memory, self._zone, attached),) = self.connection.execute(query).fetchall()
+        ((has_bar, threads, memory, self._zone, folder, room, attached),) = self.connection.execute(query).fetchall()
         if has_bar:
             self._undo("SET enable_progress_bar = true")
             self.execute("SET enable_progress_bar = false")
-        self.resources = Resources(threads, _bytes(memory)) if _IN_PROCESS.issuperset(attached) else None
+        spills = bool(folder) and _bytes(room) == math.inf and _bytes(memory) >= _LEAST_TO_SPILL * threads
+        self.resources = Resources(threads, _bytes(memory), spills) if _IN_PROCESS.issuperset(attached) else None
 
     def progress_gauge(self) -> Callable[[], float | None]:
         if self.query("SELECT current_setting('enable_progress_bar_print')")[0][0].as_py():
@@ -85,19 +92,8 @@ class DuckDBEngine(Database):
                 with suppress(duckdb.Error):  # there is nothing to roll back after a commit
                     self.connection.rollback()
 
-    @contextmanager
-    def guarded(self) -> Iterator[None]:
-        """Hold the connection, and turn DuckDB's errors into ours."""
-        with self._lock:
-            try:
-                yield
-            except (duckdb.Error, RuntimeError, pa.ArrowException) as error:
-                if isinstance(error, duckdb.InterruptException) or "Query interrupted" in str(error):
-                    self.connection.interrupt()
-                    raise KeyboardInterrupt from None
-                kind = SqlglmError if isinstance(error, (duckdb.CatalogException, duckdb.BinderException)) else RowError
-                _, ours, message = str(error).split("\nLINE ")[0].strip().rpartition("SqlglmError: ")
-                raise kind(message if ours else f"DuckDB says: {message}") from error
+    def guarded(self) -> AbstractContextManager[None]:
+        return guarded(self.connection)
 
     def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
         found = resolve(self.connection, source, self.discreet, use)
@@ -115,7 +111,23 @@ class DuckDBEngine(Database):
             is_parsed=found.is_parsed,
             notes=found.notes,
             hidden=hidden,
+            files=found.files,
         )
+
+    def rough_size(self, table: Table) -> int | None:
+        return int(self.numbers(f"SELECT count(*) AS n FROM {table.sql}")["n"][0]) if table.steady else None
+
+    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
+        if table.row_id == "rowid":  # the scan skips whole vectors
+            return f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f} PERCENT) REPEATABLE (0)"
+        if not table.files or table.row_id == Table.row_id:
+            return None
+        length, each_file = math.ceil(share * size / _PARQUET_PIECES), size / table.files
+        places = [divmod(start, each_file) for start in np.linspace(0, size - length, _PARQUET_PIECES)]
+        starts = {0} if table.files >= _PARQUET_PIECES else {int(start) for _, start in places}
+        ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in sorted(starts))
+        files = ", ".join(str(int(file)) for file, _ in places)
+        return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND ({ranges})) AS sqlglm_sample"
 
     def projected(self, source: Any, plan: Plan, use: FileUse) -> duckdb.DuckDBPyRelation:
         with self.guarded():

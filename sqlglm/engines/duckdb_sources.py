@@ -39,6 +39,7 @@ class Source:
     unordered: Collection[str] = ()
     is_parsed: bool = False
     notes: tuple[str, ...] = ()
+    files: int = 0  # see Table.files
 
 
 @dataclass(frozen=True)
@@ -126,19 +127,22 @@ def _file(con: duckdb.DuckDBPyConnection, path: str, discreet: bool, use: FileUs
         text = open_text_source(pattern, use, discreet)
         problems = {name: reading.problem for name, reading in text.readings.items() if reading.problem}
         styles = {name: reading.style for name, reading in text.readings.items()}
-        return replace(_read(con, text.sql, path), problems=problems, styles=styles, is_parsed=True, notes=text.notes)
+        return replace(
+            _read(con, text.sql, path, 1), problems=problems, styles=styles, is_parsed=True, notes=text.notes
+        )
     # A cursor looks first, because in DuckDB 1.5 a missing file aborts the user's transaction.
     with closing(con.cursor()) as cursor:
-        if not cursor.sql(f"SELECT 1 FROM glob({literal(pattern)}) LIMIT 1").fetchall():
-            raise missing_file(path)
+        ((files,),) = cursor.sql(f"SELECT count(*) FROM glob({literal(pattern)})").fetchall()
+    if not files:
+        raise missing_file(path)
     kind, settings = ("parquet", "") if is_parquet else ("json", ", sample_size = -1") if is_json else ("csv", "")
-    return _read(con, f"read_{kind}({literal(pattern)}, union_by_name = true{settings})", path)
+    return _read(con, f"read_{kind}({literal(pattern)}, union_by_name = true{settings})", path, files)
 
 
-def _read(con: duckdb.DuckDBPyConnection, sql: str, path: str) -> Source:
+def _read(con: duckdb.DuckDBPyConnection, sql: str, path: str, files: int) -> Source:
     relation, is_slow = con.sql(f"SELECT * FROM {sql}"), not sql.startswith("read_parquet")
     hidden = is_slow or {"file_index", "file_row_number"} & set(map(str.lower, relation.columns))
-    return Source(relation, path, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow)
+    return Source(relation, path, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow, files=files)
 
 
 def _starts_as_parquet(path: str) -> bool:

@@ -72,6 +72,19 @@ class PostgresEngine(Database):
             return Table(sql, columns, source, steady=False)
         return Table(sql, columns, source, _ROW_ID)
 
+    def rough_size(self, table: Table) -> int | None:
+        """The planner's estimate, which can be far off for a view."""
+        if not table.steady:
+            return None
+        return int(self._scalar(f"EXPLAIN (FORMAT JSON) SELECT 1 FROM {table.sql}")[0]["Plan"]["Plan Rows"])
+
+    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
+        sample = f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f}) REPEATABLE (0)"
+        with suppress(SqlglmError):  # a foreign table has no pages
+            self.describe(f"SELECT 1 FROM {sample}")
+            return sample
+        return None
+
     def describe(self, sql: str) -> dict[str, ColumnType]:
         return {each.name: self._type(each) for each in self._run(f"SELECT * FROM ({sql}) AS t LIMIT 0")[0]}
 

@@ -1,10 +1,10 @@
 """The one place where names, text and numbers become SQL."""
 
 import functools
+import importlib
 import math
 import re
-
-from sqlglot import exp
+from types import ModuleType
 
 from sqlglm.errors import SqlglmError
 
@@ -15,7 +15,14 @@ _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
 def identifier(name: str, dialect: str = "duckdb") -> str:
     if dialect == "spark" and "${" in name:
         raise SqlglmError(f"Spark would read part of the name {name!r} as a variable. Rename it.")
-    return exp.to_identifier(_checked(name), quoted=True).sql(dialect)
+    if dialect == "duckdb":
+        return '"' + _checked(name).replace('"', '""') + '"'
+    return _expressions().to_identifier(_checked(name), quoted=True).sql(dialect)
+
+
+def _expressions() -> ModuleType:
+    """sqlglot's. It is slow to import, and connecting to DuckDB does without it."""
+    return importlib.import_module("sqlglot.expressions")
 
 
 def qualified(name: str, dialect: str = "duckdb") -> list[str]:
@@ -39,14 +46,16 @@ def literal(value: str | int | float | bool, dialect: str = "duckdb") -> str:
     if isinstance(value, str):
         if "\0" in value and dialect == "duckdb":
             return "(" + " || chr(0) || ".join(literal(piece) for piece in value.split("\0")) + ")"
+        if dialect == "duckdb":
+            return "'" + value.replace("'", "''") + "'"
         # How these two read a backslash depends on settings, and Spark puts variables into ${...}.
         if dialect == "postgres" and "\\" in value:
-            return "E" + exp.Literal.string(value.replace("\\", "\\\\")).sql(dialect)
+            return "E" + _expressions().Literal.string(value.replace("\\", "\\\\")).sql(dialect)
         if dialect == "spark" and not re.fullmatch(r"[\w .,:+-]*", value):
             return f"CAST(X'{value.encode().hex()}' AS STRING)"
-        return exp.Literal.string(value).sql(dialect)
+        return _expressions().Literal.string(value).sql(dialect)
     if isinstance(value, bool):
-        return exp.Boolean(this=value).sql(dialect)
+        return _expressions().Boolean(this=value).sql(dialect)
     return str(value) if isinstance(value, int) else number(value)
 
 

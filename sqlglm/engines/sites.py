@@ -82,7 +82,7 @@ class Site(Engine):
 
     def __init__(self, name: str, con: Any, log: list[dict[str, Any]]) -> None:
         self.name, self._log, self.database = name, log, database_for(con)
-        self.dialect, self.database.discreet = self.database.dialect, True
+        self.dialect, self.discreet, self.database.discreet = self.database.dialect, True, True
         self._thread = ThreadPoolExecutor(1)
 
     def snapshot(self) -> AbstractContextManager[None]:
@@ -103,6 +103,16 @@ class Site(Engine):
         result = self._call(self.database.query, sql)
         entry.update(rows=result.num_rows, bytes=result.nbytes)
         return result
+
+    @property
+    def can_keep(self) -> bool:  # type: ignore[override]
+        return self.database.can_keep
+
+    def rough_size(self, table: Table) -> int | None:
+        return self._call(self.database.rough_size, table)
+
+    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
+        return self._call(self.database.spread_sample, table, share, size)
 
     def time_zone(self) -> str:
         return self._call(self.database.time_zone)

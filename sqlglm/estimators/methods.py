@@ -10,10 +10,11 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
 from sqlglm.estimators.glm.exact import maximum_likelihood
 from sqlglm.estimators.glm.newton import Fit
+from sqlglm.estimators.glm.problem import Problem
 from sqlglm.estimators.glm.recording import glm_record
 from sqlglm.estimators.glm.setup import Setup, set_up
-from sqlglm.estimators.representatives.corrected import corrected_rasmr
-from sqlglm.estimators.representatives.partitions import Partition, make_partition
+from sqlglm.estimators.representatives.corrected import RasmrPasses, corrected_rasmr
+from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import with_representatives
 from sqlglm.families.exponential import ExponentialFamily
@@ -63,16 +64,19 @@ def fit_model(data: Dataset, options: Options) -> Record:
     if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
         columns = data.uncentred_design().size
         partition = make_partition(data, options.partition, response.y, columns, options.seed or 0)
-    setup = set_up(data, response, options)
+    passes = RasmrPasses(partition)
+    setup = set_up(
+        data, response, options, first_pass=Problem.evaluate if options.method == "irls" else passes.first_pass
+    )
     start = None if options.start is None else setup.starting_coefficients(options.start)
-    fit = fit_by_method(setup, options, start, partition)
+    fit = fit_by_method(setup, options, start, passes)
     remarks = [] if partition is None or exact else [f"The partition is {partition.text}."]
     return with_representatives(glm_record(setup, fit, options, remarks), setup, fit)
 
 
-def fit_by_method(setup: Setup, options: Options, start: Array | None, partition: Partition | None) -> Fit:
-    if partition is not None and not is_exact(options):
-        return published_fit(setup, partition, start, options)
+def fit_by_method(setup: Setup, options: Options, start: Array | None, passes: RasmrPasses) -> Fit:
+    if passes.partition is not None and not is_exact(options):
+        return published_fit(setup, passes.partition, start, options)
     if options.method != "irls" and isinstance(setup.problem.family, ExponentialFamily):
-        return corrected_rasmr(setup, options.iterations, start, partition)
+        return corrected_rasmr(setup, options.iterations, start, passes)
     return maximum_likelihood(setup, options.iterations, start)

@@ -48,11 +48,12 @@ _KEPT = (
 
 
 @contextmanager
-def opened(engine: Engine, source: Any, request: Request, options: Options, batches: bool = True) -> Iterator[Dataset]:
-    """One snapshot of the rows. `batches` allows passes through numpy."""
+def opened(
+    engine: Engine, source: Any, request: Request, options: Options, is_sample: bool = False
+) -> Iterator[Dataset]:
+    """One snapshot of the rows. `is_sample` says that they are for `subsample`."""
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
-        published = options.method in ("mr", "smr") or options.exact is False
-        data = open_dataset(engine, source, request, options, monitor, batches and not (published or options.pushdown))
+        data = open_dataset(engine, source, request, options, monitor, needs_rows=is_sample or options.is_published)
         with one_thread(data.narrow):
             yield data
 

@@ -69,6 +69,11 @@ class Family(ABC):
         return False
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the loss is exactly quadratic in the coefficients."""
+        return False
+
+    @property
     def steepness(self) -> float:
         """How many times faster than eta the logarithm of a row's weight can change."""
         return self.link.steepness

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlglm.algebra import ONE, ZERO, Expr, derivative, lift, log, maximum, minimum
+from sqlglm.algebra import ONE, ZERO, Expr, derivative, lift, log, maximum, minimum, roughly
 from sqlglm.families.base import Family, RowTerms, Totals
 from sqlglm.families.special import log_gamma, x_log_x
 
@@ -45,6 +45,13 @@ class ExponentialFamily(Family):
     def first_mean(self, y: Expr, average: float) -> Expr:
         """A valid mean near the response, from which IRLS starts."""
         return y + 0.1 * min(average, 1) if self.allows_zero else y
+
+    def first_step_terms(self, y: Expr, weight: Expr, offset: Expr, average: float) -> tuple[Expr, Expr]:
+        """A row's IRLS weight W, and W times its working response z, at a mean near its own response."""
+        eta = self.link.guess(self.first_mean(roughly(y), average))
+        terms = self.terms([eta], y)
+        irls_weight = weight * terms.information[0][0]
+        return irls_weight, irls_weight * (eta - offset) + weight * terms.score[0]
 
     def softened(self, y: Expr, amount: float) -> Expr | None:
         """The response moved off the edges of its range, so that the likelihood keeps the mean off them too.
@@ -140,6 +147,10 @@ class PowerVariance(ExponentialFamily):
 class Gaussian(PowerVariance):
     power = 0
     means = (-math.inf, math.inf)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.link.name == "identity"
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         return self.residual(eta, y) ** 2

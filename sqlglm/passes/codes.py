@@ -36,6 +36,7 @@ class Input:
     join: str | None = None
     slots: Slots | None = None  # for a pass in numpy, which looks a position up faster than SQL does
     also_reads: tuple[str, ...] = ()
+    joined: str | None = None  # the column that the join adds, if that is not at_<the input's name>
 
 
 def coded_input(

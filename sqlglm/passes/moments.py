@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sqlglm.algebra import Array, Expr, column
+from sqlglm.algebra import ONE, Array, Expr, column
 from sqlglm.formula.design import Design
 from sqlglm.passes.batches.clusters import squares_in_batches
 from sqlglm.passes.batches.cost import batch_cost
@@ -27,11 +28,30 @@ def moments(rows: Rows, design: Design, request: Request, activity: str) -> Mome
 
 def moments_together(rows: Rows, design: Design, requests: Sequence[Request], activity: str) -> list[Moments]:
     """Each request's sums. The batch route takes them all in one pass, and SQL takes a pass for each."""
+    reduced = [found for each in requests if (found := _over_cells(rows, design, each))] if rows.cells else []
+    if len(reduced) == len(requests):
+        return moments_together(reduced[0][0], design, [request for _, request in reduced], activity)
     if isinstance(rows, NumpyRows) and all(rows.prefers_batches(design, request) for request in requests):
         return rows.batch_moments(design, requests, activity)
     if isinstance(rows, BatchRows):
         rows.account.routes["sql"] += len(requests)
     return [sql_moments(rows, design, request, activity) for request in requests]
+
+
+def _over_cells(rows: Rows, design: Design, request: Request) -> tuple[Rows, Request] | None:
+    """The cells, and the request that gives the same sums from them; None if there is none."""
+    totals = {**request.totals, "n_rows": ("SUM", ONE)}
+    weights = [*itertools.chain(*request.vectors, *itertools.chain(*request.matrices))]
+    keys = [*(design.inputs if weights else ()), *([] if request.by is None else [request.by])]
+    if (found := rows.over_cells([*totals.values(), *(("SUM", weight) for weight in weights)], keys)) is None:
+        return None
+    values = iter(found[1])
+    return replace(found[0], size=None), replace(
+        request,
+        totals={name: (kind, next(values)) for name, (kind, _) in totals.items()},
+        vectors=[[next(values) for _ in vector] for vector in request.vectors],
+        matrices=[[[next(values) for _ in row] for row in square] for square in request.matrices],
+    )
 
 
 def moments_without_each(

@@ -5,18 +5,21 @@ from __future__ import annotations
 import dataclasses
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from sqlglm.algebra import column, columns_of
 from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import MAX_COLUMNS
 from sqlglm.passes.scan import Scan
+from sqlglm.passes.summation import Summation
 from sqlglm.translation.fields import Field
+from sqlglm.translation.lowering import scalar
 from sqlglm.translation.trees import named, select
 
 _HEAD = 100_000  # rows looked at first, to refuse an ID before grouping by it
@@ -36,45 +39,89 @@ class Profile:
     hashes: dict[str, dict[Level, int]]  # of the levels of each text factor in which a level has only one spelling
     tight: bool = True  # whether the response's range ends at values that occur. At sites a range is only a bound.
     causes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # the rows that each input lacks; not at sites
+    summed: Collection[str] = ()  # the inputs that cells hold only as sums
 
 
-def profile_rows(scan: Scan, response: str) -> Profile:
-    """The profile on one database. It assumes clean data, and looks again only if the sums show a NULL or NaN."""
-    offered = scan.totals({"n": "COUNT(*)"})["n"]
+@dataclass(frozen=True)
+class Tally:
+    """A profile's figures, before they are checked."""
+
+    offered: int
+    size: int
+    length: int  # of the usable part of what was scanned: its rows, or its cells
+    ranges: dict[str, tuple[float, float]]
+    levels: dict[str, dict[Level, int]]
+    hashes: dict[str, dict[Level, int]]
+    causes: dict[str, int]
+    response_sum: float | None
+    totals: Mapping[str, float] = dataclasses.field(default_factory=dict)  # a summation's aggregates, over all the rows
+
+
+def tally_rows(scan: Scan, response: str, offered: int | None = None, summation: Summation | None = None) -> Tally:
+    """In SQL. It assumes clean data, and looks again only if the sums show a NULL or NaN."""
+    offered = scan.count() if offered is None else offered
     if not offered:
-        left_out = " once `where` and zero weights are applied" if scan.conditions else ""
-        raise SqlglmError(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
-    cheap = [name for name, field in scan.fields.items() if field.factor or field.variable.column]
-    usable = scan.also(field.present for field in [*map(scan.fields.__getitem__, cheap), *scan.keys.values()])
+        return Tally(0, 0, 0, {}, {}, {}, {}, None)
+    usable = scan.without_missing(scan.keys)
     at_once = offered * len(scan.fields) ** 2 <= _FEW_UPDATES
     jointly = offered > _HEAD and _few_cells(usable)
-    unchecked = [name for name in scan.fields if name not in cheap]
-    summary, by_level = _summarise(usable, response, unchecked, jointly, at_once)
-    repairs = [f"{scan.fields[name].sql} IS NOT NULL" for name in unchecked if summary[f"n_{name}"] < summary["n"]]
-    repairs += [
-        f"{field.sql} <> {scan.dialect.nan}"
-        for name, field in scan.fields.items()
-        if field.variable.column and not field.factor and math.isnan(summary.get(f"high_{name}") or 0)
-    ]
-    if repairs:
-        usable = usable.also(repairs)
-        summary, by_level = _summarise(usable, response, [], jointly, at_once)
-    if not summary["n"]:
-        raise _nothing_left(scan, offered)
+    unchecked = [name for name, field in scan.fields.items() if not (field.factor or field.variable.column)]
+    extra = _summed(scan, summation) if summation else {}
+    summary, by_level = _summarise(usable, response, unchecked, extra, jointly, at_once)
+    lacking = [name for name in unchecked if summary[f"n_{name}"] < summary["length"]]
+    lacking += [name for name, field in scan.fields.items() if field.may_be_nan and math.isnan(summary[f"high_{name}"])]
+    if lacking:
+        summary, by_level = _summarise(
+            scan.without_missing([*scan.keys, *lacking]), response, [], extra, jointly, at_once
+        )
     levels = {name: {level: int(row["n"]) for level, row in found.items()} for name, found in by_level.items()}
-    ranges = {name: (summary[f"low_{name}"], summary[f"high_{name}"]) for name in scan.fields if name not in levels}
-    for name, (low, high) in ranges.items():
-        check_size(usable, scan.fields[name], low, high)
-    for name, found in levels.items():
-        check_levels(scan.fields[name], list(found))
-    size = int(summary["n"])
     hashes = {
         name: {level: row["level_hash"] for level, row in found.items()}
         for name, found in by_level.items()
         if all(row.get("level_hash") is not None for row in found.values())
     }
-    causes = _missing(scan, offered) if size < offered else {}
-    return Profile(usable, size, offered - size, ranges, levels, summary.get("total", 0.0), hashes, causes=causes)
+    return Tally(
+        offered=offered,
+        size=int(summary["n"]),
+        length=int(summary["length"]),
+        ranges={name: (summary[f"low_{name}"], summary[f"high_{name}"]) for name in scan.fields if name not in levels},
+        levels=levels,
+        hashes=hashes,
+        causes=_missing(scan, offered) if summary["n"] < offered else {},
+        response_sum=summary.get("total", 0.0),
+        totals={alias: summary[alias] for alias in extra},
+    )
+
+
+def checked_profile(scan: Scan, tally: Tally) -> Profile:
+    """The profile of the scan's rows, unless they cannot be fitted."""
+    if not tally.offered:
+        left_out = " once `where` and zero weights are applied" if scan.conditions else ""
+        raise SqlglmError(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
+    if not tally.size:
+        raise _nothing_left(scan, tally)
+    usable = scan.without_missing([*scan.keys, *tally.causes])
+    for name, (low, high) in tally.ranges.items():
+        check_size(usable, scan.fields[name], low, high)
+    for name, found in tally.levels.items():
+        check_levels(scan.fields[name], list(found))
+    figures = tally.ranges, tally.levels, tally.response_sum, tally.hashes
+    return Profile(usable, tally.size, tally.offered - tally.size, *figures, causes=tally.causes)
+
+
+def _summed(scan: Scan, summation: Summation) -> dict[str, _Aggregate]:
+    """The summation's aggregates, over the scan's fields."""
+    dialect, response = scan.dialect, summation.wanted.response
+    known = {
+        column(name): dialect.summable(dialect.without_underflow(name) if name == response else name)
+        for name in summation.inputs
+    }
+    return {
+        alias: _Aggregate(
+            kind, scalar(term, dialect, known if kind == "SUM" else {}, inline=True), kind, tuple(columns_of([term]))
+        )
+        for alias, (kind, term) in summation.aggregates.items()
+    }
 
 
 def check_size(scan: Scan, field: Field, low: float, high: float) -> None:
@@ -108,12 +155,12 @@ def _few_cells(scan: Scan) -> bool:
 
 
 def _level_hashes(scan: Scan) -> dict[str, str]:
-    texts = [name for name in _factors(scan) if scan.fields[name].type.kind in ("text", "date", "timestamp")]
+    texts = [name for name in _factors(scan) if scan.fields[name].is_text]
     return {name: sql for name in texts if (sql := scan.dialect.level_hash(name))}
 
 
 def _summarise(
-    scan: Scan, response: str, counted_fields: list[str], jointly: bool, at_once: bool
+    scan: Scan, response: str, counted_fields: list[str], extra: Mapping[str, _Aggregate], jointly: bool, at_once: bool
 ) -> tuple[dict, dict[str, dict[Level, dict]]]:
     """The aggregates over all the rows, and over those of each level.
 
@@ -122,8 +169,10 @@ def _summarise(
     """
     factors = _factors(scan)
     numbers = [name for name in scan.fields if name not in factors]
-    for_levels = {"n": _Aggregate("COUNT", "*", "SUM")}
-    overall = for_levels | {f"n_{name}": _Aggregate("COUNT", name, "SUM") for name in counted_fields}
+    length = _Aggregate("COUNT", "*", "SUM")
+    for_levels = {"n": length if scan.frequency is None else _Aggregate("SUM", scan.frequency, "SUM")}
+    overall = {**for_levels, "length": length, **extra}
+    overall |= {f"n_{name}": _Aggregate("COUNT", name, "SUM") for name in counted_fields}
     if response in numbers:
         overall["total"] = _Aggregate("SUM", response, "SUM")
     for name in numbers:
@@ -149,6 +198,7 @@ class _Aggregate(NamedTuple):
     of_rows: str
     argument: str
     of_cells: str  # rolls it up
+    reads: tuple[str, ...] = ()  # the fields in an argument that is an expression
 
 
 def _extremes(name: str) -> dict[str, _Aggregate]:
@@ -158,7 +208,7 @@ def _extremes(name: str) -> dict[str, _Aggregate]:
 def _grouped(scan: Scan, aggregates: Mapping[str, _Aggregate], groups: list[list[str]], jointly: bool) -> pa.Table:
     factors, aggregate = [name for names in groups for name in names], scan.dialect.aggregate
     items = {alias: aggregate(each.of_rows, each.argument) for alias, each in aggregates.items()}
-    used = {each.argument for each in aggregates.values()} | set(factors)
+    used = {name for each in aggregates.values() for name in (each.argument, *each.reads)} | set(factors)
     source = scan.values(name for name in scan.fields if name in used)
     if jointly and factors:
         source = select({**named(factors), **items}, source, groups=[factors])
@@ -206,17 +256,15 @@ def check_levels(field: Field, levels: list[Level]) -> None:
 def _missing(scan: Scan, offered: int) -> dict[str, int]:
     """The rows on which each field has no value, the most first."""
     counts = {
-        name: f"COUNT(CASE WHEN {field.present} THEN 1 END)"
-        if field.factor
-        else f"COUNT({scan.dialect.nan_as_null(field.sql)})"
+        name: scan.counting(field.present if field.factor else f"{scan.dialect.nan_as_null(field.sql)} IS NOT NULL")
         for name, field in {**scan.fields, **scan.keys}.items()
     }
     found = {name: n for batch in scan.dialect.batches(counts) for name, n in scan.totals(batch).items()}
     return {name: offered - found[name] for name in sorted(found, key=found.__getitem__) if found[name] < offered}
 
 
-def _nothing_left(scan: Scan, offered: int) -> SqlglmError:
-    fields, worst = {**scan.fields, **scan.keys}, list(_missing(scan, offered).items())[:4]
+def _nothing_left(scan: Scan, tally: Tally) -> SqlglmError:
+    fields, worst, offered = {**scan.fields, **scan.keys}, list(tally.causes.items())[:4], tally.offered
     causes = ", ".join(f"{fields[name].name!r} on {count:,}" for name, count in worst)
     if worst and worst[0][1] == offered and fields[worst[0][0]].variable.levels is not None:
         spelling = fields[worst[0][0]].variable.spelling[:200]

@@ -11,20 +11,33 @@ import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
-from sqlglm.algebra import ONE, Array, Expr, column, columns_of, integer
+from sqlglm.algebra import ONE, Array, Expr, column, columns_of, floor, integer, lookup, search, to_integer
 from sqlglm.engines.base import Engine
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.passes.codes import Input, coded_input
 from sqlglm.passes.request import Aggregates
 from sqlglm.passes.scan import Scan
+from sqlglm.passes.separation import Inseparable
+from sqlglm.passes.summation import Summation
 from sqlglm.progress import Monitor
 from sqlglm.translation.dialects import Dialect, dialect_named
-from sqlglm.translation.lowering import lower
+from sqlglm.translation.lowering import lower, scalar
 from sqlglm.translation.trees import Tree, named, node, select, subquery
 
-_ROW_ID = "row_id"
+ROW_ID = "row_id"
+_MOST_LOOKED_UP = 100_000  # entries of a table that is written into a query, in place of a join
 RUNNING = "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"  # the window frame of a running sum
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Exact representatives: a row for each group of rows that agree on every input but the summed ones."""
+
+    rows: Rows  # their inputs are the groups' keys and the summation's aggregates
+    summation: Summation
+    is_stored: bool = False  # whether they have a table of their own. Otherwise SQL over them groups the rows again.
+    has_every_input: bool = True  # if not, there is one cell, which gives only sums of the response and the weights
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,7 @@ class Rows:
     filter: Expr | None = field(default=None, compare=False)
     min_rows: int = 0  # at sites, the least size of a group that may be returned
     pushdown: bool = False  # whether the user has asked that every sum be SQL's own, and no UDF's
+    cells: Cells | None = field(default=None, compare=False)  # which give whatever sums they can, with no pass
     allows_single_rows: ClassVar[bool] = True  # whether a figure may tell of one row, as an extreme or a sample does
 
     @property
@@ -46,14 +60,55 @@ class Rows:
         return dialect_named(self.engine.dialect)
 
     @property
+    def n_cells(self) -> int | None:
+        """How many exact representatives stand for the rows; None if they are not grouped."""
+        return self.cells.rows.size if self.cells and self.cells.has_every_input else None
+
+    @property
     def is_in_memory(self) -> bool:
-        """Whether they are few, and a pass needs no query."""
-        return False
+        """Whether they or their cells are few, and a pass needs no query."""
+        return self.cells is not None and self.cells.has_every_input and self.cells.rows.is_in_memory
 
     @property
     def route(self) -> str:
         """How the sums have been taken, for the summary."""
         return "SQL"
+
+    def over_cells(
+        self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()
+    ) -> tuple[Rows, list[Expr]] | None:
+        """The cells, and for each SUM, MIN or MAX the value whose same aggregate over the cells equals it.
+
+        None unless the cells can give them all, and each of the keys is constant in a cell.
+        """
+        if self.cells is None:
+            return None
+        cells, summation = self.cells.rows, self.cells.summation
+        try:
+            values = summation.by_cell(terms)
+        except Inseparable:
+            return None
+        # An input that was added after the grouping, such as a group's number, may be a function of the cells' keys.
+        added = {
+            name: source
+            for name, source in self.inputs.items()
+            if name not in cells.inputs and {source.reads, *source.also_reads} <= cells.reads.keys() - {ROW_ID}
+        }
+        needed = columns_of([*values, *keys, *([] if self.filter is None else [self.filter])])
+        if not all(name in cells.inputs or name in added for name in needed):
+            return None
+        cells = replace(cells, inputs={**cells.inputs, **added})
+        return (cells if self.filter is None else cells.where(self.filter)), values
+
+    def aggregates_over_cells(self, aggregates: Aggregates, keys: Mapping[str, Expr]) -> tuple[Rows, Aggregates] | None:
+        """As `over_cells`. `n_rows` is among the aggregates, last, and counts the rows that the cells stand for."""
+        counted = {**aggregates, "n_rows": ("SUM", ONE)}
+        if (found := self.over_cells(list(counted.values()), list(keys.values()))) is None:
+            return None
+        cells, values = found
+        return replace(cells, size=None), {
+            name: (counted[name][0], value) for name, value in zip(counted, values, strict=True)
+        }
 
     def where(self, condition: Expr) -> Rows:
         return replace(self, filter=condition if self.filter is None else self.filter & condition, size=None)
@@ -65,8 +120,23 @@ class Rows:
         """A number in [0, 1) for each row, the same in every pass and at any thread count."""
         salt = int.from_bytes(hashlib.sha256(f"{purpose} {seed}".encode()).digest()[:7])
         name = f"uniform_{salt}"
-        inputs = {**self.inputs, name: Input(_ROW_ID, self.dialect.uniform(_ROW_ID, salt))}
+        inputs = {**self.inputs, name: Input(ROW_ID, self.dialect.uniform(ROW_ID, salt))}
         return replace(self, inputs=inputs), column(name)
+
+    def with_lot(self, seed: int, purpose: str, count: int) -> tuple[Rows, Expr]:
+        """As `with_uniform`, for a whole number from 0 to under `count`."""
+        rows, draw = self.with_uniform(seed, purpose)
+        lot = to_integer(floor(draw * (count * (1 - 1e-15))))
+        sql = scalar(lot, self.dialect, {draw: rows.inputs[draw.value].sql})
+        return replace(self, inputs={**self.inputs, purpose: Input(ROW_ID, sql)}), column(purpose)
+
+    def first(self, count: int) -> Rows:
+        """Some of the rows, whichever the database finds first. That is no pass."""
+        if self.is_in_memory or self.n_cells or not self.allows_single_rows:
+            return self  # which cost no more
+        head = subquery(select(self.reads, self.source, self.conditions, limit=count), "t")
+        reads = {name: name for name in self.reads}
+        return Rows(self.engine, Monitor(), self.dialect.render(head), (), reads, self.inputs, None, self.filter)
 
     def project(self, outputs: Mapping[str, Expr]) -> exp.Select:
         """A query with one row for each of ours."""
@@ -84,6 +154,8 @@ class Rows:
         self, aggregates: Aggregates, keys: Mapping[str, Expr], sets: Sequence[Sequence[str]] = ()
     ) -> exp.Select:
         """The GROUP BY, on all the keys or on each of the sets. `n_rows` counts the rows of each group."""
+        if (found := self.aggregates_over_cells(aggregates, keys)) and self.cells and self.cells.is_stored:
+            return found[0].grouped(found[1], keys, sets)
         arguments = {argument: f"a{index}" for index, (_, argument) in enumerate(aggregates.values())}
         source: Tree
         conditions: list[Tree]
@@ -98,10 +170,16 @@ class Rows:
 
     def run(self, query: Tree, activity: str, sets: int = 1) -> dict[str, Array]:
         """The result of a pass as float columns, with NaN for NULL."""
-        self.monitor.announce(activity)
-        result = self.engine.numbers(self.dialect.render(query))
+        result = self.engine.numbers(self._announced(query, activity))
         self.check_count(result, sets)
         return result
+
+    def _announced(self, query: Tree, activity: str) -> str:
+        """The query's SQL. It counts as a pass unless it reads the cells."""
+        sql = self.dialect.render(query)
+        if not (self.cells and self.cells.is_stored and self.cells.rows.source in sql):
+            self.monitor.announce(activity)
+        return sql
 
     def check_count(self, result: Mapping[str, Array], sets: int) -> None:
         if self.size is not None and "n_rows" in result and result["n_rows"].sum() != sets * self.size:
@@ -122,6 +200,12 @@ class Rows:
 
         `pool` lets a site merge small groups of the key `grp`, by preference those that are equal modulo `pool`.
         """
+        rows, aggregates = self.aggregates_over_cells(aggregates, keys) or (self, aggregates)
+        return rows._aggregate(aggregates, keys, activity, sets)
+
+    def _aggregate(
+        self, aggregates: Aggregates, keys: Mapping[str, Expr], activity: str, sets: Sequence[Sequence[str]]
+    ) -> dict[str, Array]:
         return self.in_batches(
             aggregates, keys, lambda part: self.run(self.grouped(part, keys, sets), activity, len(sets) or 1)
         )
@@ -172,11 +256,15 @@ class Rows:
 
     def by_key(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
         """As `attach`, where every row's key is among the sorted keys, and the result is only for `moments`."""
-        return self.attach(key, keys, columns)
+        if self.n_cells is None or len(keys) > _MOST_LOOKED_UP:
+            return self.attach(key, keys, columns)
+        is_position = keys.dtype.kind == "i" and np.array_equal(keys, np.arange(len(keys)))
+        place = key if is_position else search(key, keys[:-1] / 2 + keys[1:] / 2)
+        return self, [lookup(values, place) for values in columns]  # which the cells can compute too
 
     def sample(self, extra: Mapping[str, Expr], activity: str, names: Sequence[str]) -> Rows:
         """As `keep`, for rows that are few enough to be a pilot."""
-        return self.keep(extra, activity, [*names, _ROW_ID])
+        return self.keep(extra, activity, [*names, ROW_ID])
 
     def keep(self, extra: Mapping[str, Expr], activity: str, names: Iterable[str] | None = None) -> Rows:
         """These rows, with more columns, stored in the database. Passes over them are not counted."""
@@ -186,12 +274,12 @@ class Rows:
     def fixed(self, value: Expr) -> tuple[Rows, Expr]:
         """The rows stored with a value, for one that is dear to compute or might come out otherwise next time."""
         name = f"fixed{len(self.inputs)}"
-        return replace(self.keep({name: value}, "assigning the rows"), monitor=self.monitor), column(name)
+        kept = self.keep({name: value}, "assigning the rows")
+        return replace(kept, monitor=self.monitor, cells=self.cells), column(name)
 
     def stored(self, query: Tree, activity: str) -> Rows:
-        self.monitor.announce(activity)
-        table = self.engine.keep(self.dialect.render(query))
-        size = self.engine.query(f"SELECT COUNT(*) FROM {table.sql}")[0][0].as_py()
+        table = self.engine.keep(self._announced(query, activity))
+        size = self.engine.query(f"SELECT COUNT(*) AS n_rows FROM {table.sql}")[0][0].as_py()
         return self._over(table.sql, list(table.columns), size)
 
     def _over(self, source: str, names: Sequence[str], size: int | None) -> Rows:
@@ -204,7 +292,7 @@ class Rows:
         reads = {name: self.reads[name] for source in used.values() for name in (source.reads, *source.also_reads)}
         query = select(reads or {"one": "1"}, self.source, self.conditions)
         if any(source.sql != name for name, source in used.items()):
-            fences = [_fence(f"at_{name}") for name, source in used.items() if source.join][-1:]
+            fences = [_fence(source.joined or f"at_{name}") for name, source in used.items() if source.join][-1:]
             query = select({name: source.sql for name, source in used.items()}, query, fences)
             query.set("joins", [node(f" {source.join}") for source in used.values() if source.join])
         return self.dialect.layer(query)
@@ -223,12 +311,21 @@ def coded_rows(
     scan: Scan, levels: Mapping[str, Sequence[Level | None]], size: int, hashes: Mapping[str, Mapping[Level, int]] = {}
 ) -> Rows:
     """The scan's rows, with each factor as the position of its level."""
-    reads = {name: source.sql for name, source in {**scan.fields, **scan.keys}.items()} | {_ROW_ID: scan.table.row_id}
+    reads = {name: source.sql for name, source in {**scan.fields, **scan.keys}.items()} | {ROW_ID: scan.table.row_id}
     inputs = {name: Input(name, name) for name in reads}
     inputs |= {name: Input(name, scan.dialect.without_underflow(name)) for name in scan.fields if name.startswith("x")}
     for name, found in levels.items():
         inputs[name] = coded_input(name, scan.fields[name], found, scan.dialect, hashes.get(name, {}))
     return Rows(scan.engine, scan.monitor, scan.table.sql, scan.conditions, reads, inputs, size)
+
+
+def complete_rows(scan: Scan) -> Rows:
+    """The rows on which every field has a value, with no profile. A factor must have its `position`."""
+    reads = {name: field.position or scan.dialect.nan_as_null(field.sql) for name, field in scan.fields.items()}
+    conditions = (*scan.conditions, *(f"{sql} IS NOT NULL" for sql in reads.values()))
+    reads |= {name: field.sql for name, field in scan.keys.items()}
+    inputs = {name: Input(name, name) for name in reads}
+    return Rows(scan.engine, scan.monitor, scan.table.sql, conditions, reads, inputs, None)
 
 
 def single_rows_refusal(purpose: str, remedy: str) -> SqlglmError:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
@@ -34,6 +34,7 @@ class Scan:
     fields: Mapping[str, Field]  # by the name of the input column that each becomes
     conditions: tuple[str, ...] = ()
     keys: Mapping[str, Field] = dataclasses.field(default_factory=dict)  # labels of any type, which are not profiled
+    frequency: str | None = None  # in a scan of cells, the column that counts the rows that each stands for
 
     @property
     def dialect(self) -> Dialect:
@@ -41,6 +42,29 @@ class Scan:
 
     def also(self, conditions: Iterable[str]) -> Scan:
         return replace(self, conditions=(*self.conditions, *conditions))
+
+    def without_missing(self, names: Collection[str]) -> Scan:
+        """The rows on which these fields and keys have a value. NaN is missing in a column, and a fault elsewhere."""
+        every = {**self.fields, **self.keys}
+        checked = [field for name, field in every.items() if name in names or field.factor or field.variable.column]
+        may_be_nan = [every[name] for name in self.fields if name in names and every[name].may_be_nan]
+        return self.also(
+            [*(each.present for each in checked), *(f"{each.sql} <> {self.dialect.nan}" for each in may_be_nan)]
+        )
+
+    def complete(self) -> Scan:
+        """The rows with no missing value at all."""
+        return self.without_missing({**self.fields, **self.keys})
+
+    def counting(self, condition: str | None = None) -> str:
+        """The aggregate that counts the rows, or those that meet a condition."""
+        if self.frequency is None:
+            return "COUNT(*)" if condition is None else f"COUNT(CASE WHEN {condition} THEN 1 END)"
+        rows = self.frequency if condition is None else f"CASE WHEN {condition} THEN {self.frequency} END"
+        return f"CAST(COALESCE(SUM({rows}), 0) AS BIGINT)"
+
+    def count(self) -> int:
+        return self.totals({"n": self.counting()})["n"]
 
     def bind(self, variable: Variable, may_be_factor: bool) -> Field:
         table = self.table
@@ -75,6 +99,7 @@ class Scan:
 
     def values(self, names: Iterable[str], limit: int | None = None) -> exp.Select:
         items = {name: self.fields[name].sql for name in names}
+        items |= {} if self.frequency is None else {self.frequency: self.frequency}
         return select(items or {"one": "1"}, self.table.sql, self.conditions, limit=limit)
 
     def run(self, query: Tree) -> pa.Table:
@@ -91,7 +116,7 @@ class Scan:
     def refusal(self, field: Field, condition: str, fault: str, remedy: str) -> SqlglmError:
         """The error for rows that meet a condition on the field, written {0}: how many they are, and an example."""
         bad = self.also([condition.format(field.sql)])
-        count = bad.totals({"n": "COUNT(*)"})["n"]
+        count = bad.count()
         columns = Names(self.table.columns).mentioned(field.variable.text)[:4]
         items = {f"c{index}": identifier(name, self.dialect.name) for index, name in enumerate(columns)}
         example = self.run(select(items or {"one": "1"}, self.table.sql, bad.conditions, limit=1)).to_pylist()[0]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 from sqlglm.algebra import Expr, column, indicator
 from sqlglm.errors import SqlglmError
+from sqlglm.passes.cells.rows import regrouped
 from sqlglm.passes.codes import Input, coded_input
 from sqlglm.passes.profile import ordered_levels
 from sqlglm.passes.rows import Rows
@@ -34,19 +36,31 @@ def distinct_values(scan: Scan, field: Field) -> list:
     return list(ordered_levels(field, found["v"], found))
 
 
-def with_distinct_values(rows: Rows, field: Field, levels: list) -> tuple[Rows, Expr, int]:
-    """The position of the row's value, and the number of positions. NULL takes the last."""
+def key_values(scan: Scan, rows: Rows, key: str) -> list:
+    """As `distinct_values`, for one of the scan's keys on these rows: from their cells, if those have it."""
+    field = scan.keys[key]
+    if not (rows.cells and rows.cells.is_stored and key in rows.cells.rows.reads):
+        return distinct_values(scan, field)
+    cells = rows.cells.rows
+    own = replace(scan, table=replace(scan.table, sql=cells.source), monitor=cells.monitor, conditions=cells.conditions)
+    return distinct_values(own, replace(field, sql=cells.reads[key]))
+
+
+def with_distinct_values(rows: Rows, field: Field, levels: list, key: str | None = None) -> tuple[Rows, Expr, int]:
+    """The position of the row's value, and the number of positions. NULL takes the last.
+
+    `key` is the field's name among the scan's keys, if it is one. The cells may then have it too.
+    """
     if isinstance(rows, SiteRows):
         own = {site: (part, possible_levels(part, levels)) for site, part in field.parts.items()}
-        return rows.changed(lambda site, part: with_distinct_values(part, *own[site]))
+        return rows.changed(lambda site, part: with_distinct_values(part, *own[site], key))
     name = f"extra{len(rows.inputs)}"
-    coded = (
-        coded_input(name, field, levels, rows.dialect)
-        if any(level is not None for level in levels)
-        else Input(name, "NULL")
-    )
-    source = Input(name, f"COALESCE({coded.sql}, {len(levels)})", coded.join)
-    return rows.with_input(name, field.sql, source), column(name), len(levels) + 1
+    read = key or name
+    has_levels = any(level is not None for level in levels)
+    coded = coded_input(read, field, levels, rows.dialect) if has_levels else Input(read, "NULL")
+    source = Input(read, f"COALESCE({coded.sql}, {len(levels)})", coded.join, joined=f"at_{read}")
+    reads = {**rows.reads, name: field.sql} if key is None else rows.reads
+    return replace(rows, reads=reads, inputs={**rows.inputs, name: source}), column(name), len(levels) + 1
 
 
 def with_number(rows: Rows, field: Field) -> tuple[Rows, Expr]:
@@ -65,9 +79,16 @@ def most_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
 
 def count_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
     """The combinations of the keys that occur. Sites send a row for each, so there they must be large groups."""
-    if isinstance(rows, SiteRows):
+    if isinstance(rows, SiteRows) or (rows.is_in_memory and len(keys) == 1):
         return len(rows.aggregate({}, keys, activity)["n_rows"])
     return int(rows.run(select({"n": "COUNT(*)"}, rows.grouped({}, keys)), activity)["n"][0])
+
+
+def split_cells(rows: Rows, key: Expr, count: int) -> Rows:
+    """The same rows, with any cells split by an input that has this many values."""
+    if isinstance(rows, SiteRows):
+        return rows.changed(lambda _, part: (regrouped(part, key, count, rows.min_rows),))[0]
+    return regrouped(rows, key, count)
 
 
 def tallied(rows: Rows, conditions: Mapping[str, Expr], common: Collection[str]) -> dict[str, tuple[str, Expr]]:

@@ -25,7 +25,7 @@ _REAL_RISE = 1e-4  # of the loss: a rise over this is real
 CREEPING = 0.3, 0.55  # on the way to infinity each gain is about 1/e of the last
 _STEADY = 0.1  # two ratios of gains within this share of each other are one rate
 _SMALL_GAIN = 1e-3  # of the loss: subtracting it cancels no digit that matters
-_SOLVED = 1e9  # standard errors times the smallest pivot, up to which a solve keeps the promise
+SOLVED = 1e9  # standard errors times the smallest pivot, up to which a solve keeps the promise
 _LOST_PIVOT, _SAFE_PIVOT = 1e-12, 1e-8  # under the first a step is rounding; over the second it may be stretched
 _SHORT_STEP = PROMISE, 1e-2  # shifts between these are of an estimate that may yet converge
 _NO_GAIN_IN_SHORT_STEP = 1e-24  # of a row's loss: the square of what rounding leaves in a score
@@ -122,7 +122,7 @@ class Tolerance:
         if shift <= _ROUNDING * (self.shift(point.coefficients) + (1 if self.unitless else 0)):  # as in a perfect fit
             return True
         if self.quadratic:  # the step is exact, unless the loss after it or the solution loses too many digits
-            return point.gain <= _SMALL_GAIN * point.loss and point.distance <= _SOLVED * point.factor.smallest_pivot
+            return point.gain <= _SMALL_GAIN * point.loss and point.distance <= SOLVED * point.factor.smallest_pivot
         if self.unitless:
             return last_step_is_safe(point, shift)
         return point.distance <= NEGLIGIBLE_STEP

@@ -80,6 +80,10 @@ class Dialect:
         """A number that a pass can multiply by others."""
         return value
 
+    def tame(self, value: str) -> str:
+        """The number, or NULL if it is too large to square."""
+        return f"CASE WHEN ABS({value}) < {self.largest} THEN {self.without_underflow(value)} END"
+
     def check(self, sql: str) -> None:
         """Refuse a prediction that the database would not run."""
 
@@ -146,6 +150,14 @@ class Dialect:
     def enum_position(self, value: str) -> str | None:
         """An ENUM's number, where the engine gives it."""
         return None
+
+    def has_one_spelling(self, text: str) -> str:
+        """A constant condition: that the text's collation takes no two unlike texts for equal."""
+        raise NotImplementedError
+
+    def summable(self, value: str) -> str:
+        """A number whose size has yet to be checked, in a form whose square cannot overflow with an error."""
+        return value
 
     def level_hash(self, text: str) -> str | None:
         """A hash that is cheap enough to code a level by. It is NULL where unlike texts might count as one level."""

@@ -63,10 +63,13 @@ class DuckDB(Dialect):
     def enum_position(self, value: str) -> str:
         return f"CAST(enum_code({value}) AS BIGINT)"
 
-    def level_hash(self, text: str) -> str:
+    def has_one_spelling(self, text: str) -> str:
         # The letter A with a ring and the angstrom sign are equal under every collation but the binary one: that
-        # of case, of accents, of Unicode's forms, and of each language. Under the binary one a level has one spelling.
-        return f"CASE WHEN {text} || '\u00c5' <> {text} || '\u212b' THEN hash({text}) END"
+        # of case, of accents, of Unicode's forms, and of each language. The text lends only its collation.
+        return f"COALESCE('\u00c5', {text}) <> '\u212b'"
+
+    def level_hash(self, text: str) -> str:
+        return f"CASE WHEN {self.has_one_spelling(text)} THEN hash({text}) END"
 
     def hash_bits(self, value: str, shift: int, bits: int) -> str:
         # These three run once for each entry of a stored column's dictionary. A remainder would run for each row.
@@ -119,6 +122,12 @@ class Postgres(_Strict):
     def without_underflow(self, value: str) -> str:
         return f"CASE WHEN ABS({value}) < {self.number(1e-20 / self.largest)} THEN 0 ELSE {value} END"
 
+    def summable(self, value: str) -> str:
+        return f"CASE WHEN ABS({value}) < {self.number(self.largest)} THEN {value} END"
+
+    def has_one_spelling(self, text: str) -> str:
+        return f"COALESCE('a', {text}) <> 'a' || chr(1)"  # a nondeterministic collation ignores a control character
+
     def from_seconds(self, value: str) -> str:
         return f"to_timestamp({value}) AT TIME ZONE 'UTC'"
 
@@ -149,6 +158,9 @@ class Spark(_Strict):
 
     def reading(self, sql: str, kind: str) -> str:
         return f"CAST({sql} AS STRING)" if kind == "text" else sql
+
+    def has_one_spelling(self, text: str) -> str:
+        return f"endswith(collation({text}), 'UTF8_BINARY')"
 
     def list_of(self, values: Sequence[str]) -> str:
         return f"array({', '.join(values)})"

@@ -29,6 +29,16 @@ class Field:
         return self.listed or f"{self.sql} IS NOT NULL"
 
     @property
+    def may_be_nan(self) -> bool:
+        """Whether it is a column of numbers in which NaN stands for a missing value."""
+        return bool(self.variable.column) and not self.factor and self.type.kind in ("float", "decimal")
+
+    @property
+    def is_text(self) -> bool:
+        """Whether its values, as a factor's levels, are text."""
+        return self.type.kind in ("text", "date", "timestamp")
+
+    @property
     def name(self) -> str:
         return self.variable.name
 

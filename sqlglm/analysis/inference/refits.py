@@ -61,7 +61,9 @@ def _arguments(record: Record) -> dict[str, Any]:
 
 
 def _request(record: Record, formula: str, is_respelt: bool = False) -> Request:
-    return Request(formula, record.origin.required, record.specification.time_zone, is_respelt)
+    return Request(
+        formula, record.origin.required, record.specification.time_zone, is_respelt, function_of(record) == "cpm"
+    )
 
 
 @contextmanager
@@ -140,7 +142,7 @@ def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[s
         start = _ModelStart(by_term, of_model=True, alpha=record.figures.get("alpha"), covariance=covariance)
         options = replace(options, start=start)
     request = _request(record, text, is_respelt=True)
-    with opened(fitted.engine, source_of(fitted, source), request, options, function != "subsample") as data:
+    with opened(fitted.engine, source_of(fitted, source), request, options, function == "subsample") as data:
         return recorded(_ESTIMATORS[function], data, options)
 
 

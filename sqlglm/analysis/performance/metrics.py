@@ -78,7 +78,7 @@ def _scored(record: Record, rows: Rows, etas: list[Expr] | None = None) -> Score
 
 def _stored(record: Record, rows: Rows, group: Expr | None) -> tuple[Scored, Expr | None]:
     """The rows kept in the database with only their linear predictors, for where several passes will sort them."""
-    if not rows.engine.can_keep:
+    if not rows.engine.can_keep or rows.n_cells:
         return _scored(record, rows), group
     etas = {f"eta{part}": eta for part, eta in enumerate(record.merged_etas)}
     extra = etas | ({} if group is None else {GROUP: group})
@@ -90,7 +90,7 @@ def evaluation_table(record: Record, seen: Observation) -> pa.Table:
     rows, group, labels, offered = seen.rows, None, [None], seen.offered
     if GROUP in seen.scan.keys:
         labels = distinct_values(seen.scan, seen.scan.keys[GROUP])
-        rows, group, _ = with_distinct_values(rows, seen.scan.keys[GROUP], labels)
+        rows, group, _ = with_distinct_values(rows, seen.scan.keys[GROUP], labels, GROUP)
         labels = [*labels, None]
     measure = _of_classes if record.specification.classes else _of_numbers
     found, figures = measure(record, rows, group, len(labels), offered)

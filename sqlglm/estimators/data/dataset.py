@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,8 +21,10 @@ from sqlglm.estimators.data.opener import (
     RESPONSE,
     WEIGHTS,
     Opener,
+    inputs_of,
     profiled_column,
 )
+from sqlglm.estimators.data.wanted import wanted_by
 from sqlglm.families.registry import HURDLES, INFLATED
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula import scanner
@@ -117,12 +120,15 @@ class Request:
     required: tuple[str, ...] = ()  # expressions that must not be missing
     time_zone: str | None = None
     is_respelt: bool = False  # whether the model shows its terms, and not this text
+    is_ordinal: bool = False  # whether it is for a cumulative probability model, which has no family
 
 
 def open_dataset(
-    engine: Engine, source: Any, request: Request, options: Options, monitor: Monitor, batches: bool
+    engine: Engine, source: Any, request: Request, options: Options, monitor: Monitor, needs_rows: bool
 ) -> Dataset:
-    """`batches` allows passes through numpy, where the engine does."""
+    """With `needs_rows`, as for a sample or a published method, they are neither grouped nor passed through numpy."""
+    batches = not (needs_rows or options.pushdown)
+    may_group = not needs_rows and options.partition is None and options.method != "divide"
     if options.cluster is not None:
         need_single_rows(engine, "cluster=", "A cluster may span sites. Use se='robust'.")
     table = replace(engine.open(source, _file_use(request, options)), time_zone=request.time_zone)
@@ -140,25 +146,19 @@ def open_dataset(
     keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
     formula = _read_formula(request, options.family, names, reserved)
     keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
-    opener = Opener(engine, table, monitor, names, options, multipliers, keys)
+    wanted = functools.partial(wanted_by, options=options, is_ordinal=request.is_ordinal) if may_group else None
+    opener = Opener(engine, table, monitor, names, options, multipliers, keys, batches, wanted)
     formula = opener.settled(formula)
-    predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
-    offsets = {f"offset{index}": variable for index, variable in enumerate(formula.offsets)}
-    counts = dict(zip((RESPONSE, FAILURES), formula.response, strict=True)) if len(formula.response) == 2 else {}
-    either = {name: variable for name, variable in predictors.items() if variable.shape is None}
-    numbers = {name: variable for name, variable in predictors.items() if name not in either}
-    either = either if counts else {RESPONSE: formula.response[0], **either}
-    profile = opener.profile({**counts, **opener.multipliers, **offsets, **numbers}, either, opener.keys)
-    for name in (*counts, *multipliers):
+    profile, inputs = opener.profile(formula), inputs_of(formula)
+    for name in (*((RESPONSE, FAILURES) if len(formula.response) == 2 else ()), *multipliers):
         if profile.ranges[name][0] < 0:
             remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
             raise profile.scan.refusal(profile.scan.fields[name], "{0} < 0", "is negative", remedy)
     levels = {name: ordered(profile.scan.fields[name].variable, found) for name, found in profile.levels.items()}
     rows = usable_rows(profile, levels, bool(options.pushdown), batches)
-    inputs = {variable: name for name, variable in (predictors | offsets).items()}
     expansions = {
         name: expand(variable.shape, profiled_column(profile, rows, name))
-        for name, variable in numbers.items()
+        for name, variable in inputs.items()
         if variable.shape is not None
     }
     warnings = (*opener.doubts(), *_rows_left_out(profile))
@@ -168,7 +168,8 @@ def open_dataset(
             f"The response has {len(classes):,} classes, and the limit is {_MAX_CLASSES}. Merge the rare ones, or "
             "use cpm if they are in order."
         )
-    return Dataset(formula, profile, inputs, opener.where, levels, rows, expansions, warnings, classes)
+    by_variable = {variable: name for name, variable in inputs.items()}
+    return Dataset(formula, profile, by_variable, opener.where, levels, rows, expansions, warnings, classes)
 
 
 def _file_use(request: Request, options: Options) -> FileUse:

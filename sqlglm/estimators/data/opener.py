@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NoReturn
 
@@ -15,15 +16,23 @@ from sqlglm.formula.design import Level
 from sqlglm.formula.levels import ordered
 from sqlglm.formula.terms import Formula, Names, Variable
 from sqlglm.options import Options
-from sqlglm.passes.opening import any_row, profile_source, usable_rows
+from sqlglm.passes.opening import Profiler, any_row, scan_source, usable_rows
 from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.profile import Profile
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
+from sqlglm.passes.summation import Wanted
 from sqlglm.progress import Monitor
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
 CLUSTER, FOLD, BY, ABSORBED = "cluster_key", "fold_key", "by_key", "absorbed_key"
+Inputs = dict[str, Variable]  # by the name of the input column that each becomes
+
+
+def inputs_of(formula: Formula) -> Inputs:
+    """The predictors and the offsets."""
+    predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
+    return predictors | {f"offset{index}": variable for index, variable in enumerate(formula.offsets)}
 
 
 def profiled_column(profile: Profile, rows: Rows, name: str) -> Column:
@@ -51,7 +60,11 @@ class Opener:
         options: Options,
         multipliers: dict[str, Variable],
         keys: dict[str, Variable],
+        batches: bool,
+        wanted: Callable[[Formula], Wanted] | None,
     ) -> None:
+        """`batches` allows passes through numpy. `wanted` gives what cells must hold; None keeps the rows apart."""
+        self.profiler, self.wanted = Profiler(RESPONSE, bool(options.pushdown), batches), wanted
         self.engine, self.table, self.monitor, self.names = engine, table, monitor, names
         self.multipliers, self.keys, self.pushdown = multipliers, keys, bool(options.pushdown)
         self.settler = Settler(names, table.columns, _needs_rows, _needs_rows)
@@ -77,6 +90,12 @@ class Opener:
         self.required = {f"required{index}": each for index, each in enumerate([*done.values(), *used])}
         multipliers = self.multipliers
         self.multipliers = {name: done[variable] for name, variable in multipliers.items() if variable in done}
+        if (
+            pending
+            and set(pending) <= set(formula.predictors) - {*formula.response, *numbers}
+            and len(formula.response) == 1
+        ):
+            self._group_early(formula.with_variables({each: each for each in pending} | done), pending, done)
         self.settler.numbers, self.settler.levels = functools.cache(self._numbers), self._levels
         done |= {variable: self.settler.variable(variable) for variable in pending}
         for variable in (done[each] for each in (*formula.response, *numbers)):
@@ -86,17 +105,42 @@ class Opener:
         self.keys = {name: done[variable] for name, variable in self.keys.items()}
         return formula.with_variables(done)
 
+    def _group_early(self, formula: Formula, pending: Collection[Variable], done: Mapping[Variable, Variable]) -> None:
+        """Group by the columns of the pending variables, so that their constants too come from the cells."""
+        if self.wanted is not None:
+            waiting = [name for name, variable in inputs_of(formula).items() if variable in pending]
+            numbers, either = (
+                {name: each for name, each in own.items() if name not in waiting} for own in self._fields(formula)
+            )
+            columns = dict.fromkeys(name for each in pending for name in self.names.mentioned(each.text))
+            scan = self._scan(numbers, either, {name: done[key] for name, key in self.keys.items()})
+            self.profiler.group(scan, functools.partial(self.wanted, formula), _labels(scan), columns)
+
     def _numbers(self, variable: Variable) -> Column:
-        profile = self.profile({**self.multipliers, "x": variable}, {}, self.required)
-        return profiled_column(profile, usable_rows(profile, {}, self.pushdown, batches=False), "x")
+        profile = self._profile({**self.multipliers, "x": variable}, {}, self.required)
+        return profiled_column(profile, usable_rows(profile, {}, self.pushdown, self.profiler.batches), "x")
 
     def _levels(self, variable: Variable) -> tuple[Level, ...]:
-        return ordered(variable, self.profile(self.multipliers, {"x": variable}, self.required).levels["x"])
+        return ordered(variable, self._profile(self.multipliers, {"x": variable}, self.required).levels["x"])
 
-    def profile(
-        self, numbers: Mapping[str, Variable], either: Mapping[str, Variable], keys: Mapping[str, Variable]
-    ) -> Profile:
-        """The profile of these variables. A row with a zero weight, or with no trials, counts as absent."""
+    def profile(self, formula: Formula) -> Profile:
+        """The profile of a settled formula's variables."""
+        return self._profile(
+            *self._fields(formula), self.keys, functools.partial(self.wanted, formula) if self.wanted else None
+        )
+
+    def _fields(self, formula: Formula) -> tuple[Inputs, Inputs]:
+        """The variables that must be numbers, and those that may be factors."""
+        inputs = inputs_of(formula)
+        either = {name: each for name, each in inputs.items() if name.startswith("x") and each.shape is None}
+        offsets = {name: each for name, each in inputs.items() if name.startswith("offset")}
+        numbers = {**self.multipliers, **offsets, **{name: inputs[name] for name in inputs if name not in either}}
+        if len(formula.response) == 2:
+            return dict(zip((RESPONSE, FAILURES), formula.response, strict=True)) | numbers, either
+        return numbers, {RESPONSE: formula.response[0], **either}
+
+    def _scan(self, numbers: Inputs, either: Inputs, keys: Inputs) -> Scan:
+        """A row with a zero weight, or with no trials, counts as absent."""
         empty = [[name] for name in self.multipliers] + ([[RESPONSE, FAILURES]] if FAILURES in numbers else [])
 
         def open_one(engine: Engine, table: Table) -> Scan:
@@ -106,9 +150,23 @@ class Opener:
                 " OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty
             )
 
+        with self._explaining():
+            return scan_source(self.engine, self.table, open_one, self.table.time_zone)
+
+    def _profile(
+        self, numbers: Inputs, either: Inputs, keys: Inputs, wanted: Callable[[], Wanted] | None = None
+    ) -> Profile:
+        scan = self._scan(numbers, either, keys)
+        with self._explaining():
+            if wanted is not None:
+                self.profiler.group(scan, wanted, _labels(scan))
+            return self.profiler.profile(scan)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
         doubts = self.doubts()
         try:
-            return profile_source(self.engine, self.table, open_one, RESPONSE)
+            yield
         except SqlglmError as error:
             if doubts:  # text that was taken for a column may be the cause
                 raise SqlglmError(f"{doubts[0]} {error}") from None
@@ -118,3 +176,8 @@ class Opener:
         found = dict.fromkeys(self.settler.doubts)
         real = (each for each in found if not each.condition or any_row(self.engine, self.table, each.condition))
         return list(dict.fromkeys(doubt.warning for doubt in real))
+
+
+def _labels(scan: Scan) -> list[str]:
+    """The keys that part the cells. Clusters are too many to, and cost a pass."""
+    return [name for name in scan.keys if name.startswith((FOLD, BY, ABSORBED))]

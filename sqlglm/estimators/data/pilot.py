@@ -21,8 +21,11 @@ _RARE_EVENTS = 0.1  # of the rows
 
 
 def pilot_size(data: Dataset, columns: int) -> int | None:
-    """How many rows to sample; None where the table is small enough to be its own pilot, or no sample can be kept."""
-    rows = data.profile.size if data.scan.engine.can_keep else 0
+    """How many rows to sample; None where the table is small enough to be its own pilot, or no sample can be kept.
+
+    Rows that are grouped need none.
+    """
+    rows = data.profile.size if data.scan.engine.can_keep and data.rows.n_cells is None else 0
     size = max(_LEAST, min(rows // _ONE_IN, _MOST), min(_AMPLE * columns, rows // _ONE_IN_IF_WIDE), _SCANT * columns)
     return size if rows > _WORTH_DRAWING * size else None
 

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, indicator, lookup
+from sqlglm.algebra import ONE, Array, Expr, column, evaluate, indicator, lookup
 from sqlglm.engines.quoting import number
 from sqlglm.errors import SqlglmError, listing
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.opener import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.data.settling import by_level
+from sqlglm.estimators.data.wanted import response_tallies
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
@@ -64,7 +65,7 @@ def _histogram(data: Dataset, whole: bool) -> Histogram | None:
         counts = [profile.levels[RESPONSE][level] for level in data.levels[RESPONSE]]
         return np.arange(len(counts)), np.array(counts, float)
     low, high = profile.ranges[RESPONSE]
-    if profile.response_sum is None or not whole:
+    if profile.response_sum is None or not whole or RESPONSE in profile.summed:
         return None
     # k distinct counts above the least add up to at least k^2 / 2.
     if min(high - low, math.sqrt(2 * abs(profile.response_sum - low * profile.size))) > _MAX_HISTOGRAM:
@@ -97,8 +98,11 @@ def read_response(data: Dataset, options: Options) -> Response:
     plain = prior * frequency is ONE
     histogram = _histogram(data, whole=field.type.kind == "integer") if plain else None
     totals = {"n_obs": frequency, "weight": prior * frequency, "total": prior * frequency * y}
-    tallies = {"at_low": y.equals(low), "at_high": y.equals(high), "zeros": y.equals(0), "fractions": floor(y) < y}
-    if histogram is None:
+    tallies = response_tallies(y, low, high)
+    if RESPONSE in data.profile.summed and trials is ONE:  # it has many values, or its family does not care
+        sums = response_sums(data, None, totals) | {"at_high": 0.0, "zeros": 0.0, "fractions": 1.0}
+        sums["at_low"] = data.profile.size if low == high else 0
+    elif histogram is None:
         common = ("at_low", "at_high") if data.profile.tight and trials is ONE else ()
         asked = {name: ("SUM", term) for name, term in totals.items()} | tallied(data.rows, tallies, common)
         asked["fractions"] = ("MAX", indicator(tallies["fractions"]))

@@ -18,6 +18,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.glm.newton import Fit, Newton
 from sqlglm.estimators.glm.problem import Evaluation, Problem
 from sqlglm.estimators.glm.setup import Setup
+from sqlglm.estimators.glm.start import solved
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
@@ -57,6 +58,9 @@ def maximum_likelihood(
     setup: Setup, iterations: int | None = None, guess: Array | None = None, score_passes: ScorePasses | None = None
 ) -> Fit:
     newton = Newton(setup.problem, iterations)
+    if setup.pilot is None and setup.first.sums and (point := solved(setup.problem, setup.first.sums)):
+        kind = "newton" if score_passes is None else "rasmr"
+        return newton.finished(Ascent(Outcome.CONVERGED, newton.note(kind, point)))
     start = (
         _start_from_guess(setup, newton, guess)
         or _start_from_pilot(setup, newton, score_passes)

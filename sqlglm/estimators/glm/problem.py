@@ -13,7 +13,7 @@ from sqlglm.algebra import ZERO, Array, Expr, variable
 from sqlglm.errors import OutOfRange
 from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.counts import Count
-from sqlglm.families.exponential import ExponentialFamily, Gaussian
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.multinomial import Multinomial
 from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments
@@ -166,7 +166,7 @@ class Problem:
 
     @property
     def tolerance(self) -> Tolerance:
-        quadratic = isinstance(self.family, Gaussian) and self.family.link.name == "identity"
+        quadratic = self.family.is_linear
         unitless = self.family.link.unitless and not self.family.bounded
         steepness = self.family.steepness if unitless else 1.0
         return Tolerance(lambda step: steepness * self.shift(step), unitless, quadratic, self.row_loss, self.infinite)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from sqlglm.algebra import Array
-from sqlglm.errors import listing
+from sqlglm.errors import counted, listing
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.specification import specify
@@ -129,7 +129,9 @@ def model_record(setup: Setup, fit: Fit, options: Options, covariance: Array, me
 
 
 def route_remark(data: Dataset) -> str:
-    return f"Route: {data.rows.route}."
+    if (cells := data.rows.n_cells) is None:
+        return f"Route: {data.rows.route}."
+    return f"Route: {counted(cells, 'exact representative')} for {counted(data.profile.size)}, by GROUP BY."
 
 
 def pearson_dispersion(setup: Setup, ascent: Ascent) -> float | None:

@@ -16,7 +16,7 @@ from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.data.response import Response, response_sums
 from sqlglm.estimators.glm.newton import Newton
 from sqlglm.estimators.glm.problem import Problem
-from sqlglm.estimators.glm.start import FirstStep, first_step, flat_eta
+from sqlglm.estimators.glm.start import FirstPass, FirstStep, first_step, flat_eta, linear_step, solved
 from sqlglm.families.base import Totals
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import ExponentialFamily
@@ -27,6 +27,8 @@ from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Outcome
+
+_CENTRING_ROWS = 1_000  # from which a linear model's centres are taken. A poor centre costs it a pass, and no digit.
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,13 @@ class Setup:
     pilot: Problem | None  # None where the table is its own pilot
     shared: Shared
     first_found: FirstStep | None = None
+    first_pass: FirstPass = Problem.evaluate
 
     @cached_property
     def first(self) -> FirstStep:
         """The first IRLS step on the pilot, or on all the rows where there is none."""
+        if self.first_found is None and self.pilot is None and self.problem.family.is_linear:
+            return linear_step(self.problem, self.flat_intercept(self.response.mean), self.first_pass)
         return self.first_found or first_step(self.pilot or self.problem, self.response.mean, self.offset_range)
 
     @property
@@ -92,7 +97,14 @@ class Setup:
         return first_step(self.problem, self.response.mean, self.offset_range)
 
 
-def set_up(data: Dataset, response: Response, options: Options, shared: Shared | None = None) -> Setup:
+def set_up(
+    data: Dataset,
+    response: Response,
+    options: Options,
+    shared: Shared | None = None,
+    first_pass: FirstPass = Problem.evaluate,
+) -> Setup:
+    """A linear model needs no pilot: the sums of `first_pass` show its aliased columns, and give its estimate."""
     family = response.family
     refuse_absorbed(data)
     if isinstance(family, Count) and family.inflated and len(data.formula.parts) == 1:  # a constant zero part
@@ -100,18 +112,21 @@ def set_up(data: Dataset, response: Response, options: Options, shared: Shared |
     equations = data.equations + ([Equation(prefix="log_alpha_")] if family.estimates_alpha else [])
     columns = build_design(data.predictors({}), equations).size
     check_columns(data, columns, response.n_obs)
-    shared = shared or shared_by(data, response, options, columns)
-    setup = set_up_in(centred_basis(data, equations, shared.sample or data.rows), data, response, shared)
+    is_direct = family.is_linear and options.links is None and options.partition is None and not options.is_published
+    shared = shared or shared_by(data, response, options, None if is_direct else columns)
+    sample = shared.sample or (data.rows.first(_CENTRING_ROWS) if is_direct else data.rows)
+    setup = replace(set_up_in(centred_basis(data, equations, sample), data, response, shared), first_pass=first_pass)
     if not independent(setup.first.gram, DOUBTFUL).all():
         basis = independent_basis(setup.basis, data.rows, response.weight)
         if not basis.working.size:
             raise SqlglmError("Every column of the design is zero. Add an intercept or another term.")
-        setup = set_up_in(basis, data, response, shared)
+        setup = replace(set_up_in(basis, data, response, shared), first_pass=first_pass)
     return replace(setup, first_found=setup.first)
 
 
-def shared_by(data: Dataset, response: Response, options: Options, columns: int) -> Shared:
-    size = pilot_size(data, columns)
+def shared_by(data: Dataset, response: Response, options: Options, columns: int | None) -> Shared:
+    """With a pilot for a model of so many columns, if that is given and the table is large."""
+    size = None if columns is None else pilot_size(data, columns)
     rows, boost = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
     return Shared(rows, boost, *response_constants(data, response))
 
@@ -184,6 +199,10 @@ def null_deviance(setup: Setup) -> float | None:
     if not intercept:
         point = newton.problem.evaluate(np.zeros(0), inference=False)
         return point.loss if math.isfinite(point.loss) else None
+    if problem.family.is_linear:
+        sums = linear_step(newton.problem, setup.flat_intercept(setup.response.mean), Problem.evaluate).sums
+        if sums is not None and (estimate := solved(newton.problem, sums)):
+            return estimate.loss
     first = first_step(newton.problem, setup.response.mean, setup.offset_range)
     try:
         ascent = newton.maximise(first.valid_start(newton.evaluate, problem.family)).ascent

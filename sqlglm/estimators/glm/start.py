@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import Array, Expr
+from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.problem import Problem
+from sqlglm.estimators.glm.problem import Evaluation, Problem
 from sqlglm.families.base import Family, diagonal
 from sqlglm.families.exponential import ExponentialFamily, Poisson
 from sqlglm.families.multinomial import Multinomial
+from sqlglm.formula.design import INTERCEPT
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import Factorisation
-from sqlglm.solvers.newton import Point
+from sqlglm.solvers.newton import SOLVED, Point
 
+FirstPass = Callable[[Problem, Array], Evaluation | None]  # the sums at these coefficients, by a pass that does more
+_KEPT_SHARE = 1e-5  # of the sums that a residual sum of squares is the difference of: it then has nine good digits
 START_SHARES = (1.0, 0.5, 0.1, 0.0)  # of the way from a constant mean to the first step, tried until one is valid
 
 
@@ -30,6 +33,7 @@ class FirstStep:
     working: Array  # X'Wz
     flat: Array  # the same for a constant z, at which every row's mean is valid if any constant will do
     flat_eta: float
+    sums: Evaluation | None = None  # a linear model's, from which its estimate follows with no other pass
 
     def keeping(self, keep: Array) -> FirstStep:
         return FirstStep(self.gram[np.ix_(keep, keep)], self.working[keep], self.flat[keep], self.flat_eta)
@@ -48,16 +52,6 @@ class FirstStep:
         )
 
 
-def first_step_terms(
-    family: ExponentialFamily, y: Expr, weight: Expr, offset: Expr, average: float
-) -> tuple[Expr, Expr]:
-    """A row's IRLS weight W, and W times its working response z, at a mean near its own response."""
-    eta = family.link.guess(family.first_mean(y, average))
-    terms = family.terms([eta], y)
-    irls_weight = weight * terms.information[0][0]
-    return irls_weight, irls_weight * (eta - offset) + weight * terms.score[0]
-
-
 def first_step(problem: Problem, average: float, offset_range: tuple[float, float]) -> FirstStep:
     """A count likelihood takes the Poisson's step for its mean, and constants for its other parts."""
     if isinstance(problem.family, Multinomial):
@@ -65,7 +59,7 @@ def first_step(problem: Problem, average: float, offset_range: tuple[float, floa
     family = (
         problem.family if isinstance(problem.family, ExponentialFamily) else Poisson("poisson", problem.family.link)
     )
-    weight, working = first_step_terms(family, problem.y, problem.weight, problem.offsets[0], average)
+    weight, working = family.first_step_terms(problem.y, problem.weight, problem.offsets[0], average)
     flat = flat_eta(family, average, offset_range)
     others = [
         problem.weight * (start - offset)
@@ -75,6 +69,28 @@ def first_step(problem: Problem, average: float, offset_range: tuple[float, floa
     request = Request(vectors=[[working, *others], [weight * flat, *others]], matrices=[square])
     sums = moments(problem.rows, problem.design, request, "finding a start")
     return FirstStep(sums.matrices[0][0], sums.vectors[0][0], sums.vectors[1][0], flat)
+
+
+def linear_step(problem: Problem, level: float, evaluate: FirstPass) -> FirstStep:
+    """A linear model's first step is its last. The sums are taken about a constant, so that they keep their digits."""
+    flat = np.where(np.array(problem.design.names) == INTERCEPT, level, 0.0)
+    sums = evaluate(problem, flat) or problem.evaluate(flat)
+    return FirstStep(sums.curvature, sums.curvature @ flat + sums.score, sums.curvature @ flat, level, sums)
+
+
+def solved(problem: Problem, sums: Evaluation) -> Evaluation | None:
+    """A linear model's sums at its estimate, from those at any other point; None if too few digits would be left."""
+    if not sums.valid:
+        return None
+    loss, sizes = sums.loss - sums.gain, np.sqrt(sums.curvature.diagonal())
+    if not _KEPT_SHARE * (sums.loss + (np.abs(sums.step) @ sizes) ** 2) < loss:
+        return None
+    dispersion = loss / max(problem.df_residual, 1)
+    if not math.sqrt(sums.gain / dispersion) <= SOLVED * sums.factor.smallest_pivot:
+        return None
+    point = replace(sums, coefficients=sums.along(1), loss=loss, score=0 * sums.score, dispersion=dispersion)
+    vars(point)["factor"] = sums.factor  # fills the cached property, so that nothing is factored again
+    return point
 
 
 def _step_to_constants(problem: Problem, etas: Sequence[float]) -> FirstStep:

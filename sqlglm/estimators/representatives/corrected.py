@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from sqlglm.algebra import Array, Expr
+import numpy as np
+
+from sqlglm.algebra import Array, Expr, columns_of, exp, log, roughly
 from sqlglm.estimators.glm.exact import MISLED, can_extrapolate, maximum_likelihood
 from sqlglm.estimators.glm.newton import Fit, Newton, Step
 from sqlglm.estimators.glm.problem import Evaluation, Problem
@@ -13,6 +15,7 @@ from sqlglm.estimators.glm.setup import Setup
 from sqlglm.estimators.representatives.blocks import (
     SPLITS,
     BlockPass,
+    Blocks,
     RepresentedFit,
     block_pass,
     block_request,
@@ -20,28 +23,50 @@ from sqlglm.estimators.representatives.blocks import (
     split_key,
 )
 from sqlglm.estimators.representatives.partitions import Partition
+from sqlglm.passes.cells.rows import each_cell
 from sqlglm.passes.moments import cost
 from sqlglm.solvers.newton import Point
 
 _FIRST_RATE = 1.3  # times the relative error of the pilot's curvature: about the share that the first pass leaves
 _SLOW_RATE = 0.3  # passes that each leave more of the distance than this are slower than Newton's
+_MOST_SHOWN = 1_000  # exact representatives that a model keeps, so that a saved one stays small
 _WORTH_PASSES = 2  # score passes that one pass with the information saves
 
 
-def corrected_rasmr(setup: Setup, iterations: int | None, guess: Array | None, partition: Partition | None) -> Fit:
-    if partition is not None:
-        setup = replace(setup, problem=replace(setup.problem, rows=partition.rows))
-    passes = _RasmrPasses(partition)
-    fit = maximum_likelihood(setup, iterations, guess, passes)
-    if passes.latest is None:  # no pass has built representatives yet
-        passes.run(fit.problem, fit.ascent.coefficients)
+def corrected_rasmr(setup: Setup, iterations: int | None, guess: Array | None, passes: RasmrPasses) -> Fit:
+    if passes.partition is not None:
+        setup = replace(setup, problem=replace(setup.problem, rows=passes.partition.rows))
+    if setup.problem.rows.n_cells:
+        return _with_cells(setup, maximum_likelihood(setup, iterations, guess), passes)
+    return _with_blocks(maximum_likelihood(setup, iterations, guess, passes), passes, None)
+
+
+def _with_blocks(fit: Fit, passes: RasmrPasses, problem: Problem | None) -> Fit:
+    """The fit with the last representatives that were built. If no pass has built any, one does."""
+    if passes.latest is None or not passes.latest.blocks.matched.any():
+        passes.run(problem or fit.problem, fit.ascent.coefficients)
     if passes.latest is None:
         return fit
     return RepresentedFit(**vars(fit), blocks=passes.latest.blocks, anchor=passes.latest.coefficients)
 
 
+def _with_cells(setup: Setup, fit: Fit, passes: RasmrPasses) -> Fit:
+    """The fit with its exact representatives if they are few, and otherwise with RASMR's representatives of them."""
+    problem, offset, anchor = fit.problem, fit.problem.offsets[0], fit.ascent.coefficients
+    if set(columns_of([offset])) & set(setup.data.profile.summed):
+        offset = log(roughly(exp(offset)))  # that of the cell's mean exposure
+    terms = [problem.weight, problem.weight * problem.y, problem.weight * offset]
+    cells = each_cell(problem.rows, problem.design, terms) if (problem.rows.n_cells or 0) <= _MOST_SHOWN else None
+    if cells is None:
+        return _with_blocks(fit, passes, replace(problem, y=roughly(problem.y), offsets=[offset]))
+    x, (n, y, offsets) = cells
+    order = np.lexsort([y / n, offsets / n, *x.T[::-1]])
+    blocks = Blocks(np.argsort(order), n, y / n, x @ anchor + offsets / n, x, np.ones(len(n)), np.zeros(len(n)))
+    return RepresentedFit(**vars(fit), blocks=blocks, anchor=anchor)
+
+
 @dataclass
-class _RasmrPasses:
+class RasmrPasses:
     """The ScorePasses of the exact fit."""
 
     partition: Partition | None
@@ -53,6 +78,10 @@ class _RasmrPasses:
         self.latest = found if found.valid else self.latest
         return found
 
+    def first_pass(self, problem: Problem, coefficients: Array) -> Evaluation | None:
+        """A linear model's only pass, which builds its representatives too."""
+        return None if self.partition or problem.rows.n_cells else self.run(problem, coefficients, exact=True).exact
+
     def exact_pass(self, problem: Problem, coefficients: Array) -> Evaluation | None:
         suits = self.partition is None and problem.tolerance.unitless and problem.rows.engine.has_udfs
         return self.run(problem, coefficients, exact=True).exact if suits else None
@@ -60,7 +89,7 @@ class _RasmrPasses:
     def approach(self, newton: Newton, pilot: Problem, start: Array, expected: float) -> Evaluation | None:
         """RASMR passes for as long as they pay, and then one that sums the information."""
         problem, coefficients = newton.problem, start
-        if self.partition is None and (problem.tolerance.quadratic or self._information_is_cheap(problem, start)):
+        if self.partition is None and self._information_is_cheap(problem, start):
             exact = self.run(problem, start, exact=True).exact
             return None if exact is None else newton.note("rasmr", exact)
         guide, last = pilot.evaluate(start, inference=False), None

@@ -155,7 +155,11 @@ def _fit_together(problem: Problem, folds: Folds, points: list[Point], live: lis
         for fold, coefficients in zip(live, trials, strict=True):
             (terms, outside), weight = problem.terms(coefficients), problem.weight * (1 - folds.shares[fold])
             vectors.append([weight * score for score in terms.score])
-            totals |= {} if outside is ZERO else {f"outside{fold}": ("MAX", indicator(weight * outside > 0))}
+            totals |= (
+                {}
+                if outside is ZERO
+                else {f"outside{fold}": ("MAX", indicator((1 - folds.shares[fold]) * outside > 0))}
+            )
         sums = moments(problem.rows, problem.design, Request(totals, vectors), "every fold's score")
         going = []
         for fold, coefficients, score in zip(live, trials, sums.vectors, strict=True):

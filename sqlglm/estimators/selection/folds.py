@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from sqlglm.algebra import ONE, Expr, floor, indicator, integer, maximum, to_integer
+from sqlglm.algebra import ONE, Expr, indicator, integer, maximum
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.opener import FOLD
 from sqlglm.passes.rows import Rows
-from sqlglm.passes.values import distinct_values, with_distinct_values
+from sqlglm.passes.values import key_values, split_cells, with_distinct_values
 
 MAX_FOLDS = 100
 
@@ -26,15 +26,15 @@ class Folds:
 def make_folds(data: Dataset, rows: Rows, folds: int | str, frequency: Expr, seed: int) -> Folds:
     """By a column's values, or by a hash of the row's position, which parts identical rows."""
     if isinstance(folds, str):
-        labels = distinct_values(data.scan, data.scan.keys[FOLD])
+        labels = key_values(data.scan, rows, FOLD)
         _check_count(len(labels))
-        rows, key, _ = with_distinct_values(rows, data.scan.keys[FOLD], labels)
+        rows, key, _ = with_distinct_values(rows, data.scan.keys[FOLD], labels, FOLD)
     else:
         _check_count(folds)
-        rows, draw = rows.with_uniform(seed, "folds")
-        labels, key = list(range(1, folds + 1)), to_integer(floor(draw * (folds * (1 - 1e-15))))
+        (rows, key), labels = rows.with_lot(seed, "folds", folds), list(range(1, folds + 1))
         if not data.scan.table.steady:
             rows, key = rows.fixed(key)
+        rows = split_cells(rows, key, folds)
         if frequency is not ONE:
             # These shares have the mean and the covariance of those of n rows dealt at random.
             own = 1 / maximum(frequency, 1) ** 0.5

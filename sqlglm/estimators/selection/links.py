@@ -12,6 +12,7 @@ from sqlglm.estimators.glm.recording import glm_record
 from sqlglm.estimators.glm.setup import Setup, set_up
 from sqlglm.estimators.methods import fit_by_method, is_exact, refuse_representatives
 from sqlglm.estimators.representatives.blocks import RepresentedFit, is_binary
+from sqlglm.estimators.representatives.corrected import RasmrPasses
 from sqlglm.estimators.representatives.partitions import Partition, make_partition
 from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import representatives_likelihood, with_representatives
@@ -30,7 +31,7 @@ def choose_link(data: Dataset, options: Options) -> Record:
     response = read_response(data, options)
     links = options.links or FAMILIES[response.family.name].links
     families = [with_link(response.family, link) for link in links]
-    base, exact = set_up(data, response, options), is_exact(options)
+    base, exact = set_up(data, response, replace(options, links=links)), is_exact(options)
     if not isinstance(response.family, ExponentialFamily):
         refuse_representatives(options)
     criterion, partition = criterion_of(base, options), None
@@ -55,7 +56,7 @@ def choose_link(data: Dataset, options: Options) -> Record:
 
 
 def _try(setup: Setup, partition: Partition | None, options: Options, folds: Folds | None) -> tuple[Candidate, Record]:
-    fit = fit_by_method(setup, options, None, partition)
+    fit = fit_by_method(setup, options, None, RasmrPasses(partition))
     record = with_representatives(glm_record(setup, fit, options), setup, fit)
     likelihood, exact, cv = record.figures["log_likelihood"], is_exact(options), None
     # Other families' representatives have responses that depend on the link, so their likelihoods do not compare.

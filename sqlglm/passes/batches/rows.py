@@ -62,22 +62,25 @@ class NumpyRows(Rows):
         self.each_batch(program.columns, work, found.append, activity)
         return [np.concatenate(pieces) for pieces in zip(*found, strict=True)]
 
+    def over_cells(
+        self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()
+    ) -> tuple[Rows, list[Expr]] | None:
+        found = super().over_cells(terms, keys)
+        if found is None or not isinstance(found[0], NumpyRows):
+            return found
+        return replace(found[0], numpy_only=self.numpy_only), found[1]
+
     def by_key(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
         place = key if np.array_equal(keys, np.arange(len(keys))) and keys.dtype.kind == "i" else place_among(keys, key)
         return replace(self, numpy_only=True), [lookup(values, place) for values in columns]
 
-    def aggregate(
-        self,
-        aggregates: Aggregates,
-        keys: Mapping[str, Expr],
-        activity: str,
-        sets: Sequence[Sequence[str]] = (),
-        pool: int = 0,
+    def _aggregate(
+        self, aggregates: Aggregates, keys: Mapping[str, Expr], activity: str, sets: Sequence[Sequence[str]]
     ) -> dict[str, Array]:
         if not keys and self.prefers_batches(NO_COLUMNS, Request(aggregates)):
             return self.batch_moments(NO_COLUMNS, [Request(aggregates)], activity)[0].totals
         if len(keys) != 1 or not self.is_small:
-            return super().aggregate(aggregates, keys, activity, sets, pool)
+            return super()._aggregate(aggregates, keys, activity, sets)
         key, *terms = self.values([*keys.values(), *(term for _, term in aggregates.values())], activity)
         labels, group, counts = np.unique(key, return_inverse=True, return_counts=True)
         found = {next(iter(keys)): labels.astype(float), "n_rows": counts.astype(float)}
@@ -161,7 +164,7 @@ class BatchRows(NumpyRows):
 
     @property
     def is_in_memory(self) -> bool:
-        return self.is_small
+        return self.is_small or super().is_in_memory
 
     @property
     def route(self) -> str:
@@ -258,11 +261,18 @@ class BatchRows(NumpyRows):
         unfiltered.check_count({"n_rows": np.array([seen])}, 1)
 
 
-def with_batches(rows: Rows, resources: Resources, model_inputs: Sequence[str]) -> BatchRows:
-    """The same rows, with the batch route open to them."""
+def with_batches(
+    rows: Rows, resources: Resources, model_inputs: Sequence[str], fetched: Mapping[str, Array] | None = None
+) -> BatchRows:
+    """The same rows, with the batch route open to them. `fetched` are the model's inputs, if they are here already."""
     share = _MEMORY_SHARE * resources.memory
     threads = max(min(resources.threads, int(share / _BYTES_A_THREAD)), 1)
-    return _as_batch_rows(rows, threads, model_inputs, _Account(min(_MAX_KEPT_BYTES, share)))
+    found = _as_batch_rows(rows, threads, model_inputs, _Account(min(_MAX_KEPT_BYTES, share)))
+    if fetched is not None:
+        found.copy.inputs, found.copy.batches = {name: rows.inputs[name] for name in fetched}, sliced(fetched)
+        found.copy.size_bytes = found.whole_size * row_bytes(rows, model_inputs)
+        found.account.spare_bytes -= found.copy.size_bytes
+    return found
 
 
 def _as_batch_rows(rows: Rows, threads: int, model_inputs: Sequence[str], account: _Account) -> BatchRows:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from sqlglot import exp
 
-from sqlglm.algebra import Array, column
+from sqlglm.algebra import ONE, Array, column
 from sqlglm.passes.batches.rows import NumpyRows
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import node, select
@@ -28,14 +28,20 @@ def useful_centres(rows: Rows, names: Sequence[str], always: Sequence[str]) -> d
 
 
 def _quartiles(rows: Rows, names: Sequence[str]) -> Array:
-    """Of a sample, with a row for each name."""
+    """Of a sample, with a row for each name. A cell is drawn as often as its rows would be."""
+    count, size = ONE, rows.size
+    if rows.n_cells and (found := rows.over_cells([("SUM", ONE)], [column(name) for name in names])):
+        rows, (count,) = found
     if isinstance(rows, NumpyRows) and rows.is_small:
-        stride = max((rows.size or 0) // _SAMPLE, 1)
-        columns = rows.values([column(name) for name in names], "centring the columns")
-        return np.quantile([values[::stride] for values in columns], [0.25, 0.5, 0.75], axis=1).T
-    if rows.size and rows.size > 2 * _SAMPLE:
+        counts, *columns = rows.values([count, *map(column, names)], "centring the columns")
+        ends = np.cumsum(counts)
+        chosen = np.searchsorted(ends, np.arange(0, ends[-1], max(ends[-1] // _SAMPLE, 1)), side="right")
+        ordered = np.sort([values[chosen] for values in columns], axis=1)
+        places = (len(chosen) - 1) * np.array([0.25, 0.5, 0.75])
+        return (ordered[:, np.floor(places).astype(int)] + ordered[:, np.ceil(places).astype(int)]) / 2
+    if size and size > 2 * _SAMPLE:
         rows, draw = rows.with_uniform(0, "centres")
-        rows = rows.where(draw < _SAMPLE / (rows.size or 1))
+        rows = rows.where(draw < count * (_SAMPLE / size))
     items = {
         f"{name}_{quartile}": exp.WithinGroup(
             this=exp.PercentileCont(this=node(str(quartile / 4))),

@@ -1,19 +1,21 @@
-"""Exact quantiles with no sort. Each pass counts the rows in cells, and the next looks inside those that matter."""
+"""Exact quantiles with no large sort. A pass counts the rows in bins, and the next looks inside those that matter."""
 
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sqlglm.algebra import Array, Expr, floor, interval, lookup, to_integer
-from sqlglm.passes.rows import Rows
+from sqlglm.algebra import ONE, Array, Expr, column, floor, interval, lookup, to_integer
+from sqlglm.passes.rows import RUNNING, Rows
+from sqlglm.translation.lowering import scalar
+from sqlglm.translation.trees import select
 
-_CELLS = 4_096  # into which a pass splits a stretch
-_FEW_ROWS = 30_000  # in all the stretches, which may then be grouped by the values themselves
+_BINS = 4_096  # into which a pass splits the stretches that are still open
+_LEAST_BINS = 16  # of one stretch
+_FEW_ROWS = 100_000  # in all the stretches, which may then be sorted
 
 
 def column_of(rows: Rows, value: Expr, frequency: Expr) -> Column:
@@ -35,13 +37,20 @@ class Column:
     high: float
 
     @functools.cached_property
-    def _cells(self) -> dict[str, Array]:
-        whole = {"low": [self.low], "high": [self.high], "below": [0.0], "n_rows": [self.rows.size or np.inf]}
-        return self._split({name: np.array(values) for name, values in whole.items()}, self.rows)
+    def _bins(self) -> dict[str, Array]:
+        """The first bins; or one for all the rows, if they may be sorted as they are."""
+        length = self.rows.n_cells or self.rows.size or np.inf
+        whole = {"low": [self.low], "high": [self.high], "below": [0.0], "n_rows": [length]}
+        stretch = {name: np.array(values) for name, values in whole.items()}
+        if length > _FEW_ROWS or self.rows.is_in_memory:
+            return self._split(stretch, self.rows)
+        is_counted = self.frequency is ONE and self.rows.size is not None
+        weight = self.rows.size if is_counted else self.rows.sums({"n": self.frequency}, "counting")["n"]
+        return stretch | {"weight": np.array([weight])}
 
     @property
     def count(self) -> float:
-        return float(self._cells["weight"].sum())
+        return float(self._bins["weight"].sum())
 
     def quantiles(self, shares: Sequence[float] | Array) -> Array:
         """As R's quantile(), of type 7."""
@@ -52,28 +61,52 @@ class Column:
 
     def ranked(self, ranks: Sequence[float] | Array) -> Array:
         """The values at these places in the sorted column, counting from 1."""
-        ranks, cells = np.array(ranks, float), self._cells
+        ranks, bins = np.array(ranks, float), self._bins
         while True:
-            holders = np.maximum(np.searchsorted(cells["below"], ranks) - 1, 0)
-            cells = {name: values[np.unique(holders)] for name, values in cells.items()}
-            if (cells["low"] == cells["high"]).all():
-                return cells["low"][np.unique(holders, return_inverse=True)[1]]
+            holders, owner = np.unique(np.maximum(np.searchsorted(bins["below"], ranks) - 1, 0), return_inverse=True)
+            bins = {name: values[holders] for name, values in bins.items()}
+            is_open = bins["low"] < bins["high"]
+            if not is_open.any():
+                return bins["low"][owner]
             inside = (
-                (self.value >= low) & (self.value <= high)
-                for low, high in zip(cells["low"], cells["high"], strict=True)
+                (self.value >= low) & (self.value <= high) for low, high in zip(bins["low"], bins["high"], strict=True)
             )
-            cells = self._split(cells, self.rows.where(functools.reduce(operator.or_, inside)))
+            rows = self.rows.where(_any(list(inside)))
+            if bins["n_rows"][is_open].sum() <= _FEW_ROWS:
+                before = np.cumsum(bins["weight"]) - bins["weight"]
+                return self._sorted(rows, ranks - bins["below"][owner] + before[owner])
+            bins = self._split(bins, rows)
 
     def _split(self, stretches: dict[str, Array], rows: Rows) -> dict[str, Array]:
-        """The cells of these stretches, in order. `below` is the weight of all the rows under a cell."""
-        widths = stretches["high"] - stretches["low"]
+        """The bins of these stretches, in order. `below` is the weight of all the rows under a bin."""
         key = self.value
-        if stretches["n_rows"][widths > 0].sum() > _FEW_ROWS:
+        if not rows.is_in_memory:
+            widths, count = stretches["high"] - stretches["low"], max(_BINS // len(stretches["low"]), _LEAST_BINS)
             stretch = interval(self.value, stretches["high"][:-1])
             share = (self.value - lookup(stretches["low"], stretch)) / lookup(np.where(widths > 0, widths, 1), stretch)
-            key = to_integer(floor(share * (_CELLS - 1) + stretch * _CELLS))
+            key = to_integer(floor(share * (count - 1) + stretch * count))
         sums = {"low": ("MIN", self.value), "high": ("MAX", self.value), "weight": ("SUM", self.frequency)}
         found = rows.aggregate(sums, {"grp": key}, "finding quantiles")
-        cells = {name: values[np.argsort(found["low"])] for name, values in found.items()}
-        owner, before = np.searchsorted(stretches["high"], cells["low"]), np.cumsum(cells["weight"]) - cells["weight"]
-        return cells | {"below": stretches["below"][owner] + before - before[np.searchsorted(owner, owner)]}
+        order = np.argsort(found["low"])
+        bins = {name: values[order] for name, values in found.items()}
+        owner, before = np.searchsorted(stretches["high"], bins["low"]), np.cumsum(bins["weight"]) - bins["weight"]
+        return bins | {"below": stretches["below"][owner] + before - before[np.searchsorted(owner, owner)]}
+
+    def _sorted(self, rows: Rows, ranks: Array) -> Array:
+        """The values at these places among few rows. The database sorts them, and returns no other value."""
+        wanted = np.unique(ranks)
+        values = rows.grouped({"n": ("SUM", self.frequency)}, {"v": self.value})
+        running = select({"v": "v", "upto": f"SUM(n) OVER (ORDER BY v ASC {RUNNING})"}, values)
+        reached = scalar(interval(column("upto"), np.nextafter(wanted, -np.inf)), rows.dialect, {}, inline=True)
+        marked = select({"v": "v", "reached": reached}, running)
+        ends = select({"reached": "reached", "low": "MIN(v)", "high": "MAX(v)"}, marked, groups=[["reached"]])
+        found = rows.run(ends, "finding quantiles")
+        order = np.argsort(found["reached"])
+        first = np.searchsorted(found["reached"][order], np.searchsorted(wanted, ranks) + 1)
+        return np.append(found["low"][order], found["high"].max())[first]  # rounding may leave the last place unreached
+
+
+def _any(conditions: Sequence[Expr]) -> Expr:
+    """As a balanced tree, since SQL parsers refuse long chains."""
+    half = len(conditions) // 2
+    return _any(conditions[:half]) | _any(conditions[half:]) if half else conditions[0]

@@ -54,7 +54,7 @@ def ranking(rows: Rows, score: Expr, events: Expr, others: Expr, group: Expr | N
 
 def _slabs(rows: Rows, score: Expr) -> list[Rows]:
     """The rows in parts that are small enough to sort, from the lowest scores up."""
-    if rows.size is not None and rows.size <= SORTED_AT_ONCE:
+    if (length := rows.n_cells or rows.size) is not None and length <= SORTED_AT_ONCE:
         return [rows]
     scores = column_of(rows, score, ONE)
     count = math.ceil(scores.count / SORTED_AT_ONCE)

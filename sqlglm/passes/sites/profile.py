@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from sqlglm.errors import SmallGroup
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import MAX_COLUMNS
+from sqlglm.passes.cells.grouping import Grouping, mean_of, variance_of
+from sqlglm.passes.cells.rows import Grouped
 from sqlglm.passes.profile import Profile, check_levels, check_size, in_order, ordered_levels
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.sites.rules import all_or_nothing
 from sqlglm.passes.sites.scan import SiteScan, site_totals
+from sqlglm.passes.summation import COUNT, high_of
 from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import select
 
@@ -29,62 +32,96 @@ _FEW = """CASE WHEN (AVG({0}) - MIN({0})) * (MAX({0}) - AVG({0})) <= 1.000001 * 
 class ProfiledScan(SiteScan):
     sizes: Mapping[str, int] | None = None
     levels: Mapping[str, Mapping[str, Sequence[Level]]] | None = None  # by site, and then by input
+    cells: Mapping[str, Grouped] | None = None  # of the sites whose rows are grouped
 
 
-def profile_sites(scan: SiteScan, response: str) -> Profile:
-    scan.monitor.announce("profiling the columns")
+def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Grouping]) -> Profile:
+    """A site that has a grouping answers from its cells."""
     min_rows, numbers = scan.engine.min_rows, [name for name, field in scan.fields.items() if not field.factor]
-    offered = scan.each(lambda _, part: site_totals(part, {}, min_rows)["n_rows"])
-    scan = replace(scan, parts={site: _usable(part) for site, part in scan.parts.items()})
+    of_cells = {site: own for site, each in groupings.items() if (own := each.scan_of(scan.parts[site]))}
+    if len(of_cells) < len(scan.parts):
+        scan.monitor.announce("profiling the columns")
+    offered = scan.each(lambda site, part: site_totals(of_cells.get(site, part), {}, min_rows)["n_rows"])
+    scan = replace(scan, parts={site: part.complete() for site, part in scan.parts.items()})
+    read = replace(scan, parts={**scan.parts, **{site: own.complete() for site, own in of_cells.items()}})
 
-    def summed(_: str, part: Scan) -> dict:
-        batches = part.dialect.batches(_moments(part, numbers, response))
-        return {name: value for batch in batches for name, value in site_totals(part, batch, min_rows).items()}
+    def summed(site: str, part: Scan) -> dict:
+        def totals(items: dict[str, str]) -> dict:
+            batches = part.dialect.batches(items)
+            return {name: value for batch in batches for name, value in site_totals(part, batch, min_rows).items()}
 
-    sums = scan.each(summed)
+        if site not in of_cells:
+            return totals(_moments(part, numbers, response))
+        summed = groupings[site].summed(part)
+        found = totals(_means_of_cells(part, numbers, response, summed))
+        return found | totals(_variances_of_cells(part, numbers, summed, found))
+
+    sums = read.each(summed)
     ranges = {name: _bounds(name, list(sums.values())) for name in numbers}
     for name in numbers:
         if any(found[f"wild_{name}"] for found in sums.values()):
             check_size(scan, scan.fields[name], math.inf, math.inf)
         for part in scan.parts.values():
             check_size(part, part.fields[name], 0, min(max(map(abs, ranges[name])), 1))
-    counts = {name: _level_counts(scan, field) for name, field in scan.fields.items() if field.factor}
+    counts = {name: _level_counts(read, name) for name, field in scan.fields.items() if field.factor}
     levels = {name: _added(scan.fields[name], found) for name, found in counts.items()}
     for name, united in levels.items():
         check_levels(scan.fields[name], list(united))
     tight = response in levels
     if not tight and response in numbers and all(found["few"] for found in sums.values()):
-        values = sorted(map(float, _added(scan.fields[response], _level_counts(scan, scan.fields[response]))))
+        values = sorted(map(float, _added(scan.fields[response], _level_counts(read, response))))
         tight, ranges[response] = True, (values[0], values[-1])
     sizes = {site: found["n_rows"] for site, found in sums.items()}
     own_levels = {site: {name: list(found[site]) for name, found in counts.items()} for site in sums}
     size = sum(sizes.values())
-    profiled = ProfiledScan(**vars(scan), sizes=sizes, levels=own_levels)
-    return Profile(profiled, size, sum(offered.values()) - size, ranges, levels, None, {}, tight)
-
-
-def _usable(scan: Scan) -> Scan:
-    fields = [*scan.fields.values(), *scan.keys.values()]
-    may_be_nan = [
-        each for each in fields if each.variable.column and not each.factor and each.type.kind in ("float", "decimal")
-    ]
-    return scan.also(
-        [*(each.present for each in fields), *(f"{each.sql} <> {scan.dialect.nan}" for each in may_be_nan)]
-    )
+    cells = {site: Grouped(groupings[site], read.parts[site].conditions, sums[site]["cells"]) for site in of_cells}
+    profiled = ProfiledScan(**vars(scan), sizes=sizes, levels=own_levels, cells=cells)
+    in_sums = {name for site in of_cells for name in groupings[site].summed(scan)}
+    return Profile(profiled, size, sum(offered.values()) - size, ranges, levels, None, {}, tight, summed=in_sums)
 
 
 def _moments(scan: Scan, numbers: Sequence[str], response: str) -> dict[str, str]:
     items: dict[str, str] = {}
     for name in numbers:
         sql = scan.fields[name].sql
-        tame = f"ABS({sql}) < {scan.dialect.largest}"
-        value = f"CASE WHEN {tame} THEN {sql} END"
+        value = scan.dialect.tame(sql)
         items |= {f"mean_{name}": f"AVG({value})", f"variance_{name}": f"VAR_POP({value})"}
-        items[f"wild_{name}"] = f"MAX(CASE WHEN {tame} THEN 0 ELSE 1 END)"
-        if not name.startswith(("x", "offset")):
-            items |= {f"sign_{name}": _LOW.format(sql), f"over_{name}": _HIGH.format(sql)}
+        items |= _answers(scan, name, sql, sql) | ({"few": _FEW.format(value)} if name == response else {})
+    return items
+
+
+def _answers(scan: Scan, name: str, low: str, high: str) -> dict[str, str]:
+    """What a site says of a number's extremes. `low` and `high` are its least and greatest value in a row or a cell."""
+    are_tame = " AND ".join(f"ABS({end}) < {scan.dialect.largest}" for end in dict.fromkeys([low, high]))
+    items = {f"wild_{name}": f"MAX(CASE WHEN {are_tame} THEN 0 ELSE 1 END)"}
+    if not name.startswith(("x", "offset")):
+        items |= {f"sign_{name}": _LOW.format(low), f"over_{name}": _HIGH.format(high)}
+    return items
+
+
+def _cell_mean(scan: Scan, name: str, summed: Collection[str]) -> str:
+    return mean_of(name) if name in summed else scan.dialect.tame(scan.fields[name].sql)
+
+
+def _means_of_cells(scan: Scan, numbers: Sequence[str], response: str, summed: Collection[str]) -> dict[str, str]:
+    """As `_moments`, less the variances, which need the means."""
+    items = {"cells": "COUNT(*)"}
+    for name in numbers:
+        sql = scan.fields[name].sql
+        items[f"mean_{name}"] = f"SUM({COUNT} * {_cell_mean(scan, name, summed)}) / SUM({COUNT})"
+        items |= _answers(scan, name, sql, high_of(name).value if name in summed else sql)
         if name == response:
-            items["few"] = _FEW.format(value)
+            items["few"] = "0" if name in summed else f"CASE WHEN COUNT(DISTINCT {sql}) <= 2 THEN 1 ELSE 0 END"
+    return items
+
+
+def _variances_of_cells(scan: Scan, numbers: Sequence[str], summed: Collection[str], found: dict) -> dict[str, str]:
+    items = {}
+    for name in numbers:
+        mean = scan.dialect.render(scan.dialect.number(found[f"mean_{name}"] or 0.0))
+        gap = f"({_cell_mean(scan, name, summed)} - {mean})"
+        within = variance_of(name) if name in summed else "0"
+        items[f"variance_{name}"] = f"SUM({COUNT} * ({gap} * {gap} + {within})) / SUM({COUNT})"
     return items
 
 
@@ -101,14 +138,12 @@ def _bounds(name: str, sites: Sequence[dict]) -> tuple[float, float]:
     return low, max(high, math.nextafter(1, 2)) if over_one else min(high, 1.0)
 
 
-def _level_counts(scan: SiteScan, field: Field) -> dict[str, dict[Level, int]]:
-    min_rows = scan.engine.min_rows
+def _level_counts(scan: SiteScan, name: str) -> dict[str, dict[Level, int]]:
+    min_rows, field = scan.engine.min_rows, scan.fields[name]
 
     def count(site: str, part: Scan) -> dict[Level, int]:
-        own = field.parts[site]
-        groups = select(
-            {"v": "v", "n_rows": "COUNT(*)"}, select({"v": own.sql}, part.table.sql, part.conditions), groups=[["v"]]
-        )
+        own = part.fields[name]
+        groups = select({"v": name, "n_rows": part.counting()}, part.values([name]), groups=[[name]])
         found = part.run(all_or_nothing(groups, ["v", "n_rows"], min_rows).limit(MAX_COLUMNS + 1))
         if not found.num_rows:
             raise SmallGroup(

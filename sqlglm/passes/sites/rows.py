@@ -8,10 +8,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sqlglm.algebra import Array, Expr, column
+from sqlglm.algebra import Array, Expr
 from sqlglm.engines.sites import Result, SitesEngine
 from sqlglm.errors import SmallGroup, SqlglmError
 from sqlglm.formula.design import Level
+from sqlglm.passes.cells.rows import with_cells
 from sqlglm.passes.request import Aggregates, roll_up
 from sqlglm.passes.rows import Rows, coded_rows
 from sqlglm.passes.sites.profile import ProfiledScan
@@ -35,8 +36,20 @@ class SiteRows(Rows):
         _, *shared = next(iter(results.values()))
         return replace(self, parts={site: found[0] for site, found in results.items()}), *shared
 
+    @property
+    def n_cells(self) -> int | None:
+        """A site whose rows are not grouped counts each of them."""
+        if all(part.n_cells is None for part in self.parts.values()):
+            return None
+        return sum(part.n_cells or part.size or 0 for part in self.parts.values())
+
+    def announce(self, activity: str, aggregates: Aggregates, keys: Sequence[Expr]) -> None:
+        """A pass counts unless every site answers from its cells."""
+        if not all(part.over_cells(list(aggregates.values()), keys) for part in self.parts.values()):
+            self.monitor.announce(activity)
+
     def need_large_groups(self, key: Expr, what: str) -> None:
-        self.monitor.announce("counting the groups")
+        self.announce("counting the groups", {}, [key])
         self._groups(key, what)
 
     def _groups(self, key: Expr, what: str) -> dict[str, Array]:
@@ -63,12 +76,14 @@ class SiteRows(Rows):
     def with_uniform(self, seed: int, purpose: str) -> tuple[Rows, Expr]:
         return self.changed(lambda _, part: part.with_uniform(seed, purpose))
 
+    def with_lot(self, seed: int, purpose: str, count: int) -> tuple[Rows, Expr]:
+        return self.changed(lambda _, part: part.with_lot(seed, purpose, count))
+
     def attach(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
         return self.changed(lambda _, part: part.attach(key, keys, columns))
 
     def fixed(self, value: Expr) -> tuple[Rows, Expr]:
-        name = f"fixed{len(next(iter(self.parts.values())).inputs)}"
-        return self.changed(lambda _, part: (part.keep({name: value}, ""), column(name)))
+        return self.changed(lambda _, part: part.fixed(value))
 
     def aggregate(
         self,
@@ -94,7 +109,7 @@ class SiteRows(Rows):
             part.check_count(found, len(sets) or 1)
             return found
 
-        self.monitor.announce(activity)
+        self.announce(activity, aggregates, list(keys.values()))
         order = [*keys, *(["pool"] if pool else [])]
         results = list(
             self.each(lambda _, part: part.in_batches(aggregates, order, lambda batch: run(part, batch))).values()
@@ -138,6 +153,8 @@ def coded_at_sites(scan: ProfiledScan, levels: Mapping[str, Sequence[Level]], si
     for site, part in scan.parts.items():
         own = {name: _only(united, scan.levels[site][name]) for name, united in levels.items()}
         parts[site] = coded_rows(part, own, scan.sizes[site])
+        if scan.cells and site in scan.cells:
+            parts[site] = with_cells(parts[site], part, scan.cells[site], own, {})
     return united_rows(scan.engine, scan.monitor, parts, size)
 
 

@@ -45,7 +45,7 @@ class SiteScan(Scan):
 
 def site_totals(scan: Scan, items: Mapping[str, Tree], min_rows: int) -> dict:
     """One row of aggregates over all of a site's usable rows."""
-    totals = select({"n_rows": "COUNT(*)", **items}, scan.table.sql, scan.conditions)
+    totals = select({"n_rows": scan.counting(), **items}, scan.table.sql, scan.conditions)
     found = scan.run(all_or_nothing(totals, ["n_rows", *items], min_rows)).to_pylist()
     if not found:
         raise SqlglmError(
@@ -61,7 +61,7 @@ def scan_sites(engine: SitesEngine, table: SiteTables, open_one: Callable[[Engin
     first = next(iter(parts.values()))
     fields = {name: _united({site: part.fields[name] for site, part in parts.items()}) for name in first.fields}
     keys = {name: _united({site: part.keys[name] for site, part in parts.items()}) for name in first.keys}
-    return SiteScan(engine, table, first.monitor, fields, (), keys, parts)
+    return SiteScan(engine, table, first.monitor, fields, (), keys, parts=parts)
 
 
 def _united(parts: Mapping[str, Field]) -> Field:

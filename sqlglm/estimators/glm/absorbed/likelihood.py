@@ -15,7 +15,6 @@ from scipy import sparse
 from sqlglm.algebra import ZERO, Array, Expr, column, indicator, integer, total
 from sqlglm.errors import OutOfRange, SqlglmError
 from sqlglm.estimators.glm.problem import Problem
-from sqlglm.estimators.glm.start import first_step_terms
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.passes.moments import moments_together
@@ -131,7 +130,7 @@ class Absorbed:
         def terms_of(in_sql: bool) -> _Terms:
             rows, (held,) = self.with_values(np.abs(effects)[:, None], in_sql)
             prior = problem.weight * indicator(held.equals(0))
-            weight, working = first_step_terms(family, problem.y, prior, problem.offsets[0], average)
+            weight, working = family.first_step_terms(problem.y, prior, problem.offsets[0], average)
             return rows, weight, working, {}
 
         return self._point(np.r_[np.zeros(problem.design.size), effects], terms_of, None)

@@ -22,7 +22,7 @@ from sqlglm.estimators.glm.groups.newton import Estimates, Grouped, maximise_eac
 from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Fit
 from sqlglm.estimators.glm.recording import ROUNDING, criteria, model_record, row_lists, whole_if_possible
 from sqlglm.estimators.glm.setup import Setup, Shared, need_plain_glm, response_constants, set_up_in
-from sqlglm.estimators.glm.start import first_step_terms, flat_eta
+from sqlglm.estimators.glm.start import flat_eta
 from sqlglm.families.base import Totals
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import Equation, Level, Predictor, build_design, level_name
@@ -98,7 +98,7 @@ def _lost_in_rounding(setup: Setup, model: Grouped, first: Moments, kept: Array,
 def _first_sums(setup: Setup, model: Grouped) -> Moments:
     """Each group's totals, and the sums for R's first step and for a constant mean."""
     problem, response, family = setup.problem, setup.response, setup.problem.exponential
-    weight, working = first_step_terms(family, problem.y, problem.weight, problem.offsets[0], response.mean)
+    weight, working = family.first_step_terms(problem.y, problem.weight, problem.offsets[0], response.mean)
     flat = flat_eta(family, response.mean, setup.offset_range)
     totals = {"n_obs": response.frequency, "weight": problem.weight, "total": problem.weight * problem.y}
     if family.has_likelihood:

@@ -1,0 +1,96 @@
+"""What a model will sum of its response, weights and offsets, told to the passes before any row is read."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sqlglm.algebra import ONE, Expr, column, columns_of, exp, floor, indicator, total
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.data.opener import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
+from sqlglm.families.base import Family
+from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.families.registry import FAMILIES, make_family
+from sqlglm.formula.terms import Formula
+from sqlglm.options import Options
+from sqlglm.passes.summation import Wanted
+
+_ETA = column("sqlglm_eta")  # stands for x'b, which is constant in a cell
+
+
+def response_tallies(y: Expr, low: float, high: float) -> dict[str, Expr]:
+    """The conditions by which a response's kind is known."""
+    return {"at_low": y.equals(low), "at_high": y.equals(high), "zeros": y.equals(0), "fractions": floor(y) < y}
+
+
+def wanted_by(formula: Formula, options: Options, is_ordinal: bool) -> Wanted:
+    """For a fit. With no family, a response that has many values is Gaussian."""
+    y, trials = column(RESPONSE), ONE
+    if len(formula.response) == 2:
+        y, trials = y / (y + column(FAILURES)), y + column(FAILURES)
+    name = options.family or ("gaussian" if trials is ONE else "binomial")
+    try:
+        links = options.links or [options.link]
+        families = [] if is_ordinal else [make_family(name, link, **options.family_settings) for link in links]
+    except SqlglmError:  # reading the response will say what is wrong
+        families = []
+    prior = (ONE if options.weights is None else column(WEIGHTS)) * trials
+    frequency = ONE if options.frequency is None else column(FREQUENCY)
+    offsets = [
+        name
+        for name, each in inputs_of(formula).items()
+        if name.startswith("offset") and each in formula.parts[0].offsets
+    ]
+    wanted = wanted_sums(families, y, trials, prior, frequency, offsets, options.is_robust)
+    return replace(wanted, needs_three_values=options.family is None or FAMILIES[name].kind is Binomial)
+
+
+def wanted_sums(
+    families: Sequence[Family],
+    y: Expr,
+    trials: Expr,
+    prior: Expr,
+    frequency: Expr,
+    offsets: Sequence[str],
+    is_robust: bool,
+) -> Wanted:
+    """Only a GLM's response and offsets can be summed. Weights can be under any likelihood."""
+    weight, offset = prior * frequency, total(map(column, offsets))
+    counts = columns_of([y])
+    multipliers = [[name] for name in columns_of([weight]) if name not in counts]
+    terms = [frequency, *([frequency * prior * prior] if is_robust else [])]
+    glms = [family for family in families if isinstance(family, ExponentialFamily)]
+    if not glms or len(glms) < len(families):
+        return Wanted(multipliers, terms, weight=weight)
+    has_exposure = bool(offsets) and all(family.link.name == "log" for family in glms)
+    terms += [weight * y, *([weight * exp(offset)] if has_exposure else [])]
+    optional = []
+    for family in glms:
+        terms += _row_terms(family, y, prior, frequency, offset, is_robust)
+        if family.has_likelihood:  # a binomial's constant is not needed if every response is 0 or 1
+            optional.append(("SUM", frequency * family.constant(y, prior, trials)))
+    if trials is not ONE:
+        tallies = {name: indicator(rule) for name, rule in response_tallies(y, 0, 1).items()}
+        optional += [*(("SUM", tally) for tally in tallies.values()), ("MAX", tallies["fractions"])]
+    has_squares = is_robust or glms[0].estimates_dispersion
+    return Wanted(
+        inputs=[counts, *multipliers, *([offsets] if has_exposure else [])],
+        terms=terms,
+        optional=optional,
+        weight=weight,
+        response=y.value if trials is ONE else None,
+        spread=(y / exp(offset) if has_exposure else y) if has_squares else None,
+        is_linear=all(family.is_linear for family in glms),
+    )
+
+
+def _row_terms(
+    family: ExponentialFamily, y: Expr, prior: Expr, frequency: Expr, offset: Expr, is_robust: bool
+) -> list[Expr]:
+    weight, row = prior * frequency, family.terms([family.guarded(_ETA + offset)[0]], y)
+    terms = [row.loss, *row.score, *itertools.chain(*row.curvature, *row.information)]
+    terms += [row.pearson] if family.estimates_dispersion else []
+    terms += [prior * row.score[0] * row.score[0]] if is_robust else []
+    flat = family.terms([_ETA], y).loss  # the deviance of one common mean
+    return [*(weight * term for term in (*terms, flat)), *family.first_step_terms(y, weight, offset, 1.0)]

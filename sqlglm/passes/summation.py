@@ -1,0 +1,230 @@
+"""The sums that each cell holds, and any other sum written in terms of them.
+
+A cell is a group of rows that agree on every input but the summed ones: a continuous response, weights, an exposure.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from sqlglm.algebra import (
+    ONE,
+    ZERO,
+    Expr,
+    column,
+    columns_of,
+    indicator,
+    is_rough,
+    substitute,
+    total,
+    walk,
+    where,
+    with_arguments,
+)
+from sqlglm.passes.request import Aggregates
+from sqlglm.passes.separation import UNIT, Inseparable, Monomial, Polynomial, Separation, times
+
+COUNT = "sqlglm_rows"  # the column with each cell's number of rows
+# These two stand for the cell's mean response, and for the response less that mean. No table has them.
+_CELL_MEAN, _DEVIATION = column("sqlglm_cell_mean"), column("sqlglm_deviation")
+# A sum of squares about a cell's mean is a difference of two sums, each good to about 1e-12. It must keep this share of
+# them over all the cells, and a tenth of it in any cell with so many rows that chance could not have made them agree.
+_LEAST_SPREAD, _SEVERAL_ROWS = 1e-6, 4
+_LARGEST_EXPONENT = 50  # of a summed offset. Beyond it exp(offset) may overflow, though exp(eta) does not.
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a model will sum, so that the GROUP BY can take whatever those sums need."""
+
+    inputs: Sequence[Sequence[str]] = ()  # sets of inputs that may be summed, if the terms allow
+    terms: Sequence[Expr] = ()  # any other column in them is taken to be constant in a cell
+    optional: Sequence[tuple[str, Expr]] = ()  # each a SUM, MIN or MAX that is held only if it happens to separate
+    weight: Expr = ONE
+    response: str | None = None  # the input that is summed about its cell's mean, so that its squares keep their digits
+    spread: Expr | None = None  # any other value whose variance in a cell the terms depend on
+    needs_three_values: bool = True  # whether the response stays in the key unless it has more than two
+    is_linear: bool = False  # whether one pass fits the model, once the profile has summed the response
+
+
+def low_of(name: str) -> Expr:
+    return column(f"sqlglm_low_{name}")
+
+
+def high_of(name: str) -> Expr:
+    return column(f"sqlglm_high_{name}")
+
+
+@dataclass(frozen=True, eq=False)
+class Summation:
+    """Which inputs are summed, and the sums of them that a cell holds."""
+
+    wanted: Wanted = Wanted()
+    inputs: tuple[str, ...] = ()
+    centre: float = 0.0  # subtracted from the response before it is summed
+    atoms: dict[Expr, None] = field(default_factory=dict)  # the values of which the monomials are powers, in order
+    sums: dict[Monomial, Expr] = field(default_factory=lambda: {UNIT: column(COUNT)})  # each monomial's column
+    extremes: dict[tuple[str, Expr], Expr] = field(default_factory=dict)  # each one's column
+
+    @property
+    def _response(self) -> str | None:
+        return self.wanted.response if self.wanted.response in self.inputs else None
+
+    @cached_property
+    def aggregates(self) -> Aggregates:
+        """What the GROUP BY takes. None of them raises on a value that the profile will refuse."""
+        sums = {held.value: ("SUM", self._on_a_row(monomial)) for monomial, held in self.sums.items()}
+        extremes = {held.value: (kind, _defined(value)) for (kind, value), held in self.extremes.items()}
+        return sums | extremes
+
+    def _on_a_row(self, monomial: Monomial) -> Expr:
+        powers = dict(monomial)
+        values = {_DEVIATION: column(self._response or "") - self.centre}
+        factors = (values.get(atom, atom) ** powers[atom] for atom in self.atoms if atom in powers)
+        return _defined(math.prod(factors, start=ONE))
+
+    def by_cell(self, terms: Sequence[tuple[str, Expr]]) -> list[Expr]:
+        """For each SUM, MIN or MAX over the rows, the value whose SUM, MIN or MAX over the cells is the same.
+
+        Raises Inseparable if the cells cannot give one of them.
+        """
+        separation = self._separation([value for _, value in terms], self.atoms.__contains__, self._sum)
+        found = []
+        for kind, value in terms:
+            if kind == "SUM":
+                found.append(self._sum(separation.of(value)))
+            elif (kind, value) in self.extremes:
+                found.append(self.extremes[kind, value])
+            elif kind in ("MIN", "MAX") and (constant := separation.of(value)).keys() == {UNIT}:
+                found.append(constant[UNIT])
+            else:
+                raise Inseparable
+        return substitute(found, {_CELL_MEAN: self._cell_mean(self._response)}) if self._response else found
+
+    def _separation(
+        self, roots: Sequence[Expr], is_atom: Callable[[Expr], bool], sum_of: Callable[[Polynomial], Expr]
+    ) -> Separation:
+        given: dict[Expr, Polynomial] = {}
+        if self._response:
+            given[column(self._response)] = {UNIT: _CELL_MEAN, frozenset({(_DEVIATION, 1)}): ONE}
+        for rough in filter(is_rough, walk(roots) if self.inputs else ()):
+            parts = [self.wanted.weight * rough.args[0], self.wanted.weight]
+            top, bottom = map(sum_of, map(Separation(parts, self.inputs, given, is_atom).of, parts))
+            given[rough] = {UNIT: top / bottom}
+        return Separation(roots, self.inputs, given, is_atom)
+
+    def _sum(self, polynomial: Polynomial) -> Expr:
+        """The polynomial's sum over a cell's rows."""
+        if not polynomial.keys() <= self.sums.keys():
+            raise Inseparable
+        return total(coefficient * self._about_the_mean(monomial) for monomial, coefficient in polynomial.items())
+
+    def _about_the_mean(self, monomial: Monomial) -> Expr:
+        """The sums were taken about one centre. The binomial theorem moves them to the cell's own mean."""
+        power = int(dict(monomial).get(_DEVIATION, 0))
+        if not power:
+            return self.sums[monomial]
+        shift = self.centre - _CELL_MEAN
+        terms = (math.comb(power, k) * shift**k * self.sums[_lowered(monomial, k)] for k in range(power + 1))
+        return where(self._has_spread, total(terms), 0)
+
+    @property
+    def _has_spread(self) -> Expr:
+        return low_of(self._response or "") < high_of(self._response or "")
+
+    def _weighted(self, power: int) -> Expr:
+        """A cell's weighted sum of this power of the response less the centre."""
+        weight = Separation([self.wanted.weight], self.inputs, {}, self.atoms.__contains__).of(self.wanted.weight)
+        return total(value * self.sums[_lowered(monomial, -power)] for monomial, value in weight.items())
+
+    def _cell_mean(self, response: str) -> Expr:
+        return where(self._has_spread, self.centre + self._weighted(1) / self._weighted(0), low_of(response))
+
+    def doubts(self) -> dict[str, Expr]:
+        """Values to sum over the cells. Where any sum is positive, the cells' sums have lost too many digits."""
+        found = {}
+        if self._response and any((_DEVIATION, 2) in monomial for monomial in self.sums):
+            squares = where(self._has_spread, self._weighted(2), 0)
+            within = where(self._has_spread, self._weighted(2) - self._weighted(1) ** 2 / self._weighted(0), 0)
+            found["all"] = _LEAST_SPREAD * squares - within
+            found["any"] = indicator((column(COUNT) >= _SEVERAL_ROWS) & (within < _LEAST_SPREAD / 10 * squares))
+        if spread := _spread_terms(self.wanted, self.inputs):
+            weight, first, second = self.by_cell([("SUM", term) for term in spread])
+            found["spread"] = _LEAST_SPREAD * second - (second - first**2 / weight)
+        for name in (name for atom in self.atoms if atom.op == "exp" for name in columns_of([atom])):
+            found[f"far_{name}"] = indicator((low_of(name) < -_LARGEST_EXPONENT) | (high_of(name) > _LARGEST_EXPONENT))
+        return found
+
+
+def summation_of(wanted: Wanted, inputs: Collection[str], centre: float = 0.0) -> Summation:
+    """The sums of these inputs that give the wanted terms. Raises Inseparable if no sums do."""
+    found = Summation(wanted, tuple(inputs), centre)
+
+    def hold(polynomial: Polynomial) -> Expr:
+        for monomial in polynomial:
+            found.atoms.update(dict.fromkeys(sorted((atom for atom, _ in monomial), key=_spelling)))
+            for each in (_lowered(monomial, k) for k in range(int(dict(monomial).get(_DEVIATION, 0)) + 1)):
+                found.sums.setdefault(each, column(f"sqlglm_sum{len(found.sums)}"))
+        return ONE
+
+    response = column(wanted.response) if wanted.response else ZERO
+    terms = [wanted.weight, wanted.weight * response, *wanted.terms, *_spread_terms(wanted, inputs)]
+    separation = found._separation([*terms, *(value for _, value in wanted.optional)], _is_not_exponential, hold)
+    for term in terms:
+        hold(separation.of(term))
+    if any((_DEVIATION, 2) in monomial for monomial in found.sums):
+        hold(found._separation([squares := wanted.weight * response**2], _is_not_exponential, hold).of(squares))
+    for name in inputs:
+        found.extremes.update({("MIN", column(name)): low_of(name), ("MAX", column(name)): high_of(name)})
+    for kind, value in wanted.optional:
+        if kind == "SUM":
+            with suppress(Inseparable):
+                hold(separation.of(value))
+        elif separation.is_pure(value):
+            found.extremes.setdefault((kind, value), column(f"sqlglm_extreme{len(found.extremes)}"))
+    return found
+
+
+def can_sum(wanted: Wanted, inputs: Collection[str]) -> bool:
+    try:
+        summation_of(wanted, inputs)
+    except Inseparable:
+        return False
+    return True
+
+
+def _spread_terms(wanted: Wanted, inputs: Collection[str]) -> list[Expr]:
+    """The weighted powers of `wanted.spread`, if it varies otherwise than through the centred response."""
+    if wanted.spread is None or not set(columns_of([wanted.spread])) & set(inputs) - {wanted.response}:
+        return []
+    return [wanted.weight, wanted.weight * wanted.spread, wanted.weight * wanted.spread * wanted.spread]
+
+
+def _is_not_exponential(node: Expr) -> bool:
+    """An exponential is always taken apart, so that exp(o) is one value wherever it occurs."""
+    return all(each.op != "exp" for each in walk([node]))
+
+
+def _lowered(monomial: Monomial, by: int) -> Monomial:
+    return times(monomial, frozenset({(_DEVIATION, -by)}))
+
+
+def _spelling(value: Expr) -> str:
+    """Orders values alike in every run, so that the SQL is the same."""
+    return repr([(node.op, node.value) for node in walk([value])])
+
+
+def _defined(value: Expr) -> Expr:
+    """The value, or NULL where it takes the logarithm or a root of a number that has none."""
+    found: dict[Expr, Expr] = {}
+    for node in walk([value]):
+        arguments = [found[arg] for arg in node.args]
+        if node.op in ("log", "sqrt", "power"):
+            base = arguments[0]
+            arguments[0] = where(base > 0 if node.op == "log" else base >= 0, base, math.nan)
+        found[node] = with_arguments(node, arguments)
+    return found[value]

@@ -1,0 +1,94 @@
+"""What a table function does once it is called: it runs an estimator or an analysis on a cursor."""
+
+from __future__ import annotations
+
+import _thread
+import json
+import threading
+from contextlib import closing
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from sqlglm import api
+from sqlglm.analyses import TERM_COLUMNS
+from sqlglm.analysis.tables import with_group_as_text
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.engines.duckdb_sources import is_table
+from sqlglm.engines.quoting import identifier, literal, qualified
+from sqlglm.engines.scripts import read_script
+from sqlglm.errors import SqlglmError
+from sqlglm.model import Model
+from sqlglm.models import Models
+from sqlglm.option_checks import text, texts
+from sqlglm.options import READERS
+
+
+def answer(con: duckdb.DuckDBPyConnection, call: dict[str, Any]) -> str:
+    """The call's rows, or its error, as JSON."""
+    options = {name: value for name, value in call["options"].items() if value is not None}
+    try:
+        with closing(con.cursor()) as cursor:
+            _stand_in_for_caller(DuckDBEngine(cursor), call)
+            given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
+            if call["function"] in READERS:
+                result = getattr(api, call["function"])(cursor, **given, **options)
+            else:
+                result = _on_saved(cursor, call["function"], given | options)
+            rows = result.tidy() if isinstance(result, (Model, Models)) else result
+            rows = with_group_as_text(rows) if rows.column_names[1:] == list(TERM_COLUMNS) else rows
+            return json.dumps({"rows": rows.to_pylist()}, default=str)
+    except KeyboardInterrupt:  # DuckDB would turn it into an ordinary error, so it is sent again
+        threading.Timer(0.05, _thread.interrupt_main).start()
+        return json.dumps({"error": "SqlglmError: Interrupted."})
+    except SqlglmError as error:
+        return json.dumps({"error": f"SqlglmError: {error}"})
+
+
+def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str, Any]) -> Model | pa.Table:
+    if function == "compare":
+        names = texts("models", arguments.pop("models", None))
+        return api.compare(*(api.load(con, name) for name in names), **arguments).add_column(0, "model", [names])
+    name = text("model", arguments.pop("model", None))
+    if function == "drop":
+        api.drop(con, name)
+        return pa.table({"dropped": [name]})
+    method = getattr(api.load(con, name), function)
+    if function in ("augment", "predict"):
+        table = text("save_as, the name of a new table,", arguments.pop("save_as", None))
+        with DuckDBEngine(con).guarded():
+            con.register("sqlglm_scored", method(**arguments))
+            ((count,),) = con.execute(f"CREATE TABLE {qualified(table)[0]} AS FROM sqlglm_scored").fetchall()
+        return pa.table({"saved_as": [table], "n_rows": [count]})
+    result = method(arguments.pop("hypotheses", None)) if function == "test" else method(**arguments)
+    return with_group_as_text(result) if function == "evaluate" else result
+
+
+def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
+    """Give the cursor the caller's settings, and refuse unless it then sees the very rows that the caller sees."""
+    source, context = call["source"], call["context"]
+    if source is None and call["function"] in (*READERS, "predict"):
+        raise SqlglmError("The source is NULL. Name a table, a view or a file.")
+    if context["search_path"]:
+        engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")
+        engine.execute(f"SET search_path = {literal(context['search_path'])}")
+    if context["time_zone"]:
+        engine.execute(f"SET TimeZone = {literal(context['time_zone'])}")
+    if source is None:  # a saved model's own rows are known by their sums
+        return
+    engine.execute(read_script("context.sql"))
+    try:
+        query = f"SELECT sqlglm_fingerprint({literal(source)}, {literal(context['thorough'])})"
+        same = engine.query(query)[0][0].as_py() == context["fingerprint"]
+    except SqlglmError:
+        same = False
+    with engine.guarded():
+        if context["file"] and is_table(engine.connection, source):
+            raise SqlglmError(f"The name {source!r} looks like a file's. Put it, or its last part, in double quotes.")
+    if not same:
+        raise SqlglmError(
+            f"A table function runs on a second connection, which does not see the rows of {source!r} that you see. "
+            "It cannot see a temporary table, a WITH clause, a registered frame, a variable or an uncommitted change. "
+            "Commit, or store the rows in an ordinary table, or call sqlglm from Python."
+        )
