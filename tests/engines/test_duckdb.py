@@ -172,7 +172,7 @@ def test_the_percentage_rises_within_a_pass(con, pushdown):
 
     with engine.snapshot():
         monitor = Monitor(engine.progress_gauge())
-        rows = open_dataset(engine, "t", Request(None), Options(), monitor, batches=not pushdown).rows
+        rows = open_dataset(engine, "t", Request(None), Options(pushdown=pushdown), monitor, needs_rows=False).rows
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(watch)
             try:
