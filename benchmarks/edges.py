@@ -68,8 +68,10 @@ def main() -> None:
     small = with_sqlglm("fit", simulate("mzNormal", "binomial", 1_000))
     times = [1e3 * measure(small).seconds for _ in range(21)]
     print(f"\nA fit of 1,000 x 7 takes {statistics.median(times):.0f} ms (the median; at best {min(times):.0f}).")
-    print(f"import sqlglm takes {import_seconds('import sqlglm'):.3f} s.")
-    print(f"The first use loads the rest, in {import_seconds('from sqlglm import fit'):.2f} s.\n")
+    own = import_seconds("import sqlglm; sqlglm.connect()")
+    libraries = import_seconds("import duckdb, numpy, pyarrow; duckdb.connect()")
+    print(f"Importing and connecting take {own:.2f} s, and {libraries:.2f} s for DuckDB, numpy and pyarrow alone.")
+    print(f"The first fit loads the rest, in {import_seconds('from sqlglm import fit'):.2f} s.\n")
 
     table = simulate("mzNormal", "binomial", 3_000_000, columns=40)
     table = table.append_column("id", [np.arange(table.num_rows)])

@@ -131,6 +131,9 @@ PLACES = {"file": _file, "parquet": _parquet, "postgres": _postgres, "spark": _s
 
 def _beside_duckreg(folder: Path) -> None:
     """duckreg fits linear models of numeric columns, with HC1 errors. Each of us opens the file."""
+    if not duckdb.__version__.startswith("1."):
+        print("\nduckreg runs only on DuckDB 1.")
+        return
     from duckreg.estimators import DuckRegression
 
     path, formula = str(folder / "tables.duckdb"), "distance ~ quarter + dow + dep_block"

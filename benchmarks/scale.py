@@ -30,6 +30,7 @@ EFFECTS = {
 SLOPES = {"distance": 1e-4, "dep_delay": 0.08}
 TRUTH = [-2.3, *(effect for effects in EFFECTS.values() for effect in effects[1:]), *SLOPES.values()]
 FORMULA = "ArrDel15 ~ C(quarter) + C(dow) + C(dep_block) + distance + dep_delay"
+PAPERS_FORMULA = FORMULA.removesuffix(" + dep_delay")  # whose rows repeat
 
 
 def write_month(folder: Path, month: int) -> None:
@@ -54,16 +55,28 @@ def write_scorecards(folder: Path) -> None:
             duckdb.connect().from_arrow(SHAPES["scorecard"].simulate(seed)).write_parquet(str(path))
 
 
-def fit(pattern: str, formula: str) -> tuple[int, float, float, int, float | None]:
+def fit(pattern: str, formula: str) -> list[object]:
     con = sqlglm.connect(config={"memory_limit": "2GB"})
+    con.execute("SET enable_progress_bar = false")
     sqlglm.fit(con, SHAPES["small"].simulate(), progress=False)  # imports are no part of the fitting time
     held = psutil.Process().memory_info().rss / 1e6
     runs = [measure(lambda: sqlglm.fit(con, pattern, formula, progress=False)) for _ in range(2)]
-    terms, figures = runs[0].result.tidy(), runs[0].result.glance()
-    gap = None
+    terms, figures, seconds = runs[0].result.tidy(), runs[0].result.glance(), min(run.seconds for run in runs)
+    gap = ratio = ""
     if formula == FORMULA:
-        gap = np.max(np.abs(terms["estimate"].to_numpy() - TRUTH) / terms["std_error"].to_numpy())
-    return figures["n_obs"], min(run.seconds for run in runs), held + runs[0].megabytes, figures["passes"], gap
+        gap = f"{np.max(np.abs(terms['estimate'].to_numpy() - TRUTH) / terms['std_error'].to_numpy()):.1f}"
+    if formula == PAPERS_FORMULA:
+        query = f"SELECT ArrDel15, quarter, dow, dep_block, distance, count(*) FROM '{pattern}' GROUP BY ALL"
+        groupings = [measure(lambda: con.execute(f"CREATE OR REPLACE TEMP TABLE c AS {query}")) for _ in range(2)]
+        ratio = f"{seconds / min(run.seconds for run in groupings):.2f}"
+    return [
+        f"{figures['n_obs']:,}",
+        f"{seconds:.1f}",
+        f"{held + runs[0].megabytes:,.0f}",
+        figures["passes"],
+        ratio,
+        gap,
+    ]
 
 
 def main() -> None:
@@ -77,16 +90,16 @@ def main() -> None:
                 write_month(folder, month)
         write_scorecards(folder)
         print_machine()
-        print_header("table", "rows", "seconds", "process peak MB", "passes", "SEs from the truth, at most")
+        print_header("table", "rows", "seconds", "process peak MB", "passes", "GROUP BYs", "SEs from the truth")
         for name, pattern, formula in [
-            ("airline", "??5.parquet", FORMULA),
-            ("airline", "???.parquet", FORMULA),
+            ("airline", "???.parquet", PAPERS_FORMULA),
+            ("airline, with dep_delay", "??5.parquet", FORMULA),
+            ("airline, with dep_delay", "???.parquet", FORMULA),
             ("scorecard", "scorecard0.parquet", "y ~ ."),
             ("scorecard", "scorecard?.parquet", "y ~ ."),
         ]:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                rows, seconds, peak, passes, gap = pool.submit(fit, str(folder / pattern), formula).result()
-            print_row([name, f"{rows:,}", f"{seconds:.1f}", f"{peak:,.0f}", passes, f"{gap:.1f}" if gap else ""])
+                print_row([name, *pool.submit(fit, str(folder / pattern), formula).result()])
 
 
 if __name__ == "__main__":

@@ -231,7 +231,7 @@ class DuckDBEngine(Database):
         return self.query(checksum) != self.query(checksum)
 
     def _transaction_id(self) -> int:
-        return self.connection.sql("SELECT txid_current()").fetchall()[0][0]
+        return self.connection.execute("SELECT txid_current()").fetchall()[0][0]
 
 
 def _bytes(size: str) -> float:

@@ -57,7 +57,8 @@ class Separation:
         if node not in self._varies:
             return {UNIT: node}
         if node not in self._found:
-            is_whole = self.is_pure(node) and node in self._nonlinear and self._is_atom(node)
+            is_scaled = node.op == "negative" or (node.op == "multiply" and node.args[0].op == "constant")
+            is_whole = self.is_pure(node) and node in self._nonlinear and not is_scaled and self._is_atom(node)
             self._found[node] = _power_of(node) if is_whole or not node.args else self._expanded(node)
         return self._found[node]
 

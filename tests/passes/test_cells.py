@@ -169,8 +169,16 @@ def test_the_fit_is_that_of_statsmodels_and_says_how_it_was_done(con):
     assert_agrees(model, glm(frame, "count ~ g + C(k) + x", "poisson", exposure=frame.years))
     cells = len(frame.groupby(["g", "k", "x", "count"]))
     assert f"{cells} exact representatives for 120,000 rows" in sqlglm.load(con, "m").summary()
-    assert sum(model.representatives["n_rows"].to_pylist()) == 120_000
-    assert con.sql("SELECT count(*) FROM duckdb_tables() WHERE temporary").fetchone() == (0,)
+    assert sum(model.representatives["n"].to_pylist()) == 120_000
+    assert con.sql("SELECT count(*) FROM duckdb_tables() WHERE temporary").fetchall() == [(0,)]
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "gamma", "link": "log", "weights": "w"}])
+def test_many_cells_of_a_summed_response_are_represented_with_no_other_pass(con, options):
+    frame = store(con, repeating_frame(120_000))
+    model = sqlglm.fit(con, "t", "amount ~ g + C(k) + x + shop", **options)
+    assert is_grouped(model) and model.glance()["passes"] == 1
+    assert sum(model.representatives["n"].to_pylist()) == pytest.approx(frame.w.sum() if options else len(frame))
 
 
 def test_a_response_that_barely_varies_in_its_cells_keeps_its_digits(con):
@@ -194,8 +202,8 @@ def test_a_linear_model_of_rows_that_all_differ_takes_the_profile_and_one_pass(c
 def test_rows_that_repeat_only_at_first_stay_within_the_memory_limit(tmp_path, source, spills):
     with duckdb.connect(tmp_path / "d.duckdb") as con:
         con.execute(
-            "CREATE TABLE t AS SELECT CASE WHEN i < 1.5e6 THEN i % 5 ELSE sin(i) END AS x, (hash(i) % 9 < 3 + x)::INT y "
-            "FROM range(3000000) r(i); CREATE VIEW v AS FROM t"
+            "CREATE TABLE t AS SELECT CASE WHEN i < 1.5e6 THEN i % 5 ELSE sin(i) END AS x, "
+            "(hash(i) % 9 < 3 + x)::INT y FROM range(3000000) r(i); CREATE VIEW v AS FROM t"
         )
         expected = sqlglm.fit(con, "t", "y ~ x", partition="round(x)")
     settings = {"memory_limit": "100MB", "threads": 2, "temp_directory": str(tmp_path / "spill") if spills else ""}
@@ -266,8 +274,9 @@ def result_sizes(monkeypatch):
     """The rows of each result that leaves DuckDB."""
     sizes = []
     for name, length in (("query", len), ("numbers", lambda result: max(map(len, result.values())))):
+        own = getattr(DuckDBEngine, name)
 
-        def counting(self, sql, own=getattr(DuckDBEngine, name), length=length):
+        def counting(self, sql, own=own, length=length):
             sizes.append(length(result := own(self, sql)))
             return result
 
@@ -286,7 +295,9 @@ def test_pushdown_finds_quantiles_and_lift_without_fetching_the_rows(con, result
 
 
 def test_pushdown_leaves_many_cells_in_the_database(con, result_sizes):
-    con.execute("CREATE TABLE t AS SELECT hash(i, 1) % 70000 AS x, (hash(i) % 99999 < x)::INT y FROM range(3000000) r(i)")
+    con.execute(
+        "CREATE TABLE t AS SELECT hash(i, 1) % 70000 AS x, (hash(i) % 99999 < x)::INT y FROM range(3000000) r(i)"
+    )
     model = sqlglm.fit(con, "t", "y ~ x", pushdown=True)
     assert is_grouped(model) and model.glance()["passes"] == 1
     assert max(result_sizes) <= survey.FEW_CELLS

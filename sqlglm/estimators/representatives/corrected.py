@@ -38,13 +38,14 @@ def corrected_rasmr(setup: Setup, iterations: int | None, guess: Array | None, p
         setup = replace(setup, problem=replace(setup.problem, rows=passes.partition.rows))
     if setup.problem.rows.n_cells:
         return _with_cells(setup, maximum_likelihood(setup, iterations, guess), passes)
-    return _with_blocks(maximum_likelihood(setup, iterations, guess, passes), passes, None)
+    fit = maximum_likelihood(setup, iterations, guess, passes)
+    return _with_blocks(fit, passes, fit.problem)
 
 
-def _with_blocks(fit: Fit, passes: RasmrPasses, problem: Problem | None) -> Fit:
+def _with_blocks(fit: Fit, passes: RasmrPasses, problem: Problem) -> Fit:
     """The fit with the last representatives that were built. If no pass has built any, one does."""
     if passes.latest is None or not passes.latest.blocks.matched.any():
-        passes.run(problem or fit.problem, fit.ascent.coefficients)
+        passes.run(problem, fit.ascent.coefficients)
     if passes.latest is None:
         return fit
     return RepresentedFit(**vars(fit), blocks=passes.latest.blocks, anchor=passes.latest.coefficients)
@@ -58,7 +59,10 @@ def _with_cells(setup: Setup, fit: Fit, passes: RasmrPasses) -> Fit:
     terms = [problem.weight, problem.weight * problem.y, problem.weight * offset]
     cells = each_cell(problem.rows, problem.design, terms) if (problem.rows.n_cells or 0) <= _MOST_SHOWN else None
     if cells is None:
-        return _with_blocks(fit, passes, replace(problem, y=roughly(problem.y), offsets=[offset]))
+        if summed := problem.rows.over_cells([("SUM", term) for term in terms], problem.design.inputs):
+            rows, (weight, total, offset_total) = summed
+            problem = replace(problem, rows=rows, weight=weight, y=total / weight, offsets=[offset_total / weight])
+        return _with_blocks(fit, passes, problem)
     x, (n, y, offsets) = cells
     order = np.lexsort([y / n, offsets / n, *x.T[::-1]])
     blocks = Blocks(np.argsort(order), n, y / n, x @ anchor + offsets / n, x, np.ones(len(n)), np.zeros(len(n)))

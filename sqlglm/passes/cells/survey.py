@@ -8,6 +8,7 @@ cheap to get.
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -47,12 +48,19 @@ class _Sample:
     def seen(self, name: str) -> int:
         return int(self.counts[name]["seen"])
 
-    def estimate(self, name: str, size: float) -> float:
-        """The cells in a table of this many rows. At most, every row that is like those seen once has its own."""
+    def least(self, name: str, size: float) -> float:
+        """Chao's bound on the cells in a table of this many rows. It is near the truth if they are of like size."""
         seen, once, twice = (self.counts[name][each] for each in ("seen", "once", "twice"))
-        return seen + min(
-            once * (once - 1) / (2 * (twice + 1)) if twice else math.inf, once * max(size / self.rows - 1, 0)
-        )
+        return min(seen + once * (once - 1) / (2 * (twice + 1)) if twice else math.inf, self._most(name, size))
+
+    def estimate(self, name: str, size: float) -> float:
+        """The bound, raised by more the further it lies beyond the sample: skewed columns have many rare cells."""
+        least = self.least(name, size)
+        return min(least * math.sqrt(least / self.seen(name)), self._most(name, size))
+
+    def _most(self, name: str, size: float) -> float:
+        """The cells if every row that is like those seen once has its own."""
+        return self.seen(name) + self.counts[name]["once"] * max(size / self.rows - 1, 0)
 
 
 class Survey:
@@ -75,7 +83,7 @@ class Survey:
         scan, sample = self.scan, None
         if (most := size or whole) is not None:
             first = self._sample(scan.table.sql, _FIRST_ROWS, self.summable)
-            if first is None or first.estimate(_CORE, most) > _most_cells(most):
+            if first is None or first.least(_CORE, most) > _most_cells(most):
                 return None if first is None else self._declined(first)
         singles = dict(list({**self.summable, **self.keys, **self.others}.items())[:_MOST_SINGLES])
         wanted_rows = min(max((whole or 0) / _ONE_IN, 4 * _FIRST_ROWS), _SAMPLE_ROWS)
@@ -96,7 +104,7 @@ class Survey:
         # A count may be a pass. It is not needed where even the smallest large table would pay, or no table would.
         if (plan := self._chosen(sample, ROWS_A_CELL * FEW_CELLS)).most_cells <= FEW_CELLS:
             return plan
-        if sample.estimate(_CORE, math.inf) > MOST_CELLS:
+        if sample.least(_CORE, sys.maxsize) > MOST_CELLS:
             return plan
         counts = select({"n_rows": "COUNT(*)"}, scan.table.sql, scan.conditions)
         return self._chosen(sample, scan.run(counts)[0][0].as_py())
