@@ -147,6 +147,10 @@ class Engine(ABC):
     def keep(self, sql: str) -> Table:
         """Store a query's result in the database until the snapshot ends."""
 
+    def keep_groups(self, sql: str, groups: float) -> Table:
+        """As `keep`, for a GROUP BY that should give about so many rows."""
+        return self.keep(sql)
+
     @abstractmethod
     def register(self, rows: pa.Table) -> str:
         """The name, for a FROM clause, of a small table of ours. It lasts until the snapshot ends."""

@@ -123,6 +123,9 @@ class Site(Engine):
     def keep(self, sql: str) -> Table:
         return self._call(self.database.keep, sql)
 
+    def keep_groups(self, sql: str, groups: float) -> Table:
+        return self._call(lambda query: self.database.keep_groups(query, groups), sql)
+
     def register(self, rows: pa.Table) -> str:
         return self._call(self.database.register, rows)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -21,6 +22,7 @@ _KINDS = {
     **{"float": "float", "double": "float", "decimal": "decimal", "boolean": "boolean", "date": "date"},
 }
 _ROW_ID = "monotonically_increasing_id()"
+_GROUPS_A_PARTITION = 100_000  # which one task merges in a fraction of a second
 
 
 class SparkEngine(Database):
@@ -53,6 +55,11 @@ class SparkEngine(Database):
             name = self._view(frame)
             self.execute(f"CACHE LAZY TABLE {name}")
             return Table(name, _column_types(frame), name, _ROW_ID)
+
+    def keep_groups(self, sql: str, groups: float) -> Table:
+        """A cached result would keep every partition of its shuffle, and each is a task in every later query."""
+        partitions = math.ceil(groups / _GROUPS_A_PARTITION)
+        return self.keep(f"SELECT /*+ COALESCE({partitions}) */ * FROM ({sql})")
 
     def register(self, rows: pa.Table) -> str:
         with _translated():

@@ -159,7 +159,7 @@ class Grouper:
             table = Table(dialect.render(subquery(query, "sqlglm_cells")), {}, "")
         else:
             try:
-                table = scan.engine.keep(dialect.render(query))
+                table = scan.engine.keep_groups(dialect.render(query), plan.most_cells)
             except OutOfRange:
                 return None
         table = replace(table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
