@@ -108,12 +108,6 @@ class Site(Engine):
     def can_keep(self) -> bool:  # type: ignore[override]
         return self.database.can_keep
 
-    def rough_size(self, table: Table) -> int | None:
-        return self._call(self.database.rough_size, table)
-
-    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
-        return self._call(self.database.spread_sample, table, share, size)
-
     def time_zone(self) -> str:
         return self._call(self.database.time_zone)
 

@@ -69,9 +69,12 @@ class Profiler:
         """Group the rows, if that pays and has not been done. The arguments are those of `Grouper`."""
 
         def at(site: str, part: Scan) -> None:
-            if site in self._groupings and self._groupings[site].scan_of(part):
+            earlier = self._groupings.get(site)
+            earlier = earlier if earlier and earlier.scan_of(part) else None
+            if earlier and not earlier.may_misjudge_response:
                 return
-            if grouping := self._grouping(part, lambda: Grouper(part, wanted(), labels, columns), least_rows):
+            self._groupings.pop(site, None)
+            if grouping := self._grouping(part, lambda: Grouper(part, wanted(), labels, columns), least_rows, earlier):
                 self._groupings[site] = grouping
 
         least_rows = scan.engine.min_rows if isinstance(scan, SiteScan) else 0
@@ -83,7 +86,9 @@ class Profiler:
         else:
             at("", scan)
 
-    def _grouping(self, scan: Scan, make_grouper: Callable[[], Grouper], least_rows: int) -> Grouping | None:
+    def _grouping(
+        self, scan: Scan, make_grouper: Callable[[], Grouper], least_rows: int, earlier: Grouping | None
+    ) -> Grouping | None:
         engine, is_local = scan.engine, self._is_local(scan)
         if engine.discreet and not engine.can_keep:
             return None
@@ -94,6 +99,8 @@ class Profiler:
             return None
         grouper = make_grouper()
         plan = grouper.plan(size, whole if scan.table.steady else None, least_rows)
+        if earlier and plan and self.response in plan.summation.inputs:
+            return earlier
         if plan is None or not plan.pays or (plan.most_cells > FEW_CELLS and not engine.can_keep):
             self._totals = plan.summation if plan and not plan.pays and plan.summation.inputs else None
             return None

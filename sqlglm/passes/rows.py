@@ -65,9 +65,14 @@ class Rows:
         return self.cells.rows.size if self.cells and self.cells.has_every_input else None
 
     @property
-    def is_in_memory(self) -> bool:
-        """Whether they or their cells are few, and a pass needs no query."""
-        return self.cells is not None and self.cells.has_every_input and self.cells.rows.is_in_memory
+    def is_small(self) -> bool:
+        """Whether they are few enough for whole columns to be held in memory."""
+        return False
+
+    def behind(self, value: Expr) -> Rows:
+        """What a GROUP BY of this value would read: the cells if it is constant in each, and otherwise these rows."""
+        found = self.over_cells([], [value]) if self.n_cells else None
+        return found[0] if found else self
 
     @property
     def route(self) -> str:
@@ -132,7 +137,7 @@ class Rows:
 
     def first(self, count: int) -> Rows:
         """Some of the rows, whichever the database finds first. That is no pass."""
-        if self.is_in_memory or self.n_cells or not self.allows_single_rows:
+        if self.is_small or self.n_cells or not self.allows_single_rows:
             return self  # which cost no more
         head = subquery(select(self.reads, self.source, self.conditions, limit=count), "t")
         reads = {name: name for name in self.reads}

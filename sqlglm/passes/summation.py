@@ -34,6 +34,8 @@ _CELL_MEAN, _DEVIATION = column("sqlglm_cell_mean"), column("sqlglm_deviation")
 # A sum of squares about a cell's mean is a difference of two sums, each good to about 1e-12. It must keep this share of
 # them over all the cells, and a tenth of it in any cell with so many rows that chance could not have made them agree.
 _LEAST_SPREAD, _SEVERAL_ROWS = 1e-6, 4
+# A deviance that is a difference of large sums is off by about 5e-15 of them, and may be off by 1e-3 dispersions.
+_CANCELLATION = 5e-12
 _LARGEST_EXPONENT = 50  # of a summed offset. Beyond it exp(offset) may overflow, though exp(eta) does not.
 
 
@@ -47,6 +49,7 @@ class Wanted:
     weight: Expr = ONE
     response: str | None = None  # the input that is summed about its cell's mean, so that its squares keep their digits
     spread: Expr | None = None  # any other value whose variance in a cell the terms depend on
+    uncentred: Expr | None = None  # the response, if the loss is a difference of large terms in it, such as y log y
     needs_three_values: bool = True  # whether the response stays in the key unless it has more than two
     is_linear: bool = False  # whether one pass fits the model, once the profile has summed the response
 
@@ -144,7 +147,7 @@ class Summation:
     def _cell_mean(self, response: str) -> Expr:
         return where(self._has_spread, self.centre + self._weighted(1) / self._weighted(0), low_of(response))
 
-    def doubts(self) -> dict[str, Expr]:
+    def doubts(self, n_rows: int) -> dict[str, Expr]:
         """Values to sum over the cells. Where any sum is positive, the cells' sums have lost too many digits."""
         found = {}
         if self._response and any((_DEVIATION, 2) in monomial for monomial in self.sums):
@@ -155,9 +158,21 @@ class Summation:
         if spread := _spread_terms(self.wanted, self.inputs):
             weight, first, second = self.by_cell([("SUM", term) for term in spread])
             found["spread"] = _LEAST_SPREAD * second - (second - first**2 / weight)
+        if self.inputs and (y := self.wanted.uncentred) is not None:
+            found["deviance"] = self._cancellation(y, n_rows)
         for name in (name for atom in self.atoms if atom.op == "exp" for name in columns_of([atom])):
             found[f"far_{name}"] = indicator((low_of(name) < -_LARGEST_EXPONENT) | (high_of(name) > _LARGEST_EXPONENT))
         return found
+
+    def _cancellation(self, y: Expr, n_rows: int) -> Expr:
+        """The deviance's error less what is allowed. The dispersion is 1, or is judged by the spread in the cells."""
+        weight, spread = self.wanted.weight, self.wanted.spread
+        if spread is None or not set(columns_of([spread])) & set(self.inputs):
+            return _CANCELLATION * self.by_cell([("SUM", weight * y)])[0] - column(COUNT) / n_rows
+        mass, first, second = self.by_cell(
+            [("SUM", term) for term in (weight, weight * spread, weight * spread * spread)]
+        )
+        return _CANCELLATION * n_rows * second - (second - first**2 / mass)
 
 
 def summation_of(wanted: Wanted, inputs: Collection[str], centre: float = 0.0) -> Summation:

@@ -79,7 +79,7 @@ def most_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
 
 def count_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
     """The combinations of the keys that occur. Sites send a row for each, so there they must be large groups."""
-    if isinstance(rows, SiteRows) or (rows.is_in_memory and len(keys) == 1):
+    if isinstance(rows, SiteRows) or (len(keys) == 1 and rows.behind(*keys.values()).is_small):
         return len(rows.aggregate({}, keys, activity)["n_rows"])
     return int(rows.run(select({"n": "COUNT(*)"}, rows.grouped({}, keys)), activity)["n"][0])
 

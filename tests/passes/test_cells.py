@@ -314,3 +314,52 @@ def test_overlapping_fits_leave_blas_as_it_was():
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(fit, [20_000, 90_000, 50_000] * 3))
         assert {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"} == {2}
+
+
+def test_pushdown_does_not_fetch_a_prediction_for_each_exposure(con, result_sizes):
+    con.execute(
+        "CREATE TABLE t AS SELECT i % 5 AS x, (hash(i) % 3)::INT AS y, 1 + i / 2e5 AS years FROM range(2e5::INT) r(i)"
+    )
+    lift = sqlglm.fit(con, "t", "y ~ x + offset(log(years))", family="poisson", pushdown=True).lift()
+    assert lift["n_obs"].to_pylist() == pytest.approx([20_000] * 10, abs=1)
+    assert max(result_sizes) < 5_000
+
+
+def test_pushdown_does_not_fetch_the_rows_that_are_dropped(con, result_sizes):
+    con.execute(
+        "CREATE TABLE t AS SELECT if(i % 11 = 0, NULL, i % 7) AS x, if(x IS NULL, sin(i), hash(i) % 2) AS y "
+        "FROM range(220000) r(i)"
+    )
+    assert sqlglm.fit(con, "t", "y ~ x", pushdown=True).glance()["n_dropped"] == 20_000
+    assert max(result_sizes) < 100
+
+
+@pytest.mark.parametrize("term", ["scale(age)", "cut(age, c(0, median(age), 9000))"])
+def test_a_response_is_judged_on_the_rows_that_are_used(con, term):
+    con.execute(
+        "CREATE TABLE t AS SELECT if(i % 10 = 0, NULL, 1 + hash(i) % 9000)::INT AS age, "
+        "if(age IS NULL, 9, hash(i, 1) % 2)::INT AS y FROM range(150000) r(i)"
+    )
+    assert noting(lambda: sqlglm.fit(con, "t", f"y ~ {term}"))[0].family == "binomial"
+
+
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson", "gamma"])
+def test_the_deviance_of_a_large_response_keeps_its_digits(con, family):
+    frame = repeating_frame(120_000)
+    store(con, frame.assign(y=np.random.default_rng(1).poisson(1e8, len(frame))))
+    small, large = (sqlglm.fit(con, "t", formula, family=family, link="log") for formula in ("y ~ x", "y ~ x + k"))
+    wald = large.tidy()["statistic"][2].as_py() ** 2
+    assert sqlglm.compare(small, large)["statistic"][1].as_py() == pytest.approx(wald, abs=5e-3)
+
+
+def test_an_expression_sees_the_spellings_that_a_collation_merges(con):
+    con.execute(
+        "CREATE TABLE t AS SELECT ['a', 'A'][1 + i % 2] COLLATE NOCASE g, i % 2 + sin(i) y FROM range(150000) r(i)"
+    )
+    assert list(sqlglm.fit(con, "t", "y ~ I(regexp_matches(g, 'A'))").coef.values()) == pytest.approx([0, 1], abs=1e-3)
+
+
+def test_a_column_may_have_a_name_like_those_of_the_cells(con):
+    frame = store(con, repeating_frame(120_000).assign(sqlglm_sum1=lambda t: t.x, sqlglm_rows=lambda t: t.k))
+    formula = "level ~ sqlglm_sum1 + sqlglm_rows"
+    assert_agrees(sqlglm.fit(con, "t", formula), glm(frame, formula, "gaussian"))

@@ -10,7 +10,7 @@ from sqlglm.algebra import ONE, Expr, column, columns_of, exp, floor, indicator,
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.opener import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
 from sqlglm.families.base import Family
-from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.families.exponential import Binomial, ExponentialFamily, Gaussian
 from sqlglm.families.registry import FAMILIES, make_family
 from sqlglm.formula.terms import Formula
 from sqlglm.options import Options
@@ -81,6 +81,7 @@ def wanted_sums(
         weight=weight,
         response=y.value if trials is ONE else None,
         spread=(y / exp(offset) if has_exposure else y) if has_squares else None,
+        uncentred=None if isinstance(glms[0], Gaussian) else y,
         is_linear=all(family.is_linear for family in glms),
     )
 

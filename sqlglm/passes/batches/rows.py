@@ -90,7 +90,6 @@ class NumpyRows(Rows):
 
     @property
     def is_small(self) -> bool:
-        """Whether whole columns may be held."""
         return True
 
     def _filtered(self, work: Callable[[Batch], Any]) -> Callable[[Batch], Any]:
@@ -161,10 +160,6 @@ class BatchRows(NumpyRows):
     @property
     def is_small(self) -> bool:
         return self.whole_size <= SMALL_TABLE and self._can_keep(self.model_inputs)
-
-    @property
-    def is_in_memory(self) -> bool:
-        return self.is_small or super().is_in_memory
 
     @property
     def route(self) -> str:

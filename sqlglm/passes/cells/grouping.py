@@ -36,6 +36,7 @@ class Grouping:
     computed: Mapping[tuple[str, str | None], str]  # its column for each field's SQL and condition on the levels
     presence: Mapping[str, str]  # for each other variable's text, SQL that is NULL where the variable is missing
     conditions: tuple[str, ...]  # that the rows met
+    is_early: bool  # whether some variable was not yet settled, and so the sample had rows that the fit may drop
 
     def scan_of(self, scan: Scan) -> Scan | None:
         """The same scan, over the cells; None if they lack something that it reads.
@@ -49,6 +50,12 @@ class Grouping:
             return None
         found = ({name: field for name, field in each.items() if field} for each in (fields, keys))
         return Scan(scan.engine, self.table, Monitor(), next(found), (), next(found), COUNT)
+
+    @property
+    def may_misjudge_response(self) -> bool:
+        """Whether the response was summed for having three values, which the fit's own rows may not show."""
+        wanted = self.summation.wanted
+        return self.is_early and wanted.needs_three_values and wanted.response in self.summation.inputs
 
     def summed(self, scan: Scan) -> list[str]:
         return [name for name in self.summation.inputs if name in scan.fields]
@@ -107,7 +114,7 @@ class Grouper:
             self.summable += names if are_numbers and can_sum(wanted, [*self.summable, *names]) else []
 
     def plan(self, size: int | None, whole: int | None, least_rows: int) -> Plan | None:
-        if len(self.fields) + len(self.columns) > _MOST_KEYS or not all(map(self._is_scalar, self.columns)):
+        if len(self.fields) + len(self.columns) > _MOST_KEYS or not self._can_group():
             return None
         values = {name: _value(field) for name, field in self.fields.items()}
         keys = {name: sql for name, sql in values.items() if name not in self.summable}
@@ -115,6 +122,18 @@ class Grouper:
         others = {f"of_{name}": self._stored(own) for name in values if (own := self._only_column(name))}
         summable = {name: values[name] for name in self.summable}
         return Survey(self.scan, self.wanted, keys, summable, others, least_rows).plan(size, whole)
+
+    def _can_group(self) -> bool:
+        """Not if a column may have a name of ours, or an expression may tell apart texts that a collation merges."""
+        scan, fields = self.scan, [*self.scan.fields.values(), *self.scan.keys.values()]
+        read = {name for field in fields for name in _columns_read(scan, field)} | set(self.columns)
+        inner = {name for field in fields if field.variable.column is None for name in _columns_read(scan, field)}
+        texts = [name for name in inner | set(self.columns) if scan.table.columns[name].kind == "text"]
+        return (
+            all(map(self._is_scalar, self.columns))
+            and not any(name.lower().startswith("sqlglm_") for name in read)
+            and all(scan.engine.collation(scan.table, name) == "C" for name in texts)
+        )
 
     def _is_scalar(self, name: str) -> bool:
         return self.scan.table.columns[name].kind != "other"
@@ -163,7 +182,8 @@ class Grouper:
             except OutOfRange:
                 return None
         table = replace(table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
-        return Grouping(table, scan.engine.can_keep, plan.summation, columns, computed, presence, scan.conditions)
+        held = columns, computed, presence, scan.conditions
+        return Grouping(table, scan.engine.can_keep, plan.summation, *held, is_early=bool(self.columns))
 
     def _fits_in_memory(self, keys: Mapping[str, str], size: int | None) -> bool:
         """A sample can miss a stretch of rows that all differ. Where that would be fatal, every row is looked at."""

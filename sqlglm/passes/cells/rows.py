@@ -26,6 +26,8 @@ from sqlglm.translation.trees import ALL, named, select
 
 ROWS_TO_LEAVE = 10  # that the cells must each stand for, on average, to leave a database that keeps its rows
 _FEWEST_ROWS_A_CELL = 2  # under which the sample has misled us, and passes over the rows, with a pilot, are faster
+_UNKNOWN_ROWS = 10_000_000  # taken for the size of a table that has not been counted
+_DROPPED_CELLS = 1_000  # with a missing value, that may leave beyond one for each usable cell
 _FETCHED = Resources(threads=1, memory=1e9)  # for cells that come from a server
 
 
@@ -63,7 +65,10 @@ def _fetch(scan: Scan, grouping: Grouping, is_local: bool) -> pa.Table | None:
     items = {**fetched_items(scan), **named(grouping.summation.aggregates)}
     window = "" if grouping.is_stored else " OVER ()"
     may_leave = f"COUNT(*){window} <= {FEW_CELLS}"
-    may_leave += "" if is_local else f" AND {ROWS_TO_LEAVE} * COUNT(*){window} <= SUM({COUNT}){window}"
+    if not is_local:
+        is_usable = " AND ".join(f"({each})" for each in scan.complete().conditions) or "TRUE"
+        may_leave += f" AND {ROWS_TO_LEAVE} * COUNT(*){window} <= SUM({COUNT}){window}"
+        may_leave += f" AND SUM(CASE WHEN {is_usable} THEN -1 ELSE 1 END){window} <= {_DROPPED_CELLS}"
     if grouping.is_stored:
         query = select(items, scan.table.sql, [f"SELECT {may_leave} FROM {scan.table.sql}"])
     else:
@@ -117,7 +122,7 @@ def _in_numpy(cells: Rows, rows: Rows, names: Sequence[str], columns: Mapping[st
 
 def _if_precise(rows: Rows, cells: Cells) -> Rows:
     """The rows with these cells, unless the cells' sums have lost too many digits."""
-    doubts = {name: ("SUM", term) for name, term in cells.summation.doubts().items()}
+    doubts = {name: ("SUM", term) for name, term in cells.summation.doubts(rows.size or _UNKNOWN_ROWS).items()}
     if doubts and all(name in cells.rows.inputs for name in columns_of(term for _, term in doubts.values())):
         found = replace(cells.rows, size=None).aggregate(doubts | {"n_rows": ("SUM", column(COUNT))}, {}, "")
         if not all(found[name][0] <= 0 for name in doubts):

@@ -39,10 +39,11 @@ class Column:
     @functools.cached_property
     def _bins(self) -> dict[str, Array]:
         """The first bins; or one for all the rows, if they may be sorted as they are."""
-        length = self.rows.n_cells or self.rows.size or np.inf
+        read = self.rows.behind(self.value)
+        length = (self.rows.size if read is self.rows else self.rows.n_cells) or np.inf
         whole = {"low": [self.low], "high": [self.high], "below": [0.0], "n_rows": [length]}
         stretch = {name: np.array(values) for name, values in whole.items()}
-        if length > _FEW_ROWS or self.rows.is_in_memory:
+        if length > _FEW_ROWS or read.is_small:
             return self._split(stretch, self.rows)
         is_counted = self.frequency is ONE and self.rows.size is not None
         weight = self.rows.size if is_counted else self.rows.sums({"n": self.frequency}, "counting")["n"]
@@ -80,7 +81,7 @@ class Column:
     def _split(self, stretches: dict[str, Array], rows: Rows) -> dict[str, Array]:
         """The bins of these stretches, in order. `below` is the weight of all the rows under a bin."""
         key = self.value
-        if not rows.is_in_memory:
+        if not rows.behind(self.value).is_small:
             widths, count = stretches["high"] - stretches["low"], max(_BINS // len(stretches["low"]), _LEAST_BINS)
             stretch = interval(self.value, stretches["high"][:-1])
             share = (self.value - lookup(stretches["low"], stretch)) / lookup(np.where(widths > 0, widths, 1), stretch)

@@ -122,7 +122,7 @@ def maximise_each(
     going, read = rows > 0, rows.sum()  # the groups still on their way, and the rows that a pass reads
     reach = problem.column_reach * problem.family.steepness
     for _ in range(iterations):
-        if rows[going].sum() < _STRAGGLERS * read and not (problem.rows.is_in_memory or problem.rows.n_cells):
+        if rows[going].sum() < _STRAGGLERS * read and not (problem.rows.is_small or problem.rows.n_cells):
             model, read = model.only(going, names), rows[going].sum()
         trial = found.coefficients + np.where(going, length, 0)[:, None] * step
         sums, is_newton = model.evaluate(trial)
