@@ -57,7 +57,7 @@ CREATE OR REPLACE TEMPORARY MACRO sqlglm_describe(source, $describe_parameters) 
 SELECT unnest(from_json(result, $description_columns), recursive := true)
 FROM sqlglm_call('describe', source, NULL, $describe_options);
 
--- On saved models. Each of sqlglm/analyses.py has a macro too, such as sqlglm_evaluate, which is written from there.
+-- On saved models. Each of sqlglm/follow_ups.py has a macro too, such as sqlglm_evaluate, which is written from there.
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_update(model, formula := NULL, source := NULL, $update_parameters) AS TABLE
 FROM sqlglm_terms('update', source, formula, struct_insert($update_options, model := model));
 

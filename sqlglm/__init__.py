@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from sqlglm.api import compare, cpm, cross_validate, describe, drop, fit, load, select_link, select_terms, subsample
     from sqlglm.engines.sites import Sites
     from sqlglm.model import Model
-    from sqlglm.models import Models
+    from sqlglm.model_groups import Models
     from sqlglm.sql_functions import connect, register
 
 __version__ = "0.1.0"
@@ -34,7 +34,7 @@ __all__ = [
 ]
 _HOMES = {
     "Model": "model",
-    "Models": "models",
+    "Models": "model_groups",
     "Sites": "engines.sites",
     "connect": "sql_functions",
     "register": "sql_functions",

@@ -14,7 +14,7 @@ from sqlglm.analysis.inference.comparison import comparison_table
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.estimators.cpm.fit import cpm_model
-from sqlglm.estimators.data.dataset import Request
+from sqlglm.estimators.data.dataset import FormulaContext
 from sqlglm.estimators.running import Estimator, any_model, opened, recorded
 from sqlglm.estimators.selection.cross_validation import cross_validation
 from sqlglm.estimators.selection.links import choose_link
@@ -22,12 +22,12 @@ from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.files.options import ReadOptions
 from sqlglm.model import Model, fitted_model
-from sqlglm.models import Models, one_or_many
+from sqlglm.model_groups import Models, one_or_many
 from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
-from sqlglm.passes.opening import need_single_rows
+from sqlglm.passes.profiler import need_single_rows
 from sqlglm.record import Record
-from sqlglm.storage import models as storage
+from sqlglm.storage import saving as storage
 
 _ARGUMENTS = {
     "con": "A DuckDB or psycopg connection, a Spark session, or `Sites`.",
@@ -438,8 +438,8 @@ def _options(function: str, arguments: Mapping[str, Any]) -> Options:
     return gather(function, arguments)
 
 
-def _request(formula: str | None, is_ordinal: bool = False) -> Request:
-    return Request(None if formula is None else text("formula", formula), is_ordinal=is_ordinal)
+def _request(formula: str | None, is_ordinal: bool = False) -> FormulaContext:
+    return FormulaContext(None if formula is None else text("formula", formula), is_ordinal=is_ordinal)
 
 
 def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, options: Options) -> Model:

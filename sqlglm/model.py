@@ -19,7 +19,7 @@ from sqlglm.analysis.inference import anova
 from sqlglm.analysis.inference.hypotheses import wald_test
 from sqlglm.analysis.inference.profile import profile_intervals
 from sqlglm.analysis.inference.refits import updated
-from sqlglm.analysis.observed import Fitted, Observation
+from sqlglm.analysis.observed import ModelRows, Observation
 from sqlglm.analysis.performance.metrics import evaluation_table, lift_table
 from sqlglm.analysis.performance.overdispersion import dispersion_tests
 from sqlglm.analysis.performance.residuals import augmented
@@ -33,7 +33,7 @@ from sqlglm.record import Record, with_effects
 from sqlglm.scoring import outputs
 from sqlglm.scoring.scorer import scored
 from sqlglm.scoring.wald import tidy_table
-from sqlglm.storage import models as storage
+from sqlglm.storage import saving as storage
 
 _MOST_BINS = 200
 _LEVEL = option_checks.real(0, 1)
@@ -53,10 +53,10 @@ class Model:
         self._name = name  # under which it was saved or loaded
 
     @property
-    def _fitted(self) -> Fitted:
-        return Fitted(engine_for(self._con), self._record, self._source)
+    def _fitted(self) -> ModelRows:
+        return ModelRows(engine_for(self._con), self._record, self._source)
 
-    def _reading(self, given: Mapping[str, Any]) -> Fitted:
+    def _reading(self, given: Mapping[str, Any]) -> ModelRows:
         """As `_fitted`, but reading files by these options as well as by the fit's."""
         own = self._record.specification
         reading = {**own.reading, **gather("describe", dict.fromkeys(READING) | dict(given)).reading}

@@ -68,7 +68,7 @@ class Spelling:
 
 
 @dataclass(frozen=True)
-class Observed:
+class ResponseTexts:
     """Expressions for what the likelihood was given, so that later checks can read the rows again."""
 
     response: str
@@ -99,7 +99,7 @@ class Specification:
     predictors: tuple[Predictor, ...]
     equations: tuple[Equation, ...]
     offsets: tuple[tuple[str, ...], ...]  # the inputs added to each linear predictor
-    observed: Observed
+    observed: ResponseTexts
     scale: Scale | None = None
     time_zone: str | None = None  # in which instants were read; None in format 1, which follows the session's
     null_vector: tuple[float, ...] = ()  # where columns are aliased: x'v is 0 on just the rows that can be estimated

@@ -12,15 +12,15 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm import api
-from sqlglm.analyses import TERM_COLUMNS
 from sqlglm.analysis.tables import with_group_as_text
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal, qualified
 from sqlglm.engines.scripts import read_script
 from sqlglm.errors import SqlglmError
+from sqlglm.follow_ups import TERM_COLUMNS
 from sqlglm.model import Model
-from sqlglm.models import Models
+from sqlglm.model_groups import Models
 from sqlglm.option_checks import text, texts
 from sqlglm.options import READERS
 

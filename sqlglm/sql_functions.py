@@ -16,12 +16,19 @@ from typing import Any
 
 import duckdb
 
-from sqlglm.analyses import ANALYSES, COMPARISON_COLUMNS, DESCRIPTION_COLUMNS, GROUPED_COLUMNS, TERM_COLUMNS, Analysis
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.duckdb_errors import guarded
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.engines.scripts import read_script
 from sqlglm.errors import SqlglmError, checks_keywords, unknown
+from sqlglm.follow_ups import (
+    COMPARISON_COLUMNS,
+    DESCRIPTION_COLUMNS,
+    FOLLOW_UPS,
+    GROUPED_COLUMNS,
+    TERM_COLUMNS,
+    FollowUp,
+)
 from sqlglm.options import READERS, READING, accepted
 
 _CALLERS: weakref.WeakValueDictionary[int, duckdb.DuckDBPyConnection] = weakref.WeakValueDictionary()
@@ -117,7 +124,7 @@ def _table_functions(connection: int) -> str:
     for function, names in options.items():
         fills |= {f"{function}_parameters": _optional(names), f"{function}_options": _packed(names)}
     script = string.Template(read_script("table_functions.sql")).substitute(fills)
-    return script + "".join(_macro(name, analysis) for name, analysis in ANALYSES.items() if analysis.columns)
+    return script + "".join(_macro(name, analysis) for name, analysis in FOLLOW_UPS.items() if analysis.columns)
 
 
 def _optional(names: Iterable[str]) -> str:
@@ -132,7 +139,7 @@ def _shape(columns: Mapping[str, str]) -> str:
     return literal(json.dumps([columns]))
 
 
-def _macro(name: str, analysis: Analysis) -> str:
+def _macro(name: str, analysis: FollowUp) -> str:
     names = ["model", *analysis.arguments, *analysis.options, *(READING if analysis.reads_files else ())]
     needed = [each for each in names[: 1 + len(analysis.arguments)] if each != "source"]
     parameters = ", ".join(filter(None, [*map(identifier, needed), _optional(names[len(needed) :])]))

@@ -12,8 +12,8 @@ from sqlglm import SqlglmError
 from sqlglm.algebra import ONE, column
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.estimators.data.constants import Resolver
 from sqlglm.estimators.data.expansions import expand
-from sqlglm.estimators.data.settling import Settler
 from sqlglm.formula.parser import parse_formula
 from sqlglm.formula.partition import parse_partition
 from sqlglm.formula.terms import Names
@@ -87,8 +87,8 @@ def try_parsers(seed):
     try:
         if seed % 4:
             formula = parse_formula(text, names)
-            settler = Settler(names, COLUMNS, lambda _: some_numbers(), lambda _: ("a", "b"))
-            variables = list(map(settler.variable, [*formula.response, *formula.predictors, *formula.offsets]))
+            resolver = Resolver(names, COLUMNS, lambda _: some_numbers(), lambda _: ("a", "b"))
+            variables = list(map(resolver.variable, [*formula.response, *formula.predictors, *formula.offsets]))
             for variable in variables:
                 if variable.shape is not None:
                     expand(variable.shape, some_numbers()).columns(column("x"))

@@ -6,12 +6,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from sqlglm.analyses import DESCRIPTION_COLUMNS
 from sqlglm.engines.base import CATEGORICAL, ColumnType, Engine, FileUse, Table
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError
 from sqlglm.files.options import ReadOptions
+from sqlglm.follow_ups import DESCRIPTION_COLUMNS
 
 _COMMONEST, _LONGEST = 3, 30  # levels shown, and characters of each
 _SCHEMA = pa.schema(

@@ -16,13 +16,13 @@ from sqlglm.blas import one_thread
 from sqlglm.engines.base import ColumnType, Engine, Table
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.checksums import checksum_terms
-from sqlglm.estimators.data.quoted_text import settle_words
+from sqlglm.estimators.data.quoted_text import resolve_words
 from sqlglm.estimators.data.wanted import wanted_sums
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.design import Level, Predictor
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.passes.moments import moments
-from sqlglm.passes.opening import Profiler, count_rows, scan_source
+from sqlglm.passes.profiler import Profiler, count_rows, scan_source
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
@@ -64,7 +64,7 @@ class Observation:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class ModelRows:
     """A model, and the way to its rows."""
 
     engine: Engine
@@ -126,7 +126,7 @@ def _wanted(record: Record) -> Wanted:
     return replace(wanted, is_linear=False)
 
 
-def source_of(fitted: Fitted, source: Any) -> Any:
+def source_of(fitted: ModelRows, source: Any) -> Any:
     """The source that was given, or else the model's own."""
     if source is None and isinstance(fitted.source, str) and fitted.source.startswith("("):
         raise SqlglmError(f"The model was fitted to rows with no name, {fitted.source}. Give them again with source=.")
@@ -135,7 +135,7 @@ def source_of(fitted: Fitted, source: Any) -> Any:
 
 def _condition(record: Record, table: Table, where: str | None) -> str | None:
     if where is not None:
-        return settle_words(where, table.columns)[0]
+        return resolve_words(where, table.columns)[0]
     own = record.specification.observed.where
     if lacking := [name for name in record.origin.where_columns if not Names(table.columns).find(name)]:
         warn(f"{table.label!r} has no column {lacking[0]!r}, so the fit's where={own!r} is not applied to it.")

@@ -29,12 +29,12 @@ from sqlglm.files.parsed import missing_file
 from sqlglm.files.staging import split_sheet
 from sqlglm.files.text import read_text
 from sqlglm.model import Model
-from sqlglm.models import Models
+from sqlglm.model_groups import Models
 from sqlglm.options import READING
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.page import report_page
 from sqlglm.sql_functions import connect
-from sqlglm.storage.models import saved_models
+from sqlglm.storage.saving import saved_models
 
 
 def estimate(

@@ -14,8 +14,8 @@ from typing import Any
 import click
 
 from sqlglm import SqlglmError, SqlglmWarning, __version__
-from sqlglm.analyses import ANALYSES, PARAMETERS, Analysis
 from sqlglm.errors import complain
+from sqlglm.follow_ups import FOLLOW_UPS, PARAMETERS, FollowUp
 from sqlglm.options import DECLARED, READING, accepted
 
 _SOURCE = "SOURCE is a CSV, xlsx, JSON or Parquet file, a glob in quotes, or a table of --db."
@@ -80,7 +80,7 @@ def _estimator(name: str, text: str, *functions: str) -> None:
     _command(name, f"{text}\n\n{_SOURCE} {_FORMULA}", [*parameters, *_OUTPUT], "estimate", function=functions[0])
 
 
-def _analysis(name: str, analysis: Analysis) -> None:
+def _analysis(name: str, analysis: FollowUp) -> None:
     arguments = [
         click.Argument([each], required=each != "source", nargs=-1 if PARAMETERS[each].is_list else 1)
         for each in analysis.arguments
@@ -119,7 +119,7 @@ _command(
         *_OUTPUT,
     ],
 )
-for _name, _declared in ANALYSES.items():
+for _name, _declared in FOLLOW_UPS.items():
     _analysis(_name, _declared)
 _MOVED = _flag("source", str, PARAMETERS["source"].help)
 _command(

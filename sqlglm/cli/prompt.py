@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import duckdb
 
-from sqlglm.analyses import ANALYSES
 from sqlglm.cli.output import Output
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.errors import SqlglmError, complain, printable, unknown
-from sqlglm.storage.models import saved_models
+from sqlglm.follow_ups import FOLLOW_UPS
+from sqlglm.storage.saving import saved_models
 
 LISTED = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
 _TABLES = """
@@ -38,7 +38,7 @@ Anything else is DuckDB's SQL, and ends with a semicolon. A source is a table's 
 
 To fit: rasmr_fit, cpm_fit, subsample_fit, rasmr_select_terms, rasmr_select_link, rasmr_cv.
 On a saved model: """
-    + ", ".join(f"sqlglm_{name}" for name in (*ANALYSES, "predict", "update", "compare", "drop"))
+    + ", ".join(f"sqlglm_{name}" for name in (*FOLLOW_UPS, "predict", "update", "compare", "drop"))
     + "."
 )
 

@@ -97,7 +97,7 @@ class Engine(ABC):
     has_udfs = False
     can_keep = True
     resources: Resources | None = None  # during a snapshot, if the database runs in this process
-    discreet = False  # set at a site, where nothing may be read but what is asked for
+    at_site = False  # set at a site, where nothing may be read but what is asked for
 
     @abstractmethod
     def snapshot(self) -> AbstractContextManager[None]:

@@ -96,9 +96,9 @@ class DuckDBEngine(Database):
         return guarded(self.connection)
 
     def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
-        found = resolve(self.connection, source, self.discreet, use)
+        found = resolve(self.connection, source, self.at_site, use)
         sql = found.sql or self.register(found.relation)
-        if found.read_once or (found.derived and not self.discreet and self._is_unsteady(sql)):
+        if found.read_once or (found.derived and not self.at_site and self._is_unsteady(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
             return Table(kept.sql, kept.columns, found.label, kept.row_id)
         hidden = {"filename": ColumnType("text")} if sql.startswith("read_parquet") else {}
@@ -131,7 +131,7 @@ class DuckDBEngine(Database):
 
     def projected(self, source: Any, plan: Plan, use: FileUse) -> duckdb.DuckDBPyRelation:
         with self.guarded():
-            found = resolve(self.connection, source, self.discreet, use)
+            found = resolve(self.connection, source, self.at_site, use)
             relation = found.relation
             for items in plan(self._explained(column_types(relation), found), found.label):
                 relation = relation.project(", ".join(items))
@@ -220,7 +220,7 @@ class DuckDBEngine(Database):
     def _explained(self, columns: dict[str, ColumnType], found: Source) -> dict[str, ColumnType]:
         for name, problem in found.problems.items():
             vague = f"{name!r} could not be read as numbers or dates. Fit at that site alone to see why."
-            columns[name] = replace(columns[name], problem=vague if self.discreet else problem)
+            columns[name] = replace(columns[name], problem=vague if self.at_site else problem)
         for name, style in found.styles.items():
             columns[name] = replace(columns[name], file_style=style)
         return columns | {name: replace(columns[name], unordered=True) for name in found.unordered if name in columns}

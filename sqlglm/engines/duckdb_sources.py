@@ -49,11 +49,11 @@ class AsWritten:
     source: str
 
 
-def resolve(con: duckdb.DuckDBPyConnection, source: Any, discreet: bool, use: FileUse) -> Source:
-    """With `discreet`, no warning quotes a file's rows."""
+def resolve(con: duckdb.DuckDBPyConnection, source: Any, at_site: bool, use: FileUse) -> Source:
+    """With `at_site`, no warning quotes a file's rows."""
     if isinstance(source, AsWritten):
         source, use = source.source, replace(use, as_written=True)
-    file = functools.partial(_file, con, discreet=discreet, use=use)
+    file = functools.partial(_file, con, at_site=at_site, use=use)
     if isinstance(source, os.PathLike):
         return file(os.fspath(source))
     if isinstance(source, str):
@@ -119,12 +119,12 @@ def _file_pattern(path: str) -> str:
     return pattern
 
 
-def _file(con: duckdb.DuckDBPyConnection, path: str, discreet: bool, use: FileUse) -> Source:
+def _file(con: duckdb.DuckDBPyConnection, path: str, at_site: bool, use: FileUse) -> Source:
     pattern = _file_pattern(path)
     is_parquet = _PARQUET.search(pattern) or _starts_as_parquet(pattern)
     is_json = _JSON.search(pattern)
     if not (is_parquet or is_json or "://" in pattern):
-        text = open_text_source(pattern, use, discreet)
+        text = open_text_source(pattern, use, at_site)
         problems = {name: reading.problem for name, reading in text.readings.items() if reading.problem}
         styles = {name: reading.style for name, reading in text.readings.items()}
         return replace(

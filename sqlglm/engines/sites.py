@@ -82,7 +82,7 @@ class Site(Engine):
 
     def __init__(self, name: str, con: Any, log: list[dict[str, Any]]) -> None:
         self.name, self._log, self.database = name, log, database_for(con)
-        self.dialect, self.discreet, self.database.discreet = self.database.dialect, True, True
+        self.dialect, self.at_site, self.database.at_site = self.database.dialect, True, True
         self._thread = ThreadPoolExecutor(1)
 
     def snapshot(self) -> AbstractContextManager[None]:

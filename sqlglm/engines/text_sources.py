@@ -29,8 +29,8 @@ class TextSource:
     notes: tuple[str, ...]
 
 
-def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
-    """With `discreet`, no warning quotes a file's rows."""
+def open_text_source(pattern: str, use: FileUse, at_site: bool) -> TextSource:
+    """With `at_site`, no warning quotes a file's rows."""
     files = _by_own_header(pattern, use) or find_files(pattern, use.options)
     _check_is_split(files, use.expressions)
     fitted = {own: kind for own in files.names for name, kind in use.fitted.items() if name.lower() == own.lower()}
@@ -43,7 +43,7 @@ def open_text_source(pattern: str, use: FileUse, discreet: bool) -> TextSource:
     guesses = [f"{files.paths[0]}: {each.note}" for name, each in readings.items() if each.note and name in used]
     notes = parsed.notes + guesses[:_MOST_NOTES]
     vague = [f"{pattern}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
-    notes = vague if discreet and notes else notes
+    notes = vague if at_site and notes else notes
     for note in notes:
         warn(note)
     paths = parsed.as_they_are

@@ -8,10 +8,10 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
+from sqlglm.estimators.fitter.iteration import Fit
+from sqlglm.estimators.fitter.recording import glm_record
 from sqlglm.estimators.glm.exact import maximum_likelihood
-from sqlglm.estimators.glm.newton import Fit
-from sqlglm.estimators.glm.problem import Problem
-from sqlglm.estimators.glm.recording import glm_record
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.estimators.glm.setup import Setup, set_up
 from sqlglm.estimators.representatives.corrected import RasmrPasses, corrected_rasmr
 from sqlglm.estimators.representatives.partitions import make_partition

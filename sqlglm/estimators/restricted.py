@@ -19,8 +19,8 @@ from sqlglm.estimators.cpm.recording import slopes_only
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.glm.exact import maximum_likelihood
-from sqlglm.estimators.glm.newton import MAX_ITERATIONS
 from sqlglm.estimators.glm.setup import set_up
 from sqlglm.estimators.glm.start import FirstStep
 from sqlglm.families.counts import Count
@@ -29,8 +29,8 @@ from sqlglm.options import Options
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.record import Record
-from sqlglm.solvers.linear import Factorisation
-from sqlglm.solvers.newton import Outcome, Point, gains_under, maximise
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import Ending, Point, gains_under, maximise
 
 _TOGETHER = 32  # restricted fits that share a pass
 _SHARED_PASSES = 8
@@ -49,7 +49,7 @@ class Restriction:
         return Restriction(np.vstack([self.rows, other.rows]), np.r_[self.values, other.values])
 
 
-class Likelihood(ABC):
+class Refit(ABC):
     """A model's likelihood on its own rows, at its maximum."""
 
     basis: Basis
@@ -66,7 +66,7 @@ class Likelihood(ABC):
     def _nearest(self, restriction: Restriction) -> tuple[Array, Array]:
         """Where the loss would be least if it were quadratic; and the map from a score to a step that stays there."""
         pull = self.covariance @ restriction.rows.T
-        gain = Factorisation(restriction.rows @ pull).solve(pull.T).T
+        gain = System(restriction.rows @ pull).solve(pull.T).T
         return self.estimate + gain @ (restriction.values - restriction.rows @ self.estimate), gain
 
     def _plane(self, restriction: Restriction) -> tuple[Array, Array]:
@@ -81,11 +81,11 @@ class Likelihood(ABC):
         return origin, directions
 
 
-def likelihood_of(record: Record, data: Dataset, options: Options) -> Likelihood:
+def refit_of(record: Record, data: Dataset, options: Options) -> Refit:
     return (_Glm if record.specification.scale is None else _Cpm)(record, data, options)
 
 
-class _Glm(Likelihood):
+class _Glm(Refit):
     def __init__(self, record: Record, data: Dataset, options: Options) -> None:
         self.setup = setup = set_up(data, read_response(data, options), options)
         self.basis, self.problem, self.n_obs = setup.basis, setup.problem, setup.response.n_obs
@@ -106,7 +106,7 @@ class _Glm(Likelihood):
         restrictions = [each.joined(self._held) for each in restrictions]
         absolute += _NOISE * abs(self.loss)
         found: dict[int, float] = {}
-        if self.ascent.outcome is Outcome.CONVERGED:
+        if self.ascent.ending is Ending.CONVERGED:
             for start in range(0, len(restrictions), _TOGETHER):
                 found |= self._together(
                     dict(enumerate(restrictions[start : start + _TOGETHER], start)), absolute, relative
@@ -182,26 +182,26 @@ class _Glm(Likelihood):
         starts = [
             objective(np.linalg.lstsq(directions, each - origin, rcond=None)[0]) for each in (near, self.estimate)
         ]
-        working, flat = ((each - first.gram @ origin) @ directions for each in (first.working, first.flat))
+        working, constant = ((each - first.gram @ origin) @ directions for each in (first.working, first.constant))
         try:
-            fresh = FirstStep(directions.T @ first.gram @ directions, working, flat, first.flat_eta)
+            fresh = FirstStep(directions.T @ first.gram @ directions, working, constant, first.constant_eta)
             starts.append(fresh.valid_start(objective, problem.family))
         except SqlglmError:
             if not any(each.valid for each in starts):
                 return math.nan
         start = min((each for each in starts if each.valid), key=lambda each: each.loss)
         ascent = maximise(objective, start, gains_under(absolute), iterations=MAX_ITERATIONS, limit=limit)
-        return ascent.loss if ascent.outcome is Outcome.CONVERGED else math.nan
+        return ascent.loss if ascent.ending is Ending.CONVERGED else math.nan
 
 
-class _Cpm(Likelihood):
+class _Cpm(Refit):
     def __init__(self, record: Record, data: Dataset, options: Options) -> None:
         self.prepared = prepared = prepare_cpm(data, options)
         self.basis, self.n_obs, model = slopes_only(prepared.basis), prepared.n_obs, prepared.model
         values = dict(zip(record.terms, np.nan_to_num(record.reported[0]), strict=True))
         beta = prepared.basis.working_coefficients([values.get(name, 0) for name in prepared.basis.centred.names])[1:]
         ascent, _ = model.maximise(
-            model.matching_intercepts(beta, prepared.sample, prepared.boost), beta, MAX_ITERATIONS
+            model.matching_intercepts(beta, prepared.sample, prepared.sampling_weight), beta, MAX_ITERATIONS
         )
         self.estimate, self.loss = unpack(ascent.coefficients, model.intercepts)[2], ascent.loss
         self.covariance = ascent.point.factor.inverse()
@@ -212,7 +212,7 @@ class _Cpm(Likelihood):
     def _alone(self, restriction: Restriction) -> float:
         prepared, (origin, directions) = self.prepared, self._plane(restriction)
         beta = self._nearest(restriction)[0]
-        alpha = prepared.model.matching_intercepts(beta, prepared.sample, prepared.boost)
+        alpha = prepared.model.matching_intercepts(beta, prepared.sample, prepared.sampling_weight)
         free = np.linalg.lstsq(directions, beta - origin, rcond=None)[0]
         ascent, _ = replace(prepared.model, plane=(origin, directions)).maximise(alpha, free, MAX_ITERATIONS)
-        return ascent.loss if ascent.outcome in (Outcome.CONVERGED, Outcome.FLAT) else math.nan
+        return ascent.loss if ascent.ending in (Ending.CONVERGED, Ending.PLATEAU) else math.nan

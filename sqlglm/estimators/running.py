@@ -11,11 +11,11 @@ from typing import Any
 from sqlglm.blas import one_thread
 from sqlglm.engines.base import Engine
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.dataset import Dataset, Request, open_dataset
-from sqlglm.estimators.data.opener import RESPONSE
+from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
+from sqlglm.estimators.data.variables import RESPONSE
+from sqlglm.estimators.fitter.penalised import penalised_model
 from sqlglm.estimators.glm.absorbed.fit import absorbed_model
 from sqlglm.estimators.glm.groups.fit import grouped_model
-from sqlglm.estimators.glm.penalised import penalised_model
 from sqlglm.estimators.methods import fit_model
 from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
@@ -49,7 +49,7 @@ _KEPT = (
 
 @contextmanager
 def opened(
-    engine: Engine, source: Any, request: Request, options: Options, is_sample: bool = False
+    engine: Engine, source: Any, request: FormulaContext, options: Options, is_sample: bool = False
 ) -> Iterator[Dataset]:
     """One snapshot of the rows. `is_sample` says that they are for `subsample`."""
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:

@@ -27,7 +27,7 @@ class Variable:
     as_factor: bool = False  # written inside C()
     reference: str | int | None = None  # a level, or its position from 1
     declared: bool = field(default=False, compare=False)  # C() was written, needed or not
-    # Settling (estimators/data/settling.py) reads any call such as cut() or ns(), rewrites `text`, and sets these.
+    # Settling (estimators/data/constants.py) reads any call such as cut() or ns(), rewrites `text`, and sets these.
     written: str = field(default="", compare=False)  # the text as it was
     levels: tuple[Constant, ...] | None = field(default=None, compare=False)  # in order; other values count as missing
     is_labelled: bool = field(default=False, compare=False)  # its expression gives only those levels

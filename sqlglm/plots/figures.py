@@ -15,7 +15,7 @@ import pyarrow as pa
 from sqlglm.analysis.effects.importance import Importance, importances
 from sqlglm.analysis.effects.margins import marginal_effects
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
-from sqlglm.analysis.observed import Fitted
+from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, count_frequencies
 from sqlglm.analysis.performance.metrics import evaluation_table, is_binary, lift_table
 from sqlglm.analysis.tables import intercepts
@@ -35,7 +35,7 @@ _ROC_BINS = 200  # the curve is exact at the end of each
 class Subject:
     """A model, and the way to its rows."""
 
-    fitted: Fitted
+    fitted: ModelRows
     source: Any  # other rows, or None for the fit's own
 
     @property

@@ -28,7 +28,7 @@ from sqlglm.families.links import LINKS
 from sqlglm.formula.design import level_name
 from sqlglm.record import Record
 from sqlglm.scoring.wald import with_interval
-from sqlglm.solvers.bordered import Chain
+from sqlglm.solvers.chain import Chain
 from sqlglm.solvers.curves import condense, fit_curves
 
 _FEW_LEVELS = 12  # intercepts up to which the mean is written as its sum

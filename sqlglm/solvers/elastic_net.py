@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 
 _ANCHOR = 1e-11  # of the diagonal, pulling towards the last point. It settles collinear columns, and moves no optimum.
 _SLACK = 1e-10  # of the threshold: a pull that passes it by less is rounding
@@ -43,7 +43,7 @@ def minimum_of(at: Array, score: Array, curvature: Array, penalty: Penalty, star
             signs[entering] = np.sign(pull[entering])
         active = is_free | (signs != 0)
         step = np.zeros(len(point))
-        step[active] = Factorisation(matrix[np.ix_(active, active)]).solve((pull - penalty.lasso * signs)[active])
+        step[active] = System(matrix[np.ix_(active, active)]).solve((pull - penalty.lasso * signs)[active])
         crossing = ~is_free & (signs * (point + step) < 0)
         is_solved = not crossing.any()
         if is_solved:

@@ -18,7 +18,7 @@ def _equilibrated(matrix: Array) -> tuple[Array, Array]:
     return scaled, scale
 
 
-class Factorisation:
+class System:
     """A Cholesky factor. A matrix that is not positive definite is replaced by a near one that is."""
 
     def __init__(self, matrix: Array) -> None:
@@ -87,5 +87,5 @@ def independent(gram: Array, tolerance: float = DEPENDENT) -> Array:
 def regress(gram: Array, target: int, on: Array) -> Array:
     """The coefficients of one column on those marked, with zeros for the rest."""
     coefficients = np.zeros(len(gram))
-    coefficients[on] = Factorisation(gram[np.ix_(on, on)]).solve(gram[on, target])
+    coefficients[on] = System(gram[np.ix_(on, on)]).solve(gram[on, target])
     return coefficients

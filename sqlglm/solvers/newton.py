@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 
 # Lengths tried along a Newton step: halving at first, then faster, since each try is a pass over the rows.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, *(10.0**-k for k in range(3, 16, 2)))
@@ -48,8 +48,8 @@ class Point:
         return bool(math.isfinite(self.loss) and np.isfinite(self.score).all() and np.isfinite(self.curvature).all())
 
     @cached_property
-    def factor(self) -> Factorisation:
-        return Factorisation(self.curvature)
+    def factor(self) -> System:
+        return System(self.curvature)
 
     @cached_property
     def step(self) -> Array:
@@ -70,9 +70,9 @@ class Point:
         return math.sqrt(self.gain / max(self.dispersion, 1e-300))
 
 
-class Outcome(enum.Enum):
+class Ending(enum.Enum):
     CONVERGED = "converged"
-    FLAT = "flat"  # the likelihood has stopped rising, though the coefficients have not stopped moving
+    PLATEAU = "plateau"  # the likelihood has stopped rising, though the coefficients have not stopped moving
     STALLED = "stalled"  # no step along the Newton direction helps
     BLOCKED = "blocked"  # the steps keep running into invalid means
     APPROXIMATE = "approximate"  # a method that does not seek the maximum has finished
@@ -137,18 +137,18 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Ascent:
-    outcome: Outcome
+    ending: Ending
     point: Point  # the last one evaluated
     previous: Point | None = None
     iterations: int = 1
 
     @property
     def coefficients(self) -> Array:
-        return self.point.coefficients + (self.point.step if self.outcome is Outcome.CONVERGED else 0)
+        return self.point.coefficients + (self.point.step if self.ending is Ending.CONVERGED else 0)
 
     @property
     def loss(self) -> float:
-        if self.outcome is not Outcome.CONVERGED:
+        if self.ending is not Ending.CONVERGED:
             return self.point.loss
         return max(self.point.loss - self.point.gain, 0 if self.point.loss > -1e-9 else -math.inf)  # a perfect fit
 
@@ -175,9 +175,9 @@ def maximise(
     gains: list[float] = []
     for iteration in range(1, iterations + 1):
         if reached(point):
-            return Ascent(Outcome.CONVERGED, point, previous, iteration)
+            return Ascent(Ending.CONVERGED, point, previous, iteration)
         if previous is not None and flat(point):
-            return Ascent(Outcome.FLAT, point, previous, iteration)
+            return Ascent(Ending.PLATEAU, point, previous, iteration)
         if iteration == iterations:
             break
         gains = [*gains[-2:], point.gain]
@@ -188,12 +188,12 @@ def maximise(
                 break
             invalid_tries -= 0 if trial.valid else 1
             if invalid_tries < 0:
-                return Ascent(Outcome.BLOCKED, point, previous, iteration)
+                return Ascent(Ending.BLOCKED, point, previous, iteration)
         else:
-            return Ascent(Outcome.STALLED, point, previous, iteration)
+            return Ascent(Ending.STALLED, point, previous, iteration)
         previous, point = point, trial
         accepted(point)
-    return Ascent(Outcome.OUT_OF_ITERATIONS, point, previous, iterations)
+    return Ascent(Ending.OUT_OF_ITERATIONS, point, previous, iterations)
 
 
 def _creeping(gains: list[float]) -> bool:

@@ -1,4 +1,4 @@
-"""How a database holds saved models. models.py says what is saved."""
+"""How a database holds saved models. saving.py says what is saved."""
 
 from __future__ import annotations
 
@@ -19,16 +19,18 @@ from sqlglm.translation.trees import type_name
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableSchema:
     comment: str
     columns: Mapping[str, tuple[str, str]]  # each one's type and comment
 
 
 @functools.cache
-def layouts(script: str = "saved_tables.sql") -> dict[str, Layout]:
+def table_schemas(script: str = "saved_tables.sql") -> dict[str, TableSchema]:
     tables = re.findall(r"-- ([^\n]+)\nCREATE TABLE (\w+) \((.+?)\n\);", read_script(script), re.DOTALL)
     return {
-        table: Layout(comment, {name: (kind, text) for name, kind, text in re.findall(r"(\w+) (\S+?),? -- (.+)", body)})
+        table: TableSchema(
+            comment, {name: (kind, text) for name, kind, text in re.findall(r"(\w+) (\S+?),? -- (.+)", body)}
+        )
         for comment, table, body in tables
     }
 
@@ -74,12 +76,12 @@ class Catalogue(ABC):
             found.setdefault(table.lower(), set()).add(column)
         return found
 
-    def create(self, table: str, layout: Layout) -> None:
+    def create(self, table: str, definition: TableSchema) -> None:
         columns = ", ".join(
-            f"{name} {type_name(kind, self.engine.dialect)}" for name, (kind, _) in layout.columns.items()
+            f"{name} {type_name(kind, self.engine.dialect)}" for name, (kind, _) in definition.columns.items()
         )
-        comments = {f"TABLE {table}": layout.comment}
-        comments |= {f"COLUMN {table}.{name}": comment for name, (_, comment) in layout.columns.items()}
+        comments = {f"TABLE {table}": definition.comment}
+        comments |= {f"COLUMN {table}.{name}": comment for name, (_, comment) in definition.columns.items()}
         statements = [f"COMMENT ON {what} IS {self.text(comment)}" for what, comment in comments.items()]
         self.engine.execute("; ".join([f"CREATE TABLE {table} ({columns})", *statements]))
 

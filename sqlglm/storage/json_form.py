@@ -16,7 +16,7 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
-from sqlglm.record import HISTORY, Observed, Origin, Record, Scale, Specification, Spelling
+from sqlglm.record import HISTORY, Origin, Record, ResponseTexts, Scale, Specification, Spelling
 
 FORMAT_VERSION = 2
 _UNSAVED = ("effects", "effects_view", "saved_as")
@@ -61,7 +61,7 @@ def from_json(
         family=content["family"],
         link=content["link"],
         settings=content["settings"],
-        observed=Observed(**content["observed"]),
+        observed=ResponseTexts(**content["observed"]),
         scale=content["scale"] and Scale(**_frozen(content["scale"])),
         columns={name: ColumnType(**_frozen(kind)) for name, kind in content["columns"].items()},
         time_zone=content["time_zone"],

@@ -14,7 +14,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.record import Specification
 from sqlglm.scoring.columns import FittedColumn
 from sqlglm.scoring.scorer import Scorer
-from sqlglm.storage.catalogue import Catalogue, Layout
+from sqlglm.storage.catalogue import Catalogue, TableSchema
 from sqlglm.translation.lowering import repeats
 from sqlglm.translation.trees import type_name
 
@@ -71,8 +71,8 @@ class PostgresCatalogue(Catalogue):
     def read_only(self) -> bool:
         return self.engine.query("SELECT current_setting('transaction_read_only') = 'on'")[0][0].as_py()
 
-    def create(self, table: str, layout: Layout) -> None:
-        super().create(table, layout)
+    def create(self, table: str, definition: TableSchema) -> None:
+        super().create(table, definition)
         if table == "sqlglm_absorbed":  # a scoring function looks up one level at a time
             self.engine.execute(f"CREATE INDEX ON {table} (level)")
 

@@ -14,7 +14,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.record import Specification
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
 from sqlglm.scoring.scorer import Scorer
-from sqlglm.storage.catalogue import Catalogue, Layout
+from sqlglm.storage.catalogue import Catalogue, TableSchema
 from sqlglm.translation.trees import type_name
 
 
@@ -36,14 +36,12 @@ class SparkCatalogue(Catalogue):
     def read_only(self) -> bool:
         return False
 
-    def create(self, table: str, layout: Layout) -> None:
+    def create(self, table: str, definition: TableSchema) -> None:
         columns = ", ".join(
             f"{name} {type_name(kind.replace('TIMESTAMP', 'TIMESTAMPNTZ'), 'spark')} COMMENT {_plain(comment)}"
-            for name, (kind, comment) in layout.columns.items()
+            for name, (kind, comment) in definition.columns.items()
         )
-        statement = (
-            f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {_plain(layout.comment)}"
-        )
+        statement = f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {_plain(definition.comment)}"
         try:
             self.engine.execute(statement)
         except SqlglmError as error:

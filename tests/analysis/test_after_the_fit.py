@@ -11,7 +11,7 @@ from scipy import special, stats
 import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
-from sqlglm.analyses import ANALYSES
+from sqlglm.follow_ups import FOLLOW_UPS
 from sqlglm.passes.order import ranks
 from tests.conftest import mixed_frame, store
 from tests.passes.sites.test_sites import left, split  # noqa: F401
@@ -392,10 +392,14 @@ def test_models_of_format_1(con, name):
     assert model.evaluate()["n_obs"][0].as_py() == model.glance()["n_obs"]
 
 
-@pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.parametrize("name", FOLLOW_UPS)
 def test_each_analysis_declares_its_methods_parameters(name):
     parameters = set(inspect.signature(getattr(sqlglm.Model, name)).parameters) - {"self"}
-    assert parameters == {*ANALYSES[name].arguments, *ANALYSES[name].options, *["reading"] * ANALYSES[name].reads_files}
+    assert parameters == {
+        *FOLLOW_UPS[name].arguments,
+        *FOLLOW_UPS[name].options,
+        *["reading"] * FOLLOW_UPS[name].reads_files,
+    }
 
 
 @pytest.mark.thorough

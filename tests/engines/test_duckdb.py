@@ -12,7 +12,7 @@ import sqlglm
 from sqlglm import SqlglmError
 from sqlglm.algebra import column
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.estimators.data.dataset import Request, open_dataset
+from sqlglm.estimators.data.dataset import FormulaContext, open_dataset
 from sqlglm.families.special import log_gamma
 from sqlglm.options import Options
 from sqlglm.progress import Monitor
@@ -172,7 +172,9 @@ def test_the_percentage_rises_within_a_pass(con, pushdown):
 
     with engine.snapshot():
         monitor = Monitor(engine.progress_gauge())
-        rows = open_dataset(engine, "t", Request(None), Options(pushdown=pushdown), monitor, needs_rows=False).rows
+        rows = open_dataset(
+            engine, "t", FormulaContext(None), Options(pushdown=pushdown), monitor, needs_rows=False
+        ).rows
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(watch)
             try:

@@ -14,7 +14,7 @@ from scipy import special
 import sqlglm
 from sqlglm import Sites
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.passes import opening
+from sqlglm.passes import profiler
 from sqlglm.passes.cells import survey
 from tests.conftest import mixed_frame, store
 from tests.engines.test_other_engines import other, share  # noqa: F401
@@ -61,7 +61,7 @@ def both_ways(monkeypatch):
 
     def run(work):
         with monkeypatch.context() as patch:
-            patch.setattr(opening, "SMALL_TABLE", 0)
+            patch.setattr(profiler, "SMALL_TABLE", 0)
             grouped = noting(work)
             patch.setattr(survey, "_FEWEST_ROWS", 10**12)
             return grouped, noting(work)

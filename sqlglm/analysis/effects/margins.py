@@ -14,8 +14,8 @@ from numpy.polynomial import chebyshev
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, columns_of, derivative, evaluate, indicator, total, variable
 from sqlglm.analysis.effects.averages import Average, take_averages
 from sqlglm.analysis.effects.targets import Function, Targets, targets_of
-from sqlglm.analysis.effects.variables import Changes, Variable
-from sqlglm.analysis.observed import WEIGHT, Fitted
+from sqlglm.analysis.effects.variables import ChangedVariable, Changes
+from sqlglm.analysis.observed import WEIGHT, ModelRows
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.families.links import LINKS
 from sqlglm.formula.design import Design, level_name
@@ -153,7 +153,7 @@ def _half_range(shifts: Array) -> float:
     return max(np.ptp(shifts) / 2, _LEAST_HALF_RANGE)
 
 
-def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any) -> pa.Table:
+def marginal_effects(fitted: ModelRows, kind: str | None, level: float, moved: Any) -> pa.Table:
     record, changes = fitted.record, Changes(fitted.record.specification)
     if record.specification.link != "identity":
         _refuse_absorbed(record)
@@ -166,7 +166,7 @@ def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any)
     }
     with fitted.own_rows(moved, changes.extras) as rows:
         _check_changes(rows, changes)
-        variables = changes.variables(_flat_inputs(rows, list(slopes.values())))
+        variables = changes.variables(_stepwise_inputs(rows, list(slopes.values())))
         if unlisted := changes.unlisted(variables):
             warn(f"There is no effect for {listing(dict.fromkeys(unlisted))}. Make it a term, as in x * g.")
         averages: list[Average] = []
@@ -191,7 +191,7 @@ def marginal_effects(fitted: Fitted, kind: str | None, level: float, moved: Any)
 
 
 def average_predictions(
-    fitted: Fitted, name: str, at: Sequence[Any] | None, kind: str | None, level: float, moved: Any
+    fitted: ModelRows, name: str, at: Sequence[Any] | None, kind: str | None, level: float, moved: Any
 ) -> pa.Table:
     record, changes = fitted.record, Changes(fitted.record.specification)
     _refuse_absorbed(record)
@@ -228,7 +228,7 @@ def _refuse_absorbed(record: Record) -> None:
         )
 
 
-def _default_values(record: Record, chosen: Variable) -> Sequence[Any]:
+def _default_values(record: Record, chosen: ChangedVariable) -> Sequence[Any]:
     if chosen.levels:
         return chosen.levels
     specification, name = record.specification, chosen.input or ""
@@ -260,7 +260,7 @@ def _check_changes(rows: Rows, changes: Changes) -> None:
             raise SqlglmError(f"With that value, {text} has a level that the fit did not see. Choose other values.")
 
 
-def _flat_inputs(rows: Rows, slopes: Sequence[Mapping[str, Expr]]) -> frozenset[str]:
+def _stepwise_inputs(rows: Rows, slopes: Sequence[Mapping[str, Expr]]) -> frozenset[str]:
     """The inputs whose slope is zero on every row and in every column, as that of floor(x) is."""
     names = {name for each in slopes for name, slope in each.items() if slope is not ONE}
     terms = {name: total(abs(each.get(name, ZERO)) for each in slopes) for name in sorted(names)}

@@ -30,7 +30,7 @@ _SMOOTH = 1e-2  # slopes to the two sides that differ by more than this share ha
 
 
 @dataclass(frozen=True)
-class Variable:
+class ChangedVariable:
     """A column of the source; or an input that changes by itself, as I(x > 5) or cut(x, 3) does."""
 
     name: str
@@ -47,9 +47,9 @@ class Changes:
         self.levels = {each.input: each.levels for each in specification.predictors}
         self.extras: dict[str, Extra] = {}
 
-    def variables(self, flat: frozenset[str] = frozenset()) -> list[Variable]:
-        """In the formula's order. `flat` are the inputs that have no slope in any column."""
-        inputs, found = self.specification.inputs, dict[str, Variable]()
+    def variables(self, stepwise: frozenset[str] = frozenset()) -> list[ChangedVariable]:
+        """In the formula's order. `stepwise` are the inputs that have no slope in any column."""
+        inputs, found = self.specification.inputs, dict[str, ChangedVariable]()
         bare = {
             str(self.names.find(str(each.column))): name
             for name, each in inputs.items()
@@ -64,20 +64,20 @@ class Changes:
             used = self._used(predictor.input)
             numbers = [name for name in used if name not in factors and (name in bare or self._is_number(name))]
             by_itself = inputs[predictor.input].column is None and (
-                predictor.levels or predictor.input in flat or not numbers
+                predictor.levels or predictor.input in stepwise or not numbers
             )
             if by_itself and not set(used) <= factors.keys():
                 name = predictor.name if predictor.expansion is None else inputs[predictor.input].text
-                found[name] = Variable(name, None, predictor.input, predictor.levels)
+                found[name] = ChangedVariable(name, None, predictor.input, predictor.levels)
                 continue
             for name in (name for name in used if name in factors or name in numbers):
                 own = factors.get(name) or bare.get(name)
-                found.setdefault(name, Variable(name, name, own, self.levels[own] if own else None))
+                found.setdefault(name, ChangedVariable(name, name, own, self.levels[own] if own else None))
             for name in (name for name in used if name not in factors and self._kind(name) == "boolean"):
-                found.setdefault(name, Variable(name, name, None, (False, True)))
+                found.setdefault(name, ChangedVariable(name, name, None, (False, True)))
         return list(found.values())
 
-    def unlisted(self, variables: list[Variable]) -> list[str]:
+    def unlisted(self, variables: list[ChangedVariable]) -> list[str]:
         """The columns that are neither a variable nor all of one: text or dates beside a number in an expression."""
         covered = {each.column for each in variables} | {
             name for each in variables if each.input for name in self._used(each.input)
@@ -89,7 +89,7 @@ class Changes:
     def _kind(self, name: str) -> str:
         return self.specification.columns[name].kind
 
-    def named(self, name: str) -> Variable:
+    def named(self, name: str) -> ChangedVariable:
         variables = {each.name: each for each in self.variables()}
         if name in variables:
             return variables[name]
@@ -97,7 +97,7 @@ class Changes:
             raise unknown("variable", name, [*variables, *self.names.columns])
         if found not in variables and self._kind(found) in ("text", "enum"):
             raise SqlglmError(f"The model has {found!r} only inside an expression. Name one of {listing(variables)}.")
-        return variables.get(found) or Variable(found, found, None, None)
+        return variables.get(found) or ChangedVariable(found, found, None, None)
 
     def _is_number(self, name: str) -> bool:
         return self._kind(name) in NUMERIC
@@ -105,12 +105,12 @@ class Changes:
     def _used(self, name: str) -> list[str]:
         return self.names.mentioned(self.specification.inputs[name].text)
 
-    def _inputs_of(self, variable: Variable) -> list[str]:
+    def _inputs_of(self, variable: ChangedVariable) -> list[str]:
         if variable.column is None:
             return [str(variable.input)]
         return [name for name in self.specification.inputs if variable.column in self._used(name)]
 
-    def setting(self, variable: Variable, value: Any) -> Mapping[str, Expr]:
+    def setting(self, variable: ChangedVariable, value: Any) -> Mapping[str, Expr]:
         """Each input that changes when every row has this value."""
         changed = {}
         for name in self._inputs_of(variable):
@@ -125,7 +125,7 @@ class Changes:
                 )
         return changed
 
-    def _constant(self, variable: Variable, value: Any) -> str:
+    def _constant(self, variable: ChangedVariable, value: Any) -> str:
         kind = self._kind(str(variable.column))
         if kind in ("date", "timestamp"):
             return f"CAST({text_literal(str(_moment(value)))} AS {kind.upper()})"
@@ -135,7 +135,7 @@ class Changes:
             return constant_text(real()("at", value))
         return constant_text(value if isinstance(value, bool) else str(value))
 
-    def slopes(self, variable: Variable) -> Mapping[str, Expr]:
+    def slopes(self, variable: ChangedVariable) -> Mapping[str, Expr]:
         """The derivative in this number of each numeric input that it enters. The database takes an expression's."""
         found = {}
         for name in (name for name in self._inputs_of(variable) if not self.levels.get(name)):

@@ -11,12 +11,12 @@ import pyarrow as pa
 from scipy import linalg
 
 from sqlglm.algebra import Array
-from sqlglm.analysis.inference.refits import cannot_refit, own_likelihood
+from sqlglm.analysis.inference.refits import cannot_refit, own_refit
 from sqlglm.analysis.inference.statistics import p_value, wald_statistic
-from sqlglm.analysis.observed import Fitted
+from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import listing, warn
-from sqlglm.estimators.restricted import Likelihood, Restriction
+from sqlglm.estimators.restricted import Refit, Restriction
 from sqlglm.formula.centring import uncentring
 from sqlglm.record import Record
 from sqlglm.scoring.wald import refuse_penalised
@@ -55,20 +55,20 @@ def default_type(record: Record) -> str:
     return "wald" if reason else "drop"
 
 
-def anova_table(fitted: Fitted, kind: str, moved: Any) -> pa.Table:
+def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
     record = fitted.record
     refuse_penalised(record, "tests")
     if kind == "wald":
         return table_of([_wald_row(record, term) for term in _terms(record)], _COLUMNS)
-    with own_likelihood(fitted, moved, "likelihood ratio tests", "Use type='wald'.") as likelihood:
+    with own_refit(fitted, moved, "likelihood ratio tests", "Use type='wald'.") as refit:
         terms = [term for term in _terms(record) if kind == "sequential" or not term.is_margin]
         dropped = [term.columns for term in terms]
         if kind == "sequential":
             dropped = [np.concatenate(dropped[place:]) for place in range(len(terms))]
-        restrictions = [_without(record, likelihood, columns) for columns in dropped]
+        restrictions = [_without(record, refit, columns) for columns in dropped]
         scale, real = _dispersion(record, kind), [each for each in restrictions if len(each.rows)]
-        found = iter(likelihood.least_losses(real, _ABSOLUTE * scale, _RELATIVE if kind == "drop" else 0))
-        rises = np.array([next(found) - likelihood.loss if len(each.rows) else 0 for each in restrictions])
+        found = iter(refit.least_losses(real, _ABSOLUTE * scale, _RELATIVE if kind == "drop" else 0))
+        rises = np.array([next(found) - refit.loss if len(each.rows) else 0 for each in restrictions])
         degrees = np.array([len(each.rows) for each in restrictions])
     if kind == "sequential":
         rises, degrees = -np.diff(rises, append=0), -np.diff(degrees, append=0)
@@ -93,9 +93,9 @@ def _dispersion(record: Record, kind: str) -> float:
     return record.figures["deviance"] / record.t_degrees if kind == "drop" else record.figures["dispersion"]
 
 
-def _without(record: Record, likelihood: Likelihood, columns: Array) -> Restriction:
+def _without(record: Record, refit: Refit, columns: Array) -> Restriction:
     """The restriction that these columns add nothing. An aliased column that is kept may stand in for some of them."""
-    basis = likelihood.basis
+    basis = refit.basis
     to_columns, null = basis.to_centred, basis.null
     if not _has_intercepts(record):  # centring then moves other terms
         to_columns, null = basis.to_reported, null if null is None else uncentring(basis.centred) @ null

@@ -14,7 +14,7 @@ import pyarrow as pa
 from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.analysis.inference.refits import not_at_maximum
 from sqlglm.analysis.inference.statistics import p_value
-from sqlglm.analysis.observed import Extra, Fitted, loss_tolerance
+from sqlglm.analysis.observed import Extra, ModelRows, loss_tolerance
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.families.base import diagonal
@@ -33,7 +33,7 @@ _SAME_TOTAL = 1e-9  # of the sum of the responses: a smaller difference is taken
 _EXPLAINED = 1e-9  # of a column's sum of squares: if less is left, the other model's columns span it
 
 
-def comparison_table(models: Sequence[Fitted], moved: Any) -> pa.Table:
+def comparison_table(models: Sequence[ModelRows], moved: Any) -> pa.Table:
     records = [model.record for model in models]
     for first, second in itertools.combinations(records, 2):
         if difference := _difference_in_rows(first, second):
@@ -83,7 +83,9 @@ def _difference_in_rows(a: Record, b: Record) -> str | None:
     return None if is_alike else "they were fitted to different rows, though as many"
 
 
-def _test(above: Fitted, below: Fitted, largest: Record, moved: Any) -> tuple[int | None, float | None, float | None]:
+def _test(
+    above: ModelRows, below: ModelRows, largest: Record, moved: Any
+) -> tuple[int | None, float | None, float | None]:
     """The df, statistic and p value of the likelihood ratio or F test; all None where the pair has no test."""
     smaller, larger = sorted((above, below), key=lambda each: _parameters(each.record))
     small, large = smaller.record, larger.record
@@ -107,7 +109,7 @@ def _test(above: Fitted, below: Fitted, largest: Record, moved: Any) -> tuple[in
     return df, statistic, chance
 
 
-def _is_nested(smaller: Fitted, larger: Fitted, moved: Any) -> bool:
+def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
     small, large = smaller.record.specification, larger.record.specification
     settings = [
         {
@@ -137,7 +139,7 @@ def _is_nested(smaller: Fitted, larger: Fitted, moved: Any) -> bool:
     return not (small.absorbed or large.absorbed) and _spans(larger, smaller.record, moved)
 
 
-def _spans(larger: Fitted, small: Record, moved: Any) -> bool:
+def _spans(larger: ModelRows, small: Record, moved: Any) -> bool:
     """Whether, on the rows, the larger model's columns can make any linear predictor of the smaller one."""
     own, large = small.specification, larger.record.specification
     levels = own.factor_levels

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.analysis.inference.refits import own_likelihood
-from sqlglm.analysis.observed import Fitted
+from sqlglm.analysis.inference.refits import own_refit
+from sqlglm.analysis.observed import ModelRows
 from sqlglm.errors import listing, warn
 from sqlglm.estimators.restricted import Restriction
 from sqlglm.scoring.wald import critical_value, refuse_penalised
@@ -47,24 +47,24 @@ class _Search:
         return is_there
 
 
-def profile_intervals(fitted: Fitted, level: float, moved: Any) -> Array:
+def profile_intervals(fitted: ModelRows, level: float, moved: Any) -> Array:
     """The two ends, by term. Each round tries every end that is still sought, in shared passes."""
     record, critical = fitted.record, critical_value(level, None)
     refuse_penalised(record, "intervals")
     dispersion, ends = record.figures["dispersion"], np.full((2, len(record.terms)), np.nan)
-    with own_likelihood(fitted, moved, "profile intervals", "Use the Wald intervals.") as likelihood:
-        rows, errors = likelihood.basis.to_reported.toarray()[record.shown], np.sqrt(record.reported[1].diagonal())
+    with own_refit(fitted, moved, "profile intervals", "Use the Wald intervals.") as refit:
+        rows, errors = refit.basis.to_reported.toarray()[record.shown], np.sqrt(record.reported[1].diagonal())
         searches = {
-            (side, term): _Search(rows[term], rows[term] @ likelihood.estimate, sign, critical * errors[term])
+            (side, term): _Search(rows[term], rows[term] @ refit.estimate, sign, critical * errors[term])
             for term, note in enumerate(record.notes[record.shown])
             for side, sign in enumerate((-1, 1))
             if note is None and errors[term] > 0
         }
         for _ in range(_ROUNDS):
             restrictions = [Restriction(each.row[None], np.array([each.end])) for each in searches.values()]
-            losses = likelihood.least_losses(restrictions, _LOSS_ERROR * (dispersion or 0), 0)
+            losses = refit.least_losses(restrictions, _LOSS_ERROR * (dispersion or 0), 0)
             for (place, search), loss in zip(list(searches.items()), losses, strict=True):
-                if search.advance(float(np.sqrt(np.maximum(loss - likelihood.loss, 0) / dispersion)), critical):
+                if search.advance(float(np.sqrt(np.maximum(loss - refit.loss, 0) / dispersion)), critical):
                     ends[place] = searches.pop(place).end
     notes = zip(record.terms, record.notes[record.shown], np.isnan(ends).any(axis=0) & (errors > 0), strict=True)
     if lacking := [term for term, note, is_lacking in notes if is_lacking and note != "aliased"]:

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.analysis.observed import Fitted, loss_tolerance, rows_have_changed, source_of
+from sqlglm.analysis.observed import ModelRows, loss_tolerance, rows_have_changed, source_of
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.estimators.cpm.fit import cpm_model
-from sqlglm.estimators.data.dataset import Request
-from sqlglm.estimators.restricted import Likelihood, likelihood_of
+from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.estimators.restricted import Refit, refit_of
 from sqlglm.estimators.running import any_model, digest_of, opened, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
 from sqlglm.option_checks import GivenStart
 from sqlglm.options import FAMILY_SETTINGS, accepted, gather
 from sqlglm.record import Record
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 
 _ESTIMATORS = {"fit": any_model, "cpm": cpm_model, "subsample": subsample_model}
 
@@ -60,14 +60,14 @@ def _arguments(record: Record) -> dict[str, Any]:
     return dict.fromkeys(accepted(function_of(record))) | arguments
 
 
-def _request(record: Record, formula: str, is_respelt: bool = False) -> Request:
-    return Request(
+def _request(record: Record, formula: str, is_respelt: bool = False) -> FormulaContext:
+    return FormulaContext(
         formula, record.origin.required, record.specification.time_zone, is_respelt, function_of(record) == "cpm"
     )
 
 
 @contextmanager
-def own_likelihood(fitted: Fitted, moved: Any, purpose: str, remedy: str) -> Iterator[Likelihood]:
+def own_refit(fitted: ModelRows, moved: Any, purpose: str, remedy: str) -> Iterator[Refit]:
     record = fitted.record
     if reason := cannot_refit(record):
         raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
@@ -78,19 +78,17 @@ def own_likelihood(fitted: Fitted, moved: Any, purpose: str, remedy: str) -> Ite
             raise rows_have_changed(record, data.profile.size)
         if any(record.origin.digest.get(name, mark) != mark for name, mark in digest_of(data).items()):
             raise rows_have_changed(record, None)
-        likelihood = likelihood_of(record, data, options)
+        refit = refit_of(record, data, options)
         names, figures = record.specification.design.names, record.figures
-        if likelihood.basis.centred.names[: len(names)] != names or not np.isclose(
-            likelihood.n_obs, figures["n_obs"], 1e-9
-        ):
-            raise rows_have_changed(record, likelihood.n_obs)
+        if refit.basis.centred.names[: len(names)] != names or not np.isclose(refit.n_obs, figures["n_obs"], 1e-9):
+            raise rows_have_changed(record, refit.n_obs)
         if figures["deviance"] is None or record.alpha_covariances:
-            found, then = likelihood.log_likelihood, figures["log_likelihood"]
+            found, then = refit.log_likelihood, figures["log_likelihood"]
         else:
-            found, then = likelihood.loss, figures["deviance"]
+            found, then = refit.loss, figures["deviance"]
         if not abs((found or 0) - then) <= loss_tolerance(record):
             raise rows_have_changed(record, None)
-        yield likelihood
+        yield refit
 
 
 @dataclass(frozen=True)
@@ -103,12 +101,12 @@ class _ModelStart(GivenStart):
         assert isinstance(self.values, Mapping) and self.covariance is not None
         values, covariance = np.array(list(self.values.values())), np.nan_to_num(self.covariance)
         gone = ~np.isin(list(self.values), terms) & (covariance.diagonal() > 0)
-        values = values - covariance[:, gone] @ Factorisation(covariance[np.ix_(gone, gone)]).solve(values[gone])
+        values = values - covariance[:, gone] @ System(covariance[np.ix_(gone, gone)]).solve(values[gone])
         by_term = dict(zip(self.values, values.tolist(), strict=True))
         return [by_term.get(term, 0.0) for term in terms]
 
 
-def updated(fitted: Fitted, formula: str | None, source: Any, changes: Mapping[str, Any]) -> Record:
+def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any]) -> Record:
     """The model fitted again with these changes. An option that is changed to None goes back to its default."""
     record, function = fitted.record, function_of(fitted.record)
     for name in changes.keys() - accepted(function).keys():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from sqlglm.algebra import Array
-from sqlglm.solvers.linear import DEPENDENT, Factorisation, pivots_in_order
+from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
 
 
 def p_value(statistic: float, df: int, t_degrees: float | None) -> float:
@@ -19,4 +19,4 @@ def wald_statistic(estimate: Array, covariance: Array, t_degrees: float | None) 
     """That the estimates are all zero. NaN where their covariance is singular or unknown."""
     if not np.isfinite(covariance).all() or (pivots_in_order(covariance) <= DEPENDENT).any():
         return math.nan
-    return float(estimate @ Factorisation(covariance).solve(estimate)) / (1 if t_degrees is None else len(estimate))
+    return float(estimate @ System(covariance).solve(estimate)) / (1 if t_degrees is None else len(estimate))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, column, maximum, variable, where
-from sqlglm.analysis.observed import PRIOR, WEIGHT, Extra, Fitted, RowsChanged, Y, row_loss, source_of, with_extras
+from sqlglm.analysis.observed import PRIOR, WEIGHT, Extra, ModelRows, RowsChanged, Y, row_loss, source_of, with_extras
 from sqlglm.analysis.performance.metrics import compared
 from sqlglm.errors import warn
 from sqlglm.families.counts import Count
@@ -20,13 +20,13 @@ from sqlglm.passes.request import Request
 from sqlglm.record import Record, Spelling
 from sqlglm.scoring.outputs import default_prediction, if_estimable
 from sqlglm.scoring.scorer import scored
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 
 _USED = "used"  # 1 on the rows of the fit
 _ONE_LEVERAGE = 1 - 1e-10  # a row above this fits itself, and has no Cook's distance
 
 
-def augmented(fitted: Fitted, source: Any) -> Any:
+def augmented(fitted: ModelRows, source: Any) -> Any:
     """The source's rows, with their predictions and residuals. Only those of the fit have a leverage."""
     record, bread = fitted.record, None
     family = None if record.specification.scale else record.specification.make_family()
@@ -66,7 +66,7 @@ def _inverse(record: Record, information: Array) -> Array:
     """The inverse of the information over the columns that are not aliased, with zeros for the others."""
     kept = np.array([note != "aliased" for note in record.notes])
     inverse = np.zeros_like(information)
-    inverse[np.ix_(kept, kept)] = Factorisation(information[np.ix_(kept, kept)]).inverse()
+    inverse[np.ix_(kept, kept)] = System(information[np.ix_(kept, kept)]).inverse()
     return inverse
 
 

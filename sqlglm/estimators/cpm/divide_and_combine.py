@@ -12,12 +12,12 @@ from sqlglm.estimators.cpm.likelihood import Cumulative, CumulativePoint, unpack
 from sqlglm.estimators.cpm.outcomes import Outcome, distinct_outcome
 from sqlglm.estimators.cpm.recording import CumulativeEstimate, slopes_only
 from sqlglm.estimators.data.basis import Basis, gram
-from sqlglm.estimators.glm.convergence import GROWING, Diagnosis
-from sqlglm.estimators.glm.newton import MAX_ITERATIONS
+from sqlglm.estimators.fitter.diagnosis import GROWING, Diagnosis
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import independent, regress
-from sqlglm.solvers.newton import Outcome as Ending
+from sqlglm.solvers.newton import Ending
 from sqlglm.translation.trees import ALL, named, select
 
 _SUBSET_ROWS, _MOST_SUBSETS = 100_000, 100  # by default
@@ -55,10 +55,10 @@ def divide_and_combine(model: Cumulative, basis: Basis, start: Array, options: O
         response = point.factor.sensitivity + constant[free[1:]]
         spread = np.interp(own_alpha, own_alpha[point.factor.knots], ((response @ inverse) * response).sum(axis=1))
         spread += point.factor.chain.inverse_diagonal()
-        if ascent.outcome is Ending.FLAT and ascent.previous is not None:
+        if ascent.ending is Ending.PLATEAU and ascent.previous is not None:
             usable &= inverse.diagonal() < GROWING * ascent.previous.factor.variances()
             estimable[0] &= bool(np.median(np.abs(point.direction[: own.intercepts])) < _STILL)
-        elif ascent.outcome is not Ending.CONVERGED:
+        elif ascent.ending is not Ending.CONVERGED:
             failures += 1
             continue
         used = np.flatnonzero(free[1:])[usable]

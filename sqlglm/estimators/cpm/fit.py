@@ -15,10 +15,10 @@ from sqlglm.estimators.cpm.recording import cpm_record, estimate_of
 from sqlglm.estimators.cpm.sandwich import with_sandwich
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, gram, independent_basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.data.response import constant_response
-from sqlglm.estimators.glm.newton import MAX_ITERATIONS
+from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, WEIGHTS
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.glm.setup import check_columns
 from sqlglm.families.links import LINKS, Distribution
 from sqlglm.options import Options
@@ -39,7 +39,7 @@ class Prepared:
     model: Cumulative
     basis: Basis
     sample: Rows  # the pilot, or all the rows
-    boost: Expr  # a pilot row's weight
+    sampling_weight: Expr  # a pilot row's weight
     seen: Array  # the working columns that the pilot can estimate
     n_obs: float
     method: str
@@ -54,11 +54,11 @@ def cpm_model(data: Dataset, options: Options) -> Record:
         )
     ready = prepare_cpm(data, options)
     model, basis, data = ready.model, ready.basis, ready.data
-    beta = _coarse_fit(model, ready.sample, ready.boost, ready.seen[1:])
+    beta = _coarse_fit(model, ready.sample, ready.sampling_weight, ready.seen[1:])
     if ready.method == "divide":
         estimate = divide_and_combine(model, basis, beta, options)
     else:
-        alpha = model.matching_intercepts(beta, ready.sample, ready.boost)
+        alpha = model.matching_intercepts(beta, ready.sample, ready.sampling_weight)
         ascent, history = model.maximise(alpha, beta, options.iterations or MAX_ITERATIONS)
         estimate = estimate_of(model, basis, ascent, history)
         if options.is_robust:
@@ -85,16 +85,16 @@ def prepare_cpm(data: Dataset, options: Options) -> Prepared:
     columns = data.uncentred_design().size
     check_columns(data, columns, n_obs)
     size = pilot_size(data, columns)
-    sample, boost = (data.rows, ONE) if size is None else draw_pilot(data, None, size, options.seed or 0)
+    sample, sampling_weight = (data.rows, ONE) if size is None else draw_pilot(data, None, size, options.seed or 0)
     basis = centred_basis(data, data.equations, sample)
-    seen = independent(gram(sample, basis.working, weight * boost)[0], DOUBTFUL)
+    seen = independent(gram(sample, basis.working, weight * sampling_weight)[0], DOUBTFUL)
     if not seen.all():
         basis = independent_basis(basis, data.rows, weight)
-        seen = independent(gram(sample, basis.working, weight * boost)[0], DOUBTFUL)
+        seen = independent(gram(sample, basis.working, weight * sampling_weight)[0], DOUBTFUL)
     outcome, method, remarks, warnings = _outcome(data, weight, method, options)
     design = basis.working.keeping(np.arange(basis.working.size) > 0)
-    model = Cumulative(data.rows, design, link, weight, data.offsets[0], outcome, basis.reach)
-    return Prepared(data, model, basis, sample, boost, seen, n_obs, method, remarks, warnings)
+    model = Cumulative(data.rows, design, link, weight, data.offsets[0], outcome, basis.extents)
+    return Prepared(data, model, basis, sample, sampling_weight, seen, n_obs, method, remarks, warnings)
 
 
 def _method(options: Options) -> str | None:
@@ -160,16 +160,18 @@ def _outcome(
     return outcome, method or "exact", remarks, warnings
 
 
-def _coarse_fit(model: Cumulative, sample: Rows, boost: Expr, seen: Array) -> Array:
+def _coarse_fit(model: Cumulative, sample: Rows, sampling_weight: Expr, seen: Array) -> Array:
     """A first beta, from the sample with its outcome in a few bins."""
     outcome, beta = model.outcome, np.zeros(model.design.size)
     shares = np.cumsum(outcome.weights)[outcome.level] / outcome.weights.sum()
     last_keys = np.unique(np.searchsorted(shares, np.arange(1, _COARSE) / _COARSE, side="right") - 1)
     cuts = outcome.keys[last_keys[last_keys >= 0]].astype(float)
-    coarse = distinct_outcome(sample, search(outcome.key, cuts), model.weight * boost, noisy=False)
+    coarse = distinct_outcome(sample, search(outcome.key, cuts), model.weight * sampling_weight, noisy=False)
     if coarse.size < 2 or not seen.any():
         return beta
-    small = replace(model, rows=sample, weight=model.weight * boost, outcome=coarse, design=model.design.keeping(seen))
+    small = replace(
+        model, rows=sample, weight=model.weight * sampling_weight, outcome=coarse, design=model.design.keeping(seen)
+    )
     ascent, _ = small.maximise(
         small.matching_intercepts(beta[seen], sample), beta[seen], _COARSE_ITERATIONS, rough=True
     )

@@ -11,15 +11,15 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, column, evaluate, floor, maximum, minimum, to_integer
 from sqlglm.estimators.cpm.outcomes import Outcome
-from sqlglm.estimators.glm.newton import Step
-from sqlglm.estimators.glm.problem import shift_of
+from sqlglm.estimators.fitter.iteration import Step
+from sqlglm.estimators.glm.likelihood import shift_of
 from sqlglm.families.cumulative import cell_bounds, cell_terms
 from sqlglm.families.links import Link
 from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments_together
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.bordered import Bordered, Chain
+from sqlglm.solvers.chain import Bordered, Chain
 from sqlglm.solvers.linear import DEPENDENT
 from sqlglm.solvers.newton import Ascent, Point, last_step_is_safe, maximise
 
@@ -93,7 +93,7 @@ class Cumulative:
     weight: Expr
     offset: Expr
     outcome: Outcome
-    reach: Mapping[Expr, float]
+    extents: Mapping[Expr, float]
     plane: tuple[Array, Array] | None = None  # an origin and directions: beta is then origin + directions @ parameters
 
     @property
@@ -157,7 +157,7 @@ class Cumulative:
         size = self.intercepts
         moves = np.abs(point.direction[:size]).max(), np.abs(point.step[1:size]).max(initial=0)
         step = point.step[size:] if self.plane is None else self.plane[1] @ point.step[size:]
-        return math.hypot(shift_of(self.design, self.reach, step), *moves)
+        return math.hypot(shift_of(self.design, self.extents, step), *moves)
 
     def maximise(self, alpha: Array, beta: Array, iterations: int, rough: bool = False) -> tuple[Ascent, list[Step]]:
         history: list[Step] = []
@@ -183,12 +183,15 @@ class Cumulative:
             note(start)
         return maximise(self.evaluate, start, reached, flat, iterations, may_leap=not rough, accepted=note), history
 
-    def matching_intercepts(self, beta: Array, sample: Rows, boost: Expr | float = 1) -> Array:
+    def matching_intercepts(self, beta: Array, sample: Rows, sampling_weight: Expr | float = 1) -> Array:
         """Intercepts at which, given beta, the model's distribution of the outcome is the observed one."""
         eta = self.design.linear(beta) + self.offset
         etas, weights = np.zeros(1), np.ones(1)
         if eta is not ZERO:
-            sums = {"weight": ("SUM", self.weight * boost), "total": ("SUM", self.weight * boost * eta)}
+            sums = {
+                "weight": ("SUM", self.weight * sampling_weight),
+                "total": ("SUM", self.weight * sampling_weight * eta),
+            }
             found = sample.aggregate(
                 sums, {"grp": to_integer(floor(8 * minimum(maximum(eta, -1e9), 1e9)))}, "the spread of eta", pool=1
             )

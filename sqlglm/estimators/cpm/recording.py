@@ -12,13 +12,20 @@ from sqlglm.algebra import ZERO, Array, column, lookup
 from sqlglm.estimators.cpm.likelihood import Cumulative, CumulativePoint, unpack
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.checksums import checksum_terms
+from sqlglm.estimators.data.constants import by_level
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import RESPONSE, WEIGHTS
-from sqlglm.estimators.data.settling import by_level
 from sqlglm.estimators.data.specification import specify
-from sqlglm.estimators.glm.convergence import Diagnosis, diagnose
-from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Step
-from sqlglm.estimators.glm.recording import criteria, history_table, noting, route_remark, row_lists, whole_if_possible
+from sqlglm.estimators.data.variables import RESPONSE, WEIGHTS
+from sqlglm.estimators.fitter.diagnosis import Diagnosis, diagnose
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS, Step
+from sqlglm.estimators.fitter.recording import (
+    criteria,
+    history_table,
+    noting,
+    route_remark,
+    row_lists,
+    whole_if_possible,
+)
 from sqlglm.formula.design import level_name
 from sqlglm.record import CPM, Record, Scale
 from sqlglm.solvers.newton import Ascent

@@ -16,8 +16,8 @@ from sqlglm.estimators.cpm.likelihood import Cumulative, CumulativePoint, unpack
 from sqlglm.estimators.cpm.recording import CumulativeEstimate, slopes_only
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import WEIGHTS
-from sqlglm.estimators.glm.sandwich import lacks_variance, score_meat
+from sqlglm.estimators.data.variables import WEIGHTS
+from sqlglm.estimators.fitter.sandwich import lacks_variance, score_meat
 from sqlglm.families.cumulative import cell_bounds, cell_terms
 from sqlglm.formula.design import design_of
 from sqlglm.options import Options

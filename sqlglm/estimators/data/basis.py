@@ -21,7 +21,7 @@ from sqlglm.passes.moments import moments
 from sqlglm.passes.order.centres import useful_centres
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.linear import DEPENDENT, Factorisation, pivots_in_order, regress
+from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order, regress
 
 DOUBTFUL = 1e-7  # a pivot under this has lost too many digits to be trusted
 _POINTS_A_PIECE = 50  # at which a curve is looked at, to find its size
@@ -33,7 +33,7 @@ class Basis:
     working: Design
     to_centred: sparse.csr_array  # turns working coefficients into centred ones
     aliased: Array
-    reach: dict[Expr, float]  # a bound on the size of each working block's value
+    extents: dict[Expr, float]  # a bound on the size of each working block's value
     null_vector: tuple[float, ...] = ()  # see Specification.null_vector
     null: Array | None = None  # where columns are aliased: for each, centred coefficients that give 0 on every row
     sizes: Array = field(default_factory=lambda: np.zeros(0))  # of the centred columns, where `null` is given
@@ -75,9 +75,9 @@ def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows, in
         allowed = allowed if equations[0].intercept else set()
     predictors = data.predictors({plain.predictors[i].input: centres[plain.predictors[i].input] for i in allowed})
     design = build_design(predictors, equations) if allowed else plain
-    extents = [_extents(predictor, ranges) for predictor in design.predictors]
-    reach = {b.value: math.prod(extents[index][number - 1] for index, number in b.numerics) for b in design.blocks}
-    return Basis(design, design, sparse.eye_array(design.size, format="csr"), np.zeros(design.size, bool), reach)
+    sizes = [_extents(predictor, ranges) for predictor in design.predictors]
+    extents = {b.value: math.prod(sizes[index][number - 1] for index, number in b.numerics) for b in design.blocks}
+    return Basis(design, design, sparse.eye_array(design.size, format="csr"), np.zeros(design.size, bool), extents)
 
 
 def _extents(predictor: Predictor, ranges: Mapping[str, tuple[float, float]]) -> list[float]:
@@ -101,7 +101,7 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
     A sum of squares cannot tell 'collinear' from 'nearly collinear', as the powers of a year are. So a
     doubtful numeric column is replaced by its residual on the columns before it, and summed again.
     """
-    design, reach = basis.centred, dict(basis.reach)
+    design, extents = basis.centred, dict(basis.extents)
     change = sparse.eye_array(design.size, format="lil")
     squares, mass = gram(rows, design, weight)
     sizes = np.sqrt(squares.diagonal() / mass)
@@ -128,10 +128,10 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
         design = replace(design, blocks=tuple(residuals.get(block, block) for block in design.blocks))
         squares, _ = gram(rows, design, weight)
         for block in residuals.values():  # taken as ten times the root mean square
-            reach[block.value] = 10 * math.sqrt(squares[block.columns, block.columns] / mass)
+            extents[block.value] = 10 * math.sqrt(squares[block.columns, block.columns] / mass)
     aliased = vanished | (pivots <= DEPENDENT)
     kept, dropped = np.flatnonzero(~aliased), np.flatnonzero(aliased)
-    dependence = Factorisation(squares[np.ix_(kept, kept)]).solve(squares[np.ix_(kept, dropped)])
+    dependence = System(squares[np.ix_(kept, kept)]).solve(squares[np.ix_(kept, dropped)])
     to_centred = change.tocsr()[:, kept]
     null = change.tocsr()[:, dropped].toarray() - to_centred @ dependence  # a null vector for each aliased column
     # One irregular mixture stands for them all, each in units of its own column.
@@ -141,7 +141,7 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
         working=design.keeping(~aliased),
         to_centred=_without_aliased(to_centred, uncentring(basis.centred)[dropped, :], null),
         aliased=aliased,
-        reach=reach,
+        extents=extents,
         null_vector=tuple((null @ mixture).tolist()) if len(dropped) else (),
         null=null if len(dropped) else None,
         sizes=np.where(sizes > 0, sizes, 1),

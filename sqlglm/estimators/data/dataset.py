@@ -11,7 +11,7 @@ from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.engines.base import CATEGORICAL, Engine, FileUse
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.expansions import expand
-from sqlglm.estimators.data.opener import (
+from sqlglm.estimators.data.variables import (
     ABSORBED,
     BY,
     CLUSTER,
@@ -20,7 +20,7 @@ from sqlglm.estimators.data.opener import (
     FREQUENCY,
     RESPONSE,
     WEIGHTS,
-    Opener,
+    VariableReader,
     inputs_of,
     profiled_column,
 )
@@ -34,8 +34,8 @@ from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Part, Variable
 from sqlglm.options import Options
-from sqlglm.passes.opening import need_single_rows, usable_rows
 from sqlglm.passes.profile import Profile
+from sqlglm.passes.profiler import need_single_rows, usable_rows
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan
 from sqlglm.progress import Monitor
@@ -113,7 +113,7 @@ class Dataset:
 
 
 @dataclass(frozen=True)
-class Request:
+class FormulaContext:
     """A formula; and, for a refit, what the first fit had."""
 
     formula: str | None
@@ -124,7 +124,7 @@ class Request:
 
 
 def open_dataset(
-    engine: Engine, source: Any, request: Request, options: Options, monitor: Monitor, needs_rows: bool
+    engine: Engine, source: Any, request: FormulaContext, options: Options, monitor: Monitor, needs_rows: bool
 ) -> Dataset:
     """With `needs_rows`, as for a sample or a published method, they are neither grouped nor passed through numpy."""
     batches = not (needs_rows or options.pushdown)
@@ -147,9 +147,9 @@ def open_dataset(
     formula = _read_formula(request, options.family, names, reserved)
     keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
     wanted = functools.partial(wanted_by, options=options, is_ordinal=request.is_ordinal) if may_group else None
-    opener = Opener(engine, table, monitor, names, options, multipliers, keys, batches, wanted)
-    formula = opener.settled(formula)
-    profile, inputs = opener.profile(formula), inputs_of(formula)
+    reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted)
+    formula = reader.resolved(formula)
+    profile, inputs = reader.profile(formula), inputs_of(formula)
     for name in (*((RESPONSE, FAILURES) if len(formula.response) == 2 else ()), *multipliers):
         if profile.ranges[name][0] < 0:
             remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
@@ -161,7 +161,7 @@ def open_dataset(
         for name, variable in inputs.items()
         if variable.shape is not None
     }
-    warnings = (*opener.doubts(), *_rows_left_out(profile))
+    warnings = (*reader.doubts(), *_rows_left_out(profile))
     classes = tuple(map(level_name, levels[RESPONSE])) if options.family == "multinomial" else ()
     if len(classes) > _MAX_CLASSES:
         raise SqlglmError(
@@ -169,10 +169,10 @@ def open_dataset(
             "use cpm if they are in order."
         )
     by_variable = {variable: name for name, variable in inputs.items()}
-    return Dataset(formula, profile, by_variable, opener.where, levels, rows, expansions, warnings, classes)
+    return Dataset(formula, profile, by_variable, reader.where, levels, rows, expansions, warnings, classes)
 
 
-def _file_use(request: Request, options: Options) -> FileUse:
+def _file_use(request: FormulaContext, options: Options) -> FileUse:
     given = (options.weights, options.frequency, options.where, options.by, options.folds, options.partition)
     texts = [
         request.formula or ".",
@@ -183,7 +183,7 @@ def _file_use(request: Request, options: Options) -> FileUse:
     return FileUse(ReadOptions(**options.reading), texts)
 
 
-def _read_formula(request: Request, family: str | None, names: Names, reserved: set[str]) -> Formula:
+def _read_formula(request: FormulaContext, family: str | None, names: Names, reserved: set[str]) -> Formula:
     text = request.formula or default_formula(names, reserved)
     formula = parse_formula(text, names, reserved, absorbs=family not in (*INFLATED, *HURDLES))
     if family in HURDLES and len(formula.parts) == 1:  # as in pscl, the zero part has the same terms

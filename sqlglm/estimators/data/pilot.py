@@ -6,8 +6,8 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Expr, column, lift, lookup, maximum, minimum, where
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import RESPONSE
 from sqlglm.estimators.data.response import Response
+from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.families.exponential import Binomial
 from sqlglm.passes.rows import Rows
 
@@ -45,9 +45,9 @@ def draw_pilot(
         chance = base / 2 + base / (2 * response.mean) * response.y
     chance = rare_chance(data, response, size, chance)
     rows, draw = data.rows.with_uniform(seed, "pilot")
-    extra = {"boost": 1 / minimum(chance, 1)} if chance.args else {}
+    extra = {"sampling_weight": 1 / minimum(chance, 1)} if chance.args else {}
     sample = rows.where(draw < chance).sample(extra, "drawing the pilot", list(data.scan.fields))
-    return sample, column("boost") if extra else ONE / chance
+    return sample, column("sampling_weight") if extra else ONE / chance
 
 
 def rare_chance(data: Dataset, response: Response | None, size: int, chance: Expr) -> Expr:

@@ -28,7 +28,7 @@ class Doubt:
     condition: str | None = None  # it is in doubt only if some row meets this
 
 
-def settle_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, list[Doubt]]:
+def resolve_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, list[Doubt]]:
     """The expression with R's constants written as SQL's. A column of the same name comes first."""
     tokens = scan(text)
     flags = (value for name, value in zip(tokens, tokens[2:], strict=False) if name.text == "na.rm")
@@ -51,9 +51,9 @@ def settle_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, lis
     quoted = [token for token in free if token.text[0] == '"' and token not in fields]
     texts = {token: text_literal(token.unquoted) for token in quoted if not names.find(token.unquoted)}
     if quoted or any(token.text in ("&", "|") for token in tokens):
-        settled = {token: text_literal(_MARK + token.unquoted) for token in texts}
+        resolved = {token: text_literal(_MARK + token.unquoted) for token in texts}
         parsed(text, columns)  # so that any error shows the text as it was written
-        tree = parsed(substituted(text, replacements | settled), columns)
+        tree = parsed(substituted(text, replacements | resolved), columns)
         _check_texts(tree, names, columns)
         doubts += _columns_or_levels(text, tree, {token.unquoted for token in quoted}, names, columns)
         doubts += _bit_masks(text, tree)

@@ -11,9 +11,9 @@ import numpy as np
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, indicator, lookup
 from sqlglm.engines.quoting import number
 from sqlglm.errors import SqlglmError, listing
+from sqlglm.estimators.data.constants import by_level
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
-from sqlglm.estimators.data.settling import by_level
+from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.data.wanted import response_tallies
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count

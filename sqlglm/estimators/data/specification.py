@@ -8,10 +8,10 @@ from dataclasses import replace
 from sqlglm.engines.base import ColumnType
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import ABSORBED, BY, FREQUENCY, RESPONSE
+from sqlglm.estimators.data.variables import ABSORBED, BY, FREQUENCY, RESPONSE
 from sqlglm.formula.design import build_design
 from sqlglm.formula.terms import Names
-from sqlglm.record import Observed, Specification, Spelling
+from sqlglm.record import ResponseTexts, Specification, Spelling
 
 
 def specify(
@@ -25,7 +25,7 @@ def specify(
 ) -> Specification:
     """`response` and `weights` are expressions for the numbers that the likelihood was given."""
     table, fields = data.scan.table, data.scan.fields
-    observed = Observed(response, weights, data.optional_text(FREQUENCY), data.where)
+    observed = ResponseTexts(response, weights, data.optional_text(FREQUENCY), data.where)
     names = Names(table.columns)
     keys = [field.variable for name, field in data.scan.keys.items() if name.startswith((BY, ABSORBED))]
     used = dict.fromkeys(name for variable in (*data.inputs, *keys) for name in names.mentioned(variable.text))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from sqlglm.algebra import ONE, Expr, column, columns_of, exp, floor, indicator, total
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.opener import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
+from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
 from sqlglm.families.base import Family
 from sqlglm.families.exponential import Binomial, ExponentialFamily, Gaussian
 from sqlglm.families.registry import FAMILIES, make_family
@@ -93,5 +93,5 @@ def _row_terms(
     terms = [row.loss, *row.score, *itertools.chain(*row.curvature, *row.information)]
     terms += [row.pearson] if family.estimates_dispersion else []
     terms += [prior * row.score[0] * row.score[0]] if is_robust else []
-    flat = family.terms([_ETA], y).loss  # the deviance of one common mean
-    return [*(weight * term for term in (*terms, flat)), *family.first_step_terms(y, weight, offset, 1.0)]
+    constant = family.terms([_ETA], y).loss  # the deviance of one common mean
+    return [*(weight * term for term in (*terms, constant)), *family.first_step_terms(y, weight, offset, 1.0)]

@@ -15,8 +15,8 @@ import numpy as np
 
 from sqlglm.algebra import Array, indicator
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.newton import Fit, Newton
-from sqlglm.estimators.glm.problem import Evaluation, Problem
+from sqlglm.estimators.fitter.iteration import Fit, Newton
+from sqlglm.estimators.glm.likelihood import Evaluation, Problem
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.estimators.glm.start import solved
 from sqlglm.families.exponential import Binomial, ExponentialFamily
@@ -24,7 +24,7 @@ from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import independent
-from sqlglm.solvers.newton import Ascent, Outcome, Point, maximise
+from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
 MISLED = 30  # times the distance that a pilot of its size should leave. Beyond that, it has missed something.
 _WITHIN_NOISE = 1.0  # of the pilot's own standard errors: coming nearer to its maximum gains nothing
@@ -60,22 +60,22 @@ def maximum_likelihood(
     newton = Newton(setup.problem, iterations)
     if setup.pilot is None and setup.first.sums and (point := solved(setup.problem, setup.first.sums)):
         kind = "newton" if score_passes is None else "rasmr"
-        return newton.finished(Ascent(Outcome.CONVERGED, newton.note(kind, point)))
+        return newton.finished(Ascent(Ending.CONVERGED, newton.note(kind, point)))
     start = (
         _start_from_guess(setup, newton, guess)
         or _start_from_pilot(setup, newton, score_passes)
         or _start_from_responses(setup, newton, score_passes)
     )
     ascent = _guided_steps(newton, start)
-    return newton.finished(ascent) if ascent.outcome is Outcome.CONVERGED else newton.maximise(ascent.point)
+    return newton.finished(ascent) if ascent.ending is Ending.CONVERGED else newton.maximise(ascent.point)
 
 
 def _start_from_guess(setup: Setup, newton: Newton, guess: Array | None) -> Start | None:
     """The user's start, unless it is invalid or far worse than a constant mean."""
     if guess is None:
         return None
-    point, flat_loss = newton.evaluate(guess), setup.shared.flat_loss
-    return Start(point, setup.pilot) if point.valid and point.loss <= flat_loss + abs(flat_loss) else None
+    point, constant_loss = newton.evaluate(guess), setup.shared.constant_loss
+    return Start(point, setup.pilot) if point.valid and point.loss <= constant_loss + abs(constant_loss) else None
 
 
 def _start_from_pilot(setup: Setup, newton: Newton, score_passes: ScorePasses | None) -> Start | None:
@@ -124,7 +124,7 @@ def _pilot_estimate(setup: Setup, pilot: Problem, seen: Array, noise: float) -> 
     ascent = maximise(
         objective, start, near, iterations=_PILOT_ITERATIONS, invalid_tries=_PILOT_INVALID_TRIES, limit=pilot.limit
     )
-    if ascent.outcome is not Outcome.CONVERGED or not ascent.point.factor.definite:
+    if ascent.ending is not Ending.CONVERGED or not ascent.point.factor.definite:
         return None
     estimate = np.zeros(len(seen))
     estimate[seen] = ascent.coefficients
@@ -164,7 +164,7 @@ def _guided_steps(newton: Newton, start: Start) -> Ascent:
     problem, point, pilot = newton.problem, start.point, start.guide
     while pilot is not None and isinstance(point, Evaluation):
         if problem.tolerance.reached(point):
-            return Ascent(Outcome.CONVERGED, point)
+            return Ascent(Ending.CONVERGED, point)
         before, after = pilot.evaluate(point.coefficients), pilot.evaluate(point.coefficients + point.step)
         moved = _one_step_on(point, before, after)
         if not (moved.valid and before.valid and moved.factor.definite):
@@ -174,14 +174,14 @@ def _guided_steps(newton: Newton, start: Start) -> Ascent:
         ratios = np.delete(before.factor.variances() / point.factor.variances(), problem.infinite)
         pilot_error = float(np.abs(ratios - 1).max(initial=_LEAST_PILOT_ERROR))
         if can_extrapolate(problem, point, pilot_error) and problem.tolerance.settled(moved):
-            return Ascent(Outcome.CONVERGED, moved)
+            return Ascent(Ending.CONVERGED, moved)
         if newton.iterations_left < 1:
             break
         trial = newton.evaluate(moved.coefficients + moved.step)
         if not (trial.valid and trial.gain < _PROGRESS_SHARE * point.gain):
-            return Ascent(Outcome.STALLED, trial if trial.valid and trial.loss <= point.loss else point)
+            return Ascent(Ending.STALLED, trial if trial.valid and trial.loss <= point.loss else point)
         point = trial
-    return Ascent(Outcome.STALLED, point)
+    return Ascent(Ending.STALLED, point)
 
 
 def _one_step_on(full: Evaluation, before: Evaluation, after: Evaluation) -> Evaluation:

@@ -14,9 +14,9 @@ from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, indepen
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.data.response import Response, response_sums
-from sqlglm.estimators.glm.newton import Newton
-from sqlglm.estimators.glm.problem import Problem
-from sqlglm.estimators.glm.start import FirstPass, FirstStep, first_step, flat_eta, linear_step, solved
+from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.glm.likelihood import Problem
+from sqlglm.estimators.glm.start import FirstPass, FirstStep, constant_eta, first_step, linear_step, solved
 from sqlglm.families.base import Totals
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import ExponentialFamily
@@ -26,7 +26,7 @@ from sqlglm.option_checks import GivenStart
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import independent
-from sqlglm.solvers.newton import Outcome
+from sqlglm.solvers.newton import Ending
 
 _CENTRING_ROWS = 1_000  # from which a linear model's centres are taken. A poor centre costs it a pass, and no digit.
 
@@ -36,9 +36,9 @@ class Shared:
     """What every model of one response on the same rows can use."""
 
     sample: Rows | None  # the pilot; None where the table is its own
-    boost: Expr  # a pilot row's weight
+    sampling_weight: Expr  # a pilot row's weight
     constant: float  # the part of the log-likelihood that no coefficient enters
-    flat_loss: float  # the deviance of one common mean
+    constant_loss: float  # the deviance of one common mean
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Setup:
     def first(self) -> FirstStep:
         """The first IRLS step on the pilot, or on all the rows where there is none."""
         if self.first_found is None and self.pilot is None and self.problem.family.is_linear:
-            return linear_step(self.problem, self.flat_intercept(self.response.mean), self.first_pass)
+            return linear_step(self.problem, self.constant_intercept(self.response.mean), self.first_pass)
         return self.first_found or first_step(self.pilot or self.problem, self.response.mean, self.offset_range)
 
     @property
@@ -76,11 +76,11 @@ class Setup:
         ranges = [data.profile.ranges[data.inputs[offset]] for offset in data.formula.parts[0].offsets]
         return sum(low for low, _ in ranges), sum(high for _, high in ranges)
 
-    def flat_intercept(self, average: float) -> float:
+    def constant_intercept(self, average: float) -> float:
         """An intercept that gives about this mean, and a valid one, at every offset."""
         if self.problem.family.bounded:
-            return flat_eta(self.problem.family, average, self.offset_range)
-        return flat_eta(self.problem.family, average, (0, 0)) - sum(self.offset_range) / 2
+            return constant_eta(self.problem.family, average, self.offset_range)
+        return constant_eta(self.problem.family, average, (0, 0)) - sum(self.offset_range) / 2
 
     def starting_coefficients(self, start: GivenStart) -> Array:
         """A user's start in the working basis. Alpha is not a term, and starts from the model's value if it has one."""
@@ -127,12 +127,12 @@ def set_up(
 def shared_by(data: Dataset, response: Response, options: Options, columns: int | None) -> Shared:
     """With a pilot for a model of so many columns, if that is given and the table is large."""
     size = None if columns is None else pilot_size(data, columns)
-    rows, boost = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
-    return Shared(rows, boost, *response_constants(data, response))
+    rows, sampling_weight = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
+    return Shared(rows, sampling_weight, *response_constants(data, response))
 
 
 def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -> Setup:
-    family, row_loss = response.family, shared.flat_loss / response.n_obs if shared.flat_loss > 0 else 1.0
+    family, row_loss = response.family, shared.constant_loss / response.n_obs if shared.constant_loss > 0 else 1.0
     problem = Problem(
         rows=data.rows,
         design=basis.working,
@@ -142,10 +142,12 @@ def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -
         offsets=[*data.offsets, ZERO] if family.estimates_alpha else data.offsets,
         n_obs=response.n_obs,
         row_loss=row_loss if family.estimates_dispersion else min(row_loss, 1.0),
-        reach=basis.reach,
+        extents=basis.extents,
     )
     pilot = (
-        None if shared.sample is None else replace(problem, rows=shared.sample, weight=response.weight * shared.boost)
+        None
+        if shared.sample is None
+        else replace(problem, rows=shared.sample, weight=response.weight * shared.sampling_weight)
     )
     return Setup(data, response, basis, problem, pilot, shared)
 
@@ -180,9 +182,9 @@ def check_columns(data: Dataset, columns: int, n_obs: float) -> None:
 
 
 def response_constants(data: Dataset, response: Response) -> tuple[float, float]:
-    """`Shared.constant` and `Shared.flat_loss`."""
+    """`Shared.constant` and `Shared.constant_loss`."""
     family = response.family
-    eta = lift(flat_eta(family, response.mean, (0, 0)))
+    eta = lift(constant_eta(family, response.mean, (0, 0)))
     terms = {"flat": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}
     if family.has_likelihood:
         terms["constant"] = response.frequency * family.constant(response.y, response.prior, response.trials)
@@ -194,13 +196,13 @@ def null_deviance(setup: Setup) -> float | None:
     """The deviance with only the intercept, if there is one, and the offset."""
     problem, intercept = setup.problem, setup.data.formula.parts[0].intercept
     if intercept and problem.offsets[0] is ZERO:
-        return setup.shared.flat_loss
-    newton = Newton(replace(problem, design=build_design([], [Equation((), intercept)]), reach={ONE: 1.0}))
+        return setup.shared.constant_loss
+    newton = Newton(replace(problem, design=build_design([], [Equation((), intercept)]), extents={ONE: 1.0}))
     if not intercept:
         point = newton.problem.evaluate(np.zeros(0), inference=False)
         return point.loss if math.isfinite(point.loss) else None
     if problem.family.is_linear:
-        sums = linear_step(newton.problem, setup.flat_intercept(setup.response.mean), Problem.evaluate).sums
+        sums = linear_step(newton.problem, setup.constant_intercept(setup.response.mean), Problem.evaluate).sums
         if sums is not None and (estimate := solved(newton.problem, sums)):
             return estimate.loss
     first = first_step(newton.problem, setup.response.mean, setup.offset_range)
@@ -208,4 +210,4 @@ def null_deviance(setup: Setup) -> float | None:
         ascent = newton.maximise(first.valid_start(newton.evaluate, problem.family)).ascent
     except SqlglmError:
         return None
-    return ascent.loss if ascent.outcome in (Outcome.CONVERGED, Outcome.BLOCKED) else None
+    return ascent.loss if ascent.ending in (Ending.CONVERGED, Ending.BLOCKED) else None

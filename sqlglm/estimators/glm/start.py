@@ -10,14 +10,14 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.problem import Evaluation, Problem
+from sqlglm.estimators.glm.likelihood import Evaluation, Problem
 from sqlglm.families.base import Family, diagonal
 from sqlglm.families.exponential import ExponentialFamily, Poisson
 from sqlglm.families.multinomial import Multinomial
 from sqlglm.formula.design import INTERCEPT
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import SOLVED, Point
 
 FirstPass = Callable[[Problem, Array], Evaluation | None]  # the sums at these coefficients, by a pass that does more
@@ -31,19 +31,19 @@ class FirstStep:
 
     gram: Array  # X'WX
     working: Array  # X'Wz
-    flat: Array  # the same for a constant z, at which every row's mean is valid if any constant will do
-    flat_eta: float
+    constant: Array  # the same for a constant z, at which every row's mean is valid if any constant will do
+    constant_eta: float
     sums: Evaluation | None = None  # a linear model's, from which its estimate follows with no other pass
 
     def keeping(self, keep: Array) -> FirstStep:
-        return FirstStep(self.gram[np.ix_(keep, keep)], self.working[keep], self.flat[keep], self.flat_eta)
+        return FirstStep(self.gram[np.ix_(keep, keep)], self.working[keep], self.constant[keep], self.constant_eta)
 
     def valid_start(self, objective: Callable[[Array], Point], family: Family) -> Point:
         """The step's result, drawn towards a constant mean until every row's mean is valid."""
-        factor = Factorisation(self.gram)
-        step, flat = factor.solve(self.working), factor.solve(self.flat)
+        factor = System(self.gram)
+        step, constant = factor.solve(self.working), factor.solve(self.constant)
         for share in START_SHARES:
-            point = objective(flat + share * (step - flat))
+            point = objective(constant + share * (step - constant))
             if point.valid:
                 return point
         raise SqlglmError(
@@ -60,22 +60,22 @@ def first_step(problem: Problem, average: float, offset_range: tuple[float, floa
         problem.family if isinstance(problem.family, ExponentialFamily) else Poisson("poisson", problem.family.link)
     )
     weight, working = family.first_step_terms(problem.y, problem.weight, problem.offsets[0], average)
-    flat = flat_eta(family, average, offset_range)
+    constant = constant_eta(family, average, offset_range)
     others = [
         problem.weight * (start - offset)
         for start, offset in zip(problem.family.starts, problem.offsets[1:], strict=True)
     ]
     square = diagonal([weight, *[problem.weight] * len(others)])
-    request = Request(vectors=[[working, *others], [weight * flat, *others]], matrices=[square])
+    request = Request(vectors=[[working, *others], [weight * constant, *others]], matrices=[square])
     sums = moments(problem.rows, problem.design, request, "finding a start")
-    return FirstStep(sums.matrices[0][0], sums.vectors[0][0], sums.vectors[1][0], flat)
+    return FirstStep(sums.matrices[0][0], sums.vectors[0][0], sums.vectors[1][0], constant)
 
 
 def linear_step(problem: Problem, level: float, evaluate: FirstPass) -> FirstStep:
     """A linear model's first step is its last. The sums are taken about a constant, so that they keep their digits."""
-    flat = np.where(np.array(problem.design.names) == INTERCEPT, level, 0.0)
-    sums = evaluate(problem, flat) or problem.evaluate(flat)
-    return FirstStep(sums.curvature, sums.curvature @ flat + sums.score, sums.curvature @ flat, level, sums)
+    constant = np.where(np.array(problem.design.names) == INTERCEPT, level, 0.0)
+    sums = evaluate(problem, constant) or problem.evaluate(constant)
+    return FirstStep(sums.curvature, sums.curvature @ constant + sums.score, sums.curvature @ constant, level, sums)
 
 
 def solved(problem: Problem, sums: Evaluation) -> Evaluation | None:
@@ -101,7 +101,7 @@ def _step_to_constants(problem: Problem, etas: Sequence[float]) -> FirstStep:
     return FirstStep(sums.matrices[0][0], sums.vectors[0][0], sums.vectors[0][0], etas[0])
 
 
-def flat_eta(family: Family, average: float, offset_range: tuple[float, float]) -> float:
+def constant_eta(family: Family, average: float, offset_range: tuple[float, float]) -> float:
     """The intercept that gives the average response, moved if need be so that no offset makes a mean invalid."""
     if isinstance(family, Multinomial):
         return family.log_odds[0]

@@ -9,13 +9,13 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, integer, interval, where
-from sqlglm.estimators.glm.newton import Fit
-from sqlglm.estimators.glm.problem import Evaluation, Problem
+from sqlglm.estimators.fitter.iteration import Fit
+from sqlglm.estimators.glm.likelihood import Evaluation, Problem
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
-from sqlglm.solvers.newton import Outcome, Point
+from sqlglm.solvers.newton import Ending, Point
 from sqlglm.solvers.representatives import Representatives, corrected_fit
 from sqlglm.solvers.roots import matched_predictors, matching_roots
 
@@ -151,7 +151,7 @@ def corrected_step(problem: Problem, blocks: Blocks, point: Point) -> Array:
     """The fit to the representatives built at the point, with the curvature that they lose put back."""
     faithful = blocks.only(np.abs(blocks.one - 1) < _FAITHFUL)
     fitted = corrected_fit(problem.exponential, faithful.representatives(point.coefficients), point)
-    return fitted.coefficients if fitted.outcome is Outcome.CONVERGED else point.coefficients + point.step
+    return fitted.coefficients if fitted.ending is Ending.CONVERGED else point.coefficients + point.step
 
 
 def mean_blocks(block: Array, sums: Moments) -> Blocks:

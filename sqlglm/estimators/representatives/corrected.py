@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, columns_of, exp, log, roughly
+from sqlglm.estimators.fitter.iteration import Fit, Newton, Step
 from sqlglm.estimators.glm.exact import MISLED, can_extrapolate, maximum_likelihood
-from sqlglm.estimators.glm.newton import Fit, Newton, Step
-from sqlglm.estimators.glm.problem import Evaluation, Problem
+from sqlglm.estimators.glm.likelihood import Evaluation, Problem
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.estimators.representatives.blocks import (
     SPLITS,

@@ -13,15 +13,15 @@ from scipy import linalg
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.newton import Step
-from sqlglm.estimators.glm.problem import Evaluation, Problem
+from sqlglm.estimators.fitter.iteration import Step
+from sqlglm.estimators.glm.likelihood import Evaluation, Problem
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.estimators.representatives.blocks import Blocks, RepresentedFit, corrected_step
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.estimators.representatives.splitting import rasmr_blocks, smr_blocks, typical_blocks
 from sqlglm.options import Options
 from sqlglm.solvers.linear import DEPENDENT, independent
-from sqlglm.solvers.newton import Ascent, Outcome, maximise
+from sqlglm.solvers.newton import Ascent, Ending, maximise
 from sqlglm.solvers.representatives import Representatives
 
 ITERATIONS = {"mr": 0, "smr": 3, "rasmr": 10}
@@ -63,7 +63,7 @@ def published_fit(setup: Setup, partition: Partition, start: Array | None, optio
     coarse = coarse or (not pooled and _loses_information(problem, blocks.representatives(anchor), point))
     doubts = _doubts(history, point, partition, coarse, unsettled=drawn_back or not settled)
     problem = replace(problem, infinite=_separated(problem, point))
-    return RepresentedFit(problem, Ascent(Outcome.APPROXIMATE, point), history, doubts, blocks, anchor)
+    return RepresentedFit(problem, Ascent(Ending.APPROXIMATE, point), history, doubts, blocks, anchor)
 
 
 def _separated(problem: Problem, point: Evaluation) -> tuple[int, ...]:
@@ -117,7 +117,7 @@ def fit_representatives(problem: Problem, representatives: Representatives, star
         return result, False
     ascent = maximise(objective, first, lambda point: point.gain <= _NO_GAIN * problem.row_loss, iterations=_MOST_STEPS)
     result[free] = ascent.coefficients
-    return result, ascent.outcome is Outcome.CONVERGED
+    return result, ascent.ending is Ending.CONVERGED
 
 
 def _history(method: str, path: list[Array], final: Evaluation, started: bool) -> list[Step]:

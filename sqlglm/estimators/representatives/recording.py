@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import ONE, column, evaluate
-from sqlglm.estimators.glm.newton import Fit
-from sqlglm.estimators.glm.recording import criteria, row_lists
+from sqlglm.estimators.fitter.iteration import Fit
+from sqlglm.estimators.fitter.recording import criteria, row_lists
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.estimators.representatives.blocks import RepresentedFit
 from sqlglm.families.base import Totals

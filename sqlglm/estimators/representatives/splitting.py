@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, column, integer, to_integer, where
-from sqlglm.estimators.glm.problem import Problem
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.estimators.representatives.blocks import (
     SPLITS,
     BlockPass,

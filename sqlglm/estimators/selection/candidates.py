@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.recording import criteria
+from sqlglm.estimators.fitter.recording import criteria
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.options import Options
 from sqlglm.record import CANDIDATES, Record

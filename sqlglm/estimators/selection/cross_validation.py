@@ -13,10 +13,10 @@ from sqlglm.algebra import ONE, ZERO, Array, Expr, indicator, where
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.glm.convergence import diagnose_fit
+from sqlglm.estimators.fitter.diagnosis import diagnose_fit
+from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.glm.exact import maximum_likelihood
-from sqlglm.estimators.glm.newton import Newton
-from sqlglm.estimators.glm.problem import Problem
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.estimators.glm.setup import Setup, set_up
 from sqlglm.estimators.selection.folds import Folds, make_folds
 from sqlglm.families.counts import Count
@@ -25,7 +25,7 @@ from sqlglm.options import Options
 from sqlglm.passes.moments import moments, moments_without_each
 from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
-from sqlglm.solvers.newton import Outcome, Point
+from sqlglm.solvers.newton import Ending, Point
 
 DEFAULT_FOLDS = 5
 _FAST = 3  # times nearer in a pass, to go on; and the margin on the forecast of the next pass
@@ -182,7 +182,7 @@ def _fit_alone(setup: Setup, folds: Folds, fold: int, start: Array, free: Array)
     first = point if point.valid else setup.first.keeping(free).valid_start(newton.evaluate, problem.family)
     ascent = newton.maximise(first).ascent
     has_limit = problem.alpha_vanishes(ascent.point) or problem.alpha_diverges(ascent.point)
-    if ascent.outcome is not Outcome.CONVERGED and not has_limit:
+    if ascent.ending is not Ending.CONVERGED and not has_limit:
         warn(
             f"The fit without fold {folds.labels[fold]!r} has no ordinary maximum (separation, or a boundary), so that "
             "fold's loss can be very large. Merge rare levels, or use fewer terms."

@@ -8,7 +8,7 @@ from typing import Any
 from sqlglm.algebra import ONE, Expr, indicator, integer, maximum
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import FOLD
+from sqlglm.estimators.data.variables import FOLD
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import key_values, split_cells, with_distinct_values
 

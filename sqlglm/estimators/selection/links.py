@@ -8,7 +8,7 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.glm.recording import glm_record
+from sqlglm.estimators.fitter.recording import glm_record
 from sqlglm.estimators.glm.setup import Setup, set_up
 from sqlglm.estimators.methods import fit_by_method, is_exact, refuse_representatives
 from sqlglm.estimators.representatives.blocks import RepresentedFit, is_binary
@@ -58,22 +58,22 @@ def choose_link(data: Dataset, options: Options) -> Record:
 def _try(setup: Setup, partition: Partition | None, options: Options, folds: Folds | None) -> tuple[Candidate, Record]:
     fit = fit_by_method(setup, options, None, RasmrPasses(partition))
     record = with_representatives(glm_record(setup, fit, options), setup, fit)
-    likelihood, exact, cv = record.figures["log_likelihood"], is_exact(options), None
+    log_likelihood, exact, cv = record.figures["log_likelihood"], is_exact(options), None
     # Other families' representatives have responses that depend on the link, so their likelihoods do not compare.
     if (
         not exact
-        and likelihood is not None
+        and log_likelihood is not None
         and isinstance(fit, RepresentedFit)
         and is_binary(setup.problem.exponential)
     ):
-        likelihood = representatives_likelihood(setup, fit)
+        log_likelihood = representatives_likelihood(setup, fit)
     if folds and (exact or partition is None):
         cv = mean_loss(validate(setup, folds, fit.ascent.coefficients, options.loss))
     elif folds and partition is not None:
         cv = _validate_published(setup, partition, folds, fit.ascent.coefficients, options)
     note = None if record.figures["converged"] else "not converged"
     link = setup.problem.family.link.name
-    return Candidate(setup.data.formula.text, link, setup.parameters, likelihood, cv, exact, note=note), record
+    return Candidate(setup.data.formula.text, link, setup.parameters, log_likelihood, cv, exact, note=note), record
 
 
 def _validate_published(setup: Setup, partition: Partition, folds: Folds, full: Array, options: Options) -> float:

@@ -15,7 +15,7 @@ import pyarrow as pa
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.glm.penalised import (
+from sqlglm.estimators.fitter.penalised import (
     Scales,
     column_sums,
     flat_start,

@@ -40,18 +40,18 @@ def screen_terms(setup: Setup, scope: Scope, options: Options) -> Subset:
     partition = make_partition(setup.data, options.partition, setup.problem.y, design.size, options.seed or 0)
     problem = replace(setup.problem, design=design, rows=partition.rows)
     means = typical_blocks(problem, partition, "mean").representatives(np.zeros(design.size))
-    flat = np.linalg.lstsq(means.x, np.full(len(means.n), setup.first.flat_eta), rcond=None)[0]
+    constant = np.linalg.lstsq(means.x, np.full(len(means.n), setup.first.constant_eta), rcond=None)[0]
 
     def fit(subset: Subset) -> tuple[float, int]:
         keep = scope.columns(design, subset)
         points = replace(means, x=means.x[:, keep])
-        coefficients, _ = fit_representatives(problem, points, flat[keep])
+        coefficients, _ = fit_representatives(problem, points, constant[keep])
         return points.point(problem.exponential, coefficients).loss, int(identified(points).sum())
 
     subset = scope.everything
     loss, rank = fit(subset)
-    explained = means.point(problem.exponential, flat).loss - loss
-    dispersion = (setup.shared.flat_loss - explained) / problem.n_obs if problem.family.estimates_dispersion else 1
+    explained = means.point(problem.exponential, constant).loss - loss
+    dispersion = (setup.shared.constant_loss - explained) / problem.n_obs if problem.family.estimates_dispersion else 1
     while options.screen is True or len(subset) > (options.screen or 0):
         fits = {smaller: fit(smaller) for smaller in scope.removals(subset)}
         costs = {each: (own - loss) / (rank - left) for each, (own, left) in fits.items() if left < rank}

@@ -19,9 +19,9 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
+from sqlglm.estimators.fitter.iteration import Fit
+from sqlglm.estimators.fitter.recording import glm_record
 from sqlglm.estimators.glm.exact import maximum_likelihood
-from sqlglm.estimators.glm.newton import Fit
-from sqlglm.estimators.glm.recording import glm_record
 from sqlglm.estimators.glm.setup import Setup, set_up
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.selection.cross_validation import folds_of, mean_loss, validate
@@ -33,8 +33,8 @@ from sqlglm.formula.centring import uncentring
 from sqlglm.option_checks import GivenStart
 from sqlglm.options import Options
 from sqlglm.record import Record
-from sqlglm.solvers.linear import DEPENDENT, Factorisation, pivots_in_order
-from sqlglm.solvers.newton import Outcome, Point
+from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
+from sqlglm.solvers.newton import Ending, Point
 
 _TIE = 1e-7  # criteria this close differ only by rounding
 _DOUBTFUL_RANK = 1e-9  # a pivot under this leaves the count of parameters in doubt, so the neighbour is refitted
@@ -42,7 +42,7 @@ _LOSS_MARGIN = 1e-9  # of the loss: taken off a best case, to allow for rounding
 
 
 @dataclass(frozen=True)
-class _Fitted:
+class _Trial:
     setup: Setup
     fit: Fit
 
@@ -92,7 +92,7 @@ class _Selector:
         self.problem = replace(whole.problem, design=self.design)
         self.to_reported = uncentring(self.design)
         self.tried: dict[Subset, Candidate] = {}
-        self.fitted: dict[Subset, _Fitted] = {}
+        self.fitted: dict[Subset, _Trial] = {}
         self.step = 0
         # With no intercept, taking a factor out changes how the others are coded.
         self.can_forecast = self.criterion != "cv" and all(part.intercept for part in scope.data.formula.parts)
@@ -128,11 +128,11 @@ class _Selector:
             setup, ascent = fitted.setup, fitted.fit.ascent
             if self.criterion == "cv":
                 cv = mean_loss(validate(setup, self.folds, ascent.coefficients, self.options.loss))
-            note = None if ascent.outcome in (Outcome.CONVERGED, Outcome.FLAT) else "not converged"
+            note = None if ascent.ending in (Ending.CONVERGED, Ending.PLATEAU) else "not converged"
             self.tried[subset] = replace(self._candidate(subset, setup.parameters, ascent.loss), cv=cv, note=note)
         return self.tried[subset].score(self.criterion, self.problem.n_obs)
 
-    def fit(self, subset: Subset, start: Array | None = None) -> _Fitted:
+    def fit(self, subset: Subset, start: Array | None = None) -> _Trial:
         if subset not in self.fitted:
             setup = set_up(self.scope.dataset(subset), self.whole.response, self.options, self.whole.shared)
             guess = None
@@ -141,7 +141,7 @@ class _Selector:
                 guess = setup.basis.working_coefficients(
                     GivenStart(by_term, of_model=True).values_for(setup.basis.centred.names)
                 )
-            self.fitted[subset] = _Fitted(setup, maximum_likelihood(setup, guess=guess))
+            self.fitted[subset] = _Trial(setup, maximum_likelihood(setup, guess=guess))
         return self.fitted[subset]
 
     def _candidate(self, subset: Subset, parameters: int, loss: float) -> Candidate:
@@ -152,7 +152,7 @@ class _Selector:
         """The sums over all the formula's columns at this model's fit, where they can be trusted to forecast."""
         fitted = self.fit(subset)
         basis, keep = fitted.setup.basis, self.scope.columns(self.design, subset)
-        regular = fitted.fit.ascent.outcome is Outcome.CONVERGED and not fitted.fit.problem.infinite
+        regular = fitted.fit.ascent.ending is Ending.CONVERGED and not fitted.fit.problem.infinite
         if not regular or list(basis.centred.names) != list(np.array(self.design.names, object)[keep]):
             return None
         if (
@@ -175,7 +175,7 @@ class _Selector:
         pivots = pivots_in_order(curvature[np.ix_(keep, keep)])
         keep[keep] = pivots > DEPENDENT
         step = np.where(keep, 0, -point.coefficients)
-        step[keep] = Factorisation(curvature[np.ix_(keep, keep)]).solve((point.score - curvature @ step)[keep])
+        step[keep] = System(curvature[np.ix_(keep, keep)]).solve((point.score - curvature @ step)[keep])
         change = float(step @ (curvature @ step - 2 * point.score))
         parameters = int(keep.sum()) + (1 if self.problem.family.estimates_dispersion else 0)
         self.tried[subset] = replace(

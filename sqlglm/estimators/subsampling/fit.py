@@ -16,10 +16,10 @@ from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, rare_chance
 from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.glm.newton import Newton
-from sqlglm.estimators.glm.problem import Problem
-from sqlglm.estimators.glm.recording import model_record, pearson_dispersion
-from sqlglm.estimators.glm.sandwich import score_squares
+from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.fitter.recording import model_record, pearson_dispersion
+from sqlglm.estimators.fitter.sandwich import score_squares
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.estimators.glm.setup import Setup, Shared, response_constants, set_up
 from sqlglm.estimators.glm.start import first_step
 from sqlglm.estimators.subsampling.draws import Sample, draw, intensity
@@ -28,7 +28,7 @@ from sqlglm.formula.terms import Names
 from sqlglm.options import Options
 from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
 from sqlglm.record import Record
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 
 _SIZE, _PILOT, _FLOOR, _CAP = 20_000, 2_000, 0.1, 0.01  # the defaults
 _SIZE_A_COLUMN, _PILOT_A_COLUMN = 50, 40  # rows, which raise those for a wide model
@@ -97,9 +97,9 @@ def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
         )
     # Of a row's squared weight, this much is due to sampling: equation 3.3.1, or its form without replacement.
     noise = sample.weights / sample.expected * (1 if options.replace else 1 - sample.expected)
-    columns = {**sample.inputs, "boost": sample.weights}
+    columns = {**sample.inputs, "sampling_weight": sample.weights}
     rows = fetched_rows(setup.data.rows, columns, setup.data.levels)
-    weight = response.weight * column("boost")
+    weight = response.weight * column("sampling_weight")
     basis, warnings = independent_basis(setup.basis, rows, response.weight), []
     if (lost := basis.aliased & ~setup.basis.aliased).any():
         warnings.append(
@@ -107,12 +107,12 @@ def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
             "full data can. They are reported as aliased. Raise size=, or use A-optimal probabilities."
         )
     warnings += _few_events(setup, rows)
-    problem = replace(setup.problem, rows=rows, weight=weight, design=basis.working, reach=basis.reach)
+    problem = replace(setup.problem, rows=rows, weight=weight, design=basis.working, extents=basis.extents)
     newton, setup = Newton(problem), replace(setup, basis=basis, problem=problem, pilot=None)
     first = first_step(problem, response.mean, setup.offset_range)
     fit = newton.maximise(first.valid_start(newton.evaluate, problem.family))
     ascent = fit.ascent
-    bread = Factorisation(ascent.point.curvature).inverse()
+    bread = System(ascent.point.curvature).inverse()
     shares = [response.weight**2 * column("noise"), weight * response.prior]
     # A heavy row draws the fit towards itself, and its score looks too small. So it is inflated as in HC3.
     leverage = np.clip(_leverages(problem, ascent.coefficients, bread) / sample.drawn, 0, 0.5)

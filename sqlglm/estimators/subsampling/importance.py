@@ -10,13 +10,13 @@ import numpy as np
 from sqlglm.algebra import Array, Expr, call, column, integer
 from sqlglm.engines.duckdb_udfs import LENGTH
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.problem import Evaluation, Problem
+from sqlglm.estimators.glm.likelihood import Evaluation, Problem
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.families.base import Square, diagonal
 from sqlglm.options import Options
 from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
 from sqlglm.passes.group_by.gram import WIDE
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Point, maximise
 
 
@@ -33,7 +33,7 @@ def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
     pilot = replace(
         setup.pilot, rows=fetched_rows(setup.pilot.rows, dict(zip(names, fetched.T, strict=True)), setup.data.levels)
     )
-    extent = pilot.column_reach
+    extent = pilot.column_extents
     squares = setup.first.gram.diagonal()
     typical = squares[0] / extent[0] ** 2 / pilot.n_obs if squares[0] else 1.0
     ridge = np.diag(np.where(squares > 0, 0.1 * squares / pilot.n_obs, typical * extent**2) + 1e-9 * squares)
@@ -61,20 +61,20 @@ def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
         if options.shrink is False:
             point = pilot.evaluate(ascent.coefficients)
         else:
-            point, doubt = _shrunk(pilot, ascent.point, Factorisation(first.gram).solve(first.flat))
+            point, doubt = _shrunk(pilot, ascent.point, System(first.gram).solve(first.constant))
     if options.shrink is False and (whole := setup.problem.evaluate(point.coefficients)).valid:
         point = whole
     return replace(point, curvature=point.information + ridge), doubt
 
 
-def _shrunk(pilot: Problem, fitted: Point, flat: Array) -> tuple[Evaluation, float]:
+def _shrunk(pilot: Problem, fitted: Point, constant: Array) -> tuple[Evaluation, float]:
     """A small pilot overfits. James and Stein's factor draws it towards a constant mean."""
     assert isinstance(pilot.rows, FetchedRows)
-    flat = np.where(pilot.design.part_of == 0, flat, fitted.coefficients)
+    constant = np.where(pilot.design.part_of == 0, constant, fitted.coefficients)
     chance_gain = pilot.design.size * fitted.dispersion * pilot.n_obs / (pilot.rows.size or 1)
-    gain = pilot.evaluate(flat, inference=False).loss - fitted.loss
+    gain = pilot.evaluate(constant, inference=False).loss - fitted.loss
     share = max(1 - chance_gain / gain, 0.5) if gain > 0 else 1.0
-    point = pilot.evaluate(flat + share * (fitted.coefficients - flat))
+    point = pilot.evaluate(constant + share * (fitted.coefficients - constant))
     weights = pilot.weight * pilot.family.working_weights(pilot.valid_etas(point.coefficients)[0])[0]
     return point, chance_gain / max(float(pilot.rows.values([weights])[0].sum()), 1e-300)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sqlglm.algebra import walk
 from sqlglm.formula.design import Design
-from sqlglm.passes.batches.kernel import layout_of
+from sqlglm.passes.batches.kernel import panels_of
 from sqlglm.passes.request import Request
 
 # Nanoseconds of one core for each row. Only their ratios to those of group_by/plan.py matter.
@@ -17,8 +17,8 @@ def batch_cost(design: Design, request: Request, in_memory: bool) -> float:
     nodes = walk([*request.expressions, *design.inputs])
     computing = sum(_LOOKUP if node.op in ("lookup", "exp", "log") else _OPERATION for node in nodes if node.args)
     fetching = _HAND_OVER * sum(node.op == "column" for node in nodes) + _LEVEL_CODE * len(design.factors)
-    layout = layout_of(design, request)
-    margins, packs, numbers = len(layout.margins), len(layout.crossed), sum(panel.size for panel in layout.numbers)
+    panels = panels_of(design, request)
+    margins, packs, numbers = len(panels.margins), len(panels.crossed), sum(panel.size for panel in panels.numbers)
     vector = margins * _TABLE + numbers * _NUMBER
     matrix = packs * (packs + 1) / 2 * _TABLE + (1 + margins / 2) * numbers * _NUMBER + numbers**2 * _PRODUCT
     summing = len(request.totals) * _TABLE + len(request.vectors) * vector + len(request.matrices) * matrix

@@ -84,7 +84,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Panels:
     """A design's blocks as panels. Every block with factors is in one pack of each kind."""
 
     margins: list[Panel]  # large packs, for their sums alone and with the numbers
@@ -98,19 +98,19 @@ class Layout:
         return [*within(self.crossed), *itertools.product(self.margins, self.numbers), *within(self.numbers)]
 
 
-def layout_of(design: Design, request: Request) -> Layout:
+def panels_of(design: Design, request: Request) -> Panels:
     """A table by group has each cell once in each group, so the more groups, the smaller the packs."""
     margin_cells = min(MERGED_CELLS, _CROSSED_CELLS**2 // request.groups)
     crossed_cells = _CROSSED_CELLS // math.isqrt(request.groups) if request.matrices_by_group else _CROSSED_CELLS
-    return _layout(design, margin_cells, crossed_cells)
+    return _panels(design, margin_cells, crossed_cells)
 
 
 @functools.lru_cache(maxsize=8)
-def _layout(design: Design, margin_cells: int, crossed_cells: int) -> Layout:
+def _panels(design: Design, margin_cells: int, crossed_cells: int) -> Panels:
     packed = [block for block in design.blocks if block.factors]
     numbers = [[b for b in design.blocks if not b.factors and b.part == part] for part in range(design.parts)]
     kinds = design.bundles(packed, margin_cells), design.bundles(packed, crossed_cells), numbers
-    return Layout(*([Panel(design, tuple(blocks)) for blocks in kind if blocks] for kind in kinds))
+    return Panels(*([Panel(design, tuple(blocks)) for blocks in kind if blocks] for kind in kinds))
 
 
 class _Batch:
@@ -207,7 +207,7 @@ class _Answer:
     """The sums that one request needs, and the arrays that they fill."""
 
     def __init__(self, design: Design, request: Request) -> None:
-        self.request, self.layout = request, layout_of(design, request)
+        self.request, self.panels = request, panels_of(design, request)
         self._matrix_groups = request.groups if request.matrices_by_group else 1
         self._totals: dict[str, Array] = {}
         self._vectors = [np.zeros((request.groups, design.size)) for _ in request.vectors]
@@ -215,10 +215,10 @@ class _Answer:
 
     @property
     def expressions(self) -> list[Expr]:
-        request, layout = self.request, self.layout
-        panels = [*layout.margins, *layout.numbers] if request.vectors or request.matrices else []
-        panels += layout.crossed if request.matrices else []
-        return [ONE, *request.expressions, *(value for panel in panels for value in panel.expressions)]
+        request, own = self.request, self.panels
+        used = [*own.margins, *own.numbers] if request.vectors or request.matrices else []
+        used += own.crossed if request.matrices else []
+        return [ONE, *request.expressions, *(value for panel in used for value in panel.expressions)]
 
     def moments(self) -> Moments:
         if not self.request.counted:
@@ -235,11 +235,11 @@ class _Answer:
         for name, (kind, term) in {**counts, **self.request.totals}.items():
             yield self._total(name, kind, term)
         for vector, weights in zip(self._vectors, self.request.vectors, strict=True):
-            for panel in (*self.layout.margins, *self.layout.numbers):
+            for panel in (*self.panels.margins, *self.panels.numbers):
                 if weights[panel.part] is not ZERO:
                     yield self._vector(vector, weights[panel.part], panel)
         for matrix, square in zip(self._matrices, self.request.matrices, strict=True):
-            for a, b in self.layout.products:
+            for a, b in self.panels.products:
                 if square[a.part][b.part] is not ZERO:
                     yield self._product(matrix, square[a.part][b.part], a, b)
 

@@ -36,7 +36,7 @@ class Grouping:
     computed: Mapping[tuple[str, str | None], str]  # its column for each field's SQL and condition on the levels
     presence: Mapping[str, str]  # for each other variable's text, SQL that is NULL where the variable is missing
     conditions: tuple[str, ...]  # that the rows met
-    is_early: bool  # whether some variable was not yet settled, and so the sample had rows that the fit may drop
+    is_early: bool  # whether some variable was not yet resolved, and so the sample had rows that the fit may drop
 
     def scan_of(self, scan: Scan) -> Scan | None:
         """The same scan, over the cells; None if they lack something that it reads.
@@ -214,7 +214,7 @@ class Grouper:
         for alias, (kind, term) in (pair for pair in summation.aggregates.items() if pair[0] != COUNT):
             plain = raw.get(term.value, "")
             items[alias] = f"{kind}({values.get(alias) or (dialect.summable(plain) if kind == 'SUM' else plain)})"
-        for name in summation.inputs if scan.engine.discreet else ():  # a site gives these in place of a range
+        for name in summation.inputs if scan.engine.at_site else ():  # a site gives these in place of a range
             tame = dialect.tame(raw[name])
             items |= {mean_of(name): f"AVG({tame})", variance_of(name): f"VAR_POP({tame})"}
         return select({**named(keys), **items}, lowered.over(source, dialect), groups=[list(keys)])

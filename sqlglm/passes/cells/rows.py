@@ -32,7 +32,7 @@ _FETCHED = Resources(threads=1, memory=1e9)  # for cells that come from a server
 
 
 @dataclass(frozen=True)
-class Grouped:
+class ProfiledCells:
     """A scan's cells, once they have been profiled."""
 
     grouping: Grouping
@@ -41,7 +41,7 @@ class Grouped:
     fetched: Fetched | None = None
 
 
-def tally_cells(scan: Scan, grouping: Grouping, pushdown: bool) -> tuple[Tally, Grouped] | None:
+def tally_cells(scan: Scan, grouping: Grouping, pushdown: bool) -> tuple[Tally, ProfiledCells] | None:
     """The profile's figures, from the cells alone. None if they can be neither fetched nor stored."""
     own = grouping.scan_of(scan)
     if own is None:
@@ -56,7 +56,7 @@ def tally_cells(scan: Scan, grouping: Grouping, pushdown: bool) -> tuple[Tally, 
     ranges = {name: tally.ranges[name] for name in scan.fields if name in tally.ranges}
     ranges |= {name: (ranges[name][0], tally.ranges[high][1]) for name, high in highs.items() if name in ranges}
     causes = {name: count for name, count in tally.causes.items() if name not in highs.values()}
-    grouped = Grouped(grouping, own.without_missing(causes).conditions, tally.length, fetched)
+    grouped = ProfiledCells(grouping, own.without_missing(causes).conditions, tally.length, fetched)
     return replace(tally, ranges=ranges, causes=causes, response_sum=None), grouped
 
 
@@ -86,7 +86,7 @@ def _fetch(scan: Scan, grouping: Grouping, is_local: bool) -> pa.Table | None:
 def with_cells(
     rows: Rows,
     scan: Scan,
-    grouped: Grouped,
+    grouped: ProfiledCells,
     levels: Mapping[str, Sequence[Level | None]],
     hashes: Mapping[str, Mapping[Level, int]],
 ) -> Rows:
@@ -177,7 +177,7 @@ def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
     cells = _counted(Rows(rows.engine, Monitor(), table.sql, (), reads, inputs, None), least_rows)
     if cells is None:
         return rows
-    may_leave = (cells.size or 0) <= min(FEW_CELLS, size / ROWS_TO_LEAVE) and not rows.engine.discreet
+    may_leave = (cells.size or 0) <= min(FEW_CELLS, size / ROWS_TO_LEAVE) and not rows.engine.at_site
     cells = _in_numpy(cells, rows, names, None) if may_leave or isinstance(rows, BatchRows) else cells
     return replace(rows, cells=Cells(cells, summation, is_stored=True))
 

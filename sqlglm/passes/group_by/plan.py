@@ -1,6 +1,6 @@
 """Which GROUP BY queries take a request's sums, and about what they cost.
 
-Grouping by every factor at once makes nearly as many groups as rows. No sum needs more than two terms' factors, so
+QueryPlan by every factor at once makes nearly as many groups as rows. No sum needs more than two terms' factors, so
 a query groups by several small sets of factors in place of one large one. A database computes each of a query's sums
 for each of its sets, though, so sums that need unlike sets may go in separate queries.
 """
@@ -52,7 +52,7 @@ _SPLITS = (
 
 
 @dataclass(frozen=True)
-class Grouping:
+class QueryPlan:
     """One query."""
 
     tiers: Collection[Tier]
@@ -61,7 +61,7 @@ class Grouping:
     cost: float  # nanoseconds of one core for each row
 
 
-def cheapest_groupings(design: Design, request: Request) -> list[Grouping]:
+def cheapest_groupings(design: Design, request: Request) -> list[QueryPlan]:
     """The queries. The first takes the totals."""
     splits = _SPLITS if request.matrices and any(block.factors for block in design.blocks) else _SPLITS[:1]
     reading = _reading_cost(design, request) + _QUERY
@@ -78,13 +78,13 @@ def _most_cells(groups: int) -> int:
     return max(min(_MAX_CELLS, _MAX_GROUPS // groups), _CELLS_A_GROUP)
 
 
-def grouping_by_terms(request: Request, needs: Collection[frozenset[int]]) -> Grouping:
+def grouping_by_terms(request: Request, needs: Collection[frozenset[int]]) -> QueryPlan:
     """One query that joins no sets, so that no group is smaller than some sum needs it to be."""
     widest = sorted(tuple(sorted(need)) for need in needs if not any(need < other for other in needs))
-    return Grouping(set(Tier), request.by is not None, widest or [()], math.nan)
+    return QueryPlan(set(Tier), request.by is not None, widest or [()], math.nan)
 
 
-def _grouping(design: Design, request: Request, tiers: Collection[Tier], reading: float) -> Grouping:
+def _grouping(design: Design, request: Request, tiers: Collection[Tier], reading: float) -> QueryPlan:
     terms = {frozenset(block.factors) for block in design.blocks if block.factors}
     numbers = len({(block.part, block.value) for block in design.blocks if not block.factors})
     multipliers = len({(block.part, block.value) for block in design.blocks if block.factors})
@@ -103,7 +103,7 @@ def _grouping(design: Design, request: Request, tiers: Collection[Tier], reading
     limit = _most_cells(request.groups if by_group else 1)
     sets = _covering_sets(frozenset(needs), tuple(predictor.size for predictor in design.predictors), limit)
     summing = len(sets) * (_SET + sums * _GROUPED_SUM) if by_group or needs else sums * _PLAIN_SUM
-    return Grouping(tiers, by_group, sets, reading + summing)
+    return QueryPlan(tiers, by_group, sets, reading + summing)
 
 
 def _reading_cost(design: Design, request: Request) -> float:

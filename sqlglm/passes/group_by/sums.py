@@ -18,7 +18,7 @@ from sqlglm.algebra import ONE, ZERO, Array, Expr, call, integer
 from sqlglm.engines.duckdb_udfs import GRAM, SCORE_ROOT
 from sqlglm.formula.design import Block, Design
 from sqlglm.passes.group_by.gram import WIDE, Gram
-from sqlglm.passes.group_by.plan import Grouping, Tier, cheapest_groupings, grouping_by_terms
+from sqlglm.passes.group_by.plan import QueryPlan, Tier, cheapest_groupings, grouping_by_terms
 from sqlglm.passes.request import Aggregates, Moments, Request, roll_up
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import ALL, cast, function, node, select, subquery
@@ -106,7 +106,7 @@ def _gram_in_udf(rows: Rows, design: Design, request: Request, stack: ExitStack)
 
 
 class _Query:
-    def __init__(self, design: Design, request: Request, grouping: Grouping, entries: Sequence[_Entry]) -> None:
+    def __init__(self, design: Design, request: Request, grouping: QueryPlan, entries: Sequence[_Entry]) -> None:
         self.design, self.request, self.grouping = design, request, grouping
         self.entries = [entry for entry in entries if Tier.of(entry.blocks) in grouping.tiers]
         terms = dict.fromkeys(entry.term for entry in self.entries)

@@ -11,7 +11,7 @@ from sqlglm.errors import SmallGroup
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import MAX_COLUMNS
 from sqlglm.passes.cells.grouping import Grouping, mean_of, variance_of
-from sqlglm.passes.cells.rows import Grouped
+from sqlglm.passes.cells.rows import ProfiledCells
 from sqlglm.passes.profile import Profile, check_levels, check_size, in_order, ordered_levels
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.sites.rules import all_or_nothing
@@ -32,7 +32,7 @@ _FEW = """CASE WHEN (AVG({0}) - MIN({0})) * (MAX({0}) - AVG({0})) <= 1.000001 * 
 class ProfiledScan(SiteScan):
     sizes: Mapping[str, int] | None = None
     levels: Mapping[str, Mapping[str, Sequence[Level]]] | None = None  # by site, and then by input
-    cells: Mapping[str, Grouped] | None = None  # of the sites whose rows are grouped
+    cells: Mapping[str, ProfiledCells] | None = None  # of the sites whose rows are grouped
 
 
 def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Grouping]) -> Profile:
@@ -74,7 +74,9 @@ def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Groupin
     sizes = {site: found["n_rows"] for site, found in sums.items()}
     own_levels = {site: {name: list(found[site]) for name, found in counts.items()} for site in sums}
     size = sum(sizes.values())
-    cells = {site: Grouped(groupings[site], read.parts[site].conditions, sums[site]["cells"]) for site in of_cells}
+    cells = {
+        site: ProfiledCells(groupings[site], read.parts[site].conditions, sums[site]["cells"]) for site in of_cells
+    }
     profiled = ProfiledScan(**vars(scan), sizes=sizes, levels=own_levels, cells=cells)
     in_sums = {name for site in of_cells for name in groupings[site].summed(scan)}
     return Profile(profiled, size, sum(offered.values()) - size, ranges, levels, None, {}, tight, summed=in_sums)

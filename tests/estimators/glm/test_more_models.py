@@ -15,7 +15,7 @@ from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.estimators.glm.absorbed import likelihood
 from sqlglm.scoring import absorbed
-from sqlglm.solvers import eliminated
+from sqlglm.solvers import effects
 from tests.analysis.test_against_r import births, first, of
 from tests.conftest import mixed_frame, store
 
@@ -241,7 +241,7 @@ def test_many_groups(con):
 @pytest.mark.many_cases
 def test_absorbed_effects_equal_dummies(con, monkeypatch, formula, options, way):
     if way == "iterated":
-        monkeypatch.setattr(eliminated, "FEW_LEVELS", 2)
+        monkeypatch.setattr(effects, "FEW_LEVELS", 2)
         monkeypatch.setattr(likelihood, "_WHOLE_TABLE", 2)
         monkeypatch.setattr(absorbed, "WRITTEN_OUT", 9)
     store(con, panel())
@@ -259,7 +259,7 @@ def test_absorbed_effects_equal_dummies(con, monkeypatch, formula, options, way)
 
 @pytest.mark.parametrize("few_levels", [2, 1_500])
 def test_what_absorbing_finds_is_reported(con, monkeypatch, few_levels):
-    monkeypatch.setattr(eliminated, "FEW_LEVELS", few_levels)
+    monkeypatch.setattr(effects, "FEW_LEVELS", few_levels)
     frame = panel()
     frame = frame.assign(
         year=frame.year + 50 * (frame.firm > 20), size=frame.firm % 5, firm=frame.firm.mask(frame.id < 3, frame.id + 99)

@@ -16,19 +16,19 @@ from sqlglm.algebra import ONE, Array
 from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.estimators.data.basis import Basis, centred_basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import ABSORBED
 from sqlglm.estimators.data.response import read_response
+from sqlglm.estimators.data.variables import ABSORBED
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS, Fit, Step
+from sqlglm.estimators.fitter.recording import ROUNDING, criteria, model_record, noting, whole_if_possible
+from sqlglm.estimators.fitter.sandwich import lacks_variance, score_meat
 from sqlglm.estimators.glm.absorbed.likelihood import Absorbed, AbsorbedPoint, with_factors
-from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Fit, Step
-from sqlglm.estimators.glm.recording import ROUNDING, criteria, model_record, noting, whole_if_possible
-from sqlglm.estimators.glm.sandwich import lacks_variance, score_meat
 from sqlglm.estimators.glm.setup import Setup, Shared, need_plain_glm, null_deviance, response_constants, set_up_in
 from sqlglm.estimators.glm.start import START_SHARES
 from sqlglm.formula.design import design_of
 from sqlglm.options import Options
 from sqlglm.record import Record, Spelling, with_effects
-from sqlglm.solvers.eliminated import FEW_LEVELS
-from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Outcome, Point, bare_point, gains_under, maximise
+from sqlglm.solvers.effects import FEW_LEVELS
+from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Ending, Point, bare_point, gains_under, maximise
 
 _LAST_EFFECT_STEP = 5e-3  # Newton's leaves half its square, and an effect's standard error is seldom under 0.1
 _NO_GAIN = 1e-10  # of a row's loss
@@ -100,7 +100,7 @@ def _maximise(setup: Setup, model: Absorbed, first: AbsorbedPoint, iterations: i
     def reached(point: Point) -> bool:
         assert isinstance(point, AbsorbedPoint) and point.effects is not None
         if not is_newton:
-            return point.distance <= NEGLIGIBLE_STEP or point.gain <= ROUNDING * setup.shared.flat_loss
+            return point.distance <= NEGLIGIBLE_STEP or point.gain <= ROUNDING * setup.shared.constant_loss
         typical = math.sqrt(point.gain * point.effects.inverse[point.effects.inverse > 0].mean() / point.effects.size)
         is_near = max(problem.shift(point.step[:size]), typical) <= PROMISE
         return is_near and np.abs(point.step[size:]).max() <= _LAST_EFFECT_STEP
@@ -109,7 +109,7 @@ def _maximise(setup: Setup, model: Absorbed, first: AbsorbedPoint, iterations: i
         history.append(Step("newton", point.coefficients[:size], point.loss, point.distance))
 
     flat = first.coefficients.copy()
-    flat[size : size + model.sizes[0]] += setup.flat_intercept(setup.response.mean)
+    flat[size : size + model.sizes[0]] += setup.constant_intercept(setup.response.mean)
     tries = (objective(flat + share * (first.coefficients + first.step - flat)) for share in START_SHARES)
     if (start := next((each for each in tries if each.valid), None)) is None:
         raise SqlglmError("No effects were found that give every row a valid mean. Choose a link such as log or logit.")
@@ -133,17 +133,15 @@ def _record(
         covariance, remarks = bread @ meat @ bread, [remark]
         no_variance = lacks_variance(basis, covariance, bread * dispersion)
         no_variance[0] = False
-    is_there = ascent.outcome in (Outcome.CONVERGED, Outcome.FLAT)
+    is_there = ascent.ending in (Ending.CONVERGED, Ending.PLATEAU)
     plain = bare_point(ascent.coefficients[:size], ascent.loss)
     shown = (
-        Ascent(Outcome.CONVERGED, plain)
-        if is_there
-        else Ascent(ascent.outcome, replace(plain, score=point.step[:size]))
+        Ascent(Ending.CONVERGED, plain) if is_there else Ascent(ascent.ending, replace(plain, score=point.step[:size]))
     )
     record = model_record(setup, Fit(problem, shown, history, ()), options, covariance, "absorbed")
     running = (
-        basis.to_centred @ np.abs(point.step[:size] * problem.column_reach) > _RUNNING
-        if ascent.outcome is Outcome.FLAT
+        basis.to_centred @ np.abs(point.step[:size] * problem.column_extents) > _RUNNING
+        if ascent.ending is Ending.PLATEAU
         else []
     )
     notes = [*record.notes]

@@ -14,14 +14,14 @@ from scipy import sparse
 
 from sqlglm.algebra import ZERO, Array, Expr, column, indicator, integer, total
 from sqlglm.errors import OutOfRange, SqlglmError
-from sqlglm.estimators.glm.problem import Problem
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.passes.moments import moments_together
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.eliminated import Effects, Eliminated
+from sqlglm.solvers.effects import Effects, Eliminated
 from sqlglm.solvers.newton import Point
 
 MAX_LEVELS, MAX_OTHER_LEVELS = 10_000_000, 100_000

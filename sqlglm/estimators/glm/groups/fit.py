@@ -16,13 +16,13 @@ from sqlglm.algebra import ONE, Array, column
 from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.estimators.data.basis import centred_basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import BY
 from sqlglm.estimators.data.response import read_response
+from sqlglm.estimators.data.variables import BY
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS, Fit
+from sqlglm.estimators.fitter.recording import ROUNDING, criteria, model_record, row_lists, whole_if_possible
 from sqlglm.estimators.glm.groups.newton import Estimates, Grouped, maximise_each
-from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Fit
-from sqlglm.estimators.glm.recording import ROUNDING, criteria, model_record, row_lists, whole_if_possible
 from sqlglm.estimators.glm.setup import Setup, Shared, need_plain_glm, response_constants, set_up_in
-from sqlglm.estimators.glm.start import flat_eta
+from sqlglm.estimators.glm.start import constant_eta
 from sqlglm.families.base import Totals
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import Equation, Level, Predictor, build_design, level_name
@@ -33,7 +33,7 @@ from sqlglm.passes.profile import in_order
 from sqlglm.passes.request import Moments, Request
 from sqlglm.record import GROUPS, TERM_NOTES, Record, Spelling
 from sqlglm.solvers import stacked
-from sqlglm.solvers.newton import Ascent, Outcome, bare_point
+from sqlglm.solvers.newton import Ascent, Ending, bare_point
 
 MAX_GROUPS = 100_000
 _MAX_NUMBERS = 100_000_000  # groups times columns squared
@@ -99,7 +99,7 @@ def _first_sums(setup: Setup, model: Grouped) -> Moments:
     """Each group's totals, and the sums for R's first step and for a constant mean."""
     problem, response, family = setup.problem, setup.response, setup.problem.exponential
     weight, working = family.first_step_terms(problem.y, problem.weight, problem.offsets[0], response.mean)
-    flat = flat_eta(family, response.mean, setup.offset_range)
+    flat = constant_eta(family, response.mean, setup.offset_range)
     totals = {"n_obs": response.frequency, "weight": problem.weight, "total": problem.weight * problem.y}
     if family.has_likelihood:
         totals["constant"] = response.frequency * family.constant(problem.y, response.prior, response.trials)
@@ -127,8 +127,8 @@ def _null_deviances(setup: Setup, model: Grouped, first: Moments, sizes: Array, 
     if not setup.data.formula.parts[0].intercept:
         totals = model.evaluate(np.zeros((model.count, problem.design.size)))[0].totals
         return np.where(totals.get("outside", 0) == 0, totals["loss"], np.nan)
-    null = replace(model, problem=replace(problem, design=build_design([], [Equation()]), reach={ONE: 1.0}))
-    start = np.array([[setup.flat_intercept(mean)] for mean in means.tolist()])
+    null = replace(model, problem=replace(problem, design=build_design([], [Equation()]), extents={ONE: 1.0}))
+    start = np.array([[setup.constant_intercept(mean)] for mean in means.tolist()])
     found = maximise_each(null, start, start, np.ones_like(start, bool), sizes, names, MAX_ITERATIONS)
     return np.where(found.converged, found.loss, np.nan)
 
@@ -180,9 +180,9 @@ def _table(
     covariance: Array,
     first: Moments,
 ) -> pa.Table:
-    is_fitted, change, reach = unfit == "", setup.basis.to_reported.toarray(), setup.problem.column_reach
+    is_fitted, change, extents = unfit == "", setup.basis.to_reported.toarray(), setup.problem.column_extents
     variances = np.einsum("ij,gjk,ik->gi", change, stacked.inverse(found.information, kept), change, optimize=True)
-    separated = found.flat[:, None] & (variances * reach**2 > _UNBOUNDED**2)
+    separated = found.flat[:, None] & (variances * extents**2 > _UNBOUNDED**2)
     states = [~is_fitted[:, None], ~kept, ~found.converged[:, None], separated]
     term_notes = np.select(
         states, [TERM_NOTES.index(note) for note in ("not fitted", "aliased", "not converged", "separated")]
@@ -196,7 +196,7 @@ def _table(
     mixture = (
         ~kept
         * np.random.default_rng(0).uniform(1, 2, kept.shape[1])
-        / np.where(sizes > 0, sizes, np.where(reach > 0, reach, 1))
+        / np.where(sizes > 0, sizes, np.where(extents > 0, extents, 1))
     )
     null_vectors = mixture - stacked.solve(gram, kept, np.einsum("gij,gj->gi", gram, mixture))
 
@@ -220,7 +220,7 @@ def _table(
 def _record(setup: Setup, labels: list[Level], groups: pa.Table, options: Options) -> Record:
     """The record of all the groups. Its own figures are sums over the groups that were fitted."""
     size, field = setup.problem.design.size, setup.data.scan.keys[BY]
-    nothing = Ascent(Outcome.CONVERGED, bare_point(np.zeros(size), 0.0))
+    nothing = Ascent(Ending.CONVERGED, bare_point(np.zeros(size), 0.0))
     record = model_record(setup, Fit(setup.problem, nothing, (), ()), options, np.zeros((size, size)), "by group")
     is_fitted = groups["deviance"].is_valid()
     fitted, notes = groups.filter(is_fitted), groups["note"].to_pylist()

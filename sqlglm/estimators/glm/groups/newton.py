@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, integer, total
-from sqlglm.estimators.glm.problem import Problem
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.families.base import RowTerms
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
@@ -120,7 +120,7 @@ def maximise_each(
     )
     step, length, gains = first - safe, np.ones(count), np.full(count, np.inf)
     going, read = rows > 0, rows.sum()  # the groups still on their way, and the rows that a pass reads
-    reach = problem.column_reach * problem.family.steepness
+    extents = problem.column_extents * problem.family.steepness
     for _ in range(iterations):
         if rows[going].sum() < _STRAGGLERS * read and not (problem.rows.is_small or problem.rows.n_cells):
             model, read = model.only(going, names), rows[going].sum()
@@ -137,14 +137,14 @@ def maximise_each(
         found.pearson[own] = sums.totals.get("pearson", np.zeros(count))[own]
         found.iterations[own] += 1
         step[own] = stacked.solve(information[own], kept[own], score[own])
-        gain, shift = np.abs((step[own] * score[own]).sum(axis=1)), np.linalg.norm(step[own] * reach, axis=1)
+        gain, shift = np.abs((step[own] * score[own]).sum(axis=1)), np.linalg.norm(step[own] * extents, axis=1)
         dispersion = found.pearson[own] / rows[own] if problem.family.estimates_dispersion else 1.0
         is_there = gain <= NEGLIGIBLE_STEP**2 * dispersion
         if problem.tolerance.unitless:
             is_there = (shift <= PROMISE) & (
                 is_there | (is_newton & (gain * shift**2 <= (PROMISE / 2) ** 2 * dispersion))
             )
-        is_there |= shift <= _ROUNDED_SHIFT * np.linalg.norm(trial[own] * reach, axis=1)
+        is_there |= shift <= _ROUNDED_SHIFT * np.linalg.norm(trial[own] * extents, axis=1)
         is_flat = ~is_there & (gain < _NO_GAIN * problem.row_loss) & (shift > _MOVING) & problem.tolerance.unitless
         found.coefficients[own[is_there]] += step[own[is_there]]
         found.loss[own[is_there]] = np.maximum(loss[own] - gain, 0)[is_there]

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.estimators.glm.problem import Evaluation, Problem
+from sqlglm.estimators.glm.likelihood import Evaluation, Problem
 from sqlglm.families.exponential import Binomial, ExponentialFamily
-from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point, gains_under, maximise
+from sqlglm.solvers.newton import PROMISE, Ascent, Ending, Point, gains_under, maximise
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
 MAX_ITERATIONS = 100
@@ -87,10 +87,10 @@ class Newton:
             invalid_tries=_INVALID_TRIES if family.bounded and can_soften else math.inf,
             may_leap=tolerance.unitless,
         )
-        if ascent.outcome is Outcome.BLOCKED:
+        if ascent.ending is Ending.BLOCKED:
             inside = self.evaluate(_follow_barrier(problem, ascent.point.coefficients))
             ascent = steps(inside, invalid_tries=0)
-            ascent = ascent if ascent.outcome is Outcome.CONVERGED else Ascent(Outcome.BLOCKED, inside)
+            ascent = ascent if ascent.ending is Ending.CONVERGED else Ascent(Ending.BLOCKED, inside)
         return self.finished(ascent)
 
 

@@ -1,4 +1,4 @@
-"""Which rows a model uses: its variables are settled on them, and then profiled."""
+"""Which rows a model uses: its variables are resolved on them, and then profiled."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from typing import NoReturn
 from sqlglm.algebra import ONE, column
 from sqlglm.engines.base import Engine, Table
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.settling import Settler, needed_columns
+from sqlglm.estimators.data.constants import Resolver, needed_columns
 from sqlglm.formula.design import Level
 from sqlglm.formula.levels import ordered
 from sqlglm.formula.terms import Formula, Names, Variable
 from sqlglm.options import Options
-from sqlglm.passes.opening import Profiler, any_row, scan_source, usable_rows
 from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.profile import Profile
+from sqlglm.passes.profiler import Profiler, any_row, scan_source, usable_rows
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.summation import Wanted
@@ -41,15 +41,15 @@ def profiled_column(profile: Profile, rows: Rows, name: str) -> Column:
 
 
 class _NeedsRows(Exception):
-    """A variable cannot be settled until the fit's rows are known."""
+    """A variable cannot be resolved until the fit's rows are known."""
 
 
 def _needs_rows(_: Variable) -> NoReturn:
     raise _NeedsRows
 
 
-class Opener:
-    """Settles a model's variables, and profiles them on the rows that it uses."""
+class VariableReader:
+    """Resolves a model's variables, and profiles them on the rows that it uses."""
 
     def __init__(
         self,
@@ -67,9 +67,9 @@ class Opener:
         self.profiler, self.wanted = Profiler(RESPONSE, bool(options.pushdown), batches), wanted
         self.engine, self.table, self.monitor, self.names = engine, table, monitor, names
         self.multipliers, self.keys, self.pushdown = multipliers, keys, bool(options.pushdown)
-        self.settler = Settler(names, table.columns, _needs_rows, _needs_rows)
+        self.resolver = Resolver(names, table.columns, _needs_rows, _needs_rows)
         try:
-            self.where = None if options.where is None else self.settler.expression(options.where)
+            self.where = None if options.where is None else self.resolver.expression(options.where)
         except _NeedsRows:
             raise SqlglmError(
                 f"where={str(options.where)[:200]!r} is not an expression of one row. It chooses the rows over which a "
@@ -77,13 +77,13 @@ class Opener:
             ) from None
         self.required: dict[str, Variable] = {}  # on the fit's rows, none of these is missing
 
-    def settled(self, formula: Formula) -> Formula:
-        """The formula with its variables settled. Those that need no rows go first, and fix the rows for the rest."""
+    def resolved(self, formula: Formula) -> Formula:
+        """The formula with its variables resolved. Those that need no rows go first, and fix the rows for the rest."""
         numbers = [*formula.offsets, *self.multipliers.values(), *self.keys.values()]
         done, pending = {}, []
         for variable in (*formula.response, *formula.predictors, *numbers):
             try:
-                done[variable] = self.settler.variable(variable)
+                done[variable] = self.resolver.variable(variable)
             except _NeedsRows:
                 pending.append(variable)
         used = [self.names.column(name) for each in pending for name in needed_columns(each.text, self.names)]
@@ -96,8 +96,8 @@ class Opener:
             and len(formula.response) == 1
         ):
             self._group_early(formula.with_variables({each: each for each in pending} | done), pending, done)
-        self.settler.numbers, self.settler.levels = functools.cache(self._numbers), self._levels
-        done |= {variable: self.settler.variable(variable) for variable in pending}
+        self.resolver.numbers, self.resolver.levels = functools.cache(self._numbers), self._levels
+        done |= {variable: self.resolver.variable(variable) for variable in pending}
         for variable in (done[each] for each in (*formula.response, *numbers)):
             if variable.shape is not None or variable.contrast is not None:
                 raise SqlglmError(f"{variable.written[:200]} is several columns, so it can only be a predictor.")
@@ -124,7 +124,7 @@ class Opener:
         return ordered(variable, self._profile(self.multipliers, {"x": variable}, self.required).levels["x"])
 
     def profile(self, formula: Formula) -> Profile:
-        """The profile of a settled formula's variables."""
+        """The profile of a resolved formula's variables."""
         return self._profile(
             *self._fields(formula), self.keys, functools.partial(self.wanted, formula) if self.wanted else None
         )
@@ -173,7 +173,7 @@ class Opener:
             raise
 
     def doubts(self) -> list[str]:
-        found = dict.fromkeys(self.settler.doubts)
+        found = dict.fromkeys(self.resolver.doubts)
         real = (each for each in found if not each.condition or any_row(self.engine, self.table, each.condition))
         return list(dict.fromkeys(doubt.warning for doubt in real))
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sqlglm.algebra import Array
-from sqlglm.solvers.linear import Factorisation
+from sqlglm.solvers.linear import System
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ def _eliminate(excess: Array, coupling: Array) -> Array:
     return np.fromiter(itertools.accumulate(pairs, carry, initial=float(excess[0])), float, len(excess))
 
 
-class Bordered(Factorisation):
-    """[[T, C], [C', B]], where C is zero except on the rows `knots`. As a Factorisation it is the Schur complement."""
+class Bordered(System):
+    """[[T, C], [C', B]], where C is zero except on the rows `knots`. As a System it is the Schur complement."""
 
     def __init__(self, chain: Chain, knots: Array, border: Array, corner: Array) -> None:
         self.chain, self.knots, self.border = chain, knots, border

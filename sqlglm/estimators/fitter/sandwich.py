@@ -12,8 +12,8 @@ from sqlglm.algebra import ONE, Array, Expr, maximum
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.opener import CLUSTER, FREQUENCY
-from sqlglm.estimators.glm.problem import Problem
+from sqlglm.estimators.data.variables import CLUSTER, FREQUENCY
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.estimators.glm.setup import Setup
 from sqlglm.families.counts import Count
 from sqlglm.formula.design import Design

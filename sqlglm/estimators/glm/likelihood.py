@@ -28,10 +28,10 @@ _VAST_LOG_ALPHA = 15.0  # the likelihood is then within a millionth of its limit
 _NO_GAIN_AT_ALL = 1e-10  # a step of a tenth of the promised accuracy
 
 
-def shift_of(design: Design, reach: Mapping[Expr, float], step: Array) -> float:
+def shift_of(design: Design, extents: Mapping[Expr, float], step: Array) -> float:
     """How far a step moves the linear predictor of the most affected rows: outliers and rare levels."""
     sizes = np.append(np.abs(step), 0.0)
-    return math.hypot(*(sizes[block.columns].max() * reach[block.value] for block in design.blocks))
+    return math.hypot(*(sizes[block.columns].max() * extents[block.value] for block in design.blocks))
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Problem:
     offsets: Sequence[Expr]
     n_obs: float
     row_loss: float  # the size of a typical row's loss
-    reach: Mapping[Expr, float]  # a bound on the size of each block's value
+    extents: Mapping[Expr, float]  # a bound on the size of each block's value
     infinite: tuple[int, ...] = ()  # the coefficients of levels known to be separated
 
     @property
@@ -70,11 +70,11 @@ class Problem:
         return self.family
 
     @property
-    def column_reach(self) -> Array:
-        """`reach`, by column."""
+    def column_extents(self) -> Array:
+        """`extents`, by column."""
         found = np.zeros(self.design.size + 1)
         for block in self.design.blocks:
-            found[block.columns] = self.reach[block.value]
+            found[block.columns] = self.extents[block.value]
         return found[:-1]
 
     def etas(self, coefficients: Array) -> list[Expr]:
@@ -140,7 +140,7 @@ class Problem:
     def shift(self, step: Array) -> float:
         finite = step.copy()
         finite[list(self.infinite)] = 0
-        return shift_of(self.design, self.reach, finite)
+        return shift_of(self.design, self.extents, finite)
 
     def limit(self, point: Point) -> float:
         """The share of a step to try. A long step in the zero part or in alpha can land on a plateau."""

@@ -12,7 +12,7 @@ from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names
 from sqlglm.passes.batches.rows import SMALL_TABLE, with_batches
 from sqlglm.passes.cells.grouping import Grouper, Grouping
-from sqlglm.passes.cells.rows import Grouped, tally_cells, with_cells, with_complete_cells, with_totals
+from sqlglm.passes.cells.rows import ProfiledCells, tally_cells, with_cells, with_complete_cells, with_totals
 from sqlglm.passes.cells.survey import FEW_CELLS
 from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
 from sqlglm.passes.profile import Profile, checked_profile, tally_rows
@@ -47,7 +47,7 @@ def scan_source(engine: Engine, table: Table, open_one: Callable[[Engine, Table]
 class _LocalProfile(Profile):
     """The profile on one database, with what else its pass has brought."""
 
-    grouped: Grouped | None = None
+    grouped: ProfiledCells | None = None
     fetched: Fetched | None = None  # the rows themselves
     totals: tuple[Summation, Mapping[str, float]] | None = None  # a linear model's sums of the response
 
@@ -90,7 +90,7 @@ class Profiler:
         self, scan: Scan, make_grouper: Callable[[], Grouper], least_rows: int, earlier: Grouping | None
     ) -> Grouping | None:
         engine, is_local = scan.engine, self._is_local(scan)
-        if engine.discreet and not engine.can_keep:
+        if engine.at_site and not engine.can_keep:
             return None
         is_counted = engine.resources is not None and not (scan.conditions and scan.table.steady)
         size = self.size(scan) if is_counted else None

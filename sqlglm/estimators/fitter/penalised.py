@@ -18,9 +18,9 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.basis import centred_basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.glm.newton import MAX_ITERATIONS, Fit, Step
-from sqlglm.estimators.glm.problem import Problem
-from sqlglm.estimators.glm.recording import model_record
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS, Fit, Step
+from sqlglm.estimators.fitter.recording import model_record
+from sqlglm.estimators.glm.likelihood import Problem
 from sqlglm.estimators.glm.setup import Setup, need_plain_glm, null_deviance, set_up_in, shared_by
 from sqlglm.formula.design import Design
 from sqlglm.options import Options
@@ -29,7 +29,7 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 from sqlglm.solvers.elastic_net import Penalty, minimum_of
-from sqlglm.solvers.newton import NEGLIGIBLE_STEP, Ascent, Outcome, Point, bare_point, maximise
+from sqlglm.solvers.newton import NEGLIGIBLE_STEP, Ascent, Ending, Point, bare_point, maximise
 
 _CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
 _PILOT_ITERATIONS = 30
@@ -148,7 +148,7 @@ def penalised_fit(setup: Setup, scales: Scales, amount: float, options: Options,
 def flat_start(setup: Setup) -> Array:
     start = np.zeros(setup.problem.design.size)
     if setup.data.formula.parts[0].intercept:
-        start[0] = setup.flat_intercept(setup.response.mean)
+        start[0] = setup.constant_intercept(setup.response.mean)
     return start
 
 
@@ -165,7 +165,7 @@ def penalised_record(setup: Setup, fit: Fit, amount: float, options: Options, re
     )
     # Collinear columns are no fault here, so the diagnosis must not see the curvature.
     plain = bare_point(ascent.coefficients, deviance)
-    shown = replace(fit, ascent=Ascent(Outcome.CONVERGED, plain) if ascent.outcome is Outcome.CONVERGED else ascent)
+    shown = replace(fit, ascent=Ascent(Ending.CONVERGED, plain) if ascent.ending is Ending.CONVERGED else ascent)
     record = model_record(setup, shown, options, np.full((size, size), math.nan), "penalised")
     used, ratio = np.count_nonzero(ascent.coefficients), l1_ratio_of(options)
     figures = {

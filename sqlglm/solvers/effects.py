@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.solvers.linear import Factorisation, pivots_in_order
+from sqlglm.solvers.linear import System, pivots_in_order
 
 FEW_LEVELS = 1_500  # of the other factors together, up to which their Schur complement is factored
 _REDUNDANT = 1e-9  # of a column's sum of squares: if the effects leave less, they explain it wholly
@@ -74,9 +74,9 @@ class Effects:
         return np.vstack([direct - (self.cross @ others) * self.inverse[:, None], others])
 
     @cached_property
-    def _factor(self) -> Factorisation:
+    def _factor(self) -> System:
         rest = self.free[self.size :]
-        return Factorisation(self._schur[np.ix_(rest, rest)])
+        return System(self._schur[np.ix_(rest, rest)])
 
     def _conjugate_gradients(self, right: Array, unreduced: Array) -> Array:
         """scipy's takes one right side at a time. Here they share each product with the sparse matrix."""
@@ -102,8 +102,8 @@ class Effects:
         )
 
 
-class Eliminated(Factorisation):
-    """[[corner, border'], [border, the effects' block]]. As a Factorisation it is the corner's Schur complement."""
+class Eliminated(System):
+    """[[corner, border'], [border, the effects' block]]. As a System it is the corner's Schur complement."""
 
     def __init__(self, effects: Effects, border: Array, corner: Array) -> None:
         self.effects, self.border, self.corner = effects, border, corner

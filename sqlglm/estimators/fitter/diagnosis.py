@@ -9,10 +9,10 @@ import numpy as np
 
 from sqlglm.errors import listing
 from sqlglm.estimators.data.basis import Basis
-from sqlglm.estimators.glm.newton import Fit
+from sqlglm.estimators.fitter.iteration import Fit
 from sqlglm.families.counts import Count
-from sqlglm.solvers.linear import DEPENDENT, Factorisation, independent
-from sqlglm.solvers.newton import PROMISE, Ascent, Outcome, Point
+from sqlglm.solvers.linear import DEPENDENT, System, independent
+from sqlglm.solvers.newton import PROMISE, Ascent, Ending, Point
 
 GROWING = 1.2  # a variance that grows this much over a step belongs to an estimate on its way to infinity
 _ADVICE = "Merge or leave out the levels with no events, or drop the term that predicts the response perfectly."
@@ -30,11 +30,11 @@ class Diagnosis:
 
 
 def alpha_is_zero(fit: Fit) -> bool:
-    return fit.ascent.outcome is Outcome.FLAT and fit.problem.alpha_vanishes(fit.ascent.point)
+    return fit.ascent.ending is Ending.PLATEAU and fit.problem.alpha_vanishes(fit.ascent.point)
 
 
 def diagnose_fit(fit: Fit, basis: Basis) -> Diagnosis:
-    if fit.ascent.outcome is Outcome.FLAT and fit.problem.alpha_diverges(fit.ascent.point):
+    if fit.ascent.ending is Ending.PLATEAU and fit.problem.alpha_diverges(fit.ascent.point):
         return _infinite_alpha(fit.ascent.point, basis)
     family, infinite = fit.problem.family, fit.problem.infinite
     if not (isinstance(family, Count) and (family.hurdle or family.truncated_below)):
@@ -49,14 +49,14 @@ def _uninformed(fit: Fit, basis: Basis) -> list[int]:
     if independent(curvature[np.ix_(is_count, is_count)]).all():
         return []
     ridge = DEPENDENT * np.diag(np.where(curvature.diagonal() > 0, curvature.diagonal(), 1))
-    light, heavy = (basis.variances(Factorisation(curvature + times * ridge).inverse()) for times in (1, 2))
+    light, heavy = (basis.variances(System(curvature + times * ridge).inverse()) for times in (1, 2))
     return np.flatnonzero((light > GROWING * heavy)[~basis.aliased]).tolist()
 
 
 def _infinite_alpha(point: Point, basis: Basis) -> Diagnosis:
     """The terms that run off with alpha are those that it alone keeps from being known."""
     names = np.array(basis.centred.names, object)
-    held = np.pad(Factorisation(point.curvature[:-1, :-1]).inverse(), (0, 1))
+    held = np.pad(System(point.curvature[:-1, :-1]).inverse(), (0, 1))
     infinite = (basis.variances(point.factor.inverse()) > GROWING * basis.variances(held)) & ~basis.aliased
     notes = np.where(basis.aliased, "aliased", np.where(infinite, "separated", np.array(None)))
     warning = (
@@ -79,10 +79,10 @@ def diagnose(
     """The first `hidden` columns are not terms of the model. `advice` replaces the usual remedy for separation."""
     names = np.array(basis.centred.names, object)
     notes, warnings = np.full(len(names), None, object), list(doubts)
-    converged = ascent.outcome in (Outcome.CONVERGED, Outcome.APPROXIMATE) and not doubts
+    converged = ascent.ending in (Ending.CONVERGED, Ending.APPROXIMATE) and not doubts
     separated = np.zeros(len(names), bool)
     separated[np.flatnonzero(~basis.aliased)[list(infinite)]] = True
-    if ascent.outcome is Outcome.FLAT and ascent.previous is not None:
+    if ascent.ending is Ending.PLATEAU and ascent.previous is not None:
         # At a true maximum the variances settle. Those of coefficients on their way to infinity keep growing.
         now, before = (basis.variances(point.factor.inverse()) for point in (ascent.point, ascent.previous))
         growing = now > GROWING * before
@@ -109,7 +109,7 @@ def diagnose(
         )
     if doubts:
         notes[:] = "not converged"
-    elif ascent.outcome is Outcome.BLOCKED:
+    elif ascent.ending is Ending.BLOCKED:
         notes[:] = "not converged"
         warnings.append(
             "The maximum lies on the boundary of the valid means, where the fit did not converge in the usual sense. "
@@ -118,9 +118,9 @@ def diagnose(
         )
     elif not converged:
         notes[:] = "not converged"
-        remedy = "Raise iterations=, or check" if ascent.outcome is Outcome.OUT_OF_ITERATIONS else "Check"
+        remedy = "Raise iterations=, or check" if ascent.ending is Ending.OUT_OF_ITERATIONS else "Check"
         warnings.append(
-            f"The fit did not converge ({ascent.outcome.value}): the next step is {ascent.point.distance:.2g} standard "
+            f"The fit did not converge ({ascent.ending.value}): the next step is {ascent.point.distance:.2g} standard "
             f"errors long. {remedy} the family and link, and look for gross outliers."
         )
     elif not warnings and ascent.point.factor.smallest_pivot < DEPENDENT:

@@ -18,7 +18,7 @@ from sqlglm.record import Record, with_effects
 from sqlglm.scoring.groups import grouped_tidy
 from sqlglm.scoring.outputs import default_prediction
 from sqlglm.scoring.wald import tidy_table
-from sqlglm.storage.catalogue import Catalogue, layouts
+from sqlglm.storage.catalogue import Catalogue, table_schemas
 from sqlglm.storage.duckdb_catalogue import DuckDBCatalogue
 from sqlglm.storage.json_form import FORMAT_VERSION, from_json, to_json
 from sqlglm.storage.postgres_catalogue import PostgresCatalogue
@@ -58,15 +58,17 @@ def save(con: Any, record: Record, name: str) -> None:
             catalogue.lock()
             existing = _check_can_save(catalogue, name, record.sample is not None)
             function = catalogue.function_sql(catalogue.object_name(name, "predict"), record.specification, value)
-            needed = layouts() | {table: each for table, each in layouts(_OPTIONAL).items() if table in contents}
-            for table, layout in needed.items():
+            needed = table_schemas() | {
+                table: each for table, each in table_schemas(_OPTIONAL).items() if table in contents
+            }
+            for table, definition in needed.items():
                 if table not in existing:
-                    catalogue.create(table, layout)
+                    catalogue.create(table, definition)
             if record.specification.groups and _GROUP not in catalogue.existing([_TERMS])[_TERMS]:
                 catalogue.add_column(_TERMS, _GROUP, "The group, in a model that was fitted by group")
             before = _find(catalogue, name)
             is_alike = before is None or (before["family"] == "multinomial") == bool(record.specification.classes)
-            tables = list(dict.fromkeys([*layouts(), *existing]))
+            tables = list(dict.fromkeys([*table_schemas(), *existing]))
             _delete(catalogue, name, tables, keep_function=catalogue.replaces_functions and is_alike)
             for table, rows in contents.items():
                 catalogue.insert(table, rows)
@@ -87,7 +89,7 @@ def check_is_saved(con: Any, record: Record, name: str | None) -> str:
 
 def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping[str, str | None]) -> None:
     """Replace the model's rows that have these keys. They last until the model is replaced or dropped."""
-    layout = layouts(_OPTIONAL)[table]
+    definition = table_schemas(_OPTIONAL)[table]
     for key, value in keys.items():
         rows = rows.append_column(key, pa.array([value] * len(rows), pa.string()))
     rows = _numbered(rows)
@@ -102,8 +104,8 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
             elif catalogue.existing([table]):
                 raise _not_ours(table)
             else:
-                catalogue.create(table, layout)
-            schema = pa.schema({column: _ARROW_TYPES[kind] for column, (kind, _) in layout.columns.items()})
+                catalogue.create(table, definition)
+            schema = pa.schema({column: _ARROW_TYPES[kind] for column, (kind, _) in definition.columns.items()})
             every = [*kept, *({**row, "model": saved} for row in rows.to_pylist())]
             catalogue.insert(table, pa.Table.from_pylist(every, schema))
 
@@ -174,7 +176,7 @@ def _contents(record: Record, name: str) -> dict[str, pa.Table]:
         **{
             figure: value
             for figure, value in record.figures.items()
-            if value is not None and figure in layouts()[MODELS].columns
+            if value is not None and figure in table_schemas()[MODELS].columns
         },
         "format_version": FORMAT_VERSION,
         "specification": to_json(record),
@@ -195,9 +197,9 @@ def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[
     if catalogue.read_only():
         raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")
     function, sample = (catalogue.object_name(name, suffix) for suffix in ("predict", "sample"))
-    existing = catalogue.existing([*layouts(), *layouts(_OPTIONAL), sample])
-    ours = [table for table in layouts() if table in existing]
-    ours += [table for table in layouts(_OPTIONAL) if existing.get(table, set()) >= {"model", "position"}]
+    existing = catalogue.existing([*table_schemas(), *table_schemas(_OPTIONAL), sample])
+    ours = [table for table in table_schemas() if table in existing]
+    ours += [table for table in table_schemas(_OPTIONAL) if existing.get(table, set()) >= {"model", "position"}]
     catalogue.check_rights(ours, function)
     for table in ours:
         if not existing[table] >= {"model", "format_version" if table == MODELS else "position"}:

@@ -17,7 +17,7 @@ class Parameter:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class FollowUp:
     help: str
     arguments: tuple[str, ...]  # given by position, after the model's name. `source` may be left out.
     options: tuple[str, ...]
@@ -64,40 +64,40 @@ DESCRIPTION_COLUMNS = {
     **_texts("min max commonest note"),
 }
 COMPARISON_COLUMNS = {**_texts("model formula family"), "parameters": "BIGINT", **_doubles("aic bic"), **_TEST}
-ANALYSES = {
-    "tidy": Analysis(
+FOLLOW_UPS = {
+    "tidy": FollowUp(
         "List a saved model's terms.", (), ("intervals", "exponentiate", "conf_level", "source"), GROUPED_COLUMNS
     ),
-    "anova": Analysis(
+    "anova": FollowUp(
         "Test each term: by --type drop, sequential or wald.",
         (),
         ("type", "source", "save"),
         {"term": "VARCHAR", **_TEST},
     ),
-    "test": Analysis("Test hypotheses, such as 'a = b'.", ("hypotheses",), (), _TEST | _doubles("estimate std_error")),
-    "evaluate": Analysis(
+    "test": FollowUp("Test hypotheses, such as 'a = b'.", ("hypotheses",), (), _TEST | _doubles("estimate std_error")),
+    "evaluate": FollowUp(
         "Measure how well a saved model predicts.",
         ("source",),
         ("where", "by", "save"),
         _texts("group_value") | _doubles("n_obs mean_deviance rmse mae r_squared auc log_loss brier ks gini accuracy"),
     ),
-    "lift": Analysis(
+    "lift": FollowUp(
         "Compare the responses with the predictions, bin by bin.",
         ("source",),
         ("bins", "where", "save"),
         {"bin": "BIGINT", **_doubles("n_obs mean_prediction mean_response cumulative_share lift cumulative_rows")},
     ),
-    "effects": Analysis(
+    "effects": FollowUp(
         "Give each variable's average marginal effect.",
         (),
         ("type", "conf_level", "source", "save"),
         _texts("outcome term variable level reference") | _WALD,
     ),
-    "means": Analysis(
+    "means": FollowUp(
         "Give the average prediction at each value of a variable.",
         ("variable",),
         ("at", "type", "conf_level", "source"),
         _texts("outcome variable value") | _doubles("estimate std_error conf_low conf_high"),
     ),
-    "augment": Analysis("Add residuals, leverage and Cook's distance to the rows.", ("source",), (), {}),
+    "augment": FollowUp("Add residuals, leverage and Cook's distance to the rows.", ("source",), (), {}),
 }

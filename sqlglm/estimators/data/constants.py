@@ -1,4 +1,4 @@
-"""What a formula leaves to the data, settled once: means, quantiles, cuts, levels, and which quotes hold text.
+"""What a formula leaves to the data, resolved once: means, quantiles, cuts, levels, and which quotes hold text.
 
 Each variable comes out as an expression of one row, with those constants written into it. That text is what is saved.
 """
@@ -16,7 +16,7 @@ import numpy as np
 from sqlglm.engines.base import ColumnType
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.estimators.data.expansions import increasing, read_shape
-from sqlglm.estimators.data.quoted_text import Doubt, settle_words
+from sqlglm.estimators.data.quoted_text import Doubt, resolve_words
 from sqlglm.formula.arguments import Arguments, Constant, match_arguments, named
 from sqlglm.formula.bases import CONTRASTS
 from sqlglm.formula.design import Level, level_name
@@ -55,7 +55,7 @@ def needed_columns(text: str, names: Names) -> list[str]:
     return found
 
 
-class Settler:
+class Resolver:
     """`numbers` and `levels` look at the fit's rows. They are called only for a variable that needs them."""
 
     def __init__(
@@ -113,7 +113,7 @@ class Settler:
         return ordered(factor, [level_name(level) if is_text else level for level in factor.levels])
 
     def _words(self, text: str) -> str:
-        text, doubts = settle_words(text, self.columns)
+        text, doubts = resolve_words(text, self.columns)
         self.doubts += doubts
         return text
 

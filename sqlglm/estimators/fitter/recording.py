@@ -16,16 +16,16 @@ from sqlglm.errors import counted, listing
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.specification import specify
-from sqlglm.estimators.glm.convergence import alpha_is_zero, diagnose_fit
-from sqlglm.estimators.glm.newton import Fit, Step
-from sqlglm.estimators.glm.problem import Evaluation
-from sqlglm.estimators.glm.sandwich import robust_covariance
+from sqlglm.estimators.fitter.diagnosis import alpha_is_zero, diagnose_fit
+from sqlglm.estimators.fitter.iteration import Fit, Step
+from sqlglm.estimators.fitter.sandwich import robust_covariance
+from sqlglm.estimators.glm.likelihood import Evaluation
 from sqlglm.estimators.glm.setup import Setup, null_deviance, response_constants
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.options import Options
 from sqlglm.record import HISTORY, NO_VARIANCE, Record
-from sqlglm.solvers.linear import Factorisation
-from sqlglm.solvers.newton import Ascent, Outcome
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import Ascent, Ending
 
 ROUNDING = 1e-26  # of the response's variance: residuals this small lie in the last three digits of a double
 
@@ -35,7 +35,7 @@ def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] 
     problem, family, ascent, point = setup.problem, setup.problem.family, fit.ascent, fit.ascent.point
     assert isinstance(point, Evaluation)
     remarks, dispersion = list(remarks), pearson_dispersion(setup, ascent)
-    covariance = (point.factor if point.information is point.curvature else Factorisation(point.information)).inverse()
+    covariance = (point.factor if point.information is point.curvature else System(point.information)).inverse()
     no_variance = np.zeros(len(setup.basis.aliased), bool)
     robust = options.is_robust
     is_perfect = family.estimates_dispersion and dispersion is not None and dispersion < ROUNDING * problem.row_loss
@@ -58,7 +58,7 @@ def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] 
         "dispersion": dispersion,
         "passes": setup.data.scan.monitor.passes,
     }
-    if ascent.outcome is Outcome.APPROXIMATE:
+    if ascent.ending is Ending.APPROXIMATE:
         figures["distance_from_mle"] = distance = _distance_from_mle(setup.basis, point)
         remarks.append(
             f"The estimate is approximate: up to {distance:.2g} standard errors from the maximum likelihood."
@@ -90,7 +90,7 @@ def model_record(setup: Setup, fit: Fit, options: Options, covariance: Array, me
         "df_residual": whole_if_possible(problem.df_residual),
         **dict.fromkeys(("deviance", "null_deviance", "log_likelihood", "aic", "bic", "dispersion")),
         "converged": diagnosis.converged,
-        "iterations": len(fit.history) - (1 if ascent.outcome is Outcome.APPROXIMATE else 0),  # less the start
+        "iterations": len(fit.history) - (1 if ascent.ending is Ending.APPROXIMATE else 0),  # less the start
         "passes": data.scan.monitor.passes,
     }
     settings, terms = options.family_settings, basis.centred.size - (1 if family.estimates_alpha else 0)
@@ -143,24 +143,24 @@ def pearson_dispersion(setup: Setup, ascent: Ascent) -> float | None:
         return None
     if problem.tolerance.quadratic:
         return ascent.loss / problem.df_residual
-    return (
-        problem.dispersion_at(ascent.coefficients) if ascent.outcome is Outcome.CONVERGED else ascent.point.dispersion
-    )
+    return problem.dispersion_at(ascent.coefficients) if ascent.ending is Ending.CONVERGED else ascent.point.dispersion
 
 
 def _deviances(setup: Setup, ascent: Ascent, record: Record) -> dict[str, float | None]:
     """As in MASS's glm.nb, an estimated alpha is held at its estimate. The other count likelihoods have no deviance."""
     family, likelihood = record.specification.make_family(), setup.log_likelihood(ascent.loss)
     if setup.data.classes:
-        return {"deviance": ascent.loss, "null_deviance": setup.shared.flat_loss}
+        return {"deviance": ascent.loss, "null_deviance": setup.shared.constant_loss}
     if not isinstance(family, ExponentialFamily):
         return {}
     if not setup.problem.family.estimates_alpha or likelihood is None:
         return {"deviance": ascent.loss, "null_deviance": null_deviance(setup)}
     response = replace(setup.response, family=family)
-    constant, flat_loss = response_constants(setup.data, response)
+    constant, constant_loss = response_constants(setup.data, response)
     problem = replace(setup.problem, family=family, offsets=setup.problem.offsets[:1])
-    fixed = replace(setup, response=response, problem=problem, shared=replace(setup.shared, flat_loss=flat_loss))
+    fixed = replace(
+        setup, response=response, problem=problem, shared=replace(setup.shared, constant_loss=constant_loss)
+    )
     return {"deviance": 2 * (constant - likelihood), "null_deviance": null_deviance(fixed)}
 
 

@@ -1,0 +1,1 @@
+"""The one fitter: a likelihood, its maximum, its diagnosis, its standard errors and its record."""
