@@ -49,7 +49,8 @@ CREATE TABLE sqlglm_effects (
     p_value DOUBLE, -- Two-sided, for a true effect of zero
     conf_low DOUBLE, -- The lower end of the interval
     conf_high DOUBLE, -- The upper end of the interval
-    position INTEGER -- The order of the rows within the model
+    position INTEGER, -- The order of the rows within the model
+    group_value VARCHAR -- The group, where there is a result for each
 );
 
 -- A test of each term of each model
@@ -60,7 +61,8 @@ CREATE TABLE sqlglm_anova (
     df BIGINT, -- How many coefficients are tested
     statistic DOUBLE, -- Chi-square, or F where the dispersion is estimated
     p_value DOUBLE, -- For the term having no effect
-    position INTEGER -- The order of the rows within one analysis
+    position INTEGER, -- The order of the rows within one analysis
+    group_value VARCHAR -- The group, in a model that was fitted by group
 );
 
 -- The figures of each group of a model that was fitted by group. Its terms are in sqlglm_coefficients.
@@ -69,7 +71,7 @@ CREATE TABLE sqlglm_groups (
     group_value VARCHAR, -- The group
     n_obs DOUBLE, -- Its rows
     df_residual DOUBLE, -- Its rows, less the coefficients estimated
-    deviance DOUBLE, -- The lack of fit; NULL if the group could not be fitted
+    deviance DOUBLE, -- The lack of fit; NULL if the family has none, or the group could not be fitted
     null_deviance DOUBLE, -- The deviance with no predictors
     log_likelihood DOUBLE, -- Of the group's model
     aic DOUBLE, -- Akaike's criterion
@@ -92,7 +94,7 @@ CREATE TABLE sqlglm_absorbed (
     level VARCHAR, -- Its value, as text
     estimate DOUBLE, -- What the level adds to the linear predictor; NULL if that is infinite
     n_rows BIGINT, -- The rows that have it
-    note VARCHAR, -- reference, one row, no events or only events
+    note VARCHAR, -- reference, one row, no events, only events or separated
     centred DOUBLE, -- For scoring: the effect at the predictors' centres
     checksum BIGINT, -- For scoring: tells this fit's effects from another's
     position INTEGER -- The order of the rows within the model

@@ -31,17 +31,20 @@ SELECT unnest(from_json(result, $term_columns), recursive := true)
 FROM sqlglm_call(function, source, formula, options);
 
 -- Its first column is group_value if, and only if, it is given "by".
-CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(source, formula := NULL, $fit_parameters) AS TABLE
+CREATE OR REPLACE TEMPORARY MACRO sqlglm_terms_by(function, source, formula, options, "by") AS TABLE
 SELECT COLUMNS(lambda sqlglm_name: sqlglm_name <> 'group_value' OR "by" IS NOT NULL) FROM (
     SELECT unnest(from_json(result, $grouped_columns), recursive := true)
-    FROM sqlglm_call('fit', source, formula, $fit_options)
+    FROM sqlglm_call(function, source, formula, options)
 );
+
+CREATE OR REPLACE TEMPORARY MACRO rasmr_fit(source, formula := NULL, $fit_parameters) AS TABLE
+FROM sqlglm_terms_by('fit', source, formula, $fit_options, "by");
 
 CREATE OR REPLACE TEMPORARY MACRO subsample_fit(source, formula := NULL, $subsample_parameters) AS TABLE
 FROM sqlglm_terms('subsample', source, formula, $subsample_options);
 
 CREATE OR REPLACE TEMPORARY MACRO cpm_fit(source, formula := NULL, $cpm_parameters) AS TABLE
-FROM sqlglm_terms('cpm', source, formula, $cpm_options);
+FROM sqlglm_terms_by('cpm', source, formula, $cpm_options, "by");
 
 CREATE OR REPLACE TEMPORARY MACRO rasmr_select_link(source, formula := NULL, $select_link_parameters) AS TABLE
 FROM sqlglm_terms('select_link', source, formula, $select_link_options);
@@ -59,7 +62,8 @@ FROM sqlglm_call('describe', source, NULL, $describe_options);
 
 -- On saved models. Each of sqlglm/follow_ups.py has a macro too, such as sqlglm_evaluate, which is written from there.
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_update(model, formula := NULL, source := NULL, $update_parameters) AS TABLE
-FROM sqlglm_terms('update', source, formula, struct_insert($update_options, model := model));
+SELECT * EXCLUDE (group_value), group_value
+FROM sqlglm_terms_by('update', source, formula, struct_insert($update_options, model := model), true);
 
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_compare(models, source := NULL) AS TABLE
 SELECT unnest(from_json(result, $comparison_columns), recursive := true)

@@ -226,6 +226,16 @@ def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
     return where(x > cuts[half], interval(x, cuts[half + 1 :], first + half + 1), interval(x, cuts[:half], first))
 
 
+def chosen(index: Expr, values: Sequence[Expr], first: int = 0) -> Expr:
+    """values[index], by binary search."""
+    if len(values) == 1:
+        return values[0]
+    half = len(values) // 2
+    return where(
+        index < integer(first + half), chosen(index, values[:half], first), chosen(index, values[half:], first + half)
+    )
+
+
 def search(x: Expr, cuts: Array) -> Expr:
     """As `interval`, for many cuts: each round of the binary search is one lookup."""
     if len(cuts) < 64:

@@ -13,10 +13,8 @@ from sqlglm.analysis.description import description
 from sqlglm.analysis.inference.comparison import comparison_table
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
-from sqlglm.estimators.cpm.fit import cpm_model
 from sqlglm.estimators.data.dataset import FormulaContext
-from sqlglm.estimators.running import Estimator, any_model, opened, recorded
-from sqlglm.estimators.selection.cross_validation import cross_validation
+from sqlglm.estimators.running import Estimator, any_model, cross_validation, opened, recorded
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
@@ -181,7 +179,11 @@ def cpm(
     column_names: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
-) -> Model:
+    by: str | None = None,
+    penalty: float | str | None = None,
+    l1_ratio: float | None = None,
+    folds: int | str | None = None,
+) -> Model | Any:
     """Fit a cumulative probability model to a numeric, date or ENUM outcome, and return it.
 
     The model is link(P(Y <= y | x)) = alpha(y) - x'beta (Li, Chen and Shepherd). Its `intercepts` hold alpha(y).
@@ -194,7 +196,7 @@ def cpm(
     >>> model.intercepts["y"].to_pylist()
     [0.0, 1.0, 2.0, 3.0, 4.0, 5.0]
     """
-    return _model(con, source, formula, cpm_model, _options("cpm", locals()))
+    return one_or_many(_model(con, source, formula, any_model, _options("cpm", locals())))
 
 
 @_documented
@@ -320,6 +322,8 @@ def cross_validate(
     column_names: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
+    penalty: float | None = None,
+    l1_ratio: float | None = None,
 ) -> pa.Table:
     """Return a table of `fold`, `n_obs` and `loss`: each fold's mean loss under the fit to the other folds.
 
@@ -362,7 +366,7 @@ def describe(
 
 
 @checks_keywords
-def compare(*models: Model, source: Any = None) -> pa.Table:
+def compare(*models: Model | Any, source: Any = None) -> pa.Table:
     """Return a row for each model, with its `aic` and `bic`, and a test against the row above where the two are nested.
 
     Parameters
@@ -380,8 +384,12 @@ def compare(*models: Model, source: Any = None) -> pa.Table:
     >>> sqlglm.compare(model.update(". ~ . - C(z)"), model)["df"].to_pylist()
     [None, 4]
     """
-    if any(isinstance(model, Models) for model in models):
-        raise SqlglmError("compare takes single models. Of a fit by group, choose one, as in models[group].")
+    if grouped := [model for model in models if isinstance(model, Models)]:
+        if len(grouped) < len(models) or any(list(each) != list(grouped[0]) for each in grouped):
+            raise SqlglmError(
+                "compare takes single models, or fits by the same groups. Choose one, as in models[group]."
+            )
+        return grouped[0]._for_each(lambda group: compare(*(each[group] for each in grouped), source=source), grouped)
     if not models or not all(isinstance(model, Model) for model in models):
         raise SqlglmError("compare takes models, as in compare(small, large). Open a saved one with load.")
     return comparison_table([model._fitted for model in models], source)
@@ -438,15 +446,15 @@ def _options(function: str, arguments: Mapping[str, Any]) -> Options:
     return gather(function, arguments)
 
 
-def _request(formula: str | None, is_ordinal: bool = False) -> FormulaContext:
-    return FormulaContext(None if formula is None else text("formula", formula), is_ordinal=is_ordinal)
+def _request(formula: str | None) -> FormulaContext:
+    return FormulaContext(None if formula is None else text("formula", formula))
 
 
 def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, options: Options) -> Model:
     is_sample = estimator is subsample_model
 
     def work() -> Record:
-        with opened(engine_for(con), source, _request(formula, estimator is cpm_model), options, is_sample) as data:
+        with opened(engine_for(con), source, _request(formula), options, is_sample) as data:
             return recorded(estimator, data, options)
 
     return fitted_model(con, source, work, options.name, is_sample)

@@ -40,6 +40,14 @@ class OutOfRange(RowError):
     """An overflow, in an engine that raises where others give infinity."""
 
 
+class Unfittable(SqlglmError):
+    """These rows cannot be fitted, though others could. In a fit by group, the note says why."""
+
+    def __init__(self, note: str, message: str | None = None) -> None:
+        super().__init__(message or note)
+        self.note = note
+
+
 class SmallGroup(SqlglmError):
     """A site withheld a result, because one of its groups had too few rows."""
 

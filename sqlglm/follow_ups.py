@@ -55,6 +55,7 @@ def _texts(names: str) -> dict[str, str]:
 
 _WALD = _doubles("estimate std_error statistic p_value conf_low conf_high")
 _TEST = {"df": "BIGINT", **_doubles("statistic p_value")}
+_GROUP = _texts("group_value")  # NULL unless there is a result for each group
 TERM_COLUMNS = {"term": "VARCHAR", **_WALD, "note": "VARCHAR"}
 GROUPED_COLUMNS = {"group_value": "VARCHAR", **TERM_COLUMNS}
 DESCRIPTION_COLUMNS = {
@@ -63,7 +64,13 @@ DESCRIPTION_COLUMNS = {
     "n_distinct": "BIGINT",
     **_texts("min max commonest note"),
 }
-COMPARISON_COLUMNS = {**_texts("model formula family"), "parameters": "BIGINT", **_doubles("aic bic"), **_TEST}
+COMPARISON_COLUMNS = {
+    **_texts("model formula family"),
+    "parameters": "BIGINT",
+    **_doubles("aic bic"),
+    **_TEST,
+    **_GROUP,
+}
 FOLLOW_UPS = {
     "tidy": FollowUp(
         "List a saved model's terms.", (), ("intervals", "exponentiate", "conf_level", "source"), GROUPED_COLUMNS
@@ -72,9 +79,11 @@ FOLLOW_UPS = {
         "Test each term: by --type drop, sequential or wald.",
         (),
         ("type", "source", "save"),
-        {"term": "VARCHAR", **_TEST},
+        {"term": "VARCHAR", **_TEST, **_GROUP},
     ),
-    "test": FollowUp("Test hypotheses, such as 'a = b'.", ("hypotheses",), (), _TEST | _doubles("estimate std_error")),
+    "test": FollowUp(
+        "Test hypotheses, such as 'a = b'.", ("hypotheses",), (), _TEST | _doubles("estimate std_error") | _GROUP
+    ),
     "evaluate": FollowUp(
         "Measure how well a saved model predicts.",
         ("source",),
@@ -91,13 +100,13 @@ FOLLOW_UPS = {
         "Give each variable's average marginal effect.",
         (),
         ("type", "conf_level", "source", "save"),
-        _texts("outcome term variable level reference") | _WALD,
+        _texts("outcome term variable level reference") | _WALD | _GROUP,
     ),
     "means": FollowUp(
         "Give the average prediction at each value of a variable.",
         ("variable",),
         ("at", "type", "conf_level", "source"),
-        _texts("outcome variable value") | _doubles("estimate std_error conf_low conf_high"),
+        _texts("outcome variable value") | _doubles("estimate std_error conf_low conf_high") | _GROUP,
     ),
     "augment": FollowUp("Add residuals, leverage and Cook's distance to the rows.", ("source",), (), {}),
 }

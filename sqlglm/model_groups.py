@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import html
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sqlglm import option_checks
+from sqlglm.algebra import Array
+from sqlglm.analysis.inference import anova
+from sqlglm.analysis.observed import RowsChanged
 from sqlglm.analysis.summary import summarise
-from sqlglm.errors import SqlglmError, checks_keywords, unknown
+from sqlglm.analysis.tables import with_group_as_text
+from sqlglm.errors import SqlglmError, checks_keywords, listing, unknown, warn
 from sqlglm.formula.design import Level, level_name
 from sqlglm.model import Model
 from sqlglm.record import GROUP_FIGURES, GROUPS
@@ -30,7 +36,8 @@ class _OnlyForOne(SqlglmError, AttributeError):
 class Models(Mapping[Level, Model]):
     """A mapping from each group to its `Model`.
 
-    `predict`, `to_sql`, `evaluate`, `lift` and `save` are as a Model's, with each row scored by its own group's.
+    `predict`, `to_sql`, `evaluate`, `lift`, `augment`, `plot` and `save` are as a Model's, with each row scored by its
+    own group's. `tidy`, `anova`, `test`, `effects` and `means` give each group's rows in turn, with the group first.
     """
 
     def __init__(self, whole: Model) -> None:
@@ -39,6 +46,7 @@ class Models(Mapping[Level, Model]):
         self.formula, self.family, self.link = whole.formula, whole.family, whole.link
         self.to_sql, self.evaluate, self.lift, self.save = whole.to_sql, whole.evaluate, whole.lift, whole.save
         self.predict, self._fitted, self._reading = whole.predict, whole._fitted, whole._reading
+        self.augment, self.plot = whole.augment, whole.plot
 
     def __getitem__(self, group: Level) -> Model:
         if group not in self._places:
@@ -59,10 +67,62 @@ class Models(Mapping[Level, Model]):
         raise AttributeError(name)
 
     @checks_keywords
-    def tidy(self, *, exponentiate: bool = False, conf_level: float = 0.95) -> pa.Table:
+    def tidy(
+        self, *, exponentiate: bool = False, conf_level: float = 0.95, intervals: str = "wald", source: Any = None
+    ) -> pa.Table:
         """Return every group's terms, in the groups' order: the group, and then the columns of `Model.tidy`."""
+        if option_checks.choice(("wald", "profile"))("intervals", intervals) == "profile":
+            return self._asked(
+                "tidy", exponentiate=exponentiate, conf_level=conf_level, intervals=intervals, source=source
+            )
         level = option_checks.real(0, 1)("conf_level", conf_level)
         return self._labelled(grouped_tidy(self._record, level, option_checks.flag("exponentiate", exponentiate)))
+
+    def anova(self, type: str | None = None, *, save: bool = False, **options: Any) -> pa.Table:
+        """Return `Model.anova` for each group."""
+        keep, kind = self._whole._keeper(save, "anova"), type or anova.default_type(self._record)
+        table = self._asked("anova", kind, **options)
+        keep(with_group_as_text(table), {"type": kind})
+        return table
+
+    def effects(self, *, save: bool = False, **options: Any) -> pa.Table:
+        """Return `Model.effects` for each group."""
+        keep, table = self._whole._keeper(save, "effects"), self._asked("effects", **options)
+        keep(with_group_as_text(table), {})
+        return table
+
+    def test(self, *hypotheses: str) -> pa.Table:
+        """Return `Model.test` for each group."""
+        return self._asked("test", *hypotheses)
+
+    def means(self, variable: str, at: Sequence[Any] | None = None, **options: Any) -> pa.Table:
+        """Return `Model.means` for each group."""
+        return self._asked("means", variable, at, **options)
+
+    def update(self, formula: str | None = None, **options: Any) -> Models | Model:
+        """Return the groups fitted again, as `Model.update` does. With by=None it is one model of them all."""
+        return one_or_many(self._whole.update(formula, **options))
+
+    def _asked(self, method: str, *arguments: Any, **options: Any) -> pa.Table:
+        return self._for_each(lambda group: getattr(self[group], method)(*arguments, **options), [self])
+
+    def _for_each(self, answer: Callable[[Level], pa.Table], fits: Sequence[Models]) -> pa.Table:
+        """The answers of the groups that all these fits have. One that cannot answer stops no other."""
+        labels, tables, refusals = list(self), dict[int, pa.Table](), dict[Level, SqlglmError]()
+        for place in functools.reduce(np.intersect1d, (each._record.fitted_places for each in fits)).tolist():
+            try:
+                tables[place] = answer(labels[place])
+            except RowsChanged:
+                raise
+            except SqlglmError as error:
+                refusals[labels[place]] = error
+        if not tables:
+            raise next(iter(refusals.values()), SqlglmError("No group was fitted in all of these models."))
+        if refusals:
+            warn(f"There is no result for the groups {listing(refusals, 5)}. {next(iter(refusals.values()))}")
+        table = pa.concat_tables(tables.values(), promote_options="permissive")
+        places = np.repeat(list(tables), [len(each) for each in tables.values()])
+        return self._labelled(table.add_column(0, "group_value", pa.nulls(len(table))), places)
 
     def glance(self) -> pa.Table:
         """Return a row of figures for each group. Its `note` says why one has no fit, or a doubtful one."""
@@ -72,12 +132,12 @@ class Models(Mapping[Level, Model]):
         """Return the models as text: how each term's estimate varies over the groups, and any warnings."""
         return summarise(self._record)
 
-    def _labelled(self, table: pa.Table) -> pa.Table:
+    def _labelled(self, table: pa.Table, places: Array | None = None) -> pa.Table:
         """With the group in its own type, under its own name."""
         name, each = self._record.specification.grouping.name, len(table) // len(self)
         is_wide = any(isinstance(label, int) and abs(label) >= 2**63 for label in self)
         groups = pa.array(list(self), pa.decimal128(38) if is_wide else None)
-        labels = groups.take([place for place in range(len(self)) for _ in range(each)])
+        labels = groups.take(np.repeat(range(len(self)), each) if places is None else places)
         return table.set_column(0, "group_value" if name in table.column_names else name, labels)
 
     def __repr__(self) -> str:
@@ -89,4 +149,4 @@ class Models(Mapping[Level, Model]):
 
 def one_or_many(model: Model) -> Any:
     """A Model; or Models, where it was fitted by group."""
-    return Models(model) if model._record.specification.groups else model
+    return Models(model) if model._record.kind.is_grouped else model

@@ -31,6 +31,7 @@ from sqlglm.option_checks import (
     whole,
 )
 
+CPM = "cpm"  # in place of a family
 FUNCTIONS = ("fit", "select_link", "select_terms", "cross_validate", "subsample", "cpm")
 METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
 FAMILY_SETTINGS = ("power", "alpha", "truncated_below", "censored_above")
@@ -42,8 +43,13 @@ _WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
 _SELECTING = ("select_link", "select_terms")
 _WITH_ERRORS = ("fit", *_SELECTING, "cpm")
 # Options that a function takes last, though they are declared earlier, so that its others keep their positions in SQL
-_TAKEN_LAST = {"fit": ("folds",), "cpm": ("se", "cluster")}
+_TAKEN_LAST = {
+    "fit": ("folds",),
+    "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds"),
+    "cross_validate": ("penalty", "l1_ratio"),
+}
 _PUBLISHED = ("fit", "select_link")
+_PENALISED = ("fit", "cpm", "cross_validate")
 _MOST_COUNTS = 10_000_000
 
 
@@ -60,7 +66,7 @@ def _option(functions: Sequence[str], check: Check, flag_type: type, help: str) 
 
 
 def _family(name: str, value: Any) -> str:
-    return choice(importlib.import_module("sqlglm.families.registry").FAMILIES)(name, value)
+    return choice([*importlib.import_module("sqlglm.families.registry").FAMILIES, CPM])(name, value)
 
 
 def _link(name: str, value: Any) -> str:
@@ -74,7 +80,8 @@ class Options:
     # fmt: off
     family: str | None = _option(_WITH_FAMILY, _family, str,
         "gaussian, binomial, poisson, gamma, inverse_gaussian, quasibinomial, quasipoisson, tweedie, "
-        "negative_binomial, zip, zinb, hurdle_poisson, hurdle_negative_binomial or multinomial. "
+        "negative_binomial, zip, zinb, hurdle_poisson, hurdle_negative_binomial or multinomial; in a selection or a "
+        "cross-validation, also cpm. "
         "By default binomial for a response with two values, and otherwise gaussian.")
     power: float | None = _option(_WITH_FAMILY, real(1, closed=True), float, "The Tweedie family's power.")
     alpha: float | None = _option(_WITH_FAMILY, real(0, closed=True), float,
@@ -98,7 +105,7 @@ class Options:
     direction: str | None = _option(("select_terms",), choice(("forward", "backward", "both", "subsets")), str,
         "How to search: both (the default), backward, forward or subsets.")
     criterion: str | None = _option(_SELECTING, choice(("aic", "bic", "cv")), str, "aic (the default), bic or cv.")
-    folds: int | str | None = _option(("fit", *_SELECTING, "cross_validate"), either(str, text, whole(2)), str,
+    folds: int | str | None = _option(("fit", *_SELECTING, "cross_validate", "cpm"), either(str, text, whole(2)), str,
         "A number of folds (5 by default), or a column that names them.")
     loss: str | None = _option(
         (*_SELECTING, "cross_validate"), choice(("deviance", "squared_error", "absolute_error", "log_loss")), str,
@@ -128,10 +135,10 @@ class Options:
     start: GivenStart | None = _option(("fit", "subsample"), coefficients, str,
         "Coefficients to start from: a model, a saved model's name, or a list or dict (JSON on the command line).")
     pushdown: bool | None = _option(FUNCTIONS, flag, bool, "Take every sum in SQL, with no batches through numpy.")
-    by: str | None = _option(("fit",), text, str, "A column: fit a model for each of its values.")
-    penalty: float | str | None = _option(("fit",), either(str, choice(("cv",)), real(0, closed=True)), str,
+    by: str | None = _option(("fit", "cpm"), text, str, "A column: fit a model for each of its values.")
+    penalty: float | str | None = _option(_PENALISED, either(str, choice(("cv",)), real(0, closed=True)), str,
         "glmnet's lambda; or cv, to choose it by cross-validation.")
-    l1_ratio: float | None = _option(("fit",), share, float, "The lasso's share of the penalty: 1 (the default) to 0.")
+    l1_ratio: float | None = _option(_PENALISED, share, float, "The lasso's share of the penalty: 1 (the default) to 0.")
     separator: str | None = _option(READERS, separator, str,
         "What stands between a text file's cells: one character, tab or space. By default the file shows it.")
     decimal_mark: str | None = _option(READERS, choice((".", ",")), str, "A text file's decimal mark: . or ,")
@@ -162,6 +169,11 @@ class Options:
         return self.method in ("mr", "smr") or self.exact is False
 
     @property
+    def may_group(self) -> bool:
+        """Whether exact representatives can stand for the rows."""
+        return not self.is_published and self.partition is None and self.method != "divide"
+
+    @property
     def is_robust(self) -> bool:
         return self.cluster is not None or self.se not in (None, "model")
 
@@ -179,7 +191,8 @@ def accepted(function: str) -> dict[str, str]:
     """The function's options, each with its help."""
     methods = ", ".join(METHODS.get(function, ()))
     names = [name for name in DECLARED if function in DECLARED[name].functions]
-    names.sort(key=lambda name: name in _TAKEN_LAST.get(function, ()))
+    last = _TAKEN_LAST.get(function, ())
+    names = [*(name for name in names if name not in last), *last]
     return {name: DECLARED[name].help.format(methods=methods) for name in names}
 
 
@@ -187,4 +200,7 @@ def gather(function: str, arguments: Mapping[str, Any]) -> Options:
     """The options among a function's arguments, checked."""
     checks = {name: each.check for name, each in DECLARED.items()} | {"method": choice(METHODS.get(function, ()))}
     given = {name: arguments[name] for name in accepted(function) if arguments[name] is not None}
+    if given.get("family") == CPM and function not in ("cross_validate", "select_terms", "select_link"):
+        raise SqlglmError(f"{function} has no family 'cpm'. Fit a cumulative probability model with the function cpm.")
+    given |= {"family": CPM} if function == "cpm" else {}
     return Options(**{name: checks[name](name, value) for name, value in given.items()})

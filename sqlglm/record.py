@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import Array, Expr, column, total, variable
+from sqlglm.algebra import Array, Expr, chosen, column, total, variable
 from sqlglm.engines.base import ColumnType, FileUse
 from sqlglm.families.base import Family
 from sqlglm.families.registry import make_family
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
+from sqlglm.kinds import Kind, Trait
+from sqlglm.notes import ALIASED, NO_VARIANCE
 
-CPM = "cpm"  # in place of a family
-NO_VARIANCE = "no variance"  # the note of a term whose standard error the clusters cannot give
 GROUPS = "groups"  # the table of a fit by group
 GROUP_FIGURES = (
     "n_obs",
@@ -34,7 +34,6 @@ GROUP_FIGURES = (
     "iterations",
     "note",
 )
-TERM_NOTES = (None, "aliased", "separated", "not converged", "not fitted")  # that table holds a note's position
 HISTORY = pa.schema(
     {
         "iteration": pa.int64(),
@@ -156,10 +155,9 @@ class Origin:
     dropped: Mapping[str, int] = field(default_factory=dict)  # the rows on which each variable is missing
     file_notes: tuple[str, ...] = ()  # what was skipped or guessed in reading its file
     digest: Mapping[str, str] = field(default_factory=dict)  # marks that differ between different rows
-
-    @property
-    def is_robust(self) -> bool:
-        return "cluster" in self.options or self.options.get("se", "model") != "model"
+    group: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # of one group's model: `by`, its `label` and its `condition`
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,15 +179,35 @@ class Record:
     intercept_covariance: tuple[float, ...] = ()  # of a CPM's intercepts, row by row, where it is a robust one
     checksums: Mapping[str, float] = field(default_factory=dict)  # see estimators/data/checksums.py
     origin: Origin = Origin()
+    undefined: tuple[float, ...] = ()  # g'b has no standard error unless g is orthogonal to this
+    members: Mapping[int, Record] = field(default_factory=dict)  # the groups that were fitted alone, by position
+    borrowed: tuple[Expr, ...] = ()  # in `by_member`, the linear predictors of all the groups, in place of its own
 
-    @property
-    def is_penalised(self) -> bool:
-        return "penalty" in self.figures
+    @cached_property
+    def kind(self) -> Kind:
+        """The one place where it is read from the fields, which saved models have always had."""
+        specification, options = self.specification, self.origin.options
+        traits = {
+            Trait.CLASSES: specification.classes,
+            Trait.ORDINAL: specification.scale,
+            Trait.GROUPS: specification.groups,
+            Trait.PENALTY: "penalty" in self.figures,
+            Trait.ABSORBED: specification.absorbed,
+            Trait.ROBUST: "cluster" in options or options.get("se", "model") != "model",
+            Trait.SAMPLE: "n_sample" in self.figures,
+            Trait.APPROXIMATE: self.method == "divide" or "distance_from_mle" in self.figures,
+        }
+        return Kind.of(traits.items())
+
+    @cached_property
+    def family(self) -> Family | None:
+        """None for a CPM, which has only a link."""
+        return None if self.kind.is_ordinal else self.specification.make_family()
 
     @property
     def shown(self) -> slice:
         """The design columns that are terms. A CPM's intercepts, or absorbed effects, stand in for the first."""
-        return slice(1 if self.specification.scale or self.specification.absorbed else 0, None)
+        return slice(1 if self.kind.is_ordinal or self.kind.absorbs else 0, None)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -200,7 +218,7 @@ class Record:
         """The coefficients of the columns as written, and their covariance, with NaN where aliased."""
         change = uncentring(self.specification.design)
         coefficients, covariance = change @ self.coefficients, change @ (change @ self.covariance).T
-        aliased = np.array([note == "aliased" for note in self.notes], bool)
+        aliased = np.array([note == ALIASED for note in self.notes], bool)
         coefficients[aliased] = covariance[aliased, :] = covariance[:, aliased] = np.nan
         unknown = np.array([note == NO_VARIANCE for note in self.notes], bool)
         covariance[unknown, :] = covariance[:, unknown] = np.nan
@@ -212,25 +230,53 @@ class Record:
 
     @cached_property
     def merged_etas(self) -> list[Expr]:
-        """The same, in a form that is faster in a pass and harder to read. None is a mere constant."""
+        """The same, in a form that is faster in a pass and harder to read. Even a constant one is a node of its own."""
         return [variable(eta) if eta.op == "constant" else eta for eta in self._etas(merged=True)]
 
     @property
-    def fitted_groups(self) -> pa.Table:
-        """The rows of the table of groups that have a fit, in the order of the grouping's levels."""
-        return self.tables[GROUPS].filter(self.tables[GROUPS]["deviance"].is_valid())
+    def fitted_places(self) -> Array:
+        """The positions of the groups that have a fit. They are in the order of the grouping's levels."""
+        return np.flatnonzero(self.tables[GROUPS]["df_residual"].is_valid())
 
-    def by_group(self, name: str) -> Expr:
-        """x'v, where v is the row's own group's entry in this column of the table of groups."""
-        vectors = list_matrix(self.fitted_groups[name])
-        return self.specification.design.linear_by(vectors, column(self.specification.grouping.input))
+    def of_groups(self, name: str) -> Array:
+        """A column of lists in the table of groups, as a matrix with a row for each group that has a fit."""
+        return list_matrix(self.tables[GROUPS][name])[self.fitted_places]
+
+    @property
+    def group(self) -> Expr:
+        """A row's position among the groups that have a fit."""
+        return column(self.specification.grouping.input)
+
+    @property
+    def groups_differ(self) -> bool:
+        """Whether each group has its own way from the linear predictors to a distribution."""
+        return any(each.kind.is_ordinal or each.alpha_covariances for each in self.members.values())
+
+    def scorers(self, always: bool = False) -> list[Record]:
+        """This record; or, if the groups differ, each one's. `always` asks for those wherever all were fitted alone."""
+        if not (self.groups_differ or (always and self.members and len(self.members) == len(self.fitted_places))):
+            return [self]
+        etas = tuple(self.etas)
+        return [replace(self.members[place], borrowed=etas) for place in self.fitted_places]
+
+    def among(self, values: list[Expr]) -> Expr:
+        """Of a value for each of the `scorers`, the row's own."""
+        return chosen(self.group, values) if len(values) > 1 else values[0]
+
+    def by_member(self, value: Callable[[Record], Expr]) -> Expr:
+        return self.among(list(map(value, self.scorers())))
 
     def _etas(self, merged: bool) -> list[Expr]:
         design = self.specification.design
-        if self.specification.groups:
-            return [self.by_group("coefficients") + total(map(column, self.specification.offsets[0]))]
+        if self.borrowed:
+            return list(self.borrowed)
         return [
-            design.linear(self.coefficients, part, merged) + total(map(column, offsets))
+            (
+                design.linear_by(self.of_groups("coefficients"), self.group, part)
+                if self.kind.is_grouped
+                else design.linear(self.coefficients, part, merged)
+            )
+            + total(map(column, offsets))
             for part, offsets in enumerate(self.specification.offsets)
         ]
 
@@ -242,7 +288,7 @@ def list_matrix(lists: pa.ChunkedArray) -> Array:
 
 def with_effects(record: Record, saved_as: str | None = None) -> Record:
     """The record, with its specification knowing where any absorbed effects are."""
-    if not record.specification.absorbed:
+    if not record.kind.absorbs:
         return record
     return replace(
         record, specification=replace(record.specification, effects=record.tables["absorbed"], saved_as=saved_as)

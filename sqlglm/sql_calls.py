@@ -12,7 +12,7 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm import api
-from sqlglm.analysis.tables import with_group_as_text
+from sqlglm.analysis.tables import with_group_as_text, with_names
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal, qualified
@@ -23,6 +23,8 @@ from sqlglm.model import Model
 from sqlglm.model_groups import Models
 from sqlglm.option_checks import text, texts
 from sqlglm.options import READERS
+
+_FOR_EACH = ("anova", "test", "effects", "means")  # whose first column is the group, in a fit by group
 
 
 def answer(con: duckdb.DuckDBPyConnection, call: dict[str, Any]) -> str:
@@ -49,12 +51,12 @@ def answer(con: duckdb.DuckDBPyConnection, call: dict[str, Any]) -> str:
 def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str, Any]) -> Model | pa.Table:
     if function == "compare":
         names = texts("models", arguments.pop("models", None))
-        return api.compare(*(api.load(con, name) for name in names), **arguments).add_column(0, "model", [names])
+        return with_names(api.compare(*(api.load(con, name) for name in names), **arguments), names)
     name = text("model", arguments.pop("model", None))
     if function == "drop":
         api.drop(con, name)
         return pa.table({"dropped": [name]})
-    method = getattr(api.load(con, name), function)
+    method = getattr(model := api.load(con, name), function)
     if function in ("augment", "predict"):
         table = text("save_as, the name of a new table,", arguments.pop("save_as", None))
         with DuckDBEngine(con).guarded():
@@ -62,7 +64,11 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
             ((count,),) = con.execute(f"CREATE TABLE {qualified(table)[0]} AS FROM sqlglm_scored").fetchall()
         return pa.table({"saved_as": [table], "n_rows": [count]})
     result = method(arguments.pop("hypotheses", None)) if function == "test" else method(**arguments)
-    return with_group_as_text(result) if function == "evaluate" else result
+    return (
+        with_group_as_text(result)
+        if function == "evaluate" or (isinstance(model, Models) and function in _FOR_EACH)
+        else result
+    )
 
 
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:

@@ -21,6 +21,7 @@ from sqlglm.estimators.data.wanted import wanted_sums
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.design import Level, Predictor
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
+from sqlglm.kinds import Trait
 from sqlglm.passes.moments import moments
 from sqlglm.passes.profiler import Profiler, count_rows, scan_source
 from sqlglm.passes.request import Request
@@ -49,6 +50,7 @@ class Extra:
 
     spelling: Spelling
     levels: tuple[Level, ...] | None = None
+    absorbed: str | None = None  # the factor, if it is an absorbed one's position in the table of effects
 
 
 @dataclass(frozen=True)
@@ -95,10 +97,17 @@ class ModelRows:
         if record.figures["df_residual"] is None:
             raise SqlglmError(f"This group was not fitted: {record.notes[0]}. Merge it with another.")
         with engine.snapshot(), one_thread():
-            others = (*astuple(record.specification.observed), *record.origin.required, where, by)
+            others = (
+                *astuple(record.specification.observed),
+                *record.origin.required,
+                where,
+                by,
+                record.origin.group.get("condition"),
+            )
             table = engine.open(source, with_extras(record.specification, extras).file_use(*others))
             conditions = [
                 _condition(record, table, where),
+                _group_condition(record, table),
                 *(map("({}) IS NOT NULL".format, record.origin.required) if is_own else ()),
             ]
             condition = " AND ".join(f"({each})" for each in conditions if each) or None
@@ -119,7 +128,7 @@ class ModelRows:
 def _wanted(record: Record) -> Wanted:
     """What the cells must hold for `check_rows`, and for the analyses that sum only predictions and errors."""
     specification = record.specification
-    family = None if specification.scale else specification.make_family()
+    family = None if record.groups_differ else record.family
     wanted = wanted_sums(
         [] if family is None else [family], Y, ONE, PRIOR, FREQUENCY, specification.offsets[0], is_robust=True
     )
@@ -143,11 +152,18 @@ def _condition(record: Record, table: Table, where: str | None) -> str | None:
     return own
 
 
+def _group_condition(record: Record, table: Table) -> str | None:
+    """One group's model is about that group's rows. A source without the column is taken to hold only those."""
+    group = record.origin.group
+    return group["condition"] if group and Names(table.columns).mentioned(group["condition"]) else None
+
+
 def with_extras(specification: Specification, extras: Mapping[str, Extra]) -> Specification:
     """The specification with these as further inputs. Only a Scorer may use it: its design knows nothing of them."""
     factors = (Predictor(name, name, extra.levels) for name, extra in extras.items() if extra.levels)
     inputs = {**specification.inputs, **{name: extra.spelling for name, extra in extras.items()}}
-    return replace(specification, inputs=inputs, predictors=(*specification.predictors, *factors))
+    absorbed = {**specification.absorbed, **{name: extra.absorbed for name, extra in extras.items() if extra.absorbed}}
+    return replace(specification, inputs=inputs, predictors=(*specification.predictors, *factors), absorbed=absorbed)
 
 
 def _scan(
@@ -196,10 +212,14 @@ def _is_as_fitted(scan: Scan, specification: Specification, spelling: Spelling) 
 
 def row_loss(record: Record, etas: list[Expr]) -> Expr:
     """A GLM's unit deviance, or what takes its place in a count model. It is infinite where the mean is invalid."""
-    family = record.specification.make_family()
-    eta, outside = family.guarded(etas[0])
-    loss = family.terms([eta, *etas[1:]], Y).loss
-    return loss if not family.bounded else algebra.where(outside > 0, math.inf, loss)
+
+    def loss_of(own: Record) -> Expr:
+        family = own.specification.make_family()
+        eta, outside = family.guarded(etas[0])
+        loss = family.terms([eta, *etas[1:]], Y).loss
+        return loss if not family.bounded else algebra.where(outside > 0, math.inf, loss)
+
+    return record.by_member(loss_of)
 
 
 def check_rows(record: Record, rows: Rows) -> None:
@@ -208,9 +228,9 @@ def check_rows(record: Record, rows: Rows) -> None:
     terms = {name: term for name, term in checksum_terms(Y, WEIGHT, record.merged_etas[0]).items() if name in expected}
     allowed = {name: _SAME_SUM * max(abs(value), expected.get("size", 0), 1) for name, value in expected.items()}
     terms["n_obs"], expected["n_obs"], allowed["n_obs"] = FREQUENCY, figures["n_obs"], _SAME_SUM * figures["n_obs"]
-    if record.specification.scale is None and (figures["deviance"], figures["log_likelihood"]) != (None, None):
-        family, loss = record.specification.make_family(), row_loss(record, record.merged_etas)
-        if isinstance(family, ExponentialFamily) or record.specification.classes:
+    if (family := record.family) and (figures["deviance"], figures["log_likelihood"]) != (None, None):
+        loss = row_loss(record, record.merged_etas)
+        if isinstance(family, ExponentialFamily) or record.kind.has_classes:
             terms["loss"], expected["loss"] = WEIGHT * loss, figures["deviance"]
         else:
             terms["loss"] = WEIGHT * (loss - 2 * family.constant(Y, ONE, ONE))
@@ -231,7 +251,7 @@ def check_rows(record: Record, rows: Rows) -> None:
 def _is_ordinary_maximum(record: Record) -> bool:
     """Whether its score is zero on its own rows."""
     figures, has_notes = record.figures, any(note not in (None, "aliased") for note in record.notes)
-    is_exact = record.method in ("rasmr", "irls") and "distance_from_mle" not in figures and figures["converged"]
+    is_exact = record.kind.traits <= {Trait.CLASSES, Trait.ROBUST} and figures["converged"]
     dispersion = figures["dispersion"]
     is_perfect = not dispersion or dispersion * figures["n_obs"] < _PERFECT * (figures["null_deviance"] or 0)
     return (

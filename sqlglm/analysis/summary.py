@@ -10,6 +10,7 @@ from sqlglm.analysis.inference.statistics import p_value
 from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import counted, printable
 from sqlglm.formula.design import level_name
+from sqlglm.notes import ALIASED
 from sqlglm.record import Record
 from sqlglm.scoring.groups import term_quartiles
 from sqlglm.scoring.wald import tidy_table
@@ -32,7 +33,7 @@ def summarise(record: Record) -> str:
 
 def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
     """The lines above the table of terms, that table, and the lines below it."""
-    if record.specification.groups:
+    if record.kind.is_grouped:
         return _group_sections(record)
     figures = record.figures
     if figures["df_residual"] is None:  # a group that was not fitted
@@ -97,10 +98,19 @@ def _heading(record: Record) -> list[str]:
 def reference_levels(record: Record) -> dict[str, str]:
     """The first level of each factor in which that level has no coefficient, by the factor's name."""
     design, found = record.specification.design, {}
+    null = np.abs(record.specification.null_vector or np.zeros(design.size))
+    # A level that is not aliased has a part in a dependence if the reference is absent, as it may be from a group.
+    is_moved = np.append((null > 1e-8 * null.max()) & [note != ALIASED for note in record.notes], False)
     for block in design.blocks:
         for axis, factor in enumerate(design.predictors[index] for index in block.factors):
             if factor.levels and (block.columns.take(0, axis) < 0).all():
                 found[factor.name] = level_name(factor.levels[0])
+    for block in (
+        each for each in design.blocks if len(each.factors) == 1 and not each.numerics and record.origin.group
+    ):
+        factor, aliased = design.predictors[block.factors[0]], [record.notes[each] == ALIASED for each in block.columns]
+        if is_moved[0] and (is_moved[block.columns] | aliased)[1:].all() and any(aliased[1:]):
+            found[factor.name] = f"its last aliased level that occurs, since this group lacks {found.get(factor.name)}"
     return found
 
 
@@ -127,7 +137,7 @@ def _linear_figures(record: Record) -> list[str]:
         figures["null_deviance"] and figures["dispersion"]
     ):
         return []
-    if record.is_penalised:
+    if record.kind.is_penalised:
         return [f"R-squared {1 - figures['deviance'] / figures['null_deviance']:.4g}."]
     residual_df, total_df = figures["df_residual"], figures["n_obs"] - specification.equations[0].intercept
     unexplained, df = figures["deviance"] / figures["null_deviance"], round(total_df - residual_df)
@@ -136,7 +146,7 @@ def _linear_figures(record: Record) -> list[str]:
         f"adjusted {1 - unexplained * total_df / residual_df:.4g}",
         f"sigma {math.sqrt(figures['dispersion']):.6g}",
     ]
-    if df and not record.origin.is_robust and not np.isnan(record.covariance).all():
+    if df and not record.kind.is_robust and not np.isnan(record.covariance).all():
         statistic = max(figures["null_deviance"] - figures["deviance"], 0) / df / figures["dispersion"]
         chance = _p_value(p_value(statistic, df, residual_df))
         parts.append(f"F {statistic:.4g} on {df:,} and {residual_df:,.10g} degrees of freedom, p value {chance}")

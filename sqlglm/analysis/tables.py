@@ -36,6 +36,12 @@ def with_group_as_text(table: pa.Table) -> pa.Table:
     return table.set_column(0, "group_value", pa.array(labels, pa.string()))
 
 
+def with_names(comparison: pa.Table, names: Sequence[str]) -> pa.Table:
+    """A comparison of saved models, with their names. That of fits by group has the models once for each group."""
+    table = comparison if comparison.column_names[0] == "formula" else with_group_as_text(comparison)
+    return table.add_column(0, "model", [list(names) * (len(table) // len(names))])
+
+
 def widened(table: pa.Table, terms: Sequence[str]) -> pa.Table:
     """Representatives are saved with their predictors in one list, and shown with a column for each."""
     values = table["predictors"].combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(-1, len(terms))
@@ -49,7 +55,7 @@ def widened(table: pa.Table, terms: Sequence[str]) -> pa.Table:
 def intercepts(record: Record) -> pa.Table | None:
     """The public columns of the intercepts, with y in the outcome's own type."""
     scale = record.specification.scale
-    if scale is None:
+    if scale is None or record.kind.is_grouped:
         return None
     table = record.tables["intercepts"]
     y = table["label" if scale.labels else "y"]

@@ -17,6 +17,7 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm import api
+from sqlglm.analysis.tables import with_names
 from sqlglm.analysis.unscored import explain_unscored
 from sqlglm.cli.output import Output, choose_output
 from sqlglm.cli.prompt import LISTED, converse, run_statements
@@ -124,7 +125,7 @@ def compare(
     target = choose_output(style, output, raw, db, source)
     with _database(db) as con:
         table = api.compare(*(api.load(con, name) for name in names), source=source)
-        target.rows(con, con.from_arrow(_rounded(table.add_column(0, "model", [names]))))
+        target.rows(con, con.from_arrow(_rounded(with_names(table, names))))
 
 
 def update(model: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:

@@ -1,24 +1,27 @@
-"""`fit`: choose the method and run it."""
+"""One model on one set of rows: choose the setup and the method, and run them."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
+from sqlglm.estimators.cpm.divide_and_combine import divide_and_combine
+from sqlglm.estimators.cpm.setup import CumulativeSetup, set_up_cumulative
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.fitter.iteration import Fit
-from sqlglm.estimators.fitter.recording import glm_record
-from sqlglm.estimators.glm.exact import maximum_likelihood
-from sqlglm.estimators.glm.likelihood import Problem
-from sqlglm.estimators.glm.setup import Setup, set_up
+from sqlglm.estimators.data.response import Response, read_response
+from sqlglm.estimators.fitter.likelihood import Fit, Setup
+from sqlglm.estimators.fitter.penalised import penalised_record
+from sqlglm.estimators.fitter.recording import record_of
+from sqlglm.estimators.glm.absorbed.setup import set_up_absorbed
+from sqlglm.estimators.glm.setup import FamilySetup, Shared, set_up
 from sqlglm.estimators.representatives.corrected import RasmrPasses, corrected_rasmr
 from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import with_representatives
 from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.options import Options
+from sqlglm.options import CPM, Options
 from sqlglm.record import Record
 
 # The options that only some methods take.
@@ -48,35 +51,68 @@ def is_exact(options: Options) -> bool:
     return exact
 
 
-def refuse_representatives(options: Options) -> None:
+def prepare(data: Dataset, options: Options, response: Response | None = None, shared: Shared | None = None) -> Setup:
+    """The setup of any kind of model. Models of one response on the same rows can share the last two arguments."""
+    if options.family == CPM:
+        return set_up_cumulative(data, options)
+    response = response or read_response(data, options)
+    return (
+        set_up_absorbed(data, response, options) if data.formula.absorbed else set_up(data, response, options, shared)
+    )
+
+
+def has_representatives(data: Dataset, response: Response | None, options: Options) -> bool:
+    """Whether the model is a plain GLM. If it is not, the options that ask for representatives are refused."""
+    if response and isinstance(response.family, ExponentialFamily) and not (data.formula.absorbed or options.penalty):
+        return True
     if options.method in ("rasmr", "smr", "mr") or options.exact is False or options.partition is not None:
         raise SqlglmError(
-            "Representatives exist only for a GLM, not for a multinomial, a zero part, truncation, censoring or an "
-            "estimated alpha. Leave out method=, exact= and partition=, or fix alpha=."
+            "Representatives exist only for a GLM, not for a multinomial, a zero part, truncation, censoring, an "
+            "estimated alpha, a penalty or absorbed effects. Leave out method=, exact= and partition=, or fix alpha=."
         )
+    return False
 
 
 def fit_model(data: Dataset, options: Options) -> Record:
-    exact = is_exact(options)
-    response, partition = read_response(data, options), None
-    if not isinstance(response.family, ExponentialFamily):
-        refuse_representatives(options)
-    if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
-        columns = data.uncentred_design().size
-        partition = make_partition(data, options.partition, response.y, columns, options.seed or 0)
-    passes = RasmrPasses(partition)
-    setup = set_up(
-        data, response, options, first_pass=Problem.evaluate if options.method == "irls" else passes.first_pass
+    if options.method == "divide" and (options.is_robust or options.penalty):
+        raise SqlglmError("method='divide' averages fits, so it has no robust errors and no penalty. Use 'bin'.")
+    exact, response = (
+        options.family == CPM or is_exact(options),
+        None if options.family == CPM else read_response(data, options),
     )
-    start = None if options.start is None else setup.starting_coefficients(options.start)
-    fit = fit_by_method(setup, options, start, passes)
-    remarks = [] if partition is None or exact else [f"The partition is {partition.text}."]
-    return with_representatives(glm_record(setup, fit, options, remarks), setup, fit)
+    if not has_representatives(data, response, options) or response is None:
+        setup = prepare(data, options, response)
+        if options.penalty:
+            return penalised_record(setup, float(options.penalty), options, _guess(setup, options))
+        if isinstance(setup, CumulativeSetup) and setup.method == "divide":
+            return divide_and_combine(setup, options)
+        return record_of(setup, setup.maximum(options.iterations, _guess(setup, options)), options)
+    partition = None
+    if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
+        partition = make_partition(data, options.partition, response.y, data.uncentred_design().size, options.seed or 0)
+    passes = RasmrPasses(partition)
+    plain = set_up(data, response, options, first_pass=None if options.method == "irls" else passes.first_pass)
+    fit = fit_by_method(plain, options, _guess(plain, options), passes)
+    record = with_representatives(record_of(plain, fit, options), plain, fit)
+    return (
+        record
+        if partition is None or exact
+        else replace(record, remarks=(f"The partition is {partition.text}.", *record.remarks))
+    )
+
+
+def _guess(setup: Setup, options: Options) -> Array | None:
+    return None if options.start is None else setup.guess_from(options.start)
 
 
 def fit_by_method(setup: Setup, options: Options, start: Array | None, passes: RasmrPasses) -> Fit:
-    if passes.partition is not None and not is_exact(options):
-        return published_fit(setup, passes.partition, start, options)
-    if options.method != "irls" and isinstance(setup.problem.family, ExponentialFamily):
-        return corrected_rasmr(setup, options.iterations, start, passes)
-    return maximum_likelihood(setup, options.iterations, start)
+    if (
+        isinstance(setup, FamilySetup)
+        and setup.likelihood.is_dense
+        and isinstance(setup.response.family, ExponentialFamily)
+    ):
+        if passes.partition is not None and not is_exact(options):
+            return published_fit(setup, passes.partition, start, options)
+        if options.method != "irls":
+            return corrected_rasmr(setup, options.iterations, start, passes)
+    return setup.maximum(options.iterations, start)

@@ -8,25 +8,28 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import pyarrow as pa
+
 from sqlglm.blas import one_thread
 from sqlglm.engines.base import Engine
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SqlglmError, warn
+from sqlglm.estimators.by_group import grouped_model
 from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.data.variables import RESPONSE
-from sqlglm.estimators.fitter.penalised import penalised_model
-from sqlglm.estimators.glm.absorbed.fit import absorbed_model
-from sqlglm.estimators.glm.groups.fit import grouped_model
-from sqlglm.estimators.methods import fit_model
+from sqlglm.estimators.fitter.diagnosis import diagnose
+from sqlglm.estimators.fitter.penalised import own_scales
+from sqlglm.estimators.methods import fit_model, has_representatives, prepare
+from sqlglm.estimators.selection.cross_validation import folds_of, validate
 from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
-from sqlglm.options import FAMILY_SETTINGS, Options
+from sqlglm.kinds import Kind, Trait
+from sqlglm.options import CPM, FAMILY_SETTINGS, Options
 from sqlglm.progress import monitoring
 from sqlglm.record import Origin, Record
 from sqlglm.translation.fields import Field
 
-_ONLY_PLAIN = ("method", "exact", "partition", "delta", "decay", "representative", "start")
 Estimator = Callable[[Dataset, Options], Record]
 # The options that say which model it is. The others say only how it was found.
 _KEPT = (
@@ -54,39 +57,49 @@ def opened(
     """One snapshot of the rows. `is_sample` says that they are for `subsample`."""
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
         data = open_dataset(engine, source, request, options, monitor, needs_rows=is_sample or options.is_published)
+        asked: dict[Trait, object] = {
+            Trait.CLASSES: data.classes,
+            Trait.ORDINAL: options.family == CPM,
+            Trait.GROUPS: options.by,
+        }
+        asked |= {Trait.PENALTY: options.penalty, Trait.ABSORBED: data.formula.absorbed}
+        Kind.of([*asked.items(), (Trait.ROBUST, options.is_robust), (Trait.SAMPLE, is_sample)]).check_combination()
         with one_thread(data.narrow):
             yield data
 
 
 def any_model(data: Dataset, options: Options) -> Record:
-    """`fit`: plain, by group, penalised, or with absorbed effects."""
-    asked = {
-        "by=": options.by is not None,
-        "penalty=": bool(options.penalty),
-        "absorbed effects": bool(data.formula.absorbed),
-    }
-    kinds = [kind for kind, is_asked in asked.items() if is_asked]
-    if len(kinds) > 1:
-        raise SqlglmError(f"One fit cannot have both {kinds[0]} and {kinds[1]}. Choose one.")
+    """What `fit` and `cpm` run."""
     if options.l1_ratio is not None and options.penalty is None:
         raise SqlglmError("l1_ratio= is a share of the penalty. Give penalty= too.")
     if options.folds is not None and options.penalty != "cv":
-        raise SqlglmError("In fit, folds= does not apply without penalty='cv'. Leave it out, or use cross_validate.")
-    if not kinds:
-        return fit_model(data, options)
-    unfit = [
-        name
-        for name in _ONLY_PLAIN
-        if getattr(options, name) is not None and (name, options.method) != ("method", "irls")
-    ]
-    unfit += [f"se={options.se!r}"] if options.se in ("hc2", "hc3") or (options.penalty and options.se) else []
-    unfit += ["cluster"] if options.cluster and not data.formula.absorbed else []
-    if unfit:
-        reason = ", which has no standard errors" if options.penalty and unfit[0].startswith(("se", "cluster")) else ""
-        raise SqlglmError(f"The option {unfit[0]} does not apply to a fit with {kinds[0]}{reason}. Leave it out.")
-    if options.by is not None or data.formula.absorbed:
-        return (absorbed_model if data.formula.absorbed else grouped_model)(data, options)
-    return choose_penalty(data, options) if options.penalty == "cv" else penalised_model(data, options)
+        raise SqlglmError("In a fit, folds= does not apply without penalty='cv'. Leave it out, or use cross_validate.")
+    if options.by is not None:
+        return grouped_model(data, options, any_model)
+    if options.penalty == "cv":
+        has_representatives(data, None, options)
+        return choose_penalty(prepare(data, options), options)
+    return fit_model(data, options)
+
+
+def cross_validation(data: Dataset, options: Options) -> pa.Table:
+    if options.penalty == "cv":
+        raise SqlglmError(
+            "A penalty that was chosen on these folds would flatter their losses. Give penalty= a number. For the loss "
+            "at each penalty, fit with penalty='cv' and read candidates."
+        )
+    if options.l1_ratio is not None and options.penalty is None:
+        raise SqlglmError("l1_ratio= is a share of the penalty. Give penalty= too.")
+    setup = prepare(data, options)
+    folds = folds_of(setup, options)
+    setup.held_out(setup.likelihood, setup.start(setup.likelihood), folds.rows, options.loss)  # refuses a wrong loss
+    penalised = (
+        setup.constrained(own_scales(setup).penalty(float(options.penalty), options)) if options.penalty else setup
+    )
+    fit = penalised.maximum()
+    for message in diagnose(fit, setup.basis, setup.hidden).warnings:
+        warn(f"In the fit to all the folds: {message}")
+    return validate(setup, folds, fit.ascent.coefficients, options)
 
 
 def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
@@ -99,7 +112,9 @@ def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
         options={
             name: value
             for name in _KEPT
-            if (value := getattr(options, name)) is not None and (name != "folds" or options.penalty)
+            if (value := getattr(options, name)) is not None
+            and (name != "folds" or options.penalty)
+            and (name, value) != ("family", CPM)
         },
         required=tuple(dict.fromkeys(_present(fields[name]) for name in causes if name != RESPONSE)),
         where_columns=tuple(Names(data.scan.table.columns).mentioned(data.where or "")),

@@ -191,7 +191,9 @@ class Design:
         levels = dict(zip(factors, np.indices(self.shape(factors)), strict=True))
         return block.columns[tuple(levels[factor] for factor in block.factors)]
 
-    def _looked_up(self, entries: Any, factors: Sequence[int]) -> Expr:
+    def _looked_up(self, entries: Any, factors: Sequence[int], index: Expr | None = None) -> Expr:
+        if index is not None:
+            return lookup(entries, index * integer(self.grid(factors)) + self.cell(factors) if factors else index)
         return lookup(entries, self.cell(factors)) if factors else lift(entries)
 
     def dummies(self, block: Block) -> list[Block]:
@@ -207,23 +209,23 @@ class Design:
             if place >= 0
         ]
 
-    def linear_by(self, coefficients: Array, index: Expr) -> Expr:
+    def linear_by(self, coefficients: Array, index: Expr, part: int = 0) -> Expr:
         """x'b, where b is the row `index` of a matrix."""
-        padded, terms = np.pad(coefficients, ((0, 0), (0, 1))), []
-        for block in self.blocks:
-            place = index * integer(block.columns.size) + self.cell(block.factors) if block.factors else index
-            terms.append(lookup(padded[:, block.columns], place) * block.value)
-        return total(terms)
+        padded, blocks = np.pad(coefficients, ((0, 0), (0, 1))), (each for each in self.blocks if each.part == part)
+        return total(self._looked_up(padded[:, each.columns], each.factors, index) * each.value for each in blocks)
 
-    def quadratic(self, matrix: Array, weights: Sequence[Sequence[Expr]]) -> Expr:
-        """x'Ax for a symmetric A, with the terms of each pair of linear predictors weighted."""
+    def quadratic(self, matrix: Array, weights: Sequence[Sequence[Expr]], index: Expr | None = None) -> Expr:
+        """x'Ax for a symmetric A, with the terms of each pair of linear predictors weighted.
+
+        Given `index`, there is a stack of matrices, and each row has its own.
+        """
         self.check_pairs()
-        padded, sums = np.pad(matrix, (0, 1)), defaultdict(list)
+        padded, sums = np.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, 1)] * 2), defaultdict(list)
         blocks = [block for block in self.blocks if block.part < len(weights)]
         for a, b in itertools.combinations_with_replacement(blocks, 2):
             factors = _factors_of([a, b])
-            entries = padded[self.columns_by_cell(a, factors), self.columns_by_cell(b, factors)] * (1 if a is b else 2)
-            sums[a, b.part].append(self._looked_up(entries, factors) * b.value)
+            entries = padded[..., self.columns_by_cell(a, factors), self.columns_by_cell(b, factors)]
+            sums[a, b.part].append(self._looked_up(entries * (1 if a is b else 2), factors, index) * b.value)
         pairs = defaultdict(list)
         for (a, part), terms in sums.items():
             pairs[a.part, part].append(a.value * total(terms))
@@ -344,7 +346,8 @@ def _check_size(before: int, added: int, term: Sequence[Predictor]) -> None:
         )
 
 
-def design_of(values: Sequence[Expr]) -> Design:
-    """A design whose columns are just these values."""
-    blocks = (Block(0, (), (), np.asarray(place), value, None) for place, value in enumerate(values))
-    return Design((), tuple(blocks), tuple(map(str, range(len(values)))))
+def design_of(values: Sequence[Expr], parts: Iterable[int] | None = None) -> Design:
+    """A design whose columns are just these values, each in its linear predictor."""
+    parts = [0] * len(values) if parts is None else list(map(int, parts))
+    blocks = (Block(parts[place], (), (), np.asarray(place), value, None) for place, value in enumerate(values))
+    return Design((), tuple(blocks), tuple(map(str, range(len(values)))), max(parts, default=0) + 1)

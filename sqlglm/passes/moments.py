@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from sqlglm.algebra import ONE, Array, Expr, column
 from sqlglm.formula.design import Design
 from sqlglm.passes.batches.clusters import squares_in_batches
@@ -62,6 +64,16 @@ def moments_without_each(
         return [moments(rows.without_group(key, value), design, request, activity) for value in range(count)]
     found = moments(rows, design, replace(request, by=key, groups=count, matrices_by_group=True), activity)
     return [found.summed_over(found.groups != value) for value in range(count)]
+
+
+def sparse_sums(rows: Rows, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
+    """The values that an integer key takes, which are few of those that it could, and the sum for each."""
+    found = rows.aggregates_over_cells({"total": ("SUM", value)}, {"grp": key})
+    rows, value = (found[0], found[1]["total"][1]) if found else (rows, value)
+    if isinstance(rows, NumpyRows) and rows.numpy_only:
+        return rows.sums_by_key(value, key, activity)
+    sums = rows.aggregate({"total": ("SUM", value)}, {"grp": key}, activity)
+    return sums["grp"].astype(np.int64), sums["total"]
 
 
 def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: Sequence[Expr]) -> tuple[Array, int]:

@@ -44,6 +44,19 @@ class Moments:
     vectors: list[Array]
     matrices: list[Array]
 
+    def of_every_group(self, count: int) -> Moments:
+        """With zeros for the groups that have no rows."""
+        if len(self.groups) == count:
+            return self
+
+        def spread(values: Array) -> Array:
+            whole = np.zeros((count, *values.shape[1:]))
+            whole[self.groups] = values
+            return whole
+
+        totals = {name: spread(values) for name, values in self.totals.items()}
+        return Moments(np.arange(count), totals, list(map(spread, self.vectors)), list(map(spread, self.matrices)))
+
     def summed_over(self, chosen: Array | slice = slice(None)) -> Moments:
         """Some groups, or all, as one. A MAX is added up too, so it tells only whether any group's is not zero."""
 

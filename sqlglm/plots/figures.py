@@ -99,9 +99,9 @@ class Subject:
     @property
     def kinds(self) -> list[str]:
         suits = {
-            "coefficients": bool(self.record.terms) and not self.record.specification.groups,
-            **dict.fromkeys(("calibration", "residuals"), not self.record.specification.classes),
-            "transformation": self.record.specification.scale is not None,
+            "coefficients": bool(self.record.terms) and not self.record.kind.is_grouped,
+            **dict.fromkeys(("calibration", "residuals"), not self.record.kind.has_classes),
+            "transformation": self.record.kind.is_ordinal and not self.record.kind.is_grouped,
             "frequencies": count_family(self.record) is not None,
             "convergence": self.record.method != "divide"
             and self.record.history["step"].null_count < len(self.record.history),
@@ -207,6 +207,8 @@ ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects, importance, p
 
 def plot(subject: Subject, kind: str | None) -> Any:
     """One kind, or all that suit the model, in a pyplot figure."""
+    if kind in ("terms", "effects", "path") and subject.record.kind.is_grouped:
+        raise SqlglmError(f"The plot {kind!r} is for one group's model. Choose it first, as in models[group].plot.")
     if kind == "terms":
         return terms_figure(subject.record, subject.terms)
     if kind == "roc" and not is_binary(subject.record):

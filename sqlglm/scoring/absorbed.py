@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sqlglm.engines.base import Engine
@@ -13,6 +15,7 @@ from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.trees import node
 
 WRITTEN_OUT = 2_000  # levels
+POSITION = "position_of_"  # an absorbed input whose name starts so gives its level's position in the table of effects
 
 
 def needs_join(specification: Specification) -> bool:
@@ -26,18 +29,24 @@ def joinable(engine: Engine, specification: Specification) -> Specification:
     if specification.effects is None or engine.dialect != "duckdb" or not needs_join(specification):
         return specification
     view = f"sqlglm_absorbed_{specification.effects['checksum'][0].as_py()}"
-    engine.connection.register(view, specification.effects)
+    engine.connection.register(view, _numbered(specification.effects))
     return replace(specification, effects_view=view)
+
+
+def _numbered(effects: pa.Table) -> pa.Table:
+    """With the column that the saved table has."""
+    return effects.append_column("position", pa.array(np.arange(1, len(effects) + 1)))
 
 
 def effect_sql(specification: Specification, name: str, level: str, dialect: Dialect) -> str:
     """`level` is SQL for the row's level, as text. One that the fit did not see gives NULL."""
     effects, factor = specification.effects, specification.absorbed[name]
     assert effects is not None
-    own = effects.filter(pc.equal(effects["factor"], factor))
+    value = "position" if name.startswith(POSITION) else "centred"
+    own = (_numbered(effects) if value == "position" else effects).filter(pc.equal(effects["factor"], factor))
     if len(own) <= WRITTEN_OUT:
         position = dialect.position(level, own["level"].to_pylist())
-        return dialect.render(dialect.lookup(own["centred"].to_numpy(), node(dialect.render(position))))
+        return dialect.render(dialect.lookup(own[value].to_numpy() + 0.0, node(dialect.render(position))))
     if not (specification.effects_view or specification.saved_as):
         raise SqlglmError(
             f"{factor!r} has too many levels to write out, so scoring joins to their table. Save the model first."
@@ -46,5 +55,5 @@ def effect_sql(specification: Specification, name: str, level: str, dialect: Dia
     conditions += [] if specification.effects_view else [f"model = {dialect.literal(str(specification.saved_as))}"]
     source = f"{specification.effects_view or 'sqlglm_absorbed'} WHERE {' AND '.join(conditions)}"
     # Under other names, so that none hides a column of the row.
-    renamed = f"SELECT level AS sqlglm_level, centred AS sqlglm_effect FROM {source}"
+    renamed = f"SELECT level AS sqlglm_level, {value} AS sqlglm_effect FROM {source}"
     return f"(SELECT MAX(sqlglm_effect) FROM ({renamed}) AS sqlglm_levels WHERE sqlglm_level = {level})"

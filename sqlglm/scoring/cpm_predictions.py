@@ -17,17 +17,16 @@ from sqlglm.algebra import (
     evaluate,
     if_known,
     lookup,
-    maximum,
     polynomial,
     search,
     total,
     where,
 )
 from sqlglm.errors import SqlglmError
-from sqlglm.families.links import LINKS
+from sqlglm.families.links import LINKS, Link
 from sqlglm.formula.design import level_name
 from sqlglm.record import Record
-from sqlglm.scoring.wald import with_interval
+from sqlglm.scoring.wald import standard_error, with_interval
 from sqlglm.solvers.chain import Chain
 from sqlglm.solvers.curves import condense, fit_curves
 
@@ -43,7 +42,7 @@ class Distributions:
         assert record.specification.scale is not None
         self.record, self.table, self.link = record, record.tables["intercepts"], LINKS[record.specification.link]
         self.values = np.append(self.table["y"].to_numpy(), record.specification.scale.top)
-        self.alpha, self.eta = self.table["centred_alpha"].to_numpy(), eta or record.etas[0]
+        self.intercepts, self.eta = self.table["centred_alpha"].to_numpy(), eta or record.etas[0]
         self._design = record.specification.design
 
     def mean(self, critical: float | None = None) -> dict[str, Expr]:
@@ -54,26 +53,7 @@ class Distributions:
         return with_interval(prediction, error, prediction - critical * error, prediction + critical * error)
 
     def expectation(self, shared: bool = True) -> Expr:
-        """The middle value, plus each step above it times its chance, less each step below it times its own."""
-        if len(self.alpha) <= _FEW_LEVELS and (shared or self.link.name != "probit"):  # whose formula is long
-            below = (
-                step * self.link.mean(alpha - self.eta)
-                for alpha, step in zip(self.alpha, np.diff(self.values), strict=True)
-            )
-            return float(self.values[-1]) - total(below)
-        middle, steps = len(self.values) // 2, np.diff(self.values)
-        nodes, weights = condense(self.alpha)
-        above = np.arange(len(steps)) >= middle
-        tails, down, up = self.link.tails(column("z")), (steps * ~above) @ weights, (steps * above) @ weights
-
-        def means(etas: Array) -> Array:
-            return self.values[middle] + _over(tails.upper, nodes, etas, up) - _over(tails.lower, nodes, etas, down)
-
-        spread = np.ptp(self.values[len(self.values) // 4 : -(len(self.values) // 4) or None])
-        curves = fit_curves(means, self._breaks, 9, 1e-10, 1e-11 * spread)
-        if shared:
-            return curves.value(self.eta)
-        return if_known(self.eta, curves.by_cases(self.eta))  # a NULL would take the last case
+        return expected_outcome(self.link, self.values, self.intercepts, self.eta, shared)
 
     @property
     def labels(self) -> list[str]:
@@ -87,7 +67,7 @@ class Distributions:
                 f"The outcome has {len(self.values):,} levels, and probabilities are listed for up to "
                 f"{_MOST_PROBABILITIES}. Use type='exceedance', or fit with levels=."
             )
-        tails = [self.link.tails(alpha - self.eta) for alpha in self.alpha]
+        tails = [self.link.tails(intercept - self.eta) for intercept in self.intercepts]
         inner = (where(b.lower < 0.5, a.lower - b.lower, b.upper - a.upper) for b, a in itertools.pairwise(tails))
         return [tails[0].lower, *inner, tails[-1].upper]
 
@@ -96,12 +76,14 @@ class Distributions:
         target = self.eta + self.link.linear(level)
 
         def at(point: Expr) -> Expr:
-            return if_known(point, lookup(self.values, search(point, self.alpha)))
+            return if_known(point, lookup(self.values, search(point, self.intercepts)))
 
         if critical is None:
             return {"prediction": at(target)}
         knots = self._knots[0]
-        margin = critical * self._error_at(search(target, (self.alpha[knots[:-1]] + self.alpha[knots[1:]]) / 2))
+        margin = critical * self._error_at(
+            search(target, (self.intercepts[knots[:-1]] + self.intercepts[knots[1:]]) / 2)
+        )
         low, high = at(target - margin), at(target + margin)
         return with_interval(at(target), (high - low) / (2 * critical), low, high)
 
@@ -111,12 +93,12 @@ class Distributions:
             if (self.values % 1).any() and (self.values == self.values.astype(np.float32)).all():  # a FLOAT outcome
                 threshold = max(threshold, float(np.float32(threshold)))
         index = int(np.searchsorted(self.values, threshold + 1e-13 * abs(threshold), side="right")) - 1
-        if not 0 <= index < len(self.alpha):  # beyond the outcomes that were seen
+        if not 0 <= index < len(self.intercepts):  # beyond the outcomes that were seen
             certain = if_known(self.eta, float(index < 0))
             if critical is None:
                 return {"prediction": certain}
             return with_interval(certain, where(certain >= 0, 0, math.nan), certain, certain)
-        point = self.alpha[index] - self.eta
+        point = self.intercepts[index] - self.eta
         prediction = self.link.tails(point).upper
         if critical is None:
             return {"prediction": prediction}
@@ -126,16 +108,12 @@ class Distributions:
         return with_interval(prediction, self.link.slope(point) * error, low, high)
 
     @cached_property
-    def _breaks(self) -> Array:
-        beyond = np.geomspace(2, 1e12, 40)
-        inside = np.unique(np.floor(self.alpha / 2)) * 2
-        return np.unique(np.concatenate([inside[0] - beyond, inside, inside + 2, inside[-1] + 2 + beyond]))
-
-    @cached_property
     def _stored(self) -> tuple[Array, Array]:
         """The intercepts whose covariances with the coefficients were stored, and those."""
+        if self.record.kind.is_penalised:  # which has no errors
+            return np.zeros(1, int), np.full((1, len(self.record.coefficients)), np.nan)
         if "covariances" not in self.table.column_names:
-            if self.record.origin.is_robust:
+            if self.record.kind.is_robust:
                 raise SqlglmError("With so many levels the intercepts have no robust errors. Fit with levels=30.")
             raise SqlglmError("Divide and combine keeps no covariances, so its predictions have no errors. Use 'bin'.")
         lists = self.table["covariances"].combine_chunks()
@@ -151,7 +129,9 @@ class Distributions:
     def _crossed(self, indices: Array | list[int]) -> Array:
         """These intercepts' covariances with the coefficients, interpolated between those that were stored."""
         knots, covariances = self._stored
-        return np.column_stack([np.interp(self.alpha[indices], self.alpha[knots], each) for each in covariances.T])
+        return np.column_stack(
+            [np.interp(self.intercepts[indices], self.intercepts[knots], each) for each in covariances.T]
+        )
 
     def _error_at(self, knot: Expr) -> Expr:
         knots, crossed = self._knots
@@ -161,18 +141,22 @@ class Distributions:
 
     def _error(self, own: Expr | float, crossed: Expr, scale: Expr = ONE) -> Expr:
         """The standard error of f(intercepts) - scale * eta, given f's variance and its covariance with eta."""
-        return (
-            maximum(own - 2 * scale * crossed + self._design.quadratic(self.record.covariance, [[scale * scale]]), 0)
-            ** 0.5
-        )
+        variance = own - 2 * scale * crossed + self._design.quadratic(self.record.covariance, [[scale * scale]])
+        return standard_error(self.record, variance)
 
     def intercept_covariances(self, weights: sparse.csc_array | None = None) -> tuple[Array, Array]:
         """Those of the intercepts, or of these combinations of them: with each other, and with the coefficients."""
-        weights = sparse.eye_array(len(self.alpha), format="csc") if weights is None else weights
+        weights = sparse.eye_array(len(self.intercepts), format="csc") if weights is None else weights
         knots, covariances = self._stored
-        crossed = np.column_stack([np.interp(self.alpha, self.alpha[knots], each) @ weights for each in covariances.T])
+        crossed = np.column_stack(
+            [np.interp(self.intercepts, self.intercepts[knots], each) @ weights for each in covariances.T]
+        )
+        if self.record.kind.is_penalised:
+            return np.full((len(crossed),) * 2, np.nan), crossed
         if self.record.intercept_covariance:
-            return weights.T @ (np.reshape(self.record.intercept_covariance, (len(self.alpha), -1)) @ weights), crossed
+            return weights.T @ (
+                np.reshape(self.record.intercept_covariance, (len(self.intercepts), -1)) @ weights
+            ), crossed
         chain = Chain(self.table["excess"].to_numpy(), self.table["coupling"].to_numpy()[:-1])
         own = np.array([chain.solve(weights[:, [node]].toarray().ravel()) @ weights for node in range(len(crossed))])
         norms = np.sqrt(self.record.covariance.diagonal()) + 1e-300
@@ -181,7 +165,7 @@ class Distributions:
 
     @cached_property
     def _mean_weights(self) -> tuple[Array, sparse.csc_array]:
-        nodes, weights = condense(self.alpha)
+        nodes, weights = condense(self.intercepts)
         return nodes, weights.multiply(np.diff(self.values)[:, None]).tocsc()
 
     def mean_covariances(self) -> tuple[Array, Array, Array]:
@@ -202,13 +186,40 @@ class Distributions:
             return np.column_stack([((slopes @ own) * slopes).sum(axis=1), slopes @ totals, slopes @ crossed])
 
         curves = fit_curves(
-            pieces, self._breaks, 5, 1e-5, 1e-9 * float(np.median(pieces(self.alpha[knots[::50]])[:, 0]))
+            pieces,
+            _breaks(self.intercepts),
+            5,
+            1e-5,
+            1e-9 * float(np.median(pieces(self.intercepts[knots[::50]])[:, 0])),
         )
         piece, within = curves.locate(self.eta)
         with_eta = polynomial(
             within, [self._design.linear_by(each, piece) for each in curves.coefficients[:, :, 2:].swapaxes(0, 1)]
         )
         return self._error(curves.value(self.eta, 0), with_eta, curves.value(self.eta, 1))
+
+
+def expected_outcome(link: Link, values: Array, intercepts: Array, eta: Expr, shared: bool = True) -> Expr:
+    """The middle value, plus each step above it times its chance, less each step below it times its own."""
+    middle, steps = len(values) // 2, np.diff(values)
+    if len(intercepts) <= _FEW_LEVELS and (shared or link.name != "probit"):  # whose formula is long
+        return float(values[-1]) - total(
+            step * link.mean(each - eta) for each, step in zip(intercepts, steps, strict=True)
+        )
+    (nodes, weights), above = condense(intercepts), np.arange(len(steps)) >= middle
+    tails, down, up = link.tails(column("z")), (steps * ~above) @ weights, (steps * above) @ weights
+
+    def means(etas: Array) -> Array:
+        return values[middle] + _over(tails.upper, nodes, etas, up) - _over(tails.lower, nodes, etas, down)
+
+    spread = np.ptp(values[len(values) // 4 : -(len(values) // 4) or None])
+    curves = fit_curves(means, _breaks(intercepts), 9, 1e-10, 1e-11 * spread)
+    return curves.value(eta) if shared else if_known(eta, curves.by_cases(eta))  # a NULL would take the last case
+
+
+def _breaks(intercepts: Array) -> Array:
+    beyond, inside = np.geomspace(2, 1e12, 40), np.unique(np.floor(intercepts / 2)) * 2
+    return np.unique(np.concatenate([inside[0] - beyond, inside, inside + 2, inside[-1] + 2 + beyond]))
 
 
 def _over(function: Expr, nodes: Array, etas: Array, weights: Array) -> Array:

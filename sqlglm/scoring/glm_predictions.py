@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Expr, derivative, exp, if_known, lift, maximum, minimum, variable, where
+from sqlglm.algebra import ZERO, Expr, derivative, exp, if_known, lift, lookup, maximum, minimum, total, variable, where
 from sqlglm.errors import SqlglmError
 from sqlglm.families.counts import Count, NegativeBinomial
 from sqlglm.families.exponential import Binomial, Poisson
 from sqlglm.families.multinomial import Multinomial
-from sqlglm.record import Record
-from sqlglm.scoring.wald import critical_value, with_interval
+from sqlglm.record import GROUPS, Record
+from sqlglm.scoring.wald import critical_value, standard_error, with_interval
 
 _USUAL_COUNT, _LARGEST_COUNT = 30, 200  # the last with a probability: where the fit's largest is not known, and at most
 
@@ -41,9 +41,12 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
     eta, *others = etas = [variable(each, part) for part, each in enumerate(record.etas)]
     value = eta if scale == "link" else mean(record, etas)
     slopes, in_alpha = [derivative(value, each) for each in etas], ZERO if scale == "link" else by_alpha(record, etas)
-    error, critical = standard_error(record, slopes, in_alpha), critical_value(conf_level, record.t_degrees)
+    error, critical = delta_method(record, slopes, in_alpha), critical_value(conf_level, record.t_degrees)
+    if record.kind.is_grouped and has_t_tests(record):
+        degrees = record.tables[GROUPS]["df_residual"].to_numpy()[record.fitted_places]
+        critical = lookup(np.nan_to_num(critical_value(conf_level, degrees)), record.group)
     through_eta_alone = scale == "link" or (not others and in_alpha is ZERO)
-    margin = critical * (standard_error(record, [lift(1)]) if through_eta_alone else error / abs(slopes[0]))
+    margin = critical * (delta_method(record, [lift(1)]) if through_eta_alone else error / abs(slopes[0]))
     ends = [eta - margin, eta + margin]
     if scale != "link":
         low, high = record.specification.make_family().eta_range
@@ -69,13 +72,26 @@ def by_alpha(record: Record, etas: list[Expr]) -> Expr:
     return (up - down) / (2 * step)
 
 
-def standard_error(record: Record, slopes: list[Expr], in_alpha: Expr = ZERO) -> Expr:
-    """By the delta method, for a value with these derivatives in the linear predictors and in log alpha."""
-    variance = record.specification.design.quadratic(record.covariance, [[a * b for a in slopes] for b in slopes])
+def has_t_tests(record: Record) -> bool:
+    is_exact = not (record.kind.is_robust or record.kind.is_penalised)
+    return record.family is not None and record.family.estimates_dispersion and is_exact
+
+
+def delta_method(record: Record, slopes: list[Expr], in_alpha: Expr = ZERO) -> Expr:
+    """The standard error of a value with these derivatives in the linear predictors and in log alpha."""
+    design, weights = record.specification.design, [[a * b for a in slopes] for b in slopes]
+    if record.kind.is_grouped:
+        stack = record.of_groups("covariance").reshape(-1, design.size, design.size)
+        is_known = lookup(np.where(np.isfinite(stack).all(axis=(1, 2)), 1.0, 0.0), record.group) > 0
+        return where(
+            is_known, standard_error(record, design.quadratic(np.nan_to_num(stack), weights, record.group)), math.nan
+        )
+    variance = design.quadratic(record.covariance, weights)
     if in_alpha is not ZERO:
         *crossed, own = record.alpha_covariances
         variance += in_alpha * (2 * slopes[0] * record.specification.design.linear(np.array(crossed)) + in_alpha * own)
-    return maximum(variance, 0) ** 0.5
+    touched = (slope * design.linear(np.array(record.undefined), part) for part, slope in enumerate(slopes))
+    return standard_error(record, variance, total(touched) if record.undefined else ZERO)
 
 
 def probabilities(record: Record) -> list[Expr]:
@@ -99,7 +115,7 @@ def probabilities(record: Record) -> list[Expr]:
 
 def count_family(record: Record) -> Count | None:
     """The model as a distribution of counts, if it is one."""
-    family = None if record.specification.scale else record.specification.make_family()
+    family = None if record.groups_differ else record.family
     if isinstance(family, (Poisson, NegativeBinomial)) and family.has_likelihood:
         return Count(family.name, family.link, alpha=getattr(family, "alpha", 0.0))
     return family if isinstance(family, Count) else None

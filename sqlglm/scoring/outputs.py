@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,12 @@ from sqlglm import option_checks
 from sqlglm.algebra import ONE, Expr, call, if_known, label, total, where
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.formula.centring import uncentring
-from sqlglm.record import GROUPS, Record, Scale, list_matrix
+from sqlglm.kinds import Ability
+from sqlglm.record import Record, Scale
 from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions
 from sqlglm.scoring.scorer import Scorer
-from sqlglm.scoring.wald import critical_value, refuse_penalised, with_interval
+from sqlglm.scoring.wald import critical_value, standard_error, with_interval
 
 _TYPES = ("response", "link", "mean", "probabilities")
 _CPM_TYPES = ("median", "quantile", "exceedance")
@@ -26,29 +29,56 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 def default_prediction(record: Record, shared: bool = True) -> Expr:
     """The mean, or the likeliest class. `shared` is false for a dialect that cannot name a value, and so repeats it."""
-    is_glm = record.specification.scale is None
-    if record.specification.classes:
+    if record.kind.has_classes:
         return label(if_estimable(record, glm_predictions.likeliest_class(record)), record.specification.classes)
-    return if_estimable(record, glm_predictions.mean(record) if is_glm else Distributions(record).expectation(shared))
+    return if_estimable(record, record.by_member(lambda own: mean_of(own, own.etas, shared)))
+
+
+def mean_of(record: Record, etas: list[Expr], shared: bool = True) -> Expr:
+    return (
+        Distributions(record, etas[0]).expectation(shared)
+        if record.kind.is_ordinal
+        else glm_predictions.mean(record, etas)
+    )
 
 
 def requested(
     record: Record, kind: str | None, level: float | None, quantile: Any, threshold: Any
 ) -> tuple[dict[str, Expr], list[str]]:
     """The columns; and those of them that are values of the outcome, such as a median."""
-    columns, of_outcome = _requested(record, kind, level, quantile, threshold)
-    return {name: if_estimable(record, value) for name, value in columns.items()}, of_outcome
+    if (
+        kind == "probabilities"
+        and len({tuple(Distributions(each).values) for each in record.members.values() if each.kind.is_ordinal}) > 1
+    ):
+        raise SqlglmError(
+            "The groups have different levels of the outcome, so their lists would not match. Use type='exceedance'."
+        )
+    ranges = record.specification.ranges  # the same for every group, so that all list the same counts
+
+    @functools.cache
+    def found(own: Record) -> tuple[dict[str, Expr], list[str]]:
+        return _requested(
+            replace(own, specification=replace(own.specification, ranges=ranges)), kind, level, quantile, threshold
+        )
+
+    scorers = record.scorers(always=level is not None)
+    names, of_outcome = found(scorers[0])
+    return {
+        name: if_estimable(record, record.among([found(own)[0][name] for own in scorers])) for name in names
+    }, of_outcome
 
 
 def if_estimable(record: Record, value: Expr) -> Expr:
     """NULL on a row that breaks a dependence among the fit's columns. Its value would depend on which was dropped."""
     specification = record.specification
-    if specification.groups and list_matrix(record.tables[GROUPS]["null_vector"]).any():
-        return where(abs(record.by_group("null_vector")) < ESTIMABLE, value, math.nan)
+    design, parts = specification.design, range(specification.design.parts)
+    if record.kind.is_grouped and (vectors := record.of_groups("null_vector")).any():
+        return where(
+            total(abs(design.linear_by(vectors, record.group, part)) for part in parts) < ESTIMABLE, value, math.nan
+        )
     if not specification.null_vector:
         return value
-    vector, design = np.array(specification.null_vector), specification.design
-    breach = total(abs(design.linear(vector, part)) for part in range(design.parts))
+    breach = total(abs(design.linear(np.array(specification.null_vector), part)) for part in parts)
     return where(breach < ESTIMABLE, value, math.nan)
 
 
@@ -69,8 +99,8 @@ def _requested(
         each = glm_predictions.probabilities(record) if scale is None else Distributions(record).probabilities()
         return {"probabilities": if_known(each[0], call("list", *each))}, []
     if level is not None:
-        _check_has_intervals(record)
-    if record.specification.classes:
+        record.kind.require(Ability.PREDICTION_INTERVALS)
+    if record.kind.has_classes:
         if kind == "link":
             raise SqlglmError("A multinomial has a linear predictor for each class. Use type='probabilities'.")
         return {"prediction": default_prediction(record)}, []
@@ -88,16 +118,6 @@ def _requested(
     return found, [name for name in found if name != "std_error"]
 
 
-def _check_has_intervals(record: Record) -> None:
-    refuse_penalised(record, "intervals")
-    if record.specification.classes:
-        raise SqlglmError("A multinomial predicts a class, which has no interval. Use means().")
-    if record.specification.absorbed:
-        raise SqlglmError("The absorbed effects have no standard errors, so there is no interval. Leave it out.")
-    if record.specification.groups:
-        raise SqlglmError("Intervals are for one group's model. Use models[group].predict.")
-
-
 def _linear(record: Record, critical: float | None) -> dict[str, Expr]:
     design = record.specification.design
     change = uncentring(design).toarray()[0]
@@ -105,7 +125,7 @@ def _linear(record: Record, critical: float | None) -> dict[str, Expr]:
     eta = record.etas[0] - float(change @ record.coefficients)
     if critical is None:
         return {"prediction": eta}
-    error = abs(design.quadratic(removed @ record.covariance @ removed.T, [[ONE]])) ** 0.5
+    error = standard_error(record, design.quadratic(removed @ record.covariance @ removed.T, [[ONE]]))
     return with_interval(eta, error, eta - critical * error, eta + critical * error)
 
 

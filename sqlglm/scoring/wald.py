@@ -1,14 +1,16 @@
 """Wald's tests and intervals, and the table that has them for each term."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy import special
 
-from sqlglm.algebra import Array, Expr
-from sqlglm.errors import SqlglmError
+from sqlglm.algebra import ZERO, Array, Expr, where
 from sqlglm.record import Record
+
+_UNTOUCHED = 1e-4  # of a standard error: a smaller part of it that is undefined does not matter
 
 
 def critical_value(level: float, t_degrees: Any) -> Any:
@@ -16,9 +18,19 @@ def critical_value(level: float, t_degrees: Any) -> Any:
     return -(special.ndtri(tail) if t_degrees is None else special.stdtrit(t_degrees, tail))
 
 
-def refuse_penalised(record: Record, what: str) -> None:
-    if record.is_penalised:
-        raise SqlglmError(f"A penalised model has no standard errors, and so no {what}. Refit it with penalty=None.")
+def standard_errors(record: Record, gradients: Array, covariance: Array | None = None) -> Array:
+    """For each row of gradients in the centred coefficients, and in any others that the covariance has. NaN if undefined."""
+    variances = ((gradients @ (record.covariance if covariance is None else covariance)) * gradients).sum(axis=1)
+    touched = gradients[:, : len(record.undefined)] @ np.array(record.undefined)
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(
+            np.where(variances < (touched / _UNTOUCHED) ** 2, np.nan if record.kind.is_robust else 0, variances)
+        )
+
+
+def standard_error(record: Record, variance: Expr, touched: Expr = ZERO) -> Expr:
+    """The same for a row. `touched` is the product of its gradient with `Record.undefined`."""
+    return where(variance < (touched / _UNTOUCHED) ** 2, math.nan if record.kind.is_robust else 0, variance) ** 0.5
 
 
 def with_interval(prediction: Expr, error: Expr, low: Expr, high: Expr) -> dict[str, Expr]:

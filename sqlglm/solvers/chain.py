@@ -1,4 +1,4 @@
-"""A tridiagonal matrix with a dense border, solved in time linear in its size. No M by M matrix is formed."""
+"""The information of a CPM's intercepts: a tridiagonal matrix, solved in time linear in its size."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sqlglm.algebra import Array
-from sqlglm.solvers.linear import System
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,11 @@ class Chain:
 
     excess: Array
     coupling: Array  # one fewer
+    smallest_pivot = 1.0  # no digit is lost
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.excess).all() and np.isfinite(self.coupling).all())
 
     @cached_property
     def _forward(self) -> Array:
@@ -53,31 +57,3 @@ def _eliminate(excess: Array, coupling: Array) -> Array:
 
     pairs = zip(excess[1:].tolist(), coupling.tolist(), strict=True)
     return np.fromiter(itertools.accumulate(pairs, carry, initial=float(excess[0])), float, len(excess))
-
-
-class Bordered(System):
-    """[[T, C], [C', B]], where C is zero except on the rows `knots`. As a System it is the Schur complement."""
-
-    def __init__(self, chain: Chain, knots: Array, border: Array, corner: Array) -> None:
-        self.chain, self.knots, self.border = chain, knots, border
-        self.sensitivity = np.empty_like(border)  # T^-1 C, on the knots' rows
-        for index, values in enumerate(border.T):
-            self.sensitivity[:, index] = chain.solve(self._spread(values))[knots]
-        schur = corner - border.T @ self.sensitivity
-        super().__init__((schur + schur.T) / 2)
-        self._retained = float(np.min(np.abs(schur.diagonal()) / np.maximum(corner.diagonal(), 1e-300), initial=1))
-
-    @property
-    def smallest_pivot(self) -> float:
-        return super().smallest_pivot * self._retained
-
-    def solve(self, right: Array) -> Array:
-        size = len(self.chain.excess)
-        direct = self.chain.solve(right[:size])
-        rest = super().solve(right[size:] - direct[self.knots] @ self.border)
-        return np.concatenate([direct - self.chain.solve(self._spread(self.border @ rest)), rest])
-
-    def _spread(self, values: Array) -> Array:
-        spread = np.zeros(len(self.chain.excess))
-        spread[self.knots] = values
-        return spread

@@ -1,8 +1,7 @@
-"""The information of a model with absorbed effects, with those effects eliminated. No dummy column is formed.
+"""The information of absorbed effects. No dummy column is formed.
 
-The unknowns are the coefficients, the effects of the largest factor, and those of the others, in that order. The
-largest factor's block is diagonal. The others' Schur complement is factored if it is small, and is otherwise
-solved by conjugate gradients.
+The effects of the largest factor come first, and their block is diagonal. The others' Schur complement is factored if
+it is small, and is otherwise solved by conjugate gradients.
 """
 
 from __future__ import annotations
@@ -10,7 +9,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from sqlglm.algebra import Array
@@ -21,9 +20,13 @@ FEW_LEVELS = 1_500  # of the other factors together, up to which their Schur com
 _REDUNDANT = 1e-9  # of a column's sum of squares: if the effects leave less, they explain it wholly
 _RESIDUAL = 1e-10  # of the right side. A sum of squares is then off by the square of this.
 _MOST_ITERATIONS = 20_000
+_SPARE_PROBES = 4  # more random vectors than the null space has dimensions, so that they surely span it
+_IN_NULL_SPACE = (
+    1e-4  # the length that is left of a random vector's column. Rounding leaves far less, and a null vector about 1.
+)
 
 
-def _unexplained(schur: Array, own: Array) -> Array:
+def unexplained(schur: Array, own: Array) -> Array:
     """Whether each column has something left, after the effects and the columns before it."""
     shares = np.maximum(schur.diagonal(), 0) / np.maximum(own, 1e-300)
     kept = shares > _REDUNDANT
@@ -37,6 +40,15 @@ class Effects:
     def __init__(self, first: Array, cross: sparse.csr_array, others: sparse.csr_array, free: Array) -> None:
         self.size, self.free, self.cross, self.others = len(first), free, cross, others
         self.inverse = np.where(free[: self.size] & (first > 0), 1 / np.maximum(first, 1e-300), 0)
+        self.first, self.is_finite = first, bool(np.isfinite(first).all())
+
+    @property
+    def smallest_pivot(self) -> float:
+        rest = self.free[self.size :]
+        if len(rest) > FEW_LEVELS or not rest.any():
+            return 1.0
+        retained = self._schur.diagonal()[rest] / np.maximum(self.others.diagonal()[rest], 1e-300)
+        return self._factor.smallest_pivot * float(np.abs(retained).min())
 
     @cached_property
     def _schur(self) -> Array:
@@ -46,12 +58,12 @@ class Effects:
         return (self.others - self.cross.T @ self.cross.multiply(self.inverse[:, None]).tocsr()).toarray()
 
     def identified(self, sizes: list[int]) -> Array:
-        """`free`, less one level of each other factor in each connected set. The first such level is the reference."""
-        free = self.free.copy()
+        """`free`, less the levels with no weight and as many others as are redundant. Those are the references."""
+        free = self.free & (np.r_[self.first, self.others.diagonal()] > 0)
         rest = free[self.size :]
         if len(rest) <= FEW_LEVELS:
             last_first = np.flatnonzero(rest)[::-1]
-            rest[last_first] = _unexplained(
+            rest[last_first] = unexplained(
                 self._schur[np.ix_(last_first, last_first)], self.others.diagonal()[last_first]
             )
             return free
@@ -60,10 +72,30 @@ class Effects:
             links = self.cross[free[: self.size]][:, own]
             sets = csgraph.connected_components(sparse.block_array([[None, links], [links.T, None]]), directed=False)[1]
             rest[own[np.unique(sets[links.shape[0] :], return_index=True)[1]]] = False
+        if len(sizes) > 2:  # as with exporter-year, importer-year and pair, the graphs do not show every dependence
+            rest[Effects(self.first, self.cross, self.others, free)._redundant()] = False
         return free
 
+    def _redundant(self) -> Array:
+        """Levels to hold fixed so that the rest are identified. Random vectors are projected on the null space."""
+        rng, rest = np.random.default_rng(0), self.free[self.size :, None]
+        null = np.zeros((len(rest), 0))
+        while True:
+            probes = rng.normal(size=(len(rest), max(null.shape[1], 2 * _SPARE_PROBES))) * rest
+            solved = self._conjugate_gradients(self._times(probes) * rest, (self.others @ probes) * rest)
+            null = np.hstack([null, probes - solved])
+            triangle, order = linalg.qr(null.T, mode="r", pivoting=True)
+            rank = int((np.abs(triangle.diagonal()) > _IN_NULL_SPACE).sum())
+            if rank + _SPARE_PROBES <= null.shape[1]:
+                return order[:rank]
+
+    def _times(self, values: Array) -> Array:
+        """The Schur complement's product with these columns."""
+        return self.others @ values - self.cross.T @ ((self.cross @ values) * self.inverse[:, None])
+
     def solve(self, right: Array) -> Array:
-        """The effects that solve the system, for each column of the right side."""
+        if right.ndim == 1:
+            return self.solve(right[:, None])[:, 0]
         direct, rest = right[: self.size] * self.inverse[:, None], self.free[self.size :]
         others = np.zeros((len(rest), right.shape[1]))
         reduced = (right[self.size :] - self.cross.T @ direct) * rest[:, None]
@@ -84,13 +116,13 @@ class Effects:
         is_used = self.free[self.size :] & (diagonal > 1e-12 * self.others.diagonal())
         scale = np.where(is_used, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
         solution, residual, direction = np.zeros_like(right), right.copy(), scale * right
-        size = (residual * direction).sum(axis=0)
+        size, going = (residual * direction).sum(axis=0), np.ones(right.shape[1], bool)
         enough = _RESIDUAL**2 * size + 1e-28 * (scale * unreduced**2).sum(axis=0)
         for _ in range(_MOST_ITERATIONS):
-            going = size > enough
+            going &= size > enough
             if not going.any():
                 return solution
-            product = self.others @ direction - self.cross.T @ ((self.cross @ direction) * self.inverse[:, None])
+            product = self._times(direction)
             length = np.where(going, size / np.maximum((direction * product).sum(axis=0), 1e-300), 0)
             solution += length * direction
             residual -= length * product
@@ -100,24 +132,3 @@ class Effects:
             "The absorbed factors are too weakly connected for their effects to be told apart. Absorb fewer, or merge "
             "their levels."
         )
-
-
-class Eliminated(System):
-    """[[corner, border'], [border, the effects' block]]. As a System it is the corner's Schur complement."""
-
-    def __init__(self, effects: Effects, border: Array, corner: Array) -> None:
-        self.effects, self.border, self.corner = effects, border, corner
-        self.means = effects.solve(border)  # each column's fit on the effects
-        schur = corner - border.T @ self.means
-        self.schur = (schur + schur.T) / 2
-        super().__init__(self.schur)
-
-    @property
-    def unexplained(self) -> Array:
-        return _unexplained(self.schur, self.corner.diagonal())
-
-    def solve(self, right: Array) -> Array:
-        size = len(self.corner)
-        direct = self.effects.solve(right[size:, None])[:, 0]
-        coefficients = super().solve(right[:size] - direct @ self.border)
-        return np.concatenate([coefficients, direct - self.means @ coefficients])

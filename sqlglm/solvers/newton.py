@@ -1,101 +1,150 @@
-"""Newton's method with step halving, and the rule for when it has arrived."""
+"""The one loop of Newton steps, and the one rule for when it has arrived.
+
+The loop runs one track, or many at once: groups, folds or restrictions. With many, every array and every figure of a
+point has a first axis that runs over them.
+"""
 
 from __future__ import annotations
 
 import enum
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sqlglm.algebra import Array
+from sqlglm.solvers.constraints import Penalty, Plane
 from sqlglm.solvers.linear import System
 
-# Lengths tried along a Newton step: halving at first, then faster, since each try is a pass over the rows.
-_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, *(10.0**-k for k in range(3, 16, 2)))
-LEAP = 8.0  # steps taken at once towards an infinite estimate
+# Lengths tried along a Newton step. The first is a leap towards an infinite estimate, which is tried only where the
+# gains creep. Then they halve, and later fall faster, since each try is a pass over the rows.
+_LENGTHS = np.array([8.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.01, *(10.0**-k for k in range(3, 16, 2))])
 PROMISE = 1e-4  # how near the maximum the estimates are, in standard errors; and the errors, as a share of themselves
 NEGLIGIBLE_STEP = PROMISE / 5  # standard errors: the last step, where nothing bounds how it changes the weights
+PERFECT = 1e-26  # of a row's loss: a dispersion this small lies in the last three digits of a double
+SOLVED = 1e9  # standard errors times the smallest pivot, up to which a solve keeps the promise
 _ROUNDING = 1e-14  # of a double, with room for that of a long sum
 _SETTLED = 1e-8  # of a row's loss: a score under this moves no other estimate
-_ROUNDED_RISE = 1e-13  # of the loss: a rise under this is rounding
-_REAL_RISE = 1e-4  # of the loss: a rise over this is real
-CREEPING = 0.3, 0.55  # on the way to infinity each gain is about 1/e of the last
+_ROUNDED_RISE, _REAL_RISE = 1e-13, 1e-4  # of the loss: a rise under the first is rounding, and over the second is real
+_CREEPING = 0.3, 0.55  # on the way to infinity each gain is about 1/e of the last
 _STEADY = 0.1  # two ratios of gains within this share of each other are one rate
 _SMALL_GAIN = 1e-3  # of the loss: subtracting it cancels no digit that matters
-SOLVED = 1e9  # standard errors times the smallest pivot, up to which a solve keeps the promise
 _LOST_PIVOT, _SAFE_PIVOT = 1e-12, 1e-8  # under the first a step is rounding; over the second it may be stretched
 _SHORT_STEP = PROMISE, 1e-2  # shifts between these are of an estimate that may yet converge
-_NO_GAIN_IN_SHORT_STEP = 1e-24  # of a row's loss: the square of what rounding leaves in a score
+_NO_GAIN, _NO_GAIN_IN_SHORT_STEP = 1e-13, 1e-24  # of a row's loss. The second is the square of a score's rounding.
 _PERFECT_FIT_NOISE = 1e-7  # rounding in a loss that is itself near zero
 _SCORE_FALL = 4  # a gain this many times smaller is a score half the size
 
 
 @dataclass(frozen=True)
 class Point:
-    """The sums at one set of coefficients. The loss is infinite where they give an invalid mean."""
+    """The sums at one set of parameters: the coefficients, and then any that the system eliminates."""
 
-    coefficients: Array
-    loss: float  # the deviance, or -2 log-likelihood
+    parameters: Array
+    loss: Any  # the deviance, or -2 log-likelihood, with any penalty. It is infinite where a mean is invalid.
     score: Array
-    curvature: Array
-    dispersion: float = 1.0
+    system: System  # minus the Hessian, or its expectation
+    dispersion: Any = 1.0
+    expected: System | None = None  # the information that standard errors use, where it is not `system`
+    constraint: Penalty | Plane | None = None
+    bend: Callable[[Array, Array], Array] | None = None  # turns a direction into a step, where the two differ
+
+    @property
+    def information(self) -> System:
+        return self.expected or self.system
+
+    @property
+    def coefficients(self) -> Array:
+        return self.parameters[..., : self.system.matrix.shape[-1]]
 
     @cached_property
-    def valid(self) -> bool:
-        return bool(math.isfinite(self.loss) and np.isfinite(self.score).all() and np.isfinite(self.curvature).all())
+    def valid(self) -> Any:
+        return np.isfinite(self.loss) & np.isfinite(self.score).all(axis=-1) & self.system.is_finite
+
+    @property
+    def penalty(self) -> float:
+        """The part of the loss that is not the likelihood's."""
+        return 2 * self.constraint.of(self.coefficients) if self.constraint else 0.0
+
+    def under(self, constraint: Penalty | Plane | None) -> Point:
+        if constraint is self.constraint or not self.valid:
+            return self
+        added = 2 * constraint.of(self.coefficients) if constraint else 0.0
+        return replace(self, loss=self.loss - self.penalty + added, constraint=constraint)
 
     @cached_property
-    def factor(self) -> System:
-        return System(self.curvature)
+    def _solution(self) -> tuple[Array, Any]:
+        with np.errstate(all="ignore"):
+            if self.constraint is None:
+                direction = self.system.solve(self.score)
+                return direction, (self.score * direction).sum(axis=-1)
+            score, others = self.system.reduced(self.score)
+            step, gain = self.constraint.step(self.coefficients, score, self.system.matrix)
+            return self.system.completed(step, others), gain + self.score[len(score) :] @ others
+
+    @property
+    def direction(self) -> Array:
+        return self._solution[0]
 
     @cached_property
     def step(self) -> Array:
-        return self.factor.solve(self.score)
+        return self.bend(self.parameters, self.direction) if self.bend else self.direction
 
-    def along(self, length: float) -> Array:
-        """Where this share of the step leads."""
-        return self.coefficients + length * self.step
+    def along(self, length: Any) -> Array:
+        """Where this share of the step leads. A share of a bent step need not lead uphill, so it is bent anew."""
+        if self.bend and length < 1:
+            return self.parameters + self.bend(self.parameters, length * self.direction)
+        return self.parameters + np.asarray(length)[..., None] * self.step
 
     @cached_property
-    def gain(self) -> float:
+    def gain(self) -> Any:
         """The fall in loss that the step promises: s' H^-1 s."""
-        return max(float(self.score @ self.step), 0.0)
+        return np.maximum(self._solution[1], 0.0)
 
     @property
-    def distance(self) -> float:
+    def distance(self) -> Any:
         """The length of the step in standard errors, which bounds that of each coefficient."""
-        return math.sqrt(self.gain / max(self.dispersion, 1e-300))
+        return np.sqrt(self.gain) / np.sqrt(np.maximum(self.dispersion, 1e-300))
+
+    @property
+    def smallest_pivot(self) -> Any:
+        """Under a penalty, collinear columns are no fault."""
+        return 1.0 if isinstance(self.constraint, Penalty) else self.system.smallest_pivot
+
+    def merged(self, chosen: Any, other: Point) -> Point:
+        """This point on the tracks chosen, and the other on the rest."""
+        if chosen.all() or not chosen.any():
+            return self if chosen.any() else other
+        vectors = (
+            np.where(chosen[:, None], getattr(self, name), getattr(other, name)) for name in ("parameters", "score")
+        )
+        loss, dispersion = np.where(chosen, self.loss, other.loss), np.where(chosen, self.dispersion, other.dispersion)
+        return Point(next(vectors), loss, next(vectors), self.system.merged(chosen, other.system), dispersion)
 
 
-class Ending(enum.Enum):
-    CONVERGED = "converged"
-    PLATEAU = "plateau"  # the likelihood has stopped rising, though the coefficients have not stopped moving
-    STALLED = "stalled"  # no step along the Newton direction helps
-    BLOCKED = "blocked"  # the steps keep running into invalid means
-    APPROXIMATE = "approximate"  # a method that does not seek the maximum has finished
-    OUT_OF_ITERATIONS = "out of iterations"
+def invalid_point(parameters: Array) -> Point:
+    return Point(parameters, np.full(parameters.shape[:-1], math.inf)[()], parameters, System(np.zeros((0, 0))))
 
 
-def gains_under(amount: float) -> Callable[[Point], bool]:
-    """A rule for stopping: the next step promises a smaller fall in the loss than this."""
-    return lambda point: point.gain < amount
+class Ending(enum.IntEnum):
+    GOING = enum.auto()
+    CONVERGED = enum.auto()
+    PLATEAU = enum.auto()  # the likelihood has stopped rising, though the parameters have not stopped moving
+    STALLED = enum.auto()  # no step along the Newton direction helps
+    BLOCKED = enum.auto()  # the steps keep running into invalid means
+    APPROXIMATE = enum.auto()  # a method that does not seek the maximum has finished
+    OUT_OF_ITERATIONS = enum.auto()
 
 
-def bare_point(coefficients: Array, loss: float) -> Point:
-    """A point with a zero score and a unit curvature, to record an estimate whose own sums do not apply."""
-    return Point(coefficients, loss, np.zeros(len(coefficients)), np.eye(len(coefficients)))
+Test = Callable[[Point, Point | None], Any]  # of a point, given the one before it
 
 
-def last_step_is_safe(point: Point, shift: float) -> bool:
-    """Whether the step keeps the accuracy promise with no further pass.
-
-    A row's weight changes by about the shift, and a standard error by half that. The step's own error is its length
-    times half the shift.
-    """
-    return shift <= PROMISE and point.distance * shift <= PROMISE / 2
+def gains_under(amount: float) -> Test:
+    """A rule for a rough fit: the next step promises a smaller fall in the loss than this."""
+    return lambda point, _: point.gain < amount
 
 
 @dataclass(frozen=True)
@@ -105,109 +154,127 @@ class Tolerance:
     That promise is estimates within 1e-4 standard errors, and standard errors within 1e-4 of their size.
     """
 
-    shift: Callable[[Array], float]  # about the share by which a step changes the weights of the most affected rows
-    unitless: bool  # whether that shift is a pure number
+    shift: Callable[[Point], Any]  # about the share by which its step changes the weights of the most affected rows
+    size: Callable[[Point], Any]  # of its largest linear predictor
+    unitless: bool  # whether those are pure numbers
     quadratic: bool  # whether the loss is exactly quadratic
-    row_loss: float  # the size of a typical row's loss
+    is_newton: bool  # whether the system is the Hessian. Fisher's last step leaves a share of itself.
+    row_loss: Any  # the size of a typical row's loss
     infinite: tuple[int, ...] = ()  # coefficients known to have no finite estimate, which `shift` leaves out
 
-    def settled(self, point: Point) -> bool:
+    def settled(self, point: Point) -> Any:
         """Whether the infinite coefficients have gone far enough not to matter to the others."""
-        return bool(np.abs(point.score[list(self.infinite)]).sum() < _SETTLED * self.row_loss)
+        return not self.infinite or np.abs(point.score[list(self.infinite)]).sum() < _SETTLED * self.row_loss
 
-    def reached(self, point: Point) -> bool:
-        if not self.settled(point):
-            return False
-        shift = self.shift(point.step)
-        if shift <= _ROUNDING * (self.shift(point.coefficients) + (1 if self.unitless else 0)):  # as in a perfect fit
-            return True
+    def reached(self, point: Point, _: Point | None = None) -> Any:
+        shift = self.shift(point)
         if self.quadratic:  # the step is exact, unless the loss after it or the solution loses too many digits
-            return point.gain <= _SMALL_GAIN * point.loss and point.distance <= SOLVED * point.factor.smallest_pivot
-        if self.unitless:
-            return last_step_is_safe(point, shift)
-        return point.distance <= NEGLIGIBLE_STEP
+            is_safe = (point.gain <= _SMALL_GAIN * point.loss) & (point.distance <= SOLVED * point.smallest_pivot)
+        elif self.unitless and self.is_newton:
+            # A standard error changes by half the shift. The step's own error is its length times half the shift.
+            is_safe = (shift <= PROMISE) & (point.distance * shift <= PROMISE / 2)
+        else:
+            is_safe = (point.distance <= NEGLIGIBLE_STEP) & ((shift <= PROMISE) | (not self.unitless))
+        is_rounding = (shift <= _ROUNDING * (self.size(point) + self.unitless)) | (
+            point.dispersion < PERFECT * self.row_loss
+        )
+        return self.settled(point) & (is_safe | is_rounding)
 
-    def flat(self, point: Point) -> bool:
+    def is_plateau(self, point: Point) -> Any:
         """Whether the likelihood has stopped rising. Short steps get a far finer test: they may yet converge."""
-        if point.factor.smallest_pivot < _LOST_PIVOT:  # another step would lose the direction in rounding
-            return point.gain < _SMALL_GAIN * self.row_loss
-        striding = not self.unitless or not _SHORT_STEP[0] < self.shift(point.step) < _SHORT_STEP[1]
-        return point.gain < self.row_loss * (_ROUNDING if striding else _NO_GAIN_IN_SHORT_STEP)
+        if not np.any(point.gain < _SMALL_GAIN * self.row_loss):
+            return False
+        shift = self.shift(point)
+        is_short = self.unitless & (_SHORT_STEP[0] < shift) & (shift < _SHORT_STEP[1])
+        is_lost = point.smallest_pivot < _LOST_PIVOT  # another step would lose the direction in rounding
+        return point.gain < self.row_loss * np.select(
+            [is_lost, is_short], [_SMALL_GAIN, _NO_GAIN_IN_SHORT_STEP], _NO_GAIN
+        )
 
 
 @dataclass(frozen=True)
 class Ascent:
-    ending: Ending
-    point: Point  # the last one evaluated
+    ending: Any  # an Ending, or an array of them
+    point: Point  # the last one accepted
     previous: Point | None = None
-    iterations: int = 1
+    iterations: Any = 1
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The estimate, which is one step beyond the last point if that converged."""
+        if not np.any(is_there := np.equal(self.ending, Ending.CONVERGED)):
+            return self.point.parameters
+        return self.point.parameters + np.where(is_there[..., None], self.point.step, 0)
 
     @property
     def coefficients(self) -> Array:
-        return self.point.coefficients + (self.point.step if self.ending is Ending.CONVERGED else 0)
+        return self.parameters[..., : self.point.coefficients.shape[-1]]
 
     @property
-    def loss(self) -> float:
-        if self.ending is not Ending.CONVERGED:
-            return self.point.loss
-        return max(self.point.loss - self.point.gain, 0 if self.point.loss > -1e-9 else -math.inf)  # a perfect fit
-
-
-Objective = Callable[[Array], Point]
+    def loss(self) -> Any:
+        """At the estimate, without any penalty. A perfect fit's is not allowed to round to under zero."""
+        point, loss = self.point, self.point.loss - self.point.penalty
+        if not np.any(is_there := np.equal(self.ending, Ending.CONVERGED)):
+            return loss
+        fall = point.gain
+        if isinstance(point.constraint, Penalty):
+            step, (score, others) = point.direction[: len(point.coefficients)], point.system.reduced(point.score)
+            fall = point.score[len(step) :] @ others + step @ (2 * score - point.system.matrix @ step)
+        return np.where(is_there, np.maximum(loss - fall, np.where(loss > -1e-9, 0, -math.inf)), loss)[()]
 
 
 def maximise(
-    objective: Objective,
+    objective: Callable[[Array], Point],
     point: Point,
-    reached: Callable[[Point], bool],
-    flat: Callable[[Point], bool] = lambda point: False,
+    reached: Test,
+    is_plateau: Test = lambda point, _: False,
     iterations: int = 100,
     invalid_tries: float = math.inf,
     may_leap: bool = False,
-    limit: Callable[[Point], float] = lambda point: 1.0,
+    limit: Callable[[Point], Any] = lambda point: 1.0,
     accepted: Callable[[Point], object] = lambda point: None,
 ) -> Ascent:
-    """Newton steps from a valid point until `reached` or `flat` says stop. `limit` is the share of a step to try.
+    """Newton steps from a point, until `reached` or `is_plateau` says stop. No step that raises the loss is taken.
 
-    `accepted` is told of each iteration's point. The tries that a step's halving discards are not iterations.
+    `limit` is the share of a step to try. `accepted` is told of each iteration's point; the tries that are discarded
+    are not iterations. The objective is given NaN for the tracks that have ended.
     """
-    previous = None
-    gains: list[float] = []
-    for iteration in range(1, iterations + 1):
-        if reached(point):
-            return Ascent(Ending.CONVERGED, point, previous, iteration)
-        if previous is not None and flat(point):
-            return Ascent(Ending.PLATEAU, point, previous, iteration)
-        if iteration == iterations:
-            break
-        gains = [*gains[-2:], point.gain]
-        leap = may_leap and _creeping(gains) and point.factor.smallest_pivot > _SAFE_PIVOT
-        for length in (LEAP, *_STEP_LENGTHS) if leap else _STEP_LENGTHS:
-            trial = objective(point.along(length * limit(point)))
-            if trial.valid and _improves(trial, point):
-                break
-            invalid_tries -= 0 if trial.valid else 1
-            if invalid_tries < 0:
-                return Ascent(Ending.BLOCKED, point, previous, iteration)
-        else:
-            return Ascent(Ending.STALLED, point, previous, iteration)
-        previous, point = point, trial
-        accepted(point)
-    return Ascent(Ending.OUT_OF_ITERATIONS, point, previous, iterations)
+    ending, is_new = np.where(point.valid, Ending.GOING.value, Ending.STALLED.value), np.asarray(point.valid)
+    count, tries, invalid = np.ones_like(ending), np.ones_like(ending), np.zeros_like(ending)
+    previous, gains = None, [np.full(ending.shape, np.nan)] * 2
+    while True:
+        if is_new.any():
+            ending[is_new & reached(point, previous)] = Ending.CONVERGED
+            if (is_open := is_new & (ending == Ending.GOING) & (count > 1)).any():
+                ending[is_open & is_plateau(point, previous)] = Ending.PLATEAU
+            ending[(ending == Ending.GOING) & (count >= iterations)] = Ending.OUT_OF_ITERATIONS
+        if not (going := ending == Ending.GOING).any():
+            return Ascent(ending if ending.ndim else Ending(int(ending)), point, previous, count[()])
+        if may_leap and (creeps := is_new & _creeps(gains[0], gains[1], point.gain)).any():
+            tries[creeps & (point.smallest_pivot > _SAFE_PIVOT)] = 0
+        trial = objective(point.along(np.where(going, _LENGTHS.take(tries, mode="clip") * limit(point), np.nan)))
+        is_new = np.asarray(going & _improves(trial, point))
+        tries, count, invalid = np.where(is_new, 1, tries + going), count + is_new, invalid + (going & ~trial.valid)
+        ending[going & (tries == len(_LENGTHS))] = Ending.STALLED
+        ending[going & (invalid > invalid_tries)] = Ending.BLOCKED
+        if is_new.any():
+            gains = [np.where(is_new, gains[1], gains[0]), np.where(is_new, point.gain, gains[1])]
+            previous, point = point.merged(is_new, previous or point), trial.merged(is_new, point)
+            accepted(point)
 
 
-def _creeping(gains: list[float]) -> bool:
-    """Whether the gains fall by a steady factor, as they do while an estimate heads for infinity."""
-    if len(gains) < 3 or not CREEPING[0] * gains[1] < gains[2] < CREEPING[1] * gains[1]:
-        return False
-    return abs(gains[0] * gains[2] - gains[1] ** 2) < _STEADY * gains[1] ** 2
+def _creeps(first: Array, second: Array, third: Array) -> Array:
+    """Whether three gains fall by a steady factor, as they do while an estimate heads for infinity."""
+    with np.errstate(all="ignore"):
+        rate = third / second
+        return (_CREEPING[0] < rate) & (rate < _CREEPING[1]) & (np.abs(first * rate / second - 1) < _STEADY)
 
 
-def _improves(trial: Point, point: Point) -> bool:
+def _improves(trial: Point, point: Point) -> Any:
     """Whether the loss fell. Where rounding could hide the fall, a much smaller score shows it."""
-    rise = trial.loss - point.loss
-    if rise <= _ROUNDED_RISE * abs(point.loss):
-        return True
-    if rise > _REAL_RISE * abs(point.loss) + _PERFECT_FIT_NOISE:
-        return False
-    return float(trial.score @ point.factor.solve(trial.score)) < point.gain / _SCORE_FALL
+    with np.errstate(invalid="ignore"):
+        rise, size = np.where(trial.valid, trial.loss - point.loss, np.inf), np.abs(point.loss)
+        fell = trial.valid & (rise <= _ROUNDED_RISE * size)
+    if not (is_unclear := trial.valid & ~fell & (rise <= _REAL_RISE * size + _PERFECT_FIT_NOISE)).any():
+        return fell
+    return fell | (is_unclear & (replace(trial, system=point.system).gain < point.gain / _SCORE_FALL))

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from sqlglm.algebra import Array, column, evaluate
+from sqlglm.algebra import Array, Program, column
 from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.solvers.newton import Ascent, Point, maximise
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import Ascent, Point, gains_under, maximise
 
-_ETA, _Y = column("eta"), column("y")
 _GAIN_LEFT = 1e-6  # of the full data's gain: the fit is then within a thousandth of the step from its maximum
 
 
@@ -25,17 +26,21 @@ class Representatives:
     offset: Array
 
     def point(self, family: ExponentialFamily, coefficients: Array) -> Point:
-        eta, outside = family.guarded(_ETA)
-        terms = family.terms([eta], _Y)
-        loss, score, curvature, invalid = evaluate(
-            [terms.loss, terms.score[0], terms.curvature[0][0], outside], eta=self.eta(coefficients), y=self.y
-        )
+        loss, score, curvature, invalid = _row_terms(family)({"eta": self.eta(coefficients), "y": self.y})
         with np.errstate(all="ignore"):
-            total = math.inf if invalid.any() else float(self.n @ loss)
-            return Point(coefficients, total, (self.n * score) @ self.x, (self.x.T * (self.n * curvature)) @ self.x)
+            total = math.inf if np.any(invalid) else float(self.n @ loss)
+            system = System((self.x.T * (self.n * curvature)) @ self.x)
+            return Point(coefficients, total, (self.n * score) @ self.x, system)
 
     def eta(self, coefficients: Array) -> Array:
         return self.x @ coefficients + self.offset
+
+
+@functools.cache
+def _row_terms(family: ExponentialFamily) -> Program:
+    eta, outside = family.guarded(column("eta"))
+    terms = family.terms([eta], column("y"))
+    return Program([terms.loss, terms.score[0], terms.curvature[0][0], outside])
 
 
 def corrected_fit(family: ExponentialFamily, representatives: Representatives, full: Point) -> Ascent:
@@ -46,13 +51,13 @@ def corrected_fit(family: ExponentialFamily, representatives: Representatives, f
     linear term for the score of the blocks that have no representative.
     """
     own = representatives.point(family, full.coefficients)
-    lost, unmatched = full.curvature - own.curvature, full.score - own.score
+    lost, unmatched = full.system.matrix - own.system.matrix, full.score - own.score
 
     def objective(coefficients: Array) -> Point:
         point, change = representatives.point(family, coefficients), coefficients - full.coefficients
         pull = lost @ change
         loss = point.loss + change @ (pull - 2 * unmatched)
-        return Point(coefficients, loss, point.score + unmatched - pull, point.curvature + lost)
+        return Point(coefficients, loss, point.score + unmatched - pull, System(point.system.matrix + lost))
 
-    start = Point(full.coefficients, own.loss, full.score, full.curvature)
-    return maximise(objective, start, lambda point: point.gain <= _GAIN_LEFT * full.gain, iterations=8, invalid_tries=4)
+    start = Point(full.coefficients, own.loss, full.score, full.system)
+    return maximise(objective, start, gains_under(_GAIN_LEFT * full.gain + 1e-300), iterations=8, invalid_tries=4)

@@ -1,41 +1,55 @@
-"""Many small symmetric systems at once. The first axis of every array runs over them."""
+"""A block-diagonal system: many small ones at once. The first axis of every array runs over them."""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.solvers.linear import DEPENDENT
+from sqlglm.solvers.linear import DEPENDENT, System
 
 _RIDGE = 1e-14  # on a unit diagonal: it keeps a system that separation has made singular from raising
 
 
-def _equilibrated(matrices: Array, kept: Array) -> tuple[Array, Array]:
-    """With a unit diagonal. A column that is not kept is that of the identity, and has the scale 0."""
-    diagonals = np.einsum("gii->gi", matrices)
-    scale = np.where(kept & (diagonals > 1e-290), 1 / np.sqrt(np.maximum(diagonals, 1e-290)), 0)
-    scaled = matrices * scale[:, :, None] * scale[:, None, :]
-    np.einsum("gii->gi", scaled)[:] = 1 + _RIDGE
-    return scaled, scale
+class Stacked(System):
+    """Each system is solved over the columns that are `kept`, with zeros for the others."""
 
+    def __init__(self, matrix: Array, kept: Array) -> None:
+        self.matrix, self.kept = matrix, kept
 
-def independent(grams: Array) -> Array:
-    """Whether each column is independent of those before it, as in linear.independent."""
-    scaled, scale = _equilibrated(grams, np.ones(grams.shape[:2], bool))
-    kept, lower = scale > 0, np.zeros_like(scaled)
-    for j in range(grams.shape[1]):
-        remainder = scaled[:, j:, j] - np.einsum("gik,gk->gi", lower[:, j:, :j], lower[:, j, :j])
-        kept[:, j] &= remainder[:, 0] > DEPENDENT
-        lower[:, j:, j] = remainder * (kept[:, j] / np.sqrt(np.maximum(remainder[:, 0], DEPENDENT)))[:, None]
-    return kept
+    @cached_property
+    def _scaled(self) -> tuple[Array, Array]:
+        """With a unit diagonal. A column that is not kept is that of the identity, and has the scale 0."""
+        matrix = np.where(self.is_finite[:, None, None], self.matrix, 0)
+        diagonals = np.einsum("gii->gi", matrix)
+        scale = np.where(self.kept & (diagonals > 1e-290), 1 / np.sqrt(np.maximum(diagonals, 1e-290)), 0)
+        scaled = matrix * scale[:, :, None] * scale[:, None, :]
+        np.einsum("gii->gi", scaled)[:] = 1 + _RIDGE
+        return scaled, scale
 
+    @cached_property
+    def pivots(self) -> Array:
+        """As `pivots_in_order` gives them."""
+        scaled, scale = self._scaled
+        pivots, lower = np.zeros(scale.shape), np.zeros_like(scaled)
+        for j in range(scale.shape[1]):
+            remainder = scaled[:, j:, j] - np.einsum("gik,gk->gi", lower[:, j:, :j], lower[:, j, :j])
+            pivots[:, j] = pivot = remainder[:, 0] * (scale[:, j] > 0)
+            lower[:, j:, j] = remainder * ((pivot > DEPENDENT) / np.sqrt(np.maximum(pivot, DEPENDENT)))[:, None]
+        return pivots
 
-def solve(matrices: Array, kept: Array, right: Array) -> Array:
-    """Each system's solution over the columns kept, with zeros for the others."""
-    scaled, scale = _equilibrated(matrices, kept)
-    return scale * np.linalg.solve(scaled, (scale * right)[:, :, None])[:, :, 0]
+    @property
+    def smallest_pivot(self) -> Array:
+        return np.where(self.kept, self.pivots, 1).min(axis=1)
 
+    def solve(self, right: Array) -> Array:
+        scaled, scale = self._scaled
+        return scale * np.linalg.solve(scaled, (scale * right)[:, :, None])[:, :, 0]
 
-def inverse(matrices: Array, kept: Array) -> Array:
-    scaled, scale = _equilibrated(matrices, kept)
-    return np.linalg.inv(scaled) * scale[:, :, None] * scale[:, None, :]
+    def inverse(self) -> Array:
+        scaled, scale = self._scaled
+        return np.linalg.inv(scaled) * scale[:, :, None] * scale[:, None, :]
+
+    def merged(self, chosen: Array, other: System) -> Stacked:
+        return Stacked(np.where(chosen[:, None, None], self.matrix, other.matrix), self.kept)

@@ -85,9 +85,8 @@ class Catalogue(ABC):
         statements = [f"COMMENT ON {what} IS {self.text(comment)}" for what, comment in comments.items()]
         self.engine.execute("; ".join([f"CREATE TABLE {table} ({columns})", *statements]))
 
-    def add_column(self, table: str, name: str, comment: str) -> None:
-        """Add a column of text."""
-        self.engine.execute(f"ALTER TABLE {table} ADD COLUMN {name} VARCHAR")
+    def add_column(self, table: str, name: str, kind: str, comment: str) -> None:
+        self.engine.execute(f"ALTER TABLE {table} ADD COLUMN {name} {type_name(kind, self.engine.dialect)}")
         self.engine.execute(f"COMMENT ON COLUMN {table}.{name} IS {self.text(comment)}")
 
     def insert(self, table: str, rows: pa.Table) -> None:

@@ -18,13 +18,17 @@ from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
 from sqlglm.record import HISTORY, Origin, Record, ResponseTexts, Scale, Specification, Spelling
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _UNSAVED = ("effects", "effects_view", "saved_as")
 
 
 def to_json(record: Record) -> str:
     """All but the covariance and the tables, which are too large for text."""
-    content = {
+    return json.dumps(_content(record))
+
+
+def _content(record: Record) -> dict[str, Any]:
+    return {
         **{
             name: value
             for name, value in asdict(replace(record.specification, effects=None)).items()
@@ -45,8 +49,16 @@ def to_json(record: Record) -> str:
         "history": record.history.to_pylist(),
         "has_sample": record.sample is not None,
         "tables": {name: table.column_names for name, table in record.tables.items()},
+        "undefined": record.undefined,
+        "members": {
+            place: _content(each)
+            | {
+                "covariance": each.covariance.ravel().tolist(),
+                "rows": {name: rows.to_pydict() for name, rows in each.tables.items()},
+            }
+            for place, each in record.members.items()
+        },
     }
-    return json.dumps(content)
 
 
 def from_json(
@@ -55,7 +67,15 @@ def from_json(
     read_table: Callable[[str, list[str]], pa.Table],
     read_sample: Callable[[], pa.Table],
 ) -> Record:
-    content = _migrated(json.loads(text))
+    return _record(_migrated(json.loads(text)), covariance, read_table, read_sample)
+
+
+def _record(
+    content: dict[str, Any],
+    covariance: Sequence[float],
+    read_table: Callable[[str, list[str]], pa.Table],
+    read_sample: Callable[[], pa.Table],
+) -> Record:
     specification = Specification(
         formula=content["formula"],
         family=content["family"],
@@ -96,7 +116,14 @@ def from_json(
         history=pa.Table.from_pylist(content["history"], HISTORY),
         tables={name: read_table(name, columns) for name, columns in content["tables"].items()},
         sample=read_sample() if content["has_sample"] else None,
+        undefined=tuple(content.get("undefined", ())),
+        members={int(place): _member(each) for place, each in content.get("members", {}).items()},
     )
+
+
+def _member(content: dict[str, Any]) -> Record:
+    """A group that was fitted alone has its covariance and its tables in its text."""
+    return _record(content, content["covariance"], lambda name, _: pa.table(content["rows"][name]), pa.table)
 
 
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:

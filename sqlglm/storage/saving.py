@@ -64,10 +64,10 @@ def save(con: Any, record: Record, name: str) -> None:
             for table, definition in needed.items():
                 if table not in existing:
                     catalogue.create(table, definition)
-            if record.specification.groups and _GROUP not in catalogue.existing([_TERMS])[_TERMS]:
-                catalogue.add_column(_TERMS, _GROUP, "The group, in a model that was fitted by group")
+            if record.kind.is_grouped and _GROUP not in catalogue.existing([_TERMS])[_TERMS]:
+                catalogue.add_column(_TERMS, _GROUP, "VARCHAR", "The group, in a model that was fitted by group")
             before = _find(catalogue, name)
-            is_alike = before is None or (before["family"] == "multinomial") == bool(record.specification.classes)
+            is_alike = before is None or (before["family"] == "multinomial") == record.kind.has_classes
             tables = list(dict.fromkeys([*table_schemas(), *existing]))
             _delete(catalogue, name, tables, keep_function=catalogue.replaces_functions and is_alike)
             for table, rows in contents.items():
@@ -101,6 +101,8 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
                 earlier = catalogue.engine.query(f"SELECT * FROM {table} WHERE model = {catalogue.text(saved)}")
                 kept = [row for row in earlier.to_pylist() if any(row[key] != value for key, value in keys.items())]
                 catalogue.delete(table, saved)
+                for column in (name for name in definition.columns if name not in earlier.column_names):
+                    catalogue.add_column(table, column, *definition.columns[column])  # which an earlier release lacked
             elif catalogue.existing([table]):
                 raise _not_ours(table)
             else:
@@ -182,7 +184,7 @@ def _contents(record: Record, name: str) -> dict[str, pa.Table]:
         "specification": to_json(record),
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
-    terms = grouped_tidy(record) if specification.groups else tidy_table(record)
+    terms = grouped_tidy(record) if record.kind.is_grouped else tidy_table(record)
     contents = {f"sqlglm_{kind}": _numbered(rows) for kind, rows in {"coefficients": terms, **record.tables}.items()}
     contents[MODELS] = pa.Table.from_pylist([head]).append_column("covariance", covariance)
     return {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in contents.items()}

@@ -53,8 +53,10 @@ class SparkCatalogue(Catalogue):
             self.engine.execute(f"{statement} LOCATION {_plain(folder)}")
             self.engine.execute(f"ALTER TABLE {table} RECOVER PARTITIONS")
 
-    def add_column(self, table: str, name: str, comment: str) -> None:
-        self.engine.execute(f"ALTER TABLE {table} ADD COLUMNS ({name} STRING COMMENT {_plain(comment)})")
+    def add_column(self, table: str, name: str, kind: str, comment: str) -> None:
+        self.engine.execute(
+            f"ALTER TABLE {table} ADD COLUMNS ({name} {type_name(kind, 'spark')} COMMENT {_plain(comment)})"
+        )
 
     def insert(self, table: str, rows: pa.Table) -> None:
         given = {name: name for name in rows.column_names}

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr
-from sqlglm.formula.design import Block, Design
-from sqlglm.passes.moments import moments
+from sqlglm.formula.design import NO_COLUMNS, Block, Design
+from sqlglm.passes.moments import moments, moments_together
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 
@@ -29,6 +29,19 @@ def take_averages(rows: Rows, design: Design, weight: Expr, averages: Sequence[A
     """A row for each: its value, its sum of by_eta[0], and its gradient."""
     chunks = (averages[start : start + _TOGETHER] for start in range(0, len(averages), _TOGETHER))
     return np.concatenate([_in_one_pass(rows, design, weight, chunk) for chunk in chunks])
+
+
+def by_level(rows: Rows, weight: Expr, averages: Sequence[Average], positions: Sequence[Expr], count: int) -> Array:
+    """Each average's gradient in the absorbed effects. `positions` are those of a row's levels among all the effects."""
+    found = np.zeros((len(averages), count))
+    for start in range(0, len(averages), _TOGETHER):
+        own = enumerate(averages[start : start + _TOGETHER], start)
+        totals = {f"t{place}": ("SUM", weight * each.by_eta[0]) for place, each in own if each.by_eta[0] is not ZERO}
+        requests = [Request({**totals, "weight": ("SUM", weight)}, by=each, groups=count) for each in positions]
+        for sums in moments_together(rows, NO_COLUMNS, requests, "averaging by level"):
+            for name in totals:
+                found[int(name[1:]), sums.groups] += sums.totals[name] / sums.totals["weight"].sum()
+    return found
 
 
 def _in_one_pass(rows: Rows, design: Design, weight: Expr, averages: Sequence[Average]) -> Array:

@@ -12,8 +12,9 @@ from sqlglm.analysis.observed import WEIGHT
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Design, Equation, Predictor
 from sqlglm.formula.terms import Names
+from sqlglm.notes import TERM_NOTES
 from sqlglm.passes.rows import Rows
-from sqlglm.record import TERM_NOTES, Record, Specification, list_matrix
+from sqlglm.record import Record, Specification
 
 _AT_ONCE = 100  # terms in one pass
 
@@ -58,12 +59,14 @@ def _linked_terms(specification: Specification, equation: Equation) -> list[list
 def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
     """What each set of terms adds to eta; for a multinomial, to each class's eta less the classes' mean."""
     specification, design = record.specification, record.specification.design
-    for part, equation in enumerate(specification.equations[:1] if specification.classes else specification.equations):
+    for part, equation in enumerate(
+        specification.equations[:1] if record.kind.has_classes else specification.equations
+    ):
         for terms in _linked_terms(specification, equation):
             predictors = sorted({index for place in terms for index in equation.terms[place]})
             name = " with ".join(design.predictors[index].name for index in predictors)
             own = replace(design, blocks=tuple(block for block in design.blocks if block.term in terms))
-            if not specification.classes:
+            if not record.kind.has_classes:
                 yield name, part, [_added(record, own, part)]
                 continue
             added = [ZERO, *(_added(record, own, each) for each in range(design.parts))]
@@ -74,12 +77,11 @@ def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
 
 def _added(record: Record, design: Design, part: int) -> Expr:
     """x'b over this design. An estimate at infinity counts as zero, or its few rows would outweigh all the others."""
-    if not record.specification.groups:
+    if not record.kind.is_grouped:
         is_finite = [note != "separated" for note in record.notes]
         return design.linear(record.coefficients * is_finite, part)
-    fitted = record.fitted_groups
-    finite = list_matrix(fitted["coefficients"]) * (list_matrix(fitted["term_notes"]) != TERM_NOTES.index("separated"))
-    return design.linear_by(finite, column(record.specification.grouping.input))
+    finite = record.of_groups("coefficients") * (record.of_groups("term_notes") != TERM_NOTES.index("separated"))
+    return design.linear_by(finite, record.group, part)
 
 
 def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
@@ -87,7 +89,7 @@ def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
     terms = {"weight": WEIGHT}
     for place, value in enumerate(values):
         terms |= {f"sum{place}": WEIGHT * value, f"squares{place}": WEIGHT * value * value}
-    keys = {"grp": column(record.specification.grouping.input)} if record.specification.groups else {}
+    keys = {"grp": record.group} if record.kind.is_grouped else {}
     sums = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, keys, "each term's spread")
     if not (weight := sums["weight"]).sum() > 0:
         raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")

@@ -11,22 +11,38 @@ import numpy as np
 import pyarrow as pa
 from numpy.polynomial import chebyshev
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, column, columns_of, derivative, evaluate, indicator, total, variable
-from sqlglm.analysis.effects.averages import Average, take_averages
+from sqlglm.algebra import (
+    ONE,
+    ZERO,
+    Array,
+    Expr,
+    column,
+    columns_of,
+    derivative,
+    evaluate,
+    indicator,
+    to_integer,
+    total,
+    variable,
+)
+from sqlglm.analysis.effects.averages import Average, by_level, take_averages
 from sqlglm.analysis.effects.targets import Function, Targets, targets_of
 from sqlglm.analysis.effects.variables import ChangedVariable, Changes
-from sqlglm.analysis.observed import WEIGHT, ModelRows
+from sqlglm.analysis.inference.refits import own_refit
+from sqlglm.analysis.observed import WEIGHT, Extra, ModelRows
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.families.links import LINKS
 from sqlglm.formula.design import Design, level_name
+from sqlglm.notes import ALIASED
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
-from sqlglm.scoring.wald import wald_columns
+from sqlglm.scoring.absorbed import POSITION
+from sqlglm.scoring.wald import standard_errors, wald_columns
+from sqlglm.solvers.linear import estimable
 
 _INTERPOLATED = 3e-5  # the error allowed in an interpolated gradient, as a share of it
 _MOST_NODES = 16
 _LEAST_HALF_RANGE = 1e-3  # of the shifts, which are divided by it and may all be equal
-_NOT_ESTIMABLE = 1e-4  # of the sizes that cancel in the product of a gradient with the null vector
 _MOST_SETTINGS = 5_000
 _DEFAULT_POINTS = 5
 Pending = Callable[[Array], Array]  # from all the averages that were taken, a value and its gradient for each result
@@ -155,8 +171,8 @@ def _half_range(shifts: Array) -> float:
 
 def marginal_effects(fitted: ModelRows, kind: str | None, level: float, moved: Any) -> pa.Table:
     record, changes = fitted.record, Changes(fitted.record.specification)
-    if record.specification.link != "identity":
-        _refuse_absorbed(record)
+    # Under the identity link the absorbed effects cancel, unless they stand in for an aliased term.
+    absorbed = _absorbed_levels(record, record.specification.link != "identity" or ALIASED in record.notes)
     if all(each.size == 1 for each in record.specification.predictors):
         raise SqlglmError("The model has no term that varies, so nothing has an effect. Add one.")
     targets = targets_of(record, kind)
@@ -164,7 +180,7 @@ def marginal_effects(fitted: ModelRows, kind: str | None, level: float, moved: A
     settings = {
         each: [changes.setting(each, level) for level in each.levels] for each in changes.variables() if each.levels
     }
-    with fitted.own_rows(moved, changes.extras) as rows:
+    with fitted.own_rows(moved, changes.extras | absorbed) as rows:
         _check_changes(rows, changes)
         variables = changes.variables(_stepwise_inputs(rows, list(slopes.values())))
         if unlisted := changes.unlisted(variables):
@@ -185,16 +201,16 @@ def marginal_effects(fitted: ModelRows, kind: str | None, level: float, moved: A
                     labels.append(
                         {"outcome": outcome, "term": term, "variable": each.name, "level": name, "reference": reference}
                     )
-        found = take_averages(rows, record.specification.design, WEIGHT, averages)
+        found = _averages(record, rows, averages, absorbed)
     results = np.concatenate([finish(found) for finish in pending])
-    return _table(record, targets, labels, results, level, [each["term"] for each in labels])
+    return _table(fitted, moved, targets, labels, results, level, [each["term"] for each in labels])
 
 
 def average_predictions(
     fitted: ModelRows, name: str, at: Sequence[Any] | None, kind: str | None, level: float, moved: Any
 ) -> pa.Table:
     record, changes = fitted.record, Changes(fitted.record.specification)
-    _refuse_absorbed(record)
+    absorbed = _absorbed_levels(record, True)
     chosen, targets = changes.named(name), targets_of(record, kind)
     values = list(_default_values(record, chosen) if at is None else at)
     if not 0 < len(values) <= _MOST_SETTINGS:
@@ -202,9 +218,9 @@ def average_predictions(
     settings = [changes.setting(chosen, value) for value in values]
     averages: list[Average] = []
     pending = [_Margins(record, function, averages).settings(settings) for function in targets.functions.values()]
-    with fitted.own_rows(moved, changes.extras) as rows:
+    with fitted.own_rows(moved, changes.extras | absorbed) as rows:
         _check_changes(rows, changes)
-        found = take_averages(rows, record.specification.design, WEIGHT, averages)
+        found = _averages(record, rows, averages, absorbed)
     shown = (
         [level_name(value) for value in values]
         if chosen.levels or len(set(map(type, values)) - {int, float}) > 1
@@ -216,16 +232,26 @@ def average_predictions(
         for value in shown
     ]
     results = np.concatenate([finish(found) for finish in pending])
-    table = _table(record, targets, labels, results, level, [f"{chosen.name} = {each['value']}" for each in labels])
+    table = _table(
+        fitted, moved, targets, labels, results, level, [f"{chosen.name} = {each['value']}" for each in labels]
+    )
     return table.drop_columns(["statistic", "p_value"])
 
 
-def _refuse_absorbed(record: Record) -> None:
-    if record.specification.absorbed:
-        raise SqlglmError(
-            "This would need the standard errors of the absorbed effects, which are not found. Write the factor as a "
-            "term, or read the coefficients."
-        )
+def _absorbed_levels(record: Record, are_needed: bool) -> dict[str, Extra]:
+    own = record.specification
+    return {POSITION + key: Extra(own.inputs[key], absorbed=name) for key, name in own.absorbed.items() if are_needed}
+
+
+def _averages(record: Record, rows: Rows, averages: Sequence[Average], absorbed: Mapping[str, Extra]) -> Array:
+    """As `take_averages`, followed by the gradients in any absorbed effects."""
+    if not averages:
+        raise SqlglmError("Every variable of the model is absorbed, so nothing else has an effect. Read `absorbed`.")
+    found = take_averages(rows, record.specification.design, WEIGHT, averages)
+    if not absorbed:
+        return found
+    positions = [to_integer(column(name) - 1) for name in absorbed]
+    return np.hstack([found, by_level(rows, WEIGHT, averages, positions, len(record.tables["absorbed"]))])
 
 
 def _default_values(record: Record, chosen: ChangedVariable) -> Sequence[Any]:
@@ -268,20 +294,32 @@ def _stepwise_inputs(rows: Rows, slopes: Sequence[Mapping[str, Expr]]) -> frozen
 
 
 def _table(
-    record: Record,
+    fitted: ModelRows,
+    moved: Any,
     targets: Targets,
     labels: Sequence[dict[str, Any]],
     results: Array,
     level: float,
     names: Sequence[str],
 ) -> pa.Table:
-    estimates, gradients = results[:, 0].copy(), results[:, 1:]
-    with np.errstate(invalid="ignore"):
-        errors = np.sqrt(((gradients @ targets.covariance) * gradients).sum(axis=1))
-    null = np.array(record.specification.null_vector or np.zeros(len(record.coefficients)))
-    own = gradients[:, : len(null)]
-    allowed = _NOT_ESTIMABLE * (np.abs(own) @ (np.abs(null) + 1e-5 * np.abs(null).max()))
-    lacking = ~np.isfinite(estimates) | (np.abs(own @ null) > allowed)
+    record, size = fitted.record, len(fitted.record.coefficients)
+    estimates, (gradients, of_effects) = (
+        results[:, 0].copy(),
+        np.split(results[:, 1:], [len(targets.covariance)], axis=1),
+    )
+    if of_effects.size:
+        with own_refit(fitted, moved) as refit:
+            covariance, is_estimable = refit.with_effects(
+                gradients[:, :size], of_effects, record.figures["dispersion"] or math.nan
+            )
+        errors = standard_errors(replace(record, undefined=()), np.eye(len(covariance)), covariance)
+    else:
+        errors, null = (
+            standard_errors(record, gradients, targets.covariance),
+            np.array(record.specification.null_vector),
+        )
+        is_estimable = estimable(gradients[:, : len(null)], null[:, None])
+    lacking = ~(np.isfinite(estimates) & is_estimable)
     if lacking.any():
         warn(
             f"There is no estimate for {listing(dict.fromkeys(np.array(names)[lacking].tolist()))}. It would "

@@ -30,12 +30,12 @@ class Targets:
 def targets_of(record: Record, kind: str | None) -> Targets:
     """By default the mean, unless the outcome's levels are only labels."""
     scale = record.specification.scale
-    if classes := record.specification.classes:
-        return _of_classes(record, classes)
+    if record.kind.has_classes:
+        return _of_classes(record, record.specification.classes)
     kind = choice(("response", "probabilities"))(
         "type", kind or ("probabilities" if scale and scale.labels else "response")
     )
-    if scale is not None:
+    if record.kind.is_ordinal:
         return _of_cpm(record, kind)
     if kind == "probabilities":
         raise SqlglmError("type='probabilities' is for a model of several outcomes, such as a CPM. Leave it out.")
@@ -74,8 +74,8 @@ def _of_cpm(record: Record, kind: str) -> Targets:
     def probability(level: int, etas: list[Expr]) -> tuple[Expr, list[Expr]]:
         signs = {level: 1, level - 1: -1}
         slopes = [
-            signs[k] * fitted.link.slope(alpha - etas[0]) if k in signs else ZERO
-            for k, alpha in enumerate(fitted.alpha)
+            signs[k] * fitted.link.slope(intercept - etas[0]) if k in signs else ZERO
+            for k, intercept in enumerate(fitted.intercepts)
         ]
         return Distributions(record, etas[0]).probabilities()[level], slopes
 

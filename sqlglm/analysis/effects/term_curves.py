@@ -14,6 +14,7 @@ from sqlglm.formula.design import Predictor, level_name
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 from sqlglm.scoring.outputs import ESTIMABLE
+from sqlglm.scoring.wald import standard_errors
 
 _POINTS = 101
 _MOST_LEVELS, _MOST_CURVES = 30, 8  # that a picture can hold
@@ -62,7 +63,6 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
     within = [design.columns_of_term(part, i) for i, other in enumerate(equation.terms) if set(other) <= set(term)]
     kept = np.sort(np.concatenate(within))
     own = design.keeping(np.isin(np.arange(design.size), kept))
-    coefficients, covariance = record.coefficients[kept], record.covariance[np.ix_(kept, kept)]
     curves, baseline = [], None
     for values in itertools.islice(itertools.product(*choices), _MOST_CURVES):
         x = own.matrix({along.input: points, **{p.input: v for p, v in zip(others, values, strict=True)}}, len(points))
@@ -74,8 +74,8 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
             for each, value in zip(others, values, strict=True)
         )
         is_known = np.abs(x @ np.array(specification.null_vector or np.zeros(design.size))[kept]) < ESTIMABLE
-        effect = np.where(is_known, x @ coefficients, np.nan)
-        curves.append(Curve(label, effect, np.sqrt(np.abs(((x @ covariance) * x).sum(axis=1)))))
+        effect = np.where(is_known, x @ record.coefficients[kept], np.nan)
+        curves.append(Curve(label, effect, standard_errors(record, x @ np.eye(design.size)[kept])))
     name = equation.prefix + ":".join(design.predictors[index].name for index in term)
     is_whole = along.size <= _MOST_LEVELS and math.prod(map(len, choices)) <= _MOST_CURVES
     return TermCurves(name, along, points, curves, is_whole)

@@ -75,13 +75,20 @@ class Changes:
                 found.setdefault(name, ChangedVariable(name, name, own, self.levels[own] if own else None))
             for name in (name for name in used if name not in factors and self._kind(name) == "boolean"):
                 found.setdefault(name, ChangedVariable(name, name, None, (False, True)))
-        return list(found.values())
+        return [each for each in found.values() if each.column not in self.absorbed]
+
+    @property
+    def absorbed(self) -> set[str]:
+        """The columns of the absorbed factors. Their levels' effects are in a table of their own."""
+        return {name for key in self.specification.absorbed for name in self._used(key)}
 
     def unlisted(self, variables: list[ChangedVariable]) -> list[str]:
         """The columns that are neither a variable nor all of one: text or dates beside a number in an expression."""
-        covered = {each.column for each in variables} | {
-            name for each in variables if each.input for name in self._used(each.input)
-        }
+        covered = (
+            self.absorbed
+            | {each.column for each in variables}
+            | {name for each in variables if each.input for name in self._used(each.input)}
+        )
         return [
             name for each in self.specification.predictors for name in self._used(each.input) if name not in covered
         ]
@@ -95,6 +102,10 @@ class Changes:
             return variables[name]
         if (found := self.names.find(name)) is None:
             raise unknown("variable", name, [*variables, *self.names.columns])
+        if found in self.absorbed:
+            raise SqlglmError(
+                f"{found!r} is absorbed, so it cannot be changed. Read `absorbed`, or write it as a term."
+            )
         if found not in variables and self._kind(found) in ("text", "enum"):
             raise SqlglmError(f"The model has {found!r} only inside an expression. Name one of {listing(variables)}.")
         return variables.get(found) or ChangedVariable(found, found, None, None)

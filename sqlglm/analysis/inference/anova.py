@@ -18,8 +18,8 @@ from sqlglm.analysis.tables import table_of
 from sqlglm.errors import listing, warn
 from sqlglm.estimators.restricted import Refit, Restriction
 from sqlglm.formula.centring import uncentring
+from sqlglm.kinds import Ability
 from sqlglm.record import Record
-from sqlglm.scoring.wald import refuse_penalised
 
 TYPES = ("drop", "sequential", "wald")
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()}
@@ -47,7 +47,7 @@ def _terms(record: Record) -> list[_Term]:
 
 
 def default_type(record: Record) -> str:
-    refuse_penalised(record, "tests")
+    record.kind.require(Ability.TESTS, "tests")
     if reason := cannot_refit(record):
         warn(
             f"These are Wald tests. The model has no likelihood ratio tests: {reason}. Pass type='wald' to choose this."
@@ -57,7 +57,7 @@ def default_type(record: Record) -> str:
 
 def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
     record = fitted.record
-    refuse_penalised(record, "tests")
+    record.kind.require(Ability.TESTS, "tests")
     if kind == "wald":
         return table_of([_wald_row(record, term) for term in _terms(record)], _COLUMNS)
     with own_refit(fitted, moved, "likelihood ratio tests", "Use type='wald'.") as refit:
@@ -122,7 +122,7 @@ def _wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
                 record.covariance[np.ix_(own + hidden, own + hidden)],
             )
         statistic = wald_statistic(estimate, covariance, record.t_degrees)
-        if math.isnan(statistic) and record.origin.is_robust:
+        if math.isnan(statistic) and record.kind.is_robust:
             warn(f"The clusters are too few, or too coarse, to test {term.name!r}. Cluster by something finer.")
     return term.name, len(own), statistic, p_value(statistic, len(own), record.t_degrees)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import ONE, Expr, column, total
-from sqlglm.analysis.inference.refits import not_at_maximum
+from sqlglm.analysis.inference.refits import lacks_ratios
 from sqlglm.analysis.inference.statistics import p_value
 from sqlglm.analysis.observed import Extra, ModelRows, loss_tolerance
 from sqlglm.analysis.tables import table_of
@@ -89,7 +89,7 @@ def _test(
     """The df, statistic and p value of the likelihood ratio or F test; all None where the pair has no test."""
     smaller, larger = sorted((above, below), key=lambda each: _parameters(each.record))
     small, large = smaller.record, larger.record
-    df, reason = _parameters(large) - _parameters(small), not_at_maximum(small) or not_at_maximum(large)
+    df, reason = _parameters(large) - _parameters(small), lacks_ratios(small) or lacks_ratios(large)
     if reason:
         warn(f"Two models get no test. For one of them, {reason}. Use test() on the larger one.")
     if reason or not df or not _is_nested(smaller, larger, moved):
@@ -128,7 +128,8 @@ def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
     if smaller.record.alpha_covariances and not larger.record.alpha_covariances:
         return False
     offsets = [[sorted(each.inputs[name].text for name in part) for part in each.offsets] for each in (small, large)]
-    if small.absorbed or large.absorbed:
+    absorbs = smaller.record.kind.absorbs or larger.record.kind.absorbs
+    if absorbs:
         offsets = [
             [sorted(each.inputs[name].text for name in each.offsets[0] if name not in each.absorbed)]
             for each in (small, large)
@@ -136,7 +137,7 @@ def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
     has_effects = set(small.absorbed.values()) <= set(large.absorbed.values())
     if offsets[0] == offsets[1] and has_effects and set(small.design.names) <= set(large.design.names):
         return True
-    return not (small.absorbed or large.absorbed) and _spans(larger, smaller.record, moved)
+    return not absorbs and _spans(larger, smaller.record, moved)
 
 
 def _spans(larger: ModelRows, small: Record, moved: Any) -> bool:

@@ -16,8 +16,9 @@ from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.scanner import MAX_DEPTH, MAX_LENGTH, syntax_error
-from sqlglm.record import NO_VARIANCE, Record
-from sqlglm.scoring.wald import refuse_penalised
+from sqlglm.kinds import Ability
+from sqlglm.notes import NO_VARIANCE
+from sqlglm.record import Record
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
 
 _FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {"exp": exp, "log": log, "sqrt": lambda x: x**0.5, "abs": abs}
@@ -34,13 +35,13 @@ _NAME = re.compile(r"`((?:[^`]|``)+)`|[^\W\d][\w.]*(?:\[[^\]]*\])?")
 _UNTESTABLE = {
     "aliased": "is aliased, so it has no estimate. Leave it out",
     "separated": "has no finite estimate. Use a likelihood ratio test, as anova() gives",
-    NO_VARIANCE: "has no standard error under these clusters. Cluster by something finer",
+    NO_VARIANCE: "has no standard error, for the reason that the summary gives. Leave it out",
 }
 
 
 def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
     """One row with the joint test of the hypotheses. A nonlinear one is tested by the delta method."""
-    refuse_penalised(record, "tests")
+    record.kind.require(Ability.TESTS, "tests")
     if not hypotheses:
         raise SqlglmError("Give a hypothesis, as in test('a = b').")
     values, gradients = zip(*(_linearised(record, text) for text in hypotheses), strict=True)
@@ -52,7 +53,7 @@ def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
         if pivot <= DEPENDENT:
             raise SqlglmError(
                 f"The hypothesis {text[:200]!r} is redundant: it follows from those before it, or contradicts them"
-                f"{', or the clusters are too few to test so many' if record.origin.is_robust else ''}. Leave it out."
+                f"{', or the clusters are too few to test so many' if record.kind.is_robust else ''}. Leave it out."
             )
     statistic, df = wald_statistic(np.array(values), covariance, record.t_degrees), len(hypotheses)
     row = {"df": df, "statistic": statistic, "p_value": p_value(statistic, df, record.t_degrees)}

@@ -13,7 +13,8 @@ from sqlglm.analysis.inference.refits import own_refit
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.errors import listing, warn
 from sqlglm.estimators.restricted import Restriction
-from sqlglm.scoring.wald import critical_value, refuse_penalised
+from sqlglm.kinds import Ability
+from sqlglm.scoring.wald import critical_value
 
 _ROUNDS = 25
 _NEAR = 2e-3  # of the critical value. The secant step that follows then leaves under 1e-5 standard errors.
@@ -50,7 +51,7 @@ class _Search:
 def profile_intervals(fitted: ModelRows, level: float, moved: Any) -> Array:
     """The two ends, by term. Each round tries every end that is still sought, in shared passes."""
     record, critical = fitted.record, critical_value(level, None)
-    refuse_penalised(record, "intervals")
+    record.kind.require(Ability.TESTS, "intervals")
     dispersion, ends = record.figures["dispersion"], np.full((2, len(record.terms)), np.nan)
     with own_refit(fitted, moved, "profile intervals", "Use the Wald intervals.") as refit:
         rows, errors = refit.basis.to_reported.toarray()[record.shown], np.sqrt(record.reported[1].diagonal())

@@ -12,82 +12,71 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.analysis.observed import ModelRows, loss_tolerance, rows_have_changed, source_of
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.estimators.cpm.fit import cpm_model
+from sqlglm.estimators.by_group import for_one_group
 from sqlglm.estimators.data.dataset import FormulaContext
-from sqlglm.estimators.restricted import Refit, refit_of
+from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import any_model, digest_of, opened, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
+from sqlglm.kinds import Ability
 from sqlglm.option_checks import GivenStart
-from sqlglm.options import FAMILY_SETTINGS, accepted, gather
+from sqlglm.options import FAMILY_SETTINGS, METHODS, accepted, gather
 from sqlglm.record import Record
 from sqlglm.solvers.linear import System
-
-_ESTIMATORS = {"fit": any_model, "cpm": cpm_model, "subsample": subsample_model}
 
 
 def function_of(record: Record) -> str:
     """Which function fits such a model."""
-    return "cpm" if record.specification.scale else "subsample" if record.sample is not None else "fit"
+    return "cpm" if record.kind.is_ordinal else "subsample" if record.kind.is_sample else "fit"
 
 
-def not_at_maximum(record: Record) -> str | None:
+def lacks_ratios(record: Record) -> str | None:
     """Why the model has no likelihood ratios, if it has none."""
-    if record.sample is not None or record.method == "divide" or "distance_from_mle" in record.figures:
-        return f"its estimate, by the method {record.method!r}, is not the maximum of the likelihood"
-    if record.is_penalised:
-        return "its estimate is penalised"
-    if not record.figures["converged"]:
-        return "its fit did not converge"
-    if record.origin.is_robust:
-        return "its standard errors are robust or clustered, which a likelihood ratio cannot allow for"
-    return None
+    return record.kind.lacks(Ability.RATIOS) or (None if record.figures["converged"] else "its fit did not converge")
 
 
 def cannot_refit(record: Record) -> str | None:
     """Why the model cannot be refitted under restrictions, if it cannot."""
-    if record.specification.absorbed:
-        return "a refit would have to absorb its effects again, as update() and compare() do"
-    if record.method == "by group":
-        return "it shares its levels and knots with other groups; update() fits it alone"
-    return not_at_maximum(record)
+    if record.method == "by group" and not (record.origin.group or record.kind.is_grouped):
+        return "it was saved without the other groups, whose levels and knots it shares; update() fits it alone"
+    return lacks_ratios(record)
 
 
 def _arguments(record: Record) -> dict[str, Any]:
     arguments = {**record.origin.options, **record.specification.reading, "link": record.specification.link}
-    if record.specification.scale:
+    if record.kind.is_ordinal and record.method in METHODS["cpm"]:
         arguments["method"] = record.method
     return dict.fromkeys(accepted(function_of(record))) | arguments
 
 
-def _request(record: Record, formula: str, is_respelt: bool = False) -> FormulaContext:
-    return FormulaContext(
-        formula, record.origin.required, record.specification.time_zone, is_respelt, function_of(record) == "cpm"
-    )
-
-
 @contextmanager
-def own_refit(fitted: ModelRows, moved: Any, purpose: str, remedy: str) -> Iterator[Refit]:
-    record = fitted.record
-    if reason := cannot_refit(record):
+def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = "") -> Iterator[Refit]:
+    """Given a purpose, a model that has no likelihood ratios is refused."""
+    record, origin, figures = fitted.record, fitted.record.origin, fitted.record.figures
+    if purpose and (reason := cannot_refit(record)):
         raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
-    source = source_of(fitted, moved)
     options = gather(function_of(record), _arguments(record))
-    with opened(fitted.engine, source, _request(record, record.origin.formula), options) as data:
-        if "frequency" not in record.origin.options and data.profile.size != record.figures["n_obs"]:
+    context = FormulaContext(origin.formula, origin.required, record.specification.time_zone)
+    with opened(fitted.engine, source_of(fitted, moved), context, replace(options, by=origin.group.get("by"))) as data:
+        if origin.group:
+            centres = {each.input: each.centre for each in record.specification.predictors if each.centre}
+            options = options if record.kind.is_ordinal else for_one_group(options, record.specification.family)
+            data = data.within(origin.group["label"], options, centres)
+        if "frequency" not in origin.options and data.profile.size != figures["n_obs"]:
             raise rows_have_changed(record, data.profile.size)
-        if any(record.origin.digest.get(name, mark) != mark for name, mark in digest_of(data).items()):
+        if any(origin.digest.get(name, mark) != mark for name, mark in digest_of(data).items()):
             raise rows_have_changed(record, None)
-        refit = refit_of(record, data, options)
-        names, figures = record.specification.design.names, record.figures
-        if refit.basis.centred.names[: len(names)] != names or not np.isclose(refit.n_obs, figures["n_obs"], 1e-9):
-            raise rows_have_changed(record, refit.n_obs)
-        if figures["deviance"] is None or record.alpha_covariances:
-            found, then = refit.log_likelihood, figures["log_likelihood"]
-        else:
-            found, then = refit.loss, figures["deviance"]
-        if not abs((found or 0) - then) <= loss_tolerance(record):
-            raise rows_have_changed(record, None)
+        refit, names = Refit(record, data, options), record.specification.design.names
+        n_obs = refit.setup.likelihood.n_obs
+        if refit.basis.centred.names[: len(names)] != names or not np.isclose(n_obs, figures["n_obs"], 1e-9):
+            raise rows_have_changed(record, n_obs)
+        if not record.kind.is_penalised:
+            is_deviance = figures["deviance"] is not None and not record.alpha_covariances
+            found = refit.loss if is_deviance else refit.setup.log_likelihood(refit.loss)
+            if not abs((found or 0) - figures["deviance" if is_deviance else "log_likelihood"]) <= loss_tolerance(
+                record
+            ):
+                raise rows_have_changed(record, None)
         yield refit
 
 
@@ -111,7 +100,7 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
     record, function = fitted.record, function_of(fitted.record)
     for name in changes.keys() - accepted(function).keys():
         raise unknown(f"option of {function}", name, accepted(function))
-    if changes.get("by") is not None:
+    if changes.get("by") is not None and not record.kind.is_grouped:
         raise SqlglmError("update gives one model. For one by group, use fit.")
     if source is None:
         with fitted.own_rows():  # which refuses rows that have changed
@@ -133,15 +122,18 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
         record.origin.formula.partition("~")[0]
     )
     may_absorb = len(split(scan(text), "|")) > 1 and len(record.specification.equations) == 1
-    is_plain = not (options.penalty or record.is_penalised or may_absorb)
+    is_plain = not (options.penalty or record.kind.is_penalised or record.kind.is_grouped or may_absorb)
     if function == "fit" and is_alike and is_plain and "separated" not in record.notes:
         values, covariance = record.reported
         by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
         start = _ModelStart(by_term, of_model=True, alpha=record.figures.get("alpha"), covariance=covariance)
         options = replace(options, start=start)
-    request = _request(record, text, is_respelt=True)
+    group = record.origin.group.get("condition")
+    request = FormulaContext(text, record.origin.required, record.specification.time_zone, is_respelt=True)
+    if group:
+        options = replace(options, where=" AND ".join(f"({each})" for each in (options.where, group) if each))
     with opened(fitted.engine, source_of(fitted, source), request, options, function == "subsample") as data:
-        return recorded(_ESTIMATORS[function], data, options)
+        return recorded(subsample_model if function == "subsample" else any_model, data, options)
 
 
 def _with_dots_filled(change: str, old: str) -> str:

@@ -31,6 +31,7 @@ from sqlglm.families.cumulative import FIRST, LAST, cell_terms
 from sqlglm.families.exponential import Binomial
 from sqlglm.families.multinomial import Multinomial
 from sqlglm.formula.design import NO_COLUMNS
+from sqlglm.kinds import Ability
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.bins import exact_cuts
 from sqlglm.passes.order.ranks import ranking
@@ -40,6 +41,7 @@ from sqlglm.passes.values import distinct_values, with_distinct_values
 from sqlglm.record import Record
 from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions
+from sqlglm.scoring.outputs import mean_of
 
 _MOST_LEVELS = 1_000  # of a CPM whose deviance is taken: other rows of a finer outcome have values that it never saw
 _ROUNDING = 1e-12  # of a value's size: a smaller difference is taken for rounding
@@ -56,19 +58,17 @@ class Scored:
 
 
 def is_binary(record: Record) -> bool:
-    return record.specification.scale is None and isinstance(record.specification.make_family(), Binomial)
+    return isinstance(record.family, Binomial)
 
 
 def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
     """The response and its prediction. A censored count is compared with its own mean."""
-    if record.specification.classes:
-        raise SqlglmError("This needs a number as the prediction, and a multinomial's is a class. Use evaluate().")
-    if record.specification.scale is not None:
-        return Y, Distributions(record, etas[0]).expectation()
-    family = record.specification.make_family()
-    if isinstance(family, Count):
-        return family.recorded(Y), family.recorded_mean(etas)
-    return Y, glm_predictions.mean(record, etas)
+    record.kind.require(Ability.MEAN)
+
+    def prediction(own: Record) -> Expr:
+        return own.family.recorded_mean(etas) if isinstance(own.family, Count) else mean_of(own, etas)
+
+    return record.family.recorded(Y) if isinstance(record.family, Count) else Y, record.by_member(prediction)
 
 
 def _scored(record: Record, rows: Rows, etas: list[Expr] | None = None) -> Scored:
@@ -82,7 +82,8 @@ def _stored(record: Record, rows: Rows, group: Expr | None) -> tuple[Scored, Exp
         return _scored(record, rows), group
     etas = {f"eta{part}": eta for part, eta in enumerate(record.merged_etas)}
     extra = etas | ({} if group is None else {GROUP: group})
-    kept = rows.keep(extra, "scoring the rows", [each.value for each in (Y, PRIOR, FREQUENCY)])
+    inputs = [Y, PRIOR, FREQUENCY, *([record.group] if record.groups_differ else [])]
+    kept = rows.keep(extra, "scoring the rows", [each.value for each in inputs])
     return _scored(record, kept, list(map(column, etas))), None if group is None else column(GROUP)
 
 
@@ -92,7 +93,7 @@ def evaluation_table(record: Record, seen: Observation) -> pa.Table:
         labels = distinct_values(seen.scan, seen.scan.keys[GROUP])
         rows, group, _ = with_distinct_values(rows, seen.scan.keys[GROUP], labels, GROUP)
         labels = [*labels, None]
-    measure = _of_classes if record.specification.classes else _of_numbers
+    measure = _of_classes if record.kind.has_classes else _of_numbers
     found, figures = measure(record, rows, group, len(labels), offered)
     table = numbers_table({"n_obs": found.totals["n_obs"], **figures})
     if group is None:
@@ -160,7 +161,13 @@ def _of_numbers(
 def _terms(record: Record, own: Scored) -> dict[str, Expr]:
     error, mean = own.y - own.prediction, own.prediction
     shifted = own.y - record.checksums.get("total", 0.0) / record.checksums.get("weight", 1.0)  # to keep its digits
-    deviance, strange = _cpm_deviance(record, own) if record.specification.scale else (row_loss(record, own.etas), ZERO)
+    if record.kind.is_ordinal:
+        deviance, strange = (
+            record.among(list(each))
+            for each in zip(*(_cpm_deviance(member, own) for member in record.scorers()), strict=True)
+        )
+    else:
+        deviance, strange = row_loss(record, own.etas), ZERO
     terms = {"deviance": deviance, "strange": strange, "squares": error**2, "absolute": abs(error)}
     terms |= {"weight": ONE, "y_shifted": shifted, "y_squares": shifted**2}
     if is_binary(record):  # each is for one trial, so that counts of successes give what their single rows would
@@ -173,20 +180,22 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
 def _cpm_deviance(record: Record, own: Scored) -> tuple[Expr, Expr]:
     """A row's deviance; and 1 if it has none, because its outcome is not one of the model's levels."""
     fitted = Distributions(record)
-    values, alpha = fitted.values, fitted.alpha
+    values, intercepts = fitted.values, fitted.intercepts
     if len(values) > _MOST_LEVELS:
         return ONE, ONE
     level = search(Y, (values[:-1] + values[1:]) / 2)
-    upper, gap = lookup(np.append(alpha, alpha[-1]), level), lookup(np.r_[FIRST, np.diff(alpha), LAST], level)
+    upper, gap = (
+        lookup(np.append(intercepts, intercepts[-1]), level),
+        lookup(np.r_[FIRST, np.diff(intercepts), LAST], level),
+    )
     is_strange = abs(Y - lookup(values, level)) > _ROUNDING * np.abs(values).max()
     return -2 * cell_terms(fitted.link, upper - own.etas[0], gap).log_probability, indicator(is_strange)
 
 
 def _is_impossible(record: Record) -> Expr:
     """1 on a row whose response lies outside the family's range, and otherwise 0."""
-    if record.specification.scale is not None:
+    if (family := record.family) is None:
         return ZERO
-    family = record.specification.make_family()
     low, high = family.means
     if not math.isfinite(low):
         return ZERO

@@ -19,7 +19,7 @@ from sqlglm.scoring import glm_predictions
 
 def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
     """Regress ((y - mean)^2 - y) / mean on 1, and on the mean. Under the Poisson both slopes are zero."""
-    if record.specification.scale or not isinstance(record.specification.make_family(), (Poisson, NegativeBinomial)):
+    if not isinstance(record.family, (Poisson, NegativeBinomial)):
         raise SqlglmError(
             "The dispersion tests are for Poisson and negative binomial models, not truncated or censored."
         )

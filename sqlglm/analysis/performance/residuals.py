@@ -8,19 +8,33 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import Array, Expr, column, maximum, variable, where
-from sqlglm.analysis.observed import PRIOR, WEIGHT, Extra, ModelRows, RowsChanged, Y, row_loss, source_of, with_extras
+from sqlglm.algebra import ONE, Array, Expr, column, lift, lookup, maximum, to_integer, variable, where
+from sqlglm.analysis.observed import (
+    FREQUENCY,
+    PRIOR,
+    Extra,
+    ModelRows,
+    RowsChanged,
+    Y,
+    row_loss,
+    source_of,
+    with_extras,
+)
 from sqlglm.analysis.performance.metrics import compared
 from sqlglm.errors import warn
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.terms import Names
+from sqlglm.kinds import Ability
+from sqlglm.notes import ALIASED, TERM_NOTES
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
-from sqlglm.record import Record, Spelling
+from sqlglm.passes.rows import Rows
+from sqlglm.record import GROUPS, Record, Spelling
 from sqlglm.scoring.outputs import default_prediction, if_estimable
 from sqlglm.scoring.scorer import scored
 from sqlglm.solvers.linear import System
+from sqlglm.solvers.stacked import Stacked
 
 _USED = "used"  # 1 on the rows of the fit
 _ONE_LEVERAGE = 1 - 1e-10  # a row above this fits itself, and has no Cook's distance
@@ -29,14 +43,11 @@ _ONE_LEVERAGE = 1 - 1e-10  # a row above this fits itself, and has no Cook's dis
 def augmented(fitted: ModelRows, source: Any) -> Any:
     """The source's rows, with their predictions and residuals. Only those of the fit have a leverage."""
     record, bread = fitted.record, None
-    family = None if record.specification.scale else record.specification.make_family()
-    has_leverage = isinstance(family, ExponentialFamily) and not (record.specification.absorbed or record.is_penalised)
+    has_leverage = isinstance(record.family, ExponentialFamily) and not record.kind.lacks(Ability.LEVERAGE)
     if source is None or has_leverage:
         try:
             with fitted.own_rows(source) as rows:
-                if family is not None and has_leverage:
-                    request = Request(matrices=[[[WEIGHT * family.working_weights(record.merged_etas)[0]]]])
-                    bread = _inverse(record, moments(rows, record.specification.design, request, "").matrices[0][0])
+                bread = _bread(record, rows) if has_leverage else None
         except RowsChanged:
             if source is None:
                 raise
@@ -49,6 +60,7 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
         has_where = all(map(Names(columns).find, record.origin.where_columns))  # if not, those rows were chosen already
         conditions = [
             (has_where and observed.where) or "TRUE",
+            *(each for each in [record.origin.group.get("condition", "")] if Names(columns).mentioned(each)),
             *(f"({text}) IS NOT NULL" for text in record.origin.required),
         ]
         texts[_USED] = f"ifelse(({') AND ('.join(conditions)}) AND ({observed.frequency}) > 0, 1, 0)"
@@ -62,30 +74,52 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
     return scored(fitted.engine, specification, source, {"prediction": default_prediction(record), **values})
 
 
-def _inverse(record: Record, information: Array) -> Array:
-    """The inverse of the information over the columns that are not aliased, with zeros for the others."""
-    kept = np.array([note != "aliased" for note in record.notes])
-    inverse = np.zeros_like(information)
-    inverse[np.ix_(kept, kept)] = System(information[np.ix_(kept, kept)]).inverse()
+def _working_weight(record: Record, etas: list[Expr]) -> Expr:
+    return PRIOR * record.by_member(lambda own: own.specification.make_family().working_weights(etas)[0])
+
+
+def _bread(record: Record, rows: Rows) -> Array:
+    """The inverse of the information, with zeros for the aliased columns. A fit by group has one for each group."""
+    request = Request(matrices=[[[FREQUENCY * _working_weight(record, record.merged_etas)]]])
+    kept = np.array([[note != ALIASED for note in record.notes]])
+    if record.kind.is_grouped:
+        kept = record.of_groups("term_notes") != TERM_NOTES.index(ALIASED)
+        request = replace(request, by=to_integer(record.group), groups=len(kept), matrices_by_group=True)
+    information = moments(rows, record.specification.design, request, "").of_every_group(len(kept)).matrices[0]
+    if record.kind.is_grouped:
+        return Stacked(information, kept).inverse()
+    inverse, own = np.zeros_like(information[0]), np.ix_(kept[0], kept[0])
+    inverse[own] = System(information[0][own]).inverse()
     return inverse
 
 
 def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
-    etas = [variable(eta, part) for part, eta in enumerate(record.etas)]
+    etas, family = [variable(eta, part) for part, eta in enumerate(record.etas)], record.family
     y, mean = compared(record, etas)
     columns = {"residual_response": y - mean}
-    family = None if record.specification.scale else record.specification.make_family()
     if isinstance(family, Count) and family.censored_above is None:
-        columns["residual_pearson"] = (y - mean) * (PRIOR / family.variance(etas)) ** 0.5
+        variance = record.by_member(lambda own: own.family.variance(etas) if isinstance(own.family, Count) else ONE)
+        columns["residual_pearson"] = (y - mean) * (PRIOR / variance) ** 0.5
     if not isinstance(family, ExponentialFamily):
         return columns
-    sign = where(y < mean, -1, 1)
-    pearson = columns["residual_pearson"] = sign * (PRIOR * family.terms(etas, y).pearson) ** 0.5
+    sign, squared = (
+        where(y < mean, -1, 1),
+        record.by_member(lambda own: own.specification.make_family().terms(etas, y).pearson),
+    )
+    pearson = columns["residual_pearson"] = sign * (PRIOR * squared) ** 0.5
     columns["residual_deviance"] = sign * maximum(PRIOR * row_loss(record, etas), 0) ** 0.5
     if bread is None:
         return columns
-    leverage = record.specification.design.quadratic(bread, [[PRIOR * family.working_weights(etas)[0]]])
+    group, scale = (
+        None,
+        lift((record.figures["dispersion"] or math.nan) * sum(note != ALIASED for note in record.notes)),
+    )
+    if record.kind.is_grouped:
+        ranks = (record.of_groups("term_notes") != TERM_NOTES.index(ALIASED)).sum(axis=1)
+        dispersions = np.nan_to_num(record.tables[GROUPS]["dispersion"].to_numpy()[record.fitted_places])
+        group, scale = record.group, lookup(dispersions * ranks, record.group)
+        scale = where(scale > 0, scale, math.nan)
+    leverage = record.specification.design.quadratic(bread, [[_working_weight(record, etas)]], group)
     leverage = where((column(_USED) > 0) & y.equals(y), leverage, math.nan)  # a NULL y does not equal itself
-    rank, dispersion = sum(note != "aliased" for note in record.notes), record.figures["dispersion"] or math.nan
-    cook = (pearson / maximum(1 - leverage, 1 - _ONE_LEVERAGE)) ** 2 * leverage / (dispersion * rank)
+    cook = (pearson / maximum(1 - leverage, 1 - _ONE_LEVERAGE)) ** 2 * leverage / scale
     return columns | {"leverage": leverage, "cooks_distance": where(leverage < _ONE_LEVERAGE, cook, math.nan)}

@@ -31,6 +31,12 @@ class Outcome:
     def size(self) -> int:
         return len(self.values)
 
+    def on(self, rows: Rows, weight: Expr) -> tuple[Outcome, Array]:
+        """The outcome of some of the rows, and the position of each of its levels among these."""
+        found = distinct_outcome(rows, self.key, weight, noisy=False)
+        levels, level = np.unique(self.level[np.searchsorted(self.keys, found.keys)], return_inverse=True)
+        return Outcome(self.key, found.keys, level, self.values[levels], np.bincount(level, found.weights)), levels
+
     def keyed(self, rows: Rows) -> tuple[Rows, Expr]:
         """The key in its fastest form, with the rows that it needs."""
         return (rows, self.key) if self.binning is None else with_bin(rows, *self.binning)

@@ -37,6 +37,7 @@ class Basis:
     null_vector: tuple[float, ...] = ()  # see Specification.null_vector
     null: Array | None = None  # where columns are aliased: for each, centred coefficients that give 0 on every row
     sizes: Array = field(default_factory=lambda: np.zeros(0))  # of the centred columns, where `null` is given
+    deviations: Array = field(default_factory=lambda: np.zeros(0))  # of the centred columns, under a penalty
 
     @cached_property
     def to_reported(self) -> sparse.csr_array:
@@ -44,10 +45,28 @@ class Basis:
 
     def variances(self, covariance: Array) -> Array:
         """Those of the coefficients as written, from the covariance of the working ones."""
+        if covariance.ndim > 2:  # for each of many tracks
+            change = self.to_reported.toarray()
+            return ((change @ covariance) * change).sum(axis=2)
         return self.to_reported.multiply(self.to_reported @ covariance).sum(axis=1)
 
     def working_coefficients(self, reported: ArrayLike) -> Array:
-        return splu(sparse.csc_array(self.to_reported[~self.aliased])).solve(np.array(reported, float)[~self.aliased])
+        own = np.flatnonzero(~self.aliased)[(~self.aliased).sum() - self.working.size :]  # with no hidden intercept
+        return (
+            splu(sparse.csc_array(self.to_reported[own])).solve(np.array(reported, float)[own])
+            if len(own)
+            else np.zeros(0)
+        )
+
+    def keeping(self, kept: Array) -> Basis:
+        """The basis with only these working columns. The others are marked as aliased."""
+        aliased = self.aliased.copy()
+        aliased[np.flatnonzero(~aliased)[(~aliased).sum() - len(kept) :][~kept]] = True
+        return replace(self, working=self.working.keeping(kept), to_centred=self.to_centred[:, kept], aliased=aliased)
+
+    def without_intercept(self) -> Basis:
+        """For a model whose eliminated parameters hold it. Centring still gives the intercept's row a value."""
+        return replace(self.keeping(np.arange(self.working.size) > 0), aliased=self.aliased)
 
     def reported_predictors(self, x: Array) -> Array:
         """Rows of working columns as rows of the columns as written, with NaN where aliased."""
@@ -67,9 +86,9 @@ def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows, in
     powers = [p.input for p in plain.predictors if p.expansion and p.power(2)]  # which gain from any centring
     # A column that reaches well to both sides of zero is centred enough.
     varying = [name for name, (low, high) in numeric.items() if low < high and min(-low, high) < (high - low) / 10]
-    centres = useful_centres(sample, varying, always=powers)
+    centres = useful_centres(sample, varying, always=powers) if data.centres is None else data.centres
     allowed = can_centre(plain, {index for index, p in enumerate(plain.predictors) if p.input in centres})
-    if not in_products:
+    if not in_products and data.centres is None:
         products = (block for block in plain.blocks if block.factors or sum(number for _, number in block.numerics) > 1)
         allowed -= {index for block in products for index, _ in block.numerics}
         allowed = allowed if equations[0].intercept else set()

@@ -9,6 +9,7 @@ from typing import Any
 
 from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.engines.base import CATEGORICAL, Engine, FileUse
+from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.expansions import expand
 from sqlglm.estimators.data.variables import (
@@ -35,7 +36,7 @@ from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Part, Variable
 from sqlglm.options import Options
 from sqlglm.passes.profile import Profile
-from sqlglm.passes.profiler import need_single_rows, usable_rows
+from sqlglm.passes.profiler import Profiler, need_single_rows, usable_rows
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan
 from sqlglm.progress import Monitor
@@ -56,6 +57,7 @@ class Dataset:
     expansions: Mapping[str, Expansion]  # of each input that is a polynomial or a spline
     warnings: tuple[str, ...]
     classes: tuple[str, ...] = ()  # of a multinomial's response
+    centres: Mapping[str, float] | None = None  # of the numbers, in a group that shares those of the whole table
 
     @property
     def parts(self) -> list[tuple[Part, str]]:
@@ -84,6 +86,22 @@ class Dataset:
     def with_intercept(self) -> Dataset:
         """The same rows, with the formula cut to its first part, and an intercept in that."""
         return replace(self, formula=replace(self.formula, parts=(replace(self.formula.parts[0], intercept=True),)))
+
+    def within(self, label: Level, options: Options, centres: Mapping[str, float]) -> Dataset:
+        """One group's rows, with the whole table's levels, knots and centres."""
+        key, pushdown = self.scan.keys[BY], bool(options.pushdown)
+        keys = {name: each for name, each in self.scan.keys.items() if name != BY}
+        scan = replace(self.scan, keys=keys).also([f"{key.sql} = {literal(label, self.scan.dialect.name)}"])
+        profiler = Profiler(RESPONSE, pushdown, batches=not (pushdown or options.is_published))
+        if options.may_group:
+            profiler.group(scan, lambda: wanted_by(self.formula, options), [name for name in keys if name == FOLD])
+        profile = profiler.profile(scan)
+        counts = {
+            name: {level: profile.levels[name].get(level, 0) for level in own} for name, own in self.levels.items()
+        }
+        present = {name: [level if count else None for level, count in own.items()] for name, own in counts.items()}
+        rows = usable_rows(profile, present, pushdown, profiler.batches)
+        return replace(self, profile=replace(profile, levels=counts), rows=rows, warnings=(), centres=centres)
 
     def uncentred_design(self) -> Design:
         return build_design(self.predictors({}), self.equations)
@@ -120,7 +138,6 @@ class FormulaContext:
     required: tuple[str, ...] = ()  # expressions that must not be missing
     time_zone: str | None = None
     is_respelt: bool = False  # whether the model shows its terms, and not this text
-    is_ordinal: bool = False  # whether it is for a cumulative probability model, which has no family
 
 
 def open_dataset(
@@ -128,7 +145,7 @@ def open_dataset(
 ) -> Dataset:
     """With `needs_rows`, as for a sample or a published method, they are neither grouped nor passed through numpy."""
     batches = not (needs_rows or options.pushdown)
-    may_group = not needs_rows and options.partition is None and options.method != "divide"
+    may_group = not needs_rows and options.may_group
     if options.cluster is not None:
         need_single_rows(engine, "cluster=", "A cluster may span sites. Use se='robust'.")
     table = replace(engine.open(source, _file_use(request, options)), time_zone=request.time_zone)
@@ -146,7 +163,7 @@ def open_dataset(
     keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
     formula = _read_formula(request, options.family, names, reserved)
     keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
-    wanted = functools.partial(wanted_by, options=options, is_ordinal=request.is_ordinal) if may_group else None
+    wanted = functools.partial(wanted_by, options=options) if may_group else None
     reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted)
     formula = reader.resolved(formula)
     profile, inputs = reader.profile(formula), inputs_of(formula)

@@ -56,7 +56,7 @@ def rare_chance(data: Dataset, response: Response | None, size: int, chance: Exp
     factors = {name: counts for name, counts in data.profile.levels.items() if name != RESPONSE or data.classes}
     per_level = np.clip(_RARE_SHARE * size / max(sum(map(len, factors.values())), 1), *_LEVEL_ROWS)
     for name, counts in factors.items():
-        needed = np.minimum(per_level / np.array([counts[level] for level in data.levels[name]]), 1.0)
+        needed = np.minimum(per_level / np.maximum([counts[level] for level in data.levels[name]], 1), 1.0)
         if needed.max() > size / total:
             chance = maximum(chance, lookup(needed, column(name)))
     if response is not None and not data.classes:

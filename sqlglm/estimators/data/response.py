@@ -10,7 +10,7 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, evaluate, indicator, lookup
 from sqlglm.engines.quoting import number
-from sqlglm.errors import SqlglmError, listing
+from sqlglm.errors import SqlglmError, Unfittable, listing
 from sqlglm.estimators.data.constants import by_level
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
@@ -44,6 +44,7 @@ class Response:
     family_given: bool
     text: str  # y and the prior weights as expressions over the source's columns
     prior_text: str
+    settings: Mapping[str, float]  # of the family, as they were given
 
     @property
     def weight(self) -> Expr:
@@ -144,6 +145,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         family_given=options.family is not None,
         text=text,
         prior_text=prior_text,
+        settings=options.family_settings,
     )
 
 
@@ -155,6 +157,8 @@ def _read_classes(data: Dataset, options: Options) -> Response:
     histogram = _histogram(data, whole=True) if prior * frequency is ONE else None
     shares = {f"class{place}": prior * frequency * indicator(y.equals(place)) for place in range(len(levels))}
     n_obs, *sums = response_sums(data, histogram, {"n_obs": frequency, **shares}).values()
+    if not all(sums):
+        raise Unfittable("a class has no rows", "Some class of the response has no rows. Merge it with another.")
     family = make_family("multinomial", options.link, **options.family_settings)
     assert isinstance(family, Multinomial)
     return Response(
@@ -172,6 +176,7 @@ def _read_classes(data: Dataset, options: Options) -> Response:
         family_given=True,
         text=by_level(fields[RESPONSE].variable.text, {level: str(place) for place, level in enumerate(levels)}),
         prior_text=data.optional_text(WEIGHTS),
+        settings={},
     )
 
 
@@ -190,9 +195,10 @@ def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
 
 def constant_response(data: Dataset, value: str) -> SqlglmError:
     dropped = f" ({data.profile.dropped:,} more were dropped for NULL or NaN)" if data.profile.dropped else ""
-    return SqlglmError(
+    return Unfittable(
+        "constant response",
         f"The response {data.formula.response[0].name!r} is constant: it is {value} on every row used{dropped}. "
-        "There is nothing to explain. Check the response and where=."
+        "There is nothing to explain. Check the response and where=.",
     )
 
 

@@ -11,9 +11,9 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
 from sqlglm.families.base import Family
 from sqlglm.families.exponential import Binomial, ExponentialFamily, Gaussian
-from sqlglm.families.registry import FAMILIES, make_family
+from sqlglm.families.registry import make_family
 from sqlglm.formula.terms import Formula
-from sqlglm.options import Options
+from sqlglm.options import CPM, Options
 from sqlglm.passes.summation import Wanted
 
 _ETA = column("sqlglm_eta")  # stands for x'b, which is constant in a cell
@@ -24,7 +24,7 @@ def response_tallies(y: Expr, low: float, high: float) -> dict[str, Expr]:
     return {"at_low": y.equals(low), "at_high": y.equals(high), "zeros": y.equals(0), "fractions": floor(y) < y}
 
 
-def wanted_by(formula: Formula, options: Options, is_ordinal: bool) -> Wanted:
+def wanted_by(formula: Formula, options: Options) -> Wanted:
     """For a fit. With no family, a response that has many values is Gaussian."""
     y, trials = column(RESPONSE), ONE
     if len(formula.response) == 2:
@@ -32,7 +32,7 @@ def wanted_by(formula: Formula, options: Options, is_ordinal: bool) -> Wanted:
     name = options.family or ("gaussian" if trials is ONE else "binomial")
     try:
         links = options.links or [options.link]
-        families = [] if is_ordinal else [make_family(name, link, **options.family_settings) for link in links]
+        families = [] if name == CPM else [make_family(name, link, **options.family_settings) for link in links]
     except SqlglmError:  # reading the response will say what is wrong
         families = []
     prior = (ONE if options.weights is None else column(WEIGHTS)) * trials
@@ -43,7 +43,9 @@ def wanted_by(formula: Formula, options: Options, is_ordinal: bool) -> Wanted:
         if name.startswith("offset") and each in formula.parts[0].offsets
     ]
     wanted = wanted_sums(families, y, trials, prior, frequency, offsets, options.is_robust)
-    return replace(wanted, needs_three_values=options.family is None or FAMILIES[name].kind is Binomial)
+    return replace(
+        wanted, needs_three_values=options.family is None or any(isinstance(each, Binomial) for each in families)
+    )
 
 
 def wanted_sums(

@@ -13,160 +13,84 @@ from scipy import sparse
 
 from sqlglm.algebra import Array
 from sqlglm.errors import counted, listing
-from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.specification import specify
-from sqlglm.estimators.fitter.diagnosis import alpha_is_zero, diagnose_fit
-from sqlglm.estimators.fitter.iteration import Fit, Step
-from sqlglm.estimators.fitter.sandwich import robust_covariance
-from sqlglm.estimators.glm.likelihood import Evaluation
-from sqlglm.estimators.glm.setup import Setup, null_deviance, response_constants
-from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.estimators.fitter.diagnosis import Diagnosis, alpha_limit, diagnose
+from sqlglm.estimators.fitter.likelihood import Fit, Setup, Step
+from sqlglm.estimators.fitter.sandwich import Errors, errors_of
+from sqlglm.notes import NO_VARIANCE
 from sqlglm.options import Options
-from sqlglm.record import HISTORY, NO_VARIANCE, Record
-from sqlglm.solvers.linear import System
-from sqlglm.solvers.newton import Ascent, Ending
-
-ROUNDING = 1e-26  # of the response's variance: residuals this small lie in the last three digits of a double
+from sqlglm.record import HISTORY, Record
+from sqlglm.solvers.newton import Ending
 
 
-def glm_record(setup: Setup, fit: Fit, options: Options, remarks: Sequence[str] = ()) -> Record:
-    """The record of a fit to all the rows."""
-    problem, family, ascent, point = setup.problem, setup.problem.family, fit.ascent, fit.ascent.point
-    assert isinstance(point, Evaluation)
-    remarks, dispersion = list(remarks), pearson_dispersion(setup, ascent)
-    covariance = (point.factor if point.information is point.curvature else System(point.information)).inverse()
-    no_variance = np.zeros(len(setup.basis.aliased), bool)
-    robust = options.is_robust
-    is_perfect = family.estimates_dispersion and dispersion is not None and dispersion < ROUNDING * problem.row_loss
-    if is_perfect:
-        covariance *= math.nan
-        remarks.append("The fit is perfect: the residuals are only rounding, so there are no standard errors.")
-    elif robust:
-        sandwich = robust_covariance(setup, ascent.coefficients, covariance, dispersion or 1.0, options)
-        covariance, no_variance = sandwich.covariance, sandwich.no_variance
-        remarks.append(sandwich.remark)
-    else:
-        covariance *= math.nan if dispersion is None else dispersion
-    method = options.method or ("rasmr" if isinstance(family, ExponentialFamily) else "irls")
-    record = noting(model_record(setup, fit, options, covariance, method), no_variance)
-    likelihood = setup.log_likelihood(ascent.loss)
-    figures = {
-        **record.figures,
-        **_deviances(setup, ascent, record),
-        **criteria(likelihood, setup.parameters, problem.n_obs),
-        "dispersion": dispersion,
-        "passes": setup.data.scan.monitor.passes,
+def record_of(setup: Setup, fit: Fit, options: Options, errors: Errors | None = None) -> Record:
+    """`errors` take the place of those that the options ask for."""
+    likelihood, basis, ascent = fit.likelihood, setup.basis, fit.ascent
+    errors, specification = errors or errors_of(setup, fit, options), setup.specification(fit)
+    diagnosis, terms = diagnosed(setup, fit, errors), specification.design.size  # an estimated alpha is not a term
+    to_centred, is_approximate = basis.to_centred[:terms], ascent.ending is Ending.APPROXIMATE
+    log_likelihood, remarks = setup.log_likelihood(float(ascent.loss)), list(errors.remarks)
+    figures: dict[str, Any] = {
+        "n_obs": whole_if_possible(likelihood.n_obs),
+        "n_dropped": setup.data.profile.dropped,
+        "df_residual": whole_if_possible(likelihood.df_residual),
+        "deviance": float(ascent.loss),
+        "null_deviance": None,
+        **criteria(log_likelihood, setup.parameters, likelihood.n_obs),
+        "dispersion": None if math.isnan(errors.dispersion) else float(errors.dispersion),
+        "converged": diagnosis.converged,
+        "iterations": len(fit.history) - is_approximate,  # less the start
+        "passes": None,
     }
-    if ascent.ending is Ending.APPROXIMATE:
-        figures["distance_from_mle"] = distance = _distance_from_mle(setup.basis, point)
+    alpha_covariances = (
+        tuple((basis.to_centred @ errors.covariance[:, -1]).tolist()) if terms < basis.centred.size else ()
+    )
+    if alpha_covariances:
+        error = specification.settings["alpha"] * math.sqrt(abs(alpha_covariances[-1]))
+        figures["alpha_std_error"] = error if alpha_limit(fit) is None and math.isfinite(error) else None
+    if is_approximate:
+        spread = np.sqrt(basis.variances(ascent.point.system.inverse()) * max(ascent.point.dispersion, 1e-300))
+        distance = float(np.max(np.abs(basis.to_reported @ ascent.point.step)[~basis.aliased] / spread[~basis.aliased]))
+        figures["distance_from_mle"] = distance
         remarks.append(
             f"The estimate is approximate: up to {distance:.2g} standard errors from the maximum likelihood."
         )
-    t_degrees = problem.df_residual if family.estimates_dispersion and not robust else None
-    return replace(record, figures=figures, remarks=(*remarks, *record.remarks), t_degrees=t_degrees)
-
-
-def noting(record: Record, no_variance: Array) -> Record:
-    """The record with a note and a warning for the terms that the clusters leave no variance."""
-    notes = tuple(
-        note or (NO_VARIANCE if lacks else None) for note, lacks in zip(record.notes, no_variance, strict=False)
-    )
-    terms = [term for term, note in zip(record.terms, notes[record.shown], strict=True) if note == NO_VARIANCE]
-    warning = (
-        f"The clusters leave no variance for {listing(terms)}, so no standard error is given. That happens when "
-        "a level or a treatment lies within one cluster, or on one row. Cluster by something finer, or merge levels."
-    )
-    return replace(record, notes=notes, warnings=(*record.warnings, warning)) if terms else record
-
-
-def model_record(setup: Setup, fit: Fit, options: Options, covariance: Array, method: str) -> Record:
-    """The record with what every fit has. The figures that need all the rows are left as None."""
-    data, response, problem, basis, ascent = setup.data, setup.response, setup.problem, setup.basis, fit.ascent
-    family, vanishes, diagnosis = problem.family, alpha_is_zero(fit), diagnose_fit(fit, basis)
-    figures: dict[str, Any] = {
-        "n_obs": whole_if_possible(response.n_obs),
-        "n_dropped": data.profile.dropped,
-        "df_residual": whole_if_possible(problem.df_residual),
-        **dict.fromkeys(("deviance", "null_deviance", "log_likelihood", "aic", "bic", "dispersion")),
-        "converged": diagnosis.converged,
-        "iterations": len(fit.history) - (1 if ascent.ending is Ending.APPROXIMATE else 0),  # less the start
-        "passes": data.scan.monitor.passes,
-    }
-    settings, terms = options.family_settings, basis.centred.size - (1 if family.estimates_alpha else 0)
-    if family.estimates_alpha:
-        settings["alpha"] = 0.0 if vanishes else math.exp(ascent.coefficients[-1])
-        on_boundary = vanishes or problem.alpha_diverges(ascent.point)
-        figures["alpha_std_error"] = None if on_boundary else settings["alpha"] * math.sqrt(covariance[-1, -1])
-    if "alpha" in settings:
-        figures["alpha"] = settings["alpha"]
-    remarks = [f"{name.replace('_', ' ').capitalize()} {value:g}." for name, value in settings.items()]
-    if not response.family_given:
-        reason = "has two values" if family.name == "binomial" else "has more than two values"
-        remarks.append(f"No family was given: {family.name}, because the response {reason}.")
-    if response.event is not None:
-        remarks.append(f"The event is {data.formula.response[0].name} = {response.event}.")
-    if data.classes:
-        remarks.append(f"The baseline is {data.formula.response[0].name} = {data.classes[0]}.")
-    remarks.append(route_remark(data))
-    names = family.name, family.link.name
-    to_centred = basis.to_centred[:terms]
-    return Record(
-        specification=specify(data, basis, *names, settings, response.text, response.prior_text),
-        method=method,
-        source=data.scan.table.label,
+    lacking = [
+        name for name, note in zip(basis.centred.names[:terms], diagnosis.notes, strict=False) if note == NO_VARIANCE
+    ]
+    record = Record(
+        specification=specification,
+        method="",
+        source=setup.data.scan.table.label,
         coefficients=to_centred @ ascent.coefficients,
-        covariance=to_centred @ (to_centred @ covariance).T,
-        t_degrees=None,
-        notes=diagnosis.notes[:terms],
+        covariance=to_centred @ (to_centred @ errors.covariance).T,
+        t_degrees=float(likelihood.df_residual) if likelihood.estimates_dispersion and not options.is_robust else None,
+        notes=tuple(diagnosis.notes[:terms]),
         figures=figures,
         remarks=tuple(remarks),
-        warnings=diagnosis.warnings,
-        history=history_table(fit.history, basis.to_reported[:terms]),
-        checksums={"weight": response.total_weight, "total": response.mean * response.total_weight},
-        alpha_covariances=tuple((basis.to_centred @ covariance[:, -1]).tolist()) if family.estimates_alpha else (),
+        warnings=(*diagnosis.warnings, *([errors.cause.format(listing(lacking))] if lacking else [])),
+        history=history_table(fit.history, basis.to_reported[setup.hidden : terms]),
+        alpha_covariances=alpha_covariances,
+        undefined=() if errors.undefined is None else tuple((to_centred @ errors.undefined).tolist()),
     )
+    return with_route(setup.described(record, fit, options, errors.meat), setup.data)
 
 
-def route_remark(data: Dataset) -> str:
-    if (cells := data.rows.n_cells) is None:
-        return f"Route: {data.rows.route}."
-    return f"Route: {counted(cells, 'exact representative')} for {counted(data.profile.size)}, by GROUP BY."
+def diagnosed(setup: Setup, fit: Fit, errors: Errors) -> Diagnosis:
+    """The diagnosis, with a note for each other term whose variance is undefined."""
+    diagnosis = diagnose(fit, setup.basis, setup.hidden)
+    lacking = errors.lacking & ~diagnosis.notes.astype(bool)
+    lacking[..., : setup.hidden] = False
+    return replace(diagnosis, notes=np.where(lacking, np.array(NO_VARIANCE, object), diagnosis.notes))
 
 
-def pearson_dispersion(setup: Setup, ascent: Ascent) -> float | None:
-    """At the reported estimate. One outlier can make it move much further over the last step than anything else."""
-    problem = setup.problem
-    if not problem.family.estimates_dispersion:
-        return 1.0
-    if problem.df_residual <= 0:
-        return None
-    if problem.tolerance.quadratic:
-        return ascent.loss / problem.df_residual
-    return problem.dispersion_at(ascent.coefficients) if ascent.ending is Ending.CONVERGED else ascent.point.dispersion
-
-
-def _deviances(setup: Setup, ascent: Ascent, record: Record) -> dict[str, float | None]:
-    """As in MASS's glm.nb, an estimated alpha is held at its estimate. The other count likelihoods have no deviance."""
-    family, likelihood = record.specification.make_family(), setup.log_likelihood(ascent.loss)
-    if setup.data.classes:
-        return {"deviance": ascent.loss, "null_deviance": setup.shared.constant_loss}
-    if not isinstance(family, ExponentialFamily):
-        return {}
-    if not setup.problem.family.estimates_alpha or likelihood is None:
-        return {"deviance": ascent.loss, "null_deviance": null_deviance(setup)}
-    response = replace(setup.response, family=family)
-    constant, constant_loss = response_constants(setup.data, response)
-    problem = replace(setup.problem, family=family, offsets=setup.problem.offsets[:1])
-    fixed = replace(
-        setup, response=response, problem=problem, shared=replace(setup.shared, constant_loss=constant_loss)
-    )
-    return {"deviance": 2 * (constant - likelihood), "null_deviance": null_deviance(fixed)}
-
-
-def _distance_from_mle(basis: Basis, point: Evaluation) -> float:
-    errors = np.sqrt(basis.variances(point.factor.inverse()) * max(point.dispersion, 1e-300))
-    return float(np.max(np.abs(basis.to_reported @ point.step)[~basis.aliased] / errors[~basis.aliased]))
+def with_route(record: Record, data: Dataset) -> Record:
+    """The record, with how the rows were read and how often."""
+    cells, route = data.rows.n_cells, data.rows.route
+    if cells is not None:
+        route = f"{counted(cells, 'exact representative')} for {counted(data.profile.size)}, by GROUP BY"
+    figures = {**record.figures, "passes": data.scan.monitor.passes}
+    return replace(record, figures=figures, remarks=(*record.remarks, f"Route: {route}."))
 
 
 def criteria(log_likelihood: float | None, parameters: int, n_obs: float) -> dict[str, Any]:
@@ -180,7 +104,7 @@ def criteria(log_likelihood: float | None, parameters: int, n_obs: float) -> dic
 
 
 def whole_if_possible(count: float) -> float:
-    return int(count) if float(count).is_integer() else count
+    return int(count) if float(count).is_integer() else float(count)
 
 
 def row_lists(values: Array) -> pa.ListArray:

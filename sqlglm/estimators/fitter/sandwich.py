@@ -1,89 +1,111 @@
-"""Standard errors that do not rest on the family's variance: those of R's sandwich package."""
+"""The covariance of the estimates: the model's own, or a sandwich as R's package of that name has it."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, maximum
-from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.basis import Basis
-from sqlglm.estimators.data.dataset import Dataset
+from sqlglm import notes
+from sqlglm.algebra import ONE, Array, indicator, maximum
+from sqlglm.errors import SqlglmError, Unfittable
 from sqlglm.estimators.data.variables import CLUSTER, FREQUENCY
-from sqlglm.estimators.glm.likelihood import Problem
-from sqlglm.estimators.glm.setup import Setup
-from sqlglm.families.counts import Count
-from sqlglm.formula.design import Design
+from sqlglm.estimators.fitter.likelihood import Fit, Scores, Setup
 from sqlglm.options import Options
-from sqlglm.passes.moments import cluster_squares, moments
-from sqlglm.passes.request import Request
-from sqlglm.passes.rows import Rows
+from sqlglm.passes.moments import cluster_squares
+from sqlglm.solvers.newton import PERFECT, Ending
 
 _NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
-_LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row that fits itself has a residual of rounding, which must not be blown up.
+_LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row with less fits itself, and its residual is only rounding.
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
 
 
-def score_squares(problem: Problem, coefficients: Array, weights: Sequence[Expr]) -> list[Array]:
-    """For each weight, the weighted sum of the outer products of the rows' scores."""
-    return _squares(problem.rows, problem.design, problem.terms(coefficients)[0].score, weights)
-
-
-def _squares(rows: Rows, design: Design, scores: Sequence[Expr], weights: Sequence[Expr]) -> list[Array]:
-    squares = [[[weight * a * b for a in scores] for b in scores] for weight in weights]
-    return [matrix[0] for matrix in moments(rows, design, Request(matrices=squares), "squared scores").matrices]
-
-
 @dataclass(frozen=True)
-class Sandwich:
+class Errors:
+    """Of the working coefficients. With many tracks, each array has a first axis that runs over them."""
+
     covariance: Array
-    remark: str  # says which kind it is
-    no_variance: Array  # for each column as written, whether the clusters leave it none
+    dispersion: Any  # NaN where no degree of freedom is left
+    remarks: tuple[str, ...] = ()
+    meat: Array | None = None
+    lacking: Any = False  # for each column as written, whether its variance is undefined
+    cause: str = ""  # of that, as a warning with a gap for the terms
+    undefined: Array | None = None  # g'b has no standard error unless g is orthogonal to this
 
 
-def robust_covariance(setup: Setup, coefficients: Array, bread: Array, dispersion: float, options: Options) -> Sandwich:
-    problem, family = setup.problem, setup.problem.family
-    terms, inflation = problem.terms(coefficients)[0], ONE
+def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
+    likelihood, bread, dispersion = fit.likelihood, fit.ascent.point.information.inverse(), dispersion_of(fit)
+    is_perfect = likelihood.estimates_dispersion & np.less(dispersion, PERFECT * likelihood.row_loss)
+    scale = np.where(is_perfect, np.nan, dispersion)[..., None, None]
+    if np.all(is_perfect):
+        remark = "The fit is perfect: the residuals are only rounding, so there are no standard errors."
+        return Errors(bread * scale, dispersion, (remark,))
+    if not options.is_robust:
+        return Errors(bread * scale, dispersion)
+    size, variances = likelihood.design.size, setup.basis.variances
+    with likelihood.rows.engine.scope():
+        meat, remark, own = meat_of(setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options)
+    covariance = bread @ meat[..., :size, :size] @ bread + 0 * scale
+    robust, plain, undefined = variances(covariance), variances(bread), None
+    if not likelihood.estimates_dispersion and np.any(robust < _NOISE * plain):  # the response's units may be small
+        scale = np.minimum(np.nan_to_num(likelihood.dispersion_at(fit.ascent.parameters), nan=1), 1)[..., None, None]
+    floor = _NOISE * scale[..., 0] * plain
+    lacking: Any = robust < floor
+    cause = notes.NEGATIVE if np.any(robust < -floor) else notes.IN_ONE_CLUSTER if options.cluster else notes.ON_ONE_ROW
+    # What is only rounding becomes negative, so that it is NULL wherever it is used.
+    covariance -= _NOISE * scale * bread * lacking.any(axis=-1, keepdims=True)[..., None]
+    if own is not None and own.any():
+        share = bread @ own @ bread
+        lacking, cause = lacking | (variances(share) > _NOISE * plain), notes.FULL_LEVERAGE
+        undefined = share @ (np.random.default_rng(0).uniform(1, 2, size) * np.sqrt(scale[0] / bread.diagonal()))
+    return Errors(covariance, dispersion, (remark,), meat, lacking, cause, undefined)
+
+
+def dispersion_of(fit: Fit) -> Any:
+    """Pearson's, at the reported estimate. One outlier can make it move much further over the last step than the rest."""
+    likelihood, ascent = fit.likelihood, fit.ascent
+    if not likelihood.estimates_dispersion:
+        return np.ones(np.shape(ascent.ending))[()]
+    df = np.where(likelihood.df_residual > 0, likelihood.df_residual, np.nan)
+    if likelihood.tolerance.quadratic:
+        return ascent.loss / df
+    has_moved = np.any(np.equal(ascent.ending, Ending.CONVERGED))
+    return (likelihood.dispersion_at(ascent.parameters) if has_moved else ascent.point.dispersion) + 0 * df
+
+
+def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> tuple[Array, str, Array | None]:
+    """The middle of vcovHC or vcovCL; a sentence that says which; and the information of the rows that fit themselves."""
+    likelihood, frequency, inflation, own = fit.likelihood, setup.data.optional(FREQUENCY), ONE, []
+    kind = "HC0" if options.se in (None, "robust") else str(options.se).upper()
+    if kind == "HC1" and np.all(likelihood.df_residual <= 0):
+        raise Unfittable("too few rows", "se='hc1' needs more rows than coefficients. Use fewer terms.")
+    n_obs, df = likelihood.n_obs, np.where(likelihood.df_residual > 0, likelihood.df_residual, np.nan)
     if options.se in _LEVERAGE_POWERS:
-        if setup.data.classes or (isinstance(family, Count) and not family.plain):
-            raise SqlglmError(f"se={options.se!r} needs each row's leverage, which only a GLM has. Use 'hc1'.")
-        leverage = problem.design.quadratic(bread, [[setup.response.prior * terms.information[0][0]]])
-        inflation = maximum(1 - leverage, _LEAST_FREEDOM) ** -_LEVERAGE_POWERS[options.se]
-    scores = [setup.response.prior * inflation * score for score in terms.score]
-    sizes = problem.n_obs, problem.term_count
-    meat, remark = score_meat(setup.data, problem.rows, problem.design, scores, options, *sizes)
-    covariance = bread @ meat @ bread
-    return Sandwich(covariance, remark, lacks_variance(setup.basis, covariance, dispersion * bread))
-
-
-def lacks_variance(basis: Basis, robust: Array, plain: Array) -> Array:
-    return (basis.variances(robust) < _NOISE * basis.variances(plain)) & ~basis.aliased
-
-
-def score_meat(
-    data: Dataset, rows: Rows, design: Design, scores: Sequence[Expr], options: Options, n_obs: float, parameters: int
-) -> tuple[Array, str]:
-    """The middle of vcovHC or vcovCL, and a sentence that says which. The scores are of one of a row's copies."""
-    frequency, kind = data.optional(FREQUENCY), "HC0" if options.se in (None, "robust") else str(options.se).upper()
-    if kind == "HC1" and n_obs <= parameters:
-        raise SqlglmError("se='hc1' needs more rows than coefficients. Use fewer terms.")
-    ways = [name for name in data.scan.keys if name.startswith(CLUSTER)]
+        if scores.leverage is None:
+            raise SqlglmError(
+                f"se={options.se!r} needs each row's leverage, which only a GLM with at most one absorbed factor has. "
+                "Use 'hc1'."
+            )
+        freedom = 1 - setup.prior * scores.leverage
+        inflation = maximum(freedom, _LEAST_FREEDOM) ** -_LEVERAGE_POWERS[options.se]
+        weight = likelihood.weight * scores.weight * indicator(freedom < _LEAST_FREEDOM)
+        own = [[[weight * (i == j == 0) for i in range(len(scores.values))] for j in range(len(scores.values))]]
+    values = [setup.prior * inflation * value for value in scores.values]
+    ways = [name for name in setup.data.scan.keys if name.startswith(CLUSTER)]
     if not ways:
-        factor = n_obs / (n_obs - parameters) if kind == "HC1" else 1
-        return factor * _squares(rows, design, scores, [frequency])[0], f"Standard errors are robust ({kind})."
-    meat, told = np.zeros((design.size, design.size)), []
+        meat, *own_sums = likelihood.squares(scores, [[[frequency * a * b for a in values] for b in values], *own])
+        factor = (n_obs / df)[..., None, None] if kind == "HC1" else 1
+        return factor * meat, f"Standard errors are robust ({kind}).", own_sums[0] if own else None
+    meat, told = np.zeros((scores.design.size, scores.design.size)), []
     # In several ways: the sum for each, less that for each pair, and so on (Cameron, Gelbach and Miller 2011).
     for labels in (each for size in range(len(ways)) for each in itertools.combinations(ways, size + 1)):
-        squares, count = cluster_squares(rows, design, labels, [frequency * score for score in scores])
-        name = data.scan.keys[labels[0]].name
+        squares, count = cluster_squares(scores.rows, scores.design, labels, [frequency * value for value in values])
+        name = setup.data.scan.keys[labels[0]].name
         if count < 2:
-            raise SqlglmError(f"{name!r} has one value on the rows used. Clustering needs two or more.")
-        sign = 1 if len(labels) % 2 else -1
-        meat += sign * count / (count - 1) * squares
-        if len(labels) == 1:
-            told.append(f"{name} ({count:,} clusters)")
-    factor, adjusted = ((n_obs - 1) / (n_obs - parameters), ", as HC1") if kind == "HC1" else (1, "")
-    return factor * meat, f"Standard errors are clustered by {' and '.join(told)}{adjusted}."
+            raise Unfittable("one cluster", f"{name!r} has one value on the rows used. Clustering needs two or more.")
+        meat += (1 if len(labels) % 2 else -1) * count / (count - 1) * squares
+        told += [f"{name} ({count:,} clusters)"] if len(labels) == 1 else []
+    factor, adjusted = ((n_obs - 1) / df, ", as HC1") if kind == "HC1" else (1, "")
+    return factor * meat, f"Standard errors are clustered by {' and '.join(told)}{adjusted}.", None

@@ -1,29 +1,28 @@
 """The maximum likelihood estimate, in as few passes over a large table as the pilot allows.
 
-`maximum_likelihood` is the whole fit. It finds a start, takes steps that the pilot guides, and leaves to plain Newton
-passes whatever those do not finish.
+The pilot gives a start and guides the steps from it. Plain Newton passes finish whatever those do not.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from sqlglm.algebra import Array, indicator
-from sqlglm.errors import SqlglmError
-from sqlglm.estimators.fitter.iteration import Fit, Newton
-from sqlglm.estimators.glm.likelihood import Evaluation, Problem
-from sqlglm.estimators.glm.setup import Setup
-from sqlglm.estimators.glm.start import solved
+from sqlglm.errors import Unfittable
+from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.start import FirstStep
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.linear import independent
+from sqlglm.solvers.linear import System, independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
 MISLED = 30  # times the distance that a pilot of its size should leave. Beyond that, it has missed something.
@@ -41,109 +40,76 @@ _EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which i
 class ScorePasses(Protocol):
     """Passes that near the maximum more cheaply than Newton's do. RASMR's are in representatives/corrected.py."""
 
-    def approach(self, newton: Newton, pilot: Problem, start: Array, expected: float) -> Evaluation | None:
+    def approach(self, newton: Newton, pilot: FamilyLikelihood, start: Array, expected: float) -> Point | None:
         """The exact sums near the maximum, from a start that should be `expected` standard errors away from it."""
 
-    def exact_pass(self, problem: Problem, coefficients: Array) -> Evaluation | None:
+    def exact_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         """One such pass that sums the information too; None where that is not worth while."""
 
 
-@dataclass(frozen=True)
-class Start:
-    point: Point
-    guide: Problem | None  # the pilot, where it can be trusted
-
-
-def maximum_likelihood(
-    setup: Setup, iterations: int | None = None, guess: Array | None = None, score_passes: ScorePasses | None = None
-) -> Fit:
-    newton = Newton(setup.problem, iterations)
-    if setup.pilot is None and setup.first.sums and (point := solved(setup.problem, setup.first.sums)):
-        kind = "newton" if score_passes is None else "rasmr"
-        return newton.finished(Ascent(Ending.CONVERGED, newton.note(kind, point)))
-    start = (
-        _start_from_guess(setup, newton, guess)
-        or _start_from_pilot(setup, newton, score_passes)
-        or _start_from_responses(setup, newton, score_passes)
-    )
-    ascent = _guided_steps(newton, start)
+def piloted_fit(
+    newton: Newton,
+    pilot: FamilyLikelihood,
+    first: FirstStep,
+    start: Point | None,
+    passes: ScorePasses | None,
+    has_aliased: bool,
+) -> Fit | None:
+    """From this start, or else from the pilot's estimate and any score passes. None where the pilot has misled us."""
+    seen = independent(first.system.matrix, _UNSEEN) | (start is not None)  # the sample may miss a rare interaction
+    if start is None:
+        noise = math.sqrt(
+            (newton.likelihood.rows.size or 1) / (pilot.rows.size or 1)
+        )  # of one estimate, in standard errors
+        if (estimate := _pilot_estimate(pilot, first, seen, noise * math.sqrt(seen.sum()))) is None:
+            return None
+        estimate, infinite = (estimate, ()) if has_aliased else _push_separated(newton.likelihood.rows, pilot, estimate)
+        newton.likelihood, expected = replace(newton.likelihood, infinite=infinite), noise * math.sqrt(len(seen))
+        start = (
+            passes.approach(newton, pilot, estimate, expected) if passes and seen.all() else newton.evaluate(estimate)
+        )
+        if start is None or not start.valid or start.distance > MISLED * expected:
+            return None
+    ascent = _guided_steps(newton, start, pilot) if seen.all() else Ascent(Ending.STALLED, start)
     return newton.finished(ascent) if ascent.ending is Ending.CONVERGED else newton.maximise(ascent.point)
 
 
-def _start_from_guess(setup: Setup, newton: Newton, guess: Array | None) -> Start | None:
-    """The user's start, unless it is invalid or far worse than a constant mean."""
-    if guess is None:
-        return None
-    point, constant_loss = newton.evaluate(guess), setup.shared.constant_loss
-    return Start(point, setup.pilot) if point.valid and point.loss <= constant_loss + abs(constant_loss) else None
-
-
-def _start_from_pilot(setup: Setup, newton: Newton, score_passes: ScorePasses | None) -> Start | None:
-    """The pilot's estimate, improved by any score passes. None where there is no pilot, or it has misled us."""
-    pilot = setup.pilot
-    if pilot is None:
-        return None
-    seen = independent(setup.first.gram, _UNSEEN)  # the sample may miss a rare interaction
-    noise = math.sqrt(setup.data.profile.size / (pilot.rows.size or 1))  # of one estimate, in standard errors
-    estimate = _pilot_estimate(setup, pilot, seen, noise * math.sqrt(seen.sum()))
-    if estimate is None:
-        return None
-    estimate, infinite = _push_separated(setup, pilot, estimate)
-    newton.problem = replace(newton.problem, infinite=infinite)
-    expected = noise * math.sqrt(len(seen))
-    if score_passes is not None and seen.all():
-        point = score_passes.approach(newton, pilot, estimate, expected)
-    else:
-        point = newton.evaluate(estimate)
-    if point is None or not point.valid or point.distance > MISLED * expected:
-        return None
-    return Start(point, pilot if seen.all() else None)
-
-
-def _start_from_responses(setup: Setup, newton: Newton, score_passes: ScorePasses | None) -> Start:
-    """R's own start, on all the rows."""
-    newton.problem = setup.problem
-    if score_passes is not None:
-        newton.final_pass = functools.partial(score_passes.exact_pass, setup.problem)
-    return Start(setup.first_step().valid_start(newton.evaluate, setup.problem.family), None)
-
-
-def _pilot_estimate(setup: Setup, pilot: Problem, seen: Array, noise: float) -> Array | None:
+def _pilot_estimate(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise: float) -> Array | None:
     """The pilot's maximum, roughly. Stopping early leaves a level with no events at a sensible start."""
     pilot = replace(pilot, design=pilot.design.keeping(seen))
     objective = functools.partial(pilot.evaluate, inference=False)
 
-    def near(point: Point) -> bool:
+    def near(point: Point, _: Point | None) -> bool:
         short = point.distance < _PILOT_NEAR * noise and pilot.shift(point.step) < _PILOT_SHIFT
         return (pilot.tolerance.unitless and short) or point.distance < _WITHIN_NOISE
 
     try:
-        start = setup.first.keeping(seen).valid_start(objective, pilot.family)
-    except SqlglmError:  # the full data gives the verdict
+        start = first.keeping(seen).valid_start(objective, pilot.family)
+    except Unfittable:  # the full data gives the verdict
         return None
     ascent = maximise(
         objective, start, near, iterations=_PILOT_ITERATIONS, invalid_tries=_PILOT_INVALID_TRIES, limit=pilot.limit
     )
-    if ascent.ending is not Ending.CONVERGED or not ascent.point.factor.definite:
+    if ascent.ending is not Ending.CONVERGED or not ascent.point.system.definite:
         return None
     estimate = np.zeros(len(seen))
     estimate[seen] = ascent.coefficients
     return estimate
 
 
-def _push_separated(setup: Setup, pilot: Problem, estimate: Array) -> tuple[Array, tuple[int, ...]]:
+def _push_separated(rows: Rows, pilot: FamilyLikelihood, estimate: Array) -> tuple[Array, tuple[int, ...]]:
     """Send the coefficient of a level with no events, or only events, far out at once.
 
     Newton's method would take thirty passes to get it there. Returns the positions of those coefficients too.
     """
-    problem, family, design = setup.problem, setup.problem.family, setup.problem.design
+    family, design = pilot.family, pilot.design
     has_edge = isinstance(family, ExponentialFamily) and math.isfinite(family.means[0])
     levels = replace(design, blocks=tuple(b for b in design.blocks if len(b.factors) == 1 and not b.numerics))
-    if not (has_edge and problem.tolerance.unitless and levels.blocks) or setup.basis.aliased.any():
+    if not (has_edge and pilot.tolerance.unitless and levels.blocks):
         return estimate, ()
     edges = {0: _EDGE, 1: 1 - _EDGE} if isinstance(family, Binomial) else {0: _EDGE}
     is_level = np.isin(np.arange(design.size), [place for block in levels.blocks for place in block.columns])
-    request = Request(vectors=[[indicator(~problem.y.equals(edge))] for edge in edges])
+    request = Request(vectors=[[indicator(~pilot.y.equals(edge))] for edge in edges])
 
     def at_edges(rows: Rows) -> Array:
         """For each edge and column, whether it is a level whose every response is at that edge."""
@@ -151,29 +117,29 @@ def _push_separated(setup: Setup, pilot: Problem, estimate: Array) -> tuple[Arra
 
     if not at_edges(pilot.rows).any():
         return estimate, ()
-    separated = at_edges(problem.rows)
+    separated = at_edges(rows)
     pushes = [family.link.linear(mean) - family.link.linear(0.5) for mean in edges.values()]
     return estimate + np.array(pushes) @ separated, tuple(np.flatnonzero(separated.any(axis=0)).tolist())
 
 
-def _guided_steps(newton: Newton, start: Start) -> Ascent:
+def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Ascent:
     """Newton steps, with the pilot supplying what each leaves out: how the curvature changes along it.
 
-    The outcome is STALLED where the pilot is of no further help.
+    The ending is STALLED where the pilot is of no further help.
     """
-    problem, point, pilot = newton.problem, start.point, start.guide
-    while pilot is not None and isinstance(point, Evaluation):
-        if problem.tolerance.reached(point):
+    likelihood = newton.likelihood
+    while True:
+        if likelihood.tolerance.reached(point):
             return Ascent(Ending.CONVERGED, point)
         before, after = pilot.evaluate(point.coefficients), pilot.evaluate(point.coefficients + point.step)
         moved = _one_step_on(point, before, after)
-        if not (moved.valid and before.valid and moved.factor.definite):
+        if not (moved.valid and before.valid and moved.system.definite):
             break
         if not moved.gain < _SECOND_ORDER_SHARE * point.gain:
             break
-        ratios = np.delete(before.factor.variances() / point.factor.variances(), problem.infinite)
+        ratios = np.delete(before.system.variances() / point.system.variances(), likelihood.infinite)
         pilot_error = float(np.abs(ratios - 1).max(initial=_LEAST_PILOT_ERROR))
-        if can_extrapolate(problem, point, pilot_error) and problem.tolerance.settled(moved):
+        if can_extrapolate(likelihood, point, pilot_error) and likelihood.tolerance.settled(moved):
             return Ascent(Ending.CONVERGED, moved)
         if newton.iterations_left < 1:
             break
@@ -184,22 +150,27 @@ def _guided_steps(newton: Newton, start: Start) -> Ascent:
     return Ascent(Ending.STALLED, point)
 
 
-def _one_step_on(full: Evaluation, before: Evaluation, after: Evaluation) -> Evaluation:
+def _one_step_on(full: Point, before: Point, after: Point) -> Point:
     """The sums after a Newton step: exact up to second order, and the pilot's estimate of the rest."""
-    step = full.step
-    with np.errstate(all="ignore"):
-        return Evaluation(
-            coefficients=after.coefficients,
-            loss=full.loss - full.gain + after.loss - before.loss + step @ (2 * before.score - before.curvature @ step),
-            score=after.score - before.score + before.curvature @ step,
-            curvature=full.curvature + after.curvature - before.curvature,
-            dispersion=full.dispersion,  # it only scales distances here, and is summed again at the estimate
-            information=full.information + after.information - before.information,
-        )
+    step, curvature = full.step, before.system.matrix
+
+    def moved(systems: list[System]) -> System:
+        return System(systems[0].matrix + systems[1].matrix - systems[2].matrix)
+
+    if not (before.valid and after.valid):
+        return after if before.valid else before
+    return Point(
+        parameters=after.parameters,
+        loss=full.loss - full.gain + after.loss - before.loss + step @ (2 * before.score - curvature @ step),
+        score=after.score - before.score + curvature @ step,
+        system=moved([full.system, after.system, before.system]),
+        dispersion=full.dispersion,  # it only scales distances here, and is summed again at the estimate
+        expected=full.expected and moved([full.information, after.information, before.information]),
+    )
 
 
-def can_extrapolate(problem: Problem, point: Point, pilot_error: float) -> bool:
+def can_extrapolate(likelihood: Likelihood, point: Point, pilot_error: float) -> bool:
     """Whether `_one_step_on` keeps the accuracy promise: it leaves a plain step's errors, times the pilot's own."""
-    shift = problem.tolerance.shift(point.step)
+    shift = likelihood.tolerance.shift(point)
     error = max(pilot_error, shift) * shift * max(point.distance, 1)
-    return problem.tolerance.unitless and error <= _EXTRAPOLATION_ERROR
+    return likelihood.tolerance.unitless and error <= _EXTRAPOLATION_ERROR

@@ -1,81 +1,62 @@
-"""A likelihood over rows: coefficients in, sums back."""
+"""The likelihood of a family: its row terms, summed. A subclass changes only the structure of the sums."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Array, Expr, variable
-from sqlglm.errors import OutOfRange
+from sqlglm.algebra import ZERO, Array, Expr, column, variable
+from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
 from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.counts import Count
-from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.families.multinomial import Multinomial
-from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.newton import PROMISE, Point, Tolerance
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import PROMISE, Ascent, Point, Tolerance
 
 _LONGEST_SHIFT = 2.0  # of the zero part's eta or of log alpha in one step, unless they are far out already
 _STRIDE = 0.5  # Newton steps in log alpha are about 1 while it heads for its boundary, and shrink at a maximum
-_NO_GAIN = 1e-6  # in the deviance: a thousandth of a standard error
 _VAST_LOG_ALPHA = 15.0  # the likelihood is then within a millionth of its limit, and soon lost in rounding
-_NO_GAIN_AT_ALL = 1e-10  # a step of a tenth of the promised accuracy
-
-
-def shift_of(design: Design, extents: Mapping[Expr, float], step: Array) -> float:
-    """How far a step moves the linear predictor of the most affected rows: outliers and rare levels."""
-    sizes = np.append(np.abs(step), 0.0)
-    return math.hypot(*(sizes[block.columns].max() * extents[block.value] for block in design.blocks))
+_KEPT_UP = 1e-6  # a gain of a thousandth of a standard error: the other coefficients have kept up with alpha
+_ARRIVED = 1e-10  # a gain of a tenth of the promised accuracy
 
 
 @dataclass(frozen=True)
-class Evaluation(Point):
-    """A point, with the information that standard errors use."""
+class Sums:
+    """A request's answer, in the structure of a likelihood."""
 
-    information: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    totals: dict[str, Any]
+    vectors: list[Array]
+    systems: list[System]
 
 
-@dataclass(frozen=True)
-class Problem:
-    rows: Rows
-    design: Design
+def dense_sums(found: Moments) -> Sums:
+    """Over all of a pass's groups."""
+    found = found.summed_over()
+    totals = {name: float(values[0]) for name, values in found.totals.items()}
+    return Sums(totals, [each[0] for each in found.vectors], [System(each[0]) for each in found.matrices])
+
+
+@dataclass(frozen=True, kw_only=True)
+class FamilyLikelihood(Likelihood):
     family: Family
     y: Expr
-    weight: Expr
-    offsets: Sequence[Expr]
-    n_obs: float
-    row_loss: float  # the size of a typical row's loss
-    extents: Mapping[Expr, float]  # a bound on the size of each block's value
-    infinite: tuple[int, ...] = ()  # the coefficients of levels known to be separated
+    is_dense: ClassVar[bool] = True
 
-    @property
-    def term_count(self) -> int:
-        """The coefficients, less an estimated alpha's."""
-        return self.design.size - (1 if self.family.estimates_alpha else 0)
+    def located(self, parameters: Array) -> tuple[Rows, list[Expr]]:
+        """Each linear predictor, with the rows that it needs."""
+        return self.rows, self.etas(parameters)
 
-    @property
-    def df_residual(self) -> float:
-        return self.n_obs - self.term_count
-
-    @property
-    def exponential(self) -> ExponentialFamily:
-        """The family, for the methods that only such a family has."""
-        assert isinstance(self.family, ExponentialFamily)
-        return self.family
-
-    @property
-    def column_extents(self) -> Array:
-        """`extents`, by column."""
-        found = np.zeros(self.design.size + 1)
-        for block in self.design.blocks:
-            found[block.columns] = self.extents[block.value]
-        return found[:-1]
+    def sums(self, rows: Rows, request: Request, activity: str) -> Sums:
+        return dense_sums(moments(rows, self.design, request, activity))
 
     def etas(self, coefficients: Array) -> list[Expr]:
         first, *others = (
@@ -83,90 +64,137 @@ class Problem:
         )
         return [variable(first) if first.op == "constant" else first, *others]
 
-    def valid_etas(self, coefficients: Array) -> tuple[list[Expr], Expr]:
+    def valid_etas(self, etas: Sequence[Expr]) -> tuple[list[Expr], Expr]:
         """The linear predictors with any invalid one replaced, and 1 on the rows where that was done."""
-        first, *others = self.etas(coefficients)
-        eta, outside = self.family.guarded(first)
-        return [eta, *others], outside
+        eta, outside = self.family.guarded(etas[0])
+        return [eta, *etas[1:]], outside
 
-    def terms(self, coefficients: Array) -> tuple[RowTerms, Expr]:
-        etas, outside = self.valid_etas(coefficients)
+    def terms(self, etas: Sequence[Expr]) -> tuple[RowTerms, Expr]:
+        etas, outside = self.valid_etas(etas)
         return self.family.terms(etas, self.y), outside
 
     def weighted(self, square: Square) -> Square:
         return [[self.weight * entry for entry in row] for row in square]
 
-    def evaluate(self, coefficients: Array, inference: bool = True) -> Evaluation:
-        """One pass. Without `inference`, the curvature stands in for the information."""
-        with suppress(OutOfRange):
-            if np.isfinite(coefficients).all():
-                sums = moments(self.rows, self.design, self.request(coefficients, inference), "score and information")
-                return self.evaluation(coefficients, sums)
-        return Evaluation(coefficients, math.inf, coefficients, coefficients)
-
-    def request(self, coefficients: Array, inference: bool = True) -> Request:
-        terms, outside = self.terms(coefficients)
+    def request(self, etas: Sequence[Expr], inference: bool = True) -> Request:
+        """Only a dense system is repaired where it curves the wrong way, so any other takes Fisher's steps."""
+        terms, outside = self.terms(etas)
         totals = {"loss": ("SUM", self.weight * terms.loss), "outside": ("MAX", outside)}
         if self.family.estimates_dispersion:
             totals["pearson"] = ("SUM", self.weight * terms.pearson)
-        squares = [terms.curvature]
-        if inference and terms.information != terms.curvature:
-            squares.append(terms.information)
+        squares = [terms.curvature if self.is_dense else terms.information]
+        squares += [terms.information] if inference and terms.information != squares[0] else []
         return Request(
             totals={name: total for name, total in totals.items() if total[1] is not ZERO},
             vectors=[[self.weight * score for score in terms.score]],
             matrices=[self.weighted(square) for square in squares],
         )
 
-    def evaluation(self, coefficients: Array, sums: Moments) -> Evaluation:
-        """The answer to `request`, over all its groups."""
-        sums = sums.summed_over()
-        found = {name: float(values[0]) for name, values in sums.totals.items()}
-        score, *matrices = (each[0] for each in (sums.vectors[0], *sums.matrices))
-        return Evaluation(
-            coefficients=coefficients,
-            loss=math.inf if found.get("outside") else found["loss"],
-            score=score,
-            curvature=matrices[0],
-            dispersion=found["pearson"] / max(self.df_residual, 1) if "pearson" in found else 1.0,
-            information=matrices[-1],
+    def _point(self, parameters: Array, inference: bool) -> Point:
+        rows, etas = self.located(parameters)
+        return self.point_of(parameters, self.sums(rows, self.request(etas, inference), "score and information"))
+
+    def point_of(self, parameters: Array, sums: Sums) -> Point:
+        """From the answer to `request`."""
+        totals, (system, *expected) = sums.totals, sums.systems
+        loss = np.where(totals.get("outside", 0), math.inf, totals["loss"])[()]
+        dispersion = totals["pearson"] / np.maximum(self.df_residual, 1) if "pearson" in totals else 1.0
+        return Point(parameters, loss, sums.vectors[0], system, dispersion, expected[0] if expected else None)
+
+    def dispersion_at(self, parameters: Array) -> Any:
+        with self.rows.engine.scope():
+            rows, etas = self.located(parameters)
+            if (pearson := self.terms(etas)[0].pearson) is ZERO:
+                return 1.0
+            sums = self.sums(rows, Request({"pearson": ("SUM", self.weight * pearson)}), "the dispersion")
+        return sums.totals["pearson"] / np.maximum(self.df_residual, 1)
+
+    def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
+        rows, etas = self.located(ascent.parameters)
+        terms, family = self.terms(etas)[0], self.family
+        if not (
+            with_leverage and (isinstance(family, ExponentialFamily) or (isinstance(family, Count) and family.plain))
+        ):
+            return Scores(rows, self.design, terms.score)
+        weight = terms.information[0][0]
+        return Scores(
+            rows,
+            self.design,
+            terms.score,
+            self.design.quadratic(ascent.point.information.inverse(), [[weight]]),
+            weight,
         )
 
-    def dispersion_at(self, coefficients: Array) -> float:
-        """Pearson's estimate, by a pass of its own."""
-        pearson = self.weight * self.terms(coefficients)[0].pearson
-        return self.rows.sums({"pearson": pearson}, "the dispersion")["pearson"] / max(self.df_residual, 1)
-
-    def shift(self, step: Array) -> float:
-        finite = step.copy()
-        finite[list(self.infinite)] = 0
-        return shift_of(self.design, self.extents, finite)
-
-    def limit(self, point: Point) -> float:
-        """The share of a step to try. A long step in the zero part or in alpha can land on a plateau."""
-        others = self.design.part_of > 0
-        if not others.any() or isinstance(self.family, Multinomial):  # whose likelihood is concave
-            return 1.0
-        longest = max(_LONGEST_SHIFT, self.shift(np.where(others, point.coefficients, 0)) / 2)
-        return min(1.0, longest / max(self.shift(np.where(others, point.step, 0)), 1e-300))
-
-    def alpha_vanishes(self, point: Point) -> bool:
-        """Whether alpha is on its way to zero, and no longer matters to the other coefficients."""
-        if not self.family.estimates_alpha or point.step[-1] > -_STRIDE or point.gain > _NO_GAIN:
-            return False
-        return self.shift(np.append(point.step[:-1], 0)) < PROMISE or point.gain < _NO_GAIN_AT_ALL
-
-    def alpha_diverges(self, point: Point) -> bool:
-        """Whether a truncated count's alpha is on its way to infinity, and the other coefficients have kept up."""
-        family = self.family
-        if not (isinstance(family, Count) and family.estimates_alpha and (family.truncated_below or family.hurdle)):
-            return False
-        others = Point(point.coefficients[:-1], point.loss, point.score[:-1], point.curvature[:-1, :-1])
-        return point.coefficients[-1] > _VAST_LOG_ALPHA and others.gain < _NO_GAIN
+    @property
+    def rank(self) -> Any:
+        return self.design.size - self.family.estimates_alpha
 
     @property
+    def estimates_dispersion(self) -> bool:
+        return self.family.estimates_dispersion
+
+    @property
+    def is_truncated(self) -> bool:
+        return isinstance(self.family, Count) and bool(self.family.hurdle or self.family.truncated_below)
+
+    @property
+    def exponential(self) -> ExponentialFamily:
+        """The family, for the methods that only such a family has."""
+        assert isinstance(self.family, ExponentialFamily)
+        return self.family
+
+    def softened(self, amount: float) -> Self | None:
+        family = self.family
+        if (
+            not (family.bounded and isinstance(family, ExponentialFamily))
+            or (y := family.softened(self.y, amount)) is None
+        ):
+            return None
+        return replace(self, family=replace(family, binary=False) if isinstance(family, Binomial) else family, y=y)
+
+    def limit(self, point: Point) -> float:
+        """A long step in the zero part or in alpha can land on a plateau. A multinomial's likelihood is concave."""
+        others = self.design.part_of > 0
+        if not others.any() or isinstance(self.family, Multinomial):
+            return 1.0
+        longest = max(_LONGEST_SHIFT, self.shift(others * point.coefficients) / 2)
+        return min(1.0, longest / max(self.shift(others * point.step[: len(others)]), 1e-300))
+
+    def alpha_limit(self, point: Point) -> float | None:
+        if not self.family.estimates_alpha:
+            return None
+        last = self.design.size - 1
+        if point.step[last] < -_STRIDE and point.gain < _KEPT_UP:
+            is_alone = self.shift(np.append(point.step[:last], 0)) < PROMISE or point.gain < _ARRIVED
+            return 0.0 if is_alone else None
+        if self.is_truncated and point.parameters[last] > _VAST_LOG_ALPHA:
+            score = point.system.reduced(point.score)[0][:-1]
+            return math.inf if score @ System(point.system.matrix[:-1, :-1]).solve(score) < _KEPT_UP else None
+        return None
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """As it is under a canonical link, where the curvature is the information."""
+        terms = self.family.terms([column("eta")], self.y) if isinstance(self.family, ExponentialFamily) else None
+        return terms is not None and terms.curvature == terms.information
+
+    def moved(self, point: Point) -> Any:
+        """How far the point's step moves the linear predictors."""
+        return self.shift(point.step)
+
+    @cached_property
     def tolerance(self) -> Tolerance:
-        quadratic = self.family.is_linear
-        unitless = self.family.link.unitless and not self.family.bounded
-        steepness = self.family.steepness if unitless else 1.0
-        return Tolerance(lambda step: steepness * self.shift(step), unitless, quadratic, self.row_loss, self.infinite)
+        family = self.family
+        unitless = family.link.unitless and not family.bounded
+        steepness = family.steepness if unitless else 1.0
+        return Tolerance(
+            shift=lambda point: steepness * self.moved(point),
+            size=lambda point: (
+                self.shift(point.parameters) + np.abs(point.parameters[..., self.design.size :]).max(axis=-1, initial=0)
+            ),
+            unitless=unitless,
+            quadratic=family.is_linear,
+            is_newton=self.is_dense or self.is_convex,
+            row_loss=self.row_loss,
+            infinite=self.infinite,
+        )

@@ -1,34 +1,46 @@
-"""From rows and a response to a likelihood that is ready to be maximised."""
+"""From rows and a response to a family's likelihood that is ready to be maximised and recorded."""
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, lift
-from sqlglm.errors import SqlglmError, counted
+from sqlglm.algebra import ONE, ZERO, Array, Expr, lift, where
+from sqlglm.errors import SqlglmError, Unfittable, counted
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, independent_basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.data.response import Response, response_sums
+from sqlglm.estimators.data.specification import specify
+from sqlglm.estimators.fitter.diagnosis import alpha_limit
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.glm.likelihood import Problem
-from sqlglm.estimators.glm.start import FirstPass, FirstStep, constant_eta, first_step, linear_step, solved
-from sqlglm.families.base import Totals
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Setup
+from sqlglm.estimators.fitter.penalised import varying_basis
+from sqlglm.estimators.glm.exact import ScorePasses, piloted_fit
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.start import FirstStep, constant_eta, first_step, linear_step, solved
+from sqlglm.families.base import Family, Totals
 from sqlglm.families.counts import Count
-from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.formula.terms import Part
 from sqlglm.option_checks import GivenStart
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
+from sqlglm.record import Record, Specification
 from sqlglm.solvers.linear import independent
-from sqlglm.solvers.newton import Ending
+from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
+FirstPass = Callable[
+    [FamilyLikelihood, Array], Point | None
+]  # the sums at these coefficients, by a pass that does more
 _CENTRING_ROWS = 1_000  # from which a linear model's centres are taken. A poor centre costs it a pass, and no digit.
+_PILOT_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -36,38 +48,103 @@ class Shared:
     """What every model of one response on the same rows can use."""
 
     sample: Rows | None  # the pilot; None where the table is its own
-    sampling_weight: Expr  # a pilot row's weight
+    sampling_weight: Expr  # of a pilot row
     constant: float  # the part of the log-likelihood that no coefficient enters
     constant_loss: float  # the deviance of one common mean
 
 
-@dataclass(frozen=True)
-class Setup:
-    """A model that is ready to be fitted."""
-
-    data: Dataset
+@dataclass(frozen=True, kw_only=True)
+class FamilySetup(Setup):
+    likelihood: FamilyLikelihood
     response: Response
-    basis: Basis
-    problem: Problem
-    pilot: Problem | None  # None where the table is its own pilot
     shared: Shared
     first_found: FirstStep | None = None
-    first_pass: FirstPass = Problem.evaluate
+    first_pass: FirstPass | None = None
 
-    @cached_property
+    @functools.cached_property
+    def pilot(self) -> FamilyLikelihood | None:
+        sample = self.shared.sample
+        return (
+            None if sample is None else self.likelihood.on(sample, self.response.weight * self.shared.sampling_weight)
+        )
+
+    @functools.cached_property
     def first(self) -> FirstStep:
         """The first IRLS step on the pilot, or on all the rows where there is none."""
-        if self.first_found is None and self.pilot is None and self.problem.family.is_linear:
-            return linear_step(self.problem, self.constant_intercept(self.response.mean), self.first_pass)
-        return self.first_found or first_step(self.pilot or self.problem, self.response.mean, self.offset_range)
+        likelihood = self.likelihood
+        if self.first_found is None and self.pilot is None and likelihood.family.is_linear:
+            start = self.start(likelihood)
+            return linear_step((self.first_pass and self.first_pass(likelihood, start)) or likelihood.evaluate(start))
+        return self.first_found or first_step(self.pilot or likelihood, self.response.mean, self.offset_range)
+
+    def first_step(self) -> FirstStep:
+        """The first IRLS step on all the rows."""
+        return self.first if self.pilot is None else first_step(self.likelihood, self.response.mean, self.offset_range)
+
+    def maximum(
+        self, iterations: int | None = None, guess: Array | None = None, passes: ScorePasses | None = None
+    ) -> Fit:
+        likelihood, newton = self.likelihood, Newton(self.likelihood, iterations)
+        if likelihood.constraint is not None:
+            return newton.maximise(self._constrained_start(newton, guess))
+        if self.pilot is None and self.first.sums and (point := solved(likelihood, self.first.sums)):
+            return newton.finished(Ascent(Ending.CONVERGED, newton.note("rasmr" if passes else "newton", point)))
+        start = None if guess is None else newton.evaluate(self.start(likelihood, guess))
+        if start and not (start.valid and start.loss <= self.shared.constant_loss + abs(self.shared.constant_loss)):
+            start = None  # it is far worse than a constant mean
+        if self.pilot and (
+            fit := piloted_fit(newton, self.pilot, self.first, start, passes, bool(self.basis.aliased.any()))
+        ):
+            return fit
+        newton.likelihood = likelihood
+        newton.final_pass = None if passes is None else functools.partial(passes.exact_pass, likelihood)
+        return newton.maximise(start or self.first_step().valid_start(newton.evaluate, likelihood.family))
+
+    def _constrained_start(self, newton: Newton, guess: Array | None) -> Point:
+        constant = self.start(self.likelihood)
+        if guess is None and self.pilot is not None:
+            rough = maximise(
+                self.pilot.evaluate,
+                self.pilot.evaluate(constant),
+                lambda point, _: point.distance < 1,
+                iterations=_PILOT_ITERATIONS,
+                limit=self.pilot.limit,
+            )
+            guess = rough.coefficients if rough.point.valid else None
+        for start in (constant,) if guess is None else (self.start(self.likelihood, guess), constant):
+            if (point := newton.evaluate(start)).valid:
+                return point
+        raise Unfittable(
+            "no valid start",
+            "No start gives every row a valid mean. Add an intercept, or choose a link such as log or logit.",
+        )
+
+    def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
+        if coefficients is not None:
+            return coefficients
+        levels, start = (
+            (self.constant_intercept(self.response.mean), *self.response.family.starts),
+            np.zeros(likelihood.design.size),
+        )
+        for block in (block for block in likelihood.design.blocks if block.term is None):
+            start[block.columns] = levels[block.part]
+        return start
+
+    @property
+    def prior(self) -> Expr:
+        return self.response.prior
 
     @property
     def parameters(self) -> int:
-        return self.problem.design.size + (1 if self.problem.family.estimates_dispersion else 0)
+        return self.likelihood.rank + self.response.family.estimates_alpha + self.response.family.estimates_dispersion
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.response.family.has_likelihood
 
     def log_likelihood(self, loss: float) -> float | None:
-        totals = Totals(loss, self.shared.constant, self.response.n_obs, self.response.total_weight)
-        return self.problem.family.log_likelihood(totals) if self.problem.family.has_likelihood else None
+        totals = Totals(loss, self.shared.constant, self.response.n_obs, self.total_weight)
+        return self.response.family.log_likelihood(totals) if self.has_likelihood else None
 
     @property
     def offset_range(self) -> tuple[float, float]:
@@ -78,23 +155,101 @@ class Setup:
 
     def constant_intercept(self, average: float) -> float:
         """An intercept that gives about this mean, and a valid one, at every offset."""
-        if self.problem.family.bounded:
-            return constant_eta(self.problem.family, average, self.offset_range)
-        return constant_eta(self.problem.family, average, (0, 0)) - sum(self.offset_range) / 2
+        if self.response.family.bounded:
+            return constant_eta(self.response.family, average, self.offset_range)
+        return constant_eta(self.response.family, average, (0, 0)) - sum(self.offset_range) / 2
 
-    def starting_coefficients(self, start: GivenStart) -> Array:
-        """A user's start in the working basis. Alpha is not a term, and starts from the model's value if it has one."""
-        names = self.basis.centred.names
-        if not self.problem.family.estimates_alpha:
-            return self.basis.working_coefficients(start.values_for(names))
-        log_alpha = math.log(start.alpha) if start.alpha else self.problem.family.starts[-1]
+    def guess_from(self, start: GivenStart) -> Array:
+        """Alpha is not a term, and starts from the model's value if it has one."""
+        names, family = self.basis.centred.names, self.response.family
+        if not family.estimates_alpha:
+            return super().guess_from(start)
+        log_alpha = math.log(start.alpha) if start.alpha else family.starts[-1]
         return self.basis.working_coefficients(np.append(start.values_for(names[:-1]), log_alpha))
 
-    def first_step(self) -> FirstStep:
-        """The first IRLS step on all the rows."""
-        if self.pilot is None:
-            return self.first
-        return first_step(self.problem, self.response.mean, self.offset_range)
+    def null_deviance(self) -> float | None:
+        """The deviance with only the intercept, if there is one, and the offset."""
+        data, response = self.data, self.response
+        if data.formula.parts[0].intercept and (data.offsets[0] is ZERO or data.classes):
+            return self.shared.constant_loss
+        design = build_design([], [Equation((), data.formula.parts[0].intercept)])
+        basis = replace(self.basis, working=design, extents={ONE: 1.0})
+        null = set_up_in(basis, data, response, replace(self.shared, sample=None))
+        try:
+            ascent = (
+                null.maximum().ascent if design.size else Ascent(Ending.BLOCKED, null.likelihood.evaluate(np.zeros(0)))
+            )
+        except Unfittable:
+            return None
+        return (
+            float(ascent.loss) if ascent.ending in (Ending.CONVERGED, Ending.BLOCKED) and ascent.point.valid else None
+        )
+
+    def specification(self, fit: Fit) -> Specification:
+        family, response = self.response.family, self.response
+        settings = dict(response.settings)
+        if family.estimates_alpha:
+            settings["alpha"] = 0.0 if alpha_limit(fit) == 0 else math.exp(fit.ascent.coefficients[-1])
+        return specify(
+            self.data, self.basis, family.name, family.link.name, settings, response.text, response.prior_text
+        )
+
+    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
+        response, settings = self.response, record.specification.settings
+        figures = {
+            **record.figures,
+            **self.deviances(record),
+            **({"alpha": settings["alpha"]} if "alpha" in settings else {}),
+        }
+        return replace(
+            record,
+            method=options.method or ("rasmr" if isinstance(response.family, ExponentialFamily) else "irls"),
+            figures=figures,
+            remarks=(*record.remarks, *self.remarks(settings)),
+            checksums={"weight": self.total_weight, "total": response.mean * self.total_weight},
+        )
+
+    def remarks(self, settings: Mapping[str, float]) -> list[str]:
+        response, name = self.response, self.data.formula.response[0].name
+        remarks = [f"{name.replace('_', ' ').capitalize()} {value:g}." for name, value in settings.items()]
+        if not response.family_given:
+            reason = "has two values" if response.family.name == "binomial" else "has more than two values"
+            remarks.append(f"No family was given: {response.family.name}, because the response {reason}.")
+        remarks += [] if response.event is None else [f"The event is {name} = {response.event}."]
+        return remarks + [f"The baseline is {name} = {first}." for first in self.data.classes[:1]]
+
+    def deviances(self, record: Record) -> dict[str, float | None]:
+        """As in MASS's glm.nb, an estimated alpha is held at its estimate. The other count likelihoods have none."""
+        family = record.specification.make_family()
+        if isinstance(family, Count):
+            return {"deviance": None}
+        if not self.response.family.estimates_alpha:
+            return {"null_deviance": self.null_deviance()}
+        response = replace(self.response, family=family)
+        shared = Shared(None, ONE, *response_constants(self.data, response))
+        null = replace(self, response=response, shared=shared).null_deviance()
+        return {"deviance": 2 * (shared.constant - record.figures["log_likelihood"]), "null_deviance": null}
+
+    def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
+        assert isinstance(trained, FamilyLikelihood)
+        rows, etas = replace(trained, rows=rows).located(parameters)
+        (etas, outside), family, y = trained.valid_etas(etas), trained.family, trained.y
+        if loss in ("squared_error", "absolute_error"):
+            if self.data.classes:
+                raise SqlglmError(f"Classes are not numbers, so they have no {loss}. Use 'log_loss'.")
+            error = (family.recorded(y) if isinstance(family, Count) else y) - family.recorded_mean(etas)
+            value = error**2 if loss == "squared_error" else abs(error)
+        elif loss in (None, "deviance"):
+            value = family.terms(etas, y).loss
+        elif isinstance(family, Binomial):  # the cross-entropy of one trial
+            value = replace(family, binary=True).terms(etas, y).loss / 2
+        elif family.estimates_dispersion:
+            raise SqlglmError(
+                f"log_loss needs the probability of a response, which {family.name} lacks. Use 'deviance'."
+            )
+        else:
+            value = family.terms(etas, y).loss / 2 - family.constant(y, ONE, ONE)
+        return rows, where(outside > 0, math.inf, value)
 
 
 def set_up(
@@ -102,26 +257,36 @@ def set_up(
     response: Response,
     options: Options,
     shared: Shared | None = None,
-    first_pass: FirstPass = Problem.evaluate,
-) -> Setup:
+    first_pass: FirstPass | None = None,
+) -> FamilySetup:
     """A linear model needs no pilot: the sums of `first_pass` show its aliased columns, and give its estimate."""
-    family = response.family
-    refuse_absorbed(data)
-    if isinstance(family, Count) and family.inflated and len(data.formula.parts) == 1:  # a constant zero part
-        data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))
-    equations = data.equations + ([Equation(prefix="log_alpha_")] if family.estimates_alpha else [])
+    data, equations = with_equations(data, response)
     columns = build_design(data.predictors({}), equations).size
-    check_columns(data, columns, response.n_obs)
-    is_direct = family.is_linear and options.links is None and options.partition is None and not options.is_published
+    if not options.penalty:
+        check_columns(data, columns, response.n_obs)
+    is_direct = (
+        response.family.is_linear and options.links is None and options.partition is None and not options.is_published
+    )
     shared = shared or shared_by(data, response, options, None if is_direct else columns)
     sample = shared.sample or (data.rows.first(_CENTRING_ROWS) if is_direct else data.rows)
-    setup = replace(set_up_in(centred_basis(data, equations, sample), data, response, shared), first_pass=first_pass)
-    if not independent(setup.first.gram, DOUBTFUL).all():
-        basis = independent_basis(setup.basis, data.rows, response.weight)
+    basis = centred_basis(data, equations, sample, in_products=not options.penalty)
+    if options.penalty:
+        return set_up_in(varying_basis(basis, data.rows, response.weight), data, response, shared)
+    setup = replace(set_up_in(basis, data, response, shared), first_pass=first_pass)
+    if not independent(setup.first.system.matrix, DOUBTFUL).all():
+        basis = independent_basis(basis, data.rows, response.weight)
         if not basis.working.size:
-            raise SqlglmError("Every column of the design is zero. Add an intercept or another term.")
+            raise Unfittable("too few rows", "Every column of the design is zero. Add an intercept or another term.")
         setup = replace(set_up_in(basis, data, response, shared), first_pass=first_pass)
     return replace(setup, first_found=setup.first)
+
+
+def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equation]]:
+    """The rows, with a constant zero part if the family needs one; and every linear predictor, log alpha's too."""
+    family = response.family
+    if isinstance(family, Count) and family.inflated and len(data.formula.parts) == 1:
+        data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))
+    return data, data.equations + ([Equation(prefix="log_alpha_")] if family.estimates_alpha else [])
 
 
 def shared_by(data: Dataset, response: Response, options: Options, columns: int | None) -> Shared:
@@ -131,53 +296,46 @@ def shared_by(data: Dataset, response: Response, options: Options, columns: int 
     return Shared(rows, sampling_weight, *response_constants(data, response))
 
 
-def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -> Setup:
-    family, row_loss = response.family, shared.constant_loss / response.n_obs if shared.constant_loss > 0 else 1.0
-    problem = Problem(
+def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -> FamilySetup:
+    likelihood = FamilyLikelihood(
         rows=data.rows,
         design=basis.working,
-        family=family,
+        family=response.family,
         y=response.y,
         weight=response.weight,
-        offsets=[*data.offsets, ZERO] if family.estimates_alpha else data.offsets,
+        offsets=[*data.offsets, ZERO] if response.family.estimates_alpha else data.offsets,
         n_obs=response.n_obs,
-        row_loss=row_loss if family.estimates_dispersion else min(row_loss, 1.0),
+        row_loss=row_loss(response.family, shared.constant_loss, response.n_obs),
         extents=basis.extents,
     )
-    pilot = (
-        None
-        if shared.sample is None
-        else replace(problem, rows=shared.sample, weight=response.weight * shared.sampling_weight)
+    return FamilySetup(
+        data=data,
+        basis=basis,
+        likelihood=likelihood,
+        total_weight=response.total_weight,
+        response=response,
+        shared=shared,
     )
-    return Setup(data, response, basis, problem, pilot, shared)
 
 
-def refuse_absorbed(data: Dataset) -> None:
-    if data.formula.absorbed:
-        raise SqlglmError(
-            "This model has no zero part, so '|' starts factors to absorb, which only fit does. Write them as terms, "
-            "as in C(g); or use the family 'zip' or 'zinb'."
-        )
-
-
-def need_plain_glm(response: Response, purpose: str) -> None:
-    if not isinstance(response.family, ExponentialFamily):
-        raise SqlglmError(
-            f"{purpose} is for a GLM with one linear predictor: not for a multinomial, a zero part, truncation, "
-            "censoring or an estimated alpha. For overdispersed counts, fix alpha= or use 'quasipoisson'."
-        )
+def row_loss(family: Family, constant_loss: Any, n_obs: Any) -> Any:
+    """The size of a typical row's loss, from the deviance of one common mean."""
+    mean = np.where(constant_loss > 0, constant_loss / n_obs, 1.0)[()]
+    return mean if family.estimates_dispersion else np.minimum(mean, 1.0)
 
 
 def check_columns(data: Dataset, columns: int, n_obs: float) -> None:
     if not columns:
         raise SqlglmError("The formula has no coefficient to estimate. Add an intercept or a term.")
-    if max(n_obs, data.profile.size) < columns:
+    absent = sum(not count for counts in data.profile.levels.values() for count in counts.values())  # from a group
+    if max(n_obs, data.profile.size) < columns - absent:
         dropped = f" ({data.profile.dropped:,} more have a NULL or NaN)" if data.profile.dropped else ""
         widest = max(data.predictors({}), key=lambda predictor: predictor.size)
         levels = f" The factor {widest.name!r} has {widest.size:,} levels." if widest.size > 2 else ""
-        raise SqlglmError(
+        raise Unfittable(
+            "too few rows",
             f"There are fewer rows than columns: {counted(n_obs)}{dropped} for {columns:,} coefficients.{levels} "
-            "Use fewer terms or more rows."
+            "Use fewer terms or more rows.",
         )
 
 
@@ -185,29 +343,8 @@ def response_constants(data: Dataset, response: Response) -> tuple[float, float]
     """`Shared.constant` and `Shared.constant_loss`."""
     family = response.family
     eta = lift(constant_eta(family, response.mean, (0, 0)))
-    terms = {"flat": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}
+    terms = {"loss": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}
     if family.has_likelihood:
         terms["constant"] = response.frequency * family.constant(response.y, response.prior, response.trials)
     sums = response_sums(data, response.histogram, terms)
-    return sums.get("constant", 0.0), sums["flat"]
-
-
-def null_deviance(setup: Setup) -> float | None:
-    """The deviance with only the intercept, if there is one, and the offset."""
-    problem, intercept = setup.problem, setup.data.formula.parts[0].intercept
-    if intercept and problem.offsets[0] is ZERO:
-        return setup.shared.constant_loss
-    newton = Newton(replace(problem, design=build_design([], [Equation((), intercept)]), extents={ONE: 1.0}))
-    if not intercept:
-        point = newton.problem.evaluate(np.zeros(0), inference=False)
-        return point.loss if math.isfinite(point.loss) else None
-    if problem.family.is_linear:
-        sums = linear_step(newton.problem, setup.constant_intercept(setup.response.mean), Problem.evaluate).sums
-        if sums is not None and (estimate := solved(newton.problem, sums)):
-            return estimate.loss
-    first = first_step(newton.problem, setup.response.mean, setup.offset_range)
-    try:
-        ascent = newton.maximise(first.valid_start(newton.evaluate, problem.family)).ascent
-    except SqlglmError:
-        return None
-    return ascent.loss if ascent.ending in (Ending.CONVERGED, Ending.BLOCKED) else None
+    return sums.get("constant", 0.0), sums["loss"]

@@ -9,8 +9,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, integer, interval, where
-from sqlglm.estimators.fitter.iteration import Fit
-from sqlglm.estimators.glm.likelihood import Evaluation, Problem
+from sqlglm.estimators.fitter.likelihood import Fit
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood, dense_sums
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.passes.moments import moments
@@ -69,7 +69,7 @@ class BlockPass:
     blocks: Blocks
     means: Blocks | None
     sums: Moments
-    exact: Evaluation | None  # where the pass summed the information too
+    exact: Point | None  # where the pass summed the information too
 
     @property
     def scores(self) -> Array:
@@ -84,18 +84,20 @@ def is_binary(family: ExponentialFamily) -> bool:
     return isinstance(family, Binomial) and family.binary
 
 
-def split_key(problem: Problem, partition: Partition | None, eta: Expr, cuts: Sequence[float], signed: bool) -> Expr:
+def split_key(
+    likelihood: FamilyLikelihood, partition: Partition | None, eta: Expr, cuts: Sequence[float], signed: bool
+) -> Expr:
     """The partition's block, split at up to three cuts of eta and, if `signed`, by the sign of the residual."""
-    family = problem.exponential
+    family = likelihood.exponential
     key = interval(eta, np.array(cuts))
     if signed:
-        above = problem.y > 0.5 if is_binary(family) else family.residual(eta, problem.y) > 0
+        above = likelihood.y > 0.5 if is_binary(family) else family.residual(eta, likelihood.y) > 0
         key = key + where(above, integer(SPLITS // 2), integer(0))
     return key if partition is None else partition.key * integer(SPLITS) + key
 
 
 def block_request(
-    problem: Problem,
+    likelihood: FamilyLikelihood,
     coefficients: Array,
     key: Expr,
     groups: int,
@@ -106,8 +108,8 @@ def block_request(
     exact: bool = False,
 ) -> Request:
     """`signed` says that the key splits by the sign of the residual. The other flags each add sums."""
-    family, weight, y = problem.exponential, problem.weight, problem.y
-    eta, outside = family.guarded(problem.etas(coefficients)[0])
+    family, weight, y = likelihood.exponential, likelihood.weight, likelihood.y
+    eta, outside = family.guarded((etas := likelihood.etas(coefficients))[0])
     score = weight * family.terms([eta], y).score[0]
     sums = {"n": weight, "residual": score, "matched": score * eta}
     if not (signed and is_binary(family)):
@@ -120,7 +122,7 @@ def block_request(
         totals["outside"] = ("MAX", outside)
     if ranges:
         totals |= {"low": ("MIN", eta), "high": ("MAX", eta)}
-    base = problem.request(coefficients) if exact else Request(vectors=[[score]])
+    base = likelihood.request(etas) if exact else Request(vectors=[[score]])
     return replace(
         base,
         totals={**totals, **base.totals},
@@ -132,10 +134,10 @@ def block_request(
     )
 
 
-def block_pass(problem: Problem, coefficients: Array, key: Expr, groups: int, **sums: bool) -> BlockPass:
+def block_pass(likelihood: FamilyLikelihood, coefficients: Array, key: Expr, groups: int, **sums: bool) -> BlockPass:
     """The representatives, from one pass. `sums` are the flags of `block_request`."""
-    family, request = problem.exponential, block_request(problem, coefficients, key, groups, **sums)
-    found = moments(problem.rows, problem.design, request, "score-matching representatives")
+    family, request = likelihood.exponential, block_request(likelihood, coefficients, key, groups, **sums)
+    found = moments(likelihood.rows, likelihood.design, request, "score-matching representatives")
     n, root, response = found.totals["n"], found.totals["root"], _response(family, found.totals)
     x = matched_predictors(family, n, response, root, np.column_stack([found.vectors[0], found.totals["residual"]]))
     return BlockPass(
@@ -143,14 +145,14 @@ def block_pass(problem: Problem, coefficients: Array, key: Expr, groups: int, **
         blocks=Blocks(found.groups // SPLITS, n, response, root, x[:, :-1], x[:, -1], np.full(len(n), np.nan)),
         means=mean_blocks(found.groups // SPLITS, found) if sums.get("means") else None,
         sums=found,
-        exact=problem.evaluation(coefficients, found) if sums.get("exact") else None,
+        exact=likelihood.point_of(coefficients, dense_sums(found)) if sums.get("exact") else None,
     )
 
 
-def corrected_step(problem: Problem, blocks: Blocks, point: Point) -> Array:
+def corrected_step(likelihood: FamilyLikelihood, blocks: Blocks, point: Point) -> Array:
     """The fit to the representatives built at the point, with the curvature that they lose put back."""
     faithful = blocks.only(np.abs(blocks.one - 1) < _FAITHFUL)
-    fitted = corrected_fit(problem.exponential, faithful.representatives(point.coefficients), point)
+    fitted = corrected_fit(likelihood.exponential, faithful.representatives(point.coefficients), point)
     return fitted.coefficients if fitted.ending is Ending.CONVERGED else point.coefficients + point.step
 
 

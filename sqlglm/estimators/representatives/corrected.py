@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, columns_of, exp, log, roughly
-from sqlglm.estimators.fitter.iteration import Fit, Newton, Step
-from sqlglm.estimators.glm.exact import MISLED, can_extrapolate, maximum_likelihood
-from sqlglm.estimators.glm.likelihood import Evaluation, Problem
-from sqlglm.estimators.glm.setup import Setup
+from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.fitter.likelihood import Fit, Step
+from sqlglm.estimators.glm.exact import MISLED, can_extrapolate
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import (
     SPLITS,
     BlockPass,
@@ -33,36 +34,40 @@ _MOST_SHOWN = 1_000  # exact representatives that a model keeps, so that a saved
 _WORTH_PASSES = 2  # score passes that one pass with the information saves
 
 
-def corrected_rasmr(setup: Setup, iterations: int | None, guess: Array | None, passes: RasmrPasses) -> Fit:
+def corrected_rasmr(setup: FamilySetup, iterations: int | None, guess: Array | None, passes: RasmrPasses) -> Fit:
     if passes.partition is not None:
-        setup = replace(setup, problem=replace(setup.problem, rows=passes.partition.rows))
-    if setup.problem.rows.n_cells:
-        return _with_cells(setup, maximum_likelihood(setup, iterations, guess), passes)
-    fit = maximum_likelihood(setup, iterations, guess, passes)
-    return _with_blocks(fit, passes, fit.problem)
+        setup = replace(setup, likelihood=replace(setup.likelihood, rows=passes.partition.rows))
+    if setup.likelihood.rows.n_cells:
+        return _with_cells(setup, setup.maximum(iterations, guess), passes)
+    fit = setup.maximum(iterations, guess, passes)
+    return _with_blocks(fit, passes, setup.likelihood)
 
 
-def _with_blocks(fit: Fit, passes: RasmrPasses, problem: Problem) -> Fit:
+def _with_blocks(fit: Fit, passes: RasmrPasses, likelihood: FamilyLikelihood) -> Fit:
     """The fit with the last representatives that were built. If no pass has built any, one does."""
     if passes.latest is None or not passes.latest.blocks.matched.any():
-        passes.run(problem, fit.ascent.coefficients)
+        passes.run(likelihood, fit.ascent.coefficients)
     if passes.latest is None:
         return fit
     return RepresentedFit(**vars(fit), blocks=passes.latest.blocks, anchor=passes.latest.coefficients)
 
 
-def _with_cells(setup: Setup, fit: Fit, passes: RasmrPasses) -> Fit:
+def _with_cells(setup: FamilySetup, fit: Fit, passes: RasmrPasses) -> Fit:
     """The fit with its exact representatives if they are few, and otherwise with RASMR's representatives of them."""
-    problem, offset, anchor = fit.problem, fit.problem.offsets[0], fit.ascent.coefficients
+    likelihood, offset, anchor = setup.likelihood, setup.likelihood.offsets[0], fit.ascent.coefficients
     if set(columns_of([offset])) & set(setup.data.profile.summed):
         offset = log(roughly(exp(offset)))  # that of the cell's mean exposure
-    terms = [problem.weight, problem.weight * problem.y, problem.weight * offset]
-    cells = each_cell(problem.rows, problem.design, terms) if (problem.rows.n_cells or 0) <= _MOST_SHOWN else None
+    terms = [likelihood.weight, likelihood.weight * likelihood.y, likelihood.weight * offset]
+    cells = (
+        each_cell(likelihood.rows, likelihood.design, terms) if (likelihood.rows.n_cells or 0) <= _MOST_SHOWN else None
+    )
     if cells is None:
-        if summed := problem.rows.over_cells([("SUM", term) for term in terms], problem.design.inputs):
+        if summed := likelihood.rows.over_cells([("SUM", term) for term in terms], likelihood.design.inputs):
             rows, (weight, total, offset_total) = summed
-            problem = replace(problem, rows=rows, weight=weight, y=total / weight, offsets=[offset_total / weight])
-        return _with_blocks(fit, passes, problem)
+            likelihood = replace(
+                likelihood, rows=rows, weight=weight, y=total / weight, offsets=[offset_total / weight]
+            )
+        return _with_blocks(fit, passes, likelihood)
     x, (n, y, offsets) = cells
     order = np.lexsort([y / n, offsets / n, *x.T[::-1]])
     blocks = Blocks(np.argsort(order), n, y / n, x @ anchor + offsets / n, x, np.ones(len(n)), np.zeros(len(n)))
@@ -76,51 +81,58 @@ class RasmrPasses:
     partition: Partition | None
     latest: BlockPass | None = None
 
-    def run(self, problem: Problem, coefficients: Array, exact: bool = False) -> BlockPass:
+    def run(self, likelihood: FamilyLikelihood, coefficients: Array, exact: bool = False) -> BlockPass:
         groups = SPLITS * (self.partition.size if self.partition else 1)
-        found = block_pass(problem, coefficients, self._key(problem, coefficients), groups, exact=exact)
+        found = block_pass(likelihood, coefficients, self._key(likelihood, coefficients), groups, exact=exact)
         self.latest = found if found.valid else self.latest
         return found
 
-    def first_pass(self, problem: Problem, coefficients: Array) -> Evaluation | None:
+    def first_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         """A linear model's only pass, which builds its representatives too."""
-        return None if self.partition or problem.rows.n_cells else self.run(problem, coefficients, exact=True).exact
+        return (
+            None if self.partition or likelihood.rows.n_cells else self.run(likelihood, coefficients, exact=True).exact
+        )
 
-    def exact_pass(self, problem: Problem, coefficients: Array) -> Evaluation | None:
-        suits = self.partition is None and problem.tolerance.unitless and problem.rows.engine.has_udfs
-        return self.run(problem, coefficients, exact=True).exact if suits else None
+    def exact_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
+        suits = self.partition is None and likelihood.tolerance.unitless and likelihood.rows.engine.has_udfs
+        return self.run(likelihood, coefficients, exact=True).exact if suits else None
 
-    def approach(self, newton: Newton, pilot: Problem, start: Array, expected: float) -> Evaluation | None:
+    def approach(self, newton: Newton, pilot: FamilyLikelihood, start: Array, expected: float) -> Point | None:
         """RASMR passes for as long as they pay, and then one that sums the information."""
-        problem, coefficients = newton.problem, start
-        if self.partition is None and self._information_is_cheap(problem, start):
-            exact = self.run(problem, start, exact=True).exact
+        likelihood, coefficients = newton.likelihood, start
+        assert isinstance(likelihood, FamilyLikelihood)
+        if self.partition is None and self._information_is_cheap(likelihood, start):
+            exact = self.run(likelihood, start, exact=True).exact
             return None if exact is None else newton.note("rasmr", exact)
         guide, last = pilot.evaluate(start, inference=False), None
         # The share of the distance that a pass leaves.
-        rate = _FIRST_RATE * expected / math.sqrt(problem.rows.size or 1)
+        rate = _FIRST_RATE * expected / math.sqrt(likelihood.rows.size or 1)
         while guide.valid and newton.iterations_left > 1:
-            found = self.run(problem, coefficients)
+            found = self.run(likelihood, coefficients)
             score = found.scores.sum(axis=0) if found.valid else guide.score
-            point = Point(coefficients, guide.loss, score, guide.curvature, guide.dispersion)
+            point = Point(coefficients, guide.loss, score, guide.system, guide.dispersion)
             if not found.valid or point.distance > (MISLED * expected if last is None else last.distance):
                 return None if last is None else newton.evaluate(last.coefficients)
             newton.history.append(Step("rasmr", coefficients, None, point.distance))
-            coefficients = corrected_step(problem, found.blocks, point)
+            coefficients = corrected_step(likelihood, found.blocks, point)
             rate = rate if last is None else point.distance / max(last.distance, 1e-300)
-            forecast = replace(point, coefficients=coefficients, score=rate * point.score)
-            if rate > _SLOW_RATE or problem.tolerance.reached(forecast) or can_extrapolate(problem, forecast, rate / 2):
+            forecast = replace(point, parameters=coefficients, score=rate * point.score)
+            if (
+                rate > _SLOW_RATE
+                or likelihood.tolerance.reached(forecast)
+                or can_extrapolate(likelihood, forecast, rate / 2)
+            ):
                 break
             last = point
         return newton.evaluate(coefficients)
 
-    def _key(self, problem: Problem, coefficients: Array) -> Expr:
-        return split_key(problem, self.partition, problem.etas(coefficients)[0], [0.0], signed=True)
+    def _key(self, likelihood: FamilyLikelihood, coefficients: Array) -> Expr:
+        return split_key(likelihood, self.partition, likelihood.etas(coefficients)[0], [0.0], signed=True)
 
-    def _information_is_cheap(self, problem: Problem, coefficients: Array) -> bool:
-        key = self._key(problem, coefficients)
+    def _information_is_cheap(self, likelihood: FamilyLikelihood, coefficients: Array) -> bool:
+        key = self._key(likelihood, coefficients)
         with_it, without = (
-            cost(problem.rows, problem.design, block_request(problem, coefficients, key, SPLITS, exact=exact))
+            cost(likelihood.rows, likelihood.design, block_request(likelihood, coefficients, key, SPLITS, exact=exact))
             for exact in (True, False)
         )
         return with_it < _WORTH_PASSES * without

@@ -13,78 +13,82 @@ from scipy import linalg
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.fitter.iteration import Step
-from sqlglm.estimators.glm.likelihood import Evaluation, Problem
-from sqlglm.estimators.glm.setup import Setup
+from sqlglm.estimators.fitter.likelihood import Step
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import Blocks, RepresentedFit, corrected_step
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.estimators.representatives.splitting import rasmr_blocks, smr_blocks, typical_blocks
 from sqlglm.options import Options
 from sqlglm.solvers.linear import DEPENDENT, independent
-from sqlglm.solvers.newton import Ascent, Ending, maximise
+from sqlglm.solvers.newton import Ascent, Ending, Point, gains_under, maximise
 from sqlglm.solvers.representatives import Representatives
 
 ITERATIONS = {"mr": 0, "smr": 3, "rasmr": 10}
 _DECAY_STOPS = 10  # the iteration after which the learning rate is held
 _LEAST_INFORMATION = 0.02  # the share that the representatives must keep, in every direction
-_NO_GAIN, _MOST_STEPS = 1e-9, 60  # of a row's loss, and Newton steps: where a fit to the representatives ends
+_ENOUGH, _MOST_STEPS = 1e-9, 60  # of a row's loss, and Newton steps: where a fit to the representatives ends
 _RETREAT_SHARES = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)  # of the way to the wanted coefficients, tried until one is valid
 Result = TypeVar("Result")
 
 
-def published_fit(setup: Setup, partition: Partition, start: Array | None, options: Options) -> RepresentedFit:
+def published_fit(setup: FamilySetup, partition: Partition, start: Array | None, options: Options) -> RepresentedFit:
     """The estimate, with an exact pass at it."""
-    problem, method = replace(setup.problem, rows=partition.rows), options.method or "rasmr"
-    zero = np.zeros(problem.design.size)
-    safe = functools.cache(lambda: setup.first_step().valid_start(problem.evaluate, problem.family).coefficients)
-    blocks, anchor = typical_blocks(problem, partition, options.representative or "mean"), zero
+    likelihood, method = replace(setup.likelihood, rows=partition.rows), options.method or "rasmr"
+    zero = np.zeros(likelihood.design.size)
+    safe = functools.cache(lambda: setup.first_step().valid_start(likelihood.evaluate, likelihood.family).coefficients)
+    blocks, anchor = typical_blocks(likelihood, partition, options.representative or "mean"), zero
     means = blocks.representatives(zero)
     coarse, settled = not identified(means).all(), True
     if start is None:
-        first = setup.first.valid_start(functools.partial(means.point, problem.exponential), problem.family)
-        start, settled = fit_representatives(problem, means, first.coefficients)
+        first = setup.first.valid_start(functools.partial(means.point, likelihood.exponential), likelihood.family)
+        start, settled = fit_representatives(likelihood, means, first.coefficients)
     path, pooled = [start], False
     iterations = 0 if method == "mr" else options.iterations or ITERATIONS[method]
     for iteration in range(1, iterations + 1):
         delta = options.delta or (math.inf if iteration == iterations else None)  # the last ratios are reported
         build = smr_blocks if method == "smr" else functools.partial(rasmr_blocks, delta=delta)
         retreat = safe if iteration == 1 else functools.partial(np.copy, anchor)
-        anchor, blocks = _where_valid(functools.partial(build, problem, partition), path[-1], retreat)
+        anchor, blocks = _where_valid(functools.partial(build, likelihood, partition), path[-1], retreat)
         if pooled := bool((blocks.block < 0).any()):  # a site's pools lose curvature, which a pass puts back
-            fitted, settled, coarse = _corrected(problem, blocks, anchor), True, False
+            fitted, settled, coarse = _corrected(likelihood, blocks, anchor), True, False
         else:
-            fitted, settled = fit_representatives(problem, blocks.representatives(anchor), anchor)
+            fitted, settled = fit_representatives(likelihood, blocks.representatives(anchor), anchor)
         path.append(anchor + math.exp(-(options.decay or 0) * min(iteration, _DECAY_STOPS)) * (fitted - anchor))
     final, point = _where_valid(
-        functools.partial(_exact_pass, problem), path[-1], (lambda: anchor) if iterations else safe
+        functools.partial(_exact_pass, likelihood), path[-1], (lambda: anchor) if iterations else safe
     )
     drawn_back, path[-1] = final is not path[-1], final
     history = _history(method, path, point, started=options.start is not None)
-    coarse = coarse or (not pooled and _loses_information(problem, blocks.representatives(anchor), point))
+    coarse = coarse or (not pooled and _loses_information(likelihood, blocks.representatives(anchor), point))
     doubts = _doubts(history, point, partition, coarse, unsettled=drawn_back or not settled)
-    problem = replace(problem, infinite=_separated(problem, point))
-    return RepresentedFit(problem, Ascent(Ending.APPROXIMATE, point), history, doubts, blocks, anchor)
+    likelihood = replace(likelihood, infinite=_separated(likelihood, point))
+    return RepresentedFit(likelihood, Ascent(Ending.APPROXIMATE, point), history, doubts, blocks, anchor)
 
 
-def _separated(problem: Problem, point: Evaluation) -> tuple[int, ...]:
+def _separated(likelihood: FamilyLikelihood, point: Point) -> tuple[int, ...]:
     """The coefficients whose errors are already vast, and grow much more over a Newton step."""
-    variances = point.factor.variances()
-    if not problem.tolerance.unitless or problem.shift(point.step) < 0.1 or problem.shift(np.sqrt(variances)) < 10:
+    variances = point.system.variances()
+    if (
+        not likelihood.tolerance.unitless
+        or likelihood.shift(point.step) < 0.1
+        or likelihood.shift(np.sqrt(variances)) < 10
+    ):
         return ()
-    following = problem.evaluate(point.coefficients + point.step, inference=False)
+    following = likelihood.evaluate(point.coefficients + point.step, inference=False)
     if not following.valid:
         return ()
-    growing = following.factor.variances() > 1.5 * variances
+    growing = following.system.variances() > 1.5 * variances
     return tuple(np.flatnonzero(growing & (np.abs(point.step) < 0.1 * np.sqrt(variances))).tolist())
 
 
-def _corrected(problem: Problem, blocks: Blocks, anchor: Array) -> Array:
-    point = problem.evaluate(anchor, inference=False)
-    return corrected_step(problem, blocks, point) if point.valid else anchor
+def _corrected(likelihood: FamilyLikelihood, blocks: Blocks, anchor: Array) -> Array:
+    point = likelihood.evaluate(anchor, inference=False)
+    return corrected_step(likelihood, blocks, point) if point.valid else anchor
 
 
-def _exact_pass(problem: Problem, coefficients: Array) -> Evaluation | None:
-    point = problem.evaluate(coefficients)
+def _exact_pass(likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
+    point = likelihood.evaluate(coefficients)
     return point if point.valid else None
 
 
@@ -106,36 +110,38 @@ def identified(representatives: Representatives) -> Array:
     return independent((representatives.x.T * representatives.n) @ representatives.x)
 
 
-def fit_representatives(problem: Problem, representatives: Representatives, start: Array) -> tuple[Array, bool]:
+def fit_representatives(
+    likelihood: FamilyLikelihood, representatives: Representatives, start: Array
+) -> tuple[Array, bool]:
     """The fit to the representatives, and whether it converged. What they do not identify stays at the start."""
     free = identified(representatives)
     held = representatives.x[:, ~free] @ start[~free]
     reduced = replace(representatives, x=representatives.x[:, free], offset=representatives.offset + held)
-    objective = functools.partial(reduced.point, problem.exponential)
+    objective = functools.partial(reduced.point, likelihood.exponential)
     first, result = objective(start[free]), start.copy()
     if not first.valid:
         return result, False
-    ascent = maximise(objective, first, lambda point: point.gain <= _NO_GAIN * problem.row_loss, iterations=_MOST_STEPS)
+    ascent = maximise(objective, first, gains_under(_ENOUGH * likelihood.row_loss), iterations=_MOST_STEPS)
     result[free] = ascent.coefficients
     return result, ascent.ending is Ending.CONVERGED
 
 
-def _history(method: str, path: list[Array], final: Evaluation, started: bool) -> list[Step]:
+def _history(method: str, path: list[Array], final: Point, started: bool) -> list[Step]:
     """The start and each iteration's estimate, with the length of the move that led to it."""
     moves = np.diff(path, axis=0)
-    lengths = np.sqrt(np.abs(((moves @ final.information) * moves).sum(axis=1)) / max(final.dispersion, 1e-300))
+    lengths = np.sqrt(np.abs(((moves @ final.information.matrix) * moves).sum(axis=1)) / max(final.dispersion, 1e-300))
     steps = [Step("start" if started else "mr", path[0], None, None)]
     steps += [Step(method, each, None, float(length)) for each, length in zip(path[1:], lengths, strict=True)]
     return [*steps[:-1], replace(steps[-1], loss=final.loss)]
 
 
-def _loses_information(problem: Problem, representatives: Representatives, final: Evaluation) -> bool:
+def _loses_information(likelihood: FamilyLikelihood, representatives: Representatives, final: Point) -> bool:
     """Whether, in some direction, the representatives keep almost none of the information."""
-    own = representatives.point(problem.exponential, final.coefficients)
-    return own.valid and bool(np.abs(linalg.eigvals(final.factor.solve(own.curvature))).min() < _LEAST_INFORMATION)
+    own = representatives.point(likelihood.exponential, final.coefficients)
+    return own.valid and bool(np.abs(linalg.eigvals(final.system.solve(own.system.matrix))).min() < _LEAST_INFORMATION)
 
 
-def _doubts(history: list[Step], final: Evaluation, partition: Partition, coarse: bool, unsettled: bool) -> list[str]:
+def _doubts(history: list[Step], final: Point, partition: Partition, coarse: bool, unsettled: bool) -> list[str]:
     doubts = []
     if coarse:
         doubts.append(
@@ -144,7 +150,7 @@ def _doubts(history: list[Step], final: Evaluation, partition: Partition, coarse
         )
     moves = [step.distance or 0 for step in history[1:]]
     diverging = len(moves) > 2 and moves[-1] > max(1, moves[0]) and final.distance > 1
-    if diverging or unsettled or final.factor.smallest_pivot < DEPENDENT:
+    if diverging or unsettled or final.system.smallest_pivot < DEPENDENT:
         doubts.append(
             "The iterations on the representatives did not converge. Use a finer partition, or decay= and more "
             "iterations, or the default exact fit, which also reports separation."

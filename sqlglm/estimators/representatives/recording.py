@@ -8,28 +8,28 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import ONE, column, evaluate
-from sqlglm.estimators.fitter.iteration import Fit
+from sqlglm.estimators.fitter.likelihood import Fit
 from sqlglm.estimators.fitter.recording import criteria, row_lists
-from sqlglm.estimators.glm.setup import Setup
+from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import RepresentedFit
 from sqlglm.families.base import Totals
 from sqlglm.families.exponential import Binomial
 from sqlglm.record import Record
 
 
-def with_representatives(record: Record, setup: Setup, fit: Fit) -> Record:
+def with_representatives(record: Record, setup: FamilySetup, fit: Fit) -> Record:
     if not isinstance(fit, RepresentedFit):
         return record
     figures = dict(record.figures)
-    if setup.problem.family.has_likelihood:
-        own = criteria(representatives_likelihood(setup, fit), setup.parameters, setup.problem.n_obs)
+    if setup.likelihood.family.has_likelihood:
+        own = criteria(representatives_likelihood(setup, fit), setup.parameters, setup.likelihood.n_obs)
         figures |= {f"{name}_representatives": own[name] for name in ("aic", "bic")}
     return replace(record, figures=figures, tables={"representatives": _table(setup, fit)})
 
 
-def representatives_likelihood(setup: Setup, fit: RepresentedFit) -> float:
+def representatives_likelihood(setup: FamilySetup, fit: RepresentedFit) -> float:
     """The log-likelihood of n copies of each representative (section 3.1 of the paper)."""
-    family, points = setup.problem.exponential, fit.blocks.representatives(fit.anchor)
+    family, points = setup.likelihood.exponential, fit.blocks.representatives(fit.anchor)
     if isinstance(family, Binomial):  # a block's n counts trials, each a success or a failure
         family = replace(family, binary=True)
     constant = points.n @ evaluate([family.constant(column("y"), ONE, ONE)], y=points.y)[0]
@@ -39,7 +39,7 @@ def representatives_likelihood(setup: Setup, fit: RepresentedFit) -> float:
     )
 
 
-def _table(setup: Setup, fit: RepresentedFit) -> pa.Table:
+def _table(setup: FamilySetup, fit: RepresentedFit) -> pa.Table:
     blocks = fit.blocks.only(fit.blocks.matched)
     blocks = blocks.only(np.lexsort((blocks.eta, blocks.y, blocks.block)))
     x = setup.basis.reported_predictors(blocks.x)

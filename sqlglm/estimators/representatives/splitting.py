@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, column, integer, to_integer, where
-from sqlglm.estimators.glm.likelihood import Problem
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.representatives.blocks import (
     SPLITS,
     BlockPass,
@@ -32,91 +32,95 @@ _MAX_ROUNDS = 60
 STRAY = 100
 
 
-def typical_blocks(problem: Problem, partition: Partition, kind: str) -> Blocks:
+def typical_blocks(likelihood: FamilyLikelihood, partition: Partition, kind: str) -> Blocks:
     """MR, at coefficients of zero: each block's mean response, with its mean, median or mid-point predictors."""
-    weight, design, offset = problem.weight, problem.design, problem.offsets[0]
-    totals = {"n": ("SUM", weight), "sum_y": ("SUM", weight * problem.y), "sum_eta": ("SUM", weight * offset)}
+    weight, design, offset = likelihood.weight, likelihood.design, likelihood.offsets[0]
+    totals = {"n": ("SUM", weight), "sum_y": ("SUM", weight * likelihood.y), "sum_eta": ("SUM", weight * offset)}
     request = Request(totals, [[weight]], by=partition.key, groups=partition.size, pool=1)
-    sums = moments(problem.rows, design, request, "mean representatives")
+    sums = moments(likelihood.rows, design, request, "mean representatives")
     blocks = mean_blocks(sums.groups, sums)
     if kind == "mean":
         return blocks
-    problem.rows.need_single_rows(f"representative={kind!r}", "Use the mean.")
-    points = typical_points(problem.rows, [*map(design.linear, np.eye(design.size)), offset], partition.key, kind)
-    radius = radii(problem.rows, design, partition.key, sums.groups, blocks.x)
+    likelihood.rows.need_single_rows(f"representative={kind!r}", "Use the mean.")
+    points = typical_points(likelihood.rows, [*map(design.linear, np.eye(design.size)), offset], partition.key, kind)
+    radius = radii(likelihood.rows, design, partition.key, sums.groups, blocks.x)
     typical = replace(blocks, x=points[:, :-1], eta=points[:, -1])
     return replace(typical, delta_ratio=_delta_ratios(typical, blocks, radius))
 
 
-def smr_blocks(problem: Problem, partition: Partition, coefficients: Array) -> Blocks | None:
+def smr_blocks(likelihood: FamilyLikelihood, partition: Partition, coefficients: Array) -> Blocks | None:
     """SMR: split by the sign of eta, with the mean wherever the representative strays far from its block.
 
     None where the coefficients give some row an invalid mean.
     """
-    problem.rows.need_single_rows("SMR, to tell whether a representative lies in its block,", "Use RASMR.")
-    key = split_key(problem, partition, problem.etas(coefficients)[0], [0.0], signed=False)
-    found = block_pass(problem, coefficients, key, SPLITS * partition.size, signed=False, ranges=True, means=True)
+    likelihood.rows.need_single_rows("SMR, to tell whether a representative lies in its block,", "Use RASMR.")
+    key = split_key(likelihood, partition, likelihood.etas(coefficients)[0], [0.0], signed=False)
+    found = block_pass(likelihood, coefficients, key, SPLITS * partition.size, signed=False, ranges=True, means=True)
     if not found.valid or found.means is None:
         return None
-    blocks = _with_delta_ratios(problem, key, found)
+    blocks = _with_delta_ratios(likelihood, key, found)
     return blocks.or_else(found.means, ~(blocks.delta_ratio <= STRAY))
 
 
-def rasmr_blocks(problem: Problem, partition: Partition, coefficients: Array, delta: float | None) -> Blocks | None:
+def rasmr_blocks(
+    likelihood: FamilyLikelihood, partition: Partition, coefficients: Array, delta: float | None
+) -> Blocks | None:
     """Algorithms 1 and 2: split by both signs, then again until each root is unique and each delta ratio small.
 
     With no `delta` the ratios are not computed. Each further round reads only the rows of the blocks that it splits.
     """
-    family, eta = problem.exponential, problem.etas(coefficients)[0]
-    key = split_key(problem, partition, eta, binary_cuts(family) if is_binary(family) else [0.0], signed=True)
+    family, eta = likelihood.exponential, likelihood.etas(coefficients)[0]
+    key = split_key(likelihood, partition, eta, binary_cuts(family) if is_binary(family) else [0.0], signed=True)
     groups, parents, finished = SPLITS * partition.size, None, []
-    if not problem.rows.allows_single_rows:  # the later splits need each block's extremes
+    if not likelihood.rows.allows_single_rows:  # the later splits need each block's extremes
         if delta is not None and delta < math.inf:
-            problem.rows.need_single_rows("delta=", "Leave it out, and use a finer partition.")
-        found = block_pass(problem, coefficients, key, groups)
+            likelihood.rows.need_single_rows("delta=", "Leave it out, and use a finer partition.")
+        found = block_pass(likelihood, coefficients, key, groups)
         return found.blocks if found.valid else None
-    with problem.rows.engine.scope():
+    with likelihood.rows.engine.scope():
         for rounds_left in reversed(range(_MAX_ROUNDS)):
-            found = block_pass(problem, coefficients, key, groups, ranges=True, means=delta is not None)
+            found = block_pass(likelihood, coefficients, key, groups, ranges=True, means=delta is not None)
             if not found.valid:
                 return None
-            blocks = found.blocks if delta is None else _with_delta_ratios(problem, key, found)
+            blocks = found.blocks if delta is None else _with_delta_ratios(likelihood, key, found)
             if parents is not None:
                 blocks = replace(blocks, block=parents[found.sums.groups // 2])
-            cuts = _cuts(problem, found, blocks, delta)
+            cuts = _cuts(likelihood, found, blocks, delta)
             splitting = np.isfinite(cuts) & bool(rounds_left)
             finished.append(blocks.only(~splitting))
             if not splitting.any():
                 break
             parents, groups = blocks.block[splitting], 2 * int(splitting.sum())
-            problem, key = _halved(problem, eta, key, found.sums.groups[splitting], cuts[splitting])
+            likelihood, key = _halved(likelihood, eta, key, found.sums.groups[splitting], cuts[splitting])
     return joined(finished)
 
 
-def _cuts(problem: Problem, found: BlockPass, blocks: Blocks, delta: float | None) -> Array:
+def _cuts(likelihood: FamilyLikelihood, found: BlockPass, blocks: Blocks, delta: float | None) -> Array:
     """Where to split each block: at the peak of S if it has two roots, or at the mean eta. NaN for nowhere."""
-    y, target, low, high = equation(problem.exponential, found.sums.totals)
+    y, target, low, high = equation(likelihood.exponential, found.sums.totals)
     cuts = np.full(len(y), np.nan)
     if delta is not None and found.means is not None:
         cuts = np.where(blocks.delta_ratio > delta, found.means.eta, np.nan)
-    if not is_binary(problem.exponential):
-        left, right, peak = both_roots(problem.exponential, y, target, low, high)
+    if not is_binary(likelihood.exponential):
+        left, right, peak = both_roots(likelihood.exponential, y, target, low, high)
         cuts = np.where(left < right, peak, cuts)
     return np.where((low <= cuts) & (cuts < high) & (high - low > 1e-9 * np.abs(high)), cuts, np.nan)
 
 
-def _halved(problem: Problem, eta: Expr, key: Expr, keys: Array, cuts: Array) -> tuple[Problem, Expr]:
+def _halved(
+    likelihood: FamilyLikelihood, eta: Expr, key: Expr, keys: Array, cuts: Array
+) -> tuple[FamilyLikelihood, Expr]:
     """The rows of these blocks alone, and a key that splits block i into 2i and 2i + 1."""
-    rows, (cut, number) = problem.rows.attach(key, keys, [cuts, np.arange(len(keys), dtype=float)])
+    rows, (cut, number) = likelihood.rows.attach(key, keys, [cuts, np.arange(len(keys), dtype=float)])
     half = to_integer(2 * number) + where(eta > cut, integer(1), integer(0))
-    names = [name for name in problem.rows.inputs if name != "half"]
+    names = [name for name in likelihood.rows.inputs if name != "half"]
     kept = rows.where(number >= 0).keep({"half": half}, "splitting blocks", names)
-    return replace(problem, rows=kept), column("half")
+    return replace(likelihood, rows=kept), column("half")
 
 
-def _with_delta_ratios(problem: Problem, key: Expr, found: BlockPass) -> Blocks:
+def _with_delta_ratios(likelihood: FamilyLikelihood, key: Expr, found: BlockPass) -> Blocks:
     assert found.means is not None
-    radius = radii(problem.rows, problem.design, key, found.sums.groups, found.means.x)
+    radius = radii(likelihood.rows, likelihood.design, key, found.sums.groups, found.means.x)
     blocks = replace(found.blocks, delta_ratio=_delta_ratios(found.blocks, found.means, radius))
     return blocks.or_else(found.means, ~blocks.matched)  # a block whose score is zero is left at its mean
 

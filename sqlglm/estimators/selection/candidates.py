@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from sqlglm.errors import SqlglmError
+from sqlglm.estimators.fitter.likelihood import Setup
 from sqlglm.estimators.fitter.recording import criteria
-from sqlglm.estimators.glm.setup import Setup
 from sqlglm.options import Options
 from sqlglm.record import CANDIDATES, Record
 
@@ -35,10 +35,9 @@ class Candidate:
 
 
 def criterion_of(setup: Setup, options: Options) -> str:
-    family = setup.problem.family
-    criterion = options.criterion or ("aic" if family.has_likelihood else "cv")
-    if criterion != "cv" and not family.has_likelihood:
-        raise SqlglmError(f"The {family.name} family has no likelihood, and so no {criterion}. Use criterion='cv'.")
+    criterion = options.criterion or ("aic" if setup.has_likelihood else "cv")
+    if criterion != "cv" and not setup.has_likelihood:
+        raise SqlglmError(f"The {options.family} family has no likelihood, and so no {criterion}. Use criterion='cv'.")
     for name in ("folds", "loss"):
         if criterion != "cv" and getattr(options, name) is not None:
             raise SqlglmError(f"The option {name!r} applies only with criterion='cv'. Leave it out, or add that.")

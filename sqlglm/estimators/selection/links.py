@@ -8,9 +8,11 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.fitter.recording import glm_record
-from sqlglm.estimators.glm.setup import Setup, set_up
-from sqlglm.estimators.methods import fit_by_method, is_exact, refuse_representatives
+from sqlglm.estimators.fitter.likelihood import Setup
+from sqlglm.estimators.fitter.recording import record_of
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.setup import FamilySetup
+from sqlglm.estimators.methods import fit_by_method, has_representatives, is_exact, prepare
 from sqlglm.estimators.representatives.blocks import RepresentedFit, is_binary
 from sqlglm.estimators.representatives.corrected import RasmrPasses
 from sqlglm.estimators.representatives.partitions import Partition, make_partition
@@ -19,36 +21,37 @@ from sqlglm.estimators.representatives.recording import representatives_likeliho
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.selection.cross_validation import folds_of, held_out_losses, mean_loss, training, validate
 from sqlglm.estimators.selection.folds import Folds
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import FAMILIES, with_link
-from sqlglm.options import Options
+from sqlglm.options import CPM, Options
 from sqlglm.record import Record
 
 _FOLD_ITERATIONS = 3  # as in the paper
 
 
 def choose_link(data: Dataset, options: Options) -> Record:
-    response = read_response(data, options)
-    links = options.links or FAMILIES[response.family.name].links
-    families = [with_link(response.family, link) for link in links]
-    base, exact = set_up(data, response, replace(options, links=links)), is_exact(options)
-    if not isinstance(response.family, ExponentialFamily):
-        refuse_representatives(options)
-    criterion, partition = criterion_of(base, options), None
-    if options.partition is not None or not exact:
-        partition = make_partition(data, options.partition, response.y, base.problem.design.size, options.seed or 0)
+    response = None if options.family == CPM else read_response(data, options)
+    links = options.links or FAMILIES[response.family.name if response else "binomial"].links
+    responses = [response and replace(response, family=with_link(response.family, link)) for link in links]
+    exact, partition = is_exact(options), None
+    has_representatives(data, response, options)
+    base = prepare(data, replace(options, links=links), response)
+    criterion, shared = criterion_of(base, options), base.shared if isinstance(base, FamilySetup) else None
+    if response and (options.partition is not None or not exact):
+        partition = make_partition(data, options.partition, response.y, base.likelihood.design.size, options.seed or 0)
     if not exact and data.rows.allows_single_rows:  # without the paper's threshold, the likelihood is matched badly
         options = replace(options, delta=options.delta or 1.0)
-    dealt = base if exact or partition is None else replace(base, problem=replace(base.problem, rows=partition.rows))
+    dealt = (
+        base if exact or partition is None else replace(base, likelihood=replace(base.likelihood, rows=partition.rows))
+    )
     folds = folds_of(dealt, options) if criterion == "cv" else None  # the same for every link
     tried: list[tuple[Candidate, Record | None]] = []
-    for family in families:
+    for link, own in zip(links, responses, strict=True):
         try:
-            setup = set_up(data, replace(response, family=family), options, base.shared)
+            setup = prepare(data, replace(options, link=link), own, shared)
             tried.append(_try(setup, partition, options, folds))
         except SqlglmError as error:
-            tried.append((Candidate(data.formula.text, family.link.name, note=str(error)), None))
-    chosen, record = min(tried, key=lambda pair: (pair[1] is None, pair[0].score(criterion, response.n_obs)))
+            tried.append((Candidate(data.formula.text, link, note=str(error)), None))
+    chosen, record = min(tried, key=lambda pair: (pair[1] is None, pair[0].score(criterion, base.likelihood.n_obs)))
     if record is None:
         raise SqlglmError(f"No link could be fitted. With {chosen.link}: {chosen.note}")
     record = replace(record, figures={**record.figures, "passes": data.scan.monitor.passes})
@@ -57,32 +60,30 @@ def choose_link(data: Dataset, options: Options) -> Record:
 
 def _try(setup: Setup, partition: Partition | None, options: Options, folds: Folds | None) -> tuple[Candidate, Record]:
     fit = fit_by_method(setup, options, None, RasmrPasses(partition))
-    record = with_representatives(glm_record(setup, fit, options), setup, fit)
-    log_likelihood, exact, cv = record.figures["log_likelihood"], is_exact(options), None
-    # Other families' representatives have responses that depend on the link, so their likelihoods do not compare.
-    if (
-        not exact
-        and log_likelihood is not None
-        and isinstance(fit, RepresentedFit)
-        and is_binary(setup.problem.exponential)
-    ):
-        log_likelihood = representatives_likelihood(setup, fit)
-    if folds and (exact or partition is None):
-        cv = mean_loss(validate(setup, folds, fit.ascent.coefficients, options.loss))
-    elif folds and partition is not None:
-        cv = _validate_published(setup, partition, folds, fit.ascent.coefficients, options)
+    record, exact, cv = record_of(setup, fit, options), is_exact(options), None
+    log_likelihood = record.figures["log_likelihood"]
+    if isinstance(setup, FamilySetup) and isinstance(fit, RepresentedFit):
+        record = with_representatives(record, setup, fit)
+        # Other families' representatives have responses that depend on the link, so their likelihoods do not compare.
+        if not exact and log_likelihood is not None and is_binary(setup.likelihood.exponential):
+            log_likelihood = representatives_likelihood(setup, fit)
+        if folds and partition is not None and not exact:
+            cv = _validate_published(setup, partition, folds, fit.ascent.coefficients, options)
+    if folds and cv is None:
+        cv = mean_loss(validate(setup, folds, fit.ascent.coefficients, options))
     note = None if record.figures["converged"] else "not converged"
-    link = setup.problem.family.link.name
+    link = record.specification.link
     return Candidate(setup.data.formula.text, link, setup.parameters, log_likelihood, cv, exact, note=note), record
 
 
-def _validate_published(setup: Setup, partition: Partition, folds: Folds, full: Array, options: Options) -> float:
+def _validate_published(setup: FamilySetup, partition: Partition, folds: Folds, full: Array, options: Options) -> float:
     """Section 3.4: a few iterations for each fold, from the fit to all of them."""
-    setup = replace(setup, problem=replace(setup.problem, rows=partition.rows))
+    setup = replace(setup, likelihood=replace(setup.likelihood, rows=partition.rows))
     estimates = []
     for fold in range(len(folds.labels)):
-        part = training(setup.problem, folds, fold)
+        part = training(setup.likelihood, folds, fold)
+        assert isinstance(part, FamilyLikelihood)
         brief = replace(options, iterations=_FOLD_ITERATIONS)
-        fit = published_fit(replace(setup, problem=part), replace(partition, rows=part.rows), full, brief)
-        estimates.append(fit.ascent.coefficients)
+        fit = published_fit(replace(setup, likelihood=part), replace(partition, rows=part.rows), full, brief)
+        estimates.append((part, fit.ascent.coefficients))
     return mean_loss(held_out_losses(setup, folds, estimates, options.loss))

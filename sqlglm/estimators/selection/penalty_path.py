@@ -1,189 +1,214 @@
 """penalty="cv": glmnet's path of penalties, and the one that predicts held-out rows best.
 
-One pass gives the quadratic model of every fold's loss. Each fold follows the path on such a model, with no pass,
-until it has strayed too far from where the model was taken.
+Each fold, and all the rows together, are a track. A track follows the path on a quadratic model of its loss, with no
+pass, until it has strayed too far from the anchor at which that model was taken.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array
-from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.fitter.penalised import (
-    Scales,
-    column_sums,
-    flat_start,
-    l1_ratio_of,
-    penalised_fit,
-    penalised_record,
-    scales_of,
-    set_up_penalised,
+from sqlglm.errors import SqlglmError, Unfittable
+from sqlglm.estimators.fitter.likelihood import Setup
+from sqlglm.estimators.fitter.penalised import l1_ratio_of, own_scales, penalised_record
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.selection.cross_validation import (
+    folds_of,
+    held_out_losses,
+    training,
+    training_points,
+    training_scales,
 )
-from sqlglm.estimators.glm.setup import Setup
-from sqlglm.estimators.selection.cross_validation import folds_of, training, training_points
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.options import Options
+from sqlglm.passes.cells.rows import each_cell
 from sqlglm.record import Record
-from sqlglm.solvers.elastic_net import Penalty, minimum_of
-from sqlglm.solvers.newton import Point
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
+from sqlglm.solvers.representatives import Representatives
 
 _LENGTH, _LEAST_L1 = 100, 1e-3  # glmnet's: the penalties on a path, and the l1_ratio by which a ridge's starts
 _SPANS = 1e-4, 1e-2  # the last penalty over the first: with more rows than columns, and with fewer
+_LAST_RIDGE = 0.1  # of a row's curvature, where the response has units: about where glmnet's path of ridges ends
 _SATURATED = 1e-3  # of the null deviance: the path ends when less is left
-_RADII = 0.003, 0.1  # how far eta may stray from an anchor, as a root mean square: on few rows, and on a million
-_MOST_STEPS, _MOST_HALVINGS = 30, 10
+_RADII = 0.01, 0.1  # how far eta may stray from an anchor, as a root mean square: on few rows, and on a million
+_MOST_STEPS = 30
 _HUGE = 1e9  # times the first penalty: what holds every slope at zero
+_FEW_NUMBERS = 50_000  # rows times columns, up to which a matrix of the design is faster than a pass
 
 
-@dataclass(frozen=True)
-class _Anchor:
-    """The sums at one point: of each fold's training rows, and last of all the rows."""
+class _Tracks:
+    """The last track is that of all the rows. In a dense model one pass gives every track's sums at one point."""
 
-    points: list[Point]
-
-    @property
-    def coefficients(self) -> Array:
-        return self.points[0].coefficients
-
-    def loss_at(self, track: int, coefficients: Array) -> float:
-        point, step = self.points[track], coefficients - self.coefficients
-        return point.loss + float(step @ (point.curvature @ step - 2 * point.score))
-
-
-class _Follower:
-    """Follows the path on several tracks: one for each fold, and the last for all the rows."""
-
-    def __init__(self, setup: Setup, options: Options, whole: Scales) -> None:
-        self.folds = folds_of(setup, options)
-        self.problem = replace(setup.problem, rows=self.folds.rows)
-        self.scales = [*map(self._training_scales, range(len(self.folds.labels))), whole]
-        self.has_intercept = setup.data.formula.parts[0].intercept
+    def __init__(self, setup: Setup, options: Options) -> None:
+        self.setup, self.options, self.folds = setup, options, folds_of(setup, options)
+        whole = self.whole = replace(setup.likelihood, rows=self.folds.rows)
+        self.likelihoods = [*(training(whole, self.folds, fold) for fold in range(len(self.folds.labels))), whole]
+        self.scales = [*(training_scales(setup, each) for each in self.likelihoods[:-1]), own_scales(setup)]
         radius = np.clip(math.sqrt(setup.data.profile.size) / 1e4, *_RADII)
-        self.radius = math.inf if self.problem.tolerance.quadratic else float(radius)
-        self.latest = self._anchor(flat_start(setup))
-        if not self.latest.points[-1].valid:
+        self.radius = math.inf if whole.tolerance.quadratic else float(radius)
+        self.matrices, self.latest = self._matrices(), list[Point]()
+        self.estimates = [setup.start(each) for each in self.likelihoods]
+        self.anchors = [self._evaluate(track, start) for track, start in enumerate(self.estimates)]
+        self.ascents: dict[int, Ascent] = {}
+        self.wholes = [self.latest[-1:]] * len(self.anchors)  # in a dense model, all the rows' sums at each anchor
+        if not self.anchors[-1].valid:
             raise SqlglmError("The path has no valid start. Add an intercept, or choose a link such as log or logit.")
-        self.anchors = [self.latest] * len(self.scales)
-        self.positions = [self.latest.coefficients] * len(self.scales)
+        system, has_intercept = self.anchors[-1].system, whole.is_dense and setup.data.formula.parts[0].intercept
+        # The rows' summed curvature in eta, and the typical size of eta where it has the response's units
+        self.curvature = system.matrix[0, 0] if has_intercept else self.scales[-1].weight / 4
+        self.unit = 1.0 if whole.tolerance.unitless else math.sqrt(self.anchors[-1].loss / self.curvature)
 
-    def _training_scales(self, fold: int) -> Scales:
-        """glmnet standardises within each fold."""
-        own = training(self.problem, self.folds, fold)
-        return scales_of(*column_sums(own.rows, own.design, own.weight))
+    def _matrices(self) -> list[Representatives]:
+        """Each track's rows, if they are few."""
+        whole = self.whole
+        if not (isinstance(whole, FamilyLikelihood) and whole.is_dense and isinstance(whole.family, ExponentialFamily)):
+            return []
+        terms = [
+            *(whole.weight * each for each in (whole.y, whole.offsets[0])),
+            *(each.weight for each in self.likelihoods),
+        ]
+        if self.setup.data.profile.size * whole.design.size > _FEW_NUMBERS or not (
+            found := each_cell(whole.rows, whole.design, terms)
+        ):
+            return []
+        x, (y, offset, *weights) = found
+        return [Representatives(each, y / weights[-1], x, offset / weights[-1]) for each in weights]
 
-    def _anchor(self, coefficients: Array) -> _Anchor:
-        points = training_points(self.problem, self.folds, coefficients, fisher=True)
-        share = 1 / (len(points) - 1)  # each row is in all the training sets but one
-        loss, score, curvature = (
-            share * np.sum([getattr(each, name) for each in points], axis=0) for name in ("loss", "score", "curvature")
-        )
-        return _Anchor([*points, Point(coefficients, loss, score, curvature)])
+    def _evaluate(self, track: int, parameters: Array) -> Point:
+        whole = self.whole
+        if not (isinstance(whole, FamilyLikelihood) and whole.is_dense):
+            return self.likelihoods[track].evaluate(parameters, inference=False)
+        if self.matrices:
+            point = self.matrices[-1].point(whole.exponential, parameters)
+            self.latest = [point]
+            return self.matrices[track].point(whole.exponential, parameters) if point.valid else point
+        if not (self.latest and np.array_equal(self.latest[0].parameters, parameters)):
+            points = training_points(whole, self.folds, parameters)
+            # Each row is in all the training sets but one.
+            loss, score, matrix = (
+                np.sum(each, axis=0) / (len(points) - 1)
+                for each in zip(*((p.loss, p.score, p.system.matrix) for p in points), strict=True)
+            )
+            self.latest = [*points, Point(parameters, loss, score, System(matrix))]
+        return self.latest[track] if self.latest[-1].valid else self.latest[-1]
 
-    def _strayed(self, anchor: _Anchor, coefficients: Array) -> float:
-        step, curvature = coefficients - anchor.coefficients, anchor.points[-1].curvature
-        if not self.problem.tolerance.unitless:  # eta has units, so the loss is the yardstick
-            return math.sqrt(abs(step @ curvature @ step) / max(anchor.points[-1].loss, 1e-300))
-        return math.sqrt(
-            abs(step @ curvature @ step) / (curvature[0, 0] if self.has_intercept else self.scales[-1].weight / 4)
-        )
-
-    def move(self, track: int, amount: float, l1_ratio: float) -> bool:
+    def move(self, track: int, amount: float, options: Options) -> bool:
         """Whether the track reached its minimum under this penalty."""
-        scales = self.scales[track]
-        # A column that this fold lacks stays at zero.
-        lacking = (scales.deviations == 0) & (self.scales[-1].deviations > 0)
-        penalty = replace(scales, deviations=np.where(lacking, self.scales[-1].deviations, scales.deviations)).penalty(
-            amount, l1_ratio
+        size, estimate = self.whole.design.size, self.estimates[track]
+        penalty = replace(
+            self.scales[track].penalty(amount, options), guess=estimate[:size], is_convex=self.whole.is_convex
         )
-        for _ in range(_MOST_STEPS):
-            position = self.positions[track]
-            anchor = self.anchors[track] = min(
-                self.anchors[track], self.latest, key=lambda each: self._strayed(each, position)
-            )
-            point = anchor.points[track]
-            self.positions[track] = minimum_of(point.coefficients, point.score, point.curvature, penalty, position)
-            if self._strayed(anchor, self.positions[track]) <= self.radius:
-                return True
-            if (better := self._better(anchor, track, penalty)) is None:
-                break
-            self.latest = self.anchors[track] = better
-            self.positions[track] = better.coefficients
-        return False
+        if len(self.latest) > 1 and self.latest[-1].valid:
+            anchors = self.anchors[track], self.latest[track]
+            if _squared_length(anchors[1], estimate) < _squared_length(anchors[0], estimate):
+                self.anchors[track], self.wholes[track] = anchors[1], self.latest[-1:]
 
-    def _better(self, anchor: _Anchor, track: int, penalty: Penalty) -> _Anchor | None:
-        """An anchor at the track's new position, or on the way there if that is too far."""
-        step, before = self.positions[track] - anchor.coefficients, anchor.points[track].loss
-        for halvings in range(_MOST_HALVINGS):
-            trial = self._anchor(anchor.coefficients + step / 2**halvings)
-            rise = (
-                trial.points[track].loss
-                - before
-                + 2 * (penalty.of(trial.coefficients) - penalty.of(anchor.coefficients))
-            )
-            if trial.points[-1].valid and rise <= 1e-12 * abs(before):
-                return trial
-        return None
+        def accepted(point: Point) -> None:
+            self.anchors[track], self.wholes[track] = point, self.latest[-1:]
+
+        ascent = maximise(
+            lambda parameters: self._evaluate(track, parameters).under(penalty),
+            self.anchors[track].under(penalty),
+            lambda point, _: point.gain <= (self.radius * self.unit) ** 2 * self.curvature,
+            iterations=_MOST_STEPS,
+            limit=self.likelihoods[track].limit,
+            accepted=accepted,
+        )
+        self.estimates[track], self.ascents[track] = ascent.parameters, ascent
+        return ascent.ending is Ending.CONVERGED
 
     def held_out(self) -> tuple[Array, Array]:
-        """Each fold's summed deviance under the fit to the others, and its weight."""
-        folds = range(len(self.scales) - 1)
-        losses = [
-            self.anchors[f].loss_at(-1, self.positions[f]) - self.anchors[f].loss_at(f, self.positions[f])
-            for f in folds
-        ]
-        return np.array(losses), np.array([self.scales[-1].weight - self.scales[f].weight for f in folds])
+        """Each fold's mean deviance under the fit to the others, and its weight."""
+        folds = range(len(self.folds.labels))
+        weights = np.array([self.scales[-1].weight - self.scales[fold].weight for fold in folds])
+        used = weights > 1e-12 * self.scales[-1].weight
+        if not self.whole.is_dense or self.options.loss not in (None, "deviance"):
+            fits = [
+                (each, each.with_unseen_levels(own, self.whole)[0])
+                for each, own in zip(self.likelihoods[:-1], self.estimates, strict=False)
+            ]
+            return held_out_losses(self.setup, self.folds, fits, self.options.loss)["loss"].to_numpy(), weights[used]
+        losses = np.array(
+            [
+                _loss_at(self.wholes[fold][0], self.estimates[fold])
+                - _loss_at(self.anchors[fold], self.estimates[fold])
+                for fold in folds
+            ]
+        )
+        return losses[used] / weights[used], weights[used]
 
 
-def choose_penalty(data: Dataset, options: Options) -> Record:
-    setup, whole = set_up_penalised(data, options)
-    follower, ratio, penalised = _Follower(setup, options, whole), l1_ratio_of(options), whole.deviations > 0
+def _squared_length(anchor: Point, coefficients: Array) -> float:
+    step = coefficients - anchor.parameters
+    return abs(float(step @ anchor.system.matrix @ step))
 
-    def first_penalty() -> float:
-        anchor = follower.anchors[-1]
-        score = anchor.points[-1].score - anchor.points[-1].curvature @ (follower.positions[-1] - anchor.coefficients)
-        return float(np.max(np.abs(score[penalised]) / whole.deviations[penalised])) / whole.weight
 
-    follower.move(-1, _HUGE * first_penalty(), 1.0)
-    null = follower.anchors[-1].loss_at(-1, follower.positions[-1])
-    span = _SPANS[0] if setup.response.n_obs > penalised.sum() else _SPANS[1]
-    rows, positions, warnings = [], [], []
-    for amount in first_penalty() / max(ratio, _LEAST_L1) * np.geomspace(1, span, _LENGTH):
-        if not all(follower.move(track, amount, ratio) for track in range(-1, len(follower.scales) - 1)):
+def _loss_at(anchor: Point, coefficients: Array) -> float:
+    step = coefficients - anchor.parameters
+    return anchor.loss - anchor.penalty + float(step @ (anchor.system.matrix @ step - 2 * anchor.score))
+
+
+def _penalties(tracks: _Tracks, options: Options) -> Array:
+    """From the least penalty at which every slope is zero. The last track is left at that fit."""
+    whole, ratio = tracks.scales[-1], l1_ratio_of(options)
+    is_penalised = whole.deviations > 0
+
+    def largest_score() -> float:
+        anchor = tracks.anchors[-1]
+        step = tracks.estimates[-1][: len(is_penalised)] - anchor.coefficients
+        score = anchor.system.reduced(anchor.score)[0] - anchor.system.matrix @ step
+        return float(np.max(np.abs(score[is_penalised]) / whole.deviations[is_penalised])) / whole.weight
+
+    tracks.move(-1, _HUGE * largest_score(), replace(options, l1_ratio=1.0))
+    first = largest_score() / (ratio if ratio >= _LEAST_L1 else _LEAST_L1 * tracks.unit)
+    last = first * _SPANS[int(tracks.whole.n_obs <= is_penalised.sum())]
+    if not tracks.whole.tolerance.unitless and _LEAST_L1 <= ratio < 1:
+        last = min(last, _LAST_RIDGE * tracks.curvature / whole.weight / (1 - ratio))
+    return np.geomspace(first, last, _LENGTH)
+
+
+def choose_penalty(setup: Setup, options: Options) -> Record:
+    tracks, rows, estimates, warnings = _Tracks(setup, options), list[dict](), [], []
+    amounts, size = _penalties(tracks, options), setup.likelihood.design.size
+    shown = setup.basis.to_reported[setup.hidden : setup.data.uncentred_design().size].toarray()
+    for amount in amounts.tolist():
+        order = range(-1, len(tracks.scales) - 1)
+        if (failed := next((track for track in order if not tracks.move(track, amount, options)), None)) is not None:
+            which = "the fit to all the rows" if failed < 0 else f"the fit without fold {tracks.folds.labels[failed]!r}"
+            remedy = "Use fewer folds, or more rows: one fold may hold all the events, or all of some other outcome."
+            if not setup.likelihood.tolerance.unitless:
+                remedy = "It may give some row no valid mean. Choose a link with no limits, such as log or logit."
             warnings.append(
-                f"The path ends above the penalty {amount:.3g}, at which some fold's fit does not converge, or gives "
-                "a held-out row no valid mean. Choose a link with no limits, such as log or logit."
+                f"The path ends above the penalty {amount:.3g}, at which {which} does not converge. {remedy}"
             )
             break
-        (losses, weights), position = follower.held_out(), follower.positions[-1]
-        losses, weights = losses[weights > 0], weights[weights > 0]
-        mean, deviance = losses.sum() / weights.sum(), follower.anchors[-1].loss_at(-1, position)
-        spread = np.average((losses / weights - mean) ** 2, weights=weights) / max(len(losses) - 1, 1)
-        positions.append(position)
+        (losses, weights), coefficients = tracks.held_out(), tracks.estimates[-1][:size]
+        mean = float(np.average(losses, weights=weights))
+        with np.errstate(invalid="ignore"):
+            spread = np.average((losses - mean) ** 2, weights=weights) / max(len(losses) - 1, 1)
+        row = {
+            "penalty": amount,
+            "parameters": int(np.count_nonzero(coefficients)),
+            "deviance": float(tracks.ascents[-1].loss),
+        }
         rows.append(
-            {
-                "penalty": float(amount),
-                "parameters": int(np.count_nonzero(position)),
-                "deviance": deviance,
-                "cv": float(mean),
-                "cv_std_error": math.sqrt(spread),
-                "coefficients": (setup.basis.to_reported @ position).tolist(),
-            }
+            row | {"cv": mean, "cv_std_error": math.sqrt(spread), "coefficients": (shown @ coefficients).tolist()}
         )
-        if deviance < _SATURATED * null:
+        estimates.append(coefficients)
+        if rows[-1]["deviance"] < _SATURATED * rows[0]["deviance"]:
             break
     if not rows:
-        raise SqlglmError(warnings[0])
-    path = pa.Table.from_pylist(rows)
-    best = int(np.argmin(path["cv"].to_numpy()))
-    amount = path["penalty"][best].as_py()
-    remark = f"Chosen by cross-validation among {len(rows)} penalties."
-    record = penalised_record(
-        setup, penalised_fit(setup, whole, amount, options, positions[best]), amount, options, [remark]
+        raise Unfittable("not converged", warnings[0])
+    best = int(np.argmin([row["cv"] for row in rows]))
+    record = penalised_record(setup, rows[best]["penalty"], options, estimates[best])
+    path = pa.Table.from_pylist(rows).add_column(5, "chosen", [np.arange(len(rows)) == best])
+    remarks = (record.remarks[0], f"Chosen by cross-validation among {len(rows)} penalties.", *record.remarks[1:])
+    return replace(
+        record, tables={**record.tables, "paths": path}, remarks=remarks, warnings=(*record.warnings, *warnings)
     )
-    path = path.add_column(5, "chosen", [np.arange(len(rows)) == best])
-    return replace(record, tables={"paths": path}, warnings=(*record.warnings, *warnings))

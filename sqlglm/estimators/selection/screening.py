@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.setup import Setup, set_up
+from sqlglm.estimators.glm.setup import FamilySetup, set_up
 from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import fit_representatives, identified
 from sqlglm.estimators.representatives.splitting import typical_blocks
@@ -17,41 +17,45 @@ from sqlglm.families.registry import make_family
 from sqlglm.options import Options
 
 
-def _screen_counts(setup: Setup, scope: Scope, options: Options) -> Subset:
+def _screen_counts(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
     """A count likelihood has no representatives, so the mean's terms are screened under the quasi-Poisson."""
     if setup.data.classes:
         raise SqlglmError("A multinomial has no representatives on which to screen its terms. Leave out screen=.")
     data = replace(scope.data, formula=replace(scope.data.formula, parts=scope.data.formula.parts[:1]))
-    response = replace(setup.response, family=make_family("quasipoisson", setup.problem.family.link.name))
+    response = replace(setup.response, family=make_family("quasipoisson", setup.likelihood.family.link.name))
     own = Scope(data)
     return screen_terms(set_up(data, response, options), own, options) | (scope.everything - own.everything)
 
 
-def screen_terms(setup: Setup, scope: Scope, options: Options) -> Subset:
+def screen_terms(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
     """Backward elimination on the means of one partition.
 
     With screen=True a term goes while it lowers the scaled deviance by under 1 for each of its columns, which is
     half of what AIC asks, because the means show only part of its effect. With screen=k the weakest go until k
     are left. A term that the means cannot see is never taken for a weak one.
     """
-    if not isinstance(setup.problem.family, ExponentialFamily):
+    if not isinstance(setup.likelihood.family, ExponentialFamily):
         return _screen_counts(setup, scope, options)
     design = setup.basis.centred
-    partition = make_partition(setup.data, options.partition, setup.problem.y, design.size, options.seed or 0)
-    problem = replace(setup.problem, design=design, rows=partition.rows)
-    means = typical_blocks(problem, partition, "mean").representatives(np.zeros(design.size))
-    constant = np.linalg.lstsq(means.x, np.full(len(means.n), setup.first.constant_eta), rcond=None)[0]
+    partition = make_partition(setup.data, options.partition, setup.likelihood.y, design.size, options.seed or 0)
+    likelihood = replace(setup.likelihood, design=design, rows=partition.rows)
+    means = typical_blocks(likelihood, partition, "mean").representatives(np.zeros(design.size))
+    constant = np.linalg.lstsq(
+        means.x, np.full(len(means.n), setup.constant_intercept(setup.response.mean)), rcond=None
+    )[0]
 
     def fit(subset: Subset) -> tuple[float, int]:
         keep = scope.columns(design, subset)
         points = replace(means, x=means.x[:, keep])
-        coefficients, _ = fit_representatives(problem, points, constant[keep])
-        return points.point(problem.exponential, coefficients).loss, int(identified(points).sum())
+        coefficients, _ = fit_representatives(likelihood, points, constant[keep])
+        return points.point(likelihood.exponential, coefficients).loss, int(identified(points).sum())
 
     subset = scope.everything
     loss, rank = fit(subset)
-    explained = means.point(problem.exponential, constant).loss - loss
-    dispersion = (setup.shared.constant_loss - explained) / problem.n_obs if problem.family.estimates_dispersion else 1
+    explained = means.point(likelihood.exponential, constant).loss - loss
+    dispersion = (
+        (setup.shared.constant_loss - explained) / likelihood.n_obs if likelihood.family.estimates_dispersion else 1
+    )
     while options.screen is True or len(subset) > (options.screen or 0):
         fits = {smaller: fit(smaller) for smaller in scope.removals(subset)}
         costs = {each: (own - loss) / (rank - left) for each, (own, left) in fits.items() if left < rank}

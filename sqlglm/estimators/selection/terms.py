@@ -18,11 +18,10 @@ from scipy.sparse.linalg import splu
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.fitter.iteration import Fit
-from sqlglm.estimators.fitter.recording import glm_record
-from sqlglm.estimators.glm.exact import maximum_likelihood
-from sqlglm.estimators.glm.setup import Setup, set_up
+from sqlglm.estimators.fitter.likelihood import Fit, Setup
+from sqlglm.estimators.fitter.recording import record_of
+from sqlglm.estimators.glm.setup import FamilySetup
+from sqlglm.estimators.methods import prepare
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.selection.cross_validation import folds_of, mean_loss, validate
 from sqlglm.estimators.selection.folds import Folds
@@ -31,7 +30,7 @@ from sqlglm.estimators.selection.screening import screen_terms
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.centring import uncentring
 from sqlglm.option_checks import GivenStart
-from sqlglm.options import Options
+from sqlglm.options import CPM, Options
 from sqlglm.record import Record
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
 from sqlglm.solvers.newton import Ending, Point
@@ -59,9 +58,17 @@ def choose_terms(data: Dataset, options: Options) -> Record:
     scope, direction = Scope(data), options.direction or "both"
     if direction == "subsets" and not options.screen:
         scope.subsets(scope.everything)  # refuse too many before any fitting
-    whole = set_up(data, read_response(data, options), options)
-    among = screen_terms(whole, scope, options) if options.screen else scope.everything
-    selector = _Selector(whole, scope, replace(options, method="irls", partition=None))
+    whole = prepare(data, options)
+    among = scope.everything
+    if options.screen:
+        if not (isinstance(whole, FamilySetup) and whole.likelihood.is_dense):
+            raise SqlglmError(
+                "A CPM or absorbed effects have no representatives to screen terms on. Leave out screen=."
+            )
+        among = screen_terms(whole, scope, options)
+    selector = _Selector(
+        whole, scope, replace(options, method=None if options.family == CPM else "irls", partition=None)
+    )
     current = frozenset() if direction == "forward" else among
     if direction == "subsets":
         current = selector.best(current, scope.subsets(among))
@@ -73,15 +80,20 @@ def choose_terms(data: Dataset, options: Options) -> Record:
             break
     fitted = selector.fit(current)
     remarks = [f"Screening left {len(among)} of {len(scope.terms)} terms."] if options.screen else []
-    record = glm_record(fitted.setup, fitted.fit, selector.options, remarks)
+    record = record_of(fitted.setup, fitted.fit, selector.options)
+    record = replace(record, remarks=(*remarks, *record.remarks))
     return with_candidates(record, list(selector.tried.values()), selector.tried[current], selector.criterion)
 
 
 def _widened(point: Point, keep: Array) -> Point:
     """The point with zeros for the columns that it lacks."""
     coefficients, score, curvature = np.zeros(len(keep)), np.zeros(len(keep)), np.zeros((len(keep), len(keep)))
-    coefficients[keep], score[keep], curvature[np.ix_(keep, keep)] = point.coefficients, point.score, point.curvature
-    return Point(coefficients, point.loss, score, curvature, point.dispersion)
+    coefficients[keep], score[keep], curvature[np.ix_(keep, keep)] = (
+        point.coefficients,
+        point.score,
+        point.system.matrix,
+    )
+    return Point(coefficients, point.loss, score, System(curvature), point.dispersion)
 
 
 class _Selector:
@@ -89,13 +101,17 @@ class _Selector:
         self.whole, self.scope, self.options = whole, scope, options
         self.criterion = criterion_of(whole, options)
         self.design = whole.basis.centred
-        self.problem = replace(whole.problem, design=self.design)
+        self.likelihood = replace(whole.likelihood, design=self.design)
         self.to_reported = uncentring(self.design)
         self.tried: dict[Subset, Candidate] = {}
         self.fitted: dict[Subset, _Trial] = {}
-        self.step = 0
+        self.step, self.link = (
+            0,
+            whole.response.family.link.name if isinstance(whole, FamilySetup) else options.link or "logit",
+        )
         # With no intercept, taking a factor out changes how the others are coded.
-        self.can_forecast = self.criterion != "cv" and all(part.intercept for part in scope.data.formula.parts)
+        has_intercepts = all(part.intercept for part in scope.data.formula.parts)
+        self.can_forecast = self.criterion != "cv" and whole.likelihood.is_dense and has_intercepts
 
     @cached_property
     def folds(self) -> Folds:
@@ -127,32 +143,33 @@ class _Selector:
             fitted, cv = self.fit(subset, start), None
             setup, ascent = fitted.setup, fitted.fit.ascent
             if self.criterion == "cv":
-                cv = mean_loss(validate(setup, self.folds, ascent.coefficients, self.options.loss))
+                cv = mean_loss(validate(setup, self.folds, ascent.coefficients, self.options))
             note = None if ascent.ending in (Ending.CONVERGED, Ending.PLATEAU) else "not converged"
             self.tried[subset] = replace(self._candidate(subset, setup.parameters, ascent.loss), cv=cv, note=note)
-        return self.tried[subset].score(self.criterion, self.problem.n_obs)
+        return self.tried[subset].score(self.criterion, self.likelihood.n_obs)
 
     def fit(self, subset: Subset, start: Array | None = None) -> _Trial:
         if subset not in self.fitted:
-            setup = set_up(self.scope.dataset(subset), self.whole.response, self.options, self.whole.shared)
+            shared = (self.whole.response, self.whole.shared) if isinstance(self.whole, FamilySetup) else (None, None)
+            setup = prepare(self.scope.dataset(subset), self.options, *shared)
             guess = None
             if start is not None:
                 by_term = dict(zip(self.design.names, self.to_reported @ start, strict=True))
                 guess = setup.basis.working_coefficients(
                     GivenStart(by_term, of_model=True).values_for(setup.basis.centred.names)
                 )
-            self.fitted[subset] = _Trial(setup, maximum_likelihood(setup, guess=guess))
+            self.fitted[subset] = _Trial(setup, setup.maximum(guess=guess))
         return self.fitted[subset]
 
     def _candidate(self, subset: Subset, parameters: int, loss: float) -> Candidate:
-        formula, link = self.scope.dataset(subset).formula.text, self.problem.family.link.name
-        return Candidate(formula, link, parameters, self.whole.log_likelihood(loss), step=self.step)
+        formula, link = self.scope.dataset(subset).formula.text, self.link
+        return Candidate(formula, link, parameters, self.whole.log_likelihood(float(loss)), step=self.step)
 
     def _everything_at(self, subset: Subset, only_removals: bool) -> Point | None:
         """The sums over all the formula's columns at this model's fit, where they can be trusted to forecast."""
         fitted = self.fit(subset)
         basis, keep = fitted.setup.basis, self.scope.columns(self.design, subset)
-        regular = fitted.fit.ascent.ending is Ending.CONVERGED and not fitted.fit.problem.infinite
+        regular = fitted.fit.ascent.ending is Ending.CONVERGED and not fitted.fit.likelihood.infinite
         if not regular or list(basis.centred.names) != list(np.array(self.design.names, object)[keep]):
             return None
         if (
@@ -163,7 +180,7 @@ class _Selector:
             return _widened(fitted.fit.ascent.point, keep)  # its own last pass has all that is needed
         by_term = dict(zip(basis.centred.names, basis.to_reported @ fitted.fit.ascent.coefficients, strict=True))
         reported = np.array([by_term.get(name, 0.0) for name in self.design.names])
-        point = self.problem.evaluate(splu(self.to_reported.tocsc()).solve(reported), inference=False)
+        point = self.likelihood.evaluate(splu(self.to_reported.tocsc()).solve(reported), inference=False)
         return point if point.valid else None
 
     def _forecast(self, point: Point | None, subset: Subset) -> _Forecast:
@@ -171,13 +188,13 @@ class _Selector:
             return _Forecast(self.score(subset))
         if point is None:
             return _Forecast(-math.inf)
-        keep, curvature = self.scope.columns(self.design, subset), point.curvature
+        keep, curvature = self.scope.columns(self.design, subset), point.system.matrix
         pivots = pivots_in_order(curvature[np.ix_(keep, keep)])
         keep[keep] = pivots > DEPENDENT
         step = np.where(keep, 0, -point.coefficients)
         step[keep] = System(curvature[np.ix_(keep, keep)]).solve((point.score - curvature @ step)[keep])
         change = float(step @ (curvature @ step - 2 * point.score))
-        parameters = int(keep.sum()) + (1 if self.problem.family.estimates_dispersion else 0)
+        parameters = int(keep.sum()) + (1 if self.likelihood.estimates_dispersion else 0)
         self.tried[subset] = replace(
             self._candidate(subset, parameters, self._at_least_zero(point.loss + change)), exact=False
         )
@@ -186,21 +203,23 @@ class _Selector:
         lowest = self._at_least_zero(
             point.loss + change * self._leeway(step, change > 0) - _LOSS_MARGIN * abs(point.loss)
         )
-        best_case = self._candidate(subset, parameters, lowest).score(self.criterion, self.problem.n_obs)
+        best_case = self._candidate(subset, parameters, lowest).score(self.criterion, self.likelihood.n_obs)
         return _Forecast(best_case, point.coefficients + step)
 
     def _at_least_zero(self, loss: float) -> float:
-        return max(loss, 0) if self.problem.family.estimates_dispersion else loss
+        return max(loss, 0) if self.likelihood.estimates_dispersion else loss
 
     def _leeway(self, step: Array, rising: bool) -> float:
         """The least share of a forecast rise in the loss, or the greatest multiple of a fall, that can come true.
 
         A row's weight changes by at most a factor of exp(s) when its linear predictor moves by s.
         """
-        tolerance = self.problem.tolerance
+        tolerance = self.likelihood.tolerance
         if tolerance.quadratic:
             return 1.0
-        shift = max(self.problem.shift(step), 1e-3) if tolerance.unitless else 3.0
-        shift *= 1 if isinstance(self.problem.family, ExponentialFamily) else 3  # a mixture bends faster
+        shift = max(self.likelihood.shift(step), 1e-3) if tolerance.unitless else 3.0
+        shift *= (
+            1 if isinstance(getattr(self.likelihood, "family", None), ExponentialFamily) else 3
+        )  # a mixture bends faster
         signed = -shift if rising else min(shift, 50)
         return 2 * (math.expm1(signed) - signed) / signed**2

@@ -17,10 +17,11 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, rare_chance
 from sqlglm.estimators.data.response import read_response
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.recording import model_record, pearson_dispersion
-from sqlglm.estimators.fitter.sandwich import score_squares
-from sqlglm.estimators.glm.likelihood import Problem
-from sqlglm.estimators.glm.setup import Setup, Shared, response_constants, set_up
+from sqlglm.estimators.fitter.likelihood import recast
+from sqlglm.estimators.fitter.recording import record_of
+from sqlglm.estimators.fitter.sandwich import Errors, dispersion_of
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.setup import FamilySetup, Shared, response_constants, set_up
 from sqlglm.estimators.glm.start import first_step
 from sqlglm.estimators.subsampling.draws import Sample, draw, intensity
 from sqlglm.estimators.subsampling.importance import importance
@@ -28,12 +29,17 @@ from sqlglm.formula.terms import Names
 from sqlglm.options import Options
 from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
 from sqlglm.record import Record
-from sqlglm.solvers.linear import System
 
 _SIZE, _PILOT, _FLOOR, _CAP = 20_000, 2_000, 0.1, 0.01  # the defaults
 _SIZE_A_COLUMN, _PILOT_A_COLUMN = 50, 40  # rows, which raise those for a wide model
 _FEW = 50  # rare events, under which the sandwich is too small
 _MAX_NUMBERS = 200_000_000  # sampled rows times design columns
+
+
+class _SampleSetup(FamilySetup):
+    def deviances(self, record: Record) -> dict[str, float | None]:
+        """They would need all the rows."""
+        return {}
 
 
 def subsample_model(data: Dataset, options: Options) -> Record:
@@ -70,8 +76,6 @@ def subsample_model(data: Dataset, options: Options) -> Record:
 
 
 def _check(options: Options) -> None:
-    if options.family == "multinomial":
-        raise SqlglmError("Subsampling is for a model of one mean, not for a multinomial. Use fit.")
     given = [
         name for name in ("order", "floor", "cap", "shrink", "pilot", "start") if getattr(options, name) is not None
     ]
@@ -89,7 +93,7 @@ def _columns_used(data: Dataset) -> list[str]:
     return [name for name in names.columns if name in used]
 
 
-def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
+def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Record:
     response, design = setup.response, setup.basis.centred
     if len(sample.drawn) <= design.size:
         raise SqlglmError(
@@ -107,36 +111,45 @@ def _weighted_fit(setup: Setup, sample: Sample, options: Options) -> Record:
             "full data can. They are reported as aliased. Raise size=, or use A-optimal probabilities."
         )
     warnings += _few_events(setup, rows)
-    problem = replace(setup.problem, rows=rows, weight=weight, design=basis.working, extents=basis.extents)
-    newton, setup = Newton(problem), replace(setup, basis=basis, problem=problem, pilot=None)
-    first = first_step(problem, response.mean, setup.offset_range)
-    fit = newton.maximise(first.valid_start(newton.evaluate, problem.family))
+    likelihood = replace(setup.likelihood, rows=rows, weight=weight, design=basis.working, extents=basis.extents)
+    newton, setup = Newton(likelihood), replace(setup, basis=basis, likelihood=likelihood)
+    first = first_step(likelihood, response.mean, setup.offset_range)
+    fit = newton.maximise(first.valid_start(newton.evaluate, likelihood.family))
     ascent = fit.ascent
-    bread = System(ascent.point.curvature).inverse()
+    bread = ascent.point.system.inverse()
     shares = [response.weight**2 * column("noise"), weight * response.prior]
     # A heavy row draws the fit towards itself, and its score looks too small. So it is inflated as in HC3.
-    leverage = np.clip(_leverages(problem, ascent.coefficients, bread) / sample.drawn, 0, 0.5)
+    leverage = np.clip(_leverages(likelihood, ascent.coefficients, bread) / sample.drawn, 0, 0.5)
     columns["noise"] = noise / (1 - leverage) ** 2
-    problem = replace(problem, rows=fetched_rows(setup.data.rows, columns, setup.data.levels))
-    sampling, model = (bread @ meat @ bread for meat in score_squares(problem, ascent.coefficients, shares))
-    reported = ~basis.aliased & (np.arange(design.size) < design.size - (1 if problem.family.estimates_alpha else 0))
+    likelihood = replace(likelihood, rows=fetched_rows(setup.data.rows, columns, setup.data.levels))
+    scores = likelihood.scores(ascent)
+    squares = [[[share * a * b for a in scores.values] for b in scores.values] for share in shares]
+    sampling, model = (bread @ meat @ bread for meat in likelihood.squares(scores, squares))
+    reported = ~basis.aliased & (np.arange(design.size) < design.size - (1 if likelihood.family.estimates_alpha else 0))
     share = float(
         np.mean(basis.variances(sampling)[reported] / np.maximum(basis.variances(sampling + model)[reported], 1e-300))
     )
-    record = model_record(setup, fit, options, sampling + model, "subsample")
+    record = record_of(
+        recast(_SampleSetup, setup),
+        fit,
+        options,
+        Errors(sampling + model, dispersion_of(fit)),
+    )
     own = {"n_sample": int(sample.drawn.sum()), "sampling_variance_share": share}
     remark = f"Fitted to a sample of {own['n_sample']:,} rows. Sampling causes {share:.0%} of the variance."
     return replace(
         record,
-        figures={**record.figures, "dispersion": pearson_dispersion(setup, ascent), **own},
+        method="subsample",
+        t_degrees=None,
+        figures={**record.figures, **dict.fromkeys(("deviance", "log_likelihood", "aic", "bic")), **own},
         remarks=(*record.remarks, remark),
         warnings=(*record.warnings, *warnings),
         sample=_sample_table(sample),
     )
 
 
-def _few_events(setup: Setup, rows: FetchedRows) -> list[str]:
-    (y,), family = rows.values([setup.response.y]), setup.problem.family
+def _few_events(setup: FamilySetup, rows: FetchedRows) -> list[str]:
+    (y,), family = rows.values([setup.response.y]), setup.likelihood.family
     events = min(np.count_nonzero(y), np.count_nonzero(y < 1) if family.means == (0, 1) else len(y))
     if events >= _FEW or events > len(y) / 10 or len(y) >= setup.data.profile.size:
         return []
@@ -146,10 +159,12 @@ def _few_events(setup: Setup, rows: FetchedRows) -> list[str]:
     ]
 
 
-def _leverages(problem: Problem, coefficients: Array, bread: Array) -> Array:
-    assert isinstance(problem.rows, FetchedRows)
-    x = problem.rows.matrix(problem.design) * (problem.design.part_of == 0)
-    (weight,) = problem.rows.values([problem.weight * problem.terms(coefficients)[0].curvature[0][0]])
+def _leverages(likelihood: FamilyLikelihood, coefficients: Array, bread: Array) -> Array:
+    assert isinstance(likelihood.rows, FetchedRows)
+    x = likelihood.rows.matrix(likelihood.design) * (likelihood.design.part_of == 0)
+    (weight,) = likelihood.rows.values(
+        [likelihood.weight * likelihood.terms(likelihood.etas(coefficients))[0].curvature[0][0]]
+    )
     return weight * ((x @ bread) * x).sum(axis=1)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from sqlglm.algebra import Array, Expr, call, column, integer
 from sqlglm.engines.duckdb_udfs import LENGTH
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.glm.likelihood import Evaluation, Problem
-from sqlglm.estimators.glm.setup import Setup
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.families.base import Square, diagonal
 from sqlglm.options import Options
 from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
@@ -20,7 +20,7 @@ from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Point, maximise
 
 
-def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
+def _pilot_point(setup: FamilySetup, options: Options) -> tuple[Point, float]:
     """The pilot's fit, or the user's start, with the information there; and the typical variance of its eta.
 
     One imaginary row for each column holds the fit near its start. Without it, a level or an event that the pilot
@@ -34,13 +34,13 @@ def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
         setup.pilot, rows=fetched_rows(setup.pilot.rows, dict(zip(names, fetched.T, strict=True)), setup.data.levels)
     )
     extent = pilot.column_extents
-    squares = setup.first.gram.diagonal()
+    squares = setup.first.system.matrix.diagonal()
     typical = squares[0] / extent[0] ** 2 / pilot.n_obs if squares[0] else 1.0
     ridge = np.diag(np.where(squares > 0, 0.1 * squares / pilot.n_obs, typical * extent**2) + 1e-9 * squares)
-    first = replace(setup.first, gram=setup.first.gram + ridge)
+    first = replace(setup.first, system=System(setup.first.system.matrix + ridge))
     doubt = 0.0
     if options.start is not None:
-        point = pilot.evaluate(setup.starting_coefficients(options.start))
+        point = pilot.evaluate(setup.guess_from(options.start))
         if not point.valid:
             raise SqlglmError("start= gives some rows an invalid mean. Use a model of the same family and link.")
     else:
@@ -49,25 +49,22 @@ def _pilot_point(setup: Setup, options: Options) -> tuple[Point, float]:
         def penalised(coefficients: Array) -> Point:
             found, pull = pilot.evaluate(coefficients, inference=False), ridge @ (coefficients - anchor)
             loss = found.loss + (coefficients - anchor) @ pull
-            return (
-                Point(coefficients, loss, found.score - pull, found.curvature + ridge, found.dispersion)
-                if found.valid
-                else found
-            )
+            system = System(found.system.matrix + ridge) if found.valid else found.system
+            return Point(coefficients, loss, found.score - pull, system, found.dispersion)
 
         ascent = maximise(
-            penalised, penalised(anchor), lambda point: point.distance < 0.3, iterations=25, limit=pilot.limit
+            penalised, penalised(anchor), lambda point, _: point.distance < 0.3, iterations=25, limit=pilot.limit
         )
         if options.shrink is False:
             point = pilot.evaluate(ascent.coefficients)
         else:
-            point, doubt = _shrunk(pilot, ascent.point, System(first.gram).solve(first.constant))
-    if options.shrink is False and (whole := setup.problem.evaluate(point.coefficients)).valid:
+            point, doubt = _shrunk(pilot, ascent.point, first.system.solve(first.constant))
+    if options.shrink is False and (whole := setup.likelihood.evaluate(point.coefficients)).valid:
         point = whole
-    return replace(point, curvature=point.information + ridge), doubt
+    return replace(point, system=System(point.information.matrix + ridge)), doubt
 
 
-def _shrunk(pilot: Problem, fitted: Point, constant: Array) -> tuple[Evaluation, float]:
+def _shrunk(pilot: FamilyLikelihood, fitted: Point, constant: Array) -> tuple[Point, float]:
     """A small pilot overfits. James and Stein's factor draws it towards a constant mean."""
     assert isinstance(pilot.rows, FetchedRows)
     constant = np.where(pilot.design.part_of == 0, constant, fitted.coefficients)
@@ -75,36 +72,36 @@ def _shrunk(pilot: Problem, fitted: Point, constant: Array) -> tuple[Evaluation,
     gain = pilot.evaluate(constant, inference=False).loss - fitted.loss
     share = max(1 - chance_gain / gain, 0.5) if gain > 0 else 1.0
     point = pilot.evaluate(constant + share * (fitted.coefficients - constant))
-    weights = pilot.weight * pilot.family.working_weights(pilot.valid_etas(point.coefficients)[0])[0]
+    weights = pilot.weight * pilot.family.working_weights(pilot.valid_etas(pilot.etas(point.coefficients))[0])[0]
     return point, chance_gain / max(float(pilot.rows.values([weights])[0].sum()), 1e-300)
 
 
-def importance(setup: Setup, options: Options, stack: ExitStack) -> Expr:
+def importance(setup: FamilySetup, options: Options, stack: ExitStack) -> Expr:
     """The length of H^(-order / 2) psi, where psi is the row's score; or the root of its expected square."""
-    problem, basis, (point, doubt) = setup.problem, setup.basis, _pilot_point(setup, options)
+    likelihood, basis, (point, doubt) = setup.likelihood, setup.basis, _pilot_point(setup, options)
     if options.order == 0:
-        raw = basis.reported_predictors(np.eye(problem.design.size))[:, ~basis.aliased]
+        raw = basis.reported_predictors(np.eye(likelihood.design.size))[:, ~basis.aliased]
         metric = raw @ raw.T
     else:
-        metric = point.factor.inverse()
+        metric = point.system.inverse()
         metric = metric if options.order == 1 else (basis.to_reported @ metric).T @ (basis.to_reported @ metric)
-    etas, _ = problem.valid_etas(point.coefficients)
+    etas, _ = likelihood.valid_etas(likelihood.etas(point.coefficients))
     if options.probabilities == "expected":
-        weights = problem.family.working_weights(etas)
+        weights = likelihood.family.working_weights(etas)
         square = diagonal([setup.response.prior * weight for weight in weights])
     else:
-        scores = [setup.response.prior * score for score in problem.family.terms(etas, problem.y).score]
+        scores = [setup.response.prior * score for score in likelihood.family.terms(etas, likelihood.y).score]
         products = [[a * b for a in scores] for b in scores]
         # A residual that is small under the pilot's fit may not be under the true one.
-        products[0][0] += doubt * (setup.response.prior * problem.family.working_weights(etas)[0]) ** 2
+        products[0][0] += doubt * (setup.response.prior * likelihood.family.working_weights(etas)[0]) ** 2
         square = products
-    return setup.response.frequency * _length(problem, metric, square, stack)
+    return setup.response.frequency * _length(likelihood, metric, square, stack)
 
 
-def _length(problem: Problem, metric: Array, square: Square, stack: ExitStack) -> Expr:
-    design = problem.design
-    if design.size >= WIDE and design.parts == 1 and not design.factors and not problem.rows.pushdown:
-        handle = stack.enter_context(problem.rows.engine.serving(lambda x: np.einsum("ij,ij->j", metric @ x, x)))
+def _length(likelihood: FamilyLikelihood, metric: Array, square: Square, stack: ExitStack) -> Expr:
+    design = likelihood.design
+    if design.size >= WIDE and design.parts == 1 and not design.factors and not likelihood.rows.pushdown:
+        handle = stack.enter_context(likelihood.rows.engine.serving(lambda x: np.einsum("ij,ij->j", metric @ x, x)))
         if handle is not None:
             form = call(LENGTH, integer(handle), call("struct", *(block.value for block in design.blocks)))
             return abs(square[0][0] * form) ** 0.5

@@ -62,6 +62,25 @@ class NumpyRows(Rows):
         self.each_batch(program.columns, work, found.append, activity)
         return [np.concatenate(pieces) for pieces in zip(*found, strict=True)]
 
+    def sums_by_key(self, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
+        """See `sparse_sums`. The batches' sums are merged whenever they have doubled, so that memory follows the keys."""
+        program, parts = Program([key, value]), [(np.zeros(0, np.int64), np.zeros(0))]
+
+        def summed(keys: Array, values: Array) -> tuple[Array, Array]:
+            labels, group = np.unique(keys, return_inverse=True)
+            return labels, np.bincount(group, np.broadcast_to(values, len(keys)), len(labels))
+
+        def merged() -> tuple[Array, Array]:
+            return summed(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+        def collect(part: tuple[Array, Array]) -> None:
+            parts.append(part)
+            if sum(len(keys) for keys, _ in parts) > 2 * len(parts[0][0]) + MAX_GROUP_SUMS:
+                parts[:] = [merged()]
+
+        self.each_batch(program.columns, lambda batch: summed(*program(batch.columns)), collect, activity)
+        return merged()
+
     def over_cells(
         self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()
     ) -> tuple[Rows, list[Expr]] | None:

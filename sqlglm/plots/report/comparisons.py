@@ -78,19 +78,21 @@ def response_name(record: Record) -> str:
 def measures(record: Record) -> list[Measure]:
     specification, y = record.specification, response_name(record)
     family, link = specification.family, specification.link
-    if specification.classes:
+    if record.kind.has_classes:
         first, *others = specification.classes
         return [
             Measure("odds ratio", f"the odds of {y} = {each} against {first}", True, heading=f"{each} against {first}")
             for each in others
         ]
     is_chance = "binomial" in family and "negative" not in family
-    if specification.scale:
+    if record.kind.is_ordinal:
         quantity = f"the chance of a higher {y}"
     else:
         quantity = f"the chance of {y}" if is_chance else f"the average {y}"
     if link == "logit":
-        main = Measure("odds ratio", f"the odds of a higher {y}" if specification.scale else f"the odds of {y}", True)
+        main = Measure(
+            "odds ratio", f"the odds of a higher {y}" if record.kind.is_ordinal else f"the odds of {y}", True
+        )
     elif link == "log" and any(each in family for each in _COUNTS):
         main = Measure("rate ratio", quantity, True)
     elif link == "log":
@@ -169,7 +171,7 @@ def _baseline(predictor: Predictor) -> str:
 def _differ(record: Record, columns: Array) -> bool:
     """Whether Wald's test of these columns together finds that a factor's levels differ."""
     own = np.array([each - record.shown.start for each in columns if record.notes[each] is None], int)
-    if record.specification.groups or record.is_penalised or not len(own):
+    if record.kind.is_grouped or record.kind.is_penalised or not len(own):
         return False
     estimates, covariance = record.reported
     statistic = wald_statistic(estimates[own], covariance[np.ix_(own, own)], record.t_degrees)
@@ -178,7 +180,7 @@ def _differ(record: Record, columns: Array) -> bool:
 
 def _estimates(record: Record) -> list[Comparison]:
     """A comparison for each of the design's columns, in their order."""
-    if record.specification.groups:
+    if record.kind.is_grouped:
         return [Comparison(term, median, low, high) for term, _, (low, median, high) in term_quartiles(record)]
     found = [
         Comparison(row["term"], None, note=row["note"])
@@ -243,7 +245,7 @@ def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Me
         return f"These rows give {name} no finite estimate, so nothing can be said of it."
     if own.note == "not converged":
         return "The fit did not converge, so its figures should not be trusted."
-    if record.is_penalised and own.estimate == 0:
+    if record.kind.is_penalised and own.estimate == 0:
         return f"The penalty left {name} out of the model."
     if own.p_value is not None and own.p_value * tries >= _CLEAR:
         return f"These rows show no clear link between {name} and {measure.of}, once the other terms are allowed for."
@@ -258,8 +260,8 @@ def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Me
         low, high = map(measure.shown, np.sort([own.low, own.high]))
         ends = (
             f" (half the groups lie from {low} to {high})"
-            if record.specification.groups
+            if record.kind.is_grouped
             else f" (95% interval {low} to {high})"
         )
-    group = ", in the middle group" if record.specification.groups else ""
+    group = ", in the middle group" if record.kind.is_grouped else ""
     return f"Other things being equal{group}, {rows} {size}{ends}."

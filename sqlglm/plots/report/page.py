@@ -89,7 +89,7 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
         or f"{'an' if family[0] == 'i' else 'a'} {family.replace('_', ' ')} regression"
     )
     chance = "the chance of " if is_binary(record) else ""
-    each = f", fitted apart for each {specification.grouping.name}" if specification.groups else ""
+    each = f", fitted apart for each {specification.grouping.name}" if record.kind.is_grouped else ""
     yield tag("p", "This is ", kind, f" of {chance}", tag("b", response_name(record)), each, ".")
     yield tag("p", tag("code", _without_folders(subject, specification.formula)), kind="quiet")
     facts = [f"It was fitted to {counted(figures['n_obs'])} of {_file_name(record.source)}."]
@@ -159,7 +159,7 @@ def _predictions(subject: Subject) -> Iterator[Html]:
         kinds = ["roc", "lift", "calibration"] if is_binary(record) else ["lift", "calibration"]
         if "frequencies" in subject.kinds:
             kinds.append("frequencies")
-        pictures = [] if record.specification.classes else [_pictures(subject, kinds)]
+        pictures = [] if record.kind.has_classes else [_pictures(subject, kinds)]
         return [
             tag("p", f"Measured on the {counted(row['n_obs'])} {where}"),
             tag("div", tiles, kind="tiles"),
@@ -180,7 +180,7 @@ def _importance(subject: Subject) -> Iterator[Html]:
             measured = subject.importances
         found, by_part = [], [[each for each in measured if each.part == part] for part in range(2)]
         for own, measure in zip(
-            filter(None, by_part) if record.specification.classes else by_part, measures(record), strict=False
+            filter(None, by_part) if record.kind.has_classes else by_part, measures(record), strict=False
         ):
             longest = max((each.spread for each in own), default=0) or 1
             rows = (
@@ -192,7 +192,7 @@ def _importance(subject: Subject) -> Iterator[Html]:
         return found
 
     specification = record.specification
-    if specification.absorbed or any(equation.terms for equation in specification.equations):
+    if record.kind.absorbs or any(equation.terms for equation in specification.equations):
         scale = "the outcome's units" if specification.link == "identity" else f"the model's {specification.link} scale"
         yield tag("h2", "What matters most")
         yield tag(
@@ -219,7 +219,7 @@ def _comparisons(subject: Subject) -> Iterator[Html]:
         f"These are patterns in the data. They do not show that one thing causes another. {null}, the upright line, "
         "means no difference.",
     )
-    if record.is_penalised:
+    if record.kind.is_penalised:
         yield tag("p", "A penalty has drawn the estimates towards no difference, so they have no intervals.")
     curves = _curves(subject, [each.curve for _, own in parts for each in own if each.curve][:_MOST_CURVES])
     for measure, own in (each for each in parts if each[1]):
@@ -235,7 +235,7 @@ def _comparisons(subject: Subject) -> Iterator[Html]:
 
 def _curves(subject: Subject, names: Sequence[str | None]) -> dict[str, TermCurves]:
     """The curves of these terms. There are none for a fit by group, or where they need rows that are gone."""
-    if not names or subject.record.specification.groups:
+    if not names or subject.record.kind.is_grouped:
         return {}
     try:
         return {each.term: each for each in subject.terms if each.term in names}
@@ -262,7 +262,7 @@ def _finding(
     body, own = [tag("h4", finding.name), tag("p", finding.sentence)], finding.comparisons
     if finding.curve in curves:
         draw = functools.partial(draw_term, record=record, term=curves[finding.curve])
-        caption = "What the term adds." if record.is_penalised else "What the term adds, with a 95% band."
+        caption = "What the term adds." if record.kind.is_penalised else "What the term adds, with a 95% band."
         body.append(picture(draw, finding.name, caption))
     if own:
         clearest = sorted(
@@ -273,10 +273,10 @@ def _finding(
                 -abs(each.estimate or 0),
             ),
         )[:_MOST_ROWS]
-        if record.specification.groups:
+        if record.kind.is_grouped:
             ends_title = "middle half of groups"
         else:
-            ends_title = "" if record.is_penalised else "95% interval"
+            ends_title = "" if record.kind.is_penalised else "95% interval"
         body.append(
             table(["", measure.title, ends_title, ""], (row(each) for each in own if each in clearest), "charted")
         )
@@ -289,7 +289,7 @@ def _details(subject: Subject) -> Iterator[Html]:
     yield tag("h2", "Details, for an analyst")
     yield from (tag("p", _without_folders(subject, line), kind="quiet") for line in (*heading, *footing))
     yield tag("div", table(columns, rows), kind="wide")
-    if record.specification.groups:
+    if record.kind.is_grouped:
         yield from _groups(record)
     kinds: list[str] = [kind for kind in ("residuals", "transformation", "convergence") if kind in subject.kinds]
     if "paths" in record.tables:

@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.algebra import column
-from sqlglm.estimators.cpm import fit, likelihood
+from sqlglm.estimators.cpm import likelihood, setup
 from sqlglm.estimators.cpm.outcomes import rounded
 from sqlglm.families.cumulative import cell_terms
 from sqlglm.families.links import LINKS
@@ -190,7 +190,7 @@ def test_bins_are_equal_at_their_medians_and_keep_ties(con, small, monkeypatch):
     assert model.intercepts["y"].to_numpy() == pytest.approx(medians[:-1])
     assert_same(model, sqlglm.cpm(con, small.assign(level=(small.level.rank() - 1) // 6), "level ~ x"))
     assert_same(sqlglm.cpm(con, "t", "w ~ x", levels=50), sqlglm.cpm(con, "t", "w ~ x"))
-    monkeypatch.setattr(fit, "MAX_EXACT_LEVELS", 100)
+    monkeypatch.setattr(setup, "MAX_EXACT_LEVELS", 100)
     with pytest.warns(SqlglmWarning, match="binned"):
         sqlglm.cpm(con, "t", "level ~ x")
 

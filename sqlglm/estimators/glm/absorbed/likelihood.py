@@ -1,35 +1,39 @@
-"""`y ~ x | firm + year`: Fisher scoring on the coefficients and the effects together, from sums by level."""
+"""`y ~ x | firm + year`: the coefficients and the effects together, from sums by level."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from sqlglm.algebra import ZERO, Array, Expr, column, indicator, integer, total
-from sqlglm.errors import OutOfRange, SqlglmError
-from sqlglm.estimators.glm.likelihood import Problem
+from sqlglm.algebra import Array, Expr, column, indicator, integer, to_integer, total
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood, Sums, dense_sums
+from sqlglm.families.base import diagonal
 from sqlglm.families.exponential import Binomial
-from sqlglm.formula.design import NO_COLUMNS
-from sqlglm.passes.moments import moments_together
+from sqlglm.formula.design import NO_COLUMNS, design_of
+from sqlglm.passes.moments import moments_together, sparse_sums
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.effects import Effects, Eliminated
-from sqlglm.solvers.newton import Point
+from sqlglm.solvers.effects import Effects
+from sqlglm.solvers.linear import Eliminated, System
+from sqlglm.solvers.newton import Ascent, Point
 
 MAX_LEVELS, MAX_OTHER_LEVELS = 10_000_000, 100_000
 _MAX_NUMBERS = 500_000_000  # levels times columns
 _WHOLE_TABLE = 10_000_000  # pairs of two factors' levels, up to which each has a sum. Beyond, only those that occur do.
 _FAR = 50.0  # the effect of a level with no events: its rows then weigh nothing, whatever their other terms
-
-_Terms = tuple[Rows, Expr, Expr, dict[str, tuple[str, Expr]]]  # rows, weight, score and totals
+# The largest step in an effect may be this many times the typical one. Its error is half its square, and an effect's
+# standard error is seldom under 0.1.
+_LARGEST_STEP = 50
 
 
 @dataclass(frozen=True)
@@ -65,125 +69,98 @@ def _factor(key: str, levels: Rows) -> Factor:
     return Factor(key, column(code), labels_of(levels, code), sizes_of(levels, code))
 
 
-@dataclass(frozen=True)
-class AbsorbedPoint(Point):
-    """The coefficients are followed by every effect. The curvature is the coefficients' own block."""
+@dataclass(frozen=True, kw_only=True)
+class AbsorbedLikelihood(FamilyLikelihood):
+    """The design has no intercept. The parameters are its coefficients, and then the effects of each factor in turn."""
 
-    effects: Effects | None = None
-    border: Array = field(default_factory=lambda: np.zeros(0))
-    pearson: float = 0.0
-
-    @cached_property
-    def factor(self) -> Eliminated:
-        assert self.effects is not None
-        return Eliminated(self.effects, self.border, self.curvature)
-
-
-@dataclass(frozen=True)
-class Absorbed:
-    problem: Problem  # whose design has no intercept
     factors: Sequence[Factor]
+    held: Array  # the effect of each level with no events or only events, and 0 for the others
     free: Array  # for each effect, whether it is estimated
+    is_unseen: Array  # for each level, whether these rows lack it, as a fold's may
+    is_dense: ClassVar[bool] = False
 
     @property
     def sizes(self) -> list[int]:
         return [factor.size for factor in self.factors]
 
+    @property
+    def rank(self) -> int:
+        return super().rank + int(np.count_nonzero(self.free | (self.held != 0)))
+
     def by_factor(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum(self.sizes)[:-1])
 
-    def with_values(self, tables: Array, in_sql: bool = False) -> tuple[Rows, list[Expr]]:
+    def with_values(self, rows: Rows, tables: Array) -> tuple[Rows, list[Expr]]:
         """For each column of the table, which has a row for each level: the sum of the row's own entries."""
-        rows, found = self.problem.rows, []
+        found = []
         for factor, own in zip(self.factors, self.by_factor(tables), strict=True):
-            rows, values = (rows.attach if in_sql else rows.by_key)(factor.code, np.arange(factor.size), list(own.T))
+            rows, values = rows.by_key(factor.code, np.arange(factor.size), list(own.T))
             found.append(values)
         return rows, [total(each) for each in zip(*found, strict=True)]
 
-    def at(self, parameters: Array, in_sql: bool = False) -> Problem:
-        """The problem with these effects as part of its offset."""
-        rows, (effect,) = self.with_values(parameters[self.problem.design.size :, None], in_sql)
-        return replace(self.problem, rows=rows, offsets=[self.problem.offsets[0] + effect])
+    def located(self, parameters: Array) -> tuple[Rows, list[Expr]]:
+        rows, (effect,) = self.with_values(self.rows, parameters[self.design.size :, None])
+        first, *others = self.etas(parameters[: self.design.size])
+        return rows, [first + effect, *others]
 
-    def evaluate(self, parameters: Array, like: AbsorbedPoint | None = None) -> AbsorbedPoint:
-        """The sums at these parameters. The curvature is taken from `like` if given: a linear model's is constant."""
-        size = self.problem.design.size
+    def moved(self, point: Point) -> float:
+        steps = np.abs(point.step[self.design.size :])
+        return max(super().moved(point), math.sqrt(steps @ steps / len(steps)), steps.max() / _LARGEST_STEP)
 
-        def terms_of(in_sql: bool) -> _Terms:
-            own = self.at(parameters, in_sql)
-            terms, outside = own.terms(parameters[:size])
-            totals = {"loss": ("SUM", own.weight * terms.loss), "outside": ("MAX", outside)}
-            totals["pearson"] = ("SUM", own.weight * terms.pearson if own.family.estimates_dispersion else ZERO)
-            return own.rows, own.weight * terms.information[0][0], own.weight * terms.score[0], totals
-
-        try:
-            if np.isfinite(parameters).all():
-                return self._point(parameters, terms_of, like)
-        except OutOfRange:
-            pass
-        return AbsorbedPoint(parameters, math.inf, parameters[:0], parameters[:0])
-
-    def first_point(self, average: float, effects: Array) -> AbsorbedPoint:
-        """Its step is R's first, which takes each row's own response as its mean. Rows of held levels are left out."""
-        problem, family = self.problem, self.problem.exponential
-
-        def terms_of(in_sql: bool) -> _Terms:
-            rows, (held,) = self.with_values(np.abs(effects)[:, None], in_sql)
-            prior = problem.weight * indicator(held.equals(0))
-            weight, working = family.first_step_terms(problem.y, prior, problem.offsets[0], average)
-            return rows, weight, working, {}
-
-        return self._point(np.r_[np.zeros(problem.design.size), effects], terms_of, None)
-
-    def _point(
-        self, parameters: Array, terms_of: Callable[[bool], _Terms], like: AbsorbedPoint | None
-    ) -> AbsorbedPoint:
-        design, pairs = self.problem.design, [] if like else list(itertools.combinations(self.factors, 2))
+    def sums(self, rows: Rows, request: Request, activity: str) -> Sums:
+        if not request.vectors:
+            return super().sums(rows, request, activity)
+        weights = request.matrices[0][0]  # of the first linear predictor, which has the effects, with each
+        by_level = {f"vector{place}": ("SUM", each[0]) for place, each in enumerate(request.vectors)}
+        by_level["weight"] = ("SUM", weights[0])
+        pairs = list(itertools.combinations(self.factors, 2))
         small = [(a, b) for a, b in pairs if a.size * b.size <= _WHOLE_TABLE]
-        with self.problem.rows.engine.scope():
-            rows, weight, score, totals = terms_of(False)
-            totals = {name: each for name, each in totals.items() if each[1] is not ZERO}
-            by_level = {"score": ("SUM", score)} | ({} if like else {"weight": ("SUM", weight)})
-            vectors = [] if like or not design.size else [[weight]]
-            requests = [
-                Request(totals, [[score]] if design.size else [], [[[weight]]] if vectors else []),
-                *(Request(by_level, vectors, by=each.code, groups=each.size, counted=False) for each in self.factors),
-                *(
-                    Request({"weight": ("SUM", weight)}, by=_pair(a, b), groups=a.size * b.size, counted=False)
-                    for a, b in small
-                ),
-            ]
-            whole, *found = moments_together(rows, design, requests, "sums by level")
-            levels, crossed = found[: len(self.factors)], found[len(self.factors) :]
-            tables = {
-                (a.key, b.key): _table(a, b, each.groups, each.totals["weight"])
-                for (a, b), each in zip(small, crossed, strict=True)
-            }
-            for a, b in (pair for pair in pairs if (pair[0].key, pair[1].key) not in tables):
-                rows, weight, _, _ = terms_of(True)
-                cells = rows.aggregate({"weight": ("SUM", weight)}, {"grp": _pair(a, b)}, "sums by pair of levels")
-                tables[a.key, b.key] = _table(a, b, cells["grp"].astype(np.int64), cells["weight"])
-        sums = {name: float(values[0]) for name, values in whole.totals.items()}
-        own = whole.vectors[0][0] if design.size else np.zeros(0)
-        score_sums = np.concatenate([own, *(each.totals["score"] for each in levels)])
-        loss = math.inf if sums.get("outside") else sums.get("loss", 0.0)
-        scale = sums.get("pearson", 0.0) / max(self.problem.df_residual - self.free.sum(), 1) or 1.0
-        if like is not None:
-            point = replace(
-                like,
-                coefficients=parameters,
-                loss=loss,
-                score=score_sums,
-                dispersion=scale,
-                pearson=sums.get("pearson", 0.0),
-            )
-            vars(point)["factor"] = like.factor  # fills the cached property, so that nothing is factored again
-            return point
-        first, *weights = (each.totals["weight"] for each in levels)
-        border = np.concatenate([each.vectors[0] if vectors else np.zeros((len(each.groups), 0)) for each in levels])
-        corner = whole.matrices[0][0] if vectors else np.zeros((0, 0))
-        effects = Effects(first, *self._blocks(tables, weights), self.free)
-        return AbsorbedPoint(parameters, loss, score_sums, corner, scale, effects, border, sums.get("pearson", 0.0))
+        requests = [
+            request,
+            *(Request(by_level, [weights], by=each.code, groups=each.size, counted=False) for each in self.factors),
+            *(
+                Request({"weight": by_level["weight"]}, by=_pair(a, b), groups=a.size * b.size, counted=False)
+                for a, b in small
+            ),
+        ]
+        whole, *found = moments_together(rows, self.design, requests, activity)
+        levels, crossed = found[: len(self.factors)], iter(found[len(self.factors) :])
+        tables = {}
+        for a, b in pairs:
+            if a.size * b.size <= _WHOLE_TABLE:
+                tables[a.key, b.key] = _table(a, b, (each := next(crossed)).groups, each.totals["weight"])
+            else:
+                tables[a.key, b.key] = _table(
+                    a, b, *sparse_sums(rows, weights[0], _pair(a, b), "sums by pair of levels")
+                )
+        levels = [each.of_every_group(factor.size) for each, factor in zip(levels, self.factors, strict=True)]
+        own, (first, *others) = dense_sums(whole), (each.totals["weight"] for each in levels)
+        vectors = [
+            np.concatenate([vector, *(each.totals[f"vector{place}"] for each in levels)])
+            for place, vector in enumerate(own.vectors)
+        ]
+        border = np.concatenate([each.vectors[0] for each in levels])
+        systems: list[System] = [
+            Eliminated(own.systems[0].matrix, border, Effects(first, *self._blocks(tables, others), self.free))
+        ]
+        return Sums(own.totals, vectors, systems)
+
+    def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
+        """Of the columns less their fits on the effects, by the Frisch-Waugh-Lovell theorem."""
+        system, design = ascent.point.system, self.design
+        assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
+        rows, etas = self.located(ascent.parameters)
+        rows, fitted = self.with_values(rows, system.response)
+        terms, units = self.terms(etas)[0], np.eye(design.size)
+        columns = [
+            design.linear(unit, part) - own for unit, part, own in zip(units, design.part_of, fitted, strict=True)
+        ]
+        within = design_of(columns, design.part_of)
+        if not (with_leverage and len(self.factors) == 1):
+            return Scores(rows, within, terms.score)
+        rows, (own,) = self.with_values(rows, system.block.inverse[:, None])
+        weight = terms.information[0][0]
+        return Scores(rows, within, terms.score, within.quadratic(system.inverse(), [[weight]]) + weight * own, weight)
 
     def _blocks(
         self, tables: dict[tuple[str, str], sparse.csr_array], weights: list[Array]
@@ -201,32 +178,65 @@ class Absorbed:
         ]
         return sparse.hstack([tables[first, key] for key in others], "csr"), sparse.block_array(grid, format="csr")
 
-    def edges(self) -> Array:
-        """The effect at which each level is held because it has no events, or only events; else 0.
+    def on(self, rows: Rows, weight: Expr) -> Self:
+        own = super().on(rows, weight).with_edges()
+        telling = own.telling()
+        weights = [telling.weight] * self.design.parts
+        request = Request(vectors=[weights], matrices=[diagonal(weights)])
+        system = telling.sums(telling.rows, request, "looking for redundant levels").systems[0]
+        assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
+        weights_by_level = np.r_[system.block.first, system.block.others.diagonal()]
+        return replace(own.identified(system), is_unseen=(weights_by_level == 0) & (own.held == 0))
+
+    def with_unseen_levels(self, parameters: Array, whole: Likelihood) -> tuple[Array, bool]:
+        """A level that these rows lack gets the first level's effect, as it would with dummies."""
+        assert isinstance(whole, AbsorbedLikelihood)
+        parameters, size = parameters.copy(), self.design.size
+        effects = self.by_factor(parameters[size:])
+        for own, is_unseen in zip(effects, self.by_factor(self.is_unseen), strict=True):
+            own[is_unseen] = own[np.argmin(is_unseen)]
+        return parameters, not self.is_unseen.any() and not (whole.held != self.held).any()
+
+    def with_edges(self) -> Self:
+        """With each level held that has no events, or only events.
 
         Leaving out such a level's rows can do the same to a level of another factor, so this looks again.
         """
-        problem, family = self.problem, self.problem.exponential
-        effects, ends = np.zeros(sum(self.sizes)), {0: -_FAR, 1: _FAR} if isinstance(family, Binomial) else {0: -_FAR}
-        if not (math.isfinite(family.means[0]) and family.allows_zero and problem.tolerance.unitless):
-            return effects
-        while True:
-            before = np.count_nonzero(effects)
-            with problem.rows.engine.scope():
-                rows, (held,) = self.with_values(np.abs(effects)[:, None])
-                off = {f"off{end}": ("SUM", indicator(held.equals(0) & ~problem.y.equals(end))) for end in ends}
-                requests = [Request(off, by=each.code, groups=each.size, counted=False) for each in self.factors]
-                found = moments_together(rows, NO_COLUMNS, requests, "looking for levels with no events")
+        family, held = self.family, np.zeros(sum(self.sizes))
+        ends = {0: -_FAR, 1: _FAR} if isinstance(family, Binomial) else {0: -_FAR}
+        while math.isfinite(family.means[0]) and family.allows_zero and self.tolerance.unitless:
+            before = np.count_nonzero(held)
+            with self.rows.engine.scope():
+                own = replace(self, held=held).telling()
+                off = {f"off{end}": ("SUM", indicator((own.weight > 0) & ~self.y.equals(end))) for end in ends}
+                requests = [Request(off, by=each.code, groups=each.size) for each in self.factors]
+                found = moments_together(own.rows, NO_COLUMNS, requests, "looking for levels with no events")
+            found = [each.of_every_group(size) for each, size in zip(found, self.sizes, strict=True)]
+            has_rows = np.concatenate([each.totals["n_rows"] > 0 for each in found])
             for end, far in ends.items():
-                rows_off = np.concatenate([each.totals[f"off{end}"] for each in found])
+                is_at_end = has_rows & (np.concatenate([each.totals[f"off{end}"] for each in found]) == 0)
                 # A level that is held later gives way to one that was held before.
-                effects[(rows_off == 0) & (effects == 0)] = far * (3 if before == 0 and len(ends) > 1 else 1)
-            if len(ends) < 2 or len(self.factors) == 1 or np.count_nonzero(effects) == before:
-                return effects
+                held[is_at_end & (held == 0)] = far * (3 if before == 0 and len(ends) > 1 else 1)
+            if len(ends) < 2 or len(self.factors) == 1 or np.count_nonzero(held) == before:
+                break
+        return replace(self, held=held, free=held == 0)
+
+    def telling(self) -> Self:
+        """The likelihood in which the rows of held levels have no weight."""
+        if not self.held.any():
+            return self
+        rows, (held,) = self.with_values(self.rows, np.abs(self.held)[:, None])
+        return replace(self, rows=rows, weight=self.weight * indicator(held.equals(0)))
+
+    def identified(self, system: System) -> Self:
+        """With the reference levels fixed, here and in this system of its own."""
+        assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
+        system.block.free = system.block.identified(self.sizes)
+        return replace(self, free=system.block.free)
 
 
 def _pair(a: Factor, b: Factor) -> Expr:
-    return a.code * integer(b.size) + b.code
+    return to_integer(a.code) * integer(b.size) + b.code
 
 
 def _table(a: Factor, b: Factor, pairs: Array, weights: Array) -> sparse.csr_array:

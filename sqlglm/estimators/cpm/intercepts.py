@@ -1,0 +1,45 @@
+"""The variances of a cumulative probability model's intercepts, and what the errors of its predictions need."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import Array
+from sqlglm.estimators.cpm.likelihood import FEW_INTERCEPTS, CumulativeLikelihood
+from sqlglm.estimators.data.basis import Basis
+from sqlglm.estimators.fitter.recording import row_lists
+from sqlglm.solvers.chain import Chain
+from sqlglm.solvers.linear import Eliminated
+
+
+def intercept_variances(system: Eliminated, intercepts: Array, constant: Array | float) -> Array:
+    """An intercept varies by itself and with the coefficients. `constant` is what undoing the centring adds to that."""
+    assert isinstance(system.block, Chain)
+    response = system.response + constant
+    shared = ((response @ system.inverse()) * response).sum(axis=1)
+    return system.block.inverse_diagonal() + np.interp(intercepts, intercepts[system.knots], shared)
+
+
+def intercept_errors(
+    likelihood: CumulativeLikelihood, system: Eliminated, intercepts: Array, basis: Basis, meat: Array | None
+) -> tuple[Array, dict[str, pa.Array], tuple[float, ...]]:
+    """Their variances as reported; further columns of their table; and their covariance, if it is a robust one."""
+    assert isinstance(system.block, Chain) and system.knots is not None
+    constant, bread, count = basis.to_reported[[0]].toarray(), system.inverse(), len(intercepts)
+    columns = {"excess": pa.array(system.block.excess), "coupling": pa.array(np.append(system.block.coupling, 0))}
+    if meat is None:
+        lengths = np.zeros(count + 1, int)
+        lengths[system.knots + 1] = basis.centred.size
+        crossed = -(basis.to_centred @ (system.response @ bread).T).T  # of each knot's, with the centred coefficients
+        columns["covariances"] = pa.ListArray.from_arrays(np.cumsum(lengths), crossed.ravel())
+        columns["variance"] = pa.array(intercept_variances(system, intercepts, 0.0))
+        return intercept_variances(system, intercepts, constant), columns, ()
+    if count > FEW_INTERCEPTS:
+        return np.full(count, np.nan), columns, ()
+    to_coefficients = np.hstack([bread, np.zeros((len(bread), count))])
+    to_intercepts = np.hstack([likelihood.responses(system)[:, : len(bread)] @ bread, np.eye(count)])
+    to_reported, own = to_intercepts - constant @ to_coefficients, to_intercepts @ meat @ to_intercepts.T
+    columns["covariances"] = row_lists((basis.to_centred @ (to_coefficients @ meat @ to_intercepts.T)).T)
+    columns["variance"] = pa.array(own.diagonal().copy())
+    return ((to_reported @ meat) * to_reported).sum(axis=1), columns, tuple(own.ravel().tolist())

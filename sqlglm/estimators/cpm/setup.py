@@ -1,0 +1,280 @@
+"""`cpm`: cumulative probability models (Li, Chen and Shepherd), from the source to the record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import ONE, ZERO, Array, Expr, column, lookup, search
+from sqlglm.errors import SmallGroup, SqlglmError, listing
+from sqlglm.estimators.cpm.intercepts import intercept_errors
+from sqlglm.estimators.cpm.likelihood import CumulativeLikelihood, packed
+from sqlglm.estimators.cpm.outcomes import Outcome, binned_outcome, count_distinct, distinct_outcome, rounded_outcome
+from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis, gram, independent_basis
+from sqlglm.estimators.data.checksums import checksum_terms
+from sqlglm.estimators.data.constants import by_level
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
+from sqlglm.estimators.data.response import constant_response
+from sqlglm.estimators.data.specification import specify
+from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, WEIGHTS
+from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Setup
+from sqlglm.estimators.fitter.penalised import varying_basis
+from sqlglm.estimators.glm.setup import check_columns
+from sqlglm.families.links import LINKS, Distribution
+from sqlglm.formula.design import level_name
+from sqlglm.options import CPM, Options
+from sqlglm.passes.rows import Rows
+from sqlglm.record import Record, Scale, Specification
+from sqlglm.scoring.cpm_predictions import expected_outcome
+from sqlglm.solvers.linear import Eliminated, independent
+from sqlglm.solvers.newton import Point, maximise
+
+MAX_EXACT_LEVELS = 5_000_000
+_LEVELS = 10_000  # to bin or round to, as in the paper
+_COARSE, _COARSE_ITERATIONS = 24, 12  # the bins and steps of the fit that gives a start
+_ROUGH_SHIFT = 0.1  # of an eta or an intercept: that fit ends at a shorter step
+
+
+@dataclass(frozen=True, kw_only=True)
+class CumulativeSetup(Setup):
+    likelihood: CumulativeLikelihood
+    sample: Rows  # the pilot, or all the rows
+    sampling_weight: Expr  # of a pilot row
+    seen: Array  # the working columns that the pilot can estimate
+    method: str
+    remarks: list[str]
+    warnings: list[str]
+    hidden: ClassVar[int] = 1
+
+    def maximum(self, iterations: int | None = None, guess: Array | None = None) -> Fit:
+        likelihood, newton = self.likelihood, Newton(self.likelihood, iterations)
+        start = newton.evaluate(self.start(likelihood, self.coarse_fit() if guess is None else guess))
+        return newton.maximise(start if start.valid else newton.evaluate(self.start(likelihood)))
+
+    def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
+        assert isinstance(likelihood, CumulativeLikelihood)
+        coefficients = np.zeros(likelihood.design.size) if coefficients is None else coefficients
+        return packed(coefficients, likelihood.matching_intercepts(coefficients, self.sample, self.sampling_weight))
+
+    def coarse_fit(self) -> Array:
+        """First coefficients, from the sample with its outcome in a few bins."""
+        whole, weight = self.likelihood, self.likelihood.weight * self.sampling_weight
+        outcome, coefficients = whole.outcome, np.zeros(whole.design.size)
+        shares = np.cumsum(outcome.weights)[outcome.level] / outcome.weights.sum()
+        last_keys = np.unique(np.searchsorted(shares, np.arange(1, _COARSE) / _COARSE, side="right") - 1)
+        cuts = outcome.keys[last_keys[last_keys >= 0]].astype(float)
+        coarse = distinct_outcome(self.sample, search(outcome.key, cuts), weight, noisy=False)
+        if coarse.size < 2 or not self.seen.any():
+            return coefficients
+        small = replace(whole, rows=self.sample, weight=weight, outcome=coarse, design=whole.design.keeping(self.seen))
+
+        def is_near(point: Point, _: Point | None) -> bool:
+            return small.moved(point) < _ROUGH_SHIFT or point.gain < small.row_loss
+
+        start = small.evaluate(
+            packed(coefficients[self.seen], small.matching_intercepts(coefficients[self.seen], self.sample))
+        )
+        if start.valid:
+            coefficients[self.seen] = maximise(
+                small.evaluate, start, is_near, iterations=_COARSE_ITERATIONS
+            ).coefficients
+        return coefficients
+
+    @property
+    def prior(self) -> Expr:
+        return self.data.optional(WEIGHTS)
+
+    def null_deviance(self) -> float:
+        """With no coefficients. Without an offset, each level's probability is its share of the rows."""
+        whole, weights = self.likelihood, self.likelihood.outcome.weights
+        if whole.offsets[0] is ZERO:
+            return -2 * float(weights @ np.log(weights / weights.sum()))
+        null = replace(whole, design=whole.design.keeping(np.zeros(whole.design.size, bool)), constraint=None)
+        return float(replace(self, likelihood=null).maximum(guess=np.zeros(0)).ascent.loss)
+
+    @property
+    def _labels(self) -> list[str]:
+        return [level_name(level) for level in self.data.levels.get(RESPONSE, ()) if isinstance(level, str)]
+
+    @property
+    def _numbers(self) -> Array | None:
+        """The number that stands for each level of a factor. Labels are numbered from 1."""
+        if RESPONSE not in self.data.levels:
+            return None
+        return np.arange(len(self._labels)) + 1.0 if self._labels else np.array(self.data.levels[RESPONSE], float)
+
+    def _values(self, outcome: Outcome) -> Array:
+        return outcome.values if self._numbers is None else self._numbers[outcome.values.astype(int)]
+
+    @property
+    def _y(self) -> Expr:
+        return column(RESPONSE) if self._numbers is None else lookup(self._numbers, column(RESPONSE))
+
+    def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
+        assert isinstance(trained, CumulativeLikelihood)
+        if loss in ("squared_error", "absolute_error"):
+            intercepts, values = trained.intercepts(parameters)[0], self._values(trained.outcome)
+            error = self._y - expected_outcome(trained.link, values, intercepts, trained.eta(parameters))
+            return rows, error**2 if loss == "squared_error" else abs(error)
+        if trained.outcome.size < self.likelihood.outcome.size:
+            raise SqlglmError(
+                "Some level of the outcome lies in only one fold, so the fit to the others gives it no chance. Merge "
+                "rare levels, or cross-validate with loss='squared_error' or 'absolute_error'."
+            )
+        rows, cell, _ = replace(self.likelihood, rows=rows).located(parameters, [])
+        return rows, cell.log_probability * (-1 if loss == "log_loss" else -2)
+
+    def specification(self, fit: Fit) -> Specification:
+        field, labels = self.data.scan.fields[RESPONSE], self._labels
+        text = (
+            by_level(field.variable.text, {label: str(place) for place, label in enumerate(labels, 1)})
+            if labels
+            else field.variable.text
+        )
+        specification = specify(
+            self.data, self.basis, CPM, self.likelihood.link.name, {}, text, self.data.optional_text(WEIGHTS)
+        )
+        return replace(
+            specification, scale=Scale(field.type.kind, float(self._values(self.likelihood.outcome)[-1]), tuple(labels))
+        )
+
+    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
+        assert isinstance(fit.ascent.point.system, Eliminated)
+        intercepts = self.likelihood.intercepts(fit.ascent.parameters)[0]
+        variances, columns, covariance = np.full(len(intercepts), np.nan), dict[str, pa.Array](), tuple[float, ...]()
+        if fit.likelihood.constraint is None:
+            variances, columns, covariance = intercept_errors(
+                self.likelihood, fit.ascent.point.system, intercepts, self.basis, meat
+            )
+        record = replace(record, intercept_covariance=covariance)
+        return self.with_intercepts(record, fit.ascent.coefficients, intercepts, variances, columns)
+
+    def with_intercepts(
+        self, record: Record, coefficients: Array, intercepts: Array, variances: Array, columns: dict[str, pa.Array]
+    ) -> Record:
+        outcome, labels = self.likelihood.outcome, self._labels
+        values = self._values(outcome)[:-1]
+        table = {
+            "y": values,
+            "label": pa.array([labels[int(each) - 1] for each in values])
+            if labels
+            else pa.nulls(len(values), pa.string()),
+            "alpha": intercepts - (self.basis.to_reported @ coefficients)[0],
+            "std_error": np.sqrt(np.where(variances < 0, np.nan, variances)),
+            "centred_alpha": intercepts,
+        }
+        terms = checksum_terms(self._y, self.likelihood.weight, record.merged_etas[0])
+        return replace(
+            record,
+            method=self.method,
+            figures={**record.figures, "null_deviance": self.null_deviance(), "n_levels": outcome.size},
+            remarks=(f"The outcome has {outcome.size:,} levels.", *self.remarks, *record.remarks),
+            warnings=(*self.warnings, *record.warnings),
+            tables={"intercepts": pa.table(table | columns)},
+            checksums=self.data.rows.sums(terms, "taking checksums"),
+        )
+
+
+def set_up_cumulative(data: Dataset, options: Options) -> CumulativeSetup:
+    method, link = _method(options), LINKS[options.link or "logit"]
+    if not isinstance(link, Distribution):
+        raise SqlglmError(f"A CPM cannot use the {link.name} link. Use logit, probit, cloglog, loglog or cauchit.")
+    for name in options.family_settings:
+        raise SqlglmError(f"The option {name!r} does not apply to a CPM. Leave it out.")
+    _check_outcome(data, method)
+    # The intercepts are the model's own, so the design is coded with one, which is then taken out.
+    data = data.with_intercept()
+    weight, columns = data.optional(WEIGHTS) * data.optional(FREQUENCY), data.uncentred_design().size
+    n_obs = (
+        data.rows.sums({"n": column(FREQUENCY)}, "counting")["n"]
+        if FREQUENCY in data.scan.fields
+        else data.profile.size
+    )
+    if not options.penalty:
+        check_columns(data, columns, n_obs)
+    size = pilot_size(data, columns)
+    sample, sampling_weight = (data.rows, ONE) if size is None else draw_pilot(data, None, size, options.seed or 0)
+    basis = centred_basis(data, data.equations, sample, in_products=not options.penalty)
+    basis = varying_basis(basis, data.rows, weight) if options.penalty else basis
+    seen = independent(gram(sample, basis.working, weight * sampling_weight)[0], DOUBTFUL) | bool(options.penalty)
+    if not seen.all():
+        basis = independent_basis(basis, data.rows, weight)
+        seen = independent(gram(sample, basis.working, weight * sampling_weight)[0], DOUBTFUL)
+    (outcome, method, remarks, warnings), basis = _outcome(data, weight, method, options), basis.without_intercept()
+    total = float(outcome.weights.sum())
+    likelihood = CumulativeLikelihood(
+        rows=data.rows, design=basis.working, weight=weight, offsets=data.offsets, n_obs=n_obs,
+        row_loss=min(1.0, total / data.profile.size), extents=basis.extents, link=link, outcome=outcome,
+    )  # fmt: skip
+    return CumulativeSetup(
+        data=data, basis=basis, likelihood=likelihood, total_weight=total, sample=sample,
+        sampling_weight=sampling_weight, seen=seen[1:], method=method, remarks=remarks, warnings=warnings,
+    )  # fmt: skip
+
+
+def _method(options: Options) -> str | None:
+    method = options.method or ("bin" if options.levels else "divide" if options.subsets else None)
+    for name, methods in (("levels", ("bin", "round", "significant")), ("subsets", ("divide",))):
+        if getattr(options, name) is not None and method not in methods:
+            raise SqlglmError(f"The option {name!r} does not apply to method={method!r}. Use {' or '.join(methods)}.")
+    return method
+
+
+def _check_outcome(data: Dataset, method: str | None) -> None:
+    field = data.scan.fields[RESPONSE]
+    if len(data.formula.response) > 1:
+        raise SqlglmError("A CPM has one outcome. Leave out cbind(), and give counts with frequency=.")
+    if field.type.kind == "text" and field.variable.levels is None:
+        raise SqlglmError(
+            f"The outcome {field.name!r} is text, which has no order that a CPM can use. Give it one, as in "
+            f"factor({field.variable.text}, levels = c('low', 'middle', 'high')), or make it an ENUM."
+        )
+    if method in ("round", "significant", "divide"):
+        data.rows.need_single_rows(f"method={method!r}", "Use method='bin'.")
+    if method in ("round", "significant") and (field.factor or field.type.kind in ("date", "timestamp")):
+        raise SqlglmError(f"method={method!r} needs a numeric outcome. Use method='bin'.")
+
+
+def _outcome(
+    data: Dataset, weight: Expr, method: str | None, options: Options
+) -> tuple[Outcome, str, list[str], list[str]]:
+    rows, field, levels = data.rows, data.scan.fields[RESPONSE], options.levels or _LEVELS
+    y, remarks, warnings = column(RESPONSE), [], []
+    if field.type.unordered:
+        warnings.append(
+            f"The outcome {field.name!r} is a categorical with no stated order, and is taken in the order "
+            f"{listing(data.levels[RESPONSE])}. If that is wrong, so is the model. State it with ordered=True."
+        )
+    low, high = data.profile.ranges.get(RESPONSE, (0, len(data.levels.get(RESPONSE, ())) - 1))
+    if method in (None, "exact"):
+        try:
+            rows.need_large_groups(y, f"Some level of the outcome {field.name!r}")
+        except SmallGroup as error:
+            if method or field.factor:
+                raise SqlglmError(f"{error} Use method='bin'.") from None
+            method = "bin"
+            warnings.append(f"{error} So the outcome is binned. Pass method='bin' to choose this.")
+    if method is None and data.profile.size > MAX_EXACT_LEVELS and count_distinct(rows, y) > MAX_EXACT_LEVELS:
+        method = "bin"
+        warnings.append(
+            f"The outcome has more than {MAX_EXACT_LEVELS:,} distinct values, so it is binned to {levels:,} levels. "
+            "That hardly changes the coefficients. Pass method='bin' to choose this, or method='exact' to insist."
+        )
+    if method == "bin":
+        outcome = binned_outcome(rows, y, weight, levels, whole=field.factor or field.type.kind == "date")
+        remarks.append(f"The outcome is binned to {outcome.size:,} levels.")
+    elif method in ("round", "significant") and low < high:
+        outcome, remark = rounded_outcome(rows, y, weight, levels, method == "significant", high - low)
+        remarks.append(remark)
+    else:
+        outcome = distinct_outcome(rows, y, weight, noisy=field.type.kind == "float" and not field.factor)
+    if outcome.size < 2:
+        raise constant_response(
+            data, "one value" if method in (None, "exact", "divide") else "one level, with these levels=,"
+        )
+    return outcome, method or "exact", remarks, warnings

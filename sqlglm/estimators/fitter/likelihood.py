@@ -1,0 +1,232 @@
+"""What the fitter needs of a model: a likelihood over rows, and a setup that starts it and describes its result."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+
+from sqlglm.algebra import ONE, Array, Expr
+from sqlglm.errors import OutOfRange
+from sqlglm.estimators.data.basis import Basis
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.formula.design import Design
+from sqlglm.option_checks import GivenStart
+from sqlglm.options import Options
+from sqlglm.passes.moments import moments
+from sqlglm.passes.request import Request
+from sqlglm.passes.rows import Rows
+from sqlglm.record import Record, Specification
+from sqlglm.solvers.constraints import Penalty, Plane
+from sqlglm.solvers.newton import Ascent, Point, Tolerance, invalid_point
+
+Subclass = TypeVar("Subclass")
+
+
+def recast(kind: type[Subclass], plain: Any, **changes: Any) -> Subclass:
+    """A likelihood or a setup as one of a subclass, with these further fields."""
+    return kind(**{each.name: getattr(plain, each.name) for each in dataclasses.fields(plain)} | changes)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each row's score for the coefficients, net of any eliminated parameters: the design's columns times `values`."""
+
+    rows: Rows
+    design: Design  # any columns beyond the coefficients' are scores of eliminated parameters
+    values: Sequence[Expr]  # for each linear predictor, at a prior weight of 1
+    leverage: Expr | None = None  # at a prior weight of 1, if it was asked for and the model has one
+    weight: Expr = ONE  # of a row in the information, where there is a leverage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likelihood(ABC):
+    """Parameters in, a point out. With many tracks, `n_obs` and `row_loss` have an entry for each."""
+
+    rows: Rows
+    design: Design
+    weight: Expr
+    offsets: Sequence[Expr]
+    n_obs: Any
+    row_loss: Any  # the size of a typical row's loss
+    extents: Mapping[Expr, float]  # a bound on the size of each block's value
+    infinite: tuple[int, ...] = ()  # the coefficients of levels known to be separated
+    constraint: Penalty | Plane | None = None
+    is_dense: ClassVar[bool] = False  # whether it has one track, and no parameter but the coefficients
+
+    def evaluate(self, parameters: Array, inference: bool = True) -> Point:
+        """One pass. Without `inference`, the curvature stands in for the information."""
+        if np.isfinite(parameters).all(axis=-1).any():
+            with suppress(OutOfRange), self.rows.engine.scope():
+                return self._point(parameters, inference).under(self.constraint)
+        return invalid_point(parameters)
+
+    @abstractmethod
+    def _point(self, parameters: Array, inference: bool) -> Point: ...
+
+    @abstractmethod
+    def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
+        """At the estimate, for a sandwich."""
+
+    @property
+    @abstractmethod
+    def tolerance(self) -> Tolerance: ...
+
+    @property
+    @abstractmethod
+    def rank(self) -> Any:
+        """The parameters that count against the degrees of freedom."""
+
+    @property
+    def df_residual(self) -> Any:
+        return self.n_obs - self.rank
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return False
+
+    def dispersion_at(self, parameters: Array) -> Any:
+        """Pearson's estimate, by a pass of its own, even where the family fixes the dispersion."""
+        return 1.0
+
+    def squares(self, scores: Scores, weights: Sequence[Sequence[Sequence[Expr]]]) -> list[Array]:
+        """X'WX of the scores' design for each of these weights."""
+        return [
+            each[0]
+            for each in moments(scores.rows, scores.design, Request(matrices=weights), "squared scores").matrices
+        ]
+
+    def on(self, rows: Rows, weight: Expr) -> Self:
+        """The likelihood of some of the rows."""
+        return replace(self, rows=rows, weight=weight)
+
+    def with_unseen_levels(self, parameters: Array, whole: Likelihood) -> tuple[Array, bool]:
+        """The estimate from some of the whole's rows, made fit to score the others; and whether it needed no change."""
+        return parameters, True
+
+    @cached_property
+    def column_extents(self) -> Array:
+        found = np.zeros(self.design.size + 1)
+        for block in self.design.blocks:
+            found[block.columns] = self.extents[block.value]
+        return found[:-1]
+
+    @cached_property
+    def _by_block(self) -> tuple[Array, Array]:
+        """The columns, block by block, and where each block starts among them."""
+        columns = [block.columns[block.columns >= 0] for block in self.design.blocks]
+        return np.concatenate(columns), np.cumsum([0, *map(len, columns[:-1])])
+
+    def shift(self, step: Array) -> Any:
+        """How far a step in the coefficients moves the linear predictor of outliers and of rare levels."""
+        if not self.design.size:
+            return np.zeros(step.shape[:-1])[()]
+        sizes = np.abs(step[..., : self.design.size]) * self.column_extents
+        sizes[..., list(self.infinite)] = 0
+        order, starts = self._by_block
+        return np.hypot.reduce(np.maximum.reduceat(sizes[..., order], starts, axis=-1), axis=-1)
+
+    def limit(self, point: Point) -> float:
+        """The share of a step to try."""
+        return 1.0
+
+    def softened(self, amount: float) -> Self | None:
+        """The likelihood with a pseudo-count that keeps the means valid; None where it needs or has none."""
+        return None
+
+    def alpha_limit(self, point: Point) -> float | None:
+        """0 or infinity if a negative binomial's alpha is on its way there, and no longer matters to the rest."""
+        return None
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the system is sure to be positive semidefinite."""
+        return False
+
+    @property
+    def is_truncated(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Step:
+    """One line of a fit's history."""
+
+    kind: str
+    coefficients: Array
+    loss: float | None
+    distance: float | None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What every way of fitting returns."""
+
+    likelihood: Likelihood
+    ascent: Ascent
+    history: Sequence[Step]
+    doubts: Sequence[str]  # reasons not to trust the estimate, beyond its ending
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup(ABC):
+    """A model that is ready to be fitted."""
+
+    data: Dataset
+    basis: Basis  # whose working columns are the likelihood's
+    likelihood: Likelihood
+    total_weight: float
+    hidden: ClassVar[int] = 0  # 1 where eliminated parameters stand in for the design's intercept
+
+    @abstractmethod
+    def maximum(self, iterations: int | None = None, guess: Array | None = None) -> Fit:
+        """The maximum of the likelihood, under any constraint that it has. The guess is of the coefficients."""
+
+    @abstractmethod
+    def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
+        """Parameters for this likelihood, or for that of some of its rows. By default, those of a constant mean."""
+
+    @abstractmethod
+    def specification(self, fit: Fit) -> Specification: ...
+
+    @abstractmethod
+    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
+        """The record with what only this kind of model has. `meat` is that of any sandwich."""
+
+    @abstractmethod
+    def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
+        """The loss of each of these rows, under the fit to others. A loss that does not apply is refused."""
+
+    @abstractmethod
+    def null_deviance(self) -> float | None: ...
+
+    @property
+    @abstractmethod
+    def prior(self) -> Expr:
+        """A row's weight, not counting its frequency."""
+
+    @property
+    def parameters(self) -> int:
+        """Those that an information criterion counts."""
+        return self.likelihood.rank
+
+    @property
+    def has_likelihood(self) -> bool:
+        return True
+
+    def log_likelihood(self, loss: float) -> float | None:
+        return -loss / 2 if math.isfinite(loss) else None
+
+    def guess_from(self, start: GivenStart) -> Array:
+        """A user's start, or a model's, in the working basis."""
+        return self.basis.working_coefficients(start.values_for(self.basis.centred.names))
+
+    def constrained(self, constraint: Penalty | Plane) -> Self:
+        return replace(self, likelihood=replace(self.likelihood, constraint=constraint))

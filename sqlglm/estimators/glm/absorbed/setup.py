@@ -1,0 +1,220 @@
+"""From a dataset with absorbed factors to its record. Every figure is that of the fit with dummies."""
+
+from __future__ import annotations
+
+import itertools
+import zlib
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sqlglm.algebra import Array
+from sqlglm.errors import SqlglmError, counted, listing
+from sqlglm.estimators.data.basis import centred_basis
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.response import Response
+from sqlglm.estimators.data.variables import ABSORBED
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, recast
+from sqlglm.estimators.fitter.penalised import varying_basis
+from sqlglm.estimators.glm.absorbed.likelihood import AbsorbedLikelihood, with_factors
+from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by, with_equations
+from sqlglm.estimators.glm.start import FirstStep, first_step, linear_step
+from sqlglm.families.counts import Count
+from sqlglm.notes import ALIASED, SEPARATED
+from sqlglm.options import Options
+from sqlglm.record import Record, Specification, Spelling, with_effects
+from sqlglm.solvers.effects import unexplained
+from sqlglm.solvers.linear import Eliminated, System
+from sqlglm.solvers.newton import Ending
+
+_LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15  # beyond these, some engine writes an exponent
+_RUNNING = 0.05  # a step that still moves an effect so far, with no gain, is on its way to infinity
+
+
+@dataclass(frozen=True, kw_only=True)
+class AbsorbedSetup(FamilySetup):
+    likelihood: AbsorbedLikelihood
+    null: Array | None = (
+        None  # where columns are aliased: for each, centred coefficients and effects that give 0 on every row
+    )
+    hidden: ClassVar[int] = 1
+
+    def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
+        assert isinstance(likelihood, AbsorbedLikelihood)
+        effects = likelihood.held.copy()
+        effects[: likelihood.sizes[0]] += self.constant_intercept(self.response.mean)
+        return np.r_[super().start(likelihood, coefficients), effects]
+
+    def specification(self, fit: Fit) -> Specification:
+        """Each factor becomes an offset, whose value scoring looks up by the level's text."""
+        specification, inputs = super().specification(fit), {}
+        for key, field in ((key, field) for key, field in self.data.scan.keys.items() if key.startswith(ABSORBED)):
+            variable, is_text = field.variable, field.type.kind in ("text", "enum", "date", "timestamp")
+            number = f"as.numeric({variable.text})" if field.type.kind == "decimal" else variable.text
+            as_text = Spelling(f"as.character({number})", None, "text")
+            inputs[key] = Spelling(variable.text, variable.column, field.type.kind) if is_text else as_text
+        return replace(
+            specification,
+            inputs={**specification.inputs, **inputs},
+            offsets=((*specification.offsets[0], *inputs),),
+            absorbed={key: self.data.scan.keys[key].name for key in inputs},
+        )
+
+    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
+        likelihood, ascent, record = self.likelihood, fit.ascent, super().described(record, fit, options, meat)
+        counts, held = np.concatenate([each.counts for each in likelihood.factors]), likelihood.held
+        cases = {
+            "no events": held < 0,
+            "only events": held > 0,
+            "reference": ~likelihood.free,
+            SEPARATED: (np.abs(ascent.point.step[likelihood.design.size :]) > _RUNNING)
+            & (ascent.ending is Ending.PLATEAU),
+            "one row": counts == 1,
+        }
+        # Effects also run off to make up for a separated term, or for nothing while alpha does.
+        cases[SEPARATED] &= SEPARATED not in record.notes
+        notes = np.select(list(cases.values()), list(range(len(cases))), default=len(cases))
+        table = self._effects(ascent.parameters, counts, pa.array([*cases, None], pa.string()).take(notes))
+        names = (f"{self.data.scan.keys[each.key].name} ({each.size:,} levels)" for each in likelihood.factors)
+        remarks = [f"Absorbed: {', '.join(names)}."]
+        if singles := int((cases["one row"] & (held == 0)).sum()):
+            remarks.append(f"{counted(singles, 'level')} with one row each tell nothing of the coefficients.")
+        warnings = _warnings(record, table, counts[held != 0], len(likelihood.factors))
+        record = replace(record, method="absorbed", tables={"absorbed": table}, remarks=(*remarks, *record.remarks))
+        return with_effects(replace(record, warnings=(*record.warnings, *warnings)))
+
+    @property
+    def spans(self) -> list[slice]:
+        """Where the effects of each factor are among them all, in the formula's order."""
+        factors, ends = self.likelihood.factors, itertools.pairwise(np.cumsum([0, *self.likelihood.sizes]))
+        spans = {factor.key: slice(*span) for factor, span in zip(factors, ends, strict=True)}
+        return [spans[key] for key in self.data.scan.keys if key in spans]
+
+    def _effects(self, parameters: Array, counts: Array, notes: pa.Array) -> pa.Table:
+        likelihood, size = self.likelihood, self.likelihood.design.size
+        names = [self.data.scan.keys[each.key].name for each in likelihood.factors]
+        centred, estimates = parameters[size:], parameters[size:].copy()
+        estimates[: likelihood.sizes[0]] += (self.basis.to_reported @ parameters[:size])[0]  # what centring took out
+        labels = [_as_text(each.labels, name) for each, name in zip(likelihood.factors, names, strict=True)]
+        table = pa.table(
+            {
+                "factor": pa.array(names).take(np.repeat(range(len(names)), likelihood.sizes)),
+                "level": pa.chunked_array([chunk for each in labels for chunk in each.chunks], pa.string()),
+                "estimate": pa.array(estimates, mask=likelihood.held != 0),
+                "n_rows": counts.astype(np.int64),
+                "note": notes,
+                "centred": centred,
+                "checksum": np.full(len(centred), zlib.crc32(centred.tobytes())),
+            }
+        )
+        return pa.concat_tables(table[span] for span in self.spans)
+
+
+def set_up_absorbed(data: Dataset, response: Response, options: Options) -> AbsorbedSetup:
+    data.rows.need_single_rows("Absorbing effects", "Write the factor as a term, as in y ~ x + C(g).")
+    if isinstance(response.family, Count) and not response.family.plain:
+        raise SqlglmError(
+            "Effects are absorbed in a GLM or a negative binomial, not under truncation or "
+            "censoring. Write the factor as a term, as in C(g)."
+        )
+    data, equations = with_equations(data.with_intercept(), response)
+    basis = centred_basis(data, equations, data.rows, in_products=not options.penalty)
+    basis = (varying_basis(basis, data.rows, response.weight) if options.penalty else basis).without_intercept()
+    names = {key: field.name for key, field in data.scan.keys.items() if key.startswith(ABSORBED)}
+    rows, factors = with_factors(data.rows, names, basis.centred.size)
+    plain = set_up_in(basis, data, response, shared_by(data, response, options, None))
+    none = np.zeros(sum(each.size for each in factors))
+    likelihood = recast(
+        AbsorbedLikelihood, plain.likelihood, rows=rows, factors=factors, held=none, free=none == 0, is_unseen=none != 0
+    )
+    setup = recast(AbsorbedSetup, plain, likelihood=likelihood.with_edges())
+    likelihood = setup.likelihood
+    for factor, held in zip(factors, likelihood.by_factor(likelihood.held), strict=True):
+        if not ((held == 0) & (factor.counts > 1)).any():
+            raise SqlglmError(
+                f"Absorbing {names[factor.key]!r} leaves nothing to fit: each of its levels has one row, no events or "
+                "only events. If it is a covariate, write + for |. If you meant a zero part, choose a zero-inflated or "
+                "hurdle family."
+            )
+    if response.family.is_linear:
+        first = linear_step(likelihood.evaluate(setup.start(likelihood)))
+    else:
+        first = first_step(likelihood.telling(), response.mean, setup.offset_range)
+        first = replace(first, origin=np.r_[np.zeros(likelihood.design.size), likelihood.held])
+    return _without_explained(
+        replace(setup, likelihood=likelihood.identified(first.system), first_found=first), bool(options.penalty)
+    )
+
+
+def _without_explained(setup: AbsorbedSetup, is_penalised: bool) -> AbsorbedSetup:
+    """The setup without the columns that the effects explain, with the earlier columns unless there is a penalty."""
+    first, system = setup.first, setup.first.system
+    assert isinstance(system, Eliminated)
+    kept = unexplained(np.diag(system.matrix.diagonal()) if is_penalised else system.matrix, system.corner.diagonal())
+    if kept.all():
+        return setup
+    null = np.eye(len(kept))[:, ~kept]
+    null[kept] = -System(system.matrix[np.ix_(kept, kept)]).solve(system.matrix[np.ix_(kept, ~kept)])
+    chosen, basis = np.r_[kept, np.ones(len(system.border), bool)], setup.basis.keeping(kept)
+    own = Eliminated(system.corner[np.ix_(kept, kept)], system.border[:, kept], system.block)
+    sums = first.sums and replace(
+        first.sums, parameters=first.sums.parameters[chosen], score=first.sums.score[chosen], system=own
+    )
+    first = FirstStep(own, first.working[chosen], first.constant[chosen], np.asarray(first.origin)[chosen], sums)
+    null = np.vstack([setup.basis.to_centred @ null, -system.response @ null])
+    likelihood = replace(setup.likelihood, design=basis.working)
+    return replace(setup, basis=basis, likelihood=likelihood, first_found=first, null=null)
+
+
+def _as_text(labels: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    """The labels as as.character spells them, since scoring looks a level up by that."""
+    if pa.types.is_boolean(labels.type):
+        return pc.utf8_upper(labels.cast(pa.string()))
+    if not pa.types.is_floating(labels.type):
+        return labels.cast(pa.string())
+    values = labels.to_numpy()
+    sizes, is_whole = np.abs(values), values == np.floor(values)
+    is_plain = np.where(is_whole, sizes < _LARGEST_WHOLE, (sizes >= _LEAST_FRACTION) & (sizes < _LARGEST_FRACTION))
+    if (odd := values[~is_plain]).size:
+        raise SqlglmError(
+            f"The absorbed factor {name!r} has the value {odd[0]:g}, which databases spell in different ways. "
+            "Store it as a whole number or as text."
+        )
+    return pa.chunked_array(
+        [
+            pc.if_else(
+                is_whole, pa.array(values.astype(np.int64)).cast(pa.string()), labels.cast(pa.string()).combine_chunks()
+            )
+        ]
+    )
+
+
+def _warnings(record: Record, effects: pa.Table, held_rows: Array, factors: int) -> list[str]:
+    warnings, counts = [], {each["values"]: each["counts"] for each in pc.value_counts(effects["note"]).to_pylist()}
+    if len(held_rows):
+        warnings.append(
+            f"{counted(len(held_rows), 'absorbed level')}, with up to {counted(held_rows.sum())}, had no events or only "
+            "events, and so no finite effect. Those rows were dropped from the estimation, and still count in n_obs, "
+            "as with dummies. The coefficients are right; `absorbed` lists the levels."
+        )
+    if SEPARATED in counts:
+        warnings.append(
+            f"Separation: no finite effect exists for {counted(counts[SEPARATED], 'absorbed level')}, which `absorbed` "
+            "lists. The coefficients are right, but not the score of a combination of levels that the fit did not see."
+        )
+    if counts.get("reference", 0) >= factors:
+        warnings.append(
+            "The absorbed factors overlap, as they do where one is nested in another or no row connects two sets of "
+            f"levels, so {counts['reference']:,} levels are references, not {factors - 1}. The degrees of freedom allow "
+            "for it. Do not compare effects between sets, or trust the score of a row whose levels are from two."
+        )
+    if explained := [name for name, note in zip(record.terms, record.notes[1:], strict=True) if note == ALIASED]:
+        warnings.append(
+            f"The absorbed effects and the earlier terms explain {listing(explained)} wholly, or all but a billionth "
+            "of it, so it has no estimate. Scores ignore it. Leave it out, or absorb less; or, if it does vary within "
+            "the levels, subtract each level's typical value from it."
+        )
+    return warnings

@@ -1,1 +1,0 @@
-"""A model for each group: by=."""
