@@ -20,7 +20,7 @@ from sqlglm.errors import SqlglmError, Unfittable, counted, listing
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.data.specification import specify
+from sqlglm.estimators.data.specification import source_columns, specify
 from sqlglm.estimators.data.variables import BY
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import recast
@@ -142,7 +142,7 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
         isinstance(family, Binomial) | (not data.formula.offsets) | (totals["low"] == 0)
     )
     is_too_few = (np.maximum(n_obs, totals["n_rows"]) < is_present.sum(axis=1)) | ~kept.any(axis=1)
-    unfit = np.select([is_constant, is_too_few], ["constant response", "too few rows"], "").astype(object)
+    unfit = np.select([is_too_few, is_constant], ["too few rows", "constant response"], "").astype(object)
     origin = np.where(unfit == "", 0, np.nan)[:, None]
     likelihood = replace(likelihood, n_obs=n_obs, kept=kept)
     null = _null_deviances(
@@ -292,6 +292,7 @@ def _record(data: Dataset, common: Record, labels: list[Level], groups: Groups) 
         inputs={**specification.inputs, BY: Spelling(field.variable.text, field.variable.column, field.type.kind)},
         predictors=(*specification.predictors, Predictor(field.name, BY, tuple(itertools.compress(labels, is_fitted)))),
         groups=tuple(labels),
+        columns=source_columns(data),
         null_vector=(),
         ranges={name: data.profile.ranges[name] for name in specification.ranges},
     )

@@ -59,6 +59,7 @@ class CumulativeSetup(Setup):
     def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
         assert isinstance(likelihood, CumulativeLikelihood)
         coefficients = np.zeros(likelihood.design.size) if coefficients is None else coefficients
+        likelihood = replace(likelihood, weight=self.likelihood.weight)  # which is the sample's, unlike a fold's
         return packed(coefficients, likelihood.matching_intercepts(coefficients, self.sample, self.sampling_weight))
 
     def coarse_fit(self) -> Array:

@@ -26,11 +26,7 @@ def specify(
     """`response` and `weights` are expressions for the numbers that the likelihood was given."""
     table, fields = data.scan.table, data.scan.fields
     observed = ResponseTexts(response, weights, data.optional_text(FREQUENCY), data.where)
-    names = Names(table.columns)
-    keys = [field.variable for name, field in data.scan.keys.items() if name.startswith((BY, ABSORBED))]
-    used = dict.fromkeys(name for variable in (*data.inputs, *keys) for name in names.mentioned(variable.text))
-    written = [name for name in names.mentioned(data.formula.text.partition("~")[2]) if name in used]
-    columns = {name: _recorded(data, name) for name in (*written, *used)}
+    columns = source_columns(data)
     return Specification(
         formula=data.formula.text,
         family=family,
@@ -55,6 +51,15 @@ def specify(
         if data.rows.allows_single_rows
         else {},
     )
+
+
+def source_columns(data: Dataset) -> dict[str, ColumnType]:
+    """Those that a prediction reads, in the order in which the formula names them."""
+    names = Names(data.scan.table.columns)
+    keys = [field.variable for name, field in data.scan.keys.items() if name.startswith((BY, ABSORBED))]
+    used = dict.fromkeys(name for variable in (*data.inputs, *keys) for name in names.mentioned(variable.text))
+    written = [name for name in names.mentioned(data.formula.text.partition("~")[2]) if name in used]
+    return {name: _recorded(data, name) for name in (*written, *used)}
 
 
 def _recorded(data: Dataset, name: str) -> ColumnType:

@@ -99,7 +99,7 @@ class _Tracks:
         return self.latest[track] if self.latest[-1].valid else self.latest[-1]
 
     def move(self, track: int, amount: float, options: Options) -> bool:
-        """Whether the track reached its minimum under this penalty."""
+        """Whether the track reached a minimum under this penalty. A fold whose response is constant has none."""
         size, estimate = self.whole.design.size, self.estimates[track]
         penalty = replace(
             self.scales[track].penalty(amount, options), guess=estimate[:size], is_convex=self.whole.is_convex
@@ -121,7 +121,8 @@ class _Tracks:
             accepted=accepted,
         )
         self.estimates[track], self.ascents[track] = ascent.parameters, ascent
-        return ascent.ending is Ending.CONVERGED
+        is_constant = track >= 0 and not ascent.coefficients[penalty.lasso > 0].any() and ascent.loss < _SATURATED * self.ascents[-1].loss
+        return ascent.ending is Ending.CONVERGED and not is_constant
 
     def held_out(self) -> tuple[Array, Array]:
         """Each fold's mean deviance under the fit to the others, and its weight."""

@@ -218,7 +218,7 @@ def test_a_bad_group_gets_a_note_and_stops_no_other(con, small, pushdown):
     assert "3 of 5 groups" in models.summary()
     assert "absent" not in models
     with pytest.raises(SqlglmError, match="one group's model"):
-        models.anova()
+        models.dispersion_test()
 
 
 def test_many_groups(con):
@@ -233,7 +233,9 @@ def test_many_groups(con):
         )
 
 
-@pytest.mark.filterwarnings("ignore:Separation", "ignore:.*absorbed level", "ignore:.*no variance for .firm")
+@pytest.mark.filterwarnings(
+    "ignore:Separation", "ignore:.*absorbed level", "ignore:.*gives .firm.* a negative variance"
+)
 @pytest.mark.parametrize(
     ("formula", "options"), [*GLMS, ("count ~ x", {"family": "quasipoisson", "cluster": "firm + g"})]
 )
@@ -270,7 +272,7 @@ def test_what_absorbing_finds_is_reported(con, monkeypatch, few_levels):
     with pytest.warns(SqlglmWarning) as said:
         ours = sqlglm.fit(con, "t", "count ~ size + x | firm + year", family="poisson", cluster="g")
     for message, warning in zip(
-        ("1 absorbed level,", "sets that no row connects", "explain 'size' wholly"), said, strict=True
+        ("1 absorbed level,", "no row connects two sets", "explain 'size' wholly"), said, strict=True
     ):
         assert message in str(warning.message)
     with warnings.catch_warnings(action="ignore"):
@@ -293,7 +295,7 @@ def test_one_and_three_absorbed_factors_and_what_follows(con):
     )
     assert of(one.effects(), "std_error") == pytest.approx(of(one.tidy(), "std_error"))
     assert sqlglm.fit(con, "t", "level ~ 1 | firm").glance()["df_residual"] == 840
-    for call in (lambda: one.means("x"), lambda: one.anova("drop"), lambda: one.predict("t", interval=True)):
+    for call in (lambda: one.means("firm"), lambda: one.predict("t", interval=True)):
         with pytest.raises(SqlglmError, match="absorb"):
             call()
 
@@ -386,17 +388,15 @@ def test_awkward_rows_and_names(con, formula, options):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x", {"by": "g", "penalty": 0.1}, "both by= and penalty="),
-        ("y ~ x | g", {"penalty": 0.1}, "both penalty= and absorbed"),
-        ("y ~ x", {"by": "g", "cluster": "k"}, "cluster does not apply"),
-        ("y ~ x", {"by": "g", "method": "mr"}, "method does not apply"),
+        ("y ~ x | k", {"by": "g"}, "both by= and absorbed"),
+        ("y ~ x", {"penalty": 0.1, "method": "mr"}, "Representatives exist only"),
         ("y ~ x", {"penalty": 0.1, "se": "hc1"}, "no standard errors"),
         ("y ~ x", {"penalty": -1}, "a number from 0"),
         ("y ~ x", {"l1_ratio": 0.5}, "Give penalty= too"),
         ("y ~ x", {"penalty": 0.1, "folds": 3}, "penalty='cv'"),
-        ("count ~ x | g", {"family": "negative_binomial"}, "fix alpha="),
+        ("count ~ x | g", {"family": "poisson", "censored_above": 3}, "not under truncation"),
         ("y ~ x | g:k", {}, "concat"),
-        ("k ~ x", {"family": "multinomial", "by": "g"}, "not for a multinomial"),
+        ("k ~ x | g", {"family": "multinomial"}, "an effect for each class"),
         ("k ~ x + offset(z)", {"family": "multinomial"}, "no offset"),
         ("z ~ x", {"family": "multinomial"}, "600 classes"),
         ("k ~ x", {"family": "multinomial", "link": "probit"}, "only the logit"),
@@ -450,10 +450,10 @@ def test_a_group_that_was_not_fitted_says_so(con):
     assert models[1].glance()["null_deviance"] == pytest.approx((frame.y**2).sum())
 
 
-def test_a_number_that_barely_varies_in_a_group_is_not_dropped_silently(con):
+def test_a_number_that_barely_varies_in_a_group_is_estimated_there(con):
     frame = panel().eval("store = id % 2").eval("time = 1.6e9 + store * 1e8 + x * (1 + 1e7 * (1 - store))")
-    with pytest.warns(SqlglmWarning, match="'time' is aliased in the groups 1"):
-        sqlglm.fit(con, frame, "y ~ time", by="store")
+    alone = sqlglm.fit(con, frame, "y ~ time", where="store = 1")
+    assert_same_terms(sqlglm.fit(con, frame, "y ~ time", by="store")[1].tidy(), alone.tidy())
 
 
 @pytest.mark.parametrize("family", ["hurdle_poisson", "hurdle_negative_binomial"])

@@ -165,6 +165,8 @@ def _without_explained(setup: AbsorbedSetup, is_penalised: bool) -> AbsorbedSetu
     )
     first = FirstStep(own, first.working[chosen], first.constant[chosen], np.asarray(first.origin)[chosen], sums)
     null = np.vstack([setup.basis.to_centred @ null, -system.response @ null])
+    sizes = np.sqrt(setup.basis.to_centred @ system.corner.diagonal())
+    basis = replace(basis, null=null[: len(sizes)], sizes=np.where(sizes > 0, sizes, 1))
     likelihood = replace(setup.likelihood, design=basis.working)
     return replace(setup, basis=basis, likelihood=likelihood, first_found=first, null=null)
 

@@ -1,0 +1,288 @@
+"""The hard tables, through every kind of model; and one model by each of its spellings."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+import sqlglm
+from sqlglm import SqlglmError
+from sqlglm.kinds import table_of_combinations
+from tests.conftest import store
+from tests.kinds import KINDS, assert_same_tables, noting, only, rows
+from tests.manual import ROOT
+
+every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+FIGURES = ("n_obs", "df_residual", "deviance", "null_deviance", "log_likelihood", "aic", "dispersion", "converged")
+ESTIMATES = ("p_value", "statistic", "conf_low", "conf_high")  # what follows from the estimates and their errors
+
+
+def slopes(model, pattern=r"(?<![a-z])[xz]$|g\["):
+    return only(model.tidy(), re.compile(pattern).search)
+
+
+def scores(model, source):
+    found = model.predict(source).df().prediction
+    return (
+        found.to_numpy(float, na_value=np.nan)
+        if pd.api.types.is_numeric_dtype(found)
+        else found.astype(float).to_numpy()
+    )
+
+
+def assert_same_figures(ours, theirs):
+    for name in FIGURES:
+        assert ours.glance()[name] == pytest.approx(theirs.glance()[name]), name
+
+
+@every_kind
+def test_rows_that_do_not_count_change_nothing(con, kind):
+    frame = rows()
+    spoilt = frame[:60].assign(
+        x=[np.nan] * 20 + [1e3] * 40, g=["a"] * 20 + [None] * 20 + ["new"] * 20, w=[1] * 40 + [0] * 20
+    )
+    assert_same_tables(
+        kind.fit(con, pd.concat([spoilt, frame]), weights="w").tidy(), kind.fit(con, frame, weights="w").tidy()
+    )
+
+
+@every_kind
+def test_a_frequency_is_repeated_rows(con, kind):
+    frame = rows(500)
+    assert_same_tables(
+        kind.fit(con, frame, frequency="w").tidy(), kind.fit(con, frame.loc[frame.index.repeat(frame.w)]).tidy()
+    )
+
+
+@every_kind
+@pytest.mark.parametrize(("scale", "shift"), [(1e14, 0), (1e-14, 0), (1, 1e7)])
+@pytest.mark.many_cases
+def test_a_covariates_units_change_no_score(con, kind, scale, shift):
+    frame = rows()
+    moved = frame.assign(x=frame.x * scale + shift)
+    np.testing.assert_allclose(scores(kind.fit(con, moved), moved), scores(kind.fit(con, frame), frame), 1e-4, 1e-5)
+
+
+@every_kind
+def test_a_constant_or_collinear_column_is_aliased(con, kind):
+    frame, terms = rows().eval("one = 1").eval("twice = 2 * x"), "x + g + one" + " + twice" * kind.is_exact
+    model = noting(lambda: kind.fit(con, frame, terms))[0]
+    added = only(model.tidy(), re.compile("one|twice").search)
+    assert set(added["note"].to_pylist()) == {"aliased"} and added["estimate"].null_count == len(added)
+    assert_same_tables(slopes(model), slopes(kind.fit(con, frame)))
+
+
+@every_kind
+def test_a_level_with_no_events_is_named_and_spares_the_rest(con, kind):
+    frame = rows()
+    frame.loc[frame.index[:40], ["g", "y", "count", "zeros", "grade"]] = "d", 0, 0, 0, 0
+    model, said = noting(lambda: kind.fit(con, frame))
+    is_separated = kind.is_exact and kind.response not in ("level", "amount") and "hurdle" not in str(kind.options)
+    assert ("separated" in model.tidy()["note"].to_pylist()) == any("epara" in each for each in said)
+    if is_separated:
+        assert set(only(model.tidy(), lambda term: term.endswith("g[d]"))["note"].to_pylist()) == {"separated"}
+        without = slopes(kind.fit(con, frame[40:]), "x$")
+        assert_same_tables(slopes(model, "x$"), without)
+
+
+@every_kind
+def test_bad_input_is_refused_with_its_cause(con, kind):
+    frame = rows()
+    with pytest.raises(SqlglmError, match="'x' is infinite"):
+        kind.fit(con, frame.assign(x=frame.x.where(frame.index != 5, np.inf)))
+    with pytest.raises(SqlglmError, match="constant"):
+        kind.fit(con, frame.assign(**{kind.response: 1}))
+    with pytest.raises(SqlglmError, match="no rows"):
+        kind.fit(con, frame, where="x > 99")
+
+
+@every_kind
+def test_every_route_gives_the_same_fit_and_scores(con, kind):
+    frame = store(con, rows())
+    model, in_sql = kind.fit(con, "t", name="m"), kind.fit(con, "t", pushdown=True)
+    loaded, new = sqlglm.load(con, "m"), store(con, frame[:50].assign(g=["unseen", *frame.g[1:50]]), "new")
+    assert_same_tables(in_sql.tidy(), model.tidy())
+    assert loaded.tidy() == model.tidy() and loaded.summary() == model.summary()
+    expected = scores(model, new)
+    assert list(np.isnan(expected)) == [True] + [False] * 49
+    for query in ("FROM m_predict('new')", f"SELECT {loaded.to_sql()} AS prediction FROM new"):
+        np.testing.assert_allclose(con.sql(query).df().prediction.astype(float), expected, 1e-9)
+    assert_same_tables(loaded.evaluate(), model.evaluate())
+    assert_same_tables(loaded.update(". ~ . + z").tidy(), kind.fit(con, "t", "x + g + z").tidy())
+    assert_same_tables(loaded.effects(), model.effects())
+
+
+FAMILIES = [
+    ("level", {}),
+    ("y", {"link": "probit"}),
+    ("count", {"family": "quasipoisson"}),
+    ("count", {"family": "negative_binomial"}),
+    ("amount", {"family": "gamma"}),
+    ("I(level > 0.5)", {"family": "binomial", "link": "log"}),  # whose maximum is on the boundary
+    ("y", {}),
+]
+ERRORS = [{}, {"se": "hc1"}, {"cluster": "year"}, {"se": "hc3"}, {}]
+
+
+def drawn(seed, families):
+    """A table, a response and options, with some awkwardness drawn at random."""
+    rng, frame, (response, options) = np.random.default_rng(seed), rows(700, seed), families[seed % len(families)]
+    frame["x"] = frame.x.mask(rng.random(len(frame)) < 0.02)
+    options = options | ({"weights": "w"} if rng.random() < 0.4 else {})
+    return frame, response, rng.choice(["x + g", "x * g", "x + g + I(2 * x)", "poly(x, 2, raw = TRUE) + g"]), options
+
+
+@pytest.mark.parametrize("seed", range(21))
+def test_absorbed_effects_are_dummies(con, seed):
+    frame, response, terms, options = drawn(seed, FAMILIES)
+    options |= ERRORS[seed % len(ERRORS)]
+    store(con, frame)
+    (ours, said), (dummies, told) = (
+        noting(lambda tail=tail: sqlglm.fit(con, "t", f"{response} ~ {terms} {tail}", **options))
+        for tail in ("| firm", "+ C(firm)")
+    )
+    assert [each for each in said if "explain" not in each] == [each for each in told if "variance" not in each]
+    if not ours.glance()["converged"]:
+        assert ours.coef == pytest.approx({term: dummies.coef[term] for term in ours.coef}, abs=1e-3)
+        return
+
+    def own(table):
+        return only(table, lambda term: "firm" not in term and term != "(Intercept)")
+
+    assert_same_figures(ours, dummies)
+    assert_same_tables(ours.tidy(), own(dummies.tidy()), ignoring=ESTIMATES)
+    assert_same_tables(noting(ours.effects)[0], own(noting(dummies.effects)[0]), 1e-3, ESTIMATES)
+    assert_same_tables(noting(lambda: ours.means("g"))[0], noting(lambda: dummies.means("g"))[0], 1e-3)
+    assert_same_tables(noting(ours.anova)[0], own(noting(dummies.anova)[0]), 1e-3)
+    if not options.keys() & {"se", "cluster"}:
+        assert_same_tables(ours.tidy(intervals="profile"), own(dummies.tidy(intervals="profile")), 1e-3)
+
+
+@pytest.mark.parametrize(("response", "options"), FAMILIES[:4])
+def test_absorbed_effects_are_dummies_in_cross_validation(con, response, options):
+    store(con, rows().assign(firm=lambda frame: frame.firm.where(frame.index > 0, 99)).query("y > 0 or firm < 99"))
+    (ours, said), (dummies, told) = (
+        noting(
+            lambda tail=tail: sqlglm.cross_validate(con, "t", f"{response} ~ x {tail}", where="firm < 99", **options)
+        )
+        for tail in ("| firm", "+ C(firm)")
+    )
+    assert said == told
+    assert_same_tables(ours, dummies)
+
+
+@pytest.mark.parametrize("options", [{"family": "gaussian"}, {"family": "gamma", "link": "log"}])
+def test_three_overlapping_factors_converge_with_the_right_degrees_of_freedom(con, options):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        [(i, j, t) for i in range(40) for j in range(40) for t in range(20) if i != j], columns=list("ijt")
+    )
+    frame = (
+        frame.eval("it = i * 20 + t")
+        .eval("jt = j * 20 + t")
+        .eval("ij = i * 40 + j")
+        .assign(x=rng.normal(size=len(frame)))
+    )
+    frame["y"] = np.exp((frame.x + rng.normal(size=len(frame))) / 3)
+    model, said = noting(lambda: sqlglm.fit(con, frame, "y ~ x | it + jt + ij", **options))
+    assert model.glance()["converged"] and len(said) == 1
+    # Each country's level is in two factors, and so is each year's; and the three kinds share one constant.
+    assert model.glance()["df_residual"] == len(frame) - 1 - (800 + 800 + 1_560 - (40 + 40 + 20 - 1))
+    dummies = [sparse.csr_array((np.ones(len(frame)), (frame.index, frame[name]))) for name in ("it", "jt", "ij")]
+    mean = scores(model, frame)
+    residuals = (frame.y - mean) / (mean if "link" in options else 1)
+    step = lsqr(sparse.hstack([frame.x.to_numpy()[:, None], *dummies]), residuals, atol=1e-12, btol=1e-12)[0]
+    assert abs(step[0]) < 1e-4 * model.tidy()["std_error"][0].as_py()
+
+
+GROUPED = [
+    *FAMILIES,
+    ("zeros", {"family": "zinb"}),
+    ("zeros", {"family": "hurdle_negative_binomial"}),
+    ("grade", {"family": "multinomial"}),
+    ("grade", {"function": "cpm"}),
+    ("level", {"penalty": 0.02}),
+    ("grade", {"function": "cpm", "penalty": 0.02}),
+]
+
+
+@pytest.mark.parametrize("seed", range(2 * len(GROUPED)))
+def test_a_fit_by_group_is_the_separate_fits(con, seed):
+    frame, response, terms, options = drawn(seed, GROUPED)
+    fit = getattr(sqlglm, options.pop("function", "fit"))
+    if seed % len(GROUPED) < len(FAMILIES):
+        options |= ERRORS[seed % len(ERRORS)]
+    if seed % len(GROUPED) == len(FAMILIES) - 1:
+        frame.loc[(frame.part == "u") & (frame.g == "c"), "y"] = 0
+    store(con, frame)
+    noting(lambda: fit(con, "t", f"{response} ~ {terms}", by="part", name="m", **options))
+    models, questions = sqlglm.load(con, "m"), [lambda model: model.effects(), lambda model: model.means("g")]
+    questions += [] if "penalty" in options else [lambda model: model.anova()]
+    answers = [noting(lambda ask=ask: ask(models))[0] for ask in questions]
+    for group in "uv":
+        ours, own = models[group], frame[frame.part == group]
+        alone, told = noting(
+            lambda group=group: fit(con, "t", f"{response} ~ {terms}", where=f"part = '{group}'", **options)
+        )
+        assert list(ours._record.warnings) == told
+        assert ours.tidy()["note"] == alone.tidy()["note"]
+        np.testing.assert_allclose(scores(models, own), scores(alone, own), 1e-3, 1e-4)
+        if told:
+            continue
+        assert_same_figures(ours, alone)
+        assert_same_tables(ours.tidy(), alone.tidy(), ignoring=ESTIMATES)
+        assert_same_tables(models.evaluate(where=f"part = '{group}' AND x IS NOT NULL"), alone.evaluate())
+        for ask, answer in zip(questions, answers, strict=True):
+            mine = answer.filter(np.array(answer["part"]) == group).drop_columns("part")
+            assert_same_tables(mine, noting(lambda ask=ask, alone=alone: ask(alone))[0], 1e-3, ESTIMATES)
+        if "penalty" not in options and options.get("family") != "multinomial":
+            np.testing.assert_allclose(
+                *(each.predict(own, interval=True).df().conf_low for each in (models, alone)), 1e-3, 1e-4
+            )
+            whole, part = (
+                each.augment().df().query(f"part == {group!r}").select_dtypes("float") for each in (models, alone)
+            )
+            np.testing.assert_allclose(whole, part, 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "kind", [name for name, kind in KINDS.items() if kind.is_exact and "cluster" not in kind.options]
+)
+def test_a_tiny_penalty_is_none(con, kind):
+    store(con, rows())
+    (tiny, said), (none, told) = (
+        noting(lambda penalty=penalty: KINDS[kind].fit(con, "t", penalty=penalty)) for penalty in (1e-10, None)
+    )
+    assert said == told
+    assert_same_tables(*(each.tidy().select(["term", "estimate", "note"]) for each in (tiny, none)))
+    if "by" not in KINDS[kind].options:
+        for name in ("deviance", "null_deviance", "log_likelihood", "df_residual", "dispersion"):
+            assert tiny.glance()[name] == pytest.approx(none.glance()[name]), name
+
+
+@pytest.mark.parametrize(
+    "kind", ["logistic", "gamma", "negative binomial", "multinomial", "cpm", "absorbed linear", "absorbed logistic"]
+)
+def test_a_path_has_the_losses_of_cross_validation(con, kind):
+    kind, _ = KINDS[kind], store(con, rows(500))
+    path = kind.fit(con, "t", penalty="cv", folds="w").candidates.to_pylist()
+    family = {"family": "cpm"} if kind.function == "cpm" else kind.options
+    for row in (path[5], path[30]):
+        folds = sqlglm.cross_validate(con, "t", kind.formula("x + g"), penalty=row["penalty"], folds="w", **family)
+        assert row["cv"] == pytest.approx(np.average(folds["loss"], weights=folds["n_obs"]), rel=1e-4)
+
+
+def test_terms_of_an_ordinal_model_are_chosen_by_their_own_fits(con):
+    store(con, rows())
+    model = sqlglm.select_terms(con, "t", "grade ~ x + z + g", family="cpm")
+    fits = [sqlglm.cpm(con, "t", f"grade ~ {terms}") for terms in ("x + z + g", "x + g", "x + z", "x")]
+    best = min(fits, key=lambda each: each.glance()["aic"])
+    assert_same_tables(model.tidy(), best.tidy())
+    assert_same_tables(model.anova(), best.anova())
+
+
+def test_the_manual_has_the_declared_table_of_what_combines():
+    assert table_of_combinations() in (ROOT / "docs" / "more-models.md").read_text()
