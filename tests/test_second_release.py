@@ -50,9 +50,7 @@ def described(con, name):
     model = sqlglm.load(con, name)
     tables = [model.tidy(), model.predict("t").to_arrow_table()[:5], model.evaluate()]
     tables.append(con.sql(f"SELECT prediction FROM {name}_predict('t') LIMIT 5").to_arrow_table())
-    tables += (
-        [model.glance()] if name == "groups" else [model.absorbed, model.candidates, model.history]
-    )
+    tables += [model.glance()] if name == "groups" else [model.absorbed, model.candidates, model.history]
     tables += [] if name in ("groups", "absorbed") else [model.effects()]
     return [table.to_pydict() for table in tables if table is not None]
 
@@ -81,7 +79,9 @@ def test_its_saved_models_open_whole(name):
             ):
                 assert list(found)[: len(expected)] == list(expected)
                 for column, values in expected.items():
-                    assert found[column] == [pytest.approx(each, rel=1e-4) if isinstance(each, float) else each for each in values], column
+                    assert found[column] == [
+                        pytest.approx(each, rel=1e-4) if isinstance(each, float) else each for each in values
+                    ], column
             sqlglm.load(con, name).save(name)
         sqlglm.load(con, "curves").effects(save=True)
 

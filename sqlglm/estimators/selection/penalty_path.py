@@ -121,7 +121,11 @@ class _Tracks:
             accepted=accepted,
         )
         self.estimates[track], self.ascents[track] = ascent.parameters, ascent
-        is_constant = track >= 0 and not ascent.coefficients[penalty.lasso > 0].any() and ascent.loss < _SATURATED * self.ascents[-1].loss
+        is_constant = (
+            track >= 0
+            and not ascent.coefficients[penalty.lasso > 0].any()
+            and ascent.loss < _SATURATED * self.ascents[-1].loss
+        )
         return ascent.ending is Ending.CONVERGED and not is_constant
 
     def held_out(self) -> tuple[Array, Array]:
