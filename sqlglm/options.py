@@ -138,7 +138,7 @@ class Options:
     by: str | None = _option(("fit", "cpm"), text, str, "A column: fit a model for each of its values.")
     penalty: float | str | None = _option(_PENALISED, either(str, choice(("cv",)), real(0, closed=True)), str,
         "glmnet's lambda; or cv, to choose it by cross-validation.")
-    l1_ratio: float | None = _option(_PENALISED, share, float, "The lasso's share of the penalty: 1 (the default) to 0.")
+    l1_ratio: float | None = _option(_PENALISED, share, float, "The lasso's share of a penalty: 1 (the default) to 0.")
     separator: str | None = _option(READERS, separator, str,
         "What stands between a text file's cells: one character, tab or space. By default the file shows it.")
     decimal_mark: str | None = _option(READERS, choice((".", ",")), str, "A text file's decimal mark: . or ,")

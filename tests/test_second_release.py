@@ -1,7 +1,7 @@
 """A program written against the second release, commit 38fe0fd, and the models that it saved.
 
-With test_release_0_1.py it uses every public name, option, SQL function and flag of that release. It must keep working as
-it stands. Add to the interface elsewhere, and never edit this file to make it pass.
+With test_release_0_1.py it uses every public name, option, SQL function and flag of that release. It must keep working
+as it stands. Add to the interface elsewhere, and never edit this file to make it pass.
 """
 
 import json

@@ -1,6 +1,7 @@
 """`by=`: a model for each group, with the whole table's levels and knots.
 
-GLMs share their passes. Any other model is fitted to each group alone, as is a group that the shared passes leave in doubt.
+GLMs share their passes. Any other model is fitted to each group alone, as is a group that the shared passes leave in
+doubt.
 """
 
 from __future__ import annotations
@@ -76,8 +77,9 @@ def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, O
     count, size, most = table.size or 0, basis.working.size, MAX_GROUPS if is_shared else MAX_GROUPS_ALONE
     if count > most or count * size**2 > _MAX_NUMBERS or not size:
         raise SqlglmError(
-            f"{field.name!r} has {count:,} values, and the model {size:,} columns. The limits are {most:,} groups for such a "
-            f"model, {_MAX_NUMBERS:,} for groups times columns squared, and at least one column. Merge groups, or change the terms."
+            f"{field.name!r} has {count:,} values, and the model {size:,} columns. The limits are {most:,} groups for "
+            f"such a model, {_MAX_NUMBERS:,} for groups times columns squared, and at least one column. Merge groups, "
+            "or change the terms."
         )
     labels = [int(each) if isinstance(each, Decimal) else each for each in labels_of(table, _CODE).to_pylist()]
     whole, groups, alone = None, {"n_obs": sizes_of(table, _CODE)}, np.arange(count)
@@ -281,8 +283,9 @@ def _record(data: Dataset, common: Record, labels: list[Level], groups: Groups) 
         range(len(labels)), [place for place, each in common.members.items() if each.warnings]
     ) & (notes == "")
     warnings = [
-        f"{counted(len(own), 'group')} of {field.name!r} {'has' if len(own) == 1 else 'have'} {cause}: {listing(own, 5)}. "
-        "The other groups are right. Read those groups' summaries; merge the small ones, or use fewer terms."
+        f"{counted(len(own), 'group')} of {field.name!r} {'has' if len(own) == 1 else 'have'} {cause}: "
+        f"{listing(own, 5)}. The other groups are right. Read those groups' summaries; merge the small ones, or use "
+        "fewer terms."
         for cause, marked in causes.items()
         if (own := list(itertools.compress(labels, marked)))
     ]

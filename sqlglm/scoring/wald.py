@@ -19,7 +19,7 @@ def critical_value(level: float, t_degrees: Any) -> Any:
 
 
 def standard_errors(record: Record, gradients: Array, covariance: Array | None = None) -> Array:
-    """For each row of gradients in the centred coefficients, and in any others that the covariance has. NaN if undefined."""
+    """One for each row of gradients, which are in the covariance's parameters. NaN where it is undefined."""
     variances = ((gradients @ (record.covariance if covariance is None else covariance)) * gradients).sum(axis=1)
     touched = gradients[:, : len(record.undefined)] @ np.array(record.undefined)
     with np.errstate(invalid="ignore"):

@@ -1,4 +1,4 @@
-"""Penalties and restrictions. Each chooses the coefficients' step from the reduced system, so it suits any structure."""
+"""Penalties and restrictions. Each finds the coefficients' step from the reduced system, whatever the structure."""
 
 from __future__ import annotations
 

@@ -41,7 +41,8 @@ class SparkCatalogue(Catalogue):
             f"{name} {type_name(kind.replace('TIMESTAMP', 'TIMESTAMPNTZ'), 'spark')} COMMENT {_plain(comment)}"
             for name, (kind, comment) in definition.columns.items()
         )
-        statement = f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {_plain(definition.comment)}"
+        comment = _plain(definition.comment)
+        statement = f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {comment}"
         try:
             self.engine.execute(statement)
         except SqlglmError as error:

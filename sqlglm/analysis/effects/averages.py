@@ -32,7 +32,7 @@ def take_averages(rows: Rows, design: Design, weight: Expr, averages: Sequence[A
 
 
 def by_level(rows: Rows, weight: Expr, averages: Sequence[Average], positions: Sequence[Expr], count: int) -> Array:
-    """Each average's gradient in the absorbed effects. `positions` are those of a row's levels among all the effects."""
+    """Each average's gradient in the absorbed effects. `positions` place a row's levels among all the effects."""
     found = np.zeros((len(averages), count))
     for start in range(0, len(averages), _TOGETHER):
         own = enumerate(averages[start : start + _TOGETHER], start)

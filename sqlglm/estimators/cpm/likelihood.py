@@ -123,7 +123,7 @@ class CumulativeLikelihood(Likelihood):
         )
 
     def responses(self, system: Eliminated) -> Array:
-        """How each intercept moves with each coefficient; and, if they are few, the inverse of their own information."""
+        """How each intercept moves with each coefficient; and, if they are few, their own information's inverse."""
         border = np.zeros((system.size, self.design.size))
         border[system.knots] = system.border
         return system.block.solve(
@@ -145,7 +145,7 @@ class CumulativeLikelihood(Likelihood):
         return Scores(rows, design_of(scores), [ONE])
 
     def matching_intercepts(self, coefficients: Array, sample: Rows, sampling_weight: Expr = ONE) -> Array:
-        """Intercepts at which, given these coefficients, the model's distribution of the outcome is the observed one."""
+        """The intercepts that, with these coefficients, give the outcome the distribution that was observed."""
         eta = self.eta(coefficients)
         etas, weights = np.zeros(1), np.ones(1)
         if eta is not ZERO:

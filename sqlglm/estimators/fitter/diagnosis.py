@@ -100,7 +100,8 @@ def _warnings(fit: Fit, names: Array, notes: Array, converged: Any) -> tuple[str
         remedy = "Raise iterations=, or check" if ascent.ending is Ending.OUT_OF_ITERATIONS else "Check"
         warnings.append(
             f"The fit did not converge ({ascent.ending.name.lower().replace('_', ' ')}): the next step is "
-            f"{ascent.point.distance:.2g} standard errors long. {remedy} the family and link, and look for gross outliers."
+            f"{ascent.point.distance:.2g} standard errors long. {remedy} the family and link, and look for gross "
+            "outliers."
         )
     elif not warnings and ascent.ending is not Ending.PLATEAU and ascent.point.smallest_pivot < DEPENDENT:
         warnings.append(

@@ -64,7 +64,7 @@ def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
 
 
 def dispersion_of(fit: Fit) -> Any:
-    """Pearson's, at the reported estimate. One outlier can make it move much further over the last step than the rest."""
+    """Pearson's, at the reported estimate: with one outlier, the last step moves it much more than the estimates."""
     likelihood, ascent = fit.likelihood, fit.ascent
     if not likelihood.estimates_dispersion:
         return np.ones(np.shape(ascent.ending))[()]
@@ -76,7 +76,7 @@ def dispersion_of(fit: Fit) -> Any:
 
 
 def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> tuple[Array, str, Array | None]:
-    """The middle of vcovHC or vcovCL; a sentence that says which; and the information of the rows that fit themselves."""
+    """The middle of vcovHC or vcovCL, a sentence that says which, and the information of the rows of leverage 1."""
     likelihood, frequency, inflation, own = fit.likelihood, setup.data.optional(FREQUENCY), ONE, []
     kind = "HC0" if options.se in (None, "robust") else str(options.se).upper()
     if kind == "HC1" and np.all(likelihood.df_residual <= 0):

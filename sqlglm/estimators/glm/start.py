@@ -66,7 +66,7 @@ def first_step(likelihood: FamilyLikelihood, average: float, offset_range: tuple
 
 
 def linear_step(sums: Point) -> FirstStep:
-    """A linear model's first step is its last. The sums are taken at a constant mean, so that they keep their digits."""
+    """A linear model's first step is its last. The sums are taken at a constant mean, to keep their digits."""
     return FirstStep(sums.system, sums.score, 0 * sums.score, sums.parameters, sums)
 
 

@@ -86,7 +86,7 @@ def training(likelihood: Likelihood, folds: Folds, fold: int) -> Likelihood:
 
 
 def training_scales(setup: Setup, trained: Likelihood) -> Scales:
-    """glmnet standardises within each fold. A column that the fold lacks keeps the whole's scale, and so stays at zero."""
+    """glmnet standardises within each fold. A column that the fold lacks keeps its overall scale, and stays zero."""
     own = scales_of(trained.rows, trained.design, trained.weight)
     return replace(own, deviations=np.where(own.deviations > 0, own.deviations, own_scales(setup).deviations))
 

@@ -63,7 +63,7 @@ class NumpyRows(Rows):
         return [np.concatenate(pieces) for pieces in zip(*found, strict=True)]
 
     def sums_by_key(self, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
-        """See `sparse_sums`. The batches' sums are merged whenever they have doubled, so that memory follows the keys."""
+        """See `sparse_sums`. The batches' sums are merged whenever they double, so memory follows the keys."""
         program, parts = Program([key, value]), [(np.zeros(0, np.int64), np.zeros(0))]
 
         def summed(keys: Array, values: Array) -> tuple[Array, Array]:

@@ -183,7 +183,7 @@ def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
 
 
 def each_cell(rows: Rows, design: Design, terms: Sequence[Expr]) -> tuple[Array, list[Array]] | None:
-    """Each cell's row of the design, and its sum of each term. A small table's cells are its rows. None unless in memory."""
+    """Each cell's row of the design and its sum of each term, if in memory. A small table's cells are its rows."""
     found = rows.over_cells([("SUM", term) for term in terms], design.inputs) if rows.n_cells else (rows, list(terms))
     if found is None or not isinstance(found[0], NumpyRows) or not found[0].is_small:
         return None

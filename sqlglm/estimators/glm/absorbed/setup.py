@@ -198,9 +198,9 @@ def _warnings(record: Record, effects: pa.Table, held_rows: Array, factors: int)
     warnings, counts = [], {each["values"]: each["counts"] for each in pc.value_counts(effects["note"]).to_pylist()}
     if len(held_rows):
         warnings.append(
-            f"{counted(len(held_rows), 'absorbed level')}, with up to {counted(held_rows.sum())}, had no events or only "
-            "events, and so no finite effect. Those rows were dropped from the estimation, and still count in n_obs, "
-            "as with dummies. The coefficients are right; `absorbed` lists the levels."
+            f"{counted(len(held_rows), 'absorbed level')}, with up to {counted(held_rows.sum())}, had no events or "
+            "only events, and so no finite effect. Those rows were dropped from the estimation, and still count in "
+            "n_obs, as with dummies. The coefficients are right; `absorbed` lists the levels."
         )
     if SEPARATED in counts:
         warnings.append(
@@ -210,8 +210,8 @@ def _warnings(record: Record, effects: pa.Table, held_rows: Array, factors: int)
     if counts.get("reference", 0) >= factors:
         warnings.append(
             "The absorbed factors overlap, as they do where one is nested in another or no row connects two sets of "
-            f"levels, so {counts['reference']:,} levels are references, not {factors - 1}. The degrees of freedom allow "
-            "for it. Do not compare effects between sets, or trust the score of a row whose levels are from two."
+            f"levels, so {counts['reference']:,} levels are references, not {factors - 1}. The degrees of freedom "
+            "allow for it. Do not compare effects between sets, or trust the score of a row whose levels are from two."
         )
     if explained := [name for name, note in zip(record.terms, record.notes[1:], strict=True) if note == ALIASED]:
         warnings.append(
