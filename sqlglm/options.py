@@ -80,9 +80,8 @@ class Options:
     # fmt: off
     family: str | None = _option(_WITH_FAMILY, _family, str,
         "gaussian, binomial, poisson, gamma, inverse_gaussian, quasibinomial, quasipoisson, tweedie, "
-        "negative_binomial, zip, zinb, hurdle_poisson, hurdle_negative_binomial or multinomial; in a selection or a "
-        "cross-validation, also cpm. "
-        "By default binomial for a response with two values, and otherwise gaussian.")
+        "negative_binomial, zip, zinb, hurdle_poisson, hurdle_negative_binomial or multinomial. A selection or a "
+        "cross-validation also takes cpm. By default binomial for a response with two values, and otherwise gaussian.")
     power: float | None = _option(_WITH_FAMILY, real(1, closed=True), float, "The Tweedie family's power.")
     alpha: float | None = _option(_WITH_FAMILY, real(0, closed=True), float,
         "Fix the negative binomial's overdispersion, which is otherwise estimated.")

@@ -257,7 +257,7 @@ class Record:
         if not (self.groups_differ or (always and self.members and len(self.members) == len(self.fitted_places))):
             return [self]
         etas = tuple(self.etas)
-        return [replace(self.members[place], borrowed=etas) for place in self.fitted_places]
+        return [replace(self.members[place], borrowed=etas, origin=self.origin) for place in self.fitted_places]
 
     def among(self, values: list[Expr]) -> Expr:
         """Of a value for each of the `scorers`, the row's own."""

@@ -15,7 +15,7 @@ from sqlglm.errors import Unfittable
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.fitter.likelihood import Scores
-from sqlglm.estimators.fitter.sandwich import meat_of
+from sqlglm.estimators.fitter.sandwich import NOISE, meat_of
 from sqlglm.estimators.glm.absorbed.setup import AbsorbedSetup
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.start import FirstStep
@@ -31,7 +31,7 @@ from sqlglm.solvers.linear import System, estimable
 from sqlglm.solvers.newton import Ending, Point, gains_under, maximise
 
 _TOGETHER = 32  # restricted fits that share a pass
-_NOISE = 1e-13  # of the loss: what rounding leaves in a sum
+_ROUNDING = 1e-13  # of the loss: what rounding leaves in a sum
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Refit:
             isinstance(family, Count) and family.plain and family.estimates_alpha
         ):  # as in MASS, it stays at its estimate
             restrictions = [each.joined(Restriction(np.eye(size)[-1:], self.estimate[-1:])) for each in restrictions]
-        absolute, found = absolute + _NOISE * abs(self.loss), np.full(len(restrictions), np.nan)
+        absolute, found = absolute + _ROUNDING * abs(self.loss), np.full(len(restrictions), np.nan)
         if self.setup.likelihood.is_dense and self.fit.ascent.ending is Ending.CONVERGED:
             for start in range(0, len(restrictions), _TOGETHER):
                 found[start : start + _TOGETHER] = self._together(
@@ -123,6 +123,8 @@ class Refit:
                         lambda free: likelihood.evaluate(origin + directions @ free, False), setup.response.family
                     )
                 )
+        elif not any(each.valid for each in starts):  # the smallest coefficients are the likeliest to be valid
+            starts.append(likelihood.evaluate(setup.start(likelihood, origin), inference=False))
         start = min(starts, key=lambda each: each.loss if each.valid else math.inf)
         ascent = maximise(
             likelihood.evaluate, start, gains_under(absolute), iterations=MAX_ITERATIONS, limit=likelihood.limit
@@ -145,7 +147,7 @@ class Refit:
 
         `by_level` has their gradients in the effects, in the order of the table of those.
         """
-        setup = self.setup
+        setup, gradients, by_level = self.setup, np.nan_to_num(gradients), np.nan_to_num(by_level)
         assert isinstance(setup, AbsorbedSetup)
         likelihood, effects = setup.likelihood, np.zeros_like(by_level)
         effects[:, np.concatenate([np.arange(span.start, span.stop) for span in setup.spans])] = by_level
@@ -170,4 +172,8 @@ class Refit:
         if self.options.se in ("hc2", "hc3"):
             plain = replace(likelihood, rows=rows).scores(self.fit.ascent, with_leverage=True)
             scores = replace(plain, design=design, values=scores.values)
-        return meat_of(setup, self.fit, scores, self.options)[0], is_estimable
+        meat, _, self_fitted = meat_of(setup, self.fit, scores, self.options)
+        if self_fitted is not None:  # a function that rests on a row of leverage 1 has no variance
+            lacking = self_fitted.diagonal() > NOISE * (whole * solved).sum(axis=1)
+            meat[lacking, lacking] = -1.0
+        return meat, is_estimable

@@ -30,6 +30,13 @@ class RowTerms:
     information: Square  # what standard errors use: the expected information in a GLM, as in R
     pearson: Expr = ZERO  # the squared Pearson residual
 
+    def times(self, weight: Expr) -> RowTerms:
+        curvature, information = (
+            [[weight * each for each in row] for row in square] for square in (self.curvature, self.information)
+        )
+        score = [weight * each for each in self.score]
+        return RowTerms(weight * self.loss, score, curvature, information, weight * self.pearson)
+
 
 @dataclass(frozen=True)
 class Totals:

@@ -34,8 +34,8 @@ class Penalty:
 
     def step(self, at: Array, score: Array, matrix: Array) -> tuple[Array, float]:
         """The proximal Newton step, whose zeros are exact, and its squared length."""
-        if not (self.is_convex or (system := System(matrix + np.diag(_CONVEX * matrix.diagonal() + 1e-300))).definite):
-            matrix = system.repaired
+        if not self.is_convex:
+            matrix = _made_convex(matrix, (at != 0) | (self.lasso == 0))
         step = self._minimum(at, score, matrix) - at
         return step, float(step @ matrix @ step + self.ridge @ step**2)
 
@@ -64,6 +64,19 @@ class Penalty:
             point += shares.min() * step
             point[shares == shares.min()] = signs[shares == shares.min()] = 0
         return point
+
+
+def _made_convex(matrix: Array, is_active: Array) -> Array:
+    """Where the loss curves the wrong way only in coefficients that are held at zero, the rest keep Newton's step."""
+    whole = System(matrix + np.diag(_CONVEX * matrix.diagonal() + 1e-300))
+    if whole.definite:
+        return matrix
+    if not is_active.any() or not (active := System(whole.matrix[np.ix_(is_active, is_active)])).definite:
+        return whole.repaired
+    held, border = np.ix_(~is_active, ~is_active), matrix[np.ix_(is_active, ~is_active)]
+    explained, convex = border.T @ active.solve(border), whole.matrix.copy()
+    convex[held] = explained + System(whole.matrix[held] - explained).repaired
+    return convex
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ class Point:
         return self.bend(self.parameters, self.direction) if self.bend else self.direction
 
     def along(self, length: Any) -> Array:
-        """Where this share of the step leads. A share of a bent step need not lead uphill, so it is bent anew."""
+        """Where this share of the step leads. Part of a bent step may raise the loss, so it is bent anew."""
         if self.bend and length < 1:
             return self.parameters + self.bend(self.parameters, length * self.direction)
         return self.parameters + np.asarray(length)[..., None] * self.step

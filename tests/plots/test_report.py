@@ -22,6 +22,7 @@ KINDS = {  # the command, and a phrase of its page
     "count": (["fit", "count ~ log(z) + g + offset(log(exposure))", "--family", "poisson"], "rows with twice the z"),
     "ordinal": (["cpm", "k ~ x + g"], "the odds of a higher k"),
     "grouped": (["fit", "level ~ x + C(k)", "--by", "g"], "half the groups lie from"),
+    "ordinal by group": (["cpm", "k ~ x + w", "--by", "y"], "half the groups lie from"),
     "zero part": (["fit", "count ~ x | z", "--family", "hurdle_poisson"], "the odds of count above zero"),
     "classes": (["fit", "k ~ x + g", "--family", "multinomial"], "the odds of k = 3 against 1"),
     "penalised": (["fit", "y ~ x + w + g", "--penalty", "0.05"], "The penalty left w out"),

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, evaluate, floor, maximum, minimum, to_integer
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SqlglmError, Unfittable
 from sqlglm.estimators.cpm.outcomes import Outcome
 from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
 from sqlglm.families.cumulative import Cell, cell_bounds, cell_terms
@@ -52,7 +52,10 @@ class CumulativeLikelihood(Likelihood):
         return self.design.size + self.outcome.size - 1
 
     def on(self, rows: Rows, weight: Expr) -> Self:
-        return replace(self, rows=rows, weight=weight, outcome=self.outcome.on(rows, weight)[0])
+        if (outcome := self.outcome.on(rows, weight)[0]).size < 2:
+            remedy = "Use fewer folds, or more rows."
+            raise Unfittable("constant response", f"Without one of the folds, the outcome has only one level. {remedy}")
+        return replace(self, rows=rows, weight=weight, outcome=outcome)
 
     def intercepts(self, parameters: Array) -> tuple[Array, Array]:
         """The intercepts, and their gaps."""
@@ -171,7 +174,7 @@ class CumulativeLikelihood(Likelihood):
 
 
 def _made_definite(chain: Chain) -> Chain:
-    """The chain with its negative excesses raised by about twice what is needed. More would slow the steps."""
+    """The chain with its negative diagonal terms raised by about twice what makes it definite. More slows the steps."""
 
     def raised(share: float) -> Chain:
         return Chain(chain.excess + share * (np.abs(chain.excess) - chain.excess) + 1e-12, chain.coupling)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, lookup, search
-from sqlglm.errors import SmallGroup, SqlglmError, listing
+from sqlglm.errors import SmallGroup, SqlglmError, Unfittable, listing
 from sqlglm.estimators.cpm.intercepts import intercept_errors
 from sqlglm.estimators.cpm.likelihood import CumulativeLikelihood, packed
 from sqlglm.estimators.cpm.outcomes import Outcome, binned_outcome, count_distinct, distinct_outcome, rounded_outcome
@@ -123,9 +123,10 @@ class CumulativeSetup(Setup):
             error = self._y - expected_outcome(trained.link, values, intercepts, trained.eta(parameters))
             return rows, error**2 if loss == "squared_error" else abs(error)
         if trained.outcome.size < self.likelihood.outcome.size:
-            raise SqlglmError(
+            raise Unfittable(
+                "too few rows",
                 "Some level of the outcome lies in only one fold, so the fit to the others gives it no chance. Merge "
-                "rare levels, or cross-validate with loss='squared_error' or 'absolute_error'."
+                "rare levels; or give cpm method='bin' and few levels=; or give cross_validate loss='squared_error'.",
             )
         rows, cell, _ = replace(self.likelihood, rows=rows).located(parameters, [])
         return rows, cell.log_probability * (-1 if loss == "log_loss" else -2)
@@ -201,7 +202,7 @@ def set_up_cumulative(data: Dataset, options: Options) -> CumulativeSetup:
     size = pilot_size(data, columns)
     sample, sampling_weight = (data.rows, ONE) if size is None else draw_pilot(data, None, size, options.seed or 0)
     basis = centred_basis(data, data.equations, sample, in_products=not options.penalty)
-    basis = varying_basis(basis, data.rows, weight) if options.penalty else basis
+    basis = varying_basis(basis, data, weight) if options.penalty else basis
     seen = independent(gram(sample, basis.working, weight * sampling_weight)[0], DOUBTFUL) | bool(options.penalty)
     if not seen.all():
         basis = independent_basis(basis, data.rows, weight)

@@ -65,7 +65,7 @@ def _covariance(point: Point) -> Array:
 
 
 def _uninformed(fit: Fit, basis: Basis) -> list[int]:
-    """The terms of a hurdle's count part of which no count above zero tells. Their variances are a ridge's alone."""
+    """The count terms that the rows above zero cannot estimate. A small ridge shows them: it sets their variances."""
     curvature, is_count = fit.ascent.point.system.matrix, fit.likelihood.design.part_of == 0
     if fit.likelihood.constraint or alpha_limit(fit) or independent(curvature[np.ix_(is_count, is_count)]).all():
         return []

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ MAX_ITERATIONS = 100
 _NEARLY_THERE = 0.3  # standard errors. After a step of under this, the next pass is most often the last.
 _INVALID_TRIES = 6  # steps into invalid means, after which the maximum is sought from the inside
 _BARRIERS = np.logspace(-2, -10, 9)  # pseudo-counts: the last moves no estimate by more than the promise allows
+_STEPS_BEYOND = 1_000  # last steps, which still make only a fiftieth of a standard error
 _BARRIER_GAIN = 0.01  # of a barrier's own effect on the loss: near enough to go on to the next
 
 
@@ -66,7 +68,19 @@ class Newton:
             inside = self.evaluate(_follow_barrier(likelihood, ascent.point.parameters))
             ascent = steps(inside, invalid_tries=0)
             ascent = ascent if ascent.ending is Ending.CONVERGED else Ascent(Ending.BLOCKED, inside)
+        if likelihood.softened(1) and not tolerance.is_newton:
+            ascent = _unless_on_boundary(likelihood, ascent)
         return self.finished(ascent)
+
+
+def _unless_on_boundary(likelihood: Likelihood, ascent: Ascent) -> Ascent:
+    """Fisher's weights grow without limit towards a boundary, so the steps also shrink on the way to one."""
+    is_there = np.equal(ascent.ending, Ending.CONVERGED)
+    if not is_there.any():
+        return ascent
+    beyond = likelihood.evaluate(ascent.point.along(np.where(is_there, _STEPS_BEYOND, np.nan)), inference=False)
+    ending = np.where(is_there & ~beyond.valid, Ending.BLOCKED, ascent.ending)
+    return replace(ascent, ending=ending if ending.ndim else Ending(int(ending)))
 
 
 def _follow_barrier(likelihood: Likelihood, parameters: Array) -> Array:

@@ -107,9 +107,14 @@ class Likelihood(ABC):
         """The likelihood of some of the rows."""
         return replace(self, rows=rows, weight=weight)
 
-    def with_unseen_levels(self, parameters: Array, whole: Likelihood) -> tuple[Array, bool]:
-        """The estimate from some of the whole's rows, made fit to score the others; and whether it needed no change."""
-        return parameters, True
+    def with_unseen_levels(self, parameters: Array) -> tuple[Array, bool]:
+        """The parameters with a stand-in for each absorbed level that these rows lack; and whether there is one."""
+        return parameters, False
+
+    @property
+    def infinite_effects(self) -> int:
+        """How many absorbed levels have no events on these rows, or only events."""
+        return 0
 
     @cached_property
     def column_extents(self) -> Array:
@@ -183,7 +188,7 @@ class Setup(ABC):
     basis: Basis  # whose working columns are the likelihood's
     likelihood: Likelihood
     total_weight: float
-    hidden: ClassVar[int] = 0  # 1 where eliminated parameters stand in for the design's intercept
+    hidden: ClassVar[int] = 0  # how many columns are not terms: the intercept, if eliminated parameters replace it
 
     @abstractmethod
     def maximum(self, iterations: int | None = None, guess: Array | None = None) -> Fit:

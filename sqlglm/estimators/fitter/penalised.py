@@ -14,10 +14,11 @@ import numpy as np
 from sqlglm.algebra import Array, Expr
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.data.basis import Basis
+from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.fitter.likelihood import Setup
 from sqlglm.estimators.fitter.recording import record_of
 from sqlglm.estimators.fitter.sandwich import Errors, dispersion_of
-from sqlglm.formula.design import Design
+from sqlglm.formula.design import Block, Design
 from sqlglm.options import Options
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
@@ -54,15 +55,48 @@ def scales_of(rows: Rows, design: Design, weight: Expr) -> Scales:
     return Scales(np.sqrt(np.where(variances > _CONSTANT * mean_squares, variances, 0)), total)
 
 
-def varying_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
+def varying_basis(basis: Basis, data: Dataset, weight: Expr) -> Basis:
     """Under a penalty only a constant column is aliased, and columns may outnumber rows."""
-    design, deviations = basis.working, scales_of(rows, basis.working, weight).deviations
+    design, deviations = basis.working, scales_of(data.rows, basis.working, weight).deviations
+    null_vector = _allow_for_absent_levels(design, data, deviations)
     if not deviations.any():
-        raise Unfittable(
-            "too few rows", "No column varies, so there is nothing to penalise. Add a term, or leave out penalty=."
-        )
+        raise nothing_to_penalise()
     intercepts = [block.columns for block in design.blocks if block.term is None]
-    return replace(basis.keeping((deviations > 0) | np.isin(np.arange(design.size), intercepts)), deviations=deviations)
+    kept = (deviations > 0) | np.isin(np.arange(design.size), intercepts)
+    return replace(basis.keeping(kept), deviations=deviations, null_vector=null_vector)
+
+
+def nothing_to_penalise() -> Unfittable:
+    return Unfittable(
+        "too few rows", "No column varies, so there is nothing to penalise. Add a term, or leave out penalty=."
+    )
+
+
+def _allow_for_absent_levels(design: Design, data: Dataset, deviations: Array) -> tuple[float, ...]:
+    """For a group that lacks some level: a null vector, under which the rows of that level have no score.
+
+    Where it lacks the baseline, its first level takes that place: that level's deviations are set to zero.
+    """
+    null, rng = np.zeros(design.size + 1), np.random.default_rng(0)
+    for block in design.blocks:
+        for axis, factor in enumerate(design.predictors[index] for index in block.factors):
+            counts = data.profile.levels[factor.input]
+            has_rows = np.array([counts[level] > 0 for level in factor.levels or ()])
+            absent = block.columns.compress(~has_rows, axis)
+            null[absent] += rng.uniform(1, 2, absent.shape)
+            if has_rows[0] or block.columns.take(0, axis).max() >= 0:
+                continue
+            first = block.columns.take([np.argmax(has_rows)], axis)
+            deviations[first[first >= 0]] = 0
+            if len(block.factors) == 1 and not block.numerics:  # the baseline's dummy is 1 less the other levels'
+                ones = next(each for each in design.blocks if each.part == block.part and _sums_to_one(each))
+                null[ones.columns] += (share := rng.uniform(1, 2))
+                null[block.columns[has_rows]] -= share
+    return tuple(null[:-1].tolist()) if null[:-1].any() else ()
+
+
+def _sums_to_one(block: Block) -> bool:
+    return not block.numerics and block.columns.min() >= 0
 
 
 def own_scales(setup: Setup) -> Scales:

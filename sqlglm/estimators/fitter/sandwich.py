@@ -17,7 +17,7 @@ from sqlglm.options import Options
 from sqlglm.passes.moments import cluster_squares
 from sqlglm.solvers.newton import PERFECT, Ending
 
-_NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
+NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
 _LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row with less fits itself, and its residual is only rounding.
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
 
@@ -46,19 +46,21 @@ def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
         return Errors(bread * scale, dispersion)
     size, variances = likelihood.design.size, setup.basis.variances
     with likelihood.rows.engine.scope():
-        meat, remark, own = meat_of(setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options)
+        meat, remark, self_fitted = meat_of(
+            setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options
+        )
     covariance = bread @ meat[..., :size, :size] @ bread + 0 * scale
     robust, plain, undefined = variances(covariance), variances(bread), None
-    if not likelihood.estimates_dispersion and np.any(robust < _NOISE * plain):  # the response's units may be small
+    if not likelihood.estimates_dispersion and np.any(robust < NOISE * plain):  # the response's units may be small
         scale = np.minimum(np.nan_to_num(likelihood.dispersion_at(fit.ascent.parameters), nan=1), 1)[..., None, None]
-    floor = _NOISE * scale[..., 0] * plain
+    floor = NOISE * scale[..., 0] * plain
     lacking: Any = robust < floor
     cause = notes.NEGATIVE if np.any(robust < -floor) else notes.IN_ONE_CLUSTER if options.cluster else notes.ON_ONE_ROW
     # What is only rounding becomes negative, so that it is NULL wherever it is used.
-    covariance -= _NOISE * scale * bread * lacking.any(axis=-1, keepdims=True)[..., None]
-    if own is not None and own.any():
-        share = bread @ own @ bread
-        lacking, cause = lacking | (variances(share) > _NOISE * plain), notes.FULL_LEVERAGE
+    covariance -= NOISE * scale * bread * lacking.any(axis=-1, keepdims=True)[..., None]
+    if self_fitted is not None and self_fitted.any():
+        share = bread @ self_fitted @ bread
+        lacking, cause = lacking | (variances(share) > NOISE * plain), notes.FULL_LEVERAGE
         undefined = share @ (np.random.default_rng(0).uniform(1, 2, size) * np.sqrt(scale[0] / bread.diagonal()))
     return Errors(covariance, dispersion, (remark,), meat, lacking, cause, undefined)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, column, variable
 from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
-from sqlglm.families.base import Family, RowTerms, Square
+from sqlglm.families.base import Family, RowTerms
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.families.multinomial import Multinomial
@@ -73,21 +73,19 @@ class FamilyLikelihood(Likelihood):
         etas, outside = self.valid_etas(etas)
         return self.family.terms(etas, self.y), outside
 
-    def weighted(self, square: Square) -> Square:
-        return [[self.weight * entry for entry in row] for row in square]
-
     def request(self, etas: Sequence[Expr], inference: bool = True) -> Request:
         """Only a dense system is repaired where it curves the wrong way, so any other takes Fisher's steps."""
         terms, outside = self.terms(etas)
-        totals = {"loss": ("SUM", self.weight * terms.loss), "outside": ("MAX", outside)}
+        terms = terms.times(self.weight)
+        totals = {"loss": ("SUM", terms.loss), "outside": ("MAX", outside)}
         if self.family.estimates_dispersion:
-            totals["pearson"] = ("SUM", self.weight * terms.pearson)
+            totals["pearson"] = ("SUM", terms.pearson)
         squares = [terms.curvature if self.is_dense else terms.information]
         squares += [terms.information] if inference and terms.information != squares[0] else []
         return Request(
             totals={name: total for name, total in totals.items() if total[1] is not ZERO},
-            vectors=[[self.weight * score for score in terms.score]],
-            matrices=[self.weighted(square) for square in squares],
+            vectors=[terms.score],
+            matrices=squares,
         )
 
     def _point(self, parameters: Array, inference: bool) -> Point:

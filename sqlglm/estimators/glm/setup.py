@@ -271,7 +271,7 @@ def set_up(
     sample = shared.sample or (data.rows.first(_CENTRING_ROWS) if is_direct else data.rows)
     basis = centred_basis(data, equations, sample, in_products=not options.penalty)
     if options.penalty:
-        return set_up_in(varying_basis(basis, data.rows, response.weight), data, response, shared)
+        return set_up_in(varying_basis(basis, data, response.weight), data, response, shared)
     setup = replace(set_up_in(basis, data, response, shared), first_pass=first_pass)
     if not independent(setup.first.system.matrix, DOUBTFUL).all():
         basis = independent_basis(basis, data.rows, response.weight)

@@ -29,7 +29,7 @@ class FirstStep:
     system: System  # X'WX
     working: Array  # X'Wz
     constant: Array  # the same for a constant z, at which every row's mean is valid if any constant will do
-    origin: Array | float = 0.0  # the parameters that are held, as those of absorbed levels with no events are
+    origin: Array | float = 0.0  # the parameters from which the step is taken
     sums: Point | None = None  # a linear model's, from which its estimate follows with no other pass
 
     def keeping(self, keep: Array) -> FirstStep:

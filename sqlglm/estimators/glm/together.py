@@ -42,7 +42,7 @@ def maximise_together(
     start: Array | Point,
     is_near: Callable[[Point, Array], Any],
 ) -> Ascent:
-    """Each track has its share of each row. `is_near` is told the share of its length that a step should leave."""
+    """Each track has its share of each row. `is_near` gets a point, and each track's rate of convergence."""
 
     def objective(points: Array) -> Point:
         going = np.flatnonzero(np.isfinite(points).all(axis=1)).tolist()

@@ -26,6 +26,7 @@ from sqlglm.solvers.newton import Ending, Point
 
 DEFAULT_FOLDS = 5
 Trained = tuple[Likelihood, Array]  # the likelihood of the rows outside a fold, and its estimate
+INVALID_MEAN = "A fold's fit gives some held-out row an invalid mean, so its loss is infinite. Try another link."
 
 
 def folds_of(setup: Setup, options: Options) -> Folds:
@@ -52,7 +53,10 @@ def validate(setup: Setup, folds: Folds, full: Array, options: Options) -> pa.Ta
             f"Some terms cannot be estimated without the folds {listing(lacking)}, which hold all the rows of a level. "
             "Those terms count as zero there. Merge rare levels, or choose other folds."
         )
-    return held_out_losses(setup, folds, [fits[fold] for fold in range(count)], options.loss)
+    losses = held_out_losses(setup, folds, [fits[fold] for fold in range(count)], options.loss)
+    if not np.isfinite(losses["loss"].to_numpy()).all():
+        warn(INVALID_MEAN)
+    return losses
 
 
 def held_out_losses(setup: Setup, folds: Folds, fits: Sequence[Trained], loss: str | None) -> pa.Table:
@@ -65,8 +69,6 @@ def held_out_losses(setup: Setup, folds: Folds, fits: Sequence[Trained], loss: s
         sums = rows.sums(terms, "the loss on each fold")
     used = [fold for fold in range(len(fits)) if sums[f"n{fold}"] > 0]
     losses = [sums[f"loss{fold}"] / sums[f"weight{fold}"] for fold in used]
-    if not np.isfinite(losses).all():
-        warn("A fold's fit gives some held-out row an invalid mean, so its loss is infinite. Try another link.")
     counts = np.round([sums[f"n{fold}"] for fold in used], 6)
     counts = counts.astype(int) if (counts % 1 == 0).all() else counts
     return pa.table(
@@ -138,16 +140,22 @@ def _fit_alone(
         )
     point = likelihood.evaluate(setup.start(likelihood, full))
     free = _estimable(point) if point.valid and not options.penalty else np.ones(len(full), bool)
-    if not free.all():
+    if not free.all():  # under separation the weights at the full fit vanish, which those of a constant mean do not
+        constant = likelihood.evaluate(setup.start(likelihood))
+        free = free | _estimable(constant) if constant.valid else free
         likelihood = replace(likelihood, design=likelihood.design.keeping(free))
-        point = likelihood.evaluate(setup.start(likelihood, full[free]))
+        point = constant if free.all() else likelihood.evaluate(setup.start(likelihood, full[free]))
     if not point.valid and isinstance(setup, FamilySetup) and likelihood.is_dense and not options.penalty:
         point = setup.first_step().keeping(free).valid_start(likelihood.evaluate, setup.response.family)
     fit = Newton(likelihood).maximise(point if point.valid else likelihood.evaluate(setup.start(likelihood)))
-    if fit.ascent.ending is not Ending.CONVERGED and alpha_limit(fit) is None:
-        warn(
-            f"The fit without fold {label!r} has no ordinary maximum (separation, or a boundary), so that "
-            "fold's loss can be very large. Merge rare levels, or use fewer terms."
-        )
-    parameters, is_whole = likelihood.with_unseen_levels(fit.ascent.parameters, setup.likelihood)
-    return (likelihood, parameters), is_whole and bool(free.all())
+    if (fit.ascent.ending is not Ending.CONVERGED and alpha_limit(fit) is None) or likelihood.infinite_effects:
+        warn(no_ordinary_maximum(label))
+    parameters, lacks_levels = likelihood.with_unseen_levels(fit.ascent.parameters)
+    return (likelihood, parameters), bool(free.all()) and not lacks_levels
+
+
+def no_ordinary_maximum(label: object) -> str:
+    return (
+        f"The fit without fold {label!r} has no ordinary maximum (separation, or a boundary), so that "
+        "fold's loss can be very large. Merge rare levels, or use fewer terms."
+    )

@@ -15,11 +15,13 @@ import pyarrow as pa
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError, Unfittable
 from sqlglm.estimators.fitter.likelihood import Setup
-from sqlglm.estimators.fitter.penalised import l1_ratio_of, own_scales, penalised_record
+from sqlglm.estimators.fitter.penalised import l1_ratio_of, nothing_to_penalise, own_scales, penalised_record
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.selection.cross_validation import (
+    INVALID_MEAN,
     folds_of,
     held_out_losses,
+    no_ordinary_maximum,
     training,
     training_points,
     training_scales,
@@ -56,7 +58,7 @@ class _Tracks:
         self.estimates = [setup.start(each) for each in self.likelihoods]
         self.anchors = [self._evaluate(track, start) for track, start in enumerate(self.estimates)]
         self.ascents: dict[int, Ascent] = {}
-        self.wholes = [self.latest[-1:]] * len(self.anchors)  # in a dense model, all the rows' sums at each anchor
+        self.totals = [self.latest[-1:]] * len(self.anchors)  # in a dense model, all the rows' sums at each anchor
         if not self.anchors[-1].valid:
             raise SqlglmError("The path has no valid start. Add an intercept, or choose a link such as log or logit.")
         system, has_intercept = self.anchors[-1].system, whole.is_dense and setup.data.formula.parts[0].intercept
@@ -107,10 +109,10 @@ class _Tracks:
         if len(self.latest) > 1 and self.latest[-1].valid:
             anchors = self.anchors[track], self.latest[track]
             if _squared_length(anchors[1], estimate) < _squared_length(anchors[0], estimate):
-                self.anchors[track], self.wholes[track] = anchors[1], self.latest[-1:]
+                self.anchors[track], self.totals[track] = anchors[1], self.latest[-1:]
 
         def accepted(point: Point) -> None:
-            self.anchors[track], self.wholes[track] = point, self.latest[-1:]
+            self.anchors[track], self.totals[track] = point, self.latest[-1:]
 
         ascent = maximise(
             lambda parameters: self._evaluate(track, parameters).under(penalty),
@@ -135,13 +137,13 @@ class _Tracks:
         used = weights > 1e-12 * self.scales[-1].weight
         if not self.whole.is_dense or self.options.loss not in (None, "deviance"):
             fits = [
-                (each, each.with_unseen_levels(own, self.whole)[0])
+                (each, each.with_unseen_levels(own)[0])
                 for each, own in zip(self.likelihoods[:-1], self.estimates, strict=False)
             ]
             return held_out_losses(self.setup, self.folds, fits, self.options.loss)["loss"].to_numpy(), weights[used]
         losses = np.array(
             [
-                _loss_at(self.wholes[fold][0], self.estimates[fold])
+                _loss_at(self.totals[fold][0], self.estimates[fold])
                 - _loss_at(self.anchors[fold], self.estimates[fold])
                 for fold in folds
             ]
@@ -179,6 +181,8 @@ def _penalties(tracks: _Tracks, options: Options) -> Array:
 
 
 def choose_penalty(setup: Setup, options: Options) -> Record:
+    if not own_scales(setup).deviations.any():  # absorbed effects explain every column
+        raise nothing_to_penalise()
     tracks, rows, estimates, warnings = _Tracks(setup, options), list[dict](), [], []
     amounts, size = _penalties(tracks, options), setup.likelihood.design.size
     shown = setup.basis.to_reported[setup.hidden : setup.data.uncentred_design().size].toarray()
@@ -210,6 +214,12 @@ def choose_penalty(setup: Setup, options: Options) -> Record:
             break
     if not rows:
         raise Unfittable("not converged", warnings[0])
+    warnings += [
+        no_ordinary_maximum(label)
+        for label, trained in zip(tracks.folds.labels, tracks.likelihoods, strict=False)
+        if trained.infinite_effects > tracks.whole.infinite_effects
+    ][:1]
+    warnings += [] if all(math.isfinite(row["cv"]) for row in rows) else [INVALID_MEAN]
     best = int(np.argmin([row["cv"] for row in rows]))
     record = penalised_record(setup, rows[best]["penalty"], options, estimates[best])
     path = pa.Table.from_pylist(rows).add_column(5, "chosen", [np.arange(len(rows)) == best])

@@ -180,8 +180,9 @@ def _differ(record: Record, columns: Array) -> bool:
 
 def _estimates(record: Record) -> list[Comparison]:
     """A comparison for each of the design's columns, in their order."""
+    hidden = [Comparison("", None)] * record.shown.start
     if record.kind.is_grouped:
-        return [Comparison(term, median, low, high) for term, _, (low, median, high) in term_quartiles(record)]
+        return hidden + [Comparison(term, median, low, high) for term, _, (low, median, high) in term_quartiles(record)]
     found = [
         Comparison(row["term"], None, note=row["note"])
         if row["note"] in ("aliased", "separated")
@@ -190,7 +191,7 @@ def _estimates(record: Record) -> list[Comparison]:
         )
         for row in tidy_table(record).to_pylist()
     ]
-    return [Comparison("", None)] * record.shown.start + found
+    return hidden + found
 
 
 def _of_number(record: Record, predictor: Predictor, own: Comparison, measure: Measure) -> Finding:

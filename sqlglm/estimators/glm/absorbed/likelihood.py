@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from sqlglm.algebra import Array, Expr, column, indicator, integer, to_integer, total
+from sqlglm.algebra import ONE, Array, Expr, column, indicator, integer, to_integer, total
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
+from sqlglm.estimators.fitter.likelihood import Scores
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, Sums, dense_sums
-from sqlglm.families.base import diagonal
+from sqlglm.families.base import RowTerms, diagonal
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import NO_COLUMNS, design_of
 from sqlglm.passes.moments import moments_together, sparse_sums
@@ -30,7 +30,6 @@ from sqlglm.solvers.newton import Ascent, Point
 MAX_LEVELS, MAX_OTHER_LEVELS = 10_000_000, 100_000
 _MAX_NUMBERS = 500_000_000  # levels times columns
 _WHOLE_TABLE = 10_000_000  # pairs of two factors' levels, up to which each has a sum. Beyond, only those that occur do.
-_FAR = 50.0  # the effect of a level with no events: its rows then weigh nothing, whatever their other terms
 # The largest step in an effect may be this many times the typical one. Its error is half its square, and an effect's
 # standard error is seldom under 0.1.
 _LARGEST_STEP = 50
@@ -74,9 +73,12 @@ class AbsorbedLikelihood(FamilyLikelihood):
     """The design has no intercept. The parameters are its coefficients, and then the effects of each factor in turn."""
 
     factors: Sequence[Factor]
-    held: Array  # the effect of each level with no events or only events, and 0 for the others
+    # For each level: 0 if its effect is finite. Otherwise the round of the search that found it to have no events
+    # (negative) or only events (positive).
+    infinite_in: Array
     free: Array  # for each effect, whether it is estimated
     is_unseen: Array  # for each level, whether these rows lack it, as a fold's may
+    is_used: Expr = ONE  # 0 on the rows of a level whose effect is infinite, which fit perfectly and tell nothing
     is_dense: ClassVar[bool] = False
 
     @property
@@ -85,7 +87,7 @@ class AbsorbedLikelihood(FamilyLikelihood):
 
     @property
     def rank(self) -> int:
-        return super().rank + int(np.count_nonzero(self.free | (self.held != 0)))
+        return super().rank + int(np.count_nonzero(self.free | (self.infinite_in != 0)))
 
     def by_factor(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum(self.sizes)[:-1])
@@ -102,6 +104,10 @@ class AbsorbedLikelihood(FamilyLikelihood):
         rows, (effect,) = self.with_values(self.rows, parameters[self.design.size :, None])
         first, *others = self.etas(parameters[: self.design.size])
         return rows, [first + effect, *others]
+
+    def terms(self, etas: Sequence[Expr]) -> tuple[RowTerms, Expr]:
+        terms, outside = super().terms([self.is_used * etas[0], *etas[1:]])
+        return terms.times(self.is_used), outside
 
     def moved(self, point: Point) -> float:
         steps = np.abs(point.step[self.design.size :])
@@ -179,54 +185,52 @@ class AbsorbedLikelihood(FamilyLikelihood):
         return sparse.hstack([tables[first, key] for key in others], "csr"), sparse.block_array(grid, format="csr")
 
     def on(self, rows: Rows, weight: Expr) -> Self:
-        own = super().on(rows, weight).with_edges()
-        telling = own.telling()
-        weights = [telling.weight] * self.design.parts
+        part = super().on(rows, weight).with_infinite_effects()
+        weights = [part.weight * part.is_used] * self.design.parts
         request = Request(vectors=[weights], matrices=[diagonal(weights)])
-        system = telling.sums(telling.rows, request, "looking for redundant levels").systems[0]
+        system = part.sums(part.rows, request, "looking for redundant levels").systems[0]
         assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
         weights_by_level = np.r_[system.block.first, system.block.others.diagonal()]
-        return replace(own.identified(system), is_unseen=(weights_by_level == 0) & (own.held == 0))
+        return replace(part.identified(system), is_unseen=(weights_by_level == 0) & (part.infinite_in == 0))
 
-    def with_unseen_levels(self, parameters: Array, whole: Likelihood) -> tuple[Array, bool]:
-        """A level that these rows lack gets the first level's effect, as it would with dummies."""
-        assert isinstance(whole, AbsorbedLikelihood)
+    def with_unseen_levels(self, parameters: Array) -> tuple[Array, bool]:
+        """A level that these rows lack gets the effect of the first that they have."""
         parameters, size = parameters.copy(), self.design.size
-        effects = self.by_factor(parameters[size:])
-        for own, is_unseen in zip(effects, self.by_factor(self.is_unseen), strict=True):
-            own[is_unseen] = own[np.argmin(is_unseen)]
-        return parameters, not self.is_unseen.any() and not (whole.held != self.held).any()
+        levels = self.by_factor(self.is_unseen), self.by_factor(self.is_unseen | (self.infinite_in != 0))
+        for effects, is_unseen, has_no_estimate in zip(self.by_factor(parameters[size:]), *levels, strict=True):
+            effects[is_unseen] = effects[np.argmin(has_no_estimate)]
+        return parameters, bool(self.is_unseen.any())
 
-    def with_edges(self) -> Self:
-        """With each level held that has no events, or only events.
+    @property
+    def infinite_effects(self) -> int:
+        return int(np.count_nonzero(self.infinite_in))
+
+    def with_infinite_effects(self) -> Self:
+        """With the rows left out of each level that has no events, or only events.
 
         Leaving out such a level's rows can do the same to a level of another factor, so this looks again.
         """
-        family, held = self.family, np.zeros(sum(self.sizes))
-        ends = {0: -_FAR, 1: _FAR} if isinstance(family, Binomial) else {0: -_FAR}
+        family, found = self.family, self
+        signs = {0: -1, 1: 1} if isinstance(family, Binomial) else {0: -1}  # by the response that all its rows have
         while math.isfinite(family.means[0]) and family.allows_zero and self.tolerance.unitless:
-            before = np.count_nonzero(held)
-            with self.rows.engine.scope():
-                own = replace(self, held=held).telling()
-                off = {f"off{end}": ("SUM", indicator((own.weight > 0) & ~self.y.equals(end))) for end in ends}
-                requests = [Request(off, by=each.code, groups=each.size) for each in self.factors]
-                found = moments_together(own.rows, NO_COLUMNS, requests, "looking for levels with no events")
-            found = [each.of_every_group(size) for each, size in zip(found, self.sizes, strict=True)]
-            has_rows = np.concatenate([each.totals["n_rows"] > 0 for each in found])
-            for end, far in ends.items():
-                is_at_end = has_rows & (np.concatenate([each.totals[f"off{end}"] for each in found]) == 0)
-                # A level that is held later gives way to one that was held before.
-                held[is_at_end & (held == 0)] = far * (3 if before == 0 and len(ends) > 1 else 1)
-            if len(ends) < 2 or len(self.factors) == 1 or np.count_nonzero(held) == before:
+            is_counted = found.weight * found.is_used > 0
+            others = {f"not{end}": ("SUM", indicator(is_counted & ~self.y.equals(end))) for end in signs}
+            requests = [Request(others, by=each.code, groups=each.size) for each in self.factors]
+            sums = moments_together(found.rows, NO_COLUMNS, requests, "looking for levels with no events")
+            sums = [each.of_every_group(size) for each, size in zip(sums, self.sizes, strict=True)]
+            totals = {name: np.concatenate([each.totals[name] for each in sums]) for name in ("n_rows", *others)}
+            infinite_in, this_round = found.infinite_in.copy(), np.abs(found.infinite_in).max() + 1
+            for end, sign in signs.items():
+                infinite_in[(totals["n_rows"] > 0) & (totals[f"not{end}"] == 0) & (infinite_in == 0)] = (
+                    sign * this_round
+                )
+            if np.array_equal(infinite_in, found.infinite_in):
                 break
-        return replace(self, held=held, free=held == 0)
-
-    def telling(self) -> Self:
-        """The likelihood in which the rows of held levels have no weight."""
-        if not self.held.any():
-            return self
-        rows, (held,) = self.with_values(self.rows, np.abs(self.held)[:, None])
-        return replace(self, rows=rows, weight=self.weight * indicator(held.equals(0)))
+            rows, (marks,) = self.with_values(self.rows, np.abs(infinite_in, dtype=float)[:, None])
+            found = replace(self, rows=rows, infinite_in=infinite_in, is_used=indicator(marks.equals(0)))
+            if len(signs) < 2 or len(self.factors) == 1:
+                break
+        return replace(found, free=found.infinite_in == 0)
 
     def identified(self, system: System) -> Self:
         """With the reference levels fixed, here and in this system of its own."""

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sqlglm.algebra import Array
+from sqlglm.algebra import Array, Expr, column, evaluate, lift
 from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.estimators.data.basis import centred_basis
 from sqlglm.estimators.data.dataset import Dataset
@@ -25,28 +25,50 @@ from sqlglm.estimators.glm.start import FirstStep, first_step, linear_step
 from sqlglm.families.counts import Count
 from sqlglm.notes import ALIASED, SEPARATED
 from sqlglm.options import Options
+from sqlglm.passes.rows import Rows
 from sqlglm.record import Record, Specification, Spelling, with_effects
 from sqlglm.solvers.effects import unexplained
 from sqlglm.solvers.linear import Eliminated, System
 from sqlglm.solvers.newton import Ending
 
 _LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15  # beyond these, some engine writes an exponent
+_MARGINS = 50 * 2.0 ** np.arange(40)  # linear predictors, of which the first that leaves a row no loss is used
+_NO_LOSS = 1e-12  # of a typical row's loss
+_MOST_ROUNDS = 30  # that are told apart, so that no effect overflows
 _RUNNING = 0.05  # a step that still moves an effect so far, with no gain, is on its way to infinity
 
 
 @dataclass(frozen=True, kw_only=True)
 class AbsorbedSetup(FamilySetup):
     likelihood: AbsorbedLikelihood
-    null: Array | None = (
-        None  # where columns are aliased: for each, centred coefficients and effects that give 0 on every row
-    )
+    null: Array | None = None  # for each aliased column, centred coefficients and effects that give 0 on every row
     hidden: ClassVar[int] = 1
 
     def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
         assert isinstance(likelihood, AbsorbedLikelihood)
-        effects = likelihood.held.copy()
+        effects = np.zeros(sum(likelihood.sizes))
         effects[: likelihood.sizes[0]] += self.constant_intercept(self.response.mean)
         return np.r_[super().start(likelihood, coefficients), effects]
+
+    def for_scoring(self, likelihood: AbsorbedLikelihood, parameters: Array) -> Array:
+        """The parameters with a number for each infinite effect: one that outweighs all the other terms of its rows."""
+        if not likelihood.infinite_effects:
+            return parameters
+        (coefficients, effects), rounds = np.split(parameters, [likelihood.design.size]), np.abs(likelihood.infinite_in)
+        others = np.abs(coefficients) @ likelihood.column_extents + np.abs(self.offset_range).max()
+        others += len(likelihood.factors) * np.abs(effects).max()
+        family, signs = likelihood.family, np.sign(likelihood.infinite_in)
+        at_edge = family.terms([column("eta"), *map(lift, family.starts)], column("y")).loss
+        sides = np.unique(signs[signs != 0])[:, None]
+        (losses,) = evaluate([at_edge], eta=sides * _MARGINS, y=(sides + 1) / 2)
+        margin = _MARGINS[np.argmax((losses < _NO_LOSS * likelihood.row_loss).all(axis=0) | (_MARGINS[-1] == _MARGINS))]
+        # A level that was found in an earlier round outweighs those found later.
+        sizes = (margin + others) * float(len(likelihood.factors)) ** np.minimum(rounds.max() - rounds, _MOST_ROUNDS)
+        return np.r_[coefficients, np.where(rounds > 0, signs * sizes, effects)]
+
+    def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
+        assert isinstance(trained, AbsorbedLikelihood)
+        return super().held_out(trained, self.for_scoring(trained, parameters), rows, loss)
 
     def specification(self, fit: Fit) -> Specification:
         """Each factor becomes an offset, whose value scoring looks up by the level's text."""
@@ -65,10 +87,10 @@ class AbsorbedSetup(FamilySetup):
 
     def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
         likelihood, ascent, record = self.likelihood, fit.ascent, super().described(record, fit, options, meat)
-        counts, held = np.concatenate([each.counts for each in likelihood.factors]), likelihood.held
+        counts, infinite = np.concatenate([each.counts for each in likelihood.factors]), likelihood.infinite_in
         cases = {
-            "no events": held < 0,
-            "only events": held > 0,
+            "no events": infinite < 0,
+            "only events": infinite > 0,
             "reference": ~likelihood.free,
             SEPARATED: (np.abs(ascent.point.step[likelihood.design.size :]) > _RUNNING)
             & (ascent.ending is Ending.PLATEAU),
@@ -77,12 +99,13 @@ class AbsorbedSetup(FamilySetup):
         # Effects also run off to make up for a separated term, or for nothing while alpha does.
         cases[SEPARATED] &= SEPARATED not in record.notes
         notes = np.select(list(cases.values()), list(range(len(cases))), default=len(cases))
-        table = self._effects(ascent.parameters, counts, pa.array([*cases, None], pa.string()).take(notes))
+        parameters = self.for_scoring(likelihood, ascent.parameters)
+        table = self._effects(parameters, counts, pa.array([*cases, None], pa.string()).take(notes))
         names = (f"{self.data.scan.keys[each.key].name} ({each.size:,} levels)" for each in likelihood.factors)
         remarks = [f"Absorbed: {', '.join(names)}."]
-        if singles := int((cases["one row"] & (held == 0)).sum()):
+        if singles := int((cases["one row"] & (infinite == 0)).sum()):
             remarks.append(f"{counted(singles, 'level')} with one row each tell nothing of the coefficients.")
-        warnings = _warnings(record, table, counts[held != 0], len(likelihood.factors))
+        warnings = _warnings(record, table, counts[infinite != 0], len(likelihood.factors))
         record = replace(record, method="absorbed", tables={"absorbed": table}, remarks=(*remarks, *record.remarks))
         return with_effects(replace(record, warnings=(*record.warnings, *warnings)))
 
@@ -103,7 +126,7 @@ class AbsorbedSetup(FamilySetup):
             {
                 "factor": pa.array(names).take(np.repeat(range(len(names)), likelihood.sizes)),
                 "level": pa.chunked_array([chunk for each in labels for chunk in each.chunks], pa.string()),
-                "estimate": pa.array(estimates, mask=likelihood.held != 0),
+                "estimate": pa.array(estimates, mask=likelihood.infinite_in != 0),
                 "n_rows": counts.astype(np.int64),
                 "note": notes,
                 "centred": centred,
@@ -122,18 +145,24 @@ def set_up_absorbed(data: Dataset, response: Response, options: Options) -> Abso
         )
     data, equations = with_equations(data.with_intercept(), response)
     basis = centred_basis(data, equations, data.rows, in_products=not options.penalty)
-    basis = (varying_basis(basis, data.rows, response.weight) if options.penalty else basis).without_intercept()
+    basis = (varying_basis(basis, data, response.weight) if options.penalty else basis).without_intercept()
     names = {key: field.name for key, field in data.scan.keys.items() if key.startswith(ABSORBED)}
     rows, factors = with_factors(data.rows, names, basis.centred.size)
     plain = set_up_in(basis, data, response, shared_by(data, response, options, None))
     none = np.zeros(sum(each.size for each in factors))
     likelihood = recast(
-        AbsorbedLikelihood, plain.likelihood, rows=rows, factors=factors, held=none, free=none == 0, is_unseen=none != 0
+        AbsorbedLikelihood,
+        plain.likelihood,
+        rows=rows,
+        factors=factors,
+        infinite_in=none,
+        free=none == 0,
+        is_unseen=none != 0,
     )
-    setup = recast(AbsorbedSetup, plain, likelihood=likelihood.with_edges())
+    setup = recast(AbsorbedSetup, plain, likelihood=likelihood.with_infinite_effects())
     likelihood = setup.likelihood
-    for factor, held in zip(factors, likelihood.by_factor(likelihood.held), strict=True):
-        if not ((held == 0) & (factor.counts > 1)).any():
+    for factor, infinite in zip(factors, likelihood.by_factor(likelihood.infinite_in), strict=True):
+        if not ((infinite == 0) & (factor.counts > 1)).any():
             raise SqlglmError(
                 f"Absorbing {names[factor.key]!r} leaves nothing to fit: each of its levels has one row, no events or "
                 "only events. If it is a covariate, write + for |. If you meant a zero part, choose a zero-inflated or "
@@ -142,8 +171,8 @@ def set_up_absorbed(data: Dataset, response: Response, options: Options) -> Abso
     if response.family.is_linear:
         first = linear_step(likelihood.evaluate(setup.start(likelihood)))
     else:
-        first = first_step(likelihood.telling(), response.mean, setup.offset_range)
-        first = replace(first, origin=np.r_[np.zeros(likelihood.design.size), likelihood.held])
+        used = replace(likelihood, weight=likelihood.weight * likelihood.is_used)
+        first = first_step(used, response.mean, setup.offset_range)
     return _without_explained(
         replace(setup, likelihood=likelihood.identified(first.system), first_found=first), bool(options.penalty)
     )
@@ -163,7 +192,8 @@ def _without_explained(setup: AbsorbedSetup, is_penalised: bool) -> AbsorbedSetu
     sums = first.sums and replace(
         first.sums, parameters=first.sums.parameters[chosen], score=first.sums.score[chosen], system=own
     )
-    first = FirstStep(own, first.working[chosen], first.constant[chosen], np.asarray(first.origin)[chosen], sums)
+    origin = 0.0 if sums is None else sums.parameters
+    first = FirstStep(own, first.working[chosen], first.constant[chosen], origin, sums)
     null = np.vstack([setup.basis.to_centred @ null, -system.response @ null])
     sizes = np.sqrt(setup.basis.to_centred @ system.corner.diagonal())
     basis = replace(basis, null=null[: len(sizes)], sizes=np.where(sizes > 0, sizes, 1))
@@ -194,11 +224,11 @@ def _as_text(labels: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
     )
 
 
-def _warnings(record: Record, effects: pa.Table, held_rows: Array, factors: int) -> list[str]:
+def _warnings(record: Record, effects: pa.Table, dropped: Array, factors: int) -> list[str]:
     warnings, counts = [], {each["values"]: each["counts"] for each in pc.value_counts(effects["note"]).to_pylist()}
-    if len(held_rows):
+    if len(dropped):
         warnings.append(
-            f"{counted(len(held_rows), 'absorbed level')}, with up to {counted(held_rows.sum())}, had no events or "
+            f"{counted(len(dropped), 'absorbed level')}, with up to {counted(dropped.sum())}, had no events or "
             "only events, and so no finite effect. Those rows were dropped from the estimation, and still count in "
             "n_obs, as with dummies. The coefficients are right; `absorbed` lists the levels."
         )
