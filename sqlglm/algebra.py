@@ -319,33 +319,38 @@ def columns_of(roots: Iterable[Expr]) -> list[str]:
     return [node.value for node in walk(roots) if node.op == "column"]
 
 
+Call = tuple[Callable[..., Any], Sequence[Expr]]  # a function, and the nodes whose values it takes
+
+
 class Program:
     """Expressions laid out as numpy calls, to be run on many batches. A value is freed after its last use."""
 
     def __init__(self, roots: Sequence[Expr]) -> None:
         self.roots, nodes = roots, walk(roots)
         self.columns = [node.value for node in nodes if node.op == "column"]
-        self._leaves = [node for node in nodes if not node.args]
-        last_user = {arg: node for node in nodes for arg in node.args}
-        kept = set(roots)
+        self._leaves, calls, kept = [node for node in nodes if not node.args], self._calls(nodes), set(roots)
+        last_user = {arg: node for node, (_, args) in calls.items() for arg in args}
         self._steps = [
-            (node, _numpy_function(node), {arg for arg in node.args if last_user[arg] is node and arg not in kept})
-            for node in nodes
-            if node.args
+            (node, function, args, {arg for arg in args if last_user[arg] is node and arg not in kept})
+            for node, (function, args) in calls.items()
         ]
+
+    def _calls(self, nodes: Sequence[Expr]) -> dict[Expr, Call]:
+        """How each value is computed, in order."""
+        return {node: (numpy_function(node), node.args) for node in nodes if node.args}
 
     def __call__(self, columns: Mapping[str, Any]) -> list[Any]:
         """The value of each root. One that reads no column is a scalar."""
         values = {node: columns[node.value] if node.op == "column" else node.value for node in self._leaves}
         with np.errstate(all="ignore"):
-            for node, function, spent in self._steps:
-                values[node] = function(*[values[arg] for arg in node.args])
+            for node, function, args, spent in self._steps:
+                values[node] = function(*[values[arg] for arg in args])
                 for arg in spent:
                     del values[arg]
         return [values[root] for root in self.roots]
 
 
-def _numpy_function(node: Expr) -> Callable[..., Any]:
+def numpy_function(node: Expr) -> Callable[..., Any]:
     if node.op in ("lookup", "place"):
         return node.value.take if node.op == "lookup" else node.value.searchsorted
     return _NUMPY.get(node.op) or getattr(np, node.op)

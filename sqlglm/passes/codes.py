@@ -4,27 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.engines.quoting import literal
 from sqlglm.formula.design import Level
+from sqlglm.passes.sweep.coder import Coder, code_type
 from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import node
 
-_MAX_SQL_SLOTS = 2**15  # a longer list takes longer to parse than a join takes to run
-_MAX_BITS = 22  # enough to tell 5,000 levels apart, in a table of 16 MB
+_MOST_BITS = 15  # of a position in a list. A longer list takes longer to parse than a join takes to run.
 _SHORT = 4  # levels up to which a CASE is as fast as anything
 
 
 @dataclass(frozen=True)
-class Slots:
-    """A small whole number that SQL computes from a value, and the level's position for each such number."""
+class Coding:
+    """How a batch finds a row's level faster than SQL does: SQL gives a key of 64 bits, and the sweep looks it up."""
 
     sql: str
-    positions: Array = field(compare=False)  # -1 for a number that no level has
+    keys: Array = field(compare=False)  # of the levels that occur
+    positions: Array = field(compare=False)  # of those among all the levels
+
+    @cached_property
+    def _coder(self) -> Coder:
+        return Coder(self.keys)
+
+    def positions_of(self, keys: Array) -> Array:
+        """An unknown key is a KeyError."""
+        return recoded(self._coder.codes(keys), self.positions)
+
+
+def recoded(codes: Array, positions: Array) -> Array:
+    """positions[codes], in the narrowest type."""
+    if np.array_equal(positions, np.arange(len(positions))):
+        return codes
+    return positions.astype(code_type(positions.max() + 1)).take(codes)
 
 
 @dataclass(frozen=True)
@@ -34,7 +51,7 @@ class Input:
     reads: str
     sql: str
     join: str | None = None
-    slots: Slots | None = None  # for a pass in numpy, which looks a position up faster than SQL does
+    coding: Coding | None = None
     also_reads: tuple[str, ...] = ()
     joined: str | None = None  # the column that the join adds, if that is not at_<the input's name>
 
@@ -47,48 +64,52 @@ def coded_input(
     None stands in for a level that only other sites have. `hashes` are given only if each level has exactly one.
     """
     places = {level: place for place, level in enumerate(levels) if level is not None}
-    slots = _numbered(name, source, places, dialect) or (_hashed(name, places, hashes, dialect) if hashes else None)
-    if slots is not None and len(slots.positions) <= _MAX_SQL_SLOTS:
-        number = f"CAST({slots.sql} AS BIGINT)"
-        if np.array_equal(slots.positions, np.arange(len(places))):
-            return Input(name, number, slots=slots)
-        return Input(name, dialect.render(dialect.lookup(np.maximum(slots.positions, 0), node(number))), slots=slots)
+    coding = _coding(name, source, places, dialect, hashes)
+    slots = coding and (_hash_bits(name, coding.keys, dialect) if source.is_text else _offsets(coding))
+    if coding and slots:
+        number, positions = f"CAST({slots[0]} AS BIGINT)", np.zeros(slots[2], np.int32)
+        positions[slots[1]] = coding.positions
+        if np.array_equal(positions, np.arange(len(places))):
+            return Input(name, number, coding=coding)
+        return Input(name, dialect.render(dialect.lookup(positions, node(number))), coding=coding)
     if len(places) <= _SHORT:
         chosen = dialect.choose(name, list(places), list(map(str, places.values())))
-        return Input(name, f"CAST({dialect.render(chosen)} AS BIGINT)", slots=slots)
+        return Input(name, f"CAST({dialect.render(chosen)} AS BIGINT)", coding=coding)
     pairs = ", ".join(f"({literal(level, dialect.name)}, {place})" for level, place in places.items())
     join = f"LEFT JOIN (VALUES {pairs}) AS levels_{name}(level_{name}, at_{name}) ON {name} = level_{name}"
-    return Input(name, f"CAST(at_{name} AS BIGINT)", join, slots)
+    return Input(name, f"CAST(at_{name} AS BIGINT)", join, coding)
 
 
-def _numbered(name: str, source: Field, places: Mapping[Level, int], dialect: Dialect) -> Slots | None:
-    """For an ENUM, a BOOLEAN, or integers that lie close together."""
-    number, values = None, np.array([])
-    if source.type.kind == "enum":
+def _coding(
+    name: str, source: Field, places: Mapping[Level, int], dialect: Dialect, hashes: Mapping[Level, int]
+) -> Coding | None:
+    """For an ENUM, a BOOLEAN, integers, and text whose hashes tell its levels apart."""
+    positions = np.array(list(places.values()))
+    if source.type.kind == "enum" and (number := dialect.enum_position(name)):
         order = {level: position for position, level in enumerate(source.type.levels)}
-        number, values = dialect.enum_position(name), np.array([order[str(level)] for level in places])
-    elif source.type.kind in ("integer", "boolean") and max(abs(int(level)) for level in places) < 2**62:
+        return Coding(number, np.array([order[str(level)] for level in places]), positions)
+    if source.type.kind in ("integer", "boolean") and max(abs(int(level)) for level in places) < 2**62:
         whole = f"CAST({name} AS INT)" if source.type.kind == "boolean" else name
-        number, values = f"CAST({whole} AS BIGINT)", np.array(list(places), int)
-    if number is None or np.ptp(values) >= _MAX_SQL_SLOTS:
-        return None
-    return _slots(f"({number} - ({values.min()}))", values - values.min(), np.ptp(values) + 1, places)
-
-
-def _hashed(name: str, places: Mapping[Level, int], hashes: Mapping[Level, int], dialect: Dialect) -> Slots | None:
-    """The fewest neighbouring bits of the hash in which no two levels agree. None if there are no such bits."""
-    values = np.array([hashes[level] for level in places], np.uint64)
-    for bits in range(max(len(values) - 1, 1).bit_length(), _MAX_BITS + 1):
-        shifts = np.arange(65 - bits, dtype=np.uint64)
-        windows = (values >> shifts[:, None]) & np.uint64(2**bits - 1)
-        distinct = np.flatnonzero(np.diff(np.sort(windows, axis=1), axis=1).all(axis=1))
-        if len(distinct):
-            shift = int(distinct[0])
-            return _slots(dialect.hash_bits(name, shift, bits), windows[shift], 2**bits, places)
+        return Coding(f"CAST({whole} AS BIGINT)", np.array(list(places), int), positions)
+    if hashes and len({hashes[level] for level in places}) == len(places):
+        return Coding(dialect.text_hash(name), np.array([hashes[level] for level in places], np.uint64), positions)
     return None
 
 
-def _slots(sql: str, numbers: Array, count: int, places: Mapping[Level, int]) -> Slots:
-    positions = np.full(count, -1, np.int32)
-    positions[numbers] = list(places.values())
-    return Slots(sql, positions)
+Slots = tuple[str, Array, int]  # SQL for a small whole number, each level's number, and how many numbers there can be
+
+
+def _offsets(coding: Coding) -> Slots | None:
+    """For whole numbers that lie close together."""
+    least, count = coding.keys.min(), np.ptp(coding.keys) + 1
+    return (f"({coding.sql} - ({least}))", coding.keys - least, count) if count <= 2**_MOST_BITS else None
+
+
+def _hash_bits(name: str, hashes: Array, dialect: Dialect) -> Slots | None:
+    """The fewest neighbouring bits of the hash in which no two levels agree. None if there are no such bits."""
+    for bits in range(max(len(hashes) - 1, 1).bit_length(), _MOST_BITS + 1):
+        windows = (hashes >> np.arange(65 - bits, dtype=np.uint64)[:, None]) & np.uint64(2**bits - 1)
+        distinct = np.flatnonzero(np.diff(np.sort(windows, axis=1), axis=1).all(axis=1))
+        if len(distinct):
+            return dialect.hash_bits(name, int(distinct[0]), bits), windows[distinct[0]], 2**bits
+    return None

@@ -10,13 +10,13 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column
 from sqlglm.formula.design import Design
-from sqlglm.passes.batches.clusters import squares_in_batches
+from sqlglm.passes.batches.clusters import NUMBER, squares_in_batches
 from sqlglm.passes.batches.cost import batch_cost
 from sqlglm.passes.batches.rows import BatchRows, NumpyRows
 from sqlglm.passes.group_by.clusters import squares_in_sql
 from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
 from sqlglm.passes.group_by.sums import sql_moments
-from sqlglm.passes.numbering import numbered
+from sqlglm.passes.numbering import kept_key, numbered
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 
@@ -71,7 +71,8 @@ def sparse_sums(rows: Rows, value: Expr, key: Expr, activity: str) -> tuple[Arra
     found = rows.aggregates_over_cells({"total": ("SUM", value)}, {"grp": key})
     rows, value = (found[0], found[1]["total"][1]) if found else (rows, value)
     if isinstance(rows, NumpyRows) and rows.numpy_only:
-        return rows.sums_by_key(value, key, activity)
+        keys, totals = rows.totals_by_key({"total": ("SUM", value)}, key, activity)
+        return keys, totals["total"]
     sums = rows.aggregate({"total": ("SUM", value)}, {"grp": key}, activity)
     return sums["grp"].astype(np.int64), sums["total"]
 
@@ -79,10 +80,12 @@ def sparse_sums(rows: Rows, value: Expr, key: Expr, activity: str) -> tuple[Arra
 def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: Sequence[Expr]) -> tuple[Array, int]:
     """The sum of s s' over the clusters, and their number. Those inputs label a cluster, and s is its X'score."""
     with rows.engine.scope():
-        if isinstance(rows, BatchRows) and (design.size > _FEW_COLUMNS or rows.numpy_only):
-            return squares_in_batches(rows, design, labels, scores)
+        is_kept = kept_key(rows, labels) is not None
+        if isinstance(rows, BatchRows) and (design.size > _FEW_COLUMNS or rows.numpy_only or is_kept):
+            rows, clusters = numbered(rows, labels, NUMBER)
+            return squares_in_batches(rows, design, clusters.size or 0, scores), clusters.size or 0
         if len(labels) > 1:
-            rows, labels = numbered(rows, labels, "cluster_number")[0], ["cluster_number"]
+            rows, labels = numbered(rows, labels, NUMBER)[0], [NUMBER]
         return squares_in_sql(rows, design, column(labels[0]), scores)
 
 

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array, column
+from sqlglm.passes.batches.rows import BatchRows, KeptKey
 from sqlglm.passes.codes import Input
 from sqlglm.passes.rows import Rows
+from sqlglm.passes.sweep.coder import Coder
 from sqlglm.translation.trees import select
 
 AnyRows = TypeVar("AnyRows", bound=Rows)
@@ -22,13 +25,48 @@ def numbered(rows: AnyRows, labels: Sequence[str], name: str) -> tuple[AnyRows, 
     That list has the columns at_<name>, rows_<name>, and <name>_0 and so on for the labels.
     """
     own = {f"{name}_{place}": label for place, label in enumerate(labels)}
-    order = ", ".join(f"{alias} ASC" for alias in own)
-    groups = rows.grouped({}, {alias: column(label) for alias, label in own.items()})
-    items = {**{alias: alias for alias in own}, f"at_{name}": f"ROW_NUMBER() OVER (ORDER BY {order}) - 1"}
-    table = rows.stored(select({**items, f"rows_{name}": "n_rows"}, groups), "listing the groups")
+    key = kept_key(rows, labels)
+    order: Array | None  # of the kept codes
+    if key and key.sql is None:
+        keys = key.coder.keys.view(np.int64)
+        order = np.argsort(keys)
+        groups = {f"{name}_0": keys[order], f"at_{name}": np.arange(len(keys)), f"rows_{name}": key.coder.counts[order]}
+        table = rows.registered(pa.table(groups))
+    else:
+        ordering = ", ".join(f"{alias} ASC" for alias in own)
+        items = {**{alias: alias for alias in own}, f"at_{name}": f"ROW_NUMBER() OVER (ORDER BY {ordering}) - 1"}
+        grouped = rows.grouped({}, {alias: column(label) for alias, label in own.items()})
+        table = rows.stored(select({**items, f"rows_{name}": "n_rows"}, grouped), "listing the groups")
+        order = _codes_in_order(key, table, name) if key else None
     matches = " AND ".join(f"{label} = {alias}" for alias, label in own.items())
     number = Input(labels[0], f"at_{name}", f"LEFT JOIN {table.source} ON {matches}", also_reads=tuple(labels[1:]))
-    return replace(rows, inputs={**rows.inputs, name: number}), table
+    rows = replace(rows, inputs={**rows.inputs, name: number})
+    if key and order is not None and isinstance(rows, BatchRows):
+        numbers = np.empty(len(order), np.intp)
+        numbers[order] = np.arange(len(order))
+        rows.keep_numbers(name, key, numbers)
+    return rows, table
+
+
+def kept_key(rows: Rows, labels: Sequence[str]) -> KeptKey | None:
+    """The codes of a single label, if they were read with the rows."""
+    if not isinstance(rows, BatchRows) or rows.filter is not None or len(labels) > 1:
+        return None
+    return rows.copy.keys.get(labels[0])
+
+
+def _codes_in_order(key: KeptKey, groups: Rows, name: str) -> Array | None:
+    """The code of each group's label. None unless each label has its own key: under a collation it may have two."""
+    assert key.sql is not None
+    query = f"SELECT {key.sql.format(f'{name}_0')} FROM {groups.source} ORDER BY at_{name} ASC"
+    keys = groups.engine.query(query)[0].to_numpy()
+    if len(keys) != key.coder.size:
+        return None
+    try:
+        codes = Coder(key.coder.keys).codes(keys)
+    except KeyError:
+        return None
+    return codes if np.bincount(codes).max() == 1 else None
 
 
 def labels_of(groups: Rows, name: str) -> pa.ChunkedArray:

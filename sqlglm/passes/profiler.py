@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,7 @@ from sqlglm.engines.base import Engine, Table
 from sqlglm.engines.sites import SitesEngine, SiteTables
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names
-from sqlglm.passes.batches.rows import SMALL_TABLE, with_batches
+from sqlglm.passes.batches.rows import SMALL_TABLE, most_kept_bytes, with_batches
 from sqlglm.passes.cells.grouping import Grouper, Grouping
 from sqlglm.passes.cells.rows import ProfiledCells, tally_cells, with_cells, with_complete_cells, with_totals
 from sqlglm.passes.cells.survey import FEW_CELLS
@@ -21,6 +22,7 @@ from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.sites.profile import ProfiledScan, profile_sites
 from sqlglm.passes.sites.rows import coded_at_sites, united_rows
 from sqlglm.passes.sites.scan import SiteScan, scan_sites, site_totals
+from sqlglm.passes.streamed_profile import kept_row_bytes, streamed_tally
 from sqlglm.passes.summation import Summation, Wanted
 from sqlglm.progress import Monitor
 from sqlglm.translation.trees import select
@@ -54,7 +56,7 @@ class _LocalProfile(Profile):
 
 @dataclass
 class Profiler:
-    """Takes a fit's profiles: from one GROUP BY if the rows repeat, from one fetch if they are few, and else in SQL."""
+    """Takes a fit's profiles: by one GROUP BY if the rows repeat, by a fetch if they can be kept, and else in SQL."""
 
     response: str
     pushdown: bool
@@ -114,23 +116,35 @@ class Profiler:
     def _is_local(self, scan: Scan) -> bool:
         return self.batches and not self.pushdown and scan.engine.resources is not None
 
-    def profile(self, scan: Scan) -> Profile:
+    def profile(self, scan: Scan, labels: Sequence[str] | None = ()) -> Profile:
+        """A large table's rows are kept if they fit, with the codes of these keys. With None, they are not."""
         if isinstance(scan, SiteScan):
             return profile_sites(scan, self.response, self._groupings)
         if "" in self._groupings and (of_cells := tally_cells(scan, self._groupings[""], not self._is_local(scan))):
             profile = replace(checked_profile(scan, of_cells[0]), summed=of_cells[1].grouping.summed(scan))
             return _LocalProfile(**vars(profile), grouped=of_cells[1])
-        if self._is_local(scan) and self.size(scan) <= min(SMALL_TABLE, _FETCHED_VALUES / len(scan.fields)):
+        most_rows = self._most_rows(scan) if self._is_local(scan) else math.inf
+        if most_rows <= min(SMALL_TABLE, _FETCHED_VALUES / len(scan.fields)):
             scan.monitor.announce("reading the rows")
             table = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions))
             if of_rows := tally_of(scan, table, self.response):
                 return _LocalProfile(**vars(checked_profile(scan, of_rows[0])), fetched=of_rows[1])
         summation = self._totals if self._totals and set(self._totals.inputs) <= scan.fields.keys() else None
-        tally = tally_rows(scan, self.response, self.size(scan), summation)
-        if summation is None:
-            return checked_profile(scan, tally)
-        profile = replace(checked_profile(scan, tally), summed=summation.inputs)
-        return _LocalProfile(**vars(profile), totals=(summation, tally.totals))
+        resources, totals, found = scan.engine.resources, summation.aggregates if summation else {}, None
+        if resources and labels is not None and most_rows * kept_row_bytes(scan, labels) <= most_kept_bytes(resources):
+            found = streamed_tally(scan, resources, int(most_rows), self.response, labels, totals)
+        tally, fetched = found or (tally_rows(scan, self.response, self.size(scan), summation), None)
+        profile = replace(checked_profile(scan, tally), summed=summation.inputs if summation else ())
+        return _LocalProfile(**vars(profile), fetched=fetched, totals=(summation, tally.totals) if summation else None)
+
+    def _most_rows(self, scan: Scan) -> float:
+        """The scan's rows, or else the whole table's, if that spares a count and they are few enough to keep."""
+        resources = scan.engine.resources
+        if scan.conditions not in self._sizes and scan.conditions and resources:
+            whole = scan.engine.rough_size(scan.table) or math.inf
+            if whole > SMALL_TABLE and whole * kept_row_bytes(scan, list(scan.keys)) <= most_kept_bytes(resources):
+                return whole
+        return self.size(scan)
 
     def rows_to_score(self, scan: Scan, levels: Mapping[str, Sequence[Level]], wanted: Callable[[], Wanted]) -> Rows:
         """The rows on which every field has a value, and every factor one of these levels. Its keys may be missing.

@@ -26,6 +26,7 @@ from sqlglm.translation.lowering import lower, scalar
 from sqlglm.translation.trees import Tree, named, node, select, subquery
 
 ROW_ID = "row_id"
+UNIFORM = "uniform_"  # with a salt after it, the name of an input of random numbers
 _MOST_LOOKED_UP = 100_000  # entries of a table that is written into a query, in place of a join
 RUNNING = "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"  # the window frame of a running sum
 
@@ -67,6 +68,10 @@ class Rows:
     @property
     def is_small(self) -> bool:
         """Whether they are few enough for whole columns to be held in memory."""
+        return False
+
+    def holds(self, names: Iterable[str]) -> bool:
+        """Whether these inputs are in memory, so that a pass over them does not read the table."""
         return False
 
     def behind(self, value: Expr) -> Rows:
@@ -124,7 +129,7 @@ class Rows:
     def with_uniform(self, seed: int, purpose: str) -> tuple[Rows, Expr]:
         """A number in [0, 1) for each row, the same in every pass and at any thread count."""
         salt = int.from_bytes(hashlib.sha256(f"{purpose} {seed}".encode()).digest()[:7])
-        name = f"uniform_{salt}"
+        name = f"{UNIFORM}{salt}"
         inputs = {**self.inputs, name: Input(ROW_ID, self.dialect.uniform(ROW_ID, salt))}
         return replace(self, inputs=inputs), column(name)
 
@@ -273,7 +278,7 @@ class Rows:
 
     def keep(self, extra: Mapping[str, Expr], activity: str, names: Iterable[str] | None = None) -> Rows:
         """These rows, with more columns, stored in the database. Passes over them are not counted."""
-        outputs = {name: column(name) for name in names or self.inputs if not name.startswith("uniform")} | dict(extra)
+        outputs = {name: column(name) for name in names or self.inputs if not name.startswith(UNIFORM)} | dict(extra)
         return self.stored(self.project(outputs), activity)
 
     def fixed(self, value: Expr) -> tuple[Rows, Expr]:
@@ -286,6 +291,10 @@ class Rows:
         table = self.engine.keep(self._announced(query, activity))
         size = self.engine.query(f"SELECT COUNT(*) AS n_rows FROM {table.sql}")[0][0].as_py()
         return self._over(table.sql, list(table.columns), size)
+
+    def registered(self, table: pa.Table) -> Rows:
+        """A table of ours, as rows in the database."""
+        return self._over(self.engine.register(table), table.column_names, len(table))
 
     def _over(self, source: str, names: Sequence[str], size: int | None) -> Rows:
         inputs = {name: Input(name, name) for name in names}

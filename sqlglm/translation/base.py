@@ -163,6 +163,10 @@ class Dialect:
         """A hash that is cheap enough to code a level by. It is NULL where unlike texts might count as one level."""
         return None
 
+    def text_hash(self, text: str, longest: float = 0) -> str:
+        """That hash, unguarded. Given the bytes of the longest text, one that can be trusted to tell texts apart."""
+        raise NotImplementedError
+
     def hash_bits(self, value: str, shift: int, bits: int) -> str:
         """Some bits of that hash, as a number."""
         raise NotImplementedError

@@ -20,6 +20,7 @@ from sqlglm.translation.trees import Tree, function, node
 
 _FEW_TEXT_LEVELS = 32  # above which DuckDB finds a level's position by a cast to an ENUM, in place of a CASE
 _MOST_LAMBDAS = 6  # lambdas keep the rows in order, but each one doubles the time to bind
+_SAFELY_HASHED = 12  # bytes. Two texts up to this long share a hash only by a chance of 2^-64.
 _MANY_LEVELS = 200  # above which a CASE over them is too slow
 
 
@@ -69,7 +70,12 @@ class DuckDB(Dialect):
         return f"COALESCE('\u00c5', {text}) <> '\u212b'"
 
     def level_hash(self, text: str) -> str:
-        return f"CASE WHEN {self.has_one_spelling(text)} THEN hash({text}) END"
+        return f"CASE WHEN {self.has_one_spelling(text)} THEN {self.text_hash(text)} END"
+
+    def text_hash(self, text: str, longest: float = 0) -> str:
+        # DuckDB mixes 8 bytes at a time, and texts that differ only in the last byte of each 8 often get one hash, as
+        # SKU-0001-ABC-002 and its like do. A copy that is moved along by 4 bytes tells them apart.
+        return f"hash({text})" if longest <= _SAFELY_HASHED else f"hash({text}, '1234' || {text})"
 
     def hash_bits(self, value: str, shift: int, bits: int) -> str:
         # These three run once for each entry of a stored column's dictionary. A remainder would run for each row.

@@ -125,9 +125,11 @@ class VariableReader:
 
     def profile(self, formula: Formula) -> Profile:
         """The profile of a resolved formula's variables."""
-        return self._profile(
-            *self._fields(formula), self.keys, functools.partial(self.wanted, formula) if self.wanted else None
-        )
+        scan = self._scan(*self._fields(formula), self.keys)
+        with self._explaining():
+            if self.wanted is not None:
+                self.profiler.group(scan, functools.partial(self.wanted, formula), _labels(scan))
+            return self.profiler.profile(scan, [name for name in scan.keys if name.startswith((BY, ABSORBED, CLUSTER))])
 
     def _fields(self, formula: Formula) -> tuple[Inputs, Inputs]:
         """The variables that must be numbers, and those that may be factors."""
@@ -153,14 +155,10 @@ class VariableReader:
         with self._explaining():
             return scan_source(self.engine, self.table, open_one, self.table.time_zone)
 
-    def _profile(
-        self, numbers: Inputs, either: Inputs, keys: Inputs, wanted: Callable[[], Wanted] | None = None
-    ) -> Profile:
+    def _profile(self, numbers: Inputs, either: Inputs, keys: Inputs) -> Profile:
         scan = self._scan(numbers, either, keys)
         with self._explaining():
-            if wanted is not None:
-                self.profiler.group(scan, wanted, _labels(scan))
-            return self.profiler.profile(scan)
+            return self.profiler.profile(scan, labels=None)
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

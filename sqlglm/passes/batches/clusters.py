@@ -14,24 +14,19 @@ from sqlglm.passes.batches.fetching import Fetch, batch_length
 from sqlglm.passes.batches.kernel import Kernel
 from sqlglm.passes.batches.rows import MAX_GROUP_SUMS, BatchRows
 from sqlglm.passes.batches.workers import in_order
-from sqlglm.passes.numbering import numbered
 from sqlglm.passes.request import Request
 
-_NUMBER = "cluster_number"
+NUMBER = "cluster_number"
 _ACTIVITY = "scores by cluster"
 
 
-def squares_in_batches(
-    rows: BatchRows, design: Design, labels: Sequence[str], scores: Sequence[Expr]
-) -> tuple[Array, int]:
-    """The matrix, and the number of clusters."""
-    rows, clusters = numbered(rows, labels, _NUMBER)
-    count = clusters.size or 0
-    request = Request(vectors=[scores], by=column(_NUMBER), groups=count)
+def squares_in_batches(rows: BatchRows, design: Design, count: int, scores: Sequence[Expr]) -> Array:
+    """The rows have the input `NUMBER`, which runs from 0 to under `count`."""
+    request = Request(vectors=[scores], by=column(NUMBER), groups=count)
     if count * design.size > MAX_GROUP_SUMS:
-        return _in_order_of_cluster(rows, design, request), count
+        return _in_order_of_cluster(rows, design, request)
     sums = rows.batch_moments(design, [replace(request, counted=False)], _ACTIVITY)[0].vectors[0]
-    return sums.T @ sums, count
+    return sums.T @ sums
 
 
 @dataclass(frozen=True)
@@ -51,9 +46,9 @@ def _in_order_of_cluster(rows: BatchRows, design: Design, request: Request) -> A
 
     def summed(table: pa.Table) -> _Run:
         batch = fetch.batch(table)
-        first, last = (int(batch.columns[_NUMBER][end]) for end in (0, -1))
+        first, last = (int(batch.columns[NUMBER][end]) for end in (0, -1))
         kernel = Kernel(design, [replace(request, groups=last - first + 1)])
-        kernel.add(kernel.shares({**batch.columns, _NUMBER: batch.columns[_NUMBER] - first}, batch.rows))
+        kernel.add(kernel.shares({**batch.columns, NUMBER: batch.columns[NUMBER] - first}, batch.rows))
         sums = kernel.results()[0].vectors[0]
         return _Run({first: sums[0], last: sums[-1]}, np.dot(sums[1:-1].T, sums[1:-1]), batch.rows)
 
@@ -69,7 +64,7 @@ def _in_order_of_cluster(rows: BatchRows, design: Design, request: Request) -> A
         rows.monitor.advance(seen / rows.whole_size)
 
     rows.announce_batches(_ACTIVITY)
-    with fetch.tables(batch_length(4 * design.size + 8 * len(fetch.names), rows.whole_size), order=_NUMBER) as tables:
+    with fetch.tables(batch_length(4 * design.size + 8 * len(fetch.names), rows.whole_size), order=NUMBER) as tables:
         in_order(tables, summed, collect, rows.threads)
     rows.check_count({"n_rows": np.array([seen])}, 1)
     return squares + np.outer(unfinished, unfinished)

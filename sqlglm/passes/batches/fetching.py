@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, column
+from sqlglm.engines.base import Engine
 from sqlglm.errors import SqlglmError
-from sqlglm.passes.codes import Input, Slots
+from sqlglm.passes.codes import Input
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import ALL, select
 
@@ -19,6 +20,7 @@ from sqlglm.translation.trees import ALL, select
 # DuckDB's, so that a batch seldom has to be pieced together.
 _LENGTHS = (61_440, 30_720, 15_360, 7_680, 3_840, 1_920, 960)
 _BATCH_BYTES = 10_000_000
+LEVEL_BYTES = 2  # at most, of a level's code
 _FEWEST_BATCHES, _SHORT = 4, 30_720
 
 
@@ -33,7 +35,7 @@ class Batch:
 
 def row_bytes(rows: Rows, names: Sequence[str]) -> int:
     """Of these inputs in a Batch."""
-    return sum(8 if rows.inputs[name].slots is None else 4 for name in names)
+    return sum(8 if rows.inputs[name].coding is None else LEVEL_BYTES for name in names)
 
 
 def batch_length(row_bytes: int, rows: float) -> int:
@@ -52,49 +54,69 @@ class Fetch:
 
     @contextmanager
     def tables(self, length: int, order: str | None = None) -> Iterator[Iterator[pa.Table]]:
-        """All but the last have the same length, however many threads DuckDB has."""
         rows, outputs = self.rows, {}
         for name in self.names:
             source, alias = rows.inputs[name], name
-            if source.slots is not None:
-                alias, narrow = f"slot_{name}", f"CAST({source.slots.sql} AS {_narrowest(source.slots)})"
-                rows = replace(rows, inputs={**rows.inputs, alias: Input(source.reads, narrow)})
+            if source.coding is not None:
+                alias = f"key_of_{name}"
+                rows = replace(rows, inputs={**rows.inputs, alias: Input(source.reads, source.coding.sql)})
             outputs[name] = column(alias)
         query = rows.project({**outputs, **self.extra})
         if order is not None:
             query = select(ALL, query).order_by(f"{order} ASC", copy=False)
-        with rows.engine.stream(rows.dialect.render(query), length) as pieces:
-            yield _evened(pieces, length)
+        with streamed(rows.engine, rows.dialect.render(query), length) as tables:
+            yield tables
 
     def batch(self, table: pa.Table) -> Batch:
+        """Its numbers may be views of the table, all of which then stays in memory."""
         columns = {}
         for name in (*self.names, *self.extra):
-            found, slots = table[name], self.rows.inputs[name].slots if name in self.names else None
-            if found.null_count:
-                raise _changed()
-            values = (found.chunk(0) if found.num_chunks == 1 else found.combine_chunks()).to_numpy()
-            columns[name] = values if slots is None else _positions(slots, values)
+            coding = self.rows.inputs[name].coding if name in self.names else None
+            if table[name].null_count:
+                raise changed_source()
+            values = in_one_piece(table[name]).to_numpy()
+            try:
+                columns[name] = values if coding is None else coding.positions_of(values)
+            except KeyError:
+                raise changed_source() from None
         return Batch(table.num_rows, columns)
 
 
-def _narrowest(slots: Slots) -> str:
-    return "UTINYINT" if len(slots.positions) <= 2**8 else "USMALLINT" if len(slots.positions) <= 2**16 else "INTEGER"
+class Store:
+    """Room for the numbers of the batches that are kept. In one piece it gets large pages, and fills much faster."""
+
+    def __init__(self, names: Sequence[str], capacity: int) -> None:
+        self._columns, self._capacity = dict(zip(names, np.empty((len(names), capacity)), strict=True)), capacity
+
+    def kept(self, batch: Batch, start: int) -> Batch:
+        """The batch in memory of our own, given how many rows come before it."""
+        if start + batch.rows > self._capacity:
+            raise changed_source()
+        columns = dict(batch.columns)
+        for name, values in batch.columns.items():
+            if name in self._columns and values.dtype == float:
+                columns[name] = self._columns[name][start : start + batch.rows]
+                columns[name][:] = values
+            elif not values.flags.owndata:
+                columns[name] = values.copy()
+        return Batch(batch.rows, columns)
 
 
-def _positions(slots: Slots, numbers: Array) -> Array:
-    try:
-        positions = slots.positions.take(numbers)
-    except IndexError:
-        raise _changed() from None
-    if positions.min(initial=0) < 0:
-        raise _changed()
-    return positions
+def in_one_piece(values: pa.ChunkedArray) -> pa.Array:
+    return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
 
 
-def _changed() -> SqlglmError:
+@contextmanager
+def streamed(engine: Engine, sql: str, length: int) -> Iterator[Iterator[pa.Table]]:
+    """The result in tables. All but the last have this length, however many threads DuckDB has."""
+    with engine.stream(sql, length) as pieces:
+        yield _evened(pieces, length)
+
+
+def changed_source() -> SqlglmError:
     return SqlglmError(
-        "A pass met a level or a NULL that the first pass did not. The source is changing, or is a view with random "
-        "results. Store it as a table, and fit that."
+        "A pass met a row, a level or a NULL that the first pass did not. The source is changing, or is a view with "
+        "random results. Store it as a table, and fit that."
     )
 
 

@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from sqlglm.algebra import Array, Expr, Program, lookup, place_among
+from sqlglm.algebra import Array, Expr, columns_of, lookup, place_among
 from sqlglm.engines.base import Resources
 from sqlglm.errors import counted
 from sqlglm.formula.design import NO_COLUMNS, Design
+from sqlglm.passes import sweep
 from sqlglm.passes.batches.cost import batch_cost
-from sqlglm.passes.batches.fetching import Batch, Fetch, batch_length, row_bytes, sliced
+from sqlglm.passes.batches.fetching import Batch, Fetch, Store, batch_length, row_bytes, sliced
 from sqlglm.passes.batches.kernel import Kernel
+from sqlglm.passes.batches.keyed import KeyedTotals
+from sqlglm.passes.batches.program import BatchProgram, widened
 from sqlglm.passes.batches.workers import in_order
-from sqlglm.passes.codes import Input
+from sqlglm.passes.codes import Input, recoded
 from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
-from sqlglm.passes.request import Aggregates, Moments, Request, roll_up
-from sqlglm.passes.rows import Rows
+from sqlglm.passes.request import Aggregates, Moments, Request
+from sqlglm.passes.rows import UNIFORM, Rows
+from sqlglm.passes.sweep.coder import Coder
 from sqlglm.progress import Monitor
 
 SMALL_TABLE = 100_000  # rows up to which one fetch costs less than planning a query for each pass
-_MAX_KEPT_BYTES = 128_000_000  # of fetched rows, in all, for the length of a fit
+_MAX_KEPT_BYTES = 512_000_000  # of fetched rows, in all, for the length of a fit
 _MEMORY_SHARE = 0.25  # of DuckDB's memory_limit, for the rows kept; and as much again for the batches in hand
 _BYTES_A_THREAD = 32_000_000  # a batch, with the values that are computed from it
 MAX_GROUP_SUMS = 8_000_000  # groups times columns
@@ -54,32 +59,19 @@ class NumpyRows(Rows):
 
     def values(self, expressions: Sequence[Expr], activity: str = "") -> list[Array]:
         """For every row. Only for rows that are in memory anyway."""
-        program, found = Program(expressions), [[np.zeros(0, int)] * len(expressions)]
+        program, found = BatchProgram(expressions), [[np.zeros(0, int)] * len(expressions)]
 
         def work(batch: Batch) -> list[Array]:
-            return [np.broadcast_to(values, batch.rows) for values in program(batch.columns)]
+            return [np.broadcast_to(widened(values), batch.rows) for values in program(batch.columns)]
 
         self.each_batch(program.columns, work, found.append, activity)
         return [np.concatenate(pieces) for pieces in zip(*found, strict=True)]
 
-    def sums_by_key(self, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
-        """See `sparse_sums`. The batches' sums are merged whenever they double, so memory follows the keys."""
-        program, parts = Program([key, value]), [(np.zeros(0, np.int64), np.zeros(0))]
-
-        def summed(keys: Array, values: Array) -> tuple[Array, Array]:
-            labels, group = np.unique(keys, return_inverse=True)
-            return labels, np.bincount(group, np.broadcast_to(values, len(keys)), len(labels))
-
-        def merged() -> tuple[Array, Array]:
-            return summed(*(np.concatenate(each) for each in zip(*parts, strict=True)))
-
-        def collect(part: tuple[Array, Array]) -> None:
-            parts.append(part)
-            if sum(len(keys) for keys, _ in parts) > 2 * len(parts[0][0]) + MAX_GROUP_SUMS:
-                parts[:] = [merged()]
-
-        self.each_batch(program.columns, lambda batch: summed(*program(batch.columns)), collect, activity)
-        return merged()
+    def totals_by_key(self, aggregates: Aggregates, key: Expr, activity: str) -> tuple[Array, dict[str, Array]]:
+        """The values that the key takes, in order, and the aggregates for each. `n_rows` is among them."""
+        program, totals = BatchProgram([key, *(term for _, term in aggregates.values())]), KeyedTotals(aggregates)
+        self.each_batch(program.columns, lambda batch: (batch.rows, program(batch.columns)), totals.add, activity)
+        return totals.result()
 
     def over_cells(
         self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()
@@ -98,14 +90,12 @@ class NumpyRows(Rows):
     ) -> dict[str, Array]:
         if not keys and self.prefers_batches(NO_COLUMNS, Request(aggregates)):
             return self.batch_moments(NO_COLUMNS, [Request(aggregates)], activity)[0].totals
-        if len(keys) != 1 or not self.is_small:
+        names = columns_of([*keys.values(), *(term for _, term in aggregates.values())])
+        if len(keys) != 1 or not (self.is_small or self.holds(names)):
             return super()._aggregate(aggregates, keys, activity, sets)
-        key, *terms = self.values([*keys.values(), *(term for _, term in aggregates.values())], activity)
-        labels, group, counts = np.unique(key, return_inverse=True, return_counts=True)
-        found = {next(iter(keys)): labels.astype(float), "n_rows": counts.astype(float)}
-        for (name, (kind, _)), values in zip(aggregates.items(), terms, strict=True):
-            found[name] = roll_up(kind, values, group, len(labels))
-        return found
+        ((name, key),) = keys.items()
+        labels, totals = self.totals_by_key(aggregates, key, activity)
+        return {name: labels.astype(float), **totals}
 
     @property
     def is_small(self) -> bool:
@@ -114,7 +104,7 @@ class NumpyRows(Rows):
     def _filtered(self, work: Callable[[Batch], Any]) -> Callable[[Batch], Any]:
         if self.filter is None:
             return work
-        passes = Program([self.filter])
+        passes = BatchProgram([self.filter])
         return lambda batch: work(batch.only(np.flatnonzero(np.broadcast_to(passes(batch.columns)[0], batch.rows))))
 
     def _each_kept(
@@ -158,6 +148,21 @@ class _Account:
     pilot_rows: int = 0
 
 
+@dataclass(frozen=True)
+class KeptKey:
+    """The labels of clusters, groups or an absorbed factor, read with the rows. A batch has the codes as `column`."""
+
+    column: str
+    coder: Coder
+    sql: str | None  # from a label, written {0}, to the coder's key; None where that is the label itself
+
+
+@dataclass(frozen=True)
+class KeptRows:
+    batches: Sequence[Batch]
+    keys: Mapping[str, KeptKey] = field(default_factory=dict)  # by the name of the input with the labels
+
+
 @dataclass
 class _Copy:
     """A table's rows, kept from one pass to the next where they are few enough."""
@@ -165,6 +170,7 @@ class _Copy:
     inputs: Mapping[str, Input] = field(default_factory=dict)
     batches: Sequence[Batch] = ()
     size_bytes: int = 0
+    keys: Mapping[str, KeptKey] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -183,7 +189,7 @@ class BatchRows(NumpyRows):
     @property
     def route(self) -> str:
         in_sql, in_batches = self.account.routes["sql"], self.account.routes["batches"]
-        route = "batches through numpy" if in_batches else "SQL"
+        route = f"batches by {sweep.name()}" if in_batches else "SQL"
         if in_sql and in_batches:
             route = f"SQL for {in_sql} of {in_sql + in_batches} passes, and {route} for the rest"
         pilot = f", after a pilot of {counted(self.account.pilot_rows)} in numpy" if self.account.pilot_rows else ""
@@ -199,18 +205,45 @@ class BatchRows(NumpyRows):
         if request.root and has_few_groups(design, request.groups):
             return False
         in_sql = sum(grouping.cost for grouping in cheapest_groupings(design, request))
-        in_batches = batch_cost(design, request, in_memory=bool(self.copy.batches))
+        in_batches = batch_cost(design, request, self.holds(columns_of([*request.expressions, *design.inputs])))
         return _CLEARLY * in_batches * max(self.threads / _MAX_SPEED_UP, 1) < in_sql
 
     def each_batch(
         self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None], activity: str
     ) -> None:
         self.announce_batches(activity)
-        names = list(dict.fromkeys([*names, *([] if self.filter is None else Program([self.filter]).columns)]))
-        if self._has_copy(names) or self._make_copy(list(dict.fromkeys([*self.model_inputs, *names]))):
+        names = self._with_filter(names)
+        still_wanted = (name for name, source in self.copy.inputs.items() if self.inputs.get(name) == source)
+        if self._has_copy(names) or self._make_copy(list(dict.fromkeys([*self.model_inputs, *still_wanted, *names]))):
             self._each_kept(self.copy.batches, work, collect)
         else:
-            self._stream(names, self._filtered(work), collect)
+            filtered = self._filtered(work)
+            self._stream(names, lambda batch, _: filtered(batch), collect)
+
+    def _with_filter(self, names: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys([*names, *([] if self.filter is None else columns_of([self.filter]))]))
+
+    def holds(self, names: Iterable[str]) -> bool:
+        return self._has_copy(self._with_filter(names))
+
+    def first(self, count: int) -> Rows:
+        """Rows that are kept are taken from all over."""
+        if self.is_small or self.n_cells or self.filter is not None or not self.holds(self.model_inputs):
+            return super().first(count)
+        stride = max(self.whole_size // count, 1)
+        pieces = [batch.only(np.arange(0, batch.rows, stride)) for batch in self.copy.batches]
+        return replace(_fetched(self, _joined(pieces), 1), monitor=Monitor())
+
+    def keep_numbers(self, name: str, key: KeptKey, numbers: Array) -> None:
+        """Add this input to the rows that are kept. It is the entry of `numbers` for the code of the row's label."""
+        pieces: list[Batch] = []
+        in_order(
+            self.copy.batches,
+            lambda batch: Batch(batch.rows, {**batch.columns, name: recoded(batch.columns[key.column], numbers)}),
+            pieces.append,
+            self.threads,
+        )
+        self.copy.batches, self.copy.inputs = pieces, {**self.copy.inputs, name: self.inputs[name]}
 
     def announce_batches(self, activity: str) -> None:
         self.monitor.announce(activity)
@@ -218,20 +251,50 @@ class BatchRows(NumpyRows):
 
     def sample(self, extra: Mapping[str, Expr], activity: str, names: Sequence[str]) -> Rows:
         """Fetched, unless it turns out too large."""
+        each_row = row_bytes(self, names) + 8 * len(extra)
+        needed = self._with_filter([*names, *columns_of(extra.values())])
+        draws = [name for name in needed if name.startswith(UNIFORM)]
+        if self.filter is not None and self._has_copy([name for name in needed if name not in draws]):
+            batches: list[Batch] | None = self._sample_of_copy(self.filter, extra, names, draws)
+        elif (batches := self._fetched_sample(extra, activity, names, each_row)) is None:
+            return super().sample(extra, activity, names)
+        sample = replace(_fetched(self, batches or [], self.threads), monitor=Monitor())
+        self.account.pilot_rows = sample.size or 0
+        self.account.spare_bytes -= self.account.pilot_rows * each_row
+        return sample
+
+    def _sample_of_copy(
+        self, condition: Expr, extra: Mapping[str, Expr], names: Sequence[str], draws: Sequence[str]
+    ) -> list[Batch]:
+        """numpy makes the random numbers, so that the table is not read again."""
+        is_drawn, values, pieces = BatchProgram([condition]), BatchProgram(list(extra.values())), list[Batch]()
+
+        def drawn(numbered: tuple[int, Batch]) -> Batch:
+            place, batch = numbered
+            seeds = {name: [int(name.removeprefix(UNIFORM)), place] for name in draws}
+            uniforms = {name: np.random.default_rng(seed).random(batch.rows) for name, seed in seeds.items()}
+            batch = Batch(batch.rows, {**batch.columns, **uniforms})
+            batch = batch.only(np.flatnonzero(is_drawn(batch.columns)[0]))
+            added = {
+                name: np.broadcast_to(each, batch.rows) for name, each in zip(extra, values(batch.columns), strict=True)
+            }
+            return Batch(batch.rows, {name: batch.columns[name] for name in names} | added)
+
+        in_order(enumerate(self.copy.batches), drawn, pieces.append, self.threads)
+        return _joined(pieces)
+
+    def _fetched_sample(
+        self, extra: Mapping[str, Expr], activity: str, names: Sequence[str], each_row: int
+    ) -> list[Batch] | None:
         self.monitor.announce(activity)
-        fetch, each_row = Fetch(self, names, extra), row_bytes(self, names) + 8 * len(extra)
-        batches, size = [], 0
+        fetch, batches, size = Fetch(self, names, extra), [], 0
         with fetch.tables(batch_length(each_row, self.whole_size * _PILOT_SHARE)) as tables:
             for table in tables:
                 size += table.num_rows
                 if size * each_row > self.account.spare_bytes:
-                    break
-                batches.append(fetch.batch(table))
-            else:
-                self.account.spare_bytes -= size * each_row
-                self.account.pilot_rows = size
-                return replace(_fetched(self, batches, self.threads), monitor=Monitor())
-        return super().sample(extra, activity, names)
+                    return None
+                batches.append(Store((), table.num_rows).kept(fetch.batch(table), 0))
+        return batches
 
     def _over(self, source: str, names: Sequence[str], size: int | None) -> Rows:
         rows = super()._over(source, names, size)
@@ -251,17 +314,23 @@ class BatchRows(NumpyRows):
         if not self._can_keep(names):
             return False
         batches: list[Batch] = []
-        size_bytes, self.copy.batches = self.whole_size * row_bytes(self, names), ()
-        self._stream(names, lambda batch: batch, batches.append)
+        size_bytes, self.copy.batches, self.copy.keys = self.whole_size * row_bytes(self, names), (), {}
+        store = Store([name for name in names if self.inputs[name].coding is None], self.whole_size)
+        self._stream(names, store.kept, batches.append)
         self.account.spare_bytes += self.copy.size_bytes - size_bytes
         self.copy.inputs = {name: self.inputs[name] for name in names}
         self.copy.batches, self.copy.size_bytes = batches, size_bytes
         return True
 
-    def _stream(self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None]) -> None:
+    def _stream(self, names: Sequence[str], work: Callable[[Batch, int], Any], collect: Callable[[Any], None]) -> None:
+        """The work gets each batch, and how many rows come before it."""
         unfiltered = replace(self, filter=None, size=self.whole_size)
         fetch, seen = Fetch(unfiltered, names, {}), 0
         length = batch_length(row_bytes(self, names), self.whole_size)
+
+        def worked(numbered: tuple[int, pa.Table]) -> tuple[int, Any]:
+            place, table = numbered
+            return table.num_rows, work(fetch.batch(table), place * length)
 
         def gather(result: tuple[int, Any]) -> None:
             nonlocal seen
@@ -271,19 +340,31 @@ class BatchRows(NumpyRows):
 
         with fetch.tables(length) as tables:
             threads = self.threads if self.whole_size > length else 1
-            in_order(tables, lambda table: (table.num_rows, work(fetch.batch(table))), gather, threads)
+            in_order(enumerate(tables), worked, gather, threads)
         unfiltered.check_count({"n_rows": np.array([seen])}, 1)
 
 
+def _joined(pieces: Sequence[Batch]) -> list[Batch]:
+    """Short batches as ones of the usual length."""
+    return sliced({name: np.concatenate([piece.columns[name] for piece in pieces]) for name in pieces[0].columns})
+
+
+def most_kept_bytes(resources: Resources) -> float:
+    return min(_MAX_KEPT_BYTES, _MEMORY_SHARE * resources.memory)
+
+
+def batch_threads(resources: Resources) -> int:
+    return max(min(resources.threads, int(_MEMORY_SHARE * resources.memory / _BYTES_A_THREAD)), 1)
+
+
 def with_batches(
-    rows: Rows, resources: Resources, model_inputs: Sequence[str], fetched: Mapping[str, Array] | None = None
+    rows: Rows, resources: Resources, model_inputs: Sequence[str], kept: KeptRows | None = None
 ) -> BatchRows:
-    """The same rows, with the batch route open to them. `fetched` are the model's inputs, if they are here already."""
-    share = _MEMORY_SHARE * resources.memory
-    threads = max(min(resources.threads, int(share / _BYTES_A_THREAD)), 1)
-    found = _as_batch_rows(rows, threads, model_inputs, _Account(min(_MAX_KEPT_BYTES, share)))
-    if fetched is not None:
-        found.copy.inputs, found.copy.batches = {name: rows.inputs[name] for name in fetched}, sliced(fetched)
+    """The same rows, with the batch route open to them. `kept` has the model's inputs, if they are here already."""
+    found = _as_batch_rows(rows, batch_threads(resources), model_inputs, _Account(most_kept_bytes(resources)))
+    if kept is not None:
+        found.copy.inputs = {name: rows.inputs[name] for name in model_inputs}
+        found.copy.batches, found.copy.keys = kept.batches, kept.keys
         found.copy.size_bytes = found.whole_size * row_bytes(rows, model_inputs)
         found.account.spare_bytes -= found.copy.size_bytes
     return found

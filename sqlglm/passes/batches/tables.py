@@ -1,125 +1,134 @@
-"""Sums by cell of one batch, and their running totals over all the batches.
+"""Tables of sums by cell, filled batch by batch.
 
-scipy's sparse kernels do the adding. They are three times as fast as bincount, and let other threads run.
+A small table is summed for each batch on any thread, and those shares are added in the batches' order. A large one
+takes each batch's rows directly, in that same order. So the digits do not depend on the number of threads.
 """
 
 from __future__ import annotations
 
-import copy
-import functools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from sqlglm.algebra import Array
+from sqlglm.algebra import Array, Expr
+from sqlglm.passes import sweep
+from sqlglm.passes.batches.program import Axis, as_codes, as_floats
 
-_NARROW = 20  # columns up to which BLAS's kernel for small matrices beats its symmetric one
-_SLICE = 1_024  # rows in each of those small matrices
+Side = tuple[Axis, ...]  # codes that several tables use together, and which are combined once for them all
+Grid = tuple[Side, ...]  # a table's cells
+Term = tuple[Expr, ...]  # a product, to be summed
+_SMALL_TABLE = 2**16  # sums. Clearing and adding more for each batch would cost more than the rows do.
+_LINE = 8  # doubles in a cache line. A cell that straddles two takes nearly twice as long.
+
+
+class BatchValues:
+    """The values of one batch, in the forms that the sweep takes. Each form is made once."""
+
+    def __init__(self, values: Mapping[Expr, Any], rows: int) -> None:
+        self.values, self.rows = values, rows
+        self._made: dict[Any, Array] = {}
+
+    def floats(self, value: Expr) -> Array:
+        if value not in self._made:
+            self._made[value] = as_floats(self.values[value], self.rows)
+        return self._made[value]
+
+    def cells(self, side: Side) -> Array:
+        if side not in self._made:
+            axes = tuple((as_codes(self.values[code], self.rows), size) for code, size in side)
+            self._made[side] = axes[0][0]
+            if len(side) > 1:
+                self._made[side] = np.empty(self.rows, np.uint16 if size_of((side,)) <= 2**16 else np.uint32)
+                sweep.loops.combine(axes, self._made[side])
+        return self._made[side]
+
+    def matrix(self, values: tuple[Expr, ...]) -> Array:
+        """A row for each of these values."""
+        if values not in self._made:
+            self._made[values] = np.stack([self.floats(value) for value in values])
+        return self._made[values]
 
 
 @dataclass(frozen=True)
-class Unsummed:
-    """A batch's share of a table that has more cells than the batch has rows. It is added to the total row by row."""
+class _Sweep:
+    """The tables that one loop fills: they have the same terms. Each has a place among all the sums."""
 
-    shape: tuple[int, int]
-    places: Array  # in the flattened table; or, where the values have a row for each column, down each column
-    values: Array
+    terms: tuple[Term, ...]
+    places: Mapping[Grid, slice]
 
+    def arguments(self, batch: BatchValues, sums: Array) -> tuple:
+        terms = tuple(tuple(map(batch.floats, term)) for term in self.terms)
+        tables = tuple(
+            (sums[place], tuple((batch.cells(side), size) for side, size in zip(grid, sizes, strict=True)))
+            for (grid, place), sizes in zip(self.places.items(), self._sizes, strict=True)
+        )
+        return batch.rows, terms, tables
 
-Share = Array | Unsummed
-_COMBINE = {"SUM": np.add, "MIN": np.minimum, "MAX": np.maximum}
-
-
-def added(total: Array | None, share: Share, kind: str) -> Array:
-    """The running SUM, MIN or MAX, changed in place where there is one."""
-    if not isinstance(share, Unsummed):
-        return share if total is None else _COMBINE[kind](total, share, out=total)
-    is_flat = share.values.ndim == 1
-    total = np.zeros(share.shape, order="C" if is_flat else "F") if total is None else total
-    if is_flat:
-        np.add.at(total.reshape(-1), share.places, share.values)
-        return total
-    for sums, values in zip(total.T, share.values, strict=True):  # one column at a time stays in the cache
-        np.add.at(sums, share.places, values)
-    return total
+    @cached_property
+    def _sizes(self) -> list[list[int]]:
+        return [[size_of((side,)) for side in grid] for grid in self.places]
 
 
-class Tabulator:
-    """Sums over the rows of one batch. Every cell must lie in its range, because the kernels do not check."""
-
-    def __init__(self, rows: int) -> None:
-        self.rows = rows
-        self._zeros = _constant_index(rows, step=0)
-
-    def crossed(self, weight: Array, a: Array | None, b: Array | None, shape: tuple[int, int]) -> Share:
-        """The sum of the weights in each cell of a by b. None is a side with one cell."""
-        if a is None and b is None:
-            return weight.sum().reshape(1, 1)
-        a, b = (self._zeros if cell is None else cell for cell in (a, b))
-        if shape[0] * shape[1] > _most_cells(self.rows):
-            return Unsummed(shape, a.astype(np.intp) if shape[1] == 1 else a * np.int64(shape[1]) + b, weight)
-        table = _blank(sparse.coo_array, shape)
-        table.data, table.coords = weight, (a, b)
-        return table.toarray()
-
-    def by_columns(self, weight: Array, cell: Array | None, cells: int, x: Columns) -> Share:
-        """The weighted sum of each column of x, in each cell."""
-        count = len(x.by_column)
-        if cell is None:
-            return np.dot(x.by_column, weight)[None]
-        if cells * count > _most_cells(self.rows) * max(count // 8, 1):
-            return Unsummed((cells, count), cell.astype(np.intp), x.by_column * weight)
-        return self.summed_by_cell(weight, cell, cells, x)
-
-    def summed_by_cell(self, weight: Array, cell: Array | None, cells: int, x: Columns) -> Array:
-        members = _blank(sparse.csc_array, (cells, self.rows))
-        members.data, members.indices, members.indptr = weight, cell, _constant_index(self.rows + 1, step=1)
-        return members @ x.by_row
+Share = tuple[Array, list[tuple]]  # a batch's small tables, and the sweep's arguments for the large ones
 
 
-class Columns:
-    """The numeric columns of a batch, in the two layouts that the kernels like."""
+class Tables:
+    """Sums of terms over grids. Those over one grid lie side by side, so that a row visits its cell once."""
 
-    def __init__(self, by_column: Array) -> None:
-        self.by_column = by_column
-        self._by_row: Array | None = None
+    def __init__(self, wanted: Iterable[tuple[Grid, Sequence[Term]]]) -> None:
+        by_grid: dict[Grid, dict[Term, None]] = defaultdict(dict)
+        for grid, terms in wanted:
+            by_grid[grid] |= dict.fromkeys(terms)
+        sweeps: dict[tuple[bool, bool, tuple[Term, ...]], dict[Grid, slice]] = defaultdict(dict)
+        self._columns: dict[tuple[Grid, Term], tuple[bool, slice]] = {}
+        ends = {False: 0, True: 0}  # of the small tables, and of the large
+        for grid, unique in by_grid.items():
+            for terms in _in_blocks(tuple(unique)):
+                length = size_of(grid) * len(terms)
+                is_large = length > _SMALL_TABLE
+                start, ends[is_large] = ends[is_large], ends[is_large] + length + -length % _LINE
+                sweeps[is_large, bool(grid), terms][grid] = slice(start, start + length)
+                for place, term in enumerate(terms):
+                    self._columns[grid, term] = is_large, slice(start + place, start + length, len(terms))
+        self._sweeps = [(is_large, _Sweep(terms, places)) for (is_large, _, terms), places in sweeps.items()]
+        self._sums = {is_large: _aligned_zeros(end) for is_large, end in ends.items()}
 
-    @property
-    def by_row(self) -> Array:
-        if self._by_row is None:
-            self._by_row = np.ascontiguousarray(self.by_column.T)
-        return self._by_row
+    def share(self, batch: BatchValues) -> Share:
+        """It may run on any thread."""
+        small, waiting = _aligned_zeros(len(self._sums[False])), []
+        for is_large, each in self._sweeps:
+            if is_large:
+                waiting.append(each.arguments(batch, self._sums[True]))
+            else:
+                sweep.loops.tabulate(*each.arguments(batch, small))
+        return small, waiting
+
+    def add(self, share: Share) -> None:
+        self._sums[False] += share[0]
+        for arguments in share[1]:
+            sweep.loops.tabulate(*arguments)
+
+    def sums(self, grid: Grid, terms: Sequence[Term]) -> Array:
+        """A row for each cell, and a column for each term."""
+        columns = [self._sums[is_large][place] for is_large, place in (self._columns[grid, term] for term in terms)]
+        return columns[0][:, None] if len(columns) == 1 else np.array(columns).T
 
 
-def weighted_products(a: Array, weight: Array, b: Array) -> Array:
-    """a W b', where a and b have a row for each column of the design."""
-    if max(len(a), len(b)) <= _NARROW:
-        weighted, whole = a * weight, len(weight) // _SLICE * _SLICE
-        left, right = (side[:, :whole].reshape(len(side), -1, _SLICE) for side in (weighted, b))
-        sliced = np.matmul(left.transpose(1, 0, 2), right.transpose(1, 2, 0)).sum(axis=0)
-        return sliced + np.dot(weighted[:, whole:], b[:, whole:].T)
-    if a is b and weight.min(initial=0) >= 0:
-        scaled = a * np.sqrt(weight)
-        return np.dot(scaled, scaled.T)  # numpy sees the symmetry, and does half the work
-    return np.dot(a * weight, b.T)
+def size_of(grid: Grid) -> int:
+    return math.prod(size for side in grid for _, size in side)
 
 
-def _most_cells(rows: int) -> int:
-    """Beyond this, clearing a table and adding it to the total costs more than adding the rows one by one."""
-    return max(2 * rows, 4_096)
+def _in_blocks(terms: tuple[Term, ...]) -> list[tuple[Term, ...]]:
+    """One or two terms get a table each. More share one, with the last repeated to fill the sweep's block."""
+    return [(term,) for term in terms] if len(terms) <= 2 else [terms + terms[-1:] * (-len(terms) % sweep.BLOCK)]
 
 
-@functools.lru_cache(maxsize=8)
-def _constant_index(length: int, step: int) -> Array:
-    return np.arange(length, dtype=np.int32) * np.int32(step)
-
-
-def _blank(kind: type, shape: tuple[int, int]) -> sparse.sparray:
-    """An empty sparse array to fill in. A copy, because the constructor's checks would take longer than the sums."""
-    return copy.copy(_template(kind, shape))
-
-
-@functools.lru_cache(maxsize=512)
-def _template(kind: type, shape: tuple[int, int]) -> sparse.sparray:
-    return kind(shape)
+def _aligned_zeros(length: int) -> Array:
+    zeros = np.zeros(length + _LINE)
+    start = -(zeros.ctypes.data // zeros.itemsize) % _LINE
+    return zeros[start : start + length]

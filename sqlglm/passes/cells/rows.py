@@ -12,7 +12,8 @@ from sqlglm.algebra import ONE, Array, Expr, column, columns_of
 from sqlglm.engines.base import Resources
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.design import Design, Level
-from sqlglm.passes.batches.rows import BatchRows, NumpyRows, with_batches
+from sqlglm.passes.batches.fetching import Batch
+from sqlglm.passes.batches.rows import BatchRows, KeptRows, NumpyRows, with_batches
 from sqlglm.passes.cells.grouping import Grouping, number_field
 from sqlglm.passes.cells.survey import FEW_CELLS
 from sqlglm.passes.codes import Input
@@ -98,10 +99,8 @@ def with_cells(
     held = {alias: number_field(alias) for alias in grouping.summation.aggregates}
     own = replace(own, fields={**own.fields, **held}, conditions=grouped.conditions)
     cells = replace(coded_rows(own, levels, grouped.count, hashes), pushdown=rows.pushdown)
-    columns = (
-        None if fetched is None else {name: each for name, each in fetched.coded(levels).items() if name in own.fields}
-    )
-    cells = _in_numpy(cells, rows, list(own.fields), columns) if isinstance(rows, BatchRows) or columns else cells
+    kept = fetched.coded(levels) if fetched else None
+    cells = _in_numpy(cells, rows, list(own.fields), kept) if isinstance(rows, BatchRows) or kept else cells
     return _if_precise(rows, Cells(cells, grouping.summation, grouping.is_stored))
 
 
@@ -113,11 +112,11 @@ def _keys_and_sums(scan: Scan, grouping: Grouping) -> Scan:
     return replace(own, fields=fields, keys={name: own.keys[name] for name in grouping.labels(scan)})
 
 
-def _in_numpy(cells: Rows, rows: Rows, names: Sequence[str], columns: Mapping[str, Array] | None) -> Rows:
+def _in_numpy(cells: Rows, rows: Rows, names: Sequence[str], kept: KeptRows | None) -> Rows:
     resources = rows.engine.resources
-    if resources is None:  # only DuckDB hands over slots
-        cells = replace(cells, inputs={name: replace(source, slots=None) for name, source in cells.inputs.items()})
-    return with_batches(cells, resources or _FETCHED, names, columns)
+    if resources is None:  # only DuckDB hands over keys
+        cells = replace(cells, inputs={name: replace(source, coding=None) for name, source in cells.inputs.items()})
+    return with_batches(cells, resources or _FETCHED, names, kept)
 
 
 def _if_precise(rows: Rows, cells: Cells) -> Rows:
@@ -155,10 +154,8 @@ def with_totals(rows: Rows, summation: Summation, totals: Mapping[str, float]) -
     """The rows with one cell for them all, from the profile's sums of the response and the weights."""
     inputs = {alias: Input(alias, alias) for alias in totals}
     cell = Rows(rows.engine, Monitor(), "", (), {}, inputs, 1)
-    columns = {alias: np.array([float(value)]) for alias, value in totals.items()}
-    return _if_precise(
-        rows, Cells(with_batches(cell, _FETCHED, list(inputs), columns), summation, has_every_input=False)
-    )
+    kept = KeptRows([Batch(1, {alias: np.array([float(value)]) for alias, value in totals.items()})])
+    return _if_precise(rows, Cells(with_batches(cell, _FETCHED, list(inputs), kept), summation, has_every_input=False))
 
 
 def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:

@@ -32,6 +32,8 @@ def _quartiles(rows: Rows, names: Sequence[str]) -> Array:
     count, size = ONE, rows.size
     if rows.n_cells and (found := rows.over_cells([("SUM", ONE)], [column(name) for name in names])):
         rows, (count,) = found
+    elif rows.holds(names) and (spaced := rows.first(_SAMPLE)).is_small:
+        rows = spaced
     if isinstance(rows, NumpyRows) and rows.is_small:
         counts, *columns = rows.values([count, *map(column, names)], "centring the columns")
         ends = np.cumsum(counts)

@@ -1,0 +1,46 @@
+"""A GROUP BY of batches, on a key whose values are not known in advance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.passes import sweep
+from sqlglm.passes.batches.program import as_floats, widened
+from sqlglm.passes.request import Aggregates
+from sqlglm.passes.sweep.coder import Coder
+
+_EMPTY = {"SUM": 0.0, "MIN": np.inf, "MAX": -np.inf}  # each aggregate of no rows
+
+
+class KeyedTotals:
+    """Memory follows the number of keys that occur."""
+
+    def __init__(self, aggregates: Aggregates) -> None:
+        self._kinds = {name: kind for name, (kind, _) in aggregates.items()}
+        self._coder, self._totals = Coder(), {name: np.zeros(0) for name in aggregates}
+        self._type: type = np.int64
+
+    def add(self, batch: tuple[int, Sequence[Any]]) -> None:
+        """A batch's count of rows; and its keys, followed by the argument of each aggregate."""
+        rows, (keys, *arguments) = batch
+        keys = np.broadcast_to(widened(keys), rows)
+        codes, self._type = self._coder.codes(keys), np.float64 if keys.dtype.kind == "f" else np.int64
+        for (name, kind), values in zip(self._kinds.items(), arguments, strict=True):
+            if len(self._totals[name]) < self._coder.size:
+                self._totals[name] = np.append(self._totals[name], np.full(self._coder.size, _EMPTY[kind]))
+            totals = self._totals[name]
+            if kind != "SUM":
+                with np.errstate(invalid="ignore"):
+                    (np.minimum if kind == "MIN" else np.maximum).at(totals, codes, as_floats(values, rows))
+            elif rows:
+                sweep.loops.tabulate(rows, ((as_floats(values, rows),),), ((totals, ((codes, len(totals)),)),))
+
+    def result(self) -> tuple[Array, dict[str, Array]]:
+        """The keys in order, and their aggregates, with `n_rows`."""
+        keys: Array = self._coder.keys.view(self._type)
+        order, totals = np.argsort(keys), {"n_rows": self._coder.counts.astype(float), **self._totals}
+        return keys[order], {name: values[order] for name, values in totals.items()}

@@ -1,0 +1,118 @@
+"""Expressions over a batch, in which a whole linear predictor is one call of the sweep."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sqlglm.algebra import Array, Call, Expr, Program, apply, numpy_function
+from sqlglm.passes import sweep
+
+Axis = tuple[Expr, int]  # a code, and how many values it has
+
+
+@dataclass(frozen=True)
+class _Addend:
+    """The entry for the row's cell among some values, times any factor."""
+
+    values: Array
+    axes: tuple[Axis, ...] = ()
+    factors: tuple[Expr, ...] = ()
+
+
+class BatchProgram(Program):
+    """A batch holds its codes in narrow types, so they are widened for any arithmetic that numpy does."""
+
+    def _calls(self, nodes: Sequence[Expr]) -> dict[Expr, Call]:
+        uses, varying = Counter([*self.roots, *(arg for node in nodes for arg in node.args)]), set[Expr]()
+        for node in nodes:
+            if node.op == "column" or not varying.isdisjoint(node.args):
+                varying.add(node)
+        unshared = {node for node in varying if uses[node] == 1}
+        needed, backwards = set(self.roots), []
+        for node in (node for node in reversed(nodes) if node.args and node in needed):
+            fused = _fused(node, unshared) if node in varying and (node.op == "add" or _is_lookup(node)) else None
+            args = [apply("positive", arg) if arg.op == "column" else arg for arg in node.args]
+            backwards.append((node, fused or (numpy_function(node), args)))
+            if not fused:
+                backwards += [
+                    (wide, (widened, [arg])) for wide, arg in zip(args, node.args, strict=True) if wide is not arg
+                ]
+            needed.update(fused[1] if fused else node.args)
+        return dict(reversed(backwards))
+
+
+def widened(values: Any) -> Any:
+    return values.astype(np.intp) if isinstance(values, np.ndarray) and values.dtype.kind == "u" else values
+
+
+def as_floats(values: Any, rows: int) -> Array:
+    return np.ascontiguousarray(values, float) if np.ndim(values) else np.full(rows, values, float)
+
+
+def as_codes(values: Any, rows: int) -> Array:
+    if not np.ndim(values):
+        return np.full(rows, values, np.intp)
+    return np.ascontiguousarray(values if values.dtype.kind in "iu" else values.astype(np.intp))
+
+
+def _fused(node: Expr, unshared: Collection[Expr]) -> Call | None:
+    """None unless the node is a lookup, or a sum with two or more terms that have coefficients."""
+    found = {
+        term: _addend(term, unshared, is_free=term is node or term in unshared) for term in set(_terms(node, unshared))
+    }
+    if node.op == "add" and sum(each is not None and bool(each.axes or each.factors) for each in found.values()) < 2:
+        return None
+    addends = [found[term] or _Addend(np.ones(1), factors=(term,)) for term in _terms(node, unshared)]
+    args = list(dict.fromkeys(arg for each in addends for arg in (*(code for code, _ in each.axes), *each.factors)))
+
+    def add_up(*arguments: Any) -> Array:
+        values, rows = dict(zip(args, arguments, strict=True)), next(len(each) for each in arguments if np.ndim(each))
+        bound = tuple(
+            (
+                each.values,
+                tuple((as_codes(values[code], rows), size) for code, size in each.axes),
+                tuple(as_floats(values[factor], rows) for factor in each.factors),
+            )
+            for each in addends
+        )
+        sweep.loops.add_up(bound, result := np.empty(rows))
+        return result
+
+    return add_up, args
+
+
+def _terms(node: Expr, unshared: Collection[Expr]) -> Iterator[Expr]:
+    """Those of a sum, and of the sums within it that nothing else uses."""
+    for term in node.args if node.op == "add" else [node]:
+        yield from _terms(term, unshared) if term.op == "add" and term in unshared else [term]
+
+
+def _addend(term: Expr, unshared: Collection[Expr], is_free: bool) -> _Addend | None:
+    """The term, if it is a coefficient or one times something. It is taken apart only if nothing else needs it."""
+    if term.op == "constant":
+        return _Addend(np.array([term.value]))
+    if is_free and _is_lookup(term):
+        return _Addend(term.value, _axes(term.args[0], len(term.value)))
+    if is_free and term.op == "multiply":
+        for coefficient, factor in (term.args, term.args[::-1]):
+            if coefficient.op != "multiply" and (found := _addend(coefficient, unshared, coefficient in unshared)):
+                return _Addend(found.values, found.axes, (factor,))
+    return None
+
+
+def _is_lookup(node: Expr) -> bool:
+    return node.op == "lookup" and node.value.dtype == float
+
+
+def _axes(index: Expr, cells: int) -> tuple[Axis, ...]:
+    """An index as the codes from which `Design.cell` made it."""
+    if index.op == "add" and index.args[0].op == "multiply" and index.args[1].op == "column":
+        (leading, size), code = index.args[0].args, index.args[1]
+        if size.op == "integer" and size.value > 1 and cells % size.value == 0:
+            return (*_axes(leading, cells // size.value), (code, size.value))
+    return ((index, cells),)
