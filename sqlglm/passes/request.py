@@ -39,14 +39,18 @@ class Request:
 class Moments:
     """The first axis of every array runs over the groups that have rows. It has length 1 in a matrix over all rows."""
 
-    groups: Array
+    present: Array | int  # the groups that have rows; or a count, for all the groups up to it
     totals: dict[str, Array]
     vectors: list[Array]
     matrices: list[Array]
 
+    @property
+    def groups(self) -> Array:
+        return np.arange(self.present) if isinstance(self.present, int) else self.present
+
     def of_every_group(self, count: int) -> Moments:
         """With zeros for the groups that have no rows."""
-        if len(self.groups) == count:
+        if isinstance(self.present, int) or len(self.present) == count:
             return self
 
         def spread(values: Array) -> Array:
@@ -55,7 +59,7 @@ class Moments:
             return whole
 
         totals = {name: spread(values) for name, values in self.totals.items()}
-        return Moments(np.arange(count), totals, list(map(spread, self.vectors)), list(map(spread, self.matrices)))
+        return Moments(count, totals, list(map(spread, self.vectors)), list(map(spread, self.matrices)))
 
     def summed_over(self, chosen: Array | slice = slice(None)) -> Moments:
         """Some groups, or all, as one. A MAX is added up too, so it tells only whether any group's is not zero."""

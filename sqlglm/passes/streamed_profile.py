@@ -7,13 +7,16 @@ names come from the first rows. Only a factor with a level that those lack is re
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sqlglm.engines.base import Resources
-from sqlglm.formula.design import NO_COLUMNS, Level
+from sqlglm.engines.quoting import literal
+from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.formula.terms import MAX_COLUMNS
 from sqlglm.passes.batches.fetching import LEVEL_BYTES, Store, batch_length, streamed
 from sqlglm.passes.batches.kernel import Kernel, Shares
@@ -26,22 +29,13 @@ from sqlglm.passes.scan import Scan
 from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import Tree, named, select
 
-_FIRST_ROWS = 8_192  # which have every level that is not rare, unless the table is sorted
+_FIRST_ROWS = 4_096  # which have every level that is not rare, unless the table is sorted
 _LABEL_BYTES = 8  # for each row: a label's code, and its group's number
 _WHOLE_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMALLINT", "UINTEGER"}  # within 63 bits
 
 
 class _TooManyLevels(Exception):
     """The profile in SQL says why."""
-
-
-@dataclass(frozen=True)
-class _Text:
-    """A level of a text factor."""
-
-    level: str
-    hash: int | None  # by `Dialect.level_hash`
-    long_hash: int  # by the hash that is safe for a text of any length
 
 
 def kept_row_bytes(scan: Scan, labels: Sequence[str]) -> int:
@@ -54,18 +48,17 @@ def streamed_tally(
 ) -> tuple[Tally, Fetched] | None:
     """None where hashes cannot stand for the levels, or those are too many. `labels` are the keys to code as well."""
     names = [name for name, each in scan.fields.items() if each.factor and each.is_text]
-    texts = _texts(scan, names, _FIRST_ROWS)
-    if not all(own and all(each.hash is not None for each in own) for own in texts.values()):
+    if (texts := _first_texts(scan, names)) is None:
         return None
-    longest = {name: max(len(each.level.encode()) for each in own) for name, own in texts.items()}
+    longest = {name: max((len(each.encode()) for each in own), default=math.inf) for name, own in texts.items()}
     templates = {name: scan.dialect.text_hash("{0}", size) for name, size in longest.items()}
+    hashed = _hashed(scan, texts, templates)
     columns = {sql: f"sqlglm_label{place}" for place, sql in enumerate(dict.fromkeys(scan.keys[n].sql for n in labels))}
     items: dict[str, Tree] = {name: templates.get(name, "{0}").format(each.sql) for name, each in scan.fields.items()}
     for key in (scan.keys[name] for name in labels):
         items[columns[key.sql]] = (_label_key(scan, key) or "{0}").format(key.sql)
-    null_keys = {name: each.format("CAST(NULL AS VARCHAR)") for name, each in templates.items()}
-    found_nulls = scan.run(select(null_keys, "(SELECT 1)")).to_pylist()[0] if null_keys else {}
-    reader = RowReader(scan, response, labels=list(columns.values()), null_keys=found_nulls)
+    null_keys = {name: hashed[template][None] for name, template in templates.items()}
+    reader = RowReader(scan, response, labels=list(columns.values()), null_keys=null_keys)
     kernel, threads = Kernel(NO_COLUMNS, [Request(totals, counted=False)]), batch_threads(resources)
     try:
         parts = _read(
@@ -73,20 +66,19 @@ def streamed_tally(
         )
     except _TooManyLevels:
         return None
-
-    def by_key(name: str) -> dict[int | None, _Text]:
-        is_plain = templates[name] == scan.dialect.text_hash("{0}")
-        return {each.hash if is_plain else each.long_hash: each for each in texts[name]}
-
     values = {name: reader.values[name].found() for name in reader.factors}
+
+    def by_key(name: str) -> dict[int, str]:
+        return {hashed[templates[name]][text]: text for text in texts[name]}
+
     if late := [name for name in names if not by_key(name).keys() >= set(values[name])]:
-        scan.monitor.announce("listing the levels")
-        texts |= _texts(scan, late, None)
+        texts |= _all_texts(scan, late)
+        hashed = _hashed(scan, texts, templates)
     known = {name: by_key(name) for name in names}
     if not all(len(known[name]) == len(texts[name]) and known[name].keys() >= set(values[name]) for name in names):
         return None
-    values |= {name: [known[name][key].level for key in values[name]] for name in names}
-    hashes: dict[str, dict[Level, int]] = {name: {each.level: each.hash or 0 for each in texts[name]} for name in names}
+    values |= {name: [known[name][key] for key in values[name]] for name in names}
+    hashes = {name: {level: hashed[scan.dialect.text_hash("{0}")][level] for level in values[name]} for name in names}
     sums = {name: float(each[0]) for name, each in kernel.results()[0].totals.items()}
     keys = {
         name: KeptKey(own := columns[scan.keys[name].sql], reader.values[own].coder, _label_key(scan, scan.keys[name]))
@@ -125,23 +117,35 @@ def _label_key(scan: Scan, key: Field) -> str | None:
     return scan.dialect.text_hash("{0}", math.inf if key.is_text else 0)
 
 
-def _texts(scan: Scan, names: Sequence[str], limit: int | None) -> dict[str, list[_Text]]:
-    """Each text factor's levels, among the first rows or among all."""
+def _first_texts(scan: Scan, names: Sequence[str]) -> dict[str, list[str]] | None:
+    """These factors' values on the first rows. None if a collation may take unlike texts for one level."""
     if not names:
         return {}
-    dialect = scan.dialect
-    # A row of the result has the level of one factor, and NULL for the others.
-    level = f"COALESCE({', '.join(names)})" if len(names) > 1 else names[0]
-    items = {
-        **named(names),
-        "hash": dialect.level_hash(level) or "NULL",
-        "long_hash": dialect.text_hash(level, math.inf),
-    }
-    found = scan.run(select(items, scan.values(names, limit), groups=[[name] for name in names]))
-    rows = list(zip(found["hash"].to_pylist(), found["long_hash"].to_pylist(), strict=True))
-    return {
-        name: [
-            _Text(level, *row) for level, row in zip(found[name].to_pylist(), rows, strict=True) if level is not None
-        ]
-        for name in names
-    }
+    items = {name: scan.fields[name].sql for name in names}
+    is_binary = f"({' AND '.join(map(scan.dialect.has_one_spelling, items.values()))})"
+    found = scan.run(select({**items, "is_binary": is_binary}, scan.table.sql, scan.conditions, limit=_FIRST_ROWS))
+    if not pc.all(found["is_binary"]).as_py():
+        return None
+    return {name: found[name].unique().drop_null().to_pylist() for name in names}
+
+
+def _all_texts(scan: Scan, names: Sequence[str]) -> dict[str, list[str]]:
+    scan.monitor.announce("listing the levels")
+    found = scan.run(select(named(names), scan.values(names), groups=[[name] for name in names]))
+    return {name: found[name].drop_null().to_pylist() for name in names}
+
+
+def _hashed(scan: Scan, texts: Mapping[str, Sequence[str]], templates: Mapping[str, str]) -> dict[str, dict[Any, int]]:
+    """For the plain hash and each of the templates, the key of every text, and of NULL."""
+    if not texts:
+        return {}
+    every, hashes = (
+        list({text for own in texts.values() for text in own}),
+        list({scan.dialect.text_hash("{0}"), *templates.values()}),
+    )
+    source = f"unnest(CAST([{', '.join([*map(literal, every), 'NULL'])}] AS VARCHAR[])) AS texts(level)"
+    found = scan.run(
+        select({"level": "level", **{f"key{i}": each.format("level") for i, each in enumerate(hashes)}}, source)
+    )
+    levels, *keys = (column.to_pylist() for column in found.columns)
+    return {template: dict(zip(levels, own, strict=True)) for template, own in zip(hashes, keys, strict=True)}

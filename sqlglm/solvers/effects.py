@@ -6,7 +6,9 @@ it is small, and is otherwise solved by conjugate gradients.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -21,9 +23,19 @@ _REDUNDANT = 1e-9  # of a column's sum of squares: if the effects leave less, th
 _RESIDUAL = 1e-10  # of the right side. A sum of squares is then off by the square of this.
 _MOST_ITERATIONS = 20_000
 _SPARE_PROBES = 4  # more random vectors than the null space has dimensions, so that they surely span it
-_IN_NULL_SPACE = (
-    1e-4  # the length that is left of a random vector's column. Rounding leaves far less, and a null vector about 1.
-)
+_IN_NULL_SPACE = 1e-4  # what is left of a random vector's length. Rounding leaves far less, and a null vector about 1.
+_SPARSE = 0.25  # the share of a table's entries that are not zero, under which BLAS loses to a sparse product
+_ROWS_AT_ONCE = 4_096  # of a dense table, which stay in the cache
+Table = Any  # an array or a sparse one, with the weight of each pair of two factors' levels
+
+
+def side_by_side(tables: Sequence[Table]) -> Table:
+    """Dense, if they all are and that is the faster form."""
+    if all(isinstance(each, np.ndarray) for each in tables) and sum(each.shape[1] for each in tables) <= FEW_LEVELS:
+        whole = tables[0] if len(tables) == 1 else np.hstack(tables)
+        sample = whole[:: max(len(whole) // _ROWS_AT_ONCE, 1)]
+        return whole if np.count_nonzero(sample) >= _SPARSE * sample.size else sparse.csr_array(whole)
+    return sparse.hstack([sparse.csr_array(each) for each in tables], "csr")
 
 
 def unexplained(schur: Array, own: Array) -> Array:
@@ -37,7 +49,7 @@ def unexplained(schur: Array, own: Array) -> Array:
 class Effects:
     """The effects' own block: [[diag(first), cross], [cross', others]]. A level that is not `free` stays as it is."""
 
-    def __init__(self, first: Array, cross: sparse.csr_array, others: sparse.csr_array, free: Array) -> None:
+    def __init__(self, first: Array, cross: Table, others: sparse.csr_array, free: Array) -> None:
         self.size, self.free, self.cross, self.others = len(first), free, cross, others
         self.inverse = np.where(free[: self.size] & (first > 0), 1 / np.maximum(first, 1e-300), 0)
         self.first, self.is_finite = first, bool(np.isfinite(first).all())
@@ -52,10 +64,25 @@ class Effects:
 
     @cached_property
     def _schur(self) -> Array:
-        if np.prod(self.cross.shape) <= 4 * self.cross.nnz:  # BLAS is then many times faster
-            scaled = self.cross.toarray() * np.sqrt(self.inverse)[:, None]
-            return self.others.toarray() - scaled.T @ scaled
-        return (self.others - self.cross.T @ self.cross.multiply(self.inverse[:, None]).tocsr()).toarray()
+        if not isinstance(self.cross, np.ndarray):
+            return self._sparse_schur.toarray()
+        schur = self.others.toarray()
+        for start in range(0, self.size, _ROWS_AT_ONCE):
+            scaled = self.cross[start : start + _ROWS_AT_ONCE] * np.sqrt(
+                self.inverse[start : start + _ROWS_AT_ONCE, None]
+            )
+            schur -= scaled.T @ scaled
+        return schur
+
+    @cached_property
+    def _sparse_schur(self) -> sparse.csr_array:
+        return (self.others - self.cross.T.tocsr() @ (sparse.diags_array(self.inverse) @ self.cross)).tocsr()
+
+    @cached_property
+    def _stays_sparse(self) -> bool:
+        """Whether the Schur complement is smaller than its parts, as it is where workers seldom move among firms."""
+        partners = np.diff(self.cross.indptr).astype(float)
+        return partners @ (partners - 1) <= 2 * self.cross.nnz
 
     def identified(self, sizes: list[int]) -> Array:
         """`free`, less the levels with no weight and as many others as are redundant. Those are the references."""
@@ -91,6 +118,8 @@ class Effects:
 
     def _times(self, values: Array) -> Array:
         """The Schur complement's product with these columns."""
+        if self._stays_sparse:
+            return self._sparse_schur @ values
         return self.others @ values - self.cross.T @ ((self.cross @ values) * self.inverse[:, None])
 
     def solve(self, right: Array) -> Array:
@@ -116,19 +145,24 @@ class Effects:
         is_used = self.free[self.size :] & (diagonal > 1e-12 * self.others.diagonal())
         scale = np.where(is_used, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
         solution, residual, direction = np.zeros_like(right), right.copy(), scale * right
-        size, going = (residual * direction).sum(axis=0), np.ones(right.shape[1], bool)
+        size, going = _dots(residual, direction), np.ones(right.shape[1], bool)
         enough = _RESIDUAL**2 * size + 1e-28 * (scale * unreduced**2).sum(axis=0)
         for _ in range(_MOST_ITERATIONS):
             going &= size > enough
             if not going.any():
                 return solution
             product = self._times(direction)
-            length = np.where(going, size / np.maximum((direction * product).sum(axis=0), 1e-300), 0)
+            length = np.where(going, size / np.maximum(_dots(direction, product), 1e-300), 0)
             solution += length * direction
             residual -= length * product
-            before, size = size, (scale * residual**2).sum(axis=0)
-            direction = scale * residual + size / np.maximum(before, 1e-300) * direction
+            before, size = size, _dots(scaled := scale * residual, residual)
+            direction = scaled + size / np.maximum(before, 1e-300) * direction
         raise SqlglmError(
             "The absorbed factors are too weakly connected for their effects to be told apart. Absorb fewer, or merge "
             "their levels."
         )
+
+
+def _dots(a: Array, b: Array) -> Array:
+    """Of each column of a with the same column of b."""
+    return np.einsum("ij,ij->j", a, b)

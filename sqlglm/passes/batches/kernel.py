@@ -185,7 +185,7 @@ class _Answer:
 
     def moments(self) -> Moments:
         if not self.request.counted:
-            return Moments(np.arange(self.request.groups), self._totals, self._vectors, self._matrices)
+            return Moments(self.request.groups, self._totals, self._vectors, self._matrices)
         groups = np.flatnonzero(self._totals["n_rows"]) if self.request.by is not None else np.zeros(1, int)
         totals = {name: values[groups] for name, values in self._totals.items()}
         if self.request.root:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from sqlglm.algebra import Array, Call, Expr, Program, apply, numpy_function
 from sqlglm.passes import sweep
 
 Axis = tuple[Expr, int]  # a code, and how many values it has
+_ARITHMETIC = {"add", "subtract", "multiply", "divide", "negative", "absolute", "exp", "log", "sqrt"}
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,26 @@ class BatchProgram(Program):
                     (wide, (widened, [arg])) for wide, arg in zip(args, node.args, strict=True) if wide is not arg
                 ]
             needed.update(fused[1] if fused else node.args)
-        return dict(reversed(backwards))
+        return _in_place(dict(reversed(backwards)), self.roots)
+
+
+def _in_place(calls: dict[Expr, Call], roots: Sequence[Expr]) -> dict[Expr, Call]:
+    """The calls, with each result written over an argument that is no longer needed, which is still in the cache."""
+    last_user = {arg: node for node, (_, args) in calls.items() for arg in args}
+    held = {*roots, *(node.args[0] for node in calls if node.op == "same")}  # "same" gives its argument a second name
+    for node, (function, args) in calls.items():
+        if node.op in _ARITHMETIC and isinstance(function, np.ufunc):
+            spent = (
+                i for i, arg in enumerate(args) if arg.op in _ARITHMETIC and last_user[arg] is node and arg not in held
+            )
+            if (place := next(spent, None)) is not None:
+                calls[node] = functools.partial(_overwriting, function, place), args
+    return calls
+
+
+def _overwriting(function: np.ufunc, place: int, *arguments: Any) -> Any:
+    is_spare = isinstance(spent := arguments[place], np.ndarray) and spent.ndim and spent.dtype == float
+    return function(*arguments, out=spent if is_spare else None)
 
 
 def widened(values: Any) -> Any:

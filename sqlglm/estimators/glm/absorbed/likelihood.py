@@ -23,7 +23,7 @@ from sqlglm.passes.moments import moments_together, sparse_sums
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.effects import Effects
+from sqlglm.solvers.effects import Effects, Table, side_by_side
 from sqlglm.solvers.linear import Eliminated, System
 from sqlglm.solvers.newton import Ascent, Point
 
@@ -134,11 +134,12 @@ class AbsorbedLikelihood(FamilyLikelihood):
         tables = {}
         for a, b in pairs:
             if a.size * b.size <= _WHOLE_TABLE:
-                tables[a.key, b.key] = _table(a, b, (each := next(crossed)).groups, each.totals["weight"])
-            else:
-                tables[a.key, b.key] = _table(
-                    a, b, *sparse_sums(rows, weights[0], _pair(a, b), "sums by pair of levels")
+                tables[a.key, b.key] = (
+                    next(crossed).of_every_group(a.size * b.size).totals["weight"].reshape(a.size, -1)
                 )
+            else:
+                keys, sums = sparse_sums(rows, weights[0], _pair(a, b), "sums by pair of levels")
+                tables[a.key, b.key] = sparse.csr_array((sums, np.divmod(keys, b.size)), shape=(a.size, b.size))
         levels = [each.of_every_group(factor.size) for each, factor in zip(levels, self.factors, strict=True)]
         own, (first, *others) = dense_sums(whole), (each.totals["weight"] for each in levels)
         vectors = [
@@ -168,21 +169,21 @@ class AbsorbedLikelihood(FamilyLikelihood):
         weight = terms.information[0][0]
         return Scores(rows, within, terms.score, within.quadratic(system.inverse(), [[weight]]) + weight * own, weight)
 
-    def _blocks(
-        self, tables: dict[tuple[str, str], sparse.csr_array], weights: list[Array]
-    ) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _blocks(self, tables: dict[tuple[str, str], Table], weights: list[Array]) -> tuple[Table, sparse.csr_array]:
         """The largest factor with the others, and the others with each other."""
         first, *others = (factor.key for factor in self.factors)
         if not others:
             return sparse.csr_array((self.sizes[0], 0)), sparse.csr_array((0, 0))
         grid = [
             [
-                sparse.diags_array(own) if a == b else tables[a, b] if (a, b) in tables else tables[b, a].T
+                sparse.diags_array(own)
+                if a == b
+                else sparse.csr_array(tables[a, b] if (a, b) in tables else tables[b, a].T)
                 for b in others
             ]
             for a, own in zip(others, weights, strict=True)
         ]
-        return sparse.hstack([tables[first, key] for key in others], "csr"), sparse.block_array(grid, format="csr")
+        return side_by_side([tables[first, key] for key in others]), sparse.block_array(grid, format="csr")
 
     def on(self, rows: Rows, weight: Expr) -> Self:
         part = super().on(rows, weight).with_infinite_effects()
@@ -241,12 +242,3 @@ class AbsorbedLikelihood(FamilyLikelihood):
 
 def _pair(a: Factor, b: Factor) -> Expr:
     return to_integer(a.code) * integer(b.size) + b.code
-
-
-def _table(a: Factor, b: Factor, pairs: Array, weights: Array) -> sparse.csr_array:
-    if len(pairs) < a.size * b.size:
-        return sparse.csr_array((weights, np.divmod(pairs, b.size)), shape=(a.size, b.size))
-    columns, starts = np.tile(np.arange(b.size, dtype=np.int32), a.size), np.arange(a.size + 1, dtype=np.int32) * b.size
-    table = sparse.csr_array((weights, columns, starts), shape=(a.size, b.size))
-    table.eliminate_zeros()
-    return table
