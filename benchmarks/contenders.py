@@ -1,5 +1,8 @@
 """One GLM, fitted by sqlglm and by its peers. Each returns its coefficients, in one order, and its passes."""
 
+import functools
+import importlib
+import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -55,7 +58,8 @@ def in_duckdb(table: pa.Table, database: str = ":memory:") -> duckdb.DuckDBPyCon
     con.execute("SET enable_progress_bar = false")
     con.from_arrow(table).create("t")
     if database != ":memory:":
-        con.execute("CHECKPOINT")
+        con.close()  # so that the rows are read from the file
+        con = duckdb.connect(database)
     return con
 
 
@@ -70,8 +74,18 @@ def with_sqlglm(function: str, table: pa.Table, formula: str | None = None, **op
     return work
 
 
-def ours(task: Task, table: pa.Table, source: str = "memory", **options: Any) -> Work:
+@functools.cache
+def package_in(checkout: str) -> Any:
+    """The sqlglm of another checkout. Only for a contender's own process, where it replaces this one."""
+    for name in [name for name in sys.modules if name.partition(".")[0] == "sqlglm"]:
+        del sys.modules[name]
+    sys.path.insert(0, checkout)
+    return importlib.import_module("sqlglm")
+
+
+def ours(task: Task, table: pa.Table, source: str = "memory", checkout: str | None = None, **options: Any) -> Work:
     """From a table in memory, a table in a database file, or a Parquet file."""
+    fit = (package_in(checkout) if checkout else sqlglm).fit
     path = str(Path(tempfile.mkdtemp()) / ("t.parquet" if source == "parquet" else "t.duckdb"))
     con = in_duckdb(table, path if source == "file" else ":memory:")
     if source == "parquet":
@@ -80,7 +94,7 @@ def ours(task: Task, table: pa.Table, source: str = "memory", **options: Any) ->
 
     def work() -> tuple[np.ndarray, int]:
         name = path if source == "parquet" else "t"
-        model = sqlglm.fit(con, name, task.formula(table), family=task.family, link=task.link, **options)
+        model = fit(con, name, task.formula(table), family=task.family, link=task.link, **options)
         return model.tidy()["estimate"].to_numpy(), model.glance()["passes"]
 
     return work

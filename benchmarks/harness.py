@@ -33,7 +33,7 @@ _work: Callable[[], Any]  # in a contender's own process
 @dataclass(frozen=True)
 class Timing:
     seconds: float
-    megabytes: float  # the peak, above what the process held with the data loaded
+    megabytes: float  # the whole process's peak, with whatever data it holds
     result: Any
 
 
@@ -91,7 +91,7 @@ def measure(work: Callable[[], Any]) -> Timing:
         result = work()
     finally:
         done.set()
-    return Timing(time.perf_counter() - start, (max(sizes) - sizes[0]) / 1e6, result)
+    return Timing(time.perf_counter() - start, max(*sizes, process.memory_info().rss) / 1e6, result)
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
@@ -104,9 +104,8 @@ def _once(work: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
     warnings.simplefilter("ignore")
     con = sqlglm.connect()
     sqlglm.fit(con, con.sql("SELECT range % 2 AS y, range AS x FROM range(99)"))  # imports are nobody's fitting time
-    start = psutil.Process().memory_info().rss / 1e6
     timing = measure(lambda: work(*arguments))
-    return timing.seconds, start + timing.megabytes
+    return timing.seconds, timing.megabytes
 
 
 def print_machine(*packages: str) -> None:

@@ -68,12 +68,24 @@ def glum_lasso(is_path: bool, table: pa.Table):
     return lambda: np.r_[model.fit(x, y).intercept_, model.coef_]
 
 
-def with_pyfixest(family: str, table: pa.Table):
-    import pyfixest
+def workers(rows: int) -> pa.Table:
+    """Ten years of each worker, who moves in one year out of 33, among 15 times fewer firms."""
+    rng, count = np.random.default_rng(0), rows // 10
+    last_move = np.maximum.accumulate((rng.random((count, 10)) < 0.03) * np.arange(10), axis=1)
+    firm = np.take_along_axis(rng.integers(0, count // 15, (count, 10)), last_move, axis=1).ravel()
+    worker = np.repeat(np.arange(count), 10)
+    effect = rng.normal(size=count)[worker] + rng.normal(size=count // 15)[firm]
+    x = rng.standard_normal((3, rows)) + effect
+    y = effect + [0.2, -0.1, 0.1] @ x + rng.standard_normal(rows)
+    return pa.table({"y": y, "x0": x[0], "x1": x[1], "x2": x[2], "worker": worker, "firm": firm})
 
-    frame, fit = table.to_pandas(), pyfixest.fepois if family == "poisson" else pyfixest.feols
+
+def with_fereg(family: str, formula: str, table: pa.Table):
+    import fereg
+
+    frame, fit = table.to_pandas(), fereg.fepois if family == "poisson" else fereg.feols
     settings = {"vcov": {"CRV1": "firm"}, "lean": True, "copy_data": False, "store_data": False}
-    return lambda: fit("y ~ x0 + x1 + x2 | firm + year", frame.copy(deep=False), **settings).coef().to_numpy()
+    return lambda: fit(formula, frame.copy(deep=False), **settings).coef().to_numpy()
 
 
 def with_statsmodels(table: pa.Table):
@@ -103,6 +115,7 @@ def scorecard(rows: int) -> pa.Table:
 
 
 _POOLED, _PANEL = "y ~ f1 + x0 + x1 + x2 + x3 + x4", "y ~ x0 + x1 + x2 | firm + year"
+_WORKERS = "y ~ x0 + x1 + x2 | worker + firm"
 CASES = {
     "groups": Case(
         "1,000 groups, 5M rows",
@@ -134,11 +147,19 @@ CASES = {
             5_000_000,
             partial(panel, family),
             partial(ours, _PANEL, {"family": family, "cluster": "firm"}),
-            "pyfixest",
-            partial(with_pyfixest, family),
+            "fereg",
+            partial(with_fereg, family, _PANEL),
         )
         for family in ("gaussian", "poisson")
     },
+    "workers": Case(
+        "300,000 workers in 20,000 firms, 3M rows",
+        3_000_000,
+        workers,
+        partial(ours, _WORKERS, {"cluster": "firm"}),
+        "fereg",
+        partial(with_fereg, "gaussian", _WORKERS),
+    ),
     "multinomial": Case(
         "5 classes, 20 columns, 2M rows",
         2_000_000,
@@ -168,7 +189,7 @@ def main() -> None:
                     figures += [f"{seconds:.1f}", f"{megabytes:,.0f}"]
             print_row([case.title.rpartition(", ")[0], f"{rows:,}", *figures])
         return
-    print_comparison_header("glum", "pyfixest", "statsmodels")
+    print_comparison_header("glum", "fereg", "statsmodels")
     gaps = {}
     for case in cases:
         own, peer = compare(case.table(case.rows), case.title, case.ours, case.peer_name, case.peer)

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import duckdb
 import numpy as np
-import psutil
 import pyarrow as pa
 from pyarrow import parquet
 
@@ -59,7 +58,6 @@ def fit(pattern: str, formula: str) -> list[object]:
     con = sqlglm.connect(config={"memory_limit": "2GB"})
     con.execute("SET enable_progress_bar = false")
     sqlglm.fit(con, SHAPES["small"].simulate(), progress=False)  # imports are no part of the fitting time
-    held = psutil.Process().memory_info().rss / 1e6
     runs = [measure(lambda: sqlglm.fit(con, pattern, formula, progress=False)) for _ in range(2)]
     terms, figures, seconds = runs[0].result.tidy(), runs[0].result.glance(), min(run.seconds for run in runs)
     gap = ratio = ""
@@ -72,7 +70,7 @@ def fit(pattern: str, formula: str) -> list[object]:
     return [
         f"{figures['n_obs']:,}",
         f"{seconds:.1f}",
-        f"{held + runs[0].megabytes:,.0f}",
+        f"{runs[0].megabytes:,.0f}",
         figures["passes"],
         ratio,
         gap,

@@ -94,11 +94,12 @@ def at_equal_accuracy(peer: str, task: Task, table: pa.Table, distance: Callable
     return partial(fit, task, tolerance=tolerance)
 
 
-def run_case(name: str, peers: list[str], ours: list[str]) -> None:
+def run_case(name: str, peers: list[str], ours: list[str], before: str | None) -> None:
     task, make = CASES[name]
     table = make()
     distance = distance_from_maximum(task, table, contenders.ours(task, table)()[0])
     own = {f"sqlglm, {way}": partial(contenders.ours, task, **OURS[way]) for way in ours}
+    own |= {"before, file": partial(contenders.ours, task, source="file", checkout=before)} if before else {}
     timings = race_in_turns(table, own | {peer: at_equal_accuracy(peer, task, table, distance) for peer in peers})
     for contender, timing in timings.items():
         estimate, passes = timing.result
@@ -112,13 +113,14 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=["glum"], help="the first is the yardstick")
     parser.add_argument("--ours", nargs="+", choices=OURS, default=list(OURS))
+    parser.add_argument("--before", metavar="CHECKOUT", help="another version of sqlglm, to race as well")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print_machine("glum", "scikit-learn", "rustystats", "statsmodels")
     speed = f"times faster than {arguments.peers[0]}"
     print_header("case", "contender", "seconds", speed, "peak MB", "passes or iterations", "SEs from the MLE")
     for name in arguments.cases or CASES:
-        run_case(name, arguments.peers, arguments.ours)
+        run_case(name, arguments.peers, arguments.ours, arguments.before)
 
 
 if __name__ == "__main__":

@@ -34,6 +34,14 @@ _OUTPUT = [
 ]
 
 
+def _show_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        from sqlglm.passes import sweep
+
+        click.echo(f"sqlglm, version {__version__}, with {sweep.name()}")
+        context.exit()
+
+
 @click.group(
     context_settings={
         "help_option_names": ["-h", "--help"],
@@ -41,7 +49,14 @@ _OUTPUT = [
         "token_normalize_func": lambda name: name.replace("_", "-"),
     }
 )
-@click.version_option(__version__, prog_name="sqlglm")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and exit.",
+)
 def sqlglm() -> None:
     """Regression where the data lives.
 

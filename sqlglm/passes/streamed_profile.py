@@ -18,7 +18,7 @@ from sqlglm.engines.base import Resources
 from sqlglm.engines.quoting import literal
 from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.formula.terms import MAX_COLUMNS
-from sqlglm.passes.batches.fetching import LEVEL_BYTES, Store, batch_length, streamed
+from sqlglm.passes.batches.fetching import LEVEL_BYTES, batch_length, streamed
 from sqlglm.passes.batches.kernel import Kernel, Shares
 from sqlglm.passes.batches.rows import KeptKey, batch_threads
 from sqlglm.passes.batches.workers import in_order
@@ -90,13 +90,13 @@ def streamed_tally(
 
 def _read(reader: RowReader, query: Tree, most_rows: int, kernel: Kernel, threads: int) -> list[Part]:
     scan, parts = reader.scan, list[Part]()
-    store, length = Store(reader.numbers, most_rows), batch_length(kept_row_bytes(scan, ()), most_rows)
+    length = batch_length(kept_row_bytes(scan, ()), most_rows)
 
-    def work(numbered: tuple[int, pa.Table]) -> tuple[Part, Shares]:
-        part = reader.read(numbered[1])
+    def work(table: pa.Table) -> tuple[Part, Shares]:
+        part = reader.read(table)
         if any(reader.values[name].coder.size > MAX_COLUMNS for name in reader.factors):
             raise _TooManyLevels
-        batch = store.kept(part.batch, numbered[0] * length)
+        batch = part.batch.detached()
         return replace(part, batch=batch), kernel.shares(batch.columns, batch.rows)
 
     def collect(result: tuple[Part, Shares]) -> None:
@@ -106,7 +106,7 @@ def _read(reader: RowReader, query: Tree, most_rows: int, kernel: Kernel, thread
 
     scan.monitor.announce("reading the rows")
     with streamed(scan.engine, scan.dialect.render(query), length) as tables:
-        in_order(enumerate(tables), work, collect, threads)
+        in_order(tables, work, collect, threads)
     return parts
 
 

@@ -15,8 +15,10 @@ import sqlglm
 from benchmarks.tables import SHAPES, Shape
 from sqlglm import SqlglmError
 from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.passes import sweep
 from sqlglm.passes.batches import clusters, fetching, rows
 from sqlglm.passes.batches.kernel import Kernel
+from sqlglm.passes.sweep import numpy_loops
 from tests.conftest import store
 from tests.engines.test_duckdb import leftovers
 from tests.oracle import assert_agrees, assert_close, assert_same, assert_same_figures, columns, glm
@@ -88,7 +90,7 @@ def random_case(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.many_cases
-def test_the_routes_agree(con, seed):
+def test_the_routes_agree(con, seed, monkeypatch):
     frame, function, formula, options = random_case(seed)
     store(con, frame)
     in_sql = function(con, "t", formula, pushdown=True, **options)
@@ -97,7 +99,11 @@ def test_the_routes_agree(con, seed):
     for threads in (1, 2 + seed % 5):
         con.execute(f"SET threads = {threads}")
         fits.append(function(con, "t", formula, **options))
-        assert "numpy" in route(fits[-1])
+        assert sweep.name() in route(fits[-1])
+    monkeypatch.setattr(sweep, "loops", numpy_loops)
+    in_numpy = function(con, "t", formula, **options)
+    assert "the numpy sweep" in route(in_numpy)
+    assert_same(in_numpy, fits[0], 1e-8)
     assert_same(fits[0], in_sql)
     assert_same_figures(fits[0], in_sql)
     assert fits[0].glance()["dispersion"] == pytest.approx(in_sql.glance()["dispersion"], rel=1e-4)
@@ -125,16 +131,54 @@ def test_many_factors_against_statsmodels(con, many, streamed):
         assert model.representatives["n"].to_numpy().sum() == MANY.rows
 
 
-def test_batches_give_the_same_digits_on_any_number_of_threads(con, many, streamed):
+@pytest.mark.parametrize("room", [2e6, 5e8], ids=["streamed", "kept"])
+@pytest.mark.parametrize("formula", ["y ~ .", "y ~ f0 + x0 | f6 + f5"])
+def test_batches_give_the_same_digits_on_any_number_of_threads(con, many, monkeypatch, room, formula):
+    monkeypatch.setattr(rows, "_MAX_KEPT_BYTES", room)
     fits = []
     for threads in (1, 2, 7):
         con.execute(f"SET threads = {threads}")
-        fits.append(sqlglm.fit(con, "t"))
-    assert fits[0].coef == fits[1].coef == fits[2].coef
+        fits.append(sqlglm.fit(con, "t", formula, cluster="floor(x1 * 1000)::INT").tidy())
+    assert fits[0] == fits[1] == fits[2]
+
+
+def test_a_table_that_can_be_kept_is_read_once(con, many, returned):
+    sqlglm.fit(con, "t", "y ~ . | f6", cluster="floor(x1 * 1000)::INT")
+    assert returned.count(np.inf) == 1
+
+
+HARD_COLUMNS = {
+    "texts that share a hash": "'SKU-000' || chr(65 + i % 7) || '-ABC-00' || chr(65 + i // 7 % 13)",
+    "such texts, late": "CASE WHEN i < 50000 THEN 'a' ELSE 'SKU-000' || i % 10 || '-ABC-00' || i // 10 % 10 END",
+    "sorted, with NULLs": "nullif('level ' || i // 9000, 'level 3')",
+    "NULL at first": "CASE WHEN i > 20000 THEN 'it''s ' || i % 3 END",
+    "two spellings": "(CASE WHEN i % 2 THEN 'A' ELSE 'a' END || i % 3) COLLATE NOCASE",
+    "an ENUM": "CAST(['u', 'w', NULL][i % 3 + 1] AS ENUM('w', 'v', 'u'))",
+    "vast numbers": "CAST(i % 3 AS HUGEINT) * 10000000000000000000",
+    "negative numbers": "CAST(nullif(i % 5 - 3, 1) AS TINYINT)",
+    "zeros": "[0e0, -0e0, 1.5, 'NaN'::DOUBLE][i % 4 + 1]",
+    "dates": "DATE '2020-01-01' + i % 4",
+    "truths": "nullif(i % 5, 0) > 2",
+}
+
+
+@pytest.mark.parametrize("name", HARD_COLUMNS)
+@pytest.mark.many_cases
+def test_the_one_scan_reads_any_factor_or_label_as_sql_does(con, name):
+    con.execute(
+        f"CREATE TABLE t AS SELECT {HARD_COLUMNS[name]} AS g, CASE WHEN i % 97 = 0 THEN 'NaN' ELSE sin(i) END AS x, "
+        "CASE WHEN i % 89 > 0 THEN cos(i * 1.7) END AS z, sin(i) + cos(i * 0.3) + i % 3 AS y, i % 11 AS k, "
+        "sin(i * 2.3) AS w FROM (SELECT range::INT AS i FROM range(130000))"
+    )
+    for formula, options in [("y ~ x + z + C(g)", {}), ("y ~ x + z + w | g", {}), ("y ~ x + z + w", {"cluster": "g"})]:
+        ours, in_sql = (sqlglm.fit(con, "t", formula, pushdown=pushdown, **options) for pushdown in (False, True))
+        assert_same(ours, in_sql)
+        assert_same_figures(ours, in_sql)
+        assert ours.glance()["n_dropped"] == in_sql.glance()["n_dropped"] > 0
 
 
 def test_which_route_is_taken(con, many):
-    assert route(sqlglm.fit(con, "t")).startswith("batches through numpy, after a pilot")
+    assert route(sqlglm.fit(con, "t")).startswith(f"batches by {sweep.name()}, after a pilot")
     few = sqlglm.fit(con, "t", "y ~ f0 + f1 + x0")
     assert route(few).startswith("SQL")
     assert few.history["kind"][0].as_py() == "rasmr"

@@ -32,6 +32,10 @@ class Batch:
     def only(self, chosen: Array) -> Batch:
         return Batch(len(chosen), {name: values.take(chosen) for name, values in self.columns.items()})
 
+    def detached(self) -> Batch:
+        """For keeping. A view of one column of a query's result would hold all of its columns in memory."""
+        return Batch(self.rows, {name: np.require(values, requirements="O") for name, values in self.columns.items()})
+
 
 def row_bytes(rows: Rows, names: Sequence[str]) -> int:
     """Of these inputs in a Batch."""
@@ -68,7 +72,6 @@ class Fetch:
             yield tables
 
     def batch(self, table: pa.Table) -> Batch:
-        """Its numbers may be views of the table, all of which then stays in memory."""
         columns = {}
         for name in (*self.names, *self.extra):
             coding = self.rows.inputs[name].coding if name in self.names else None
@@ -80,26 +83,6 @@ class Fetch:
             except KeyError:
                 raise changed_source() from None
         return Batch(table.num_rows, columns)
-
-
-class Store:
-    """Room for the numbers of the batches that are kept. In one piece it gets large pages, and fills much faster."""
-
-    def __init__(self, names: Sequence[str], capacity: int) -> None:
-        self._columns, self._capacity = dict(zip(names, np.empty((len(names), capacity)), strict=True)), capacity
-
-    def kept(self, batch: Batch, start: int) -> Batch:
-        """The batch in memory of our own, given how many rows come before it."""
-        if start + batch.rows > self._capacity:
-            raise changed_source()
-        columns = dict(batch.columns)
-        for name, values in batch.columns.items():
-            if name in self._columns and values.dtype == float:
-                columns[name] = self._columns[name][start : start + batch.rows]
-                columns[name][:] = values
-            elif not values.flags.owndata:
-                columns[name] = values.copy()
-        return Batch(batch.rows, columns)
 
 
 def in_one_piece(values: pa.ChunkedArray) -> pa.Array:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, columns_of, lookup, place_among
 from sqlglm.engines.base import Resources
@@ -16,7 +15,7 @@ from sqlglm.errors import counted
 from sqlglm.formula.design import NO_COLUMNS, Design
 from sqlglm.passes import sweep
 from sqlglm.passes.batches.cost import batch_cost
-from sqlglm.passes.batches.fetching import Batch, Fetch, Store, batch_length, row_bytes, sliced
+from sqlglm.passes.batches.fetching import Batch, Fetch, batch_length, row_bytes, sliced
 from sqlglm.passes.batches.kernel import Kernel
 from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.batches.program import BatchProgram, widened
@@ -110,7 +109,12 @@ class NumpyRows(Rows):
     def _each_kept(
         self, batches: Sequence[Batch], work: Callable[[Batch], Any], collect: Callable[[Any], None]
     ) -> None:
-        in_order(batches, self._filtered(work), collect, min(self.threads, max(len(batches), 1)))
+        def taken() -> Iterator[Batch]:
+            for place, batch in enumerate(batches):
+                self.monitor.advance(place / len(batches))
+                yield batch
+
+        in_order(taken(), self._filtered(work), collect, min(self.threads, max(len(batches), 1)))
 
 
 @dataclass(frozen=True)
@@ -217,8 +221,7 @@ class BatchRows(NumpyRows):
         if self._has_copy(names) or self._make_copy(list(dict.fromkeys([*self.model_inputs, *still_wanted, *names]))):
             self._each_kept(self.copy.batches, work, collect)
         else:
-            filtered = self._filtered(work)
-            self._stream(names, lambda batch, _: filtered(batch), collect)
+            self._stream(names, self._filtered(work), collect)
 
     def _with_filter(self, names: Iterable[str]) -> list[str]:
         return list(dict.fromkeys([*names, *([] if self.filter is None else columns_of([self.filter]))]))
@@ -293,7 +296,7 @@ class BatchRows(NumpyRows):
                 size += table.num_rows
                 if size * each_row > self.account.spare_bytes:
                     return None
-                batches.append(Store((), table.num_rows).kept(fetch.batch(table), 0))
+                batches.append(fetch.batch(table).detached())
         return batches
 
     def _over(self, source: str, names: Sequence[str], size: int | None) -> Rows:
@@ -315,22 +318,16 @@ class BatchRows(NumpyRows):
             return False
         batches: list[Batch] = []
         size_bytes, self.copy.batches, self.copy.keys = self.whole_size * row_bytes(self, names), (), {}
-        store = Store([name for name in names if self.inputs[name].coding is None], self.whole_size)
-        self._stream(names, store.kept, batches.append)
+        self._stream(names, Batch.detached, batches.append)
         self.account.spare_bytes += self.copy.size_bytes - size_bytes
         self.copy.inputs = {name: self.inputs[name] for name in names}
         self.copy.batches, self.copy.size_bytes = batches, size_bytes
         return True
 
-    def _stream(self, names: Sequence[str], work: Callable[[Batch, int], Any], collect: Callable[[Any], None]) -> None:
-        """The work gets each batch, and how many rows come before it."""
+    def _stream(self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None]) -> None:
         unfiltered = replace(self, filter=None, size=self.whole_size)
         fetch, seen = Fetch(unfiltered, names, {}), 0
         length = batch_length(row_bytes(self, names), self.whole_size)
-
-        def worked(numbered: tuple[int, pa.Table]) -> tuple[int, Any]:
-            place, table = numbered
-            return table.num_rows, work(fetch.batch(table), place * length)
 
         def gather(result: tuple[int, Any]) -> None:
             nonlocal seen
@@ -340,7 +337,7 @@ class BatchRows(NumpyRows):
 
         with fetch.tables(length) as tables:
             threads = self.threads if self.whole_size > length else 1
-            in_order(enumerate(tables), worked, gather, threads)
+            in_order(tables, lambda table: (table.num_rows, work(fetch.batch(table))), gather, threads)
         unfiltered.check_count({"n_rows": np.array([seen])}, 1)
 
 
