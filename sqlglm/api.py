@@ -76,7 +76,7 @@ def fit(
     progress: bool | None = None,
     pushdown: bool | None = None,
     by: str | None = None,
-    penalty: float | str | None = None,
+    penalty: float | str | Sequence[float] | None = None,
     l1_ratio: float | None = None,
     folds: int | str | None = None,
     separator: str | None = None,
@@ -86,6 +86,9 @@ def fit(
     column_names: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
+    exposure: str | None = None,
+    choose: str | None = None,
+    loss: str | None = None,
 ) -> Model | Any:
     """Fit a generalised linear or count model to all the rows, and return it as a `Model`; or, with `by`, `Models`.
 
@@ -137,6 +140,7 @@ def subsample(
     column_names: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
+    exposure: str | None = None,
 ) -> Model:
     """Fit a model to an A-optimal sample of the rows (Zhao 2018), and return it. Its `sample` holds those rows.
 
@@ -180,9 +184,11 @@ def cpm(
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
     by: str | None = None,
-    penalty: float | str | None = None,
+    penalty: float | str | Sequence[float] | None = None,
     l1_ratio: float | None = None,
     folds: int | str | None = None,
+    choose: str | None = None,
+    loss: str | None = None,
 ) -> Model | Any:
     """Fit a cumulative probability model to a numeric, date or ENUM outcome, and return it.
 
@@ -235,6 +241,7 @@ def select_link(
     column_names: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
+    exposure: str | None = None,
 ) -> Model:
     """Return the model under the best of several links. Its `candidates` show them all.
 
@@ -282,6 +289,7 @@ def select_terms(
     column_names: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
+    exposure: str | None = None,
 ) -> Model:
     """Return the model with the best of the formula's terms, as R's step does. Its `candidates` show those tried.
 
@@ -324,6 +332,7 @@ def cross_validate(
     date_order: str | None = None,
     penalty: float | None = None,
     l1_ratio: float | None = None,
+    exposure: str | None = None,
 ) -> pa.Table:
     """Return a table of `fold`, `n_obs` and `loss`: each fold's mean loss under the fit to the other folds.
 

@@ -31,11 +31,13 @@ class FollowUp:
 
 PARAMETERS = {
     "source": Parameter("The rows of the fit, if they have moved."),
-    "where": Parameter("Use the rows that meet this condition, in place of the fit's."),
+    "where": Parameter("Use only the rows that meet this condition."),
+    "pairs": Parameter("Compare every pair of values, and not each with the first.", bool),
+    "threshold": Parameter("Predict the event where its chance is above this; 0.5 by default.", float),
     "by": Parameter("A column: give a row for each of its values."),
     "bins": Parameter("How many bins; 10 by default.", int),
     "type": Parameter("Which kind; see the manual."),
-    "variable": Parameter("A column of the model."),
+    "variable": Parameter("A column of the model. For means it may be several, joined by commas."),
     "at": Parameter("The values to give it, joined by commas. By default, a factor's levels.", is_list=True),
     "hypotheses": Parameter("Such as 'a = b'.", is_list=True),
     "intervals": Parameter("wald (the default) or profile."),
@@ -76,7 +78,7 @@ FOLLOW_UPS = {
         "List a saved model's terms.", (), ("intervals", "exponentiate", "conf_level", "source"), GROUPED_COLUMNS
     ),
     "anova": FollowUp(
-        "Test each term: by --type drop, sequential or wald.",
+        "Test each term: by --type drop, sequential, II or wald.",
         (),
         ("type", "source", "save"),
         {"term": "VARCHAR", **_TEST, **_GROUP},
@@ -88,25 +90,54 @@ FOLLOW_UPS = {
         "Measure how well a saved model predicts.",
         ("source",),
         ("where", "by", "save"),
-        _texts("group_value") | _doubles("n_obs mean_deviance rmse mae r_squared auc log_loss brier ks gini accuracy"),
+        _texts("group_value")
+        | _doubles("n_obs mean_deviance rmse mae r_squared auc log_loss brier ks gini accuracy")
+        | _doubles("mean_prediction mean_response"),
     ),
     "lift": FollowUp(
         "Compare the responses with the predictions, bin by bin.",
         ("source",),
         ("bins", "where", "save"),
-        {"bin": "BIGINT", **_doubles("n_obs mean_prediction mean_response cumulative_share lift cumulative_rows")},
+        {
+            "bin": "BIGINT",
+            **_doubles("n_obs mean_prediction mean_response cumulative_share lift cumulative_rows exposure"),
+        },
     ),
     "effects": FollowUp(
         "Give each variable's average marginal effect.",
         (),
-        ("type", "conf_level", "source", "save"),
+        ("type", "conf_level", "source", "save", "by", "where"),
         _texts("outcome term variable level reference") | _WALD | _GROUP,
     ),
     "means": FollowUp(
         "Give the average prediction at each value of a variable.",
         ("variable",),
-        ("at", "type", "conf_level", "source"),
+        ("at", "type", "conf_level", "source", "by", "where"),
         _texts("outcome variable value") | _doubles("estimate std_error conf_low conf_high") | _GROUP,
+    ),
+    "contrast": FollowUp(
+        "Compare the average predictions at the values of a variable: by --type difference, ratio or odds_ratio.",
+        ("variable",),
+        ("at", "type", "pairs", "conf_level", "source", "by", "where"),
+        _texts("outcome variable value reference") | _WALD | _GROUP,
+    ),
+    "relativities": FollowUp(
+        "Give the rating table.",
+        (),
+        ("conf_level", "source"),
+        _texts("variable level") | _doubles("exposure relativity conf_low conf_high") | _GROUP,
+    ),
+    "vif": FollowUp(
+        "Give each term's variance inflation factor.",
+        (),
+        ("source",),
+        {"term": "VARCHAR", "df": "BIGINT", "gvif": "DOUBLE", **_GROUP},
+    ),
+    "confusion": FollowUp(
+        "Count the rows by their outcome and its prediction.",
+        ("source",),
+        ("threshold", "where"),
+        _texts("observed predicted") | _doubles("n_obs"),
     ),
     "augment": FollowUp("Add residuals, leverage and Cook's distance to the rows.", ("source",), (), {}),
 }

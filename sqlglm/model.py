@@ -9,20 +9,23 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from sqlglm import option_checks
 from sqlglm.algebra import Array
-from sqlglm.analysis.effects.margins import average_predictions, marginal_effects
+from sqlglm.analysis.effects.margins import CONTRASTS, Question, average_predictions, contrasts, marginal_effects
+from sqlglm.analysis.effects.relativities import rating_table
 from sqlglm.analysis.inference import anova
 from sqlglm.analysis.inference.hypotheses import wald_test
+from sqlglm.analysis.inference.inflation import inflation_table
 from sqlglm.analysis.inference.profile import profile_intervals
-from sqlglm.analysis.inference.refits import updated
+from sqlglm.analysis.inference.updating import updated
 from sqlglm.analysis.observed import ModelRows, Observation
+from sqlglm.analysis.performance.confusion import confusion_table
 from sqlglm.analysis.performance.metrics import evaluation_table, lift_table
 from sqlglm.analysis.performance.overdispersion import dispersion_tests
 from sqlglm.analysis.performance.residuals import augmented
+from sqlglm.analysis.side_by_side import MaketablesPlugin
 from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import intercepts, widened, with_group_as_text
 from sqlglm.engines.sites import engine_for
@@ -43,7 +46,7 @@ def _reads_files(method: Callable[Parameters, Result]) -> Callable[Parameters, R
     return checks_keywords(method, also=READING)
 
 
-class Model:
+class Model(MaketablesPlugin):
     """A fitted model. `sqlglm.fit` and `sqlglm.load` make these."""
 
     def __init__(self, con: Any, record: Record, source: Any = None, name: str | None = None) -> None:
@@ -266,6 +269,7 @@ class Model:
         ----------
         type
             "drop" refits without each term, as R's drop1 does. "sequential" adds them in turn, as R's anova does.
+            "II" tests each term in the model without its interactions, as car's Anova does.
             "wald" needs no rows. The default is "drop", or "wald" where there is no valid likelihood ratio.
         source
             Where the rows of the fit are now, if they have moved.
@@ -282,7 +286,25 @@ class Model:
         """
         kind = anova.default_type(self._record) if type is None else option_checks.choice(anova.TYPES)("type", type)
         keep = self._keeper(save, "anova")
-        return keep(anova.anova_table(self._fitted, kind, source), {"type": kind})
+        return keep(anova.anova_table(self._fitted, kind, source), {"type": anova.type_name(kind)})
+
+    @checks_keywords
+    def vif(self, *, source: Any = None) -> pa.Table:
+        """Return each term's generalised variance inflation factor, as car's vif does: `term`, `df` and `gvif`.
+
+        Parameters
+        ----------
+        source
+            Where the rows of the fit are now, if they have moved. Only a model with robust errors reads them.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, x + i % 5 AS z, sin(i) AS y FROM range(770) r(i)")
+        >>> [round(each, 2) for each in sqlglm.fit(con, rows, "y ~ x + z").vif()["gvif"].to_pylist()]
+        [3.0, 3.0]
+        """
+        return inflation_table(self._fitted, source)
 
     @checks_keywords
     def test(self, *hypotheses: str) -> pa.Table:
@@ -305,7 +327,7 @@ class Model:
         return wald_test(self._record, given)
 
     def update(self, formula: str | None = None, *, source: Any = None, **options: Any) -> Model:
-        """Return a new fit to the same rows, which starts from this one.
+        """Return a new fit: the call that made this one, with these changes, on the same rows.
 
         Parameters
         ----------
@@ -360,7 +382,7 @@ class Model:
         keep, by = self._keeper(save, "evaluations"), _optional("by", by)
         with self._reading(reading).observed(source, _optional("where", where), by) as seen:
             table = evaluation_table(self._record, seen)
-        keep(with_group_as_text(table), {"source": _label(seen, where), "group_column": by})
+        keep(with_group_as_text(table, by is not None), {"source": _label(seen, where), "group_column": by})
         return table
 
     @_reads_files
@@ -397,7 +419,14 @@ class Model:
 
     @checks_keywords
     def effects(
-        self, *, type: str | None = None, conf_level: float = 0.95, source: Any = None, save: bool = False
+        self,
+        *,
+        type: str | None = None,
+        conf_level: float = 0.95,
+        source: Any = None,
+        save: bool = False,
+        by: str | None = None,
+        where: str | None = None,
     ) -> pa.Table:
         """Return the average marginal effects: a slope for each number, and a contrast for each level of a factor.
 
@@ -411,6 +440,10 @@ class Model:
             Where the rows of the fit are now, if they have moved.
         save
             Also write the result to the table sqlglm_effects, under the saved model's name.
+        by
+            A column or expression: the averages are then taken within each of its values.
+        where
+            A condition: only those of the fit's rows that meet it are averaged over.
 
         Examples
         --------
@@ -421,28 +454,108 @@ class Model:
         0.086
         """
         keep = self._keeper(save, "effects")
-        return keep(marginal_effects(self._fitted, type, _LEVEL("conf_level", conf_level), source), {})
+        table = marginal_effects(self._question(conf_level, source, by, where), type)
+        keep(with_group_as_text(table, by is not None), {"group_column": by, "rows_where": where})
+        return table
+
+    def _question(self, conf_level: Any, source: Any, by: Any, where: Any) -> Question:
+        level = _LEVEL("conf_level", conf_level)
+        return Question(self._fitted, level, source, _optional("by", by), _optional("where", where))
 
     @checks_keywords
     def means(
         self,
-        variable: str,
-        at: Sequence[Any] | None = None,
+        variable: str | Sequence[str],
+        at: Sequence[Any] | Mapping[str, Any] | None = None,
         *,
         type: str | None = None,
         conf_level: float = 0.95,
         source: Any = None,
+        by: str | None = None,
+        where: str | None = None,
     ) -> pa.Table:
         """Return the average prediction when every row of the fit is given each value of a variable in turn.
 
         Parameters
         ----------
         variable
-            A column that the model uses.
+            A column that the model uses; or a list of them, for every combination of their values.
         at
-            The values. By default a factor's levels, or five across a number's range.
+            The values, or a dict of them by column. By default a factor's levels, or five across a number's range.
         type
             As for `effects`.
+        conf_level
+            The level of the intervals.
+        source
+            Where the rows of the fit are now, if they have moved.
+        by
+            A column or expression: the averages are then taken within each of its values.
+        where
+            A condition: only those of the fit's rows that meet it are averaged over.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> [round(mean, 2) for mean in model.means("x", at=[0, 6])["estimate"].to_pylist()]
+        [0.2, 0.73]
+        """
+        names = option_checks.texts("variable", variable)
+        return average_predictions(self._question(conf_level, source, by, where), names, at, type)
+
+    @checks_keywords
+    def contrast(
+        self,
+        variable: str,
+        at: Sequence[Any] | None = None,
+        *,
+        type: str = "difference",
+        pairs: bool = False,
+        conf_level: float = 0.95,
+        source: Any = None,
+        by: str | None = None,
+        where: str | None = None,
+    ) -> pa.Table:
+        """Return the average predictions of `means`, compared: each value of a variable against the first.
+
+        Parameters
+        ----------
+        variable
+            A column that the model uses.
+        at
+            The values. By default a factor's levels, 0 and 1 for a column of those, or five across a number's range.
+        type
+            "difference", "ratio" or "odds_ratio". A ratio's test and interval come from its logarithm.
+        pairs
+            Compare every pair of values. The p values do not allow for their number.
+        conf_level
+            The level of the intervals.
+        source
+            Where the rows of the fit are now, if they have moved.
+        by
+            A column or expression: the averages are then taken within each of its values.
+        where
+            A condition: only those of the fit's rows that meet it are averaged over.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> round(model.contrast("x", at=[0, 6])["estimate"][0].as_py(), 2)
+        0.54
+        """
+        kind, name = option_checks.choice(CONTRASTS)("type", type), option_checks.text("variable", variable)
+        question = self._question(conf_level, source, by, where)
+        return contrasts(question, name, at, kind, option_checks.flag("pairs", pairs))
+
+    @checks_keywords
+    def relativities(self, *, conf_level: float = 0.95, source: Any = None) -> pa.Table:
+        """Return the rating table: each level's `exposure`, and the `relativity` that multiplies its mean or odds.
+
+        Parameters
+        ----------
         conf_level
             The level of the intervals.
         source
@@ -453,12 +566,39 @@ class Model:
         >>> con = sqlglm.connect()
         >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
         >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
-        >>> [round(mean, 2) for mean in model.means("x", at=[0, 6])["estimate"].to_pylist()]
-        [0.2, 0.73]
+        >>> model.relativities()["level"].to_pylist()
+        ['+1', '0', '1', '2', '3', '4']
         """
-        values = None if at is None else np.atleast_1d(np.array(at, object)).tolist()
-        name, level = option_checks.text("variable", variable), _LEVEL("conf_level", conf_level)
-        return average_predictions(self._fitted, name, values, type, level, source)
+        return rating_table(self._fitted, _LEVEL("conf_level", conf_level), source)
+
+    @_reads_files
+    def confusion(
+        self, source: Any = None, threshold: float | None = None, *, where: str | None = None, **reading: Any
+    ) -> pa.Table:
+        """Return how many rows of each `observed` outcome are `predicted` as each, in `n_obs`.
+
+        Parameters
+        ----------
+        source
+            The rows to score. By default, those of the fit.
+        threshold
+            A binary event is predicted where its chance is above this; 0.5 by default.
+        where
+            A condition on the rows, in place of the fit's.
+        reading
+            How to read a file, by the options that `fit` has for that. By default, as the fit's file was read.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
+        >>> model.confusion()["observed"].to_pylist()
+        [0, 0, 1, 1]
+        """
+        threshold = None if threshold is None else option_checks.share("threshold", threshold)
+        with self._reading(reading).observed(source, _optional("where", where)) as seen:
+            return confusion_table(self._record, seen, threshold)
 
     @_reads_files
     def augment(self, source: Any = None, **reading: Any) -> Any:

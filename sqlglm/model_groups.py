@@ -36,8 +36,8 @@ class _OnlyForOne(SqlglmError, AttributeError):
 class Models(Mapping[Level, Model]):
     """A mapping from each group to its `Model`.
 
-    `predict`, `to_sql`, `evaluate`, `lift`, `augment`, `plot` and `save` are as a Model's, with each row scored by its
-    own group's. `tidy`, `anova`, `test`, `effects` and `means` give each group's rows in turn, with the group first.
+    `predict`, `to_sql`, `evaluate`, `lift`, `confusion`, `augment`, `plot` and `save` are as a Model's, with each row
+    scored by its own group's. Each of the other tables gives each group's rows in turn, with the group first.
     """
 
     def __init__(self, whole: Model) -> None:
@@ -46,7 +46,7 @@ class Models(Mapping[Level, Model]):
         self.formula, self.family, self.link = whole.formula, whole.family, whole.link
         self.to_sql, self.evaluate, self.lift, self.save = whole.to_sql, whole.evaluate, whole.lift, whole.save
         self.predict, self._fitted, self._reading = whole.predict, whole._fitted, whole._reading
-        self.augment, self.plot = whole.augment, whole.plot
+        self.augment, self.plot, self.confusion = whole.augment, whole.plot, whole.confusion
 
     def __getitem__(self, group: Level) -> Model:
         if group not in self._places:
@@ -82,20 +82,33 @@ class Models(Mapping[Level, Model]):
         """Return `Model.anova` for each group."""
         keep, kind = self._whole._keeper(save, "anova"), type or anova.default_type(self._record)
         table = self._asked("anova", kind, **options)
-        keep(with_group_as_text(table), {"type": kind})
+        keep(with_group_as_text(table), {"type": anova.type_name(kind)})
         return table
 
     def effects(self, *, save: bool = False, **options: Any) -> pa.Table:
         """Return `Model.effects` for each group."""
         keep, table = self._whole._keeper(save, "effects"), self._asked("effects", **options)
-        keep(with_group_as_text(table), {})
+        by, where = options.get("by"), options.get("where")
+        keep(with_group_as_text(table, 1 + (by is not None)), {"group_column": by, "rows_where": where})
         return table
 
     def test(self, *hypotheses: str) -> pa.Table:
         """Return `Model.test` for each group."""
         return self._asked("test", *hypotheses)
 
-    def means(self, variable: str, at: Sequence[Any] | None = None, **options: Any) -> pa.Table:
+    def contrast(self, variable: str, at: Sequence[Any] | None = None, **options: Any) -> pa.Table:
+        """Return `Model.contrast` for each group."""
+        return self._asked("contrast", variable, at, **options)
+
+    def vif(self, **options: Any) -> pa.Table:
+        """Return `Model.vif` for each group."""
+        return self._asked("vif", **options)
+
+    def relativities(self, **options: Any) -> pa.Table:
+        """Return `Model.relativities` for each group."""
+        return self._asked("relativities", **options)
+
+    def means(self, variable: str | Sequence[str], at: Any = None, **options: Any) -> pa.Table:
         """Return `Model.means` for each group."""
         return self._asked("means", variable, at, **options)
 

@@ -44,9 +44,9 @@ _SELECTING = ("select_link", "select_terms")
 _WITH_ERRORS = ("fit", *_SELECTING, "cpm")
 # Options that a function takes last, though they are declared earlier, so that its others keep their positions in SQL
 _TAKEN_LAST = {
-    "fit": ("folds",),
-    "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds"),
-    "cross_validate": ("penalty", "l1_ratio"),
+    "fit": ("folds", "exposure", "choose", "loss"),
+    "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds", "choose", "loss"),
+    "cross_validate": ("penalty", "l1_ratio", "exposure"),
 }
 _PUBLISHED = ("fit", "select_link")
 _PENALISED = ("fit", "cpm", "cross_validate")
@@ -73,6 +73,13 @@ def _link(name: str, value: Any) -> str:
     return choice(importlib.import_module("sqlglm.families.links").LINKS)(name, value)
 
 
+def _penalty(name: str, value: Any) -> float | str | tuple[float, ...]:
+    amount = real(0, closed=True)
+    if isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0:
+        return several(amount)(name, list(value))
+    return choice(("cv",))(name, value) if isinstance(value, str) else amount(name, value)
+
+
 @dataclass(frozen=True)
 class Options:
     """None means that the user gave no value. SQL can pass these by position, so a new one goes last."""
@@ -93,8 +100,8 @@ class Options:
     seed: int | None = _option(FUNCTIONS, whole(), int, "Fixes every random choice; 0 by default.")
     progress: bool | None = _option(FUNCTIONS, flag, bool, "Show a progress bar. By default, if there is a screen.")
     name: str | None = _option(_WITH_MODEL, text, str, "Save the model in the database under this name.")
-    se: str | None = _option(_WITH_ERRORS, choice(("model", "robust", "hc0", "hc1", "hc2", "hc3")), str,
-        "Standard errors: model (the default), robust or hc0, hc1, hc2 or hc3.")
+    se: str | None = _option(_WITH_ERRORS, choice(("model", "robust", "hc0", "hc1", "hc2", "hc3", "fixest")), str,
+        "Standard errors: model (the default), robust or hc0, hc1, hc2, hc3, or fixest, which is also Stata's.")
     cluster: tuple[str, ...] | None = _option(_WITH_ERRORS, texts, str,
         "A column by which to cluster the standard errors; or several, as a list or joined by commas.")
     link: str | None = _option(_WITH_LINK, _link, str,
@@ -107,8 +114,8 @@ class Options:
     folds: int | str | None = _option(("fit", *_SELECTING, "cross_validate", "cpm"), either(str, text, whole(2)), str,
         "A number of folds (5 by default), or a column that names them.")
     loss: str | None = _option(
-        (*_SELECTING, "cross_validate"), choice(("deviance", "squared_error", "absolute_error", "log_loss")), str,
-        "What cross-validation measures: deviance (the default), squared_error, absolute_error or log_loss.")
+        (*_SELECTING, *_PENALISED), choice(("deviance", "squared_error", "absolute_error", "log_loss", "auc")), str,
+        "What cross-validation measures: deviance (the default), squared_error, absolute_error, log_loss or auc.")
     screen: bool | int | None = _option(("select_terms",), either(bool, flag, whole(1)), str,
         "Screen the terms on representatives first: true, or how many to keep.")
     method: str | None = _option(tuple(METHODS), text, str, "How to fit: {methods}. The first is the default.")
@@ -135,8 +142,8 @@ class Options:
         "Coefficients to start from: a model, a saved model's name, or a list or dict (JSON on the command line).")
     pushdown: bool | None = _option(FUNCTIONS, flag, bool, "Take every sum in SQL, with no batches through numpy.")
     by: str | None = _option(("fit", "cpm"), text, str, "A column: fit a model for each of its values.")
-    penalty: float | str | None = _option(_PENALISED, either(str, choice(("cv",)), real(0, closed=True)), str,
-        "glmnet's lambda; or cv, to choose it by cross-validation.")
+    penalty: Any = _option(_PENALISED, _penalty, str,
+        "glmnet's lambda; or cv, to choose it by cross-validation; or a list of them to choose among.")
     l1_ratio: float | None = _option(_PENALISED, share, float, "The lasso's share of a penalty: 1 (the default) to 0.")
     separator: str | None = _option(READERS, separator, str,
         "What stands between a text file's cells: one character, tab or space. By default the file shows it.")
@@ -152,7 +159,20 @@ class Options:
         "With replacement, the largest share of the draws that a row may expect: 0.01 by default, and 1 for no limit.")
     shrink: bool | None = _option(("subsample",), flag, bool,
         "False steers by the pilot's fit as it is, and by the information of all the rows, as the thesis does.")
+    exposure: str | None = _option(_WITH_FAMILY, text, str,
+        "A column of time at risk, such as policy years. Its logarithm is an offset, and lift goes by rate.")
+    choose: str | None = _option(("fit", "cpm"), choice(("min", "1se")), str,
+        "Which penalty to take: min, the best (the default), or 1se, the largest within a standard error of it.")
     # fmt: on
+
+    @property
+    def loss_sign(self) -> int:
+        """What turns a figure of cross-validation into one of which less is better."""
+        return -1 if self.loss == "auc" else 1
+
+    @property
+    def chooses_penalty(self) -> bool:
+        return isinstance(self.penalty, (str, tuple))
 
     @property
     def reading(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import Array, Expr, chosen, column, total, variable
+from sqlglm.algebra import ZERO, Array, Expr, chosen, column, total, variable
 from sqlglm.engines.base import ColumnType, FileUse
 from sqlglm.families.base import Family
 from sqlglm.families.registry import make_family
@@ -155,9 +155,9 @@ class Origin:
     dropped: Mapping[str, int] = field(default_factory=dict)  # the rows on which each variable is missing
     file_notes: tuple[str, ...] = ()  # what was skipped or guessed in reading its file
     digest: Mapping[str, str] = field(default_factory=dict)  # marks that differ between different rows
-    group: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # of one group's model: `by`, its `label` and its `condition`
+    # Which rows one group's model is about, whatever its `where`: their `condition`; and the `by` and `label` that give
+    # it
+    group: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +181,7 @@ class Record:
     origin: Origin = Origin()
     undefined: tuple[float, ...] = ()  # g'b has no standard error unless g is orthogonal to this
     members: Mapping[int, Record] = field(default_factory=dict)  # the groups that were fitted alone, by position
+    read_as_exposure: str | None = None  # in a report, the x of an offset(log(x)) that the formula has
     borrowed: tuple[Expr, ...] = ()  # in `by_member`, the linear predictors of all the groups, in place of its own
 
     @cached_property
@@ -203,6 +204,16 @@ class Record:
     def family(self) -> Family | None:
         """None for a CPM, which has only a link."""
         return None if self.kind.is_ordinal else self.specification.make_family()
+
+    @property
+    def exposure(self) -> str | None:
+        return self.origin.options.get("exposure", self.read_as_exposure)
+
+    @property
+    def log_exposure(self) -> Expr:
+        """The offset that is the exposure's logarithm, or zero."""
+        offsets = [name for name in self.specification.offsets[0] if name not in self.specification.absorbed]
+        return column(offsets[-1]) if self.exposure else ZERO
 
     @property
     def shown(self) -> slice:

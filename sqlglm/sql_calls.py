@@ -24,7 +24,15 @@ from sqlglm.model_groups import Models
 from sqlglm.option_checks import text, texts
 from sqlglm.options import READERS
 
-_FOR_EACH = ("anova", "test", "effects", "means")  # whose first column is the group, in a fit by group
+_FOR_EACH = (
+    "anova",
+    "test",
+    "effects",
+    "means",
+    "contrast",
+    "vif",
+    "relativities",
+)  # whose first column is the group, in a fit by group
 
 
 def answer(con: duckdb.DuckDBPyConnection, call: dict[str, Any]) -> str:
@@ -64,11 +72,8 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
             ((count,),) = con.execute(f"CREATE TABLE {qualified(table)[0]} AS FROM sqlglm_scored").fetchall()
         return pa.table({"saved_as": [table], "n_rows": [count]})
     result = method(arguments.pop("hypotheses", None)) if function == "test" else method(**arguments)
-    return (
-        with_group_as_text(result)
-        if function == "evaluate" or (isinstance(model, Models) and function in _FOR_EACH)
-        else result
-    )
+    leading = (arguments.get("by") is not None) + (isinstance(model, Models) and function in _FOR_EACH)
+    return with_group_as_text(result, leading)
 
 
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sqlglm import algebra
 from sqlglm.algebra import ONE, Expr, column
@@ -28,6 +29,7 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.summation import Wanted
+from sqlglm.passes.values import key_values, with_distinct_values
 from sqlglm.progress import Monitor
 from sqlglm.record import Record, Specification, Spelling
 from sqlglm.scoring.absorbed import joinable
@@ -37,7 +39,7 @@ from sqlglm.translation.fields import Field
 
 Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
 WEIGHT = PRIOR * FREQUENCY
-GROUP = "group_key"
+GROUP, _CHOSEN = "group_key", "chosen_key"
 _SAME_LOSS = 5e-3  # of the dispersion: over the error of a recorded deviance, and far under one row's share
 _SAME_ESTIMATE = 5e-3  # standard errors: fifty times the promise, since robust errors are a rough yardstick here
 _SAME_SUM = 1e-9  # of a sum's size
@@ -54,6 +56,23 @@ class Extra:
 
 
 @dataclass(frozen=True)
+class Groups:
+    """Rows by the values of a column. With no such column, they are one group."""
+
+    rows: Rows
+    position: Expr | None
+    labels: list[Any]  # the last is None, for the rows on which the column is missing
+    name: str | None
+
+    def labelled(self, table: pa.Table, places: Iterable[int], to_come: Sequence[str] = ()) -> pa.Table:
+        """The table with each row's group as its first column, under a name that no other has or will have."""
+        if self.name is None:
+            return table
+        name = f"{self.name}_value" if self.name in (*table.column_names, *to_come) else self.name
+        return table.add_column(0, name, [[self.labels[place] for place in places]])
+
+
+@dataclass(frozen=True)
 class Observation:
     rows: Rows  # those with a response, a weight and a prediction
     scan: Scan  # with the rows that have no prediction too
@@ -63,6 +82,14 @@ class Observation:
     def offered(self) -> int:
         """How many rows there are, with a prediction or not. It is 0 for the fit's own, which are not counted again."""
         return 0 if self.is_own else count_rows(self.scan)
+
+    def grouped(self) -> Groups:
+        if GROUP not in self.scan.keys:
+            return Groups(self.rows, None, [None], None)
+        key = self.scan.keys[GROUP]
+        labels = key_values(self.scan, self.rows, GROUP)
+        rows, group, _ = with_distinct_values(self.rows, key, labels, GROUP)
+        return Groups(rows, group, [*labels, None], key.name)
 
 
 @dataclass(frozen=True)
@@ -76,22 +103,63 @@ class ModelRows:
     @contextmanager
     def own_rows(self, moved: Any = None, extras: Mapping[str, Extra] = {}) -> Iterator[Rows]:
         """The very rows of the fit, from their source or from where they have moved."""
-        with self._observed(source_of(self, moved), True, None, None, extras) as seen:
-            check_rows(self.record, seen.rows)
+        with self.own(moved, extras) as seen:
             yield seen.rows
+
+    @contextmanager
+    def own(
+        self, moved: Any, extras: Mapping[str, Extra], by: str | None = None, among: str | None = None
+    ) -> Iterator[Observation]:
+        """As `own_rows`, with their groups; and of them, only those that meet the condition `among`."""
+        with self._observed(source_of(self, moved), True, None, by, extras, among) as seen:
+            check_rows(self.record, seen.rows)
+            yield seen if among is None else replace(seen, rows=seen.rows.where(column(_CHOSEN) > 0))
 
     @contextmanager
     def observed(self, source: Any, where: str | None = None, by: str | None = None) -> Iterator[Observation]:
         """Any rows. With no source and no condition, they are the fit's own."""
         is_own = source is None and where is None
+        for message in self.left_out(source) if source is not None and where is None else ():
+            warn(message)
         with self._observed(source_of(self, source), is_own, where, by, {}) as seen:
             if is_own:
                 check_rows(self.record, seen.rows)
             yield seen
 
+    def left_out(self, source: Any) -> list[str]:
+        """A warning, if the fit's own condition leaves out some of these rows. If it leaves none, an error."""
+        record, specification = self.record, self.record.specification
+        if (where := specification.observed.where) is None:
+            return []
+        with self.engine.snapshot():
+            table = self.engine.open(source, specification.file_use(where, record.origin.group.get("condition")))
+            if not all(map(Names(table.columns).find, record.origin.where_columns)):
+                return []
+
+            def count(*conditions: str | None) -> int:
+                def open_one(engine: Engine, table: Table) -> Scan:
+                    return open_scan(engine, table, Monitor(), {}, {}, _all_of(conditions))
+
+                return count_rows(scan_source(self.engine, table, open_one, specification.time_zone))
+
+            offered, kept = count(group := _group_condition(record, table)), count(group, where)
+        told = (
+            f"The fit's where={record.origin.options.get('where', where)!r} leaves out {offered - kept:,} of the "
+            f"{counted(offered)} of {table.label}. Give a where= of your own, or where='TRUE' for them all."
+        )
+        if offered and not kept:
+            raise SqlglmError(told)
+        return [told] if kept < offered else []
+
     @contextmanager
     def _observed(
-        self, source: Any, is_own: bool, where: str | None, by: str | None, extras: Mapping[str, Extra]
+        self,
+        source: Any,
+        is_own: bool,
+        where: str | None,
+        by: str | None,
+        extras: Mapping[str, Extra],
+        among: str | None = None,
     ) -> Iterator[Observation]:
         engine, record = self.engine, self.record
         if record.figures["df_residual"] is None:
@@ -102,6 +170,7 @@ class ModelRows:
                 *record.origin.required,
                 where,
                 by,
+                among,
                 record.origin.group.get("condition"),
             )
             table = engine.open(source, with_extras(record.specification, extras).file_use(*others))
@@ -110,11 +179,11 @@ class ModelRows:
                 _group_condition(record, table),
                 *(map("({}) IS NOT NULL".format, record.origin.required) if is_own else ()),
             ]
-            condition = " AND ".join(f"({each})" for each in conditions if each) or None
             specification = with_extras(joinable(engine, record.specification), extras)
 
             def open_one(engine: Engine, table: Table) -> Scan:
-                return _scan(engine, table, specification, condition, by, extras)
+                scan = _scan(engine, table, specification, _all_of(conditions), by, extras)
+                return scan if among is None else _with_choice(scan, among)
 
             scan = scan_source(engine, table, open_one, specification.time_zone)
             profiler = Profiler("", bool(record.origin.options.get("pushdown")), batches=True)
@@ -123,6 +192,20 @@ class ModelRows:
             value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
             rows = rows if value is ONE else rows.where(value > 0)
             yield Observation(rows, scan, is_own)
+
+
+def _all_of(conditions: Iterable[str | None]) -> str | None:
+    return " AND ".join(f"({each})" for each in conditions if each) or None
+
+
+def _with_choice(scan: Scan, where: str) -> Scan:
+    """The scan with one more key, which is 1 on the rows that meet the condition."""
+    where = resolve_words(where, scan.table.columns)[0]
+    (condition,) = open_scan(scan.engine, scan.table, scan.monitor, {}, {}, where).conditions
+    key = Field(
+        Variable(_CHOSEN, where, where), ColumnType("integer"), False, f"CASE WHEN {condition} THEN 1 ELSE 0 END"
+    )
+    return replace(scan, keys={**scan.keys, _CHOSEN: key})
 
 
 def _wanted(record: Record) -> Wanted:

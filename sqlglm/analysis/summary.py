@@ -91,6 +91,7 @@ def _heading(record: Record) -> list[str]:
         f"{specification.family}, {specification.link} link, on {counted(figures['n_obs'])} of "
         f"{record.source}{dropped}",
         *([f"Missing values, by column: {causes}."] if causes else []),
+        *([f"The exposure is {record.exposure}."] if record.exposure else []),
         *record.remarks,
     ]
 
@@ -130,22 +131,24 @@ def _intercepts(record: Record) -> list[str]:
     return [f"Intercepts, with their standard errors: {'; '.join(listed)}."]
 
 
+def r_squared(record: Record) -> list[float]:
+    """A linear model's; and the adjusted one, unless it is penalised. Any other model has neither."""
+    specification, figures = record.specification, record.figures
+    is_linear = (specification.family, specification.link) == ("gaussian", "identity")
+    if not (is_linear and figures["null_deviance"] and figures["dispersion"]):
+        return []
+    unexplained = figures["deviance"] / figures["null_deviance"]
+    adjustment = (figures["n_obs"] - specification.equations[0].intercept) / (figures["df_residual"] or math.nan)
+    return [1 - unexplained, *([] if record.kind.is_penalised else [1 - unexplained * adjustment])]
+
+
 def _linear_figures(record: Record) -> list[str]:
     """As R's summary of an lm. Robust errors would call for another F, which test() gives."""
-    specification, figures = record.specification, record.figures
-    if (specification.family, specification.link) != ("gaussian", "identity") or not (
-        figures["null_deviance"] and figures["dispersion"]
-    ):
-        return []
-    if record.kind.is_penalised:
-        return [f"R-squared {1 - figures['deviance'] / figures['null_deviance']:.4g}."]
-    residual_df, total_df = figures["df_residual"], figures["n_obs"] - specification.equations[0].intercept
-    unexplained, df = figures["deviance"] / figures["null_deviance"], round(total_df - residual_df)
-    parts = [
-        f"R-squared {1 - unexplained:.4g}",
-        f"adjusted {1 - unexplained * total_df / residual_df:.4g}",
-        f"sigma {math.sqrt(figures['dispersion']):.6g}",
-    ]
+    if len(shares := r_squared(record)) < 2:
+        return [f"R-squared {share:.4g}." for share in shares]
+    figures, residual_df = record.figures, record.figures["df_residual"]
+    df = round(figures["n_obs"] - record.specification.equations[0].intercept - residual_df)
+    parts = [f"R-squared {shares[0]:.4g}", f"adjusted {shares[1]:.4g}", f"sigma {math.sqrt(figures['dispersion']):.6g}"]
     if df and not record.kind.is_robust and not np.isnan(record.covariance).all():
         statistic = max(figures["null_deviance"] - figures["deviance"], 0) / df / figures["dispersion"]
         chance = _p_value(p_value(statistic, df, residual_df))

@@ -25,15 +25,18 @@ def numbers_table(columns: Mapping[str, Array]) -> pa.Table:
     return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
 
 
-def with_group_as_text(table: pa.Table) -> pa.Table:
-    """The table with its leading column of groups, if any, as the text column `group_value`.
+def with_group_as_text(table: pa.Table, count: int = 1) -> pa.Table:
+    """The table with this many leading columns of groups as the one text column `group_value`.
 
     A saved table and a table function need that, because their columns are fixed.
     """
-    if table.column_names[0] == "n_obs":  # an evaluation with no groups
+    if not count:
         return table
-    labels = [None if value is None else level_name(value) for value in table[0].to_pylist()]
-    return table.set_column(0, "group_value", pa.array(labels, pa.string()))
+    rows = zip(*(each.to_pylist() for each in table.columns[:count]), strict=True)
+    labels = [
+        None if row == (None,) else ", ".join("NULL" if v is None else level_name(v) for v in row) for row in rows
+    ]
+    return table.select(range(count, table.num_columns)).add_column(0, "group_value", pa.array(labels, pa.string()))
 
 
 def with_names(comparison: pa.Table, names: Sequence[str]) -> pa.Table:

@@ -29,6 +29,8 @@ from sqlglm.errors import SqlglmError, warn
 from sqlglm.files.parsed import missing_file
 from sqlglm.files.staging import split_sheet
 from sqlglm.files.text import read_text
+from sqlglm.formula.scanner import scan, source_text, split
+from sqlglm.formula.terms import Names
 from sqlglm.model import Model
 from sqlglm.model_groups import Models
 from sqlglm.options import READING
@@ -106,6 +108,8 @@ def analyse(function: str, name: str, db: str, style: str | None, output: str | 
     with _database(db, writing=options.get("save", False), must_exist=True) as con:
         model = api.load(con, name)
         target = choose_output(style, output, raw, db, options.get("source"), model._record.source)
+        if function == "means" and not Names(model._record.specification.columns).find(text := options["variable"]):
+            options["variable"] = [source_text(text, run) for run in split(scan(text), ",")]
         result = getattr(model, function)(*options.pop("hypotheses", ()), **options)
         is_table = isinstance(result, pa.Table)
         target.rows(con, con.from_arrow(_rounded(result)) if is_table else result, whole=is_table)
@@ -153,14 +157,14 @@ def show(name: str, db: str, style: str | None, output: str | None, raw: bool) -
         _show(con, api.load(con, name), target)
 
 
-def report(name: str, db: str, source: str | None, output: str | None, **reading: Any) -> None:
+def report(name: str, db: str, source: str | None, where: str | None, output: str | None, **reading: Any) -> None:
     with _database(db) as con:
         model = api.load(con, name)
         path = output or re.sub(r"[^\w-]", "_", name) + ".html"
         if not path.lower().endswith((".html", ".htm")):
             raise SqlglmError(f"A report is an HTML page. End the name {path!r} in .html.")
         target = choose_output("table", path, False, db, source or model._record.source)
-        subject = Subject(model._reading(reading), source)
+        subject = Subject(model._reading(reading), source, where)
         target.text(report_page(subject, name))
     print(f"Wrote {path}", file=sys.stderr)
 
@@ -205,7 +209,8 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
     """Some options have values of more than one type."""
     options = {name: value for name, value in given.items() if value is not None}
     with suppress(KeyError, ValueError):
-        options["penalty"] = float(options["penalty"])
+        amounts = [float(each) for each in options["penalty"].strip("[]").split(",")]
+        options["penalty"] = amounts if len(amounts) > 1 else amounts[0]
     for name, pattern in (("folds", r"\d+"), ("screen", r"\d+|true|false"), ("start", r"[\[{].*")):
         if re.fullmatch(pattern, options.get(name, ""), re.DOTALL):
             try:

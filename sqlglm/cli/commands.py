@@ -164,6 +164,7 @@ _command(
         _NAME,
         _NEEDED_DB,
         click.Option(["--source"], help="The rows to check the model on. By default, those it was fitted to."),
+        click.Option(["--where"], help="Check it on the rows that meet this condition, in place of the fit's."),
         click.Option(["--output", "-o"], metavar="FILE", help="By default NAME.html."),
         *_flags("describe"),
     ],

@@ -66,7 +66,7 @@ def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, O
     is_plain = not (
         options.penalty
         or options.cluster
-        or options.se in ("hc2", "hc3")
+        or options.se in ("hc2", "hc3", "fixest")
         or options.is_published
         or options.partition
         or options.start

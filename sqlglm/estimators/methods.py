@@ -32,6 +32,7 @@ _OWN_OPTIONS = {
     "method='smr'": {"partition", "iterations", "start", "decay"},
     "method='mr'": {"partition", "representative"},
 }
+METHOD_OPTIONS = sorted({"exact"}.union(*_OWN_OPTIONS.values()) - {"start"})
 
 
 def is_exact(options: Options) -> bool:

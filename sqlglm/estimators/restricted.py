@@ -172,8 +172,8 @@ class Refit:
         if self.options.se in ("hc2", "hc3"):
             plain = replace(likelihood, rows=rows).scores(self.fit.ascent, with_leverage=True)
             scores = replace(plain, design=design, values=scores.values)
-        meat, _, self_fitted = meat_of(setup, self.fit, scores, self.options)
-        if self_fitted is not None:  # a function that rests on a row of leverage 1 has no variance
-            lacking = self_fitted.diagonal() > NOISE * (whole * solved).sum(axis=1)
-            meat[lacking, lacking] = -1.0
-        return meat, is_estimable
+        meat = meat_of(setup, self.fit, scores, self.options)
+        if meat.self_fitted is not None:  # a function that rests on a row of leverage 1 has no variance
+            lacking = meat.self_fitted.diagonal() > NOISE * (whole * solved).sum(axis=1)
+            meat.matrix[lacking, lacking] = -1.0
+        return meat.matrix, is_estimable

@@ -25,29 +25,14 @@ from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
 from sqlglm.kinds import Kind, Trait
-from sqlglm.options import CPM, FAMILY_SETTINGS, Options
+from sqlglm.options import CPM, READING, Options, accepted
 from sqlglm.progress import monitoring
 from sqlglm.record import Origin, Record
 from sqlglm.translation.fields import Field
 
 Estimator = Callable[[Dataset, Options], Record]
-# The options that say which model it is. The others say only how it was found.
-_KEPT = (
-    *FAMILY_SETTINGS,
-    "by",
-    "penalty",
-    "l1_ratio",
-    "folds",
-    "family",
-    "weights",
-    "frequency",
-    "where",
-    "se",
-    "cluster",
-    "levels",
-    "seed",
-    "pushdown",
-)
+CHOOSING = ("folds", "choose", "loss")  # the options of a fit that chooses its penalty
+_NOT_RECORDED = ("name", "progress", "start", *READING)  # the last are in the specification
 
 
 @contextmanager
@@ -72,18 +57,20 @@ def any_model(data: Dataset, options: Options) -> Record:
     """What `fit` and `cpm` run."""
     if options.l1_ratio is not None and options.penalty is None:
         raise SqlglmError("l1_ratio= is a share of the penalty. Give penalty= too.")
-    if options.folds is not None and options.penalty != "cv":
-        raise SqlglmError("In a fit, folds= does not apply without penalty='cv'. Leave it out, or use cross_validate.")
+    for name in (name for name in CHOOSING if getattr(options, name) is not None and not options.chooses_penalty):
+        raise SqlglmError(
+            f"In a fit, {name}= does not apply without penalty='cv'. Leave it out, or use cross_validate."
+        )
     if options.by is not None:
         return grouped_model(data, options, any_model)
-    if options.penalty == "cv":
+    if options.chooses_penalty:
         has_representatives(data, None, options)
         return choose_penalty(prepare(data, options), options)
     return fit_model(data, options)
 
 
 def cross_validation(data: Dataset, options: Options) -> pa.Table:
-    if options.penalty == "cv":
+    if options.chooses_penalty:
         raise SqlglmError(
             "A penalty that was chosen on these folds would flatter their losses. Give penalty= a number. For the loss "
             "at each penalty, fit with penalty='cv' and read candidates."
@@ -109,13 +96,7 @@ def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
     causes = profile.causes or (fields if profile.dropped else {})  # sites do not say which
     origin = Origin(
         formula=data.formula.spelling if is_whole else record.specification.formula,
-        options={
-            name: value
-            for name in _KEPT
-            if (value := getattr(options, name)) is not None
-            and (name != "folds" or options.penalty)
-            and (name, value) != ("family", CPM)
-        },
+        options=_call_of(record, options),
         required=tuple(dict.fromkeys(_present(fields[name]) for name in causes if name != RESPONSE)),
         where_columns=tuple(Names(data.scan.table.columns).mentioned(data.where or "")),
         dropped={fields[name].name: count for name, count in profile.causes.items()},
@@ -124,6 +105,20 @@ def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
     )
     specification = replace(record.specification, reading=options.reading)
     return replace(record, specification=specification, origin=origin, warnings=(*data.warnings, *record.warnings))
+
+
+def function_of(record: Record) -> str:
+    """Which function fits such a model."""
+    return "cpm" if record.kind.is_ordinal else "subsample" if record.kind.is_sample else "fit"
+
+
+def _call_of(record: Record, options: Options) -> dict[str, Any]:
+    """The options with which that function gives this model. Those that only steered a selection are not among them."""
+    left_out = [*_NOT_RECORDED, *(() if options.chooses_penalty else CHOOSING)]
+    if "candidates" in record.tables and not options.is_published:
+        left_out.append("partition")
+    names = (name for name in accepted(function_of(record)) if name not in left_out)
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def _present(field: Field) -> str:

@@ -104,7 +104,7 @@ def match_arguments(call: str, parameters: Sequence[str], by_name_only: Collecti
 
 
 def constants(text: str) -> list[Constant]:
-    """A vector: numbers, text, TRUE and FALSE, with c(), seq(), a:b and arithmetic."""
+    """A vector: numbers, text, TRUE and FALSE, with c(), seq(), unique(), sort(), a:b and arithmetic."""
     reader = _Reader(text)
     try:
         values = reader.expression(1)
@@ -164,6 +164,9 @@ class _Reader:
         function, arguments = read_call(token.text)
         if function == "c":
             return _limited([value for argument in arguments if argument for value in constants(named(argument)[1])])
+        if function in ("unique", "sort") and len(arguments) == 1:
+            values = constants(arguments[0])
+            return list(dict.fromkeys(values)) if function == "unique" else [*sorted(self.numbers(values))]
         if function == "seq":
             return _sequence(match_arguments(token.text, ["from", "to", "by", "length.out"]))
         raise self.refusal()

@@ -38,6 +38,7 @@ class Predictor:
     centre: float = 0.0
     expansion: Expansion | None = None
     contrast: str | None = None  # of a factor that is not treatment-coded
+    drops_reference: bool = False  # see Variable
 
     @property
     def size(self) -> int:
@@ -322,7 +323,7 @@ def _coded_terms(predictors: Sequence[Predictor], equation: Equation) -> list[tu
         for index in (index for index in term if predictors[index].levels is not None):
             rest = [holders[other] for other in term if other != index]
             drops = predictors[index].size > 1 and (not rest or bool(set.intersection(*rest)))
-            first_levels[index] = int(drops and spanned)
+            first_levels[index] = int((drops and spanned) or predictors[index].drops_reference)
             spanned = spanned or drops
         coded.append((term, first_levels))
         for index in term:

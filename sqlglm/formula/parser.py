@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import match_arguments, named
+from sqlglm.formula.design import level_name
+from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.scanner import Token, fold_calls, quote, read_call, scan, source_text, split, syntax_error
 from sqlglm.formula.terms import AS_FACTOR, MAX_COLUMNS, Formula, Names, Part, Variable
 
@@ -38,7 +40,7 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absor
     runs = split(sides[1], "|")
     if len(runs) > 2:
         raise SqlglmError("A formula takes at most one '|', which starts the zero part or the factors to absorb.")
-    absorbed = _absorbed(_Parser(text, names, []).part(runs.pop())) if absorbs and len(runs) == 2 else ()
+    absorbed = _absorbed(text, runs.pop(), names) if absorbs and len(runs) == 2 else ()
     taken |= {name for variable in absorbed for name in names.mentioned(variable.text)}
     parser = _Parser(text, names, [name for name in names.columns if name not in taken])
     formula = Formula(text.strip(), response, tuple(parser.part(run) for run in runs), absorbed)
@@ -47,13 +49,23 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absor
     return formula
 
 
-def _absorbed(part: Part) -> tuple[Variable, ...]:
-    if part.offsets or not part.terms or any(len(term) > 1 for term in part.terms):
+def _absorbed(text: str, tokens: list[Token], names: Names) -> tuple[Variable, ...]:
+    """fixest's a^b, the pairs of two factors, is parsed as an interaction would be."""
+    tokens = fold_calls(text, tokens)
+    part = _Parser(text, names, []).part([replace(each, text=":") if each.text == "^" else each for each in tokens])
+    if part.offsets or not part.terms or any(each.text in (":", "*", "/") for each in tokens):
         raise SqlglmError(
-            "After '|' come factors to absorb, joined by '+'. For the pairs of two, write concat(a, '-', b). A zero "
-            "part needs the family 'zip', 'zinb' or a hurdle."
+            "After '|' come factors to absorb, joined by '+'. For the pairs of two, write a^b. A zero part needs the "
+            "family 'zip', 'zinb' or a hurdle."
         )
-    return tuple(variable for (variable,) in part.terms)
+    return tuple(term[0] if len(term) == 1 else _combinations(term) for term in part.terms)
+
+
+def _combinations(factors: Sequence[Variable]) -> Variable:
+    """One text for each combination of their levels. A caret within a level is doubled, so no two texts are alike."""
+    name = "^".join(each.spelling for each in factors)
+    text = " || ' ^ ' || ".join(f"replace(as.character({each.text}), '^', '^^')" for each in factors)
+    return Variable(name, name, text, written=name)
 
 
 def default_formula(names: Names, reserved: Collection[str] = ()) -> str:
@@ -78,6 +90,35 @@ def read_variable(text: str, names: Names) -> Variable:
     found = read_variable(inner, names)
     reference = found.reference if reference is None else reference
     return replace(found, as_factor=found.column not in names.categorical, reference=reference, declared=True)
+
+
+def _indicators(call: str, names: Names) -> list[Variable]:
+    """fixest's i(f, x, ref): a factor, and perhaps a number that each of its dummies multiplies."""
+    given = match_arguments(call, ["factor_var", "var", "ref"])
+    if "var" in given and "ref" not in given and not names.mentioned(given.text("var")):  # as in i(year, 2010)
+        given.texts["ref"] = given.texts.pop("var")
+    factor = read_variable(f"C({given.text('factor_var')})", names)
+    if "ref" in given:
+        if not (references := given.values("ref")):
+            raise given.fault("ref has no level. Give one, or leave it out.")
+        first, *others = map(constant_text, references)
+        if others:  # they all become the first
+            merged = f"ifelse(({factor.text}) %in% c({', '.join(others)}), {first}, {factor.text})"
+            factor = replace(read_variable(f"C({merged})", names), name=factor.name)
+        factor = replace(factor, reference=level_name(references[0]), drops_reference=True)
+    if "var" not in given:
+        return [factor]
+    number = read_variable(given.text("var"), names)
+    is_logical = number.column in names.logical or _compares(number.text)
+    return [factor, replace(names.variable(f"as.numeric({number.text})"), name=number.name) if is_logical else number]
+
+
+def _compares(text: str) -> bool:
+    """Whether the expression, less any I() around it, is a comparison."""
+    function, arguments = read_call(text)
+    if function == "I" and len(arguments) == 1:
+        return _compares(arguments[0])
+    return any(token.text in ("<", ">", "=", "%in%") for token in fold_calls(text, scan(text)))
 
 
 def _level(text: str) -> str:
@@ -197,6 +238,8 @@ class _Parser:
         if token.kind not in ("name", "quoted", "call"):
             raise self.unexpected(token)
         function, arguments = read_call(token.text)
+        if function == "i":
+            return _Sum({sum({self.bit(each) for each in _indicators(token.text, self.names)}): None})
         if function != "offset":
             return _Sum({self.bit(read_variable(token.text, self.names)): None})
         if len(arguments) != 1 or not arguments[0]:

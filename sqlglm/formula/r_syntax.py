@@ -5,9 +5,13 @@ An operator that SQL lacks becomes a call, such as r_modulo(a, b). translation/r
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+
+import sqlglot
+from sqlglot import exp
 
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import Constant, constants
@@ -37,7 +41,7 @@ _NOT_AVAILABLE = {
     "cluster": "Use the option cluster=.",
     "weights": "Use the option weights=.",
     "c": "Several values, as c() or quantile() gives, may only follow %in%, or be an argument such as cut's breaks.",
-    "addNA": "The nearest is coalesce(x, 'missing').",
+    "i": "It is a term of its own, as in y ~ i(year, treated, ref = 2010).",
     "mo": "The nearest is the variable as a factor.",
     "offset": "An offset is a term of its own, as in y ~ x + offset(log(n)).",
 }
@@ -110,7 +114,9 @@ class _Writer:
         token = self.take()
         following = self.tokens[-1].text if self.tokens else ""
         is_word = token.kind == "name" and token.text.upper() in _OPERATOR_WORDS
-        if token.text in ("(", "["):
+        if self.is_keyword_column(token, previous, following):
+            sql, is_word = f'"{token.text}"', False
+        elif token.text in ("(", "["):
             closer = ")" if token.text == "(" else "]"
             sql = token.text + self.group(closer) + closer
         elif token.text.upper() == "CASE":
@@ -135,13 +141,21 @@ class _Writer:
         if name in (*BASIS_FUNCTIONS, *FACTOR_FUNCTIONS):
             raise SqlglmError(
                 f"{name}() makes a term of a formula, and cannot be part of the expression {self.text[:200]!r}. "
-                f"Put the arithmetic inside it, as in {name}(log(x), ...)."
+                f"Put the arithmetic inside it, as in {name}(log(x), ...). For a level of missing values, use addNA()."
             )
         return _RENAMED.get(name, f'"{name}"' if "." in name and not self.is_method(name) else name)
 
     def is_method(self, name: str) -> bool:
         """DuckDB reads x.lower() as lower(x)."""
         return self.names.find(name.partition(".")[0]) is not None
+
+    def is_keyword_column(self, token: Token, previous: _Item | None, following: str) -> bool:
+        """Whether a word of SQL's is a column's exact name, and stands where only a value can."""
+        if token.kind != "name" or token.text not in self.names.columns or not _is_reserved(token.text):
+            return False
+        follows_value = previous is not None and (previous.is_operand or previous.word == "IS")
+        is_operator = following.upper() in _OPERATOR_WORDS and following.upper() not in ("WHEN", "NOT")
+        return not follows_value and (is_operator or following[:1] in ")],+-*/^%<>=!&|")
 
     def needs_quotes(self, word: str) -> bool:
         """Whether a bare word is a column that SQL would not read as one: a dotted name, or a keyword."""
@@ -175,6 +189,17 @@ class _Writer:
             else:
                 yield item.gap + item.sql
         yield ")" * opened
+
+
+@functools.cache
+def _is_reserved(word: str) -> bool:
+    """Whether SQL would not read this word as a column."""
+    if word.upper() not in sqlglot.Dialect.get_or_raise("duckdb").tokenizer_class.KEYWORDS:
+        return False
+    try:
+        return len(list(sqlglot.parse_one(f"({word}) + {word} - 1", dialect="duckdb").find_all(exp.Column))) != 2
+    except sqlglot.errors.SqlglotError:
+        return True
 
 
 def _joined(items: list[_Item]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from sqlglm.errors import unknown
@@ -12,7 +12,7 @@ from sqlglm.formula.scanner import quote, read_call, scan, text_literal
 
 MAX_COLUMNS = 5_000
 AS_FACTOR = ("C", "factor", "as.factor", "ordered", "as.ordered")
-FACTOR_FUNCTIONS = (*AS_FACTOR, "relevel", "cut", "interaction")
+FACTOR_FUNCTIONS = (*AS_FACTOR, "relevel", "cut", "interaction", "addNA")
 BASIS_FUNCTIONS = ("poly", "ns", "bs", "rcs")
 
 
@@ -26,6 +26,7 @@ class Variable:
     column: str | None = field(default=None, compare=False)  # set when it is a bare column
     as_factor: bool = False  # written inside C()
     reference: str | int | None = None  # a level, or its position from 1
+    drops_reference: bool = False  # written inside i(): its reference has no column, whatever the other terms are
     declared: bool = field(default=False, compare=False)  # C() was written, needed or not
     # Settling (estimators/data/constants.py) reads any call such as cut() or ns(), rewrites `text`, and sets these.
     written: str = field(default="", compare=False)  # the text as it was
@@ -38,6 +39,8 @@ class Variable:
     def spelling(self) -> str:
         """Formula text that parses back to this variable."""
         text = self.written or self.text
+        if self.drops_reference:
+            return f"i({text}, ref={text_literal(str(self.reference))})"
         if isinstance(self.reference, int):
             return f"relevel({text}, ref={self.reference})"
         if self.reference is not None:
@@ -70,11 +73,16 @@ class Formula:
     response: tuple[Variable, ...]  # two variables for cbind(successes, failures)
     parts: tuple[Part, ...]
     absorbed: tuple[Variable, ...] = ()
+    exposure: Variable | None = None  # the first part's last offset, where an option gave it and not the text
+    repeats_terms: bool = False  # whether the text had one part, which a hurdle takes for both
 
     @property
     def spelling(self) -> str:
         response = ", ".join(variable.spelling for variable in self.response)
-        right = " | ".join(part.spelling for part in self.parts)
+        first, *others = self.parts
+        first = replace(first, offsets=first.offsets[:-1]) if self.exposure else first
+        parts = [first] if self.repeats_terms and others == [first] else [first, *others]
+        right = " | ".join(part.spelling for part in parts)
         right += f" | {' + '.join(variable.spelling for variable in self.absorbed)}" if self.absorbed else ""
         return f"cbind({response}) ~ {right}" if len(self.response) == 2 else f"{response} ~ {right}"
 
@@ -87,7 +95,7 @@ class Formula:
             return tuple(new[variable] for variable in variables)
 
         parts = (Part(tuple(map(each, part.terms)), part.intercept, each(part.offsets)) for part in self.parts)
-        return Formula(self.text, each(self.response), tuple(parts), each(self.absorbed))
+        return replace(self, response=each(self.response), parts=tuple(parts), absorbed=each(self.absorbed))
 
     @property
     def offsets(self) -> list[Variable]:
@@ -97,9 +105,9 @@ class Formula:
 class Names:
     """A source's column names, matched as SQL matches them: exactly, or else without regard to case."""
 
-    def __init__(self, columns: Iterable[str], categorical: Iterable[str] = ()) -> None:
+    def __init__(self, columns: Iterable[str], categorical: Iterable[str] = (), logical: Iterable[str] = ()) -> None:
         self.columns = dict.fromkeys(columns)
-        self.categorical = set(categorical)
+        self.categorical, self.logical = set(categorical), set(logical)
         self._by_lower = {name.lower(): name for name in reversed(self.columns)}
 
     def find(self, name: str) -> str | None:

@@ -16,9 +16,10 @@ from sqlglm.passes.sites.profile import large_values
 from sqlglm.passes.sites.rows import SiteRows, possible_levels
 from sqlglm.passes.sites.scan import SiteScan
 from sqlglm.translation.fields import Field
-from sqlglm.translation.trees import select
+from sqlglm.translation.trees import named, select
 
 MAX_VALUES = 200_000
+_FIRST_ROWS = 10_000
 
 
 def distinct_values(scan: Scan, field: Field) -> list:
@@ -82,6 +83,16 @@ def count_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
     if isinstance(rows, SiteRows) or (len(keys) == 1 and rows.behind(*keys.values()).is_small):
         return len(rows.aggregate({}, keys, activity)["n_rows"])
     return int(rows.run(select({"n": "COUNT(*)"}, rows.grouped({}, keys)), activity)["n"][0])
+
+
+def is_nested(scan: Scan, inner: str, outer: str) -> bool:
+    """Whether each value of one key goes with a single value of another. The first rows often show that it does not."""
+    keys = {"a": scan.keys[inner].sql, "b": scan.keys[outer].sql}
+    for limit in (_FIRST_ROWS, None) if keys["a"] != keys["b"] else ():
+        pairs = select(named(keys), select(keys, scan.table.sql, scan.conditions, limit=limit), groups=[["a", "b"]])
+        if scan.run(select({"most": "MAX(n)"}, select({"n": "COUNT(*)"}, pairs, groups=[["a"]])))[0][0].as_py() > 1:
+            return False
+    return True
 
 
 def split_cells(rows: Rows, key: Expr, count: int) -> Rows:

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sqlglm.algebra import ZERO
 from sqlglm.analysis.effects.importance import Importance, importances
-from sqlglm.analysis.effects.margins import marginal_effects
+from sqlglm.analysis.effects.margins import Question, marginal_effects
+from sqlglm.analysis.effects.steps import typical_step
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, count_frequencies
@@ -22,7 +24,7 @@ from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
 from sqlglm.passes.rows import Rows
 from sqlglm.plots.performance import draw_effects, draw_importance, draw_lift, draw_path, draw_roc
-from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, short_label, styled
+from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, legend_below, scaled, short_label, styled
 from sqlglm.plots.terms import terms_figure
 from sqlglm.record import Record
 from sqlglm.scoring.glm_predictions import count_family
@@ -37,6 +39,7 @@ class Subject:
 
     fitted: ModelRows
     source: Any  # other rows, or None for the fit's own
+    where: str | None = None  # a condition on them, in place of the fit's
 
     @property
     def record(self) -> Record:
@@ -44,16 +47,16 @@ class Subject:
 
     @contextmanager
     def rows(self) -> Iterator[Rows]:
-        with self.fitted.observed(self.source) as seen:
+        with self.fitted.observed(self.source, self.where) as seen:
             yield seen.rows
 
     def lift(self, bins: int) -> pa.Table:
-        with self.fitted.observed(self.source) as seen:
+        with self.fitted.observed(self.source, self.where) as seen:
             return lift_table(self.record, seen, bins)
 
     @cached_property
     def evaluation(self) -> pa.Table:
-        with self.fitted.observed(self.source) as seen:
+        with self.fitted.observed(self.source, self.where) as seen:
             return evaluation_table(self.record, seen)
 
     @cached_property
@@ -110,8 +113,18 @@ class Subject:
 
 
 def coefficients(axes: Any, subject: Subject) -> None:
-    """Each estimate with its 95% interval. A term whose interval misses zero has a clear effect."""
-    rows = [row for row in tidy_table(subject.record).to_pylist() if row["note"] not in ("aliased", "separated")]
+    """Each estimate with its 95% interval; a number's is for a typical change.
+
+    One that misses zero is a clear effect.
+    """
+    record, specification, rows = subject.record, subject.record.specification, tidy_table(subject.record).to_pylist()
+    for block in specification.design.blocks:
+        numbers = [specification.design.predictors[index] for index, _ in block.numerics]
+        if steps := [typical_step(specification, each) for each in numbers if not (each.expansion or each.levels)]:
+            size, label = math.prod(each.size for each in steps), " and ".join(each.label for each in steps)
+            for place in block.columns[block.columns >= 0] - record.shown.start:
+                rows[place] = scaled(rows[place], size, label)
+    rows = [row for row in rows if row["note"] not in ("aliased", "separated")]
     rows = [row for row in rows if row["term"] != "(Intercept)"] or rows
     interval_rows(axes, rows, "Coefficients")
     axes.set(xlabel=f"estimate, on the {subject.record.specification.link} scale")
@@ -129,7 +142,9 @@ def lift(axes: Any, subject: Subject) -> None:
 
 def effects(axes: Any, subject: Subject) -> None:
     """How much each variable moves the prediction of an average row, with a 95% interval."""
-    draw_effects(axes, marginal_effects(subject.fitted, None, 0.95, subject.source))
+    draw_effects(
+        axes, marginal_effects(Question(subject.fitted, moved=subject.source), None), subject.record.specification
+    )
 
 
 def importance(axes: Any, subject: Subject) -> None:
@@ -138,7 +153,7 @@ def importance(axes: Any, subject: Subject) -> None:
 
 
 def path(axes: Any, subject: Subject) -> None:
-    """Each coefficient as the penalty falls, and the held-out deviance, dashed. The upright line is at its least."""
+    """Each coefficient as the penalty falls, and the held-out loss, dashed. The upright line is the one chosen."""
     if "paths" not in subject.record.tables:
         raise SqlglmError("The model has no path of penalties. Fit it with penalty='cv'.")
     draw_path(axes, subject.record.tables["paths"], subject.record.terms)
@@ -150,7 +165,12 @@ def calibration(axes: Any, subject: Subject) -> None:
     ends = bins.predicted.min(), bins.predicted.max()
     axes.plot(ends, ends, color=FAINT, linewidth=1)
     axes.errorbar(bins.predicted, bins.observed, Z_95 * bins.error, fmt="o", color=INK, markersize=3.5, linewidth=0.8)
-    axes.set(title="Calibration", xlabel="mean prediction", ylabel="mean response")
+    labels = (
+        ("mean prediction", "mean response")
+        if subject.record.log_exposure is ZERO
+        else ("predicted rate", "observed rate")
+    )
+    axes.set(title="Calibration", xlabel=labels[0], ylabel=labels[1])
 
 
 def residuals(axes: Any, subject: Subject) -> None:
@@ -173,7 +193,7 @@ def frequencies(axes: Any, subject: Subject) -> None:
     axes.set_xticks(ticks, [f"{tick:,}{'+' if tick == starts[-1] else ''}" for tick in ticks])
     label = f"count, in bars of {found.width:,}" if found.width > 1 else "count"
     axes.set(title="Frequencies", ylabel="rows", xlabel=label)
-    axes.legend()
+    legend_below(axes)
 
 
 def transformation(axes: Any, subject: Subject) -> None:

@@ -4,15 +4,29 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sqlglm.analysis.effects.importance import Importance
-from sqlglm.formula.design import INTERCEPT
-from sqlglm.plots.style import ACCENT, FAINT, INK, MOST_TERMS, SERIES, interval_rows, short_label
-from sqlglm.record import list_matrix
+from sqlglm.analysis.effects.steps import typical_step
+from sqlglm.analysis.performance.calibration import ByValue
+from sqlglm.formula.design import INTERCEPT, Predictor, level_name
+from sqlglm.plots.style import (
+    ACCENT,
+    FAINT,
+    INK,
+    MOST_TERMS,
+    SERIES,
+    interval_rows,
+    legend_below,
+    level_ticks,
+    scaled,
+    short_label,
+)
+from sqlglm.record import Specification, list_matrix
 
 
 def draw_roc(axes: Any, fine_lift: pa.Table) -> None:
@@ -35,15 +49,54 @@ def draw_lift(axes: Any, lift: pa.Table) -> None:
         axes.annotate(
             "" if times is None else f"{times:.1f}x", (place, height / 2), ha="center", va="bottom", fontsize=8
         )
-    axes.set(title="Lift", xticks=bins, xlabel="bin, from the highest predictions down", ylabel="mean response")
-    axes.legend()
+    measure = "response per unit of exposure" if "exposure" in lift.column_names else "mean response"
+    axes.set(title="Lift", xticks=bins, xlabel="bin, from the highest predictions down", ylabel=measure)
+    legend_below(axes)
 
 
-def draw_effects(axes: Any, effects: pa.Table) -> None:
+def draw_effects(axes: Any, effects: pa.Table, specification: Specification) -> None:
     rows = [row for row in effects.to_pylist() if row["estimate"] is not None]
+    # A slope is in a column's own units, whichever term has that column.
+    steps = {
+        specification.inputs[each.input].column: typical_step(specification, replace(each, expansion=None))
+        for each in specification.predictors
+        if each.levels is None
+    }
+    rows = [
+        scaled(row, step.size, step.label) if row["level"] is None and (step := steps.get(row["variable"])) else row
+        for row in rows
+    ]
     rows = [row | {"term": f"{row['term']} on {row['outcome']}"} if "outcome" in row else row for row in rows]
     interval_rows(axes, rows, "Average marginal effects")
-    axes.set(xlabel="change in the prediction: for one unit, or from the reference level")
+    axes.set(xlabel="change in the prediction")
+
+
+def draw_by_value(axes: Any, found: ByValue, predictor: Predictor, name: str, measure: str) -> None:
+    if predictor.levels:
+        places = np.arange(min(len(found.values), MOST_TERMS))
+        axes.bar(places, found.observed[places], color=FAINT, label="actual")
+        axes.plot(places, found.predicted[places], "o", color=ACCENT, markersize=4, label="expected")
+        level_ticks(axes, places, [level_name(predictor.levels[round(each)]) for each in found.values[places]])
+    else:
+        axes.plot(found.values, found.observed, "o", color=INK, markersize=4, label="actual")
+        axes.plot(found.values, found.predicted, color=ACCENT, label="expected")
+    is_cut = bool(predictor.levels) and len(found.values) > MOST_TERMS
+    axes.set(title=short_label(name) + " (first levels)" * is_cut, ylabel=short_label(measure))
+    legend_below(axes)
+
+
+def draw_means(axes: Any, means: pa.Table, name: str, measure: str) -> None:
+    """A curve of average predictions, for each outcome if there are several."""
+    rows = means.to_pylist()
+    for (outcome, own), colour in zip(itertools.groupby(rows, lambda row: row.get("outcome")), SERIES, strict=False):
+        x, y, low, high = np.array(
+            [[row[key] for key in ("value", "estimate", "conf_low", "conf_high")] for row in own], float
+        ).T
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.plot(x, y, color=colour, label=outcome and short_label(outcome))
+    axes.set(title=short_label(name), xlabel=short_label(name), ylabel=short_label(measure))
+    if "outcome" in means.column_names:
+        legend_below(axes)
 
 
 def draw_importance(axes: Any, importances: Sequence[Importance], link: str) -> None:
@@ -64,7 +117,7 @@ def draw_path(axes: Any, path: pa.Table, terms: Sequence[str]) -> None:
     axes.axvline(penalties[path["chosen"].to_numpy(zero_copy_only=False)][0], color=INK, linewidth=0.8)
     axes.set(title="Path of penalties", xscale="log", xlabel="penalty", ylabel="coefficient", xlim=penalties[[0, -1]])
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.legend(fontsize=7, loc="upper left")
+    legend_below(axes)
     losses = axes.twinx()
     losses.plot(penalties, path["cv"].to_numpy(), "--", color="black", linewidth=1)
-    losses.set(ylabel="held-out deviance")
+    losses.set(ylabel="held-out loss")

@@ -14,6 +14,9 @@ INK, ACCENT, FAINT = "#1f4e79", "#c55a11", "#9aa5b1"
 SERIES = (INK, ACCENT, "#2e8b57", "#7b4b94", "#b5913a", "#3c9cb4", "#a23b52", "#52606d")
 Z_95 = 1.96  # standard errors to each side of a 95% band
 MOST_TERMS = 30
+_LEGEND_LETTERS, _HANDLE_LETTERS = 60, 7  # that fit across a panel, and the room of one entry's line
+_TICK_LETTERS, _LEVEL_LETTERS = 16, 40  # of one level under an axis; and of them all, beyond which they are slanted
+_GAP, _SLANT = 4.5, 0.55  # from the axis to a legend, in its letters' height; and more for each slanted letter
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a level with dollar signs is not a formula
     "text.usetex": False,
@@ -40,6 +43,31 @@ def styled() -> Iterator[None]:
 def short_label(text: str) -> str:
     text = printable(text)
     return text if len(text) <= 36 else f"{text[:20]}…{text[-15:]}"
+
+
+def legend_below(axes: Any) -> None:
+    """Under the axis's label, where it hides nothing."""
+    labels = axes.get_legend_handles_labels()[1]
+    across = max(min(_LEGEND_LETTERS // (max(map(len, labels), default=0) + _HANDLE_LETTERS), len(labels)), 1)
+    is_slanted = any(each.get_rotation() for each in axes.get_xticklabels())
+    gap = _GAP + (_SLANT * max(len(each.get_text()) for each in axes.get_xticklabels()) if is_slanted else 0)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=gap, ncols=across, fontsize=7.5)
+
+
+def level_ticks(axes: Any, places: Any, levels: Sequence[str]) -> None:
+    labels = [
+        label if len(label) <= _TICK_LETTERS else f"{label[: _TICK_LETTERS - 1]}…" for label in map(printable, levels)
+    ]
+    is_crowded = len(labels) * max(map(len, labels)) > _LEVEL_LETTERS
+    axes.set_xticks(
+        places, labels, **({"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {})
+    )
+
+
+def scaled(row: Mapping[str, Any], step: float, label: str) -> dict[str, Any]:
+    """A term's estimate and interval for a change of this size, which its name then states."""
+    ends = {name: row[name] and row[name] * step for name in ("estimate", "conf_low", "conf_high")}
+    return {**row, **ends, "term": f"{row['term']}, {label}"}
 
 
 def interval_rows(axes: Any, rows: Sequence[Mapping[str, Any]], title: str) -> None:

@@ -11,8 +11,9 @@ import numpy as np
 from sqlglm.analysis.effects.term_curves import TermCurves
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.formula.design import level_name
-from sqlglm.plots.style import FAINT, SERIES, Z_95, short_label, styled
+from sqlglm.plots.style import FAINT, SERIES, legend_below, level_ticks, short_label, styled
 from sqlglm.record import Record
+from sqlglm.scoring.wald import critical_value
 
 _MOST_PANELS, _ACROSS = 24, 3
 _DODGE = 0.08  # between the points of one level, so that their intervals do not hide each other
@@ -37,7 +38,10 @@ def terms_figure(record: Record, terms: Sequence[TermCurves]) -> Any:
 def draw_term(axes: Any, record: Record, term: TermCurves) -> None:
     axes.axhline(0, color=FAINT, linewidth=1)
     for place, (curve, colour) in enumerate(zip(term.curves, SERIES, strict=False)):
-        margin, style = Z_95 * curve.error, {"color": colour, "label": short_label(curve.label)}
+        margin, style = (
+            critical_value(0.95, record.t_degrees) * curve.error,
+            {"color": colour, "label": short_label(curve.label)},
+        )
         if term.along.levels:
             points = term.points + _DODGE * (place - (len(term.curves) - 1) / 2)
             axes.errorbar(points, curve.effect, np.nan_to_num(margin), fmt="o", markersize=3.5, **style)
@@ -45,10 +49,11 @@ def draw_term(axes: Any, record: Record, term: TermCurves) -> None:
             axes.fill_between(term.points, curve.effect - margin, curve.effect + margin, color=colour, alpha=0.15, lw=0)
             axes.plot(term.points, curve.effect, **style)
     if term.along.levels:
-        labels = [short_label(level_name(term.along.levels[point])) for point in term.points]
-        axes.set_xticks(term.points, labels, **({"rotation": 60, "ha": "right"} if len("".join(labels)) > 40 else {}))
+        level_ticks(axes, term.points, [level_name(term.along.levels[point]) for point in term.points])
+    if term.reference is not None:
+        axes.axvline(term.reference, color=FAINT, linewidth=1, linestyle="--")
     if len(term.curves) > 1:
-        axes.legend(fontsize=7)
+        legend_below(axes)
     spelling = record.specification.inputs[term.along.input]
     axes.set(
         title=short_label(term.term) + ("" if term.is_whole else " (first levels)"),

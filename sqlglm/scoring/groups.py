@@ -39,6 +39,10 @@ def grouped_tidy(record: Record, level: float = 0.95, exponentiate: bool = False
     has_none |= codes == TERM_NOTES.index(NO_VARIANCE)
     variances = np.where(has_none, np.nan, ((change @ covariance) * change).sum(axis=2)).ravel()
     degrees = np.repeat(groups["df_residual"].to_numpy(), size) if has_t_tests(record) else None
+    if record.origin.options.get("se") == "fixest":  # each group was fitted alone
+        degrees = np.repeat(
+            [record.members[i].t_degrees if i in record.members else np.nan for i in range(count)], size
+        )
     own = np.repeat(np.arange(count), size)
     notes = pa.array(TERM_NOTES, pa.string()).take(codes.ravel())
     is_unfitted = codes.ravel() == TERM_NOTES.index(NOT_FITTED)

@@ -16,9 +16,11 @@ CREATE TABLE sqlglm_evaluations (
     log_loss DOUBLE, -- Minus the mean logarithm of the probability given to what happened
     brier DOUBLE, -- The mean squared error of the probability
     ks DOUBLE, -- The widest gap between the shares of events and of other rows under one cut-off
-    gini DOUBLE, -- Twice auc, less 1
-    accuracy DOUBLE, -- For a multinomial: the share of the rows whose likeliest class is their own
-    position INTEGER -- The order of the rows within one evaluation
+    gini DOUBLE, -- Twice auc, less 1; for counts and amounts, twice the area between the Lorenz curve and the diagonal
+    accuracy DOUBLE, -- The share of the rows whose likeliest outcome is their own
+    position INTEGER, -- The order of the rows within one evaluation
+    mean_prediction DOUBLE, -- Over the rows
+    mean_response DOUBLE -- Over the rows
 );
 
 -- The responses in bins of rows, from the highest predictions down
@@ -32,7 +34,8 @@ CREATE TABLE sqlglm_lift (
     cumulative_share DOUBLE, -- Of the whole response, in this bin and those above it
     lift DOUBLE, -- The bin's mean response over that of all the rows
     cumulative_rows DOUBLE, -- The share of the rows in this bin and those above it
-    position INTEGER -- The order of the rows within one table of lift
+    position INTEGER, -- The order of the rows within one table of lift
+    exposure DOUBLE -- The bin's, in a model that has one. The means are then rates, and the shares are of exposure.
 );
 
 -- The average marginal effects of each model
@@ -50,13 +53,15 @@ CREATE TABLE sqlglm_effects (
     conf_low DOUBLE, -- The lower end of the interval
     conf_high DOUBLE, -- The upper end of the interval
     position INTEGER, -- The order of the rows within the model
-    group_value VARCHAR -- The group, where there is a result for each
+    group_value VARCHAR, -- The group, where there is a result for each
+    group_column VARCHAR, -- Within whose values the averages were taken
+    rows_where VARCHAR -- The condition on the rows that were averaged over
 );
 
 -- A test of each term of each model
 CREATE TABLE sqlglm_anova (
     model VARCHAR, -- The model's name in sqlglm_models
-    type VARCHAR, -- drop, sequential or wald
+    type VARCHAR, -- drop, sequential, II or wald
     term VARCHAR, -- A variable or an interaction, with all its columns
     df BIGINT, -- How many coefficients are tested
     statistic DOUBLE, -- Chi-square, or F where the dispersion is estimated
@@ -106,7 +111,7 @@ CREATE TABLE sqlglm_paths (
     penalty DOUBLE, -- glmnet's lambda
     parameters BIGINT, -- The coefficients that are not zero
     deviance DOUBLE, -- On all the rows
-    cv DOUBLE, -- The mean deviance of the held-out rows; lower is better
+    cv DOUBLE, -- The mean loss of the held-out rows, or their AUC
     cv_std_error DOUBLE, -- Its standard error over the folds
     chosen BOOLEAN, -- True for the model that was saved
     coefficients DOUBLE[], -- In the order of the terms

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.analysis.observed import Groups
+from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import NO_COLUMNS, Block, Design
 from sqlglm.passes.moments import moments, moments_together
 from sqlglm.passes.request import Request
@@ -25,10 +27,11 @@ class Average:
     besides: Sequence[tuple[Block, Expr]] = ()  # blocks, with their weights, that add to the gradient
 
 
-def take_averages(rows: Rows, design: Design, weight: Expr, averages: Sequence[Average]) -> Array:
-    """A row for each: its value, its sum of by_eta[0], and its gradient."""
+def take_averages(groups: Groups, design: Design, weight: Expr, averages: Sequence[Average]) -> tuple[Array, Array]:
+    """The groups that have rows; and for each, a row for each average: its value, its by_eta[0], and its gradient."""
     chunks = (averages[start : start + _TOGETHER] for start in range(0, len(averages), _TOGETHER))
-    return np.concatenate([_in_one_pass(rows, design, weight, chunk) for chunk in chunks])
+    places, results = zip(*(_in_one_pass(groups, design, weight, chunk) for chunk in chunks), strict=True)
+    return places[0], np.concatenate(results, axis=1)
 
 
 def by_level(rows: Rows, weight: Expr, averages: Sequence[Average], positions: Sequence[Expr], count: int) -> Array:
@@ -44,7 +47,7 @@ def by_level(rows: Rows, weight: Expr, averages: Sequence[Average], positions: S
     return found
 
 
-def _in_one_pass(rows: Rows, design: Design, weight: Expr, averages: Sequence[Average]) -> Array:
+def _in_one_pass(groups: Groups, design: Design, weight: Expr, averages: Sequence[Average]) -> tuple[Array, Array]:
     """Each changed block joins the design as a linear predictor of its own, with a weight in one vector only."""
     shared, predictors, blocks, size = set(design.blocks), list(design.predictors), list(design.blocks), design.size
     totals = {"weight": ("SUM", weight)}
@@ -67,14 +70,17 @@ def _in_one_pass(rows: Rows, design: Design, weight: Expr, averages: Sequence[Av
     parts = design.parts + len(blocks) - len(design.blocks)
     whole = Design(tuple(predictors), tuple(blocks), ("",) * size, parts)
     vectors = [[weight * own.get(part, ZERO) for part in range(parts)] for own in weights]
-    found = moments(rows, whole, Request(totals, vectors), "averaging over the rows")
-    results = []
+    request = Request(totals, vectors, by=groups.position, groups=len(groups.labels))
+    found, results = moments(groups.rows, whole, request, "averaging over the rows"), []
+    if not found.totals["n_rows"].sum():
+        raise SqlglmError("None of the fit's rows meets where=. Check the condition.")
     for place, (average, vector, added) in enumerate(zip(averages, found.vectors, targets, strict=True)):
-        gradient = vector[0, : design.size].copy()
+        gradient, none = vector[:, : design.size].copy(), np.zeros(len(vector))
         for block in shared - set(average.design.blocks):
-            gradient[block.columns[block.columns >= 0]] = 0
+            gradient[:, block.columns[block.columns >= 0]] = 0
         for columns, own_columns in added:
-            gradient[own_columns] += vector[0, columns]
-        value, slope, *others = (found.totals.get(f"t{place}_{i}", [0.0])[0] for i in range(2 + len(average.by_others)))
-        results.append(np.r_[value, slope, gradient, others] / found.totals["weight"][0])
-    return np.array(results)
+            gradient[:, own_columns] += vector[:, columns]
+        value, slope, *others = (found.totals.get(f"t{place}_{i}", none) for i in range(2 + len(average.by_others)))
+        results.append(np.column_stack([value, slope, gradient, *others]) / found.totals["weight"][:, None])
+    order = np.argsort(found.groups)
+    return found.groups[order], np.stack(results, axis=1)[order]

@@ -11,7 +11,8 @@ from sqlglm.algebra import ZERO, Array, Expr, column, total
 from sqlglm.analysis.observed import WEIGHT
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Design, Equation, Predictor
-from sqlglm.formula.terms import Names
+from sqlglm.formula.scanner import read_call
+from sqlglm.formula.terms import FACTOR_FUNCTIONS, Names
 from sqlglm.notes import TERM_NOTES
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record, Specification
@@ -45,6 +46,13 @@ def columns_read(specification: Specification, predictor: Predictor) -> set[str]
     return set(Names(specification.columns).mentioned(specification.inputs[predictor.input].text)) or {predictor.name}
 
 
+def plain_name(specification: Specification, predictor: Predictor) -> str:
+    """The column's own name, where the predictor is a curve or a set of bands in one column."""
+    columns = columns_read(specification, predictor)
+    is_recoded = predictor.expansion or predictor.contrast or read_call(predictor.name)[0] in FACTOR_FUNCTIONS
+    return columns.pop() if is_recoded and len(columns) == 1 else predictor.name
+
+
 def _linked_terms(specification: Specification, equation: Equation) -> list[list[int]]:
     """The terms in sets that share no column. The spread of one term of a set would depend on how it is coded."""
     sets: list[tuple[set[str], list[int]]] = []
@@ -64,7 +72,10 @@ def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
     ):
         for terms in _linked_terms(specification, equation):
             predictors = sorted({index for place in terms for index in equation.terms[place]})
-            name = " with ".join(design.predictors[index].name for index in predictors)
+            read = [columns_read(specification, design.predictors[index]) for index in predictors]
+            names = (plain_name(specification, design.predictors[index]) for index in predictors)
+            is_one_column = len(read) > 1 and len(set().union(*read)) == 1  # as x and I(x^2) are
+            name = min(read[0]) if is_one_column else " with ".join(dict.fromkeys(names))
             own = replace(design, blocks=tuple(block for block in design.blocks if block.term in terms))
             if not record.kind.has_classes:
                 yield name, part, [_added(record, own, part)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class TermCurves:
     points: Array  # its values, or its levels' positions
     curves: list[Curve]
     is_whole: bool  # whether every level is shown
+    reference: int | None = None  # its place among the points, in an event study
 
 
 def typical_ranges(record: Record, rows: Rows) -> Ranges:
@@ -57,7 +58,14 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
     """An interaction includes the terms within it. Zero is the first curve's first level, or its average."""
     specification = record.specification
     design, equation = specification.design, specification.equations[part]
-    along, *others = sorted((design.predictors[index] for index in term), key=lambda each: each.levels is not None)
+    predictors = [design.predictors[index] for index in term]
+    if (
+        len(term) <= 2
+        and any(each.drops_reference for each in predictors)
+        and sum(not p.levels for p in predictors) == len(term) - 1
+    ):
+        return _event_study(record, part, term)
+    along, *others = sorted(predictors, key=lambda each: each.levels is not None)
     points = np.arange(along.size)[:_MOST_LEVELS] if along.levels else np.linspace(*ranges[along.input], _POINTS)
     choices = [np.arange(each.size) if each.levels else np.linspace(*ranges[each.input], 5)[1:-1] for each in others]
     within = [design.columns_of_term(part, i) for i, other in enumerate(equation.terms) if set(other) <= set(term)]
@@ -79,3 +87,16 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
     name = equation.prefix + ":".join(design.predictors[index].name for index in term)
     is_whole = along.size <= _MOST_LEVELS and math.prod(map(len, choices)) <= _MOST_CURVES
     return TermCurves(name, along, points, curves, is_whole)
+
+
+def _event_study(record: Record, part: int, term: tuple[int, ...]) -> TermCurves:
+    """The coefficients of i(period, treated, ref), in the periods' order, with the reference at zero in its place."""
+    design, equation = record.specification.design, record.specification.equations[part]
+    along = next(design.predictors[index] for index in term if design.predictors[index].levels)
+    columns, levels = design.columns_of_term(part, equation.terms.index(term)) - record.shown.start, along.levels or ()
+    estimates, covariance = record.reported
+    order = sorted(range(len(levels)), key=lambda place: levels[place])
+    effect, error = (np.r_[0, each[columns]][order] for each in (estimates, np.sqrt(covariance.diagonal())))
+    name = equation.prefix + ":".join(design.predictors[index].name for index in term)
+    in_order = replace(along, levels=tuple(levels[place] for place in order))
+    return TermCurves(name, in_order, np.arange(len(levels)), [Curve("", effect, error)], True, order.index(0))

@@ -121,12 +121,14 @@ class Changes:
             return [str(variable.input)]
         return [name for name in self.specification.inputs if variable.column in self._used(name)]
 
-    def setting(self, variable: ChangedVariable, value: Any) -> Mapping[str, Expr]:
-        """Each input that changes when every row has this value."""
-        changed = {}
-        for name in self._inputs_of(variable):
+    def setting(self, values: Mapping[ChangedVariable, Any]) -> Mapping[str, Expr]:
+        """Each input that changes when every row has these values."""
+        changed, constants = {}, dict[str, dict[str, str]]()
+        for variable, value, name in (
+            (each, value, name) for each, value in values.items() for name in self._inputs_of(each)
+        ):
             if variable.column is not None and self.specification.inputs[name].column is None:
-                changed[name] = self._extra(name, variable.column, self._constant(variable, value))
+                constants.setdefault(name, {})[variable.column] = self._constant(variable, value)
             elif levels := self.levels.get(name):
                 changed[name] = integer(levels.index(_level(variable.name, levels, value)))
             else:
@@ -134,7 +136,7 @@ class Changes:
                 changed[name] = lift(
                     moment_as_number(kind, _moment(value)) if kind in ("date", "timestamp") else real()("at", value)
                 )
-        return changed
+        return changed | {name: self._extra(name, texts) for name, texts in constants.items()}
 
     def _constant(self, variable: ChangedVariable, value: Any) -> str:
         kind = self._kind(str(variable.column))
@@ -162,20 +164,22 @@ class Changes:
     def _difference(self, name: str, changed: str, step: str) -> tuple[Expr, Expr]:
         """The input's slope over a step to each side, and how much it changes."""
         step = step.format(quote(changed))
-        up, down = (self._extra(name, changed, f"({quote(changed)} {sign} {step})") for sign in "+-")
+        up, down = (self._extra(name, {changed: f"({quote(changed)} {sign} {step})"}) for sign in "+-")
         width = self._added(Extra(Spelling(step, None, "float")))
         return _slope((up - column(name)) / width, (column(name) - down) / width), abs(up - down)
 
-    def _extra(self, name: str, changed: str, text: str) -> Expr:
-        """The input, with this text in place of the column."""
+    def _extra(self, name: str, texts: Mapping[str, str]) -> Expr:
+        """The input, with these texts in place of their columns."""
         spelling = self.specification.inputs[name]
         tokens = scan(spelling.text)
-        uses = (
-            token
+        uses = {
+            token: f"({texts[found]})"
             for token, following in zip(tokens, [*(each.text for each in tokens[1:]), ""], strict=True)
-            if token.kind in ("name", "quoted") and following != "(" and self.names.find(token.unquoted) == changed
-        )
-        new = replace(spelling, text=substituted(spelling.text, dict.fromkeys(uses, f"({text})")))
+            if token.kind in ("name", "quoted")
+            and following != "("
+            and (found := self.names.find(token.unquoted) or "") in texts
+        }
+        new = replace(spelling, text=substituted(spelling.text, uses))
         return self._added(Extra(new, self.levels.get(name)))
 
     def _added(self, extra: Extra) -> Expr:

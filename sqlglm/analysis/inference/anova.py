@@ -1,4 +1,4 @@
-"""A test of each term: R's drop1 and anova, and Wald's."""
+"""A test of each term: R's drop1 and anova, car's type II, and Wald's."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from sqlglm.formula.centring import uncentring
 from sqlglm.kinds import Ability
 from sqlglm.record import Record
 
-TYPES = ("drop", "sequential", "wald")
+TYPES = ("drop", "sequential", "wald", "ii")
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()}
 _ABSOLUTE, _RELATIVE = 1e-7, 1e-5  # errors allowed in a statistic
 _DEPENDENT = 1e-7  # of a null vector's largest entry: a smaller one is rounding
@@ -31,19 +31,32 @@ _DEPENDENT = 1e-7  # of a null vector's largest entry: a smaller one is rounding
 class _Term:
     name: str
     columns: Array
-    is_margin: bool  # of an interaction, without which it has no test by dropping
+    relatives: Array  # the columns of the interactions that contain it
+
+    @property
+    def is_margin(self) -> bool:
+        """Whether an interaction contains it. It then has no test by dropping."""
+        return bool(len(self.relatives))
 
 
-def _terms(record: Record) -> list[_Term]:
+def terms_of(record: Record) -> list[_Term]:
     design, found = record.specification.design, []
     classes, equations = record.specification.classes, record.specification.equations
-    for part, equation in enumerate(equations[:1] if classes else equations):  # a multinomial's term is in every class
-        for place, term in enumerate(equation.terms):
-            columns = [design.columns_of_term(own, place) for own in (range(design.parts) if classes else [part])]
+    for part, equation in enumerate(equations[:1] if classes else equations):
+        parts = range(design.parts) if classes else [part]  # a multinomial's term is in every class
+        columns = [
+            np.concatenate([design.columns_of_term(each, i) for each in parts]) for i in range(len(equation.terms))
+        ]
+        for term, own in zip(equation.terms, columns, strict=True):
             name = ("" if classes else equation.prefix) + ":".join(design.predictors[index].name for index in term)
-            is_margin = any(set(term) < set(other) for other in equation.terms)
-            found.append(_Term(name, np.concatenate(columns), is_margin))
+            relatives = (each for other, each in zip(equation.terms, columns, strict=True) if set(term) < set(other))
+            found.append(_Term(name, own, np.concatenate([own[:0], *relatives])))
     return found
+
+
+def type_name(kind: str) -> str:
+    """As it is saved."""
+    return "II" if kind.lower() == "ii" else kind
 
 
 def default_type(record: Record) -> str:
@@ -59,19 +72,29 @@ def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
     record = fitted.record
     record.kind.require(Ability.TESTS, "tests")
     if kind == "wald":
-        return table_of([_wald_row(record, term) for term in _terms(record)], _COLUMNS)
-    with own_refit(fitted, moved, "likelihood ratio tests", "Use type='wald'.") as refit:
-        terms = [term for term in _terms(record) if kind == "sequential" or not term.is_margin]
-        dropped = [term.columns for term in terms]
-        if kind == "sequential":
-            dropped = [np.concatenate(dropped[place:]) for place in range(len(terms))]
-        restrictions = [_without(record, refit, columns) for columns in dropped]
-        scale, real = _dispersion(record, kind), [each for each in restrictions if len(each.rows)]
-        found = iter(refit.least_losses(real, _ABSOLUTE * scale, _RELATIVE if kind == "drop" else 0))
-        rises = np.array([next(found) - refit.loss if len(each.rows) else 0 for each in restrictions])
-        degrees = np.array([len(each.rows) for each in restrictions])
+        return table_of([_wald_row(record, term) for term in terms_of(record)], _COLUMNS)
+    if kind == "ii" and (reason := cannot_refit(record)):
+        warn(f"These are Wald tests of type II. The model has no likelihood ratio tests: {reason}.")
+        return table_of([_second_wald_row(record, term) for term in terms_of(record)], _COLUMNS)
+    # Each test compares the model that lacks a term and some others with the one that lacks only those others.
+    terms = [term for term in terms_of(record) if kind != "drop" or not term.is_margin]
+    others = [term.relatives for term in terms]
     if kind == "sequential":
-        rises, degrees = -np.diff(rises, append=0), -np.diff(degrees, append=0)
+        others = [
+            np.concatenate([term.columns[:0], *(later.columns for later in terms[i + 1 :])])
+            for i, term in enumerate(terms)
+        ]
+    pairs = [(frozenset([*term.columns, *own]), frozenset(own)) for term, own in zip(terms, others, strict=True)]
+    with own_refit(fitted, moved, "likelihood ratio tests", "Use type='wald'.") as refit:
+        sets = dict.fromkeys(columns for pair in pairs for columns in pair if columns)
+        restrictions = {columns: _without(record, refit, np.array(sorted(columns))) for columns in sets}
+        scale, real = _dispersion(record, kind), {key: each for key, each in restrictions.items() if len(each.rows)}
+        found = refit.least_losses(list(real.values()), _ABSOLUTE * scale, _RELATIVE if kind == "drop" else 0)
+    fits = {key: (loss - refit.loss, len(real[key].rows)) for key, loss in zip(real, found, strict=True)}
+    changes = np.reshape(
+        [np.subtract(fits.get(small, (0, 0)), fits.get(large, (0, 0))) for small, large in pairs], (-1, 2)
+    )
+    rises, degrees = changes[:, 0], changes[:, 1].astype(int)
     if failed := [term.name for term, rise in zip(terms, rises, strict=True) if math.isnan(rise)]:
         warn(f"The fit without {listing(failed)} did not converge, so there is no test. Use type='wald'.")
     rows = []
@@ -125,6 +148,18 @@ def _wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
         if math.isnan(statistic) and record.kind.is_robust:
             warn(f"The clusters are too few, or too coarse, to test {term.name!r}. Cluster by something finer.")
     return term.name, len(own), statistic, p_value(statistic, len(own), record.t_degrees)
+
+
+def _second_wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
+    """Wald's statistic for the term and its interactions, less that for the interactions alone."""
+    if not term.is_margin:
+        return _wald_row(record, term)
+    both = np.r_[term.columns, term.relatives]
+    rows = (_wald_row(record, _Term(term.name, columns, both)) for columns in (both, term.relatives))
+    (df, squares), (other_df, other) = ((n, value * (1 if record.t_degrees is None else n)) for _, n, value, _ in rows)
+    df, squares = df - other_df, squares - (other if other_df else 0)
+    statistic = squares / (1 if record.t_degrees is None else df) if df else math.nan
+    return term.name, df, statistic, p_value(statistic, df, record.t_degrees)
 
 
 def _has_intercepts(record: Record) -> bool:

@@ -20,7 +20,7 @@ from sqlglm.errors import SqlglmError, warn
 from sqlglm.families.base import diagonal
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
-from sqlglm.record import Record
+from sqlglm.record import Record, Specification
 from sqlglm.solvers.linear import independent, regress
 
 _COLUMNS = {
@@ -135,9 +135,16 @@ def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
             for each in (small, large)
         ]
     has_effects = set(small.absorbed.values()) <= set(large.absorbed.values())
-    if offsets[0] == offsets[1] and has_effects and set(small.design.names) <= set(large.design.names):
+    if offsets[0] == offsets[1] and has_effects and _has_columns_of(large, small):
         return True
     return not absorbs and _spans(larger, smaller.record, moved)
+
+
+def _has_columns_of(large: Specification, small: Specification) -> bool:
+    """By name and by meaning: two columns of one name may have other knots, centres or cuts."""
+    meanings = [{p.name: (each.inputs[p.input].text, p.expansion) for p in each.predictors} for each in (small, large)]
+    is_alike = all(meanings[1].get(name, meaning) == meaning for name, meaning in meanings[0].items())
+    return is_alike and set(small.design.names) <= set(large.design.names)
 
 
 def _spans(larger: ModelRows, small: Record, moved: Any) -> bool:

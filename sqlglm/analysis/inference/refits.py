@@ -1,33 +1,25 @@
-"""A saved model's likelihood on its own rows, and new models from it."""
+"""A fitted model's call and its rows again, and its likelihood on them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import Array
 from sqlglm.analysis.observed import ModelRows, loss_tolerance, rows_have_changed, source_of
-from sqlglm.errors import SqlglmError, unknown
-from sqlglm.estimators.by_group import for_one_group
-from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.by_group import centres_of, common_basis, for_one_group
+from sqlglm.estimators.data.dataset import Dataset, FormulaContext
+from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
-from sqlglm.estimators.running import any_model, digest_of, opened, recorded
-from sqlglm.estimators.subsampling.fit import subsample_model
-from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
+from sqlglm.estimators.running import digest_of, function_of, opened
+from sqlglm.families.registry import FAMILIES
 from sqlglm.kinds import Ability
-from sqlglm.option_checks import GivenStart
-from sqlglm.options import FAMILY_SETTINGS, METHODS, accepted, gather
+from sqlglm.options import METHODS, Options, accepted, gather
 from sqlglm.record import Record
-from sqlglm.solvers.linear import System
-
-
-def function_of(record: Record) -> str:
-    """Which function fits such a model."""
-    return "cpm" if record.kind.is_ordinal else "subsample" if record.kind.is_sample else "fit"
 
 
 def lacks_ratios(record: Record) -> str | None:
@@ -42,11 +34,38 @@ def cannot_refit(record: Record) -> str | None:
     return lacks_ratios(record)
 
 
-def _arguments(record: Record) -> dict[str, Any]:
-    arguments = {**record.origin.options, **record.specification.reading, "link": record.specification.link}
-    if record.kind.is_ordinal and record.method in METHODS["cpm"]:
+def call_of(record: Record) -> dict[str, Any]:
+    """Every argument of the call that gives this model.
+
+    Earlier formats recorded fewer, which the model itself tells.
+    """
+    specification, arguments = record.specification, {**record.origin.options, **record.specification.reading}
+    usual = "logit" if record.kind.is_ordinal else FAMILIES[specification.family].links[0]
+    if specification.link != usual:  # as after select_link
+        arguments["link"] = specification.link
+    if record.kind.is_ordinal and record.method in METHODS["cpm"][1:]:
         arguments["method"] = record.method
     return dict.fromkeys(accepted(function_of(record))) | arguments
+
+
+@contextmanager
+def opened_again(
+    fitted: ModelRows, source: Any, context: FormulaContext, options: Options
+) -> Iterator[tuple[Dataset, Options]]:
+    """The rows for a refit, and its options. One group's model gets that group's rows, and the whole table's knots."""
+    record, group = fitted.record, fitted.record.origin.group
+    context = replace(context, required=record.origin.required, time_zone=record.specification.time_zone)
+    source, by = source_of(fitted, source), group.get("by")
+    if group and not record.kind.is_ordinal and options.family is None:
+        options = for_one_group(options, record.specification.family)
+    if by is None:
+        context = replace(context, group=group.get("condition"))
+    with opened(fitted.engine, source, context, replace(options, by=by or options.by), record.kind.is_sample) as data:
+        if by is not None:
+            centres = {each.input: each.centre for each in record.specification.predictors if each.centre}
+            is_same = data.formula.spelling == record.origin.formula
+            data = data.within(group["label"], options, centres if is_same else centres_of(common_basis(data, options)))
+        yield data, options
 
 
 @contextmanager
@@ -55,13 +74,8 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
     record, origin, figures = fitted.record, fitted.record.origin, fitted.record.figures
     if purpose and (reason := cannot_refit(record)):
         raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
-    options = gather(function_of(record), _arguments(record))
-    context = FormulaContext(origin.formula, origin.required, record.specification.time_zone)
-    with opened(fitted.engine, source_of(fitted, moved), context, replace(options, by=origin.group.get("by"))) as data:
-        if origin.group:
-            centres = {each.input: each.centre for each in record.specification.predictors if each.centre}
-            options = options if record.kind.is_ordinal else for_one_group(options, record.specification.family)
-            data = data.within(origin.group["label"], options, centres)
+    options = gather(function_of(record), call_of(record) | dict.fromkeys(METHOD_OPTIONS))
+    with opened_again(fitted, moved, FormulaContext(origin.formula), options) as (data, options):
         if "frequency" not in origin.options and data.profile.size != figures["n_obs"]:
             raise rows_have_changed(record, data.profile.size)
         if any(origin.digest.get(name, mark) != mark for name, mark in digest_of(data).items()):
@@ -78,77 +92,3 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
             ):
                 raise rows_have_changed(record, None)
         yield refit
-
-
-@dataclass(frozen=True)
-class _ModelStart(GivenStart):
-    """Where terms are dropped, the others take up their effect, as the covariance predicts."""
-
-    covariance: Array | None = None
-
-    def values_for(self, terms: Sequence[str]) -> list[float]:
-        assert isinstance(self.values, Mapping) and self.covariance is not None
-        values, covariance = np.array(list(self.values.values())), np.nan_to_num(self.covariance)
-        gone = ~np.isin(list(self.values), terms) & (covariance.diagonal() > 0)
-        values = values - covariance[:, gone] @ System(covariance[np.ix_(gone, gone)]).solve(values[gone])
-        by_term = dict(zip(self.values, values.tolist(), strict=True))
-        return [by_term.get(term, 0.0) for term in terms]
-
-
-def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any]) -> Record:
-    """The model fitted again with these changes. An option that is changed to None goes back to its default."""
-    record, function = fitted.record, function_of(fitted.record)
-    for name in changes.keys() - accepted(function).keys():
-        raise unknown(f"option of {function}", name, accepted(function))
-    if changes.get("by") is not None and not record.kind.is_grouped:
-        raise SqlglmError("update gives one model. For one by group, use fit.")
-    if source is None:
-        with fitted.own_rows():  # which refuses rows that have changed
-            pass
-    arguments = _arguments(record)
-    if changes.get("family", record.specification.family) != record.specification.family:
-        arguments |= dict.fromkeys(["link", *FAMILY_SETTINGS])
-    if "method" in changes and function == "cpm":
-        arguments["levels"] = None
-    if "penalty" in changes:
-        arguments["folds"] = None
-        if not changes["penalty"]:
-            arguments["l1_ratio"] = None
-    if changes.get("se") == "model":
-        arguments["cluster"] = None
-    options = gather(function, arguments | dict(changes))
-    text = _with_dots_filled(formula or ". ~ .", record.origin.formula)
-    is_alike = not changes.keys() & {"family", "link", "start", "method", "exact"} and text.startswith(
-        record.origin.formula.partition("~")[0]
-    )
-    may_absorb = len(split(scan(text), "|")) > 1 and len(record.specification.equations) == 1
-    is_plain = not (options.penalty or record.kind.is_penalised or record.kind.is_grouped or may_absorb)
-    if function == "fit" and is_alike and is_plain and "separated" not in record.notes:
-        values, covariance = record.reported
-        by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
-        start = _ModelStart(by_term, of_model=True, alpha=record.figures.get("alpha"), covariance=covariance)
-        options = replace(options, start=start)
-    group = record.origin.group.get("condition")
-    request = FormulaContext(text, record.origin.required, record.specification.time_zone, is_respelt=True)
-    if group:
-        options = replace(options, where=" AND ".join(f"({each})" for each in (options.where, group) if each))
-    with opened(fitted.engine, source_of(fitted, source), request, options, function == "subsample") as data:
-        return recorded(subsample_model if function == "subsample" else any_model, data, options)
-
-
-def _with_dots_filled(change: str, old: str) -> str:
-    """Each dot stands for what was in its place: the response, the terms, or those after the bar."""
-    *left, right = split(fold_calls(change, scan(change)), "~")
-    if len(left) != 1:
-        raise SqlglmError(f"Write the change as a formula, as in '. ~ . - x + z'. Got {change[:200]!r}.")
-    old_left, old_right = split(scan(old), "~")
-    response, old_parts = source_text(old, old_left), [source_text(old, run) for run in split(old_right, "|")]
-    new_left = source_text(change, left[0]) or "."
-    parts = []
-    for run, before in zip(split(right, "|"), [*old_parts, "1", "1"], strict=False):
-        text = source_text(change, run)
-        parts.append(
-            substituted(text, {token: f"({before})" for token in fold_calls(text, scan(text)) if token.text == "."})
-        )
-    new_left = substituted(new_left, {token: response for token in scan(new_left) if token.text == "."})
-    return f"{new_left} ~ {' | '.join([*parts, *old_parts[len(parts) :]])}"

@@ -7,15 +7,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, evaluate, floor, integer, log, maximum, minimum, to_integer, where
+from sqlglm.algebra import (
+    ONE,
+    ZERO,
+    Array,
+    Expr,
+    column,
+    evaluate,
+    floor,
+    integer,
+    interval,
+    log,
+    maximum,
+    minimum,
+    substitute,
+    to_integer,
+    where,
+)
 from sqlglm.analysis.observed import PRIOR, WEIGHT, Y
-from sqlglm.analysis.performance.metrics import compared
+from sqlglm.analysis.performance.metrics import scored_rows
 from sqlglm.errors import SqlglmError
 from sqlglm.families.counts import Count
+from sqlglm.formula.design import Predictor
+from sqlglm.passes.order.bins import exact_cuts
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 
-_BARS = 30
+_BARS, _TENTHS = 30, 10
 _FEWEST_BINS, _MOST_BINS = 4, 40
 _COUNTS_A_BAR = 32  # a wider bar's expected frequency is taken from so many of its counts, evenly spread
 
@@ -40,8 +58,8 @@ class Frequencies:
 
 def binned(record: Record, rows: Rows) -> Bins:
     """The mean prediction and response by bin. The database sums fine cells of eta, which are then joined into bins."""
-    eta = record.merged_etas[0]
-    y, mean = compared(record, record.merged_etas)
+    scored = scored_rows(record, rows)
+    y, mean, (eta,) = scored.y, scored.prediction, substitute(record.merged_etas[:1], {record.log_exposure: ZERO})
     sums = rows.sums({"n": ONE, "eta": eta, "size": abs(eta)}, "")
     if not sums["n"]:
         raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")
@@ -49,13 +67,40 @@ def binned(record: Record, rows: Rows) -> Bins:
     scale = max(rows.sums({"spread": abs(centred)}, "")["spread"], 1e-9 * sums["size"], 1e-300) / sums["n"]
     # The cells are even in the signed logarithm of the distance from the mean, so they widen in the tails.
     cell = to_integer(floor(where(centred < 0, -100, 100) * log(1 + abs(centred) * (20 / scale))))
-    terms = {"w": WEIGHT, "y": WEIGHT * y, "mean": WEIGHT * mean, "squares": WEIGHT * PRIOR * (y - mean) ** 2}
+    terms = {
+        "w": WEIGHT * scored.exposure,
+        "y": WEIGHT * y,
+        "mean": WEIGHT * mean,
+        "squares": WEIGHT * PRIOR * (y - mean) ** 2,
+    }
     found = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, {"grp": cell}, "", pool=1)
     order = np.argsort(found["mean"] / found["w"])
     counts, bins = found["n_rows"][order], np.clip(math.sqrt(sums["n"]) / 2, _FEWEST_BINS, _MOST_BINS) // 1
     place = np.unique((np.cumsum(counts) - counts / 2) * bins // sums["n"], return_inverse=True)[1]
     w, total, predicted, squares = (np.bincount(place, found[name][order]) for name in terms)
     return Bins(predicted / w, total / w, np.sqrt(squares) / w)
+
+
+@dataclass(frozen=True)
+class ByValue:
+    """The mean response and prediction for each level of a factor, or for each tenth of a number.
+
+    With an exposure, rates.
+    """
+
+    values: Array  # the level's position, or the number's mean
+    observed: Array
+    predicted: Array
+
+
+def by_value(record: Record, rows: Rows, predictor: Predictor) -> ByValue:
+    scored, x = scored_rows(record, rows), column(predictor.input)
+    size = WEIGHT * scored.exposure
+    key = to_integer(x) if predictor.levels else interval(x, exact_cuts(rows, x, size, _TENTHS))
+    terms = {"size": size, "x": size * x, "y": WEIGHT * scored.y, "mean": WEIGHT * scored.prediction}
+    found = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, {"grp": key} if key.args else {}, "")
+    order = np.argsort(found["x"] / found["size"])
+    return ByValue(*(found[name][order] / found["size"][order] for name in ("x", "y", "mean")))
 
 
 def count_frequencies(record: Record, family: Count, rows: Rows) -> Frequencies:

@@ -14,12 +14,14 @@ from sqlglm.algebra import (
     Array,
     Expr,
     column,
+    exp,
     indicator,
     interval,
     log,
     lookup,
     maximum,
     search,
+    substitute,
     total,
     where,
 )
@@ -37,7 +39,6 @@ from sqlglm.passes.order.bins import exact_cuts
 from sqlglm.passes.order.ranks import ranking
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
-from sqlglm.passes.values import distinct_values, with_distinct_values
 from sqlglm.record import Record
 from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions
@@ -55,6 +56,8 @@ class Scored:
     etas: list[Expr]
     y: Expr
     prediction: Expr
+    exposure: Expr  # 1 in a model with none
+    rate: Expr  # the prediction for one unit of exposure
 
 
 def is_binary(record: Record) -> bool:
@@ -71,39 +74,35 @@ def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
     return record.family.recorded(Y) if isinstance(record.family, Count) else Y, record.by_member(prediction)
 
 
-def _scored(record: Record, rows: Rows, etas: list[Expr] | None = None) -> Scored:
-    etas = etas or record.merged_etas
-    return Scored(rows, etas, *compared(record, etas))
+def scored_rows(record: Record, rows: Rows) -> Scored:
+    etas, offset = record.merged_etas, record.log_exposure
+    y, prediction = compared(record, etas)
+    rate = prediction if offset is ZERO else compared(record, substitute(etas, {offset: ZERO}))[1]
+    return Scored(rows, etas, y, prediction, exp(offset), rate)
 
 
 def _stored(record: Record, rows: Rows, group: Expr | None) -> tuple[Scored, Expr | None]:
     """The rows kept in the database with only their linear predictors, for where several passes will sort them."""
+    scored = scored_rows(record, rows)
     if not rows.engine.can_keep or rows.n_cells:
-        return _scored(record, rows), group
+        return scored, group
     etas = {f"eta{part}": eta for part, eta in enumerate(record.merged_etas)}
-    extra = etas | ({} if group is None else {GROUP: group})
+    by_rate = {} if scored.exposure is ONE else {"exposure": scored.exposure, "rate": scored.rate}
     inputs = [Y, PRIOR, FREQUENCY, *([record.group] if record.groups_differ else [])]
-    kept = rows.keep(extra, "scoring the rows", [each.value for each in inputs])
-    return _scored(record, kept, list(map(column, etas))), None if group is None else column(GROUP)
+    extra = etas | by_rate | ({} if group is None else {GROUP: group})
+    kept, kept_etas = rows.keep(extra, "scoring the rows", [each.value for each in inputs]), list(map(column, etas))
+    y, prediction = compared(record, kept_etas)
+    exposure, rate = map(column, by_rate) if by_rate else (ONE, prediction)
+    return Scored(kept, kept_etas, y, prediction, exposure, rate), None if group is None else column(GROUP)
 
 
 def evaluation_table(record: Record, seen: Observation) -> pa.Table:
-    rows, group, labels, offered = seen.rows, None, [None], seen.offered
-    if GROUP in seen.scan.keys:
-        labels = distinct_values(seen.scan, seen.scan.keys[GROUP])
-        rows, group, _ = with_distinct_values(rows, seen.scan.keys[GROUP], labels, GROUP)
-        labels = [*labels, None]
+    offered, groups = seen.offered, seen.grouped()
     measure = _of_classes if record.kind.has_classes else _of_numbers
-    found, figures = measure(record, rows, group, len(labels), offered)
-    table = numbers_table({"n_obs": found.totals["n_obs"], **figures})
-    if group is None:
-        return table
-    name = seen.scan.keys[GROUP].name
-    if not rows.allows_single_rows and found.groups[-1] == len(labels) - 1:
-        warn(f"The row for NULL also holds each value of {name!r} with too few rows at every site. Merge them.")
-    return table.add_column(
-        0, f"{name}_value" if name in table.column_names else name, [[labels[i] for i in found.groups]]
-    )
+    found, figures = measure(record, groups.rows, groups.position, len(groups.labels), offered)
+    if groups.name and not groups.rows.allows_single_rows and found.groups[-1] == len(groups.labels) - 1:
+        warn(f"The row for NULL also holds each value of {groups.name!r} with too few rows at every site. Merge them.")
+    return groups.labelled(numbers_table({"n_obs": found.totals["n_obs"], **figures}), found.groups)
 
 
 def _of_classes(
@@ -121,7 +120,7 @@ def _of_classes(
     totals = {name: ("SUM", WEIGHT * term) for name, term in terms.items()}
     totals |= {"weight": ("SUM", WEIGHT), "n_obs": ("SUM", FREQUENCY)}
     found = moments(rows, NO_COLUMNS, Request(totals, by=group, groups=count), "measuring the errors")
-    _check(record, offered, found.totals)
+    check_scored(record, offered, found.totals)
     return found, {name: found.totals[name] / found.totals["weight"] for name in terms}
 
 
@@ -129,13 +128,14 @@ def _of_numbers(
     record: Record, rows: Rows, group: Expr | None, count: int, offered: int
 ) -> tuple[Moments, dict[str, Array]]:
     binary, can_rank = is_binary(record), rows.allows_single_rows
-    own, group = _stored(record, rows, group) if binary and can_rank else (_scored(record, rows), group)
+    is_ranked = record.family is not None and record.family.means[0] == 0  # a chance, a count or an amount
+    own, group = _stored(record, rows, group) if is_ranked and can_rank else (scored_rows(record, rows), group)
     aggregates = {name: ("SUM", term) for name, term in _terms(record, own).items()}
     aggregates["wrong"] = ("MAX", _is_impossible(record))
     request = Request(aggregates, by=group, groups=count)
     found = moments(own.rows, NO_COLUMNS, request, "measuring the errors")
     sums = found.totals
-    _check(record, offered, sums)
+    check_scored(record, offered, sums)
     with np.errstate(all="ignore"):
         means = {name: values / sums["weight"] for name, values in sums.items()}
         spread = means["y_squares"] - means["y_shifted"] ** 2
@@ -145,17 +145,19 @@ def _of_numbers(
             "mae": means["absolute"],
             "r_squared": np.where(spread > _ROUNDING * means["y_squares"], 1 - means["squares"] / spread, np.nan),
         }
-    if binary:
-        auc, ks = np.full((2, len(found.groups)), np.nan)
-        if can_rank:
-            totals = np.zeros((2, count))
-            totals[:, found.groups] = sums["events"], sums["others"]
-            ranks = ranking(own.rows, own.prediction, WEIGHT * Y, WEIGHT * (1 - Y), group, totals)
-            auc, ks = ranks.auc[found.groups], ranks.ks[found.groups]
-        else:
-            warn("auc, ks and gini rank single rows, which may not leave a site, so they are NULL. Use lift().")
-        figures |= {"auc": auc, "log_loss": means["log_loss"], "brier": means["brier"], "ks": ks, "gini": 2 * auc - 1}
-    return found, figures
+    auc, ks = np.full((2, len(found.groups)), np.nan)
+    if is_ranked and can_rank:
+        totals = np.zeros((2, count))
+        totals[:, found.groups] = sums["mean_response"], sums["others"]
+        score, others = (own.prediction, 1 - Y) if binary else (own.rate, own.exposure)
+        ranks = ranking(own.rows, score, WEIGHT * own.y, WEIGHT * others, group, totals)
+        auc, ks = ranks.auc[found.groups], ranks.ks[found.groups]
+    elif binary:
+        warn("auc, ks and gini rank single rows, which may not leave a site, so they are NULL. Use lift().")
+    figures |= {"auc": auc, "log_loss": means["log_loss"], "brier": means["brier"], "ks": ks} if binary else {}
+    figures |= {"gini": 2 * auc - 1} if is_ranked else {}
+    last = ("accuracy", "mean_prediction", "mean_response")
+    return found, figures | {name: means[name] for name in last if name in means}
 
 
 def _terms(record: Record, own: Scored) -> dict[str, Expr]:
@@ -170,9 +172,10 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
         deviance, strange = row_loss(record, own.etas), ZERO
     terms = {"deviance": deviance, "strange": strange, "squares": error**2, "absolute": abs(error)}
     terms |= {"weight": ONE, "y_shifted": shifted, "y_squares": shifted**2}
+    terms |= {"mean_prediction": mean, "mean_response": own.y, "others": own.exposure}
     if is_binary(record):  # each is for one trial, so that counts of successes give what their single rows would
         saturated = Y * log(maximum(Y, 1e-300)) + (1 - Y) * log(maximum(1 - Y, 1e-300))
-        terms |= {"events": Y, "others": 1 - Y, "log_loss": deviance / 2 - saturated}
+        terms |= {"others": 1 - Y, "accuracy": where(mean > 0.5, Y, 1 - Y), "log_loss": deviance / 2 - saturated}
         terms["brier"] = Y * (1 - mean) ** 2 + (1 - Y) * mean**2
     return {"n_obs": FREQUENCY} | {name: WEIGHT * term for name, term in terms.items()}
 
@@ -204,7 +207,7 @@ def _is_impossible(record: Record) -> Expr:
     return where(under | (Y > high) if math.isfinite(high) else under, 1, 0)  # noqa: SIM300
 
 
-def _check(record: Record, offered: int, sums: dict[str, Array]) -> None:
+def check_scored(record: Record, offered: int, sums: dict[str, Array]) -> None:
     used = int(sums["n_rows"].sum())
     if not used:
         raise SqlglmError("No row has both a response and a prediction. Check the source, and where=.")
@@ -222,14 +225,17 @@ def _check(record: Record, offered: int, sums: dict[str, Array]) -> None:
 
 
 def lift_table(record: Record, seen: Observation, bins: int) -> pa.Table:
-    """A row for each bin, from the highest predictions down. Equal predictions share a bin, so there may be fewer."""
+    """A row for each bin, from the highest predictions down. Equal predictions share a bin, so there may be fewer.
+
+    With an exposure, the bins have equal exposure, and the predictions and responses are rates.
+    """
     offered, (own, _) = seen.offered, _stored(record, seen.rows, None)
-    _check(
+    check_scored(
         record, offered, own.rows.aggregate({"wrong": ("MAX", _is_impossible(record))}, {}, "checking the responses")
     )
-    cuts = exact_cuts(own.rows, own.prediction, WEIGHT, bins)
-    terms = {"n_obs": FREQUENCY, "weight": WEIGHT, "predicted": WEIGHT * own.prediction, "observed": WEIGHT * own.y}
-    keys = {"grp": interval(own.prediction, cuts)} if len(cuts) else {}
+    cuts = exact_cuts(own.rows, own.rate, size := WEIGHT * own.exposure, bins)
+    terms = {"n_obs": FREQUENCY, "weight": size, "predicted": WEIGHT * own.prediction, "observed": WEIGHT * own.y}
+    keys = {"grp": interval(own.rate, cuts)} if len(cuts) else {}
     found = own.rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, keys, "summing each bin")
     sums = {name: values[np.argsort(-found.get("grp", np.zeros(1)))] for name, values in found.items()}
     means, whole = sums["observed"] / sums["weight"], sums["observed"].sum() or math.nan
@@ -242,4 +248,4 @@ def lift_table(record: Record, seen: Observation, bins: int) -> pa.Table:
         "lift": means / whole * sums["weight"].sum(),
         "cumulative_rows": np.cumsum(sums["weight"]) / sums["weight"].sum(),
     }
-    return numbers_table(figures)
+    return numbers_table(figures | ({} if own.exposure is ONE else {"exposure": sums["weight"]}))

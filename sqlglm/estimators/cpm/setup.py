@@ -22,7 +22,7 @@ from sqlglm.estimators.data.response import constant_response
 from sqlglm.estimators.data.specification import specify
 from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Setup
+from sqlglm.estimators.fitter.likelihood import NO_AUC, Fit, Likelihood, Setup
 from sqlglm.estimators.fitter.penalised import varying_basis
 from sqlglm.estimators.glm.setup import check_columns
 from sqlglm.families.links import LINKS, Distribution
@@ -118,6 +118,8 @@ class CumulativeSetup(Setup):
 
     def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
         assert isinstance(trained, CumulativeLikelihood)
+        if loss == "auc":
+            raise SqlglmError(NO_AUC)
         if loss in ("squared_error", "absolute_error"):
             intercepts, values = trained.intercepts(parameters)[0], self._values(trained.outcome)
             error = self._y - expected_outcome(trained.link, values, intercepts, trained.eta(parameters))
@@ -126,7 +128,7 @@ class CumulativeSetup(Setup):
             raise Unfittable(
                 "too few rows",
                 "Some level of the outcome lies in only one fold, so the fit to the others gives it no chance. Merge "
-                "rare levels; or give cpm method='bin' and few levels=; or give cross_validate loss='squared_error'.",
+                "rare levels; or give loss='squared_error'.",
             )
         rows, cell, _ = replace(self.likelihood, rows=rows).located(parameters, [])
         return rows, cell.log_probability * (-1 if loss == "log_loss" else -2)

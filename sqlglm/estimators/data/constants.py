@@ -22,7 +22,7 @@ from sqlglm.formula.bases import CONTRASTS
 from sqlglm.formula.design import Level, level_name
 from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import read_variable
-from sqlglm.formula.r_syntax import constant_text, double_text
+from sqlglm.formula.r_syntax import as_sql, constant_text, double_text
 from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, substituted, text_literal
 from sqlglm.formula.terms import AS_FACTOR, BASIS_FUNCTIONS, FACTOR_FUNCTIONS, MAX_COLUMNS, Names, Variable
 from sqlglm.passes.order.quantiles import Column
@@ -33,7 +33,8 @@ _MAX_CELLS = 1_000_000  # of an interaction, which are listed to put those that 
 _LABEL_DIGITS = 3  # R's dig.lab
 # With these, an expression can have a value though one of its columns has none.
 _FILLING_WORDS = ("|", "&", "&&", "%in%", "and", "or", "is", "case")
-_FILLING_FUNCTIONS = ("is.na", "coalesce", "ifnull", "if", "least", "greatest", "concat")
+_FILLING_FUNCTIONS = ("is.na", "coalesce", "ifnull", "if", "least", "greatest", "concat", "addna")
+_NOT_OF_ONE = ("interaction", "addNA")  # factors that are not missing just where their first argument is
 _OPERATORS = ("+", "-", "<", ">", "=", "!")
 
 
@@ -46,7 +47,7 @@ def needed_columns(text: str, names: Names) -> list[str]:
         function, arguments = read_call(token.text) if token.kind == "call" else ("", [])
         if token.kind in ("name", "quoted"):
             found += names.mentioned(token.text)
-        elif function in ("scale", "ifelse", *BASIS_FUNCTIONS, *FACTOR_FUNCTIONS) and function != "interaction":
+        elif function in ("scale", "ifelse", *BASIS_FUNCTIONS, *FACTOR_FUNCTIONS) and function not in _NOT_OF_ONE:
             found += needed_columns(named(arguments[0])[1], names)
         elif function.lower() not in (*_SUMMARIES, *_FILLING_FUNCTIONS):
             values = [each for each in arguments if named(each)[0] is None]
@@ -82,10 +83,12 @@ class Resolver:
             found = self._factor(function, variable)
         else:
             found = replace(variable, text=self.expression(variable.text))
-        return replace(found, written=variable.text)
+        return replace(found, written=variable.written or variable.text)
 
     def expression(self, text: str) -> str:
-        return self._words(self._constants(self._with_dates_as_numbers(text)))
+        text = self._constants(self._with_dates_as_numbers(text))
+        as_sql(text, self.names, has_lists=False)  # so that a refusal quotes the words as they were written
+        return self._words(text)
 
     def _with_dates_as_numbers(self, text: str) -> str:
         """A summary of dates is a number, so a date that is compared with one, or subtracted, becomes one too."""
@@ -173,12 +176,14 @@ class Resolver:
             return self._cut(variable)
         if function == "interaction":
             return self._interaction(variable)
+        if function == "addNA":
+            return self._with_missing_level(variable)
         given = match_arguments(
             call, ["object", "contr"] if function == "C" else ["x", "levels", "labels"], ["ordered"]
         )
         inner = self._inner(given.text("object" if function == "C" else "x"))
         reference = inner.reference if variable.reference is None else variable.reference
-        found = replace(inner, key=variable.key, reference=reference)
+        found = replace(inner, key=variable.key, reference=reference, drops_reference=variable.drops_reference)
         if function == "C":
             contrast = given.text("contr").strip("'\"").removeprefix("contr.")
             if contrast not in CONTRASTS:
@@ -197,6 +202,18 @@ class Resolver:
         if len(labels) != len(levels):
             raise given.fault(f"there are {len(labels)} labels for {len(levels)} levels. Give one for each.")
         return _labelled(found, by_level(inner.text, dict(zip(levels, map(text_literal, labels), strict=True))), labels)
+
+    def _with_missing_level(self, variable: Variable) -> Variable:
+        """R's addNA: the missing values are one more level, the last."""
+        inner = self._inner(match_arguments(variable.text, ["x", "ifany"]).text("x"))
+        labels = {level: level_name(level) for level in self._levels(inner)}
+        missing = "<NA>" if "NA" in labels.values() else "NA"
+        known = by_level(inner.text, {level: text_literal(label) for level, label in labels.items()})
+        if inner.levels is None:  # a level that the fit did not see is not a missing value
+            text = f"CASE WHEN ({inner.text}) IS NULL THEN {text_literal(missing)} ELSE {known} END"
+        else:
+            text = f"coalesce({inner.text if inner.is_labelled else known}, {text_literal(missing)})"
+        return _labelled(variable, text, [*labels.values(), missing])
 
     def _cut(self, variable: Variable) -> Variable:
         parameters = ["x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result"]

@@ -114,7 +114,13 @@ class Dataset:
         names = ((variable, self.inputs[variable]) for variable in self.formula.predictors)
         return [
             Predictor(
-                each.name, name, self.levels.get(name), centres.get(name, 0.0), self.expansions.get(name), each.contrast
+                each.name,
+                name,
+                self.levels.get(name),
+                centres.get(name, 0.0),
+                self.expansions.get(name),
+                each.contrast,
+                each.drops_reference,
             )
             for each, name in names
         ]
@@ -138,6 +144,7 @@ class FormulaContext:
     required: tuple[str, ...] = ()  # expressions that must not be missing
     time_zone: str | None = None
     is_respelt: bool = False  # whether the model shows its terms, and not this text
+    group: str | None = None  # the condition that the rows of one group meet, beside any `where`
 
 
 def open_dataset(
@@ -153,7 +160,8 @@ def open_dataset(
         raise SqlglmError(
             f"{next(iter(options.reading))}= is for a local CSV file or a workbook, on DuckDB. Leave it out."
         )
-    names = Names(table.columns, (name for name, kind in table.columns.items() if kind.kind in CATEGORICAL))
+    categorical = [name for name, kind in table.columns.items() if kind.kind in CATEGORICAL]
+    names = Names(table.columns, categorical, (name for name in categorical if table.columns[name].kind == "boolean"))
     given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
     keys = {f"{CLUSTER}{way}": variable for way, variable in enumerate(_clusters(options, names))}
@@ -161,10 +169,10 @@ def open_dataset(
     keys |= {} if options.by is None else {BY: names.option(options.by)}
     reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
     keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
-    formula = _read_formula(request, options.family, names, reserved)
+    formula = _read_formula(request, options, names, reserved)
     keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
     wanted = functools.partial(wanted_by, options=options) if may_group else None
-    reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted)
+    reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted, request.group)
     formula = reader.resolved(formula)
     profile, inputs = reader.profile(formula), inputs_of(formula)
     for name in (*((RESPONSE, FAILURES) if len(formula.response) == 2 else ()), *multipliers):
@@ -178,7 +186,7 @@ def open_dataset(
         for name, variable in inputs.items()
         if variable.shape is not None
     }
-    warnings = (*reader.doubts(), *_rows_left_out(profile))
+    warnings = (*reader.doubts(), *_rows_left_out(profile), *_powers_as_clusters(keys))
     classes = tuple(map(level_name, levels[RESPONSE])) if options.family == "multinomial" else ()
     if len(classes) > _MAX_CLASSES:
         raise SqlglmError(
@@ -190,7 +198,8 @@ def open_dataset(
 
 
 def _file_use(request: FormulaContext, options: Options) -> FileUse:
-    given = (options.weights, options.frequency, options.where, options.by, options.folds, options.partition)
+    given: tuple = (options.weights, options.frequency, options.where, options.by, options.folds, options.partition)
+    given += (options.exposure, request.group)
     texts = [
         request.formula or ".",
         *request.required,
@@ -200,11 +209,15 @@ def _file_use(request: FormulaContext, options: Options) -> FileUse:
     return FileUse(ReadOptions(**options.reading), texts)
 
 
-def _read_formula(request: FormulaContext, family: str | None, names: Names, reserved: set[str]) -> Formula:
+def _read_formula(request: FormulaContext, options: Options, names: Names, reserved: set[str]) -> Formula:
+    family, exposure = options.family, options.exposure and names.option(options.exposure)
+    reserved = reserved | set(names.mentioned(exposure.text) if exposure else ())
     text = request.formula or default_formula(names, reserved)
     formula = parse_formula(text, names, reserved, absorbs=family not in (*INFLATED, *HURDLES))
     if family in HURDLES and len(formula.parts) == 1:  # as in pscl, the zero part has the same terms
-        formula = replace(formula, parts=formula.parts * 2)
+        formula = replace(formula, parts=formula.parts * 2, repeats_terms=True)
+    if exposure:
+        formula = _with_exposure(formula, names.variable(f"log({exposure.text})"))
     if family == "multinomial":
         if len(formula.response) > 1 or formula.offsets:
             raise SqlglmError("A multinomial has one column of classes, and no offset. Give counts with frequency=.")
@@ -212,10 +225,27 @@ def _read_formula(request: FormulaContext, family: str | None, names: Names, res
     return replace(formula, text=formula.spelling) if request.is_respelt else formula
 
 
+def _with_exposure(formula: Formula, logarithm: Variable) -> Formula:
+    offset, (first, *others) = replace(logarithm, key=f"offset {logarithm.key}"), formula.parts
+    if offset in first.offsets:
+        raise SqlglmError(
+            f"exposure= adds offset({offset.text}), which the formula has already. Leave out one of them."
+        )
+    return replace(formula, parts=(replace(first, offsets=(*first.offsets, offset)), *others), exposure=offset)
+
+
+def _powers_as_clusters(keys: Mapping[str, Variable]) -> Iterator[str]:
+    for text in (each.text for name, each in keys.items() if name.startswith(CLUSTER)):
+        if len(runs := scanner.split(scanner.scan(text), "^")) > 1:
+            pairs = ", ".join(scanner.source_text(text, run) for run in runs)
+            yield f"In cluster={text!r}, ^ is a power. To cluster by the pairs, write cluster='interaction({pairs})'."
+
+
 def _clusters(options: Options, names: Names) -> list[Variable]:
     """Several ways may be given as a list, or joined by commas or plus signs."""
     found = []
     for text in options.cluster or ():
+        text = text if names.find(text) else text.strip().removeprefix("~")  # as R writes it
         runs = (
             [run for each in scanner.split(scanner.scan(text), ",") for run in scanner.split(each, "+")]
             if not names.find(text)

@@ -70,7 +70,7 @@ def expand(given: Arguments, x: Column) -> Expansion:
         shown = ", ".join(f"{knot:g}" for knot in knots)
         if "knots" in given and low < high:
             raise given.fault(f"the knots must lie strictly between {low:g} and {high:g}, or else give Boundary.knots.")
-        raise given.fault(f"too few distinct values: the knots fall at {shown}. Lower df, or give knots.")
+        raise given.fault(f"so many rows share a value that the knots fall at {shown}. Lower df, or give knots.")
     return replace(spline, knots=tuple(knots))
 
 
@@ -83,8 +83,10 @@ def increasing(given: Arguments, name: str, most: int, finite: bool = True) -> l
     if len(values) > most or (finite and not np.isfinite(values).all()):
         kind = "finite numbers" if finite else "numbers"
         raise given.fault(f"{name} must be at most {most:,} {kind}. Give fewer.")
-    if values != sorted(set(values)):
-        raise given.fault(f"{name} must be in increasing order, with no repeats. Sort them.")
+    if values != sorted(values):
+        raise given.fault(f"{name} must be in increasing order. Sort them.")
+    if len(set(values)) < len(values):
+        raise given.fault(f"{name} has repeats, as the quantiles of tied values do. Put unique() around them.")
     return values
 
 

@@ -125,6 +125,11 @@ def read_response(data: Dataset, options: Options) -> Response:
         raise constant_response(data, level_name(mean))
     family = make_family(name, options.link, **options.family_settings)
     _check_range(data, family, low, high)
+    if options.exposure is not None and not {*(options.links or [family.link.name])} <= {"log", "cloglog"}:
+        raise SqlglmError(
+            f"exposure= multiplies a rate, which takes the log or cloglog link, and this {name} model has the "
+            f"{family.link.name} link. Give a family for counts or amounts, or link='log'."
+        )
     if isinstance(family, Count):
         _check_counts(data, family, low, fractions=bool(sums["fractions"]))
     if isinstance(family, Binomial):

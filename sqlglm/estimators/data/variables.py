@@ -62,8 +62,12 @@ class VariableReader:
         keys: dict[str, Variable],
         batches: bool,
         wanted: Callable[[Formula], Wanted] | None,
+        group: str | None,
     ) -> None:
-        """`batches` allows passes through numpy. `wanted` gives what cells must hold; None keeps the rows apart."""
+        """`batches` allows passes through numpy. `wanted` gives what cells must hold; None keeps the rows apart.
+
+        `group` is a condition that the rows must meet, as well as any `where`.
+        """
         self.profiler, self.wanted = Profiler(RESPONSE, bool(options.pushdown), batches), wanted
         self.engine, self.table, self.monitor, self.names = engine, table, monitor, names
         self.multipliers, self.keys, self.pushdown = multipliers, keys, bool(options.pushdown)
@@ -75,6 +79,7 @@ class VariableReader:
                 f"where={str(options.where)[:200]!r} is not an expression of one row. It chooses the rows over which a "
                 "mean or a quantile is taken, so it cannot use one. Write the number in its place."
             ) from None
+        self.condition = f"({self.where}) AND ({group})" if self.where and group else self.where or group
         self.required: dict[str, Variable] = {}  # on the fit's rows, none of these is missing
 
     def resolved(self, formula: Formula) -> Formula:
@@ -146,7 +151,7 @@ class VariableReader:
         empty = [[name] for name in self.multipliers] + ([[RESPONSE, FAILURES]] if FAILURES in numbers else [])
 
         def open_one(engine: Engine, table: Table) -> Scan:
-            scan = open_scan(engine, table, self.monitor, numbers, either, self.where)
+            scan = open_scan(engine, table, self.monitor, numbers, either, self.condition)
             bound = {name: scan.bind(replace(key, as_factor=True), True) for name, key in keys.items()}
             return replace(scan, keys=bound).also(
                 " OR ".join(f"{scan.fields[name].sql} IS DISTINCT FROM 0" for name in group) for group in empty

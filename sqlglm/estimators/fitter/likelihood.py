@@ -27,6 +27,7 @@ from sqlglm.record import Record, Specification
 from sqlglm.solvers.constraints import Penalty, Plane
 from sqlglm.solvers.newton import Ascent, Point, Tolerance, invalid_point
 
+NO_AUC = "loss='auc' is for the binomial family. Use 'deviance'."
 Subclass = TypeVar("Subclass")
 
 
@@ -207,7 +208,10 @@ class Setup(ABC):
 
     @abstractmethod
     def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
-        """The loss of each of these rows, under the fit to others. A loss that does not apply is refused."""
+        """The loss of each of these rows, under the fit to others. For the AUC it is the score that ranks them.
+
+        A loss that does not apply is refused.
+        """
 
     @abstractmethod
     def null_deviance(self) -> float | None: ...
@@ -228,6 +232,10 @@ class Setup(ABC):
 
     def log_likelihood(self, loss: float) -> float | None:
         return -loss / 2 if math.isfinite(loss) else None
+
+    def nested_levels(self, clusters: Mapping[str, int]) -> int:
+        """The parameters of absorbed factors whose every level lies in one cluster. Each key has its count of those."""
+        return 0
 
     def guess_from(self, start: GivenStart) -> Array:
         """A user's start, or a model's, in the working basis."""

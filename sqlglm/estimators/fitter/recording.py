@@ -64,7 +64,9 @@ def record_of(setup: Setup, fit: Fit, options: Options, errors: Errors | None = 
         source=setup.data.scan.table.label,
         coefficients=to_centred @ ascent.coefficients,
         covariance=to_centred @ (to_centred @ errors.covariance).T,
-        t_degrees=float(likelihood.df_residual) if likelihood.estimates_dispersion and not options.is_robust else None,
+        t_degrees=float(likelihood.df_residual)
+        if likelihood.estimates_dispersion and not options.is_robust
+        else errors.t_degrees,
         notes=tuple(diagnosis.notes[:terms]),
         figures=figures,
         remarks=tuple(remarks),

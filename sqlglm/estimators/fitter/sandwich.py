@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +13,14 @@ from sqlglm import notes
 from sqlglm.algebra import ONE, Array, indicator, maximum
 from sqlglm.errors import SqlglmError, Unfittable
 from sqlglm.estimators.data.variables import CLUSTER, FREQUENCY
-from sqlglm.estimators.fitter.likelihood import Fit, Scores, Setup
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Scores, Setup
 from sqlglm.options import Options
 from sqlglm.passes.moments import cluster_squares
 from sqlglm.solvers.newton import PERFECT, Ending
 
 NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
 _LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row with less fits itself, and its residual is only rounding.
+_FEW_CLUSTERS = 20  # under which a t test and a z test differ by enough to matter
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
 
 
@@ -30,9 +32,20 @@ class Errors:
     dispersion: Any  # NaN where no degree of freedom is left
     remarks: tuple[str, ...] = ()
     meat: Array | None = None
+    t_degrees: float | None = None  # of robust tests that are not z tests
     lacking: Any = False  # for each column as written, whether its variance is undefined
     cause: str = ""  # of that, as a warning with a gap for the terms
     undefined: Array | None = None  # g'b has no standard error unless g is orthogonal to this
+
+
+@dataclass(frozen=True)
+class Meat:
+    """The middle of vcovHC or vcovCL."""
+
+    matrix: Array
+    remarks: tuple[str, ...]
+    t_degrees: float | None
+    self_fitted: Array | None = None  # the information of the rows of leverage 1
 
 
 def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
@@ -46,10 +59,8 @@ def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
         return Errors(bread * scale, dispersion)
     size, variances = likelihood.design.size, setup.basis.variances
     with likelihood.rows.engine.scope():
-        meat, remark, self_fitted = meat_of(
-            setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options
-        )
-    covariance = bread @ meat[..., :size, :size] @ bread + 0 * scale
+        meat = meat_of(setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options)
+    covariance = bread @ meat.matrix[..., :size, :size] @ bread + 0 * scale
     robust, plain, undefined = variances(covariance), variances(bread), None
     if not likelihood.estimates_dispersion and np.any(robust < NOISE * plain):  # the response's units may be small
         scale = np.minimum(np.nan_to_num(likelihood.dispersion_at(fit.ascent.parameters), nan=1), 1)[..., None, None]
@@ -58,11 +69,11 @@ def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
     cause = notes.NEGATIVE if np.any(robust < -floor) else notes.IN_ONE_CLUSTER if options.cluster else notes.ON_ONE_ROW
     # What is only rounding becomes negative, so that it is NULL wherever it is used.
     covariance -= NOISE * scale * bread * lacking.any(axis=-1, keepdims=True)[..., None]
-    if self_fitted is not None and self_fitted.any():
-        share = bread @ self_fitted @ bread
+    if meat.self_fitted is not None and meat.self_fitted.any():
+        share = bread @ meat.self_fitted @ bread
         lacking, cause = lacking | (variances(share) > NOISE * plain), notes.FULL_LEVERAGE
         undefined = share @ (np.random.default_rng(0).uniform(1, 2, size) * np.sqrt(scale[0] / bread.diagonal()))
-    return Errors(covariance, dispersion, (remark,), meat, lacking, cause, undefined)
+    return Errors(covariance, dispersion, meat.remarks, meat.matrix, meat.t_degrees, lacking, cause, undefined)
 
 
 def dispersion_of(fit: Fit) -> Any:
@@ -77,12 +88,12 @@ def dispersion_of(fit: Fit) -> Any:
     return (likelihood.dispersion_at(ascent.parameters) if has_moved else ascent.point.dispersion) + 0 * df
 
 
-def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> tuple[Array, str, Array | None]:
-    """The middle of vcovHC or vcovCL, a sentence that says which, and the information of the rows of leverage 1."""
+def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> Meat:
     likelihood, frequency, inflation, own = fit.likelihood, setup.data.optional(FREQUENCY), ONE, []
-    kind = "HC0" if options.se in (None, "robust") else str(options.se).upper()
+    is_fixest = options.se == "fixest"
+    kind = {None: "HC0", "robust": "HC0", "fixest": "HC1"}.get(options.se, str(options.se).upper())
     if kind == "HC1" and np.all(likelihood.df_residual <= 0):
-        raise Unfittable("too few rows", "se='hc1' needs more rows than coefficients. Use fewer terms.")
+        raise Unfittable("too few rows", f"se={options.se!r} needs more rows than coefficients. Use fewer terms.")
     n_obs, df = likelihood.n_obs, np.where(likelihood.df_residual > 0, likelihood.df_residual, np.nan)
     if options.se in _LEVERAGE_POWERS:
         if scores.leverage is None:
@@ -99,15 +110,32 @@ def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> tuple[A
     if not ways:
         meat, *own_sums = likelihood.squares(scores, [[[frequency * a * b for a in values] for b in values], *own])
         factor = (n_obs / df)[..., None, None] if kind == "HC1" else 1
-        return factor * meat, f"Standard errors are robust ({kind}).", own_sums[0] if own else None
-    meat, told = np.zeros((scores.design.size, scores.design.size)), []
-    # In several ways: the sum for each, less that for each pair, and so on (Cameron, Gelbach and Miller 2011).
+        remark = f"Standard errors are robust ({kind})."
+        return Meat(factor * meat, (remark,), float(df) if is_fixest else None, own_sums[0] if own else None)
+    sums = {}
     for labels in (each for size in range(len(ways)) for each in itertools.combinations(ways, size + 1)):
-        squares, count = cluster_squares(scores.rows, scores.design, labels, [frequency * value for value in values])
-        name = setup.data.scan.keys[labels[0]].name
-        if count < 2:
+        sums[labels] = cluster_squares(scores.rows, scores.design, labels, [frequency * value for value in values])
+        if sums[labels][1] < 2:
+            name = setup.data.scan.keys[labels[0]].name
             raise Unfittable("one cluster", f"{name!r} has one value on the rows used. Clustering needs two or more.")
-        meat += (1 if len(labels) % 2 else -1) * count / (count - 1) * squares
-        told += [f"{name} ({count:,} clusters)"] if len(labels) == 1 else []
-    factor, adjusted = ((n_obs - 1) / df, ", as HC1") if kind == "HC1" else (1, "")
-    return factor * meat, f"Standard errors are clustered by {' and '.join(told)}{adjusted}.", None
+    return _clustered(setup, likelihood, sums, options)
+
+
+def _clustered(
+    setup: Setup, likelihood: Likelihood, sums: Mapping[tuple[str, ...], tuple[Array, int]], options: Options
+) -> Meat:
+    """In several ways: the sum for each, less that for each pair, and so on (Cameron, Gelbach and Miller 2011)."""
+    counts = {labels[0]: count for labels, (_, count) in sums.items() if len(labels) == 1}
+    fewest, nested, is_fixest = min(counts.values()), setup.nested_levels(counts), options.se == "fixest"
+    matrix: Any = 0
+    for labels, (squares, count) in sums.items():
+        matrix += (1 if len(labels) % 2 else -1) * squares / (1 - 1 / (fewest if is_fixest else count))
+    told = " and ".join(f"{setup.data.scan.keys[way].name} ({count:,} clusters)" for way, count in counts.items())
+    remark = f"Standard errors are clustered by {told}"
+    if is_fixest:
+        factor = (likelihood.n_obs - 1) / (likelihood.df_residual + nested)
+        return Meat(factor * matrix, (f"{remark}, as in fixest and Stata.",), fewest - 1.0)
+    factor, adjusted = ((likelihood.n_obs - 1) / likelihood.df_residual, ", as HC1") if options.se == "hc1" else (1, "")
+    cause = "Absorbed effects are nested in the clusters" if nested else "The clusters are few"
+    advice = [f"{cause}, so fixest and Stata would give other errors. For theirs, use se='fixest'."]
+    return Meat(factor * matrix, (f"{remark}{adjusted}.", *(advice if nested or fewest < _FEW_CLUSTERS else ())), None)

@@ -19,7 +19,7 @@ from sqlglm.estimators.data.response import Response, response_sums
 from sqlglm.estimators.data.specification import specify
 from sqlglm.estimators.fitter.diagnosis import alpha_limit
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Setup
+from sqlglm.estimators.fitter.likelihood import NO_AUC, Fit, Likelihood, Setup
 from sqlglm.estimators.fitter.penalised import varying_basis
 from sqlglm.estimators.glm.exact import ScorePasses, piloted_fit
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
@@ -234,6 +234,10 @@ class FamilySetup(Setup):
         assert isinstance(trained, FamilyLikelihood)
         rows, etas = replace(trained, rows=rows).located(parameters)
         (etas, outside), family, y = trained.valid_etas(etas), trained.family, trained.y
+        if loss == "auc":
+            if not isinstance(family, Binomial):
+                raise SqlglmError(NO_AUC)
+            return rows, etas[0] if family.link.linear(0.6) > family.link.linear(0.4) else -etas[0]
         if loss in ("squared_error", "absolute_error"):
             if self.data.classes:
                 raise SqlglmError(f"Classes are not numbers, so they have no {loss}. Use 'log_loss'.")

@@ -29,9 +29,9 @@ class Candidate:
     def figures(self, n_obs: float) -> dict[str, float | None]:
         return {**criteria(self.log_likelihood, self.parameters or 0, n_obs), "cv": self.cv}
 
-    def score(self, criterion: str, n_obs: float) -> float:
+    def score(self, criterion: str, n_obs: float, sign: int = 1) -> float:
         value = self.figures(n_obs)[criterion]
-        return math.inf if value is None or math.isnan(value) else value
+        return math.inf if value is None or math.isnan(value) else sign * value
 
 
 def criterion_of(setup: Setup, options: Options) -> str:

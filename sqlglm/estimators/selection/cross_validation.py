@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import Array, Expr, where
-from sqlglm.errors import SqlglmError, listing, warn
+from sqlglm.algebra import Array, Expr, lift, where
+from sqlglm.errors import SqlglmError, Unfittable, listing, warn
 from sqlglm.estimators.data.variables import FREQUENCY
 from sqlglm.estimators.fitter.diagnosis import alpha_limit
 from sqlglm.estimators.fitter.iteration import Newton
@@ -21,6 +21,8 @@ from sqlglm.estimators.glm.together import HeldCurvature, maximise_together
 from sqlglm.estimators.selection.folds import Folds, make_folds
 from sqlglm.options import Options
 from sqlglm.passes.moments import moments_without_each
+from sqlglm.passes.order.ranks import ranking
+from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
 from sqlglm.solvers.newton import Ending, Point
 
@@ -65,6 +67,8 @@ def held_out_losses(setup: Setup, folds: Folds, fits: Sequence[Trained], loss: s
         for fold, (share, (trained, parameters)) in enumerate(zip(folds.shares, fits, strict=True)):
             rows, value = setup.held_out(trained, parameters, rows, loss)
             terms |= {f"n{fold}": share * setup.data.optional(FREQUENCY), f"weight{fold}": share * weight}
+            if loss == "auc":
+                value = lift(_held_out_auc(setup, rows, value, share, folds.labels[fold]))
             terms[f"loss{fold}"] = where(share > 0, share * weight * value, 0)
         sums = rows.sums(terms, "the loss on each fold")
     used = [fold for fold in range(len(fits)) if sums[f"n{fold}"] > 0]
@@ -78,6 +82,16 @@ def held_out_losses(setup: Setup, folds: Folds, fits: Sequence[Trained], loss: s
             "loss": np.nan_to_num(losses, nan=np.inf, posinf=np.inf),
         }
     )
+
+
+def _held_out_auc(setup: Setup, rows: Rows, score: Expr, share: Expr, label: object) -> float:
+    assert isinstance(setup, FamilySetup)
+    rows.need_single_rows("loss='auc'", "Use 'log_loss'.")
+    rows, weight, y = rows.where(share > 0), share * setup.likelihood.weight, setup.likelihood.y
+    totals = list(rows.sums({"events": weight * y, "others": weight * (1 - y)}, "counting the events").values())
+    if any(totals) and not all(totals):
+        raise Unfittable("too few rows", f"Fold {label!r} has only one outcome, and so no AUC. Use fewer folds.")
+    return float(np.nan_to_num(ranking(rows, score, weight * y, weight * (1 - y), None, np.c_[totals]).auc[0]))
 
 
 def training(likelihood: Likelihood, folds: Folds, fold: int) -> Likelihood:

@@ -51,7 +51,9 @@ def choose_link(data: Dataset, options: Options) -> Record:
             tried.append(_try(setup, partition, options, folds))
         except SqlglmError as error:
             tried.append((Candidate(data.formula.text, link, note=str(error)), None))
-    chosen, record = min(tried, key=lambda pair: (pair[1] is None, pair[0].score(criterion, base.likelihood.n_obs)))
+    chosen, record = min(
+        tried, key=lambda pair: (pair[1] is None, pair[0].score(criterion, base.likelihood.n_obs, options.loss_sign))
+    )
     if record is None:
         raise SqlglmError(f"No link could be fitted. With {chosen.link}: {chosen.note}")
     record = replace(record, figures={**record.figures, "passes": data.scan.monitor.passes})

@@ -131,7 +131,7 @@ class _Tracks:
         return ascent.ending is Ending.CONVERGED and not is_constant
 
     def held_out(self) -> tuple[Array, Array]:
-        """Each fold's mean deviance under the fit to the others, and its weight."""
+        """Each fold's mean loss under the fit to the others, and its weight."""
         folds = range(len(self.folds.labels))
         weights = np.array([self.scales[-1].weight - self.scales[fold].weight for fold in folds])
         used = weights > 1e-12 * self.scales[-1].weight
@@ -173,6 +173,8 @@ def _penalties(tracks: _Tracks, options: Options) -> Array:
         return float(np.max(np.abs(score[is_penalised]) / whole.deviations[is_penalised])) / whole.weight
 
     tracks.move(-1, _HUGE * largest_score(), replace(options, l1_ratio=1.0))
+    if isinstance(options.penalty, tuple):
+        return np.sort(options.penalty)[::-1]
     first = largest_score() / (ratio if ratio >= _LEAST_L1 else _LEAST_L1 * tracks.unit)
     last = first * _SPANS[int(tracks.whole.n_obs <= is_penalised.sum())]
     if not tracks.whole.tolerance.unitless and _LEAST_L1 <= ratio < 1:
@@ -210,7 +212,7 @@ def choose_penalty(setup: Setup, options: Options) -> Record:
             row | {"cv": mean, "cv_std_error": math.sqrt(spread), "coefficients": (shown @ coefficients).tolist()}
         )
         estimates.append(coefficients)
-        if rows[-1]["deviance"] < _SATURATED * rows[0]["deviance"]:
+        if options.penalty == "cv" and rows[-1]["deviance"] < _SATURATED * rows[0]["deviance"]:
             break
     if not rows:
         raise Unfittable("not converged", warnings[0])
@@ -220,10 +222,14 @@ def choose_penalty(setup: Setup, options: Options) -> Record:
         if trained.infinite_effects > tracks.whole.infinite_effects
     ][:1]
     warnings += [] if all(math.isfinite(row["cv"]) for row in rows) else [INVALID_MEAN]
-    best = int(np.argmin([row["cv"] for row in rows]))
+    losses = options.loss_sign * np.array([row["cv"] for row in rows])
+    best = int(np.argmin(losses))
+    if options.choose == "1se":
+        best = int(np.argmax(losses <= losses[best] + np.nan_to_num(rows[best]["cv_std_error"])))
     record = penalised_record(setup, rows[best]["penalty"], options, estimates[best])
     path = pa.Table.from_pylist(rows).add_column(5, "chosen", [np.arange(len(rows)) == best])
-    remarks = (record.remarks[0], f"Chosen by cross-validation among {len(rows)} penalties.", *record.remarks[1:])
+    rule = ", as the largest within a standard error of the best" if options.choose == "1se" else ""
+    remarks = (record.remarks[0], f"Chosen by cross-validation among {len(rows)} penalties{rule}.", *record.remarks[1:])
     return replace(
         record, tables={**record.tables, "paths": path}, remarks=remarks, warnings=(*record.warnings, *warnings)
     )

@@ -146,7 +146,7 @@ class _Selector:
                 cv = mean_loss(validate(setup, self.folds, ascent.coefficients, self.options))
             note = None if ascent.ending in (Ending.CONVERGED, Ending.PLATEAU) else "not converged"
             self.tried[subset] = replace(self._candidate(subset, setup.parameters, ascent.loss), cv=cv, note=note)
-        return self.tried[subset].score(self.criterion, self.likelihood.n_obs)
+        return self.tried[subset].score(self.criterion, self.likelihood.n_obs, self.options.loss_sign)
 
     def fit(self, subset: Subset, start: Array | None = None) -> _Trial:
         if subset not in self.fitted:

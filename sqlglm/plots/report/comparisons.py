@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.analysis.effects.importance import columns_read
+from sqlglm.analysis.effects.importance import columns_read, plain_name
+from sqlglm.analysis.effects.steps import typical_step
 from sqlglm.analysis.inference.statistics import p_value, wald_statistic
+from sqlglm.engines.base import NUMERIC
 from sqlglm.formula.design import Equation, Predictor, level_name
 from sqlglm.record import Record
 from sqlglm.scoring.groups import term_quartiles
@@ -19,8 +21,6 @@ from sqlglm.scoring.wald import tidy_table
 
 _CLEAR = 0.05  # the p value under which a sentence speaks of a link; shared among a factor's levels
 _LARGEST_LOG = 700  # of a double
-_STEPS = 10  # about how many of a number's steps its range holds
-_LOG_BASES = {"log": math.e, "ln": math.e, "log2": 2, "log10": 10}
 _COUNTS = ("poisson", "negative_binomial", "zip", "zinb", "hurdle")
 
 
@@ -61,6 +61,7 @@ class Finding:
     sentence: str
     comparisons: Sequence[Comparison]
     curve: str | None = None  # the name of the term's picture, if numbers alone cannot show it
+    column: str | None = None  # the number along which average predictions can show it
 
 
 def figure(value: float) -> str:
@@ -89,6 +90,8 @@ def measures(record: Record) -> list[Measure]:
         quantity = f"the chance of a higher {y}"
     else:
         quantity = f"the chance of {y}" if is_chance else f"the average {y}"
+    if exposure := record.exposure:
+        quantity = f"the {y} per unit of {exposure}"
     if link == "logit":
         main = Measure(
             "odds ratio", f"the odds of a higher {y}" if record.kind.is_ordinal else f"the odds of {y}", True
@@ -114,26 +117,35 @@ def measures(record: Record) -> list[Measure]:
 
 def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
     design, equation, estimates = record.specification.design, record.specification.equations[part], _estimates(record)
+    drawn: set[str] = set()
     for place, term in enumerate(equation.terms):
-        first, *others = predictors = [design.predictors[index] for index in term]
-        name = ":".join(each.name for each in predictors)
+        written = [design.predictors[index] for index in term]
+        first, *others = predictors = [replace(each, name=plain_name(record.specification, each)) for each in written]
+        name = " with ".join(each.name for each in predictors)
         own = [estimates[int(each)] for each in design.columns_of_term(part, place)]
         own = [replace(each, label=each.label.removeprefix(equation.prefix)) for each in own]
         partners = dict.fromkeys(
-            _baseline(design.predictors[index])
+            _baseline(record, design.predictors[index])
             for other in equation.terms
             if set(term) < set(other)
             for index in other
             if index not in term
         )
-        curve = equation.prefix + name
+        curve = equation.prefix + ":".join(each.name for each in written)
+        column = _only_number(record, first) if part == 0 else None
         if others:
             sentence = (
                 f"The link between {first.name} and {measure.of} may differ with "
                 f"{' and '.join(each.name for each in others)}."
             )
             yield Finding(name, sentence, own, curve)
-        elif kin := _kin(record, equation, first):
+        elif (kin := _kin(record, equation, first)) and column:
+            if column not in drawn:  # all its terms make one curve
+                yield Finding(
+                    column, f"Its link with {measure.of} is a curve, so no one figure describes it.", [], None, column
+                )
+            drawn.add(column)
+        elif kin:
             sentence = (
                 f"It cannot change without {' or '.join(kin)}, so no one figure describes its link with {measure.of}."
             )
@@ -144,7 +156,7 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
                 if first.expansion
                 else "coded by contrasts, so read it from its picture"
             )
-            yield Finding(name, f"Its link with {measure.of} is {shape}.", own if first.contrast else [], curve)
+            yield Finding(name, f"Its link with {measure.of} is {shape}.", own if first.contrast else [], curve, column)
         else:
             if first.levels:
                 found = _of_factor(record, first, own, measure, _differ(record, design.columns_of_term(part, place)))
@@ -155,6 +167,15 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
             yield found
 
 
+def _only_number(record: Record, predictor: Predictor) -> str | None:
+    """The one numeric column that the predictor reads, if the model knows its range."""
+    specification = record.specification
+    name, *others = columns_read(specification, predictor)
+    bare = (each for each in specification.predictors if specification.inputs[each.input].column == name)
+    has_range = any(each.input in specification.ranges for each in bare)
+    return name if has_range and not others and specification.columns[name].kind in NUMERIC else None
+
+
 def _kin(record: Record, equation: Equation, predictor: Predictor) -> list[str]:
     """The equation's other predictors that read one of the same columns, as age and I(age^2) do."""
     specification, own = record.specification, columns_read(record.specification, predictor)
@@ -162,7 +183,8 @@ def _kin(record: Record, equation: Equation, predictor: Predictor) -> list[str]:
     return [each.name for each in others if each.input != predictor.input and own & columns_read(specification, each)]
 
 
-def _baseline(predictor: Predictor) -> str:
+def _baseline(record: Record, predictor: Predictor) -> str:
+    predictor = replace(predictor, name=plain_name(record.specification, predictor))
     if predictor.levels and not predictor.contrast:
         return f"{predictor.name} = {level_name(predictor.levels[0])}"
     return f"{predictor.name} adds nothing" if predictor.expansion or predictor.contrast else f"{predictor.name} = 0"
@@ -195,24 +217,10 @@ def _estimates(record: Record) -> list[Comparison]:
 
 
 def _of_number(record: Record, predictor: Predictor, own: Comparison, measure: Measure) -> Finding:
-    step, label, rows = _step(record, predictor)
-    estimate, low, high = (None if each is None else each * step for each in (own.estimate, own.low, own.high))
-    own = replace(own, label=label, estimate=estimate, low=low, high=high)
-    return Finding(predictor.name, _sentence(record, predictor.name, rows, own, measure, 1), [own])
-
-
-def _step(record: Record, predictor: Predictor) -> tuple[float, str, str]:
-    """A round step that suits the number's range; its label; and the rows that are so much higher."""
-    specification = record.specification
-    if logarithm := re.fullmatch(rf"({'|'.join(_LOG_BASES)})\(([^(),]+)\)", predictor.name):
-        return math.log(2, _LOG_BASES[logarithm[1]]), f"twice the {logarithm[2]}", f"rows with twice the {logarithm[2]}"
-    low, high = specification.ranges.get(predictor.input, (0, _STEPS))
-    kind = specification.inputs[predictor.input].kind
-    step = 10.0 ** round(math.log10((high - low) / _STEPS or 1))
-    step = max(step, 1) if (kind != "float" and kind != "decimal") or (low, high) == (0, 1) else step
-    amount = f"{step:,.12g}" + {"date": " day", "timestamp": " second"}.get(kind, "")
-    amount += ("s later" if step > 1 else " later") if kind in ("date", "timestamp") else " higher"
-    return step, amount, f"rows whose {predictor.name} is {amount}"
+    step = typical_step(record.specification, predictor)
+    estimate, low, high = (None if each is None else each * step.size for each in (own.estimate, own.low, own.high))
+    own = replace(own, label=step.label, estimate=estimate, low=low, high=high)
+    return Finding(predictor.name, _sentence(record, predictor.name, step.rows, own, measure, 1), [own])
 
 
 def _of_factor(record: Record, factor: Predictor, own: list[Comparison], measure: Measure, differ: bool) -> Finding:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -26,6 +27,7 @@ from sqlglm.families.counts import Count
 from sqlglm.notes import ALIASED, SEPARATED
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
+from sqlglm.passes.values import is_nested
 from sqlglm.record import Record, Specification, Spelling, with_effects
 from sqlglm.solvers.effects import unexplained
 from sqlglm.solvers.linear import Eliminated, System
@@ -65,6 +67,16 @@ class AbsorbedSetup(FamilySetup):
         # A level that was found in an earlier round outweighs those found later.
         sizes = (margin + others) * float(len(likelihood.factors)) ** np.minimum(rounds.max() - rounds, _MOST_ROUNDS)
         return np.r_[coefficients, np.where(rounds > 0, signs * sizes, effects)]
+
+    def nested_levels(self, clusters: Mapping[str, int]) -> int:
+        likelihood, scan = self.likelihood, self.data.profile.scan
+        nested = (
+            factor.size - 1
+            for factor in likelihood.factors
+            if any(factor.size >= count and is_nested(scan, factor.key, way) for way, count in clusters.items())
+        )
+        effects = np.count_nonzero(likelihood.free | (likelihood.infinite_in != 0))
+        return min(sum(nested), int(effects) - 1)  # overlapping factors have fewer than their levels
 
     def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
         assert isinstance(trained, AbsorbedLikelihood)

@@ -1,0 +1,157 @@
+"""The averages that a slope, or a prediction at given values, needs of the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from sqlglm.algebra import (
+    ZERO,
+    Array,
+    Expr,
+    column,
+    columns_of,
+    derivative,
+    evaluate,
+    total,
+    variable,
+)
+from sqlglm.analysis.effects.averages import Average
+from sqlglm.analysis.effects.targets import Function
+from sqlglm.families.links import LINKS
+from sqlglm.formula.design import Design
+from sqlglm.record import Record
+
+_INTERPOLATED = 3e-5  # the error allowed in an interpolated gradient, as a share of it
+_MOST_NODES = 16
+_LEAST_HALF_RANGE = 1e-3  # of the shifts, which are divided by it and may all be equal
+Pending = Callable[[Array], Array]  # from all the averages that were taken, a value and its gradient for each result
+
+
+class Margins:
+    """Gathers the averages that are wanted, so that they share passes."""
+
+    def __init__(self, record: Record, function: Function, averages: list[Average]) -> None:
+        self.record, self.function, self.averages = record, function, averages
+        self.design, self.offsets = record.specification.design, record.specification.offsets
+        self.etas = record.merged_etas
+
+    def _asked(self, averages: Sequence[Average]) -> slice:
+        """Add these to the averages to be taken, and return their place among them."""
+        self.averages += averages
+        return slice(len(self.averages) - len(averages), len(self.averages))
+
+    def _at(self, design: Design, shifts: Sequence[Expr | float]) -> Average:
+        """The target under another design. The linear predictors share what has not changed."""
+        gone, new = (
+            replace(a, blocks=tuple(block for block in a.blocks if block not in b.blocks))
+            for a, b in ((self.design, design), (design, self.design))
+        )
+        coefficients = self.record.coefficients
+        etas = [
+            variable(eta - gone.linear(coefficients, part) + new.linear(coefficients, part) + shift, part)
+            for part, (eta, shift) in enumerate(zip(self.etas, shifts, strict=True))
+        ]
+        value, others = self.function(etas)
+        return Average(value, [derivative(value, eta) for eta in etas], others, design)
+
+    def settings(self, settings: Sequence[Mapping[str, Expr]]) -> Pending:
+        if interpolated := self._by_interpolation(settings):
+            return interpolated
+        averages = []
+        for changed in settings:
+            shifts = [total(changed[name] - column(name) for name in own if name in changed) for own in self.offsets]
+            averages.append(self._at(self.design.with_inputs(changed), shifts))
+        place = self._asked(averages)
+        return _values_and_gradients(place)
+
+    def _by_interpolation(self, settings: Sequence[Mapping[str, Expr]]) -> Pending | None:
+        """A level of a factor in no interaction only shifts eta, so a few shifts stand for all the levels."""
+        names, design = {name for changed in settings for name in changed}, self.design
+        own = [
+            block
+            for block in design.blocks
+            if names & set(columns_of([block.value, *(column(design.predictors[f].input) for f in block.factors)]))
+        ]
+        if len(names) != 1 or len(own) != 1 or len(own[0].factors) != 1 or own[0].numerics or design.parts > 1:
+            return None
+        columns = own[0].columns[
+            [value.value for changed in settings for value in changed.values() if value.op == "integer"]
+        ]
+        shifts = np.append(self.record.coefficients, 0.0)[columns]
+        if len(columns) < len(settings) or (count := self._nodes_needed(shifts)) is None:
+            return None
+        middle, half = (shifts.max() + shifts.min()) / 2, _half_range(shifts)
+        nodes = chebyshev.chebpts1(count)
+        rest = replace(design, blocks=tuple(block for block in design.blocks if block is not own[0]))
+        place = self._asked([self._at(rest, [float(middle + half * node)]) for node in nodes])
+
+        def finish(found: Array) -> Array:
+            at, points = found[place], (shifts - middle) / half
+            # The values have their slopes too, and so get twice the degree.
+            basis = np.eye(2 * count)
+            conditions = np.vstack(
+                [chebyshev.chebval(nodes, basis).T, chebyshev.chebval(nodes, chebyshev.chebder(basis)).T]
+            )
+            series = np.linalg.solve(conditions, np.r_[at[:, 0], half * at[:, 1]])
+            curves = chebyshev.chebval(points, chebyshev.chebfit(nodes, at[:, 1:], count - 1))
+            slopes, gradients = curves[0], curves[1:]
+            results = np.column_stack([chebyshev.chebval(points, series), gradients.T])
+            results[np.flatnonzero(columns >= 0), 1 + columns[columns >= 0]] = slopes[columns >= 0]
+            return results
+
+        return finish
+
+    def _nodes_needed(self, shifts: Array) -> int | None:
+        """How many nodes follow the target's slope over these shifts, from any eta; None if each level is no dearer."""
+        link, table = LINKS[self.record.specification.link], self.record.tables.get("intercepts")
+        if not (link.unitless or link.name == "identity"):
+            return None
+        ends = [0.0] if table is None else table["centred_alpha"].to_numpy()
+        etas, half = np.linspace(min(ends) - 8, max(ends) + 8, 161)[:, None], _half_range(shifts)
+        eta = variable(column("eta"))
+        slope, fine = derivative(self.function([eta])[0], eta), np.linspace(-1, 1, 41)
+        (truth,) = evaluate([slope], eta=etas + half * fine)
+        allowed = _INTERPOLATED * (
+            np.abs(truth).max(axis=1) + (0 if link.name == "log" else 1e-3 * np.abs(truth).max())
+        )
+        for count in range(2, min(len(shifts), _MOST_NODES + 1)):
+            nodes = chebyshev.chebpts1(count)
+            series = chebyshev.chebfit(nodes, evaluate([slope], eta=etas + half * nodes)[0].T, count - 1)
+            if (np.abs(chebyshev.chebval(fine, series) - truth).max(axis=1) <= allowed).all():
+                return count
+        return None
+
+    def slope(self, slopes: Mapping[str, Expr]) -> Pending:
+        """`slopes` has each input's derivative in the variable."""
+        design, etas = self.design, [variable(eta, part) for part, eta in enumerate(self.etas)]
+        blocks = [
+            replace(block, value=total(derivative(block.value, column(name)) * each for name, each in slopes.items()))
+            for block in design.blocks
+        ]
+        moving = replace(design, blocks=tuple(block for block in blocks if block.value is not ZERO))
+        rates = [
+            moving.linear(self.record.coefficients, part) + total(slopes.get(name, ZERO) for name in offsets)
+            for part, offsets in enumerate(self.offsets)
+        ]
+
+        def along(value: Expr) -> Expr:
+            return total(derivative(value, eta) * rate for eta, rate in zip(etas, rates, strict=True))
+
+        value, others = self.function(etas)
+        besides = [(block, derivative(value, etas[block.part])) for block in moving.blocks]
+        by_eta = [derivative(along(value), eta) for eta in etas]
+        place = self._asked([Average(along(value), by_eta, list(map(along, others)), design, besides)])
+        return _values_and_gradients(place)
+
+
+def _half_range(shifts: Array) -> float:
+    return max(np.ptp(shifts) / 2, _LEAST_HALF_RANGE)
+
+
+def _values_and_gradients(place: slice) -> Pending:
+    """The averages at this place, without their second column, the slope in eta, which only interpolation needs."""
+    return lambda found: np.delete(found[place], 1, axis=1)

@@ -1,0 +1,54 @@
+"""Generalised variance inflation factors (Fox and Monette 1992), as car's vif gives them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import Array
+from sqlglm.analysis.inference.anova import terms_of
+from sqlglm.analysis.inference.refits import own_refit
+from sqlglm.analysis.observed import ModelRows
+from sqlglm.analysis.tables import table_of
+from sqlglm.errors import listing, warn
+from sqlglm.kinds import Ability
+from sqlglm.notes import ALIASED
+
+_COLUMNS = {"term": pa.string(), "df": pa.int64(), "gvif": pa.float64()}
+
+
+def inflation_table(fitted: ModelRows, moved: Any) -> pa.Table:
+    record, design = fitted.record, fitted.record.specification.design
+    record.kind.require(Ability.TESTS, "variance inflation factors")
+    covariance, terms = _model_covariance(fitted, moved), terms_of(record)
+    is_estimated = np.array([note != ALIASED for note in record.notes])
+    if aliased := [term.name for term in terms if not is_estimated[term.columns].all()]:
+        warn(f"Other terms explain a column of {listing(aliased)} wholly. The factors leave that column out.")
+    is_slope = np.isin(np.arange(design.size), [each for term in terms for each in term.columns]) & is_estimated
+
+    def volume(columns: Array) -> float:
+        """The logarithm of the determinant of their correlations."""
+        block = covariance[np.ix_(columns, columns)]
+        with np.errstate(all="ignore"):
+            return float(np.linalg.slogdet(block / np.sqrt(np.outer(block.diagonal(), block.diagonal())))[1])
+
+    rows = []
+    for term in terms:
+        own = term.columns[is_estimated[term.columns]]
+        every = np.flatnonzero(is_slope & np.isin(design.part_of, design.part_of[term.columns]))
+        factor = math.exp(volume(own) + volume(np.setdiff1d(every, own)) - volume(every))
+        rows.append((term.name, len(own), factor if len(own) else math.nan))
+    return table_of(rows, _COLUMNS)
+
+
+def _model_covariance(fitted: ModelRows, moved: Any) -> Array:
+    """Of the columns as written. A robust covariance would mix the residuals' pattern in with the collinearity."""
+    record = fitted.record
+    if not record.kind.is_robust:
+        return np.pad(record.reported[1], (record.shown.start, 0))
+    with own_refit(fitted, moved) as refit:
+        change = refit.basis.to_reported
+        return change @ (change @ refit.covariance).T

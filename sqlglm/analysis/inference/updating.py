@@ -1,0 +1,165 @@
+"""`update`: the call that made a model, with one change."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.analysis.inference.refits import call_of, opened_again
+from sqlglm.analysis.observed import ModelRows
+from sqlglm.errors import SqlglmError, listing, unknown
+from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.estimators.methods import METHOD_OPTIONS, is_exact
+from sqlglm.estimators.running import CHOOSING, any_model, function_of, recorded
+from sqlglm.estimators.subsampling.fit import subsample_model
+from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.families.registry import HURDLES, INFLATED, make_family
+from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
+from sqlglm.kinds import Trait
+from sqlglm.notes import SEPARATED
+from sqlglm.option_checks import GivenStart
+from sqlglm.options import FAMILY_SETTINGS, Options, accepted, gather
+from sqlglm.record import Record
+from sqlglm.solvers.linear import System
+
+_TWO_PARTS = (*INFLATED, *HURDLES)
+
+
+@dataclass(frozen=True)
+class _ModelStart(GivenStart):
+    """Where terms are dropped, the others take up their effect, as the covariance predicts."""
+
+    covariance: Array | None = None
+
+    def values_for(self, terms: Sequence[str]) -> list[float]:
+        assert isinstance(self.values, Mapping) and self.covariance is not None
+        values, covariance = np.array(list(self.values.values())), np.nan_to_num(self.covariance)
+        gone = ~np.isin(list(self.values), terms) & (covariance.diagonal() > 0)
+        values = values - covariance[:, gone] @ System(covariance[np.ix_(gone, gone)]).solve(values[gone])
+        by_term = dict(zip(self.values, values.tolist(), strict=True))
+        return [by_term.get(term, 0.0) for term in terms]
+
+
+def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any]) -> Record:
+    """The model fitted again with these changes. An option that is changed to None goes back to its default."""
+    record, function = fitted.record, function_of(fitted.record)
+    for name in changes.keys() - accepted(function).keys():
+        raise unknown(f"option of {function}", name, accepted(function))
+    if changes.get("by") is not None and not record.kind.is_grouped:
+        raise SqlglmError("update gives one model. For one by group, use fit.")
+    if source is None:
+        with fitted.own_rows():  # which refuses rows that have changed
+            pass
+    options, dropped = _changed_options(record, function, changes)
+    text, lost = _changed_formula(record, formula or ". ~ .", options.family)
+    absorbs = len(split(scan(text), "|")) > 1 and options.family not in _TWO_PARTS
+    if function == "fit" and not absorbs and _can_start_from(record, text, options, changes):
+        values, covariance = record.reported
+        by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
+        start = _ModelStart(by_term, of_model=True, alpha=record.figures.get("alpha"), covariance=covariance)
+        options = replace(options, start=start)
+    group = record.origin.group
+    if group and absorbs:  # which no fit by group can, so the group's rows are taken alone
+        group = {"condition": group["condition"]}
+        fitted = replace(fitted, record=replace(record, origin=replace(record.origin, group=group)))
+    with opened_again(fitted, source, FormulaContext(text, is_respelt=True), options) as (data, options):
+        found = recorded(subsample_model if function == "subsample" else any_model, data, options)
+    warnings = (
+        [f"{listing([*dropped, *lost])} cannot apply to the new model, and so it is fitted without."]
+        if dropped or lost
+        else []
+    )
+    if source is not None and "where" not in changes and found.figures["n_obs"] != record.figures["n_obs"]:
+        warnings += fitted.left_out(source)
+    return replace(found, origin=replace(found.origin, group=group), warnings=(*warnings, *found.warnings))
+
+
+def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) -> tuple[Options, list[str]]:
+    """The new call's options; and those of the old one that cannot go with the change."""
+    before = call_of(record)
+    if "penalty" in changes:  # these are parts of the penalty or the errors that the change takes away
+        is_chosen = isinstance(changes["penalty"], str) or np.ndim(changes["penalty"])
+        before |= dict.fromkeys(
+            [*(() if is_chosen else CHOOSING), *(() if is_chosen or changes["penalty"] else ["l1_ratio"])]
+        )
+    if changes.get("se") == "model":
+        before["cluster"] = None
+    doubtful = ["link", *FAMILY_SETTINGS, "exposure", "method", *METHOD_OPTIONS, "levels", "subsets"]
+    carried = {name: before[name] for name in doubtful if before.get(name) is not None and name not in changes}
+    arguments, dropped = before | dict.fromkeys(carried) | dict(changes), []
+    if not changes.keys() & {"family", "penalty", *doubtful}:
+        return gather(function, arguments | carried), []
+    for name, value in carried.items():
+        if _applies(name, gather(function, arguments | {name: value}), record):
+            arguments[name] = value
+        else:
+            dropped.append(f"{name}={value!r}")
+    return gather(function, arguments), dropped
+
+
+def _applies(name: str, options: Options, record: Record) -> bool:
+    """Whether this option can go with the others."""
+    if record.kind.is_ordinal:
+        methods = {"levels": (None, "bin", "round", "significant"), "subsets": (None, "divide")}
+        return options.method in methods.get(name, [options.method])
+    family = options.family or record.specification.family
+    settings = {"power": 1.5} if family == "tweedie" else {}  # any will do, until its own has been carried over
+    try:
+        made = make_family(family, options.link, **settings | options.family_settings)
+        if name in ("method", *METHOD_OPTIONS):
+            is_exact(options)
+            has_representatives = isinstance(made, ExponentialFamily) and not options.penalty
+            return has_representatives or name == "iterations" or options.method == "irls"
+    except SqlglmError:
+        return False
+    return True
+
+
+def _can_start_from(record: Record, text: str, options: Options, changes: Mapping[str, Any]) -> bool:
+    """Whether the old estimates are a sound start, which cannot change the result."""
+    is_alike = not changes.keys() & {"family", "link", "start", "method", "exact", "exposure"}
+    is_plain = record.kind.traits <= {Trait.CLASSES, Trait.ROBUST} and not (options.penalty or options.is_published)
+    has_same_response = text.startswith(record.origin.formula.partition("~")[0])
+    return is_alike and is_plain and has_same_response and not record.origin.group and SEPARATED not in record.notes
+
+
+def _changed_formula(record: Record, change: str, family: str | None) -> tuple[str, list[str]]:
+    """Each dot stands for what was in its place: the response, the terms, or those after the bar.
+
+    A part that the change does not mention stays, unless the change states the whole of a two-part model, as . ~ 1
+    does. Also returns the zero part, if the new family has none.
+    """
+    *left, right = split(fold_calls(change, scan(change)), "~")
+    if len(left) != 1:
+        raise SqlglmError(f"Write the change as a formula, as in '. ~ . - x + z'. Got {change[:200]!r}.")
+    old, specification, runs = record.origin.formula, record.specification, split(right, "|")
+    old_left, old_right = split(scan(old), "~")
+    response, old_parts = source_text(old, old_left), [source_text(old, run) for run in split(old_right, "|")]
+    had_zeros, unwritten = specification.family in _TWO_PARTS, "1"
+    if specification.family in HURDLES and len(split(scan(specification.formula), "|")) == 1:
+        old_parts, unwritten = old_parts[:1], old_parts[0]
+    parts = [
+        _filled(source_text(change, run), f"({before})")
+        for run, before in zip(runs, [*old_parts, unwritten, "1"], strict=False)
+    ]
+    kept, lost = old_parts[len(parts) :], []
+    if kept and had_zeros and not any(token.text == "." for token in right):
+        kept = []
+    if kept and had_zeros != (family in _TWO_PARTS):
+        if not had_zeros:
+            raise SqlglmError(
+                f"The {family} family cannot absorb {kept[0]}: there, the terms after '|' are the zero part. Write the "
+                "whole formula, with those factors as terms and a zero part of its own, as in y ~ x + C(g) | 1."
+            )
+        kept, lost = [], [f"the zero part {part}" for part in kept if part != "1"]
+    new_left = source_text(change, left[0]) or "."
+    new_left = substituted(new_left, {token: response for token in scan(new_left) if token.text == "."})
+    return f"{new_left} ~ {' | '.join([*parts, *kept])}", lost
+
+
+def _filled(text: str, before: str) -> str:
+    return substituted(text, {token: before for token in fold_calls(text, scan(text)) if token.text == "."})

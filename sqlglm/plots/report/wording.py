@@ -1,0 +1,60 @@
+"""What the report's sections share: its limits, and its way of naming sources and outcomes."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Sequence
+
+from sqlglm.analysis.performance.metrics import is_binary
+from sqlglm.errors import SqlglmError
+from sqlglm.plots.figures import Subject
+from sqlglm.plots.report.comparisons import response_name
+from sqlglm.plots.report.markup import Html, tag
+from sqlglm.record import Record
+
+MOST_ROWS, MOST_CURVES = 25, 24  # of one table for the reader, and on the page
+_FOLDERS = re.compile(r"(?<=['\"])(?:[A-Za-z]:|~|\w+:/)?[/\\][^'\"]*[/\\]")  # of a path in quotes
+
+
+def file_name(source: object) -> str:
+    """A path or a URL without its folders, or anything else that tells of its owner."""
+    return re.split(r"[/\\]", re.sub(r"(://.*)\?.*", r"\1", str(source)).rstrip("/\\"))[-1]
+
+
+def without_folders(subject: Subject, text: str) -> str:
+    for source in (each for each in (subject.record.source, subject.source) if isinstance(each, str)):
+        text = text.replace(source, file_name(source))
+        if len(folder := os.path.dirname(re.split(r"[*?\[]", source)[0])) > 1:
+            text = text.replace(folder + os.sep, "")
+    return _FOLDERS.sub("", text) if re.search(r"\bfile(name)?\b|Cannot read", text) else text
+
+
+def measure_name(record: Record, by_rate: bool = True) -> str:
+    """That of an axis in the outcome's units."""
+    y = response_name(record)
+    return (
+        f"chance of {y}"
+        if is_binary(record)
+        else f"{y} per {record.exposure}"
+        if record.exposure and by_rate
+        else f"average {y}"
+    )
+
+
+def from_rows(subject: Subject, what: str, work: Callable[[], Sequence[Html]]) -> Sequence[Html]:
+    """The result; or why there is none."""
+    try:
+        return work()
+    except SqlglmError as error:
+        return [
+            tag(
+                "p",
+                without_folders(subject, f"There is no {what}. {error}".replace("source=", "--source")),
+                kind="warning",
+            )
+        ]
+
+
+def the_rest(count: int, what: str) -> list[Html]:
+    return [tag("p", f"And {count - MOST_ROWS:,} {what}.", kind="quiet")] if count > MOST_ROWS else []
