@@ -20,7 +20,8 @@ LARGE = 100_000_000
 
 def contender(question: str, table: pa.Table):
     con = in_duckdb(table, str(Path(tempfile.mkdtemp()) / "t.duckdb"))
-    fit = partial(sqlglm.fit, con, "t", Task(factors=SHAPES["scorecard"].factors).formula(table), progress=False)
+    factors = SHAPES["scorecard"].factors
+    fit = partial(sqlglm.fit, con, "t", Task(factors=factors).formula(table), progress=False)
     model = fit()
     calls = {
         "fit": lambda: fit().tidy(),
@@ -28,22 +29,19 @@ def contender(question: str, table: pa.Table):
         "lift": lambda: model.lift("t"),
         "effects": model.effects,
         "anova": model.anova,
+        "contrast(by=)": lambda: model.contrast(factors[0], by=factors[1]),
+        "relativities": model.relativities,
     }
     return calls[question]
 
 
 def scorecard() -> None:
-    questions = ("fit", "evaluate", "lift", "effects", "anova")
+    questions = ("fit", "evaluate", "lift", "effects", "anova", "contrast(by=)", "relativities")
     timings = race_in_turns(SHAPES["scorecard"].simulate(), {each: partial(contender, each) for each in questions})
-    print_header("call", "seconds", "peak MB")
+    print_header("call", "seconds", "fits", "peak MB")
     for name, timing in timings.items():
-        print_row(
-            [
-                name,
-                f"{timing.seconds:.2f}",
-                f"{timing.megabytes:,.0f}",
-            ]
-        )
+        ratio = timing.seconds / timings["fit"].seconds
+        print_row([name, f"{timing.seconds:.2f}", f"{ratio:.1f}", f"{timing.megabytes:,.0f}"])
 
 
 def large() -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import multiprocessing
 import sys
 import tempfile
 from collections.abc import Callable
@@ -54,13 +55,27 @@ class Task:
 
 
 def in_duckdb(table: pa.Table, database: str = ":memory:") -> duckdb.DuckDBPyConnection:
+    if database != ":memory:":
+        _apart(_write, table, database)
     con = duckdb.connect(database)
     con.execute("SET enable_progress_bar = false")
-    con.from_arrow(table).create("t")
-    if database != ":memory:":
-        con.close()  # so that the rows are read from the file
-        con = duckdb.connect(database)
+    if database == ":memory:":
+        con.from_arrow(table).create("t")
     return con
+
+
+def _write(table: pa.Table, path: str) -> None:
+    with duckdb.connect(":memory:" if path.endswith(".parquet") else path) as con:
+        con.execute("SET enable_progress_bar = false")
+        con.from_arrow(table).write_parquet(path) if path.endswith(".parquet") else con.from_arrow(table).create("t")
+
+
+def _apart(work: Callable[..., None], *arguments: Any) -> None:
+    """In a fork, so that the memory which loading a table takes does not count as the fit's."""
+    process = multiprocessing.get_context("fork").Process(target=work, args=arguments)
+    process.start()
+    process.join()
+    assert process.exitcode == 0
 
 
 def with_sqlglm(function: str, table: pa.Table, formula: str | None = None, **options: Any) -> Callable[[], Any]:
@@ -87,10 +102,9 @@ def ours(task: Task, table: pa.Table, source: str = "memory", checkout: str | No
     """From a table in memory, a table in a database file, or a Parquet file."""
     fit = (package_in(checkout) if checkout else sqlglm).fit
     path = str(Path(tempfile.mkdtemp()) / ("t.parquet" if source == "parquet" else "t.duckdb"))
-    con = in_duckdb(table, path if source == "file" else ":memory:")
     if source == "parquet":
-        con.table("t").write_parquet(path)
-        con.execute("DROP TABLE t")
+        _apart(_write, table, path)
+    con = duckdb.connect() if source == "parquet" else in_duckdb(table, path if source == "file" else ":memory:")
 
     def work() -> tuple[np.ndarray, int]:
         name = path if source == "parquet" else "t"

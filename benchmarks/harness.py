@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
@@ -66,9 +66,9 @@ def _load(path: Path, contender: Contender) -> None:
     warnings.simplefilter("ignore")
     tempfile.tempdir = str(path.parent)  # so that a contender's files go when the race ends
     table = feather.read_table(path, memory_map=True)
-    contender(
-        table.take(np.arange(0, len(table), max(len(table) // 20_000, 1)))
-    )()  # imports and caches are nobody's fitting time
+    with suppress(sqlglm.SqlglmError):  # a sample may have one row for each level
+        sample = table.take(np.arange(0, len(table), max(len(table) // 20_000, 1)))
+        contender(sample)()  # imports and caches are nobody's fitting time
     _work = contender(table)
 
 

@@ -24,8 +24,9 @@ def main() -> dict:
     print("\nOn the accounts that the fit did not see:\n", quality.to_pandas())
     print(simple.lift("accounts", where="held_out").to_pandas())
 
-    holdout = con.sql("SELECT * REPLACE (FALSE AS held_out) FROM accounts WHERE held_out")
-    simple.plot("roc", holdout).savefig("credit_default.png")
+    print(simple.confusion("accounts", threshold=0.2, where="held_out").to_pandas())
+
+    simple.plot("roc", "accounts", where="held_out").savefig("credit_default.png")
     return quality.to_pylist()[0]
 
 

@@ -544,7 +544,7 @@ class Model(MaketablesPlugin):
         >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
         >>> model = sqlglm.fit(con, rows, "y ~ x + C(z)")
         >>> round(model.contrast("x", at=[0, 6])["estimate"][0].as_py(), 2)
-        0.54
+        0.53
         """
         kind, name = option_checks.choice(CONTRASTS)("type", type), option_checks.text("variable", variable)
         question = self._question(conf_level, source, by, where)
@@ -633,7 +633,7 @@ class Model(MaketablesPlugin):
         return keep
 
     @checks_keywords
-    def plot(self, kind: str | None = None, source: Any = None) -> Any:
+    def plot(self, kind: str | None = None, source: Any = None, *, where: str | None = None) -> Any:
         """Return a matplotlib figure of every plot that suits the model, or of one kind.
 
         Parameters
@@ -643,6 +643,8 @@ class Model(MaketablesPlugin):
             or, only when asked for, "terms", "effects", "importance", "roc", "lift" or "path".
         source
             Rows to use in place of the model's own, which are otherwise read again.
+        where
+            A condition on the rows, in place of the fit's.
 
         Examples
         --------
@@ -651,7 +653,7 @@ class Model(MaketablesPlugin):
         >>> len(sqlglm.fit(con, rows, "y ~ x").plot("calibration").axes)
         1
         """
-        return figures.plot(figures.Subject(self._fitted, source), kind)
+        return figures.plot(figures.Subject(self._fitted, source, _optional("where", where)), kind)
 
     @checks_keywords
     def save(self, name: str) -> None:

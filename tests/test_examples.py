@@ -3,7 +3,7 @@
 import matplotlib
 import pytest
 
-from examples import credit_default, doctor_visits, housing_satisfaction
+from examples import credit_default, doctor_visits, event_study, housing_satisfaction, motor_tariff
 
 matplotlib.use("agg")
 
@@ -14,6 +14,8 @@ matplotlib.use("agg")
         (credit_default, "auc", 0.963106),  # pROC
         (doctor_visits, "insurance[yes]", 0.224402),  # MASS::glm.nb
         (housing_satisfaction, "Infl[High]", 1.288819),  # MASS::polr
+        (motor_tariff, "Bonus 7", 0.296822),  # the product of two of glm's
+        (event_study, "std_error", 0.058530),  # lm and sandwich::vcovCL, with fixest's factor
     ],
 )
 def test_an_analysis_runs_to_its_plot(tmp_path, monkeypatch, example, name, expected):

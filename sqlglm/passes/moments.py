@@ -94,4 +94,4 @@ def cost(rows: Rows, design: Design, request: Request) -> float:
     in_sql = sum(grouping.cost for grouping in cheapest_groupings(design, request))
     if not isinstance(rows, NumpyRows) or (request.root and has_few_groups(design, request.groups)):
         return in_sql
-    return min(in_sql, batch_cost(design, request, in_memory=False))
+    return min(in_sql, batch_cost(design, request))

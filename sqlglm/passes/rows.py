@@ -344,3 +344,10 @@ def complete_rows(scan: Scan) -> Rows:
 
 def single_rows_refusal(purpose: str, remedy: str) -> SqlglmError:
     return SqlglmError(f"{purpose} needs figures of single rows, which may not leave a site. {remedy}")
+
+
+def changed_source() -> SqlglmError:
+    return SqlglmError(
+        "A pass met a row, a level or a missing value that the first pass did not. The source is changing, or is a "
+        "view with random results. Store it as a table, and fit that."
+    )

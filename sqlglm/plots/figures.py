@@ -15,7 +15,7 @@ import pyarrow as pa
 from sqlglm.algebra import ZERO
 from sqlglm.analysis.effects.importance import Importance, importances
 from sqlglm.analysis.effects.margins import Question, marginal_effects
-from sqlglm.analysis.effects.steps import typical_step
+from sqlglm.analysis.effects.steps import column_steps, term_steps
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, count_frequencies
@@ -85,7 +85,8 @@ class Subject:
         if all(each.levels or each.input in specification.ranges for each in specification.predictors):
             return term_curves(self.record, specification.ranges)
         with self.rows() as rows:
-            return term_curves(self.record, typical_ranges(self.record, rows))
+            numbers = [each.input for each in specification.predictors if each.levels is None]
+            return term_curves(self.record, typical_ranges(rows, numbers))
 
     def drawable(self) -> tuple[list[str], list[str]]:
         """The kinds that can be drawn, and why any that suit the model cannot."""
@@ -117,13 +118,8 @@ def coefficients(axes: Any, subject: Subject) -> None:
 
     One that misses zero is a clear effect.
     """
-    record, specification, rows = subject.record, subject.record.specification, tidy_table(subject.record).to_pylist()
-    for block in specification.design.blocks:
-        numbers = [specification.design.predictors[index] for index, _ in block.numerics]
-        if steps := [typical_step(specification, each) for each in numbers if not (each.expansion or each.levels)]:
-            size, label = math.prod(each.size for each in steps), " and ".join(each.label for each in steps)
-            for place in block.columns[block.columns >= 0] - record.shown.start:
-                rows[place] = scaled(rows[place], size, label)
+    steps = term_steps(subject.record)
+    rows = [scaled(row, steps.get(row["term"])) for row in tidy_table(subject.record).to_pylist()]
     rows = [row for row in rows if row["note"] not in ("aliased", "separated")]
     rows = [row for row in rows if row["term"] != "(Intercept)"] or rows
     interval_rows(axes, rows, "Coefficients")
@@ -142,8 +138,10 @@ def lift(axes: Any, subject: Subject) -> None:
 
 def effects(axes: Any, subject: Subject) -> None:
     """How much each variable moves the prediction of an average row, with a 95% interval."""
+    table = marginal_effects(Question(subject.fitted, moved=subject.source, where=subject.where), None)
+    slopes = {row["variable"] for row in table.to_pylist() if row["level"] is None}
     draw_effects(
-        axes, marginal_effects(Question(subject.fitted, moved=subject.source), None), subject.record.specification
+        axes, table, column_steps(subject.fitted, subject.source, slopes & {*subject.record.specification.columns})
     )
 
 
@@ -156,7 +154,7 @@ def path(axes: Any, subject: Subject) -> None:
     """Each coefficient as the penalty falls, and the held-out loss, dashed. The upright line is the one chosen."""
     if "paths" not in subject.record.tables:
         raise SqlglmError("The model has no path of penalties. Fit it with penalty='cv'.")
-    draw_path(axes, subject.record.tables["paths"], subject.record.terms)
+    draw_path(axes, subject.record.tables["paths"], subject.record.terms, term_steps(subject.record))
 
 
 def calibration(axes: Any, subject: Subject) -> None:

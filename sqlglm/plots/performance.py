@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sqlglm.analysis.effects.importance import Importance
-from sqlglm.analysis.effects.steps import typical_step
+from sqlglm.analysis.effects.steps import Step
 from sqlglm.analysis.performance.calibration import ByValue
 from sqlglm.formula.design import INTERCEPT, Predictor, level_name
 from sqlglm.plots.style import (
@@ -26,7 +25,7 @@ from sqlglm.plots.style import (
     scaled,
     short_label,
 )
-from sqlglm.record import Specification, list_matrix
+from sqlglm.record import list_matrix
 
 
 def draw_roc(axes: Any, fine_lift: pa.Table) -> None:
@@ -54,18 +53,9 @@ def draw_lift(axes: Any, lift: pa.Table) -> None:
     legend_below(axes)
 
 
-def draw_effects(axes: Any, effects: pa.Table, specification: Specification) -> None:
+def draw_effects(axes: Any, effects: pa.Table, steps: Mapping[str, Step]) -> None:
     rows = [row for row in effects.to_pylist() if row["estimate"] is not None]
-    # A slope is in a column's own units, whichever term has that column.
-    steps = {
-        specification.inputs[each.input].column: typical_step(specification, replace(each, expansion=None))
-        for each in specification.predictors
-        if each.levels is None
-    }
-    rows = [
-        scaled(row, step.size, step.label) if row["level"] is None and (step := steps.get(row["variable"])) else row
-        for row in rows
-    ]
+    rows = [scaled(row, steps.get(row["variable"])) if row["level"] is None else row for row in rows]
     rows = [row | {"term": f"{row['term']} on {row['outcome']}"} if "outcome" in row else row for row in rows]
     interval_rows(axes, rows, "Average marginal effects")
     axes.set(xlabel="change in the prediction")
@@ -106,14 +96,14 @@ def draw_importance(axes: Any, importances: Sequence[Importance], link: str) -> 
     axes.set(title="Importance", xlabel=f"spread, on the {link} scale", ylim=(max(len(shown), 1) - 0.5, -0.5))
 
 
-def draw_path(axes: Any, path: pa.Table, terms: Sequence[str]) -> None:
+def draw_path(axes: Any, path: pa.Table, terms: Sequence[str], steps: Mapping[str, Step]) -> None:
     penalties, values = path["penalty"].to_numpy(), list_matrix(path["coefficients"])
     slopes = [place for place, term in enumerate(terms) if term != INTERCEPT]
     slopes.sort(key=lambda place: int(np.argmax(np.r_[values[:, place] != 0, True])))  # the first to enter are named
     for place, colour in zip(slopes, itertools.chain(SERIES, itertools.repeat(None)), strict=False):
-        axes.plot(
-            penalties, values[:, place], color=colour or FAINT, linewidth=1, label=colour and short_label(terms[place])
-        )
+        row = scaled({"term": terms[place], "estimate": 1}, steps.get(terms[place]))
+        style = {"color": colour or FAINT, "linewidth": 1, "label": colour and short_label(row["term"])}
+        axes.plot(penalties, values[:, place] * row["estimate"], **style)
     axes.axvline(penalties[path["chosen"].to_numpy(zero_copy_only=False)][0], color=INK, linewidth=0.8)
     axes.set(title="Path of penalties", xscale="log", xlabel="penalty", ylabel="coefficient", xlim=penalties[[0, -1]])
     axes.xaxis.set_major_formatter("{x:g}")

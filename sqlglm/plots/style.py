@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sqlglm.analysis.effects.steps import Step
 from sqlglm.errors import SqlglmError, printable
 
 INK, ACCENT, FAINT = "#1f4e79", "#c55a11", "#9aa5b1"
@@ -64,10 +65,12 @@ def level_ticks(axes: Any, places: Any, levels: Sequence[str]) -> None:
     )
 
 
-def scaled(row: Mapping[str, Any], step: float, label: str) -> dict[str, Any]:
+def scaled(row: dict[str, Any], step: Step | None) -> dict[str, Any]:
     """A term's estimate and interval for a change of this size, which its name then states."""
-    ends = {name: row[name] and row[name] * step for name in ("estimate", "conf_low", "conf_high")}
-    return {**row, **ends, "term": f"{row['term']}, {label}"}
+    if step is None:
+        return row
+    ends = {name: row[name] * step.size for name in ("estimate", "conf_low", "conf_high") if row.get(name)}
+    return {**row, **ends, "term": f"{row['term']}, {step.label}"}
 
 
 def interval_rows(axes: Any, rows: Sequence[Mapping[str, Any]], title: str) -> None:

@@ -42,7 +42,8 @@ def by_hand(y, p, w):
     log_loss = -np.mean(np.log(np.where(y == 1, p, 1 - p)))
     errors = [np.sqrt(np.mean((y - p) ** 2)), np.mean(abs(y - p)), 1 - np.mean((y - p) ** 2) / np.var(y)]
     ks = stats.ks_2samp(p[y == 1], p[y == 0], method="asymp").statistic
-    return [len(y), 2 * log_loss, *errors, auc, log_loss, np.mean((y - p) ** 2), ks, 2 * auc - 1]
+    means = [np.mean((p > 0.5) == y), p.mean(), y.mean()]
+    return [len(y), 2 * log_loss, *errors, auc, log_loss, np.mean((y - p) ** 2), ks, 2 * auc - 1, *means]
 
 
 @pytest.mark.parametrize("at_once", [10**6, 130])
@@ -84,7 +85,7 @@ def test_other_rows_that_cannot_be_scored_are_counted(con, small):
     model = sqlglm.fit(con, "t", "answer ~ x + g", where="k > 1")
     odd = con.sql("SELECT * REPLACE (if(w = 1, 'new', g) AS g, if(w = 2, 'YES', answer) AS answer) FROM t")
     with pytest.warns(SqlglmWarning, match=f"{((small.k > 1) & (small.w < 3)).sum()} of {(small.k > 1).sum()} rows"):
-        assert_alike(model.evaluate(odd), model.evaluate("t", where="k > 1 & w == 3"))
+        assert_alike(model.evaluate(odd, where="k > 1"), model.evaluate("t", where="k > 1 & w == 3"))
     with pytest.warns(SqlglmWarning, match="no column 'k'"):
         assert model.evaluate(con.sql("SELECT * EXCLUDE (k) FROM t"))["n_obs"].to_pylist() == [600]
     with pytest.raises(SqlglmError, match="cannot have"):

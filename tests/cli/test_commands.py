@@ -37,7 +37,7 @@ def test_a_csv_becomes_a_model_a_scored_file_and_a_report(run, frame):
     run("report", "m", "--db", "m.duckdb")
     with open("m.html", encoding="utf-8") as page:
         assert re.findall(r'<img alt="(\w+)" src="data:', page.read()) == [
-            *["roc", "lift", "calibration", "residuals", "convergence"]
+            *["roc", "lift", "calibration", "x", "g", "residuals", "convergence"]
         ]
     assert json.loads(run("models", "--db", "m.duckdb", "--format", "json"))[0]["n_obs"] == 400
     assert "Converged" in run("show", "m", "--db", "m.duckdb")

@@ -347,7 +347,7 @@ def test_ctrl_c_in_the_middle_of_the_batches(con, many, streamed, monkeypatch, i
     assert con.sql("FROM mine").fetchall() == [(1,)]
 
 
-@pytest.mark.parametrize("change", ["f6 = 'new' || rowid", "x0 = NULL"])
+@pytest.mark.parametrize("change", ["f6 = 'new' || rowid", "x0 = NULL", "x0 = 'nan'"])
 def test_a_file_that_changes_between_passes_is_refused(many, streamed, tmp_path, monkeypatch, change):
     con, other, path = sqlglm.connect(), duckdb.connect(), str(tmp_path / "t.parquet")
     store(other, many)

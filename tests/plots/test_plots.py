@@ -45,3 +45,25 @@ def test_a_model_whose_rows_are_gone(con, small):
     assert len(model.plot(source=small).axes) == 4
     with pytest.raises(SqlglmError, match="Choose from"):
         model.plot("frequencies")
+
+
+@pytest.mark.parametrize("kind", [None, "effects", "terms", "importance", "roc", "lift"])
+def test_no_label_is_cut_and_no_legend_covers_a_curve(con, small, kind):
+    frame = small.assign(contract=small.g + " year contract", income=small.x * 1e4)
+    figure = sqlglm.fit(con, frame, "y ~ income + contract * z").plot(kind)
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        legend = [axes.get_legend()] if axes.get_legend() else []
+        labels = [each for each in (axes.xaxis.label, axes.yaxis.label) if each.get_text()]
+        for box in (each.get_window_extent() for each in (*labels, *legend)):
+            assert figure.bbox.padded(1).contains(*box.min) and figure.bbox.padded(1).contains(*box.max)
+        assert not any(each.get_window_extent().overlaps(axes.bbox) for each in legend)
+
+
+def test_a_number_is_drawn_by_a_typical_change(con, small):
+    model = sqlglm.fit(con, small.assign(income=small.x * 1e4), "y ~ income")
+    (axes,) = model.plot("coefficients").axes
+    assert axes.get_yticklabels()[0].get_text() == "income, 10,000 higher"
+    assert axes.lines[1].get_xdata()[0] == pytest.approx(1e4 * model.coef["income"])
+    (axes,) = model.update(". ~ log(income + 1e5)").plot("effects").axes
+    assert axes.get_yticklabels()[0].get_text() == "income, 10,000 higher"

@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
 
+from sqlglm.analysis.effects.term_curves import typical_ranges
+from sqlglm.analysis.observed import Extra, ModelRows
+from sqlglm.engines.base import NUMERIC
+from sqlglm.engines.quoting import identifier
 from sqlglm.formula.design import Predictor
-from sqlglm.record import Specification
+from sqlglm.record import Record, Specification, Spelling
 
 _STEPS = 10  # about how many of a number's steps its range holds
 _LOG_BASES = {"log": math.e, "ln": math.e, "log2": 2, "log10": 10}
@@ -42,3 +48,33 @@ def typical_step(specification: Specification, predictor: Predictor) -> Step:
     amount = f"{step:,.12g}" + {"date": " day", "timestamp": " second"}.get(kind, "")
     amount += ("s later" if step > 1 else " later") if kind in ("date", "timestamp") else " higher"
     return Step(step, amount, f"rows whose {name} is {amount}")
+
+
+def term_steps(record: Record) -> dict[str, Step]:
+    """For each coefficient of plain numbers, the change in its column when each of them takes its typical step."""
+    specification, design, steps = record.specification, record.specification.design, {}
+    for block in design.blocks:
+        numbers = [design.predictors[index] for index, _ in block.numerics]
+        if own := [typical_step(specification, each) for each in numbers if not (each.expansion or each.levels)]:
+            step = Step(math.prod(each.size for each in own), " and ".join(each.label for each in own), "")
+            steps |= {design.names[place]: step for place in block.columns[block.columns >= 0]}
+    return steps
+
+
+def column_steps(fitted: ModelRows, moved: Any, names: Collection[str]) -> dict[str, Step]:
+    """For numeric columns of the source. The rows are read for one that is only within a function, as in log(x)."""
+    specification = fitted.record.specification
+    steps = {
+        str(specification.inputs[each.input].column): typical_step(specification, replace(each, expansion=None))
+        for each in specification.predictors
+        if each.levels is None
+    }
+    others = [name for name in names if name not in steps and specification.columns[name].kind in NUMERIC]
+    extras = {f"step{i}": Extra(Spelling(identifier(name), name, "float")) for i, name in enumerate(others)}
+    if extras:
+        with fitted.own_rows(moved, extras) as rows:
+            ranges = typical_ranges(rows, list(extras))
+        for name, ends in zip(others, ranges.values(), strict=True):
+            size = round_step(*ends, specification.columns[name].kind == "integer")
+            steps[name] = Step(size, f"{size:,.12g} higher", "")
+    return steps

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,9 +39,8 @@ class TermCurves:
     reference: int | None = None  # its place among the points, in an event study
 
 
-def typical_ranges(record: Record, rows: Rows) -> Ranges:
-    """A range about each number's mean, for a model that recorded no ranges. It needs only sums."""
-    names = [each.input for each in record.specification.predictors if each.levels is None]
+def typical_ranges(rows: Rows, names: Sequence[str]) -> Ranges:
+    """A range about each input's mean, where the model recorded none. It needs only sums."""
     sums = rows.sums({"n": ONE, **{name: column(name) for name in names}}, "")
     means = {name: sums[name] / max(sums["n"], 1) for name in names}
     squares = rows.sums({name: (column(name) - mean) ** 2 for name, mean in means.items()}, "")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from sqlglm.passes.moments import cluster_squares
 from sqlglm.solvers.newton import PERFECT, Ending
 
 NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
+_CANCELLED = 0.25  # of the model's variance. A robust one under this has magnified the error of the last step.
 _LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row with less fits itself, and its residual is only rounding.
 _FEW_CLUSTERS = 20  # under which a t test and a z test differ by enough to matter
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
@@ -48,7 +49,7 @@ class Meat:
     self_fitted: Array | None = None  # the information of the rows of leverage 1
 
 
-def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
+def errors_of(setup: Setup, fit: Fit, options: Options, may_refine: bool = True) -> Errors:
     likelihood, bread, dispersion = fit.likelihood, fit.ascent.point.information.inverse(), dispersion_of(fit)
     is_perfect = likelihood.estimates_dispersion & np.less(dispersion, PERFECT * likelihood.row_loss)
     scale = np.where(is_perfect, np.nan, dispersion)[..., None, None]
@@ -66,6 +67,8 @@ def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
         scale = np.minimum(np.nan_to_num(likelihood.dispersion_at(fit.ascent.parameters), nan=1), 1)[..., None, None]
     floor = NOISE * scale[..., 0] * plain
     lacking: Any = robust < floor
+    if may_refine and np.any(~lacking & (robust < _CANCELLED * scale[..., 0] * plain)) and (closer := _refined(fit)):
+        return errors_of(setup, closer, options, may_refine=False)
     cause = notes.NEGATIVE if np.any(robust < -floor) else notes.IN_ONE_CLUSTER if options.cluster else notes.ON_ONE_ROW
     # What is only rounding becomes negative, so that it is NULL wherever it is used.
     covariance -= NOISE * scale * bread * lacking.any(axis=-1, keepdims=True)[..., None]
@@ -74,6 +77,14 @@ def errors_of(setup: Setup, fit: Fit, options: Options) -> Errors:
         lacking, cause = lacking | (variances(share) > NOISE * plain), notes.FULL_LEVERAGE
         undefined = share @ (np.random.default_rng(0).uniform(1, 2, size) * np.sqrt(scale[0] / bread.diagonal()))
     return Errors(covariance, dispersion, meat.remarks, meat.matrix, meat.t_degrees, lacking, cause, undefined)
+
+
+def _refined(fit: Fit) -> Fit | None:
+    """The fit after one more pass, which squares its error; None where that would change nothing."""
+    if fit.likelihood.tolerance.quadratic or fit.ascent.ending is not Ending.CONVERGED:
+        return None
+    point = fit.likelihood.evaluate(fit.ascent.parameters)
+    return replace(fit, ascent=replace(fit.ascent, point=point)) if point.valid else None
 
 
 def dispersion_of(fit: Fit) -> Any:

@@ -12,7 +12,7 @@ _OPERATION, _LOOKUP, _TABLE, _NUMBER, _PRODUCT = 0.5, 1.2, 1.2, 0.5, 0.1
 _HAND_OVER, _LEVEL_CODE = 6.5, 2.0  # for each column, and for each factor besides
 
 
-def batch_cost(design: Design, request: Request, in_memory: bool) -> float:
+def batch_cost(design: Design, request: Request) -> float:
     """Nanoseconds of one core for each row."""
     nodes = walk([*request.expressions, *design.inputs])
     computing = sum(_LOOKUP if node.op in ("lookup", "exp", "log") else _OPERATION for node in nodes if node.args)
@@ -22,4 +22,4 @@ def batch_cost(design: Design, request: Request, in_memory: bool) -> float:
     vector = packs * _TABLE + numbers * _NUMBER
     matrix = packs * (packs + 1) / 2 * _TABLE + (1 + packs / 2) * numbers * _NUMBER + numbers**2 * _PRODUCT
     summing = len(request.totals) * _NUMBER + len(request.vectors) * vector + len(request.matrices) * matrix
-    return (0 if in_memory else fetching) + computing + summing
+    return fetching + computing + summing

@@ -11,9 +11,8 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, column
 from sqlglm.engines.base import Engine
-from sqlglm.errors import SqlglmError
 from sqlglm.passes.codes import Input
-from sqlglm.passes.rows import Rows
+from sqlglm.passes.rows import Rows, changed_source
 from sqlglm.translation.trees import ALL, select
 
 # Long enough for numpy's calls to cost little, and short enough for the cache. Each length divides a row group of
@@ -94,13 +93,6 @@ def streamed(engine: Engine, sql: str, length: int) -> Iterator[Iterator[pa.Tabl
     """The result in tables. All but the last have this length, however many threads DuckDB has."""
     with engine.stream(sql, length) as pieces:
         yield _evened(pieces, length)
-
-
-def changed_source() -> SqlglmError:
-    return SqlglmError(
-        "A pass met a row, a level or a NULL that the first pass did not. The source is changing, or is a view with "
-        "random results. Store it as a table, and fit that."
-    )
 
 
 def _evened(pieces: Iterator[pa.RecordBatch], length: int) -> Iterator[pa.Table]:

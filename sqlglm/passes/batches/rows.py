@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, columns_of, lookup, place_among
 from sqlglm.engines.base import Resources
@@ -23,7 +24,7 @@ from sqlglm.passes.batches.workers import in_order
 from sqlglm.passes.codes import Input, recoded
 from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
 from sqlglm.passes.request import Aggregates, Moments, Request
-from sqlglm.passes.rows import UNIFORM, Rows
+from sqlglm.passes.rows import UNIFORM, Rows, changed_source
 from sqlglm.passes.sweep.coder import Coder
 from sqlglm.progress import Monitor
 
@@ -208,9 +209,10 @@ class BatchRows(NumpyRows):
             return True
         if request.root and has_few_groups(design, request.groups):
             return False
+        if self.holds(columns_of([*request.expressions, *design.inputs])):
+            return True  # so that the table is not read again
         in_sql = sum(grouping.cost for grouping in cheapest_groupings(design, request))
-        in_batches = batch_cost(design, request, self.holds(columns_of([*request.expressions, *design.inputs])))
-        return _CLEARLY * in_batches * max(self.threads / _MAX_SPEED_UP, 1) < in_sql
+        return _CLEARLY * batch_cost(design, request) * max(self.threads / _MAX_SPEED_UP, 1) < in_sql
 
     def each_batch(
         self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None], activity: str
@@ -335,9 +337,14 @@ class BatchRows(NumpyRows):
             collect(result[1])
             self.monitor.advance(seen / max(self.whole_size, 1))
 
+        def checked(table: pa.Table) -> tuple[int, Any]:
+            batch = fetch.batch(table)
+            if any(np.isnan(batch.columns[name].max()) for name in names if name in self.model_inputs):
+                raise changed_source()
+            return table.num_rows, work(batch)
+
         with fetch.tables(length) as tables:
-            threads = self.threads if self.whole_size > length else 1
-            in_order(tables, lambda table: (table.num_rows, work(fetch.batch(table))), gather, threads)
+            in_order(tables, checked, gather, self.threads if self.whole_size > length else 1)
         unfiltered.check_count({"n_rows": np.array([seen])}, 1)
 
 

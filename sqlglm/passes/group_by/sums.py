@@ -20,7 +20,7 @@ from sqlglm.formula.design import Block, Design
 from sqlglm.passes.group_by.gram import WIDE, Gram
 from sqlglm.passes.group_by.plan import QueryPlan, Tier, cheapest_groupings, grouping_by_terms
 from sqlglm.passes.request import Aggregates, Moments, Request, roll_up
-from sqlglm.passes.rows import Rows
+from sqlglm.passes.rows import Rows, changed_source
 from sqlglm.translation.trees import ALL, cast, function, node, select, subquery
 
 
@@ -162,7 +162,10 @@ class _Query:
         if not factors:
             return np.flatnonzero(found["n_rows"]), {}
         rows = np.flatnonzero(~np.isnan(found[f"k{index}"]))
-        levels = np.unravel_index(found[f"k{index}"][rows].astype(np.int64), self.design.shape(factors))
+        try:
+            levels = np.unravel_index(found[f"k{index}"][rows].astype(np.int64), self.design.shape(factors))
+        except ValueError:
+            raise changed_source() from None
         return rows, dict(zip(factors, levels, strict=True))
 
     def _with_roots(self, query: exp.Select, handle: int) -> exp.Select:

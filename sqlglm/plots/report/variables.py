@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.analysis.effects.importance import plain_name
+from sqlglm.analysis.effects.importance import columns_read, plain_name
 from sqlglm.analysis.effects.margins import Question, average_predictions
 from sqlglm.analysis.effects.term_curves import TermCurves
 from sqlglm.analysis.performance.calibration import by_value
@@ -87,9 +87,8 @@ def _in_outcomes_units(subject: Subject, column: str | None) -> Html | None:
 
 def actual_and_expected(subject: Subject) -> Iterator[Html]:
     record, specification = subject.record, subject.record.specification
-    predictors = {
-        plain_name(specification, each): each for each in reversed(specification.predictors) if each.size != 1
-    }
+    varying = [each for each in reversed(specification.predictors) if each.size != 1]
+    predictors = {frozenset(columns_read(specification, each)): each for each in varying}  # the first for each column
     chosen = [each for each in specification.predictors if each in predictors.values()][:MOST_CURVES]
 
     def pictures() -> list[Html]:

@@ -395,7 +395,7 @@ def test_awkward_rows_and_names(con, formula, options):
         ("y ~ x", {"l1_ratio": 0.5}, "Give penalty= too"),
         ("y ~ x", {"penalty": 0.1, "folds": 3}, "penalty='cv'"),
         ("count ~ x | g", {"family": "poisson", "censored_above": 3}, "not under truncation"),
-        ("y ~ x | g:k", {}, "concat"),
+        ("y ~ x | g:k", {}, r"write a\^b"),
         ("k ~ x | g", {"family": "multinomial"}, "an effect for each class"),
         ("k ~ x + offset(z)", {"family": "multinomial"}, "no offset"),
         ("z ~ x", {"family": "multinomial"}, "600 classes"),

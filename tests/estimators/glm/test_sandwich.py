@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import sqlglm
 from sqlglm import SqlglmError
-from tests.conftest import store
+from tests.conftest import mixed_frame, store
 from tests.oracle import assert_agrees, assert_same, glm
 
 
@@ -39,3 +40,19 @@ def test_mistakes(con, small):
         sqlglm.fit(con, "t", "y ~ x", cluster="k", where="k = 1")
     with pytest.raises(SqlglmError, match="robust ones"):
         sqlglm.fit(con, "t", "y ~ x", cluster="k", se="model")
+
+
+@pytest.mark.parametrize("seed", [0, 6])
+def test_clusters_that_are_the_models_own_factor_keep_the_promise(con, seed):
+    """Nearly all of such a term's variance cancels, so the rest is sensitive to the last step."""
+    frame = mixed_frame(130_000).assign(ward=lambda rows: rows.index % 15)
+    model = sqlglm.fit(con, frame, "count ~ x + z + g + C(ward)", family="poisson", cluster="ward", seed=seed)
+    x = pd.get_dummies(frame[["x", "z", "g", "ward"]], columns=["g", "ward"], drop_first=True, dtype=float)
+    x, exact = np.column_stack([np.ones(len(x)), x]), np.array(list(model.coef.values()))
+    for _ in range(2):
+        mean = np.exp(x @ exact)
+        bread = np.linalg.inv((x.T * mean) @ x)
+        scores = pd.DataFrame(x * (frame["count"].to_numpy() - mean)[:, None]).groupby(frame.ward).sum().to_numpy()
+        exact = exact + bread @ scores.sum(axis=0)
+    expected = np.sqrt(((scores @ bread) ** 2).sum(axis=0) * 15 / 14)
+    np.testing.assert_allclose(model.tidy()["std_error"], expected, rtol=1e-4)
