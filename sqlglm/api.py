@@ -18,13 +18,14 @@ from sqlglm.estimators.running import Estimator, any_model, cross_validation, op
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
+from sqlglm.families.registry import HURDLES, INFLATED
 from sqlglm.files.options import ReadOptions
 from sqlglm.model import Model, fitted_model
 from sqlglm.model_groups import Models, one_or_many
 from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
 from sqlglm.passes.profiler import need_single_rows
-from sqlglm.record import Record
+from sqlglm.record import GROUPS, Record
 from sqlglm.storage import saving as storage
 
 _ARGUMENTS = {
@@ -89,6 +90,7 @@ def fit(
     exposure: str | None = None,
     choose: str | None = None,
     loss: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
 ) -> Model | Any:
     """Fit a generalised linear or count model to all the rows, and return it as a `Model`; or, with `by`, `Models`.
 
@@ -141,6 +143,7 @@ def subsample(
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
     exposure: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
 ) -> Model:
     """Fit a model to an A-optimal sample of the rows (Zhao 2018), and return it. Its `sample` holds those rows.
 
@@ -189,6 +192,7 @@ def cpm(
     folds: int | str | None = None,
     choose: str | None = None,
     loss: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
 ) -> Model | Any:
     """Fit a cumulative probability model to a numeric, date or ENUM outcome, and return it.
 
@@ -242,6 +246,7 @@ def select_link(
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
     exposure: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
 ) -> Model:
     """Return the model under the best of several links. Its `candidates` show them all.
 
@@ -290,6 +295,7 @@ def select_terms(
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
     exposure: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
 ) -> Model:
     """Return the model with the best of the formula's terms, as R's step does. Its `candidates` show those tried.
 
@@ -333,6 +339,7 @@ def cross_validate(
     penalty: float | None = None,
     l1_ratio: float | None = None,
     exposure: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
 ) -> pa.Table:
     """Return a table of `fold`, `n_obs` and `loss`: each fold's mean loss under the fit to the other folds.
 
@@ -362,6 +369,7 @@ def describe(
     column_names: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     date_order: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
 ) -> pa.Table:
     """Return a row for each column of a source on DuckDB: its type as read, its missing values, and what it holds.
 
@@ -466,4 +474,6 @@ def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, opt
         with opened(engine_for(con), source, _request(formula), options, is_sample) as data:
             return recorded(estimator, data, options)
 
-    return fitted_model(con, source, work, options.name, is_sample)
+    parts = {storage.SAMPLE: is_sample, GROUPS: options.by, "paths": options.chooses_penalty}
+    parts["absorbed"] = "|" in str(formula) and options.family not in (*INFLATED, *HURDLES)
+    return fitted_model(con, source, work, options.name, [name for name, is_part in parts.items() if is_part])

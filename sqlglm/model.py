@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import html
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -350,7 +350,8 @@ class Model(MaketablesPlugin):
         if isinstance(options.get("start"), str):
             options["start"] = Model(self._con, storage.load(self._con, options["start"]))
         work = functools.partial(updated, self._fitted, text, source, options)
-        return fitted_model(self._con, self._source if source is None else source, work, name, self.sample is not None)
+        parts = [*self._record.tables, *([] if self.sample is None else [storage.SAMPLE])]
+        return fitted_model(self._con, self._source if source is None else source, work, name, parts)
 
     @_reads_files
     def evaluate(
@@ -682,10 +683,10 @@ class Model(MaketablesPlugin):
         return f"<pre>{html.escape(self.summary())}</pre>"
 
 
-def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | None, with_sample: bool) -> Model:
+def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | None, parts: Collection[str]) -> Model:
     """Do a fit, give its warnings, and save it if it has a name."""
     if name is not None:
-        storage.check_can_save(con, name, with_sample)
+        storage.check_can_save(con, name, parts)
     record = work()
     for message in record.warnings:
         warn(message)

@@ -6,6 +6,7 @@ import codecs
 import csv
 import math
 import numbers
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -165,3 +166,18 @@ def encoding(name: str, value: Any) -> str:
         return codecs.lookup(value).name
     except LookupError:
         raise _wrong(name, value, "the name of one, such as utf-8, cp1252, latin-1 or shift_jis") from None
+
+
+def row_ranges(name: str, value: Any) -> str:
+    """A count of first rows; or rows by their numbers, as a list or as text such as 2-3,7.
+
+    The result is like 2-3,7-7.
+    """
+    if isinstance(value, (list, tuple)):
+        value = ",".join(f"{number}-{number}" for number in several(whole(1))(name, value))
+    elif not isinstance(value, str) or value.isdecimal():
+        value = f"1-{count}" if (count := whole(0)(name, int(value) if isinstance(value, str) else value)) else ""
+    pieces = [re.fullmatch(r"\s*([1-9]\d*)(?:-(\d+))?\s*", each) for each in value.split(",") if value]
+    if not all(each and int(each[1]) <= int(each[2] or each[1]) for each in pieces):
+        raise _wrong(name, value, "a count of first rows, or the numbers of some rows, as in '2-3'")
+    return ",".join(f"{each[1]}-{each[2] or each[1]}" for each in pieces if each)

@@ -23,6 +23,7 @@ from sqlglm.option_checks import (
     flag,
     listed,
     real,
+    row_ranges,
     separator,
     several,
     share,
@@ -48,6 +49,7 @@ _TAKEN_LAST = {
     "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds", "choose", "loss"),
     "cross_validate": ("penalty", "l1_ratio", "exposure"),
 }
+_NEWEST = ("skip",)  # which every function takes after those
 _PUBLISHED = ("fit", "select_link")
 _PENALISED = ("fit", "cpm", "cross_validate")
 _MOST_COUNTS = 10_000_000
@@ -163,6 +165,8 @@ class Options:
         "A column of time at risk, such as policy years. Its logarithm is an offset, and lift goes by rate.")
     choose: str | None = _option(("fit", "cpm"), choice(("min", "1se")), str,
         "Which penalty to take: min, the best (the default), or 1se, the largest within a standard error of it.")
+    skip: str | None = _option(READERS, row_ranges, str,
+        "The rows of a file to pass over: a count of the first ones, or their numbers from 1, as a list or as 2-3.")
     # fmt: on
 
     @property
@@ -210,7 +214,7 @@ def accepted(function: str) -> dict[str, str]:
     """The function's options, each with its help."""
     methods = ", ".join(METHODS.get(function, ()))
     names = [name for name in DECLARED if function in DECLARED[name].functions]
-    last = _TAKEN_LAST.get(function, ())
+    last = [name for name in (*_TAKEN_LAST.get(function, ()), *_NEWEST) if name in names]
     names = [*(name for name in names if name not in last), *last]
     return {name: DECLARED[name].help.format(methods=methods) for name in names}
 

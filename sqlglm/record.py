@@ -112,6 +112,7 @@ class Specification:
     effects: pa.Table | None = None
     effects_view: str | None = None
     saved_as: str | None = None
+    saved_in: str | None = None  # the schema, as SQL. "" has the effects written out, however many they are.
 
     @property
     def is_format_1(self) -> bool:

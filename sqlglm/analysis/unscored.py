@@ -25,7 +25,7 @@ def explain_unscored(engine: DuckDBEngine, record: Record, source: Any) -> str |
         used = [identifier(each) for each in names.mentioned(spelling.text)]
         present = " AND ".join(f"{each} IS NOT NULL" for each in used) or "TRUE"
         shown = spelling.column or spelling.text
-        odd = "is a level that the fit did not see" if name in factors else "cannot be computed"
+        odd = "is a level that the fit did not see" if name in factors else "is infinite, or cannot be computed"
         causes[f"{shown!r} is missing"] = f"sqlglm_{name} IS NULL AND NOT ({present})", "NULL"
         causes[f"{shown!r} {odd}"] = f"sqlglm_{name} IS NULL AND {present}", used[0] if used else "NULL"
     rest = (

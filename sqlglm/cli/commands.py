@@ -18,7 +18,7 @@ from sqlglm.errors import complain
 from sqlglm.follow_ups import FOLLOW_UPS, PARAMETERS, FollowUp
 from sqlglm.options import DECLARED, READING, accepted
 
-_SOURCE = "SOURCE is a CSV, xlsx, JSON or Parquet file, a glob in quotes, or a table of --db."
+_SOURCE = "SOURCE is a file (CSV, Parquet, xlsx, Stata and others), a glob in quotes, or a table of --db."
 _FORMULA = 'FORMULA is R\'s, as in "y ~ x + group". Without one, y or else the first column is modelled on the others.'
 _DB = click.Option(["--db"], metavar="FILE", help="A DuckDB file, which holds tables and saved models.")
 _NEEDED_DB = click.Option(["--db"], metavar="FILE", required=True, help="The DuckDB file in which models are saved.")

@@ -20,7 +20,7 @@ from rich.cells import cell_len
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, printable
 from sqlglm.files.cells import CURRENCIES
-from sqlglm.files.staging import split_sheet
+from sqlglm.files.formats import split_part
 
 _SHOWN = 40  # rows of a table in a terminal
 _ENDINGS = {".csv": "csv", ".json": "json", ".parquet": "parquet"}
@@ -95,7 +95,7 @@ def choose_output(style: str | None, path: str | None, raw: bool, *inputs: str |
         return Output(style or "table", None, raw)
     if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
         raise SqlglmError(f"Cannot write {path!r}: it is a folder, or its folder does not exist. Name another file.")
-    read = (file for each in inputs if each for file in [each, *glob.glob(split_sheet(each)[0], recursive=True)])
+    read = (file for each in inputs if each for file in [each, *glob.glob(split_part(each)[0], recursive=True)])
     if os.path.realpath(path) in map(os.path.realpath, read):
         raise SqlglmError(f"Writing {path!r} would replace a file that this command reads. Name another file.")
     ending = os.path.splitext(path)[1].lower()

@@ -118,6 +118,10 @@ class Engine(ABC):
         """By which the passes compare a text column's values. It reads no row."""
         return "C"
 
+    def sorts_by_language(self, table: Table, column: str) -> bool:
+        """Whether the passes would put a text column's values in an order that no score could repeat."""
+        return False
+
     @abstractmethod
     def query(self, sql: str) -> pa.Table: ...
 

@@ -16,10 +16,12 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
-from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Resources, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
 from sqlglm.engines.duckdb_errors import guarded
+from sqlglm.engines.duckdb_settings import Settings, plain_types, read_settings
 from sqlglm.engines.duckdb_sources import Source, resolve
 from sqlglm.engines.quoting import identifier
+from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import SqlglmError, counted
 
 _KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decimal"} | {
@@ -29,8 +31,7 @@ _KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decim
 _IN_PROCESS = frozenset({"duckdb", "sqlite", "ducklake", "iceberg", "delta"})
 # Two letters that each collation takes for equal. All of them do the last.
 _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c5", "\u212b")}
-_UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")
-_LEAST_TO_SPILL = 125e6  # bytes for each thread: the least that DuckDB's manual says it needs
+OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calendar = 'gregorian' first."
 _PARQUET_PIECES = 8  # of a sample. Each costs about as much as reading a whole row group.
 
 
@@ -40,7 +41,7 @@ class DuckDBEngine(Database):
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         super().__init__(connection)
         self._borrowed = False  # whether the transaction is the user's
-        self._zone: str | None = None  # once a snapshot has read it
+        self._settings: Settings | None = None  # once a snapshot has read them
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -51,29 +52,25 @@ class DuckDBEngine(Database):
                 yield
 
     def _read_settings(self) -> None:
-        names = (
-            "enable_progress_bar",
-            "threads",
-            "memory_limit",
-            "TimeZone",
-            "temp_directory",
-            "max_temp_directory_size",
-        )
-        settings = ", ".join(f"current_setting('{name}')" for name in names)
-        query = f"SELECT {settings}, list(type) FROM duckdb_databases()"
-        ((has_bar, threads, memory, self._zone, folder, room, attached),) = self.connection.execute(query).fetchall()
-        if has_bar:
+        self._settings = found = read_settings(self.connection)
+        if found.enable_progress_bar and not found.lock_configuration:
             self._undo("SET enable_progress_bar = true")
             self.execute("SET enable_progress_bar = false")
-        spills = bool(folder) and _bytes(room) == math.inf and _bytes(memory) >= _LEAST_TO_SPILL * threads
-        self.resources = Resources(threads, _bytes(memory), spills) if _IN_PROCESS.issuperset(attached) else None
+        self.resources = found.resources if _IN_PROCESS.issuperset(found.attached) else None
 
-    def progress_gauge(self) -> Callable[[], float | None]:
+    def progress_gauge(self) -> Callable[[], float | None] | None:
+        if self.settings.lock_configuration:
+            return None
         if self.query("SELECT current_setting('enable_progress_bar_print')")[0][0].as_py():
             self._undo("SET enable_progress_bar_print = true")
         self._undo("SET enable_progress_bar = false")
         self.execute("SET enable_progress_bar = true; SET enable_progress_bar_print = false")
         return lambda: percent / 100 if (percent := self.connection.query_progress()) >= 0 else None
+
+    @property
+    def settings(self) -> Settings:
+        with self.guarded():
+            return self._settings or read_settings(self.connection)
 
     @contextmanager
     def transaction(self, commit: bool = True) -> Iterator[None]:
@@ -100,7 +97,8 @@ class DuckDBEngine(Database):
         sql = found.sql or self.register(found.relation)
         if found.read_once or (found.derived and not self.at_site and self._is_unsteady(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
-            return Table(kept.sql, kept.columns, found.label, kept.row_id)
+            columns = self._explained(kept.columns, found)
+            return Table(kept.sql, columns, found.label, kept.row_id, is_parsed=found.is_parsed, notes=found.notes)
         hidden = {"filename": ColumnType("text")} if sql.startswith("read_parquet") else {}
         return Table(
             sql,
@@ -138,11 +136,21 @@ class DuckDBEngine(Database):
             return relation
 
     def time_zone(self) -> str:
-        return self._zone or self.query("SELECT current_setting('TimeZone')")[0][0].as_py()
+        return portable_zone(self.settings.timezone)
+
+    def sorts_by_language(self, table: Table, column: str) -> bool:
+        probes = "v || 'a' < v || 'B' AND NOT v || 'a' = v || 'A' OR v || '~' < v || 'a'"
+        return self.query(f"SELECT {probes} FROM (SELECT {_no_text(table, column)} AS v)")[0][0].as_py()
+
+    def _checked(self, columns: dict[str, ColumnType]) -> dict[str, ColumnType]:
+        """Under another calendar, an instant's date would not be the one that other routes find."""
+        if any(each.zoned for each in columns.values()) and self.settings.calendar != "gregorian":
+            raise SqlglmError(f"{OTHER_CALENDAR} It is {self.settings.calendar!r}.")
+        return columns
 
     def collation(self, table: Table, column: str) -> str:
         """Each language's collation is taken for nfc, with which it agrees on what is equal."""
-        empty = f"coalesce((SELECT CAST({identifier(column)} AS VARCHAR) FROM {table.sql} LIMIT 0), '')"
+        empty = _no_text(table, column)
         probes = ", ".join(f"v || '{a}' = v || '{b}' AS {name}" for name, (a, b) in _COLLATIONS.items())
         found = [
             name
@@ -167,7 +175,7 @@ class DuckDBEngine(Database):
     def query(self, sql: str) -> pa.Table:
         # Binding through a relation first means that a mistake does not abort the user's transaction.
         with self.guarded(), _interrupts_deferred(self._borrowed):
-            return self.connection.sql(sql).to_arrow_table()
+            return plain_types(self.connection.sql(sql).to_arrow_table())
 
     def numbers(self, sql: str) -> dict[str, Array]:
         if self._borrowed:
@@ -187,7 +195,7 @@ class DuckDBEngine(Database):
                         raise RuntimeError(str(error)) from error
                 if piece is None:
                     return
-                yield piece
+                yield plain_types(piece)
 
         with ExitStack() as stack:  # a partly read result would block the connection
             with self.guarded(), _interrupts_deferred(self._borrowed):
@@ -223,7 +231,8 @@ class DuckDBEngine(Database):
             columns[name] = replace(columns[name], problem=vague if self.at_site else problem)
         for name, style in found.styles.items():
             columns[name] = replace(columns[name], file_style=style)
-        return columns | {name: replace(columns[name], unordered=True) for name in found.unordered if name in columns}
+        unordered = {name: replace(columns[name], unordered=True) for name in found.unordered if name in columns}
+        return self._checked(columns | unordered)
 
     def _is_unsteady(self, sql: str) -> bool:
         """Whether two readings give other first rows, as those of a view with random results or no fixed order may."""
@@ -234,10 +243,9 @@ class DuckDBEngine(Database):
         return self.connection.execute("SELECT txid_current()").fetchall()[0][0]
 
 
-def _bytes(size: str) -> float:
-    """A size as DuckDB prints it, such as 1.8 GiB."""
-    amount, _, unit = size.partition(" ")
-    return float(amount) * 1024 ** _UNITS.index(unit) if unit in _UNITS else math.inf
+def _no_text(table: Table, column: str) -> str:
+    """Empty text with the column's collation."""
+    return f"coalesce((SELECT CAST({identifier(column)} AS VARCHAR) FROM {table.sql} LIMIT 0), '')"
 
 
 def column_types(relation: duckdb.DuckDBPyRelation) -> dict[str, ColumnType]:

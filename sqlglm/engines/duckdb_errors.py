@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import threading
 import weakref
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import pyarrow as pa
 
 from sqlglm.errors import RowError, SqlglmError
 
+_CTRL_C = r"Query interrupted|(INTERRUPT Error: )?Interrupted!?"  # whole messages, since a time limit has another
 _LOCKS: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
 
 
@@ -23,7 +25,7 @@ def guarded(connection: duckdb.DuckDBPyConnection) -> Iterator[None]:
         try:
             yield
         except (duckdb.Error, RuntimeError, pa.ArrowException) as error:
-            if isinstance(error, duckdb.InterruptException) or "Query interrupted" in str(error):
+            if re.fullmatch(_CTRL_C, str(error).strip()):
                 connection.interrupt()
                 raise KeyboardInterrupt from None
             kind = SqlglmError if isinstance(error, (duckdb.CatalogException, duckdb.BinderException)) else RowError

@@ -6,24 +6,25 @@ import functools
 import glob
 import os
 import re
-from collections.abc import Collection, Mapping
-from contextlib import closing, suppress
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import duckdb
+import pyarrow as pa
 
 from sqlglm.engines.base import FileUse
+from sqlglm.engines.duckdb_access import Access
 from sqlglm.engines.frames import frame_relation, unordered_categories
 from sqlglm.engines.quoting import literal, qualified
-from sqlglm.engines.text_sources import open_text_source
+from sqlglm.engines.text_sources import AsParquet, open_text_source, open_typed_source
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.files.parsed import missing_file
+from sqlglm.files import formats, typed
+from sqlglm.files.parsed import files_at, missing_file
 
-_PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
-_JSON = re.compile(r"\.(json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
 _PARQUET_ROW_ID = "(CAST(file_index AS BIGINT) << 40) + file_row_number"
-_TEXT = re.compile(r"\.(csv|tsv|txt|tab)(\.gz|\.zst)?$|\.xls[xm](#.+)?$", re.IGNORECASE)
+_PLACES = ("file_index", "file_row_number")  # the columns that DuckDB adds to a Parquet file's, when asked
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def resolve(con: duckdb.DuckDBPyConnection, source: Any, at_site: bool, use: Fil
     if isinstance(source, os.PathLike):
         return file(os.fspath(source))
     if isinstance(source, str):
-        is_file = any(each.search(source) for each in (_PARQUET, _JSON, _TEXT)) and not is_table(con, source)
+        is_file = re.search(formats.FILE_NAME, source) and not is_table(con, source)
         return (None if is_file else _named(con, source)) or file(source)
     if isinstance(source, duckdb.DuckDBPyRelation):
         return Source(source, "(relation)", derived=True)
@@ -66,7 +67,7 @@ def resolve(con: duckdb.DuckDBPyConnection, source: Any, at_site: bool, use: Fil
     if hasattr(source, "__arrow_c_stream__") or hasattr(source, "scanner"):
         return Source(con.from_arrow(source), "(Arrow stream)", read_once=not hasattr(source, "scanner"))
     raise SqlglmError(
-        f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a Parquet, CSV, JSON or xlsx path, "
+        f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a file's path, "
         "a DuckDB relation, a pandas or polars frame, or an Arrow table."
     )
 
@@ -101,51 +102,70 @@ def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source | None:
     ).fetchall()
     if (name,) in known:
         raise SqlglmError(f"Cannot read {name!r}. If it is in another schema, qualify it. DuckDB says: {failure}")
-    if os.path.exists(name) or "/" in name:
+    if "/" in name or (Access.of(con).allows(name) and os.path.exists(name)):
         return None
     if re.match(r"\s*\(?\s*(select|from|with)\s", name, re.IGNORECASE):
         raise SqlglmError("The source is a query, not a name. Pass con.sql(query), or create a view and name that.")
     raise unknown("table", name, sorted(row[0] for row in known))
 
 
-def _file_pattern(path: str) -> str:
-    """A folder stands for the files in it."""
-    pattern = os.path.expanduser(path)
-    if os.path.isdir(pattern):
-        patterns = [os.path.join(pattern, "**", f"*.{ending}") for ending in ("parquet", "csv", "xlsx")]
-        pattern = next((each for each in patterns if any(glob.iglob(each, recursive=True))), "")
-        if not pattern:
-            raise SqlglmError(f"The folder {path!r} has no .parquet, .csv or .xlsx file. Name its files with a glob.")
-    return pattern
-
-
 def _file(con: duckdb.DuckDBPyConnection, path: str, at_site: bool, use: FileUse) -> Source:
-    pattern = _file_pattern(path)
-    is_parquet = _PARQUET.search(pattern) or _starts_as_parquet(pattern)
-    is_json = _JSON.search(pattern)
-    if not (is_parquet or is_json or "://" in pattern):
-        text = open_text_source(pattern, use, at_site)
-        problems = {name: reading.problem for name, reading in text.readings.items() if reading.problem}
-        styles = {name: reading.style for name, reading in text.readings.items()}
-        return replace(
-            _read(con, text.sql, path, 1), problems=problems, styles=styles, is_parsed=True, notes=text.notes
+    access = Access.of(con)
+    if "://" in path:
+        if not (count := access.count([path])):
+            raise access.refusal(path) if count is None else missing_file(path)
+        return _read(con, formats.named_format(path), [path], path, count)
+    pattern, part = formats.split_part(path)
+    files = files_at(access.paths(pattern), part, use.options, access.resources.threads, access.resources.memory)
+    if files.format in (formats.PARQUET, formats.JSON):
+        if access.is_restricted and access.count(files.paths[:1]) is None:  # it was unpacked from an archive
+            if files.format == formats.JSON:
+                raise SqlglmError(f"This connection may not read what {path!r} is unpacked to. Unpack it yourself.")
+            return _handed_over(con, AsParquet(files.paths, {}, ()), path)
+        return _read(con, files.format, files.paths, path, len(files.paths))
+    if files.format in typed.KINDS:
+        found = open_typed_source(
+            files, use, _catalogue(access, files.paths[0]) if files.format == formats.SAS else None
         )
-    # A cursor looks first, because in DuckDB 1.5 a missing file aborts the user's transaction.
-    with closing(con.cursor()) as cursor:
-        ((files,),) = cursor.sql(f"SELECT count(*) FROM glob({literal(pattern)})").fetchall()
-    if not files:
-        raise missing_file(path)
-    kind, settings = ("parquet", "") if is_parquet else ("json", ", sample_size = -1") if is_json else ("csv", "")
-    return _read(con, f"read_{kind}({literal(pattern)}, union_by_name = true{settings})", path, files)
+    else:
+        found = open_text_source(files, use, at_site)
+    return replace(
+        (_handed_over if access.is_restricted else _read_own)(con, found, path),
+        problems={name: reading.problem for name, reading in found.readings.items() if reading.problem},
+        styles={name: reading.style for name, reading in found.readings.items()},
+        is_parsed=True,
+        notes=found.notes,
+    )
 
 
-def _read(con: duckdb.DuckDBPyConnection, sql: str, path: str, files: int) -> Source:
-    relation, is_slow = con.sql(f"SELECT * FROM {sql}"), not sql.startswith("read_parquet")
-    hidden = is_slow or {"file_index", "file_row_number"} & set(map(str.lower, relation.columns))
-    return Source(relation, path, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow, files=files)
+def _catalogue(access: Access, path: str) -> str | None:
+    """SAS keeps value labels in a file of their own, beside the data."""
+    names = (os.path.splitext(path)[0], os.path.join(os.path.dirname(path), "formats"))
+    return next((each for name in names if access.allows(each := f"{name}.sas7bcat") and os.path.isfile(each)), None)
 
 
-def _starts_as_parquet(path: str) -> bool:
-    with suppress(OSError), open(path, "rb") as file:
-        return file.read(4) == b"PAR1"
-    return False
+def _read(con: duckdb.DuckDBPyConnection, kind: str | None, paths: Sequence[str], label: str, count: int) -> Source:
+    """By DuckDB's own reader, which takes each path for a glob."""
+    function = {formats.PARQUET: "read_parquet", formats.JSON: "read_json"}.get(kind or "", "read_csv")
+    names = ", ".join(literal(each if "://" in each else glob.escape(each)) for each in paths)
+    sql = f"{function}([{names}], union_by_name = true{', sample_size = -1' if kind == formats.JSON else ''})"
+    relation, is_slow = con.sql(f"SELECT * FROM {sql}"), kind != formats.PARQUET
+    hidden = is_slow or set(_PLACES) & set(map(str.lower, relation.columns))
+    return Source(relation, label, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow, files=count)
+
+
+def _read_own(con: duckdb.DuckDBPyConnection, found: AsParquet, label: str) -> Source:
+    source = replace(_read(con, formats.PARQUET, found.paths, label, 1), files=1 if found.items == ("*",) else 0)
+    if found.items == ("*",):
+        return source
+    sql = f"(SELECT {', '.join([*found.items, *(_PLACES if source.row_id else ())])} FROM {source.sql})"
+    return replace(source, relation=source.relation.project(", ".join(found.items)), sql=sql)
+
+
+def _handed_over(con: duckdb.DuckDBPyConnection, found: AsParquet, label: str) -> Source:
+    """Through Arrow, to a connection that may not read our temporary folder."""
+    from pyarrow import dataset, parquet
+
+    schema = pa.unify_schemas(list(map(parquet.read_schema, found.paths)), promote_options="permissive")
+    rows = dataset.dataset(list(found.paths), schema)
+    return Source(con.from_arrow(rows).project(", ".join(found.items)), label, read_once=True)

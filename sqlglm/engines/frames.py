@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
+from sqlglm.files.typed import ordered_levels
 
 
 def is_local(source: Any) -> bool:
@@ -30,7 +31,8 @@ def frame_relation(con: duckdb.DuckDBPyConnection, source: Any) -> tuple[duckdb.
         return _from_arrow(con, frame.to_arrow(), enums), "(polars frame)"
     if isinstance(source, (pa.Table, pa.RecordBatch)):
         table = pa.table(source)
-        return _from_arrow(con, table, _ordered_dictionaries(table)), "(Arrow table)"
+        enums = {name: ordered_levels(each) or [] for name, each in zip(table.column_names, table.columns, strict=True)}
+        return _from_arrow(con, table, enums), "(Arrow table)"
     return None
 
 
@@ -53,15 +55,6 @@ def _readable(frame: Any) -> Any:
         elif getattr(values.values, "strides", [1])[0] < 0:
             frame[name] = values.copy()
     return frame
-
-
-def _ordered_dictionaries(table: pa.Table) -> dict[str, list[str]]:
-    enums = {}
-    for field, column in zip(table.schema, table.columns, strict=True):
-        if pa.types.is_dictionary(field.type) and (field.type.ordered or pa.types.is_integer(field.type.value_type)):
-            levels = column.combine_chunks().dictionary
-            enums[field.name] = (levels if field.type.ordered else levels.sort()).cast(pa.string()).to_pylist()
-    return enums
 
 
 def _from_arrow(

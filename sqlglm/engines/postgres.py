@@ -15,6 +15,7 @@ from psycopg.rows import tuple_row
 
 from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
 from sqlglm.engines.quoting import array_literal, identifier, literal, qualified
+from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import OutOfRange, RowError, SqlglmError, unknown
 
 _KINDS = {
@@ -29,6 +30,9 @@ _SETTINGS = "SET LOCAL jit = off; SET LOCAL extra_float_digits = 3; SET LOCAL Da
 _OUT_OF_RANGE, _TOO_MANY_COLUMNS = "22003", "54011"  # SQLSTATE codes
 _QUOTES_NO_ROW = ("08", "0A", "25", "3F", "42", "57")  # the classes of those about the query or the connection
 _ROW_ID = "hashtidextended(ctid, CAST(tableoid AS BIGINT))"
+_HAS_FOREIGN_PART = """WITH RECURSIVE parts(id) AS (
+    SELECT CAST(to_regclass({}) AS OID) UNION SELECT inhrelid FROM pg_inherits JOIN parts ON inhparent = id
+) SELECT bool_or(relkind = 'f') FROM pg_class JOIN parts ON oid = id"""
 
 
 class PostgresEngine(Database):
@@ -69,6 +73,8 @@ class PostgresEngine(Database):
         try:
             self.describe(f"SELECT {_ROW_ID} FROM {sql}")
         except SqlglmError:  # a view, or a grant of some columns only
+            return Table(sql, columns, source, steady=False)
+        if self._scalar(_HAS_FOREIGN_PART.format(literal(sql, self.dialect))):  # whose rows all have one ctid
             return Table(sql, columns, source, steady=False)
         return Table(sql, columns, source, _ROW_ID)
 
@@ -138,7 +144,7 @@ class PostgresEngine(Database):
         return Query(self, query)
 
     def time_zone(self) -> str:
-        return self._scalar("SELECT current_setting('TimeZone')")
+        return portable_zone(self._scalar("SELECT current_setting('TimeZone')"), west_is_positive=True)
 
     def interrupt(self) -> None:
         self.connection.cancel()
@@ -197,10 +203,12 @@ class Query:
         return list(self._engine.describe(self._sql))
 
     def fetchall(self) -> list[tuple]:
-        return self._engine._run(self._sql)[1]
+        with self._engine.snapshot():  # in which values are written as the client can read them
+            return self._engine._run(self._sql)[1]
 
     def to_arrow_table(self) -> pa.Table:
-        return self._engine.query(self._sql)
+        with self._engine.snapshot():
+            return self._engine.query(self._sql)
 
     def df(self) -> Any:
         return self.to_arrow_table().to_pandas()

@@ -17,6 +17,8 @@ def identifier(name: str, dialect: str = "duckdb") -> str:
         raise SqlglmError(f"Spark would read part of the name {name!r} as a variable. Rename it.")
     if dialect == "duckdb":
         return '"' + _checked(name).replace('"', '""') + '"'
+    if dialect == "snowflake" and re.fullmatch(r"[A-Za-z_][\w$]*", name, re.ASCII):
+        name = name.upper()  # as it stores any name that was not quoted
     return _expressions().to_identifier(_checked(name), quoted=True).sql(dialect)
 
 

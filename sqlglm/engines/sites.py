@@ -114,6 +114,9 @@ class Site(Engine):
     def collation(self, table: Table, column: str) -> str:
         return self._call(self.database.collation, table, column)
 
+    def sorts_by_language(self, table: Table, column: str) -> bool:
+        return self._call(self.database.sorts_by_language, table, column)
+
     def keep(self, sql: str) -> Table:
         return self._call(self.database.keep, sql)
 

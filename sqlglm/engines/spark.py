@@ -13,6 +13,7 @@ from pyspark.errors import AnalysisException
 
 from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
 from sqlglm.engines.quoting import qualified
+from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import RowError, SqlglmError, unknown
 
 _KINDS = {
@@ -73,7 +74,7 @@ class SparkEngine(Database):
             return frame
 
     def time_zone(self) -> str:
-        return self.connection.conf.get("spark.sql.session.timeZone")
+        return portable_zone(self.connection.conf.get("spark.sql.session.timeZone"))
 
     def interrupt(self) -> None:
         """Cancelling is left to Spark's own handling of Ctrl-C, which knows whose jobs are whose."""

@@ -1,4 +1,4 @@
-"""A CSV file or a workbook as Parquet that DuckDB reads: only the columns in use, each as a model needs it."""
+"""A file of another format as Parquet that DuckDB reads: only the columns in use, each as a model needs it."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from sqlglm.engines.base import ColumnType, FileUse
-from sqlglm.engines.quoting import literal
-from sqlglm.errors import RowError, warn
-from sqlglm.files.parsed import Files, Parsed, find_files, typed_files
+from sqlglm.engines.quoting import identifier, literal
+from sqlglm.errors import RowError, SqlglmError, listing, warn
+from sqlglm.files.options import ReadOptions
+from sqlglm.files.parsed import Files, Parsed, converted, typed_files
 from sqlglm.files.readings import Reading, blanked, for_scoring, text_reading, trimmed, without_codes
 from sqlglm.files.workbook import as_typed
 
@@ -23,15 +24,46 @@ _MOST_NOTES = 10
 
 
 @dataclass(frozen=True)
-class TextSource:
-    sql: str
+class AsParquet:
+    paths: Sequence[str]
     readings: dict[str, Reading]  # of the columns in use
     notes: tuple[str, ...]
+    items: Sequence[str] = ("*",)  # the columns, as a select list
 
 
-def open_text_source(pattern: str, use: FileUse, at_site: bool) -> TextSource:
+def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsParquet:
+    """A column whose every value has a label is a factor, in the order of its codes. A model's is as it was."""
+    if files.options != ReadOptions(encoding=files.options.encoding, missing=files.options.missing) and not use.fitted:
+        raise SqlglmError(f"Of the options of reading, {files.format} files take only encoding= and missing=.")
+    wanted = [name for name in files.names if use.all_columns or _is_used(name, use.expressions)] or files.names[:1]
+    found, items, notes = converted(files, tuple(wanted), catalogue), [], []
+    fitted = {name.lower(): kind.value_kind for name, kind in use.fitted.items()}
+    for name in files.names:
+        value, labels, kind = identifier(name), found.labels.get(name), fitted.get(name.lower())
+        if name not in found.filled:
+            value = "CAST(NULL AS DOUBLE)"
+        elif labels and kind in (None, "text"):
+            cases = " ".join(f"WHEN {literal(code)} THEN {literal(label)}" for code, label in labels.items())
+            if name not in found.unlabelled:
+                levels = ", ".join(map(literal, dict.fromkeys(labels.values())))
+                value = f"CAST(CASE {value} {cases} END AS ENUM({levels}))"
+            elif kind or isinstance(next(iter(labels)), str):
+                value = f"CASE {value} {cases} ELSE CAST({value} AS VARCHAR) END"
+            elif name in found.labelled and _is_used(name, use.expressions):
+                shown = listing((f"{code:g} = {label}" for code, label in labels.items()), 4)
+                notes.append(
+                    f"{files.paths[0]}: Only some values of {name!r} have labels ({shown}), so it is read as numbers. "
+                    "If any of them stands for no answer, list it in missing=."
+                )
+        items.append(f"{value} AS {identifier(name)}")
+    for note in notes[:_MOST_NOTES]:
+        warn(note)
+    return AsParquet(found.paths, {}, tuple(notes[:_MOST_NOTES]), items)
+
+
+def open_text_source(files: Files, use: FileUse, at_site: bool) -> AsParquet:
     """With `at_site`, no warning quotes a file's rows."""
-    files = _by_own_header(pattern, use) or find_files(pattern, use.options)
+    files = _by_own_header(files, use) or files
     _check_is_split(files, use.expressions)
     fitted = {own: kind for own in files.names for name, kind in use.fitted.items() if name.lower() == own.lower()}
     used = [name for name in files.names if _is_used(name, use.expressions)]
@@ -42,14 +74,14 @@ def open_text_source(pattern: str, use: FileUse, at_site: bool) -> TextSource:
     readings = {name: _as_used(name, reading, fitted.get(name), use) for name, reading in found.items()}
     guesses = [f"{files.paths[0]}: {each.note}" for name, each in readings.items() if each.note and name in used]
     notes = parsed.notes + guesses[:_MOST_NOTES]
-    vague = [f"{pattern}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
+    vague = [f"{files.paths[0]}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
     notes = vague if at_site and notes else notes
     for note in notes:
         warn(note)
     paths = parsed.as_they_are
     if not paths or use.as_written or not all(each.changes_nothing for each in readings.values()):
         paths = typed_files(parsed, tuple(_columns(parsed, readings, use).items()))
-    return TextSource(f"read_parquet([{', '.join(map(literal, paths))}])", readings, tuple(notes))
+    return AsParquet(paths, readings, tuple(notes))
 
 
 def _as_used(name: str, reading: Reading, fitted: ColumnType | None, use: FileUse) -> Reading:
@@ -76,11 +108,11 @@ def _check_is_split(files: Files, expressions: Sequence[str] | None) -> None:
         raise RowError(f"{files.paths[0]!r} has only one column, {name[:100]!r}. If it has more, give separator=.")
 
 
-def _by_own_header(pattern: str, use: FileUse) -> Files | None:
+def _by_own_header(files: Files, use: FileUse) -> Files | None:
     """A model's column_names go by position. They give way to a header that has the very names in use."""
     if not (use.fitted and use.options.column_names):
         return None
-    files = find_files(pattern, replace(use.options, header=None, column_names=None))
+    files = replace(files, options=replace(use.options, header=None, column_names=None))
     needed = {name.lower() for name in use.options.column_names if _is_used(name, use.expressions)}
     with suppress(RowError):
         return files if needed <= set(map(str.lower, files.names)) else None

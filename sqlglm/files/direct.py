@@ -23,6 +23,12 @@ from sqlglm.files.regularity import Irregular, Regular
 from sqlglm.files.totals import CLOSE_IF_UNLABELLED
 
 _MOST_GUESSES = 3  # passes that a wrong guess may cut short. The next keeps every column as text.
+_FAILURES = (
+    duckdb.InvalidInputException,
+    duckdb.ConversionException,
+    duckdb.BinderException,
+    duckdb.OutOfMemoryException,
+)
 _ODD = "sqlglm finds an odd cell in the column "
 
 
@@ -84,17 +90,18 @@ def convert(
     forms: Mapping[str, Plain | None],
     options: ReadOptions,
     folder: str,
+    threads: int,
 ) -> tuple[list[str], dict[str, Plain]]:
     """A Parquet file for each, with NULL in the columns that `forms` leaves out; and the forms that held."""
     targets = [os.path.join(folder, f"direct{index}.parquet") for index in range(len(files))]
     names, plain = files[0].names, {name: form for name, form in forms.items() if form}
     with ThreadPoolExecutor(1) as pool:
-        endings = pool.map(lambda file: file.ending, files)
+        endings = (pool.map if threads > 1 else map)(lambda file: file.ending, files)
         for guess in itertools.count(1):
             try:
                 sizes = [_copy(con, *each, names, forms, plain, options) for each in zip(files, targets, strict=True)]
                 break
-            except (duckdb.InvalidInputException, duckdb.ConversionException, duckdb.BinderException) as error:
+            except _FAILURES as error:
                 if not (odd := re.search(rf"{_ODD}(\d+)", str(error))) or not plain:
                     raise Irregular from None
                 plain = {

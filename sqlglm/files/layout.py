@@ -6,7 +6,7 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from sqlglm.errors import SqlglmError, counted, listing
@@ -14,6 +14,7 @@ from sqlglm.files.cells import is_missing, is_number
 from sqlglm.files.options import ReadOptions
 
 HEAD = 200  # rows that are looked at
+_MOST_SKIPPED = 100_000  # rows that are held while the header under them is sought
 Row = Sequence[str]
 _PERIOD = re.compile(r"(1[89]|20)\d\d([-/.]\d+){0,2}|(\d\d?[-/.]){1,2}(19|20)\d\d|(\d\d?[-/]){1,2}\d\d")
 
@@ -32,7 +33,20 @@ class Layout:
         return self.renamed or self.names
 
 
-def find_layout(head: Sequence[Row], options: ReadOptions) -> Layout:
+def find_layout(rows: Iterable[Row], options: ReadOptions) -> Layout:
+    """From the file's first rows, less any that the user passes over."""
+    written = list(itertools.islice(rows, HEAD + min(options.last_skipped, _MOST_SKIPPED)))
+    head = list(options.passing(written, []))
+    start = next((index for index, row in enumerate(head) if row), 0) if options.skip else 0
+    layout = _named(head[start:], options)
+    end = next((index for index in range(start + layout.skipped, len(head)) if head[index]), len(head))
+    lost = (row for row, kept in list(zip(written, head, strict=True))[start + layout.skipped :] if row and not kept)
+    shown = next((listing(row, 4) for row in lost if len(row) > 1 and 2 * sum(map(is_number, row)) >= len(row)), "")
+    notes = [f"A row that skip= passes over looks like data: {shown}. To keep it, give skip=0."] if shown else []
+    return replace(layout, skipped=end if options.skip else layout.skipped, notes=[*layout.notes, *notes])
+
+
+def _named(head: Sequence[Row], options: ReadOptions) -> Layout:
     layout, given = _as_found(head, options.header), options.column_names
     if given is None:
         _check_distinct(layout.names)
@@ -106,10 +120,13 @@ def _as_found(head: Sequence[Row], has_header: bool | None) -> Layout:
     named = len(head[header])
     if named == width - 1 and all(row[0].isdigit() for index, row in rows.items() if index > header):
         names, named = ["", *names[:-1]], width  # R's write.table gives the row numbers no heading
-    under = next((index for index in rows if index > header), None)
-    if under and first is not None and under < first and _are_units([rows[under][each] for each in numeric]):
-        note = f"The row under the header ({listing(filter(None, rows[under]), 4)}) is taken for units, and skipped."
-        return Layout(names, under + 1, [note], named)
+    between = (index for index in rows if first is not None and header < index < first)
+    if units := list(itertools.takewhile(lambda index: _are_units([rows[index][each] for each in numeric]), between)):
+        shown = listing((cell[:40] for cell in rows[units[0]] if cell), 4)
+        told = (
+            f"The row under the header ({shown}) is" if len(units) == 1 else f"{len(units)} rows under the header are"
+        )
+        return Layout(names, units[-1] + 1, [f"{told} taken for units or descriptions, and skipped."], named)
     return Layout(names, header + 1, [], named)
 
 

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
+
+Row = TypeVar("Row")
 
 
 @dataclass(frozen=True)
@@ -14,3 +19,18 @@ class ReadOptions:
     column_names: tuple[str, ...] | None = None
     missing: tuple[str, ...] | None = None
     date_order: str | None = None
+    skip: str | None = None  # ranges of rows, numbered from 1, as in 1-3,7-7
+
+    @property
+    def skipped(self) -> list[range]:
+        return [range(int(first), int(last) + 1) for first, last in re.findall(r"(\d+)-(\d+)", self.skip or "")]
+
+    @property
+    def last_skipped(self) -> int:
+        return max((each[-1] for each in self.skipped), default=0)
+
+    def passing(self, rows: Iterable[Row], blank: Row) -> Iterator[Row]:
+        """The rows, with a blank in the place of each that is to be passed over."""
+        if not (ranges := self.skipped):
+            return iter(rows)
+        return (blank if any(number in each for each in ranges) else row for number, row in enumerate(rows, 1))

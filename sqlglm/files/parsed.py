@@ -6,28 +6,31 @@ import atexit
 import functools
 import glob
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from urllib.parse import unquote
 
 import duckdb
 import pyarrow as pa
 
 from sqlglm.errors import RowError, SqlglmError, listing, unknown
-from sqlglm.files import direct
+from sqlglm.files import direct, formats, typed
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.readings import Numbers, Reading, quoted
 from sqlglm.files.regularity import Irregular, Regular, regular
-from sqlglm.files.staging import WORKBOOK, split_sheet, stage
+from sqlglm.files.staging import stage
 from sqlglm.files.text import open_text
-from sqlglm.files.totals import find_totals
+from sqlglm.files.totals import find_legend, find_totals
 from sqlglm.files.types import judge, settled
 
 LARGE = 1 << 20  # bytes, from which it pays to try DuckDB's reader first
 _MEGABYTES_A_CORE = 400  # for our own connection, which spills to disk beyond that
 _MOST_NOTES = 10
+_PARTITION = re.compile(r"(?:^|(?<=[/\\]))([^/\\=]+)=([^/\\=]*)(?=[/\\])")
 
 
 @dataclass(frozen=True)
@@ -35,25 +38,48 @@ class Files:
     """Some files as they now are. A file that changes has other stamps, and so is parsed again."""
 
     paths: tuple[str, ...]
-    sheet: str | None
+    sheet: str | None  # or an archive's member
     options: ReadOptions
     stamps: tuple[tuple[int, ...], ...]  # each starts with the size
+    threads: int  # that parsing may use, and as many bytes
+    memory: float
+
+    @functools.cached_property
+    def format(self) -> str:
+        """That of the first. A glob of Parquet files may have thousands, which DuckDB checks."""
+        with _reading(self.paths[0]):
+            found = formats.format_of(self.paths[0])
+        for path in self.paths[1:] if found != formats.PARQUET else ():
+            with _reading(path):
+                if {other := formats.format_of(path), found} not in ({found}, {formats.TEXT, formats.WORKBOOK}):
+                    raise SqlglmError(f"Its format is {other}, unlike that of {self.paths[0]!r}. Narrow the glob.")
+        return found
 
     @property
     def is_workbook(self) -> bool:
-        return bool(WORKBOOK.fullmatch(self.paths[0]))
+        return self.format == formats.WORKBOOK
 
     @property
     def names(self) -> list[str]:
+        if self.format in typed.KINDS:
+            return _typed_names(self)
         found = _regular(self)
-        return found[0].names if found else _staged(self).names
+        return [*found[0].names, *self.partitions(found[0].names)] if found else _staged(self).names
+
+    def partitions(self, columns: Collection[str]) -> dict[str, list[str]]:
+        """The further columns that folders such as region=west give, as in DuckDB; each with its cell in every file."""
+        own = [dict(_PARTITION.findall(path)) for path in self.paths]
+        keys = [
+            key for key in own[0] if all(key in each for each in own) and key.lower() not in map(str.lower, columns)
+        ]
+        return {key: [unquote(each[key]).replace("__HIVE_DEFAULT_PARTITION__", "") for each in own] for key in keys}
 
     def parsed(self, wanted: Collection[str], as_text: Collection[str] = ()) -> Parsed:
         """With the values of at least the columns wanted. Those `as_text` are not converted yet."""
         if found := _regular(self):
             forms = (
                 (name, None if name in as_text else _plain_form(found[0], name, self.options))
-                for name in self.names
+                for name in found[0].names
                 if name in wanted
             )
             return _direct(self, tuple(forms)) or _staged(self)
@@ -71,6 +97,15 @@ class Parsed:
     converted: Mapping[str, str] = field(default_factory=dict)  # the columns that are no longer text, and their styles
     as_they_are: Sequence[str] = ()  # Parquet files that serve if no reading changes anything
     _judged: dict[str, Reading | Numbers] = field(default_factory=dict)
+
+    def with_partitions(self) -> Parsed:
+        added = self.files.partitions(self.names)
+        items = [
+            [f"{quoted(cells[index])} AS v{place}" for place, cells in enumerate(added.values(), len(self.names))]
+            for index in range(len(self.queries))
+        ]
+        queries = [f"SELECT *, {', '.join(own)} FROM ({each})" for own, each in zip(items, self.queries, strict=True)]
+        return replace(self, names=[*self.names, *added], queries=queries, as_they_are=()) if added else self
 
     def column(self, name: str) -> str:
         return f"v{self.names.index(name)}"
@@ -96,20 +131,48 @@ class Parsed:
             {name: Reading("{0}", style=style, changes_nothing=True) for name, style in self.converted.items()}
         )
         if new := [name for name in names if name not in self._judged]:
-            with _reading(self.files.paths[0]), _connection(self.folder) as con:
+            with _reading(self.files.paths[0]), _connection(self.files, self.folder) as con:
                 for name in new:
                     cells = " UNION ALL ".join(f"SELECT {self.column(name)} FROM ({each})" for each in self.queries)
                     self._judged[name] = judge(con, cells, name, self.files.options)
         return {name: self._judged[name] for name in names}
 
 
-def find_files(pattern: str, options: ReadOptions) -> Files:
-    pattern, sheet = split_sheet(pattern)
-    paths = [pattern] if os.path.isfile(pattern) else sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
-    if not paths:
-        raise missing_file(pattern)
+def files_at(paths: Sequence[str], sheet: str | None, options: ReadOptions, threads: int, memory: float) -> Files:
+    """An archive stands for the table in it."""
     stamps = ((each.st_size, each.st_mtime_ns, each.st_ctime_ns, each.st_ino) for each in map(os.stat, paths))
-    return Files(tuple(paths), sheet, options, tuple(stamps))
+    files = Files(tuple(paths), sheet, options, tuple(stamps), threads, memory)
+    if files.format != formats.ZIP:
+        return files
+    member, sheet = formats.split_part(sheet) if sheet else (None, None)
+    tables = [_unzipped(path, member, stamp) for path, stamp in zip(paths, files.stamps, strict=True)]
+    return replace(files, paths=tuple(tables), sheet=sheet, stamps=tuple((os.path.getsize(each),) for each in tables))
+
+
+@functools.cache
+def _unzipped(path: str, member: str | None, _stamp: tuple[int, ...]) -> str:
+    with _reading(path):
+        return formats.unzip(path, member, _folder())
+
+
+@functools.cache
+def _typed_names(files: Files) -> list[str]:
+    found = []
+    for path in files.paths:
+        with _reading(path):
+            found.append(typed.column_names(path, files.format, files.options))
+            _check_same_columns(found[0], found[-1], files.paths[0])
+    return found[0]
+
+
+@functools.cache
+def converted(files: Files, wanted: tuple[str, ...], catalogue: str | None) -> typed.Converted:
+    """Files that have types of their own, as Parquet."""
+    found, folder = typed.Converted(), _folder()
+    for path in files.paths:
+        with _reading(path):
+            typed.convert(path, files.format, wanted, files.options, catalogue, found, folder)
+    return found
 
 
 def missing_file(path: str) -> SqlglmError:
@@ -128,8 +191,8 @@ def _regular(files: Files) -> list[Regular]:
     """Empty unless the files are large, and all start regularly."""
     if sum(size for size, *_ in files.stamps) < LARGE * len(files.paths):
         return []
-    if any(WORKBOOK.fullmatch(path) or glob.has_magic(path) for path in files.paths):  # DuckDB would expand a name
-        return []
+    if any(formats.named_format(path) == formats.WORKBOOK or glob.has_magic(path) for path in files.paths):
+        return []  # DuckDB would expand such a name
     found = []
     with suppress(Irregular):
         for path in files.paths:
@@ -144,33 +207,37 @@ def _regular(files: Files) -> list[Regular]:
 def _direct(files: Files, forms: tuple[tuple[str, direct.Plain | None], ...]) -> Parsed | None:
     folder, found = _folder(), _regular(files)
     try:
-        with _reading(files.paths[0]), _connection(folder) as con:
-            targets, plain = direct.convert(con, found, dict(forms), files.options, folder)
+        with _reading(files.paths[0]), _connection(files, folder) as con:
+            targets, plain = direct.convert(con, found, dict(forms), files.options, folder, files.threads)
     except Irregular:
         shutil.rmtree(folder)
         return None
-    items = ", ".join(f"#{place + 1} AS v{place}" for place in range(len(files.names)))
+    items = ", ".join(f"#{place + 1} AS v{place}" for place in range(len(found[0].names)))
     queries = [f"SELECT {items} FROM read_parquet({quoted(target)})" for target in targets]
     notes = [f"{each.text.path}: {note}" for each in found for note in each.layout.notes][:_MOST_NOTES]
     styles = {name: form.style for name, form in plain.items()}
-    return Parsed(files, folder, files.names, queries, found[0].text.separator, notes, styles, targets)
+    return Parsed(
+        files, folder, found[0].names, queries, found[0].text.separator, notes, styles, targets
+    ).with_partitions()
 
 
 @functools.cache
 def _staged(files: Files) -> Parsed:
     folder, staged, queries, notes = _folder(), [], [], []
     for index, path in enumerate(files.paths):
-        with _reading(path), _connection(folder) as con:
+        with _reading(path), _connection(files, folder) as con:
             staged.append(each := stage(path, files.sheet, files.options, os.path.join(folder, f"text{index}.parquet")))
             _check_same_columns(staged[0].columns, each.columns, files.paths[0])
-            totals, remarks = find_totals(con, each)
+            (totals, remarks), (legend, told) = find_totals(con, each), find_legend(con, each)
         own = {name.lower(): column for name, column in each.columns.items()}
         items = ", ".join(f"{own[name.lower()]} AS v{place}" for place, name in enumerate(staged[0].columns))
         rows = f"read_parquet({quoted(each.path)}, file_row_number = true)"
-        skipped = ", ".join(map(str, [-1, *totals]))  # no row is -1, which keeps the list from being empty
+        skipped = ", ".join(map(str, [-1, *totals, *legend]))  # no row is -1, which keeps the list from being empty
         queries.append(f"SELECT {items} FROM {rows} WHERE file_row_number NOT IN ({skipped})")
-        notes += [f"{path}: {note}" for note in (*each.notes, *remarks)]
-    return Parsed(files, folder, list(staged[0].columns), queries, staged[0].separator, notes[:_MOST_NOTES])
+        notes += [f"{path}: {note}" for note in (*each.notes, *remarks, *told)]
+    return Parsed(
+        files, folder, list(staged[0].columns), queries, staged[0].separator, notes[:_MOST_NOTES]
+    ).with_partitions()
 
 
 @functools.cache
@@ -178,7 +245,7 @@ def typed_files(parsed: Parsed, columns: tuple[tuple[str, str], ...]) -> list[st
     """Parquet files with these columns, each a name and its SQL."""
     folder = tempfile.mkdtemp(dir=parsed.folder)
     targets = [os.path.join(folder, f"{index}.parquet") for index in range(len(parsed.queries))]
-    with _reading(parsed.files.paths[0]), _connection(folder) as con:
+    with _reading(parsed.files.paths[0]), _connection(parsed.files, folder) as con:
         items = [duckdb.SQLExpression(sql).alias(name) for name, sql in columns]
         for query, target in zip(parsed.queries, targets, strict=True):
             con.sql(query).select(*items).write_parquet(target)
@@ -198,13 +265,10 @@ def _folder() -> str:
     return folder
 
 
-def _connection(folder: str) -> duckdb.DuckDBPyConnection:
-    con = duckdb.connect(
-        config={
-            "temp_directory": os.path.join(folder, "spilled"),
-            "memory_limit": f"{_MEGABYTES_A_CORE * max(os.cpu_count() or 1, 2)}MB",
-        }
-    )
+def _connection(files: Files, folder: str) -> duckdb.DuckDBPyConnection:
+    memory = min(_MEGABYTES_A_CORE * 1e6 * max(files.threads, 2), files.memory)
+    spilled = os.path.join(folder, "spilled")
+    con = duckdb.connect(config={"temp_directory": spilled, "memory_limit": f"{memory:.0f}B", "threads": files.threads})
     con.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
     return con
 

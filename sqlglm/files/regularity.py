@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sqlglm.files.cells import SPACES, STATISTIC, SUM_WORDS, is_number
-from sqlglm.files.layout import HEAD, Layout, Row, find_layout
+from sqlglm.files.layout import Layout, Row, find_layout
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.separator import ALIGNED, WHITE, cell_reader
 from sqlglm.files.text import TextFile
@@ -55,6 +55,8 @@ class Regular:
         if any(len(cell) > 1 and re.fullmatch(STATISTIC, cell.strip()) for row in rows for cell in row):
             raise Irregular
         numbered = [row for row in rows if any(is_number(cell.strip()) for cell in row)]
+        if numbered and numbered[-1] is not rows[-1]:  # as under a legend
+            raise Irregular
         return Ending(breaks + 1 - tail[len(filled) :].count(b"\n"), (numbered or rows)[-1])
 
     @property
@@ -81,7 +83,9 @@ def regular(text: TextFile, options: ReadOptions) -> Regular:
     if text.encoding != "utf-8-sig" or text.notes or text.spaced or text.separator in (WHITE, ALIGNED):
         raise Irregular
     rows = list(itertools.islice(text.rows(), SAMPLE))
-    layout = find_layout(rows[:HEAD], options)
+    layout = find_layout(text.rows(), options)
+    if text.compression == "bz2" or options.last_skipped > layout.skipped:
+        raise Irregular
     width, head = len(layout.names), [row for row in rows[layout.skipped :] if row]
     if width < 2 or not head or layout.named not in (0, width) or any(len(row) != width for row in head):
         raise Irregular

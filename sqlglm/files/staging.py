@@ -16,12 +16,12 @@ from pyarrow import parquet
 
 from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.files.cells import SPACES, STATISTIC, TOTAL, is_number
-from sqlglm.files.layout import HEAD, Layout, Row, find_layout
+from sqlglm.files.formats import WORKBOOK, named_format
+from sqlglm.files.layout import Layout, Row, find_layout
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.text import open_text
 from sqlglm.files.workbook import choose_sheet, sheet_rows
 
-WORKBOOK = re.compile(r"(.*\.xls[xm])(?:#(.+))?", re.IGNORECASE | re.DOTALL)
 _MOST_SUSPECTS = 20_000
 
 
@@ -35,27 +35,19 @@ class Staged:
     suspects: list[int]  # the rows with a label such as Total
 
 
-def split_sheet(path: str) -> tuple[str, str | None]:
-    """book.xlsx#Sales as the file and the sheet. Any other path has no sheet."""
-    workbook = WORKBOOK.fullmatch(path)
-    return (workbook[1], workbook[2]) if workbook else (path, None)
-
-
 def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> Staged:
-    if WORKBOOK.fullmatch(path):
+    if named_format(path) == WORKBOOK:
         name, notes = choose_sheet(path, sheet)
         rows, text = functools.partial(sheet_rows, path, name), None
     else:
         text = open_text(path, options)
         rows, notes = functools.partial(text.rows), text.notes
-    head = list(itertools.islice(rows(), HEAD))
-    layout = find_layout(head, options)
-    writer = None
-    if text is not None:
+    layout, writer = find_layout(rows(), options), None
+    if text is not None and options.last_skipped <= layout.skipped:
         with contextlib.suppress(pa.ArrowInvalid):  # the slower reader below copes, or names the fault
             writer = _write(text.quick_batches(layout.skipped, len(layout.names)), layout, target)
     if writer is None or writer.has_odd_quotes:
-        writer = _write(_batches(rows(), layout, notes, ragged=text is None), layout, target)
+        writer = _write(_batches(options.passing(rows(), []), layout, notes, ragged=text is None), layout, target)
     names = {
         name or f"column{index}": f"c{index}" for index, name in enumerate(layout.names) if name or writer.filled[index]
     }

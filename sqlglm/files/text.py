@@ -15,6 +15,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from sqlglm.errors import SqlglmError
+from sqlglm.files.formats import compression_of
 from sqlglm.files.layout import HEAD
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.separator import ALIGNED, WHITE, cell_reader, find_separator, white_separator
@@ -25,7 +26,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _BLOCK = 1 << 22
 csv.field_size_limit(max(csv.field_size_limit(), _BLOCK))
@@ -52,7 +52,7 @@ class TextFile:
 
     @property
     def compression(self) -> str | None:
-        return _compression(self.path)
+        return compression_of(self.path)
 
     def rows(self) -> Iterator[list[str]]:
         with io.TextIOWrapper(_open(self.path), self.encoding, self.errors, newline="") as stream:
@@ -100,7 +100,7 @@ def open_text(path: str, options: ReadOptions) -> TextFile:
     encoding, notes = _encoding(path) if options.encoding is None else (_with_mark(options.encoding), [])
     errors = _WESTERN if options.encoding is None else "strict"
     with io.TextIOWrapper(_open(path), encoding, errors, newline="") as stream:
-        lines = [line.replace("\0", "") for line in itertools.islice(stream, HEAD)]
+        lines = [line.replace("\0", "") for line in itertools.islice(filter(None, options.passing(stream, "")), HEAD)]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     separator = options.separator or (declared[1] if declared else find_separator(lines))
     separator = white_separator(lines) if options.separator == WHITE else separator
@@ -117,14 +117,8 @@ def read_text(path: str) -> str:
         return stream.read()
 
 
-def _compression(path: str) -> str | None:
-    with open(path, "rb") as file:
-        start = file.read(4)
-    return next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), None)
-
-
 def _open(path: str) -> pa.NativeFile:
-    return pa.input_stream(path, _compression(path))
+    return pa.input_stream(path, compression_of(path))
 
 
 def _encoding(path: str) -> tuple[str, list[str]]:
@@ -134,8 +128,6 @@ def _encoding(path: str) -> tuple[str, list[str]]:
         for mark, encoding in _MARKS.items():
             if block.startswith(mark):
                 return encoding, []
-        if block.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise SqlglmError("It is a workbook or an archive, not text. Save it as CSV or as .xlsx.")
         for encoding, high in (("utf-16-le", block[1:200:2]), ("utf-16-be", block[0:200:2])):
             if high.count(0) > 0.6 * len(high):
                 return encoding, []

@@ -1,7 +1,8 @@
-"""Rows that sum up other rows. A label makes a row suspect, and its numbers decide."""
+"""Rows that sum up other rows, or explain them. A label makes a row suspect, and its numbers decide."""
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from dataclasses import dataclass
@@ -11,11 +12,12 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.errors import counted, listing
-from sqlglm.files.cells import STATISTIC, TOTAL, is_number
+from sqlglm.files.cells import STATISTIC, TOTAL, is_missing, is_number
 from sqlglm.files.readings import any_number
 from sqlglm.files.staging import Staged
 
 ENDING = 12  # rows at the end of a file in which a total needs no label
+_LEGEND = 60  # rows at the end of a file among which a legend is sought
 CLOSE_IF_UNLABELLED = 1e-5
 _CLOSE = 2e-3  # a total may be rounded
 
@@ -63,6 +65,26 @@ def find_totals(con: duckdb.DuckDBPyConnection, staged: Staged) -> tuple[list[in
     if 0 < len(kept) < staged.size / 5:  # more of them are an ordinary level
         notes.append(f"{_some(kept)} labelled like totals, but no sum of other rows, and so kept. See where=.")
     return [each.place for each in skipped], notes
+
+
+def find_legend(con: duckdb.DuckDBPyConnection, staged: Staged) -> tuple[list[int], list[str]]:
+    """As `find_totals`, for closing rows that explain symbols: each has a cell or two, and words under numbers."""
+    rows = con.read_parquet(staged.path, file_row_number=True).filter(f"file_row_number >= {staged.size - _LEGEND}")
+    ending = rows.order("file_row_number").project(", ".join(staged.columns.values())).fetchall()
+
+    def is_remark(row: tuple[str, ...]) -> bool:
+        is_short = sum(map(bool, row)) <= 2 and (not all(row) or is_missing(row[0]))
+        return is_short and not any(map(is_number, row))
+
+    legend = list(itertools.takewhile(is_remark, reversed(ending)))
+    columns = list(zip(*ending[: len(ending) - len(legend)], strict=True))
+    numeric = [index for index, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
+    while legend and all(is_missing(legend[-1][index]) for index in numeric):  # a row that only lacks its numbers
+        legend.pop()
+    if not legend:
+        return [], []
+    note = f"{counted(len(legend))} under the table, such as {listing(filter(None, legend[-1]))[:80]}, is skipped."
+    return list(range(staged.size - len(legend), staged.size)), [note]
 
 
 def _stands_out(ending: list[tuple]) -> bool:

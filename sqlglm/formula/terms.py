@@ -123,7 +123,10 @@ class Names:
         """A column, where the text names one, and otherwise an expression."""
         tokens = scan(text)
         if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
-            return self.column(tokens[0].unquoted)
+            name = tokens[0].unquoted
+            is_field = tokens[0].kind == "name" and not self.find(name) and self.find(name.partition(".")[0])
+            if not is_field:  # of a struct, as in address.city
+                return self.column(name)
         key = " ".join(
             token.text
             if token.kind == "string" or (token.kind == "quoted" and not self.find(token.unquoted))

@@ -18,7 +18,7 @@ from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.progress import Monitor
 from sqlglm.translation.dialects import Dialect, dialect_named
-from sqlglm.translation.expressions import canonical, in_dialect
+from sqlglm.translation.expressions import canonical, in_dialect, text_in_order
 from sqlglm.translation.fields import Field, as_level, as_number, raw_sql
 from sqlglm.translation.trees import Tree, select
 
@@ -73,6 +73,12 @@ class Scan:
         meaning = raw_sql(variable, table.columns, table.time_zone)
         if variable.column is None:
             sql = in_dialect(meaning, variable.text, table.columns, self.dialect)
+            for name in text_in_order(variable.text, table.columns):
+                if self.engine.sorts_by_language(table, name):
+                    raise SqlglmError(
+                        f"{variable.name[:200]!r} puts {name!r} in the order of its language's collation, which a "
+                        "score could not repeat elsewhere. Compute it in a view, and fit that."
+                    )
             kind = _type_of(self.engine, table, sql, variable.name)
             self.engine.check_evaluates(
                 table, sql, variable.name, " AND ".join(f"({each})" for each in self.conditions)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sqlglm.engines.base import Engine
+from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError
 from sqlglm.record import Specification
 from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.trees import node
 
 WRITTEN_OUT = 2_000  # levels
+_HELD_IN_MACRO = 1_000_000  # levels, which are then some 30 MB of text
 POSITION = "position_of_"  # an absorbed input whose name starts so gives its level's position in the table of effects
 
 
@@ -53,7 +56,18 @@ def effect_sql(specification: Specification, name: str, level: str, dialect: Dia
         )
     conditions = [f"factor = {dialect.literal(factor)}", f"checksum = {own['checksum'][0].as_py()}"]
     conditions += [] if specification.effects_view else [f"model = {dialect.literal(str(specification.saved_as))}"]
-    source = f"{specification.effects_view or 'sqlglm_absorbed'} WHERE {' AND '.join(conditions)}"
+    saved = f"{specification.saved_in}.sqlglm_absorbed" if specification.saved_in else "sqlglm_absorbed"
+    source = f"{specification.effects_view or saved} WHERE {' AND '.join(conditions)}"
+    if specification.saved_in == "" and len(own) <= _HELD_IN_MACRO:
+        source = _as_lists(own["level"].to_pylist(), own[value].to_pylist(), value)
     # Under other names, so that none hides a column of the row.
     renamed = f"SELECT level AS sqlglm_level, {value} AS sqlglm_effect FROM {source}"
     return f"(SELECT MAX(sqlglm_effect) FROM ({renamed}) AS sqlglm_levels WHERE sqlglm_level = {level})"
+
+
+def _as_lists(levels: list[str], values: list[float], name: str) -> str:
+    """The rows as two strings, for a DuckDB macro, which cannot know under what name its own file is attached."""
+    every = "".join(levels)
+    separator = next(each for each in map(chr, itertools.count(ord("|"))) if each.isprintable() and each not in every)
+    texts = f"string_split({literal(separator.join(levels))}, {literal(separator)})"
+    return f"(SELECT unnest({texts}) AS level, unnest(CAST('{values}' AS DOUBLE[])) AS {name})"

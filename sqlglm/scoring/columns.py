@@ -99,6 +99,8 @@ class FittedColumn:
 
     def _as_text(self, column: str, kind: str) -> str:
         text = f"CAST({column} AS VARCHAR)"
+        if kind == "text" and self.type.name == "bpchar":  # PostgreSQL's CHAR, whose padding the fit did not see
+            return f"rtrim({text})"
         if kind == "boolean" and (spelt := self.spelling_of_boolean(text)):
             return spelt
         lost_spelling = {

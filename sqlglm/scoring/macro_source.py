@@ -62,12 +62,16 @@ def _settings(options: ReadOptions) -> str:
         "header": None if options.header is None else str(options.header),
         "names": names,
         "encoding": _ENCODINGS.get(options.encoding or ""),
+        "comment": "''",  # or it may guess that rows which start with # are remarks
+        "skip": options.skip and str(options.last_skipped),
     }
     return "".join(f", {name} = {value}" for name, value in settings.items() if value)
 
 
 def _guard(options: ReadOptions) -> str:
-    """Names go by position, so a header that has one of them elsewhere is refused."""
+    """Names go by position, so a header that has one of them elsewhere is refused. It can skip only first rows."""
+    if sum(map(len, options.skipped)) != options.last_skipped:
+        return " WHERE error('This model passes over some rows of a file. Score it with the command sqlglm predict.')"
     if not options.column_names:
         return ""
     moved = " OR ".join(

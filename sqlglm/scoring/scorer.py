@@ -1,4 +1,4 @@
-"""A model's expressions as SQL over a source's own columns. NULL, NaN and an unseen level all give NULL."""
+"""A model's expressions as SQL over a source's own columns. NULL, NaN, infinity and an unseen level give NULL."""
 
 from __future__ import annotations
 
@@ -98,7 +98,8 @@ class Scorer:
         if name in self.specification.absorbed:
             return effect_sql(self.specification, name, self._value(name), self.dialect)
         if name not in self.levels:
-            return self.dialect.nan_as_null(self._value(name))
+            is_offset = all(each.input != name for each in self.specification.predictors)
+            return self.dialect.finite(self._value(name), may_fall=is_offset)  # no exposure, no events
         if any(each.type.collation not in (None, "C") for each in self.columns.values()):
             return self.dialect.render(Dialect.position(self.dialect, self._value(name), self.levels[name]))
         return self.dialect.render(self.dialect.position(self._value(name), self.levels[name]))

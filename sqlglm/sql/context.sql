@@ -3,7 +3,7 @@
 
 -- Files are the same to both. An empty stand-in spares DuckDB from parsing them.
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_is_file(source) AS
-    regexp_matches(source, '(?i)\.(parquet|parq|pq|csv|tsv|txt|tab|xlsx|xlsm|json|jsonl|ndjson)(\.gz|\.zst)?$|\.xls[xm]#|^[^"]*[/\\]');
+    regexp_matches(source, '(?i)\.(parquet|parq|pq|csv|tsv|txt|tab|xlsx|xlsm|json|jsonl|ndjson|arrows?|feather|ipc|dta|z?sav|por|sas7bdat|xpt|zip)(\.gz|\.zst|\.bz2)?$|\.(xls[xm]|zip)#|^[^"]*[/\\]');
 
 CREATE OR REPLACE TEMPORARY MACRO sqlglm_rows(source) AS TABLE
 FROM query_table(CASE WHEN NOT sqlglm_is_file(source) THEN source ELSE 'information_schema.character_sets' END);

@@ -45,7 +45,8 @@ CREATE TABLE sqlglm_coefficients (
     conf_low DOUBLE, -- The lower end of the 95% interval
     conf_high DOUBLE, -- The upper end of the 95% interval
     note VARCHAR, -- NULL if all is well; otherwise aliased, separated or not converged
-    position INTEGER -- The order of the rows within the model
+    position INTEGER, -- The order of the rows within the model
+    group_value VARCHAR -- The group, in a model that was fitted by group
 );
 
 -- The points that stood for blocks of rows in a fit

@@ -49,6 +49,13 @@ class Catalogue(ABC):
     def check_rights(self, tables: Collection[str], function: str) -> None:  # noqa: B027
         """Refuse unless a save may write these tables of ours, which exist, and that function."""
 
+    def check_can_alter(self, table: str) -> None:  # noqa: B027
+        """Refuse unless a column may be added to this table of ours."""
+
+    def schema(self) -> str:
+        """As SQL, so that a scoring function finds our tables from any search path."""
+        return self.name(self.engine.query("SELECT current_schema()")[0][0].as_py())
+
     def source_columns(self, specification: Specification) -> dict[str, ColumnType]:
         """The model's columns, as this database spells them."""
         own = specification.site_spellings.get(self.site or "", {})
@@ -86,6 +93,7 @@ class Catalogue(ABC):
         self.engine.execute("; ".join([f"CREATE TABLE {table} ({columns})", *statements]))
 
     def add_column(self, table: str, name: str, kind: str, comment: str) -> None:
+        self.check_can_alter(table)
         self.engine.execute(f"ALTER TABLE {table} ADD COLUMN {name} {type_name(kind, self.engine.dialect)}")
         self.engine.execute(f"COMMENT ON COLUMN {table}.{name} IS {self.text(comment)}")
 

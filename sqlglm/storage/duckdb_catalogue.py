@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from sqlglm.algebra import Expr
+from sqlglm.engines.duckdb_engine import OTHER_CALENDAR
 from sqlglm.engines.quoting import literal
 from sqlglm.record import Specification
 from sqlglm.scoring.absorbed import needs_join
@@ -17,6 +18,9 @@ class DuckDBCatalogue(Catalogue):
         query = f"SELECT 1 FROM duckdb_functions() WHERE {here} AND lower(function_name) = lower({literal(function)})"
         return bool(self.engine.query(query).num_rows)
 
+    def schema(self) -> str:
+        return ""
+
     def read_only(self) -> bool:
         query = "SELECT readonly FROM duckdb_databases() WHERE database_name = current_database()"
         return self.engine.query(query)[0][0].as_py()
@@ -27,6 +31,12 @@ class DuckDBCatalogue(Catalogue):
     def function_sql(self, function: str, specification: Specification, prediction: Expr) -> str:
         scorer = Scorer(specification, "duckdb")
         source = macro_source(scorer.columns.values(), scorer.specification.file_use().options, "sqlglm_source")
+        if any(each.zoned for each in specification.columns.values()):
+            is_right = (
+                f"CASE WHEN current_setting('Calendar') = 'gregorian' THEN TRUE ELSE error({literal(OTHER_CALENDAR)}) "
+                "END"
+            )
+            source = f"(FROM {source} WHERE {is_right})"
         if needs_join(specification):  # which may not keep the order of the rows
             source = f"(SELECT *, ROW_NUMBER() OVER () AS {ROW_ORDER} FROM {source})"
         for items in scorer.projections({"prediction": prediction}):

@@ -13,13 +13,15 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.engines.base import ColumnType
+from sqlglm.engines.zones import portable_zone
 from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
 from sqlglm.record import HISTORY, Origin, Record, ResponseTexts, Scale, Specification, Spelling
 
 FORMAT_VERSION = 3
-_UNSAVED = ("effects", "effects_view", "saved_as")
+_UNSAVED = ("effects", "effects_view", "saved_as", "saved_in")
+_FIXED_ZONES = {"CET": "Etc/GMT-1", "MET": "Etc/GMT-1", "EET": "Etc/GMT-2", "WET": "UTC"}
 
 
 def to_json(record: Record) -> str:
@@ -129,6 +131,9 @@ def _member(content: dict[str, Any]) -> Record:
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     """Format 1 kept only the kind of each column. What it did not record is left as it was: up to the source."""
     if "time_zone" in content:
+        if "members" not in content and any(each.get("name") == "timestamptz" for each in content["columns"].values()):
+            zone = content["time_zone"]  # which format 2 kept as PostgreSQL spelt it, and AT TIME ZONE then read it
+            return content | {"time_zone": zone and _FIXED_ZONES.get(zone, portable_zone(zone, west_is_positive=True))}
         return content
     columns = {name: {"kind": kind} for name, kind in content["columns"].items()}
     return content | {

@@ -57,6 +57,14 @@ class PostgresCatalogue(Catalogue):
                 "your own first in search_path."
             )
 
+    def check_can_alter(self, table: str) -> None:
+        owned = f"SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass({self.text(table)})"
+        if not self.engine.query(owned)[0][0].as_py():
+            raise SqlglmError(
+                f"An earlier sqlglm made {table} without a column that this save needs, and only its owner can add "
+                "one. Have the owner make this save once, or put a schema of your own first in search_path."
+            )
+
     def object_name(self, model: str, suffix: str) -> str:
         if len(model.encode()) > 55:
             raise SqlglmError(f"PostgreSQL would cut the name {model!r} short. Use one of at most 55 bytes.")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import datetime
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import pyarrow as pa
 from sqlglm.engines.base import Database
 from sqlglm.engines.sites import SitesEngine, engine_for, naming
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.record import Record, with_effects
+from sqlglm.record import GROUPS, Record, with_effects
 from sqlglm.scoring.groups import grouped_tidy
 from sqlglm.scoring.outputs import default_prediction
 from sqlglm.scoring.wald import tidy_table
@@ -32,16 +33,22 @@ CATALOGUES: dict[str, type[Catalogue]] = {
 }
 _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
 _TERMS = "sqlglm_coefficients"
-_GROUP = "group_value"  # a column that _TERMS gains with the first model by group
+_GROUP = "group_value"  # a column that _TERMS may lack, if an earlier release made it
+SAMPLE = "sample"
 _OPTIONAL = "optional_tables.sql"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 
-def check_can_save(con: Any, name: str, with_sample: bool = False) -> None:
-    """Refuse now what would otherwise fail after a long fit."""
+def check_can_save(con: Any, name: str, parts: Collection[str] = ()) -> None:
+    """Refuse now what would otherwise fail after a long fit. `parts` are any of its sample and its optional tables."""
     for place in _places(con, commit=False):
         with place as catalogue:
-            _check_can_save(catalogue, name, with_sample)
+            ours = _check_can_save(catalogue, name, SAMPLE in parts)
+            existing = catalogue.existing([_TERMS, *(f"sqlglm_{each}" for each in parts if each != SAMPLE)])
+            for table in existing.keys() - ours:
+                raise _not_ours(table)
+            if GROUPS in parts and _GROUP not in existing.get(_TERMS, [_GROUP]):
+                catalogue.check_can_alter(_TERMS)
 
 
 def save(con: Any, record: Record, name: str) -> None:
@@ -57,7 +64,8 @@ def save(con: Any, record: Record, name: str) -> None:
         with _WRITING, place as catalogue:
             catalogue.lock()
             existing = _check_can_save(catalogue, name, record.sample is not None)
-            function = catalogue.function_sql(catalogue.object_name(name, "predict"), record.specification, value)
+            specification = replace(record.specification, saved_in=catalogue.schema())
+            function = catalogue.function_sql(catalogue.object_name(name, "predict"), specification, value)
             needed = table_schemas() | {
                 table: each for table, each in table_schemas(_OPTIONAL).items() if table in contents
             }
@@ -65,7 +73,7 @@ def save(con: Any, record: Record, name: str) -> None:
                 if table not in existing:
                     catalogue.create(table, definition)
             if record.kind.is_grouped and _GROUP not in catalogue.existing([_TERMS])[_TERMS]:
-                catalogue.add_column(_TERMS, _GROUP, "VARCHAR", "The group, in a model that was fitted by group")
+                catalogue.add_column(_TERMS, _GROUP, *table_schemas()[_TERMS].columns[_GROUP])
             before = _find(catalogue, name)
             is_alike = before is None or (before["family"] == "multinomial") == record.kind.has_classes
             tables = list(dict.fromkeys([*table_schemas(), *existing]))

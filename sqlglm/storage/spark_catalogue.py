@@ -102,5 +102,5 @@ def _spark_parameter(column: FittedColumn) -> ColumnType:
 
 
 def _plain(text: str) -> str:
-    """A constant where Spark allows no expression."""
-    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    """A constant where Spark allows no expression. Settings decide what a double quote or a backslash means."""
+    return "r'" + text.replace("'", "\u2019") + "'"

@@ -116,6 +116,10 @@ class Dialect:
     def nan_as_null(self, value: str) -> str:
         return value if self.nan == "NULL" else f"NULLIF({value}, {self.nan})"
 
+    def finite(self, value: str, may_fall: bool) -> str:
+        """The number; or NULL where it is NaN or infinite. With `may_fall`, minus infinity stays."""
+        return f"CASE WHEN {value if may_fall else f'ABS({value})'} < {self.words['inf']} THEN {value} END"
+
     def choose(self, value: Tree, keys: Sequence[Level], results: Sequence[Tree]) -> Tree:
         """The result beside the key that equals the value; NULL where none does."""
         kind = "text" if keys and isinstance(keys[0], str) else "number"

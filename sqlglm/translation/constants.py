@@ -10,6 +10,9 @@ import duckdb
 
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.duckdb_engine import column_types
+from sqlglm.engines.quoting import literal
+from sqlglm.engines.zones import portable_zone
+from sqlglm.errors import SqlglmError
 
 _LOCK = threading.Lock()
 
@@ -36,3 +39,14 @@ def kind_of(sql: str, columns: dict[str, str | None]) -> str:
             return column_types(_connection().sql(f"SELECT {sql} AS v FROM (SELECT {row})"))["v"].value_kind
         except duckdb.Error:
             return "other"
+
+
+@functools.cache
+def known_zone(name: str) -> str:
+    """The zone under a name that means the same on every engine. One that has none is refused."""
+    zone = portable_zone(name)
+    with _LOCK:
+        names = f"SELECT count(*) FROM pg_timezone_names() WHERE lower(name) = lower({literal(zone)})"
+        if not _connection().sql(names).fetchall()[0][0]:
+            raise SqlglmError(f"Engines differ on the time zone {name!r}. Set a region's, such as 'Europe/Paris'.")
+    return zone

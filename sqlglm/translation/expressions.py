@@ -67,6 +67,23 @@ def canonical(text: str, columns: Mapping[str, ColumnType], zone: str | None, re
         return tree.sql("duckdb", comments=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
 
 
+def text_in_order(text: str, columns: Mapping[str, ColumnType]) -> list[str]:
+    """The text columns of which the expression asks whether one value comes before another."""
+    names = Names(columns)
+    if not any(columns[name].kind == "text" for name in names.mentioned(text)):
+        return []
+    tree, types = sqlglot.parse_one(canonical(text, columns, None), dialect="duckdb"), duckdb_types(columns)
+    orderings = tree.find_all(*_ORDERINGS, exp.Between, exp.Least, exp.Greatest)
+    operands = (each for part in orderings for each in part.iter_expressions())
+    used = (
+        found.name
+        for each in operands
+        if kind_of(each.sql("duckdb"), types) == "text"
+        for found in each.find_all(exp.Column)
+    )
+    return [name for name in dict.fromkeys(used) if name in columns and columns[name].kind == "text"]
+
+
 def _rank_enums(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
     """PostgreSQL compares an ENUM by the order of its levels. Listing the levels that pass means that everywhere."""
     for test in list(tree.find_all(*_ORDERINGS, exp.Between)):
@@ -177,7 +194,7 @@ def _resolve_columns(tree: exp.Expr, names: Names, columns: Mapping[str, ColumnT
     for reference in list(tree.find_all(exp.Column)):
         first, *fields = (part.name for part in reference.parts)
         name = names.find(first)
-        if name is None:
+        if name is None or (fields and columns[name].kind != "other"):
             raise unknown("column", ".".join([first, *fields]), columns)
         resolved: exp.Expr = exp.column(name, quoted=True)
         kinds[id(resolved)] = columns[name].kind

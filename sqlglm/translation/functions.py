@@ -186,7 +186,7 @@ TEXT = [
     _row("||", "string string", "text", "({0} || {1})", mysql="CONCAT({0}, {1})", tsql="({0} + {1})"),
     _row("concat", "string string", "text", via="coalesce({0}, '') || coalesce({1}, '')"),
     _row("length", "text", "integer", mysql="CHAR_LENGTH({0})",
-         tsql="(LEN(({0} + N'.') COLLATE Latin1_General_100_CS_AS_SC) - 1)"),
+         tsql="(LEN({0} + N'.') - 1)"),
     _row("lower", "text", "text", sqlite=REFUSED),  # which changes only ASCII letters
     _row("upper", "text", "text", sqlite=REFUSED),
     *(_row(name, "text", "text", bigquery=f"{name}({{0}}, ' ')") for name in ("trim", "ltrim", "rtrim")),

@@ -100,9 +100,9 @@ class MySQL(_Raising):
 
 
 class SQLServer(_Raising):
-    """Version 2017 or later."""
+    """Version 2017 or later. A shared value is repeated, since a subquery could not stand inside an aggregate."""
 
-    title, binds, has_booleans = "SQL Server", True, False
+    title, has_booleans = "SQL Server", False
     words: ClassVar = Dialect.words | {
         "double": "FLOAT",
         "text": "NVARCHAR(MAX)",
@@ -121,17 +121,12 @@ class SQLServer(_Raising):
             return f"CAST({value} AS BIGINT)"
         return super().literal(int(value) if isinstance(value, bool) else value)
 
-    def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
-        """As text, since sqlglot would name each item a second time."""
-        source = ""
-        for layer in layers:
-            items = ", ".join(f"{self.render(value)} AS {name}" for name, value in layer.items())
-            source = f" FROM (SELECT {'*, ' if source else ''}{items}{source}) AS sqlglm_values"
-        return f"(SELECT {self.render(body)}{source})"
-
     def comparable(self, sql: str, kind: str, ordered: bool) -> str:
-        """Without the last character, trailing spaces would be ignored."""
-        return f"(({sql} + NCHAR(1)) COLLATE Latin1_General_100_BIN2)" if kind == "text" else sql
+        """Without the last character, trailing spaces would be ignored. It lends the sum its collation, too.
+
+        The value itself may have one already, and may then not be given another.
+        """
+        return f"({sql} + (NCHAR(1) COLLATE Latin1_General_100_BIN2))" if kind == "text" else sql
 
     def pattern(self, like: str) -> str:
         return super().pattern(like).replace("[", "![")

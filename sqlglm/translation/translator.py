@@ -17,7 +17,7 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.translation.base import Dialect
-from sqlglm.translation.constants import constant, kind_of
+from sqlglm.translation.constants import constant, kind_of, known_zone
 from sqlglm.translation.functions import ALIASES, FUNCTIONS, REFUSED, WIDEST, Function
 from sqlglm.translation.values import (
     DUCKDB_TYPES,
@@ -218,6 +218,8 @@ class _Translator:
         def written(wanted: str, value: Value) -> str:
             if wanted == "condition":
                 return self._condition(value)
+            if wanted == "zone":
+                return self.dialect.literal(known_zone(value.constant))
             if wanted == "pattern":
                 return self.dialect.literal(self.dialect.pattern(value.constant))
             if function.name in _COMPARING and value.kind in ("text", "timestamp"):

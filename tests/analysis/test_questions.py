@@ -129,7 +129,7 @@ def test_each_question_has_an_answer_or_a_reason(con, kind):
             both = both[~both.term.str.startswith("zero_")]
             np.testing.assert_allclose(both.statistic_x, both.statistic_y, 1e-3)
     if kind.is_exact and model.family != "multinomial":
-        assert min(of(model.vif(), "gvif")) >= 1 - 1e-9
+        assert min(of(noting(model.vif)[0], "gvif")) >= 1 - 1e-9
     if model.link in ("log", "logit"):
         assert of(model.relativities(), "relativity").count(1.0) >= 1
     else:
@@ -170,3 +170,13 @@ def test_models_stand_side_by_side_in_maketables(con):
             and f"({model.vcov.diagonal()[list(model.coef).index('x')] ** 0.5:.3f})" in page
         )
     assert "firm" in page and "900" in page
+
+
+def test_an_exposure_keeps_to_the_links_of_a_rate(con):
+    frame = rows().assign(years=lambda frame: frame.z + 0.5)
+    model = sqlglm.select_link(con, frame, "count ~ x", family="poisson", exposure="years")
+    assert of(model.candidates, "link") == ["log"]
+    with pytest.raises(SqlglmError, match="not the sqrt link"):
+        sqlglm.select_link(con, frame, "count ~ x", family="poisson", exposure="years", links=["log", "sqrt"])
+    with pytest.raises(SqlglmError, match=r"interaction\(g, part\)"):
+        model.update(cluster="g^part")

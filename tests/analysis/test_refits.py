@@ -139,3 +139,31 @@ def test_a_column_named_like_a_keyword_with_missing_values(con, word):
         ours, theirs = (ask(each).to_pandas().select_dtypes("number") for each in (model, plain))
         pd.testing.assert_frame_equal(ours, theirs)
     assert re.fullmatch(word, model.means(word, at=[0])["variable"][0].as_py())
+
+
+def test_rows_come_back_where_the_change_is_what_dropped_them(con):
+    frame = store(con, rows().assign(h=lambda frame: frame.g.mask(frame.index % 6 == 0)))
+    model, other = sqlglm.fit(con, "t", "y ~ h + x"), frame[["y", "x"]][100:]
+    assert model.update(". ~ x").glance()["n_obs"] == model.update(". ~ x", source=frame).glance()["n_obs"] == 750
+    assert_same_tables(model.update(". ~ x", source=other).tidy(), sqlglm.fit(con, other, "y ~ x").tidy())
+    filled = model.update(". ~ addNA(h) + x")
+    assert_same_tables(filled.tidy(), sqlglm.fit(con, "t", "y ~ addNA(h) + x").tidy())
+    assert len(filled.contrast("h")) == 3
+    for option in ("cluster", "by"):
+        assert sqlglm.fit(con, "t", "y ~ x", **{option: "h"}).update(**{option: None}).glance()["n_obs"] == 900
+
+
+@pytest.mark.parametrize("terms", ["g:x + x + g", "(x + z):g + g", "i(year, w, ref = 2002) + w + C(year)"])
+def test_a_refit_keeps_the_names_of_interactions(con, terms):
+    model = sqlglm.fit(con, rows(), f"level ~ {terms}")
+    assert list(model.update(cluster="firm").coef) == list(model.coef)
+    assert model.anova("sequential")["df"].to_numpy().sum() == len(model.coef) - 1
+
+
+def test_pairs_of_absorbed_factors_hold_each_of_them(con):
+    store(con, rows())
+    absorbed, dummies = (
+        sqlglm.compare(*(sqlglm.fit(con, "t", f"level ~ x {each}") for each in tails)).drop_columns("formula")
+        for tails in (("| g + part", "| g^part"), ("+ g + part", "+ g * part"))
+    )
+    assert_same_tables(absorbed, dummies)

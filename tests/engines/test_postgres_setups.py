@@ -175,3 +175,44 @@ def test_the_function_reads_a_table_of_other_types_as_predict_does(postgres):
     expected = sqlglm.fit(postgres, "old", "y ~ hour(ts) + member", name="m").predict("old").df().prediction.tolist()
     postgres.execute("SET TimeZone = 'Asia/Tokyo'")
     assert scores(postgres) == pytest.approx(expected)
+
+
+def test_padded_text_scores_as_on_the_server(owner):
+    model = sqlglm.fit(owner.execute("ALTER TABLE t ALTER g TYPE char(5)").connection, "t", "level ~ g")
+    there = model.predict("t").df()
+    np.testing.assert_allclose(model.predict(there.drop(columns="prediction")).df().prediction, there.prediction)
+
+
+def test_the_rows_of_a_foreign_table_get_draws_of_their_own(postgres):
+    postgres.execute(
+        """COPY (SELECT i % 7, i % 7 + i % 11 FROM generate_series(1, 10000) i) TO PROGRAM 'cat > rows.csv' CSV;
+        CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+        CREATE TABLE t (x FLOAT8, y FLOAT8) PARTITION BY RANGE (x);
+        CREATE FOREIGN TABLE part PARTITION OF t DEFAULT SERVER files OPTIONS (filename 'rows.csv', format 'csv')"""
+    )
+    for table in ("part", "t"):
+        assert 1_800 < sqlglm.subsample(postgres, table, "y ~ x", size=2_000).glance()["n_sample"] < 2_200
+        assert sqlglm.cross_validate(postgres, table, "y ~ x")["n_obs"].to_pylist() == pytest.approx([2_000] * 5, 0.1)
+
+
+def test_a_save_by_group_needs_only_the_listed_rights(owner, guest):
+    sqlglm.fit(owner, "t", "y ~ x", name="first")
+    role = guest.info.user
+    owner.execute(f"GRANT CREATE ON SCHEMA public TO {role}")
+    owner.execute(f"GRANT SELECT, INSERT, DELETE ON ALL TABLES IN SCHEMA public TO {role}")
+    sqlglm.fit(guest, "t", "y ~ x", by="g", name="m")
+    assert list(sqlglm.load(guest, "m")) == list("abcde")
+    owner.execute("ALTER TABLE sqlglm_coefficients DROP COLUMN group_value")  # as an earlier release made it
+    with pytest.raises(SqlglmError, match="only its owner"):
+        sqlglm.fit(guest, "no such table", "y ~ x", by="g", name="m")
+
+
+def test_many_absorbed_levels_score_from_any_search_path(postgres):
+    postgres.execute(
+        "CREATE TABLE t AS SELECT i, i % 2101 AS f, i % 7 AS x, i % 11 AS y FROM generate_series(1, 5000) i"
+    )
+    expected = sqlglm.fit(postgres, "t", "y ~ x | f", name="m").predict("t").df().sort_values("i").prediction[:9]
+    postgres.execute("SET search_path = pg_catalog")
+    assert scores(postgres, "SELECT public.m_predict(t) FROM public.t WHERE i < 10 ORDER BY i") == pytest.approx(
+        expected
+    )

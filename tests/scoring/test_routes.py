@@ -1,7 +1,9 @@
 """One model gives one score by every route, for random formulas over columns of random types."""
 
+import functools
 import io
 import random
+import sys
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,9 @@ import sqlglm
 from sqlglm import SqlglmError
 from tests.dialects import DIALECTS, copied
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(Separation|zero part|alpha is 0):sqlglm.SqlglmWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(Separation|zero part|alpha is 0|case or spaces):sqlglm.SqlglmWarning"
+)
 
 ROWS = 400
 COLUMNS = {  # its values from a uniform u, the types that it may have, and the terms that may use it
@@ -127,7 +131,17 @@ def test_to_sql_in_every_database(request, con, dialect, seed):
 
 
 @pytest.mark.parametrize("dialect", ["tsql", "snowflake", "bigquery"])
-def test_the_dialects_that_cannot_run_here_get_sql_that_parses(con, small, dialect):
-    for model in (sqlglm.fit(con, "t", "y ~ x * g", link="cloglog"), sqlglm.cpm(con, "t", "k ~ x + g")):
+def test_the_dialects_that_cannot_run_here_get_sql_that_parses(con, small, dialect, request):
+    request.addfinalizer(functools.partial(sys.setrecursionlimit, sys.getrecursionlimit()))
+    sys.setrecursionlimit(5_000)  # sqlglot's parser takes some 30 calls for each bracket
+    formulas = {"cloglog": "y ~ x * g", "probit": "y ~ poly(x, 3) + g + I(length(lower(g)) > 0)"}
+    for model in (
+        *(sqlglm.fit(con, "t", each, link=link) for link, each in formulas.items()),
+        sqlglm.cpm(con, "t", "k ~ x + g"),
+    ):
         tree = sqlglot.parse_one(f"SELECT {model.to_sql(dialect)} FROM t", dialect=dialect)
-        assert {"x", "g"} <= {each.name for each in tree.find_all(sqlglot.exp.Column)}
+        names = {each.name for each in tree.find_all(sqlglot.exp.Column)}
+        assert names >= ({"X", "G"} if dialect == "snowflake" else {"x", "g"})
+        if dialect == "tsql":  # which allows no subquery in an aggregate, and no collation of what has one
+            assert not tree.find(sqlglot.exp.Subquery)
+            assert not any(each.this.find(sqlglot.exp.Collate) for each in tree.find_all(sqlglot.exp.Collate))

@@ -251,8 +251,8 @@ def _table(question: Question, wanted: _Results, labels: pa.Table, results: Arra
         warn(
             "There is no estimate for "
             f"{listing(dict.fromkeys(np.resize(wanted.names, len(lacking))[lacking].tolist()))}. It would "
-            "depend on an aliased term, or an expression has no finite value or slope there. Drop the aliased term, or "
-            "choose other values."
+            "depend on an aliased term, or be a ratio of means of opposite sign, or an expression has no finite value "
+            "or slope there. Drop any aliased term, or choose other values or type='difference'."
         )
     estimates[lacking] = errors[lacking] = math.nan
     if "separated" in record.notes:

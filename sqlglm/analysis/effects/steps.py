@@ -52,7 +52,7 @@ def typical_step(specification: Specification, predictor: Predictor) -> Step:
 
 def term_steps(record: Record) -> dict[str, Step]:
     """For each coefficient of plain numbers, the change in its column when each of them takes its typical step."""
-    specification, design, steps = record.specification, record.specification.design, {}
+    specification, design, steps = record.specification, record.specification.design, dict[str, Step]()
     for block in design.blocks:
         numbers = [design.predictors[index] for index, _ in block.numerics]
         if own := [typical_step(specification, each) for each in numbers if not (each.expansion or each.levels)]:

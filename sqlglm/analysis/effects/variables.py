@@ -107,6 +107,9 @@ class Changes:
                 f"{found!r} is absorbed, so it cannot be changed. Read `absorbed`, or write it as a term."
             )
         if found not in variables and self._kind(found) in ("text", "enum"):
+            users = [each for each in variables.values() if each.input and found in self._used(each.input)]
+            if len(users) == 1 and users[0].name.startswith("addNA("):
+                return users[0]
             raise SqlglmError(f"The model has {found!r} only inside an expression. Name one of {listing(variables)}.")
         return variables.get(found) or ChangedVariable(found, found, None, None)
 

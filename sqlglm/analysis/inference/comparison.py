@@ -134,9 +134,12 @@ def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
             [sorted(each.inputs[name].text for name in each.offsets[0] if name not in each.absorbed)]
             for each in (small, large)
         ]
-    has_effects = set(small.absorbed.values()) <= set(large.absorbed.values())
+    factors = [[set(name.split("^")) for name in each.absorbed.values()] for each in (small, large)]
+    has_effects = all(any(own <= other for other in factors[1]) for own in factors[0])
     if offsets[0] == offsets[1] and has_effects and _has_columns_of(large, small):
         return True
+    if absorbs:
+        warn("Two models get no test, since their terms and absorbed factors do not show that one holds the other.")
     return not absorbs and _spans(larger, smaller.record, moved)
 
 

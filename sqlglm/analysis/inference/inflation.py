@@ -24,6 +24,8 @@ def inflation_table(fitted: ModelRows, moved: Any) -> pa.Table:
     record, design = fitted.record, fitted.record.specification.design
     record.kind.require(Ability.TESTS, "variance inflation factors")
     covariance, terms = _model_covariance(fitted, moved), terms_of(record)
+    if record.kind.absorbs:
+        warn("These factors leave out any collinearity with the absorbed effects. To see it, write those as terms.")
     is_estimated = np.array([note != ALIASED for note in record.notes])
     if aliased := [term.name for term in terms if not is_estimated[term.columns].all()]:
         warn(f"Other terms explain a column of {listing(aliased)} wholly. The factors leave that column out.")

@@ -54,7 +54,12 @@ def opened_again(
 ) -> Iterator[tuple[Dataset, Options]]:
     """The rows for a refit, and its options. One group's model gets that group's rows, and the whole table's knots."""
     record, group = fitted.record, fitted.record.origin.group
-    context = replace(context, required=record.origin.required, time_zone=record.specification.time_zone)
+    specification = record.specification
+    terms = (term for equation in specification.equations for term in equation.terms if len(term) > 1)
+    interactions = tuple(tuple(specification.predictors[index].name for index in term) for term in terms)
+    context = replace(
+        context, required=record.origin.required, time_zone=specification.time_zone, interactions=interactions
+    )
     source, by = source_of(fitted, source), group.get("by")
     if group and not record.kind.is_ordinal and options.family is None:
         options = for_one_group(options, record.specification.family)

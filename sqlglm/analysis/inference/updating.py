@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from sqlglm.analysis.inference.refits import call_of, opened_again
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.estimators.data.response import RATE_LINKS
 from sqlglm.estimators.methods import METHOD_OPTIONS, is_exact
 from sqlglm.estimators.running import CHOOSING, any_model, function_of, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
@@ -26,6 +28,8 @@ from sqlglm.options import FAMILY_SETTINGS, Options, accepted, gather
 from sqlglm.record import Record
 from sqlglm.solvers.linear import System
 
+_KEYED = ("cluster", "by", "weights", "frequency", "exposure", "folds")  # the options that drop rows with no value
+_FILLS_IN = r"(?i)\b(addNA|coalesce|ifnull|is\.na)\s*\("
 _TWO_PARTS = (*INFLATED, *HURDLES)
 
 
@@ -66,6 +70,8 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
     if group and absorbs:  # which no fit by group can, so the group's rows are taken alone
         group = {"condition": group["condition"]}
         fitted = replace(fitted, record=replace(record, origin=replace(record.origin, group=group)))
+    origin = replace(fitted.record.origin, required=_still_required(fitted, source, text, changes))
+    fitted = replace(fitted, record=replace(record, origin=origin))
     with opened_again(fitted, source, FormulaContext(text, is_respelt=True), options) as (data, options):
         found = recorded(subsample_model if function == "subsample" else any_model, data, options)
     warnings = (
@@ -76,6 +82,27 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
     if source is not None and "where" not in changes and found.figures["n_obs"] != record.figures["n_obs"]:
         warnings += fitted.left_out(source)
     return replace(found, origin=replace(found.origin, group=group), warnings=(*warnings, *found.warnings))
+
+
+def _still_required(fitted: ModelRows, source: Any, formula: str, changes: Mapping[str, Any]) -> tuple[str, ...]:
+    """A term that is dropped does not bring back its missing rows, so that the two models can be compared.
+
+    Other rows are taken whole. So are those that a changed option had dropped, or that the formula now fills in.
+    """
+    origin = fitted.record.origin
+    if source is not None and origin.required:
+        try:
+            with fitted.own_rows(source):
+                pass
+        except SqlglmError:
+            return ()
+    calls = (each.text for each in fold_calls(formula, scan(formula)) if re.search(_FILLS_IN, each.text))
+    freed = _words(" ".join([*calls, *(str(origin.options.get(name, "")) for name in changes if name in _KEYED)]))
+    return tuple(each for each in origin.required if not _words(each) <= freed)
+
+
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"\w+", text.lower()))
 
 
 def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) -> tuple[Options, list[str]]:
@@ -110,6 +137,8 @@ def _applies(name: str, options: Options, record: Record) -> bool:
     settings = {"power": 1.5} if family == "tweedie" else {}  # any will do, until its own has been carried over
     try:
         made = make_family(family, options.link, **settings | options.family_settings)
+        if name == "exposure":
+            return made.link.name in RATE_LINKS
         if name in ("method", *METHOD_OPTIONS):
             is_exact(options)
             has_representatives = isinstance(made, ExponentialFamily) and not options.penalty

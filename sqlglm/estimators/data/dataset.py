@@ -33,7 +33,7 @@ from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design, level_name
 from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import default_formula, parse_formula
-from sqlglm.formula.terms import Formula, Names, Part, Variable
+from sqlglm.formula.terms import Formula, Names, Part, Term, Variable
 from sqlglm.options import Options
 from sqlglm.passes.profile import Profile
 from sqlglm.passes.profiler import Profiler, need_single_rows, usable_rows
@@ -145,6 +145,7 @@ class FormulaContext:
     time_zone: str | None = None
     is_respelt: bool = False  # whether the model shows its terms, and not this text
     group: str | None = None  # the condition that the rows of one group meet, beside any `where`
+    interactions: tuple[tuple[str, ...], ...] = ()  # the order of the variables in each, which gives its columns' names
 
 
 def open_dataset(
@@ -186,7 +187,7 @@ def open_dataset(
         for name, variable in inputs.items()
         if variable.shape is not None
     }
-    warnings = (*reader.doubts(), *_rows_left_out(profile), *_powers_as_clusters(keys))
+    warnings = (*reader.doubts(), *_rows_left_out(profile), *_powers_as_clusters(keys), *_twin_levels(profile))
     classes = tuple(map(level_name, levels[RESPONSE])) if options.family == "multinomial" else ()
     if len(classes) > _MAX_CLASSES:
         raise SqlglmError(
@@ -214,6 +215,7 @@ def _read_formula(request: FormulaContext, options: Options, names: Names, reser
     reserved = reserved | set(names.mentioned(exposure.text) if exposure else ())
     text = request.formula or default_formula(names, reserved)
     formula = parse_formula(text, names, reserved, absorbs=family not in (*INFLATED, *HURDLES))
+    formula = _in_order(formula, {frozenset(each): each for each in request.interactions})
     if family in HURDLES and len(formula.parts) == 1:  # as in pscl, the zero part has the same terms
         formula = replace(formula, parts=formula.parts * 2, repeats_terms=True)
     if exposure:
@@ -223,6 +225,14 @@ def _read_formula(request: FormulaContext, options: Options, names: Names, reser
             raise SqlglmError("A multinomial has one column of classes, and no offset. Give counts with frequency=.")
         formula = replace(formula, response=(replace(formula.response[0], as_factor=True, declared=True),))
     return replace(formula, text=formula.spelling) if request.is_respelt else formula
+
+
+def _in_order(formula: Formula, orders: Mapping[frozenset[str], tuple[str, ...]]) -> Formula:
+    def ordered_term(term: Term) -> Term:
+        order = orders.get(frozenset(each.name for each in term))
+        return tuple(sorted(term, key=lambda each: order.index(each.name))) if order else term
+
+    return replace(formula, parts=tuple(replace(p, terms=tuple(map(ordered_term, p.terms))) for p in formula.parts))
 
 
 def _with_exposure(formula: Formula, logarithm: Variable) -> Formula:
@@ -252,6 +262,9 @@ def _clusters(options: Options, names: Names) -> list[Variable]:
             else []
         )
         found += [names.option(scanner.source_text(text, run)) for run in runs if run] or [names.option(text)]
+    for each in (each for each in found if names.categorical & set(names.mentioned(each.text))):
+        for told in _powers_as_clusters({CLUSTER: each}):
+            raise SqlglmError(told)
     if len(set(found)) > _MAX_WAYS:
         raise SqlglmError(f"Clustering is limited to {_MAX_WAYS} ways. Name fewer columns.")
     return list(dict.fromkeys(found))
@@ -265,3 +278,16 @@ def _rows_left_out(profile: Profile) -> Iterator[str]:
                 f"{field.variable.spelling[:200]} has no level for {counted(count)}: their values are missing, or "
                 "outside its breaks or levels. They are dropped. To keep them, widen the breaks or list more levels."
             )
+
+
+def _twin_levels(profile: Profile) -> Iterator[str]:
+    for name, levels in profile.levels.items():
+        spellings: dict[str, str] = {}
+        for level in (each for each in levels if isinstance(each, str)):
+            if (first := spellings.setdefault(" ".join(level.lower().split()), level)) != level:
+                field = profile.scan.fields[name]
+                yield (
+                    f"In {field.name!r}, the levels {first[:60]!r} and {level[:60]!r} differ only in case or spaces. "
+                    f"They are kept apart. If they are one, write lower(trim({field.variable.text[:200]}))."
+                )
+                break

@@ -27,6 +27,8 @@ from sqlglm.passes.values import tallied
 Histogram = tuple[Array, Array]  # values, and their counts
 _MAX_HISTOGRAM = 100_000
 
+RATE_LINKS = ("log", "cloglog")
+
 
 @dataclass(frozen=True)
 class Response:
@@ -125,10 +127,10 @@ def read_response(data: Dataset, options: Options) -> Response:
         raise constant_response(data, level_name(mean))
     family = make_family(name, options.link, **options.family_settings)
     _check_range(data, family, low, high)
-    if options.exposure is not None and not {*(options.links or [family.link.name])} <= {"log", "cloglog"}:
+    for link in (each for each in options.links or [family.link.name] if options.exposure and each not in RATE_LINKS):
         raise SqlglmError(
-            f"exposure= multiplies a rate, which takes the log or cloglog link, and this {name} model has the "
-            f"{family.link.name} link. Give a family for counts or amounts, or link='log'."
+            f"exposure= multiplies a rate, which takes the log or cloglog link, and not the {link} link. Give a family "
+            "for counts or amounts, or link='log', or exposure=None."
         )
     if isinstance(family, Count):
         _check_counts(data, family, low, fractions=bool(sums["fractions"]))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.response import read_response
+from sqlglm.estimators.data.response import RATE_LINKS, read_response
 from sqlglm.estimators.fitter.likelihood import Setup
 from sqlglm.estimators.fitter.recording import record_of
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
@@ -29,8 +29,11 @@ _FOLD_ITERATIONS = 3  # as in the paper
 
 
 def choose_link(data: Dataset, options: Options) -> Record:
-    response = None if options.family == CPM else read_response(data, options)
-    links = options.links or FAMILIES[response.family.name if response else "binomial"].links
+    response = (
+        None if options.family == CPM else read_response(data, replace(options, links=options.links or RATE_LINKS))
+    )
+    usual = FAMILIES[response.family.name if response else "binomial"].links
+    links = options.links or tuple(each for each in usual if each in RATE_LINKS or not options.exposure)
     responses = [response and replace(response, family=with_link(response.family, link)) for link in links]
     exact, partition = is_exact(options), None
     has_representatives(data, response, options)

@@ -1,0 +1,80 @@
+"""Which files a path stands for. The connection's own rules decide, before any is opened, whether it may be."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import duckdb
+
+from sqlglm.engines.base import Resources
+from sqlglm.engines.duckdb_settings import read_settings
+from sqlglm.engines.quoting import literal
+from sqlglm.errors import SqlglmError
+from sqlglm.files import formats
+from sqlglm.files.parsed import missing_file
+
+
+@dataclass(frozen=True)
+class Access:
+    con: duckdb.DuckDBPyConnection
+    resources: Resources
+    is_restricted: bool  # whether only some files may be read
+    search_path: Sequence[str]
+    home: str
+
+    @classmethod
+    def of(cls, con: duckdb.DuckDBPyConnection) -> Access:
+        found = read_settings(con)
+        folders = [each for each in found.file_search_path.split(",") if each]
+        return cls(con, found.resources, not found.enable_external_access, folders, found.home_directory)
+
+    def count(self, patterns: Sequence[str]) -> int | None:
+        """How many files DuckDB finds; None if it may not look."""
+        # A cursor looks, because in DuckDB 1.5 a failure aborts the user's transaction.
+        with closing(self.con.cursor()) as cursor:
+            try:
+                return cursor.sql(f"SELECT count(*) FROM glob([{', '.join(map(literal, patterns))}])").fetchall()[0][0]
+            except duckdb.PermissionException:
+                return None
+
+    def allows(self, path: str) -> bool:
+        """Whether the path may be looked at, as a file or as a folder. Links and .. are resolved first."""
+        real = os.path.realpath(path)
+        return self.count([real]) is not None or self.count([os.path.join(real, "sqlglm")]) is not None
+
+    def refusal(self, path: str) -> SqlglmError:
+        return SqlglmError(
+            f"This connection may not read {path!r}. Its settings enable_external_access, allowed_directories, "
+            "allowed_paths and disabled_filesystems say which files it may, wherever a link leads."
+        )
+
+    def paths(self, path: str) -> list[str]:
+        """The local files of a path, a glob or a folder."""
+        own = self.home + path[1:] if self.home and re.match(r"~[/\\]", path) else os.path.expanduser(path)
+        places = [each for each in (own, *(os.path.join(each, own) for each in self.search_path)) if self.allows(each)]
+        if not places:
+            raise self.refusal(path)
+        paths = next(filter(None, map(_files, places)), [])
+        if not paths:
+            if os.path.isdir(places[0]):
+                raise SqlglmError(f"The folder {path!r} has no file of a table. Name its files with a glob.")
+            raise SqlglmError(f"Unknown file {path!r}. Check its path.") if self.is_restricted else missing_file(path)
+        if self.is_restricted and self.count(list(map(os.path.realpath, paths))) is None:
+            raise self.refusal(path)
+        return paths
+
+
+def _files(pattern: str) -> list[str]:
+    """A folder stands for its files of the first format that it has."""
+    if os.path.isfile(pattern):
+        return [pattern]
+    if not os.path.isdir(pattern):
+        return sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
+    every = _files(os.path.join(glob.escape(pattern), "**", "*"))
+    endings = (formats.ENDINGS[formats.PARQUET], "csv", "xlsx", *formats.ENDINGS.values())
+    return next(filter(None, ([each for each in every if re.search(rf"\.({end})$", each)] for end in endings)), [])

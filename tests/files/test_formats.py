@@ -1,0 +1,258 @@
+"""Files other than plain CSV, and the connection's own rules on which may be read."""
+
+import bz2
+import datetime
+import gzip
+import pickle
+import sqlite3
+import sys
+import zipfile
+
+import duckdb
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyreadstat
+import pytest
+from pyarrow import feather
+
+import sqlglm
+from sqlglm import SqlglmError, SqlglmWarning
+from sqlglm.files import parsed, typed
+from tests.conftest import mixed_frame
+from tests.kinds import assert_same_tables, noting
+
+FORMULA = "level ~ x + g"
+
+
+@pytest.fixture
+def frame(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(typed, "_CELLS", 200)  # so that a file is read in several parts
+    return mixed_frame(150)[["level", "x", "g", "k"]]
+
+
+def zipped(frame, name, write):
+    write(frame, name)
+    with zipfile.ZipFile("d.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.write(name, f"../export/{name}")
+        archive.writestr("README.txt", "What the columns mean")
+        archive.writestr(f"__MACOSX/._{name}", "junk")
+
+
+def streamed(frame, path):
+    with pa.ipc.new_stream(path, pa.Schema.from_pandas(frame)) as writer:
+        writer.write_table(pa.table(frame), 20)
+
+
+WRITERS = [
+    ("d.feather", lambda frame, path: feather.write_feather(frame, path, chunksize=30)),
+    ("d.arrows", streamed),
+    ("d.dta", lambda frame, path: frame.to_stata(path, write_index=False)),
+    ("new.dta", lambda frame, path: frame.to_stata(path, write_index=False, version=118)),
+    ("no ending", lambda frame, path: frame.to_stata(path, write_index=False, version=117)),
+    ("d.sav", pyreadstat.write_sav),
+    ("d.zsav", lambda frame, path: pyreadstat.write_sav(frame, path, compress=True)),
+    ("d.xpt", pyreadstat.write_xport),
+    ("d.csv.bz2", lambda frame, path: frame.to_csv(path, index=False)),
+    ("d[1].parquet", lambda frame, path: frame.to_parquet(path)),
+    ("d.zip", lambda frame, _: zipped(frame, "d.csv", lambda frame, path: frame.to_csv(path, index=False))),
+    ("d.zip", lambda frame, _: zipped(frame, "d.parquet", pd.DataFrame.to_parquet)),
+    ("d.zip", lambda frame, _: zipped(frame, "d.sav", pyreadstat.write_sav)),
+]
+
+
+@pytest.mark.parametrize(("path", "write"), WRITERS)
+@pytest.mark.parametrize("is_restricted", [False, True])
+def test_each_format_fits_and_scores_as_the_frame_does(con, frame, tmp_path, path, write, is_restricted):
+    write(frame, path)
+    expected = sqlglm.fit(con, frame, FORMULA)
+    if is_restricted:
+        con.execute(f"SET allowed_directories = ['{tmp_path}']; SET enable_external_access = false")
+    model = sqlglm.fit(con, path, FORMULA)
+    assert_same_tables(model.tidy(), expected.tidy(), 1e-9)
+    np.testing.assert_allclose(model.predict(path).df().prediction, expected.predict(frame).df().prediction)
+    assert sqlglm.cross_validate(con, path, FORMULA)["n_obs"].to_numpy().sum() == 150
+    assert len(con.sql(f"FROM rasmr_fit('./{path}', '{FORMULA}')").fetchall()) == 6
+
+
+@pytest.mark.parametrize("path", ["d.sav", "d.dta"])
+def test_labels_are_levels_and_the_files_own_missing_values_are_missing(con, frame, path):
+    sizes, is_spss = {1: "small", 2: "medium", 3: "large"}, path.endswith("sav")
+    coded = frame.assign(size=[9 if is_spss else "a"] * 5 + frame.k[5:].tolist(), age=[99] + [30, 40] * 74 + [50])
+    coded["born"] = pd.to_datetime([None] * 100 + [datetime.date(2000, 1, 1 + each % 9) for each in range(50)])
+    labels = {"size": sizes | {9 if is_spss else "a": "refused"}, "age": {99: "unknown"}}
+    if is_spss:
+        pyreadstat.write_sav(coded, path, variable_value_labels=labels, missing_ranges={"size": [9]})
+    else:
+        pyreadstat.write_dta(coded, path, variable_value_labels=labels, missing_user_values={"size": ["a"]})
+    model = sqlglm.fit(con, path, "level ~ size")
+    expected = sqlglm.fit(con, frame[5:], "level ~ C(k)")
+    assert model.coef == pytest.approx(
+        dict(zip(["(Intercept)", "size[medium]", "size[large]"], expected.coef.values(), strict=True))
+    )
+    assert sqlglm.cpm(con, path, "size ~ x").coef == pytest.approx(sqlglm.cpm(con, frame[5:], "k ~ x").coef)
+    with pytest.warns(SqlglmWarning, match="99 = unknown.* list it in missing="):
+        assert sqlglm.fit(con, path, "level ~ age").glance()["n_obs"] == 150
+    assert sqlglm.fit(con, path, "level ~ age", missing=99).glance()["n_obs"] == 149
+    assert sqlglm.fit(con, path, "level ~ born").glance()["n_obs"] == 50
+    pyreadstat.write_sav(pd.DataFrame({"size": [3, 4]}), "new.sav", variable_value_labels={"size": sizes})
+    scores = model.predict("new.sav").df().prediction
+    assert scores[0] == pytest.approx(frame[5:].query("k == 3").level.mean()) and np.isnan(scores[1])
+
+
+def test_an_ordered_dictionary_keeps_its_order(con, frame):
+    frame = frame.assign(g=pd.Categorical(frame.g, list("edcba"), ordered=True))
+    feather.write_feather(frame, "d.feather")
+    assert list(sqlglm.fit(con, "d.feather", FORMULA).coef) == list(sqlglm.fit(con, frame, FORMULA).coef)
+
+
+def test_what_cannot_be_read_is_named(con, frame, tmp_path, monkeypatch):
+    sqlite3.connect("a.dat").execute("CREATE TABLE t (x)")
+    duckdb.connect("b.dat").close()
+    frame.to_stata("e.dta")
+    contents = {
+        "c.csv": (pickle.dumps(frame), "Python pickle"),
+        "d.rds": (gzip.compress(b"X\n\0\0\0\3"), "file of R's"),
+        "f.csv": (np.random.default_rng(0).bytes(5_000), "not text"),
+        "g.dta": ((tmp_path / "e.dta").read_bytes()[:900], "damaged"),
+        "h.bz2": (bz2.compress((tmp_path / "e.dta").read_bytes()), "Stata file, compressed"),
+        "a.dat": (None, "SQLite database"),
+        "b.dat": (None, "DuckDB database"),
+        "e.dta": (None, "Stata file.* pip install pyreadstat"),
+    }
+    for name, (content, message) in contents.items():
+        if content:
+            (tmp_path / name).write_bytes(content)
+        if name == "e.dta":
+            monkeypatch.setitem(sys.modules, "pyreadstat", None)
+        with pytest.raises(SqlglmError, match=message):
+            sqlglm.fit(con, name, FORMULA)
+
+
+def test_an_archive_of_several_tables_needs_a_choice(con, frame):
+    with zipfile.ZipFile("d.zip", "w") as archive:
+        for name, rows in (("a.csv", frame), ("b.csv", frame[:90])):
+            archive.writestr(name, rows.to_csv(index=False))
+    with pytest.raises(SqlglmError, match="'a.csv', 'b.csv'. To choose a table, add #NAME"):
+        sqlglm.fit(con, "d.zip", FORMULA)
+    assert sqlglm.fit(con, "d.zip#b.csv", FORMULA).glance()["n_obs"] == 90
+
+
+@pytest.mark.parametrize("large", [1, 1 << 20], ids=["direct", "staged"])
+def test_partitions_are_columns(con, frame, monkeypatch, large):
+    monkeypatch.setattr(parsed, "LARGE", large)
+    frame = frame.assign(g=frame.g.replace({"a": "a/b c", "b": None}))
+    con.sql("COPY frame TO 'sales' (FORMAT csv, PARTITION_BY (g, k))")
+    assert_same_tables(*(sqlglm.fit(con, each, "level ~ x + g + k").tidy() for each in ("sales/", frame)), 1e-9)
+
+
+def test_a_structs_fields_are_columns(con, frame):
+    con.sql(
+        "COPY (SELECT level, {'x': x, 'more': {'g': g}} AS s FROM frame) TO 'd.json'; CREATE TABLE t AS FROM 'd.json'"
+    )
+    model, expected = sqlglm.fit(con, "d.json", "level ~ s.x + s.more.g", name="m"), sqlglm.fit(con, frame, FORMULA)
+    assert list(model.coef.values()) == pytest.approx(list(expected.coef.values()))
+    for scored in (model.predict("t"), con.sql("FROM m_predict('t')")):
+        np.testing.assert_allclose(scored.df().prediction, expected.predict(frame).df().prediction)
+    np.testing.assert_allclose(model.effects()["estimate"], expected.effects()["estimate"], 1e-5)
+
+
+@pytest.mark.parametrize("large", [1, 1 << 20], ids=["direct", "staged"])
+@pytest.mark.parametrize(
+    ("places", "skip"), [([0, 0, 0], 3), ([0] * 300, "300"), ([1, 1], "2-3"), ([1, 1], [2, 3]), ([0, 60], "1,61")]
+)
+def test_rows_can_be_passed_over(con, frame, tmp_path, monkeypatch, large, places, skip):
+    monkeypatch.setattr(parsed, "LARGE", large)
+    lines = frame.to_csv(index=False).splitlines()
+    for place in places:
+        lines.insert(place, "a;b;c;d;e" if place == 0 else "1 to 5,how far?,which one,4 at most")
+    (tmp_path / "d.csv").write_text("\n".join(lines))
+    model = sqlglm.fit(con, "d.csv", FORMULA, skip=skip, name="m")
+    assert_same_tables(model.tidy(), sqlglm.fit(con, frame, FORMULA).tidy(), 1e-9)
+    assert sqlglm.load(con, "m").predict("d.csv").df().prediction.count() == 150
+    if max(places):
+        frame.to_csv("clean.csv", index=False)
+        with pytest.raises((SqlglmWarning, SqlglmError), match="skip=0|no header"):
+            model.predict("clean.csv")
+        assert len(model.predict("clean.csv", skip=0)) == 150
+        with pytest.raises(duckdb.Error):
+            con.sql("FROM m_predict('d.csv')").fetchall()
+    else:
+        assert len(con.sql("FROM m_predict('d.csv')").fetchall()) == 150
+
+
+def test_a_surveys_further_headers_and_a_legend_are_skipped(con, frame, tmp_path):
+    header, *lines = frame.to_csv(index=False).splitlines()
+    marks = ",".join(['"{""ImportId"":""QID1""}"'] * 4)
+    (tmp_path / "survey.csv").write_text("\n".join([header, "How high?,How far?,Which?,How many?", marks, *lines]))
+    (tmp_path / "rates.csv").write_text("\n".join([header, *lines, ",,,", "Special value,,,", ":,not available,,"]))
+    book = openpyxl.Workbook()
+    for row in [list(frame), *frame.to_numpy().tolist(), [], ["Flags"], [":", "not available"], ["e", "estimated"]]:
+        book.active.append(row)
+    book.save("rates.xlsx")
+    for path in ("survey.csv", "rates.csv", "rates.xlsx"):
+        model, said = noting(lambda path=path: sqlglm.fit(con, path, FORMULA))
+        assert_same_tables(model.tidy(), sqlglm.fit(con, frame, FORMULA).tidy(), 1e-9)
+        assert said and all("skipped" in each for each in said)
+
+
+def test_the_macro_keeps_rows_that_start_with_a_hash(con, frame, tmp_path):
+    sqlglm.fit(con, frame, "level ~ x", name="m")
+    (tmp_path / "new.csv").write_text(rows := "ticket,x\n" + "A7,1\n#12,2\nB3,3\n" * 10)
+    assert con.sql("SELECT count(prediction) FROM m_predict('new.csv')").fetchall() == [(30,)]
+    (tmp_path / "new.csv").write_text(rows + "# exported on Monday\n")
+    with pytest.raises(duckdb.Error):
+        con.sql("FROM m_predict('new.csv')").fetchall()
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "enable_external_access = false",
+        "allowed_directories = ['open']; SET enable_external_access = false",
+        "allowed_paths = ['open/d.csv']; SET enable_external_access = false",
+        "disabled_filesystems = 'LocalFileSystem'",
+    ],
+)
+def test_no_file_is_opened_that_duckdb_may_not_read(con, frame, tmp_path, monkeypatch, rule):
+    for folder in ("open", "shut"):
+        (tmp_path / folder).mkdir()
+        frame.to_csv(f"{folder}/d.csv", index=False)
+    (tmp_path / "open/link.csv").symlink_to("../shut/d.csv")
+    (tmp_path / "open/way").symlink_to("../shut")
+    model = sqlglm.fit(con, "shut/d.csv", FORMULA)  # so that what was parsed is there to be reused
+    con.execute(f"SET {rule}")
+    if "allowed" in rule:
+        assert_same_tables(sqlglm.fit(con, "open/d.csv", FORMULA).tidy(), model.tidy())
+    monkeypatch.setattr(parsed.formats, "format_of", lambda path: pytest.fail(f"{path} was opened"))
+    for path in (
+        "shut/d.csv",
+        "shut/",
+        "shut/no.csv",
+        "open/../shut/d.csv",
+        "open/link.csv",
+        "open/way/d.csv",
+        "open/*.csv",
+        "*/d.csv",
+    ):
+        for ask in (lambda path: sqlglm.describe(con, path), model.predict):
+            with pytest.raises(SqlglmError, match="may not read"):
+                ask(path)
+
+
+def test_parsing_keeps_to_the_connections_resources_and_search_path(frame, tmp_path, monkeypatch):
+    con, connection, seen = sqlglm.connect(threads=1, memory_limit="200MB"), parsed._connection, set()
+    settings = "SELECT current_setting('threads'), current_setting('memory_limit')"
+
+    def watched(*arguments):
+        seen.update((made := connection(*arguments)).sql(settings).fetchall())
+        return made
+
+    monkeypatch.setattr(parsed, "_connection", watched)
+    (tmp_path / "data").mkdir()
+    frame.to_csv("data/d.csv", index=False)
+    sqlglm.fit(con.execute("SET file_search_path = 'data'"), "d.csv", FORMULA)
+    ((threads, memory),) = seen
+    assert threads == 1 and float(memory.removesuffix(" MiB")) <= 200e6 / 2**20
