@@ -4,7 +4,7 @@ EXTRA ?= test
 BIN = $(VENV)/bin
 LOOPS = sqlglm/passes/sweep/compiled_loops
 
-.PHONY: demo test test-all sanitize lint docs benchmark
+.PHONY: demo test test-all test-clients sanitize lint docs benchmark
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m examples.demo
@@ -14,6 +14,10 @@ test: $(VENV)/has-$(EXTRA)
 
 test-all: $(VENV)/has-test-engines
 	$(BIN)/python -m pytest -m ""
+
+# The server, dbt and notebooks. They need DuckDB 1.5.5, so give them a VENV of their own.
+test-clients: $(VENV)/has-test-clients
+	$(BIN)/python -m pytest -m thorough tests/clients
 
 # The compiled sweep's tests under AddressSanitizer and UndefinedBehaviorSanitizer, in a copy of the package.
 sanitize: $(VENV)/has-$(EXTRA)

@@ -22,15 +22,17 @@ from sqlglm.families.registry import HURDLES, INFLATED
 from sqlglm.files.options import ReadOptions
 from sqlglm.model import Model, fitted_model
 from sqlglm.model_groups import Models, one_or_many
+from sqlglm.notebook import show_tables
 from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
 from sqlglm.passes.profiler import need_single_rows
 from sqlglm.record import GROUPS, Record
 from sqlglm.storage import saving as storage
 
+show_tables()
 _ARGUMENTS = {
     "con": "A DuckDB or psycopg connection, a Spark session, or `Sites`.",
-    "source": "A table or view name, a path or glob, a relation, a pandas or polars frame, or an Arrow table.",
+    "source": "A table or view name, a path or glob, a query, a relation, a pandas or polars frame, or an Arrow table.",
     "formula": "R's, as in 'y ~ x + group'. By default the column y, or else the first, on all the others.",
 }
 
@@ -475,5 +477,6 @@ def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, opt
             return recorded(estimator, data, options)
 
     parts = {storage.SAMPLE: is_sample, GROUPS: options.by, "paths": options.chooses_penalty}
+    parts[storage.CLASSES] = options.family == "multinomial"
     parts["absorbed"] = "|" in str(formula) and options.family not in (*INFLATED, *HURDLES)
     return fitted_model(con, source, work, options.name, [name for name, is_part in parts.items() if is_part])

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import functools
-import html
 import math
+import os
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from sqlglm import option_checks
+from sqlglm import notebook, option_checks
 from sqlglm.algebra import Array
 from sqlglm.analysis.effects.margins import CONTRASTS, Question, average_predictions, contrasts, marginal_effects
 from sqlglm.analysis.effects.relativities import rating_table
@@ -28,15 +30,18 @@ from sqlglm.analysis.performance.residuals import augmented
 from sqlglm.analysis.side_by_side import MaketablesPlugin
 from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import intercepts, widened, with_group_as_text
+from sqlglm.engines.connections import open_database
 from sqlglm.engines.sites import engine_for
-from sqlglm.errors import Parameters, Result, checks_keywords, warn
+from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.options import READING, gather
 from sqlglm.plots import figures
+from sqlglm.plots.report.page import check_page_name, report_page
 from sqlglm.record import Record, with_effects
 from sqlglm.scoring import outputs
-from sqlglm.scoring.scorer import scored
+from sqlglm.scoring.scorer import own_connection, scored
 from sqlglm.scoring.wald import tidy_table
 from sqlglm.storage import saving as storage
+from sqlglm.storage.json_form import from_json, to_json
 
 _MOST_BINS = 200
 _LEVEL = option_checks.real(0, 1)
@@ -55,9 +60,17 @@ class Model(MaketablesPlugin):
         self._source = record.source if source is None else source
         self._name = name  # under which it was saved or loaded
 
+    def __copy__(self) -> Model:
+        return Model(self._con, self._record, self._source, self._name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """In the format of a saved model, which later releases open. The connection and the rows stay behind."""
+        record = self._record
+        return _restored, (to_json(record), record.covariance.ravel(), dict(record.tables), record.sample)
+
     @property
     def _fitted(self) -> ModelRows:
-        return ModelRows(engine_for(self._con), self._record, self._source)
+        return ModelRows(engine_for(own_connection() if self._con is None else self._con), self._record, self._source)
 
     def _reading(self, given: Mapping[str, Any]) -> ModelRows:
         """As `_fitted`, but reading files by these options as well as by the fit's."""
@@ -188,6 +201,7 @@ class Model(MaketablesPlugin):
         conf_level: float = 0.95,
         quantile: float | None = None,
         threshold: Any = None,
+        column: str | None = None,
         **reading: Any,
     ) -> Any:
         """Return the source's columns and `prediction`, as a lazy relation of the model's engine.
@@ -208,6 +222,8 @@ class Model(MaketablesPlugin):
             For a CPM: the share of outcomes at or under the prediction.
         threshold
             For a CPM: predict P(Y > threshold).
+        column
+            The name of the new column. It then also starts the names of an interval's, as in `cost_conf_low`.
         reading
             How to read a file, by the options that `fit` has for that. By default, as the fit's file was read.
 
@@ -221,7 +237,42 @@ class Model(MaketablesPlugin):
         """
         level = _LEVEL("conf_level", conf_level) if option_checks.flag("interval", interval) else None
         columns, retyped = outputs.requested(self._record, type, level, quantile, threshold)
-        return scored(engine_for(self._con), self._reading(reading).record.specification, source, columns, retyped)
+        first, fitted = next(iter(columns)), self._reading(reading)
+        names = {
+            each: str(column) if each == first else f"{column}_{each}"
+            for each in columns
+            if _optional("column", column)
+        }
+        return scored(fitted.engine, fitted.record.specification, source, columns, retyped, names)
+
+    def scores(self, frame: Any, **options: Any) -> Any:
+        """Return the predictions for a pandas frame as a Series with the frame's own index, ready to assign to it.
+
+        Parameters
+        ----------
+        frame
+            The rows to score.
+        options
+            Those of `predict`, but for `interval`.
+
+        Examples
+        --------
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)").df()
+        >>> sqlglm.fit(con, rows, "y ~ x").scores(rows[rows.x == 6]).round(2).head(2).to_dict()
+        {6: 0.73, 13: 0.73}
+        """
+        if not type(frame).__module__.startswith("pandas") or options.get("interval"):
+            raise SqlglmError("scores gives one column for a pandas frame. For anything else, use predict.")
+        name = options.pop("column", "prediction")
+        numbered = self.predict(frame.assign(sqlglm_row=range(len(frame))), column="sqlglm_score", **options)
+        return (
+            numbered.order("sqlglm_row ASC")
+            .project("sqlglm_score")
+            .df()
+            .sqlglm_score.set_axis(frame.index)
+            .rename(name)
+        )
 
     @checks_keywords
     def to_sql(self, dialect: str = "duckdb") -> str:
@@ -351,6 +402,7 @@ class Model(MaketablesPlugin):
             options["start"] = Model(self._con, storage.load(self._con, options["start"]))
         work = functools.partial(updated, self._fitted, text, source, options)
         parts = [*self._record.tables, *([] if self.sample is None else [storage.SAMPLE])]
+        parts += [storage.CLASSES] if options.get("family", self.family) == "multinomial" else []
         return fitted_model(self._con, self._source if source is None else source, work, name, parts)
 
     @_reads_files
@@ -656,14 +708,48 @@ class Model(MaketablesPlugin):
         """
         return figures.plot(figures.Subject(self._fitted, source, _optional("where", where)), kind)
 
+    @_reads_files
+    def report(
+        self, path: str | os.PathLike[str], source: Any = None, *, where: str | None = None, **reading: Any
+    ) -> None:
+        """Write one HTML page on the model, for a reader outside statistics.
+
+        Parameters
+        ----------
+        path
+            The file to write. Its name ends in .html.
+        source
+            The rows to check the model on. By default, those of the fit.
+        where
+            A condition on them, in place of the fit's.
+        reading
+            How to read a file, by the options that `fit` has for that. By default, as the fit's file was read.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> con = sqlglm.connect()
+        >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sqlglm.fit(con, rows, "y ~ x").report(page := pathlib.Path(folder, "model.html"))
+        ...     "How well it predicts" in page.read_text(encoding="utf-8")
+        True
+        """
+        check_page_name(file := Path(path).expanduser())
+        subject = figures.Subject(self._reading(reading), source, _optional("where", where))
+        file.write_text(report_page(subject, self._name or file.stem), encoding="utf-8")
+
     @checks_keywords
-    def save(self, name: str) -> None:
+    def save(self, name: str, *, to: Any = None) -> None:
         """Write the saved tables and the scoring function `<name>_predict`.
 
         Parameters
         ----------
         name
             Any model of this name is replaced.
+        to
+            Where to publish it, if not in its own database: another connection of any engine, or a DuckDB file's
+            path. The analyses that are saved beside it go too.
 
         Examples
         --------
@@ -673,19 +759,34 @@ class Model(MaketablesPlugin):
         >>> con.sql("SELECT term FROM sqlglm_coefficients WHERE model = 'first' ORDER BY position").fetchall()
         [('(Intercept)',), ('x',)]
         """
-        storage.save(self._con, self._record, option_checks.text("name", name))
-        self._name, self._record = name, with_effects(self._record, name)
+        name = option_checks.text("name", name)
+        if to is not None:
+            analyses = storage.analyses_of(self._con, self._record, self._name)
+            with open_database(to) if isinstance(to, (str, os.PathLike)) else nullcontext(to) as other:
+                storage.save(other, self._record, name, analyses)
+        elif self._con is None:
+            raise SqlglmError("A copy of a model has no connection. Say where to save it, as in save(name, to=con).")
+        else:
+            storage.save(self._con, self._record, name)
+            self._name, self._record = name, with_effects(self._record, name)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
+        return notebook.model_html(self._record)
+
+
+def _restored(text: str, covariance: Array, tables: Mapping[str, pa.Table], sample: pa.Table | None) -> Model:
+    """Pickles name this function, so it keeps its name and its place."""
+    return Model(None, with_effects(from_json(text, covariance, lambda name, _: tables[name], lambda: sample)))
 
 
 def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | None, parts: Collection[str]) -> Model:
     """Do a fit, give its warnings, and save it if it has a name."""
     if name is not None:
+        if con is None:
+            raise SqlglmError("A copy of a model has no connection. Leave out name=, and use save(name, to=con).")
         storage.check_can_save(con, name, parts)
     record = work()
     for message in record.warnings:

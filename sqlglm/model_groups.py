@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import html
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -36,8 +35,9 @@ class _OnlyForOne(SqlglmError, AttributeError):
 class Models(Mapping[Level, Model]):
     """A mapping from each group to its `Model`.
 
-    `predict`, `to_sql`, `evaluate`, `lift`, `confusion`, `augment`, `plot` and `save` are as a Model's, with each row
-    scored by its own group's. Each of the other tables gives each group's rows in turn, with the group first.
+    `predict`, `scores`, `to_sql`, `evaluate`, `lift`, `confusion`, `augment`, `plot`, `report` and `save` are as a
+    Model's, with each row scored by its own group's. Each of the other tables gives each group's rows in turn, with the
+    group first.
     """
 
     def __init__(self, whole: Model) -> None:
@@ -47,6 +47,10 @@ class Models(Mapping[Level, Model]):
         self.to_sql, self.evaluate, self.lift, self.save = whole.to_sql, whole.evaluate, whole.lift, whole.save
         self.predict, self._fitted, self._reading = whole.predict, whole._fitted, whole._reading
         self.augment, self.plot, self.confusion = whole.augment, whole.plot, whole.confusion
+        self.scores, self.report = whole.scores, whole.report
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Models, (self._whole,)
 
     def __getitem__(self, group: Level) -> Model:
         if group not in self._places:
@@ -157,7 +161,7 @@ class Models(Mapping[Level, Model]):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
+        return self._whole._repr_html_()
 
 
 def one_or_many(model: Model) -> Any:

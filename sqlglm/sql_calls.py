@@ -5,7 +5,8 @@ from __future__ import annotations
 import _thread
 import json
 import threading
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import duckdb
@@ -15,31 +16,53 @@ from sqlglm import api
 from sqlglm.analysis.tables import with_group_as_text, with_names
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
-from sqlglm.engines.quoting import identifier, literal, qualified
-from sqlglm.engines.scripts import read_script
-from sqlglm.errors import SqlglmError
-from sqlglm.follow_ups import TERM_COLUMNS
+from sqlglm.engines.quoting import identifier, literal, parts_of, qualified
+from sqlglm.errors import SqlglmError, unknown
+from sqlglm.follow_ups import FOLLOW_UPS, TERM_COLUMNS
 from sqlglm.model import Model
 from sqlglm.model_groups import Models
 from sqlglm.option_checks import text, texts
 from sqlglm.options import READERS
+from sqlglm.sql_macros import context_script
 
-_FOR_EACH = (
-    "anova",
-    "test",
-    "effects",
-    "means",
-    "contrast",
-    "vif",
-    "relativities",
-)  # whose first column is the group, in a fit by group
+_FOR_EACH = ("anova", "test", "effects", "means", "contrast", "vif", "relativities")  # of the groups of a fit by group
+_ON_SAVED = (*FOLLOW_UPS, "compare", "drop", "predict", "summary", "update")
+_WRITTEN_BY_US = "Written by sqlglm, which replaces it when asked for this table again"
+_RUNNING: set[duckdb.DuckDBPyConnection] = set()
 
 
-def answer(con: duckdb.DuckDBPyConnection, call: dict[str, Any]) -> str:
-    """The call's rows, or its error, as JSON."""
+def interrupt_calls() -> int:
+    """Stop the query of each call that is running, and return how many there are."""
+    for cursor in (running := list(_RUNNING)):
+        with suppress(duckdb.Error):
+            cursor.interrupt()
+    return len(running)
+
+
+@contextmanager
+def _cursor(connections: Sequence[duckdb.DuckDBPyConnection]) -> Iterator[duckdb.DuckDBPyConnection]:
+    for con in connections:
+        try:
+            cursor = con.cursor()
+        except duckdb.Error:  # it is closed
+            continue
+        _RUNNING.add(cursor)
+        try:
+            with closing(cursor):
+                yield cursor
+        finally:
+            _RUNNING.discard(cursor)
+        return
+    raise SqlglmError("The connection that had the table functions has closed. Call sqlglm.register on an open one.")
+
+
+def answer(connections: Sequence[duckdb.DuckDBPyConnection], call: dict[str, Any]) -> str:
+    """The call's rows, or its error, as JSON. Any of the connections will do."""
     options = {name: value for name, value in call["options"].items() if value is not None}
     try:
-        with closing(con.cursor()) as cursor:
+        if call["function"] not in (*READERS, *_ON_SAVED):
+            raise unknown("table function", call["function"], (*READERS, *_ON_SAVED))
+        with _cursor(connections) as cursor:
             _stand_in_for_caller(DuckDBEngine(cursor), call)
             given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
             if call["function"] in READERS:
@@ -65,15 +88,34 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
         api.drop(con, name)
         return pa.table({"dropped": [name]})
     method = getattr(model := api.load(con, name), function)
+    if function == "summary":
+        return pa.table({"line": method().splitlines()})
     if function in ("augment", "predict"):
         table = text("save_as, the name of a new table,", arguments.pop("save_as", None))
-        with DuckDBEngine(con).guarded():
-            con.register("sqlglm_scored", method(**arguments))
-            ((count,),) = con.execute(f"CREATE TABLE {qualified(table)[0]} AS FROM sqlglm_scored").fetchall()
-        return pa.table({"saved_as": [table], "n_rows": [count]})
+        return pa.table({"saved_as": [table], "n_rows": [_store(DuckDBEngine(con), method(**arguments), table)]})
     result = method(arguments.pop("hypotheses", None)) if function == "test" else method(**arguments)
     leading = (arguments.get("by") is not None) + (isinstance(model, Models) and function in _FOR_EACH)
     return with_group_as_text(result, leading)
+
+
+def _store(engine: DuckDBEngine, rows: duckdb.DuckDBPyRelation, table: str) -> int:
+    """A table that an earlier call wrote is replaced, so that a script can be run again. One of the user's is not."""
+    name = qualified(table)[0]
+    with engine.transaction():
+        *place, own = parts_of(table)
+        here = f"lower(table_name) = lower({literal(own)}) AND comment IS DISTINCT FROM {literal(_WRITTEN_BY_US)}"
+        homes = engine.query(f"SELECT database_name, schema_name FROM duckdb_tables() WHERE {here}").to_pylist()
+        now = engine.query("SELECT current_database() AS database_name, current_schema() AS schema_name").to_pylist()
+        wanted = {each.lower() for each in place or now[0].values()}
+        if any(wanted <= {each.lower() for each in home.values()} for home in homes):
+            raise SqlglmError(
+                f"The table {table!r} already exists, and sqlglm did not write it. Drop it, or choose another."
+            )
+        ((count,),) = engine.connection.execute(
+            f"CREATE OR REPLACE TABLE {name} AS FROM {engine.register(rows)}"
+        ).fetchall()
+        engine.execute(f"COMMENT ON TABLE {name} IS {literal(_WRITTEN_BY_US)}")
+    return count
 
 
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
@@ -84,11 +126,11 @@ def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
     if context["search_path"]:
         engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")
         engine.execute(f"SET search_path = {literal(context['search_path'])}")
-    if context["time_zone"]:
+    if context["time_zone"] not in (None, engine.settings.timezone):  # which a locked configuration would refuse
         engine.execute(f"SET TimeZone = {literal(context['time_zone'])}")
     if source is None:  # a saved model's own rows are known by their sums
         return
-    engine.execute(read_script("context.sql"))
+    engine.execute(context_script())
     try:
         query = f"SELECT sqlglm_fingerprint({literal(source)}, {literal(context['thorough'])})"
         same = engine.query(query)[0][0].as_py() == context["fingerprint"]
@@ -101,5 +143,6 @@ def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
         raise SqlglmError(
             f"A table function runs on a second connection, which does not see the rows of {source!r} that you see. "
             "It cannot see a temporary table, a WITH clause, a registered frame, a variable or an uncommitted change. "
-            "Commit, or store the rows in an ordinary table, or call sqlglm from Python."
+            "A query must give the same rows each time. Commit, or store the rows in an ordinary table, or call "
+            "sqlglm from Python."
         )

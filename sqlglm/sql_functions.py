@@ -6,33 +6,28 @@ result of one scalar UDF, and that UDF runs the estimator on a cursor.
 
 from __future__ import annotations
 
-import itertools
 import json
 import os
-import string
+import threading
+import uuid
 import weakref
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import closing, suppress
 from typing import Any
 
 import duckdb
 
 from sqlglm.engines import duckdb_udfs
+from sqlglm.engines.connections import open_database, unwrapped
 from sqlglm.engines.duckdb_errors import guarded
-from sqlglm.engines.quoting import identifier, literal
-from sqlglm.engines.scripts import read_script
+from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, checks_keywords, unknown
-from sqlglm.follow_ups import (
-    COMPARISON_COLUMNS,
-    DESCRIPTION_COLUMNS,
-    FOLLOW_UPS,
-    GROUPED_COLUMNS,
-    TERM_COLUMNS,
-    FollowUp,
-)
-from sqlglm.options import READERS, READING, accepted
+from sqlglm.sql_macros import CATALOGUE, SHARED, functions_script
 
-_CALLERS: weakref.WeakValueDictionary[int, duckdb.DuckDBPyConnection] = weakref.WeakValueDictionary()
-_NUMBERS = itertools.count(1)
+# The connections that were registered, by database. They are held weakly, so that closing them frees its file.
+_REGISTERED: defaultdict[str, weakref.WeakSet[duckdb.DuckDBPyConnection]] = defaultdict(weakref.WeakSet)
+_REGISTERING = threading.Lock()
 
 
 def connect(
@@ -62,11 +57,11 @@ def connect(
     [(1,)]
     """
     try:
-        con = duckdb.connect(os.fspath(database), read_only=read_only, config={**(config or {}), **settings})
-    except (duckdb.Error, TypeError) as error:
+        con = open_database(database, read_only, {**(config or {}), **settings})
+    except SqlglmError as error:
         if strange := [name for name in settings if name.lower() not in _setting_names()]:
             raise unknown("setting", strange[0], ["read_only", *_setting_names()]) from error
-        raise SqlglmError(f"Cannot open {str(database)!r}. DuckDB says: {error}") from error
+        raise
     return register(con)
 
 
@@ -76,13 +71,16 @@ def _setting_names() -> list[str]:
 
 
 @checks_keywords
-def register(con: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
+def register(con: Any) -> Any:
     """Give a DuckDB connection the table functions, until it closes, and return it.
+
+    Every cursor and every other client of its database can call them too, as in `sqlglm.rasmr_fit(...)`.
 
     Parameters
     ----------
     con
-        The connection. Nothing is written to its database.
+        The connection: DuckDB's own, an Ibis backend, or SQLAlchemy's connection or engine. Nothing is written to its
+        database.
 
     Examples
     --------
@@ -92,10 +90,24 @@ def register(con: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
     >>> con.sql("SELECT term, round(estimate, 1) FROM rasmr_fit('t', 'y ~ x')").fetchall()
     [('(Intercept)', 0.5), ('x', 2.0)]
     """
+    if type(con).__module__.startswith("sqlalchemy") and hasattr(con, "pool"):
+        from sqlalchemy import event
+
+        event.listen(con, "checkout", _on_checkout)
+    else:
+        add_functions(unwrapped(con))
+    return con
+
+
+def _on_checkout(con: Any, *_: Any) -> None:
+    if not any(unwrapped(con) in each for each in list(_REGISTERED.values())):
+        add_functions(unwrapped(con))
+
+
+def add_functions(con: duckdb.DuckDBPyConnection, refuses_views: bool = False) -> None:
+    """The qualified ones always refuse to be stored in a view, which would outlast them."""
     if not isinstance(con, duckdb.DuckDBPyConnection):
         raise SqlglmError(f"The table functions need a DuckDB connection, not a {type(con).__name__}.")
-    number = next(_NUMBERS)
-    _CALLERS[number] = con
     with guarded(con):
         duckdb_udfs.create_function(con, "sqlglm_run", _run, parameters=["VARCHAR"], return_type="VARCHAR")
         duckdb_udfs.equip(con)
@@ -103,50 +115,23 @@ def register(con: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
             con.sql("SELECT sqlglm_run('')")
         except duckdb.CatalogException:
             raise SqlglmError("An open transaction cannot see new functions. Commit, then register.") from None
-        con.execute(read_script("context.sql"))
-        con.execute(_table_functions(number)).fetchall()
-    return con
+        with _REGISTERING, closing(con.cursor()) as cursor:
+            database = _share(cursor)
+            _REGISTERED[database].add(con)
+        con.execute(functions_script(database, refuses_views=refuses_views)).fetchall()
 
 
-def _table_functions(connection: int) -> str:
-    """The script, with each function's options spelt out as named arguments."""
-    options = {function: list(accepted(function)) for function in READERS}
-    options["update"] = list(accepted("fit") | accepted("cpm"))
-    options["predict"] = ["type", "interval", "conf_level", "quantile", "threshold", *READING]
-    options["augment"] = list(READING)
-    fills = {
-        "connection": str(connection),
-        "term_columns": _shape(TERM_COLUMNS),
-        "grouped_columns": _shape(GROUPED_COLUMNS),
-        "description_columns": _shape(DESCRIPTION_COLUMNS),
-        "comparison_columns": _shape(COMPARISON_COLUMNS),
-    }
-    for function, names in options.items():
-        fills |= {f"{function}_parameters": _optional(names), f"{function}_options": _packed(names)}
-    script = string.Template(read_script("table_functions.sql")).substitute(fills)
-    return script + "".join(_macro(name, analysis) for name, analysis in FOLLOW_UPS.items() if analysis.columns)
-
-
-def _optional(names: Iterable[str]) -> str:
-    return ", ".join(f"{name} := NULL" for name in map(identifier, names))
-
-
-def _packed(names: Iterable[str]) -> str:
-    return f"struct_pack({', '.join(f'{name} := {name}' for name in map(identifier, names))})"
-
-
-def _shape(columns: Mapping[str, str]) -> str:
-    return literal(json.dumps([columns]))
-
-
-def _macro(name: str, analysis: FollowUp) -> str:
-    names = ["model", *analysis.arguments, *analysis.options, *(READING if analysis.reads_files else ())]
-    needed = [each for each in names[: 1 + len(analysis.arguments)] if each != "source"]
-    parameters = ", ".join(filter(None, [*map(identifier, needed), _optional(names[len(needed) :])]))
-    source = "source" if "source" in names else "NULL"
-    call = f"'{name}', {source}, NULL, {_packed(each for each in names if each != 'source')}"
-    rows = f"SELECT unnest(from_json(result, {_shape(analysis.columns)}), recursive := true) FROM sqlglm_call({call})"
-    return f"\nCREATE OR REPLACE TEMPORARY MACRO sqlglm_{name}({parameters}) AS TABLE {rows};"
+def _share(cursor: duckdb.DuckDBPyConnection) -> str:
+    """Put the functions in a catalogue in memory, unless they are there; and return the name of this database."""
+    with suppress(duckdb.CatalogException, duckdb.BinderException):
+        return cursor.execute(f"SELECT {SHARED}sqlglm_database()").fetchall()[0][0]
+    database = uuid.uuid4().hex
+    named = f"SELECT count(*) FROM duckdb_schemas() WHERE '{CATALOGUE}' IN (lower(database_name), lower(schema_name))"
+    if not cursor.execute(named).fetchall()[0][0]:  # the user's own database or schema keeps its name
+        cursor.execute(f"ATTACH ':memory:' AS {CATALOGUE} (READ_WRITE)")
+        mark = f"CREATE MACRO {SHARED}sqlglm_database() AS {literal(database)}"
+        cursor.execute(f"BEGIN; {functions_script(database, SHARED, refuses_views=True)} {mark}; COMMIT").fetchall()
+    return database
 
 
 def _run(request: str) -> str:
@@ -154,4 +139,4 @@ def _run(request: str) -> str:
     from sqlglm.sql_calls import answer  # which loads scipy and sqlglot, and so waits for the first call
 
     call = json.loads(request)
-    return answer(_CALLERS[call["connection"]], call)
+    return answer(list(_REGISTERED.get(call["database"], ())), call)

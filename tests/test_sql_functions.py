@@ -34,7 +34,9 @@ def test_the_table_function_returns_tidy(con, frame):
     ],
 )
 def test_sql_has_every_option_that_python_has(con, macro, function):
-    ((parameters,),) = con.sql(f"SELECT parameters FROM duckdb_functions() WHERE function_name = '{macro}'").fetchall()
+    ((parameters,),) = con.sql(
+        f"SELECT DISTINCT parameters FROM duckdb_functions() WHERE function_name = '{macro}'"
+    ).fetchall()
     assert set(parameters) == {"source", "formula", *accepted(function)}
 
 

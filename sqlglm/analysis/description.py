@@ -25,7 +25,9 @@ def description(engine: Engine, source: Any, options: ReadOptions) -> pa.Table:
     with engine.snapshot():
         table = engine.open(source, FileUse(options))
         if options != ReadOptions() and not table.is_parsed:
-            raise SqlglmError("The options of reading are for a local CSV file or a workbook. Leave them out.")
+            raise SqlglmError(
+                "The options of reading are for a local file that is not Parquet or JSON. Leave them out."
+            )
         return pa.Table.from_pylist([_row(engine, table, *each) for each in table.columns.items()], _SCHEMA)
 
 

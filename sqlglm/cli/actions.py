@@ -11,6 +11,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -19,8 +20,10 @@ import pyarrow as pa
 from sqlglm import api
 from sqlglm.analysis.tables import with_names
 from sqlglm.analysis.unscored import explain_unscored
+from sqlglm.cli import server
 from sqlglm.cli.output import Output, choose_output
 from sqlglm.cli.prompt import LISTED, converse, run_statements
+from sqlglm.engines.connections import open_database
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import AsWritten
 from sqlglm.engines.quoting import identifier
@@ -35,9 +38,11 @@ from sqlglm.model import Model
 from sqlglm.model_groups import Models
 from sqlglm.options import READING
 from sqlglm.plots.figures import Subject
-from sqlglm.plots.report.page import report_page
+from sqlglm.plots.report.page import check_page_name, report_page
 from sqlglm.sql_functions import connect
 from sqlglm.storage.saving import saved_models
+
+_SHOWN = 40  # of the rows of a source, in a table on the screen
 
 
 def estimate(
@@ -76,7 +81,7 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
                 given["threshold"] = (datetime.datetime.fromisoformat if dated else float)(given["threshold"])
         rows = AsWritten(source) if target.style == "csv" else source
         record = model._reading({name: given[name] for name in READING}).record
-        target.rows(con, _as_written(model.predict(rows, **given)), whole=False)
+        target.rows(con, _as_written(model.predict(rows, **given)), _SHOWN)
         if remark := explain_unscored(DuckDBEngine(con), record, rows):
             warn(remark)
 
@@ -112,7 +117,7 @@ def analyse(function: str, name: str, db: str, style: str | None, output: str | 
             options["variable"] = [source_text(text, run) for run in split(scan(text), ",")]
         result = getattr(model, function)(*options.pop("hypotheses", ()), **options)
         is_table = isinstance(result, pa.Table)
-        target.rows(con, con.from_arrow(_rounded(result)) if is_table else result, whole=is_table)
+        target.rows(con, con.from_arrow(_rounded(result)) if is_table else result, None if is_table else _SHOWN)
 
 
 def _number_if_possible(text: str) -> float | str:
@@ -161,8 +166,7 @@ def report(name: str, db: str, source: str | None, where: str | None, output: st
     with _database(db) as con:
         model = api.load(con, name)
         path = output or re.sub(r"[^\w-]", "_", name) + ".html"
-        if not path.lower().endswith((".html", ".htm")):
-            raise SqlglmError(f"A report is an HTML page. End the name {path!r} in .html.")
+        check_page_name(Path(path))
         target = choose_output("table", path, False, db, source or model._record.source)
         subject = Subject(model._reading(reading), source, where)
         target.text(report_page(subject, name))
@@ -187,6 +191,10 @@ def sql(
             converse(con, target)
         else:
             run_statements(con, statements, target)
+
+
+def serve(**options: Any) -> None:
+    server.serve(**options)
 
 
 def _show(con: duckdb.DuckDBPyConnection, model: Model | Models, target: Output) -> None:
@@ -225,7 +233,7 @@ def _database(path: str | None, writing: bool = False, must_exist: bool = False)
     """Read-only unless a model is to be saved, so that other readers can have the file open."""
     if path is not None and (must_exist or not writing) and not os.path.exists(path):
         raise missing_file(path)
-    with connect(path or ":memory:", read_only=bool(path) and not writing) as con, DuckDBEngine(con).guarded():
+    with open_database(path or ":memory:", bool(path) and not writing) as con, DuckDBEngine(con).guarded():
         con.execute("SET enable_progress_bar = false")
         stored = "SELECT path IS NOT NULL FROM duckdb_databases() WHERE database_name = current_database()"
         if writing and not con.sql(stored).fetchall()[0][0]:

@@ -20,6 +20,7 @@ from sqlglm.options import DECLARED, READING, accepted
 
 _SOURCE = "SOURCE is a file (CSV, Parquet, xlsx, Stata and others), a glob in quotes, or a table of --db."
 _FORMULA = 'FORMULA is R\'s, as in "y ~ x + group". Without one, y or else the first column is modelled on the others.'
+_TOKEN = "Clients need a token. It is the variable SQLGLM_TOKEN, or else one is made and printed."
 _DB = click.Option(["--db"], metavar="FILE", help="A DuckDB file, which holds tables and saved models.")
 _NEEDED_DB = click.Option(["--db"], metavar="FILE", required=True, help="The DuckDB file in which models are saved.")
 _NAME = click.Argument(["name"])
@@ -129,6 +130,7 @@ _command(
         click.Option(["--interval"], is_flag=True, help="Add std_error, conf_low and conf_high."),
         click.Option(["--conf-level"], type=float, default=0.95, help="The level of that interval."),
         click.Option(["--quantile"], type=float, help="For a CPM: predict this quantile."),
+        click.Option(["--column"], help="The name of the new column; prediction by default."),
         click.Option(["--threshold"], help="For a CPM: predict the chance of exceeding this outcome."),
         *_flags("describe"),
         *_OUTPUT,
@@ -178,6 +180,17 @@ _command(
         _DB,
         click.Option(["--file", "-f", "script"], metavar="FILE", help="A script to run."),
         *_OUTPUT,
+    ],
+)
+_command(
+    "serve",
+    f"Share a DuckDB file, with the table functions, among any DuckDB clients.\n\n{_TOKEN}",
+    [
+        _NEEDED_DB,
+        click.Option(["--port"], type=click.IntRange(1, 65_535), default=9_494, help="9494 by default."),
+        click.Option(["--host"], default="127.0.0.1", help="The address to listen on. By default, this machine alone."),
+        click.Option(["--allow"], metavar="DIR", multiple=True, help="A folder whose files clients may use."),
+        click.Option(["--read-only"], is_flag=True, help="Forbid every write."),
     ],
 )
 

@@ -22,7 +22,6 @@ from sqlglm.errors import SqlglmError, printable
 from sqlglm.files.cells import CURRENCIES
 from sqlglm.files.formats import split_part
 
-_SHOWN = 40  # rows of a table in a terminal
 _ENDINGS = {".csv": "csv", ".json": "json", ".parquet": "parquet"}
 _COPY = {"csv": "FORMAT csv, HEADER", "json": "FORMAT json, ARRAY true", "parquet": "FORMAT parquet"}
 _FORMULA = r"^[\t\r ]*([=@]|[+-].)"  # how a cell starts that a spreadsheet would run
@@ -39,10 +38,10 @@ class Output:
         with self._file() as path, open(path, "w", encoding="utf-8") as file:
             file.write(text + "\n")
 
-    def rows(self, con: duckdb.DuckDBPyConnection, relation: duckdb.DuckDBPyRelation, whole: bool = True) -> None:
-        """Unless `whole`, a table on the screen stops after a few rows."""
+    def rows(self, con: duckdb.DuckDBPyConnection, relation: duckdb.DuckDBPyRelation, most: int | None = None) -> None:
+        """A table on the screen stops after `most` rows."""
         if self.style == "table":
-            self.text(_table(relation, None if whole or self.path else _SHOWN))
+            self.text(_table(relation, None if self.path else most))
             return
         items = [
             self._item(index, name, kind)

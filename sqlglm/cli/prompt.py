@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import sys
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from sqlglm.errors import SqlglmError, complain, printable, unknown
 from sqlglm.follow_ups import FOLLOW_UPS
 from sqlglm.storage.saving import saved_models
 
+_MOST_SHOWN = 200  # rows at a terminal: room for the terms of most models
 LISTED = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
 _TABLES = """
     SELECT if(table_catalog = current_database() OR table_catalog = 'temp', '', table_catalog || '.')
@@ -36,9 +38,9 @@ Anything else is DuckDB's SQL, and ends with a semicolon. A source is a table's 
   FROM sqlglm_evaluate('buying', 'sales.csv');
   FROM buying_predict('sales.csv');
 
-To fit: rasmr_fit, cpm_fit, subsample_fit, rasmr_select_terms, rasmr_select_link, rasmr_cv.
+To fit: sqlglm_fit or rasmr_fit, sqlglm_cpm, sqlglm_subsample, sqlglm_select_terms, sqlglm_select_link, sqlglm_cv.
 On a saved model: """
-    + ", ".join(f"sqlglm_{name}" for name in (*FOLLOW_UPS, "predict", "update", "compare", "drop"))
+    + ", ".join(f"sqlglm_{name}" for name in (*FOLLOW_UPS, "predict", "update", "compare", "summary", "drop"))
     + "."
 )
 
@@ -49,7 +51,10 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
         last, has_shown = None, False
         for statement in con.extract_statements(text):
             if (relation := con.sql(statement.query)) is not None and relation.columns != ["Success"]:
-                last = relation.to_arrow_table()  # now, since a later statement may change what it reads
+                is_seen = target.style == "table" and target.path is None and sys.stdout.isatty()
+                is_capped = is_seen and statement.type == duckdb.StatementType.SELECT
+                # It is read now, since a later statement may change what it reads.
+                last = (relation.limit(_MOST_SHOWN + 1) if is_capped else relation).to_arrow_table()
                 if target.style == "table" and "explain_value" in last.column_names:
                     lines = "\n".join(last["explain_value"].to_pylist()).splitlines()
                     target.text("\n".join(map(printable, lines)))
@@ -58,7 +63,7 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
                     if len(last) or statement.type == duckdb.StatementType.SELECT:  # CREATE VIEW has an empty count
                         if has_shown:
                             print()
-                        target.rows(con, con.from_arrow(last))
+                        target.rows(con, con.from_arrow(last), _MOST_SHOWN if is_seen else None)
                         has_shown = True
                     last = None
         if last is not None:

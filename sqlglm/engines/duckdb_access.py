@@ -76,5 +76,5 @@ def _files(pattern: str) -> list[str]:
     if not os.path.isdir(pattern):
         return sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
     every = _files(os.path.join(glob.escape(pattern), "**", "*"))
-    endings = (formats.ENDINGS[formats.PARQUET], "csv", "xlsx", *formats.ENDINGS.values())
-    return next(filter(None, ([each for each in every if re.search(rf"\.({end})$", each)] for end in endings)), [])
+    endings = (formats.ENDINGS[formats.PARQUET], r"csv(\.\w+)?", "xlsx", *formats.ENDINGS.values())
+    return next(filter(None, ([each for each in every if re.search(rf"(?i)\.({end})$", each)] for end in endings)), [])

@@ -17,7 +17,7 @@ import pyarrow as pa
 from sqlglm.engines.base import FileUse
 from sqlglm.engines.duckdb_access import Access
 from sqlglm.engines.frames import frame_relation, unordered_categories
-from sqlglm.engines.quoting import literal, qualified
+from sqlglm.engines.quoting import QUERY, literal, qualified
 from sqlglm.engines.text_sources import AsParquet, open_text_source, open_typed_source
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.files import formats, typed
@@ -59,13 +59,17 @@ def resolve(con: duckdb.DuckDBPyConnection, source: Any, at_site: bool, use: Fil
         return file(os.fspath(source))
     if isinstance(source, str):
         is_file = re.search(formats.FILE_NAME, source) and not is_table(con, source)
+        if not is_file and re.match(QUERY, source) and not is_table(con, source):
+            return _query(con, source)
         return (None if is_file else _named(con, source)) or file(source)
     if isinstance(source, duckdb.DuckDBPyRelation):
         return Source(source, "(relation)", derived=True)
     if (found := frame_relation(con, source)) is not None:
         return Source(*found, unordered=unordered_categories(source))
-    if hasattr(source, "__arrow_c_stream__") or hasattr(source, "scanner"):
+    if hasattr(source, "scanner") or isinstance(source, pa.RecordBatchReader):
         return Source(con.from_arrow(source), "(Arrow stream)", read_once=not hasattr(source, "scanner"))
+    if hasattr(source, "__arrow_c_stream__"):  # a lazy frame, which may need this very connection to give its rows
+        return Source(con.from_arrow(pa.RecordBatchReader.from_stream(source).read_all()), "(Arrow stream)")
     raise SqlglmError(
         f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a file's path, "
         "a DuckDB relation, a pandas or polars frame, or an Arrow table."
@@ -82,6 +86,14 @@ def is_table(con: duckdb.DuckDBPyConnection, name: str) -> bool:
         for spelling in (table, f"{schema}.{table}", f"{database}.{table}", f"{database}.{schema}.{table}")
     )
     return name.lower() in spellings
+
+
+def _query(con: duckdb.DuckDBPyConnection, text: str) -> Source:
+    statements = con.extract_statements(text)
+    if [each.type for each in statements] != [duckdb.StatementType.SELECT]:
+        raise SqlglmError("A source that is a query must be one SELECT, and nothing else. Run the rest beforehand.")
+    # A label that starts with a bracket would be taken for rows with no name.
+    return Source(con.sql(text), f" {text}" if text.startswith("(") else text, derived=True)
 
 
 def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source | None:
@@ -104,18 +116,16 @@ def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source | None:
         raise SqlglmError(f"Cannot read {name!r}. If it is in another schema, qualify it. DuckDB says: {failure}")
     if "/" in name or (Access.of(con).allows(name) and os.path.exists(name)):
         return None
-    if re.match(r"\s*\(?\s*(select|from|with)\s", name, re.IGNORECASE):
-        raise SqlglmError("The source is a query, not a name. Pass con.sql(query), or create a view and name that.")
     raise unknown("table", name, sorted(row[0] for row in known))
 
 
 def _file(con: duckdb.DuckDBPyConnection, path: str, at_site: bool, use: FileUse) -> Source:
     access = Access.of(con)
-    if "://" in path:
+    if "://" in (local := re.sub(r"^file://(localhost)?(?=/)", "", path)):
         if not (count := access.count([path])):
             raise access.refusal(path) if count is None else missing_file(path)
         return _read(con, formats.named_format(path), [path], path, count)
-    pattern, part = formats.split_part(path)
+    pattern, part = formats.split_part(local)
     files = files_at(access.paths(pattern), part, use.options, access.resources.threads, access.resources.memory)
     if files.format in (formats.PARQUET, formats.JSON):
         if access.is_restricted and access.count(files.paths[:1]) is None:  # it was unpacked from an archive

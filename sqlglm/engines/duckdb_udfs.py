@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import secrets
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -20,7 +20,6 @@ SCORE_ROOT, GRAM, NEAREST = "sqlglm_score_root", "sqlglm_gram", "sqlglm_nearest_
 LENGTH = "sqlglm_squared_length"
 _NAMES = (SCORE_ROOT, GRAM, NEAREST, LENGTH)
 _FUNCTIONS: dict[int, Callable[..., Array]] = {}
-_HANDLES = itertools.count(1)
 _EQUIPPED: weakref.WeakSet[duckdb.DuckDBPyConnection] = weakref.WeakSet()
 _CREATING = threading.Lock()
 
@@ -47,7 +46,7 @@ def equip(con: duckdb.DuckDBPyConnection) -> bool:
 
 @contextmanager
 def serving(function: Callable[..., Array]) -> Iterator[int]:
-    handle = next(_HANDLES)
+    handle = secrets.randbits(62)  # which another client of the database cannot guess
     _FUNCTIONS[handle] = function
     try:
         with one_thread():  # DuckDB already keeps every core busy

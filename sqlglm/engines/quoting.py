@@ -8,6 +8,7 @@ from types import ModuleType
 
 from sqlglm.errors import SqlglmError
 
+QUERY = r"(?is)^(\s|\(|--[^\n]*\n|/\*.*?\*/)*(select|from|with|values)[\s(*']"  # how a source starts that is one
 _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
 
 
@@ -27,12 +28,16 @@ def _expressions() -> ModuleType:
     return importlib.import_module("sqlglot.expressions")
 
 
+def parts_of(name: str) -> list[str]:
+    """A table's name as any catalogue, any schema and the table."""
+    if not re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,2}}", name):
+        return [name]
+    return [part[1:-1].replace('""', '"') if part[0] in '"`' else part for part in re.findall(_PART, name)]
+
+
 def qualified(name: str, dialect: str = "duckdb") -> list[str]:
     """The readings of a table's name: as catalog.schema.table, and as one identifier."""
-    readings = [identifier(name, dialect)]
-    if re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,2}}", name):
-        parts = [part[1:-1].replace('""', '"') if part[0] in '"`' else part for part in re.findall(_PART, name)]
-        readings.insert(0, ".".join(identifier(part, dialect) for part in parts))
+    readings = [".".join(identifier(part, dialect) for part in parts_of(name)), identifier(name, dialect)]
     return list(dict.fromkeys(readings))
 
 

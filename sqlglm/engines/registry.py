@@ -5,11 +5,13 @@ from typing import Any
 import duckdb
 
 from sqlglm.engines.base import Database
+from sqlglm.engines.connections import unwrapped
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.errors import SqlglmError
 
 
 def database_for(con: Any) -> Database:
+    con = unwrapped(con)
     if isinstance(con, duckdb.DuckDBPyConnection):
         return DuckDBEngine(con)
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(con).__mro__}

@@ -13,7 +13,7 @@ from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import RowError, SqlglmError, listing, warn
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.parsed import Files, Parsed, converted, typed_files
-from sqlglm.files.readings import Reading, blanked, for_scoring, text_reading, trimmed, without_codes
+from sqlglm.files.readings import LABELS, Reading, blanked, for_scoring, text_reading, trimmed, without_codes
 from sqlglm.files.workbook import as_typed
 
 WRITTEN = "sqlglm_written_"  # and a column's name: its cells as they are in the file
@@ -36,7 +36,7 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
     if files.options != ReadOptions(encoding=files.options.encoding, missing=files.options.missing) and not use.fitted:
         raise SqlglmError(f"Of the options of reading, {files.format} files take only encoding= and missing=.")
     wanted = [name for name in files.names if use.all_columns or _is_used(name, use.expressions)] or files.names[:1]
-    found, items, notes = converted(files, tuple(wanted), catalogue), [], []
+    found, items, notes, readings = converted(files, tuple(wanted), catalogue), [], [], {}
     fitted = {name.lower(): kind.value_kind for name, kind in use.fitted.items()}
     for name in files.names:
         value, labels, kind = identifier(name), found.labels.get(name), fitted.get(name.lower())
@@ -47,6 +47,7 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
             if name not in found.unlabelled:
                 levels = ", ".join(map(literal, dict.fromkeys(labels.values())))
                 value = f"CAST(CASE {value} {cases} END AS ENUM({levels}))"
+                readings[name] = Reading("{0}", style="" if isinstance(next(iter(labels)), str) else LABELS)
             elif kind or isinstance(next(iter(labels)), str):
                 value = f"CASE {value} {cases} ELSE CAST({value} AS VARCHAR) END"
             elif name in found.labelled and _is_used(name, use.expressions):
@@ -58,7 +59,7 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
         items.append(f"{value} AS {identifier(name)}")
     for note in notes[:_MOST_NOTES]:
         warn(note)
-    return AsParquet(found.paths, {}, tuple(notes[:_MOST_NOTES]), items)
+    return AsParquet(found.paths, readings, tuple(notes[:_MOST_NOTES]), items)
 
 
 def open_text_source(files: Files, use: FileUse, at_site: bool) -> AsParquet:

@@ -26,4 +26,5 @@ def portable_zone(name: str, west_is_positive: bool = False) -> str:
     if name.upper() in _REGIONS or not (found := _OFFSET.fullmatch(name)):
         return _REGIONS.get(name.upper(), name)
     minutes = (60 * int(found[3]) + int(found[4] or 0)) * (-1 if (found[2] == "-") != west_is_positive else 1)
-    return _PARTS_OF_HOURS.get(minutes, name) if minutes % 60 else f"Etc/GMT{-minutes // 60:+}"
+    unknown = f"{name} (POSIX)" if west_is_positive else name  # so that it is never read the other way
+    return _PARTS_OF_HOURS.get(minutes, unknown) if minutes % 60 else f"Etc/GMT{-minutes // 60:+}"

@@ -107,7 +107,7 @@ def _table_in(names: list[str], wanted: str | None) -> str:
             raise unknown("member", wanted, files)
         return wanted
     tables = [name for name in files if named_format(name) not in (None, ZIP)] or files
-    tables = [name for name in tables if not re.search(r"(?i)read.?me|licen[cs]e", name)] or tables
+    tables = [name for name in tables if not re.search(r"(?i)(^|/)(read.?me|licen[cs]e)(\.txt)?$", name)] or tables
     if len(tables) != 1:
         raise SqlglmError(f"It holds {listing(tables) or 'nothing'}. To choose a table, add #NAME to the path.")
     return tables[0]

@@ -41,7 +41,9 @@ def find_layout(rows: Iterable[Row], options: ReadOptions) -> Layout:
     layout = _named(head[start:], options)
     end = next((index for index in range(start + layout.skipped, len(head)) if head[index]), len(head))
     lost = (row for row, kept in list(zip(written, head, strict=True))[start + layout.skipped :] if row and not kept)
-    shown = next((listing(row, 4) for row in lost if len(row) > 1 and 2 * sum(map(is_number, row)) >= len(row)), "")
+    later = head[end:] if options.skip else []
+    below = {(column, cell) for row in later for column, cell in enumerate(row) if cell.strip()}
+    shown = next((listing(row, 4) for row in lost if any(map(is_number, row)) or below & set(enumerate(row))), "")
     notes = [f"A row that skip= passes over looks like data: {shown}. To keep it, give skip=0."] if shown else []
     return replace(layout, skipped=end if options.skip else layout.skipped, notes=[*layout.notes, *notes])
 

@@ -9,7 +9,8 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from urllib.parse import unquote
@@ -161,7 +162,9 @@ def _typed_names(files: Files) -> list[str]:
     for path in files.paths:
         with _reading(path):
             found.append(typed.column_names(path, files.format, files.options))
-            _check_same_columns(found[0], found[-1], files.paths[0])
+            _check_same_columns(found[0], found[-1], files.paths[0], str)
+            if twins := [name for name, count in Counter(map(str.lower, found[-1])).items() if count > 1]:
+                raise SqlglmError(f"Two columns named {twins[0]!r} differ only in case, as SQL's may not. Rename one.")
     return found[0]
 
 
@@ -252,8 +255,10 @@ def typed_files(parsed: Parsed, columns: tuple[tuple[str, str], ...]) -> list[st
     return targets
 
 
-def _check_same_columns(first: Collection[str], other: Collection[str], first_path: str) -> None:
-    if odd := set(map(str.lower, first)) ^ set(map(str.lower, other)):
+def _check_same_columns(
+    first: Collection[str], other: Collection[str], first_path: str, spelt: Callable[[str], str] = str.lower
+) -> None:
+    if odd := set(map(spelt, first)) ^ set(map(spelt, other)):
         raise SqlglmError(
             f"It and {first_path!r} do not both have the columns {listing(sorted(odd))}. Make them alike."
         )

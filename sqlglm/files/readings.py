@@ -11,6 +11,7 @@ from sqlglm.files.cells import CURRENCIES, MISSING, NO_NUMBER, SPACES
 MAY_BE_THOUSANDS = "{0} LIKE '%_.___' AND len(ltrim({0}, '-')) <= 7 AND ltrim({0}, '-') NOT LIKE '0%'"
 UTC_OFFSET = r":.*([-+Z]| [A-Za-z]{3})"  # or a zone's name, in the text of a timestamp
 ISO, WITH_OFFSETS = "ISO", "ISO with offsets from UTC"  # styles of dates and timestamps
+LABELS = "labels"  # the style of a column that its file held as codes
 ISO_DATE = r"\d{4}-\d\d?-\d\d?"
 _TIMES = ("", " %H:%M:%S", " %H:%M", " %I:%M:%S %p", " %I:%M %p")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import itertools
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from sqlglm.files import formats
 from sqlglm.files.options import ReadOptions
 
 _CELLS = 3_000_000  # read at a time. The library gives each as an object of Python's.
+_TRANSPORT_RECORD = 80  # bytes. Such a file does not say how many rows it has.
 _READERS = {
     formats.STATA: "read_dta",
     formats.SPSS: "read_sav",
@@ -72,15 +74,25 @@ def convert(
     )
     for part, labels in parts:
         for name, own in labels.items():
-            known = into.labels.get(name, {})
-            if any(known.get(value, label) != label for value, label in own.items()):
-                raise SqlglmError(f"Its labels of {name!r} differ from those of the files before it. Make them alike.")
-            into.labels[name] = {**known, **own}
-        into.add(pa.table({name: _without(part[name], options.missing or ()) for name in part.column_names}), folder)
+            into.labels[name] = _merged(name, into.labels.get(name, {}), own, by_code=kind != formats.ARROW)
+        columns = {
+            name: _without(part[name], options.missing or (), labels.get(name, {})) for name in part.column_names
+        }
+        into.add(pa.table(columns), folder)
 
 
-def _without(values: pa.ChunkedArray, missing: Sequence[str]) -> pa.ChunkedArray:
-    for code in missing:
+def _merged(name: str, known: Labels, own: Labels, by_code: bool) -> Labels:
+    """Codes give their own order. Otherwise the longer list must hold the shorter, in the same order."""
+    shorter, longer = sorted((known, own), key=len)
+    is_held = by_code or [value for value in longer if value in shorter] == list(shorter)
+    if not is_held or any(known.get(value, label) != label for value, label in own.items()):
+        raise SqlglmError(f"Its labels of {name!r} differ from those of the files before it. Make them alike.")
+    return dict(sorted({**known, **own}.items())) if by_code else longer
+
+
+def _without(values: pa.ChunkedArray, missing: Sequence[str], labels: Labels) -> pa.ChunkedArray:
+    """A value may be called missing by its code or by its label."""
+    for code in (*missing, *(code for code, label in labels.items() if label in missing)):
         with suppress(pa.ArrowException):  # a word is not among numbers
             values = pc.if_else(pc.equal(values, pa.scalar(code).cast(values.type)), None, values)
     return values
@@ -125,29 +137,40 @@ def _from_package(
 ) -> Iterator[tuple[pa.Table, dict[str, Labels]]]:
     """The library gives user-defined missing values as missing. Empty text is missing too, in all these programs."""
     read, length = _reader(kind, options), max(_CELLS // len(wanted), 1)
+    if kind == formats.TRANSPORT and os.path.getsize(path) % _TRANSPORT_RECORD:
+        raise SqlglmError("It has been cut short. Copy it again.")
     for offset in itertools.count(0, length):
         columns, about = read(path, usecols=list(wanted), row_offset=offset, row_limit=length)
-        part = pa.table({name: _array(columns[name]) for name in wanted})
+        part = pa.table({name: _array(columns[name], about.readstat_variable_types[name]) for name in wanted})
         sets = about.value_labels
         if catalogue is not None:
             sets = _reader(kind, options, "read_sas7bcat")(catalogue)[1].value_labels
         used = {name: sets.get(about.variable_to_label.get(name), {}) for name in wanted}
-        yield part, {name: _in_order(own) for name, own in used.items() if own}
+        yield part, {name: found for name, own in used.items() if (found := _distinct(own))}
         if len(part) < length or about.number_rows == 0:
             return
 
 
-def _in_order(labels: Labels) -> Labels:
-    """Beside numbers, a letter is one of Stata's or SAS's missing values."""
-    numbers = {value: label for value, label in labels.items() if not isinstance(value, str) and value == value}
-    return dict(sorted((numbers or labels).items()))
+def _distinct(labels: Labels) -> Labels:
+    """Beside numbers, a letter is one of Stata's or SAS's missing values.
+
+    A label that two codes share gains its code.
+    """
+    labels = {value: label for value, label in labels.items() if label.strip() and value == value}
+    labels = {value: label for value, label in labels.items() if not isinstance(value, str)} or labels
+    counts = Counter(labels.values())
+    return {
+        value: label if counts[label] == 1 else f"{label} ({str(value).removesuffix('.0')})"
+        for value, label in labels.items()
+    }
 
 
-def _array(values: Any) -> pa.Array:
+def _array(values: Any, declared: str) -> pa.Array:
     first = next((each for each in values if each is not None and each == each), None)
     if isinstance(first, (str, datetime.date, datetime.time)):
         return pa.array([each if each and each == each else None for each in values])
-    return pa.nulls(len(values)) if first is None else pa.array(np.asarray(values, object), from_pandas=True)
+    kind = pa.float32() if declared == "float" else None
+    return pa.nulls(len(values)) if first is None else pa.array(np.asarray(values, object), kind, from_pandas=True)
 
 
 def _reader(kind: str, options: ReadOptions, function: str = "") -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
-from sqlglm.files.readings import UTC_OFFSET
+from sqlglm.files.readings import LABELS, UTC_OFFSET
 from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names
 from sqlglm.record import Specification
@@ -105,12 +105,14 @@ class FittedColumn:
             return spelt
         lost_spelling = {
             "boolean": self.expressions or any(self.yes_and_no),
-            "integer": any(re.fullmatch(r"0\d+|-?\d*\.\d+0", level) for level in self.levels)
+            "integer": self.type.file_style == LABELS
+            or any(re.fullmatch(r"0\d+|-?\d*\.\d+0", level) for level in self.levels)
             or any(not re.search(r"cast|::|as\.", each, re.IGNORECASE) for each in self.expressions),
         }
         if lost_spelling.get("integer" if kind in NUMERIC else kind):
             raise SqlglmError(
-                f"The column {self.name!r} was text in the fit, and its spelling matters. Read it as text."
+                f"The column {self.name!r} was text in the fit, and its spelling matters. Read it as text, or by its "
+                "labels."
             )
         if kind == "float" and not any(level.endswith(".0") for level in self.levels):  # as pandas holds 1 beside NaN
             return f"CASE WHEN ends_with({text}, '.0') THEN replace({text}, '.0', '') ELSE {text} END"

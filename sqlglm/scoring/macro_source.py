@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from sqlglm.engines.base import NUMERIC
-from sqlglm.engines.quoting import identifier, literal
+from sqlglm.engines.quoting import QUERY, identifier, literal
+from sqlglm.files.formats import FILE_NAME
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.readings import (
     ISO_DATE,
@@ -23,6 +24,8 @@ from sqlglm.files.readings import (
 from sqlglm.scoring.columns import FittedColumn
 
 _ENCODINGS = {"iso8859-1": "'latin-1'", "utf-16": "'utf-16'"}
+_TEXT_FILE = r"(?i)\.(csv|tsv|txt|tab)(\.gz|\.zst)?$"
+_CANNOT_SKIP = "This model passes over some rows of a file. Score it with the command sqlglm predict."
 _PATH = "\0"  # marks where the source's name goes
 
 
@@ -35,7 +38,7 @@ def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: 
     values = ", ".join(f"{_value(column, options)} AS {identifier(column.name)}" for column in columns)
     queries = {
         f"typeof({source}) LIKE '%[]'": f"FROM query_table(CAST({_PATH} AS VARCHAR[]))",
-        rf"regexp_matches({name}, '(?i)\.(csv|tsv|txt|tab)(\.gz|\.zst)?$')": (
+        f"regexp_matches({name}, '{_TEXT_FILE}')": (
             f"SELECT * REPLACE ({values}) FROM read_csv({_PATH}, types = "
             f"{{{types}}}{_settings(options)}){_guard(options)}"
             if columns
@@ -51,7 +54,13 @@ def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: 
         f"WHEN {test} THEN " + f" || {quoted} || ".join(map(literal, query.split(_PATH)))
         for test, query in queries.items()
     )
-    return f"query(CASE {' '.join(branches)} END)"
+    first = (
+        f"WHEN regexp_matches({name}, {literal(QUERY)}) AND NOT regexp_matches({name}, {literal(FILE_NAME)}) THEN "
+        f"{name}"
+    )
+    if sum(map(len, options.skipped)) != options.last_skipped:  # its reader can pass over only the first rows
+        first += f" WHEN regexp_matches({name}, '{_TEXT_FILE}') THEN error({literal(_CANNOT_SKIP)})"
+    return f"query(CASE {first} {' '.join(branches)} END)"
 
 
 def _settings(options: ReadOptions) -> str:
@@ -69,9 +78,7 @@ def _settings(options: ReadOptions) -> str:
 
 
 def _guard(options: ReadOptions) -> str:
-    """Names go by position, so a header that has one of them elsewhere is refused. It can skip only first rows."""
-    if sum(map(len, options.skipped)) != options.last_skipped:
-        return " WHERE error('This model passes over some rows of a file. Score it with the command sqlglm predict.')"
+    """Names go by position, so a header that has one of them elsewhere is refused."""
     if not options.column_names:
         return ""
     moved = " OR ".join(

@@ -13,8 +13,9 @@ from sqlglm.algebra import Expr, column, walk
 from sqlglm.engines.base import NUMERIC, ColumnType, Engine
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.frames import is_local
+from sqlglm.engines.quoting import identifier
 from sqlglm.engines.sites import Site, SitesEngine
-from sqlglm.errors import SqlglmError, unknown
+from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
@@ -153,25 +154,44 @@ def _items(layer: Mapping[str, str]) -> list[str]:
 
 
 def scored(
-    engine: Engine, specification: Specification, source: Any, values: Mapping[str, Expr], retyped: Collection[str] = ()
+    engine: Engine,
+    specification: Specification,
+    source: Any,
+    values: Mapping[str, Expr],
+    retyped: Collection[str] = (),
+    names: Mapping[str, str] = {},
 ) -> Any:
-    """The values beside the source's columns. Those named in `retyped` get the type of a CPM's outcome."""
+    """The values beside the source's columns. Those in `retyped` get the type of a CPM's outcome.
+
+    `names` are any that the user has chosen for them.
+    """
     if is_local(source) and not isinstance(engine, (DuckDBEngine, Site)):
-        engine = DuckDBEngine(_own_connection())
+        engine = DuckDBEngine(own_connection())
     if isinstance(engine, SitesEngine):
-        return engine.at_each(source, lambda site, own: scored(site, specification, own, values, retyped))
+        return engine.at_each(source, lambda site, own: scored(site, specification, own, values, retyped, names))
     zone, specification = specification.time_zone or engine.time_zone(), joinable(engine, specification)
     keeps_order = specification.effects_view is not None  # a join may not
 
     def plan(columns: Mapping[str, ColumnType], label: str) -> list[list[str]]:
         check_columns(specification, columns, label)
         own = Scorer(specification, engine.dialect, columns, zone)
-        lists = own.projections(values, columns)
-        if retyped and specification.scale:
-            typed = {
-                name: _typed(specification.scale, name, own.dialect) if name in retyped else name for name in values
-            }
-            lists.append([*own.dialect.all_but(columns, list(values)), *_items(typed)])
+        final = {name: names.get(name, name) for name in values}
+        if lost := [name for name in columns if name.lower() in map(str.lower, final.values())]:
+            warn(
+                f"The new column {lost[0]!r} replaces that of {label}. To keep both, give predict another with column=."
+            )
+        working = {name: f"sqlglm_output_{name}" for name in values}
+        lists, scale = (
+            own.projections({working[name]: each for name, each in values.items()}, columns),
+            specification.scale,
+        )
+        items = [
+            f"{_typed(scale, each, own.dialect) if scale and name in retyped else each} AS "
+            f"{identifier(final[name], engine.dialect)}"
+            for name, each in working.items()
+        ]
+        dropped = [*working.values(), *map(str.lower, final.values())]
+        lists.append([*own.dialect.all_but(columns, dropped), *items])
         return [["*", f"ROW_NUMBER() OVER () AS {ROW_ORDER}"], *lists] if keeps_order else lists
 
     rows = engine.projected(source, plan, specification.file_use(all_columns=True))
@@ -179,7 +199,7 @@ def scored(
 
 
 @functools.cache
-def _own_connection() -> duckdb.DuckDBPyConnection:
+def own_connection() -> duckdb.DuckDBPyConnection:
     return duckdb.connect()
 
 

@@ -52,6 +52,9 @@ class Catalogue(ABC):
     def check_can_alter(self, table: str) -> None:  # noqa: B027
         """Refuse unless a column may be added to this table of ours."""
 
+    def check_can_drop(self, function: str) -> None:  # noqa: B027
+        """Refuse if something of the user's depends on this function."""
+
     def schema(self) -> str:
         """As SQL, so that a scoring function finds our tables from any search path."""
         return self.name(self.engine.query("SELECT current_schema()")[0][0].as_py())
@@ -107,6 +110,7 @@ class Catalogue(ABC):
         self.engine.execute(f"CREATE TABLE {self.name(table)} AS SELECT * FROM {self.engine.register(rows)}")
 
     def drop_function(self, function: str) -> None:
+        self.check_can_drop(function)
         self.engine.execute(f"DROP FUNCTION IF EXISTS {self.name(function)}")
 
     @abstractmethod

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sqlglm.algebra import Array
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.zones import portable_zone
 from sqlglm.formula.bases import Expansion
@@ -65,7 +66,7 @@ def _content(record: Record) -> dict[str, Any]:
 
 def from_json(
     text: str,
-    covariance: Sequence[float],
+    covariance: Array | Sequence[float],
     read_table: Callable[[str, list[str]], pa.Table],
     read_sample: Callable[[], pa.Table],
 ) -> Record:
@@ -74,7 +75,7 @@ def from_json(
 
 def _record(
     content: dict[str, Any],
-    covariance: Sequence[float],
+    covariance: Array | Sequence[float],
     read_table: Callable[[str, list[str]], pa.Table],
     read_sample: Callable[[], pa.Table],
 ) -> Record:

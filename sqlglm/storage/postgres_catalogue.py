@@ -65,6 +65,12 @@ class PostgresCatalogue(Catalogue):
                 "one. Have the owner make this save once, or put a schema of your own first in search_path."
             )
 
+    def check_can_drop(self, function: str) -> None:
+        own = f"SELECT oid FROM pg_proc WHERE pronamespace = {_SCHEMA} AND proname = {self.text(function)}"
+        users = "SELECT pg_describe_object(classid, objid, 0) FROM pg_depend WHERE refclassid = 'pg_proc'::regclass"
+        for user in self.engine.query(f"{users} AND deptype = 'n' AND refobjid IN ({own})")[0].to_pylist():
+            raise SqlglmError(f"{function} must be dropped, and {user} depends on it. Drop that first.")
+
     def object_name(self, model: str, suffix: str) -> str:
         if len(model.encode()) > 55:
             raise SqlglmError(f"PostgreSQL would cut the name {model!r} short. Use one of at most 55 bytes.")

@@ -34,27 +34,37 @@ CATALOGUES: dict[str, type[Catalogue]] = {
 _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
 _TERMS = "sqlglm_coefficients"
 _GROUP = "group_value"  # a column that _TERMS may lack, if an earlier release made it
-SAMPLE = "sample"
+SAMPLE, CLASSES = "sample", "classes"
+_ANALYSES = ("sqlglm_evaluations", "sqlglm_lift", "sqlglm_effects", "sqlglm_anova")
 _OPTIONAL = "optional_tables.sql"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 
 def check_can_save(con: Any, name: str, parts: Collection[str] = ()) -> None:
-    """Refuse now what would otherwise fail after a long fit. `parts` are any of its sample and its optional tables."""
+    """Refuse now what would otherwise fail after a long fit.
+
+    `parts` are any of its sample, its classes and its optional tables.
+    """
     for place in _places(con, commit=False):
         with place as catalogue:
             ours = _check_can_save(catalogue, name, SAMPLE in parts)
-            existing = catalogue.existing([_TERMS, *(f"sqlglm_{each}" for each in parts if each != SAMPLE)])
+            existing = catalogue.existing(
+                [_TERMS, *(f"sqlglm_{each}" for each in parts if each not in (SAMPLE, CLASSES))]
+            )
+            before = _find(catalogue, name) if MODELS in ours else None
+            if before and (before["family"] == "multinomial") != (CLASSES in parts):  # its function has another type
+                catalogue.check_can_drop(catalogue.object_name(name, "predict"))
             for table in existing.keys() - ours:
                 raise _not_ours(table)
             if GROUPS in parts and _GROUP not in existing.get(_TERMS, [_GROUP]):
                 catalogue.check_can_alter(_TERMS)
 
 
-def save(con: Any, record: Record, name: str) -> None:
-    """Replace the model of this name, in one transaction."""
+def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] = {}) -> None:
+    """Replace the model of this name, in one transaction. `analyses` are from `analyses_of`."""
     record = with_effects(record, name)
-    contents, value = _contents(record, name), default_prediction(record)
+    contents = {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in analyses.items()}
+    contents, value = contents | _contents(record, name), default_prediction(record)
     if len(places := _places(con)) > 1:
         for place in _places(con, commit=False):  # so that no site is written unless all can be
             with place as catalogue:
@@ -72,8 +82,11 @@ def save(con: Any, record: Record, name: str) -> None:
             for table, definition in needed.items():
                 if table not in existing:
                     catalogue.create(table, definition)
-            if record.kind.is_grouped and _GROUP not in catalogue.existing([_TERMS])[_TERMS]:
-                catalogue.add_column(_TERMS, _GROUP, *table_schemas()[_TERMS].columns[_GROUP])
+            for table, present in catalogue.existing(
+                [_TERMS, *analyses]
+            ).items():  # an earlier release had fewer columns
+                for column in (each for each in contents[table].column_names if each not in present):
+                    catalogue.add_column(table, column, *needed[table].columns[column])
             before = _find(catalogue, name)
             is_alike = before is None or (before["family"] == "multinomial") == record.kind.has_classes
             tables = list(dict.fromkeys([*table_schemas(), *existing]))
@@ -89,10 +102,25 @@ def check_is_saved(con: Any, record: Record, name: str | None) -> str:
     """Refuse unless an analysis of this very model could be saved beside it."""
     if name is None:
         raise SqlglmError("save=True keeps the result beside a saved model. Save the model first, with save().")
-    check_can_save(con, name)
+    check_can_save(con, name, [CLASSES] if record.kind.has_classes else [])
     if not np.array_equal(load(con, name).coefficients, record.coefficients):
         raise SqlglmError(f"Another model has since been saved as {name!r}. Load that one, or save this one again.")
     return name
+
+
+def analyses_of(con: Any, record: Record, name: str | None) -> dict[str, pa.Table]:
+    """The rows of each analysis that is saved beside this very model, if it is saved."""
+    try:
+        if name is None or not np.array_equal(load(con, name).coefficients, record.coefficients):
+            return {}
+    except SqlglmError:  # it has been dropped, or its connection closed
+        return {}
+    with _places(con, commit=False)[0] as catalogue:
+        own = f"WHERE model = {catalogue.text(_saved_name(catalogue, name))}"
+        found = {
+            table: catalogue.engine.query(f"SELECT * FROM {table} {own}") for table in catalogue.existing(_ANALYSES)
+        }
+    return {table: rows.drop_columns("model") for table, rows in found.items() if len(rows)}
 
 
 def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping[str, str | None]) -> None:

@@ -14,7 +14,7 @@ from sqlglot import exp
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.duckdb_catalogue import function_catalogue
 from sqlglm.engines.quoting import identifier, literal
-from sqlglm.errors import SqlglmError, SqlglmWarning, listing, unknown
+from sqlglm.errors import SqlglmError, SqlglmWarning, listing, unknown, warn
 from sqlglm.formula.r_syntax import as_sql
 from sqlglm.formula.terms import BASIS_FUNCTIONS, FACTOR_FUNCTIONS, Names
 from sqlglm.translation.constants import kind_of
@@ -90,6 +90,7 @@ def _rank_enums(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
         operands = [each.unnest() for each in test.iter_expressions()]
         ranked = [each for each in operands if isinstance(each, exp.Column) and columns[each.name].is_ranked]
         if not ranked:
+            _check_order_as_text(operands, columns)
             continue
         levels = columns[ranked[0].name].levels
         if not all(each is ranked[0] or (each.is_string and each.name in levels) for each in operands):
@@ -102,6 +103,18 @@ def _rank_enums(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
         ]
         value = ranked[0].copy()
         test.replace(exp.In(this=value, expressions=passing) if passing else value.neq(value.copy()))
+
+
+def _check_order_as_text(operands: list[exp.Expr], columns: Mapping[str, ColumnType]) -> None:
+    """DuckDB compares an ENUM with text by the alphabet, where R would go by the levels."""
+    for name in (each.name for each in operands if isinstance(each, exp.Column)):
+        levels = columns[name].levels
+        if list(levels) != sorted(levels) and any(each.is_string for each in operands):
+            warn(
+                f"{name!r} is compared with text by the alphabet, and not by the order of its levels. For that, "
+                "compare "
+                f"as.numeric({name}), which numbers them from 1."
+            )
 
 
 def _narrow_days(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:

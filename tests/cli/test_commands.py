@@ -44,7 +44,7 @@ def test_a_csv_becomes_a_model_a_scored_file_and_a_report(run, frame):
 
 
 def test_sqlalchemy_reads_the_saved_tables_and_their_comments(run):
-    pytest.importorskip("duckdb_sqlalchemy", reason="needs the extra test-sqlalchemy")
+    pytest.importorskip("duckdb_sqlalchemy", reason="needs the extra test-clients")
     import sqlalchemy
 
     run(*SAVE)

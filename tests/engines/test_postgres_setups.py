@@ -216,3 +216,10 @@ def test_many_absorbed_levels_score_from_any_search_path(postgres):
     assert scores(postgres, "SELECT public.m_predict(t) FROM public.t WHERE i < 10 ORDER BY i") == pytest.approx(
         expected
     )
+
+
+def test_a_view_that_would_stop_a_save_is_named_before_the_fit(owner):
+    sqlglm.fit(owner, "t", "y ~ x", name="m")
+    owner.execute("CREATE VIEW scored AS SELECT m_predict(t) FROM t")
+    with pytest.raises(SqlglmError, match="view scored depends on it"):
+        sqlglm.fit(owner, "no such table", "k ~ x", family="multinomial", name="m")

@@ -178,8 +178,7 @@ def test_offsets_as_spark_writes_them_and_a_zone_on_which_engines_differ(postgre
         "Asia/Kolkata",
     ]
     postgres.execute(
-        "SET TIME ZONE 'AAA-1BBB'; CREATE TABLE t AS SELECT now() AS ts, i AS y, i % 3 AS x FROM generate_series(1, "
-        "9) i"
+        "SET TIME ZONE '+05:45'; CREATE TABLE t AS SELECT now() AS ts, i AS y, i % 3 AS x FROM generate_series(1, 9) i"
     )
     assert sqlglm.fit(postgres, "t", "y ~ x").glance()["n_obs"] == 9
     with pytest.raises(SqlglmError, match="Set a region's"):

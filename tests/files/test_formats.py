@@ -177,7 +177,7 @@ def test_rows_can_be_passed_over(con, frame, tmp_path, monkeypatch, large, place
         with pytest.raises((SqlglmWarning, SqlglmError), match="skip=0|no header"):
             model.predict("clean.csv")
         assert len(model.predict("clean.csv", skip=0)) == 150
-        with pytest.raises(duckdb.Error):
+        with pytest.raises(duckdb.Error, match="passes over some rows"):
             con.sql("FROM m_predict('d.csv')").fetchall()
     else:
         assert len(con.sql("FROM m_predict('d.csv')").fetchall()) == 150
@@ -256,3 +256,23 @@ def test_parsing_keeps_to_the_connections_resources_and_search_path(frame, tmp_p
     sqlglm.fit(con.execute("SET file_search_path = 'data'"), "d.csv", FORMULA)
     ((threads, memory),) = seen
     assert threads == 1 and float(memory.removesuffix(" MiB")) <= 200e6 / 2**20
+
+
+def test_several_labelled_files_keep_one_order_and_a_code_is_never_a_label(con, frame, tmp_path):
+    (tmp_path / "parts").mkdir()
+    sizes, frame = {1: "1 low", 2: "0 mid", 3: "high"}, frame.drop(columns="g").astype({"x": "float32"})
+    frame.loc[:3, "x"] = np.float32(99.9)
+    for name, rows in (("a.dta", frame.query("k > 1")), ("b.DTA", frame.query("k == 1"))):
+        rows.to_stata(f"parts/{name}", write_index=False, value_labels={"k": {k: sizes[k] for k in set(rows.k)}})
+    assert sqlglm.cpm(con, "parts/", "k ~ x", missing="99.9").coef == pytest.approx(
+        sqlglm.cpm(con, frame[4:], "k ~ x").coef
+    )
+    assert sqlglm.fit(con, "parts/", "level ~ k", missing="high").glance()["n_obs"] == (frame.k < 3).sum()
+    with pytest.warns(SqlglmWarning, match="by the alphabet"):
+        sqlglm.fit(con, "parts/", "level ~ x", where="k >= '1 low'")
+    assert sqlglm.fit(con, "parts/", "level ~ x", where="as.numeric(k) >= 2").glance()["n_obs"] == (frame.k > 1).sum()
+    with pytest.raises(SqlglmError, match="by its labels"):
+        sqlglm.fit(con, "parts/", "level ~ k").predict(frame)
+    frame.assign(X=1.0).to_stata("twins.dta")
+    with pytest.raises(SqlglmError, match="differ only in case"):
+        sqlglm.fit(con, "twins.dta", "level ~ X")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -159,7 +160,7 @@ def open_dataset(
     table = replace(engine.open(source, _file_use(request, options)), time_zone=request.time_zone)
     if options.reading and not table.is_parsed and not request.time_zone:  # a refit's rows may have moved to a table
         raise SqlglmError(
-            f"{next(iter(options.reading))}= is for a local CSV file or a workbook, on DuckDB. Leave it out."
+            f"{next(iter(options.reading))}= is for a local file that is not Parquet or JSON, on DuckDB. Leave it out."
         )
     categorical = [name for name, kind in table.columns.items() if kind.kind in CATEGORICAL]
     names = Names(table.columns, categorical, (name for name in categorical if table.columns[name].kind == "boolean"))
@@ -284,10 +285,15 @@ def _twin_levels(profile: Profile) -> Iterator[str]:
     for name, levels in profile.levels.items():
         spellings: dict[str, str] = {}
         for level in (each for each in levels if isinstance(each, str)):
-            if (first := spellings.setdefault(" ".join(level.lower().split()), level)) != level:
+            if (
+                first := spellings.setdefault(
+                    " ".join(unicodedata.normalize("NFKC", level).lower().split()).rstrip("."), level
+                )
+            ) != level:
                 field = profile.scan.fields[name]
                 yield (
-                    f"In {field.name!r}, the levels {first[:60]!r} and {level[:60]!r} differ only in case or spaces. "
+                    f"In {field.name!r}, the levels {first[:60]!r} and {level[:60]!r} differ only in case or spaces, "
+                    "or as little. "
                     f"They are kept apart. If they are one, write lower(trim({field.variable.text[:200]}))."
                 )
                 break

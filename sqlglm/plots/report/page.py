@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -51,6 +52,13 @@ _METRICS = {
     "rmse": ("Root mean squared error", "The same, with more weight on large misses."),
     "r_squared": ("R-squared", "The share of the outcome's variance that the predictions account for."),
 }
+
+
+def check_page_name(path: Path) -> None:
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise SqlglmError(f"A report is an HTML page. End the name {str(path)!r} in .html.")
+    if not path.parent.is_dir():
+        raise SqlglmError(f"Cannot write {str(path)!r}: its folder does not exist. Name another file.")
 
 
 def report_page(subject: Subject, name: str) -> str:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from sqlglm.analysis.performance.metrics import is_binary
+from sqlglm.engines.quoting import QUERY
 from sqlglm.errors import SqlglmError
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.comparisons import response_name
@@ -19,6 +20,8 @@ _FOLDERS = re.compile(r"(?<=['\"])(?:[A-Za-z]:|~|\w+:/)?[/\\][^'\"]*[/\\]")  # o
 
 def file_name(source: object) -> str:
     """A path or a URL without its folders, or anything else that tells of its owner."""
+    if re.match(QUERY, str(source)):
+        return "a query"
     return re.split(r"[/\\]", re.sub(r"(://.*)\?.*", r"\1", str(source)).rstrip("/\\"))[-1]
 
 

@@ -1,0 +1,44 @@
+"""Opening a DuckDB file, and finding the DuckDB connection inside another library's."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import duckdb
+
+from sqlglm.errors import SqlglmError
+
+_LOCKED = r"(?i)could not set lock|conflicting lock|being used by another process|already open in"
+_REMEDIES = (
+    "A DuckDB file has one writer or many readers. Close the other program; or let everyone share the file through "
+    "sqlglm serve; or fit with read_only=True, and publish the model elsewhere with save(name, to=...)."
+)
+
+
+def open_database(
+    path: str | os.PathLike[str], read_only: bool = False, config: Mapping[str, Any] = {}
+) -> duckdb.DuckDBPyConnection:
+    try:
+        return duckdb.connect(os.fspath(path), read_only=read_only, config=dict(config))
+    except (duckdb.Error, TypeError) as error:
+        if re.search(_LOCKED, str(error)):
+            holder = re.search(r"held in (.+? \(PID \d+\))", str(error))
+            raise SqlglmError(
+                f"{str(path)!r} is open in {holder[1] if holder else 'another program'}. {_REMEDIES}"
+            ) from error
+        raise SqlglmError(f"Cannot open {str(path)!r}. DuckDB says: {error}") from error
+
+
+def unwrapped(con: Any) -> Any:
+    """The driver's own connection, where this is one of SQLAlchemy's or an Ibis backend. Anything else is as it was."""
+    library = type(con).__module__.partition(".")[0]
+    if library == "ibis":
+        return getattr(con, "con", con)
+    if library == "sqlalchemy" and hasattr(inner := getattr(con, "connection", con), "driver_connection"):
+        return unwrapped(inner.driver_connection)
+    if library in ("duckdb_engine", "duckdb_sqlalchemy"):
+        return next((each for each in vars(con).values() if isinstance(each, duckdb.DuckDBPyConnection)), con)
+    return con

@@ -1,0 +1,39 @@
+"""Models and Arrow tables as HTML, for a notebook."""
+
+from __future__ import annotations
+
+import sys
+
+import pyarrow as pa
+
+from sqlglm.analysis.summary import sections
+from sqlglm.plots.report.markup import table, tag
+from sqlglm.record import Record
+
+_MOST_ROWS = 100
+
+
+def model_html(record: Record) -> str:
+    heading, (columns, *rows), footing = sections(record)
+    warnings = [f"Warning: {each}" for each in record.warnings]
+    return tag(
+        "div", tag("pre", "\n".join(heading)), table(columns, rows), tag("pre", "\n".join([*footing, *warnings]))
+    )
+
+
+def table_html(rows: pa.Table) -> str:
+    shown = zip(*(values.to_pylist() for values in rows[:_MOST_ROWS].columns), strict=True)
+    cells = (
+        [format(each, ".6g") if isinstance(each, float) else "" if each is None else str(each) for each in row]
+        for row in shown
+    )
+    rest = [tag("p", f"These are the first {_MOST_ROWS} of {len(rows):,} rows.")] if len(rows) > _MOST_ROWS else []
+    return tag("div", table(rows.column_names, cells), rest)
+
+
+def show_tables() -> None:
+    """Arrow's tables have no HTML of their own, so IPython is given ours, unless it has another."""
+    if shell := getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)():
+        formatter = shell.display_formatter.formatters["text/html"]
+        if pa.Table not in formatter:
+            formatter.for_type(pa.Table, table_html)

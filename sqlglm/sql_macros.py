@@ -1,0 +1,105 @@
+"""The scripts that create the table functions: as temporary macros, or in a catalogue that every cursor can see."""
+
+from __future__ import annotations
+
+import json
+import string
+from collections.abc import Iterable, Mapping
+
+from sqlglm.engines.quoting import QUERY, identifier, literal
+from sqlglm.engines.scripts import read_script
+from sqlglm.files.formats import FILE_NAME
+from sqlglm.follow_ups import (
+    COMPARISON_COLUMNS,
+    DESCRIPTION_COLUMNS,
+    FOLLOW_UPS,
+    GROUPED_COLUMNS,
+    TERM_COLUMNS,
+    FollowUp,
+)
+from sqlglm.options import READING, accepted
+
+CATALOGUE = "sqlglm"
+SHARED = f"{CATALOGUE}.main."
+# For each of Python's estimators: the macro that shapes its result, and its names in SQL
+_ESTIMATORS = {
+    "fit": ("terms_by", "sqlglm_fit", "rasmr_fit"),
+    "cpm": ("terms_by", "sqlglm_cpm", "cpm_fit"),
+    "subsample": ("terms", "sqlglm_subsample", "subsample_fit"),
+    "select_link": ("terms", "sqlglm_select_link", "rasmr_select_link"),
+    "select_terms": ("terms", "sqlglm_select_terms", "rasmr_select_terms"),
+    "cross_validate": ("folds", "sqlglm_cv", "rasmr_cv"),
+}
+_MAKES_VIEW = r"(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*create\s+(or\s+replace\s+)?view\b"
+_NO_VIEW = (
+    "SqlglmError: A view only stores its query, so this would compute nothing now, and all of it again at every read. "
+    "Store the result as a table. In dbt, give the model the setting materialized=table."
+)
+_QUOTED_QUERY = r"(?is)\(\s*'\s*with\b"  # a source that is a query, whose WITH hides nothing from the second connection
+
+
+def context_script(home: str = "", refuses_views: bool = False) -> str:
+    """`home` is empty for temporary macros."""
+    texts = {"query": QUERY, "file_name": FILE_NAME, "makes_view": _MAKES_VIEW, "no_view": _NO_VIEW}
+    fills = {name: literal(text) for name, text in (texts | {"quoted_query": _QUOTED_QUERY}).items()}
+    return _filled(read_script("context.sql"), home, fills | {"refuses_views": str(refuses_views)})
+
+
+def functions_script(database: str, home: str = "", refuses_views: bool = False) -> str:
+    """`database` is the name by which a call finds a connection to work on."""
+    options = {
+        "describe": list(accepted("describe")),
+        "update": list(accepted("fit") | accepted("cpm")),
+        "predict": ["type", "interval", "conf_level", "quantile", "threshold", *READING, "column"],
+        "augment": list(READING),
+    }
+    fills = {
+        "database": literal(database),
+        "term_columns": _shape(TERM_COLUMNS),
+        "grouped_columns": _shape(GROUPED_COLUMNS),
+        "description_columns": _shape(DESCRIPTION_COLUMNS),
+        "comparison_columns": _shape(COMPARISON_COLUMNS),
+    }
+    for function, names in options.items():
+        fills |= {f"{function}_parameters": _optional(names), f"{function}_options": _packed(names)}
+    macros = [_estimator(function, shape, name) for function, (shape, *names) in _ESTIMATORS.items() for name in names]
+    macros += [_follow_up(name, each) for name, each in FOLLOW_UPS.items() if each.columns]
+    script = "\n".join([read_script("table_functions.sql"), *macros])
+    return context_script(home, refuses_views) + _filled(script, home, fills)
+
+
+def _filled(script: str, home: str, fills: Mapping[str, str]) -> str:
+    return string.Template(script).substitute(fills, home=home, kind="" if home else "TEMPORARY")
+
+
+def _optional(names: Iterable[str]) -> str:
+    return ", ".join(f"{name} := NULL" for name in map(identifier, names))
+
+
+def _packed(names: Iterable[str]) -> str:
+    return f"struct_pack({', '.join(f'{name} := {name}' for name in map(identifier, names))})"
+
+
+def _shape(columns: Mapping[str, str]) -> str:
+    return literal(json.dumps([columns]))
+
+
+def _macro(name: str, parameters: str, query: str) -> str:
+    return f"CREATE OR REPLACE $kind MACRO ${{home}}{name}({parameters}) AS TABLE {query};"
+
+
+def _estimator(function: str, shape: str, name: str) -> str:
+    options = accepted(function)
+    arguments = [literal(function), "source", "formula", _packed(options), *(['"by"'] if shape == "terms_by" else [])]
+    query = f"FROM ${{home}}sqlglm_{shape}({', '.join(arguments)})"
+    return _macro(name, f"source, {_optional(['formula', *options])}", query)
+
+
+def _follow_up(name: str, declared: FollowUp) -> str:
+    names = ["model", *declared.arguments, *declared.options, *(READING if declared.reads_files else ())]
+    needed = [each for each in names[: 1 + len(declared.arguments)] if each != "source"]
+    parameters = ", ".join(filter(None, [*map(identifier, needed), _optional(names[len(needed) :])]))
+    source = "source" if "source" in names else "NULL"
+    call = f"${{home}}sqlglm_call('{name}', {source}, NULL, {_packed(each for each in names if each != 'source')})"
+    query = f"SELECT unnest(from_json(result, {_shape(declared.columns)}), recursive := true) FROM {call}"
+    return _macro(f"sqlglm_{name}", parameters, query)

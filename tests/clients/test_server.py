@@ -1,0 +1,151 @@
+"""`sqlglm serve`, from plain DuckDB clients on loopback."""
+
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import duckdb
+import pytest
+
+import sqlglm
+from examples.local_server import EXTENSIONS, extension_files, served
+from tests.conftest import mixed_frame, store
+
+pytestmark = [
+    pytest.mark.thorough,
+    pytest.mark.skipif(len(extension_files()) < len(EXTENSIONS), reason="needs the extra test-clients"),
+]
+FORMULAS = ["y ~ x", "y ~ z + g"]
+
+
+@pytest.fixture
+def database(tmp_path):
+    with sqlglm.connect(tmp_path / "d.duckdb") as con:
+        frame = store(con, mixed_frame(600))
+        sqlglm.fit(con, "t", FORMULAS[0], name="m")
+        con.execute("CREATE VIEW scored AS FROM m_predict('t')")
+    for folder in ("open", "shut"):
+        (tmp_path / folder).mkdir()
+        frame.to_csv(tmp_path / folder / "d.csv", index=False)
+    return tmp_path / "d.duckdb"
+
+
+def ask(client, query):
+    return client.execute("FROM remote.query(?)", [query]).fetchall()
+
+
+def fit(client, formula, source="t", more=""):
+    return [each for (each,) in ask(client, f"SELECT estimate FROM sqlglm.rasmr_fit('{source}', '{formula}'{more})")]
+
+
+def local(formula):
+    return sqlglm.fit(sqlglm.connect(), mixed_frame(600), formula)
+
+
+def test_a_client_fits_saves_and_scores(database):
+    with served(database, "--allow", str(database.parent / "open")) as server:
+        client, expected = server.client(), local("y ~ x + g")
+        assert fit(client, "y ~ x + g", more=", name := 'new'") == pytest.approx(list(expected.coef.values()))
+        assert fit(client, "y ~ x + g", database.parent / "open/d.csv") == pytest.approx(list(expected.coef.values()))
+        assert client.sql("SELECT model FROM remote.sqlglm_models ORDER BY 1").fetchall() == [("m",), ("new",)]
+        scores = [each for (each,) in ask(client, "SELECT prediction FROM new_predict('t')")]
+        assert scores == pytest.approx(expected.scores(mixed_frame(600)).tolist())
+        fit(client, "I(x > 0) ~ x", more=", name := 'odd'")
+        assert "Warning: Separation" in str(ask(client, "FROM sqlglm.sqlglm_summary('odd')"))
+
+
+def test_what_a_client_may_not_do(database):
+    shut = database.parent / "shut"
+    (database.parent / "open/link.csv").symlink_to(shut / "d.csv")
+    with served(database, "--allow", str(database.parent / "open"), token="a long token") as server:
+        with pytest.raises(duckdb.Error, match="Authentication failed"):
+            server.client("another token")
+        client = server.client()
+        for path in (shut / "d.csv", database.parent / "open/link.csv", database.parent / "open/../shut/d.csv"):
+            for call in ("read_csv('{}')", "m_predict('{}')", "sqlglm.rasmr_fit('{}')", "sqlglm.sqlglm_describe('{}')"):
+                with pytest.raises(duckdb.Error, match="may not read|disabled by configuration"):
+                    ask(client, f"FROM {call.format(path)}")
+        for query in (
+            f"COPY t TO '{shut}/copy.csv'",
+            "SET enable_external_access = true",
+            "SET threads = 1",
+            "LOAD json",
+            "DETACH sqlglm",
+            f"CALL quack_stop('{server.address}')",
+            f"FROM sqlglm.sqlglm_call('report', NULL, NULL, {{'model': 'm', 'path': '{shut}/m.html'}})",
+        ):
+            with pytest.raises(duckdb.Error, match="Authorization failed|configuration|Unknown table function"):
+                ask(client, query)
+        assert [each.name for each in shut.iterdir()] == ["d.csv"] and len(fit(client, "y ~ x")) == 2
+        server.process.terminate()
+        assert "a long token" not in "".join(server.process.communicate())
+
+
+def test_read_only_forbids_every_write(database):
+    before = database.read_bytes()
+    with served(database, "--read-only", "--allow", str(database.parent / "open")) as server:
+        client = server.client()
+        assert len(fit(client, "y ~ x")) == 2 and len(client.sql("FROM remote.scored").fetchall()) == 600
+        for query in (
+            "DELETE FROM t",
+            "FROM sqlglm.rasmr_fit('t', 'y ~ x', name := 'new')",
+            "FROM sqlglm.sqlglm_drop('m')",
+            "FROM sqlglm.sqlglm_predict('m', 't', save_as := 'new')",
+            "DROP MACRO TABLE sqlglm.rasmr_fit",
+            f"COPY t TO '{database.parent}/open/d.csv'",
+        ):
+            with pytest.raises(duckdb.Error, match="Authorization failed|read-only"):
+                ask(client, query)
+    assert database.read_bytes() == before
+
+
+def test_readers_see_one_whole_model_or_the_next_during_refits(database):
+    whole = [local(formula).scores(mixed_frame(600)).pow(2).sum() for formula in FORMULAS]
+    done = threading.Event()
+
+    def read(client):
+        seen = []
+        while not done.is_set():
+            seen += client.sql("SELECT sum(prediction ^ 2), count(prediction) FROM remote.scored").fetchall()
+        return seen
+
+    with served(database) as server, ThreadPoolExecutor(8) as pool:
+        readers, writer = [pool.submit(read, server.client()) for _ in range(8)], server.client()
+        try:
+            for turn in range(1, 21):
+                fit(writer, FORMULAS[turn % 2], more=", name := 'm'")
+        finally:
+            done.set()
+        seen = [each for reader in readers for each in reader.result()]
+    assert {(round(total, 4), count) for total, count in seen} == {(round(each, 4), 600) for each in whole}
+
+
+def test_fits_at_once_each_get_their_own_answer(database):
+    formulas = ["y ~ x", "level ~ x + g", "y ~ nothing", "amount ~ z", "y ~ g * x", "level ~ ns(z, 3)"]
+
+    def attempt(place):
+        try:
+            return fit(server.client(), formulas[place], more=f", name := 'm{place}'")
+        except duckdb.Error as error:
+            return str(error)
+
+    with served(database) as server, ThreadPoolExecutor(6) as pool:
+        found = list(pool.map(attempt, range(6)))
+        assert len(ask(server.client(), "FROM sqlglm_models")) == 6
+    assert "Unknown column 'nothing'" in found.pop(2)
+    assert found == [pytest.approx(list(local(each).coef.values())) for each in formulas if "nothing" not in each]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_a_running_fit_and_leaves_the_file_whole(database, stop):
+    long = "SELECT sin(i) AS x, hash(i) % 2 AS y FROM range(300000000) r(i)"
+    with served(database) as server, ThreadPoolExecutor(1) as pool:
+        client = server.client()
+        fit(client, FORMULAS[1], more=", name := 'kept'")
+        running = pool.submit(ask, client, f"FROM sqlglm.sqlglm_update('m', source := '{long}', name := 'm')")
+        time.sleep(2)
+        server.process.send_signal(stop)
+        assert server.process.wait(20) == 0 and isinstance(running.exception(), duckdb.Error)
+    with sqlglm.connect(database, read_only=True) as con:
+        assert [sqlglm.load(con, name).formula for name in ("m", "kept")] == FORMULAS
