@@ -1,5 +1,7 @@
+import functools
 import getpass
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -39,9 +41,15 @@ def _closed_figures():
 
 
 @pytest.fixture
-def con():
-    with sqlglm.connect() as connection:
+def con(request):
+    """The table functions take longer to make than most fits, so a file that calls none gets a plain connection."""
+    with sqlglm.connect() if _calls_table_functions(request.path) else duckdb.connect() as connection:
         yield connection
+
+
+@functools.cache
+def _calls_table_functions(path):
+    return bool(re.search(r"\b(rasmr|cpm|subsample|sqlglm)_[\w{}]+\(", path.read_text(encoding="utf-8")))
 
 
 @pytest.fixture(scope="session")

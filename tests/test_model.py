@@ -41,7 +41,9 @@ def test_an_unseen_level_or_null_predicts_null(con, small, levels):
         "FROM (VALUES (0e0, 'level 1', 9), (0, 'new', 9), (0, NULL, 9), "
         "(NULL, 'level 1', 9), ('NaN', 'level 1', 9)) v(X, g, prediction)"
     )
-    assert model.predict(new).columns == ["X", "g", "prediction"]
+    with pytest.warns(sqlglm.SqlglmWarning, match="replaces that of"):
+        assert model.predict(new).columns == ["X", "g", "prediction"]
+    new = new.select("X, g")
     assert (
         predictions(model.predict(new))
         == [pytest.approx(model.coef["(Intercept)"] + model.coef["g[level 1]"])] + [None] * 4

@@ -136,9 +136,9 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
             if table in _check_can_save(catalogue, name, False):  # Spark can delete only all of a model's rows
                 earlier = catalogue.engine.query(f"SELECT * FROM {table} WHERE model = {catalogue.text(saved)}")
                 kept = [row for row in earlier.to_pylist() if any(row.get(key) != value for key, value in keys.items())]
-                catalogue.delete(table, saved)
                 for column in (name for name in definition.columns if name not in earlier.column_names):
                     catalogue.add_column(table, column, *definition.columns[column])  # which an earlier release lacked
+                catalogue.delete(table, saved)  # after that, since DuckDB 1.5 cannot alter a table that it has changed
             elif catalogue.existing([table]):
                 raise _not_ours(table)
             else:

@@ -327,9 +327,9 @@ def test_the_plots(con, small):
     x, y = model.plot("roc").axes[0].lines[1].get_data()
     assert np.sum(np.diff(x) * (y[1:] + y[:-1]) / 2) == pytest.approx(model.evaluate()["auc"][0].as_py(), abs=2e-3)
     assert [bar.get_height() for bar in model.plot("lift").axes[0].patches] == model.lift()["mean_response"].to_pylist()
-    assert list(model.plot("effects").axes[0].lines[1].get_xdata()) == pytest.approx(
-        model.effects()["estimate"].to_pylist()
-    )
+    drawn, effects = model.plot("effects").axes[0], model.effects()["estimate"].to_pylist()
+    assert [each.get_text() for each in drawn.get_yticklabels()[:2]] == ["x, 1 higher", "z, 0.1 higher"]
+    assert drawn.lines[1].get_xdata() / effects == pytest.approx([1, 0.1, 1, 1, 1, 1])
 
 
 def everything(model):

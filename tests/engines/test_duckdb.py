@@ -86,7 +86,7 @@ def test_a_source_with_random_results_is_drawn_once(con, small):
 
 def test_a_file_that_changes_is_refused(con, small, tmp_path, monkeypatch):
     small.to_parquet(tmp_path / "a.parquet")
-    on_pass(monkeypatch, 3, lambda: small.to_parquet(tmp_path / "b.parquet"))
+    on_pass(monkeypatch, 3, lambda: small[:300].to_parquet(tmp_path / "a.parquet"))
     with pytest.raises(SqlglmError, match="changing"):
         sqlglm.fit(con, tmp_path, FORMULA, pushdown=True)
 

@@ -112,7 +112,7 @@ def test_a_wrong_option_is_named(con, options, message):
 
 
 def test_options_are_refused_for_a_table(con, small):
-    with pytest.raises(SqlglmError, match="header= is for a local CSV"):
+    with pytest.raises(SqlglmError, match="header= is for a local file"):
         sqlglm.fit(con, "t", "y ~ x", header=True)
 
 

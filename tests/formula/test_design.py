@@ -41,6 +41,7 @@ def test_centring_leaves_the_coefficients_as_written(con, right):
     assert_agrees(sqlglm.fit(con, "t", f"level ~ {right}"), glm(frame, f"level ~ {right}", "gaussian"))
 
 
+@pytest.mark.filterwarnings("ignore:.*differ only in case")
 def test_order_of_levels(con):
     con.execute("CREATE TYPE size AS ENUM ('small', 'unused', 'medium', 'large')")
     con.execute(

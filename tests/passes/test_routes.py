@@ -269,6 +269,7 @@ def test_a_level_with_two_spellings(con, small, collation, spellings, pushdown):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
+@pytest.mark.filterwarnings("ignore:.*differ only in case")
 def test_odd_levels(con, small, pushdown):
     con.execute("SET default_collation = 'NOCASE'")
     texts = {"a": "", "b": " ", "c": "it's", "d": "x" * 500, "e": "\U0001f600"}
