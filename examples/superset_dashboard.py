@@ -1,7 +1,7 @@
 """A model of late flights on an Apache Superset dashboard, and then a refit that the charts follow.
 
-Superset pins many packages, so give it an environment of its own, with apache-superset and psycopg2-binary. Then, with
-the extra test-engines, PostgreSQL and Chromium:
+Superset pins many packages, so give it an environment of its own, as docs/bi-tools.md says. Then, with the extra
+test-engines, PostgreSQL and Chromium:
 
     python -m examples.superset_dashboard PATH/TO/bin/superset dashboard.png
 

@@ -26,7 +26,7 @@ from sqlglm.notebook import show_tables
 from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
 from sqlglm.passes.profiler import need_single_rows
-from sqlglm.record import GROUPS, Record
+from sqlglm.record import GROUPS, RANDOM_EFFECTS, Record
 from sqlglm.storage import saving as storage
 
 show_tables()
@@ -93,6 +93,7 @@ def fit(
     choose: str | None = None,
     loss: str | None = None,
     skip: int | str | Sequence[int] | None = None,
+    reml: bool | None = None,
 ) -> Model | Any:
     """Fit a generalised linear or count model to all the rows, and return it as a `Model`; or, with `by`, `Models`.
 
@@ -479,4 +480,5 @@ def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, opt
     parts = {storage.SAMPLE: is_sample, GROUPS: options.by, "paths": options.chooses_penalty}
     parts[storage.CLASSES] = options.family == "multinomial"
     parts["absorbed"] = "|" in str(formula) and options.family not in (*INFLATED, *HURDLES)
+    parts |= dict.fromkeys(("variances", RANDOM_EFFECTS), parts["absorbed"]) | {"smooths": "s(" in str(formula)}
     return fitted_model(con, source, work, options.name, [name for name, is_part in parts.items() if is_part])

@@ -141,3 +141,21 @@ FOLLOW_UPS = {
     ),
     "augment": FollowUp("Add residuals, leverage and Cook's distance to the rows.", ("source",), (), {}),
 }
+# The tables that some models hold. Each name is a property of Model.
+TABLES = {
+    "variances": FollowUp(
+        "List the standard deviations of the random effects.",
+        (),
+        (),
+        _texts("group term") | _doubles("std_dev correlation") | {"correlations": "DOUBLE[]"},
+    ),
+    "random_effects": FollowUp(
+        "List each level's random effects.",
+        (),
+        (),
+        _texts("group level term") | _doubles("estimate std_error") | {"n_rows": "BIGINT"},
+    ),
+    "smooths": FollowUp(
+        "List each smooth's degrees of freedom and test.", (), (), _texts("term") | _doubles("edf statistic p_value")
+    ),
+}

@@ -21,6 +21,8 @@ class Trait(Enum):
     ROBUST = "robust errors"
     SAMPLE = "a subsample"
     APPROXIMATE = "an approximate method"
+    RANDOM = "random effects"
+    SMOOTH = "smooths"
 
 
 class Ability(Enum):
@@ -29,11 +31,15 @@ class Ability(Enum):
     PREDICTION_INTERVALS = "prediction intervals"
     MEAN = "one mean to predict"
     LEVERAGE = "leverage"
+    RESTRICTION = "refits without a term"
+    SELECTION = "selection or cross-validation"
 
 
 _NO_ERRORS = "a penalised model has no standard errors. Refit it with penalty=None"
 _NOT_MAXIMUM = "its estimate is not the maximum of the likelihood"
 _AS_A_TERM = "Write the factor as a term, as in C(g)"
+_AS_A_SPLINE = "Write a spline, as in ns(x, 5)"
+_CHOSEN_APART = "each fold or candidate would need penalties of its own. Use compare(), or evaluate() on a holdout"
 # For each trait: what it lacks, or cannot be combined with; and the reason, with any remedy.
 CANNOT: dict[Trait, dict[Trait | Ability, str]] = {
     Trait.CLASSES: {
@@ -62,6 +68,30 @@ CANNOT: dict[Trait, dict[Trait | Ability, str]] = {
     },
     Trait.SAMPLE: {Ability.RATIOS: _NOT_MAXIMUM},
     Trait.APPROXIMATE: {Ability.RATIOS: _NOT_MAXIMUM},
+    Trait.RANDOM: {
+        Trait.CLASSES: f"each level would need an effect for each class. {_AS_A_TERM}",
+        Trait.ORDINAL: f"its intercepts and the effects cannot both be eliminated. {_AS_A_TERM}",
+        Trait.GROUPS: "a level's effect may span groups. Fit each group with where=",
+        Trait.PENALTY: "the variances would depend on the penalty. Leave out penalty=",
+        Trait.ABSORBED: f"only one set of effects is eliminated. {_AS_A_TERM}, or make it random too",
+        Trait.ROBUST: "the errors already allow for the groups. Leave out se= and cluster=",
+        Trait.SAMPLE: "a sample would miss most levels. Use fit",
+        Ability.PREDICTION_INTERVALS: "each row would need the variance of its own random effects. Use means()",
+        Ability.LEVERAGE: "each row would need the variance of its own random effects",
+        Ability.RESTRICTION: "its variances would change too. For a likelihood ratio, use update() and compare()",
+        Ability.SELECTION: _CHOSEN_APART,
+    },
+    Trait.SMOOTH: {
+        Trait.CLASSES: f"each class would need a smoothness of its own. {_AS_A_SPLINE}",
+        Trait.ORDINAL: f"the smoothness is chosen for a GLM or a negative binomial. {_AS_A_SPLINE}",
+        Trait.GROUPS: "a smooth has a way of its own. Write g + s(x, by = g)",
+        Trait.PENALTY: f"a smooth has a penalty of its own. {_AS_A_SPLINE}",
+        Trait.ABSORBED: f"the smoothness is not chosen beside them. {_AS_A_SPLINE}, or (1 | g) for the factor",
+        Trait.ROBUST: f"a sandwich would leave out the penalty's bias. {_AS_A_SPLINE}, or (1 | g) for clusters",
+        Trait.SAMPLE: f"the smoothness is chosen on all the rows. {_AS_A_SPLINE}, or use fit",
+        Ability.RATIOS: "its smoothness was chosen on the same rows",
+        Ability.SELECTION: _CHOSEN_APART,
+    },
 }
 
 
@@ -105,6 +135,14 @@ class Kind:
     @property
     def absorbs(self) -> bool:
         return Trait.ABSORBED in self.traits
+
+    @property
+    def has_random_effects(self) -> bool:
+        return Trait.RANDOM in self.traits
+
+    @property
+    def has_smooths(self) -> bool:
+        return Trait.SMOOTH in self.traits
 
     @property
     def is_robust(self) -> bool:

@@ -29,14 +29,14 @@ from sqlglm.analysis.performance.overdispersion import dispersion_tests
 from sqlglm.analysis.performance.residuals import augmented
 from sqlglm.analysis.side_by_side import MaketablesPlugin
 from sqlglm.analysis.summary import summarise
-from sqlglm.analysis.tables import intercepts, widened, with_group_as_text
+from sqlglm.analysis.tables import by_group_name, intercepts, widened, with_group_as_text
 from sqlglm.engines.connections import open_database
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.options import READING, gather
 from sqlglm.plots import figures
 from sqlglm.plots.report.page import check_page_name, report_page
-from sqlglm.record import Record, with_effects
+from sqlglm.record import RANDOM_EFFECTS, Record, with_effects
 from sqlglm.scoring import outputs
 from sqlglm.scoring.scorer import own_connection, scored
 from sqlglm.scoring.wald import tidy_table
@@ -125,6 +125,21 @@ class Model(MaketablesPlugin):
         """The effect of each level of each absorbed factor."""
         table = self._record.tables.get("absorbed")
         return None if table is None else table.drop_columns(["centred", "checksum"])
+
+    @property
+    def variances(self) -> pa.Table | None:
+        """The standard deviation of each random effect, with its correlations. The residual's is last."""
+        return by_group_name(self._record.tables.get("variances"))
+
+    @property
+    def random_effects(self) -> pa.Table | None:
+        """What each level of each grouping factor adds to a coefficient, with its standard error."""
+        return by_group_name(self._record.tables.get(RANDOM_EFFECTS))
+
+    @property
+    def smooths(self) -> pa.Table | None:
+        """Each smooth's effective degrees of freedom, and the test that it is flat."""
+        return self._record.tables.get("smooths")
 
     @property
     def sample(self) -> pa.Table | None:
@@ -692,8 +707,9 @@ class Model(MaketablesPlugin):
         Parameters
         ----------
         kind
-            "coefficients", "calibration", "residuals", "frequencies", "transformation" or "convergence";
-            or, only when asked for, "terms", "effects", "importance", "roc", "lift" or "path".
+            "coefficients", "random_effects", "calibration", "residuals", "frequencies", "transformation" or
+            "convergence"; or, only when asked for, "terms", "smooths", "effects", "importance", "roc", "lift" or
+            "path".
         source
             Rows to use in place of the model's own, which are otherwise read again.
         where
@@ -794,6 +810,14 @@ def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | 
     if name is not None:
         storage.save(con, record, name)
     return Model(con, with_effects(record, name), source, name)
+
+
+def held_table(model: Any, name: str) -> pa.Table:
+    """One of the model's tables, for SQL or the command line, which have no None."""
+    if (table := getattr(model, name, None) if isinstance(model, Model) else None) is None:
+        term = "s(x)" if name == "smooths" else "(1 | g)"
+        raise SqlglmError(f"This model has no {name.replace('_', ' ')}. Fit one with a term such as {term}.")
+    return table
 
 
 def _optional(name: str, text: Any) -> str | None:

@@ -6,7 +6,7 @@ import sys
 
 import pyarrow as pa
 
-from sqlglm.analysis.summary import sections
+from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.plots.report.markup import table, tag
 from sqlglm.record import Record
 
@@ -14,11 +14,10 @@ _MOST_ROWS = 100
 
 
 def model_html(record: Record) -> str:
-    heading, (columns, *rows), footing = sections(record)
+    heading, rows, footing = sections(record)
     warnings = [f"Warning: {each}" for each in record.warnings]
-    return tag(
-        "div", tag("pre", "\n".join(heading)), table(columns, rows), tag("pre", "\n".join([*footing, *warnings]))
-    )
+    tables = [table(each[0], each[1:]) for each in (rows, *further_tables(record))]
+    return tag("div", tag("pre", "\n".join(heading)), tables, tag("pre", "\n".join([*footing, *warnings])))
 
 
 def table_html(rows: pa.Table) -> str:

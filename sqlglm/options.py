@@ -49,7 +49,7 @@ _TAKEN_LAST = {
     "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds", "choose", "loss"),
     "cross_validate": ("penalty", "l1_ratio", "exposure"),
 }
-_NEWEST = ("skip",)  # which every function takes after those
+_NEWEST = ("skip", "reml")  # which come after those
 _PUBLISHED = ("fit", "select_link")
 _PENALISED = ("fit", "cpm", "cross_validate")
 _MOST_COUNTS = 10_000_000
@@ -167,6 +167,8 @@ class Options:
         "Which penalty to take: min, the best (the default), or 1se, the largest within a standard error of it.")
     skip: str | None = _option(READERS, row_ranges, str,
         "The rows of a file to pass over: a count of the first ones, or their numbers from 1, as a list or as 2-3.")
+    reml: bool | None = _option(("fit",), flag, bool,
+        "False estimates a Gaussian model's variances by maximum likelihood, so that its fixed terms can be compared.")
     # fmt: on
 
     @property

@@ -21,6 +21,7 @@ from sqlglm.kinds import Kind, Trait
 from sqlglm.notes import ALIASED, NO_VARIANCE
 
 GROUPS = "groups"  # the table of a fit by group
+RANDOM_EFFECTS = "random_effects"  # another table
 GROUP_FIGURES = (
     "n_obs",
     "df_residual",
@@ -86,6 +87,20 @@ class Scale:
 
 
 @dataclass(frozen=True)
+class RandomColumns:
+    """Columns whose coefficients vary by the levels of a group, and are correlated."""
+
+    group: str
+    equation: Equation
+    terms: Mapping[str, str]  # for each column in turn: the input that is a row's effect, and the column's name
+
+
+def effect_label(group: str, term: str) -> str:
+    """What tells one set of random effects from the others in their table."""
+    return f"{term} | {group}"
+
+
+@dataclass(frozen=True)
 class Specification:
     """All that is needed to turn a new row into its design columns."""
 
@@ -107,8 +122,10 @@ class Specification:
     classes: tuple[str, ...] = ()  # of a multinomial, the baseline first
     groups: tuple[Level, ...] = ()  # of a fit by group, whose last predictor has those that were fitted as its levels
     absorbed: Mapping[str, str] = field(default_factory=dict)  # the inputs that are absorbed effects, and their factors
+    random: tuple[RandomColumns, ...] = ()
     reading: Mapping[str, Any] = field(default_factory=dict)  # the options by which its file was read
-    # Where those effects are, none of which is saved with this: in memory, in a view, and under a saved model's name
+    # Where the absorbed or random effects are, none of which is saved with this: in memory, in a view, and under a
+    # saved model's name
     effects: pa.Table | None = None
     effects_view: str | None = None
     saved_as: str | None = None
@@ -128,6 +145,25 @@ class Specification:
     def factor_levels(self) -> dict[str, tuple[Level, ...]]:
         """The levels of each input that is a factor."""
         return {each.input: each.levels for each in self.predictors if each.levels}
+
+    @property
+    def looked_up(self) -> dict[str, str]:
+        """The inputs that are a level's effect, each with its `factor` in the table of those."""
+        own = {name: effect_label(each.group, term) for each in self.random for name, term in each.terms.items()}
+        return {**self.absorbed, **own}
+
+    @cached_property
+    def random_shares(self) -> dict[str, Expr]:
+        """What the random effects of each group add to the linear predictor."""
+        predictors, shares = [replace(each, centre=0.0) for each in self.predictors], dict[str, Expr]()
+        for each in self.random:
+            products = map(Expr.__mul__, map(column, each.terms), build_design(predictors, [each.equation]).columns())
+            shares[each.group] = shares.get(each.group, ZERO) + total(products)
+        return shares
+
+    def besides_terms(self, part: int) -> Expr:
+        """What a linear predictor has beyond its coefficients' columns: the offsets, and the effects of levels."""
+        return total([*map(column, self.offsets[part]), *(() if part else self.random_shares.values())])
 
     def file_use(self, *others: str | None, all_columns: bool = False) -> FileUse:
         """How to read a file for this model, and for these other expressions."""
@@ -197,6 +233,8 @@ class Record:
             Trait.ABSORBED: specification.absorbed,
             Trait.ROBUST: "cluster" in options or options.get("se", "model") != "model",
             Trait.SAMPLE: "n_sample" in self.figures,
+            Trait.RANDOM: specification.random,
+            Trait.SMOOTH: any(each.is_smooth for each in specification.predictors),
             Trait.APPROXIMATE: self.method == "divide" or "distance_from_mle" in self.figures,
         }
         return Kind.of(traits.items())
@@ -288,8 +326,8 @@ class Record:
                 if self.kind.is_grouped
                 else design.linear(self.coefficients, part, merged)
             )
-            + total(map(column, offsets))
-            for part, offsets in enumerate(self.specification.offsets)
+            + self.specification.besides_terms(part)
+            for part in range(len(self.specification.offsets))
         ]
 
 
@@ -299,9 +337,8 @@ def list_matrix(lists: pa.ChunkedArray) -> Array:
 
 
 def with_effects(record: Record, saved_as: str | None = None) -> Record:
-    """The record, with its specification knowing where any absorbed effects are."""
-    if not record.kind.absorbs:
+    """The record, with its specification knowing where any absorbed or random effects are."""
+    if not record.specification.looked_up:
         return record
-    return replace(
-        record, specification=replace(record.specification, effects=record.tables["absorbed"], saved_as=saved_as)
-    )
+    effects = record.tables["absorbed" if record.kind.absorbs else RANDOM_EFFECTS]
+    return replace(record, specification=replace(record.specification, effects=effects, saved_as=saved_as))

@@ -18,15 +18,15 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal, parts_of, qualified
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.follow_ups import FOLLOW_UPS, TERM_COLUMNS
-from sqlglm.model import Model
+from sqlglm.follow_ups import FOLLOW_UPS, TABLES, TERM_COLUMNS
+from sqlglm.model import Model, held_table
 from sqlglm.model_groups import Models
 from sqlglm.option_checks import text, texts
 from sqlglm.options import READERS
 from sqlglm.sql_macros import context_script
 
 _FOR_EACH = ("anova", "test", "effects", "means", "contrast", "vif", "relativities")  # of the groups of a fit by group
-_ON_SAVED = (*FOLLOW_UPS, "compare", "drop", "predict", "summary", "update")
+_ON_SAVED = (*FOLLOW_UPS, *TABLES, "compare", "drop", "predict", "summary", "update")
 _WRITTEN_BY_US = "Written by sqlglm, which replaces it when asked for this table again"
 _RUNNING: set[duckdb.DuckDBPyConnection] = set()
 
@@ -87,6 +87,8 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
     if function == "drop":
         api.drop(con, name)
         return pa.table({"dropped": [name]})
+    if function in TABLES:
+        return held_table(api.load(con, name), function)
     method = getattr(model := api.load(con, name), function)
     if function == "summary":
         return pa.table({"line": method().splitlines()})

@@ -14,6 +14,7 @@ from sqlglm.follow_ups import (
     DESCRIPTION_COLUMNS,
     FOLLOW_UPS,
     GROUPED_COLUMNS,
+    TABLES,
     TERM_COLUMNS,
     FollowUp,
 )
@@ -63,7 +64,7 @@ def functions_script(database: str, home: str = "", refuses_views: bool = False)
     for function, names in options.items():
         fills |= {f"{function}_parameters": _optional(names), f"{function}_options": _packed(names)}
     macros = [_estimator(function, shape, name) for function, (shape, *names) in _ESTIMATORS.items() for name in names]
-    macros += [_follow_up(name, each) for name, each in FOLLOW_UPS.items() if each.columns]
+    macros += [_follow_up(name, each) for name, each in (FOLLOW_UPS | TABLES).items() if each.columns]
     script = "\n".join([read_script("table_functions.sql"), *macros])
     return context_script(home, refuses_views) + _filled(script, home, fills)
 

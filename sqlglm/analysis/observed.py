@@ -32,7 +32,7 @@ from sqlglm.passes.summation import Wanted
 from sqlglm.passes.values import key_values, with_distinct_values
 from sqlglm.progress import Monitor
 from sqlglm.record import Record, Specification, Spelling
-from sqlglm.scoring.absorbed import joinable
+from sqlglm.scoring.level_effects import joinable
 from sqlglm.scoring.outputs import if_estimable
 from sqlglm.scoring.scorer import Scorer, check_columns
 from sqlglm.translation.fields import Field

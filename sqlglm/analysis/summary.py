@@ -11,7 +11,7 @@ from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import counted, printable
 from sqlglm.formula.design import level_name
 from sqlglm.notes import ALIASED
-from sqlglm.record import Record
+from sqlglm.record import Record, effect_label
 from sqlglm.scoring.groups import term_quartiles
 from sqlglm.scoring.wald import tidy_table
 
@@ -28,7 +28,26 @@ _FIGURES = {
 def summarise(record: Record) -> str:
     heading, rows, footing = sections(record)
     footing += [f"Warning: {warning}" for warning in record.warnings]
-    return "\n".join([*map(printable, heading), "", *aligned(rows), "", *map(printable, footing)])
+    tables = (line for each in (rows, *further_tables(record)) for line in (*aligned(each), ""))
+    return "\n".join([*map(printable, heading), "", *tables, *map(printable, footing)])
+
+
+def further_tables(record: Record) -> list[list[list[str]]]:
+    """Those of any smooths and variances, which follow the table of terms."""
+    tables = []
+    if record.kind.has_smooths:
+        tables.append([["smooth", "edf", "chi-square" if record.t_degrees is None else "F", "p value", ""]])
+        for row in record.tables["smooths"].to_pylist():
+            numbers = [_number(row["edf"], ".2f"), _number(row["statistic"], ".2f"), _p_value(row["p_value"])]
+            tables[-1].append([printable(row["term"]), *numbers, ""])
+    if record.kind.has_random_effects:
+        variances = record.tables["variances"].to_pylist()
+        tables.append([["random effect", "std dev", "correlations" * any(row["correlations"] for row in variances)]])
+        for row in variances:
+            name = row["group_name"] if row["term"] is None else effect_label(row["group_name"], row["term"])
+            correlations = " ".join(_number(each, ".3f") for each in row["correlations"])
+            tables[-1].append([printable(name), _number(row["std_dev"], ".6g"), correlations])
+    return tables
 
 
 def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
@@ -56,7 +75,7 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
         *_references(record),
         *_intercepts(record),
         *_linear_figures(record),
-        f"{figures['df_residual']:,.10g} residual degrees of freedom.",
+        f"{round(figures['df_residual'], 2):,.10g} residual degrees of freedom.",
         *([f"{fit[0].upper()}{fit[1:]}."] if fit else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
         *_passes(record),
@@ -135,7 +154,7 @@ def r_squared(record: Record) -> list[float]:
     """A linear model's; and the adjusted one, unless it is penalised. Any other model has neither."""
     specification, figures = record.specification, record.figures
     is_linear = (specification.family, specification.link) == ("gaussian", "identity")
-    if not (is_linear and figures["null_deviance"] and figures["dispersion"]):
+    if not (is_linear and figures["null_deviance"] and figures["dispersion"]) or record.kind.has_random_effects:
         return []
     unexplained = figures["deviance"] / figures["null_deviance"]
     adjustment = (figures["n_obs"] - specification.equations[0].intercept) / (figures["df_residual"] or math.nan)
@@ -149,7 +168,7 @@ def _linear_figures(record: Record) -> list[str]:
     figures, residual_df = record.figures, record.figures["df_residual"]
     df = round(figures["n_obs"] - record.specification.equations[0].intercept - residual_df)
     parts = [f"R-squared {shares[0]:.4g}", f"adjusted {shares[1]:.4g}", f"sigma {math.sqrt(figures['dispersion']):.6g}"]
-    if df and not record.kind.is_robust and not np.isnan(record.covariance).all():
+    if df and not (record.kind.is_robust or record.kind.has_smooths) and not np.isnan(record.covariance).all():
         statistic = max(figures["null_deviance"] - figures["deviance"], 0) / df / figures["dispersion"]
         chance = _p_value(p_value(statistic, df, residual_df))
         parts.append(f"F {statistic:.4g} on {df:,} and {residual_df:,.10g} degrees of freedom, p value {chance}")

@@ -55,6 +55,17 @@ def widened(table: pa.Table, terms: Sequence[str]) -> pa.Table:
     return pa.table({**columns, "delta_ratio": own["delta_ratio"]})
 
 
+def by_group_name(table: pa.Table | None) -> pa.Table | None:
+    """A table of random effects or their variances.
+
+    Its first column is saved as group_name, since group is a keyword.
+    """
+    if table is None:
+        return None
+    shown = [name for name in table.column_names if name not in ("factor", "checksum")]
+    return table.select(shown).rename_columns(["group", *shown[1:]])
+
+
 def intercepts(record: Record) -> pa.Table | None:
     """The public columns of the intercepts, with y in the outcome's own type."""
     scale = record.specification.scale

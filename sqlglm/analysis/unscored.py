@@ -19,7 +19,7 @@ def explain_unscored(engine: DuckDBEngine, record: Record, source: Any) -> str |
     specification, names = record.specification, Names(record.specification.columns)
     inputs = {f"sqlglm_{name}": column(name) for name in specification.inputs}
     rows = scored(engine, specification, source, {**inputs, "sqlglm_score": default_prediction(record)})
-    factors = {*specification.factor_levels, *specification.absorbed}
+    factors = {*specification.factor_levels, *specification.looked_up}
     causes = {}  # each one's condition, and an example's SQL
     for name, spelling in specification.inputs.items():
         used = [identifier(each) for each in names.mentioned(spelling.text)]

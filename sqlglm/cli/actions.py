@@ -32,9 +32,10 @@ from sqlglm.errors import SqlglmError, warn
 from sqlglm.files.formats import split_part
 from sqlglm.files.parsed import missing_file
 from sqlglm.files.text import read_text
+from sqlglm.follow_ups import TABLES
 from sqlglm.formula.scanner import scan, source_text, split
 from sqlglm.formula.terms import Names
-from sqlglm.model import Model
+from sqlglm.model import Model, held_table
 from sqlglm.model_groups import Models
 from sqlglm.options import READING
 from sqlglm.plots.figures import Subject
@@ -115,7 +116,10 @@ def analyse(function: str, name: str, db: str, style: str | None, output: str | 
         target = choose_output(style, output, raw, db, options.get("source"), model._record.source)
         if function == "means" and not Names(model._record.specification.columns).find(text := options["variable"]):
             options["variable"] = [source_text(text, run) for run in split(scan(text), ",")]
-        result = getattr(model, function)(*options.pop("hypotheses", ()), **options)
+        if function in TABLES:
+            result = held_table(model, function)
+        else:
+            result = getattr(model, function)(*options.pop("hypotheses", ()), **options)
         is_table = isinstance(result, pa.Table)
         target.rows(con, con.from_arrow(_rounded(result)) if is_table else result, None if is_table else _SHOWN)
 

@@ -15,7 +15,7 @@ import click
 
 from sqlglm import SqlglmError, SqlglmWarning, __version__
 from sqlglm.errors import complain
-from sqlglm.follow_ups import FOLLOW_UPS, PARAMETERS, FollowUp
+from sqlglm.follow_ups import FOLLOW_UPS, PARAMETERS, TABLES, FollowUp
 from sqlglm.options import DECLARED, READING, accepted
 
 _SOURCE = "SOURCE is a file (CSV, Parquet, xlsx, Stata and others), a glob in quotes, or a table of --db."
@@ -136,7 +136,7 @@ _command(
         *_OUTPUT,
     ],
 )
-for _name, _declared in FOLLOW_UPS.items():
+for _name, _declared in (FOLLOW_UPS | TABLES).items():
     _analysis(_name, _declared)
 _MOVED = _flag("source", str, PARAMETERS["source"].help)
 _command(

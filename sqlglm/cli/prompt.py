@@ -12,7 +12,7 @@ import duckdb
 from sqlglm.cli.output import Output
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.errors import SqlglmError, complain, printable, unknown
-from sqlglm.follow_ups import FOLLOW_UPS
+from sqlglm.follow_ups import FOLLOW_UPS, TABLES
 from sqlglm.storage.saving import saved_models
 
 _MOST_SHOWN = 200  # rows at a terminal: room for the terms of most models
@@ -40,7 +40,7 @@ Anything else is DuckDB's SQL, and ends with a semicolon. A source is a table's 
 
 To fit: sqlglm_fit or rasmr_fit, sqlglm_cpm, sqlglm_subsample, sqlglm_select_terms, sqlglm_select_link, sqlglm_cv.
 On a saved model: """
-    + ", ".join(f"sqlglm_{name}" for name in (*FOLLOW_UPS, "predict", "update", "compare", "summary", "drop"))
+    + ", ".join(f"sqlglm_{name}" for name in (*FOLLOW_UPS, *TABLES, "predict", "update", "compare", "summary", "drop"))
     + "."
 )
 

@@ -16,11 +16,13 @@ from sqlglm.estimators.fitter.penalised import penalised_record
 from sqlglm.estimators.fitter.recording import record_of
 from sqlglm.estimators.glm.absorbed.setup import set_up_absorbed
 from sqlglm.estimators.glm.setup import FamilySetup, Shared, set_up
+from sqlglm.estimators.mixed.fit import mixed_record
 from sqlglm.estimators.representatives.corrected import RasmrPasses, corrected_rasmr
 from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import with_representatives
 from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.kinds import Ability, Kind, Trait
 from sqlglm.options import CPM, Options
 from sqlglm.record import Record
 
@@ -52,8 +54,25 @@ def is_exact(options: Options) -> bool:
     return exact
 
 
+def kind_asked(data: Dataset, options: Options, is_sample: bool = False) -> Kind:
+    """The kind of model that a call asks for."""
+    traits = {
+        Trait.CLASSES: data.classes,
+        Trait.ORDINAL: options.family == CPM,
+        Trait.GROUPS: options.by,
+        Trait.PENALTY: options.penalty,
+        Trait.ABSORBED: data.formula.absorbed,
+        Trait.ROBUST: options.is_robust,
+        Trait.SAMPLE: is_sample,
+        Trait.RANDOM: data.formula.random,
+        Trait.SMOOTH: data.formula.has_smooths,
+    }
+    return Kind.of(traits.items())
+
+
 def prepare(data: Dataset, options: Options, response: Response | None = None, shared: Shared | None = None) -> Setup:
     """The setup of any kind of model. Models of one response on the same rows can share the last two arguments."""
+    kind_asked(data, options).require(Ability.SELECTION)
     if options.family == CPM:
         return set_up_cumulative(data, options)
     response = response or read_response(data, options)
@@ -64,12 +83,14 @@ def prepare(data: Dataset, options: Options, response: Response | None = None, s
 
 def has_representatives(data: Dataset, response: Response | None, options: Options) -> bool:
     """Whether the model is a plain GLM. If it is not, the options that ask for representatives are refused."""
-    if response and isinstance(response.family, ExponentialFamily) and not (data.formula.absorbed or options.penalty):
+    is_plain = kind_asked(data, options).traits.isdisjoint({Trait.ABSORBED, Trait.PENALTY, Trait.RANDOM, Trait.SMOOTH})
+    if response and isinstance(response.family, ExponentialFamily) and is_plain:
         return True
     if options.method in ("rasmr", "smr", "mr") or options.exact is False or options.partition is not None:
         raise SqlglmError(
             "Representatives exist only for a GLM, not for a multinomial, a zero part, truncation, censoring, an "
-            "estimated alpha, a penalty or absorbed effects. Leave out method=, exact= and partition=, or fix alpha=."
+            "estimated alpha, a penalty, a smooth, or absorbed or random effects. Leave out method=, exact= and "
+            "partition=, or fix alpha=."
         )
     return False
 
@@ -82,6 +103,8 @@ def fit_model(data: Dataset, options: Options) -> Record:
         None if options.family == CPM else read_response(data, options),
     )
     if not has_representatives(data, response, options) or response is None:
+        if response and (data.formula.random or data.formula.has_smooths):
+            return mixed_record(data, response, options)
         setup = prepare(data, options, response)
         if options.penalty:
             return penalised_record(setup, float(options.penalty), options, _guess(setup, options))

@@ -18,14 +18,13 @@ from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.estimators.fitter.diagnosis import diagnose
 from sqlglm.estimators.fitter.penalised import own_scales
-from sqlglm.estimators.methods import fit_model, has_representatives, prepare
+from sqlglm.estimators.methods import fit_model, has_representatives, kind_asked, prepare
 from sqlglm.estimators.selection.cross_validation import folds_of, validate
 from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
-from sqlglm.kinds import Kind, Trait
-from sqlglm.options import CPM, READING, Options, accepted
+from sqlglm.options import READING, Options, accepted
 from sqlglm.progress import monitoring
 from sqlglm.record import Origin, Record
 from sqlglm.translation.fields import Field
@@ -42,13 +41,7 @@ def opened(
     """One snapshot of the rows. `is_sample` says that they are for `subsample`."""
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
         data = open_dataset(engine, source, request, options, monitor, needs_rows=is_sample or options.is_published)
-        asked: dict[Trait, object] = {
-            Trait.CLASSES: data.classes,
-            Trait.ORDINAL: options.family == CPM,
-            Trait.GROUPS: options.by,
-        }
-        asked |= {Trait.PENALTY: options.penalty, Trait.ABSORBED: data.formula.absorbed}
-        Kind.of([*asked.items(), (Trait.ROBUST, options.is_robust), (Trait.SAMPLE, is_sample)]).check_combination()
+        kind_asked(data, options, is_sample).check_combination()
         with one_thread(data.narrow):
             yield data
 
@@ -61,6 +54,8 @@ def any_model(data: Dataset, options: Options) -> Record:
         raise SqlglmError(
             f"In a fit, {name}= does not apply without penalty='cv'. Leave it out, or use cross_validate."
         )
+    if options.reml and not (data.formula.random or data.formula.has_smooths):
+        raise SqlglmError("reml= is for a model with random effects or smooths. Leave it out.")
     if options.by is not None:
         return grouped_model(data, options, any_model)
     if options.chooses_penalty:
@@ -115,6 +110,7 @@ def function_of(record: Record) -> str:
 def _call_of(record: Record, options: Options) -> dict[str, Any]:
     """The options with which that function gives this model. Those that only steered a selection are not among them."""
     left_out = [*_NOT_RECORDED, *(() if options.chooses_penalty else CHOOSING)]
+    left_out += ["reml"] if options.reml else []  # the default, where it applies at all
     if "candidates" in record.tables and not options.is_published:
         left_out.append("partition")
     names = (name for name in accepted(function_of(record)) if name not in left_out)

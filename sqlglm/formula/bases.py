@@ -16,7 +16,7 @@ from sqlglm.algebra import ONE, ZERO, Array, Expr, integer, lookup, where
 class Expansion:
     """A number as several columns. Only what defines them is held, and so saved."""
 
-    kind: str  # raw, poly, bs, ns or rcs
+    kind: str  # raw, poly, bs, ns, rcs or s
     degree: int = 3
     knots: tuple[float, ...] = ()  # with the boundary knots at the ends
     intercept: bool = False  # whether a spline keeps its first column
@@ -25,12 +25,17 @@ class Expansion:
     centre: float = 0.0
     shifts: tuple[float, ...] = ()
     norms: tuple[float, ...] = ()
+    heights: tuple[tuple[float, ...], ...] = ()  # of a smooth: each column's value at each knot
 
     @property
     def size(self) -> int:
         if self.kind in ("raw", "poly"):
             return self.degree
         return len(self.knots) + self.intercept + (self.degree - 2 if self.kind == "bs" else -1)
+
+    def is_penalised(self, number: int) -> bool:
+        """Whether the column, counting from 1, is one of a smooth's that bend. Those that are straight come last."""
+        return self.kind == "s" and number <= len(self.knots) - 2
 
     def power(self, number: int) -> int | None:
         """The power of x that the column is, counting from 1, if it is one. Such a column can be centred."""
@@ -124,7 +129,49 @@ def _restricted_cubic_spline(spline: Expansion) -> Pieces:
     return knots, origins, np.concatenate([[line], table / (last - knots[0]) ** 2])
 
 
-_SPLINES = {"bs": _b_spline, "ns": _natural_spline, "rcs": _restricted_cubic_spline}
+def _through_heights(spline: Expansion) -> Pieces:
+    """For each column, the natural cubic spline through its heights at the knots."""
+    knots, heights = np.array(spline.knots), np.array(spline.heights).T
+    differences, band = _second_differences(knots)
+    bends, widths = np.pad(np.linalg.solve(band, differences @ heights), ((1, 1), (0, 0))), np.diff(knots)[:, None]
+    slopes = np.diff(heights, axis=0) / widths - widths * (2 * bends[:-1] + bends[1:]) / 6
+    last = slopes[-1] + widths[-1] * bends[-2] / 2
+    inner = np.array([heights[:-1], slopes, bends[:-1] / 2, np.diff(bends, axis=0) / (6 * widths)])
+    before, after = ([[each[0]], [each[1]], [0 * last], [0 * last]] for each in (inner[:2, 0], (heights[-1], last)))
+    return knots, np.r_[knots[0], knots], np.concatenate([before, inner, after], axis=1).transpose(2, 0, 1)
+
+
+def _second_differences(knots: Array) -> tuple[Array, Array]:
+    """D and B of Wood (2017, table 5.1): the second derivatives at the inner knots are B^-1 D heights."""
+    widths = np.diff(knots)
+    differences = np.diff(np.diff(np.eye(len(knots)), axis=0) / widths[:, None], axis=0)
+    beside = np.diag(widths[1:-1] / 6, 1)
+    return differences, np.diag((widths[:-1] + widths[1:]) / 3) + beside + beside.T
+
+
+def cardinal_splines(knots: Sequence[float]) -> Expansion:
+    """A column for each knot, which is 1 there and 0 at the others."""
+    return Expansion("s", knots=tuple(knots), intercept=True, heights=tuple(map(tuple, np.eye(len(knots)).tolist())))
+
+
+def smooth_basis(knots: Sequence[float], means: Array | None) -> Expansion:
+    """mgcv's cubic regression spline. Given the means of the cardinal splines, every column's mean is zero.
+
+    The integral of the squared second derivative, over a range of length 1, is the sum of the squares of the first
+    coefficients. The straight columns have none, and come last.
+    """
+    shares = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
+    straight = [np.ones(len(shares)), shares - 0.5] if means is None else [shares - means @ shares]
+    bending = _null_space(np.column_stack([*straight, *([] if means is None else [means])]))
+    differences, band = _second_differences(shares)
+    _, sizes, axes = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(band), differences @ bending))
+    columns = (axes @ bending.T / sizes[:, None])[::-1]  # the smoothest first
+    columns *= np.where(columns[:, :1] < 0, -1, 1)
+    heights = tuple(map(tuple, np.vstack([columns, straight]).tolist()))
+    return Expansion("s", knots=tuple(knots), intercept=means is None, heights=heights)
+
+
+_SPLINES = {"bs": _b_spline, "ns": _natural_spline, "rcs": _restricted_cubic_spline, "s": _through_heights}
 CONTRASTS = ("treatment", "sum", "poly", "helmert")
 
 

@@ -44,6 +44,10 @@ class Predictor:
     def size(self) -> int:
         return len(self.levels or ())
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.expansion is not None and self.expansion.kind == "s"
+
     def power(self, number: int) -> int | None:
         """The power of the input that one of its columns is, if it is one."""
         return None if self.levels else self.expansion.power(number) if self.expansion else 1
@@ -103,6 +107,16 @@ class Design:
         for block in self.blocks:
             parts[block.columns[block.columns >= 0]] = block.part
         return parts
+
+    @cached_property
+    def is_smooth(self) -> Array:
+        """For each column, whether it is one of a smooth's."""
+        own = (block for block in self.blocks if any(self.predictors[index].is_smooth for index, _ in block.numerics))
+        return np.isin(np.arange(self.size), [place for block in own for place in block.columns.ravel()])
+
+    def columns(self) -> list[Expr]:
+        """Each column's value, for a design that has few."""
+        return [self.linear(unit, part) for unit, part in zip(np.eye(self.size), self.part_of, strict=True)]
 
     def cell(self, factors: Sequence[int]) -> Expr:
         """The row's position in the grid of these factors' levels, in C order."""

@@ -12,20 +12,18 @@ from sqlglm.formula.arguments import match_arguments, named
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.scanner import Token, fold_calls, quote, read_call, scan, source_text, split, syntax_error
-from sqlglm.formula.terms import AS_FACTOR, MAX_COLUMNS, Formula, Names, Part, Variable
+from sqlglm.formula.terms import AS_FACTOR, MAX_COLUMNS, SMOOTH_PARAMETERS, Formula, Names, Part, RandomTerm, Variable
 
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}
-_RANDOM_EFFECTS = (
-    "Random effects, as in (1 | g), are not available. The nearest is to absorb the groups, as in y ~ x | g, or "
-    "cluster='g' for standard errors that allow for them. For 'or', write I(a | b)."
-)
+_BARS = ("|", "||")
+_STRAY_BAR = "A random effect has brackets of its own and one bar, as in (1 | g). For 'or', write I(a | b)."
 _MAX_WORK = 1_000_000  # terms formed while expanding, duplicates included
 
 
 def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absorbs: bool = False) -> Formula:
     """Parse `response ~ terms | terms`, where the second terms are a zero part, or else factors to absorb.
 
-    The dot leaves out the columns of the response, those absorbed and those `reserved`.
+    The dot leaves out the columns of the response, those absorbed or grouped by, and those `reserved`.
     """
     sides = split(scan(text), "~")
     if len(sides) != 2 or not all(sides):
@@ -42,8 +40,14 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absor
         raise SqlglmError("A formula takes at most one '|', which starts the zero part or the factors to absorb.")
     absorbed = _absorbed(text, runs.pop(), names) if absorbs and len(runs) == 2 else ()
     taken |= {name for variable in absorbed for name in names.mentioned(variable.text)}
-    parser = _Parser(text, names, [name for name in names.columns if name not in taken])
-    formula = Formula(text.strip(), response, tuple(parser.part(run) for run in runs), absorbed)
+
+    def parsed() -> Formula:
+        parser = _Parser(text, names, [name for name in names.columns if name not in taken])
+        return Formula(text.strip(), response, tuple(parser.part(run) for run in runs), absorbed)
+
+    if (formula := parsed()).groups:
+        taken |= {name for variable in formula.groups for name in names.mentioned(variable.text)}
+        formula = parsed()
     if len(response) == 1 and response[0] in formula.predictors:
         raise SqlglmError(f"The response {response[0].name!r} is also a predictor. Take it off the right-hand side.")
     return formula
@@ -66,6 +70,27 @@ def _combinations(factors: Sequence[Variable]) -> Variable:
     name = "^".join(each.spelling for each in factors)
     text = " || ' ^ ' || ".join(f"replace(as.character({each.text}), '^', '^^')" for each in factors)
     return Variable(name, name, text, written=name)
+
+
+def _grouping(factors: Sequence[Variable]) -> Variable:
+    """A random effect's factor, or lme4's a:b. A colon within a level is escaped, so no two texts are alike."""
+    if len(factors) == 1:
+        return replace(factors[0], as_factor=False, declared=False, reference=None)
+    name = ":".join(each.spelling for each in factors)
+    text = " || ':' || ".join(
+        f"replace(replace(as.character({each.text}), '%', '%25'), ':', '%3A')" for each in factors
+    )
+    return Variable(":".join(sorted(each.key for each in factors)), name, text, written=name)
+
+
+def _smooth(call: str, names: Names) -> list[Variable]:
+    """s(x), and any variable that it is `by`."""
+    if [named(each)[0] for each in read_call(call)[1]].count(None) > 1:
+        raise SqlglmError(
+            f"{call[:200]} is not available: a smooth has one variable. Write s(x) + s(z), or s(x, k = 20)."
+        )
+    given = match_arguments(call, *SMOOTH_PARAMETERS)
+    return [names.variable(call), *([read_variable(given.text("by"), names)] if "by" in given else [])]
 
 
 def default_formula(names: Names, reserved: Collection[str] = ()) -> str:
@@ -149,20 +174,28 @@ class _Parser:
         end = Token("end", "", tokens[-1].end if tokens else len(self.text))
         self.tokens = [end, *reversed(fold_calls(self.text, tokens))]
         self.bits: dict[Variable, int] = {}
-        self.offsets = 0
+        self.offsets, self.smooths, self.random = 0, dict[int, int](), dict[int, RandomTerm]()
         result = self.expression(1)
         if self.tokens[-1] is not end:
             raise self.unexpected(self.tokens[-1])
         if any(term & self.offsets and term.bit_count() > 1 for term in result.terms):
             raise SqlglmError("An offset cannot be part of an interaction. Add it as a term: ... + offset(x).")
+        for term in result.terms:
+            if any(term & bit and term != bit for bit in self.random):
+                raise SqlglmError("A random effect cannot be part of an interaction. For a slope, write (x | g).")
+            if any(term & bit and term != whole for bit, whole in self.smooths.items()):
+                raise SqlglmError("A smooth cannot be part of an interaction. Write f + s(x, by = f), or use ns().")
         variables = list(self.bits)
         terms = {
-            bits: tuple(variables[i] for i in _positions(bits)) for bits in sorted(result.terms, key=int.bit_count)
+            bits: tuple(variables[i] for i in _positions(bits))
+            for bits in sorted(result.terms, key=lambda bits: 1 if bits in self.smooths.values() else bits.bit_count())
+            if bits not in self.random
         }
         return Part(
             terms=tuple(term for bits, term in terms.items() if not bits & self.offsets),
             intercept=result.intercept is not False,
             offsets=tuple(term[0] for bits, term in terms.items() if bits & self.offsets),
+            random=tuple(self.random[bits] for bits in result.terms if bits in self.random),
         )
 
     def expression(self, lowest: int) -> _Sum:
@@ -225,6 +258,10 @@ class _Parser:
         if token.kind == "end":
             raise syntax_error(self.text, token.start, "A term is missing here.")
         self.tokens.pop()
+        if token.text == "(" and (random := self.random_terms()):
+            bits = {self.bit(Variable(repr((each.columns.spelling, each.group.key)), "", "")): each for each in random}
+            self.random = bits | self.random
+            return _Sum(dict.fromkeys(bits))
         if token.text == "(":
             inner = self.expression(1)
             if self.tokens[-1].text != ")":
@@ -240,6 +277,9 @@ class _Parser:
         function, arguments = read_call(token.text)
         if function == "i":
             return _Sum({sum({self.bit(each) for each in _indicators(token.text, self.names)}): None})
+        if function == "s":
+            own, *by = map(self.bit, _smooth(token.text, self.names))
+            return _Sum({self.smooths.setdefault(own, own + sum(by)): None})
         if function != "offset":
             return _Sum({self.bit(read_variable(token.text, self.names)): None})
         if len(arguments) != 1 or not arguments[0]:
@@ -249,12 +289,38 @@ class _Parser:
         self.offsets |= bit
         return _Sum({bit: None})
 
+    def random_terms(self) -> list[RandomTerm]:
+        """What the bracket that has just opened holds, if that is a random effect. Otherwise nothing is consumed."""
+        inside, bar, depth = list[Token](), None, 0
+        for token in reversed(self.tokens):
+            depth += (token.text == "(") - (token.text == ")")
+            if depth < 0:
+                break
+            bar = len(inside) if token.text in _BARS and not depth and bar is None else bar
+            inside.append(token)
+        if bar is None or depth >= 0:
+            return []
+        del self.tokens[-len(inside) - 1 :]
+        if bar in (0, len(inside) - 1):
+            raise syntax_error(self.text, inside[bar].start, _STRAY_BAR)
+        columns, groups = (_Parser(self.text, self.names, []).part(run) for run in (inside[:bar], inside[bar + 1 :]))
+        has_smooth = any(each.is_smooth for part in (columns, groups) for term in part.terms for each in term)
+        is_empty = not groups.terms or not (columns.terms or columns.intercept)
+        if is_empty or has_smooth or any(part.offsets or part.random for part in (columns, groups)):
+            advice = "A random effect has ordinary terms before its bar, and a factor after it, as in (1 + x | g)."
+            raise syntax_error(self.text, inside[bar].start, advice)
+        parts = [columns]
+        if inside[bar].text == "||":
+            parts = [Part()] * columns.intercept + [Part((term,), intercept=False) for term in columns.terms]
+        is_nested = any(token.text == "/" for token in inside[bar + 1 :])  # lme4 names the inner factor first
+        return [RandomTerm(part, _grouping(term[:: -1 if is_nested else 1])) for term in groups.terms for part in parts]
+
     def bit(self, variable: Variable) -> int:
         return self.bits.setdefault(variable, 1 << len(self.bits))
 
     def unexpected(self, token: Token) -> SqlglmError:
         if token.text in ("|", "||"):
-            return syntax_error(self.text, token.start, _RANDOM_EFFECTS)
+            return syntax_error(self.text, token.start, _STRAY_BAR)
         advice = "Join terms with '+', put arithmetic in I(...), and put a name with spaces or symbols in backticks."
         return syntax_error(self.text, token.start, f"Unexpected {token.text[:40]!r} in the formula. {advice}")
 

@@ -13,7 +13,8 @@ from sqlglm.formula.scanner import quote, read_call, scan, text_literal
 MAX_COLUMNS = 5_000
 AS_FACTOR = ("C", "factor", "as.factor", "ordered", "as.ordered")
 FACTOR_FUNCTIONS = (*AS_FACTOR, "relevel", "cut", "interaction", "addNA")
-BASIS_FUNCTIONS = ("poly", "ns", "bs", "rcs")
+BASIS_FUNCTIONS = ("poly", "ns", "bs", "rcs", "s")
+SMOOTH_PARAMETERS = ["x"], ["k", "by", "bs", "knots"]  # by position, and by name only
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class Variable:
         is_a_factor_call = bool(self.written) and read_call(text)[0] in FACTOR_FUNCTIONS
         return f"C({text})" if (self.as_factor or self.declared) and not is_a_factor_call else text
 
+    @property
+    def is_smooth(self) -> bool:
+        return read_call(self.written or self.text)[0] == "s"
+
 
 Term = tuple[Variable, ...]
 
@@ -59,12 +64,35 @@ class Part:
     terms: tuple[Term, ...] = ()
     intercept: bool = True
     offsets: tuple[Variable, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def spelling(self) -> str:
-        pieces = [":".join(variable.spelling for variable in term) for term in self.terms]
+        written = ([each for each in term if each.is_smooth] or term for term in self.terms)  # s() names its own `by`
+        pieces = [":".join(variable.spelling for variable in term) for term in written]
         pieces += [f"offset({offset.spelling})" for offset in self.offsets]
+        pieces += [each.spelling for each in self.random]
         return " + ".join(pieces if self.intercept else ["0", *pieces]) or "1"
+
+    def with_variables(self, new: Mapping[Variable, Variable]) -> Part:
+        return Part(
+            terms=tuple(tuple(new[each] for each in term) for term in self.terms),
+            intercept=self.intercept,
+            offsets=tuple(new[each] for each in self.offsets),
+            random=tuple(RandomTerm(each.columns.with_variables(new), new[each.group]) for each in self.random),
+        )
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """(x | g): each level of the group has its own coefficients for some columns, and those are correlated."""
+
+    columns: Part
+    group: Variable
+
+    @property
+    def spelling(self) -> str:
+        return f"({self.columns.spelling} | {self.group.spelling})"
 
 
 @dataclass(frozen=True)
@@ -88,14 +116,26 @@ class Formula:
 
     @property
     def predictors(self) -> list[Variable]:
-        return list(dict.fromkeys(variable for part in self.parts for term in part.terms for variable in term))
+        parts = (*self.parts, *(each.columns for each in self.random))
+        return list(dict.fromkeys(variable for part in parts for term in part.terms for variable in term))
+
+    @property
+    def random(self) -> list[RandomTerm]:
+        return [each for part in self.parts for each in part.random]
+
+    @property
+    def groups(self) -> list[Variable]:
+        """The grouping factors of the random effects."""
+        return list(dict.fromkeys(each.group for each in self.random))
+
+    @property
+    def has_smooths(self) -> bool:
+        return any(each.is_smooth for each in self.predictors)
 
     def with_variables(self, new: Mapping[Variable, Variable]) -> Formula:
-        def each(variables: Iterable[Variable]) -> tuple[Variable, ...]:
-            return tuple(new[variable] for variable in variables)
-
-        parts = (Part(tuple(map(each, part.terms)), part.intercept, each(part.offsets)) for part in self.parts)
-        return replace(self, response=each(self.response), parts=tuple(parts), absorbed=each(self.absorbed))
+        response, absorbed = (tuple(new[each] for each in own) for own in (self.response, self.absorbed))
+        parts = tuple(part.with_variables(new) for part in self.parts)
+        return replace(self, response=response, parts=parts, absorbed=absorbed)
 
     @property
     def offsets(self) -> list[Variable]:

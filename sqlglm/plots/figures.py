@@ -25,7 +25,7 @@ from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
 from sqlglm.passes.rows import Rows
 from sqlglm.plots.performance import draw_effects, draw_importance, draw_lift, draw_path, draw_roc
 from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, legend_below, scaled, short_label, styled
-from sqlglm.plots.terms import terms_figure
+from sqlglm.plots.terms import draw_ranked, ranked_figure, terms_figure
 from sqlglm.record import Record
 from sqlglm.scoring.glm_predictions import count_family
 from sqlglm.scoring.wald import tidy_table
@@ -106,6 +106,7 @@ class Subject:
             "coefficients": bool(self.record.terms) and not self.record.kind.is_grouped,
             **dict.fromkeys(("calibration", "residuals"), not self.record.kind.has_classes),
             "transformation": self.record.kind.is_ordinal and not self.record.kind.is_grouped,
+            "random_effects": self.record.kind.has_random_effects,
             "frequencies": count_family(self.record) is not None,
             "convergence": self.record.method != "divide"
             and self.record.history["step"].null_count < len(self.record.history),
@@ -124,6 +125,11 @@ def coefficients(axes: Any, subject: Subject) -> None:
     rows = [row for row in rows if row["term"] != "(Intercept)"] or rows
     interval_rows(axes, rows, "Coefficients")
     axes.set(xlabel=f"estimate, on the {subject.record.specification.link} scale")
+
+
+def random_effects(axes: Any, subject: Subject) -> None:
+    """The first random effect of each level, ranked, with a 95% interval."""
+    draw_ranked(axes, subject.record, next(iter(subject.record.specification.looked_up.values())))
 
 
 def roc(axes: Any, subject: Subject) -> None:
@@ -218,7 +224,8 @@ def convergence(axes: Any, subject: Subject) -> None:
 
 
 KINDS = {
-    draw.__name__: draw for draw in (coefficients, calibration, residuals, frequencies, transformation, convergence)
+    draw.__name__: draw
+    for draw in (coefficients, random_effects, calibration, residuals, frequencies, transformation, convergence)
 }
 ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects, importance, path)}  # each takes passes of its own
 
@@ -229,10 +236,18 @@ def plot(subject: Subject, kind: str | None) -> Any:
         raise SqlglmError(f"The plot {kind!r} is for one group's model. Choose it first, as in models[group].plot.")
     if kind == "terms":
         return terms_figure(subject.record, subject.terms)
+    if kind == "smooths" and subject.record.kind.has_smooths:
+        return terms_figure(subject.record, [each for each in subject.terms if each.is_smooth])
+    if kind == "random_effects" and subject.record.kind.has_random_effects:
+        return ranked_figure(subject.record)
     if kind == "roc" and not is_binary(subject.record):
         raise SqlglmError("A ROC curve is for a binary response. Use the plot 'lift'.")
     if kind is not None and kind not in (*subject.kinds, *ON_REQUEST):
-        raise unknown("plot for this model", kind, [*subject.kinds, *ON_REQUEST, "terms"])
+        raise unknown(
+            "plot for this model",
+            kind,
+            [*subject.kinds, *ON_REQUEST, "terms", *["smooths"] * subject.record.kind.has_smooths],
+        )
     with styled():
         from matplotlib import pyplot
 

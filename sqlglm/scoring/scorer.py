@@ -19,8 +19,8 @@ from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
-from sqlglm.scoring.absorbed import effect_sql, joinable
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
+from sqlglm.scoring.level_effects import effect_sql, joinable
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.expressions import in_dialect
 from sqlglm.translation.fields import as_level, as_number, raw_sql
@@ -96,7 +96,7 @@ class Scorer:
         return {name: self._input(name) for name in self.specification.inputs}
 
     def _input(self, name: str) -> str:
-        if name in self.specification.absorbed:
+        if name in self.specification.looked_up:
             return effect_sql(self.specification, name, self._value(name), self.dialect)
         if name not in self.levels:
             is_offset = all(each.input != name for each in self.specification.predictors)
@@ -138,7 +138,7 @@ class Scorer:
                 for each, kind in columns.items()
             }
         kind = columns[variable.column] if variable.column else ColumnType(spelling.kind)
-        convert = as_level if name in self.levels or name in self.specification.absorbed else as_number
+        convert = as_level if name in self.levels or name in self.specification.looked_up else as_number
         sql = convert(
             raw_sql(variable, columns, self.zone, self._reads), replace(kind, name=""), variable.name, self.zone
         )

@@ -74,6 +74,14 @@ def interval_columns(
 
 
 def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False, ends: Array | None = None) -> pa.Table:
+    """A smooth's coefficients mean nothing one by one, so they are left out."""
+    table = coefficient_table(record, level, exponentiate, ends)
+    return table.filter(~record.specification.design.is_smooth) if record.kind.has_smooths else table
+
+
+def coefficient_table(
+    record: Record, level: float = 0.95, exponentiate: bool = False, ends: Array | None = None
+) -> pa.Table:
     estimate, covariance = record.reported
     columns = interval_columns(estimate, covariance.diagonal(), record.t_degrees, level, exponentiate, ends)
     notes = pa.array(record.notes[record.shown], pa.string())

@@ -58,6 +58,13 @@ class System:
         """The least share of a column's sum of squares that the columns before it leave unexplained."""
         return float(np.min(self._factor[0].diagonal() ** 2, initial=1.0))
 
+    @property
+    def log_determinant(self) -> float:
+        if not len(self.matrix):
+            return 0.0
+        lower, scale, _ = self._factor
+        return 2 * float(np.log(np.abs(lower.diagonal()) / scale).sum())
+
     def variances(self) -> Array:
         """The inverse's diagonal, at half its cost."""
         if not len(self.matrix):

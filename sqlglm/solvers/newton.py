@@ -232,12 +232,12 @@ def maximise(
     invalid_tries: float = math.inf,
     may_leap: bool = False,
     limit: Callable[[Point], Any] = lambda point: 1.0,
-    accepted: Callable[[Point], object] = lambda point: None,
+    accepted: Callable[[Point], Point] = lambda point: point,
 ) -> Ascent:
     """Newton steps from a point, until `reached` or `is_plateau` says stop. No step that raises the loss is taken.
 
-    `limit` is the share of a step to try. `accepted` is told of each iteration's point; the tries that are discarded
-    are not iterations. The objective is given NaN for the tracks that have ended.
+    `limit` is the share of a step to try. `accepted` is given each iteration's point, and may put it under another
+    penalty; the tries that are discarded are not iterations. The objective is given NaN for the tracks that have ended.
     """
     ending, is_new = np.where(point.valid, Ending.GOING.value, Ending.STALLED.value), np.asarray(point.valid)
     count, tries, invalid = np.ones_like(ending), np.ones_like(ending), np.zeros_like(ending)
@@ -259,8 +259,7 @@ def maximise(
         ending[going & (invalid > invalid_tries)] = Ending.BLOCKED
         if is_new.any():
             gains = [np.where(is_new, gains[1], gains[0]), np.where(is_new, point.gain, gains[1])]
-            previous, point = point.merged(is_new, previous or point), trial.merged(is_new, point)
-            accepted(point)
+            previous, point = point.merged(is_new, previous or point), accepted(trial.merged(is_new, point))
 
 
 def _creeps(first: Array, second: Array, third: Array) -> Array:

@@ -105,6 +105,41 @@ CREATE TABLE sqlglm_absorbed (
     position INTEGER -- The order of the rows within the model
 );
 
+-- The standard deviation of each random effect, and of the residual
+CREATE TABLE sqlglm_variances (
+    model VARCHAR, -- The model's name in sqlglm_models
+    group_name VARCHAR, -- The grouping factor, or Residual
+    term VARCHAR, -- The column whose coefficient varies by its levels
+    std_dev DOUBLE, -- On the scale of the link
+    correlation DOUBLE, -- With the first of the terms that it is correlated with
+    correlations DOUBLE[], -- With each of those that come before it
+    position INTEGER -- The order of the rows within the model
+);
+
+-- The random effects of each level of each grouping factor
+CREATE TABLE sqlglm_random_effects (
+    model VARCHAR, -- The model's name in sqlglm_models
+    group_name VARCHAR, -- The grouping factor
+    level VARCHAR, -- Its value, as text
+    term VARCHAR, -- The column whose coefficient varies
+    estimate DOUBLE, -- What the level adds to that coefficient
+    std_error DOUBLE, -- Given the coefficients and the variances
+    n_rows BIGINT, -- The rows that have the level
+    factor VARCHAR, -- For scoring: the term and the group together
+    checksum BIGINT, -- For scoring: tells this fit's effects from another's
+    position INTEGER -- The order of the rows within the model
+);
+
+-- Each smooth curve
+CREATE TABLE sqlglm_smooths (
+    model VARCHAR, -- The model's name in sqlglm_models
+    term VARCHAR, -- The smooth
+    edf DOUBLE, -- Its effective degrees of freedom, which are 1 for a straight line
+    statistic DOUBLE, -- A chi-square, or an F where the dispersion is estimated
+    p_value DOUBLE, -- Of the hypothesis that the curve is flat
+    position INTEGER -- The order of the rows within the model
+);
+
 -- The penalties that a cross-validation tried
 CREATE TABLE sqlglm_paths (
     model VARCHAR, -- The chosen model's name in sqlglm_models

@@ -6,7 +6,7 @@ from sqlglm.algebra import Expr
 from sqlglm.engines.duckdb_engine import OTHER_CALENDAR
 from sqlglm.engines.quoting import literal
 from sqlglm.record import Specification
-from sqlglm.scoring.absorbed import needs_join
+from sqlglm.scoring.level_effects import needs_join
 from sqlglm.scoring.macro_source import macro_source
 from sqlglm.scoring.scorer import ROW_ORDER, Scorer
 from sqlglm.storage.catalogue import Catalogue

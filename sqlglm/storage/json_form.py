@@ -18,7 +18,7 @@ from sqlglm.engines.zones import portable_zone
 from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
-from sqlglm.record import HISTORY, Origin, Record, ResponseTexts, Scale, Specification, Spelling
+from sqlglm.record import HISTORY, Origin, RandomColumns, Record, ResponseTexts, Scale, Specification, Spelling
 
 FORMAT_VERSION = 3
 _UNSAVED = ("effects", "effects_view", "saved_as", "saved_in")
@@ -92,6 +92,10 @@ def _record(
         classes=tuple(content.get("classes", ())),
         groups=tuple(content.get("groups", ())),
         absorbed=content.get("absorbed", {}),
+        random=tuple(
+            RandomColumns(each["group"], Equation(**_frozen(each["equation"])), each["terms"])
+            for each in content.get("random", ())
+        ),
         reading=_frozen(content.get("reading", {})),
         null_vector=tuple(content["null_vector"]),
         site_spellings=content["site_spellings"],

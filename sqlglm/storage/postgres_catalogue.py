@@ -87,7 +87,7 @@ class PostgresCatalogue(Catalogue):
 
     def create(self, table: str, definition: TableSchema) -> None:
         super().create(table, definition)
-        if table == "sqlglm_absorbed":  # a scoring function looks up one level at a time
+        if table in ("sqlglm_absorbed", "sqlglm_random_effects"):  # a scoring function looks up one level at a time
             self.engine.execute(f"CREATE INDEX ON {table} (level)")
 
     def insert(self, table: str, rows: pa.Table) -> None:

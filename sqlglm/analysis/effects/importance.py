@@ -84,6 +84,8 @@ def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
             yield name, part, [each - total(added) / len(added) for each in added]
     for key, name in specification.absorbed.items():
         yield name, 0, [column(key)]
+    for name, share in specification.random_shares.items():
+        yield name, 0, [share]
 
 
 def _added(record: Record, design: Design, part: int) -> Expr:

@@ -25,7 +25,7 @@ from sqlglm.formula.design import level_name
 from sqlglm.notes import ALIASED
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
-from sqlglm.scoring.absorbed import POSITION
+from sqlglm.scoring.level_effects import POSITION
 from sqlglm.scoring.wald import standard_errors, wald_columns
 from sqlglm.solvers.linear import estimable
 

@@ -16,6 +16,7 @@ from sqlglm.algebra import (
     columns_of,
     derivative,
     evaluate,
+    substitute,
     total,
     variable,
 )
@@ -36,8 +37,8 @@ class Margins:
 
     def __init__(self, record: Record, function: Function, averages: list[Average]) -> None:
         self.record, self.function, self.averages = record, function, averages
-        self.design, self.offsets = record.specification.design, record.specification.offsets
-        self.etas = record.merged_etas
+        self.design, self.etas = record.specification.design, record.merged_etas
+        self.besides = [record.specification.besides_terms(part) for part in range(len(self.etas))]
 
     def _asked(self, averages: Sequence[Average]) -> slice:
         """Add these to the averages to be taken, and return their place among them."""
@@ -63,7 +64,11 @@ class Margins:
             return interpolated
         averages = []
         for changed in settings:
-            shifts = [total(changed[name] - column(name) for name in own if name in changed) for own in self.offsets]
+            moved = substitute(self.besides, {column(name): value for name, value in changed.items()})
+            shifts = [
+                new - old if changed.keys() & set(columns_of([old])) else ZERO
+                for new, old in zip(moved, self.besides, strict=True)
+            ]
             averages.append(self._at(self.design.with_inputs(changed), shifts))
         place = self._asked(averages)
         return _values_and_gradients(place)
@@ -77,6 +82,8 @@ class Margins:
             if names & set(columns_of([block.value, *(column(design.predictors[f].input) for f in block.factors)]))
         ]
         if len(names) != 1 or len(own) != 1 or len(own[0].factors) != 1 or own[0].numerics or design.parts > 1:
+            return None
+        if names & set(columns_of(self.besides)):
             return None
         columns = own[0].columns[
             [value.value for changed in settings for value in changed.values() if value.op == "integer"]
@@ -134,8 +141,9 @@ class Margins:
         ]
         moving = replace(design, blocks=tuple(block for block in blocks if block.value is not ZERO))
         rates = [
-            moving.linear(self.record.coefficients, part) + total(slopes.get(name, ZERO) for name in offsets)
-            for part, offsets in enumerate(self.offsets)
+            moving.linear(self.record.coefficients, part)
+            + total(derivative(besides, column(name)) * each for name, each in slopes.items())
+            for part, besides in enumerate(self.besides)
         ]
 
         def along(value: Expr) -> Expr:

@@ -37,6 +37,7 @@ class TermCurves:
     curves: list[Curve]
     is_whole: bool  # whether every level is shown
     reference: int | None = None  # its place among the points, in an event study
+    is_smooth: bool = False
 
 
 def typical_ranges(rows: Rows, names: Sequence[str]) -> Ranges:
@@ -54,7 +55,10 @@ def term_curves(record: Record, ranges: Ranges) -> list[TermCurves]:
 
 
 def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) -> TermCurves:
-    """An interaction includes the terms within it. Zero is the first curve's first level, or its average."""
+    """An interaction includes the terms within it. Zero is the first curve's first level, or its average.
+
+    A smooth is drawn alone, as it is: its average over the fit's rows is zero already.
+    """
     specification = record.specification
     design, equation = specification.design, specification.equations[part]
     predictors = [design.predictors[index] for index in term]
@@ -64,13 +68,15 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
         and sum(not p.levels for p in predictors) == len(term) - 1
     ):
         return _event_study(record, part, term)
-    along, *others = sorted(predictors, key=lambda each: each.levels is not None)
+    along, *others = sorted(predictors, key=lambda each: (not each.is_smooth, each.levels is not None))
     points = np.arange(along.size)[:_MOST_LEVELS] if along.levels else np.linspace(*ranges[along.input], _POINTS)
     choices = [np.arange(each.size) if each.levels else np.linspace(*ranges[each.input], 5)[1:-1] for each in others]
     within = [design.columns_of_term(part, i) for i, other in enumerate(equation.terms) if set(other) <= set(term)]
-    kept = np.sort(np.concatenate(within))
+    kept = (
+        design.columns_of_term(part, equation.terms.index(term)) if along.is_smooth else np.sort(np.concatenate(within))
+    )
     own = design.keeping(np.isin(np.arange(design.size), kept))
-    curves, baseline = [], None
+    curves, baseline = [], np.zeros(len(kept)) if along.is_smooth else None
     for values in itertools.islice(itertools.product(*choices), _MOST_CURVES):
         x = own.matrix({along.input: points, **{p.input: v for p, v in zip(others, values, strict=True)}}, len(points))
         if baseline is None:
@@ -85,7 +91,7 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
         curves.append(Curve(label, effect, standard_errors(record, x @ np.eye(design.size)[kept])))
     name = equation.prefix + ":".join(design.predictors[index].name for index in term)
     is_whole = along.size <= _MOST_LEVELS and math.prod(map(len, choices)) <= _MOST_CURVES
-    return TermCurves(name, along, points, curves, is_whole)
+    return TermCurves(name, along, points, curves, is_whole, is_smooth=along.is_smooth)
 
 
 def _event_study(record: Record, part: int, term: tuple[int, ...]) -> TermCurves:

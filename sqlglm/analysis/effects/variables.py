@@ -79,8 +79,10 @@ class Changes:
 
     @property
     def absorbed(self) -> set[str]:
-        """The columns of the absorbed factors. Their levels' effects are in a table of their own."""
-        return {name for key in self.specification.absorbed for name in self._used(key)}
+        """The columns of the absorbed factors, and those that only group random effects, which stay as they are."""
+        own = self.specification
+        in_terms = {name for each in own.predictors for name in self._used(each.input)} if own.random else set()
+        return {name for key in own.looked_up for name in self._used(key)} - in_terms
 
     def unlisted(self, variables: list[ChangedVariable]) -> list[str]:
         """The columns that are neither a variable nor all of one: text or dates beside a number in an expression."""
@@ -104,7 +106,9 @@ class Changes:
             raise unknown("variable", name, [*variables, *self.names.columns])
         if found in self.absorbed:
             raise SqlglmError(
-                f"{found!r} is absorbed, so it cannot be changed. Read `absorbed`, or write it as a term."
+                f"{found!r} groups random effects, so it cannot be changed. Read `random_effects`, or use by=."
+                if self.specification.random
+                else f"{found!r} is absorbed, so it cannot be changed. Read `absorbed`, or write it as a term."
             )
         if found not in variables and self._kind(found) in ("text", "enum"):
             users = [each for each in variables.values() if each.input and found in self._used(each.input)]
@@ -122,7 +126,8 @@ class Changes:
     def _inputs_of(self, variable: ChangedVariable) -> list[str]:
         if variable.column is None:
             return [str(variable.input)]
-        return [name for name in self.specification.inputs if variable.column in self._used(name)]
+        inputs = (name for name in self.specification.inputs if name not in self.specification.looked_up)
+        return [name for name in inputs if variable.column in self._used(name)]
 
     def setting(self, values: Mapping[ChangedVariable, Any]) -> Mapping[str, Expr]:
         """Each input that changes when every row has these values."""

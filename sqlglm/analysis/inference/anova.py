@@ -72,10 +72,10 @@ def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
     record = fitted.record
     record.kind.require(Ability.TESTS, "tests")
     if kind == "wald":
-        return table_of([_wald_row(record, term) for term in terms_of(record)], _COLUMNS)
+        return table_of([_wald_row(record, term) for term in _without_smooths(record)], _COLUMNS)
     if kind == "ii" and (reason := cannot_refit(record)):
         warn(f"These are Wald tests of type II. The model has no likelihood ratio tests: {reason}.")
-        return table_of([_second_wald_row(record, term) for term in terms_of(record)], _COLUMNS)
+        return table_of([_second_wald_row(record, term) for term in _without_smooths(record)], _COLUMNS)
     # Each test compares the model that lacks a term and some others with the one that lacks only those others.
     terms = [term for term in terms_of(record) if kind != "drop" or not term.is_margin]
     others = [term.relatives for term in terms]
@@ -102,6 +102,12 @@ def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
         statistic = math.nan if not (df and scale) else rise / scale / (1 if record.t_degrees is None else df)
         rows.append((term.name, df, statistic, p_value(statistic, df, record.t_degrees)))
     return table_of(rows, _COLUMNS)
+
+
+def _without_smooths(record: Record) -> list[_Term]:
+    if record.kind.has_smooths:
+        warn("A smooth has a test of its own, which allows for its penalty. Read `smooths`.")
+    return [term for term in terms_of(record) if not record.specification.design.is_smooth[term.columns].any()]
 
 
 def _dispersion(record: Record, kind: str) -> float:

@@ -59,7 +59,9 @@ def comparison_table(models: Sequence[ModelRows], moved: Any) -> pa.Table:
 
 def _parameters(record: Record) -> int:
     """The number of parameters that were estimated, not counting the dispersion."""
-    return round(record.figures["n_obs"] - record.figures["df_residual"]) + bool(record.alpha_covariances)
+    counts_dispersion = record.kind.has_random_effects and record.specification.family == "gaussian"
+    used = record.figures["n_obs"] - record.figures["df_residual"] - counts_dispersion
+    return round(used) + bool(record.alpha_covariances)
 
 
 def _difference_in_rows(a: Record, b: Record) -> str | None:
@@ -91,7 +93,10 @@ def _test(
     small, large = smaller.record, larger.record
     df, reason = _parameters(large) - _parameters(small), lacks_ratios(small) or lacks_ratios(large)
     if reason:
-        warn(f"Two models get no test. For one of them, {reason}. Use test() on the larger one.")
+        remedy = "Read `smooths`, or go by AIC" if large.kind.has_smooths else "Use test() on the larger one"
+        warn(f"Two models get no test. For one of them, {reason}. {remedy}.")
+    if not reason and (reason := _restricted_unalike(small, large)):
+        warn(reason)
     if reason or not df or not _is_nested(smaller, larger, moved):
         return None, None, None
     name, sign = ("log_likelihood", 2) if large.t_degrees is None else ("deviance", -1)
@@ -107,6 +112,29 @@ def _test(
     if small.specification.family != large.specification.family:  # alpha = 0 is a boundary (Self and Liang 1987)
         chance = (chance + (p_value(statistic, df - 1, None) if df > 1 else 0)) / 2
     return df, statistic, chance
+
+
+def _restricted_unalike(a: Record, b: Record) -> str | None:
+    """REML's likelihood is of what the fixed terms leave, so it is comparable only where those are the same."""
+    is_restricted = [each.kind.has_random_effects and each.method == "reml" for each in (a, b)]
+    first, second = a.specification, b.specification
+    if not any(is_restricted) or (
+        all(is_restricted) and _has_columns_of(first, second) and _has_columns_of(second, first)
+    ):
+        return None
+    return (
+        "Two models get no test, and their AIC and BIC cannot be compared: a fit by REML can be compared only with "
+        "another that has the same fixed terms. Refit with update(reml=False)."
+    )
+
+
+def _has_random_effects_of(large: Specification, small: Specification) -> bool:
+    def terms(specification: Specification) -> list[set[tuple[frozenset[str], str]]]:
+        return [
+            {(frozenset(each.group.split(":")), term) for term in each.terms.values()} for each in specification.random
+        ]
+
+    return all(any(own <= other for other in terms(large)) for own in terms(small))
 
 
 def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
@@ -126,6 +154,8 @@ def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
     ):
         return False
     if smaller.record.alpha_covariances and not larger.record.alpha_covariances:
+        return False
+    if not _has_random_effects_of(large, small):
         return False
     offsets = [[sorted(each.inputs[name].text for name in part) for part in each.offsets] for each in (small, large)]
     absorbs = smaller.record.kind.absorbs or larger.record.kind.absorbs
@@ -154,8 +184,9 @@ def _spans(larger: ModelRows, small: Record, moved: Any) -> bool:
     """Whether, on the rows, the larger model's columns can make any linear predictor of the smaller one."""
     own, large = small.specification, larger.record.specification
     levels = own.factor_levels
-    extras = {f"other_{name}": Extra(spelling, levels.get(name)) for name, spelling in own.inputs.items()}
-    design = own.design.with_inputs({name: column(f"other_{name}") for name in own.inputs})
+    inputs = {name: spelling for name, spelling in own.inputs.items() if name not in own.looked_up}
+    extras = {f"other_{name}": Extra(spelling, levels.get(name)) for name, spelling in inputs.items()}
+    design = own.design.with_inputs({name: column(f"other_{name}") for name in inputs})
     # Any mixture will do that gives each column a say, in units of its own.
     errors = np.nan_to_num(np.sqrt(small.covariance.diagonal()), nan=1.0)
     mixture = np.minimum(errors, 1e3 * np.median(errors)) * np.random.default_rng(0).uniform(1, 2, design.size)

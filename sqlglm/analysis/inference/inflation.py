@@ -13,7 +13,7 @@ from sqlglm.analysis.inference.anova import terms_of
 from sqlglm.analysis.inference.refits import own_refit
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.tables import table_of
-from sqlglm.errors import listing, warn
+from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.kinds import Ability
 from sqlglm.notes import ALIASED
 
@@ -23,6 +23,8 @@ _COLUMNS = {"term": pa.string(), "df": pa.int64(), "gvif": pa.float64()}
 def inflation_table(fitted: ModelRows, moved: Any) -> pa.Table:
     record, design = fitted.record, fitted.record.specification.design
     record.kind.require(Ability.TESTS, "variance inflation factors")
+    if record.kind.has_smooths:
+        raise SqlglmError("A smooth's variance depends on its penalty, so it has no inflation factor. Write ns(x, 5).")
     covariance, terms = _model_covariance(fitted, moved), terms_of(record)
     if record.kind.absorbs:
         warn("These factors leave out any collinearity with the absorbed effects. To see it, write those as terms.")

@@ -31,7 +31,7 @@ def cannot_refit(record: Record) -> str | None:
     """Why the model cannot be refitted under restrictions, if it cannot."""
     if record.method == "by group" and not (record.origin.group or record.kind.is_grouped):
         return "it was saved without the other groups, whose levels and knots it shares; update() fits it alone"
-    return lacks_ratios(record)
+    return lacks_ratios(record) or record.kind.lacks(Ability.RESTRICTION)
 
 
 def call_of(record: Record) -> dict[str, Any]:

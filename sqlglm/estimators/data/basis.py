@@ -17,6 +17,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.families.base import diagonal
 from sqlglm.formula.centring import can_centre, uncentring
 from sqlglm.formula.design import Design, Equation, Predictor, build_design
+from sqlglm.formula.smooths import penalised_columns
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.centres import useful_centres
 from sqlglm.passes.request import Request
@@ -168,10 +169,17 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
 
 
 def gram(rows: Rows, design: Design, weight: Expr) -> tuple[Array, float]:
-    """X'WX within each linear predictor, and the sum of the weights."""
+    """X'WX within each linear predictor, `set_apart`; and the sum of the weights."""
     square = diagonal([weight] * design.parts)
     sums = moments(rows, design, Request({"mass": ("SUM", weight)}, matrices=[square]), "looking for aliased columns")
-    return sums.matrices[0][0], float(sums.totals["mass"][0])
+    return set_apart(sums.matrices[0][0], design), float(sums.totals["mass"][0])
+
+
+def set_apart(squares: Array, design: Design) -> Array:
+    """X'WX as if a smooth's bending columns were unlike all others. Their penalty keeps them from being aliased."""
+    if not (is_penalised := penalised_columns(design)).any():
+        return squares
+    return np.where(is_penalised | is_penalised[:, None], np.eye(len(squares)), squares)
 
 
 def _without_aliased(to_centred: sparse.csr_array, to_dropped: sparse.csr_array, null: Array) -> sparse.csr_array:

@@ -20,6 +20,7 @@ from sqlglm.estimators.data.variables import (
     FAILURES,
     FOLD,
     FREQUENCY,
+    RANDOM,
     RESPONSE,
     WEIGHTS,
     VariableReader,
@@ -128,13 +129,11 @@ class Dataset:
 
     @property
     def equations(self) -> list[Equation]:
+        return [self.equation(part, prefix) for part, prefix in self.parts]
+
+    def equation(self, part: Part, prefix: str = "") -> Equation:
         position = {variable: index for index, variable in enumerate(self.formula.predictors)}
-        return [
-            Equation(
-                tuple(tuple(position[variable] for variable in term) for term in part.terms), part.intercept, prefix
-            )
-            for part, prefix in self.parts
-        ]
+        return Equation(tuple(tuple(position[each] for each in term) for term in part.terms), part.intercept, prefix)
 
 
 @dataclass(frozen=True)
@@ -173,6 +172,7 @@ def open_dataset(
     keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
     formula = _read_formula(request, options, names, reserved)
     keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
+    keys |= {f"{RANDOM}{index}": variable for index, variable in enumerate(formula.groups)}
     wanted = functools.partial(wanted_by, options=options) if may_group else None
     reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted, request.group)
     formula = reader.resolved(formula)
@@ -183,8 +183,10 @@ def open_dataset(
             raise profile.scan.refusal(profile.scan.fields[name], "{0} < 0", "is negative", remedy)
     levels = {name: ordered(profile.scan.fields[name].variable, found) for name, found in profile.levels.items()}
     rows = usable_rows(profile, levels, bool(options.pushdown), batches)
+    numbers = {variable for name, variable in inputs.items() if name not in levels}
+    by_number = {each for term in formula.parts[0].terms for each in term if len(term) > 1 and numbers >= set(term)}
     expansions = {
-        name: expand(variable.shape, profiled_column(profile, rows, name))
+        name: expand(variable.shape, profiled_column(profile, rows, name), variable in by_number)
         for name, variable in inputs.items()
         if variable.shape is not None
     }

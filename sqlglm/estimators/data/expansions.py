@@ -1,4 +1,4 @@
-"""poly(), ns(), bs() and rcs(): their arguments, and the knots or the recurrence that the fit's rows give them."""
+"""poly(), ns(), bs(), rcs() and s(): their arguments, and the knots or the recurrence that the fit's rows give them."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ import numpy as np
 from sqlglm.algebra import Array, indicator
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import Arguments, match_arguments, named
-from sqlglm.formula.bases import Expansion, orthogonal_polynomials
+from sqlglm.formula.bases import Expansion, cardinal_splines, orthogonal_polynomials, smooth_basis
 from sqlglm.formula.scanner import read_call
+from sqlglm.formula.terms import SMOOTH_PARAMETERS
 from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.values import count_groups
 
@@ -23,7 +24,9 @@ _PARAMETERS = {
     "ns": (["x", "df", "knots", "intercept", "Boundary.knots"], []),
     "bs": (["x", "df", "knots", "degree", "intercept", "Boundary.knots"], []),
     "rcs": (["x", "parms"], ["knots", "nk"]),
+    "s": SMOOTH_PARAMETERS,
 }
+_USUAL_KNOTS = 10  # of a smooth, as in mgcv
 _EXHAUSTED = 1e-7  # of its size: when less is left of a polynomial, the values are too few to carry it
 # Hmisc's rules for default knots
 _TIED_SHARE, _SMALL_SAMPLE, _KEPT_OUTSIDE = 0.05, 100, 5
@@ -42,13 +45,20 @@ def read_shape(call: str) -> Arguments:
         given.flag("raw")
     elif function == "rcs":
         _rcs_request(given)
+    elif function == "s":
+        _smooth_request(given)
     else:
         _spline_request(function, given)
     return given
 
 
-def expand(given: Arguments, x: Column) -> Expansion:
+def expand(given: Arguments, x: Column, is_by_number: bool) -> Expansion:
+    """A smooth that is by a number keeps its constant, since nothing else in the model stands for that."""
     function = read_call(given.call)[0]
+    if function == "s":
+        count, knots = _smooth_request(given)
+        knots = knots or _smooth_knots(given, count, x)
+        return smooth_basis(knots, None if is_by_number else _means(cardinal_splines(knots), x))
     if function == "poly":
         degree = given.whole("degree", 1, MAX_DEGREE, default=1)
         return Expansion("raw", degree) if given.flag("raw") else _orthogonal(given, degree, x)
@@ -111,6 +121,37 @@ def _rcs_request(given: Arguments) -> tuple[int, list[float]]:
     if len(knots) < 3:
         raise given.fault("it needs 3 knots or more. Add some.")
     return len(knots), knots
+
+
+def _smooth_request(given: Arguments) -> tuple[int, list[float]]:
+    """The number of knots, and the knots if they were given."""
+    if "bs" in given and given.values("bs") != ["cr"]:
+        raise given.fault("the only basis is 'cr'. Leave out bs. For a random effect, write (1 | g).")
+    knots = increasing(given, "knots", MAX_KNOTS) if "knots" in given else []
+    count = given.whole("k", 3, MAX_KNOTS, default=len(knots) or _USUAL_KNOTS)
+    if "knots" in given and not 3 <= len(knots) == count:
+        raise given.fault(
+            "it needs 3 knots or more, from one end of the range to the other, and k must be their number."
+        )
+    return count, knots
+
+
+def _smooth_knots(given: Arguments, count: int, x: Column) -> list[float]:
+    """As in mgcv, they are spread evenly through the distinct values."""
+    _need_quantiles(given, x, "s(x, knots = c(18, 30, 45, 60, 80))")
+    distinct, knots = x.distinct_quantiles(np.linspace(0, 1, count))
+    if distinct < count:
+        remedy = f"Write k = {distinct}, or use" if distinct >= 3 else "Use"
+        raise given.fault(
+            f"{count} knots need as many distinct values, and there are {distinct}. {remedy} the variable by itself."
+        )
+    return knots.tolist()
+
+
+def _means(spline: Expansion, x: Column) -> Array:
+    terms = {f"column{place}": x.frequency * each for place, each in enumerate(spline.columns(x.value))}
+    sums = np.array(list(x.rows.sums(terms, "centring a smooth").values()))
+    return sums / sums.sum()  # since the cardinal splines add up to 1
 
 
 def _orthogonal(given: Arguments, degree: int, x: Column) -> Expansion:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from sqlglm.engines.base import ColumnType
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.variables import ABSORBED, BY, FREQUENCY, RESPONSE
+from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, SCORED_KEYS
 from sqlglm.formula.design import build_design
 from sqlglm.formula.terms import Names
 from sqlglm.record import ResponseTexts, Specification, Spelling
@@ -56,7 +56,7 @@ def specify(
 def source_columns(data: Dataset) -> dict[str, ColumnType]:
     """Those that a prediction reads, in the order in which the formula names them."""
     names = Names(data.scan.table.columns)
-    keys = [field.variable for name, field in data.scan.keys.items() if name.startswith((BY, ABSORBED))]
+    keys = [field.variable for name, field in data.scan.keys.items() if name.startswith(SCORED_KEYS)]
     used = dict.fromkeys(name for variable in (*data.inputs, *keys) for name in names.mentioned(variable.text))
     written = [name for name in names.mentioned(data.formula.text.partition("~")[2]) if name in used]
     return {name: _recorded(data, name) for name in (*written, *used)}

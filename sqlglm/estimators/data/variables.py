@@ -25,7 +25,8 @@ from sqlglm.passes.summation import Wanted
 from sqlglm.progress import Monitor
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
-CLUSTER, FOLD, BY, ABSORBED = "cluster_key", "fold_key", "by_key", "absorbed_key"
+CLUSTER, FOLD, BY, ABSORBED, RANDOM = "cluster_key", "fold_key", "by_key", "absorbed_key", "random_key"
+SCORED_KEYS = BY, ABSORBED, RANDOM  # those whose levels have coefficients, and so are read in scoring too
 Inputs = dict[str, Variable]  # by the name of the input column that each becomes
 
 
@@ -134,7 +135,7 @@ class VariableReader:
         with self._explaining():
             if self.wanted is not None:
                 self.profiler.group(scan, functools.partial(self.wanted, formula), _labels(scan))
-            return self.profiler.profile(scan, [name for name in scan.keys if name.startswith((BY, ABSORBED, CLUSTER))])
+            return self.profiler.profile(scan, [name for name in scan.keys if name.startswith((*SCORED_KEYS, CLUSTER))])
 
     def _fields(self, formula: Formula) -> tuple[Inputs, Inputs]:
         """The variables that must be numbers, and those that may be factors."""
@@ -183,4 +184,4 @@ class VariableReader:
 
 def _labels(scan: Scan) -> list[str]:
     """The keys that part the cells. Clusters are too many to, and cost a pass."""
-    return [name for name in scan.keys if name.startswith((FOLD, BY, ABSORBED))]
+    return [name for name in scan.keys if name.startswith((FOLD, *SCORED_KEYS))]

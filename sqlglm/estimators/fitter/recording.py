@@ -95,7 +95,7 @@ def with_route(record: Record, data: Dataset) -> Record:
     return replace(record, figures=figures, remarks=(*record.remarks, f"Route: {route}."))
 
 
-def criteria(log_likelihood: float | None, parameters: int, n_obs: float) -> dict[str, Any]:
+def criteria(log_likelihood: float | None, parameters: float, n_obs: float) -> dict[str, Any]:
     """The figures log_likelihood, aic and bic. Each is None where there is no likelihood."""
     if log_likelihood is None:
         return dict.fromkeys(("log_likelihood", "aic", "bic"))

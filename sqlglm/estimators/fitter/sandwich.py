@@ -49,15 +49,20 @@ class Meat:
     self_fitted: Array | None = None  # the information of the rows of leverage 1
 
 
+def errors_from(likelihood: Likelihood, bread: Array, dispersion: Any) -> Errors:
+    """The model's own, from the inverse of the information."""
+    is_perfect = likelihood.estimates_dispersion & np.less(dispersion, PERFECT * likelihood.row_loss)
+    remark = "The fit is perfect: the residuals are only rounding, so there are no standard errors."
+    scale = np.where(is_perfect, np.nan, dispersion)[..., None, None]
+    return Errors(bread * scale, dispersion, (remark,) if np.all(is_perfect) else ())
+
+
 def errors_of(setup: Setup, fit: Fit, options: Options, may_refine: bool = True) -> Errors:
     likelihood, bread, dispersion = fit.likelihood, fit.ascent.point.information.inverse(), dispersion_of(fit)
-    is_perfect = likelihood.estimates_dispersion & np.less(dispersion, PERFECT * likelihood.row_loss)
-    scale = np.where(is_perfect, np.nan, dispersion)[..., None, None]
-    if np.all(is_perfect):
-        remark = "The fit is perfect: the residuals are only rounding, so there are no standard errors."
-        return Errors(bread * scale, dispersion, (remark,))
-    if not options.is_robust:
-        return Errors(bread * scale, dispersion)
+    own = errors_from(likelihood, bread, dispersion)
+    if own.remarks or not options.is_robust:
+        return own
+    scale = np.where(np.isnan(own.covariance).all(axis=(-2, -1)), np.nan, dispersion)[..., None, None]
     size, variances = likelihood.design.size, setup.basis.variances
     with likelihood.rows.engine.scope():
         meat = meat_of(setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options)

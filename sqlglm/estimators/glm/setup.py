@@ -12,7 +12,7 @@ import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, lift, where
 from sqlglm.errors import SqlglmError, Unfittable, counted
-from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, independent_basis
+from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, independent_basis, set_apart
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.data.response import Response, response_sums
@@ -86,7 +86,7 @@ class FamilySetup(Setup):
     ) -> Fit:
         likelihood, newton = self.likelihood, Newton(self.likelihood, iterations)
         if likelihood.constraint is not None:
-            return newton.maximise(self._constrained_start(newton, guess))
+            return newton.maximise(self.constrained_start(newton, guess))
         if self.pilot is None and self.first.sums and (point := solved(likelihood, self.first.sums)):
             return newton.finished(Ascent(Ending.CONVERGED, newton.note("rasmr" if passes else "newton", point)))
         start = None if guess is None else newton.evaluate(self.start(likelihood, guess))
@@ -100,7 +100,7 @@ class FamilySetup(Setup):
         newton.final_pass = None if passes is None else functools.partial(passes.exact_pass, likelihood)
         return newton.maximise(start or self.first_step().valid_start(newton.evaluate, likelihood.family))
 
-    def _constrained_start(self, newton: Newton, guess: Array | None) -> Point:
+    def constrained_start(self, newton: Newton, guess: Array | None) -> Point:
         constant = self.start(self.likelihood)
         if guess is None and self.pilot is not None:
             rough = maximise(
@@ -277,7 +277,7 @@ def set_up(
     if options.penalty:
         return set_up_in(varying_basis(basis, data, response.weight), data, response, shared)
     setup = replace(set_up_in(basis, data, response, shared), first_pass=first_pass)
-    if not independent(setup.first.system.matrix, DOUBTFUL).all():
+    if not independent(set_apart(setup.first.system.matrix, basis.working), DOUBTFUL).all():
         basis = independent_basis(basis, data.rows, response.weight)
         if not basis.working.size:
             raise Unfittable("too few rows", "Every column of the design is zero. Add an intercept or another term.")

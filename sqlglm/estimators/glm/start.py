@@ -18,7 +18,7 @@ from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import SOLVED, Point
 
-_KEPT_SHARE = 1e-5  # of the sums that a residual sum of squares is the difference of: it then has nine good digits
+KEPT_SHARE = 1e-5  # of the sums that a residual sum of squares is the difference of: it then has nine good digits
 _START_SHARES = (1.0, 0.5, 0.1, 0.0)  # of the way from a constant mean to the first step, tried until one is valid
 
 
@@ -75,7 +75,7 @@ def solved(likelihood: FamilyLikelihood, sums: Point) -> Point | None:
     if not sums.valid:
         return None
     loss, sizes = sums.loss - sums.gain, np.sqrt(np.abs(sums.system.matrix.diagonal()))
-    if not _KEPT_SHARE * (sums.loss + (np.abs(sums.step[: len(sizes)]) @ sizes) ** 2) < loss:
+    if not KEPT_SHARE * (sums.loss + (np.abs(sums.step[: len(sizes)]) @ sizes) ** 2) < loss:
         return None
     dispersion = loss / max(likelihood.df_residual, 1)
     if not math.sqrt(sums.gain / dispersion) <= SOLVED * sums.smallest_pivot:

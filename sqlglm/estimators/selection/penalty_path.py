@@ -111,8 +111,9 @@ class _Tracks:
             if _squared_length(anchors[1], estimate) < _squared_length(anchors[0], estimate):
                 self.anchors[track], self.totals[track] = anchors[1], self.latest[-1:]
 
-        def accepted(point: Point) -> None:
+        def accepted(point: Point) -> Point:
             self.anchors[track], self.totals[track] = point, self.latest[-1:]
+            return point
 
         ascent = maximise(
             lambda parameters: self._evaluate(track, parameters).under(penalty),

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, floor, interval, lookup, to_integer
+from sqlglm.algebra import ONE, Array, Expr, column, columns_of, floor, interval, lookup, to_integer
+from sqlglm.passes.batches.rows import NumpyRows
 from sqlglm.passes.rows import RUNNING, Rows
 from sqlglm.translation.lowering import scalar
 from sqlglm.translation.trees import select
@@ -59,6 +60,19 @@ class Column:
         under = np.floor(places)
         low, high = np.split(self.ranked(np.r_[under, np.ceil(places)]), 2)
         return np.where(low < high, (1 - (places - under)) * low + (places - under) * high, low)
+
+    def distinct_quantiles(self, shares: Array) -> tuple[int, Array]:
+        """How many distinct values there are, and the quantiles of those."""
+        rows = self.rows.behind(self.value)
+        if isinstance(rows, NumpyRows) and (rows.is_small or rows.holds(columns_of([self.value]))):
+            values = np.sort(rows.values([self.value], "listing values")[0])
+            values = values[np.r_[True, values[1:] > values[:-1]]]
+            places = shares * (len(values) - 1)
+            low, high = values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
+            return len(values), low + places % 1 * (high - low)
+        with rows.engine.scope():
+            listed = self.rows.stored(self.rows.grouped({}, {"v": self.value}), "listing values")
+            return listed.size or 0, Column(listed, column("v"), ONE, self.low, self.high).quantiles(shares)
 
     def ranked(self, ranks: Sequence[float] | Array) -> Array:
         """The values at these places in the sorted column, counting from 1."""

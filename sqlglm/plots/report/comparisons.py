@@ -17,7 +17,7 @@ from sqlglm.engines.base import NUMERIC
 from sqlglm.formula.design import Equation, Predictor, level_name
 from sqlglm.record import Record
 from sqlglm.scoring.groups import term_quartiles
-from sqlglm.scoring.wald import tidy_table
+from sqlglm.scoring.wald import coefficient_table
 
 _CLEAR = 0.05  # the p value under which a sentence speaks of a link; shared among a factor's levels
 _LARGEST_LOG = 700  # of a double
@@ -124,6 +124,7 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
         name = " with ".join(each.name for each in predictors)
         own = [estimates[int(each)] for each in design.columns_of_term(part, place)]
         own = [replace(each, label=each.label.removeprefix(equation.prefix)) for each in own]
+        own = [] if any(each.is_smooth for each in written) else own
         partners = dict.fromkeys(
             _baseline(record, design.predictors[index])
             for other in equation.terms
@@ -211,7 +212,7 @@ def _estimates(record: Record) -> list[Comparison]:
         else Comparison(
             row["term"], row["estimate"], row["conf_low"], row["conf_high"], row["p_value"], row["note"] or ""
         )
-        for row in tidy_table(record).to_pylist()
+        for row in coefficient_table(record).to_pylist()
     ]
     return hidden + found
 

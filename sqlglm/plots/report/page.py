@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from sqlglm.analysis.performance.metrics import is_binary
-from sqlglm.analysis.summary import sections
+from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.errors import SqlglmError, SqlglmWarning, counted, warn
 from sqlglm.formula.scanner import read_call
 from sqlglm.plots import figures
@@ -117,6 +117,8 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
         if name in options
     ]
     facts += _base_rate(record)
+    if groups := " and ".join(specification.random_shares):
+        facts.append(f"Each {groups} has an effect of its own, drawn towards the average where its rows are few.")
     causes = "; ".join(f"{name} on {count:,}" for name, count in record.origin.dropped.items())
     if figures["n_dropped"]:
         listed = f": {causes}" if causes else ""
@@ -226,7 +228,7 @@ def _importance(subject: Subject) -> Iterator[Html]:
         return found
 
     specification = record.specification
-    if record.kind.absorbs or any(equation.terms for equation in specification.equations):
+    if specification.looked_up or any(equation.terms for equation in specification.equations):
         scale = "the outcome's units" if specification.link == "identity" else f"the model's {specification.link} scale"
         yield tag("h2", "What matters most")
         yield tag(
@@ -239,13 +241,15 @@ def _importance(subject: Subject) -> Iterator[Html]:
 
 def _details(subject: Subject) -> Iterator[Html]:
     record = subject.record
-    (_, *heading), (columns, *rows), footing = sections(replace(record, source=file_name(record.source)))
+    (_, *heading), rows, footing = sections(replace(record, source=file_name(record.source)))
     yield tag("h2", "Details, for an analyst")
     yield from (tag("p", without_folders(subject, line), kind="quiet") for line in (*heading, *footing))
-    yield tag("div", table(columns, rows), kind="wide")
+    yield from (tag("div", table(each[0], each[1:]), kind="wide") for each in (rows, *further_tables(record)))
     if record.kind.is_grouped:
         yield from _groups(record)
-    kinds: list[str] = [kind for kind in ("residuals", "transformation", "convergence") if kind in subject.kinds]
+    kinds: list[str] = [
+        kind for kind in ("random_effects", "residuals", "transformation", "convergence") if kind in subject.kinds
+    ]
     if "paths" in record.tables:
         kinds.append("path")
     yield _pictures(subject, kinds)

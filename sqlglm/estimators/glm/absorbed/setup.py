@@ -20,7 +20,8 @@ from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.data.variables import ABSORBED
 from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, recast
 from sqlglm.estimators.fitter.penalised import varying_basis
-from sqlglm.estimators.glm.absorbed.likelihood import AbsorbedLikelihood, with_factors
+from sqlglm.estimators.glm.absorbed.likelihood import AbsorbedLikelihood
+from sqlglm.estimators.glm.levels import level_spelling, level_texts, with_factors
 from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by, with_equations
 from sqlglm.estimators.glm.start import FirstStep, first_step, linear_step
 from sqlglm.families.counts import Count
@@ -28,12 +29,12 @@ from sqlglm.notes import ALIASED, SEPARATED
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import is_nested
-from sqlglm.record import Record, Specification, Spelling, with_effects
+from sqlglm.record import Record, Specification, with_effects
 from sqlglm.solvers.effects import unexplained
 from sqlglm.solvers.linear import Eliminated, System
 from sqlglm.solvers.newton import Ending
 
-_LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15  # beyond these, some engine writes an exponent
+_MAX_OTHER_LEVELS = 100_000
 _MARGINS = 50 * 2.0 ** np.arange(40)  # linear predictors, of which the first that leaves a row no loss is used
 _NO_LOSS = 1e-12  # of a typical row's loss
 _MOST_ROUNDS = 30  # that are told apart, so that no effect overflows
@@ -84,12 +85,8 @@ class AbsorbedSetup(FamilySetup):
 
     def specification(self, fit: Fit) -> Specification:
         """Each factor becomes an offset, whose value scoring looks up by the level's text."""
-        specification, inputs = super().specification(fit), {}
-        for key, field in ((key, field) for key, field in self.data.scan.keys.items() if key.startswith(ABSORBED)):
-            variable, is_text = field.variable, field.type.kind in ("text", "enum", "date", "timestamp")
-            number = f"as.numeric({variable.text})" if field.type.kind == "decimal" else variable.text
-            as_text = Spelling(f"as.character({number})", None, "text")
-            inputs[key] = Spelling(variable.text, variable.column, field.type.kind) if is_text else as_text
+        specification, keys = super().specification(fit), self.data.scan.keys
+        inputs = {key: level_spelling(field) for key, field in keys.items() if key.startswith(ABSORBED)}
         return replace(
             specification,
             inputs={**specification.inputs, **inputs},
@@ -133,7 +130,7 @@ class AbsorbedSetup(FamilySetup):
         names = [self.data.scan.keys[each.key].name for each in likelihood.factors]
         centred, estimates = parameters[size:], parameters[size:].copy()
         estimates[: likelihood.sizes[0]] += (self.basis.to_reported @ parameters[:size])[0]  # what centring took out
-        labels = [_as_text(each.labels, name) for each, name in zip(likelihood.factors, names, strict=True)]
+        labels = [level_texts(each.labels, name) for each, name in zip(likelihood.factors, names, strict=True)]
         table = pa.table(
             {
                 "factor": pa.array(names).take(np.repeat(range(len(names)), likelihood.sizes)),
@@ -159,7 +156,7 @@ def set_up_absorbed(data: Dataset, response: Response, options: Options) -> Abso
     basis = centred_basis(data, equations, data.rows, in_products=not options.penalty)
     basis = (varying_basis(basis, data, response.weight) if options.penalty else basis).without_intercept()
     names = {key: field.name for key, field in data.scan.keys.items() if key.startswith(ABSORBED)}
-    rows, factors = with_factors(data.rows, names, basis.centred.size)
+    rows, factors = with_factors(data.rows, names, basis.centred.size, _MAX_OTHER_LEVELS)
     plain = set_up_in(basis, data, response, shared_by(data, response, options, None))
     none = np.zeros(sum(each.size for each in factors))
     likelihood = recast(
@@ -211,29 +208,6 @@ def _without_explained(setup: AbsorbedSetup, is_penalised: bool) -> AbsorbedSetu
     basis = replace(basis, null=null[: len(sizes)], sizes=np.where(sizes > 0, sizes, 1))
     likelihood = replace(setup.likelihood, design=basis.working)
     return replace(setup, basis=basis, likelihood=likelihood, first_found=first, null=null)
-
-
-def _as_text(labels: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
-    """The labels as as.character spells them, since scoring looks a level up by that."""
-    if pa.types.is_boolean(labels.type):
-        return pc.utf8_upper(labels.cast(pa.string()))
-    if not pa.types.is_floating(labels.type):
-        return labels.cast(pa.string())
-    values = labels.to_numpy()
-    sizes, is_whole = np.abs(values), values == np.floor(values)
-    is_plain = np.where(is_whole, sizes < _LARGEST_WHOLE, (sizes >= _LEAST_FRACTION) & (sizes < _LARGEST_FRACTION))
-    if (odd := values[~is_plain]).size:
-        raise SqlglmError(
-            f"The absorbed factor {name!r} has the value {odd[0]:g}, which databases spell in different ways. "
-            "Store it as a whole number or as text."
-        )
-    return pa.chunked_array(
-        [
-            pc.if_else(
-                is_whole, pa.array(values.astype(np.int64)).cast(pa.string()), labels.cast(pa.string()).combine_chunks()
-            )
-        ]
-    )
 
 
 def _warnings(record: Record, effects: pa.Table, dropped: Array, factors: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""A row's absorbed effect, as SQL. A few levels are written out; many are joined to from a table."""
+"""A row's absorbed or random effect, as SQL. A few levels are written out; many are joined to from a table."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from sqlglm.engines.base import Engine
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError
-from sqlglm.record import Specification
+from sqlglm.record import RANDOM_EFFECTS, Specification
 from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.trees import node
 
@@ -42,10 +42,17 @@ def _numbered(effects: pa.Table) -> pa.Table:
 
 
 def effect_sql(specification: Specification, name: str, level: str, dialect: Dialect) -> str:
-    """`level` is SQL for the row's level, as text. One that the fit did not see gives NULL."""
-    effects, factor = specification.effects, specification.absorbed[name]
+    """`level` is SQL for the row's level, as text. One that the fit did not see gives NULL, or 0 if it is random."""
+    if not specification.random:
+        return _looked_up(specification, name, level, dialect, "absorbed", "centred")
+    effect = _looked_up(specification, name, level, dialect, RANDOM_EFFECTS, "estimate")
+    return f"CASE WHEN ({level}) IS NOT NULL THEN COALESCE({effect}, {dialect.number(0.0)}) END"
+
+
+def _looked_up(specification: Specification, name: str, level: str, dialect: Dialect, table: str, value: str) -> str:
+    effects, factor = specification.effects, specification.looked_up[name]
     assert effects is not None
-    value = "position" if name.startswith(POSITION) else "centred"
+    value = "position" if name.startswith(POSITION) else value
     own = (_numbered(effects) if value == "position" else effects).filter(pc.equal(effects["factor"], factor))
     if len(own) <= WRITTEN_OUT:
         position = dialect.position(level, own["level"].to_pylist())
@@ -56,7 +63,7 @@ def effect_sql(specification: Specification, name: str, level: str, dialect: Dia
         )
     conditions = [f"factor = {dialect.literal(factor)}", f"checksum = {own['checksum'][0].as_py()}"]
     conditions += [] if specification.effects_view else [f"model = {dialect.literal(str(specification.saved_as))}"]
-    saved = f"{specification.saved_in}.sqlglm_absorbed" if specification.saved_in else "sqlglm_absorbed"
+    saved = f"{specification.saved_in}.sqlglm_{table}" if specification.saved_in else f"sqlglm_{table}"
     source = f"{specification.effects_view or saved} WHERE {' AND '.join(conditions)}"
     if specification.saved_in == "" and len(own) <= _HELD_IN_MACRO:
         source = _as_lists(own["level"].to_pylist(), own[value].to_pylist(), value)

@@ -1,0 +1,187 @@
+"""Factors with an effect for each level, absorbed or random. No dummy column is formed: the sums are by level."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from sqlglm.algebra import ONE, Array, Expr, column, integer, to_integer, total
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood, Sums, dense_sums
+from sqlglm.passes.moments import moments_together, sparse_sums
+from sqlglm.passes.numbering import labels_of, numbered, sizes_of
+from sqlglm.passes.request import Request
+from sqlglm.passes.rows import Rows
+from sqlglm.record import Spelling
+from sqlglm.solvers.effects import Table
+from sqlglm.translation.fields import Field
+
+MAX_LEVELS = 10_000_000
+_MAX_NUMBERS = 500_000_000  # levels times columns
+_WHOLE_TABLE = 10_000_000  # pairs of two factors' levels, up to which each has a sum. Beyond, only those that occur do.
+_LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15  # beyond these, some engine writes an exponent
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    key: str  # the input with its labels
+    code: Expr
+    labels: pa.ChunkedArray
+    counts: Array  # of each level's rows
+    value: Expr = ONE  # which its effect multiplies, as a random slope does
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+
+def with_factors(rows: Rows, names: dict[str, str], columns: int, most_others: int) -> tuple[Rows, list[Factor]]:
+    """The rows with each factor's levels numbered; and the factors, the largest first."""
+    tables = {}
+    for key in names:
+        rows, tables[key] = numbered(rows, [key], f"{key}_code")
+    keys = sorted(tables, key=lambda key: -(tables[key].size or 0))
+    for key, most in zip(keys, [MAX_LEVELS, *[most_others] * len(keys)], strict=False):
+        size = tables[key].size or 0
+        if size > most or size * columns > _MAX_NUMBERS:
+            raise SqlglmError(
+                f"{names[key]!r} has {size:,} levels. The largest factor may have {MAX_LEVELS:,}, and another "
+                f"{most_others:,}; and levels times columns is limited to {_MAX_NUMBERS:,}. Merge some levels."
+            )
+    return rows, [_factor(key, tables[key]) for key in keys]
+
+
+def _factor(key: str, levels: Rows) -> Factor:
+    code = f"{key}_code"
+    return Factor(key, column(code), labels_of(levels, code), sizes_of(levels, code))
+
+
+def pair_code(a: Factor, b: Factor) -> Expr:
+    return to_integer(a.code) * integer(b.size) + b.code
+
+
+@dataclass(frozen=True)
+class LevelSums:
+    """A request's answer for the design X together with the effects' columns Z."""
+
+    totals: dict[str, Any]
+    vectors: list[Array]  # each is X'v and then Z'v
+    corner: Array  # X'WX
+    borders: list[Array]  # Z'WX, factor by factor
+    # Z'WZ for each pair of the factors' positions, in order. Where they share their levels, it is only the diagonal.
+    tables: dict[tuple[int, int], Table]
+
+    def crossing(self, a: int, b: int) -> sparse.csr_array:
+        table = self.tables[min(a, b), max(a, b)]
+        return sparse.csr_array(sparse.diags_array(table) if table.ndim == 1 else table if a < b else table.T)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectsLikelihood(FamilyLikelihood):
+    """The parameters are the design's coefficients, and then the effects of each factor in turn."""
+
+    factors: Sequence[Factor]
+    is_dense: ClassVar[bool] = False
+
+    @property
+    def sizes(self) -> list[int]:
+        return [factor.size for factor in self.factors]
+
+    def by_factor(self, values: Array) -> list[Array]:
+        return np.split(values, np.cumsum(self.sizes)[:-1])
+
+    def with_values(self, rows: Rows, tables: Array) -> tuple[Rows, list[Expr]]:
+        """Z times each column of the table, which has a row for each effect."""
+        found = []
+        for factor, own in zip(self.factors, self.by_factor(tables), strict=True):
+            rows, values = rows.by_key(factor.code, np.arange(factor.size), list(own.T))
+            found.append([each * factor.value for each in values])
+        return rows, [total(each) for each in zip(*found, strict=True)]
+
+    def located(self, parameters: Array) -> tuple[Rows, list[Expr]]:
+        rows, (effect,) = self.with_values(self.rows, parameters[self.design.size :, None])
+        first, *others = self.etas(parameters[: self.design.size])
+        return rows, [first + effect, *others]
+
+    def level_sums(self, rows: Rows, request: Request, activity: str) -> LevelSums:
+        """The request has some vectors, and one matrix or none. The effects are in the first linear predictor."""
+        factors, weights = self.factors, [square[0] for square in request.matrices[:1]]
+        pairs = list(itertools.combinations_with_replacement(range(len(factors)), 2)) if weights else []
+        products = {(a, b): weights[0][0] * factors[a].value * factors[b].value for a, b in pairs}
+        apart = [(a, b) for a, b in pairs if factors[a].key != factors[b].key]
+        small = [(a, b) for a, b in apart if factors[a].size * factors[b].size <= _WHOLE_TABLE]
+        requests = [request]
+        for place, factor in enumerate(factors):
+            totals = {f"vector{index}": each[0] * factor.value for index, each in enumerate(request.vectors)}
+            totals |= {f"weight{b}": products[a, b] for a, b in pairs if a == place and (a, b) not in apart}
+            border = [[each * factor.value for each in own] for own in weights]
+            requests.append(_by(factor.code, factor.size, totals, border))
+        for a, b in small:
+            requests.append(
+                _by(pair_code(factors[a], factors[b]), factors[a].size * factors[b].size, {"weight": products[a, b]})
+            )
+        whole, *found = moments_together(rows, self.design, requests, activity)
+        found = [each.of_every_group(own.groups) for each, own in zip(found, requests[1:], strict=True)]
+        levels, crossed = found[: len(factors)], dict(zip(small, found[len(factors) :], strict=True))
+        tables = {}
+        for a, b in pairs:
+            shape = factors[a].size, factors[b].size
+            if (a, b) in crossed:
+                tables[a, b] = crossed[a, b].totals["weight"].reshape(shape)
+            elif (a, b) in apart:
+                keys, sums = sparse_sums(
+                    rows, products[a, b], pair_code(factors[a], factors[b]), "sums by pair of levels"
+                )
+                tables[a, b] = sparse.csr_array((sums, np.divmod(keys, shape[1])), shape=shape)
+            else:
+                tables[a, b] = levels[a].totals[f"weight{b}"]
+        own: Sums = dense_sums(whole)
+        vectors = [
+            np.concatenate([vector, *(each.totals[f"vector{index}"] for each in levels)])
+            for index, vector in enumerate(own.vectors)
+        ]
+        corner = own.systems[0].matrix if weights else np.zeros((0, 0))
+        return LevelSums(own.totals, vectors, corner, [each.vectors[0] for each in levels if weights], tables)
+
+
+def _by(code: Expr, size: int, totals: dict[str, Expr], vectors: Sequence[Sequence[Expr]] = ()) -> Request:
+    return Request({name: ("SUM", each) for name, each in totals.items()}, vectors, by=code, groups=size, counted=False)
+
+
+def level_spelling(field: Field) -> Spelling:
+    """How scoring gets the text by which it looks up a row's level."""
+    variable = field.variable
+    if field.type.kind in ("text", "enum", "date", "timestamp"):
+        return Spelling(variable.text, variable.column, field.type.kind)
+    number = f"as.numeric({variable.text})" if field.type.kind == "decimal" else variable.text
+    return Spelling(f"as.character({number})", None, "text")
+
+
+def level_texts(labels: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    """The labels as as.character spells them, since scoring looks a level up by that."""
+    if pa.types.is_boolean(labels.type):
+        return pc.utf8_upper(labels.cast(pa.string()))
+    if not pa.types.is_floating(labels.type):
+        return labels.cast(pa.string())
+    values = labels.to_numpy()
+    sizes, is_whole = np.abs(values), values == np.floor(values)
+    is_plain = np.where(is_whole, sizes < _LARGEST_WHOLE, (sizes >= _LEAST_FRACTION) & (sizes < _LARGEST_FRACTION))
+    if (odd := values[~is_plain]).size:
+        raise SqlglmError(
+            f"The factor {name!r} has the value {odd[0]:g}, which databases spell in different ways. "
+            "Store it as a whole number or as text."
+        )
+    return pa.chunked_array(
+        [
+            pc.if_else(
+                is_whole, pa.array(values.astype(np.int64)).cast(pa.string()), labels.cast(pa.string()).combine_chunks()
+            )
+        ]
+    )

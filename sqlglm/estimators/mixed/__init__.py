@@ -1,0 +1,1 @@
+"""Random effects and smooths: terms with a quadratic penalty whose weight is estimated."""

@@ -1,0 +1,43 @@
+"""What each way of fitting random effects or smooths returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.estimators.fitter.likelihood import Fit
+from sqlglm.solvers.shrinkage import Elimination, Posterior, Prior
+from sqlglm.solvers.variances import NEARLY_ZERO
+
+
+@dataclass(frozen=True)
+class Estimate:
+    fit: Fit  # its point has only the design's coefficients, and the loss of the rows given the random effects
+    parameters: Array  # with the random effects
+    elimination: Elimination
+    covariance: Array  # of the coefficients, at a dispersion of 1
+    dispersion: float
+    criterion: float  # that was minimised
+
+
+def ridge_of(prior: Prior, size: int) -> Array:
+    """The penalty's weight on each of so many coefficients. That of a straight smooth is vast, but finite."""
+    ridge = np.zeros(size)
+    for each, root in zip(prior.components, prior.roots, strict=True):
+        if each.places[0, 0] < size:
+            ridge[each.places] = np.maximum(np.abs(root), NEARLY_ZERO * each.units) ** -2
+    return ridge
+
+
+def information_of(elimination: Elimination, size: int) -> Array:
+    """That of so many coefficients, with the random effects integrated out and without the smooths' penalty."""
+    matrix = elimination.matrix
+    effects = Posterior(elimination, np.arange(len(matrix)) >= size)
+    return matrix[:size, :size] - matrix[:size] @ effects.covariance @ matrix[:, :size]
+
+
+def on_boundary(prior: Prior) -> Prior:
+    """The prior with each theta that is nearly zero made zero."""
+    return Prior(prior.components, np.where(np.abs(prior.theta) < NEARLY_ZERO, 0, prior.theta))

@@ -1,0 +1,169 @@
+"""From a dataset with random effects or smooths to its record."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.response import Response
+from sqlglm.estimators.fitter.likelihood import recast
+from sqlglm.estimators.fitter.recording import criteria, record_of, whole_if_possible
+from sqlglm.estimators.fitter.sandwich import errors_from
+from sqlglm.estimators.glm.levels import level_spelling
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.setup import FamilySetup, set_up
+from sqlglm.estimators.mixed.estimate import Estimate, information_of, ridge_of
+from sqlglm.estimators.mixed.grouping_factors import Group, grouped_rows
+from sqlglm.estimators.mixed.laplace import laplace_estimate
+from sqlglm.estimators.mixed.likelihood import RandomLikelihood
+from sqlglm.estimators.mixed.tables import effects_table, singular_warnings, smooths_table, variances_table
+from sqlglm.estimators.mixed.working import linear_estimate, smoothed_estimate
+from sqlglm.families.base import Family
+from sqlglm.families.counts import Count
+from sqlglm.formula.smooths import smooths_of
+from sqlglm.options import Options
+from sqlglm.record import RANDOM_EFFECTS, RandomColumns, Record, with_effects
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import Point
+from sqlglm.solvers.shrinkage import Bordered, Component, Prior
+
+_LAPLACE_LINKS = {
+    "binomial": ("logit", "probit", "cloglog", "loglog"),
+    "poisson": ("log",),
+    "negative_binomial": ("log",),
+}
+_METHODS = {"reml": "REML", "ml": "maximum likelihood", "laplace": "maximum likelihood, with Laplace's approximation"}
+
+
+def mixed_record(data: Dataset, response: Response, options: Options) -> Record:
+    family, is_restricted = response.family, options.reml is not False
+    _check_family(family, bool(data.formula.random), options)
+    if data.formula.random:
+        setup, groups, estimate = _with_random_effects(data, response, options)
+    else:
+        setup, groups = set_up(data, response, options), []
+        prior = _start(_smooth_components(setup, setup.first.system.matrix))
+        if setup.first.sums and setup.pilot is None:
+            estimate = linear_estimate(setup.likelihood, setup.first.sums, prior, is_restricted)
+        else:
+            guess = None if options.start is None else setup.guess_from(options.start)
+            estimate = smoothed_estimate(setup, prior, is_restricted, options.iterations, guess)
+    method = "laplace" if groups and not family.is_linear else "reml" if is_restricted else "ml"
+    return _recorded(setup, groups, estimate, options, method)
+
+
+def _check_family(family: Family, has_random_effects: bool, options: Options) -> None:
+    if isinstance(family, Count) and not family.plain:
+        raise SqlglmError(
+            "Random effects and smooths are not available with a zero part, truncation or censoring. Use "
+            "'negative_binomial'; or write ns(x, 5) for a curve, and C(g) for a factor."
+        )
+    if has_random_effects and not family.is_linear:
+        if family.link.name not in _LAPLACE_LINKS.get(family.name, ()):
+            raise SqlglmError(
+                f"Random effects are not available in the {family.name} family with the {family.link.name} link. Use "
+                "gaussian with the identity link, perhaps on log(y); binomial with logit, probit, cloglog or loglog; "
+                "or poisson or negative_binomial with log. Or absorb the factor, as in y ~ x | g."
+            )
+        if options.reml:
+            raise SqlglmError("Only a Gaussian model's random effects are fitted by REML. Leave out reml=.")
+
+
+def _with_random_effects(
+    data: Dataset, response: Response, options: Options
+) -> tuple[FamilySetup, list[Group], Estimate]:
+    rows, groups = grouped_rows(data, response)
+    factors, taken = [each for group in groups for each in group.columns], list[Point]()
+    no_effects = np.zeros(sum(each.size for each in factors))
+
+    def first_pass(plain: FamilyLikelihood, start: Array) -> Point:
+        """It takes the sums by level too, so a linear model needs no other."""
+        whole = recast(RandomLikelihood, plain, rows=rows, factors=factors).evaluate(np.r_[start, no_effects])
+        taken[:], own = [whole], slice(len(start))
+        return replace(whole, parameters=start, score=whole.score[own], system=System(whole.system.matrix[own, own]))
+
+    setup = set_up(data, response, options, first_pass=first_pass)
+    likelihood = recast(RandomLikelihood, setup.likelihood, rows=rows, factors=factors)
+    if not taken:
+        first_pass(setup.likelihood, setup.start(setup.likelihood))
+    sums, is_linear = taken[0], response.family.is_linear
+    if not (sums.valid and isinstance(sums.system, Bordered)):
+        raise SqlglmError("The likelihood overflows at a constant mean. Check the offset, and look for outliers.")
+    components, first = _smooth_components(setup, sums.system.matrix), likelihood.design.size
+    for group in groups:
+        places = first + np.arange(len(group.columns) * group.factor.size).reshape(len(group.columns), -1).T
+        blocks = (
+            sums.system.blocks if group is groups[-1] else sums.system.matrix[places[:, :, None], places[:, None, :]]
+        )
+        components.append(group.component(places.T, blocks.mean(axis=0), is_linear))
+        first += places.size
+    if is_linear:
+        return setup, groups, linear_estimate(likelihood, sums, _start(components), options.reml is not False)
+    return setup, groups, laplace_estimate(likelihood, sums, _start(components), options.iterations)
+
+
+def _smooth_components(setup: FamilySetup, information: Array) -> list[Component]:
+    """A theta of 1 halves a smooth's gentlest bend. It starts where half of its bends are halved."""
+    components = []
+    for places in (each.penalised for each in smooths_of(setup.likelihood.design)):
+        sizes = np.maximum(information.diagonal()[places], 1e-12 * information.diagonal()[places].max()) + 1e-300
+        units, start = np.array([[sizes.max() ** -0.5]]), math.asinh(math.sqrt(sizes.max() / np.median(sizes)))
+        components.append(Component(places[None], units, np.ones((1, 1), bool), start))
+    return components
+
+
+def _start(components: Sequence[Component]) -> Prior:
+    return Prior(components, np.concatenate([each.start * each.is_diagonal for each in components]))
+
+
+def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, options: Options, method: str) -> Record:
+    fit, prior, family = estimate.fit, estimate.elimination.prior, setup.response.family
+    design, n_obs = fit.likelihood.design, fit.likelihood.n_obs
+    errors = errors_from(fit.likelihood, estimate.covariance, estimate.dispersion)
+    record, information = record_of(setup, fit, options, errors), information_of(estimate.elimination, design.size)
+    ridge = ridge_of(prior, design.size)
+    influence = np.eye(design.size) - System(information + np.diag(ridge)).inverse() * ridge
+    variances = sum(int(each.pattern.sum()) for each in prior.components[len(prior.components) - len(groups) :])
+    used = round(float(influence.trace()), 6) + variances  # an estimated alpha is among them
+    log_likelihood, df_residual = record.figures["log_likelihood"], n_obs - used + family.estimates_alpha
+    if groups:
+        df_residual -= family.is_linear  # as in lme4
+        is_exact = family.is_linear
+        log_likelihood = (
+            setup.shared.constant - estimate.criterion / 2 if is_exact else setup.log_likelihood(estimate.criterion)
+        )
+    t_degrees = df_residual if family.estimates_dispersion and not groups else None
+    figures = criteria(log_likelihood, used + family.estimates_dispersion, n_obs)
+    figures["df_residual"] = whole_if_possible(df_residual)
+    record = replace(record, method=method, t_degrees=t_degrees, figures={**record.figures, **figures})
+    if ridge.any():
+        table = smooths_table(design, fit.ascent.coefficients, errors.covariance, information, influence, t_degrees)
+        record = replace(record, tables={"smooths": table})
+    return _with_groups(record, setup, groups, estimate) if groups else record
+
+
+def _with_groups(record: Record, setup: FamilySetup, groups: Sequence[Group], estimate: Estimate) -> Record:
+    """Each random effect becomes an input, whose value scoring looks up by the level's text."""
+    prior, inputs, random = estimate.elimination.prior, dict(record.specification.inputs), []
+    for group in reversed(groups):
+        for equation, span in zip(group.equations, group.spans, strict=True):
+            own = {f"{group.factor.key}_{place}": group.names[place] for place in range(span.start, span.stop)}
+            inputs |= dict.fromkeys(own, level_spelling(setup.data.scan.keys[group.factor.key]))
+            random.append(RandomColumns(group.name, equation, own))
+    residual = estimate.dispersion if setup.response.family.is_linear else None
+    tables = {"variances": variances_table(groups, prior, residual), RANDOM_EFFECTS: effects_table(groups, estimate)}
+    names = ", ".join(f"{each.name} ({each.factor.size:,} levels)" for each in reversed(groups))
+    record = replace(
+        record,
+        specification=replace(record.specification, inputs=inputs, random=tuple(random)),
+        tables={**record.tables, **tables},
+        remarks=(f"Random effects for {names}, by {_METHODS[record.method]}.", *record.remarks),
+        warnings=(*record.warnings, *singular_warnings(groups, prior)),
+    )
+    return with_effects(record)

@@ -1,0 +1,270 @@
+"""Random effects in a binomial or count model: the maximum of Laplace's approximation, as glmmTMB finds it.
+
+The approximation to -2 log-likelihood is the penalised loss at the effects' mode, plus the log-determinant of its
+curvature there. Its parameters are the unpenalised coefficients and then the thetas. Its gradient is exact. Its
+curvature is first that of the working model, mended by the steps taken, and at the end comes from the gradient's
+differences.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sqlglm.algebra import ONE, Array
+from sqlglm.errors import Unfittable
+from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
+from sqlglm.estimators.fitter.likelihood import Fit, Step
+from sqlglm.estimators.mixed.estimate import Estimate, information_of, on_boundary, ridge_of
+from sqlglm.estimators.mixed.likelihood import RandomLikelihood
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Ending, Point, gains_under, invalid_point, maximise
+from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Prior
+from sqlglm.solvers.variances import (
+    LEAST_CURVATURE,
+    LONGEST_STEP,
+    Criterion,
+    Mode,
+    WorkingModel,
+    clear_of_saddles,
+    mode_of,
+)
+
+_ARRIVED = NEGLIGIBLE_STEP**2 / 4  # a gain
+_MODE_SHARE = 1e-3  # of the last gain: what the effects may lack of their mode without spoiling the next step
+_ROUGH_MODE = 1e-3  # a gain for each row, from which the approximation sets out
+_LONGEST_SHIFT = 4.0  # of a linear predictor in one step, since an exponential soon outgrows its quadratic
+_DIFFERENCE = 1e-5  # standard errors
+_FLAT = 1e3  # a direction whose standard error moves a linear predictor or a theta so far has no curvature to find
+_REMEMBERED = 6  # steps, by which the curvature is mended
+
+
+@dataclass(frozen=True)
+class _Conditional(Point):
+    """The penalised loss over the scaled parameters, at fixed thetas."""
+
+    sums: Point | None = None  # without the penalty
+
+
+@dataclass(frozen=True)
+class _Approximation:
+    parameters: Array
+    loss: float
+    score: Array
+    criterion: Criterion  # of the working model at the mode
+    through_weights: Array  # the share of the coefficients' gradient that the working model lacks
+
+    @property
+    def sums(self) -> Point:
+        return self.criterion.model.sums
+
+
+@dataclass(frozen=True)
+class _Marginal(Point):
+    approximation: _Approximation | None = None
+
+
+def _conditional_mode(
+    likelihood: RandomLikelihood, prior: Prior, free: Array, start: Array, gain: float, known: Point | None = None
+) -> Point:
+    """Newton passes over the largest factor's effects and those of the rest that are free.
+
+    `known` are the start's sums.
+    """
+    is_penalised = prior.is_penalised(len(start))
+
+    def objective(scaled: Array, sums: Point | None = None) -> Point:
+        sums, penalised = sums or likelihood.evaluate(prior.scaled(scaled)), scaled * is_penalised
+        if not (sums.valid and isinstance(sums.system, Bordered)):
+            return invalid_point(scaled)
+        posterior, score = Posterior(Elimination(sums.system, prior), free), prior.scaled(sums.score, True) - penalised
+        return _Conditional(scaled, sums.loss + penalised @ penalised, score, posterior, sums=sums)
+
+    def limit(point: Point) -> float:
+        step, size = prior.scaled(point.step), likelihood.design.size
+        own = likelihood.by_factor(step[size:])
+        intercepts = (np.abs(each).max() for each, f in zip(own, likelihood.factors, strict=True) if f.value is ONE)
+        return _LONGEST_SHIFT / max(_LONGEST_SHIFT, *intercepts, 0)
+
+    return maximise(objective, objective(start, known), gains_under(gain), limit=limit).point
+
+
+class _Search:
+    def __init__(self, likelihood: RandomLikelihood, prior: Prior, sums: Point, iterations: int) -> None:
+        self.likelihood, self.components, self.iterations = likelihood, prior.components, iterations
+        self.held = ~prior.is_penalised(len(sums.system.matrix))
+        self.places = np.flatnonzero(self.held)
+        self.near, self.last_gain = sums, 1.0  # the sums from which the next mode is guessed
+        self.accepted: list[tuple[Array, Array]] = []  # the parameters and the score of each iteration
+        self.history: list[Step] = []
+
+    def mode_from(self, sums: Point, parameters: Array) -> Mode:
+        """The mode at these parameters, as those sums predict it."""
+        assert isinstance(sums.system, Bordered)
+        unpenalised, prior = np.zeros(len(sums.parameters)), Prior(self.components, parameters[len(self.places) :])
+        unpenalised[self.places] = parameters[: len(self.places)]
+        return mode_of(sums, Posterior(Elimination(sums.system, prior), ~self.held), unpenalised)
+
+    def approximation(self, parameters: Array, near: Point, gain: float) -> _Approximation | None:
+        guess = self.mode_from(near, parameters)
+        prior = guess.posterior.prior
+        point = _conditional_mode(self.likelihood, prior, ~self.held, guess.scaled, gain)
+        if not (isinstance(point, _Conditional) and point.sums and isinstance(point.system, Posterior) and point.valid):
+            return None
+        sums, posterior = point.sums, point.system
+        criterion = Criterion(WorkingModel(sums, True, held=self.held), mode := mode_of(sums, posterior), posterior)
+        # The weights move with the coefficients, and also with the effects, which follow those and the thetas.
+        direct = self.likelihood.log_determinant_slopes(sums.parameters, posterior)
+        followed = prior.scaled(posterior.solve(prior.scaled(direct, True)))
+        net = direct - posterior.elimination.curvature.times(followed)
+        by_theta = prior.outer_slopes(net, mode.scaled) + prior.outer_slopes(mode.score, prior.scaled(net, True))
+        gradient = self._working_gradient(criterion) + np.r_[net[self.places], by_theta]
+        loss = criterion.loss + direct @ (mode.parameters - sums.parameters)
+        return _Approximation(parameters, loss, -gradient / 2, criterion, net[self.places])
+
+    def _working_gradient(self, criterion: Criterion) -> Array:
+        return np.r_[-2 * criterion.mode.score[self.places], criterion.slopes]
+
+    def working_curvature(self, found: _Approximation) -> Array:
+        """Positive definite. It takes no pass."""
+        criterion, count = found.criterion, len(self.places)
+        own = criterion.integrated.elimination.matrix[self.places]
+        by_theta = criterion.model.differences(criterion, self._working_gradient) / 2
+        corner = own[:, self.places] - own @ criterion.integrated.covariance @ own.T
+        if self.likelihood.family.estimates_alpha:  # near 0, where it matters, this is also the second derivative
+            corner[-1, -1] += found.through_weights[-1] / 2
+        thetas = (by_theta[:, count:] + by_theta[:, count:].T) / 2 + LEAST_CURVATURE * np.eye(len(by_theta))
+        return System(np.block([[corner, by_theta[:, :count].T], [by_theta[:, :count], thetas]])).repaired
+
+    def mended_curvature(self, found: _Approximation) -> Array:
+        """By the update of Broyden, Fletcher, Goldfarb and Shanno, for each of the last steps."""
+        curvature, path = (
+            self.working_curvature(found),
+            [*self.accepted[-_REMEMBERED:], (found.parameters, found.score)],
+        )
+        for before, after in itertools.pairwise(path):
+            step, change = after[0] - before[0], before[1] - after[1]
+            if step @ change > 0 and self.reach(step) < 1:  # a longer one tells of somewhere else
+                pull = curvature @ step
+                curvature = (
+                    curvature + np.outer(change, change) / (step @ change) - np.outer(pull, pull) / (step @ pull)
+                )
+        return curvature
+
+    def exact_curvature(self, found: _Approximation) -> Array:
+        """Two passes for each parameter. The directions are those in which the working curvature is the identity."""
+        root = np.linalg.cholesky(working := self.working_curvature(found))
+        directions, whitened = np.linalg.inv(root), np.eye(len(working))
+        curved = np.flatnonzero([self.reach(each) < _FLAT for each in directions])
+
+        def score_at(step: Array | float) -> Array:
+            moved = self.approximation(found.parameters + step, found.sums, math.inf)
+            return math.nan * found.score if moved is None else moved.score
+
+        here = score_at(0.0)
+        for place in curved:
+            length = _DIFFERENCE / math.sqrt(max(self.reach(directions[place]), 1))
+            whitened[curved, place] = directions[curved] @ (here - score_at(length * directions[place])) / length
+        return root @ ((whitened + whitened.T) / 2) @ root.T
+
+    def shift(self, step: Array) -> float:
+        """How far it moves the linear predictors, through the coefficients."""
+        whole = np.zeros(self.likelihood.design.size)
+        whole[self.places] = step[: len(self.places)]
+        return self.likelihood.shift(whole)
+
+    def reach(self, step: Array) -> float:
+        return max(self.shift(step), np.abs(step[len(self.places) :]).max())
+
+    def _steps(self, start: _Approximation, curvature: Callable[[_Approximation], Array], **rules: Any) -> Ascent:
+        def point_of(found: _Approximation) -> Point:
+            return _Marginal(found.parameters, found.loss, found.score, System(curvature(found)), approximation=found)
+
+        def objective(parameters: Array) -> Point:
+            found = self.approximation(parameters, self.near, max(_MODE_SHARE * min(self.last_gain, 1), _ARRIVED / 100))
+            return invalid_point(parameters) if found is None else point_of(found)
+
+        def limit(point: Point) -> float:
+            in_theta = np.abs(point.step[len(self.places) :]).max()
+            return 1 / max(1, in_theta / LONGEST_STEP, self.shift(point.step) / _LONGEST_SHIFT)
+
+        def accepted(point: Point) -> Point:
+            assert isinstance(point, _Marginal) and point.approximation
+            found, self.last_gain = point.approximation, point.gain
+            if not self.accepted or self.accepted[-1][0] is not found.parameters:
+                coefficients = found.criterion.mode.parameters[: self.likelihood.design.size].copy()
+                self.history.append(Step("laplace", coefficients, point.loss, point.distance))
+                self.accepted.append((found.parameters, found.score))
+            self.near = found.sums
+            return point
+
+        first = accepted(point_of(start))
+        left = max(self.iterations - len(self.history), 0) + 1
+        return maximise(objective, first, iterations=left, limit=limit, accepted=accepted, **rules)
+
+    def ascend(self, parameters: Array) -> Ascent:
+        if (start := self.approximation(parameters, self.near, _MODE_SHARE)) is None:
+            raise _no_start()
+        self.accepted = []
+        near = self._steps(start, self.mended_curvature, reached=gains_under(_ARRIVED)).point
+        assert isinstance(near, _Marginal) and near.approximation
+        return self._steps(
+            near.approximation,
+            self.exact_curvature,
+            reached=lambda point, _: (point.distance < NEGLIGIBLE_STEP) & (self.shift(point.step) < PROMISE),
+            is_plateau=lambda point, _: point.gain < _ARRIVED,
+        )
+
+    def over_coefficients(self, point: Point, mode: Mode, sums: Point) -> Point:
+        """The point with its thetas eliminated, and with the smooths' other coefficients."""
+        size, count, elimination = self.likelihood.design.size, len(self.places), mode.posterior.elimination
+        curvature, own = point.system.repaired, np.ix_(self.places, self.places)
+        following = System(curvature[count:, count:]).solve(curvature[count:, :count])
+        matrix, score = information_of(elimination, size) + np.diag(ridge_of(elimination.prior, size)), np.zeros(size)
+        bending = np.flatnonzero(~self.held[:size])
+        crossed = matrix[np.ix_(bending, self.places)]
+        matrix[own] = curvature[:count, :count] - curvature[:count, count:] @ following
+        matrix[own] += crossed.T @ System(matrix[np.ix_(bending, bending)]).solve(crossed)
+        score[self.places] = point.score[:count] - point.score[count:] @ following
+        return Point(mode.parameters[:size], sums.loss - mode.fall, score, System(matrix))
+
+
+def _no_start() -> Unfittable:
+    return Unfittable(
+        "no valid start", "The likelihood overflows at the start. Check the offset, and look for outliers."
+    )
+
+
+def laplace_estimate(likelihood: RandomLikelihood, sums: Point, prior: Prior, iterations: int | None) -> Estimate:
+    """From the sums at a constant mean.
+
+    The penalised fit at the prior's thetas gives a working model, and that model's best thetas are the start.
+    """
+    free = np.ones(len(sums.system.matrix), bool)
+    free[: likelihood.design.size] = likelihood.design.part_of == 0  # alpha waits
+    gain = _ROUGH_MODE * likelihood.row_loss * likelihood.n_obs
+    rough = _conditional_mode(likelihood, prior, free, sums.parameters, gain, sums)
+    if not (isinstance(rough, _Conditional) and rough.sums):
+        raise _no_start()
+    model = WorkingModel(rough.sums, False, held=~free)
+    search = _Search(likelihood, prior := model.best(prior)[0], rough.sums, iterations or MAX_ITERATIONS)
+    coefficients = model.at(prior).mode.parameters[search.places]
+    ascent = clear_of_saddles(search.ascend, np.r_[coefficients, prior.theta], prior.is_diagonal)
+
+    def reduced(point: Point, parameters: Array) -> tuple[Point, Mode]:
+        assert isinstance(point, _Marginal) and point.approximation
+        mode = search.mode_from(point.approximation.sums, parameters)
+        return search.over_coefficients(point, mode, point.approximation.sums), mode
+
+    coefficients, theta = np.split(ascent.parameters, [len(search.places)])
+    point, mode = reduced(ascent.point, np.r_[coefficients, on_boundary(replace(prior, theta=theta)).theta])
+    if ascent.ending is Ending.CONVERGED:  # its last step has been taken
+        point = replace(point, score=0 * point.score)
+    previous = ascent.previous and reduced(ascent.previous, ascent.previous.parameters)[0]
+    fit = Fit(likelihood, Ascent(ascent.ending, point, previous), search.history, ())
+    return Estimate(fit, mode.parameters, mode.posterior.elimination, point.system.inverse(), 1.0, float(ascent.loss))

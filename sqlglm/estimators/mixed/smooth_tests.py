@@ -1,0 +1,51 @@
+"""Each smooth's effective degrees of freedom, and Wood's (2013) test that it is zero."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import linalg, special
+
+from sqlglm.algebra import Array
+
+_NODES = 48  # in each of two dimensions, which give a p value four digits or more
+_WHOLE = 1e-6  # a rank this near to a whole number is one
+
+
+def smooth_test(
+    coefficients: Array, covariance: Array, information: Array, rank: float, residual_df: float | None
+) -> tuple[float, float]:
+    """The statistic and its p value. It is an F where the dispersion was estimated, and a chi-square otherwise.
+
+    The smooth's values are taken along the main axes of their covariance, as many as the rank says. A fraction of an
+    axis is shared between the last two, in two ways that differ by a sign, so the two are averaged.
+    """
+    if not np.isfinite(covariance).all():
+        return math.nan, math.nan
+    sizes, axes = linalg.eigh(information)
+    root = (axes * np.sqrt(np.maximum(sizes, 0))).T
+    variances, axes = linalg.eigh(root @ covariance @ root.T)
+    rank = min(max(rank, 1), len(coefficients))
+    whole, fraction = int(rank + _WHOLE), max(rank - int(rank + _WHOLE), 0)
+    used = slice(-1, -2 - whole if fraction > _WHOLE else -1 - whole, -1)
+    scores = (coefficients @ root.T @ axes)[used] / np.sqrt(variances[used])
+    statistic, cross, weights = scores[:whole] @ scores[:whole], 0.0, np.ones(2)
+    if fraction > _WHOLE:
+        shared = math.sqrt(fraction * (1 - fraction) / 2)
+        statistic, cross = statistic + fraction * scores[-1] ** 2, 2 * shared * scores[-1] * scores[-2]
+        weights = linalg.eigvalsh([[1, shared], [shared, fraction]])
+    chance = np.mean([_tail(statistic + sign * cross, len(scores), weights, residual_df) for sign in (1, -1)])
+    return float(statistic / (1 if residual_df is None else rank)), float(chance)
+
+
+def _tail(value: float, count: int, weights: Array, residual_df: float | None) -> float:
+    """The chance that a sum of so many squared normals exceeds the value, where the last two have these weights.
+
+    Given the normals' direction, the sum is a chi-square times an average weight. So that is averaged over directions.
+    """
+    nodes, masses = special.roots_jacobi(_NODES, (count - 4) / 2, 0) if count > 2 else (np.ones(1), np.ones(1))
+    share, angle = (nodes[:, None] + 1) / 2, (np.arange(_NODES) + 0.5) * (np.pi / 2 / _NODES)  # of the last two
+    scaled = max(value, 0) / (1 - share + share * (weights[0] * np.cos(angle) ** 2 + weights[1] * np.sin(angle) ** 2))
+    tails = special.chdtrc(count, scaled) if residual_df is None else special.fdtrc(count, residual_df, scaled / count)
+    return float(masses @ tails.mean(axis=1) / masses.sum())

@@ -1,0 +1,102 @@
+"""The tables of a fit's variances, random effects and smooths."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from sqlglm.algebra import Array
+from sqlglm.estimators.glm.levels import level_texts
+from sqlglm.estimators.mixed.estimate import Estimate
+from sqlglm.estimators.mixed.grouping_factors import Group
+from sqlglm.estimators.mixed.smooth_tests import smooth_test
+from sqlglm.formula.design import Design
+from sqlglm.formula.smooths import smooths_of
+from sqlglm.record import effect_label
+from sqlglm.solvers.shrinkage import Posterior, Prior, sandwiched
+
+_VARIANCES = pa.schema(
+    {
+        **dict.fromkeys(("group_name", "term"), pa.string()),
+        **dict.fromkeys(("std_dev", "correlation"), pa.float64()),
+        "correlations": pa.list_(pa.float64()),
+    }
+)
+
+
+def variances_table(groups: Sequence[Group], prior: Prior, residual: float | None) -> pa.Table:
+    """The groups with the most levels come first, as in lme4. `residual` is its variance, if it has one."""
+    rows: list[tuple] = []
+    for group, root in zip(reversed(groups), reversed(prior.roots), strict=False):
+        root = group.uncentring @ root * np.sqrt(1 if residual is None else residual)
+        deviations = np.linalg.norm(root, axis=1)
+        with np.errstate(invalid="ignore"):
+            correlations = np.clip(root @ root.T / np.outer(deviations, deviations), -1, 1)
+        for span in group.spans:
+            for place in range(span.start, span.stop):
+                earlier = [
+                    None if np.isnan(each) else each for each in correlations[place, span.start : place].tolist()
+                ]
+                rows.append((group.name, group.names[place], deviations[place], next(iter(earlier), None), earlier))
+    rows += [] if residual is None else [("Residual", None, np.sqrt(residual), None, [])]
+    return pa.Table.from_pylist([dict(zip(_VARIANCES.names, row, strict=True)) for row in rows], _VARIANCES)
+
+
+def singular_warnings(groups: Sequence[Group], prior: Prior) -> Iterator[str]:
+    for group, component, theta in zip(*map(reversed, (groups, prior.components, prior.thetas)), strict=False):
+        lower = np.zeros(component.pattern.shape)
+        lower[component.pattern] = theta
+        for span in (span for span in group.spans if not lower.diagonal()[span].all()):
+            names, is_zero = " and ".join(group.names[span]), not lower[span].any()
+            how = "have a variance of zero" if is_zero else "are perfectly correlated, or one has no variance"
+            remedy = "Leaving them out gives the same fit" if is_zero else "Try || in place of |, or fewer slopes"
+            yield (
+                f"The fit is singular: the random effects of {group.name!r} for {names} {how}. The estimates are "
+                f"right, on that boundary, and the rows support no richer model. {remedy}."
+            )
+
+
+def effects_table(groups: Sequence[Group], estimate: Estimate) -> pa.Table:
+    """Each effect's mode, and its standard deviation given the coefficients and the variances: lme4's condVar."""
+    elimination, tables = estimate.elimination, []
+    posterior = Posterior(elimination, elimination.prior.is_penalised(len(elimination.matrix)))
+    checksum, none = zlib.crc32(estimate.parameters.tobytes()), np.zeros(0, int)
+    for group, component in zip(reversed(groups), reversed(elimination.prior.components), strict=False):
+        places, size = component.places.T, group.factor.size
+        if group is groups[-1]:
+            blocks = posterior.level_covariances(none, none)[0]
+        else:
+            blocks = posterior.covariance[places[:, :, None], places[:, None, :]]
+        variances = estimate.dispersion * sandwiched(group.uncentring, blocks).diagonal(axis1=1, axis2=2)
+        effects, levels = group.uncentring @ estimate.parameters[places.T], level_texts(group.factor.labels, group.name)
+        for term, own, variance in zip(group.names, effects, variances.T, strict=True):
+            columns = {"group_name": pa.repeat(group.name, size), "level": levels, "term": pa.repeat(term, size)}
+            columns |= {
+                "estimate": own + 0.0,
+                "std_error": np.sqrt(variance),
+                "n_rows": group.factor.counts.astype(np.int64),
+            }
+            scoring = {"factor": pa.repeat(effect_label(group.name, term), size), "checksum": np.full(size, checksum)}
+            tables.append(pa.table(columns | scoring))
+    return pa.concat_tables(tables)
+
+
+def smooths_table(
+    design: Design,
+    coefficients: Array,
+    covariance: Array,
+    information: Array,
+    influence: Array,
+    residual_df: float | None,
+) -> pa.Table:
+    """`influence` takes the unpenalised estimates to the penalised ones. Its diagonal has each column's freedom."""
+    corrected, rows = 2 * influence.diagonal() - np.einsum("ij,ji->i", influence, influence), []
+    for smooth in smooths_of(design):
+        own, block = smooth.columns, np.ix_(smooth.columns, smooth.columns)
+        test = smooth_test(coefficients[own], covariance[block], information[block], corrected[own].sum(), residual_df)
+        rows.append((smooth.name, influence.diagonal()[own].sum(), *test))
+    columns = zip(("term", "edf", "statistic", "p_value"), zip(*rows, strict=True), strict=True)
+    return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns})
