@@ -218,6 +218,26 @@ def place_among(keys: Array, key: Expr) -> Expr:
     return _node("place", (key,), np.array(keys))
 
 
+def count_reached(x: Expr, edges: Array) -> Expr:
+    """How many of a few edges x has reached. It has no branch, and so suits a value that varies from row to row."""
+    count = integer(0)
+    for edge in edges:
+        count = where(x >= edge, integer(1), integer(0)) + count
+    return count
+
+
+def edges_of(node: Expr) -> tuple[Expr, list[float]] | None:
+    """The x and the edges, if the node is a `count_reached`."""
+    tests = []
+    while node.op == "add" and node.args[0].op == "where" and node.args[0].args[1:] == (integer(1), integer(0)):
+        tests.append(node.args[0].args[0])
+        node = node.args[1]
+    is_one_test = all(each.op == "less_equal" and each.args[0].op == "constant" for each in tests)
+    if node is not integer(0) or not is_one_test or len({each.args[1] for each in tests}) != 1:
+        return None
+    return tests[0].args[1], [each.args[0].value for each in tests]
+
+
 def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
     """How many of the sorted cuts lie below x, by binary search."""
     if not len(cuts):

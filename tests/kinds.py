@@ -42,6 +42,11 @@ KINDS = {
     "clustered": Kind("count", {"family": "poisson", "cluster": "firm"}),
     "by": Kind("y", {"by": "part"}),
     "cpm by": Kind("grade", {"by": "part"}, "cpm"),
+    "mixed linear": Kind("level", tail=" + (1 | firm)"),
+    "mixed logistic": Kind("y", tail=" + (1 | firm)"),
+    "mixed negative binomial": Kind("count", {"family": "negative_binomial"}, tail=" + (1 | firm)"),
+    "smooth linear": Kind("level", tail=" + s(time, k = 5)"),
+    "smooth poisson": Kind("count", {"family": "poisson"}, tail=" + s(time, k = 5)"),
     "lasso": Kind("y", {"penalty": 0.003}, is_exact=False),
     "absorbed ridge": Kind("level", {"penalty": 0.01, "l1_ratio": 0}, tail=" | firm", is_exact=False),
 }
@@ -62,6 +67,7 @@ def rows(count=900, seed=0):
         zeros=counts * (rng.random(count) > 0.2 + 0.1 * frame.z),
         amount=rng.gamma(4, np.exp(eta / 2) / 4),
         grade=np.digitize(eta + rng.logistic(size=count), [-0.7, 0.7]),
+        time=(eta + rng.normal(size=count)).round().clip(-2, 3),
     )
 
 

@@ -6,10 +6,11 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, integer, lookup, where
+from sqlglm.algebra import ONE, ZERO, Array, Expr, count_reached, lookup
 
 
 @dataclass(frozen=True)
@@ -48,17 +49,22 @@ class Expansion:
             return orthogonal_polynomials(x - self.centre, self.shifts, self.norms)[1:]
         return self.curves(x, np.eye(self.size))
 
+    @cached_property
+    def pieces(self) -> Pieces:
+        return _SPLINES[self.kind](self)
+
+    def located(self, x: Expr) -> tuple[Expr, Expr]:
+        """The piece of a spline in which x lies, and its distance from that piece's origin."""
+        piece = count_reached(x, self.pieces[0])
+        return piece, x - lookup(self.pieces[1], piece)
+
     def curves(self, x: Expr, weights: Array) -> list[Expr]:
         """A spline's columns, combined by each row of weights.
 
         Each piece is a polynomial in the distance from its own knot, so no digits cancel however the knots are spaced.
         """
-        edges, origins, coefficients = _SPLINES[self.kind](self)
-        piece = integer(0)
-        for edge in edges:
-            piece = where(x >= edge, integer(1), integer(0)) + piece
-        distance, curves = x - lookup(origins, piece), []
-        for table in np.tensordot(weights, coefficients, 1):
+        (piece, distance), curves = self.located(x), []
+        for table in np.tensordot(weights, self.pieces[2], 1):
             value = ZERO
             for by_piece in table[::-1]:  # Horner's rule
                 value = value * distance + lookup(by_piece, piece)

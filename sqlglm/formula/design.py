@@ -10,7 +10,7 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -95,6 +95,11 @@ class Design:
     blocks: tuple[Block, ...]
     names: tuple[str, ...]
     parts: int = 1
+    computed: Mapping[int, Expr] = field(default_factory=dict)  # the codes of any factors that are not inputs
+
+    def code(self, factor: int) -> Expr:
+        """The position of a row's level."""
+        return self.computed.get(factor, column(self.predictors[factor].input))
 
     @property
     def size(self) -> int:
@@ -120,10 +125,9 @@ class Design:
 
     def cell(self, factors: Sequence[int]) -> Expr:
         """The row's position in the grid of these factors' levels, in C order."""
-        position = column(self.predictors[factors[0]].input)
+        position = self.code(factors[0])
         for index in factors[1:]:
-            factor = self.predictors[index]
-            position = position * integer(factor.size) + column(factor.input)
+            position = position * integer(self.predictors[index].size) + self.code(index)
         return position
 
     def shape(self, factors: Sequence[int]) -> tuple[int, ...]:
@@ -136,7 +140,7 @@ class Design:
     @property
     def inputs(self) -> list[Expr]:
         """What a pass computes for each row, to sum the design's columns."""
-        return [*(column(self.predictors[f].input) for f in self.factors), *(block.value for block in self.blocks)]
+        return [*map(self.code, self.factors), *(block.value for block in self.blocks)]
 
     def linear(self, coefficients: Array, part: int = 0, merged: bool = False) -> Expr:
         """x'b, with each factor's coefficient looked up. With `merged`, several small factors share one lookup."""
@@ -146,7 +150,7 @@ class Design:
         terms = []
         for first, factors, columns in (each for each in lookups if each[0].part == part):
             entries = padded[columns].sum(axis=0)
-            if not factors and self._is_piecewise(first):
+            if not factors and self.is_piecewise(first):
                 splines[first.numerics[0][0]][first.numerics[0][1]] = entries
             else:
                 terms.append(self._looked_up(entries, factors) * first.value)
@@ -157,7 +161,7 @@ class Design:
             terms += predictor.expansion.curves(column(predictor.input), np.array([row]))
         return total(terms)
 
-    def _is_piecewise(self, block: Block) -> bool:
+    def is_piecewise(self, block: Block) -> bool:
         """Whether the block's value is just one column of a spline."""
         if len(block.numerics) != 1:
             return False

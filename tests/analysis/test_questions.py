@@ -122,13 +122,19 @@ def test_contrasts_are_of_the_means_and_groups_are_conditions(con, kind):
 def test_each_question_has_an_answer_or_a_reason(con, kind):
     store(con, rows())
     model = kind.fit(con, "t", "x * g")
-    if kind.is_exact and "cluster" not in kind.options and "negative_binomial" not in str(kind.options):
+    if "(" in kind.tail:  # a random effect or a smooth
+        table, said = noting(lambda: model.anova("II"))
+        assert of(table, "term") == ["x", "g", "x:g"] and "Wald tests" in said[0]
+    elif kind.is_exact and "cluster" not in kind.options and "negative_binomial" not in str(kind.options):
         second, additive = (pd.DataFrame(each.to_pydict()) for each in (model.anova("II"), kind.fit(con, "t").anova()))
         if model.family not in ("gaussian", "gamma"):  # whose dispersion is the whole model's
             both = additive.merge(second, on=[name for name in ("part", "term") if name in second])
             both = both[~both.term.str.startswith("zero_")]
             np.testing.assert_allclose(both.statistic_x, both.statistic_y, 1e-3)
-    if kind.is_exact and model.family != "multinomial":
+    if model.smooths:
+        with pytest.raises(SqlglmError, match="no inflation factor"):
+            model.vif()
+    elif kind.is_exact and model.family != "multinomial":
         assert min(of(noting(model.vif)[0], "gvif")) >= 1 - 1e-9
     if model.link in ("log", "logit"):
         assert of(model.relativities(), "relativity").count(1.0) >= 1

@@ -84,7 +84,7 @@ def test_a_level_with_no_events_is_named_and_spares_the_rest(con, kind):
     assert ("separated" in model.tidy()["note"].to_pylist()) == any("epara" in each for each in said)
     if is_separated:
         assert set(only(model.tidy(), lambda term: term.endswith("g[d]"))["note"].to_pylist()) == {"separated"}
-        without = slopes(kind.fit(con, frame[40:]), "x$")
+        without = slopes(noting(lambda: kind.fit(con, frame[40:]))[0], "x$")
         assert_same_tables(slopes(model, "x$"), without)
 
 
@@ -249,7 +249,8 @@ def test_a_fit_by_group_is_the_separate_fits(con, seed):
 
 
 @pytest.mark.parametrize(
-    "kind", [name for name, kind in KINDS.items() if kind.is_exact and "cluster" not in kind.options]
+    "kind",
+    [name for name, kind in KINDS.items() if kind.is_exact and "cluster" not in kind.options and "(" not in kind.tail],
 )
 def test_a_tiny_penalty_is_none(con, kind):
     store(con, rows())

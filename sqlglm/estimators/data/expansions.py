@@ -12,9 +12,12 @@ from sqlglm.algebra import Array, indicator
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import Arguments, match_arguments, named
 from sqlglm.formula.bases import Expansion, cardinal_splines, orthogonal_polynomials, smooth_basis
+from sqlglm.formula.design import Equation, Predictor, build_design
 from sqlglm.formula.scanner import read_call
 from sqlglm.formula.terms import SMOOTH_PARAMETERS
+from sqlglm.passes.moments import moments
 from sqlglm.passes.order.quantiles import Column
+from sqlglm.passes.request import Request
 from sqlglm.passes.values import count_groups
 
 MAX_DEGREE = 25  # R's poly() fails a little above this
@@ -149,8 +152,8 @@ def _smooth_knots(given: Arguments, count: int, x: Column) -> list[float]:
 
 
 def _means(spline: Expansion, x: Column) -> Array:
-    terms = {f"column{place}": x.frequency * each for place, each in enumerate(spline.columns(x.value))}
-    sums = np.array(list(x.rows.sums(terms, "centring a smooth").values()))
+    design = build_design([Predictor("x", x.value.value, expansion=spline)], [Equation(((0,),), intercept=False)])
+    sums = moments(x.rows, design, Request(vectors=[[x.frequency]]), "centring a smooth").summed_over().vectors[0][0]
     return sums / sums.sum()  # since the cardinal splines add up to 1
 
 

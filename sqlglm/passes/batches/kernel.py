@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, column, lookup
+from sqlglm.algebra import ONE, ZERO, Array, Expr, lookup
 from sqlglm.formula.design import MERGED_CELLS, Block, Design
 from sqlglm.passes.batches.program import BatchProgram
 from sqlglm.passes.batches.tables import BatchValues, Grid, Share, Side, Tables, Term
@@ -55,10 +55,8 @@ class Panel:
             return (
                 (lookup(np.where(has_column, np.cumsum(has_column), 0), self.design.cell(self.factors)), self.size),
             )
-        factors = [self.design.predictors[index] for index in self.factors]
-        return tuple(
-            (column(each.input), each.size) for each in [each for each in factors if each.size > 1] or factors[:1]
-        )
+        axes = [(self.design.code(index), self.design.predictors[index].size) for index in self.factors]
+        return tuple([each for each in axes if each[1] > 1] or axes[:1])
 
     @cached_property
     def size(self) -> int:

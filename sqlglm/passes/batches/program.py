@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import Array, Call, Expr, Program, apply, numpy_function
+from sqlglm.algebra import Array, Call, Expr, Program, apply, edges_of, numpy_function
 from sqlglm.passes import sweep
 
 Axis = tuple[Expr, int]  # a code, and how many values it has
@@ -82,7 +82,9 @@ def as_codes(values: Any, rows: int) -> Array:
 
 
 def _fused(node: Expr, unshared: Collection[Expr]) -> Call | None:
-    """None unless the node is a lookup, or a sum with two or more terms that have coefficients."""
+    """None unless the node is a count of edges, a lookup, or a sum with two or more terms that have coefficients."""
+    if counted := edges_of(node):
+        return functools.partial(_count_reached, counted[1]), [counted[0]]
     found = {
         term: _addend(term, unshared, is_free=term is node or term in unshared) for term in set(_terms(node, unshared))
     }
@@ -105,6 +107,13 @@ def _fused(node: Expr, unshared: Collection[Expr]) -> Call | None:
         return result
 
     return add_up, args
+
+
+def _count_reached(edges: Sequence[float], x: Array) -> Array:
+    count = np.zeros(len(x), np.min_scalar_type(len(edges)))
+    for edge in edges:
+        count += (x >= edge).view(np.uint8)
+    return count.astype(np.intp)
 
 
 def _terms(node: Expr, unshared: Collection[Expr]) -> Iterator[Expr]:

@@ -19,6 +19,7 @@ from sqlglm.passes.batches.cost import batch_cost
 from sqlglm.passes.batches.fetching import Batch, Fetch, batch_length, row_bytes, sliced
 from sqlglm.passes.batches.kernel import Kernel
 from sqlglm.passes.batches.keyed import KeyedTotals
+from sqlglm.passes.batches.pieces import by_pieces
 from sqlglm.passes.batches.program import BatchProgram, widened
 from sqlglm.passes.batches.workers import in_order
 from sqlglm.passes.codes import Input, recoded
@@ -53,9 +54,11 @@ class NumpyRows(Rows):
         raise NotImplementedError
 
     def batch_moments(self, design: Design, requests: Sequence[Request], activity: str) -> list[Moments]:
-        kernel = Kernel(design, requests)
+        pieces = by_pieces(design)
+        pieces = pieces if pieces and pieces.suits(requests) else None
+        kernel = Kernel(pieces.design if pieces else design, requests)
         self.each_batch(kernel.program.columns, lambda b: kernel.shares(b.columns, b.rows), kernel.add, activity)
-        return kernel.results()
+        return [pieces.restored(each) if pieces else each for each in kernel.results()]
 
     def values(self, expressions: Sequence[Expr], activity: str = "") -> list[Array]:
         """For every row. Only for rows that are in memory anyway."""

@@ -1,0 +1,142 @@
+"""Random effects and smooths, beside lme4, glmmTMB, mgcv and GPBoost. Run: python -m benchmarks.mixed [CASE ...]
+
+It needs R with those packages. R's time is that of the fit alone, on rows that it has loaded. The case `scale` is a
+logistic model of 20M rows and a million levels, from Parquet.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+from scipy import special
+
+import sqlglm
+from benchmarks.contenders import in_duckdb
+from benchmarks.harness import in_new_process, print_header, print_machine, print_row, race
+
+GROUPED, SMOOTH = "y ~ x1 + x2 + x3 + f + (1 | g)", "y ~ s(x1) + s(x2) + s(x3) + f"
+BAM = "mgcv::bam(y ~ s(x1, bs = 'cr') + s(x2, bs = 'cr') + s(x3, bs = 'cr') + f, {}, d, discrete = TRUE, nthreads = 2)"
+# For each case: its rows, levels, family and formula; and R's calls.
+CASES = {
+    "linear": (
+        1_000_000,
+        20_000,
+        "gaussian",
+        GROUPED,
+        {"lmer": f"lme4::lmer({GROUPED}, d, control = lme4::lmerControl(calc.derivs = FALSE))"},
+    ),
+    "logistic": (
+        1_000_000,
+        20_000,
+        "binomial",
+        GROUPED,
+        {
+            "glmer, nAGQ = 0": f"lme4::glmer({GROUPED}, d, binomial, nAGQ = 0, control = lme4::glmerControl(calc.derivs = FALSE))",
+            "glmmTMB": f"glmmTMB::glmmTMB({GROUPED}, d, binomial, control = glmmTMB::glmmTMBControl(parallel = 2))",
+        },
+    ),
+    "smooth": (2_000_000, 1, "gaussian", SMOOTH, {"bam, discrete": BAM.format("gaussian")}),
+    "smooth_logistic": (2_000_000, 1, "binomial", SMOOTH, {"bam, discrete": BAM.format("binomial")}),
+}
+IN_R = """
+d <- data.table::fread('{path}', data.table = FALSE); d$g <- factor(d$g); d$f <- factor(d$f)
+invisible(loadNamespace('{package}')); seconds <- system.time(fit <- {call})[['elapsed']]
+peak <- as.numeric(gsub('[^0-9]', '', grep('VmHWM', readLines('/proc/self/status'), value = TRUE))) / 1000
+cat(seconds, peak, unlist(if (inherits(fit, 'gam')) coef(fit) else lme4::fixef(fit))[if (inherits(fit, 'glmmTMB'))
+'cond.fb' else 'fb'])
+"""
+
+
+def simulate(rows: int, levels: int, family: str) -> pa.Table:
+    """The levels differ in size, and the first number differs between them."""
+    rng = np.random.default_rng(0)
+    g = rng.choice(levels, rows, p=special.softmax(rng.normal(0, 0.7, levels)))
+    x1, x2, x3 = rng.normal(size=rows) + rng.normal(0, 0.5, levels)[g], rng.random(rows), rng.exponential(size=rows)
+    f = rng.integers(0, 4, rows)
+    numbers = 0.4 * x1 - x2 + 0.2 * x3 if levels > 1 else np.sin(x1) + np.cos(5 * x2) - np.log1p(x3)
+    eta = numbers + 0.2 * f - 0.5 + rng.normal(0, 0.7, levels)[g]
+    y = eta + rng.normal(size=rows) if family == "gaussian" else (eta + rng.logistic(size=rows) > 0).astype(np.int8)
+    return pa.table(
+        {"y": y, "x1": x1, "x2": x2, "x3": x3, "f": pa.array(list("abcd")).take(f), "g": g.astype(np.int32)}
+    )
+
+
+def ours(formula: str, family: str, table: pa.Table):
+    con = in_duckdb(table, str(Path(tempfile.mkdtemp()) / "t.duckdb"))
+
+    def work() -> tuple[float, float]:
+        row = (
+            sqlglm.fit(con, "t", formula, family=family, progress=False)
+            .tidy()
+            .to_pandas()
+            .set_index("term")
+            .loc["f[b]"]
+        )
+        return row.estimate, row.std_error
+
+    return work
+
+
+def gpboost(family: str, table: pa.Table):
+    import gpboost
+
+    f = table["f"].to_numpy()
+    x = np.column_stack([np.ones(len(f)), *(f == each for each in "bcd"), *(table[f"x{each}"] for each in "123")])
+
+    def work() -> float:
+        likelihood = "gaussian" if family == "gaussian" else "bernoulli_logit"
+        model = gpboost.GPModel(group_data=table["g"].to_numpy(), likelihood=likelihood)
+        model.fit(table["y"].to_numpy().astype(float), x)
+        return np.ravel(model.get_coef())[1]
+
+    return work
+
+
+def in_r(table: pa.Table, call: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        duckdb.from_arrow(table).write_csv(path := f"{folder}/rows.csv")
+        script = IN_R.format(path=path, package=call.partition("::")[0], call=call)
+        return list(
+            map(float, subprocess.run(["Rscript", "-e", script], check=True, capture_output=True).stdout.split())
+        )
+
+
+def run(name: str) -> None:
+    rows, levels, family, formula, calls = CASES[name]
+    own = race(table := simulate(rows, levels, family), partial(ours, formula, family))
+    peers = {label: partial(in_r, table, call) for label, call in calls.items()}
+    if levels > 1:
+        peers["GPBoost"] = lambda: list(vars(race(table, partial(gpboost, family))).values())
+    for label, peer in peers.items():
+        seconds, megabytes, estimate = peer()
+        figures = [f"{own.seconds:.2f}", f"{own.megabytes:,.0f}", label, f"{seconds:.1f}", f"{megabytes:,.0f}"]
+        print_row(
+            [name, *figures, f"{seconds / own.seconds:.1f}", f"{abs(estimate - own.result[0]) / own.result[1]:.0e}"]
+        )
+
+
+def from_parquet(path: str) -> None:
+    model = sqlglm.fit(sqlglm.connect(memory_limit="2GB"), path, GROUPED, progress=False)
+    assert model.glance()["converged"]
+
+
+def scale() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        duckdb.from_arrow(simulate(20_000_000, 1_000_000, "binomial")).write_parquet(path := f"{folder}/rows.parquet")
+        seconds, megabytes = in_new_process(from_parquet, path)
+    print(f"\n20M rows and a million levels: {seconds:.0f} s, and {megabytes:,.0f} MB at the peak.")
+
+
+if __name__ == "__main__":
+    for each in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        os.environ.pop(each, None)
+    print_machine("gpboost")
+    print_header("case", "seconds", "peak MB", "against", "seconds", "peak MB", "times faster we are", "SEs apart")
+    for each in sys.argv[1:] or [*CASES, "scale"]:
+        scale() if each == "scale" else run(each)
