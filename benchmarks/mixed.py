@@ -37,7 +37,7 @@ CASES = {
         "binomial",
         GROUPED,
         {
-            "glmer, nAGQ = 0": f"lme4::glmer({GROUPED}, d, binomial, nAGQ = 0, control = lme4::glmerControl(calc.derivs = FALSE))",
+            "glmer, nAGQ = 0": f"lme4::glmer({GROUPED}, d, binomial, nAGQ = 0)",
             "glmmTMB": f"glmmTMB::glmmTMB({GROUPED}, d, binomial, control = glmmTMB::glmmTMBControl(parallel = 2))",
         },
     ),
@@ -48,8 +48,8 @@ IN_R = """
 d <- data.table::fread('{path}', data.table = FALSE); d$g <- factor(d$g); d$f <- factor(d$f)
 invisible(loadNamespace('{package}')); seconds <- system.time(fit <- {call})[['elapsed']]
 peak <- as.numeric(gsub('[^0-9]', '', grep('VmHWM', readLines('/proc/self/status'), value = TRUE))) / 1000
-cat(seconds, peak, unlist(if (inherits(fit, 'gam')) coef(fit) else lme4::fixef(fit))[if (inherits(fit, 'glmmTMB'))
-'cond.fb' else 'fb'])
+estimates <- unlist(if (inherits(fit, 'gam')) coef(fit) else lme4::fixef(fit))
+cat(seconds, peak, estimates[grep('fb$', names(estimates))])
 """
 
 

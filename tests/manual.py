@@ -1,4 +1,4 @@
-"""Runs the examples of the README and the manual. To renew their outputs and pictures: python -m tests.manual
+"""Runs the examples of the README and the manual. To renew their outputs and pictures: python -m tests.manual [PAGE ...]
 
 An example that is followed by a block of text has that as its output, and runs on all the flights. The others run on
 one in twenty.
@@ -9,6 +9,7 @@ import io
 import re
 import shlex
 import shutil
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -75,5 +76,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         (originals := Path(name) / "originals").mkdir()
         make_flights(originals)
-        for each in PAGES:
+        for each in (page for page in PAGES if page.stem in sys.argv[1:] or not sys.argv[1:]):
             renew(each, shutil.copytree(originals, Path(name) / each.stem))

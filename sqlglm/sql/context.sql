@@ -7,11 +7,15 @@ CREATE OR REPLACE $kind MACRO ${home}sqlglm_is_query(source) AS
 CREATE OR REPLACE $kind MACRO ${home}sqlglm_is_file(source) AS
     NOT ${home}sqlglm_is_query(source) AND (regexp_matches(source, $file_name) OR regexp_matches(source, '^[^"]*[/\\]'));
 
+-- A relation is bound while no query runs, and DuckDB's current_query() then fails. The id is then the largest UBIGINT.
+CREATE OR REPLACE $kind MACRO ${home}sqlglm_running_query() AS
+    CASE WHEN current_query_id() < 18446744073709551615 THEN current_query() ELSE '' END;
+
 -- Files are the same to both, so an empty stand-in spares DuckDB from parsing them. This is also where a call is bound,
 -- and so the one place that can tell that it is being stored as a view.
 CREATE OR REPLACE $kind MACRO ${home}sqlglm_rows(source) AS TABLE
 FROM query(CASE
-    WHEN $refuses_views AND regexp_matches(current_query(), $makes_view) THEN error($no_view)
+    WHEN $refuses_views AND regexp_matches(${home}sqlglm_running_query(), $makes_view) THEN error($no_view)
     WHEN source IS NULL OR ${home}sqlglm_is_file(source) THEN 'SELECT 1'
     WHEN ${home}sqlglm_is_query(source) THEN source
     ELSE 'FROM query_table(' || chr(39) || replace(source, chr(39), chr(39) || chr(39)) || chr(39) || ')'

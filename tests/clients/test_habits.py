@@ -141,3 +141,13 @@ def test_serve_says_how_to_get_an_extension_that_cannot_be_installed(tmp_path):
         con.execute(f"SET home_directory = '{tmp_path}'")
         with pytest.raises(SqlglmError, match="could not be installed.* run INSTALL httpfs"):
             _load_quack(con)
+
+
+@pytest.mark.parametrize("in_transaction", [False, True])
+def test_a_qualified_function_makes_a_relation(con, small, in_transaction):
+    cursor = sqlglm.register(con).cursor()
+    cursor.execute("BEGIN" if in_transaction else "SELECT 1").fetchall()
+    relation = cursor.sql("FROM sqlglm.sqlglm_fit('t', 'y ~ x')").filter("term = 'x'").select("estimate")
+    assert relation.fetchall() == [(pytest.approx(sqlglm.fit(con, "t", "y ~ x").coef["x"]),)]
+    with pytest.raises(duckdb.Error, match="A view only stores"):
+        cursor.sql("CREATE VIEW fitted AS FROM sqlglm.sqlglm_fit('t', 'y ~ x')")
