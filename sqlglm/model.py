@@ -6,7 +6,6 @@ import functools
 import math
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,7 @@ from sqlglm.analysis.performance.residuals import augmented
 from sqlglm.analysis.side_by_side import MaketablesPlugin
 from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import by_group_name, intercepts, widened, with_group_as_text
-from sqlglm.engines.connections import open_database
+from sqlglm.engines.connections import destination
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.options import READING, gather
@@ -277,7 +276,7 @@ class Model(MaketablesPlugin):
         >>> sqlglm.fit(con, rows, "y ~ x").scores(rows[rows.x == 6]).round(2).head(2).to_dict()
         {6: 0.73, 13: 0.73}
         """
-        if not type(frame).__module__.startswith("pandas") or options.get("interval"):
+        if not (hasattr(frame, "assign") and hasattr(frame, "index")) or options.get("interval"):
             raise SqlglmError("scores gives one column for a pandas frame. For anything else, use predict.")
         name = options.pop("column", "prediction")
         numbered = self.predict(frame.assign(sqlglm_row=range(len(frame))), column="sqlglm_score", **options)
@@ -778,7 +777,7 @@ class Model(MaketablesPlugin):
         name = option_checks.text("name", name)
         if to is not None:
             analyses = storage.analyses_of(self._con, self._record, self._name)
-            with open_database(to) if isinstance(to, (str, os.PathLike)) else nullcontext(to) as other:
+            with destination(to) as other:
                 storage.save(other, self._record, name, analyses)
         elif self._con is None:
             raise SqlglmError("A copy of a model has no connection. Say where to save it, as in save(name, to=con).")

@@ -23,7 +23,7 @@ from sqlglm.model import Model, held_table
 from sqlglm.model_groups import Models
 from sqlglm.option_checks import text, texts
 from sqlglm.options import READERS
-from sqlglm.sql_macros import context_script
+from sqlglm.sql_macros import CATALOGUE, context_script
 
 _FOR_EACH = ("anova", "test", "effects", "means", "contrast", "vif", "relativities")  # of the groups of a fit by group
 _ON_SAVED = (*FOLLOW_UPS, *TABLES, "compare", "drop", "predict", "summary", "update")
@@ -57,7 +57,7 @@ def _cursor(connections: Sequence[duckdb.DuckDBPyConnection]) -> Iterator[duckdb
 
 
 def answer(connections: Sequence[duckdb.DuckDBPyConnection], call: dict[str, Any]) -> str:
-    """The call's rows, or its error, as JSON. Any of the connections will do."""
+    """The call's rows, or its error, as JSON. The first of the connections that is open serves."""
     options = {name: value for name, value in call["options"].items() if value is not None}
     try:
         if call["function"] not in (*READERS, *_ON_SAVED):
@@ -103,6 +103,7 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
 def _store(engine: DuckDBEngine, rows: duckdb.DuckDBPyRelation, table: str) -> int:
     """A table that an earlier call wrote is replaced, so that a script can be run again. One of the user's is not."""
     name = qualified(table)[0]
+    _check_place(engine, parts_of(table)[:-1])
     with engine.transaction():
         *place, own = parts_of(table)
         here = f"lower(table_name) = lower({literal(own)}) AND comment IS DISTINCT FROM {literal(_WRITTEN_BY_US)}"
@@ -120,11 +121,19 @@ def _store(engine: DuckDBEngine, rows: duckdb.DuckDBPyRelation, table: str) -> i
     return count
 
 
+def _check_place(engine: DuckDBEngine, place: Sequence[str]) -> None:
+    """What is written beside the functions would be lost at the end, and would get round a read-only server."""
+    is_ours = f"SELECT 1 FROM duckdb_databases() WHERE database_name = '{CATALOGUE}' AND path IS NULL"
+    if place and place[0].lower() == CATALOGUE and engine.query(is_ours).num_rows:
+        raise SqlglmError(f"The catalogue {CATALOGUE} holds only the functions, in memory. Use a database of your own.")
+
+
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
     """Give the cursor the caller's settings, and refuse unless it then sees the very rows that the caller sees."""
     source, context = call["source"], call["context"]
     if source is None and call["function"] in (*READERS, "predict"):
         raise SqlglmError("The source is NULL. Name a table, a view or a file.")
+    _check_place(engine, [context["database"]])
     if context["search_path"]:
         engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")
         engine.execute(f"SET search_path = {literal(context['search_path'])}")

@@ -12,7 +12,7 @@ import threading
 import uuid
 import weakref
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from contextlib import closing, suppress
 from typing import Any
 
@@ -25,8 +25,9 @@ from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, checks_keywords, unknown
 from sqlglm.sql_macros import CATALOGUE, SHARED, functions_script
 
-# The connections that were registered, by database. They are held weakly, so that closing them frees its file.
-_REGISTERED: defaultdict[str, weakref.WeakSet[duckdb.DuckDBPyConnection]] = defaultdict(weakref.WeakSet)
+# The connections that were registered, by database and then by their ids, the oldest first. They are held weakly, so
+# that closing them frees its file.
+_REGISTERED: defaultdict[str, MutableMapping[int, duckdb.DuckDBPyConnection]] = defaultdict(weakref.WeakValueDictionary)
 _REGISTERING = threading.Lock()
 
 
@@ -100,7 +101,7 @@ def register(con: Any) -> Any:
 
 
 def _on_checkout(con: Any, *_: Any) -> None:
-    if not any(unwrapped(con) in each for each in list(_REGISTERED.values())):
+    if not any(unwrapped(con) in each.values() for each in list(_REGISTERED.values())):
         add_functions(unwrapped(con))
 
 
@@ -117,7 +118,7 @@ def add_functions(con: duckdb.DuckDBPyConnection, refuses_views: bool = False) -
             raise SqlglmError("An open transaction cannot see new functions. Commit, then register.") from None
         with _REGISTERING, closing(con.cursor()) as cursor:
             database = _share(cursor)
-            _REGISTERED[database].add(con)
+            _REGISTERED[database][con.execute("SELECT current_connection_id()").fetchall()[0][0]] = con
         con.execute(functions_script(database, refuses_views=refuses_views)).fetchall()
 
 
@@ -139,4 +140,7 @@ def _run(request: str) -> str:
     from sqlglm.sql_calls import answer  # which loads scipy and sqlglot, and so waits for the first call
 
     call = json.loads(request)
-    return answer(list(_REGISTERED.get(call["database"], ())), call)
+    with _REGISTERING:
+        known = dict(_REGISTERED.get(call["database"], {}))
+    # A cursor closes with its parent. The caller's own connection cannot close now, and the oldest is least likely to.
+    return answer([known[each] for each in sorted(known, key=lambda each: each != call["connection"])], call)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import errno
 import functools
 import ipaddress
 import os
 import re
 import secrets
 import signal
+import socket
 import sys
 import threading
 import time
@@ -43,6 +45,8 @@ def serve(db: str, host: str, port: int, allow: Sequence[str], read_only: bool) 
     for path in (*allow, *([db] if read_only else ())):
         if not (os.path.isdir(path) if path in allow else os.path.exists(path)):
             raise missing_file(path)
+    _check_port(host, port)
+    state = "" if os.path.exists(db) else ", which is new and empty,"
     token, address = given or secrets.token_urlsafe(24), f"quack:{f'[{host}]' if ':' in host else host}:{port}"
     stopping = threading.Event()
     for each in (signal.SIGINT, signal.SIGTERM):
@@ -61,10 +65,22 @@ def serve(db: str, host: str, port: int, allow: Sequence[str], read_only: bool) 
                 "Other machines can reach this server, and nothing is encrypted. Put a TLS proxy before it.",
                 file=sys.stderr,
             )
-        print(f"Serving {db} at {address}. Press Ctrl-C to stop.", file=sys.stderr, flush=True)
+        print(f"Serving {db}{state} at {address}. Press Ctrl-C to stop.", file=sys.stderr, flush=True)
         while not stopping.wait(_PAUSE):
             pass
         _stop(con, address, read_only)
+
+
+def _check_port(host: str, port: int) -> None:
+    """Quack would share a port with another server, and each would get some of the other's requests."""
+    try:
+        for family, _, _, _, address in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM):
+            socket.create_server(address, family=family).close()
+    except OSError as error:  # Quack reports any other fault
+        if error.errno == errno.EADDRINUSE:
+            raise SqlglmError(
+                f"The port {port} is in use. Stop what listens there, or choose another with --port."
+            ) from None
 
 
 def _is_loopback(host: str) -> bool:

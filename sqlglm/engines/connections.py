@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import duckdb
 
 from sqlglm.errors import SqlglmError
+from sqlglm.files.formats import FILE_NAME
 
 _LOCKED = r"(?i)could not set lock|conflicting lock|being used by another process|already open in"
 _REMEDIES = (
@@ -42,3 +44,20 @@ def unwrapped(con: Any) -> Any:
     if library in ("duckdb_engine", "duckdb_sqlalchemy"):
         return next((each for each in vars(con).values() if isinstance(each, duckdb.DuckDBPyConnection)), con)
     return con
+
+
+@contextmanager
+def destination(to: Any) -> Iterator[Any]:
+    """Where a model is to be published: a connection, a SQLAlchemy engine, or the path of a DuckDB file."""
+    if type(to).__module__.startswith("sqlalchemy") and hasattr(to, "pool"):
+        with to.connect() as con:
+            yield con
+    elif isinstance(to, (str, os.PathLike)):
+        if not (path := os.fspath(to)) or path.startswith(":memory:") or re.search(FILE_NAME, path):
+            raise SqlglmError(
+                f"{path!r} is not a DuckDB file, so nothing would be kept. Name one, as in 'models.duckdb'."
+            )
+        with open_database(to) as con:
+            yield con
+    else:
+        yield to

@@ -7,14 +7,30 @@ import math
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, integer, or_zero, total
-from sqlglm.formula.design import Design
+from sqlglm.formula.design import Block, Design
 from sqlglm.passes.rows import Rows
+
+_ROUNDING = 1e-12  # of a mean square, from which the square of a mean is taken away
+
+
+def _numbers(design: Design) -> list[Block]:
+    return [block for block in design.blocks if not block.factors and block.value is not ONE]
+
+
+def squared_length(design: Design) -> Expr:
+    """Of a row's numeric columns."""
+    return total(block.value * block.value for block in _numbers(design))
+
+
+def least_radii(design: Design, centres: Array, mean_squares: Array) -> Array:
+    """A bound under each block's radius, from the mean of `squared_length`: some row is as far as the typical one."""
+    own = centres[:, [int(block.columns) for block in _numbers(design)]]
+    return np.sqrt(np.maximum(mean_squares * (1 - _ROUNDING) - (own**2).sum(axis=1), 0))
 
 
 def radii(rows: Rows, design: Design, key: Expr, keys: Array, centres: Array) -> Array:
     """For each of the sorted keys, the greatest distance of a row's design columns from the block's centre."""
-    plain = [block for block in design.blocks if not block.factors and block.value is not ONE]
-    squares, constant = [], np.zeros(len(keys))
+    plain, squares, constant = _numbers(design), [], np.zeros(len(keys))
     if plain:
         rows, middles = rows.attach(key, keys, [centres[:, block.columns] for block in plain])
         squares = [(block.value - middle) ** 2 for block, middle in zip(plain, middles, strict=True)]
@@ -22,10 +38,13 @@ def radii(rows: Rows, design: Design, key: Expr, keys: Array, centres: Array) ->
         # Only one of a factor term's columns is not zero on a row, so the square expands to three terms.
         columns, cells = block.columns.ravel(), math.prod(block.columns.shape)
         present = np.flatnonzero(columns >= 0)
-        constant += (centres[:, columns[present]] ** 2).sum(axis=1)
+        own = centres[:, columns[present]]
+        if block.value is ONE and ((own == 0) | (own == 1)).all():  # no block has two of its levels
+            continue
+        constant += (own**2).sum(axis=1)
         cell_keys = (keys[:, None] * cells + present).ravel()
         cell_key = key * integer(cells) + design.cell(block.factors)
-        rows, (middle,) = rows.attach(cell_key, cell_keys, [centres[:, columns[present]].ravel()])
+        rows, (middle,) = rows.attach(cell_key, cell_keys, [own.ravel()])
         squares.append(or_zero(block.value * (block.value - 2 * middle)))
     found = rows.aggregate({"square": ("MAX", total(squares))}, {"grp": key}, "the radius of each block")
     return np.sqrt(np.maximum(found["square"][np.argsort(found["grp"])] + constant, 0))

@@ -59,7 +59,7 @@ def level_ticks(axes: Any, places: Any, levels: Sequence[str]) -> None:
     labels = [
         label if len(label) <= _TICK_LETTERS else f"{label[: _TICK_LETTERS - 1]}…" for label in map(printable, levels)
     ]
-    is_crowded = len(labels) * max(map(len, labels)) > _LEVEL_LETTERS
+    is_crowded = len(labels) * (max(map(len, labels)) + 1) > _LEVEL_LETTERS
     axes.set_xticks(
         places, labels, **({"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {})
     )

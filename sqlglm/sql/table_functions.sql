@@ -7,6 +7,7 @@ WITH sqlglm_caller AS MATERIALIZED (SELECT ${home}sqlglm_may_differ() AS thoroug
 sqlglm_reply AS MATERIALIZED (
     SELECT sqlglm_run(to_json({
         'database': $database,
+        'connection': current_connection_id(),
         'function': function,
         'source': source,
         'formula': formula,

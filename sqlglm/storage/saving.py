@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from sqlglm.engines.base import Database
 from sqlglm.engines.sites import SitesEngine, engine_for, naming
-from sqlglm.errors import SqlglmError, unknown
+from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.record import GROUPS, Record, with_effects
 from sqlglm.scoring.groups import grouped_tidy
 from sqlglm.scoring.outputs import default_prediction
@@ -113,7 +113,8 @@ def analyses_of(con: Any, record: Record, name: str | None) -> dict[str, pa.Tabl
     try:
         if name is None or not np.array_equal(load(con, name).coefficients, record.coefficients):
             return {}
-    except SqlglmError:  # it has been dropped, or its connection closed
+    except SqlglmError as error:  # it has been dropped, or its connection closed
+        warn(f"The model goes without any analyses that were saved beside it, since those cannot be read. {error}")
         return {}
     with _places(con, commit=False)[0] as catalogue:
         own = f"WHERE model = {catalogue.text(_saved_name(catalogue, name))}"

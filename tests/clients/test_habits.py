@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import socket
 import subprocess
 import sys
 
@@ -13,6 +14,7 @@ import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
 from tests.conftest import mixed_frame, store
+from tests.engines.test_duckdb import on_pass
 from tests.kinds import KINDS, assert_same_tables, noting, rows
 
 
@@ -151,3 +153,38 @@ def test_a_qualified_function_makes_a_relation(con, small, in_transaction):
     assert relation.fetchall() == [(pytest.approx(sqlglm.fit(con, "t", "y ~ x").coef["x"]),)]
     with pytest.raises(duckdb.Error, match="A view only stores"):
         cursor.sql("CREATE VIEW fitted AS FROM sqlglm.sqlglm_fit('t', 'y ~ x')")
+
+
+def test_closing_one_connection_harms_no_fit_on_another(tmp_path, monkeypatch):
+    *others, own = (sqlglm.connect(tmp_path / "d.duckdb") for _ in range(4))
+    store(own, rows())
+    on_pass(monkeypatch, 1, lambda: [each.close() for each in others])
+    assert len(own.execute("FROM sqlglm.sqlglm_fit('t', 'y ~ x')").fetchall()) == 2
+
+
+def test_publishing_loses_nothing_in_silence(tmp_path):
+    with sqlglm.connect() as con:
+        store(con, rows())
+        (model := sqlglm.fit(con, "t", "y ~ x", name="m")).lift(save=True)
+        with pytest.raises(duckdb.Error, match="holds only the functions"):
+            con.execute("FROM sqlglm_predict('m', 't', save_as := 'sqlglm.scored')").fetchall()
+    with pytest.warns(sqlglm.SqlglmWarning, match="without any analyses"):
+        model.save("m", to=tmp_path / "published.duckdb")
+    for path in ("", ":memory:", tmp_path / "rows.csv"):
+        with pytest.raises(sqlglm.SqlglmError, match="not a DuckDB file"):
+            noting(lambda path=path: model.save("m", to=path))
+
+
+def test_a_port_in_use_is_refused(run, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        said = run(
+            "serve",
+            "--db",
+            str(tmp_path / "d.duckdb"),
+            "--host",
+            "127.0.0.1",
+            "--port",
+            str(busy.getsockname()[1]),
+            status=1,
+        )
+    assert "is in use" in said and not list(tmp_path.iterdir())

@@ -83,6 +83,41 @@ OTHERS = [
 ]
 
 
+# What a dialect cannot compute as DuckDB does, and so refuses or warns of. docs/formulas.md has the same list.
+REMAINDERS = ["(integer_a % float_b)", "(float_a % float_b)"]
+FROM_SECONDS = ["to_timestamp(small_a)", "to_timestamp(float_a)", "hour(to_timestamp(integer_a))"]
+FROM_CLOCK = ["timezone('America/New_York', date_b)", "timezone('America/New_York', timestamp_b)"]
+TO_CLOCK = [
+    "timezone('America/New_York', instant_b)",
+    "hour(instant_a) + 100 * dayofweek(instant_a)",
+    "hour(coalesce(instant_a, instant_b)) + date_diff('hour', instant_a, instant_b)",
+]
+FROM_NUMERALS = ["CAST(numeral_a AS DOUBLE)", "CAST(numeral_a AS BIGINT)"]
+NEVER_RUN = [*REMAINDERS, *FROM_SECONDS, "CAST(CAST(single_a AS VARCHAR) AS DOUBLE)"]
+REFUSED = {
+    "spark": [],
+    "postgres": REMAINDERS,
+    "sqlite": [
+        *FROM_SECONDS,
+        *FROM_CLOCK,
+        *TO_CLOCK,
+        *FROM_NUMERALS,
+        *[
+            "(decimal_a % integer_b)",
+            "(decimal_a % decimal_b)",
+            "CAST(iso_a AS TIMESTAMP)",
+            "lower(text_a)",
+            "upper(text_a)",
+        ],
+        *[f"(text_a ILIKE '{pattern}')" for pattern in ("a%", "_", "%\\b!", "%[*?")],
+    ],
+    "mariadb": [*FROM_SECONDS, *FROM_CLOCK, *TO_CLOCK, *FROM_NUMERALS, "(instant_a - instant_b)", "epoch(instant_a)"],
+    "tsql": [*NEVER_RUN, *FROM_CLOCK, *TO_CLOCK],
+    "snowflake": [*NEVER_RUN, *FROM_CLOCK],
+    "bigquery": NEVER_RUN,
+}
+
+
 def calls(function):
     narrower = NARROWER.get(function.name, {})
     choices = [
@@ -140,6 +175,7 @@ def translated(meanings, columns, dialect):
             assert "cannot compute" in str(error), text
         except SqlglmWarning as warning:
             assert "near a multiple" in str(warning), text
+    assert meanings.keys() - found.keys() == set(REFUSED[dialect])
     return found
 
 
@@ -147,7 +183,6 @@ def translated(meanings, columns, dialect):
 def test_every_function_means_the_same(request, duck, meanings, dialect):
     database = copied(request, dialect, duck.table("t"))
     written, differing = translated(meanings, column_types(duck.table("t")), dialect), {}
-    assert len(written) > (0.98 if dialect in ("postgres", "spark") else 0.9) * len(meanings)
     texts = list(written)
     for some in (texts[start : start + 40] for start in range(0, len(texts), 40)):
         for text, values in zip(some, database.values(*map(written.get, some)), strict=True):
@@ -159,7 +194,6 @@ def test_every_function_means_the_same(request, duck, meanings, dialect):
 @pytest.mark.parametrize("dialect", ["tsql", "snowflake", "bigquery"])
 def test_the_dialects_that_cannot_run_here_at_least_parse(duck, meanings, dialect):
     written = translated(meanings, column_types(duck.table("t")), dialect)
-    assert len(written) > 0.9 * len(meanings)
     for sql in written.values():
         sqlglot.parse_one(f"SELECT {sql}", dialect=dialect)
 

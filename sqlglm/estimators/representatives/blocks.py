@@ -13,6 +13,7 @@ from sqlglm.estimators.fitter.likelihood import Fit
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, dense_sums
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.passes.block_shapes import squared_length
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
 from sqlglm.solvers.newton import Ending, Point
@@ -105,6 +106,7 @@ def block_request(
     signed: bool = True,
     ranges: bool = False,
     means: bool = False,
+    squares: bool = False,
     exact: bool = False,
 ) -> Request:
     """`signed` says that the key splits by the sign of the residual. The other flags each add sums."""
@@ -117,6 +119,8 @@ def block_request(
         sums |= {"leverage": leverage, "leveraged_y": leverage * y}
     if means:
         sums |= {"sum_y": weight * y, "sum_eta": weight * eta}
+    if squares:
+        sums["squares"] = weight * squared_length(likelihood.design)
     totals = {name: ("SUM", term) for name, term in sums.items() if term is not ZERO}
     if outside is not ZERO:
         totals["outside"] = ("MAX", outside)

@@ -46,8 +46,8 @@ def published_fit(setup: FamilySetup, partition: Partition, start: Array | None,
     path, pooled = [start], False
     iterations = 0 if method == "mr" else options.iterations or ITERATIONS[method]
     for iteration in range(1, iterations + 1):
-        delta = options.delta or (math.inf if iteration == iterations else None)  # the last ratios are reported
-        build = smr_blocks if method == "smr" else functools.partial(rasmr_blocks, delta=delta)
+        rasmr = functools.partial(rasmr_blocks, delta=options.delta, is_last=iteration == iterations)
+        build = smr_blocks if method == "smr" else rasmr
         retreat = safe if iteration == 1 else functools.partial(np.copy, anchor)
         anchor, blocks = _where_valid(functools.partial(build, likelihood, partition), path[-1], retreat)
         if pooled := bool((blocks.block < 0).any()):  # a site's pools lose curvature, which a pass puts back

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,12 +20,14 @@ from sqlglm.estimators.representatives.blocks import (
     split_key,
 )
 from sqlglm.estimators.representatives.partitions import Partition
-from sqlglm.passes.block_shapes import radii, typical_points
+from sqlglm.passes.block_shapes import least_radii, radii, typical_points
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
+from sqlglm.passes.rows import Rows
 from sqlglm.solvers.roots import binary_cuts, both_roots
 
 _MAX_ROUNDS = 60
+_KEY = "split_key"  # the input with the blocks of stored rows
 # The delta ratio beyond which SMR takes the mean. Li and Yang do so "occasionally", at a negligible cost in the score.
 # At 1 it would befall four blocks in ten, and bring back much of MR's bias. At 100 it is under one in a hundred.
 STRAY = 100
@@ -63,26 +64,32 @@ def smr_blocks(likelihood: FamilyLikelihood, partition: Partition, coefficients:
 
 
 def rasmr_blocks(
-    likelihood: FamilyLikelihood, partition: Partition, coefficients: Array, delta: float | None
+    likelihood: FamilyLikelihood, partition: Partition, coefficients: Array, delta: float | None, is_last: bool
 ) -> Blocks | None:
     """Algorithms 1 and 2: split by both signs, then again until each root is unique and each delta ratio small.
 
-    With no `delta` the ratios are not computed. Each further round reads only the rows of the blocks that it splits.
+    Each further round reads only the rows of the blocks that it splits. The last iteration's ratios are reported, so
+    they are exact. Before that, a bound serves wherever it shows that a block needs no split.
     """
     family, eta = likelihood.exponential, likelihood.etas(coefficients)[0]
     key = split_key(likelihood, partition, eta, binary_cuts(family) if is_binary(family) else [0.0], signed=True)
     groups, parents, finished = SPLITS * partition.size, None, []
+    has_ratios = delta is not None or is_last
     if not likelihood.rows.allows_single_rows:  # the later splits need each block's extremes
-        if delta is not None and delta < math.inf:
+        if delta is not None:
             likelihood.rows.need_single_rows("delta=", "Leave it out, and use a finer partition.")
         found = block_pass(likelihood, coefficients, key, groups)
         return found.blocks if found.valid else None
     with likelihood.rows.engine.scope():
         for rounds_left in reversed(range(_MAX_ROUNDS)):
-            found = block_pass(likelihood, coefficients, key, groups, ranges=True, means=delta is not None)
+            is_bounded = has_ratios and not is_last and parents is None
+            found = block_pass(likelihood, coefficients, key, groups, ranges=True, means=has_ratios, squares=is_bounded)
             if not found.valid:
                 return None
-            blocks = found.blocks if delta is None else _with_delta_ratios(likelihood, key, found)
+            if is_bounded:
+                likelihood, key, blocks = _of_doubtful_blocks(likelihood, key, found, delta)
+            else:
+                blocks = _with_delta_ratios(likelihood, key, found) if has_ratios else found.blocks
             if parents is not None:
                 blocks = replace(blocks, block=parents[found.sums.groups // 2])
             cuts = _cuts(likelihood, found, blocks, delta)
@@ -113,14 +120,37 @@ def _halved(
     """The rows of these blocks alone, and a key that splits block i into 2i and 2i + 1."""
     rows, (cut, number) = likelihood.rows.attach(key, keys, [cuts, np.arange(len(keys), dtype=float)])
     half = to_integer(2 * number) + where(eta > cut, integer(1), integer(0))
-    names = [name for name in likelihood.rows.inputs if name != "half"]
-    kept = rows.where(number >= 0).keep({"half": half}, "splitting blocks", names)
-    return replace(likelihood, rows=kept), column("half")
+    return _kept(likelihood, rows.where(number >= 0), half)
+
+
+def _kept(likelihood: FamilyLikelihood, rows: Rows, key: Expr) -> tuple[FamilyLikelihood, Expr]:
+    """The likelihood of a stored copy of these rows, and their key there."""
+    names = [name for name in likelihood.rows.inputs if name != _KEY]
+    return replace(likelihood, rows=rows.keep({_KEY: key}, "splitting blocks", names)), column(_KEY)
+
+
+def _of_doubtful_blocks(
+    likelihood: FamilyLikelihood, key: Expr, found: BlockPass, delta: float | None
+) -> tuple[FamilyLikelihood, Expr, Blocks]:
+    """The rows of just the blocks that may need a split, with their key; and all the blocks, with those ones' ratios."""
+    assert found.means is not None
+    design, totals, keys = likelihood.design, found.sums.totals, found.sums.groups
+    radius = least_radii(design, found.means.x, totals.get("squares", 0) / totals["n"])
+    is_doubtful = np.isfinite(_cuts(likelihood, found, _by_radius(found, radius), delta))
+    if is_doubtful.any():
+        rows, (mark,) = likelihood.rows.attach(key, keys[is_doubtful], [np.ones(is_doubtful.sum())])
+        likelihood, key = _kept(likelihood, rows.where(mark > 0), key)
+        radius[is_doubtful] = radii(likelihood.rows, design, key, keys[is_doubtful], found.means.x[is_doubtful])
+    return likelihood, key, _by_radius(found, radius)
 
 
 def _with_delta_ratios(likelihood: FamilyLikelihood, key: Expr, found: BlockPass) -> Blocks:
     assert found.means is not None
-    radius = radii(likelihood.rows, likelihood.design, key, found.sums.groups, found.means.x)
+    return _by_radius(found, radii(likelihood.rows, likelihood.design, key, found.sums.groups, found.means.x))
+
+
+def _by_radius(found: BlockPass, radius: Array) -> Blocks:
+    assert found.means is not None
     blocks = replace(found.blocks, delta_ratio=_delta_ratios(found.blocks, found.means, radius))
     return blocks.or_else(found.means, ~blocks.matched)  # a block whose score is zero is left at its mean
 

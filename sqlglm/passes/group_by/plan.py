@@ -1,6 +1,6 @@
 """Which GROUP BY queries take a request's sums, and about what they cost.
 
-QueryPlan by every factor at once makes nearly as many groups as rows. No sum needs more than two terms' factors, so
+Grouping by every factor at once makes nearly as many groups as rows. No sum needs more than two terms' factors, so
 a query groups by several small sets of factors in place of one large one. A database computes each of a query's sums
 for each of its sets, though, so sums that need unlike sets may go in separate queries.
 """

@@ -23,6 +23,8 @@ from sqlglm.passes.request import Aggregates, Moments, Request, roll_up
 from sqlglm.passes.rows import Rows, changed_source
 from sqlglm.translation.trees import ALL, cast, function, node, select, subquery
 
+_MOST_IN_UDF = 20_000  # groups. A UDF gets 2,048 at a time, so the roots of more are found faster all at once.
+
 
 @dataclass(frozen=True)
 class _Entry:
@@ -119,7 +121,7 @@ class _Query:
     def run(self, rows: Rows, totals: Aggregates, activity: str, with_roots: bool = False) -> dict[str, Array]:
         aggregates = {**totals, **{alias: ("SUM", term) for term, alias in self.aliases.items()}}
         root, names = self.request.root, list(self.request.totals)
-        if root is not None and with_roots:
+        if root is not None and with_roots and self.request.groups <= _MOST_IN_UDF:
             with rows.engine.serving(lambda *sums: root(dict(zip(names, sums, strict=True)))) as handle:
                 if handle is not None:
                     query = self._with_roots(rows.grouped(aggregates, self.keys, self.sets), handle)
@@ -144,12 +146,16 @@ class _Query:
     def add_entries(self, found: Mapping[str, Array], sums: Moments) -> None:
         group = np.searchsorted(sums.groups, found["grp"]) if "grp" in found else np.zeros(len(found["n_rows"]), int)
         cells = [self._cells(found, index) for index in range(len(self.grouping.sets))]
+        owners = [group[rows] for rows, _ in cells]
         for entry in self.entries:
-            rows, levels = next(pair for pair in cells if entry.factors <= pair[1].keys())
+            (rows, levels), own = next(
+                pair for pair in zip(cells, owners, strict=True) if entry.factors <= pair[0][1].keys()
+            )
             places = [block.columns[tuple(levels[factor] for factor in block.factors)] for block in entry.blocks]
-            values, own = found[self.aliases[entry.term]][rows], group[rows]
+            values = found[self.aliases[entry.term]][rows]
             if len(places) == 1:
-                np.add.at(sums.vectors[entry.target], (own, places[0]), values)
+                vector = sums.vectors[entry.target]
+                np.add.at(vector.reshape(-1), own * vector.shape[1] + places[0], values)  # fastest in one dimension
                 continue
             own = own if self.request.matrices_by_group else np.zeros_like(own)
             np.add.at(sums.matrices[entry.target], (own, *places), values)
