@@ -1,4 +1,4 @@
-"""Runs the examples of the README and the manual. To renew their outputs and pictures: python -m tests.manual [PAGE ...]
+"""Runs the examples of the README and the manual. `python -m tests.manual [PAGE ...]` renews their outputs.
 
 An example that is followed by a block of text has that as its output, and runs on all the flights. The others run on
 one in twenty.

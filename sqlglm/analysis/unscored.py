@@ -24,7 +24,9 @@ def explain_unscored(engine: DuckDBEngine, record: Record, source: Any) -> str |
     for name, spelling in specification.inputs.items():
         used = [identifier(each) for each in names.mentioned(spelling.text)]
         present = " AND ".join(f"{each} IS NOT NULL" for each in used) or "TRUE"
-        shown = spelling.column or spelling.text
+        shown = spelling.column or (
+            " or ".join(names.mentioned(spelling.text)) if name in specification.looked_up else spelling.text
+        )
         odd = "is a level that the fit did not see" if name in factors else "is infinite, or cannot be computed"
         causes[f"{shown!r} is missing"] = f"sqlglm_{name} IS NULL AND NOT ({present})", "NULL"
         causes[f"{shown!r} {odd}"] = f"sqlglm_{name} IS NULL AND {present}", used[0] if used else "NULL"

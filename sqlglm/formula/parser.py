@@ -72,14 +72,13 @@ def _combinations(factors: Sequence[Variable]) -> Variable:
     return Variable(name, name, text, written=name)
 
 
-def _grouping(factors: Sequence[Variable]) -> Variable:
+def _grouping(factors: Sequence[Variable], names: Names) -> Variable:
     """A random effect's factor, or lme4's a:b. A colon within a level is escaped, so no two texts are alike."""
     if len(factors) == 1:
         return replace(factors[0], as_factor=False, declared=False, reference=None)
     name = ":".join(each.spelling for each in factors)
-    text = " || ':' || ".join(
-        f"replace(replace(as.character({each.text}), '%', '%25'), ':', '%3A')" for each in factors
-    )
+    values = (f"as.numeric({each.text})" if each.column in names.fractions else each.text for each in factors)
+    text = " || ':' || ".join(rf"replace(replace(as.character({each}), '\', '\\'), ':', '\:')" for each in values)
     return Variable(":".join(sorted(each.key for each in factors)), name, text, written=name)
 
 
@@ -313,7 +312,8 @@ class _Parser:
         if inside[bar].text == "||":
             parts = [Part()] * columns.intercept + [Part((term,), intercept=False) for term in columns.terms]
         is_nested = any(token.text == "/" for token in inside[bar + 1 :])  # lme4 names the inner factor first
-        return [RandomTerm(part, _grouping(term[:: -1 if is_nested else 1])) for term in groups.terms for part in parts]
+        factors = (_grouping(term[::-1] if is_nested else term, self.names) for term in groups.terms)
+        return [RandomTerm(part, factor) for factor in factors for part in parts]
 
     def bit(self, variable: Variable) -> int:
         return self.bits.setdefault(variable, 1 << len(self.bits))

@@ -28,7 +28,7 @@ _SYMBOLS = {"&": " AND ", "&&": " AND ", "|": " OR "} | {new: old for old, new i
 _ENDS_NEGATION = (",", "AND", "OR", "WHEN", "THEN", "ELSE", "AS")
 _OPERATOR_WORDS = (*_ENDS_NEGATION, "NOT", "BETWEEN", "IN", "IS", "LIKE", "ILIKE", "FROM")
 _KEYWORDS = ("order", "group", "select", "table", "limit", "offset", "default", "check", "left", "right", "where")
-_SMOOTH = "A penalised smooth is not available. The nearest is a spline of fixed size, as in ns(x, 5)."
+_SMOOTH = "The nearest is a smooth of one variable, s(x), as a term by itself; or a spline, as in ns(x, 5)."
 _ACROSS_ROWS = "It needs other rows than its own. Compute it with a window function in a view, and fit that."
 _NOT_AVAILABLE = {
     **dict.fromkeys(("s", "te", "ti", "t2", "lo", "pspline", "cr", "cc"), _SMOOTH),

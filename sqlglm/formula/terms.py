@@ -145,9 +145,16 @@ class Formula:
 class Names:
     """A source's column names, matched as SQL matches them: exactly, or else without regard to case."""
 
-    def __init__(self, columns: Iterable[str], categorical: Iterable[str] = (), logical: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        columns: Iterable[str],
+        categorical: Iterable[str] = (),
+        logical: Iterable[str] = (),
+        fractions: Iterable[str] = (),
+    ) -> None:
+        """`fractions` are the DECIMAL columns, whose text has trailing zeros that a number's lacks."""
         self.columns = dict.fromkeys(columns)
-        self.categorical, self.logical = set(categorical), set(logical)
+        self.categorical, self.logical, self.fractions = set(categorical), set(logical), set(fractions)
         self._by_lower = {name.lower(): name for name in reversed(self.columns)}
 
     def find(self, name: str) -> str | None:

@@ -6,6 +6,9 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError
@@ -24,6 +27,7 @@ _TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
     "timestamp": "TIMESTAMP(_.*)?",
     "instant": "TIMESTAMP WITH TIME ZONE",
 }
+_MOST_FRAGILE = 50  # of each sort, which is more than there are ways to write yes and no
 _WIDER_THAN_BIGINT = ("UBIGINT", "HUGEINT", "UHUGEINT")
 _TELLS_DECIMALS = r"(?i)round|cast|::|%"  # where the decimal 0.15 and the double nearest to it give unlike results
 _TELLS_WHOLE_NUMBERS = r"//|\|\||concat|character|varchar|text|string|date|time"  # where 3 and 3.0 give unlike results
@@ -92,7 +96,8 @@ class FittedColumn:
         if fitted == "boolean":
             return f"CAST({column} AS BOOLEAN)"
         if fitted in NUMERIC and self.must_keep_its_type and fitted != "decimal":
-            integer = self.type.name if self.type.name in _WIDER_THAN_BIGINT else "BIGINT"
+            is_wide = self.type.name in _WIDER_THAN_BIGINT or re.fullmatch(r"DECIMAL\((19|[23]\d),0\)", self.type.name)
+            integer = self.type.name if is_wide else "BIGINT"
             whole = f"CASE WHEN {column} = floor({column}) THEN CAST({column} AS {integer}) END"
             return whole if fitted == "integer" else f"CAST({column} AS DOUBLE)"
         return self._as_moment(column, kind) if fitted in ("date", "timestamp") and self.zone else column
@@ -140,6 +145,15 @@ def _spelt_as(column: str, words: tuple[str, ...]) -> str:
     return f"lower({text}) IN ({', '.join(map(literal, (*words, words[-1] + '.0')))})"
 
 
+def _fragile_levels(effects: pa.Table, factor: str, is_joined: bool) -> list[str]:
+    """A few of an absorbed or random factor's many levels: those that another type would spell otherwise."""
+    levels = effects["level"].filter(pc.equal(effects["factor"], factor))
+    levels = pc.list_flatten(pc.split_pattern_regex(levels, r":| \^ ")) if is_joined else levels
+    patterns = "|".join((*_TRUE, *_FALSE)), r"0\d+", r"-?\d*\.\d+0", r"-?\d*\.0"
+    found = (pc.unique(levels.filter(pc.match_substring_regex(levels, f"(?i)^({each})$"))) for each in patterns)
+    return [level for each in found for level in each[:_MOST_FRAGILE].to_pylist()]
+
+
 def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
     names = Names(specification.columns)
     levels = specification.factor_levels
@@ -149,6 +163,13 @@ def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
             texts[used].append(spelling.text)
         if spelling.column and name in levels:
             factors[names.find(spelling.column)] = tuple(each for each in levels[name] if isinstance(each, str))
+    grouping: dict[str, list[str]] = defaultdict(list)
+    for name, factor in specification.looked_up.items():
+        for used in names.mentioned(specification.inputs[name].text):
+            if specification.effects is not None and specification.columns[used].kind in ("text", "enum"):
+                grouping[used] += _fragile_levels(
+                    specification.effects, factor, specification.inputs[name].column is None
+                )
 
     def tells_whole_numbers(text: str) -> bool:
         has_date = any(specification.columns[name].kind == "date" for name in names.mentioned(text))
@@ -160,7 +181,7 @@ def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
             type=kind,
             zone="UTC" if kind.file_style else specification.time_zone,  # our reader of files gives times in UTC
             is_factor=name in factors,
-            levels=factors.get(name, ()),
+            levels=factors.get(name, tuple(dict.fromkeys(grouping[name]))),
             expressions=tuple(texts[name]),
             must_keep_its_type=any(map(tells_whole_numbers, texts[name])),
         )

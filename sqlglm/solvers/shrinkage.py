@@ -39,6 +39,10 @@ class Bordered(System):
         """The rest; and the largest factor's entries, q by levels."""
         return vector[: len(self.matrix)], vector[len(self.matrix) :].reshape(len(self.border), len(self.blocks))
 
+    def draws(self, places: Array) -> Array:
+        """The q by q block of each draw of a component."""
+        return self.blocks if places[0, 0] >= len(self.matrix) else self.matrix[places.T[:, :, None], places.T[:, None]]
+
     def down(self, rest: Array) -> Array:
         """border @ rest"""
         return np.reshape([each @ rest for each in self.border], (len(self.border), len(self.blocks)))
@@ -135,18 +139,29 @@ class Prior:
 
 
 class Elimination:
-    """The curvature under a prior, with the largest factor's effects integrated out."""
+    """The curvature under a prior, with the largest factor's effects integrated out.
+
+    It works with each level's Cholesky factor. An inverse would lose twice the digits where a slope has an outlier.
+    """
 
     def __init__(self, curvature: Bordered, prior: Prior) -> None:
         self.curvature, self.prior = curvature, prior
         self.root = root = prior.roots[-1] if curvature.border else np.zeros((0, 0))
-        own = sandwiched(root.T, curvature.blocks) + np.eye(len(root))
-        with np.errstate(invalid="ignore"):
-            self.inverse = 1 / own if len(root) <= 1 else np.linalg.inv(own)
-            self.log_determinant = float(np.log(own if len(root) <= 1 else np.linalg.det(own)).sum())
-        self.spread = sandwiched(root, self.inverse)  # each level's covariance, were the rest known
-        self.response = curvature.mixed_border(self.spread)  # how far its effects fall as each of the rest rises
-        self.matrix = curvature.matrix - sum(map(_product, curvature.border, self.response))
+        self.whitening = _inverse_roots(sandwiched(root.T, curvature.blocks) + np.eye(len(root)))
+        self.log_determinant = -2 * float(np.log(self.whitening.diagonal(axis1=1, axis2=2)).sum())
+        self._half = np.einsum("lab,cb->lac", self.whitening, root)
+        self.whitened = Bordered(curvature.matrix, curvature.mixed_border(self._half), curvature.blocks)
+        self.matrix = curvature.matrix - sum(_product(each, each) for each in self.whitened.border)
+
+    @property
+    def spread(self) -> Array:
+        """The covariance of each level's effects, were the rest known."""
+        return np.einsum("lca,lcb->lab", self._half, self._half)
+
+    @cached_property
+    def response(self) -> list[Table]:
+        """How far each level's effects fall as each of the rest rises."""
+        return self.whitened.mixed_border(self._half.swapaxes(1, 2))
 
 
 class Posterior(System):
@@ -159,13 +174,13 @@ class Posterior(System):
         self.matrix = whole[np.ix_(free, free)]
 
     def solve(self, right: Array) -> Array:
-        own, curvature = self.elimination, self.elimination.curvature
-        rest, levels = curvature.split(right)
-        alone, found = _each_times(own.inverse, levels), np.zeros(len(rest))
-        pull = rest - self.prior.scaled(curvature.across(own.root @ alone), True)
-        found[self.free] = super().solve(pull[self.free])
-        fall = _each_times(own.inverse, own.root.T @ curvature.down(self.prior.scaled(found)))
-        return np.r_[found, (alone - fall).ravel()]
+        whitening, whitened = self.elimination.whitening, self.elimination.whitened
+        rest, levels = whitened.split(right)
+        alone, found = _each_times(whitening, levels), np.zeros(len(rest))
+        found[self.free] = super().solve((rest - self.prior.scaled(whitened.across(alone), True))[self.free])
+        return np.r_[
+            found, _each_times(whitening.swapaxes(1, 2), alone - whitened.down(self.prior.scaled(found))).ravel()
+        ]
 
     @property
     def log_determinant(self) -> float:
@@ -189,7 +204,8 @@ class Posterior(System):
         for places in (each.places for each in self.prior.components if each.places[0, 0] < len(self.free)):
             by_roots.append(2 * np.einsum("alk,kbl->ab", own.matrix[places], self._half_scaled[:, places]))
         if curvature.border:
-            kept = np.eye(len(own.root)) - np.einsum("lab,lbc->lac", curvature.blocks, own.spread)
+            inflated = np.eye(len(own.root)) + np.einsum("lab,bc->lac", curvature.blocks, own.root @ own.root.T)
+            kept = 1 / inflated if len(own.root) == 1 else np.linalg.inv(inflated)
             by_covariance = np.einsum("lab,lbc->ac", kept, curvature.blocks)
             border = curvature.mixed_border(kept) if self.free.any() else []
             for (a, left), (b, right) in ((one, other) for one in enumerate(border) for other in enumerate(border)):
@@ -202,7 +218,7 @@ class Posterior(System):
 
         Each pair is a level and a column. The levels are in order.
         """
-        response, blocks = self.elimination.response, self.elimination.spread.copy()
+        response, blocks = self.elimination.response, self.elimination.spread
         crossed, stride = np.zeros((len(response), len(levels))), max(_NUMBERS_AT_ONCE // max(len(self.free), 1), 1)
         for start in range(0, len(blocks) if self.free.any() else 0, stride):
             span, pairs = slice(start, start + stride), slice(*np.searchsorted(levels, [start, start + stride]))
@@ -217,6 +233,17 @@ def _span(places: Array) -> Array | slice:
     """The same places, in one line. A run of them is copied much faster as a slice."""
     first, last = places[0, 0], places[-1, -1]
     return slice(first, last + 1) if last - first + 1 == places.size else places.ravel()
+
+
+def _inverse_roots(blocks: Array) -> Array:
+    """The inverse of each block's lower Cholesky factor. It is NaN where rounding has left a block with none."""
+    size, found = blocks.shape[-1], np.zeros(blocks.shape)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for row in range(size):
+            lower = np.einsum("lab,lb->la", found[:, :row, :row], blocks[:, row, :row])
+            found[:, row, row] = scale = 1 / np.sqrt(blocks[:, row, row] - (lower**2).sum(axis=1))
+            found[:, row, :row] = -scale[:, None] * np.einsum("la,lab->lb", lower, found[:, :row, :row])
+    return found
 
 
 def _each_times(blocks: Array, values: Array) -> Array:

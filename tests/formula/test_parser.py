@@ -50,7 +50,7 @@ def test_terms(text, terms):
         ("y ~ y + a", "also a predictor"),
         ("y ~ a:offset(b)", "interaction"),
         ("y ~ a - offset(b)", "subtracted"),
-        ("y ~ a + (1 | b)", "Random effects"),
+        ("y ~ a + (1 | b | a)", "one bar"),
         ("cbind(a) ~ b", "two arguments"),
         ("y ~ " + "(" * 101 + "a" + ")" * 101, "limit of 100"),
         ("y ~ a" + " + a" * 30_000, "limit is 100,000"),

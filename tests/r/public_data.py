@@ -1,4 +1,4 @@
-"""Works out the answers in tests/r_answers.json anew, from its cases, by public_data.R. Run: python -m tests.r.public_data
+"""Works out the answers in tests/r_answers.json anew, by public_data.R. Run: python -m tests.r.public_data
 
 To add a case, add a line that has no `coef`, and in `stats` the names of the figures that are wanted.
 """

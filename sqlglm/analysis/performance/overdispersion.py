@@ -23,6 +23,11 @@ def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
         raise SqlglmError(
             "The dispersion tests are for Poisson and negative binomial models, not truncated or censored."
         )
+    if record.kind.has_random_effects:
+        raise SqlglmError(
+            "The dispersion tests would take the fitted random effects for known, and so see too little variance. "
+            "Use compare() with the negative binomial fit."
+        )
     mean, weight = PRIOR * glm_predictions.mean(record), FREQUENCY  # a response with a prior weight is a count over it
     excess = ((PRIOR * Y - mean) ** 2 - PRIOR * Y) / mean
     regressors = {"mean + a * mean": ONE, "mean + a * mean^2": mean}

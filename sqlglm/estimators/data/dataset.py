@@ -162,7 +162,8 @@ def open_dataset(
             f"{next(iter(options.reading))}= is for a local file that is not Parquet or JSON, on DuckDB. Leave it out."
         )
     categorical = [name for name, kind in table.columns.items() if kind.kind in CATEGORICAL]
-    names = Names(table.columns, categorical, (name for name in categorical if table.columns[name].kind == "boolean"))
+    of_kind = ([name for name, own in table.columns.items() if own.kind == each] for each in ("boolean", "decimal"))
+    names = Names(table.columns, categorical, *of_kind)
     given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
     keys = {f"{CLUSTER}{way}": variable for way, variable in enumerate(_clusters(options, names))}

@@ -20,6 +20,7 @@ class Estimate:
     covariance: Array  # of the coefficients, at a dispersion of 1
     dispersion: float
     criterion: float  # that was minimised
+    curvature: Array  # half of the criterion's, in the thetas
 
 
 def ridge_of(prior: Prior, size: int) -> Array:

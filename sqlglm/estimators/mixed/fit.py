@@ -18,11 +18,12 @@ from sqlglm.estimators.fitter.sandwich import errors_from
 from sqlglm.estimators.glm.levels import level_spelling
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, set_up
+from sqlglm.estimators.mixed.cautions import separation_warnings, variance_warnings
 from sqlglm.estimators.mixed.estimate import Estimate, information_of, ridge_of
 from sqlglm.estimators.mixed.grouping_factors import Group, grouped_rows
 from sqlglm.estimators.mixed.laplace import laplace_estimate
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
-from sqlglm.estimators.mixed.tables import effects_table, singular_warnings, smooths_table, variances_table
+from sqlglm.estimators.mixed.tables import effects_table, smooths_table, variances_table
 from sqlglm.estimators.mixed.working import linear_estimate, smoothed_estimate
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
@@ -98,10 +99,7 @@ def _with_random_effects(
     components, first = _smooth_components(setup, sums.system.matrix), likelihood.design.size
     for group in groups:
         places = first + np.arange(len(group.columns) * group.factor.size).reshape(len(group.columns), -1).T
-        blocks = (
-            sums.system.blocks if group is groups[-1] else sums.system.matrix[places[:, :, None], places[:, None, :]]
-        )
-        components.append(group.component(places.T, blocks.mean(axis=0), is_linear))
+        components.append(group.component(places.T, sums.system.draws(places.T), is_linear))
         first += places.size
     if is_linear:
         return setup, groups, linear_estimate(likelihood, sums, _start(components), options.reml is not False)
@@ -142,6 +140,7 @@ def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, o
     figures = criteria(log_likelihood, used + family.estimates_dispersion, n_obs)
     figures["df_residual"] = whole_if_possible(df_residual)
     record = replace(record, method=method, t_degrees=t_degrees, figures={**record.figures, **figures})
+    record = replace(record, warnings=(*separation_warnings(record, family), *record.warnings))
     if ridge.any():
         table = smooths_table(design, fit.ascent.coefficients, errors.covariance, information, influence, t_degrees)
         record = replace(record, tables={"smooths": table})
@@ -164,6 +163,6 @@ def _with_groups(record: Record, setup: FamilySetup, groups: Sequence[Group], es
         specification=replace(record.specification, inputs=inputs, random=tuple(random)),
         tables={**record.tables, **tables},
         remarks=(f"Random effects for {names}, by {_METHODS[record.method]}.", *record.remarks),
-        warnings=(*record.warnings, *singular_warnings(groups, prior)),
+        warnings=(*record.warnings, *variance_warnings(groups, estimate, residual is None)),
     )
     return with_effects(record)

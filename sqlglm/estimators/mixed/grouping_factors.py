@@ -21,6 +21,7 @@ from sqlglm.solvers.shrinkage import Component
 
 MAX_OTHER_EFFECTS = 5_000  # of all the factors but the largest, whose matrix is dense
 _MAX_COLUMNS = 10  # of one factor, which then has up to 55 variances and correlations
+_OUTLYING = 100  # times the median level's sum of squares
 _CENTRING_ROWS = 1_000
 
 
@@ -46,11 +47,16 @@ class Group:
         ends = np.cumsum([len(own) for own in self.terms])
         return [slice(end - len(own), end) for end, own in zip(ends, self.terms, strict=True)]
 
-    def component(self, places: Array, squares: Array, is_linear: bool) -> Component:
-        """`squares` is the average level's Z'WZ.
+    def component(self, places: Array, blocks: Array, is_linear: bool) -> Component:
+        """`blocks` has each level's Z'WZ. The units are a typical level's, so that no outlier sets them.
 
         A linear model starts where the effects are halved. Any other starts, as in lme4, where they are about 1.
         """
+        sizes = blocks.diagonal(axis1=1, axis2=2)
+        is_typical = (sizes <= _OUTLYING * np.median(sizes, axis=0)).all(axis=1)
+        squares = blocks[is_typical].sum(axis=0) / max(is_typical.sum(), 1)
+        if not all(independent(squares[span, span]).all() for span in self.spans):
+            squares = blocks.mean(axis=0)
         for span in self.spans:
             if not (is_apart := independent(squares[span, span])).all():
                 raise SqlglmError(

@@ -267,4 +267,5 @@ def laplace_estimate(likelihood: RandomLikelihood, sums: Point, prior: Prior, it
         point = replace(point, score=0 * point.score)
     previous = ascent.previous and reduced(ascent.previous, ascent.previous.parameters)[0]
     fit = Fit(likelihood, Ascent(ascent.ending, point, previous), search.history, ())
-    return Estimate(fit, mode.parameters, mode.posterior.elimination, point.system.inverse(), 1.0, float(ascent.loss))
+    covariance, in_thetas = point.system.inverse(), ascent.point.system.matrix[-len(theta) :, -len(theta) :]
+    return Estimate(fit, mode.parameters, mode.posterior.elimination, covariance, 1.0, float(ascent.loss), in_thetas)

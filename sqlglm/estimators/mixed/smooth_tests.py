@@ -23,13 +23,13 @@ def smooth_test(
     """
     if not np.isfinite(covariance).all():
         return math.nan, math.nan
-    sizes, axes = linalg.eigh(information)
-    root = (axes * np.sqrt(np.maximum(sizes, 0))).T
-    variances, axes = linalg.eigh(root @ covariance @ root.T)
+    root = _root(information).T
+    axes, deviations, _ = linalg.svd(root @ _root(covariance))
     rank = min(max(rank, 1), len(coefficients))
     whole, fraction = int(rank + _WHOLE), max(rank - int(rank + _WHOLE), 0)
-    used = slice(-1, -2 - whole if fraction > _WHOLE else -1 - whole, -1)
-    scores = (coefficients @ root.T @ axes)[used] / np.sqrt(variances[used])
+    if not (used := deviations[: whole + (fraction > _WHOLE)]).all():
+        return math.nan, math.nan
+    scores = (coefficients @ root.T @ axes)[: len(used)] / used
     statistic, cross, weights = scores[:whole] @ scores[:whole], 0.0, np.ones(2)
     if fraction > _WHOLE:
         shared = math.sqrt(fraction * (1 - fraction) / 2)
@@ -37,6 +37,13 @@ def smooth_test(
         weights = linalg.eigvalsh([[1, shared], [shared, fraction]])
     chance = np.mean([_tail(statistic + sign * cross, len(scores), weights, residual_df) for sign in (1, -1)])
     return float(statistic / (1 if residual_df is None else rank)), float(chance)
+
+
+def _root(matrix: Array) -> Array:
+    """R such that R R' is the matrix. It is scaled first, since an outlier makes some columns vast."""
+    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    sizes, axes = linalg.eigh(matrix / scale / scale[:, None])
+    return scale[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
 
 
 def _tail(value: float, count: int, weights: Array, residual_df: float | None) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -43,20 +43,6 @@ def variances_table(groups: Sequence[Group], prior: Prior, residual: float | Non
                 rows.append((group.name, group.names[place], deviations[place], next(iter(earlier), None), earlier))
     rows += [] if residual is None else [("Residual", None, np.sqrt(residual), None, [])]
     return pa.Table.from_pylist([dict(zip(_VARIANCES.names, row, strict=True)) for row in rows], _VARIANCES)
-
-
-def singular_warnings(groups: Sequence[Group], prior: Prior) -> Iterator[str]:
-    for group, component, theta in zip(*map(reversed, (groups, prior.components, prior.thetas)), strict=False):
-        lower = np.zeros(component.pattern.shape)
-        lower[component.pattern] = theta
-        for span in (span for span in group.spans if not lower.diagonal()[span].all()):
-            names, is_zero = " and ".join(group.names[span]), not lower[span].any()
-            how = "have a variance of zero" if is_zero else "are perfectly correlated, or one has no variance"
-            remedy = "Leaving them out gives the same fit" if is_zero else "Try || in place of |, or fewer slopes"
-            yield (
-                f"The fit is singular: the random effects of {group.name!r} for {names} {how}. The estimates are "
-                f"right, on that boundary, and the rows support no richer model. {remedy}."
-            )
 
 
 def effects_table(groups: Sequence[Group], estimate: Estimate) -> pa.Table:

@@ -21,8 +21,8 @@ from sqlglm.solvers.shrinkage import Bordered, Prior
 from sqlglm.solvers.variances import WorkingModel
 
 _UNSETTLED = (
-    "The search for the variances or the smoothness did not converge. It cannot where the model fits every row "
-    "exactly. Look at the response, or use fewer random effects."
+    "The search for the variances or the smoothness did not converge. Look for gross outliers, and for a "
+    "response that hardly varies within the levels; or use fewer random effects."
 )
 
 
@@ -54,7 +54,9 @@ def linear_estimate(likelihood: FamilyLikelihood, sums: Point, start: Prior, is_
     ascent = Ascent(Ending.CONVERGED, Point(coefficients, loss, np.zeros(size), system, found.dispersion))
     is_settled = search.ending is Ending.CONVERGED or found.squares <= model.least_squares
     fit = Fit(likelihood, ascent, [Step("newton", coefficients, loss, 0.0)], () if is_settled else (_UNSETTLED,))
-    return Estimate(fit, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss)
+    return Estimate(
+        fit, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss, search.point.system.matrix
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +81,7 @@ class _Smoothing(Newton):
 
     def note(self, kind: str, point: Point) -> Point:
         if point.valid:
-            self.prior = working_model(self.plain, point, self.is_restricted).best(self.prior)[0]
+            self.prior, self.search = working_model(self.plain, point, self.is_restricted).best(self.prior)
             self.likelihood = replace(self.likelihood, constraint=self.penalty)
         return super().note(kind, point.under(self.likelihood.constraint))
 
@@ -93,4 +95,12 @@ def smoothed_estimate(
     found = working_model(setup.likelihood, point, is_restricted).at(newton.prior)
     covariance = System(point.information.matrix + np.diag(newton.penalty.ridge)).inverse()
     elimination = found.mode.posterior.elimination
-    return Estimate(fit, fit.ascent.parameters, elimination, covariance, found.dispersion, found.loss)
+    return Estimate(
+        fit,
+        fit.ascent.parameters,
+        elimination,
+        covariance,
+        found.dispersion,
+        found.loss,
+        newton.search.point.system.matrix,
+    )

@@ -132,7 +132,7 @@ def _kept(likelihood: FamilyLikelihood, rows: Rows, key: Expr) -> tuple[FamilyLi
 def _of_doubtful_blocks(
     likelihood: FamilyLikelihood, key: Expr, found: BlockPass, delta: float | None
 ) -> tuple[FamilyLikelihood, Expr, Blocks]:
-    """The rows of just the blocks that may need a split, with their key; and all the blocks, with those ones' ratios."""
+    """The rows of the blocks that may need a split, and their key; and all the blocks, with those ones' ratios."""
     assert found.means is not None
     design, totals, keys = likelihood.design, found.sums.totals, found.sums.groups
     radius = least_radii(design, found.means.x, totals.get("squares", 0) / totals["n"])

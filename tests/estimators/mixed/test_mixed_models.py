@@ -2,6 +2,7 @@
 
 import json
 
+import duckdb
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -262,3 +263,54 @@ def test_on_spark(con, t, spark, formula):
         con, spark, formula, lambda: sqlglm.load(spark, "mixed").predict("mixed").toPandas().prediction.sum()
     )
     sqlglm.drop(spark, "mixed")
+
+
+@pytest.mark.parametrize(
+    ("fitted", "scored", "group", "is_refused"),
+    [
+        ("firm::DECIMAL(9, 1)", "k", "g / k", False),
+        ("firm::DECIMAL(9, 1)", "k::DOUBLE", "g / k", False),
+        ("if(firm % 4 > 1, 'Yes', 'No')", "k = 'Yes'", "k", False),
+        ("format('{:03d}', firm)", "k::INTEGER", "k", True),
+        ("format('{:03d}', firm)", "k::INTEGER", "g:k", True),
+        ("firm::VARCHAR", "k::INTEGER", "k", False),
+        ("firm || ':\\'", "k", "g:k", False),
+        ("(10000000000000000000 + firm)::DECIMAL(20, 0)", "k", "k", False),
+    ],
+)
+def test_a_level_in_another_type_is_not_taken_for_a_new_one(con, t, fitted, scored, group, is_refused):
+    con.execute(f"CREATE TABLE own AS SELECT *, {fitted} AS k FROM t")
+    con.execute(f"CREATE TABLE new AS SELECT * REPLACE ({scored} AS k) FROM own")
+    model = noting(lambda: sqlglm.fit(con, "own", f"level ~ x + (1 | {group})", name="m"))[0]
+    for route in (lambda: scores(model, "new"), lambda: con.sql("FROM m_predict('new')").df().prediction):
+        if is_refused:
+            with pytest.raises((SqlglmError, duckdb.Error), match="spelling matters"):
+                route()
+        else:
+            assert np.square(t.level - route()).sum() == pytest.approx(model.glance()["deviance"])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("level ~ C(firm) + (1 | firm)", "cannot tell the variance"),
+        ("level ~ (1 | firm) + (1 | I(firm + 1))", "cannot tell the variance"),
+        ("y ~ (1 | firm) + (1 | I(firm + 1))", "cannot tell the variance"),
+        ("I(row % 300 < 8) ~ (1 | I(row % 300))", "Laplace's approximation is poor"),
+        ("I(abs(z - 1) < 0.4) ~ s(z)", "Separation"),
+    ],
+)
+def test_what_the_rows_cannot_tell_is_named(con, t, formula, message):
+    assert any(message in each for each in noting(lambda: sqlglm.fit(con, t.assign(row=t.index), formula))[1])
+
+
+def test_an_outlier_spoils_neither_a_slope_nor_a_test(con, t):
+    near, far = (t.assign(x=t.x.mask(t.index == 0, each)) for each in (1e4, 1e5))
+    assert_same_tables(
+        *(
+            sqlglm.fit(con, each, "level ~ x + (x | firm)").variances.drop_columns("correlations")
+            for each in (near, far)
+        ),
+        1e-2,
+    )
+    assert_same_tables(*(sqlglm.fit(con, each, "level ~ s(x)").smooths for each in (near, far)), 1e-2)

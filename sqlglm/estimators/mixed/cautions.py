@@ -1,0 +1,95 @@
+"""What to tell the user of a fit whose variances or smooths the rows do not pin down."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sqlglm.errors import listing
+from sqlglm.estimators.mixed.estimate import Estimate
+from sqlglm.estimators.mixed.grouping_factors import Group
+from sqlglm.families.base import Family
+from sqlglm.families.exponential import Binomial
+from sqlglm.notes import SEPARATED
+from sqlglm.record import Record
+from sqlglm.solvers.shrinkage import Prior
+
+_INSIDE = 0.05  # a theta over this is well clear of the boundary, near which every criterion is flat
+_FLAT = 1e-4  # of the curvature in the thetas. Its differences are good to about a tenth of this.
+_LARGE_DEVIATION = 2.0  # on the scale of the link
+_LITTLE_INFORMATION = 0.25  # in a level: that of one row whose chance is a half
+_ALL_BUT_PERFECT = 0.01  # of the null deviance
+
+
+def variance_warnings(groups: Sequence[Group], estimate: Estimate, is_approximate: bool) -> list[str]:
+    rough = _rough(groups, estimate) if is_approximate else ()
+    return [*_singular(groups, estimate.elimination.prior), *_unidentified(groups, estimate), *rough]
+
+
+def _singular(groups: Sequence[Group], prior: Prior) -> Iterator[str]:
+    for group, component, theta in zip(*map(reversed, (groups, prior.components, prior.thetas)), strict=False):
+        lower = np.zeros(component.pattern.shape)
+        lower[component.pattern] = theta
+        for span in (span for span in group.spans if not lower.diagonal()[span].all()):
+            names, is_zero = " and ".join(group.names[span]), not lower[span].any()
+            how = "have a variance of zero" if is_zero else "are perfectly correlated, or one has no variance"
+            remedy = "Leaving them out gives the same fit" if is_zero else "Try || in place of |, or fewer slopes"
+            yield (
+                f"The fit is singular: the random effects of {group.name!r} for {names} {how}. The estimates are "
+                f"right, on that boundary, and the rows support no richer model. {remedy}."
+            )
+
+
+def _unidentified(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
+    """The criterion is flat along some change in the variances."""
+    prior, owners = estimate.elimination.prior, list[str | None]()
+    names = [None] * (len(prior.components) - len(groups)) + [each.name for each in groups]
+    for name, component, theta in zip(names, prior.components, prior.thetas, strict=True):
+        owners += [name if (np.abs(theta[component.is_diagonal]) > _INSIDE).all() else None] * len(theta)
+    places = [place for place, name in enumerate(owners) if name is not None]
+    curvature = estimate.curvature[np.ix_(places, places)]
+    scale = np.sqrt(np.maximum(curvature.diagonal(), 1))
+    sizes, axes = np.linalg.eigh(curvature / scale / scale[:, None])
+    if (shares := (axes[:, np.abs(sizes) < _FLAT] ** 2).sum(axis=1)).any():
+        involved = dict.fromkeys(
+            str(owners[place]) for place, share in zip(places, shares, strict=True) if share > _FLAT
+        )
+        yield (
+            f"The rows cannot tell the variance of the random effects of {listing(involved)}: other values fit as "
+            "well, "
+            "so it is arbitrary, as are the standard errors that rest on it. That happens where a factor is also a "
+            "fixed "
+            "term, where two factors group the rows alike, or where a slope does not vary within the levels. Leave "
+            "one out."
+        )
+
+
+def _rough(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
+    """A level's likelihood is far from normal where its rows say little and its prior is wide."""
+    prior, curvature = estimate.elimination.prior, estimate.elimination.curvature
+    for group, component, root in zip(*map(reversed, (groups, prior.components, prior.roots)), strict=False):
+        information = np.median(curvature.draws(component.places)[:, 0, 0])
+        if (
+            group.equations[0].intercept
+            and np.linalg.norm(root[0]) > _LARGE_DEVIATION
+            and information < _LITTLE_INFORMATION
+        ):
+            yield (
+                f"Most levels of {group.name!r} have no events, or only events, and their variance is large. Laplace's "
+                "approximation is poor there: the variance, the intercept and the likelihood can be far off. Use a "
+                f"factor with more events in each level, or leave it out and use cluster={group.name!r}."
+            )
+
+
+def separation_warnings(record: Record, family: Family) -> list[str]:
+    """A penalty keeps the estimates finite, so their running off does not show it."""
+    figures, is_binary = record.figures, isinstance(family, Binomial) and family.binary
+    if SEPARATED in record.notes or not (
+        is_binary and figures["deviance"] < _ALL_BUT_PERFECT * (figures["null_deviance"] or 0)
+    ):
+        return []
+    return [
+        "Separation: the model predicts nearly every row perfectly, so the sizes of its estimates and their tests mean "
+        "nothing. Drop the term that predicts the response perfectly."
+    ]
