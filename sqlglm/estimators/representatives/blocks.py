@@ -37,10 +37,14 @@ class Blocks:
     delta_ratio: Array
 
     def only(self, chosen: Array) -> Blocks:
+        if chosen.dtype == bool and chosen.all():
+            return self
         return Blocks(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def or_else(self, other: Blocks, replaced: Array) -> Blocks:
         """These representatives, with the other's in the blocks marked."""
+        if not replaced.any():
+            return self
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
         return Blocks(*(np.where(replaced, theirs.T, ours.T).T for ours, theirs in pairs))
 

@@ -18,7 +18,7 @@ from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import Blocks, RepresentedFit, corrected_step
 from sqlglm.estimators.representatives.partitions import Partition
-from sqlglm.estimators.representatives.splitting import rasmr_blocks, smr_blocks, typical_blocks
+from sqlglm.estimators.representatives.splitting import rasmr_blocks, smr_blocks, typical_blocks, with_stored_blocks
 from sqlglm.options import Options
 from sqlglm.solvers.linear import DEPENDENT, independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, gains_under, maximise
@@ -35,6 +35,8 @@ Result = TypeVar("Result")
 def published_fit(setup: FamilySetup, partition: Partition, start: Array | None, options: Options) -> RepresentedFit:
     """The estimate, with an exact pass at it."""
     likelihood, method = replace(setup.likelihood, rows=partition.rows), options.method or "rasmr"
+    if options.delta and likelihood.rows.allows_single_rows:
+        likelihood, partition = with_stored_blocks(likelihood, partition)
     zero = np.zeros(likelihood.design.size)
     safe = functools.cache(lambda: setup.first_step().valid_start(likelihood.evaluate, likelihood.family).coefficients)
     blocks, anchor = typical_blocks(likelihood, partition, options.representative or "mean"), zero
@@ -62,7 +64,7 @@ def published_fit(setup: FamilySetup, partition: Partition, start: Array | None,
     history = _history(method, path, point, started=options.start is not None)
     coarse = coarse or (not pooled and _loses_information(likelihood, blocks.representatives(anchor), point))
     doubts = _doubts(history, point, partition, coarse, unsettled=drawn_back or not settled)
-    likelihood = replace(likelihood, infinite=_separated(likelihood, point))
+    likelihood = replace(likelihood, infinite=_separated(likelihood, point), rows=setup.likelihood.rows)
     return RepresentedFit(likelihood, Ascent(Ending.APPROXIMATE, point), history, doubts, blocks, anchor)
 
 

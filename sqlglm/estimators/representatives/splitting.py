@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.algebra import Array, Expr, column, integer, to_integer, where
+from sqlglm.algebra import Array, Expr, column, columns_of, integer, to_integer, where
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.representatives.blocks import (
     SPLITS,
@@ -125,8 +125,15 @@ def _halved(
 
 def _kept(likelihood: FamilyLikelihood, rows: Rows, key: Expr) -> tuple[FamilyLikelihood, Expr]:
     """The likelihood of a stored copy of these rows, and their key there."""
-    names = [name for name in likelihood.rows.inputs if name != _KEY]
+    names = columns_of([likelihood.y, likelihood.weight, *likelihood.offsets, *likelihood.design.inputs])
     return replace(likelihood, rows=rows.keep({_KEY: key}, "splitting blocks", names)), column(_KEY)
+
+
+def with_stored_blocks(likelihood: FamilyLikelihood, partition: Partition) -> tuple[FamilyLikelihood, Partition]:
+    """The rows stored with their blocks, which an iteration with `delta` would otherwise work out twice."""
+    stored, key = _kept(likelihood, likelihood.rows, partition.key)
+    rows = replace(stored.rows, monitor=likelihood.rows.monitor)
+    return replace(stored, rows=rows), replace(partition, rows=rows, key=key)
 
 
 def _of_doubtful_blocks(
@@ -136,7 +143,8 @@ def _of_doubtful_blocks(
     assert found.means is not None
     design, totals, keys = likelihood.design, found.sums.totals, found.sums.groups
     radius = least_radii(design, found.means.x, totals.get("squares", 0) / totals["n"])
-    is_doubtful = np.isfinite(_cuts(likelihood, found, _by_radius(found, radius), delta))
+    ratios = np.where(found.blocks.matched, _delta_ratios(found.blocks, found.means, radius), 0)
+    is_doubtful = np.isfinite(_cuts(likelihood, found, replace(found.blocks, delta_ratio=ratios), delta))
     if is_doubtful.any():
         rows, (mark,) = likelihood.rows.attach(key, keys[is_doubtful], [np.ones(is_doubtful.sum())])
         likelihood, key = _kept(likelihood, rows.where(mark > 0), key)
@@ -158,5 +166,5 @@ def _by_radius(found: BlockPass, radius: Array) -> Blocks:
 def _delta_ratios(blocks: Blocks, means: Blocks, radius: Array) -> Array:
     """How far each representative lies from its block's mean, over the block's radius."""
     with np.errstate(all="ignore"):
-        distance = np.linalg.norm(blocks.x - means.x, axis=1)
-        return np.where(distance <= 1e-9 * np.linalg.norm(means.x, axis=1), 0.0, distance / radius)
+        distance, size = (np.sqrt(np.einsum("ij,ij->i", each, each)) for each in (blocks.x - means.x, means.x))
+        return np.where(distance <= 1e-9 * size, 0.0, distance / radius)
