@@ -84,7 +84,7 @@ CANNOT: dict[Trait, dict[Trait | Ability, str]] = {
     Trait.SMOOTH: {
         Trait.CLASSES: f"each class would need a smoothness of its own. {_AS_A_SPLINE}",
         Trait.ORDINAL: f"the smoothness is chosen for a GLM or a negative binomial. {_AS_A_SPLINE}",
-        Trait.GROUPS: "a smooth has a way of its own. Write g + s(x, by = g)",
+        Trait.GROUPS: "a curve for each group is written g + s(x, by = g)",
         Trait.PENALTY: f"a smooth has a penalty of its own. {_AS_A_SPLINE}",
         Trait.ABSORBED: f"the smoothness is not chosen beside them. {_AS_A_SPLINE}, or (1 | g) for the factor",
         Trait.ROBUST: f"a sandwich would leave out the penalty's bias. {_AS_A_SPLINE}, or (1 | g) for clusters",

@@ -49,7 +49,6 @@ _TAKEN_LAST = {
     "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds", "choose", "loss"),
     "cross_validate": ("penalty", "l1_ratio", "exposure"),
 }
-_NEWEST = ("skip", "reml")  # which come after those
 _PUBLISHED = ("fit", "select_link")
 _PENALISED = ("fit", "cpm", "cross_validate")
 _MOST_COUNTS = 10_000_000
@@ -210,6 +209,7 @@ class Options:
 
 
 DECLARED: dict[str, Declaration] = {option.name: option.metadata[Declaration] for option in fields(Options)}
+_NEWEST = list(DECLARED)[list(DECLARED).index("skip") :]  # which come even after those of _TAKEN_LAST
 
 
 def accepted(function: str) -> dict[str, str]:

@@ -21,7 +21,7 @@ from sqlglm.kinds import Kind, Trait
 from sqlglm.notes import ALIASED, NO_VARIANCE
 
 GROUPS = "groups"  # the table of a fit by group
-RANDOM_EFFECTS = "random_effects"  # another table
+RANDOM_EFFECTS = "random_effects"  # the table of each level's random effects
 GROUP_FIGURES = (
     "n_obs",
     "df_residual",
@@ -192,8 +192,7 @@ class Origin:
     dropped: Mapping[str, int] = field(default_factory=dict)  # the rows on which each variable is missing
     file_notes: tuple[str, ...] = ()  # what was skipped or guessed in reading its file
     digest: Mapping[str, str] = field(default_factory=dict)  # marks that differ between different rows
-    # Which rows one group's model is about, whatever its `where`: their `condition`; and the `by` and `label` that give
-    # it
+    # For one group's model: the `condition` that picks its rows, and the `by` and `label` that gave it
     group: Mapping[str, Any] = field(default_factory=dict)
 
 

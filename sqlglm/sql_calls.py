@@ -90,6 +90,8 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
     if function in TABLES:
         return held_table(api.load(con, name), function)
     method = getattr(model := api.load(con, name), function)
+    if function == "update":
+        return method(**arguments)
     if function == "summary":
         return pa.table({"line": method().splitlines()})
     if function in ("augment", "predict"):

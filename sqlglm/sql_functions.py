@@ -1,6 +1,6 @@
 """The SQL table functions.
 
-DuckDB has no table functions in Python. Each of ours is a macro (sql/table_functions.sql) that unnests the
+DuckDB has no table functions in Python. Each of ours is a macro (see sql_macros.py) that unnests the
 result of one scalar UDF, and that UDF runs the estimator on a cursor.
 """
 
@@ -106,7 +106,10 @@ def _on_checkout(con: Any, *_: Any) -> None:
 
 
 def add_functions(con: duckdb.DuckDBPyConnection, refuses_views: bool = False) -> None:
-    """The qualified ones always refuse to be stored in a view, which would outlast them."""
+    """Give the connection the bare functions, and its database the qualified ones.
+
+    The latter always refuse to be stored in a view, which would outlast them. `refuses_views` makes the bare ones too.
+    """
     if not isinstance(con, duckdb.DuckDBPyConnection):
         raise SqlglmError(f"The table functions need a DuckDB connection, not a {type(con).__name__}.")
     with guarded(con):
@@ -123,7 +126,7 @@ def add_functions(con: duckdb.DuckDBPyConnection, refuses_views: bool = False) -
 
 
 def _share(cursor: duckdb.DuckDBPyConnection) -> str:
-    """Put the functions in a catalogue in memory, unless they are there; and return the name of this database."""
+    """Put the functions in a catalogue in memory, unless they are there; and return its key in `_REGISTERED`."""
     with suppress(duckdb.CatalogException, duckdb.BinderException):
         return cursor.execute(f"SELECT {SHARED}sqlglm_database()").fetchall()[0][0]
     database = uuid.uuid4().hex

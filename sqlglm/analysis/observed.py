@@ -21,6 +21,8 @@ from sqlglm.estimators.data.quoted_text import resolve_words
 from sqlglm.estimators.data.wanted import wanted_sums
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.design import Level, Predictor
+from sqlglm.formula.scanner import scan as scan_text
+from sqlglm.formula.scanner import substituted
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.kinds import Trait
 from sqlglm.passes.moments import moments
@@ -32,6 +34,7 @@ from sqlglm.passes.summation import Wanted
 from sqlglm.passes.values import key_values, with_distinct_values
 from sqlglm.progress import Monitor
 from sqlglm.record import Record, Specification, Spelling
+from sqlglm.scoring.columns import TRUTHS
 from sqlglm.scoring.level_effects import joinable
 from sqlglm.scoring.outputs import if_estimable
 from sqlglm.scoring.scorer import Scorer, check_columns
@@ -260,7 +263,7 @@ def _scan(
     """A factor is its level's position, except where passes can code it faster, as they do in a fit."""
     check_columns(specification, table.columns, table.label)
     names, observed = Names(table.columns), specification.observed
-    texts = {Y: observed.response, PRIOR: observed.weights, FREQUENCY: observed.frequency}
+    texts = {Y: _response_in(table, observed.response), PRIOR: observed.weights, FREQUENCY: observed.frequency}
     scan = open_scan(
         engine, table, Monitor(), {key.value: names.variable(text) for key, text in texts.items()}, {}, where
     )
@@ -283,6 +286,16 @@ def _scan(
         keys[GROUP] = scan.bind(replace(names.option(by), as_factor=True), may_be_factor=True)
     weighted = [f"{fields[name].sql} > 0" for name in ("prior", "frequency") if fields[name].variable.text != "1"]
     return replace(scan, fields=fields, keys=keys).also(weighted)
+
+
+def _response_in(table: Table, text: str) -> str:
+    """A response of 'yes' and 'no' may have become a boolean, as DuckDB's own reader of CSV files makes it."""
+    used = Names(table.columns).mentioned(text)
+    if len(used) != 1 or table.columns[used[0]].kind != "boolean":
+        return text
+    words = {token: TRUTHS.get(token.unquoted.lower()) for token in scan_text(text) if token.kind == "string"}
+    is_clear = sorted(filter(None, words.values())) == ["false", "true"]
+    return substituted(text, {token: f"'{word}'" for token, word in words.items() if word and is_clear})
 
 
 def _is_as_fitted(scan: Scan, specification: Specification, spelling: Spelling) -> bool:

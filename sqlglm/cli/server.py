@@ -25,6 +25,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.files.parsed import missing_file
 from sqlglm.sql_calls import interrupt_calls
 from sqlglm.sql_functions import connect
+from sqlglm.sql_macros import SHARED
 
 TOKEN = "SQLGLM_TOKEN"
 _SHORTEST_TOKEN = 4  # Quack's own limit
@@ -42,9 +43,10 @@ def serve(db: str, host: str, port: int, allow: Sequence[str], read_only: bool) 
         raise SqlglmError(
             f"{TOKEN} has under {_SHORTEST_TOKEN} characters. Give a long one, or unset it to have one made."
         )
-    for path in (*allow, *([db] if read_only else ())):
-        if not (os.path.isdir(path) if path in allow else os.path.exists(path)):
-            raise missing_file(path)
+    for folder in (each for each in allow if not os.path.isdir(each)):
+        raise SqlglmError(f"--allow takes a folder, and {folder!r} is not one. Name the folder that has the files.")
+    if read_only and not os.path.exists(db):
+        raise missing_file(db)
     _check_port(host, port)
     state = "" if os.path.exists(db) else ", which is new and empty,"
     token, address = given or secrets.token_urlsafe(24), f"quack:{f'[{host}]' if ':' in host else host}:{port}"
@@ -53,6 +55,7 @@ def serve(db: str, host: str, port: int, allow: Sequence[str], read_only: bool) 
         signal.signal(each, lambda *_: stopping.set())
     with connect(db, read_only=read_only) as con:
         with guarded(con):
+            _check_shared(con)
             _load_quack(con)
             _restrict(con, allow, read_only)
             # As a parameter, the token is in no query's text.
@@ -83,6 +86,13 @@ def _check_port(host: str, port: int) -> None:
             ) from None
 
 
+def _check_shared(con: duckdb.DuckDBPyConnection) -> None:
+    try:
+        con.execute(f"SELECT {SHARED}sqlglm_database()").fetchall()
+    except (duckdb.CatalogException, duckdb.BinderException):
+        raise SqlglmError("A file or a schema named sqlglm would hide the functions from clients. Rename it.") from None
+
+
 def _is_loopback(host: str) -> bool:
     with suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback
@@ -96,8 +106,8 @@ def _load_quack(con: duckdb.DuckDBPyConnection) -> None:
         except duckdb.Error as error:
             raise SqlglmError(
                 f"Serving needs DuckDB's extension {name}, which could not be installed for DuckDB "
-                f"{duckdb.__version__}. "
-                f"On a machine that reaches the internet, run INSTALL {name} in that version, and copy the folder "
+                f"{duckdb.__version__}. On a machine that reaches the internet, run INSTALL {name} in that version, "
+                "and copy the folder "
                 f"~/.duckdb/extensions here. DuckDB says: {str(error).splitlines()[0]}"
             ) from None
 

@@ -1,4 +1,4 @@
-"""The one place where names, text and numbers become SQL."""
+"""Names, text and numbers as SQL."""
 
 import functools
 import importlib
@@ -8,7 +8,7 @@ from types import ModuleType
 
 from sqlglm.errors import SqlglmError
 
-QUERY = r"(?is)^(\s|\(|--[^\n]*\n|/\*.*?\*/)*(select|from|with|values)[\s(*']"  # how a source starts that is one
+QUERY = r"(?is)^(\s|\(|--[^\n]*\n|/\*.*?\*/)*(select|from|with|values)[\s(*']"  # the start of a source that is a query
 _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
 
 

@@ -71,7 +71,10 @@ def kind_asked(data: Dataset, options: Options, is_sample: bool = False) -> Kind
 
 
 def prepare(data: Dataset, options: Options, response: Response | None = None, shared: Shared | None = None) -> Setup:
-    """The setup of any kind of model. Models of one response on the same rows can share the last two arguments."""
+    """The setup of any model without random effects or smooths.
+
+    Models of one response on the same rows can share the last two arguments.
+    """
     kind_asked(data, options).require(Ability.SELECTION)
     if options.family == CPM:
         return set_up_cumulative(data, options)
@@ -98,35 +101,29 @@ def has_representatives(data: Dataset, response: Response | None, options: Optio
 def fit_model(data: Dataset, options: Options) -> Record:
     if options.method == "divide" and (options.is_robust or options.penalty):
         raise SqlglmError("method='divide' averages fits, so it has no robust errors and no penalty. Use 'bin'.")
-    exact, response = (
-        options.family == CPM or is_exact(options),
-        None if options.family == CPM else read_response(data, options),
-    )
+    exact = options.family == CPM or is_exact(options)
+    response = None if options.family == CPM else read_response(data, options)
     if not has_representatives(data, response, options) or response is None:
         if response and (data.formula.random or data.formula.has_smooths):
             return mixed_record(data, response, options)
         setup = prepare(data, options, response)
         if options.penalty:
-            return penalised_record(setup, float(options.penalty), options, _guess(setup, options))
+            return penalised_record(setup, float(options.penalty), options, setup.guess(options))
         if isinstance(setup, CumulativeSetup) and setup.method == "divide":
             return divide_and_combine(setup, options)
-        return record_of(setup, setup.maximum(options.iterations, _guess(setup, options)), options)
+        return record_of(setup, setup.maximum(options.iterations, setup.guess(options)), options)
     partition = None
     if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
         partition = make_partition(data, options.partition, response.y, data.uncentred_design().size, options.seed or 0)
     passes = RasmrPasses(partition)
     plain = set_up(data, response, options, first_pass=None if options.method == "irls" else passes.first_pass)
-    fit = fit_by_method(plain, options, _guess(plain, options), passes)
+    fit = fit_by_method(plain, options, plain.guess(options), passes)
     record = with_representatives(record_of(plain, fit, options), plain, fit)
     return (
         record
         if partition is None or exact
         else replace(record, remarks=(f"The partition is {partition.text}.", *record.remarks))
     )
-
-
-def _guess(setup: Setup, options: Options) -> Array | None:
-    return None if options.start is None else setup.guess_from(options.start)
 
 
 def fit_by_method(setup: Setup, options: Options, start: Array | None, passes: RasmrPasses) -> Fit:

@@ -48,8 +48,7 @@ def opened(
 
 def any_model(data: Dataset, options: Options) -> Record:
     """What `fit` and `cpm` run."""
-    if options.l1_ratio is not None and options.penalty is None:
-        raise SqlglmError("l1_ratio= is a share of the penalty. Give penalty= too.")
+    _check_l1_ratio(options)
     for name in (name for name in CHOOSING if getattr(options, name) is not None and not options.chooses_penalty):
         raise SqlglmError(
             f"In a fit, {name}= does not apply without penalty='cv'. Leave it out, or use cross_validate."
@@ -64,14 +63,18 @@ def any_model(data: Dataset, options: Options) -> Record:
     return fit_model(data, options)
 
 
+def _check_l1_ratio(options: Options) -> None:
+    if options.l1_ratio is not None and options.penalty is None:
+        raise SqlglmError("l1_ratio= is a share of the penalty. Give penalty= too.")
+
+
 def cross_validation(data: Dataset, options: Options) -> pa.Table:
     if options.chooses_penalty:
         raise SqlglmError(
             "A penalty that was chosen on these folds would flatter their losses. Give penalty= a number. For the loss "
             "at each penalty, fit with penalty='cv' and read candidates."
         )
-    if options.l1_ratio is not None and options.penalty is None:
-        raise SqlglmError("l1_ratio= is a share of the penalty. Give penalty= too.")
+    _check_l1_ratio(options)
     setup = prepare(data, options)
     folds = folds_of(setup, options)
     setup.held_out(setup.likelihood, setup.start(setup.likelihood), folds.rows, options.loss)  # refuses a wrong loss

@@ -50,6 +50,11 @@ class Link(ABC):
     def linear(self, mean: float) -> float:
         """g(mean)."""
 
+    @property
+    def is_rising(self) -> bool:
+        """Whether the mean rises with eta."""
+        return bool(self.linear(0.6) > self.linear(0.4))
+
     @abstractmethod
     def guess(self, mean: Expr) -> Expr:
         """g(mean) for a start, which need not be exact."""

@@ -1,4 +1,4 @@
-"""The one interface to a pass's sums. Behind it are two routes: GROUP BY in SQL, and batches through numpy."""
+"""The one interface to a pass's sums. It uses the cells if it can, and else GROUP BY in SQL or batches in numpy."""
 
 from __future__ import annotations
 

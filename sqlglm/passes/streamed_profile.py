@@ -139,10 +139,8 @@ def _hashed(scan: Scan, texts: Mapping[str, Sequence[str]], templates: Mapping[s
     """For the plain hash and each of the templates, the key of every text, and of NULL."""
     if not texts:
         return {}
-    every, hashes = (
-        list({text for own in texts.values() for text in own}),
-        list({scan.dialect.text_hash("{0}"), *templates.values()}),
-    )
+    every = list({text for own in texts.values() for text in own})
+    hashes = list({scan.dialect.text_hash("{0}"), *templates.values()})
     source = f"unnest(CAST([{', '.join([*map(literal, every), 'NULL'])}] AS VARCHAR[])) AS texts(level)"
     found = scan.run(
         select({"level": "level", **{f"key{i}": each.format("level") for i, each in enumerate(hashes)}}, source)

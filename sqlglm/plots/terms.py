@@ -67,10 +67,8 @@ def draw_ranked(axes: Any, record: Record, label: str) -> None:
 def draw_term(axes: Any, record: Record, term: TermCurves) -> None:
     axes.axhline(0, color=FAINT, linewidth=1)
     for place, (curve, colour) in enumerate(zip(term.curves, SERIES, strict=False)):
-        margin, style = (
-            critical_value(0.95, record.t_degrees) * curve.error,
-            {"color": colour, "label": short_label(curve.label)},
-        )
+        margin = critical_value(0.95, record.t_degrees) * curve.error
+        style = {"color": colour, "label": short_label(curve.label)}
         if term.along.levels:
             points = term.points + _DODGE * (place - (len(term.curves) - 1) / 2)
             axes.errorbar(points, curve.effect, np.nan_to_num(margin), fmt="o", markersize=3.5, **style)

@@ -27,6 +27,7 @@ _TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
     "timestamp": "TIMESTAMP(_.*)?",
     "instant": "TIMESTAMP WITH TIME ZONE",
 }
+TRUTHS = dict.fromkeys(_TRUE, "true") | dict.fromkeys(_FALSE, "false")  # what a reader makes of each word
 _MOST_FRAGILE = 50  # of each sort, which is more than there are ways to write yes and no
 _WIDER_THAN_BIGINT = ("UBIGINT", "HUGEINT", "UHUGEINT")
 _TELLS_DECIMALS = r"(?i)round|cast|::|%"  # where the decimal 0.15 and the double nearest to it give unlike results

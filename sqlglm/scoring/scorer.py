@@ -181,10 +181,8 @@ def scored(
                 f"The new column {lost[0]!r} replaces that of {label}. To keep both, give predict another with column=."
             )
         working = {name: f"sqlglm_output_{name}" for name in values}
-        lists, scale = (
-            own.projections({working[name]: each for name, each in values.items()}, columns),
-            specification.scale,
-        )
+        lists = own.projections({working[name]: each for name, each in values.items()}, columns)
+        scale = specification.scale
         items = [
             f"{_typed(scale, each, own.dialect) if scale and name in retyped else each} AS "
             f"{identifier(final[name], engine.dialect)}"

@@ -83,9 +83,12 @@ class Component:
         return np.eye(len(self.pattern), dtype=bool)[self.pattern]
 
     def root(self, theta: Array) -> Array:
+        return self.units @ self.triangle(theta)
+
+    def triangle(self, theta: Array) -> Array:
         lower = np.zeros(self.pattern.shape)
         lower[self.pattern] = np.sinh(theta)
-        return self.units @ lower
+        return lower
 
     def by_theta(self, theta: Array, by_root: Array) -> Array:
         """A gradient in the root, as one in theta."""

@@ -79,7 +79,7 @@ class WorkingModel:
         return np.array([value(self.at(each)) - value(here) for each in moved]) / _DIFFERENCE
 
     def best(self, prior: Prior) -> tuple[Prior, Ascent]:
-        """From these thetas."""
+        """The prior that minimises the criterion, from this start; and the search for it."""
 
         def objective(theta: Array) -> Point:
             return self.point(replace(prior, theta=theta))

@@ -112,8 +112,7 @@ def _check_order_as_text(operands: list[exp.Expr], columns: Mapping[str, ColumnT
         if list(levels) != sorted(levels) and any(each.is_string for each in operands):
             warn(
                 f"{name!r} is compared with text by the alphabet, and not by the order of its levels. For that, "
-                "compare "
-                f"as.numeric({name}), which numbers them from 1."
+                f"compare as.numeric({name}), which numbers them from 1."
             )
 
 

@@ -186,3 +186,15 @@ def test_an_exposure_keeps_to_the_links_of_a_rate(con):
         sqlglm.select_link(con, frame, "count ~ x", family="poisson", exposure="years", links=["log", "sqrt"])
     with pytest.raises(SqlglmError, match=r"interaction\(g, part\)"):
         model.update(cluster="g^part")
+
+
+def test_a_response_of_yes_and_no_is_checked_where_it_has_become_a_boolean(con):
+    frame = rows()
+    model = sqlglm.fit(con, frame.assign(y=np.where(frame.y, "yes", "no")), "y ~ x")
+    assert model.evaluate(frame.assign(y=frame.y == 1)) == model.evaluate()
+
+
+def test_a_fit_by_group_is_updated_to_other_groups_from_sql(con):
+    store(con, rows())
+    sqlglm.fit(con, "t", "y ~ x", by="part", name="m")
+    assert {*con.sql("FROM sqlglm_update('m', \"by\" := 'g')").df().group_value} == {"a", "b", "c"}

@@ -146,10 +146,8 @@ def _wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
         estimate, covariance = record.reported[0][own], record.reported[1][np.ix_(own, own)]
         # The test is then the same in the centred columns, where far-off powers keep their digits.
         if not (term.is_margin or any(record.notes)) and _has_intercepts(record):
-            estimate, covariance = (
-                record.coefficients[own + hidden],
-                record.covariance[np.ix_(own + hidden, own + hidden)],
-            )
+            estimate = record.coefficients[own + hidden]
+            covariance = record.covariance[np.ix_(own + hidden, own + hidden)]
         statistic = wald_statistic(estimate, covariance, record.t_degrees)
         if math.isnan(statistic) and record.kind.is_robust:
             warn(f"The clusters are too few, or too coarse, to test {term.name!r}. Cluster by something finer.")

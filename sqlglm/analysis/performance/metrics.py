@@ -187,10 +187,8 @@ def _cpm_deviance(record: Record, own: Scored) -> tuple[Expr, Expr]:
     if len(values) > _MOST_LEVELS:
         return ONE, ONE
     level = search(Y, (values[:-1] + values[1:]) / 2)
-    upper, gap = (
-        lookup(np.append(intercepts, intercepts[-1]), level),
-        lookup(np.r_[FIRST, np.diff(intercepts), LAST], level),
-    )
+    upper = lookup(np.append(intercepts, intercepts[-1]), level)
+    gap = lookup(np.r_[FIRST, np.diff(intercepts), LAST], level)
     is_strange = abs(Y - lookup(values, level)) > _ROUNDING * np.abs(values).max()
     return -2 * cell_terms(fitted.link, upper - own.etas[0], gap).log_probability, indicator(is_strange)
 

@@ -102,18 +102,14 @@ def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
         columns["residual_pearson"] = (y - mean) * (PRIOR / variance) ** 0.5
     if not isinstance(family, ExponentialFamily):
         return columns
-    sign, squared = (
-        where(y < mean, -1, 1),
-        record.by_member(lambda own: own.specification.make_family().terms(etas, y).pearson),
-    )
+    sign = where(y < mean, -1, 1)
+    squared = record.by_member(lambda own: own.specification.make_family().terms(etas, y).pearson)
     pearson = columns["residual_pearson"] = sign * (PRIOR * squared) ** 0.5
     columns["residual_deviance"] = sign * maximum(PRIOR * row_loss(record, etas), 0) ** 0.5
     if bread is None:
         return columns
-    group, scale = (
-        None,
-        lift((record.figures["dispersion"] or math.nan) * sum(note != ALIASED for note in record.notes)),
-    )
+    group = None
+    scale = lift((record.figures["dispersion"] or math.nan) * sum(note != ALIASED for note in record.notes))
     if record.kind.is_grouped:
         ranks = (record.of_groups("term_notes") != TERM_NOTES.index(ALIASED)).sum(axis=1)
         dispersions = np.nan_to_num(record.tables[GROUPS]["dispersion"].to_numpy()[record.fitted_places])

@@ -39,10 +39,8 @@ def divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
         )
     rows, constant = _assign(model, count, options.seed or 0), basis.to_reported[[0]].toarray()[0]
     ones = Block(0, (), (), np.asarray(columns), ONE, None)
-    with_ones, ones_first = (
-        replace(model.design, blocks=(*model.design.blocks, ones), names=(*model.design.names, "")),
-        np.roll(range(columns + 1), 1),
-    )
+    with_ones = replace(model.design, blocks=(*model.design.blocks, ones), names=(*model.design.names, ""))
+    ones_first = np.roll(range(columns + 1), 1)
     sums, covariance, users = np.zeros(columns), np.zeros((columns, columns)), np.zeros(columns)
     intercepts, variances, voters = (np.zeros(model.outcome.size - 1) for _ in range(3))
     history, failures = [], 0
@@ -73,11 +71,9 @@ def divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
         users[used] += 1
         history.append(replace(fit.history[-1], kind="subset", coefficients=sums / np.maximum(users, 1), loss=None))
         if estimable[0]:  # the K-vector's entry: the subset's intercept in force at each level within its range
-            covered, repeats, found = (
-                slice(levels[0], levels[-1]),
-                np.diff(levels),
-                own.intercepts(ascent.parameters)[0],
-            )
+            covered = slice(levels[0], levels[-1])
+            repeats = np.diff(levels)
+            found = own.intercepts(ascent.parameters)[0]
             intercepts[covered] += np.repeat(found, repeats)
             variances[covered] += np.repeat(intercept_variances(system, found, constant[free]), repeats)
             voters[covered] += 1

@@ -296,7 +296,7 @@ def _twin_levels(profile: Profile) -> Iterator[str]:
                 field = profile.scan.fields[name]
                 yield (
                     f"In {field.name!r}, the levels {first[:60]!r} and {level[:60]!r} differ only in case or spaces, "
-                    "or as little. "
-                    f"They are kept apart. If they are one, write lower(trim({field.variable.text[:200]}))."
+                    "or as little. They are kept apart. If they are one, write "
+                    f"lower(trim({field.variable.text[:200]}))."
                 )
                 break

@@ -237,6 +237,9 @@ class Setup(ABC):
         """The parameters of absorbed factors whose every level lies in one cluster. Each key has its count of those."""
         return 0
 
+    def guess(self, options: Options) -> Array | None:
+        return None if options.start is None else self.guess_from(options.start)
+
     def guess_from(self, start: GivenStart) -> Array:
         """A user's start, or a model's, in the working basis."""
         return self.basis.working_coefficients(start.values_for(self.basis.centred.names))

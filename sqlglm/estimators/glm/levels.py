@@ -52,8 +52,8 @@ def with_factors(rows: Rows, names: dict[str, str], columns: int, most_others: i
         size = tables[key].size or 0
         if size > most or size * columns > _MAX_NUMBERS:
             raise SqlglmError(
-                f"{names[key]!r} has {size:,} levels. The largest factor may have {MAX_LEVELS:,}, and another "
-                f"{most_others:,}; and levels times columns is limited to {_MAX_NUMBERS:,}. Merge some levels."
+                f"{names[key]!r} has {size:,} levels, and the limit for it is "
+                f"{min(most, _MAX_NUMBERS // max(columns, 1)):,} in a model of {columns:,} columns. Merge some levels."
             )
     return rows, [_factor(key, tables[key]) for key in keys]
 

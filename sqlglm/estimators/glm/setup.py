@@ -36,10 +36,9 @@ from sqlglm.record import Record, Specification
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
-FirstPass = Callable[
-    [FamilyLikelihood, Array], Point | None
-]  # the sums at these coefficients, by a pass that does more
-_CENTRING_ROWS = 1_000  # from which a linear model's centres are taken. A poor centre costs it a pass, and no digit.
+# The sums at these coefficients, by a pass that does more
+FirstPass = Callable[[FamilyLikelihood, Array], Point | None]
+CENTRING_ROWS = 1_000  # from which a linear model's centres are taken. A poor centre costs it a pass, and no digit.
 _PILOT_ITERATIONS = 30
 
 
@@ -122,10 +121,8 @@ class FamilySetup(Setup):
     def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
         if coefficients is not None:
             return coefficients
-        levels, start = (
-            (self.constant_intercept(self.response.mean), *self.response.family.starts),
-            np.zeros(likelihood.design.size),
-        )
+        levels = (self.constant_intercept(self.response.mean), *self.response.family.starts)
+        start = np.zeros(likelihood.design.size)
         for block in (block for block in likelihood.design.blocks if block.term is None):
             start[block.columns] = levels[block.part]
         return start
@@ -237,7 +234,7 @@ class FamilySetup(Setup):
         if loss == "auc":
             if not isinstance(family, Binomial):
                 raise SqlglmError(NO_AUC)
-            return rows, etas[0] if family.link.linear(0.6) > family.link.linear(0.4) else -etas[0]
+            return rows, etas[0] if family.link.is_rising else -etas[0]
         if loss in ("squared_error", "absolute_error"):
             if self.data.classes:
                 raise SqlglmError(f"Classes are not numbers, so they have no {loss}. Use 'log_loss'.")
@@ -272,7 +269,7 @@ def set_up(
         response.family.is_linear and options.links is None and options.partition is None and not options.is_published
     )
     shared = shared or shared_by(data, response, options, None if is_direct else columns)
-    sample = shared.sample or (data.rows.first(_CENTRING_ROWS) if is_direct else data.rows)
+    sample = shared.sample or (data.rows.first(CENTRING_ROWS) if is_direct else data.rows)
     basis = centred_basis(data, equations, sample, in_products=not options.penalty)
     if options.penalty:
         return set_up_in(varying_basis(basis, data, response.weight), data, response, shared)

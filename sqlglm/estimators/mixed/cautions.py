@@ -29,8 +29,7 @@ def variance_warnings(groups: Sequence[Group], estimate: Estimate, is_approximat
 
 def _singular(groups: Sequence[Group], prior: Prior) -> Iterator[str]:
     for group, component, theta in zip(*map(reversed, (groups, prior.components, prior.thetas)), strict=False):
-        lower = np.zeros(component.pattern.shape)
-        lower[component.pattern] = theta
+        lower = component.triangle(theta)
         for span in (span for span in group.spans if not lower.diagonal()[span].all()):
             names, is_zero = " and ".join(group.names[span]), not lower[span].any()
             how = "have a variance of zero" if is_zero else "are perfectly correlated, or one has no variance"
@@ -57,10 +56,10 @@ def _unidentified(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
         )
         yield (
             f"The rows cannot tell the variance of the random effects of {listing(involved)}: other values fit as "
-            "well, "
-            "so it is arbitrary, as are the standard errors that rest on it. That happens where a factor is also a "
-            "fixed "
-            "term, where two factors group the rows alike, or where a slope does not vary within the levels. Leave "
+            "well, so it is arbitrary, as are the standard errors that rest on it. That happens where a factor is "
+            "also a "
+            "fixed term, where two factors group the rows alike, or where a slope does not vary within the levels. "
+            "Leave "
             "one out."
         )
 

@@ -39,6 +39,10 @@ def information_of(elimination: Elimination, size: int) -> Array:
     return matrix[:size, :size] - matrix[:size] @ effects.covariance @ matrix[:, :size]
 
 
+def penalised_information(elimination: Elimination, size: int) -> Array:
+    return information_of(elimination, size) + np.diag(ridge_of(elimination.prior, size))
+
+
 def on_boundary(prior: Prior) -> Prior:
     """The prior with each theta that is nearly zero made zero."""
     return Prior(prior.components, np.where(np.abs(prior.theta) < NEARLY_ZERO, 0, prior.theta))

@@ -21,7 +21,7 @@ from sqlglm.estimators.glm.setup import FamilySetup, set_up
 from sqlglm.estimators.mixed.cautions import separation_warnings, variance_warnings
 from sqlglm.estimators.mixed.estimate import Estimate, information_of, ridge_of
 from sqlglm.estimators.mixed.grouping_factors import Group, grouped_rows
-from sqlglm.estimators.mixed.laplace import laplace_estimate
+from sqlglm.estimators.mixed.laplace import laplace_estimate, no_start
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
 from sqlglm.estimators.mixed.tables import effects_table, smooths_table, variances_table
 from sqlglm.estimators.mixed.working import linear_estimate, smoothed_estimate
@@ -53,8 +53,8 @@ def mixed_record(data: Dataset, response: Response, options: Options) -> Record:
         if setup.first.sums and setup.pilot is None:
             estimate = linear_estimate(setup.likelihood, setup.first.sums, prior, is_restricted)
         else:
-            guess = None if options.start is None else setup.guess_from(options.start)
-            estimate = smoothed_estimate(setup, prior, is_restricted, options.iterations, guess)
+            estimate = smoothed_estimate(setup, prior, is_restricted, options.iterations, setup.guess(options))
+    setup.guess(options)  # a start that is not needed is still checked
     method = "laplace" if groups and not family.is_linear else "reml" if is_restricted else "ml"
     return _recorded(setup, groups, estimate, options, method)
 
@@ -95,11 +95,11 @@ def _with_random_effects(
         first_pass(setup.likelihood, setup.start(setup.likelihood))
     sums, is_linear = taken[0], response.family.is_linear
     if not (sums.valid and isinstance(sums.system, Bordered)):
-        raise SqlglmError("The likelihood overflows at a constant mean. Check the offset, and look for outliers.")
+        raise no_start()
     components, first = _smooth_components(setup, sums.system.matrix), likelihood.design.size
     for group in groups:
-        places = first + np.arange(len(group.columns) * group.factor.size).reshape(len(group.columns), -1).T
-        components.append(group.component(places.T, sums.system.draws(places.T), is_linear))
+        places = first + np.arange(len(group.columns) * group.factor.size).reshape(len(group.columns), -1)
+        components.append(group.component(places, sums.system.draws(places), is_linear))
         first += places.size
     if is_linear:
         return setup, groups, linear_estimate(likelihood, sums, _start(components), options.reml is not False)

@@ -14,6 +14,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.data.variables import RANDOM
 from sqlglm.estimators.glm.levels import MAX_LEVELS, Factor, with_factors
+from sqlglm.estimators.glm.setup import CENTRING_ROWS
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import independent
@@ -22,7 +23,6 @@ from sqlglm.solvers.shrinkage import Component
 MAX_OTHER_EFFECTS = 5_000  # of all the factors but the largest, whose matrix is dense
 _MAX_COLUMNS = 10  # of one factor, which then has up to 55 variances and correlations
 _OUTLYING = 100  # times the median level's sum of squares
-_CENTRING_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,7 @@ class Group:
             if not (is_apart := independent(squares[span, span])).all():
                 raise SqlglmError(
                     f"The random slope of {self.names[span][np.argmin(is_apart)]!r} by {self.name!r} is constant, or "
-                    "the "
-                    "terms before it explain it. Leave it out."
+                    "the terms before it explain it. Leave it out."
                 )
         units = linalg.block_diag(*(np.linalg.inv(np.linalg.cholesky(squares[span, span])).T for span in self.spans))
         pattern = linalg.block_diag(*(np.tri(len(own)) for own in self.terms)) > 0
@@ -97,7 +96,7 @@ def _group(data: Dataset, response: Response, factor: Factor) -> Group:
     uncentring = np.eye(len(values))
     if equations[0].intercept and designs[0].size > 1:  # centring a slope then changes nothing but the digits kept
         terms = {f"column{place}": each for place, each in enumerate(values[: designs[0].size])}
-        count, *totals = data.rows.first(_CENTRING_ROWS).sums(terms, "").values()
+        count, *totals = data.rows.first(CENTRING_ROWS).sums(terms, "").values()
         uncentring[0, 1 : len(terms)] = -np.array(totals) / count
         values[1:] = [value + float(shift) for value, shift in zip(values[1:], uncentring[0, 1:], strict=True)]
     columns = [replace(factor, value=value) for value in values]

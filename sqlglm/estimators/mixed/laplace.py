@@ -20,7 +20,7 @@ from sqlglm.algebra import ONE, Array
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.fitter.likelihood import Fit, Step
-from sqlglm.estimators.mixed.estimate import Estimate, information_of, on_boundary, ridge_of
+from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Ending, Point, gains_under, invalid_point, maximise
@@ -35,7 +35,7 @@ from sqlglm.solvers.variances import (
     mode_of,
 )
 
-_ARRIVED = NEGLIGIBLE_STEP**2 / 4  # a gain
+_ARRIVED = NEGLIGIBLE_STEP**2 / 4  # the fall in loss that a negligible step promises
 _MODE_SHARE = 1e-3  # of the last gain: what the effects may lack of their mode without spoiling the next step
 _ROUGH_MODE = 1e-3  # a gain for each row, from which the approximation sets out
 _LONGEST_SHIFT = 4.0  # of a linear predictor in one step, since an exponential soon outgrows its quadratic
@@ -143,10 +143,8 @@ class _Search:
 
     def mended_curvature(self, found: _Approximation) -> Array:
         """By the update of Broyden, Fletcher, Goldfarb and Shanno, for each of the last steps."""
-        curvature, path = (
-            self.working_curvature(found),
-            [*self.accepted[-_REMEMBERED:], (found.parameters, found.score)],
-        )
+        curvature = self.working_curvature(found)
+        path = [*self.accepted[-_REMEMBERED:], (found.parameters, found.score)]
         for before, after in itertools.pairwise(path):
             step, change = after[0] - before[0], before[1] - after[1]
             if step @ change > 0 and self.reach(step) < 1:  # a longer one tells of somewhere else
@@ -209,7 +207,7 @@ class _Search:
 
     def ascend(self, parameters: Array) -> Ascent:
         if (start := self.approximation(parameters, self.near, _MODE_SHARE)) is None:
-            raise _no_start()
+            raise no_start()
         self.accepted = []
         near = self._steps(start, self.mended_curvature, reached=gains_under(_ARRIVED)).point
         assert isinstance(near, _Marginal) and near.approximation
@@ -225,7 +223,7 @@ class _Search:
         size, count, elimination = self.likelihood.design.size, len(self.places), mode.posterior.elimination
         curvature, own = point.system.repaired, np.ix_(self.places, self.places)
         following = System(curvature[count:, count:]).solve(curvature[count:, :count])
-        matrix, score = information_of(elimination, size) + np.diag(ridge_of(elimination.prior, size)), np.zeros(size)
+        matrix, score = penalised_information(elimination, size), np.zeros(size)
         bending = np.flatnonzero(~self.held[:size])
         crossed = matrix[np.ix_(bending, self.places)]
         matrix[own] = curvature[:count, :count] - curvature[:count, count:] @ following
@@ -234,7 +232,7 @@ class _Search:
         return Point(mode.parameters[:size], sums.loss - mode.fall, score, System(matrix))
 
 
-def _no_start() -> Unfittable:
+def no_start() -> Unfittable:
     return Unfittable(
         "no valid start", "The likelihood overflows at the start. Check the offset, and look for outliers."
     )
@@ -246,11 +244,11 @@ def laplace_estimate(likelihood: RandomLikelihood, sums: Point, prior: Prior, it
     The penalised fit at the prior's thetas gives a working model, and that model's best thetas are the start.
     """
     free = np.ones(len(sums.system.matrix), bool)
-    free[: likelihood.design.size] = likelihood.design.part_of == 0  # alpha waits
+    free[: likelihood.design.size] = likelihood.design.part_of == 0  # alpha is held until Laplace's search
     gain = _ROUGH_MODE * likelihood.row_loss * likelihood.n_obs
     rough = _conditional_mode(likelihood, prior, free, sums.parameters, gain, sums)
     if not (isinstance(rough, _Conditional) and rough.sums):
-        raise _no_start()
+        raise no_start()
     model = WorkingModel(rough.sums, False, held=~free)
     search = _Search(likelihood, prior := model.best(prior)[0], rough.sums, iterations or MAX_ITERATIONS)
     coefficients = model.at(prior).mode.parameters[search.places]

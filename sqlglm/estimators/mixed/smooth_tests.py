@@ -1,4 +1,4 @@
-"""Each smooth's effective degrees of freedom, and Wood's (2013) test that it is zero."""
+"""Wood's (2013) test that a smooth is zero."""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ from sqlglm.estimators.fitter.likelihood import Fit, Step, recast
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.start import KEPT_SHARE
-from sqlglm.estimators.mixed.estimate import Estimate, information_of, on_boundary, ridge_of
+from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information, ridge_of
 from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import PERFECT, Ascent, Ending, Point, Tolerance
@@ -32,10 +32,8 @@ def working_model(likelihood: FamilyLikelihood, sums: Point, is_restricted: bool
     model = WorkingModel(Point(sums.parameters, sums.loss - sums.penalty, sums.score, system), is_restricted)
     if not likelihood.estimates_dispersion:
         return model
-    squares, least = (
-        sums.dispersion * max(likelihood.df_residual, 1),
-        PERFECT * likelihood.row_loss * likelihood.n_obs / 100,
-    )
+    squares = sums.dispersion * max(likelihood.df_residual, 1)
+    least = PERFECT * likelihood.row_loss * likelihood.n_obs / 100
     return replace(model, n_obs=likelihood.n_obs, squares=squares, least_squares=least)
 
 
@@ -50,7 +48,7 @@ def linear_estimate(likelihood: FamilyLikelihood, sums: Point, start: Prior, is_
         sums = likelihood.evaluate(found.mode.parameters)
     size, mode, loss = likelihood.design.size, found.mode, max(sums.loss - found.mode.fall, 0)
     elimination, coefficients = mode.posterior.elimination, mode.parameters[:size]
-    system = System(information_of(elimination, size) + np.diag(ridge_of(elimination.prior, size)))
+    system = System(penalised_information(elimination, size))
     ascent = Ascent(Ending.CONVERGED, Point(coefficients, loss, np.zeros(size), system, found.dispersion))
     is_settled = search.ending is Ending.CONVERGED or found.squares <= model.least_squares
     fit = Fit(likelihood, ascent, [Step("newton", coefficients, loss, 0.0)], () if is_settled else (_UNSETTLED,))
@@ -92,6 +90,8 @@ def smoothed_estimate(
     newton = _Smoothing(setup.likelihood, iterations, start, is_restricted)
     fit = newton.maximise(setup.constrained(newton.penalty).constrained_start(newton, guess))
     point = fit.ascent.point
+    if newton.search.ending is not Ending.CONVERGED and fit.ascent.ending is Ending.CONVERGED:
+        fit = replace(fit, doubts=(_UNSETTLED,))
     found = working_model(setup.likelihood, point, is_restricted).at(newton.prior)
     covariance = System(point.information.matrix + np.diag(newton.penalty.ridge)).inverse()
     elimination = found.mode.posterior.elimination

@@ -174,8 +174,7 @@ def mean_blocks(block: Array, sums: Moments) -> Blocks:
 def _response(family: ExponentialFamily, totals: Mapping[str, Array]) -> Array:
     """Equation 2. It is an average of responses, so only rounding can take it out of their range."""
     if "leverage" not in totals:  # with responses of 0 and 1, the sign of the residual says which
-        rising = family.link.linear(0.6) > family.link.linear(0.4)
-        return ((totals["residual"] > 0) == rising).astype(float)
+        return ((totals["residual"] > 0) == family.link.is_rising).astype(float)
     with np.errstate(all="ignore"):
         return np.clip(totals["leveraged_y"] / totals["leverage"], *family.means)
 

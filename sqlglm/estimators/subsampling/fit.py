@@ -49,10 +49,8 @@ def subsample_model(data: Dataset, options: Options) -> Record:
     columns, rows = design.size, data.profile.size
     if options.probabilities != "uniform":
         design.check_pairs()
-    size, pilot = (
-        options.size or max(_SIZE, _SIZE_A_COLUMN * columns),
-        options.pilot or max(_PILOT, _PILOT_A_COLUMN * columns),
-    )
+    size = options.size or max(_SIZE, _SIZE_A_COLUMN * columns)
+    pilot = options.pilot or max(_PILOT, _PILOT_A_COLUMN * columns)
     if min(size, pilot) < 2 * columns:
         raise SqlglmError(f"size and pilot must be at least twice the model's {columns:,} columns.")
     if min(max(size, pilot), rows) * columns > _MAX_NUMBERS:
