@@ -49,7 +49,7 @@ def con(request):
 
 @functools.cache
 def _calls_table_functions(path):
-    return bool(re.search(r"\b(rasmr|cpm|subsample|sqlglm)_[\w{}]+\(", path.read_text(encoding="utf-8")))
+    return bool(re.search(r"rasmr_fit|\b(rasmr|cpm|subsample|sqlglm)_[\w{}]+\(", path.read_text(encoding="utf-8")))
 
 
 @pytest.fixture(scope="session")

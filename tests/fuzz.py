@@ -91,7 +91,7 @@ def try_parsers(seed):
             variables = list(map(resolver.variable, [*formula.response, *formula.predictors, *formula.offsets]))
             for variable in variables:
                 if variable.shape is not None:
-                    expand(variable.shape, some_numbers()).columns(column("x"))
+                    expand(variable.shape, some_numbers(), False).columns(column("x"))
         else:
             variables = [variable for split in parse_partition(text, names) for variable in split.variables]
         for variable in variables:

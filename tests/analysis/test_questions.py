@@ -131,7 +131,7 @@ def test_each_question_has_an_answer_or_a_reason(con, kind):
             both = additive.merge(second, on=[name for name in ("part", "term") if name in second])
             both = both[~both.term.str.startswith("zero_")]
             np.testing.assert_allclose(both.statistic_x, both.statistic_y, 1e-3)
-    if model.smooths:
+    if "s(" in kind.tail:
         with pytest.raises(SqlglmError, match="no inflation factor"):
             model.vif()
     elif kind.is_exact and model.family != "multinomial":

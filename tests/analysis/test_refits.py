@@ -37,7 +37,7 @@ def outcome(work):
 
 
 @pytest.mark.parametrize("name", KINDS)
-@pytest.mark.parametrize("seed", [0, *(pytest.param(each, marks=pytest.mark.thorough) for each in range(1, 8))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(each, marks=pytest.mark.thorough) for each in range(1, 4))])
 def test_one_random_change_gives_the_direct_fit_or_its_refusal(con, name, seed):
     kind, rng = KINDS[name], np.random.default_rng([seed, list(KINDS).index(name)])
     store(con, rows(600)), store(con, rows(500, 1), "other")

@@ -113,7 +113,7 @@ def test_ctrl_c_leaves_nothing_behind(con, frame, monkeypatch, in_transaction):
     con.execute("SET enable_progress_bar = true")
     if in_transaction:
         con.begin()
-    on_pass(monkeypatch, 4, interrupt)
+    on_pass(monkeypatch, 2, interrupt)
     with pytest.raises(KeyboardInterrupt):
         sqlglm.fit(con, frame, FORMULA)
     assert leftovers(con) == []

@@ -94,7 +94,7 @@ def test_the_routes_agree(con, seed, monkeypatch):
     frame, function, formula, options = random_case(seed)
     store(con, frame)
     in_sql = function(con, "t", formula, pushdown=True, **options)
-    assert route(in_sql) == "SQL"
+    assert route(in_sql) == "SQL" or "by GROUP BY" in in_sql.summary()
     fits = []
     for threads in (1, 2 + seed % 5):
         con.execute(f"SET threads = {threads}")

@@ -13,8 +13,8 @@ import pytest
 import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
-from sqlglm.estimators.glm.absorbed import likelihood
-from sqlglm.scoring import absorbed
+from sqlglm.estimators.glm import levels
+from sqlglm.scoring import level_effects
 from sqlglm.solvers import effects
 from tests.analysis.test_against_r import births, first, of
 from tests.conftest import mixed_frame, store
@@ -244,8 +244,8 @@ def test_many_groups(con):
 def test_absorbed_effects_equal_dummies(con, monkeypatch, formula, options, way):
     if way == "iterated":
         monkeypatch.setattr(effects, "FEW_LEVELS", 2)
-        monkeypatch.setattr(likelihood, "_WHOLE_TABLE", 2)
-        monkeypatch.setattr(absorbed, "WRITTEN_OUT", 9)
+        monkeypatch.setattr(levels, "_WHOLE_TABLE", 2)
+        monkeypatch.setattr(level_effects, "WRITTEN_OUT", 9)
     store(con, panel())
     ours = sqlglm.fit(con, "t", f"{formula} | year + firm", pushdown=way == "sql", name="m", **options)
     dummies = sqlglm.fit(con, "t", f"{formula} + C(firm) + C(year)", **options)
@@ -343,7 +343,7 @@ def test_from_sql_and_the_command_line_and_in_sqlite(tmp_path, run, formula, opt
     "engine", ["postgres", pytest.param("spark", marks=[pytest.mark.xdist_group("spark"), pytest.mark.thorough])]
 )
 def test_on_other_engines(request, monkeypatch, con, engine, formula, options):
-    monkeypatch.setattr(absorbed, "WRITTEN_OUT", 9)
+    monkeypatch.setattr(level_effects, "WRITTEN_OUT", 9)
     other, frame = request.getfixturevalue(engine), store(con, panel())
     if engine == "spark":
         other.createDataFrame(frame).createOrReplaceTempView("t")
