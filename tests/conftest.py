@@ -22,15 +22,22 @@ from sqlglm.cli.commands import main
 threadpool_limits(1)  # the workers already fill the cores
 
 
+SERVERS = {"postgres", "postgres_address", "spark", "mariadb"}  # the fixtures that start one
+STRIDE = 5  # a prime, so that the cases that are kept differ in each parameter of two, three or four values
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The default suite stays short. It draws a pilot mainly in the tests of accuracy, and thins `many_cases`."""
+    """The default suite stays short: it starts no server, seldom draws a pilot, and runs one case in STRIDE."""
     seen = Counter()
     for item in items:
-        seen[item.path, item.originalname] += 1
-        is_spare = item.get_closest_marker("many_cases") and seen[item.path, item.originalname] % 3 != 1
-        if is_spare or ("piloted" in item.name and item.path.name != "test_accuracy.py"):
-            item.add_marker(pytest.mark.thorough)
+        needs_server = SERVERS & {*item.fixturenames, *re.findall(r"[a-z]+", item.name.partition("[")[2])}
+        draws_pilot = "piloted" in item.name and item.path.name != "test_accuracy.py"
+        if not (needs_server or draws_pilot or item.get_closest_marker("thorough")):
+            seen[item.path, item.originalname] += 1
+            if seen[item.path, item.originalname] % STRIDE == 1:
+                continue
+        item.add_marker(pytest.mark.thorough)
 
 
 @pytest.fixture(autouse=True)

@@ -43,7 +43,6 @@ def random_model(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.many_cases
 def test_against_statsmodels(con, seed):
     frame, formula, options, arguments = random_model(seed)
     result = glm(frame, formula, options["family"], options["link"], **arguments)

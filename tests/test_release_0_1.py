@@ -85,7 +85,6 @@ def as_flag(name, value):
 
 
 @pytest.mark.parametrize(("function", "formula", "options"), CALLS)
-@pytest.mark.many_cases
 def test_python_sql_and_flags_agree(run, function, formula, options):
     (sql_name, command), figure = NAMES[function], "loss" if function == "cross_validate" else "estimate"
     with sqlglm.connect("d.duckdb") as con:

@@ -95,7 +95,7 @@ def test_other_rows_that_cannot_be_scored_are_counted(con, small):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
-@pytest.mark.many_cases
+@pytest.mark.thorough
 def test_a_large_table_gives_what_plain_refits_and_sums_do(con, pushdown):
     frame = mixed_frame(110_000)
     frame = store(con, frame.assign(h=(frame.x * 3).round().clip(-6, 6).astype(int) + 20 * (frame.w == 1)))
@@ -169,7 +169,6 @@ def test_a_cpm_with_many_levels(con, small):
 
 @pytest.mark.parametrize("function", [sqlglm.fit, sqlglm.cpm])
 @pytest.mark.parametrize("change", ["DELETE FROM t WHERE rowid = 7", "UPDATE t SET x = -x WHERE rowid = 7"])
-@pytest.mark.many_cases
 def test_changed_rows_give_no_numbers(con, small, function, change):
     function(con, "t", "count ~ x + g", name="m")
     model = sqlglm.load(con, "m")
@@ -275,7 +274,6 @@ def test_only_nested_models_get_a_test(con, small):
         ([], "Give a hypothesis"),
     ],
 )
-@pytest.mark.many_cases
 def test_hypotheses_that_cannot_be_tested_are_named(con, small, hypotheses, message):
     with pytest.raises(SqlglmError, match=message):
         sqlglm.fit(con, "t", "y ~ x + I(2 * x) + exposure + g").test(*hypotheses)
@@ -378,7 +376,6 @@ def test_on_other_engines(request, con, small, engine):
 
 
 @pytest.mark.parametrize("name", ["rasmr", "irls", "mr", "negative_binomial", "zinb", "truncated", "cpm", "links"])
-@pytest.mark.many_cases
 def test_models_of_format_1(con, name):
     con.execute(f"IMPORT DATABASE '{SAVED / 'format1'}'")
     store(con, mixed_frame(300))

@@ -101,7 +101,7 @@ def test_an_exposure_is_an_offset_and_ranks_by_rate(con):
 
 
 @every_kind
-@pytest.mark.many_cases
+@pytest.mark.thorough
 def test_contrasts_are_of_the_means_and_groups_are_conditions(con, kind):
     store(con, rows())
     kind.fit(con, "t", name="m")
@@ -118,7 +118,6 @@ def test_contrasts_are_of_the_means_and_groups_are_conditions(con, kind):
 
 
 @every_kind
-@pytest.mark.many_cases
 def test_each_question_has_an_answer_or_a_reason(con, kind):
     store(con, rows())
     model = kind.fit(con, "t", "x * g")

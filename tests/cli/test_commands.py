@@ -69,7 +69,6 @@ def test_sqlalchemy_reads_the_saved_tables_and_their_comments(run):
         (["sql", "CREATE TABLE a AS FROM 't.csv'; SELECT term FROM rasmr_fit('a', 'y ~ g')"], "g[e]"),
     ],
 )
-@pytest.mark.many_cases
 def test_each_command(run, arguments, shown):
     assert shown in run(*arguments)
 
@@ -93,6 +92,7 @@ def test_mistakes_end_in_one_message(run, arguments, status, message):
     assert os.listdir() == ["t.csv"]
 
 
+@pytest.mark.thorough
 def test_levels_stay_text(run, frame):
     frame.assign(g=frame.g.replace({**LEVELS, "a": "\x01"})).to_csv("t.csv", index=False)
     shown = run(*SAVE)
@@ -133,6 +133,7 @@ def test_help_loads_nothing_heavy():
     assert not re.search(r"\| +(numpy|duckdb|scipy|sqlglot)$", done.stderr, re.MULTILINE)
 
 
+@pytest.mark.thorough
 def test_unused_columns_are_scored_as_written(run, frame):
     run(*SAVE)
     written = {"id": "12E3", "version": "1.10", "country": "NA", "at": "2024-01-01T23:30:00-05:00"}

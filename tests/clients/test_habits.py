@@ -73,6 +73,7 @@ def test_a_fit_is_not_stored_as_a_view_by_mistake(con, small):
     assert len(con.execute("CREATE VIEW v AS FROM rasmr_fit('t', 'y ~ x'); FROM v").fetchall()) == 2  # as released
 
 
+@pytest.mark.thorough
 def test_a_step_that_writes_can_run_again_but_spares_the_users_table(con, small):
     sqlglm.fit(con, "t", "y ~ x", name="m")
     for _ in range(2):
@@ -83,7 +84,6 @@ def test_a_step_that_writes_can_run_again_but_spares_the_users_table(con, small)
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
-@pytest.mark.many_cases
 def test_a_copy_scores_frames_and_can_be_published(con, kind, tmp_path):
     frame = store(con, rows(400))
     model = noting(lambda: kind.fit(con, "t"))[0]

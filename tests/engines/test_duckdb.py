@@ -120,6 +120,7 @@ def test_ctrl_c_leaves_nothing_behind(con, frame, monkeypatch, in_transaction):
     assert con.sql("SELECT current_setting('enable_progress_bar')").fetchall() == [(True,)]
 
 
+@pytest.mark.thorough
 def test_the_users_transaction_survives_fits_and_mistakes(tmp_path):
     con = duckdb.connect()
     con.begin()
@@ -162,6 +163,7 @@ def test_progress_is_silent_unless_wanted(con, small, capfd):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
+@pytest.mark.thorough
 def test_the_percentage_rises_within_a_pass(con, pushdown):
     con.execute("CREATE TABLE t AS SELECT range % 2 AS y, sin(range) AS x FROM range(9000000)")
     engine, shares, done = DuckDBEngine(con), [], threading.Event()

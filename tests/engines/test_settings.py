@@ -83,7 +83,6 @@ def usual(request):
 
 
 @pytest.mark.parametrize("setting", DUCKDB)
-@pytest.mark.many_cases
 def test_on_duckdb(usual, setting):
     con = connected(usual[0], setting)
     for (formula, options), expected in zip(MODELS, usual[1], strict=True):
@@ -121,7 +120,6 @@ def test_the_macro_refuses_another_calendar():
         "default_transaction_isolation = 'serializable'",
     ],
 )
-@pytest.mark.many_cases
 def test_on_postgres(usual, postgres, setting):
     copy_to_postgres(connected(300).sql("SELECT * REPLACE (firm::INT AS firm) FROM t"), postgres, "t")
     postgres.execute(f"SET TimeZone = 'Europe/Brussels'; SET {setting}")

@@ -59,7 +59,6 @@ def test_a_frequency_is_repeated_rows(con, kind):
 
 @every_kind
 @pytest.mark.parametrize(("scale", "shift"), [(1e14, 0), (1e-14, 0), (1, 1e7)])
-@pytest.mark.many_cases
 def test_a_covariates_units_change_no_score(con, kind, scale, shift):
     frame = rows()
     moved = frame.assign(x=frame.x * scale + shift)
@@ -210,6 +209,7 @@ GROUPED = [
 
 
 @pytest.mark.parametrize("seed", range(2 * len(GROUPED)))
+@pytest.mark.thorough
 def test_a_fit_by_group_is_the_separate_fits(con, seed):
     frame, response, terms, options = drawn(seed, GROUPED)
     fit = getattr(sqlglm, options.pop("function", "fit"))

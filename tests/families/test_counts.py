@@ -53,7 +53,6 @@ def test_likelihoods_against_scipy(con, name, settings, log_alpha):
 
 @pytest.mark.parametrize("backend", ["numpy", "sql"])
 @pytest.mark.parametrize(("name", "settings"), [*MODELS, ("tweedie", {"power": 1.3})])
-@pytest.mark.many_cases
 def test_derivatives_by_finite_differences(con, name, settings, backend):
     family, rows = make_family(name, **settings), rows_for(settings)
     count, step = 1 + len(family.starts), 2e-5

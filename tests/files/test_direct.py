@@ -80,7 +80,7 @@ def staged(monkeypatch):
 
 @pytest.mark.parametrize("kind", LATE_ROWS | LAST_ROWS)
 @pytest.mark.parametrize("marks", [",.", pytest.param(";,", marks=pytest.mark.thorough)])
-@pytest.mark.many_cases
+@pytest.mark.thorough
 def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch, staged, kind, marks):
     late, is_direct = (LATE_ROWS | LAST_ROWS)[kind]
     text, found = content(late, kind in LAST_ROWS).translate(str.maketrans(",.", marks)), []
@@ -97,7 +97,6 @@ def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("kind", SAVED)
-@pytest.mark.many_cases
 def test_files_as_people_save_them(con, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(parsed, "LARGE", 0)
     (text, warning), path = SAVED[kind], tmp_path / ("t.csv.gz" if kind == "gzip" else "t.csv")

@@ -51,7 +51,6 @@ def saved(content, name="t.csv"):
 
 
 @pytest.mark.parametrize("kind", NEEDS_HELP)
-@pytest.mark.many_cases
 def test_an_option_settles_a_file_in_python_sql_and_flags_and_the_model_keeps_it(run, kind):
     content, named, options = NEEDS_HELP[kind]
     saved(content)
@@ -144,7 +143,6 @@ def test_options_are_refused_for_a_table(con, small):
     ],
     ids=lambda value: "",
 )
-@pytest.mark.many_cases
 def test_files_that_need_no_help(con, recwarn, content, formula, warning, scale):
     model = sqlglm.fit(con, saved(content, "t.txt"), formula)
     assert list(model.coef.values())[1] == pytest.approx(SLOPE * scale) and model.glance()["n_obs"] == 6

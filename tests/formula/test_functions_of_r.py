@@ -38,7 +38,6 @@ def scores(relation):
 
 
 @each_case
-@pytest.mark.many_cases
 def test_agrees_with_r_by_every_route(con, case):
     boston(con, case)
     model = sqlglm.fit(con, "t", case["formula"], name="m")
@@ -262,6 +261,7 @@ def test_options_of_other_tools_get_advice(con, small):
     assert sqlglm.fit(con, "t", "cbind(k, rest = 4 - k) ~ x").coef == sqlglm.fit(con, "t", "cbind(k, 4 - k) ~ x").coef
 
 
+@pytest.mark.thorough
 def test_every_estimator_takes_them(con):
     frame = store(con, mixed_frame(3_000).eval("bent = level + sin(2 * x)"))
     chosen = sqlglm.select_terms(con, "t", "bent ~ ns(x, 4) + poly(exposure, 3) + cut(z, 3)", criterion="bic")
@@ -286,6 +286,7 @@ def test_every_estimator_takes_them(con):
         assert list(a.coef.values()) == pytest.approx(list(b.coef.values()), rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_sites_build_what_sums_allow(con):
     sites, _ = split(con, mixed_frame(1500))
     formula = (

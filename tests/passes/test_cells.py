@@ -97,7 +97,6 @@ RESPONSES = [
 
 
 @pytest.mark.parametrize("seed", range(3 * len(RESPONSES)))
-@pytest.mark.many_cases
 def test_grouping_changes_no_figure_note_warning_or_analysis(con, both_ways, seed):
     rng, frame = np.random.default_rng(seed), repeating_frame(24_000, seed)
     response, options = RESPONSES[seed % len(RESPONSES)]
@@ -305,6 +304,7 @@ def test_pushdown_leaves_many_cells_in_the_database(con, result_sizes):
     assert_same(model, sqlglm.fit(con, "t", "y ~ x", partition="x // 9000"))
 
 
+@pytest.mark.thorough
 def test_overlapping_fits_leave_blas_as_it_was():
     def fit(rows):
         with sqlglm.connect() as con:

@@ -89,7 +89,6 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.many_cases
 def test_the_routes_agree(con, seed, monkeypatch):
     frame, function, formula, options = random_case(seed)
     store(con, frame)
@@ -163,7 +162,7 @@ HARD_COLUMNS = {
 
 
 @pytest.mark.parametrize("name", HARD_COLUMNS)
-@pytest.mark.many_cases
+@pytest.mark.thorough
 def test_the_one_scan_reads_any_factor_or_label_as_sql_does(con, name):
     con.execute(
         f"CREATE TABLE t AS SELECT {HARD_COLUMNS[name]} AS g, CASE WHEN i % 97 = 0 THEN 'NaN' ELSE sin(i) END AS x, "
@@ -213,6 +212,7 @@ def returned(monkeypatch):
     return sizes
 
 
+@pytest.mark.thorough
 def test_what_pushdown_returns_does_not_grow_with_the_rows(con, returned):
     largest, total = [], []
     for size in (120_000, 720_000):
@@ -305,6 +305,7 @@ def test_clusters_in_batches(con, monkeypatch, room):
     assert_close(*columns(sqlglm.fit(con, frame, formula, cluster="firm")), result.params, errors)
 
 
+@pytest.mark.thorough
 def test_a_nested_factor_costs_its_columns_and_not_its_grid(con):
     rng = np.random.default_rng(0)
     city = rng.integers(0, 100, 40_000)
@@ -319,6 +320,7 @@ def test_a_nested_factor_costs_its_columns_and_not_its_grid(con):
     assert_close(*(values[1] for values in (*columns(model), *columns(plain))))
 
 
+@pytest.mark.thorough
 def test_selection_and_cross_validation_agree(con):
     store(
         con, Shape(20_000, (2, 3, 5, 7, 12, 9), 2).simulate().to_pandas().assign(noise=np.resize(list("pqr"), 20_000))

@@ -57,7 +57,7 @@ def words(page):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.many_cases
+@pytest.mark.thorough
 def test_every_kind_of_model_has_a_whole_page(run, frame, kind):
     command, phrase = KINDS[kind]
     page = page_of(run, *command)
@@ -127,12 +127,14 @@ def test_in_a_browser(run, frame, kind):
         assert page.pdf().startswith(b"%PDF")
 
 
+@pytest.mark.thorough
 def test_terms_of_one_column_get_one_bar_and_no_sentence_of_their_own(run, frame):
     text = words(page_of(run, "fit", "level ~ z + I(z^2) + x", "--where", "g <> '/a/b'"))
     assert "if every row had this z" in text and "whose z is" not in text
     assert "where g <> '/a/b' were used" in text
 
 
+@pytest.mark.thorough
 def test_it_states_an_exposure_and_ranks_by_rate(run, frame):
     for arguments in (["count ~ x + offset(log(exposure))"], ["count ~ x", "--exposure", "exposure"]):
         text = words(page_of(run, "fit", *arguments, "--family", "poisson"))
@@ -140,6 +142,7 @@ def test_it_states_an_exposure_and_ranks_by_rate(run, frame):
         assert "The exposure is exposure." in text and f"{rate:.2f} count per exposure" in text
 
 
+@pytest.mark.thorough
 def test_it_states_the_base_rate_and_speaks_of_columns(run, frame):
     text = words(page_of(run, "fit", "y ~ ns(z, 3) + I(k > 1) + I(as.integer(w > 1))")).partition("Details")[0]
     assert f"{100 * frame.y.mean():.1f}% of the rows have y" in text and text.count("ns(z") == 1
@@ -152,6 +155,7 @@ def test_it_lists_an_ordinal_outcomes_levels_in_order(run, frame):
     assert "are Poor, Fair, Superb" in words(page_of(run, "cpm", "rating ~ x", source="t"))
 
 
+@pytest.mark.thorough
 def test_it_says_which_rows_of_a_holdout_it_measured(run, frame):
     frame.query("k > 1").to_csv("later.csv", index=False)
     text = words(page_of(run, "fit", "y ~ x", "--where", "k < 3", flags=["--source", "later.csv"]))

@@ -39,7 +39,6 @@ def files(tmp_path, monkeypatch, run):
 
 @pytest.mark.parametrize("route", ["command", "macro", "table"])
 @pytest.mark.parametrize(("yes", "no"), [("Yes", "No"), ("TRUE", "FALSE"), ("t", "f")])
-@pytest.mark.many_cases
 def test_a_yes_or_no_column_scores_however_it_is_read(files, route, yes, no):
     scores = files(f"y,member\n1,{no}\n3,{no}\n10,{yes}\n12,{yes}\n", "y ~ member")
     assert scores(route, f"id,member\n1,{yes}\n2,{no}\n") == pytest.approx([11, 2])

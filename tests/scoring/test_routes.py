@@ -95,7 +95,6 @@ def seeds(quick, thorough):
 
 
 @pytest.mark.parametrize("seed", seeds(10, 60))
-@pytest.mark.many_cases
 def test_every_route_on_duckdb_in_another_session(tmp_path, run, seed):
     path = str(tmp_path / "m.duckdb")
     with sqlglm.connect(path) as con:
@@ -131,6 +130,7 @@ def test_to_sql_in_every_database(request, con, dialect, seed):
 
 
 @pytest.mark.parametrize("dialect", ["tsql", "snowflake", "bigquery"])
+@pytest.mark.thorough
 def test_the_dialects_that_cannot_run_here_get_sql_that_parses(con, small, dialect, request):
     request.addfinalizer(functools.partial(sys.setrecursionlimit, sys.getrecursionlimit()))
     sys.setrecursionlimit(5_000)  # sqlglot's parser takes some 30 calls for each bracket

@@ -130,6 +130,7 @@ def test_a_kill_during_a_save_leaves_one_model_whole(tmp_path, kills):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.thorough
 def test_a_full_disk_during_a_save_spares_the_old_model(tmp_path):
     path = tmp_path / "m.duckdb"
     with duckdb.connect(path) as con:

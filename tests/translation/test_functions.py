@@ -180,6 +180,7 @@ def translated(meanings, columns, dialect):
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
+@pytest.mark.thorough
 def test_every_function_means_the_same(request, duck, meanings, dialect):
     database = copied(request, dialect, duck.table("t"))
     written, differing = translated(meanings, column_types(duck.table("t")), dialect), {}

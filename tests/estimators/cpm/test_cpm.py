@@ -42,7 +42,6 @@ def dense_fit(frame, link, model):
 
 
 @pytest.mark.parametrize("link", DISTRIBUTIONS)
-@pytest.mark.many_cases
 def test_every_estimate_error_and_prediction_against_a_dense_fit(con, small, link):
     frame = store(con, small.assign(level=np.exp(small.level / 2).round(1), z=small.z + 40))
     model = sqlglm.cpm(con, "t", "level ~ x + z + offset(exposure)", link=link, name="m")

@@ -13,7 +13,6 @@ from tests.oracle import DISTRIBUTIONS, assert_agrees, assert_close, assert_same
 
 @pytest.mark.parametrize("link", DISTRIBUTIONS)
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.many_cases
 def test_the_papers_designs(con, design, link):
     table = simulate(design, "binomial", 120_000, seed=1)
     model = sqlglm.fit(con, table, link=link)
@@ -36,7 +35,6 @@ def test_the_papers_designs(con, design, link):
         ("amount", "inverse_gaussian", "log"),
     ],
 )
-@pytest.mark.many_cases
 def test_families_against_statsmodels(con, frame, response, family, link):
     formula = f"{response} ~ x + z + g + C(k)"
     frame = store(con, frame.assign(x=frame.x.clip(-2, 2)))  # so that every link has its maximum inside its range

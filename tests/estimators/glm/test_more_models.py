@@ -240,7 +240,6 @@ def test_many_groups(con):
     ("formula", "options"), [*GLMS, ("count ~ x", {"family": "quasipoisson", "cluster": "firm + g"})]
 )
 @pytest.mark.parametrize("way", ["factored", "iterated", "sql"])
-@pytest.mark.many_cases
 def test_absorbed_effects_equal_dummies(con, monkeypatch, formula, options, way):
     if way == "iterated":
         monkeypatch.setattr(effects, "FEW_LEVELS", 2)
@@ -315,7 +314,6 @@ def assert_same_scores(found, expected):
 
 
 @each_kind
-@pytest.mark.many_cases
 def test_from_sql_and_the_command_line_and_in_sqlite(tmp_path, run, formula, options):
     path, frame = str(tmp_path / "m.duckdb"), panel()
     frame.to_csv(tmp_path / "t.csv", index=False)

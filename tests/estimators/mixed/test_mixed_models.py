@@ -211,6 +211,7 @@ def test_the_tables_in_sql_and_on_the_command_line(t, run, tmp_path):
     assert all(each in model.summary() for each in ("x | firm", "s(z) ", "Laplace")) and "[1]" not in model.summary()
 
 
+@pytest.mark.thorough
 def test_the_plots_and_the_report(con, t, tmp_path):
     model = sqlglm.fit(con, "t", BOTH)
     (curve,), ranked = model.plot("smooths").axes, model.plot("random_effects").axes

@@ -23,7 +23,6 @@ def error(model, best):
 @pytest.mark.filterwarnings("ignore::sqlglm.SqlglmWarning")  # two blocks are too coarse, and easy to check
 @pytest.mark.parametrize("options", [RASMR, {**RASMR, "delta": 0.3}], ids=["algorithm 1", "algorithm 2"])
 @pytest.mark.parametrize(("family", "link"), PAIRS)
-@pytest.mark.many_cases
 def test_representatives_have_their_blocks_scores(con, small, family, link, options):
     frame = store(con, small.assign(x=small.x.clip(-1, 1), block=small.k - 1))
     response = {"binomial": "y", "poisson": "count"}.get(family, "amount")
@@ -132,7 +131,6 @@ def test_each_method_improves_on_the_last(con, family):
         "nullif(g, 'a') + quantiles(5, x, z) + quantiles(2, nullif(k, 1))",
     ],
 )
-@pytest.mark.many_cases
 def test_partitions_lead_to_the_mle(con, frame, partition):
     formula, shared = "count ~ x + z + g + offset(log(exposure))", {"family": "poisson", "partition": partition}
     result = glm(frame, "count ~ x + z + g", "poisson", exposure=frame.exposure)

@@ -52,7 +52,6 @@ def test_cross_validated_links_from_representatives(con, small):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("response", "family"), [("y", "binomial"), ("amount", "gamma"), ("level", "gaussian")])
-@pytest.mark.many_cases
 def test_the_search_is_that_of_refitting_every_candidate(con, seed, response, family):
     frame, known = store(con, mixed_frame(250, seed)), {}
 

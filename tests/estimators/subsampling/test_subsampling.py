@@ -89,7 +89,6 @@ def test_sampling_every_row_is_the_robust_fit(con, small):
 
 @pytest.mark.parametrize("probabilities", ["residual", "expected", "uniform"])
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.many_cases
 def test_count_models(con, kind, probabilities):
     with_counts(con, mixed_frame(20_000))
     formula, options = MODELS[kind]
