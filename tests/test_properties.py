@@ -69,5 +69,6 @@ def test_order_units_threads_and_sites_do_not_matter(con, seed):
     assert_same(sqlglm.fit(con, "t", formula, **options), model, 1e-7)
 
 
+@pytest.mark.thorough
 def test_the_parsers_raise_only_our_error():
     assert 100 < sum(try_parsers(seed) for seed in range(2_000)) < 1_900

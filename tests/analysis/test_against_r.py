@@ -99,6 +99,7 @@ def check(con, name, question, **more):
 
 @pytest.mark.filterwarnings("ignore:Separation")
 @pytest.mark.parametrize(("name", "question"), CASES)
+@pytest.mark.thorough
 def test_on_a_loaded_model(con, name, question):
     births(con)
     check(con, name, question)

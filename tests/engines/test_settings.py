@@ -83,6 +83,7 @@ def usual(request):
 
 
 @pytest.mark.parametrize("setting", DUCKDB)
+@pytest.mark.thorough
 def test_on_duckdb(usual, setting):
     con = connected(usual[0], setting)
     for (formula, options), expected in zip(MODELS, usual[1], strict=True):

@@ -135,6 +135,7 @@ def drawn(seed, families):
 
 
 @pytest.mark.parametrize("seed", range(21))
+@pytest.mark.thorough
 def test_absorbed_effects_are_dummies(con, seed):
     frame, response, terms, options = drawn(seed, FAMILIES)
     options |= ERRORS[seed % len(ERRORS)]

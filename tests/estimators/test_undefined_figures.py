@@ -136,6 +136,7 @@ def test_a_penalised_group_does_not_score_a_level_that_it_lacks(con, kind, absen
     np.testing.assert_allclose(ours, alone, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_separation_inside_a_fold_is_named_with_absorbed_effects(con):
     frame = rows(300).assign(firm=np.arange(300) // 20)
     frame.loc[frame.firm == 0, "y"] = [1] + [0] * 19

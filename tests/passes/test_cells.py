@@ -198,6 +198,7 @@ def test_a_linear_model_of_rows_that_all_differ_takes_the_profile_and_one_pass(c
 
 @pytest.mark.parametrize("spills", [True, False])
 @pytest.mark.parametrize("source", ["t", "v"])
+@pytest.mark.thorough
 def test_rows_that_repeat_only_at_first_stay_within_the_memory_limit(tmp_path, source, spills):
     with duckdb.connect(tmp_path / "d.duckdb") as con:
         con.execute(

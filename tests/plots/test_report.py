@@ -66,6 +66,7 @@ def test_every_kind_of_model_has_a_whole_page(run, frame, kind):
     assert ("What matters most" in page) == (kind != "no terms")
 
 
+@pytest.mark.thorough
 def test_its_figures_are_statsmodels(run, frame):
     frame.assign(x=frame.x.mask(frame.index < 3), g=frame.g.replace({HOSTILE: "e"})).to_csv("t.csv", index=False)
     frame = frame.assign(g=frame.g.replace({HOSTILE: "e"}))[3:]

@@ -314,6 +314,7 @@ def assert_same_scores(found, expected):
 
 
 @each_kind
+@pytest.mark.thorough
 def test_from_sql_and_the_command_line_and_in_sqlite(tmp_path, run, formula, options):
     path, frame = str(tmp_path / "m.duckdb"), panel()
     frame.to_csv(tmp_path / "t.csv", index=False)

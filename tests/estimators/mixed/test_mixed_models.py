@@ -198,6 +198,7 @@ def test_other_estimators_refuse_them(con, t, function, term):
         getattr(sqlglm, function)(con, "t", f"y ~ x + {term}")
 
 
+@pytest.mark.thorough
 def test_the_tables_in_sql_and_on_the_command_line(t, run, tmp_path):
     with sqlglm.connect(path := tmp_path / "m.duckdb") as con:
         store(con, t)

@@ -77,6 +77,7 @@ def test_fractional_frequencies_add_up_over_the_folds(con, small):
     assert sum(found["n_obs"].to_pylist()) == pytest.approx(small.w.sum() / 2, abs=3e-6)  # each is rounded to 6 places
 
 
+@pytest.mark.thorough
 def test_folds_hold_on_a_view_whose_order_changes(con):
     """A held-out loss exceeds the fitted one by 2.25 p / n with five folds. Rows that change folds lower that."""
     con.execute("""SET threads = 2; CREATE VIEW v AS SELECT id, avg(y) AS y, any_value(g) AS g FROM (

@@ -41,6 +41,7 @@ def test_link_candidates_hold_each_fits_criteria_and_are_saved(con, small):
     assert [row["chosen"] for row in found] == [row["aic"] == min(each["aic"] for each in found) for row in found]
 
 
+@pytest.mark.thorough
 def test_cross_validated_links_from_representatives(con, small):
     shared = {"links": "logit, cauchit", "criterion": "cv"}
     exact, rough = (
