@@ -66,7 +66,7 @@ def _load(path: Path, contender: Contender) -> None:
     warnings.simplefilter("ignore")
     tempfile.tempdir = str(path.parent)  # so that a contender's files go when the race ends
     table = feather.read_table(path, memory_map=True)
-    with suppress(sqlglm.SqlglmError):  # a sample may have one row for each level
+    with suppress(sqlglm.SqlglmError, ValueError):  # a sample may have one row for each level
         sample = table.take(np.arange(0, len(table), max(len(table) // 20_000, 1)))
         contender(sample)()  # imports and caches are nobody's fitting time
     _work = contender(table)

@@ -61,11 +61,11 @@ shell.run_cell("import sqlglm; con = sqlglm.connect('d.duckdb')\\n%load_ext sql\
 estimates = shell.run_line_magic("sql", "{CALL.format("sqlglm.")}").dict()["estimate"]
 model = shell.ev("sqlglm.fit(con, 't', 'y ~ x')")
 pages = [shell.display_formatter.format(each)[0]["text/html"] for each in (model, model.tidy())]
-print(*estimates, all("<td>x</td>" in each for each in pages))
+print("Found:", *estimates, all("<td>x</td>" in each for each in pages))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert not done.returncode, done.stderr
-    *estimates, are_tables = done.stdout.split()[-3:]
+    *estimates, are_tables = done.stdout.partition("Found:")[2].splitlines()[0].split()
     assert list(map(float, estimates)) == expected and are_tables == "True"
 
 
