@@ -27,7 +27,7 @@ sanitize: $(VENV)/has-$(EXTRA)
 		$(LOOPS).c -o build/sanitized/$(LOOPS).abi3.so
 	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -n0 --capture=sys tests/passes/test_sweep.py
+		$(abspath $(BIN))/python -m pytest -n0 -m "" --capture=sys tests/passes/test_sweep.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
