@@ -1,0 +1,6 @@
+
+import __main__
+
+# DuckDB takes a process with no script, such as pytest's workers, for a prompt. It would then draw a progress bar into
+# whatever output a test reads, but only on a slow day. It decides when it is first imported, which is after this.
+vars(__main__).setdefault("__file__", None)

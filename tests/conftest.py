@@ -1,4 +1,3 @@
-import functools
 import getpass
 import os
 import re
@@ -48,15 +47,9 @@ def _closed_figures():
 
 
 @pytest.fixture
-def con(request):
-    """The table functions take longer to make than most fits, so a file that calls none gets a plain connection."""
-    with sqlglm.connect() if _calls_table_functions(request.path) else duckdb.connect() as connection:
+def con():
+    with sqlglm.connect() as connection:
         yield connection
-
-
-@functools.cache
-def _calls_table_functions(path):
-    return bool(re.search(r"rasmr_fit|\b(rasmr|cpm|subsample|sqlglm)_[\w{}]+\(", path.read_text(encoding="utf-8")))
 
 
 @pytest.fixture(scope="session")

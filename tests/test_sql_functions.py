@@ -101,3 +101,7 @@ def test_registering_twice_and_on_two_connections(tmp_path):
     expected = estimates(first)
     first.close()
     assert estimates(second) == pytest.approx(expected)
+
+
+def test_no_progress_bar_is_drawn_into_the_output_that_tests_read(con):
+    assert con.sql("SELECT current_setting('enable_progress_bar')").fetchall() == [(False,)]

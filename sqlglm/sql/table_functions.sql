@@ -24,7 +24,9 @@ sqlglm_reply AS MATERIALIZED (
     })) AS reply
 )
 SELECT CASE WHEN (reply ->> 'error') IS NULL THEN reply -> 'rows' ELSE error(reply ->> 'error') END AS result
-FROM sqlglm_reply;
+-- `repeat` gives one row. DuckDB checks each new macro up to the first table that depends on an argument, so with it
+-- first, the many macros that call this one are quick to create.
+FROM repeat(source, 1), sqlglm_reply;
 
 -- A row for each term of the model that an estimator returns.
 CREATE OR REPLACE $kind MACRO ${home}sqlglm_terms(function, source, formula, options) AS TABLE

@@ -55,6 +55,7 @@ TERMS = [
     "f0 * f1 * x1",
 ]
 SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(12, 72))]
+REPEATING = {32, 62}  # the seeds whose formulas have factors alone, so that their rows repeat
 
 
 def route(model):
@@ -93,7 +94,7 @@ def test_the_routes_agree(con, seed, monkeypatch):
     frame, function, formula, options = random_case(seed)
     store(con, frame)
     in_sql = function(con, "t", formula, pushdown=True, **options)
-    assert route(in_sql) == "SQL" or "by GROUP BY" in in_sql.summary()
+    assert re.fullmatch(r"\d+ exact representatives .*, by GROUP BY" if seed in REPEATING else "SQL", route(in_sql))
     fits = []
     for threads in (1, 2 + seed % 5):
         con.execute(f"SET threads = {threads}")
