@@ -110,7 +110,7 @@ _INTERNED: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValu
 
 
 def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
-    key = (op, args, (value.dtype.kind, value.tobytes()) if isinstance(value, np.ndarray) else value)
+    key = (op, args, (value.dtype.str, value.tobytes()) if isinstance(value, np.ndarray) else value)
     node = _INTERNED.get(key)
     if node is None:
         node = Expr()
@@ -273,14 +273,18 @@ def or_zero(x: Expr) -> Expr:
     return call("COALESCE", x, ZERO)
 
 
+# A node "same" has the value of its first argument. Its second says why it is there: it is what a given slope is
+# taken in, or the number of a variable, or _ROUGH.
+
+
 def with_slope(value: Expr, argument: Expr, slope: Expr) -> Expr:
     """A value whose derivative in the argument is given, because differentiating its formula would be wasteful."""
     return value if value.op == "constant" else _node("same", (value, argument), slope)
 
 
-def variable(value: Expr, label: int = 0) -> Expr:
+def variable(value: Expr, number: int = 0) -> Expr:
     """The value as a node of its own, which is not folded away and so can be differentiated by."""
-    return _node("same", (value, integer(label)), ZERO)
+    return _node("same", (value, integer(number)), ZERO)
 
 
 def roughly(value: Expr) -> Expr:
@@ -409,15 +413,13 @@ _REBUILD: dict[str, Callable[..., Expr]] = {
 }
 
 
-def derivative(root: Expr, variable: Expr) -> Expr:
-    """d root / d variable, where the variable is any node of the graph."""
+def derivative(root: Expr, by: Expr) -> Expr:
+    """d root / d by, where `by` is any node of the graph."""
     slopes: dict[Expr, Expr] = {}
     for node in walk([root]):
         inner = [slopes[arg] for arg in node.args]
         constant = all(slope is ZERO for slope in inner) or node.op not in _CHAIN_RULES
-        slopes[node] = (
-            ONE if node is variable else ZERO if constant else _CHAIN_RULES[node.op](node, *node.args, *inner)
-        )
+        slopes[node] = ONE if node is by else ZERO if constant else _CHAIN_RULES[node.op](node, *node.args, *inner)
     return slopes[root]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -477,8 +478,10 @@ def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, opt
         with opened(engine_for(con), source, _request(formula), options, is_sample) as data:
             return recorded(estimator, data, options)
 
+    # What a save may write. It is checked before any row is read, and so before the formula can be parsed.
     parts = {storage.SAMPLE: is_sample, GROUPS: options.by, "paths": options.chooses_penalty}
     parts[storage.CLASSES] = options.family == "multinomial"
     parts["absorbed"] = "|" in str(formula) and options.family not in (*INFLATED, *HURDLES)
-    parts |= dict.fromkeys(("variances", RANDOM_EFFECTS), parts["absorbed"]) | {"smooths": "s(" in str(formula)}
+    parts |= dict.fromkeys(("variances", RANDOM_EFFECTS), parts["absorbed"])
+    parts["smooths"] = bool(re.search(r"\bs\s*\(", str(formula)))
     return fitted_model(con, source, work, options.name, [name for name, is_part in parts.items() if is_part])

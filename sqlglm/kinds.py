@@ -29,7 +29,7 @@ class Ability(Enum):
     TESTS = "tests or intervals"
     RATIOS = "likelihood ratio tests"
     PREDICTION_INTERVALS = "prediction intervals"
-    MEAN = "one mean to predict"
+    MEAN = "residuals, lift or calibration"
     LEVERAGE = "leverage"
     RESTRICTION = "refits without a term"
     SELECTION = "selection or cross-validation"

@@ -1,4 +1,3 @@
-
 import __main__
 
 # DuckDB takes a process with no script, such as pytest's workers, for a prompt. It would then draw a progress bar into

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
@@ -14,7 +15,7 @@ import pyarrow as pa
 from sqlglm import algebra
 from sqlglm.algebra import ONE, Expr, column
 from sqlglm.blas import one_thread
-from sqlglm.engines.base import ColumnType, Engine, Table
+from sqlglm.engines.base import NAMELESS, ColumnType, Engine, Table
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.quoted_text import resolve_words
@@ -223,7 +224,7 @@ def _wanted(record: Record) -> Wanted:
 
 def source_of(fitted: ModelRows, source: Any) -> Any:
     """The source that was given, or else the model's own."""
-    if source is None and isinstance(fitted.source, str) and fitted.source.startswith("("):
+    if source is None and isinstance(fitted.source, str) and re.fullmatch(NAMELESS, fitted.source):
         raise SqlglmError(f"The model was fitted to rows with no name, {fitted.source}. Give them again with source=.")
     return fitted.source if source is None else source
 
@@ -306,7 +307,7 @@ def _is_as_fitted(scan: Scan, specification: Specification, spelling: Spelling) 
     return is_alike and then.kind in ("text", "enum", "integer", "boolean") and then.collation in (None, "C")
 
 
-def row_loss(record: Record, etas: list[Expr]) -> Expr:
+def loss_of_row(record: Record, etas: list[Expr]) -> Expr:
     """A GLM's unit deviance, or what takes its place in a count model. It is infinite where the mean is invalid."""
 
     def loss_of(own: Record) -> Expr:
@@ -325,7 +326,7 @@ def check_rows(record: Record, rows: Rows) -> None:
     allowed = {name: _SAME_SUM * max(abs(value), expected.get("size", 0), 1) for name, value in expected.items()}
     terms["n_obs"], expected["n_obs"], allowed["n_obs"] = FREQUENCY, figures["n_obs"], _SAME_SUM * figures["n_obs"]
     if (family := record.family) and (figures["deviance"], figures["log_likelihood"]) != (None, None):
-        loss = row_loss(record, record.merged_etas)
+        loss = loss_of_row(record, record.merged_etas)
         if isinstance(family, ExponentialFamily) or record.kind.has_classes:
             terms["loss"], expected["loss"] = WEIGHT * loss, figures["deviance"]
         else:

@@ -77,10 +77,15 @@ def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
         *_linear_figures(record),
         f"{round(figures['df_residual'], 2):,.10g} residual degrees of freedom.",
         *([f"{fit[0].upper()}{fit[1:]}."] if fit else []),
-        f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({record.method}).",
+        f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({_method(record)}).",
         *_passes(record),
     ]
     return _heading(record), rows, footing
+
+
+def _method(record: Record) -> str:
+    """The default method takes RASMR's steps only where they pay."""
+    return "newton" if record.method == "rasmr" and "rasmr" not in record.history["kind"].to_pylist() else record.method
 
 
 def _passes(record: Record) -> list[str]:

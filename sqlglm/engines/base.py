@@ -59,6 +59,9 @@ class FileUse:
 ANY_USE = FileUse()
 
 
+NAMELESS = r"\((\w+ (frame|table|stream)|relation|sites)\)"  # the labels of sources that no text can find again
+
+
 @dataclass(frozen=True)
 class Table:
     """A source that is ready to be queried."""

@@ -50,7 +50,8 @@ class Access:
     def refusal(self, path: str) -> SqlglmError:
         return SqlglmError(
             f"This connection may not read {path!r}. Its settings enable_external_access, allowed_directories, "
-            "allowed_paths and disabled_filesystems say which files it may, wherever a link leads."
+            "allowed_paths and disabled_filesystems say which files it may, wherever a link leads. "
+            "For sqlglm serve, they are those in the folders that --allow names."
         )
 
     def paths(self, path: str) -> list[str]:

@@ -92,8 +92,7 @@ def _query(con: duckdb.DuckDBPyConnection, text: str) -> Source:
     statements = con.extract_statements(text)
     if [each.type for each in statements] != [duckdb.StatementType.SELECT]:
         raise SqlglmError("A source that is a query must be one SELECT, and nothing else. Run the rest beforehand.")
-    # A label that starts with a bracket would be taken for rows with no name.
-    return Source(con.sql(text), f" {text}" if text.startswith("(") else text, derived=True)
+    return Source(con.sql(text), text, derived=True)
 
 
 def _named(con: duckdb.DuckDBPyConnection, name: str) -> Source | None:

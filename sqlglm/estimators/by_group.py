@@ -282,10 +282,10 @@ def _record(data: Dataset, common: Record, labels: list[Level], groups: Groups) 
     causes["a warning of its own"] = np.isin(
         range(len(labels)), [place for place, each in common.members.items() if each.warnings]
     ) & (notes == "")
+    others = "" if np.any([*causes.values()], axis=0).all() else "The groups that no warning names are right. "
     warnings = [
         f"{counted(len(own), 'group')} of {field.name!r} {'has' if len(own) == 1 else 'have'} {cause}: "
-        f"{listing(own, 5)}. The other groups are right. Read those groups' summaries; merge the small ones, or use "
-        "fewer terms."
+        f"{listing(own, 5)}. {others}Read those groups' summaries; merge the small ones, or use fewer terms."
         for cause, marked in causes.items()
         if (own := list(itertools.compress(labels, marked)))
     ]

@@ -27,6 +27,7 @@ from sqlglm.formula.terms import Names
 from sqlglm.options import READING, Options, accepted
 from sqlglm.progress import monitoring
 from sqlglm.record import Origin, Record
+from sqlglm.scoring.columns import TRUTHS
 from sqlglm.translation.fields import Field
 
 Estimator = Callable[[Dataset, Options], Record]
@@ -133,9 +134,11 @@ def digest_of(data: Dataset) -> dict[str, str]:
     profile, seen = data.profile, {}
     for name, field in data.scan.fields.items():
         if name in profile.levels:
-            seen[f"levels of {field.variable.text}"] = repr(
-                sorted((level_name(k), n) for k, n in profile.levels[name].items())
-            )
+            counts = {level_name(level): count for level, count in profile.levels[name].items()}
+            truths = {TRUTHS.get(level.lower()): count for level, count in counts.items()}
+            is_yes_or_no = len(counts) == 2 and truths.keys() == {"true", "false"}  # another reader may make it boolean
+            what, counted = ("truths", truths) if is_yes_or_no else ("levels", counts)
+            seen[f"{what} of {field.variable.text}"] = repr(sorted(counted.items()))
         elif data.rows.allows_single_rows:
             seen[f"range of {field.variable.text}"] = "{:.9g} {:.9g}".format(*profile.ranges[name])
     return {name: hashlib.sha256(text.encode()).hexdigest()[:8] for name, text in seen.items()}

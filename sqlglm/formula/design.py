@@ -296,6 +296,7 @@ def build_design(predictors: Sequence[Predictor], equations: Sequence[Equation])
     blocks: list[Block] = []
     names: list[str] = []
     for part, equation in enumerate(equations):
+        # An intercept comes first and takes the position -1, so that the terms always count from 0.
         for position, (term, first_levels) in enumerate(_coded_terms(predictors, equation), -equation.intercept):
             # A factor that would lose its first level takes its contrasts in place of dummies, if it has any.
             factors = tuple(

@@ -141,9 +141,9 @@ class Rows:
         return replace(self, inputs={**self.inputs, purpose: Input(ROW_ID, sql)}), column(purpose)
 
     def first(self, count: int) -> Rows:
-        """Some of the rows, whichever the database finds first. That is no pass."""
+        """Some of the rows, whichever the database finds first. Reading them does not count as a pass."""
         if self.is_small or self.n_cells or not self.allows_single_rows:
-            return self  # which cost no more
+            return self  # a part of them would be no cheaper, or may not leave the site
         head = subquery(select(self.reads, self.source, self.conditions, limit=count), "t")
         reads = {name: name for name in self.reads}
         return Rows(self.engine, Monitor(), self.dialect.render(head), (), reads, self.inputs, None, self.filter)
@@ -216,11 +216,11 @@ class Rows:
     def _aggregate(
         self, aggregates: Aggregates, keys: Mapping[str, Expr], activity: str, sets: Sequence[Sequence[str]]
     ) -> dict[str, Array]:
-        return self.in_batches(
+        return self.in_several_queries(
             aggregates, keys, lambda part: self.run(self.grouped(part, keys, sets), activity, len(sets) or 1)
         )
 
-    def in_batches(
+    def in_several_queries(
         self, aggregates: Aggregates, keys: Iterable[str], run: Callable[[Aggregates], dict[str, Array]]
     ) -> dict[str, Array]:
         """One result, from as many queries as the engine's limit on columns calls for."""
@@ -327,7 +327,8 @@ def coded_rows(
     """The scan's rows, with each factor as the position of its level."""
     reads = {name: source.sql for name, source in {**scan.fields, **scan.keys}.items()} | {ROW_ID: scan.table.row_id}
     inputs = {name: Input(name, name) for name in reads}
-    inputs |= {name: Input(name, scan.dialect.without_underflow(name)) for name in scan.fields if name.startswith("x")}
+    predictors = (name for name in scan.fields if name.startswith("x"))  # as against the response, weights and offsets
+    inputs |= {name: Input(name, scan.dialect.without_underflow(name)) for name in predictors}
     for name, found in levels.items():
         inputs[name] = coded_input(name, scan.fields[name], found, scan.dialect, hashes.get(name, {}))
     return Rows(scan.engine, scan.monitor, scan.table.sql, scan.conditions, reads, inputs, size)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from sqlglm.families.registry import FAMILIES
 from sqlglm.kinds import Ability
 from sqlglm.options import METHODS, Options, accepted, gather
 from sqlglm.record import Record
+from sqlglm.scoring.columns import TRUTHS
 
 
 def lacks_ratios(record: Record) -> str | None:
@@ -87,7 +89,8 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
             raise rows_have_changed(record, None)
         refit, names = Refit(record, data, options), record.specification.design.names
         n_obs = refit.setup.likelihood.n_obs
-        if refit.basis.centred.names[: len(names)] != names or not np.isclose(n_obs, figures["n_obs"], 1e-9):
+        is_alike = _with_truths(refit.basis.centred.names[: len(names)]) == _with_truths(names)
+        if not (is_alike and np.isclose(n_obs, figures["n_obs"], 1e-9)):
             raise rows_have_changed(record, n_obs)
         if not record.kind.is_penalised:
             is_deviance = figures["deviance"] is not None and not record.alpha_covariances
@@ -97,3 +100,8 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
             ):
                 raise rows_have_changed(record, None)
         yield refit
+
+
+def _with_truths(names: Iterable[str]) -> list[str]:
+    """The names, with the level `[yes]` as `[true]`, which it is once a reader has made its column a boolean."""
+    return [re.sub(r"(?<=\[)\w+(?=])", lambda level: TRUTHS.get(level[0].lower(), level[0]), name) for name in names]

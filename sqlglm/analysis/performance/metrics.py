@@ -25,7 +25,7 @@ from sqlglm.algebra import (
     total,
     where,
 )
-from sqlglm.analysis.observed import FREQUENCY, GROUP, PRIOR, WEIGHT, Observation, Y, row_loss
+from sqlglm.analysis.observed import FREQUENCY, GROUP, PRIOR, WEIGHT, Observation, Y, loss_of_row
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.families.counts import Count
@@ -112,8 +112,8 @@ def _of_classes(
     assert isinstance(family, Multinomial)
     errors = (chance - indicator(Y.equals(place)) for place, chance in enumerate(family.probabilities(etas)))
     terms = {
-        "mean_deviance": row_loss(record, etas),
-        "log_loss": row_loss(record, etas) / 2,
+        "mean_deviance": loss_of_row(record, etas),
+        "log_loss": loss_of_row(record, etas) / 2,
         "brier": total(error**2 for error in errors),
         "accuracy": indicator(glm_predictions.likeliest_class(record).equals(Y)),
     }
@@ -169,7 +169,7 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
             for each in zip(*(_cpm_deviance(member, own) for member in record.scorers()), strict=True)
         )
     else:
-        deviance, strange = row_loss(record, own.etas), ZERO
+        deviance, strange = loss_of_row(record, own.etas), ZERO
     terms = {"deviance": deviance, "strange": strange, "squares": error**2, "absolute": abs(error)}
     terms |= {"weight": ONE, "y_shifted": shifted, "y_squares": shifted**2}
     terms |= {"mean_prediction": mean, "mean_response": own.y, "others": own.exposure}

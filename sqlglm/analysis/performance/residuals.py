@@ -16,7 +16,7 @@ from sqlglm.analysis.observed import (
     ModelRows,
     RowsChanged,
     Y,
-    row_loss,
+    loss_of_row,
     source_of,
     with_extras,
 )
@@ -105,7 +105,7 @@ def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
     sign = where(y < mean, -1, 1)
     squared = record.by_member(lambda own: own.specification.make_family().terms(etas, y).pearson)
     pearson = columns["residual_pearson"] = sign * (PRIOR * squared) ** 0.5
-    columns["residual_deviance"] = sign * maximum(PRIOR * row_loss(record, etas), 0) ** 0.5
+    columns["residual_deviance"] = sign * maximum(PRIOR * loss_of_row(record, etas), 0) ** 0.5
     if bread is None:
         return columns
     group = None

@@ -24,7 +24,7 @@ from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import NO_AUC, Fit, Likelihood, Setup
 from sqlglm.estimators.fitter.penalised import varying_basis
-from sqlglm.estimators.glm.setup import check_columns
+from sqlglm.estimators.glm.setup import check_enough_rows
 from sqlglm.families.links import LINKS, Distribution
 from sqlglm.formula.design import level_name
 from sqlglm.options import CPM, Options
@@ -200,7 +200,7 @@ def set_up_cumulative(data: Dataset, options: Options) -> CumulativeSetup:
         else data.profile.size
     )
     if not options.penalty:
-        check_columns(data, columns, n_obs)
+        check_enough_rows(data, columns, n_obs)
     size = pilot_size(data, columns)
     sample, sampling_weight = (data.rows, ONE) if size is None else draw_pilot(data, None, size, options.seed or 0)
     basis = centred_basis(data, data.equations, sample, in_products=not options.penalty)

@@ -47,6 +47,8 @@ def diagnose(fit: Fit, basis: Basis, hidden: int = 0) -> Diagnosis:
         if limit == math.inf:
             before = np.pad(System(ascent.point.system.matrix[:-1, :-1]).inverse(), (0, 1))
         growing = basis.variances(_covariance(ascent.point)) > GROWING * basis.variances(before)
+        if isinstance(penalty := ascent.point.constraint, Penalty):  # which keeps its own coefficients finite
+            growing &= basis.variances(np.diag(1.0 * (penalty.lasso + penalty.ridge == 0))) > 0
         separated |= growing & on_plateau[..., None]
         converged |= on_plateau & (growing.any(axis=-1) | (ascent.point.distance < PROMISE) | (limit is not None))
     separated[..., :hidden] = False

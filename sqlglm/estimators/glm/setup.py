@@ -87,7 +87,8 @@ class FamilySetup(Setup):
         if likelihood.constraint is not None:
             return newton.maximise(self.constrained_start(newton, guess))
         if self.pilot is None and self.first.sums and (point := solved(likelihood, self.first.sums)):
-            return newton.finished(Ascent(Ending.CONVERGED, newton.note("rasmr" if passes else "newton", point)))
+            kind = "rasmr" if passes and not (likelihood.rows.is_small or likelihood.rows.n_cells) else "newton"
+            return newton.finished(Ascent(Ending.CONVERGED, newton.note(kind, point)))
         start = None if guess is None else newton.evaluate(self.start(likelihood, guess))
         if start and not (start.valid and start.loss <= self.shared.constant_loss + abs(self.shared.constant_loss)):
             start = None  # it is far worse than a constant mean
@@ -211,6 +212,7 @@ class FamilySetup(Setup):
         remarks = [f"{name.replace('_', ' ').capitalize()} {value:g}." for name, value in settings.items()]
         if not response.family_given:
             reason = "has two values" if response.family.name == "binomial" else "has more than two values"
+            reason = reason if response.trials is ONE else "counts successes and failures"
             remarks.append(f"No family was given: {response.family.name}, because the response {reason}.")
         remarks += [] if response.event is None else [f"The event is {name} = {response.event}."]
         return remarks + [f"The baseline is {name} = {first}." for first in self.data.classes[:1]]
@@ -264,7 +266,7 @@ def set_up(
     data, equations = with_equations(data, response)
     columns = build_design(data.predictors({}), equations).size
     if not options.penalty:
-        check_columns(data, columns, response.n_obs)
+        check_enough_rows(data, columns, response.n_obs)
     is_direct = (
         response.family.is_linear and options.links is None and options.partition is None and not options.is_published
     )
@@ -325,7 +327,7 @@ def row_loss(family: Family, constant_loss: Any, n_obs: Any) -> Any:
     return mean if family.estimates_dispersion else np.minimum(mean, 1.0)
 
 
-def check_columns(data: Dataset, columns: int, n_obs: float) -> None:
+def check_enough_rows(data: Dataset, columns: int, n_obs: float) -> None:
     if not columns:
         raise SqlglmError("The formula has no coefficient to estimate. Add an intercept or a term.")
     absent = sum(not count for counts in data.profile.levels.values() for count in counts.values())  # from a group

@@ -199,7 +199,7 @@ class BatchRows(NumpyRows):
         in_sql, in_batches = self.account.routes["sql"], self.account.routes["batches"]
         route = f"batches by {sweep.name()}" if in_batches else "SQL"
         if in_sql and in_batches:
-            route = f"SQL for {in_sql} of {in_sql + in_batches} passes, and {route} for the rest"
+            route = f"SQL for {in_sql} of the model's {in_sql + in_batches} sets of sums, and {route} for the rest"
         pilot = f", after a pilot of {counted(self.account.pilot_rows)} in numpy" if self.account.pilot_rows else ""
         return route + pilot
 

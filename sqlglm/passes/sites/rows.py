@@ -112,7 +112,9 @@ class SiteRows(Rows):
         self.announce(activity, aggregates, list(keys.values()))
         order = [*keys, *(["pool"] if pool else [])]
         results = list(
-            self.each(lambda _, part: part.in_batches(aggregates, order, lambda batch: run(part, batch))).values()
+            self.each(
+                lambda _, part: part.in_several_queries(aggregates, order, lambda batch: run(part, batch))
+            ).values()
         )
         stacked = {name: np.concatenate([found[name] for found in results]) for name in results[0]}
         if pool:  # each pool gets a key of its own, under all the others
