@@ -17,7 +17,7 @@ from benchmarks.studies import mean_and_error, run_all
 from examples.flights_data import load_flights
 
 FORMULA = "ArrDel15 ~ C(quarter) + C(dow) + C(dep_block) + distance + dep_delay + air_time"
-MONTHS, MONTHLY_ROWS, RUNS = 60, 27_000, 2  # a month of New York's flights has about as many
+MONTHS, MONTHLY_ROWS, RUNS = 60, 27_000, 5  # a month of New York's flights has about as many
 LINKS = ("logit", "cloglog", "probit", "cauchit")
 PARTITIONS = {
     scheme: f"filename + quarter + dow + dep_block + {split}, distance, dep_delay, air_time)"
@@ -67,7 +67,7 @@ def tables() -> None:
             mean_and_error([1e3 * results[link, run][f"{scheme} {each}"] for run in range(RUNS)]) for each in METHODS
         )
         cells = (
-            f"{mean:.3g}±{error:.1g} ({PAPER[scheme][each][place]})"
+            f"{mean:.1f}±{error:.1f} ({PAPER[scheme][each][place]})"
             for each, (mean, error) in zip(METHODS, ours, strict=True)
         )
         print_row([scheme, link, *cells])
