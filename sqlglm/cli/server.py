@@ -107,8 +107,7 @@ def _load_quack(con: duckdb.DuckDBPyConnection) -> None:
             raise SqlglmError(
                 f"Serving needs DuckDB's extension {name}, which could not be installed for DuckDB "
                 f"{duckdb.__version__}. On a machine that reaches the internet, run INSTALL httpfs and INSTALL quack "
-                "in "
-                "that version, and copy the folder ~/.duckdb/extensions here. "
+                "in that version, and copy the folder ~/.duckdb/extensions here. "
                 f"DuckDB says: {str(error).splitlines()[0]}"
             ) from None
 

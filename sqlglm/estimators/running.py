@@ -137,8 +137,8 @@ def digest_of(data: Dataset) -> dict[str, str]:
             counts = {level_name(level): count for level, count in profile.levels[name].items()}
             truths = {TRUTHS.get(level.lower()): count for level, count in counts.items()}
             is_yes_or_no = len(counts) == 2 and truths.keys() == {"true", "false"}  # another reader may make it boolean
-            what, counted = ("truths", truths) if is_yes_or_no else ("levels", counts)
-            seen[f"{what} of {field.variable.text}"] = repr(sorted(counted.items()))
+            what, tally = ("truths", truths) if is_yes_or_no else ("levels", counts)
+            seen[f"{what} of {field.variable.text}"] = repr(sorted(tally.items()))
         elif data.rows.allows_single_rows:
             seen[f"range of {field.variable.text}"] = "{:.9g} {:.9g}".format(*profile.ranges[name])
     return {name: hashlib.sha256(text.encode()).hexdigest()[:8] for name, text in seen.items()}
