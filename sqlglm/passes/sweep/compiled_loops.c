@@ -197,8 +197,11 @@ typedef struct { uint32_t *slots; int bits; uint64_t *known; int64_t *counts; si
 static Py_ssize_t encode_rows(Dictionary *dictionary, const uint64_t *keys, uint32_t *codes, size_t rows) {
     Dictionary d = *dictionary;
     const uint64_t golden_ratio = 0x9E3779B97F4A7C15u, mask = ((uint64_t)1 << d.bits) - 1;
+    /* Most keys are in their first slot. Read with no branch between them, those slots are all fetched at once. */
+    for (size_t i = 0; i < rows; i++) codes[i] = d.slots[(keys[i] * golden_ratio) >> (64 - d.bits)] - 1;
     size_t done = 0;
     for (; done < rows; done++) {
+        if (codes[done] < d.size && d.known[codes[done]] == keys[done]) continue;
         uint64_t key = keys[done], slot = (key * golden_ratio) >> (64 - d.bits), probes = 0;
         uint32_t entry;
         while ((entry = d.slots[slot]) != 0) {
