@@ -24,6 +24,7 @@ enum {
     TILE = 256,     /* rows */
     BLOCK = 4,      /* sums that a row adds to its cell at once */
     LANES = 16,     /* partial sums of a total, which hide the latency of an addition */
+    CACHED = 65536, /* sums that stay in the second-level cache. A larger table's cells are fetched ahead of use. */
     MOST_AXES = 32, /* each has two cells or more, and a cell's number has 31 bits */
     MOST_FACTORS = 3
 };
@@ -31,9 +32,11 @@ enum {
 /* Sums of BLOCK doubles. Compilers do not reliably find the vectors in these two, so those that can are told. */
 #ifdef __GNUC__
 typedef double Block __attribute__((vector_size(BLOCK * sizeof(double)), aligned(sizeof(double)), may_alias));
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #define ADD(to, a) (*(Block *)(to) += *(const Block *)(a))
 #define ADD_PRODUCT(to, a, b) (*(Block *)(to) += *(const Block *)(a) * *(const Block *)(b))
 #else
+#define PREFETCH(address) (void)(address)
 #define ADD(to, a) for (int each = 0; each < BLOCK; each++) (to)[each] += (a)[each]
 #define ADD_PRODUCT(to, a, b) for (int each = 0; each < BLOCK; each++) (to)[each] += (a)[each] * (b)[each]
 #endif
@@ -174,8 +177,11 @@ WIDE static bool scatter_blocks(const Term *terms, size_t width, const Table *ta
     double scratch[BLOCK][TILE], block[TILE][BLOCK];
     for (size_t start = 0; start < rows; start += TILE) {
         size_t n = tile_length(start, rows);
-        for (size_t t = 0; t < count; t++)
+        for (size_t t = 0; t < count; t++) {
             if (!find_cells(&tables[t].grid, start, n, cells + t * TILE)) return false;
+            if ((size_t)tables[t].grid.cells * width > CACHED)
+                for (size_t i = 0; i < n; i++) PREFETCH(tables[t].values + cells[t * TILE + i] * width);
+        }
         for (size_t first = 0; first < width; first += BLOCK) {
             const double *values[BLOCK];
             for (size_t k = 0; k < BLOCK; k++) values[k] = multiply(&terms[first + k], start, n, scratch[k]);
