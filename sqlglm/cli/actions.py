@@ -9,8 +9,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +20,15 @@ from sqlglm import api
 from sqlglm.analysis.tables import with_names
 from sqlglm.analysis.unscored import explain_unscored
 from sqlglm.cli import server
+from sqlglm.cli.database import database, open_quietly
 from sqlglm.cli.output import Output, choose_output
 from sqlglm.cli.prompt import LISTED, converse, run_statements
-from sqlglm.engines.connections import open_database
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import AsWritten
 from sqlglm.engines.quoting import identifier
 from sqlglm.engines.text_sources import WRITTEN
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.files.formats import split_part
-from sqlglm.files.parsed import missing_file
 from sqlglm.files.text import read_text
 from sqlglm.follow_ups import TABLES
 from sqlglm.formula.scanner import scan, source_text, split
@@ -40,7 +38,7 @@ from sqlglm.model_groups import Models
 from sqlglm.options import READING
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.page import check_page_name, report_page
-from sqlglm.sql_functions import connect
+from sqlglm.sql_functions import register
 from sqlglm.storage.saving import saved_models
 
 _SHOWN = 40  # of the rows of a source, in a table on the screen
@@ -63,7 +61,7 @@ def estimate(
         source = os.path.abspath(source)  # so that a later report reads these rows, from any folder
     if "links" in options:
         function, options["links"] = "select_link", None if options["links"] == "all" else options["links"]
-    with _database(db, writing="name" in options) as con:
+    with database(db, writing="name" in options) as con:
         result = getattr(api, function)(con, source, formula, **options)
         if isinstance(result, (Model, Models)):
             _show(con, result, target)
@@ -73,7 +71,7 @@ def estimate(
 
 def predict(name: str, source: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
     target = choose_output(style, output, raw, source, db)
-    with _database(db) as con:
+    with database(db) as con:
         model = api.load(con, name)
         scale = model._record.specification.scale
         if given["threshold"] is not None and scale is not None and not scale.labels:
@@ -97,7 +95,7 @@ def _as_written(scored: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
 
 def describe(source: str, db: str | None, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
     target = choose_output(style, output, raw, source, db)
-    with _database(db) as con:
+    with database(db) as con:
         table = api.describe(con, source, **given)
         if target.style == "table":  # a note is too long for a cell, and NULLs would hide the rest
             for note in filter(None, table["note"].to_pylist()):
@@ -111,7 +109,7 @@ def analyse(function: str, name: str, db: str, style: str | None, output: str | 
     options = {option: value for option, value in given.items() if value is not None}
     if "at" in options:
         options["at"] = list(map(_number_if_possible, next(csv.reader([options["at"]], skipinitialspace=True))))
-    with _database(db, writing=options.get("save", False), must_exist=True) as con:
+    with database(db, writing=options.get("save", False), must_exist=True) as con:
         model = api.load(con, name)
         target = choose_output(style, output, raw, db, options.get("source"), model._record.source)
         if function == "means" and not Names(model._record.specification.columns).find(text := options["variable"]):
@@ -136,38 +134,38 @@ def compare(
     names: tuple[str, ...], db: str, source: str | None, style: str | None, output: str | None, raw: bool
 ) -> None:
     target = choose_output(style, output, raw, db, source)
-    with _database(db) as con:
+    with database(db) as con:
         table = api.compare(*(api.load(con, name) for name in names), source=source)
         target.rows(con, con.from_arrow(_rounded(with_names(table, names))))
 
 
 def update(model: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
     options = _options(given)
-    with _database(db, writing="name" in options, must_exist=True) as con:
+    with database(db, writing="name" in options, must_exist=True) as con:
         old = api.load(con, model)
         target = choose_output(style, output, raw, db, options.get("source"), old._record.source)
         _show(con, old.update(**options), target)
 
 
 def drop(name: str, db: str) -> None:
-    with _database(db, writing=True, must_exist=True) as con:
+    with database(db, writing=True, must_exist=True) as con:
         api.drop(con, name)
 
 
 def models(db: str, style: str | None, output: str | None, raw: bool) -> None:
     target = choose_output(style, output, raw, db)
-    with _database(db) as con:
+    with database(db) as con:
         target.rows(con, con.from_arrow(saved_models(con, LISTED)))
 
 
 def show(name: str, db: str, style: str | None, output: str | None, raw: bool) -> None:
     target = choose_output(style, output, raw, db)
-    with _database(db) as con:
+    with database(db) as con:
         _show(con, api.load(con, name), target)
 
 
 def report(name: str, db: str, source: str | None, where: str | None, output: str | None, **reading: Any) -> None:
-    with _database(db) as con:
+    with database(db) as con:
         model = api.load(con, name)
         path = output or re.sub(r"[^\w-]", "_", name) + ".html"
         check_page_name(Path(path))
@@ -189,8 +187,7 @@ def sql(
     elif statements is None and not sys.stdin.isatty():
         statements = sys.stdin.read()
     target = choose_output(style, output, raw, db, script, *re.findall(r"'([^']+)'", statements or ""))
-    with connect(db or ":memory:") as con:
-        con.execute("SET enable_progress_bar = false")
+    with register(open_quietly(db)) as con:
         if statements is None:
             converse(con, target)
         else:
@@ -230,16 +227,3 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
             except ValueError as error:
                 raise SqlglmError(f"--{name} is not valid JSON: {error}.") from None
     return options
-
-
-@contextmanager
-def _database(path: str | None, writing: bool = False, must_exist: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
-    """Read-only unless a model is to be saved, so that other readers can have the file open."""
-    if path is not None and (must_exist or not writing) and not os.path.exists(path):
-        raise missing_file(path)
-    with open_database(path or ":memory:", bool(path) and not writing) as con, DuckDBEngine(con).guarded():
-        con.execute("SET enable_progress_bar = false")
-        stored = "SELECT path IS NOT NULL FROM duckdb_databases() WHERE database_name = current_database()"
-        if writing and not con.sql(stored).fetchall()[0][0]:
-            raise SqlglmError(f"{path!r} is no DuckDB file, so nothing would be saved. Use --db models.duckdb.")
-        yield con

@@ -18,13 +18,14 @@ from contextlib import closing, suppress
 
 import duckdb
 
+from sqlglm.cli.database import open_quietly
 from sqlglm.engines.duckdb_errors import guarded
 from sqlglm.engines.duckdb_udfs import create_function
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError
 from sqlglm.files.parsed import missing_file
 from sqlglm.sql_calls import interrupt_calls
-from sqlglm.sql_functions import connect
+from sqlglm.sql_functions import register
 from sqlglm.sql_macros import SHARED
 
 TOKEN = "SQLGLM_TOKEN"
@@ -53,7 +54,7 @@ def serve(db: str, host: str, port: int, allow: Sequence[str], read_only: bool) 
     stopping = threading.Event()
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, lambda *_: stopping.set())
-    with connect(db, read_only=read_only) as con:
+    with register(open_quietly(db, read_only)) as con:
         with guarded(con):
             _check_shared(con)
             _load_quack(con)

@@ -11,6 +11,7 @@ import duckdb
 import pandas as pd
 import pytest
 
+import sqlglm
 from tests.conftest import mixed_frame
 from tests.oracle import assert_close, glm
 
@@ -151,3 +152,19 @@ def test_the_prompts_own_commands(run, frame, monkeypatch):
     shown = run("sql", "--db", "m.duckdb")
     assert re.search(r"\nv +view\n", shown) and re.search(r"\nm +y ~ x \+ g +binomial", shown)
     assert "rasmr_fit" in shown and "Did you mean '.tables'" in run.said
+
+
+@pytest.mark.parametrize("command", [FIT, ["sql", "SELECT 1"], ["serve", "--db", "m.duckdb"]], ids=lambda each: each[0])
+def test_the_progress_bar_is_off_before_a_command_does_any_work(run, monkeypatch, command):
+    """DuckDB turns it on in a process with no script, and draws it into the output of a slow statement."""
+
+    def stop(con, *_, **__):
+        raise sqlglm.SqlglmError(str(con.sql("SELECT current_setting('enable_progress_bar')").fetchall()))
+
+    connect = duckdb.connect
+    monkeypatch.setattr(duckdb, "connect", lambda *a, **k: connect(*a, **k).execute("SET enable_progress_bar = true"))
+    monkeypatch.setattr("sqlglm.api.fit", stop)
+    monkeypatch.setattr("sqlglm.sql_functions.add_functions", stop)
+    monkeypatch.setattr("sqlglm.cli.server._check_port", lambda *_: None)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    assert "[(False,)]" in run(*command, status=1)
