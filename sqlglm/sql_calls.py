@@ -139,8 +139,10 @@ def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
     if context["search_path"]:
         engine.execute(f"USE {identifier(context['database'])}.{identifier(context['schema'])}")
         engine.execute(f"SET search_path = {literal(context['search_path'])}")
-    if context["time_zone"] not in (None, engine.settings.timezone):  # which a locked configuration would refuse
-        engine.execute(f"SET TimeZone = {literal(context['time_zone'])}")
+    for name, value in context["settings"].items():
+        own = engine.query(f"SELECT CAST(current_setting({literal(name)}) AS VARCHAR)")[0][0].as_py()
+        if value not in (None, own):  # a locked configuration refuses even a setting that changes nothing
+            engine.execute(f"SET SESSION {identifier(name)} = {literal(value)}")
     if source is None:  # a saved model's own rows are known by their sums
         return
     engine.execute(context_script())

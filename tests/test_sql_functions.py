@@ -64,6 +64,20 @@ def test_the_callers_schema_is_used(con, small):
 
 
 @pytest.mark.parametrize(
+    ("setting", "expression"),
+    [("integer_division = true", "k / 2"), ("TimeZone = 'Asia/Tokyo'", "hour(to_timestamp(k * 20000))")],
+)
+def test_a_query_or_a_view_has_the_values_that_the_callers_settings_give_it(con, small, setting, expression):
+    query, other = f"SELECT y, CAST({expression} AS DOUBLE) AS x FROM t", con.cursor()
+    before = other.sql(query).fetchall()
+    con.execute(f"SET SESSION {setting}").execute(f"CREATE VIEW v AS {query}")
+    expected = list(sqlglm.fit(con, con.sql(query).df(), "y ~ x").coef.values())
+    for source in (query, "v"):
+        assert estimates(con, f"SELECT estimate FROM rasmr_fit('{source}', 'y ~ x')") == pytest.approx(expected)
+    assert other.sql(query).fetchall() == before
+
+
+@pytest.mark.parametrize(
     "change",
     [
         "CREATE TEMPORARY TABLE t AS SELECT * REPLACE (-x AS x) FROM main.t",

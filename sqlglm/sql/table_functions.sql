@@ -16,7 +16,11 @@ sqlglm_reply AS MATERIALIZED (
             'database': current_database(),
             'schema': current_schema(),
             'search_path': current_setting('search_path'),
-            'time_zone': (SELECT s.value FROM duckdb_settings() AS s WHERE s.name = 'TimeZone'),
+            -- A session's own settings that change the values of a query or a view, and not the count of its rows
+            'settings': (
+                SELECT json_group_object(s.name, s.value) FROM duckdb_settings() AS s
+                WHERE s.name IN ('TimeZone', 'Calendar', 'integer_division', 'ieee_floating_point_ops')
+            ),
             'file': ${home}sqlglm_is_file(source),
             'thorough': (FROM sqlglm_caller),
             'fingerprint': ${home}sqlglm_fingerprint(source, (FROM sqlglm_caller))
