@@ -31,7 +31,8 @@ _ESTIMATORS = {
     "select_terms": ("terms", "sqlglm_select_terms", "rasmr_select_terms"),
     "cross_validate": ("folds", "sqlglm_cv", "rasmr_cv"),
 }
-_MAKES_VIEW = r"(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*create\s+(or\s+replace\s+)?view\b"
+_GAP = r"(\s|--[^\n]*\n|/\*([^*]|\*+[^*/])*\*+/)"  # a space or a comment
+_MAKES_VIEW = rf"(?i)^({_GAP}|;)*create{_GAP}+(or{_GAP}+replace{_GAP}+)?(recursive{_GAP}+)?view\b"
 _NO_VIEW = (
     "SqlglmError: A view only stores its query, so this would compute nothing now, and all of it again at every read. "
     "Store the result as a table. In dbt, give the model the setting materialized=table."

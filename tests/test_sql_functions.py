@@ -77,6 +77,15 @@ def test_a_query_or_a_view_has_the_values_that_the_callers_settings_give_it(con,
     assert other.sql(query).fetchall() == before
 
 
+def test_only_a_statement_that_makes_a_view_is_refused_as_one(con, small):
+    call = "SELECT estimate FROM sqlglm.rasmr_fit('t', 'y ~ x')"
+    for start in ("-- SELECT 1; CREATE VIEW v AS\n", "CREATE VIEW v AS FROM t; ", "/* a */ /* b */"):
+        assert len(con.execute(f"{start} {call} WHERE term <> '*/ ; create view'").fetchall()) == 2
+    for start in ("SELECT 1; CREATE VIEW", "/** a; */ -- b\nCREATE /* c */ OR REPLACE VIEW"):
+        with pytest.raises(duckdb.Error, match="A view only stores"):
+            con.execute(f"{start} w AS {call}")
+
+
 @pytest.mark.parametrize(
     "change",
     [
