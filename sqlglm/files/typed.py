@@ -125,8 +125,17 @@ def ordered_levels(values: pa.ChunkedArray) -> list[str] | None:
     return (levels if kind.ordered else levels.sort()).cast(pa.string()).to_pylist()
 
 
+def _in_common_type(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Arrow cannot compare or decode the views of text that polars writes, and DuckDB has no half precision."""
+    common, kind = {pa.string_view(): pa.large_string(), pa.float16(): pa.float32()}, values.type
+    if pa.types.is_dictionary(kind):
+        return values.cast(pa.dictionary(kind.index_type, common.get(kind.value_type, kind.value_type), kind.ordered))
+    return values.cast(common[kind]) if kind in common else values
+
+
 def _from_arrow(path: str, wanted: Sequence[str]) -> Iterator[tuple[pa.Table, dict[str, Labels]]]:
-    for part in _arrow_parts(path):
+    for whole in _arrow_parts(path):
+        part = pa.table({name: _in_common_type(whole[name]) for name in wanted})
         levels = {name: found for name in wanted if (found := ordered_levels(part[name]))}
         columns = {name: part[name].cast(pa.string()) if name in levels else part[name] for name in wanted}
         yield pa.table(columns), {name: dict(zip(own, own, strict=True)) for name, own in levels.items()}

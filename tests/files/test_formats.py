@@ -276,3 +276,16 @@ def test_several_labelled_files_keep_one_order_and_a_code_is_never_a_label(con, 
     frame.assign(X=1.0).to_stata("twins.dta")
     with pytest.raises(SqlglmError, match="differ only in case"):
         sqlglm.fit(con, "twins.dta", "level ~ X")
+
+
+@pytest.mark.parametrize("kind", ["text", "dictionary", "ordered"])
+def test_arrows_views_of_text_and_half_precision_are_read(con, frame, kind):
+    frame, levels = frame.assign(x=frame.x.astype("float16").astype(float)), pa.array(list("abcde"), pa.string_view())
+    codes = pa.array(frame.g.map("abcde".index), pa.uint8())
+    coded = pa.DictionaryArray.from_arrays(codes, levels, ordered=kind == "ordered")
+    g = pa.array(list(frame.g), pa.string_view()) if kind == "text" else coded
+    feather.write_feather(
+        pa.table({"level": frame.level, "x": frame.x.astype("float16"), "g": g}), "d.ipc", chunksize=30
+    )
+    model = sqlglm.fit(con, "d.ipc", FORMULA, missing="c")
+    assert_same_tables(model.tidy(), sqlglm.fit(con, frame.query("g != 'c'"), FORMULA).tidy(), 1e-9)
