@@ -14,9 +14,12 @@ import duckdb
 from sqlglm.engines.base import Resources
 from sqlglm.engines.duckdb_settings import read_settings
 from sqlglm.engines.quoting import literal
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.files import formats
 from sqlglm.files.parsed import missing_file
+
+# Spark's unfinished writes, Delta's log, and the lock that Excel keeps beside an open workbook
+_NOT_DATA = re.compile(r"(^|[/\\])(_temporary[/\\]|_delta_log[/\\]|~\$)")
 
 
 @dataclass(frozen=True)
@@ -71,11 +74,26 @@ class Access:
 
 
 def _files(pattern: str) -> list[str]:
-    """A folder stands for its files of the first format that it has."""
     if os.path.isfile(pattern):
         return [pattern]
     if not os.path.isdir(pattern):
         return sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
-    every = _files(os.path.join(glob.escape(pattern), "**", "*"))
+    return _in_folder(pattern)
+
+
+def _in_folder(folder: str) -> list[str]:
+    """A folder stands for its files of the first format that it has."""
+    every = _files(os.path.join(glob.escape(folder), "**", "*"))
+    every = [each for each in every if not _NOT_DATA.search(each.removeprefix(folder))]
     endings = (formats.ENDINGS[formats.PARQUET], r"csv(\.\w+)?", "xlsx", *formats.ENDINGS.values())
-    return next(filter(None, ([each for each in every if re.search(rf"(?i)\.({end})$", each)] for end in endings)), [])
+    found = next(filter(None, ([each for each in every if re.search(rf"(?i)\.({end})$", each)] for end in endings)), [])
+    kind = formats.named_format(found[0]) if found else None
+    alike = {each for each in every if formats.named_format(each) == kind and not each.lower().endswith(".txt")}
+    if kind and (left_out := sorted(alike - set(found))):
+        warn(f"{folder}: Files with another ending are left out: {listing(left_out, 3)}. To choose, give a glob.")
+    if os.path.isdir(os.path.join(folder, "_delta_log")):
+        warn(
+            f"{folder}: It is a Delta table, but all its files are read, with any rows that were since replaced or "
+            "deleted. For its present rows, give a query of DuckDB's delta_scan."
+        )
+    return found

@@ -289,3 +289,18 @@ def test_arrows_views_of_text_and_half_precision_are_read(con, frame, kind):
     )
     model = sqlglm.fit(con, "d.ipc", FORMULA, missing="c")
     assert_same_tables(model.tidy(), sqlglm.fit(con, frame.query("g != 'c'"), FORMULA).tidy(), 1e-9)
+
+
+def test_a_folder_holds_only_its_data_and_says_what_is_in_doubt(con, frame, tmp_path):
+    (tmp_path / "d/_temporary/0").mkdir(parents=True)
+    for name in ("a.csv", "_temporary/0/a.csv", "~$a.csv", "README.txt"):
+        frame.to_csv(f"d/{name}", index=False)
+    assert sqlglm.fit(con, "d/", FORMULA).glance()["n_obs"] == 150
+    frame.to_csv("d/b.tsv", sep="\t", index=False)
+    with pytest.warns(SqlglmWarning, match="left out: 'd/b.tsv'"):
+        sqlglm.fit(con, "d/", FORMULA)
+    (tmp_path / "d/_delta_log").mkdir()
+    for name in ("a.parquet", "_delta_log/10.checkpoint.parquet"):
+        frame.to_parquet(f"d/{name}")
+    with pytest.warns(SqlglmWarning, match="Delta table"):
+        assert sqlglm.fit(con, "d/", FORMULA).glance()["n_obs"] == 150
