@@ -63,7 +63,7 @@ class Files:
     @property
     def names(self) -> list[str]:
         if self.format in typed.KINDS:
-            return _typed_names(self)
+            return [*_typed_names(self), *self.partitions(_typed_names(self))]
         found = _regular(self)
         return [*found[0].names, *self.partitions(found[0].names)] if found else _staged(self).names
 
@@ -152,8 +152,11 @@ def files_at(paths: Sequence[str], sheet: str | None, options: ReadOptions, thre
 
 @functools.cache
 def _unzipped(path: str, member: str | None, _stamp: tuple[int, ...]) -> str:
+    """The table lies in folders that name the same partitions as the archive's."""
+    folder = os.path.join(_folder(), *map("=".join, _PARTITION.findall(path)))
     with _reading(path):
-        return formats.unzip(path, member, _folder())
+        os.makedirs(folder, exist_ok=True)
+        return formats.unzip(path, member, folder)
 
 
 @functools.cache
@@ -171,10 +174,13 @@ def _typed_names(files: Files) -> list[str]:
 @functools.cache
 def converted(files: Files, wanted: tuple[str, ...], catalogue: str | None) -> typed.Converted:
     """Files that have types of their own, as Parquet."""
-    found, folder = typed.Converted(), _folder()
-    for path in files.paths:
+    found, folder, own = typed.Converted(), _folder(), _typed_names(files)
+    added = {name: typed.partition_values(cells) for name, cells in files.partitions(own).items()}
+    inside = [name for name in wanted if name in own] or own[:1]
+    for index, path in enumerate(files.paths):
+        constants = {name: values[index] for name, values in added.items()}
         with _reading(path):
-            typed.convert(path, files.format, wanted, files.options, catalogue, found, folder)
+            typed.convert(path, files.format, inside, constants, files.options, catalogue, found, folder)
     return found
 
 

@@ -63,6 +63,7 @@ def convert(
     path: str,
     kind: str,
     wanted: Sequence[str],
+    partitions: Mapping[str, pa.Scalar],
     options: ReadOptions,
     catalogue: str | None,
     into: Converted,
@@ -73,12 +74,24 @@ def convert(
         _from_arrow(path, wanted) if kind == formats.ARROW else _from_package(path, kind, wanted, options, catalogue)
     )
     for part, labels in parts:
+        for name, value in partitions.items():
+            part = part.append_column(name, pa.repeat(value, len(part)))
         for name, own in labels.items():
             into.labels[name] = _merged(name, into.labels.get(name, {}), own, by_code=kind != formats.ARROW)
         columns = {
             name: _without(part[name], options.missing or (), labels.get(name, {})) for name in part.column_names
         }
         into.add(pa.table(columns), folder)
+
+
+def partition_values(cells: Sequence[str]) -> pa.Array:
+    """Whole numbers or dates if they are spelt as such, as in DuckDB, and otherwise text."""
+    text = pa.array([cell if cell not in ("", "NULL") else None for cell in cells], pa.string())
+    for kind in (pa.int64(), pa.date32()):
+        with suppress(pa.ArrowInvalid):
+            if text.cast(kind).cast(pa.string()) == text:
+                return text.cast(kind)
+    return text
 
 
 def _merged(name: str, known: Labels, own: Labels, by_code: bool) -> Labels:

@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyreadstat
 import pytest
-from pyarrow import feather
+from pyarrow import dataset, feather
 
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
@@ -304,3 +304,18 @@ def test_a_folder_holds_only_its_data_and_says_what_is_in_doubt(con, frame, tmp_
         frame.to_parquet(f"d/{name}")
     with pytest.warns(SqlglmWarning, match="Delta table"):
         assert sqlglm.fit(con, "d/", FORMULA).glance()["n_obs"] == 150
+
+
+def test_partitions_of_other_formats_are_columns_too(con, frame, tmp_path):
+    frame = frame.assign(g=frame.g.replace({"a": "a/b c", "b": None}))
+    dataset.write_dataset(
+        pa.table(frame), "arrow", format="feather", partitioning=["g", "k"], partitioning_flavor="hive"
+    )
+    for k, rows in frame.groupby("k"):
+        (tmp_path / f"zip/k={k}").mkdir(parents=True)
+        rows.drop(columns="k").to_csv(
+            f"zip/k={k}/d.zip", index=False, compression={"method": "zip", "archive_name": "d.csv"}
+        )
+    for folder in ("arrow/", "zip/"):
+        for formula in ("level ~ x + g + k", "k ~ g"):
+            assert_same_tables(*(sqlglm.fit(con, each, formula).tidy() for each in (folder, frame)), 1e-9)
