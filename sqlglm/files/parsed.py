@@ -147,7 +147,10 @@ def files_at(paths: Sequence[str], sheet: str | None, options: ReadOptions, thre
         return files
     member, sheet = formats.split_part(sheet) if sheet else (None, None)
     tables = [_unzipped(path, member, stamp) for path, stamp in zip(paths, files.stamps, strict=True)]
-    return replace(files, paths=tuple(tables), sheet=sheet, stamps=tuple((os.path.getsize(each),) for each in tables))
+    files = replace(files, paths=tuple(tables), sheet=sheet, stamps=tuple((os.path.getsize(each),) for each in tables))
+    if files.format == formats.ZIP:
+        raise RowError(f"Cannot read {paths[0]!r}. It holds another archive. Unpack it first.")
+    return files
 
 
 @functools.cache

@@ -319,3 +319,11 @@ def test_partitions_of_other_formats_are_columns_too(con, frame, tmp_path):
     for folder in ("arrow/", "zip/"):
         for formula in ("level ~ x + g + k", "k ~ g"):
             assert_same_tables(*(sqlglm.fit(con, each, formula).tidy() for each in (folder, frame)), 1e-9)
+
+
+def test_an_archive_in_an_archive_is_not_parsed_as_text(con, frame):
+    zipped(frame, "d.parquet", pd.DataFrame.to_parquet)
+    with zipfile.ZipFile("outer.zip", "w") as archive:
+        archive.write("d.zip")
+    with pytest.raises(SqlglmError, match="another archive"):
+        sqlglm.fit(con, "outer.zip", FORMULA)
