@@ -14,12 +14,18 @@ from sqlglm.errors import RowError, SqlglmError, listing, warn
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.parsed import Files, Parsed, converted, typed_files
 from sqlglm.files.readings import LABELS, Reading, blanked, for_scoring, text_reading, trimmed, without_codes
+from sqlglm.files.typed import Labels
 from sqlglm.files.workbook import as_typed
 
 WRITTEN = "sqlglm_written_"  # and a column's name: its cells as they are in the file
 _ALL_OTHERS = re.compile(r"(?<![\w.`])\.(?![\w.`])|\\")  # a formula's dot; or an escape, which may hide a name
 _AS_TEXT = r"(\b(C|replace|[lr]?trim|left|substr\w*|regexp\w*|split_part)|factor)\s*\(\s*[`\"]?{}(?!\w)"
 _COMPARED_WITH_TEXT = r"(?<!\w){}[`\"]?\s*([=!<>]+|%?in%?\s*c?\(|like)\s*['\"][^'\"]*%"  # as in rate = '5%'
+_AS_NUMBER = (  # as in size > 1, size IN (1, 2) and CAST(size AS DOUBLE)
+    r"(?<![\w.]){}[`\"]?\s*(([=!<>]+|(not\s+)?(between|%?in%?\s*c?\())\s*-?\.?\d"
+    r"|(::|as\s)\s*(double|float|real|decimal|numeric|\w*int))"
+)
+_AS_POSITION = r"as\.(numeric|integer|double)\s*\(\s*[`\"]?{}[`\"]?\s*\)"  # which is a level's place, as in R
 _MOST_NOTES = 10
 
 
@@ -42,6 +48,11 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
         value, labels, kind = identifier(name), found.labels.get(name), fitted.get(name.lower())
         if name not in found.filled:
             value = "CAST(NULL AS DOUBLE)"
+        elif labels and kind is None and name not in found.unlabelled and _needs_codes(name, labels, use):
+            notes.append(
+                f"{files.paths[0]}: {name!r} is used as a number, so it is read as its codes ({_shown(labels)}). "
+                f"For a factor, write C({name}), or compare it only with its labels."
+            )
         elif labels and kind in (None, "text"):
             cases = " ".join(f"WHEN {literal(code)} THEN {literal(label)}" for code, label in labels.items())
             if name not in found.unlabelled:
@@ -51,15 +62,26 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
             elif kind or isinstance(next(iter(labels)), str):
                 value = f"CASE {value} {cases} ELSE CAST({value} AS VARCHAR) END"
             elif name in found.labelled and _is_used(name, use.expressions):
-                shown = listing((f"{code:g} = {label}" for code, label in labels.items()), 4)
                 notes.append(
-                    f"{files.paths[0]}: Only some values of {name!r} have labels ({shown}), so it is read as numbers. "
-                    "If any of them stands for no answer, list it in missing=."
+                    f"{files.paths[0]}: Only some values of {name!r} have labels ({_shown(labels)}), so it is read as "
+                    "numbers. If any of them stands for no answer, list it in missing=."
                 )
         items.append(f"{value} AS {identifier(name)}")
     for note in notes[:_MOST_NOTES]:
         warn(note)
     return AsParquet(found.paths, readings, tuple(notes[:_MOST_NOTES]), items)
+
+
+def _needs_codes(name: str, labels: Labels, use: FileUse) -> bool:
+    """Whether an expression takes a labelled column for a number, which its levels cannot give."""
+    if isinstance(next(iter(labels)), str):
+        return False
+    are_places = list(labels) == list(range(1, len(labels) + 1))
+    return _is_in(_AS_NUMBER, name, use.expressions) or (not are_places and _is_in(_AS_POSITION, name, use.expressions))
+
+
+def _shown(labels: Labels) -> str:
+    return listing((f"{code:g} = {label}" for code, label in labels.items()), 4)
 
 
 def open_text_source(files: Files, use: FileUse, at_site: bool) -> AsParquet:

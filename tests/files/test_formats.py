@@ -327,3 +327,25 @@ def test_an_archive_in_an_archive_is_not_parsed_as_text(con, frame):
         archive.write("d.zip")
     with pytest.raises(SqlglmError, match="another archive"):
         sqlglm.fit(con, "outer.zip", FORMULA)
+
+
+@pytest.mark.parametrize(
+    ("formula", "where"),
+    [
+        ("level ~ as.numeric(k)", None),
+        ("level ~ I(CAST(k AS DOUBLE))", None),
+        ("level ~ x + I(k == 5)", None),
+        ("level ~ x", "k > 0"),
+        ("level ~ C(k)", "k IN (0, 20)"),
+    ],
+)
+def test_a_labelled_column_that_is_used_as_a_number_is_its_codes(con, frame, formula, where):
+    frame = frame.assign(k=frame.k.map({1: 0, 2: 5, 3: 20}))
+    frame.to_stata("d.dta", write_index=False, value_labels={"k": {0: "none", 5: "some", 20: "many"}})
+    with pytest.warns(SqlglmWarning, match="read as its codes"):
+        sqlglm.fit(con, "d.dta", formula, where=where, name="m")
+    model, expected = sqlglm.load(con, "m"), sqlglm.fit(con, frame, formula, where=where)
+    assert_same_tables(model.tidy(), expected.tidy(), 1e-9)
+    assert_same_tables(noting(model.evaluate)[0], expected.evaluate(), 1e-9)
+    scores = noting(lambda: model.predict("d.dta").df().prediction)[0]
+    np.testing.assert_allclose(scores, expected.predict(frame).df().prediction)
