@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from sqlglm.engines.base import ColumnType, FileUse
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import RowError, SqlglmError, listing, warn
+from sqlglm.files.cells import is_number
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.parsed import Files, Parsed, converted, typed_files
 from sqlglm.files.readings import LABELS, Reading, blanked, for_scoring, text_reading, trimmed, without_codes
@@ -110,6 +111,13 @@ def open_text_source(files: Files, use: FileUse, at_site: bool) -> AsParquet:
 def _as_used(name: str, reading: Reading, fitted: ColumnType | None, use: FileUse) -> Reading:
     """A model's column is read as it was in the fit. Percentages stay text where an expression takes them for text."""
     text = text_reading(use.options.missing)
+    if (
+        fitted is not None
+        and fitted.file_style == LABELS
+        and reading.is_number
+        and not any(map(is_number, fitted.levels))
+    ):
+        return reading  # codes where the fit had labels, which scoring refuses
     if fitted is not None:
         return for_scoring(reading, text, fitted.value_kind, fitted.file_style)
     if reading.is_percent and (use.is_format_1 or _is_in(_AS_TEXT, name, use.expressions)):

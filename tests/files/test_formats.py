@@ -349,3 +349,14 @@ def test_a_labelled_column_that_is_used_as_a_number_is_its_codes(con, frame, for
     assert_same_tables(noting(model.evaluate)[0], expected.evaluate(), 1e-9)
     scores = noting(lambda: model.predict("d.dta").df().prediction)[0]
     np.testing.assert_allclose(scores, expected.predict(frame).df().prediction)
+
+
+def test_a_csv_of_codes_is_refused_by_a_model_of_labels(con, frame):
+    sizes = {1: "small", 2: "medium", 3: "large"}
+    frame.to_stata("d.dta", write_index=False, value_labels={"k": sizes})
+    frame.to_csv("codes.csv", index=False)
+    frame.assign(k=frame.k.map(sizes)).to_csv("labels.csv", index=False)
+    model = sqlglm.fit(con, "d.dta", "level ~ k")
+    assert model.predict("labels.csv").df().prediction.count() == 150
+    with pytest.raises(SqlglmError, match="by its labels"):
+        model.predict("codes.csv")
