@@ -38,9 +38,13 @@ def find_layout(rows: Iterable[Row], options: ReadOptions) -> Layout:
     written = list(itertools.islice(rows, HEAD + min(options.last_skipped, _MOST_SKIPPED)))
     head = list(options.passing(written, []))
     start = next((index for index, row in enumerate(head) if row), 0) if options.skip else 0
+    if options.skip and any(written) and not any(head):
+        raise SqlglmError("skip= passes over all of its first rows. Give fewer, or skip=0.")
     layout = _named(head[start:], options)
     end = next((index for index in range(start + layout.skipped, len(head)) if head[index]), len(head))
-    lost = (row for row, kept in list(zip(written, head, strict=True))[start + layout.skipped :] if row and not kept)
+    lost = [row for row, kept in list(zip(written, head, strict=True))[start + layout.skipped :] if row and not kept]
+    if not layout.skipped:  # no header parts the rows above from the data
+        lost += [row for row in written[:start] if len(row) == len(layout.names)]
     later = head[end:] if options.skip else []
     below = {(column, cell) for row in later for column, cell in enumerate(row) if cell.strip()}
     shown = next((listing(row, 4) for row in lost if any(map(is_number, row)) or below & set(enumerate(row))), "")

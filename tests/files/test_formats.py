@@ -360,3 +360,15 @@ def test_a_csv_of_codes_is_refused_by_a_model_of_labels(con, frame):
     assert model.predict("labels.csv").df().prediction.count() == 150
     with pytest.raises(SqlglmError, match="by its labels"):
         model.predict("codes.csv")
+
+
+def test_a_saved_skip_that_takes_data_from_a_file_with_no_header_is_told(con, frame, tmp_path):
+    rows = frame.to_csv(index=False, header=False)
+    (tmp_path / "titled.csv").write_text("Exported,2024\n" + rows)
+    (tmp_path / "bare.csv").write_text(rows)
+    model = sqlglm.fit(con, "titled.csv", FORMULA, skip=1, column_names=list(frame))
+    with pytest.warns(SqlglmWarning, match="looks like data.*skip=0"):
+        model.predict("bare.csv")
+    assert len(model.predict("bare.csv", skip=0)) == 150
+    with pytest.raises(SqlglmError, match="skip= passes over all"):
+        model.predict("bare.csv", skip=200)
