@@ -21,6 +21,7 @@ from sqlglm.files.options import ReadOptions
 from sqlglm.files.readings import ISO, blanked, is_no_number, quoted, trimmed, without_codes
 from sqlglm.files.regularity import Irregular, Regular
 from sqlglm.files.totals import CLOSE_IF_UNLABELLED
+from sqlglm.files.types import may_be_serial_dates
 
 _MOST_GUESSES = 3  # passes that a wrong guess may cut short. The next keeps every column as text.
 _FAILURES = (
@@ -76,6 +77,9 @@ def plain_form(file: Regular, name: str, options: ReadOptions) -> Plain | None:
     place = file.names.index(name)
     cells = {row[place] for row in file.head} - set(options.missing or ())
     cells = {cell for cell in cells if not is_missing(cell.strip())}
+    numbers = [*map(_number, cells)]
+    if cells and may_be_serial_dates(name, min(numbers), max(numbers)):
+        return None  # so that every row is judged
     for form in _PLAIN if cells else ():
         if all(map(re.compile(form.pattern, re.ASCII).fullmatch, cells)):
             if form.telling and options.decimal_mark:

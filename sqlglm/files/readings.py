@@ -95,6 +95,7 @@ class Numbers:
     tidy: bool = False  # whether DuckDB's own cast reads them
     hundreds: bool = False  # whether some have three digits and no mark, as beside thousands
     percent: str | None = None  # an example, if they are percentages
+    note: str = ""  # a doubt about what they stand for
 
     def reading(self, mark: str) -> Reading:
         value = "{0}" if self.tidy and mark == "." else tidied("{0}")

@@ -44,6 +44,8 @@ _DATES_BY_ORDER = {
 _DATE_LIKE = r"(\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})([ T].*)?"
 _MEASURE = r"[-+<>]?\d[\d.,]* ?([^\d.,_#-][^\d]{0,10}[23]?)"  # a number and its unit
 _PLACES = re.compile("region|continent|countr|market|territor|geo", re.IGNORECASE)  # NA is North America, or Namibia
+_NAMES_A_DATE = re.compile(r"(?i:(?<![a-z])(date|day|datum|fecha)(?![a-z]))|Date(?![a-z])")
+_SERIAL_DAYS = (25_569, 54_789)  # 1970 to 2050
 _MOST_UNITS = 6  # with more endings than this, values such as 17AB are codes
 
 
@@ -68,6 +70,13 @@ def judge(con: duckdb.DuckDBPyConnection, cells: str, name: str, options: ReadOp
         return Reading("TRY_CAST({0} AS BOOLEAN)")
     present, text = f"(FROM seen WHERE {is_present})", replace(text, changes_nothing=first["verbatim"])
     if first["digits"] and (found := _numbers_or_dates(con, present, name, text, options)) is not text:
+        if isinstance(found, Numbers) and _NAMES_A_DATE.search(name):
+            span = _ask(con, present, low="min(TRY_CAST(v AS DOUBLE))", high="max(TRY_CAST(v AS DOUBLE))")
+            note = (
+                f"{name!r} is read as numbers, such as {span['low'] or 0:.0f}, which may be a spreadsheet's serial "
+                "numbers of dates. If they are, format the column as dates and save the file again."
+            )
+            return replace(found, note=note) if may_be_serial_dates(name, span["low"], span["high"]) else found
         return found
     if first["na"] and options.missing is None:
         codes = _ask(con, present, share=f"avg(CAST({_fits('[A-Z]{2,5}|[a-z]{2}')} AS INTEGER))", example="min(v)")
@@ -77,6 +86,11 @@ def judge(con: duckdb.DuckDBPyConnection, cells: str, name: str, options: ReadOp
         )
         return replace(text, note=note if codes["share"] >= 0.5 or _PLACES.search(name) else "")
     return text
+
+
+def may_be_serial_dates(name: str, low: float | None, high: float | None) -> bool:
+    """Whether a column with this name and range may hold days since 1899, as a spreadsheet keeps its dates."""
+    return bool(_NAMES_A_DATE.search(name) and low and high and _SERIAL_DAYS[0] <= low <= high <= _SERIAL_DAYS[1])
 
 
 def _ask(con: duckdb.DuckDBPyConnection, source: str, **items: str) -> dict[str, Any]:
@@ -222,4 +236,4 @@ def settled(
 
 def _noted(name: str, column: Numbers, mark: str) -> Reading:
     note = f"In {name!r}, percentages such as {column.percent!r} are read as fractions, so that 100% is 1."
-    return replace(column.reading(mark), note=note if column.percent else "")
+    return replace(column.reading(mark), note=note if column.percent else column.note)

@@ -372,3 +372,14 @@ def test_a_saved_skip_that_takes_data_from_a_file_with_no_header_is_told(con, fr
     assert len(model.predict("bare.csv", skip=0)) == 150
     with pytest.raises(SqlglmError, match="skip= passes over all"):
         model.predict("bare.csv", skip=200)
+
+
+@pytest.mark.parametrize("large", [1, 1 << 20], ids=["direct", "staged"])
+def test_serial_numbers_under_the_name_of_a_date_are_told(con, frame, monkeypatch, large):
+    monkeypatch.setattr(parsed, "LARGE", large)
+    serial = 45_000 + np.arange(150)
+    frame.assign(order_date=serial, updates=serial, day=frame.k).to_csv("d.csv", index=False)
+    expected = sqlglm.fit(con, "d.csv", "level ~ updates + day")
+    with pytest.warns(SqlglmWarning, match="'order_date' is read as numbers, such as 45000"):
+        model = sqlglm.fit(con, "d.csv", "level ~ order_date + day")
+    assert list(model.coef.values()) == pytest.approx(list(expected.coef.values()))
