@@ -69,7 +69,10 @@ def _looked_up(specification: Specification, name: str, level: str, dialect: Dia
         source = _as_lists(own["level"].to_pylist(), own[value].to_pylist(), value)
     # Under other names, so that none hides a column of the row.
     renamed = f"SELECT level AS sqlglm_level, {value} AS sqlglm_effect FROM {source}"
-    return f"(SELECT MAX(sqlglm_effect) FROM ({renamed}) AS sqlglm_levels WHERE sqlglm_level = {level})"
+    is_own = " = ".join(
+        dialect.comparable(each, "text", False) for each in (dialect.reading("sqlglm_level", "text"), level)
+    )
+    return f"(SELECT MAX(sqlglm_effect) FROM ({renamed}) AS sqlglm_levels WHERE {is_own})"
 
 
 def _as_lists(levels: list[str], values: list[float], name: str) -> str:

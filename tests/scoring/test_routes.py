@@ -12,6 +12,7 @@ import sqlglot
 
 import sqlglm
 from sqlglm import SqlglmError
+from sqlglm.scoring import level_effects
 from tests.dialects import DIALECTS, copied
 
 pytestmark = pytest.mark.filterwarnings(
@@ -145,3 +146,16 @@ def test_the_dialects_that_cannot_run_here_get_sql_that_parses(con, small, diale
         if dialect == "tsql":  # which allows no subquery in an aggregate, and no collation of what has one
             assert not tree.find(sqlglot.exp.Subquery)
             assert not any(each.this.find(sqlglot.exp.Collate) for each in tree.find_all(sqlglot.exp.Collate))
+
+
+@pytest.mark.thorough
+def test_joined_levels_that_differ_by_a_last_space_stay_apart(request, con, mariadb, monkeypatch):
+    monkeypatch.setattr(level_effects, "WRITTEN_OUT", 1)
+    con.execute(
+        "CREATE TABLE t AS SELECT i AS id, ['a', 'a '][1 + i % 2] AS g, sin(i) AS x, i % 2 + cos(i) AS y FROM range(40) r(i)"
+    )
+    model = sqlglm.fit(con, "t", "y ~ x | g", name="m")
+    copied(request, "mariadb", con.sql("SELECT model, factor, level, centred, checksum FROM sqlglm_absorbed"))
+    mariadb.cursor().execute("CREATE OR REPLACE TABLE sqlglm_absorbed AS SELECT * FROM t")
+    (found,) = copied(request, "mariadb", con.table("t")).values(model.to_sql("mariadb"))
+    assert_scores(found, ordered(model.predict("t")), model)
