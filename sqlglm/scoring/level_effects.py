@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sqlglm.engines.base import Engine
+from sqlglm.engines.base import Database, Engine
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError
 from sqlglm.record import RANDOM_EFFECTS, Specification
@@ -29,11 +29,28 @@ def needs_join(specification: Specification) -> bool:
 
 def joinable(engine: Engine, specification: Specification) -> Specification:
     """DuckDB reads the effects from memory, for as long as its connection lasts. Other engines read the saved table."""
-    if specification.effects is None or engine.dialect != "duckdb" or not needs_join(specification):
+    if specification.effects is None or not needs_join(specification):
+        return specification
+    if engine.dialect != "duckdb":
+        if isinstance(engine, Database) and specification.saved_as:
+            _check_still_saved(engine, specification, specification.effects["checksum"][0].as_py())
         return specification
     view = f"sqlglm_absorbed_{specification.effects['checksum'][0].as_py()}"
     engine.connection.register(view, _numbered(specification.effects))
     return replace(specification, effects_view=view)
+
+
+def _check_still_saved(engine: Database, specification: Specification, checksum: int) -> None:
+    """A level that the table lacks counts as unseen, so the scores would go without their effects."""
+    name, table = str(specification.saved_as), RANDOM_EFFECTS if specification.random else "absorbed"
+    own = f"model = {literal(name, engine.dialect)} AND checksum = {checksum}"
+    with engine.transaction(commit=False):
+        is_saved = engine.query(f"SELECT 1 AS found FROM sqlglm_{table} WHERE {own} LIMIT 1").num_rows
+    if not is_saved:
+        raise SqlglmError(
+            f"Scoring joins to this model's saved effects, and {name!r} has since been replaced or dropped. "
+            "Save this model again, under any name."
+        )
 
 
 def _numbered(effects: pa.Table) -> pa.Table:

@@ -10,6 +10,7 @@ import pytest
 import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import Sites, SqlglmError
+from sqlglm.scoring import level_effects
 from tests.conftest import mixed_frame, store
 from tests.oracle import assert_same
 
@@ -223,3 +224,19 @@ def test_a_view_that_would_stop_a_save_is_named_before_the_fit(owner):
     owner.execute("CREATE VIEW scored AS SELECT m_predict(t) FROM t")
     with pytest.raises(SqlglmError, match="view scored depends on it"):
         sqlglm.fit(owner, "no such table", "k ~ x", family="multinomial", name="m")
+
+
+@pytest.mark.parametrize("effects", ["+ (1 | f)", "| f"])
+def test_a_model_whose_saved_effects_are_gone_does_not_score_without_them(postgres, monkeypatch, effects):
+    monkeypatch.setattr(level_effects, "WRITTEN_OUT", 9)
+    postgres.execute(
+        "CREATE TABLE t AS SELECT i, i % 20 AS f, sin(i) AS x, i % 20 + cos(i) AS y FROM generate_series(1, 200) i"
+    )
+    model = sqlglm.fit(postgres, "t", f"y ~ x {effects}", name="m")
+    expected = model.evaluate()
+    sqlglm.fit(postgres, "t", f"I(2 * y) ~ x {effects}", name="m")
+    for ask in (model.predict, model.evaluate):
+        with pytest.raises(SqlglmError, match="replaced or dropped"):
+            ask("t")
+    model.save("earlier")
+    assert model.evaluate()["rmse"].to_pylist() == pytest.approx(expected["rmse"].to_pylist())
