@@ -211,6 +211,19 @@ def test_rows_that_repeat_only_at_first_stay_within_the_memory_limit(tmp_path, s
         assert_same(sqlglm.fit(con, source, "y ~ x"), expected)
 
 
+@pytest.mark.parametrize(("columns", "repeating"), [(60, 300_000), (36, 40_000)], ids=["all", "the first"])
+@pytest.mark.thorough
+def test_wide_rows_that_repeat_stay_within_the_memory_limit(tmp_path, columns, repeating):
+    numbers = ", ".join(f"sin({j}.1 * if(i < {repeating}, i % 100, i) ** 2) AS x{j}" for j in range(columns))
+    with duckdb.connect(tmp_path / "d.duckdb") as con:
+        con.execute(f"CREATE TABLE t AS SELECT hash(i) % 2 AS y, {numbers} FROM range(300000) r(i)")
+        con.execute("CREATE VIEW v AS FROM t")
+    settings = {"memory_limit": "100MB", "threads": 2, "temp_directory": ""}
+    with duckdb.connect(tmp_path / "d.duckdb", read_only=True, config=settings) as con:
+        model = sqlglm.fit(con, "v")
+    assert model.glance()["converged"] and is_grouped(model) == (repeating == 300_000)
+
+
 def test_a_collation_merges_the_same_levels_in_the_cells(con, both_ways):
     con.from_df(repeating_frame(24_000)).create("r")
     con.execute("CREATE TABLE t AS SELECT y, x, if(n = 1, upper(g), g) COLLATE NOCASE AS g FROM r")

@@ -24,7 +24,7 @@ from sqlglm.translation.trees import Tree, named, select, subquery
 
 _MOST_KEYS = 200  # columns. Rows that repeat on more are too rare to look for.
 _ONE_TO_ONE = 1.2  # a column with at most so many times the values of an expression of it is grouped in its place
-_GROUP_BYTES = 150  # of a hash table, for each cell
+_GROUP_BYTES, _COLUMN_BYTES = 100, 8  # of a hash table: for each cell, and for each of its keys and sums
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ class Grouper:
                 presence[field.variable.text] = alias if field.factor else dialect.nan_as_null(alias)
             else:
                 keys[alias], presence[field.variable.text] = field.present, f"CASE WHEN {alias} THEN 1 END"
-        if not self._fits_in_memory(keys, size):
+        if not self._fits_in_memory(keys, plan.summation, size):
             return None
         query = self._query(keys, plan.summation)
         scan.monitor.announce("grouping the rows")
@@ -185,19 +185,17 @@ class Grouper:
         held = columns, computed, presence, scan.conditions
         return Grouping(table, scan.engine.can_keep, plan.summation, *held, is_early=bool(self.columns))
 
-    def _fits_in_memory(self, keys: Mapping[str, str], size: int | None) -> bool:
+    def _fits_in_memory(self, keys: Mapping[str, str], summation: Summation, size: int | None) -> bool:
         """A sample can miss a stretch of rows that all differ. Where that would be fatal, every row is looked at."""
         scan, resources = self.scan, self.scan.engine.resources
-        if (
-            resources is None
-            or resources.spills
-            or not keys
-            or (size or MOST_CELLS**2) * _GROUP_BYTES < resources.memory / 2
-        ):
+        if resources is None or resources.spills or not keys:
+            return True
+        room = resources.memory / 2 / (_GROUP_BYTES + _COLUMN_BYTES * (len(keys) + len(summation.aggregates)))  # cells
+        if (size or MOST_CELLS**2) < room:
             return True
         scan.monitor.announce("counting the distinct rows")
         cells = scan.totals({"n": scan.dialect.rough_count_distinct(f"hash({', '.join(keys.values())})")})["n"]
-        return cells * _GROUP_BYTES * resources.threads < resources.memory / 2
+        return cells * resources.threads < room
 
     def _query(self, keys: Mapping[str, str], summation: Summation) -> Tree:
         scan, dialect = self.scan, self.scan.dialect

@@ -24,6 +24,7 @@ _FIRST_ROWS, _SAMPLE_ROWS = 4_096, 32_768  # in each, some pairs of rows share a
 _ONE_IN = 50  # rows of a middling table that are sampled
 _FEWEST_ROWS = 1_000  # in a sample that tells anything. A smaller table is not worth grouping.
 _MOST_SINGLES = 24  # columns whose values are counted one by one
+_SET_BYTES = 5e6  # that DuckDB sets aside on each thread for each set of columns, however few its values are
 _FAR_OFF = 3  # standard deviations from zero, beyond which a mean is subtracted before squaring
 _ALL, _CORE = "all", "core"
 
@@ -85,7 +86,7 @@ class Survey:
             first = self._sample(scan.table.sql, _FIRST_ROWS, self.summable)
             if first is None or first.least(_CORE, most) > _most_cells(most):
                 return None if first is None else self._declined(first)
-        singles = dict(list({**self.summable, **self.keys, **self.others}.items())[:_MOST_SINGLES])
+        singles = dict(list({**self.summable, **self.keys, **self.others}.items())[: self._most_singles()])
         wanted_rows = min(max((whole or 0) / _ONE_IN, 4 * _FIRST_ROWS), _SAMPLE_ROWS)
         if (
             whole
@@ -108,6 +109,13 @@ class Survey:
             return plan
         counts = select({"n_rows": "COUNT(*)"}, scan.table.sql, scan.conditions)
         return self._chosen(sample, scan.run(counts)[0][0].as_py())
+
+    def _most_singles(self) -> int:
+        """As many as fit in half of the memory. Only those that may be summed cannot be done without."""
+        if (resources := self.scan.engine.resources) is None:
+            return _MOST_SINGLES
+        room = resources.memory / 2 / (_SET_BYTES * resources.threads)
+        return max(int(min(room, _MOST_SINGLES)), len(self.summable))
 
     def _declined(self, sample: _Sample) -> Plan:
         """A linear model's profile still sums its response."""
