@@ -16,6 +16,7 @@ from sqlglm import Sites
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.passes import profiler
 from sqlglm.passes.cells import survey
+from sqlglm.passes.cells.grouping import Grouper
 from tests.conftest import mixed_frame, store
 from tests.engines.test_other_engines import other, share  # noqa: F401
 from tests.oracle import assert_agrees, assert_same, assert_same_figures, glm
@@ -222,6 +223,30 @@ def test_wide_rows_that_repeat_stay_within_the_memory_limit(tmp_path, columns, r
     with duckdb.connect(tmp_path / "d.duckdb", read_only=True, config=settings) as con:
         model = sqlglm.fit(con, "v")
     assert model.glance()["converged"] and is_grouped(model) == (repeating == 300_000)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("level ~ g + x", {"cluster": "firm"}),
+        ("level ~ C(shop)", {"cluster": "firm", "pushdown": True}),
+        ("y ~ g + x", {"penalty": "cv"}),
+    ],
+)
+def test_a_file_that_changes_after_the_grouping_is_refused(con, tmp_path, monkeypatch, formula, options):
+    frame, path, grouping = repeating_frame(110_000), tmp_path / "t.parquet", Grouper.grouping
+    frame = frame.assign(firm=frame.index % 15_000)
+    frame.to_parquet(path)
+
+    def before_a_change(*arguments):
+        found = grouping(*arguments)
+        frame[:60_000].to_parquet(path)
+        return found
+
+    monkeypatch.setattr(Grouper, "grouping", before_a_change)
+    con.execute("SET enable_external_file_cache = false")
+    with pytest.raises(sqlglm.SqlglmError, match="110,000 rows in one pass and 60,000 in another"):
+        sqlglm.fit(con, str(path), formula, **options)
 
 
 def test_a_collation_merges_the_same_levels_in_the_cells(con, both_ways):

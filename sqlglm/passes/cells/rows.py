@@ -138,16 +138,19 @@ def with_complete_cells(rows: Rows, scan: Scan, grouping: Grouping, least_rows: 
     cells = complete_rows(replace(own, keys={**_keys_and_sums(scan, grouping).keys, **held}))
     inputs = {name: source for name, source in cells.inputs.items() if name not in grouping.summation.inputs}
     reads = {name: cells.reads[name] for name in inputs}
-    counted = _counted(replace(cells, inputs=inputs, reads=reads), least_rows)
+    counted = _counted(replace(cells, inputs=inputs, reads=reads), rows, least_rows)
     return rows if counted is None else _if_precise(rows, Cells(counted, grouping.summation, is_stored=True))
 
 
-def _counted(cells: Rows, least_rows: int) -> Rows | None:
-    """The cells with their size; None if they are too many to be of use."""
+def _counted(cells: Rows, rows: Rows, least_rows: int) -> Rows | None:
+    """The cells of these rows, with their size; None if they are too many to be of use."""
     counts = cells.grouped({"cells": ("SUM", ONE), "n_rows": ("SUM", column(COUNT))}, {})
     enough = f"n_rows >= {least_rows} AND n_rows >= {_FEWEST_ROWS_A_CELL} * cells"
-    found = replace(cells, size=None).run(select(ALL, counts, [enough]), "")["cells"]
-    return replace(cells, size=int(found[0])) if len(found) else None
+    found = replace(cells, size=None).run(select(ALL, counts, [enough]), "")
+    if not len(found["cells"]):
+        return None
+    rows.check_count(found, 1)
+    return replace(cells, size=int(found["cells"][0]))
 
 
 def with_totals(rows: Rows, summation: Summation, totals: Mapping[str, float]) -> Rows:
@@ -171,7 +174,7 @@ def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
     table, names = rows.engine.keep(rows.dialect.render(query)), [*names, *summation.aggregates]
     inputs = {name: Input(name, name) for name in names} | {ROW_ID: Input(ROW_ID, ROW_ID)}
     reads = {name: name for name in names} | {ROW_ID: table.row_id}
-    cells = _counted(Rows(rows.engine, Monitor(), table.sql, (), reads, inputs, None), least_rows)
+    cells = _counted(Rows(rows.engine, Monitor(), table.sql, (), reads, inputs, None), rows, least_rows)
     if cells is None:
         return rows
     may_leave = (cells.size or 0) <= min(FEW_CELLS, size / ROWS_TO_LEAVE) and not rows.engine.at_site

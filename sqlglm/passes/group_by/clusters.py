@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from sqlglot import exp
@@ -27,8 +28,9 @@ def _by_columns(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr
     sums = {f"s{j}": ("SUM", scores[part] * design.linear(unit, part)) for j, (unit, part) in enumerate(columns)}
     pairs = list(itertools.combinations_with_replacement(range(design.size), 2))
     products = {f"p{i}_{j}": f"SUM(s{i} * s{j})" for i, j in pairs}
-    query = select({"clusters": "COUNT(*)", **products}, rows.grouped(sums, {"grp": cluster}))
-    count, *values = (each[0] for each in rows.run(query, "scores by cluster").values())
+    counts = {"clusters": "COUNT(*)", "n_rows": "SUM(n_rows)"}  # the second is checked against the earlier passes
+    query = select(counts | products, rows.grouped(sums, {"grp": cluster}))
+    count, _, *values = (each[0] for each in rows.run(query, "scores by cluster").values())
     i, j = np.transpose(pairs)
     return _symmetric(design.size, i, j, np.array(values)), int(count)
 
@@ -39,9 +41,12 @@ def _by_entries(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr
     sums = {f"s{i}": ("SUM", scores[block.part] * block.value) for i, block in enumerate(design.blocks)}
     keys = {"grp": cluster, **factors}
     if has_few_groups(design, 1):
-        cells = rows.stored(rows.grouped(sums, keys), "scores by cluster")
+        scored, n_rows = rows.grouped(sums, keys), "SUM(n_rows)"
     else:  # the cells would be nearly the rows
-        cells = rows.stored(rows.project(keys | {name: term for name, (_, term) in sums.items()}), "scores by cluster")
+        scored, n_rows = rows.project(keys | {name: term for name, (_, term) in sums.items()}), "COUNT(*)"
+    cells = rows.stored(scored, "scores by cluster")
+    counts = select({"clusters": "COUNT(DISTINCT grp)", "n_rows": n_rows}, cells.source)
+    count = replace(cells, size=rows.size).run(counts, "")["clusters"][0]
     entries = []
     for index, block in enumerate(design.blocks):
         place = lookup(block.columns, design.cell(block.factors)) if block.factors else integer(block.columns.item())
@@ -53,7 +58,6 @@ def _by_entries(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr
     pairs = f"{table} AS a JOIN {table} AS b ON a.grp = b.grp AND 0 <= a.place AND a.place <= b.place"
     query = select({"i": "a.place", "j": "b.place", "s": "SUM(a.s * b.s)"}, pairs, groups=[["a.place", "b.place"]])
     found = cells.run(query, "")
-    count = cells.run(select({"n": "COUNT(DISTINCT grp)"}, cells.source), "")["n"][0]
     return _symmetric(design.size, found["i"].astype(int), found["j"].astype(int), found["s"]), int(count)
 
 
