@@ -152,7 +152,8 @@ def test_the_dialects_that_cannot_run_here_get_sql_that_parses(con, small, diale
 def test_joined_levels_that_differ_by_a_last_space_stay_apart(request, con, mariadb, monkeypatch):
     monkeypatch.setattr(level_effects, "WRITTEN_OUT", 1)
     con.execute(
-        "CREATE TABLE t AS SELECT i AS id, ['a', 'a '][1 + i % 2] AS g, sin(i) AS x, i % 2 + cos(i) AS y FROM range(40) r(i)"
+        "CREATE TABLE t AS SELECT i AS id, ['a', 'a '][1 + i % 2] AS g, sin(i) AS x, i % 2 + cos(i) AS y "
+        "FROM range(40) r(i)"
     )
     model = sqlglm.fit(con, "t", "y ~ x | g", name="m")
     copied(request, "mariadb", con.sql("SELECT model, factor, level, centred, checksum FROM sqlglm_absorbed"))
