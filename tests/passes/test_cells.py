@@ -398,6 +398,13 @@ def test_an_expression_sees_the_spellings_that_a_collation_merges(con):
     assert list(sqlglm.fit(con, "t", "y ~ I(regexp_matches(g, 'A'))").coef.values()) == pytest.approx([0, 1], abs=1e-3)
 
 
+def test_an_expression_sees_the_sign_of_a_zero(con):
+    i = np.arange(150_000)
+    store(con, pd.DataFrame({"north": np.where(i % 2, 0.0, -0.0), "y": i % 2 + np.sin(i)}))
+    model = sqlglm.fit(con, "t", "y ~ atan2(north, -1)")
+    assert is_grouped(model) and list(model.coef.values()) == pytest.approx([0.5, 0.5 / np.pi], abs=1e-3)
+
+
 def test_a_column_may_have_a_name_like_those_of_the_cells(con):
     frame = store(con, repeating_frame(120_000).assign(sqlglm_sum1=lambda t: t.x, sqlglm_rows=lambda t: t.k))
     formula = "level ~ sqlglm_sum1 + sqlglm_rows"

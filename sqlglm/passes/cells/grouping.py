@@ -153,7 +153,9 @@ class Grouper:
         scan, summed, dialect = self.scan, plan.summation.inputs, self.scan.dialect
         columns = dict.fromkeys(self.columns)
         for name, field in (pair for pair in self.fields.items() if pair[0] not in summed):
-            is_one_to_one = 0 < plan.seen.get(f"of_{name}", 0) <= _ONE_TO_ONE * plan.seen.get(name, 0)
+            # An expression with more values than its column tells apart equal ones, such as 1.0 and 1.00 as text.
+            values = plan.seen.get(name, 0)
+            is_one_to_one = 0 < values <= plan.seen.get(f"of_{name}", 0) <= _ONE_TO_ONE * values
             if field.variable.column is not None or is_one_to_one:
                 columns |= dict.fromkeys(_columns_read(scan, field))
         keys = {identifier(name, dialect.name): self._stored(name) for name in columns}
