@@ -22,6 +22,11 @@ NEGATIVE = (
     "Clustering in several ways gives {} a negative variance, so no standard error is given. That happens when one of "
     "the ways has few clusters. Cluster by the other alone."
 )
+LOST_IN_ROUNDING = (
+    "The robust variance of {} is lost in rounding, so no standard error is given. That happens when the reference "
+    "level's residuals are far smaller than the others', or when columns are nearly collinear. Fit each level "
+    "by itself with by=, or drop one of those columns."
+)
 FULL_LEVERAGE = (
     "Some row has a leverage of 1, as the only row of a level has. So the standard error of {} is undefined under hc2 "
     "and hc3. Merge levels, or use se='hc1'."

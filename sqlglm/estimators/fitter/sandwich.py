@@ -16,10 +16,11 @@ from sqlglm.estimators.data.variables import CLUSTER, FREQUENCY
 from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Scores, Setup
 from sqlglm.options import Options
 from sqlglm.passes.moments import cluster_squares
-from sqlglm.solvers.newton import PERFECT, Ending
+from sqlglm.solvers.newton import PERFECT, PROMISE, Ending
 
 NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
 _CANCELLED = 0.25  # of the model's variance. A robust one under this has magnified the error of the last step.
+_SUM_ERROR = 1e-15  # of a sum in the meat: a few roundings of a double
 _LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row with less fits itself, and its residual is only rounding.
 _FEW_CLUSTERS = 20  # under which a t test and a z test differ by enough to matter
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
@@ -66,7 +67,8 @@ def errors_of(setup: Setup, fit: Fit, options: Options, may_refine: bool = True)
     size, variances = likelihood.design.size, setup.basis.variances
     with likelihood.rows.engine.scope():
         meat = meat_of(setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options)
-    covariance = bread @ meat.matrix[..., :size, :size] @ bread + 0 * scale
+    middle = meat.matrix[..., :size, :size]
+    covariance = bread @ middle @ bread + 0 * scale
     robust, plain, undefined = variances(covariance), variances(bread), None
     if not likelihood.estimates_dispersion and np.any(robust < NOISE * plain):  # the response's units may be small
         scale = np.minimum(np.nan_to_num(likelihood.dispersion_at(fit.ascent.parameters), nan=1), 1)[..., None, None]
@@ -74,9 +76,15 @@ def errors_of(setup: Setup, fit: Fit, options: Options, may_refine: bool = True)
     lacking: Any = robust < floor
     if may_refine and np.any(~lacking & (robust < _CANCELLED * scale[..., 0] * plain)) and (closer := _refined(fit)):
         return errors_of(setup, closer, options, may_refine=False)
-    cause = notes.NEGATIVE if np.any(robust < -floor) else notes.IN_ONE_CLUSTER if options.cluster else notes.ON_ONE_ROW
+    cause = notes.IN_ONE_CLUSTER if options.cluster else notes.ON_ONE_ROW
+    if options.cluster and np.any(robust < -floor):
+        cause = notes.NEGATIVE
     # What is only rounding becomes negative, so that it is NULL wherever it is used.
     covariance -= NOISE * scale * bread * lacking.any(axis=-1, keepdims=True)[..., None]
+    # A variance that is a small difference of the meat's large sums has their rounding. Its error has half of that.
+    rounding = _SUM_ERROR * variances((bread * np.abs(middle.diagonal(0, -2, -1))[..., None, :]) @ bread)
+    if np.any(is_lost := (rounding > 2 * PROMISE * np.abs(robust)) & (np.maximum(robust, rounding) >= floor)):
+        lacking, cause = lacking | is_lost, notes.LOST_IN_ROUNDING
     if meat.self_fitted is not None and meat.self_fitted.any():
         share = bread @ meat.self_fitted @ bread
         lacking, cause = lacking | (variances(share) > NOISE * plain), notes.FULL_LEVERAGE
