@@ -57,6 +57,8 @@ def destination(to: Any) -> Iterator[Any]:
             raise SqlglmError(
                 f"{path!r} is not a DuckDB file, so nothing would be kept. Name one, as in 'models.duckdb'."
             )
+        if "://" in path:  # which is not quoted, since it may hold a password
+            raise SqlglmError("to= takes no URL. Give an open connection, as in to=psycopg.connect(url).")
         with open_database(to) as con:
             yield con
     else:

@@ -11,7 +11,7 @@ _STATEFUL = {"getvariable", "getenv", "current_setting"}
 @functools.cache
 def function_catalogue() -> dict[str, bool]:
     """Each built-in function's name, and whether an expression may call it."""
-    with duckdb.connect() as con:
+    with duckdb.connect().execute("SET enable_progress_bar = false") as con:
         rows = con.sql(
             "SELECT lower(function_name), function_type, stability, macro_definition FROM duckdb_functions()"
         ).fetchall()

@@ -109,7 +109,7 @@ class PostgresEngine(Database):
         if not self.can_keep:
             raise SqlglmError(
                 "This needs a temporary table, which this PostgreSQL connection may not create. Connect to the "
-                "primary server with the TEMPORARY privilege, or use the default exact fit."
+                "primary server with the TEMPORARY privilege."
             )
         name = temporary_name()
         self._undo(f"DROP TABLE IF EXISTS {name}")

@@ -198,7 +198,7 @@ def scored(
 
 @functools.cache
 def own_connection() -> duckdb.DuckDBPyConnection:
-    return duckdb.connect()
+    return duckdb.connect().execute("SET enable_progress_bar = false")
 
 
 def _typed(scale: Scale, name: str, dialect: Dialect) -> str:

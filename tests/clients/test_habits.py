@@ -173,6 +173,8 @@ def test_publishing_loses_nothing_in_silence(tmp_path):
     for path in ("", ":memory:", tmp_path / "rows.csv"):
         with pytest.raises(sqlglm.SqlglmError, match="not a DuckDB file"):
             noting(lambda path=path: model.save("m", to=path))
+    with pytest.raises(sqlglm.SqlglmError, match="psycopg.connect"):
+        noting(lambda: model.save("m", to=f"postgresql:///models?host={tmp_path}"))
 
 
 def test_a_port_in_use_is_refused(run, tmp_path):

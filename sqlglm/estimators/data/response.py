@@ -124,7 +124,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         low, high, sums["zeros"] = 0.0, 1.0, sums["at_low"]
     # With an offset, a constant count still tells of a rate.
     if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):
-        raise constant_response(data, level_name(mean))
+        raise constant_response(data, level_name(low if size == sums["at_low"] else high))
     family = make_family(name, options.link, **options.family_settings)
     _check_range(data, family, low, high)
     for link in (each for each in options.links or [family.link.name] if options.exposure and each not in RATE_LINKS):
