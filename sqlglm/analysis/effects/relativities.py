@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import ONE, Array, exp
+from sqlglm.analysis.effects.steps import MOMENTS, as_moments
 from sqlglm.analysis.observed import WEIGHT, ModelRows
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Block, Design, Predictor, build_design, level_name
@@ -22,6 +23,7 @@ from sqlglm.scoring.wald import interval_columns
 
 _MOST_WHOLE_VALUES, _POINTS = 120, 11  # a curve is tabulated at each whole value, as an age is, or else at even steps
 _MOST_ROWS = 200_000
+_DIGITS = 6  # of a label, as in the summary's estimates
 
 
 def rating_table(fitted: ModelRows, level: float, moved: Any) -> pa.Table:
@@ -37,8 +39,8 @@ def rating_table(fitted: ModelRows, level: float, moved: Any) -> pa.Table:
         raise SqlglmError("The model has no term, so it has no rating table. Add one.")
     exposures, tables = _exposures(fitted, design, [term for *_, term in terms], moved), []
     for (part, place, term), exposure in zip(terms, exposures, strict=True):
-        predictors, columns = [design.predictors[index] for index in term], design.columns_of_term(part, place)
-        labels, x = _cells(record, design.keeping(np.isin(np.arange(design.size), columns)), predictors)
+        predictors = [design.predictors[index] for index in term]
+        labels, columns, x = _cells(record, design, part, place)
         own = columns - record.shown.start
         estimates, covariance = record.reported[0][own], record.reported[1][np.ix_(own, own)]
         variances = ((x @ np.nan_to_num(covariance)) * x).sum(axis=1)
@@ -56,17 +58,39 @@ def rating_table(fitted: ModelRows, level: float, moved: Any) -> pa.Table:
     return pa.concat_tables(tables)
 
 
-def _cells(record: Record, own: Design, predictors: Sequence[Predictor]) -> tuple[list[str], Array]:
-    """A label and the term's columns, for each combination of its variables' values."""
+def _cells(record: Record, design: Design, part: int, place: int) -> tuple[list[str], Array, Array]:
+    """A label for each combination of a term's values; the design's columns that it reads; and their values.
+
+    A curve's base is its least value. What its interaction with a factor adds there differs by level, so it goes to the
+    factor's own term, or stays if there is none. A row's relativities then multiply to its prediction, up to a constant.
+    """
+    terms = record.specification.equations[part].terms
+    predictors = [design.predictors[index] for index in terms[place]]
     choices = [_values(record, each) for each in predictors]
     if math.prod(map(len, choices)) > _MOST_ROWS:
         raise SqlglmError(f"A term of a rating table may have {_MOST_ROWS:,} cells. Merge rare levels.")
     cells = list(itertools.product(*(each.items() for each in choices)))
-    inputs = {each.input: np.array([cell[place][1] for cell in cells]) for place, each in enumerate(predictors)}
-    x = own.matrix(inputs, len(cells))
-    if curves := {each.input: inputs[each.input][:1] for each in predictors if each.expansion}:
-        x = x - own.matrix(inputs | curves, len(cells))  # a curve's base is its least value
-    return [":".join(label for label, _ in cell) for cell in cells], x
+    inputs = {each.input: np.array([cell[i][1] for cell in cells]) for i, each in enumerate(predictors)}
+
+    def matrix(other: int, values: Mapping[str, Any]) -> Array:
+        keep = np.isin(np.arange(design.size), design.columns_of_term(part, other))
+        return design.keeping(keep).matrix(values, len(cells))
+
+    found = {place: matrix(place, inputs)}
+    for other, term in enumerate(terms):
+        rest = {index for index in term if design.predictors[index].expansion is None}
+        host = next((i for i, each in enumerate(terms) if set(each) == rest), other)
+        if len(rest) == len(term) or place not in (other, host):
+            continue
+        curves = (design.predictors[index] for index in set(term) - rest)
+        at_base = matrix(other, inputs | {each.input: next(iter(_values(record, each).values())) for each in curves})
+        constant = at_base[0] if all(design.predictors[index].levels for index in rest) else 0
+        if place == other:
+            found[place] = found[place] - (constant if host == other else at_base)
+        else:
+            found[other] = at_base - constant
+    columns = np.concatenate([design.columns_of_term(part, each) for each in found])
+    return [":".join(label for label, _ in cell) for cell in cells], columns, np.hstack(list(found.values()))
 
 
 def _values(record: Record, predictor: Predictor) -> dict[str, float]:
@@ -76,10 +100,14 @@ def _values(record: Record, predictor: Predictor) -> dict[str, float]:
         return {"+1": 1.0}
     specification = record.specification
     low, high = specification.ranges.get(predictor.input) or np.take(predictor.expansion.knots or (0, 1), [0, -1])
-    is_whole = specification.inputs[predictor.input].kind == "integer" and high - low < _MOST_WHOLE_VALUES
-    return {
-        f"{value:.6g}": value for value in (np.arange(low, high + 1) if is_whole else np.linspace(low, high, _POINTS))
-    }
+    kind = specification.inputs[predictor.input].kind
+    is_whole = kind in ("integer", "date") and high - low < _MOST_WHOLE_VALUES
+    values = np.arange(low, high + 1) if is_whole else np.linspace(low, high, _POINTS)
+    if kind in MOMENTS:
+        return {str(as_moments(kind, value)).replace("T", " "): value for value in values.round()}
+    # A value far from zero takes as many more digits as it needs to differ from the next.
+    digits = _DIGITS + max(int(math.log10(max(abs(low), abs(high)) / (high - low))), 0)
+    return {f"{value:.{digits}g}": value for value in values}
 
 
 def _exposures(fitted: ModelRows, design: Design, terms: Sequence[tuple[int, ...]], moved: Any) -> list[Array]:

@@ -8,6 +8,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from sqlglm.analysis.effects.term_curves import typical_ranges
 from sqlglm.analysis.observed import Extra, ModelRows
 from sqlglm.engines.base import NUMERIC
@@ -17,6 +19,7 @@ from sqlglm.record import Record, Specification, Spelling
 
 _STEPS = 10  # about how many of a number's steps its range holds
 _LOG_BASES = {"log": math.e, "ln": math.e, "log2": 2, "log10": 10}
+MOMENTS = {"date": "D", "timestamp": "s"}  # numpy's unit for the number that a model makes of each
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,11 @@ class Step:
 def is_flag(specification: Specification, predictor: Predictor) -> bool:
     """Whether its least value is just 0 and its greatest just 1, as those of a yes or no are."""
     return specification.ranges.get(predictor.input) == (0, 1) and predictor.expansion is None
+
+
+def as_moments(kind: str, values: Any) -> Any:
+    """The dates or times that these values of a model's input stand for. Those of other kinds stay as they are."""
+    return np.rint(values).astype(f"datetime64[{MOMENTS[kind]}]") if kind in MOMENTS else values
 
 
 def round_step(low: float, high: float, is_whole: bool) -> float:
