@@ -38,12 +38,14 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absor
     runs = split(sides[1], "|")
     if len(runs) > 2:
         raise SqlglmError("A formula takes at most one '|', which starts the zero part or the factors to absorb.")
-    absorbed = _absorbed(text, runs.pop(), names) if absorbs and len(runs) == 2 else ()
+    after_bar = _Parser(text, names, [])
+    absorbed = _absorbed(after_bar, runs.pop()) if absorbs and len(runs) == 2 else ()
     taken |= {name for variable in absorbed for name in names.mentioned(variable.text)}
 
     def parsed() -> Formula:
         parser = _Parser(text, names, [name for name in names.columns if name not in taken])
-        return Formula(text.strip(), response, tuple(parser.part(run) for run in runs), absorbed)
+        parts = tuple(parser.part(run) for run in runs)
+        return Formula(text.strip(), response, parts, absorbed, absent=(*parser.absent, *after_bar.absent))
 
     if (formula := parsed()).groups:
         taken |= {name for variable in formula.groups for name in names.mentioned(variable.text)}
@@ -53,14 +55,15 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absor
     return formula
 
 
-def _absorbed(text: str, tokens: list[Token], names: Names) -> tuple[Variable, ...]:
-    """fixest's a^b, the pairs of two factors, is parsed as an interaction would be."""
-    tokens = fold_calls(text, tokens)
-    part = _Parser(text, names, []).part([replace(each, text=":") if each.text == "^" else each for each in tokens])
-    if part.offsets or not part.terms or any(each.text in (":", "*", "/") for each in tokens):
+def _absorbed(parser: _Parser, tokens: list[Token]) -> tuple[Variable, ...]:
+    """fixest's a^b, the pairs of two factors, is parsed as an interaction would be. Its 0 stands for no factor."""
+    tokens = fold_calls(parser.text, tokens)
+    part = parser.part([replace(each, text=":") if each.text == "^" else each for each in tokens])
+    is_zero_part = not part.terms and not any(each.text in ("0", "-") for each in tokens)
+    if part.offsets or part.random or is_zero_part or any(each.text in (":", "*", "/") for each in tokens):
         raise SqlglmError(
-            "After '|' come factors to absorb, joined by '+'. For the pairs of two, write a^b. A zero part needs the "
-            "family 'zip', 'zinb' or a hurdle."
+            "After '|' come factors to absorb, joined by '+'. For the pairs of two, write a^b, and for none, 0. A zero "
+            "part needs the family 'zip', 'zinb' or a hurdle."
         )
     return tuple(term[0] if len(term) == 1 else _combinations(term) for term in part.terms)
 
@@ -167,7 +170,7 @@ class _Parser:
 
     def __init__(self, text: str, names: Names, dot: list[str]) -> None:
         self.text, self.names, self.dot = text, names, dot
-        self.work = 0
+        self.work, self.absent = 0, list[str]()
 
     def part(self, tokens: list[Token]) -> Part:
         end = Token("end", "", tokens[-1].end if tokens else len(self.text))
@@ -214,8 +217,10 @@ class _Parser:
     def combine(self, token: Token, left: _Sum, right: _Sum) -> _Sum:
         symbol = token.text
         if symbol == "-":
-            if right.everything[0] & self.offsets:
+            if any(term & self.offsets and term not in left.terms for term in right.terms):
                 raise syntax_error(self.text, token.start, "An offset cannot be subtracted. Write + offset(-x).")
+            if right.terms and left.terms.keys().isdisjoint(right.terms):
+                self.absent.append(self.text[token.end : self.tokens[-1].start].strip())
             for term in right.terms:
                 left.terms.pop(term, None)
             return _Sum(left.terms, left.intercept if right.intercept is None else not right.intercept)

@@ -103,6 +103,7 @@ class Formula:
     absorbed: tuple[Variable, ...] = ()
     exposure: Variable | None = None  # the first part's last offset, where an option gave it and not the text
     repeats_terms: bool = False  # whether the text had one part, which a hurdle takes for both
+    absent: tuple[str, ...] = field(default=(), compare=False)  # what the text subtracts from terms that lack it
 
     @property
     def spelling(self) -> str:

@@ -213,3 +213,33 @@ def test_a_penalised_term_is_never_called_infinite(con, loans):
     with pytest.warns(SqlglmWarning, match="no finite estimate"):
         model = sqlglm.fit(con, "loans", "chist ~ pirat | afam", family="zip", penalty=0.01)
     assert [row["term"] for row in model.tidy().to_pylist() if row["note"]] == ["zero_(Intercept)"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "change"),
+    [("x | g", ". ~ . | . - g"), ("x | g + year", ". ~ . | 0"), ("x + offset(z)", ". ~ . - offset(z)")],
+)
+def test_the_last_absorbed_factor_or_an_offset_can_be_dropped(con, terms, change):
+    store(con, rows())
+    found = sqlglm.fit(con, "t", f"count ~ {terms}", family="poisson").update(change)
+    assert found.formula == "count ~ x" and found.absorbed is None
+    assert_same_tables(found.tidy(), sqlglm.fit(con, "t", "count ~ x", family="poisson").tidy(), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("terms", "change"),
+    [("x + C(year)", ". ~ . - year"), ("x | year", ". ~ . - year + z"), ("year | g", ". ~ . | . - year")],
+)
+def test_dropping_a_term_that_is_not_there_is_warned_of(con, terms, change):
+    store(con, rows())
+    with pytest.warns(SqlglmWarning, match="no term 'year' to drop"):
+        sqlglm.fit(con, "t", f"count ~ {terms}", family="poisson").update(change)
+
+
+def test_an_option_can_be_taken_away_without_none(con):
+    store(con, rows())
+    first = {"cluster": "year", "where": "x > 0", "weights": "w", "exposure": "w"}
+    found = sqlglm.fit(con, "t", "count ~ x", family="poisson", **first).update(
+        se="model", where="TRUE", weights="1", exposure="1"
+    )
+    assert_same_tables(found.tidy(), sqlglm.fit(con, "t", "count ~ x", family="poisson").tidy(), 1e-4)

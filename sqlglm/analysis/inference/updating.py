@@ -79,6 +79,11 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
         if dropped or lost
         else []
     )
+    if absent := data.formula.absent:
+        warnings.append(
+            f"The formula has no term {listing(absent)} to drop. Write each as it stands in {record.origin.formula}"
+            f"{', and one after the bar as in . ~ . | . - z' if len(split(scan(text), '|')) > 1 else ''}."
+        )
     if source is not None and "where" not in changes and found.figures["n_obs"] != record.figures["n_obs"]:
         warnings += fitted.left_out(source)
     return replace(found, origin=replace(found.origin, group=group), warnings=(*warnings, *found.warnings))
