@@ -16,6 +16,7 @@ from sqlglm import algebra
 from sqlglm.algebra import ONE, Expr, column
 from sqlglm.blas import one_thread
 from sqlglm.engines.base import NAMELESS, ColumnType, Engine, Table
+from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.quoted_text import resolve_words
@@ -57,6 +58,11 @@ class Extra:
     spelling: Spelling
     levels: tuple[Level, ...] | None = None
     absorbed: str | None = None  # the factor, if it is an absorbed one's position in the table of effects
+
+    @classmethod
+    def of_column(cls, name: str) -> Extra:
+        """A numeric column of the source, as it is."""
+        return cls(Spelling(identifier(name), name, "float"))
 
 
 @dataclass(frozen=True)
@@ -120,12 +126,14 @@ class ModelRows:
             yield seen if among is None else replace(seen, rows=seen.rows.where(column(_CHOSEN) > 0))
 
     @contextmanager
-    def observed(self, source: Any, where: str | None = None, by: str | None = None) -> Iterator[Observation]:
+    def observed(
+        self, source: Any, where: str | None = None, by: str | None = None, extras: Mapping[str, Extra] = {}
+    ) -> Iterator[Observation]:
         """Any rows. With no source and no condition, they are the fit's own."""
         is_own = source is None and where is None
         for message in self.left_out(source) if source is not None and where is None else ():
             warn(message)
-        with self._observed(source_of(self, source), is_own, where, by, {}) as seen:
+        with self._observed(source_of(self, source), is_own, where, by, extras) as seen:
             if is_own:
                 check_rows(self.record, seen.rows)
             yield seen

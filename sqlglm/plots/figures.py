@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from sqlglm.algebra import ZERO
 from sqlglm.analysis.effects.importance import Importance, importances
-from sqlglm.analysis.effects.margins import Question, marginal_effects
-from sqlglm.analysis.effects.steps import column_steps, term_steps
+from sqlglm.analysis.effects.margins import Question, contrasts, marginal_effects
+from sqlglm.analysis.effects.steps import column_steps, is_flag, term_steps
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
-from sqlglm.analysis.observed import ModelRows
+from sqlglm.analysis.observed import Extra, ModelRows
 from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, count_frequencies
 from sqlglm.analysis.performance.metrics import evaluation_table, is_binary, lift_table
 from sqlglm.analysis.tables import intercepts
@@ -46,8 +46,8 @@ class Subject:
         return self.fitted.record
 
     @contextmanager
-    def rows(self) -> Iterator[Rows]:
-        with self.fitted.observed(self.source, self.where) as seen:
+    def rows(self, extras: Mapping[str, Extra] = {}) -> Iterator[Rows]:
+        with self.fitted.observed(self.source, self.where, extras=extras) as seen:
             yield seen.rows
 
     def lift(self, bins: int) -> pa.Table:
@@ -144,11 +144,17 @@ def lift(axes: Any, subject: Subject) -> None:
 
 def effects(axes: Any, subject: Subject) -> None:
     """How much each variable moves the prediction of an average row, with a 95% interval."""
-    table = marginal_effects(Question(subject.fitted, moved=subject.source, where=subject.where), None)
-    slopes = {row["variable"] for row in table.to_pylist() if row["level"] is None}
-    draw_effects(
-        axes, table, column_steps(subject.fitted, subject.source, slopes & {*subject.record.specification.columns})
-    )
+    specification = subject.record.specification
+    question = Question(subject.fitted, moved=subject.source, where=subject.where)
+    rows = marginal_effects(question, None).to_pylist()
+    slopes = {row["variable"] for row in rows if row["level"] is None and row["estimate"] is not None}
+    flags = {
+        specification.inputs[each.input].column for each in specification.predictors if is_flag(specification, each)
+    }
+    for name in slopes & flags:  # its label is of the whole change from 0 to 1, which its slope is not
+        changes = iter(contrasts(question, name, [0, 1], "difference", False).to_pylist())
+        rows = [row | next(changes) if row["variable"] == name else row for row in rows]
+    draw_effects(axes, rows, column_steps(subject.fitted, subject.source, slopes & {*specification.columns}))
 
 
 def importance(axes: Any, subject: Subject) -> None:

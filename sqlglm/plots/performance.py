@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sqlglm.algebra import Array
 from sqlglm.analysis.effects.importance import Importance
 from sqlglm.analysis.effects.steps import Step
 from sqlglm.analysis.performance.calibration import ByValue
@@ -22,6 +23,7 @@ from sqlglm.plots.style import (
     interval_rows,
     legend_below,
     level_ticks,
+    on_axis,
     scaled,
     short_label,
 )
@@ -53,35 +55,34 @@ def draw_lift(axes: Any, lift: pa.Table) -> None:
     legend_below(axes)
 
 
-def draw_effects(axes: Any, effects: pa.Table, steps: Mapping[str, Step]) -> None:
-    rows = [row for row in effects.to_pylist() if row["estimate"] is not None]
+def draw_effects(axes: Any, effects: Sequence[dict[str, Any]], steps: Mapping[str, Step]) -> None:
+    rows = [row for row in effects if row["estimate"] is not None]
     rows = [scaled(row, steps.get(row["variable"])) if row["level"] is None else row for row in rows]
     rows = [row | {"term": f"{row['term']} on {row['outcome']}"} if "outcome" in row else row for row in rows]
     interval_rows(axes, rows, "Average marginal effects")
     axes.set(xlabel="change in the prediction")
 
 
-def draw_by_value(axes: Any, found: ByValue, predictor: Predictor, name: str, measure: str) -> None:
+def draw_by_value(axes: Any, found: ByValue, predictor: Predictor, kind: str, measure: str) -> None:
     if predictor.levels:
         places = np.arange(min(len(found.values), MOST_TERMS))
         axes.bar(places, found.observed[places], color=FAINT, label="actual")
         axes.plot(places, found.predicted[places], "o", color=ACCENT, markersize=4, label="expected")
         level_ticks(axes, places, [level_name(predictor.levels[round(each)]) for each in found.values[places]])
     else:
-        axes.plot(found.values, found.observed, "o", color=INK, markersize=4, label="actual")
-        axes.plot(found.values, found.predicted, color=ACCENT, label="expected")
+        values = on_axis(axes, kind, found.values)
+        axes.plot(values, found.observed, "o", color=INK, markersize=4, label="actual", zorder=3)
+        axes.plot(values, found.predicted, color=ACCENT, label="expected")
     is_cut = bool(predictor.levels) and len(found.values) > MOST_TERMS
-    axes.set(title=short_label(name) + " (first levels)" * is_cut, ylabel=short_label(measure))
+    axes.set(title=short_label(predictor.name) + " (first levels)" * is_cut, ylabel=short_label(measure))
     legend_below(axes)
 
 
-def draw_means(axes: Any, means: pa.Table, name: str, measure: str) -> None:
+def draw_means(axes: Any, means: pa.Table, values: Array, name: str, kind: str, measure: str) -> None:
     """A curve of average predictions, for each outcome if there are several."""
-    rows = means.to_pylist()
+    rows, x = means.to_pylist(), on_axis(axes, kind, values)
     for (outcome, own), colour in zip(itertools.groupby(rows, lambda row: row.get("outcome")), SERIES, strict=False):
-        x, y, low, high = np.array(
-            [[row[key] for key in ("value", "estimate", "conf_low", "conf_high")] for row in own], float
-        ).T
+        y, low, high = np.array([[row[key] for key in ("estimate", "conf_low", "conf_high")] for row in own], float).T
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
         axes.plot(x, y, color=colour, label=outcome and short_label(outcome))
     axes.set(title=short_label(name), xlabel=short_label(name), ylabel=short_label(measure))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.analysis.effects.steps import Step
+from sqlglm.analysis.effects.steps import MOMENTS, Step, as_moments
 from sqlglm.errors import SqlglmError, printable
 
 INK, ACCENT, FAINT = "#1f4e79", "#c55a11", "#9aa5b1"
@@ -17,6 +17,7 @@ Z_95 = 1.96  # standard errors to each side of a 95% band
 MOST_TERMS = 30
 _LEGEND_LETTERS, _HANDLE_LETTERS = 60, 7  # that fit across a panel, and the room of one entry's line
 _TICK_LETTERS, _LEVEL_LETTERS = 16, 40  # of one level under an axis; and of them all, beyond which they are slanted
+_DATE_TICKS = 2, 7  # the fewest and the most that suit a panel
 _GAP, _SLANT = 4.5, 0.55  # from the axis to a legend, in its letters' height; and more for each slanted letter
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a level with dollar signs is not a formula
@@ -63,6 +64,16 @@ def level_ticks(axes: Any, places: Any, levels: Sequence[str]) -> None:
     axes.set_xticks(
         places, labels, **({"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {})
     )
+
+
+def on_axis(axes: Any, kind: str, values: Any) -> Any:
+    """An input's values as the horizontal axis shows them: dates and times as such, with ticks that do not overlap."""
+    if kind in MOMENTS:
+        from matplotlib import dates
+
+        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=_DATE_TICKS[0], maxticks=_DATE_TICKS[1]))
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return as_moments(kind, values)
 
 
 def scaled(row: dict[str, Any], step: Step | None) -> dict[str, Any]:

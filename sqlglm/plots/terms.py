@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from sqlglm.analysis.effects.term_curves import TermCurves
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.formula.design import level_name
-from sqlglm.plots.style import FAINT, INK, SERIES, Z_95, legend_below, level_ticks, short_label, styled
+from sqlglm.plots.style import FAINT, INK, SERIES, Z_95, legend_below, level_ticks, on_axis, short_label, styled
 from sqlglm.record import RANDOM_EFFECTS, Record
 from sqlglm.scoring.wald import critical_value
 
@@ -66,6 +66,7 @@ def draw_ranked(axes: Any, record: Record, label: str) -> None:
 
 def draw_term(axes: Any, record: Record, term: TermCurves) -> None:
     axes.axhline(0, color=FAINT, linewidth=1)
+    spelling = record.specification.inputs[term.along.input]
     for place, (curve, colour) in enumerate(zip(term.curves, SERIES, strict=False)):
         margin = critical_value(0.95, record.t_degrees) * curve.error
         style = {"color": colour, "label": short_label(curve.label)}
@@ -73,15 +74,15 @@ def draw_term(axes: Any, record: Record, term: TermCurves) -> None:
             points = term.points + _DODGE * (place - (len(term.curves) - 1) / 2)
             axes.errorbar(points, curve.effect, np.nan_to_num(margin), fmt="o", markersize=3.5, **style)
         else:
-            axes.fill_between(term.points, curve.effect - margin, curve.effect + margin, color=colour, alpha=0.15, lw=0)
-            axes.plot(term.points, curve.effect, **style)
+            points = on_axis(axes, spelling.kind, term.points)
+            axes.fill_between(points, curve.effect - margin, curve.effect + margin, color=colour, alpha=0.15, lw=0)
+            axes.plot(points, curve.effect, **style)
     if term.along.levels:
         level_ticks(axes, term.points, [level_name(term.along.levels[point]) for point in term.points])
     if term.reference is not None:
         axes.axvline(term.reference, color=FAINT, linewidth=1, linestyle="--")
     if len(term.curves) > 1:
         legend_below(axes)
-    spelling = record.specification.inputs[term.along.input]
     axes.set(
         title=short_label(term.term) + ("" if term.is_whole else " (first levels)"),
         xlabel=short_label(spelling.column or (spelling.text if term.along.expansion else term.along.name)),

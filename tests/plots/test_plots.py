@@ -67,3 +67,14 @@ def test_a_number_is_drawn_by_a_typical_change(con, small):
     assert axes.lines[1].get_xdata()[0] == pytest.approx(1e4 * model.coef["income"])
     (axes,) = model.update(". ~ log(income + 1e5)").plot("effects").axes
     assert axes.get_yticklabels()[0].get_text() == "income, 10,000 higher"
+
+
+def test_yes_against_no_is_the_whole_change_and_a_polynomial_does_not_dwarf_the_rest(con, small):
+    frame = small.assign(flag=(small.x > 0).astype(int), gappy=small.z.where(small.z > 1.2))
+    model = sqlglm.fit(con, frame, "y ~ flag + poly(z, 2) + coalesce(gappy, 0)")
+    with pytest.warns(SqlglmWarning, match="no estimate for 'gappy'"):
+        (axes,) = model.plot("effects").axes
+    assert axes.get_yticklabels()[0].get_text() == "flag, yes against no"
+    assert axes.lines[1].get_xdata()[0] == pytest.approx(model.contrast("flag")["estimate"][0].as_py())
+    (axes,) = model.plot("coefficients").axes
+    assert axes.lines[1].get_xdata()[1] == pytest.approx(model.coef["poly(z, 2)[1]"] / len(frame) ** 0.5)

@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
 
 import sqlglm
 from sqlglm.plots.figures import Subject
+from sqlglm.plots.report import variables
 from tests.conftest import mixed_frame
 
 DB, HOSTILE = ("--db", "m.duckdb"), "<script>alert(1)</script>&amp;"
@@ -163,3 +165,38 @@ def test_it_says_which_rows_of_a_holdout_it_measured(run, frame):
     assert f"Measured on the {(frame.k == 2).sum()} rows of later.csv where k < 3" in text
     text = words(page_of(run, "fit", "y ~ x", "--where", "k < 3", flags=["--where", "k = 3"]))
     assert f"Measured on the {(frame.k == 3).sum()} rows of t.csv where k = 3" in text
+
+
+def pictures_of(model, monkeypatch):
+    """The report's words; and its pictures' axes, in order, by name."""
+    found = {}
+
+    def picture(draw, name, caption):
+        found.setdefault(name, []).append(axes := Figure().add_subplot())
+        draw(axes)
+        return "picture"
+
+    monkeypatch.setattr(variables, "picture", picture)
+    model.report("m.html")
+    return words(Path("m.html").read_text(encoding="utf-8")).partition("Details")[0], found
+
+
+def test_its_pictures_go_along_the_columns_themselves(con, frame, monkeypatch):
+    frame = frame.assign(age=frame.z * 30, day=np.datetime64("2024-01-01") + np.arange(600), flag=frame.k // 3)
+    formula = "count ~ ns(log(age), 2) + ns(day, 2) + flag + ns(exposure, 2)"
+    model = sqlglm.fit(con, frame, formula, family="poisson", exposure="exposure")
+    _, found = pictures_of(model, monkeypatch)
+    curve, tenths = (axes.lines[0] for axes in found["age"])
+    assert curve.get_xdata()[[0, -1]] == pytest.approx([frame.age.min(), frame.age.max()])
+    assert curve.get_ydata()[0] == pytest.approx(np.mean(model.scores(frame.assign(age=frame.age.min(), exposure=1))))
+    assert tenths.get_xdata()[0] == pytest.approx(frame.age.quantile(0.05), rel=0.02)
+    assert all(str(axes.lines[0].get_xdata()[0]).startswith("2024-0") for axes in found["day"])
+    assert [each.get_text() for each in found["flag"][0].get_xticklabels()] == ["no", "yes"]
+    assert np.ptp(found["exposure"][0].lines[0].get_ydata()) > 1
+
+
+def test_an_interaction_shows_a_typical_change_and_no_column_of_a_basis(con, frame, monkeypatch):
+    model = sqlglm.fit(con, frame.assign(income=frame.x * 1e4), "level ~ (poly(z, 2) + income) * C(y)")
+    text, found = pictures_of(model, monkeypatch)
+    assert text.count("poly(") == 1 and found["z with y"][0].get_title("left") == "z with y"
+    assert f"income:y[1], 10,000 higher {1e4 * model.coef['income:y[1]']:+.3g}" in text

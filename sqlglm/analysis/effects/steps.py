@@ -13,9 +13,8 @@ import numpy as np
 from sqlglm.analysis.effects.term_curves import typical_ranges
 from sqlglm.analysis.observed import Extra, ModelRows
 from sqlglm.engines.base import NUMERIC
-from sqlglm.engines.quoting import identifier
 from sqlglm.formula.design import Predictor
-from sqlglm.record import Record, Specification, Spelling
+from sqlglm.record import Record, Specification
 
 _STEPS = 10  # about how many of a number's steps its range holds
 _LOG_BASES = {"log": math.e, "ln": math.e, "log2": 2, "log10": 10}
@@ -59,11 +58,17 @@ def typical_step(specification: Specification, predictor: Predictor) -> Step:
 
 
 def term_steps(record: Record) -> dict[str, Step]:
-    """For each coefficient of plain numbers, the change in its column when each of them takes its typical step."""
+    """For each coefficient of plain numbers, the change in its column when each of them takes its typical step.
+
+    An orthogonal polynomial's columns shrink as the rows grow in number, so their step is their standard deviation.
+    """
     specification, design, steps = record.specification, record.specification.design, dict[str, Step]()
     for block in design.blocks:
         numbers = [design.predictors[index] for index, _ in block.numerics]
-        if own := [typical_step(specification, each) for each in numbers if not (each.expansion or each.levels)]:
+        own = [typical_step(specification, each) for each in numbers if not (each.expansion or each.levels)]
+        curves = (each.expansion for each in numbers if each.expansion)
+        own += [Step(1 / each.norms[0], "per s.d.", "") for each in curves if each.kind == "poly"]
+        if own:
             step = Step(math.prod(each.size for each in own), " and ".join(each.label for each in own), "")
             steps |= {design.names[place]: step for place in block.columns[block.columns >= 0]}
     return steps
@@ -78,7 +83,7 @@ def column_steps(fitted: ModelRows, moved: Any, names: Collection[str]) -> dict[
         if each.levels is None
     }
     others = [name for name in names if name not in steps and specification.columns[name].kind in NUMERIC]
-    extras = {f"step{i}": Extra(Spelling(identifier(name), name, "float")) for i, name in enumerate(others)}
+    extras = {f"step{i}": Extra.of_column(name) for i, name in enumerate(others)}
     if extras:
         with fitted.own_rows(moved, extras) as rows:
             ranges = typical_ranges(rows, list(extras))

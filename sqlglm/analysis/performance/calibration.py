@@ -95,6 +95,7 @@ class ByValue:
 
 def by_value(record: Record, rows: Rows, predictor: Predictor) -> ByValue:
     scored, x = scored_rows(record, rows), column(predictor.input)
+    rows = rows.where(abs(x) < math.inf)  # a column may be missing where the expression that reads it is not
     size = WEIGHT * scored.exposure
     key = to_integer(x) if predictor.levels else interval(x, exact_cuts(rows, x, size, _TENTHS))
     terms = {"size": size, "x": size * x, "y": WEIGHT * scored.y, "mean": WEIGHT * scored.prediction}

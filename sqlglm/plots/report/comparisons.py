@@ -11,7 +11,7 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.analysis.effects.importance import columns_read, plain_name
-from sqlglm.analysis.effects.steps import typical_step
+from sqlglm.analysis.effects.steps import MOMENTS, Step, term_steps, typical_step
 from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.engines.base import NUMERIC
 from sqlglm.formula.design import Equation, Predictor, level_name
@@ -117,12 +117,13 @@ def measures(record: Record) -> list[Measure]:
 
 def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
     design, equation, estimates = record.specification.design, record.specification.equations[part], _estimates(record)
-    drawn: set[str] = set()
+    drawn, steps = set[str](), term_steps(record)
     for place, term in enumerate(equation.terms):
         written = [design.predictors[index] for index in term]
         first, *others = predictors = [replace(each, name=plain_name(record.specification, each)) for each in written]
         name = " with ".join(each.name for each in predictors)
         own = [estimates[int(each)] for each in design.columns_of_term(part, place)]
+        own = [_over(each, steps[each.label]) if others and each.label in steps else each for each in own]
         own = [replace(each, label=each.label.removeprefix(equation.prefix)) for each in own]
         own = [] if any(each.is_smooth for each in written) else own
         partners = dict.fromkeys(
@@ -133,13 +134,13 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
             if index not in term
         )
         curve = equation.prefix + ":".join(each.name for each in written)
-        column = _only_number(record, first) if part == 0 else None
+        column = only_number(record, first) if part == 0 else None
         if others:
             sentence = (
                 f"The link between {first.name} and {measure.of} may differ with "
                 f"{' and '.join(each.name for each in others)}."
             )
-            yield Finding(name, sentence, own, curve)
+            yield Finding(name, sentence, [] if any(each.expansion for each in written) else own, curve)
         elif (kin := _kin(record, equation, first)) and column:
             if column not in drawn:  # all its terms make one curve
                 yield Finding(
@@ -168,13 +169,14 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
             yield found
 
 
-def _only_number(record: Record, predictor: Predictor) -> str | None:
-    """The one numeric column that the predictor reads, if the model knows its range."""
+def only_number(record: Record, predictor: Predictor) -> str | None:
+    """The one column that the predictor reads, if that is a number; or a date or a time that it takes as a number."""
     specification = record.specification
     name, *others = columns_read(specification, predictor)
-    bare = (each for each in specification.predictors if specification.inputs[each.input].column == name)
-    has_range = any(each.input in specification.ranges for each in bare)
-    return name if has_range and not others and specification.columns[name].kind in NUMERIC else None
+    if others or name not in specification.columns:
+        return None
+    kind, is_bare = specification.columns[name].kind, specification.inputs[predictor.input].column == name
+    return name if kind in NUMERIC or (kind in MOMENTS and is_bare and not predictor.levels) else None
 
 
 def _kin(record: Record, equation: Equation, predictor: Predictor) -> list[str]:
@@ -217,10 +219,15 @@ def _estimates(record: Record) -> list[Comparison]:
     return hidden + found
 
 
+def _over(own: Comparison, step: Step) -> Comparison:
+    """A slope's comparison over this change, which its label then states."""
+    estimate, low, high = (None if each is None else each * step.size for each in (own.estimate, own.low, own.high))
+    return replace(own, label=f"{own.label}, {step.label}", estimate=estimate, low=low, high=high)
+
+
 def _of_number(record: Record, predictor: Predictor, own: Comparison, measure: Measure) -> Finding:
     step = typical_step(record.specification, predictor)
-    estimate, low, high = (None if each is None else each * step.size for each in (own.estimate, own.low, own.high))
-    own = replace(own, label=step.label, estimate=estimate, low=low, high=high)
+    own = replace(_over(own, step), label=step.label)
     return Finding(predictor.name, _sentence(record, predictor.name, step.rows, own, measure, 1), [own])
 
 

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sqlglm.algebra import column
 from sqlglm.analysis.effects.importance import columns_read, plain_name
 from sqlglm.analysis.effects.margins import Question, average_predictions
+from sqlglm.analysis.effects.steps import as_moments, is_flag
 from sqlglm.analysis.effects.term_curves import TermCurves
-from sqlglm.analysis.performance.calibration import by_value
+from sqlglm.analysis.observed import Extra
+from sqlglm.analysis.performance.calibration import ByValue, by_value
 from sqlglm.errors import SqlglmError
+from sqlglm.formula.design import Predictor
 from sqlglm.formula.terms import Names
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.performance import draw_by_value, draw_means
-from sqlglm.plots.report.comparisons import Comparison, Finding, Measure, findings, measures
+from sqlglm.plots.report.comparisons import Comparison, Finding, Measure, findings, measures, only_number
 from sqlglm.plots.report.markup import Html, mark, picture, table, tag, track
 from sqlglm.plots.report.wording import (
     MOST_CURVES,
@@ -29,6 +35,7 @@ from sqlglm.plots.terms import draw_term
 from sqlglm.record import Record
 
 _CURVE_POINTS = 25
+_ALONG = "along"  # names the input that is a column as it is
 _NOTES = {"aliased": "no estimate", "separated": "infinite"}
 
 
@@ -58,31 +65,40 @@ def comparisons_section(subject: Subject) -> Iterator[Html]:
         ]
         margin = (max(estimates) - min(estimates)) / 4 or 1
         for finding in own:
-            shown = _in_outcomes_units(subject, finding.column) if finding.column in columns else None
+            shown = _in_outcomes_units(subject, str(finding.column)) if finding.column in columns else None
             yield _finding(record, finding, measure, (min(estimates) - margin, max(estimates) + margin), curves, shown)
 
 
-def _in_outcomes_units(subject: Subject, column: str | None) -> Html | None:
+def _in_outcomes_units(subject: Subject, name: str) -> Html | None:
     """The curve of average predictions. There is none for a fit by group, or where the fit's rows are gone."""
     record, specification = subject.record, subject.record.specification
-    name = next(
-        name for name, each in specification.inputs.items() if each.column == column and name in specification.ranges
-    )
-    at: dict[str, Any] = {str(column): np.linspace(*specification.ranges[name], _CURVE_POINTS)}
-    exposure = Names(specification.columns).find(record.exposure or "")
+    exposure, kind = Names(specification.columns).find(record.exposure or ""), specification.columns[name].kind
+    exposure = None if exposure == name else exposure  # which is held at 1, unless the curve is along it
     try:
-        means = average_predictions(
-            Question(subject.fitted), [str(column)], at | ({exposure: 1} if exposure else {}), None
-        )
+        values = np.linspace(*_range(subject, name), _CURVE_POINTS)
+        at: dict[str, Any] = {name: as_moments(kind, values).tolist(), **({exposure: 1} if exposure else {})}
+        means = average_predictions(Question(subject.fitted), [name], at, None)
     except SqlglmError:
         return None
-    means = means.set_column(means.column_names.index("value"), "value", [np.resize(at[str(column)], len(means))])
     measure = "chance" if "outcome" in means.column_names else measure_name(record, by_rate=bool(exposure))
     caption = (
-        "The average prediction if every row had this "
-        f"{column}{'' if record.kind.is_penalised else ', with a 95% band'}."
+        f"The average prediction if every row had this {name}{'' if record.kind.is_penalised else ', with a 95% band'}."
     )
-    return picture(lambda axes: draw_means(axes, means, str(column), measure), str(column), caption)
+    return picture(lambda axes: draw_means(axes, means, values, name, kind, measure), name, caption)
+
+
+def _range(subject: Subject, name: str) -> tuple[float, float]:
+    """A column's least and greatest values in the fit. The rows are read for one that is only within a function."""
+    specification = subject.record.specification
+    for key, each in specification.inputs.items():
+        if each.column == name and key in specification.ranges:
+            return specification.ranges[key]
+    with subject.fitted.own_rows(None, {_ALONG: Extra.of_column(name)}) as rows:
+        if not rows.allows_single_rows:
+            raise SqlglmError("A least or greatest value is one row's, which may not leave a site.")
+        x = column(_ALONG)
+        found = rows.where(abs(x) < math.inf).aggregate({"low": ("MAX", -x), "high": ("MAX", x)}, {}, "finding a range")
+    return -found["low"].max(), found["high"].max()
 
 
 def actual_and_expected(subject: Subject) -> Iterator[Html]:
@@ -92,13 +108,18 @@ def actual_and_expected(subject: Subject) -> Iterator[Html]:
     chosen = [each for each in specification.predictors if each in predictors.values()][:MOST_CURVES]
 
     def pictures() -> list[Html]:
-        with subject.rows() as rows:
-            found = [(plain_name(specification, each), each, by_value(record, rows, each)) for each in chosen]
-        draws = (
-            (name, functools.partial(draw_by_value, found=own, predictor=each, name=name, measure=measure_name(record)))
-            for name, each, own in found
-        )
-        return [tag("div", (picture(draw, name, "") for name, draw in draws), kind="pictures")]
+        extras: dict[str, Extra] = {}
+        shown = [_as_shown(record, each, extras) for each in chosen]
+        with subject.rows(extras) as rows:
+            found = [by_value(record, rows, each) for each in shown]
+
+        def one(predictor: Predictor, own: ByValue) -> Html:
+            kind = "float" if predictor.input in extras else specification.inputs[predictor.input].kind
+            return picture(
+                lambda axes: draw_by_value(axes, own, predictor, kind, measure_name(record)), predictor.name, ""
+            )
+
+        return [tag("div", map(one, shown, found), kind="pictures")]
 
     if chosen and not record.kind.has_classes:
         yield tag("h2", "Actual against expected")
@@ -108,6 +129,19 @@ def actual_and_expected(subject: Subject) -> Iterator[Html]:
             "two part in a pattern, the model is missing something.",
         )
         yield from from_rows(subject, "comparison of actual with expected", pictures)
+
+
+def _as_shown(record: Record, predictor: Predictor, extras: dict[str, Extra]) -> Predictor:
+    """A 0/1 column as no and yes; and a function of one number as that number, which is then added to `extras`."""
+    specification, name = record.specification, only_number(record, predictor)
+    spelling = specification.inputs[predictor.input]
+    if is_flag(specification, predictor) and spelling.kind == "integer":
+        return replace(predictor, levels=("no", "yes"))
+    if name and spelling.column is None and not predictor.levels:
+        extras[key := f"{_ALONG}{len(extras)}"] = Extra.of_column(name)
+        return Predictor(name, key)
+    is_plain = predictor.levels or spelling.column or predictor.expansion is None
+    return replace(predictor, name=plain_name(specification, predictor) if is_plain else spelling.text)
 
 
 def _curves(subject: Subject, names: Sequence[str | None]) -> dict[str, TermCurves]:
@@ -145,7 +179,7 @@ def _finding(
     if shown:
         body.append(shown)
     elif finding.curve in curves:
-        draw = functools.partial(draw_term, record=record, term=curves[finding.curve])
+        draw = functools.partial(draw_term, record=record, term=replace(curves[finding.curve], term=finding.name))
         caption = "What the term adds." if record.kind.is_penalised else "What the term adds, with a 95% band."
         body.append(picture(draw, finding.name, caption))
     if own:
