@@ -50,9 +50,9 @@ class Subject:
         with self.fitted.observed(self.source, self.where, extras=extras) as seen:
             yield seen.rows
 
-    def lift(self, bins: int) -> pa.Table:
+    def lift(self, bins: int, by_rate: bool = True) -> pa.Table:
         with self.fitted.observed(self.source, self.where) as seen:
-            return lift_table(self.record, seen, bins)
+            return lift_table(self.record, seen, bins, by_rate)
 
     @cached_property
     def evaluation(self) -> pa.Table:
@@ -134,7 +134,7 @@ def random_effects(axes: Any, subject: Subject) -> None:
 
 def roc(axes: Any, subject: Subject) -> None:
     """As the cut-off falls, the events caught against the false alarms. The further above the line, the better."""
-    draw_roc(axes, subject.lift(_ROC_BINS))
+    draw_roc(axes, subject.lift(_ROC_BINS, by_rate=False))
 
 
 def lift(axes: Any, subject: Subject) -> None:

@@ -225,3 +225,20 @@ def test_the_rating_table_names_dates_and_far_off_numbers(con):
     ]:
         levels = of(sqlglm.fit(con, frame, f"y ~ ns({name}, 2)", family="poisson").relativities(), "level")
         assert (levels[0], len(set(levels))) == (first, count)
+
+
+def test_a_binary_response_with_an_exposure_has_a_gini_of_rates_and_a_roc_curve_of_chances(con, tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"noise": rng.normal(size=2000), "years": rng.uniform(0.02, 1, 2000)})
+    frame["y"] = (rng.poisson(2 * frame.years) > 0).astype(int)
+    model = sqlglm.fit(con, frame, "y ~ noise", family="binomial", link="cloglog", exposure="years")
+    auc, gini = of(model.evaluate(), "auc", "gini")
+    ordered = frame.iloc[np.argsort(-model.coef["noise"] * frame.noise)]
+    x, y = (np.r_[0, ordered[name].cumsum()] / frame[name].sum() for name in ("years", "y"))
+    assert gini == pytest.approx(np.diff(x) @ (y[1:] + y[:-1]) - 1) and auc > 0.7
+    x, y = model.plot("roc").axes[0].lines[1].get_data()
+    assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(auc, abs=2e-3)
+    model.report(tmp_path / "m.html")
+    assert f"{frame.y.sum() / frame.years.sum():.2f} events per years" in (tmp_path / "m.html").read_text(
+        encoding="utf-8"
+    )

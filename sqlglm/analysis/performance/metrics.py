@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -145,17 +145,21 @@ def _of_numbers(
             "mae": means["absolute"],
             "r_squared": np.where(spread > _ROUNDING * means["y_squares"], 1 - means["squares"] / spread, np.nan),
         }
-    auc, ks = np.full((2, len(found.groups)), np.nan)
-    if is_ranked and can_rank:
+
+    def ranked(score: Expr, others: Expr, their_sums: Array) -> tuple[Array, Array]:
         totals = np.zeros((2, count))
-        totals[:, found.groups] = sums["mean_response"], sums["others"]
-        score, others = (own.prediction, 1 - Y) if binary else (own.rate, own.exposure)
+        totals[:, found.groups] = sums["mean_response"], their_sums
         ranks = ranking(own.rows, score, WEIGHT * own.y, WEIGHT * others, group, totals)
-        auc, ks = ranks.auc[found.groups], ranks.ks[found.groups]
+        return ranks.auc[found.groups], ranks.ks[found.groups]
+
+    auc = ks = area = np.full(len(found.groups), np.nan)
+    if is_ranked and can_rank:
+        auc, ks = ranked(own.prediction, 1 - Y, sums["others"]) if binary else (auc, ks)
+        area = auc if binary and own.exposure is ONE else ranked(own.rate, own.exposure, sums["exposure"])[0]
     elif binary:
         warn("auc, ks and gini rank single rows, which may not leave a site, so they are NULL. Use lift().")
     figures |= {"auc": auc, "log_loss": means["log_loss"], "brier": means["brier"], "ks": ks} if binary else {}
-    figures |= {"gini": 2 * auc - 1} if is_ranked else {}
+    figures |= {"gini": 2 * area - 1} if is_ranked else {}
     last = ("accuracy", "mean_prediction", "mean_response")
     return found, figures | {name: means[name] for name in last if name in means}
 
@@ -172,7 +176,7 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
         deviance, strange = loss_of_row(record, own.etas), ZERO
     terms = {"deviance": deviance, "strange": strange, "squares": error**2, "absolute": abs(error)}
     terms |= {"weight": ONE, "y_shifted": shifted, "y_squares": shifted**2}
-    terms |= {"mean_prediction": mean, "mean_response": own.y, "others": own.exposure}
+    terms |= {"mean_prediction": mean, "mean_response": own.y, "exposure": own.exposure}
     if is_binary(record):  # each is for one trial, so that counts of successes give what their single rows would
         saturated = Y * log(maximum(Y, 1e-300)) + (1 - Y) * log(maximum(1 - Y, 1e-300))
         terms |= {"others": 1 - Y, "accuracy": where(mean > 0.5, Y, 1 - Y), "log_loss": deviance / 2 - saturated}
@@ -222,12 +226,13 @@ def check_scored(record: Record, offered: int, sums: dict[str, Array]) -> None:
         )
 
 
-def lift_table(record: Record, seen: Observation, bins: int) -> pa.Table:
+def lift_table(record: Record, seen: Observation, bins: int, by_rate: bool = True) -> pa.Table:
     """A row for each bin, from the highest predictions down. Equal predictions share a bin, so there may be fewer.
 
-    With an exposure, the bins have equal exposure, and the predictions and responses are rates.
+    With an exposure and `by_rate`, the bins have equal exposure, and the predictions and responses are rates.
     """
     offered, (own, _) = seen.offered, _stored(record, seen.rows, None)
+    own = own if by_rate else replace(own, exposure=ONE, rate=own.prediction)
     check_scored(
         record, offered, own.rows.aggregate({"wrong": ("MAX", _is_impossible(record))}, {}, "checking the responses")
     )

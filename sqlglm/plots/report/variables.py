@@ -17,6 +17,7 @@ from sqlglm.analysis.effects.steps import as_moments, is_flag
 from sqlglm.analysis.effects.term_curves import TermCurves
 from sqlglm.analysis.observed import Extra
 from sqlglm.analysis.performance.calibration import ByValue, by_value
+from sqlglm.analysis.performance.metrics import is_binary
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Predictor
 from sqlglm.formula.terms import Names
@@ -80,9 +81,14 @@ def _in_outcomes_units(subject: Subject, name: str) -> Html | None:
         means = average_predictions(Question(subject.fitted), [name], at, None)
     except SqlglmError:
         return None
-    measure = "chance" if "outcome" in means.column_names else measure_name(record, by_rate=bool(exposure))
+    measure = (
+        "chance"
+        if "outcome" in means.column_names
+        else measure_name(record, by_rate=bool(exposure) and not is_binary(record))
+    )
     caption = (
-        f"The average prediction if every row had this {name}{'' if record.kind.is_penalised else ', with a 95% band'}."
+        f"The average prediction if every row had this {name}{' and an exposure of 1' if exposure else ''}"
+        f"{'' if record.kind.is_penalised else ', with a 95% band'}."
     )
     return picture(lambda axes: draw_means(axes, means, values, name, kind, measure), name, caption)
 

@@ -36,13 +36,9 @@ def without_folders(subject: Subject, text: str) -> str:
 def measure_name(record: Record, by_rate: bool = True) -> str:
     """That of an axis in the outcome's units."""
     y = response_name(record)
-    return (
-        f"chance of {y}"
-        if is_binary(record)
-        else f"{y} per {record.exposure}"
-        if record.exposure and by_rate
-        else f"average {y}"
-    )
+    if record.exposure and by_rate:
+        return f"{'events' if is_binary(record) else y} per {record.exposure}"
+    return f"chance of {y}" if is_binary(record) else f"average {y}"
 
 
 def from_rows(subject: Subject, what: str, work: Callable[[], Sequence[Html]]) -> Sequence[Html]:
