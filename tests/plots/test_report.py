@@ -200,3 +200,11 @@ def test_an_interaction_shows_a_typical_change_and_no_column_of_a_basis(con, fra
     text, found = pictures_of(model, monkeypatch)
     assert text.count("poly(") == 1 and found["z with y"][0].get_title("left") == "z with y"
     assert f"income:y[1], 10,000 higher {1e4 * model.coef['income:y[1]']:+.3g}" in text
+
+
+def test_it_states_the_base_rates_of_trials_and_of_classes(con, frame, monkeypatch):
+    text, found = pictures_of(sqlglm.fit(con, frame, "cbind(w, k) ~ i(y, ref = 0)", family="binomial"), monkeypatch)
+    assert f"{frame.w.sum() / (frame.w + frame.k).sum():.1%} of the trials count towards w" in text
+    assert len(found["y"]) == 2  # the event study, and actual against expected
+    text, _ = pictures_of(sqlglm.fit(con, frame, "k ~ x", family="multinomial"), monkeypatch)
+    assert f"The outcome is 1 in {(frame.k == 1).mean():.1%}, 2 in {(frame.k == 2).mean():.1%}, 3 in" in text

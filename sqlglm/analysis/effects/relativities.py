@@ -62,7 +62,8 @@ def _cells(record: Record, design: Design, part: int, place: int) -> tuple[list[
     """A label for each combination of a term's values; the design's columns that it reads; and their values.
 
     A curve's base is its least value. What its interaction with a factor adds there differs by level, so it goes to the
-    factor's own term, or stays if there is none. A row's relativities then multiply to its prediction, up to a constant.
+    factor's own term, or stays if there is none. A row's relativities then multiply to its prediction, up to a
+    constant.
     """
     terms = record.specification.equations[part].terms
     predictors = [design.predictors[index] for index in terms[place]]

@@ -166,7 +166,7 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
                 found = _of_number(record, first, own[0], measure)
             if partners:
                 found = replace(found, sentence=f"{found.sentence} That is where {' and '.join(partners)}.")
-            yield found
+            yield replace(found, curve=curve) if first.drops_reference else found  # which is an event study
 
 
 def only_number(record: Record, predictor: Predictor) -> str | None:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sqlglm.analysis.performance.confusion import confusion_table
 from sqlglm.analysis.performance.metrics import is_binary
 from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.errors import SqlglmError, SqlglmWarning, counted, warn
@@ -148,9 +149,27 @@ def _base_rate(record: Record) -> list[str]:
     if facts or record.kind.has_classes or "total" not in sums or (scale and scale.kind in ("date", "timestamp")):
         return facts
     mean = sums["total"] / sums["weight"]
-    return [
-        f"{figure(100 * mean)}% of the rows have {y}." if is_binary(record) else f"The average {y} is {figure(mean)}."
-    ]
+    if not is_binary(record):
+        return [f"The average {y} is {figure(mean)}."]
+    if read_call(record.specification.formula.partition("~")[0].strip())[0] == "cbind":
+        return [f"{figure(100 * mean)}% of the trials count towards {y}."]
+    return [f"{figure(100 * mean)}% of the rows{', by weight,' * ('weights' in record.origin.options)} have {y}."]
+
+
+def _outcome_shares(subject: Subject) -> str:
+    """The base rates of classes or of labelled levels, in the rows measured. Nothing, if there are too many."""
+    record, scale = subject.record, subject.record.specification.scale
+    if not (record.kind.has_classes or (scale and scale.labels)):
+        return ""
+    try:
+        with subject.fitted.observed(subject.source, subject.where) as seen:
+            counts = confusion_table(record, seen, None)
+    except SqlglmError:
+        return ""
+    labels = list(dict.fromkeys(counts["observed"].to_pylist()))
+    totals = counts["n_obs"].to_numpy().reshape(len(labels), -1).sum(axis=1)
+    shares = (f"{label} in {share:.1%}" for label, share in zip(labels, totals / totals.sum(), strict=True))
+    return f" The outcome is {', '.join(shares)}." if len(labels) <= MOST_ROWS else ""
 
 
 def _pictures(subject: Subject, kinds: Sequence[str]) -> Html:
@@ -188,6 +207,7 @@ def _predictions(subject: Subject) -> Iterator[Html]:
                 f" Among them the {measure_name(record)} is {figure(row['mean_response'])}, and the model expects "
                 f"{figure(row['mean_prediction'])}."
             )
+        where += _outcome_shares(subject)
         if record.specification.scale and record.specification.scale.labels:
             where += " The errors count steps between the outcome's levels."
         names = [name for name in _METRICS if row.get(name) is not None and (name != "gini" or record.exposure)]
