@@ -208,3 +208,12 @@ def test_it_states_the_base_rates_of_trials_and_of_classes(con, frame, monkeypat
     assert len(found["y"]) == 2  # the event study, and actual against expected
     text, _ = pictures_of(sqlglm.fit(con, frame, "k ~ x", family="multinomial"), monkeypatch)
     assert f"The outcome is 1 in {(frame.k == 1).mean():.1%}, 2 in {(frame.k == 2).mean():.1%}, 3 in" in text
+
+
+@pytest.mark.parametrize("kind", ["frame", "relation", "arrow"])
+def test_rows_held_in_python_are_measured_and_never_shown(con, frame, kind):
+    later = frame.assign(customer="Mrs Private").head(300)
+    source = {"frame": later, "relation": con.from_df(later), "arrow": con.from_df(later).to_arrow_table()}[kind]
+    sqlglm.fit(con, frame, "y ~ x").report("m.html", source)
+    text = words(Path("m.html").read_text(encoding="utf-8"))
+    assert "Measured on the 300 rows of the table given." in text and "Private" not in text

@@ -195,7 +195,8 @@ def _predictions(subject: Subject) -> Iterator[Html]:
             condition = subject.where or (
                 subject.fitted.left_out(subject.source) and record.origin.options.get("where")
             )
-            where = f"of {file_name(subject.source or record.source)}{f' where {condition}' if condition else ''}."
+            source = record.source if subject.source is None else subject.source
+            where = f"of {file_name(source)}{f' where {condition}' if condition else ''}."
         if record.exposure:
             (whole,) = subject.lift(1).to_pylist()
             where += (

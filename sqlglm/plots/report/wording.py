@@ -20,6 +20,8 @@ _FOLDERS = re.compile(r"(?<=['\"])(?:[A-Za-z]:|~|\w+:/)?[/\\][^'\"]*[/\\]")  # o
 
 def file_name(source: object) -> str:
     """A path or a URL without its folders, or anything else that tells of its owner."""
+    if not isinstance(source, (str, os.PathLike)):  # as text, it would show its rows
+        return "the table given"
     if re.match(QUERY, str(source)):
         return "a query"
     return re.split(r"[/\\]", re.sub(r"(://.*)\?.*", r"\1", str(source)).rstrip("/\\"))[-1]
