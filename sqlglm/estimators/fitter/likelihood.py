@@ -237,6 +237,11 @@ class Setup(ABC):
         """The parameters of absorbed factors whose every level lies in one cluster. Each key has its count of those."""
         return 0
 
+    @property
+    def redundant_levels(self) -> int:
+        """The absorbed levels that are references only because factors overlap. fixest counts them as parameters."""
+        return 0
+
     def guess(self, options: Options) -> Array | None:
         return None if options.start is None else self.guess_from(options.start)
 

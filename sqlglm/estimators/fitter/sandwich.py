@@ -116,9 +116,11 @@ def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> Meat:
     likelihood, frequency, inflation, own = fit.likelihood, setup.data.optional(FREQUENCY), ONE, []
     is_fixest = options.se == "fixest"
     kind = {None: "HC0", "robust": "HC0", "fixest": "HC1"}.get(options.se, str(options.se).upper())
-    if kind == "HC1" and np.all(likelihood.df_residual <= 0):
+    ways = [name for name in setup.data.scan.keys if name.startswith(CLUSTER)]
+    df = likelihood.df_residual - (setup.redundant_levels if is_fixest and not ways else 0)
+    if kind == "HC1" and np.all(df <= 0):
         raise Unfittable("too few rows", f"se={options.se!r} needs more rows than coefficients. Use fewer terms.")
-    n_obs, df = likelihood.n_obs, np.where(likelihood.df_residual > 0, likelihood.df_residual, np.nan)
+    n_obs, df = likelihood.n_obs, np.where(df > 0, df, np.nan)
     if options.se in _LEVERAGE_POWERS:
         if scores.leverage is None:
             raise SqlglmError(
@@ -130,7 +132,6 @@ def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> Meat:
         weight = likelihood.weight * scores.weight * indicator(freedom < _LEAST_FREEDOM)
         own = [[[weight * (i == j == 0) for i in range(len(scores.values))] for j in range(len(scores.values))]]
     values = [setup.prior * inflation * value for value in scores.values]
-    ways = [name for name in setup.data.scan.keys if name.startswith(CLUSTER)]
     if not ways:
         meat, *own_sums = likelihood.squares(scores, [[[frequency * a * b for a in values] for b in values], *own])
         factor = (n_obs / df)[..., None, None] if kind == "HC1" else 1
@@ -157,7 +158,9 @@ def _clustered(
     told = " and ".join(f"{setup.data.scan.keys[way].name} ({count:,} clusters)" for way, count in counts.items())
     remark = f"Standard errors are clustered by {told}"
     if is_fixest:
-        factor = (likelihood.n_obs - 1) / (likelihood.df_residual + nested)
+        if (df := likelihood.df_residual - setup.redundant_levels + nested) <= 0:
+            raise Unfittable("too few rows", "se='fixest' needs more rows than absorbed levels. Use se='hc1'.")
+        factor = (likelihood.n_obs - 1) / df
         return Meat(factor * matrix, (f"{remark}, as in fixest and Stata.",), fewest - 1.0)
     factor, adjusted = ((likelihood.n_obs - 1) / likelihood.df_residual, ", as HC1") if options.se == "hc1" else (1, "")
     cause = "Absorbed effects are nested in the clusters" if nested else "The clusters are few"

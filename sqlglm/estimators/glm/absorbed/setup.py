@@ -71,13 +71,17 @@ class AbsorbedSetup(FamilySetup):
 
     def nested_levels(self, clusters: Mapping[str, int]) -> int:
         likelihood, scan = self.likelihood, self.data.profile.scan
-        nested = (
+        return sum(
             factor.size - 1
             for factor in likelihood.factors
             if any(factor.size >= count and is_nested(scan, factor.key, way) for way, count in clusters.items())
         )
-        effects = np.count_nonzero(likelihood.free | (likelihood.infinite_in != 0))
-        return min(sum(nested), int(effects) - 1)  # overlapping factors have fewer than their levels
+
+    @property
+    def redundant_levels(self) -> int:
+        likelihood = self.likelihood
+        references = np.count_nonzero(~likelihood.free & (likelihood.infinite_in == 0))
+        return int(references) - (len(likelihood.factors) - 1)
 
     def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
         assert isinstance(trained, AbsorbedLikelihood)
