@@ -160,7 +160,7 @@ class Refit:
         if self.options.penalty:
             return np.full((len(gradients),) * 2, np.nan), is_estimable
         whole, size = np.hstack([gradients @ setup.basis.to_centred, effects]), likelihood.design.size
-        solved = np.array([self.fit.ascent.point.system.solve(each) for each in whole])
+        solved = np.array([self.fit.ascent.point.information.solve(each) for each in whole])
         if not self.options.is_robust:
             return dispersion * whole @ solved.T, is_estimable
         rows, etas = likelihood.located(self.fit.ascent.parameters)

@@ -48,13 +48,14 @@ class Point:
     score: Array
     system: System  # minus the Hessian, or its expectation
     dispersion: Any = 1.0
-    expected: System | None = None  # the information that standard errors use, where it is not `system`
+    # The information that standard errors use, where it is not `system`; or a pass that takes it, when it is wanted.
+    expected: System | Callable[[], System] | None = None
     constraint: Penalty | Plane | None = None
     bend: Callable[[Array, Array], Array] | None = None  # turns a direction into a step, where the two differ
 
     @property
     def information(self) -> System:
-        return self.expected or self.system
+        return self.expected() if callable(self.expected) else self.expected or self.system
 
     @property
     def coefficients(self) -> Array:

@@ -288,3 +288,30 @@ def test_terms_of_an_ordinal_model_are_chosen_by_their_own_fits(con):
 
 def test_the_manual_has_the_declared_table_of_what_combines():
     assert table_of_combinations() in (ROOT / "docs" / "more-models.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("y", {"link": "cloglog"}),
+        ("amount", {"family": "gamma", "link": "log"}),
+        ("amount", {"family": "gamma", "link": "log", "se": "hc3"}),
+    ],
+)
+def test_absorbed_effects_converge_as_dummies_do_beside_an_outlier(con, response, options):
+    frame = rows(400)
+    frame.loc[0, ["x", "y", "amount"]] = 40, 0, 1e4
+    frame.loc[1, "amount"] = 1e4
+    absorbed = sqlglm.fit(con, frame, f"{response} ~ x + g | firm", **options)
+    dummies = sqlglm.fit(con, frame, f"{response} ~ x + g + C(firm)", **options)
+    assert absorbed.glance()["iterations"] < 20
+    assert_same_tables(slopes(absorbed), slopes(dummies))
+    if "se" not in options:
+        own = re.compile(r"x|g\[").match
+        assert_same_tables(*(only(each.tidy(intervals="profile"), own) for each in (absorbed, dummies)))
+
+
+def test_absorbed_effects_of_a_summed_response_stay_on_the_cells(con):
+    store(con, rows(120_000))
+    model = sqlglm.fit(con, "t", "amount ~ g | firm", family="gamma", link="log")
+    assert model.glance()["passes"] == sqlglm.fit(con, "t", "amount ~ g | firm").glance()["passes"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, column, variable
 from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
-from sqlglm.families.base import Family, RowTerms
+from sqlglm.families.base import Family, RowTerms, Square
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.families.multinomial import Multinomial
@@ -74,19 +74,22 @@ class FamilyLikelihood(Likelihood):
         return self.family.terms(etas, self.y), outside
 
     def request(self, etas: Sequence[Expr], inference: bool = True) -> Request:
-        """Only a dense system is repaired where it curves the wrong way, so any other takes Fisher's steps."""
         terms, outside = self.terms(etas)
         terms = terms.times(self.weight)
         totals = {"loss": ("SUM", terms.loss), "outside": ("MAX", outside)}
         if self.family.estimates_dispersion:
             totals["pearson"] = ("SUM", terms.pearson)
-        squares = [terms.curvature if self.is_dense else terms.information]
+        squares = [self.step_weights(terms)]
         squares += [terms.information] if inference and terms.information != squares[0] else []
         return Request(
             totals={name: total for name, total in totals.items() if total[1] is not ZERO},
             vectors=[terms.score],
             matrices=squares,
         )
+
+    def step_weights(self, terms: RowTerms) -> Square:
+        """Only a dense system is repaired where it curves the wrong way, and the information never does."""
+        return terms.curvature if self.is_dense else terms.information
 
     def _point(self, parameters: Array, inference: bool) -> Point:
         rows, etas = self.located(parameters)

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from sqlglm.algebra import ONE, Array, Expr, indicator
+from sqlglm.algebra import ONE, Array, Expr, indicator, maximum
 from sqlglm.estimators.fitter.likelihood import Scores
 from sqlglm.estimators.glm.levels import EffectsLikelihood
 from sqlglm.estimators.glm.likelihood import Sums
-from sqlglm.families.base import RowTerms, diagonal
+from sqlglm.families.base import RowTerms, Square, diagonal
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import NO_COLUMNS, design_of
 from sqlglm.passes.moments import moments_together
@@ -27,6 +28,7 @@ from sqlglm.solvers.newton import Ascent, Point
 # The largest step in an effect may be this many times the typical one. Its error is half its square, and an effect's
 # standard error is seldom under 0.1.
 _LARGEST_STEP = 50
+_LEAST_CURVATURE = 0.1  # of a row's information, so that no effect's step is over ten times Fisher's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +50,30 @@ class AbsorbedLikelihood(EffectsLikelihood):
         terms, outside = super().terms([self.is_used * etas[0], *etas[1:]])
         return terms.times(self.is_used), outside
 
+    @cached_property
+    def _steps_by_curvature(self) -> bool:
+        """Fisher's steps overshoot without end beside an outlier. They serve where only they can be taken on cells."""
+        terms = self.terms(self.etas(np.zeros(self.design.size)))[0].times(self.weight)
+        if terms.curvature == terms.information:
+            return False
+        return not self.rows.n_cells or bool(self.rows.over_cells([("SUM", _positive_curvature(terms)[0][0])]))
+
+    def step_weights(self, terms: RowTerms) -> Square:
+        return _positive_curvature(terms) if self._steps_by_curvature else terms.information
+
+    def _point(self, parameters: Array, inference: bool) -> Point:
+        """The information takes a pass of its own, which most points never need."""
+
+        @cache
+        def information() -> System:
+            with self.rows.engine.scope():
+                rows, etas = self.located(parameters)
+                terms = self.terms(etas)[0].times(self.weight)
+                request = Request(vectors=[terms.score], matrices=[terms.information])
+                return self.sums(rows, request, "the information").systems[0]
+
+        return replace(super()._point(parameters, False), expected=information if self._steps_by_curvature else None)
+
     def moved(self, point: Point) -> float:
         steps = np.abs(point.step[self.design.size :])
         return max(super().moved(point), math.sqrt(steps @ steps / len(steps)), steps.max() / _LARGEST_STEP)
@@ -65,7 +91,7 @@ class AbsorbedLikelihood(EffectsLikelihood):
 
     def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
         """Of the columns less their fits on the effects, by the Frisch-Waugh-Lovell theorem."""
-        system, design = ascent.point.system, self.design
+        system, design = ascent.point.information, self.design
         assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
         rows, etas = self.located(ascent.parameters)
         rows, fitted = self.with_values(rows, system.response)
@@ -130,3 +156,10 @@ class AbsorbedLikelihood(EffectsLikelihood):
         assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
         system.block.free = system.block.identified(self.sizes)
         return replace(self, free=system.block.free)
+
+
+def _positive_curvature(terms: RowTerms) -> Square:
+    """The information, with the mean's observed curvature in its place wherever that is not too small."""
+    square = [list(row) for row in terms.information]
+    square[0][0] = maximum(terms.curvature[0][0], _LEAST_CURVATURE * square[0][0])
+    return square
