@@ -43,9 +43,14 @@ def mode_of(point: Point, posterior: Posterior, unpenalised: Array | None = None
     is_penalised = prior.is_penalised(len(point.parameters))
     origin = np.where(is_penalised, 0, point.parameters if unpenalised is None else unpenalised)
     scaled = origin + posterior.solve(prior.scaled(point.score + curvature.times(point.parameters - origin), True))
-    parameters = prior.scaled(scaled)
-    score = point.score - curvature.times(step := parameters - point.parameters)
-    return Mode(posterior, scaled, parameters, score, step @ (point.score + score), scaled**2 @ is_penalised)
+    return mode_after(point, posterior, scaled, prior.scaled(scaled) - point.parameters)
+
+
+def mode_after(point: Point, posterior: Posterior, scaled: Array, step: Array) -> Mode:
+    """The mode at these u, which lie this step from the point's parameters."""
+    prior, score = posterior.prior, point.score - posterior.elimination.curvature.times(step)
+    penalty = scaled**2 @ prior.is_penalised(len(scaled))
+    return Mode(posterior, scaled, prior.scaled(scaled), score, step @ (point.score + score), penalty)
 
 
 @dataclass(frozen=True)

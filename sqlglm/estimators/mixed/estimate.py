@@ -21,6 +21,7 @@ class Estimate:
     dispersion: float
     criterion: float  # that was minimised
     curvature: Array  # half of the criterion's, in the thetas
+    warnings: tuple[str, ...] = ()
 
 
 def ridge_of(prior: Prior, size: int) -> Array:

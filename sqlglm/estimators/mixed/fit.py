@@ -163,6 +163,6 @@ def _with_groups(record: Record, setup: FamilySetup, groups: Sequence[Group], es
         specification=replace(record.specification, inputs=inputs, random=tuple(random)),
         tables={**record.tables, **tables},
         remarks=(f"Random effects for {names}, by {_METHODS[record.method]}.", *record.remarks),
-        warnings=(*record.warnings, *variance_warnings(groups, estimate, residual is None)),
+        warnings=(*record.warnings, *estimate.warnings, *variance_warnings(groups, estimate, residual is None)),
     )
     return with_effects(record)

@@ -32,6 +32,7 @@ from sqlglm.solvers.variances import (
     Mode,
     WorkingModel,
     clear_of_saddles,
+    mode_after,
     mode_of,
 )
 
@@ -40,8 +41,13 @@ _MODE_SHARE = 1e-3  # of the last gain: what the effects may lack of their mode 
 _ROUGH_MODE = 1e-3  # a gain for each row, from which the approximation sets out
 _LONGEST_SHIFT = 4.0  # of a linear predictor in one step, since an exponential soon outgrows its quadratic
 _DIFFERENCE = 1e-5  # standard errors
+_SCORE_ROUNDING = 2e-17  # of a column's information: how far its sum over all rows is from that over the levels
 _FLAT = 1e3  # a direction whose standard error moves a linear predictor or a theta so far has no curvature to find
 _REMEMBERED = 6  # steps, by which the curvature is mended
+_ROUNDED = (
+    "The counts or weights are so large that rounding may put the standard errors off by more than 1 in 10,000. "
+    "For counts, use the negative binomial family, or gaussian on log(y)."
+)
 
 
 @dataclass(frozen=True)
@@ -102,6 +108,7 @@ class _Search:
         self.near, self.last_gain = sums, 1.0  # the sums from which the next mode is guessed
         self.accepted: list[tuple[Array, Array]] = []  # the parameters and the score of each iteration
         self.history: list[Step] = []
+        self.noise = 0.0  # the rounding in the score, in standard errors
 
     def mode_from(self, sums: Point, parameters: Array) -> Mode:
         """The mode at these parameters, as those sums predict it."""
@@ -117,14 +124,16 @@ class _Search:
         if not (isinstance(point, _Conditional) and point.sums and isinstance(point.system, Posterior) and point.valid):
             return None
         sums, posterior = point.sums, point.system
-        criterion = Criterion(WorkingModel(sums, True, held=self.held), mode := mode_of(sums, posterior), posterior)
+        # The step is solved for. As a difference of two modes, its rounding would swamp the score of large counts.
+        mode = mode_after(sums, posterior, point.along(1), step := prior.scaled(point.step))
+        criterion = Criterion(WorkingModel(sums, True, held=self.held), mode, posterior)
         # The weights move with the coefficients, and also with the effects, which follow those and the thetas.
         direct = self.likelihood.log_determinant_slopes(sums.parameters, posterior)
         followed = prior.scaled(posterior.solve(prior.scaled(direct, True)))
         net = direct - posterior.elimination.curvature.times(followed)
         by_theta = prior.outer_slopes(net, mode.scaled) + prior.outer_slopes(mode.score, prior.scaled(net, True))
         gradient = self._working_gradient(criterion) + np.r_[net[self.places], by_theta]
-        loss = criterion.loss + direct @ (mode.parameters - sums.parameters)
+        loss = criterion.loss + direct @ step
         return _Approximation(parameters, loss, -gradient / 2, criterion, net[self.places])
 
     def _working_gradient(self, criterion: Criterion) -> Array:
@@ -155,7 +164,10 @@ class _Search:
         return curvature
 
     def exact_curvature(self, found: _Approximation) -> Array:
-        """Two passes for each parameter. The directions are those in which the working curvature is the identity."""
+        """Two passes for each parameter. The directions are those in which the working curvature is the identity.
+
+        Where rounding would spoil a short difference, it takes a long one to both sides, at twice the passes.
+        """
         root = np.linalg.cholesky(working := self.working_curvature(found))
         directions, whitened = np.linalg.inv(root), np.eye(len(working))
         curved = np.flatnonzero([self.reach(each) < _FLAT for each in directions])
@@ -164,10 +176,17 @@ class _Search:
             moved = self.approximation(found.parameters + step, found.sums, math.inf)
             return math.nan * found.score if moved is None else moved.score
 
-        here = score_at(0.0)
+        sizes = np.abs(directions[curved, : len(self.places)]) @ np.abs(
+            found.sums.system.matrix.diagonal()[self.places]
+        )
+        self.noise = _SCORE_ROUNDING * sizes.max(initial=0)
+        is_noisy = self.noise > _DIFFERENCE * PROMISE / 10
+        here = None if is_noisy else score_at(0.0)
         for place in curved:
-            length = _DIFFERENCE / math.sqrt(max(self.reach(directions[place]), 1))
-            whitened[curved, place] = directions[curved] @ (here - score_at(length * directions[place])) / length
+            length = self.noise ** (1 / 3) if is_noisy else _DIFFERENCE
+            step = directions[place] * (length := length / math.sqrt(max(self.reach(directions[place]), 1)))
+            change = (score_at(-step) - score_at(step)) / 2 if here is None else here - score_at(step)
+            whitened[curved, place] = directions[curved] @ change / length
         return root @ ((whitened + whitened.T) / 2) @ root.T
 
     def shift(self, step: Array) -> float:
@@ -266,4 +285,5 @@ def laplace_estimate(likelihood: RandomLikelihood, sums: Point, prior: Prior, it
     previous = ascent.previous and reduced(ascent.previous, ascent.previous.parameters)[0]
     fit = Fit(likelihood, Ascent(ascent.ending, point, previous), search.history, ())
     covariance, in_thetas = point.system.inverse(), ascent.point.system.matrix[-len(theta) :, -len(theta) :]
-    return Estimate(fit, mode.parameters, mode.posterior.elimination, covariance, 1.0, float(ascent.loss), in_thetas)
+    elimination, warnings = mode.posterior.elimination, (_ROUNDED,) if search.noise ** (2 / 3) > 2 * PROMISE else ()
+    return Estimate(fit, mode.parameters, elimination, covariance, 1.0, float(ascent.loss), in_thetas, warnings)

@@ -316,3 +316,15 @@ def test_an_outlier_spoils_neither_a_slope_nor_a_test(con, t):
         1e-2,
     )
     assert_same_tables(*(sqlglm.fit(con, each, "level ~ s(x)").smooths for each in (near, far)), 1e-2)
+
+
+@pytest.mark.parametrize("spread", [0, 0.5])
+def test_the_standard_errors_of_large_counts_keep_their_digits(con, spread):
+    """Each level's rate is then all but known, so the model is a normal sample of their logarithms."""
+    rng, level = np.random.default_rng(0), np.repeat(range(40), 10)
+    rates = np.exp(rng.normal(size=40)[level] + spread * rng.normal(size=400))
+    frame = pd.DataFrame({"level": level, "y": rng.poisson(1e8 * rates)})
+    logs, model = np.log(frame.groupby("level").y.mean()), sqlglm.fit(con, frame, "y ~ (1 | level)", family="poisson")
+    assert model.tidy()["std_error"][0].as_py() == pytest.approx(logs.std(ddof=0) / 40**0.5, rel=1e-4)
+    with pytest.warns(sqlglm.SqlglmWarning, match="rounding may put the standard errors off"):
+        sqlglm.fit(con, frame.assign(y=100 * frame.y), "y ~ (1 | level)", family="poisson")
