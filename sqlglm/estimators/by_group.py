@@ -49,7 +49,7 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import GROUP_FIGURES, GROUPS, Record, Spelling
 from sqlglm.solvers.linear import DEPENDENT
-from sqlglm.solvers.newton import Ending
+from sqlglm.solvers.newton import PROMISE, Ending
 from sqlglm.solvers.stacked import Stacked
 
 MAX_GROUPS, MAX_GROUPS_ALONE = 100_000, 1_000
@@ -185,6 +185,8 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
         "term_notes": diagnosis.notes,
     }
     is_doubtful = (first.system.smallest_pivot < DOUBTFUL) | _hides_variation(likelihood, gram)
+    # Beside a separated term, Fisher's steps can end before the other terms have arrived.
+    is_doubtful |= (ascent.ending == Ending.PLATEAU) & (ascent.point.distance > PROMISE)
     alone = np.isin(unfit, ("", "no valid start")) & (is_doubtful | ~diagnosis.converged)
     return _common(setup, errors.remarks), groups, np.flatnonzero(alone)
 

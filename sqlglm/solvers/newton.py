@@ -34,6 +34,7 @@ _STEADY = 0.1  # two ratios of gains within this share of each other are one rat
 _SMALL_GAIN = 1e-3  # of the loss: subtracting it cancels no digit that matters
 _LOST_PIVOT, _SAFE_PIVOT = 1e-12, 1e-8  # under the first a step is rounding; over the second it may be stretched
 _SHORT_STEP = PROMISE, 1e-2  # shifts between these are of an estimate that may yet converge
+_RUNNING = 1e-2  # of the linear predictors: a step that gains nothing and still moves them so far heads for infinity
 _NO_GAIN, _NO_GAIN_IN_SHORT_STEP = 1e-13, 1e-24  # of a row's loss. The second is the square of a score's rounding.
 _PERFECT_FIT_NOISE = 1e-7  # rounding in a loss that is itself near zero
 _SCORE_FALL = 4  # a gain this many times smaller is a score half the size
@@ -175,7 +176,8 @@ class Tolerance:
             # A standard error changes by half the shift. The step's own error is its length times half the shift.
             is_safe = (shift <= PROMISE) & (point.distance * shift <= PROMISE / 2)
         else:
-            is_safe = (point.distance <= NEGLIGIBLE_STEP) & ((shift <= PROMISE) | (not self.unitless))
+            longest = PROMISE if self.unitless else _RUNNING * self.size(point)
+            is_safe = (point.distance <= NEGLIGIBLE_STEP) & (shift <= longest)
         is_rounding = (shift <= _ROUNDING * (self.size(point) + self.unitless)) | (
             point.dispersion < PERFECT * self.row_loss
         )

@@ -315,3 +315,17 @@ def test_absorbed_effects_of_a_summed_response_stay_on_the_cells(con):
     store(con, rows(120_000))
     model = sqlglm.fit(con, "t", "amount ~ g | firm", family="gamma", link="log")
     assert model.glance()["passes"] == sqlglm.fit(con, "t", "amount ~ g | firm").glance()["passes"]
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_reference_level_with_no_events_is_separated_under_the_log_link(con, seed):
+    frame, options = rows(70, seed).query("part == 'u'"), {"family": "binomial", "link": "log"}
+    frame = frame.assign(y=frame.y * (frame.g != "a"))
+    (alone, told), (grouped, _) = (
+        noting(lambda by=by: sqlglm.fit(con, frame, "y ~ z + g", by=by, **options)) for by in (None, "part")
+    )
+    others = sqlglm.fit(con, frame, "y ~ z + g", where="g <> 'a'", **options)
+    assert "Separation" in told[0]
+    for model in (alone, grouped["u"]):
+        assert model.tidy()["note"].to_pylist() == ["separated", None, "separated", "separated"]
+        assert_same_tables(slopes(model, "z$"), slopes(others, "z$"))
