@@ -329,3 +329,13 @@ def test_a_reference_level_with_no_events_is_separated_under_the_log_link(con, s
     for model in (alone, grouped["u"]):
         assert model.tidy()["note"].to_pylist() == ["separated", None, "separated", "separated"]
         assert_same_tables(slopes(model, "z$"), slopes(others, "z$"))
+
+
+@pytest.mark.parametrize("name", ["linear", "logistic", "zip", "multinomial", "cpm"])
+def test_a_penalised_group_keeps_a_number_that_barely_varies_there(con, name):
+    frame, kind = rows(), KINDS[name]
+    store(con, frame.assign(x=frame.x.where(frame.part == "v", 1000 + 1e-4 * frame.x)))
+    grouped, alone = (kind.fit(con, "t", penalty=0.01, **each) for each in ({"by": "part"}, {"where": "part = 'u'"}))
+    assert_same_tables(grouped["u"].tidy(), alone.tidy())
+    own = con.sql("FROM t WHERE part = 'u'")
+    np.testing.assert_allclose(scores(grouped, own), scores(alone, own), atol=1e-4)

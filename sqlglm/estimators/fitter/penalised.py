@@ -7,13 +7,13 @@ columns, where W is the total weight. Intercepts, absorbed effects and alpha are
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sqlglm.algebra import Array, Expr
 from sqlglm.errors import Unfittable
-from sqlglm.estimators.data.basis import Basis
+from sqlglm.estimators.data.basis import DOUBTFUL, Basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.fitter.likelihood import Setup
 from sqlglm.estimators.fitter.recording import record_of
@@ -35,6 +35,7 @@ class Scales:
 
     deviations: Array
     weight: float
+    means: Array = field(default_factory=lambda: np.zeros(0))
 
     def penalty(self, amount: float, options: Options) -> Penalty:
         size, ratio = amount * self.weight, l1_ratio_of(options)
@@ -51,19 +52,36 @@ def scales_of(rows: Rows, design: Design, weight: Expr) -> Scales:
     squares, sums = (moments(rows, each, request, "standardising") for each in (squared, design))
     total = float(sums.totals["weight"][0])
     mean_squares = squares.vectors[0][0] / total
-    variances = mean_squares - (sums.vectors[0][0] / total) ** 2
-    return Scales(np.sqrt(np.where(variances > _CONSTANT * mean_squares, variances, 0)), total)
+    variances = mean_squares - (means := sums.vectors[0][0] / total) ** 2
+    return Scales(np.sqrt(np.where(variances > _CONSTANT * mean_squares, variances, 0)), total, means)
 
 
 def varying_basis(basis: Basis, data: Dataset, weight: Expr) -> Basis:
     """Under a penalty only a constant column is aliased, and columns may outnumber rows."""
-    design, deviations = basis.working, scales_of(data.rows, basis.working, weight).deviations
+    scales = scales_of(data.rows, basis.working, weight)
+    if data.centres is not None and (nearer := _about_own_means(basis, scales)):
+        basis, scales = nearer, scales_of(data.rows, nearer.working, weight)
+    design, deviations = basis.working, scales.deviations
     null_vector = _allow_for_absent_levels(design, data, deviations)
     if not deviations.any():
         raise nothing_to_penalise()
     intercepts = [block.columns for block in design.blocks if block.term is None]
     kept = (deviations > 0) | np.isin(np.arange(design.size), intercepts)
     return replace(basis.keeping(kept), deviations=deviations, null_vector=null_vector)
+
+
+def _about_own_means(basis: Basis, scales: Scales) -> Basis | None:
+    """For a group, with each number shifted that varies too little for sums about the whole table's centre to show."""
+    design, change, extents, shifted = basis.working, basis.to_centred.tolil(), dict(basis.extents), {}
+    intercepts = {block.part: int(block.columns) for block in design.blocks if block.term is None}
+    for block in (each for each in design.blocks if each.numerics and not each.factors and each.part in intercepts):
+        mean, deviation = float(scales.means[block.columns]), scales.deviations[block.columns]
+        if deviation**2 < DOUBTFUL * mean**2:
+            shifted[block] = replace(block, value=block.value - mean)
+            change[intercepts[block.part], int(block.columns)] = -mean
+            extents[shifted[block].value] = 10 * max(deviation, math.sqrt(_CONSTANT) * abs(mean))
+    design = replace(design, blocks=tuple(shifted.get(block, block) for block in design.blocks))
+    return replace(basis, working=design, to_centred=change.tocsr(), extents=extents) if shifted else None
 
 
 def nothing_to_penalise() -> Unfittable:
