@@ -75,7 +75,7 @@ def _about_own_means(basis: Basis, scales: Scales) -> Basis | None:
     design, change, extents, shifted = basis.working, basis.to_centred.tolil(), dict(basis.extents), {}
     intercepts = {block.part: int(block.columns) for block in design.blocks if block.term is None}
     for block in (each for each in design.blocks if each.numerics and not each.factors and each.part in intercepts):
-        mean, deviation = float(scales.means[block.columns]), scales.deviations[block.columns]
+        mean, deviation = float(scales.means[block.columns]), float(scales.deviations[block.columns])
         if deviation**2 < DOUBTFUL * mean**2:
             shifted[block] = replace(block, value=block.value - mean)
             change[intercepts[block.part], int(block.columns)] = -mean

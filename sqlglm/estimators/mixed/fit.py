@@ -103,7 +103,7 @@ def _with_random_effects(
         first += places.size
     if is_linear:
         return setup, groups, linear_estimate(likelihood, sums, _start(components), options.reml is not False)
-    return setup, groups, laplace_estimate(likelihood, sums, _start(components), options.iterations)
+    return setup, groups, laplace_estimate(likelihood, sums, _start(components), options.iterations, response.mean)
 
 
 def _smooth_components(setup: FamilySetup, information: Array) -> list[Component]:

@@ -22,6 +22,7 @@ from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.fitter.likelihood import Fit, Step
 from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
+from sqlglm.families.counts import NegativeBinomial
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Ending, Point, gains_under, invalid_point, maximise
 from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Prior
@@ -46,7 +47,7 @@ _FLAT = 1e3  # a direction whose standard error moves a linear predictor or a th
 _REMEMBERED = 6  # steps, by which the curvature is mended
 _ROUNDED = (
     "The counts or weights are so large that rounding may put the standard errors off by more than 1 in 10,000. "
-    "For counts, use the negative binomial family, or gaussian on log(y)."
+    "For counts, use gaussian on log(y)."
 )
 
 
@@ -101,13 +102,14 @@ def _conditional_mode(
 
 
 class _Search:
-    def __init__(self, likelihood: RandomLikelihood, prior: Prior, sums: Point, iterations: int) -> None:
+    def __init__(self, likelihood: RandomLikelihood, prior: Prior, sums: Point, iterations: int, mean: float) -> None:
         self.likelihood, self.components, self.iterations = likelihood, prior.components, iterations
         self.held = ~prior.is_penalised(len(sums.system.matrix))
         self.places = np.flatnonzero(self.held)
         self.near, self.last_gain = sums, 1.0  # the sums from which the next mode is guessed
         self.accepted: list[tuple[Array, Array]] = []  # the parameters and the score of each iteration
         self.history: list[Step] = []
+        self.mean = mean  # of the response
         self.noise = 0.0  # the rounding in the score, in standard errors
 
     def mode_from(self, sums: Point, parameters: Array) -> Mode:
@@ -179,7 +181,7 @@ class _Search:
         sizes = np.abs(directions[curved, : len(self.places)]) @ np.abs(
             found.sums.system.matrix.diagonal()[self.places]
         )
-        self.noise = _SCORE_ROUNDING * sizes.max(initial=0)
+        self.noise = _SCORE_ROUNDING * sizes.max(initial=0) * self._spread(found)
         is_noisy = self.noise > _DIFFERENCE * PROMISE / 10
         here = None if is_noisy else score_at(0.0)
         for place in curved:
@@ -188,6 +190,13 @@ class _Search:
             change = (score_at(-step) - score_at(step)) / 2 if here is None else here - score_at(step)
             whitened[curved, place] = directions[curved] @ change / length
         return root @ ((whitened + whitened.T) / 2) @ root.T
+
+    def _spread(self, found: _Approximation) -> float:
+        """A negative binomial's score is rounded as the Poisson's is, though its information is so many times less."""
+        family = self.likelihood.family
+        if family.estimates_alpha:
+            return 1 + self.mean * math.exp(found.parameters[len(self.places) - 1])
+        return 1 + self.mean * (family.alpha if isinstance(family, NegativeBinomial) else 0)
 
     def shift(self, step: Array) -> float:
         """How far it moves the linear predictors, through the coefficients."""
@@ -257,7 +266,9 @@ def no_start() -> Unfittable:
     )
 
 
-def laplace_estimate(likelihood: RandomLikelihood, sums: Point, prior: Prior, iterations: int | None) -> Estimate:
+def laplace_estimate(
+    likelihood: RandomLikelihood, sums: Point, prior: Prior, iterations: int | None, mean: float
+) -> Estimate:
     """From the sums at a constant mean.
 
     The penalised fit at the prior's thetas gives a working model, and that model's best thetas are the start.
@@ -269,7 +280,7 @@ def laplace_estimate(likelihood: RandomLikelihood, sums: Point, prior: Prior, it
     if not (isinstance(rough, _Conditional) and rough.sums):
         raise no_start()
     model = WorkingModel(rough.sums, False, held=~free)
-    search = _Search(likelihood, prior := model.best(prior)[0], rough.sums, iterations or MAX_ITERATIONS)
+    search = _Search(likelihood, prior := model.best(prior)[0], rough.sums, iterations or MAX_ITERATIONS, mean)
     coefficients = model.at(prior).mode.parameters[search.places]
     ascent = clear_of_saddles(search.ascend, np.r_[coefficients, prior.theta], prior.is_diagonal)
 
@@ -285,5 +296,5 @@ def laplace_estimate(likelihood: RandomLikelihood, sums: Point, prior: Prior, it
     previous = ascent.previous and reduced(ascent.previous, ascent.previous.parameters)[0]
     fit = Fit(likelihood, Ascent(ascent.ending, point, previous), search.history, ())
     covariance, in_thetas = point.system.inverse(), ascent.point.system.matrix[-len(theta) :, -len(theta) :]
-    elimination, warnings = mode.posterior.elimination, (_ROUNDED,) if search.noise ** (2 / 3) > 2 * PROMISE else ()
+    elimination, warnings = mode.posterior.elimination, (_ROUNDED,) if search.noise ** (2 / 3) > PROMISE / 2 else ()
     return Estimate(fit, mode.parameters, elimination, covariance, 1.0, float(ascent.loss), in_thetas, warnings)

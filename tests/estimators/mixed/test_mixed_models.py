@@ -328,3 +328,12 @@ def test_the_standard_errors_of_large_counts_keep_their_digits(con, spread):
     assert model.tidy()["std_error"][0].as_py() == pytest.approx(logs.std(ddof=0) / 40**0.5, rel=1e-4)
     with pytest.warns(sqlglm.SqlglmWarning, match="rounding may put the standard errors off"):
         sqlglm.fit(con, frame.assign(y=100 * frame.y), "y ~ (1 | level)", family="poisson")
+
+
+def test_a_negative_binomial_of_large_counts_does_not_depend_on_their_units(con):
+    frame = rows(400)
+    small, large = (
+        sqlglm.fit(con, frame.assign(y=(unit * frame.amount).round()), "y ~ x + (1 | firm)", family="negative_binomial")
+        for unit in (1e6, 1e8)
+    )
+    np.testing.assert_allclose(large.tidy()["std_error"], small.tidy()["std_error"], rtol=1e-4)
