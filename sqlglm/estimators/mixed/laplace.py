@@ -42,7 +42,7 @@ _MODE_SHARE = 1e-3  # of the last gain: what the effects may lack of their mode 
 _ROUGH_MODE = 1e-3  # a gain for each row, from which the approximation sets out
 _LONGEST_SHIFT = 4.0  # of a linear predictor in one step, since an exponential soon outgrows its quadratic
 _DIFFERENCE = 1e-5  # standard errors
-_SCORE_ROUNDING = 2e-17  # of a column's information: how far its sum over all rows is from that over the levels
+_SCORE_ROUNDING = 2e-17  # of a column's weighted size: how far its score is from the sum of its levels' scores
 _FLAT = 1e3  # a direction whose standard error moves a linear predictor or a theta so far has no curvature to find
 _REMEMBERED = 6  # steps, by which the curvature is mended
 _ROUNDED = (
@@ -178,9 +178,8 @@ class _Search:
             moved = self.approximation(found.parameters + step, found.sums, math.inf)
             return math.nan * found.score if moved is None else moved.score
 
-        sizes = np.abs(directions[curved, : len(self.places)]) @ np.abs(
-            found.sums.system.matrix.diagonal()[self.places]
-        )
+        squares, extents = found.sums.system.matrix.diagonal(), self.likelihood.column_extents
+        sizes = np.abs(directions[curved, : len(self.places)]) @ (np.abs(squares[self.places]) / extents[self.places])
         self.noise = _SCORE_ROUNDING * sizes.max(initial=0) * self._spread(found)
         is_noisy = self.noise > _DIFFERENCE * PROMISE / 10
         here = None if is_noisy else score_at(0.0)
