@@ -56,6 +56,7 @@ class _Results:
     pending: list[Pending] = field(default_factory=list)
     labels: list[dict[str, Any]] = field(default_factory=list)
     names: list[str] = field(default_factory=list)  # for a warning
+    only_random: list[str] = field(default_factory=list)  # those of the names whose variable has no coefficient
 
 
 def marginal_effects(question: Question, kind: str | None) -> pa.Table:
@@ -84,6 +85,7 @@ def marginal_effects(question: Question, kind: str | None) -> pa.Table:
                 wanted.pending.append(margins.slope(slopes.get(each) or changes.slopes(each)))
             for name in map(level_name, each.levels[1:]) if each.levels else [None]:
                 wanted.names.append(each.name if name is None else f"{each.name}[{name}]")
+                wanted.only_random += wanted.names[-1:] if changes.is_only_random(each) else []
                 label = {"outcome": outcome, "term": wanted.names[-1], "variable": each.name, "level": name}
                 wanted.labels.append(label | {"reference": each.levels and level_name(each.levels[0])})
         found = _taken(record, seen, wanted, absorbed)
@@ -135,6 +137,7 @@ def contrasts(question: Question, name: str, at: Any, kind: str, pairs: bool) ->
         label = {"outcome": outcome, "variable": variable.name}
         wanted.labels += [label | {"value": shown[other], "reference": shown[base]} for base, other in places]
         wanted.names += [f"{variable.name} = {shown[other]} against {shown[base]}" for base, other in places]
+    wanted.only_random = wanted.names if changes.is_only_random(variable) else []
     table = _at_settings(question, changes, wanted)
     if kind == "difference":
         return table
@@ -255,6 +258,12 @@ def _table(question: Question, wanted: _Results, labels: pa.Table, results: Arra
             "or slope there. Drop any aliased term, or choose other values or type='difference'."
         )
     estimates[lacking] = errors[lacking] = math.nan
+    if wanted.only_random:
+        errors[np.isin(np.resize(wanted.names, len(errors)), wanted.only_random)] = math.nan
+        warn(
+            f"There is no standard error for {listing(wanted.only_random)}, which rests on random effects alone. "
+            "Add its variable as a fixed term too."
+        )
     if "separated" in record.notes:
         warn("Some coefficient has no finite estimate, so the standard errors of what it enters are too small.")
     columns = dict(zip(labels.column_names, labels.columns, strict=True))

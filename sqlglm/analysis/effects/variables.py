@@ -84,6 +84,14 @@ class Changes:
         in_terms = {name for each in own.predictors for name in self._used(each.input)} if own.random else set()
         return {name for key in own.looked_up for name in self._used(key)} - in_terms
 
+    def is_only_random(self, variable: ChangedVariable) -> bool:
+        """Whether it has a random slope and is in no fixed term."""
+        own = self.specification
+        fixed = {own.predictors[index].input for each in own.equations for term in each.terms for index in term}
+        return bool(own.random) and not any(
+            name == variable.input or variable.column in self._used(name) for name in (*fixed, *own.offsets[0])
+        )
+
     def unlisted(self, variables: list[ChangedVariable]) -> list[str]:
         """The columns that are neither a variable nor all of one: text or dates beside a number in an expression."""
         covered = (

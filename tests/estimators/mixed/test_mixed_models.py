@@ -135,6 +135,15 @@ def test_marginal_effects_hold_each_level_s_own_slope(con, t):
         model.means("firm")
 
 
+@pytest.mark.parametrize("response", ["level", "y"])
+def test_a_slope_that_is_only_random_has_no_standard_error(con, t, response):
+    model = noting(lambda: sqlglm.fit(con, "t", f"{response} ~ z + (0 + x | firm)"))[0]
+    effects, said = noting(model.effects)
+    assert effects["std_error"].is_valid().to_pylist() == [True, False] and "random effects alone" in said[0]
+    assert noting(lambda: model.contrast("x", at=[0, 1]))[0]["p_value"].to_pylist() == [None]
+    assert model.contrast("z", at=[0, 1])["std_error"][0].as_py() > 0
+
+
 def test_compare_tests_only_likelihoods_that_can_be_compared(con, t):
     large = sqlglm.fit(con, "t", "level ~ x + g + (x | firm)")
     fewer_random, fewer_fixed = large.update(". ~ x + g + (1 | firm)"), large.update(". ~ . - g")
