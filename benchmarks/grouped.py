@@ -137,9 +137,11 @@ def _beside_duckreg(folder: Path) -> None:
     from duckreg.estimators import DuckRegression
 
     path, formula = str(folder / "tables.duckdb"), "distance ~ quarter + dow + dep_block"
+    with duckdb.connect(path) as con:  # duckreg fails on a response of integers
+        con.execute("CREATE OR REPLACE VIEW miles AS SELECT * REPLACE (distance::DOUBLE AS distance) FROM flights")
 
     def theirs() -> float:
-        model = DuckRegression(path, "flights", formula, cluster_col="", seed=0, n_bootstraps=0)
+        model = DuckRegression(path, "miles", formula, cluster_col="", seed=0, n_bootstraps=0)
         model.fit()
         model.fit_vcov()
         model.conn.close()
@@ -147,7 +149,7 @@ def _beside_duckreg(folder: Path) -> None:
 
     def ours() -> float:
         with duckdb.connect(path) as con:
-            return sqlglm.fit(con, "flights", formula, se="hc1", progress=False).vcov[-1, -1]
+            return sqlglm.fit(con, "miles", formula, se="hc1", progress=False).vcov[-1, -1]
 
     rounds = [(measure(theirs), measure(ours)) for _ in range(_ROUNDS)]
     peer, own = (min(each, key=lambda timing: timing.seconds) for each in zip(*rounds, strict=True))
