@@ -6,6 +6,7 @@ what the fit recorded. A cell that our reader might take otherwise is an error.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 
 from sqlglm.engines.base import NUMERIC
@@ -25,7 +26,9 @@ from sqlglm.scoring.columns import FittedColumn
 
 _ENCODINGS = {"iso8859-1": "'latin-1'", "utf-16": "'utf-16'"}
 _TEXT_FILE = r"(?i)\.(csv|tsv|txt|tab)(\.gz|\.zst)?$"
-_CANNOT_SKIP = "This model passes over some rows of a file. Score it with the command sqlglm predict."
+_UNNAMED = r"column\d+"  # of a file with no header
+_USE_COMMAND = "Score it with the command sqlglm predict."
+_CANNOT_SKIP = f"This model passes over some rows of a file. {_USE_COMMAND}"
 _PATH = "\0"  # marks where the source's name goes
 
 
@@ -40,7 +43,7 @@ def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: 
         f"typeof({source}) LIKE '%[]'": f"FROM query_table(CAST({_PATH} AS VARCHAR[]))",
         f"regexp_matches({name}, '{_TEXT_FILE}')": (
             f"SELECT * REPLACE ({values}) FROM read_csv({_PATH}, types = "
-            f"{{{types}}}{_settings(options)}){_guard(options)}"
+            f"{{{types}}}{_settings(options)}){_guard(columns, options)}"
             if columns
             else f"FROM {_PATH}"
         ),
@@ -77,16 +80,22 @@ def _settings(options: ReadOptions) -> str:
     return "".join(f", {name} = {value}" for name, value in settings.items() if value)
 
 
-def _guard(options: ReadOptions) -> str:
-    """Names go by position, so a header that has one of them elsewhere is refused."""
-    if not options.column_names:
-        return ""
-    moved = " OR ".join(
-        f"list_position(own, {literal(name.lower())}) <> {place}" for place, name in enumerate(options.column_names, 1)
+def _guard(columns: Iterable[FittedColumn], options: ReadOptions) -> str:
+    """Where names go by position, they cannot show that a file is laid out otherwise. So DuckDB's sniffer is asked."""
+    faults = {}
+    if options.column_names:
+        header = "list_transform(Columns, lambda c: lower(c.name))"
+        faults["Its columns are in another order than in the fit."] = " OR ".join(
+            f"list_position({header}, {literal(name.lower())}) <> {place}"
+            for place, name in enumerate(options.column_names, 1)
+        )
+    if options.skip and (options.column_names or all(re.fullmatch(_UNNAMED, column.name) for column in columns)):
+        above_the_data = options.last_skipped + bool(options.header)
+        faults["The fit's skip= may pass over its data."] = f"SkipRows + CAST(HasHeader AS INT) < {above_the_data}"
+    refusals = " ".join(
+        f"WHEN {test} THEN error({literal(f'{fault} {_USE_COMMAND}')})" for fault, test in faults.items()
     )
-    header = f"SELECT list_transform(Columns, lambda c: lower(c.name)) AS own FROM sniff_csv({_PATH})"
-    refusal = "error('Its columns are in another order than in the fit. Score it with the command sqlglm predict.')"
-    return f" WHERE (SELECT CASE WHEN {moved} THEN {refusal} ELSE TRUE END FROM ({header}))"
+    return f" WHERE (SELECT CASE {refusals} ELSE TRUE END FROM sniff_csv({_PATH}))" if faults else ""
 
 
 def _value(column: FittedColumn, options: ReadOptions) -> str:

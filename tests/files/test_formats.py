@@ -374,6 +374,22 @@ def test_a_saved_skip_that_takes_data_from_a_file_with_no_header_is_told(con, fr
         model.predict("bare.csv", skip=200)
 
 
+@pytest.mark.parametrize(
+    ("title", "names"), [("Exported\n", "none"), ("Exported,,,\n", "none"), ("A,b\n", "given"), ("A,b\n", "replaced")]
+)
+def test_the_macro_refuses_a_file_whose_data_a_saved_skip_would_take(con, frame, tmp_path, title, names):
+    rows = frame.to_csv(index=False, header=names == "replaced")
+    (tmp_path / "titled.csv").write_text(title + rows)
+    (tmp_path / "bare.csv").write_text(rows)
+    formula, options = FORMULA, {"column_names": list(frame), "header": names == "replaced"}
+    if names == "none":
+        formula, options = "column0 ~ column1", {"header": False}
+    sqlglm.fit(con, "titled.csv", formula, skip=1, name="m", **options)
+    assert len(con.sql("FROM m_predict('titled.csv')").fetchall()) == 150
+    with pytest.raises(duckdb.Error, match="may pass over its data"):
+        con.sql("FROM m_predict('bare.csv')").fetchall()
+
+
 @pytest.mark.parametrize("large", [1, 1 << 20], ids=["direct", "staged"])
 def test_serial_numbers_under_the_name_of_a_date_are_told(con, frame, monkeypatch, large):
     monkeypatch.setattr(parsed, "LARGE", large)
