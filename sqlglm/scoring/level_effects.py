@@ -63,7 +63,22 @@ def effect_sql(specification: Specification, name: str, level: str, dialect: Dia
     if not specification.random:
         return _looked_up(specification, name, level, dialect, "absorbed", "centred")
     effect = _looked_up(specification, name, level, dialect, RANDOM_EFFECTS, "estimate")
-    return f"CASE WHEN ({level}) IS NOT NULL THEN COALESCE({effect}, {dialect.number(0.0)}) END"
+    return f"CASE WHEN ({level}) IS NOT NULL THEN COALESCE({effect}, {_unseen(specification, name, dialect)}) END"
+
+
+def _unseen(specification: Specification, name: str, dialect: Dialect) -> str:
+    """An unseen level's random effect.
+
+    SQL that a user keeps may outlive the saved effects that it joins to, and every level would then seem unseen. So its
+    zero is a multiple of a known level's effect, which is NULL once they are gone.
+    """
+    effects, zero = specification.effects, dialect.render(dialect.number(0.0))
+    assert effects is not None
+    levels = effects["level"].filter(pc.equal(effects["factor"], specification.looked_up[name]))
+    if len(levels) <= WRITTEN_OUT or specification.effects_view or specification.saved_in is not None:
+        return zero
+    known = dialect.literal(levels[0].as_py())
+    return f"{zero} * {_looked_up(specification, name, known, dialect, RANDOM_EFFECTS, 'estimate')}"
 
 
 def _looked_up(specification: Specification, name: str, level: str, dialect: Dialect, table: str, value: str) -> str:

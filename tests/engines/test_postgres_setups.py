@@ -233,8 +233,10 @@ def test_a_model_whose_saved_effects_are_gone_does_not_score_without_them(postgr
         "CREATE TABLE t AS SELECT i, i % 20 AS f, sin(i) AS x, i % 20 + cos(i) AS y FROM generate_series(1, 200) i"
     )
     model = sqlglm.fit(postgres, "t", f"y ~ x {effects}", name="m")
-    expected = model.evaluate()
+    expected, kept = model.evaluate(), f"SELECT count({model.to_sql('postgres')}) FROM t"
+    assert postgres.execute(kept).fetchall() == [(200,)]
     sqlglm.fit(postgres, "t", f"I(2 * y) ~ x {effects}", name="m")
+    assert postgres.execute(kept).fetchall() == [(0,)]
     for ask in (model.predict, model.evaluate):
         with pytest.raises(SqlglmError, match="replaced or dropped"):
             ask("t")
