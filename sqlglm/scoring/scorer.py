@@ -20,7 +20,7 @@ from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
-from sqlglm.scoring.level_effects import effect_sql, joinable
+from sqlglm.scoring.level_effects import effect_sql, joinable, needs_join
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.expressions import in_dialect
 from sqlglm.translation.fields import as_level, as_number, raw_sql
@@ -52,7 +52,7 @@ class Scorer:
 
     def expression(self, root: Expr, inline: bool = False) -> str:
         """One scalar expression. With `inline` it has no subquery, and so repeats its shared parts."""
-        sql = scalar(root, self.dialect, self._known(root), inline)
+        sql = scalar(root, self.dialect, self._known(root), inline, needs_join(self.specification))
         self.dialect.check(sql)
         return sql
 

@@ -30,6 +30,7 @@ class Dialect:
         "inf": "CAST('Infinity' AS DOUBLE)",
     }
     binds = False  # whether `let` works
+    binds_with_joins = True  # whether `let_with_joins` then does too
     has_lists = False  # whether a `lookup` is one
     has_booleans = True  # whether a condition is a value too
     most_nesting = 48  # of brackets in one expression: parsers and generators recurse
@@ -146,6 +147,10 @@ class Dialect:
         for layer in layers:
             source = self.layer(select({**(ALL if source else {}), **layer}, source, alias="sqlglm_values"))
         return exp.Subquery(this=select({"sqlglm_value": body}, source, alias="sqlglm_values"))
+
+    def let_with_joins(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
+        """As `let`, where a value or the body may have a subquery."""
+        return self.let(layers, body)
 
     def layer(self, query: exp.Select) -> exp.Select:
         """A subquery whose columns must be computed once, not pasted into each use."""

@@ -55,6 +55,9 @@ class DuckDB(Dialect):
             body = f"list_transform([{self.render(value)}], lambda {name}: {self.render(body)})[1]"
         return body
 
+    def let_with_joins(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
+        return super().let(layers, body)  # a lambda may have no subquery
+
     def from_seconds(self, value: str) -> str:
         return f"make_timestamp(CAST({value} * 1e6 AS BIGINT))"
 
@@ -159,6 +162,7 @@ class Postgres(_Strict):
 
 class Spark(_Strict):
     title = "Spark"
+    binds_with_joins = False  # a function that takes a lambda may have no subquery, even in its other arguments
     words: ClassVar = Dialect.words | {"text": "STRING", "timestamp": "TIMESTAMP_NTZ"}
     nan = "CAST('NaN' AS DOUBLE)"
 

@@ -90,10 +90,14 @@ def lower(
     return Lowered(layers, [trees[root] for root in roots], nodes)
 
 
-def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree], inline: bool = False) -> str:
-    """One self-contained expression. With `inline`, it repeats its shared parts."""
-    lowered = lower([root], dialect, known, share=dialect.binds and not inline)
-    return dialect.render(dialect.let(lowered.layers, lowered.outputs[0]) if lowered.layers else lowered.outputs[0])
+def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree], inline: bool = False, joins: bool = False) -> str:
+    """One self-contained expression. With `inline`, it repeats its shared parts.
+
+    `joins` says that some of the known SQL is a subquery.
+    """
+    share = dialect.binds and not inline and (dialect.binds_with_joins or not joins)
+    lowered, let = lower([root], dialect, known, share), dialect.let_with_joins if joins else dialect.let
+    return dialect.render(let(lowered.layers, lowered.outputs[0]) if lowered.layers else lowered.outputs[0])
 
 
 def repeats(root: Expr) -> float:

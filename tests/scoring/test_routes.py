@@ -1,8 +1,10 @@
 """One model gives one score by every route, for random formulas over columns of random types."""
 
+import contextlib
 import functools
 import io
 import random
+import sqlite3
 import sys
 
 import numpy as np
@@ -160,3 +162,23 @@ def test_joined_levels_that_differ_by_a_last_space_stay_apart(request, con, mari
     mariadb.cursor().execute("CREATE OR REPLACE TABLE sqlglm_absorbed AS SELECT * FROM t")
     (found,) = copied(request, "mariadb", con.table("t")).values(model.to_sql("mariadb"))
     assert_scores(found, ordered(model.predict("t")), model)
+
+
+@pytest.mark.parametrize(
+    ("formula", "link"),
+    [("y ~ ns(x, 3) | g + h", None), ("y ~ poly(x, 2) + (x | g)", None), ("I(y > 4) ~ ns(x, 3) + (1 | g)", "probit")],
+)
+@pytest.mark.parametrize("dialect", ["duckdb", "sqlite"])
+def test_joined_effects_beside_parts_that_are_named_once(con, monkeypatch, formula, link, dialect):
+    monkeypatch.setattr(level_effects, "WRITTEN_OUT", 5)
+    con.execute(
+        "CREATE TABLE t AS SELECT i AS id, 'g' || i % 23 AS g, 'h' || i % 3 AS h, sin(i) AS x, "
+        "i % 23 % 7 + x * (i % 23 % 4) + 5 * cos(i * i) AS y FROM range(900) r(i)"
+    )
+    model = sqlglm.fit(con, "t", formula, link=link, name="m")
+    with contextlib.closing(sqlite3.connect(":memory:")) as other:
+        for table in ("t", "sqlglm_absorbed" if model.absorbed else "sqlglm_random_effects"):
+            con.table(table).df().to_sql(table, other)
+        query = f"SELECT {model.to_sql(dialect)} FROM t ORDER BY id"
+        found = (con if dialect == "duckdb" else other).execute(query).fetchall()
+    assert_scores(np.ravel(found), ordered(model.predict("t")), model)

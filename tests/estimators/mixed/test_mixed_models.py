@@ -11,6 +11,7 @@ import pytest
 import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError
+from sqlglm.scoring import level_effects
 from tests.conftest import store
 from tests.kinds import assert_same_tables, noting, rows
 
@@ -268,7 +269,9 @@ def test_on_postgres(con, t, postgres, formula):
 @pytest.mark.thorough
 @pytest.mark.xdist_group("spark")
 @pytest.mark.parametrize("formula", ["y ~ x + (1 | firm)", "level ~ s(z, k = 5) + (x | firm)"])
-def test_on_spark(con, t, spark, formula):
+def test_on_spark(con, t, spark, monkeypatch, formula):
+    if "s(" in formula:  # whose shared parts then meet a join
+        monkeypatch.setattr(level_effects, "WRITTEN_OUT", 2)
     spark.createDataFrame(t).createOrReplaceTempView("mixed")
     assert_fits_and_scores_alike(
         con, spark, formula, lambda: sqlglm.load(spark, "mixed").predict("mixed").toPandas().prediction.sum()
