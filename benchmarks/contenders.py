@@ -1,9 +1,6 @@
 """One GLM, fitted by sqlglm and by its peers. Each returns its coefficients, in one order, and its passes."""
 
-import functools
-import importlib
 import multiprocessing
-import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -89,18 +86,8 @@ def with_sqlglm(function: str, table: pa.Table, formula: str | None = None, **op
     return work
 
 
-@functools.cache
-def package_in(checkout: str) -> Any:
-    """The sqlglm of another checkout. Only for a contender's own process, where it replaces this one."""
-    for name in [name for name in sys.modules if name.partition(".")[0] == "sqlglm"]:
-        del sys.modules[name]
-    sys.path.insert(0, checkout)
-    return importlib.import_module("sqlglm")
-
-
-def ours(task: Task, table: pa.Table, source: str = "memory", checkout: str | None = None, **options: Any) -> Work:
+def ours(task: Task, table: pa.Table, source: str = "memory", **options: Any) -> Work:
     """From a table in memory, a table in a database file, or a Parquet file."""
-    fit = (package_in(checkout) if checkout else sqlglm).fit
     path = str(Path(tempfile.mkdtemp()) / ("t.parquet" if source == "parquet" else "t.duckdb"))
     if source == "parquet":
         _apart(_write, table, path)
@@ -108,7 +95,7 @@ def ours(task: Task, table: pa.Table, source: str = "memory", checkout: str | No
 
     def work() -> tuple[np.ndarray, int]:
         name = path if source == "parquet" else "t"
-        model = fit(con, name, task.formula(table), family=task.family, link=task.link, **options)
+        model = sqlglm.fit(con, name, task.formula(table), family=task.family, link=task.link, **options)
         return model.tidy()["estimate"].to_numpy(), model.glance()["passes"]
 
     return work

@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
@@ -21,6 +21,7 @@ import pyarrow as pa
 from pyarrow import feather
 
 import sqlglm
+from benchmarks.release import spawning_the_release
 
 # Given the rows, a contender loads them as it likes best and returns the work to be timed.
 Contender = Callable[[pa.Table], Callable[[], Any]]
@@ -37,6 +38,21 @@ class Timing:
     result: Any
 
 
+@dataclass(frozen=True)
+class Released:
+    """A contender, or the work of `in_new_process`, that is to run on the last release of sqlglm."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        assert "kept" in Path(sqlglm.__file__).parts, "This process has not imported the release."
+        return self.function(*arguments)
+
+
+def _spawning_for(function: Callable[..., Any]) -> Any:
+    return spawning_the_release() if isinstance(function, Released) else nullcontext()
+
+
 def race(table: pa.Table, contender: Contender) -> Timing:
     return race_in_turns(table, {"": contender})[""]
 
@@ -50,7 +66,8 @@ def race_in_turns(table: pa.Table, contenders: Mapping[str, Contender]) -> dict[
         feather.write_feather(table, path, compression="uncompressed")
         pools = {name: stack.enter_context(ProcessPoolExecutor(1, spawn)) for name in contenders}
         for name, pool in pools.items():
-            pool.submit(_load, path, contenders[name]).result()
+            with _spawning_for(contenders[name]):
+                pool.submit(_load, path, contenders[name]).result()
         runs: dict[str, list[Timing]] = {name: [] for name in contenders}
         for turn in range(_MOST_ROUNDS):
             if turn >= _LEAST_ROUNDS and sum(run.seconds for own in runs.values() for run in own) > _ENOUGH_SECONDS:
@@ -96,7 +113,7 @@ def measure(work: Callable[[], Any]) -> Timing:
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
     """Seconds, and the whole process's peak MB. Nothing is left there from an earlier run, not even freed memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with _spawning_for(work), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_once, work, *arguments).result()
 
 

@@ -16,7 +16,8 @@ from scipy import sparse, special
 from benchmarks import contenders, tables
 from benchmarks.contenders import Task
 from benchmarks.designs import simulate
-from benchmarks.harness import Contender, print_header, print_machine, print_row, race_in_turns
+from benchmarks.harness import Contender, Released, print_header, print_machine, print_row, race_in_turns
+from benchmarks.release import RELEASE
 
 ROWS = 10_000_000
 FEW = ("quarter", "dow", "dep_block")
@@ -94,12 +95,12 @@ def at_equal_accuracy(peer: str, task: Task, table: pa.Table, distance: Callable
     return partial(fit, task, tolerance=tolerance)
 
 
-def run_case(name: str, peers: list[str], ours: list[str], before: str | None) -> None:
+def run_case(name: str, peers: list[str], ours: list[str], with_release: bool) -> None:
     task, make = CASES[name]
     table = make()
     distance = distance_from_maximum(task, table, contenders.ours(task, table)()[0])
     own = {f"sqlglm, {way}": partial(contenders.ours, task, **OURS[way]) for way in ours}
-    own |= {"before, file": partial(contenders.ours, task, source="file", checkout=before)} if before else {}
+    own |= {f"{RELEASE}, {way}": Released(own[f"sqlglm, {way}"]) for way in ours if with_release}
     timings = race_in_turns(table, own | {peer: at_equal_accuracy(peer, task, table, distance) for peer in peers})
     for contender, timing in timings.items():
         estimate, passes = timing.result
@@ -113,14 +114,14 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=["glum"], help="the first is the yardstick")
     parser.add_argument("--ours", nargs="+", choices=OURS, default=list(OURS))
-    parser.add_argument("--before", metavar="CHECKOUT", help="another version of sqlglm, to race as well")
+    parser.add_argument("--release", action="store_true", help="race the last release of sqlglm as well")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print_machine("glum", "scikit-learn", "rustystats", "statsmodels")
     speed = f"times faster than {arguments.peers[0]}"
     print_header("case", "contender", "seconds", speed, "peak MB", "passes or iterations", "SEs from the MLE")
     for name in arguments.cases or CASES:
-        run_case(name, arguments.peers, arguments.ours, arguments.before)
+        run_case(name, arguments.peers, arguments.ours, arguments.release)
 
 
 if __name__ == "__main__":
