@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -13,6 +13,7 @@ _LOCK = threading.Lock()
 _SHARED = ExitStack()
 _OWN = threading.local()
 _users = 0
+_limit_again: Callable[[], object]  # while there are users, limits the libraries that are loaded now
 
 
 @contextmanager
@@ -35,12 +36,16 @@ def _for_the_process() -> Iterator[None]:
 
     threadpoolctl lets only the thread that set it lift it, so a thread of its own does both.
     """
-    global _users
+    global _users, _limit_again
     with _LOCK:
         if not _users:
             keeper, limits = _SHARED.enter_context(ThreadPoolExecutor(1, "blas-limit")), ExitStack()
             _SHARED.callback(keeper.submit, limits.close)
-            keeper.submit(lambda: limits.enter_context(_limit())).result()
+
+            def _limit_again() -> None:
+                keeper.submit(lambda: limits.enter_context(_limit())).result()
+
+            _limit_again()
         _users += 1
     try:
         yield
@@ -51,13 +56,20 @@ def _for_the_process() -> Iterator[None]:
                 _SHARED.close()
 
 
+def include_new_libraries() -> None:
+    """Look again for BLAS libraries, after an import that may have loaded one. A limit in force then holds it too."""
+    with _LOCK:
+        _controller.cache_clear()
+        if _users:
+            _limit_again()
+
+
 def _limit() -> Any:
     return _controller().limit(limits=1, user_api="blas")
 
 
 @functools.cache
 def _controller() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import os
@@ -9,6 +10,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import click
@@ -68,9 +70,21 @@ def sqlglm() -> None:
     """
 
 
+def _actions() -> ModuleType:
+    """Import the commands' work. The modules last until the process ends, so no search for garbage visits them."""
+    is_own_process = _NoPandas in sys.meta_path
+    if is_own_process:
+        gc.disable()
+    actions = importlib.import_module("sqlglm.cli.actions")
+    if is_own_process:
+        gc.freeze()
+        gc.enable()
+    return actions
+
+
 def _command(name: str, text: str, parameters: list[click.Parameter], action: str = "", **fixed: Any) -> None:
     def run(**given: Any) -> None:
-        work: Callable[..., None] = getattr(importlib.import_module("sqlglm.cli.actions"), action or name)
+        work: Callable[..., None] = getattr(_actions(), action or name)
         work(**fixed, **given)
 
     sqlglm.add_command(
@@ -195,8 +209,19 @@ _command(
 )
 
 
+class _NoPandas:
+    """Hides pandas from the process. No command needs it, but pyarrow imports it with its first array if it can."""
+
+    @staticmethod
+    def find_spec(name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("The command line runs without pandas.", name=name)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Every failure ends as one message on standard error, and a status other than 0."""
+    if arguments is None:  # the process is ours alone
+        sys.meta_path.insert(0, _NoPandas)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -17,6 +17,7 @@ import duckdb
 import pyarrow as pa
 from rich.cells import cell_len
 
+from sqlglm.engines.frames import python_values
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, printable
 from sqlglm.files.cells import CURRENCIES
@@ -110,7 +111,7 @@ def _table(relation: duckdb.DuckDBPyRelation, most: int | None) -> str:
         for kind in rows.schema.types
     ]
     columns = [
-        [printable(name), *map(_cell, _values(values[:most]))]
+        [printable(name), *map(_cell, python_values(values[:most]))]
         for name, values in zip(rows.column_names, rows.columns, strict=True)
     ]
     for cells, right in zip(columns, numeric, strict=True):
@@ -122,13 +123,6 @@ def _table(relation: duckdb.DuckDBPyRelation, most: int | None) -> str:
     more = most is not None and len(rows) > most
     note = f"These are the first {most} rows. For all of them, use --output or --format csv."
     return "\n".join([*lines, note] if more else lines)
-
-
-def _values(column: pa.ChunkedArray) -> list:
-    try:
-        return column.to_pylist()
-    except (OverflowError, ValueError):  # a date that Python cannot hold
-        return column.cast(pa.string()).to_pylist()
 
 
 def _cell(value: Any) -> str:

@@ -36,6 +36,14 @@ def frame_relation(con: duckdb.DuckDBPyConnection, source: Any) -> tuple[duckdb.
     return None
 
 
+def python_values(column: pa.ChunkedArray) -> list:
+    """Return the values, as text if Python cannot hold them: a far date, or nanoseconds where pandas is missing."""
+    try:
+        return column.to_pylist()
+    except (OverflowError, ValueError):
+        return column.cast(pa.string()).to_pylist()
+
+
 def _check_names(names: Iterable[Any]) -> None:
     for name, count in Counter(str(name).lower() for name in names).items():
         if count > 1:

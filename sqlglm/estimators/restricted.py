@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from sqlglm.algebra import ONE, Array
 from sqlglm.errors import Unfittable
@@ -26,6 +25,7 @@ from sqlglm.formula.design import design_of
 from sqlglm.option_checks import GivenStart
 from sqlglm.options import Options
 from sqlglm.record import Record
+from sqlglm.scipy_parts import linalg
 from sqlglm.solvers.constraints import Plane
 from sqlglm.solvers.linear import System, estimable
 from sqlglm.solvers.newton import Ending, Point, gains_under, maximise

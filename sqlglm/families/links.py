@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from sqlglm.algebra import ONE, Expr, apply, derivative, exp, log, minimum, where
 from sqlglm.families.special import LOG_ROOT_TWO_PI, decay_ratio, mills_ratio
+from sqlglm.scipy_parts import special
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,8 @@ class Logit(Distribution):
     name = "logit"
 
     def linear(self, mean: float) -> float:
-        return float(special.logit(mean))
+        with np.errstate(all="ignore"):
+            return float(np.log(np.divide(mean, 1 - mean)))
 
     def tails(self, eta: Expr) -> Tails:
         odds_against = exp(-eta)

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, count_reached, lookup
+from sqlglm.scipy_parts import interpolate
 
 
 @dataclass(frozen=True)
@@ -86,10 +87,8 @@ Pieces = tuple[Array, Array, Array]
 
 def _taylor(knots: Sequence[float], degree: int, points: Array) -> Array:
     """Each B-spline's derivatives over their factorials, just above the points; or just below, at the last knot."""
-    from scipy.interpolate import BSpline  # which is slow to import
-
     padded = np.r_[[knots[0]] * degree, knots, [knots[-1]] * degree]
-    splines = BSpline(padded, np.eye(len(padded) - degree - 1), degree)
+    splines = interpolate.BSpline(padded, np.eye(len(padded) - degree - 1), degree)
     return np.array([splines(points, order) / math.factorial(order) for order in range(degree + 1)]).transpose(2, 0, 1)
 
 

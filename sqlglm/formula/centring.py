@@ -12,8 +12,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
+from sqlglm.formula.change import Change
 from sqlglm.formula.design import Block, Design, Numeric
 
 _MAX_ORDER = 6  # a product of k centred variables expands to 2^k terms
@@ -74,7 +74,7 @@ def can_centre(design: Design, wanted: set[int]) -> set[int]:
     return allowed
 
 
-def uncentring(design: Design) -> sparse.csr_array:
+def uncentring(design: Design) -> Change:
     """The matrix that turns coefficients of the centred columns into those of the columns as written."""
     span = _Span(design)
     centred = {index for index, predictor in enumerate(design.predictors) if predictor.centre}
@@ -89,4 +89,4 @@ def uncentring(design: Design) -> sparse.csr_array:
             for source, found in span.without(block, removed):
                 entries += [(shift * sign, target, source) for target, sign in found or ()]
     values, targets, sources = np.array(entries).reshape(-1, 3).T
-    return sparse.csr_array((values, (targets.astype(int), sources.astype(int))), shape=(design.size, design.size))
+    return Change.of_entries(values, targets.astype(int), sources.astype(int), design.size)

@@ -11,6 +11,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from sqlglm.engines.base import CATEGORICAL, ColumnType, Engine, Table
+from sqlglm.engines.frames import python_values
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.formula.r_syntax import constant_text
@@ -125,8 +126,10 @@ class Scan:
         count = bad.count()
         columns = Names(self.table.columns).mentioned(field.variable.text)[:4]
         items = {f"c{index}": identifier(name, self.dialect.name) for index, name in enumerate(columns)}
-        example = self.run(select(items or {"one": "1"}, self.table.sql, bad.conditions, limit=1)).to_pylist()[0]
-        shown = ", ".join(f"{name} = {value}" for name, value in zip(columns, example.values(), strict=False))
+        example = self.run(select(items or {"one": "1"}, self.table.sql, bad.conditions, limit=1))
+        shown = ", ".join(
+            f"{name} = {python_values(each)[0]}" for name, each in zip(columns, example.columns, strict=False)
+        )
         example_text = f", for example where {shown}" if shown else ""
         return SqlglmError(f"{field.name!r} {fault} on {counted(count)}{example_text}. {remedy}")
 

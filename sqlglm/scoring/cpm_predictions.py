@@ -7,7 +7,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from sqlglm.algebra import (
     ONE,
@@ -26,6 +25,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS, Link
 from sqlglm.formula.design import level_name
 from sqlglm.record import Record
+from sqlglm.scipy_parts import sparse
 from sqlglm.scoring.wald import standard_error, with_interval
 from sqlglm.solvers.chain import Chain
 from sqlglm.solvers.curves import condense, fit_curves

@@ -1,21 +1,27 @@
 """Wald's tests and intervals, and the table that has them for each term."""
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
 
 from sqlglm.algebra import ZERO, Array, Expr, where
 from sqlglm.record import Record
+from sqlglm.scipy_parts import special
 
 _UNTOUCHED = 1e-4  # of a standard error: a smaller part of it that is undefined does not matter
 
 
 def critical_value(level: float, t_degrees: Any) -> Any:
     tail = (1 - level) / 2
-    return -(special.ndtri(tail) if t_degrees is None else special.stdtrit(t_degrees, tail))
+    return -(NormalDist().inv_cdf(tail) if t_degrees is None else special.stdtrit(t_degrees, tail))
+
+
+def _normal_tail(z: Array) -> Array:
+    """Return the chance below each z. The standard library has it, so that most fits need not import scipy."""
+    return np.vectorize(math.erfc, otypes=[float])(-z / math.sqrt(2)) / 2
 
 
 def standard_errors(record: Record, gradients: Array, covariance: Array | None = None) -> Array:
@@ -43,7 +49,7 @@ def wald_columns(estimate: Array, error: Array, t_degrees: Any, level: float) ->
     with np.errstate(all="ignore"):
         statistic = estimate / error
         below = -np.abs(statistic)
-        tail = special.ndtr(below) if t_degrees is None else special.stdtr(t_degrees, below)
+        tail = _normal_tail(below) if t_degrees is None else special.stdtr(t_degrees, below)
         margin = critical_value(level, t_degrees) * error
     numbers = {
         "estimate": estimate,

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from sqlglm.algebra import Array
+from sqlglm.scipy_parts import linalg
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Chain:
     def solve(self, right: Array) -> Array:
         if len(right) == 1:
             return right / self.pivots
-        return lapack.dpttrs(self.pivots, self._multipliers, right)[0].reshape(right.shape)
+        return linalg.lapack.dpttrs(self.pivots, self._multipliers, right)[0].reshape(right.shape)
 
     def inverse_diagonal(self) -> Array:
         return 1 / (self._forward + _eliminate(self.excess[::-1], self.coupling[::-1])[::-1] - self.excess)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.polynomial.polynomial import polyvander
-from scipy import sparse
 
 from sqlglm.algebra import Array, Expr, lookup, maximum, minimum, polynomial, search, where
+from sqlglm.scipy_parts import sparse
 
 _MAX_PIECES = 8_000
 _NARROWEST = 0.05  # a piece no wider than this is not halved again

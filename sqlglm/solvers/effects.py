@@ -11,11 +11,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse import csgraph
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
+from sqlglm.scipy_parts import csgraph, linalg, sparse
 from sqlglm.solvers.linear import System, pivots_in_order
 
 FEW_LEVELS = 1_500  # of the other factors together, up to which their Schur complement is factored

@@ -6,12 +6,13 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import linalg
 
 from sqlglm.algebra import Array
+from sqlglm.scipy_parts import linalg
 
 DEPENDENT = 1e-11  # R's tolerance for an aliased column; also the least pivot that a sum of squares resolves
 _NOT_ESTIMABLE = 1e-4  # of the sizes that cancel in the product of a gradient with a null vector
+_SMALL = 64  # unknowns, up to which a triangle's shape saves too little to be worth importing scipy for
 
 
 def _equilibrated(matrix: Array) -> tuple[Array, Array]:
@@ -29,12 +30,19 @@ class System:
         self.matrix = matrix
 
     @cached_property
+    def _suits_numpy(self) -> bool:
+        """Whether numpy's general routines will do in place of scipy's triangular ones. They may raise on a NaN."""
+        return len(self.matrix) <= _SMALL and bool(np.isfinite(self.matrix).all())
+
+    @cached_property
     def _factor(self) -> tuple[Array, Array, bool]:
         """The Cholesky factor of the scaled matrix, the scale, and whether it needed no repair."""
         scaled, scale = _equilibrated(self.matrix)
         try:
+            if self._suits_numpy:
+                return np.linalg.cholesky(scaled), scale, True
             return linalg.cholesky(scaled, lower=True, check_finite=False), scale, True
-        except linalg.LinAlgError:
+        except np.linalg.LinAlgError:
             values, vectors = linalg.eigh(scaled, check_finite=False)
             values = np.maximum(np.abs(values), 1e-14 * max(np.abs(values).max(), 1.0))
             return linalg.qr((vectors * np.sqrt(values)).T, mode="r")[0].T, scale, False
@@ -69,7 +77,8 @@ class System:
         """The inverse's diagonal, at half its cost."""
         if not len(self.matrix):
             return np.zeros(0)
-        half = linalg.lapack.dtrtri(self._factor[0], lower=True)[0]
+        lower = self._factor[0]
+        half = np.linalg.inv(lower) if self._suits_numpy else linalg.lapack.dtrtri(lower, lower=True)[0]
         return np.einsum("ij,ij->j", half, half) * self._factor[1] ** 2
 
     def solve(self, right: Array) -> Array:
@@ -77,12 +86,17 @@ class System:
             return right
         lower, scale, _ = self._factor
         scale = scale if right.ndim == 1 else scale[:, None]
+        if self._suits_numpy:
+            return scale * np.linalg.solve(lower.T, np.linalg.solve(lower, scale * right))
         return scale * linalg.cho_solve((lower, True), scale * right, check_finite=False)
 
     def inverse(self) -> Array:
         if not len(self.matrix):
             return self.matrix.copy()
         lower, scale, _ = self._factor
+        if self._suits_numpy:
+            root = np.linalg.inv(lower) * scale
+            return root.T @ root
         half = np.tril(linalg.lapack.dpotri(lower, lower=True)[0])
         return (half + np.tril(half, -1).T) * scale[:, None] * scale
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from sqlglm.algebra import Array
+from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.effects import Table
 from sqlglm.solvers.linear import System
 

@@ -134,6 +134,20 @@ def test_help_loads_nothing_heavy():
     assert not re.search(r"\| +(numpy|duckdb|scipy|sqlglot)$", done.stderr, re.MULTILINE)
 
 
+def test_an_ordinary_fit_loads_neither_scipy_nor_pandas(run):
+    code = "import atexit, sys, sqlglm.cli.commands as c; atexit.register(lambda: print(*sys.modules)); c.main()"
+    done = subprocess.run([sys.executable, "-c", code, *FIT], capture_output=True, text=True, check=True)
+    *summary, loaded = done.stdout.splitlines()
+    assert summary == run(*FIT).splitlines()
+    assert "sqlglot" in loaded.split() and not {"scipy", "pandas", "matplotlib"} & set(loaded.split())
+
+
+def test_a_refusal_quotes_nanoseconds_without_pandas():
+    duckdb.sql("COPY (SELECT *, make_timestamp_ns(123456789) AS at FROM 't.csv') TO 't.parquet'")
+    command = [sys.executable, "-m", "sqlglm", "fit", "t.parquet", "y ~ log(x - year(`at`))"]
+    assert "at = 1970-01-01 00:00:00.123456789" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
 @pytest.mark.thorough
 def test_unused_columns_are_scored_as_written(run, frame):
     run(*SAVE)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import linalg
 
 from sqlglm.algebra import Array
 from sqlglm.analysis.inference.refits import cannot_refit, own_refit
@@ -20,6 +19,7 @@ from sqlglm.estimators.restricted import Refit, Restriction
 from sqlglm.formula.centring import uncentring
 from sqlglm.kinds import Ability
 from sqlglm.record import Record
+from sqlglm.scipy_parts import linalg
 
 TYPES = ("drop", "sequential", "wald", "ii")
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()}

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from scipy import special
 
 from sqlglm.algebra import Array
+from sqlglm.scipy_parts import special
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
 
 

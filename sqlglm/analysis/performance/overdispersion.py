@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import pyarrow as pa
-from scipy import special
 
 from sqlglm.algebra import ONE
 from sqlglm.analysis.observed import FREQUENCY, PRIOR, Y
@@ -14,6 +13,7 @@ from sqlglm.families.counts import NegativeBinomial
 from sqlglm.families.exponential import Poisson
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
+from sqlglm.scipy_parts import special
 from sqlglm.scoring import glm_predictions
 
 

@@ -9,19 +9,19 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from sqlglm.algebra import Array, Expr, evaluate
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.families.base import diagonal
 from sqlglm.formula.centring import can_centre, uncentring
+from sqlglm.formula.change import Change
 from sqlglm.formula.design import Design, Equation, Predictor, build_design
 from sqlglm.formula.smooths import penalised_columns
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.centres import useful_centres
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
+from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order, regress
 
 DOUBTFUL = 1e-7  # a pivot under this has lost too many digits to be trusted
@@ -32,7 +32,7 @@ _POINTS_A_PIECE = 50  # at which a curve is looked at, to find its size
 class Basis:
     centred: Design  # every column of the formula
     working: Design
-    to_centred: sparse.csr_array  # turns working coefficients into centred ones
+    to_centred: Change  # turns working coefficients into centred ones
     aliased: Array
     extents: dict[Expr, float]  # a bound on the size of each working block's value
     null_vector: tuple[float, ...] = ()  # see Specification.null_vector
@@ -41,23 +41,19 @@ class Basis:
     deviations: Array = field(default_factory=lambda: np.zeros(0))  # of the centred columns, under a penalty
 
     @cached_property
-    def to_reported(self) -> sparse.csr_array:
-        return uncentring(self.centred) @ self.to_centred
+    def to_reported(self) -> Change:
+        return uncentring(self.centred).after(self.to_centred)
 
     def variances(self, covariance: Array) -> Array:
         """Those of the coefficients as written, from the covariance of the working ones."""
         if covariance.ndim > 2:  # for each of many tracks
             change = self.to_reported.toarray()
             return ((change @ covariance) * change).sum(axis=2)
-        return self.to_reported.multiply(self.to_reported @ covariance).sum(axis=1)
+        return self.to_reported.variances(covariance)
 
     def working_coefficients(self, reported: ArrayLike) -> Array:
         own = np.flatnonzero(~self.aliased)[(~self.aliased).sum() - self.working.size :]  # with no hidden intercept
-        return (
-            splu(sparse.csc_array(self.to_reported[own])).solve(np.array(reported, float)[own])
-            if len(own)
-            else np.zeros(0)
-        )
+        return self.to_reported[own].solve(np.array(reported, float)[own]) if len(own) else np.zeros(0)
 
     def keeping(self, kept: Array) -> Basis:
         """The basis with only these working columns. The others are marked as aliased."""
@@ -72,7 +68,7 @@ class Basis:
     def reported_predictors(self, x: Array) -> Array:
         """Rows of working columns as rows of the columns as written, with NaN where aliased."""
         reported = np.full((len(x), len(self.aliased)), np.nan)
-        reported[:, ~self.aliased] = splu(sparse.csc_array(self.to_reported[~self.aliased].T)).solve(x.T).T
+        reported[:, ~self.aliased] = self.to_reported[~self.aliased].solve(x.T, transposed=True).T
         return reported
 
 
@@ -97,7 +93,7 @@ def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows, in
     design = build_design(predictors, equations) if allowed else plain
     sizes = [_extents(predictor, ranges) for predictor in design.predictors]
     extents = {b.value: math.prod(sizes[index][number - 1] for index, number in b.numerics) for b in design.blocks}
-    return Basis(design, design, sparse.eye_array(design.size, format="csr"), np.zeros(design.size, bool), extents)
+    return Basis(design, design, Change.identity(design.size), np.zeros(design.size, bool), extents)
 
 
 def _extents(predictor: Predictor, ranges: Mapping[str, tuple[float, float]]) -> list[float]:
@@ -159,7 +155,7 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
     return Basis(
         centred=basis.centred,
         working=design.keeping(~aliased),
-        to_centred=_without_aliased(to_centred, uncentring(basis.centred)[dropped, :], null),
+        to_centred=Change(_without_aliased(to_centred, uncentring(basis.centred).tocsr()[dropped, :], null)),
         aliased=aliased,
         extents=extents,
         null_vector=tuple((null @ mixture).tolist()) if len(dropped) else (),

@@ -18,6 +18,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.fitter.likelihood import Setup
 from sqlglm.estimators.fitter.recording import record_of
 from sqlglm.estimators.fitter.sandwich import Errors, dispersion_of
+from sqlglm.formula.change import Change
 from sqlglm.formula.design import Block, Design
 from sqlglm.options import Options
 from sqlglm.passes.moments import moments
@@ -72,7 +73,7 @@ def varying_basis(basis: Basis, data: Dataset, weight: Expr) -> Basis:
 
 def _about_own_means(basis: Basis, scales: Scales) -> Basis | None:
     """For a group, with each number shifted that varies too little for sums about the whole table's centre to show."""
-    design, change, extents, shifted = basis.working, basis.to_centred.tolil(), dict(basis.extents), {}
+    design, change, extents, shifted = basis.working, basis.to_centred.tocsr().tolil(), dict(basis.extents), {}
     intercepts = {block.part: int(block.columns) for block in design.blocks if block.term is None}
     for block in (each for each in design.blocks if each.numerics and not each.factors and each.part in intercepts):
         mean, deviation = float(scales.means[block.columns]), float(scales.deviations[block.columns])
@@ -81,7 +82,7 @@ def _about_own_means(basis: Basis, scales: Scales) -> Basis | None:
             change[intercepts[block.part], int(block.columns)] = -mean
             extents[shifted[block].value] = 10 * max(deviation, math.sqrt(_CONSTANT) * abs(mean))
     design = replace(design, blocks=tuple(shifted.get(block, block) for block in design.blocks))
-    return replace(basis, working=design, to_centred=change.tocsr(), extents=extents) if shifted else None
+    return replace(basis, working=design, to_centred=Change(change.tocsr()), extents=extents) if shifted else None
 
 
 def nothing_to_penalise() -> Unfittable:

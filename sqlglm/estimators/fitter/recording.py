@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import sparse
 
 from sqlglm.algebra import Array
 from sqlglm.errors import counted, listing
@@ -17,6 +16,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.fitter.diagnosis import Diagnosis, alpha_limit, diagnose
 from sqlglm.estimators.fitter.likelihood import Fit, Setup, Step
 from sqlglm.estimators.fitter.sandwich import Errors, errors_of
+from sqlglm.formula.change import Change
 from sqlglm.notes import NO_VARIANCE
 from sqlglm.options import Options
 from sqlglm.record import HISTORY, Record
@@ -114,7 +114,7 @@ def row_lists(values: Array) -> pa.ListArray:
     return pa.ListArray.from_arrays(np.arange(len(values) + 1) * math.prod(values.shape[1:]), values.ravel())
 
 
-def history_table(history: Sequence[Step], to_reported: sparse.csr_array) -> pa.Table:
+def history_table(history: Sequence[Step], to_reported: Change) -> pa.Table:
     rows = [
         (number, step.kind, step.loss, step.distance, (to_reported @ step.coefficients).tolist())
         for number, step in enumerate(history, 0 if history and history[0].distance is None else 1)

@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from scipy import sparse
 
 from sqlglm.algebra import ONE, Array, Expr, column, integer, to_integer, total
 from sqlglm.errors import SqlglmError
@@ -20,6 +19,7 @@ from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Spelling
+from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.effects import Table
 from sqlglm.translation.fields import Field
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError, listing
@@ -17,6 +16,7 @@ from sqlglm.estimators.glm.levels import MAX_LEVELS, Factor, with_factors
 from sqlglm.estimators.glm.setup import CENTRING_ROWS
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.passes.rows import Rows
+from sqlglm.scipy_parts import linalg
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.shrinkage import Component
 

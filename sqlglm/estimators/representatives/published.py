@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-from scipy import linalg
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
@@ -20,6 +19,7 @@ from sqlglm.estimators.representatives.blocks import Blocks, RepresentedFit, cor
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.estimators.representatives.splitting import rasmr_blocks, smr_blocks, typical_blocks, with_stored_blocks
 from sqlglm.options import Options
+from sqlglm.scipy_parts import linalg
 from sqlglm.solvers.linear import DEPENDENT, independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, gains_under, maximise
 from sqlglm.solvers.representatives import Representatives

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
@@ -180,7 +179,7 @@ class _Selector:
             return _widened(fitted.fit.ascent.point, keep)  # its own last pass has all that is needed
         by_term = dict(zip(basis.centred.names, basis.to_reported @ fitted.fit.ascent.coefficients, strict=True))
         reported = np.array([by_term.get(name, 0.0) for name in self.design.names])
-        point = self.likelihood.evaluate(splu(self.to_reported.tocsc()).solve(reported), inference=False)
+        point = self.likelihood.evaluate(self.to_reported.solve(reported), inference=False)
         return point if point.valid else None
 
     def _forecast(self, point: Point | None, subset: Subset) -> _Forecast:

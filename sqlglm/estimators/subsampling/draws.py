@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from scipy import optimize, special
 
 from sqlglm.algebra import Array, Expr, column, floor, log, maximum, minimum, to_integer, where
 from sqlglm.errors import SqlglmError
 from sqlglm.passes.codes import Input
 from sqlglm.passes.rows import Rows
+from sqlglm.scipy_parts import optimize, special
 
 _BUCKETS = 32  # for each factor of e in importance
 

@@ -9,7 +9,6 @@ from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from sqlglm.algebra import ONE, Array, Expr, indicator, maximum
 from sqlglm.estimators.fitter.likelihood import Scores
@@ -21,6 +20,7 @@ from sqlglm.formula.design import NO_COLUMNS, design_of
 from sqlglm.passes.moments import moments_together
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
+from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.effects import Effects, side_by_side
 from sqlglm.solvers.linear import Eliminated, System
 from sqlglm.solvers.newton import Ascent, Point

@@ -1,0 +1,34 @@
+"""The parts of scipy, each imported when it is first used. They take longer to import than a small fit takes to run."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sqlglm import blas
+
+__all__ = ["csgraph", "interpolate", "linalg", "optimize", "sparse", "sparse_linalg", "special"]
+
+
+class _Part:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._module: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # tools that inspect a module ask for such names, and should not cause an import
+            raise AttributeError(name)
+        if self._module is None:
+            self._module = importlib.import_module(f"scipy.{self._name}")
+            blas.include_new_libraries()  # scipy may bring a BLAS of its own
+        return getattr(self._module, name)
+
+
+if TYPE_CHECKING:
+    from scipy import interpolate, linalg, optimize, sparse, special
+    from scipy.sparse import csgraph
+    from scipy.sparse import linalg as sparse_linalg
+else:
+    interpolate, linalg, optimize = _Part("interpolate"), _Part("linalg"), _Part("optimize")
+    sparse, csgraph, sparse_linalg = _Part("sparse"), _Part("sparse.csgraph"), _Part("sparse.linalg")
+    special = _Part("special")
