@@ -97,8 +97,12 @@ class System:
         if self._suits_numpy:
             root = np.linalg.inv(lower) * scale
             return root.T @ root
-        half = np.tril(linalg.lapack.dpotri(lower, lower=True)[0])
-        return (half + np.tril(half, -1).T) * scale[:, None] * scale
+        half = linalg.lapack.dpotri(lower, lower=True)[0]  # which keeps the factor's zeros above its diagonal
+        whole = half.T + half
+        np.fill_diagonal(whole, half.diagonal())
+        whole *= scale[:, None]
+        whole *= scale
+        return whole
 
     def reduced(self, right: Array) -> tuple[Array, Array]:
         """The right side of the coefficients' own system, and the solution for any other unknowns if those are 0."""

@@ -8,7 +8,7 @@ eliminated level by level. All that comes before them is called the rest, and is
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,11 @@ from sqlglm.solvers.effects import Table
 from sqlglm.solvers.linear import System
 
 _NUMBERS_AT_ONCE = 4_000_000  # of a dense product with a row for each level
+_COLUMNS_AT_ONCE = 512  # of a symmetric product. Narrower strips would spend more on slicing than they save.
+_ENTRIES_AT_ONCE = 4_096  # of a sparse product, whose terms then stay in the cache
+_LARGE = 200  # penalised parameters among the rest. A factorisation of fewer costs less than the calls around it.
+_GATHERED = 5  # multiplications of a dense product, which take as long as one whose factors must be looked up
+_DIFFERENCE = 1e-6  # of the entries of H: a covariance's slope over it has six good digits
 
 
 class Bordered(System):
@@ -55,6 +60,23 @@ class Bordered(System):
         rest, own = self.split(vector)
         return np.r_[self.matrix @ rest + self.across(own), (self.down(rest) + _each_times(self.blocks, own)).ravel()]
 
+    def keeping(self, kept: Array) -> Bordered:
+        """Return the curvature without those of the rest that are not marked."""
+        return Bordered(self.matrix[np.ix_(kept, kept)], [each[:, kept] for each in self.border], self.blocks)
+
+    def diagonal(self) -> Array:
+        return np.r_[self.matrix.diagonal(), self.blocks.diagonal(axis1=1, axis2=2).T.ravel()]
+
+    def plus(self, entries: _Entries, values: Array) -> Bordered:
+        """Return the curvature with the values added to these entries, and to their mirror images."""
+        matrix, blocks, border = self.matrix.copy(), self.blocks.copy(), []
+        (rows, columns), (levels, a, b) = entries.in_rest, entries.in_blocks
+        matrix[rows, columns] = matrix[columns, rows] = matrix[rows, columns] + values[entries.of_rest]
+        blocks[levels, a, b] = blocks[levels, b, a] = blocks[levels, a, b] + values[entries.of_blocks]
+        for table, own, places in zip(self.border, entries.of_border, entries.in_border, strict=True):
+            border.append(table + sparse.csr_array((values[own], places), table.shape) if len(own) else table)
+        return Bordered(matrix, border, blocks)
+
     def mixed_border(self, blocks: Array) -> list[Table]:
         """The border, with each level's rows multiplied by its own q by q block."""
         scaled = (
@@ -62,6 +84,23 @@ class Bordered(System):
             for a in range(len(self.border))
         )
         return [sum(others, first) for first, *others in scaled]
+
+
+class _Entries:
+    """Some entries on or under the diagonal of a Bordered, sorted by the part that has them.
+
+    Each `of_` lists the entries of a part, and each `in_` says where in that part they are.
+    """
+
+    def __init__(self, curvature: Bordered, rows: Array, columns: Array) -> None:
+        size, self.count = len(curvature.matrix), len(rows)
+        effects, levels = np.divmod(rows - size, len(curvature.blocks))
+        self.of_rest, self.of_blocks = np.flatnonzero(rows < size), np.flatnonzero(columns >= size)
+        self.in_rest, own = (rows[self.of_rest], columns[self.of_rest]), self.of_blocks
+        self.in_blocks = levels[own], effects[own], (columns[own] - size) // len(curvature.blocks)
+        by_effect = (np.flatnonzero((effects == a) & (columns < size)) for a in range(len(curvature.border)))
+        self.of_border = [own[np.argsort(levels[own], kind="stable")] for own in by_effect]
+        self.in_border = [(levels[own], columns[own]) for own in self.of_border]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +160,33 @@ class Prior:
             found[each.places] = True
         return found
 
+    def is_large(self, size: int) -> bool:
+        """Return whether factorisations are most of the work, where the rest are so many parameters."""
+        return sum(each.places.size for each in self.components if each.places[0, 0] < size) > _LARGE
+
     def scaled(self, values: Array, transposed: bool = False) -> Array:
         """Lambda @ values, or its transpose's product. The first axis runs over the parameters, or over the rest."""
-        found = values.copy()
-        for each, root in zip(self.components, self.roots, strict=True):
-            if each.places[0, 0] < len(values):
-                own = values[_span(each.places)].reshape(len(root), -1)
-                found[_span(each.places)] = np.dot(root.T if transposed else root, own).reshape(-1, *values.shape[1:])
+        own = [pair for pair in zip(self.components, self.roots, strict=True) if pair[0].places[0, 0] < len(values)]
+        scales = np.ones(len(values))
+        for each, root in own:
+            scales[_span(each.places)] = root[0, 0] if len(root) == 1 else 1
+        found = (values.T * scales).T
+        for each, root in own:
+            if len(root) > 1:
+                draws = values[_span(each.places)].reshape(len(root), -1)
+                found[_span(each.places)] = np.dot(root.T if transposed else root, draws).reshape(-1, *values.shape[1:])
+        return found
+
+    def covariance_slopes(self, scaled: Array, score: Array) -> Array:
+        """Return the derivative of Lambda Lambda' in each theta, times a mode's score. `scaled` is that mode's u."""
+        found = np.zeros((len(self.theta), len(score)))
+        rows = iter(found)
+        for each, theta, root in zip(self.components, self.thetas, self.roots, strict=True):
+            for change in np.diag(np.cosh(theta)):
+                slope = np.zeros(root.shape)
+                slope[each.pattern] = change
+                slope = each.units @ slope
+                next(rows)[each.places] = slope @ scaled[each.places] + root @ slope.T @ score[each.places]
         return found
 
     def by_theta(self, by_roots: Sequence[Array]) -> Array:
@@ -155,6 +214,29 @@ class Elimination:
         self._half = np.einsum("lab,cb->lac", self.whitening, root)
         self.whitened = Bordered(curvature.matrix, curvature.mixed_border(self._half), curvature.blocks)
         self.matrix = curvature.matrix - sum(_product(each, each) for each in self.whitened.border)
+        self._is_penalised = prior.is_penalised(len(self.matrix))
+
+    def system(self, free: Array) -> System | _Extended:
+        """Return Lambda' matrix Lambda, plus 1 for each penalised parameter, over those of the rest that are free.
+
+        The penalised parameters have one factorisation, which a large system with more parameters extends.
+        """
+        if np.array_equal(free, self._is_penalised):
+            return self._penalised
+        if self.prior.is_large(len(free)) and free[self._is_penalised].all():
+            added = free & ~self._is_penalised
+            border = self.prior.scaled(self.matrix[:, added], True)[self._is_penalised]
+            return _Extended(self._penalised, border, self.matrix[_square(added)], added[free])
+        return self._system(free)
+
+    @cached_property
+    def _penalised(self) -> System:
+        return self._system(self._is_penalised)
+
+    def _system(self, free: Array) -> System:
+        whole = self.prior.scaled(self.prior.scaled(self.matrix, True).T, True)
+        whole[np.diag_indices(len(whole))] += self._is_penalised
+        return System(whole[_square(free)])
 
     @property
     def spread(self) -> Array:
@@ -167,45 +249,90 @@ class Elimination:
         return self.whitened.mixed_border(self._half.swapaxes(1, 2))
 
 
+class _Extended:
+    """A system that is solved by the factor of a block with most of its unknowns. `is_added` marks the others."""
+
+    def __init__(self, block: System, border: Array, corner: Array, is_added: Array) -> None:
+        self.block, self.response, self.is_added = block, block.solve(border), is_added
+        self.schur = System(corner - border.T @ self.response)
+
+    @property
+    def is_finite(self) -> bool:
+        return self.block.is_finite and self.schur.is_finite
+
+    @property
+    def log_determinant(self) -> float:
+        return self.block.log_determinant + self.schur.log_determinant
+
+    def solve(self, right: Array) -> Array:
+        found, others = np.empty(right.shape), right[~self.is_added]
+        found[self.is_added] = self.schur.solve(right[self.is_added] - self.response.T @ others)
+        found[~self.is_added] = self.block.solve(others) - self.response @ found[self.is_added]
+        return found
+
+    def inverse(self) -> Array:
+        moves = np.empty((len(self.is_added), len(self.schur.matrix)))
+        moves[self.is_added], moves[~self.is_added] = np.eye(len(self.schur.matrix)), -self.response
+        found = moves @ self.schur.inverse() @ moves.T
+        found[_square(~self.is_added)] += self.block.inverse()
+        return found
+
+
 class Posterior(System):
     """Lambda' H Lambda, plus 1 for each penalised parameter. Of the rest, only those that are `free` may move."""
 
     def __init__(self, elimination: Elimination, free: Array) -> None:
         self.elimination, self.prior, self.free = elimination, elimination.prior, free
-        whole = self.prior.scaled(self.prior.scaled(elimination.matrix, True).T, True)
-        whole[np.diag_indices(len(whole))] += self.prior.is_penalised(len(whole))
-        self.matrix = whole[np.ix_(free, free)]
+        self._rest = elimination.system(free)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(self._rest.is_finite)
 
     def solve(self, right: Array) -> Array:
         whitening, whitened = self.elimination.whitening, self.elimination.whitened
         rest, levels = whitened.split(right)
         alone, found = _each_times(whitening, levels), np.zeros(len(rest))
-        found[self.free] = super().solve((rest - self.prior.scaled(whitened.across(alone), True))[self.free])
+        found[self.free] = self._rest.solve((rest - self.prior.scaled(whitened.across(alone), True))[self.free])
         return np.r_[
             found, _each_times(whitening.swapaxes(1, 2), alone - whitened.down(self.prior.scaled(found))).ravel()
         ]
 
+    def covariance_times(self, vector: Array) -> Array:
+        """Return the product with the covariance of all the parameters, at a dispersion of 1."""
+        return self.prior.scaled(self.solve(self.prior.scaled(vector, True)))
+
+    def information(self, places: Array) -> Array:
+        """Return the information of some of the rest that are not free, with all that is free integrated out."""
+        matrix = self.elimination.matrix
+        crossed = self.prior.scaled(matrix[:, places], True)[self.free]
+        return matrix[np.ix_(places, places)] - crossed.T @ self._rest.solve(crossed)
+
     @property
     def log_determinant(self) -> float:
-        return self.elimination.log_determinant + super().log_determinant
+        return self.elimination.log_determinant + self._rest.log_determinant
 
     @cached_property
     def _half_scaled(self) -> Array:
         """Lambda times the inverse, over all of the rest."""
+        if self.free.all():
+            return self.prior.scaled(self._rest.inverse())
         inverse = np.zeros((len(self.free),) * 2)
-        inverse[np.ix_(self.free, self.free)] = self.inverse()
+        inverse[_square(self.free)] = self._rest.inverse()
         return self.prior.scaled(inverse)
 
     @cached_property
     def covariance(self) -> Array:
         """Of the rest, at a dispersion of 1."""
-        return self.prior.scaled(self._half_scaled.T)
+        return self.prior.scaled(self._half_scaled.T).T
 
     def log_determinant_slopes(self) -> Array:
         """In theta, with H held: twice the diagonal blocks of H Lambda A^-1, summed over each component's draws."""
         own, curvature, by_roots = self.elimination, self.elimination.curvature, []
         for places in (each.places for each in self.prior.components if each.places[0, 0] < len(self.free)):
-            by_roots.append(2 * np.einsum("alk,kbl->ab", own.matrix[places], self._half_scaled[:, places]))
+            left, right = own.matrix[_span(places)], self._half_scaled[:, _span(places)]
+            left, right = left.reshape(*places.shape, -1), right.reshape(-1, *places.shape)
+            by_roots.append(2 * np.einsum("alk,kbl->ab", left, right))
         if curvature.border:
             inflated = np.eye(len(own.root)) + np.einsum("lab,bc->lac", curvature.blocks, own.root @ own.root.T)
             kept = 1 / inflated if len(own.root) == 1 else np.linalg.inv(inflated)
@@ -216,26 +343,64 @@ class Posterior(System):
             by_roots.append(2 * by_covariance @ own.root)
         return self.prior.by_theta(by_roots)
 
-    def level_covariances(self, levels: Array, columns: Array) -> tuple[Array, Array]:
-        """Of the largest factor's effects: those within each level; and, q by pairs, those with some of the rest.
+    def log_determinant_curvature(self, rows: Array, columns: Array, changes: Array) -> Array:
+        """Return the second derivatives along some changes in H: -trace(M H_j M H_k), where M is the covariance.
 
-        Each pair is a level and a column. The levels are in order.
+        Each row of `changes` has an H_j, as its entries at these free places on or under the diagonal. The change in M
+        comes from a difference, which costs half as much as the product M H_j M.
         """
-        response, blocks = self.elimination.response, self.elimination.spread
-        crossed, stride = np.zeros((len(response), len(levels))), max(_NUMBERS_AT_ONCE // max(len(self.free), 1), 1)
-        for start in range(0, len(blocks) if self.free.any() else 0, stride):
-            span, pairs = slice(start, start + stride), slice(*np.searchsorted(levels, [start, start + stride]))
-            for a, product in enumerate(each[span] @ self.covariance for each in response):
-                crossed[a, pairs] = -product[levels[pairs] - start, columns[pairs]]
+        curvature = self.elimination.curvature.keeping(self.free)
+        position = np.cumsum(np.r_[self.free, np.ones(curvature.blocks[:, 0].size, bool)]) - 1
+        prior = Prior([replace(each, places=position[each.places]) for each in self.prior.components], self.prior.theta)
+        entries, every = _Entries(curvature, position[rows], position[columns]), np.ones(len(curvature.matrix), bool)
+        roots = np.sqrt(np.abs(curvature.diagonal()))
+        sizes, copies = roots[position[rows]] * roots[position[columns]] + 1e-300, np.where(rows == columns, 1, 2)
+        here = self.covariances(rows, columns)
+
+        def slopes(change: Array) -> Array:
+            length = _DIFFERENCE / max(np.abs(change / sizes).max(), 1e-100)
+            moved = Posterior(Elimination(curvature.plus(entries, length * change), prior), every)
+            return (moved._covariances(entries) - here) * copies / length
+
+        stride = max(_NUMBERS_AT_ONCE // len(rows), 1)
+        parts = (changes[start : start + stride] for start in range(0, len(changes), stride))
+        return np.vstack([np.array(list(map(slopes, part))) @ changes.T for part in parts])
+
+    def covariances(self, rows: Array, columns: Array) -> Array:
+        """Return the covariance's entries at these places, on or under its diagonal.
+
+        Two effects of the largest factor must be those of one level.
+        """
+        return self._covariances(_Entries(self.elimination.curvature, rows, columns))
+
+    def _covariances(self, entries: _Entries) -> Array:
+        response, blocks, found = self.elimination.response, self.elimination.spread, np.zeros(entries.count)
+        stride = max(_NUMBERS_AT_ONCE // max(len(self.free), 1), 1)
+        needs_levels = self.free.any() and len(entries.of_rest) < entries.count
+        for start in range(0, len(blocks) if needs_levels else 0, stride):
+            span = slice(start, start + stride)
+            for a, (levels, columns) in enumerate(entries.in_border):
+                pairs = slice(*np.searchsorted(levels, [start, start + stride]))
+                wanted = levels[pairs] - start, columns[pairs]
+                product = _product_at(response[a][span], self.covariance, wanted, [each[span] for each in response])
+                if len(wanted[0]):
+                    found[entries.of_border[a][pairs]] = -product[wanted]
                 for b, table in enumerate(response):
                     blocks[span, a, b] += (table[span] * product).sum(axis=1)
-        return blocks, crossed
+        found[entries.of_rest], found[entries.of_blocks] = self.covariance[entries.in_rest], blocks[entries.in_blocks]
+        return found
 
 
 def _span(places: Array) -> Array | slice:
     """The same places, in one line. A run of them is copied much faster as a slice."""
     first, last = places[0, 0], places[-1, -1]
     return slice(first, last + 1) if last - first + 1 == places.size else places.ravel()
+
+
+def _square(marks: Array) -> tuple:
+    """Return the index of the block whose rows and columns are marked. A run of them is taken without a copy."""
+    places = np.flatnonzero(marks)
+    return (own, own) if len(places) and isinstance(own := _span(places[None]), slice) else np.ix_(places, places)
 
 
 def _inverse_roots(blocks: Array) -> Array:
@@ -264,5 +429,30 @@ def _rows_scaled(table: Table, scales: Array) -> Table:
 
 
 def _product(left: Table, right: Table) -> Array:
-    found = left.T @ right
-    return found if isinstance(found, np.ndarray) else found.toarray()
+    """Return left' right, dense. Of a sparse table's product with itself, only one triangle is computed."""
+    if left is not right or isinstance(left, np.ndarray):
+        found = left.T @ right
+        return found if isinstance(found, np.ndarray) else found.toarray()
+    found = np.empty((left.shape[1],) * 2)
+    for start in range(0, len(found), _COLUMNS_AT_ONCE):
+        some, later = slice(start, start + _COLUMNS_AT_ONCE), left[:, start:]
+        found[some, start:] = strip = (later[:, :_COLUMNS_AT_ONCE].T.tocsr() @ later).toarray()
+        found[start:, some] = strip.T
+    return found
+
+
+def _product_at(table: Table, symmetric: Array, places: tuple[Array, Array], patterns: Sequence[Table]) -> Table:
+    """Return the product. It may lack the entries that are neither at these places nor in one of these patterns."""
+    if isinstance(table, np.ndarray):
+        return table @ symmetric
+    wanted = sum(map(abs, patterns), sparse.csr_array((np.ones(len(places[0])), places), table.shape))
+    lengths = np.diff(table.indptr).astype(np.int64)
+    if _GATHERED * (lengths @ np.diff(wanted.indptr)) >= table.nnz * len(symmetric):
+        return table @ symmetric
+    wanted = sparse.coo_array(wanted.tocsc())  # so that each row of the matrix is read while it is in the cache
+    flat = symmetric.ravel("K")
+    for some in (slice(start, start + _ENTRIES_AT_ONCE) for start in range(0, wanted.nnz, _ENTRIES_AT_ONCE)):
+        rows = table[wanted.row[some]]
+        rows.data *= flat.take(np.repeat(wanted.col[some] * len(symmetric), np.diff(rows.indptr)) + rows.indices)
+        wanted.data[some] = rows @ np.ones(len(symmetric))
+    return wanted.tocsr()

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,9 @@ LONGEST_STEP = 1.5  # in a theta, which then changes a variance up to twentyfold
 LEAST_CURVATURE = 1e-7  # is added in each theta: beside a variance of zero, the correlations make no difference
 _DIFFERENCE = 1e-6  # the step in a theta over which the curvature is taken
 _OFF_ZERO = 0.2  # a theta from which a variance is free to rise or to fall
+_FAR = 2.0  # a variance that is so many times too small gains more from MacKay's update than from Newton's
+_QUICK = 20  # iterations by the average information. A model that suits it needs 5, or 12 if a variance is zero.
+_QUICK_FALL = 0.3  # the most of its gain that a step may leave. Near a variance of zero even an exact one leaves 0.2.
 
 
 @dataclass(frozen=True)
@@ -70,12 +74,15 @@ class WorkingModel:
         integrated = whole if self.is_restricted else Posterior(elimination, prior.is_penalised(len(whole.free)))
         return Criterion(self, mode_of(self.sums, whole), integrated)
 
-    def point(self, prior: Prior) -> Point:
-        """Over the thetas."""
-        here = self.at(prior)
-        changes = self.differences(here, lambda each: each.slopes)
-        curvature = (changes + changes.T) / 4 + LEAST_CURVATURE * np.eye(len(changes))
-        return Point(prior.theta, here.loss, -here.slopes / 2, System(curvature))
+    def point(self, here: Criterion, is_exact: bool) -> Point:
+        """Return the point over the thetas. An exact curvature takes another factorisation for each of them."""
+        if is_exact:
+            changes = self.differences(here, lambda each: each.slopes)
+            curvature = (changes + changes.T) / 4
+        else:
+            curvature = here.average_information()[1]
+        system = System(curvature + LEAST_CURVATURE * np.eye(len(curvature)))
+        return Point(here.integrated.prior.theta, here.loss, -here.slopes / 2, system)
 
     def differences(self, here: Criterion, value: Callable[[Criterion], Array]) -> Array:
         """The value's derivative in each theta, a row for each."""
@@ -84,19 +91,53 @@ class WorkingModel:
         return np.array([value(self.at(each)) - value(here) for each in moved]) / _DIFFERENCE
 
     def best(self, prior: Prior) -> tuple[Prior, Ascent]:
-        """The prior that minimises the criterion, from this start; and the search for it."""
+        """Return the prior that minimises the criterion, from this start; and the search for it.
 
-        def objective(theta: Array) -> Point:
-            return self.point(replace(prior, theta=theta))
+        A large model steps by the average information for as long as that converges quickly.
+        """
+
+        def steps(start: Point, is_exact: bool, **rules: Any) -> Ascent:
+            def objective(theta: Array) -> Point:
+                return self.point(self.at(replace(prior, theta=theta)), is_exact)
+
+            return maximise(objective, start, lambda point, _: point.distance < NEGLIGIBLE_STEP, limit=limit, **rules)
 
         def ascend(theta: Array) -> Ascent:
-            return maximise(objective, objective(theta), lambda point, _: point.distance < NEGLIGIBLE_STEP, limit=limit)
+            if prior.is_large(len(self.sums.system.matrix)):
+                quick = steps(self._nearer(replace(prior, theta=theta)), False, is_plateau=_is_slow, iterations=_QUICK)
+                if quick.ending is Ending.CONVERGED:
+                    return quick
+                theta = quick.parameters
+            return steps(self.point(self.at(replace(prior, theta=theta)), True), True)
 
         def limit(point: Point) -> float:
             return LONGEST_STEP / max(np.abs(point.step).max(), LONGEST_STEP)
 
         ascent = clear_of_saddles(ascend, prior.theta, prior.is_diagonal)
         return replace(prior, theta=ascent.parameters), ascent
+
+    def _nearer(self, prior: Prior) -> Point:
+        """Return the point after any variance that is far too small has been raised, by MacKay's update.
+
+        A Newton step from there would multiply it by e at most.
+        """
+
+        def point_and_ratios(theta: Array) -> tuple[Point, Array]:
+            here = self.at(replace(prior, theta=theta))
+            return self.point(here, False), np.where(prior.is_diagonal, np.maximum(here.variance_ratios, 1), 1)
+
+        point, ratios = point_and_ratios(prior.theta)
+        while ratios.max() > _FAR:
+            raised, ratios = point_and_ratios(np.arcsinh(np.sinh(point.parameters) * np.sqrt(ratios)))
+            if not raised.loss < point.loss:
+                break
+            point = raised
+        return point
+
+
+def _is_slow(point: Point, previous: Point | None) -> bool:
+    """Return whether a step near the minimum left too much of the gain."""
+    return previous is not None and previous.gain < 1 and point.gain > _QUICK_FALL * previous.gain
 
 
 @dataclass(frozen=True)
@@ -129,8 +170,37 @@ class Criterion:
 
     @cached_property
     def slopes(self) -> Array:
-        of_squares = -2 * self.integrated.prior.outer_slopes(self.mode.score, self.mode.scaled)
-        return self.integrated.log_determinant_slopes() + of_squares / self.dispersion
+        return self._determinant_slopes + self._squares_slopes / self.dispersion
+
+    @cached_property
+    def _determinant_slopes(self) -> Array:
+        return self.integrated.log_determinant_slopes()
+
+    @cached_property
+    def _squares_slopes(self) -> Array:
+        return -2 * self.integrated.prior.outer_slopes(self.mode.score, self.mode.scaled)
+
+    @property
+    def variance_ratios(self) -> Array:
+        """For a theta on the diagonal, the squares of its effects over what they are expected to be."""
+        expected = self._determinant_slopes * self.dispersion
+        return np.divide(-self._squares_slopes, expected, out=np.ones(len(expected)), where=expected > 0)
+
+    def average_information(self) -> tuple[Array, Array]:
+        """Return half of the criterion's curvature in each theta: with each parameter, and roughly with each theta.
+
+        The average of the observed and the expected information takes no factorisation. A term is added that makes
+        it exact for one factor with equal levels, and so also where a variance is zero.
+        """
+        posterior, prior = self.mode.posterior, self.integrated.prior
+        moves, times = prior.covariance_slopes(self.mode.scaled, self.mode.score), posterior.elimination.curvature.times
+        left = np.array([each - times(posterior.covariance_times(each)) for each in map(times, moves)])
+        found = left @ moves.T
+        if self.model.n_obs is not None:
+            found -= np.outer(self._squares_slopes, self._squares_slopes) / self.squares
+        stretch = np.sinh(2 * prior.theta)
+        own = np.divide(self.slopes, stretch, out=np.zeros(len(stretch)), where=prior.is_diagonal & (stretch != 0))
+        return left / self.dispersion, (found + found.T) / (4 * self.dispersion) + np.diag(own)
 
 
 def clear_of_saddles(ascend: Callable[[Array], Ascent], start: Array, is_diagonal: Array) -> Ascent:

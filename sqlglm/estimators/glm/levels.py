@@ -122,10 +122,12 @@ class EffectsLikelihood(FamilyLikelihood):
             totals = {f"vector{index}": each[0] * factor.value for index, each in enumerate(request.vectors)}
             totals |= {f"weight{b}": products[a, b] for a, b in pairs if a == place and (a, b) not in apart}
             border = [[each * factor.value for each in own] for own in weights]
-            requests.append(_by(factor.code, factor.size, totals, border))
+            requests.append(sums_by(factor.code, factor.size, totals, border))
         for a, b in small:
             requests.append(
-                _by(pair_code(factors[a], factors[b]), factors[a].size * factors[b].size, {"weight": products[a, b]})
+                sums_by(
+                    pair_code(factors[a], factors[b]), factors[a].size * factors[b].size, {"weight": products[a, b]}
+                )
             )
         whole, *found = moments_together(rows, self.design, requests, activity)
         found = [each.of_every_group(own.groups) for each, own in zip(found, requests[1:], strict=True)]
@@ -151,7 +153,8 @@ class EffectsLikelihood(FamilyLikelihood):
         return LevelSums(own.totals, vectors, corner, [each.vectors[0] for each in levels if weights], tables)
 
 
-def _by(code: Expr, size: int, totals: dict[str, Expr], vectors: Sequence[Sequence[Expr]] = ()) -> Request:
+def sums_by(code: Expr, size: int, totals: dict[str, Expr], vectors: Sequence[Sequence[Expr]] = ()) -> Request:
+    """Return the request for these sums, and for each X'v, by a code that runs from 0 to under `size`."""
     return Request({name: ("SUM", each) for name, each in totals.items()}, vectors, by=code, groups=size, counted=False)
 
 

@@ -35,9 +35,7 @@ def ridge_of(prior: Prior, size: int) -> Array:
 
 def information_of(elimination: Elimination, size: int) -> Array:
     """That of so many coefficients, with the random effects integrated out and without the smooths' penalty."""
-    matrix = elimination.matrix
-    effects = Posterior(elimination, np.arange(len(matrix)) >= size)
-    return matrix[:size, :size] - matrix[:size] @ effects.covariance @ matrix[:, :size]
+    return Posterior(elimination, np.arange(len(elimination.matrix)) >= size).information(np.arange(size))
 
 
 def penalised_information(elimination: Elimination, size: int) -> Array:

@@ -2,8 +2,8 @@
 
 The approximation to -2 log-likelihood is the penalised loss at the effects' mode, plus the log-determinant of its
 curvature there. Its parameters are the unpenalised coefficients and then the thetas. Its gradient is exact. Its
-curvature is first that of the working model, mended by the steps taken, and at the end comes from the gradient's
-differences.
+curvature is first that of the working model, mended by the steps taken. At the end it is exact: from sums in the
+coefficients, and from the gradient's differences in the thetas and in alpha.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from sqlglm.algebra import ONE, Array
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.fitter.likelihood import Fit, Step
+from sqlglm.estimators.mixed.determinant import LogDeterminant
 from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
 from sqlglm.families.counts import NegativeBinomial
@@ -65,6 +66,8 @@ class _Approximation:
     score: Array
     criterion: Criterion  # of the working model at the mode
     through_weights: Array  # the share of the coefficients' gradient that the working model lacks
+    determinant: LogDeterminant
+    determinant_slopes: Array  # in every parameter, with the others held
 
     @property
     def sums(self) -> Point:
@@ -130,13 +133,12 @@ class _Search:
         mode = mode_after(sums, posterior, point.along(1), step := prior.scaled(point.step))
         criterion = Criterion(WorkingModel(sums, True, held=self.held), mode, posterior)
         # The weights move with the coefficients, and also with the effects, which follow those and the thetas.
-        direct = self.likelihood.log_determinant_slopes(sums.parameters, posterior)
-        followed = prior.scaled(posterior.solve(prior.scaled(direct, True)))
-        net = direct - posterior.elimination.curvature.times(followed)
+        direct = (determinant := LogDeterminant(self.likelihood, sums.parameters, posterior)).slopes()
+        net = direct - posterior.elimination.curvature.times(posterior.covariance_times(direct))
         by_theta = prior.outer_slopes(net, mode.scaled) + prior.outer_slopes(mode.score, prior.scaled(net, True))
         gradient = self._working_gradient(criterion) + np.r_[net[self.places], by_theta]
         loss = criterion.loss + direct @ step
-        return _Approximation(parameters, loss, -gradient / 2, criterion, net[self.places])
+        return _Approximation(parameters, loss, -gradient / 2, criterion, net[self.places], determinant, direct)
 
     def _working_gradient(self, criterion: Criterion) -> Array:
         return np.r_[-2 * criterion.mode.score[self.places], criterion.slopes]
@@ -144,9 +146,12 @@ class _Search:
     def working_curvature(self, found: _Approximation) -> Array:
         """Positive definite. It takes no pass."""
         criterion, count = found.criterion, len(self.places)
-        own = criterion.integrated.elimination.matrix[self.places]
-        by_theta = criterion.model.differences(criterion, self._working_gradient) / 2
-        corner = own[:, self.places] - own @ criterion.integrated.covariance @ own.T
+        if criterion.integrated.prior.is_large(len(self.held)):
+            with_parameters, with_thetas = criterion.average_information()
+            by_theta = np.hstack([with_parameters[:, self.places], with_thetas])
+        else:
+            by_theta = criterion.model.differences(criterion, self._working_gradient) / 2
+        corner = criterion.integrated.information(self.places)
         if self.likelihood.family.estimates_alpha:  # near 0, where it matters, this is also the second derivative
             corner[-1, -1] += found.through_weights[-1] / 2
         thetas = (by_theta[:, count:] + by_theta[:, count:].T) / 2 + LEAST_CURVATURE * np.eye(len(by_theta))
@@ -166,8 +171,9 @@ class _Search:
         return curvature
 
     def exact_curvature(self, found: _Approximation) -> Array:
-        """Two passes for each parameter. The directions are those in which the working curvature is the identity.
+        """Return the curvature. The coefficients share two passes, and each theta, or alpha, takes two of its own.
 
+        Those are for a difference of the gradient, along a direction in which the working curvature is the identity.
         Where rounding would spoil a short difference, it takes a long one to both sides, at twice the passes.
         """
         root = np.linalg.cholesky(working := self.working_curvature(found))
@@ -182,12 +188,19 @@ class _Search:
         sizes = np.abs(directions[curved, : len(self.places)]) @ (np.abs(squares[self.places]) / extents[self.places])
         self.noise = _SCORE_ROUNDING * sizes.max(initial=0) * self._spread(found)
         is_noisy = self.noise > _DIFFERENCE * PROMISE / 10
+        summed = found.determinant.affordable(self.places[self.likelihood.design.part_of[self.places] == 0])
+        if (known := curved[curved < len(summed)]).size:  # whose directions move no other parameter
+            corner = found.criterion.integrated.information(summed)
+            corner += found.determinant.curvature(summed, found.determinant_slopes) / 2
+            own = directions[known, : len(summed)]
+            whitened[np.ix_(known, known)] = own @ corner @ own.T
         here = None if is_noisy else score_at(0.0)
-        for place in curved:
+        for place in curved[len(known) :]:
             length = self.noise ** (1 / 3) if is_noisy else _DIFFERENCE
             step = directions[place] * (length := length / math.sqrt(max(self.reach(directions[place]), 1)))
             change = (score_at(-step) - score_at(step)) / 2 if here is None else here - score_at(step)
             whitened[curved, place] = directions[curved] @ change / length
+            whitened[place, known] = whitened[known, place]
         return root @ ((whitened + whitened.T) / 2) @ root.T
 
     def _spread(self, found: _Approximation) -> float:

@@ -9,17 +9,27 @@ from functools import cached_property
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, total
-from sqlglm.estimators.glm.levels import EffectsLikelihood, pair_code
+from sqlglm.algebra import ONE, Array, Expr
+from sqlglm.estimators.glm.levels import EffectsLikelihood, Factor, pair_code
 from sqlglm.estimators.glm.likelihood import Sums
 from sqlglm.passes.moments import sparse_sums
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.effects import side_by_side
-from sqlglm.solvers.shrinkage import Bordered, Posterior
+from sqlglm.solvers.shrinkage import Bordered
 
-_DIFFERENCE = 1e-4  # in a linear predictor. A weight's slope over it, to both sides, has eight good digits.
 _FEW_PAIRS = 2  # for each row: up to this, every pair of two factors' levels is listed, and not only those that occur
+
+
+@dataclass(frozen=True, eq=False)
+class Meeting:
+    """The pairs of effects, one of each factor, that share a row."""
+
+    first: Factor
+    second: Factor  # which is no later than the first
+    code: Expr  # the key of a row's pair
+    keys: Array  # in order
+    places: Array  # of the two effects among the parameters: 2 by pairs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,65 +63,20 @@ class RandomLikelihood(EffectsLikelihood):
         blocks = np.array([[found.tables[min(a, b), max(a, b)] for b in largest] for a in largest]).transpose(2, 0, 1)
         return Sums(found.totals, found.vectors, [Bordered(rest, border, blocks)])
 
-    def log_determinant_slopes(self, parameters: Array, posterior: Posterior) -> Array:
-        """In each parameter, through the weights: the sum of a row's leverage times its weight's slope. One pass."""
-        with self.rows.engine.scope():
-            rows, etas = self.located(parameters)
-            rows, leverage = self._leverage(rows, posterior)
-
-            def curvature(part: int, change: float) -> Expr:
-                moved = [eta + change if own == part else eta for own, eta in enumerate(etas)]
-                return self.terms(moved)[0].curvature[0][0]
-
-            scale = self.weight * leverage * (0.5 / _DIFFERENCE)
-            slopes = [
-                scale * (curvature(each, _DIFFERENCE) - curvature(each, -_DIFFERENCE)) for each in range(len(etas))
-            ]
-            return self.level_sums(rows, Request(vectors=[slopes]), "the slopes of the weights").vectors[0]
-
-    def _leverage(self, rows: Rows, posterior: Posterior) -> tuple[Rows, Expr]:
-        """The variance of a row's linear predictor, given the unpenalised coefficients."""
-        terms = []
-        for (a, b), (keys, values) in self._covariances(posterior).items():
-            first, second = self.factors[a], self.factors[b]
-            code = first.code if first.key == second.key else pair_code(first, second)
-            rows, (entry,) = rows.by_key(code, keys, [values * (1 if a == b else 2)])
-            terms.append(entry * first.value * second.value)
-        if (bending := np.flatnonzero(posterior.free[: self.design.size])).size:
-            own, covariance = self.design.keeping(posterior.free[: self.design.size]), posterior.covariance[:, bending]
-            crossed = [
-                covariance[self.design.size :],
-                *(-(each @ covariance) for each in posterior.elimination.response),
-            ]
-            rows, with_effects = self.with_values(rows, 2 * np.vstack(crossed))
-            terms += [own.quadratic(covariance[bending], [[ONE]]), *map(Expr.__mul__, own.columns(), with_effects)]
-        return rows, total(terms)
-
-    def _covariances(self, posterior: Posterior) -> dict[tuple[int, int], tuple[Array, Array]]:
-        """For each two factors, the later first: the keys of the effects that share a row, and their covariances."""
-        first, others = self._largest[0], range(self._largest[0])
-        wanted = [self._meetings(first, b)[1:] for b in others]
-        levels, columns = np.concatenate([np.zeros((2, 0), int), *wanted], axis=1)
-        order = np.argsort(levels, kind="stable")
-        within, crossed = posterior.level_covariances(levels[order], columns[order])
-        crossed[:, order] = crossed.copy()
-        by_other, found = np.split(crossed, np.cumsum([len(each[0]) for each in wanted], dtype=int), axis=1), {}
+    @cached_property
+    def meetings(self) -> list[Meeting]:
+        """A meeting for each factor with itself and with every later one, in that order."""
+        found = []
         for b, a in itertools.combinations_with_replacement(range(len(self.factors)), 2):
-            keys, levels, columns = self._meetings(a, b)
-            if a < first:
-                found[a, b] = keys, posterior.covariance[self._starts[a] + levels, columns]
+            first, second = self.factors[a], self.factors[b]
+            if first.key == second.key:
+                keys = np.arange(first.size)
+                code, levels = first.code, (keys, keys)
             else:
-                found[a, b] = keys, by_other[b][a - first] if b < first else within[:, a - first, b - first]
+                keys = self._pairs[first.key, second.key]
+                code, levels = pair_code(first, second), np.divmod(keys, second.size)
+            found.append(Meeting(first, second, code, keys, self._starts[[a, b], None] + levels))
         return found
-
-    def _meetings(self, a: int, b: int) -> tuple[Array, Array, Array]:
-        """Where an effect of each shares a row: the pair's key, the first's level, and the second's place."""
-        first, second = self.factors[a], self.factors[b]
-        if first.key == second.key:
-            levels = np.arange(first.size)
-            return levels, levels, self._starts[b] + levels
-        levels, others = np.divmod(keys := self._pairs[first.key, second.key], second.size)
-        return keys, levels, self._starts[b] + others
 
     @cached_property
     def _pairs(self) -> dict[tuple[str, str], Array]:

@@ -49,13 +49,12 @@ def effects_table(groups: Sequence[Group], estimate: Estimate) -> pa.Table:
     """Each effect's mode, and its standard deviation given the coefficients and the variances: lme4's condVar."""
     elimination, tables = estimate.elimination, []
     posterior = Posterior(elimination, elimination.prior.is_penalised(len(elimination.matrix)))
-    checksum, none = zlib.crc32(estimate.parameters.tobytes()), np.zeros(0, int)
+    checksum = zlib.crc32(estimate.parameters.tobytes())
     for group, component in zip(reversed(groups), reversed(elimination.prior.components), strict=False):
         places, size = component.places.T, group.factor.size
-        if group is groups[-1]:
-            blocks = posterior.level_covariances(none, none)[0]
-        else:
-            blocks = posterior.covariance[places[:, :, None], places[:, None, :]]
+        pairs = places[:, :, None], places[:, None, :]
+        blocks = posterior.covariances(np.maximum(*pairs).ravel(), np.minimum(*pairs).ravel())
+        blocks = blocks.reshape(size, places.shape[1], -1)
         variances = estimate.dispersion * sandwiched(group.uncentring, blocks).diagonal(axis1=1, axis2=2)
         effects, levels = group.uncentring @ estimate.parameters[places.T], level_texts(group.factor.labels, group.name)
         for term, own, variance in zip(group.names, effects, variances.T, strict=True):
