@@ -1,60 +1,76 @@
-"""A logistic fit beside Spark ML's, on one session and the same cached rows. Run: python -m benchmarks.spark"""
+"""A logistic fit on Spark, beside the last release's and Spark ML's. Run: python -m benchmarks.spark [--rows N]
 
+Each contender has a session of its own, with the rows cached in it.
+"""
+
+import argparse
 import os
 import tempfile
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 from pyarrow import parquet
 from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import GeneralizedLinearRegression
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 import sqlglm
 from benchmarks.designs import simulate
-from benchmarks.harness import measure, print_header, print_machine, print_row
+from benchmarks.harness import Released, print_header, print_machine, print_row, race_in_turns
 from sqlglm.engines.spark import SparkEngine
 
-
-def ours(spark, rows) -> np.ndarray:
-    terms = sqlglm.fit(spark, rows, progress=False).tidy()
-    return np.array([terms["estimate"], terms["std_error"]])
+Result = tuple[np.ndarray, int | None]  # the estimates above their standard errors, and the bytes that left Spark
 
 
-def with_spark_ml(_, rows) -> np.ndarray:
-    features = VectorAssembler(inputCols=rows.columns[1:], outputCol="features").transform(rows)
-    model = GeneralizedLinearRegression(family="binomial", labelCol="y", tol=1e-4).fit(features)
-    return np.roll([[*model.coefficients, model.intercept], model.summary.coefficientStandardErrors], 1, axis=1)
-
-
-def count_bytes() -> list[int]:
+def ours(rows: DataFrame) -> Result:
     sizes, query = [], SparkEngine.query
 
-    def counted(engine, sql):
+    def counted(engine: SparkEngine, sql: str) -> pa.Table:
         sizes.append((result := query(engine, sql)).nbytes)
         return result
 
     SparkEngine.query = counted
-    return sizes
+    try:
+        terms = sqlglm.fit(rows.sparkSession, rows, progress=False).tidy()
+    finally:
+        SparkEngine.query = query
+    return np.array([terms["estimate"], terms["std_error"]]), sum(sizes)
+
+
+def with_spark_ml(rows: DataFrame) -> Result:
+    features = VectorAssembler(inputCols=rows.columns[1:], outputCol="features").transform(rows)
+    model = GeneralizedLinearRegression(family="binomial", labelCol="y", tol=1e-4).fit(features)
+    return np.roll([[*model.coefficients, model.intercept], model.summary.coefficientStandardErrors], 1, axis=1), None
+
+
+def on_spark(fit: Callable[[DataFrame], Result], table: pa.Table) -> Callable[[], Result]:
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    settings = {"spark.driver.memory": "2g", "spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false"}
+    spark, path = SparkSession.builder.master("local[*]").config(map=settings).getOrCreate(), tempfile.mkdtemp()
+    parquet.write_table(table, f"{path}/rows.parquet")
+    rows = spark.read.parquet(path).repartition(2 * os.cpu_count()).cache()
+    rows.count()
+    return partial(fit, rows)
 
 
 def main() -> None:
-    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
-    settings = {"spark.driver.memory": "6g", "spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false"}
-    spark, sizes = SparkSession.builder.master("local[*]").config(map=settings).getOrCreate(), count_bytes()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10_000_000)
+    parser.add_argument("--no-spark-ml", action="store_true", help="race the release alone, which is much quicker")
+    arguments = parser.parse_args()
+    contenders = {"sqlglm": partial(on_spark, ours), "the last release": Released(partial(on_spark, ours))}
+    contenders |= {} if arguments.no_spark_ml else {"Spark ML": partial(on_spark, with_spark_ml)}
+    timings = race_in_turns(simulate("mzNormal", "binomial", arguments.rows), contenders)
     print_machine("pyspark")
-    print_header("rows", "seconds", "bytes returned", "Spark ML's seconds", "times faster we are", "difference in SEs")
-    for size in (1_000_000, 10_000_000):  # the first also warms the JVM for both
-        with tempfile.TemporaryDirectory() as folder:
-            parquet.write_table(simulate("mzNormal", "binomial", size), f"{folder}/rows.parquet")
-            rows = spark.read.parquet(folder).repartition(2 * os.cpu_count()).cache()
-            rows.count()
-            sizes.clear()
-            own, peer = (measure(partial(fit, spark, rows)) for fit in (ours, with_spark_ml))
-            gap = np.max(np.abs(own.result - peer.result) / own.result[1])
-            times = f"{peer.seconds:.1f}", f"{peer.seconds / own.seconds:.1f}"
-            print_row([f"{size:,}", f"{own.seconds:.1f}", f"{sum(sizes):,}", *times, f"{gap:.0e}"])
-            rows.unpersist()
+    print_header("rows", "contender", "seconds", "times faster we are", "bytes returned", "difference in SEs")
+    own = timings["sqlglm"]
+    for name, timing in timings.items():
+        figures, size = timing.result
+        gap = np.max(np.abs(own.result[0] - figures) / figures[1])
+        times = f"{timing.seconds:.1f}", f"{timing.seconds / own.seconds:.1f}"
+        print_row([f"{arguments.rows:,}", name, *times, f"{size:,}" if size else "", f"{gap:.0e}"])
 
 
 if __name__ == "__main__":

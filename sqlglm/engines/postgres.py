@@ -27,6 +27,8 @@ _KINDS = {
 _ARROW = {"int2": pa.int64(), "int4": pa.int64(), "int8": pa.int64(), "float8": pa.float64(), "bool": pa.bool_()}
 # Compiling a pass takes far longer than it saves. The others fix how values become text.
 _SETTINGS = "SET LOCAL jit = off; SET LOCAL extra_float_digits = 3; SET LOCAL DateStyle = ISO"
+# ANALYZE then sorts 3,000 rows of a table that we keep. The usual 30,000 take longer than a pass over a pilot does.
+_ROUGH_STATISTICS = "SET LOCAL default_statistics_target = 10"
 _OUT_OF_RANGE, _TOO_MANY_COLUMNS = "22003", "54011"  # SQLSTATE codes
 _QUOTES_NO_ROW = ("08", "0A", "25", "3F", "42", "57")  # the classes of those about the query or the connection
 _ROW_ID = "hashtidextended(ctid, CAST(tableoid AS BIGINT))"
@@ -50,7 +52,7 @@ class PostgresEngine(Database):
     @contextmanager
     def snapshot(self) -> Iterator[None]:
         with self.transaction(commit=False):
-            self.execute(_SETTINGS)
+            self.execute(f"{_SETTINGS}; {_ROUGH_STATISTICS}")
             allowed = "has_database_privilege(current_database(), 'TEMP')"
             self.can_keep = self._scalar(f"SELECT {allowed} AND current_setting('transaction_read_only') = 'off'")
             yield
@@ -115,6 +117,15 @@ class PostgresEngine(Database):
         self._undo(f"DROP TABLE IF EXISTS {name}")
         self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}; ANALYZE {name}")
         return Table(name, self.describe(f"SELECT * FROM {name}"), name, _ROW_ID)
+
+    def keep_groups(self, sql: str, groups: float) -> Table:
+        """Keep the groups, found by hashing. With several keys the planner would expect more, and sort the rows."""
+        sorts = self._scalar("SELECT current_setting('enable_sort')")
+        with _translated(), self.connection.transaction():  # a failure then undoes the setting
+            self.execute("SET LOCAL enable_sort = off")
+            table = self.keep(sql)
+            self.execute(f"SET LOCAL enable_sort = {sorts}")
+        return table
 
     def register(self, rows: pa.Table) -> str:
         """As arrays in the query itself, which needs no right to write."""

@@ -169,8 +169,9 @@ class Rows:
         arguments = {argument: f"a{index}" for index, (_, argument) in enumerate(aggregates.values())}
         source: Tree
         conditions: list[Tree]
-        if keys:
-            source, conditions = self.project({**keys, **{name: each for each, name in arguments.items()}}), []
+        if keys:  # as a layer, or PostgreSQL would judge the number of groups by every column that a key reads
+            outputs = {**keys, **{name: each for each, name in arguments.items()}}
+            source, conditions = self.dialect.layer(self.project(outputs)), []
         else:  # one subquery fewer to plan
             values, source, conditions = self._lowered(list(arguments))
             arguments = dict(zip(arguments, map(self.dialect.render, values), strict=True))
@@ -261,7 +262,7 @@ class Rows:
             f"{self.dialect.render(subquery(self.dialect.layer(own), 't'))} LEFT JOIN {table} ON {stem}_key = {stem}"
         )
         rows = self._over(source, [*self.inputs, *names], self.size)
-        rows = replace(rows, monitor=self.monitor, conditions=(_fence(stem),))
+        rows = replace(rows, monitor=self.monitor, conditions=tuple(self.dialect.join_fence(stem)))
         return rows, [column(name) for name in names]
 
     def by_key(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
@@ -306,19 +307,11 @@ class Rows:
         reads = {name: self.reads[name] for source in used.values() for name in (source.reads, *source.also_reads)}
         query = select(reads or {"one": "1"}, self.source, self.conditions)
         if any(source.sql != name for name, source in used.items()):
-            fences = [_fence(source.joined or f"at_{name}") for name, source in used.items() if source.join][-1:]
+            joined = [source.joined or f"at_{name}" for name, source in used.items() if source.join]
+            fences = self.dialect.join_fence(joined[-1]) if joined else []
             query = select({name: source.sql for name, source in used.items()}, query, fences)
             query.set("joins", [node(f" {source.join}") for source in used.values() if source.join])
         return self.dialect.layer(query)
-
-
-def _fence(joined: str) -> str:
-    """A condition that always holds, though no optimiser sees it, to stand between a left join and the sums above it.
-
-    Without one, DuckDB 2.0 tries to push the sums under the join. It pastes every shared value into each of its uses
-    to do so, which takes exponential time.
-    """
-    return f"COALESCE({joined}, 0) * 0e0 < 1"
 
 
 def coded_rows(

@@ -33,6 +33,7 @@ class Dialect:
     binds_with_joins = True  # whether `let_with_joins` then does too
     has_lists = False  # whether a `lookup` is one
     has_booleans = True  # whether a condition is a value too
+    groups_by_one_key = False  # whether a GROUP BY must be plain, and of one key, to run in parallel
     most_nesting = 48  # of brackets in one expression: parsers and generators recurse
     largest = 1e150  # the size of a value that a pass can still square
     most_columns = math.inf  # of one query
@@ -155,6 +156,10 @@ class Dialect:
     def layer(self, query: exp.Select) -> exp.Select:
         """A subquery whose columns must be computed once, not pasted into each use."""
         return query
+
+    def join_fence(self, joined: str) -> list[str]:
+        """Return any condition that must stand between a left join, which adds this column, and the sums above it."""
+        return []
 
     def enum_position(self, value: str) -> str | None:
         """An ENUM's number, where the engine gives it."""

@@ -64,6 +64,11 @@ class DuckDB(Dialect):
     def all_but(self, columns: Iterable[str], dropped: Collection[str]) -> list[str]:
         return [f"COLUMNS(lambda sqlglm_name: lower(sqlglm_name) NOT IN ({', '.join(map(literal, dropped))}))"]
 
+    def join_fence(self, joined: str) -> list[str]:
+        # This always holds, though no optimiser sees it. Without it, DuckDB 2.0 tries to push the sums under the join.
+        # It pastes every shared value into each of its uses to do so, which takes exponential time.
+        return [f"COALESCE({joined}, 0) * 0e0 < 1"]
+
     def enum_position(self, value: str) -> str:
         return f"CAST(enum_code({value}) AS BIGINT)"
 
@@ -109,6 +114,9 @@ class Postgres(_Strict):
     nan = "CAST('NaN' AS FLOAT8)"
     largest = 1e40
     most_columns, most_sums = 1_664, 1_200
+    # It runs GROUPING SETS in one process. And it takes each computed key to have 200 values, so with several keys it
+    # expects as many groups as rows, and sorts them.
+    groups_by_one_key = True
 
     def number(self, value: float) -> Tree:
         return f"CAST('{float(value)}' AS FLOAT8)"  # a bare number is a NUMERIC
@@ -154,7 +162,8 @@ class Postgres(_Strict):
         return f"CAST(CAST({places} AS JSONB) ->> ({key}) AS BIGINT)"
 
     def layer(self, query: exp.Select) -> exp.Select:
-        return query.offset(0, copy=False)
+        # An unquoted 0 would be a cast to BIGINT, which the planner takes for a real offset, and so runs serially.
+        return query.offset(node("'0'"), copy=False)
 
     def uniform(self, row_id: str, salt: int) -> str:
         return f"(hashint8extended({row_id}, {salt}) * {self.number(2.0**-64)} + {self.number(0.5)})"

@@ -45,6 +45,28 @@ def test_column_grants_are_enough_to_fit(con, guest):
     assert_same(sqlglm.fit(guest, "t", "y ~ x"), sqlglm.fit(con, "t", "y ~ x"))
 
 
+FOUR_FACTORS = """SELECT CAST(hash(i) % 100 < 40 + 9 * sin(i) AS INT) AS y, sin(i) AS x, cos(3 * i) AS z,
+    'a' || hash(i, 1) % 3 AS a, 'b' || hash(i, 2) % 5 AS b, CAST(hash(i, 3) % 8 AS INT) AS c,
+    'd' || hash(i, 4) % {} AS d
+FROM range(110000) AS r(i)"""
+
+
+@pytest.mark.parametrize("levels", [4, 90], ids=["one set of factors", "several sets"])
+def test_the_sums_of_four_factors_are_hashed_in_parallel(con, postgres, levels):
+    con.sql(FOUR_FACTORS.format(levels)).create("t")
+    copy_to_postgres(con.table("t"), postgres, "t")
+    postgres.execute("ANALYZE t; SET min_parallel_table_scan_size = '1MB'; LOAD 'auto_explain'")
+    postgres.execute("SET auto_explain.log_min_duration = 0; SET auto_explain.log_level = notice")
+    plans, formula = [], "y ~ x + z + a + b + C(c) + d"
+    postgres.add_notice_handler(lambda notice: plans.append(notice.message_primary))
+    assert_same(sqlglm.fit(postgres, "t", formula), sqlglm.fit(con, "t", formula))
+    passes = [plan for plan in plans if "SUM(a" in plan and 'FROM "t" WHERE' in plan]
+    assert len(passes) >= 2
+    for plan in passes:
+        assert "Partial HashAggregate" in plan and "Parallel Seq Scan on t" in plan and "GROUPING SETS" not in plan
+    assert postgres.execute("SHOW enable_sort").fetchall() == [("on",)]
+
+
 def test_a_role_that_may_not_read_the_models_is_told_so(owner, guest):
     sqlglm.fit(owner, "t", "y ~ x", name="m")
     with pytest.raises(SqlglmError, match="permission denied.*sqlglm_models"):

@@ -23,9 +23,33 @@ from sqlglm.passes.request import Request
 _MAX_CELLS = 1_024
 _MAX_GROUPS = 4_096  # cells times the values of `by`
 _CELLS_A_GROUP = 128  # what a set may have however many values `by` takes, since the result is then large anyway
-# Nanoseconds of one core for each row, measured on DuckDB. Only their ratios to those of batches/cost.py matter.
-_OPERATION, _LOOKUP, _INPUT, _SET, _GROUPED_SUM, _PLAIN_SUM = 0.3, 4.0, 2.0, 7.0, 2.2, 3.0
-_QUERY = 10.0  # a query's planning, spread over a middling table. The plan then depends on the model alone.
+_ROWS_A_GROUP = 16  # the fewest, where a set has more groups than that: the result stays small beside the table
+_GROUP_OVERHEAD = 6  # the sums that would take as much memory as a group's key and its place in the hash table
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What an engine spends on each part of a query, in nanoseconds of one core for each row."""
+
+    operation: float
+    lookup: float
+    input: float
+    set: float
+    grouped_sum: float
+    plain_sum: float
+    query: float  # its planning and its scan, with the planning spread over a middling table
+    held_sums: int = 0  # that one set may hold over all its groups, where more groups cost less than a further set
+
+
+# DuckDB's matter only by their ratios to those of batches/cost.py. Its plan depends on the model alone.
+_DUCKDB = Costs(operation=0.3, lookup=4, input=2, set=7, grouped_sum=2.2, plain_sum=3, query=10)
+# A sum takes 16 bytes in PostgreSQL, whose hash table spills to disk beyond 4 MB unless work_mem has been raised.
+_COSTS = {
+    "postgres": Costs(
+        operation=12, lookup=45, input=20, set=120, grouped_sum=16, plain_sum=14, query=100, held_sums=250_000
+    ),
+    "spark": Costs(operation=1, lookup=15, input=10, set=60, grouped_sum=3, plain_sum=1, query=100, held_sums=250_000),
+}
 
 
 class Tier(enum.Enum):
@@ -61,11 +85,12 @@ class QueryPlan:
     cost: float  # nanoseconds of one core for each row
 
 
-def cheapest_groupings(design: Design, request: Request) -> list[QueryPlan]:
-    """The queries. The first takes the totals."""
+def cheapest_groupings(design: Design, request: Request, dialect: str = "duckdb", size: int = 0) -> list[QueryPlan]:
+    """Return the queries that cost this engine least, for `size` rows if that is known. The first takes the totals."""
+    costs = _COSTS.get(dialect, _DUCKDB)
     splits = _SPLITS if request.matrices and any(block.factors for block in design.blocks) else _SPLITS[:1]
-    reading = _reading_cost(design, request) + _QUERY
-    plans = ([_grouping(design, request, tiers, reading) for tiers in split] for split in splits)
+    reading = _reading_cost(design, request, costs) + costs.query
+    plans = ([_grouping(design, request, tiers, reading, costs, size) for tiers in split] for split in splits)
     return min(plans, key=lambda plan: sum(grouping.cost for grouping in plan))
 
 
@@ -84,7 +109,9 @@ def grouping_by_terms(request: Request, needs: Collection[frozenset[int]]) -> Qu
     return QueryPlan(set(Tier), request.by is not None, widest or [()], math.nan)
 
 
-def _grouping(design: Design, request: Request, tiers: Collection[Tier], reading: float) -> QueryPlan:
+def _grouping(
+    design: Design, request: Request, tiers: Collection[Tier], reading: float, costs: Costs, size: int
+) -> QueryPlan:
     terms = {frozenset(block.factors) for block in design.blocks if block.factors}
     numbers = len({(block.part, block.value) for block in design.blocks if not block.factors})
     multipliers = len({(block.part, block.value) for block in design.blocks if block.factors})
@@ -100,17 +127,20 @@ def _grouping(design: Design, request: Request, tiers: Collection[Tier], reading
         needs |= {a | b for a, b in itertools.combinations_with_replacement(terms, 2)}
         sums += len(request.matrices) * multipliers * (multipliers + 1) / 2
     by_group = request.by is not None and (Tier.MARGINS in tiers or request.matrices_by_group)
-    limit = _most_cells(request.groups if by_group else 1)
+    groups = request.groups if by_group else 1
+    limit = max(
+        _most_cells(groups), int(min(costs.held_sums / (sums + _GROUP_OVERHEAD), size / _ROWS_A_GROUP) / groups)
+    )
     sets = _covering_sets(frozenset(needs), tuple(predictor.size for predictor in design.predictors), limit)
-    summing = len(sets) * (_SET + sums * _GROUPED_SUM) if by_group or needs else sums * _PLAIN_SUM
+    summing = len(sets) * (costs.set + sums * costs.grouped_sum) if by_group or needs else sums * costs.plain_sum
     return QueryPlan(tiers, by_group, sets, reading + summing)
 
 
-def _reading_cost(design: Design, request: Request) -> float:
-    """Of computing the values that are to be summed."""
-    costs = {"lookup": _LOOKUP, "exp": _LOOKUP, "log": _LOOKUP, "column": _INPUT, "constant": 0, "integer": 0}
+def _reading_cost(design: Design, request: Request, costs: Costs) -> float:
+    """Return the cost of computing the values that are to be summed."""
+    by_op = dict.fromkeys(("lookup", "exp", "log"), costs.lookup) | {"column": costs.input, "constant": 0, "integer": 0}
     nodes = walk([*request.expressions, *design.inputs])
-    return sum(costs.get(node.op, _OPERATION) for node in nodes) + _LOOKUP * len(design.factors)
+    return sum(by_op.get(node.op, costs.operation) for node in nodes) + costs.lookup * len(design.factors)
 
 
 @functools.lru_cache(maxsize=64)

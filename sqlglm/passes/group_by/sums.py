@@ -48,7 +48,7 @@ def sql_moments(rows: Rows, design: Design, request: Request, activity: str) -> 
         if rows.min_rows:
             groupings = [grouping_by_terms(request, {entry.factors for entry in entries})]
         else:
-            groupings = cheapest_groupings(design, request)
+            groupings = cheapest_groupings(design, request, rows.engine.dialect, rows.size or 0)
         first, *others = (_Query(design, request, grouping, entries) for grouping in groupings)
         found = first.run(rows, {**request.totals, **gram_sum}, activity, with_roots=True)
         sums = first.totals(found)
@@ -126,7 +126,29 @@ class _Query:
                 if handle is not None:
                     query = self._with_roots(rows.grouped(aggregates, self.keys, self.sets), handle)
                     return rows.run(query, activity, len(self.grouping.sets))
+        if self.sets and rows.dialect.groups_by_one_key and not rows.min_rows and rows.n_cells is None:
+            return self._by_one_key(rows, aggregates, activity)
         return rows.aggregate(aggregates, self.keys, activity, self.sets, self.request.pool)
+
+    def _by_one_key(self, rows: Rows, aggregates: Aggregates, activity: str) -> dict[str, Array]:
+        """Return what the GROUPING SETS would, from a plain GROUP BY in which each row comes once for each set.
+
+        The cells of all the sets are numbered in turn, and all of those again for each value of the request's `by`.
+        """
+        names = [name for name in self.keys if name != "grp"]
+        starts = np.cumsum([0, *map(self.design.grid, self.grouping.sets)])
+        numbers = [self.keys[name] + integer(start) for name, start in zip(names, starts, strict=False)]
+        if "grp" in self.keys:
+            numbers = [self.keys["grp"] * integer(starts[-1]) + number for number in numbers]
+        key = numbers[0] if len(numbers) == 1 else call("unnest", call("list", *numbers))
+        repeated = replace(rows, size=None if rows.size is None else rows.size * len(numbers))
+        found = repeated.aggregate(aggregates, {"k": key}, activity)
+        if np.isnan(found["k"]).any():
+            raise changed_source()
+        group, number = np.divmod(found.pop("k"), starts[-1])
+        owner = np.searchsorted(starts, number, side="right") - 1
+        cells = {name: np.where(owner == index, number - starts[index], np.nan) for index, name in enumerate(names)}
+        return found | cells | ({"grp": group} if "grp" in self.keys else {})
 
     def totals(self, found: Mapping[str, Array]) -> Moments:
         """The totals, with vectors and matrices of zeros. A spare column takes the levels with no coefficient."""
