@@ -161,10 +161,10 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
     errors = errors_of(setup, fit, options)
     diagnosis, losses = diagnosed(setup, fit, errors), ascent.loss
     unfit[(unfit == "") & ~ascent.point.valid] = "no valid start"
-    figures = np.full((count, 3), np.nan)
+    figures, parameters = np.full((count, 3), np.nan), np.asarray(setup.parameters)
     for place in np.flatnonzero((unfit == "") & family.has_likelihood).tolist():
         own = Totals(losses[place], totals["constant"][place], n_obs[place], totals["weight"][place])
-        figures[place] = list(criteria(family.log_likelihood(own), setup.parameters[place], n_obs[place]).values())  # type: ignore[index]
+        figures[place] = list(criteria(family.log_likelihood(own), parameters[place], n_obs[place]).values())
     # A random mixture of the dependences stands for them all, as in Specification.null_vector.
     sizes = np.sqrt(np.einsum("gii->gi", gram) / totals["weight"][:, None])
     extents = np.where(plain.column_extents > 0, plain.column_extents, 1)

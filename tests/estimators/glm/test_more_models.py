@@ -14,6 +14,7 @@ import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.estimators.glm import levels
+from sqlglm.estimators.glm.groups import GroupLikelihood
 from sqlglm.scoring import level_effects
 from sqlglm.solvers import effects
 from tests.analysis.test_against_r import births, first, of
@@ -219,6 +220,15 @@ def test_a_bad_group_gets_a_note_and_stops_no_other(con, small, pushdown):
     assert "absent" not in models
     with pytest.raises(SqlglmError, match="one group's model"):
         models.dispersion_test()
+
+
+@pytest.mark.parametrize("formula", ["x ~ z", "I(x > 0) ~ z"])
+def test_sums_over_all_the_groups_are_not_taken_again_for_each(con, monkeypatch, formula):
+    calls, rank = [], GroupLikelihood.rank.fget
+    monkeypatch.setattr(GroupLikelihood, "rank", property(lambda own: calls.append(1) or rank(own)))
+    con.execute("CREATE TABLE t AS SELECT i % 500 AS g, sin(i * i) AS x, cos(i) AS z FROM range(25000) r(i)")
+    assert sqlglm.fit(con, "t", formula, by="g").glance()["aic"].null_count == 0
+    assert 0 < len(calls) < 50
 
 
 def test_many_groups(con):
