@@ -1,9 +1,9 @@
-"""A row's absorbed or random effect, as SQL. A few levels are written out; many are joined to from a table."""
+"""A row's absorbed or random effect, as SQL. A few levels are written out; many are read from a table."""
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,9 @@ import pyarrow.compute as pc
 from sqlglm.engines.base import Database, Engine
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError
+from sqlglm.formula.design import Level
 from sqlglm.record import RANDOM_EFFECTS, Specification
+from sqlglm.scoring.streaming import hashed_lookup, written_pairs
 from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.trees import node
 
@@ -22,9 +24,7 @@ POSITION = "position_of_"  # an absorbed input whose name starts so gives its le
 
 
 def needs_join(specification: Specification) -> bool:
-    if specification.effects is None:
-        return False
-    return max(each["counts"] for each in pc.value_counts(specification.effects["factor"]).to_pylist()) > WRITTEN_OUT
+    return any(has_many_effects(specification, name) for name in specification.looked_up)
 
 
 def joinable(engine: Engine, specification: Specification) -> Specification:
@@ -58,12 +58,41 @@ def _numbered(effects: pa.Table) -> pa.Table:
     return effects.append_column("position", pa.array(np.arange(1, len(effects) + 1)))
 
 
-def effect_sql(specification: Specification, name: str, level: str, dialect: Dialect) -> str:
-    """`level` is SQL for the row's level, as text. One that the fit did not see gives NULL, or 0 if it is random."""
+@dataclass(frozen=True)
+class RowLevel:
+    """A row's level of one factor."""
+
+    sql: str
+    is_collated: bool = False  # whether unlike texts may be the same level
+    column: str | None = None  # that holds it, where the rows must stream. Many levels are then hashed, not joined to.
+
+    def position(self, levels: Sequence[Level], dialect: Dialect) -> str:
+        """Return SQL for its position among the levels; NULL for any other value."""
+        if self.column:
+            pairs = written_pairs(levels, range(len(levels)))
+            return f"CAST({self.hashed(pairs, len(levels), isinstance(levels[0], str))} AS BIGINT)"
+        find = Dialect.position if self.is_collated else type(dialect).position  # only a CASE obeys a collation
+        return dialect.render(find(dialect, self.sql, levels))
+
+    def hashed(self, pairs: str, count: int, is_text: bool = True) -> str:
+        kind = "number" if not is_text else "collated" if self.is_collated else "text"
+        return hashed_lookup(pairs, count, str(self.column), kind)
+
+
+def has_many_effects(specification: Specification, name: str) -> bool:
+    """Return whether this input is an effect of a factor with too many levels to write out."""
+    effects, factor = specification.effects, specification.looked_up.get(name)
+    return (
+        effects is not None and factor is not None and pc.sum(pc.equal(effects["factor"], factor)).as_py() > WRITTEN_OUT
+    )
+
+
+def effect_sql(specification: Specification, name: str, level: RowLevel, dialect: Dialect) -> str:
+    """Return SQL for a row's effect. A level that the fit did not see gives NULL, or 0 if it is random."""
     if not specification.random:
         return _looked_up(specification, name, level, dialect, "absorbed", "centred")
     effect = _looked_up(specification, name, level, dialect, RANDOM_EFFECTS, "estimate")
-    return f"CASE WHEN ({level}) IS NOT NULL THEN COALESCE({effect}, {_unseen(specification, name, dialect)}) END"
+    return f"CASE WHEN ({level.sql}) IS NOT NULL THEN COALESCE({effect}, {_unseen(specification, name, dialect)}) END"
 
 
 def _unseen(specification: Specification, name: str, dialect: Dialect) -> str:
@@ -77,18 +106,20 @@ def _unseen(specification: Specification, name: str, dialect: Dialect) -> str:
     levels = effects["level"].filter(pc.equal(effects["factor"], specification.looked_up[name]))
     if len(levels) <= WRITTEN_OUT or specification.effects_view or specification.saved_in is not None:
         return zero
-    known = dialect.literal(levels[0].as_py())
+    known = RowLevel(dialect.literal(levels[0].as_py()))
     return f"{zero} * {_looked_up(specification, name, known, dialect, RANDOM_EFFECTS, 'estimate')}"
 
 
-def _looked_up(specification: Specification, name: str, level: str, dialect: Dialect, table: str, value: str) -> str:
+def _looked_up(
+    specification: Specification, name: str, level: RowLevel, dialect: Dialect, table: str, value: str
+) -> str:
     effects, factor = specification.effects, specification.looked_up[name]
     assert effects is not None
     value = "position" if name.startswith(POSITION) else value
     own = (_numbered(effects) if value == "position" else effects).filter(pc.equal(effects["factor"], factor))
     if len(own) <= WRITTEN_OUT:
-        position = dialect.position(level, own["level"].to_pylist())
-        return dialect.render(dialect.lookup(own[value].to_numpy() + 0.0, node(dialect.render(position))))
+        position = level.position(own["level"].to_pylist(), dialect)
+        return dialect.render(dialect.lookup(own[value].to_numpy() + 0.0, node(position)))
     if not (specification.effects_view or specification.saved_as):
         raise SqlglmError(
             f"{factor!r} has too many levels to write out, so scoring joins to their table. Save the model first."
@@ -97,19 +128,13 @@ def _looked_up(specification: Specification, name: str, level: str, dialect: Dia
     conditions += [] if specification.effects_view else [f"model = {dialect.literal(str(specification.saved_as))}"]
     saved = f"{specification.saved_in}.sqlglm_{table}" if specification.saved_in else f"sqlglm_{table}"
     source = f"{specification.effects_view or saved} WHERE {' AND '.join(conditions)}"
-    if specification.saved_in == "" and len(own) <= _HELD_IN_MACRO:
-        source = _as_lists(own["level"].to_pylist(), own[value].to_pylist(), value)
     # Under other names, so that none hides a column of the row.
     renamed = f"SELECT level AS sqlglm_level, {value} AS sqlglm_effect FROM {source}"
+    if specification.saved_in == "" and len(own) <= _HELD_IN_MACRO:  # a macro cannot know its own file's attached name
+        renamed = written_pairs(own["level"].to_pylist(), own[value].to_pylist())
+    if level.column:
+        return level.hashed(renamed, len(own))
     is_own = " = ".join(
-        dialect.comparable(each, "text", False) for each in (dialect.reading("sqlglm_level", "text"), level)
+        dialect.comparable(each, "text", False) for each in (dialect.reading("sqlglm_level", "text"), level.sql)
     )
     return f"(SELECT MAX(sqlglm_effect) FROM ({renamed}) AS sqlglm_levels WHERE {is_own})"
-
-
-def _as_lists(levels: list[str], values: list[float], name: str) -> str:
-    """The rows as two strings, for a DuckDB macro, which cannot know under what name its own file is attached."""
-    every = "".join(levels)
-    separator = next(each for each in map(chr, itertools.count(ord("|"))) if each.isprintable() and each not in every)
-    texts = f"string_split({literal(separator.join(levels))}, {literal(separator)})"
-    return f"(SELECT unnest({texts}) AS level, unnest(CAST('{values}' AS DOUBLE[])) AS {name})"

@@ -19,15 +19,15 @@ from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
+from sqlglm.scoring import level_effects, streaming
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
-from sqlglm.scoring.level_effects import effect_sql, joinable, needs_join
+from sqlglm.scoring.level_effects import RowLevel, effect_sql, has_many_effects, joinable, needs_join
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.expressions import in_dialect
 from sqlglm.translation.fields import as_level, as_number, raw_sql
 from sqlglm.translation.lowering import kinds, lower, scalar
 from sqlglm.translation.trees import Tree
 
-ROW_ORDER = "sqlglm_order"
 _SHORT = 32  # levels up to which a factor's coefficients are written as one readable CASE
 
 
@@ -78,9 +78,11 @@ class Scorer:
     def layers(self, outputs: Mapping[str, Expr]) -> list[dict[str, str]]:
         """Columns to add in turn. The last layer has the outputs, and the others have working values."""
         names = {name: f"sqlglm_input_{name}" for name in self.specification.inputs}
-        lowered = lower(list(outputs.values()), self.dialect, {column(name): alias for name, alias in names.items()})
+        dialect = streaming.StreamingDuckDB("duckdb") if self.dialect.name == "duckdb" else self.dialect
+        lowered = lower(list(outputs.values()), dialect, {column(name): alias for name, alias in names.items()})
         layers: Sequence[Mapping[str, Tree]] = [
-            {names[name]: sql for name, sql in self.inputs().items()},
+            {alias: self._value(name) for name, alias in self._hashed.items()},
+            {alias: self._input(name, self._hashed.get(name)) for name, alias in names.items()},
             *lowered.layers,
             dict(zip(outputs, lowered.outputs, strict=True)),
         ]
@@ -92,18 +94,43 @@ class Scorer:
         kept = self.dialect.all_but(columns, [name for layer in (*working, last) for name in layer])
         return [*(["*", *_items(layer)] for layer in working), [*kept, *_items(last)]]
 
+    def has_subqueries(self, outputs: Iterable[Expr]) -> bool:
+        """Return whether DuckDB's layers of these outputs have subqueries, and so need a check of the rows' order."""
+        lists = (node.value for node in walk(list(outputs)) if node.op == "lookup")
+        is_long = any(len(each) > streaming.LONG_LIST for each in lists)
+        return self.dialect.name == "duckdb" and (is_long or bool(self._hashed))
+
+    @functools.cached_property
+    def _hashed(self) -> dict[str, str]:
+        """The inputs that DuckDB's layers find in a hash table, each with the working column that holds its level.
+
+        They are the effects of many levels, and the factors whose levels a CASE would try in turn, or an ENUM
+        would be slow to bind. A whole number is hashed as a DOUBLE, and so only where that is exact.
+        """
+        names = [name for name in self.specification.looked_up if has_many_effects(self.specification, name)]
+        for name, levels in self.levels.items():
+            needs_case = isinstance(levels[0], float) or (isinstance(levels[0], str) and self._is_collated)
+            if len(levels) > (level_effects.WRITTEN_OUT if needs_case else streaming.LONG_LIST) and not any(
+                isinstance(level, int) and abs(level) >= 2**53 for level in levels
+            ):
+                names.append(name)
+        return {name: f"sqlglm_level_{name}" for name in names if self.dialect.name == "duckdb"}
+
+    @property
+    def _is_collated(self) -> bool:
+        return any(each.type.collation not in (None, "C") for each in self.columns.values())
+
     def inputs(self) -> dict[str, str]:
         return {name: self._input(name) for name in self.specification.inputs}
 
-    def _input(self, name: str) -> str:
+    def _input(self, name: str, level_column: str | None = None) -> str:
+        level = RowLevel(level_column or self._value(name), self._is_collated, level_column)
         if name in self.specification.looked_up:
-            return effect_sql(self.specification, name, self._value(name), self.dialect)
+            return effect_sql(self.specification, name, level, self.dialect)
         if name not in self.levels:
             is_offset = all(each.input != name for each in self.specification.predictors)
-            return self.dialect.finite(self._value(name), may_fall=is_offset)  # no exposure, no events
-        if any(each.type.collation not in (None, "C") for each in self.columns.values()):
-            return self.dialect.render(Dialect.position(self.dialect, self._value(name), self.levels[name]))
-        return self.dialect.render(self.dialect.position(self._value(name), self.levels[name]))
+            return self.dialect.finite(level.sql, may_fall=is_offset)  # no exposure, no events
+        return level.position(self.levels[name], self.dialect)
 
     @functools.cached_property
     def _reads(self) -> dict[str, str]:
@@ -170,7 +197,7 @@ def scored(
     if isinstance(engine, SitesEngine):
         return engine.at_each(source, lambda site, own: scored(site, specification, own, values, retyped, names))
     zone, specification = specification.time_zone or engine.time_zone(), joinable(engine, specification)
-    keeps_order = specification.effects_view is not None  # a join may not
+    checks_order = Scorer(specification, engine.dialect).has_subqueries(values.values())
 
     def plan(columns: Mapping[str, ColumnType], label: str) -> list[list[str]]:
         check_columns(specification, columns, label)
@@ -190,10 +217,10 @@ def scored(
         ]
         dropped = [*working.values(), *map(str.lower, final.values())]
         lists.append([*own.dialect.all_but(columns, dropped), *items])
-        return [["*", f"ROW_NUMBER() OVER () AS {ROW_ORDER}"], *lists] if keeps_order else lists
+        return streaming.with_numbers(lists) if checks_order else lists
 
     rows = engine.projected(source, plan, specification.file_use(all_columns=True))
-    return rows.order(f"{ROW_ORDER} ASC").project(f"* EXCLUDE ({ROW_ORDER})") if keeps_order else rows
+    return rows.filter(streaming.IS_IN_ORDER).project(streaming.WITHOUT_NUMBERS) if checks_order else rows
 
 
 @functools.cache

@@ -6,9 +6,9 @@ from sqlglm.algebra import Expr
 from sqlglm.engines.duckdb_engine import OTHER_CALENDAR
 from sqlglm.engines.quoting import literal
 from sqlglm.record import Specification
-from sqlglm.scoring.level_effects import needs_join
 from sqlglm.scoring.macro_source import macro_source
-from sqlglm.scoring.scorer import ROW_ORDER, Scorer
+from sqlglm.scoring.scorer import Scorer
+from sqlglm.scoring.streaming import IS_IN_ORDER, WITHOUT_NUMBERS, with_numbers
 from sqlglm.storage.catalogue import Catalogue
 
 
@@ -37,10 +37,9 @@ class DuckDBCatalogue(Catalogue):
                 "END"
             )
             source = f"(FROM {source} WHERE {is_right})"
-        if needs_join(specification):  # which may not keep the order of the rows
-            source = f"(SELECT *, ROW_NUMBER() OVER () AS {ROW_ORDER} FROM {source})"
-        for items in scorer.projections({"prediction": prediction}):
+        lists, checks_order = scorer.projections({"prediction": prediction}), scorer.has_subqueries([prediction])
+        for items in with_numbers(lists) if checks_order else lists:
             source = f"(SELECT {', '.join(items)} FROM {source})"
-        if needs_join(specification):
-            source = f"(SELECT * EXCLUDE ({ROW_ORDER}) FROM {source} ORDER BY {ROW_ORDER} ASC)"
+        if checks_order:
+            source = f"(SELECT {WITHOUT_NUMBERS} FROM {source} WHERE {IS_IN_ORDER})"
         return self._statement(function, body=source[1:-1])

@@ -43,9 +43,12 @@ class DuckDB(Dialect):
         return super().position(value, levels)
 
     def lookup(self, values: Array, index: exp.Expr) -> Tree:
+        return f"{self.constant_list(values)}[{self.render(index)} + 1]"
+
+    def constant_list(self, values: Array) -> str:
         # One string cast to a list parses far faster than a list of literals.
         kind = "DOUBLE" if values.dtype.kind == "f" else "BIGINT"
-        return f"CAST('{values.tolist()}' AS {kind}[])[{self.render(index)} + 1]"
+        return f"CAST('{values.tolist()}' AS {kind}[])"
 
     def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
         bindings = [binding for layer in layers for binding in layer.items()]
