@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -39,9 +39,14 @@ class Coding:
 
 def recoded(codes: Array, positions: Array) -> Array:
     """positions[codes], in the narrowest type."""
+    return recoder(positions)(codes)
+
+
+def recoder(positions: Array) -> Callable[[Array], Array]:
+    """Return `recoded` as a function of the codes, so that many positions are not looked over again for each batch."""
     if np.array_equal(positions, np.arange(len(positions))):
-        return codes
-    return positions.astype(code_type(positions.max() + 1)).take(codes)
+        return lambda codes: codes
+    return positions.astype(code_type(positions.max() + 1)).take
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from sqlglm.formula.design import Design
 from sqlglm.passes.batches.clusters import NUMBER, squares_in_batches
 from sqlglm.passes.batches.cost import batch_cost
 from sqlglm.passes.batches.rows import BatchRows, NumpyRows
+from sqlglm.passes.batches.runs import sums_by_key
 from sqlglm.passes.group_by.clusters import squares_in_sql
 from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
 from sqlglm.passes.group_by.sums import sql_moments
@@ -71,8 +72,7 @@ def sparse_sums(rows: Rows, value: Expr, key: Expr, activity: str) -> tuple[Arra
     found = rows.aggregates_over_cells({"total": ("SUM", value)}, {"grp": key})
     rows, value = (found[0], found[1]["total"][1]) if found else (rows, value)
     if isinstance(rows, NumpyRows) and rows.numpy_only:
-        keys, totals = rows.totals_by_key({"total": ("SUM", value)}, key, activity)
-        return keys, totals["total"]
+        return sums_by_key(rows, value, key, activity)
     sums = rows.aggregate({"total": ("SUM", value)}, {"grp": key}, activity)
     return sums["grp"].astype(np.int64), sums["total"]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import TypeVar
 
 import numpy as np
@@ -19,6 +19,13 @@ from sqlglm.translation.trees import select
 AnyRows = TypeVar("AnyRows", bound=Rows)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _ListedGroups(Rows):
+    """A list of groups that was made here, and so need not be fetched."""
+
+    in_order: pa.Table
+
+
 def numbered(rows: AnyRows, labels: Sequence[str], name: str) -> tuple[AnyRows, Rows]:
     """The rows with one more input: their group's number, from 0 in the labels' order. And the list of the groups.
 
@@ -31,7 +38,8 @@ def numbered(rows: AnyRows, labels: Sequence[str], name: str) -> tuple[AnyRows, 
         keys = key.coder.keys.view(np.int64)
         order = np.argsort(keys)
         groups = {f"{name}_0": keys[order], f"at_{name}": np.arange(len(keys)), f"rows_{name}": key.coder.counts[order]}
-        table = rows.registered(pa.table(groups))
+        plain = rows.registered(listed := pa.table(groups))
+        table: Rows = _ListedGroups(**{each.name: getattr(plain, each.name) for each in fields(Rows)}, in_order=listed)
     else:
         ordering = ", ".join(f"{alias} ASC" for alias in own)
         items = {**{alias: alias for alias in own}, f"at_{name}": f"ROW_NUMBER() OVER (ORDER BY {ordering}) - 1"}
@@ -71,10 +79,14 @@ def _codes_in_order(key: KeptKey, groups: Rows, name: str) -> Array | None:
 
 def labels_of(groups: Rows, name: str) -> pa.ChunkedArray:
     """The first label of each group that `numbered` listed, in their order."""
+    if isinstance(groups, _ListedGroups):
+        return groups.in_order[f"{name}_0"]
     labels = groups.engine.query(f"SELECT {name}_0 FROM {groups.source} ORDER BY at_{name} ASC")[0]
     return labels.cast(labels.type.value_type) if pa.types.is_dictionary(labels.type) else labels
 
 
 def sizes_of(groups: Rows, name: str) -> Array:
     """How many rows each of those groups has."""
+    if isinstance(groups, _ListedGroups):
+        return groups.in_order[f"rows_{name}"].to_numpy().astype(float)
     return groups.engine.numbers(f"SELECT rows_{name} AS n FROM {groups.source} ORDER BY at_{name} ASC")["n"]

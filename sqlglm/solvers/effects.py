@@ -75,7 +75,16 @@ class Effects:
 
     @cached_property
     def _sparse_schur(self) -> sparse.csr_array:
-        return (self.others - self.cross.T.tocsr() @ (sparse.diags_array(self.inverse) @ self.cross)).tocsr()
+        """A level of the first factor with one partner, as a worker who never moves, changes only the diagonal."""
+        has_several = np.diff(self.cross.indptr) > 1
+        several = self.cross[has_several]
+        links = several.T.tocsr() @ (sparse.diags_array(self.inverse[has_several]) @ several)
+        return (self.others - sparse.diags_array(self._explained(self.inverse * ~has_several)) - links).tocsr()
+
+    def _explained(self, inverse: Array) -> Array:
+        """Return the diagonal of cross' diag(inverse) cross."""
+        cross = self.cross
+        return inverse @ sparse.csr_array((cross.data**2, cross.indices, cross.indptr), cross.shape)
 
     @cached_property
     def _stays_sparse(self) -> bool:
@@ -95,12 +104,18 @@ class Effects:
             return free
         for start, size in zip(np.cumsum([0, *sizes[1:]]), sizes[1:], strict=False):
             own = start + np.flatnonzero(rest[start : start + size])
-            links = self.cross[free[: self.size]][:, own]
-            sets = csgraph.connected_components(sparse.block_array([[None, links], [links.T, None]]), directed=False)[1]
-            rest[own[np.unique(sets[links.shape[0] :], return_index=True)[1]]] = False
+            rest[own[np.unique(self._connected_sets(own), return_index=True)[1]]] = False
         if len(sizes) > 2:  # as with exporter-year, importer-year and pair, the graphs do not show every dependence
             rest[Effects(self.first, self.cross, self.others, free)._redundant()] = False
         return free
+
+    def _connected_sets(self, own: Array) -> Array:
+        """Return a label for each of these levels of one factor. Two have the same if the first factor links them."""
+        if self._stays_sparse:
+            return csgraph.connected_components(self._sparse_schur[own][:, own], directed=False)[1]
+        links = self.cross[self.inverse > 0][:, own]
+        graph = sparse.block_array([[None, links], [links.T, None]])
+        return csgraph.connected_components(graph, directed=False)[1][links.shape[0] :]
 
     def _redundant(self) -> Array:
         """Levels to hold fixed so that the rest are identified. Random vectors are projected on the null space."""
@@ -124,38 +139,51 @@ class Effects:
     def solve(self, right: Array) -> Array:
         if right.ndim == 1:
             return self.solve(right[:, None])[:, 0]
-        direct, rest = right[: self.size] * self.inverse[:, None], self.free[self.size :]
-        others = np.zeros((len(rest), right.shape[1]))
-        reduced = (right[self.size :] - self.cross.T @ direct) * rest[:, None]
+        found, rest = np.zeros(right.shape), self.free[self.size :]
+        first, others = found[: self.size], found[self.size :]
+        if not right.any():  # as is the score of a linear model that has been solved
+            return found
+        np.multiply(right[: self.size], self.inverse[:, None], out=first)
+        reduced = (right[self.size :] - self.cross.T @ first) * rest[:, None]
         if len(rest) <= FEW_LEVELS:
             others[rest] = self._factor.solve(reduced[rest])
         else:
-            others = self._conjugate_gradients(reduced, right[self.size :] * rest[:, None])
-        return np.vstack([direct - (self.cross @ others) * self.inverse[:, None], others])
+            others[:] = self._conjugate_gradients(reduced, right[self.size :] * rest[:, None])
+        np.subtract(right[: self.size], self.cross @ others, out=first)
+        first *= self.inverse[:, None]
+        return found
 
     @cached_property
     def _factor(self) -> System:
         rest = self.free[self.size :]
         return System(self._schur[np.ix_(rest, rest)])
 
+    @cached_property
+    def _schur_diagonal(self) -> Array:
+        return self.others.diagonal() - self._explained(self.inverse)
+
     def _conjugate_gradients(self, right: Array, unreduced: Array) -> Array:
-        """scipy's takes one right side at a time. Here they share each product with the sparse matrix."""
-        diagonal = self.others.diagonal() - self.cross.power(2).T @ self.inverse
-        is_used = self.free[self.size :] & (diagonal > 1e-12 * self.others.diagonal())
-        scale = np.where(is_used, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
-        solution, residual, direction = np.zeros_like(right), right.copy(), scale * right
-        size, going = _dots(residual, direction), np.ones(right.shape[1], bool)
-        enough = _RESIDUAL**2 * size + 1e-28 * (scale * unreduced**2).sum(axis=0)
+        """scipy's takes one right side at a time. Here they share each product with the sparse matrix.
+
+        Between the products each is a row, since numpy is slow along a short last axis.
+        """
+        is_used = self.free[self.size :] & (self._schur_diagonal > 1e-12 * self.others.diagonal())
+        scale = np.where(is_used, 1 / np.maximum(self._schur_diagonal, 1e-300), 0)
+        residual = right.T.copy()
+        solution, direction = np.zeros_like(residual), scale * residual
+        size, going = _dots(residual, direction), np.ones((len(residual), 1), bool)
+        enough = _RESIDUAL**2 * size + 1e-28 * _dots(scale * unreduced.T, unreduced.T)
         for _ in range(_MOST_ITERATIONS):
             going &= size > enough
             if not going.any():
-                return solution
-            product = self._times(direction)
+                return solution.T
+            product = np.ascontiguousarray(self._times(np.column_stack(list(direction))).T)
             length = np.where(going, size / np.maximum(_dots(direction, product), 1e-300), 0)
             solution += length * direction
             residual -= length * product
             before, size = size, _dots(scaled := scale * residual, residual)
-            direction = scaled + size / np.maximum(before, 1e-300) * direction
+            direction *= size / np.maximum(before, 1e-300)
+            direction += scaled
         raise SqlglmError(
             "The absorbed factors are too weakly connected for their effects to be told apart. Absorb fewer, or merge "
             "their levels."
@@ -163,5 +191,5 @@ class Effects:
 
 
 def _dots(a: Array, b: Array) -> Array:
-    """Of each column of a with the same column of b."""
-    return np.einsum("ij,ij->j", a, b)
+    """Return the product of each row of a with the same row of b, as a column."""
+    return np.einsum("ij,ij->i", a, b)[:, None]

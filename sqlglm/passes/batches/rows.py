@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import Array, Expr, columns_of, lookup, place_among
+from sqlglm.algebra import Array, Expr, columns_of, lookup, place_among, walk
 from sqlglm.engines.base import Resources
 from sqlglm.errors import counted
 from sqlglm.formula.design import NO_COLUMNS, Design
@@ -22,7 +22,7 @@ from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.batches.pieces import by_pieces
 from sqlglm.passes.batches.program import BatchProgram, widened
 from sqlglm.passes.batches.workers import in_order
-from sqlglm.passes.codes import Input, recoded
+from sqlglm.passes.codes import Input, recoder
 from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.passes.rows import UNIFORM, Rows, changed_source
@@ -93,8 +93,9 @@ class NumpyRows(Rows):
     ) -> dict[str, Array]:
         if not keys and self.prefers_batches(NO_COLUMNS, Request(aggregates)):
             return self.batch_moments(NO_COLUMNS, [Request(aggregates)], activity)[0].totals
-        names = columns_of([*keys.values(), *(term for _, term in aggregates.values())])
-        if len(keys) != 1 or not (self.is_small or self.holds(names)):
+        values = [*keys.values(), *(term for _, term in aggregates.values())]
+        calls_sql = any(node.op == "call" for node in walk(values))
+        if len(keys) != 1 or calls_sql or not (self.is_small or self.holds(columns_of(values))):
             return super()._aggregate(aggregates, keys, activity, sets)
         ((name, key),) = keys.items()
         labels, totals = self.totals_by_key(aggregates, key, activity)
@@ -206,7 +207,7 @@ class BatchRows(NumpyRows):
     def prefers_batches(self, design: Design, request: Request) -> bool:
         if self.numpy_only:
             return True
-        if request.groups * (design.size + 1) > MAX_GROUP_SUMS:
+        if request.counted and request.groups * (design.size + 1) > MAX_GROUP_SUMS:  # else every group is wanted
             return False
         if self.is_small:
             return True
@@ -244,10 +245,10 @@ class BatchRows(NumpyRows):
 
     def keep_numbers(self, name: str, key: KeptKey, numbers: Array) -> None:
         """Add this input to the rows that are kept. It is the entry of `numbers` for the code of the row's label."""
-        pieces: list[Batch] = []
+        pieces, recoded = list[Batch](), recoder(numbers)
         in_order(
             self.copy.batches,
-            lambda batch: Batch(batch.rows, {**batch.columns, name: recoded(batch.columns[key.column], numbers)}),
+            lambda batch: Batch(batch.rows, {**batch.columns, name: recoded(batch.columns[key.column])}),
             pieces.append,
             self.threads,
         )

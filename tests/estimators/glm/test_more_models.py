@@ -268,6 +268,36 @@ def test_absorbed_effects_equal_dummies(con, monkeypatch, formula, options, way)
     assert table.estimate["year", "2003"] == pytest.approx(dummies.coef["year[2003]"], abs=1e-4)
 
 
+@pytest.mark.parametrize("is_sorted", [True, False])
+@pytest.mark.parametrize(("formula", "family"), [("level ~ x", "gaussian"), ("count ~ x", "poisson")])
+def test_workers_who_seldom_move_equal_dummies(con, monkeypatch, formula, family, is_sorted):
+    """Each of three regions is a connected set of firms, and one firm's workers never move."""
+    monkeypatch.setattr(effects, "FEW_LEVELS", 2)
+    monkeypatch.setattr(levels, "_WHOLE_TABLE", 2)
+    rng, worker, year = np.random.default_rng(0), *np.divmod(np.arange(900), 10)
+    firm = np.where(worker < 5, 99, worker % 3 * 10 + (worker // 3 + (worker % 2) * (year > 5)) % 5)
+    frame = pd.DataFrame({"worker": worker, "firm": firm, "x": rng.normal(size=900) + firm % 3})
+    frame = frame.assign(level=frame.x + rng.normal(size=900), count=rng.poisson(np.exp(1 + frame.x / 4)))
+    store(con, frame if is_sorted else frame.sample(frac=1, random_state=0))
+    with pytest.warns(SqlglmWarning, match="so 4 levels are references"):
+        ours = sqlglm.fit(con, "t", f"{formula} | worker + firm", family=family, cluster="firm")
+    with warnings.catch_warnings(action="ignore"):
+        dummies = sqlglm.fit(con, "t", f"{formula} + C(worker) + C(firm)", family=family, cluster="firm")
+    assert_same_terms(ours.tidy(), dummies.tidy())
+    assert ours.glance()["df_residual"] == dummies.glance()["df_residual"]
+
+
+def test_many_numbers_with_many_pairs_of_levels_are_absorbed(con):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(9_000, 30))).add_prefix("x")
+    frame = frame.assign(a=frame.index % 1_000, b=rng.integers(0, 300, 9_000), y=rng.poisson(5, 9_000))
+    numbers = " + ".join(frame.columns[:30])
+    ours, theirs = (
+        sqlglm.fit(con, frame, f"y ~ {numbers} {rest}", family="poisson") for rest in ("| a + b", "+ C(b) | a")
+    )
+    assert_same_terms(ours.tidy(), theirs.tidy())
+
+
 @pytest.mark.parametrize("few_levels", [2, 1_500])
 def test_what_absorbing_finds_is_reported(con, monkeypatch, few_levels):
     monkeypatch.setattr(effects, "FEW_LEVELS", few_levels)
