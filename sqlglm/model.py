@@ -23,7 +23,8 @@ from sqlglm.analysis.inference.profile import profile_intervals
 from sqlglm.analysis.inference.updating import updated
 from sqlglm.analysis.observed import ModelRows, Observation
 from sqlglm.analysis.performance.confusion import confusion_table
-from sqlglm.analysis.performance.metrics import evaluation_table, lift_table
+from sqlglm.analysis.performance.lift import lift_table
+from sqlglm.analysis.performance.metrics import evaluation_table
 from sqlglm.analysis.performance.overdispersion import dispersion_tests
 from sqlglm.analysis.performance.residuals import augmented
 from sqlglm.analysis.side_by_side import MaketablesPlugin
@@ -447,7 +448,7 @@ class Model(MaketablesPlugin):
         0.71
         """
         keep, by = self._keeper(save, "evaluations"), _optional("by", by)
-        with self._reading(reading).observed(source, _optional("where", where), by) as seen:
+        with self._reading(reading).observed(source, _optional("where", where), by, checks_later=True) as seen:
             table = evaluation_table(self._record, seen)
         keep(with_group_as_text(table, by is not None), {"source": _label(seen, where), "group_column": by})
         return table
@@ -480,7 +481,7 @@ class Model(MaketablesPlugin):
         [110, 110, 110, 110, 110, 110, 110]
         """
         keep, bins = self._keeper(save, "lift"), option_checks.whole(1, _MOST_BINS)("bins", bins)
-        with self._reading(reading).observed(source, _optional("where", where)) as seen:
+        with self._reading(reading).observed(source, _optional("where", where), checks_later=True) as seen:
             table = lift_table(self._record, seen, bins)
         return keep(table, {"source": _label(seen, where)})
 
@@ -664,7 +665,7 @@ class Model(MaketablesPlugin):
         [0, 0, 1, 1]
         """
         threshold = None if threshold is None else option_checks.share("threshold", threshold)
-        with self._reading(reading).observed(source, _optional("where", where)) as seen:
+        with self._reading(reading).observed(source, _optional("where", where), checks_later=True) as seen:
             return confusion_table(self._record, seen, threshold)
 
     @_reads_files

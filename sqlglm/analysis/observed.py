@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sqlglm import algebra
-from sqlglm.algebra import ONE, Expr, column
+from sqlglm.algebra import ONE, Array, Expr, column
 from sqlglm.blas import one_thread
 from sqlglm.engines.base import NAMELESS, ColumnType, Engine, Table
 from sqlglm.engines.quoting import identifier
@@ -21,17 +22,20 @@ from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.quoted_text import resolve_words
 from sqlglm.estimators.data.wanted import wanted_sums
-from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.formula.design import Level, Predictor
+from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.families.special import x_log_x
+from sqlglm.formula.design import Design, Level, Predictor
 from sqlglm.formula.scanner import scan as scan_text
 from sqlglm.formula.scanner import substituted
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.kinds import Trait
+from sqlglm.passes.batches.rows import SMALL_TABLE
 from sqlglm.passes.moments import moments
 from sqlglm.passes.profiler import Profiler, count_rows, scan_source
 from sqlglm.passes.request import Request
-from sqlglm.passes.rows import Rows
+from sqlglm.passes.rows import Rows, complete_rows
 from sqlglm.passes.scan import Scan, open_scan
+from sqlglm.passes.sites.scan import SiteScan
 from sqlglm.passes.summation import Wanted
 from sqlglm.passes.values import key_values, with_distinct_values
 from sqlglm.progress import Monitor
@@ -44,6 +48,8 @@ from sqlglm.translation.fields import Field
 
 Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
 WEIGHT = PRIOR * FREQUENCY
+TRIAL_VARIANCE = Y * (1 - Y)  # among the trials of one row, whose response is their share of successes
+TRIAL_ENTROPY = algebra.where(TRIAL_VARIANCE > 0, -(x_log_x(Y) + x_log_x(1 - Y)), 0)
 GROUP, _CHOSEN = "group_key", "chosen_key"
 _SAME_LOSS = 5e-3  # of the dispersion: over the error of a recorded deviance, and far under one row's share
 _SAME_ESTIMATE = 5e-3  # standard errors: fifty times the promise, since robust errors are a rough yardstick here
@@ -87,6 +93,7 @@ class Observation:
     rows: Rows  # those with a response, a weight and a prediction
     scan: Scan  # with the rows that have no prediction too
     is_own: bool  # whether they are the fit's, which has told of the rows that it dropped
+    checks: Mapping[str, Expr] = field(default_factory=dict)  # to be summed in the first pass, for `check_sums`
 
     @property
     def offered(self) -> int:
@@ -109,6 +116,7 @@ class ModelRows:
     engine: Engine
     record: Record
     source: Any
+    is_checked: bool = False  # whether this same call has found the fit's own rows unchanged, and need not look again
 
     @contextmanager
     def own_rows(self, moved: Any = None, extras: Mapping[str, Extra] = {}) -> Iterator[Rows]:
@@ -122,20 +130,32 @@ class ModelRows:
     ) -> Iterator[Observation]:
         """As `own_rows`, with their groups; and of them, only those that meet the condition `among`."""
         with self._observed(source_of(self, moved), True, None, by, extras, among) as seen:
-            check_rows(self.record, seen.rows)
+            if not self.is_checked or moved is not None:
+                check_rows(self.record, seen.rows)
             yield seen if among is None else replace(seen, rows=seen.rows.where(column(_CHOSEN) > 0))
 
     @contextmanager
     def observed(
-        self, source: Any, where: str | None = None, by: str | None = None, extras: Mapping[str, Extra] = {}
+        self,
+        source: Any,
+        where: str | None = None,
+        by: str | None = None,
+        extras: Mapping[str, Extra] = {},
+        checks_later: bool = False,
     ) -> Iterator[Observation]:
-        """Any rows. With no source and no condition, they are the fit's own."""
+        """Any rows. With no source and no condition, they are the fit's own.
+
+        With `checks_later`, the caller's first pass may be left to take the sums that tell whether those have changed.
+        """
         is_own = source is None and where is None
         for message in self.left_out(source) if source is not None and where is None else ():
             warn(message)
         with self._observed(source_of(self, source), is_own, where, by, extras) as seen:
-            if is_own:
-                check_rows(self.record, seen.rows)
+            if is_own and not self.is_checked:
+                if checks_later and not _needs_scores(self.record):
+                    seen = replace(seen, checks=_checked_terms(self.record, seen.rows))
+                else:
+                    check_rows(self.record, seen.rows)
             yield seen
 
     def left_out(self, source: Any) -> list[str]:
@@ -198,12 +218,64 @@ class ModelRows:
                 return scan if among is None else _with_choice(scan, among)
 
             scan = scan_source(engine, table, open_one, specification.time_zone)
-            profiler = Profiler("", bool(record.origin.options.get("pushdown")), batches=True)
-            rows = profiler.rows_to_score(scan, record.specification.factor_levels, lambda: _wanted(record))
+            rows = _rows_of(record, scan, specification)
             is_bounded = specification.link == "inverse_squared"
             value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
             rows = rows if value is ONE else rows.where(value > 0)
             yield Observation(rows, scan, is_own)
+
+
+def _rows_of(record: Record, scan: Scan, specification: Specification) -> Rows:
+    """The scan's usable rows. Those of a narrow model that neither are few nor repeat stay in the database."""
+    pushdown, is_local = bool(record.origin.options.get("pushdown")), scan.engine.resources is not None
+    profiler, wanted = Profiler("", pushdown, batches=True), functools.partial(_wanted, record)
+    is_plain = not is_local or (
+        (pushdown or _is_narrow(record.specification.design)) and profiler.size(scan) > SMALL_TABLE
+    )
+    if is_plain and not isinstance(scan, SiteScan):
+        profiler.group(scan, wanted, scan.keys)
+        if not profiler.is_grouped:
+            return replace(_plain_rows(scan, specification), pushdown=pushdown)
+    return profiler.rows_to_score(scan, record.specification.factor_levels, wanted)
+
+
+def _plain_rows(scan: Scan, specification: Specification) -> Rows:
+    """Return the `complete_rows`, in a form that halves the time of a pass.
+
+    A number is tested once and then read as it is, and a level's position is found once and then tested.
+    """
+    scorer = Scorer(specification, scan.engine.dialect, scan.table.columns, scan.table.time_zone)
+    inputs = {name: each for name, each in scan.fields.items() if name in specification.inputs}
+    positions = {name: each.position for name, each in inputs.items() if each.position}
+    numbers = {
+        name: scorer.tested_number(name) for name in inputs if name not in {*positions, *specification.looked_up}
+    }
+    for name in (each.value for each in (Y, PRIOR, FREQUENCY)):  # where NULL fails the test, as NaN does
+        numbers[name] = scan.fields[name].sql, f"{scan.fields[name].sql} <> {scan.dialect.nan}"
+    untested = {**positions, **{name: value for name, (value, _) in numbers.items()}}
+    keys = {**scan.keys, **{name: replace(scan.fields[name], sql=sql) for name, sql in untested.items()}}
+    fields = {name: each for name, each in scan.fields.items() if name not in keys}
+    tests = [test for _, test in numbers.values()]
+    # A server's planner takes each "<" to keep a third of the rows. Expecting few, it would sort them to group them.
+    if scan.engine.resources is None:
+        tests = [f"CASE WHEN {' AND '.join(tests)} THEN 1 END IS NOT NULL"]
+    rows = complete_rows(replace(scan, fields=fields, keys=keys).also(tests))
+    is_known = (~column(name).equals(algebra.integer(-1)) for name in positions)  # which NULL fails
+    return functools.reduce(Rows.where, is_known, rows)
+
+
+def _is_narrow(design: Design) -> bool:
+    numbers = sum(not block.factors for block in design.blocks)
+    return numbers <= 16 and math.prod(each.size for each in design.predictors if each.levels) <= 512
+
+
+def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:
+    """Return a row's frequency and its whole weight: as the constant 1 where they are, to spare each sum a product."""
+    if rows.cells or rows.n_cells:  # whose sums are known by the inputs that they read
+        return FREQUENCY, WEIGHT
+    observed = record.specification.observed
+    frequency = ONE if observed.frequency == "1" else FREQUENCY
+    return frequency, frequency if observed.weights == "1" else PRIOR * frequency
 
 
 def _all_of(conditions: Iterable[str | None]) -> str | None:
@@ -321,7 +393,10 @@ def loss_of_row(record: Record, etas: list[Expr]) -> Expr:
     def loss_of(own: Record) -> Expr:
         family = own.specification.make_family()
         eta, outside = family.guarded(etas[0])
-        loss = family.terms([eta, *etas[1:]], Y).loss
+        if isinstance(family, Binomial):  # the same deviance, with two logarithms fewer where the response is 0 or 1
+            loss = replace(family, binary=True).terms([eta], Y).loss - 2 * TRIAL_ENTROPY
+        else:
+            loss = family.terms([eta, *etas[1:]], Y).loss
         return loss if not family.bounded else algebra.where(outside > 0, math.inf, loss)
 
     return record.by_member(loss_of)
@@ -329,28 +404,53 @@ def loss_of_row(record: Record, etas: list[Expr]) -> Expr:
 
 def check_rows(record: Record, rows: Rows) -> None:
     """Refuse rows that are not those of the fit. Its own sums, taken again, tell."""
-    figures, expected = record.figures, dict(record.checksums)
-    terms = {name: term for name, term in checksum_terms(Y, WEIGHT, record.merged_etas[0]).items() if name in expected}
-    allowed = {name: _SAME_SUM * max(abs(value), expected.get("size", 0), 1) for name, value in expected.items()}
-    terms["n_obs"], expected["n_obs"], allowed["n_obs"] = FREQUENCY, figures["n_obs"], _SAME_SUM * figures["n_obs"]
-    if (family := record.family) and (figures["deviance"], figures["log_likelihood"]) != (None, None):
-        loss = loss_of_row(record, record.merged_etas)
-        if isinstance(family, ExponentialFamily) or record.kind.has_classes:
-            terms["loss"], expected["loss"] = WEIGHT * loss, figures["deviance"]
-        else:
-            terms["loss"] = WEIGHT * (loss - 2 * family.constant(Y, ONE, ONE))
-            expected["loss"] = -2 * figures["log_likelihood"]
-        allowed["loss"] = loss_tolerance(record)
-    scores = [[WEIGHT * each for each in _scores(record)]] if _is_ordinary_maximum(record) else []
-    request = Request({name: ("SUM", term) for name, term in terms.items()}, scores)
+    scores = [[weights_of(record, rows)[1] * each for each in _scores(record)]] if _is_ordinary_maximum(record) else []
+    request = Request({name: ("SUM", term) for name, term in _checked_terms(record, rows).items()}, scores)
     found = moments(rows, record.specification.design, request, "checking the rows")
-    sums = {name: float(np.nan_to_num(values.sum())) for name, values in found.totals.items()}
-    is_same = all(abs(sums[name] - value) <= allowed[name] for name, value in expected.items())
-    if is_same and scores:  # which sees a change even in a column whose coefficient is near zero
-        step = record.covariance @ found.vectors[0][0] / figures["dispersion"]
-        is_same = bool((np.abs(step) <= _SAME_ESTIMATE * np.sqrt(record.covariance.diagonal())).all())
-    if not is_same:
-        raise rows_have_changed(record, sums["n_obs"])
+    check_sums(record, found.totals)
+    if scores:  # which see a change even in a column whose coefficient is near zero
+        step = record.covariance @ found.vectors[0][0] / record.figures["dispersion"]
+        if not (np.abs(step) <= _SAME_ESTIMATE * np.sqrt(record.covariance.diagonal())).all():
+            raise rows_have_changed(record, None)
+
+
+def check_sums(record: Record, totals: Mapping[str, Array]) -> None:
+    """Refuse rows whose sums of an Observation's `checks`, over all the groups given, are not those of the fit."""
+    checks = _checks(record)
+    sums = {name: float(np.nan_to_num(totals[name].sum())) for name in checks}
+    if not all(abs(sums[name] - expected) <= allowed for name, (_, expected, allowed) in checks.items()):
+        raise rows_have_changed(record, sums["own_n_obs"])
+
+
+def _checked_terms(record: Record, rows: Rows) -> dict[str, Expr]:
+    return {name: term for name, (term, _, _) in _checks(record, *weights_of(record, rows)).items()}
+
+
+def _checks(record: Record, frequency: Expr = FREQUENCY, weight: Expr = WEIGHT) -> dict[str, tuple[Expr, float, float]]:
+    """Return each sum by which a model knows its rows: a row's term, the fit's sum, and how far off it may be."""
+    figures, sums = record.figures, record.checksums
+    terms = checksum_terms(Y, weight, record.merged_etas[0])
+    checks = {
+        name: (terms[name], value, _SAME_SUM * max(abs(value), sums.get("size", 0), 1)) for name, value in sums.items()
+    }
+    checks["n_obs"] = frequency, figures["n_obs"], _SAME_SUM * figures["n_obs"]
+    if (family := record.family) and (figures["deviance"], figures["log_likelihood"]) != (None, None):
+        loss, expected = loss_of_row(record, record.merged_etas), figures["deviance"]
+        if not (isinstance(family, ExponentialFamily) or record.kind.has_classes):
+            loss, expected = loss - 2 * family.constant(Y, ONE, ONE), -2 * figures["log_likelihood"]
+        checks["loss"] = weight * loss, expected, loss_tolerance(record)
+    return {f"own_{name}": check for name, check in checks.items()}
+
+
+def _needs_scores(record: Record) -> bool:
+    """Return whether some coefficient is so near zero that only the scores would show a change in its column.
+
+    A change that moves an estimate by d standard errors moves the deviance by about 2 z d dispersions.
+    """
+    if not _is_ordinary_maximum(record):
+        return False
+    least_z = loss_tolerance(record) / (2 * _SAME_ESTIMATE * record.figures["dispersion"])
+    return bool((np.abs(record.coefficients) < least_z * np.sqrt(record.covariance.diagonal())).any())
 
 
 def _is_ordinary_maximum(record: Record) -> bool:

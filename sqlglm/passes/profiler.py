@@ -108,6 +108,10 @@ class Profiler:
             return None
         return grouper.grouping(plan, size or whole)
 
+    @property
+    def is_grouped(self) -> bool:
+        return bool(self._groupings)
+
     def size(self, scan: Scan) -> int:
         if scan.conditions not in self._sizes:
             self._sizes[scan.conditions] = scan.count()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,11 +17,14 @@ from sqlglm.analysis.effects.importance import Importance, importances
 from sqlglm.analysis.effects.margins import Question, contrasts, marginal_effects
 from sqlglm.analysis.effects.steps import column_steps, is_flag, term_steps
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
-from sqlglm.analysis.observed import Extra, ModelRows
-from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, count_frequencies
-from sqlglm.analysis.performance.metrics import evaluation_table, is_binary, lift_table
+from sqlglm.analysis.observed import Extra, ModelRows, Observation
+from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, calibration_sums, count_frequencies
+from sqlglm.analysis.performance.lift import gains_table, lift_table
+from sqlglm.analysis.performance.metrics import error_sums, evaluation_table
+from sqlglm.analysis.performance.scored import is_binary, rate_histogram, scored_rows
 from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
+from sqlglm.passes.order.histogram import Histogram
 from sqlglm.passes.rows import Rows
 from sqlglm.plots.performance import draw_effects, draw_importance, draw_lift, draw_path, draw_roc
 from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, legend_below, scaled, short_label, styled
@@ -40,6 +43,7 @@ class Subject:
     fitted: ModelRows
     source: Any  # other rows, or None for the fit's own
     where: str | None = None  # a condition on them, in place of the fit's
+    _shared: tuple[Observation, Histogram | None] | None = None  # while `sharing`
 
     @property
     def record(self) -> Record:
@@ -47,17 +51,51 @@ class Subject:
 
     @contextmanager
     def rows(self, extras: Mapping[str, Extra] = {}) -> Iterator[Rows]:
-        with self.fitted.observed(self.source, self.where, extras=extras) as seen:
-            yield seen.rows
+        if self._shared and not extras:
+            yield self._shared[0].rows
+        else:
+            with self.fitted.observed(self.source, self.where, extras=extras) as seen:
+                yield seen.rows
 
-    def lift(self, bins: int, by_rate: bool = True) -> pa.Table:
-        with self.fitted.observed(self.source, self.where) as seen:
-            return lift_table(self.record, seen, bins, by_rate)
+    @contextmanager
+    def scored(self) -> Iterator[tuple[Observation, Histogram | None]]:
+        """Yield the rows, for a measure whose first pass checks them, and any sums by bins that are being shared."""
+        if self._shared:
+            yield self._shared
+        else:
+            with self.fitted.observed(self.source, self.where, checks_later=True) as seen:
+                yield seen, None
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """Within this span the evaluation, lift, ROC curve and calibration share the rows and their first pass."""
+        record = self.record
+        with self.scored() as (seen, rates):
+            if not (record.kind.has_classes or seen.rows.n_cells) and seen.rows.allows_single_rows:
+                own = scored_rows(record, seen.rows)
+                rates = rate_histogram(record, seen, own, {**error_sums(record, own), **calibration_sums(own)})
+            self._shared = seen, rates
+            try:
+                _ = self.evaluation
+                if seen.is_own:
+                    self.fitted = replace(self.fitted, is_checked=True)
+                yield
+            finally:
+                self._shared = None
+
+    def lift(self, bins: int) -> pa.Table:
+        with self.scored() as (seen, rates):
+            return lift_table(self.record, seen, bins, rates)
+
+    @cached_property
+    def gains(self) -> pa.Table:
+        with self.scored() as (seen, rates):
+            return gains_table(self.record, seen, _ROC_BINS, rates)
 
     @cached_property
     def evaluation(self) -> pa.Table:
-        with self.fitted.observed(self.source, self.where) as seen:
-            return evaluation_table(self.record, seen)
+        with self.scored() as (seen, rates):
+            return evaluation_table(self.record, seen, rates)
 
     @cached_property
     def importances(self) -> list[Importance]:
@@ -66,8 +104,8 @@ class Subject:
 
     @cached_property
     def bins(self) -> Bins:
-        with self.rows() as rows:
-            return binned(self.record, rows)
+        with self.scored() as (seen, rates):
+            return binned(self.record, seen, rates)
 
     @cached_property
     def frequencies(self) -> Frequencies:
@@ -134,7 +172,7 @@ def random_effects(axes: Any, subject: Subject) -> None:
 
 def roc(axes: Any, subject: Subject) -> None:
     """As the cut-off falls, the events caught against the false alarms. The further above the line, the better."""
-    draw_roc(axes, subject.lift(_ROC_BINS, by_rate=False))
+    draw_roc(axes, subject.gains)
 
 
 def lift(axes: Any, subject: Subject) -> None:

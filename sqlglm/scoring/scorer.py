@@ -123,13 +123,20 @@ class Scorer:
     def inputs(self) -> dict[str, str]:
         return {name: self._input(name) for name in self.specification.inputs}
 
+    def tested_number(self, name: str) -> tuple[str, str]:
+        """Return a numeric input's SQL as it is, and the condition under which `inputs` gives that and not NULL."""
+        return (value := self._value(name)), self.dialect.is_finite(value, self._may_fall(name))
+
+    def _may_fall(self, name: str) -> bool:
+        """Return whether the input is an offset, which may be minus infinity: no exposure, no events."""
+        return all(each.input != name for each in self.specification.predictors)
+
     def _input(self, name: str, level_column: str | None = None) -> str:
         level = RowLevel(level_column or self._value(name), self._is_collated, level_column)
         if name in self.specification.looked_up:
             return effect_sql(self.specification, name, level, self.dialect)
         if name not in self.levels:
-            is_offset = all(each.input != name for each in self.specification.predictors)
-            return self.dialect.finite(level.sql, may_fall=is_offset)  # no exposure, no events
+            return self.dialect.finite(level.sql, self._may_fall(name))
         return level.position(self.levels[name], self.dialect)
 
     @functools.cached_property

@@ -120,7 +120,11 @@ class Dialect:
 
     def finite(self, value: str, may_fall: bool) -> str:
         """The number; or NULL where it is NaN or infinite. With `may_fall`, minus infinity stays."""
-        return f"CASE WHEN {value if may_fall else f'ABS({value})'} < {self.words['inf']} THEN {value} END"
+        return f"CASE WHEN {self.is_finite(value, may_fall)} THEN {value} END"
+
+    def is_finite(self, value: str, may_fall: bool) -> str:
+        """Return the condition under which `finite` keeps the number."""
+        return f"{value if may_fall else f'ABS({value})'} < {self.words['inf']}"
 
     def choose(self, value: Tree, keys: Sequence[Level], results: Sequence[Tree]) -> Tree:
         """The result beside the key that equals the value; NULL where none does."""

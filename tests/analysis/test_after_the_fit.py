@@ -46,7 +46,7 @@ def by_hand(y, p, w):
     return [len(y), 2 * log_loss, *errors, auc, log_loss, np.mean((y - p) ** 2), ks, 2 * auc - 1, *means]
 
 
-@pytest.mark.parametrize("at_once", [10**6, 130])
+@pytest.mark.parametrize("at_once", [10**6, 130, 300])
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ g + k"], ids=["continuous", "ties"])
 def test_evaluate_by_group_with_ties_and_weights(con, small, monkeypatch, at_once, formula):
     monkeypatch.setattr(ranks, "SORTED_AT_ONCE", at_once)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, column, total
-from sqlglm.analysis.observed import WEIGHT
+from sqlglm.analysis.observed import weights_of
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Design, Equation, Predictor
 from sqlglm.formula.scanner import read_call
@@ -99,9 +99,10 @@ def _added(record: Record, design: Design, part: int) -> Expr:
 
 def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
     """The weighted variance of each value over the rows; within the groups, if there are any."""
-    terms = {"weight": WEIGHT}
+    row_weight = weights_of(record, rows)[1]
+    terms = {"weight": row_weight}
     for place, value in enumerate(values):
-        terms |= {f"sum{place}": WEIGHT * value, f"squares{place}": WEIGHT * value * value}
+        terms |= {f"sum{place}": row_weight * value, f"squares{place}": row_weight * value * value}
     keys = {"grp": record.group} if record.kind.is_grouped else {}
     sums = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, keys, "each term's spread")
     if not (weight := sums["weight"]).sum() > 0:

@@ -48,7 +48,7 @@ class Question:
 
 
 @dataclass
-class _Results:
+class Results:
     """What is wanted in each group: the averages to take, how they give the results, and those results' labels."""
 
     targets: Targets
@@ -66,7 +66,7 @@ def marginal_effects(question: Question, kind: str | None) -> pa.Table:
     absorbed = _absorbed_levels(record, record.specification.link != "identity" or ALIASED in record.notes)
     if all(each.size == 1 for each in record.specification.predictors):
         raise SqlglmError("The model has no term that varies, so nothing has an effect. Add one.")
-    wanted = _Results(targets_of(record, kind))
+    wanted = Results(targets_of(record, kind))
     slopes = {each: changes.slopes(each) for each in changes.variables() if not each.levels}
     settings = {
         each: [changes.setting({each: level}) for level in each.levels] for each in changes.variables() if each.levels
@@ -89,13 +89,13 @@ def marginal_effects(question: Question, kind: str | None) -> pa.Table:
                 label = {"outcome": outcome, "term": wanted.names[-1], "variable": each.name, "level": name}
                 wanted.labels.append(label | {"reference": each.levels and level_name(each.levels[0])})
         found = _taken(record, seen, wanted, absorbed)
-    return _table(question, wanted, *found)
+    return results_table(question, wanted, *found)
 
 
 def average_predictions(question: Question, names: Sequence[str], at: Any, kind: str | None) -> pa.Table:
     """For several variables, `at` has the values of any of them by name, and each gets a last column of its own."""
     record = question.fitted.record
-    changes, wanted = Changes(record.specification), _Results(targets_of(record, kind))
+    changes, wanted = Changes(record.specification), Results(targets_of(record, kind))
     variables = list(dict.fromkeys(map(changes.named, names)))
     if isinstance(at, Mapping):
         given = {changes.named(name): values for name, values in at.items()}
@@ -126,7 +126,7 @@ def contrasts(question: Question, name: str, at: Any, kind: str, pairs: bool) ->
     variable, has_outcomes = changes.named(name), record.kind.has_classes or record.kind.is_ordinal
     if kind == "odds_ratio" and not (has_outcomes or isinstance(record.family, Binomial)):
         raise SqlglmError("An odds ratio compares chances, which this model does not predict. Use type='ratio'.")
-    wanted = _Results(targets_of(record, "probabilities" if kind == "odds_ratio" and has_outcomes else None))
+    wanted = Results(targets_of(record, "probabilities" if kind == "odds_ratio" and has_outcomes else None))
     is_flag = at is None and record.specification.ranges.get(variable.input or "") == (0, 1)
     if len(values := _values(record, variable, [0, 1] if is_flag else at)) < 2:
         raise SqlglmError(f"A contrast needs two values of {variable.name!r}. Give them, as in at=[0, 1].")
@@ -182,13 +182,13 @@ def _shown(variable: ChangedVariable, values: list[Any]) -> list[Any]:
     )
 
 
-def _at_settings(question: Question, changes: Changes, wanted: _Results) -> pa.Table:
+def _at_settings(question: Question, changes: Changes, wanted: Results) -> pa.Table:
     record = question.fitted.record
     absorbed = _absorbed_levels(record, True)
     with question.fitted.own(question.moved, changes.extras | absorbed, question.by, question.where) as seen:
         _check_changes(seen.rows, changes)
         found = _taken(record, seen, wanted, absorbed)
-    return _table(question, wanted, *found)
+    return results_table(question, wanted, *found)
 
 
 def _absorbed_levels(record: Record, are_needed: bool) -> dict[str, Extra]:
@@ -196,9 +196,7 @@ def _absorbed_levels(record: Record, are_needed: bool) -> dict[str, Extra]:
     return {POSITION + key: Extra(own.inputs[key], absorbed=name) for key, name in own.absorbed.items() if are_needed}
 
 
-def _taken(
-    record: Record, seen: Observation, wanted: _Results, absorbed: Mapping[str, Extra]
-) -> tuple[pa.Table, Array]:
+def _taken(record: Record, seen: Observation, wanted: Results, absorbed: Mapping[str, Extra]) -> tuple[pa.Table, Array]:
     """Each result's labels, by group; and its value and gradient, which ends with that in any absorbed effects."""
     if not wanted.averages:
         raise SqlglmError("Every variable of the model is absorbed, so nothing else has an effect. Read `absorbed`.")
@@ -236,7 +234,7 @@ def _stepwise_inputs(rows: Rows, slopes: Sequence[Mapping[str, Expr]]) -> frozen
     return frozenset(name for name, size in (rows.sums(terms, "finding slopes") if terms else {}).items() if size == 0)
 
 
-def _table(question: Question, wanted: _Results, labels: pa.Table, results: Array) -> pa.Table:
+def results_table(question: Question, wanted: Results, labels: pa.Table, results: Array) -> pa.Table:
     record, covariance = question.fitted.record, wanted.targets.covariance
     estimates, (gradients, of_effects) = results[:, 0].copy(), np.split(results[:, 1:], [len(covariance)], axis=1)
     if of_effects.size:

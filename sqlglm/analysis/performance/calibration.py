@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,6 @@ from sqlglm.algebra import (
     evaluate,
     floor,
     integer,
-    interval,
     log,
     maximum,
     minimum,
@@ -24,13 +24,16 @@ from sqlglm.algebra import (
     to_integer,
     where,
 )
-from sqlglm.analysis.observed import PRIOR, WEIGHT, Y
-from sqlglm.analysis.performance.metrics import scored_rows
-from sqlglm.errors import SqlglmError
+from sqlglm.analysis.observed import PRIOR, WEIGHT, Observation, Y
+from sqlglm.analysis.performance.lift import lift_sums
+from sqlglm.analysis.performance.scored import Scored, check_scored, checked_sums, rate_histogram, scored_rows
 from sqlglm.families.counts import Count
 from sqlglm.formula.design import Predictor
-from sqlglm.passes.order.bins import exact_cuts
+from sqlglm.passes.order.bins import sums_in_shares
+from sqlglm.passes.order.histogram import Histogram, histogram, rough_shares
+from sqlglm.passes.request import Aggregates
 from sqlglm.passes.rows import Rows
+from sqlglm.passes.sites.rows import SiteRows
 from sqlglm.record import Record
 
 _BARS, _TENTHS = 30, 10
@@ -56,29 +59,43 @@ class Frequencies:
     expected: Array
 
 
-def binned(record: Record, rows: Rows) -> Bins:
-    """The mean prediction and response by bin. The database sums fine cells of eta, which are then joined into bins."""
-    scored = scored_rows(record, rows)
-    y, mean, (eta,) = scored.y, scored.prediction, substitute(record.merged_etas[:1], {record.log_exposure: ZERO})
-    sums = rows.sums({"n": ONE, "eta": eta, "size": abs(eta)}, "")
-    if not sums["n"]:
-        raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")
-    centred = eta - sums["eta"] / sums["n"]
-    scale = max(rows.sums({"spread": abs(centred)}, "")["spread"], 1e-9 * sums["size"], 1e-300) / sums["n"]
-    # The cells are even in the signed logarithm of the distance from the mean, so they widen in the tails.
-    cell = to_integer(floor(where(centred < 0, -100, 100) * log(1 + abs(centred) * (20 / scale))))
-    terms = {
-        "w": WEIGHT * scored.exposure,
-        "y": WEIGHT * y,
-        "mean": WEIGHT * mean,
-        "squares": WEIGHT * PRIOR * (y - mean) ** 2,
-    }
-    found = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, {"grp": cell}, "", pool=1)
-    order = np.argsort(found["mean"] / found["w"])
-    counts, bins = found["n_rows"][order], np.clip(math.sqrt(sums["n"]) / 2, _FEWEST_BINS, _MOST_BINS) // 1
-    place = np.unique((np.cumsum(counts) - counts / 2) * bins // sums["n"], return_inverse=True)[1]
-    w, total, predicted, squares = (np.bincount(place, found[name][order]) for name in terms)
-    return Bins(predicted / w, total / w, np.sqrt(squares) / w)
+def calibration_sums(own: Scored) -> Aggregates:
+    """The aggregates of each bin."""
+    prior = PRIOR if own.weight is not own.frequency else ONE
+    return {**lift_sums(own), "misses": ("SUM", own.weight * prior * (own.y - own.prediction) ** 2)}
+
+
+def binned(record: Record, seen: Observation, shared: Histogram | None = None) -> Bins:
+    """The mean prediction and response by bin. The database sums fine bins of the rate, which are then joined.
+
+    `shared` is a histogram of the rates with the `calibration_sums`, if there is one.
+    """
+    own = scored_rows(record, seen.rows)
+    if own.rows.allows_single_rows:
+        rates = shared or rate_histogram(record, seen, own, calibration_sums(own))
+        found = rates.only(calibration_sums(own)).evened().bins
+    else:
+        found = _pooled_bins(record, seen, own)
+    count = np.clip(math.sqrt(found["n_rows"].sum()) / 2, _FEWEST_BINS, _MOST_BINS) // 1
+    place = np.unique(rough_shares(found["n_rows"], count), return_inverse=True)[1]
+    size, predicted, observed, misses = (
+        np.bincount(place, found[name]) for name in ("size", "predicted", "observed", "misses")
+    )
+    return Bins(predicted / size, observed / size, np.sqrt(misses) / size)
+
+
+def _pooled_bins(record: Record, seen: Observation, own: Scored) -> dict[str, Array]:
+    """Fine bins from the lowest rates up, for sites, which give no least or greatest value and pool small bins."""
+    rows, (eta,) = own.rows, substitute(own.etas[:1], {record.log_exposure: ZERO})
+    totals = {"eta": ("SUM", eta), "size": ("SUM", abs(eta)), **checked_sums(record, seen)}
+    check_scored(record, seen, sums := rows.aggregate(totals, {}, ""))
+    count, centred = sums["n_rows"][0], eta - sums["eta"][0] / sums["n_rows"][0]
+    scale = max(rows.sums({"spread": abs(centred)}, "")["spread"], 1e-9 * sums["size"][0], 1e-300) / count
+    # The bins are even in the signed logarithm of the distance from the mean, so they widen in the tails.
+    key = to_integer(floor(where(centred < 0, -100, 100) * log(1 + abs(centred) * (20 / scale))))
+    found = rows.aggregate(calibration_sums(own), {"grp": key}, "", pool=1)
+    order = np.argsort(found["predicted"] / found["size"])
+    return {name: values[order] for name, values in found.items()}
 
 
 @dataclass(frozen=True)
@@ -94,14 +111,21 @@ class ByValue:
 
 
 def by_value(record: Record, rows: Rows, predictor: Predictor) -> ByValue:
-    scored, x = scored_rows(record, rows), column(predictor.input)
-    rows = rows.where(abs(x) < math.inf)  # a column may be missing where the expression that reads it is not
-    size = WEIGHT * scored.exposure
-    key = to_integer(x) if predictor.levels else interval(x, exact_cuts(rows, x, size, _TENTHS))
-    terms = {"size": size, "x": size * x, "y": WEIGHT * scored.y, "mean": WEIGHT * scored.prediction}
-    found = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, {"grp": key} if key.args else {}, "")
+    """It takes one pass, so on a large table a number's tenths are only about equal."""
+    own, x = scored_rows(record, rows), column(predictor.input)
+    if predictor.input not in record.specification.inputs:  # a column may be missing where its expression is not
+        rows = rows.where(abs(x) < math.inf)
+    sums = {**lift_sums(own), "x": ("SUM", own.weight * own.exposure * x)}
+    found: Mapping[str, Array]
+    if predictor.levels:
+        found = rows.aggregate(sums, {"grp": to_integer(x)}, "")
+    elif isinstance(rows, SiteRows):
+        found = sums_in_shares(rows, x, sums, "size", _TENTHS)
+    else:
+        even = histogram(rows, x, sums, "").evened()
+        found = even.in_rough_shares(even.bins["size"], _TENTHS).bins
     order = np.argsort(found["x"] / found["size"])
-    return ByValue(*(found[name][order] / found["size"][order] for name in ("x", "y", "mean")))
+    return ByValue(*(found[name][order] / found["size"][order] for name in ("x", "observed", "predicted")))
 
 
 def count_frequencies(record: Record, family: Count, rows: Rows) -> Frequencies:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import Expr, indicator, integer, where
 from sqlglm.analysis.observed import WEIGHT, Observation, Y
-from sqlglm.analysis.performance.metrics import check_scored, compared, is_binary
+from sqlglm.analysis.performance.scored import check_scored, checked_sums, compared, is_binary
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import constants
@@ -28,9 +28,9 @@ _MOST_LEVELS = 50
 def confusion_table(record: Record, seen: Observation, threshold: float | None) -> pa.Table:
     labels, shares, predicted = _outcomes(record, threshold)
     totals = {f"observed{place}": ("SUM", WEIGHT * share) for place, share in enumerate(shares)}
-    offered, request = seen.offered, Request(totals, by=predicted, groups=len(labels))
+    request = Request({**totals, **checked_sums(record, seen)}, by=predicted, groups=len(labels))
     sums = moments(seen.rows, NO_COLUMNS, request, "counting the outcomes").of_every_group(len(labels)).totals
-    check_scored(record, offered, sums)
+    check_scored(record, seen, sums)
     observed, guessed = zip(*itertools.product(labels, repeat=2), strict=True)
     counts = np.concatenate([sums[name] for name in totals])
     return numbers_table({"observed": np.array(observed), "predicted": np.array(guessed), "n_obs": counts})

@@ -20,7 +20,7 @@ from sqlglm.analysis.observed import (
     source_of,
     with_extras,
 )
-from sqlglm.analysis.performance.metrics import compared
+from sqlglm.analysis.performance.scored import compared
 from sqlglm.errors import warn
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import ExponentialFamily

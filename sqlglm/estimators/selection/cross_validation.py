@@ -21,7 +21,8 @@ from sqlglm.estimators.glm.together import HeldCurvature, maximise_together
 from sqlglm.estimators.selection.folds import Folds, make_folds
 from sqlglm.options import Options
 from sqlglm.passes.moments import moments_without_each
-from sqlglm.passes.order.ranks import ranking
+from sqlglm.passes.order.histogram import histogram
+from sqlglm.passes.order.ranks import ranking, ranking_sums
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
 from sqlglm.solvers.newton import Ending, Point
@@ -88,10 +89,11 @@ def _held_out_auc(setup: Setup, rows: Rows, score: Expr, share: Expr, label: obj
     assert isinstance(setup, FamilySetup)
     rows.need_single_rows("loss='auc'", "Use 'log_loss'.")
     rows, weight, y = rows.where(share > 0), share * setup.likelihood.weight, setup.likelihood.y
-    totals = list(rows.sums({"events": weight * y, "others": weight * (1 - y)}, "counting the events").values())
+    scores = histogram(rows, score, ranking_sums(rows, weight * y, weight * (1 - y)), "binning the scores")
+    totals = [scores.bins[name].sum() for name in ("events", "others")]
     if any(totals) and not all(totals):
         raise Unfittable("too few rows", f"Fold {label!r} has only one outcome, and so no AUC. Use fewer folds.")
-    return float(np.nan_to_num(ranking(rows, score, weight * y, weight * (1 - y), None, np.c_[totals]).auc[0]))
+    return float(np.nan_to_num(ranking(scores, with_ks=False).auc))
 
 
 def training(likelihood: Likelihood, folds: Folds, fold: int) -> Likelihood:

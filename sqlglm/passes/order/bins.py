@@ -15,6 +15,7 @@ from sqlglm.algebra import (
     evaluate,
     floor,
     indicator,
+    interval,
     log,
     maximum,
     minimum,
@@ -23,7 +24,7 @@ from sqlglm.algebra import (
     total,
     where,
 )
-from sqlglm.passes.order.quantiles import column_of
+from sqlglm.passes.request import Aggregates
 from sqlglm.passes.rows import RUNNING, Rows
 from sqlglm.passes.sites.cuts import cuts_from_slices, safe_cuts
 from sqlglm.passes.sites.rows import SiteRows
@@ -57,12 +58,16 @@ def quantile_cuts(rows: Rows, values: Sequence[Expr], bins: Sequence[int], seed:
     return (np.unique(np.quantile(each, np.arange(1, n) / n)) for each, n in zip(columns, bins, strict=True))
 
 
-def exact_cuts(rows: Rows, value: Expr, weight: Expr, bins: int) -> Array:
-    """The values that part the rows into bins of equal weight. Sites give what their rule allows."""
-    if isinstance(rows, SiteRows):
-        return safe_cuts(rows, value, cuts_from_slices(rows, value, bins, weight))
-    values = column_of(rows, value, weight)
-    return np.unique(values.ranked(values.count * np.arange(1, bins) / bins)) if bins > 1 else np.zeros(0)
+def cuts_at_sites(rows: SiteRows, value: Expr, weight: Expr, bins: int) -> Array:
+    """The values that part the rows into bins of about equal weight, as far as the sites' rule allows."""
+    return safe_cuts(rows, value, cuts_from_slices(rows, value, bins, weight))
+
+
+def sums_in_shares(rows: SiteRows, value: Expr, sums: Aggregates, weight: str, bins: int) -> dict[str, Array]:
+    """The sums in bins of about equal weight, from the lowest values up. Sites may not give a `Histogram`."""
+    cuts = cuts_at_sites(rows, value, sums[weight][1], bins)
+    found = rows.aggregate(sums, {"grp": interval(value, cuts)} if len(cuts) else {}, "summing each bin")
+    return {name: values[np.argsort(found.get("grp", np.zeros(1)))] for name, values in found.items()}
 
 
 def equal_bins(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bins | None:
@@ -95,7 +100,7 @@ def equal_bins(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bin
 
 def _bins_at_sites(rows: SiteRows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bins:
     """Each bin is at its mean, since a median is one row's value."""
-    cuts = exact_cuts(rows, y, weight, bins)
+    cuts = cuts_at_sites(rows, y, weight, bins)
     sums = {"weight": ("SUM", weight), "total": ("SUM", weight * y)}
     found = rows.aggregate(sums, {"grp": search(y, cuts)}, "binning the outcome")
     means = found["total"] / found["weight"]

@@ -1,11 +1,12 @@
 """Where the bulk of each numeric column lies."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from sqlglot import exp
 
-from sqlglm.algebra import ONE, Array, column
+from sqlglm.algebra import ONE, Array, Expr, column
 from sqlglm.passes.batches.rows import NumpyRows
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import node, select
@@ -44,14 +45,29 @@ def _quartiles(rows: Rows, names: Sequence[str]) -> Array:
     if size and size > 2 * _SAMPLE:
         rows, draw = rows.with_uniform(0, "centres")
         rows = rows.where(draw < count * (_SAMPLE / size))
+    return _sql_quantiles(rows, list(map(column, names)), [0.25, 0.5, 0.75])
+
+
+def first_quantiles(rows: Rows, value: Expr, shares: Sequence[float]) -> Array:
+    """The value's quantiles among the first few rows, or cells, which takes no pass. They are NaN if there are none."""
+    first = replace(rows.behind(value), cells=None).first(_SAMPLE)
+    if not (isinstance(first, NumpyRows) and first.is_small):
+        return _sql_quantiles(first, [value], shares)[0]
+    (values,) = first.values([value])
+    return np.quantile(values, shares) if len(values) else np.full(len(shares), np.nan)
+
+
+def _sql_quantiles(rows: Rows, values: Sequence[Expr], shares: Sequence[float]) -> Array:
+    """A row of quantiles for each value. The database sorts the rows, so they must be few."""
+    outputs = {f"v{place}": value for place, value in enumerate(values)}
     items = {
-        f"{name}_{quartile}": exp.WithinGroup(
-            this=exp.PercentileCont(this=node(str(quartile / 4))),
+        f"{name}_{place}": exp.WithinGroup(
+            this=exp.PercentileCont(this=node(str(share))),
             expression=exp.Order(expressions=[exp.Ordered(this=node(name), desc=False, nulls_first=False)]),
         )
-        for name in names
-        for quartile in (1, 2, 3)
+        for name in outputs
+        for place, share in enumerate(shares)
     }
-    source = rows.project({name: column(name) for name in names})
+    source = rows.project(outputs)
     results = (rows.engine.numbers(rows.dialect.render(select(batch, source))) for batch in rows.dialect.batches(items))
-    return np.array([value for result in results for value in result.values()]).reshape(-1, 3)
+    return np.array([value for result in results for value in result.values()]).reshape(-1, len(shares))

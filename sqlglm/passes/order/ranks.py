@@ -1,65 +1,207 @@
-"""How well a score ranks the events above the other rows: exactly, with ties, in memory that does not grow."""
+"""How well a score ranks the events above the other rows, from sums by bins of the score.
+
+Bins settle every pair of an event and another row, except the pairs within a bin. Those count as a half, so the AUC is
+off by at most half their share. Where that bound is too wide, the rows of the worst bins are ranked exactly.
+"""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, integer, lookup
-from sqlglm.passes.order.quantiles import column_of
-from sqlglm.passes.rows import RUNNING, Rows
+from sqlglm.algebra import ONE, Array, Expr, floor, integer, lookup, to_integer
+from sqlglm.passes.cells.rows import ROWS_TO_LEAVE
+from sqlglm.passes.order.grid import Grid, fine_grid
+from sqlglm.passes.order.histogram import Histogram, histogram, is_in_memory
+from sqlglm.passes.request import Aggregates
+from sqlglm.passes.rows import RUNNING, Rows, changed_source
 from sqlglm.translation.trees import ALL, select
 
-SORTED_AT_ONCE = 3_000_000  # rows. More are cut into slabs by the score, and each slab is sorted by itself.
+AUC_ERROR = 1e-6  # the most by which an AUC may be off
+KS_ERROR, KS_SHARE = 1e-5, 1e-4  # the most by which the KS statistic may be: in itself, and as a share of its size
+EXACT_ROWS = 1_000_000  # up to which the bins would be nearly as many as the rows, so that each score gets its own
+SORTED_AT_ONCE = 3_000_000  # rows. A database in this process sorts more in slabs, to bound its memory.
+_MOST_SLABS = 32  # each reads the whole table, so beyond this the slabs grow and not their number
+_PART = 256  # neighbouring bins, which are summed up together and, if need be, ranked again together
+_AIM, _LEAST_AIM = 0.93, 0.3  # of the error allowed: the bound that the bins are planned for, as it varies by chance
+_FEW_BINS = 1 / 4  # if no more than this share of the bins have rows, the scores repeat, and are ranked exactly
+
+# For each part of the rows, with the events' and the other rows' weights as shares of their totals:
+#   p, q          the two shares
+#   pairs         the share of all pairs that lie in this part and have the event on top; and `doubt`, its error's bound
+#   most, least   the extremes of the running sum of q - p at the bins' ends, from zero at the part's start
+#   most_inside, least_inside   bounds on that sum inside the bins
+#   n_rows, n_bins
+Parts = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """Each has an entry for each group; NaN where it has only events, or none."""
+    """The figures are NaN where there are only events, or none."""
 
-    auc: Array  # the chance that an event outranks another row, with a tie as a half
-    ks: Array  # the widest gap between the two distributions of the score
+    auc: float  # the chance that an event outranks another row, with a tie as a half
+    ks: float  # the widest gap between the two distributions of the score
+    bound: float = 0.0  # on the error of the AUC
 
 
-def ranking(rows: Rows, score: Expr, events: Expr, others: Expr, group: Expr | None, totals: Array) -> Ranking:
-    """`events` and `others` are a row's weight as each. `totals` has their sums, as a row for each of the two."""
-    shares = 1 / np.where(totals > 0, totals, np.inf)
-    key = integer(0) if group is None else group
-    terms = {"p": ("SUM", events * lookup(shares[0], key)), "q": ("SUM", others * lookup(shares[1], key))}
-    keys = {"v": score} if group is None else {"grp": group, "v": score}
-    window = f"OVER ({'' if group is None else 'PARTITION BY grp '}ORDER BY v ASC {RUNNING})"
+def ranking_sums(rows: Rows, events: Expr, others: Expr) -> Aggregates:
+    """The aggregates that `ranking` needs of a histogram, given a row's weight as an event and as another row."""
+    sums = {"events": ("SUM", events), "others": ("SUM", others)}
+    return sums if rows.n_cells else sums | {"own_pairs": ("SUM", events * others)}  # which cells could not sum
+
+
+def ranking(scores: Histogram, with_ks: bool = True) -> Ranking:
+    """Rank the rows by the histogram's value. Without `with_ks`, the KS statistic is left as rough as it comes."""
+    totals = {name: float(values[0]) for name, values in scores.totals.items()}
+    if not (totals["events"] > 0 and totals["others"] > 0):
+        return Ranking(np.nan, np.nan)
+    p, q = (scores.bins[name][:, None] / totals[name] for name in ("events", "others"))
+    coarse = _summed_up(p, q, scores.bins["n_rows"][:, None], scores.is_mixed[:, None])
+    if not coarse["doubt"].any():
+        return _ranking_of(coarse)
+    rows, score = scores.rows, scores.value
+    events, others = (scores.aggregates[name][1] * (1 / totals[name]) for name in ("events", "others"))
+    is_finite = np.isfinite(totals["high"] - totals["low"])
+    if totals["n_rows"] <= EXACT_ROWS or rows.behind(score) is not rows or not is_finite:
+        return _ranking_of(_in_database(rows, None, score, events, others, is_exact=True))
+    own_pairs = totals.get("own_pairs", 0) / (totals["events"] * totals["others"])
+    aim = max(_AIM * AUC_ERROR - own_pairs / 2, _LEAST_AIM * AUC_ERROR)
+    grid = fine_grid(scores.only(["events", "others"]).evened(), aim)
+    if _may_fetch(scores, grid, totals["n_rows"]):
+        parts = _fetched(scores, grid)
+    else:
+        parts = _every_part(_in_database(rows, None, grid.key, events, others, is_exact=False), -(-grid.count // _PART))
+    if (is_open := _in_doubt(parts, grid, with_ks)).any():
+        part = to_integer(floor(grid.key * (1 / _PART)))
+        exact = _exactly(rows, part, np.where(is_open, parts["n_rows"], 0), score, events, others)
+        parts = {name: np.where(is_open, exact[name], values) for name, values in parts.items()}
+    return _ranking_of(parts)
+
+
+def rankings_by_group(
+    rows: Rows, score: Expr, guide: Expr, events: Expr, others: Expr, group: Expr, totals: Array
+) -> list[Ranking]:
+    """Rank each group's rows. `totals` has a column for each group: its events, its other rows, and its count of rows.
+
+    Every group needs as many bins as a whole table does. So only a large one gets bins, and the rest are sorted.
+    """
+    is_ranked = (totals[:2] > 0).all(axis=0)
+    sizes = np.where(is_ranked, totals[2], 0)
+    is_large = (sizes > _slab_rows(sizes.sum())) & (rows.behind(score) is rows)
+    weights = 1 / np.where(is_ranked, totals[:2], np.inf)
+    shares = events * lookup(weights[0], group), others * lookup(weights[1], group)
+    parts = _exactly(rows, group, np.where(is_large, 0, sizes), score, *shares)
+    figures = np.where(is_ranked, [parts["pairs"], np.maximum(parts["most"], -parts["least"])], np.nan)
+    found = list(map(Ranking, *figures.tolist()))
+    for place in np.flatnonzero(is_large):
+        own = rows.where(group.equals(integer(place)))
+        found[place] = ranking(histogram(own, score, ranking_sums(own, events, others), "binning the scores", guide))
+    return found
+
+
+def _ranking_of(parts: Parts) -> Ranking:
+    """Join parts that follow one another, from the lowest scores up."""
+    auc = parts["pairs"].sum() + parts["p"] @ (np.cumsum(parts["q"]) - parts["q"])
+    return Ranking(float(auc), float(_widest_gaps(parts, "most", "least").max()), float(parts["doubt"].sum()))
+
+
+def _widest_gaps(parts: Parts, most: str, least: str) -> Array:
+    steps = parts["q"] - parts["p"]
+    before = np.cumsum(steps) - steps
+    return np.maximum(before + parts[most], -(before + parts[least]))
+
+
+def _in_doubt(parts: Parts, grid: Grid, with_ks: bool) -> Array:
+    """Which parts must be ranked exactly: the fewest that bring the bounds within what is allowed."""
+    order, is_open = np.argsort(parts["doubt"]), np.zeros(len(parts["doubt"]), bool)
+    is_open[order] = np.cumsum(parts["doubt"][order]) > AUC_ERROR
+    is_sparse = parts["n_bins"].sum() <= _FEW_BINS * min(grid.count, parts["n_rows"].sum())
+    if is_sparse and parts["doubt"].sum() > 2 * AUC_ERROR:  # more than chance would add to what was planned
+        return parts["doubt"] > 0
+    if with_ks:
+        ks = _ranking_of(parts).ks
+        is_open |= _widest_gaps(parts, "most_inside", "least_inside") > ks + min(KS_ERROR, KS_SHARE * ks)
+    return is_open
+
+
+def _may_fetch(scores: Histogram, grid: Grid, length: float) -> bool:
+    """Return whether numpy may add up the bins, which is faster. A server keeps its bins, as do bins of few rows."""
+    rows, terms = scores.rows, [scores.aggregates[name][1] for name in ("events", "others")]
+    is_local = rows.engine.resources is not None and not rows.pushdown
+    return is_in_memory(rows, [scores.value, *terms]) or (is_local and ROWS_TO_LEAVE * grid.count <= length)
+
+
+def _fetched(scores: Histogram, grid: Grid) -> Parts:
+    events, others = (scores.aggregates[name][1] for name in ("events", "others"))
+    is_counted = others is ONE - events  # then the count gives it, and the database's hash table is a third smaller
+    sums = {"events": ("SUM", events)} | ({} if is_counted else {"others": ("SUM", others)})
+    found = scores.rows.aggregate(sums, {"grp": to_integer(grid.key)}, "ranking the predictions")
+    found["others"] = found["n_rows"] - found["events"] if is_counted else found["others"]
+    count = -(-grid.count // _PART) * _PART
+    places = _places(found["grp"], count)
+    p, q, counts = (
+        np.bincount(places, found[name], count).reshape(-1, _PART) for name in ("events", "others", "n_rows")
+    )
+    return _summed_up(p / p.sum(), q / q.sum(), counts, counts > 1)
+
+
+def _summed_up(p: Array, q: Array, counts: Array, is_mixed: Array) -> Parts:
+    """The parts' figures. Each argument has a row for each part, with its bins in order."""
+    gaps, pairs = np.cumsum(q - p, axis=1), p * (np.cumsum(q, axis=1) - q / 2)
+    sums = {"p": p, "q": q, "pairs": pairs, "doubt": p * q * is_mixed / 2, "n_rows": counts, "n_bins": counts > 0}
+    ends = {"most": gaps.max(axis=1), "least": gaps.min(axis=1)}
+    inside = {"most_inside": (gaps + p * is_mixed).max(axis=1), "least_inside": (gaps - q * is_mixed).min(axis=1)}
+    return {name: values.sum(axis=1) for name, values in sums.items()} | ends | inside
+
+
+def _in_database(rows: Rows, part: Expr | None, key: Expr, p: Expr, q: Expr, is_exact: bool) -> Parts:
+    """Return the figures of `_summed_up`, taken in SQL. Unless the key `is_exact`, as a score is, it is a grid's."""
+    sums, is_parted = {"p": ("SUM", p), "q": ("SUM", q)}, part is not None or not is_exact
+    bins = rows.grouped(sums, {"v": key} if part is None else {"grp": part, "v": key})
+    if not is_exact:  # with the part as a second key, PostgreSQL would sort the rows
+        bins = select({**ALL, "grp": f"FLOOR(v / {_PART})"}, bins)
+    window = f"OVER ({'PARTITION BY grp ' * is_parted}ORDER BY v ASC {RUNNING})"
+    mixed = "0" if is_exact else "CASE WHEN n_rows > 1 THEN 1 ELSE 0 END"
+    running = select({**ALL, "p_upto": f"SUM(p) {window}", "q_upto": f"SUM(q) {window}", "mixed": mixed}, bins)
     items = {
-        **({} if group is None else {"grp": "grp"}),
-        "p": "SUM(p)",
-        "q": "SUM(q)",
+        **({"grp": "grp"} if is_parted else {}),
+        **{name: f"SUM({name})" for name in ("p", "q", "n_rows")},
+        "n_bins": "COUNT(*)",
         "pairs": "SUM(p * (q_upto - q / 2))",
+        "doubt": "SUM(p * q * mixed) / 2",
         "most": "MAX(q_upto - p_upto)",
         "least": "MIN(q_upto - p_upto)",
+        "most_inside": "MAX(q_upto - p_upto + p * mixed)",
+        "least_inside": "MIN(q_upto - p_upto - q * mixed)",
     }
-    auc, ks, p_below, q_below = np.zeros((4, totals.shape[1]))
-    for slab in _slabs(rows, score):
-        running = select({**ALL, "p_upto": f"SUM(p) {window}", "q_upto": f"SUM(q) {window}"}, slab.grouped(terms, keys))
-        found = slab.run(select(items, running, groups=[] if group is None else [["grp"]]), "ranking the predictions")
-        found = {name: np.nan_to_num(values) for name, values in found.items()}  # a slab may be empty
-        own = found.get("grp", np.zeros(len(found["p"]))).astype(int)
-        auc[own] += found["pairs"] + found["p"] * q_below[own]
-        gaps = np.abs(q_below[own] - p_below[own] + np.array([found["most"], found["least"]]))
-        ks[own] = np.maximum(ks[own], gaps.max(axis=0))
-        p_below[own] += found["p"]
-        q_below[own] += found["q"]
-    return Ranking(*np.where((totals > 0).all(axis=0), [auc, ks], np.nan))
+    return rows.run(select(items, running, groups=[["grp"]] * is_parted), "ranking the predictions")
 
 
-def _slabs(rows: Rows, score: Expr) -> list[Rows]:
-    """The rows in parts that are small enough to sort, from the lowest scores up."""
-    if (length := rows.n_cells or rows.size) is not None and length <= SORTED_AT_ONCE:
-        return [rows]
-    scores = column_of(rows, score, ONE)
-    count = math.ceil(scores.count / SORTED_AT_ONCE)
-    if count <= 1:
-        return [rows]
-    first, *others = cuts = np.unique(scores.ranked(scores.count * np.arange(1, count) / count))
-    between = (rows.where((score > low) & (score <= high)) for low, high in zip(cuts, others, strict=False))
-    return [rows.where(score <= first), *between, rows.where(score > cuts[-1])]
+def _exactly(rows: Rows, part: Expr, sizes: Array, score: Expr, p: Expr, q: Expr) -> Parts:
+    """The exact figures of each part whose count of rows is given. The other parts get zeros."""
+    is_bounded = rows.engine.resources is not None and rows.behind(score) is rows  # a server sorts on its own disk
+    slabs = (np.cumsum(sizes) - sizes) // _slab_rows(sizes.sum()) * is_bounded
+    found = [dict.fromkeys(("grp", *_summed_up(*np.zeros((4, 1, 1)))), np.zeros(0))]
+    for slab in np.unique(slabs[sizes > 0]):
+        is_chosen = (slabs == slab) & (sizes > 0)
+        own = rows if is_chosen.all() else rows.where(lookup(is_chosen.astype(int), part) > integer(0))
+        found.append(dict(_in_database(replace(own, size=None), part, score, p, q, is_exact=True)))
+    return _every_part({name: np.concatenate([each[name] for each in found]) for name in found[0]}, len(sizes))
+
+
+def _slab_rows(length: float) -> float:
+    return max(SORTED_AT_ONCE, length / _MOST_SLABS)
+
+
+def _every_part(found: Parts, count: int) -> Parts:
+    """The parts in order, with zeros for those that have no rows."""
+    places = _places(found["grp"], count)
+    return {name: np.bincount(places, values, count) for name, values in found.items() if name != "grp"}
+
+
+def _places(keys: Array, count: int) -> Array:
+    if not ((keys >= 0) & (keys < count)).all():
+        raise changed_source()
+    return keys.astype(np.intp)

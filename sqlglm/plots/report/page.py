@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from sqlglm.analysis.performance.confusion import confusion_table
-from sqlglm.analysis.performance.metrics import is_binary
+from sqlglm.analysis.performance.scored import is_binary
 from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.errors import SqlglmError, SqlglmWarning, counted, warn
 from sqlglm.formula.scanner import read_call
@@ -66,8 +66,6 @@ def report_page(subject: Subject, name: str) -> str:
     subject = replace(subject, fitted=replace(subject.fitted, record=_with_exposure(subject.record)))
     with styled(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqlglmWarning)
-        if subject.source is not None or subject.where is not None:
-            _ = subject.evaluation  # rows that were asked for must be readable
         body = [
             *_predictions(subject),
             *_importance(subject),
@@ -162,7 +160,7 @@ def _outcome_shares(subject: Subject) -> str:
     if not (record.kind.has_classes or (scale and scale.labels)):
         return ""
     try:
-        with subject.fitted.observed(subject.source, subject.where) as seen:
+        with subject.scored() as (seen, _):
             counts = confusion_table(record, seen, None)
     except SqlglmError:
         return ""
@@ -186,15 +184,14 @@ def _pictures(subject: Subject, kinds: Sequence[str]) -> Html:
 
 def _predictions(subject: Subject) -> Iterator[Html]:
     record = subject.record
+    is_restricted = subject.source is not None and subject.where is None and subject.fitted.left_out(subject.source)
 
     def measured() -> list[Html]:
         (row,) = subject.evaluation.to_pylist()
         if subject.source is None and subject.where is None:
             where = "that it was fitted to. New rows usually do a little worse."
         else:
-            condition = subject.where or (
-                subject.fitted.left_out(subject.source) and record.origin.options.get("where")
-            )
+            condition = subject.where or (is_restricted and record.origin.options.get("where"))
             source = record.source if subject.source is None else subject.source
             where = f"of {file_name(source)}{f' where {condition}' if condition else ''}."
         if record.exposure:
@@ -223,8 +220,15 @@ def _predictions(subject: Subject) -> Iterator[Html]:
             *pictures,
         ]
 
+    def in_shared_passes() -> list[Html]:
+        with subject.sharing():
+            return measured()
+
     yield tag("h2", "How well it predicts")
-    yield from from_rows(subject, "measure of its predictions", measured)
+    is_asked_for = subject.source is not None or subject.where is not None  # and so the rows must be readable
+    yield from (
+        in_shared_passes() if is_asked_for else from_rows(subject, "measure of its predictions", in_shared_passes)
+    )
 
 
 def _importance(subject: Subject) -> Iterator[Html]:

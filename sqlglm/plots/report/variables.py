@@ -5,19 +5,20 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from sqlglm.algebra import column
+from sqlglm.algebra import Array, column
+from sqlglm.analysis.effects.curves import prediction_curves
 from sqlglm.analysis.effects.importance import columns_read, plain_name
-from sqlglm.analysis.effects.margins import Question, average_predictions
 from sqlglm.analysis.effects.steps import as_moments, is_flag
 from sqlglm.analysis.effects.term_curves import TermCurves
 from sqlglm.analysis.observed import Extra
 from sqlglm.analysis.performance.calibration import ByValue, by_value
-from sqlglm.analysis.performance.metrics import is_binary
+from sqlglm.analysis.performance.scored import is_binary
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Predictor
 from sqlglm.formula.terms import Names
@@ -58,6 +59,7 @@ def comparisons_section(subject: Subject) -> Iterator[Html]:
         :MOST_CURVES
     ]
     curves = _curves(subject, [each.curve for _, own in parts for each in own if each.curve][:MOST_CURVES])
+    averages = _in_outcomes_units(subject, list(dict.fromkeys(columns)))
     for measure, own in (each for each in parts if each[1]):
         yield from [tag("h3", measure.heading)] if measure.heading else []
         estimates = [
@@ -66,25 +68,30 @@ def comparisons_section(subject: Subject) -> Iterator[Html]:
         ]
         margin = (max(estimates) - min(estimates)) / 4 or 1
         for finding in own:
-            shown = _in_outcomes_units(subject, str(finding.column)) if finding.column in columns else None
+            shown = averages.get(finding.column or "")
             yield _finding(record, finding, measure, (min(estimates) - margin, max(estimates) + margin), curves, shown)
 
 
-def _in_outcomes_units(subject: Subject, name: str) -> Html | None:
-    """The curve of average predictions. There is none for a fit by group, or where the fit's rows are gone."""
-    record, specification = subject.record, subject.record.specification
-    exposure, kind = Names(specification.columns).find(record.exposure or ""), specification.columns[name].kind
-    exposure = None if exposure == name else exposure  # which is held at 1, unless the curve is along it
-    try:
-        values = np.linspace(*_range(subject, name), _CURVE_POINTS)
-        at: dict[str, Any] = {name: as_moments(kind, values).tolist(), **({exposure: 1} if exposure else {})}
-        means = average_predictions(Question(subject.fitted), [name], at, None)
-    except SqlglmError:
-        return None
+def _in_outcomes_units(subject: Subject, names: Sequence[str]) -> dict[str, Html]:
+    """Each column's curve of average predictions. There is none where the fit's rows are gone."""
+    record, columns, values = subject.record, subject.record.specification.columns, {}
+    exposure = Names(columns).find(record.exposure or "")  # which is held at 1, unless the curve is along it
+    for name in names:
+        with suppress(SqlglmError):
+            values[name] = np.linspace(*_range(subject, name), _CURVE_POINTS)
+    points = {name: as_moments(columns[name].kind, each).tolist() for name, each in values.items()}
+    curves = prediction_curves(subject.fitted, points, {exposure: 1} if exposure else {})
+    return {
+        name: _curve(record, name, values[name], means, exposure not in (None, name)) for name, means in curves.items()
+    }
+
+
+def _curve(record: Record, name: str, values: Array, means: pa.Table, exposure: bool) -> Html:
+    kind = record.specification.columns[name].kind
     measure = (
         "chance"
         if "outcome" in means.column_names
-        else measure_name(record, by_rate=bool(exposure) and not is_binary(record))
+        else measure_name(record, by_rate=exposure and not is_binary(record))
     )
     caption = (
         f"The average prediction if every row had this {name}{' and an exposure of 1' if exposure else ''}"

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 
-from sqlglm.analysis.performance.metrics import is_binary
+from sqlglm.analysis.performance.scored import is_binary
 from sqlglm.engines.quoting import QUERY
 from sqlglm.errors import SqlglmError
 from sqlglm.plots.figures import Subject

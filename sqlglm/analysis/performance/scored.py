@@ -1,0 +1,122 @@
+"""Rows with a response and a prediction: what every measure of a model's predictions starts from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlglm.algebra import ONE, ZERO, Array, Expr, exp, maximum, substitute, where
+from sqlglm.analysis.observed import FREQUENCY, PRIOR, Observation, Y, check_sums, weights_of
+from sqlglm.errors import SqlglmError, counted, warn
+from sqlglm.families.counts import Count
+from sqlglm.families.exponential import Binomial
+from sqlglm.kinds import Ability
+from sqlglm.passes.order.histogram import Histogram, histogram
+from sqlglm.passes.profile import check_size
+from sqlglm.passes.request import Aggregates
+from sqlglm.passes.rows import Rows
+from sqlglm.passes.scan import Scan
+from sqlglm.record import Record
+from sqlglm.scoring.outputs import mean_of
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Rows with a response and a prediction."""
+
+    rows: Rows
+    etas: list[Expr]
+    y: Expr
+    prediction: Expr
+    exposure: Expr  # 1 in a model with none
+    rate: Expr  # the prediction for one unit of exposure
+    guide: Expr  # along which to lay the rate's bins: its linear predictor, if that alone decides it
+    frequency: Expr
+    weight: Expr  # with the frequency in it
+
+    def without_exposure(self) -> Scored:
+        """The same rows, with each as one unit, so that its rate is its prediction."""
+        guide = self.prediction if self.guide is self.rate else self.etas[0]
+        return replace(self, exposure=ONE, rate=self.prediction, guide=guide)
+
+
+def is_binary(record: Record) -> bool:
+    return isinstance(record.family, Binomial)
+
+
+def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
+    """The response and its prediction. A censored count is compared with its own mean."""
+    record.kind.require(Ability.MEAN)
+
+    def prediction(own: Record) -> Expr:
+        return own.family.recorded_mean(etas) if isinstance(own.family, Count) else mean_of(own, etas)
+
+    return record.family.recorded(Y) if isinstance(record.family, Count) else Y, record.by_member(prediction)
+
+
+def scored_rows(record: Record, rows: Rows) -> Scored:
+    etas, offset = record.merged_etas, record.log_exposure
+    y, prediction = compared(record, etas)
+    per_unit = etas if offset is ZERO else substitute(etas, {offset: ZERO})
+    rate = prediction if offset is ZERO else compared(record, per_unit)[1]
+    guide = per_unit[0] if len(etas) == 1 and not record.groups_differ else rate
+    if guide is not rate and len(record.specification.offsets[0]) > (offset is not ZERO):
+        guide = maximum(guide, -1e300)  # an offset may be minus infinity
+    return Scored(rows, etas, y, prediction, exp(offset), rate, guide, *weights_of(record, rows))
+
+
+def rate_histogram(record: Record, seen: Observation, own: Scored, sums: Aggregates) -> Histogram:
+    """Take the sums by bins of the predicted rate. The same pass checks the rows."""
+    found = histogram(own.rows, own.rate, {**sums, **checked_sums(record, seen)}, "binning the scores", own.guide)
+    check_scored(record, seen, found.totals)
+    return found.only(sums)
+
+
+def checked_sums(record: Record, seen: Observation) -> Aggregates:
+    """The aggregates that a first pass over the rows takes for `check_scored`."""
+    checks = {name: ("SUM", term) for name, term in seen.checks.items()}
+    return checks if seen.is_own else {"wrong": ("MAX", _is_impossible(record))}
+
+
+def _is_impossible(record: Record) -> Expr:
+    """1 on a row whose response lies outside the family's range, and otherwise 0."""
+    if (family := record.family) is None:
+        return ZERO
+    low, high = family.means
+    if not math.isfinite(low):
+        return ZERO
+    low = (family.truncated_below or 0) if isinstance(family, Count) else low
+    under = Y < low if family.allows_zero else Y <= low  # noqa: SIM300
+    return where(under | (Y > high) if math.isfinite(high) else under, 1, 0)  # noqa: SIM300
+
+
+def check_scored(record: Record, seen: Observation, sums: Mapping[str, Array]) -> None:
+    """Refuse rows that cannot be measured, and warn of any that are left out. `sums` has the `checked_sums`."""
+    if seen.checks:
+        check_sums(record, sums)
+    used = int(sums["n_rows"].sum())
+    if not used:
+        raise SqlglmError("No row has both a response and a prediction. Check the source, and where=.")
+    if "wrong" in sums and sums["wrong"].any():
+        family = record.specification.family
+        raise SqlglmError(
+            f"Some response is one that the {family} model cannot have. Leave those rows out with where=."
+        )
+    if not (seen.is_own or all(np.isfinite(values).all() for values in sums.values())) and seen.rows.allows_single_rows:
+        _check_finite(seen.scan.complete())
+    if (offered := seen.offered) > used:
+        warn(
+            f"{offered - used:,} of {counted(offered)} are left out: they have no response, or get no score. "
+            "A missing value does that, and so does a level that the fit did not see. The command sqlglm predict "
+            "counts them by cause."
+        )
+
+
+def _check_finite(scan: Scan) -> None:
+    """Refuse an infinite response or weight, as the profile would that these rows were spared."""
+    for field in (scan.fields[each.value] for each in (Y, PRIOR, FREQUENCY)):
+        if scan.exists(field, f"NOT (ABS({{0}}) < {scan.dialect.largest})"):
+            check_size(scan, field, -math.inf, math.inf)

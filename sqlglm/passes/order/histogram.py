@@ -1,0 +1,227 @@
+"""Sums by bins of a number, with no sort of the rows. One pass fills the bins, and another looks inside a few.
+
+Each bin knows its least and greatest value. So a poor choice of bins costs a pass, and never makes a result wrong.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlglm.algebra import Array, Expr, column, columns_of, floor, integer, interval, lookup, to_integer
+from sqlglm.passes.batches.rows import NumpyRows
+from sqlglm.passes.order.centres import first_quantiles
+from sqlglm.passes.request import Aggregates, roll_up
+from sqlglm.passes.rows import RUNNING, Rows
+from sqlglm.translation.lowering import scalar
+from sqlglm.translation.trees import ALL, named, select
+
+_BINS = 4_096  # that one pass makes. Their sums stay in the processor's cache.
+_ROWS_A_BIN, _FEWEST_BINS = 16, 256  # a short table gets fewer, so that its bins are not its rows by another name
+_LEAST_BINS = 16  # into which a bin is split, however many are split with it
+_MOST_SPLITS = 4  # passes in a row. Each narrows a bin up to 4,096 times, so only freak values would need more.
+_FEW_ROWS = 1_000_000  # in the bins that hold a cut. To sort them takes little memory, and less time than a pass.
+_CROWDED_SHARE, _CROWDED_ROWS = 0.01, 50  # a bin with more of the rows than both would show in a picture
+_ROUNDING = 1e-12  # of a sum of weights
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The groups of the passes so far, by which a later pass finds the rows of a bin. A bin has one or several."""
+
+    key: Expr  # a row's slot, as a whole number from zero
+    lows: Array  # each slot's least value, or any value at all if it has no rows
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Bins of a value that do not overlap, from the lowest up, with some aggregates of the rows in each."""
+
+    rows: Rows
+    value: Expr
+    aggregates: Aggregates
+    bins: Mapping[str, Array]  # each aggregate; `n_rows`; and `low` and `high`, the bin's least and greatest value
+    slots: Slots | None = None  # None where a pass cannot pick out a bin's rows, and so must read them all
+
+    @property
+    def is_mixed(self) -> Array:
+        """For each bin, whether its rows have more than one value."""
+        return self.bins["low"] < self.bins["high"]
+
+    @property
+    def totals(self) -> dict[str, Array]:
+        """The aggregates over all the rows, each as an array of one."""
+        group = np.zeros(len(self.bins["low"]), int)
+        return {name: roll_up(kind, self.bins[name], group, 1) for name, kind in self._kinds.items()}
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return {"n_rows": "SUM"} | {name: kind for name, (kind, _) in self._with_ends.items()}
+
+    @property
+    def _with_ends(self) -> Aggregates:
+        return {**self.aggregates, "low": ("MIN", self.value), "high": ("MAX", self.value)}
+
+    def only(self, names: Collection[str]) -> Histogram:
+        """The same bins with these aggregates alone, so that further passes need not take the others."""
+        kept = replace(self, aggregates={name: self.aggregates[name] for name in names})
+        return replace(kept, bins={name: self.bins[name] for name in kept._kinds})
+
+    def joined(self, labels: Array) -> Histogram:
+        """The histogram with the neighbours that have equal labels made one bin. The labels may not fall."""
+        distinct, group = np.unique(labels, return_inverse=True)
+        bins = {name: roll_up(kind, self.bins[name], group, len(distinct)) for name, kind in self._kinds.items()}
+        return replace(self, bins=bins)
+
+    def in_rough_shares(self, weights: Array, count: int) -> Histogram:
+        """The bins joined into at most this many, of about equal weight. It takes no pass."""
+        return self.joined(rough_shares(weights, count))
+
+    def in_equal_shares(self, weight: str, count: int) -> Histogram:
+        """This many bins, with equal sums of that aggregate. Equal values stay together, so there may be fewer."""
+        ranks = self.bins[weight].sum() * np.arange(1, count) / count
+        cut = self.cut_at(weight, ranks)
+        return cut.joined(np.searchsorted(_eased(ranks), _below(cut.bins[weight])))
+
+    def evened(self) -> Histogram:
+        """The histogram with its crowded bins split, until each is small or holds a single value."""
+        found, most = self, max(_CROWDED_SHARE * self.bins["n_rows"].sum(), _CROWDED_ROWS)
+        for _ in range(_MOST_SPLITS):
+            if not (found._can_split and (crowded := found.is_mixed & (found.bins["n_rows"] > most)).any()):
+                break
+            found = found.split(crowded)
+        return found
+
+    def cut_at(self, weight: str, ranks: Array) -> Histogram:
+        """The histogram with a bin ending at each value where the running sum of that aggregate reaches a rank."""
+        found, is_held = self, is_in_memory(self.rows, [term for _, term in self._with_ends.values()])
+        for splits_left in range(_MOST_SPLITS, -1, -1):
+            holds_rank = np.isin(np.arange(len(found.is_mixed)), found.places(weight, ranks))
+            if not (chosen := holds_rank & found.is_mixed).any():
+                return found
+            if found.bins["n_rows"][chosen].sum() <= _FEW_ROWS or not (splits_left and found._can_split):
+                break
+            found = found.split(chosen)
+        chosen = chosen | (found.slots is None)
+        return found._regrouped(chosen, self.value)[0] if is_held else found._sorted(chosen, weight, ranks)
+
+    def places(self, weight: str, ranks: Array) -> Array:
+        """The bins in which the running sum of that aggregate reaches each rank."""
+        return np.maximum(np.searchsorted(_below(self.bins[weight]), _eased(ranks)) - 1, 0)
+
+    @property
+    def _can_split(self) -> bool:
+        return self.slots is not None and bool(np.isfinite(self.bins["high"][-1] / 2 - self.bins["low"][0] / 2))
+
+    def split(self, chosen: Array) -> Histogram:
+        """The histogram with each of the chosen bins cut into narrower ones of equal width. It takes a pass."""
+        assert self.slots is not None
+        if self.rows.behind(self.value).is_small:
+            return self._regrouped(chosen, self.value)[0]
+        low, widths = self.bins["low"], self.bins["high"] - self.bins["low"]
+        count, owners, old = max(_bin_count(self.rows) // chosen.sum(), _LEAST_BINS), self._owners, self.slots.key
+        lengths = np.where(chosen, count, 1)
+        rates = (lengths - 1) / np.maximum(widths, 1e-300)
+        inside = floor((self.value - lookup(low[owners], old)) * lookup(rates[owners], old) + 0.5)
+        key = to_integer(inside) + lookup((np.cumsum(lengths) - lengths)[owners], old)
+        narrowed, found = self._regrouped(chosen, key)
+        return narrowed._with_slots(key, np.repeat(low, lengths), found)
+
+    @property
+    def _owners(self) -> Array:
+        """Each slot's bin."""
+        assert self.slots is not None
+        return np.maximum(np.searchsorted(self.bins["low"], self.slots.lows, side="right") - 1, 0)
+
+    def _with_slots(self, key: Expr, lows: Array, found: Mapping[str, Array]) -> Histogram:
+        """The histogram with this key's slots. `found` has the least values of those that a pass has just filled."""
+        if not ((found["grp"] >= 0) & (found["grp"] < len(lows)) & ~np.isnan(found["low"])).all():
+            return replace(self, slots=None)
+        lows[found["grp"].astype(int)] = found["low"]
+        return replace(self, slots=Slots(to_integer(key), lows))
+
+    def _rows_of(self, chosen: Array) -> Rows:
+        """The rows of these bins. A test of the value against their ends would cost far more than this one lookup."""
+        if self.slots is None or chosen.all():
+            return self.rows
+        return self.rows.where(lookup(chosen[self._owners].astype(int), self.slots.key) > integer(0))
+
+    def _regrouped(self, chosen: Array, key: Expr) -> tuple[Histogram, dict[str, Array]]:
+        """The histogram with the chosen bins' rows grouped anew by the key; and those groups."""
+        found = self._rows_of(chosen).aggregate(self._with_ends, {"grp": key}, "finding quantiles")
+        return self._replacing(chosen, found), found
+
+    def _sorted(self, chosen: Array, weight: str, ranks: Array) -> Histogram:
+        """The chosen bins cut at the ranks. The database sorts their rows, and returns only the pieces' aggregates."""
+        weights, places, rows = self.bins[weight], self.places(weight, ranks), self._rows_of(chosen)
+        passed_over = np.cumsum(np.where(chosen, 0, weights))
+        among_chosen = np.unique((_eased(ranks) - passed_over[places])[chosen[places]])
+        values = rows.grouped(self._with_ends, {"grp": self.value})
+        below = f"SUM({weight}) OVER (ORDER BY low ASC {RUNNING}) - {weight}"
+        running = select({**ALL, "below": below}, values)
+        edges = between(self.bins["high"][chosen][:-1], self.bins["low"][chosen][1:])
+        piece = interval(column("below"), among_chosen) + interval(column("low"), edges)
+        marked = select({**named(self._kinds), "piece": scalar(piece, rows.dialect, {}, inline=True)}, running)
+        pieces = select({name: f"{kind}({name})" for name, kind in self._kinds.items()}, marked, groups=[["piece"]])
+        return self._replacing(chosen, rows.run(pieces, "finding quantiles"))
+
+    def _replacing(self, chosen: Array, found: Mapping[str, Array]) -> Histogram:
+        """The histogram with these groups in place of the chosen bins. Groups that overlap become one bin."""
+        bins = {name: np.r_[self.bins[name][~chosen], found[name]] for name in self._kinds}
+        order = np.argsort(bins["low"], kind="stable")
+        bins = {name: values[order] for name, values in bins.items()}
+        overlaps = bins["low"][1:] <= np.maximum.accumulate(bins["high"])[:-1]
+        ordered = replace(self, bins=bins, slots=None)
+        return ordered.joined(np.cumsum(np.r_[False, ~overlaps])) if overlaps.any() else ordered
+
+
+def histogram(rows: Rows, value: Expr, aggregates: Aggregates, activity: str, guide: Expr | None = None) -> Histogram:
+    """Take the aggregates by bins of the value, in one pass. Where the rows are few, each value has a bin of its own.
+
+    The bins are laid along the `guide`, if there is one. It rises or falls with the value, and is less skewed.
+    """
+    key = value if rows.behind(value).is_small else _squashed(rows, value if guide is None else guide)
+    empty = Histogram(rows, value, aggregates, {})
+    empty = replace(empty, bins=dict.fromkeys(empty._kinds, np.zeros(0)))
+    found = rows.aggregate(empty._with_ends, {"grp": key}, activity)
+    filled = empty._replacing(np.zeros(0, bool), found)
+    return filled if key is value else filled._with_slots(key, np.zeros(_BINS + 1), found)
+
+
+def _squashed(rows: Rows, guide: Expr) -> Expr:
+    """A key whose bins are narrowest where the first rows lie, and widen without end to each side."""
+    least, lower, median, upper, greatest = np.nan_to_num(first_quantiles(rows, guide, [0, 0.1, 0.5, 0.9, 1]))
+    centred, scale = guide - float(median), float((upper - lower) / 2 or greatest - least or 1)
+    return floor(centred / (scale + abs(centred)) * (half := _bin_count(rows) // 2) + half)
+
+
+def _bin_count(rows: Rows) -> int:
+    return _BINS if rows.size is None else min(max(rows.size // _ROWS_A_BIN, _FEWEST_BINS), _BINS)
+
+
+def rough_shares(weights: Array, count: int) -> Array:
+    """For items in order, which of this many equal shares of the weight holds the middle of each."""
+    return (np.cumsum(weights) - weights / 2) * count // weights.sum()
+
+
+def is_in_memory(rows: Rows, expressions: Collection[Expr]) -> bool:
+    """Whether numpy, and not the database, would group the rows by one of these and sum the others."""
+    return isinstance(rows, NumpyRows) and (rows.is_small or rows.holds(columns_of(expressions)))
+
+
+def between(lower: Array, upper: Array) -> Array:
+    """Values that are at least the lower and under the upper: halfway, so that another rounding crosses none."""
+    with np.errstate(invalid="ignore"):
+        middle = lower / 2 + upper / 2
+    return np.where((lower <= middle) & (middle < upper), middle, lower)
+
+
+def _below(weights: Array) -> Array:
+    return np.r_[0, np.cumsum(weights)[:-1]]
+
+
+def _eased(ranks: Array) -> Array:
+    """The ranks, lowered just enough that a sum which should equal one does not fall short of it by rounding."""
+    return ranks * (1 - _ROUNDING)
