@@ -1,8 +1,8 @@
 """A whole fit with standard errors, beside one GROUP BY of its columns, on tables whose rows repeat.
 
 Run: python -m benchmarks.grouped [PLACE ...], where a place is file, parquet, postgres or spark.
-The yardstick stores the cells in a temporary table, or on Spark collects them. It sums a continuous response and its
-square, and has any other in its key.
+The yardstick stores the cells in a temporary table, or on Spark collects them. It sums a response or an exposure
+that has many values, and its square. Any other response is in its key.
 """
 
 import argparse
@@ -29,7 +29,8 @@ _EXPERIMENT = """
     SELECT 'arm' || hash(i) % 3 AS arm, 'c' || hash(i, 1) % 30 AS country, 'd' || hash(i + 1e9) % 14 AS day,
         'os' || hash(i + 2e9) % 3 AS device, (random() < 0.05)::INT AS y,
         round(-10 * ln(random() * random()) + 0.01, 2) AS spent,
-        if(random() < 0.6, 0, floor(-2 * ln(random() * random())))::INT AS visits, (1 + 5 * random())::INT AS stars
+        if(random() < 0.6, 0, floor(-2 * ln(random() * random())))::INT AS visits, (1 + 5 * random())::INT AS stars,
+        floor(-200 * ln(random() * random()))::INT AS clicks, round(0.1 + random(), 3) AS tenure
     FROM range({rows}) r(i)
 """
 _FLIGHTS = """
@@ -52,7 +53,11 @@ class Case:
         return f"SELECT {self.keys}, COUNT(*) AS n{self.sums} FROM {source} GROUP BY {self.keys}"
 
 
-_KEYS, _SUMS = _FACTORS.replace(" +", ","), ", SUM(spent) AS total, SUM(spent * spent) AS squares"
+def _sums(name: str) -> str:
+    return f", SUM({name}) AS total, SUM({name} * {name}) AS squares"
+
+
+_KEYS, _SUMS, _ROBUST = _FACTORS.replace(" +", ","), _sums("spent"), {"family": "poisson", "se": "hc1"}
 CASES = {
     "experiment": Case("experiment", f"y ~ {_FACTORS}", f"y, {_KEYS}"),
     "airline": Case(
@@ -61,6 +66,11 @@ CASES = {
     "spline": Case("flights", "y ~ C(quarter) + carrier + ns(dep_delay, 4)", "y, quarter, carrier, dep_delay"),
     "gaussian": Case("experiment", f"spent ~ {_FACTORS}", _KEYS, _SUMS),
     "gamma": Case("experiment", f"spent ~ {_FACTORS}", _KEYS, _SUMS, {"family": "gamma", "link": "log"}),
+    "poisson": Case("experiment", f"visits ~ {_FACTORS}", f"visits, {_KEYS}", options=_ROBUST),
+    "exposure": Case(
+        "experiment", f"visits ~ {_FACTORS}", f"visits, {_KEYS}", _sums("tenure"), _ROBUST | {"exposure": "tenure"}
+    ),
+    "large_counts": Case("experiment", f"clicks ~ {_FACTORS}", _KEYS, _sums("clicks"), _ROBUST),
     "zinb": Case("experiment", f"visits ~ {_FACTORS} | arm", f"visits, {_KEYS}", options={"family": "zinb"}),
     "cpm": Case("experiment", f"stars ~ {_FACTORS}", f"stars, {_KEYS}", function="cpm"),
 }

@@ -6,6 +6,7 @@ A cell is a group of rows that agree on every input but the summed ones: a conti
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,16 +16,19 @@ from sqlglm.algebra import (
     ONE,
     ZERO,
     Expr,
+    call,
     column,
     columns_of,
     indicator,
     is_rough,
+    log,
     substitute,
     total,
     walk,
     where,
     with_arguments,
 )
+from sqlglm.families.special import log_gamma, x_log_x
 from sqlglm.passes.request import Aggregates
 from sqlglm.passes.separation import UNIT, Inseparable, Monomial, Polynomial, Separation, times
 
@@ -36,6 +40,7 @@ _CELL_MEAN, _DEVIATION = column("sqlglm_cell_mean"), column("sqlglm_deviation")
 _LEAST_SPREAD, _SEVERAL_ROWS = 1e-6, 4
 # A deviance that is a difference of large sums is off by about 5e-15 of them, and may be off by 1e-3 dispersions.
 _CANCELLATION = 5e-12
+_TINY = sys.float_info.min  # keeps zero out of a logarithm, and is lost in rounding beside any response
 _LARGEST_EXPONENT = 50  # of a summed offset. Beyond it exp(offset) may overflow, though exp(eta) does not.
 
 
@@ -49,6 +54,7 @@ class Wanted:
     weight: Expr = ONE
     response: str | None = None  # the input that is summed about its cell's mean, so that its squares keep their digits
     spread: Expr | None = None  # any other value whose variance in a cell the terms depend on
+    spread_weight: Expr = ONE  # of that variance. With the terms' own, checking it takes no further sum.
     uncentred: Expr | None = None  # the response, if the loss is a difference of large terms in it, such as y log y
     needs_three_values: bool = True  # whether the response stays in the key unless it has more than two
     is_linear: bool = False  # whether one pass fits the model, once the profile has summed the response
@@ -80,7 +86,18 @@ class Summation:
     @cached_property
     def aggregates(self) -> Aggregates:
         """What the GROUP BY takes. None of them raises on a value that the profile will refuse."""
-        sums = {held.value: ("SUM", self._on_a_row(monomial)) for monomial, held in self.sums.items()}
+        return self.aggregates_with(None)
+
+    def aggregates_with(self, log_gamma_function: str | None) -> Aggregates:
+        """Return the aggregates for an engine that has this function, which is far quicker than our series."""
+        # With the addend of `_defined`, x log x is 0 at 0 without a branch.
+        plain = {x_log_x(x): x * log(x) for x in map(column, self.inputs)}
+        values = [self._on_a_row(monomial) for monomial in self.sums]
+        if log_gamma_function:
+            successors = (node for node in walk(values) if node.op == "add" and ONE in node.args)
+            plain |= {log_gamma(x): call(log_gamma_function, abs(x) + _TINY) for x in successors}
+        values = list(map(_defined, substitute(values, plain)))
+        sums = {held.value: ("SUM", value) for held, value in zip(self.sums.values(), values, strict=True)}
         extremes = {held.value: (kind, _defined(value)) for (kind, value), held in self.extremes.items()}
         return sums | extremes
 
@@ -88,7 +105,7 @@ class Summation:
         powers = dict(monomial)
         values = {_DEVIATION: column(self._response or "") - self.centre}
         factors = (values.get(atom, atom) ** powers[atom] for atom in self.atoms if atom in powers)
-        return _defined(math.prod(factors, start=ONE))
+        return math.prod(factors, start=ONE)
 
     def by_cell(self, terms: Sequence[tuple[str, Expr]]) -> list[Expr]:
         """For each SUM, MIN or MAX over the rows, the value whose SUM, MIN or MAX over the cells is the same.
@@ -169,9 +186,7 @@ class Summation:
         weight, spread = self.wanted.weight, self.wanted.spread
         if spread is None or not set(columns_of([spread])) & set(self.inputs):
             return _CANCELLATION * self.by_cell([("SUM", weight * y)])[0] - column(COUNT) / n_rows
-        mass, first, second = self.by_cell(
-            [("SUM", term) for term in (weight, weight * spread, weight * spread * spread)]
-        )
+        mass, first, second = self.by_cell([("SUM", term) for term in _weighted_powers(self.wanted, spread)])
         return _CANCELLATION * n_rows * second - (second - first**2 / mass)
 
 
@@ -216,7 +231,11 @@ def _spread_terms(wanted: Wanted, inputs: Collection[str]) -> list[Expr]:
     """The weighted powers of `wanted.spread`, if it varies otherwise than through the centred response."""
     if wanted.spread is None or not set(columns_of([wanted.spread])) & set(inputs) - {wanted.response}:
         return []
-    return [wanted.weight, wanted.weight * wanted.spread, wanted.weight * wanted.spread * wanted.spread]
+    return _weighted_powers(wanted, wanted.spread)
+
+
+def _weighted_powers(wanted: Wanted, spread: Expr) -> list[Expr]:
+    return [wanted.spread_weight, wanted.spread_weight * spread, wanted.spread_weight * spread * spread]
 
 
 def _is_not_exponential(node: Expr) -> bool:
@@ -234,12 +253,14 @@ def _spelling(value: Expr) -> str:
 
 
 def _defined(value: Expr) -> Expr:
-    """The value, or NULL where it takes the logarithm or a root of a number that has none."""
+    """Return the value in a form that never raises. It is wrong only on rows that the profile drops or refuses.
+
+    A logarithm or a root takes its argument's absolute value, which costs far less than a CASE.
+    """
     found: dict[Expr, Expr] = {}
     for node in walk([value]):
         arguments = [found[arg] for arg in node.args]
         if node.op in ("log", "sqrt", "power"):
-            base = arguments[0]
-            arguments[0] = where(base > 0 if node.op == "log" else base >= 0, base, math.nan)
+            arguments[0] = abs(arguments[0]) + (_TINY if node.op == "log" else 0)
         found[node] = with_arguments(node, arguments)
     return found[value]

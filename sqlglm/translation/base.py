@@ -32,6 +32,7 @@ class Dialect:
     binds = False  # whether `let` works
     binds_with_joins = True  # whether `let_with_joins` then does too
     has_lists = False  # whether a `lookup` is one
+    log_gamma_function: str | None = None  # the engine's own, if it has one
     has_booleans = True  # whether a condition is a value too
     groups_by_one_key = False  # whether a GROUP BY must be plain, and of one key, to run in parallel
     most_nesting = 48  # of brackets in one expression: parsers and generators recurse

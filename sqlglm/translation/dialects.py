@@ -30,6 +30,7 @@ def _whole_as_text(value: str, text: str) -> str:
 
 class DuckDB(Dialect):
     title, listed, binds, has_lists = "DuckDB", True, True, True
+    log_gamma_function = "lgamma"
     nan = "CAST('NaN' AS DOUBLE)"
 
     def rough_count_distinct(self, value: str) -> str:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 import threadpoolctl
 from scipy import special
 
@@ -179,6 +181,29 @@ def test_many_cells_of_a_summed_response_are_represented_with_no_other_pass(con,
     model = sqlglm.fit(con, "t", "amount ~ g + C(k) + x + shop", **options)
     assert is_grouped(model) and model.glance()["passes"] == 1
     assert sum(model.representatives["n"].to_pylist()) == pytest.approx(frame.w.sum() if options else len(frame))
+
+
+@pytest.mark.parametrize("scale", [1, 500])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_summed_counts_and_exposures_give_statsmodels_robust_errors(con, monkeypatch, scale, weights):
+    monkeypatch.setattr(survey, "FEW_CELLS", 40)  # so that the counts are summed
+    frame = repeating_frame(120_000)
+    frame = store(con, frame.assign(count=np.random.default_rng(0).poisson(scale * frame["count"])))
+    model = sqlglm.fit(con, "t", "count ~ g + x", family="poisson", exposure="years", se="robust", weights=weights)
+    given = {"exposure": frame.years, "var_weights": frame[weights] if weights else None}
+    expected = smf.glm("count ~ g + x", frame, family=sm.families.Poisson(), **given).fit(cov_type="HC0", tol=1e-12)
+    assert "18 exact representatives" in model.summary() and model.glance()["passes"] == 1
+    np.testing.assert_allclose(model.tidy()["std_error"].to_numpy(), expected.bse, 1e-5)
+    assert model.glance()["deviance"] == pytest.approx(expected.deviance, abs=1e-2)
+    assert model.glance()["log_likelihood"] == pytest.approx(expected.llf, abs=1e-2)
+
+
+@pytest.mark.parametrize("options", [{"family": "poisson", "se": "robust"}, {"family": "quasipoisson"}])
+def test_a_rate_that_barely_varies_in_its_cells_keeps_its_digits(con, both_ways, options):
+    frame = repeating_frame(24_000)
+    store(con, frame.assign(count=np.round(1e7 * frame.years * np.exp(frame.x / 5) + 3e3 * frame.level)))
+    (ours, _), (theirs, _) = both_ways(lambda: sqlglm.fit(con, "t", "count ~ g + x", exposure="years", **options))
+    np.testing.assert_allclose(ours.tidy()["std_error"].to_numpy(), theirs.tidy()["std_error"].to_numpy(), 1e-5)
 
 
 def test_a_response_that_barely_varies_in_its_cells_keeps_its_digits(con):

@@ -10,7 +10,7 @@ from sqlglm.algebra import ONE, Expr, column, columns_of, exp, floor, indicator,
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
 from sqlglm.families.base import Family
-from sqlglm.families.exponential import Binomial, ExponentialFamily, Gaussian
+from sqlglm.families.exponential import Binomial, ExponentialFamily, Gaussian, PowerVariance
 from sqlglm.families.registry import make_family
 from sqlglm.formula.terms import Formula
 from sqlglm.options import CPM, Options
@@ -76,6 +76,10 @@ def wanted_sums(
         tallies = {name: indicator(rule) for name, rule in response_tallies(y, 0, 1).items()}
         optional += [*(("SUM", tally) for tally in tallies.values()), ("MAX", tallies["fractions"])]
     has_squares = is_robust or glms[0].estimates_dispersion
+    spread_weight = weight
+    if has_exposure and isinstance(glms[0], PowerVariance):  # Pearson's weight on a squared rate, or else the meat's
+        scale = exp((2 - glms[0].power) * offset)
+        spread_weight = weight * scale if glms[0].estimates_dispersion else weight * prior * scale * scale
     return Wanted(
         inputs=[counts, *multipliers, *([offsets] if has_exposure else [])],
         terms=terms,
@@ -83,6 +87,7 @@ def wanted_sums(
         weight=weight,
         response=y.value if trials is ONE else None,
         spread=(y / exp(offset) if has_exposure else y) if has_squares else None,
+        spread_weight=spread_weight,
         uncentred=None if isinstance(glms[0], Gaussian) else y,
         is_linear=all(family.is_linear for family in glms),
     )

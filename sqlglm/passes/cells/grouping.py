@@ -163,7 +163,9 @@ class Grouper:
         for name, field in {**scan.keys, **self.fields}.items():
             alias = f"sqlglm_key{len(keys)}"
             if name in summed:
-                keys[alias] = f"{dialect.nan_as_null(field.sql)} IS NULL"
+                # Where a column of integers has no NULL, DuckDB's statistics then take this out of the key.
+                is_whole = field.variable.column is not None and field.type.kind == "integer"
+                keys[alias] = f"{field.sql if is_whole else dialect.nan_as_null(field.sql)} IS NULL"
                 presence[field.variable.text] = dialect.nan_as_null(low_of(name).value)
             elif set(_columns_read(scan, field)) <= columns.keys():
                 continue
@@ -207,11 +209,12 @@ class Grouper:
             scan.table.sql,
             scan.conditions,
         )
-        terms = {alias: term for alias, (kind, term) in summation.aggregates.items() if alias != COUNT and term.args}
+        aggregates = summation.aggregates_with(dialect.log_gamma_function)
+        terms = {alias: term for alias, (kind, term) in aggregates.items() if alias != COUNT and term.args}
         lowered = lower(list(terms.values()), dialect, {column(name): dialect.summable(raw[name]) for name in raw})
         values = dict(zip(terms, map(dialect.render, lowered.outputs), strict=True))
         items: dict[str, Tree] = {COUNT: "COUNT(*)"}
-        for alias, (kind, term) in (pair for pair in summation.aggregates.items() if pair[0] != COUNT):
+        for alias, (kind, term) in (pair for pair in aggregates.items() if pair[0] != COUNT):
             plain = raw.get(term.value, "")
             items[alias] = f"{kind}({values.get(alias) or (dialect.summable(plain) if kind == 'SUM' else plain)})"
         for name in summation.inputs if scan.engine.at_site else ():  # a site gives these in place of a range
