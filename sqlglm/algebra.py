@@ -152,8 +152,8 @@ _NUMPY: dict[str, Callable[..., Any]] = {
 
 def apply(op: str, *operands: Operand) -> Expr:
     """The numpy function of that name, applied to expressions."""
-    args = tuple(lift(operand) for operand in operands)
-    if op not in _NUMPY and all(arg.op == "constant" for arg in args):
+    args = tuple(map(lift, operands))
+    if args[0].op == "constant" and op not in _NUMPY and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             value = getattr(np, op)(*(arg.value for arg in args))
         return _node("truth", value=bool(value)) if isinstance(value, np.bool_) else lift(value)
@@ -328,14 +328,14 @@ def polynomial(x: Expr, coefficients: Sequence[Expr | float]) -> Expr:
 def walk(roots: Iterable[Expr]) -> list[Expr]:
     """Every node under the roots once, each after its arguments."""
     done: dict[Expr, None] = {}
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack = list(roots)[::-1]
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            done[node] = None
-        elif node not in done:
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+        for arg in stack[-1].args:
+            if arg not in done:
+                stack.append(arg)
+                break
+        else:
+            done[stack.pop()] = None
     return list(done)
 
 

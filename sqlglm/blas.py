@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import functools
+import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _LOCK = threading.Lock()
-_SHARED = ExitStack()
+_SHARED = ExitStack()  # the limits that the keeper has set
 _OWN = threading.local()
 _users = 0
-_limit_again: Callable[[], object]  # while there are users, limits the libraries that are loaded now
 
 
 @contextmanager
@@ -32,20 +32,11 @@ def one_thread(wanted: bool = True) -> Iterator[None]:
 
 @contextmanager
 def _for_the_process() -> Iterator[None]:
-    """The limit holds until the last of several overlapping fits ends.
-
-    threadpoolctl lets only the thread that set it lift it, so a thread of its own does both.
-    """
-    global _users, _limit_again
+    """The limit holds until the last of several overlapping fits ends."""
+    global _users
     with _LOCK:
         if not _users:
-            keeper, limits = _SHARED.enter_context(ThreadPoolExecutor(1, "blas-limit")), ExitStack()
-            _SHARED.callback(keeper.submit, limits.close)
-
-            def _limit_again() -> None:
-                keeper.submit(lambda: limits.enter_context(_limit())).result()
-
-            _limit_again()
+            _set_shared_limit()
         _users += 1
     try:
         yield
@@ -53,7 +44,7 @@ def _for_the_process() -> Iterator[None]:
         with _LOCK:
             _users -= 1
             if not _users:
-                _SHARED.close()
+                _keeper(os.getpid()).submit(_SHARED.close).result()
 
 
 def include_new_libraries() -> None:
@@ -61,7 +52,20 @@ def include_new_libraries() -> None:
     with _LOCK:
         _controller.cache_clear()
         if _users:
-            _limit_again()
+            _set_shared_limit()
+
+
+def _set_shared_limit() -> None:
+    _keeper(os.getpid()).submit(lambda: _SHARED.enter_context(_limit())).result()
+
+
+@functools.cache
+def _keeper(_process: int) -> ThreadPoolExecutor:
+    """Return the thread that sets and lifts the shared limit, since threadpoolctl lets no other thread lift it.
+
+    It waits for the next fit, as starting it anew would be a twentieth of a small one. A forked process needs its own.
+    """
+    return ThreadPoolExecutor(1, "blas-limit")
 
 
 def _limit() -> Any:

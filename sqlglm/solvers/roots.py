@@ -47,6 +47,15 @@ def both_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, h
 
 def matching_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array, near: Array) -> Array:
     """Of two roots, the one nearer to `near`. Where rounding hides the root, the point that comes closest."""
+    roots = _solve(_functions(family)[1], y, target, low, high)
+    # S has one peak, so a root that lies strictly between ends on either side of the target is the only one.
+    if (rest := ~((low < roots) & (roots < high))).any():
+        roots[rest] = _nearer_roots(family, *(each[rest] for each in (y, target, low, high, near)))
+    return roots
+
+
+def _nearer_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array, near: Array) -> Array:
+    """Return the matching roots, by a search on each side of the peak."""
     left, right, peak = both_roots(family, y, target, low, high)
     roots = np.where(np.isnan(left) | (np.abs(right - near) < np.abs(left - near)), right, left)
     candidates = np.array([low, high, peak])

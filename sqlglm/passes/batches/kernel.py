@@ -76,6 +76,11 @@ class Panel:
         every = np.concatenate([block.columns.ravel() for block in self.blocks])
         return every[every >= 0]
 
+    @cached_property
+    def place(self) -> Array | slice:
+        """The same columns as an index. A run of them is copied much faster as a slice."""
+        return slice(self.columns[0], self.columns[-1] + 1) if (np.diff(self.columns) == 1).all() else self.columns
+
     def spread(self, table: Array, axis: int) -> Array:
         """Sums by cell along an axis, as sums by column."""
         if not self.factors:
@@ -89,8 +94,11 @@ class Panel:
     @cached_property
     def _membership(self) -> Array:
         """1 where a cell has a column."""
-        places = np.array([self.design.columns_by_cell(block, self.factors).ravel() for block in self.blocks])
-        return (places[:, :, None] == self.columns).sum(axis=0).astype(float)
+        membership, places = np.zeros((self.size, len(self.columns) + 1)), np.full(self.design.size + 1, -1)
+        places[self.columns] = np.arange(len(self.columns))  # a cell with no column gets the spare one, which is last
+        for block in self.blocks:
+            membership[np.arange(self.size), places[self.design.columns_by_cell(block, self.factors).ravel()]] = 1
+        return membership[:, :-1]
 
 
 def panels_of(design: Design, request: Request) -> list[Panel]:
@@ -216,7 +224,7 @@ class _Answer:
 
     def _vector(self, vector: Array, weight: Expr, panel: Panel) -> _Sums:
         def deliver(table: Array) -> None:
-            vector[:, _as_slice(panel.columns)] = panel.spread(table.reshape(len(vector), -1), 1)
+            vector[:, panel.place] = panel.spread(table.reshape(len(vector), -1), 1)
 
         grid = (*self._by, panel.side) if panel.factors else self._by
         return _Sums(grid, [_term(weight, value) for value in panel.values], deliver)
@@ -237,14 +245,19 @@ class _Answer:
             matrix[:, b.columns[:, None], a.columns] = block.swapaxes(1, 2)
 
         def by_blas(batch: BatchValues) -> Array:
-            left, weights, right = batch.matrix(a.values), batch.floats(weight), batch.matrix(b.values)
+            weights = batch.floats(weight)
+            if not by and a.values == b.values:
+                return _weighted_squares(list(map(batch.floats, a.values)), weights)
+            left, right = batch.matrix(a.values), batch.matrix(b.values)
             if not by:
-                return _weighted_products(left, weights, right)
+                return np.dot(left * weights, right.T)
             products, cells = np.zeros((len(matrix), a.size, b.size)), batch.cells(by[0])
             for group in range(len(matrix)):
                 part = left.take(members := np.flatnonzero(cells == group), axis=1)
-                other = part if left is right else right.take(members, axis=1)
-                products[group] = _weighted_products(part, weights[members], other)
+                if left is right:
+                    products[group] = _weighted_squares(list(part), weights[members])
+                else:
+                    products[group] = np.dot(part * weights[members], right.take(members, axis=1).T)
             return products
 
         if not a.factors and min(a.size, b.size) > _WIDE and len(matrix) <= _FEW_GROUPS:
@@ -256,17 +269,15 @@ class _Answer:
 
 
 def _term(*factors: Expr) -> Term:
-    return tuple(factor for factor in factors if factor is not ONE)
+    return tuple(factor for factor in factors if factor is not ONE) if ONE in factors else factors
 
 
-def _as_slice(columns: Array) -> Array | slice:
-    """The same columns. A run of them is copied much faster as a slice."""
-    return slice(columns[0], columns[-1] + 1) if (np.diff(columns) == 1).all() else columns
-
-
-def _weighted_products(a: Array, weight: Array, b: Array) -> Array:
-    """a W b', where a and b have a row for each column of the design."""
-    if a is b and weight.min(initial=0) >= 0:
-        scaled = a * np.sqrt(weight)
-        return np.dot(scaled, scaled.T)  # numpy sees the symmetry, and does half the work
-    return np.dot(a * weight, b.T)
+def _weighted_squares(columns: Sequence[Array], weight: Array) -> Array:
+    """Return X'WX. The columns are weighted as they are gathered into a matrix, so that they are copied only once."""
+    if not weight.min(initial=0) >= 0:
+        x = np.stack(columns)
+        return np.dot(x * weight, x.T)
+    scaled, root = np.empty((len(columns), len(weight))), np.sqrt(weight)
+    for values, row in zip(columns, scaled, strict=True):
+        np.multiply(values, root, out=row)
+    return np.dot(scaled, scaled.T)  # numpy sees the symmetry, and does half the work
