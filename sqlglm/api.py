@@ -475,7 +475,7 @@ def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, opt
     is_sample = estimator is subsample_model
 
     def work() -> Record:
-        with opened(engine_for(con), source, _request(formula), options, is_sample) as data:
+        with opened(engine_for(con), source, _request(formula), options, is_sample, estimator is any_model) as data:
             return recorded(estimator, data, options)
 
     # What a save may write. It is checked before any row is read, and so before the formula can be parsed.

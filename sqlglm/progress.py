@@ -20,6 +20,8 @@ class Monitor:
 
     def __init__(self, gauge: Gauge | None = None) -> None:
         self.passes = 0
+        self.batch_passes = 0  # those of them that took their sums in this process
+        self.sampled_rows = 0  # that have come into this process as a pilot
         self.activity = "Reading the source"
         self._gauge = gauge
         self._share: float | None = None

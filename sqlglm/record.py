@@ -219,6 +219,8 @@ class Record:
     members: Mapping[int, Record] = field(default_factory=dict)  # the groups that were fitted alone, by position
     read_as_exposure: str | None = None  # in a report, the x of an offset(log(x)) that the formula has
     borrowed: tuple[Expr, ...] = ()  # in `by_member`, the linear predictors of all the groups, in place of its own
+    route: str | None = None  # by which the fit read its rows; see passes/plan.py. Older models have none.
+    route_reason: str | None = None
 
     @cached_property
     def kind(self) -> Kind:

@@ -29,8 +29,8 @@ from sqlglm.formula.scanner import scan as scan_text
 from sqlglm.formula.scanner import substituted
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.kinds import Trait
-from sqlglm.passes.batches.rows import SMALL_TABLE
 from sqlglm.passes.moments import moments
+from sqlglm.passes.plan import SMALL_TABLE, too_wide
 from sqlglm.passes.profiler import Profiler, count_rows, scan_source
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows, complete_rows
@@ -265,8 +265,8 @@ def _plain_rows(scan: Scan, specification: Specification) -> Rows:
 
 
 def _is_narrow(design: Design) -> bool:
-    numbers = sum(not block.factors for block in design.blocks)
-    return numbers <= 16 and math.prod(each.size for each in design.predictors if each.levels) <= 512
+    numbers = sum(not block.factors and block.term is not None for block in design.blocks)
+    return too_wide(numbers, math.prod(each.size for each in design.predictors if each.levels)) is None
 
 
 def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:

@@ -32,7 +32,9 @@ _IN_PROCESS = frozenset({"duckdb", "sqlite", "ducklake", "iceberg", "delta"})
 # Two letters that each collation takes for equal. All of them do the last.
 _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c5", "\u212b")}
 OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calendar = 'gregorian' first."
-_PARQUET_PIECES = 8  # of a sample. Each costs about as much as reading a whole row group.
+_ROW_GROUP, _VECTOR = 122_880, 2_048  # rows, by DuckDB's defaults
+_FEW_PIECES, _MANY_PIECES = 8, 64  # of a sample. In Parquet, each costs about as much as reading a whole row group.
+_GROUPS_A_PIECE = 16  # row groups of a Parquet table, so that its sample costs little beside a scan
 
 
 class DuckDBEngine(Database):
@@ -115,16 +117,25 @@ class DuckDBEngine(Database):
     def rough_size(self, table: Table) -> int | None:
         return int(self.numbers(f"SELECT count(*) AS n FROM {table.sql}")["n"][0]) if table.steady else None
 
-    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
+    def spread_sample(self, table: Table, share: float, size: int, finely: bool = False) -> str | None:
+        if table.row_id == "rowid" and finely and share * size < _MANY_PIECES / 2 * _VECTOR:
+            stride = math.ceil(size / _MANY_PIECES)  # whole vectors would be too few, and these cost little
+            return f"(SELECT * FROM {table.sql} WHERE rowid % {stride} < {math.ceil(share * stride)}) AS sqlglm_sample"
         if table.row_id == "rowid":  # the scan skips whole vectors
             return f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f} PERCENT) REPEATABLE (0)"
         if not table.files or table.row_id == Table.row_id:
             return None
-        length, each_file = math.ceil(share * size / _PARQUET_PIECES), size / table.files
-        places = [divmod(start, each_file) for start in np.linspace(0, size - length, _PARQUET_PIECES)]
-        starts = {0} if table.files >= _PARQUET_PIECES else {int(start) for _, start in places}
-        ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in sorted(starts))
-        files = ", ".join(str(int(file)) for file, _ in places)
+        groups, pieces = size // _ROW_GROUP, _FEW_PIECES
+        if finely:  # where every row group is read anyway, more pieces cost nothing
+            pieces = (
+                _MANY_PIECES if groups <= _FEW_PIECES else min(max(groups // _GROUPS_A_PIECE, pieces), _MANY_PIECES)
+            )
+        count = min(max(pieces, math.ceil(share * table.files)), table.files)  # of the files that are read
+        in_each = math.ceil(pieces / count)
+        length = math.ceil(share * size / (count * in_each))
+        starts = np.linspace(0, max(size / table.files - length, 0), in_each).astype(int)
+        ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in starts)
+        files = ", ".join(map(str, np.linspace(0, table.files - 1, count).round().astype(int)))
         return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND ({ranges})) AS sqlglm_sample"
 
     def projected(self, source: Any, plan: Plan, use: FileUse) -> duckdb.DuckDBPyRelation:

@@ -86,7 +86,7 @@ class PostgresEngine(Database):
             return None
         return int(self._scalar(f"EXPLAIN (FORMAT JSON) SELECT 1 FROM {table.sql}")[0]["Plan"]["Plan Rows"])
 
-    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
+    def spread_sample(self, table: Table, share: float, size: int, finely: bool = False) -> str | None:
         sample = f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f}) REPEATABLE (0)"
         with suppress(SqlglmError):  # a foreign table has no pages
             self.describe(f"SELECT 1 FROM {sample}")

@@ -19,6 +19,7 @@ from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.estimators.fitter.diagnosis import diagnose
 from sqlglm.estimators.fitter.penalised import own_scales
 from sqlglm.estimators.methods import fit_model, has_representatives, kind_asked, prepare
+from sqlglm.estimators.representatives.rehearsal import plan_first_pass
 from sqlglm.estimators.selection.cross_validation import folds_of, validate
 from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
@@ -37,11 +38,17 @@ _NOT_RECORDED = ("name", "progress", "start", *READING)  # the last are in the s
 
 @contextmanager
 def opened(
-    engine: Engine, source: Any, request: FormulaContext, options: Options, is_sample: bool = False
+    engine: Engine,
+    source: Any,
+    request: FormulaContext,
+    options: Options,
+    is_sample: bool = False,
+    is_one_fit: bool = False,
 ) -> Iterator[Dataset]:
-    """One snapshot of the rows. `is_sample` says that they are for `subsample`."""
+    """One snapshot of the rows. The two flags say that they are for `subsample`, or for `any_model`."""
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
-        data = open_dataset(engine, source, request, options, monitor, needs_rows=is_sample or options.is_published)
+        needs_rows, rehearse = is_sample or options.is_published, plan_first_pass if is_one_fit else None
+        data = open_dataset(engine, source, request, options, monitor, needs_rows, rehearse)
         kind_asked(data, options, is_sample).check_combination()
         with one_thread(data.narrow):
             yield data

@@ -15,9 +15,10 @@ from sqlglm.passes.batches.cost import batch_cost
 from sqlglm.passes.batches.rows import BatchRows, NumpyRows
 from sqlglm.passes.batches.runs import sums_by_key
 from sqlglm.passes.group_by.clusters import squares_in_sql
-from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
+from sqlglm.passes.group_by.plan import cheapest_groupings
 from sqlglm.passes.group_by.sums import sql_moments
 from sqlglm.passes.numbering import kept_key, numbered
+from sqlglm.passes.plan import Plan
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 
@@ -25,7 +26,7 @@ _FEW_COLUMNS = 16  # design columns up to which SQL is as fast as batches
 
 
 def moments(rows: Rows, design: Design, request: Request, activity: str) -> Moments:
-    """The request's sums over the rows, by whichever route costs less. `activity` names the pass in the progress."""
+    """The request's sums over the rows, by the route of their plan. `activity` names the pass in the progress."""
     return moments_together(rows, design, [request], activity)[0]
 
 
@@ -36,8 +37,6 @@ def moments_together(rows: Rows, design: Design, requests: Sequence[Request], ac
         return moments_together(reduced[0][0], design, [request for _, request in reduced], activity)
     if isinstance(rows, NumpyRows) and all(rows.prefers_batches(design, request) for request in requests):
         return rows.batch_moments(design, requests, activity)
-    if isinstance(rows, BatchRows):
-        rows.account.routes["sql"] += len(requests)
     return [sql_moments(rows, design, request, activity) for request in requests]
 
 
@@ -89,9 +88,8 @@ def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: S
         return squares_in_sql(rows, design, column(labels[0]), scores)
 
 
-def cost(rows: Rows, design: Design, request: Request) -> float:
+def cost(plan: Plan, design: Design, request: Request) -> float:
     """About how long a pass takes for each row. It ignores threads and memory, so that no result depends on them."""
-    in_sql = sum(grouping.cost for grouping in cheapest_groupings(design, request))
-    if not isinstance(rows, NumpyRows) or (request.root and has_few_groups(design, request.groups)):
-        return in_sql
-    return min(in_sql, batch_cost(design, request))
+    if plan.in_batches:
+        return batch_cost(design, request)
+    return sum(grouping.cost for grouping in cheapest_groupings(design, request))

@@ -139,13 +139,19 @@ def _factors(scan: Scan) -> list[str]:
     return [name for name, field in scan.fields.items() if field.factor]
 
 
+def first_level_counts(scan: Scan, length: int) -> dict[str, int]:
+    """Return about how many levels each factor has on this many of the first rows."""
+    factors = _factors(scan)
+    counts = {name: scan.dialect.rough_count_distinct(name) for name in factors}
+    return scan.run(select(counts, scan.values(factors, length))).to_pylist()[0] if factors else {}
+
+
 def _few_cells(scan: Scan) -> bool:
     """Whether to group by all the factors together, judging by the first rows. An ID is refused here."""
     factors = _factors(scan)
     if not factors:
         return True
-    counts = {name: scan.dialect.rough_count_distinct(name) for name in factors}
-    seen = scan.run(select(counts, scan.values(factors, _HEAD))).to_pylist()[0]
+    seen = first_level_counts(scan, _HEAD)
     for name in factors:
         if seen[name] > MAX_COLUMNS / 2:
             values = scan.run(select(named([name]), scan.values([name], _HEAD), groups=[[name]]))

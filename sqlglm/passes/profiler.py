@@ -2,32 +2,51 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from sqlglm.engines.base import Engine, Table
 from sqlglm.engines.sites import SitesEngine, SiteTables
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names
-from sqlglm.passes.batches.rows import SMALL_TABLE, most_kept_bytes, with_batches
+from sqlglm.passes.batches.rows import with_batches
 from sqlglm.passes.cells.grouping import Grouper, Grouping
 from sqlglm.passes.cells.rows import ProfiledCells, tally_cells, with_cells, with_complete_cells, with_totals
 from sqlglm.passes.cells.survey import FEW_CELLS
 from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
-from sqlglm.passes.profile import Profile, checked_profile, tally_rows
+from sqlglm.passes.first_pass import FirstPass, first_pass_in_sql
+from sqlglm.passes.plan import (
+    AT_SITES,
+    IN_DATABASE,
+    NO_TERMS,
+    SMALL_TABLE,
+    Job,
+    Plan,
+    Route,
+    local_plan,
+    may_group,
+    plan_in_database,
+)
+from sqlglm.passes.profile import Profile, Tally, checked_profile, tally_rows
+from sqlglm.passes.request import Moments
 from sqlglm.passes.rows import Rows, coded_rows, complete_rows, single_rows_refusal
+from sqlglm.passes.sample import Sample, levels_of
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.sites.profile import ProfiledScan, profile_sites
 from sqlglm.passes.sites.rows import coded_at_sites, united_rows
 from sqlglm.passes.sites.scan import SiteScan, scan_sites, site_totals
-from sqlglm.passes.streamed_profile import kept_row_bytes, streamed_tally
+from sqlglm.passes.streamed_profile import streamed_tally
 from sqlglm.passes.summation import Summation, Wanted
+from sqlglm.passes.table_facts import TableFacts
 from sqlglm.progress import Monitor
 from sqlglm.translation.trees import select
 
 _FETCHED_VALUES = 500_000  # rows times columns, up to which numpy profiles a table faster than DuckDB plans a profile
+Rehearsal = Callable[[Sample, Plan], FirstPass | None]  # fits a sample, to learn what the first pass is to sum
 
 
 def need_single_rows(engine: Engine, purpose: str, remedy: str) -> None:
@@ -46,21 +65,24 @@ def scan_source(engine: Engine, table: Table, open_one: Callable[[Engine, Table]
 
 
 @dataclass(frozen=True)
-class _LocalProfile(Profile):
-    """The profile on one database, with what else its pass has brought."""
+class PlannedProfile(Profile):
+    """A profile, with the plan for its rows and whatever else its pass has brought."""
 
+    plan: Plan = IN_DATABASE
     grouped: ProfiledCells | None = None
     fetched: Fetched | None = None  # the rows themselves
-    totals: tuple[Summation, Mapping[str, float]] | None = None  # a linear model's sums of the response
+    totals: tuple[Summation, Mapping[str, ArrayLike]] | None = None  # sums of the response and the weights
+    sample: Sample | None = None  # of blocks, if it has every level
+    first_pass: FirstPass | None = None  # that was planned on that sample, with its sums
 
 
 @dataclass
 class Profiler:
-    """Takes a fit's profiles: by one GROUP BY if the rows repeat, by a fetch if they can be kept, and else in SQL."""
+    """Makes the plan for a scan's rows, and takes their profile in the way that the plan calls for."""
 
     response: str
     pushdown: bool
-    batches: bool  # whether rows may go through numpy
+    batches: bool  # whether the method lets rows go through numpy
     _groupings: dict[str, Grouping] = field(default_factory=dict)  # by site, or under "" for one database
     _totals: Summation | None = None  # what a profile in SQL is to sum besides
     _sizes: dict[tuple[str, ...], int] = field(default_factory=dict)  # the rows that meet each set of conditions
@@ -97,7 +119,7 @@ class Profiler:
         is_counted = engine.resources is not None and not (scan.conditions and scan.table.steady)
         size = self.size(scan) if is_counted else None
         whole = size if is_counted and not scan.conditions else engine.rough_size(scan.table)
-        if is_local and (whole if size is None else size) in range(SMALL_TABLE + 1):
+        if is_local and not may_group((whole if size is None else size) in range(SMALL_TABLE + 1)):
             return None
         grouper = make_grouper()
         plan = grouper.plan(size, whole if scan.table.steady else None, least_rows)
@@ -118,37 +140,74 @@ class Profiler:
         return self._sizes[scan.conditions]
 
     def _is_local(self, scan: Scan) -> bool:
-        return self.batches and not self.pushdown and scan.engine.resources is not None
+        return plan_in_database(scan.engine, self.pushdown, self.batches) is None
 
-    def profile(self, scan: Scan, labels: Sequence[str] | None = ()) -> Profile:
-        """A large table's rows are kept if they fit, with the codes of these keys. With None, they are not."""
+    def profile(
+        self, scan: Scan, job: Job = NO_TERMS, labels: Sequence[str] = (), rehearse: Rehearsal | None = None
+    ) -> PlannedProfile:
+        """Return the scan's profile and plan. Rows that the plan keeps are kept with the codes of these labels."""
         if isinstance(scan, SiteScan):
-            return profile_sites(scan, self.response, self._groupings)
-        if "" in self._groupings and (of_cells := tally_cells(scan, self._groupings[""], not self._is_local(scan))):
-            profile = replace(checked_profile(scan, of_cells[0]), summed=of_cells[1].grouping.summed(scan))
-            return _LocalProfile(**vars(profile), grouped=of_cells[1])
-        most_rows = self._most_rows(scan) if self._is_local(scan) else math.inf
-        if most_rows <= min(SMALL_TABLE, _FETCHED_VALUES / len(scan.fields)):
-            scan.monitor.announce("reading the rows")
-            table = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions))
-            if of_rows := tally_of(scan, table, self.response):
-                return _LocalProfile(**vars(checked_profile(scan, of_rows[0])), fetched=of_rows[1])
-        summation = self._totals if self._totals and set(self._totals.inputs) <= scan.fields.keys() else None
-        resources, totals, found = scan.engine.resources, summation.aggregates if summation else {}, None
-        if resources and labels is not None and most_rows * kept_row_bytes(scan, labels) <= most_kept_bytes(resources):
-            found = streamed_tally(scan, resources, int(most_rows), self.response, labels, totals)
-        tally, fetched = found or (tally_rows(scan, self.response, self.size(scan), summation), None)
-        profile = replace(checked_profile(scan, tally), summed=summation.inputs if summation else ())
-        return _LocalProfile(**vars(profile), fetched=fetched, totals=(summation, tally.totals) if summation else None)
+            return PlannedProfile(**vars(profile_sites(scan, self.response, self._groupings)), plan=AT_SITES)
+        grouping, resources = self._groupings.get(""), scan.engine.resources
+        job = replace(job, has_pilot=False) if grouping else job
+        plan = plan_in_database(scan.engine, self.pushdown, self.batches)
+        table = TableFacts(scan, labels, job, self.response, functools.partial(self.size, scan), is_local=plan is None)
+        if plan is None:
+            assert resources is not None
+            plan = local_plan(resources, job, table)
+        if grouping and (of_cells := tally_cells(scan, grouping, plan)):
+            return _planned(scan, of_cells[0], plan, summed=grouping.summed(scan), grouped=of_cells[1])
+        if plan.route in (Route.FETCHED, Route.KEPT):
+            return self._kept(table, plan) or self._in_sql(scan, plan)
+        sample = table.sample if job.has_pilot and not table.is_small() else None
+        first = rehearse(sample, plan) if sample and rehearse else None
+        riding = self._streamed if plan.route is Route.STREAMED else self._grouped
+        profile, sums = (sample and first and riding(table, plan, sample, first)) or (self._in_sql(scan, plan), None)
+        if sample is None or levels_of(profile) != sample.levels:
+            return profile
+        return replace(profile, sample=sample, first_pass=replace(first, sums=sums()) if first and sums else None)
 
-    def _most_rows(self, scan: Scan) -> float:
-        """The scan's rows, or else the whole table's, if that spares a count and they are few enough to keep."""
-        resources = scan.engine.resources
-        if scan.conditions not in self._sizes and scan.conditions and resources:
-            whole = scan.engine.rough_size(scan.table) or math.inf
-            if whole > SMALL_TABLE and whole * kept_row_bytes(scan, list(scan.keys)) <= most_kept_bytes(resources):
-                return whole
-        return self.size(scan)
+    def _summation(self, scan: Scan) -> Summation | None:
+        return self._totals if self._totals and set(self._totals.inputs) <= scan.fields.keys() else None
+
+    def _in_sql(self, scan: Scan, plan: Plan) -> PlannedProfile:
+        """Return the profile from a scan of its own."""
+        summation = self._summation(scan)
+        tally = tally_rows(scan, self.response, self.size(scan), summation)
+        return _planned(scan, tally, plan, **_with_totals(summation, tally.totals))
+
+    def _kept(self, table: TableFacts, plan: Plan) -> PlannedProfile | None:
+        """Return the profile of rows that are fetched for it and kept; None if their levels cannot be coded so."""
+        scan, summation = table.scan, self._summation(table.scan)
+        if plan.route is Route.FETCHED and table.most_rows * len(scan.fields) <= _FETCHED_VALUES:
+            scan.monitor.announce("reading the rows")
+            rows = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions))
+            if of_rows := tally_of(scan, rows, self.response):
+                return _planned(scan, of_rows[0], plan, fetched=of_rows[1])
+        totals = summation.aggregates if summation else {}
+        found = streamed_tally(scan, table.most_rows, self.response, table.labels, totals)
+        if found is None:
+            return None
+        return _planned(scan, found.tally, plan, fetched=found.fetched, **_with_totals(summation, found.totals))
+
+    def _grouped(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _Ridden | None:
+        """Return the profile from the GROUP BY of the first pass."""
+        if (found := first_pass_in_sql(table.scan, sample, first, self.response, plan)) is None:
+            return None
+        summed = found.cells.grouping.summed(table.scan)
+        return _planned(table.scan, found.tally, plan, summed=summed, grouped=found.cells), lambda: found.sums(first)
+
+    def _streamed(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _Ridden | None:
+        """Return the profile from the batches of the first pass."""
+        scan, summation = table.scan, first.summation(table.scan, sample, self.response, first.has_few_responses)
+        if not (
+            found := streamed_tally(scan, table.most_rows, self.response, (), summation.aggregates, (sample, first))
+        ):
+            return None
+        profile = _planned(scan, found.tally, plan)
+        if levels_of(profile) == sample.levels:  # by which a response that is a factor was coded
+            profile = replace(profile, **_with_totals(summation, found.totals))
+        return profile, lambda: found.sums
 
     def rows_to_score(self, scan: Scan, levels: Mapping[str, Sequence[Level]], wanted: Callable[[], Wanted]) -> Rows:
         """The rows on which every field has a value, and every factor one of these levels. Its keys may be missing.
@@ -163,7 +222,7 @@ class Profiler:
             return united_rows(scan.engine, scan.monitor, parts, None)
         if scan.engine.resources is None:
             return self._complete_rows("", scan, 1)
-        profile = self.profile(replace(scan, keys={}))
+        profile = self.profile(replace(scan, keys={}), Job(needs_batches="A follow-up may take many passes."))
         if unseen := [name for name, found in profile.levels.items() if not found.keys() <= set(levels[name])]:
             return self.rows_to_score(
                 scan.also(f"{scan.fields[name].position} IS NOT NULL" for name in unseen), levels, wanted
@@ -171,11 +230,23 @@ class Profiler:
         present = {
             name: [each if each in found else None for each in levels[name]] for name, found in profile.levels.items()
         }
-        return usable_rows(replace(profile, scan=replace(profile.scan, keys=scan.keys)), present, self.pushdown, True)
+        return usable_rows(replace(profile, scan=replace(profile.scan, keys=scan.keys)), present, self.pushdown)
 
     def _complete_rows(self, site: str, scan: Scan, least_rows: int) -> Rows:
         rows = complete_rows(scan)
         return with_complete_cells(rows, scan, self._groupings[site], least_rows) if site in self._groupings else rows
+
+
+_Ridden = tuple[PlannedProfile, Callable[[], Moments | None]]  # with the first pass's sums, should the levels be right
+
+
+def _planned(scan: Scan, tally: Tally, plan: Plan, **brought: Any) -> PlannedProfile:
+    return PlannedProfile(**vars(checked_profile(scan, tally)) | brought, plan=plan)
+
+
+def _with_totals(summation: Summation | None, totals: Mapping[str, ArrayLike]) -> dict[str, Any]:
+    """Return the fields of a profile whose pass has taken these sums."""
+    return {"summed": summation.inputs, "totals": (summation, totals)} if summation and totals else {}
 
 
 def count_rows(scan: Scan) -> int:
@@ -195,16 +266,18 @@ def any_row(engine: Engine, table: Table, condition: str) -> bool:
     return scan.exists(scan.fields["met"], "{0} > 0")
 
 
-def usable_rows(profile: Profile, levels: Mapping[str, Sequence[Any]], pushdown: bool, batches: bool) -> Rows:
-    """The rows, with each factor as its position among these levels. `batches` opens that route, where there is one."""
-    scan = profile.scan
+def usable_rows(profile: PlannedProfile, levels: Mapping[str, Sequence[Any]], pushdown: bool) -> Rows:
+    """Return the rows under the profile's plan, with each factor as its position among these levels."""
+    scan, plan = profile.scan, profile.plan
     if isinstance(scan, ProfiledScan):
-        return coded_at_sites(scan, levels, profile.size)
-    rows = replace(coded_rows(scan, levels, profile.size, profile.hashes), pushdown=pushdown)
-    own = profile if isinstance(profile, _LocalProfile) else _LocalProfile(**vars(profile))
-    if batches and not pushdown and scan.engine.resources is not None:
-        fetched = None if own.fetched is None else own.fetched.coded(levels)
+        rows = replace(coded_at_sites(scan, levels, profile.size), plan=plan)
+    else:
+        rows = replace(coded_rows(scan, levels, profile.size, profile.hashes), pushdown=pushdown, plan=plan)
+    if plan.in_batches and scan.engine.resources is not None:
+        fetched = None if profile.fetched is None else profile.fetched.coded(levels)
         rows = with_batches(rows, scan.engine.resources, list(scan.fields), fetched)
-    if own.grouped:
-        return with_cells(rows, scan, own.grouped, levels, profile.hashes)
-    return with_totals(rows, *own.totals) if own.totals else rows
+    if profile.grouped:
+        rows = with_cells(rows, scan, profile.grouped, levels, profile.hashes)
+    elif profile.totals:
+        rows = with_totals(rows, *profile.totals)
+    return replace(rows, plan=plan.with_cells()) if rows.n_cells else rows

@@ -16,6 +16,7 @@ from sqlglm.engines.base import Engine
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.passes.codes import Input, coded_input
+from sqlglm.passes.plan import IN_DATABASE, Plan
 from sqlglm.passes.request import Aggregates
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.separation import Inseparable
@@ -28,6 +29,7 @@ from sqlglm.translation.trees import Tree, named, node, select, subquery
 ROW_ID = "row_id"
 UNIFORM = "uniform_"  # with a salt after it, the name of an input of random numbers
 _MOST_LOOKED_UP = 100_000  # entries of a table that is written into a query, in place of a join
+LEAVING_SHARE = 0.05  # of a large table, that may leave the database as a sample when its sums are taken in SQL
 RUNNING = "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"  # the window frame of a running sum
 
 
@@ -38,7 +40,7 @@ class Cells:
     rows: Rows  # their inputs are the groups' keys and the summation's aggregates
     summation: Summation
     is_stored: bool = False  # whether they have a table of their own. Otherwise SQL over them groups the rows again.
-    has_every_input: bool = True  # if not, there is one cell, which gives only sums of the response and the weights
+    has_every_input: bool = True  # if not, they give only sums that no numeric predictor enters
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Rows:
     min_rows: int = 0  # at sites, the least size of a group that may be returned
     pushdown: bool = False  # whether the user has asked that every sum be SQL's own, and no UDF's
     cells: Cells | None = field(default=None, compare=False)  # which give whatever sums they can, with no pass
+    plan: Plan = field(default=IN_DATABASE, compare=False)
     allows_single_rows: ClassVar[bool] = True  # whether a figure may tell of one row, as an extreme or a sample does
 
     @property
@@ -78,11 +81,6 @@ class Rows:
         """What a GROUP BY of this value would read: the cells if it is constant in each, and otherwise these rows."""
         found = self.over_cells([], [value]) if self.n_cells else None
         return found[0] if found else self
-
-    @property
-    def route(self) -> str:
-        """How the sums have been taken, for the summary."""
-        return "SQL"
 
     def over_cells(
         self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()

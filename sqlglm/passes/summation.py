@@ -9,7 +9,7 @@ import math
 import sys
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from sqlglm.algebra import (
@@ -90,16 +90,22 @@ class Summation:
 
     def aggregates_with(self, log_gamma_function: str | None) -> Aggregates:
         """Return the aggregates for an engine that has this function, which is far quicker than our series."""
-        # With the addend of `_defined`, x log x is 0 at 0 without a branch.
+        # With the addend of `defined`, x log x is 0 at 0 without a branch.
         plain = {x_log_x(x): x * log(x) for x in map(column, self.inputs)}
         values = [self._on_a_row(monomial) for monomial in self.sums]
         if log_gamma_function:
             successors = (node for node in walk(values) if node.op == "add" and ONE in node.args)
             plain |= {log_gamma(x): call(log_gamma_function, abs(x) + _TINY) for x in successors}
-        values = list(map(_defined, substitute(values, plain)))
+        values = list(map(defined, substitute(values, plain)))
         sums = {held.value: ("SUM", value) for held, value in zip(self.sums.values(), values, strict=True)}
-        extremes = {held.value: (kind, _defined(value)) for (kind, value), held in self.extremes.items()}
+        extremes = {held.value: (kind, defined(value)) for (kind, value), held in self.extremes.items()}
         return sums | extremes
+
+    def with_ranges_of(self, names: Sequence[str]) -> Summation:
+        """Return these sums for cells in which these inputs vary too. The cells hold the range of each."""
+        return replace(
+            self, inputs=tuple(dict.fromkeys([*self.inputs, *names])), extremes=self.extremes | _ranges(names)
+        )
 
     def _on_a_row(self, monomial: Monomial) -> Expr:
         powers = dict(monomial)
@@ -208,8 +214,7 @@ def summation_of(wanted: Wanted, inputs: Collection[str], centre: float = 0.0) -
         hold(separation.of(term))
     if any((_DEVIATION, 2) in monomial for monomial in found.sums):
         hold(found._separation([squares := wanted.weight * response**2], _is_not_exponential, hold).of(squares))
-    for name in inputs:
-        found.extremes.update({("MIN", column(name)): low_of(name), ("MAX", column(name)): high_of(name)})
+    found.extremes.update(_ranges(inputs))
     for kind, value in wanted.optional:
         if kind == "SUM":
             with suppress(Inseparable):
@@ -217,6 +222,10 @@ def summation_of(wanted: Wanted, inputs: Collection[str], centre: float = 0.0) -
         elif separation.is_pure(value):
             found.extremes.setdefault((kind, value), column(f"sqlglm_extreme{len(found.extremes)}"))
     return found
+
+
+def _ranges(names: Collection[str]) -> dict[tuple[str, Expr], Expr]:
+    return {(kind, column(name)): held(name) for name in names for kind, held in (("MIN", low_of), ("MAX", high_of))}
 
 
 def can_sum(wanted: Wanted, inputs: Collection[str]) -> bool:
@@ -252,7 +261,7 @@ def _spelling(value: Expr) -> str:
     return repr([(node.op, node.value) for node in walk([value])])
 
 
-def _defined(value: Expr) -> Expr:
+def defined(value: Expr) -> Expr:
     """Return the value in a form that never raises. It is wrong only on rows that the profile drops or refuses.
 
     A logarithm or a root takes its argument's absolute value, which costs far less than a CASE.

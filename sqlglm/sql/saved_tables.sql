@@ -20,7 +20,7 @@ CREATE TABLE sqlglm_models (
     dispersion DOUBLE, -- The multiplier of the variance; 1 where the family fixes it
     converged BOOLEAN, -- If false, do not trust the estimates
     iterations INTEGER, -- Steps taken on all the rows
-    passes INTEGER, -- Queries that read every row
+    passes INTEGER, -- Passes over every row, in the database or over a copy in memory
     aic_representatives DOUBLE, -- aic as the representatives give it
     bic_representatives DOUBLE, -- bic as the representatives give it
     distance_from_mle DOUBLE, -- How far an approximate fit may be from the exact one, in standard errors
@@ -31,7 +31,9 @@ CREATE TABLE sqlglm_models (
     n_levels BIGINT, -- The outcome levels of a cumulative probability model
     format_version INTEGER, -- The version of the saved format
     specification VARCHAR, -- For sqlglm.load: the model as JSON
-    covariance DOUBLE[] -- For sqlglm.load: the covariance of the centred coefficients, row by row
+    covariance DOUBLE[], -- For sqlglm.load: the covariance of the centred coefficients, row by row
+    route VARCHAR, -- How the rows were read: fetched whole, exact representatives, SQL, kept batches or streamed batches
+    route_reason VARCHAR -- Why they were read in that way
 );
 
 -- One row for each term of each model

@@ -14,6 +14,7 @@ from sqlglm.algebra import Expr
 from sqlglm.engines.base import ColumnType, Database
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.engines.scripts import read_script
+from sqlglm.errors import SqlglmError
 from sqlglm.record import Specification
 from sqlglm.translation.trees import type_name
 
@@ -49,8 +50,17 @@ class Catalogue(ABC):
     def check_rights(self, tables: Collection[str], function: str) -> None:  # noqa: B027
         """Refuse unless a save may write these tables of ours, which exist, and that function."""
 
-    def check_can_alter(self, table: str) -> None:  # noqa: B027
-        """Refuse unless a column may be added to this table of ours."""
+    def can_alter(self, table: str) -> bool:
+        """Whether a column may be added to this table of ours."""
+        return True
+
+    def check_can_alter(self, table: str) -> None:
+        """Refuse unless it may."""
+        if not self.can_alter(table):
+            raise SqlglmError(
+                f"An earlier sqlglm made {table} without a column that this save needs, and only its owner can add "
+                "one. Have the owner make this save once, or put a schema of your own first in search_path."
+            )
 
     def check_can_drop(self, function: str) -> None:  # noqa: B027
         """Refuse if something of the user's depends on this function."""

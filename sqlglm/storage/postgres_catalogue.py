@@ -57,13 +57,9 @@ class PostgresCatalogue(Catalogue):
                 "your own first in search_path."
             )
 
-    def check_can_alter(self, table: str) -> None:
+    def can_alter(self, table: str) -> bool:
         owned = f"SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass({self.text(table)})"
-        if not self.engine.query(owned)[0][0].as_py():
-            raise SqlglmError(
-                f"An earlier sqlglm made {table} without a column that this save needs, and only its owner can add "
-                "one. Have the owner make this save once, or put a schema of your own first in search_path."
-            )
+        return self.engine.query(owned)[0][0].as_py()
 
     def check_can_drop(self, function: str) -> None:
         own = f"SELECT oid FROM pg_proc WHERE pronamespace = {_SCHEMA} AND proname = {self.text(function)}"

@@ -87,15 +87,30 @@ def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] =
             ).items():  # an earlier release had fewer columns
                 for column in (each for each in contents[table].column_names if each not in present):
                     catalogue.add_column(table, column, *needed[table].columns[column])
+            own = contents | {MODELS: _fitted_to_table(catalogue, contents[MODELS])}
             before = _find(catalogue, name)
             is_alike = before is None or (before["family"] == "multinomial") == record.kind.has_classes
             tables = list(dict.fromkeys([*table_schemas(), *existing]))
             _delete(catalogue, name, tables, keep_function=catalogue.replaces_functions and is_alike)
-            for table, rows in contents.items():
+            for table, rows in own.items():
                 catalogue.insert(table, rows)
             if record.sample is not None:
                 catalogue.create_from(catalogue.object_name(name, "sample"), record.sample)
             catalogue.engine.execute(function)
+
+
+def _fitted_to_table(catalogue: Catalogue, row: pa.Table) -> pa.Table:
+    """Add the columns that an earlier release's sqlglm_models lacks, and return the row that can be inserted.
+
+    A role that may not alter the table saves without them. The model's JSON has their values too.
+    """
+    present = catalogue.existing([MODELS])[MODELS]
+    lacking = [column for column in row.column_names if column not in present]
+    if lacking and not catalogue.can_alter(MODELS):
+        return row.drop_columns(lacking)
+    for column in lacking:
+        catalogue.add_column(MODELS, column, *table_schemas()[MODELS].columns[column])
+    return row
 
 
 def check_is_saved(con: Any, record: Record, name: str | None) -> str:
@@ -219,6 +234,7 @@ def _contents(record: Record, name: str) -> dict[str, pa.Table]:
         },
         "format_version": FORMAT_VERSION,
         "specification": to_json(record),
+        **({"route": record.route, "route_reason": record.route_reason} if record.route else {}),
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
     terms = grouped_tidy(record) if record.kind.is_grouped else tidy_table(record)

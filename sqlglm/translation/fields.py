@@ -29,6 +29,11 @@ class Field:
         return self.listed or f"{self.sql} IS NOT NULL"
 
     @property
+    def value(self) -> str:
+        """The SQL of its value, which is NULL outside any stated levels."""
+        return self.sql if self.listed is None else f"CASE WHEN {self.listed} THEN {self.sql} END"
+
+    @property
     def may_be_nan(self) -> bool:
         """Whether it is a column of numbers in which NaN stands for a missing value."""
         return bool(self.variable.column) and not self.factor and self.type.kind in ("float", "decimal")

@@ -87,6 +87,28 @@ def test_a_large_table_its_pilot_and_a_subsample(con, other):
     sqlglm.drop(other, "sampled")
 
 
+def test_the_profile_rides_on_the_first_pass_whatever_the_sample_missed(con, other):
+    frame = mixed_frame(150_000)
+    frame = frame.assign(x=frame.x.mask(frame.index % 50 == 0), g=frame.g.mask(frame.index % 70 == 0))
+    share(con, other, frame)
+    for formula, options, passes in [
+        ("count ~ x + g + C(k)", {"family": "poisson", "exposure": "exposure"}, 2),
+        ("level ~ x + g", {"weights": "w"}, 1),
+    ]:
+        ours, theirs = (sqlglm.fit(each, "t", formula, **options) for each in (other, con))
+        assert_same(ours, theirs, 2e-4)
+        assert_same_figures(ours, theirs)
+        assert ours.glance()["passes"] == passes
+    frame.loc[[140_001, 140_002], ["k", "g", "z", "amount"]] = [(-7, "new", 1e200, 0), (10**12, "new", 1, 1)]
+    share(con, other, frame)
+    ours, theirs = (sqlglm.fit(each, "t", "level ~ x + C(k)") for each in (other, con))
+    assert_same(ours, theirs)
+    with pytest.raises(SqlglmError, match="too large to square on 1 row"):
+        sqlglm.fit(other, "t", "level ~ z + g")
+    with pytest.raises(SqlglmError, match="zero or negative on 1 row"):
+        sqlglm.fit(other, "t", "amount ~ x", family="gamma", link="log")
+
+
 def test_awkward_names_and_levels_through_fit_predict_and_save(con, other):
     frame = mixed_frame(900)
     frame = frame.assign(

@@ -230,6 +230,16 @@ def test_a_save_by_group_needs_only_the_listed_rights(owner, guest):
         sqlglm.fit(guest, "no such table", "y ~ x", by="g", name="m")
 
 
+def test_a_role_that_cannot_add_the_columns_of_the_route_still_saves(owner, guest):
+    sqlglm.fit(owner, "t", "y ~ x", name="first")
+    owner.execute("ALTER TABLE sqlglm_models DROP route, DROP route_reason")  # as an earlier release made it
+    owner.execute(f"GRANT CREATE ON SCHEMA public TO {guest.info.user}")
+    owner.execute(f"GRANT SELECT, INSERT, DELETE ON ALL TABLES IN SCHEMA public TO {guest.info.user}")
+    sqlglm.fit(guest, "t", "y ~ x", name="m")
+    sqlglm.load(owner, "m").save("copy")
+    assert owner.execute("SELECT route FROM sqlglm_models WHERE model = 'copy'").fetchall() == [("SQL",)]
+
+
 def test_many_absorbed_levels_score_from_any_search_path(postgres):
     postgres.execute(
         "CREATE TABLE t AS SELECT i, i % 2101 AS f, i % 7 AS x, i % 11 AS y FROM generate_series(1, 5000) i"

@@ -16,9 +16,9 @@ from scipy import special
 import sqlglm
 from sqlglm import Sites
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.passes import profiler
 from sqlglm.passes.cells import survey
 from sqlglm.passes.cells.grouping import Grouper
+from sqlglm.passes.plan import Route, forcing
 from tests.conftest import mixed_frame, store
 from tests.engines.test_other_engines import other, share  # noqa: F401
 from tests.oracle import assert_agrees, assert_same, assert_same_figures, glm
@@ -63,10 +63,10 @@ def both_ways(monkeypatch):
     """Runs some work with grouping, however small the table, and then without. Each gives a result and its warnings."""
 
     def run(work):
-        with monkeypatch.context() as patch:
-            patch.setattr(profiler, "SMALL_TABLE", 0)
+        with forcing(Route.CELLS):
             grouped = noting(work)
-            patch.setattr(survey, "_FEWEST_ROWS", 10**12)
+        with forcing(Route.KEPT), monkeypatch.context() as patch:
+            patch.setattr(survey, "_FEWEST_ROWS", 10**12)  # rows that stay in their database have only the sample's say
             return grouped, noting(work)
 
     return run
@@ -214,12 +214,12 @@ def test_a_response_that_barely_varies_in_its_cells_keeps_its_digits(con):
     np.testing.assert_allclose(errors, shifted.bse, 1e-4)
 
 
-def test_a_linear_model_of_rows_that_all_differ_takes_the_profile_and_one_pass(con):
+def test_a_linear_model_of_rows_that_all_differ_takes_one_pass(con):
     frame = store(con, mixed_frame(120_000))
     for pushdown in (False, True):
         model = sqlglm.fit(con, "t", "level ~ x + z + g", weights="w", pushdown=pushdown)
         assert_agrees(model, glm(frame, "level ~ x + z + g", "gaussian", var_weights=frame.w))
-        assert model.glance()["passes"] == 2
+        assert model.glance()["passes"] == 1
 
 
 @pytest.mark.parametrize("spills", [True, False])

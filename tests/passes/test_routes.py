@@ -18,6 +18,7 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.passes import sweep
 from sqlglm.passes.batches import clusters, fetching, rows
 from sqlglm.passes.batches.kernel import Kernel
+from sqlglm.passes.plan import Route, forcing
 from sqlglm.passes.sweep import numpy_loops
 from tests.conftest import store
 from tests.engines.test_duckdb import leftovers
@@ -98,10 +99,12 @@ def test_the_routes_agree(con, seed, monkeypatch):
     fits = []
     for threads in (1, 2 + seed % 5):
         con.execute(f"SET threads = {threads}")
-        fits.append(function(con, "t", formula, **options))
+        with forcing(Route.KEPT):
+            fits.append(function(con, "t", formula, **options))
         assert sweep.name() in route(fits[-1])
     monkeypatch.setattr(sweep, "loops", numpy_loops)
-    in_numpy = function(con, "t", formula, **options)
+    with forcing(Route.KEPT):
+        in_numpy = function(con, "t", formula, **options)
     assert "the numpy sweep" in route(in_numpy)
     assert_same(in_numpy, fits[0], 1e-8)
     assert_same(fits[0], in_sql)
@@ -117,9 +120,10 @@ def many(con):
 
 
 @pytest.fixture
-def streamed(monkeypatch):
-    """Too little room to keep the table, as with a far larger one."""
-    monkeypatch.setattr(rows, "_MAX_KEPT_BYTES", 2_000_000)
+def streamed():
+    """The plan of a table that is too large to keep."""
+    with forcing(Route.STREAMED):
+        yield
 
 
 @pytest.mark.thorough
@@ -131,14 +135,14 @@ def test_many_factors_against_statsmodels(con, many, streamed):
         assert model.representatives["n"].to_numpy().sum() == MANY.rows
 
 
-@pytest.mark.parametrize("room", [2e6, 5e8], ids=["streamed", "kept"])
+@pytest.mark.parametrize("forced", [Route.STREAMED, Route.KEPT], ids=["streamed", "kept"])
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ f0 + x0 | f6 + f5"])
-def test_batches_give_the_same_digits_on_any_number_of_threads(con, many, monkeypatch, room, formula):
-    monkeypatch.setattr(rows, "_MAX_KEPT_BYTES", room)
+def test_batches_give_the_same_digits_on_any_number_of_threads(con, many, forced, formula):
     fits = []
     for threads in (1, 2, 7):
         con.execute(f"SET threads = {threads}")
-        fits.append(sqlglm.fit(con, "t", formula, cluster="floor(x1 * 1000)::INT").tidy())
+        with forcing(forced):
+            fits.append(sqlglm.fit(con, "t", formula, cluster="floor(x1 * 1000)::INT").tidy())
     assert fits[0] == fits[1] == fits[2]
 
 
@@ -249,7 +253,7 @@ def test_few_batches_are_in_hand_and_the_settings_are_respected(con, many, strea
 
 def test_a_pilot_that_is_too_large_stays_in_the_database(con, many, monkeypatch):
     expected = sqlglm.fit(con, "t")
-    monkeypatch.setattr(rows, "_MAX_KEPT_BYTES", 100_000)
+    monkeypatch.setattr("sqlglm.passes.plan._MOST_KEPT_BYTES", 100_000)
     model = sqlglm.fit(con, "t")
     assert "pilot" not in route(model)
     assert_same(model, expected)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from sqlglm.engines.base import CATEGORICAL, Engine, FileUse
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.expansions import expand
+from sqlglm.estimators.data.job import has_first_pass, job_of
 from sqlglm.estimators.data.variables import (
     ABSORBED,
     BY,
@@ -33,13 +34,15 @@ from sqlglm.files.options import ReadOptions
 from sqlglm.formula import scanner
 from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design, level_name
-from sqlglm.formula.levels import ordered
 from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Part, Term, Variable
 from sqlglm.options import Options
+from sqlglm.passes.first_pass import FirstPass
+from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Profile
 from sqlglm.passes.profiler import Profiler, need_single_rows, usable_rows
 from sqlglm.passes.rows import Rows
+from sqlglm.passes.sample import Sample, levels_of
 from sqlglm.passes.scan import Scan
 from sqlglm.progress import Monitor
 
@@ -59,7 +62,9 @@ class Dataset:
     expansions: Mapping[str, Expansion]  # of each input that is a polynomial or a spline
     warnings: tuple[str, ...]
     classes: tuple[str, ...] = ()  # of a multinomial's response
-    centres: Mapping[str, float] | None = None  # of the numbers, in a group that shares those of the whole table
+    centres: Mapping[str, float] | None = None  # of the numbers, where the whole table or a sample has fixed them
+    sample: Sample | None = None  # of blocks, with every level
+    first_pass: FirstPass | None = None  # the sums that were taken with the profile
 
     @property
     def parts(self) -> list[tuple[Part, str]]:
@@ -97,13 +102,14 @@ class Dataset:
         profiler = Profiler(RESPONSE, pushdown, batches=not (pushdown or options.is_published))
         if options.may_group:
             profiler.group(scan, lambda: wanted_by(self.formula, options), [name for name in keys if name == FOLD])
-        profile = profiler.profile(scan)
+        profile = profiler.profile(scan, job_of(self.formula, options, is_one_fit=False))
         counts = {
             name: {level: profile.levels[name].get(level, 0) for level in own} for name, own in self.levels.items()
         }
         present = {name: [level if count else None for level, count in own.items()] for name, own in counts.items()}
-        rows = usable_rows(profile, present, pushdown, profiler.batches)
-        return replace(self, profile=replace(profile, levels=counts), rows=rows, warnings=(), centres=centres)
+        rows = usable_rows(profile, present, pushdown)
+        profile = replace(profile, levels=counts)
+        return replace(self, profile=profile, rows=rows, warnings=(), centres=centres, sample=None, first_pass=None)
 
     def uncentred_design(self) -> Design:
         return build_design(self.predictors({}), self.equations)
@@ -148,10 +154,22 @@ class FormulaContext:
     interactions: tuple[tuple[str, ...], ...] = ()  # the order of the variables in each, which gives its columns' names
 
 
+Rehearse = Callable[[Dataset, Options], FirstPass | None]  # given a sample as a dataset, plans a fit's first pass
+
+
 def open_dataset(
-    engine: Engine, source: Any, request: FormulaContext, options: Options, monitor: Monitor, needs_rows: bool
+    engine: Engine,
+    source: Any,
+    request: FormulaContext,
+    options: Options,
+    monitor: Monitor,
+    needs_rows: bool,
+    rehearse: Rehearse | None = None,
 ) -> Dataset:
-    """With `needs_rows`, as for a sample or a published method, they are neither grouped nor passed through numpy."""
+    """With `needs_rows`, as for a sample or a published method, they are neither grouped nor passed through numpy.
+
+    `rehearse` is given only where the rows are opened for one fit.
+    """
     batches = not (needs_rows or options.pushdown)
     may_group = not needs_rows and options.may_group
     if options.cluster is not None:
@@ -177,13 +195,21 @@ def open_dataset(
     wanted = functools.partial(wanted_by, options=options) if may_group else None
     reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted, request.group)
     formula = reader.resolved(formula)
-    profile, inputs = reader.profile(formula), inputs_of(formula)
+    inputs, job = inputs_of(formula), job_of(formula, options, is_one_fit=rehearse is not None)
+    by_variable = {variable: name for name, variable in inputs.items()}
+
+    def on_sample(sample: Sample, plan: Plan) -> FirstPass | None:
+        rows = replace(sample.rows, plan=plan)
+        own = Dataset(formula, sample.profile, by_variable, reader.where, sample.levels, rows, {}, (), sample=sample)
+        return rehearse(own, options) if rehearse else None
+
+    profile = reader.profile(formula, job, on_sample if has_first_pass(formula, options) else None)
     for name in (*((RESPONSE, FAILURES) if len(formula.response) == 2 else ()), *multipliers):
         if profile.ranges[name][0] < 0:
             remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
             raise profile.scan.refusal(profile.scan.fields[name], "{0} < 0", "is negative", remedy)
-    levels = {name: ordered(profile.scan.fields[name].variable, found) for name, found in profile.levels.items()}
-    rows = usable_rows(profile, levels, bool(options.pushdown), batches)
+    levels = levels_of(profile)
+    rows = usable_rows(profile, levels, bool(options.pushdown))
     numbers = {variable for name, variable in inputs.items() if name not in levels}
     by_number = {each for term in formula.parts[0].terms for each in term if len(term) > 1 and numbers >= set(term)}
     expansions = {
@@ -198,8 +224,10 @@ def open_dataset(
             f"The response has {len(classes):,} classes, and the limit is {_MAX_CLASSES}. Merge the rare ones, or "
             "use cpm if they are in order."
         )
-    by_variable = {variable: name for name, variable in inputs.items()}
-    return Dataset(formula, profile, by_variable, reader.where, levels, rows, expansions, warnings, classes)
+    data = Dataset(formula, profile, by_variable, reader.where, levels, rows, expansions, warnings, classes)
+    if (first := profile.first_pass) is not None:  # whose sums are of columns about the sample's centres
+        data = replace(data, first_pass=first, centres={p.input: p.centre for p in first.design.predictors if p.centre})
+    return replace(data, sample=profile.sample)
 
 
 def _file_use(request: FormulaContext, options: Options) -> FileUse:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Expr, column, lift, lookup, maximum, minimum, where
+from sqlglm.algebra import ONE, Expr, column, indicator, lift, lookup, maximum, minimum, where
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.families.exponential import Binomial
 from sqlglm.passes.rows import Rows
+from sqlglm.passes.sample import drawn_sample
 
 _LEAST, _MOST = 20_000, 1_000_000  # rows. A smaller pilot saves no time, and a larger one saves no pass.
 _ONE_IN, _ONE_IN_IF_WIDE = 80, 25  # the pilot's own passes then cost a fraction of one over the table
 _AMPLE, _SCANT = 1_200, 100  # rows for each column: the curvature is then off by about 6%, or by 20%
 _WORTH_DRAWING = 5  # times the pilot's size that the table must have
 _LEVEL_ROWS = (30, 300)  # the least and the most that are sought of a rare level
+_EVENTS_A_COLUMN = 20  # under which a pilot tells little of the curvature
 _RARE_SHARE = 0.25  # of the pilot, that rare levels may add, and rare events too
 _RARE_EVENTS = 0.1  # of the rows
 
@@ -28,6 +30,23 @@ def pilot_size(data: Dataset, columns: int) -> int | None:
     rows = data.profile.size if data.scan.engine.can_keep and data.rows.n_cells is None else 0
     size = max(_LEAST, min(rows // _ONE_IN, _MOST), min(_AMPLE * columns, rows // _ONE_IN_IF_WIDE), _SCANT * columns)
     return size if rows > _WORTH_DRAWING * size else None
+
+
+def block_pilot(data: Dataset, response: Response, columns: int, size: float) -> tuple[Rows, Expr] | None:
+    """Return the sample of blocks and each row's weight in a table of this size; None unless it can serve as a pilot.
+
+    It cannot if it has few rows of some level or few events, which only `draw_pilot` can seek out.
+    """
+    if (sample := data.sample) is None or sample.profile.size < _SCANT * columns:
+        return None
+    if any(min(counts.values()) < _LEVEL_ROWS[0] for counts in sample.profile.levels.values()):
+        return None
+    if response.family.means[0] == 0 and response.family.allows_zero and not data.classes:
+        events = sample.rows.sums({"events": indicator(~response.y.equals(0))}, "")["events"]
+        events = min(events, sample.profile.size - events) if response.event else events
+        if events < _EVENTS_A_COLUMN * columns:
+            return None
+    return sample.rows, lift(size / sample.profile.size)
 
 
 def draw_pilot(
@@ -46,7 +65,7 @@ def draw_pilot(
     chance = rare_chance(data, response, size, chance)
     rows, draw = data.rows.with_uniform(seed, "pilot")
     extra = {"sampling_weight": 1 / minimum(chance, 1)} if chance.args else {}
-    sample = rows.where(draw < chance).sample(extra, "drawing the pilot", list(data.scan.fields))
+    sample = drawn_sample(rows, draw < chance, extra, data.scan)
     return sample, column("sampling_weight") if extra else ONE / chance
 
 

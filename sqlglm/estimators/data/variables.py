@@ -17,8 +17,9 @@ from sqlglm.formula.levels import ordered
 from sqlglm.formula.terms import Formula, Names, Variable
 from sqlglm.options import Options
 from sqlglm.passes.order.quantiles import Column
+from sqlglm.passes.plan import Job
 from sqlglm.passes.profile import Profile
-from sqlglm.passes.profiler import Profiler, any_row, scan_source, usable_rows
+from sqlglm.passes.profiler import PlannedProfile, Profiler, Rehearsal, any_row, scan_source, usable_rows
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.summation import Wanted
@@ -124,18 +125,19 @@ class VariableReader:
 
     def _numbers(self, variable: Variable) -> Column:
         profile = self._profile({**self.multipliers, "x": variable}, {}, self.required)
-        return profiled_column(profile, usable_rows(profile, {}, self.pushdown, self.profiler.batches), "x")
+        return profiled_column(profile, usable_rows(profile, {}, self.pushdown), "x")
 
     def _levels(self, variable: Variable) -> tuple[Level, ...]:
         return ordered(variable, self._profile(self.multipliers, {"x": variable}, self.required).levels["x"])
 
-    def profile(self, formula: Formula) -> Profile:
-        """The profile of a resolved formula's variables."""
+    def profile(self, formula: Formula, job: Job, rehearse: Rehearsal | None) -> PlannedProfile:
+        """The profile of a resolved formula's variables, with the plan for its rows."""
         scan = self._scan(*self._fields(formula), self.keys)
         with self._explaining():
             if self.wanted is not None:
                 self.profiler.group(scan, functools.partial(self.wanted, formula), _labels(scan))
-            return self.profiler.profile(scan, [name for name in scan.keys if name.startswith((*SCORED_KEYS, CLUSTER))])
+            labels = [name for name in scan.keys if name.startswith((*SCORED_KEYS, CLUSTER))]
+            return self.profiler.profile(scan, job, labels, rehearse)
 
     def _fields(self, formula: Formula) -> tuple[Inputs, Inputs]:
         """The variables that must be numbers, and those that may be factors."""
@@ -161,10 +163,10 @@ class VariableReader:
         with self._explaining():
             return scan_source(self.engine, self.table, open_one, self.table.time_zone)
 
-    def _profile(self, numbers: Inputs, either: Inputs, keys: Inputs) -> Profile:
+    def _profile(self, numbers: Inputs, either: Inputs, keys: Inputs) -> PlannedProfile:
         scan = self._scan(numbers, either, keys)
         with self._explaining():
-            return self.profiler.profile(scan, labels=None)
+            return self.profiler.profile(scan)
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

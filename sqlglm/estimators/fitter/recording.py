@@ -19,6 +19,7 @@ from sqlglm.estimators.fitter.sandwich import Errors, errors_of
 from sqlglm.formula.change import Change
 from sqlglm.notes import NO_VARIANCE
 from sqlglm.options import Options
+from sqlglm.passes import sweep
 from sqlglm.record import HISTORY, Record
 from sqlglm.solvers.newton import Ending
 
@@ -87,12 +88,15 @@ def diagnosed(setup: Setup, fit: Fit, errors: Errors) -> Diagnosis:
 
 
 def with_route(record: Record, data: Dataset) -> Record:
-    """The record, with how the rows were read and how often."""
-    cells, route = data.rows.n_cells, data.rows.route
-    if cells is not None:
-        route = f"{counted(cells, 'exact representative')} for {counted(data.profile.size)}, by GROUP BY"
-    figures = {**record.figures, "passes": data.scan.monitor.passes}
-    return replace(record, figures=figures, remarks=(*record.remarks, f"Route: {route}."))
+    """The record, with how the rows were read, why, and how often."""
+    plan, monitor = data.rows.plan, data.scan.monitor
+    route = f"batches by {sweep.name()}" if plan.in_batches else "SQL"
+    if (cells := data.rows.n_cells) is not None:
+        rest = f", and {route} for the sums that those cannot give" if monitor.batch_passes else ""
+        route = f"{counted(cells, 'exact representative')} for {counted(data.profile.size)}, by GROUP BY{rest}"
+    route += f", after a pilot of {counted(monitor.sampled_rows)} in numpy" if monitor.sampled_rows else ""
+    figures, remarks = {**record.figures, "passes": monitor.passes}, (*record.remarks, f"Route: {route}.", plan.reason)
+    return replace(record, figures=figures, remarks=remarks, route=plan.route.value, route_reason=plan.reason)
 
 
 def criteria(log_likelihood: float | None, parameters: float, n_obs: float) -> dict[str, Any]:

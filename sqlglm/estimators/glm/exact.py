@@ -40,6 +40,9 @@ _EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which i
 class ScorePasses(Protocol):
     """Passes that near the maximum more cheaply than Newton's do. RASMR's are in representatives/corrected.py."""
 
+    def known_start(self, likelihood: FamilyLikelihood) -> Array | None:
+        """The pilot's estimate, if a first pass at it has been taken already; otherwise None."""
+
     def approach(self, newton: Newton, pilot: FamilyLikelihood, start: Array, expected: float) -> Point | None:
         """The exact sums near the maximum, from a start that should be `expected` standard errors away from it."""
 
@@ -61,9 +64,13 @@ def piloted_fit(
         noise = math.sqrt(
             (newton.likelihood.rows.size or 1) / (pilot.rows.size or 1)
         )  # of one estimate, in standard errors
-        if (estimate := _pilot_estimate(pilot, first, seen, noise * math.sqrt(seen.sum()))) is None:
-            return None
-        estimate, infinite = (estimate, ()) if has_aliased else _push_separated(newton.likelihood.rows, pilot, estimate)
+        assert isinstance(newton.likelihood, FamilyLikelihood)
+        infinite: tuple[int, ...] = ()
+        if (estimate := passes.known_start(newton.likelihood) if passes else None) is None:
+            if (estimate := pilot_estimate(pilot, first, seen, noise * math.sqrt(seen.sum()))) is None:
+                return None
+            if not has_aliased:
+                estimate, infinite = _push_separated(newton.likelihood.rows, pilot, estimate)
         newton.likelihood, expected = replace(newton.likelihood, infinite=infinite), noise * math.sqrt(len(seen))
         start = (
             passes.approach(newton, pilot, estimate, expected) if passes and seen.all() else newton.evaluate(estimate)
@@ -74,7 +81,7 @@ def piloted_fit(
     return newton.finished(ascent) if ascent.ending is Ending.CONVERGED else newton.maximise(ascent.point)
 
 
-def _pilot_estimate(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise: float) -> Array | None:
+def pilot_estimate(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise: float) -> Array | None:
     """The pilot's maximum, roughly. Stopping early leaves a level with no events at a sensible start."""
     pilot = replace(pilot, design=pilot.design.keeping(seen))
     objective = functools.partial(pilot.evaluate, inference=False)
@@ -102,24 +109,23 @@ def _push_separated(rows: Rows, pilot: FamilyLikelihood, estimate: Array) -> tup
 
     Newton's method would take thirty passes to get it there. Returns the positions of those coefficients too.
     """
+    if not levels_at_edges(pilot, pilot.rows).any():
+        return estimate, ()
+    separated, link = levels_at_edges(pilot, rows), pilot.family.link
+    pushes = [link.linear(mean) - link.linear(0.5) for mean in (_EDGE, 1 - _EDGE)[: len(separated)]]
+    return estimate + np.array(pushes) @ separated, tuple(np.flatnonzero(separated.any(axis=0)).tolist())
+
+
+def levels_at_edges(pilot: FamilyLikelihood, rows: Rows) -> Array:
+    """Return whether each column is a level whose every response is 0; and, for a binomial, a second row for 1."""
     family, design = pilot.family, pilot.design
     has_edge = isinstance(family, ExponentialFamily) and math.isfinite(family.means[0])
     levels = replace(design, blocks=tuple(b for b in design.blocks if len(b.factors) == 1 and not b.numerics))
     if not (has_edge and pilot.tolerance.unitless and levels.blocks):
-        return estimate, ()
-    edges = {0: _EDGE, 1: 1 - _EDGE} if isinstance(family, Binomial) else {0: _EDGE}
+        return np.zeros((0, design.size), bool)
     is_level = np.isin(np.arange(design.size), [place for block in levels.blocks for place in block.columns])
-    request = Request(vectors=[[indicator(~pilot.y.equals(edge))] for edge in edges])
-
-    def at_edges(rows: Rows) -> Array:
-        """For each edge and column, whether it is a level whose every response is at that edge."""
-        return (np.array(moments(rows, levels, request, "looking for separation").vectors)[:, 0] == 0) & is_level
-
-    if not at_edges(pilot.rows).any():
-        return estimate, ()
-    separated = at_edges(rows)
-    pushes = [family.link.linear(mean) - family.link.linear(0.5) for mean in edges.values()]
-    return estimate + np.array(pushes) @ separated, tuple(np.flatnonzero(separated.any(axis=0)).tolist())
+    request = Request(vectors=[[indicator(~pilot.y.equals(edge))] for edge in range(1 + isinstance(family, Binomial))])
+    return (np.array(moments(rows, levels, request, "looking for separation").vectors)[:, 0] == 0) & is_level
 
 
 def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Ascent:

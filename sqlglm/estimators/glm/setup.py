@@ -14,7 +14,7 @@ from sqlglm.algebra import ONE, ZERO, Array, Expr, lift, where
 from sqlglm.errors import SqlglmError, Unfittable, counted
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis, independent_basis, set_apart
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
+from sqlglm.estimators.data.pilot import block_pilot, draw_pilot, pilot_size
 from sqlglm.estimators.data.response import Response, response_sums
 from sqlglm.estimators.data.specification import specify
 from sqlglm.estimators.fitter.diagnosis import alpha_limit
@@ -96,6 +96,10 @@ class FamilySetup(Setup):
             fit := piloted_fit(newton, self.pilot, self.first, start, passes, bool(self.basis.aliased.any()))
         ):
             return fit
+        if self.data.sample and self.shared.sample is self.data.sample.rows:  # its blocks are unlike the whole table
+            sample, weight = _drawn(self.data, self.response, likelihood.design.size, 0)
+            shared, data = replace(self.shared, sample=sample, sampling_weight=weight), replace(self.data, sample=None)
+            return replace(self, data=data, shared=shared, first_found=None).maximum(iterations, guess, passes)
         newton.likelihood = likelihood
         newton.final_pass = None if passes is None else functools.partial(passes.exact_pass, likelihood)
         return newton.maximise(start or self.first_step().valid_start(newton.evaluate, likelihood.family))
@@ -294,9 +298,13 @@ def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equ
 
 def shared_by(data: Dataset, response: Response, options: Options, columns: int | None) -> Shared:
     """With a pilot for a model of so many columns, if that is given and the table is large."""
+    blocks = None if columns is None else block_pilot(data, response, columns, data.profile.size)
+    return Shared(*(blocks or _drawn(data, response, columns, options.seed)), *response_constants(data, response))
+
+
+def _drawn(data: Dataset, response: Response, columns: int | None, seed: int | None) -> tuple[Rows | None, Expr]:
     size = None if columns is None else pilot_size(data, columns)
-    rows, sampling_weight = (None, ONE) if size is None else draw_pilot(data, response, size, options.seed or 0)
-    return Shared(rows, sampling_weight, *response_constants(data, response))
+    return (None, ONE) if size is None else draw_pilot(data, response, size, seed or 0)
 
 
 def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -> FamilySetup:

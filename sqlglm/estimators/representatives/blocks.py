@@ -144,16 +144,22 @@ def block_request(
 
 def block_pass(likelihood: FamilyLikelihood, coefficients: Array, key: Expr, groups: int, **sums: bool) -> BlockPass:
     """The representatives, from one pass. `sums` are the flags of `block_request`."""
-    family, request = likelihood.exponential, block_request(likelihood, coefficients, key, groups, **sums)
+    request = block_request(likelihood, coefficients, key, groups, **sums)
     found = moments(likelihood.rows, likelihood.design, request, "score-matching representatives")
+    return blocks_of(likelihood, coefficients, found)
+
+
+def blocks_of(likelihood: FamilyLikelihood, coefficients: Array, found: Moments) -> BlockPass:
+    """Return the representatives that the answer to a `block_request` gives."""
+    family = likelihood.exponential
     n, root, response = found.totals["n"], found.totals["root"], _response(family, found.totals)
     x = matched_predictors(family, n, response, root, np.column_stack([found.vectors[0], found.totals["residual"]]))
     return BlockPass(
         coefficients=coefficients,
         blocks=Blocks(found.groups // SPLITS, n, response, root, x[:, :-1], x[:, -1], np.full(len(n), np.nan)),
-        means=mean_blocks(found.groups // SPLITS, found) if sums.get("means") else None,
+        means=mean_blocks(found.groups // SPLITS, found) if len(found.vectors) > 1 else None,
         sums=found,
-        exact=likelihood.point_of(coefficients, dense_sums(found)) if sums.get("exact") else None,
+        exact=likelihood.point_of(coefficients, dense_sums(found)) if found.matrices else None,
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import Array, Expr, columns_of, exp, log, roughly
+from sqlglm.algebra import Array, columns_of, exp, log, roughly
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import Fit, Step
 from sqlglm.estimators.glm.exact import MISLED, can_extrapolate
@@ -18,17 +18,19 @@ from sqlglm.estimators.representatives.blocks import (
     BlockPass,
     Blocks,
     RepresentedFit,
-    block_pass,
     block_request,
+    blocks_of,
     corrected_step,
     split_key,
 )
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.passes.cells.rows import each_cell
-from sqlglm.passes.moments import cost
+from sqlglm.passes.first_pass import FirstPass
+from sqlglm.passes.moments import cost, moments
+from sqlglm.passes.request import Request
 from sqlglm.solvers.newton import Point
 
-_FIRST_RATE = 1.3  # times the relative error of the pilot's curvature: about the share that the first pass leaves
+FIRST_RATE = 1.3  # times the relative error of the pilot's curvature: about the share that the first pass leaves
 _SLOW_RATE = 0.3  # passes that each leave more of the distance than this are slower than Newton's
 _MOST_SHOWN = 1_000  # exact representatives that a model keeps, so that a saved one stays small
 _WORTH_PASSES = 2  # score passes that one pass with the information saves
@@ -79,19 +81,39 @@ class RasmrPasses:
     """The ScorePasses of the exact fit."""
 
     partition: Partition | None
+    ahead: FirstPass | None = None  # the first pass, where the scan that took the profile has taken it too
     latest: BlockPass | None = None
 
-    def run(self, likelihood: FamilyLikelihood, coefficients: Array, exact: bool = False) -> BlockPass:
+    def request(self, likelihood: FamilyLikelihood, coefficients: Array, exact: bool) -> Request:
+        """Return what one pass sums. With `exact`, that includes the information."""
+        key = split_key(likelihood, self.partition, likelihood.etas(coefficients)[0], [0.0], signed=True)
         groups = SPLITS * (self.partition.size if self.partition else 1)
-        found = block_pass(likelihood, coefficients, self._key(likelihood, coefficients), groups, exact=exact)
+        return block_request(likelihood, coefficients, key, groups, exact=exact)
+
+    def run(self, likelihood: FamilyLikelihood, coefficients: Array, exact: bool = False) -> BlockPass:
+        request, ahead, self.ahead = self.request(likelihood, coefficients, exact), self.ahead, None
+        sums = ahead.sums if ahead and ahead.answers(likelihood.design, request) else None
+        sums = sums or moments(likelihood.rows, likelihood.design, request, "score-matching representatives")
+        found = blocks_of(likelihood, coefficients, sums)
         self.latest = found if found.valid else self.latest
         return found
 
+    def known_start(self, likelihood: FamilyLikelihood) -> Array | None:
+        ahead, self.ahead = self.ahead, None
+        if ahead is None or len(ahead.coefficients) != likelihood.design.size:
+            return None
+        request = self.request(likelihood, ahead.coefficients, exact=bool(ahead.request.matrices))
+        if not ahead.answers(likelihood.design, request):
+            return None
+        self.ahead = ahead
+        return ahead.coefficients
+
     def first_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         """A linear model's only pass, which builds its representatives too."""
-        return (
-            None if self.partition or likelihood.rows.n_cells else self.run(likelihood, coefficients, exact=True).exact
-        )
+        if self.partition or likelihood.rows.n_cells:
+            return None
+        known = self.known_start(likelihood)
+        return self.run(likelihood, coefficients if known is None else known, exact=True).exact
 
     def exact_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         suits = self.partition is None and likelihood.tolerance.unitless and likelihood.rows.engine.has_udfs
@@ -101,12 +123,12 @@ class RasmrPasses:
         """RASMR passes for as long as they pay, and then one that sums the information."""
         likelihood, coefficients = newton.likelihood, start
         assert isinstance(likelihood, FamilyLikelihood)
-        if self.partition is None and self._information_is_cheap(likelihood, start):
+        if self.ahead.request.matrices if self.ahead else self.information_is_cheap(likelihood, start):
             exact = self.run(likelihood, start, exact=True).exact
             return None if exact is None else newton.note("rasmr", exact)
         guide, last = pilot.evaluate(start, inference=False), None
         # The share of the distance that a pass leaves.
-        rate = _FIRST_RATE * expected / math.sqrt(likelihood.rows.size or 1)
+        rate = FIRST_RATE * expected / math.sqrt(likelihood.rows.size or 1)
         while guide.valid and newton.iterations_left > 1:
             found = self.run(likelihood, coefficients)
             score = found.scores.sum(axis=0) if found.valid else guide.score
@@ -126,13 +148,12 @@ class RasmrPasses:
             last = point
         return newton.evaluate(coefficients)
 
-    def _key(self, likelihood: FamilyLikelihood, coefficients: Array) -> Expr:
-        return split_key(likelihood, self.partition, likelihood.etas(coefficients)[0], [0.0], signed=True)
-
-    def _information_is_cheap(self, likelihood: FamilyLikelihood, coefficients: Array) -> bool:
-        key = self._key(likelihood, coefficients)
+    def information_is_cheap(self, likelihood: FamilyLikelihood, coefficients: Array) -> bool:
+        """Whether a pass that sums the information too costs less than the passes that it saves."""
+        if self.partition is not None:
+            return False
         with_it, without = (
-            cost(likelihood.rows, likelihood.design, block_request(likelihood, coefficients, key, SPLITS, exact=exact))
+            cost(likelihood.rows.plan, likelihood.design, self.request(likelihood, coefficients, exact))
             for exact in (True, False)
         )
         return with_it < _WORTH_PASSES * without

@@ -24,6 +24,11 @@ class KeyedTotals:
         self._coder, self._totals = Coder(), {name: np.zeros(0) for name in aggregates}
         self._type: type = np.int64
 
+    @property
+    def size(self) -> int:
+        """The number of keys so far."""
+        return self._coder.size
+
     def add(self, batch: tuple[int, Sequence[Any]]) -> None:
         """A batch's count of rows; and its keys, followed by the argument of each aggregate."""
         rows, (keys, *arguments) = batch

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -11,11 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, columns_of, lookup, place_among, walk
-from sqlglm.engines.base import Resources
-from sqlglm.errors import counted
+from sqlglm.engines.base import Engine, Resources
 from sqlglm.formula.design import NO_COLUMNS, Design
-from sqlglm.passes import sweep
-from sqlglm.passes.batches.cost import batch_cost
 from sqlglm.passes.batches.fetching import Batch, Fetch, batch_length, row_bytes, sliced
 from sqlglm.passes.batches.kernel import Kernel
 from sqlglm.passes.batches.keyed import KeyedTotals
@@ -23,20 +19,15 @@ from sqlglm.passes.batches.pieces import by_pieces
 from sqlglm.passes.batches.program import BatchProgram, widened
 from sqlglm.passes.batches.workers import in_order
 from sqlglm.passes.codes import Input, recoder
-from sqlglm.passes.group_by.plan import cheapest_groupings, has_few_groups
+from sqlglm.passes.plan import MEMORY_SHARE, SMALL_TABLE, Route, most_kept_bytes
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.passes.rows import UNIFORM, Rows, changed_source
 from sqlglm.passes.sweep.coder import Coder
 from sqlglm.progress import Monitor
 
-SMALL_TABLE = 100_000  # rows up to which one fetch costs less than planning a query for each pass
-_MAX_KEPT_BYTES = 512_000_000  # of fetched rows, in all, for the length of a fit
-_MEMORY_SHARE = 0.25  # of DuckDB's memory_limit, for the rows kept; and as much again for the batches in hand
 _BYTES_A_THREAD = 32_000_000  # a batch, with the values that are computed from it
 MAX_GROUP_SUMS = 8_000_000  # groups times columns
 _PILOT_SHARE = 0.04  # about the share of the rows that a pilot has
-_CLEARLY = 1.25  # how many times faster the batches must be
-_MAX_SPEED_UP = 8  # one thread hands the rows over, so more cores than this help SQL alone
 
 
 @dataclass(frozen=True)
@@ -140,21 +131,20 @@ class FetchedRows(NumpyRows):
 
 def fetched_rows(like: Rows, columns: Mapping[str, Array], factors: Collection[str]) -> FetchedRows:
     typed = {name: values.astype(np.int32 if name in factors else float) for name, values in columns.items()}
-    return _fetched(like, sliced(typed), threads=1)
+    return replace(rows_in_memory(like.engine, sliced(typed), threads=1), monitor=like.monitor)
 
 
-def _fetched(like: Rows, batches: Sequence[Batch], threads: int) -> FetchedRows:
+def rows_in_memory(engine: Engine, batches: Sequence[Batch], threads: int) -> FetchedRows:
+    """Return these batches as rows. Passes over them are not counted."""
     size = sum(batch.rows for batch in batches)
-    return FetchedRows(like.engine, like.monitor, "", (), {}, {}, size, threads=threads, batches=batches)
+    return FetchedRows(engine, Monitor(), "", (), {}, {}, size, threads=threads, batches=batches)
 
 
 @dataclass
 class _Account:
-    """What one fit may still fetch, and what it has done."""
+    """The memory that one fit may still fill with rows."""
 
     spare_bytes: float
-    routes: Counter[str] = field(default_factory=Counter)
-    pilot_rows: int = 0
 
 
 @dataclass(frozen=True)
@@ -184,7 +174,7 @@ class _Copy:
 
 @dataclass(frozen=True)
 class BatchRows(NumpyRows):
-    """A table's rows. Each pass takes the route that costs less."""
+    """A table's rows, under a plan that takes the model's sums in batches."""
 
     whole_size: int = 0  # before any filter
     model_inputs: Sequence[str] = ()  # which most passes read
@@ -195,28 +185,13 @@ class BatchRows(NumpyRows):
     def is_small(self) -> bool:
         return self.whole_size <= SMALL_TABLE and self._can_keep(self.model_inputs)
 
-    @property
-    def route(self) -> str:
-        in_sql, in_batches = self.account.routes["sql"], self.account.routes["batches"]
-        route = f"batches by {sweep.name()}" if in_batches else "SQL"
-        if in_sql and in_batches:
-            route = f"SQL for {in_sql} of the model's {in_sql + in_batches} sets of sums, and {route} for the rest"
-        pilot = f", after a pilot of {counted(self.account.pilot_rows)} in numpy" if self.account.pilot_rows else ""
-        return route + pilot
-
     def prefers_batches(self, design: Design, request: Request) -> bool:
+        """Sums that would not fit in memory stay in SQL. So do plain totals, where the table would be read for them."""
         if self.numpy_only:
             return True
         if request.counted and request.groups * (design.size + 1) > MAX_GROUP_SUMS:  # else every group is wanted
             return False
-        if self.is_small:
-            return True
-        if request.root and has_few_groups(design, request.groups):
-            return False
-        if self.holds(columns_of([*request.expressions, *design.inputs])):
-            return True  # so that the table is not read again
-        in_sql = sum(grouping.cost for grouping in cheapest_groupings(design, request))
-        return _CLEARLY * batch_cost(design, request) * max(self.threads / _MAX_SPEED_UP, 1) < in_sql
+        return bool(design.blocks) or self.is_small or self.holds(columns_of(request.expressions))
 
     def each_batch(
         self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None], activity: str
@@ -241,7 +216,7 @@ class BatchRows(NumpyRows):
             return super().first(count)
         stride = max(self.whole_size // count, 1)
         pieces = [batch.only(np.arange(0, batch.rows, stride)) for batch in self.copy.batches]
-        return replace(_fetched(self, _joined(pieces), 1), monitor=Monitor())
+        return rows_in_memory(self.engine, _joined(pieces), 1)
 
     def keep_numbers(self, name: str, key: KeptKey, numbers: Array) -> None:
         """Add this input to the rows that are kept. It is the entry of `numbers` for the code of the row's label."""
@@ -256,7 +231,7 @@ class BatchRows(NumpyRows):
 
     def announce_batches(self, activity: str) -> None:
         self.monitor.announce(activity)
-        self.account.routes["batches"] += 1
+        self.monitor.batch_passes += 1
 
     def sample(self, extra: Mapping[str, Expr], activity: str, names: Sequence[str]) -> Rows:
         """Fetched, unless it turns out too large."""
@@ -267,9 +242,9 @@ class BatchRows(NumpyRows):
             batches: list[Batch] | None = self._sample_of_copy(self.filter, extra, names, draws)
         elif (batches := self._fetched_sample(extra, activity, names, each_row)) is None:
             return super().sample(extra, activity, names)
-        sample = replace(_fetched(self, batches or [], self.threads), monitor=Monitor())
-        self.account.pilot_rows = sample.size or 0
-        self.account.spare_bytes -= self.account.pilot_rows * each_row
+        sample = rows_in_memory(self.engine, batches or [], self.threads)
+        self.monitor.sampled_rows += sample.size or 0
+        self.account.spare_bytes -= (sample.size or 0) * each_row
         return sample
 
     def _sample_of_copy(
@@ -310,14 +285,18 @@ class BatchRows(NumpyRows):
         if size is None:
             return rows
         # These last only as long as their scope, so they get no share of the bytes that may be kept.
-        return _as_batch_rows(rows, self.threads, (), replace(self.account, spare_bytes=0))
+        return _as_batch_rows(rows, self.threads, (), _Account(0))
 
     def _has_copy(self, names: Sequence[str]) -> bool:
         return bool(self.copy.batches) and all(self.copy.inputs.get(name) == self.inputs[name] for name in names)
 
     def _can_keep(self, names: Sequence[str]) -> bool:
         room = self.account.spare_bytes + self.copy.size_bytes
-        return bool(names) and self.whole_size * row_bytes(self, names) <= room
+        return (
+            bool(names)
+            and self.plan.row_route is not Route.STREAMED
+            and self.whole_size * row_bytes(self, names) <= room
+        )
 
     def _make_copy(self, names: Sequence[str]) -> bool:
         if not self._can_keep(names):
@@ -357,12 +336,8 @@ def _joined(pieces: Sequence[Batch]) -> list[Batch]:
     return sliced({name: np.concatenate([piece.columns[name] for piece in pieces]) for name in pieces[0].columns})
 
 
-def most_kept_bytes(resources: Resources) -> float:
-    return min(_MAX_KEPT_BYTES, _MEMORY_SHARE * resources.memory)
-
-
 def batch_threads(resources: Resources) -> int:
-    return max(min(resources.threads, int(_MEMORY_SHARE * resources.memory / _BYTES_A_THREAD)), 1)
+    return max(min(resources.threads, int(MEMORY_SHARE * resources.memory / _BYTES_A_THREAD)), 1)
 
 
 def with_batches(

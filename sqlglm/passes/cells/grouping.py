@@ -37,6 +37,7 @@ class Grouping:
     presence: Mapping[str, str]  # for each other variable's text, SQL that is NULL where the variable is missing
     conditions: tuple[str, ...]  # that the rows met
     is_early: bool  # whether some variable was not yet resolved, and so the sample had rows that the fit may drop
+    has_every_input: bool = True  # if not, the table has only the ranges of the numeric predictors
 
     def scan_of(self, scan: Scan) -> Scan | None:
         """The same scan, over the cells; None if they lack something that it reads.
@@ -95,10 +96,6 @@ def _columns_read(scan: Scan, field: Field) -> list[str]:
     return Names(scan.table.columns).mentioned(field.variable.text)
 
 
-def _value(field: Field) -> str:
-    return field.sql if field.listed is None else f"CASE WHEN {field.listed} THEN {field.sql} END"
-
-
 class Grouper:
     """Plans and runs the GROUP BY of one scan. `labels` are the keys whose values are needed, and not just checked.
 
@@ -116,7 +113,7 @@ class Grouper:
     def plan(self, size: int | None, whole: int | None, least_rows: int) -> Plan | None:
         if len(self.fields) + len(self.columns) > _MOST_KEYS or not self._can_group():
             return None
-        values = {name: _value(field) for name, field in self.fields.items()}
+        values = {name: field.value for name, field in self.fields.items()}
         keys = {name: sql for name, sql in values.items() if name not in self.summable}
         keys |= {f"column{place}": self._stored(name) for place, name in enumerate(self.columns)}
         others = {f"of_{name}": self._stored(own) for name in values if (own := self._only_column(name))}
@@ -170,7 +167,7 @@ class Grouper:
             elif set(_columns_read(scan, field)) <= columns.keys():
                 continue
             elif name in self.fields:
-                keys[alias], computed[field.sql, field.listed] = _value(field), alias
+                keys[alias], computed[field.sql, field.listed] = field.value, alias
                 presence[field.variable.text] = alias if field.factor else dialect.nan_as_null(alias)
             else:
                 keys[alias], presence[field.variable.text] = field.present, f"CASE WHEN {alias} THEN 1 END"

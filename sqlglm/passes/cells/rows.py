@@ -7,17 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from sqlglm.algebra import ONE, Array, Expr, column, columns_of
 from sqlglm.engines.base import Resources
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.design import Design, Level
 from sqlglm.passes.batches.fetching import Batch
-from sqlglm.passes.batches.rows import BatchRows, KeptRows, NumpyRows, with_batches
+from sqlglm.passes.batches.rows import KeptRows, NumpyRows, with_batches
 from sqlglm.passes.cells.grouping import Grouping, number_field
 from sqlglm.passes.cells.survey import FEW_CELLS
 from sqlglm.passes.codes import Input
 from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
+from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Tally, tally_rows
 from sqlglm.passes.rows import ROW_ID, Cells, Rows, coded_rows, complete_rows
 from sqlglm.passes.scan import Scan
@@ -42,14 +44,14 @@ class ProfiledCells:
     fetched: Fetched | None = None
 
 
-def tally_cells(scan: Scan, grouping: Grouping, pushdown: bool) -> tuple[Tally, ProfiledCells] | None:
+def tally_cells(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tally, ProfiledCells] | None:
     """The profile's figures, from the cells alone. None if they can be neither fetched nor stored."""
     own = grouping.scan_of(scan)
     if own is None:
         return None
     highs = {name: high_of(name).value for name in grouping.summed(scan)}
     both = replace(own, fields={**own.fields, **{high: number_field(high) for high in highs.values()}})
-    table = _fetch(both, grouping, is_local=scan.engine.resources is not None and not pushdown)
+    table = _fetch(both, grouping, plan)
     found = tally_of(both, table, "", list(grouping.summation.aggregates)) if table else None
     if found is None and not grouping.is_stored:
         return None
@@ -61,12 +63,12 @@ def tally_cells(scan: Scan, grouping: Grouping, pushdown: bool) -> tuple[Tally, 
     return replace(tally, ranges=ranges, causes=causes, response_sum=None), grouped
 
 
-def _fetch(scan: Scan, grouping: Grouping, is_local: bool) -> pa.Table | None:
+def _fetch(scan: Scan, grouping: Grouping, plan: Plan) -> pa.Table | None:
     """All the cells, or none: the database itself checks that they may leave."""
     items = {**fetched_items(scan), **named(grouping.summation.aggregates)}
     window = "" if grouping.is_stored else " OVER ()"
     may_leave = f"COUNT(*){window} <= {FEW_CELLS}"
-    if not is_local:
+    if not plan.in_batches:
         is_usable = " AND ".join(f"({each})" for each in scan.complete().conditions) or "TRUE"
         may_leave += f" AND {ROWS_TO_LEAVE} * COUNT(*){window} <= SUM({COUNT}){window}"
         may_leave += f" AND SUM(CASE WHEN {is_usable} THEN -1 ELSE 1 END){window} <= {_DROPPED_CELLS}"
@@ -76,7 +78,7 @@ def _fetch(scan: Scan, grouping: Grouping, is_local: bool) -> pa.Table | None:
         query = select(
             items, select({**ALL, "sqlglm_may_leave": f"({may_leave})"}, scan.table.sql), ["sqlglm_may_leave"]
         )
-    if is_local:  # in one order, so that the digits of a fit are the same on any number of threads
+    if plan.is_local:  # in one order, so that the digits of a fit are the same on any number of threads
         query = query.order_by("ALL", dialect="duckdb", copy=False)
     try:
         return scan.run(query)
@@ -100,8 +102,8 @@ def with_cells(
     own = replace(own, fields={**own.fields, **held}, conditions=grouped.conditions)
     cells = replace(coded_rows(own, levels, grouped.count, hashes), pushdown=rows.pushdown)
     kept = fetched.coded(levels) if fetched else None
-    cells = _in_numpy(cells, rows, list(own.fields), kept) if isinstance(rows, BatchRows) or kept else cells
-    return _if_precise(rows, Cells(cells, grouping.summation, grouping.is_stored))
+    cells = _in_numpy(cells, rows, list(own.fields), kept) if kept or _may_stream(cells, rows) else cells
+    return _if_precise(rows, Cells(cells, grouping.summation, grouping.is_stored, grouping.has_every_input))
 
 
 def _keys_and_sums(scan: Scan, grouping: Grouping) -> Scan:
@@ -110,6 +112,11 @@ def _keys_and_sums(scan: Scan, grouping: Grouping) -> Scan:
     assert own is not None
     fields = {name: field for name, field in own.fields.items() if name not in grouping.summation.inputs}
     return replace(own, fields=fields, keys={name: own.keys[name] for name in grouping.labels(scan)})
+
+
+def _may_stream(cells: Rows, rows: Rows) -> bool:
+    """Whether any number of cells may come into this process: if their rows may, or if those are many times more."""
+    return rows.plan.in_batches or (rows.plan.is_local and ROWS_TO_LEAVE * (cells.size or 0) <= (rows.size or 0))
 
 
 def _in_numpy(cells: Rows, rows: Rows, names: Sequence[str], kept: KeptRows | None) -> Rows:
@@ -153,12 +160,13 @@ def _counted(cells: Rows, rows: Rows, least_rows: int) -> Rows | None:
     return replace(cells, size=int(found["cells"][0]))
 
 
-def with_totals(rows: Rows, summation: Summation, totals: Mapping[str, float]) -> Rows:
-    """The rows with one cell for them all, from the profile's sums of the response and the weights."""
-    inputs = {alias: Input(alias, alias) for alias in totals}
-    cell = Rows(rows.engine, Monitor(), "", (), {}, inputs, 1)
-    kept = KeptRows([Batch(1, {alias: np.array([float(value)]) for alias, value in totals.items()})])
-    return _if_precise(rows, Cells(with_batches(cell, _FETCHED, list(inputs), kept), summation, has_every_input=False))
+def with_totals(rows: Rows, summation: Summation, totals: Mapping[str, ArrayLike]) -> Rows:
+    """Return the rows with the profile's sums of the response and the weights, as one cell or one for each response."""
+    columns = {alias: np.atleast_1d(np.asarray(values, float)) for alias, values in totals.items()}
+    inputs, size = {alias: Input(alias, alias) for alias in totals}, len(columns[COUNT])
+    cells = Rows(rows.engine, Monitor(), "", (), {}, inputs, size)
+    cells = with_batches(cells, _FETCHED, list(inputs), KeptRows([Batch(size, columns)]))
+    return _if_precise(rows, Cells(cells, summation, has_every_input=False))
 
 
 def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
@@ -178,7 +186,7 @@ def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
     if cells is None:
         return rows
     may_leave = (cells.size or 0) <= min(FEW_CELLS, size / ROWS_TO_LEAVE) and not rows.engine.at_site
-    cells = _in_numpy(cells, rows, names, None) if may_leave or isinstance(rows, BatchRows) else cells
+    cells = _in_numpy(cells, rows, names, None) if may_leave or _may_stream(cells, rows) else cells
     return replace(rows, cells=Cells(cells, summation, is_stored=True))
 
 

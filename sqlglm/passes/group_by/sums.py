@@ -65,6 +65,12 @@ def sql_moments(rows: Rows, design: Design, request: Request, activity: str) -> 
     )
 
 
+def summed_terms(design: Design, request: Request) -> list[tuple[str, Expr]]:
+    """Return each SUM, MIN or MAX that `sql_moments` takes for the request when it uses no UDF for the products."""
+    entries = (("SUM", entry.term) for entry in _entries(design, request, set(), within_terms=False))
+    return list(dict.fromkeys([*request.totals.values(), *entries]))
+
+
 def _entries(design: Design, request: Request, in_udf: set[Block], within_terms: bool) -> Iterator[_Entry]:
     for target, weights in enumerate(request.vectors):
         for block in design.blocks:

@@ -1,0 +1,87 @@
+"""The start of the default fit, rehearsed on a sample before the table has been profiled.
+
+It gives the sums that the fit will ask for first, so that the profile's scan can take them too. The fit uses them only
+if it comes to ask for the very same sums, so a sample that misleads changes no result.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sqlglm.algebra import ONE, Array
+from sqlglm.blas import one_thread
+from sqlglm.errors import SqlglmError
+from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.pilot import block_pilot
+from sqlglm.estimators.data.response import Response, read_response
+from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
+from sqlglm.estimators.data.wanted import wanted_by
+from sqlglm.estimators.glm.exact import can_extrapolate, levels_at_edges, pilot_estimate
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by
+from sqlglm.estimators.representatives.blocks import is_binary
+from sqlglm.estimators.representatives.corrected import FIRST_RATE, RasmrPasses
+from sqlglm.options import Options
+from sqlglm.passes.first_pass import FirstPass
+from sqlglm.solvers.linear import independent
+
+_MARGIN = 2  # times the distance that the score alone should leave. Blocks of rows are less typical than single rows.
+
+
+def plan_first_pass(sample: Dataset, options: Options) -> FirstPass | None:
+    """Return the first pass of the fit to the whole table; None if this sample is too poor to give its start."""
+    counts = [name for name in (FAILURES, FREQUENCY, WEIGHTS) if name in sample.profile.ranges]
+    if any(sample.profile.ranges[name][0] < 0 for name in counts + [RESPONSE] * (FAILURES in counts)):
+        return None
+    try:
+        with one_thread(sample.narrow):
+            return _rehearsed(sample, read_response(sample, options), options)
+    except SqlglmError:  # the whole table gives the verdict
+        return None
+
+
+def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass | None:
+    assert data.sample is not None
+    size, shared = data.sample.stands_for, shared_by(data, response, options, None)
+    scale, basis = size / data.profile.size, centred_basis(data, data.equations, data.rows)
+    response = replace(response, n_obs=scale * response.n_obs)
+    setup = set_up_in(basis, data, response, replace(shared, constant_loss=scale * shared.constant_loss))
+    likelihood, passes = setup.likelihood, RasmrPasses(None)
+    if not likelihood.design.size:
+        return None
+    if response.family.is_linear:
+        start, exact = setup.start(likelihood), True
+    else:
+        if (pilot := block_pilot(data, response, likelihood.design.size, size)) is None:
+            return None
+        setup = replace(setup, shared=replace(setup.shared, sample=pilot[0], sampling_weight=pilot[1]))
+        noise = math.sqrt(scale * likelihood.design.size)  # how far the pilot's estimate is off, in standard errors
+        if setup.pilot is None or (estimate := _estimate(setup, setup.pilot, noise)) is None:
+            return None
+        start = estimate
+        exact = passes.information_is_cheap(likelihood, start) or not _score_is_enough(setup.pilot, start, noise, size)
+    values = 2 if is_binary(likelihood.exponential) else len(response.histogram[0]) if response.histogram else math.inf
+    request, wanted = passes.request(likelihood, start, exact), wanted_by(data.formula, options)
+    return FirstPass(likelihood.design, request, start, wanted, values if response.trials is ONE else math.inf)
+
+
+def _estimate(setup: FamilySetup, pilot: FamilyLikelihood, noise: float) -> Array | None:
+    """Return the sample's estimate; None if some column is aliased on the sample, or some level separated."""
+    seen = independent(setup.first.system.matrix, DOUBTFUL)
+    if not seen.all() or levels_at_edges(pilot, pilot.rows).any():
+        return None
+    return pilot_estimate(pilot, setup.first, seen, noise)
+
+
+def _score_is_enough(pilot: FamilyLikelihood, start: Array, noise: float, size: float) -> bool:
+    """Whether a step by the score alone should come so near that one pass with the information can finish the fit."""
+    guide, rate = pilot.evaluate(start, inference=False), FIRST_RATE * noise / math.sqrt(size)
+    if not guide.valid:
+        return False
+    left = _MARGIN * rate * noise * math.sqrt(guide.dispersion / len(start))  # for each coefficient
+    step = left * np.sqrt(guide.system.variances())
+    return can_extrapolate(pilot, replace(guide, score=guide.system.matrix @ step), rate)

@@ -1,0 +1,181 @@
+"""A fit's first pass, planned from a sample so that one scan gives both its sums and the table's profile."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from sqlglot import exp
+
+from sqlglm.algebra import Array, Expr, column, columns_of, substitute, walk
+from sqlglm.errors import OutOfRange
+from sqlglm.formula.design import Design
+from sqlglm.passes.cells.grouping import Grouping
+from sqlglm.passes.cells.rows import ProfiledCells, tally_cells
+from sqlglm.passes.codes import Input
+from sqlglm.passes.group_by.sums import sql_moments, summed_terms
+from sqlglm.passes.plan import Plan
+from sqlglm.passes.profile import Tally
+from sqlglm.passes.request import Aggregates, Moments, Request
+from sqlglm.passes.rows import Rows, coded_rows
+from sqlglm.passes.sample import Sample
+from sqlglm.passes.scan import Scan
+from sqlglm.passes.separation import Inseparable
+from sqlglm.passes.summation import COUNT, Summation, Wanted, defined, summation_of
+
+_MOST_GROUPS = 100_000  # of the one GROUP BY. More would outgrow the cache, and two scans would be quicker.
+_ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
+_FEW_RESPONSES = 256  # values, which cover most counts
+_MOST_NUMBERS = 62  # each has a bit of the key that tells which are missing
+_BLOCK, _MISSING = "sqlglm_block", "sqlglm_missing"
+
+
+@dataclass(frozen=True)
+class FirstPass:
+    """The sums that a fit will ask for first, if the table has the sample's levels and its kind of response."""
+
+    design: Design
+    request: Request
+    coefficients: Array  # at which the request takes its sums
+    wanted: Wanted  # the sums of the response and the weights that the fit needs besides
+    response_values: float  # how many the sample has; infinity if they are many
+    sums: Moments | None = None  # the request's answer, once the scan has shown that the levels were right
+
+    @property
+    def has_few_responses(self) -> bool:
+        """Whether sums by the response's values are small. They spare a logarithm of it on every row."""
+        return self.response_values <= _FEW_RESPONSES
+
+    def answers(self, design: Design, request: Request) -> bool:
+        """Whether `sums` are those of this request."""
+        values = ([block.value for block in each.blocks] for each in (design, self.design))
+        is_same_design = design.names == self.design.names and next(values) == next(values)
+        return self.sums is not None and is_same_design and request.expressions == self.request.expressions
+
+    def summation(self, scan: Scan, sample: Sample, response: str, by_response: bool) -> Summation:
+        """Return the sums that give the wanted terms. With `by_response` they are taken for each of its values."""
+        names = [name for names in self.wanted.inputs for name in names if not (by_response and name == response)]
+        low, high = sample.profile.ranges.get(response, (0, 0))
+        is_far = min(abs(low), abs(high)) > high - low  # its squares would then lose digits
+        centre = (sample.profile.response_sum or 0) / sample.profile.size if is_far else 0.0
+        try:
+            return summation_of(self.wanted, [name for name in names if not scan.fields[name].factor], centre)
+        except Inseparable:
+            return Summation()
+
+
+@dataclass(frozen=True)
+class GroupedFirstPass:
+    """The result of that scan in SQL: a stored table with a row for each block and combination of levels."""
+
+    tally: Tally
+    cells: ProfiledCells
+    rows: Rows  # the stored groups that have no missing value, coded by the sample's levels
+
+    def sums(self, first: FirstPass) -> Moments:
+        """Return the request's answer. Only a table with the sample's levels has one."""
+        by = None if first.request.by is None else column(_BLOCK)
+        return sql_moments(self.rows, first.design, replace(first.request, by=by), "")
+
+
+def first_pass_in_sql(
+    scan: Scan, sample: Sample, first: FirstPass, response: str, plan: Plan
+) -> GroupedFirstPass | None:
+    """Take the profile and the first sums by one GROUP BY. Return None where the profile needs a scan of its own.
+
+    It groups by the factors' own values and by which numbers are missing. So the profile is right whatever the sample
+    has missed, and the rows that cannot be used fall in groups of their own.
+    """
+    engine, dialect = scan.engine, scan.dialect
+    room = min(_MOST_GROUPS, sample.stands_for / _ROWS_A_GROUP) / math.prod(map(len, sample.levels.values()))
+    by_response = first.has_few_responses and first.response_values <= max(room / first.request.groups, 2)
+    keyed = [name for name, each in scan.fields.items() if each.factor or (by_response and name == response)]
+    numbers = [name for name in scan.fields if name not in keyed]
+    summation = first.summation(scan, sample, response, by_response).with_ranges_of(numbers)
+    terms = {each: f"sqlglm_term{place}" for place, each in enumerate(summed_terms(first.design, first.request))}
+    is_too_wide = (
+        len(terms) + len(summation.aggregates) + len(keyed) > dialect.most_sums or len(numbers) > _MOST_NUMBERS
+    )
+    if room < first.request.groups / 2 or is_too_wide or (engine.resources and not engine.resources.spills):
+        return None
+    hashed = {name: _text_key(scan, name, sample.levels[name]) for name in keyed if name in sample.profile.hashes}
+    rows = _unprofiled_rows(scan, sample, numbers, hashed)
+    raw = {column(name): column(_raw(name)) for name in scan.fields}
+    totals = summation.aggregates_with(dialect.log_gamma_function)
+    aggregates = {alias: (kind, substitute([term], raw)[0]) for alias, (kind, term) in totals.items()}
+    aggregates |= {_raw(name): ("ANY_VALUE", column(_raw(name))) for name in hashed}
+    aggregates |= _on_any_response({alias: each for each, alias in terms.items()}, first.design)
+    labels = [*(f"sqlglm_hash_{name}" if name in hashed else _raw(name) for name in keyed), *map(_raw, scan.keys)]
+    keys = {name: column(name) for name in (*labels, *([_MISSING] if numbers else []))}
+    keys |= {} if first.request.by is None else {_BLOCK: first.request.by}
+    try:
+        scan.monitor.announce("profiling the columns, with the first sums")
+        table = engine.keep_groups(dialect.render(rows.grouped(aggregates, keys)), _MOST_GROUPS)
+    except OutOfRange:
+        return None
+    table = replace(table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
+    computed = {(scan.fields[name].sql, scan.fields[name].listed): _raw(name) for name in keyed}
+    presence = {key.variable.text: f"CASE WHEN {_raw(name)} THEN 1 END" for name, key in scan.keys.items()}
+    grouping = Grouping(table, True, summation, (), computed, presence, scan.conditions, False, has_every_input=False)
+    if (found := tally_cells(scan, grouping, plan)) is None:
+        return None
+    tally, cells = found
+    if any(key != _text_key(scan, name, list(tally.levels.get(name, ()))) for name, key in hashed.items()):
+        return None  # a level that the sample lacks is too long for that hash to tell it from the others
+    reads = {name: _raw(name) for name in sample.levels} | {name: name for name in (_BLOCK, COUNT, *terms.values())}
+    inputs = {name: rows.inputs.get(name, Input(name, name)) for name in reads}
+    stored = _Presummed(
+        engine, sample.rows.monitor, table.sql, cells.conditions, reads, inputs, tally.size, pushdown=True, held=terms
+    )
+    return GroupedFirstPass(tally, cells, stored)
+
+
+def _raw(name: str) -> str:
+    """Return the name of the input that holds a field's value uncoded, or whether a key has a value."""
+    return f"sqlglm_raw_{name}"
+
+
+def _text_key(scan: Scan, name: str, levels: Sequence[object]) -> str:
+    """Return a hash that tells texts like these apart. DuckDB groups by it faster than by the text."""
+    return scan.dialect.text_hash(name, max((len(str(level).encode()) for level in levels), default=0))
+
+
+def _unprofiled_rows(scan: Scan, sample: Sample, numbers: Sequence[str], hashed: Mapping[str, str]) -> Rows:
+    """Return all the scan's rows, coded by the sample's levels. Any other level gets NULL or an arbitrary code."""
+    rows, dialect = coded_rows(scan, sample.levels, 0, sample.profile.hashes), scan.dialect
+    reads = {**rows.reads, **{name: each.value for name, each in scan.fields.items()}}
+    reads |= {name: f"({key.present})" for name, key in scan.keys.items()}
+    inputs = {**rows.inputs, **{_raw(name): Input(name, name) for name in (*scan.fields, *scan.keys)}}
+    inputs |= {f"sqlglm_hash_{name}": Input(name, key) for name, key in hashed.items()}
+    for name, levels in sample.levels.items():
+        if scan.fields[name].type.kind == "integer":  # its code is found by a subtraction, and is then an index
+            guarded = f"CASE WHEN {name} BETWEEN {min(levels)} AND {max(levels)} THEN {inputs[name].sql} END"
+            inputs[name] = replace(inputs[name], sql=guarded)
+    if numbers:
+        bits = (f"CASE WHEN {name} <> {dialect.nan} THEN 0 ELSE {2**place} END" for place, name in enumerate(numbers))
+        missing = f"CASE WHEN {' + '.join(numbers)} <> {dialect.nan} THEN 0 ELSE {' + '.join(bits)} END"
+        inputs[_MISSING] = Input(numbers[0], missing, also_reads=tuple(numbers[1:]))
+    return replace(rows, reads=reads, inputs=inputs, size=None)
+
+
+def _on_any_response(aggregates: Aggregates, design: Design) -> Aggregates:
+    """Return the same sums, in a form that does not raise on a response or a weight that the fit will refuse."""
+    terms, predictors = [term for _, term in aggregates.values()], set(columns_of(design.inputs))
+    partial = (each for each in walk(terms) if each.op in ("log", "sqrt", "power"))
+    safe = {each: defined(each) for each in partial if predictors.isdisjoint(columns_of([each]))}
+    terms = substitute(terms, safe) if safe else terms
+    return {alias: (kind, term) for (alias, (kind, _)), term in zip(aggregates.items(), terms, strict=True)}
+
+
+@dataclass(frozen=True)
+class _Presummed(Rows):
+    """Stored groups of rows, which answer a GROUP BY with the sums that they hold."""
+
+    held: Mapping[tuple[str, Expr], str] = field(default_factory=dict)  # the column of each aggregate
+
+    def grouped(
+        self, aggregates: Aggregates, keys: Mapping[str, Expr], sets: Sequence[Sequence[str]] = ()
+    ) -> exp.Select:
+        own = {alias: (each[0], column(self.held[each])) for alias, each in aggregates.items()}
+        return super().grouped({**own, "n_rows": ("SUM", column(COUNT))}, keys, sets)

@@ -1,0 +1,149 @@
+"""The plan of a fit: how it reads its rows, and why. It is chosen here, once, and every pass obeys it."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Protocol
+
+from sqlglm.engines.base import Engine, Resources
+from sqlglm.errors import counted
+
+SMALL_TABLE = 100_000  # rows up to which one fetch costs less than planning a query for each pass
+MEMORY_SHARE = 0.25  # of DuckDB's memory_limit, for the rows kept; and as much again for the batches in hand
+_MOST_KEPT_BYTES = 512_000_000  # of fetched rows, in all, for the length of a fit
+_NARROW_NUMBERS = 15  # beyond which BLAS multiplies the columns faster than SQL does
+_NARROW_COMBINATIONS = 512  # of levels. With RASMR's blocks in each, the groups of a GROUP BY stay in the cache.
+
+
+class Route(enum.Enum):
+    """The ways of reading the rows. Each value is the name under which sqlglm_models lists it."""
+
+    FETCHED = "fetched whole"
+    CELLS = "exact representatives"
+    SQL = "SQL"
+    KEPT = "kept batches"
+    STREAMED = "streamed batches"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A route, with the reason for it as a sentence."""
+
+    route: Route
+    reason: str
+    is_local: bool = False  # whether a sample and any exact representatives may be brought into this process
+    ungrouped: Plan | None = None  # beside exact representatives, the plan for the sums that they cannot give
+
+    @property
+    def row_route(self) -> Route:
+        """The route of a pass over the rows themselves."""
+        return (self.ungrouped or self).route
+
+    @property
+    def in_batches(self) -> bool:
+        """Whether a pass over the rows themselves brings them into this process."""
+        return self.row_route is not Route.SQL
+
+    def with_cells(self) -> Plan:
+        """Return the plan for the same rows, now that one GROUP BY has reduced them."""
+        return Plan(Route.CELLS, "The rows repeat, so each distinct one is counted.", self.is_local, self)
+
+
+IN_DATABASE = Plan(Route.SQL, "The rows stay in a database that runs outside this process.")
+AT_SITES = Plan(Route.SQL, "The rows stay at their sites.")
+_FORCED: ContextVar[Route | None] = ContextVar("forced_route", default=None)
+
+
+@contextmanager
+def forcing(route: Route) -> Iterator[None]:
+    """Make the fits within this span take one route, wherever their rows may come into this process. Tests use it.
+
+    Under `Route.CELLS` even a small table is grouped, if its rows repeat.
+    """
+    token = _FORCED.set(route)
+    try:
+        yield
+    finally:
+        _FORCED.reset(token)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the plan needs to know of a model."""
+
+    terms: Sequence[Sequence[str]] = ()  # the inputs that each term multiplies together
+    needs_batches: str | None = None  # why SQL alone would be slow however narrow the design is, as a sentence
+    has_pilot: bool = False  # whether a sample of blocks can give the fit its start
+
+
+NO_TERMS = Job()  # that of a look at single columns, such as for a mean or the levels
+
+
+class Facts(Protocol):
+    """What the plan needs to know of the rows. table_facts.py finds it out."""
+
+    def is_small(self) -> bool: ...
+
+    def kept_bytes(self) -> float: ...
+
+    def level_counts(self) -> Iterator[Mapping[str, int]]: ...
+
+
+def plan_in_database(engine: Engine, pushdown: bool, batches: bool) -> Plan | None:
+    """Return the plan of rows that may not come into this process; None if they may."""
+    if engine.resources is None:
+        return IN_DATABASE
+    if pushdown:
+        return Plan(Route.SQL, "pushdown=True keeps the rows and any sample in the database.")
+    if not batches:
+        return Plan(Route.SQL, "The papers' methods run in the database, where a UDF of ours may see the rows.")
+    return None
+
+
+def may_group(is_small: bool) -> bool:
+    """Whether to look for exact representatives of local rows. A small table is simply fetched."""
+    return _FORCED.get() is Route.CELLS or (_FORCED.get() is None and not is_small)
+
+
+def local_plan(resources: Resources, job: Job, table: Facts) -> Plan:
+    """Return the plan for ungrouped rows of a DuckDB in this process: the first of the routes that applies."""
+    if (forced := _FORCED.get()) not in (None, Route.CELLS):
+        return Plan(forced, "This route was forced.", True)
+    room = most_kept_bytes(resources)
+    if table.is_small() and table.kept_bytes() <= room:
+        return Plan(Route.FETCHED, f"There are at most {SMALL_TABLE:,} rows, so they are fetched whole.", True)
+    is_narrow, why = (False, job.needs_batches) if job.needs_batches else _width(job, table)
+    if is_narrow:
+        return Plan(Route.SQL, f"{why} Only a sample and sums leave the database.", True)
+    if table.kept_bytes() <= room:
+        return Plan(Route.KEPT, f"{why} The coded rows are kept in memory.", True)
+    return Plan(Route.STREAMED, f"{why} The rows would not fit in {room / 1e6:,.0f} MB, so each pass reads them.", True)
+
+
+def _width(job: Job, table: Facts) -> tuple[bool, str]:
+    """Return whether the design is narrow enough for SQL alone, and a sentence that says so."""
+    for levels in table.level_counts():
+        numbers = len({tuple(name for name in term if name not in levels) for term in job.terms} - {()})
+        if why := too_wide(numbers, math.prod(levels.values())):
+            return False, why
+    factors = f" and {counted(len(levels), 'factor')}" if levels else ""
+    return True, f"The design is narrow, with {counted(numbers, 'numeric column')}{factors}."
+
+
+def too_wide(numbers: int, combinations: int) -> str | None:
+    """Return why SQL alone does not suit so many numeric columns and combinations of levels; None if it does."""
+    if numbers > _NARROW_NUMBERS:
+        return f"The design has over {_NARROW_NUMBERS} numeric columns."
+    if combinations > _NARROW_COMBINATIONS:
+        return f"The factors have over {_NARROW_COMBINATIONS} combinations of levels."
+    return None
+
+
+def most_kept_bytes(resources: Resources) -> float:
+    """Return the memory that a fit may fill with coded rows."""
+    return min(_MOST_KEPT_BYTES, MEMORY_SHARE * resources.memory)

@@ -1,0 +1,124 @@
+"""A sample that costs no scan: blocks of rows from all over a table, or the first rows of any other source."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+from sqlglm.algebra import Expr, column
+from sqlglm.errors import OutOfRange, SqlglmError
+from sqlglm.formula.design import Level
+from sqlglm.formula.levels import ordered
+from sqlglm.passes.batches.rows import batch_threads, fetched_rows, rows_in_memory
+from sqlglm.passes.fetched_profile import fetched_items, tally_of
+from sqlglm.passes.plan import most_kept_bytes
+from sqlglm.passes.profile import Profile, Tally, checked_profile, tally_rows
+from sqlglm.passes.rows import LEAVING_SHARE, Rows, coded_rows
+from sqlglm.passes.scan import Scan
+from sqlglm.progress import Monitor
+from sqlglm.translation.trees import select
+
+# A pilot with so many rows for each column starts near enough for one pass with the score and one with the information.
+_ROWS_A_COLUMN = 8_000
+_ONE_IN, _MOST_ROWS = 250, 1_000_000  # A larger table needs a nearer start, and a pilot of more rows saves no pass.
+_FEWEST_ROWS = 1_000  # under which a sample tells too little, as it may be under a tight memory limit
+_OVERSHOOT = 1.25  # A database picks its blocks by chance, so it is asked for fewer rows than may leave.
+_FETCHED_BYTES = 48  # for each value of a sample: in Arrow, as text with its hash; and again once it is coded
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some of the usable rows, profiled and coded as if they were the whole table."""
+
+    profile: Profile
+    levels: Mapping[str, tuple[Level, ...]]  # of each factor, the reference first
+    rows: Rows
+    stands_for: float  # about how many usable rows the table has
+
+
+def block_sample(
+    scan: Scan, response: str, columns: int, whole: int | None, count: Callable[[], int], fetch: bool
+) -> Sample | None:
+    """Return a sample for a model of about so many columns; None if it could not be fitted by itself.
+
+    `whole` is the table's size before any condition, if it has blocks to pick from. `count` counts the scan's rows.
+    """
+    engine, usable = scan.engine, replace(scan.complete(), monitor=Monitor())
+    wanted = _sample_size(scan, whole or count(), columns, fetch)
+    if wanted < _FEWEST_ROWS:
+        return None
+    blocks = engine.spread_sample(scan.table, wanted / whole, whole, finely=True) if whole else None
+    own = replace(usable, table=replace(scan.table, sql=blocks or scan.table.sql), keys={})
+    limit = math.floor(wanted * _OVERSHOOT) if blocks else wanted
+    try:
+        found = _fetched(own, response, limit, scan.monitor) if fetch else _stored(own, response, limit)
+    except OutOfRange:
+        return None
+    if found is None:
+        return None
+    profile, levels, rows = found
+    stands_for = profile.size * whole / wanted if blocks and whole else count()
+    return Sample(profile, levels, rows, max(stands_for, profile.size))
+
+
+def _sample_size(scan: Scan, size: int, columns: int, fetch: bool) -> int:
+    wanted = min(max(_ROWS_A_COLUMN * columns, size / _ONE_IN), _MOST_ROWS, size * LEAVING_SHARE / _OVERSHOOT)
+    if fetch and scan.engine.resources:
+        wanted = min(wanted, most_kept_bytes(scan.engine.resources) / (_FETCHED_BYTES * len(scan.fields)))
+    return int(wanted)
+
+
+_Coded = tuple[Profile, dict[str, tuple[Level, ...]], Rows]
+
+
+def _fetched(scan: Scan, response: str, limit: int, monitor: Monitor) -> _Coded | None:
+    table = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions, limit=limit))
+    monitor.sampled_rows += len(table)
+    if not (found := tally_of(scan, table, response)) or not (checked := _checked(scan, found[0])):
+        return None
+    kept, resources = found[1].coded(checked[1]), scan.engine.resources
+    assert kept is not None and resources is not None
+    return *checked, rows_in_memory(scan.engine, kept.batches, batch_threads(resources))
+
+
+def _stored(scan: Scan, response: str, limit: int) -> _Coded | None:
+    query = select({name: each.sql for name, each in scan.fields.items()}, scan.table.sql, scan.conditions, limit=limit)
+    table = scan.engine.keep(scan.dialect.render(query))
+    fields = {name: replace(each, sql=name, listed=None) for name, each in scan.fields.items()}
+    own = replace(scan, table=replace(scan.table, sql=table.sql, row_id=table.row_id), fields=fields, conditions=())
+    if not (checked := _checked(scan, tally_rows(own, response))):
+        return None
+    profile, levels = checked
+    if any(fields[name].is_text and scan.dialect.level_hash(name) for name in levels.keys() - profile.hashes.keys()):
+        return None  # under its collation, a level of the sample may have another spelling in the table
+    return profile, levels, coded_rows(own, levels, profile.size, profile.hashes)
+
+
+def _checked(scan: Scan, tally: Tally) -> tuple[Profile, dict[str, tuple[Level, ...]]] | None:
+    """Return the sample's profile and levels; None if it has a fault, which the whole table's profile will judge."""
+    try:
+        profile = checked_profile(scan, tally)
+        return profile, levels_of(profile)
+    except SqlglmError:
+        return None
+
+
+def drawn_sample(rows: Rows, drawn: Expr, extra: Mapping[str, Expr], scan: Scan) -> Rows:
+    """Return the rows on which `drawn` holds, with the scan's fields and more columns. That may take a pass.
+
+    Under a plan of SQL alone they are fetched only if they and any earlier sample are a small share of the rows.
+    """
+    names = list(scan.fields)
+    sample = rows.where(drawn).sample(extra, "drawing the pilot", names)
+    leaving = rows.monitor.sampled_rows + (sample.size or 0)
+    if rows.plan.in_batches or not (rows.plan.is_local and sample.size and leaving <= LEAVING_SHARE * (rows.size or 0)):
+        return sample
+    rows.monitor.sampled_rows, names = leaving, [*names, *extra]
+    columns = sample.run(sample.project({name: column(name) for name in names}), "")
+    return fetched_rows(sample, columns, [name for name, each in scan.fields.items() if each.factor])
+
+
+def levels_of(profile: Profile) -> dict[str, tuple[Level, ...]]:
+    """Return each factor's levels in their stated order, with the reference first."""
+    return {name: ordered(profile.scan.fields[name].variable, found) for name, found in profile.levels.items()}

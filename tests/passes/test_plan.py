@@ -1,0 +1,240 @@
+"""The plan of a fit: which route it takes, what it says of that, and that no route or sample changes a figure."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+import sqlglm
+from benchmarks.tables import Shape
+from examples.flights_data import DELAY_MODEL, load_flights
+from sqlglm import SqlglmError
+from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.passes.plan import Route, forcing
+from tests.conftest import mixed_frame, store
+from tests.engines.test_duckdb import leftovers
+from tests.oracle import assert_agrees, assert_same, assert_same_figures, glm
+
+ROWS = 120_000  # enough for a sample to be taken
+MODELS = [
+    ("y", {}),
+    ("count", {"family": "poisson", "exposure": "exposure"}),
+    ("level", {}),
+    ("said", {"link": "probit"}),
+    ("amount", {"family": "gamma", "link": "log"}),
+    ("cbind(y, w)", {}),
+    ("I(y + 1)", {}),
+    ("count", {"family": "negative_binomial"}),
+    ("I(count * w * 97)", {"family": "quasipoisson"}),
+    ("I(level + 1e7)", {"family": "gaussian"}),
+    ("I(y = 1)", {"family": "quasibinomial"}),
+]
+TERMS = ["x + z + g", "x * g + C(k)", "x + I(z + 1000) + C(k, ref = 2)", "x * z + g + cut(z, c(1.1, 2, 3))"]
+OPTIONS = [{}, {"weights": "w"}, {"frequency": "w"}, {"se": "robust"}, {"cluster": "firm"}, {"where": "z > 1.05"}]
+ORDERS = [None, "y", "g", "x", None, "count", "k"]
+
+
+def route(model):
+    return re.search(r"Route: (.*)\.", model.summary())[1]
+
+
+@pytest.fixture
+def leaving(monkeypatch):
+    """The number of rows in each result that leaves DuckDB."""
+    counts = []
+    query, numbers, stream = DuckDBEngine.query, DuckDBEngine.numbers, DuckDBEngine.stream
+
+    def noted(result):
+        counts.append(len(next(iter(result.values()))) if isinstance(result, dict) else len(result))
+        return result
+
+    def streamed(engine, sql, length):
+        counts.append(query(engine, f"SELECT count(*) FROM ({sql})")[0][0].as_py())
+        return stream(engine, sql, length)
+
+    monkeypatch.setattr(DuckDBEngine, "query", lambda *arguments: noted(query(*arguments)))
+    monkeypatch.setattr(DuckDBEngine, "numbers", lambda *arguments: noted(numbers(*arguments)))
+    monkeypatch.setattr(DuckDBEngine, "stream", streamed)
+    return counts
+
+
+def hard_frame(seed):
+    """A table that may be sorted, and may have missing values and rare levels in any column."""
+    rng, frame = np.random.default_rng(seed), mixed_frame(ROWS, seed)
+    frame = frame.assign(said=np.where(frame.y, "yes", "no"), firm=rng.integers(0, 500, ROWS).astype(float))
+    if seed % 3 == 1:
+        name, level = [("g", "A rare level with a long name"), ("g", "aa"), ("k", -(10**15))][seed // 3 % 3]
+        frame.loc[rng.choice(np.flatnonzero(frame.z > 1.2), 40, replace=False), name] = level
+    for name in rng.choice(["x", "z", "g", "w", "firm", "level", "said"], seed % 4, replace=False):
+        frame[name] = frame[name].mask(rng.random(ROWS) < 0.03)
+    order = ORDERS[seed % len(ORDERS)]
+    return frame if order is None else frame.sort_values(order, kind="stable")
+
+
+@pytest.mark.parametrize("seed", range(33))
+def test_every_plan_gives_the_same_figures(con, seed, tmp_path):
+    store(con, hard_frame(seed))
+    con.execute("UPDATE t SET x = 'NaN' WHERE rowid % 1001 = 7; CREATE VIEW v AS FROM t")
+    con.table("t").write_parquet(path := str(tmp_path / "t.parquet"), row_group_size=10_000)
+    (response, options), terms = MODELS[seed % len(MODELS)], TERMS[seed // 2 % len(TERMS)]
+
+    def fit(source, **more):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = sqlglm.fit(con, source, f"{response} ~ {terms}", **options, **OPTIONS[seed % 6], **more)
+        return model, [str(each.message) for each in caught]
+
+    with forcing(Route.KEPT):
+        expected, told = fit("t")
+    fits = [fit(("t", "v", path)[seed % 3]), fit("t", pushdown=True)]
+    for forced in (Route.FETCHED, Route.SQL, Route.STREAMED):
+        with forcing(forced):
+            fits.append(fit("t"))
+        assert fits[-1][0]._record.route == forced.value
+    for model, warned in fits:
+        assert_same(model, expected, 2e-4)  # each is within 1e-4 of the maximum
+        assert_same_figures(model, expected)
+        assert model.glance()["dispersion"] == pytest.approx(expected.glance()["dispersion"], rel=1e-4)
+        assert (warned, model._record.origin.dropped) == (told, expected._record.origin.dropped)
+        assert model._record.origin.digest == expected._record.origin.digest
+    assert leftovers(con) == [("v",)]
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "passes"),
+    [("y ~ .", "binomial", 2), ("y ~ .", "poisson", 2), ("x0 ~ .", "gaussian", 1)],
+)
+def test_a_narrow_design_sends_only_a_sample_and_sums(con, leaving, formula, family, passes):
+    frame = store(
+        con, Shape(400_000, (3, 4), 5, "poisson" if family == "poisson" else "binomial").simulate().to_pandas()
+    )
+    model = sqlglm.fit(con, "t", formula, family=family)
+    assert sum(leaving) < 0.06 * len(frame)
+    assert (model.glance()["passes"], model.history["kind"][0].as_py()) == (passes, "rasmr")
+    assert re.fullmatch(r"SQL, after a pilot of [\d,]+ rows in numpy", route(model))
+    assert_agrees(model, glm(frame, model._record.origin.formula, family))
+    with forcing(Route.STREAMED):
+        assert sqlglm.fit(con, "t", formula, family=family).glance()["passes"] == passes
+    leaving.clear()
+    assert sqlglm.fit(con, "t", formula, family=family, pushdown=True).glance()["passes"] == passes
+    assert sum(leaving) < 1_000
+
+
+def test_the_real_flights_stay_in_the_database(con, leaving):
+    load_flights(con)
+    model = sqlglm.fit(con, "flights", "ArrDel15 ~ dep_delay + air_time")
+    assert sum(leaving) < 0.06 * 336_776
+    assert "batches" not in route(model)
+    assert_agrees(model, glm(con.table("flights").df().dropna().astype({"ArrDel15": int}), model.formula, "binomial"))
+    leaving.clear()
+    assert route(sqlglm.fit(con, "flights", f"{DELAY_MODEL} + dep_delay + air_time")).startswith("SQL")
+    assert sum(leaving) < 0.06 * 336_776
+
+
+def test_a_level_that_the_sample_missed_costs_passes_and_no_more_rows(con, leaving):
+    frame = mixed_frame(300_000)
+    frame.loc[np.arange(6) + 4_000, ["g", "y"]] = [("rare", place % 2) for place in range(6)]
+    store(con, frame)
+    model = sqlglm.fit(con, "t", "y ~ x + z + g")
+    assert_agrees(model, glm(frame, "y ~ x + z + g", "binomial"))
+    assert model.glance()["passes"] <= 5
+    assert sum(leaving) < 0.06 * len(frame)
+
+
+def test_first_rows_that_are_unlike_the_rest_change_nothing(con):
+    frame = mixed_frame(ROWS)
+    frame.loc[:6_000, "x"] *= -0.02
+    store(con, frame)
+    con.execute("CREATE VIEW v AS FROM t")
+    assert_agrees(sqlglm.fit(con, "v", "count ~ x + z", family="poisson"), glm(frame, "count ~ x + z", "poisson"))
+
+
+def test_a_response_that_only_the_sample_shows_as_binary(con):
+    frame = mixed_frame(ROWS)
+    frame.loc[1_000, "y"] = 5
+    store(con, frame)
+    for forced in (Route.SQL, Route.STREAMED):
+        with forcing(forced):
+            assert_agrees(sqlglm.fit(con, "t", "y ~ x + g"), glm(frame, "y ~ x + g", "gaussian"))
+
+
+def test_long_levels_that_share_a_hash_and_that_the_sample_missed_stay_apart(con):
+    frame = mixed_frame(ROWS)
+    frame.loc[np.arange(900) + 500, "g"] = [f"SKU-000{i % 10}-ABC-00{i // 10 % 10}" for i in range(900)]
+    store(con, frame)
+    assert_agrees(sqlglm.fit(con, "t", "level ~ x + g"), glm(frame, "level ~ x + g", "gaussian"))
+
+
+@pytest.mark.parametrize("forced", [Route.SQL, Route.STREAMED])
+def test_a_bad_value_that_the_sample_missed_gets_the_usual_error(con, forced):
+    store(con, mixed_frame(ROWS), "clean")
+    con.begin()
+    for change, formula, options, message in [
+        ("x = 'inf'", "y ~ x + g", {}, "'x' is infinite"),
+        ("x = '-inf', z = 'inf'", "count ~ x + z", {"family": "poisson"}, "'x' is infinite"),
+        ("x = 1e200", "level ~ x", {}, "too large to square on 1 row"),
+        ("amount = 0", "amount ~ x + g", {"family": "gamma", "link": "log"}, "is zero or negative on 1 row"),
+        ("amount = -1", "amount ~ x", {"family": "tweedie", "power": 1.5}, "is negative on 1 row"),
+        ("count = -3", "count ~ x + g", {"family": "poisson"}, "is negative on 1 row"),
+        ("w = -3", "level ~ x + g", {"weights": "w"}, "is negative on 1 row"),
+        ("w = -3", "cbind(y, w) ~ x + g", {}, "is negative on 1 row"),
+        ("y = 2", "y ~ x + g", {"family": "binomial"}, "is outside 0..1 on 1 row"),
+        ("z = 0", "y ~ x + log(z)", {}, "on 1 row"),
+    ]:
+        con.execute(f"CREATE OR REPLACE TABLE t AS FROM clean; UPDATE t SET {change} WHERE x = (SELECT max(x) FROM t)")
+        with forcing(forced), pytest.raises(SqlglmError, match=message):
+            sqlglm.fit(con, "t", formula, **options)
+    con.commit()
+
+
+def test_the_plan_is_the_first_route_that_applies_and_is_saved_with_its_reason(con):
+    store(con, Shape(ROWS, (30, 30), 17).simulate().to_pandas())
+    cases = [
+        ("y ~ x0", {"where": "x1 > 1"}, "fetched whole", "at most 100,000 rows"),
+        ("y ~ f0", {}, "exact representatives", "rows repeat"),
+        ("y ~ x0 * x1 + f0", {}, "SQL", "narrow, with 3 numeric columns and 1 factor"),
+        ("y ~ x0 + f0 + f1", {}, "kept batches", "over 512 combinations"),
+        ("y ~ . - f0 - f1", {}, "kept batches", "over 15 numeric columns"),
+        ("y ~ x0 | f0", {}, "kept batches", "many passes"),
+        ("y ~ x0 + f0 + f1", {"pushdown": True}, "SQL", "pushdown=True"),
+        ("y ~ .", {"memory": "70MB"}, "streamed batches", "would not fit in 1[78] MB"),
+    ]
+    for formula, options, expected, reason in cases:
+        con.execute(f"SET threads = 1; SET memory_limit = '{options.pop('memory', '2GB')}'")
+        model = sqlglm.fit(con, "t", formula, name="m", **options)
+        [(saved, why)] = con.sql("SELECT route, route_reason FROM sqlglm_models").fetchall()
+        assert saved == expected
+        assert re.search(reason, why)
+        assert ("batches" in route(model)) == (expected not in ("SQL", "exact representatives"))
+        assert why in model.summary()
+        sqlglm.load(con, "m").save("m")
+        assert con.sql("SELECT route, route_reason FROM sqlglm_models").fetchall() == [(saved, why)]
+
+
+def test_the_route_of_rows_that_repeat_tells_when_they_are_streamed_too(con):
+    store(con, Shape(ROWS, (30, 30), 1).simulate().to_pandas())
+    assert route(sqlglm.fit(con, "t", "y ~ f0 + f1")).endswith("by GROUP BY")
+    assert ", and batches by" in route(sqlglm.fit(con, "t", "y ~ f0 + f1", cluster="floor(100 * x0)"))
+
+
+def test_a_table_of_models_from_before_plans_gains_their_columns(con, small):
+    sqlglm.fit(con, "t", "y ~ x", name="old")
+    con.execute("ALTER TABLE sqlglm_models DROP route; ALTER TABLE sqlglm_models DROP route_reason")
+    sqlglm.fit(con, "t", "y ~ z", name="new")
+    assert con.sql("SELECT model, route FROM sqlglm_models ORDER BY 1").fetchall() == [
+        ("new", "fetched whole"),
+        ("old", None),
+    ]
+
+
+def test_what_follows_a_fit_in_sql_is_what_follows_one_in_batches(con):
+    store(con, hard_frame(3))
+    in_sql = sqlglm.fit(con, "t", "y ~ x + I(z + 1000) + g", name="m")
+    with forcing(Route.KEPT):
+        kept = sqlglm.fit(con, "t", "y ~ x + I(z + 1000) + g")
+    for model in (in_sql, sqlglm.load(con, "m")):
+        assert_same(model.update(". ~ . + C(k)"), kept.update(". ~ . + C(k)"), 2e-4)
+        for question, name in [("anova", "statistic"), ("effects", "estimate"), ("evaluate", "auc")]:
+            ours, theirs = (getattr(each, question)()[name].to_pylist() for each in (model, kept))
+            assert ours == pytest.approx(theirs, rel=1e-4)
