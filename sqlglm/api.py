@@ -410,7 +410,7 @@ def compare(*models: Model | Any, source: Any = None) -> pa.Table:
             raise SqlglmError(
                 "compare takes single models, or fits by the same groups. Choose one, as in models[group]."
             )
-        return grouped[0]._for_each(lambda group: compare(*(each[group] for each in grouped), source=source), grouped)
+        return grouped[0]._for_each(lambda *own: compare(*own, source=source), grouped)
     if not models or not all(isinstance(model, Model) for model in models):
         raise SqlglmError("compare takes models, as in compare(small, large). Open a saved one with load.")
     return comparison_table([model._fitted for model in models], source)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import pyarrow as pa
 from sqlglm import option_checks
 from sqlglm.algebra import Array
 from sqlglm.analysis.inference import anova
-from sqlglm.analysis.observed import RowsChanged
+from sqlglm.analysis.observed import ModelRows, RowsChanged
+from sqlglm.analysis.shared_rows import SharedRows
 from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import with_group_as_text
 from sqlglm.errors import SqlglmError, checks_keywords, listing, unknown, warn
@@ -30,6 +32,16 @@ class _NoSuchGroup(SqlglmError, KeyError):
 
 class _OnlyForOne(SqlglmError, AttributeError):
     """It is an AttributeError too, so that `hasattr` works."""
+
+
+class _AskedInTurn(Model):
+    """One group's model, while it shares its rows with the others."""
+
+    shared: SharedRows
+
+    @property
+    def _fitted(self) -> ModelRows:
+        return ModelRows(self.shared.engine, self._record, self._source, shared=self.shared)
 
 
 class Models(Mapping[Level, Model]):
@@ -121,18 +133,27 @@ class Models(Mapping[Level, Model]):
         return one_or_many(self._whole.update(formula, **options))
 
     def _asked(self, method: str, *arguments: Any, **options: Any) -> pa.Table:
-        return self._for_each(lambda group: getattr(self[group], method)(*arguments, **options), [self])
+        return self._for_each(lambda model: getattr(model, method)(*arguments, **options), [self])
 
-    def _for_each(self, answer: Callable[[Level], pa.Table], fits: Sequence[Models]) -> pa.Table:
-        """The answers of the groups that all these fits have. One that cannot answer stops no other."""
+    def _for_each(self, answer: Callable[..., pa.Table], fits: Sequence[Models]) -> pa.Table:
+        """Return the answers of the groups that all these fits have. `answer` takes a group's model from each fit.
+
+        A group that cannot answer stops no other.
+        """
         labels, tables, refusals = list(self), dict[int, pa.Table](), dict[Level, SqlglmError]()
-        for place in functools.reduce(np.intersect1d, (each._record.fitted_places for each in fits)).tolist():
-            try:
-                tables[place] = answer(labels[place])
-            except RowsChanged:
-                raise
-            except SqlglmError as error:
-                refusals[labels[place]] = error
+        common = functools.reduce(np.intersect1d, (each._record.fitted_places for each in fits)).tolist()
+        with ExitStack() as stack:
+            engines = {id(each._whole._con): each._whole._fitted.engine for each in fits}
+            shared = {con: stack.enter_context(closing(SharedRows(each, len(common)))) for con, each in engines.items()}
+            for place in common:
+                try:
+                    tables[place] = answer(*(each._in_turn(place, shared[id(each._whole._con)]) for each in fits))
+                except RowsChanged:
+                    raise
+                except SqlglmError as error:
+                    refusals[labels[place]] = error
+                    for each in shared.values():
+                        each.recover()
         if not tables:
             raise next(iter(refusals.values()), SqlglmError("No group was fitted in all of these models."))
         if refusals:
@@ -140,6 +161,11 @@ class Models(Mapping[Level, Model]):
         table = pa.concat_tables(tables.values(), promote_options="permissive")
         places = np.repeat(list(tables), [len(each) for each in tables.values()])
         return self._labelled(table.add_column(0, "group_value", pa.nulls(len(table))), places)
+
+    def _in_turn(self, place: int, shared: SharedRows) -> Model:
+        model = _AskedInTurn(self._whole._con, member(self._record, place), self._whole._source)
+        model.shared = shared
+        return model
 
     def glance(self) -> pa.Table:
         """Return a row of figures for each group. Its `note` says why one has no fit, or a doubtful one."""

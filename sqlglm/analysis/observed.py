@@ -15,8 +15,9 @@ import pyarrow as pa
 
 from sqlglm import algebra
 from sqlglm.algebra import ONE, Array, Expr, column
+from sqlglm.analysis.shared_rows import SharedRows
 from sqlglm.blas import one_thread
-from sqlglm.engines.base import NAMELESS, ColumnType, Engine, Table
+from sqlglm.engines.base import NAMELESS, ColumnType, Engine, FileUse, Table
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.checksums import checksum_terms
@@ -29,6 +30,7 @@ from sqlglm.formula.scanner import scan as scan_text
 from sqlglm.formula.scanner import substituted
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.kinds import Trait
+from sqlglm.passes.group_tables import GroupTables, group_tables
 from sqlglm.passes.moments import moments
 from sqlglm.passes.plan import SMALL_TABLE, too_wide
 from sqlglm.passes.profiler import Profiler, count_rows, scan_source
@@ -41,6 +43,7 @@ from sqlglm.passes.values import key_values, with_distinct_values
 from sqlglm.progress import Monitor
 from sqlglm.record import Record, Specification, Spelling
 from sqlglm.scoring.columns import TRUTHS
+from sqlglm.scoring.groups import group_value
 from sqlglm.scoring.level_effects import joinable
 from sqlglm.scoring.outputs import if_estimable
 from sqlglm.scoring.scorer import Scorer, check_columns
@@ -117,6 +120,7 @@ class ModelRows:
     record: Record
     source: Any
     is_checked: bool = False  # whether this same call has found the fit's own rows unchanged, and need not look again
+    shared: SharedRows | None = None  # with the other groups, where each is being asked in turn
 
     @contextmanager
     def own_rows(self, moved: Any = None, extras: Mapping[str, Extra] = {}) -> Iterator[Rows]:
@@ -196,16 +200,9 @@ class ModelRows:
         engine, record = self.engine, self.record
         if record.figures["df_residual"] is None:
             raise SqlglmError(f"This group was not fitted: {record.notes[0]}. Merge it with another.")
-        with engine.snapshot(), one_thread():
-            others = (
-                *astuple(record.specification.observed),
-                *record.origin.required,
-                where,
-                by,
-                among,
-                record.origin.group.get("condition"),
-            )
-            table = engine.open(source, with_extras(record.specification, extras).file_use(*others))
+        others = *astuple(record.specification.observed), *record.origin.required, where, by, among
+        use = with_extras(record.specification, extras).file_use(*others, record.origin.group.get("condition"))
+        with self._opened(source, use, is_own) as table, one_thread():
             conditions = [
                 _condition(record, table, where),
                 _group_condition(record, table),
@@ -223,6 +220,29 @@ class ModelRows:
             value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
             rows = rows if value is ONE else rows.where(value > 0)
             yield Observation(rows, scan, is_own)
+
+    @contextmanager
+    def _opened(self, source: Any, use: FileUse, is_own: bool) -> Iterator[Table]:
+        """Yield the source in a snapshot. Of groups that are asked in turn, each may get a copy of its own rows."""
+        engine, record, group, shared = self.engine, self.record, self.record.origin.group, self.shared
+        if shared is None:
+            with engine.snapshot():
+                yield engine.open(source, use)
+            return
+        value, zone = group_value(group), record.specification.time_zone
+        texts = [value if text == group["condition"] else text for text in use.expressions or ()]
+
+        def make() -> tuple[Table, GroupTables | None]:
+            table = replace(engine.open(source, use), time_zone=zone or engine.time_zone())
+            where, names = record.specification.observed.where, Names(table.columns)
+            if not (is_own and names.mentioned(value) and all(map(names.find, record.origin.where_columns))):
+                return table, None
+            scan = open_scan(engine, table, Monitor(), {}, {}, where)
+            key = scan.bind(replace(names.variable(value), as_factor=True), may_be_factor=True)
+            return table, group_tables(scan, key, shared.groups, texts)
+
+        with shared.using((id(source), texts, zone, is_own, use.options), make) as (table, tables):
+            yield table if tables is None else tables.of(group["label"])
 
 
 def _rows_of(record: Record, scan: Scan, specification: Specification) -> Rows:

@@ -161,6 +161,15 @@ class Engine(ABC):
         """As `keep`, for a GROUP BY that should give about so many rows."""
         return self.keep(sql)
 
+    @property
+    def can_keep_sorted(self) -> bool:
+        """Whether a query can find the rows of one value in a table from `keep_sorted`, without reading the others."""
+        return self.resources is not None and self.resources.spills
+
+    def keep_sorted(self, sql: str, column: str) -> Table:
+        """As `keep`, for a query whose rows are in the order of this integer column."""
+        return self.keep(sql)
+
     @abstractmethod
     def register(self, rows: pa.Table) -> str:
         """The name, for a FROM clause, of a small table of ours. It lasts until the snapshot ends."""

@@ -118,6 +118,15 @@ class PostgresEngine(Database):
         self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}; ANALYZE {name}")
         return Table(name, self.describe(f"SELECT * FROM {name}"), name, _ROW_ID)
 
+    @property
+    def can_keep_sorted(self) -> bool:
+        return self.can_keep
+
+    def keep_sorted(self, sql: str, column: str) -> Table:
+        table = self.keep(sql)
+        self.execute(f"CREATE INDEX ON {table.sql} ({column})")
+        return table
+
     def keep_groups(self, sql: str, groups: float) -> Table:
         """Keep the groups, found by hashing. With several keys the planner would expect more, and sort the rows."""
         sorts = self._scalar("SELECT current_setting('enable_sort')")

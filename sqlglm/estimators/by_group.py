@@ -43,6 +43,7 @@ from sqlglm.formula.design import Equation, Level, Predictor, build_design, leve
 from sqlglm.formula.levels import ordered
 from sqlglm.notes import NO_VARIANCE, NOT_CONVERGED, NOT_FITTED, SEPARATED, TERM_NOTES
 from sqlglm.options import CPM, Options
+from sqlglm.passes.group_tables import group_tables
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.profile import in_order
 from sqlglm.passes.request import Request
@@ -57,6 +58,7 @@ _MAX_NUMBERS = 100_000_000  # groups times columns squared
 _CODE = "group_code"
 _NEARLY_CONSTANT = 1e-9  # the share of a sum of squares that the intercept leaves
 _NUMBERS = tuple(name for name in GROUP_FIGURES if name not in ("converged", "iterations", "note"))
+Within = Callable[[Level, Options, Mapping[str, float]], Dataset]
 Groups = dict[str, Array]  # the columns of the table of groups, with a first axis that runs over them
 
 
@@ -88,10 +90,11 @@ def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, O
             set_up_in(basis, data, response, shared_by(data, response, options, None)), rows, count, options
         )
     own, members, refusals = for_one_group(options, response.family.name if response else CPM), {}, {}
+    groups_alone, centres = each_group(data, len(alone), options), centres_of(basis)
     for place in alone[:MAX_GROUPS_ALONE].tolist():
         try:
             with data.scan.engine.scope():
-                members[place] = fit_one(data.within(labels[place], own, centres_of(basis)), own)
+                members[place] = fit_one(groups_alone(labels[place], own, centres), own)
         except Unfittable as error:
             refusals[place] = error.note
     whole = whole or next(iter(members.values()), None)
@@ -104,6 +107,20 @@ def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, O
     members = {new: members[old] for new, old in enumerate(order) if old in members}
     groups = {name: values[order] for name, values in groups.items()}
     return _record(data, replace(whole, members=members), [labels[place] for place in order], groups)
+
+
+def each_group(data: Dataset, count: int, options: Options) -> Within:
+    """Return `data.within`, made ready to be called for so many groups in the engine's present scope."""
+    scan = data.scan
+    texts = [*(each.variable.text for each in (*scan.fields.values(), *scan.keys.values())), options.partition or ""]
+    if (tables := group_tables(scan, scan.keys[BY], count, texts)) is None:
+        return data.within
+
+    def within(label: Level, own: Options, centres: Mapping[str, float]) -> Dataset:
+        profile = replace(data.profile, scan=replace(scan, table=tables.of(label), conditions=()))
+        return replace(data, profile=profile).within(label, own, centres)
+
+    return within
 
 
 def for_one_group(options: Options, family: str) -> Options:

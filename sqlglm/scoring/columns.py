@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import defaultdict
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ _TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
     "instant": "TIMESTAMP WITH TIME ZONE",
 }
 TRUTHS = dict.fromkeys(_TRUE, "true") | dict.fromkeys(_FALSE, "false")  # what a reader makes of each word
+_PADDED = re.compile(r"0\d+|-?\d*\.\d+0")
 _MOST_FRAGILE = 50  # of each sort, which is more than there are ways to write yes and no
 _WIDER_THAN_BIGINT = ("UBIGINT", "HUGEINT", "UHUGEINT")
 _TELLS_DECIMALS = r"(?i)round|cast|::|%"  # where the decimal 0.15 and the double nearest to it give unlike results
@@ -46,10 +48,15 @@ class FittedColumn:
     expressions: tuple[str, ...]  # that use it
     must_keep_its_type: bool  # some expression tells whole numbers from others
 
-    @property
+    @functools.cached_property
     def yes_and_no(self) -> tuple[list[str], ...]:
         """The levels that a reader would take for TRUE, and those for FALSE."""
         return tuple([level for level in self.levels if level.lower() in words] for words in (_TRUE, _FALSE))
+
+    @functools.cached_property
+    def _has_padded_numbers(self) -> bool:
+        """Whether some level, such as 007 or 1.50, has zeros that a number would lose."""
+        return any(map(_PADDED.fullmatch, self.levels))
 
     def spelling_of_boolean(self, text: str, dialect: str = "duckdb") -> str | None:
         """SQL for the level that a boolean stands for, given as text. None unless each of its values has just one."""
@@ -112,7 +119,7 @@ class FittedColumn:
         lost_spelling = {
             "boolean": self.expressions or any(self.yes_and_no),
             "integer": self.type.file_style == LABELS
-            or any(re.fullmatch(r"0\d+|-?\d*\.\d+0", level) for level in self.levels)
+            or self._has_padded_numbers
             or any(not re.search(r"cast|::|as\.", each, re.IGNORECASE) for each in self.expressions),
         }
         if lost_spelling.get("integer" if kind in NUMERIC else kind):

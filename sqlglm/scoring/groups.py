@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -94,6 +95,11 @@ def member(record: Record, place: int) -> Record:
         members={},
         origin=origin,
     )
+
+
+def group_value(group: Mapping[str, Any]) -> str:
+    """Return the expression that a member's condition compares with its label. It is the same for every group."""
+    return group["condition"].removesuffix(f" = {constant_text(group['label'])}")
 
 
 def _warnings(names: Sequence[str], notes: Sequence[str | None], own_note: str | None) -> Iterator[str]:

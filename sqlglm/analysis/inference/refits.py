@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from sqlglm.analysis.observed import ModelRows, loss_tolerance, rows_have_changed, source_of
+from sqlglm.blas import one_thread
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.by_group import centres_of, common_basis, for_one_group
-from sqlglm.estimators.data.dataset import Dataset, FormulaContext
+from sqlglm.estimators.by_group import Within, centres_of, common_basis, each_group, for_one_group
+from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import digest_of, function_of, opened
 from sqlglm.families.registry import FAMILIES
 from sqlglm.kinds import Ability
 from sqlglm.options import METHODS, Options, accepted, gather
+from sqlglm.progress import Monitor
 from sqlglm.record import Record
 from sqlglm.scoring.columns import TRUTHS
 
@@ -67,12 +69,31 @@ def opened_again(
         options = for_one_group(options, record.specification.family)
     if by is None:
         context = replace(context, group=group.get("condition"))
-    with opened(fitted.engine, source, context, replace(options, by=by or options.by), record.kind.is_sample) as data:
+    asked = replace(options, by=by or options.by)
+    with _whole(fitted, source, context, asked) as (data, within):
         if by is not None:
             centres = {each.input: each.centre for each in record.specification.predictors if each.centre}
             is_same = data.formula.spelling == record.origin.formula
-            data = data.within(group["label"], options, centres if is_same else centres_of(common_basis(data, options)))
+            data = within(group["label"], options, centres if is_same else centres_of(common_basis(data, options)))
         yield data, options
+
+
+@contextmanager
+def _whole(
+    fitted: ModelRows, source: Any, context: FormulaContext, options: Options
+) -> Iterator[tuple[Dataset, Within]]:
+    """Yield all the rows, and the way to one group's. Groups that are asked in turn share one reading of them."""
+    if (shared := fitted.shared) is None:
+        with opened(fitted.engine, source, context, options, fitted.record.kind.is_sample) as data:
+            yield data, data.within
+        return
+
+    def make() -> tuple[Dataset, Within]:
+        data = open_dataset(fitted.engine, source, context, options, Monitor(), needs_rows=options.is_published)
+        return data, each_group(data, shared.groups, options)
+
+    with shared.using((id(source), context, options), make) as found, one_thread(found[0].narrow):
+        yield found
 
 
 @contextmanager
