@@ -17,12 +17,9 @@ from sqlglm.algebra import Array
 from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.effects import Table
 from sqlglm.solvers.linear import System
+from sqlglm.solvers.products import NUMBERS_AT_ONCE, inner_products, product_at, rows_scaled, square
 
-_NUMBERS_AT_ONCE = 4_000_000  # of a dense product with a row for each level
-_COLUMNS_AT_ONCE = 512  # of a symmetric product. Narrower strips would spend more on slicing than they save.
-_ENTRIES_AT_ONCE = 4_096  # of a sparse product, whose terms then stay in the cache
 _LARGE = 200  # penalised parameters among the rest. A factorisation of fewer costs less than the calls around it.
-_GATHERED = 5  # multiplications of a dense product, which take as long as one whose factors must be looked up
 _DIFFERENCE = 1e-6  # of the entries of H: a covariance's slope over it has six good digits
 
 
@@ -42,7 +39,8 @@ class Bordered(System):
 
     def split(self, vector: Array) -> tuple[Array, Array]:
         """The rest; and the largest factor's entries, q by levels."""
-        return vector[: len(self.matrix)], vector[len(self.matrix) :].reshape(len(self.border), len(self.blocks))
+        shape = len(self.border), len(self.blocks), *vector.shape[1:]
+        return vector[: len(self.matrix)], vector[len(self.matrix) :].reshape(shape)
 
     def draws(self, places: Array) -> Array:
         """The q by q block of each draw of a component."""
@@ -50,15 +48,19 @@ class Bordered(System):
 
     def down(self, rest: Array) -> Array:
         """border @ rest"""
-        return np.reshape([each @ rest for each in self.border], (len(self.border), len(self.blocks)))
+        return np.reshape([each @ rest for each in self.border], (len(self.border), len(self.blocks), *rest.shape[1:]))
 
     def across(self, own: Array) -> Array:
         """border' @ own"""
-        return sum((values @ table for values, table in zip(own, self.border, strict=True)), np.zeros(len(self.matrix)))
+        products = (table.T @ values for values, table in zip(own, self.border, strict=True))
+        return sum(products, np.zeros((len(self.matrix), *own.shape[2:])))
 
     def times(self, vector: Array) -> Array:
+        """Return the product with a vector, or with each column of a matrix."""
         rest, own = self.split(vector)
-        return np.r_[self.matrix @ rest + self.across(own), (self.down(rest) + _each_times(self.blocks, own)).ravel()]
+        return np.concatenate(
+            [self.matrix @ rest + self.across(own), *(self.down(rest) + _each_times(self.blocks, own))]
+        )
 
     def keeping(self, kept: Array) -> Bordered:
         """Return the curvature without those of the rest that are not marked."""
@@ -80,7 +82,7 @@ class Bordered(System):
     def mixed_border(self, blocks: Array) -> list[Table]:
         """The border, with each level's rows multiplied by its own q by q block."""
         scaled = (
-            [_rows_scaled(table, blocks[:, a, b]) for b, table in enumerate(self.border)]
+            [rows_scaled(table, blocks[:, a, b]) for b, table in enumerate(self.border)]
             for a in range(len(self.border))
         )
         return [sum(others, first) for first, *others in scaled]
@@ -166,15 +168,22 @@ class Prior:
 
     def scaled(self, values: Array, transposed: bool = False) -> Array:
         """Lambda @ values, or its transpose's product. The first axis runs over the parameters, or over the rest."""
-        own = [pair for pair in zip(self.components, self.roots, strict=True) if pair[0].places[0, 0] < len(values)]
         scales = np.ones(len(values))
-        for each, root in own:
-            scales[_span(each.places)] = root[0, 0] if len(root) == 1 else 1
+        scales[: len(self._scales)] = self._scales[: len(values)]
         found = (values.T * scales).T
-        for each, root in own:
-            if len(root) > 1:
+        for each, root in zip(self.components, self.roots, strict=True):
+            if len(root) > 1 and each.places[0, 0] < len(values):
                 draws = values[_span(each.places)].reshape(len(root), -1)
                 found[_span(each.places)] = np.dot(root.T if transposed else root, draws).reshape(-1, *values.shape[1:])
+        return found
+
+    @cached_property
+    def _scales(self) -> Array:
+        """Lambda's diagonal for the components whose root is one number, and 1 elsewhere, up to their last place."""
+        own = [(each.places, root) for each, root in zip(self.components, self.roots, strict=True) if len(root) == 1]
+        found = np.ones(max((places[0, -1] + 1 for places, _ in own), default=0))
+        for places, root in own:
+            found[_span(places)] = root[0, 0]
         return found
 
     def covariance_slopes(self, scaled: Array, score: Array) -> Array:
@@ -213,7 +222,7 @@ class Elimination:
         self.log_determinant = -2 * float(np.log(self.whitening.diagonal(axis1=1, axis2=2)).sum())
         self._half = np.einsum("lab,cb->lac", self.whitening, root)
         self.whitened = Bordered(curvature.matrix, curvature.mixed_border(self._half), curvature.blocks)
-        self.matrix = curvature.matrix - sum(_product(each, each) for each in self.whitened.border)
+        self.matrix = curvature.matrix - sum(inner_products(each, each) for each in self.whitened.border)
         self._is_penalised = prior.is_penalised(len(self.matrix))
 
     def system(self, free: Array) -> System | _Extended:
@@ -226,7 +235,7 @@ class Elimination:
         if self.prior.is_large(len(free)) and free[self._is_penalised].all():
             added = free & ~self._is_penalised
             border = self.prior.scaled(self.matrix[:, added], True)[self._is_penalised]
-            return _Extended(self._penalised, border, self.matrix[_square(added)], added[free])
+            return _Extended(self._penalised, border, self.matrix[square(added)], added[free])
         return self._system(free)
 
     @cached_property
@@ -236,7 +245,7 @@ class Elimination:
     def _system(self, free: Array) -> System:
         whole = self.prior.scaled(self.prior.scaled(self.matrix, True).T, True)
         whole[np.diag_indices(len(whole))] += self._is_penalised
-        return System(whole[_square(free)])
+        return System(whole[square(free)])
 
     @property
     def spread(self) -> Array:
@@ -274,7 +283,7 @@ class _Extended:
         moves = np.empty((len(self.is_added), len(self.schur.matrix)))
         moves[self.is_added], moves[~self.is_added] = np.eye(len(self.schur.matrix)), -self.response
         found = moves @ self.schur.inverse() @ moves.T
-        found[_square(~self.is_added)] += self.block.inverse()
+        found[square(~self.is_added)] += self.block.inverse()
         return found
 
 
@@ -292,11 +301,10 @@ class Posterior(System):
     def solve(self, right: Array) -> Array:
         whitening, whitened = self.elimination.whitening, self.elimination.whitened
         rest, levels = whitened.split(right)
-        alone, found = _each_times(whitening, levels), np.zeros(len(rest))
+        alone, found = _each_times(whitening, levels), np.zeros(rest.shape)
         found[self.free] = self._rest.solve((rest - self.prior.scaled(whitened.across(alone), True))[self.free])
-        return np.r_[
-            found, _each_times(whitening.swapaxes(1, 2), alone - whitened.down(self.prior.scaled(found))).ravel()
-        ]
+        own = _each_times(whitening.swapaxes(1, 2), alone - whitened.down(self.prior.scaled(found)))
+        return np.concatenate([found, *own])
 
     def covariance_times(self, vector: Array) -> Array:
         """Return the product with the covariance of all the parameters, at a dispersion of 1."""
@@ -318,7 +326,7 @@ class Posterior(System):
         if self.free.all():
             return self.prior.scaled(self._rest.inverse())
         inverse = np.zeros((len(self.free),) * 2)
-        inverse[_square(self.free)] = self._rest.inverse()
+        inverse[square(self.free)] = self._rest.inverse()
         return self.prior.scaled(inverse)
 
     @cached_property
@@ -339,7 +347,7 @@ class Posterior(System):
             by_covariance = np.einsum("lab,lbc->ac", kept, curvature.blocks)
             border = curvature.mixed_border(kept) if self.free.any() else []
             for (a, left), (b, right) in ((one, other) for one in enumerate(border) for other in enumerate(border)):
-                by_covariance[a, b] -= np.vdot(_product(left, right), self.covariance)
+                by_covariance[a, b] -= np.vdot(inner_products(left, right), self.covariance)
             by_roots.append(2 * by_covariance @ own.root)
         return self.prior.by_theta(by_roots)
 
@@ -362,7 +370,7 @@ class Posterior(System):
             moved = Posterior(Elimination(curvature.plus(entries, length * change), prior), every)
             return (moved._covariances(entries) - here) * copies / length
 
-        stride = max(_NUMBERS_AT_ONCE // len(rows), 1)
+        stride = max(NUMBERS_AT_ONCE // len(rows), 1)
         parts = (changes[start : start + stride] for start in range(0, len(changes), stride))
         return np.vstack([np.array(list(map(slopes, part))) @ changes.T for part in parts])
 
@@ -375,14 +383,14 @@ class Posterior(System):
 
     def _covariances(self, entries: _Entries) -> Array:
         response, blocks, found = self.elimination.response, self.elimination.spread, np.zeros(entries.count)
-        stride = max(_NUMBERS_AT_ONCE // max(len(self.free), 1), 1)
+        stride = max(NUMBERS_AT_ONCE // max(len(self.free), 1), 1)
         needs_levels = self.free.any() and len(entries.of_rest) < entries.count
         for start in range(0, len(blocks) if needs_levels else 0, stride):
             span = slice(start, start + stride)
             for a, (levels, columns) in enumerate(entries.in_border):
                 pairs = slice(*np.searchsorted(levels, [start, start + stride]))
                 wanted = levels[pairs] - start, columns[pairs]
-                product = _product_at(response[a][span], self.covariance, wanted, [each[span] for each in response])
+                product = product_at(response[a][span], self.covariance, wanted, [each[span] for each in response])
                 if len(wanted[0]):
                     found[entries.of_border[a][pairs]] = -product[wanted]
                 for b, table in enumerate(response):
@@ -395,12 +403,6 @@ def _span(places: Array) -> Array | slice:
     """The same places, in one line. A run of them is copied much faster as a slice."""
     first, last = places[0, 0], places[-1, -1]
     return slice(first, last + 1) if last - first + 1 == places.size else places.ravel()
-
-
-def _square(marks: Array) -> tuple:
-    """Return the index of the block whose rows and columns are marked. A run of them is taken without a copy."""
-    places = np.flatnonzero(marks)
-    return (own, own) if len(places) and isinstance(own := _span(places[None]), slice) else np.ix_(places, places)
 
 
 def _inverse_roots(blocks: Array) -> Array:
@@ -416,43 +418,9 @@ def _inverse_roots(blocks: Array) -> Array:
 
 def _each_times(blocks: Array, values: Array) -> Array:
     """Each level's block times its own column of the values."""
-    return np.einsum("lab,bl->al", blocks, values)
+    return np.einsum("lab,bl...->al...", blocks, values)
 
 
 def sandwiched(outer: Array, blocks: Array) -> Array:
     """outer @ block @ outer', for each block."""
     return np.dot(blocks.reshape(len(blocks), outer.size), np.kron(outer, outer).T).reshape(blocks.shape)
-
-
-def _rows_scaled(table: Table, scales: Array) -> Table:
-    return table * scales[:, None] if isinstance(table, np.ndarray) else sparse.diags_array(scales) @ table
-
-
-def _product(left: Table, right: Table) -> Array:
-    """Return left' right, dense. Of a sparse table's product with itself, only one triangle is computed."""
-    if left is not right or isinstance(left, np.ndarray):
-        found = left.T @ right
-        return found if isinstance(found, np.ndarray) else found.toarray()
-    found = np.empty((left.shape[1],) * 2)
-    for start in range(0, len(found), _COLUMNS_AT_ONCE):
-        some, later = slice(start, start + _COLUMNS_AT_ONCE), left[:, start:]
-        found[some, start:] = strip = (later[:, :_COLUMNS_AT_ONCE].T.tocsr() @ later).toarray()
-        found[start:, some] = strip.T
-    return found
-
-
-def _product_at(table: Table, symmetric: Array, places: tuple[Array, Array], patterns: Sequence[Table]) -> Table:
-    """Return the product. It may lack the entries that are neither at these places nor in one of these patterns."""
-    if isinstance(table, np.ndarray):
-        return table @ symmetric
-    wanted = sum(map(abs, patterns), sparse.csr_array((np.ones(len(places[0])), places), table.shape))
-    lengths = np.diff(table.indptr).astype(np.int64)
-    if _GATHERED * (lengths @ np.diff(wanted.indptr)) >= table.nnz * len(symmetric):
-        return table @ symmetric
-    wanted = sparse.coo_array(wanted.tocsc())  # so that each row of the matrix is read while it is in the cache
-    flat = symmetric.ravel("K")
-    for some in (slice(start, start + _ENTRIES_AT_ONCE) for start in range(0, wanted.nnz, _ENTRIES_AT_ONCE)):
-        rows = table[wanted.row[some]]
-        rows.data *= flat.take(np.repeat(wanted.col[some] * len(symmetric), np.diff(rows.indptr)) + rows.indices)
-        wanted.data[some] = rows @ np.ones(len(symmetric))
-    return wanted.tocsr()

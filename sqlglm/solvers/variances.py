@@ -194,7 +194,8 @@ class Criterion:
         """
         posterior, prior = self.mode.posterior, self.integrated.prior
         moves, times = prior.covariance_slopes(self.mode.scaled, self.mode.score), posterior.elimination.curvature.times
-        left = np.array([each - times(posterior.covariance_times(each)) for each in map(times, moves)])
+        pulls = times(moves.T)
+        left = (pulls - times(posterior.covariance_times(pulls))).T
         found = left @ moves.T
         if self.model.n_obs is not None:
             found -= np.outer(self._squares_slopes, self._squares_slopes) / self.squares

@@ -26,6 +26,8 @@ from sqlglm.translation.fields import Field
 MAX_LEVELS = 10_000_000
 _MAX_NUMBERS = 500_000_000  # levels times columns
 _WHOLE_TABLE = 10_000_000  # pairs of two factors' levels, up to which each has a sum. Beyond, only those that occur do.
+_PAIRS_A_ROW = 16  # beyond which clearing and searching the whole table costs more than a pass for those that occur
+_FEW_PAIRS = 500_000  # which cost less than planning any pass
 _LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15  # beyond these, some engine writes an exponent
 
 
@@ -116,7 +118,8 @@ class EffectsLikelihood(FamilyLikelihood):
         pairs = list(itertools.combinations_with_replacement(range(len(factors)), 2)) if weights else []
         products = {(a, b): weights[0][0] * factors[a].value * factors[b].value for a, b in pairs}
         apart = [(a, b) for a, b in pairs if factors[a].key != factors[b].key]
-        small = [(a, b) for a, b in apart if factors[a].size * factors[b].size <= _WHOLE_TABLE]
+        most = min(_WHOLE_TABLE, max(_PAIRS_A_ROW * (rows.n_cells or rows.size or _WHOLE_TABLE), _FEW_PAIRS))
+        small = [(a, b) for a, b in apart if factors[a].size * factors[b].size <= most]
         requests = [request]
         for place, factor in enumerate(factors):
             totals = {f"vector{index}": each[0] * factor.value for index, each in enumerate(request.vectors)}

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,7 +31,7 @@ from sqlglm.solvers.shrinkage import Bordered, Posterior
 _DIFFERENCE = 1e-4  # in a linear predictor. A weight's slope over it, to both sides, has eight good digits.
 _LONG_DIFFERENCE = 0.02  # A second derivative needs five points this far apart for as many digits.
 _MOST_SUMS = 50_000_000  # of the H_j together, which then take about as much memory as the rows that a fit keeps
-_COLUMNS_AT_ONCE = 64  # whose e_j one pass computes, since a batch of rows holds a copy of each
+_COLUMNS_AT_ONCE = 64  # that are worked on together. Each takes a number for every effect, or for every row of a batch.
 _ACTIVITY = "the standard errors"
 
 
@@ -60,9 +60,8 @@ class LogDeterminant:
         `slopes` is the gradient. The coefficients share their passes.
         """
         moves, unpenalised = np.zeros((len(places), len(self.parameters))), self.posterior.elimination.curvature
-        for move, place in zip(moves, places, strict=True):
-            move[place] = 1
-            move -= self.posterior.covariance_times(unpenalised.times(move))
+        moves[np.arange(len(places)), places] = 1
+        moves -= _of_each(lambda some: self.posterior.covariance_times(unpenalised.times(some)), moves)
         with self.likelihood.rows.engine.scope():
             rows, etas = self.likelihood.located(self.parameters)
             slope, second = self._weight_derivatives(etas)
@@ -70,7 +69,7 @@ class LogDeterminant:
             rows, leverage = self._leverage(rows)
             rows, (followed,) = self._predictors(rows, self.posterior.covariance_times(slopes)[None])
             weighted = self._products(rows, leverage * second - followed * slope)
-        found = moves @ np.transpose([weighted.times(move) for move in moves])
+        found = moves @ _of_each(weighted.times, moves).T
         found += self.posterior.log_determinant_curvature(self._entries[0], self._entries[1], changes)
         return (found + found.T) / 2
 
@@ -160,7 +159,7 @@ class LogDeterminant:
             products = self._products(rows, slope * factor.value)
             own = [each for each in self.likelihood.meetings if each.second is factor]
             places = np.concatenate([each.places[0] for each in own])
-            found.append([products.times(move)[places] for move in moves])
+            found.append(_of_each(products.times, moves)[:, places])
         return np.hstack(found)
 
     def _changes(self, rows: Rows, slope: Expr, moves: Array) -> Array:
@@ -202,3 +201,12 @@ class LogDeterminant:
                 parts += [each.vectors[index].ravel() for each in answers[len(by_code) : -1]]
                 parts.append(answers[-1].matrices[index][0][np.tril_indices(smooth.size)])
             np.concatenate(parts, out=entries)
+
+
+def _of_each(product: Callable[[Array], Array], moves: Array) -> Array:
+    """Return a square matrix's product with each row of the moves. `product` takes several, as columns."""
+    found = np.empty(moves.shape)
+    for start in range(0, len(moves), _COLUMNS_AT_ONCE):
+        some = slice(start, start + _COLUMNS_AT_ONCE)
+        found[some] = product(np.ascontiguousarray(moves[some].T)).T
+    return found

@@ -107,7 +107,6 @@ def test_the_average_information_leads_to_the_same_fit(con, monkeypatch, factore
     store(con, crossed(4_000, 600, 210, deviation=deviation))
     quick, count = noting(lambda: sqlglm.fit(con, "t", formula, **options)), sum(size >= 210 for size in factored)
     monkeypatch.setattr(shrinkage, "_LARGE", 10**6)
-    monkeypatch.setattr(shrinkage, "_GATHERED", 10**6)
     assert_same_fits(quick, noting(quick[0].update))
     assert 2 * count < sum(size >= 210 for size in factored)
 
