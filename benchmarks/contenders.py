@@ -27,7 +27,7 @@ class Task:
 
     @property
     def link(self) -> str:
-        return "logit" if self.family == "binomial" else "log"
+        return {"binomial": "logit", "gaussian": "identity"}.get(self.family, "log")
 
     def numbers(self, table: pa.Table) -> list[str]:
         return [name for name in table.column_names if name not in ("y", *self.factors)]

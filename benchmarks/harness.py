@@ -49,7 +49,7 @@ class Released:
         return self.function(*arguments)
 
 
-def _spawning_for(function: Callable[..., Any]) -> Any:
+def spawning_for(function: Callable[..., Any]) -> Any:
     return spawning_the_release() if isinstance(function, Released) else nullcontext()
 
 
@@ -66,7 +66,7 @@ def race_in_turns(table: pa.Table, contenders: Mapping[str, Contender]) -> dict[
         feather.write_feather(table, path, compression="uncompressed")
         pools = {name: stack.enter_context(ProcessPoolExecutor(1, spawn)) for name in contenders}
         for name, pool in pools.items():
-            with _spawning_for(contenders[name]):
+            with spawning_for(contenders[name]):
                 pool.submit(_load, path, contenders[name]).result()
         runs: dict[str, list[Timing]] = {name: [] for name in contenders}
         for turn in range(_MOST_ROUNDS):
@@ -113,7 +113,7 @@ def measure(work: Callable[[], Any]) -> Timing:
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
     """Seconds, and the whole process's peak MB. Nothing is left there from an earlier run, not even freed memory."""
-    with _spawning_for(work), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with spawning_for(work), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_once, work, *arguments).result()
 
 

@@ -17,7 +17,8 @@ from pyarrow import parquet
 
 import sqlglm
 from benchmarks.designs import response
-from benchmarks.harness import measure, print_header, print_machine, print_row
+from benchmarks.harness import Released, measure, print_header, print_machine, print_row, spawning_for
+from benchmarks.release import RELEASE
 from benchmarks.tables import SHAPES
 
 ROWS, MONTHS = 180_000_000, 371  # from October 1987, as in the papers
@@ -89,15 +90,16 @@ def main() -> None:
         write_scorecards(folder)
         print_machine()
         print_header("table", "rows", "seconds", "process peak MB", "passes", "GROUP BYs", "SEs from the truth")
-        for name, pattern, formula in [
-            ("airline", "???.parquet", PAPERS_FORMULA),
-            ("airline, with dep_delay", "??5.parquet", FORMULA),
-            ("airline, with dep_delay", "???.parquet", FORMULA),
-            ("scorecard", "scorecard0.parquet", "y ~ ."),
-            ("scorecard", "scorecard?.parquet", "y ~ ."),
+        for name, work, pattern, formula in [
+            ("airline", fit, "???.parquet", PAPERS_FORMULA),
+            ("airline, with dep_delay", fit, "??5.parquet", FORMULA),
+            ("airline, with dep_delay", fit, "???.parquet", FORMULA),
+            (f"the same at {RELEASE}", Released(fit), "???.parquet", FORMULA),
+            ("scorecard", fit, "scorecard0.parquet", "y ~ ."),
+            ("scorecard", fit, "scorecard?.parquet", "y ~ ."),
         ]:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                print_row([name, *pool.submit(fit, str(folder / pattern), formula).result()])
+            with spawning_for(work), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                print_row([name, *pool.submit(work, str(folder / pattern), formula).result()])
 
 
 if __name__ == "__main__":

@@ -123,7 +123,7 @@ class RasmrPasses:
         """RASMR passes for as long as they pay, and then one that sums the information."""
         likelihood, coefficients = newton.likelihood, start
         assert isinstance(likelihood, FamilyLikelihood)
-        if self.ahead.request.matrices if self.ahead else self.information_is_cheap(likelihood, start):
+        if self.ahead.request.matrices if self.ahead else self._information_is_cheap(likelihood, start):
             exact = self.run(likelihood, start, exact=True).exact
             return None if exact is None else newton.note("rasmr", exact)
         guide, last = pilot.evaluate(start, inference=False), None
@@ -148,7 +148,7 @@ class RasmrPasses:
             last = point
         return newton.evaluate(coefficients)
 
-    def information_is_cheap(self, likelihood: FamilyLikelihood, coefficients: Array) -> bool:
+    def _information_is_cheap(self, likelihood: FamilyLikelihood, coefficients: Array) -> bool:
         """Whether a pass that sums the information too costs less than the passes that it saves."""
         if self.partition is not None:
             return False

@@ -62,8 +62,7 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
         noise = math.sqrt(scale * likelihood.design.size)  # how far the pilot's estimate is off, in standard errors
         if setup.pilot is None or (estimate := _estimate(setup, setup.pilot, noise)) is None:
             return None
-        start = estimate
-        exact = passes.information_is_cheap(likelihood, start) or not _score_is_enough(setup.pilot, start, noise, size)
+        start, exact = estimate, not _score_is_enough(setup.pilot, estimate, noise, size)
     values = 2 if is_binary(likelihood.exponential) else len(response.histogram[0]) if response.histogram else math.inf
     request, wanted = passes.request(likelihood, start, exact), wanted_by(data.formula, options)
     return FirstPass(likelihood.design, request, start, wanted, values if response.trials is ONE else math.inf)
