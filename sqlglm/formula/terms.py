@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 
 from sqlglm.errors import unknown
@@ -49,7 +50,7 @@ class Variable:
         is_a_factor_call = bool(self.written) and read_call(text)[0] in FACTOR_FUNCTIONS
         return f"C({text})" if (self.as_factor or self.declared) and not is_a_factor_call else text
 
-    @property
+    @cached_property
     def is_smooth(self) -> bool:
         return read_call(self.written or self.text)[0] == "s"
 

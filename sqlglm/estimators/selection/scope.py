@@ -62,11 +62,15 @@ class Scope:
         used = {variable: self.data.inputs[variable] for variable in (*formula.predictors, *formula.offsets)}
         return replace(self.data, formula=formula, inputs=used)
 
-    def columns(self, design: Design, subset: Subset) -> Array:
-        """Which columns of the whole formula's design belong to these terms, or to no term."""
-        keep = np.ones(design.size, bool)
-        for position in self.everything - subset:
-            part, term = self.terms[position]
+    def owners(self, design: Design) -> Array:
+        """Return the term of each column of the whole formula's design, or -1 for a column of no term."""
+        owners = np.full(design.size, -1)
+        for position, (part, term) in enumerate(self.terms):
             for own in range(design.parts) if self.data.classes else [part]:
-                keep[design.columns_of_term(own, self.data.formula.parts[part].terms.index(term))] = False
-        return keep
+                owners[design.columns_of_term(own, self.data.formula.parts[part].terms.index(term))] = position
+        return owners
+
+
+def columns_in(owners: Array, subset: Subset) -> Array:
+    """Return which columns belong to these terms, or to no term. `owners` is from `Scope.owners`."""
+    return np.isin(owners, [-1, *subset])

@@ -11,7 +11,7 @@ from sqlglm.estimators.glm.setup import FamilySetup, set_up
 from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import fit_representatives, identified
 from sqlglm.estimators.representatives.splitting import typical_blocks
-from sqlglm.estimators.selection.scope import Scope, Subset
+from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import make_family
 from sqlglm.options import Options
@@ -37,6 +37,7 @@ def screen_terms(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
     if not isinstance(setup.likelihood.family, ExponentialFamily):
         return _screen_counts(setup, scope, options)
     design = setup.basis.centred
+    owners = scope.owners(design)
     partition = make_partition(setup.data, options.partition, setup.likelihood.y, design.size, options.seed or 0)
     likelihood = replace(setup.likelihood, design=design, rows=partition.rows)
     means = typical_blocks(likelihood, partition, "mean").representatives(np.zeros(design.size))
@@ -45,7 +46,7 @@ def screen_terms(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
     )[0]
 
     def fit(subset: Subset) -> tuple[float, int]:
-        keep = scope.columns(design, subset)
+        keep = columns_in(owners, subset)
         points = replace(means, x=means.x[:, keep])
         coefficients, _ = fit_representatives(likelihood, points, constant[keep])
         return points.point(likelihood.exponential, coefficients).loss, int(identified(points).sum())

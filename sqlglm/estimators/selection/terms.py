@@ -24,7 +24,7 @@ from sqlglm.estimators.methods import prepare
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.selection.cross_validation import folds_of, mean_loss, validate
 from sqlglm.estimators.selection.folds import Folds
-from sqlglm.estimators.selection.scope import Scope, Subset
+from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
 from sqlglm.estimators.selection.screening import screen_terms
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.centring import uncentring
@@ -95,12 +95,22 @@ def _widened(point: Point, keep: Array) -> Point:
     return Point(coefficients, point.loss, score, System(curvature), point.dispersion)
 
 
+def _clearly_independent(curvature: Array) -> Array | None:
+    """Return which columns are not empty, if all of those are far from dependent; and otherwise None.
+
+    Leaving out columns only raises the others' pivots, so no subset of those needs its own checked.
+    """
+    is_present = curvature.diagonal() != 0
+    return is_present if (pivots_in_order(curvature)[is_present] >= _DOUBTFUL_RANK).all() else None
+
+
 class _Selector:
     def __init__(self, whole: Setup, scope: Scope, options: Options) -> None:
         self.whole, self.scope, self.options = whole, scope, options
         self.criterion = criterion_of(whole, options)
         self.design = whole.basis.centred
         self.likelihood = replace(whole.likelihood, design=self.design)
+        self.owners = scope.owners(self.design)
         self.to_reported = uncentring(self.design)
         self.tried: dict[Subset, Candidate] = {}
         self.fitted: dict[Subset, _Trial] = {}
@@ -126,7 +136,8 @@ class _Selector:
             if self.can_forecast and neighbours
             else None
         )
-        forecasts = {subset: self._forecast(point, subset) for subset in neighbours}
+        is_clear = None if point is None else _clearly_independent(point.system.matrix)
+        forecasts = {subset: self._forecast(point, subset, is_clear) for subset in neighbours}
         for subset in sorted(forecasts, key=lambda subset: forecasts[subset].best_case):
             if forecasts[subset].best_case > least:
                 break
@@ -167,7 +178,7 @@ class _Selector:
     def _everything_at(self, subset: Subset, only_removals: bool) -> Point | None:
         """The sums over all the formula's columns at this model's fit, where they can be trusted to forecast."""
         fitted = self.fit(subset)
-        basis, keep = fitted.setup.basis, self.scope.columns(self.design, subset)
+        basis, keep = fitted.setup.basis, columns_in(self.owners, subset)
         regular = fitted.fit.ascent.ending is Ending.CONVERGED and not fitted.fit.likelihood.infinite
         if not regular or list(basis.centred.names) != list(np.array(self.design.names, object)[keep]):
             return None
@@ -182,13 +193,14 @@ class _Selector:
         point = self.likelihood.evaluate(self.to_reported.solve(reported), inference=False)
         return point if point.valid else None
 
-    def _forecast(self, point: Point | None, subset: Subset) -> _Forecast:
+    def _forecast(self, point: Point | None, subset: Subset, is_clear: Array | None) -> _Forecast:
         if subset in self.tried and self.tried[subset].exact:
             return _Forecast(self.score(subset))
         if point is None:
             return _Forecast(-math.inf)
-        keep, curvature = self.scope.columns(self.design, subset), point.system.matrix
-        pivots = pivots_in_order(curvature[np.ix_(keep, keep)])
+        keep, curvature = columns_in(self.owners, subset), point.system.matrix
+        is_regular = is_clear is not None and is_clear[keep].all()
+        pivots = np.ones(keep.sum()) if is_regular else pivots_in_order(curvature[np.ix_(keep, keep)])
         keep[keep] = pivots > DEPENDENT
         step = np.where(keep, 0, -point.coefficients)
         step[keep] = System(curvature[np.ix_(keep, keep)]).solve((point.score - curvature @ step)[keep])
@@ -202,8 +214,8 @@ class _Selector:
         lowest = self._at_least_zero(
             point.loss + change * self._leeway(step, change > 0) - _LOSS_MARGIN * abs(point.loss)
         )
-        best_case = self._candidate(subset, parameters, lowest).score(self.criterion, self.likelihood.n_obs)
-        return _Forecast(best_case, point.coefficients + step)
+        best_case = replace(self.tried[subset], log_likelihood=self.whole.log_likelihood(float(lowest)))
+        return _Forecast(best_case.score(self.criterion, self.likelihood.n_obs), point.coefficients + step)
 
     def _at_least_zero(self, loss: float) -> float:
         return max(loss, 0) if self.likelihood.estimates_dispersion else loss

@@ -6,6 +6,7 @@ import pytest
 import sqlglm
 from benchmarks.designs import as_table, covariates, response
 from sqlglm import SqlglmError
+from sqlglm.estimators.selection import terms as selector
 from tests.conftest import mixed_frame, store
 from tests.oracle import DISTRIBUTIONS, assert_same, glm
 
@@ -141,3 +142,12 @@ def test_the_true_gamma_link_wins_from_representatives(con):
     x = rng.uniform(-1, 1, (10_000, 2))
     table = as_table(rng.gamma(3, np.exp(x @ [0.5, 0.3]) / 3), x)
     assert sqlglm.select_link(con, table, family="gamma", exact=False, iterations=2).link == "log"
+
+
+def test_a_step_checks_the_rank_once_and_not_for_each_neighbour(con, monkeypatch):
+    calls, pivots = [], selector.pivots_in_order
+    monkeypatch.setattr(selector, "pivots_in_order", lambda matrix: calls.append(1) or pivots(matrix))
+    numbers = ", ".join(f"sin(i * i * {j + 2} % 1009) AS x{j}" for j in range(8))
+    con.execute(f"CREATE TABLE wide AS SELECT {numbers}, x0 + cos(i) AS y FROM range(500) r(i)")
+    candidates = sqlglm.select_terms(con, "wide", "y ~ .").candidates
+    assert 0 < len(calls) <= max(candidates["step"].to_pylist()) + 1 < len(candidates) / 3
