@@ -54,7 +54,8 @@ def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: 
         "TRUE": f"FROM query_table({_PATH})",
     }
     branches = (
-        f"WHEN {test} THEN " + f" || {quoted} || ".join(map(literal, query.split(_PATH)))
+        # One call, since a chain of || for hundreds of columns would be too deep for the parser.
+        f"WHEN {test} THEN concat_ws({quoted}, {', '.join(map(literal, query.split(_PATH)))})"
         for test, query in queries.items()
     )
     first = (
