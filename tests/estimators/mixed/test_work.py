@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg
 
 import sqlglm
+from examples.local_postgres import copy_to_postgres
 from sqlglm.estimators.mixed import determinant
 from sqlglm.solvers import shrinkage
 from tests.conftest import store
@@ -74,6 +75,21 @@ def test_standard_errors_from_sums_are_those_from_differences(con, monkeypatch, 
     by_differences = noting(lambda: sqlglm.fit(con, "t", formula, **options))
     assert_same_fits(by_sums, by_differences)
     assert by_sums[0].glance()["passes"] < by_differences[0].glance()["passes"]
+
+
+@pytest.mark.parametrize("route", ["cells", pytest.param("postgres", marks=pytest.mark.thorough)])
+def test_every_route_sums_the_few_pairs_of_levels_that_occur(con, request, route):
+    frame = crossed(500, 60, 40).eval("x0 = floor(x0)").assign(n=250 if route == "cells" else 1)
+    formula = "y ~ x0 + f + (1 | a) + (1 | b)"
+    store(con, frame)
+    other = con if route == "cells" else request.getfixturevalue("postgres")
+    if route == "cells":
+        con.execute("CREATE TABLE pairs AS SELECT t.* FROM t, range(250)")
+    else:
+        copy_to_postgres(con.table("t"), other, "pairs")
+    ours = noting(lambda: sqlglm.fit(other, "pairs", formula))
+    assert ("exact representatives" in ours[0].summary()) == (route == "cells")
+    assert_same_fits(ours, noting(lambda: sqlglm.fit(con, "t", formula, frequency="n")))
 
 
 def test_the_coefficients_whose_sums_would_fill_the_memory_take_differences(con, monkeypatch):
