@@ -141,7 +141,8 @@ class RowReader:
         lacking, names = {}, table.column_names
         for name, each in {**self.scan.fields, **self.scan.keys}.items():
             if f"sqlglm_has_{name}" in names:
-                lacking[name] = ~_truths(table[f"sqlglm_has_{name}"])
+                if not pc.all(has := table[f"sqlglm_has_{name}"], skip_nulls=False).as_py():
+                    lacking[name] = ~_truths(has)
             elif name in self.null_keys:
                 lacking[name] = in_one_piece(table[name]).to_numpy() == self.null_keys[name]
             elif table[name].null_count:

@@ -8,7 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from sqlglm.algebra import ONE
 from sqlglm.passes import sweep
+from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.sweep import numpy_loops
 from sqlglm.passes.sweep.coder import Coder
 
@@ -135,6 +137,34 @@ def test_keys_are_numbered_in_the_order_met(loops, distinct):
     assert (closed.codes(keys) == codes).all()
     with pytest.raises(KeyError):
         closed.codes(np.append(keys, 1))
+
+
+def test_small_ids_share_a_coder_with_keys_that_are_hashed(loops):
+    """The ids fill a run of slots, into which the others fall. An id's slot also changes as the table grows."""
+    rng = np.random.default_rng(0)
+    distinct = np.r_[np.arange(20_000), rng.integers(-(2**62), 2**62, 5_000)]
+    keys, coder = rng.permutation(np.tile(distinct, 2)), Coder()
+    codes = np.concatenate([coder.codes(part) for part in np.array_split(keys, 5)])
+    assert (coder.keys.view(np.int64)[codes] == keys).all() and coder.counts.tolist() == [2] * len(distinct)
+
+
+def test_one_key_for_a_whole_batch_gives_the_totals_of_its_rows(loops):
+    totals, values = KeyedTotals({kind: (kind, ONE) for kind in ("SUM", "MIN", "MAX")}), np.array([3.0, -1.0, 5.0])
+    for batch in (
+        (3, [7, *[values] * 3]),
+        (0, [8, 1.0, 1.0, 1.0]),
+        (2, [np.array([7, 2]), 1.0, 1.0, 1.0]),
+        (4, [2, 2.0, 2.0, 2.0]),
+    ):
+        totals.add(batch)
+    keys, found = totals.result()
+    assert keys.tolist() == [2, 7]
+    assert {name: each.tolist() for name, each in found.items()} == {
+        "n_rows": [5, 4],
+        "SUM": [9, 8],
+        "MIN": [1, -1],
+        "MAX": [2, 5],
+    }
 
 
 def test_both_zeros_are_one_key(loops):

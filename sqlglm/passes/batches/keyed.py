@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from sqlglm.passes.request import Aggregates
 from sqlglm.passes.sweep.coder import Coder
 
 _EMPTY = {"SUM": 0.0, "MIN": np.inf, "MAX": -np.inf}  # each aggregate of no rows
+_REDUCE: dict[str, Callable[[Array], Any]] = {"SUM": np.sum, "MIN": np.min, "MAX": np.max}
 
 
 class KeyedTotals:
@@ -32,8 +33,14 @@ class KeyedTotals:
     def add(self, batch: tuple[int, Sequence[Any]]) -> None:
         """A batch's count of rows; and its keys, followed by the argument of each aggregate."""
         rows, (keys, *arguments) = batch
+        merged = max(rows - 1, 0) if not np.ndim(keys) else 0  # rows that all have one key are reduced to one row first
+        if merged:
+            pairs = zip(self._kinds.values(), arguments, strict=True)
+            with np.errstate(all="ignore"):
+                rows, arguments = 1, [_REDUCE[kind](as_floats(values, rows)) for kind, values in pairs]
         keys = np.broadcast_to(widened(keys), rows)
         codes, self._type = self._coder.codes(keys), np.float64 if keys.dtype.kind == "f" else np.int64
+        self._coder.counts[codes[:1]] += merged
         for (name, kind), values in zip(self._kinds.items(), arguments, strict=True):
             if len(self._totals[name]) < self._coder.size:
                 self._totals[name] = np.append(self._totals[name], np.full(self._coder.size, _EMPTY[kind]))

@@ -199,21 +199,27 @@ WIDE static bool scatter_blocks(const Term *terms, size_t width, const Table *ta
 
 typedef struct { uint32_t *slots; int bits; uint64_t *known; int64_t *counts; size_t size, capacity; } Dictionary;
 
+/* A small whole number is its own slot, so that the usual ids never meet and fill few lines of the cache. */
+static inline uint64_t first_slot(uint64_t key, int bits) {
+    const uint64_t golden_ratio = 0x9E3779B97F4A7C15u, spread = (key * golden_ratio) >> (64 - bits);
+    return key >> bits ? spread : key;
+}
+
 /* Open addressing. A slot holds a key's code plus 1. Returns how many rows were done, or -1 for a damaged slot. */
 static Py_ssize_t encode_rows(Dictionary *dictionary, const uint64_t *keys, uint32_t *codes, size_t rows) {
     Dictionary d = *dictionary;
-    const uint64_t golden_ratio = 0x9E3779B97F4A7C15u, mask = ((uint64_t)1 << d.bits) - 1;
+    const uint64_t mask = ((uint64_t)1 << d.bits) - 1;
     /* Most keys are in their first slot. Read with no branch between them, those slots are all fetched at once. */
-    for (size_t i = 0; i < rows; i++) codes[i] = d.slots[(keys[i] * golden_ratio) >> (64 - d.bits)] - 1;
+    for (size_t i = 0; i < rows; i++) codes[i] = d.slots[first_slot(keys[i], d.bits)] - 1;
     size_t done = 0;
     for (; done < rows; done++) {
         if (codes[done] < d.size && d.known[codes[done]] == keys[done]) continue;
-        uint64_t key = keys[done], slot = (key * golden_ratio) >> (64 - d.bits), probes = 0;
+        uint64_t key = keys[done], slot = first_slot(key, d.bits), probes = 0;
         uint32_t entry;
         while ((entry = d.slots[slot]) != 0) {
             if ((size_t)entry > d.size || probes++ > mask) return -1;
             if (d.known[entry - 1] == key) break;
-            slot = (slot + 1) & mask;
+            slot = (5 * slot + 1) & mask; /* which visits every slot, and soon leaves a run of full ones */
         }
         if (entry == 0) {
             if (d.size == d.capacity) break;

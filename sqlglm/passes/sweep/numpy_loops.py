@@ -67,10 +67,11 @@ def encode(keys: Array, codes: Array, slots: Array, known: Array, counts: Array,
 
 def _probe(keys: Array, slots: Array, known: Array) -> Array:
     """For each key, the slot that has it, or else the empty one where it belongs."""
-    places = ((keys * _GOLDEN_RATIO) >> np.uint64(65 - len(slots).bit_length())).astype(np.intp)
+    spread = (keys * _GOLDEN_RATIO) >> np.uint64(65 - len(slots).bit_length())
+    places = np.where(keys < len(slots), keys, spread).astype(np.intp)
     seeking = np.flatnonzero(slots[places])
     while len(seeking := seeking[known[slots[places[seeking]] - 1] != keys[seeking]]):
-        places[seeking] = (places[seeking] + 1) % len(slots)
+        places[seeking] = (5 * places[seeking] + 1) % len(slots)
         seeking = seeking[slots[places[seeking]] != 0]
     return places
 
