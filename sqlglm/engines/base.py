@@ -232,5 +232,8 @@ class Database(Engine):
         self._cleanup.callback(run)
 
 
+TEMPORARY_NAME = r"sqlglm_[0-9a-f]{32}"  # the pattern of the names that follow
+
+
 def temporary_name() -> str:
     return f"sqlglm_{uuid.uuid4().hex}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 
-from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, TEMPORARY_NAME, ColumnType, Database, FileUse, Plan, Table, temporary_name
 from sqlglm.engines.quoting import qualified
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import RowError, SqlglmError, unknown
@@ -29,6 +30,11 @@ _GROUPS_A_PARTITION = 100_000  # which one task merges in a fraction of a second
 class SparkEngine(Database):
     dialect = "spark"
 
+    def __init__(self, connection: Any) -> None:
+        super().__init__(connection)
+        self._kept: set[str] = set()
+        self._totals: dict[str, pa.Table] = {}  # each query that gave one row from kept tables alone
+
     def transaction(self, commit: bool = True) -> AbstractContextManager[None]:
         """Spark has none."""
         return self.scope()
@@ -43,8 +49,14 @@ class SparkEngine(Database):
             return _column_types(self.connection.sql(sql))
 
     def query(self, sql: str) -> pa.Table:
+        """Run the query, unless it repeats one of a kept table's totals. Even the smallest job takes Spark a while."""
+        if sql in self._totals:
+            return self._totals[sql]
         with _translated():
-            return self.connection.sql(sql).toArrow()
+            result = self.connection.sql(sql).toArrow()
+        if len(result) == 1 and (names := set(re.findall(TEMPORARY_NAME, sql))) and names <= self._kept:
+            self._totals[sql] = result
+        return result
 
     def execute(self, sql: str) -> None:
         with _translated():
@@ -55,12 +67,13 @@ class SparkEngine(Database):
             frame = self.connection.sql(sql)
             name = self._view(frame)
             self.execute(f"CACHE LAZY TABLE {name}")
+            self._kept.add(name)
             return Table(name, _column_types(frame), name, _ROW_ID)
 
     def keep_groups(self, sql: str, groups: float) -> Table:
-        """A cached result would keep every partition of its shuffle, and each is a task in every later query."""
+        """Keep the groups in few partitions. Spark merges those of a cached query's shuffles, but for the last one."""
         partitions = math.ceil(groups / _GROUPS_A_PARTITION)
-        return self.keep(f"SELECT /*+ COALESCE({partitions}) */ * FROM ({sql})")
+        return self.keep(f"SELECT /*+ REPARTITION({partitions}) */ * FROM ({sql})")
 
     def register(self, rows: pa.Table) -> str:
         with _translated():

@@ -23,7 +23,7 @@ from sqlglm.passes.separation import Inseparable
 from sqlglm.passes.summation import Summation
 from sqlglm.progress import Monitor
 from sqlglm.translation.dialects import Dialect, dialect_named
-from sqlglm.translation.lowering import lower, scalar
+from sqlglm.translation.lowering import lower_for_pass, scalar
 from sqlglm.translation.trees import Tree, named, node, select, subquery
 
 ROW_ID = "row_id"
@@ -154,7 +154,7 @@ class Rows:
     def _lowered(self, outputs: list[Expr]) -> tuple[list[Tree], Tree, list[Tree]]:
         """The SQL of the outputs, of the source that they read, and of the filter."""
         roots = [*outputs, *([] if self.filter is None else [self.filter])]
-        lowered = lower(roots, self.dialect)
+        lowered = lower_for_pass(roots, self.dialect)
         source = lowered.over(self._inputs(columns_of(roots)), self.dialect)
         return lowered.outputs[: len(outputs)], source, lowered.outputs[len(outputs) :]
 

@@ -39,6 +39,7 @@ class Dialect:
     largest = 1e150  # the size of a value that a pass can still square
     most_columns = math.inf  # of one query
     most_sums = math.inf  # in one query
+    most_parameters = 0  # constants of a pass that are written by `parameter`
 
     def __init__(self, name: str) -> None:
         self.name, self.title = name, self.title or name
@@ -54,6 +55,10 @@ class Dialect:
     def number(self, value: float) -> Tree:
         text = self.nan if math.isnan(value) else self.words["inf"] if math.isinf(value) else number(abs(value))
         return f"(-{text})" if value < 0 else text
+
+    def parameter(self, value: float) -> Tree:
+        """Return the number as a column whose value the engine does not compile into the query's code."""
+        raise NotImplementedError
 
     def literal(self, value: Level) -> str:
         return literal(value, self.name)

@@ -178,6 +178,11 @@ class Spark(_Strict):
     binds_with_joins = False  # a function that takes a lambda may have no subquery, even in its other arguments
     words: ClassVar = Dialect.words | {"text": "STRING", "timestamp": "TIMESTAMP_NTZ"}
     nan = "CAST('NaN' AS DOUBLE)"
+    most_parameters = 40  # Each is a column, and Spark does not compile a step that has over 100.
+
+    def parameter(self, value: float) -> Tree:
+        # Spark's code has a number in its text, but only refers to an array. It cannot foresee that the index is 0.
+        return f"array({self.number(value)})[CAST(spark_partition_id() < 0 AS INT)]"
 
     def reading(self, sql: str, kind: str) -> str:
         return f"CAST({sql} AS STRING)" if kind == "text" else sql

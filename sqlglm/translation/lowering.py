@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
@@ -39,6 +39,7 @@ _FUNCTIONS: dict[str, Callable[..., Tree]] = {
 }
 _CONDITIONS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not", "truth")
 _MAX_LENGTH = 1_000_000  # characters of one expression
+_DIGITS_OF_A_FORMULA = 4  # decimal places, beyond which a constant is taken for an estimate and not part of a formula
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,22 @@ def lower(
                     )
         trees[current] = tree
     return Lowered(layers, [trees[root] for root in roots], nodes)
+
+
+def lower_for_pass(roots: Sequence[Expr], dialect: Dialect) -> Lowered:
+    """As `lower`, with the constants that change from pass to pass as parameters, for an engine that compiles passes.
+
+    Passes that differ only in their coefficients then share their compiled code.
+    """
+    if not dialect.most_parameters:
+        return lower(roots, dialect)
+    constants = (each for each in walk(roots) if each.op == "constant" and math.isfinite(each.value))
+    changing = [each for each in constants if each.value != round(each.value, _DIGITS_OF_A_FORMULA)]
+    if not 0 < len(changing) <= dialect.most_parameters:
+        return lower(roots, dialect)
+    names = {each: f"sqlglm_parameter{place}" for place, each in enumerate(changing)}
+    lowered = lower(roots, dialect, names)
+    return replace(lowered, layers=[{name: dialect.parameter(c.value) for c, name in names.items()}, *lowered.layers])
 
 
 def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree], inline: bool = False, joins: bool = False) -> str:

@@ -25,6 +25,23 @@ def typed(spark):
     spark.conf.set("spark.sql.session.timeZone", zone)
 
 
+def test_passes_that_differ_only_in_their_coefficients_share_their_compiled_code(typed, monkeypatch):
+    from sqlglm.engines.spark import SparkEngine
+
+    metrics = getattr(getattr(typed._jvm.org.apache.spark.metrics.source, "CodegenMetrics$"), "MODULE$")
+    query, compilations = SparkEngine.query, {}
+
+    def counted(engine, sql):
+        result = query(engine, sql)
+        compilations[sql] = metrics.METRIC_COMPILATION_TIME().getCount()
+        return result
+
+    monkeypatch.setattr(SparkEngine, "query", counted)
+    sqlglm.fit(typed, "typed", "y ~ x + z", method="irls", start=[0.54321, -0.12345, 0.23456])
+    so_far = [count for sql, count in compilations.items() if " AS loss" in sql]
+    assert len(so_far) >= 3 and len(set(so_far)) == 1 and so_far[0] > 0
+
+
 @pytest.mark.parametrize(
     ("terms", "arguments", "source"),
     [

@@ -82,7 +82,7 @@ class Survey:
     def plan(self, size: int | None, whole: int | None) -> Plan | None:
         """`size` is the count of the scan's rows, and `whole` that of the table's, where they are known."""
         scan, sample = self.scan, None
-        if (most := size or whole) is not None:
+        if (most := size or whole or (None if scan.engine.at_site else sys.maxsize)) is not None:
             first = self._sample(scan.table.sql, _FIRST_ROWS, self.summable)
             if first is None or first.least(_CORE, most) > _most_cells(most):
                 return None if first is None else self._declined(first)
