@@ -256,6 +256,52 @@ def chosen(index: Expr, values: Sequence[Expr], first: int = 0) -> Expr:
     )
 
 
+def chosen_alike(index: Expr, values: Sequence[Expr]) -> Expr:
+    """Return values[index], where many of the values differ only in their constants. It is not to be differentiated.
+
+    Those become one expression that looks its constants up. With `chosen`, every row would compute the shared parts of
+    every value.
+    """
+    forms: dict[tuple[Any, ...], dict[int, list[Expr]]] = {}
+    for place, value in enumerate(values):
+        nodes = walk([value])
+        at = {node: position for position, node in enumerate(nodes)}
+        form = tuple((node.op, _fixed_part(node), *map(at.get, node.args)) for node in nodes)
+        forms.setdefault(form, {})[place] = nodes
+    form_of, merged = np.zeros(len(values), int), []
+    for number, members in enumerate(forms.values()):
+        form_of[list(members)] = number
+        merged.append(_merged(index, members, len(values)))
+    return chosen(lookup(form_of, index), merged)
+
+
+def _fixed_part(node: Expr) -> Any:
+    """Return what two nodes must have in common, beyond their operation and arguments, to be merged."""
+    if node.op == "constant":
+        return None if math.isfinite(node.value) else repr(node.value)
+    return node.value.dtype.kind if node.op == "lookup" else None if node.op == "same" else node.value
+
+
+def _merged(index: Expr, members: Mapping[int, Sequence[Expr]], count: int) -> Expr:
+    """Return one expression for these values, given as their nodes in order. Any other index gets the first of them."""
+    own = np.zeros(count, int)
+    own[list(members)] = np.arange(len(members))
+    found: dict[Expr, Expr] = {}
+    for nodes in zip(*members.values(), strict=True):
+        first, values = nodes[0], [node.value for node in nodes]
+        arguments = [found[arg] for arg in first.args]
+        if all(node is first for node in nodes):
+            found[first] = first
+        elif first.op == "constant":
+            found[first] = lookup(np.array(values)[own], index)
+        elif first.op == "lookup" and any(each is not first.value for each in values):
+            starts = np.cumsum([0, *map(len, values)])
+            found[first] = lookup(np.concatenate(values), lookup(starts[own], index) + arguments[0])
+        else:
+            found[first] = with_arguments(first, arguments)
+    return found[first]
+
+
 def search(x: Expr, cuts: Array) -> Expr:
     """As `interval`, for many cuts: each round of the binary search is one lookup."""
     if len(cuts) < 64:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ZERO, Array, Expr, chosen, column, total, variable
+from sqlglm.algebra import ZERO, Array, Expr, chosen, chosen_alike, column, total, variable
 from sqlglm.engines.base import ColumnType, FileUse
 from sqlglm.families.base import Family
 from sqlglm.families.registry import make_family
@@ -22,6 +22,7 @@ from sqlglm.notes import ALIASED, NO_VARIANCE
 
 GROUPS = "groups"  # the table of a fit by group
 RANDOM_EFFECTS = "random_effects"  # the table of each level's random effects
+FEW_MEMBERS = 8  # groups, up to which each one's own expression is as quick as one that looks up their constants
 GROUP_FIGURES = (
     "n_obs",
     "df_residual",
@@ -312,7 +313,7 @@ class Record:
 
     def among(self, values: list[Expr]) -> Expr:
         """Of a value for each of the `scorers`, the row's own."""
-        return chosen(self.group, values) if len(values) > 1 else values[0]
+        return (chosen_alike if len(values) > FEW_MEMBERS else chosen)(self.group, values)
 
     def by_member(self, value: Callable[[Record], Expr]) -> Expr:
         return self.among(list(map(value, self.scorers())))

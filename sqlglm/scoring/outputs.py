@@ -63,9 +63,10 @@ def requested(
 
     scorers = record.scorers(always=level is not None)
     names, of_outcome = found(scorers[0])
-    return {
-        name: if_estimable(record, record.among([found(own)[0][name] for own in scorers])) for name in names
-    }, of_outcome
+    values = {name: record.among([found(own)[0][name] for own in scorers]) for name in names}
+    if record.kind.is_grouped:  # an error need not read the linear predictor, and so be NULL outside the groups
+        values = {name: if_known(record.group, each) if name == "std_error" else each for name, each in values.items()}
+    return {name: if_estimable(record, each) for name, each in values.items()}, of_outcome
 
 
 def if_estimable(record: Record, value: Expr) -> Expr:

@@ -71,7 +71,8 @@ class Scorer:
         for node in walk([root]):
             name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else ""
             if name in self.levels and (len(node.value) <= _SHORT or not self.dialect.has_lists):
-                results = [self.dialect.number(value) for value in node.value]
+                is_whole = node.value.dtype.kind != "f"  # and so may be an index
+                results = [str(value) if is_whole else self.dialect.number(value) for value in node.value]
                 known[node] = self.dialect.choose(self._value(name), self.levels[name], results)
         return known
 

@@ -5,7 +5,13 @@ import pyarrow as pa
 import pytest
 
 import sqlglm
+from sqlglm import record
+from sqlglm.algebra import walk
 from sqlglm.scoring import level_effects, streaming
+from sqlglm.scoring.outputs import default_prediction
+from tests.conftest import store
+from tests.kinds import assert_same_tables
+from tests.kinds import rows as kind_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqlglm.SqlglmWarning")
 
@@ -113,3 +119,55 @@ def test_another_spelling_under_the_fits_collation_is_the_same_level(con, monkey
     assert expected.notna().mean() > 0.98
     for scored in routes(con, model, "respelt"):
         np.testing.assert_allclose(scored.df().prediction, expected, rtol=1e-12)
+
+
+@pytest.mark.thorough
+def test_a_model_of_hundreds_of_numbers_is_saved_and_scores(con):
+    numbers = ", ".join(f"sin(i * {j + 2} % 1009 + {j}) AS x{j}" for j in range(505))
+    con.execute(f"CREATE TABLE t AS SELECT {numbers}, cos(i) AS y FROM range(700) r(i)")
+    model = sqlglm.fit(con, "t", "y ~ .", name="m")
+    np.testing.assert_allclose(con.sql("FROM m_predict('t')").df().prediction, model.predict("t").df().prediction)
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "options", "questions"),
+    [
+        ("cpm", "grade ~ x", {}, [{}, {"type": "link", "interval": True}]),
+        pytest.param(
+            "cpm",
+            "round(level + firm % 3, 1) ~ x",
+            {"link": "probit"},
+            [{}, {"type": "median"}, {"threshold": 1.0, "interval": True}, {"type": "link", "interval": True}],
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(
+            "fit",
+            "count ~ x",
+            {"family": "negative_binomial"},
+            [{"interval": True}, {"type": "probabilities"}],
+            marks=pytest.mark.thorough,
+        ),
+    ],
+)
+def test_groups_that_differ_only_in_constants_share_one_expression(
+    con, monkeypatch, function, formula, options, questions
+):
+    store(con, kind_rows())
+    con.execute("CREATE TABLE new AS SELECT * REPLACE (nullif(firm + 1, 5) AS firm) FROM t")
+    models = getattr(sqlglm, function)(con, "t", formula, by="firm", **options)
+
+    def answers():
+        scores = [models.predict("new", **each).to_arrow_table() for each in questions]
+        scores.append(con.sql(f"SELECT {models.to_sql()} AS prediction FROM new").to_arrow_table())
+        tables = [*scores, models.evaluate(), models.lift(), models.augment().to_arrow_table()]
+        return tables, len(walk([default_prediction(models._record)]))
+
+    ours, size = answers()
+    monkeypatch.setattr(record, "FEW_MEMBERS", 100)
+    theirs, full_size = answers()
+    for own, other in zip(ours, theirs, strict=True):
+        assert_same_tables(own, other, 1e-9)
+    assert 0 < ours[0]["prediction"].null_count == ours[1].columns[-1].null_count
+    for table in (table for table in theirs if "std_error" in table.column_names and "firm" in table.column_names):
+        assert table["std_error"].null_count == table["prediction"].null_count
+    assert size < full_size / 2 or formula != "grade ~ x"
