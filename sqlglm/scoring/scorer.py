@@ -48,6 +48,8 @@ class Scorer:
         self.spelling = {name: names.find(name) or name for name in self.columns}
         self.types = {own: source.get(own, self.columns[name].type) for name, own in self.spelling.items()}
         self.levels = specification.factor_levels
+        self._predictors = {each.input for each in specification.predictors}
+        self._fitted_names = Names(specification.columns)
         self.spelt: Mapping[str, str] = {}  # SQL for any columns that are not read by their names
 
     def expression(self, root: Expr, inline: bool = False) -> str:
@@ -117,7 +119,7 @@ class Scorer:
                 names.append(name)
         return {name: f"sqlglm_level_{name}" for name in names if self.dialect.name == "duckdb"}
 
-    @property
+    @functools.cached_property
     def _is_collated(self) -> bool:
         return any(each.type.collation not in (None, "C") for each in self.columns.values())
 
@@ -130,7 +132,7 @@ class Scorer:
 
     def _may_fall(self, name: str) -> bool:
         """Return whether the input is an offset, which may be minus infinity: no exposure, no events."""
-        return all(each.input != name for each in self.specification.predictors)
+        return name not in self._predictors
 
     def _input(self, name: str, level_column: str | None = None) -> str:
         level = RowLevel(level_column or self._value(name), self._is_collated, level_column)
@@ -162,9 +164,9 @@ class Scorer:
         return _uncollated(fitted).read(own, self.types[own].value_kind)
 
     def _value(self, name: str) -> str:
-        spelling, columns = self.specification.inputs[name], dict(self.specification.columns)
+        spelling, columns = self.specification.inputs[name], self.specification.columns
         variable = Variable(
-            name, spelling.text, spelling.text, spelling.column and Names(columns).find(spelling.column)
+            name, spelling.text, spelling.text, spelling.column and self._fitted_names.find(spelling.column)
         )
         if self.specification.is_format_1:  # which recorded neither which columns are instants, nor levels
             now = {each: self.types[self.spelling[each]] for each in columns}
