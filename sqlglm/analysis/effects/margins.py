@@ -76,8 +76,8 @@ def marginal_effects(question: Question, kind: str | None) -> pa.Table:
         variables = changes.variables(_stepwise_inputs(seen.rows, list(slopes.values())))
         if unlisted := changes.unlisted(variables):
             warn(f"There is no effect for {listing(dict.fromkeys(unlisted))}. Make it a term, as in x * g.")
-        for (outcome, function), each in itertools.product(wanted.targets.functions.items(), variables):
-            margins = Margins(record, function, wanted.averages)
+        by_outcome = {name: Margins(record, each, wanted.averages) for name, each in wanted.targets.functions.items()}
+        for (outcome, margins), each in itertools.product(by_outcome.items(), variables):
             if each.levels:
                 pairs = [(0, place) for place in range(1, len(each.levels))]
                 wanted.pending.append(_compared(margins.settings(settings[each]), pairs, "difference"))

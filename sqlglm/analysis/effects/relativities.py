@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import ONE, Array, exp
 from sqlglm.analysis.effects.steps import MOMENTS, as_moments
+from sqlglm.analysis.effects.term_curves import design_of_terms
 from sqlglm.analysis.observed import WEIGHT, ModelRows
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Block, Design, Predictor, build_design, level_name
@@ -74,15 +75,14 @@ def _cells(record: Record, design: Design, part: int, place: int) -> tuple[list[
     inputs = {each.input: np.array([cell[i][1] for cell in cells]) for i, each in enumerate(predictors)}
 
     def matrix(other: int, values: Mapping[str, Any]) -> Array:
-        keep = np.isin(np.arange(design.size), design.columns_of_term(part, other))
-        return design.keeping(keep).matrix(values, len(cells))
+        return design_of_terms(design, part, [other])[1].matrix(values, len(cells))
 
     found = {place: matrix(place, inputs)}
     for other, term in enumerate(terms):
         rest = {index for index in term if design.predictors[index].expansion is None}
-        host = next((i for i, each in enumerate(terms) if set(each) == rest), other)
-        if len(rest) == len(term) or place not in (other, host):
+        if len(rest) == len(term) or not (place == other or rest == set(terms[place])):
             continue
+        host = next((i for i, each in enumerate(terms) if set(each) == rest), other)
         curves = (design.predictors[index] for index in set(term) - rest)
         at_base = matrix(other, inputs | {each.input: next(iter(_values(record, each).values())) for each in curves})
         constant = at_base[0] if all(design.predictors[index].levels for index in rest) else 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,7 +24,7 @@ from sqlglm.algebra import (
 from sqlglm.analysis.effects.averages import Average
 from sqlglm.analysis.effects.targets import Function
 from sqlglm.families.links import LINKS
-from sqlglm.formula.design import Design
+from sqlglm.formula.design import Block, Design
 from sqlglm.record import Record
 
 _INTERPOLATED = 3e-5  # the error allowed in an interpolated gradient, as a share of it
@@ -132,28 +133,41 @@ class Margins:
                 return count
         return None
 
+    @cached_property
+    def _derivatives(self) -> tuple[list[Expr], list[list[Expr]], list[list[Expr]]]:
+        """Return the derivatives in each linear predictor: of the target, of those, and of those in other parameters.
+
+        Each walks the whole linear predictor, so all the variables share them.
+        """
+        etas = [variable(eta, part) for part, eta in enumerate(self.etas)]
+        value, others = self.function(etas)
+        first = [derivative(value, eta) for eta in etas]
+        second, mixed = ([[derivative(each, eta) for eta in etas] for each in own] for own in (first, others))
+        return first, second, mixed
+
+    @cached_property
+    def _readers(self) -> list[tuple[Block, set[str]]]:
+        """Return each block with the numeric inputs that it reads."""
+        return [(block, set(columns_of([block.value]))) for block in self.design.blocks]
+
     def slope(self, slopes: Mapping[str, Expr]) -> Pending:
         """`slopes` has each input's derivative in the variable."""
-        design, etas = self.design, [variable(eta, part) for part, eta in enumerate(self.etas)]
-        blocks = [
-            replace(block, value=total(derivative(block.value, column(name)) * each for name, each in slopes.items()))
-            for block in design.blocks
-        ]
-        moving = replace(design, blocks=tuple(block for block in blocks if block.value is not ZERO))
+
+        def rate_of(value: Expr) -> Expr:
+            return total(derivative(value, column(name)) * each for name, each in slopes.items())
+
+        def along(by_eta: Sequence[Expr]) -> Expr:
+            return total(each * rate for each, rate in zip(by_eta, rates, strict=True))
+
+        blocks = (replace(block, value=rate_of(block.value)) for block, read in self._readers if read & slopes.keys())
+        moving = replace(self.design, blocks=tuple(block for block in blocks if block.value is not ZERO))
         rates = [
-            moving.linear(self.record.coefficients, part)
-            + total(derivative(besides, column(name)) * each for name, each in slopes.items())
-            for part, besides in enumerate(self.besides)
+            moving.linear(self.record.coefficients, part) + rate_of(each) for part, each in enumerate(self.besides)
         ]
-
-        def along(value: Expr) -> Expr:
-            return total(derivative(value, eta) * rate for eta, rate in zip(etas, rates, strict=True))
-
-        value, others = self.function(etas)
-        besides = [(block, derivative(value, etas[block.part])) for block in moving.blocks]
-        by_eta = [derivative(along(value), eta) for eta in etas]
-        place = self._asked([Average(along(value), by_eta, list(map(along, others)), design, besides)])
-        return _values_and_gradients(place)
+        first, second, mixed = self._derivatives
+        besides = [(block, first[block.part]) for block in moving.blocks]
+        average = Average(along(first), list(map(along, second)), list(map(along, mixed)), self.design, besides)
+        return _values_and_gradients(self._asked([average]))
 
 
 def _half_range(shifts: Array) -> float:

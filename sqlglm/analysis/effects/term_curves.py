@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, column
-from sqlglm.formula.design import Predictor, level_name
+from sqlglm.formula.design import Design, Predictor, level_name
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 from sqlglm.scoring.outputs import ESTIMABLE
@@ -71,11 +71,11 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
     along, *others = sorted(predictors, key=lambda each: (not each.is_smooth, each.levels is not None))
     points = np.arange(along.size)[:_MOST_LEVELS] if along.levels else np.linspace(*ranges[along.input], _POINTS)
     choices = [np.arange(each.size) if each.levels else np.linspace(*ranges[each.input], 5)[1:-1] for each in others]
-    within = [design.columns_of_term(part, i) for i, other in enumerate(equation.terms) if set(other) <= set(term)]
-    kept = (
-        design.columns_of_term(part, equation.terms.index(term)) if along.is_smooth else np.sort(np.concatenate(within))
-    )
-    own = design.keeping(np.isin(np.arange(design.size), kept))
+    inside = set(term)
+    places = [place for place, other in enumerate(equation.terms) if inside.issuperset(other)]
+    kept, own = design_of_terms(design, part, [equation.terms.index(term)] if along.is_smooth else places)
+    covariance = record.covariance[np.ix_(kept, kept)]
+    of_kept = replace(record, undefined=tuple(np.take(record.undefined, kept))) if record.undefined else record
     curves, baseline = [], np.zeros(len(kept)) if along.is_smooth else None
     for values in itertools.islice(itertools.product(*choices), _MOST_CURVES):
         x = own.matrix({along.input: points, **{p.input: v for p, v in zip(others, values, strict=True)}}, len(points))
@@ -88,10 +88,17 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
         )
         is_known = np.abs(x @ np.array(specification.null_vector or np.zeros(design.size))[kept]) < ESTIMABLE
         effect = np.where(is_known, x @ record.coefficients[kept], np.nan)
-        curves.append(Curve(label, effect, standard_errors(record, x @ np.eye(design.size)[kept])))
+        curves.append(Curve(label, effect, standard_errors(of_kept, x, covariance)))
     name = equation.prefix + ":".join(design.predictors[index].name for index in term)
     is_whole = along.size <= _MOST_LEVELS and math.prod(map(len, choices)) <= _MOST_CURVES
     return TermCurves(name, along, points, curves, is_whole, is_smooth=along.is_smooth)
+
+
+def design_of_terms(design: Design, part: int, places: Sequence[int]) -> tuple[Array, Design]:
+    """Return the columns of the terms at these places in one equation, in order, and the design of those alone."""
+    kept = np.sort(np.concatenate([design.columns_of_term(part, place) for place in places]))
+    blocks = tuple(block for block in design.blocks if block.part == part and block.term in places)
+    return kept, replace(design, blocks=blocks).keeping(np.isin(np.arange(design.size), kept))
 
 
 def _event_study(record: Record, part: int, term: tuple[int, ...]) -> TermCurves:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +46,8 @@ class Changes:
         self.specification, self.names = specification, Names(specification.columns)
         self.levels = {each.input: each.levels for each in specification.predictors}
         self.extras: dict[str, Extra] = {}
+        self._places: dict[str | None, tuple[dict[Any, int], dict[str, int]]] = {}  # by input; None for a flag
+        self._columns_read = {name: self.names.mentioned(each.text) for name, each in specification.inputs.items()}
 
     def variables(self, stepwise: frozenset[str] = frozenset()) -> list[ChangedVariable]:
         """In the formula's order. `stepwise` are the inputs that have no slope in any column."""
@@ -129,7 +131,7 @@ class Changes:
         return self._kind(name) in NUMERIC
 
     def _used(self, name: str) -> list[str]:
-        return self.names.mentioned(self.specification.inputs[name].text)
+        return self._columns_read[name]
 
     def _inputs_of(self, variable: ChangedVariable) -> list[str]:
         if variable.column is None:
@@ -146,7 +148,7 @@ class Changes:
             if variable.column is not None and self.specification.inputs[name].column is None:
                 constants.setdefault(name, {})[variable.column] = self._constant(variable, value)
             elif levels := self.levels.get(name):
-                changed[name] = integer(levels.index(_level(variable.name, levels, value)))
+                changed[name] = integer(self._place(variable, name, levels, value))
             else:
                 kind = self.specification.inputs[name].kind
                 changed[name] = lift(
@@ -154,12 +156,24 @@ class Changes:
                 )
         return changed | {name: self._extra(name, texts) for name, texts in constants.items()}
 
+    def _place(self, variable: ChangedVariable, name: str | None, levels: tuple[Level, ...], value: Any) -> int:
+        """Return the position of the first of an input's levels that equals the value, or that its text spells."""
+        if name not in self._places:
+            last_first = list(enumerate(levels))[::-1]
+            spelt = {text: place for place, level in last_first for text in spellings(level)}
+            self._places[name] = {level: place for place, level in last_first}, spelt
+        by_value, by_text = self._places[name]
+        places = by_value.get(value) if isinstance(value, Hashable) else None, by_text.get(str(value))
+        if places == (None, None):
+            raise unknown(f"level of {variable.name}", value, map(level_name, levels))
+        return min(place for place in places if place is not None)
+
     def _constant(self, variable: ChangedVariable, value: Any) -> str:
         kind = self._kind(str(variable.column))
         if kind in ("date", "timestamp"):
             return f"CAST({text_literal(str(_moment(value)))} AS {kind.upper()})"
         if variable.levels:
-            return constant_text(_level(variable.name, variable.levels, value))
+            return constant_text(variable.levels[self._place(variable, variable.input, variable.levels, value)])
         if kind in NUMERIC:
             return constant_text(real()("at", value))
         return constant_text(value if isinstance(value, bool) else str(value))
@@ -208,13 +222,6 @@ def _slope(right: Expr, left: Expr) -> Expr:
     """The mean of the two one-sided slopes. At a kink or a jump it is the gentler one, or 0 if their signs differ."""
     gentler = where(right * left > 0, where(abs(right) < abs(left), right, left), 0)
     return where(abs(right - left) > _SMOOTH * abs(right + left), gentler, (right + left) / 2)
-
-
-def _level(name: str, levels: tuple[Level, ...], value: Any) -> Level:
-    for level in levels:
-        if level == value or str(value) in spellings(level):
-            return level
-    raise unknown(f"level of {name}", value, map(level_name, levels))
 
 
 def _moment(value: Any) -> datetime.date:

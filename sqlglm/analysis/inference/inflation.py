@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -33,19 +34,26 @@ def inflation_table(fitted: ModelRows, moved: Any) -> pa.Table:
         warn(f"Other terms explain a column of {listing(aliased)} wholly. The factors leave that column out.")
     is_slope = np.isin(np.arange(design.size), [each for term in terms for each in term.columns]) & is_estimated
 
-    def volume(columns: Array) -> float:
-        """The logarithm of the determinant of their correlations."""
-        block = covariance[np.ix_(columns, columns)]
-        with np.errstate(all="ignore"):
-            return float(np.linalg.slogdet(block / np.sqrt(np.outer(block.diagonal(), block.diagonal())))[1])
-
+    parts = [tuple(np.unique(design.part_of[term.columns])) for term in terms]
+    slopes = {each: np.flatnonzero(is_slope & np.isin(design.part_of, each)) for each in set(parts)}
+    matrices = {each: _correlations_and_inverse(covariance[np.ix_(own, own)]) for each, own in slopes.items()}
     rows = []
-    for term in terms:
-        own = term.columns[is_estimated[term.columns]]
-        every = np.flatnonzero(is_slope & np.isin(design.part_of, design.part_of[term.columns]))
-        factor = math.exp(volume(own) + volume(np.setdiff1d(every, own)) - volume(every))
-        rows.append((term.name, len(own), factor if len(own) else math.nan))
+    for term, part in zip(terms, parts, strict=True):
+        own = np.searchsorted(slopes[part], term.columns[is_estimated[term.columns]])
+        # The determinant of the other terms' correlations, over that of them all, is that of the inverse's own block.
+        with np.errstate(all="ignore"):
+            factor = np.exp(sum(np.linalg.slogdet(each[np.ix_(own, own)])[1] for each in matrices[part]))
+        rows.append((term.name, len(own), float(factor) if len(own) else math.nan))
     return table_of(rows, _COLUMNS)
+
+
+def _correlations_and_inverse(covariance: Array) -> tuple[Array, Array]:
+    """Return the correlations and their inverse, which is NaN where they have none."""
+    with np.errstate(all="ignore"):
+        correlations = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    with suppress(np.linalg.LinAlgError):
+        return correlations, np.linalg.inv(correlations)
+    return correlations, np.full_like(correlations, math.nan)
 
 
 def _model_covariance(fitted: ModelRows, moved: Any) -> Array:
