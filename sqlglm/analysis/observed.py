@@ -57,6 +57,7 @@ GROUP, _CHOSEN = "group_key", "chosen_key"
 _SAME_LOSS = 5e-3  # of the dispersion: over the error of a recorded deviance, and far under one row's share
 _SAME_ESTIMATE = 5e-3  # standard errors: fifty times the promise, since robust errors are a rough yardstick here
 _SAME_SUM = 1e-9  # of a sum's size
+_LISTED_LEVELS = 32  # up to which a search of a list is no slower than a hash, where the column has no dictionary
 _PERFECT = 1e-12  # of the null deviance: a fit that leaves less unexplained counts as perfect
 
 
@@ -266,7 +267,7 @@ def _plain_rows(scan: Scan, specification: Specification) -> Rows:
     """
     scorer = Scorer(specification, scan.engine.dialect, scan.table.columns, scan.table.time_zone)
     inputs = {name: each for name, each in scan.fields.items() if name in specification.inputs}
-    positions = {name: each.position for name, each in inputs.items() if each.position}
+    positions = {name: _position(scan, each, scorer.levels[name]) for name, each in inputs.items() if each.position}
     numbers = {
         name: scorer.tested_number(name) for name in inputs if name not in {*positions, *specification.looked_up}
     }
@@ -282,6 +283,14 @@ def _plain_rows(scan: Scan, specification: Specification) -> Rows:
     rows = complete_rows(replace(scan, fields=fields, keys=keys).also(tests))
     is_known = (~column(name).equals(algebra.integer(-1)) for name in positions)  # which NULL fails
     return functools.reduce(Rows.where, is_known, rows)
+
+
+def _position(scan: Scan, factor: Field, levels: Sequence[Level]) -> str:
+    """Return SQL for the level's position. DuckDB searches a list once for each entry of a column's dictionary."""
+    if factor.factor and factor.type.kind == "text" and len(levels) <= _LISTED_LEVELS:  # as it was fitted, on DuckDB
+        listed = scan.dialect.list_of([scan.dialect.literal(str(level)) for level in levels])
+        return f"CAST(list_position({listed}, {factor.sql}) - 1 AS BIGINT)"
+    return str(factor.position)
 
 
 def _is_narrow(design: Design) -> bool:

@@ -151,7 +151,7 @@ def test_on_other_engines(request, con, in_miniature, engine):
 def simulated(length):
     rng = np.random.default_rng(1)
     x, g, time = rng.normal(size=length), rng.integers(3, size=length), rng.uniform(0.1, 2, length)
-    columns = {"x": x, "g": np.array(list("abc"))[g], "time": time, "w": rng.integers(1, 4, length)}
+    columns = {"x": x, "g": np.array(["a", "b", "it's"])[g], "time": time, "w": rng.integers(1, 4, length)}
     events = {"y": rng.binomial(1, special.expit(x + g / 2 - 1)), "claims": rng.poisson(time * np.exp(x / 2 - 1))}
     return pd.DataFrame(columns | events)
 

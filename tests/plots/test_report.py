@@ -14,9 +14,11 @@ import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 
 import sqlglm
+from sqlglm.analysis.effects import curves
+from sqlglm.passes.rows import Rows
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report import variables
-from tests.conftest import mixed_frame
+from tests.conftest import mixed_frame, store
 
 DB, HOSTILE = ("--db", "m.duckdb"), "<script>alert(1)</script>&amp;"
 KINDS = {  # the command, and a phrase of its page
@@ -217,3 +219,30 @@ def test_rows_held_in_python_are_measured_and_never_shown(con, frame, kind):
     sqlglm.fit(con, frame, "y ~ x").report("m.html", source)
     text = words(Path("m.html").read_text(encoding="utf-8"))
     assert "Measured on the 300 rows of the table given." in text and "Private" not in text
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "options"),
+    [
+        (sqlglm.fit, "y ~ ns(z, 3) + x + g", {"weights": "w"}),
+        (sqlglm.fit, "count ~ z + I(z^2) + x * g", {"family": "negative_binomial"}),
+        (sqlglm.fit, "level ~ log(z) + g", {}),
+        (sqlglm.cpm, "k ~ poly(z, 2) + x", {}),
+    ],
+)
+def test_a_curve_from_bins_is_that_of_means(con, small, monkeypatch, function, formula, options):
+    model, points = function(con, "t", formula, **options), [1.1, 2.0, 2.9]
+    expected = model.means("z", at=points)
+    monkeypatch.delattr(curves, "average_predictions")  # which would visit every row at every point
+    found = curves.prediction_curves(model._fitted, {"z": points}, {})["z"]
+    np.testing.assert_allclose(found["estimate"], expected["estimate"], rtol=1e-7)
+    np.testing.assert_allclose(found["std_error"], expected["std_error"], rtol=1e-3)
+
+
+def test_the_report_shares_its_passes(con, monkeypatch, tmp_path):
+    store(con, mixed_frame(110_000))
+    model, passes, run = sqlglm.fit(con, "t", "y ~ ns(z, 3) + x + g"), [], Rows.run
+    monkeypatch.setattr(Rows, "run", lambda self, *arguments: passes.append(arguments[1]) or run(self, *arguments))
+    model.report(tmp_path / "page.html")
+    assert passes.count("binning the scores") == 1
+    assert len(passes) <= 9  # the check, the bins, the AUC, the lift, the spreads, one curve and three variables
