@@ -70,6 +70,12 @@ def test_counts_of_successes_measure_as_their_single_rows(con, small):
     assert_alike(ours.effects(), single.effects())
 
 
+def test_classes_are_measured_alike_on_their_own_rows_and_by_name(con, small):
+    model = sqlglm.fit(con, "t", "g ~ x", family="multinomial")
+    assert_alike(model.evaluate("t"), model.evaluate())
+    assert_alike(model.confusion("t"), model.confusion())
+
+
 def test_lift_is_the_tenths_of_the_sorted_rows(con, small):
     model = sqlglm.fit(con, "t", "count ~ x + g + offset(log(exposure))", family="poisson")
     rows = model.predict("t").df().sort_values("prediction", ascending=False)

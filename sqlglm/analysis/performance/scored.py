@@ -83,7 +83,7 @@ def checked_sums(record: Record, seen: Observation) -> Aggregates:
 
 def _is_impossible(record: Record) -> Expr:
     """1 on a row whose response lies outside the family's range, and otherwise 0."""
-    if (family := record.family) is None:
+    if (family := record.family) is None or record.kind.has_classes:
         return ZERO
     low, high = family.means
     if not math.isfinite(low):
