@@ -142,11 +142,12 @@ class Engine(ABC):
         """About how many rows the table has; None if finding out would take a pass."""
         return None
 
-    def spread_sample(self, table: Table, share: float, size: int, finely: bool = False) -> str | None:
-        """For a FROM clause, about this share of a table of this size, from all over it; None if that takes a pass.
+    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
+        """For a FROM clause, about this share of a table of this size, from all over it; None if that takes a pass."""
+        return None
 
-        With `finely` it comes in more pieces, at a little more cost, as a pilot needs.
-        """
+    def pilot_blocks(self, table: Table, share: float, size: int) -> tuple[str, int] | None:
+        """Return a `spread_sample` in as many blocks of neighbouring rows as cost little, and about how many."""
         return None
 
     def progress_gauge(self) -> Callable[[], float | None] | None:

@@ -33,7 +33,8 @@ _IN_PROCESS = frozenset({"duckdb", "sqlite", "ducklake", "iceberg", "delta"})
 _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c5", "\u212b")}
 OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calendar = 'gregorian' first."
 _ROW_GROUP, _VECTOR = 122_880, 2_048  # rows, by DuckDB's defaults
-_FEW_PIECES, _MANY_PIECES = 8, 64  # of a sample. In Parquet, each costs about as much as reading a whole row group.
+_FEW_PIECES, _MANY_PIECES = 8, 64  # of a sample from Parquet. Each costs about as much as reading a whole row group.
+_PILOT_VECTORS = 512  # from which a table's pilot takes rows. Reading so many takes a few milliseconds.
 _GROUPS_A_PIECE = 16  # row groups of a Parquet table, so that its sample costs little beside a scan
 
 
@@ -117,26 +118,23 @@ class DuckDBEngine(Database):
     def rough_size(self, table: Table) -> int | None:
         return int(self.numbers(f"SELECT count(*) AS n FROM {table.sql}")["n"][0]) if table.steady else None
 
-    def spread_sample(self, table: Table, share: float, size: int, finely: bool = False) -> str | None:
-        if table.row_id == "rowid" and finely and share * size < _MANY_PIECES / 2 * _VECTOR:
-            stride = math.ceil(size / _MANY_PIECES)  # whole vectors would be too few, and these cost little
-            return f"(SELECT * FROM {table.sql} WHERE rowid % {stride} < {math.ceil(share * stride)}) AS sqlglm_sample"
+    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
         if table.row_id == "rowid":  # the scan skips whole vectors
             return f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f} PERCENT) REPEATABLE (0)"
-        if not table.files or table.row_id == Table.row_id:
-            return None
-        groups, pieces = size // _ROW_GROUP, _FEW_PIECES
-        if finely:  # where every row group is read anyway, more pieces cost nothing
-            pieces = (
-                _MANY_PIECES if groups <= _FEW_PIECES else min(max(groups // _GROUPS_A_PIECE, pieces), _MANY_PIECES)
-            )
-        count = min(max(pieces, math.ceil(share * table.files)), table.files)  # of the files that are read
-        in_each = math.ceil(pieces / count)
-        length = math.ceil(share * size / (count * in_each))
-        starts = np.linspace(0, max(size / table.files - length, 0), in_each).astype(int)
-        ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in starts)
-        files = ", ".join(map(str, np.linspace(0, table.files - 1, count).round().astype(int)))
-        return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND ({ranges})) AS sqlglm_sample"
+        return _parquet_pieces(table, share, size, _FEW_PIECES)
+
+    def pilot_blocks(self, table: Table, share: float, size: int) -> tuple[str, int] | None:
+        if table.row_id == "rowid":
+            read = min(max(_PILOT_VECTORS * _VECTOR / size, share), 1)
+            thinned = f"rowid % {_VECTOR} < {math.ceil(_VECTOR * share / read)}"
+            vectors = self.spread_sample(table, read, size) if read < 1 else table.sql
+            return f"(SELECT * FROM {vectors} WHERE {thinned}) AS sqlglm_sample", int(read * size / _VECTOR)
+        groups = size // _ROW_GROUP  # If they are few, every one is read anyway, and more pieces cost nothing.
+        pieces = (
+            _MANY_PIECES if groups <= _FEW_PIECES else min(max(groups // _GROUPS_A_PIECE, _FEW_PIECES), _MANY_PIECES)
+        )
+        sample = _parquet_pieces(table, share, size, pieces)
+        return None if sample is None else (sample, pieces)
 
     def projected(self, source: Any, plan: Plan, use: FileUse) -> duckdb.DuckDBPyRelation:
         with self.guarded():
@@ -252,6 +250,19 @@ class DuckDBEngine(Database):
 
     def _transaction_id(self) -> int:
         return self.connection.execute("SELECT txid_current()").fetchall()[0][0]
+
+
+def _parquet_pieces(table: Table, share: float, size: int, pieces: int) -> str | None:
+    """Return a share of the rows in about so many evenly spaced pieces; None unless the table is Parquet."""
+    if not table.files or table.row_id == Table.row_id:
+        return None
+    count = min(max(pieces, math.ceil(share * table.files)), table.files)  # of the files that are read
+    in_each = math.ceil(pieces / count)
+    length = math.ceil(share * size / (count * in_each))
+    starts = np.linspace(0, max(size / table.files - length, 0), in_each).astype(int)
+    ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in starts)
+    files = ", ".join(map(str, np.linspace(0, table.files - 1, count).round().astype(int)))
+    return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND ({ranges})) AS sqlglm_sample"
 
 
 def _no_text(table: Table, column: str) -> str:

@@ -29,6 +29,7 @@ _ARROW = {"int2": pa.int64(), "int4": pa.int64(), "int8": pa.int64(), "float8": 
 _SETTINGS = "SET LOCAL jit = off; SET LOCAL extra_float_digits = 3; SET LOCAL DateStyle = ISO"
 # ANALYZE then sorts 3,000 rows of a table that we keep. The usual 30,000 take longer than a pass over a pilot does.
 _ROUGH_STATISTICS = "SET LOCAL default_statistics_target = 10"
+_MOST_ROWS_A_PAGE = 291  # of 8 kB
 _OUT_OF_RANGE, _TOO_MANY_COLUMNS = "22003", "54011"  # SQLSTATE codes
 _QUOTES_NO_ROW = ("08", "0A", "25", "3F", "42", "57")  # the classes of those about the query or the connection
 _ROW_ID = "hashtidextended(ctid, CAST(tableoid AS BIGINT))"
@@ -86,12 +87,16 @@ class PostgresEngine(Database):
             return None
         return int(self._scalar(f"EXPLAIN (FORMAT JSON) SELECT 1 FROM {table.sql}")[0]["Plan"]["Plan Rows"])
 
-    def spread_sample(self, table: Table, share: float, size: int, finely: bool = False) -> str | None:
+    def spread_sample(self, table: Table, share: float, size: int) -> str | None:
         sample = f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f}) REPEATABLE (0)"
         with suppress(SqlglmError):  # a foreign table has no pages
             self.describe(f"SELECT 1 FROM {sample}")
             return sample
         return None
+
+    def pilot_blocks(self, table: Table, share: float, size: int) -> tuple[str, int] | None:
+        sample = self.spread_sample(table, share, size)
+        return None if sample is None else (sample, max(int(share * size / _MOST_ROWS_A_PAGE), 1))
 
     def describe(self, sql: str) -> dict[str, ColumnType]:
         return {each.name: self._type(each) for each in self._run(f"SELECT * FROM ({sql}) AS t LIMIT 0")[0]}

@@ -116,7 +116,7 @@ def fit_model(data: Dataset, options: Options) -> Record:
     if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
         partition = make_partition(data, options.partition, response.y, data.uncentred_design().size, options.seed or 0)
     passes = RasmrPasses(partition, data.first_pass)
-    plain = set_up(data, response, options, first_pass=None if options.method == "irls" else passes.first_pass)
+    plain = set_up(data, response, options, linear_pass=None if options.method == "irls" else passes.linear_pass)
     fit = fit_by_method(plain, options, plain.guess(options), passes)
     record = with_representatives(record_of(plain, fit, options), plain, fit)
     return (

@@ -45,7 +45,11 @@ def opened(
     is_sample: bool = False,
     is_one_fit: bool = False,
 ) -> Iterator[Dataset]:
-    """One snapshot of the rows. The two flags say that they are for `subsample`, or for `any_model`."""
+    """Yield one snapshot of the rows.
+
+    `is_sample` says that they are for `subsample`. `is_one_fit` says that they are for a single model, and not for the
+    many fits of a selection or a test.
+    """
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
         needs_rows, rehearse = is_sample or options.is_published, plan_first_pass if is_one_fit else None
         data = open_dataset(engine, source, request, options, monitor, needs_rows, rehearse)

@@ -24,7 +24,7 @@ from sqlglm.passes.scan import Scan
 from sqlglm.passes.separation import Inseparable
 from sqlglm.passes.summation import COUNT, Summation, Wanted, defined, summation_of
 
-_MOST_GROUPS = 100_000  # of the one GROUP BY. More would outgrow the cache, and two scans would be quicker.
+_MOST_GROUPS = 100_000  # that the sample may promise. More would outgrow the cache, and two scans would be quicker.
 _ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
 _FEW_RESPONSES = 256  # values, which cover most counts
 _MOST_NUMBERS = 62  # each has a bit of the key that tells which are missing
@@ -33,7 +33,7 @@ _BLOCK, _MISSING = "sqlglm_block", "sqlglm_missing"
 
 @dataclass(frozen=True)
 class FirstPass:
-    """The sums that a fit will ask for first, if the table has the sample's levels and its kind of response."""
+    """The sums that a fit will ask for first, should the table have the sample's levels and call for its family."""
 
     design: Design
     request: Request

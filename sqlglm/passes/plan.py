@@ -37,7 +37,7 @@ class Plan:
     route: Route
     reason: str
     is_local: bool = False  # whether a sample and any exact representatives may be brought into this process
-    ungrouped: Plan | None = None  # beside exact representatives, the plan for the sums that they cannot give
+    ungrouped: Plan | None = None  # under Route.CELLS, how the rows are read for any sum that the cells cannot give
 
     @property
     def row_route(self) -> Route:

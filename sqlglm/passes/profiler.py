@@ -122,13 +122,13 @@ class Profiler:
         if is_local and not may_group((whole if size is None else size) in range(SMALL_TABLE + 1)):
             return None
         grouper = make_grouper()
-        plan = grouper.plan(size, whole if scan.table.steady else None, least_rows)
-        if earlier and plan and self.response in plan.summation.inputs:
+        forecast = grouper.plan(size, whole if scan.table.steady else None, least_rows)
+        if earlier and forecast and self.response in forecast.summation.inputs:
             return earlier
-        if plan is None or not plan.pays or (plan.most_cells > FEW_CELLS and not engine.can_keep):
-            self._totals = plan.summation if plan and not plan.pays and plan.summation.inputs else None
+        if forecast is None or not forecast.pays or (forecast.most_cells > FEW_CELLS and not engine.can_keep):
+            self._totals = forecast.summation if forecast and not forecast.pays and forecast.summation.inputs else None
             return None
-        return grouper.grouping(plan, size or whole)
+        return grouper.grouping(forecast, size or whole)
 
     @property
     def is_grouped(self) -> bool:
@@ -148,21 +148,33 @@ class Profiler:
         """Return the scan's profile and plan. Rows that the plan keeps are kept with the codes of these labels."""
         if isinstance(scan, SiteScan):
             return PlannedProfile(**vars(profile_sites(scan, self.response, self._groupings)), plan=AT_SITES)
-        grouping, resources = self._groupings.get(""), scan.engine.resources
-        job = replace(job, has_pilot=False) if grouping else job
-        plan = plan_in_database(scan.engine, self.pushdown, self.batches)
-        table = TableFacts(scan, labels, job, self.response, functools.partial(self.size, scan), is_local=plan is None)
-        if plan is None:
-            assert resources is not None
-            plan = local_plan(resources, job, table)
+        job = replace(job, has_pilot=False) if "" in self._groupings else job
+        count, resources = functools.partial(self.size, scan), scan.engine.resources
+        if (plan := plan_in_database(scan.engine, self.pushdown, self.batches)) or resources is None:
+            return self._by_plan(
+                TableFacts(scan, labels, job, self.response, count, False), plan or IN_DATABASE, rehearse
+            )
+        table = TableFacts(scan, labels, job, self.response, count, is_local=True)
+        profile = self._by_plan(table, local_plan(resources, job, table), rehearse)
+        if profile.plan.route is not Route.SQL:
+            return profile
+        table.true_levels = {name: len(levels) for name, levels in profile.levels.items()}
+        return replace(profile, plan=local_plan(resources, job, table))  # the sample may have shown few of the levels
+
+    def _by_plan(self, table: TableFacts, plan: Plan, rehearse: Rehearsal | None) -> PlannedProfile:
+        """Return the profile, from the cells, from rows that are kept, with the first pass, or by a scan of its own."""
+        scan, job, grouping = table.scan, table.job, self._groupings.get("")
         if grouping and (of_cells := tally_cells(scan, grouping, plan)):
             return _planned(scan, of_cells[0], plan, summed=grouping.summed(scan), grouped=of_cells[1])
         if plan.route in (Route.FETCHED, Route.KEPT):
             return self._kept(table, plan) or self._in_sql(scan, plan)
         sample = table.sample if job.has_pilot and not table.is_small() else None
         first = rehearse(sample, plan) if sample and rehearse else None
-        riding = self._streamed if plan.route is Route.STREAMED else self._grouped
-        profile, sums = (sample and first and riding(table, plan, sample, first)) or (self._in_sql(scan, plan), None)
+        with_first_pass = self._streamed if plan.route is Route.STREAMED else self._grouped
+        profile, sums = (sample and first and with_first_pass(table, plan, sample, first)) or (
+            self._in_sql(scan, plan),
+            None,
+        )
         if sample is None or levels_of(profile) != sample.levels:
             return profile
         return replace(profile, sample=sample, first_pass=replace(first, sums=sums()) if first and sums else None)
@@ -190,14 +202,14 @@ class Profiler:
             return None
         return _planned(scan, found.tally, plan, fetched=found.fetched, **_with_totals(summation, found.totals))
 
-    def _grouped(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _Ridden | None:
+    def _grouped(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _WithFirstPass | None:
         """Return the profile from the GROUP BY of the first pass."""
         if (found := first_pass_in_sql(table.scan, sample, first, self.response, plan)) is None:
             return None
         summed = found.cells.grouping.summed(table.scan)
         return _planned(table.scan, found.tally, plan, summed=summed, grouped=found.cells), lambda: found.sums(first)
 
-    def _streamed(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _Ridden | None:
+    def _streamed(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _WithFirstPass | None:
         """Return the profile from the batches of the first pass."""
         scan, summation = table.scan, first.summation(table.scan, sample, self.response, first.has_few_responses)
         if not (
@@ -237,7 +249,8 @@ class Profiler:
         return with_complete_cells(rows, scan, self._groupings[site], least_rows) if site in self._groupings else rows
 
 
-_Ridden = tuple[PlannedProfile, Callable[[], Moments | None]]  # with the first pass's sums, should the levels be right
+# A profile, and a function that gives the first pass's sums. It may be called only if the sample had every level.
+_WithFirstPass = tuple[PlannedProfile, Callable[[], Moments | None]]
 
 
 def _planned(scan: Scan, tally: Tally, plan: Plan, **brought: Any) -> PlannedProfile:

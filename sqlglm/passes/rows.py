@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -56,6 +57,7 @@ class Rows:
     min_rows: int = 0  # at sites, the least size of a group that may be returned
     pushdown: bool = False  # whether the user has asked that every sum be SQL's own, and no UDF's
     cells: Cells | None = field(default=None, compare=False)  # which give whatever sums they can, with no pass
+    blocks: float = math.inf  # of a sample: the runs of neighbouring rows that it was taken in, unless row by row
     plan: Plan = field(default=IN_DATABASE, compare=False)
     allows_single_rows: ClassVar[bool] = True  # whether a figure may tell of one row, as an extreme or a sample does
 

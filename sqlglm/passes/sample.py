@@ -48,9 +48,10 @@ def block_sample(
     wanted = _sample_size(scan, whole or count(), columns, fetch)
     if wanted < _FEWEST_ROWS:
         return None
-    blocks = engine.spread_sample(scan.table, wanted / whole, whole, finely=True) if whole else None
-    own = replace(usable, table=replace(scan.table, sql=blocks or scan.table.sql), keys={})
-    limit = math.floor(wanted * _OVERSHOOT) if blocks else wanted
+    spread = engine.pilot_blocks(scan.table, wanted / whole, whole) if whole else None
+    source, blocks = spread or (scan.table.sql, 1)
+    own = replace(usable, table=replace(scan.table, sql=source), keys={})
+    limit = math.floor(wanted * _OVERSHOOT) if spread else wanted
     try:
         found = _fetched(own, response, limit, scan.monitor) if fetch else _stored(own, response, limit)
     except OutOfRange:
@@ -58,8 +59,9 @@ def block_sample(
     if found is None:
         return None
     profile, levels, rows = found
-    stands_for = profile.size * whole / wanted if blocks and whole else count()
-    return Sample(profile, levels, rows, max(stands_for, profile.size))
+    stands_for = profile.size * whole / wanted if spread and whole else count()
+    blocks = math.ceil(blocks * min(profile.size / wanted, 1))  # a condition may leave rows in only some of them
+    return Sample(profile, levels, replace(rows, blocks=blocks), max(stands_for, profile.size))
 
 
 def _sample_size(scan: Scan, size: int, columns: int, fetch: bool) -> int:

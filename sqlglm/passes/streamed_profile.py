@@ -138,7 +138,7 @@ class _BatchSums:
         self._has_totals = bool(totals)
 
     def shares(self, batch: Batch) -> _Shares:
-        """Return what one batch adds. Any thread may call it."""
+        """Return one batch's sums for the first pass, and its rows' terms of the totals. Any thread may call it."""
         columns = {**batch.columns, **{name: self._coded(name, batch.columns[name]) for name in self._places}}
         shares = self._kernel.shares(columns, batch.rows) if self._kernel and batch.rows else None
         return shares, (batch.rows, self._program(columns)) if self._has_totals else None
@@ -191,7 +191,7 @@ def _read(reader: RowReader, query: Tree, most_rows: int, sums: _BatchSums, thre
 
 
 def _label_key(scan: Scan, key: Field) -> str | None:
-    """See `KeptKey.sql`."""
+    """Return the SQL that turns a label, written {0}, into 64 bits; None if it is such a number already."""
     if key.type.name in _WHOLE_NUMBERS:
         return None
     return scan.dialect.text_hash("{0}", math.inf if key.is_text else 0)

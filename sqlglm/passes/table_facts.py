@@ -26,6 +26,7 @@ class TableFacts:
     response: str
     count: Callable[[], int]  # counts the scan's rows, which under a condition reads that condition's columns
     is_local: bool
+    true_levels: Mapping[str, int] | None = None  # the count of each factor's, once the profile is known
 
     @cached_property
     def _whole(self) -> int | None:
@@ -61,6 +62,9 @@ class TableFacts:
 
     def level_counts(self) -> Iterator[Mapping[str, int]]:
         """Yield counts of each factor's levels, each from more of the table than the one before."""
+        if self.true_levels is not None:
+            yield {name: self.true_levels[name] for name in self._first_levels}
+            return
         yield self._first_levels
         if self._first_levels and self.job.has_pilot and self.sample:  # the table may be sorted
             yield {name: len(levels) for name, levels in self.sample.levels.items() if name != self.response}

@@ -82,12 +82,13 @@ def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] =
             for table, definition in needed.items():
                 if table not in existing:
                     catalogue.create(table, definition)
-            for table, present in catalogue.existing(
-                [_TERMS, *analyses]
-            ).items():  # an earlier release had fewer columns
-                for column in (each for each in contents[table].column_names if each not in present):
+            own = dict(contents)
+            for table, present in catalogue.existing([MODELS, _TERMS, *analyses]).items():
+                lacking = [each for each in own[table].column_names if each not in present]  # in an earlier release's
+                if lacking and table == MODELS and not catalogue.can_alter(table):  # the JSON has their values too
+                    own[table], lacking = own[table].drop_columns(lacking), []
+                for column in lacking:
                     catalogue.add_column(table, column, *needed[table].columns[column])
-            own = contents | {MODELS: _fitted_to_table(catalogue, contents[MODELS])}
             before = _find(catalogue, name)
             is_alike = before is None or (before["family"] == "multinomial") == record.kind.has_classes
             tables = list(dict.fromkeys([*table_schemas(), *existing]))
@@ -97,20 +98,6 @@ def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] =
             if record.sample is not None:
                 catalogue.create_from(catalogue.object_name(name, "sample"), record.sample)
             catalogue.engine.execute(function)
-
-
-def _fitted_to_table(catalogue: Catalogue, row: pa.Table) -> pa.Table:
-    """Add the columns that an earlier release's sqlglm_models lacks, and return the row that can be inserted.
-
-    A role that may not alter the table saves without them. The model's JSON has their values too.
-    """
-    present = catalogue.existing([MODELS])[MODELS]
-    lacking = [column for column in row.column_names if column not in present]
-    if lacking and not catalogue.can_alter(MODELS):
-        return row.drop_columns(lacking)
-    for column in lacking:
-        catalogue.add_column(MODELS, column, *table_schemas()[MODELS].columns[column])
-    return row
 
 
 def check_is_saved(con: Any, record: Record, name: str | None) -> str:

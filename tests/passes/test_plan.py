@@ -4,6 +4,7 @@ import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sqlglm
@@ -148,6 +149,25 @@ def test_first_rows_that_are_unlike_the_rest_change_nothing(con):
     store(con, frame)
     con.execute("CREATE VIEW v AS FROM t")
     assert_agrees(sqlglm.fit(con, "v", "count ~ x + z", family="poisson"), glm(frame, "count ~ x + z", "poisson"))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_sample_with_the_right_spread_and_the_wrong_skew_changes_nothing(con, seed):
+    rng, size = np.random.default_rng(seed), 300_000
+    x = (rng.exponential(size=size) - 1) * np.where(np.arange(size) < size / 25, -1, 1)
+    frame = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(0.02 * x))})
+    store(con, frame)
+    expected = glm(frame, "y ~ x", "poisson")
+    for source, options in [("t", {}), (frame, {}), (frame, {"pushdown": True}), (frame, {"method": "irls"})]:
+        assert_agrees(sqlglm.fit(con, source, "y ~ x", family="poisson", **options), expected)
+
+
+def test_a_sorted_factor_that_only_looks_small_goes_to_batches(con):
+    con.execute(f"CREATE VIEW v AS SELECT i // 200 AS k, sin(i) AS x, cos(i * i) AS y FROM range({ROWS}) r(i)")
+    model = sqlglm.fit(con, "v", "y ~ x + C(k)")
+    assert route(model).startswith("batches")
+    assert "over 512 combinations" in model.summary()
+    assert_same(model, sqlglm.fit(con, "v", "y ~ x + C(k)", pushdown=True))
 
 
 def test_a_response_that_only_the_sample_shows_as_binary(con):

@@ -154,7 +154,7 @@ class FormulaContext:
     interactions: tuple[tuple[str, ...], ...] = ()  # the order of the variables in each, which gives its columns' names
 
 
-Rehearse = Callable[[Dataset, Options], FirstPass | None]  # given a sample as a dataset, plans a fit's first pass
+FirstPassPlanner = Callable[[Dataset, Options], FirstPass | None]  # is given a sample as a dataset
 
 
 def open_dataset(
@@ -164,7 +164,7 @@ def open_dataset(
     options: Options,
     monitor: Monitor,
     needs_rows: bool,
-    rehearse: Rehearse | None = None,
+    rehearse: FirstPassPlanner | None = None,
 ) -> Dataset:
     """With `needs_rows`, as for a sample or a published method, they are neither grouped nor passed through numpy.
 

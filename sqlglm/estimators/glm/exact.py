@@ -34,6 +34,7 @@ _EDGE = 1e-14  # how near to 0 or 1 the mean of a separated level is put: too ne
 _SECOND_ORDER_SHARE = 1 / 4  # of a step's gain. If the pilot predicts that more is left, the step is too long to guide.
 _PROGRESS_SHARE = 1 / 25  # of the gain before. A guided step that leaves more is no better than a plain one.
 _LEAST_PILOT_ERROR = 0.003  # a pilot whose variances are closer than this to the truth has only been lucky
+_ERROR_OF_A_BLOCK = 0.5  # about the error of a block whose columns are skewed the opposite way to the table's
 _EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which is within the promise of 1e-4
 
 
@@ -144,7 +145,7 @@ def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Asce
         if not moved.gain < _SECOND_ORDER_SHARE * point.gain:
             break
         ratios = np.delete(before.system.variances() / point.system.variances(), likelihood.infinite)
-        pilot_error = float(np.abs(ratios - 1).max(initial=_LEAST_PILOT_ERROR))
+        pilot_error = float(np.abs(ratios - 1).max(initial=least_error(pilot)))
         if can_extrapolate(likelihood, point, pilot_error) and likelihood.tolerance.settled(moved):
             return Ascent(Ending.CONVERGED, moved)
         if newton.iterations_left < 1:
@@ -173,6 +174,16 @@ def _one_step_on(full: Point, before: Point, after: Point) -> Point:
         dispersion=full.dispersion,  # it only scales distances here, and is summed again at the estimate
         expected=full.expected and moved([full.information, after.information, before.information]),
     )
+
+
+def least_error(pilot: Likelihood) -> float:
+    """Return the share by which the pilot may misjudge a change in the curvature, even if it matches the curvature.
+
+    Neighbouring rows can be alike in their skew, so a sample of blocks is only as good as its number of blocks. Nothing
+    at all can be inferred from the first rows of a source.
+    """
+    blocks = pilot.rows.blocks
+    return 1.0 if blocks <= 1 else max(_LEAST_PILOT_ERROR, _ERROR_OF_A_BLOCK / math.sqrt(blocks))
 
 
 def can_extrapolate(likelihood: Likelihood, point: Point, pilot_error: float) -> bool:

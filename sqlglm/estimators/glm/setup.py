@@ -36,8 +36,8 @@ from sqlglm.record import Record, Specification
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
-# The sums at these coefficients, by a pass that does more
-FirstPass = Callable[[FamilyLikelihood, Array], Point | None]
+# Takes a linear model's sums at or near these coefficients, by a pass that builds its representatives too
+LinearPass = Callable[[FamilyLikelihood, Array], Point | None]
 CENTRING_ROWS = 1_000  # from which a linear model's centres are taken. A poor centre costs it a pass, and no digit.
 _PILOT_ITERATIONS = 30
 
@@ -50,6 +50,7 @@ class Shared:
     sampling_weight: Expr  # of a pilot row
     constant: float  # the part of the log-likelihood that no coefficient enters
     constant_loss: float  # the deviance of one common mean
+    seed: int | None = None  # by which a pilot is drawn, should the sample of blocks mislead
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class FamilySetup(Setup):
     response: Response
     shared: Shared
     first_found: FirstStep | None = None
-    first_pass: FirstPass | None = None
+    linear_pass: LinearPass | None = None
 
     @functools.cached_property
     def pilot(self) -> FamilyLikelihood | None:
@@ -73,7 +74,7 @@ class FamilySetup(Setup):
         likelihood = self.likelihood
         if self.first_found is None and self.pilot is None and likelihood.family.is_linear:
             start = self.start(likelihood)
-            return linear_step((self.first_pass and self.first_pass(likelihood, start)) or likelihood.evaluate(start))
+            return linear_step((self.linear_pass and self.linear_pass(likelihood, start)) or likelihood.evaluate(start))
         return self.first_found or first_step(self.pilot or likelihood, self.response.mean, self.offset_range)
 
     def first_step(self) -> FirstStep:
@@ -97,7 +98,7 @@ class FamilySetup(Setup):
         ):
             return fit
         if self.data.sample and self.shared.sample is self.data.sample.rows:  # its blocks are unlike the whole table
-            sample, weight = _drawn(self.data, self.response, likelihood.design.size, 0)
+            sample, weight = _drawn(self.data, self.response, likelihood.design.size, self.shared.seed)
             shared, data = replace(self.shared, sample=sample, sampling_weight=weight), replace(self.data, sample=None)
             return replace(self, data=data, shared=shared, first_found=None).maximum(iterations, guess, passes)
         newton.likelihood = likelihood
@@ -264,9 +265,9 @@ def set_up(
     response: Response,
     options: Options,
     shared: Shared | None = None,
-    first_pass: FirstPass | None = None,
+    linear_pass: LinearPass | None = None,
 ) -> FamilySetup:
-    """A linear model needs no pilot: the sums of `first_pass` show its aliased columns, and give its estimate."""
+    """A linear model needs no pilot: the sums of `linear_pass` show its aliased columns, and give its estimate."""
     data, equations = with_equations(data, response)
     columns = build_design(data.predictors({}), equations).size
     if not options.penalty:
@@ -279,12 +280,12 @@ def set_up(
     basis = centred_basis(data, equations, sample, in_products=not options.penalty)
     if options.penalty:
         return set_up_in(varying_basis(basis, data, response.weight), data, response, shared)
-    setup = replace(set_up_in(basis, data, response, shared), first_pass=first_pass)
+    setup = replace(set_up_in(basis, data, response, shared), linear_pass=linear_pass)
     if not independent(set_apart(setup.first.system.matrix, basis.working), DOUBTFUL).all():
         basis = independent_basis(basis, data.rows, response.weight)
         if not basis.working.size:
             raise Unfittable("too few rows", "Every column of the design is zero. Add an intercept or another term.")
-        setup = replace(set_up_in(basis, data, response, shared), first_pass=first_pass)
+        setup = replace(set_up_in(basis, data, response, shared), linear_pass=linear_pass)
     return replace(setup, first_found=setup.first)
 
 
@@ -299,7 +300,8 @@ def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equ
 def shared_by(data: Dataset, response: Response, options: Options, columns: int | None) -> Shared:
     """With a pilot for a model of so many columns, if that is given and the table is large."""
     blocks = None if columns is None else block_pilot(data, response, columns, data.profile.size)
-    return Shared(*(blocks or _drawn(data, response, columns, options.seed)), *response_constants(data, response))
+    pilot = blocks or _drawn(data, response, columns, options.seed)
+    return Shared(*pilot, *response_constants(data, response), options.seed)
 
 
 def _drawn(data: Dataset, response: Response, columns: int | None, seed: int | None) -> tuple[Rows | None, Expr]:

@@ -89,7 +89,7 @@ def _with_random_effects(
         taken[:], own = [whole], slice(len(start))
         return replace(whole, parameters=start, score=whole.score[own], system=System(whole.system.matrix[own, own]))
 
-    setup = set_up(data, response, options, first_pass=first_pass)
+    setup = set_up(data, response, options, linear_pass=first_pass)
     likelihood = recast(RandomLikelihood, setup.likelihood, rows=rows, factors=factors)
     if not taken:
         first_pass(setup.likelihood, setup.start(setup.likelihood))

@@ -10,7 +10,7 @@ import numpy as np
 from sqlglm.algebra import Array, columns_of, exp, log, roughly
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import Fit, Step
-from sqlglm.estimators.glm.exact import MISLED, can_extrapolate
+from sqlglm.estimators.glm.exact import MISLED, can_extrapolate, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import (
@@ -78,7 +78,7 @@ def _with_cells(setup: FamilySetup, fit: Fit, passes: RasmrPasses) -> Fit:
 
 @dataclass
 class RasmrPasses:
-    """The ScorePasses of the exact fit."""
+    """Takes RASMR's passes for the exact fit, and remembers the last representatives that they built."""
 
     partition: Partition | None
     ahead: FirstPass | None = None  # the first pass, where the scan that took the profile has taken it too
@@ -108,7 +108,7 @@ class RasmrPasses:
         self.ahead = ahead
         return ahead.coefficients
 
-    def first_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
+    def linear_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         """A linear model's only pass, which builds its representatives too."""
         if self.partition or likelihood.rows.n_cells:
             return None
@@ -142,7 +142,7 @@ class RasmrPasses:
             if (
                 rate > _SLOW_RATE
                 or likelihood.tolerance.reached(forecast)
-                or can_extrapolate(likelihood, forecast, rate / 2)
+                or can_extrapolate(likelihood, forecast, max(rate / 2, least_error(pilot)))
             ):
                 break
             last = point

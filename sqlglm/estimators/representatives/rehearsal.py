@@ -20,7 +20,7 @@ from sqlglm.estimators.data.pilot import block_pilot
 from sqlglm.estimators.data.response import Response, read_response
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.data.wanted import wanted_by
-from sqlglm.estimators.glm.exact import can_extrapolate, levels_at_edges, pilot_estimate
+from sqlglm.estimators.glm.exact import can_extrapolate, least_error, levels_at_edges, pilot_estimate
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by
 from sqlglm.estimators.representatives.blocks import is_binary
@@ -30,6 +30,7 @@ from sqlglm.passes.first_pass import FirstPass
 from sqlglm.solvers.linear import independent
 
 _MARGIN = 2  # times the distance that the score alone should leave. Blocks of rows are less typical than single rows.
+_FURTHER_OUT = 1.5  # times the sample's extremes, at which the table's may lie
 
 
 def plan_first_pass(sample: Dataset, options: Options) -> FirstPass | None:
@@ -83,4 +84,6 @@ def _score_is_enough(pilot: FamilyLikelihood, start: Array, noise: float, size: 
         return False
     left = _MARGIN * rate * noise * math.sqrt(guide.dispersion / len(start))  # for each coefficient
     step = left * np.sqrt(guide.system.variances())
-    return can_extrapolate(pilot, replace(guide, score=guide.system.matrix @ step), rate)
+    return can_extrapolate(
+        pilot, replace(guide, score=guide.system.matrix @ step), _FURTHER_OUT * max(rate, least_error(pilot))
+    )
