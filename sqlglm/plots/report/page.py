@@ -243,7 +243,9 @@ def _importance(subject: Subject) -> Iterator[Html]:
         for own, measure in zip(
             filter(None, by_part) if record.kind.has_classes else by_part, measures(record), strict=False
         ):
-            longest = max((each.spread for each in own), default=0) or 1
+            if not own:  # a zero part with only its intercept
+                continue
+            longest = max(each.spread for each in own) or 1
             rows = (
                 [each.name, figure(each.spread), track(mark("bar", 0, each.spread / longest))]
                 for each in own[:MOST_ROWS]
