@@ -313,6 +313,8 @@ class Record:
 
     def among(self, values: list[Expr]) -> Expr:
         """Of a value for each of the `scorers`, the row's own."""
+        if len(values) == 1:  # such a model may have no predictor at all, and so no `group`
+            return values[0]
         return (chosen_alike if len(values) > FEW_MEMBERS else chosen)(self.group, values)
 
     def by_member(self, value: Callable[[Record], Expr]) -> Expr:

@@ -52,6 +52,11 @@ def test_the_dot_leaves_out_a_grouping_factor(con, t):
     assert list(sqlglm.fit(con, t[["level", "x", "firm"]], "level ~ . + (1 | firm)").coef) == ["(Intercept)", "x"]
 
 
+def test_a_model_with_no_fixed_term_is_saved_and_scores(con, t):
+    model = sqlglm.fit(con, "t", "level ~ (1 | firm)", name="m")
+    assert np.square(t.level - scores(sqlglm.load(con, "m"), "t")).sum() == pytest.approx(model.glance()["deviance"])
+
+
 def test_a_linear_model_needs_one_pass_after_its_profile(con):
     store(con, rows(110_000).eval("level = level + x * (firm % 3)"))
     assert sqlglm.fit(con, "t", "level ~ x + (x | firm)").glance()["passes"] == 2
