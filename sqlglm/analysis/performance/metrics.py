@@ -152,7 +152,7 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
         both = zip(*(_cpm_deviance(member, own) for member in record.scorers()), strict=True)
         terms = {name: record.among(list(each)) for name, each in zip(("deviance", "strange"), both, strict=True)}
     else:
-        terms = {"deviance": loss_of_row(record, own.etas)}
+        terms = {"deviance": _deviance(record, own)}
     terms |= {
         "squares": error**2,
         "absolute": abs(error),
@@ -167,6 +167,14 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
         shifted = own.y - record.checksums.get("total", 0.0) / record.checksums.get("weight", 1.0)  # to keep its digits
         terms |= {"y_shifted": shifted, "y_squares": shifted**2}
     return {"n_obs": own.frequency} | {name: own.weight * term for name, term in terms.items()}
+
+
+def _deviance(record: Record, own: Scored) -> Expr:
+    """Return a row's deviance. With no exposure and no events it is 0, where the formula takes 0 times infinity."""
+    loss = loss_of_row(record, own.etas)
+    if not (record.specification.offsets[0] and _is_ranked(record)) or own.rows.cells:  # whose sums allow no branch
+        return loss
+    return where(Y.equals(0) & own.prediction.equals(0), 0, loss)
 
 
 def _cpm_deviance(record: Record, own: Scored) -> tuple[Expr, Expr]:
