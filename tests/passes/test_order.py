@@ -8,7 +8,7 @@ from scipy import special, stats
 import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
-from sqlglm.algebra import ONE, column, to_integer
+from sqlglm.algebra import ONE, column, evaluate, to_integer
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.sites import engine_for
 from sqlglm.passes.codes import Input
@@ -234,3 +234,27 @@ def test_rows_that_get_no_profile_are_checked_as_those_that_do(con):
     con.execute("UPDATE clean SET claims = 'inf' WHERE rowid = 7")
     with pytest.raises(SqlglmError, match="'claims' is infinite"):
         model.evaluate("clean")
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_row_with_no_exposure_and_no_events_adds_no_deviance(con, family):
+    frame = store(con, simulated(110_000))
+    store(con, frame[:2_000].assign(claims=lambda own: own.claims**2), "few")
+    model = sqlglm.fit(con, "few", "claims ~ x", family=family, exposure="time")
+    store(con, pd.concat([frame, frame[:10_000].assign(time=0.0, claims=0)]), "idle")
+    expected = model.evaluate("t")["mean_deviance"][0].as_py() * 110_000 / 120_000
+    assert model.evaluate("idle")["mean_deviance"][0].as_py() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("place", ["lowest", "middle"])
+@pytest.mark.parametrize("rounding", [-1e-15, 1e-15])
+def test_tied_scores_keep_their_bin_where_a_later_pass_rounds_them_otherwise(con, in_miniature, place, rounding):
+    """Numpy and the database may add up a linear predictor in different orders."""
+    frame = drawn("ordinary", 0)
+    tie = frame.s.min() if place == "lowest" else frame.s.median()
+    frame = store(con, frame.assign(s=frame.s.mask(frame.index % 3 == 0, tie)))
+    with (engine := DuckDBEngine(con)).snapshot():
+        scores = histogram.histogram(rows := rows_of(engine, frame), S, ranks.ranking_sums(rows, Y, 1 - Y), "")
+        keys = [scores.slots.key, grid.fine_grid(scores, ERROR).key]
+    tied, moved = (evaluate(keys, s=np.array([each])) for each in (tie, tie * (1 + rounding)))
+    np.testing.assert_array_equal(moved, tied)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, column, evaluate, floor, log, where
-from sqlglm.passes.order.histogram import Histogram, between
+from sqlglm.passes.order.histogram import OFF_EDGE, Histogram, between
 
 _PIECES = 512  # of about equal weight, within each of which the densities are taken to be even
 _MOST_STRETCHES = 16
@@ -69,7 +69,7 @@ def fine_grid(scores: Histogram, bound: float) -> Grid:
     for start, end in best.spans:
         low, width = best.low[start], best.high[end - 1] - best.low[start]
         bins = int(min(count * best.cost(start, end) / cost, width / best.narrowest[start:end].max()))
-        keys.append((best.along - low) * (bins / width if bins else 0) + (first + _SPARE))
+        keys.append((best.along - low) * (bins / width if bins else 0) + (first + _SPARE + OFF_EDGE))
         first += bins + 2 * _SPARE
     cuts = [pieces.bins["high"][start - 1] for start in best.starts[1:]]
     gaps = [pieces.bins["low"][start] for start in best.starts[1:]]

@@ -25,6 +25,9 @@ _MOST_SPLITS = 4  # passes in a row. Each narrows a bin up to 4,096 times, so on
 _FEW_ROWS = 1_000_000  # in the bins that hold a cut. To sort them takes little memory, and less time than a pass.
 _CROWDED_SHARE, _CROWDED_ROWS = 0.01, 50  # a bin with more of the rows than both would show in a picture
 _ROUNDING = 1e-12  # of a sum of weights
+# Of a bin. Bins are laid from values that occur, and often tie. Were one of those on an edge, numpy and the database
+# could round its rows to different sides. No simple fraction is near this, so evenly spaced values miss the edges too.
+OFF_EDGE = (3 - 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class Histogram:
         count, owners, old = max(_bin_count(self.rows) // chosen.sum(), _LEAST_BINS), self._owners, self.slots.key
         lengths = np.where(chosen, count, 1)
         rates = (lengths - 1) / np.maximum(widths, 1e-300)
-        inside = floor((self.value - lookup(low[owners], old)) * lookup(rates[owners], old) + 0.5)
+        inside = floor((self.value - lookup(low[owners], old)) * lookup(rates[owners], old) + OFF_EDGE)
         key = to_integer(inside) + lookup((np.cumsum(lengths) - lengths)[owners], old)
         narrowed, found = self._regrouped(chosen, key)
         return narrowed._with_slots(key, np.repeat(low, lengths), found)
@@ -194,7 +197,7 @@ def _squashed(rows: Rows, guide: Expr) -> Expr:
     """A key whose bins are narrowest where the first rows lie, and widen without end to each side."""
     least, lower, median, upper, greatest = np.nan_to_num(first_quantiles(rows, guide, [0, 0.1, 0.5, 0.9, 1]))
     centred, scale = guide - float(median), float((upper - lower) / 2 or greatest - least or 1)
-    return floor(centred / (scale + abs(centred)) * (half := _bin_count(rows) // 2) + half)
+    return floor(centred / (scale + abs(centred)) * (half := _bin_count(rows) // 2) + (half + OFF_EDGE))
 
 
 def _bin_count(rows: Rows) -> int:
