@@ -74,7 +74,7 @@ def test_a_misspelt_source(con, small, tmp_path):
 
 def test_a_fit_sees_one_snapshot(con, frame, monkeypatch):
     expected = sqlglm.fit(con, "t", FORMULA)
-    on_pass(monkeypatch, 3, lambda: con.cursor().execute("INSERT INTO t FROM t LIMIT 5; UPDATE t SET y = 1 - y"))
+    on_pass(monkeypatch, 2, lambda: con.cursor().execute("INSERT INTO t FROM t LIMIT 5; UPDATE t SET y = 1 - y"))
     assert_same(sqlglm.fit(con, "t", FORMULA), expected, 1e-8)
     assert con.sql("SELECT count(*) FROM t").fetchall()[0][0] > len(frame)
 
