@@ -186,11 +186,12 @@ class Criterion:
         expected = self._determinant_slopes * self.dispersion
         return np.divide(-self._squares_slopes, expected, out=np.ones(len(expected)), where=expected > 0)
 
-    def average_information(self) -> tuple[Array, Array]:
+    def average_information(self, is_minimum: bool = False) -> tuple[Array, Array]:
         """Return half of the criterion's curvature in each theta: with each parameter, and roughly with each theta.
 
         The average of the observed and the expected information takes no factorisation. A term is added that makes
-        it exact for one factor with equal levels, and so also where a variance is zero.
+        it exact for one factor with equal levels, and so also where a variance is zero. That term vanishes at a
+        minimum, for each variance that is not zero, and `is_minimum` spares the inverse that it takes.
         """
         posterior, prior = self.mode.posterior, self.integrated.prior
         moves, times = prior.covariance_slopes(self.mode.scaled, self.mode.score), posterior.elimination.curvature.times
@@ -199,8 +200,8 @@ class Criterion:
         found = left @ moves.T
         if self.model.n_obs is not None:
             found -= np.outer(self._squares_slopes, self._squares_slopes) / self.squares
-        stretch = np.sinh(2 * prior.theta)
-        own = np.divide(self.slopes, stretch, out=np.zeros(len(stretch)), where=prior.is_diagonal & (stretch != 0))
+        stretch, slopes = np.sinh(2 * prior.theta), 0.0 if is_minimum else self.slopes
+        own = np.divide(slopes, stretch, out=np.zeros(len(stretch)), where=prior.is_diagonal & (stretch != 0))
         return left / self.dispersion, (found + found.T) / (4 * self.dispersion) + np.diag(own)
 
 

@@ -52,9 +52,9 @@ def linear_estimate(likelihood: FamilyLikelihood, sums: Point, start: Prior, is_
     ascent = Ascent(Ending.CONVERGED, Point(coefficients, loss, np.zeros(size), system, found.dispersion))
     is_settled = search.ending is Ending.CONVERGED or found.squares <= model.least_squares
     fit = Fit(likelihood, ascent, [Step("newton", coefficients, loss, 0.0)], () if is_settled else (_UNSETTLED,))
-    return Estimate(
-        fit, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss, search.point.system.matrix
-    )
+    # Beside a vast variance, the rounding in the search's differences would hide a direction that has no curvature.
+    in_thetas = found.average_information(is_minimum=True)[1]
+    return Estimate(fit, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss, in_thetas)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -323,6 +323,16 @@ def test_what_the_rows_cannot_tell_is_named(con, t, formula, message):
     assert any(message in each for each in noting(lambda: sqlglm.fit(con, t.assign(row=t.index), formula))[1])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variance_that_cannot_be_told_is_named_beside_a_vast_one(con, seed):
+    rng = np.random.default_rng(seed)
+    a, b, fixed = (rng.integers(0, size, 300) for size in (60, 25, 4))
+    y = 3 * rng.normal(size=60)[a] + 3_000 * rng.normal(size=25)[b] + rng.normal(size=300)
+    frame = pd.DataFrame({"y": y, "a": a, "b": b, "fixed": fixed})
+    said = noting(lambda: sqlglm.fit(con, frame, "y ~ C(fixed) + (1 | a) + (1 | b) + (1 | fixed)"))[1]
+    assert any("cannot tell the variance of the random effects of 'fixed':" in each for each in said)
+
+
 def test_an_outlier_spoils_neither_a_slope_nor_a_test(con, t):
     near, far = (t.assign(x=t.x.mask(t.index == 0, each)) for each in (1e4, 1e5))
     assert_same_tables(
