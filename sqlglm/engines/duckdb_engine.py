@@ -35,7 +35,7 @@ OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calen
 _ROW_GROUP, _VECTOR = 122_880, 2_048  # rows, by DuckDB's defaults
 _FEW_PIECES, _MANY_PIECES = 8, 64  # of a sample from Parquet. Each costs about as much as reading a whole row group.
 _PILOT_VECTORS = 512  # from which a table's pilot takes rows. Reading so many takes a few milliseconds.
-_GROUPS_A_PIECE = 16  # row groups of a Parquet table, so that its sample costs little beside a scan
+_GROUPS_A_PIECE = 4  # row groups of a Parquet table, so that its sample costs little beside a scan
 
 
 class DuckDBEngine(Database):
@@ -253,7 +253,7 @@ class DuckDBEngine(Database):
 
 
 def _parquet_pieces(table: Table, share: float, size: int, pieces: int) -> str | None:
-    """Return a share of the rows in about so many evenly spaced pieces; None unless the table is Parquet."""
+    """Return a share of the rows in about so many pieces from all over; None unless the table is Parquet."""
     if not table.files or table.row_id == Table.row_id:
         return None
     count = min(max(pieces, math.ceil(share * table.files)), table.files)  # of the files that are read
@@ -261,7 +261,10 @@ def _parquet_pieces(table: Table, share: float, size: int, pieces: int) -> str |
     length = math.ceil(share * size / (count * in_each))
     starts = np.linspace(0, max(size / table.files - length, 0), in_each).astype(int)
     ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in starts)
-    files = ", ".join(map(str, np.linspace(0, table.files - 1, count).round().astype(int)))
+    edges = (
+        np.arange(count + 1) * table.files // count
+    )  # Even steps through monthly files could meet few of the months.
+    files = ", ".join(map(str, np.random.default_rng(0).integers(edges[:-1], edges[1:])))
     return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND ({ranges})) AS sqlglm_sample"
 
 

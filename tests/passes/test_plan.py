@@ -143,6 +143,13 @@ def test_a_level_that_the_sample_missed_costs_passes_and_no_more_rows(con, leavi
     assert sum(leaving) < 0.06 * len(frame)
 
 
+def test_a_sample_of_monthly_files_meets_every_quarter(con, tmp_path):
+    frame = mixed_frame(253_000)
+    for month in range(253):  # so that 64 even steps would meet only three of the months
+        frame[1_000 * month :][:1_000].assign(quarter=month % 12 // 3).to_parquet(tmp_path / f"{month:03}.parquet")
+    assert sqlglm.fit(con, tmp_path, "level ~ x + C(quarter)").glance()["passes"] == 1
+
+
 def test_first_rows_that_are_unlike_the_rest_change_nothing(con):
     frame = mixed_frame(ROWS)
     frame.loc[:6_000, "x"] *= -0.02
