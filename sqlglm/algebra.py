@@ -10,7 +10,7 @@ import math
 import operator
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -124,7 +124,7 @@ def lift(value: Operand) -> Expr:
     return value if isinstance(value, Expr) else _node("constant", value=float(value))
 
 
-def integer(value: int) -> Expr:
+def integer(value: SupportsInt) -> Expr:
     """An integer constant, for group keys and indices."""
     return _node("integer", value=int(value))
 
