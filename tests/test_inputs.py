@@ -304,7 +304,7 @@ def test_ctrl_c_spares_the_saved_model(run, monkeypatch):
         raise KeyboardInterrupt
 
     run.door, before = "python", sqlglm.fit(run.con, "t", "r ~ z", name="m")  # a real signal would stop the test run
-    on_pass(monkeypatch, 3, interrupt)
+    on_pass(monkeypatch, 2, interrupt)
     with pytest.raises(KeyboardInterrupt):
         run(**{"name": "m"} if run.has_model else {})
     assert leftovers(run.con) == []
