@@ -146,7 +146,7 @@ class Engine(ABC):
         """For a FROM clause, about this share of a table of this size, from all over it; None if that takes a pass."""
         return None
 
-    def pilot_blocks(self, table: Table, share: float, size: int) -> tuple[str, int] | None:
+    def pilot_blocks(self, table: Table, share: float, size: int, columns: int) -> tuple[str, int] | None:
         """Return a `spread_sample` in as many blocks of neighbouring rows as cost little, and about how many."""
         return None
 

@@ -18,7 +18,7 @@ from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
 from sqlglm.engines.duckdb_errors import guarded
-from sqlglm.engines.duckdb_settings import Settings, plain_types, read_settings
+from sqlglm.engines.duckdb_settings import Settings, is_plain, plain_types, read_settings
 from sqlglm.engines.duckdb_sources import Source, resolve
 from sqlglm.engines.quoting import identifier
 from sqlglm.engines.zones import portable_zone
@@ -34,7 +34,8 @@ _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c
 OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calendar = 'gregorian' first."
 _ROW_GROUP, _VECTOR = 122_880, 2_048  # rows, by DuckDB's defaults
 _FEW_PIECES, _MANY_PIECES = 8, 64  # of a sample from Parquet. Each costs about as much as reading a whole row group.
-_PILOT_VECTORS = 512  # from which a table's pilot takes rows. Reading so many takes a few milliseconds.
+_PILOT_VECTORS = 128, 512  # the fewest and the most from which a table's pilot takes rows
+_PILOT_COLUMN_VECTORS = 8_192  # vectors times columns. Reading so many takes about 50 milliseconds.
 _GROUPS_A_PIECE = 4  # row groups of a Parquet table, so that its sample costs little beside a scan
 
 
@@ -123,9 +124,10 @@ class DuckDBEngine(Database):
             return f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f} PERCENT) REPEATABLE (0)"
         return _parquet_pieces(table, share, size, _FEW_PIECES)
 
-    def pilot_blocks(self, table: Table, share: float, size: int) -> tuple[str, int] | None:
+    def pilot_blocks(self, table: Table, share: float, size: int, columns: int) -> tuple[str, int] | None:
         if table.row_id == "rowid":
-            read = min(max(_PILOT_VECTORS * _VECTOR / size, share), 1)
+            wanted = np.clip(_PILOT_COLUMN_VECTORS / columns, *_PILOT_VECTORS)
+            read = min(max(float(wanted) * _VECTOR / size, share), 1)
             thinned = f"rowid % {_VECTOR} < {math.ceil(_VECTOR * share / read)}"
             vectors = self.spread_sample(table, read, size) if read < 1 else table.sql
             return f"(SELECT * FROM {vectors} WHERE {thinned}) AS sqlglm_sample", int(read * size / _VECTOR)
@@ -196,6 +198,7 @@ class DuckDBEngine(Database):
     @contextmanager
     def stream(self, sql: str, length: int) -> Iterator[Iterator[pa.RecordBatch]]:
         def pieces() -> Iterator[pa.RecordBatch]:
+            as_they_are = is_plain(reader.schema)
             while True:
                 with self.guarded(), _interrupts_deferred(self._borrowed):
                     try:
@@ -204,7 +207,7 @@ class DuckDBEngine(Database):
                         raise RuntimeError(str(error)) from error
                 if piece is None:
                     return
-                yield plain_types(piece)
+                yield piece if as_they_are else plain_types(piece)
 
         with ExitStack() as stack:  # a partly read result would block the connection
             with self.guarded(), _interrupts_deferred(self._borrowed):

@@ -62,6 +62,11 @@ def plain_types(rows: Rows) -> Rows:
     return rows
 
 
+def is_plain(schema: pa.Schema) -> bool:
+    """Whether `plain_types` would leave rows of this schema as they are."""
+    return all(_plain_type(kind) == kind for kind in schema.types)
+
+
 def _plain_type(kind: pa.DataType) -> pa.DataType:
     if isinstance(kind, pa.BaseExtensionType):
         name = getattr(kind, "type_name", kind.extension_name)

@@ -13,7 +13,7 @@ from sqlglm.errors import OutOfRange
 from sqlglm.formula.design import Design
 from sqlglm.passes.cells.grouping import Grouping
 from sqlglm.passes.cells.rows import ProfiledCells, tally_cells
-from sqlglm.passes.codes import Input
+from sqlglm.passes.codes import Input, coded_input
 from sqlglm.passes.group_by.sums import sql_moments, summed_terms
 from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Tally
@@ -47,11 +47,11 @@ class FirstPass:
         """Whether sums by the response's values are small. They spare a logarithm of it on every row."""
         return self.response_values <= _FEW_RESPONSES
 
-    def answers(self, design: Design, request: Request) -> bool:
-        """Whether `sums` are those of this request."""
+    def sums_for(self, design: Design, request: Request) -> Moments | None:
+        """Return `sums` if they are those of this request, and otherwise None."""
         values = ([block.value for block in each.blocks] for each in (design, self.design))
         is_same_design = design.names == self.design.names and next(values) == next(values)
-        return self.sums is not None and is_same_design and request.expressions == self.request.expressions
+        return self.sums if is_same_design and request.expressions == self.request.expressions else None
 
     def summation(self, scan: Scan, sample: Sample, response: str, by_response: bool) -> Summation:
         """Return the sums that give the wanted terms. With `by_response` they are taken for each of its values."""
@@ -149,9 +149,9 @@ def _unprofiled_rows(scan: Scan, sample: Sample, numbers: Sequence[str], hashed:
     inputs = {**rows.inputs, **{_raw(name): Input(name, name) for name in (*scan.fields, *scan.keys)}}
     inputs |= {f"sqlglm_hash_{name}": Input(name, key) for name, key in hashed.items()}
     for name, levels in sample.levels.items():
-        if scan.fields[name].type.kind == "integer":  # its code is found by a subtraction, and is then an index
-            guarded = f"CASE WHEN {name} BETWEEN {min(levels)} AND {max(levels)} THEN {inputs[name].sql} END"
-            inputs[name] = replace(inputs[name], sql=guarded)
+        if scan.fields[name].type.kind == "integer" and inputs[name].join is None:  # a subtraction gives its code
+            value = dialect.fit_for_lookup(name, int(min(levels)), int(max(levels)))
+            inputs[name] = replace(coded_input(value, scan.fields[name], levels, dialect), reads=name)
     if numbers:
         bits = (f"CASE WHEN {name} <> {dialect.nan} THEN 0 ELSE {2**place} END" for place, name in enumerate(numbers))
         missing = f"CASE WHEN {' + '.join(numbers)} <> {dialect.nan} THEN 0 ELSE {' + '.join(bits)} END"

@@ -49,7 +49,7 @@ def block_sample(
     wanted = _sample_size(scan, whole or count(), columns, fetch)
     if wanted < _FEWEST_ROWS:
         return None
-    spread = engine.pilot_blocks(scan.table, wanted / whole, whole) if whole else None
+    spread = engine.pilot_blocks(scan.table, wanted / whole, whole, len(scan.fields)) if whole else None
     source, blocks = spread or (scan.table.sql, 1)
     own = replace(usable, table=replace(scan.table, sql=source), keys={})
     limit = math.floor(wanted * _OVERSHOOT) if spread else wanted

@@ -68,8 +68,10 @@ def piloted_fit(
         assert isinstance(newton.likelihood, FamilyLikelihood)
         infinite: tuple[int, ...] = ()
         if (estimate := passes.known_start(newton.likelihood) if passes else None) is None:
-            if (estimate := pilot_estimate(pilot, first, seen, noise * math.sqrt(seen.sum()))) is None:
+            if (rough := pilot_maximum(pilot, first, seen, noise * math.sqrt(seen.sum()))) is None:
                 return None
+            estimate = np.zeros(len(seen))
+            estimate[seen] = rough.coefficients
             if not has_aliased:
                 estimate, infinite = _push_separated(newton.likelihood.rows, pilot, estimate)
         newton.likelihood, expected = replace(newton.likelihood, infinite=infinite), noise * math.sqrt(len(seen))
@@ -82,8 +84,8 @@ def piloted_fit(
     return newton.finished(ascent) if ascent.ending is Ending.CONVERGED else newton.maximise(ascent.point)
 
 
-def pilot_estimate(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise: float) -> Array | None:
-    """The pilot's maximum, roughly. Stopping early leaves a level with no events at a sensible start."""
+def pilot_maximum(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise: float) -> Ascent | None:
+    """Fit the columns seen to the pilot, roughly. Stopping early leaves a level with no events at a sensible start."""
     pilot = replace(pilot, design=pilot.design.keeping(seen))
     objective = functools.partial(pilot.evaluate, inference=False)
 
@@ -98,11 +100,7 @@ def pilot_estimate(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise
     ascent = maximise(
         objective, start, near, iterations=_PILOT_ITERATIONS, invalid_tries=_PILOT_INVALID_TRIES, limit=pilot.limit
     )
-    if ascent.ending is not Ending.CONVERGED or not ascent.point.system.definite:
-        return None
-    estimate = np.zeros(len(seen))
-    estimate[seen] = ascent.coefficients
-    return estimate
+    return ascent if ascent.ending is Ending.CONVERGED and ascent.point.system.definite else None
 
 
 def _push_separated(rows: Rows, pilot: FamilyLikelihood, estimate: Array) -> tuple[Array, tuple[int, ...]]:
@@ -138,11 +136,7 @@ def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Asce
     while True:
         if likelihood.tolerance.reached(point):
             return Ascent(Ending.CONVERGED, point)
-        before, after = pilot.evaluate(point.coefficients), pilot.evaluate(point.coefficients + point.step)
-        moved = _one_step_on(point, before, after)
-        if not (moved.valid and before.valid and moved.system.definite):
-            break
-        if not moved.gain < _SECOND_ORDER_SHARE * point.gain:
+        if (moved := guided_step(point, before := pilot.evaluate(point.coefficients), pilot)) is None:
             break
         ratios = np.delete(before.system.variances() / point.system.variances(), likelihood.infinite)
         pilot_error = float(np.abs(ratios - 1).max(initial=least_error(pilot)))
@@ -155,6 +149,16 @@ def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Asce
             return Ascent(Ending.STALLED, trial if trial.valid and trial.loss <= point.loss else point)
         point = trial
     return Ascent(Ending.STALLED, point)
+
+
+def guided_step(point: Point, before: Point, pilot: FamilyLikelihood) -> Point | None:
+    """Return the sums after the point's Newton step, as the pilot foresees them; None if the step is too long for that.
+
+    `before` is the pilot at the point's coefficients.
+    """
+    moved = _one_step_on(point, before, pilot.evaluate(point.coefficients + point.step))
+    is_sound = moved.valid and before.valid and moved.system.definite
+    return moved if is_sound and moved.gain < _SECOND_ORDER_SHARE * point.gain else None
 
 
 def _one_step_on(full: Point, before: Point, after: Point) -> Point:

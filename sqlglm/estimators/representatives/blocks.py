@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -22,6 +23,14 @@ from sqlglm.solvers.roots import matched_predictors, matching_roots
 
 SPLITS = 8  # sub-blocks that a key leaves room for, in each block of the partition
 _FAITHFUL = 0.25  # how far from 1 a representative's intercept may be. Beyond that it curves unlike its block.
+
+
+class Depth(enum.Enum):
+    """How much of the likelihood a pass sums beside its representatives."""
+
+    SCORE = enum.auto()
+    CURVATURE = enum.auto()  # with the score. That is all that a step needs, and spares a logarithm on every row.
+    EXACT = enum.auto()  # the loss and the information too, so that the fit can end there
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ class BlockPass:
     blocks: Blocks
     means: Blocks | None
     sums: Moments
-    exact: Point | None  # where the pass summed the information too
+    exact: Point | None  # at Depth.EXACT
 
     @property
     def scores(self) -> Array:
@@ -111,7 +120,7 @@ def block_request(
     ranges: bool = False,
     means: bool = False,
     squares: bool = False,
-    exact: bool = False,
+    depth: Depth = Depth.SCORE,
 ) -> Request:
     """`signed` says that the key splits by the sign of the residual. The other flags each add sums."""
     family, weight, y = likelihood.exponential, likelihood.weight, likelihood.y
@@ -130,10 +139,10 @@ def block_request(
         totals["outside"] = ("MAX", outside)
     if ranges:
         totals |= {"low": ("MIN", eta), "high": ("MAX", eta)}
-    base = likelihood.request(etas) if exact else Request(vectors=[[score]])
+    base = Request(vectors=[[score]]) if depth is Depth.SCORE else likelihood.request(etas, depth is Depth.EXACT)
     return replace(
         base,
-        totals={**totals, **base.totals},
+        totals=totals | dict(base.totals if depth is Depth.EXACT else {}),
         vectors=[*base.vectors, *([[weight]] if means else [])],
         by=key,
         groups=groups,
@@ -142,9 +151,8 @@ def block_request(
     )
 
 
-def block_pass(likelihood: FamilyLikelihood, coefficients: Array, key: Expr, groups: int, **sums: bool) -> BlockPass:
-    """The representatives, from one pass. `sums` are the flags of `block_request`."""
-    request = block_request(likelihood, coefficients, key, groups, **sums)
+def block_pass(likelihood: FamilyLikelihood, coefficients: Array, request: Request) -> BlockPass:
+    """Return the representatives from one pass that answers a `block_request` at these coefficients."""
     found = moments(likelihood.rows, likelihood.design, request, "score-matching representatives")
     return blocks_of(likelihood, coefficients, found)
 
@@ -159,7 +167,7 @@ def blocks_of(likelihood: FamilyLikelihood, coefficients: Array, found: Moments)
         blocks=Blocks(found.groups // SPLITS, n, response, root, x[:, :-1], x[:, -1], np.full(len(n), np.nan)),
         means=mean_blocks(found.groups // SPLITS, found) if len(found.vectors) > 1 else None,
         sums=found,
-        exact=likelihood.point_of(coefficients, dense_sums(found)) if found.matrices else None,
+        exact=likelihood.point_of(coefficients, dense_sums(found)) if "loss" in found.totals else None,
     )
 
 

@@ -10,14 +10,16 @@ import numpy as np
 from sqlglm.algebra import Array, columns_of, exp, log, roughly
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import Fit, Step
-from sqlglm.estimators.glm.exact import MISLED, can_extrapolate, least_error
-from sqlglm.estimators.glm.likelihood import FamilyLikelihood
+from sqlglm.estimators.glm.exact import MISLED, can_extrapolate, guided_step, least_error
+from sqlglm.estimators.glm.likelihood import FamilyLikelihood, dense_sums
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import (
     SPLITS,
     BlockPass,
     Blocks,
+    Depth,
     RepresentedFit,
+    block_pass,
     block_request,
     blocks_of,
     corrected_step,
@@ -26,12 +28,13 @@ from sqlglm.estimators.representatives.blocks import (
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.passes.cells.rows import each_cell
 from sqlglm.passes.first_pass import FirstPass
-from sqlglm.passes.moments import cost, moments
+from sqlglm.passes.moments import cost
 from sqlglm.passes.request import Request
 from sqlglm.solvers.newton import Point
 
 FIRST_RATE = 1.3  # times the relative error of the pilot's curvature: about the share that the first pass leaves
 _SLOW_RATE = 0.3  # passes that each leave more of the distance than this are slower than Newton's
+_NEARER = 1 / 4  # of the gain before a step: with less left, the step has at least halved the distance
 _MOST_SHOWN = 1_000  # exact representatives that a model keeps, so that a saved one stays small
 _WORTH_PASSES = 2  # score passes that one pass with the information saves
 
@@ -84,48 +87,49 @@ class RasmrPasses:
     ahead: FirstPass | None = None  # the first pass, where the scan that took the profile has taken it too
     latest: BlockPass | None = None
 
-    def request(self, likelihood: FamilyLikelihood, coefficients: Array, exact: bool) -> Request:
-        """Return what one pass sums. With `exact`, that includes the information."""
+    def request(self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth) -> Request:
+        """Return what one pass sums."""
         key = split_key(likelihood, self.partition, likelihood.etas(coefficients)[0], [0.0], signed=True)
         groups = SPLITS * (self.partition.size if self.partition else 1)
-        return block_request(likelihood, coefficients, key, groups, exact=exact)
+        return block_request(likelihood, coefficients, key, groups, depth=depth)
 
-    def run(self, likelihood: FamilyLikelihood, coefficients: Array, exact: bool = False) -> BlockPass:
-        request, ahead, self.ahead = self.request(likelihood, coefficients, exact), self.ahead, None
-        sums = ahead.sums if ahead and ahead.answers(likelihood.design, request) else None
-        sums = sums or moments(likelihood.rows, likelihood.design, request, "score-matching representatives")
-        found = blocks_of(likelihood, coefficients, sums)
+    def run(self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth = Depth.SCORE) -> BlockPass:
+        request, ahead, self.ahead = self.request(likelihood, coefficients, depth), self.ahead, None
+        sums = ahead.sums_for(likelihood.design, request) if ahead else None
+        found = blocks_of(likelihood, coefficients, sums) if sums else block_pass(likelihood, coefficients, request)
         self.latest = found if found.valid else self.latest
         return found
 
     def known_start(self, likelihood: FamilyLikelihood) -> Array | None:
-        ahead, self.ahead = self.ahead, None
-        if ahead is None or len(ahead.coefficients) != likelihood.design.size:
-            return None
-        request = self.request(likelihood, ahead.coefficients, exact=bool(ahead.request.matrices))
-        if not ahead.answers(likelihood.design, request):
-            return None
-        self.ahead = ahead
-        return ahead.coefficients
+        ahead, design = self.ahead, likelihood.design
+        if ahead and len(ahead.coefficients) == design.size:
+            request = self.request(likelihood, ahead.coefficients, _depth(ahead.request))
+            if ahead.sums_for(design, request):
+                return ahead.coefficients
+        self.ahead = None
+        return None
 
     def linear_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         """A linear model's only pass, which builds its representatives too."""
         if self.partition or likelihood.rows.n_cells:
             return None
         known = self.known_start(likelihood)
-        return self.run(likelihood, coefficients if known is None else known, exact=True).exact
+        return self.run(likelihood, coefficients if known is None else known, Depth.EXACT).exact
 
     def exact_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         suits = self.partition is None and likelihood.tolerance.unitless and likelihood.rows.engine.has_udfs
-        return self.run(likelihood, coefficients, exact=True).exact if suits else None
+        return self.run(likelihood, coefficients, Depth.EXACT).exact if suits else None
 
     def approach(self, newton: Newton, pilot: FamilyLikelihood, start: Array, expected: float) -> Point | None:
         """RASMR passes for as long as they pay, and then one that sums the information."""
         likelihood, coefficients = newton.likelihood, start
         assert isinstance(likelihood, FamilyLikelihood)
-        if self.ahead.request.matrices if self.ahead else self._information_is_cheap(likelihood, start):
-            exact = self.run(likelihood, start, exact=True).exact
+        depth = _depth(self.ahead.request) if self.ahead else self._cheapest_depth(likelihood, start)
+        if depth is Depth.EXACT or (depth is Depth.CURVATURE and newton.iterations_left < 2):
+            exact = self.run(likelihood, start, Depth.EXACT).exact
             return None if exact is None else newton.note("rasmr", exact)
+        if depth is Depth.CURVATURE:
+            return _after_newton_step(newton, self.run(likelihood, start, depth), pilot, expected)
         guide, last = pilot.evaluate(start, inference=False), None
         # The share of the distance that a pass leaves.
         rate = FIRST_RATE * expected / math.sqrt(likelihood.rows.size or 1)
@@ -148,12 +152,32 @@ class RasmrPasses:
             last = point
         return newton.evaluate(coefficients)
 
-    def _information_is_cheap(self, likelihood: FamilyLikelihood, coefficients: Array) -> bool:
-        """Whether a pass that sums the information too costs less than the passes that it saves."""
+    def _cheapest_depth(self, likelihood: FamilyLikelihood, coefficients: Array) -> Depth:
+        """Return Depth.EXACT if such a pass costs less than the passes with the score alone that it saves."""
         if self.partition is not None:
-            return False
-        with_it, without = (
-            cost(likelihood.rows.plan, likelihood.design, self.request(likelihood, coefficients, exact))
-            for exact in (True, False)
+            return Depth.SCORE
+        exact, score = (
+            cost(likelihood.rows.plan, likelihood.design, self.request(likelihood, coefficients, depth))
+            for depth in (Depth.EXACT, Depth.SCORE)
         )
-        return with_it < _WORTH_PASSES * without
+        return Depth.EXACT if exact < _WORTH_PASSES * score else Depth.SCORE
+
+
+def _depth(request: Request) -> Depth:
+    return Depth.EXACT if "loss" in request.totals else Depth.CURVATURE if request.matrices else Depth.SCORE
+
+
+def _after_newton_step(newton: Newton, found: BlockPass, pilot: FamilyLikelihood, expected: float) -> Point | None:
+    """Return the exact sums one step on from a pass at Depth.CURVATURE; None where the pilot has misled us.
+
+    That pass has no loss to compare with. So a step that does not plainly come nearer is taken back.
+    """
+    start = found.coefficients
+    guide, sums = pilot.evaluate(start, inference=False), dense_sums(found.sums)
+    point = Point(start, guide.loss, sums.vectors[0], sums.systems[0], guide.dispersion)
+    if not (found.valid and point.valid) or point.distance > MISLED * expected:
+        return None
+    newton.history.append(Step("rasmr", start, None, point.distance))
+    moved = guided_step(point, guide, pilot)
+    trial = newton.evaluate(start + point.step if moved is None else moved.coefficients + moved.step)
+    return trial if trial.valid and trial.gain < _NEARER * point.gain else newton.evaluate(start)

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array
+from sqlglm.algebra import ONE
 from sqlglm.blas import one_thread
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis
@@ -20,14 +20,15 @@ from sqlglm.estimators.data.pilot import block_pilot
 from sqlglm.estimators.data.response import Response, read_response
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.data.wanted import wanted_by
-from sqlglm.estimators.glm.exact import can_extrapolate, least_error, levels_at_edges, pilot_estimate
+from sqlglm.estimators.glm.exact import can_extrapolate, least_error, levels_at_edges, pilot_maximum
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by
-from sqlglm.estimators.representatives.blocks import is_binary
+from sqlglm.estimators.representatives.blocks import Depth, is_binary
 from sqlglm.estimators.representatives.corrected import FIRST_RATE, RasmrPasses
 from sqlglm.options import Options
 from sqlglm.passes.first_pass import FirstPass
 from sqlglm.solvers.linear import independent
+from sqlglm.solvers.newton import Ascent, Point
 
 _MARGIN = 2  # times the distance that the score alone should leave. Blocks of rows are less typical than single rows.
 _FURTHER_OUT = 1.5  # times the sample's extremes, at which the table's may lie
@@ -55,34 +56,36 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
     if not likelihood.design.size:
         return None
     if response.family.is_linear:
-        start, exact = setup.start(likelihood), True
+        start, depth = setup.start(likelihood), Depth.EXACT
     else:
         if (pilot := block_pilot(data, response, likelihood.design.size, size)) is None:
             return None
         setup = replace(setup, shared=replace(setup.shared, sample=pilot[0], sampling_weight=pilot[1]))
         noise = math.sqrt(scale * likelihood.design.size)  # how far the pilot's estimate is off, in standard errors
-        if setup.pilot is None or (estimate := _estimate(setup, setup.pilot, noise)) is None:
+        if setup.pilot is None or (rough := _rough_fit(setup, setup.pilot, noise)) is None:
             return None
-        start, exact = estimate, not _score_is_enough(setup.pilot, estimate, noise, size)
+        start = rough.coefficients
+        depth = Depth.SCORE if _score_is_enough(setup.pilot, rough.point, noise, size) else Depth.CURVATURE
     values = 2 if is_binary(likelihood.exponential) else len(response.histogram[0]) if response.histogram else math.inf
-    request, wanted = passes.request(likelihood, start, exact), wanted_by(data.formula, options)
+    request, wanted = passes.request(likelihood, start, depth), wanted_by(data.formula, options)
     return FirstPass(likelihood.design, request, start, wanted, values if response.trials is ONE else math.inf)
 
 
-def _estimate(setup: FamilySetup, pilot: FamilyLikelihood, noise: float) -> Array | None:
-    """Return the sample's estimate; None if some column is aliased on the sample, or some level separated."""
+def _rough_fit(setup: FamilySetup, pilot: FamilyLikelihood, noise: float) -> Ascent | None:
+    """Return the fit to the sample; None if some column is aliased on the sample, or some level separated."""
     seen = independent(setup.first.system.matrix, DOUBTFUL)
     if not seen.all() or levels_at_edges(pilot, pilot.rows).any():
         return None
-    return pilot_estimate(pilot, setup.first, seen, noise)
+    return pilot_maximum(pilot, setup.first, seen, noise)
 
 
-def _score_is_enough(pilot: FamilyLikelihood, start: Array, noise: float, size: float) -> bool:
-    """Whether a step by the score alone should come so near that one pass with the information can finish the fit."""
-    guide, rate = pilot.evaluate(start, inference=False), FIRST_RATE * noise / math.sqrt(size)
-    if not guide.valid:
-        return False
-    left = _MARGIN * rate * noise * math.sqrt(guide.dispersion / len(start))  # for each coefficient
+def _score_is_enough(pilot: FamilyLikelihood, guide: Point, noise: float, size: float) -> bool:
+    """Whether a step by the score alone should come so near that one pass with the information can finish the fit.
+
+    `guide` has the pilot's sums near its maximum.
+    """
+    rate = FIRST_RATE * noise / math.sqrt(size)
+    left = _MARGIN * rate * noise * math.sqrt(guide.dispersion / len(guide.score))  # for each coefficient
     step = left * np.sqrt(guide.system.variances())
     return can_extrapolate(
         pilot, replace(guide, score=guide.system.matrix @ step), _FURTHER_OUT * max(rate, least_error(pilot))

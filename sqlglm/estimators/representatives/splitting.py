@@ -13,6 +13,7 @@ from sqlglm.estimators.representatives.blocks import (
     BlockPass,
     Blocks,
     block_pass,
+    block_request,
     equation,
     is_binary,
     joined,
@@ -56,7 +57,9 @@ def smr_blocks(likelihood: FamilyLikelihood, partition: Partition, coefficients:
     """
     likelihood.rows.need_single_rows("SMR, to tell whether a representative lies in its block,", "Use RASMR.")
     key = split_key(likelihood, partition, likelihood.etas(coefficients)[0], [0.0], signed=False)
-    found = block_pass(likelihood, coefficients, key, SPLITS * partition.size, signed=False, ranges=True, means=True)
+    groups = SPLITS * partition.size
+    request = block_request(likelihood, coefficients, key, groups, signed=False, ranges=True, means=True)
+    found = block_pass(likelihood, coefficients, request)
     if not found.valid or found.means is None:
         return None
     blocks = _with_delta_ratios(likelihood, key, found)
@@ -78,12 +81,15 @@ def rasmr_blocks(
     if not likelihood.rows.allows_single_rows:  # the later splits need each block's extremes
         if delta is not None:
             likelihood.rows.need_single_rows("delta=", "Leave it out, and use a finer partition.")
-        found = block_pass(likelihood, coefficients, key, groups)
+        found = block_pass(likelihood, coefficients, block_request(likelihood, coefficients, key, groups))
         return found.blocks if found.valid else None
     with likelihood.rows.engine.scope():
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             is_bounded = has_ratios and not is_last and parents is None
-            found = block_pass(likelihood, coefficients, key, groups, ranges=True, means=has_ratios, squares=is_bounded)
+            request = block_request(
+                likelihood, coefficients, key, groups, ranges=True, means=has_ratios, squares=is_bounded
+            )
+            found = block_pass(likelihood, coefficients, request)
             if not found.valid:
                 return None
             if is_bounded:
