@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
-from sqlglm.algebra import Array, Expr, column, columns_of, substitute, walk
+from sqlglm.algebra import ONE, ZERO, Array, Expr, call, column, columns_of, substitute, walk
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.design import Design
 from sqlglm.passes.cells.grouping import Grouping
@@ -105,7 +105,8 @@ def first_pass_in_sql(
     totals = summation.aggregates_with(dialect.log_gamma_function)
     aggregates = {alias: (kind, substitute([term], raw)[0]) for alias, (kind, term) in totals.items()}
     aggregates |= {_raw(name): ("ANY_VALUE", column(_raw(name))) for name in hashed}
-    aggregates |= _on_any_response({alias: each for each, alias in terms.items()}, first.design)
+    sums = _on_any_response({alias: each for each, alias in terms.items()}, first.design)
+    aggregates |= _never_null(sums) if dialect.tests_each_sum_for_null else sums
     labels = [*(f"sqlglm_hash_{name}" if name in hashed else _raw(name) for name in keyed), *map(_raw, scan.keys)]
     keys = {name: column(name) for name in (*labels, *([_MISSING] if numbers else []))}
     keys |= {} if first.request.by is None else {_BLOCK: first.request.by}
@@ -166,6 +167,14 @@ def _on_any_response(aggregates: Aggregates, design: Design) -> Aggregates:
     safe = {each: defined(each) for each in partial if predictors.isdisjoint(columns_of([each]))}
     terms = substitute(terms, safe) if safe else terms
     return {alias: (kind, term) for (alias, (kind, _)), term in zip(aggregates.items(), terms, strict=True)}
+
+
+def _never_null(aggregates: Aggregates) -> Aggregates:
+    """Return the same sums with zero for NULL, which a SUM would skip anyway."""
+    return {
+        alias: (kind, call("coalesce", term, ZERO) if kind == "SUM" and term is not ONE else term)
+        for alias, (kind, term) in aggregates.items()
+    }
 
 
 @dataclass(frozen=True)
