@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from sqlglm.algebra import ONE, ZERO, Expr, derivative, lift, log, maximum, minimum, roughly
 from sqlglm.families.base import Family, RowTerms, Totals
+from sqlglm.families.links import Tails
 from sqlglm.families.special import log_gamma, x_log_x
 
 
@@ -69,36 +70,36 @@ class Binomial(ExponentialFamily):
     means = (0.0, 1.0)
 
     def nu(self, eta: Expr) -> Expr:
-        tails = self.link.tails(eta)
-        return ONE if self.link.name == "logit" else tails.lower_rate + tails.upper_rate
+        return ONE if self.link.name == "logit" else (tails := self.link.tails(eta)).lower_rate + tails.upper_rate
 
     def residual(self, eta: Expr, y: Expr) -> Expr:
-        tails = self.link.tails(eta)
-        return y * tails.upper - (1 - y) * tails.lower
+        return self.link.tails(eta).residual(y)
 
     def variance(self, mean: Expr) -> Expr:
         return mean * (1 - mean)
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
-        tails = self.link.tails(eta)
+        return self._deviance(self.link.tails(eta), y)
+
+    def _deviance(self, tails: Tails, y: Expr) -> Expr:
         return 2 * (self._saturated(y) - (y * tails.log_lower + (1 - y) * tails.log_upper))
 
     def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
-        tails = self.link.tails(etas[0])
-        return [tails.lower_rate * tails.upper_rate]
+        return [self.link.tails(etas[0]).information]
 
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
         """From the two tails, so that nothing cancels where the mean is near 0 or 1."""
         tails = self.link.tails(etas[0])
         up, down = y * tails.lower_rate, (1 - y) * tails.upper_rate
-        (expected,) = self.working_weights(etas)
-        observed = up * (tails.lower_rate - tails.bend) + down * (tails.upper_rate + tails.bend)
+        curvature = tails.information
+        if self.link.name != "logit":
+            curvature = up * (tails.lower_rate - tails.bend) + down * (tails.upper_rate + tails.bend)
         return RowTerms(
-            loss=self.deviance(etas[0], y),
+            loss=self._deviance(tails, y),
             score=[up - down],
-            curvature=[[expected if self.link.name == "logit" else observed]],
-            information=[[expected]],
-            pearson=self.residual(etas[0], y) ** 2 / (tails.lower * tails.upper + 1e-300),
+            curvature=[[curvature]],
+            information=[[tails.information]],
+            pearson=tails.residual(y) ** 2 / (tails.lower * tails.upper + 1e-300),
         )
 
     def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:

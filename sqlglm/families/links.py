@@ -28,6 +28,15 @@ class Tails:
     upper_rate: Expr  # f / (1 - F)
     bend: Expr  # f' / f
 
+    def residual(self, y: Expr) -> Expr:
+        """Return y - F."""
+        return y * self.upper - (1 - y) * self.lower
+
+    @property
+    def information(self) -> Expr:
+        """The information about eta in one trial."""
+        return self.lower_rate * self.upper_rate
+
     def mirrored(self) -> Tails:
         """The tails of 1 - F(-eta), given those of F at -eta."""
         return Tails(
