@@ -13,7 +13,8 @@ import pyarrow as pa
 from sqlglm import option_checks
 from sqlglm.algebra import Array
 from sqlglm.analysis.inference import anova
-from sqlglm.analysis.observed import ModelRows, RowsChanged
+from sqlglm.analysis.observed import ModelRows
+from sqlglm.analysis.row_checks import RowsChanged
 from sqlglm.analysis.shared_rows import SharedRows
 from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import with_group_as_text

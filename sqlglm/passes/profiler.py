@@ -122,7 +122,7 @@ class Profiler:
         if is_local and not may_group((whole if size is None else size) in range(SMALL_TABLE + 1)):
             return None
         grouper = make_grouper()
-        forecast = grouper.plan(size, whole if scan.table.steady else None, least_rows)
+        forecast = grouper.forecast(size, whole if scan.table.steady else None, least_rows)
         if earlier and forecast and self.response in forecast.summation.inputs:
             return earlier
         if forecast is None or not forecast.pays or (forecast.most_cells > FEW_CELLS and not engine.can_keep):
@@ -149,12 +149,11 @@ class Profiler:
         if isinstance(scan, SiteScan):
             return PlannedProfile(**vars(profile_sites(scan, self.response, self._groupings)), plan=AT_SITES)
         job = replace(job, has_pilot=False) if "" in self._groupings else job
-        count, resources = functools.partial(self.size, scan), scan.engine.resources
-        if (plan := plan_in_database(scan.engine, self.pushdown, self.batches)) or resources is None:
-            return self._by_plan(
-                TableFacts(scan, labels, job, self.response, count, False), plan or IN_DATABASE, rehearse
-            )
-        table = TableFacts(scan, labels, job, self.response, count, is_local=True)
+        plan, resources = plan_in_database(scan.engine, self.pushdown, self.batches), scan.engine.resources
+        table = TableFacts(scan, labels, job, self.response, functools.partial(self.size, scan), is_local=plan is None)
+        if plan is not None:
+            return self._by_plan(table, plan, rehearse)
+        assert resources is not None
         profile = self._by_plan(table, local_plan(resources, job, table), rehearse)
         if profile.plan.route is not Route.SQL:
             return profile
@@ -171,10 +170,8 @@ class Profiler:
         sample = table.sample if job.has_pilot and not table.is_small() else None
         first = rehearse(sample, plan) if sample and rehearse else None
         with_first_pass = self._streamed if plan.route is Route.STREAMED else self._grouped
-        profile, sums = (sample and first and with_first_pass(table, plan, sample, first)) or (
-            self._in_sql(scan, plan),
-            None,
-        )
+        found = with_first_pass(table, plan, sample, first) if sample and first else None
+        profile, sums = found or (self._in_sql(scan, plan), None)
         if sample is None or levels_of(profile) != sample.levels:
             return profile
         return replace(profile, sample=sample, first_pass=replace(first, sums=sums()) if first and sums else None)

@@ -17,7 +17,8 @@ from sqlglm.analysis.effects.importance import Importance, importances
 from sqlglm.analysis.effects.margins import Question, contrasts, marginal_effects
 from sqlglm.analysis.effects.steps import column_steps, is_flag, term_steps
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
-from sqlglm.analysis.observed import Extra, ModelRows, Observation
+from sqlglm.analysis.model_scan import Extra
+from sqlglm.analysis.observed import ModelRows, Observation
 from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, calibration_sums, count_frequencies
 from sqlglm.analysis.performance.lift import gains_table, lift_table
 from sqlglm.analysis.performance.metrics import error_sums, evaluation_table

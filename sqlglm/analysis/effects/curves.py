@@ -32,7 +32,8 @@ from sqlglm.algebra import (
 from sqlglm.analysis.effects.margins import Question, Results, average_predictions, results_table
 from sqlglm.analysis.effects.targets import Function, targets_of
 from sqlglm.analysis.effects.variables import Changes
-from sqlglm.analysis.observed import ModelRows, weights_of
+from sqlglm.analysis.observed import ModelRows
+from sqlglm.analysis.row_terms import weights_of
 from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS
 from sqlglm.formula.design import Block, Design

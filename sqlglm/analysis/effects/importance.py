@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, column, total
-from sqlglm.analysis.observed import weights_of
+from sqlglm.analysis.row_terms import weights_of
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Design, Equation, Predictor
 from sqlglm.formula.scanner import read_call

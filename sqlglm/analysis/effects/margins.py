@@ -18,7 +18,9 @@ from sqlglm.analysis.effects.settings import Margins, Pending
 from sqlglm.analysis.effects.targets import Targets, targets_of
 from sqlglm.analysis.effects.variables import ChangedVariable, Changes
 from sqlglm.analysis.inference.refits import own_refit
-from sqlglm.analysis.observed import WEIGHT, Extra, ModelRows, Observation
+from sqlglm.analysis.model_scan import Extra
+from sqlglm.analysis.observed import ModelRows, Observation
+from sqlglm.analysis.row_terms import WEIGHT
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import level_name

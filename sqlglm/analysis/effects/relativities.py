@@ -14,7 +14,8 @@ import pyarrow as pa
 from sqlglm.algebra import ONE, Array, exp
 from sqlglm.analysis.effects.steps import MOMENTS, as_moments
 from sqlglm.analysis.effects.term_curves import design_of_terms
-from sqlglm.analysis.observed import WEIGHT, ModelRows
+from sqlglm.analysis.observed import ModelRows
+from sqlglm.analysis.row_terms import WEIGHT
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Block, Design, Predictor, build_design, level_name
 from sqlglm.passes.moments import moments

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sqlglm.analysis.effects.term_curves import typical_ranges
-from sqlglm.analysis.observed import Extra, ModelRows
+from sqlglm.analysis.model_scan import Extra
+from sqlglm.analysis.observed import ModelRows
 from sqlglm.engines.base import NUMERIC
 from sqlglm.formula.design import Predictor
 from sqlglm.record import Record, Specification

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlglm.algebra import ONE, ZERO, Expr, column, integer, lift, where
-from sqlglm.analysis.observed import Extra
+from sqlglm.analysis.model_scan import Extra
 from sqlglm.engines.base import NUMERIC
 from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.formula.design import Level, level_name

@@ -14,7 +14,9 @@ import pyarrow as pa
 from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.analysis.inference.refits import lacks_ratios
 from sqlglm.analysis.inference.statistics import p_value
-from sqlglm.analysis.observed import Extra, ModelRows, loss_tolerance
+from sqlglm.analysis.model_scan import Extra
+from sqlglm.analysis.observed import ModelRows
+from sqlglm.analysis.row_checks import loss_tolerance
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.families.base import diagonal

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.analysis.observed import ModelRows, loss_tolerance, rows_have_changed, source_of
+from sqlglm.analysis.observed import ModelRows, source_of
+from sqlglm.analysis.row_checks import loss_tolerance, rows_have_changed
 from sqlglm.blas import one_thread
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.by_group import Within, centres_of, common_basis, each_group, for_one_group

@@ -24,9 +24,10 @@ from sqlglm.algebra import (
     to_integer,
     where,
 )
-from sqlglm.analysis.observed import PRIOR, WEIGHT, Observation, Y
+from sqlglm.analysis.observed import Observation
 from sqlglm.analysis.performance.lift import lift_sums
 from sqlglm.analysis.performance.scored import Scored, check_scored, checked_sums, rate_histogram, scored_rows
+from sqlglm.analysis.row_terms import PRIOR, WEIGHT, Y
 from sqlglm.families.counts import Count
 from sqlglm.formula.design import Predictor
 from sqlglm.passes.order.bins import sums_in_shares

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Expr, indicator, integer, where
-from sqlglm.analysis.observed import WEIGHT, Observation, Y
+from sqlglm.analysis.observed import Observation
 from sqlglm.analysis.performance.scored import check_scored, checked_sums, compared, is_binary
+from sqlglm.analysis.row_terms import WEIGHT, Y
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import constants

@@ -6,16 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import ONE, Array, Expr, indicator, lookup, search, total, where
-from sqlglm.analysis.observed import (
-    FREQUENCY,
-    TRIAL_ENTROPY,
-    TRIAL_VARIANCE,
-    WEIGHT,
-    Groups,
-    Observation,
-    Y,
-    loss_of_row,
-)
+from sqlglm.analysis.observed import Groups, Observation
 from sqlglm.analysis.performance.scored import (
     Scored,
     check_scored,
@@ -24,6 +15,7 @@ from sqlglm.analysis.performance.scored import (
     rate_histogram,
     scored_rows,
 )
+from sqlglm.analysis.row_terms import FREQUENCY, TRIAL_ENTROPY, TRIAL_VARIANCE, WEIGHT, Y, loss_of_row
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import warn
 from sqlglm.families.cumulative import FIRST, LAST, cell_terms

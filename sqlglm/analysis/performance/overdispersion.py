@@ -7,7 +7,7 @@ import math
 import pyarrow as pa
 
 from sqlglm.algebra import ONE
-from sqlglm.analysis.observed import FREQUENCY, PRIOR, Y
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y
 from sqlglm.errors import SqlglmError
 from sqlglm.families.counts import NegativeBinomial
 from sqlglm.families.exponential import Poisson

@@ -9,18 +9,11 @@ from typing import Any
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, lift, lookup, maximum, to_integer, variable, where
-from sqlglm.analysis.observed import (
-    FREQUENCY,
-    PRIOR,
-    Extra,
-    ModelRows,
-    RowsChanged,
-    Y,
-    loss_of_row,
-    source_of,
-    with_extras,
-)
+from sqlglm.analysis.model_scan import Extra, with_extras
+from sqlglm.analysis.observed import ModelRows, source_of
 from sqlglm.analysis.performance.scored import compared
+from sqlglm.analysis.row_checks import RowsChanged
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, loss_of_row
 from sqlglm.errors import warn
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import ExponentialFamily

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, exp, maximum, substitute, where
-from sqlglm.analysis.observed import FREQUENCY, PRIOR, Observation, Y, check_sums, weights_of
+from sqlglm.analysis.observed import Observation
+from sqlglm.analysis.row_checks import check_sums
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, weights_of
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial

@@ -14,7 +14,7 @@ from sqlglm.engines.base import ColumnType, Table
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.terms import Names, Variable
-from sqlglm.passes.cells.survey import MOST_CELLS, Plan, Survey
+from sqlglm.passes.cells.survey import MOST_CELLS, Forecast, Survey
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.summation import COUNT, Summation, Wanted, can_sum, low_of
 from sqlglm.progress import Monitor
@@ -110,7 +110,7 @@ class Grouper:
             are_numbers = all(name in scan.fields and not scan.fields[name].factor for name in names)
             self.summable += names if are_numbers and can_sum(wanted, [*self.summable, *names]) else []
 
-    def plan(self, size: int | None, whole: int | None, least_rows: int) -> Plan | None:
+    def forecast(self, size: int | None, whole: int | None, least_rows: int) -> Forecast | None:
         if len(self.fields) + len(self.columns) > _MOST_KEYS or not self._can_group():
             return None
         values = {name: field.value for name, field in self.fields.items()}
@@ -118,7 +118,7 @@ class Grouper:
         keys |= {f"column{place}": self._stored(name) for place, name in enumerate(self.columns)}
         others = {f"of_{name}": self._stored(own) for name in values if (own := self._only_column(name))}
         summable = {name: values[name] for name in self.summable}
-        return Survey(self.scan, self.wanted, keys, summable, others, least_rows).plan(size, whole)
+        return Survey(self.scan, self.wanted, keys, summable, others, least_rows).forecast(size, whole)
 
     def _can_group(self) -> bool:
         """Not if a column may have a name of ours, or an expression may tell apart texts that a collation merges."""
@@ -145,14 +145,14 @@ class Grouper:
         read = _columns_read(self.scan, field)
         return read[0] if field.variable.column is None and len(read) == 1 and self._is_scalar(read[0]) else None
 
-    def grouping(self, plan: Plan, size: int | None) -> Grouping | None:
+    def grouping(self, forecast: Forecast, size: int | None) -> Grouping | None:
         """Run the GROUP BY, or only write it where nothing can be stored. None if the engine could not take it."""
-        scan, summed, dialect = self.scan, plan.summation.inputs, self.scan.dialect
+        scan, summed, dialect = self.scan, forecast.summation.inputs, self.scan.dialect
         columns = dict.fromkeys(self.columns)
         for name, field in (pair for pair in self.fields.items() if pair[0] not in summed):
             # An expression with more values than its column tells apart equal ones, such as 1.0 and 1.00 as text.
-            values = plan.seen.get(name, 0)
-            is_one_to_one = 0 < values <= plan.seen.get(f"of_{name}", 0) <= _ONE_TO_ONE * values
+            values = forecast.seen.get(name, 0)
+            is_one_to_one = 0 < values <= forecast.seen.get(f"of_{name}", 0) <= _ONE_TO_ONE * values
             if field.variable.column is not None or is_one_to_one:
                 columns |= dict.fromkeys(_columns_read(scan, field))
         keys = {identifier(name, dialect.name): self._stored(name) for name in columns}
@@ -171,20 +171,20 @@ class Grouper:
                 presence[field.variable.text] = alias if field.factor else dialect.nan_as_null(alias)
             else:
                 keys[alias], presence[field.variable.text] = field.present, f"CASE WHEN {alias} THEN 1 END"
-        if not self._fits_in_memory(keys, plan.summation, size):
+        if not self._fits_in_memory(keys, forecast.summation, size):
             return None
-        query = self._query(keys, plan.summation)
+        query = self._query(keys, forecast.summation)
         scan.monitor.announce("grouping the rows")
         if not scan.engine.can_keep:
             table = Table(dialect.render(subquery(query, "sqlglm_cells")), {}, "")
         else:
             try:
-                table = scan.engine.keep_groups(dialect.render(query), plan.most_cells)
+                table = scan.engine.keep_groups(dialect.render(query), forecast.most_cells)
             except OutOfRange:
                 return None
         table = replace(table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
         held = columns, computed, presence, scan.conditions
-        return Grouping(table, scan.engine.can_keep, plan.summation, *held, is_early=bool(self.columns))
+        return Grouping(table, scan.engine.can_keep, forecast.summation, *held, is_early=bool(self.columns))
 
     def _fits_in_memory(self, keys: Mapping[str, str], summation: Summation, size: int | None) -> bool:
         """A sample can miss a stretch of rows that all differ. Where that would be fatal, every row is looked at."""

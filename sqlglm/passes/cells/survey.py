@@ -30,7 +30,9 @@ _ALL, _CORE = "all", "core"
 
 
 @dataclass(frozen=True)
-class Plan:
+class Forecast:
+    """What a sample foretells of the GROUP BY that would reduce the rows to cells."""
+
     summation: Summation
     most_cells: float  # that the sample leads us to expect. Infinity where grouping will not pay.
     seen: Mapping[str, int] = field(default_factory=dict)  # how many values of each column the sample had
@@ -79,7 +81,7 @@ class Survey:
         self.scan, self.wanted, self.keys, self.summable, self.others = scan, wanted, keys, summable, others
         self.least_rows = max(least_rows, _FEWEST_ROWS)
 
-    def plan(self, size: int | None, whole: int | None) -> Plan | None:
+    def forecast(self, size: int | None, whole: int | None) -> Forecast | None:
         """`size` is the count of the scan's rows, and `whole` that of the table's, where they are known."""
         scan, sample = self.scan, None
         if (most := size or whole or (None if scan.engine.at_site else sys.maxsize)) is not None:
@@ -103,10 +105,10 @@ class Survey:
         if sample.rows < _SAMPLE_ROWS or size is not None:
             return self._chosen(sample, size or sample.rows)
         # A count may be a pass. It is not needed where even the smallest large table would pay, or no table would.
-        if (plan := self._chosen(sample, ROWS_A_CELL * FEW_CELLS)).most_cells <= FEW_CELLS:
-            return plan
+        if (forecast := self._chosen(sample, ROWS_A_CELL * FEW_CELLS)).most_cells <= FEW_CELLS:
+            return forecast
         if sample.least(_CORE, sys.maxsize) > MOST_CELLS:
-            return plan
+            return forecast
         counts = select({"n_rows": "COUNT(*)"}, scan.table.sql, scan.conditions)
         return self._chosen(sample, scan.run(counts)[0][0].as_py())
 
@@ -117,17 +119,17 @@ class Survey:
         room = resources.memory / 2 / (_SET_BYTES * resources.threads)
         return max(int(min(room, _MOST_SINGLES)), len(self.summable))
 
-    def _declined(self, sample: _Sample) -> Plan:
+    def _declined(self, sample: _Sample) -> Forecast:
         """A linear model's profile still sums its response."""
         names = self._may_be_summed(sample) if self.wanted.is_linear else []
-        return Plan(summation_of(self.wanted, names, sample.centre) if names else Summation(), math.inf)
+        return Forecast(summation_of(self.wanted, names, sample.centre) if names else Summation(), math.inf)
 
     def _may_be_summed(self, sample: _Sample) -> list[str]:
         stays = self.wanted.response if self.wanted.needs_three_values else None
         names = [name for name in self.summable if name != stays or sample.seen(name) > 2]
         return names if can_sum(self.wanted, names) else []
 
-    def _chosen(self, sample: _Sample, size: float) -> Plan:
+    def _chosen(self, sample: _Sample, size: float) -> Forecast:
         """An input stays in the key while the cells are few, since a sum may cost a logarithm on every row."""
         most, summed = _most_cells(size), self._may_be_summed(sample)
         everything = sample.estimate(_ALL, size)
@@ -146,7 +148,7 @@ class Survey:
         if cells(summed) > most or any(sample.seen(name) > MAX_COLUMNS for name in factors):
             return self._declined(sample)
         summation = summation_of(self.wanted, summed, sample.centre) if summed else Summation()
-        return Plan(summation, cells(summed), {name: sample.seen(name) for name in sample.counts})
+        return Forecast(summation, cells(summed), {name: sample.seen(name) for name in sample.counts})
 
     def _sample(self, source: str, limit: int, singles: Mapping[str, str]) -> _Sample | None:
         """One query, which returns a row for each set of columns. None if the sample has too few usable rows."""

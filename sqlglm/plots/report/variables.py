@@ -16,7 +16,7 @@ from sqlglm.analysis.effects.curves import prediction_curves
 from sqlglm.analysis.effects.importance import columns_read, plain_name
 from sqlglm.analysis.effects.steps import as_moments, is_flag
 from sqlglm.analysis.effects.term_curves import TermCurves
-from sqlglm.analysis.observed import Extra
+from sqlglm.analysis.model_scan import Extra
 from sqlglm.analysis.performance.calibration import ByValue, by_value
 from sqlglm.analysis.performance.scored import is_binary
 from sqlglm.errors import SqlglmError

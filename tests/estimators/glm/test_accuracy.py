@@ -6,7 +6,7 @@ import pytest
 
 import sqlglm
 from benchmarks.designs import DESIGNS, simulate
-from sqlglm.engines.duckdb_engine import DuckDBEngine
+from benchmarks.narrow import rows_leaving
 from tests.conftest import mixed_frame, store
 from tests.oracle import DISTRIBUTIONS, assert_agrees, assert_close, assert_same, binary_maximum, columns, glm
 
@@ -92,21 +92,10 @@ def test_factors_with_too_many_cells_to_group_together(con):
     assert_agrees(sqlglm.fit(con, frame, formula, family="poisson"), glm(frame, formula, "poisson"))
 
 
-def test_only_small_results_leave_the_database(con, monkeypatch):
+def test_only_small_results_leave_the_database(con):
     con.from_arrow(simulate("mzNormal", "binomial", 300_000)).create("t")
-    sizes, query, numbers = [], DuckDBEngine.query, DuckDBEngine.numbers
-
-    def watched(method):
-        def run(engine, sql):
-            result = method(engine, sql)
-            sizes.append(len(next(iter(result.values()))) if isinstance(result, dict) else len(result))
-            return result
-
-        return run
-
-    monkeypatch.setattr(DuckDBEngine, "query", watched(query))
-    monkeypatch.setattr(DuckDBEngine, "numbers", watched(numbers))
-    model = sqlglm.fit(con, "t", pushdown=True)
+    with rows_leaving() as sizes:
+        model = sqlglm.fit(con, "t", pushdown=True)
     assert max(sizes) <= 4
     assert model.history["kind"][0].as_py() == "rasmr"
 

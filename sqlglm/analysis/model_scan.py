@@ -1,0 +1,182 @@
+"""A fitted model's inputs as a scan of some table, and that scan's usable rows."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from sqlglm import algebra
+from sqlglm.algebra import ONE, column
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y
+from sqlglm.engines.base import ColumnType, Engine, Table
+from sqlglm.engines.quoting import identifier
+from sqlglm.estimators.data.quoted_text import resolve_words
+from sqlglm.estimators.data.wanted import wanted_sums
+from sqlglm.formula.design import Design, Level, Predictor
+from sqlglm.formula.scanner import scan as scan_text
+from sqlglm.formula.scanner import substituted
+from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
+from sqlglm.passes.plan import SMALL_TABLE, too_wide
+from sqlglm.passes.profiler import Profiler
+from sqlglm.passes.rows import Rows, complete_rows
+from sqlglm.passes.scan import Scan, open_scan
+from sqlglm.passes.sites.scan import SiteScan
+from sqlglm.passes.summation import Wanted
+from sqlglm.progress import Monitor
+from sqlglm.record import Record, Specification, Spelling
+from sqlglm.scoring.columns import TRUTHS
+from sqlglm.scoring.scorer import Scorer, check_columns
+from sqlglm.translation.fields import Field
+
+GROUP, CHOSEN = "group_key", "chosen_key"
+_LISTED_LEVELS = 32  # up to which a search of a list is no slower than a hash, where the column has no dictionary
+
+
+@dataclass(frozen=True)
+class Extra:
+    """One more input: a number, or a position among these levels. It is NaN, or -1, where it has no value."""
+
+    spelling: Spelling
+    levels: tuple[Level, ...] | None = None
+    absorbed: str | None = None  # the factor, if it is an absorbed one's position in the table of effects
+
+    @classmethod
+    def of_column(cls, name: str) -> Extra:
+        """A numeric column of the source, as it is."""
+        return cls(Spelling(identifier(name), name, "float"))
+
+
+def rows_of(record: Record, scan: Scan, specification: Specification) -> Rows:
+    """The scan's usable rows. Those of a narrow model that neither are few nor repeat stay in the database."""
+    pushdown, is_local = bool(record.origin.options.get("pushdown")), scan.engine.resources is not None
+    profiler, wanted = Profiler("", pushdown, batches=True), functools.partial(_wanted, record)
+    is_plain = not is_local or (
+        (pushdown or _is_narrow(record.specification.design)) and profiler.size(scan) > SMALL_TABLE
+    )
+    if is_plain and not isinstance(scan, SiteScan):
+        profiler.group(scan, wanted, scan.keys)
+        if not profiler.is_grouped:
+            return replace(_plain_rows(scan, specification), pushdown=pushdown)
+    return profiler.rows_to_score(scan, record.specification.factor_levels, wanted)
+
+
+def _plain_rows(scan: Scan, specification: Specification) -> Rows:
+    """Return the `complete_rows`, in a form that halves the time of a pass.
+
+    A number is tested once and then read as it is, and a level's position is found once and then tested.
+    """
+    scorer = Scorer(specification, scan.engine.dialect, scan.table.columns, scan.table.time_zone)
+    inputs = {name: each for name, each in scan.fields.items() if name in specification.inputs}
+    positions = {name: _position(scan, each, scorer.levels[name]) for name, each in inputs.items() if each.position}
+    numbers = {
+        name: scorer.tested_number(name) for name in inputs if name not in {*positions, *specification.looked_up}
+    }
+    for name in (each.value for each in (Y, PRIOR, FREQUENCY)):  # where NULL fails the test, as NaN does
+        numbers[name] = scan.fields[name].sql, f"{scan.fields[name].sql} <> {scan.dialect.nan}"
+    untested = {**positions, **{name: value for name, (value, _) in numbers.items()}}
+    keys = {**scan.keys, **{name: replace(scan.fields[name], sql=sql) for name, sql in untested.items()}}
+    fields = {name: each for name, each in scan.fields.items() if name not in keys}
+    tests = [test for _, test in numbers.values()]
+    # A server's planner takes each "<" to keep a third of the rows. Expecting few, it would sort them to group them.
+    if scan.engine.resources is None:
+        tests = [f"CASE WHEN {' AND '.join(tests)} THEN 1 END IS NOT NULL"]
+    rows = complete_rows(replace(scan, fields=fields, keys=keys).also(tests))
+    is_known = (~column(name).equals(algebra.integer(-1)) for name in positions)  # which NULL fails
+    return functools.reduce(Rows.where, is_known, rows)
+
+
+def _position(scan: Scan, factor: Field, levels: Sequence[Level]) -> str:
+    """Return SQL for the level's position. DuckDB searches a list once for each entry of a column's dictionary."""
+    if factor.factor and factor.type.kind == "text" and len(levels) <= _LISTED_LEVELS:  # as it was fitted, on DuckDB
+        listed = scan.dialect.list_of([scan.dialect.literal(str(level)) for level in levels])
+        return f"CAST(list_position({listed}, {factor.sql}) - 1 AS BIGINT)"
+    return str(factor.position)
+
+
+def _is_narrow(design: Design) -> bool:
+    numbers = sum(not block.factors and block.term is not None for block in design.blocks)
+    return too_wide(numbers, math.prod(each.size for each in design.predictors if each.levels)) is None
+
+
+def with_choice(scan: Scan, where: str) -> Scan:
+    """The scan with one more key, which is 1 on the rows that meet the condition."""
+    where = resolve_words(where, scan.table.columns)[0]
+    (condition,) = open_scan(scan.engine, scan.table, scan.monitor, {}, {}, where).conditions
+    key = Field(
+        Variable(CHOSEN, where, where), ColumnType("integer"), False, f"CASE WHEN {condition} THEN 1 ELSE 0 END"
+    )
+    return replace(scan, keys={**scan.keys, CHOSEN: key})
+
+
+def _wanted(record: Record) -> Wanted:
+    """What the cells must hold for `check_rows`, and for the analyses that sum only predictions and errors."""
+    specification = record.specification
+    family = None if record.groups_differ else record.family
+    wanted = wanted_sums(
+        [] if family is None else [family], Y, ONE, PRIOR, FREQUENCY, specification.offsets[0], is_robust=True
+    )
+    return replace(wanted, is_linear=False)
+
+
+def with_extras(specification: Specification, extras: Mapping[str, Extra]) -> Specification:
+    """The specification with these as further inputs. Only a Scorer may use it: its design knows nothing of them."""
+    factors = (Predictor(name, name, extra.levels) for name, extra in extras.items() if extra.levels)
+    inputs = {**specification.inputs, **{name: extra.spelling for name, extra in extras.items()}}
+    absorbed = {**specification.absorbed, **{name: extra.absorbed for name, extra in extras.items() if extra.absorbed}}
+    return replace(specification, inputs=inputs, predictors=(*specification.predictors, *factors), absorbed=absorbed)
+
+
+def model_scan(
+    engine: Engine,
+    table: Table,
+    specification: Specification,
+    where: str | None,
+    by: str | None,
+    extras: Mapping[str, Extra],
+) -> Scan:
+    """A factor is its level's position, except where passes can code it faster, as they do in a fit."""
+    check_columns(specification, table.columns, table.label)
+    names, observed = Names(table.columns), specification.observed
+    texts = {Y: _response_in(table, observed.response), PRIOR: observed.weights, FREQUENCY: observed.frequency}
+    scan = open_scan(
+        engine, table, Monitor(), {key.value: names.variable(text) for key, text in texts.items()}, {}, where
+    )
+    fields, keys, dialect = dict(scan.fields), {}, scan.dialect
+    scorer = Scorer(specification, engine.dialect, table.columns, table.time_zone)
+    for name, sql in scorer.inputs().items():
+        spelling = specification.inputs[name]
+        variable = Variable(name, spelling.column or spelling.text, spelling.text)
+        if name in extras:
+            filled = f"COALESCE({sql}, {-1 if extras[name].levels else dialect.nan})"
+            keys[name] = Field(variable, ColumnType("float"), False, filled)
+        elif 0 < len(scorer.levels.get(name, ())) <= MAX_COLUMNS and _is_as_fitted(scan, specification, spelling):
+            own = replace(names.column(str(spelling.column)), as_factor=True, declared=True)
+            fields[name] = replace(scan.bind(own, may_be_factor=True), position=sql)
+        else:
+            fields[name] = Field(
+                variable, ColumnType("float"), False, sql, position=sql if name in scorer.levels else None
+            )
+    if by is not None:
+        keys[GROUP] = scan.bind(replace(names.option(by), as_factor=True), may_be_factor=True)
+    weighted = [f"{fields[name].sql} > 0" for name in ("prior", "frequency") if fields[name].variable.text != "1"]
+    return replace(scan, fields=fields, keys=keys).also(weighted)
+
+
+def _response_in(table: Table, text: str) -> str:
+    """A response of 'yes' and 'no' may have become a boolean, as DuckDB's own reader of CSV files makes it."""
+    used = Names(table.columns).mentioned(text)
+    if len(used) != 1 or table.columns[used[0]].kind != "boolean":
+        return text
+    words = {token: TRUTHS.get(token.unquoted.lower()) for token in scan_text(text) if token.kind == "string"}
+    is_clear = sorted(filter(None, words.values())) == ["false", "true"]
+    return substituted(text, {token: f"'{word}'" for token, word in words.items() if word and is_clear})
+
+
+def _is_as_fitted(scan: Scan, specification: Specification, spelling: Spelling) -> bool:
+    if spelling.column is None or scan.engine.resources is None:
+        return False
+    then, now = (each[Names(each).column(spelling.column).name] for each in (specification.columns, scan.table.columns))
+    is_alike = (then.name, then.levels, then.kind) == (now.name, now.levels, now.kind)
+    return is_alike and then.kind in ("text", "enum", "integer", "boolean") and then.collation in (None, "C")
