@@ -91,7 +91,8 @@ class Resources:
     spills: bool = True  # whether a GROUP BY that outgrows the memory goes on, on disk
 
 
-Plan = Callable[[Mapping[str, ColumnType], str], list[list[str]]]  # a source's columns and label -> select lists
+# From a source's columns and label to select lists.
+Projection = Callable[[Mapping[str, ColumnType], str], list[list[str]]]
 
 
 class Engine(ABC):
@@ -180,10 +181,10 @@ class Engine(ABC):
         """A span at whose end all that was kept or registered within it is dropped."""
 
     @abstractmethod
-    def projected(self, source: Any, plan: Plan, use: FileUse) -> Any:
-        """The engine's own kind of lazy relation: the source, with the plan's select lists applied in turn.
+    def projected(self, source: Any, projection: Projection, use: FileUse) -> Any:
+        """The engine's own kind of lazy relation: the source, with the projection's select lists applied in turn.
 
-        `use` has the types that the plan expects of its columns, for a file that has no types of its own.
+        `use` has the types that the projection expects of its columns, for a file that has no types of its own.
         """
 
     def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:  # noqa: B027

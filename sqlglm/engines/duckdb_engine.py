@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
-from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Projection, Table, temporary_name
 from sqlglm.engines.duckdb_errors import guarded
 from sqlglm.engines.duckdb_settings import Settings, is_plain, plain_types, read_settings
 from sqlglm.engines.duckdb_sources import Source, resolve
@@ -34,8 +34,9 @@ _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c
 OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calendar = 'gregorian' first."
 _ROW_GROUP, _VECTOR = 122_880, 2_048  # rows, by DuckDB's defaults
 _FEW_PIECES, _MANY_PIECES = 8, 64  # of a sample from Parquet. Each costs about as much as reading a whole row group.
-_PILOT_VECTORS = 128, 512  # the fewest and the most from which a table's pilot takes rows
-_PILOT_COLUMN_VECTORS = 8_192  # vectors times columns. Reading so many takes about 50 milliseconds.
+_PILOT_VECTORS = 128, 1_024  # the fewest and the most from which a table's pilot takes rows
+_PILOT_COLUMN_VECTORS = 6_144  # vectors times columns. Reading so many takes about 40 milliseconds.
+_SCATTER = 1_265  # a vector's length over the golden ratio. Its multiples spread evenly, and keep step with no period.
 _GROUPS_A_PIECE = 4  # row groups of a Parquet table, so that its sample costs little beside a scan
 
 
@@ -128,21 +129,21 @@ class DuckDBEngine(Database):
         if table.row_id == "rowid":
             wanted = np.clip(_PILOT_COLUMN_VECTORS / columns, *_PILOT_VECTORS)
             read = min(max(float(wanted) * _VECTOR / size, share), 1)
-            thinned = f"rowid % {_VECTOR} < {math.ceil(_VECTOR * share / read)}"
+            thinned = _scattered("rowid", share / read)
             vectors = self.spread_sample(table, read, size) if read < 1 else table.sql
             return f"(SELECT * FROM {vectors} WHERE {thinned}) AS sqlglm_sample", int(read * size / _VECTOR)
         groups = size // _ROW_GROUP  # If they are few, every one is read anyway, and more pieces cost nothing.
         pieces = (
             _MANY_PIECES if groups <= _FEW_PIECES else min(max(groups // _GROUPS_A_PIECE, _FEW_PIECES), _MANY_PIECES)
         )
-        sample = _parquet_pieces(table, share, size, pieces)
+        sample = _parquet_pieces(table, share, size, pieces, _ROW_GROUP // 2)
         return None if sample is None else (sample, pieces)
 
-    def projected(self, source: Any, plan: Plan, use: FileUse) -> duckdb.DuckDBPyRelation:
+    def projected(self, source: Any, projection: Projection, use: FileUse) -> duckdb.DuckDBPyRelation:
         with self.guarded():
             found = resolve(self.connection, source, self.at_site, use)
             relation = found.relation
-            for items in plan(self._explained(column_types(relation), found), found.label):
+            for items in projection(self._explained(column_types(relation), found), found.label):
                 relation = relation.project(", ".join(items))
             return relation
 
@@ -255,20 +256,29 @@ class DuckDBEngine(Database):
         return self.connection.execute("SELECT txid_current()").fetchall()[0][0]
 
 
-def _parquet_pieces(table: Table, share: float, size: int, pieces: int) -> str | None:
-    """Return a share of the rows in about so many pieces from all over; None unless the table is Parquet."""
+def _scattered(row_number: str, share: float) -> str:
+    """Return a condition that picks this share of a block's rows from all over it, since neighbours are often alike."""
+    return f"{row_number} % {_VECTOR} * {_SCATTER} % {_VECTOR} < {math.ceil(_VECTOR * share)}"
+
+
+def _parquet_pieces(table: Table, share: float, size: int, pieces: int, span: int = 0) -> str | None:
+    """Return a share of the rows in about so many pieces from all over; None unless the table is Parquet.
+
+    Where there is room, a piece's rows are scattered over `span` neighbours.
+    """
     if not table.files or table.row_id == Table.row_id:
         return None
     count = min(max(pieces, math.ceil(share * table.files)), table.files)  # of the files that are read
     in_each = math.ceil(pieces / count)
-    length = math.ceil(share * size / (count * in_each))
+    wanted = math.ceil(share * size / (count * in_each))
+    length = max(wanted, min(span, size // (table.files * in_each)))
     starts = np.linspace(0, max(size / table.files - length, 0), in_each).astype(int)
     ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in starts)
-    edges = (
-        np.arange(count + 1) * table.files // count
-    )  # Even steps through monthly files could meet few of the months.
+    edges = np.arange(count + 1) * table.files // count
+    # The files are picked by chance, since even steps through monthly files could meet few of the months.
     files = ", ".join(map(str, np.random.default_rng(0).integers(edges[:-1], edges[1:])))
-    return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND ({ranges})) AS sqlglm_sample"
+    ranges = f"({ranges})" if length == wanted else f"({ranges}) AND {_scattered('file_row_number', wanted / length)}"
+    return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND {ranges}) AS sqlglm_sample"
 
 
 def _no_text(table: Table, column: str) -> str:

@@ -13,7 +13,7 @@ import psycopg
 import pyarrow as pa
 from psycopg.rows import tuple_row
 
-from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Plan, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Projection, Table, temporary_name
 from sqlglm.engines.quoting import array_literal, identifier, literal, qualified
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import OutOfRange, RowError, SqlglmError, unknown
@@ -156,7 +156,7 @@ class PostgresEngine(Database):
                 for row in zip(*(values.to_pylist() for values in batch.columns), strict=True):
                     stream.write_row(row)
 
-    def projected(self, source: Any, plan: Plan, use: FileUse) -> Query:
+    def projected(self, source: Any, projection: Projection, use: FileUse) -> Query:
         table = self.open(source, use)
         own = f"attrelid = to_regclass({literal(table.sql, self.dialect)}) AND attnum > 0"
         granted = self._run(
@@ -164,7 +164,7 @@ class PostgresEngine(Database):
         )
         columns = {name: kind for name, kind in table.columns.items() if (name,) in granted[1]} or table.columns
         query = f"SELECT {', '.join(identifier(name, self.dialect) for name in columns)} FROM {table.sql}"
-        for items in plan(columns, table.label):
+        for items in projection(columns, table.label):
             query = f"SELECT {', '.join(items)} FROM ({query} OFFSET 0) AS t"
         return Query(self, query)
 

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import pyarrow as pa
 
-from sqlglm.engines.base import ANY_USE, ColumnType, Engine, FileUse, Plan, Table
+from sqlglm.engines.base import ANY_USE, ColumnType, Engine, FileUse, Projection, Table
 from sqlglm.engines.registry import database_for
 from sqlglm.errors import Result, RowError, SqlglmError, checks_keywords
 
@@ -126,8 +126,8 @@ class Site(Engine):
     def register(self, rows: pa.Table) -> str:
         return self._call(self.database.register, rows)
 
-    def projected(self, source: Any, plan: Plan, use: FileUse) -> Any:
-        return self._call(self.database.projected, source, plan, use)
+    def projected(self, source: Any, projection: Projection, use: FileUse) -> Any:
+        return self._call(self.database.projected, source, projection, use)
 
     @contextmanager
     def _span(self, manager: AbstractContextManager[None]) -> Iterator[None]:

@@ -12,7 +12,16 @@ from typing import Any
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 
-from sqlglm.engines.base import ANY_USE, TEMPORARY_NAME, ColumnType, Database, FileUse, Plan, Table, temporary_name
+from sqlglm.engines.base import (
+    ANY_USE,
+    TEMPORARY_NAME,
+    ColumnType,
+    Database,
+    FileUse,
+    Projection,
+    Table,
+    temporary_name,
+)
 from sqlglm.engines.quoting import qualified
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import RowError, SqlglmError, unknown
@@ -79,10 +88,10 @@ class SparkEngine(Database):
         with _translated():
             return self._view(self.connection.createDataFrame(rows))
 
-    def projected(self, source: Any, plan: Plan, use: FileUse) -> Any:
+    def projected(self, source: Any, projection: Projection, use: FileUse) -> Any:
         with _translated():
             frame, label = self._frame(source)
-            for items in plan(_column_types(frame), label):
+            for items in projection(_column_types(frame), label):
                 frame = frame.selectExpr(*items)
             return frame
 

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import sqlglm
+from benchmarks.designs import simulate
+from benchmarks.narrow import rows_leaving
 from benchmarks.tables import Shape
 from examples.flights_data import DELAY_MODEL, load_flights
 from sqlglm import SqlglmError
@@ -41,23 +43,10 @@ def route(model):
 
 
 @pytest.fixture
-def leaving(monkeypatch):
+def leaving():
     """The number of rows in each result that leaves DuckDB."""
-    counts = []
-    query, numbers, stream = DuckDBEngine.query, DuckDBEngine.numbers, DuckDBEngine.stream
-
-    def noted(result):
-        counts.append(len(next(iter(result.values()))) if isinstance(result, dict) else len(result))
-        return result
-
-    def streamed(engine, sql, length):
-        counts.append(query(engine, f"SELECT count(*) FROM ({sql})")[0][0].as_py())
-        return stream(engine, sql, length)
-
-    monkeypatch.setattr(DuckDBEngine, "query", lambda *arguments: noted(query(*arguments)))
-    monkeypatch.setattr(DuckDBEngine, "numbers", lambda *arguments: noted(numbers(*arguments)))
-    monkeypatch.setattr(DuckDBEngine, "stream", streamed)
-    return counts
+    with rows_leaving() as lengths:
+        yield lengths
 
 
 def hard_frame(seed):
@@ -148,6 +137,43 @@ def test_a_sample_of_monthly_files_meets_every_quarter(con, tmp_path):
     for month in range(253):  # so that 64 even steps would meet only three of the months
         frame[1_000 * month :][:1_000].assign(quarter=month % 12 // 3).to_parquet(tmp_path / f"{month:03}.parquet")
     assert sqlglm.fit(con, tmp_path, "level ~ x + C(quarter)").glance()["passes"] == 1
+
+
+@pytest.mark.parametrize("storage", ["table", "uncommitted", "parquet"])
+def test_a_sample_takes_its_rows_from_all_over_each_block(con, storage, tmp_path):
+    size = 3_000_000
+    con.begin()
+    con.execute(f"CREATE TABLE t AS SELECT i FROM range({size}) r(i)")
+    con.table("t").write_parquet(path := str(tmp_path / "t.parquet"))
+    if storage != "uncommitted":  # whose row numbers are vast
+        con.commit()
+    engine = DuckDBEngine(con)
+    with engine.snapshot():
+        source, _ = engine.pilot_blocks(engine.open(path if storage == "parquet" else "t"), 0.02, size, 5)
+        taken = engine.numbers(f"SELECT i FROM {source}")["i"].astype(int)
+    assert len(taken) == pytest.approx(0.02 * size, rel=0.15)
+    assert len(np.unique(taken // 100)) > len(taken) / 20  # runs of neighbours would give a fifth of that
+    for period in (2, 7, 12, 24):
+        assert np.bincount(taken % period, minlength=period) == pytest.approx(len(taken) / period, rel=0.1)
+
+
+def test_counts_whose_few_rows_carry_the_information_take_two_passes(con):
+    frame = store(con, simulate("mzNormal", "poisson", 400_000).to_pandas())
+    model = sqlglm.fit(con, "t", family="poisson")
+    assert_agrees(model, glm(frame, model._record.origin.formula, "poisson"))
+    assert model.glance()["passes"] == 2
+
+
+@pytest.mark.parametrize(
+    "mean", [3, 4]
+)  # of the far rows. The first step comes nearer with the one, and not the other.
+def test_a_first_step_that_far_rows_throw_off_changes_nothing(con, mean):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=ROWS), "y": rng.poisson(np.exp(-1), ROWS)})
+    frame.loc[ROWS - 300 :, ["x", "y"]] = np.column_stack([np.full(300, 15), rng.poisson(mean, 300)])
+    model = sqlglm.fit(con, frame, "y ~ x", family="poisson")
+    assert_agrees(model, glm(frame, "y ~ x", "poisson"))
+    assert model.glance()["passes"] <= 7
 
 
 def test_first_rows_that_are_unlike_the_rest_change_nothing(con):

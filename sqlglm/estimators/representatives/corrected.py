@@ -34,7 +34,6 @@ from sqlglm.solvers.newton import Point
 
 FIRST_RATE = 1.3  # times the relative error of the pilot's curvature: about the share that the first pass leaves
 _SLOW_RATE = 0.3  # passes that each leave more of the distance than this are slower than Newton's
-_NEARER = 1 / 4  # of the gain before a step: with less left, the step has at least halved the distance
 _MOST_SHOWN = 1_000  # exact representatives that a model keeps, so that a saved one stays small
 _WORTH_PASSES = 2  # score passes that one pass with the information saves
 
@@ -170,7 +169,7 @@ def _depth(request: Request) -> Depth:
 def _after_newton_step(newton: Newton, found: BlockPass, pilot: FamilyLikelihood, expected: float) -> Point | None:
     """Return the exact sums one step on from a pass at Depth.CURVATURE; None where the pilot has misled us.
 
-    That pass has no loss to compare with. So a step that does not plainly come nearer is taken back.
+    That pass has no loss by which to shorten the step, so a step that comes no nearer counts as misled too.
     """
     start = found.coefficients
     guide, sums = pilot.evaluate(start, inference=False), dense_sums(found.sums)
@@ -180,4 +179,4 @@ def _after_newton_step(newton: Newton, found: BlockPass, pilot: FamilyLikelihood
     newton.history.append(Step("rasmr", start, None, point.distance))
     moved = guided_step(point, guide, pilot)
     trial = newton.evaluate(start + point.step if moved is None else moved.coefficients + moved.step)
-    return trial if trial.valid and trial.gain < _NEARER * point.gain else newton.evaluate(start)
+    return trial if trial.valid and trial.gain < point.gain else None

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE
+from sqlglm.algebra import ONE, Array
 from sqlglm.blas import one_thread
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis
@@ -84,9 +84,17 @@ def _score_is_enough(pilot: FamilyLikelihood, guide: Point, noise: float, size: 
 
     `guide` has the pilot's sums near its maximum.
     """
-    rate = FIRST_RATE * noise / math.sqrt(size)
+    rate = FIRST_RATE * noise / math.sqrt(size * _effective_share(pilot, guide.coefficients))
     left = _MARGIN * rate * noise * math.sqrt(guide.dispersion / len(guide.score))  # for each coefficient
     step = left * np.sqrt(guide.system.variances())
     return can_extrapolate(
         pilot, replace(guide, score=guide.system.matrix @ step), _FURTHER_OUT * max(rate, least_error(pilot))
     )
+
+
+def _effective_share(pilot: FamilyLikelihood, coefficients: Array) -> float:
+    """Return Kish's effective share of the pilot's rows, which is small if a few carry most of the information."""
+    weight = pilot.weight * pilot.terms(pilot.etas(coefficients))[0].information[0][0]
+    sums = pilot.rows.sums({"total": weight, "squares": weight * weight}, "")
+    share = sums["total"] / sums["squares"] * sums["total"] / (pilot.rows.size or 1) if sums["squares"] else math.nan
+    return share if share > 0 else 1.0
