@@ -201,13 +201,12 @@ def open_dataset(
     def on_sample(sample: Sample, plan: Plan) -> FirstPass | None:
         rows = replace(sample.rows, plan=plan)
         own = Dataset(formula, sample.profile, by_variable, reader.where, sample.levels, rows, {}, (), sample=sample)
-        return rehearse(own, options) if rehearse else None
+        return rehearse(own, options) if rehearse and not _negative_count(sample.profile) else None
 
     profile = reader.profile(formula, job, on_sample if has_first_pass(formula, options) else None)
-    for name in (*((RESPONSE, FAILURES) if len(formula.response) == 2 else ()), *multipliers):
-        if profile.ranges[name][0] < 0:
-            remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
-            raise profile.scan.refusal(profile.scan.fields[name], "{0} < 0", "is negative", remedy)
+    if negative := _negative_count(profile):
+        remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
+        raise profile.scan.refusal(profile.scan.fields[negative], "{0} < 0", "is negative", remedy)
     levels = levels_of(profile)
     rows = usable_rows(profile, levels, bool(options.pushdown))
     numbers = {variable for name, variable in inputs.items() if name not in levels}
@@ -228,6 +227,12 @@ def open_dataset(
     if (first := profile.first_pass) is not None:  # whose sums are of columns about the sample's centres
         data = replace(data, first_pass=first, centres={p.input: p.centre for p in first.design.predictors if p.centre})
     return replace(data, sample=profile.sample)
+
+
+def _negative_count(profile: Profile) -> str | None:
+    """Return the first input that is a count or a weight, and is negative on some row."""
+    names = [RESPONSE, FAILURES] * (FAILURES in profile.ranges) + [WEIGHTS, FREQUENCY]
+    return next((name for name in names if name in profile.ranges and profile.ranges[name][0] < 0), None)
 
 
 def _file_use(request: FormulaContext, options: Options) -> FileUse:

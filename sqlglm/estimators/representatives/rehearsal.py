@@ -18,7 +18,6 @@ from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import block_pilot
 from sqlglm.estimators.data.response import Response, read_response
-from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.estimators.data.wanted import wanted_by
 from sqlglm.estimators.glm.exact import can_extrapolate, least_error, levels_at_edges, pilot_maximum
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
@@ -36,9 +35,6 @@ _FURTHER_OUT = 1.5  # times the sample's extremes, at which the table's may lie
 
 def plan_first_pass(sample: Dataset, options: Options) -> FirstPass | None:
     """Return the first pass of the fit to the whole table; None if this sample is too poor to give its start."""
-    counts = [name for name in (FAILURES, FREQUENCY, WEIGHTS) if name in sample.profile.ranges]
-    if any(sample.profile.ranges[name][0] < 0 for name in counts + [RESPONSE] * (FAILURES in counts)):
-        return None
     try:
         with one_thread(sample.narrow):
             return _rehearsed(sample, read_response(sample, options), options)
