@@ -75,7 +75,7 @@ class Table:
     is_parsed: bool = False  # whether it is a CSV file or a workbook, to which reading options apply
     notes: tuple[str, ...] = ()  # what was skipped or guessed in reading it
     hidden: dict[str, ColumnType] = field(default_factory=dict)  # columns that SELECT * leaves out
-    files: int = 0  # that hold its rows, if it is Parquet
+    files: tuple[str, ...] = ()  # the paths or URLs that hold its rows, if it is Parquet
 
     def spellings(self, columns: Iterable[str]) -> dict[str, dict[str, str]]:
         """For each site, those of these columns that it spells in another case."""
@@ -147,8 +147,11 @@ class Engine(ABC):
         """For a FROM clause, about this share of a table of this size, from all over it; None if that takes a pass."""
         return None
 
-    def pilot_blocks(self, table: Table, share: float, size: int, columns: int) -> tuple[str, int] | None:
-        """Return a `spread_sample` in as many blocks of neighbouring rows as cost little, and about how many."""
+    def pilot_blocks(self, table: Table, share: float, size: int, fields: int) -> tuple[str, int] | None:
+        """Return a `spread_sample` in as many blocks of neighbouring rows as cost little, and about how many.
+
+        `fields` is the number of values that will be read from each row.
+        """
         return None
 
     def progress_gauge(self) -> Callable[[], float | None] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -18,8 +17,9 @@ from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_udfs
 from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Projection, Table, temporary_name
 from sqlglm.engines.duckdb_errors import guarded
+from sqlglm.engines.duckdb_samples import FEW_PIECES, parquet_pieces, parquet_pilot, table_pilot, table_vectors
 from sqlglm.engines.duckdb_settings import Settings, is_plain, plain_types, read_settings
-from sqlglm.engines.duckdb_sources import Source, resolve
+from sqlglm.engines.duckdb_sources import Source, file_list, resolve
 from sqlglm.engines.quoting import identifier
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import SqlglmError, counted
@@ -32,12 +32,6 @@ _IN_PROCESS = frozenset({"duckdb", "sqlite", "ducklake", "iceberg", "delta"})
 # Two letters that each collation takes for equal. All of them do the last.
 _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c5", "\u212b")}
 OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calendar = 'gregorian' first."
-_ROW_GROUP, _VECTOR = 122_880, 2_048  # rows, by DuckDB's defaults
-_FEW_PIECES, _MANY_PIECES = 8, 64  # of a sample from Parquet. Each costs about as much as reading a whole row group.
-_PILOT_VECTORS = 128, 1_024  # the fewest and the most from which a table's pilot takes rows
-_PILOT_COLUMN_VECTORS = 6_144  # vectors times columns. Reading so many takes about 40 milliseconds.
-_SCATTER = 1_265  # a vector's length over the golden ratio. Its multiples spread evenly, and keep step with no period.
-_GROUPS_A_PIECE = 4  # row groups of a Parquet table, so that its sample costs little beside a scan
 
 
 class DuckDBEngine(Database):
@@ -47,6 +41,7 @@ class DuckDBEngine(Database):
         super().__init__(connection)
         self._borrowed = False  # whether the transaction is the user's
         self._settings: Settings | None = None  # once a snapshot has read them
+        self._lengths: dict[tuple[str, ...], dict[str, int]] = {}  # of the Parquet files that the snapshot has sampled
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -54,6 +49,7 @@ class DuckDBEngine(Database):
             self.has_udfs = duckdb_udfs.equip(self.connection)
             with self.transaction(commit=False):
                 self._read_settings()
+                self._lengths.clear()
                 yield
 
     def _read_settings(self) -> None:
@@ -121,23 +117,28 @@ class DuckDBEngine(Database):
         return int(self.numbers(f"SELECT count(*) AS n FROM {table.sql}")["n"][0]) if table.steady else None
 
     def spread_sample(self, table: Table, share: float, size: int) -> str | None:
-        if table.row_id == "rowid":  # the scan skips whole vectors
-            return f"{table.sql} TABLESAMPLE SYSTEM ({100 * share:.9f} PERCENT) REPEATABLE (0)"
-        return _parquet_pieces(table, share, size, _FEW_PIECES)
-
-    def pilot_blocks(self, table: Table, share: float, size: int, columns: int) -> tuple[str, int] | None:
         if table.row_id == "rowid":
-            wanted = np.clip(_PILOT_COLUMN_VECTORS / columns, *_PILOT_VECTORS)
-            read = min(max(float(wanted) * _VECTOR / size, share), 1)
-            thinned = _scattered("rowid", share / read)
-            vectors = self.spread_sample(table, read, size) if read < 1 else table.sql
-            return f"(SELECT * FROM {vectors} WHERE {thinned}) AS sqlglm_sample", int(read * size / _VECTOR)
-        groups = size // _ROW_GROUP  # If they are few, every one is read anyway, and more pieces cost nothing.
-        pieces = (
-            _MANY_PIECES if groups <= _FEW_PIECES else min(max(groups // _GROUPS_A_PIECE, _FEW_PIECES), _MANY_PIECES)
-        )
-        sample = _parquet_pieces(table, share, size, pieces, _ROW_GROUP // 2)
-        return None if sample is None else (sample, pieces)
+            return table_vectors(table, share)
+        lengths = self._file_lengths(table, size)
+        return parquet_pieces(table, lengths, share, FEW_PIECES) if lengths else None
+
+    def pilot_blocks(self, table: Table, share: float, size: int, fields: int) -> tuple[str, int] | None:
+        if table.row_id == "rowid":
+            return table_pilot(table, share, size, fields)
+        lengths = self._file_lengths(table, size)
+        return parquet_pilot(table, lengths, share) if lengths else None
+
+    def _file_lengths(self, table: Table, size: int) -> dict[str, int]:
+        """Return the count of rows in each of a table's files; nothing unless it is Parquet with row numbers."""
+        if not table.files or table.row_id == Table.row_id:
+            return {}
+        if len(table.files) == 1 and "://" not in table.files[0]:  # a URL may be a pattern
+            return {table.files[0]: size}
+        if table.files not in self._lengths:
+            footers = f"parquet_file_metadata({file_list(table.files)})"
+            found = self.query(f"SELECT file_name, num_rows FROM {footers} WHERE num_rows > 0 ORDER BY file_name")
+            self._lengths[table.files] = dict(zip(*found.to_pydict().values(), strict=True))
+        return self._lengths[table.files]
 
     def projected(self, source: Any, projection: Projection, use: FileUse) -> duckdb.DuckDBPyRelation:
         with self.guarded():
@@ -254,31 +255,6 @@ class DuckDBEngine(Database):
 
     def _transaction_id(self) -> int:
         return self.connection.execute("SELECT txid_current()").fetchall()[0][0]
-
-
-def _scattered(row_number: str, share: float) -> str:
-    """Return a condition that picks this share of a block's rows from all over it, since neighbours are often alike."""
-    return f"{row_number} % {_VECTOR} * {_SCATTER} % {_VECTOR} < {math.ceil(_VECTOR * share)}"
-
-
-def _parquet_pieces(table: Table, share: float, size: int, pieces: int, span: int = 0) -> str | None:
-    """Return a share of the rows in about so many pieces from all over; None unless the table is Parquet.
-
-    Where there is room, a piece's rows are scattered over `span` neighbours.
-    """
-    if not table.files or table.row_id == Table.row_id:
-        return None
-    count = min(max(pieces, math.ceil(share * table.files)), table.files)  # of the files that are read
-    in_each = math.ceil(pieces / count)
-    wanted = math.ceil(share * size / (count * in_each))
-    length = max(wanted, min(span, size // (table.files * in_each)))
-    starts = np.linspace(0, max(size / table.files - length, 0), in_each).astype(int)
-    ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in starts)
-    edges = np.arange(count + 1) * table.files // count
-    # The files are picked by chance, since even steps through monthly files could meet few of the months.
-    files = ", ".join(map(str, np.random.default_rng(0).integers(edges[:-1], edges[1:])))
-    ranges = f"({ranges})" if length == wanted else f"({ranges}) AND {_scattered('file_row_number', wanted / length)}"
-    return f"(SELECT * FROM {table.sql} WHERE file_index IN ({files}) AND {ranges}) AS sqlglm_sample"
 
 
 def _no_text(table: Table, column: str) -> str:

@@ -40,7 +40,7 @@ class Source:
     unordered: Collection[str] = ()
     is_parsed: bool = False
     notes: tuple[str, ...] = ()
-    files: int = 0  # see Table.files
+    files: tuple[str, ...] = ()  # see Table.files
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ def _file(con: duckdb.DuckDBPyConnection, path: str, at_site: bool, use: FileUse
     if "://" in (local := re.sub(r"^file://(localhost)?(?=/)", "", path)):
         if not (count := access.count([path])):
             raise access.refusal(path) if count is None else missing_file(path)
-        return _read(con, formats.named_format(path), [path], path, count)
+        return _read(con, formats.named_format(path), [path], path)
     pattern, part = formats.split_part(local)
     files = files_at(access.paths(pattern), part, use.options, access.resources.threads, access.resources.memory)
     if files.format in (formats.PARQUET, formats.JSON):
@@ -131,7 +131,7 @@ def _file(con: duckdb.DuckDBPyConnection, path: str, at_site: bool, use: FileUse
             if files.format == formats.JSON:
                 raise SqlglmError(f"This connection may not read what {path!r} is unpacked to. Unpack it yourself.")
             return _handed_over(con, AsParquet(files.paths, {}, ()), path)
-        return _read(con, files.format, files.paths, path, len(files.paths))
+        return _read(con, files.format, files.paths, path)
     if files.format in typed.KINDS:
         found = open_typed_source(
             files, use, _catalogue(access, files.paths[0]) if files.format == formats.SAS else None
@@ -153,22 +153,26 @@ def _catalogue(access: Access, path: str) -> str | None:
     return next((each for name in names if access.allows(each := f"{name}.sas7bcat") and os.path.isfile(each)), None)
 
 
-def _read(con: duckdb.DuckDBPyConnection, kind: str | None, paths: Sequence[str], label: str, count: int) -> Source:
-    """By DuckDB's own reader, which takes each path for a glob."""
+def _read(con: duckdb.DuckDBPyConnection, kind: str | None, paths: Sequence[str], label: str) -> Source:
+    """Open the files by DuckDB's own reader."""
     function = {formats.PARQUET: "read_parquet", formats.JSON: "read_json"}.get(kind or "", "read_csv")
-    names = ", ".join(literal(each if "://" in each else glob.escape(each)) for each in paths)
-    sql = f"{function}([{names}], union_by_name = true{', sample_size = -1' if kind == formats.JSON else ''})"
+    sql = f"{function}({file_list(paths)}, union_by_name = true{', sample_size = -1' if kind == formats.JSON else ''})"
     relation, is_slow = con.sql(f"SELECT * FROM {sql}"), kind != formats.PARQUET
     hidden = is_slow or set(_PLACES) & set(map(str.lower, relation.columns))
-    return Source(relation, label, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow, files=count)
+    return Source(relation, label, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow, files=tuple(paths))
+
+
+def file_list(paths: Sequence[str]) -> str:
+    """Return the paths as a list in SQL. DuckDB takes each for a glob, so a local one is escaped."""
+    return f"[{', '.join(literal(each if '://' in each else glob.escape(each)) for each in paths)}]"
 
 
 def _read_own(con: duckdb.DuckDBPyConnection, found: AsParquet, label: str) -> Source:
-    source = replace(_read(con, formats.PARQUET, found.paths, label, 1), files=1 if found.items == ("*",) else 0)
+    source = _read(con, formats.PARQUET, found.paths, label)
     if found.items == ("*",):
         return source
     sql = f"(SELECT {', '.join([*found.items, *(_PLACES if source.row_id else ())])} FROM {source.sql})"
-    return replace(source, relation=source.relation.project(", ".join(found.items)), sql=sql)
+    return replace(source, relation=source.relation.project(", ".join(found.items)), sql=sql, files=())
 
 
 def _handed_over(con: duckdb.DuckDBPyConnection, found: AsParquet, label: str) -> Source:

@@ -94,7 +94,7 @@ class PostgresEngine(Database):
             return sample
         return None
 
-    def pilot_blocks(self, table: Table, share: float, size: int, columns: int) -> tuple[str, int] | None:
+    def pilot_blocks(self, table: Table, share: float, size: int, fields: int) -> tuple[str, int] | None:
         sample = self.spread_sample(table, share, size)
         return None if sample is None else (sample, max(int(share * size / _MOST_ROWS_A_PAGE), 1))
 

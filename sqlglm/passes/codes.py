@@ -66,6 +66,7 @@ def coded_input(
 ) -> Input:
     """By arithmetic, a few bits of a hash, a short CASE, or else a join.
 
+    `name` is the value's column. Any SQL will do where no join is needed.
     None stands in for a level that only other sites have. `hashes` are given only if each level has exactly one.
     """
     places = {level: place for place, level in enumerate(levels) if level is not None}

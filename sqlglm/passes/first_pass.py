@@ -151,7 +151,7 @@ def _unprofiled_rows(scan: Scan, sample: Sample, numbers: Sequence[str], hashed:
     inputs |= {f"sqlglm_hash_{name}": Input(name, key) for name, key in hashed.items()}
     for name, levels in sample.levels.items():
         if scan.fields[name].type.kind == "integer" and inputs[name].join is None:  # a subtraction gives its code
-            value = dialect.fit_for_lookup(name, int(min(levels)), int(max(levels)))
+            value = dialect.safe_for_lookup(name, int(min(levels)), int(max(levels)))
             inputs[name] = replace(coded_input(value, scan.fields[name], levels, dialect), reads=name)
     if numbers:
         bits = (f"CASE WHEN {name} <> {dialect.nan} THEN 0 ELSE {2**place} END" for place, name in enumerate(numbers))

@@ -32,7 +32,9 @@ class GroupTables:
         query = f"SELECT {_PLACE} FROM {self.places.sql} WHERE {_KEY} = {literal(label, self.engine.dialect)}"
         place = next(iter(self.engine.query(query)[0].to_pylist()), 0)
         sql = f"(SELECT * FROM {self.rows.sql} WHERE {_PLACE} = {place}) AS sqlglm_group"
-        return replace(self.whole, sql=sql, row_id=Table.row_id if self.whole.row_id == Table.row_id else _ROW, files=0)
+        return replace(
+            self.whole, sql=sql, row_id=Table.row_id if self.whole.row_id == Table.row_id else _ROW, files=()
+        )
 
 
 def group_tables(scan: Scan, key: Field, groups: int, texts: Iterable[str]) -> GroupTables | None:

@@ -252,6 +252,10 @@ def check_levels(field: Field, levels: list[Level]) -> None:
                 f"I(TRY_CAST({field.variable.text} AS DOUBLE)), which drops the rows with other values. "
                 f"To use it as a factor, write C({field.variable.text})."
             )
+    if field.type.name == "UHUGEINT" and any(int(level) < 0 for level in levels):  # Arrow has no such type
+        raise SqlglmError(
+            f"The factor {field.name!r} has a level of 2^127 or more. Cast it to text, as in C(CAST(id AS VARCHAR))."
+        )
     if len(levels) > MAX_COLUMNS:
         raise SqlglmError(
             f"The factor {field.name!r} has {len(levels):,} levels or more, and the limit is {MAX_COLUMNS:,} design "

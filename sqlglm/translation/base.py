@@ -150,7 +150,7 @@ class Dialect:
         entries = values.tolist()
         return self.choose(index, range(len(entries)), [literal(entry) for entry in entries])
 
-    def fit_for_lookup(self, value: str, low: int, high: int) -> str:
+    def safe_for_lookup(self, value: str, low: int, high: int) -> str:
         """Return a whole number as it is between these bounds, and elsewhere so that no `lookup` by it can raise."""
         return f"CASE WHEN {value} BETWEEN {low} AND {high} THEN {value} END"
 

@@ -46,10 +46,10 @@ class DuckDB(Dialect):
     def lookup(self, values: Array, index: exp.Expr) -> Tree:
         return f"{self.constant_list(values)}[{self.render(index)} + 1]"
 
-    def fit_for_lookup(self, value: str, low: int, high: int) -> str:
+    def safe_for_lookup(self, value: str, low: int, high: int) -> str:
         # A list gives NULL for an index past its end, so only overflow is to be feared. A CASE costs ten times as much.
         is_short = max(abs(low), abs(high)) < 2**31
-        return f"TRY_CAST({value} AS INTEGER)" if is_short else super().fit_for_lookup(value, low, high)
+        return f"TRY_CAST({value} AS INTEGER)" if is_short else super().safe_for_lookup(value, low, high)
 
     def constant_list(self, values: Array) -> str:
         # One string cast to a list parses far faster than a list of literals.

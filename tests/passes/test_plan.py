@@ -157,6 +157,49 @@ def test_a_sample_takes_its_rows_from_all_over_each_block(con, storage, tmp_path
         assert np.bincount(taken % period, minlength=period) == pytest.approx(len(taken) / period, rel=0.1)
 
 
+@pytest.mark.parametrize("lengths", [[399_000, 1_000], [140_000] * 16, [30] * 200 + [1_500_000], [1_000] * 300])
+def test_a_sample_of_parquet_files_comes_from_all_over_them(con, lengths, tmp_path):
+    size, start = sum(lengths), 0
+    for file, length in enumerate(lengths):
+        rows = {"overall": (start + np.arange(length)) / size, "within": np.arange(length) / length}
+        pd.DataFrame(rows | ({"rare": 1} if file == 1 else {})).to_parquet(tmp_path / f"{file:03}[x].parquet")
+        start += length
+    engine = DuckDBEngine(con)
+    with engine.snapshot():
+        source, _ = engine.pilot_blocks(engine.open(tmp_path), 0.04, size, 2)
+        taken = engine.numbers(f"SELECT overall, within, rare FROM {source}")
+    assert len(taken["overall"]) == pytest.approx(0.04 * size, rel=0.1)
+    for name in ("overall", "within"):
+        assert np.quantile(taken[name], [0.25, 0.5, 0.75]) == pytest.approx([0.25, 0.5, 0.75], abs=0.2)
+
+
+@pytest.mark.parametrize("seed", [4, 0, 1, 2, 3])
+def test_files_of_unequal_lengths_whose_skew_changes_keep_the_promise(con, seed, tmp_path):
+    rng, size = np.random.default_rng(seed), 400_000
+    x = ((rng.random(size) < 0.1) - 0.1 + rng.normal(size=size) / 100) * np.where(np.arange(size) < size / 2, 1, -1)
+    frame = pd.DataFrame({"x": x, "y": rng.poisson(0.05, size)})
+    frame[:-1_000].to_parquet(tmp_path / "a.parquet")
+    frame[-1_000:].to_parquet(tmp_path / "b.parquet")
+    assert_agrees(sqlglm.fit(con, tmp_path, "y ~ x", family="poisson"), glm(frame, "y ~ x", "poisson"))
+
+
+@pytest.mark.parametrize("seed", range(90, 100))
+def test_a_column_that_is_zero_on_nearly_every_row_keeps_the_promise(con, seed):
+    rng = np.random.default_rng(seed)
+    x = np.where(rng.random(ROWS) < 0.003, rng.choice([-1, 1], ROWS), 0) + rng.normal(size=ROWS) / 1_000
+    frame = store(con, pd.DataFrame({"x": x, "y": rng.poisson(1.0, ROWS)}))
+    assert_agrees(sqlglm.fit(con, "t", "y ~ x", family="poisson"), glm(frame, "y ~ x", "poisson"))
+
+
+@pytest.mark.parametrize("pushdown", [False, True])
+def test_a_level_too_large_for_arrow_is_refused_with_a_remedy(con, pushdown):
+    level = f"CASE WHEN i % 3 = 0 THEN '{2**127 + 5}'::UHUGEINT ELSE (i % 3)::UHUGEINT END"
+    con.execute(f"CREATE TABLE t AS SELECT sin(i) AS x, cos(i * i) AS y, {level} AS id FROM range(300) r(i)")
+    with pytest.raises(SqlglmError, match="Cast it to text"):
+        sqlglm.fit(con, "t", "y ~ x + C(id)", pushdown=pushdown)
+    assert str(2**127 + 5) in "".join(sqlglm.fit(con, "t", "y ~ x + C(CAST(id AS VARCHAR))", pushdown=pushdown).coef)
+
+
 def test_counts_whose_few_rows_carry_the_information_take_two_passes(con):
     frame = store(con, simulate("mzNormal", "poisson", 400_000).to_pandas())
     model = sqlglm.fit(con, "t", family="poisson")

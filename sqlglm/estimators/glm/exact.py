@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sqlglm.algebra import Array, indicator
+from sqlglm.algebra import Array, indicator, total
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import Fit, Likelihood
@@ -36,6 +36,8 @@ _PROGRESS_SHARE = 1 / 25  # of the gain before. A guided step that leaves more i
 _LEAST_PILOT_ERROR = 0.003  # a pilot whose variances are closer than this to the truth has only been lucky
 _ERROR_OF_A_BLOCK = 0.5  # about the error of a block whose columns are skewed the opposite way to the table's
 _EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which is within the promise of 1e-4
+_SAMPLING_ERROR = 6e-5  # half of three such standard deviations is within the promise too
+_TINY = 1e-30  # keeps a product of six factors from underflow, which PostgreSQL raises
 
 
 class ScorePasses(Protocol):
@@ -140,7 +142,8 @@ def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Asce
             break
         ratios = np.delete(before.system.variances() / point.system.variances(), likelihood.infinite)
         pilot_error = float(np.abs(ratios - 1).max(initial=least_error(pilot)))
-        if can_extrapolate(likelihood, point, pilot_error) and likelihood.tolerance.settled(moved):
+        is_near = can_extrapolate(likelihood, point, pilot_error) and likelihood.tolerance.settled(moved)
+        if is_near and _sampling_error(pilot, before, point.step) * max(point.distance, 1) <= _SAMPLING_ERROR:
             return Ascent(Ending.CONVERGED, moved)
         if newton.iterations_left < 1:
             break
@@ -178,6 +181,30 @@ def _one_step_on(full: Point, before: Point, after: Point) -> Point:
         dispersion=full.dispersion,  # it only scales distances here, and is summed again at the estimate
         expected=full.expected and moved([full.information, after.information, before.information]),
     )
+
+
+def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array) -> float:
+    """Return the standard deviation of the pilot's estimate of how the step changes a numeric column's curvature.
+
+    It is a share of that curvature, for the worst column. It is large if few rows tell of that column, as where most
+    have a zero. The pilot may then match the curvature by luck, and still be wrong about the change.
+    """
+    design, etas = pilot.design, pilot.etas(before.coefficients)
+    blocks = [each for each in design.blocks if each.numerics and pilot.extents[each.value]]
+    if not blocks:
+        return 0.0
+    shift = pilot.family.steepness * total(abs(design.linear(step, part, merged=True)) for part in range(design.parts))
+    curvature, scale = pilot.step_weights(pilot.terms(etas)[0]), np.trace(before.system.matrix) or 1.0
+    changes = [abs(pilot.weight * curvature[part][part] * shift * (1 / scale)) + _TINY for part in range(design.parts)]
+    fourth_powers = tuple(
+        replace(each, numerics=(), value=((abs(each.value) * (1 / pilot.extents[each.value]) + _TINY) ** 2) ** 2)
+        for each in blocks
+    )
+    request = Request(vectors=[[each**2 for each in changes]])
+    squares = moments(pilot.rows, replace(design, blocks=fourth_powers), request, "judging the pilot").vectors[0][0]
+    with np.errstate(all="ignore"):
+        errors = scale * np.sqrt(squares) * pilot.column_extents**2 / np.abs(before.system.matrix.diagonal())
+    return float(np.delete(errors, pilot.infinite).max(initial=0))
 
 
 def least_error(pilot: Likelihood) -> float:

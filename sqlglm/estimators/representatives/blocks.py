@@ -32,6 +32,11 @@ class Depth(enum.Enum):
     CURVATURE = enum.auto()  # with the score. That is all that a step needs, and spares a logarithm on every row.
     EXACT = enum.auto()  # the loss and the information too, so that the fit can end there
 
+    @staticmethod
+    def of(sums: Request | Moments) -> Depth:
+        """Return the depth of a `block_request`, or of its answer."""
+        return Depth.EXACT if "loss" in sums.totals else Depth.CURVATURE if sums.matrices else Depth.SCORE
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -122,7 +127,7 @@ def block_request(
     squares: bool = False,
     depth: Depth = Depth.SCORE,
 ) -> Request:
-    """`signed` says that the key splits by the sign of the residual. The other flags each add sums."""
+    """`signed` says that the key splits by the sign of the residual. The other flags, and `depth`, each add sums."""
     family, weight, y = likelihood.exponential, likelihood.weight, likelihood.y
     eta, outside = family.guarded((etas := likelihood.etas(coefficients))[0])
     score = weight * family.terms([eta], y).score[0]
@@ -139,10 +144,14 @@ def block_request(
         totals["outside"] = ("MAX", outside)
     if ranges:
         totals |= {"low": ("MIN", eta), "high": ("MAX", eta)}
-    base = Request(vectors=[[score]]) if depth is Depth.SCORE else likelihood.request(etas, depth is Depth.EXACT)
+    base = Request(vectors=[[score]])
+    if depth is Depth.CURVATURE:
+        base = replace(likelihood.request(etas, inference=False), totals={})
+    elif depth is Depth.EXACT:
+        base = likelihood.request(etas)
     return replace(
         base,
-        totals=totals | dict(base.totals if depth is Depth.EXACT else {}),
+        totals={**totals, **base.totals},
         vectors=[*base.vectors, *([[weight]] if means else [])],
         by=key,
         groups=groups,
@@ -167,7 +176,7 @@ def blocks_of(likelihood: FamilyLikelihood, coefficients: Array, found: Moments)
         blocks=Blocks(found.groups // SPLITS, n, response, root, x[:, :-1], x[:, -1], np.full(len(n), np.nan)),
         means=mean_blocks(found.groups // SPLITS, found) if len(found.vectors) > 1 else None,
         sums=found,
-        exact=likelihood.point_of(coefficients, dense_sums(found)) if "loss" in found.totals else None,
+        exact=likelihood.point_of(coefficients, dense_sums(found)) if Depth.of(found) is Depth.EXACT else None,
     )
 
 

@@ -102,7 +102,7 @@ class RasmrPasses:
     def known_start(self, likelihood: FamilyLikelihood) -> Array | None:
         ahead, design = self.ahead, likelihood.design
         if ahead and len(ahead.coefficients) == design.size:
-            request = self.request(likelihood, ahead.coefficients, _depth(ahead.request))
+            request = self.request(likelihood, ahead.coefficients, Depth.of(ahead.request))
             if ahead.sums_for(design, request):
                 return ahead.coefficients
         self.ahead = None
@@ -123,7 +123,7 @@ class RasmrPasses:
         """RASMR passes for as long as they pay, and then one that sums the information."""
         likelihood, coefficients = newton.likelihood, start
         assert isinstance(likelihood, FamilyLikelihood)
-        depth = _depth(self.ahead.request) if self.ahead else self._cheapest_depth(likelihood, start)
+        depth = Depth.of(self.ahead.request) if self.ahead else self._cheapest_depth(likelihood, start)
         if depth is Depth.EXACT or (depth is Depth.CURVATURE and newton.iterations_left < 2):
             exact = self.run(likelihood, start, Depth.EXACT).exact
             return None if exact is None else newton.note("rasmr", exact)
@@ -134,11 +134,8 @@ class RasmrPasses:
         rate = FIRST_RATE * expected / math.sqrt(likelihood.rows.size or 1)
         while guide.valid and newton.iterations_left > 1:
             found = self.run(likelihood, coefficients)
-            score = found.scores.sum(axis=0) if found.valid else guide.score
-            point = Point(coefficients, guide.loss, score, guide.system, guide.dispersion)
-            if not found.valid or point.distance > (MISLED * expected if last is None else last.distance):
+            if (point := _noted(newton, found, guide, MISLED * expected if last is None else last.distance)) is None:
                 return None if last is None else newton.evaluate(last.coefficients)
-            newton.history.append(Step("rasmr", coefficients, None, point.distance))
             coefficients = corrected_step(likelihood, found.blocks, point)
             rate = rate if last is None else point.distance / max(last.distance, 1e-300)
             forecast = replace(point, parameters=coefficients, score=rate * point.score)
@@ -162,8 +159,19 @@ class RasmrPasses:
         return Depth.EXACT if exact < _WORTH_PASSES * score else Depth.SCORE
 
 
-def _depth(request: Request) -> Depth:
-    return Depth.EXACT if "loss" in request.totals else Depth.CURVATURE if request.matrices else Depth.SCORE
+def _noted(newton: Newton, found: BlockPass, guide: Point, furthest: float) -> Point | None:
+    """Return a pass without the loss as a point, and add it to the history; None if it is invalid or too far off.
+
+    `guide` is the pilot, which stands in for whatever the pass has not summed.
+    """
+    if not found.valid:
+        return None
+    system = dense_sums(found.sums).systems[0] if found.sums.matrices else guide.system
+    point = Point(found.coefficients, guide.loss, found.scores.sum(axis=0), system, guide.dispersion)
+    if not point.valid or point.distance > furthest:
+        return None
+    newton.history.append(Step("rasmr", found.coefficients, None, point.distance))
+    return point
 
 
 def _after_newton_step(newton: Newton, found: BlockPass, pilot: FamilyLikelihood, expected: float) -> Point | None:
@@ -171,12 +179,9 @@ def _after_newton_step(newton: Newton, found: BlockPass, pilot: FamilyLikelihood
 
     That pass has no loss by which to shorten the step, so a step that comes no nearer counts as misled too.
     """
-    start = found.coefficients
-    guide, sums = pilot.evaluate(start, inference=False), dense_sums(found.sums)
-    point = Point(start, guide.loss, sums.vectors[0], sums.systems[0], guide.dispersion)
-    if not (found.valid and point.valid) or point.distance > MISLED * expected:
+    guide = pilot.evaluate(start := found.coefficients, inference=False)
+    if (point := _noted(newton, found, guide, MISLED * expected)) is None:
         return None
-    newton.history.append(Step("rasmr", start, None, point.distance))
     moved = guided_step(point, guide, pilot)
     trial = newton.evaluate(start + point.step if moved is None else moved.coefficients + moved.step)
     return trial if trial.valid and trial.gain < point.gain else None

@@ -18,7 +18,7 @@ from sqlglm.translation.trees import ALL, select
 # Long enough for numpy's calls to cost little, and short enough for the cache. Each length divides a row group of
 # DuckDB's, so that a batch seldom has to be pieced together.
 _LENGTHS = (61_440, 30_720, 15_360, 7_680, 3_840, 1_920, 960)
-_BATCH_BYTES = 13_000_000
+_BATCH_BYTES = 13_000_000  # With less, 50 columns would come in so many batches that Python's calls cost 6% of a pass.
 LEVEL_BYTES = 2  # at most, of a level's code
 _FEWEST_BATCHES, _SHORT = 4, 30_720
 
