@@ -34,7 +34,6 @@ _EDGE = 1e-14  # how near to 0 or 1 the mean of a separated level is put: too ne
 _SECOND_ORDER_SHARE = 1 / 4  # of a step's gain. If the pilot predicts that more is left, the step is too long to guide.
 _PROGRESS_SHARE = 1 / 25  # of the gain before. A guided step that leaves more is no better than a plain one.
 _LEAST_PILOT_ERROR = 0.003  # a pilot whose variances are closer than this to the truth has only been lucky
-_ERROR_OF_A_BLOCK = 0.5  # about the error of a block whose columns are skewed the opposite way to the table's
 _EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which is within the promise of 1e-4
 _SAMPLING_ERROR = 6e-5  # half of three such standard deviations is within the promise too
 _TINY = 1e-30  # keeps a product of six factors from underflow, which PostgreSQL raises
@@ -210,11 +209,10 @@ def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array) -> floa
 def least_error(pilot: Likelihood) -> float:
     """Return the share by which the pilot may misjudge a change in the curvature, even if it matches the curvature.
 
-    Neighbouring rows can be alike in their skew, so a sample of blocks is only as good as its number of blocks. Nothing
-    at all can be inferred from the first rows of a source.
+    Neighbouring rows can be alike in their skew, and a block that is skewed the other way is wrong by the whole change.
+    So a sample of blocks is only as good as its number of blocks, and the first rows of a source tell nothing at all.
     """
-    blocks = pilot.rows.blocks
-    return 1.0 if blocks <= 1 else max(_LEAST_PILOT_ERROR, _ERROR_OF_A_BLOCK / math.sqrt(blocks))
+    return max(_LEAST_PILOT_ERROR, 1 / math.sqrt(max(pilot.rows.blocks, 1)))
 
 
 def can_extrapolate(likelihood: Likelihood, point: Point, pilot_error: float) -> bool:
