@@ -52,9 +52,11 @@ def block_sample(
     spread = engine.pilot_blocks(scan.table, wanted / whole, whole, len(scan.fields)) if whole else None
     source, blocks = spread or (scan.table.sql, 1)
     own = replace(usable, table=replace(scan.table, sql=source), keys={})
-    limit = math.floor(wanted * _OVERSHOOT) if spread else wanted
     try:
-        found = _fetched(own, response, limit, scan.monitor) if fetch else _stored(own, response, limit)
+        if fetch:  # DuckDB knows the table's size, and under a LIMIT it would read the blocks on one thread
+            found = _fetched(own, response, None if spread else wanted, scan.monitor)
+        else:
+            found = _stored(own, response, math.floor(wanted * _OVERSHOOT) if spread else wanted)
     except OutOfRange:
         return None
     if found is None:
@@ -75,7 +77,7 @@ def _sample_size(scan: Scan, size: int, columns: int, fetch: bool) -> int:
 _Coded = tuple[Profile, dict[str, tuple[Level, ...]], Rows]
 
 
-def _fetched(scan: Scan, response: str, limit: int, monitor: Monitor) -> _Coded | None:
+def _fetched(scan: Scan, response: str, limit: int | None, monitor: Monitor) -> _Coded | None:
     table = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions, limit=limit))
     monitor.sampled_rows += len(table)
     if not (found := tally_of(scan, table, response)) or not (checked := _checked(scan, found[0])):
