@@ -106,7 +106,7 @@ def first_pass_in_sql(
     aggregates = {alias: (kind, substitute([term], raw)[0]) for alias, (kind, term) in totals.items()}
     aggregates |= {_raw(name): ("ANY_VALUE", column(_raw(name))) for name in hashed}
     sums = _on_any_response({alias: each for each, alias in terms.items()}, first.design)
-    aggregates |= _never_null(sums) if dialect.tests_each_sum_for_null else sums
+    aggregates |= _never_null(sums) if dialect.has_slow_grouped_sums else sums
     labels = [*(f"sqlglm_hash_{name}" if name in hashed else _raw(name) for name in keyed), *map(_raw, scan.keys)]
     keys = {name: column(name) for name in (*labels, *([_MISSING] if numbers else []))}
     keys |= {} if first.request.by is None else {_BLOCK: first.request.by}

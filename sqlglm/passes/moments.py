@@ -18,7 +18,6 @@ from sqlglm.passes.group_by.clusters import squares_in_sql
 from sqlglm.passes.group_by.plan import cheapest_groupings
 from sqlglm.passes.group_by.sums import sql_moments
 from sqlglm.passes.numbering import kept_key, numbered
-from sqlglm.passes.plan import Plan
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 
@@ -88,8 +87,8 @@ def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: S
         return squares_in_sql(rows, design, column(labels[0]), scores)
 
 
-def cost(plan: Plan, design: Design, request: Request) -> float:
+def cost(rows: Rows, design: Design, request: Request) -> float:
     """About how long a pass takes for each row. It ignores threads and memory, so that no result depends on them."""
-    if plan.in_batches:
+    if rows.plan.in_batches:
         return batch_cost(design, request)
-    return sum(grouping.cost for grouping in cheapest_groupings(design, request))
+    return sum(grouping.cost for grouping in cheapest_groupings(design, request, rows.engine.dialect))

@@ -35,7 +35,7 @@ class Dialect:
     log_gamma_function: str | None = None  # the engine's own, if it has one
     has_booleans = True  # whether a condition is a value too
     groups_by_one_key = False  # whether a GROUP BY must be plain, and of one key, to run in parallel
-    tests_each_sum_for_null = False  # whether a grouped SUM is much slower for a term that could be NULL
+    has_slow_grouped_sums = False  # whether one costs three plain sums, and more if its term could be NULL
     most_nesting = 48  # of brackets in one expression: parsers and generators recurse
     largest = 1e150  # the size of a value that a pass can still square
     most_columns = math.inf  # of one query

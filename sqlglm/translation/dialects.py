@@ -183,7 +183,7 @@ class Spark(_Strict):
     binds_with_joins = False  # a function that takes a lambda may have no subquery, even in its other arguments
     words: ClassVar = Dialect.words | {"text": "STRING", "timestamp": "TIMESTAMP_NTZ"}
     nan = "CAST('NaN' AS DOUBLE)"
-    tests_each_sum_for_null = True
+    has_slow_grouped_sums = True
     most_parameters = 40  # Each is a column, and Spark does not compile a step that has over 100.
 
     def parameter(self, value: float) -> Tree:

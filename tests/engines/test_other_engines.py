@@ -12,6 +12,7 @@ import pytest
 from scipy import special
 
 import sqlglm
+from benchmarks.designs import simulate
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError
 from tests.conftest import mixed_frame, store
@@ -85,6 +86,13 @@ def test_a_large_table_its_pilot_and_a_subsample(con, other):
     assert np.abs(errors / sampled.tidy()["std_error"]).max() < 4
     assert 3_700 < sqlglm.load(other, "sampled").sample.num_rows == sampled.sample.num_rows < 4_400
     sqlglm.drop(other, "sampled")
+
+
+def test_spark_sums_the_products_of_many_numbers_only_without_groups(con, spark):
+    share(con, spark, simulate("mzNormal", "binomial", 300_000).to_pandas())
+    ours = sqlglm.fit(spark, "t")
+    assert_same(ours, sqlglm.fit(con, "t"), 2e-4)
+    assert ours.history["kind"].to_pylist()[:2] == ["rasmr", "rasmr"]
 
 
 def test_the_profile_rides_on_the_first_pass_whatever_the_sample_missed(con, other):

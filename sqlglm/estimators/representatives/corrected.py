@@ -123,7 +123,7 @@ class RasmrPasses:
         """RASMR passes for as long as they pay, and then one that sums the information."""
         likelihood, coefficients = newton.likelihood, start
         assert isinstance(likelihood, FamilyLikelihood)
-        depth = Depth.of(self.ahead.request) if self.ahead else self._cheapest_depth(likelihood, start)
+        depth = Depth.of(self.ahead.request) if self.ahead else self.cheaper_depth(likelihood, start, Depth.EXACT)
         if depth is Depth.EXACT or (depth is Depth.CURVATURE and newton.iterations_left < 2):
             exact = self.run(likelihood, start, Depth.EXACT).exact
             return None if exact is None else newton.note("rasmr", exact)
@@ -148,15 +148,15 @@ class RasmrPasses:
             last = point
         return newton.evaluate(coefficients)
 
-    def _cheapest_depth(self, likelihood: FamilyLikelihood, coefficients: Array) -> Depth:
-        """Return Depth.EXACT if such a pass costs less than the passes with the score alone that it saves."""
+    def cheaper_depth(self, likelihood: FamilyLikelihood, coefficients: Array, deeper: Depth) -> Depth:
+        """Return `deeper` if such a pass costs less than the passes that it saves, and otherwise Depth.SCORE."""
         if self.partition is not None:
             return Depth.SCORE
-        exact, score = (
-            cost(likelihood.rows.plan, likelihood.design, self.request(likelihood, coefficients, depth))
-            for depth in (Depth.EXACT, Depth.SCORE)
+        deep, score = (
+            cost(likelihood.rows, likelihood.design, self.request(likelihood, coefficients, depth))
+            for depth in (deeper, Depth.SCORE)
         )
-        return Depth.EXACT if exact < _WORTH_PASSES * score else Depth.SCORE
+        return deeper if deep < _WORTH_PASSES * score else Depth.SCORE
 
 
 def _noted(newton: Newton, found: BlockPass, guide: Point, furthest: float) -> Point | None:

@@ -61,7 +61,11 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
         if setup.pilot is None or (rough := _rough_fit(setup, setup.pilot, noise)) is None:
             return None
         start = rough.coefficients
-        depth = Depth.SCORE if _score_is_enough(setup.pilot, rough.point, noise, size) else Depth.CURVATURE
+        depth = Depth.CURVATURE
+        if data.scan.dialect.has_slow_grouped_sums:  # so that a third scan may be the quicker way
+            depth = passes.cheaper_depth(likelihood, start, depth)
+        if depth is Depth.CURVATURE and _score_is_enough(setup.pilot, rough.point, noise, size):
+            depth = Depth.SCORE
     values = 2 if is_binary(likelihood.exponential) else len(response.histogram[0]) if response.histogram else math.inf
     request, wanted = passes.request(likelihood, start, depth), wanted_by(data.formula, options)
     return FirstPass(likelihood.design, request, start, wanted, values if response.trials is ONE else math.inf)

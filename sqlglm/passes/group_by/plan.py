@@ -48,7 +48,7 @@ _COSTS = {
     "postgres": Costs(
         operation=12, lookup=45, input=20, set=120, grouped_sum=16, plain_sum=14, query=100, held_sums=250_000
     ),
-    "spark": Costs(operation=1, lookup=15, input=10, set=60, grouped_sum=3, plain_sum=1, query=100, held_sums=250_000),
+    "spark": Costs(operation=1, lookup=15, input=10, set=60, grouped_sum=15, plain_sum=5, query=100, held_sums=250_000),
 }
 
 
