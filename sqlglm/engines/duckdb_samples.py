@@ -9,7 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from sqlglm.engines.base import Table
-from sqlglm.engines.duckdb_sources import file_list
+from sqlglm.engines.duckdb_sources import files_as_table
+from sqlglm.files.formats import PARQUET
 
 FEW_PIECES = 8  # of a sample from Parquet. Each costs about as much as reading a whole row group.
 _MANY_PIECES = 64
@@ -66,7 +67,7 @@ def parquet_pieces(table: Table, lengths: Mapping[str, int], share: float, piece
         covered = counts[file + 1 : stop].sum() + min(length, counts[file]) + np.diff(own).clip(max=length).sum()
         ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in own)
         thinned = _scattered("(file_row_number + CAST(file_index AS BIGINT))", wanted * len(own) / covered)
-        source = f"read_parquet({file_list(paths[file:stop])}, union_by_name = true)"
+        source = files_as_table(PARQUET, paths[file:stop])
         parts.append(f"SELECT * FROM {source} WHERE ({ranges}) AND {thinned}")
     return f"({' UNION ALL BY NAME '.join(parts)}) AS sqlglm_sample"
 

@@ -155,11 +155,16 @@ def _catalogue(access: Access, path: str) -> str | None:
 
 def _read(con: duckdb.DuckDBPyConnection, kind: str | None, paths: Sequence[str], label: str) -> Source:
     """Open the files by DuckDB's own reader."""
-    function = {formats.PARQUET: "read_parquet", formats.JSON: "read_json"}.get(kind or "", "read_csv")
-    sql = f"{function}({file_list(paths)}, union_by_name = true{', sample_size = -1' if kind == formats.JSON else ''})"
+    sql = files_as_table(kind, paths)
     relation, is_slow = con.sql(f"SELECT * FROM {sql}"), kind != formats.PARQUET
     hidden = is_slow or set(_PLACES) & set(map(str.lower, relation.columns))
     return Source(relation, label, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow, files=tuple(paths))
+
+
+def files_as_table(kind: str | None, paths: Sequence[str]) -> str:
+    """Return the call, for a FROM clause, that reads these files of one format as one table."""
+    function = {formats.PARQUET: "read_parquet", formats.JSON: "read_json"}.get(kind or "", "read_csv")
+    return f"{function}({file_list(paths)}, union_by_name = true{', sample_size = -1' if kind == formats.JSON else ''})"
 
 
 def file_list(paths: Sequence[str]) -> str:

@@ -207,10 +207,9 @@ def test_counts_whose_few_rows_carry_the_information_take_two_passes(con):
     assert model.glance()["passes"] == 2
 
 
-@pytest.mark.parametrize(
-    "mean", [3, 4]
-)  # of the far rows. The first step comes nearer with the one, and not the other.
+@pytest.mark.parametrize("mean", [3, 4])
 def test_a_first_step_that_far_rows_throw_off_changes_nothing(con, mean):
+    """The first step comes nearer with the one mean of the far rows, and not with the other."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=ROWS), "y": rng.poisson(np.exp(-1), ROWS)})
     frame.loc[ROWS - 300 :, ["x", "y"]] = np.column_stack([np.full(300, 15), rng.poisson(mean, 300)])
