@@ -145,7 +145,7 @@ def model_scan(
     )
     fields, keys, dialect = dict(scan.fields), {}, scan.dialect
     scorer = Scorer(specification, engine.dialect, table.columns, table.time_zone)
-    for name, sql in scorer.inputs().items():
+    for name, sql in scorer.inputs(joins=True).items():
         spelling = specification.inputs[name]
         variable = Variable(name, spelling.column or spelling.text, spelling.text)
         if name in extras:

@@ -66,17 +66,25 @@ class RowLevel:
     is_collated: bool = False  # whether unlike texts may be the same level
     column: str | None = None  # that holds it, where the rows must stream. Many levels are then hashed, not joined to.
 
-    def position(self, levels: Sequence[Level], dialect: Dialect) -> str:
-        """Return SQL for its position among the levels; NULL for any other value."""
-        if self.column:
-            pairs = written_pairs(levels, range(len(levels)))
-            return f"CAST({self.hashed(pairs, len(levels), isinstance(levels[0], str))} AS BIGINT)"
+    def position(self, levels: Sequence[Level], dialect: Dialect, joins: bool = False) -> str:
+        """Return SQL for its position among the levels; NULL for any other value. Only DuckDB takes `joins`."""
+        if self.column or joins:
+            pairs, is_text = written_pairs(levels, range(len(levels))), isinstance(levels[0], str)
+            found = self.hashed(pairs, len(levels), is_text) if self.column else self.joined(pairs, dialect, is_text)
+            return f"CAST({found} AS BIGINT)"
         find = Dialect.position if self.is_collated else type(dialect).position  # only a CASE obeys a collation
         return dialect.render(find(dialect, self.sql, levels))
 
     def hashed(self, pairs: str, count: int, is_text: bool = True) -> str:
         kind = "number" if not is_text else "collated" if self.is_collated else "text"
         return hashed_lookup(pairs, count, str(self.column), kind)
+
+    def joined(self, pairs: str, dialect: Dialect, is_text: bool = True) -> str:
+        """Return a subquery for the value beside it in a query of sqlglm_level and sqlglm_effect, or NULL."""
+        sides = ["sqlglm_level", self.sql]
+        if is_text:
+            sides = [dialect.comparable(each, "text", False) for each in (dialect.reading(sides[0], "text"), self.sql)]
+        return f"(SELECT MAX(sqlglm_effect) FROM ({pairs}) AS sqlglm_levels WHERE {' = '.join(sides)})"
 
 
 def has_many_effects(specification: Specification, name: str) -> bool:
@@ -132,9 +140,4 @@ def _looked_up(
     renamed = f"SELECT level AS sqlglm_level, {value} AS sqlglm_effect FROM {source}"
     if specification.saved_in == "" and len(own) <= _HELD_IN_MACRO:  # a macro cannot know its own file's attached name
         renamed = written_pairs(own["level"].to_pylist(), own[value].to_pylist())
-    if level.column:
-        return level.hashed(renamed, len(own))
-    is_own = " = ".join(
-        dialect.comparable(each, "text", False) for each in (dialect.reading("sqlglm_level", "text"), level.sql)
-    )
-    return f"(SELECT MAX(sqlglm_effect) FROM ({renamed}) AS sqlglm_levels WHERE {is_own})"
+    return level.hashed(renamed, len(own)) if level.column else level.joined(renamed, dialect)

@@ -17,6 +17,7 @@ from sqlglm.engines.quoting import identifier
 from sqlglm.engines.sites import Site, SitesEngine
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files.readings import WITH_OFFSETS
+from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
 from sqlglm.scoring import level_effects, streaming
@@ -108,14 +109,12 @@ class Scorer:
         """The inputs that DuckDB's layers find in a hash table, each with the working column that holds its level.
 
         They are the effects of many levels, and the factors whose levels a CASE would try in turn, or an ENUM
-        would be slow to bind. A whole number is hashed as a DOUBLE, and so only where that is exact.
+        would be slow to bind.
         """
         names = [name for name in self.specification.looked_up if has_many_effects(self.specification, name)]
         for name, levels in self.levels.items():
             needs_case = isinstance(levels[0], float) or (isinstance(levels[0], str) and self._is_collated)
-            if len(levels) > (level_effects.WRITTEN_OUT if needs_case else streaming.LONG_LIST) and not any(
-                isinstance(level, int) and abs(level) >= 2**53 for level in levels
-            ):
+            if _can_list_many(levels, level_effects.WRITTEN_OUT if needs_case else streaming.LONG_LIST):
                 names.append(name)
         return {name: f"sqlglm_level_{name}" for name in names if self.dialect.name == "duckdb"}
 
@@ -123,8 +122,9 @@ class Scorer:
     def _is_collated(self) -> bool:
         return any(each.type.collation not in (None, "C") for each in self.columns.values())
 
-    def inputs(self) -> dict[str, str]:
-        return {name: self._input(name) for name in self.specification.inputs}
+    def inputs(self, joins: bool = False) -> dict[str, str]:
+        """Return each input's SQL. With `joins`, for rows that need not stream, DuckDB joins to many levels."""
+        return {name: self._input(name, joins=joins) for name in self.specification.inputs}
 
     def tested_number(self, name: str) -> tuple[str, str]:
         """Return a numeric input's SQL as it is, and the condition under which `inputs` gives that and not NULL."""
@@ -134,13 +134,14 @@ class Scorer:
         """Return whether the input is an offset, which may be minus infinity: no exposure, no events."""
         return name not in self._predictors
 
-    def _input(self, name: str, level_column: str | None = None) -> str:
+    def _input(self, name: str, level_column: str | None = None, joins: bool = False) -> str:
         level = RowLevel(level_column or self._value(name), self._is_collated, level_column)
         if name in self.specification.looked_up:
             return effect_sql(self.specification, name, level, self.dialect)
         if name not in self.levels:
             return self.dialect.finite(level.sql, self._may_fall(name))
-        return level.position(self.levels[name], self.dialect)
+        joins = joins and self.dialect.name == "duckdb" and _can_list_many(self.levels[name], level_effects.WRITTEN_OUT)
+        return level.position(self.levels[name], self.dialect, joins)
 
     @functools.cached_property
     def _reads(self) -> dict[str, str]:
@@ -180,6 +181,11 @@ class Scorer:
             raw_sql(variable, columns, self.zone, self._reads), replace(kind, name=""), variable.name, self.zone
         )
         return in_dialect(sql, spelling.text, self.types, self.dialect, self.spelt)
+
+
+def _can_list_many(levels: Sequence[Level], most: int) -> bool:
+    """Whether there are over so many levels, and `written_pairs` can hold them. It has whole numbers as DOUBLE."""
+    return len(levels) > most and not any(isinstance(level, int) and abs(level) >= 2**53 for level in levels)
 
 
 def _uncollated(fitted: FittedColumn) -> FittedColumn:

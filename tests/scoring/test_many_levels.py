@@ -9,6 +9,7 @@ from sqlglm import record
 from sqlglm.algebra import walk
 from sqlglm.scoring import level_effects, streaming
 from sqlglm.scoring.outputs import default_prediction
+from sqlglm.translation.dialects import DuckDB
 from tests.conftest import store
 from tests.kinds import assert_same_tables
 from tests.kinds import rows as kind_rows
@@ -119,6 +120,7 @@ def test_another_spelling_under_the_fits_collation_is_the_same_level(con, monkey
     assert expected.notna().mean() > 0.98
     for scored in routes(con, model, "respelt"):
         np.testing.assert_allclose(scored.df().prediction, expected, rtol=1e-12)
+    assert_same_tables(model.evaluate("respelt"), model.evaluate("t"), 1e-9)
 
 
 @pytest.mark.thorough
@@ -171,3 +173,20 @@ def test_groups_that_differ_only_in_constants_share_one_expression(
     for table in (table for table in theirs if "std_error" in table.column_names and "firm" in table.column_names):
         assert table["std_error"].null_count == table["prediction"].null_count
     assert size < full_size / 2 or formula != "grade ~ x"
+
+
+@kinds("by text", "by integers", "by fractions")
+@pytest.mark.parametrize("pushdown", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_follow_ups_join_to_many_groups_and_give_the_figures_of_written_out_ones(con, monkeypatch, kind, pushdown):
+    con.execute(f"CREATE TABLE t AS {ROWS.format(levels=40, rows=2_000)}")
+    con.execute(f"CREATE TABLE more AS {ROWS.format(levels=44, rows=110_000)}")
+    model = sqlglm.fit(con, "t", "y ~ x", pushdown=pushdown, **MODELS[kind][2])
+
+    def figures():
+        return [model.evaluate(), model.evaluate("more"), model.evaluate("more", by="k"), model.lift("more")]
+
+    expected = figures()
+    monkeypatch.setattr(level_effects, "WRITTEN_OUT", 5)
+    monkeypatch.setattr(DuckDB, "position", lambda *_: pytest.fail("The groups were written out."))
+    for found, table in zip(figures(), expected, strict=True):
+        assert_same_tables(found, table, 1e-9)
