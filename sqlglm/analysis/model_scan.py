@@ -96,8 +96,7 @@ def _position(scan: Scan, factor: Field, levels: Sequence[Level]) -> str:
 
 
 def _is_narrow(design: Design) -> bool:
-    numbers = sum(not block.factors and block.term is not None for block in design.blocks)
-    return too_wide(numbers, math.prod(each.size for each in design.predictors if each.levels)) is None
+    return too_wide(design.numeric_columns, math.prod(each.size for each in design.predictors if each.levels)) is None
 
 
 def with_choice(scan: Scan, where: str) -> Scan:

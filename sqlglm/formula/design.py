@@ -105,6 +105,11 @@ class Design:
     def size(self) -> int:
         return len(self.names)
 
+    @property
+    def numeric_columns(self) -> int:
+        """How many of the columns, the intercept aside, involve no factor."""
+        return sum(not block.factors and block.term is not None for block in self.blocks)
+
     @cached_property
     def part_of(self) -> Array:
         """For each column, the linear predictor that it belongs to."""

@@ -26,6 +26,7 @@ from sqlglm.passes.summation import COUNT, Summation, Wanted, defined, summation
 
 _MOST_GROUPS = 100_000  # that the sample may promise. More would outgrow the cache, and two scans would be quicker.
 _ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
+_BLOCKS = 4  # of RASMR's that a first pass fills in each combination of levels, as a rule
 _FEW_RESPONSES = 256  # values, which cover most counts
 _MOST_NUMBERS = 62  # each has a bit of the key that tells which are missing
 _BLOCK, _MISSING = "sqlglm_block", "sqlglm_missing"
@@ -79,6 +80,17 @@ class GroupedFirstPass:
         return sql_moments(self.rows, first.design, replace(first.request, by=by), "")
 
 
+def _room(sample: Sample) -> float:
+    """Return how many groups the GROUP BY may have in each combination of levels."""
+    return min(_MOST_GROUPS, sample.stands_for / _ROWS_A_GROUP) / math.prod(map(len, sample.levels.values()))
+
+
+def may_group_first_pass(sample: Sample) -> bool:
+    """Whether `first_pass_in_sql` would give a small table, and could spill one that the sample has misjudged."""
+    resources = sample.rows.engine.resources
+    return _room(sample) >= _BLOCKS and (resources is None or resources.spills)
+
+
 def first_pass_in_sql(
     scan: Scan, sample: Sample, first: FirstPass, response: str, plan: Plan
 ) -> GroupedFirstPass | None:
@@ -88,7 +100,7 @@ def first_pass_in_sql(
     has missed, and the rows that cannot be used fall in groups of their own.
     """
     engine, dialect = scan.engine, scan.dialect
-    room = min(_MOST_GROUPS, sample.stands_for / _ROWS_A_GROUP) / math.prod(map(len, sample.levels.values()))
+    room = _room(sample)
     by_response = first.has_few_responses and first.response_values <= max(room / first.request.groups, 2)
     keyed = [name for name, each in scan.fields.items() if each.factor or (by_response and name == response)]
     numbers = [name for name in scan.fields if name not in keyed]
@@ -97,7 +109,7 @@ def first_pass_in_sql(
     is_too_wide = (
         len(terms) + len(summation.aggregates) + len(keyed) > dialect.most_sums or len(numbers) > _MOST_NUMBERS
     )
-    if room < first.request.groups / 2 or is_too_wide or (engine.resources and not engine.resources.spills):
+    if is_too_wide:
         return None
     hashed = {name: _text_key(scan, name, sample.levels[name]) for name in keyed if name in sample.profile.hashes}
     rows = _unprofiled_rows(scan, sample, numbers, hashed)

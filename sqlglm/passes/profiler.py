@@ -18,7 +18,7 @@ from sqlglm.passes.cells.grouping import Grouper, Grouping
 from sqlglm.passes.cells.rows import ProfiledCells, tally_cells, with_cells, with_complete_cells, with_totals
 from sqlglm.passes.cells.survey import FEW_CELLS
 from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
-from sqlglm.passes.first_pass import FirstPass, first_pass_in_sql
+from sqlglm.passes.first_pass import FirstPass, first_pass_in_sql, may_group_first_pass
 from sqlglm.passes.plan import (
     AT_SITES,
     IN_DATABASE,
@@ -168,8 +168,10 @@ class Profiler:
         if plan.route in (Route.FETCHED, Route.KEPT):
             return self._kept(table, plan) or self._in_sql(scan, plan)
         sample = table.sample if job.has_pilot and not table.is_small() else None
-        first = rehearse(sample, plan) if sample and rehearse else None
-        with_first_pass = self._streamed if plan.route is Route.STREAMED else self._grouped
+        is_streamed = plan.route is Route.STREAMED
+        may_ride = sample is not None and (is_streamed or may_group_first_pass(sample))
+        first = rehearse(sample, plan) if sample and rehearse and may_ride else None
+        with_first_pass = self._streamed if is_streamed else self._grouped
         found = with_first_pass(table, plan, sample, first) if sample and first else None
         profile, sums = found or (self._in_sql(scan, plan), None)
         if sample is None or levels_of(profile) != sample.levels:

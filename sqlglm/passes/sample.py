@@ -97,7 +97,8 @@ def _stored(scan: Scan, response: str, limit: int) -> _Coded | None:
     profile, levels = checked
     if any(fields[name].is_text and scan.dialect.level_hash(name) for name in levels.keys() - profile.hashes.keys()):
         return None  # under its collation, a level of the sample may have another spelling in the table
-    return profile, levels, coded_rows(own, levels, profile.size, profile.hashes)
+    rows = coded_rows(own, levels, profile.size, profile.hashes)
+    return profile, levels, rows.sample({}, "", list(fields)) if levels else rows  # so that no query codes them again
 
 
 def _checked(scan: Scan, tally: Tally) -> tuple[Profile, dict[str, tuple[Level, ...]]] | None:

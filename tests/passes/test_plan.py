@@ -14,6 +14,9 @@ from benchmarks.tables import Shape
 from examples.flights_data import DELAY_MODEL, load_flights
 from sqlglm import SqlglmError
 from sqlglm.engines.duckdb_engine import DuckDBEngine
+from sqlglm.estimators.representatives import rehearsal
+from sqlglm.estimators.representatives.blocks import Depth
+from sqlglm.estimators.representatives.corrected import RasmrPasses
 from sqlglm.passes.plan import Route, forcing
 from tests.conftest import mixed_frame, store
 from tests.engines.test_duckdb import leftovers
@@ -198,6 +201,23 @@ def test_a_level_too_large_for_arrow_is_refused_with_a_remedy(con, pushdown):
     with pytest.raises(SqlglmError, match="Cast it to text"):
         sqlglm.fit(con, "t", "y ~ x + C(id)", pushdown=pushdown)
     assert str(2**127 + 5) in "".join(sqlglm.fit(con, "t", "y ~ x + C(CAST(id AS VARCHAR))", pushdown=pushdown).coef)
+
+
+def test_a_wide_design_in_sql_sums_its_products_once(con, monkeypatch):
+    con.from_arrow(simulate("mzNormal", "binomial", ROWS, columns=20, slope=0.05)).create("t")
+    depths, run = [], RasmrPasses.run
+    monkeypatch.setattr(RasmrPasses, "run", lambda *given: depths.extend(given[3:]) or run(*given))
+    model = sqlglm.fit(con, "t", "y ~ .", pushdown=True)
+    assert Depth.CURVATURE not in depths and model.glance()["passes"] <= 4
+    assert_same(model, sqlglm.fit(con, "t", "y ~ ."))
+
+
+def test_a_first_pass_with_too_many_groups_for_sql_is_not_rehearsed(con, monkeypatch):
+    store(con, mixed_frame(ROWS, 0).assign(a=np.arange(ROWS) % 31, b=np.arange(ROWS) % 37))
+    formula = "y ~ x + g + C(a) + C(b)"
+    expected = sqlglm.fit(con, "t", formula)
+    monkeypatch.setattr(rehearsal, "_rehearsed", lambda *_: pytest.fail("The pilot was fitted for nothing."))
+    assert_same(sqlglm.fit(con, "t", formula, pushdown=True), expected)
 
 
 def test_counts_whose_few_rows_carry_the_information_take_two_passes(con):

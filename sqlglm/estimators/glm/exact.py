@@ -12,17 +12,18 @@ from typing import Protocol
 
 import numpy as np
 
-from sqlglm.algebra import Array, indicator, total
+from sqlglm.algebra import Array, indicator
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import Fit, Likelihood
+from sqlglm.estimators.fitter.likelihood import Fit
+from sqlglm.estimators.glm.extrapolation import can_extrapolate, guided_step, is_steady, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.start import FirstStep
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.linear import System, independent
+from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
 MISLED = 30  # times the distance that a pilot of its size should leave. Beyond that, it has missed something.
@@ -31,12 +32,7 @@ _UNSEEN = 1e-10  # the pivot under which the pilot tells nothing of a column
 _PILOT_ITERATIONS, _PILOT_INVALID_TRIES = 30, 10  # a pilot that needs more has no ordinary maximum
 _PILOT_NEAR, _PILOT_SHIFT = 10, 0.5  # from this many times its noise, and this shift, one step lands within the noise
 _EDGE = 1e-14  # how near to 0 or 1 the mean of a separated level is put: too near to move any other estimate
-_SECOND_ORDER_SHARE = 1 / 4  # of a step's gain. If the pilot predicts that more is left, the step is too long to guide.
 _PROGRESS_SHARE = 1 / 25  # of the gain before. A guided step that leaves more is no better than a plain one.
-_LEAST_PILOT_ERROR = 0.003  # a pilot whose variances are closer than this to the truth has only been lucky
-_EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which is within the promise of 1e-4
-_SAMPLING_ERROR = 6e-5  # half of three such standard deviations is within the promise too
-_TINY = 1e-30  # keeps a product of six factors from underflow, which PostgreSQL raises
 
 
 class ScorePasses(Protocol):
@@ -142,7 +138,7 @@ def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Asce
         ratios = np.delete(before.system.variances() / point.system.variances(), likelihood.infinite)
         pilot_error = float(np.abs(ratios - 1).max(initial=least_error(pilot)))
         is_near = can_extrapolate(likelihood, point, pilot_error) and likelihood.tolerance.settled(moved)
-        if is_near and _sampling_error(pilot, before, point.step) * max(point.distance, 1) <= _SAMPLING_ERROR:
+        if is_near and is_steady(pilot, before, point):
             return Ascent(Ending.CONVERGED, moved)
         if newton.iterations_left < 1:
             break
@@ -151,72 +147,3 @@ def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Asce
             return Ascent(Ending.STALLED, trial if trial.valid and trial.loss <= point.loss else point)
         point = trial
     return Ascent(Ending.STALLED, point)
-
-
-def guided_step(point: Point, before: Point, pilot: FamilyLikelihood) -> Point | None:
-    """Return the sums after the point's Newton step, as the pilot foresees them; None if the step is too long for that.
-
-    `before` is the pilot at the point's coefficients.
-    """
-    moved = _one_step_on(point, before, pilot.evaluate(point.coefficients + point.step))
-    is_sound = moved.valid and before.valid and moved.system.definite
-    return moved if is_sound and moved.gain < _SECOND_ORDER_SHARE * point.gain else None
-
-
-def _one_step_on(full: Point, before: Point, after: Point) -> Point:
-    """The sums after a Newton step: exact up to second order, and the pilot's estimate of the rest."""
-    step, curvature = full.step, before.system.matrix
-
-    def moved(systems: list[System]) -> System:
-        return System(systems[0].matrix + systems[1].matrix - systems[2].matrix)
-
-    if not (before.valid and after.valid):
-        return after if before.valid else before
-    return Point(
-        parameters=after.parameters,
-        loss=full.loss - full.gain + after.loss - before.loss + step @ (2 * before.score - curvature @ step),
-        score=after.score - before.score + curvature @ step,
-        system=moved([full.system, after.system, before.system]),
-        dispersion=full.dispersion,  # it only scales distances here, and is summed again at the estimate
-        expected=full.expected and moved([full.information, after.information, before.information]),
-    )
-
-
-def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array) -> float:
-    """Return the standard deviation of the pilot's estimate of how the step changes a numeric column's curvature.
-
-    It is a share of that curvature, for the worst column. It is large if few rows tell of that column, as where most
-    have a zero. The pilot may then match the curvature by luck, and still be wrong about the change.
-    """
-    design, etas = pilot.design, pilot.etas(before.coefficients)
-    blocks = [each for each in design.blocks if each.numerics and pilot.extents[each.value]]
-    if not blocks:
-        return 0.0
-    shift = pilot.family.steepness * total(abs(design.linear(step, part, merged=True)) for part in range(design.parts))
-    curvature, scale = pilot.step_weights(pilot.terms(etas)[0]), np.trace(before.system.matrix) or 1.0
-    changes = [abs(pilot.weight * curvature[part][part] * shift * (1 / scale)) + _TINY for part in range(design.parts)]
-    fourth_powers = tuple(
-        replace(each, numerics=(), value=((abs(each.value) * (1 / pilot.extents[each.value]) + _TINY) ** 2) ** 2)
-        for each in blocks
-    )
-    request = Request(vectors=[[each**2 for each in changes]])
-    squares = moments(pilot.rows, replace(design, blocks=fourth_powers), request, "judging the pilot").vectors[0][0]
-    with np.errstate(all="ignore"):
-        errors = scale * np.sqrt(squares) * pilot.column_extents**2 / np.abs(before.system.matrix.diagonal())
-    return float(np.delete(errors, pilot.infinite).max(initial=0))
-
-
-def least_error(pilot: Likelihood) -> float:
-    """Return the share by which the pilot may misjudge a change in the curvature, even if it matches the curvature.
-
-    Neighbouring rows can be alike in their skew, and a block that is skewed the other way is wrong by the whole change.
-    So a sample of blocks is only as good as its number of blocks, and the first rows of a source tell nothing at all.
-    """
-    return max(_LEAST_PILOT_ERROR, 1 / math.sqrt(max(pilot.rows.blocks, 1)))
-
-
-def can_extrapolate(likelihood: Likelihood, point: Point, pilot_error: float) -> bool:
-    """Whether `_one_step_on` keeps the accuracy promise: it leaves a plain step's errors, times the pilot's own."""
-    shift = likelihood.tolerance.shift(point)
-    error = max(pilot_error, shift) * shift * max(point.distance, 1)
-    return likelihood.tolerance.unitless and error <= _EXTRAPOLATION_ERROR

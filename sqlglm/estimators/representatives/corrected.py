@@ -10,7 +10,8 @@ import numpy as np
 from sqlglm.algebra import Array, columns_of, exp, log, roughly
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import Fit, Step
-from sqlglm.estimators.glm.exact import MISLED, can_extrapolate, guided_step, least_error
+from sqlglm.estimators.glm.exact import MISLED
+from sqlglm.estimators.glm.extrapolation import can_extrapolate, guided_step, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, dense_sums
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import (
@@ -33,6 +34,7 @@ from sqlglm.passes.request import Request
 from sqlglm.solvers.newton import Point
 
 FIRST_RATE = 1.3  # times the relative error of the pilot's curvature: about the share that the first pass leaves
+MARGIN = 2  # times the distance that a score pass should leave. Stopping too soon costs a second, dearer pass.
 _SLOW_RATE = 0.3  # passes that each leave more of the distance than this are slower than Newton's
 _MOST_SHOWN = 1_000  # exact representatives that a model keeps, so that a saved one stays small
 _WORTH_PASSES = 2  # score passes that one pass with the information saves
@@ -138,7 +140,7 @@ class RasmrPasses:
                 return None if last is None else newton.evaluate(last.coefficients)
             coefficients = corrected_step(likelihood, found.blocks, point)
             rate = rate if last is None else point.distance / max(last.distance, 1e-300)
-            forecast = replace(point, parameters=coefficients, score=rate * point.score)
+            forecast = replace(point, parameters=coefficients, score=MARGIN * rate * point.score)
             if (
                 rate > _SLOW_RATE
                 or likelihood.tolerance.reached(forecast)

@@ -19,17 +19,19 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import block_pilot
 from sqlglm.estimators.data.response import Response, read_response
 from sqlglm.estimators.data.wanted import wanted_by
-from sqlglm.estimators.glm.exact import can_extrapolate, least_error, levels_at_edges, pilot_maximum
+from sqlglm.estimators.glm.exact import levels_at_edges, pilot_maximum
+from sqlglm.estimators.glm.extrapolation import can_extrapolate, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by
 from sqlglm.estimators.representatives.blocks import Depth, is_binary
-from sqlglm.estimators.representatives.corrected import FIRST_RATE, RasmrPasses
+from sqlglm.estimators.representatives.corrected import FIRST_RATE, MARGIN, RasmrPasses
+from sqlglm.formula.design import Design
 from sqlglm.options import Options
 from sqlglm.passes.first_pass import FirstPass
+from sqlglm.passes.plan import too_wide
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Ascent, Point
 
-_MARGIN = 2  # times the distance that the score alone should leave. Blocks of rows are less typical than single rows.
 _FURTHER_OUT = 1.5  # times the sample's extremes, at which the table's may lie
 
 
@@ -62,13 +64,19 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
             return None
         start = rough.coefficients
         depth = Depth.CURVATURE
-        if data.scan.dialect.has_slow_grouped_sums:  # so that a third scan may be the quicker way
+        if _has_dear_sums(data, likelihood.design):
             depth = passes.cheaper_depth(likelihood, start, depth)
         if depth is Depth.CURVATURE and _score_is_enough(setup.pilot, rough.point, noise, size):
             depth = Depth.SCORE
     values = 2 if is_binary(likelihood.exponential) else len(response.histogram[0]) if response.histogram else math.inf
     request, wanted = passes.request(likelihood, start, depth), wanted_by(data.formula, options)
     return FirstPass(likelihood.design, request, start, wanted, values if response.trials is ONE else math.inf)
+
+
+def _has_dear_sums(data: Dataset, design: Design) -> bool:
+    """Whether the products of the columns may cost SQL more than a third scan would."""
+    is_wide = too_wide(design.numeric_columns, 1) is not None
+    return not data.rows.plan.in_batches and (is_wide or data.scan.dialect.has_slow_grouped_sums)
 
 
 def _rough_fit(setup: FamilySetup, pilot: FamilyLikelihood, noise: float) -> Ascent | None:
@@ -85,7 +93,7 @@ def _score_is_enough(pilot: FamilyLikelihood, guide: Point, noise: float, size: 
     `guide` has the pilot's sums near its maximum.
     """
     rate = FIRST_RATE * noise / math.sqrt(size * _effective_share(pilot, guide.coefficients))
-    left = _MARGIN * rate * noise * math.sqrt(guide.dispersion / len(guide.score))  # for each coefficient
+    left = MARGIN * rate * noise * math.sqrt(guide.dispersion / len(guide.score))  # for each coefficient
     step = left * np.sqrt(guide.system.variances())
     return can_extrapolate(
         pilot, replace(guide, score=guide.system.matrix @ step), _FURTHER_OUT * max(rate, least_error(pilot))
