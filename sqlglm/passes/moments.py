@@ -12,7 +12,8 @@ from sqlglm.algebra import ONE, Array, Expr, column
 from sqlglm.formula.design import Design
 from sqlglm.passes.batches.clusters import NUMBER, squares_in_batches
 from sqlglm.passes.batches.cost import batch_cost
-from sqlglm.passes.batches.rows import BatchRows, NumpyRows
+from sqlglm.passes.batches.numpy_rows import NumpyRows
+from sqlglm.passes.batches.rows import BatchRows
 from sqlglm.passes.batches.runs import sums_by_key
 from sqlglm.passes.group_by.clusters import squares_in_sql
 from sqlglm.passes.group_by.plan import cheapest_groupings

@@ -10,7 +10,8 @@ from sqlglm.algebra import Expr, column
 from sqlglm.errors import OutOfRange, SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.formula.levels import ordered
-from sqlglm.passes.batches.rows import batch_threads, fetched_rows, rows_in_memory
+from sqlglm.passes.batches.numpy_rows import fetched_rows, rows_in_memory
+from sqlglm.passes.batches.rows import batch_threads
 from sqlglm.passes.fetched_profile import fetched_items, tally_of
 from sqlglm.passes.plan import most_kept_bytes
 from sqlglm.passes.profile import Profile, Tally, checked_profile, tally_rows

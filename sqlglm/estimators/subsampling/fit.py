@@ -27,7 +27,7 @@ from sqlglm.estimators.subsampling.draws import Sample, draw, intensity
 from sqlglm.estimators.subsampling.importance import importance
 from sqlglm.formula.terms import Names
 from sqlglm.options import Options
-from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
+from sqlglm.passes.batches.numpy_rows import FetchedRows, fetched_rows
 from sqlglm.record import Record
 
 _SIZE, _PILOT, _FLOOR, _CAP = 20_000, 2_000, 0.1, 0.01  # the defaults

@@ -14,7 +14,7 @@ from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.families.base import Square, diagonal
 from sqlglm.options import Options
-from sqlglm.passes.batches.rows import FetchedRows, fetched_rows
+from sqlglm.passes.batches.numpy_rows import FetchedRows, fetched_rows
 from sqlglm.passes.group_by.gram import WIDE
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Point, maximise

@@ -1,143 +1,30 @@
-"""Rows whose sums numpy can take: a sample that has been fetched, and a table of a DuckDB in this process."""
+"""A table of a DuckDB in this process, whose rows are kept in memory or streamed for each pass."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import Array, Expr, columns_of, lookup, place_among, walk
-from sqlglm.engines.base import Engine, Resources
-from sqlglm.formula.design import NO_COLUMNS, Design
+from sqlglm.algebra import Array, Expr, columns_of
+from sqlglm.engines.base import Resources
+from sqlglm.formula.design import Design
 from sqlglm.passes.batches.fetching import Batch, Fetch, batch_length, row_bytes, sliced
-from sqlglm.passes.batches.kernel import Kernel
-from sqlglm.passes.batches.keyed import KeyedTotals
-from sqlglm.passes.batches.pieces import by_pieces
-from sqlglm.passes.batches.program import BatchProgram, widened
+from sqlglm.passes.batches.numpy_rows import NumpyRows, rows_in_memory
+from sqlglm.passes.batches.program import BatchProgram
 from sqlglm.passes.batches.workers import in_order
 from sqlglm.passes.codes import Input, recoder
 from sqlglm.passes.plan import MEMORY_SHARE, SMALL_TABLE, Route, most_kept_bytes
-from sqlglm.passes.request import Aggregates, Moments, Request
+from sqlglm.passes.request import Request
 from sqlglm.passes.rows import UNIFORM, Rows, changed_source
 from sqlglm.passes.sweep.coder import Coder
-from sqlglm.progress import Monitor
 
 _BYTES_A_THREAD = 32_000_000  # a batch, with the values that are computed from it
 MAX_GROUP_SUMS = 8_000_000  # groups times columns
 _PILOT_SHARE = 0.04  # about the share of the rows that a pilot has
-
-
-@dataclass(frozen=True)
-class NumpyRows(Rows):
-    threads: int = 1
-    numpy_only: bool = False  # some of their expressions have no SQL
-
-    def prefers_batches(self, design: Design, request: Request) -> bool:
-        return True
-
-    def each_batch(
-        self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None], activity: str
-    ) -> None:
-        """One pass. The work sees at least these inputs, and its results are collected in the rows' order."""
-        raise NotImplementedError
-
-    def batch_moments(self, design: Design, requests: Sequence[Request], activity: str) -> list[Moments]:
-        pieces = by_pieces(design)
-        pieces = pieces if pieces and pieces.suits(requests) else None
-        kernel = Kernel(pieces.design if pieces else design, requests)
-        self.each_batch(kernel.program.columns, lambda b: kernel.shares(b.columns, b.rows), kernel.add, activity)
-        return [pieces.restored(each) if pieces else each for each in kernel.results()]
-
-    def values(self, expressions: Sequence[Expr], activity: str = "") -> list[Array]:
-        """For every row. Only for rows that are in memory anyway."""
-        program, found = BatchProgram(expressions), [[np.zeros(0, int)] * len(expressions)]
-
-        def work(batch: Batch) -> list[Array]:
-            return [np.broadcast_to(widened(values), batch.rows) for values in program(batch.columns)]
-
-        self.each_batch(program.columns, work, found.append, activity)
-        return [np.concatenate(pieces) for pieces in zip(*found, strict=True)]
-
-    def totals_by_key(self, aggregates: Aggregates, key: Expr, activity: str) -> tuple[Array, dict[str, Array]]:
-        """The values that the key takes, in order, and the aggregates for each. `n_rows` is among them."""
-        program, totals = BatchProgram([key, *(term for _, term in aggregates.values())]), KeyedTotals(aggregates)
-        self.each_batch(program.columns, lambda batch: (batch.rows, program(batch.columns)), totals.add, activity)
-        return totals.result()
-
-    def over_cells(
-        self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()
-    ) -> tuple[Rows, list[Expr]] | None:
-        found = super().over_cells(terms, keys)
-        if found is None or not isinstance(found[0], NumpyRows):
-            return found
-        return replace(found[0], numpy_only=self.numpy_only), found[1]
-
-    def by_key(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
-        place = key if np.array_equal(keys, np.arange(len(keys))) and keys.dtype.kind == "i" else place_among(keys, key)
-        return replace(self, numpy_only=True), [lookup(values, place) for values in columns]
-
-    def _aggregate(
-        self, aggregates: Aggregates, keys: Mapping[str, Expr], activity: str, sets: Sequence[Sequence[str]]
-    ) -> dict[str, Array]:
-        if not keys and self.prefers_batches(NO_COLUMNS, Request(aggregates)):
-            return self.batch_moments(NO_COLUMNS, [Request(aggregates)], activity)[0].totals
-        values = [*keys.values(), *(term for _, term in aggregates.values())]
-        calls_sql = any(node.op == "call" for node in walk(values))
-        if len(keys) != 1 or calls_sql or not (self.is_small or self.holds(columns_of(values))):
-            return super()._aggregate(aggregates, keys, activity, sets)
-        ((name, key),) = keys.items()
-        labels, totals = self.totals_by_key(aggregates, key, activity)
-        return {name: labels.astype(float), **totals}
-
-    @property
-    def is_small(self) -> bool:
-        return True
-
-    def _filtered(self, work: Callable[[Batch], Any]) -> Callable[[Batch], Any]:
-        if self.filter is None:
-            return work
-        passes = BatchProgram([self.filter])
-        return lambda batch: work(batch.only(np.flatnonzero(np.broadcast_to(passes(batch.columns)[0], batch.rows))))
-
-    def _each_kept(
-        self, batches: Sequence[Batch], work: Callable[[Batch], Any], collect: Callable[[Any], None]
-    ) -> None:
-        def taken() -> Iterator[Batch]:
-            for place, batch in enumerate(batches):
-                self.monitor.advance(place / len(batches))
-                yield batch
-
-        in_order(taken(), self._filtered(work), collect, min(self.threads, max(len(batches), 1)))
-
-
-@dataclass(frozen=True)
-class FetchedRows(NumpyRows):
-    """A pilot or a subsample. It has no SQL."""
-
-    batches: Sequence[Batch] = ()
-
-    def each_batch(
-        self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None], activity: str
-    ) -> None:
-        self._each_kept(self.batches, work, collect)
-
-    def matrix(self, design: Design) -> Array:
-        """The design, with every dummy column."""
-        return np.concatenate([design.matrix(batch.columns, batch.rows) for batch in self.batches])
-
-
-def fetched_rows(like: Rows, columns: Mapping[str, Array], factors: Collection[str]) -> FetchedRows:
-    typed = {name: values.astype(np.int32 if name in factors else float) for name, values in columns.items()}
-    return replace(rows_in_memory(like.engine, sliced(typed), threads=1), monitor=like.monitor)
-
-
-def rows_in_memory(engine: Engine, batches: Sequence[Batch], threads: int) -> FetchedRows:
-    """Return these batches as rows. Passes over them are not counted."""
-    size = sum(batch.rows for batch in batches)
-    return FetchedRows(engine, Monitor(), "", (), {}, {}, size, threads=threads, batches=batches)
 
 
 @dataclass

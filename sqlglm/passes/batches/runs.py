@@ -7,8 +7,8 @@ import numpy as np
 from sqlglm.algebra import Array, Expr
 from sqlglm.passes.batches.fetching import Batch
 from sqlglm.passes.batches.keyed import KeyedTotals
+from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.batches.program import BatchProgram
-from sqlglm.passes.batches.rows import NumpyRows
 
 _FEW_RUNS = 0.3  # for each row. Adding up a run takes as long as looking up about three keys.
 

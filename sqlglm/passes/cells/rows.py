@@ -14,7 +14,8 @@ from sqlglm.engines.base import Resources
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.design import Design, Level
 from sqlglm.passes.batches.fetching import Batch
-from sqlglm.passes.batches.rows import KeptRows, NumpyRows, with_batches
+from sqlglm.passes.batches.numpy_rows import NumpyRows
+from sqlglm.passes.batches.rows import KeptRows, with_batches
 from sqlglm.passes.cells.grouping import Grouping, number_field
 from sqlglm.passes.cells.survey import FEW_CELLS
 from sqlglm.passes.codes import Input

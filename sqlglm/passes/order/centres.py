@@ -7,7 +7,7 @@ import numpy as np
 from sqlglot import exp
 
 from sqlglm.algebra import ONE, Array, Expr, column
-from sqlglm.passes.batches.rows import NumpyRows
+from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import node, select
 

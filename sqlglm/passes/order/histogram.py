@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, column, columns_of, floor, integer, interval, lookup, to_integer
-from sqlglm.passes.batches.rows import NumpyRows
+from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.order.centres import first_quantiles
 from sqlglm.passes.request import Aggregates, roll_up
 from sqlglm.passes.rows import RUNNING, Rows

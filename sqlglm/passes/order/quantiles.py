@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, column, integer
-from sqlglm.passes.batches.rows import NumpyRows
+from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.order.histogram import Histogram, Slots, is_in_memory
 from sqlglm.passes.rows import Rows
 
