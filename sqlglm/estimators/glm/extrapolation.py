@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from sqlglm.algebra import Array, total
+from sqlglm.algebra import Array, Expr, total
 from sqlglm.estimators.fitter.likelihood import Likelihood
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.passes.moments import moments
@@ -19,6 +20,8 @@ _SECOND_ORDER_SHARE = 1 / 4  # of a step's gain. If the pilot predicts that more
 _LEAST_PILOT_ERROR = 0.003  # a pilot whose variances are closer than this to the truth has only been lucky
 _EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which is within the promise of 1e-4
 _SAMPLING_ERROR = 6e-5  # half of three such standard deviations is within the promise too
+_INFLATED = 3  # times the variance of a column that is unlike the others. A dummy of an even factor has about 2.
+_MOST_DIRECTIONS = 24  # Each takes a linear predictor on the pilot, so beyond these a further pass is as quick.
 _TINY = 1e-30  # keeps a product of six factors from underflow, which PostgreSQL raises
 
 
@@ -53,31 +56,62 @@ def _one_step_on(full: Point, before: Point, after: Point) -> Point:
 
 def is_steady(pilot: FamilyLikelihood, before: Point, point: Point) -> bool:
     """Whether another pilot would foresee the same change in the curvature, within the accuracy promise."""
-    return _sampling_error(pilot, before, point.step) * max(point.distance, 1) <= _SAMPLING_ERROR
+    directions = _weak_directions(point.system, pilot.infinite)
+    if len(directions) > _MOST_DIRECTIONS:
+        return False
+    return _sampling_error(pilot, before, point.step, directions) * max(point.distance, 1) <= _SAMPLING_ERROR
 
 
-def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array) -> float:
-    """Return the standard deviation of the pilot's estimate of how the step changes a numeric column's curvature.
+def _weak_directions(system: System, left_out: Sequence[int]) -> list[Array]:
+    """Return the combinations of columns that inflate some variance, each scaled to a curvature of one.
 
-    It is a share of that curvature, for the worst column. It is large if few rows tell of that column, as where most
-    have a zero. The pilot may then match the curvature by luck, and still be wrong about the change.
+    Two factors that nearly coincide give one, and so does a rare reference level. The search stops after too many.
     """
-    design, etas = pilot.design, pilot.etas(before.coefficients)
+    covariance, curvatures, found = system.inverse(), np.abs(system.matrix.diagonal()), list[Array]()
+    curvatures[list(left_out)] = 0
+    variances = covariance.diagonal()
+    while len(found) <= _MOST_DIRECTIONS and (inflations := variances * curvatures).max() > _INFLATED:
+        worst = inflations.argmax()
+        found.append((covariance[worst] - sum(each * each[worst] for each in found)) / math.sqrt(variances[worst]))
+        variances = variances - found[-1] ** 2
+    return found
+
+
+def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array, directions: Sequence[Array]) -> float:
+    """Return the standard deviation of the pilot's estimate of how the step changes the curvature.
+
+    It is a share of that curvature, along the worst of the numeric columns and these directions. It is large if few
+    rows tell of one, as where most have a zero. The pilot may then match the curvature by luck, and miss the change.
+    """
+    design, etas, parts = pilot.design, pilot.etas(before.coefficients), range(pilot.design.parts)
     blocks = [each for each in design.blocks if each.numerics and pilot.extents[each.value]]
-    if not blocks:
+    if not (blocks or directions):
         return 0.0
-    shift = pilot.family.steepness * total(abs(design.linear(step, part, merged=True)) for part in range(design.parts))
+    shift = pilot.family.steepness * total(abs(design.linear(step, part, merged=True)) for part in parts)
     curvature, scale = pilot.step_weights(pilot.terms(etas)[0]), np.trace(before.system.matrix) or 1.0
-    changes = [abs(pilot.weight * curvature[part][part] * shift * (1 / scale)) + _TINY for part in range(design.parts)]
-    fourth_powers = tuple(
-        replace(each, numerics=(), value=((abs(each.value) * (1 / pilot.extents[each.value]) + _TINY) ** 2) ** 2)
-        for each in blocks
+    changes = [(abs(pilot.weight * curvature[part][part] * shift * (1 / scale)) + _TINY) ** 2 for part in parts]
+    reaches = np.array([np.abs(each) @ pilot.column_extents for each in directions])
+    terms = (
+        total(changes[part] * _fourth_power(design.linear(each, part), reach) for part in parts)
+        for each, reach in zip(directions, reaches, strict=True)
     )
-    request = Request(vectors=[[each**2 for each in changes]])
-    squares = moments(pilot.rows, replace(design, blocks=fourth_powers), request, "judging the pilot").vectors[0][0]
+    totals = {f"along{place}": ("SUM", term) for place, term in enumerate(terms)}
+    powers = tuple(
+        replace(each, numerics=(), value=_fourth_power(each.value, pilot.extents[each.value])) for each in blocks
+    )
+    request = Request(totals, vectors=[changes] if blocks else [])
+    sums = moments(pilot.rows, replace(design, blocks=powers), request, "judging the pilot")
     with np.errstate(all="ignore"):
-        errors = scale * np.sqrt(squares) * pilot.column_extents**2 / np.abs(before.system.matrix.diagonal())
-    return float(np.delete(errors, pilot.infinite).max(initial=0))
+        errors = [np.sqrt(sums.totals[name][0]) * reach**2 for name, reach in zip(totals, reaches, strict=True)]
+        for (squares,) in sums.vectors:
+            of_columns = np.sqrt(squares) * pilot.column_extents**2 / np.abs(before.system.matrix.diagonal())
+            errors.extend(np.delete(of_columns, pilot.infinite))
+    return float(scale * np.max(errors, initial=0))
+
+
+def _fourth_power(value: Expr, extent: float) -> Expr:
+    """Return the fourth power of the value's share of its extent, which can neither overflow nor underflow."""
+    return ((abs(value) * (1 / extent) + _TINY) ** 2) ** 2
 
 
 def least_error(pilot: Likelihood) -> float:
