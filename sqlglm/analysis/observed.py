@@ -47,7 +47,15 @@ class Groups:
         if self.name is None:
             return table
         name = f"{self.name}_value" if self.name in (*table.column_names, *to_come) else self.name
-        return table.add_column(0, name, [[self.labels[place] for place in places]])
+        return table.add_column(0, name, [_label_array([self.labels[place] for place in places])])
+
+
+def _label_array(labels: Sequence[Any]) -> pa.Array:
+    """Return the labels as a column, in text if they are integers of over 64 bits."""
+    try:
+        return pa.array(labels)
+    except OverflowError:
+        return pa.array([None if each is None else str(each) for each in labels])
 
 
 @dataclass(frozen=True)

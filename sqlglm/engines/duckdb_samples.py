@@ -10,7 +10,7 @@ import numpy as np
 
 from sqlglm.engines.base import Table
 from sqlglm.engines.duckdb_sources import files_as_table
-from sqlglm.files.formats import PARQUET
+from sqlglm.files.formats import PARQUET, folder_values
 
 FEW_PIECES = 8  # of a sample from Parquet. Each costs about as much as reading a whole row group.
 _MANY_PIECES = 64
@@ -60,6 +60,7 @@ def parquet_pieces(table: Table, lengths: Mapping[str, int], share: float, piece
         place = middle - (ends[file] - counts[file]) - length / 2
         starts[file].append(int(np.clip(place, 0, max(counts[file] - length, 0))))
     parts = [f"(SELECT * FROM {table.sql} LIMIT 0)"]  # which has every column, in the type that all the files share
+    has_partitions = len({frozenset(folder_values(path)) for path in paths}) == 1  # as DuckDB judges the whole table
     for file, own in starts.items():
         stop = file + 1
         if counts[file] < wanted:  # the files after it make up the piece
@@ -67,7 +68,7 @@ def parquet_pieces(table: Table, lengths: Mapping[str, int], share: float, piece
         covered = counts[file + 1 : stop].sum() + min(length, counts[file]) + np.diff(own).clip(max=length).sum()
         ranges = " OR ".join(f"file_row_number BETWEEN {start} AND {start + length - 1}" for start in own)
         thinned = _scattered("(file_row_number + CAST(file_index AS BIGINT))", wanted * len(own) / covered)
-        source = files_as_table(PARQUET, paths[file:stop])
+        source = files_as_table(PARQUET, paths[file:stop], has_partitions)
         parts.append(f"SELECT * FROM {source} WHERE ({ranges}) AND {thinned}")
     return f"({' UNION ALL BY NAME '.join(parts)}) AS sqlglm_sample"
 

@@ -161,10 +161,16 @@ def _read(con: duckdb.DuckDBPyConnection, kind: str | None, paths: Sequence[str]
     return Source(relation, label, sql, None if hidden else _PARQUET_ROW_ID, read_once=is_slow, files=tuple(paths))
 
 
-def files_as_table(kind: str | None, paths: Sequence[str]) -> str:
-    """Return the call, for a FROM clause, that reads these files of one format as one table."""
+def files_as_table(kind: str | None, paths: Sequence[str], has_partitions: bool = True) -> str:
+    """Return the call, for a FROM clause, that reads these files of one format as one table.
+
+    Without `has_partitions`, folders such as region=west give no columns.
+    """
     function = {formats.PARQUET: "read_parquet", formats.JSON: "read_json"}.get(kind or "", "read_csv")
-    return f"{function}({file_list(paths)}, union_by_name = true{', sample_size = -1' if kind == formats.JSON else ''})"
+    options = ["union_by_name = true", *(["sample_size = -1"] if kind == formats.JSON else [])]
+    if not has_partitions:
+        options.append("hive_partitioning = false")
+    return f"{function}({file_list(paths)}, {', '.join(options)})"
 
 
 def file_list(paths: Sequence[str]) -> str:

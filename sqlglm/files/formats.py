@@ -48,6 +48,12 @@ _REFUSED = {
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"\x28\xb5\x2f\xfd": "zstd", rb"BZh\d1AY&SY": "bz2"}
 _CONTROLS = bytes([*range(1, 8), *range(14, 26)])  # which text lacks. In UTF-16 they are halves of letters.
 _START, _MOST_CONTROLS = 4_096, 0.02  # bytes that are looked at, and the share of them in text
+_PARTITION = re.compile(r"(?:^|(?<=[/\\]))([^/\\=]+)=([^/\\=]*)(?=[/\\])")
+
+
+def folder_values(path: str) -> dict[str, str]:
+    """Return the name and the value in each of the path's folders that is named like region=west."""
+    return dict(_PARTITION.findall(path))
 
 
 def split_part(path: str) -> tuple[str, str | None]:

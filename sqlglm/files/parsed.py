@@ -6,7 +6,6 @@ import atexit
 import functools
 import glob
 import os
-import re
 import shutil
 import tempfile
 from collections import Counter
@@ -31,7 +30,6 @@ from sqlglm.files.types import judge, settled
 LARGE = 1 << 20  # bytes, from which it pays to try DuckDB's reader first
 _MEGABYTES_A_CORE = 400  # for our own connection, which spills to disk beyond that
 _MOST_NOTES = 10
-_PARTITION = re.compile(r"(?:^|(?<=[/\\]))([^/\\=]+)=([^/\\=]*)(?=[/\\])")
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ class Files:
 
     def partitions(self, columns: Collection[str]) -> dict[str, list[str]]:
         """The further columns that folders such as region=west give, as in DuckDB; each with its cell in every file."""
-        own = [dict(_PARTITION.findall(path)) for path in self.paths]
+        own = [formats.folder_values(path) for path in self.paths]
         keys = [
             key for key in own[0] if all(key in each for each in own) and key.lower() not in map(str.lower, columns)
         ]
@@ -156,7 +154,7 @@ def files_at(paths: Sequence[str], sheet: str | None, options: ReadOptions, thre
 @functools.cache
 def _unzipped(path: str, member: str | None, _stamp: tuple[int, ...]) -> str:
     """The table lies in folders that name the same partitions as the archive's."""
-    folder = os.path.join(_folder(), *map("=".join, _PARTITION.findall(path)))
+    folder = os.path.join(_folder(), *map("=".join, formats.folder_values(path).items()))
     with _reading(path):
         os.makedirs(folder, exist_ok=True)
         return formats.unzip(path, member, folder)

@@ -26,7 +26,7 @@ from sqlglm.passes.summation import COUNT, Summation, Wanted, defined, summation
 
 _MOST_GROUPS = 100_000  # that the sample may promise. More would outgrow the cache, and two scans would be quicker.
 _ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
-_BLOCKS = 4  # of RASMR's that a first pass fills in each combination of levels, as a rule
+_BLOCKS = 4  # groups in each combination of levels, by the signs of the linear predictor and the residual
 _FEW_RESPONSES = 256  # values, which cover most counts
 _MOST_NUMBERS = 62  # each has a bit of the key that tells which are missing
 _BLOCK, _MISSING = "sqlglm_block", "sqlglm_missing"

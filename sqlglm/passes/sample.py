@@ -24,7 +24,7 @@ from sqlglm.translation.trees import select
 _ROWS_A_COLUMN = 8_000
 _ONE_IN, _MOST_ROWS = 50, 1_000_000  # A larger table needs a nearer start, and a pilot of more rows saves no pass.
 _FEWEST_ROWS = 1_000  # under which a sample tells too little, as it may be under a tight memory limit
-_OVERSHOOT = 1.25  # A database picks its blocks by chance, so it is asked for fewer rows than may leave.
+_OVERSHOOT = 1.25  # times the rows asked for that a sample may come to, since a database picks its blocks by chance
 # For each value of a sample: twice what text takes in Arrow, with its hash and once coded. The batches need room too.
 _FETCHED_BYTES = 96
 

@@ -67,7 +67,10 @@ class RowLevel:
     column: str | None = None  # that holds it, where the rows must stream. Many levels are then hashed, not joined to.
 
     def position(self, levels: Sequence[Level], dialect: Dialect, joins: bool = False) -> str:
-        """Return SQL for its position among the levels; NULL for any other value. Only DuckDB takes `joins`."""
+        """Return SQL for its position among the levels; NULL for any other value.
+
+        With `joins`, which is for DuckDB alone, the SQL joins to a list of the levels and may change the rows' order.
+        """
         if self.column or joins:
             pairs, is_text = written_pairs(levels, range(len(levels))), isinstance(levels[0], str)
             found = self.hashed(pairs, len(levels), is_text) if self.column else self.joined(pairs, dialect, is_text)

@@ -17,12 +17,12 @@ from sqlglm.engines.quoting import identifier
 from sqlglm.engines.sites import Site, SitesEngine
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files.readings import WITH_OFFSETS
-from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Scale, Specification
 from sqlglm.scoring import level_effects, streaming
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
 from sqlglm.scoring.level_effects import RowLevel, effect_sql, has_many_effects, joinable, needs_join
+from sqlglm.scoring.streaming import can_pair
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.expressions import in_dialect
 from sqlglm.translation.fields import as_level, as_number, raw_sql
@@ -114,7 +114,7 @@ class Scorer:
         names = [name for name in self.specification.looked_up if has_many_effects(self.specification, name)]
         for name, levels in self.levels.items():
             needs_case = isinstance(levels[0], float) or (isinstance(levels[0], str) and self._is_collated)
-            if _can_list_many(levels, level_effects.WRITTEN_OUT if needs_case else streaming.LONG_LIST):
+            if len(levels) > (level_effects.WRITTEN_OUT if needs_case else streaming.LONG_LIST) and can_pair(levels):
                 names.append(name)
         return {name: f"sqlglm_level_{name}" for name in names if self.dialect.name == "duckdb"}
 
@@ -140,8 +140,9 @@ class Scorer:
             return effect_sql(self.specification, name, level, self.dialect)
         if name not in self.levels:
             return self.dialect.finite(level.sql, self._may_fall(name))
-        joins = joins and self.dialect.name == "duckdb" and _can_list_many(self.levels[name], level_effects.WRITTEN_OUT)
-        return level.position(self.levels[name], self.dialect, joins)
+        levels = self.levels[name]
+        joins = joins and self.dialect.name == "duckdb" and len(levels) > level_effects.WRITTEN_OUT and can_pair(levels)
+        return level.position(levels, self.dialect, joins)
 
     @functools.cached_property
     def _reads(self) -> dict[str, str]:
@@ -181,11 +182,6 @@ class Scorer:
             raw_sql(variable, columns, self.zone, self._reads), replace(kind, name=""), variable.name, self.zone
         )
         return in_dialect(sql, spelling.text, self.types, self.dialect, self.spelt)
-
-
-def _can_list_many(levels: Sequence[Level], most: int) -> bool:
-    """Whether there are over so many levels, and `written_pairs` can hold them. It has whole numbers as DOUBLE."""
-    return len(levels) > most and not any(isinstance(level, int) and abs(level) >= 2**53 for level in levels)
 
 
 def _uncollated(fitted: FittedColumn) -> FittedColumn:

@@ -60,6 +60,11 @@ def hashed_lookup(pairs: str, count: int, level: str, kind: str) -> str:
     return f"struct_extract(list_filter({own}, lambda sqlglm_entry: sqlglm_entry['level'] = {level})[1], 'effect')"
 
 
+def can_pair(levels: Sequence[Level]) -> bool:
+    """Whether `written_pairs` holds these levels exactly. It has whole numbers as DOUBLE."""
+    return not any(isinstance(level, int) and abs(level) >= 2**53 for level in levels)
+
+
 def written_pairs(levels: Sequence[Level], values: Sequence[float]) -> str:
     """Return a query of sqlglm_level and sqlglm_effect that holds its rows in two strings, which parse quickly."""
     if isinstance(levels[0], str):

@@ -449,3 +449,11 @@ def test_from_sql_and_the_command_line(tmp_path, run):
             old.effects(save=True)
         assert con.sql("FROM sqlglm_drop('m')").fetchall() == [("m",)]
         assert con.sql(counts).fetchall() == [(0, 0, 0, 0, 0)]
+
+
+def test_groups_that_are_integers_of_over_64_bits_are_labelled_in_text(con):
+    rows = f"SELECT i % 3 * {10**25} AS g, sin(i) AS x, cos(i * i) AS y FROM range(300) r(i)"
+    model = sqlglm.fit(con, rows, "y ~ x")
+    expected = model.evaluate(by="CAST(g AS VARCHAR)")
+    assert model.evaluate(by="g").columns == expected.columns
+    assert model.effects(by="g")["g"].to_pylist() == ["0", str(10**25), str(2 * 10**25)]

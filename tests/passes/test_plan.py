@@ -194,6 +194,27 @@ def test_a_column_that_is_zero_on_nearly_every_row_keeps_the_promise(con, seed):
     assert_agrees(sqlglm.fit(con, "t", "y ~ x", family="poisson"), glm(frame, "y ~ x", "poisson"))
 
 
+@pytest.mark.parametrize("kind", [bool, float])
+def test_two_columns_that_differ_on_few_rows_keep_the_promise(con, kind):
+    rng, size = np.random.default_rng(36), 400_000
+    a = rng.random(size) < 0.5
+    pair = {"a": a.astype(kind), "b": (a ^ (rng.random(size) < 0.001)).astype(kind)}
+    frame = store(con, pd.DataFrame({**pair, "x": rng.normal(size=size), "y": rng.poisson(1.0, size)}))
+    expected = glm(frame.astype(float), "y ~ a + b + x", "poisson")
+    found = sqlglm.fit(con, "t", "y ~ a + b + x", family="poisson").tidy()
+    np.testing.assert_allclose(found["std_error"], expected.bse, rtol=1e-4)
+
+
+def test_a_folder_that_looks_like_a_partition_hides_no_column_from_the_sample(con, tmp_path):
+    frame = mixed_frame(ROWS).assign(month=pd.to_datetime(np.repeat(["2024-01-01", "2024-02-01"], ROWS // 2)).date)
+    (tmp_path / "month=2024-01").mkdir()
+    frame[: ROWS // 2].to_parquet(tmp_path / "month=2024-01" / "part.parquet")
+    frame[ROWS // 2 :].to_parquet(tmp_path / "latest.parquet")
+    model = sqlglm.fit(con, tmp_path, "y ~ x + C(month)", where="month >= DATE '2024-01-01'")
+    assert_same(model, sqlglm.fit(con, frame, "y ~ x + C(month)"))
+    assert model.glance()["passes"] <= 3
+
+
 @pytest.mark.parametrize("pushdown", [False, True])
 def test_a_level_too_large_for_arrow_is_refused_with_a_remedy(con, pushdown):
     level = f"CASE WHEN i % 3 = 0 THEN '{2**127 + 5}'::UHUGEINT ELSE (i % 3)::UHUGEINT END"
@@ -210,6 +231,7 @@ def test_a_wide_design_in_sql_sums_its_products_once(con, monkeypatch):
     model = sqlglm.fit(con, "t", "y ~ .", pushdown=True)
     assert Depth.CURVATURE not in depths and model.glance()["passes"] <= 4
     assert_same(model, sqlglm.fit(con, "t", "y ~ ."))
+    assert sqlglm.fit(con, "t", "y ~ .", pushdown=True, iterations=3).glance()["converged"]
 
 
 def test_a_first_pass_with_too_many_groups_for_sql_is_not_rehearsed(con, monkeypatch):

@@ -64,7 +64,7 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
             return None
         start = rough.coefficients
         depth = Depth.CURVATURE
-        if _has_dear_sums(data, likelihood.design):
+        if _has_dear_sums(data, likelihood.design) and options.iterations is None:  # a score pass is an iteration
             depth = passes.cheaper_depth(likelihood, start, depth)
         if depth is Depth.CURVATURE and _score_is_enough(setup.pilot, rough.point, noise, size):
             depth = Depth.SCORE
