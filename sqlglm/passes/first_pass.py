@@ -26,7 +26,7 @@ from sqlglm.passes.summation import COUNT, Summation, Wanted, defined, summation
 
 _MOST_GROUPS = 100_000  # that the sample may promise. More would outgrow the cache, and two scans would be quicker.
 _ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
-_BLOCKS = 4  # groups in each combination of levels, by the signs of the linear predictor and the residual
+_LEAST_ROOM = 4  # groups in each combination of levels, by the signs of the linear predictor and the residual
 _FEW_RESPONSES = 256  # values, which cover most counts
 _MOST_NUMBERS = 62  # each has a bit of the key that tells which are missing
 _BLOCK, _MISSING = "sqlglm_block", "sqlglm_missing"
@@ -88,7 +88,7 @@ def _room(sample: Sample) -> float:
 def may_group_first_pass(sample: Sample) -> bool:
     """Whether `first_pass_in_sql` would give a small table, and could spill one that the sample has misjudged."""
     resources = sample.rows.engine.resources
-    return _room(sample) >= _BLOCKS and (resources is None or resources.spills)
+    return _room(sample) >= _LEAST_ROOM and (resources is None or resources.spills)
 
 
 def first_pass_in_sql(

@@ -72,18 +72,16 @@ class RowLevel:
         With `joins`, which is for DuckDB alone, the SQL joins to a list of the levels and may change the rows' order.
         """
         if self.column or joins:
-            pairs, is_text = written_pairs(levels, range(len(levels))), isinstance(levels[0], str)
-            found = self.hashed(pairs, len(levels), is_text) if self.column else self.joined(pairs, dialect, is_text)
-            return f"CAST({found} AS BIGINT)"
+            pairs = written_pairs(levels, range(len(levels)))
+            return f"CAST({self.paired_value(pairs, len(levels), dialect, isinstance(levels[0], str))} AS BIGINT)"
         find = Dialect.position if self.is_collated else type(dialect).position  # only a CASE obeys a collation
         return dialect.render(find(dialect, self.sql, levels))
 
-    def hashed(self, pairs: str, count: int, is_text: bool = True) -> str:
-        kind = "number" if not is_text else "collated" if self.is_collated else "text"
-        return hashed_lookup(pairs, count, str(self.column), kind)
-
-    def joined(self, pairs: str, dialect: Dialect, is_text: bool = True) -> str:
-        """Return a subquery for the value beside it in a query of sqlglm_level and sqlglm_effect, or NULL."""
+    def paired_value(self, pairs: str, count: int, dialect: Dialect, is_text: bool = True) -> str:
+        """Return SQL for the value beside it in `count` rows of sqlglm_level and sqlglm_effect, or NULL."""
+        if self.column:
+            kind = "number" if not is_text else "collated" if self.is_collated else "text"
+            return hashed_lookup(pairs, count, self.column, kind)
         sides = ["sqlglm_level", self.sql]
         if is_text:
             sides = [dialect.comparable(each, "text", False) for each in (dialect.reading(sides[0], "text"), self.sql)]
@@ -143,4 +141,4 @@ def _looked_up(
     renamed = f"SELECT level AS sqlglm_level, {value} AS sqlglm_effect FROM {source}"
     if specification.saved_in == "" and len(own) <= _HELD_IN_MACRO:  # a macro cannot know its own file's attached name
         renamed = written_pairs(own["level"].to_pylist(), own[value].to_pylist())
-    return level.hashed(renamed, len(own)) if level.column else level.joined(renamed, dialect)
+    return level.paired_value(renamed, len(own), dialect)
