@@ -21,7 +21,7 @@ test-clients: $(VENV)/has-test-clients
 
 # The compiled sweep's tests under AddressSanitizer and UndefinedBehaviorSanitizer, in a copy of the package.
 sanitize: $(VENV)/has-$(EXTRA)
-	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r sqlglm tests benchmarks examples pyproject.toml build/sanitized
+	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r sqlglm sql tests benchmarks examples pyproject.toml build/sanitized
 	$(CC) -std=c11 -O2 -g -Wall -Wextra -Wpedantic -Werror -fsanitize=address,undefined -fno-sanitize-recover=all -fPIC -shared \
 		-isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
 		$(LOOPS).c -o build/sanitized/$(LOOPS).abi3.so

@@ -1,8 +1,11 @@
-"""Builds the compiled sweep. Where that fails, as it does with no compiler, the package uses its numpy version."""
+"""Puts `sql/` inside the installed package, and builds the compiled sweep.
+
+Where that build fails, as it does with no compiler, the package uses the sweep's numpy version.
+"""
 
 import sys
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 
 sweep = Extension(
     "sqlglm.passes.sweep.compiled_loops",
@@ -11,4 +14,9 @@ sweep = Extension(
     optional=True,
     py_limited_api=True,
 )
-setup(ext_modules=[sweep], options={"bdist_wheel": {"py_limited_api": "cp311"}})
+setup(
+    packages=[*find_packages(include=["sqlglm*"]), "sqlglm.sql"],
+    package_dir={"sqlglm.sql": "sql"},
+    ext_modules=[sweep],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

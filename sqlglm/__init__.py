@@ -8,9 +8,9 @@ from sqlglm.errors import SqlglmError, SqlglmWarning
 if TYPE_CHECKING:
     from sqlglm.api import compare, cpm, cross_validate, describe, drop, fit, load, select_link, select_terms, subsample
     from sqlglm.engines.sites import Sites
+    from sqlglm.interfaces.table_functions.registration import connect, register
     from sqlglm.model import Model
     from sqlglm.model_groups import Models
-    from sqlglm.sql_functions import connect, register
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,8 +36,8 @@ _HOMES = {
     "Model": "model",
     "Models": "model_groups",
     "Sites": "engines.sites",
-    "connect": "sql_functions",
-    "register": "sql_functions",
+    "connect": "interfaces.table_functions.registration",
+    "register": "interfaces.table_functions.registration",
 }
 
 

@@ -1,3 +1,3 @@
-from sqlglm.cli.commands import main
+from sqlglm.interfaces.cli.commands import main
 
 main()

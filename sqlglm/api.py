@@ -21,11 +21,11 @@ from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.families.registry import HURDLES, INFLATED
 from sqlglm.files.options import ReadOptions
+from sqlglm.interfaces.notebook import show_tables
 from sqlglm.model import Model, fitted_model
 from sqlglm.model_groups import Models, one_or_many
-from sqlglm.notebook import show_tables
-from sqlglm.option_checks import text
 from sqlglm.options import DECLARED, Options, accepted, gather
+from sqlglm.options.checks import text
 from sqlglm.passes.profiler import need_single_rows
 from sqlglm.record import GROUPS, RANDOM_EFFECTS, Record
 from sqlglm.storage import saving as storage

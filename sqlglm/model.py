@@ -12,7 +12,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from sqlglm import notebook, option_checks
 from sqlglm.algebra import Array
 from sqlglm.analysis.effects.margins import CONTRASTS, Question, average_predictions, contrasts, marginal_effects
 from sqlglm.analysis.effects.relativities import rating_table
@@ -34,7 +33,8 @@ from sqlglm.analysis.tables import by_group_name, intercepts, widened, with_grou
 from sqlglm.engines.connections import destination
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
-from sqlglm.options import READING, gather
+from sqlglm.interfaces import notebook
+from sqlglm.options import READING, checks, gather
 from sqlglm.plots import figures
 from sqlglm.plots.report.page import check_page_name, report_page
 from sqlglm.record import RANDOM_EFFECTS, Record, with_effects
@@ -45,7 +45,7 @@ from sqlglm.storage import saving as storage
 from sqlglm.storage.json_form import from_json, to_json
 
 _MOST_BINS = 200
-_LEVEL = option_checks.real(0, 1)
+_LEVEL = checks.real(0, 1)
 
 
 def _reads_files(method: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -177,8 +177,8 @@ class Model(MaketablesPlugin):
         >>> round(model.tidy(exponentiate=True)["estimate"][1].as_py(), 2)
         1.49
         """
-        level, exponentiate = _LEVEL("conf_level", conf_level), option_checks.flag("exponentiate", exponentiate)
-        is_profile = option_checks.choice(("wald", "profile"))("intervals", intervals) == "profile"
+        level, exponentiate = _LEVEL("conf_level", conf_level), checks.flag("exponentiate", exponentiate)
+        is_profile = checks.choice(("wald", "profile"))("intervals", intervals) == "profile"
         return tidy_table(
             self._record, level, exponentiate, profile_intervals(self._fitted, level, source) if is_profile else None
         )
@@ -251,7 +251,7 @@ class Model(MaketablesPlugin):
         >>> model.predict(con.sql("SELECT 6 AS x")).select("round(prediction, 2)").fetchall()
         [(0.73,)]
         """
-        level = _LEVEL("conf_level", conf_level) if option_checks.flag("interval", interval) else None
+        level = _LEVEL("conf_level", conf_level) if checks.flag("interval", interval) else None
         columns, retyped = outputs.requested(self._record, type, level, quantile, threshold)
         first, fitted = next(iter(columns)), self._reading(reading)
         names = {
@@ -309,7 +309,7 @@ class Model(MaketablesPlugin):
         >>> con.sql(f"SELECT round({model.to_sql()}, 2) FROM (SELECT 6 AS x)").fetchall()
         [(0.73,)]
         """
-        return outputs.prediction_sql(self._record, option_checks.text("dialect", dialect))
+        return outputs.prediction_sql(self._record, checks.text("dialect", dialect))
 
     @checks_keywords
     def dispersion_test(self, source: Any = None) -> pa.Table:
@@ -353,7 +353,7 @@ class Model(MaketablesPlugin):
         >>> model.anova()["df"].to_pylist()
         [1, 4]
         """
-        kind = anova.default_type(self._record) if type is None else option_checks.choice(anova.TYPES)("type", type)
+        kind = anova.default_type(self._record) if type is None else checks.choice(anova.TYPES)("type", type)
         keep = self._keeper(save, "anova")
         return keep(anova.anova_table(self._fitted, kind, source), {"type": anova.type_name(kind)})
 
@@ -392,7 +392,7 @@ class Model(MaketablesPlugin):
         >>> round(model.test("x = 0.5")["estimate"][0].as_py(), 2)
         -0.1
         """
-        given = [text for each in hypotheses for text in option_checks.texts("Each hypothesis", each)]
+        given = [text for each in hypotheses for text in checks.texts("Each hypothesis", each)]
         return wald_test(self._record, given)
 
     def update(self, formula: str | None = None, *, source: Any = None, **options: Any) -> Model:
@@ -483,7 +483,7 @@ class Model(MaketablesPlugin):
         >>> model.update(". ~ x").lift(bins=7)["n_obs"].to_pylist()
         [110, 110, 110, 110, 110, 110, 110]
         """
-        keep, bins = self._keeper(save, "lift"), option_checks.whole(1, _MOST_BINS)("bins", bins)
+        keep, bins = self._keeper(save, "lift"), checks.whole(1, _MOST_BINS)("bins", bins)
         with self._reading(reading).observed(source, _optional("where", where), checks_later=True) as seen:
             table = lift_table(self._record, seen, bins)
         return keep(table, {"source": _label(seen, where)})
@@ -572,7 +572,7 @@ class Model(MaketablesPlugin):
         >>> [round(mean, 2) for mean in model.means("x", at=[0, 6])["estimate"].to_pylist()]
         [0.2, 0.73]
         """
-        names = option_checks.texts("variable", variable)
+        names = checks.texts("variable", variable)
         return average_predictions(self._question(conf_level, source, by, where), names, at, type)
 
     @checks_keywords
@@ -617,9 +617,9 @@ class Model(MaketablesPlugin):
         >>> round(model.contrast("x", at=[0, 6])["estimate"][0].as_py(), 2)
         0.53
         """
-        kind, name = option_checks.choice(CONTRASTS)("type", type), option_checks.text("variable", variable)
+        kind, name = checks.choice(CONTRASTS)("type", type), checks.text("variable", variable)
         question = self._question(conf_level, source, by, where)
-        return contrasts(question, name, at, kind, option_checks.flag("pairs", pairs))
+        return contrasts(question, name, at, kind, checks.flag("pairs", pairs))
 
     @checks_keywords
     def relativities(self, *, conf_level: float = 0.95, source: Any = None) -> pa.Table:
@@ -667,7 +667,7 @@ class Model(MaketablesPlugin):
         >>> model.confusion()["observed"].to_pylist()
         [0, 0, 1, 1]
         """
-        threshold = None if threshold is None else option_checks.share("threshold", threshold)
+        threshold = None if threshold is None else checks.share("threshold", threshold)
         with self._reading(reading).observed(source, _optional("where", where), checks_later=True) as seen:
             return confusion_table(self._record, seen, threshold)
 
@@ -694,7 +694,7 @@ class Model(MaketablesPlugin):
 
     def _keeper(self, save: bool, kind: str) -> Callable[[pa.Table, Mapping[str, str | None]], pa.Table]:
         """A function that returns a result, and saves it first if asked to. A save that would fail is refused now."""
-        name = storage.check_is_saved(self._con, self._record, self._name) if option_checks.flag("save", save) else None
+        name = storage.check_is_saved(self._con, self._record, self._name) if checks.flag("save", save) else None
 
         def keep(table: pa.Table, keys: Mapping[str, str | None]) -> pa.Table:
             if name is not None:
@@ -778,7 +778,7 @@ class Model(MaketablesPlugin):
         >>> con.sql("SELECT term FROM sqlglm_coefficients WHERE model = 'first' ORDER BY position").fetchall()
         [('(Intercept)',), ('x',)]
         """
-        name = option_checks.text("name", name)
+        name = checks.text("name", name)
         if to is not None:
             analyses = storage.analyses_of(self._con, self._record, self._name)
             with destination(to) as other:
@@ -824,7 +824,7 @@ def held_table(model: Any, name: str) -> pa.Table:
 
 
 def _optional(name: str, text: Any) -> str | None:
-    return None if text is None else option_checks.text(name, text)
+    return None if text is None else checks.text(name, text)
 
 
 def _label(seen: Observation, where: str | None) -> str:

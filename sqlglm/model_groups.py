@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sqlglm import option_checks
 from sqlglm.algebra import Array
 from sqlglm.analysis.inference import anova
 from sqlglm.analysis.observed import ModelRows
@@ -21,6 +20,7 @@ from sqlglm.analysis.tables import with_group_as_text
 from sqlglm.errors import SqlglmError, checks_keywords, listing, unknown, warn
 from sqlglm.formula.design import Level, level_name
 from sqlglm.model import Model
+from sqlglm.options import checks
 from sqlglm.record import GROUP_FIGURES, GROUPS
 from sqlglm.scoring.groups import grouped_tidy, member
 
@@ -88,12 +88,12 @@ class Models(Mapping[Level, Model]):
         self, *, exponentiate: bool = False, conf_level: float = 0.95, intervals: str = "wald", source: Any = None
     ) -> pa.Table:
         """Return every group's terms, in the groups' order: the group, and then the columns of `Model.tidy`."""
-        if option_checks.choice(("wald", "profile"))("intervals", intervals) == "profile":
+        if checks.choice(("wald", "profile"))("intervals", intervals) == "profile":
             return self._asked(
                 "tidy", exponentiate=exponentiate, conf_level=conf_level, intervals=intervals, source=source
             )
-        level = option_checks.real(0, 1)("conf_level", conf_level)
-        return self._labelled(grouped_tidy(self._record, level, option_checks.flag("exponentiate", exponentiate)))
+        level = checks.real(0, 1)("conf_level", conf_level)
+        return self._labelled(grouped_tidy(self._record, level, checks.flag("exponentiate", exponentiate)))
 
     def anova(self, type: str | None = None, *, save: bool = False, **options: Any) -> pa.Table:
         """Return `Model.anova` for each group."""

@@ -17,7 +17,7 @@ from sqlglm.families.registry import make_family
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
-from sqlglm.kinds import Kind, Trait
+from sqlglm.kinds.traits import Kind, Trait
 from sqlglm.notes import ALIASED, NO_VARIANCE
 
 GROUPS = "groups"  # the table of a fit by group

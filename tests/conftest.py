@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import sqlglm
 from examples.local_postgres import postgres_programs, postgres_server
-from sqlglm.cli.commands import main
+from sqlglm.interfaces.cli.commands import main
 
 threadpool_limits(1)  # the workers already fill the cores
 

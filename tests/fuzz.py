@@ -19,8 +19,8 @@ from sqlglm.formula.partition import parse_partition
 from sqlglm.formula.terms import Names
 from sqlglm.passes.codes import Input
 from sqlglm.passes.order.quantiles import Column
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import Rows
-from sqlglm.progress import Monitor
 from sqlglm.translation.fields import raw_sql
 
 KINDS = {"y": "float", "x": "float", "k": "integer", "g": "text", "a b": "date", "x.1": "float", "order": "boolean"}

@@ -18,7 +18,7 @@ import matplotlib
 
 import sqlglm
 from examples.flights_data import DELAY_MODEL, load_flights
-from sqlglm.cli.commands import main
+from sqlglm.interfaces.cli.commands import main
 
 matplotlib.use("agg")
 

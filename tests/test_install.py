@@ -29,6 +29,7 @@ def test_install(tmp_path, source, sweep):
 
     copy, pip = tmp_path / "copy", (sys.executable, "-m", "pip")
     shutil.copytree(ROOT / "sqlglm", copy / "sqlglm", ignore=shutil.ignore_patterns("*.so", "*.pyd", "__pycache__"))
+    shutil.copytree(ROOT / "sql", copy / "sql")
     for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":

@@ -63,5 +63,5 @@ def test_connect_takes_settings_as_keywords(tmp_path):
 
 
 def test_the_command_lines_help_imports_nothing_heavy():
-    code = "import sys, sqlglm.cli.commands; print({'numpy', 'duckdb', 'sqlglot'} & set(sys.modules))"
+    code = "import sys, sqlglm.interfaces.cli.commands; print({'numpy', 'duckdb', 'sqlglot'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -15,8 +15,8 @@ from packaging.requirements import Requirement
 
 import sqlglm
 from sqlglm import SqlglmError
-from sqlglm.cli.guard import Guard, Refusal
 from sqlglm.files.archives import unzip
+from sqlglm.interfaces.cli.guard import Guard, Refusal
 from tests.conftest import mixed_frame, store
 
 FORMULA = "level ~ x + g"

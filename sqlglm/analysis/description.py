@@ -11,11 +11,12 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import SqlglmError
 from sqlglm.files.options import ReadOptions
-from sqlglm.follow_ups import DESCRIPTION_COLUMNS
 
 _COMMONEST, _LONGEST = 3, 30  # levels shown, and characters of each
 _SCHEMA = pa.schema(
-    {name: pa.int64() if kind == "BIGINT" else pa.string() for name, kind in DESCRIPTION_COLUMNS.items()}
+    dict.fromkeys(("name", "type"), pa.string())
+    | dict.fromkeys(("n_missing", "n_distinct"), pa.int64())
+    | dict.fromkeys(("min", "max", "commonest", "note"), pa.string())
 )
 
 

@@ -20,12 +20,12 @@ from sqlglm.formula.scanner import substituted
 from sqlglm.formula.terms import MAX_COLUMNS, Names, Variable
 from sqlglm.passes.plan import SMALL_TABLE, too_wide
 from sqlglm.passes.profiler import Profiler
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rereading import check_same_rows
 from sqlglm.passes.rows import Rows, complete_rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.sites.scan import SiteScan
 from sqlglm.passes.summation import Wanted
-from sqlglm.progress import Monitor
 from sqlglm.record import Record, Specification, Spelling
 from sqlglm.scoring.columns import TRUTHS
 from sqlglm.scoring.scorer import Scorer, check_columns

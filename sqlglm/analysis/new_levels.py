@@ -13,8 +13,8 @@ from sqlglm.engines.duckdb_sources import may_be_stream
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.formula.terms import Variable
 from sqlglm.passes.profiler import scan_source
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.scan import Scan, open_scan
-from sqlglm.progress import Monitor
 from sqlglm.record import Specification
 from sqlglm.scoring.level_effects import POSITION, joinable
 from sqlglm.scoring.scorer import Scorer, scoring_engine

@@ -17,17 +17,17 @@ from sqlglm.analysis.model_scan import CHOSEN, GROUP, Extra, model_scan, rows_of
 from sqlglm.analysis.new_levels import warn_of_new_levels
 from sqlglm.analysis.row_checks import check_rows, checked_terms, needs_scores
 from sqlglm.analysis.shared_rows import SharedRows
-from sqlglm.blas import one_thread
 from sqlglm.engines.base import NAMELESS, Engine, FileUse, Table
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.quoted_text import resolve_words
 from sqlglm.formula.terms import Names
+from sqlglm.libraries.blas import one_thread
 from sqlglm.passes.group_tables import GroupTables, group_tables
 from sqlglm.passes.profiler import count_rows, scan_source
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.values import key_values, with_distinct_values
-from sqlglm.progress import Monitor
 from sqlglm.record import Record
 from sqlglm.scoring.groups import group_value
 from sqlglm.scoring.level_effects import joinable

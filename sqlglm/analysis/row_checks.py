@@ -11,7 +11,7 @@ from sqlglm.analysis.row_terms import FREQUENCY, WEIGHT, Y, loss_of_row, weights
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.kinds import Trait
+from sqlglm.kinds.traits import Trait
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows

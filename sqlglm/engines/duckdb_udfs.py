@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array
-from sqlglm.blas import one_thread
+from sqlglm.libraries.blas import one_thread
 
 SCORE_ROOT, GRAM, NEAREST = "sqlglm_score_root", "sqlglm_gram", "sqlglm_nearest_centre"
 LENGTH = "sqlglm_squared_length"

@@ -23,7 +23,7 @@ from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import with_representatives
 from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.kinds import Ability, Kind, Trait
+from sqlglm.kinds.traits import Ability, Kind, Trait
 from sqlglm.options import CPM, Options
 from sqlglm.record import Record
 

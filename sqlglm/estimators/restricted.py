@@ -22,10 +22,10 @@ from sqlglm.estimators.glm.together import HeldCurvature, maximise_together
 from sqlglm.estimators.methods import prepare
 from sqlglm.families.counts import Count
 from sqlglm.formula.design import design_of
-from sqlglm.option_checks import GivenStart
+from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.options import Options
+from sqlglm.options.checks import GivenStart
 from sqlglm.record import Record
-from sqlglm.scipy_parts import linalg
 from sqlglm.solvers.constraints import Plane
 from sqlglm.solvers.linear import System, estimable
 from sqlglm.solvers.newton import Ending, Point, gains_under, maximise

@@ -10,7 +10,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from sqlglm.blas import one_thread
 from sqlglm.engines.base import Engine
 from sqlglm.engines.whole_paths import with_whole_folder, with_whole_path
 from sqlglm.errors import SqlglmError, warn
@@ -27,8 +26,9 @@ from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
+from sqlglm.libraries.blas import one_thread
 from sqlglm.options import READING, Options, accepted
-from sqlglm.progress import monitoring
+from sqlglm.passes.progress import monitoring
 from sqlglm.record import Origin, Record
 from sqlglm.scoring.columns import TRUTHS
 from sqlglm.translation.fields import Field

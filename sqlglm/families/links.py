@@ -10,7 +10,7 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Expr, apply, derivative, exp, log, minimum, where
 from sqlglm.families.special import LOG_ROOT_TWO_PI, decay_ratio, mills_ratio
-from sqlglm.scipy_parts import special
+from sqlglm.libraries.scipy_parts import special
 
 
 @dataclass(frozen=True)

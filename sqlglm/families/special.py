@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from sqlglm.algebra import ONE, Expr, exp, log, polynomial, total, where, with_slope
-from sqlglm.scipy_parts import special
+from sqlglm.libraries.scipy_parts import special
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _MILLS_PIVOT = 5.0

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from numpy.polynomial.polynomial import polyvander
 
 from sqlglm.algebra import ZERO, Array, Expr, floor, log, lookup, minimum, to_integer, where
-from sqlglm.scipy_parts import special
+from sqlglm.libraries.scipy_parts import special
 
 _PER_UNIT = 12  # cells for each unit of asinh(sqrt(c) (log mean - log c)), which is finest where the tail turns
 _DEGREE = 8

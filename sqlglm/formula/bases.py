@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, count_reached, lookup
-from sqlglm.scipy_parts import interpolate
+from sqlglm.libraries.scipy_parts import interpolate
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.scipy_parts import sparse, sparse_linalg
+from sqlglm.libraries.scipy_parts import sparse, sparse_linalg
 
 _MOST_DENSE = 128  # columns, up to which a dense product is as quick as a sparse one, and spares importing scipy
 

@@ -32,6 +32,7 @@ from sqlglm.passes.plan import (
     plan_in_database,
 )
 from sqlglm.passes.profile import Profile, Tally, checked_profile, tally_rows
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.request import Moments
 from sqlglm.passes.rereading import check_same_rows
 from sqlglm.passes.rows import Rows, coded_rows, complete_rows, single_rows_refusal
@@ -43,7 +44,6 @@ from sqlglm.passes.sites.scan import SiteScan, scan_sites, site_totals
 from sqlglm.passes.streamed_profile import streamed_tally
 from sqlglm.passes.summation import Summation, Wanted
 from sqlglm.passes.table_facts import TableFacts
-from sqlglm.progress import Monitor
 from sqlglm.translation.trees import select
 
 _FETCHED_VALUES = 500_000  # rows times columns, up to which numpy profiles a table faster than DuckDB plans a profile

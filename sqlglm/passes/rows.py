@@ -18,12 +18,12 @@ from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.passes.codes import Input, coded_input
 from sqlglm.passes.plan import IN_DATABASE, Plan
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.request import Aggregates
 from sqlglm.passes.rereading import id_by_values, may_vary
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.separation import Inseparable
 from sqlglm.passes.summation import Summation
-from sqlglm.progress import Monitor
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.lowering import lower_for_pass, scalar
 from sqlglm.translation.trees import Tree, named, node, select, subquery

@@ -15,9 +15,9 @@ from sqlglm.passes.batches.rows import batch_threads
 from sqlglm.passes.fetched_profile import fetched_items, tally_of
 from sqlglm.passes.plan import most_kept_bytes
 from sqlglm.passes.profile import Profile, Tally, checked_profile, tally_rows
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import LEAVING_SHARE, Rows, coded_rows
 from sqlglm.passes.scan import Scan
-from sqlglm.progress import Monitor
 from sqlglm.translation.trees import select
 
 # A pilot with so many rows for each column starts near enough for one pass with the score and one with the information.

@@ -17,7 +17,7 @@ from sqlglm.errors import SqlglmError, counted
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names, Variable
-from sqlglm.progress import Monitor
+from sqlglm.passes.progress import Monitor
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.expressions import canonical, in_dialect, text_in_order
 from sqlglm.translation.fields import Field, as_level, as_number, raw_sql

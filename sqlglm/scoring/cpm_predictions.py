@@ -24,8 +24,8 @@ from sqlglm.algebra import (
 from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS, Link
 from sqlglm.formula.design import level_name
+from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.record import Record
-from sqlglm.scipy_parts import sparse
 from sqlglm.scoring.wald import standard_error, with_interval
 from sqlglm.solvers.chain import Chain
 from sqlglm.solvers.curves import condense, fit_curves

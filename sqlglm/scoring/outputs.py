@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm import option_checks
 from sqlglm.algebra import ONE, Expr, call, if_known, label, total, where
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.formula.centring import uncentring
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
+from sqlglm.options import checks
 from sqlglm.record import Record, Scale
 from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions
@@ -88,9 +88,7 @@ def _requested(
 ) -> tuple[dict[str, Expr], list[str]]:
     scale = record.specification.scale
     kind = kind or ("quantile" if quantile is not None else "exceedance" if threshold is not None else "response")
-    kind = option_checks.choice(_TYPES if scale is None else _TYPES + _CPM_TYPES)(
-        "type of prediction for this model", kind
-    )
+    kind = checks.choice(_TYPES if scale is None else _TYPES + _CPM_TYPES)("type of prediction for this model", kind)
     for name, value, user in (("quantile", quantile, "quantile"), ("threshold", threshold, "exceedance")):
         if (value is None) == (kind == user):
             raise SqlglmError(f"{name}= goes with type={user!r}, and only with it. Give both or neither.")
@@ -114,7 +112,7 @@ def _requested(
         return Distributions(record).exceedance(_as_number(scale, threshold), critical), []
     if kind in ("response", "mean"):
         return Distributions(record).mean(critical), []
-    share = 0.5 if kind == "median" else option_checks.real(0, 1)("quantile", quantile)
+    share = 0.5 if kind == "median" else checks.real(0, 1)("quantile", quantile)
     found = Distributions(record).quantile(share, critical)
     return found, [name for name in found if name != "std_error"]
 
@@ -137,7 +135,7 @@ def _as_number(scale: Scale, threshold: Any) -> float:
         return scale.labels.index(threshold) + 1
     if scale.kind in ("date", "timestamp") and isinstance(threshold, datetime.date):
         return moment_as_number(scale.kind, threshold)
-    return option_checks.real()("threshold", threshold)
+    return checks.real()("threshold", threshold)
 
 
 def moment_as_number(kind: str, value: datetime.date) -> float:

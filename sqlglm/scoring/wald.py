@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import ZERO, Array, Expr, where
+from sqlglm.libraries.scipy_parts import special
 from sqlglm.record import Record
-from sqlglm.scipy_parts import special
 
 _UNTOUCHED = 1e-4  # of a standard error: a smaller part of it that is undefined does not matter
 

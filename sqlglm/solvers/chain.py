@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.scipy_parts import linalg
+from sqlglm.libraries.scipy_parts import linalg
 
 
 @dataclass(frozen=True)

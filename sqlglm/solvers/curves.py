@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 from numpy.polynomial.polynomial import polyvander
 
 from sqlglm.algebra import Array, Expr, lookup, maximum, minimum, polynomial, search, where
-from sqlglm.scipy_parts import sparse
+from sqlglm.libraries.scipy_parts import sparse
 
 _MAX_PIECES = 8_000
 _NARROWEST = 0.05  # a piece no wider than this is not halved again

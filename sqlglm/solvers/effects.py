@@ -14,7 +14,7 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.scipy_parts import csgraph, linalg, sparse
+from sqlglm.libraries.scipy_parts import csgraph, linalg, sparse
 from sqlglm.solvers.linear import System, pivots_in_order
 
 FEW_LEVELS = 1_500  # of the other factors together, up to which their Schur complement is factored

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.blas import one_thread
+from sqlglm.libraries.blas import one_thread
 
 _CHUNK = 128  # rows whose distances to every centre still fit in the cache
 _ROUNDS = 12

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.scipy_parts import linalg
+from sqlglm.libraries.scipy_parts import linalg
 
 DEPENDENT = 1e-11  # R's tolerance for an aliased column; also the least pivot that a sum of squares resolves
 _NOT_ESTIMABLE = 1e-4  # of the sizes that cancel in the product of a gradient with a null vector

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.scipy_parts import sparse
+from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.solvers.effects import Table
 
 NUMBERS_AT_ONCE = 4_000_000  # of a dense product with a row for each level

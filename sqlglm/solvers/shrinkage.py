@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.scipy_parts import sparse
+from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.solvers.effects import Table
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.products import NUMBERS_AT_ONCE, inner_products, product_at, rows_scaled, square

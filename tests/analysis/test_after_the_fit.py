@@ -11,7 +11,7 @@ from scipy import special, stats
 import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
-from sqlglm.follow_ups import FOLLOW_UPS
+from sqlglm.interfaces.follow_ups import FOLLOW_UPS
 from sqlglm.passes.order import ranks
 from tests.conftest import mixed_frame, store
 from tests.passes.sites.test_sites import left, split  # noqa: F401

@@ -135,7 +135,7 @@ def test_help_loads_nothing_heavy():
 
 
 def test_an_ordinary_fit_loads_neither_scipy_nor_pandas(run):
-    code = "import atexit, sys, sqlglm.cli.commands as c; atexit.register(lambda: print(*sys.modules)); c.main()"
+    code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import sqlglm.__main__"
     done = subprocess.run([sys.executable, "-c", code, *FIT], capture_output=True, text=True, check=True)
     *summary, loaded = done.stdout.splitlines()
     assert summary == run(*FIT).splitlines()
@@ -178,7 +178,7 @@ def test_the_progress_bar_is_off_before_a_command_does_any_work(run, monkeypatch
     connect = duckdb.connect
     monkeypatch.setattr(duckdb, "connect", lambda *a, **k: connect(*a, **k).execute("SET enable_progress_bar = true"))
     monkeypatch.setattr("sqlglm.api.fit", stop)
-    monkeypatch.setattr("sqlglm.sql_functions.add_functions", stop)
-    monkeypatch.setattr("sqlglm.cli.server._check_port", lambda *_: None)
+    monkeypatch.setattr("sqlglm.interfaces.table_functions.registration.add_functions", stop)
+    monkeypatch.setattr("sqlglm.interfaces.cli.server._check_port", lambda *_: None)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     assert "[(False,)]" in run(*command, status=1)

@@ -5,7 +5,7 @@ import re
 import click
 import pytest
 
-from sqlglm.cli.commands import sqlglm
+from sqlglm.interfaces.cli.commands import sqlglm
 from tests.conftest import mixed_frame
 
 FIT = ["fit", "t.csv", "level ~ x", "--format", "csv"]

@@ -8,8 +8,8 @@ import duckdb
 import pytest
 
 import sqlglm
-from sqlglm.cli import server, server_log
-from sqlglm.cli.guard import Guard, Refusal
+from sqlglm.interfaces.cli import server, server_log
+from sqlglm.interfaces.cli.guard import Guard, Refusal
 
 READS = [
     "SELECT #1, #2 FROM t",

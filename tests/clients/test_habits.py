@@ -138,7 +138,7 @@ def test_a_terminal_gets_only_the_first_rows(run, monkeypatch):
 
 
 def test_serve_says_how_to_get_an_extension_that_cannot_be_installed(tmp_path):
-    from sqlglm.cli.server import _load_quack
+    from sqlglm.interfaces.cli.server import _load_quack
 
     with duckdb.connect(config={"custom_extension_repository": str(tmp_path)}) as con:
         con.execute(f"SET home_directory = '{tmp_path}'")

@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 import sqlglm
-from sqlglm import SqlglmError, sql_calls
-from sqlglm.cli import server_log
-from sqlglm.cli.supervisor import Supervisor
+from sqlglm import SqlglmError
+from sqlglm.interfaces.cli import server_log
+from sqlglm.interfaces.cli.supervisor import Supervisor
+from sqlglm.interfaces.table_functions import calls
 
 
 def supervised(supervisor, work, is_stopping=False):
@@ -53,7 +54,7 @@ def test_a_fit_that_is_ended_at_any_moment_harms_no_later_one(con, small, monkey
     refit("y ~ x + g")
     ended = 0
     for share in np.linspace(0.02, 1, 15) * (time.monotonic() - start):
-        monkeypatch.setattr(sql_calls, "supervise", (supervisor := Supervisor("token", share, None)).run)
+        monkeypatch.setattr(calls, "supervise", (supervisor := Supervisor("token", share, None)).run)
         try:
             supervised(supervisor, lambda: refit("y ~ x + g"))
         except duckdb.Error as error:
@@ -66,7 +67,7 @@ def test_a_fit_that_is_ended_at_any_moment_harms_no_later_one(con, small, monkey
 def test_threads_reach_arrow_and_every_blas(tmp_path):
     script = """
 import contextlib
-from sqlglm.cli.commands import main
+from sqlglm.interfaces.cli.commands import main
 with contextlib.suppress(SystemExit):
     main(["serve", "--port", "PORT", "--db", "d.duckdb", "--threads", "1", "--memory-limit", "plenty"])
 import pyarrow, scipy.linalg, threadpoolctl

@@ -15,7 +15,7 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.estimators.data.dataset import FormulaContext, open_dataset
 from sqlglm.families.special import log_gamma
 from sqlglm.options import Options
-from sqlglm.progress import Monitor
+from sqlglm.passes.progress import Monitor
 from tests.conftest import mixed_frame, store
 from tests.oracle import assert_same
 

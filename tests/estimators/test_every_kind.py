@@ -10,7 +10,7 @@ from scipy.sparse.linalg import lsqr
 
 import sqlglm
 from sqlglm import SqlglmError
-from sqlglm.kinds import table_of_combinations
+from sqlglm.kinds.traits import table_of_combinations
 from tests.conftest import store
 from tests.kinds import KINDS, assert_same_tables, noting, only, rows
 from tests.manual import ROOT

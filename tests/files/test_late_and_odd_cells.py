@@ -10,8 +10,8 @@ import pytest
 
 import sqlglm
 from sqlglm import SqlglmError
-from sqlglm.cli.output import Output
 from sqlglm.engines.duckdb_sources import files_as_table
+from sqlglm.interfaces.cli.output import Output
 
 SNIFFED = 20_480  # the rows that DuckDB looks at
 

@@ -29,7 +29,8 @@ def test_a_change_acts_as_its_matrix_and_keeps_a_nan_in_its_place(size):
 def test_a_part_of_scipy_that_loads_under_a_limit_on_blas_keeps_to_it():
     code = """
 import numpy, threadpoolctl
-from sqlglm import blas, scipy_parts
+from sqlglm.libraries import scipy_parts
+from sqlglm.libraries import blas
 threads = lambda: {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
 before = threads()
 with blas.one_thread():

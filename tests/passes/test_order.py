@@ -14,8 +14,8 @@ from sqlglm.engines.sites import engine_for
 from sqlglm.passes.codes import Input
 from sqlglm.passes.order import grid, histogram, ranks
 from sqlglm.passes.order.quantiles import Column
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import Rows
-from sqlglm.progress import Monitor
 from tests.conftest import store
 
 S, Y, W = map(column, "syw")

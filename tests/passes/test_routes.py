@@ -341,8 +341,8 @@ def test_selection_and_cross_validation_agree(con):
 
 @pytest.mark.parametrize("in_transaction", [False, True])
 def test_ctrl_c_in_the_middle_of_the_batches(con, many, streamed, monkeypatch, in_transaction):
-    advance = sqlglm.progress.Monitor.advance
-    monkeypatch.setattr(sqlglm.progress.Monitor, "advance", lambda *_: signal.raise_signal(signal.SIGINT))
+    advance = sqlglm.passes.progress.Monitor.advance
+    monkeypatch.setattr(sqlglm.passes.progress.Monitor, "advance", lambda *_: signal.raise_signal(signal.SIGINT))
     if in_transaction:
         con.begin()
     con.execute("CREATE TABLE mine AS SELECT 1")
@@ -350,7 +350,7 @@ def test_ctrl_c_in_the_middle_of_the_batches(con, many, streamed, monkeypatch, i
         sqlglm.fit(con, "t")
     assert leftovers(con) == []
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("sqlglm")]
-    monkeypatch.setattr(sqlglm.progress.Monitor, "advance", advance)
+    monkeypatch.setattr(sqlglm.passes.progress.Monitor, "advance", advance)
     assert sqlglm.fit(con, "t").glance()["converged"]
     if in_transaction:
         con.commit()

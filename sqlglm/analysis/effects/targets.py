@@ -11,7 +11,7 @@ import numpy as np
 from sqlglm.algebra import ZERO, Array, Expr
 from sqlglm.errors import SqlglmError
 from sqlglm.families.multinomial import Multinomial
-from sqlglm.option_checks import choice
+from sqlglm.options.checks import choice
 from sqlglm.record import Record
 from sqlglm.scoring import glm_predictions
 from sqlglm.scoring.cpm_predictions import Distributions

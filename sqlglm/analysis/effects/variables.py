@@ -17,7 +17,7 @@ from sqlglm.formula.levels import spellings
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.scanner import quote, scan, substituted, text_literal
 from sqlglm.formula.terms import Names
-from sqlglm.option_checks import real
+from sqlglm.options.checks import real
 from sqlglm.record import Specification, Spelling
 from sqlglm.scoring.outputs import moment_as_number
 

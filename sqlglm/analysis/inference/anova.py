@@ -17,9 +17,9 @@ from sqlglm.analysis.tables import table_of
 from sqlglm.errors import listing, warn
 from sqlglm.estimators.restricted import Refit, Restriction
 from sqlglm.formula.centring import uncentring
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
+from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.record import Record, Specification
-from sqlglm.scipy_parts import linalg
 
 TYPES = ("drop", "sequential", "wald", "ii")
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()}

@@ -20,7 +20,7 @@ from sqlglm.analysis.row_checks import loss_tolerance
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.families.base import diagonal
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.record import Record, Specification

@@ -16,7 +16,7 @@ from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.scanner import MAX_DEPTH, MAX_LENGTH, syntax_error
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
 from sqlglm.notes import NO_VARIANCE
 from sqlglm.record import Record
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order

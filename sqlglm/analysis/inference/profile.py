@@ -13,7 +13,7 @@ from sqlglm.analysis.inference.refits import own_refit
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.errors import listing, warn
 from sqlglm.estimators.restricted import Restriction
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
 from sqlglm.scoring.wald import critical_value
 
 _ROUNDS = 25

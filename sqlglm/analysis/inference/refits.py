@@ -12,7 +12,6 @@ import numpy as np
 
 from sqlglm.analysis.observed import ModelRows, source_of
 from sqlglm.analysis.row_checks import loss_tolerance, rows_have_changed
-from sqlglm.blas import one_thread
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.by_group import Within, centres_of, common_basis, each_group, for_one_group
 from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
@@ -20,9 +19,10 @@ from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import digest_of, function_of, opened
 from sqlglm.families.registry import FAMILIES
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
+from sqlglm.libraries.blas import one_thread
 from sqlglm.options import METHODS, Options, accepted, gather
-from sqlglm.progress import Monitor
+from sqlglm.passes.progress import Monitor
 from sqlglm.record import Record
 from sqlglm.scoring.columns import TRUTHS
 

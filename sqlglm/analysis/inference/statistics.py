@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.scipy_parts import special
+from sqlglm.libraries.scipy_parts import special
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
 
 

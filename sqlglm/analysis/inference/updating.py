@@ -21,10 +21,10 @@ from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import HURDLES, INFLATED, make_family
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
-from sqlglm.kinds import Trait
+from sqlglm.kinds.traits import Trait
 from sqlglm.notes import SEPARATED
-from sqlglm.option_checks import GivenStart
 from sqlglm.options import FAMILY_SETTINGS, Options, accepted, gather
+from sqlglm.options.checks import GivenStart
 from sqlglm.record import Record
 from sqlglm.solvers.linear import System
 

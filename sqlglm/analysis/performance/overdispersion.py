@@ -11,9 +11,9 @@ from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y
 from sqlglm.errors import SqlglmError
 from sqlglm.families.counts import NegativeBinomial
 from sqlglm.families.exponential import Poisson
+from sqlglm.libraries.scipy_parts import special
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
-from sqlglm.scipy_parts import special
 from sqlglm.scoring import glm_predictions
 
 

@@ -19,7 +19,7 @@ from sqlglm.errors import warn
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.terms import Names
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
 from sqlglm.notes import ALIASED, TERM_NOTES
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request

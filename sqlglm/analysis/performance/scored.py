@@ -15,7 +15,7 @@ from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, weights_of
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
-from sqlglm.kinds import Ability
+from sqlglm.kinds.traits import Ability
 from sqlglm.passes.order.histogram import Histogram, histogram
 from sqlglm.passes.profile import check_size
 from sqlglm.passes.request import Aggregates

@@ -17,11 +17,11 @@ from sqlglm.formula.centring import can_centre, uncentring
 from sqlglm.formula.change import Change
 from sqlglm.formula.design import Design, Equation, Predictor, build_design
 from sqlglm.formula.smooths import penalised_columns
+from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.centres import useful_centres
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order, regress
 
 DOUBTFUL = 1e-7  # a pivot under this has lost too many digits to be trusted

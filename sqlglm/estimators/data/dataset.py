@@ -43,10 +43,10 @@ from sqlglm.passes.first_pass import FirstPass
 from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Profile
 from sqlglm.passes.profiler import Profiler, need_single_rows, usable_rows
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.sample import Sample, levels_of
 from sqlglm.passes.scan import Scan
-from sqlglm.progress import Monitor
 
 _MAX_WAYS = 4  # of clustering. Each combination of them is a pass.
 _MAX_CLASSES = 50  # each pair of them is a block of the information

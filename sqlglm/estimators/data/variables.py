@@ -22,10 +22,10 @@ from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.plan import Job
 from sqlglm.passes.profile import Profile
 from sqlglm.passes.profiler import PlannedProfile, Profiler, Rehearsal, any_row, scan_source, usable_rows
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.summation import Wanted
-from sqlglm.progress import Monitor
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
 CLUSTER, FOLD, BY, ABSORBED, RANDOM = "cluster_key", "fold_key", "by_key", "absorbed_key", "random_key"

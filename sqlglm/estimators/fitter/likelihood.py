@@ -18,8 +18,8 @@ from sqlglm.errors import OutOfRange
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.formula.design import Design
-from sqlglm.option_checks import GivenStart
 from sqlglm.options import Options
+from sqlglm.options.checks import GivenStart
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows

@@ -14,12 +14,12 @@ import pyarrow.compute as pc
 from sqlglm.algebra import ONE, Array, Expr, column, integer, to_integer, total
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, Sums, dense_sums
+from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.passes.moments import moments_together, sparse_sums
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Spelling
-from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.effects import Table
 from sqlglm.translation.fields import Field
 

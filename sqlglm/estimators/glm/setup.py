@@ -29,8 +29,8 @@ from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.formula.terms import Part
-from sqlglm.option_checks import GivenStart
 from sqlglm.options import Options
+from sqlglm.options.checks import GivenStart
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record, Specification
 from sqlglm.solvers.linear import independent

@@ -15,8 +15,8 @@ from sqlglm.estimators.data.variables import RANDOM
 from sqlglm.estimators.glm.levels import MAX_LEVELS, Factor, with_factors
 from sqlglm.estimators.glm.setup import CENTRING_ROWS
 from sqlglm.formula.design import Equation, build_design
+from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.passes.rows import Rows
-from sqlglm.scipy_parts import linalg
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.shrinkage import Component
 

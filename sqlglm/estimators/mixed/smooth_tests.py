@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.scipy_parts import linalg, special
+from sqlglm.libraries.scipy_parts import linalg, special
 
 _NODES = 48  # in each of two dimensions, which give a p value four digits or more
 _WHOLE = 1e-6  # a rank this near to a whole number is one

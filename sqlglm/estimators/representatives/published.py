@@ -18,8 +18,8 @@ from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import Blocks, RepresentedFit, corrected_step
 from sqlglm.estimators.representatives.partitions import Partition
 from sqlglm.estimators.representatives.splitting import rasmr_blocks, smr_blocks, typical_blocks, with_stored_blocks
+from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.options import Options
-from sqlglm.scipy_parts import linalg
 from sqlglm.solvers.linear import DEPENDENT, independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, gains_under, maximise
 from sqlglm.solvers.representatives import Representatives

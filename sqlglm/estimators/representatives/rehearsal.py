@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from sqlglm.algebra import ONE, Array
-from sqlglm.blas import one_thread
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis
 from sqlglm.estimators.data.dataset import Dataset
@@ -26,6 +25,7 @@ from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by
 from sqlglm.estimators.representatives.blocks import Depth, is_binary
 from sqlglm.estimators.representatives.corrected import FIRST_RATE, MARGIN, RasmrPasses
 from sqlglm.formula.design import Design
+from sqlglm.libraries.blas import one_thread
 from sqlglm.options import Options
 from sqlglm.passes.first_pass import FirstPass
 from sqlglm.passes.plan import too_wide

@@ -28,8 +28,8 @@ from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
 from sqlglm.estimators.selection.screening import screen_terms
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.centring import uncentring
-from sqlglm.option_checks import GivenStart
 from sqlglm.options import CPM, Options
+from sqlglm.options.checks import GivenStart
 from sqlglm.record import Record
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
 from sqlglm.solvers.newton import Ending, Point

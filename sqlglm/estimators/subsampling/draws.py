@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, column, floor, log, maximum, minimum, to_integer, where
 from sqlglm.errors import SqlglmError
+from sqlglm.libraries.scipy_parts import optimize, special
 from sqlglm.passes.codes import Input
 from sqlglm.passes.rows import Rows
-from sqlglm.scipy_parts import optimize, special
 
 _BUCKETS = 32  # for each factor of e in importance
 

@@ -17,9 +17,9 @@ from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.batches.pieces import by_pieces
 from sqlglm.passes.batches.program import BatchProgram, widened
 from sqlglm.passes.batches.workers import in_order
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.passes.rows import Rows
-from sqlglm.progress import Monitor
 
 
 @dataclass(frozen=True)

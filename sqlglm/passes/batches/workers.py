@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sqlglm.blas import one_thread
+from sqlglm.libraries.blas import one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -15,9 +15,9 @@ from sqlglm.engines.quoting import identifier
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.passes.cells.survey import MOST_CELLS, Forecast, Survey
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.summation import COUNT, Summation, Wanted, can_sum, low_of
-from sqlglm.progress import Monitor
 from sqlglm.translation.fields import Field
 from sqlglm.translation.lowering import lower
 from sqlglm.translation.trees import Tree, named, select, subquery

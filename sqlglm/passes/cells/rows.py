@@ -22,10 +22,10 @@ from sqlglm.passes.codes import Input
 from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
 from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Tally, tally_rows
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import ROW_ID, Cells, Rows, coded_rows, complete_rows
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.summation import COUNT, Summation, high_of
-from sqlglm.progress import Monitor
 from sqlglm.translation.trees import ALL, named, select
 
 ROWS_TO_LEAVE = 10  # that the cells must each stand for, on average, to leave a database that keeps its rows

@@ -13,11 +13,11 @@ from sqlglm.engines.sites import Result, SitesEngine
 from sqlglm.errors import SmallGroup, SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.passes.cells.rows import with_cells
+from sqlglm.passes.progress import Monitor
 from sqlglm.passes.request import Aggregates, roll_up
 from sqlglm.passes.rows import Rows, coded_rows
 from sqlglm.passes.sites.profile import ProfiledScan
 from sqlglm.passes.sites.rules import all_or_nothing, pooled
-from sqlglm.progress import Monitor
 from sqlglm.translation.fields import Field
 
 

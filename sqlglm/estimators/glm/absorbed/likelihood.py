@@ -17,10 +17,10 @@ from sqlglm.estimators.glm.likelihood import Sums
 from sqlglm.families.base import RowTerms, Square, diagonal
 from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import NO_COLUMNS, design_of
+from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.passes.moments import moments_together
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.scipy_parts import sparse
 from sqlglm.solvers.effects import Effects, side_by_side
 from sqlglm.solvers.linear import Eliminated, System
 from sqlglm.solvers.newton import Ascent, Point

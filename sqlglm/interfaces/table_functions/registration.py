@@ -1,6 +1,6 @@
 """The SQL table functions.
 
-DuckDB has no table functions in Python. Each of ours is a macro (see sql_macros.py) that unnests the
+DuckDB has no table functions in Python. Each of ours is a macro (see macros.py) that unnests the
 result of one scalar UDF, and that UDF runs the estimator on a cursor.
 """
 
@@ -23,7 +23,7 @@ from sqlglm.engines.connections import open_database, unwrapped
 from sqlglm.engines.duckdb_errors import guarded
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, checks_keywords, unknown
-from sqlglm.sql_macros import CATALOGUE, SHARED, functions_script
+from sqlglm.interfaces.table_functions.macros import CATALOGUE, SHARED, functions_script
 from sqlglm.storage import replaced_models
 
 # The connections that were registered, by database and then by their ids, the oldest first. They are held weakly, so
@@ -151,7 +151,9 @@ def _share(cursor: duckdb.DuckDBPyConnection) -> str:
 
 def _run(request: str) -> str:
     """The UDF: a call as JSON in, and its rows or its error as JSON out."""
-    from sqlglm.sql_calls import answer  # which loads scipy and sqlglot, and so waits for the first call
+    from sqlglm.interfaces.table_functions.calls import (
+        answer,  # which loads scipy and sqlglot, and so waits for the first call
+    )
 
     call = json.loads(request)
     with _REGISTERING:

@@ -1,4 +1,4 @@
--- The table functions. sqlglm/sql_macros.py fills in the catalogue in which they are created, and their named
+-- The table functions. sqlglm/interfaces/table_functions/macros.py fills in the catalogue in which they are created, and their named
 -- arguments, so that SQL has every option that Python has. It also writes a macro for each estimator.
 
 -- Runs a Python estimator, and returns its rows as JSON.
@@ -59,7 +59,7 @@ CREATE OR REPLACE $kind MACRO ${home}sqlglm_describe(source, $describe_parameter
 SELECT unnest(from_json(result, $description_columns), recursive := true)
 FROM ${home}sqlglm_call('describe', source, NULL, $describe_options);
 
--- On saved models. Each of sqlglm/follow_ups.py has a macro too, such as sqlglm_evaluate, which is written from there.
+-- On saved models. Each of sqlglm/interfaces/follow_ups.py has a macro too, such as sqlglm_evaluate, which is written from there.
 CREATE OR REPLACE $kind MACRO ${home}sqlglm_update(model, formula := NULL, source := NULL, $update_parameters) AS TABLE
 SELECT * EXCLUDE (group_value), group_value
 FROM ${home}sqlglm_terms_by('update', source, formula, struct_insert($update_options, model := model), true);

@@ -18,7 +18,7 @@ import click
 
 from sqlglm import SqlglmError, SqlglmWarning, __version__
 from sqlglm.errors import complain
-from sqlglm.follow_ups import FOLLOW_UPS, PARAMETERS, TABLES, FollowUp
+from sqlglm.interfaces.follow_ups import FOLLOW_UPS, PARAMETERS, TABLES, FollowUp
 from sqlglm.options import DECLARED, READING, accepted
 
 _SOURCE = "SOURCE is a file (CSV, Parquet, xlsx, Stata and others), a glob in quotes, or a table of --db."
@@ -111,7 +111,7 @@ def _actions() -> ModuleType:
     is_own_process = _NoPandas in sys.meta_path
     if is_own_process:
         gc.disable()
-    actions = importlib.import_module("sqlglm.cli.actions")
+    actions = importlib.import_module("sqlglm.interfaces.cli.actions")
     if is_own_process:
         gc.freeze()
         gc.enable()

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import duckdb
 
-from sqlglm.cli.output import Output
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.errors import SqlglmError, complain, printable, unknown
-from sqlglm.follow_ups import FOLLOW_UPS, TABLES
+from sqlglm.interfaces.cli.output import Output
+from sqlglm.interfaces.follow_ups import FOLLOW_UPS, TABLES
 from sqlglm.storage.saving import saved_models
 
 _MOST_SHOWN = 200  # rows at a terminal: room for the terms of most models

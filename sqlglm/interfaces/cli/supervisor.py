@@ -15,8 +15,8 @@ from typing import Any
 
 import duckdb
 
-from sqlglm.cli.server_log import log
 from sqlglm.errors import SqlglmError, counted
+from sqlglm.interfaces.cli.server_log import log
 from sqlglm.options import FUNCTIONS
 
 _TIME_TO_UNWIND = 1.0  # seconds for a call that was told to end to clean up, before it is told again

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from sqlglm.engines.quoting import QUERY, identifier, literal
 from sqlglm.engines.scripts import read_script
 from sqlglm.files.formats import FILE_NAME
-from sqlglm.follow_ups import (
+from sqlglm.interfaces.follow_ups import (
     COMPARISON_COLUMNS,
     DESCRIPTION_COLUMNS,
     FOLLOW_UPS,

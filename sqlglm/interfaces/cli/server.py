@@ -20,11 +20,6 @@ from typing import NoReturn
 
 import duckdb
 
-from sqlglm import sql_calls
-from sqlglm.cli.database import open_quietly
-from sqlglm.cli.guard import Guard, Refusal
-from sqlglm.cli.server_log import capture_quack_log, log, say
-from sqlglm.cli.supervisor import Supervisor
 from sqlglm.engines.duckdb_errors import guarded
 from sqlglm.engines.duckdb_settings import read_settings
 from sqlglm.engines.duckdb_udfs import create_function
@@ -32,8 +27,13 @@ from sqlglm.engines.lakes import load_installed
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, SqlglmWarning
 from sqlglm.files.parsed import missing_file
-from sqlglm.sql_functions import register
-from sqlglm.sql_macros import SHARED
+from sqlglm.interfaces.cli.database import open_quietly
+from sqlglm.interfaces.cli.guard import Guard, Refusal
+from sqlglm.interfaces.cli.server_log import capture_quack_log, log, say
+from sqlglm.interfaces.cli.supervisor import Supervisor
+from sqlglm.interfaces.table_functions import calls
+from sqlglm.interfaces.table_functions.macros import SHARED
+from sqlglm.interfaces.table_functions.registration import register
 
 TOKEN = "SQLGLM_TOKEN"
 _SHORTEST_TOKEN = 4  # Quack's own limit
@@ -74,7 +74,7 @@ def serve(
             _load_quack(con)
             load_installed(con)
             supervisor = Supervisor(token, timeout, memory)
-            sql_calls.supervise, warnings.showwarning = supervisor.run, supervisor.count_warning
+            calls.supervise, warnings.showwarning = supervisor.run, supervisor.count_warning
             warnings.simplefilter("always", SqlglmWarning)
             output = capture_quack_log(con)
             _restrict(con, allow, read_only)

@@ -17,25 +17,25 @@ import pyarrow as pa
 from sqlglm import api
 from sqlglm.analysis.tables import with_names
 from sqlglm.analysis.unscored import explain_unscored
-from sqlglm.cli import server
-from sqlglm.cli.database import database, open_quietly
-from sqlglm.cli.output import Output, choose_output
-from sqlglm.cli.prompt import LISTED, converse, run_statements
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import AsWritten
 from sqlglm.engines.quoting import identifier
 from sqlglm.engines.text_sources import WRITTEN
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.files.text import read_text
-from sqlglm.follow_ups import TABLES
 from sqlglm.formula.scanner import scan, source_text, split
 from sqlglm.formula.terms import Names
+from sqlglm.interfaces.cli import server
+from sqlglm.interfaces.cli.database import database, open_quietly
+from sqlglm.interfaces.cli.output import Output, choose_output
+from sqlglm.interfaces.cli.prompt import LISTED, converse, run_statements
+from sqlglm.interfaces.follow_ups import TABLES
+from sqlglm.interfaces.table_functions.registration import register
 from sqlglm.model import Model, held_table
 from sqlglm.model_groups import Models
 from sqlglm.options import READING
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.page import check_page_name, report_page
-from sqlglm.sql_functions import register
 from sqlglm.storage.saving import saved_models
 
 _SHOWN = 40  # of the rows of a source, in a table on the screen

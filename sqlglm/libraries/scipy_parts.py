@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sqlglm import blas
+from sqlglm.libraries import blas
 
 __all__ = ["csgraph", "interpolate", "linalg", "optimize", "sparse", "sparse_linalg", "special"]
 

@@ -19,12 +19,12 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.duckdb_sources import is_table
 from sqlglm.engines.quoting import identifier, literal, parts_of, qualified
 from sqlglm.errors import SqlglmError, unknown
-from sqlglm.follow_ups import FOLLOW_UPS, TABLES, TERM_COLUMNS
+from sqlglm.interfaces.follow_ups import FOLLOW_UPS, TABLES, TERM_COLUMNS
+from sqlglm.interfaces.table_functions.macros import CATALOGUE, context_script
 from sqlglm.model import Model, held_table
 from sqlglm.model_groups import Models
-from sqlglm.option_checks import text, texts
 from sqlglm.options import READERS
-from sqlglm.sql_macros import CATALOGUE, context_script
+from sqlglm.options.checks import text, texts
 from sqlglm.storage import replaced_models, saving
 
 _FOR_EACH = ("anova", "test", "effects", "means", "contrast", "vif", "relativities")  # of the groups of a fit by group

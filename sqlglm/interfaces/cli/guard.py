@@ -16,9 +16,18 @@ from pathlib import Path
 
 import duckdb
 
-from sqlglm.cli.tokens import Token, ask_parser, inside, outermost, parse, statements_of, string_value, text_of
 from sqlglm.engines.quoting import QUERY
-from sqlglm.sql_macros import CATALOGUE, functions_script
+from sqlglm.interfaces.cli.tokens import (
+    Token,
+    ask_parser,
+    inside,
+    outermost,
+    parse,
+    statements_of,
+    string_value,
+    text_of,
+)
+from sqlglm.interfaces.table_functions.macros import CATALOGUE, functions_script
 
 
 def _words(text: str) -> frozenset[str]:

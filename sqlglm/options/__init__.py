@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlglm.errors import SqlglmError
 from sqlglm.files.options import ReadOptions
-from sqlglm.option_checks import (
+from sqlglm.options.checks import (
     Check,
     GivenStart,
     cell,

@@ -1,0 +1,1 @@
+"""The SQL table functions: their registration, their macros, and the Python that answers their calls."""
