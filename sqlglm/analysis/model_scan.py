@@ -12,8 +12,8 @@ from sqlglm.algebra import ONE, column
 from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y
 from sqlglm.engines.base import ColumnType, Engine, Table
 from sqlglm.engines.quoting import identifier
+from sqlglm.estimators.data.needed_sums import needed_sums
 from sqlglm.estimators.data.quoted_text import resolve_words
-from sqlglm.estimators.data.wanted import wanted_sums
 from sqlglm.formula.design import Design, Level, Predictor
 from sqlglm.formula.scanner import scan as scan_text
 from sqlglm.formula.scanner import substituted
@@ -25,7 +25,7 @@ from sqlglm.passes.rereading import check_same_rows
 from sqlglm.passes.rows import Rows, complete_rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.sites.scan import SiteScan
-from sqlglm.passes.summation import Wanted
+from sqlglm.passes.summation import NeededSums
 from sqlglm.record import Record, Specification, Spelling
 from sqlglm.scoring.columns import TRUTHS
 from sqlglm.scoring.scorer import Scorer, check_columns
@@ -52,16 +52,16 @@ class Extra:
 def rows_of(record: Record, scan: Scan, specification: Specification) -> Rows:
     """The scan's usable rows. Those of a narrow model that neither are few nor repeat stay in the database."""
     pushdown, is_local = bool(record.origin.options.get("pushdown")), scan.engine.resources is not None
-    profiler, wanted = Profiler("", pushdown, batches=True), functools.partial(_wanted, record)
+    profiler, needed = Profiler("", pushdown, batches=True), functools.partial(_needed_sums, record)
     is_plain = not is_local or (
         (pushdown or _is_narrow(record.specification.design)) and profiler.size(scan) > SMALL_TABLE
     )
     if is_plain and not isinstance(scan, SiteScan):
-        profiler.group(scan, wanted, scan.keys)
+        profiler.group(scan, needed, scan.keys)
         if not profiler.is_grouped:
             check_same_rows(scan)
             return replace(_plain_rows(scan, specification), pushdown=pushdown)
-    return profiler.rows_to_score(scan, record.specification.factor_levels, wanted)
+    return profiler.rows_to_score(scan, record.specification.factor_levels, needed)
 
 
 def _plain_rows(scan: Scan, specification: Specification) -> Rows:
@@ -111,14 +111,14 @@ def with_choice(scan: Scan, where: str) -> Scan:
     return replace(scan, keys={**scan.keys, CHOSEN: key})
 
 
-def _wanted(record: Record) -> Wanted:
-    """What the cells must hold for `check_rows`, and for the analyses that sum only predictions and errors."""
+def _needed_sums(record: Record) -> NeededSums:
+    """Return the sums that distinct rows must hold for `check_rows`, and for analyses of predictions and errors."""
     specification = record.specification
     family = None if record.groups_differ else record.family
-    wanted = wanted_sums(
+    needed = needed_sums(
         [] if family is None else [family], Y, ONE, PRIOR, FREQUENCY, specification.offsets[0], is_robust=True
     )
-    return replace(wanted, is_linear=False)
+    return replace(needed, is_linear=False)
 
 
 def with_extras(specification: Specification, extras: Mapping[str, Extra]) -> Specification:

@@ -20,7 +20,7 @@ TRIAL_ENTROPY = algebra.where(TRIAL_VARIANCE > 0, -(x_log_x(Y) + x_log_x(1 - Y))
 
 def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:
     """Return a row's frequency and its whole weight: as the constant 1 where they are, to spare each sum a product."""
-    if rows.cells or rows.n_cells:  # whose sums are known by the inputs that they read
+    if rows.distinct or rows.n_distinct_rows:  # whose sums are known by the inputs that they read
         return FREQUENCY, WEIGHT
     observed = record.specification.observed
     frequency = ONE if observed.frequency == "1" else FREQUENCY

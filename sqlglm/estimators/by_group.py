@@ -45,7 +45,7 @@ from sqlglm.notes import NO_VARIANCE, NOT_CONVERGED, NOT_FITTED, SEPARATED, TERM
 from sqlglm.options import CPM, Options
 from sqlglm.passes.group_tables import group_tables
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
-from sqlglm.passes.profile import in_order
+from sqlglm.passes.profile import in_level_order
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import GROUP_FIGURES, GROUPS, Record, Spelling
@@ -103,7 +103,7 @@ def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, O
         causes = listing(dict.fromkeys(groups["note"].tolist()))
         raise SqlglmError(f"No group of {field.name!r} can be fitted: {causes}. Merge groups, or use fewer terms.")
     places = {label: place for place, label in enumerate(labels)}
-    order = [places[label] for label in ordered(field.variable, in_order(field, places))]
+    order = [places[label] for label in ordered(field.variable, in_level_order(field, places))]
     members = {new: members[old] for new, old in enumerate(order) if old in members}
     groups = {name: values[order] for name, values in groups.items()}
     return _record(data, replace(whole, members=members), [labels[place] for place in order], groups)

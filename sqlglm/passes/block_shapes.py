@@ -10,7 +10,7 @@ from sqlglm.algebra import ONE, Array, Expr, integer, or_zero, total
 from sqlglm.formula.design import Block, Design
 from sqlglm.passes.rows import Rows
 
-_ROUNDING = 1e-12  # of a mean square, from which the square of a mean is taken away
+_RELATIVE_ROUNDING = 1e-12  # of a mean square, from which the square of a mean is taken away
 
 
 def _numbers(design: Design) -> list[Block]:
@@ -25,7 +25,7 @@ def squared_length(design: Design) -> Expr:
 def least_radii(design: Design, centres: Array, mean_squares: Array) -> Array:
     """A bound under each block's radius, from the mean of `squared_length`: some row is as far as the typical one."""
     own = centres[:, [int(block.columns) for block in _numbers(design)]]
-    return np.sqrt(np.maximum(mean_squares * (1 - _ROUNDING) - (own**2).sum(axis=1), 0))
+    return np.sqrt(np.maximum(mean_squares * (1 - _RELATIVE_ROUNDING) - (own**2).sum(axis=1), 0))
 
 
 def radii(rows: Rows, design: Design, key: Expr, keys: Array, centres: Array) -> Array:

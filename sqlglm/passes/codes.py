@@ -16,8 +16,8 @@ from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import node
 
-_MOST_BITS = 15  # of a position in a list. A longer list takes longer to parse than a join takes to run.
-_SHORT = 4  # levels up to which a CASE is as fast as anything
+_MOST_LOOKUP_BITS = 15  # of a position in a list. A longer list takes longer to parse than a join takes to run.
+_MOST_CASE_LEVELS = 4  # levels up to which a CASE is as fast as anything
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def coded_input(
         if np.array_equal(positions, np.arange(len(places))):
             return Input(name, number, coding=coding)
         return Input(name, dialect.render(dialect.lookup(positions, node(number))), coding=coding)
-    if len(places) <= _SHORT:
+    if len(places) <= _MOST_CASE_LEVELS:
         chosen = dialect.choose(name, list(places), list(map(str, places.values())))
         return Input(name, f"CAST({dialect.render(chosen)} AS BIGINT)", coding=coding)
     pairs = ", ".join(f"({literal(level, dialect.name)}, {place})" for level, place in places.items())
@@ -108,12 +108,12 @@ Slots = tuple[str, Array, int]  # SQL for a small whole number, each level's num
 def _offsets(coding: Coding) -> Slots | None:
     """For whole numbers that lie close together."""
     least, count = coding.keys.min(), np.ptp(coding.keys) + 1
-    return (f"({coding.sql} - ({least}))", coding.keys - least, count) if count <= 2**_MOST_BITS else None
+    return (f"({coding.sql} - ({least}))", coding.keys - least, count) if count <= 2**_MOST_LOOKUP_BITS else None
 
 
 def _hash_bits(name: str, hashes: Array, dialect: Dialect) -> Slots | None:
     """The fewest neighbouring bits of the hash in which no two levels agree. None if there are no such bits."""
-    for bits in range(max(len(hashes) - 1, 1).bit_length(), _MOST_BITS + 1):
+    for bits in range(max(len(hashes) - 1, 1).bit_length(), _MOST_LOOKUP_BITS + 1):
         windows = (hashes >> np.arange(65 - bits, dtype=np.uint64)[:, None]) & np.uint64(2**bits - 1)
         distinct = np.flatnonzero(np.diff(np.sort(windows, axis=1), axis=1).all(axis=1))
         if len(distinct):

@@ -17,9 +17,9 @@ from sqlglm.algebra import Array
 from sqlglm.formula.design import Level
 from sqlglm.passes.batches.fetching import Batch, batch_length, in_one_piece
 from sqlglm.passes.batches.rows import KeptKey, KeptRows
-from sqlglm.passes.batches.workers import in_order as each_in_order
+from sqlglm.passes.batches.workers import map_in_order
 from sqlglm.passes.codes import recoded
-from sqlglm.passes.profile import Tally, in_order
+from sqlglm.passes.profile import Tally, in_level_order
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.sweep.coder import Coder
 from sqlglm.translation.trees import Tree
@@ -49,7 +49,7 @@ class Fetched:
                 {**batch.columns, **{name: recoded(batch.columns[name], own) for name, own in positions.items()}},
             )
 
-        each_in_order(self.batches, work, coded.append, self.threads)
+        map_in_order(self.batches, work, coded.append, self.threads)
         self.batches = []
         return KeptRows(coded, self.keys) if coded else None
 
@@ -160,7 +160,7 @@ class RowReader:
             counts = self.values[name].coder.counts
             if frequency is not None:
                 counts = np.sum([np.bincount(b.columns[name], b.columns[frequency], len(found)) for b in batches], 0)
-            levels[name] = in_order(self.scan.fields[name], dict(zip(found, map(int, counts), strict=True)))
+            levels[name] = in_level_order(self.scan.fields[name], dict(zip(found, map(int, counts), strict=True)))
         ends = np.array([list(part.ranges.values()) for part in parts if part.ranges])
         ranges = {
             name: (float(own[0].min()), float(own[1].max()))

@@ -11,24 +11,24 @@ from sqlglot import exp
 from sqlglm.algebra import ONE, ZERO, Array, Expr, call, column, columns_of, substitute, walk
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.design import Design
-from sqlglm.passes.cells.grouping import Grouping
-from sqlglm.passes.cells.rows import ProfiledCells, tally_cells
 from sqlglm.passes.codes import Input, coded_input
+from sqlglm.passes.distinct.grouping import Grouping
+from sqlglm.passes.distinct.rows import ProfiledGrouping, tally_distinct_rows
 from sqlglm.passes.group_by.sums import sql_moments, summed_terms
 from sqlglm.passes.plan import Plan
+from sqlglm.passes.polynomials import CannotExpand
 from sqlglm.passes.profile import Tally
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.passes.rows import Rows, coded_rows
 from sqlglm.passes.sample import Sample
 from sqlglm.passes.scan import Scan
-from sqlglm.passes.separation import Inseparable
-from sqlglm.passes.summation import COUNT, Summation, Wanted, defined, summation_of
+from sqlglm.passes.summation import COUNT, NeededSums, Summation, never_raising, summation_of
 
 _MOST_GROUPS = 100_000  # that the sample may promise. More would outgrow the cache, and two scans would be quicker.
-_ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
-_LEAST_ROOM = 4  # groups in each combination of levels, by the signs of the linear predictor and the residual
-_FEW_RESPONSES = 256  # values, which cover most counts
-_MOST_NUMBERS = 62  # each has a bit of the key that tells which are missing
+_FEWEST_ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
+_FEWEST_GROUPS_A_CELL = 4  # groups in each combination of levels, by the signs of the linear predictor and the residual
+_MOST_RESPONSE_VALUES = 256  # values, which cover most counts
+_MOST_NUMERIC_INPUTS = 62  # each has a bit of the key that tells which are missing
 _BLOCK, _MISSING = "sqlglm_block", "sqlglm_missing"
 
 
@@ -39,14 +39,14 @@ class FirstPass:
     design: Design
     request: Request
     coefficients: Array  # at which the request takes its sums
-    wanted: Wanted  # the sums of the response and the weights that the fit needs besides
+    needed: NeededSums  # the sums of the response and the weights that the fit needs besides
     response_values: float  # how many the sample has; infinity if they are many
     sums: Moments | None = None  # the request's answer, once the scan has shown that the levels were right
 
     @property
     def has_few_responses(self) -> bool:
         """Whether sums by the response's values are small. They spare a logarithm of it on every row."""
-        return self.response_values <= _FEW_RESPONSES
+        return self.response_values <= _MOST_RESPONSE_VALUES
 
     def sums_for(self, design: Design, request: Request) -> Moments | None:
         """Return `sums` if they are those of this request, and otherwise None."""
@@ -56,13 +56,13 @@ class FirstPass:
 
     def summation(self, scan: Scan, sample: Sample, response: str, by_response: bool) -> Summation:
         """Return the sums that give the wanted terms. With `by_response` they are taken for each of its values."""
-        names = [name for names in self.wanted.inputs for name in names if not (by_response and name == response)]
+        names = [name for names in self.needed.inputs for name in names if not (by_response and name == response)]
         low, high = sample.profile.ranges.get(response, (0, 0))
         is_far = min(abs(low), abs(high)) > high - low  # its squares would then lose digits
         centre = (sample.profile.response_sum or 0) / sample.profile.size if is_far else 0.0
         try:
-            return summation_of(self.wanted, [name for name in names if not scan.fields[name].factor], centre)
-        except Inseparable:
+            return summation_of(self.needed, [name for name in names if not scan.fields[name].factor], centre)
+        except CannotExpand:
             return Summation()
 
 
@@ -71,7 +71,7 @@ class GroupedFirstPass:
     """The result of that scan in SQL: a stored table with a row for each block and combination of levels."""
 
     tally: Tally
-    cells: ProfiledCells
+    grouped: ProfiledGrouping
     rows: Rows  # the stored groups that have no missing value, coded by the sample's levels
 
     def sums(self, first: FirstPass) -> Moments:
@@ -80,15 +80,15 @@ class GroupedFirstPass:
         return sql_moments(self.rows, first.design, replace(first.request, by=by), "")
 
 
-def _room(sample: Sample) -> float:
+def _most_groups_a_cell(sample: Sample) -> float:
     """Return how many groups the GROUP BY may have in each combination of levels."""
-    return min(_MOST_GROUPS, sample.stands_for / _ROWS_A_GROUP) / math.prod(map(len, sample.levels.values()))
+    return min(_MOST_GROUPS, sample.stands_for / _FEWEST_ROWS_A_GROUP) / math.prod(map(len, sample.levels.values()))
 
 
 def may_group_first_pass(sample: Sample) -> bool:
     """Whether `first_pass_in_sql` would give a small table, and could spill one that the sample has misjudged."""
     resources = sample.rows.engine.resources
-    return _room(sample) >= _LEAST_ROOM and (resources is None or resources.spills)
+    return _most_groups_a_cell(sample) >= _FEWEST_GROUPS_A_CELL and (resources is None or resources.spills)
 
 
 def first_pass_in_sql(
@@ -100,14 +100,14 @@ def first_pass_in_sql(
     has missed, and the rows that cannot be used fall in groups of their own.
     """
     engine, dialect = scan.engine, scan.dialect
-    room = _room(sample)
+    room = _most_groups_a_cell(sample)
     by_response = first.has_few_responses and first.response_values <= max(room / first.request.groups, 2)
     keyed = [name for name, each in scan.fields.items() if each.factor or (by_response and name == response)]
     numbers = [name for name in scan.fields if name not in keyed]
     summation = first.summation(scan, sample, response, by_response).with_ranges_of(numbers)
     terms = {each: f"sqlglm_term{place}" for place, each in enumerate(summed_terms(first.design, first.request))}
     is_too_wide = (
-        len(terms) + len(summation.aggregates) + len(keyed) > dialect.most_sums or len(numbers) > _MOST_NUMBERS
+        len(terms) + len(summation.aggregates) + len(keyed) > dialect.most_sums or len(numbers) > _MOST_NUMERIC_INPUTS
     )
     if is_too_wide:
         return None
@@ -131,17 +131,17 @@ def first_pass_in_sql(
     computed = {(scan.fields[name].sql, scan.fields[name].listed): _raw(name) for name in keyed}
     presence = {key.variable.text: f"CASE WHEN {_raw(name)} THEN 1 END" for name, key in scan.keys.items()}
     grouping = Grouping(table, True, summation, (), computed, presence, scan.conditions, False, has_every_input=False)
-    if (found := tally_cells(scan, grouping, plan)) is None:
+    if (found := tally_distinct_rows(scan, grouping, plan)) is None:
         return None
-    tally, cells = found
+    tally, grouped = found
     if any(key != _text_key(scan, name, list(tally.levels.get(name, ()))) for name, key in hashed.items()):
         return None  # a level that the sample lacks is too long for that hash to tell it from the others
     reads = {name: _raw(name) for name in sample.levels} | {name: name for name in (_BLOCK, COUNT, *terms.values())}
     inputs = {name: rows.inputs.get(name, Input(name, name)) for name in reads}
     stored = _Presummed(
-        engine, sample.rows.monitor, table.sql, cells.conditions, reads, inputs, tally.size, pushdown=True, held=terms
+        engine, sample.rows.monitor, table.sql, grouped.conditions, reads, inputs, tally.size, pushdown=True, held=terms
     )
-    return GroupedFirstPass(tally, cells, stored)
+    return GroupedFirstPass(tally, grouped, stored)
 
 
 def _raw(name: str) -> str:
@@ -176,7 +176,7 @@ def _on_any_response(aggregates: Aggregates, design: Design) -> Aggregates:
     """Return the same sums, in a form that does not raise on a response or a weight that the fit will refuse."""
     terms, predictors = [term for _, term in aggregates.values()], set(columns_of(design.inputs))
     partial = (each for each in walk(terms) if each.op in ("log", "sqrt", "power"))
-    safe = {each: defined(each) for each in partial if predictors.isdisjoint(columns_of([each]))}
+    safe = {each: never_raising(each) for each in partial if predictors.isdisjoint(columns_of([each]))}
     terms = substitute(terms, safe) if safe else terms
     return {alias: (kind, term) for (alias, (kind, _)), term in zip(aggregates.items(), terms, strict=True)}
 

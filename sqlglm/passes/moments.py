@@ -16,13 +16,13 @@ from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.batches.rows import BatchRows
 from sqlglm.passes.batches.runs import sums_by_key
 from sqlglm.passes.group_by.clusters import squares_in_sql
-from sqlglm.passes.group_by.plan import cheapest_groupings
+from sqlglm.passes.group_by.plan import cheapest_queries
 from sqlglm.passes.group_by.sums import sql_moments
 from sqlglm.passes.numbering import kept_key, numbered
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 
-_FEW_COLUMNS = 16  # design columns up to which SQL is as fast as batches
+_MOST_CLUSTER_COLUMNS_IN_SQL = 16  # design columns up to which SQL is as fast as batches
 
 
 def moments(rows: Rows, design: Design, request: Request, activity: str) -> Moments:
@@ -32,7 +32,7 @@ def moments(rows: Rows, design: Design, request: Request, activity: str) -> Mome
 
 def moments_together(rows: Rows, design: Design, requests: Sequence[Request], activity: str) -> list[Moments]:
     """Each request's sums. The batch route takes them all in one pass, and SQL takes a pass for each."""
-    reduced = [found for each in requests if (found := _over_cells(rows, design, each))] if rows.cells else []
+    reduced = [found for each in requests if (found := _over_distinct(rows, design, each))] if rows.distinct else []
     if len(reduced) == len(requests):
         return moments_together(reduced[0][0], design, [request for _, request in reduced], activity)
     if isinstance(rows, NumpyRows) and all(rows.prefers_batches(design, request) for request in requests):
@@ -40,12 +40,12 @@ def moments_together(rows: Rows, design: Design, requests: Sequence[Request], ac
     return [sql_moments(rows, design, request, activity) for request in requests]
 
 
-def _over_cells(rows: Rows, design: Design, request: Request) -> tuple[Rows, Request] | None:
+def _over_distinct(rows: Rows, design: Design, request: Request) -> tuple[Rows, Request] | None:
     """The cells, and the request that gives the same sums from them; None if there is none."""
     totals = {**request.totals, "n_rows": ("SUM", ONE)}
     weights = [*itertools.chain(*request.vectors, *itertools.chain(*request.matrices))]
     keys = [*(design.inputs if weights else ()), *([] if request.by is None else [request.by])]
-    if (found := rows.over_cells([*totals.values(), *(("SUM", weight) for weight in weights)], keys)) is None:
+    if (found := rows.over_distinct([*totals.values(), *(("SUM", weight) for weight in weights)], keys)) is None:
         return None
     values = iter(found[1])
     return replace(found[0], size=None), replace(
@@ -68,7 +68,7 @@ def moments_without_each(
 
 def sparse_sums(rows: Rows, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
     """The values that an integer key takes, which are few of those that it could, and the sum for each."""
-    found = rows.aggregates_over_cells({"total": ("SUM", value)}, {"grp": key})
+    found = rows.aggregates_over_distinct({"total": ("SUM", value)}, {"grp": key})
     rows, value = (found[0], found[1]["total"][1]) if found else (rows, value)
     if isinstance(rows, NumpyRows) and rows.numpy_only:
         return sums_by_key(rows, value, key, activity)
@@ -80,7 +80,7 @@ def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: S
     """The sum of s s' over the clusters, and their number. Those inputs label a cluster, and s is its X'score."""
     with rows.engine.scope():
         is_kept = kept_key(rows, labels) is not None
-        if isinstance(rows, BatchRows) and (design.size > _FEW_COLUMNS or rows.numpy_only or is_kept):
+        if isinstance(rows, BatchRows) and (design.size > _MOST_CLUSTER_COLUMNS_IN_SQL or rows.numpy_only or is_kept):
             rows, clusters = numbered(rows, labels, NUMBER)
             return squares_in_batches(rows, design, clusters.size or 0, scores), clusters.size or 0
         if len(labels) > 1:
@@ -92,4 +92,4 @@ def cost(rows: Rows, design: Design, request: Request) -> float:
     """About how long a pass takes for each row. It ignores threads and memory, so that no result depends on them."""
     if rows.plan.in_batches:
         return batch_cost(design, request)
-    return sum(grouping.cost for grouping in cheapest_groupings(design, request, rows.engine.dialect))
+    return sum(query.cost for query in cheapest_queries(design, request, rows.engine.dialect))

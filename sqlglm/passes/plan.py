@@ -16,15 +16,15 @@ from sqlglm.errors import counted
 SMALL_TABLE = 100_000  # rows up to which one fetch costs less than planning a query for each pass
 MEMORY_SHARE = 0.25  # of DuckDB's memory_limit, for the rows kept; and as much again for the batches in hand
 _MOST_KEPT_BYTES = 512_000_000  # of fetched rows, in all, for the length of a fit
-_NARROW_NUMBERS = 15  # beyond which BLAS multiplies the columns faster than SQL does
-_NARROW_COMBINATIONS = 512  # of levels. With RASMR's blocks in each, the groups of a GROUP BY stay in the cache.
+_MOST_NUMBERS_IN_SQL = 15  # beyond which BLAS multiplies the columns faster than SQL does
+_MOST_CELLS_IN_SQL = 512  # of levels. With RASMR's blocks in each, the groups of a GROUP BY stay in the cache.
 
 
 class Route(enum.Enum):
     """The ways of reading the rows. Each value is the name under which sqlglm_models lists it."""
 
     FETCHED = "fetched whole"
-    CELLS = "exact representatives"
+    DISTINCT = "exact representatives"
     SQL = "SQL"
     KEPT = "kept batches"
     STREAMED = "streamed batches"
@@ -37,7 +37,7 @@ class Plan:
     route: Route
     reason: str
     is_local: bool = False  # whether a sample and any exact representatives may be brought into this process
-    ungrouped: Plan | None = None  # under Route.CELLS, how the rows are read for any sum that the cells cannot give
+    ungrouped: Plan | None = None  # under Route.DISTINCT, how the rows are read for any sum that the cells cannot give
 
     @property
     def row_route(self) -> Route:
@@ -49,9 +49,9 @@ class Plan:
         """Whether a pass over the rows themselves brings them into this process."""
         return self.row_route is not Route.SQL
 
-    def with_cells(self) -> Plan:
+    def with_distinct_rows(self) -> Plan:
         """Return the plan for the same rows, now that one GROUP BY has reduced them."""
-        return Plan(Route.CELLS, "The rows repeat, so each distinct one is counted.", self.is_local, self)
+        return Plan(Route.DISTINCT, "The rows repeat, so each distinct one is counted.", self.is_local, self)
 
 
 IN_DATABASE = Plan(Route.SQL, "The rows stay in a database that runs outside this process.")
@@ -63,7 +63,7 @@ _FORCED: ContextVar[Route | None] = ContextVar("forced_route", default=None)
 def forcing(route: Route) -> Iterator[None]:
     """Make the fits within this span take one route, wherever their rows may come into this process. Tests use it.
 
-    Under `Route.CELLS` even a small table is grouped, if its rows repeat.
+    Under `Route.DISTINCT` even a small table is grouped, if its rows repeat.
     """
     token = _FORCED.set(route)
     try:
@@ -107,12 +107,12 @@ def plan_in_database(engine: Engine, pushdown: bool, batches: bool) -> Plan | No
 
 def may_group(is_small: bool) -> bool:
     """Whether to look for exact representatives of local rows. A small table is simply fetched."""
-    return _FORCED.get() is Route.CELLS or (_FORCED.get() is None and not is_small)
+    return _FORCED.get() is Route.DISTINCT or (_FORCED.get() is None and not is_small)
 
 
 def local_plan(resources: Resources, job: Job, table: Facts) -> Plan:
     """Return the plan for ungrouped rows of a DuckDB in this process: the first of the routes that applies."""
-    if (forced := _FORCED.get()) not in (None, Route.CELLS):
+    if (forced := _FORCED.get()) not in (None, Route.DISTINCT):
         return Plan(forced, "This route was forced.", True)
     room = most_kept_bytes(resources)
     if table.is_small() and table.kept_bytes() <= room:
@@ -137,10 +137,10 @@ def _width(job: Job, table: Facts) -> tuple[bool, str]:
 
 def too_wide(numbers: int, combinations: int) -> str | None:
     """Return why SQL alone does not suit so many numeric columns and combinations of levels; None if it does."""
-    if numbers > _NARROW_NUMBERS:
-        return f"The design has over {_NARROW_NUMBERS} numeric columns."
-    if combinations > _NARROW_COMBINATIONS:
-        return f"The factors have over {_NARROW_COMBINATIONS} combinations of levels."
+    if numbers > _MOST_NUMBERS_IN_SQL:
+        return f"The design has over {_MOST_NUMBERS_IN_SQL} numeric columns."
+    if combinations > _MOST_CELLS_IN_SQL:
+        return f"The factors have over {_MOST_CELLS_IN_SQL} combinations of levels."
     return None
 
 

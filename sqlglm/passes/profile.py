@@ -22,9 +22,9 @@ from sqlglm.translation.fields import Field
 from sqlglm.translation.lowering import scalar
 from sqlglm.translation.trees import named, select
 
-_HEAD = 100_000  # rows looked at first, to refuse an ID before grouping by it
-_FEW_CELLS = 30_000  # combinations of all the factors that one GROUP BY holds in the cache
-_FEW_UPDATES = 2_000_000  # rows times columns squared, at which a second query pays for its planning
+_FIRST_ROWS = 100_000  # rows looked at first, to refuse an ID before grouping by it
+_MOST_JOINT_CELLS = 30_000  # combinations of all the factors that one GROUP BY holds in the cache
+_MOST_UPDATES_IN_ONE_QUERY = 2_000_000  # rows times columns squared, at which a second query pays for its planning
 _NUMBER_LIKE = re.compile(r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
@@ -37,7 +37,9 @@ class Profile:
     levels: dict[str, dict[Level, int]]  # each level's rows, in the levels' order
     response_sum: float | None  # where the response is a number, and its sum is known
     hashes: dict[str, dict[Level, int]]  # of the levels of each text factor in which a level has only one spelling
-    tight: bool = True  # whether the response's range ends at values that occur. At sites a range is only a bound.
+    has_exact_range: bool = (
+        True  # whether the response's range ends at values that occur. At sites a range is only a bound.
+    )
     causes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # the rows that each input lacks; not at sites
     summed: Collection[str] = ()  # the inputs that cells hold only as sums
 
@@ -63,8 +65,8 @@ def tally_rows(scan: Scan, response: str, offered: int | None = None, summation:
     if not offered:
         return Tally(0, 0, 0, {}, {}, {}, {}, None)
     usable = scan.without_missing(scan.keys)
-    at_once = offered * len(scan.fields) ** 2 <= _FEW_UPDATES
-    jointly = offered > _HEAD and _few_cells(usable)
+    at_once = offered * len(scan.fields) ** 2 <= _MOST_UPDATES_IN_ONE_QUERY
+    jointly = offered > _FIRST_ROWS and _has_few_cells(usable)
     unchecked = [name for name, field in scan.fields.items() if not (field.factor or field.variable.column)]
     extra = _summed(scan, summation) if summation else {}
     summary, by_level = _summarise(usable, response, unchecked, extra, jointly, at_once)
@@ -87,7 +89,7 @@ def tally_rows(scan: Scan, response: str, offered: int | None = None, summation:
         ranges={name: (summary[f"low_{name}"], summary[f"high_{name}"]) for name in scan.fields if name not in levels},
         levels=levels,
         hashes=hashes,
-        causes=_missing(scan, offered) if summary["n"] < offered else {},
+        causes=_missing_counts(scan, offered) if summary["n"] < offered else {},
         response_sum=summary.get("total", 0.0),
         totals={alias: summary[alias] for alias in extra},
     )
@@ -111,7 +113,7 @@ def checked_profile(scan: Scan, tally: Tally) -> Profile:
 
 def _summed(scan: Scan, summation: Summation) -> dict[str, _Aggregate]:
     """The summation's aggregates, over the scan's fields."""
-    dialect, response = scan.dialect, summation.wanted.response
+    dialect, response = scan.dialect, summation.needed.response
     known = {
         column(name): dialect.summable(dialect.without_underflow(name) if name == response else name)
         for name in summation.inputs
@@ -146,18 +148,18 @@ def first_level_counts(scan: Scan, length: int) -> dict[str, int]:
     return scan.run(select(counts, scan.values(factors, length))).to_pylist()[0] if factors else {}
 
 
-def _few_cells(scan: Scan) -> bool:
+def _has_few_cells(scan: Scan) -> bool:
     """Whether to group by all the factors together, judging by the first rows. An ID is refused here."""
     factors = _factors(scan)
     if not factors:
         return True
-    seen = first_level_counts(scan, _HEAD)
+    seen = first_level_counts(scan, _FIRST_ROWS)
     for name in factors:
         if seen[name] > MAX_COLUMNS / 2:
-            values = scan.run(select(named([name]), scan.values([name], _HEAD), groups=[[name]]))
+            values = scan.run(select(named([name]), scan.values([name], _FIRST_ROWS), groups=[[name]]))
             check_levels(scan.fields[name], values[0].to_pylist())
     # An engine that hashes text cheaply has a dictionary of it, and uses that only to group by one column.
-    return len(factors) == 1 or (math.prod(seen.values()) <= _FEW_CELLS and not _level_hashes(scan))
+    return len(factors) == 1 or (math.prod(seen.values()) <= _MOST_JOINT_CELLS and not _level_hashes(scan))
 
 
 def _level_hashes(scan: Scan) -> dict[str, str]:
@@ -232,10 +234,10 @@ def ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dic
         int(level) if isinstance(level, Decimal) else level: row
         for level, row in zip(values.filter(present).to_pylist(), rows.filter(present).to_pylist(), strict=True)
     }
-    return in_order(field, found)
+    return in_level_order(field, found)
 
 
-def in_order(field: Field, found: Mapping[Any, Any]) -> dict[Level, Any]:
+def in_level_order(field: Field, found: Mapping[Any, Any]) -> dict[Level, Any]:
     """The same entries, in the order of the type's levels, or else sorted."""
     return {level: found[level] for level in field.type.levels or sorted(found) if level in found}
 
@@ -263,7 +265,7 @@ def check_levels(field: Field, levels: list[Level]) -> None:
         )
 
 
-def _missing(scan: Scan, offered: int) -> dict[str, int]:
+def _missing_counts(scan: Scan, offered: int) -> dict[str, int]:
     """The rows on which each field has no value, the most first."""
     counts = {
         name: scan.counting(field.present if field.factor else f"{scan.dialect.nan_as_null(field.sql)} IS NOT NULL")

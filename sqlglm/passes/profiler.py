@@ -14,9 +14,15 @@ from sqlglm.engines.sites import SitesEngine, SiteTables
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names
 from sqlglm.passes.batches.rows import with_batches
-from sqlglm.passes.cells.grouping import Grouper, Grouping
-from sqlglm.passes.cells.rows import ProfiledCells, tally_cells, with_cells, with_complete_cells, with_totals
-from sqlglm.passes.cells.survey import FEW_CELLS
+from sqlglm.passes.distinct.forecast import FEW_DISTINCT_ROWS
+from sqlglm.passes.distinct.grouping import Grouper, Grouping
+from sqlglm.passes.distinct.rows import (
+    ProfiledGrouping,
+    tally_distinct_rows,
+    with_complete_distinct_rows,
+    with_distinct_rows,
+    with_totals,
+)
 from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
 from sqlglm.passes.first_pass import FirstPass, first_pass_in_sql, may_group_first_pass
 from sqlglm.passes.plan import (
@@ -42,11 +48,13 @@ from sqlglm.passes.sites.profile import ProfiledScan, profile_sites
 from sqlglm.passes.sites.rows import coded_at_sites, united_rows
 from sqlglm.passes.sites.scan import SiteScan, scan_sites, site_totals
 from sqlglm.passes.streamed_profile import streamed_tally
-from sqlglm.passes.summation import Summation, Wanted
+from sqlglm.passes.summation import NeededSums, Summation
 from sqlglm.passes.table_facts import TableFacts
 from sqlglm.translation.trees import select
 
-_FETCHED_VALUES = 500_000  # rows times columns, up to which numpy profiles a table faster than DuckDB plans a profile
+_MOST_FETCHED_VALUES = (
+    500_000  # rows times columns, up to which numpy profiles a table faster than DuckDB plans a profile
+)
 Rehearsal = Callable[[Sample, Plan], FirstPass | None]  # fits a sample, to learn what the first pass is to sum
 
 
@@ -70,7 +78,7 @@ class PlannedProfile(Profile):
     """A profile, with the plan for its rows and whatever else its pass has brought."""
 
     plan: Plan = IN_DATABASE
-    grouped: ProfiledCells | None = None
+    grouped: ProfiledGrouping | None = None
     fetched: Fetched | None = None  # the rows themselves
     totals: tuple[Summation, Mapping[str, ArrayLike]] | None = None  # sums of the response and the weights
     sample: Sample | None = None  # of blocks, if it has every level
@@ -89,7 +97,7 @@ class Profiler:
     _sizes: dict[tuple[str, ...], int] = field(default_factory=dict)  # the rows that meet each set of conditions
 
     def group(
-        self, scan: Scan, wanted: Callable[[], Wanted], labels: Collection[str], columns: Collection[str] = ()
+        self, scan: Scan, needed: Callable[[], NeededSums], labels: Collection[str], columns: Collection[str] = ()
     ) -> None:
         """Group the rows, if that pays and has not been done. The arguments are those of `Grouper`."""
 
@@ -99,7 +107,7 @@ class Profiler:
             if earlier and not earlier.may_misjudge_response:
                 return
             self._groupings.pop(site, None)
-            if grouping := self._grouping(part, lambda: Grouper(part, wanted(), labels, columns), least_rows, earlier):
+            if grouping := self._grouping(part, lambda: Grouper(part, needed(), labels, columns), least_rows, earlier):
                 self._groupings[site] = grouping
 
         least_rows = scan.engine.min_rows if isinstance(scan, SiteScan) else 0
@@ -126,7 +134,11 @@ class Profiler:
         forecast = grouper.forecast(size, whole if scan.table.steady else None, least_rows)
         if earlier and forecast and self.response in forecast.summation.inputs:
             return earlier
-        if forecast is None or not forecast.pays or (forecast.most_cells > FEW_CELLS and not engine.can_keep):
+        if (
+            forecast is None
+            or not forecast.pays
+            or (forecast.n_distinct_rows > FEW_DISTINCT_ROWS and not engine.can_keep)
+        ):
             self._totals = forecast.summation if forecast and not forecast.pays and forecast.summation.inputs else None
             return None
         return grouper.grouping(forecast, size or whole)
@@ -168,8 +180,8 @@ class Profiler:
     def _by_plan(self, table: TableFacts, plan: Plan, rehearse: Rehearsal | None) -> PlannedProfile:
         """Return the profile, from the cells, from rows that are kept, with the first pass, or by a scan of its own."""
         scan, job, grouping = table.scan, table.job, self._groupings.get("")
-        if grouping and (of_cells := tally_cells(scan, grouping, plan)):
-            return _planned(scan, of_cells[0], plan, summed=grouping.summed(scan), grouped=of_cells[1])
+        if grouping and (of_distinct := tally_distinct_rows(scan, grouping, plan)):
+            return _planned(scan, of_distinct[0], plan, summed=grouping.summed(scan), grouped=of_distinct[1])
         if plan.route in (Route.FETCHED, Route.KEPT):
             return self._kept(table, plan) or self._in_sql(scan, plan)
         sample = table.sample if job.has_pilot and not table.is_small() else None
@@ -195,7 +207,7 @@ class Profiler:
     def _kept(self, table: TableFacts, plan: Plan) -> PlannedProfile | None:
         """Return the profile of rows that are fetched for it and kept; None if their levels cannot be coded so."""
         scan, summation = table.scan, self._summation(table.scan)
-        if plan.route is Route.FETCHED and table.most_rows * len(scan.fields) <= _FETCHED_VALUES:
+        if plan.route is Route.FETCHED and table.most_rows * len(scan.fields) <= _MOST_FETCHED_VALUES:
             scan.monitor.announce("reading the rows")
             rows = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions))
             if of_rows := tally_of(scan, rows, self.response):
@@ -210,8 +222,8 @@ class Profiler:
         """Return the profile from the GROUP BY of the first pass."""
         if (found := first_pass_in_sql(table.scan, sample, first, self.response, plan)) is None:
             return None
-        summed = found.cells.grouping.summed(table.scan)
-        return _planned(table.scan, found.tally, plan, summed=summed, grouped=found.cells), lambda: found.sums(first)
+        summed = found.grouped.grouping.summed(table.scan)
+        return _planned(table.scan, found.tally, plan, summed=summed, grouped=found.grouped), lambda: found.sums(first)
 
     def _streamed(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _WithFirstPass | None:
         """Return the profile from the batches of the first pass."""
@@ -225,14 +237,16 @@ class Profiler:
             profile = replace(profile, **_with_totals(summation, found.totals))
         return profile, lambda: found.sums
 
-    def rows_to_score(self, scan: Scan, levels: Mapping[str, Sequence[Level]], wanted: Callable[[], Wanted]) -> Rows:
+    def rows_to_score(
+        self, scan: Scan, levels: Mapping[str, Sequence[Level]], needed: Callable[[], NeededSums]
+    ) -> Rows:
         """The rows on which every field has a value, and every factor one of these levels. Its keys may be missing.
 
         A field that is not marked as a factor is its level's position already.
         """
         if scan.engine.resources is not None and not self.size(scan):
             return complete_rows(scan)
-        self.group(scan, wanted, scan.keys)
+        self.group(scan, needed, scan.keys)
         if isinstance(scan, SiteScan):
             parts = scan.each(lambda site, part: self._complete_rows(site, part, scan.engine.min_rows))
             return united_rows(scan.engine, scan.monitor, parts, None)
@@ -241,7 +255,7 @@ class Profiler:
         profile = self.profile(replace(scan, keys={}), Job(needs_batches="A follow-up may take many passes."))
         if unseen := [name for name, found in profile.levels.items() if not found.keys() <= set(levels[name])]:
             return self.rows_to_score(
-                scan.also(f"{scan.fields[name].position} IS NOT NULL" for name in unseen), levels, wanted
+                scan.also(f"{scan.fields[name].position} IS NOT NULL" for name in unseen), levels, needed
             )
         present = {
             name: [each if each in found else None for each in levels[name]] for name, found in profile.levels.items()
@@ -251,7 +265,11 @@ class Profiler:
     def _complete_rows(self, site: str, scan: Scan, least_rows: int) -> Rows:
         check_same_rows(scan, least_rows)
         rows = complete_rows(scan)
-        return with_complete_cells(rows, scan, self._groupings[site], least_rows) if site in self._groupings else rows
+        return (
+            with_complete_distinct_rows(rows, scan, self._groupings[site], least_rows)
+            if site in self._groupings
+            else rows
+        )
 
 
 # A profile, and a function that gives the first pass's sums. It may be called only if the sample had every level.
@@ -295,7 +313,7 @@ def usable_rows(profile: PlannedProfile, levels: Mapping[str, Sequence[Any]], pu
         fetched = None if profile.fetched is None else profile.fetched.coded(levels)
         rows = with_batches(rows, scan.engine.resources, list(scan.fields), fetched)
     if profile.grouped:
-        rows = with_cells(rows, scan, profile.grouped, levels, profile.hashes)
+        rows = with_distinct_rows(rows, scan, profile.grouped, levels, profile.hashes)
     elif profile.totals:
         rows = with_totals(rows, *profile.totals)
-    return replace(rows, plan=plan.with_cells()) if rows.n_cells else rows
+    return replace(rows, plan=plan.with_distinct_rows()) if rows.n_distinct_rows else rows

@@ -12,7 +12,7 @@ from typing import Any
 Gauge = Callable[[], float | None]  # the share of the running query that is done, if the engine knows
 _QUIET_SECONDS = 1.0
 _REFRESH_SECONDS = 0.1
-_ALMOST = 0.99  # the most that is shown of a pass whose length is only guessed
+_MOST_GUESSED_SHARE = 0.99  # the most that is shown of a pass whose length is only guessed
 
 
 class Monitor:
@@ -43,7 +43,9 @@ class Monitor:
         if share is None and self._gauge is not None:
             share = self._gauge()
         elif share is None and self.passes > 1:
-            share = min((time.monotonic() - self._began) / max(self._last_seconds, _REFRESH_SECONDS), _ALMOST)
+            share = min(
+                (time.monotonic() - self._began) / max(self._last_seconds, _REFRESH_SECONDS), _MOST_GUESSED_SHARE
+            )
         return share or 0.0
 
 

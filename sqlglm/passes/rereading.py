@@ -7,9 +7,9 @@ from sqlglm.passes.scan import Scan
 from sqlglm.translation.trees import ALL, select
 
 # A float is hashed by four significant digits, since a view's own sums differ in their last ones at each reading.
-_STEPS = 10_000
-_SHIFT = 1_000  # makes the logarithm of any double positive, so that it can carry the sign
-_MODULUS = 2**31 - 1  # keeps a sum of hashes within a BIGINT
+_STEPS_A_LOG_UNIT = 10_000
+_LOG_SHIFT = 1_000  # makes the logarithm of any double positive, so that it can carry the sign
+_CHECKSUM_MODULUS = 2**31 - 1  # keeps a sum of hashes within a BIGINT
 
 
 def may_vary(scan: Scan) -> bool:
@@ -37,7 +37,7 @@ def check_same_rows(scan: Scan, least_rows: int = 1) -> None:
 
 def _readings_differ(scan: Scan, least_rows: int) -> bool:
     hashes = select({"h": _hash(scan)}, scan.table.sql, scan.conditions)
-    totals = select({"n_rows": "COUNT(*)", "checksum": f"SUM(h % {_MODULUS})"}, hashes)
+    totals = select({"n_rows": "COUNT(*)", "checksum": f"SUM(h % {_CHECKSUM_MODULUS})"}, hashes)
     checksum = select(ALL, totals, [f"n_rows >= {least_rows}"])
     return scan.run(checksum) != scan.run(checksum)
 
@@ -49,5 +49,5 @@ def _hash(scan: Scan) -> str:
 
 def _rounded(value: str) -> str:
     """Return SQL for a whole number that stands for a float's sign and first digits, whatever its units."""
-    steps = f"ROUND((LN(ABS({value})) + {_SHIFT}) * {_STEPS})"
+    steps = f"ROUND((LN(ABS({value})) + {_LOG_SHIFT}) * {_STEPS_A_LOG_UNIT})"
     return f"CASE WHEN {value} = 0 THEN 0 ELSE SIGN({value}) * {steps} END"

@@ -18,11 +18,11 @@ from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.passes.codes import Input, coded_input
 from sqlglm.passes.plan import IN_DATABASE, Plan
+from sqlglm.passes.polynomials import CannotExpand
 from sqlglm.passes.progress import Monitor
 from sqlglm.passes.request import Aggregates
 from sqlglm.passes.rereading import id_by_values, may_vary
 from sqlglm.passes.scan import Scan
-from sqlglm.passes.separation import Inseparable
 from sqlglm.passes.summation import Summation
 from sqlglm.translation.dialects import Dialect, dialect_named
 from sqlglm.translation.lowering import lower_for_pass, scalar
@@ -30,13 +30,13 @@ from sqlglm.translation.trees import Tree, named, node, select, subquery
 
 ROW_ID = "row_id"
 UNIFORM = "uniform_"  # with a salt after it, the name of an input of random numbers
-_MOST_LOOKED_UP = 100_000  # entries of a table that is written into a query, in place of a join
-LEAVING_SHARE = 0.05  # of a large table, that may leave the database as a sample when its sums are taken in SQL
+_MOST_LOOKUP_ENTRIES = 100_000  # entries of a table that is written into a query, in place of a join
+MOST_SAMPLED_SHARE = 0.05  # of a large table, that may leave the database as a sample when its sums are taken in SQL
 RUNNING = "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"  # the window frame of a running sum
 
 
 @dataclass(frozen=True)
-class Cells:
+class DistinctRows:
     """Exact representatives: a row for each group of rows that agree on every input but the summed ones."""
 
     rows: Rows  # their inputs are the groups' keys and the summation's aggregates
@@ -57,7 +57,9 @@ class Rows:
     filter: Expr | None = field(default=None, compare=False)
     min_rows: int = 0  # at sites, the least size of a group that may be returned
     pushdown: bool = False  # whether the user has asked that every sum be SQL's own, and no UDF's
-    cells: Cells | None = field(default=None, compare=False)  # which give whatever sums they can, with no pass
+    distinct: DistinctRows | None = field(
+        default=None, compare=False
+    )  # which give whatever sums they can, with no pass
     blocks: float = math.inf  # of a sample: the runs of neighbouring rows that it was taken in, unless row by row
     plan: Plan = field(default=IN_DATABASE, compare=False)
     id_by_values: str | None = None  # SQL for a row's id, where its position may change and no draw can be stored
@@ -68,9 +70,9 @@ class Rows:
         return dialect_named(self.engine.dialect)
 
     @property
-    def n_cells(self) -> int | None:
+    def n_distinct_rows(self) -> int | None:
         """How many exact representatives stand for the rows; None if they are not grouped."""
-        return self.cells.rows.size if self.cells and self.cells.has_every_input else None
+        return self.distinct.rows.size if self.distinct and self.distinct.has_every_input else None
 
     @property
     def is_small(self) -> bool:
@@ -81,44 +83,46 @@ class Rows:
         """Whether these inputs are in memory, so that a pass over them does not read the table."""
         return False
 
-    def behind(self, value: Expr) -> Rows:
+    def rows_read_for(self, value: Expr) -> Rows:
         """What a GROUP BY of this value would read: the cells if it is constant in each, and otherwise these rows."""
-        found = self.over_cells([], [value]) if self.n_cells else None
+        found = self.over_distinct([], [value]) if self.n_distinct_rows else None
         return found[0] if found else self
 
-    def over_cells(
+    def over_distinct(
         self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()
     ) -> tuple[Rows, list[Expr]] | None:
         """The cells, and for each SUM, MIN or MAX the value whose same aggregate over the cells equals it.
 
         None unless the cells can give them all, and each of the keys is constant in a cell.
         """
-        if self.cells is None:
+        if self.distinct is None:
             return None
-        cells, summation = self.cells.rows, self.cells.summation
+        distinct, summation = self.distinct.rows, self.distinct.summation
         try:
-            values = summation.by_cell(terms)
-        except Inseparable:
+            values = summation.by_distinct_row(terms)
+        except CannotExpand:
             return None
         # An input that was added after the grouping, such as a group's number, may be a function of the cells' keys.
         added = {
             name: source
             for name, source in self.inputs.items()
-            if name not in cells.inputs and {source.reads, *source.also_reads} <= cells.reads.keys() - {ROW_ID}
+            if name not in distinct.inputs and {source.reads, *source.also_reads} <= distinct.reads.keys() - {ROW_ID}
         }
         needed = columns_of([*values, *keys, *([] if self.filter is None else [self.filter])])
-        if not all(name in cells.inputs or name in added for name in needed):
+        if not all(name in distinct.inputs or name in added for name in needed):
             return None
-        cells = replace(cells, inputs={**cells.inputs, **added})
-        return (cells if self.filter is None else cells.where(self.filter)), values
+        distinct = replace(distinct, inputs={**distinct.inputs, **added})
+        return (distinct if self.filter is None else distinct.where(self.filter)), values
 
-    def aggregates_over_cells(self, aggregates: Aggregates, keys: Mapping[str, Expr]) -> tuple[Rows, Aggregates] | None:
-        """As `over_cells`. `n_rows` is among the aggregates, last, and counts the rows that the cells stand for."""
+    def aggregates_over_distinct(
+        self, aggregates: Aggregates, keys: Mapping[str, Expr]
+    ) -> tuple[Rows, Aggregates] | None:
+        """As `over_distinct`. `n_rows` is among the aggregates, last, and counts the rows that the cells stand for."""
         counted = {**aggregates, "n_rows": ("SUM", ONE)}
-        if (found := self.over_cells(list(counted.values()), list(keys.values()))) is None:
+        if (found := self.over_distinct(list(counted.values()), list(keys.values()))) is None:
             return None
-        cells, values = found
-        return replace(cells, size=None), {
+        distinct, values = found
+        return replace(distinct, size=None), {
             name: (counted[name][0], value) for name, value in zip(counted, values, strict=True)
         }
 
@@ -139,7 +143,7 @@ class Rows:
         inputs = {**self.inputs, name: Input(ROW_ID, self.dialect.uniform(ROW_ID, salt))}
         return replace(self, inputs=inputs), column(name)
 
-    def with_lot(self, seed: int, purpose: str, count: int) -> tuple[Rows, Expr]:
+    def with_random_integer(self, seed: int, purpose: str, count: int) -> tuple[Rows, Expr]:
         """As `with_uniform`, for a whole number from 0 to under `count`."""
         lasting = self.with_lasting_ids()
         rows, draw = lasting.with_uniform(seed, purpose)
@@ -149,7 +153,7 @@ class Rows:
 
     def first(self, count: int) -> Rows:
         """Some of the rows, whichever the database finds first. Reading them does not count as a pass."""
-        if self.is_small or self.n_cells or not self.allows_single_rows:
+        if self.is_small or self.n_distinct_rows or not self.allows_single_rows:
             return self  # a part of them would be no cheaper, or may not leave the site
         head = subquery(select(self.reads, self.source, self.conditions, limit=count), "t")
         reads = {name: name for name in self.reads}
@@ -171,7 +175,7 @@ class Rows:
         self, aggregates: Aggregates, keys: Mapping[str, Expr], sets: Sequence[Sequence[str]] = ()
     ) -> exp.Select:
         """The GROUP BY, on all the keys or on each of the sets. `n_rows` counts the rows of each group."""
-        if (found := self.aggregates_over_cells(aggregates, keys)) and self.cells and self.cells.is_stored:
+        if (found := self.aggregates_over_distinct(aggregates, keys)) and self.distinct and self.distinct.is_stored:
             return found[0].grouped(found[1], keys, sets)
         arguments = {argument: f"a{index}" for index, (_, argument) in enumerate(aggregates.values())}
         source: Tree
@@ -195,7 +199,7 @@ class Rows:
     def _announced(self, query: Tree, activity: str) -> str:
         """The query's SQL. It counts as a pass unless it reads the cells."""
         sql = self.dialect.render(query)
-        if not (self.cells and self.cells.is_stored and self.cells.rows.source in sql):
+        if not (self.distinct and self.distinct.is_stored and self.distinct.rows.source in sql):
             self.monitor.announce(activity)
         return sql
 
@@ -218,7 +222,7 @@ class Rows:
 
         `pool` lets a site merge small groups of the key `grp`, by preference those that are equal modulo `pool`.
         """
-        rows, aggregates = self.aggregates_over_cells(aggregates, keys) or (self, aggregates)
+        rows, aggregates = self.aggregates_over_distinct(aggregates, keys) or (self, aggregates)
         return rows._aggregate(aggregates, keys, activity, sets)
 
     def _aggregate(
@@ -274,7 +278,7 @@ class Rows:
 
     def by_key(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
         """As `attach`, where every row's key is among the sorted keys, and the result is only for `moments`."""
-        if self.n_cells is None or len(keys) > _MOST_LOOKED_UP:
+        if self.n_distinct_rows is None or len(keys) > _MOST_LOOKUP_ENTRIES:
             return self.attach(key, keys, columns)
         is_position = keys.dtype.kind == "i" and np.array_equal(keys, np.arange(len(keys)))
         place = key if is_position else search(key, keys[:-1] / 2 + keys[1:] / 2)
@@ -292,11 +296,11 @@ class Rows:
         outputs = {name: column(name) for name in names or self.inputs if not name.startswith(UNIFORM)} | dict(extra)
         return self.stored(self.project(outputs), activity)
 
-    def fixed(self, value: Expr) -> tuple[Rows, Expr]:
+    def with_stored(self, value: Expr) -> tuple[Rows, Expr]:
         """The rows stored with a value, for one that is dear to compute or might come out otherwise next time."""
         name = f"fixed{len(self.inputs)}"
         kept = self.keep({name: value}, "assigning the rows")
-        return replace(kept, monitor=self.monitor, cells=self.cells), column(name)
+        return replace(kept, monitor=self.monitor, distinct=self.distinct), column(name)
 
     def stored(self, query: Tree, activity: str) -> Rows:
         """Return the query's result as rows. Where the engine cannot store it, each pass runs it again, and counts."""

@@ -16,17 +16,22 @@ from sqlglm.passes.fetched_profile import fetched_items, tally_of
 from sqlglm.passes.plan import most_kept_bytes
 from sqlglm.passes.profile import Profile, Tally, checked_profile, tally_rows
 from sqlglm.passes.progress import Monitor
-from sqlglm.passes.rows import LEAVING_SHARE, Rows, coded_rows
+from sqlglm.passes.rows import MOST_SAMPLED_SHARE, Rows, coded_rows
 from sqlglm.passes.scan import Scan
 from sqlglm.translation.trees import select
 
 # A pilot with so many rows for each column starts near enough for one pass with the score and one with the information.
-_ROWS_A_COLUMN = 8_000
-_ONE_IN, _MOST_ROWS = 50, 1_000_000  # A larger table needs a nearer start, and a pilot of more rows saves no pass.
-_FEWEST_ROWS = 1_000  # under which a sample tells too little, as it may be under a tight memory limit
-_OVERSHOOT = 1.25  # times the rows asked for that a sample may come to, since a database picks its blocks by chance
+_PILOT_ROWS_A_COLUMN = 8_000
+_SAMPLED_ONE_IN, _MOST_SAMPLE_ROWS = (
+    50,
+    1_000_000,
+)  # A larger table needs a nearer start, and a pilot of more rows saves no pass.
+_FEWEST_SAMPLE_ROWS = 1_000  # under which a sample tells too little, as it may be under a tight memory limit
+_MOST_OVERSHOOT = (
+    1.25  # times the rows asked for that a sample may come to, since a database picks its blocks by chance
+)
 # For each value of a sample: twice what text takes in Arrow, with its hash and once coded. The batches need room too.
-_FETCHED_BYTES = 96
+_BYTES_A_FETCHED_VALUE = 96
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ def block_sample(
     """
     engine, usable = scan.engine, replace(scan.complete(), monitor=Monitor())
     wanted = _sample_size(scan, whole or count(), columns, fetch)
-    if wanted < _FEWEST_ROWS:
+    if wanted < _FEWEST_SAMPLE_ROWS:
         return None
     spread = engine.pilot_blocks(scan.table, wanted / whole, whole, len(scan.fields)) if whole else None
     source, blocks = spread or (scan.table.sql, 1)
@@ -57,7 +62,7 @@ def block_sample(
         if fetch:  # DuckDB knows the table's size, and under a LIMIT it would read the blocks on one thread
             found = _fetched(own, response, None if spread else wanted, scan.monitor)
         else:
-            found = _stored(own, response, math.floor(wanted * _OVERSHOOT) if spread else wanted)
+            found = _stored(own, response, math.floor(wanted * _MOST_OVERSHOOT) if spread else wanted)
     except OutOfRange:
         return None
     if found is None:
@@ -69,9 +74,13 @@ def block_sample(
 
 
 def _sample_size(scan: Scan, size: int, columns: int, fetch: bool) -> int:
-    wanted = min(max(_ROWS_A_COLUMN * columns, size / _ONE_IN), _MOST_ROWS, size * LEAVING_SHARE / _OVERSHOOT)
+    wanted = min(
+        max(_PILOT_ROWS_A_COLUMN * columns, size / _SAMPLED_ONE_IN),
+        _MOST_SAMPLE_ROWS,
+        size * MOST_SAMPLED_SHARE / _MOST_OVERSHOOT,
+    )
     if fetch and scan.engine.resources:
-        wanted = min(wanted, most_kept_bytes(scan.engine.resources) / (_FETCHED_BYTES * len(scan.fields)))
+        wanted = min(wanted, most_kept_bytes(scan.engine.resources) / (_BYTES_A_FETCHED_VALUE * len(scan.fields)))
     return int(wanted)
 
 
@@ -119,7 +128,9 @@ def drawn_sample(rows: Rows, drawn: Expr, extra: Mapping[str, Expr], scan: Scan)
     names = list(scan.fields)
     sample = rows.where(drawn).sample(extra, "drawing the pilot", names)
     leaving = rows.monitor.sampled_rows + (sample.size or 0)
-    if rows.plan.in_batches or not (rows.plan.is_local and sample.size and leaving <= LEAVING_SHARE * (rows.size or 0)):
+    if rows.plan.in_batches or not (
+        rows.plan.is_local and sample.size and leaving <= MOST_SAMPLED_SHARE * (rows.size or 0)
+    ):
         return sample
     rows.monitor.sampled_rows, names = leaving, [*names, *extra]
     columns = sample.run(sample.project({name: column(name) for name in names}), "")

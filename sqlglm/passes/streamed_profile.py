@@ -23,9 +23,9 @@ from sqlglm.passes.batches.kernel import Kernel, Shares
 from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.batches.program import BatchProgram
 from sqlglm.passes.batches.rows import KeptKey, batch_threads
-from sqlglm.passes.batches.workers import in_order
-from sqlglm.passes.cells.survey import FEW_CELLS
+from sqlglm.passes.batches.workers import map_in_order
 from sqlglm.passes.codes import recoded
+from sqlglm.passes.distinct.forecast import FEW_DISTINCT_ROWS
 from sqlglm.passes.fetched_profile import Fetched, Part, RowReader, presence_items
 from sqlglm.passes.first_pass import FirstPass
 from sqlglm.passes.profile import Tally
@@ -154,7 +154,9 @@ class _BatchSums:
             self._kernel.add(shares[0])
         if shares[1] is not None and self._has_totals:
             self._totals.add(shares[1])
-            self._has_totals = self._totals.size <= FEW_CELLS  # or else the sample has misled us about the response
+            self._has_totals = (
+                self._totals.size <= FEW_DISTINCT_ROWS
+            )  # or else the sample has misled us about the response
 
     def totals(self) -> dict[str, Array]:
         if not self._has_totals:
@@ -186,7 +188,7 @@ def _read(reader: RowReader, query: Tree, most_rows: int, sums: _BatchSums, thre
     scan.monitor.announce("reading the rows")
     scan.monitor.batch_passes += 1
     with streamed(scan.engine, scan.dialect.render(query), length) as tables:
-        in_order(tables, work, collect, threads)
+        map_in_order(tables, work, collect, threads)
     return parts
 
 

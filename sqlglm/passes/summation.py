@@ -29,23 +29,23 @@ from sqlglm.algebra import (
     with_arguments,
 )
 from sqlglm.families.special import log_gamma, x_log_x
+from sqlglm.passes.polynomials import UNIT, CannotExpand, Expander, Monomial, Polynomial, times
 from sqlglm.passes.request import Aggregates
-from sqlglm.passes.separation import UNIT, Inseparable, Monomial, Polynomial, Separation, times
 
 COUNT = "sqlglm_rows"  # the column with each cell's number of rows
 # These two stand for the cell's mean response, and for the response less that mean. No table has them.
-_CELL_MEAN, _DEVIATION = column("sqlglm_cell_mean"), column("sqlglm_deviation")
+_OWN_MEAN, _DEVIATION = column("sqlglm_own_mean"), column("sqlglm_deviation")
 # A sum of squares about a cell's mean is a difference of two sums, each good to about 1e-12. It must keep this share of
 # them over all the cells, and a tenth of it in any cell with so many rows that chance could not have made them agree.
-_LEAST_SPREAD, _SEVERAL_ROWS = 1e-6, 4
+_LEAST_SPREAD_SHARE, _SEVERAL_ROWS = 1e-6, 4
 # A deviance that is a difference of large sums is off by about 5e-15 of them, and may be off by 1e-3 dispersions.
-_CANCELLATION = 5e-12
+_CANCELLATION_ERROR = 5e-12
 _TINY = sys.float_info.min  # keeps zero out of a logarithm, and is lost in rounding beside any response
 _LARGEST_EXPONENT = 50  # of a summed offset. Beyond it exp(offset) may overflow, though exp(eta) does not.
 
 
 @dataclass(frozen=True)
-class Wanted:
+class NeededSums:
     """What a model will sum, so that the GROUP BY can take whatever those sums need."""
 
     inputs: Sequence[Sequence[str]] = ()  # sets of inputs that may be summed, if the terms allow
@@ -72,7 +72,7 @@ def high_of(name: str) -> Expr:
 class Summation:
     """Which inputs are summed, and the sums of them that a cell holds."""
 
-    wanted: Wanted = Wanted()
+    needed: NeededSums = NeededSums()
     inputs: tuple[str, ...] = ()
     centre: float = 0.0  # subtracted from the response before it is summed
     atoms: dict[Expr, None] = field(default_factory=dict)  # the values of which the monomials are powers, in order
@@ -81,7 +81,7 @@ class Summation:
 
     @property
     def _response(self) -> str | None:
-        return self.wanted.response if self.wanted.response in self.inputs else None
+        return self.needed.response if self.needed.response in self.inputs else None
 
     @cached_property
     def aggregates(self) -> Aggregates:
@@ -90,15 +90,15 @@ class Summation:
 
     def aggregates_with(self, log_gamma_function: str | None) -> Aggregates:
         """Return the aggregates for an engine that has this function, which is far quicker than our series."""
-        # With the addend of `defined`, x log x is 0 at 0 without a branch.
+        # With the addend of `never_raising`, x log x is 0 at 0 without a branch.
         plain = {x_log_x(x): x * log(x) for x in map(column, self.inputs)}
         values = [self._on_a_row(monomial) for monomial in self.sums]
         if log_gamma_function:
             successors = (node for node in walk(values) if node.op == "add" and ONE in node.args)
             plain |= {log_gamma(x): call(log_gamma_function, abs(x) + _TINY) for x in successors}
-        values = list(map(defined, substitute(values, plain)))
+        values = list(map(never_raising, substitute(values, plain)))
         sums = {held.value: ("SUM", value) for held, value in zip(self.sums.values(), values, strict=True)}
-        extremes = {held.value: (kind, defined(value)) for (kind, value), held in self.extremes.items()}
+        extremes = {held.value: (kind, never_raising(value)) for (kind, value), held in self.extremes.items()}
         return sums | extremes
 
     def with_ranges_of(self, names: Sequence[str]) -> Summation:
@@ -113,40 +113,40 @@ class Summation:
         factors = (values.get(atom, atom) ** powers[atom] for atom in self.atoms if atom in powers)
         return math.prod(factors, start=ONE)
 
-    def by_cell(self, terms: Sequence[tuple[str, Expr]]) -> list[Expr]:
+    def by_distinct_row(self, terms: Sequence[tuple[str, Expr]]) -> list[Expr]:
         """For each SUM, MIN or MAX over the rows, the value whose SUM, MIN or MAX over the cells is the same.
 
-        Raises Inseparable if the cells cannot give one of them.
+        Raises CannotExpand if the cells cannot give one of them.
         """
-        separation = self._separation([value for _, value in terms], self.atoms.__contains__, self._sum)
+        expander = self._expander([value for _, value in terms], self.atoms.__contains__, self._sum)
         found = []
         for kind, value in terms:
             if kind == "SUM":
-                found.append(self._sum(separation.of(value)))
+                found.append(self._sum(expander.of(value)))
             elif (kind, value) in self.extremes:
                 found.append(self.extremes[kind, value])
-            elif kind in ("MIN", "MAX") and (constant := separation.of(value)).keys() == {UNIT}:
+            elif kind in ("MIN", "MAX") and (constant := expander.of(value)).keys() == {UNIT}:
                 found.append(constant[UNIT])
             else:
-                raise Inseparable
-        return substitute(found, {_CELL_MEAN: self._cell_mean(self._response)}) if self._response else found
+                raise CannotExpand
+        return substitute(found, {_OWN_MEAN: self._own_mean(self._response)}) if self._response else found
 
-    def _separation(
+    def _expander(
         self, roots: Sequence[Expr], is_atom: Callable[[Expr], bool], sum_of: Callable[[Polynomial], Expr]
-    ) -> Separation:
+    ) -> Expander:
         given: dict[Expr, Polynomial] = {}
         if self._response:
-            given[column(self._response)] = {UNIT: _CELL_MEAN, frozenset({(_DEVIATION, 1)}): ONE}
+            given[column(self._response)] = {UNIT: _OWN_MEAN, frozenset({(_DEVIATION, 1)}): ONE}
         for rough in filter(is_rough, walk(roots) if self.inputs else ()):
-            parts = [self.wanted.weight * rough.args[0], self.wanted.weight]
-            top, bottom = map(sum_of, map(Separation(parts, self.inputs, given, is_atom).of, parts))
+            parts = [self.needed.weight * rough.args[0], self.needed.weight]
+            top, bottom = map(sum_of, map(Expander(parts, self.inputs, given, is_atom).of, parts))
             given[rough] = {UNIT: top / bottom}
-        return Separation(roots, self.inputs, given, is_atom)
+        return Expander(roots, self.inputs, given, is_atom)
 
     def _sum(self, polynomial: Polynomial) -> Expr:
         """The polynomial's sum over a cell's rows."""
         if not polynomial.keys() <= self.sums.keys():
-            raise Inseparable
+            raise CannotExpand
         return total(coefficient * self._about_the_mean(monomial) for monomial, coefficient in polynomial.items())
 
     def _about_the_mean(self, monomial: Monomial) -> Expr:
@@ -154,7 +154,7 @@ class Summation:
         power = int(dict(monomial).get(_DEVIATION, 0))
         if not power:
             return self.sums[monomial]
-        shift = self.centre - _CELL_MEAN
+        shift = self.centre - _OWN_MEAN
         terms = (math.comb(power, k) * shift**k * self.sums[_lowered(monomial, k)] for k in range(power + 1))
         return where(self._has_spread, total(terms), 0)
 
@@ -164,24 +164,24 @@ class Summation:
 
     def _weighted(self, power: int) -> Expr:
         """A cell's weighted sum of this power of the response less the centre."""
-        weight = Separation([self.wanted.weight], self.inputs, {}, self.atoms.__contains__).of(self.wanted.weight)
+        weight = Expander([self.needed.weight], self.inputs, {}, self.atoms.__contains__).of(self.needed.weight)
         return total(value * self.sums[_lowered(monomial, -power)] for monomial, value in weight.items())
 
-    def _cell_mean(self, response: str) -> Expr:
+    def _own_mean(self, response: str) -> Expr:
         return where(self._has_spread, self.centre + self._weighted(1) / self._weighted(0), low_of(response))
 
-    def doubts(self, n_rows: int) -> dict[str, Expr]:
+    def precision_checks(self, n_rows: int) -> dict[str, Expr]:
         """Values to sum over the cells. Where any sum is positive, the cells' sums have lost too many digits."""
         found = {}
         if self._response and any((_DEVIATION, 2) in monomial for monomial in self.sums):
             squares = where(self._has_spread, self._weighted(2), 0)
             within = where(self._has_spread, self._weighted(2) - self._weighted(1) ** 2 / self._weighted(0), 0)
-            found["all"] = _LEAST_SPREAD * squares - within
-            found["any"] = indicator((column(COUNT) >= _SEVERAL_ROWS) & (within < _LEAST_SPREAD / 10 * squares))
-        if spread := _spread_terms(self.wanted, self.inputs):
-            weight, first, second = self.by_cell([("SUM", term) for term in spread])
-            found["spread"] = _LEAST_SPREAD * second - (second - first**2 / weight)
-        if self.inputs and (y := self.wanted.uncentred) is not None:
+            found["all"] = _LEAST_SPREAD_SHARE * squares - within
+            found["any"] = indicator((column(COUNT) >= _SEVERAL_ROWS) & (within < _LEAST_SPREAD_SHARE / 10 * squares))
+        if spread := _spread_terms(self.needed, self.inputs):
+            weight, first, second = self.by_distinct_row([("SUM", term) for term in spread])
+            found["spread"] = _LEAST_SPREAD_SHARE * second - (second - first**2 / weight)
+        if self.inputs and (y := self.needed.uncentred) is not None:
             found["deviance"] = self._cancellation(y, n_rows)
         for name in (name for atom in self.atoms if atom.op == "exp" for name in columns_of([atom])):
             found[f"far_{name}"] = indicator((low_of(name) < -_LARGEST_EXPONENT) | (high_of(name) > _LARGEST_EXPONENT))
@@ -189,16 +189,16 @@ class Summation:
 
     def _cancellation(self, y: Expr, n_rows: int) -> Expr:
         """The deviance's error less what is allowed. The dispersion is 1, or is judged by the spread in the cells."""
-        weight, spread = self.wanted.weight, self.wanted.spread
+        weight, spread = self.needed.weight, self.needed.spread
         if spread is None or not set(columns_of([spread])) & set(self.inputs):
-            return _CANCELLATION * self.by_cell([("SUM", weight * y)])[0] - column(COUNT) / n_rows
-        mass, first, second = self.by_cell([("SUM", term) for term in _weighted_powers(self.wanted, spread)])
-        return _CANCELLATION * n_rows * second - (second - first**2 / mass)
+            return _CANCELLATION_ERROR * self.by_distinct_row([("SUM", weight * y)])[0] - column(COUNT) / n_rows
+        mass, first, second = self.by_distinct_row([("SUM", term) for term in _weighted_powers(self.needed, spread)])
+        return _CANCELLATION_ERROR * n_rows * second - (second - first**2 / mass)
 
 
-def summation_of(wanted: Wanted, inputs: Collection[str], centre: float = 0.0) -> Summation:
-    """The sums of these inputs that give the wanted terms. Raises Inseparable if no sums do."""
-    found = Summation(wanted, tuple(inputs), centre)
+def summation_of(needed: NeededSums, inputs: Collection[str], centre: float = 0.0) -> Summation:
+    """The sums of these inputs that give the wanted terms. Raises CannotExpand if no sums do."""
+    found = Summation(needed, tuple(inputs), centre)
 
     def hold(polynomial: Polynomial) -> Expr:
         for monomial in polynomial:
@@ -207,19 +207,19 @@ def summation_of(wanted: Wanted, inputs: Collection[str], centre: float = 0.0) -
                 found.sums.setdefault(each, column(f"sqlglm_sum{len(found.sums)}"))
         return ONE
 
-    response = column(wanted.response) if wanted.response else ZERO
-    terms = [wanted.weight, wanted.weight * response, *wanted.terms, *_spread_terms(wanted, inputs)]
-    separation = found._separation([*terms, *(value for _, value in wanted.optional)], _is_not_exponential, hold)
+    response = column(needed.response) if needed.response else ZERO
+    terms = [needed.weight, needed.weight * response, *needed.terms, *_spread_terms(needed, inputs)]
+    expander = found._expander([*terms, *(value for _, value in needed.optional)], _is_not_exponential, hold)
     for term in terms:
-        hold(separation.of(term))
+        hold(expander.of(term))
     if any((_DEVIATION, 2) in monomial for monomial in found.sums):
-        hold(found._separation([squares := wanted.weight * response**2], _is_not_exponential, hold).of(squares))
+        hold(found._expander([squares := needed.weight * response**2], _is_not_exponential, hold).of(squares))
     found.extremes.update(_ranges(inputs))
-    for kind, value in wanted.optional:
+    for kind, value in needed.optional:
         if kind == "SUM":
-            with suppress(Inseparable):
-                hold(separation.of(value))
-        elif separation.is_pure(value):
+            with suppress(CannotExpand):
+                hold(expander.of(value))
+        elif expander.is_pure(value):
             found.extremes.setdefault((kind, value), column(f"sqlglm_extreme{len(found.extremes)}"))
     return found
 
@@ -228,23 +228,23 @@ def _ranges(names: Collection[str]) -> dict[tuple[str, Expr], Expr]:
     return {(kind, column(name)): held(name) for name in names for kind, held in (("MIN", low_of), ("MAX", high_of))}
 
 
-def can_sum(wanted: Wanted, inputs: Collection[str]) -> bool:
+def can_sum(needed: NeededSums, inputs: Collection[str]) -> bool:
     try:
-        summation_of(wanted, inputs)
-    except Inseparable:
+        summation_of(needed, inputs)
+    except CannotExpand:
         return False
     return True
 
 
-def _spread_terms(wanted: Wanted, inputs: Collection[str]) -> list[Expr]:
-    """The weighted powers of `wanted.spread`, if it varies otherwise than through the centred response."""
-    if wanted.spread is None or not set(columns_of([wanted.spread])) & set(inputs) - {wanted.response}:
+def _spread_terms(needed: NeededSums, inputs: Collection[str]) -> list[Expr]:
+    """The weighted powers of `needed.spread`, if it varies otherwise than through the centred response."""
+    if needed.spread is None or not set(columns_of([needed.spread])) & set(inputs) - {needed.response}:
         return []
-    return _weighted_powers(wanted, wanted.spread)
+    return _weighted_powers(needed, needed.spread)
 
 
-def _weighted_powers(wanted: Wanted, spread: Expr) -> list[Expr]:
-    return [wanted.spread_weight, wanted.spread_weight * spread, wanted.spread_weight * spread * spread]
+def _weighted_powers(needed: NeededSums, spread: Expr) -> list[Expr]:
+    return [needed.spread_weight, needed.spread_weight * spread, needed.spread_weight * spread * spread]
 
 
 def _is_not_exponential(node: Expr) -> bool:
@@ -261,7 +261,7 @@ def _spelling(value: Expr) -> str:
     return repr([(node.op, node.value) for node in walk([value])])
 
 
-def defined(value: Expr) -> Expr:
+def never_raising(value: Expr) -> Expr:
     """Return the value in a form that never raises. It is wrong only on rows that the profile drops or refuses.
 
     A logarithm or a root takes its argument's absolute value, which costs far less than a CASE.

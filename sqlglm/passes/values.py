@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from sqlglm.algebra import Expr, column, indicator
 from sqlglm.errors import SqlglmError
-from sqlglm.passes.cells.rows import regrouped
 from sqlglm.passes.codes import Input, coded_input
+from sqlglm.passes.distinct.rows import regrouped
 from sqlglm.passes.profile import ordered_levels
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan
@@ -40,11 +40,13 @@ def distinct_values(scan: Scan, field: Field) -> list:
 def key_values(scan: Scan, rows: Rows, key: str) -> list:
     """As `distinct_values`, for one of the scan's keys on these rows: from their cells, if those have it."""
     field = scan.keys[key]
-    if not (rows.cells and rows.cells.is_stored and key in rows.cells.rows.reads):
+    if not (rows.distinct and rows.distinct.is_stored and key in rows.distinct.rows.reads):
         return distinct_values(scan, field)
-    cells = rows.cells.rows
-    own = replace(scan, table=replace(scan.table, sql=cells.source), monitor=cells.monitor, conditions=cells.conditions)
-    return distinct_values(own, replace(field, sql=cells.reads[key]))
+    distinct = rows.distinct.rows
+    own = replace(
+        scan, table=replace(scan.table, sql=distinct.source), monitor=distinct.monitor, conditions=distinct.conditions
+    )
+    return distinct_values(own, replace(field, sql=distinct.reads[key]))
 
 
 def with_distinct_values(rows: Rows, field: Field, levels: list, key: str | None = None) -> tuple[Rows, Expr, int]:
@@ -80,7 +82,7 @@ def most_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
 
 def count_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
     """The combinations of the keys that occur. Sites send a row for each, so there they must be large groups."""
-    if isinstance(rows, SiteRows) or (len(keys) == 1 and rows.behind(*keys.values()).is_small):
+    if isinstance(rows, SiteRows) or (len(keys) == 1 and rows.rows_read_for(*keys.values()).is_small):
         return len(rows.aggregate({}, keys, activity)["n_rows"])
     return int(rows.run(select({"n": "COUNT(*)"}, rows.grouped({}, keys)), activity)["n"][0])
 
@@ -95,14 +97,16 @@ def is_nested(scan: Scan, inner: str, outer: str) -> bool:
     return True
 
 
-def split_cells(rows: Rows, key: Expr, count: int) -> Rows:
+def split_distinct_rows(rows: Rows, key: Expr, count: int) -> Rows:
     """The same rows, with any cells split by an input that has this many values."""
     if isinstance(rows, SiteRows):
         return rows.changed(lambda _, part: (regrouped(part, key, count, rows.min_rows),))[0]
     return regrouped(rows, key, count)
 
 
-def tallied(rows: Rows, conditions: Mapping[str, Expr], common: Collection[str]) -> dict[str, tuple[str, Expr]]:
+def counting_aggregates(
+    rows: Rows, conditions: Mapping[str, Expr], common: Collection[str]
+) -> dict[str, tuple[str, Expr]]:
     """Aggregates that count the rows meeting each condition. Sites count only those known to be `common`."""
     return {
         name: ("SUM", indicator(condition))

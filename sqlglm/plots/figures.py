@@ -72,7 +72,7 @@ class Subject:
         """Within this span the evaluation, lift, ROC curve and calibration share the rows and their first pass."""
         record = self.record
         with self.scored() as (seen, rates):
-            if not (record.kind.has_classes or seen.rows.n_cells) and seen.rows.allows_single_rows:
+            if not (record.kind.has_classes or seen.rows.n_distinct_rows) and seen.rows.allows_single_rows:
                 own = scored_rows(record, seen.rows)
                 rates = rate_histogram(record, seen, own, {**error_sums(record, own), **calibration_sums(own)})
             self._shared = seen, rates

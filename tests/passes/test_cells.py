@@ -16,8 +16,8 @@ from scipy import special
 import sqlglm
 from sqlglm import Sites
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.passes.cells import survey
-from sqlglm.passes.cells.grouping import Grouper
+from sqlglm.passes.distinct import forecast
+from sqlglm.passes.distinct.grouping import Grouper
 from sqlglm.passes.plan import Route, forcing
 from tests.conftest import mixed_frame, store
 from tests.engines.test_other_engines import other, share  # noqa: F401
@@ -63,10 +63,12 @@ def both_ways(monkeypatch):
     """Runs some work with grouping, however small the table, and then without. Each gives a result and its warnings."""
 
     def run(work):
-        with forcing(Route.CELLS):
+        with forcing(Route.DISTINCT):
             grouped = noting(work)
         with forcing(Route.KEPT), monkeypatch.context() as patch:
-            patch.setattr(survey, "_FEWEST_ROWS", 10**12)  # rows that stay in their database have only the sample's say
+            patch.setattr(
+                forecast, "_FEWEST_SAMPLE_ROWS", 10**12
+            )  # rows that stay in their database have only the sample's say
             return grouped, noting(work)
 
     return run
@@ -186,7 +188,7 @@ def test_many_cells_of_a_summed_response_are_represented_with_no_other_pass(con,
 @pytest.mark.parametrize("scale", [1, 500])
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_summed_counts_and_exposures_give_statsmodels_robust_errors(con, monkeypatch, scale, weights):
-    monkeypatch.setattr(survey, "FEW_CELLS", 40)  # so that the counts are summed
+    monkeypatch.setattr(forecast, "FEW_DISTINCT_ROWS", 40)  # so that the counts are summed
     frame = repeating_frame(120_000)
     frame = store(con, frame.assign(count=np.random.default_rng(0).poisson(scale * frame["count"])))
     model = sqlglm.fit(con, "t", "count ~ g + x", family="poisson", exposure="years", se="robust", weights=weights)
@@ -363,7 +365,7 @@ def test_pushdown_leaves_many_cells_in_the_database(con, result_sizes):
     )
     model = sqlglm.fit(con, "t", "y ~ x", pushdown=True)
     assert is_grouped(model) and model.glance()["passes"] == 1
-    assert max(result_sizes) <= survey.FEW_CELLS
+    assert max(result_sizes) <= forecast.FEW_DISTINCT_ROWS
     assert len(model.representatives) <= 10_000
     assert_same(model, sqlglm.fit(con, "t", "y ~ x", partition="x // 9000"))
 

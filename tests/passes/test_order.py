@@ -68,12 +68,18 @@ def ranked(rows, weight=W):
 
 @pytest.fixture
 def in_miniature(monkeypatch):
-    for name, value in {"AUC_ERROR": ERROR, "KS_ERROR": ERROR, "KS_SHARE": 0.01, "EXACT_ROWS": 0, "_PART": 16}.items():
+    for name, value in {
+        "AUC_ERROR": ERROR,
+        "KS_ERROR": ERROR,
+        "KS_SHARE": 0.01,
+        "EXACT_ROWS": 0,
+        "_BINS_A_PART": 16,
+    }.items():
         monkeypatch.setattr(ranks, name, value)
     monkeypatch.setattr(ranks, "SORTED_AT_ONCE", 5_000)
     monkeypatch.setattr(grid, "_FEWEST_BINS", 1_000)
     monkeypatch.setattr(grid, "_MOST_BINS", 7_000)
-    monkeypatch.setattr(histogram, "_FEW_ROWS", 500)
+    monkeypatch.setattr(histogram, "_MOST_SORTED_ROWS", 500)
 
 
 def check_ranking(found, frame):

@@ -233,7 +233,7 @@ def test_what_pushdown_returns_does_not_grow_with_the_rows(con, returned):
 
 
 def test_few_batches_are_in_hand_and_the_settings_are_respected(con, many, streamed, monkeypatch):
-    monkeypatch.setattr(fetching, "_LENGTHS", (1_920,))
+    monkeypatch.setattr(fetching, "_BATCH_LENGTHS", (1_920,))
     shares, add = Kernel.shares, Kernel.add
     names, waiting = set(), []
 
@@ -302,7 +302,7 @@ def test_thousands_of_levels_and_a_table_larger_than_a_batch(con, pushdown):
 @pytest.mark.parametrize("room", [8_000_000, 0], ids=["held", "sorted"])
 def test_clusters_in_batches(con, monkeypatch, room):
     monkeypatch.setattr(clusters, "MAX_GROUP_SUMS", room)
-    monkeypatch.setattr(fetching, "_LENGTHS", (960,))
+    monkeypatch.setattr(fetching, "_BATCH_LENGTHS", (960,))
     frame = Shape(6_000, (3, 9, 12), 2).simulate().to_pandas()
     frame["firm"] = np.maximum(np.random.default_rng(0).integers(-900, 900, len(frame)), 0)  # one spans many batches
     formula = "y ~ f0 + f1 + f2 + x0 + x1"

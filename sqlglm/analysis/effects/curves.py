@@ -137,7 +137,7 @@ def _from_bins(fitted: ModelRows, rows: Rows, settings: Sequence[Setting], names
 def _constants(rows: Rows, settings: Sequence[Setting]) -> dict[str, Array]:
     """Each changed input's value at each setting. The database computes that of an expression, on any one row."""
     names = columns_of(value for each in settings for value in each.values())
-    one_row = replace(rows, cells=None, filter=None).first(1)
+    one_row = replace(rows, distinct=None, filter=None).first(1)
     found = one_row.aggregate({name: ("MIN", column(name)) for name in names}, {}, "") if names else {}
     known = {name: found[name][0] for name in names}
     return {name: np.array(evaluate([each[name] for each in settings], **known), float) for name in settings[0]}

@@ -88,7 +88,7 @@ def _of_numbers(
 ) -> tuple[Moments, dict[str, Array]]:
     own, binary = scored_rows(record, groups.rows), is_binary(record)
     can_rank = _is_ranked(record) and own.rows.allows_single_rows
-    if rates is None and can_rank and groups.position is None and not own.rows.n_cells:
+    if rates is None and can_rank and groups.position is None and not own.rows.n_distinct_rows:
         rates = rate_histogram(record, seen, own, error_sums(record, own))  # the errors ride on the first bins
     if rates is None:
         found = _by_group(record, seen, groups, error_sums(record, own))
@@ -164,7 +164,7 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
 def _deviance(record: Record, own: Scored) -> Expr:
     """Return a row's deviance. With no exposure and no events it is 0, where the formula takes 0 times infinity."""
     loss = loss_of_row(record, own.etas)
-    if not (record.specification.offsets[0] and _is_ranked(record)) or own.rows.cells:  # whose sums allow no branch
+    if not (record.specification.offsets[0] and _is_ranked(record)) or own.rows.distinct:  # whose sums allow no branch
         return loss
     return where(Y.equals(0) & own.prediction.equals(0), 0, loss)
 

@@ -13,6 +13,7 @@ from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.expansions import expand
 from sqlglm.estimators.data.job import has_first_pass, job_of
+from sqlglm.estimators.data.needed_sums import sums_needed_by
 from sqlglm.estimators.data.twins import twins_among_terms
 from sqlglm.estimators.data.variables import (
     ABSORBED,
@@ -28,7 +29,6 @@ from sqlglm.estimators.data.variables import (
     inputs_of,
     profiled_column,
 )
-from sqlglm.estimators.data.wanted import wanted_by
 from sqlglm.families.exponential import Binomial
 from sqlglm.families.multinomial import Multinomial
 from sqlglm.families.registry import FAMILIES, HURDLES, INFLATED
@@ -103,7 +103,7 @@ class Dataset:
         scan = replace(self.scan, keys=keys).also([f"{key.sql} = {literal(label, self.scan.dialect.name)}"])
         profiler = Profiler(RESPONSE, pushdown, batches=not (pushdown or options.is_published))
         if options.may_group:
-            profiler.group(scan, lambda: wanted_by(self.formula, options), [name for name in keys if name == FOLD])
+            profiler.group(scan, lambda: sums_needed_by(self.formula, options), [name for name in keys if name == FOLD])
         profile = profiler.profile(scan, job_of(self.formula, options, is_one_fit=False))
         counts = {
             name: {level: profile.levels[name].get(level, 0) for level in own} for name, own in self.levels.items()
@@ -194,7 +194,7 @@ def open_dataset(
     formula = _read_formula(request, options, names, reserved)
     keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
     keys |= {f"{RANDOM}{index}": variable for index, variable in enumerate(formula.groups)}
-    wanted = functools.partial(wanted_by, options=options) if may_group else None
+    wanted = functools.partial(sums_needed_by, options=options) if may_group else None
     reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted, request.group)
     formula = reader.resolved(formula)
     inputs, job = inputs_of(formula), job_of(formula, options, is_one_fit=rehearse is not None)

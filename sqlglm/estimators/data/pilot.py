@@ -27,7 +27,7 @@ def pilot_size(data: Dataset, columns: int) -> int | None:
 
     Rows that are grouped need none.
     """
-    rows = data.profile.size if data.scan.engine.can_keep and data.rows.n_cells is None else 0
+    rows = data.profile.size if data.scan.engine.can_keep and data.rows.n_distinct_rows is None else 0
     size = max(_LEAST, min(rows // _ONE_IN, _MOST), min(_AMPLE * columns, rows // _ONE_IN_IF_WIDE), _SCANT * columns)
     return size if rows > _WORTH_DRAWING * size else None
 

@@ -13,8 +13,8 @@ from sqlglm.engines.quoting import number
 from sqlglm.errors import SqlglmError, Unfittable, listing
 from sqlglm.estimators.data.constants import by_level
 from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.needed_sums import response_tallies
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
-from sqlglm.estimators.data.wanted import response_tallies
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
@@ -22,7 +22,7 @@ from sqlglm.families.multinomial import Multinomial
 from sqlglm.families.registry import FAMILIES, make_family
 from sqlglm.formula.design import level_name
 from sqlglm.options import Options
-from sqlglm.passes.values import tallied
+from sqlglm.passes.values import counting_aggregates
 
 Histogram = tuple[Array, Array]  # values, and their counts
 _MAX_HISTOGRAM = 100_000
@@ -106,8 +106,8 @@ def read_response(data: Dataset, options: Options) -> Response:
         sums = response_sums(data, None, totals) | {"at_high": 0.0, "zeros": 0.0, "fractions": 1.0}
         sums["at_low"] = data.profile.size if low == high else 0
     elif histogram is None:
-        common = ("at_low", "at_high") if data.profile.tight and trials is ONE else ()
-        asked = {name: ("SUM", term) for name, term in totals.items()} | tallied(data.rows, tallies, common)
+        common = ("at_low", "at_high") if data.profile.has_exact_range and trials is ONE else ()
+        asked = {name: ("SUM", term) for name, term in totals.items()} | counting_aggregates(data.rows, tallies, common)
         asked["fractions"] = ("MAX", indicator(tallies["fractions"]))
         found = data.rows.aggregate(asked, {}, "summing the response")
         sums = dict.fromkeys(tallies, 0.0) | {name: float(found[name][0]) for name in asked}

@@ -25,7 +25,7 @@ from sqlglm.passes.profiler import PlannedProfile, Profiler, Rehearsal, any_row,
 from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
-from sqlglm.passes.summation import Wanted
+from sqlglm.passes.summation import NeededSums
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
 CLUSTER, FOLD, BY, ABSORBED, RANDOM = "cluster_key", "fold_key", "by_key", "absorbed_key", "random_key"
@@ -65,14 +65,14 @@ class VariableReader:
         multipliers: dict[str, Variable],
         keys: dict[str, Variable],
         batches: bool,
-        wanted: Callable[[Formula], Wanted] | None,
+        needed: Callable[[Formula], NeededSums] | None,
         group: str | None,
     ) -> None:
-        """`batches` allows passes through numpy. `wanted` gives what cells must hold; None keeps the rows apart.
+        """`batches` allows passes through numpy. `needed` gives the sums for distinct rows; None forbids grouping.
 
         `group` is a condition that the rows must meet, as well as any `where`.
         """
-        self.profiler, self.wanted = Profiler(RESPONSE, bool(options.pushdown), batches), wanted
+        self.profiler, self.needed = Profiler(RESPONSE, bool(options.pushdown), batches), needed
         self.engine, self.table, self.monitor, self.names = engine, table, monitor, names
         self.multipliers, self.keys, self.pushdown = multipliers, keys, bool(options.pushdown)
         self.resolver = Resolver(names, table.columns, _needs_rows, _needs_rows)
@@ -118,15 +118,15 @@ class VariableReader:
         return formula.with_variables(done)
 
     def _group_early(self, formula: Formula, pending: Collection[Variable], done: Mapping[Variable, Variable]) -> None:
-        """Group by the columns of the pending variables, so that their constants too come from the cells."""
-        if self.wanted is not None:
+        """Group by the columns of the pending variables, so that distinct rows give their constants too."""
+        if self.needed is not None:
             waiting = [name for name, variable in inputs_of(formula).items() if variable in pending]
             numbers, either = (
                 {name: each for name, each in own.items() if name not in waiting} for own in self._fields(formula)
             )
             columns = dict.fromkeys(name for each in pending for name in self.names.mentioned(each.text))
             scan = self._scan(numbers, either, {name: done[key] for name, key in self.keys.items()})
-            self.profiler.group(scan, functools.partial(self.wanted, formula), _labels(scan), columns)
+            self.profiler.group(scan, functools.partial(self.needed, formula), _labels(scan), columns)
 
     def _numbers(self, variable: Variable) -> Column:
         profile = self._profile({**self.multipliers, "x": variable}, {}, self.required)
@@ -139,8 +139,8 @@ class VariableReader:
         """The profile of a resolved formula's variables, with the plan for its rows."""
         scan = self._scan(*self._fields(formula), self.keys)
         with self._explaining():
-            if self.wanted is not None:
-                self.profiler.group(scan, functools.partial(self.wanted, formula), _labels(scan))
+            if self.needed is not None:
+                self.profiler.group(scan, functools.partial(self.needed, formula), _labels(scan))
             labels = [name for name in scan.keys if name.startswith((*SCORED_KEYS, CLUSTER))]
             return self.profiler.profile(scan, job, labels, rehearse)
 
@@ -190,5 +190,5 @@ class VariableReader:
 
 
 def _labels(scan: Scan) -> list[str]:
-    """The keys that part the cells. Clusters are too many to, and cost a pass."""
+    """Return the keys to group the distinct rows by. Clusters are too many for that, and so cost a pass."""
     return [name for name in scan.keys if name.startswith((FOLD, *SCORED_KEYS))]

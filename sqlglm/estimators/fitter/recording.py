@@ -91,9 +91,9 @@ def with_route(record: Record, data: Dataset) -> Record:
     """The record, with how the rows were read, why, and how often."""
     plan, monitor = data.rows.plan, data.scan.monitor
     route = f"batches by {sweep.name()}" if plan.in_batches else "SQL"
-    if (cells := data.rows.n_cells) is not None:
+    if (distinct := data.rows.n_distinct_rows) is not None:
         rest = f", and {route} for the sums that those cannot give" if monitor.batch_passes else ""
-        route = f"{counted(cells, 'exact representative')} for {counted(data.profile.size)}, by GROUP BY{rest}"
+        route = f"{counted(distinct, 'exact representative')} for {counted(data.profile.size)}, by GROUP BY{rest}"
     route += f", after a pilot of {counted(monitor.sampled_rows)} in numpy" if monitor.sampled_rows else ""
     figures, remarks = {**record.figures, "passes": monitor.passes}, (*record.remarks, f"Route: {route}.", plan.reason)
     return replace(record, figures=figures, remarks=remarks, route=plan.route.value, route_reason=plan.reason)

@@ -36,7 +36,9 @@ class GroupLikelihood(FamilyLikelihood):
     def evaluate(self, parameters: Array, inference: bool = True) -> Point:
         going: Any = np.isfinite(parameters).all(axis=1)
         held, rows = next((each for each in self.stragglers[::-1] if each[0][going].all()), (going | True, self.rows))
-        if self.n_obs[going].sum() < _STRAGGLERS * self.n_obs[held].sum() and not (rows.is_small or rows.n_cells):
+        if self.n_obs[going].sum() < _STRAGGLERS * self.n_obs[held].sum() and not (
+            rows.is_small or rows.n_distinct_rows
+        ):
             rows, (flag,) = rows.attach(self.group, np.arange(len(going)), [going.astype(float)])
             rows = rows.where(flag > 0).keep({}, "storing the groups that need more steps", self.inputs)
             self.stragglers.append((going, rows := replace(rows, monitor=self.rows.monitor)))

@@ -118,7 +118,7 @@ class EffectsLikelihood(FamilyLikelihood):
         pairs = list(itertools.combinations_with_replacement(range(len(factors)), 2)) if weights else []
         products = {(a, b): weights[0][0] * factors[a].value * factors[b].value for a, b in pairs}
         apart = [(a, b) for a, b in pairs if factors[a].key != factors[b].key]
-        most = min(_WHOLE_TABLE, max(_PAIRS_A_ROW * (rows.n_cells or rows.size or _WHOLE_TABLE), _FEW_PAIRS))
+        most = min(_WHOLE_TABLE, max(_PAIRS_A_ROW * (rows.n_distinct_rows or rows.size or _WHOLE_TABLE), _FEW_PAIRS))
         small = [(a, b) for a, b in apart if factors[a].size * factors[b].size <= most]
         requests = [request]
         for place, factor in enumerate(factors):

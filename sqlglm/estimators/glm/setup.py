@@ -88,7 +88,7 @@ class FamilySetup(Setup):
         if likelihood.constraint is not None:
             return newton.maximise(self.constrained_start(newton, guess))
         if self.pilot is None and self.first.sums and (point := solved(likelihood, self.first.sums)):
-            kind = "rasmr" if passes and not (likelihood.rows.is_small or likelihood.rows.n_cells) else "newton"
+            kind = "rasmr" if passes and not (likelihood.rows.is_small or likelihood.rows.n_distinct_rows) else "newton"
             return newton.finished(Ascent(Ending.CONVERGED, newton.note(kind, point)))
         start = None if guess is None else newton.evaluate(self.start(likelihood, guess))
         if start and not (start.valid and start.loss <= self.shared.constant_loss + abs(self.shared.constant_loss)):

@@ -82,7 +82,7 @@ class RandomLikelihood(EffectsLikelihood):
     def _pairs(self) -> dict[tuple[str, str], Array]:
         found = {}
         for b, a in itertools.combinations({each.key: each for each in self.factors}.values(), 2):
-            is_few = a.size * b.size <= _FEW_PAIRS * (self.rows.n_cells or self.rows.size or 0)
+            is_few = a.size * b.size <= _FEW_PAIRS * (self.rows.n_distinct_rows or self.rows.size or 0)
             found[a.key, b.key] = (
                 np.arange(a.size * b.size)
                 if is_few

@@ -27,7 +27,7 @@ from sqlglm.estimators.representatives.blocks import (
     split_key,
 )
 from sqlglm.estimators.representatives.partitions import Partition
-from sqlglm.passes.cells.rows import each_cell
+from sqlglm.passes.distinct.rows import distinct_design_rows
 from sqlglm.passes.first_pass import FirstPass
 from sqlglm.passes.moments import cost
 from sqlglm.passes.request import Request
@@ -43,8 +43,8 @@ _WORTH_PASSES = 2  # score passes that one pass with the information saves
 def corrected_rasmr(setup: FamilySetup, iterations: int | None, guess: Array | None, passes: RasmrPasses) -> Fit:
     if passes.partition is not None:
         setup = replace(setup, likelihood=replace(setup.likelihood, rows=passes.partition.rows))
-    if setup.likelihood.rows.n_cells:
-        return _with_cells(setup, setup.maximum(iterations, guess), passes)
+    if setup.likelihood.rows.n_distinct_rows:
+        return _with_distinct_rows(setup, setup.maximum(iterations, guess), passes)
     fit = setup.maximum(iterations, guess, passes)
     return _with_blocks(fit, passes, setup.likelihood)
 
@@ -58,23 +58,25 @@ def _with_blocks(fit: Fit, passes: RasmrPasses, likelihood: FamilyLikelihood) ->
     return RepresentedFit(**vars(fit), blocks=passes.latest.blocks, anchor=passes.latest.coefficients)
 
 
-def _with_cells(setup: FamilySetup, fit: Fit, passes: RasmrPasses) -> Fit:
+def _with_distinct_rows(setup: FamilySetup, fit: Fit, passes: RasmrPasses) -> Fit:
     """The fit with its exact representatives if they are few, and otherwise with RASMR's representatives of them."""
     likelihood, offset, anchor = setup.likelihood, setup.likelihood.offsets[0], fit.ascent.coefficients
     if set(columns_of([offset])) & set(setup.data.profile.summed):
-        offset = log(roughly(exp(offset)))  # that of the cell's mean exposure
+        offset = log(roughly(exp(offset)))  # that of the distinct row's mean exposure
     terms = [likelihood.weight, likelihood.weight * likelihood.y, likelihood.weight * offset]
-    cells = (
-        each_cell(likelihood.rows, likelihood.design, terms) if (likelihood.rows.n_cells or 0) <= _MOST_SHOWN else None
+    distinct = (
+        distinct_design_rows(likelihood.rows, likelihood.design, terms)
+        if (likelihood.rows.n_distinct_rows or 0) <= _MOST_SHOWN
+        else None
     )
-    if cells is None:
-        if summed := likelihood.rows.over_cells([("SUM", term) for term in terms], likelihood.design.inputs):
+    if distinct is None:
+        if summed := likelihood.rows.over_distinct([("SUM", term) for term in terms], likelihood.design.inputs):
             rows, (weight, total, offset_total) = summed
             likelihood = replace(
                 likelihood, rows=rows, weight=weight, y=total / weight, offsets=[offset_total / weight]
             )
         return _with_blocks(fit, passes, likelihood)
-    x, (n, y, offsets) = cells
+    x, (n, y, offsets) = distinct
     order = np.lexsort([y / n, offsets / n, *x.T[::-1]])
     blocks = Blocks(np.argsort(order), n, y / n, x @ anchor + offsets / n, x, np.ones(len(n)), np.zeros(len(n)))
     return RepresentedFit(**vars(fit), blocks=blocks, anchor=anchor)
@@ -112,7 +114,7 @@ class RasmrPasses:
 
     def linear_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         """A linear model's only pass, which builds its representatives too."""
-        if self.partition or likelihood.rows.n_cells:
+        if self.partition or likelihood.rows.n_distinct_rows:
             return None
         known = self.known_start(likelihood)
         return self.run(likelihood, coefficients if known is None else known, Depth.EXACT).exact

@@ -135,7 +135,7 @@ class _Builder:
                 code = _nearest_in_sql([(v - m) / s for v, m, s in zip(values, middle, spread, strict=True)], centres)
             else:
                 code = to_integer(call(NEAREST, integer(handle), call("struct", *values)))
-            self.rows, code = self.rows.fixed(code)
+            self.rows, code = self.rows.with_stored(code)
         return code, len(centres)
 
 

@@ -15,9 +15,9 @@ from sqlglm.algebra import ONE, Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis
 from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.needed_sums import sums_needed_by
 from sqlglm.estimators.data.pilot import block_pilot
 from sqlglm.estimators.data.response import Response, read_response
-from sqlglm.estimators.data.wanted import wanted_by
 from sqlglm.estimators.glm.exact import levels_at_edges, pilot_maximum
 from sqlglm.estimators.glm.extrapolation import can_extrapolate, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
@@ -69,8 +69,8 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
         if depth is Depth.CURVATURE and _score_is_enough(setup.pilot, rough.point, noise, size):
             depth = Depth.SCORE
     values = 2 if is_binary(likelihood.exponential) else len(response.histogram[0]) if response.histogram else math.inf
-    request, wanted = passes.request(likelihood, start, depth), wanted_by(data.formula, options)
-    return FirstPass(likelihood.design, request, start, wanted, values if response.trials is ONE else math.inf)
+    request, needed = passes.request(likelihood, start, depth), sums_needed_by(data.formula, options)
+    return FirstPass(likelihood.design, request, start, needed, values if response.trials is ONE else math.inf)
 
 
 def _has_dear_sums(data: Dataset, design: Design) -> bool:

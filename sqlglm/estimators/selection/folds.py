@@ -10,7 +10,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.variables import FOLD
 from sqlglm.passes.rows import Rows
-from sqlglm.passes.values import key_values, split_cells, with_distinct_values
+from sqlglm.passes.values import key_values, split_distinct_rows, with_distinct_values
 
 MAX_FOLDS = 100
 
@@ -31,10 +31,10 @@ def make_folds(data: Dataset, rows: Rows, folds: int | str, frequency: Expr, see
         rows, key, _ = with_distinct_values(rows, data.scan.keys[FOLD], labels, FOLD)
     else:
         _check_count(folds)
-        (rows, key), labels = rows.with_lot(seed, "folds", folds), list(range(1, folds + 1))
+        (rows, key), labels = rows.with_random_integer(seed, "folds", folds), list(range(1, folds + 1))
         if not data.scan.table.steady:
-            rows, key = rows.fixed(key)
-        rows = split_cells(rows, key, folds)
+            rows, key = rows.with_stored(key)
+        rows = split_distinct_rows(rows, key, folds)
         if frequency is not ONE:
             # These shares have the mean and the covariance of those of n rows dealt at random.
             own = 1 / maximum(frequency, 1) ** 0.5

@@ -28,7 +28,7 @@ from sqlglm.estimators.selection.cross_validation import (
 )
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.options import Options
-from sqlglm.passes.cells.rows import each_cell
+from sqlglm.passes.distinct.rows import distinct_design_rows
 from sqlglm.record import Record
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
@@ -76,7 +76,7 @@ class _Tracks:
             *(each.weight for each in self.likelihoods),
         ]
         if self.setup.data.profile.size * whole.design.size > _FEW_NUMBERS or not (
-            found := each_cell(whole.rows, whole.design, terms)
+            found := distinct_design_rows(whole.rows, whole.design, terms)
         ):
             return []
         x, (y, offset, *weights) = found

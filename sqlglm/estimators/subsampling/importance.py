@@ -15,7 +15,7 @@ from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.families.base import Square, diagonal
 from sqlglm.options import Options
 from sqlglm.passes.batches.numpy_rows import FetchedRows, fetched_rows
-from sqlglm.passes.group_by.gram import WIDE
+from sqlglm.passes.group_by.gram import FEWEST_UDF_COLUMNS
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Point, maximise
 
@@ -100,7 +100,7 @@ def importance(setup: FamilySetup, options: Options, stack: ExitStack) -> Expr:
 
 def _length(likelihood: FamilyLikelihood, metric: Array, square: Square, stack: ExitStack) -> Expr:
     design = likelihood.design
-    if design.size >= WIDE and design.parts == 1 and not design.factors and not likelihood.rows.pushdown:
+    if design.size >= FEWEST_UDF_COLUMNS and design.parts == 1 and not design.factors and not likelihood.rows.pushdown:
         handle = stack.enter_context(likelihood.rows.engine.serving(lambda x: np.einsum("ij,ij->j", metric @ x, x)))
         if handle is not None:
             form = call(LENGTH, integer(handle), call("struct", *(block.value for block in design.blocks)))

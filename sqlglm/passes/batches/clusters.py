@@ -13,7 +13,7 @@ from sqlglm.formula.design import Design
 from sqlglm.passes.batches.fetching import Fetch, batch_length
 from sqlglm.passes.batches.kernel import Kernel
 from sqlglm.passes.batches.rows import MAX_GROUP_SUMS, BatchRows
-from sqlglm.passes.batches.workers import in_order
+from sqlglm.passes.batches.workers import map_in_order
 from sqlglm.passes.request import Request
 
 NUMBER = "cluster_number"
@@ -65,6 +65,6 @@ def _in_order_of_cluster(rows: BatchRows, design: Design, request: Request) -> A
 
     rows.announce_batches(_ACTIVITY)
     with fetch.tables(batch_length(4 * design.size + 8 * len(fetch.names), rows.whole_size), order=NUMBER) as tables:
-        in_order(tables, summed, collect, rows.threads)
+        map_in_order(tables, summed, collect, rows.threads)
     rows.check_count({"n_rows": np.array([seen])}, 1)
     return squares + np.outer(unfinished, unfinished)

@@ -17,10 +17,12 @@ from sqlglm.translation.trees import ALL, select
 
 # Long enough for numpy's calls to cost little, and short enough for the cache. Each length divides a row group of
 # DuckDB's, so that a batch seldom has to be pieced together.
-_LENGTHS = (61_440, 30_720, 15_360, 7_680, 3_840, 1_920, 960)
-_BATCH_BYTES = 13_000_000  # With less, 50 columns would come in so many batches that Python's calls cost 6% of a pass.
+_BATCH_LENGTHS = (61_440, 30_720, 15_360, 7_680, 3_840, 1_920, 960)
+_MOST_BATCH_BYTES = (
+    13_000_000  # With less, 50 columns would come in so many batches that Python's calls cost 6% of a pass.
+)
 LEVEL_BYTES = 2  # at most, of a level's code
-_FEWEST_BATCHES, _SHORT = 4, 30_720
+_FEWEST_BATCHES, _SHORTEST_SHARED_BATCH = 4, 30_720
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,8 @@ def row_bytes(rows: Rows, names: Sequence[str]) -> int:
 
 def batch_length(row_bytes: int, rows: float) -> int:
     """A table of middling size gets shorter batches, so that several threads have a share."""
-    most = min(_BATCH_BYTES / max(row_bytes, 1), max(rows / _FEWEST_BATCHES, _SHORT))
-    return next((length for length in _LENGTHS if length <= most), _LENGTHS[-1])
+    most = min(_MOST_BATCH_BYTES / max(row_bytes, 1), max(rows / _FEWEST_BATCHES, _SHORTEST_SHARED_BATCH))
+    return next((length for length in _BATCH_LENGTHS if length <= most), _BATCH_LENGTHS[-1])
 
 
 @dataclass(frozen=True)

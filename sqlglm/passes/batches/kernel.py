@@ -21,9 +21,9 @@ from sqlglm.passes.batches.program import BatchProgram
 from sqlglm.passes.batches.tables import BatchValues, Grid, Share, Side, Tables, Term
 from sqlglm.passes.request import Moments, Request, roll_up
 
-_CROSSED_CELLS = 128  # of a pack, so that the table of two stays in the cache and is smaller than a batch
-_WIDE = 16  # numbers, beyond which BLAS multiplies them faster than the sweep does
-_FEW_GROUPS = 16  # up to which each group's rows are gathered for BLAS
+_MOST_CROSSED_CELLS = 128  # of a pack, so that the table of two stays in the cache and is smaller than a batch
+_MOST_SWEPT_NUMBERS = 16  # numbers, beyond which BLAS multiplies them faster than the sweep does
+_MOST_BLAS_GROUPS = 16  # up to which each group's rows are gathered for BLAS
 _COMBINE = {"SUM": np.add, "MIN": np.minimum, "MAX": np.maximum}
 
 
@@ -103,9 +103,9 @@ class Panel:
 
 def panels_of(design: Design, request: Request) -> list[Panel]:
     """The packs, and then the numbers. Packs are smaller where they are crossed, or are summed for many groups."""
-    cells = min(MERGED_CELLS, _CROSSED_CELLS**2 // request.groups)
+    cells = min(MERGED_CELLS, _MOST_CROSSED_CELLS**2 // request.groups)
     if request.matrices:
-        cells = min(cells, _CROSSED_CELLS // math.isqrt(request.groups if request.matrices_by_group else 1))
+        cells = min(cells, _MOST_CROSSED_CELLS // math.isqrt(request.groups if request.matrices_by_group else 1))
     return _panels(design, cells) if request.vectors or request.matrices else []
 
 
@@ -117,7 +117,7 @@ def _panels(design: Design, cells: int) -> list[Panel]:
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _BySweep:
     """What the sweep is to take, and where the table of it goes."""
 
     grid: Grid
@@ -126,7 +126,7 @@ class _Sums:
 
 
 @dataclass(frozen=True, eq=False)
-class _Other:
+class _ByNumpy:
     """A figure that numpy takes: how a batch's share is found, how shares combine, and where the result goes."""
 
     share: Callable[[BatchValues], Array]
@@ -143,8 +143,8 @@ class Kernel:
     def __init__(self, design: Design, requests: Sequence[Request]) -> None:
         self._answers = [_Answer(design, request) for request in requests]
         plan = [each for answer in self._answers for each in answer.plan()]
-        self._sums = [each for each in plan if isinstance(each, _Sums)]
-        self._others = [each for each in plan if isinstance(each, _Other)]
+        self._sums = [each for each in plan if isinstance(each, _BySweep)]
+        self._by_numpy = [each for each in plan if isinstance(each, _ByNumpy)]
         self._tables, self._running = Tables((each.grid, each.terms) for each in self._sums), list[Array]()
         self.program = BatchProgram(
             list(dict.fromkeys(each for answer in self._answers for each in answer.expressions))
@@ -153,22 +153,22 @@ class Kernel:
     def shares(self, columns: Mapping[str, Array], rows: int) -> Shares:
         batch = BatchValues(dict(zip(self.program.roots, self.program(columns), strict=True)), rows)
         with np.errstate(all="ignore"):
-            return self._tables.share(batch), [each.share(batch) for each in self._others]
+            return self._tables.share(batch), [each.share(batch) for each in self._by_numpy]
 
     def add(self, shares: Shares) -> None:
         with np.errstate(all="ignore"):
             self._tables.add(shares[0])
-            for each, total, share in zip(self._others, self._running, shares[1], strict=False):
+            for each, total, share in zip(self._by_numpy, self._running, shares[1], strict=False):
                 _COMBINE[each.kind](total, share, out=total)
         self._running = self._running or shares[1]
 
     def results(self) -> list[Moments]:
-        if self._others and not self._running:  # there were no rows
+        if self._by_numpy and not self._running:  # there were no rows
             self.add(self.shares({name: np.zeros(0, int) for name in self.program.columns}, 0))
         with np.errstate(all="ignore"):
             for sums in self._sums:
                 sums.deliver(self._tables.sums(sums.grid, sums.terms))
-            for other, total in zip(self._others, self._running, strict=True):
+            for other, total in zip(self._by_numpy, self._running, strict=True):
                 other.deliver(total)
         return [answer.moments() for answer in self._answers]
 
@@ -199,7 +199,7 @@ class _Answer:
         matrices = [each[groups] if self.request.matrices_by_group else each for each in self._matrices]
         return Moments(groups, totals, [each[groups] for each in self._vectors], matrices)
 
-    def plan(self) -> Iterator[_Sums | _Other]:
+    def plan(self) -> Iterator[_BySweep | _ByNumpy]:
         counts = {"n_rows": ("SUM", ONE)} if self.request.counted else {}
         for name, (kind, term) in {**counts, **self.request.totals}.items():
             yield self._total(name, kind, term)
@@ -210,7 +210,7 @@ class _Answer:
                 if square[a.part][b.part] is not ZERO:
                     yield self._product(matrix, square[a.part][b.part], a, b)
 
-    def _total(self, name: str, kind: str, term: Expr) -> _Sums | _Other:
+    def _total(self, name: str, kind: str, term: Expr) -> _BySweep | _ByNumpy:
         def deliver(table: Array) -> None:
             self._totals[name] = table.ravel()
 
@@ -220,16 +220,16 @@ class _Answer:
                 return np.array([values.min(initial=np.inf) if kind == "MIN" else values.max(initial=-np.inf)])
             return roll_up(kind, values, batch.cells(self._by[0]), self.request.groups)
 
-        return _Sums(self._by, [_term(term)], deliver) if kind == "SUM" else _Other(extremes, kind, deliver)
+        return _BySweep(self._by, [_term(term)], deliver) if kind == "SUM" else _ByNumpy(extremes, kind, deliver)
 
-    def _vector(self, vector: Array, weight: Expr, panel: Panel) -> _Sums:
+    def _vector(self, vector: Array, weight: Expr, panel: Panel) -> _BySweep:
         def deliver(table: Array) -> None:
             vector[:, panel.place] = panel.spread(table.reshape(len(vector), -1), 1)
 
         grid = (*self._by, panel.side) if panel.factors else self._by
-        return _Sums(grid, [_term(weight, value) for value in panel.values], deliver)
+        return _BySweep(grid, [_term(weight, value) for value in panel.values], deliver)
 
-    def _product(self, matrix: Array, weight: Expr, a: Panel, b: Panel) -> _Sums | _Other:
+    def _product(self, matrix: Array, weight: Expr, a: Panel, b: Panel) -> _BySweep | _ByNumpy:
         """The block of X'WX for two panels. If only one is a pack, it is `a`."""
         by = self._by if self.request.matrices_by_group else ()
         sides = tuple(dict.fromkeys(panel.side for panel in (a, b) if panel.factors))
@@ -260,12 +260,12 @@ class _Answer:
                     products[group] = np.dot(part * weights[members], right.take(members, axis=1).T)
             return products
 
-        if not a.factors and min(a.size, b.size) > _WIDE and len(matrix) <= _FEW_GROUPS:
-            return _Other(by_blas, "SUM", deliver)
+        if not a.factors and min(a.size, b.size) > _MOST_SWEPT_NUMBERS and len(matrix) <= _MOST_BLAS_GROUPS:
+            return _ByNumpy(by_blas, "SUM", deliver)
         pairs = itertools.product(range(len(a.values)), range(len(b.values)))
         # The products of some numbers with themselves are symmetric, so each pair is summed once.
         places = map(sorted, pairs) if a.values == b.values else pairs
-        return _Sums((*by, *sides), [_term(weight, a.values[i], b.values[j]) for i, j in places], deliver)
+        return _BySweep((*by, *sides), [_term(weight, a.values[i], b.values[j]) for i, j in places], deliver)
 
 
 def _term(*factors: Expr) -> Term:

@@ -16,7 +16,7 @@ from sqlglm.passes.batches.kernel import Kernel
 from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.batches.pieces import by_pieces
 from sqlglm.passes.batches.program import BatchProgram, widened
-from sqlglm.passes.batches.workers import in_order
+from sqlglm.passes.batches.workers import map_in_order
 from sqlglm.passes.progress import Monitor
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.passes.rows import Rows
@@ -59,10 +59,10 @@ class NumpyRows(Rows):
         self.each_batch(program.columns, lambda batch: (batch.rows, program(batch.columns)), totals.add, activity)
         return totals.result()
 
-    def over_cells(
+    def over_distinct(
         self, terms: Sequence[tuple[str, Expr]], keys: Sequence[Expr] = ()
     ) -> tuple[Rows, list[Expr]] | None:
-        found = super().over_cells(terms, keys)
+        found = super().over_distinct(terms, keys)
         if found is None or not isinstance(found[0], NumpyRows):
             return found
         return replace(found[0], numpy_only=self.numpy_only), found[1]
@@ -102,7 +102,7 @@ class NumpyRows(Rows):
                 self.monitor.advance(place / len(batches))
                 yield batch
 
-        in_order(taken(), self._filtered(work), collect, min(self.threads, max(len(batches), 1)))
+        map_in_order(taken(), self._filtered(work), collect, min(self.threads, max(len(batches), 1)))
 
 
 @dataclass(frozen=True)

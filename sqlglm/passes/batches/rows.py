@@ -15,7 +15,7 @@ from sqlglm.formula.design import Design
 from sqlglm.passes.batches.fetching import Batch, Fetch, batch_length, row_bytes, sliced
 from sqlglm.passes.batches.numpy_rows import NumpyRows, rows_in_memory
 from sqlglm.passes.batches.program import BatchProgram
-from sqlglm.passes.batches.workers import in_order
+from sqlglm.passes.batches.workers import map_in_order
 from sqlglm.passes.codes import Input, recoder
 from sqlglm.passes.plan import MEMORY_SHARE, SMALL_TABLE, Route, most_kept_bytes
 from sqlglm.passes.request import Request
@@ -28,7 +28,7 @@ _PILOT_SHARE = 0.04  # about the share of the rows that a pilot has
 
 
 @dataclass
-class _Account:
+class _MemoryBudget:
     """The memory that one fit may still fill with rows."""
 
     spare_bytes: float
@@ -65,7 +65,7 @@ class BatchRows(NumpyRows):
 
     whole_size: int = 0  # before any filter
     model_inputs: Sequence[str] = ()  # which most passes read
-    account: _Account = field(default_factory=lambda: _Account(0))
+    budget: _MemoryBudget = field(default_factory=lambda: _MemoryBudget(0))
     copy: _Copy = field(default_factory=_Copy)
 
     @property
@@ -99,7 +99,7 @@ class BatchRows(NumpyRows):
 
     def first(self, count: int) -> Rows:
         """Rows that are kept are taken from all over."""
-        if self.is_small or self.n_cells or self.filter is not None or not self.holds(self.model_inputs):
+        if self.is_small or self.n_distinct_rows or self.filter is not None or not self.holds(self.model_inputs):
             return super().first(count)
         stride = max(self.whole_size // count, 1)
         pieces = [batch.only(np.arange(0, batch.rows, stride)) for batch in self.copy.batches]
@@ -108,7 +108,7 @@ class BatchRows(NumpyRows):
     def keep_numbers(self, name: str, key: KeptKey, numbers: Array) -> None:
         """Add this input to the rows that are kept. It is the entry of `numbers` for the code of the row's label."""
         pieces, recoded = list[Batch](), recoder(numbers)
-        in_order(
+        map_in_order(
             self.copy.batches,
             lambda batch: Batch(batch.rows, {**batch.columns, name: recoded(batch.columns[key.column])}),
             pieces.append,
@@ -131,7 +131,7 @@ class BatchRows(NumpyRows):
             return super().sample(extra, activity, names)
         sample = rows_in_memory(self.engine, batches or [], self.threads)
         self.monitor.sampled_rows += sample.size or 0
-        self.account.spare_bytes -= (sample.size or 0) * each_row
+        self.budget.spare_bytes -= (sample.size or 0) * each_row
         return sample
 
     def _sample_of_copy(
@@ -151,7 +151,7 @@ class BatchRows(NumpyRows):
             }
             return Batch(batch.rows, {name: batch.columns[name] for name in names} | added)
 
-        in_order(enumerate(self.copy.batches), drawn, pieces.append, self.threads)
+        map_in_order(enumerate(self.copy.batches), drawn, pieces.append, self.threads)
         return _joined(pieces)
 
     def _fetched_sample(
@@ -162,7 +162,7 @@ class BatchRows(NumpyRows):
         with fetch.tables(batch_length(each_row, self.whole_size * _PILOT_SHARE)) as tables:
             for table in tables:
                 size += table.num_rows
-                if size * each_row > self.account.spare_bytes:
+                if size * each_row > self.budget.spare_bytes:
                     return None
                 batches.append(fetch.batch(table).detached())
         return batches
@@ -172,13 +172,13 @@ class BatchRows(NumpyRows):
         if size is None:
             return rows
         # These last only as long as their scope, so they get no share of the bytes that may be kept.
-        return _as_batch_rows(rows, self.threads, (), _Account(0))
+        return _as_batch_rows(rows, self.threads, (), _MemoryBudget(0))
 
     def _has_copy(self, names: Sequence[str]) -> bool:
         return bool(self.copy.batches) and all(self.copy.inputs.get(name) == self.inputs[name] for name in names)
 
     def _can_keep(self, names: Sequence[str]) -> bool:
-        room = self.account.spare_bytes + self.copy.size_bytes
+        room = self.budget.spare_bytes + self.copy.size_bytes
         return (
             bool(names)
             and self.plan.row_route is not Route.STREAMED
@@ -191,7 +191,7 @@ class BatchRows(NumpyRows):
         batches: list[Batch] = []
         size_bytes, self.copy.batches, self.copy.keys = self.whole_size * row_bytes(self, names), (), {}
         self._stream(names, Batch.detached, batches.append)
-        self.account.spare_bytes += self.copy.size_bytes - size_bytes
+        self.budget.spare_bytes += self.copy.size_bytes - size_bytes
         self.copy.inputs = {name: self.inputs[name] for name in names}
         self.copy.batches, self.copy.size_bytes = batches, size_bytes
         return True
@@ -214,7 +214,7 @@ class BatchRows(NumpyRows):
             return table.num_rows, work(batch)
 
         with fetch.tables(length) as tables:
-            in_order(tables, checked, gather, self.threads if self.whole_size > length else 1)
+            map_in_order(tables, checked, gather, self.threads if self.whole_size > length else 1)
         unfiltered.check_count({"n_rows": np.array([seen])}, 1)
 
 
@@ -231,15 +231,15 @@ def with_batches(
     rows: Rows, resources: Resources, model_inputs: Sequence[str], kept: KeptRows | None = None
 ) -> BatchRows:
     """The same rows, with the batch route open to them. `kept` has the model's inputs, if they are here already."""
-    found = _as_batch_rows(rows, batch_threads(resources), model_inputs, _Account(most_kept_bytes(resources)))
+    found = _as_batch_rows(rows, batch_threads(resources), model_inputs, _MemoryBudget(most_kept_bytes(resources)))
     if kept is not None:
         found.copy.inputs = {name: rows.inputs[name] for name in model_inputs}
         found.copy.batches, found.copy.keys = kept.batches, kept.keys
         found.copy.size_bytes = found.whole_size * row_bytes(rows, model_inputs)
-        found.account.spare_bytes -= found.copy.size_bytes
+        found.budget.spare_bytes -= found.copy.size_bytes
     return found
 
 
-def _as_batch_rows(rows: Rows, threads: int, model_inputs: Sequence[str], account: _Account) -> BatchRows:
+def _as_batch_rows(rows: Rows, threads: int, model_inputs: Sequence[str], budget: _MemoryBudget) -> BatchRows:
     plain = {each.name: getattr(rows, each.name) for each in fields(Rows)}
-    return BatchRows(**plain, threads=threads, whole_size=rows.size or 0, model_inputs=model_inputs, account=account)
+    return BatchRows(**plain, threads=threads, whole_size=rows.size or 0, model_inputs=model_inputs, budget=budget)

@@ -10,7 +10,7 @@ from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.batches.program import BatchProgram
 
-_FEW_RUNS = 0.3  # for each row. Adding up a run takes as long as looking up about three keys.
+_MOST_RUNS_A_ROW = 0.3  # for each row. Adding up a run takes as long as looking up about three keys.
 
 
 def sums_by_key(rows: NumpyRows, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
@@ -23,7 +23,7 @@ def sums_by_key(rows: NumpyRows, value: Expr, key: Expr, activity: str) -> tuple
     def runs(batch: Batch) -> tuple[int, list[Array]]:
         keys, values = (np.broadcast_to(each, batch.rows) for each in program(batch.columns))
         is_first = np.r_[True, keys[1:] != keys[:-1]]
-        if np.count_nonzero(is_first) > _FEW_RUNS * batch.rows:
+        if np.count_nonzero(is_first) > _MOST_RUNS_A_ROW * batch.rows:
             return batch.rows, [keys, values]
         starts = np.flatnonzero(is_first)
         return len(starts), [keys[starts], np.add.reduceat(values, starts, dtype=float)]

@@ -22,8 +22,8 @@ from sqlglm.passes.batches.program import Axis, as_codes, as_floats
 Side = tuple[Axis, ...]  # codes that several tables use together, and which are combined once for them all
 Grid = tuple[Side, ...]  # a table's cells
 Term = tuple[Expr, ...]  # a product, to be summed
-_SMALL_TABLE = 2**16  # sums. Clearing and adding more for each batch would cost more than the rows do.
-_LINE = 8  # doubles in a cache line. A cell that straddles two takes nearly twice as long.
+_MOST_SMALL_TABLE_SUMS = 2**16  # sums. Clearing and adding more for each batch would cost more than the rows do.
+_DOUBLES_A_CACHE_LINE = 8  # doubles in a cache line. A cell that straddles two takes nearly twice as long.
 
 
 class BatchValues:
@@ -90,8 +90,8 @@ class Tables:
         for grid, unique in by_grid.items():
             for terms in _in_blocks(tuple(unique)):
                 length = size_of(grid) * len(terms)
-                is_large = length > _SMALL_TABLE
-                start, ends[is_large] = ends[is_large], ends[is_large] + length + -length % _LINE
+                is_large = length > _MOST_SMALL_TABLE_SUMS
+                start, ends[is_large] = ends[is_large], ends[is_large] + length + -length % _DOUBLES_A_CACHE_LINE
                 sweeps[is_large, bool(grid), terms][grid] = slice(start, start + length)
                 for place, term in enumerate(terms):
                     self._columns[grid, term] = is_large, slice(start + place, start + length, len(terms))
@@ -129,6 +129,6 @@ def _in_blocks(terms: tuple[Term, ...]) -> list[tuple[Term, ...]]:
 
 
 def _aligned_zeros(length: int) -> Array:
-    zeros = np.zeros(length + _LINE)
-    start = -(zeros.ctypes.data // zeros.itemsize) % _LINE
+    zeros = np.zeros(length + _DOUBLES_A_CACHE_LINE)
+    start = -(zeros.ctypes.data // zeros.itemsize) % _DOUBLES_A_CACHE_LINE
     return zeros[start : start + length]

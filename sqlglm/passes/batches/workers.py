@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 _LARGEST_BLOCK = 31 * 2**20  # that glibc takes note of
 
 
-def in_order(
+def map_in_order(
     items: Iterable[Item], work: Callable[[Item], Result], collect: Callable[[Result], None], threads: int
 ) -> None:
     """Collect the work's result for each item. The caller's thread reads the items, and holds threads + 1 at most."""

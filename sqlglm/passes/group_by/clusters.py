@@ -15,12 +15,12 @@ from sqlglm.passes.group_by.plan import has_few_groups
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import select
 
-_NARROW = 48  # design columns up to which a cluster's score is one row
+_MOST_DENSE_COLUMNS = 48  # design columns up to which a cluster's score is one row
 
 
 def squares_in_sql(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr]) -> tuple[Array, int]:
     """The matrix, and the number of clusters. Only those leave the database."""
-    return (_by_columns if design.size <= _NARROW else _by_entries)(rows, design, cluster, scores)
+    return (_by_columns if design.size <= _MOST_DENSE_COLUMNS else _by_entries)(rows, design, cluster, scores)
 
 
 def _by_columns(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr]) -> tuple[Array, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.formula.design import Block
 
-WIDE = 24  # numeric columns from which BLAS in a UDF beats a SQL sum for each pair
+FEWEST_UDF_COLUMNS = 24  # numeric columns from which BLAS in a UDF beats a SQL sum for each pair
 
 
 class Gram:

@@ -20,10 +20,10 @@ from sqlglm.formula.design import Block, Design
 from sqlglm.passes.request import Request
 
 # The cells of a set, unless one sum needs more. Its groups stay in the cache, and a modest table fills them all.
-_MAX_CELLS = 1_024
-_MAX_GROUPS = 4_096  # cells times the values of `by`
-_CELLS_A_GROUP = 128  # what a set may have however many values `by` takes, since the result is then large anyway
-_ROWS_A_GROUP = 16  # the fewest, where a set has more groups than that: the result stays small beside the table
+_MOST_CELLS_A_SET = 1_024
+_MOST_GROUPS_A_SET = 4_096  # cells times the values of `by`
+_CELLS_ALWAYS_ALLOWED = 128  # what a set may have however many values `by` takes, since the result is then large anyway
+_FEWEST_ROWS_A_GROUP = 16  # the fewest, where a set has more groups than that: the result stays small beside the table
 _GROUP_OVERHEAD = 6  # the sums that would take as much memory as a group's key and its place in the hash table
 
 
@@ -85,13 +85,13 @@ class QueryPlan:
     cost: float  # nanoseconds of one core for each row
 
 
-def cheapest_groupings(design: Design, request: Request, dialect: str = "duckdb", size: int = 0) -> list[QueryPlan]:
+def cheapest_queries(design: Design, request: Request, dialect: str = "duckdb", size: int = 0) -> list[QueryPlan]:
     """Return the queries that cost this engine least, for `size` rows if that is known. The first takes the totals."""
     costs = _COSTS.get(dialect, _DUCKDB)
     splits = _SPLITS if request.matrices and any(block.factors for block in design.blocks) else _SPLITS[:1]
     reading = _reading_cost(design, request, costs) + costs.query
-    plans = ([_grouping(design, request, tiers, reading, costs, size) for tiers in split] for split in splits)
-    return min(plans, key=lambda plan: sum(grouping.cost for grouping in plan))
+    plans = ([_planned_query(design, request, tiers, reading, costs, size) for tiers in split] for split in splits)
+    return min(plans, key=lambda plan: sum(query.cost for query in plan))
 
 
 def has_few_groups(design: Design, groups: int) -> bool:
@@ -100,16 +100,16 @@ def has_few_groups(design: Design, groups: int) -> bool:
 
 
 def _most_cells(groups: int) -> int:
-    return max(min(_MAX_CELLS, _MAX_GROUPS // groups), _CELLS_A_GROUP)
+    return max(min(_MOST_CELLS_A_SET, _MOST_GROUPS_A_SET // groups), _CELLS_ALWAYS_ALLOWED)
 
 
-def grouping_by_terms(request: Request, needs: Collection[frozenset[int]]) -> QueryPlan:
+def query_by_terms(request: Request, needs: Collection[frozenset[int]]) -> QueryPlan:
     """One query that joins no sets, so that no group is smaller than some sum needs it to be."""
     widest = sorted(tuple(sorted(need)) for need in needs if not any(need < other for other in needs))
     return QueryPlan(set(Tier), request.by is not None, widest or [()], math.nan)
 
 
-def _grouping(
+def _planned_query(
     design: Design, request: Request, tiers: Collection[Tier], reading: float, costs: Costs, size: int
 ) -> QueryPlan:
     terms = {frozenset(block.factors) for block in design.blocks if block.factors}
@@ -129,7 +129,7 @@ def _grouping(
     by_group = request.by is not None and (Tier.MARGINS in tiers or request.matrices_by_group)
     groups = request.groups if by_group else 1
     limit = max(
-        _most_cells(groups), int(min(costs.held_sums / (sums + _GROUP_OVERHEAD), size / _ROWS_A_GROUP) / groups)
+        _most_cells(groups), int(min(costs.held_sums / (sums + _GROUP_OVERHEAD), size / _FEWEST_ROWS_A_GROUP) / groups)
     )
     sets = _covering_sets(frozenset(needs), tuple(predictor.size for predictor in design.predictors), limit)
     summing = len(sets) * (costs.set + sums * costs.grouped_sum) if by_group or needs else sums * costs.plain_sum

@@ -17,13 +17,13 @@ from sqlglot import exp
 from sqlglm.algebra import ONE, ZERO, Array, Expr, call, integer
 from sqlglm.engines.duckdb_udfs import GRAM, SCORE_ROOT
 from sqlglm.formula.design import Block, Design
-from sqlglm.passes.group_by.gram import WIDE, Gram
-from sqlglm.passes.group_by.plan import QueryPlan, Tier, cheapest_groupings, grouping_by_terms
+from sqlglm.passes.group_by.gram import FEWEST_UDF_COLUMNS, Gram
+from sqlglm.passes.group_by.plan import QueryPlan, Tier, cheapest_queries, query_by_terms
 from sqlglm.passes.request import Aggregates, Moments, Request, roll_up
 from sqlglm.passes.rows import Rows, changed_source
 from sqlglm.translation.trees import ALL, cast, function, node, select, subquery
 
-_MOST_IN_UDF = 20_000  # groups. A UDF gets 2,048 at a time, so the roots of more are found faster all at once.
+_MOST_GROUPS_IN_UDF = 20_000  # groups. A UDF gets 2,048 at a time, so the roots of more are found faster all at once.
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ def sql_moments(rows: Rows, design: Design, request: Request, activity: str) -> 
         gram, gram_sum = _gram_in_udf(rows, design, request, stack)
         entries = list(_entries(design, request, set(gram.blocks if gram else ()), within_terms=bool(rows.min_rows)))
         if rows.min_rows:
-            groupings = [grouping_by_terms(request, {entry.factors for entry in entries})]
+            plans = [query_by_terms(request, {entry.factors for entry in entries})]
         else:
-            groupings = cheapest_groupings(design, request, rows.engine.dialect, rows.size or 0)
-        first, *others = (_Query(design, request, grouping, entries) for grouping in groupings)
+            plans = cheapest_queries(design, request, rows.engine.dialect, rows.size or 0)
+        first, *others = (_Query(design, request, plan, entries) for plan in plans)
         found = first.run(rows, {**request.totals, **gram_sum}, activity, with_roots=True)
         sums = first.totals(found)
         first.add_entries(found, sums)
@@ -101,7 +101,7 @@ def _within_one_term(design: Design, a: Block, b: Block) -> list[tuple[Block, Bl
 def _gram_in_udf(rows: Rows, design: Design, request: Request, stack: ExitStack) -> tuple[Gram | None, Aggregates]:
     """For many numeric columns, the UDF that sums their products, and the aggregate that feeds it."""
     plain = [block for block in design.blocks if not block.factors and block.part == 0]
-    if len(plain) < WIDE or not request.matrices or rows.pushdown:
+    if len(plain) < FEWEST_UDF_COLUMNS or not request.matrices or rows.pushdown:
         return None, {}
     gram = Gram(plain, len(request.vectors))
     handle = stack.enter_context(rows.engine.serving(gram.add))
@@ -114,25 +114,25 @@ def _gram_in_udf(rows: Rows, design: Design, request: Request, stack: ExitStack)
 
 
 class _Query:
-    def __init__(self, design: Design, request: Request, grouping: QueryPlan, entries: Sequence[_Entry]) -> None:
-        self.design, self.request, self.grouping = design, request, grouping
-        self.entries = [entry for entry in entries if Tier.of(entry.blocks) in grouping.tiers]
+    def __init__(self, design: Design, request: Request, plan: QueryPlan, entries: Sequence[_Entry]) -> None:
+        self.design, self.request, self.plan = design, request, plan
+        self.entries = [entry for entry in entries if Tier.of(entry.blocks) in plan.tiers]
         terms = dict.fromkeys(entry.term for entry in self.entries)
         self.aliases = {term: f"s{index}" for index, term in enumerate(terms)}
-        shared = {"grp": request.by} if grouping.by_group and request.by is not None else {}
-        cells = {f"k{index}": design.cell(factors) for index, factors in enumerate(grouping.sets) if factors}
+        shared = {"grp": request.by} if plan.by_group and request.by is not None else {}
+        cells = {f"k{index}": design.cell(factors) for index, factors in enumerate(plan.sets) if factors}
         self.keys = shared | cells
         self.sets = [[*shared, name] for name in cells]
 
     def run(self, rows: Rows, totals: Aggregates, activity: str, with_roots: bool = False) -> dict[str, Array]:
         aggregates = {**totals, **{alias: ("SUM", term) for term, alias in self.aliases.items()}}
         root, names = self.request.root, list(self.request.totals)
-        if root is not None and with_roots and self.request.groups <= _MOST_IN_UDF:
+        if root is not None and with_roots and self.request.groups <= _MOST_GROUPS_IN_UDF:
             with rows.engine.serving(lambda *sums: root(dict(zip(names, sums, strict=True)))) as handle:
                 if handle is not None:
                     query = self._with_roots(rows.grouped(aggregates, self.keys, self.sets), handle)
-                    return rows.run(query, activity, len(self.grouping.sets))
-        if self.sets and rows.dialect.groups_by_one_key and not rows.min_rows and rows.n_cells is None:
+                    return rows.run(query, activity, len(self.plan.sets))
+        if self.sets and rows.dialect.groups_by_one_key and not rows.min_rows and rows.n_distinct_rows is None:
             return self._by_one_key(rows, aggregates, activity)
         return rows.aggregate(aggregates, self.keys, activity, self.sets, self.request.pool)
 
@@ -142,7 +142,7 @@ class _Query:
         The cells of all the sets are numbered in turn, and all of those again for each value of the request's `by`.
         """
         names = [name for name in self.keys if name != "grp"]
-        starts = np.cumsum([0, *map(self.design.grid, self.grouping.sets)])
+        starts = np.cumsum([0, *map(self.design.grid, self.plan.sets)])
         numbers = [self.keys[name] + integer(start) for name, start in zip(names, starts, strict=False)]
         if "grp" in self.keys:
             numbers = [self.keys["grp"] * integer(starts[-1]) + number for number in numbers]
@@ -173,7 +173,7 @@ class _Query:
 
     def add_entries(self, found: Mapping[str, Array], sums: Moments) -> None:
         group = np.searchsorted(sums.groups, found["grp"]) if "grp" in found else np.zeros(len(found["n_rows"]), int)
-        cells = [self._cells(found, index) for index in range(len(self.grouping.sets))]
+        cells = [self._cells(found, index) for index in range(len(self.plan.sets))]
         owners = [group[rows] for rows, _ in cells]
         for entry in self.entries:
             (rows, levels), own = next(
@@ -192,7 +192,7 @@ class _Query:
 
     def _cells(self, found: Mapping[str, Array], index: int) -> tuple[Array, dict[int, Array]]:
         """The rows of the result that belong to a grouping set, and the level of each factor on them."""
-        factors = self.grouping.sets[index]
+        factors = self.plan.sets[index]
         if not factors:
             return np.flatnonzero(found["n_rows"]), {}
         rows = np.flatnonzero(~np.isnan(found[f"k{index}"]))

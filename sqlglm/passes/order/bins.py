@@ -30,9 +30,9 @@ from sqlglm.passes.sites.cuts import cuts_from_slices, safe_cuts
 from sqlglm.passes.sites.rows import SiteRows
 from sqlglm.translation.trees import ALL, select
 
-_MOST = 8  # cuts in one cell of the grid
+_MOST_CUTS_A_STEP = 8  # cuts in one cell of the grid
 _MANY_CUTS = 256  # from which a grid is tried in place of a binary search
-_SAMPLE = 60_000  # rows from which a partition's centres and quantiles are found
+_SAMPLE_ROWS = 60_000  # rows from which a partition's centres and quantiles are found
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Bins:
 def sampled_values(rows: Rows, values: Sequence[Expr], seed: int) -> Array:
     """A sample of the rows, with a column for each value."""
     drawn, draw = rows.with_uniform(seed, "partition")
-    found = drawn.where(draw < _SAMPLE / (rows.size or 1)).fetch([draw, *values], "sampling")
+    found = drawn.where(draw < _SAMPLE_ROWS / (rows.size or 1)).fetch([draw, *values], "sampling")
     return found[np.argsort(found[:, 0]), 1:]  # threads return rows in any order
 
 
@@ -116,20 +116,20 @@ def with_bin(rows: Rows, x: Expr, cuts: Array) -> tuple[Rows, Expr]:
         return rows, search(x, cuts)
     middle, scale = float(np.median(cuts)), float(np.diff(np.quantile(cuts, [0.45, 0.55]))[0])
     for place in (lambda v: v - middle, lambda v: where(v < middle, -1, 1) * log(1 + abs(v - middle) / scale)):
-        cell, firsts, most = _grid(place, x, cuts)
-        if most <= _MOST:
+        step, firsts, most = _grid(place, x, cuts)
+        if most <= _MOST_CUTS_A_STEP:
             padded = np.append(cuts, np.full(most, 1e300))
             columns = [firsts.astype(float), *(padded[firsts + index] for index in range(most))]
-            rows, (first, *near) = rows.by_key(cell, np.arange(len(firsts)), columns)
+            rows, (first, *near) = rows.by_key(step, np.arange(len(firsts)), columns)
             return rows, to_integer(first + total(indicator(x > cut) for cut in near))
     return rows, search(x, cuts)
 
 
 def _grid(place: Callable[[Expr], Expr], x: Expr, cuts: Array) -> tuple[Expr, Array, int]:
     """The row's cell, on a grid that is even in place(x); each cell's first cut; and the most cuts in a cell."""
-    (places,), cells = evaluate([place(column("x"))], x=cuts), 4 * len(cuts)
-    per_unit, edges = cells / (places[-1] - places[0]), np.arange(cells + 1)
+    (places,), steps = evaluate([place(column("x"))], x=cuts), 4 * len(cuts)
+    per_unit, edges = steps / (places[-1] - places[0]), np.arange(steps + 1)
     scaled = (places - places[0]) * per_unit
     firsts = np.searchsorted(scaled, edges - 1e-3)  # the margins allow for another rounding in SQL
-    cell = to_integer(floor(minimum(maximum((place(x) - places[0]) * per_unit, 0), cells)))
-    return cell, firsts, int((np.searchsorted(scaled, edges + 1.001) - firsts).max())
+    step = to_integer(floor(minimum(maximum((place(x) - places[0]) * per_unit, 0), steps)))
+    return step, firsts, int((np.searchsorted(scaled, edges + 1.001) - firsts).max())

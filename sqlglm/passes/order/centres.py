@@ -11,7 +11,7 @@ from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import node, select
 
-_SAMPLE = 1_000
+_SAMPLE_ROWS = 1_000
 
 
 def useful_centres(rows: Rows, names: Sequence[str], always: Sequence[str]) -> dict[str, float]:
@@ -31,26 +31,26 @@ def useful_centres(rows: Rows, names: Sequence[str], always: Sequence[str]) -> d
 def _quartiles(rows: Rows, names: Sequence[str]) -> Array:
     """Of a sample, with a row for each name. A cell is drawn as often as its rows would be."""
     count, size = ONE, rows.size
-    if rows.n_cells and (found := rows.over_cells([("SUM", ONE)], [column(name) for name in names])):
+    if rows.n_distinct_rows and (found := rows.over_distinct([("SUM", ONE)], [column(name) for name in names])):
         rows, (count,) = found
-    elif rows.holds(names) and (spaced := rows.first(_SAMPLE)).is_small:
+    elif rows.holds(names) and (spaced := rows.first(_SAMPLE_ROWS)).is_small:
         rows = spaced
     if isinstance(rows, NumpyRows) and rows.is_small:
         counts, *columns = rows.values([count, *map(column, names)], "centring the columns")
         ends = np.cumsum(counts)
-        chosen = np.searchsorted(ends, np.arange(0, ends[-1], max(ends[-1] // _SAMPLE, 1)), side="right")
+        chosen = np.searchsorted(ends, np.arange(0, ends[-1], max(ends[-1] // _SAMPLE_ROWS, 1)), side="right")
         ordered = np.sort([values[chosen] for values in columns], axis=1)
         places = (len(chosen) - 1) * np.array([0.25, 0.5, 0.75])
         return (ordered[:, np.floor(places).astype(int)] + ordered[:, np.ceil(places).astype(int)]) / 2
-    if size and size > 2 * _SAMPLE:
+    if size and size > 2 * _SAMPLE_ROWS:
         rows, draw = rows.with_uniform(0, "centres")
-        rows = rows.where(draw < count * (_SAMPLE / size))
+        rows = rows.where(draw < count * (_SAMPLE_ROWS / size))
     return _sql_quantiles(rows, list(map(column, names)), [0.25, 0.5, 0.75])
 
 
 def first_quantiles(rows: Rows, value: Expr, shares: Sequence[float]) -> Array:
     """The value's quantiles among the first few rows, or cells, which takes no pass. They are NaN if there are none."""
-    first = replace(rows.behind(value), cells=None).first(_SAMPLE)
+    first = replace(rows.rows_read_for(value), distinct=None).first(_SAMPLE_ROWS)
     if not (isinstance(first, NumpyRows) and first.is_small):
         return _sql_quantiles(first, [value], shares)[0]
     (values,) = first.values([value])

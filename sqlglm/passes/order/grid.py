@@ -19,11 +19,13 @@ from sqlglm.passes.order.histogram import OFF_EDGE, Histogram, between
 
 _PIECES = 512  # of about equal weight, within each of which the densities are taken to be even
 _MOST_STRETCHES = 16
-_NEAR_ENOUGH = 1.25  # times the least sum of sqrt(S W). To come nearer costs more in each row than it saves in bins.
+_ACCEPTED_COST_RATIO = (
+    1.25  # times the least sum of sqrt(S W). To come nearer costs more in each row than it saves in bins.
+)
 _FEWEST_BINS, _MOST_BINS = 300_000, 2_000_000  # fewer would save no time, and more would take too much memory
-_BLEND = 0.01  # of each density that is added to the other, since a piece may lack events only by chance
-_ROUNDING = 1e-12  # of a score. No bin is narrower, since two routes may round a score unalike.
-_SPARE = 2  # bins at each end of a stretch, for the same reason
+_BLENDED_SHARE = 0.01  # of each density that is added to the other, since a piece may lack events only by chance
+_RELATIVE_ROUNDING = 1e-12  # of a score. No bin is narrower, since two routes may round a score unalike.
+_SPARE_BINS = 2  # bins at each end of a stretch, for the same reason
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,10 @@ def fine_grid(scores: Histogram, bound: float) -> Grid:
     """Plan bins within which lie about twice this share of the pairs. The histogram sums `events` and `others`."""
     pieces = scores.in_rough_shares(np.add(*_shares(scores)), _PIECES)
     p, q = _shares(pieces)
-    overlap = (p + _BLEND * q) * (q + _BLEND * p) * pieces.is_mixed  # no bins can part the rows of one score
-    enough = _NEAR_ENOUGH * np.sqrt(overlap).sum()
+    overlap = (
+        (p + _BLENDED_SHARE * q) * (q + _BLENDED_SHARE * p) * pieces.is_mixed
+    )  # no bins can part the rows of one score
+    enough = _ACCEPTED_COST_RATIO * np.sqrt(overlap).sum()
     best = _stretches(pieces, lambda score: score, overlap, enough)
     if _cost(best) > enough and pieces.bins["low"][0] > 0:
         best = min(best, _stretches(pieces, log, overlap, enough), key=_cost)
@@ -69,8 +73,8 @@ def fine_grid(scores: Histogram, bound: float) -> Grid:
     for start, end in best.spans:
         low, width = best.low[start], best.high[end - 1] - best.low[start]
         bins = int(min(count * best.cost(start, end) / cost, width / best.narrowest[start:end].max()))
-        keys.append((best.along - low) * (bins / width if bins else 0) + (first + _SPARE + OFF_EDGE))
-        first += bins + 2 * _SPARE
+        keys.append((best.along - low) * (bins / width if bins else 0) + (first + _SPARE_BINS + OFF_EDGE))
+        first += bins + 2 * _SPARE_BINS
     cuts = [pieces.bins["high"][start - 1] for start in best.starts[1:]]
     gaps = [pieces.bins["low"][start] for start in best.starts[1:]]
     return Grid(floor(_piecewise(scores.value, between(np.array(cuts), np.array(gaps)), keys)), first)
@@ -87,7 +91,7 @@ def _cost(stretches: _Stretches) -> float:
 def _stretches(pieces: Histogram, scale: Callable[[Expr], Expr], overlap: Array, enough: float) -> _Stretches:
     """Cut one stretch in two at a time, wherever that saves most, until the cost is low enough."""
     ends = np.array([pieces.bins["low"], pieces.bins["high"]])
-    (low, high), moved = (evaluate([scale(column("x"))], x=each)[0] for each in (ends, ends * (1 + _ROUNDING)))
+    (low, high), moved = (evaluate([scale(column("x"))], x=each)[0] for each in (ends, ends * (1 + _RELATIVE_ROUNDING)))
     narrowest = np.maximum(np.abs(moved - [low, high]).max(axis=0), 1e-150)
     found = _Stretches(scale(pieces.value), low, high, narrowest, overlap / np.maximum(high - low, narrowest))
     while len(found.starts) < min(_MOST_STRETCHES, len(low)) and _cost(found) > enough:

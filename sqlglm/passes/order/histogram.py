@@ -18,13 +18,18 @@ from sqlglm.passes.rows import RUNNING, Rows
 from sqlglm.translation.lowering import scalar
 from sqlglm.translation.trees import ALL, named, select
 
-_BINS = 4_096  # that one pass makes. Their sums stay in the processor's cache.
-_ROWS_A_BIN, _FEWEST_BINS = 16, 256  # a short table gets fewer, so that its bins are not its rows by another name
-_LEAST_BINS = 16  # into which a bin is split, however many are split with it
+_MOST_BINS = 4_096  # that one pass makes. Their sums stay in the processor's cache.
+_FEWEST_ROWS_A_BIN, _FEWEST_BINS = (
+    16,
+    256,
+)  # a short table gets fewer, so that its bins are not its rows by another name
+_FEWEST_BINS_A_SPLIT = 16  # into which a bin is split, however many are split with it
 _MOST_SPLITS = 4  # passes in a row. Each narrows a bin up to 4,096 times, so only freak values would need more.
-_FEW_ROWS = 1_000_000  # in the bins that hold a cut. To sort them takes little memory, and less time than a pass.
+_MOST_SORTED_ROWS = (
+    1_000_000  # in the bins that hold a cut. To sort them takes little memory, and less time than a pass.
+)
 _CROWDED_SHARE, _CROWDED_ROWS = 0.01, 50  # a bin with more of the rows than both would show in a picture
-_ROUNDING = 1e-12  # of a sum of weights
+_RELATIVE_ROUNDING = 1e-12  # of a sum of weights
 # Of a bin. Bins are laid from values that occur, and often tie. Were one of those on an edge, numpy and the database
 # could round its rows to different sides. No simple fraction is near this, so evenly spaced values miss the edges too.
 OFF_EDGE = (3 - 5**0.5) / 2
@@ -86,7 +91,7 @@ class Histogram:
         """This many bins, with equal sums of that aggregate. Equal values stay together, so there may be fewer."""
         ranks = self.bins[weight].sum() * np.arange(1, count) / count
         cut = self.cut_at(weight, ranks)
-        return cut.joined(np.searchsorted(_eased(ranks), _below(cut.bins[weight])))
+        return cut.joined(np.searchsorted(_just_under(ranks), _below(cut.bins[weight])))
 
     def evened(self) -> Histogram:
         """The histogram with its crowded bins split, until each is small or holds a single value."""
@@ -104,7 +109,7 @@ class Histogram:
             holds_rank = np.isin(np.arange(len(found.is_mixed)), found.places(weight, ranks))
             if not (chosen := holds_rank & found.is_mixed).any():
                 return found
-            if found.bins["n_rows"][chosen].sum() <= _FEW_ROWS or not (splits_left and found._can_split):
+            if found.bins["n_rows"][chosen].sum() <= _MOST_SORTED_ROWS or not (splits_left and found._can_split):
                 break
             found = found.split(chosen)
         chosen = chosen | (found.slots is None)
@@ -112,7 +117,7 @@ class Histogram:
 
     def places(self, weight: str, ranks: Array) -> Array:
         """The bins in which the running sum of that aggregate reaches each rank."""
-        return np.maximum(np.searchsorted(_below(self.bins[weight]), _eased(ranks)) - 1, 0)
+        return np.maximum(np.searchsorted(_below(self.bins[weight]), _just_under(ranks)) - 1, 0)
 
     @property
     def _can_split(self) -> bool:
@@ -121,10 +126,14 @@ class Histogram:
     def split(self, chosen: Array) -> Histogram:
         """The histogram with each of the chosen bins cut into narrower ones of equal width. It takes a pass."""
         assert self.slots is not None
-        if self.rows.behind(self.value).is_small:
+        if self.rows.rows_read_for(self.value).is_small:
             return self._regrouped(chosen, self.value)[0]
         low, widths = self.bins["low"], self.bins["high"] - self.bins["low"]
-        count, owners, old = max(_bin_count(self.rows) // chosen.sum(), _LEAST_BINS), self._owners, self.slots.key
+        count, owners, old = (
+            max(_bin_count(self.rows) // chosen.sum(), _FEWEST_BINS_A_SPLIT),
+            self._owners,
+            self.slots.key,
+        )
         lengths = np.where(chosen, count, 1)
         rates = (lengths - 1) / np.maximum(widths, 1e-300)
         inside = floor((self.value - lookup(low[owners], old)) * lookup(rates[owners], old) + OFF_EDGE)
@@ -160,7 +169,7 @@ class Histogram:
         """The chosen bins cut at the ranks. The database sorts their rows, and returns only the pieces' aggregates."""
         weights, places, rows = self.bins[weight], self.places(weight, ranks), self._rows_of(chosen)
         passed_over = np.cumsum(np.where(chosen, 0, weights))
-        among_chosen = np.unique((_eased(ranks) - passed_over[places])[chosen[places]])
+        among_chosen = np.unique((_just_under(ranks) - passed_over[places])[chosen[places]])
         values = rows.grouped(self._with_ends, {"grp": self.value})
         below = f"SUM({weight}) OVER (ORDER BY low ASC {RUNNING}) - {weight}"
         running = select({**ALL, "below": below}, values)
@@ -185,15 +194,15 @@ def histogram(rows: Rows, value: Expr, aggregates: Aggregates, activity: str, gu
 
     The bins are laid along the `guide`, if there is one. It rises or falls with the value, and is less skewed.
     """
-    key = value if rows.behind(value).is_small else _squashed(rows, value if guide is None else guide)
+    key = value if rows.rows_read_for(value).is_small else _first_bin_key(rows, value if guide is None else guide)
     empty = Histogram(rows, value, aggregates, {})
     empty = replace(empty, bins=dict.fromkeys(empty._kinds, np.zeros(0)))
     found = rows.aggregate(empty._with_ends, {"grp": key}, activity)
     filled = empty._replacing(np.zeros(0, bool), found)
-    return filled if key is value else filled._with_slots(key, np.zeros(_BINS + 1), found)
+    return filled if key is value else filled._with_slots(key, np.zeros(_MOST_BINS + 1), found)
 
 
-def _squashed(rows: Rows, guide: Expr) -> Expr:
+def _first_bin_key(rows: Rows, guide: Expr) -> Expr:
     """A key whose bins are narrowest where the first rows lie, and widen without end to each side."""
     least, lower, median, upper, greatest = np.nan_to_num(first_quantiles(rows, guide, [0, 0.1, 0.5, 0.9, 1]))
     centred, scale = guide - float(median), float((upper - lower) / 2 or greatest - least or 1)
@@ -201,7 +210,7 @@ def _squashed(rows: Rows, guide: Expr) -> Expr:
 
 
 def _bin_count(rows: Rows) -> int:
-    return _BINS if rows.size is None else min(max(rows.size // _ROWS_A_BIN, _FEWEST_BINS), _BINS)
+    return _MOST_BINS if rows.size is None else min(max(rows.size // _FEWEST_ROWS_A_BIN, _FEWEST_BINS), _MOST_BINS)
 
 
 def rough_shares(weights: Array, count: int) -> Array:
@@ -225,6 +234,6 @@ def _below(weights: Array) -> Array:
     return np.r_[0, np.cumsum(weights)[:-1]]
 
 
-def _eased(ranks: Array) -> Array:
+def _just_under(ranks: Array) -> Array:
     """The ranks, lowered just enough that a sum which should equal one does not fall short of it by rounding."""
-    return ranks * (1 - _ROUNDING)
+    return ranks * (1 - _RELATIVE_ROUNDING)

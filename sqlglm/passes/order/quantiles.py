@@ -13,7 +13,7 @@ from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.order.histogram import Histogram, Slots, is_in_memory
 from sqlglm.passes.rows import Rows
 
-_FEW_ROWS = 100_000  # which are sorted as they are, with no pass to put them in bins
+_MOST_UNBINNED_ROWS = 100_000  # which are sorted as they are, with no pass to put them in bins
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,9 @@ class Column:
     @functools.cached_property
     def _histogram(self) -> Histogram:
         """The first bins; or one for all the rows, if they may be sorted as they are."""
-        read = self.rows.behind(self.value)
-        length = (self.rows.size if read is self.rows else self.rows.n_cells) or np.inf
-        is_split = length > _FEW_ROWS or read.is_small
+        read = self.rows.rows_read_for(self.value)
+        length = (self.rows.size if read is self.rows else self.rows.n_distinct_rows) or np.inf
+        is_split = length > _MOST_UNBINNED_ROWS or read.is_small
         is_counted = is_split or (self.frequency is ONE and self.rows.size is not None)
         weight = self.rows.size if is_counted else self.rows.sums({"n": self.frequency}, "counting")["n"]
         one_bin = {"low": self.low, "high": self.high, "n_rows": length, "weight": weight}
@@ -54,7 +54,7 @@ class Column:
 
     def distinct_quantiles(self, shares: Array) -> tuple[int, Array]:
         """How many distinct values there are, and the quantiles of those."""
-        rows = self.rows.behind(self.value)
+        rows = self.rows.rows_read_for(self.value)
         if isinstance(rows, NumpyRows) and is_in_memory(rows, [self.value]):
             values = np.sort(rows.values([self.value], "listing values")[0])
             values = values[np.r_[True, values[1:] > values[:-1]]]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, floor, integer, lookup, to_integer
-from sqlglm.passes.cells.rows import ROWS_TO_LEAVE
+from sqlglm.passes.distinct.rows import LEAST_ROWS_A_FETCHED_GROUP
 from sqlglm.passes.order.grid import Grid, fine_grid
 from sqlglm.passes.order.histogram import Histogram, histogram, is_in_memory
 from sqlglm.passes.request import Aggregates
@@ -24,13 +24,16 @@ KS_ERROR, KS_SHARE = 1e-5, 1e-4  # the most by which the KS statistic may be: in
 EXACT_ROWS = 1_000_000  # up to which the bins would be nearly as many as the rows, so that each score gets its own
 SORTED_AT_ONCE = 3_000_000  # rows. A database in this process sorts more in slabs, to bound its memory.
 _MOST_SLABS = 32  # each reads the whole table, so beyond this the slabs grow and not their number
-_PART = 256  # neighbouring bins, which are summed up together and, if need be, ranked again together
-_AIM, _LEAST_AIM = 0.93, 0.3  # of the error allowed: the bound that the bins are planned for, as it varies by chance
-_FEW_BINS = 1 / 4  # if no more than this share of the bins have rows, the scores repeat, and are ranked exactly
+_BINS_A_PART = 256  # neighbouring bins, which are summed up together and, if need be, ranked again together
+_AIMED_SHARE, _LEAST_AIMED_SHARE = (
+    0.93,
+    0.3,
+)  # of the error allowed: the bound that the bins are planned for, as it varies by chance
+_SPARSE_BIN_SHARE = 1 / 4  # if no more than this share of the bins have rows, the scores repeat, and are ranked exactly
 
 # For each part of the rows, with the events' and the other rows' weights as shares of their totals:
 #   p, q          the two shares
-#   pairs         the share of all pairs that lie in this part and have the event on top; and `doubt`, its error's bound
+#   pairs         the share of all pairs that lie in this part and have the event on top; and `bound`, its error's bound
 #   most, least   the extremes of the running sum of q - p at the bins' ends, from zero at the part's start
 #   most_inside, least_inside   bounds on that sum inside the bins
 #   n_rows, n_bins
@@ -49,7 +52,7 @@ class Ranking:
 def ranking_sums(rows: Rows, events: Expr, others: Expr) -> Aggregates:
     """The aggregates that `ranking` needs of a histogram, given a row's weight as an event and as another row."""
     sums = {"events": ("SUM", events), "others": ("SUM", others)}
-    return sums if rows.n_cells else sums | {"own_pairs": ("SUM", events * others)}  # which cells could not sum
+    return sums if rows.n_distinct_rows else sums | {"own_pairs": ("SUM", events * others)}  # which cells could not sum
 
 
 def ranking(scores: Histogram, with_ks: bool = True) -> Ranking:
@@ -59,22 +62,24 @@ def ranking(scores: Histogram, with_ks: bool = True) -> Ranking:
         return Ranking(np.nan, np.nan)
     p, q = (scores.bins[name][:, None] / totals[name] for name in ("events", "others"))
     coarse = _summed_up(p, q, scores.bins["n_rows"][:, None], scores.is_mixed[:, None])
-    if not coarse["doubt"].any():
+    if not coarse["bound"].any():
         return _ranking_of(coarse)
     rows, score = scores.rows, scores.value
     events, others = (scores.aggregates[name][1] * (1 / totals[name]) for name in ("events", "others"))
     is_finite = np.isfinite(totals["high"] - totals["low"])
-    if totals["n_rows"] <= EXACT_ROWS or rows.behind(score) is not rows or not is_finite:
+    if totals["n_rows"] <= EXACT_ROWS or rows.rows_read_for(score) is not rows or not is_finite:
         return _ranking_of(_in_database(rows, None, score, events, others, is_exact=True))
     own_pairs = totals.get("own_pairs", 0) / (totals["events"] * totals["others"])
-    aim = max(_AIM * AUC_ERROR - own_pairs / 2, _LEAST_AIM * AUC_ERROR)
+    aim = max(_AIMED_SHARE * AUC_ERROR - own_pairs / 2, _LEAST_AIMED_SHARE * AUC_ERROR)
     grid = fine_grid(scores.only(["events", "others"]).evened(), aim)
     if _may_fetch(scores, grid, totals["n_rows"]):
         parts = _fetched(scores, grid)
     else:
-        parts = _every_part(_in_database(rows, None, grid.key, events, others, is_exact=False), -(-grid.count // _PART))
-    if (is_open := _in_doubt(parts, grid, with_ks)).any():
-        part = to_integer(floor(grid.key * (1 / _PART)))
+        parts = _every_part(
+            _in_database(rows, None, grid.key, events, others, is_exact=False), -(-grid.count // _BINS_A_PART)
+        )
+    if (is_open := _parts_to_rank_exactly(parts, grid, with_ks)).any():
+        part = to_integer(floor(grid.key * (1 / _BINS_A_PART)))
         exact = _exactly(rows, part, np.where(is_open, parts["n_rows"], 0), score, events, others)
         parts = {name: np.where(is_open, exact[name], values) for name, values in parts.items()}
     return _ranking_of(parts)
@@ -89,7 +94,7 @@ def rankings_by_group(
     """
     is_ranked = (totals[:2] > 0).all(axis=0)
     sizes = np.where(is_ranked, totals[2], 0)
-    is_large = (sizes > _slab_rows(sizes.sum())) & (rows.behind(score) is rows)
+    is_large = (sizes > _slab_rows(sizes.sum())) & (rows.rows_read_for(score) is rows)
     weights = 1 / np.where(is_ranked, totals[:2], np.inf)
     shares = events * lookup(weights[0], group), others * lookup(weights[1], group)
     parts = _exactly(rows, group, np.where(is_large, 0, sizes), score, *shares)
@@ -104,7 +109,7 @@ def rankings_by_group(
 def _ranking_of(parts: Parts) -> Ranking:
     """Join parts that follow one another, from the lowest scores up."""
     auc = parts["pairs"].sum() + parts["p"] @ (np.cumsum(parts["q"]) - parts["q"])
-    return Ranking(float(auc), float(_widest_gaps(parts, "most", "least").max()), float(parts["doubt"].sum()))
+    return Ranking(float(auc), float(_widest_gaps(parts, "most", "least").max()), float(parts["bound"].sum()))
 
 
 def _widest_gaps(parts: Parts, most: str, least: str) -> Array:
@@ -113,13 +118,13 @@ def _widest_gaps(parts: Parts, most: str, least: str) -> Array:
     return np.maximum(before + parts[most], -(before + parts[least]))
 
 
-def _in_doubt(parts: Parts, grid: Grid, with_ks: bool) -> Array:
+def _parts_to_rank_exactly(parts: Parts, grid: Grid, with_ks: bool) -> Array:
     """Which parts must be ranked exactly: the fewest that bring the bounds within what is allowed."""
-    order, is_open = np.argsort(parts["doubt"]), np.zeros(len(parts["doubt"]), bool)
-    is_open[order] = np.cumsum(parts["doubt"][order]) > AUC_ERROR
-    is_sparse = parts["n_bins"].sum() <= _FEW_BINS * min(grid.count, parts["n_rows"].sum())
-    if is_sparse and parts["doubt"].sum() > 2 * AUC_ERROR:  # more than chance would add to what was planned
-        return parts["doubt"] > 0
+    order, is_open = np.argsort(parts["bound"]), np.zeros(len(parts["bound"]), bool)
+    is_open[order] = np.cumsum(parts["bound"][order]) > AUC_ERROR
+    is_sparse = parts["n_bins"].sum() <= _SPARSE_BIN_SHARE * min(grid.count, parts["n_rows"].sum())
+    if is_sparse and parts["bound"].sum() > 2 * AUC_ERROR:  # more than chance would add to what was planned
+        return parts["bound"] > 0
     if with_ks:
         ks = _ranking_of(parts).ks
         is_open |= _widest_gaps(parts, "most_inside", "least_inside") > ks + min(KS_ERROR, KS_SHARE * ks)
@@ -130,7 +135,9 @@ def _may_fetch(scores: Histogram, grid: Grid, length: float) -> bool:
     """Return whether numpy may add up the bins, which is faster. A server keeps its bins, as do bins of few rows."""
     rows, terms = scores.rows, [scores.aggregates[name][1] for name in ("events", "others")]
     is_local = rows.engine.resources is not None and not rows.pushdown
-    return is_in_memory(rows, [scores.value, *terms]) or (is_local and ROWS_TO_LEAVE * grid.count <= length)
+    return is_in_memory(rows, [scores.value, *terms]) or (
+        is_local and LEAST_ROWS_A_FETCHED_GROUP * grid.count <= length
+    )
 
 
 def _fetched(scores: Histogram, grid: Grid) -> Parts:
@@ -139,10 +146,10 @@ def _fetched(scores: Histogram, grid: Grid) -> Parts:
     sums = {"events": ("SUM", events)} | ({} if is_counted else {"others": ("SUM", others)})
     found = scores.rows.aggregate(sums, {"grp": to_integer(grid.key)}, "ranking the predictions")
     found["others"] = found["n_rows"] - found["events"] if is_counted else found["others"]
-    count = -(-grid.count // _PART) * _PART
+    count = -(-grid.count // _BINS_A_PART) * _BINS_A_PART
     places = _places(found["grp"], count)
     p, q, counts = (
-        np.bincount(places, found[name], count).reshape(-1, _PART) for name in ("events", "others", "n_rows")
+        np.bincount(places, found[name], count).reshape(-1, _BINS_A_PART) for name in ("events", "others", "n_rows")
     )
     return _summed_up(p / p.sum(), q / q.sum(), counts, counts > 1)
 
@@ -150,7 +157,7 @@ def _fetched(scores: Histogram, grid: Grid) -> Parts:
 def _summed_up(p: Array, q: Array, counts: Array, is_mixed: Array) -> Parts:
     """The parts' figures. Each argument has a row for each part, with its bins in order."""
     gaps, pairs = np.cumsum(q - p, axis=1), p * (np.cumsum(q, axis=1) - q / 2)
-    sums = {"p": p, "q": q, "pairs": pairs, "doubt": p * q * is_mixed / 2, "n_rows": counts, "n_bins": counts > 0}
+    sums = {"p": p, "q": q, "pairs": pairs, "bound": p * q * is_mixed / 2, "n_rows": counts, "n_bins": counts > 0}
     ends = {"most": gaps.max(axis=1), "least": gaps.min(axis=1)}
     inside = {"most_inside": (gaps + p * is_mixed).max(axis=1), "least_inside": (gaps - q * is_mixed).min(axis=1)}
     return {name: values.sum(axis=1) for name, values in sums.items()} | ends | inside
@@ -161,7 +168,7 @@ def _in_database(rows: Rows, part: Expr | None, key: Expr, p: Expr, q: Expr, is_
     sums, is_parted = {"p": ("SUM", p), "q": ("SUM", q)}, part is not None or not is_exact
     bins = rows.grouped(sums, {"v": key} if part is None else {"grp": part, "v": key})
     if not is_exact:  # with the part as a second key, PostgreSQL would sort the rows
-        bins = select({**ALL, "grp": f"FLOOR(v / {_PART})"}, bins)
+        bins = select({**ALL, "grp": f"FLOOR(v / {_BINS_A_PART})"}, bins)
     window = f"OVER ({'PARTITION BY grp ' * is_parted}ORDER BY v ASC {RUNNING})"
     mixed = "0" if is_exact else "CASE WHEN n_rows > 1 THEN 1 ELSE 0 END"
     running = select({**ALL, "p_upto": f"SUM(p) {window}", "q_upto": f"SUM(q) {window}", "mixed": mixed}, bins)
@@ -170,7 +177,7 @@ def _in_database(rows: Rows, part: Expr | None, key: Expr, p: Expr, q: Expr, is_
         **{name: f"SUM({name})" for name in ("p", "q", "n_rows")},
         "n_bins": "COUNT(*)",
         "pairs": "SUM(p * (q_upto - q / 2))",
-        "doubt": "SUM(p * q * mixed) / 2",
+        "bound": "SUM(p * q * mixed) / 2",
         "most": "MAX(q_upto - p_upto)",
         "least": "MIN(q_upto - p_upto)",
         "most_inside": "MAX(q_upto - p_upto + p * mixed)",
@@ -181,7 +188,9 @@ def _in_database(rows: Rows, part: Expr | None, key: Expr, p: Expr, q: Expr, is_
 
 def _exactly(rows: Rows, part: Expr, sizes: Array, score: Expr, p: Expr, q: Expr) -> Parts:
     """The exact figures of each part whose count of rows is given. The other parts get zeros."""
-    is_bounded = rows.engine.resources is not None and rows.behind(score) is rows  # a server sorts on its own disk
+    is_bounded = (
+        rows.engine.resources is not None and rows.rows_read_for(score) is rows
+    )  # a server sorts on its own disk
     slabs = (np.cumsum(sizes) - sizes) // _slab_rows(sizes.sum()) * is_bounded
     found = [dict.fromkeys(("grp", *_summed_up(*np.zeros((4, 1, 1)))), np.zeros(0))]
     for slab in np.unique(slabs[sizes > 0]):

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from sqlglm.errors import SmallGroup
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import MAX_COLUMNS
-from sqlglm.passes.cells.grouping import Grouping, mean_of, variance_of
-from sqlglm.passes.cells.rows import ProfiledCells
-from sqlglm.passes.profile import Profile, check_levels, check_size, in_order, ordered_levels
+from sqlglm.passes.distinct.grouping import Grouping, mean_of, variance_of
+from sqlglm.passes.distinct.rows import ProfiledGrouping
+from sqlglm.passes.profile import Profile, check_levels, check_size, in_level_order, ordered_levels
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.sites.rules import all_or_nothing
 from sqlglm.passes.sites.scan import SiteScan, site_totals
@@ -21,10 +21,10 @@ from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import select
 
 # In place of its extremes, a response or weight tells between which of 0 and 1 they lie.
-_LOW = "MIN(CASE WHEN {0} < 0 THEN -1 WHEN {0} = 0 THEN 0 ELSE 1 END)"
-_HIGH = "MAX(CASE WHEN {0} > 1 THEN 1 ELSE 0 END)"
+_SIGN_OF_LEAST = "MIN(CASE WHEN {0} < 0 THEN -1 WHEN {0} = 0 THEN 0 ELSE 1 END)"
+_IS_ANY_OVER_ONE = "MAX(CASE WHEN {0} > 1 THEN 1 ELSE 0 END)"
 # The variance reaches this bound only with two values or one.
-_FEW = """CASE WHEN (AVG({0}) - MIN({0})) * (MAX({0}) - AVG({0})) <= 1.000001 * VAR_POP({0})
+_HAS_FEW_VALUES = """CASE WHEN (AVG({0}) - MIN({0})) * (MAX({0}) - AVG({0})) <= 1.000001 * VAR_POP({0})
     OR MIN({0}) = MAX({0}) THEN 1 ELSE 0 END"""
 
 
@@ -32,29 +32,29 @@ _FEW = """CASE WHEN (AVG({0}) - MIN({0})) * (MAX({0}) - AVG({0})) <= 1.000001 * 
 class ProfiledScan(SiteScan):
     sizes: Mapping[str, int] | None = None
     levels: Mapping[str, Mapping[str, Sequence[Level]]] | None = None  # by site, and then by input
-    cells: Mapping[str, ProfiledCells] | None = None  # of the sites whose rows are grouped
+    grouped: Mapping[str, ProfiledGrouping] | None = None  # of the sites whose rows are grouped
 
 
 def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Grouping]) -> Profile:
     """A site that has a grouping answers from its cells."""
     min_rows, numbers = scan.engine.min_rows, [name for name, field in scan.fields.items() if not field.factor]
-    of_cells = {site: own for site, each in groupings.items() if (own := each.scan_of(scan.parts[site]))}
-    if len(of_cells) < len(scan.parts):
+    of_distinct = {site: own for site, each in groupings.items() if (own := each.scan_of(scan.parts[site]))}
+    if len(of_distinct) < len(scan.parts):
         scan.monitor.announce("profiling the columns")
-    offered = scan.each(lambda site, part: site_totals(of_cells.get(site, part), {}, min_rows)["n_rows"])
+    offered = scan.each(lambda site, part: site_totals(of_distinct.get(site, part), {}, min_rows)["n_rows"])
     scan = replace(scan, parts={site: part.complete() for site, part in scan.parts.items()})
-    read = replace(scan, parts={**scan.parts, **{site: own.complete() for site, own in of_cells.items()}})
+    read = replace(scan, parts={**scan.parts, **{site: own.complete() for site, own in of_distinct.items()}})
 
     def summed(site: str, part: Scan) -> dict:
         def totals(items: dict[str, str]) -> dict:
             batches = part.dialect.batches(items)
             return {name: value for batch in batches for name, value in site_totals(part, batch, min_rows).items()}
 
-        if site not in of_cells:
-            return totals(_moments(part, numbers, response))
+        if site not in of_distinct:
+            return totals(_means_and_variances(part, numbers, response))
         summed = groupings[site].summed(part)
-        found = totals(_means_of_cells(part, numbers, response, summed))
-        return found | totals(_variances_of_cells(part, numbers, summed, found))
+        found = totals(_means_from_distinct(part, numbers, response, summed))
+        return found | totals(_variances_from_distinct(part, numbers, summed, found))
 
     sums = read.each(summed)
     ranges = {name: _bounds(name, list(sums.values())) for name in numbers}
@@ -67,61 +67,68 @@ def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Groupin
     levels = {name: _added(scan.fields[name], found) for name, found in counts.items()}
     for name, united in levels.items():
         check_levels(scan.fields[name], list(united))
-    tight = response in levels
-    if not tight and response in numbers and all(found["few"] for found in sums.values()):
+    has_exact_range = response in levels
+    if not has_exact_range and response in numbers and all(found["few"] for found in sums.values()):
         values = sorted(map(float, _added(scan.fields[response], _level_counts(read, response))))
-        tight, ranges[response] = True, (values[0], values[-1])
+        has_exact_range, ranges[response] = True, (values[0], values[-1])
     sizes = {site: found["n_rows"] for site, found in sums.items()}
     own_levels = {site: {name: list(found[site]) for name, found in counts.items()} for site in sums}
     size = sum(sizes.values())
-    cells = {
-        site: ProfiledCells(groupings[site], read.parts[site].conditions, sums[site]["cells"]) for site in of_cells
+    grouped = {
+        site: ProfiledGrouping(groupings[site], read.parts[site].conditions, sums[site]["n_distinct"])
+        for site in of_distinct
     }
-    profiled = ProfiledScan(**vars(scan), sizes=sizes, levels=own_levels, cells=cells)
-    in_sums = {name for site in of_cells for name in groupings[site].summed(scan)}
-    return Profile(profiled, size, sum(offered.values()) - size, ranges, levels, None, {}, tight, summed=in_sums)
+    profiled = ProfiledScan(**vars(scan), sizes=sizes, levels=own_levels, grouped=grouped)
+    in_sums = {name for site in of_distinct for name in groupings[site].summed(scan)}
+    return Profile(
+        profiled, size, sum(offered.values()) - size, ranges, levels, None, {}, has_exact_range, summed=in_sums
+    )
 
 
-def _moments(scan: Scan, numbers: Sequence[str], response: str) -> dict[str, str]:
+def _means_and_variances(scan: Scan, numbers: Sequence[str], response: str) -> dict[str, str]:
     items: dict[str, str] = {}
     for name in numbers:
         sql = scan.fields[name].sql
         value = scan.dialect.tame(sql)
         items |= {f"mean_{name}": f"AVG({value})", f"variance_{name}": f"VAR_POP({value})"}
-        items |= _answers(scan, name, sql, sql) | ({"few": _FEW.format(value)} if name == response else {})
+        items |= _range_flags(scan, name, sql, sql) | (
+            {"few": _HAS_FEW_VALUES.format(value)} if name == response else {}
+        )
     return items
 
 
-def _answers(scan: Scan, name: str, low: str, high: str) -> dict[str, str]:
+def _range_flags(scan: Scan, name: str, low: str, high: str) -> dict[str, str]:
     """What a site says of a number's extremes. `low` and `high` are its least and greatest value in a row or a cell."""
     are_tame = " AND ".join(f"ABS({end}) < {scan.dialect.largest}" for end in dict.fromkeys([low, high]))
     items = {f"wild_{name}": f"MAX(CASE WHEN {are_tame} THEN 0 ELSE 1 END)"}
     if not name.startswith(("x", "offset")):
-        items |= {f"sign_{name}": _LOW.format(low), f"over_{name}": _HIGH.format(high)}
+        items |= {f"sign_{name}": _SIGN_OF_LEAST.format(low), f"over_{name}": _IS_ANY_OVER_ONE.format(high)}
     return items
 
 
-def _cell_mean(scan: Scan, name: str, summed: Collection[str]) -> str:
+def _own_mean(scan: Scan, name: str, summed: Collection[str]) -> str:
     return mean_of(name) if name in summed else scan.dialect.tame(scan.fields[name].sql)
 
 
-def _means_of_cells(scan: Scan, numbers: Sequence[str], response: str, summed: Collection[str]) -> dict[str, str]:
-    """As `_moments`, less the variances, which need the means."""
-    items = {"cells": "COUNT(*)"}
+def _means_from_distinct(scan: Scan, numbers: Sequence[str], response: str, summed: Collection[str]) -> dict[str, str]:
+    """As `_means_and_variances`, less the variances, which need the means."""
+    items = {"n_distinct": "COUNT(*)"}
     for name in numbers:
         sql = scan.fields[name].sql
-        items[f"mean_{name}"] = f"SUM({COUNT} * {_cell_mean(scan, name, summed)}) / SUM({COUNT})"
-        items |= _answers(scan, name, sql, high_of(name).value if name in summed else sql)
+        items[f"mean_{name}"] = f"SUM({COUNT} * {_own_mean(scan, name, summed)}) / SUM({COUNT})"
+        items |= _range_flags(scan, name, sql, high_of(name).value if name in summed else sql)
         if name == response:
             items["few"] = "0" if name in summed else f"CASE WHEN COUNT(DISTINCT {sql}) <= 2 THEN 1 ELSE 0 END"
     return items
 
 
-def _variances_of_cells(scan: Scan, numbers: Sequence[str], summed: Collection[str], found: dict) -> dict[str, str]:
+def _variances_from_distinct(
+    scan: Scan, numbers: Sequence[str], summed: Collection[str], found: dict
+) -> dict[str, str]:
     items = {}
     for name in numbers:
         mean = scan.dialect.render(scan.dialect.number(found[f"mean_{name}"] or 0.0))
-        gap = f"({_cell_mean(scan, name, summed)} - {mean})"
+        gap = f"({_own_mean(scan, name, summed)} - {mean})"
         within = variance_of(name) if name in summed else "0"
         items[f"variance_{name}"] = f"SUM({COUNT} * ({gap} * {gap} + {within})) / SUM({COUNT})"
     return items
@@ -161,7 +168,7 @@ def _added(field: Field, counts: Mapping[str, Mapping[Level, int]]) -> dict[Leve
     total: Counter[Level] = Counter()
     for found in counts.values():
         total.update(found)
-    return in_order(field, total)
+    return in_level_order(field, total)
 
 
 def large_values(scan: SiteScan, field: Field, most: int) -> list:

@@ -12,7 +12,7 @@ from sqlglm.algebra import Array, Expr
 from sqlglm.engines.sites import Result, SitesEngine
 from sqlglm.errors import SmallGroup, SqlglmError
 from sqlglm.formula.design import Level
-from sqlglm.passes.cells.rows import with_cells
+from sqlglm.passes.distinct.rows import with_distinct_rows
 from sqlglm.passes.progress import Monitor
 from sqlglm.passes.request import Aggregates, roll_up
 from sqlglm.passes.rows import Rows, coded_rows
@@ -37,15 +37,15 @@ class SiteRows(Rows):
         return replace(self, parts={site: found[0] for site, found in results.items()}), *shared
 
     @property
-    def n_cells(self) -> int | None:
+    def n_distinct_rows(self) -> int | None:
         """A site whose rows are not grouped counts each of them."""
-        if all(part.n_cells is None for part in self.parts.values()):
+        if all(part.n_distinct_rows is None for part in self.parts.values()):
             return None
-        return sum(part.n_cells or part.size or 0 for part in self.parts.values())
+        return sum(part.n_distinct_rows or part.size or 0 for part in self.parts.values())
 
     def announce(self, activity: str, aggregates: Aggregates, keys: Sequence[Expr]) -> None:
         """A pass counts unless every site answers from its cells."""
-        if not all(part.over_cells(list(aggregates.values()), keys) for part in self.parts.values()):
+        if not all(part.over_distinct(list(aggregates.values()), keys) for part in self.parts.values()):
             self.monitor.announce(activity)
 
     def need_large_groups(self, key: Expr, what: str) -> None:
@@ -76,14 +76,14 @@ class SiteRows(Rows):
     def with_uniform(self, seed: int, purpose: str) -> tuple[Rows, Expr]:
         return self.changed(lambda _, part: part.with_uniform(seed, purpose))
 
-    def with_lot(self, seed: int, purpose: str, count: int) -> tuple[Rows, Expr]:
-        return self.changed(lambda _, part: part.with_lot(seed, purpose, count))
+    def with_random_integer(self, seed: int, purpose: str, count: int) -> tuple[Rows, Expr]:
+        return self.changed(lambda _, part: part.with_random_integer(seed, purpose, count))
 
     def attach(self, key: Expr, keys: Array, columns: Sequence[Array]) -> tuple[Rows, list[Expr]]:
         return self.changed(lambda _, part: part.attach(key, keys, columns))
 
-    def fixed(self, value: Expr) -> tuple[Rows, Expr]:
-        return self.changed(lambda _, part: part.fixed(value))
+    def with_stored(self, value: Expr) -> tuple[Rows, Expr]:
+        return self.changed(lambda _, part: part.with_stored(value))
 
     def aggregate(
         self,
@@ -155,8 +155,8 @@ def coded_at_sites(scan: ProfiledScan, levels: Mapping[str, Sequence[Level]], si
     for site, part in scan.parts.items():
         own = {name: _only(united, scan.levels[site][name]) for name, united in levels.items()}
         parts[site] = coded_rows(part, own, scan.sizes[site])
-        if scan.cells and site in scan.cells:
-            parts[site] = with_cells(parts[site], part, scan.cells[site], own, {})
+        if scan.grouped and site in scan.grouped:
+            parts[site] = with_distinct_rows(parts[site], part, scan.grouped[site], own, {})
     return united_rows(scan.engine, scan.monitor, parts, size)
 
 

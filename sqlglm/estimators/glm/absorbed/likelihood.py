@@ -52,11 +52,13 @@ class AbsorbedLikelihood(EffectsLikelihood):
 
     @cached_property
     def _steps_by_curvature(self) -> bool:
-        """Fisher's steps overshoot without end beside an outlier. They serve where only they can be taken on cells."""
+        """Fisher's steps overshoot without end beside an outlier. They serve where distinct rows give no other."""
         terms = self.terms(self.etas(np.zeros(self.design.size)))[0].times(self.weight)
         if terms.curvature == terms.information:
             return False
-        return not self.rows.n_cells or bool(self.rows.over_cells([("SUM", _positive_curvature(terms)[0][0])]))
+        return not self.rows.n_distinct_rows or bool(
+            self.rows.over_distinct([("SUM", _positive_curvature(terms)[0][0])])
+        )
 
     def step_weights(self, terms: RowTerms) -> Square:
         return _positive_curvature(terms) if self._steps_by_curvature else terms.information

@@ -14,15 +14,15 @@ from sqlglm.algebra import ONE, ZERO, Expr, column, exp, is_rough, walk, where, 
 Monomial = frozenset[tuple[Expr, float]]  # a product of powers of values that vary within a cell
 Polynomial = dict[Monomial, Expr]  # each with its coefficient, which is constant in a cell
 UNIT: Monomial = frozenset()
-_GUARD = 1e-200  # a smaller addend is there only to keep a divisor from being zero
-_LINEAR = ("add", "subtract", "negative", "multiply", "same")
+_LARGEST_GUARD = 1e-200  # a smaller addend is there only to keep a divisor from being zero
+_POLYNOMIAL_OPS = ("add", "subtract", "negative", "multiply", "same")
 
 
-class Inseparable(Exception):
+class CannotExpand(Exception):
     """The expression mixes what varies within a cell with what does not, as log(1 + exp(a + o)) does."""
 
 
-class Separation:
+class Expander:
     """Separates some expressions. `varying` are the inputs that vary within a cell.
 
     `given` are nodes whose polynomials are known. `is_atom` says whether to keep whole a nonlinear function of the
@@ -43,7 +43,7 @@ class Separation:
         for node in walk(roots):
             if any(arg in self._varies for arg in node.args):
                 self._varies.add(node)
-                if node.op not in _LINEAR or any(arg in self._nonlinear for arg in node.args):
+                if node.op not in _POLYNOMIAL_OPS or any(arg in self._nonlinear for arg in node.args):
                     self._nonlinear.add(node)
             is_other = node.op == "column" and node not in self._varies
             if is_other or is_rough(node) or any(arg in self._reads_others for arg in node.args):
@@ -64,9 +64,9 @@ class Separation:
 
     def _expanded(self, node: Expr) -> Polynomial:
         if is_rough(node):
-            raise Inseparable
+            raise CannotExpand
         first, last = node.args[0], node.args[-1]
-        if node.op == "same" or (node.op == "add" and last.op == "constant" and abs(last.value) < _GUARD):
+        if node.op == "same" or (node.op == "add" and last.op == "constant" and abs(last.value) < _LARGEST_GUARD):
             return self.of(first)
         if node.op == "divide" and self.is_pure(last) and len(self.of(last)) > 1:
             return product(self.of(first), _power_of(last, -1))
@@ -92,7 +92,7 @@ class Separation:
                 return _exponential(a)
             case "where" if a.keys() == {UNIT}:
                 return _termwise(lambda then, otherwise: where(a[UNIT], then, otherwise), *others)
-        raise Inseparable
+        raise CannotExpand
 
 
 def _power_of(value: Expr, power: float = 1) -> Polynomial:
@@ -122,7 +122,7 @@ def times(a: Monomial, b: Monomial) -> Monomial:
 
 def _raised(base: Polynomial, exponent: float) -> Polynomial:
     if len(base) > 1:
-        raise Inseparable
+        raise CannotExpand
     ((monomial, coefficient),) = base.items()
     return {frozenset((value, power * exponent) for value, power in monomial): coefficient**exponent}
 
@@ -134,6 +134,6 @@ def _exponential(exponent: Polynomial) -> Polynomial:
         if monomial != UNIT:
             (value, power), *others = monomial
             if others or power != 1 or coefficient.op != "constant":
-                raise Inseparable
+                raise CannotExpand
             powers.add((exp(value), coefficient.value))
     return {frozenset(powers): exp(exponent.get(UNIT, ZERO))}

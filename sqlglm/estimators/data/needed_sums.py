@@ -14,9 +14,9 @@ from sqlglm.families.exponential import Binomial, ExponentialFamily, Gaussian, P
 from sqlglm.families.registry import make_family
 from sqlglm.formula.terms import Formula
 from sqlglm.options import CPM, Options
-from sqlglm.passes.summation import Wanted
+from sqlglm.passes.summation import NeededSums
 
-_ETA = column("sqlglm_eta")  # stands for x'b, which is constant in a cell
+_ETA = column("sqlglm_eta")  # stands for x'b, which is constant within a distinct row
 
 
 def response_tallies(y: Expr, low: float, high: float) -> dict[str, Expr]:
@@ -24,7 +24,7 @@ def response_tallies(y: Expr, low: float, high: float) -> dict[str, Expr]:
     return {"at_low": y.equals(low), "at_high": y.equals(high), "zeros": y.equals(0), "fractions": floor(y) < y}
 
 
-def wanted_by(formula: Formula, options: Options) -> Wanted:
+def sums_needed_by(formula: Formula, options: Options) -> NeededSums:
     """For a fit. With no family, a response that has many values is Gaussian."""
     y, trials = column(RESPONSE), ONE
     if len(formula.response) == 2:
@@ -42,13 +42,13 @@ def wanted_by(formula: Formula, options: Options) -> Wanted:
         for name, each in inputs_of(formula).items()
         if name.startswith("offset") and each in formula.parts[0].offsets
     ]
-    wanted = wanted_sums(families, y, trials, prior, frequency, offsets, options.is_robust)
+    needed = needed_sums(families, y, trials, prior, frequency, offsets, options.is_robust)
     return replace(
-        wanted, needs_three_values=options.family is None or any(isinstance(each, Binomial) for each in families)
+        needed, needs_three_values=options.family is None or any(isinstance(each, Binomial) for each in families)
     )
 
 
-def wanted_sums(
+def needed_sums(
     families: Sequence[Family],
     y: Expr,
     trials: Expr,
@@ -56,7 +56,7 @@ def wanted_sums(
     frequency: Expr,
     offsets: Sequence[str],
     is_robust: bool,
-) -> Wanted:
+) -> NeededSums:
     """Only a GLM's response and offsets can be summed. Weights can be under any likelihood."""
     weight, offset = prior * frequency, total(map(column, offsets))
     counts = columns_of([y])
@@ -64,7 +64,7 @@ def wanted_sums(
     terms = [frequency, *([frequency * prior * prior] if is_robust else [])]
     glms = [family for family in families if isinstance(family, ExponentialFamily)]
     if not glms or len(glms) < len(families):
-        return Wanted(multipliers, terms, weight=weight)
+        return NeededSums(multipliers, terms, weight=weight)
     has_exposure = bool(offsets) and all(family.link.name == "log" for family in glms)
     terms += [weight * y, *([weight * exp(offset)] if has_exposure else [])]
     optional = []
@@ -80,7 +80,7 @@ def wanted_sums(
     if has_exposure and isinstance(glms[0], PowerVariance):  # Pearson's weight on a squared rate, or else the meat's
         scale = exp((2 - glms[0].power) * offset)
         spread_weight = weight * scale if glms[0].estimates_dispersion else weight * prior * scale * scale
-    return Wanted(
+    return NeededSums(
         inputs=[counts, *multipliers, *([offsets] if has_exposure else [])],
         terms=terms,
         optional=optional,

@@ -14,16 +14,18 @@ from sqlglm.engines.base import ColumnType, Table
 from sqlglm.engines.quoting import identifier
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.terms import Names, Variable
-from sqlglm.passes.cells.survey import MOST_CELLS, Forecast, Survey
+from sqlglm.passes.distinct.forecast import MOST_DISTINCT_ROWS, Forecast, Forecaster
 from sqlglm.passes.progress import Monitor
 from sqlglm.passes.scan import Scan
-from sqlglm.passes.summation import COUNT, Summation, Wanted, can_sum, low_of
+from sqlglm.passes.summation import COUNT, NeededSums, Summation, can_sum, low_of
 from sqlglm.translation.fields import Field
 from sqlglm.translation.lowering import lower
 from sqlglm.translation.trees import Tree, named, select, subquery
 
-_MOST_KEYS = 200  # columns. Rows that repeat on more are too rare to look for.
-_ONE_TO_ONE = 1.2  # a column with at most so many times the values of an expression of it is grouped in its place
+_MOST_KEY_COLUMNS = 200  # columns. Rows that repeat on more are too rare to look for.
+_MOST_VALUES_RATIO = (
+    1.2  # a column with at most so many times the values of an expression of it is grouped in its place
+)
 _GROUP_BYTES, _COLUMN_BYTES = 100, 8  # of a hash table: for each cell, and for each of its keys and sums
 
 
@@ -55,8 +57,8 @@ class Grouping:
     @property
     def may_misjudge_response(self) -> bool:
         """Whether the response was summed for having three values, which the fit's own rows may not show."""
-        wanted = self.summation.wanted
-        return self.is_early and wanted.needs_three_values and wanted.response in self.summation.inputs
+        needed = self.summation.needed
+        return self.is_early and needed.needs_three_values and needed.response in self.summation.inputs
 
     def summed(self, scan: Scan) -> list[str]:
         return [name for name in self.summation.inputs if name in scan.fields]
@@ -102,23 +104,23 @@ class Grouper:
     `columns` are further columns to group by, for variables that cannot be written until the cells are known.
     """
 
-    def __init__(self, scan: Scan, wanted: Wanted, labels: Iterable[str], columns: Iterable[str] = ()) -> None:
-        self.scan, self.wanted, self.columns = scan, wanted, list(columns)
+    def __init__(self, scan: Scan, needed: NeededSums, labels: Iterable[str], columns: Iterable[str] = ()) -> None:
+        self.scan, self.needed, self.columns = scan, needed, list(columns)
         self.fields = {**scan.fields, **{name: scan.keys[name] for name in labels}}
         self.summable: list[str] = []
-        for names in wanted.inputs:
+        for names in needed.inputs:
             are_numbers = all(name in scan.fields and not scan.fields[name].factor for name in names)
-            self.summable += names if are_numbers and can_sum(wanted, [*self.summable, *names]) else []
+            self.summable += names if are_numbers and can_sum(needed, [*self.summable, *names]) else []
 
     def forecast(self, size: int | None, whole: int | None, least_rows: int) -> Forecast | None:
-        if len(self.fields) + len(self.columns) > _MOST_KEYS or not self._can_group():
+        if len(self.fields) + len(self.columns) > _MOST_KEY_COLUMNS or not self._can_group():
             return None
         values = {name: field.value for name, field in self.fields.items()}
         keys = {name: sql for name, sql in values.items() if name not in self.summable}
         keys |= {f"column{place}": self._stored(name) for place, name in enumerate(self.columns)}
         others = {f"of_{name}": self._stored(own) for name in values if (own := self._only_column(name))}
         summable = {name: values[name] for name in self.summable}
-        return Survey(self.scan, self.wanted, keys, summable, others, least_rows).forecast(size, whole)
+        return Forecaster(self.scan, self.needed, keys, summable, others, least_rows).forecast(size, whole)
 
     def _can_group(self) -> bool:
         """Not if a column may have a name of ours, or an expression may tell apart texts that a collation merges."""
@@ -152,7 +154,7 @@ class Grouper:
         for name, field in (pair for pair in self.fields.items() if pair[0] not in summed):
             # An expression with more values than its column tells apart equal ones, such as 1.0 and 1.00 as text.
             values = forecast.seen.get(name, 0)
-            is_one_to_one = 0 < values <= forecast.seen.get(f"of_{name}", 0) <= _ONE_TO_ONE * values
+            is_one_to_one = 0 < values <= forecast.seen.get(f"of_{name}", 0) <= _MOST_VALUES_RATIO * values
             if field.variable.column is not None or is_one_to_one:
                 columns |= dict.fromkeys(_columns_read(scan, field))
         keys = {identifier(name, dialect.name): self._stored(name) for name in columns}
@@ -176,10 +178,10 @@ class Grouper:
         query = self._query(keys, forecast.summation)
         scan.monitor.announce("grouping the rows")
         if not scan.engine.can_keep:
-            table = Table(dialect.render(subquery(query, "sqlglm_cells")), {}, "")
+            table = Table(dialect.render(subquery(query, "sqlglm_distinct")), {}, "")
         else:
             try:
-                table = scan.engine.keep_groups(dialect.render(query), forecast.most_cells)
+                table = scan.engine.keep_groups(dialect.render(query), forecast.n_distinct_rows)
             except OutOfRange:
                 return None
         table = replace(table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
@@ -192,11 +194,11 @@ class Grouper:
         if resources is None or resources.spills or not keys:
             return True
         room = resources.memory / 2 / (_GROUP_BYTES + _COLUMN_BYTES * (len(keys) + len(summation.aggregates)))  # cells
-        if (size or MOST_CELLS**2) < room:
+        if (size or MOST_DISTINCT_ROWS**2) < room:
             return True
         scan.monitor.announce("counting the distinct rows")
-        cells = scan.totals({"n": scan.dialect.rough_count_distinct(f"hash({', '.join(keys.values())})")})["n"]
-        return cells * resources.threads < room
+        n_distinct = scan.totals({"n": scan.dialect.rough_count_distinct(f"hash({', '.join(keys.values())})")})["n"]
+        return n_distinct * resources.threads < room
 
     def _query(self, keys: Mapping[str, str], summation: Summation) -> Tree:
         scan, dialect = self.scan, self.scan.dialect

@@ -16,27 +16,29 @@ from sqlglm.formula.design import Design, Level
 from sqlglm.passes.batches.fetching import Batch
 from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.batches.rows import KeptRows, with_batches
-from sqlglm.passes.cells.grouping import Grouping, number_field
-from sqlglm.passes.cells.survey import FEW_CELLS
 from sqlglm.passes.codes import Input
+from sqlglm.passes.distinct.forecast import FEW_DISTINCT_ROWS
+from sqlglm.passes.distinct.grouping import Grouping, number_field
 from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
 from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Tally, tally_rows
 from sqlglm.passes.progress import Monitor
-from sqlglm.passes.rows import ROW_ID, Cells, Rows, coded_rows, complete_rows
+from sqlglm.passes.rows import ROW_ID, DistinctRows, Rows, coded_rows, complete_rows
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.summation import COUNT, Summation, high_of
 from sqlglm.translation.trees import ALL, named, select
 
-ROWS_TO_LEAVE = 10  # that the cells must each stand for, on average, to leave a database that keeps its rows
-_FEWEST_ROWS_A_CELL = 2  # under which the sample has misled us, and passes over the rows, with a pilot, are faster
-_UNKNOWN_ROWS = 10_000_000  # taken for the size of a table that has not been counted
-_DROPPED_CELLS = 1_000  # with a missing value, that may leave beyond one for each usable cell
-_FETCHED = Resources(threads=1, memory=1e9)  # for cells that come from a server
+LEAST_ROWS_A_FETCHED_GROUP = (
+    10  # that the cells must each stand for, on average, to leave a database that keeps its rows
+)
+_LEAST_USEFUL_REPEATS = 2  # under which the sample has misled us, and passes over the rows, with a pilot, are faster
+_ASSUMED_ROWS = 10_000_000  # taken for the size of a table that has not been counted
+_MOST_EXCESS_INCOMPLETE = 1_000  # with a missing value, that may leave beyond one for each usable cell
+_FETCHED_RESOURCES = Resources(threads=1, memory=1e9)  # for cells that come from a server
 
 
 @dataclass(frozen=True)
-class ProfiledCells:
+class ProfiledGrouping:
     """A scan's cells, once they have been profiled."""
 
     grouping: Grouping
@@ -45,7 +47,7 @@ class ProfiledCells:
     fetched: Fetched | None = None
 
 
-def tally_cells(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tally, ProfiledCells] | None:
+def tally_distinct_rows(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tally, ProfiledGrouping] | None:
     """The profile's figures, from the cells alone. None if they can be neither fetched nor stored."""
     own = grouping.scan_of(scan)
     if own is None:
@@ -60,7 +62,7 @@ def tally_cells(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tally, Prof
     ranges = {name: tally.ranges[name] for name in scan.fields if name in tally.ranges}
     ranges |= {name: (ranges[name][0], tally.ranges[high][1]) for name, high in highs.items() if name in ranges}
     causes = {name: count for name, count in tally.causes.items() if name not in highs.values()}
-    grouped = ProfiledCells(grouping, own.without_missing(causes).conditions, tally.length, fetched)
+    grouped = ProfiledGrouping(grouping, own.without_missing(causes).conditions, tally.length, fetched)
     return replace(tally, ranges=ranges, causes=causes, response_sum=None), grouped
 
 
@@ -68,11 +70,11 @@ def _fetch(scan: Scan, grouping: Grouping, plan: Plan) -> pa.Table | None:
     """All the cells, or none: the database itself checks that they may leave."""
     items = {**fetched_items(scan), **named(grouping.summation.aggregates)}
     window = "" if grouping.is_stored else " OVER ()"
-    may_leave = f"COUNT(*){window} <= {FEW_CELLS}"
+    may_leave = f"COUNT(*){window} <= {FEW_DISTINCT_ROWS}"
     if not plan.in_batches:
         is_usable = " AND ".join(f"({each})" for each in scan.complete().conditions) or "TRUE"
-        may_leave += f" AND {ROWS_TO_LEAVE} * COUNT(*){window} <= SUM({COUNT}){window}"
-        may_leave += f" AND SUM(CASE WHEN {is_usable} THEN -1 ELSE 1 END){window} <= {_DROPPED_CELLS}"
+        may_leave += f" AND {LEAST_ROWS_A_FETCHED_GROUP} * COUNT(*){window} <= SUM({COUNT}){window}"
+        may_leave += f" AND SUM(CASE WHEN {is_usable} THEN -1 ELSE 1 END){window} <= {_MOST_EXCESS_INCOMPLETE}"
     if grouping.is_stored:
         query = select(items, scan.table.sql, [f"SELECT {may_leave} FROM {scan.table.sql}"])
     else:
@@ -87,24 +89,24 @@ def _fetch(scan: Scan, grouping: Grouping, plan: Plan) -> pa.Table | None:
         return None
 
 
-def with_cells(
+def with_distinct_rows(
     rows: Rows,
     scan: Scan,
-    grouped: ProfiledCells,
+    grouped: ProfiledGrouping,
     levels: Mapping[str, Sequence[Level | None]],
     hashes: Mapping[str, Mapping[Level, int]],
 ) -> Rows:
     """The scan's rows, with their cells behind them."""
     grouping, fetched = grouped.grouping, grouped.fetched
-    if grouped.count * _FEWEST_ROWS_A_CELL > (rows.size or 0):
+    if grouped.count * _LEAST_USEFUL_REPEATS > (rows.size or 0):
         return rows
     own = _keys_and_sums(scan, grouping)
     held = {alias: number_field(alias) for alias in grouping.summation.aggregates}
     own = replace(own, fields={**own.fields, **held}, conditions=grouped.conditions)
-    cells = replace(coded_rows(own, levels, grouped.count, hashes), pushdown=rows.pushdown)
+    distinct = replace(coded_rows(own, levels, grouped.count, hashes), pushdown=rows.pushdown)
     kept = fetched.coded(levels) if fetched else None
-    cells = _in_numpy(cells, rows, list(own.fields), kept) if kept or _may_stream(cells, rows) else cells
-    return _if_precise(rows, Cells(cells, grouping.summation, grouping.is_stored, grouping.has_every_input))
+    distinct = _in_numpy(distinct, rows, list(own.fields), kept) if kept or _may_stream(distinct, rows) else distinct
+    return _if_precise(rows, DistinctRows(distinct, grouping.summation, grouping.is_stored, grouping.has_every_input))
 
 
 def _keys_and_sums(scan: Scan, grouping: Grouping) -> Scan:
@@ -115,85 +117,102 @@ def _keys_and_sums(scan: Scan, grouping: Grouping) -> Scan:
     return replace(own, fields=fields, keys={name: own.keys[name] for name in grouping.labels(scan)})
 
 
-def _may_stream(cells: Rows, rows: Rows) -> bool:
+def _may_stream(distinct: Rows, rows: Rows) -> bool:
     """Whether any number of cells may come into this process: if their rows may, or if those are many times more."""
-    return rows.plan.in_batches or (rows.plan.is_local and ROWS_TO_LEAVE * (cells.size or 0) <= (rows.size or 0))
+    return rows.plan.in_batches or (
+        rows.plan.is_local and LEAST_ROWS_A_FETCHED_GROUP * (distinct.size or 0) <= (rows.size or 0)
+    )
 
 
-def _in_numpy(cells: Rows, rows: Rows, names: Sequence[str], kept: KeptRows | None) -> Rows:
+def _in_numpy(distinct: Rows, rows: Rows, names: Sequence[str], kept: KeptRows | None) -> Rows:
     resources = rows.engine.resources
     if resources is None:  # only DuckDB hands over keys
-        cells = replace(cells, inputs={name: replace(source, coding=None) for name, source in cells.inputs.items()})
-    return with_batches(cells, resources or _FETCHED, names, kept)
+        distinct = replace(
+            distinct, inputs={name: replace(source, coding=None) for name, source in distinct.inputs.items()}
+        )
+    return with_batches(distinct, resources or _FETCHED_RESOURCES, names, kept)
 
 
-def _if_precise(rows: Rows, cells: Cells) -> Rows:
+def _if_precise(rows: Rows, distinct: DistinctRows) -> Rows:
     """The rows with these cells, unless the cells' sums have lost too many digits."""
-    doubts = {name: ("SUM", term) for name, term in cells.summation.doubts(rows.size or _UNKNOWN_ROWS).items()}
-    if doubts and all(name in cells.rows.inputs for name in columns_of(term for _, term in doubts.values())):
-        found = replace(cells.rows, size=None).aggregate(doubts | {"n_rows": ("SUM", column(COUNT))}, {}, "")
-        if not all(found[name][0] <= 0 for name in doubts):
+    checks = {
+        name: ("SUM", term) for name, term in distinct.summation.precision_checks(rows.size or _ASSUMED_ROWS).items()
+    }
+    if checks and all(name in distinct.rows.inputs for name in columns_of(term for _, term in checks.values())):
+        found = replace(distinct.rows, size=None).aggregate(checks | {"n_rows": ("SUM", column(COUNT))}, {}, "")
+        if not all(found[name][0] <= 0 for name in checks):
             return rows
-    return replace(rows, cells=cells)
+    return replace(rows, distinct=distinct)
 
 
-def with_complete_cells(rows: Rows, scan: Scan, grouping: Grouping, least_rows: int) -> Rows:
-    """As `with_cells`, for `complete_rows`, which have no profile."""
+def with_complete_distinct_rows(rows: Rows, scan: Scan, grouping: Grouping, least_rows: int) -> Rows:
+    """As `with_distinct_rows`, for `complete_rows`, which have no profile."""
     own = grouping.scan_of(scan)
     if own is None or not grouping.is_stored:
         return rows
     held = {alias: number_field(alias) for alias in grouping.summation.aggregates}
-    cells = complete_rows(replace(own, keys={**_keys_and_sums(scan, grouping).keys, **held}))
-    inputs = {name: source for name, source in cells.inputs.items() if name not in grouping.summation.inputs}
-    reads = {name: cells.reads[name] for name in inputs}
-    counted = _counted(replace(cells, inputs=inputs, reads=reads), rows, least_rows)
-    return rows if counted is None else _if_precise(rows, Cells(counted, grouping.summation, is_stored=True))
+    distinct = complete_rows(replace(own, keys={**_keys_and_sums(scan, grouping).keys, **held}))
+    inputs = {name: source for name, source in distinct.inputs.items() if name not in grouping.summation.inputs}
+    reads = {name: distinct.reads[name] for name in inputs}
+    counted = _counted(replace(distinct, inputs=inputs, reads=reads), rows, least_rows)
+    return rows if counted is None else _if_precise(rows, DistinctRows(counted, grouping.summation, is_stored=True))
 
 
-def _counted(cells: Rows, rows: Rows, least_rows: int) -> Rows | None:
+def _counted(distinct: Rows, rows: Rows, least_rows: int) -> Rows | None:
     """The cells of these rows, with their size; None if they are too many to be of use."""
-    counts = cells.grouped({"cells": ("SUM", ONE), "n_rows": ("SUM", column(COUNT))}, {})
-    enough = f"n_rows >= {least_rows} AND n_rows >= {_FEWEST_ROWS_A_CELL} * cells"
-    found = replace(cells, size=None).run(select(ALL, counts, [enough]), "")
-    if not len(found["cells"]):
+    counts = distinct.grouped({"n_distinct": ("SUM", ONE), "n_rows": ("SUM", column(COUNT))}, {})
+    enough = f"n_rows >= {least_rows} AND n_rows >= {_LEAST_USEFUL_REPEATS} * n_distinct"
+    found = replace(distinct, size=None).run(select(ALL, counts, [enough]), "")
+    if not len(found["n_distinct"]):
         return None
     rows.check_count(found, 1)
-    return replace(cells, size=int(found["cells"][0]))
+    return replace(distinct, size=int(found["n_distinct"][0]))
 
 
 def with_totals(rows: Rows, summation: Summation, totals: Mapping[str, ArrayLike]) -> Rows:
     """Return the rows with the profile's sums of the response and the weights, as one cell or one for each response."""
     columns = {alias: np.atleast_1d(np.asarray(values, float)) for alias, values in totals.items()}
     inputs, size = {alias: Input(alias, alias) for alias in totals}, len(columns[COUNT])
-    cells = Rows(rows.engine, Monitor(), "", (), {}, inputs, size)
-    cells = with_batches(cells, _FETCHED, list(inputs), KeptRows([Batch(size, columns)]))
-    return _if_precise(rows, Cells(cells, summation, has_every_input=False))
+    distinct = Rows(rows.engine, Monitor(), "", (), {}, inputs, size)
+    distinct = with_batches(distinct, _FETCHED_RESOURCES, list(inputs), KeptRows([Batch(size, columns)]))
+    return _if_precise(rows, DistinctRows(distinct, summation, has_every_input=False))
 
 
 def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
     """The rows with their cells split by one more input, which has this many values. That takes a GROUP BY."""
-    if rows.cells is None or rows.n_cells is None or rows.over_cells([], [key]) or not rows.cells.is_stored:
+    if (
+        rows.distinct is None
+        or rows.n_distinct_rows is None
+        or rows.over_distinct([], [key])
+        or not rows.distinct.is_stored
+    ):
         return rows
-    summation, size = rows.cells.summation, rows.size or 0
-    if rows.n_cells * count * _FEWEST_ROWS_A_CELL > size:
+    summation, size = rows.distinct.summation, rows.size or 0
+    if rows.n_distinct_rows * count * _LEAST_USEFUL_REPEATS > size:
         return rows
-    names = [name for name in rows.cells.rows.inputs if name in rows.inputs and name != ROW_ID] + [key.value]
-    query = replace(rows, cells=None).grouped(summation.aggregates, {name: column(name) for name in names})
+    names = [name for name in rows.distinct.rows.inputs if name in rows.inputs and name != ROW_ID] + [key.value]
+    query = replace(rows, distinct=None).grouped(summation.aggregates, {name: column(name) for name in names})
     rows.monitor.announce("grouping the rows")
     table, names = rows.engine.keep(rows.dialect.render(query)), [*names, *summation.aggregates]
     inputs = {name: Input(name, name) for name in names} | {ROW_ID: Input(ROW_ID, ROW_ID)}
     reads = {name: name for name in names} | {ROW_ID: table.row_id}
-    cells = _counted(Rows(rows.engine, Monitor(), table.sql, (), reads, inputs, None), rows, least_rows)
-    if cells is None:
+    distinct = _counted(Rows(rows.engine, Monitor(), table.sql, (), reads, inputs, None), rows, least_rows)
+    if distinct is None:
         return rows
-    may_leave = (cells.size or 0) <= min(FEW_CELLS, size / ROWS_TO_LEAVE) and not rows.engine.at_site
-    cells = _in_numpy(cells, rows, names, None) if may_leave or _may_stream(cells, rows) else cells
-    return replace(rows, cells=Cells(cells, summation, is_stored=True))
+    may_leave = (distinct.size or 0) <= min(
+        FEW_DISTINCT_ROWS, size / LEAST_ROWS_A_FETCHED_GROUP
+    ) and not rows.engine.at_site
+    distinct = _in_numpy(distinct, rows, names, None) if may_leave or _may_stream(distinct, rows) else distinct
+    return replace(rows, distinct=DistinctRows(distinct, summation, is_stored=True))
 
 
-def each_cell(rows: Rows, design: Design, terms: Sequence[Expr]) -> tuple[Array, list[Array]] | None:
+def distinct_design_rows(rows: Rows, design: Design, terms: Sequence[Expr]) -> tuple[Array, list[Array]] | None:
     """Each cell's row of the design and its sum of each term, if in memory. A small table's cells are its rows."""
-    found = rows.over_cells([("SUM", term) for term in terms], design.inputs) if rows.n_cells else (rows, list(terms))
+    found = (
+        rows.over_distinct([("SUM", term) for term in terms], design.inputs)
+        if rows.n_distinct_rows
+        else (rows, list(terms))
+    )
     if found is None or not isinstance(found[0], NumpyRows) or not found[0].is_small:
         return None
     names = columns_of(design.inputs)
