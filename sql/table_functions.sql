@@ -2,7 +2,7 @@
 -- arguments, so that SQL has every option that Python has. It also writes a macro for each estimator.
 
 -- Runs a Python estimator, and returns its rows as JSON.
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_call(function, source, formula, options) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_call(function, source, formula, options) AS TABLE
 WITH sqlglm_caller AS MATERIALIZED (SELECT ${home}sqlglm_may_differ() AS thorough),
 sqlglm_reply AS MATERIALIZED (
     SELECT sqlglm_run(to_json({
@@ -39,48 +39,48 @@ SELECT CASE WHEN (reply ->> 'error') IS NULL THEN reply -> 'rows' ELSE error(rep
 FROM repeat(source, 1), sqlglm_reply;
 
 -- A row for each term of the model that an estimator returns.
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_terms(function, source, formula, options) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_terms(function, source, formula, options) AS TABLE
 SELECT unnest(from_json(result, $term_columns), recursive := true)
 FROM ${home}sqlglm_call(function, source, formula, options);
 
 -- Its first column is group_value if, and only if, it is given "by".
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_terms_by(function, source, formula, options, "by") AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_terms_by(function, source, formula, options, "by") AS TABLE
 SELECT COLUMNS(lambda sqlglm_name: sqlglm_name <> 'group_value' OR "by" IS NOT NULL) FROM (
     SELECT unnest(from_json(result, $grouped_columns), recursive := true)
     FROM ${home}sqlglm_call(function, source, formula, options)
 );
 
 -- A row for each fold.
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_folds(function, source, formula, options) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_folds(function, source, formula, options) AS TABLE
 SELECT unnest(from_json(result, '[{"fold": "VARCHAR", "n_obs": "DOUBLE", "loss": "DOUBLE"}]'), recursive := true)
 FROM ${home}sqlglm_call(function, source, formula, options);
 
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_describe(source, $describe_parameters) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_describe(source, $describe_parameters) AS TABLE
 SELECT unnest(from_json(result, $description_columns), recursive := true)
 FROM ${home}sqlglm_call('describe', source, NULL, $describe_options);
 
 -- On saved models. Each of sqlglm/interfaces/follow_ups.py has a macro too, such as sqlglm_evaluate, which is written from there.
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_update(model, formula := NULL, source := NULL, $update_parameters) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_update(model, formula := NULL, source := NULL, $update_parameters) AS TABLE
 SELECT * EXCLUDE (group_value), group_value
 FROM ${home}sqlglm_terms_by('update', source, formula, struct_insert($update_options, model := model), true);
 
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_compare(models, source := NULL) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_compare(models, source := NULL) AS TABLE
 SELECT unnest(from_json(result, $comparison_columns), recursive := true)
 FROM ${home}sqlglm_call('compare', source, NULL, struct_pack(models := models));
 
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_drop(model) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_drop(model) AS TABLE
 SELECT result ->> '$$[0].dropped' AS dropped FROM ${home}sqlglm_call('drop', NULL, NULL, struct_pack(model := model));
 
 -- These two give every row of a source, with its own columns. A table function cannot, so they write a new table.
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_augment(model, source := NULL, save_as := NULL, $augment_parameters) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_augment(model, source := NULL, save_as := NULL, $augment_parameters) AS TABLE
 SELECT unnest(from_json(result, '[{"saved_as": "VARCHAR", "n_rows": "BIGINT"}]'), recursive := true)
 FROM ${home}sqlglm_call('augment', source, NULL, struct_insert($augment_options, model := model, save_as := save_as));
 
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_predict(model, source, save_as := NULL, $predict_parameters) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_predict(model, source, save_as := NULL, $predict_parameters) AS TABLE
 SELECT unnest(from_json(result, '[{"saved_as": "VARCHAR", "n_rows": "BIGINT"}]'), recursive := true)
 FROM ${home}sqlglm_call('predict', source, NULL, struct_insert($predict_options, model := model, save_as := save_as));
 
 -- The text of summary(), with any warnings, which a remote client has no other way to see.
-CREATE OR REPLACE $kind MACRO ${home}sqlglm_summary(model) AS TABLE
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_summary(model) AS TABLE
 SELECT unnest(from_json(result, '[{"line": "VARCHAR"}]'), recursive := true)
 FROM ${home}sqlglm_call('summary', NULL, NULL, struct_pack(model := model));

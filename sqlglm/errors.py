@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
-_ALIKE = 0.75  # difflib's ratio: one wrong letter in four. "multinomial" and "binomial" are just under it.
+_LEAST_SIMILARITY = 0.75  # difflib's ratio: one wrong letter in four. "multinomial" and "binomial" are just under it.
 _OTHER_TOOLS_OPTIONS = {
     "offset": "Put it in the formula, as in y ~ x + offset(log(exposure)).",
     "exposure": "Put it in the formula, as in y ~ x + offset(log(exposure)).",
@@ -69,18 +69,18 @@ def nearest(name: str, choices: Iterable[str]) -> str | None:
     """The choice that the name may be a misspelling of, if any is close enough not to mislead."""
     by_lower, text = {choice.lower(): choice for choice in choices}, name[:200].lower()
     of_like_length = [choice for choice in by_lower if abs(len(choice) - len(text)) <= max(len(text) / 3, 1)]
-    close = difflib.get_close_matches(text, of_like_length, n=1, cutoff=_ALIKE)
+    close = difflib.get_close_matches(text, of_like_length, n=1, cutoff=_LEAST_SIMILARITY)
     same_letters = (choice for choice in by_lower if set(choice) == set(text) and choice[:1] == text[:1])
     return by_lower.get(close[0] if close else next(same_letters, ""))
 
 
-def unknown(kind: str, name: object, choices: Iterable[str], advice: str = "") -> SqlglmError:
+def unknown(noun: str, name: object, choices: Iterable[str], advice: str = "") -> SqlglmError:
     """The error for a misspelt name, with the nearest match, or else the advice or the choices."""
     text, choices = str(name)[:200], list(dict.fromkeys(choices))
     if match := nearest(text, choices):
-        return SqlglmError(f"Unknown {kind} {text!r}. Did you mean {match!r}?")
+        return SqlglmError(f"Unknown {noun} {text!r}. Did you mean {match!r}?")
     advice = advice or (f"Choose from {listing(choices, most=20)}." if choices else "There are none.")
-    return SqlglmError(f"Unknown {kind} {text!r}. {advice}")
+    return SqlglmError(f"Unknown {noun} {text!r}. {advice}")
 
 
 def checks_keywords(
@@ -122,6 +122,6 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def complain(kind: str, message: object) -> None:
+def complain(label: str, message: object) -> None:
     """Print an error or a warning for a person at a terminal."""
-    print(f"{kind}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
+    print(f"{label}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)

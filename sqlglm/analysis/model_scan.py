@@ -170,7 +170,7 @@ def _response_in(table: Table, text: str) -> str:
     used = Names(table.columns).mentioned(text)
     if len(used) != 1 or table.columns[used[0]].kind != "boolean":
         return text
-    words = {token: TRUTHS.get(token.unquoted.lower()) for token in scan_text(text) if token.kind == "string"}
+    words = {token: TRUTHS.get(token.unquoted.lower()) for token in scan_text(text) if token.category == "string"}
     is_clear = sorted(filter(None, words.values())) == ["false", "true"]
     return substituted(text, {token: f"'{word}'" for token, word in words.items() if word and is_clear})
 

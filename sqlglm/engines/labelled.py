@@ -73,10 +73,10 @@ class Mentions:
             if self.labels.keys().isdisjoint(self.names.mentioned(text)):
                 return
             tokens = fold_calls(text, scan(text))
-            symbols = {token.text for token in tokens if token.kind == "symbol"}
+            symbols = {token.text for token in tokens if token.category == "symbol"}
             # A formula, a partition and the ways of clustering join their terms with a plus, which is no sum.
             is_list = "~" in symbols or (symbols and symbols <= {"+", ","} and not is_number)
-            for each in [token.text for token in tokens if token.kind == "call"] if is_list else [text]:
+            for each in [token.text for token in tokens if token.category == "call"] if is_list else [text]:
                 tree = sqlglot.parse_one(f"({as_sql(_without_terms(each), self.names, False)})", dialect="duckdb")
                 for call in reversed(list(tree.find_all(exp.Anonymous))):
                     with suppress(KeyError, TypeError):  # another function, or the wrong count of arguments
@@ -132,13 +132,15 @@ def _without_terms(text: str) -> str:
             numbers, others = values[:1], [value for name, value in given if name == "by"]
         else:  # a factor whose levels are listed as numbers is one of codes
             listed = [value for name, value in given if name == "levels"] + values[1:2] * (function == "factor")
-            has_codes = any(token.kind == "number" for each in listed for token in scan(each))
+            has_codes = any(token.category == "number" for each in listed for token in scan(each))
             factors = values if function == "interaction" else values[: 2 if function == "i" else 1]
             numbers, others = (factors, []) if has_codes else ([], factors)
         items = [*(f"abs({_without_terms(each)})" for each in numbers), *map(_without_terms, others)]
         return f"coalesce({', '.join(items)})" if numbers and not others else f"concat({', '.join(items)})"
 
-    return substituted(text, {each: plain(each.text) for each in fold_calls(text, scan(text)) if each.kind == "call"})
+    return substituted(
+        text, {each: plain(each.text) for each in fold_calls(text, scan(text)) if each.category == "call"}
+    )
 
 
 def _peers(value: exp.Expr) -> tuple[list[exp.Expr], exp.Expr | None]:

@@ -12,8 +12,15 @@ from sqlglm.errors import SqlglmError, listing
 from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, source_text
 
 Constant = str | float | bool
-_MAX_LENGTH = 5_000  # of a vector: no term may have more columns
-_WORDS: dict[str, Constant] = {"TRUE": True, "T": True, "FALSE": False, "F": False, "Inf": math.inf, "NA": math.nan}
+_MAX_VALUES = 5_000  # of a vector: no term may have more columns
+_NAMED_CONSTANTS: dict[str, Constant] = {
+    "TRUE": True,
+    "T": True,
+    "FALSE": False,
+    "F": False,
+    "Inf": math.inf,
+    "NA": math.nan,
+}
 _ARITHMETIC: dict[str, tuple[int, Callable[[float, float], float]]] = {  # each with its precedence
     "+": (1, operator.add),
     "-": (1, operator.sub),
@@ -21,7 +28,7 @@ _ARITHMETIC: dict[str, tuple[int, Callable[[float, float], float]]] = {  # each 
     "/": (2, operator.truediv),
     "^": (5, math.pow),
 }
-_RANGE, _SIGN = 3, 4  # the precedence of a:b, and of -a
+_RANGE_PRECEDENCE, _SIGN_PRECEDENCE = 3, 4  # the precedence of a:b, and of -a
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Arguments:
 def named(argument: str) -> tuple[str | None, str]:
     """The name in `name = value`, if there is one, and the value's text."""
     tokens = scan(argument)
-    if len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "=" and tokens[2].text != "=":
+    if len(tokens) > 2 and tokens[0].category == "name" and tokens[1].text == "=" and tokens[2].text != "=":
         return tokens[0].text, source_text(argument, tokens[2:])
     return None, argument
 
@@ -105,17 +112,17 @@ def match_arguments(call: str, parameters: Sequence[str], by_name_only: Collecti
 
 def constants(text: str) -> list[Constant]:
     """A vector: numbers, text, TRUE and FALSE, with c(), seq(), unique(), sort(), a:b and arithmetic."""
-    reader = _Reader(text)
+    reader = _ConstantReader(text)
     try:
         values = reader.expression(1)
     except (ArithmeticError, ValueError, RecursionError):
         raise reader.refusal() from None
-    if reader.tokens[-1].kind != "end":
+    if reader.tokens[-1].category != "end":
         raise reader.refusal()
     return values
 
 
-class _Reader:
+class _ConstantReader:
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens = [Token("end", "", len(text)), *reversed(fold_calls(text, scan(text)))]
@@ -127,14 +134,14 @@ class _Reader:
         left = self.atom()
         while True:
             symbol = self.tokens[-1].text
-            precedence = _RANGE if symbol == ":" else _ARITHMETIC.get(symbol, (0,))[0]
+            precedence = _RANGE_PRECEDENCE if symbol == ":" else _ARITHMETIC.get(symbol, (0,))[0]
             if precedence < lowest:
                 return left
             self.tokens.pop()
             tighter = precedence if symbol == "^" else precedence + 1  # only ^ groups from the right
             a, b = self.numbers(left), self.numbers(self.expression(tighter))
             if symbol == ":":
-                left = _steps(a[0], b[0], 1 if b[0] >= a[0] else -1)
+                left = _progression(a[0], b[0], 1 if b[0] >= a[0] else -1)
             else:
                 left = [_ARITHMETIC[symbol][1](a[i % len(a)], b[i % len(b)]) for i in range(max(len(a), len(b)))]
 
@@ -145,22 +152,22 @@ class _Reader:
 
     def atom(self) -> list[Constant]:
         token = self.tokens[-1]
-        if token.kind != "end":
+        if token.category != "end":
             self.tokens.pop()
         if token.text in ("-", "+"):
-            return [-value if token.text == "-" else value for value in self.numbers(self.expression(_SIGN))]
+            return [-value if token.text == "-" else value for value in self.numbers(self.expression(_SIGN_PRECEDENCE))]
         if token.text == "(":
             values = self.expression(1)
             if self.tokens[-1].text != ")":
                 raise self.refusal()
             self.tokens.pop()
             return values
-        if token.kind == "number":
+        if token.category == "number":
             return [float(token.text.removesuffix("L"))]
-        if token.kind in ("string", "quoted"):
+        if token.category in ("string", "quoted"):
             return [token.unquoted]
-        if token.text in _WORDS or re.fullmatch("(?i)true|false", token.text):
-            return [_WORDS.get(token.text, token.text.lower() == "true")]
+        if token.text in _NAMED_CONSTANTS or re.fullmatch("(?i)true|false", token.text):
+            return [_NAMED_CONSTANTS.get(token.text, token.text.lower() == "true")]
         function, arguments = read_call(token.text)
         if function == "c":
             return _limited([value for argument in arguments if argument for value in constants(named(argument)[1])])
@@ -175,18 +182,18 @@ class _Reader:
 def _sequence(arguments: Arguments) -> list[Constant]:
     start, stop = (arguments.number(name) for name in ("from", "to"))
     if "length.out" not in arguments:
-        return _steps(start, stop, arguments.number("by") if "by" in arguments else 1 if stop >= start else -1)
-    count = arguments.whole("length.out", 2, _MAX_LENGTH)
+        return _progression(start, stop, arguments.number("by") if "by" in arguments else 1 if stop >= start else -1)
+    count = arguments.whole("length.out", 2, _MAX_VALUES)
     return [*(start + index * ((stop - start) / (count - 1)) for index in range(count - 1)), stop]
 
 
-def _steps(start: float, stop: float, by: float) -> list[Constant]:
+def _progression(start: float, stop: float, by: float) -> list[Constant]:
     count = math.floor((stop - start) / by + 1e-10) + 1  # R's own allowance for rounding
     within = min if by > 0 else max
-    return _limited([within(start + index * by, stop) for index in range(min(count, _MAX_LENGTH + 1))])
+    return _limited([within(start + index * by, stop) for index in range(min(count, _MAX_VALUES + 1))])
 
 
 def _limited(values: list[Constant]) -> list[Constant]:
-    if len(values) > _MAX_LENGTH:
-        raise SqlglmError(f"A list of values is longer than the limit of {_MAX_LENGTH:,}. Shorten it.")
+    if len(values) > _MAX_VALUES:
+        raise SqlglmError(f"A list of values is longer than the limit of {_MAX_VALUES:,}. Shorten it.")
     return values

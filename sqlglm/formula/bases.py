@@ -54,7 +54,7 @@ class Expansion:
     def pieces(self) -> Pieces:
         return _SPLINES[self.kind](self)
 
-    def located(self, x: Expr) -> tuple[Expr, Expr]:
+    def piece_and_distance(self, x: Expr) -> tuple[Expr, Expr]:
         """The piece of a spline in which x lies, and its distance from that piece's origin."""
         piece = count_reached(x, self.pieces[0])
         return piece, x - lookup(self.pieces[1], piece)
@@ -64,7 +64,7 @@ class Expansion:
 
         Each piece is a polynomial in the distance from its own knot, so no digits cancel however the knots are spaced.
         """
-        (piece, distance), curves = self.located(x), []
+        (piece, distance), curves = self.piece_and_distance(x), []
         for table in np.tensordot(weights, self.pieces[2], 1):
             value = ZERO
             for by_piece in table[::-1]:  # Horner's rule
@@ -85,7 +85,7 @@ def orthogonal_polynomials(x: Expr, shifts: Sequence[float], norms: Sequence[flo
 Pieces = tuple[Array, Array, Array]
 
 
-def _taylor(knots: Sequence[float], degree: int, points: Array) -> Array:
+def _taylor_coefficients(knots: Sequence[float], degree: int, points: Array) -> Array:
     """Each B-spline's derivatives over their factorials, just above the points; or just below, at the last knot."""
     padded = np.r_[[knots[0]] * degree, knots, [knots[-1]] * degree]
     splines = interpolate.BSpline(padded, np.eye(len(padded) - degree - 1), degree)
@@ -95,14 +95,18 @@ def _taylor(knots: Sequence[float], degree: int, points: Array) -> Array:
 def _b_spline(spline: Expansion) -> Pieces:
     """splines::bs. The end pieces go on beyond the boundary."""
     origins = np.unique(spline.knots)  # with the last, so that a column that ends there is exactly 0 on it
-    return origins[1:], origins, _taylor(spline.knots, spline.degree, origins)[0 if spline.intercept else 1 :]
+    return (
+        origins[1:],
+        origins,
+        _taylor_coefficients(spline.knots, spline.degree, origins)[0 if spline.intercept else 1 :],
+    )
 
 
 def _natural_spline(spline: Expansion) -> Pieces:
     """splines::ns: the combinations of B-splines that have no curvature at the boundary, and are straight beyond it."""
     edges = np.unique(spline.knots)
     origins = np.r_[edges[0], edges]
-    table = _taylor(spline.knots, 3, origins)[0 if spline.intercept else 1 :]
+    table = _taylor_coefficients(spline.knots, 3, origins)[0 if spline.intercept else 1 :]
     table = np.tensordot(_null_space(table[:, 2, [0, -1]]).T, table, 1)
     table[:, 2:, [0, -1]] = 0
     return edges, origins, table
@@ -134,14 +138,14 @@ def _restricted_cubic_spline(spline: Expansion) -> Pieces:
     return knots, origins, np.concatenate([[line], table / (last - knots[0]) ** 2])
 
 
-def _through_heights(spline: Expansion) -> Pieces:
+def _interpolating_spline(spline: Expansion) -> Pieces:
     """For each column, the natural cubic spline through its heights at the knots."""
     knots, heights = np.array(spline.knots), np.array(spline.heights).T
     differences, band = _second_differences(knots)
-    bends, widths = np.pad(np.linalg.solve(band, differences @ heights), ((1, 1), (0, 0))), np.diff(knots)[:, None]
-    slopes = np.diff(heights, axis=0) / widths - widths * (2 * bends[:-1] + bends[1:]) / 6
-    last = slopes[-1] + widths[-1] * bends[-2] / 2
-    inner = np.array([heights[:-1], slopes, bends[:-1] / 2, np.diff(bends, axis=0) / (6 * widths)])
+    curvatures, widths = np.pad(np.linalg.solve(band, differences @ heights), ((1, 1), (0, 0))), np.diff(knots)[:, None]
+    slopes = np.diff(heights, axis=0) / widths - widths * (2 * curvatures[:-1] + curvatures[1:]) / 6
+    last = slopes[-1] + widths[-1] * curvatures[-2] / 2
+    inner = np.array([heights[:-1], slopes, curvatures[:-1] / 2, np.diff(curvatures, axis=0) / (6 * widths)])
     before, after = ([[each[0]], [each[1]], [0 * last], [0 * last]] for each in (inner[:2, 0], (heights[-1], last)))
     return knots, np.r_[knots[0], knots], np.concatenate([before, inner, after], axis=1).transpose(2, 0, 1)
 
@@ -167,25 +171,25 @@ def smooth_basis(knots: Sequence[float], means: Array | None) -> Expansion:
     """
     shares = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
     straight = [np.ones(len(shares)), shares - 0.5] if means is None else [shares - means @ shares]
-    bending = _null_space(np.column_stack([*straight, *([] if means is None else [means])]))
+    curved = _null_space(np.column_stack([*straight, *([] if means is None else [means])]))
     differences, band = _second_differences(shares)
-    _, sizes, axes = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(band), differences @ bending))
-    columns = (axes @ bending.T / sizes[:, None])[::-1]  # the smoothest first
+    _, sizes, axes = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(band), differences @ curved))
+    columns = (axes @ curved.T / sizes[:, None])[::-1]  # the smoothest first
     columns *= np.where(columns[:, :1] < 0, -1, 1)
     heights = tuple(map(tuple, np.vstack([columns, straight]).tolist()))
     return Expansion("s", knots=tuple(knots), intercept=means is None, heights=heights)
 
 
-_SPLINES = {"bs": _b_spline, "ns": _natural_spline, "rcs": _restricted_cubic_spline, "s": _through_heights}
+_SPLINES = {"bs": _b_spline, "ns": _natural_spline, "rcs": _restricted_cubic_spline, "s": _interpolating_spline}
 CONTRASTS = ("treatment", "sum", "poly", "helmert")
 
 
-def contrast_matrix(kind: str, levels: int) -> tuple[Array, list[str]]:
+def contrast_matrix(contrast: str, levels: int) -> tuple[Array, list[str]]:
     """A row for each level and a column for each contrast; and the contrasts' names."""
     numbers = [str(number) for number in range(1, levels)]
-    if kind == "sum":
+    if contrast == "sum":
         return np.vstack([np.eye(levels - 1), -np.ones(levels - 1)]), numbers
-    if kind == "helmert":
+    if contrast == "helmert":
         return np.eye(levels, levels - 1, -1) * np.arange(1, levels) - np.triu(np.ones((levels, levels - 1))), numbers
     scores, columns = np.arange(levels) - (levels - 1) / 2, np.full((levels, 1), levels**-0.5)
     for _ in numbers:

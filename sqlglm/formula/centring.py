@@ -16,7 +16,7 @@ import numpy as np
 from sqlglm.formula.change import Change
 from sqlglm.formula.design import Block, Design, Numeric
 
-_MAX_ORDER = 6  # a product of k centred variables expands to 2^k terms
+_MAX_CENTRED_PER_TERM = 6  # a product of k centred variables expands to 2^k terms
 Cell = frozenset[tuple[int, int]]  # (factor, level) pairs
 Removal = dict[int, int]  # by how much the power of each predictor is lowered
 
@@ -63,10 +63,12 @@ def _removals(design: Design, block: Block, among: set[int]) -> Iterator[Removal
             yield {index: amount for index, amount in zip(powers, amounts, strict=True) if amount}
 
 
-def can_centre(design: Design, wanted: set[int]) -> set[int]:
-    """Those of the predictors `wanted` that can be centred."""
+def can_centre(design: Design, candidates: set[int]) -> set[int]:
+    """Those of the predictors `candidates` that can be centred."""
     span = _Span(design)
-    allowed = wanted - {i for block in design.blocks if len(block.numerics) > _MAX_ORDER for i, _ in block.numerics}
+    allowed = candidates - {
+        i for block in design.blocks if len(block.numerics) > _MAX_CENTRED_PER_TERM for i, _ in block.numerics
+    }
     for block in design.blocks:
         for removed in _removals(design, block, allowed):
             if allowed >= set(removed) and any(found is None for _, found in span.without(block, removed)):

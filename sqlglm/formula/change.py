@@ -10,7 +10,9 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.libraries.scipy_parts import sparse, sparse_linalg
 
-_MOST_DENSE = 128  # columns, up to which a dense product is as quick as a sparse one, and spares importing scipy
+_MOST_DENSE_COLUMNS = (
+    128  # columns, up to which a dense product is as quick as a sparse one, and spares importing scipy
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Change:
     @staticmethod
     def of_entries(values: Array, rows: Array, columns: Array, size: int) -> Change:
         """Return the square matrix with these entries. Those in one place are added up."""
-        if size > _MOST_DENSE:
+        if size > _MOST_DENSE_COLUMNS:
             return Change(sparse.csr_array((values, (rows, columns)), shape=(size, size)))
         matrix = np.zeros((size, size))
         np.add.at(matrix, (rows, columns), values)
@@ -37,12 +39,12 @@ class Change:
         return Change(self.matrix[chosen])
 
     def __matmul__(self, other: Array) -> Array:
-        return self._to_meet(other) @ other
+        return self._operand_for(other) @ other
 
     def __rmatmul__(self, other: Array) -> Array:
-        return other @ self._to_meet(other)
+        return other @ self._operand_for(other)
 
-    def _to_meet(self, other: Array) -> Array | sparse.csr_array:
+    def _operand_for(self, other: Array) -> Array | sparse.csr_array:
         """Return the matrix in a form whose zeros cannot turn the other's infinities or NaNs into more NaNs."""
         return self.matrix if isinstance(self.matrix, np.ndarray) and np.isfinite(other).all() else self.tocsr()
 
@@ -52,11 +54,11 @@ class Change:
 
     def variances(self, covariance: Array) -> Array:
         """Return the variances of the new coefficients, from the covariance of the old."""
-        return (self._to_meet(covariance) * (self @ covariance)).sum(axis=1)
+        return (self._operand_for(covariance) * (self @ covariance)).sum(axis=1)
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """Apply the inverse of a square map, or of its transpose."""
-        matrix = self._to_meet(right).T if transposed else self._to_meet(right)
+        matrix = self._operand_for(right).T if transposed else self._operand_for(right)
         if isinstance(matrix, np.ndarray):
             return np.linalg.solve(matrix, right)
         return sparse_linalg.splu(matrix.tocsc()).solve(right)

@@ -24,8 +24,8 @@ from sqlglm.formula.terms import MAX_COLUMNS
 Level = str | int | float | bool
 Numeric = tuple[int, int]  # a predictor, and which of its columns, counting from 1
 INTERCEPT = "(Intercept)"
-_MAX_PAIRS = 2_000_000
-MERGED_CELLS = 2_048  # cells of one shared lookup
+_MAX_LEVEL_PAIRS = 2_000_000
+MOST_MERGED_CELLS = 2_048  # cells of one shared lookup
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ class Design:
         bundles: list[list[Block]] = []
         for block in sorted(blocks, key=lambda block: -block.columns.size):
             alike = (each for each in bundles if each[0].value is block.value and each[0].part == block.part)
-            host = next((each for each in alike if self.grid(_factors_of([*each, block])) <= most_cells), None)
+            host = next((each for each in alike if self.cell_count(_factors_of([*each, block])) <= most_cells), None)
             if host is None:
                 bundles.append([block])
             else:
@@ -199,7 +199,7 @@ class Design:
 
     @cached_property
     def _merged_lookups(self) -> list[tuple[Block, tuple[int, ...], Array]]:
-        return [self._lookup(bundle) for bundle in self.bundles(self.blocks, MERGED_CELLS)]
+        return [self._lookup(bundle) for bundle in self.bundles(self.blocks, MOST_MERGED_CELLS)]
 
     def _lookup(self, bundle: Sequence[Block]) -> tuple[Block, tuple[int, ...], Array]:
         """The bundle's first block, its factors, and each block's column in each of their cells."""
@@ -207,7 +207,7 @@ class Design:
         places = (np.broadcast_to(self.columns_by_cell(block, factors), self.shape(factors)) for block in bundle)
         return bundle[0], factors, np.array(list(places))
 
-    def grid(self, factors: Iterable[int]) -> int:
+    def cell_count(self, factors: Iterable[int]) -> int:
         return math.prod(self.shape(list(factors)))
 
     def columns_by_cell(self, block: Block, factors: Sequence[int]) -> Array:
@@ -217,7 +217,7 @@ class Design:
 
     def _looked_up(self, entries: Any, factors: Sequence[int], index: Expr | None = None) -> Expr:
         if index is not None:
-            return lookup(entries, index * integer(self.grid(factors)) + self.cell(factors) if factors else index)
+            return lookup(entries, index * integer(self.cell_count(factors)) + self.cell(factors) if factors else index)
         return lookup(entries, self.cell(factors)) if factors else lift(entries)
 
     def dummies(self, block: Block) -> list[Block]:
@@ -258,9 +258,9 @@ class Design:
     def check_pairs(self) -> None:
         """Refuse a design that is too large for `quadratic`."""
         pairs = itertools.combinations([block for block in self.blocks if block.factors], 2)
-        if any(self.grid(_factors_of(pair)) > _MAX_PAIRS for pair in pairs):
+        if any(self.cell_count(_factors_of(pair)) > _MAX_LEVEL_PAIRS for pair in pairs):
             raise SqlglmError(
-                f"This needs a number for each pair of two terms' levels, and the limit is {_MAX_PAIRS:,}. "
+                f"This needs a number for each pair of two terms' levels, and the limit is {_MAX_LEVEL_PAIRS:,}. "
                 "Merge rare levels."
             )
 

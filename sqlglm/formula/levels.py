@@ -6,7 +6,7 @@ from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.design import Level, level_name
 from sqlglm.formula.terms import Variable
 
-_MAX_CONTRASTS = 200  # levels. Each contrast is a column of numbers, which costs far more than a dummy.
+_MAX_CONTRAST_LEVELS = 200  # levels. Each contrast is a column of numbers, which costs far more than a dummy.
 
 
 def ordered(variable: Variable, found: Collection[Level]) -> tuple[Level, ...]:
@@ -15,9 +15,9 @@ def ordered(variable: Variable, found: Collection[Level]) -> tuple[Level, ...]:
     if variable.levels is not None:
         places = {level_name(level): place for place, level in enumerate(variable.levels)}
         levels = tuple(sorted(levels, key=lambda level: _place(variable, places, level)))
-    if variable.contrast is not None and len(levels) > _MAX_CONTRASTS:
+    if variable.contrast is not None and len(levels) > _MAX_CONTRAST_LEVELS:
         raise SqlglmError(
-            f"{variable.name[:200]} has {len(levels):,} levels, and the limit for contrasts is {_MAX_CONTRASTS}. "
+            f"{variable.name[:200]} has {len(levels):,} levels, and the limit for contrasts is {_MAX_CONTRAST_LEVELS}. "
             "Use the factor by itself."
         )
     if variable.reference is None:

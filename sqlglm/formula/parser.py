@@ -17,9 +17,11 @@ from sqlglm.formula.terms import AS_FACTOR, MAX_COLUMNS, SMOOTH_PARAMETERS, Form
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}
 _BARS = ("|", "||")
 _STRAY_BAR = "A random effect has brackets of its own and one bar, as in (1 | g). For 'or', write I(a | b)."
-_BRACKET = "Unexpected '['. For fixest's varying slopes g[x], write y ~ C(g):x | g. For a list's item, use I(a[1])."
+_STRAY_BRACKET = (
+    "Unexpected '['. For fixest's varying slopes g[x], write y ~ C(g):x | g. For a list's item, use I(a[1])."
+)
 NO_INSTRUMENTS = "Instrumental variables are not available."
-_MAX_WORK = 1_000_000  # terms formed while expanding, duplicates included
+_MAX_TERMS_FORMED = 1_000_000  # terms formed while expanding, duplicates included
 
 
 def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absorbs: bool = False) -> Formula:
@@ -170,15 +172,15 @@ def _indicators(call: str, names: Names) -> list[Variable]:
     if "var" not in given:
         return [factor]
     number = read_variable(given.text("var"), names)
-    is_logical = number.column in names.logical or _compares(number.text)
+    is_logical = number.column in names.logical or _is_comparison(number.text)
     return [factor, replace(names.variable(f"as.numeric({number.text})"), name=number.name) if is_logical else number]
 
 
-def _compares(text: str) -> bool:
+def _is_comparison(text: str) -> bool:
     """Whether the expression, less any I() around it, is a comparison."""
     function, arguments = read_call(text)
     if function == "I" and len(arguments) == 1:
-        return _compares(arguments[0])
+        return _is_comparison(arguments[0])
     return any(token.text in ("<", ">", "=", "%in%") for token in fold_calls(text, scan(text)))
 
 
@@ -187,14 +189,14 @@ def _level(text: str) -> str:
 
 
 @dataclass
-class _Sum:
+class _TermSet:
     """Terms in order, each a bit set of variables; and what was said of the intercept, if anything."""
 
     terms: dict[int, None]
     intercept: bool | None = None
 
     @property
-    def everything(self) -> list[int]:
+    def all_variables(self) -> list[int]:
         """The one term that holds all the variables."""
         return [functools.reduce(operator.or_, self.terms, 0)]
 
@@ -204,7 +206,7 @@ class _Parser:
 
     def __init__(self, text: str, names: Names, dot: list[str]) -> None:
         self.text, self.names, self.dot = text, names, dot
-        self.work, self.absent, self.doubts = 0, list[str](), list[str]()
+        self.terms_formed, self.absent, self.doubts = 0, list[str](), list[str]()
 
     def part(self, tokens: list[Token]) -> Part:
         end = Token("end", "", tokens[-1].end if tokens else len(self.text))
@@ -234,9 +236,9 @@ class _Parser:
             random=tuple(self.random[bits] for bits in result.terms if bits in self.random),
         )
 
-    def expression(self, lowest: int) -> _Sum:
+    def expression(self, lowest: int) -> _TermSet:
         signed = lowest == 1 and self.tokens[-1].text in ("+", "-")
-        left = _Sum({}) if signed else self.atom()
+        left = _TermSet({}) if signed else self.atom()
         while _PRECEDENCE.get(self.tokens[-1].text, 0) >= lowest:
             token = self.tokens.pop()
             symbol = token.text
@@ -248,7 +250,7 @@ class _Parser:
             left = self.combine(replace(token, text=symbol), left, self.expression(_PRECEDENCE[symbol] + 1))
         return left
 
-    def combine(self, token: Token, left: _Sum, right: _Sum) -> _Sum:
+    def combine(self, token: Token, left: _TermSet, right: _TermSet) -> _TermSet:
         symbol = token.text
         if symbol == "-":
             if any(term & self.offsets and term not in left.terms for term in right.terms):
@@ -257,18 +259,18 @@ class _Parser:
                 self.absent.append(self.text[token.end : self.tokens[-1].start].strip())
             for term in right.terms:
                 left.terms.pop(term, None)
-            return _Sum(left.terms, left.intercept if right.intercept is None else not right.intercept)
+            return _TermSet(left.terms, left.intercept if right.intercept is None else not right.intercept)
         intercept = left.intercept if right.intercept is None else right.intercept
         if symbol == "+":
-            return _Sum(self.extend(left.terms, right.terms), intercept)
+            return _TermSet(self.extend(left.terms, right.terms), intercept)
         if not left.terms or not right.terms:
             raise syntax_error(self.text, token.start, f"'{symbol}' joins variables. For arithmetic, use I(...).")
-        outer = left.everything if symbol == "/" else list(left.terms)
-        inner = right.everything if symbol == "%in%" else list(right.terms)
+        outer = left.all_variables if symbol == "/" else list(left.terms)
+        inner = right.all_variables if symbol == "%in%" else list(right.terms)
         kept = {**left.terms, **right.terms} if symbol == "*" else left.terms if symbol == "/" else {}
-        return _Sum(self.extend(kept, (a | b for a in outer for b in inner)), intercept)
+        return _TermSet(self.extend(kept, (a | b for a in outer for b in inner)), intercept)
 
-    def power(self, base: _Sum) -> _Sum:
+    def power(self, base: _TermSet) -> _TermSet:
         token = self.tokens.pop()
         if not (token.text.isascii() and token.text.isdigit() and len(token.text) < 9 and int(token.text)):
             raise syntax_error(self.text, token.start, "'^' takes a whole number from 1. For a power, use I(x^2).")
@@ -284,28 +286,28 @@ class _Parser:
             terms = self.extend({}, (a | b for a in base.terms for b in previous))
             if len(terms) == len(previous):
                 break
-        return _Sum(terms, base.intercept)
+        return _TermSet(terms, base.intercept)
 
     def extend(self, terms: dict[int, None], more: Iterable[int]) -> dict[int, None]:
         for term in more:
             terms[term] = None
-            self.work += 1
-            if len(terms) > MAX_COLUMNS or self.work > _MAX_WORK:
+            self.terms_formed += 1
+            if len(terms) > MAX_COLUMNS or self.terms_formed > _MAX_TERMS_FORMED:
                 raise SqlglmError(
                     f"The formula expands past the limit of {MAX_COLUMNS:,} design columns. "
                     "Use fewer terms, or interactions of lower order."
                 )
         return terms
 
-    def atom(self) -> _Sum:
+    def atom(self) -> _TermSet:
         token = self.tokens[-1]
-        if token.kind == "end":
+        if token.category == "end":
             raise syntax_error(self.text, token.start, "A term is missing here.")
         self.tokens.pop()
         if token.text == "(" and (random := self.random_terms()):
             bits = {self.bit(Variable(repr((each.columns.spelling, each.group.key)), "", "")): each for each in random}
             self.random = bits | self.random
-            return _Sum(dict.fromkeys(bits))
+            return _TermSet(dict.fromkeys(bits))
         if token.text == "(":
             inner = self.expression(1)
             if self.tokens[-1].text != ")":
@@ -313,25 +315,25 @@ class _Parser:
             self.tokens.pop()
             return inner
         if token.text in ("0", "1"):
-            return _Sum({}, token.text == "1")
+            return _TermSet({}, token.text == "1")
         if token.text == ".":
-            return _Sum(self.extend({}, (self.bit(self.names.column(name)) for name in self.dot)))
-        if token.kind not in ("name", "quoted", "call"):
+            return _TermSet(self.extend({}, (self.bit(self.names.column(name)) for name in self.dot)))
+        if token.category not in ("name", "quoted", "call"):
             raise self.unexpected(token)
         function, arguments = read_call(token.text)
         if function == "i":
-            return _Sum({sum({self.bit(each) for each in _indicators(token.text, self.names)}): None})
+            return _TermSet({sum({self.bit(each) for each in _indicators(token.text, self.names)}): None})
         if function == "s":
             own, *by = map(self.bit, _smooth(token.text, self.names))
-            return _Sum({self.smooths.setdefault(own, own + sum(by)): None})
+            return _TermSet({self.smooths.setdefault(own, own + sum(by)): None})
         if function != "offset":
-            return _Sum({self.bit(read_variable(token.text, self.names)): None})
+            return _TermSet({self.bit(read_variable(token.text, self.names)): None})
         if len(arguments) != 1 or not arguments[0]:
             raise syntax_error(self.text, token.start, "offset takes one expression, as in offset(log(exposure)).")
         inner_variable = self.names.variable(arguments[0])
         bit = self.bit(replace(inner_variable, key=f"offset {inner_variable.key}"))
         self.offsets |= bit
-        return _Sum({bit: None})
+        return _TermSet({bit: None})
 
     def random_terms(self) -> list[RandomTerm]:
         """What the bracket that has just opened holds, if that is a random effect. Otherwise nothing is consumed."""
@@ -367,7 +369,7 @@ class _Parser:
         if token.text in ("|", "||"):
             return syntax_error(self.text, token.start, _STRAY_BAR)
         if token.text == "[":
-            return syntax_error(self.text, token.start, _BRACKET)
+            return syntax_error(self.text, token.start, _STRAY_BRACKET)
         advice = "Join terms with '+', put arithmetic in I(...), and put a name with spaces or symbols in backticks."
         return syntax_error(self.text, token.start, f"Unexpected {token.text[:40]!r} in the formula. {advice}")
 

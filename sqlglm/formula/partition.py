@@ -14,7 +14,7 @@ SIZE_LIMITS = {"quantiles": 1_000, "correlation_quantiles": 1_000_000, "kmeans":
 
 @dataclass(frozen=True)
 class Split:
-    kind: str  # "values", for the distinct values of one variable, or a key of SIZE_LIMITS
+    scheme: str  # "values", for the distinct values of one variable, or a key of SIZE_LIMITS
     size: int
     variables: tuple[Variable, ...]  # none stands for the model's numeric predictors
 
@@ -30,15 +30,15 @@ def parse_partition(text: str, names: Names) -> list[Split]:
 
 def _term(text: str, names: Names) -> Split:
     function, arguments = read_call(text)
-    kind = function.lower()
-    if kind not in SIZE_LIMITS:
+    scheme = function.lower()
+    if scheme not in SIZE_LIMITS:
         return Split("values", 0, (read_variable(text, names),))
     size, *columns = arguments
     if not (
-        size.isascii() and size.isdigit() and len(size) < 9 and 0 < int(size) <= SIZE_LIMITS[kind] and all(columns)
+        size.isascii() and size.isdigit() and len(size) < 9 and 0 < int(size) <= SIZE_LIMITS[scheme] and all(columns)
     ):
         raise SqlglmError(
-            f"{kind} takes a whole number from 1 to {SIZE_LIMITS[kind]:,} and then, if you wish, columns, as in "
-            f"{kind}(4, distance). Got {text[:200]!r}."
+            f"{scheme} takes a whole number from 1 to {SIZE_LIMITS[scheme]:,} and then, if you wish, columns, as in "
+            f"{scheme}(4, distance). Got {text[:200]!r}."
         )
-    return Split(kind, int(size), tuple(dict.fromkeys(map(names.variable, columns))))
+    return Split(scheme, int(size), tuple(dict.fromkeys(map(names.variable, columns))))

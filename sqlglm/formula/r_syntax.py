@@ -23,7 +23,7 @@ _RENAMED = {
     **{"is.na": "r_is_na", "as.numeric": "r_as_numeric", "as.double": "r_as_numeric", "as.integer": "r_as_integer"},
     **{"as.character": "r_as_character", "as.Date": "r_as_date"},
 }
-_TIGHT = {"%%": "r_modulo", "%/%": "r_quotient", "%in%": "r_in"}  # they bind tighter than * and /
+_PERCENT_OPERATORS = {"%%": "r_modulo", "%/%": "r_quotient", "%in%": "r_in"}  # they bind tighter than * and /
 _SYMBOLS = {"&": " AND ", "&&": " AND ", "|": " OR "} | {new: old for old, new in FORMAT_1_OPERATORS.items()}
 _ENDS_NEGATION = (",", "AND", "OR", "WHEN", "THEN", "ELSE", "AS")
 _OPERATOR_WORDS = (*_ENDS_NEGATION, "NOT", "BETWEEN", "IN", "IS", "LIKE", "ILIKE", "FROM")
@@ -123,13 +123,13 @@ class _Writer:
             items.append(self.item(items[-1] if items else None))
         if self.tokens:
             self.take()
-        return "".join(self.negated(self.tightened(items)))
+        return "".join(self.with_negations(self.with_percent_calls(items)))
 
     def item(self, previous: _Item | None) -> _Item:
         gap = self.text[self.end : self.tokens[-1].start]
         token = self.take()
         following = self.tokens[-1].text if self.tokens else ""
-        is_word = token.kind == "name" and token.text.upper() in _OPERATOR_WORDS
+        is_word = token.category == "name" and token.text.upper() in _OPERATOR_WORDS
         if self.is_keyword_column(token, previous, following):
             sql, is_word = f'"{token.text}"', False
         elif token.text in ("(", "["):
@@ -137,17 +137,17 @@ class _Writer:
             sql = token.text + self.group(closer) + closer
         elif token.text.upper() == "CASE":
             sql = f"CASE {self.group('END')} END"
-        elif token.kind == "name" and following == "(" and not is_word:
+        elif token.category == "name" and following == "(" and not is_word:
             name = self.function(token, after_in=previous is not None and previous.sql == "%in%")
             self.take()
             sql = f"{name}({self.group(')')})"
-        elif token.kind == "quoted" or (token.kind == "name" and self.needs_quotes(token.text)):
+        elif token.category == "quoted" or (token.category == "name" and self.needs_quotes(token.text)):
             sql = '"' + token.unquoted.replace('"', '""') + '"'
         elif token.text == "&&" and self.has_lists:
             sql = token.text
         else:
-            sql = token.text.removesuffix("L") if token.kind == "number" else _SYMBOLS.get(token.text, token.text)
-        is_operand = not is_word and (token.kind != "symbol" or token.text in ("(", "["))
+            sql = token.text.removesuffix("L") if token.category == "number" else _SYMBOLS.get(token.text, token.text)
+        is_operand = not is_word and (token.category != "symbol" or token.text in ("(", "["))
         return _Item(sql, replace(token, text=self.text[token.start : self.end]), is_operand, gap)
 
     def function(self, token: Token, after_in: bool) -> str:
@@ -167,7 +167,7 @@ class _Writer:
 
     def is_keyword_column(self, token: Token, previous: _Item | None, following: str) -> bool:
         """Whether a word of SQL's is a column's exact name, and stands where only a value can."""
-        if token.kind != "name" or token.text not in self.names.columns or not _is_reserved(token.text):
+        if token.category != "name" or token.text not in self.names.columns or not _is_reserved(token.text):
             return False
         follows_value = previous is not None and (previous.is_operand or previous.word == "IS")
         is_operator = following.upper() in _OPERATOR_WORDS and following.upper() not in ("WHEN", "NOT")
@@ -177,9 +177,9 @@ class _Writer:
         """Whether a bare word is a column that SQL would not read as one: a dotted name, or a keyword."""
         return self.names.find(word) is not None and ("." in word or word.lower() in _KEYWORDS)
 
-    def tightened(self, items: list[_Item]) -> list[_Item]:
+    def with_percent_calls(self, items: list[_Item]) -> list[_Item]:
         """With %%, %/% and %in% as calls, from left to right."""
-        while (place := next((i for i, item in enumerate(items) if item.sql in _TIGHT), None)) is not None:
+        while (place := next((i for i, item in enumerate(items) if item.sql in _PERCENT_OPERATORS), None)) is not None:
             start, stop = _operand_start(items, place), _operand_stop(items, place)
             if start == place or stop == place + 1:
                 raise syntax_error(self.text, items[place].source.start, "This needs a value on each side.")
@@ -188,11 +188,11 @@ class _Writer:
             if items[place].sql == "%in%":
                 values = constants(self.text[right[0].source.start : right[-1].source.end])
                 second = ", ".join(map(constant_text, values))
-            sql = f"{_TIGHT[items[place].sql]}({_joined(left)}{', ' if second else ''}{second})"
+            sql = f"{_PERCENT_OPERATORS[items[place].sql]}({_joined(left)}{', ' if second else ''}{second})"
             items[start:stop] = [replace(left[0], sql=sql, is_operand=True)]
         return items
 
-    def negated(self, items: list[_Item]) -> Iterator[str]:
+    def with_negations(self, items: list[_Item]) -> Iterator[str]:
         """R's ! reaches as far as the next & or |."""
         opened = 0
         for item, following in zip(items, [*items[1:], None], strict=False):
@@ -222,7 +222,7 @@ def _joined(items: list[_Item]) -> str:
     return "".join(item.gap + item.sql for item in items)
 
 
-_WITHIN_OPERAND = ("^", "**", ":")  # which bind tighter still. SQL's :: is two of the last.
+_TIGHTER_THAN_PERCENT = ("^", "**", ":")  # which bind tighter still. SQL's :: is two of the last.
 
 
 def _operand_start(items: list[_Item], place: int) -> int:
@@ -231,9 +231,9 @@ def _operand_start(items: list[_Item], place: int) -> int:
         start -= 1
         while start and items[start - 1].sql in ("-", "+") and not (start > 1 and items[start - 2].is_operand):
             start -= 1  # a sign
-        if not (start and items[start - 1].sql in _WITHIN_OPERAND) and not items[start].sql.startswith("["):
+        if not (start and items[start - 1].sql in _TIGHTER_THAN_PERCENT) and not items[start].sql.startswith("["):
             break
-        while start and items[start - 1].sql in _WITHIN_OPERAND:
+        while start and items[start - 1].sql in _TIGHTER_THAN_PERCENT:
             start -= 1
     return start
 
@@ -243,9 +243,9 @@ def _operand_stop(items: list[_Item], place: int) -> int:
     while position < len(items):
         if items[position].is_operand:
             stop = position = position + 1
-            if not (position < len(items) and items[position].sql in _WITHIN_OPERAND):
+            if not (position < len(items) and items[position].sql in _TIGHTER_THAN_PERCENT):
                 break
-        elif items[position].sql in ("-", "+", *_WITHIN_OPERAND):
+        elif items[position].sql in ("-", "+", *_TIGHTER_THAN_PERCENT):
             position += 1
         else:
             break

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from sqlglm.errors import SqlglmError
 
-MAX_LENGTH = 100_000
-MAX_DEPTH = 100
+MAX_CHARACTERS = 100_000
+MAX_NESTING = 100
 
 _QUOTED = r'''`(?:[^`]|``)*`|"(?:[^"]|"")*"'''
 _STRING = r"'(?:[^']|'')*'"
@@ -24,7 +24,7 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Token:
-    kind: str  # quoted, string, name, number, symbol, call or end
+    category: str  # quoted, string, name, number, symbol, call or end
     text: str
     start: int
 
@@ -34,7 +34,7 @@ class Token:
 
     @property
     def unquoted(self) -> str:
-        if self.kind not in ("quoted", "string"):
+        if self.category not in ("quoted", "string"):
             return self.text
         return self.text[1:-1].replace(self.text[0] * 2, self.text[0])
 
@@ -48,9 +48,9 @@ def syntax_error(text: str, position: int, problem: str) -> SqlglmError:
 
 def scan(text: str) -> list[Token]:
     """Every token, with brackets and quotes checked for balance and the limits on length and depth enforced."""
-    if len(text) > MAX_LENGTH:
+    if len(text) > MAX_CHARACTERS:
         raise SqlglmError(
-            f"The text has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
+            f"The text has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}. "
             "Use '.' for all columns, or put long expressions in a view."
         )
     tokens = [Token(str(match.lastgroup), match.group(), match.start()) for match in _TOKEN.finditer(text)]
@@ -60,8 +60,8 @@ def scan(text: str) -> list[Token]:
             raise syntax_error(text, token.start, "This quote is never closed.")
         if token.text in ("(", "["):
             opened.append(token)
-            if len(opened) > MAX_DEPTH:
-                raise syntax_error(text, token.start, f"Brackets nest deeper than the limit of {MAX_DEPTH}.")
+            if len(opened) > MAX_NESTING:
+                raise syntax_error(text, token.start, f"Brackets nest deeper than the limit of {MAX_NESTING}.")
         elif token.text in (")", "]") and (not opened or opened.pop().text + token.text not in ("()", "[]")):
             raise syntax_error(text, token.start, "This bracket closes nothing.")
     if opened:
@@ -98,7 +98,7 @@ def fold_calls(text: str, tokens: list[Token]) -> list[Token]:
                 start = folded.pop().start
                 folded.append(Token("call", text[start : token.end], start))
                 call_depth = None
-        elif token.text == "(" and folded and folded[-1].kind == "name":
+        elif token.text == "(" and folded and folded[-1].category == "name":
             call_depth = depth - 1
         else:
             folded.append(token)
@@ -112,7 +112,7 @@ def source_text(text: str, tokens: list[Token]) -> str:
 def read_call(text: str) -> tuple[str, list[str]]:
     """The function name and the arguments' text, where the whole text is one call; else ('', [])."""
     tokens = scan(text)
-    if [token.kind for token in fold_calls(text, tokens)] != ["call"]:
+    if [token.category for token in fold_calls(text, tokens)] != ["call"]:
         return "", []
     return function_name(tokens[0]), [source_text(text, run) for run in split(tokens[2:-1], ",")]
 

@@ -35,7 +35,7 @@ def smooths_of(design: Design) -> list[Smooth]:
                 place = int(block.columns[tuple(cell)])
                 found[block.term, ":".join([*pieces, *levels])][place] = own.expansion.is_penalised(number)
     return [
-        Smooth(name, np.array(list(own)), np.array([place for place, bends in own.items() if bends]))
+        Smooth(name, np.array(list(own)), np.array([place for place, is_penalised in own.items() if is_penalised]))
         for (_, name), own in found.items()
     ]
 

@@ -176,14 +176,14 @@ class Names:
     def variable(self, text: str) -> Variable:
         """A column, where the text names one, and otherwise an expression."""
         tokens = scan(text)
-        if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
+        if len(tokens) == 1 and tokens[0].category in ("name", "quoted"):
             name = tokens[0].unquoted
-            is_field = tokens[0].kind == "name" and not self.find(name) and self.find(name.partition(".")[0])
+            is_field = tokens[0].category == "name" and not self.find(name) and self.find(name.partition(".")[0])
             if not is_field:  # of a struct, as in address.city
                 return self.column(name)
         key = " ".join(
             token.text
-            if token.kind == "string" or (token.kind == "quoted" and not self.find(token.unquoted))
+            if token.category == "string" or (token.category == "quoted" and not self.find(token.unquoted))
             else token.unquoted.lower()
             for token in tokens
         )
@@ -197,6 +197,8 @@ class Names:
         """The columns that an expression uses."""
         tokens = scan(text)
         called = {a.start for a, b in pairwise(tokens) if b.text == "("}
-        names = (token.unquoted for token in tokens if token.kind in ("name", "quoted") and token.start not in called)
+        names = (
+            token.unquoted for token in tokens if token.category in ("name", "quoted") and token.start not in called
+        )
         found = (self.find(name) or self.find(name.split(".")[0]) for name in names)
         return list(dict.fromkeys(name for name in found if name))

@@ -10,7 +10,7 @@ from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.plots.report.markup import table, tag
 from sqlglm.record import Record
 
-_MOST_ROWS = 100
+_MOST_ROWS_SHOWN = 100
 
 
 def model_html(record: Record) -> str:
@@ -21,13 +21,17 @@ def model_html(record: Record) -> str:
 
 
 def table_html(rows: pa.Table) -> str:
-    shown = zip(*(values.to_pylist() for values in rows[:_MOST_ROWS].columns), strict=True)
-    cells = (
+    shown = zip(*(values.to_pylist() for values in rows[:_MOST_ROWS_SHOWN].columns), strict=True)
+    texts = (
         [format(each, ".6g") if isinstance(each, float) else "" if each is None else str(each) for each in row]
         for row in shown
     )
-    rest = [tag("p", f"These are the first {_MOST_ROWS} of {len(rows):,} rows.")] if len(rows) > _MOST_ROWS else []
-    return tag("div", table(rows.column_names, cells), rest)
+    rest = (
+        [tag("p", f"These are the first {_MOST_ROWS_SHOWN} of {len(rows):,} rows.")]
+        if len(rows) > _MOST_ROWS_SHOWN
+        else []
+    )
+    return tag("div", table(rows.column_names, texts), rest)
 
 
 def show_tables() -> None:

@@ -10,7 +10,7 @@ from sqlglm.libraries import blas
 __all__ = ["csgraph", "interpolate", "linalg", "optimize", "sparse", "sparse_linalg", "special"]
 
 
-class _Part:
+class _LazyModule:
     def __init__(self, name: str) -> None:
         self._name = name
         self._module: Any = None
@@ -29,6 +29,6 @@ if TYPE_CHECKING:
     from scipy.sparse import csgraph
     from scipy.sparse import linalg as sparse_linalg
 else:
-    interpolate, linalg, optimize = _Part("interpolate"), _Part("linalg"), _Part("optimize")
-    sparse, csgraph, sparse_linalg = _Part("sparse"), _Part("sparse.csgraph"), _Part("sparse.linalg")
-    special = _Part("special")
+    interpolate, linalg, optimize = _LazyModule("interpolate"), _LazyModule("linalg"), _LazyModule("optimize")
+    sparse, csgraph, sparse_linalg = _LazyModule("sparse"), _LazyModule("sparse.csgraph"), _LazyModule("sparse.linalg")
+    special = _LazyModule("special")

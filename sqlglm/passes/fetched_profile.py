@@ -186,7 +186,7 @@ def fetched_items(scan: Scan) -> dict[str, Tree]:
     texts = {name: each.sql for name, each in scan.fields.items() if each.factor and each.is_text}
     items |= {f"sqlglm_hash_{name}": hashed for name, sql in texts.items() if (hashed := dialect.level_hash(sql))}
     if texts:
-        items[_ONE_SPELLING] = f"({' AND '.join(map(dialect.has_one_spelling, texts.values()))})"
+        items[_ONE_SPELLING] = f"({' AND '.join(map(dialect.compares_exactly, texts.values()))})"
     return items
 
 

@@ -115,7 +115,7 @@ def _summed(scan: Scan, summation: Summation) -> dict[str, _Aggregate]:
     """The summation's aggregates, over the scan's fields."""
     dialect, response = scan.dialect, summation.needed.response
     known = {
-        column(name): dialect.summable(dialect.without_underflow(name) if name == response else name)
+        column(name): dialect.safe_to_square(dialect.without_underflow(name) if name == response else name)
         for name in summation.inputs
     }
     return {
@@ -187,7 +187,7 @@ def _summarise(
         overall |= _extremes(name)
     each_factor = [[name] for name in factors]
     if len(overall) + len(factors) > scan.dialect.most_sums:
-        parts = [_grouped(scan, batch, [[]], False) for batch in scan.dialect.batches(overall)]
+        parts = [_grouped(scan, batch, [[]], False) for batch in scan.dialect.split_aggregates(overall)]
         summary = pa.table({name: part[name] for part in parts for name in part.column_names})
         by_level = _grouped(scan, for_levels, each_factor, False) if factors else summary
     elif jointly or at_once or not factors:
@@ -271,7 +271,7 @@ def _missing_counts(scan: Scan, offered: int) -> dict[str, int]:
         name: scan.counting(field.present if field.factor else f"{scan.dialect.nan_as_null(field.sql)} IS NOT NULL")
         for name, field in {**scan.fields, **scan.keys}.items()
     }
-    found = {name: n for batch in scan.dialect.batches(counts) for name, n in scan.totals(batch).items()}
+    found = {name: n for batch in scan.dialect.split_aggregates(counts) for name, n in scan.totals(batch).items()}
     return {name: offered - found[name] for name in sorted(found, key=found.__getitem__) if found[name] < offered}
 
 

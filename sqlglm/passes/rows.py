@@ -239,7 +239,7 @@ class Rows:
         if len(aggregates) <= self.dialect.most_sums:
             return run(aggregates)
         result: dict[str, Array] = {}
-        for found in map(run, self.dialect.batches(aggregates)):
+        for found in map(run, self.dialect.split_aggregates(aggregates)):
             order = np.lexsort([found[name] for name in ("n_rows", *keys)])
             result |= {name: values[order] for name, values in found.items()}
         return result

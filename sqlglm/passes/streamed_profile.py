@@ -204,7 +204,7 @@ def _first_texts(scan: Scan, names: Sequence[str]) -> dict[str, list[str]] | Non
     if not names:
         return {}
     items = {name: scan.fields[name].sql for name in names}
-    is_binary = f"({' AND '.join(map(scan.dialect.has_one_spelling, items.values()))})"
+    is_binary = f"({' AND '.join(map(scan.dialect.compares_exactly, items.values()))})"
     found = scan.run(select({**items, "is_binary": is_binary}, scan.table.sql, scan.conditions, limit=FIRST_ROWS))
     if not pc.all(found["is_binary"]).as_py():
         return None

@@ -84,7 +84,9 @@ class RowLevel:
             return hashed_lookup(pairs, count, self.column, kind)
         sides = ["sqlglm_level", self.sql]
         if is_text:
-            sides = [dialect.comparable(each, "text", False) for each in (dialect.reading(sides[0], "text"), self.sql)]
+            sides = [
+                dialect.comparable(each, "text", False) for each in (dialect.column_sql(sides[0], "text"), self.sql)
+            ]
         return f"(SELECT MAX(sqlglm_effect) FROM ({pairs}) AS sqlglm_levels WHERE {' = '.join(sides)})"
 
 

@@ -48,7 +48,7 @@ class Dialect:
     def __init__(self, name: str) -> None:
         self.name, self.title = name, self.title or name
 
-    def batches(self, aggregates: Mapping[str, Item]) -> list[dict[str, Item]]:
+    def split_aggregates(self, aggregates: Mapping[str, Item]) -> list[dict[str, Item]]:
         """The aggregates, in as many parts as the limit on a query's columns calls for."""
         items, most = list(aggregates.items()), int(min(self.most_sums, len(aggregates) + 1))
         return [dict(items[start : start + most]) for start in range(0, max(len(items), 1), most)]
@@ -70,17 +70,17 @@ class Dialect:
     def decimal(self, value: Decimal) -> str:
         return format(value, "f")
 
-    def moment(self, value: datetime.date, kind: str) -> str:
+    def date_literal(self, value: datetime.date, value_type: str) -> str:
         """A date, or a timestamp. An instant is given as its time in UTC."""
-        if kind == "instant":
+        if value_type == "instant":
             return sqlglot.transpile(f"CAST('{value}+00:00' AS TIMESTAMPTZ)", "duckdb", self.name)[0]
-        return f"CAST('{value}' AS {'DATE' if kind == 'date' else self.words['timestamp']})"
+        return f"CAST('{value}' AS {'DATE' if value_type == 'date' else self.words['timestamp']})"
 
-    def reading(self, sql: str, kind: str) -> str:
+    def column_sql(self, sql: str, value_type: str) -> str:
         """A column's value, rid of what its own type or collation would add to the meaning."""
         return sql
 
-    def comparable(self, sql: str, kind: str, ordered: bool) -> str:
+    def comparable(self, sql: str, value_type: str, ordered: bool) -> str:
         """The value, in a form that compares as in DuckDB: text goes by its code points."""
         return sql
 
@@ -92,7 +92,7 @@ class Dialect:
         """A number that a pass can multiply by others."""
         return value
 
-    def tame(self, value: str) -> str:
+    def null_if_too_large(self, value: str) -> str:
         """The number, or NULL if it is too large to square."""
         return f"CASE WHEN ABS({value}) < {self.largest} THEN {self.without_underflow(value)} END"
 
@@ -113,8 +113,8 @@ class Dialect:
     def quotient(self, top: exp.Expr, bottom: exp.Expr) -> Tree:
         return exp.Paren(this=exp.Div(this=top, expression=bottom, typed=True))
 
-    def aggregate(self, kind: str, value: str) -> Tree:
-        return f"{kind}({value})"
+    def aggregate(self, name: str, value: str) -> Tree:
+        return f"{name}({value})"
 
     def rough_count_distinct(self, value: str) -> str:
         """Right to within a factor of 2."""
@@ -133,19 +133,19 @@ class Dialect:
     def nan_as_null(self, value: str) -> str:
         return value if self.nan == "NULL" else f"NULLIF({value}, {self.nan})"
 
-    def finite(self, value: str, may_fall: bool) -> str:
-        """The number; or NULL where it is NaN or infinite. With `may_fall`, minus infinity stays."""
-        return f"CASE WHEN {self.is_finite(value, may_fall)} THEN {value} END"
+    def finite(self, value: str, keeps_minus_infinity: bool) -> str:
+        """The number; or NULL where it is NaN or infinite. With `keeps_minus_infinity`, minus infinity stays."""
+        return f"CASE WHEN {self.is_finite(value, keeps_minus_infinity)} THEN {value} END"
 
-    def is_finite(self, value: str, may_fall: bool) -> str:
+    def is_finite(self, value: str, keeps_minus_infinity: bool) -> str:
         """Return the condition under which `finite` keeps the number."""
-        return f"{value if may_fall else f'ABS({value})'} < {self.words['inf']}"
+        return f"{value if keeps_minus_infinity else f'ABS({value})'} < {self.words['inf']}"
 
     def choose(self, value: Tree, keys: Sequence[Level], results: Sequence[Tree]) -> Tree:
         """The result beside the key that equals the value; NULL where none does."""
-        kind = "text" if keys and isinstance(keys[0], str) else "number"
+        value_type = "text" if keys and isinstance(keys[0], str) else "number"
         subject, *written = (
-            self.comparable(each, kind, False) for each in (self.render(value), *map(self.literal, keys))
+            self.comparable(each, value_type, False) for each in (self.render(value), *map(self.literal, keys))
         )
         branches = (f"WHEN {key} THEN {self.render(result)}" for key, result in zip(written, results, strict=True))
         return f"CASE {subject} {' '.join(branches)} END"
@@ -189,11 +189,11 @@ class Dialect:
         """An ENUM's number, where the engine gives it."""
         return None
 
-    def has_one_spelling(self, text: str) -> str:
+    def compares_exactly(self, text: str) -> str:
         """A constant condition: that the text's collation takes no two unlike texts for equal."""
         raise NotImplementedError
 
-    def summable(self, value: str) -> str:
+    def safe_to_square(self, value: str) -> str:
         """A number whose size has yet to be checked, in a form whose square cannot overflow with an error."""
         return value
 

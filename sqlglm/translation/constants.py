@@ -26,14 +26,14 @@ def _connection() -> duckdb.DuckDBPyConnection:
 def constant(sql: str) -> tuple[ColumnType, Any]:
     """Its type and its value. An instant is given as its time in UTC."""
     with _LOCK:
-        kind = column_types(_connection().sql(f"SELECT {sql} AS v"))["v"]
-        value = f"CAST({sql} AS TIMESTAMP)" if kind.kind == "timestamp" else sql
-        return kind, _connection().sql(f"SELECT {value}").fetchall()[0][0]
+        column_type = column_types(_connection().sql(f"SELECT {sql} AS v"))["v"]
+        value = f"CAST({sql} AS TIMESTAMP)" if column_type.kind == "timestamp" else sql
+        return column_type, _connection().sql(f"SELECT {value}").fetchall()[0][0]
 
 
-def kind_of(sql: str, columns: dict[str, str | None]) -> str:
+def type_of(sql: str, columns: dict[str, str | None]) -> str:
     """`columns` has the DuckDB type of each quoted name that the expression reads, where it is a plain one."""
-    row = ", ".join(f"CAST(NULL AS {kind or 'VARCHAR'}) AS {name}" for name, kind in columns.items()) or "1"
+    row = ", ".join(f"CAST(NULL AS {type_name or 'VARCHAR'}) AS {name}" for name, type_name in columns.items()) or "1"
     with _LOCK:
         try:
             return column_types(_connection().sql(f"SELECT {sql} AS v FROM (SELECT {row})"))["v"].value_kind

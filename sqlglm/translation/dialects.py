@@ -18,10 +18,10 @@ from sqlglm.translation.base import Dialect
 from sqlglm.translation.other_dialects import BigQuery, MySQL, Snowflake, SQLite, SQLServer
 from sqlglm.translation.trees import Tree, function, node
 
-_FEW_TEXT_LEVELS = 32  # above which DuckDB finds a level's position by a cast to an ENUM, in place of a CASE
-_MOST_LAMBDAS = 6  # lambdas keep the rows in order, but each one doubles the time to bind
-_SAFELY_HASHED = 12  # bytes. Two texts up to this long share a hash only by a chance of 2^-64.
-_MANY_LEVELS = 200  # above which a CASE over them is too slow
+_MOST_TEXT_LEVELS_IN_CASE = 32  # above which DuckDB finds a level's position by a cast to an ENUM, in place of a CASE
+_MOST_NESTED_LAMBDAS = 6  # lambdas keep the rows in order, but each one doubles the time to bind
+_SAFELY_HASHED_BYTES = 12  # bytes. Two texts up to this long share a hash only by a chance of 2^-64.
+_MOST_LEVELS_IN_CASE = 200  # above which a CASE over them is too slow
 
 
 def _whole_as_text(value: str, text: str) -> str:
@@ -37,9 +37,11 @@ class DuckDB(Dialect):
         return f"approx_count_distinct({value})"
 
     def position(self, value: str, levels: Sequence[Level]) -> Tree:
-        if len(levels) > _FEW_TEXT_LEVELS and all(isinstance(level, str) and "\0" not in level for level in levels):
+        if len(levels) > _MOST_TEXT_LEVELS_IN_CASE and all(
+            isinstance(level, str) and "\0" not in level for level in levels
+        ):
             return f"CAST(enum_code(TRY_CAST({value} AS ENUM({', '.join(map(literal, levels))}))) AS BIGINT)"
-        if len(levels) > _MANY_LEVELS and all(type(level) is int for level in levels):
+        if len(levels) > _MOST_LEVELS_IN_CASE and all(type(level) is int for level in levels):
             return self.position(_whole_as_text(value, "VARCHAR"), list(map(str, levels)))
         return super().position(value, levels)
 
@@ -53,12 +55,12 @@ class DuckDB(Dialect):
 
     def constant_list(self, values: Array) -> str:
         # One string cast to a list parses far faster than a list of literals.
-        kind = "DOUBLE" if values.dtype.kind == "f" else "BIGINT"
-        return f"CAST('{values.tolist()}' AS {kind}[])"
+        element_type = "DOUBLE" if values.dtype.kind == "f" else "BIGINT"
+        return f"CAST('{values.tolist()}' AS {element_type}[])"
 
     def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
         bindings = [binding for layer in layers for binding in layer.items()]
-        if len(bindings) > _MOST_LAMBDAS:
+        if len(bindings) > _MOST_NESTED_LAMBDAS:
             return super().let(layers, body)
         for name, value in reversed(bindings):
             body = f"list_transform([{self.render(value)}], lambda {name}: {self.render(body)})[1]"
@@ -81,18 +83,18 @@ class DuckDB(Dialect):
     def enum_position(self, value: str) -> str:
         return f"CAST(enum_code({value}) AS BIGINT)"
 
-    def has_one_spelling(self, text: str) -> str:
+    def compares_exactly(self, text: str) -> str:
         # The letter A with a ring and the angstrom sign are equal under every collation but the binary one: that
         # of case, of accents, of Unicode's forms, and of each language. The text lends only its collation.
         return f"COALESCE('\u00c5', {text}) <> '\u212b'"
 
     def level_hash(self, text: str) -> str:
-        return f"CASE WHEN {self.has_one_spelling(text)} THEN {self.text_hash(text)} END"
+        return f"CASE WHEN {self.compares_exactly(text)} THEN {self.text_hash(text)} END"
 
     def text_hash(self, text: str, longest: float = 0) -> str:
         # DuckDB mixes 8 bytes at a time, and texts that differ only in the last byte of each 8 often get one hash, as
         # SKU-0001-ABC-002 and its like do. A copy that is moved along by 4 bytes tells them apart.
-        return f"hash({text})" if longest <= _SAFELY_HASHED else f"hash({text}, '1234' || {text})"
+        return f"hash({text})" if longest <= _SAFELY_HASHED_BYTES else f"hash({text}, '1234' || {text})"
 
     def hash_bits(self, value: str, shift: int, bits: int) -> str:
         # These three run once for each entry of a stored column's dictionary. A remainder would run for each row.
@@ -134,24 +136,24 @@ class Postgres(_Strict):
         # Underflow raises, in products too. Unlike LEAST and GREATEST, these two functions keep a NULL.
         return f"EXP(float8smaller(float8larger({self.render(argument)}, -115), 115))"
 
-    def aggregate(self, kind: str, value: str) -> Tree:
-        if kind == "MEDIAN":
+    def aggregate(self, name: str, value: str) -> Tree:
+        if name == "MEDIAN":
             return f"PERCENTILE_CONT(0.5) WITHIN GROUP (ORDER BY {value})"
-        return function(kind, value)
+        return function(name, value)
 
-    def reading(self, sql: str, kind: str) -> str:
-        return f"CAST({sql} AS TEXT)" if kind == "text" else sql
+    def column_sql(self, sql: str, value_type: str) -> str:
+        return f"CAST({sql} AS TEXT)" if value_type == "text" else sql
 
-    def comparable(self, sql: str, kind: str, ordered: bool) -> str:
-        return f'({sql} COLLATE "C")' if kind == "text" and ordered else sql
+    def comparable(self, sql: str, value_type: str, ordered: bool) -> str:
+        return f'({sql} COLLATE "C")' if value_type == "text" and ordered else sql
 
     def without_underflow(self, value: str) -> str:
         return f"CASE WHEN ABS({value}) < {self.number(1e-20 / self.largest)} THEN 0 ELSE {value} END"
 
-    def summable(self, value: str) -> str:
+    def safe_to_square(self, value: str) -> str:
         return f"CASE WHEN ABS({value}) < {self.number(self.largest)} THEN {value} END"
 
-    def has_one_spelling(self, text: str) -> str:
+    def compares_exactly(self, text: str) -> str:
         return f"COALESCE('a', {text}) <> 'a' || chr(1)"  # a nondeterministic collation ignores a control character
 
     def from_seconds(self, value: str) -> str:
@@ -163,11 +165,11 @@ class Postgres(_Strict):
 
     def position(self, value: str, levels: Sequence[Level]) -> Tree:
         """A CASE tries each level in turn, and jsonb searches its sorted keys."""
-        kinds = set(map(type, levels))
-        if len(levels) <= _MANY_LEVELS or kinds not in ({int}, {str}):
+        types = set(map(type, levels))
+        if len(levels) <= _MOST_LEVELS_IN_CASE or types not in ({int}, {str}):
             return super().position(value, levels)
         places = self.literal(json.dumps({str(level): place for place, level in enumerate(levels)}))
-        key = _whole_as_text(value, "TEXT") if int in kinds else value
+        key = _whole_as_text(value, "TEXT") if int in types else value
         return f"CAST(CAST({places} AS JSONB) ->> ({key}) AS BIGINT)"
 
     def layer(self, query: exp.Select) -> exp.Select:
@@ -193,10 +195,10 @@ class Spark(_Strict):
         # Spark's code has a number in its text, but only refers to an array. It cannot foresee that the index is 0.
         return f"array({self.number(value)})[CAST(spark_partition_id() < 0 AS INT)]"
 
-    def reading(self, sql: str, kind: str) -> str:
-        return f"CAST({sql} AS STRING)" if kind == "text" else sql
+    def column_sql(self, sql: str, value_type: str) -> str:
+        return f"CAST({sql} AS STRING)" if value_type == "text" else sql
 
-    def has_one_spelling(self, text: str) -> str:
+    def compares_exactly(self, text: str) -> str:
         return f"endswith(collation({text}), 'UTF8_BINARY')"
 
     def list_of(self, values: Sequence[str]) -> str:
@@ -209,8 +211,10 @@ class Spark(_Strict):
         return f"timestamp_micros(CAST(ROUND({value} * 1e6) AS BIGINT))"
 
     def lookup(self, values: Array, index: exp.Expr) -> Tree:
-        kind = "DOUBLE" if values.dtype.kind == "f" else "BIGINT"  # one string parses far faster than many literals
-        return f"from_json('{json.dumps(values.tolist())}', 'ARRAY<{kind}>')[{self.render(index)}]"
+        element_type = (
+            "DOUBLE" if values.dtype.kind == "f" else "BIGINT"
+        )  # one string parses far faster than many literals
+        return f"from_json('{json.dumps(values.tolist())}', 'ARRAY<{element_type}>')[{self.render(index)}]"
 
     def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
         for name, value in reversed([binding for layer in layers for binding in layer.items()]):

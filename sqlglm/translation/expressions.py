@@ -17,7 +17,7 @@ from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, SqlglmWarning, listing, unknown, warn
 from sqlglm.formula.r_syntax import as_sql
 from sqlglm.formula.terms import BASIS_FUNCTIONS, FACTOR_FUNCTIONS, Names
-from sqlglm.translation.constants import kind_of
+from sqlglm.translation.constants import type_of
 from sqlglm.translation.dialects import DUCKDB, Dialect
 from sqlglm.translation.functions import EXACT_ROUND
 from sqlglm.translation.r.arithmetic import fix_powers, guard_domains, widen_arithmetic
@@ -45,20 +45,20 @@ def canonical(text: str, columns: Mapping[str, ColumnType], zone: str | None, re
     Instants show their clock times in `zone`. `reads` has SQL for any columns that are not read as they are.
     """
     names = Names(columns)
-    with _explained(text):
+    with _with_clear_errors(text):
         tree = parsed(text, columns)
         _check(tree, text)
         fix_powers(tree)
         translate_r(tree, columns)
-        kinds = _resolve_columns(tree, names, columns)
-        _rank_enums(tree, columns)
-        widen_arithmetic(tree, kinds)
+        column_types = _resolve_columns(tree, names, columns)
+        _compare_enums_by_rank(tree, columns)
+        widen_arithmetic(tree, column_types)
         _narrow_days(tree, columns)
         if zone is not None:
             fix_time_zone(tree, columns, zone)
         for found in list(tree.find_all(exp.Column)):
             sql = reads.get(found.name) or identifier(found.name)
-            found.replace(node(DUCKDB.nan_as_null(sql) if kinds.get(id(found)) == "float" else sql))
+            found.replace(node(DUCKDB.nan_as_null(sql) if column_types.get(id(found)) == "float" else sql))
         guard_domains(tree)
         _pin_rounding(tree, columns)
         for string in [each for each in tree.find_all(exp.Literal) if each.is_string]:
@@ -78,13 +78,13 @@ def text_in_order(text: str, columns: Mapping[str, ColumnType]) -> list[str]:
     used = (
         found.name
         for each in operands
-        if kind_of(each.sql("duckdb"), types) == "text"
+        if type_of(each.sql("duckdb"), types) == "text"
         for found in each.find_all(exp.Column)
     )
     return [name for name in dict.fromkeys(used) if name in columns and columns[name].kind == "text"]
 
 
-def _rank_enums(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
+def _compare_enums_by_rank(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
     """PostgreSQL compares an ENUM by the order of its levels. Listing the levels that pass means that everywhere."""
     for test in list(tree.find_all(*_ORDERINGS, exp.Between)):
         operands = [each.unnest() for each in test.iter_expressions()]
@@ -122,7 +122,7 @@ def _narrow_days(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
         return
     types = duckdb_types(columns)
     for operation in reversed(list(tree.find_all(exp.Add, exp.Sub))):
-        operands = {kind_of(each.sql("duckdb"), types): each for each in (operation.this, operation.expression)}
+        operands = {type_of(each.sql("duckdb"), types): each for each in (operation.this, operation.expression)}
         if operands.keys() == {"date", "integer"}:
             operands["integer"].replace(cast(operands["integer"].copy(), "int"))
 
@@ -135,7 +135,7 @@ def _pin_rounding(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
     types = duckdb_types(columns)
     for call in reversed(calls):
         places, value = call.args.get("decimals"), call.this.sql("duckdb")
-        if places is not None and places.is_int and places.to_py() > 0 and kind_of(value, types) == "float":
+        if places is not None and places.is_int and places.to_py() > 0 and type_of(value, types) == "float":
             call.replace(node(EXACT_ROUND.format(f"CAST({value} AS DOUBLE)", places.to_py())))
 
 
@@ -145,7 +145,7 @@ def in_dialect(
     """DuckDB's SQL for the user's `text`, in any dialect."""
     if dialect is DUCKDB:
         return sql
-    with _explained(text):
+    with _with_clear_errors(text):
         try:
             return translate(sql, columns, dialect, spelt)
         except SqlglmError as error:
@@ -153,7 +153,7 @@ def in_dialect(
 
 
 @contextmanager
-def _explained(text: str) -> Iterator[None]:
+def _with_clear_errors(text: str) -> Iterator[None]:
     try:
         yield
     except RecursionError:
@@ -173,7 +173,7 @@ def parsed(text: str, columns: Mapping[str, ColumnType]) -> exp.Expr:
     """As DuckDB's SQL, once R's spellings are translated. It is not yet checked."""
     names = Names(columns)
     has_lists = "&&" in text and ("[" in text or any(columns[name].kind == "other" for name in names.mentioned(text)))
-    with _explained(text):
+    with _with_clear_errors(text):
         return exp.Paren(this=sqlglot.parse_one(as_sql(text, names, has_lists), dialect="duckdb", into=exp.Condition))
 
 
@@ -202,15 +202,15 @@ def _check(tree: exp.Expr, text: str) -> None:
 
 def _resolve_columns(tree: exp.Expr, names: Names, columns: Mapping[str, ColumnType]) -> dict[int, str]:
     """Give each column its own spelling, quoted. Returns the kind of each, by the identity of its node."""
-    kinds = {}
+    column_types = {}
     for reference in list(tree.find_all(exp.Column)):
         first, *fields = (part.name for part in reference.parts)
         name = names.find(first)
         if name is None or (fields and columns[name].kind != "other"):
             raise unknown("column", ".".join([first, *fields]), columns)
         resolved: exp.Expr = exp.column(name, quoted=True)
-        kinds[id(resolved)] = columns[name].kind
+        column_types[id(resolved)] = columns[name].kind
         for field in fields:
             resolved = exp.Dot(this=resolved, expression=exp.to_identifier(field, quoted=True))
         reference.replace(resolved)
-    return kinds
+    return column_types

@@ -56,35 +56,39 @@ def raw_sql(
     return reads.get(variable.column) or identifier(variable.column)
 
 
-def as_number(sql: str, kind: ColumnType, name: str, zone: str | None) -> str:
+def as_number(sql: str, column_type: ColumnType, name: str, zone: str | None) -> str:
     """DATE counts days since 1970, and TIMESTAMP seconds."""
-    if kind.kind in ("text", "enum"):
+    if column_type.kind in ("text", "enum"):
         raise SqlglmError(f"{name!r} holds text where a number is needed. Convert it, as in I(CAST(x AS DOUBLE)).")
-    _check_scalar(kind, name)
+    _check_scalar(column_type, name)
     numbers = {
         "date": "CAST({} AS DATE) - DATE '1970-01-01'",
         "timestamp": "epoch({})",
         "boolean": "CAST({} AS INTEGER)",
     }
-    return f"CAST({numbers.get(kind.kind, '{}').format(sql)} AS DOUBLE)"
+    return f"CAST({numbers.get(column_type.kind, '{}').format(sql)} AS DOUBLE)"
 
 
-def as_level(sql: str, kind: ColumnType, name: str, zone: str | None) -> str:
+def as_level(sql: str, column_type: ColumnType, name: str, zone: str | None) -> str:
     """The value as text, an integer, a DOUBLE or a BOOLEAN."""
-    _check_scalar(kind, name)
-    if kind.kind in ("integer", "boolean"):
+    _check_scalar(column_type, name)
+    if column_type.kind in ("integer", "boolean"):
         return sql
-    if kind.kind in NUMERIC:  # by way of text, a FLOAT's 0.2 is 0.2
-        value = f"CAST({sql} AS TEXT)" if kind.kind == "float" and kind.name != "DOUBLE" else sql
+    if column_type.kind in NUMERIC:  # by way of text, a FLOAT's 0.2 is 0.2
+        value = f"CAST({sql} AS TEXT)" if column_type.kind == "float" and column_type.name != "DOUBLE" else sql
         return DUCKDB.nan_as_null(f"CAST({value} AS DOUBLE)")
-    if kind.kind in ("date", "timestamp"):
-        sql = f"timezone({literal(zone)}, {sql})" if kind.zoned and zone else f"CAST({sql} AS {kind.kind.upper()})"
-    return sql if kind.collation else f"CAST({sql} AS TEXT)"  # a collation is named on text
+    if column_type.kind in ("date", "timestamp"):
+        sql = (
+            f"timezone({literal(zone)}, {sql})"
+            if column_type.zoned and zone
+            else f"CAST({sql} AS {column_type.kind.upper()})"
+        )
+    return sql if column_type.collation else f"CAST({sql} AS TEXT)"  # a collation is named on text
 
 
-def _check_scalar(kind: ColumnType, name: str) -> None:
-    if kind.kind == "other":
+def _check_scalar(column_type: ColumnType, name: str) -> None:
+    if column_type.kind == "other":
         raise SqlglmError(
-            f"{name!r} has the type {kind.name}, which is neither a number, a date nor a category. "
+            f"{name!r} has the type {column_type.name}, which is neither a number, a date nor a category. "
             "Convert it in the formula, as in epoch(x) or C(CAST(x AS VARCHAR)), or leave it out."
         )

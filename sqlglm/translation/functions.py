@@ -28,13 +28,13 @@ class Function:
 def _row(
     name: str, arguments: str, result: str, duckdb: str = "", via: str | None = None, **spellings: str
 ) -> Function:
-    kinds = tuple(arguments.split())
-    call = f"{name}({', '.join(f'{{{index}}}' for index in range(len(kinds)))})"
-    return Function(name, kinds, result, duckdb or call, via, spellings)
+    types = tuple(arguments.split())
+    call = f"{name}({', '.join(f'{{{index}}}' for index in range(len(types)))})"
+    return Function(name, types, result, duckdb or call, via, spellings)
 
 
-def _cast(kind: str, to: str, result: str, via: str | None = None, **spellings: str) -> Function:
-    return _row(f"cast {result}", kind, result, f"CAST({{0}} AS {to})", via, **spellings)
+def _cast(argument: str, to: str, result: str, via: str | None = None, **spellings: str) -> Function:
+    return _row(f"cast {result}", argument, result, f"CAST({{0}} AS {to})", via, **spellings)
 
 
 def _date_diff(unit: str, count: str) -> Function:
@@ -55,7 +55,7 @@ def _digits(value: str, count: int) -> str:
     return f"substring(CAST({10**count} + {value} AS VARCHAR), 2, {count})"
 
 
-def _named(value: str, names: str) -> str:
+def _name_by_number(value: str, names: str) -> str:
     return f"CASE {value} " + " ".join(f"WHEN {i} THEN '{name}'" for i, name in enumerate(names.split(), 1)) + " END"
 
 
@@ -255,8 +255,8 @@ DATES = [
     _row("week", "moment", "integer", via=f"(dayofyear({_THURSDAY}) + 6) // 7",
          postgres="CAST(EXTRACT(week FROM {0}) AS BIGINT)", spark="weekofyear({0})", mysql="WEEK({0}, 3)"),
     _row("isoyear", "moment", "integer", via=f"year({_THURSDAY})"),
-    _row("dayname", "moment", "text", via=_named("isodow({0})", _DAYS)),
-    _row("monthname", "moment", "text", via=_named("month({0})", _MONTHS)),
+    _row("dayname", "moment", "text", via=_name_by_number("isodow({0})", _DAYS)),
+    _row("monthname", "moment", "text", via=_name_by_number("month({0})", _MONTHS)),
     _row("make_date", "integer integer integer", "date",
          plain="make_date(CAST({0} AS INT), CAST({1} AS INT), CAST({2} AS INT))",
          sqlite="CASE WHEN {0} + {1} + {2} IS NOT NULL THEN printf('%04d-%02d-%02d', {0}, {1}, {2}) END",

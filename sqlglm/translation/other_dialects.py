@@ -18,7 +18,7 @@ from sqlglm.translation.base import Dialect
 from sqlglm.translation.trees import Tree
 
 _MAX_EXPONENT = 700  # exp overflows a double from 710, and these dialects then raise an error
-_VAST = "1e150"  # stands in for infinity, and can still be multiplied
+_NEAR_INFINITY = "1e150"  # stands in for infinity, and can still be multiplied
 _MAX_CASE_DEPTH, _MAX_INT = 10, 2**31 - 1  # SQL Server's
 _MAX_OPERANDS = 65_535  # identifiers and constants in one expression, beyond which SQL Server gives error 8632
 _OPERAND_OR_CASE = r"'(?:[^']|'')*'|\[(?:[^\]]|\]\])*\]|\b(?:\d[\d.]*(?:e[-+]?\d+)?|NULL|CASE|END)\b"
@@ -31,18 +31,18 @@ class SQLite(Dialect):
     words: ClassVar = Dialect.words | {"double": "REAL", "integer": "INTEGER", "text": "TEXT", "inf": "9e999"}
     most_nesting = 12  # its parser's stack has room for 100 symbols
 
-    def reading(self, sql: str, kind: str) -> str:
-        if kind == "timestamp":
+    def column_sql(self, sql: str, value_type: str) -> str:
+        if value_type == "timestamp":
             return f"(date({sql}) || ' ' || coalesce(nullif(substr({sql}, 12), ''), '00:00:00'))"
-        return f"date({sql})" if kind == "date" else sql
+        return f"date({sql})" if value_type == "date" else sql
 
-    def moment(self, value: datetime.date, kind: str) -> str:
+    def date_literal(self, value: datetime.date, value_type: str) -> str:
         return self.literal(str(value))
 
-    def comparable(self, sql: str, kind: str, ordered: bool) -> str:
-        if kind == "timestamp":
+    def comparable(self, sql: str, value_type: str, ordered: bool) -> str:
+        if value_type == "timestamp":
             return f"julianday({sql})"
-        return f"{sql} COLLATE BINARY" if kind == "text" and not _is_constant(sql) else sql
+        return f"{sql} COLLATE BINARY" if value_type == "text" and not _is_constant(sql) else sql
 
     def pattern(self, like: str) -> str:
         """For GLOB, since its LIKE ignores case."""
@@ -87,18 +87,23 @@ class MySQL(_Raising):
     """And MariaDB. Their usual collations ignore case, accents and trailing spaces."""
 
     title = "MariaDB or MySQL"
-    words: ClassVar = Dialect.words | {"integer": "SIGNED", "text": "CHAR", "timestamp": "DATETIME(6)", "inf": _VAST}
+    words: ClassVar = Dialect.words | {
+        "integer": "SIGNED",
+        "text": "CHAR",
+        "timestamp": "DATETIME(6)",
+        "inf": _NEAR_INFINITY,
+    }
 
-    def reading(self, sql: str, kind: str) -> str:
-        return f"CONVERT({sql} USING utf8mb4) COLLATE utf8mb4_bin" if kind == "text" else sql
+    def column_sql(self, sql: str, value_type: str) -> str:
+        return f"CONVERT({sql} USING utf8mb4) COLLATE utf8mb4_bin" if value_type == "text" else sql
 
     def literal(self, value: Level) -> str:
         if isinstance(value, str) and not re.fullmatch(r"[ -~]*", value.replace("\\", "\0")):  # safe under any setting
             return f"_utf8mb4 X'{value.encode().hex()}'"
         return super().literal(value)
 
-    def comparable(self, sql: str, kind: str, ordered: bool) -> str:
-        return f"CAST({sql} AS BINARY)" if kind == "text" and not _is_constant(sql) else sql
+    def comparable(self, sql: str, value_type: str, ordered: bool) -> str:
+        return f"CAST({sql} AS BINARY)" if value_type == "text" and not _is_constant(sql) else sql
 
 
 class SQLServer(_Raising):
@@ -110,11 +115,11 @@ class SQLServer(_Raising):
         "text": "NVARCHAR(MAX)",
         "timestamp": "DATETIME2",
         "ln": "LOG",
-        "inf": _VAST,
+        "inf": _NEAR_INFINITY,
     }
 
-    def reading(self, sql: str, kind: str) -> str:
-        return f"(CAST({sql} AS NVARCHAR(MAX)) COLLATE Latin1_General_100_BIN2)" if kind == "text" else sql
+    def column_sql(self, sql: str, value_type: str) -> str:
+        return f"(CAST({sql} AS NVARCHAR(MAX)) COLLATE Latin1_General_100_BIN2)" if value_type == "text" else sql
 
     def literal(self, value: Level) -> str:
         if isinstance(value, str):  # a backslash before a line's end would join the lines
@@ -123,12 +128,12 @@ class SQLServer(_Raising):
             return f"CAST({value} AS BIGINT)"
         return super().literal(int(value) if isinstance(value, bool) else value)
 
-    def comparable(self, sql: str, kind: str, ordered: bool) -> str:
+    def comparable(self, sql: str, value_type: str, ordered: bool) -> str:
         """Without the last character, trailing spaces would be ignored. It lends the sum its collation, too.
 
         The value itself may have one already, and may then not be given another.
         """
-        return f"({sql} + (NCHAR(1) COLLATE Latin1_General_100_BIN2))" if kind == "text" else sql
+        return f"({sql} + (NCHAR(1) COLLATE Latin1_General_100_BIN2))" if value_type == "text" else sql
 
     def pattern(self, like: str) -> str:
         return super().pattern(like).replace("[", "![")
@@ -157,8 +162,8 @@ class Snowflake(_Raising):
     def number(self, value: float) -> Tree:
         return f"CAST('{float(value)!r}' AS DOUBLE)"  # a bare 1e-3 is a fixed-point NUMBER
 
-    def reading(self, sql: str, kind: str) -> str:
-        return f"COLLATE({sql}, '')" if kind == "text" else sql
+    def column_sql(self, sql: str, value_type: str) -> str:
+        return f"COLLATE({sql}, '')" if value_type == "text" else sql
 
 
 class BigQuery(_Raising):
@@ -169,10 +174,10 @@ class BigQuery(_Raising):
         "inf": "CAST('inf' AS FLOAT64)",
     }
 
-    def reading(self, sql: str, kind: str) -> str:
-        if kind == "float":  # its NaN equals nothing, so NULLIF would miss it
+    def column_sql(self, sql: str, value_type: str) -> str:
+        if value_type == "float":  # its NaN equals nothing, so NULLIF would miss it
             return f"IF(IS_NAN({sql}), NULL, {sql})"
-        return f"COLLATE({sql}, '')" if kind == "text" else sql
+        return f"COLLATE({sql}, '')" if value_type == "text" else sql
 
     def decimal(self, value: Decimal) -> str:
         return f"BIGNUMERIC '{value:f}'"  # a bare 0.5 is a FLOAT64

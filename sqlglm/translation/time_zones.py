@@ -10,12 +10,12 @@ from sqlglot import exp
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.quoting import literal
 from sqlglm.files.readings import UTC_OFFSET
-from sqlglm.translation.constants import constant, kind_of
+from sqlglm.translation.constants import constant, type_of
 from sqlglm.translation.trees import cast, function
 from sqlglm.translation.values import duckdb_types
 
 _MAKES_INSTANTS = r"time ?zone|timestamptz|to_timestamp|%z"
-_NEED_NO_ZONE = r"(epoch\w*|timezone)\("  # calls that take an instant as it is
+_ZONELESS_CALLS = r"(epoch\w*|timezone)\("  # calls that take an instant as it is
 _FIXED_UNITS = r"(hour|minute|second|millisecond|microsecond)s?"  # whose length no change of the clocks alters
 _CHOICES = (exp.Coalesce, exp.Greatest, exp.Least, exp.Nullif)
 IsInstant = Callable[[exp.Expr], bool]
@@ -29,19 +29,21 @@ def fix_time_zone(tree: exp.Expr, columns: Mapping[str, ColumnType], zone: str) 
     _fix_constants(tree, zone)
     types = duckdb_types(columns)
     parts = [part for part in tree.walk() if not isinstance(part, (exp.Paren, exp.Identifier)) and not _is_branch(part)]
-    instants = {id(part) for part in parts if kind_of(part.sql("duckdb"), types) == "instant"}
+    instants = {id(part) for part in parts if type_of(part.sql("duckdb"), types) == "instant"}
 
     def is_instant(part: exp.Expr) -> bool:
         return id(part.unnest()) in instants
 
     zones: dict[int, list[str]] = {}  # in which to turn each part from a clock time to an instant, or back, in order
     for part in reversed([part for part in parts if is_instant(part)]):
-        user = _user_of(part)
-        if user is None or _takes_instants(user, is_instant):
+        operation = _operation_on(part)
+        if operation is None or _needs_no_zone(operation, is_instant):
             continue
-        zones.setdefault(id(part), []).append(_steady(zone) if _counts_fixed_units(user, is_instant) else zone)
-        if is_instant(user):
-            zones[id(user)] = [zone]
+        zones.setdefault(id(part), []).append(
+            _zone_for_counting(zone) if _counts_fixed_units(operation, is_instant) else zone
+        )
+        if is_instant(operation):
+            zones[id(operation)] = [zone]
     for part in reversed(parts):
         for name in zones.get(id(part), ()):
             part.replace(turned := function("timezone", exp.Literal.string(name)))
@@ -62,26 +64,28 @@ def _is_branch(part: exp.Expr) -> bool:
     return isinstance(part, exp.If) and isinstance(part.parent, exp.Case)
 
 
-def _user_of(part: exp.Expr) -> exp.Expr | None:
-    user = part.parent
-    while user is not None and (isinstance(user, exp.Paren) or _is_branch(user)):
-        user = user.parent
-    return user
+def _operation_on(part: exp.Expr) -> exp.Expr | None:
+    operation = part.parent
+    while operation is not None and (isinstance(operation, exp.Paren) or _is_branch(operation)):
+        operation = operation.parent
+    return operation
 
 
-def _takes_instants(user: exp.Expr, is_instant: IsInstant) -> bool:
+def _needs_no_zone(operation: exp.Expr, is_instant: IsInstant) -> bool:
     """Whether the operation means the same in every zone."""
-    if isinstance(user, (exp.Case, exp.If)):
-        results = [branch.args["true"] for branch in user.args.get("ifs", [user])]
-        results += filter(None, [user.args.get("default"), user.args.get("false")])
+    if isinstance(operation, (exp.Case, exp.If)):
+        results = [branch.args["true"] for branch in operation.args.get("ifs", [operation])]
+        results += filter(None, [operation.args.get("default"), operation.args.get("false")])
         return all(is_instant(each) or isinstance(each, exp.Null) for each in results)
-    if isinstance(user, (exp.Add, exp.Sub)) and (interval := _interval_in(user)):
+    if isinstance(operation, (exp.Add, exp.Sub)) and (interval := _interval_in(operation)):
         return bool(re.fullmatch(_FIXED_UNITS, interval.text("unit"), re.IGNORECASE))
-    if isinstance(user, (*_CHOICES, exp.Sub, exp.Predicate)):
-        return all(is_instant(each) or isinstance(each, exp.Null) for each in user.iter_expressions())
-    if isinstance(user, exp.Cast):
-        return is_instant(user)
-    return isinstance(user, exp.AtTimeZone) or bool(re.match(_NEED_NO_ZONE, user.sql("duckdb"), re.IGNORECASE))
+    if isinstance(operation, (*_CHOICES, exp.Sub, exp.Predicate)):
+        return all(is_instant(each) or isinstance(each, exp.Null) for each in operation.iter_expressions())
+    if isinstance(operation, exp.Cast):
+        return is_instant(operation)
+    return isinstance(operation, exp.AtTimeZone) or bool(
+        re.match(_ZONELESS_CALLS, operation.sql("duckdb"), re.IGNORECASE)
+    )
 
 
 def _interval_in(operation: exp.Expr) -> exp.Interval | None:
@@ -89,12 +93,12 @@ def _interval_in(operation: exp.Expr) -> exp.Interval | None:
     return next((each for each in operands if isinstance(each, exp.Interval)), None)
 
 
-def _counts_fixed_units(user: exp.Expr, is_instant: IsInstant) -> bool:
-    is_count = re.match(rf"date_?(diff|sub)\('{_FIXED_UNITS}'", user.sql("duckdb"), re.IGNORECASE)
-    return bool(is_count) and sum(map(is_instant, user.iter_expressions())) == 2
+def _counts_fixed_units(operation: exp.Expr, is_instant: IsInstant) -> bool:
+    is_count = re.match(rf"date_?(diff|sub)\('{_FIXED_UNITS}'", operation.sql("duckdb"), re.IGNORECASE)
+    return bool(is_count) and sum(map(is_instant, operation.iter_expressions())) == 2
 
 
-def _steady(zone: str) -> str:
+def _zone_for_counting(zone: str) -> str:
     """A zone whose hours start when this one's do, and whose clocks do not change, if UTC is one."""
     _, minute = constant(f"minute(timezone({literal(zone)}, TIMESTAMPTZ '2020-01-01 00:00:00+00'))")
     return zone if minute else "UTC"

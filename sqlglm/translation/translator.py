@@ -17,7 +17,7 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.engines.quoting import identifier, literal
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.translation.base import Dialect
-from sqlglm.translation.constants import constant, kind_of, known_zone
+from sqlglm.translation.constants import constant, known_zone, type_of
 from sqlglm.translation.functions import ALIASES, FUNCTIONS, REFUSED, WIDEST, Function
 from sqlglm.translation.values import (
     DUCKDB_TYPES,
@@ -29,7 +29,7 @@ from sqlglm.translation.values import (
     widest,
 )
 
-MAX_LENGTH = 1_000_000  # characters of SQL. Some spellings repeat an argument, so nested ones grow fast.
+_MAX_SQL_CHARACTERS = 1_000_000  # characters of SQL. Some spellings repeat an argument, so nested ones grow fast.
 _OPERATORS: dict[type, str] = {
     **{exp.Add: "+", exp.Sub: "-", exp.Mul: "*", exp.Div: "/", exp.IntDiv: "//", exp.Mod: "%", exp.DPipe: "||"},
     **{
@@ -44,7 +44,7 @@ _OPERATORS: dict[type, str] = {
     },
     **{exp.Neg: "negative", exp.Not: "not", exp.Like: "like", exp.ILike: "ilike", exp.NullSafeNEQ: "is distinct from"},
 }
-_FOLDED = ("coalesce", "least", "greatest", "concat")  # of any number of arguments, taken two at a time
+_VARIADIC = ("coalesce", "least", "greatest", "concat")  # of any number of arguments, taken two at a time
 _COMPARING = ("=", "<>", "<", "<=", ">", ">=")
 _ACCEPTED = {"number": NUMBERS, "double": NUMBERS, "exact": NUMBERS[:2], "moment": MOMENTS, "condition": ("boolean",)}
 _CONSTANTS = {  # arguments that must be constants, and of what sort
@@ -97,26 +97,26 @@ class _Translator:
         try:
             if not tree.find(exp.Column):
                 return self._constant(tree.sql("duckdb"))
-            found = self._listed(tree)
+            found = self._from_table(tree)
         except _Unlisted:
             found = self._unchecked(tree)
-        if len(found.sql) > MAX_LENGTH:
+        if len(found.sql) > _MAX_SQL_CHARACTERS:
             raise RecursionError
         return found
 
     def _constant(self, sql: str) -> Value:
-        kind, value = constant(sql)
-        if value is not None and kind.kind == "other":
+        column_type, value = constant(sql)
+        if value is not None and column_type.kind == "other":
             raise _Unlisted
-        found = constant_value(value, kind.value_kind, self.dialect)
-        is_wide = found.kind == "integer" and "BIGINT" in sql  # and so keeps a sum from overflowing
+        found = constant_value(value, column_type.value_kind, self.dialect)
+        is_wide = found.type == "integer" and "BIGINT" in sql  # and so keeps a sum from overflowing
         return replace(found, sql=f"CAST({found.sql} AS {self.dialect.words['integer']})") if is_wide else found
 
-    def _listed(self, tree: exp.Expr) -> Value:
+    def _from_table(self, tree: exp.Expr) -> Value:
         if tree.args.get("negate"):
             tree = tree.copy()
             tree.set("negate", None)
-            return self.call("not", [self._listed(tree)])
+            return self.call("not", [self._from_table(tree)])
         if type(tree) in _OPERATORS:
             operands = [self.value(each) for each in (tree.this, tree.expression) if each is not None]
             return self.call(_OPERATORS[type(tree)], operands)
@@ -125,7 +125,7 @@ class _Translator:
                 return self._function(tree.name.lower(), [self.value(each) for each in tree.expressions])
             case exp.Cast(this=exp.Cast() as inner) if tree.to.is_type("double") and inner.to.is_type("text"):
                 value = self.value(inner.this)
-                if value.kind in NUMBERS:
+                if value.type in NUMBERS:
                     return self.call("shortest", [value])
                 return self.cast(self.cast(value, "text"), "float", isinstance(tree, exp.TryCast))
             case exp.Cast():
@@ -135,17 +135,19 @@ class _Translator:
             case exp.Case():
                 return self._case(tree)
             case exp.In() if tree.expressions:
-                return self._among(self.value(tree.this), [self.value(each) for each in tree.expressions])
+                return self._in_list(self.value(tree.this), [self.value(each) for each in tree.expressions])
             case exp.Between():
                 return self.call("between", [self.value(tree.args[name]) for name in ("this", "low", "high")])
             case exp.NullSafeEQ():
-                return self._through(
+                return self._from_template(
                     "NOT ({0} IS DISTINCT FROM {1})", [self.value(tree.this), self.value(tree.expression)]
                 )
             case exp.Is() if isinstance(tree.expression, exp.Null):
                 return self.call("is null", [self.value(tree.this)])
             case exp.Is():
-                return self._through("coalesce({0} = {1}, FALSE)", [self.value(tree.this), self.value(tree.expression)])
+                return self._from_template(
+                    "coalesce({0} = {1}, FALSE)", [self.value(tree.this), self.value(tree.expression)]
+                )
             case exp.Extract():
                 return self._function("date_part", [self._constant(literal(tree.name)), self.value(tree.expression)])
             case exp.AtTimeZone():
@@ -155,9 +157,9 @@ class _Translator:
     def _function(self, name: str, arguments: list[Value]) -> Value:
         """A call. A constant that chooses what it does, such as a unit, is part of its name in the table."""
         name, first = ALIASES.get(name, name), arguments[0].constant
-        if name in _FOLDED and len(arguments) != 2:
+        if name in _VARIADIC and len(arguments) != 2:
             return functools.reduce(lambda a, b: self.call(name, [a, b]), arguments)
-        if name == "nullif" and arguments[1].kind == "null":
+        if name == "nullif" and arguments[1].type == "null":
             return arguments[0]
         if name == "log" and len(arguments) == 2 and first in (2, 10):
             return self.call(f"log{first}", arguments[1:])
@@ -172,23 +174,23 @@ class _Translator:
             return functools.reduce(lambda a, b: self.call("||", [a, b]), pieces)
         return self.call(name, arguments)
 
-    def cast(self, value: Value, kind: str, tolerant: bool = False) -> Value:
-        if value.kind == "null" or (value.kind == kind and kind not in NUMBERS):
+    def cast(self, value: Value, target: str, tolerant: bool = False) -> Value:
+        if value.type == "null" or (value.type == target and target not in NUMBERS):
             return value
-        if value.constant is not None and kind in DUCKDB_TYPES:
-            return self._constant(f"CAST({_in_duckdb(value)} AS {DUCKDB_TYPES[kind]})")
-        return self.call(f"{'try_cast' if tolerant and value.kind == 'text' else 'cast'} {kind}", [value])
+        if value.constant is not None and target in DUCKDB_TYPES:
+            return self._constant(f"CAST({_in_duckdb(value)} AS {DUCKDB_TYPES[target]})")
+        return self.call(f"{'try_cast' if tolerant and value.type == 'text' else 'cast'} {target}", [value])
 
     def call(self, name: str, arguments: Sequence[Value]) -> Value:
-        function = next((each for each in FUNCTIONS if each.name == name and _fits(each, arguments)), None)
+        function = next((each for each in FUNCTIONS if each.name == name and _accepts(each, arguments)), None)
         if function is None:
             raise _Unlisted
         single, arguments = function.result == "first" and arguments[0].single, self._converted(function, arguments)
-        result = arguments[0].kind if function.result == "first" else function.result
+        result = arguments[0].type if function.result == "first" else function.result
         result = widest(arguments) or "null" if result == WIDEST else result
         spellings = function.spellings
         if self.dialect.name not in spellings and function.via is not None:
-            return replace(self._through(function.via, arguments), kind=result, single=single, constant=None)
+            return replace(self._from_template(function.via, arguments), type=result, single=single, constant=None)
         spelling = spellings.get(self.dialect.name) or spellings.get("plain") or function.duckdb
         shown = function.duckdb.format(*function.arguments)
         if rough := spellings.get(f"{self.dialect.name}_roughly"):
@@ -199,22 +201,24 @@ class _Translator:
                 f"{self.dialect.title} cannot compute {shown} as DuckDB does. Store it as a column first."
             )
         sql = spelling.format(
-            *map(self._written(function), function.arguments, arguments), nan=self.dialect.nan, **self.dialect.words
+            *map(self._argument_writer(function), function.arguments, arguments),
+            nan=self.dialect.nan,
+            **self.dialect.words,
         )
-        return self._truth(sql) if result == "boolean" and function.result != WIDEST else Value(sql, result)
+        return self._boolean_value(sql) if result == "boolean" and function.result != WIDEST else Value(sql, result)
 
     def _converted(self, function: Function, arguments: Sequence[Value]) -> list[Value]:
         if function.arguments[0] == "any":
-            return self._alike(list(arguments))
-        kinds = {"double": "float", "nonzero": "float", "moment": "timestamp", "string": "text"}
+            return self._in_common_type(list(arguments))
+        conversions = {"double": "float", "nonzero": "float", "moment": "timestamp", "string": "text"}
         return [
-            self.cast(value, kinds[wanted])
-            if wanted in kinds and (value.kind != kinds[wanted] or value.single)
+            self.cast(value, conversions[wanted])
+            if wanted in conversions and (value.type != conversions[wanted] or value.single)
             else value
             for wanted, value in zip(function.arguments, arguments, strict=True)
         ]
 
-    def _written(self, function: Function) -> Callable[[str, Value], str]:
+    def _argument_writer(self, function: Function) -> Callable[[str, Value], str]:
         def written(wanted: str, value: Value) -> str:
             if wanted == "condition":
                 return self._condition(value)
@@ -222,32 +226,34 @@ class _Translator:
                 return self.dialect.literal(known_zone(value.constant))
             if wanted == "pattern":
                 return self.dialect.literal(self.dialect.pattern(value.constant))
-            if function.name in _COMPARING and value.kind in ("text", "timestamp"):
-                return self.dialect.comparable(value.sql, value.kind, ordered=function.name not in ("=", "<>"))
+            if function.name in _COMPARING and value.type in ("text", "timestamp"):
+                return self.dialect.comparable(value.sql, value.type, ordered=function.name not in ("=", "<>"))
             return value.sql
 
         return written
 
-    def _alike(self, values: list[Value]) -> list[Value]:
-        """The values in one kind, so that they can be compared or chosen among."""
-        kind = widest(values)
-        if kind is None:
+    def _in_common_type(self, values: list[Value]) -> list[Value]:
+        """The values in one common, so that they can be compared or chosen among."""
+        common = widest(values)
+        if common is None:
             raise _Unlisted
         single = any(each.single for each in values)
 
         def converted(value: Value) -> Value:
-            if single and value.kind == "decimal" and value.constant is not None:
+            if single and value.type == "decimal" and value.constant is not None:
                 return constant_value(float(np.float32(value.constant)), "float", self.dialect)
-            if value.kind == kind or (value.kind in NUMBERS and kind in NUMBERS):
+            if value.type == common or (value.type in NUMBERS and common in NUMBERS):
                 return value
-            return self.cast(value, "integer" if value.kind == "boolean" else kind)
+            return self.cast(value, "integer" if value.type == "boolean" else common)
 
         return list(map(converted, values))
 
     def _case(self, tree: exp.Case) -> Value:
         tests = [self.value(branch.this) for branch in tree.args["ifs"]]
         default = [tree.args["default"]] if tree.args.get("default") else []
-        results = self._alike([self.value(each) for each in (*(b.args["true"] for b in tree.args["ifs"]), *default)])
+        results = self._in_common_type(
+            [self.value(each) for each in (*(b.args["true"] for b in tree.args["ifs"]), *default)]
+        )
         if tree.this is None:
             subject, whens = "", [self._condition(self.cast(test, "boolean")) for test in tests]
         else:
@@ -256,14 +262,14 @@ class _Translator:
         branches += [f"ELSE {results[-1].sql}"] if default else []
         return Value(" ".join(filter(None, ["CASE", subject, *branches, "END"])), widest(results) or "null")
 
-    def _among(self, value: Value, choices: list[Value]) -> Value:
+    def _in_list(self, value: Value, choices: list[Value]) -> Value:
         subject, *listed = self._comparable([value, *choices])
-        return self._truth(f"({subject} IN ({', '.join(listed)}))")
+        return self._boolean_value(f"({subject} IN ({', '.join(listed)}))")
 
     def _comparable(self, values: list[Value]) -> list[str]:
-        return [self.dialect.comparable(each.sql, each.kind, ordered=False) for each in self._alike(values)]
+        return [self.dialect.comparable(each.sql, each.type, ordered=False) for each in self._in_common_type(values)]
 
-    def _through(self, duckdb: str, arguments: Sequence[Value]) -> Value:
+    def _from_template(self, duckdb: str, arguments: Sequence[Value]) -> Value:
         names = [f"argument{index}" for index in range(len(arguments))]
         # A constant goes in as itself, so that what is computed from constants alone stays one.
         given = [
@@ -272,7 +278,7 @@ class _Translator:
         inner = _Translator(self.dialect, dict(zip(names, arguments, strict=True)))
         return inner.value(_parsed(duckdb.format(*given)))
 
-    def _truth(self, condition: str) -> Value:
+    def _boolean_value(self, condition: str) -> Value:
         if self.dialect.has_booleans:
             return Value(condition, "boolean")
         return Value(f"CASE WHEN {condition} THEN 1 WHEN NOT {condition} THEN 0 END", "boolean", condition=condition)
@@ -296,17 +302,17 @@ class _Translator:
             f"The meaning of {text[:200]} on {self.dialect.title} is unchecked, and may differ from DuckDB's. "
             "Compare some scores, or store it as a column first."
         )
-        return Value(sql, kind_of(text, {identifier(name): DUCKDB_TYPES.get(self.columns[name].kind) for name in used}))
+        return Value(sql, type_of(text, {identifier(name): DUCKDB_TYPES.get(self.columns[name].type) for name in used}))
 
 
 def _in_duckdb(value: Value) -> str:
     known = literal(str(value.constant))
-    if value.kind in ("text", "integer", "decimal"):
-        return known if value.kind == "text" else f"({value.constant})"
-    return f"CAST({known} AS {DUCKDB_TYPES[value.kind]})"
+    if value.type in ("text", "integer", "decimal"):
+        return known if value.type == "text" else f"({value.constant})"
+    return f"CAST({known} AS {DUCKDB_TYPES[value.type]})"
 
 
-def _fits(function: Function, arguments: Sequence[Value]) -> bool:
+def _accepts(function: Function, arguments: Sequence[Value]) -> bool:
     def fits(wanted: str, value: Value) -> bool:
         if wanted in _CONSTANTS:
             return _CONSTANTS[wanted](value.constant)
@@ -314,10 +320,10 @@ def _fits(function: Function, arguments: Sequence[Value]) -> bool:
             return value.single
         if (
             wanted in ("any", "string")
-            or value.kind == "null"
+            or value.type == "null"
             or (wanted == "moment" and isinstance(value.constant, str))
         ):
             return True
-        return value.kind in _ACCEPTED.get(wanted, (wanted,))
+        return value.type in _ACCEPTED.get(wanted, (wanted,))
 
     return len(arguments) == len(function.arguments) and all(map(fits, function.arguments, arguments))

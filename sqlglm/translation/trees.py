@@ -20,13 +20,13 @@ def function(name: str, *arguments: Tree) -> exp.Expr:
     return exp.Anonymous(this=name, expressions=[node(argument) for argument in arguments])
 
 
-def cast(tree: Tree, kind: str) -> exp.Expr:
-    return exp.Cast(this=node(tree), to=exp.DataType.build(kind))
+def cast(tree: Tree, sql_type: str) -> exp.Expr:
+    return exp.Cast(this=node(tree), to=exp.DataType.build(sql_type))
 
 
-def type_name(kind: str, dialect: str) -> str:
+def type_name(sql_type: str, dialect: str) -> str:
     """A DuckDB type as the dialect spells it."""
-    return kind if dialect == "duckdb" else exp.DataType.build(kind, dialect="duckdb").sql(dialect)
+    return sql_type if dialect == "duckdb" else exp.DataType.build(sql_type, dialect="duckdb").sql(dialect)
 
 
 def subquery(query: Tree, alias: str) -> exp.Expr:

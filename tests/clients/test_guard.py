@@ -172,6 +172,7 @@ def test_the_function_that_quack_calls_knows_the_served_file(con, tmp_path, caps
     assert "refusal: a statement was not run, because it could overwrite the served file" in capsys.readouterr().err
     with pytest.raises(duckdb.PermissionException):
         con.execute(f"COPY t TO '{tmp_path.parent}/a.csv'")
-    assert server._may_run("session", "DELETE FROM t") and not server._may_read("session", "DELETE FROM t")
+    assert server._is_allowed(Guard(read_only=False), "session", "DELETE FROM t")
+    assert not server._is_allowed(Guard(read_only=True), "session", "DELETE FROM t")
     server_log.flush()
     assert "the server is read-only" in capsys.readouterr().err

@@ -117,7 +117,7 @@ def _exposures(fitted: ModelRows, design: Design, terms: Sequence[tuple[int, ...
     blocks, size = [], 0
     for term in terms:
         factors = tuple(index for index in term if design.predictors[index].levels)
-        columns = size + np.arange(design.grid(factors)).reshape(design.shape(factors))
+        columns = size + np.arange(design.cell_count(factors)).reshape(design.shape(factors))
         blocks.append(Block(0, factors, (), np.asarray(columns), ONE, None))
         size += columns.size
     request = Request(vectors=[[WEIGHT * exp(fitted.record.log_exposure)]])

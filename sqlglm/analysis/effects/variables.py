@@ -205,7 +205,7 @@ class Changes:
         uses = {
             token: f"({texts[found]})"
             for token, following in zip(tokens, [*(each.text for each in tokens[1:]), ""], strict=True)
-            if token.kind in ("name", "quoted")
+            if token.category in ("name", "quoted")
             and following != "("
             and (found := self.names.find(token.unquoted) or "") in texts
         }

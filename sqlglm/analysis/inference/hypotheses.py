@@ -15,7 +15,7 @@ from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.centring import uncentring
-from sqlglm.formula.scanner import MAX_DEPTH, MAX_LENGTH, syntax_error
+from sqlglm.formula.scanner import MAX_CHARACTERS, MAX_NESTING, syntax_error
 from sqlglm.kinds.traits import Ability
 from sqlglm.notes import NO_VARIANCE
 from sqlglm.record import Record
@@ -88,8 +88,8 @@ class _Parser:
     """A term is known by its name in the model, so most need no backticks."""
 
     def __init__(self, text: str, terms: Sequence[str]) -> None:
-        if len(text) > MAX_LENGTH:
-            raise SqlglmError(f"A hypothesis is limited to {MAX_LENGTH:,} characters. Shorten it.")
+        if len(text) > MAX_CHARACTERS:
+            raise SqlglmError(f"A hypothesis is limited to {MAX_CHARACTERS:,} characters. Shorten it.")
         self.text, self.terms, self.place, self.depth = text, sorted(terms, key=len, reverse=True), 0, 0
 
     def peek(self) -> str:
@@ -119,8 +119,8 @@ class _Parser:
 
     def expression(self, lowest: int) -> Expr:
         self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise syntax_error(self.text, self.place, f"The hypothesis nests deeper than the limit of {MAX_DEPTH}.")
+        if self.depth > MAX_NESTING:
+            raise syntax_error(self.text, self.place, f"The hypothesis nests deeper than the limit of {MAX_NESTING}.")
         left = self.atom()
         while (symbol := self.peek()) in _OPERATORS and _OPERATORS[symbol][0] >= lowest:
             precedence, operation = _OPERATORS[symbol]

@@ -43,8 +43,8 @@ def needed_columns(text: str, names: Names) -> list[str]:
     if any(token.text.lower() in _FILLING_WORDS for token in tokens):
         return []
     for token in tokens:
-        function, arguments = read_call(token.text) if token.kind == "call" else ("", [])
-        if token.kind in ("name", "quoted"):
+        function, arguments = read_call(token.text) if token.category == "call" else ("", [])
+        if token.category in ("name", "quoted"):
             found += names.mentioned(token.text)
         elif function in ("scale", "ifelse", *BASIS_FUNCTIONS, *FACTOR_FUNCTIONS) and function not in _NOT_OF_ONE:
             found += needed_columns(named(arguments[0])[1], names)
@@ -95,7 +95,7 @@ class Resolver:
         dates = [
             (before, token, after)
             for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False)
-            if token.kind in ("name", "quoted") and self._kind(token.unquoted) in ("date", "timestamp")
+            if token.category in ("name", "quoted") and self._kind(token.unquoted) in ("date", "timestamp")
         ]
         openings = {bracket for name, bracket in itertools.pairwise(tokens) if name.text in SUMMARIES}
         if not any(before in openings for before, _, _ in dates):
@@ -121,7 +121,7 @@ class Resolver:
 
     def _constants(self, text: str) -> str:
         """The text, with a number in place of each summary of a column. The innermost comes first."""
-        calls = [token for token in fold_calls(text, scan(text)) if token.kind == "call"]
+        calls = [token for token in fold_calls(text, scan(text)) if token.category == "call"]
         return substituted(text, {token: self._call(token.text) for token in calls})
 
     def _call(self, call: str) -> str:

@@ -36,7 +36,7 @@ def option_doubts(options: Options, names: Names) -> Iterator[str]:
 def _is_arithmetic(text: str, tokens: list[Token]) -> bool:
     """Return whether these tokens look like a part of a sum, and not like a factor. fixest's a^b is a factor."""
     return any(
-        read_call(each.text)[0] == "I" if each.kind == "call" else each.kind in ("number", "symbol")
+        read_call(each.text)[0] == "I" if each.category == "call" else each.category in ("number", "symbol")
         for each in fold_calls(text, tokens)
         if each.text != "^"
     )
@@ -46,7 +46,7 @@ def _joined_columns(option: str, text: str, tokens: list[Token], operators: str,
     """Yield a warning if the tokens are columns or calls, joined by operators that cross factors elsewhere."""
     folded = fold_calls(text, tokens)
     operands, symbols = folded[::2], [each.text for each in folded[1::2]]
-    are_variables = all(each.kind == "call" or names.find(each.unquoted) for each in operands)
+    are_variables = all(each.category == "call" or names.find(each.unquoted) for each in operands)
     is_chain = are_variables and len(symbols) < len(operands) and set(symbols) <= {*operators, "^"}
     if is_chain and (symbol := next((each for each in symbols if each in operators), None)):
         written, crossed = source_text(text, tokens), f"interaction({', '.join(each.text for each in operands)})"

@@ -39,7 +39,7 @@ def resolve_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, li
     listed = set(_listed_values(tokens))
     called = {token for token, following in itertools.pairwise(tokens) if following.text == "("}
     free = [token for token in tokens if token not in listed and token not in called]
-    words = [token for token in free if token.kind == "name" and token.text in _WORDS]
+    words = [token for token in free if token.category == "name" and token.text in _WORDS]
     doubts = [
         Doubt(f"In {text[:200]!r}, {token.text} is the column {column!r}. Otherwise write {_WORDS[token.text]}.")
         for token in words

@@ -37,8 +37,8 @@ def make_partition(data: Dataset, text: str | None, y: Expr, columns: int, seed:
     builder = _Builder(data, y, seed)
     key, size = integer(0), 1
     splits = parse_partition(text, Names(table.columns | table.hidden))
-    builder.read_numbers([split for split in splits if split.kind != "values"])
-    for split in sorted(splits, key=lambda split: split.kind == "kmeans"):  # which stores the rows, and so comes last
+    builder.read_numbers([split for split in splits if split.scheme != "values"])
+    for split in sorted(splits, key=lambda split: split.scheme == "kmeans"):  # which stores the rows, and so comes last
         for code, count in builder.codes(split):
             key, size = code if size == 1 else key * integer(count) + code, size * count
             if size > 2**45 or min(size, data.profile.size) * columns > _MAX_NUMBERS:
@@ -87,14 +87,14 @@ class _Builder:
             self.numbers[split] = [self._number(each) for each in split.variables or self._numeric_predictors(split)]
 
     def codes(self, split: Split) -> Iterable[tuple[Expr, int]]:
-        if split.kind == "values":
+        if split.scheme == "values":
             return [self._values(split.variables[0])]
         values = self.numbers[split]
         bins = [split.size] * len(values)
-        if split.kind != "quantiles":
-            self.rows.need_single_rows(f"{split.kind}()", "Use quantiles(m).")
+        if split.scheme != "quantiles":
+            self.rows.need_single_rows(f"{split.scheme}()", "Use quantiles(m).")
             y, *columns = sampled_values(self.rows, [self.y, *values], self.seed).T
-            if split.kind == "kmeans":
+            if split.scheme == "kmeans":
                 return [self._clusters(values, np.column_stack(columns), split.size)]
             bins = _share_bins(columns, y, split.size)
         # One at a time, so that too many blocks are refused before the rest are built.
@@ -112,7 +112,9 @@ class _Builder:
     def _numeric_predictors(self, split: Split) -> list[Variable]:
         found = [each for each in self.data.formula.predictors if self.data.inputs[each] not in self.data.levels]
         if not found:
-            raise SqlglmError(f"{split.kind} needs numeric columns, and the model has none. Name some, or use factors.")
+            raise SqlglmError(
+                f"{split.scheme} needs numeric columns, and the model has none. Name some, or use factors."
+            )
         return found
 
     def _number(self, variable: Variable) -> Expr:

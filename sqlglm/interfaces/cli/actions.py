@@ -28,7 +28,7 @@ from sqlglm.formula.terms import Names
 from sqlglm.interfaces.cli import server
 from sqlglm.interfaces.cli.database import database, open_quietly
 from sqlglm.interfaces.cli.output import Output, choose_output
-from sqlglm.interfaces.cli.prompt import LISTED, converse, run_statements
+from sqlglm.interfaces.cli.prompt import MODEL_LIST_COLUMNS, run_prompt, run_statements
 from sqlglm.interfaces.follow_ups import TABLES
 from sqlglm.interfaces.table_functions.registration import register
 from sqlglm.model import Model, held_table
@@ -38,7 +38,7 @@ from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.page import check_page_name, report_page
 from sqlglm.storage.saving import saved_models
 
-_SHOWN = 40  # of the rows of a source, in a table on the screen
+_MOST_ROWS_SHOWN = 40  # of the rows of a source, in a table on the screen
 
 
 def estimate(
@@ -75,7 +75,7 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
                 given["threshold"] = (datetime.datetime.fromisoformat if dated else float)(given["threshold"])
         rows = AsWritten(source) if target.style == "csv" else source
         record = model._reading({name: given[name] for name in READING}).record
-        target.rows(con, _as_written(model.predict(rows, **given)), _SHOWN)
+        target.rows(con, _as_written(model.predict(rows, **given)), _MOST_ROWS_SHOWN)
         if remark := explain_unscored(DuckDBEngine(con), record, rows):
             warn(remark)
 
@@ -114,7 +114,9 @@ def analyse(function: str, name: str, db: str, style: str | None, output: str | 
         else:
             result = getattr(model, function)(*options.pop("hypotheses", ()), **options)
         is_table = isinstance(result, pa.Table)
-        target.rows(con, con.from_arrow(_rounded(result)) if is_table else result, None if is_table else _SHOWN)
+        target.rows(
+            con, con.from_arrow(_rounded(result)) if is_table else result, None if is_table else _MOST_ROWS_SHOWN
+        )
 
 
 def _number_if_possible(text: str) -> float | str:
@@ -150,7 +152,7 @@ def drop(name: str, db: str) -> None:
 def models(db: str, style: str | None, output: str | None, raw: bool) -> None:
     target = choose_output(style, output, raw, db)
     with database(db) as con:
-        target.rows(con, con.from_arrow(saved_models(con, LISTED)))
+        target.rows(con, con.from_arrow(saved_models(con, MODEL_LIST_COLUMNS)))
 
 
 def show(name: str, db: str, style: str | None, output: str | None, raw: bool) -> None:
@@ -184,7 +186,7 @@ def sql(
     target = choose_output(style, output, raw, db, script, *re.findall(r"'([^']+)'", statements or ""))
     with register(open_quietly(db)) as con:
         if statements is None:
-            converse(con, target)
+            run_prompt(con, target)
         else:
             run_statements(con, statements, target)
 

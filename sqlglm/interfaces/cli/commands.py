@@ -126,14 +126,14 @@ def _command(name: str, text: str, parameters: list[click.Parameter], action: st
     sqlglm.add_command(_Command(name, callback=run, params=parameters, help=text, short_help=text.partition("\n")[0]))
 
 
-def _flag(name: str, kind: type, meaning: str) -> click.Option:
+def _flag(name: str, value_type: type, meaning: str) -> click.Option:
     flag = name.replace("_", "-")
-    if kind is bool:
+    if value_type is bool:
         return click.Option([f"--{flag}/--no-{flag}"], default=None, help=meaning)
     if name in _LISTS:
         return click.Option([f"--{flag}"], multiple=True, callback=_as_one_list, help=meaning)
     alone = {"is_flag": False, "flag_value": "true"} if name == "screen" else {}
-    return click.Option([f"--{flag}"], type=kind, help=meaning, **alone)  # type: ignore[arg-type]
+    return click.Option([f"--{flag}"], type=value_type, help=meaning, **alone)  # type: ignore[arg-type]
 
 
 def _flags(*functions: str) -> list[click.Option]:
@@ -188,11 +188,11 @@ _command(
 )
 for _name, _declared in (FOLLOW_UPS | TABLES).items():
     _analysis(_name, _declared)
-_MOVED = _flag("source", str, PARAMETERS["source"].help)
+_SOURCE_FLAG = _flag("source", str, PARAMETERS["source"].help)
 _command(
     "compare",
     "Compare saved models of the same rows.",
-    [click.Argument(["names"], nargs=-1, required=True), _NEEDED_DB, _MOVED, *_OUTPUT],
+    [click.Argument(["names"], nargs=-1, required=True), _NEEDED_DB, _SOURCE_FLAG, *_OUTPUT],
 )
 _command(
     "update",
@@ -201,7 +201,7 @@ _command(
         click.Argument(["model"]),
         click.Argument(["formula"], required=False),
         _NEEDED_DB,
-        _MOVED,
+        _SOURCE_FLAG,
         *_flags("cpm", "fit"),
         *_OUTPUT,
     ],
@@ -278,7 +278,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", SqlglmWarning)
         warnings.showwarning = lambda message, *_, **__: complain("Warning", _as_flags(message))
         try:
-            sqlglm.main(_with_flags(sys.argv[1:] if arguments is None else arguments), "sqlglm")
+            sqlglm.main(_with_boolean_flags(sys.argv[1:] if arguments is None else arguments), "sqlglm")
         except (SqlglmError, OSError, MemoryError) as error:
             complain("Error", _as_flags(error) or "There is not enough memory. Use fewer terms or levels.")
             sys.exit(1)
@@ -299,7 +299,7 @@ def _as_flags(message: object) -> str:
     return re.sub(rf"(?<![\w'])({'|'.join(READING)})=(True|False|'[^']*'|\d+)?", flag, str(message))
 
 
-def _with_flags(arguments: list[str]) -> list[str]:
+def _with_boolean_flags(arguments: list[str]) -> list[str]:
     """`--exact false` and `--exact=false`, as Python and SQL write it, are `--no-exact`."""
     declared: list[tuple[str, Any]] = [*DECLARED.items(), *PARAMETERS.items()]
     flags = "|".join(name for name, each in declared if each.flag_type is bool)

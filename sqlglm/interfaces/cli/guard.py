@@ -54,8 +54,8 @@ _PRAGMAS = _words(  # which only report, or only change what is shown of the cli
     "show_tables show_tables_expanded storage_info table_info user_agent version disable_profile disable_profiling "
     "disable_progress_bar disable_print_progress_bar enable_progress_bar enable_print_progress_bar"
 )
-_OF_A_SESSION = _words("variable schema search_path")
-_SETTINGS = {"set": _OF_A_SESSION, "reset": _OF_A_SESSION, "pragma": _PRAGMAS}
+_SESSION_SETTINGS = _words("variable schema search_path")
+_SETTINGS = {"set": _SESSION_SETTINGS, "reset": _SESSION_SETTINGS, "pragma": _PRAGMAS}
 # After these words, a name and a bracket are a table and its columns, and no call.
 _BEFORE_A_TABLE = _words("with recursive as into table view exists copy references on analyze analyse vacuum")
 # What follows the columns of a WITH clause's table, and can follow no call
@@ -119,13 +119,13 @@ class Guard:
             raise Refusal(_UNKNOWN)
         if first in ("explain", "prepare"):
             return self.check(text_of(_wrapped(tokens)))
-        if first in _SETTINGS and _kind(tokens) not in _SETTINGS[first]:
+        if first in _SETTINGS and _subject(tokens) not in _SETTINGS[first]:
             raise Refusal("it would change a setting")
         if first in ("create", "alter", "drop"):
             _check_object(tokens)
         if self.read_only and any(each.word == "with" for each in tokens):
             _check_only_selects(tokens)
-        keeps_text = first in ("set", "execute") or (first == "create" and _kind(tokens) in ("macro", "function"))
+        keeps_text = first in ("set", "execute") or (first == "create" and _subject(tokens) in ("macro", "function"))
         _check_calls(tokens, may_run_text=keeps_text)
         for place, token in enumerate(tokens):
             if token.word == "copy" and (not place or tokens[place - 1].word in ("(", ")")):
@@ -176,9 +176,9 @@ def _wrapped(tokens: Sequence[Token]) -> Sequence[Token]:
 
 
 def _check_object(tokens: Sequence[Token]) -> None:
-    """Check the kind and the name of what a statement creates, alters or drops."""
-    kind, *rest = _after_modifiers(tokens[1:])
-    if kind.word not in _OBJECTS:
+    """Check the object_type and the name of what a statement creates, alters or drops."""
+    object_type, *rest = _after_modifiers(tokens[1:])
+    if object_type.word not in _OBJECTS:
         raise Refusal(_UNKNOWN)
     rest = _after_modifiers(rest[1:] if rest[0].word == "table" else rest)
     place: list[str] = []
@@ -186,12 +186,14 @@ def _check_object(tokens: Sequence[Token]) -> None:
         place, rest = [*place, rest[0].word], rest[2:]
     name = rest[0].word
     may_replace = tokens[0].word != "create" or tokens[1].word == "or"
-    is_ours = kind.word in ("macro", "function") and name in _own_macros() and place in ([], ["main"])  # after a USE
-    if CATALOGUE in place or (kind.word, name) == ("schema", CATALOGUE) or (is_ours and may_replace):
+    is_ours = (
+        object_type.word in ("macro", "function") and name in _own_macros() and place in ([], ["main"])
+    )  # after a USE
+    if CATALOGUE in place or (object_type.word, name) == ("schema", CATALOGUE) or (is_ours and may_replace):
         raise Refusal("it could change or hide sqlglm's own functions")
 
 
-def _kind(tokens: Sequence[Token]) -> str:
+def _subject(tokens: Sequence[Token]) -> str:
     """Return the word after the statement's first and its modifiers: a kind of object, or the name of a setting."""
     return _after_modifiers(tokens[1:])[0].word
 

@@ -26,9 +26,9 @@ from sqlglm.files.formats import split_part
 _ENDINGS = {".csv": "csv", ".json": "json", ".parquet": "parquet"}
 _COPY = {"csv": "FORMAT csv, HEADER", "json": "FORMAT json, ARRAY true", "parquet": "FORMAT parquet"}
 # White space, control characters and those of no width, in a form that Python's patterns and DuckDB's both read.
-_UNSEEN = "\\x00-\\x20\\x7f-\\xa0\u1680\u2000-\u200f\u2028-\u202f\u205f\u2060\u3000\ufeff"
+_INVISIBLE = "\\x00-\\x20\\x7f-\\xa0\u1680\u2000-\u200f\u2028-\u202f\u205f\u2060\u3000\ufeff"
 # How a cell starts that a spreadsheet would run. In East Asian locales the full-width signs count too.
-_FORMULA = f"(?s)^[{_UNSEEN}]*([=@\uff1d\uff20]|[-+\uff0b\uff0d].)"
+_SPREADSHEET_FORMULA = f"(?s)^[{_INVISIBLE}]*([=@\uff1d\uff20]|[-+\uff0b\uff0d].)"
 _HOLD_TEXT = ("varchar", "enum", "blob", "union", "variant")  # the types whose cells may start with any character
 _NUMBER = rf"[-+]?[{CURRENCIES}]? ?\d[\d.,' ]* ?[%{CURRENCIES}]?"  # as a file may write one
 
@@ -49,25 +49,24 @@ class Output:
             self.text(_table(relation, None if self.path else most))
             return
         items = [
-            self._item(index, name, kind)
-            for index, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1)
+            self._item(index, name, column_type)
+            for index, (name, column_type) in enumerate(zip(relation.columns, relation.types, strict=True), 1)
         ]
         con.register("sqlglm_output", relation.project(", ".join(items)))
         with self._file() as path:
             settings = f"{_COPY[self.style]}, USE_TMP_FILE false"
             con.execute(f"COPY (FROM sqlglm_output) TO {literal(path)} ({settings})").fetchall()
 
-    def _item(self, place: int, name: str, kind: Any) -> str:
+    def _item(self, place: int, name: str, column_type: Any) -> str:
         value = f"#{place}"
-        if self.style == "json" and kind.id in ("double", "float"):  # JSON has no NaN or infinity
+        if self.style == "json" and column_type.id in ("double", "float"):  # JSON has no NaN or infinity
             value = f"CASE WHEN isfinite({value}) THEN {value} END"
         if self.style == "csv" and not self.raw:
-            name = f"'{name}" if re.match(_FORMULA, name) else name
-            if kind.id in _HOLD_TEXT:
+            name = f"'{name}" if re.match(_SPREADSHEET_FORMULA, name) else name
+            if column_type.id in _HOLD_TEXT:
                 text = f"CAST({value} AS VARCHAR)"
-                runs = (
-                    f"regexp_matches({text}, {literal(_FORMULA)}) AND NOT regexp_full_match({text}, {literal(_NUMBER)})"
-                )
+                runs = f"regexp_matches({text}, {literal(_SPREADSHEET_FORMULA)})"
+                runs += f" AND NOT regexp_full_match({text}, {literal(_NUMBER)})"
                 runs += f" AND TRY_CAST({text} AS DOUBLE) IS NULL"
                 value = f"CASE WHEN {runs} THEN '''' || {text} ELSE {text} END"
         return f"{value} AS {identifier(name)}"
@@ -117,23 +116,23 @@ def choose_output(style: str | None, path: str | None, raw: bool, *inputs: str |
 def _table(relation: duckdb.DuckDBPyRelation, most: int | None) -> str:
     rows = (relation if most is None else relation.limit(most + 1)).to_arrow_table()
     numeric = [
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-        for kind in rows.schema.types
+        pa.types.is_integer(column_type) or pa.types.is_floating(column_type) or pa.types.is_decimal(column_type)
+        for column_type in rows.schema.types
     ]
     columns = [
-        [printable(name), *map(_cell, python_values(values[:most]))]
+        [printable(name), *map(_shown_value, python_values(values[:most]))]
         for name, values in zip(rows.column_names, rows.columns, strict=True)
     ]
-    for cells, right in zip(columns, numeric, strict=True):
-        width = max(map(cell_len, cells))
-        cells.insert(1, "-" * width)
-        gaps = [" " * (width - cell_len(cell)) for cell in cells]
-        cells[:] = [gap + cell if right else cell + gap for cell, gap in zip(cells, gaps, strict=True)]
+    for texts, right in zip(columns, numeric, strict=True):
+        width = max(map(cell_len, texts))
+        texts.insert(1, "-" * width)
+        gaps = [" " * (width - cell_len(text)) for text in texts]
+        texts[:] = [gap + text if right else text + gap for text, gap in zip(texts, gaps, strict=True)]
     lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
     more = most is not None and len(rows) > most
     note = f"These are the first {most} rows. For all of them, use --output or --format csv."
     return "\n".join([*lines, note] if more else lines)
 
 
-def _cell(value: Any) -> str:
+def _shown_value(value: Any) -> str:
     return "NULL" if value is None else format(value, ".7g") if isinstance(value, float) else printable(str(value))

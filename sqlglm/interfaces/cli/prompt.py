@@ -15,9 +15,9 @@ from sqlglm.interfaces.cli.output import Output
 from sqlglm.interfaces.follow_ups import FOLLOW_UPS, TABLES
 from sqlglm.storage.saving import saved_models
 
-_MOST_SHOWN = 200  # rows at a terminal: room for the terms of most models
-LISTED = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
-_TABLES = """
+_MOST_ROWS_SHOWN = 200  # rows at a terminal: room for the terms of most models
+MODEL_LIST_COLUMNS = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
+_LIST_TABLES = """
     SELECT if(table_catalog = current_database() OR table_catalog = 'temp', '', table_catalog || '.')
         || if(table_schema = 'main', '', table_schema || '.') || table_name AS name,
         if(table_type = 'VIEW', 'view', 'table') AS kind
@@ -54,7 +54,7 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
                 is_seen = target.style == "table" and target.path is None and sys.stdout.isatty()
                 is_capped = is_seen and statement.type == duckdb.StatementType.SELECT
                 # It is read now, since a later statement may change what it reads.
-                last = (relation.limit(_MOST_SHOWN + 1) if is_capped else relation).to_arrow_table()
+                last = (relation.limit(_MOST_ROWS_SHOWN + 1) if is_capped else relation).to_arrow_table()
                 if target.style == "table" and "explain_value" in last.column_names:
                     lines = "\n".join(last["explain_value"].to_pylist()).splitlines()
                     target.text("\n".join(map(printable, lines)))
@@ -63,14 +63,14 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
                     if len(last) or statement.type == duckdb.StatementType.SELECT:  # CREATE VIEW has an empty count
                         if has_shown:
                             print()
-                        target.rows(con, con.from_arrow(last), _MOST_SHOWN if is_seen else None)
+                        target.rows(con, con.from_arrow(last), _MOST_ROWS_SHOWN if is_seen else None)
                         has_shown = True
                     last = None
         if last is not None:
             target.rows(con, con.from_arrow(last))
 
 
-def converse(con: duckdb.DuckDBPyConnection, target: Output) -> None:
+def run_prompt(con: duckdb.DuckDBPyConnection, target: Output) -> None:
     with suppress(ImportError):
         importlib.import_module("readline")  # gives the prompt its history and editing keys
     print("End each statement with a semicolon. Type .help for help, and .quit to leave.")
@@ -101,9 +101,9 @@ def _dot_command(con: duckdb.DuckDBPyConnection, command: str, target: Output) -
         if command == ".help":
             print(_HELP)
         elif command == ".tables":
-            shown.rows(con, con.sql(_TABLES))
+            shown.rows(con, con.sql(_LIST_TABLES))
         elif command == ".models":
-            shown.rows(con, con.from_arrow(saved_models(con, LISTED)))
+            shown.rows(con, con.from_arrow(saved_models(con, MODEL_LIST_COLUMNS)))
         else:
             raise unknown("command", command, [".tables", ".models", ".help", ".quit"])
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import errno
-import functools
 import importlib
 import ipaddress
 import os
@@ -38,8 +37,10 @@ from sqlglm.interfaces.table_functions.registration import register
 TOKEN = "SQLGLM_TOKEN"
 _SHORTEST_TOKEN = 4  # Quack's own limit
 _CHECKS: list[Callable[[str, str], bool]] = []  # DuckDB does not keep a function alive
-_PAUSE = 0.05  # seconds between two looks at the running fits
-_PATIENCE = 2.5  # seconds for each step of a stop. Both together fit in the 10 that Docker allows before it kills.
+_POLL_SECONDS = 0.05  # seconds between two looks at the running fits
+_STOP_STEP_SECONDS = (
+    2.5  # seconds for each step of a stop. Both together fit in the 10 that Docker allows before it kills.
+)
 
 
 def serve(
@@ -86,7 +87,7 @@ def serve(
         if not _is_loopback(host):
             say("Other machines can reach this server, and nothing is encrypted. Put a TLS proxy before it.")
         say(f"Serving {db}{state} at {address}. Press Ctrl-C to stop.")
-        while not stopping.wait(_PAUSE):
+        while not stopping.wait(_POLL_SECONDS):
             supervisor.enforce()
         _stop(con, address, supervisor, read_only)
 
@@ -155,10 +156,6 @@ def _is_allowed(guard: Guard, _session: str, query: str) -> bool:
     return True
 
 
-# The checks of a server that has no file of its own to protect
-_may_run, _may_read = (functools.partial(_is_allowed, Guard(read_only)) for read_only in (False, True))
-
-
 def _restrict(con: duckdb.DuckDBPyConnection, allow: Sequence[str], read_only: bool) -> None:
     """DuckDB itself then keeps clients to these folders, and from extensions and settings."""
     guard = Guard.of(con, read_only)
@@ -181,10 +178,10 @@ def _stop(con: duckdb.DuckDBPyConnection, address: str, supervisor: Supervisor, 
     log("stop", "ending any running fits")
 
     def finish(work: Callable[[], object]) -> None:
-        thread, deadline = threading.Thread(target=work, daemon=True), time.monotonic() + _PATIENCE
+        thread, deadline = threading.Thread(target=work, daemon=True), time.monotonic() + _STOP_STEP_SECONDS
         thread.start()
         while (supervisor.enforce(is_stopping=True) or thread.is_alive()) and time.monotonic() < deadline:
-            time.sleep(_PAUSE)
+            time.sleep(_POLL_SECONDS)
 
     def close() -> None:
         with suppress(duckdb.Error):  # the log of changes then stays, and the next to open the file reads it

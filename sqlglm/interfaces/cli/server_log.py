@@ -23,11 +23,11 @@ import duckdb
 # Quack's record of a request that failed. In the client's own text, which comes before, each apostrophe is escaped.
 _FAILED = re.compile(
     r"'duration_ms': (?P<milliseconds>\d+), 'response_type': ERROR_RESPONSE, 'error': '?"
-    r"(?:(?P<kind>[A-Za-z /]{1,30} Error): )?(?:(?P<check>Authentication|Authorization) failed'?\})?"
+    r"(?:(?P<error_type>[A-Za-z /]{1,30} Error): )?(?:(?P<check>Authentication|Authorization) failed'?\})?"
 )
 _STANDARD_OUTPUT = 1
 _WAITING: queue.Queue[str] = queue.Queue(maxsize=10_000)  # lines, which is about a megabyte
-_PATIENCE = 1.0  # seconds for the last lines at a stop, which a reader that is alive takes at once
+_FLUSH_SECONDS = 1.0  # seconds for the last lines at a stop, which a reader that is alive takes at once
 
 
 def log(event: str, text: str) -> None:
@@ -44,9 +44,9 @@ def say(line: str) -> None:
 
 def flush() -> None:
     """Wait until every line has been written, unless the reader has stalled."""
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _FLUSH_SECONDS
     while _WAITING.unfinished_tasks and time.monotonic() < deadline:
-        time.sleep(_PATIENCE / 100)
+        time.sleep(_FLUSH_SECONDS / 100)
 
 
 @functools.cache
@@ -85,4 +85,4 @@ def _log_failures(lines: Iterable[str]) -> None:
             log("refusal", "a client gave a wrong token")
         elif found["check"] is None:  # the guard logs its own refusals, with their reasons
             seconds = int(found["milliseconds"]) / 1000
-            log("error", f"a statement failed after {seconds:.2f} s ({found['kind'] or 'no kind given'})")
+            log("error", f"a statement failed after {seconds:.2f} s ({found['error_type'] or 'no kind given'})")

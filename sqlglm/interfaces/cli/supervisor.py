@@ -19,8 +19,8 @@ from sqlglm.errors import SqlglmError, counted
 from sqlglm.interfaces.cli.server_log import log
 from sqlglm.options import FUNCTIONS
 
-_TIME_TO_UNWIND = 1.0  # seconds for a call that was told to end to clean up, before it is told again
-_ENDINGS = {
+_SECONDS_TO_UNWIND = 1.0  # seconds for a call that was told to end to clean up, before it is told again
+_REASONS_TO_END = {
     "stop": "The server is stopping.",
     "--timeout": "This took longer than the server's --timeout allows. Fit a smaller model, or have the limit raised.",
     "--memory-limit": "This needs more memory than the server's --memory-limit allows. "
@@ -39,8 +39,8 @@ class _Call:
     thread: int = field(default_factory=threading.get_ident)
     began: float = field(default_factory=time.monotonic)
     warnings: int = 0
-    ending: str | None = None  # a key of _ENDINGS, once it must end
-    told: float = -math.inf  # when _Ended was last raised in it
+    reason_to_end: str | None = None  # a key of _REASONS_TO_END, once it must end
+    last_raised: float = -math.inf  # when _Ended was last raised in it
 
 
 class Supervisor:
@@ -66,11 +66,11 @@ class Supervisor:
             return result
         except BaseException as error:
             self._forget(call)  # again, since _Ended may have been raised in the first attempt
-            if call.ending is None:
+            if call.reason_to_end is None:
                 outcome = f"failed with {type(error).__name__}"
                 raise
-            outcome = "was ended by the server's " + call.ending
-            raise SqlglmError(_ENDINGS[call.ending]) from None
+            outcome = "was ended by the server's " + call.reason_to_end
+            raise SqlglmError(_REASONS_TO_END[call.reason_to_end]) from None
         finally:
             name = "" if model is None else f" of {str(model).replace(self._token, '...')[:100]!r}"
             warned = f", with {counted(call.warnings, 'warning')}" if call.warnings else ""
@@ -88,8 +88,10 @@ class Supervisor:
             for call in self._calls:
                 is_late = time.monotonic() - call.began > self._timeout
                 passed = {"stop": is_stopping, "--timeout": is_late, "--memory-limit": call is too_large}
-                call.ending = call.ending or next((name for name in _ENDINGS if passed[name]), None)
-                if call.ending:
+                call.reason_to_end = call.reason_to_end or next(
+                    (name for name in _REASONS_TO_END if passed[name]), None
+                )
+                if call.reason_to_end:
                     _interrupt(call)
             return bool(self._calls)
 
@@ -103,7 +105,7 @@ class Supervisor:
         DuckDB keeps to the limit by itself, and the work in numpy may take as much again. Freed memory does not always
         go back to the system, so only a call during which the process has grown by much is to blame.
         """
-        if self._memory_limit is None or any(each.ending for each in self._calls):
+        if self._memory_limit is None or any(each.reason_to_end for each in self._calls):
             return None
         memory = self._memory()
         if memory - self._idle_memory <= 2 * self._memory_limit:
@@ -124,6 +126,6 @@ def _interrupt(call: _Call) -> None:
         call.cursor.interrupt()
     frames = traceback.walk_stack(sys._current_frames()[call.thread])
     is_importing = any("importlib" in frame.f_code.co_filename for frame, _ in frames)  # which could not be resumed
-    if not is_importing and time.monotonic() - call.told > _TIME_TO_UNWIND:
-        call.told = time.monotonic()
+    if not is_importing and time.monotonic() - call.last_raised > _SECONDS_TO_UNWIND:
+        call.last_raised = time.monotonic()
         ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(call.thread), ctypes.py_object(_Ended))

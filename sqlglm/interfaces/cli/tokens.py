@@ -23,10 +23,10 @@ class Token(NamedTuple):
     word: str  # the name in lower case, or else the first character, such as a bracket
 
 
-def _token(text: str, kind: duckdb.token_type) -> Token:
-    found = _NAME.match(text) if kind in (duckdb.token_type.keyword, duckdb.token_type.identifier) else None
+def _token(text: str, token_type: duckdb.token_type) -> Token:
+    found = _NAME.match(text) if token_type in (duckdb.token_type.keyword, duckdb.token_type.identifier) else None
     name = (found[2] or found[1].replace('""', '"')) if found else ""
-    return Token(text, kind == duckdb.token_type.string_const, name, name.lower() or text[:1])
+    return Token(text, token_type == duckdb.token_type.string_const, name, name.lower() or text[:1])
 
 
 @functools.cache
@@ -52,13 +52,13 @@ def statements_of(sql: str) -> Iterator[list[Token]]:
     """Yield the tokens of each statement, without the comments."""
     data, found = sql.encode(), duckdb.tokenize(sql)  # which counts in bytes
     tokens: list[Token] = []
-    for (start, kind), (end, _) in zip(found, [*found[1:], (len(data), None)], strict=False):
+    for (start, token_type), (end, _) in zip(found, [*found[1:], (len(data), None)], strict=False):
         text = data[start:end].decode()
         if text.startswith(";"):
             yield from filter(None, [tokens])
             tokens = []
-        elif kind != duckdb.token_type.comment:
-            tokens.append(_token(text, kind))
+        elif token_type != duckdb.token_type.comment:
+            tokens.append(_token(text, token_type))
     yield from filter(None, [tokens])
 
 

@@ -59,13 +59,13 @@ def functions_script(database: str, home: str = "", refuses_views: bool = False)
     fills = {
         "database": literal(database),
         "statement": STATEMENT,
-        "term_columns": _shape(TERM_COLUMNS),
-        "grouped_columns": _shape(GROUPED_COLUMNS),
-        "description_columns": _shape(DESCRIPTION_COLUMNS),
-        "comparison_columns": _shape(COMPARISON_COLUMNS),
+        "term_columns": _json_structure(TERM_COLUMNS),
+        "grouped_columns": _json_structure(GROUPED_COLUMNS),
+        "description_columns": _json_structure(DESCRIPTION_COLUMNS),
+        "comparison_columns": _json_structure(COMPARISON_COLUMNS),
     }
     for function, names in options.items():
-        fills |= {f"{function}_parameters": _optional(names), f"{function}_options": _packed(names)}
+        fills |= {f"{function}_parameters": _optional_parameters(names), f"{function}_options": _as_struct(names)}
     macros = [_estimator(function, shape, name) for function, (shape, *names) in _ESTIMATORS.items() for name in names]
     macros += [_follow_up(name, each) for name, each in (FOLLOW_UPS | TABLES).items() if each.columns]
     script = "\n".join([read_script("table_functions.sql"), *macros])
@@ -73,37 +73,43 @@ def functions_script(database: str, home: str = "", refuses_views: bool = False)
 
 
 def _filled(script: str, home: str, fills: Mapping[str, str]) -> str:
-    return string.Template(script).substitute(fills, home=home, kind="" if home else "TEMPORARY")
+    return string.Template(script).substitute(fills, home=home, temporary="" if home else "TEMPORARY")
 
 
-def _optional(names: Iterable[str]) -> str:
+def _optional_parameters(names: Iterable[str]) -> str:
     return ", ".join(f"{name} := NULL" for name in map(identifier, names))
 
 
-def _packed(names: Iterable[str]) -> str:
+def _as_struct(names: Iterable[str]) -> str:
     return f"struct_pack({', '.join(f'{name} := {name}' for name in map(identifier, names))})"
 
 
-def _shape(columns: Mapping[str, str]) -> str:
+def _json_structure(columns: Mapping[str, str]) -> str:
     return literal(json.dumps([columns]))
 
 
 def _macro(name: str, parameters: str, query: str) -> str:
-    return f"CREATE OR REPLACE $kind MACRO ${{home}}{name}({parameters}) AS TABLE {query};"
+    return f"CREATE OR REPLACE $temporary MACRO ${{home}}{name}({parameters}) AS TABLE {query};"
 
 
 def _estimator(function: str, shape: str, name: str) -> str:
     options = accepted(function)
-    arguments = [literal(function), "source", "formula", _packed(options), *(['"by"'] if shape == "terms_by" else [])]
+    arguments = [
+        literal(function),
+        "source",
+        "formula",
+        _as_struct(options),
+        *(['"by"'] if shape == "terms_by" else []),
+    ]
     query = f"FROM ${{home}}sqlglm_{shape}({', '.join(arguments)})"
-    return _macro(name, f"source, {_optional(['formula', *options])}", query)
+    return _macro(name, f"source, {_optional_parameters(['formula', *options])}", query)
 
 
 def _follow_up(name: str, declared: FollowUp) -> str:
     names = ["model", *declared.arguments, *declared.options, *(READING if declared.reads_files else ())]
     needed = [each for each in names[: 1 + len(declared.arguments)] if each != "source"]
-    parameters = ", ".join(filter(None, [*map(identifier, needed), _optional(names[len(needed) :])]))
+    parameters = ", ".join(filter(None, [*map(identifier, needed), _optional_parameters(names[len(needed) :])]))
     source = "source" if "source" in names else "NULL"
-    call = f"${{home}}sqlglm_call('{name}', {source}, NULL, {_packed(each for each in names if each != 'source')})"
-    query = f"SELECT unnest(from_json(result, {_shape(declared.columns)}), recursive := true) FROM {call}"
+    call = f"${{home}}sqlglm_call('{name}', {source}, NULL, {_as_struct(each for each in names if each != 'source')})"
+    query = f"SELECT unnest(from_json(result, {_json_structure(declared.columns)}), recursive := true) FROM {call}"
     return _macro(f"sqlglm_{name}", parameters, query)

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, lookup
-from sqlglm.formula.design import MERGED_CELLS, Block, Design
+from sqlglm.formula.design import MOST_MERGED_CELLS, Block, Design
 from sqlglm.passes.batches.program import BatchProgram
 from sqlglm.passes.batches.tables import BatchValues, Grid, Share, Side, Tables, Term
 from sqlglm.passes.request import Moments, Request, roll_up
@@ -63,7 +63,7 @@ class Panel:
         """The cells of a pack, or the count of the numbers."""
         if self._is_sparse:
             return len(self.columns) + 1
-        return self.design.grid(self.factors) if self.factors else len(self.blocks)
+        return self.design.cell_count(self.factors) if self.factors else len(self.blocks)
 
     @cached_property
     def values(self) -> tuple[Expr, ...]:
@@ -103,7 +103,7 @@ class Panel:
 
 def panels_of(design: Design, request: Request) -> list[Panel]:
     """The packs, and then the numbers. Packs are smaller where they are crossed, or are summed for many groups."""
-    cells = min(MERGED_CELLS, _MOST_CROSSED_CELLS**2 // request.groups)
+    cells = min(MOST_MERGED_CELLS, _MOST_CROSSED_CELLS**2 // request.groups)
     if request.matrices:
         cells = min(cells, _MOST_CROSSED_CELLS // math.isqrt(request.groups if request.matrices_by_group else 1))
     return _panels(design, cells) if request.vectors or request.matrices else []

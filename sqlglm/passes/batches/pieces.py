@@ -51,17 +51,17 @@ def by_pieces(design: Design) -> ByPieces | None:
         assert expansion is not None
         coefficients = expansion.pieces[2]
         _, powers, pieces = coefficients.shape
-        count = powers * design.grid(factors) * pieces
+        count = powers * design.cell_count(factors) * pieces
         if len(own) <= powers or design.size + size + count > _MOST_COLUMNS:
             continue
-        computed[len(predictors)], distance = expansion.located(column(design.predictors[index].input))
+        computed[len(predictors)], distance = expansion.piece_and_distance(column(design.predictors[index].input))
         places, size = size + np.arange(count).reshape(powers, *design.shape(factors), pieces), size + count
         blocks += [
             Block(part, (*factors, len(predictors)), (), each, distance**power, None)
             for power, each in enumerate(places)
         ]
         predictors.append(Predictor("", "", tuple(range(pieces))))
-        change = np.zeros((powers, design.grid(factors), pieces, design.size + 1))
+        change = np.zeros((powers, design.cell_count(factors), pieces, design.size + 1))
         for block in own:
             for cell, place in enumerate(block.columns.ravel()):
                 change[:, cell, :, place] = coefficients[block.numerics[0][1] - 1]

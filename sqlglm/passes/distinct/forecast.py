@@ -161,7 +161,7 @@ class Forecaster:
         )
         value = f"CAST(0 AS {scan.dialect.words['double']})"
         if (response := self.needed.response) and response in self.summable:
-            value = scan.dialect.tame(response)
+            value = scan.dialect.null_if_too_large(response)
         items: dict[str, Tree] = {"place": f"COALESCE({', '.join(marks)}, 0)", "n": "COUNT(*)"}
         items |= {"total": f"SUM({value})", "squares": f"SUM({value} * {value})"}
         groups = select(items, rows, groups=[[mark, *names] for mark, names in zip(marks, sets.values(), strict=True)])

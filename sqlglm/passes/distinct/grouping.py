@@ -139,7 +139,7 @@ class Grouper:
 
     def _stored(self, name: str) -> str:
         dialect, kind = self.scan.dialect, self.scan.table.columns[name]
-        return dialect.reading(identifier(name, dialect.name), kind.kind)
+        return dialect.column_sql(identifier(name, dialect.name), kind.kind)
 
     def _only_column(self, name: str) -> str | None:
         """The one column of which a field is an expression."""
@@ -210,13 +210,15 @@ class Grouper:
         )
         aggregates = summation.aggregates_with(dialect.log_gamma_function)
         terms = {alias: term for alias, (kind, term) in aggregates.items() if alias != COUNT and term.args}
-        lowered = lower(list(terms.values()), dialect, {column(name): dialect.summable(raw[name]) for name in raw})
+        lowered = lower(
+            list(terms.values()), dialect, {column(name): dialect.safe_to_square(raw[name]) for name in raw}
+        )
         values = dict(zip(terms, map(dialect.render, lowered.outputs), strict=True))
         items: dict[str, Tree] = {COUNT: "COUNT(*)"}
         for alias, (kind, term) in (pair for pair in aggregates.items() if pair[0] != COUNT):
             plain = raw.get(term.value, "")
-            items[alias] = f"{kind}({values.get(alias) or (dialect.summable(plain) if kind == 'SUM' else plain)})"
+            items[alias] = f"{kind}({values.get(alias) or (dialect.safe_to_square(plain) if kind == 'SUM' else plain)})"
         for name in summation.inputs if scan.engine.at_site else ():  # a site gives these in place of a range
-            tame = dialect.tame(raw[name])
+            tame = dialect.null_if_too_large(raw[name])
             items |= {mean_of(name): f"AVG({tame})", variance_of(name): f"VAR_POP({tame})"}
         return select({**named(keys), **items}, lowered.over(source, dialect), groups=[list(keys)])

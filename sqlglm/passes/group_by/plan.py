@@ -96,7 +96,7 @@ def cheapest_queries(design: Design, request: Request, dialect: str = "duckdb", 
 
 def has_few_groups(design: Design, groups: int) -> bool:
     """Whether one GROUP BY of all the factors, within this many groups, is small."""
-    return design.grid(design.factors) <= _most_cells(groups)
+    return design.cell_count(design.factors) <= _most_cells(groups)
 
 
 def _most_cells(groups: int) -> int:

@@ -142,7 +142,7 @@ class _Query:
         The cells of all the sets are numbered in turn, and all of those again for each value of the request's `by`.
         """
         names = [name for name in self.keys if name != "grp"]
-        starts = np.cumsum([0, *map(self.design.grid, self.plan.sets)])
+        starts = np.cumsum([0, *map(self.design.cell_count, self.plan.sets)])
         numbers = [self.keys[name] + integer(start) for name, start in zip(names, starts, strict=False)]
         if "grp" in self.keys:
             numbers = [self.keys["grp"] * integer(starts[-1]) + number for number in numbers]

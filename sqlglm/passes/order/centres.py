@@ -69,5 +69,8 @@ def _sql_quantiles(rows: Rows, values: Sequence[Expr], shares: Sequence[float]) 
         for place, share in enumerate(shares)
     }
     source = rows.project(outputs)
-    results = (rows.engine.numbers(rows.dialect.render(select(batch, source))) for batch in rows.dialect.batches(items))
+    results = (
+        rows.engine.numbers(rows.dialect.render(select(batch, source)))
+        for batch in rows.dialect.split_aggregates(items)
+    )
     return np.array([value for result in results for value in result.values()]).reshape(-1, len(shares))

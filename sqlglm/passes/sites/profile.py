@@ -47,7 +47,7 @@ def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Groupin
 
     def summed(site: str, part: Scan) -> dict:
         def totals(items: dict[str, str]) -> dict:
-            batches = part.dialect.batches(items)
+            batches = part.dialect.split_aggregates(items)
             return {name: value for batch in batches for name, value in site_totals(part, batch, min_rows).items()}
 
         if site not in of_distinct:
@@ -89,7 +89,7 @@ def _means_and_variances(scan: Scan, numbers: Sequence[str], response: str) -> d
     items: dict[str, str] = {}
     for name in numbers:
         sql = scan.fields[name].sql
-        value = scan.dialect.tame(sql)
+        value = scan.dialect.null_if_too_large(sql)
         items |= {f"mean_{name}": f"AVG({value})", f"variance_{name}": f"VAR_POP({value})"}
         items |= _range_flags(scan, name, sql, sql) | (
             {"few": _HAS_FEW_VALUES.format(value)} if name == response else {}
@@ -107,7 +107,7 @@ def _range_flags(scan: Scan, name: str, low: str, high: str) -> dict[str, str]:
 
 
 def _own_mean(scan: Scan, name: str, summed: Collection[str]) -> str:
-    return mean_of(name) if name in summed else scan.dialect.tame(scan.fields[name].sql)
+    return mean_of(name) if name in summed else scan.dialect.null_if_too_large(scan.fields[name].sql)
 
 
 def _means_from_distinct(scan: Scan, numbers: Sequence[str], response: str, summed: Collection[str]) -> dict[str, str]:

@@ -10,11 +10,11 @@ from sqlglm.engines.base import NUMERIC
 from sqlglm.translation.dialects import DUCKDB
 from sqlglm.translation.trees import cast, function, node
 
-_MAX_NODES = 20_000  # some rewrites repeat an argument, so nested ones grow exponentially
+_MAX_REPEATED_NODES = 20_000  # some rewrites repeat an argument, so nested ones grow exponentially
 
 
 def repeatable(argument: exp.Expr) -> exp.Expr:
-    if sum(1 for _ in argument.walk()) > _MAX_NODES:
+    if sum(1 for _ in argument.walk()) > _MAX_REPEATED_NODES:
         raise RecursionError
     return exp.Paren(this=argument.copy())
 
@@ -40,31 +40,33 @@ def _is_infix(tree: exp.Expr) -> bool:
     return isinstance(tree, exp.Pow) and "start" not in tree.meta  # sqlglot records where a call's name starts
 
 
-def widen_arithmetic(tree: exp.Expr, kinds: dict[int, str]) -> None:
+def widen_arithmetic(tree: exp.Expr, column_types: dict[int, str]) -> None:
     """Keep small integers from overflowing and FLOATs from rounding, and let a condition count as 0 or 1."""
 
-    def kind_of(operand: exp.Expr) -> str | None:
+    def type_of(operand: exp.Expr) -> str | None:
         inner = operand.unnest()
         if is_condition(inner):
             return "boolean"
-        return "literal" if inner.is_number else kinds.get(id(inner))
+        return "literal" if inner.is_number else column_types.get(id(inner))
 
     for operation in reversed(list(tree.find_all(exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Neg))):
-        operands = [(operand, kind_of(operand)) for operand in (operation.this, operation.expression) if operand]
-        if any(kind in ("date", "timestamp") for _, kind in operands):
+        operands = [(operand, type_of(operand)) for operand in (operation.this, operation.expression) if operand]
+        if any(value_type in ("date", "timestamp") for _, value_type in operands):
             continue
         product = isinstance(operation, exp.Mul) and not operation.find_ancestor(exp.IntDiv, exp.Mod)
-        both_numbers = all(kind in (*NUMERIC, "literal") for _, kind in operands)
+        both_numbers = all(value_type in (*NUMERIC, "literal") for _, value_type in operands)
         left = operation.this
-        for operand, kind in operands:
+        for operand, value_type in operands:
             holder = operand.replace(exp.Paren())
-            if kind == "boolean":
+            if value_type == "boolean":
                 operand = cast(operand, "int")
             elif (
-                kind == "float" or (product and kind in NUMERIC) or (operand is left and isinstance(operation, exp.Div))
+                value_type == "float"
+                or (product and value_type in NUMERIC)
+                or (operand is left and isinstance(operation, exp.Div))
             ):
                 operand = cast(operand, "double")
-            elif kind == "integer" and both_numbers and not isinstance(operation, exp.Div):
+            elif value_type == "integer" and both_numbers and not isinstance(operation, exp.Div):
                 operand = exp.Paren(this=exp.Add(this=operand, expression=cast("0", "bigint")))
             holder.replace(operand)
 

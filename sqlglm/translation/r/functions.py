@@ -10,27 +10,27 @@ from sqlglot import exp
 from sqlglm.engines.base import NUMERIC, ColumnType
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.terms import Names
-from sqlglm.translation.constants import kind_of
+from sqlglm.translation.constants import type_of
 from sqlglm.translation.r.arithmetic import is_condition, repeatable
 from sqlglm.translation.values import duckdb_types
 
-_MOST_COMPARED = 30  # arguments of pmin or pmax, each of which is compared with all the others
+_MOST_PMIN_ARGUMENTS = 30  # arguments of pmin or pmax, each of which is compared with all the others
 
 
 class _Call:
     def __init__(self, call: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
         self.arguments, self.columns = [repeatable(argument) for argument in call.expressions], columns
 
-    def kind(self, place: int) -> str:
-        return _kind(self.arguments[place], self.columns)
+    def argument_type(self, place: int) -> str:
+        return _type(self.arguments[place], self.columns)
 
 
-def _kind(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> str:
+def _type(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> str:
     if is_condition(tree):
         return "boolean"
     names = Names(columns)
     used = {name: columns[name] for found in tree.find_all(exp.Column) if (name := names.find(found.name))}
-    return kind_of(tree.sql("duckdb"), duckdb_types(used))
+    return type_of(tree.sql("duckdb"), duckdb_types(used))
 
 
 def _filled(template: str, *arguments: exp.Expr) -> exp.Expr:
@@ -74,11 +74,11 @@ def _as_numeric(call: _Call) -> exp.Expr:
         "timestamp": "epoch(a0)",
         "instant": "epoch(a0)",
     }
-    return _filled(templates.get(call.kind(0), "CAST(a0 AS DOUBLE)"), *call.arguments)
+    return _filled(templates.get(call.argument_type(0), "CAST(a0 AS DOUBLE)"), *call.arguments)
 
 
 def _as_integer(call: _Call) -> exp.Expr:
-    if call.kind(0) in ("integer", "boolean"):
+    if call.argument_type(0) in ("integer", "boolean"):
         return _filled("CAST(a0 AS BIGINT)", *call.arguments)
     return _filled("CAST(trunc(a0) AS BIGINT)", _as_numeric(call))
 
@@ -89,14 +89,16 @@ def _as_character(call: _Call) -> exp.Expr:
         "float": "CASE WHEN a0 = floor(a0) AND abs(a0) < 1e15 THEN CAST(CAST(a0 AS BIGINT) AS VARCHAR) "
         "ELSE CAST(a0 AS VARCHAR) END",
     }
-    return _filled(templates.get(call.kind(0), "CAST(a0 AS VARCHAR)"), *call.arguments)
+    return _filled(templates.get(call.argument_type(0), "CAST(a0 AS VARCHAR)"), *call.arguments)
 
 
 def _operands(call: _Call) -> tuple[bool, list[exp.Expr]]:
     """Whether both are whole numbers, and the two. Beside a fraction both are doubles, as in R."""
-    whole = [call.kind(place) in ("integer", "boolean") for place in (0, 1)]
-    kinds = ["BIGINT" if all(whole) else "DOUBLE", "BIGINT" if whole[1] else "DOUBLE"]
-    return all(whole), [_filled(f"CAST(a0 AS {kind})", each) for kind, each in zip(kinds, call.arguments, strict=True)]
+    whole = [call.argument_type(place) in ("integer", "boolean") for place in (0, 1)]
+    sql_types = ["BIGINT" if all(whole) else "DOUBLE", "BIGINT" if whole[1] else "DOUBLE"]
+    return all(whole), [
+        _filled(f"CAST(a0 AS {sql_type})", each) for sql_type, each in zip(sql_types, call.arguments, strict=True)
+    ]
 
 
 def _modulo(call: _Call) -> exp.Expr:
@@ -113,29 +115,29 @@ def _among(call: _Call) -> exp.Expr:
     """Never NULL: a missing value is among the values only if NA is."""
     value, *listed = call.arguments
     known = [each.unnest() for each in listed if not isinstance(each.unnest(), exp.Null)]
-    if call.kind(0) == "text":
+    if call.argument_type(0) == "text":
         known = [each if each.is_string else exp.Literal.string(each.sql()) for each in known]
     found = exp.In(this=value, expressions=known) if known else _filled("a0 <> a0", value)
     return _filled(f"coalesce(a0, {len(known) < len(listed)})", found)
 
 
-def _plain(template: str) -> Callable[[_Call], exp.Expr]:
+def _by_template(template: str) -> Callable[[_Call], exp.Expr]:
     return lambda call: _filled(template, *call.arguments)
 
 
 # Each with the least and the most arguments that it takes.
 R_FUNCTIONS: dict[str, tuple[float, float, Callable[[_Call], exp.Expr]]] = {
-    "log1p": (1, 1, _plain("ln(1 + a0)")),
-    "ifelse": (3, 3, _plain("CASE WHEN a0 THEN a1 WHEN NOT a0 THEN a2 END")),
-    "pmin": (2, _MOST_COMPARED, _extreme("<=")),
-    "pmax": (2, _MOST_COMPARED, _extreme(">=")),
-    "bitwand": (2, 2, _plain("a0 & a1")),
-    "bitwor": (2, 2, _plain("a0 | a1")),
-    "r_is_na": (1, 1, _plain("a0 IS NULL")),
+    "log1p": (1, 1, _by_template("ln(1 + a0)")),
+    "ifelse": (3, 3, _by_template("CASE WHEN a0 THEN a1 WHEN NOT a0 THEN a2 END")),
+    "pmin": (2, _MOST_PMIN_ARGUMENTS, _extreme("<=")),
+    "pmax": (2, _MOST_PMIN_ARGUMENTS, _extreme(">=")),
+    "bitwand": (2, 2, _by_template("a0 & a1")),
+    "bitwor": (2, 2, _by_template("a0 | a1")),
+    "r_is_na": (1, 1, _by_template("a0 IS NULL")),
     "r_as_numeric": (1, 1, _as_numeric),
     "r_as_integer": (1, 1, _as_integer),
     "r_as_character": (1, 1, _as_character),
-    "r_as_date": (1, 1, _plain("CAST(a0 AS DATE)")),
+    "r_as_date": (1, 1, _by_template("CAST(a0 AS DATE)")),
     "r_modulo": (2, 2, _modulo),
     "r_quotient": (2, 2, _quotient),
     "r_in": (1, float("inf"), _among),
@@ -146,8 +148,8 @@ def translate_r(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
     """The tree must have been checked, because DuckDB is asked for the types of its parts."""
     for join in reversed(list(tree.find_all(exp.BitwiseAnd, exp.BitwiseOr))):  # see scanner.FORMAT_1_OPERATORS
         if is_condition(join.this) or is_condition(join.expression):
-            kind = exp.And if isinstance(join, exp.BitwiseAnd) else exp.Or
-            join.replace(exp.Paren(this=kind(this=join.this, expression=join.expression)))
+            connector = exp.And if isinstance(join, exp.BitwiseAnd) else exp.Or
+            join.replace(exp.Paren(this=connector(this=join.this, expression=join.expression)))
     for call in reversed(list(tree.find_all(exp.Anonymous))):
         if (name := call.name.lower()) in R_FUNCTIONS:
             least, most, rewrite = R_FUNCTIONS[name]
@@ -157,5 +159,5 @@ def translate_r(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
             call.replace(rewrite(_Call(call, columns)))
     for logic in reversed(list(tree.find_all(exp.And, exp.Or, exp.Not))):  # a number is TRUE unless it is 0
         for operand in list(logic.iter_expressions()):
-            if _kind(operand, columns) in NUMERIC:
+            if _type(operand, columns) in NUMERIC:
                 operand.replace(_filled("(a0) <> 0", operand))
