@@ -22,7 +22,7 @@ from typing import Any
 
 import sqlglm
 from benchmarks.harness import print_header, print_machine, print_row
-from tests.kinds import KINDS, Kind
+from tests.every_kind import KINDS, Kind
 
 DIMENSIONS = ("rows", "levels", "columns", "effects", "groups")
 _TIMES = 10
@@ -47,7 +47,7 @@ class Size:
         return " + ".join([*(f"x{j}" for j in range(self.columns)), *["g"] * (self.levels > 1)])
 
     def query(self) -> str:
-        """Return SQL for a table with the columns that tests/kinds.py names."""
+        """Return SQL for a table with the columns that tests/every_kind.py names."""
         numbers = ", ".join(f"2 * random() - 1 AS x{j}" for j in range(self.columns))
         return f"""
             WITH draws AS (

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 import sqlglm
 from examples.local_postgres import postgres_programs, postgres_server
 from sqlglm.interfaces.cli.commands import main
+from tests.r import claims
 
 threadpool_limits(1)  # the workers already fill the cores
 
@@ -160,3 +161,10 @@ def small(con):
 def frame(request, con):
     """The table t, at a size on each side of the one at which a pilot is drawn."""
     return store(con, mixed_frame(request.param))
+
+
+@pytest.fixture
+def panel(con):
+    """The table t, holding the simulated panel that tests/r/claims.R fits."""
+    con.read_csv(str(claims.FOLDER / "claims.csv")).create("t")
+    return con.table("t").df()

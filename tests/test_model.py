@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import sqlglm
-from sqlglm import SqlglmError
+from sqlglm import SqlglmError, SqlglmWarning
 from tests.conftest import mixed_frame, store
 from tests.oracle import DISTRIBUTIONS, LINKS, glm
 
@@ -149,3 +149,12 @@ def test_a_read_only_database_fits_but_does_not_save(tmp_path):
         assert len(con.sql("FROM rasmr_fit('t', 'y ~ x')").fetchall()) == 2
         with pytest.raises(SqlglmError, match="read-only"):
             sqlglm.fit(con, "t", "y ~ x", name="m")
+
+
+def test_a_score_never_replaces_a_column_in_silence(con, small):
+    chance, amount = sqlglm.fit(con, "t", "y ~ x"), sqlglm.fit(con, "t", "amount ~ z")
+    with pytest.warns(SqlglmWarning, match="'prediction' replaces.* column="):
+        amount.predict(chance.predict("t"))
+    both = amount.predict(chance.predict("t"), column="mean cost", interval=True).df()
+    assert list(both)[-5:-2] == ["prediction", "mean cost", "mean cost_std_error"]
+    np.testing.assert_allclose(both[["prediction", "mean cost"]].T, [chance.scores(small), amount.scores(small)])

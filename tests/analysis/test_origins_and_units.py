@@ -7,7 +7,7 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmWarning
 from tests.conftest import store
-from tests.kinds import KINDS, assert_same_tables, noting, rows
+from tests.every_kind import KINDS, assert_same_tables, noting, rows
 
 _WALD = {
     "robust": ("level ~ part * x + z", {"se": "hc2"}),

@@ -17,7 +17,7 @@ from examples.local_server import served
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from tests import oracle
-from tests.kinds import KINDS, assert_same_tables, noting, rows
+from tests.every_kind import KINDS, assert_same_tables, noting, rows
 
 pytestmark = pytest.mark.thorough
 EXTENSIONS = ("avro", "delta", "ducklake", "httpfs", "iceberg")

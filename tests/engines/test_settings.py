@@ -12,7 +12,7 @@ import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.engines.zones import portable_zone
-from tests.kinds import noting
+from tests.every_kind import noting
 
 TABLE = """CREATE TABLE t AS SELECT i AS id, sin(i) AS x, i % 9 AS k, ['a', 'B', 'c \\'][1 + i % 3] AS g,
     i % 4 = 0 AS flag, TIMESTAMPTZ '2021-03-01 00:00:00+00' + INTERVAL 17 HOUR * (i % 900) AS ts,

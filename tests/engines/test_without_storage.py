@@ -12,7 +12,7 @@ from sqlglm import Sites, SqlglmError
 from tests import kinds
 from tests.conftest import store
 from tests.engines.test_other_engines import as_frame, share
-from tests.kinds import KINDS, Kind, assert_same_tables
+from tests.every_kind import KINDS, Kind, assert_same_tables
 
 psycopg = pytest.importorskip("psycopg", reason="needs the extra test-engines")
 pytestmark = pytest.mark.filterwarnings("ignore::sqlglm.SqlglmWarning")

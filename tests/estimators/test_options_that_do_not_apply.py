@@ -5,7 +5,7 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmError
 from tests.conftest import store
-from tests.kinds import assert_same_tables, noting, rows
+from tests.every_kind import assert_same_tables, noting, rows
 
 START = {"start": {"x": 0.5}}
 IGNORED = [
@@ -58,3 +58,26 @@ def test_update_gives_no_start_to_a_model_that_would_ignore_one(con):
     model, said = noting(lambda: sqlglm.fit(con, "t", "y ~ x", start=[0, 0]).update(". ~ . + (1 | firm)"))
     assert_same_tables(model.tidy(), sqlglm.fit(con, "t", "y ~ x + (1 | firm)").tidy())
     assert said == []
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x | k", {"by": "g"}, "both by= and absorbed"),
+        ("y ~ x", {"penalty": 0.1, "method": "mr"}, "Representatives exist only"),
+        ("y ~ x", {"penalty": 0.1, "se": "hc1"}, "no standard errors"),
+        ("y ~ x", {"penalty": -1}, "a number from 0"),
+        ("y ~ x", {"l1_ratio": 0.5}, "Give penalty= too"),
+        ("y ~ x", {"penalty": 0.1, "folds": 3}, "penalty='cv'"),
+        ("count ~ x | g", {"family": "poisson", "censored_above": 3}, "not under truncation"),
+        ("y ~ x | g:k", {}, r"write a\^b"),
+        ("k ~ x | g", {"family": "multinomial"}, "an effect for each class"),
+        ("k ~ x + offset(z)", {"family": "multinomial"}, "no offset"),
+        ("z ~ x", {"family": "multinomial"}, "600 classes"),
+        ("k ~ x", {"family": "multinomial", "link": "probit"}, "only the logit"),
+        ("amount ~ x", {"family": "hurdle_poisson"}, "not a whole number"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(con, small, formula, options, message):
+    with pytest.raises(SqlglmError, match=message):
+        sqlglm.fit(con, "t", formula, **options)

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
-from tests.kinds import KINDS, assert_same_tables, noting, rows
+from tests.every_kind import KINDS, assert_same_tables, noting, rows
 
 
 def test_a_boundary_is_reported_with_absorbed_effects(con):

@@ -17,7 +17,7 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmError
 from sqlglm.files import parsed
-from tests.kinds import noting
+from tests.every_kind import noting
 
 VISITS = pd.DataFrame({"X": np.arange(21.0), "Y": 2 * np.arange(21.0) + np.arange(21) % 3})
 PEOPLE = pd.DataFrame({"X": np.arange(7.0), "Y": np.arange(7.0) % 4, "NOTE": list("abcdefg")})

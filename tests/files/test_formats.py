@@ -21,7 +21,7 @@ import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.files import parsed, typed
 from tests.conftest import mixed_frame
-from tests.kinds import assert_same_tables, noting
+from tests.every_kind import assert_same_tables, noting
 
 FORMULA = "level ~ x + g"
 

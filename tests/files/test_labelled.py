@@ -10,7 +10,7 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmError
 from tests.conftest import mixed_frame
-from tests.kinds import assert_same_tables, noting
+from tests.every_kind import assert_same_tables, noting
 
 LABELS = {
     "wave": {1: "first", 2: "second", 4: "fourth", 5: "fifth", 7: "seventh", 9: "last"},

@@ -5,7 +5,7 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmError
 from tests.conftest import store
-from tests.kinds import assert_same_tables, noting, rows
+from tests.every_kind import assert_same_tables, noting, rows
 
 
 @pytest.fixture

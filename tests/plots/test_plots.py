@@ -5,6 +5,7 @@ from scipy import stats
 
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
+from tests.analysis.follow_ups import FORMULA
 
 matplotlib.use("agg")
 
@@ -78,3 +79,13 @@ def test_yes_against_no_is_the_whole_change_and_a_polynomial_does_not_dwarf_the_
     assert axes.lines[1].get_xdata()[0] == pytest.approx(model.contrast("flag")["estimate"][0].as_py())
     (axes,) = model.plot("coefficients").axes
     assert axes.lines[1].get_xdata()[1] == pytest.approx(model.coef["poly(z, 2)[1]"] / len(frame) ** 0.5)
+
+
+def test_the_plots(con, small):
+    model = sqlglm.fit(con, "t", FORMULA)
+    x, y = model.plot("roc").axes[0].lines[1].get_data()
+    assert np.sum(np.diff(x) * (y[1:] + y[:-1]) / 2) == pytest.approx(model.evaluate()["auc"][0].as_py(), abs=2e-3)
+    assert [bar.get_height() for bar in model.plot("lift").axes[0].patches] == model.lift()["mean_response"].to_pylist()
+    drawn, effects = model.plot("effects").axes[0], model.effects()["estimate"].to_pylist()
+    assert [each.get_text() for each in drawn.get_yticklabels()[:2]] == ["x, 1 higher", "z, 0.1 higher"]
+    assert drawn.lines[1].get_xdata() / effects == pytest.approx([1, 0.1, 1, 1, 1, 1])

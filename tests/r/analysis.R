@@ -1,4 +1,4 @@
-# R's answers for tests/analysis. Run: Rscript tests/r/analysis.R > tests/r/analysis.json
+# R's answers for tests/analysis/test_inference.py. Run: Rscript tests/r/analysis.R > tests/r/analysis.json
 suppressMessages({library(MASS); library(splines); library(sandwich); library(lmtest); library(pscl); library(ordinal)})
 tight <- glm.control(epsilon = 1e-13, maxit = 100)
 d <- birthwt

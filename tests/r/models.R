@@ -1,4 +1,4 @@
-# R's answers for tests/estimators/glm/test_more_models.py. Run: Rscript tests/r/models.R > tests/r/models.json
+# R's answers for penalties, multinomials and hurdles. Run: Rscript tests/r/models.R > tests/r/models.json
 suppressMessages({library(glmnet); library(nnet); library(pscl); library(sandwich)})
 d <- MASS::birthwt
 d$w <- 1 + d$ftv %% 3

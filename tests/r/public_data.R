@@ -1,4 +1,4 @@
-# R's answer to one case of tests/r_answers.json, which public_data.py gives on standard input.
+# R's answer to one case of tests/r/public_data.json, which public_data.py gives on standard input.
 case <- jsonlite::fromJSON(file("stdin"))
 options <- case$kwargs
 d <- read.csv(case$rows, check.names = FALSE)

@@ -13,7 +13,7 @@ from pyarrow import dataset
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from tests.conftest import store
-from tests.kinds import noting
+from tests.every_kind import noting
 
 FORMS = ["y ~ x + C(g)", "y ~ x + (1 | g)", "y ~ x | C(g)"]
 DAY = "DATE '2024-03-01' + k"

@@ -11,8 +11,8 @@ from sqlglm.scoring import level_effects, streaming
 from sqlglm.scoring.outputs import default_prediction
 from sqlglm.translation.dialects import DuckDB
 from tests.conftest import store
-from tests.kinds import assert_same_tables
-from tests.kinds import rows as kind_rows
+from tests.every_kind import assert_same_tables
+from tests.every_kind import rows as kind_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqlglm.SqlglmWarning")
 

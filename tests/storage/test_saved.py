@@ -17,6 +17,7 @@ import pytest
 import sqlglm
 from sqlglm.storage.json_form import FORMAT_VERSION
 from tests.conftest import mixed_frame, store
+from tests.tables import assert_alike
 
 SAVED = Path(__file__).parent.parent / "saved"
 KINDS = {
@@ -150,6 +151,21 @@ except sqlglm.SqlglmError:
     assert subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True).stdout == "y ~ x\n"
     with duckdb.connect(path) as con:
         assert sqlglm.load(con, "m").coef == before
+
+
+@pytest.mark.parametrize("name", ["rasmr", "irls", "mr", "negative_binomial", "zinb", "truncated", "cpm", "links"])
+def test_models_of_format_1(con, name):
+    con.execute(f"IMPORT DATABASE '{SAVED / 'format1'}'")
+    store(con, mixed_frame(300))
+    model = sqlglm.load(con, name)
+    if name != "mr":
+        assert_alike(
+            model.update().tidy().select(["estimate", "std_error"]),
+            model.tidy().select(["estimate", "std_error"]),
+            1e-3,
+        )
+    assert model.anova("wald" if name in ("irls", "mr") else "drop").num_rows >= 1
+    assert model.evaluate()["n_obs"][0].as_py() == model.glance()["n_obs"]
 
 
 if __name__ == "__main__":

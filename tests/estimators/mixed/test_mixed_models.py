@@ -13,7 +13,7 @@ from examples.local_postgres import copy_to_postgres
 from sqlglm import SqlglmError
 from sqlglm.scoring import level_effects
 from tests.conftest import store
-from tests.kinds import assert_same_tables, noting, rows
+from tests.every_kind import assert_same_tables, noting, rows
 
 matplotlib.use("agg")
 BOTH = "y ~ s(z, k = 5) + x + g + (x | firm) + (1 | year)"

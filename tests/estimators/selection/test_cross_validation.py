@@ -4,7 +4,9 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from tests.conftest import store
+from tests.every_kind import rows
 from tests.oracle import glm
+from tests.tables import of
 
 
 @pytest.mark.parametrize(
@@ -88,3 +90,18 @@ def test_folds_hold_on_a_view_whose_order_changes(con):
         folds = sqlglm.cross_validate(con, "v", "y ~ g")
         held_out = np.average(folds["loss"], weights=folds["n_obs"])
         assert (held_out / fitted - 1) * 300_000 / 200 == pytest.approx(2.25, abs=0.5)
+
+
+def test_the_controls_of_cross_validation(con):
+    frame = store(con, rows())
+    grid = [0.1, 0.03, 0.01, 0.001]
+    best, plain = (
+        sqlglm.fit(con, "t", "y ~ x + z + g", penalty=grid, folds="year", choose=each) for each in ("min", "1se")
+    )
+    path = best.candidates.to_pandas()
+    least = path.loc[path.cv.idxmin()]
+    assert path.penalty.tolist() == grid and best.glance()["penalty"] == least.penalty
+    assert plain.glance()["penalty"] == path.penalty[path.cv <= least.cv + least.cv_std_error].max()
+    folds = sqlglm.cross_validate(con, "t", "y ~ x + g", folds="year", loss="auc")
+    held_out = sqlglm.fit(con, frame, "y ~ x + g", where="year > 2000").evaluate(frame, where="year = 2000")
+    assert of(folds, "loss")[0] == pytest.approx(of(held_out, "auc")[0], 1e-4)

@@ -10,7 +10,7 @@ from examples.local_postgres import copy_to_postgres
 from sqlglm.estimators.mixed import determinant
 from sqlglm.solvers import shrinkage
 from tests.conftest import store
-from tests.kinds import noting
+from tests.every_kind import noting
 
 
 def crossed(count, first, second, numbers=2, deviation=0.5, seed=0):

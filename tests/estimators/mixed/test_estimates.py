@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sqlglm
-from tests.kinds import noting
+from tests.every_kind import noting
 
 FOLDER = Path(__file__).parents[2] / "r"
 CASES = json.loads((FOLDER / "mixed.json").read_text())

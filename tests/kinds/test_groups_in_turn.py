@@ -8,7 +8,7 @@ import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.passes import group_tables
-from tests.kinds import assert_same_tables
+from tests.every_kind import assert_same_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqlglm.SqlglmWarning")
 

@@ -12,7 +12,7 @@ import sqlglm
 from sqlglm import SqlglmError
 from sqlglm.kinds.traits import table_of_combinations
 from tests.conftest import store
-from tests.kinds import KINDS, assert_same_tables, noting, only, rows
+from tests.every_kind import KINDS, assert_same_tables, noting, only, rows
 from tests.manual import ROOT
 
 every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)

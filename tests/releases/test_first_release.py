@@ -10,9 +10,9 @@ import math
 import duckdb
 import matplotlib
 import pytest
-from sqlglm.cli.commands import main
 
 import sqlglm
+from sqlglm.cli.commands import main
 from tests.conftest import mixed_frame, store
 
 matplotlib.use("agg")

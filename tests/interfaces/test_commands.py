@@ -3,6 +3,7 @@ import io
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 
 import sqlglm
+from sqlglm import SqlglmError
 from tests.conftest import mixed_frame
 from tests.oracle import assert_close, glm
 
@@ -182,3 +184,34 @@ def test_the_progress_bar_is_off_before_a_command_does_any_work(run, monkeypatch
     monkeypatch.setattr("sqlglm.interfaces.cli.server._check_port", lambda *_: None)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     assert "[(False,)]" in run(*command, status=1)
+
+
+def test_a_terminal_gets_only_the_first_rows(run, monkeypatch):
+    assert len(run("sql", "FROM range(500)").splitlines()) == 502
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True, raising=False)
+    lines = run("sql", "FROM range(100000000000)").splitlines()
+    assert len(lines) == 203 and lines[-1].startswith("These are the first 200 rows")
+
+
+def test_serve_says_how_to_get_an_extension_that_cannot_be_installed(tmp_path):
+    from sqlglm.interfaces.cli.server import _load_quack
+
+    with duckdb.connect(config={"custom_extension_repository": str(tmp_path)}) as con:
+        con.execute(f"SET home_directory = '{tmp_path}'")
+        with pytest.raises(SqlglmError, match="could not be installed.* run INSTALL httpfs"):
+            _load_quack(con)
+
+
+def test_a_port_in_use_is_refused(run, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        said = run(
+            "serve",
+            "--db",
+            str(tmp_path / "d.duckdb"),
+            "--host",
+            "127.0.0.1",
+            "--port",
+            str(busy.getsockname()[1]),
+            status=1,
+        )
+    assert "is in use" in said and not list(tmp_path.iterdir())

@@ -1,14 +1,15 @@
-"""What follows a fit, against R. Its answers come from tests/r/analysis.R."""
+"""Tests, intervals, effects, residuals and robust errors, against R. Its answers come from tests/r/analysis.R."""
 
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-import rdatasets
 
 import sqlglm
 from examples.local_postgres import copy_to_postgres
+from tests.r.births import births
+from tests.tables import first, of
 
 R = json.loads((Path(__file__).parent.parent / "r" / "analysis.json").read_text())
 MODELS = {
@@ -22,15 +23,6 @@ MODELS = {
     "zinb": ("fit", "days ~ smoke + lwt | lwt", {"family": "zinb"}),
     "ordinal": ("cpm", "grade ~ lwt + factor(race) + smoke", {}),
 }
-
-
-def of(table, *columns):
-    return [value for name in columns for value in table[name].to_pylist()]
-
-
-def first(rows, count, *columns):
-    frame = rows.df().sort_values("id")
-    return np.concatenate([np.ravel(frame[name][:count].tolist()) for name in columns])
 
 
 def margins(table):
@@ -76,15 +68,6 @@ OURS = {
 # R finds a profile's ends by a spline through a few points, and pscl its covariance by differences.
 LOOSE = {"profile": 1e-3, ("zinb", "effects"): 2e-3}
 CASES = [(model, question) for model, answers in R.items() for question in answers]
-
-
-def births(con):
-    con.register("raw", rdatasets.data("MASS", "birthwt"))
-    con.execute(
-        """CREATE TABLE t AS SELECT *, row_number() OVER () AS id, 1 + ftv % 3 AS w, lwt % 17 AS ward,
-        1 + (bwt > 2200)::INT + (bwt > 2900)::INT + (bwt > 3400)::INT AS grade, (race = 1)::INT AS white,
-        (bwt % 11) * (age % 4 > 0)::INT * (1 + smoke + 2 * (lwt % 5 = 0)::INT) AS days FROM raw"""
-    )
 
 
 def check(con, name, question, **more):
