@@ -17,6 +17,7 @@ import duckdb
 import numpy as np
 
 from sqlglm.files.cells import is_missing
+from sqlglm.files.formats import compression_of
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.readings import ISO, blanked, is_no_number, quoted, trimmed, without_codes
 from sqlglm.files.regularity import Irregular, Regular
@@ -147,7 +148,7 @@ def _copy(
     reader = (
         f"read_csv({quoted(file.text.path)}, columns = {{{columns}}}, delim = {quoted(file.text.separator)}, "
         f"skip = {file.layout.skipped}, header = false, quote = '\"', escape = '\"', auto_detect = false, "
-        f"strict_mode = true, hive_partitioning = false, compression = '{file.text.compression or 'none'}')"
+        f"strict_mode = true, hive_partitioning = false, compression = '{compression_of(file.text.path) or 'none'}')"
     )
     query = f"SELECT {', '.join(outer)} FROM (SELECT {', '.join(inner) or 'c0'} FROM {reader})"
     path = target.replace("'", "''")

@@ -70,12 +70,17 @@ def compression_of(path: str) -> str | None:
     return next((kind for mark, kind in _COMPRESSIONS.items() if re.match(mark, start)), None)
 
 
+def open_unpacked(path: str) -> pa.NativeFile:
+    """Open a file as a stream of bytes, which are decompressed on the way if the file is compressed."""
+    return pa.input_stream(path, compression_of(path))
+
+
 def format_of(path: str) -> str:
     """Binary content that we cannot read is refused, so that it is never parsed as text."""
     named, compression = named_format(path), compression_of(path)
     if named in (PARQUET, WORKBOOK, JSON, PORTABLE):
         return named
-    with pa.input_stream(path, compression) as stream:
+    with open_unpacked(path) as stream:
         start = stream.read(_START)
     if start.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")):  # UTF-16 or UTF-32
         return TEXT

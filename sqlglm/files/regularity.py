@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sqlglm.files.cells import SPACES, STATISTIC, SUM_WORDS, is_number
+from sqlglm.files.formats import compression_of
 from sqlglm.files.layout import Layout, Row, find_layout
 from sqlglm.files.options import ReadOptions
-from sqlglm.files.separator import ALIGNED, WHITE, cell_reader
+from sqlglm.files.separator import cell_reader
 from sqlglm.files.text import TextFile
 from sqlglm.files.totals import ENDING
 
@@ -80,11 +81,11 @@ def _as_pattern(text: str) -> str:
 
 
 def regular(text: TextFile, options: ReadOptions) -> Regular:
-    if text.encoding != "utf-8-sig" or text.notes or text.spaced or text.separator in (WHITE, ALIGNED):
+    if not text.is_standard:
         raise Irregular
     rows = list(itertools.islice(text.rows(), SAMPLE))
     layout = find_layout(text.rows(), options)
-    if text.compression == "bz2" or options.last_skipped > layout.skipped:
+    if compression_of(text.path) == "bz2" or options.last_skipped > layout.skipped:
         raise Irregular
     width, head = len(layout.names), [row for row in rows[layout.skipped :] if row]
     if width < 2 or not head or layout.named not in (0, width) or any(len(row) != width for row in head):

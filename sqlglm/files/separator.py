@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import functools
+import importlib.util
 import itertools
 import re
 from collections import Counter
@@ -16,6 +17,19 @@ WHITE = " "  # any run of spaces and tabs
 ALIGNED = "  "  # a tab, or two spaces or more, so that a cell may hold single spaces
 _GAP = re.compile(r" *\t *| {2,}")
 _NUMBERS_APART = re.compile(r"[^\t]*\d {2,}[-+.\d]")  # before the first tab
+_LONGEST_CELL = 1 << 22  # This many characters are ample for a document, and an open quote holds no more in memory.
+
+
+def _own_parser() -> Any:
+    """Return a private instance of Python's CSV parser, whose limit on a cell's length is not that of the process."""
+    spec = importlib.util.find_spec("_csv")
+    assert spec and spec.loader
+    spec.loader.exec_module(parser := importlib.util.module_from_spec(spec))
+    return parser
+
+
+_PARSER = _own_parser()
+ParseError: type[Exception] = _PARSER.Error
 
 
 class Positions(str):
@@ -36,22 +50,22 @@ class Positions(str):
 
 
 def cell_reader(lines: Iterable[str], separator: str) -> Any:
-    """A reader of the csv module."""
+    """Return a `csv.reader` that splits these lines into rows of cells. It raises ParseError at a cell too long."""
+    _PARSER.field_size_limit(max(_LONGEST_CELL, csv.field_size_limit()))  # A program may have asked for longer cells.
     if isinstance(separator, Positions):
-        return csv.reader(
-            (separator.tabbed(line) if line.strip("\x1a \r\n") else line for line in lines), delimiter="\t"
-        )
+        tabbed = (separator.tabbed(line) if line.strip("\x1a \r\n") else line for line in lines)
+        return _PARSER.reader(tabbed, delimiter="\t")
     if separator in (WHITE, ALIGNED):
         gap, plain = (_GAP, "\t") if separator == ALIGNED else (re.compile("\t"), " ")
         lines = (gap.sub(plain, line.strip(" \t\r\n")) + "\n" * line.endswith("\n") for line in lines)
-    return csv.reader(lines, delimiter="\t" if separator == ALIGNED else separator, skipinitialspace=True)
+    return _PARSER.reader(lines, delimiter="\t" if separator == ALIGNED else separator, skipinitialspace=True)
 
 
 def _agreement(lines: list[str], separator: str) -> int:
     """How many of the lines it gives the same width."""
     try:
         widths = Counter(len(row) for row in cell_reader(lines, separator) if len(row) > 1)
-    except csv.Error:
+    except ParseError:
         return 0
     return max(widths.values(), default=0)
 

@@ -43,9 +43,9 @@ def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> St
         text = open_text(path, options)
         rows, notes = functools.partial(text.rows), text.notes
     layout, writer = find_layout(rows(), options), None
-    if text is not None and options.last_skipped <= layout.skipped:
+    if text is not None and text.is_standard and options.last_skipped <= layout.skipped:
         with contextlib.suppress(pa.ArrowInvalid):  # the slower reader below copes, or names the fault
-            writer = _write(text.quick_batches(layout.skipped, len(layout.names)), layout, target)
+            writer = _write(text.quick_batches(layout.skipped, _names(len(layout.names))), layout, target)
     if writer is None or writer.has_odd_quotes:
         writer = _write(_batches(options.passing(rows(), []), layout, notes, ragged=text is None), layout, target)
     names = {
