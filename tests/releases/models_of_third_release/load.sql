@@ -1,0 +1,13 @@
+COPY sqlglm_absorbed FROM 'sqlglm_absorbed.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_candidates FROM 'sqlglm_candidates.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_coefficients FROM 'sqlglm_coefficients.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_groups FROM 'sqlglm_groups.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_intercepts FROM 'sqlglm_intercepts.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_models FROM 'sqlglm_models.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_paths FROM 'sqlglm_paths.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_random_effects FROM 'sqlglm_random_effects.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_representatives FROM 'sqlglm_representatives.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_smooths FROM 'sqlglm_smooths.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY sqlglm_variances FROM 'sqlglm_variances.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY subsample_sample FROM 'subsample_sample.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
+COPY t FROM 't.csv' (FORMAT 'csv', allow_quoted_nulls false, quote '"', delimiter ',', header 1);
