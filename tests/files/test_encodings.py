@@ -9,7 +9,7 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.files.text import read_text
-from tests.kinds import noting
+from tests.every_kind import noting
 
 PLAIN_ROWS = 3_000  # These fill more than the first block that is looked at.
 
