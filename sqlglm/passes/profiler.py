@@ -13,6 +13,9 @@ from sqlglm.engines.base import Engine, Table
 from sqlglm.engines.sites import SitesEngine, SiteTables
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names
+from sqlglm.passes.batch_profile import ProfiledBatches, fetched_items, tally_fetched, tally_streamed
+from sqlglm.passes.batches.kernel import Kernel
+from sqlglm.passes.batches.profile_sums import ProfileSums
 from sqlglm.passes.batches.rows import with_batches
 from sqlglm.passes.distinct.forecast import FEW_DISTINCT_ROWS
 from sqlglm.passes.distinct.grouping import Grouper, Grouping
@@ -23,7 +26,6 @@ from sqlglm.passes.distinct.rows import (
     with_distinct_rows,
     with_totals,
 )
-from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
 from sqlglm.passes.first_pass import FirstPass, first_pass_in_sql, may_group_first_pass
 from sqlglm.passes.plan import (
     AT_SITES,
@@ -47,7 +49,6 @@ from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.sites.profile import ProfiledScan, profile_sites
 from sqlglm.passes.sites.rows import coded_at_sites, united_rows
 from sqlglm.passes.sites.scan import SiteScan, scan_sites, site_totals
-from sqlglm.passes.streamed_profile import streamed_tally
 from sqlglm.passes.summation import NeededSums, Summation
 from sqlglm.passes.table_facts import TableFacts
 from sqlglm.translation.trees import select
@@ -79,7 +80,7 @@ class PlannedProfile(Profile):
 
     plan: Plan = IN_DATABASE
     grouped: ProfiledGrouping | None = None
-    fetched: Fetched | None = None  # the rows themselves
+    fetched: ProfiledBatches | None = None  # the rows themselves
     totals: tuple[Summation, Mapping[str, ArrayLike]] | None = None  # sums of the response and the weights
     sample: Sample | None = None  # of blocks, if it has every level
     first_pass: FirstPass | None = None  # that was planned on that sample, with its sums
@@ -210,13 +211,11 @@ class Profiler:
         if plan.route is Route.FETCHED and table.most_rows * len(scan.fields) <= _MOST_FETCHED_VALUES:
             scan.monitor.announce("reading the rows")
             rows = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions))
-            if of_rows := tally_of(scan, rows, self.response):
-                return _planned(scan, of_rows[0], plan, fetched=of_rows[1])
-        totals = summation.aggregates if summation else {}
-        found = streamed_tally(scan, table.most_rows, self.response, table.labels, totals)
-        if found is None:
-            return None
-        return _planned(scan, found.tally, plan, fetched=found.fetched, **_with_totals(summation, found.totals))
+            found, totals = tally_fetched(scan, rows, self.response), {}
+        else:
+            sums = ProfileSums(summation.aggregates if summation else {})
+            found, totals = tally_streamed(scan, table.most_rows, self.response, table.labels, sums), sums.totals()
+        return _planned(scan, found[0], plan, fetched=found[1], **_with_totals(summation, totals)) if found else None
 
     def _grouped(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _WithFirstPass | None:
         """Return the profile from the GROUP BY of the first pass."""
@@ -228,14 +227,14 @@ class Profiler:
     def _streamed(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _WithFirstPass | None:
         """Return the profile from the batches of the first pass."""
         scan, summation = table.scan, first.summation(table.scan, sample, self.response, first.has_few_responses)
-        if not (
-            found := streamed_tally(scan, table.most_rows, self.response, (), summation.aggregates, (sample, first))
-        ):
+        kernel, by = Kernel(first.design, [first.request]), self.response if first.has_few_responses else None
+        sums = ProfileSums(summation.aggregates, by, kernel, sample.levels)
+        if (found := tally_streamed(scan, table.most_rows, self.response, (), sums)) is None:
             return None
-        profile = _planned(scan, found.tally, plan)
-        if levels_of(profile) == sample.levels:  # by which a response that is a factor was coded
-            profile = replace(profile, **_with_totals(summation, found.totals))
-        return profile, lambda: found.sums
+        profile = _planned(scan, found[0], plan)
+        if levels_of(profile) == sample.levels:  # A response that is a factor was coded by the sample's levels.
+            profile = replace(profile, **_with_totals(summation, sums.totals()))
+        return profile, lambda: kernel.results()[0]
 
     def rows_to_score(
         self, scan: Scan, levels: Mapping[str, Sequence[Level]], needed: Callable[[], NeededSums]
@@ -273,7 +272,7 @@ class Profiler:
 
 
 # A profile, and a function that gives the first pass's sums. It may be called only if the sample had every level.
-_WithFirstPass = tuple[PlannedProfile, Callable[[], Moments | None]]
+_WithFirstPass = tuple[PlannedProfile, Callable[[], Moments]]
 
 
 def _planned(scan: Scan, tally: Tally, plan: Plan, **brought: Any) -> PlannedProfile:

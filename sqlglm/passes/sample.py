@@ -10,9 +10,9 @@ from sqlglm.algebra import Expr, column
 from sqlglm.errors import OutOfRange, SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.formula.levels import ordered
+from sqlglm.passes.batch_profile import fetched_items, tally_fetched
 from sqlglm.passes.batches.numpy_rows import fetched_rows, rows_in_memory
 from sqlglm.passes.batches.rows import batch_threads
-from sqlglm.passes.fetched_profile import fetched_items, tally_of
 from sqlglm.passes.plan import most_kept_bytes
 from sqlglm.passes.profile import Profile, Tally, checked_profile, tally_rows
 from sqlglm.passes.progress import Monitor
@@ -90,7 +90,7 @@ _Coded = tuple[Profile, dict[str, tuple[Level, ...]], Rows]
 def _fetched(scan: Scan, response: str, limit: int | None, monitor: Monitor) -> _Coded | None:
     table = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions, limit=limit))
     monitor.sampled_rows += len(table)
-    if not (found := tally_of(scan, table, response)) or not (checked := _checked(scan, found[0])):
+    if not (found := tally_fetched(scan, table, response)) or not (checked := _checked(scan, found[0])):
         return None
     kept, resources = found[1].coded(checked[1]), scan.engine.resources
     assert kept is not None and resources is not None

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from sqlglm.formula.terms import MAX_COLUMNS
+from sqlglm.passes.batch_profile import kept_row_bytes
 from sqlglm.passes.plan import SMALL_TABLE, Job, most_kept_bytes
 from sqlglm.passes.profile import first_level_counts
 from sqlglm.passes.sample import Sample, block_sample
 from sqlglm.passes.scan import Scan
-from sqlglm.passes.streamed_profile import FIRST_ROWS, kept_row_bytes
+from sqlglm.passes.text_hashes import FIRST_ROWS
 from sqlglm.translation.trees import select
 
 

@@ -13,13 +13,13 @@ from sqlglm.algebra import ONE, Array, Expr, column, columns_of
 from sqlglm.engines.base import Resources
 from sqlglm.errors import OutOfRange
 from sqlglm.formula.design import Design, Level
+from sqlglm.passes.batch_profile import ProfiledBatches, fetched_items, tally_fetched
 from sqlglm.passes.batches.fetching import Batch
 from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.batches.rows import KeptRows, with_batches
 from sqlglm.passes.codes import Input
 from sqlglm.passes.distinct.forecast import FEW_DISTINCT_ROWS
 from sqlglm.passes.distinct.grouping import Grouping, number_field
-from sqlglm.passes.fetched_profile import Fetched, fetched_items, tally_of
 from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Tally, tally_rows
 from sqlglm.passes.progress import Monitor
@@ -44,7 +44,7 @@ class ProfiledGrouping:
     grouping: Grouping
     conditions: tuple[str, ...]  # that the usable cells meet
     count: int  # of those
-    fetched: Fetched | None = None
+    fetched: ProfiledBatches | None = None
 
 
 def tally_distinct_rows(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tally, ProfiledGrouping] | None:
@@ -55,7 +55,7 @@ def tally_distinct_rows(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tal
     highs = {name: high_of(name).value for name in grouping.summed(scan)}
     both = replace(own, fields={**own.fields, **{high: number_field(high) for high in highs.values()}})
     table = _fetch(both, grouping, plan)
-    found = tally_of(both, table, "", list(grouping.summation.aggregates)) if table else None
+    found = tally_fetched(both, table, "", list(grouping.summation.aggregates)) if table else None
     if found is None and not grouping.is_stored:
         return None
     tally, fetched = found or (tally_rows(both, ""), None)

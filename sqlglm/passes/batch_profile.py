@@ -1,10 +1,14 @@
-"""The profile of rows that are fetched anyway. One query gives it, and the coded rows that serve the passes."""
+"""The profile in numpy, from batches of a query's result. It also codes the rows, for later passes to use.
+
+A table that has been fetched is cut into batches, and a large one is streamed. profile.py takes the profile in SQL.
+"""
 
 from __future__ import annotations
 
+import math
 import threading
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -15,24 +19,29 @@ import pyarrow.compute as pc
 
 from sqlglm.algebra import Array
 from sqlglm.formula.design import Level
-from sqlglm.passes.batches.fetching import Batch, batch_length, in_one_piece
-from sqlglm.passes.batches.rows import KeptKey, KeptRows
+from sqlglm.formula.terms import MAX_COLUMNS
+from sqlglm.passes.batches.fetching import LEVEL_BYTES, Batch, batch_length, in_one_piece, streamed
+from sqlglm.passes.batches.profile_sums import BatchShares, ProfileSums
+from sqlglm.passes.batches.rows import KeptKey, KeptRows, batch_threads
 from sqlglm.passes.batches.workers import map_in_order
 from sqlglm.passes.codes import recoded
 from sqlglm.passes.profile import Tally, in_level_order
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.sweep.coder import Coder
-from sqlglm.translation.trees import Tree
+from sqlglm.passes.text_hashes import Hashes, fetched_hashes, hash_items, is_binary, text_keys
+from sqlglm.translation.fields import Field
+from sqlglm.translation.trees import Tree, select
 
-_ONE_SPELLING = "sqlglm_one_spelling"
+_LABEL_BYTES = 8  # A kept row takes this much for each label: the label's code, and its group's number.
+_WHOLE_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMALLINT", "UINTEGER"}  # They fit 63 bits.
 
 
 @dataclass
-class Fetched:
+class ProfiledBatches:
     """The usable rows. A factor's column holds positions in its list of values."""
 
     batches: list[Batch]
-    values: Mapping[str, Sequence[Level]]
+    met: Mapping[str, Sequence[Level]]
     keys: Mapping[str, KeptKey] = field(default_factory=dict)
     threads: int = 1
 
@@ -41,7 +50,7 @@ class Fetched:
         positions, coded = {}, list[Batch]()
         for name, own in levels.items():
             places = {level: place for place, level in enumerate(own)}
-            positions[name] = np.array([places[value] for value in self.values[name]])
+            positions[name] = np.array([places[value] for value in self.met[name]])
 
         def work(batch: Batch) -> Batch:
             return Batch(
@@ -54,7 +63,110 @@ class Fetched:
         return KeptRows(coded, self.keys) if coded else None
 
 
-class Values:
+def fetched_items(scan: Scan) -> dict[str, Tree]:
+    """Return the columns to select for `tally_fetched`: the fields, flags of missing values, and hashes of text."""
+    return {name: each.sql for name, each in scan.fields.items()} | _presence_items(scan) | hash_items(scan)
+
+
+def tally_fetched(
+    scan: Scan, table: pa.Table, response: str, others: Sequence[str] = ()
+) -> tuple[Tally, ProfiledBatches] | None:
+    """Profile a table of `fetched_items`, and keep its usable rows with the numeric columns `others`.
+
+    Return None if a collation may take unlike texts for one level, since only the database can then tell the levels.
+    """
+    if not is_binary(table):
+        return None
+    reader, length = _Reader(scan, response, others), batch_length(8 * table.num_columns, len(table))
+    parts = [reader.read(table.slice(start, length)) for start in range(0, len(table), length)]
+    levels = reader.met(reader.factors)
+    return reader.tally(parts, levels, fetched_hashes(table, levels)), ProfiledBatches([p.batch for p in parts], levels)
+
+
+def tally_streamed(
+    scan: Scan, most_rows: int, response: str, labels: Sequence[str], sums: ProfileSums
+) -> tuple[Tally, ProfiledBatches] | None:
+    """Profile a table of a local DuckDB as it streams past, and add each batch to `sums`.
+
+    The usable rows are kept, with codes for the keys in `labels`, unless the sums include a first pass. Return None
+    where hashes cannot stand for the texts, or a factor has too many levels. The profile in SQL then takes over.
+    """
+    assert scan.engine.resources is not None
+    if (texts := text_keys(scan, sums.levels)) is None:
+        return None
+    items: dict[str, Tree] = {name: texts.templates.get(name, "{0}").format(f.sql) for name, f in scan.fields.items()}
+    keys = {name: scan.keys[name] for name in labels}
+    columns = {sql: f"sqlglm_label{place}" for place, sql in enumerate(dict.fromkeys(key.sql for key in keys.values()))}
+    items |= {columns[key.sql]: (_label_key(scan, key) or "{0}").format(key.sql) for key in keys.values()}
+    reader = _Reader(scan, response, labels=list(columns.values()), null_keys=texts.null_keys)
+    query = select(items | _presence_items(scan), scan.table.sql, scan.conditions)
+    threads = batch_threads(scan.engine.resources)
+    try:
+        parts = _read_stream(reader, query, most_rows, sums, texts.texts_by_key(), threads)
+    except _TooManyLevels:
+        return None
+    levels = reader.met(reader.factors)
+    if (hashes := texts.hashes(levels)) is None:
+        return None
+    levels |= {name: list(own) for name, own in hashes.items()}
+    kept_keys = {
+        name: KeptKey(columns[key.sql], reader.coders[columns[key.sql]].coder, _label_key(scan, key))
+        for name, key in keys.items()
+    }
+    return reader.tally(parts, levels, hashes), ProfiledBatches([p.batch for p in parts], levels, kept_keys, threads)
+
+
+def kept_row_bytes(scan: Scan, labels: Sequence[str]) -> int:
+    """Return the memory that one coded row takes, with its codes for the keys in `labels`."""
+    fields = sum(LEVEL_BYTES if each.factor else 8 for each in scan.fields.values())
+    return fields + _LABEL_BYTES * len({scan.keys[name].sql for name in labels})
+
+
+class _TooManyLevels(Exception):
+    """Stops a stream in which a factor has more levels than a design may have columns."""
+
+
+def _read_stream(
+    reader: _Reader,
+    query: Tree,
+    most_rows: int,
+    sums: ProfileSums,
+    texts: Mapping[str, Mapping[int, str]],
+    threads: int,
+) -> list[_Part]:
+    """Read a query's batches on several threads, adding each to `sums`. `texts` gives a text factor's level by key."""
+    scan, parts = reader.scan, list[_Part]()
+    length = batch_length(kept_row_bytes(scan, ()), most_rows)
+
+    def work(table: pa.Table) -> tuple[_Part, BatchShares]:
+        part = reader.read(table)
+        if any(reader.coders[name].coder.size > MAX_COLUMNS for name in reader.factors):
+            raise _TooManyLevels
+        met = reader.met(sums.levels)
+        met |= {name: list(map(texts[name].get, met[name])) for name in met.keys() & texts.keys()}
+        kept = Batch(part.batch.rows, {}) if sums.kernel else part.batch.detached()
+        return replace(part, batch=kept), sums.shares(part.batch, met)
+
+    def collect(result: tuple[_Part, BatchShares]) -> None:
+        parts.append(result[0])
+        sums.add(result[1])
+        scan.monitor.advance(min(len(parts) * length / max(most_rows, 1), 1))
+
+    scan.monitor.announce("reading the rows")
+    scan.monitor.batch_passes += 1
+    with streamed(scan.engine, scan.dialect.render(query), length) as tables:
+        map_in_order(tables, work, collect, threads)
+    return parts
+
+
+def _label_key(scan: Scan, key: Field) -> str | None:
+    """Return the SQL that turns a label, written {0}, into 64 bits; None if the label is such a number already."""
+    if key.type.name in _WHOLE_NUMBERS:
+        return None
+    return scan.dialect.text_hash("{0}", math.inf if key.is_text else 0)
+
+
+class _ValueCoder:
     """The distinct values of one column, which are coded as they are met."""
 
     def __init__(self) -> None:
@@ -72,7 +184,7 @@ class Values:
             listed = [self._listed.setdefault(each, len(self._listed)) for each in coded.dictionary.to_pylist()]
         return self.coder.codes(np.array(listed, np.int64).take(coded.indices.to_numpy()))
 
-    def found(self) -> list[Any]:
+    def values(self) -> list[Any]:
         """Each code's value."""
         keys = self.coder.keys
         if self._type is not None:
@@ -82,7 +194,7 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Part:
+class _Part:
     """What one batch adds to the profile."""
 
     batch: Batch  # of its usable rows
@@ -92,7 +204,7 @@ class Part:
     response_sum: float
 
 
-class RowReader:
+class _Reader:
     """Turns a query's result into coded rows, batch by batch and on any thread.
 
     The query has the scan's fields, any `others`, which are numbers, and any `labels`, which are coded like factors.
@@ -110,25 +222,25 @@ class RowReader:
         self.scan, self.response, self.null_keys = scan, response, null_keys
         self.factors = [name for name, each in scan.fields.items() if each.factor]
         self.numbers = [name for name in scan.fields if name not in self.factors]
-        self.values = {name: Values() for name in (*self.factors, *labels)}
+        self.coders = {name: _ValueCoder() for name in (*self.factors, *labels)}
         self._floats = [*self.numbers, *others, *([] if scan.frequency is None else [scan.frequency])]
 
-    def read(self, table: pa.Table) -> Part:
+    def read(self, table: pa.Table) -> _Part:
         columns = {name: _numbers(in_one_piece(table[name])) for name in self._floats}
         ranges = self._ranges(columns)
         lacking = {name: rows for name, rows in self._lacking(table, columns, ranges).items() if rows.any()}
         counts = None if self.scan.frequency is None else columns[self.scan.frequency]
         causes = {name: int(rows.sum() if counts is None else counts[rows].sum()) for name, rows in lacking.items()}
         offered, length = len(table) if counts is None else int(counts.sum()), len(table)
-        coded = {name: in_one_piece(table[name]) for name in self.values}
+        coded = {name: in_one_piece(table[name]) for name in self.coders}
         if lacking:
             usable = np.flatnonzero(~np.any(list(lacking.values()), axis=0))
             columns, coded = ({name: each.take(usable) for name, each in own.items()} for own in (columns, coded))
             ranges, length = self._ranges(columns), len(usable)
         with np.errstate(all="ignore"):
             total = float(columns[self.response].sum()) if self.response in self.numbers else 0.0
-        columns |= {name: self.values[name].codes(each) for name, each in coded.items()}
-        return Part(Batch(length, columns), offered, causes, ranges, total)
+        columns |= {name: self.coders[name].codes(each) for name, each in coded.items()}
+        return _Part(Batch(length, columns), offered, causes, ranges, total)
 
     def _ranges(self, columns: Mapping[str, Array]) -> dict[str, tuple[float, float]]:
         """Both ends are NaN if any value is."""
@@ -151,13 +263,17 @@ class RowReader:
                 lacking[name] = lacking.get(name, False) | np.isnan(columns[name])
         return lacking
 
-    def tally(self, parts: Sequence[Part], values: Mapping[str, Sequence[Level]]) -> Tally:
+    def met(self, factors: Iterable[str]) -> dict[str, list[Any]]:
+        """Return the values that each of the factors has had so far, in the order of their codes."""
+        return {name: self.coders[name].values() for name in factors}
+
+    def tally(self, parts: Sequence[_Part], met: Mapping[str, Sequence[Level]], hashes: Hashes) -> Tally:
         """`values` has each factor's level for each code. The hashes are left to the caller."""
         batches, frequency, causes, levels = [part.batch for part in parts], self.scan.frequency, Counter[str](), {}
         for part in parts:
             causes.update(part.causes)
-        for name, found in values.items():
-            counts = self.values[name].coder.counts
+        for name, found in met.items():
+            counts = self.coders[name].coder.counts
             if frequency is not None:
                 counts = np.sum([np.bincount(b.columns[name], b.columns[frequency], len(found)) for b in batches], 0)
             levels[name] = in_level_order(self.scan.fields[name], dict(zip(found, map(int, counts), strict=True)))
@@ -171,36 +287,13 @@ class RowReader:
         in_formula_order = {name: causes[name] for name in (*self.scan.fields, *self.scan.keys) if name in causes}
         worst_first = dict(sorted(in_formula_order.items(), key=lambda pair: -pair[1]))
         offered, total = sum(part.offered for part in parts), sum(part.response_sum for part in parts)
-        return Tally(offered, size, length, ranges, levels, {}, worst_first, total)
+        return Tally(offered, size, length, ranges, levels, hashes, worst_first, total)
 
 
-def presence_items(scan: Scan) -> dict[str, Tree]:
-    """What `RowReader` needs beside the fields: whether each key, and each factor with stated levels, has a value."""
+def _presence_items(scan: Scan) -> dict[str, Tree]:
+    """What `_Reader` needs beside the fields: whether each key, and each factor with stated levels, has a value."""
     checked = {**scan.keys, **{name: each for name, each in scan.fields.items() if each.listed}}
     return {f"sqlglm_has_{name}": f"({each.present})" for name, each in checked.items()}
-
-
-def fetched_items(scan: Scan) -> dict[str, Tree]:
-    """What to select for `tally_of`: the fields, whether each has a value, and what tells how to compare text."""
-    dialect, items = scan.dialect, {name: each.sql for name, each in scan.fields.items()} | presence_items(scan)
-    texts = {name: each.sql for name, each in scan.fields.items() if each.factor and each.is_text}
-    items |= {f"sqlglm_hash_{name}": hashed for name, sql in texts.items() if (hashed := dialect.level_hash(sql))}
-    if texts:
-        items[_ONE_SPELLING] = f"({' AND '.join(map(dialect.compares_exactly, texts.values()))})"
-    return items
-
-
-def tally_of(scan: Scan, table: pa.Table, response: str, others: Sequence[str] = ()) -> tuple[Tally, Fetched] | None:
-    """For a small table, fetched whole. None if a collation may take unlike texts for one level."""
-    if _ONE_SPELLING in table.column_names and not _truths(table[_ONE_SPELLING]).all():
-        return None
-    reader, length = RowReader(scan, response, others), batch_length(8 * table.num_columns, len(table))
-    parts = [reader.read(table.slice(start, length)) for start in range(0, len(table), length)]
-    values, hashes = {name: reader.values[name].found() for name in reader.factors}, {}
-    for name in (name for name in reader.factors if f"sqlglm_hash_{name}" in table.column_names):
-        firsts = pc.index_in(pa.array(values[name], table[name].type), in_one_piece(table[name]))
-        hashes[name] = dict(zip(values[name], table[f"sqlglm_hash_{name}"].take(firsts).to_pylist(), strict=True))
-    return replace(reader.tally(parts, values), hashes=hashes), Fetched([part.batch for part in parts], values)
 
 
 def _numbers(column: pa.Array) -> Array:
