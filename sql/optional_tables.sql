@@ -1,5 +1,5 @@
--- The tables for saved analyses, and for kinds of model that not every database has. Each is created when it is first
--- needed, in the way that those of saved_tables.sql are.
+-- The tables for saved analyses, and for the results that only some kinds of model have. Each is created when it is
+-- first needed. As in saved_tables.sql, the remark on each table and column becomes its comment in the database.
 
 -- How well each model predicts
 CREATE TABLE sqlglm_evaluations (

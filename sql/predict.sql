@@ -1,4 +1,5 @@
--- What a save creates to score rows without Python. Each statement follows the name of its engine.
+-- The function that saving a model creates, to score rows without Python. sqlglm/storage/catalogue.py finds each
+-- statement by the engine's name in the comment above it, so a statement must stay on the one line after that comment.
 
 -- duckdb: SELECT * FROM delay_predict('flights')
 CREATE MACRO {name}(sqlglm_source) AS TABLE {body};

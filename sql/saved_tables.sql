@@ -1,4 +1,4 @@
--- The tables that hold saved models. A save reads this file, and turns each remark into a comment in the database.
+-- The tables that hold saved models. The remark on each table and column becomes its comment in the database.
 
 -- One row for each model saved by sqlglm
 CREATE TABLE sqlglm_models (

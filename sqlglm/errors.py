@@ -1,4 +1,7 @@
-"""The error and the warning that sqlglm raises. The subclasses are for its own use."""
+"""The error and the warning that sqlglm raises, and the functions that word their messages.
+
+The error's subclasses are for the package's own use.
+"""
 
 import difflib
 import functools
@@ -11,7 +14,10 @@ from typing import ParamSpec, TypeVar
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
-_LEAST_SIMILARITY = 0.75  # difflib's ratio: one wrong letter in four. "multinomial" and "binomial" are just under it.
+# A name is suggested from this value of difflib's ratio, which is one wrong letter in four. "multinomial" and
+# "binomial" are just under it, so neither is suggested for the other.
+_LEAST_SIMILARITY = 0.75
+# The advice for some options that R, statsmodels or scikit-learn has, and sqlglm lacks
 _OTHER_TOOLS_OPTIONS = {
     "offset": "Put it in the formula, as in y ~ x + offset(log(exposure)).",
     "exposure": "Put it in the formula, as in y ~ x + offset(log(exposure)).",
@@ -33,15 +39,18 @@ class SqlglmError(Exception):
 
 
 class RowError(SqlglmError):
-    """A failure while reading rows, whose message may therefore quote one."""
+    """A failure while reading rows. Its message may quote the data."""
 
 
 class OutOfRange(RowError):
-    """An overflow, in an engine that raises where others give infinity."""
+    """A numeric overflow in a query, on an engine that raises an error where others give infinity."""
 
 
 class Unfittable(SqlglmError):
-    """These rows cannot be fitted, though others could. In a fit by group, the note says why."""
+    """A model that cannot be fitted to the given rows, though it could be to others.
+
+    A fit by group goes on to the next group, and records the short `note` as the reason.
+    """
 
     def __init__(self, note: str, message: str | None = None) -> None:
         super().__init__(message or note)
@@ -49,7 +58,7 @@ class Unfittable(SqlglmError):
 
 
 class SmallGroup(SqlglmError):
-    """A site withheld a result, because one of its groups had too few rows."""
+    """A site's refusal to send a result, because one of the result's groups had too few rows."""
 
 
 class SqlglmWarning(UserWarning):
@@ -57,7 +66,7 @@ class SqlglmWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a SqlglmWarning that points at the caller's own line."""
+    """Issue a SqlglmWarning that points at the first line outside the package, which is the user's own."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
@@ -66,7 +75,7 @@ def warn(message: str) -> None:
 
 
 def nearest(name: str, choices: Iterable[str]) -> str | None:
-    """The choice that the name may be a misspelling of, if any is close enough not to mislead."""
+    """Return the choice that `name` may be a misspelling of, or None if none is close enough to suggest."""
     by_lower, text = {choice.lower(): choice for choice in choices}, name[:200].lower()
     of_like_length = [choice for choice in by_lower if abs(len(choice) - len(text)) <= max(len(text) / 3, 1)]
     close = difflib.get_close_matches(text, of_like_length, n=1, cutoff=_LEAST_SIMILARITY)
@@ -75,7 +84,10 @@ def nearest(name: str, choices: Iterable[str]) -> str | None:
 
 
 def unknown(noun: str, name: object, choices: Iterable[str], advice: str = "") -> SqlglmError:
-    """The error for a misspelt name, with the nearest match, or else the advice or the choices."""
+    """Return the error for an unknown name. It suggests the nearest choice, or else gives `advice` or the choices.
+
+    `noun` says what was named, such as "column" or "family".
+    """
     text, choices = str(name)[:200], list(dict.fromkeys(choices))
     if match := nearest(text, choices):
         return SqlglmError(f"Unknown {noun} {text!r}. Did you mean {match!r}?")
@@ -86,9 +98,10 @@ def unknown(noun: str, name: object, choices: Iterable[str], advice: str = "") -
 def checks_keywords(
     function: Callable[Parameters, Result], others: Collection[str] = (), also: Collection[str] = ()
 ) -> Callable[Parameters, Result]:
-    """Make a misspelt keyword a SqlglmError with the nearest match.
+    """Wrap a function so that an unknown keyword raises a SqlglmError that suggests the nearest option.
 
-    `others` are the options of other functions. `also` are those that this one takes with two stars.
+    `others` are the options of other functions, which are refused as not applying here. `also` are further keywords
+    that the function accepts through its `**` parameter.
     """
     parameters = inspect.signature(function).parameters.values()
     known = [*(each.name for each in parameters if each.name != "self" and each.kind is not each.VAR_KEYWORD), *also]
@@ -107,21 +120,22 @@ def checks_keywords(
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:
-    """Values for a message: the first few, and how many more."""
+    """Return the first `most` values as text for a message, followed by the number of any others."""
     shown = [repr(value) for value in values]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
 def counted(number: float, noun: str = "row") -> str:
+    """Return a number with its noun in the singular or the plural, as in "1 row" or "2,000 rows"."""
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelt out, so that a level cannot steer a terminal."""
+    """Return the text with its control characters spelt out, so that a value from the data cannot steer a terminal."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def complain(label: str, message: object) -> None:
-    """Print an error or a warning for a person at a terminal."""
+    """Print a message on standard error after a label such as "Error", with its control characters spelt out."""
     print(f"{label}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)

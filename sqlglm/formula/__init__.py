@@ -1,1 +1,1 @@
-"""Formula text to terms, and terms to design columns. Nothing here knows a database."""
+"""The parsing of formula text into terms, and the coding of terms as design columns. Nothing here reads a database."""

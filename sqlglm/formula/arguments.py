@@ -1,4 +1,7 @@
-"""The arguments of a call in a formula, matched as R matches them. Their constants are read, and never run as code."""
+"""The arguments of a call in a formula, matched to parameters as R matches them.
+
+Constant arguments are read by a small parser, and are never run as code.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from sqlglm.errors import SqlglmError, listing
 from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, source_text
 
 Constant = str | float | bool
-_MAX_VALUES = 5_000  # of a vector: no term may have more columns
+_MAX_VALUES = 5_000  # the most values in a constant vector, since no term may have more columns than this
 _NAMED_CONSTANTS: dict[str, Constant] = {
     "TRUE": True,
     "T": True,
@@ -21,19 +24,19 @@ _NAMED_CONSTANTS: dict[str, Constant] = {
     "Inf": math.inf,
     "NA": math.nan,
 }
-_ARITHMETIC: dict[str, tuple[int, Callable[[float, float], float]]] = {  # each with its precedence
+_ARITHMETIC: dict[str, tuple[int, Callable[[float, float], float]]] = {  # each operator's precedence and function
     "+": (1, operator.add),
     "-": (1, operator.sub),
     "*": (2, operator.mul),
     "/": (2, operator.truediv),
     "^": (5, math.pow),
 }
-_RANGE_PRECEDENCE, _SIGN_PRECEDENCE = 3, 4  # the precedence of a:b, and of -a
+_RANGE_PRECEDENCE, _SIGN_PRECEDENCE = 3, 4  # of a:b and of -a, on the scale of _ARITHMETIC
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """Each given argument's text, by its parameter's name."""
+    """The arguments of one call in a formula: `texts` maps each given parameter's name to its argument's text."""
 
     call: str
     texts: dict[str, str]
@@ -42,14 +45,17 @@ class Arguments:
         return name in self.texts
 
     def fault(self, problem: str) -> SqlglmError:
+        """Return an error that quotes the call and states the problem."""
         return SqlglmError(f"In {self.call[:200]}: {problem}")
 
     def text(self, name: str) -> str:
+        """Return the named argument's text, and refuse a call that lacks it."""
         if name not in self.texts:
             raise self.fault(f"the argument {name} is missing. Give it.")
         return self.texts[name]
 
     def values(self, name: str) -> list[Constant]:
+        """Return the named argument as a list of constants."""
         text = self.text(name)
         try:
             return constants(text)
@@ -69,6 +75,7 @@ class Arguments:
         return values[0]
 
     def whole(self, name: str, least: int, most: int, default: int | None = None) -> int:
+        """Return the named argument as a whole number from `least` to `most`, or any default if it is absent."""
         if name not in self and default is not None:
             return default
         value = self.number(name)
@@ -77,6 +84,7 @@ class Arguments:
         return int(value)
 
     def flag(self, name: str, default: bool = False) -> bool:
+        """Return the named argument, which must be TRUE or FALSE, or the default if it is absent."""
         values = self.values(name) if name in self else [default]
         if values not in ([True], [False]):
             raise self.fault(f"{name} must be TRUE or FALSE. Got {self.texts[name][:60]}.")
@@ -84,7 +92,7 @@ class Arguments:
 
 
 def named(argument: str) -> tuple[str | None, str]:
-    """The name in `name = value`, if there is one, and the value's text."""
+    """Return the name and the value's text of an argument `name = value`. The name is None if it has none."""
     tokens = scan(argument)
     if len(tokens) > 2 and tokens[0].category == "name" and tokens[1].text == "=" and tokens[2].text != "=":
         return tokens[0].text, source_text(argument, tokens[2:])
@@ -92,12 +100,13 @@ def named(argument: str) -> tuple[str | None, str]:
 
 
 def match_arguments(call: str, parameters: Sequence[str], by_name_only: Collection[str] = ()) -> Arguments:
-    """By name or the start of one, and then by position."""
+    """Match a call's arguments to parameters as R does: by a name or its unique start, and then by position."""
     found, unnamed, every = Arguments(call, {}), [], [*parameters, *by_name_only]
     for place, argument in enumerate(read_call(call)[1]):
         name, value = named(argument)
         fitting = [name] if name in every else [each for each in every if name and each.startswith(name)]
-        if name is None or (place == 0 and not fitting):  # the first may be SQL's comparison, as in cut(a = b, 2)
+        # A first argument with = and no known name is SQL's comparison, as in cut(a = b, 2).
+        if name is None or (place == 0 and not fitting):
             unnamed += [argument] if argument else []
         elif len(fitting) != 1 or fitting[0] in found:
             raise found.fault(f"the argument {name} is unknown, or given twice. It takes {listing(every)}.")
@@ -111,7 +120,10 @@ def match_arguments(call: str, parameters: Sequence[str], by_name_only: Collecti
 
 
 def constants(text: str) -> list[Constant]:
-    """A vector: numbers, text, TRUE and FALSE, with c(), seq(), unique(), sort(), a:b and arithmetic."""
+    """Return the values of a constant vector that is written as in R.
+
+    The text may have numbers, strings, TRUE, FALSE, Inf and NA, with c(), seq(), unique(), sort(), a:b and arithmetic.
+    """
     reader = _ConstantReader(text)
     try:
         values = reader.expression(1)
@@ -123,6 +135,8 @@ def constants(text: str) -> list[Constant]:
 
 
 class _ConstantReader:
+    """A parser that evaluates the text of a constant R vector, such as c(1, 2) * 3, by precedence climbing."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens = [Token("end", "", len(text)), *reversed(fold_calls(text, scan(text)))]
@@ -131,6 +145,7 @@ class _ConstantReader:
         return SqlglmError(f"{self.text[:60]!r} is not a constant. Write values, as in 3, c(1, 2.5) or c('a', 'b').")
 
     def expression(self, lowest: int) -> list[Constant]:
+        """Read and evaluate an expression, up to the first operator whose precedence is below `lowest`."""
         left = self.atom()
         while True:
             symbol = self.tokens[-1].text
@@ -146,11 +161,13 @@ class _ConstantReader:
                 left = [_ARITHMETIC[symbol][1](a[i % len(a)], b[i % len(b)]) for i in range(max(len(a), len(b)))]
 
     def numbers(self, values: list[Constant]) -> list[float]:
+        """Return the values as floats, and refuse an empty vector or one with a string."""
         if not values or any(isinstance(value, str) for value in values):
             raise self.refusal()
         return [float(value) for value in values]
 
     def atom(self) -> list[Constant]:
+        """Read and evaluate one operand: a constant, a call, or an expression that has a sign or is in brackets."""
         token = self.tokens[-1]
         if token.category != "end":
             self.tokens.pop()
@@ -180,6 +197,7 @@ class _ConstantReader:
 
 
 def _sequence(arguments: Arguments) -> list[Constant]:
+    """Return the values of a call of R's seq()."""
     start, stop = (arguments.number(name) for name in ("from", "to"))
     if "length.out" not in arguments:
         return _progression(start, stop, arguments.number("by") if "by" in arguments else 1 if stop >= start else -1)
@@ -188,12 +206,14 @@ def _sequence(arguments: Arguments) -> list[Constant]:
 
 
 def _progression(start: float, stop: float, by: float) -> list[Constant]:
+    """Return the numbers from `start` in steps of `by`, as far as `stop`."""
     count = math.floor((stop - start) / by + 1e-10) + 1  # R's own allowance for rounding
     within = min if by > 0 else max
     return _limited([within(start + index * by, stop) for index in range(min(count, _MAX_VALUES + 1))])
 
 
 def _limited(values: list[Constant]) -> list[Constant]:
+    """Return the values, and refuse a vector that has too many."""
     if len(values) > _MAX_VALUES:
         raise SqlglmError(f"A list of values is longer than the limit of {_MAX_VALUES:,}. Shorten it.")
     return values

@@ -1,4 +1,4 @@
-"""The columns of polynomials, splines and contrasts, as R builds them. Each is an expression, for SQL and for numpy."""
+"""The columns of polynomials, splines and contrasts, as R builds them, as expressions that run in SQL or numpy."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from sqlglm.libraries.scipy_parts import interpolate
 
 @dataclass(frozen=True)
 class Expansion:
-    """A number as several columns. Only what defines them is held, and so saved."""
+    """A polynomial or spline basis, which turns one number into several columns.
+
+    Its fields are saved with the model, so they hold only what defines the basis.
+    """
 
     kind: str  # raw, poly, bs, ns, rcs or s
     degree: int = 3
@@ -27,23 +30,25 @@ class Expansion:
     centre: float = 0.0
     shifts: tuple[float, ...] = ()
     norms: tuple[float, ...] = ()
-    heights: tuple[tuple[float, ...], ...] = ()  # of a smooth: each column's value at each knot
+    heights: tuple[tuple[float, ...], ...] = ()  # for a smooth, each column's value at each knot
 
     @property
     def size(self) -> int:
+        """Return the number of columns in the basis."""
         if self.kind in ("raw", "poly"):
             return self.degree
         return len(self.knots) + self.intercept + (self.degree - 2 if self.kind == "bs" else -1)
 
     def is_penalised(self, number: int) -> bool:
-        """Whether the column, counting from 1, is one of a smooth's that bend. Those that are straight come last."""
+        """Return whether column `number`, from 1, is a curved column of a smooth. The straight ones come last."""
         return self.kind == "s" and number <= len(self.knots) - 2
 
     def power(self, number: int) -> int | None:
-        """The power of x that the column is, counting from 1, if it is one. Such a column can be centred."""
+        """Return k if column `number`, from 1, is just x to the power k, and so can be centred; or else None."""
         return number if self.kind == "raw" or (self.kind == "rcs" and number == 1) else None
 
     def columns(self, x: Expr) -> list[Expr]:
+        """Return an expression in x for each column of the basis."""
         if self.kind == "raw":
             return [x**power for power in range(1, self.degree + 1)]
         if self.kind == "poly":
@@ -52,15 +57,16 @@ class Expansion:
 
     @cached_property
     def pieces(self) -> Pieces:
+        """Return a spline's columns as piecewise polynomials: the pieces' edges, origins and coefficients."""
         return _SPLINES[self.kind](self)
 
     def piece_and_distance(self, x: Expr) -> tuple[Expr, Expr]:
-        """The piece of a spline in which x lies, and its distance from that piece's origin."""
+        """Return expressions for the index of the spline's piece that holds x, and for x less that piece's origin."""
         piece = count_reached(x, self.pieces[0])
         return piece, x - lookup(self.pieces[1], piece)
 
     def curves(self, x: Expr, weights: Array) -> list[Expr]:
-        """A spline's columns, combined by each row of weights.
+        """Return, for each row of `weights`, an expression in x for that weighted sum of a spline's columns.
 
         Each piece is a polynomial in the distance from its own knot, so no digits cancel however the knots are spaced.
         """
@@ -74,27 +80,32 @@ class Expansion:
 
 
 def orthogonal_polynomials(x: Expr, shifts: Sequence[float], norms: Sequence[float]) -> list[Expr]:
-    """From the constant one up."""
+    """Return the polynomials in x that a three-term recurrence defines, in order of degree from the constant one."""
     found = [ZERO, ONE / norms[0]]
     for shift, (norm, next_norm) in zip(shifts, itertools.pairwise(norms), strict=False):
         found.append(((x - shift) * found[-1] - norm * found[-2]) / next_norm)
     return found[1:]
 
 
-# Where each piece but the first starts; each piece's origin; and its coefficients by column, power and piece.
+# A spline as piecewise polynomials. The arrays hold where each piece but the first starts; each piece's origin; and the
+# coefficients of the powers of x - origin, indexed by column, power and piece.
 Pieces = tuple[Array, Array, Array]
 
 
 def _taylor_coefficients(knots: Sequence[float], degree: int, points: Array) -> Array:
-    """Each B-spline's derivatives over their factorials, just above the points; or just below, at the last knot."""
+    """Return the Taylor coefficients of each B-spline at each point, indexed by spline, power and point.
+
+    At a knot they are those of the piece on its right, except at the last knot.
+    """
     padded = np.r_[[knots[0]] * degree, knots, [knots[-1]] * degree]
     splines = interpolate.BSpline(padded, np.eye(len(padded) - degree - 1), degree)
     return np.array([splines(points, order) / math.factorial(order) for order in range(degree + 1)]).transpose(2, 0, 1)
 
 
 def _b_spline(spline: Expansion) -> Pieces:
-    """splines::bs. The end pieces go on beyond the boundary."""
-    origins = np.unique(spline.knots)  # with the last, so that a column that ends there is exactly 0 on it
+    """Return the polynomial pieces of R's splines::bs. The end pieces continue beyond the boundary knots."""
+    # The last knot is an origin too, so that a column that ends there is exactly 0 on it.
+    origins = np.unique(spline.knots)
     return (
         origins[1:],
         origins,
@@ -103,7 +114,11 @@ def _b_spline(spline: Expansion) -> Pieces:
 
 
 def _natural_spline(spline: Expansion) -> Pieces:
-    """splines::ns: the combinations of B-splines that have no curvature at the boundary, and are straight beyond it."""
+    """Return the polynomial pieces of R's splines::ns.
+
+    Its columns are the combinations of cubic B-splines that have no curvature at the boundary knots. They continue as
+    straight lines beyond those knots.
+    """
     edges = np.unique(spline.knots)
     origins = np.r_[edges[0], edges]
     table = _taylor_coefficients(spline.knots, 3, origins)[0 if spline.intercept else 1 :]
@@ -113,7 +128,10 @@ def _natural_spline(spline: Expansion) -> Pieces:
 
 
 def _null_space(constraints: Array) -> Array:
-    """The vectors at right angles to these columns, by the Householder reflections of R's qr(), which fix the basis."""
+    """Return an orthonormal basis of the vectors that are orthogonal to the columns of `constraints`.
+
+    It uses the Householder reflections of R's qr(), so that the basis is the very one that R finds.
+    """
     rotation, reduced = np.eye(len(constraints)), constraints / np.abs(constraints).max(axis=0)
     for place in range(constraints.shape[1]):
         normal = np.where(np.arange(len(reduced)) >= place, reduced[:, place], 0)
@@ -125,7 +143,10 @@ def _null_space(constraints: Array) -> Array:
 
 
 def _restricted_cubic_spline(spline: Expansion) -> Pieces:
-    """Hmisc::rcspline.eval: x, and sums of truncated cubes that are straight beyond the last knot."""
+    """Return the polynomial pieces of R's Hmisc::rcspline.eval.
+
+    Its columns are x itself, and sums of truncated cubes that are straight beyond the last knot.
+    """
     knots = np.array(spline.knots)
     origins, (before_last, last) = np.r_[knots[0], knots], knots[-2:]
     past = origins - knots[:, None]  # by knot and piece
@@ -139,7 +160,7 @@ def _restricted_cubic_spline(spline: Expansion) -> Pieces:
 
 
 def _interpolating_spline(spline: Expansion) -> Pieces:
-    """For each column, the natural cubic spline through its heights at the knots."""
+    """Return a smooth's polynomial pieces. Each column is the natural cubic spline through its values at the knots."""
     knots, heights = np.array(spline.knots), np.array(spline.heights).T
     differences, band = _second_differences(knots)
     curvatures, widths = np.pad(np.linalg.solve(band, differences @ heights), ((1, 1), (0, 0))), np.diff(knots)[:, None]
@@ -151,7 +172,10 @@ def _interpolating_spline(spline: Expansion) -> Pieces:
 
 
 def _second_differences(knots: Array) -> tuple[Array, Array]:
-    """D and B of Wood (2017, table 5.1): the second derivatives at the inner knots are B^-1 D heights."""
+    """Return the matrices D and B of Wood (2017, table 5.1), for a natural cubic spline with the given knots.
+
+    The spline's second derivatives at the inner knots are B^-1 D times its values at all the knots.
+    """
     widths = np.diff(knots)
     differences = np.diff(np.diff(np.eye(len(knots)), axis=0) / widths[:, None], axis=0)
     beside = np.diag(widths[1:-1] / 6, 1)
@@ -159,15 +183,18 @@ def _second_differences(knots: Array) -> tuple[Array, Array]:
 
 
 def cardinal_splines(knots: Sequence[float]) -> Expansion:
-    """A column for each knot, which is 1 there and 0 at the others."""
+    """Return the basis of natural cubic splines with a column for each knot, which is 1 there and 0 at the others."""
     return Expansion("s", knots=tuple(knots), intercept=True, heights=tuple(map(tuple, np.eye(len(knots)).tolist())))
 
 
 def smooth_basis(knots: Sequence[float], means: Array | None) -> Expansion:
-    """mgcv's cubic regression spline. Given the means of the cardinal splines, every column's mean is zero.
+    """Return a basis for mgcv's cubic regression spline, in which the smoothing penalty is a plain sum of squares.
 
-    The integral of the squared second derivative, over a range of length 1, is the sum of the squares of the first
-    coefficients. The straight columns have none, and come last.
+    With the knots' range scaled to length 1, the integral of the squared second derivative is the sum of the squared
+    coefficients of the curved columns. The straight columns have no penalty, and come last.
+
+    `means` are the means of the cardinal splines over the rows. If they are given, the basis has no constant, and every
+    column has mean zero.
     """
     shares = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
     straight = [np.ones(len(shares)), shares - 0.5] if means is None else [shares - means @ shares]
@@ -185,7 +212,7 @@ CONTRASTS = ("treatment", "sum", "poly", "helmert")
 
 
 def contrast_matrix(contrast: str, levels: int) -> tuple[Array, list[str]]:
-    """A row for each level and a column for each contrast; and the contrasts' names."""
+    """Return R's contr.sum, contr.helmert or contr.poly matrix, with a row for each level, and its columns' names."""
     numbers = [str(number) for number in range(1, levels)]
     if contrast == "sum":
         return np.vstack([np.eye(levels - 1), -np.ones(levels - 1)]), numbers
@@ -194,7 +221,7 @@ def contrast_matrix(contrast: str, levels: int) -> tuple[Array, list[str]]:
     scores, columns = np.arange(levels) - (levels - 1) / 2, np.full((levels, 1), levels**-0.5)
     for _ in numbers:
         column = scores * columns[:, -1]
-        for _ in range(2):  # the second time takes out the rounding of the first
+        for _ in range(2):  # Gram-Schmidt twice: the second round removes the rounding error of the first
             column -= columns @ (column @ columns)
         columns = np.column_stack([columns, column / np.linalg.norm(column)])
     return columns[:, 1:], [".L", ".Q", ".C", *(f"^{number}" for number in numbers[3:])][: levels - 1]

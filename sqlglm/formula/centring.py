@@ -1,7 +1,7 @@
-"""Centring numeric predictors without changing the model.
+"""The centring of numeric predictors, where it does not change the model.
 
-Sums of squares of a column with a large mean and a small spread lose their digits, so the passes use
-x - centre. That spans the same model only when each term with x also appears without it.
+Sums of squares of a column with a large mean and a small spread lose their digits, so the passes use x - centre. That
+spans the same model only when each term with x also appears without it.
 """
 
 from __future__ import annotations
@@ -16,13 +16,14 @@ import numpy as np
 from sqlglm.formula.change import Change
 from sqlglm.formula.design import Block, Design, Numeric
 
-_MAX_CENTRED_PER_TERM = 6  # a product of k centred variables expands to 2^k terms
-Cell = frozenset[tuple[int, int]]  # (factor, level) pairs
-Removal = dict[int, int]  # by how much the power of each predictor is lowered
+# A term with more numeric predictors is left uncentred, since a product of k centred ones expands to 2^k terms.
+_MAX_CENTRED_PER_TERM = 6
+Cell = frozenset[tuple[int, int]]  # a combination of levels, as (factor, level) pairs
+Removal = dict[int, int]  # for each predictor, the amount by which its power is lowered
 
 
 class _Span:
-    """Writes 'the indicator of a cell, times some numerics' as a combination of the design's columns."""
+    """The span of a design's columns, in which to express a cell's indicator times a product of numeric predictors."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -31,13 +32,18 @@ class _Span:
             self.blocks[block.part, frozenset(block.numerics)][frozenset(block.factors)] = block
 
     def express(self, part: int, numerics: frozenset[Numeric], cell: Cell) -> list[tuple[int, float]] | None:
+        """Return the (column, sign) pairs whose sum is the cell's indicator times `numerics`, or None if none is found.
+
+        Only the columns of the linear predictor `part` are used.
+        """
         levels = dict(cell)
         for factors, block in self.blocks[part, numerics].items():
             if factors >= levels.keys():  # the cell itself, or the finer cells that make it up
                 found = np.ravel(block.columns[tuple(levels.get(factor, slice(None)) for factor in block.factors)])
                 if found.min() >= 0:
                     return [(int(index), 1.0) for index in found]
-        for factor in (factor for factor, level in cell if level == 0):  # a first level is all but the others
+        # A first level has no dummy. Its indicator is that of all the levels, less those of the others.
+        for factor in (factor for factor, level in cell if level == 0):
             rest = cell - {(factor, 0)}
             others = (rest | {(factor, level)} for level in range(1, self.design.predictors[factor].size))
             whole = self.express(part, numerics, rest)
@@ -47,7 +53,11 @@ class _Span:
         return None
 
     def without(self, block: Block, removed: Removal) -> Iterator[tuple[int, list[tuple[int, float]] | None]]:
-        """Each column of the block, and its expression once some powers are taken out of it."""
+        """Yield each of a block's columns, with what the column becomes once its powers are lowered by `removed`.
+
+        That lower product is given as (column, sign) pairs that add up to it, or as None if the design does not span
+        it.
+        """
         lowered = ((index, number - removed.get(index, 0)) for index, number in block.numerics)
         numerics = frozenset((index, number) for index, number in lowered if number)
         for levels in np.argwhere(block.columns >= 0):
@@ -56,7 +66,7 @@ class _Span:
 
 
 def _removals(design: Design, block: Block, among: set[int]) -> Iterator[Removal]:
-    """Each way to lower the block's powers of these predictors."""
+    """Yield each way to lower, in one block, the powers of one or more of the predictors `among`."""
     powers = {i: design.predictors[i].power(number) or 0 for i, number in block.numerics if i in among}
     for amounts in itertools.product(*(range(power + 1) for power in powers.values())):
         if any(amounts):
@@ -64,7 +74,7 @@ def _removals(design: Design, block: Block, among: set[int]) -> Iterator[Removal
 
 
 def can_centre(design: Design, candidates: set[int]) -> set[int]:
-    """Those of the predictors `candidates` that can be centred."""
+    """Return the predictors among `candidates` that can be centred without changing the span of the design."""
     span = _Span(design)
     allowed = candidates - {
         i for block in design.blocks if len(block.numerics) > _MAX_CENTRED_PER_TERM for i, _ in block.numerics
@@ -77,7 +87,7 @@ def can_centre(design: Design, candidates: set[int]) -> set[int]:
 
 
 def uncentring(design: Design) -> Change:
-    """The matrix that turns coefficients of the centred columns into those of the columns as written."""
+    """Return the map from the coefficients of the centred columns to those of the uncentred columns."""
     span = _Span(design)
     centred = {index for index, predictor in enumerate(design.predictors) if predictor.centre}
     entries = [(1.0, index, index) for index in range(design.size)]

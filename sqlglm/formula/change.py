@@ -10,21 +10,23 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.libraries.scipy_parts import sparse, sparse_linalg
 
-_MOST_DENSE_COLUMNS = (
-    128  # columns, up to which a dense product is as quick as a sparse one, and spares importing scipy
-)
+# Up to this many columns, a dense product is as quick as a sparse one, and spares importing scipy.
+_MOST_DENSE_COLUMNS = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """A matrix that is mostly zeros. In a product, a NaN or an infinity that meets one of them has no effect."""
+    """A change of basis for coefficients, as a matrix that is mostly zeros.
+
+    In a product, a zero of the matrix times a NaN or an infinity counts as zero.
+    """
 
     matrix: Array | sparse.csr_array
-    __array_ufunc__ = None  # an array on the left defers to our product
+    __array_ufunc__ = None  # makes `array @ change` call __rmatmul__
 
     @staticmethod
     def of_entries(values: Array, rows: Array, columns: Array, size: int) -> Change:
-        """Return the square matrix with these entries. Those in one place are added up."""
+        """Return the square map that has `values` at `rows` and `columns`. Values in one place are added up."""
         if size > _MOST_DENSE_COLUMNS:
             return Change(sparse.csr_array((values, (rows, columns)), shape=(size, size)))
         matrix = np.zeros((size, size))
@@ -45,19 +47,22 @@ class Change:
         return other @ self._operand_for(other)
 
     def _operand_for(self, other: Array) -> Array | sparse.csr_array:
-        """Return the matrix in a form whose zeros cannot turn the other's infinities or NaNs into more NaNs."""
+        """Return the matrix to multiply `other` by: in sparse form if `other` has an infinity or a NaN.
+
+        A sparse product skips the zeros, which would otherwise turn those values into more NaNs.
+        """
         return self.matrix if isinstance(self.matrix, np.ndarray) and np.isfinite(other).all() else self.tocsr()
 
     def after(self, first: Change) -> Change:
-        """Return the map that applies the other first, and then this one."""
+        """Return the map that applies `first`, and then this map."""
         return Change(self.matrix @ first.matrix)
 
     def variances(self, covariance: Array) -> Array:
-        """Return the variances of the new coefficients, from the covariance of the old."""
+        """Return the variances of the mapped coefficients, given the covariance matrix of the original ones."""
         return (self._operand_for(covariance) * (self @ covariance)).sum(axis=1)
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        """Apply the inverse of a square map, or of its transpose."""
+        """Return the inverse of this square map, or of its transpose, times `right`."""
         matrix = self._operand_for(right).T if transposed else self._operand_for(right)
         if isinstance(matrix, np.ndarray):
             return np.linalg.solve(matrix, right)

@@ -6,11 +6,12 @@ from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.design import Level, level_name
 from sqlglm.formula.terms import Variable
 
-_MAX_CONTRAST_LEVELS = 200  # levels. Each contrast is a column of numbers, which costs far more than a dummy.
+# The limit is low because each contrast is a column of numbers, which costs far more than a dummy.
+_MAX_CONTRAST_LEVELS = 200
 
 
 def ordered(variable: Variable, found: Collection[Level]) -> tuple[Level, ...]:
-    """A factor's levels in their stated order, with the reference first."""
+    """Return a factor's levels in the order that the formula states, or else as found, with any reference first."""
     levels = tuple(found)
     if variable.levels is not None:
         places = {level_name(level): place for place, level in enumerate(variable.levels)}
@@ -39,12 +40,14 @@ def ordered(variable: Variable, found: Collection[Level]) -> tuple[Level, ...]:
 
 
 def spellings(level: Level) -> set[str]:
+    """Return the texts by which a formula may name a level, such as "1" and "1.0" for the number 1."""
     if isinstance(level, str):
         return {level}
     return {level_name(level), level_name(level).upper(), str(level), f"{level_name(level)}.0"}
 
 
 def _place(variable: Variable, places: Mapping[str, int], level: Level) -> int:
+    """Return a level's position among those that the formula states, and refuse a level that is not among them."""
     for spelling in (*spellings(level), *([str(int(level))] if isinstance(level, bool) else [])):
         if spelling in places:
             return places[spelling]

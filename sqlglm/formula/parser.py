@@ -1,4 +1,4 @@
-"""R's formula language. The text is parsed and never evaluated."""
+"""The parser of R's formula language. The text is never run as code."""
 
 from __future__ import annotations
 
@@ -21,13 +21,16 @@ _STRAY_BRACKET = (
     "Unexpected '['. For fixest's varying slopes g[x], write y ~ C(g):x | g. For a list's item, use I(a[1])."
 )
 NO_INSTRUMENTS = "Instrumental variables are not available."
-_MAX_TERMS_FORMED = 1_000_000  # terms formed while expanding, duplicates included
+# The most terms that expanding a formula may form, duplicates included. This bounds the time that a high power of
+# many terms can take.
+_MAX_TERMS_FORMED = 1_000_000
 
 
 def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absorbs: bool = False) -> Formula:
-    """Parse `response ~ terms | terms`, where the second terms are a zero part, or else factors to absorb.
+    """Parse `response ~ terms | terms`. What follows the bar is a zero part, or with `absorbs`, factors to absorb.
 
-    The dot leaves out the columns of the response, those absorbed or grouped by, and those `reserved`.
+    A dot stands for every column except those that are `reserved`, and those of the response, the absorbed factors and
+    the grouping factors of random effects.
     """
     sides = split(scan(text), "~")
     if len(sides) != 2 or not all(sides):
@@ -37,7 +40,8 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absor
     function, arguments = read_call(left)
     if function == "cbind" and (len(arguments) != 2 or not all(arguments)):
         raise syntax_error(text, sides[0][0].start, "cbind takes two arguments: successes and failures.")
-    pieces = [named(argument)[1] for argument in arguments] if function == "cbind" else [left]  # R lets it name them
+    # R lets cbind's arguments have names, which mean nothing here.
+    pieces = [named(argument)[1] for argument in arguments] if function == "cbind" else [left]
     response = tuple(read_variable(piece, names) for piece in pieces)
     taken = {*names.mentioned(" ".join(pieces)), *reserved}
     runs = split(sides[1], "|")
@@ -66,14 +70,17 @@ def parse_formula(text: str, names: Names, reserved: Collection[str] = (), absor
 
 
 def as_declared_factor(absorbed: Variable) -> str:
-    """Return the advice that silences a doubt of whether this variable was meant to be absorbed."""
+    """Return the advice to write an absorbed variable in C(), which silences the warning that it may be a mistake."""
     return f"To absorb with no warning, write C({absorbed.written or absorbed.text}) after the bar."
 
 
 def _other_meanings_of_the_bar(
     text: str, before: list[Token], after: list[Token], part: Part, absorbed: Sequence[Variable]
 ) -> Iterator[str]:
-    """Yield a warning where the formula looks like lme4's without its brackets, or like ivreg's."""
+    """Yield a warning if a formula that absorbs factors looks like lme4's without its brackets, or like ivreg's.
+
+    `before` and `after` are the tokens on each side of the bar, and `part` is what `before` parses to.
+    """
     if not absorbed or any(each.declared for each in absorbed):
         return
     told = f"What follows '|' is absorbed as fixed factors: {listing(each.name for each in absorbed)}."
@@ -90,7 +97,10 @@ def _other_meanings_of_the_bar(
 
 
 def _absorbed(parser: _Parser, tokens: list[Token]) -> tuple[Variable, ...]:
-    """fixest's a^b, the pairs of two factors, is parsed as an interaction would be. Its 0 stands for no factor."""
+    """Return the factors to absorb, from the tokens after the bar.
+
+    As in fixest, a^b is one factor of the combinations of a and b, and 0 stands for no factor.
+    """
     tokens = fold_calls(parser.text, tokens)
     part = parser.part([replace(each, text=":") if each.text == "^" else each for each in tokens])
     is_zero_part = not part.terms and not any(each.text in ("0", "-") for each in tokens)
@@ -103,14 +113,20 @@ def _absorbed(parser: _Parser, tokens: list[Token]) -> tuple[Variable, ...]:
 
 
 def _combinations(factors: Sequence[Variable]) -> Variable:
-    """One text for each combination of their levels. A caret within a level is doubled, so no two texts are alike."""
+    """Return the variable for fixest's a^b, whose value is a text that joins the factors' levels with carets.
+
+    A caret within a level is doubled, so that no two combinations give one text.
+    """
     name = "^".join(each.spelling for each in factors)
     text = " || ' ^ ' || ".join(f"replace(as.character({each.text}), '^', '^^')" for each in factors)
     return Variable(name, name, text, written=name)
 
 
 def _grouping(factors: Sequence[Variable], names: Names) -> Variable:
-    """A random effect's factor, or lme4's a:b. A colon within a level is escaped, so no two texts are alike."""
+    """Return a random effect's grouping factor: the one factor given, or for lme4's a:b, their levels joined by colons.
+
+    A colon within a level is escaped, so that no two combinations give one text.
+    """
     if len(factors) == 1:
         return replace(factors[0], as_factor=False, declared=False, reference=None)
     name = ":".join(each.spelling for each in factors)
@@ -120,7 +136,7 @@ def _grouping(factors: Sequence[Variable], names: Names) -> Variable:
 
 
 def _smooth(call: str, names: Names) -> list[Variable]:
-    """s(x), and any variable that it is `by`."""
+    """Return the variables of an s() call: the smooth itself, followed by its `by` variable if it has one."""
     if [named(each)[0] for each in read_call(call)[1]].count(None) > 1:
         raise SqlglmError(
             f"{call[:200]} is not available: a smooth has one variable. For a surface, write ns(x, 4) * ns(z, 4), "
@@ -131,13 +147,16 @@ def _smooth(call: str, names: Names) -> list[Variable]:
 
 
 def default_formula(names: Names, reserved: Collection[str] = ()) -> str:
-    """The column y, or else the first column, on all the others."""
+    """Return the formula for when none is given: the column y, or else the first unreserved one, on the others."""
     free = [name for name in names.columns if name not in reserved] or list(names.columns)
     return f"{quote(names.find('y') or free[0])} ~ ."
 
 
 def read_variable(text: str, names: Names) -> Variable:
-    """A column, an expression, or either as a factor. Other calls, such as cut() and ns(), are read when settled."""
+    """Return the variable for a column or an expression, or for either within C(), factor(), relevel() or the like.
+
+    A call such as cut() or ns() is kept as text, which estimators/data/constants.py reads later.
+    """
     function, arguments = read_call(text)
     if function == "relevel":
         given = match_arguments(text, ["x", "ref"])
@@ -155,16 +174,17 @@ def read_variable(text: str, names: Names) -> Variable:
 
 
 def _indicators(call: str, names: Names) -> list[Variable]:
-    """fixest's i(f, x, ref): a factor, and perhaps a number that each of its dummies multiplies."""
+    """Return the variables of fixest's i(f, x, ref): the factor, followed by any number that multiplies its dummies."""
     given = match_arguments(call, ["factor_var", "var", "ref"])
-    if "var" in given and "ref" not in given and not names.mentioned(given.text("var")):  # as in i(year, 2010)
+    # A constant in the second place is the reference, as in i(year, 2010).
+    if "var" in given and "ref" not in given and not names.mentioned(given.text("var")):
         given.texts["ref"] = given.texts.pop("var")
     factor = read_variable(f"C({given.text('factor_var')})", names)
     if "ref" in given:
         if not (references := given.values("ref")):
             raise given.fault("ref has no level. Give one, or leave it out.")
         first, *others = map(constant_text, references)
-        if others:  # they all become the first
+        if others:  # several reference levels are merged into the first
             merged = f"ifelse(({factor.text}) %in% c({', '.join(others)}), {first}, {factor.text})"
             spelling = f"i({given.text('factor_var')}, ref={given.text('ref')})"
             factor = replace(read_variable(f"C({merged})", names), name=factor.name, merging_call=spelling)
@@ -177,7 +197,7 @@ def _indicators(call: str, names: Names) -> list[Variable]:
 
 
 def _is_comparison(text: str) -> bool:
-    """Whether the expression, less any I() around it, is a comparison."""
+    """Return whether an expression, less any I() around it, has a comparison or %in% outside all calls."""
     function, arguments = read_call(text)
     if function == "I" and len(arguments) == 1:
         return _is_comparison(arguments[0])
@@ -185,30 +205,38 @@ def _is_comparison(text: str) -> bool:
 
 
 def _level(text: str) -> str:
+    """Return the name of a level that is written as an argument, without its quotes."""
     return "".join(token.unquoted for token in scan(text))
 
 
 @dataclass
 class _TermSet:
-    """Terms in order, each a bit set of variables; and what was said of the intercept, if anything."""
+    """The terms that a piece of a formula expands to, in order. Each term is an integer with a bit for each variable.
+
+    `intercept` is True or False if the piece adds or removes the intercept, and otherwise None.
+    """
 
     terms: dict[int, None]
     intercept: bool | None = None
 
     @property
     def all_variables(self) -> list[int]:
-        """The one term that holds all the variables."""
+        """Return a list of one term, which is the interaction of every variable in the set."""
         return [functools.reduce(operator.or_, self.terms, 0)]
 
 
 class _Parser:
-    """Precedence climbing over the operator table."""
+    """A parser that expands a formula's right-hand side into terms, by precedence climbing.
+
+    `dot` lists the columns that a dot stands for. `absent` and `doubts` collect the Formula's fields of those names.
+    """
 
     def __init__(self, text: str, names: Names, dot: list[str]) -> None:
         self.text, self.names, self.dot = text, names, dot
         self.terms_formed, self.absent, self.doubts = 0, list[str](), list[str]()
 
     def part(self, tokens: list[Token]) -> Part:
+        """Parse one linear predictor's tokens. As in R, its main effects come first, then interactions by order."""
         end = Token("end", "", tokens[-1].end if tokens else len(self.text))
         self.tokens = [end, *reversed(fold_calls(self.text, tokens))]
         self.bits: dict[Variable, int] = {}
@@ -237,6 +265,7 @@ class _Parser:
         )
 
     def expression(self, lowest: int) -> _TermSet:
+        """Parse and expand terms, up to the first operator whose precedence is below `lowest`."""
         signed = lowest == 1 and self.tokens[-1].text in ("+", "-")
         left = _TermSet({}) if signed else self.atom()
         while _PRECEDENCE.get(self.tokens[-1].text, 0) >= lowest:
@@ -251,6 +280,7 @@ class _Parser:
         return left
 
     def combine(self, token: Token, left: _TermSet, right: _TermSet) -> _TermSet:
+        """Return the terms that a formula's operator (+, -, *, /, : or %in%) makes of those on its left and right."""
         symbol = token.text
         if symbol == "-":
             if any(term & self.offsets and term not in left.terms for term in right.terms):
@@ -271,6 +301,7 @@ class _Parser:
         return _TermSet(self.extend(kept, (a | b for a in outer for b in inner)), intercept)
 
     def power(self, base: _TermSet) -> _TermSet:
+        """Read the exponent n that follows a ^, and return the base's terms with their interactions up to order n."""
         token = self.tokens.pop()
         if not (token.text.isascii() and token.text.isdigit() and len(token.text) < 9 and int(token.text)):
             raise syntax_error(self.text, token.start, "'^' takes a whole number from 1. For a power, use I(x^2).")
@@ -289,6 +320,7 @@ class _Parser:
         return _TermSet(terms, base.intercept)
 
     def extend(self, terms: dict[int, None], more: Iterable[int]) -> dict[int, None]:
+        """Add more terms to `terms` in place and return it. Refuse a formula that expands too far."""
         for term in more:
             terms[term] = None
             self.terms_formed += 1
@@ -300,6 +332,7 @@ class _Parser:
         return terms
 
     def atom(self) -> _TermSet:
+        """Parse one operand of a formula: a variable, a call, a dot, 0 or 1, a random effect, or terms in brackets."""
         token = self.tokens[-1]
         if token.category == "end":
             raise syntax_error(self.text, token.start, "A term is missing here.")
@@ -336,7 +369,10 @@ class _Parser:
         return _TermSet({bit: None})
 
     def random_terms(self) -> list[RandomTerm]:
-        """What the bracket that has just opened holds, if that is a random effect. Otherwise nothing is consumed."""
+        """Parse a random effect such as (x | g), whose opening bracket was just read, and return its terms.
+
+        If the brackets hold no bar, return an empty list and consume no tokens.
+        """
         inside, bar, depth = list[Token](), None, 0
         for token in reversed(self.tokens):
             depth += (token.text == "(") - (token.text == ")")
@@ -363,6 +399,7 @@ class _Parser:
         return [RandomTerm(part, factor) for factor in factors for part in parts]
 
     def bit(self, variable: Variable) -> int:
+        """Return the bit that stands for a variable in a term, and give a new variable the next free bit."""
         return self.bits.setdefault(variable, 1 << len(self.bits))
 
     def unexpected(self, token: Token) -> SqlglmError:
@@ -375,6 +412,7 @@ class _Parser:
 
 
 def _positions(bits: int) -> Iterable[int]:
+    """Yield the position of each bit that is set, from the lowest."""
     while bits:
         lowest = bits & -bits
         yield lowest.bit_length() - 1

@@ -1,4 +1,4 @@
-"""The text of `partition=`: terms joined by `+`."""
+"""The parsing of `partition=`, whose terms, joined by `+`, say how to divide the rows into blocks."""
 
 from __future__ import annotations
 
@@ -9,17 +9,21 @@ from sqlglm.formula.parser import read_variable
 from sqlglm.formula.scanner import read_call, scan, source_text, split
 from sqlglm.formula.terms import Names, Variable
 
+# The largest size that each function of a partition takes: the m of quantiles(m), or the k of kmeans(k)
 SIZE_LIMITS = {"quantiles": 1_000, "correlation_quantiles": 1_000_000, "kmeans": 10_000}
 
 
 @dataclass(frozen=True)
 class Split:
+    """One term of a partition, such as month or kmeans(64), which divides the rows into blocks."""
+
     scheme: str  # "values", for the distinct values of one variable, or a key of SIZE_LIMITS
     size: int
-    variables: tuple[Variable, ...]  # none stands for the model's numeric predictors
+    variables: tuple[Variable, ...]  # empty where the term names none, and so uses the model's numeric predictors
 
 
 def parse_partition(text: str, names: Names) -> list[Split]:
+    """Return the distinct terms of a partition's text. A text that is a column's name needs no quotes."""
     if names.find(text):
         return [Split("values", 0, (names.column(text),))]
     runs = split(scan(text), "+")
@@ -29,6 +33,7 @@ def parse_partition(text: str, names: Names) -> list[Split]:
 
 
 def _term(text: str, names: Names) -> Split:
+    """Parse one term of a partition: a call such as quantiles(4, x), or else a variable whose values are the blocks."""
     function, arguments = read_call(text)
     scheme = function.lower()
     if scheme not in SIZE_LIMITS:

@@ -1,6 +1,7 @@
-"""R's operators and spellings in an expression, written as SQL that binds as R does.
+"""The rewriting of R's operators and spellings in an expression as SQL, with R's precedence.
 
-An operator that SQL lacks becomes a call, such as r_modulo(a, b). translation/r/functions.py gives those their meaning.
+An operator that SQL lacks becomes a call, such as r_modulo(a, b). translation/r/functions.py gives such calls their
+meaning.
 """
 
 from __future__ import annotations
@@ -23,10 +24,13 @@ _RENAMED = {
     **{"is.na": "r_is_na", "as.numeric": "r_as_numeric", "as.double": "r_as_numeric", "as.integer": "r_as_integer"},
     **{"as.character": "r_as_character", "as.Date": "r_as_date"},
 }
-_PERCENT_OPERATORS = {"%%": "r_modulo", "%/%": "r_quotient", "%in%": "r_in"}  # they bind tighter than * and /
+# R's %op% operators, which bind tighter than * and /, and the call that each becomes.
+_PERCENT_OPERATORS = {"%%": "r_modulo", "%/%": "r_quotient", "%in%": "r_in"}
 _SYMBOLS = {"&": " AND ", "&&": " AND ", "|": " OR "} | {new: old for old, new in FORMAT_1_OPERATORS.items()}
+# The operand of R's ! runs up to the next of these words.
 _ENDS_NEGATION = (",", "AND", "OR", "WHEN", "THEN", "ELSE", "AS")
 _OPERATOR_WORDS = (*_ENDS_NEGATION, "NOT", "BETWEEN", "IN", "IS", "LIKE", "ILIKE", "FROM")
+# SQL's keywords that are likely names of columns, and must then be quoted
 _KEYWORDS = ("order", "group", "select", "table", "limit", "offset", "default", "check", "left", "right", "where")
 _SMOOTH = "The nearest is a smooth of one variable, s(x), as a term by itself; or a spline, as in ns(x, 5)."
 _SURFACE = "The nearest is a product of splines, as in ns(x, 4) * ns(z, 4), which has no penalty."
@@ -34,6 +38,7 @@ _RANDOM = "The nearest is a random effect, as in y ~ x + (1 | g)."
 _COVARIANCES = "Write (x | g) for correlated random effects, or (x || g) for uncorrelated slopes of numbers."
 TWO_VARIABLES = "For degree 2 in two variables, write poly(x, 2) + poly(z, 2) + x:z."
 _ACROSS_ROWS = "It needs other rows than its own. Compute it with a window function in a view, and fit that."
+# The functions of R and its packages that are refused in an expression, each with the advice to give
 _NOT_AVAILABLE = {
     **dict.fromkeys(("s", "lo", "pspline", "cr"), _SMOOTH),
     **dict.fromkeys(("te", "ti", "t2"), _SURFACE),
@@ -65,10 +70,10 @@ _NOT_AVAILABLE = {
 
 @dataclass(frozen=True)
 class _Item:
-    """A token, or a whole call, bracket or CASE."""
+    """One unit of an expression, already written as SQL: a token, or a whole call, bracket or CASE."""
 
     sql: str
-    source: Token  # its place in the text
+    source: Token  # the stretch of the user's text that it comes from
     is_operand: bool
     gap: str  # the spaces before it
 
@@ -78,7 +83,10 @@ class _Item:
 
 
 def as_sql(text: str, names: Names, has_lists: bool) -> str:
-    """DuckDB's SQL, for a parser to check. Between lists, && is DuckDB's test for an overlap."""
+    """Return an expression with R's operators and spellings rewritten as DuckDB's SQL, which has yet to be checked.
+
+    && is R's "and", unless `has_lists` is true. It is then DuckDB's test of whether two lists overlap.
+    """
     tokens = scan(text)
     for token in tokens:
         if token.text == ";" or text.startswith(("--", "/*"), token.start):
@@ -87,7 +95,7 @@ def as_sql(text: str, names: Names, has_lists: bool) -> str:
 
 
 def constant_text(value: Constant) -> str:
-    """A constant as it is written in an expression. A whole number stays one."""
+    """Return a constant as it is written in an expression. A whole number is written as an integer, and NaN as NULL."""
     if isinstance(value, str):
         return text_literal(value)
     if isinstance(value, bool):
@@ -102,22 +110,27 @@ def constant_text(value: Constant) -> str:
 
 
 def double_text(value: float) -> str:
-    """A number with an exponent, without which SQL would take it for a DECIMAL."""
+    """Return a number as text that SQL reads as a DOUBLE. Without an exponent, SQL would read it as a DECIMAL."""
     text = repr(float(value))
     return constant_text(value) if math.isinf(value) else f"({text}{'' if 'e' in text else 'e0'})"
 
 
 class _Writer:
+    """A reader of an expression's tokens, which writes them as SQL with R's operators and names replaced."""
+
     def __init__(self, text: str, names: Names, tokens: list[Token], has_lists: bool) -> None:
         self.text, self.names, self.tokens, self.has_lists = text, names, tokens[::-1], has_lists
-        self.end = 0  # of the last token taken
+        self.end = 0  # the offset at which the last token taken ends
 
     def take(self) -> Token:
         self.end = self.tokens[-1].end
         return self.tokens.pop()
 
     def group(self, closer: str | None) -> str:
-        """Everything up to the closing bracket or word, which is taken too."""
+        """Consume tokens through `closer`, a closing bracket or END, and return the SQL of those before it.
+
+        If `closer` is None, consume all that remain.
+        """
         items: list[_Item] = []
         while self.tokens and self.tokens[-1].text.upper() != closer:
             items.append(self.item(items[-1] if items else None))
@@ -126,6 +139,7 @@ class _Writer:
         return "".join(self.with_negations(self.with_percent_calls(items)))
 
     def item(self, previous: _Item | None) -> _Item:
+        """Consume the next token, or the whole call, bracket or CASE that it starts, and return it as SQL."""
         gap = self.text[self.end : self.tokens[-1].start]
         token = self.take()
         following = self.tokens[-1].text if self.tokens else ""
@@ -151,6 +165,10 @@ class _Writer:
         return _Item(sql, replace(token, text=self.text[token.start : self.end]), is_operand, gap)
 
     def function(self, token: Token, after_in: bool) -> str:
+        """Return the name that a called function has in SQL, and refuse one that cannot be used in an expression.
+
+        `after_in` says that the call follows %in%, where c() is allowed.
+        """
         name = function_name(token)
         if name in _NOT_AVAILABLE and not after_in:
             raise SqlglmError(f"R's {name}() cannot be used in {self.text[:200]!r}. {_NOT_AVAILABLE[name]}")
@@ -162,11 +180,11 @@ class _Writer:
         return _RENAMED.get(name, f'"{name}"' if "." in name and not self.is_method(name) else name)
 
     def is_method(self, name: str) -> bool:
-        """DuckDB reads x.lower() as lower(x)."""
+        """Return whether a dotted function name starts with a column, as in x.lower(), DuckDB's form of lower(x)."""
         return self.names.find(name.partition(".")[0]) is not None
 
     def is_keyword_column(self, token: Token, previous: _Item | None, following: str) -> bool:
-        """Whether a word of SQL's is a column's exact name, and stands where only a value can."""
+        """Return whether a token that SQL reserves is a column's exact name, and stands where only a value can."""
         if token.category != "name" or token.text not in self.names.columns or not _is_reserved(token.text):
             return False
         follows_value = previous is not None and (previous.is_operand or previous.word == "IS")
@@ -174,11 +192,11 @@ class _Writer:
         return not follows_value and (is_operator or following[:1] in ")],+-*/^%<>=!&|")
 
     def needs_quotes(self, word: str) -> bool:
-        """Whether a bare word is a column that SQL would not read as one: a dotted name, or a keyword."""
+        """Return whether a bare word names a column that SQL would misread unquoted: a dotted name, or a keyword."""
         return self.names.find(word) is not None and ("." in word or word.lower() in _KEYWORDS)
 
     def with_percent_calls(self, items: list[_Item]) -> list[_Item]:
-        """With %%, %/% and %in% as calls, from left to right."""
+        """Return the items with each %%, %/% and %in% and its operands replaced by one call, from left to right."""
         while (place := next((i for i, item in enumerate(items) if item.sql in _PERCENT_OPERATORS), None)) is not None:
             start, stop = _operand_start(items, place), _operand_stop(items, place)
             if start == place or stop == place + 1:
@@ -193,7 +211,10 @@ class _Writer:
         return items
 
     def with_negations(self, items: list[_Item]) -> Iterator[str]:
-        """R's ! reaches as far as the next & or |."""
+        """Yield the SQL of the items, with each of R's ! as NOT in brackets.
+
+        As in R, the negation runs up to the next & or |. A comma, an AS or a word of a CASE ends it too.
+        """
         opened = 0
         for item, following in zip(items, [*items[1:], None], strict=False):
             if item.word in _ENDS_NEGATION and not item.is_operand:
@@ -209,7 +230,7 @@ class _Writer:
 
 @functools.cache
 def _is_reserved(word: str) -> bool:
-    """Whether SQL would not read this word as a column."""
+    """Return whether a word is a keyword that sqlglot's parser for DuckDB would not read as a column's name."""
     if word.upper() not in sqlglot.Dialect.get_or_raise("duckdb").tokenizer_class.KEYWORDS:
         return False
     try:
@@ -222,10 +243,12 @@ def _joined(items: list[_Item]) -> str:
     return "".join(item.gap + item.sql for item in items)
 
 
-_TIGHTER_THAN_PERCENT = ("^", "**", ":")  # which bind tighter still. SQL's :: is two of the last.
+# These operators bind tighter than %%, %/% and %in%. SQL's cast, ::, is scanned as two colons.
+_TIGHTER_THAN_PERCENT = ("^", "**", ":")
 
 
 def _operand_start(items: list[_Item], place: int) -> int:
+    """Return the index of the first item of the left operand of the %%, %/% or %in% at `place`."""
     start = place
     while start and items[start - 1].is_operand:
         start -= 1
@@ -239,6 +262,7 @@ def _operand_start(items: list[_Item], place: int) -> int:
 
 
 def _operand_stop(items: list[_Item], place: int) -> int:
+    """Return the index just past the right operand of the %%, %/% or %in% at `place`."""
     stop = position = place + 1
     while position < len(items):
         if items[position].is_operand:

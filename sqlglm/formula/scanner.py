@@ -1,4 +1,7 @@
-"""Formula text to tokens. A call such as log(x + 1) is one token: its inside is SQL, not formula."""
+"""The splitting of formula text into tokens.
+
+`fold_calls` makes a call such as log(x + 1) one token, since its arguments are an expression and not formula terms.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -6,15 +9,18 @@ from dataclasses import dataclass
 
 from sqlglm.errors import SqlglmError
 
+# The longest formula or expression, which bounds the work that a user's text can cause
 MAX_CHARACTERS = 100_000
+# The deepest nesting of brackets. The parsers recurse, and Python's stack is limited.
 MAX_NESTING = 100
 
 _QUOTED = r'''`(?:[^`]|``)*`|"(?:[^"]|"")*"'''
 _STRING = r"'(?:[^']|'')*'"
-_PACKAGE = r"(?:splines|stats|base|rms|Hmisc)::(?=[\w.]+\s*\()"  # R's, before a function
+_PACKAGE = r"(?:splines|stats|base|rms|Hmisc)::(?=[\w.]+\s*\()"  # an R package's prefix, as in splines::ns(x)
 _NAME = rf"(?:{_PACKAGE})?\.?[^\W\d][\w.]*"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?:L\b)?"
-# What & and | meant in models of format 1: SQL's bitwise operators, except beside a condition.
+# In models saved in format 1, & and | were SQL's bitwise operators, except beside a condition. The text of such a model
+# is read with these private operators in their place.
 FORMAT_1_OPERATORS = {"&": "%bitand%", "|": "%bitor%"}
 _TOKEN = re.compile(
     rf"(?P<quoted>{_QUOTED})|(?P<string>{_STRING})|(?P<name>{_NAME})|(?P<number>{_NUMBER})"
@@ -24,7 +30,10 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Token:
-    category: str  # quoted, string, name, number, symbol, call or end
+    """A piece of formula text, with the offset at which it starts."""
+
+    # One of quoted (in backticks or double quotes), string (in single quotes), name, number, symbol, call and end
+    category: str
     text: str
     start: int
 
@@ -34,20 +43,21 @@ class Token:
 
     @property
     def unquoted(self) -> str:
+        """Return the token's text without its enclosing quotes, and with any doubled quote made single."""
         if self.category not in ("quoted", "string"):
             return self.text
         return self.text[1:-1].replace(self.text[0] * 2, self.text[0])
 
 
 def syntax_error(text: str, position: int, problem: str) -> SqlglmError:
-    """An error that reprints the text and marks the place."""
+    """Return an error that states the problem, and reprints the nearby text with a caret under `position`."""
     left = max(0, position - 60)
     excerpt = re.sub(r"\s", " ", text[left : position + 40])
     return SqlglmError(f"{problem}\n  {excerpt}\n  {' ' * (position - left)}^")
 
 
 def scan(text: str) -> list[Token]:
-    """Every token, with brackets and quotes checked for balance and the limits on length and depth enforced."""
+    """Return the text's tokens. Refuse unbalanced brackets or quotes, and text that is too long or nests too deep."""
     if len(text) > MAX_CHARACTERS:
         raise SqlglmError(
             f"The text has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}. "
@@ -70,7 +80,7 @@ def scan(text: str) -> list[Token]:
 
 
 def _depths(tokens: list[Token]) -> Iterator[tuple[Token, int]]:
-    """Each token, with the number of brackets open after it."""
+    """Yield each token with the number of brackets that are open after it."""
     depth = 0
     for token in tokens:
         depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
@@ -78,7 +88,7 @@ def _depths(tokens: list[Token]) -> Iterator[tuple[Token, int]]:
 
 
 def split(tokens: list[Token], separator: str) -> list[list[Token]]:
-    """The runs between separators that stand outside all brackets."""
+    """Split a list of tokens at each separator that is outside all brackets, and return the lists between."""
     runs: list[list[Token]] = [[]]
     for token, depth in _depths(tokens):
         if token.text == separator and depth == 0:
@@ -89,7 +99,7 @@ def split(tokens: list[Token], separator: str) -> list[list[Token]]:
 
 
 def fold_calls(text: str, tokens: list[Token]) -> list[Token]:
-    """The tokens with each name(...) joined into one."""
+    """Return the tokens with each outermost call, from its name to its closing bracket, joined into one token."""
     folded: list[Token] = []
     call_depth = None
     for token, depth in _depths(tokens):
@@ -106,11 +116,12 @@ def fold_calls(text: str, tokens: list[Token]) -> list[Token]:
 
 
 def source_text(text: str, tokens: list[Token]) -> str:
+    """Return the stretch of the text that runs from the first of the tokens to the last."""
     return text[tokens[0].start : tokens[-1].end] if tokens else ""
 
 
 def read_call(text: str) -> tuple[str, list[str]]:
-    """The function name and the arguments' text, where the whole text is one call; else ('', [])."""
+    """Return the function's name and each argument's text if the whole text is one call, and otherwise ("", [])."""
     tokens = scan(text)
     if [token.category for token in fold_calls(text, tokens)] != ["call"]:
         return "", []
@@ -118,12 +129,12 @@ def read_call(text: str) -> tuple[str, list[str]]:
 
 
 def function_name(token: Token) -> str:
-    """Without the name of R's package."""
+    """Return a function's name without any prefix of an R package: splines::ns gives ns."""
     return token.text.rpartition("::")[2]
 
 
 def substituted(text: str, replacements: Mapping[Token, str]) -> str:
-    """The text with some of its tokens replaced."""
+    """Return the text with each token in `replacements` replaced by its new text."""
     pieces, done = [], 0
     for token in sorted(replacements, key=lambda token: token.start):
         pieces += [text[done : token.start], replacements[token]]
@@ -132,15 +143,15 @@ def substituted(text: str, replacements: Mapping[Token, str]) -> str:
 
 
 def text_literal(value: str) -> str:
-    """Text as a constant in a formula."""
+    """Return a string in single quotes, as it is written in a formula."""
     return "'" + value.replace("'", "''") + "'"
 
 
 def compares_order(text: str) -> bool:
-    """Whether an expression may ask which of two values is the greater."""
+    """Return whether an expression's text has <, > or BETWEEN, and so may depend on the order of values."""
     return bool(re.search(r"[<>]|\bbetween\b", text.replace("<>", ""), re.IGNORECASE))
 
 
 def quote(name: str) -> str:
-    """A column name as formula text."""
+    """Return a column's name as it is written in a formula: in backticks, unless it is a plain word."""
     return name if re.fullmatch(r"[^\W\d]\w*", name) else "`" + name.replace("`", "``") + "`"

@@ -1,4 +1,4 @@
-"""Which columns of a design belong to each smooth."""
+"""The columns of a design that belong to each smooth."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ from sqlglm.formula.terms import SMOOTH_PARAMETERS
 
 @dataclass(frozen=True)
 class Smooth:
+    """One smooth curve, with the positions of its columns in the design."""
+
     name: str
     columns: Array
-    penalised: Array  # those of them that bend
+    penalised: Array  # the positions of its curved columns. The straight ones have no penalty.
 
 
 def smooths_of(design: Design) -> list[Smooth]:
-    """In the formula's order. s(x, by = f) is a smooth for each level of f."""
+    """Return a design's smooths, in the formula's order. s(x, by = f) gives one for each level that has columns."""
     found: dict[tuple[int | None, str], dict[int, bool]] = defaultdict(dict)
     for block in design.blocks:
         for index, number in (each for each in block.numerics if design.predictors[each[0]].is_smooth):
@@ -41,5 +43,5 @@ def smooths_of(design: Design) -> list[Smooth]:
 
 
 def penalised_columns(design: Design) -> Array:
-    """For each column, whether it is one of a smooth's that bend."""
+    """Return a mask of the design's columns that have a smoothing penalty."""
     return np.isin(np.arange(design.size), [place for each in smooths_of(design) for place in each.penalised])

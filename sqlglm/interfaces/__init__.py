@@ -1,1 +1,1 @@
-"""The ways in, besides the Python functions: the command line and its server, SQL, dbt and notebooks."""
+"""The interfaces other than the Python functions: the command line and its server, SQL, dbt and notebooks."""

@@ -1,4 +1,4 @@
-"""The plugin for dbt-duckdb, with which one model can fit and the next can score. Name it in a profile's plugins."""
+"""The plugin for dbt-duckdb, with which one dbt model can fit and the next can score. Name it in profiles.yml."""
 
 import duckdb
 from dbt.adapters.duckdb.plugins import BasePlugin
@@ -11,5 +11,8 @@ class Plugin(BasePlugin):
         add_functions(conn, refuses_views=True)
 
     def configure_cursor(self, cursor: duckdb.DuckDBPyConnection) -> None:
-        """dbt runs each model on a cursor, and makes it a view unless it is told otherwise."""
+        """Give a cursor the table functions, since dbt runs each of its models on one.
+
+        They refuse to be stored in a view, which is what dbt makes of a model unless it is told otherwise.
+        """
         add_functions(cursor, refuses_views=True)

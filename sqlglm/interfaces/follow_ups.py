@@ -1,6 +1,7 @@
-"""What SQL and the command line can ask of a saved model, declared once. Each name is a method of Model.
+"""The follow-ups: the methods of a saved Model that SQL and the command line can call, each declared once.
 
-A test checks the methods' signatures against this. It imports nothing heavy, so that `sqlglm --help` answers at once.
+A test checks the methods' signatures against these declarations. The module imports nothing heavy, so that `sqlglm
+--help` answers at once.
 """
 
 from __future__ import annotations
@@ -11,6 +12,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Parameter:
+    """A parameter of a Model's method, as the command line offers it: its help, its type, and whether it is a list."""
+
     help: str
     flag_type: type = str
     is_list: bool = False
@@ -18,14 +21,18 @@ class Parameter:
 
 @dataclass(frozen=True)
 class FollowUp:
+    """The declaration of a Model's method or table, from which its SQL table function and its command are made."""
+
     help: str
     arguments: tuple[str, ...]  # given by position, after the model's name. `source` may be left out.
     options: tuple[str, ...]
-    columns: Mapping[str, str]  # of its table function, with their types. With none, its rows go to a table.
+    # The table function's columns, with their types. Empty where they depend on the source, so that the rows must be
+    # written to a table.
+    columns: Mapping[str, str]
 
     @property
     def reads_files(self) -> bool:
-        """Whether it takes the options that say how to read one."""
+        """Return whether the method takes a source as an argument, and so also the options for reading a file."""
         return "source" in self.arguments
 
 

@@ -1,4 +1,4 @@
-"""Models and Arrow tables as HTML, for a notebook."""
+"""The display of models and Arrow tables as HTML in a notebook."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.plots.report.markup import table, tag
 from sqlglm.record import Record
 
+# A notebook stores what it shows, so only the start of a long table is shown.
 _MOST_ROWS_SHOWN = 100
 
 
@@ -35,7 +36,7 @@ def table_html(rows: pa.Table) -> str:
 
 
 def show_tables() -> None:
-    """Arrow's tables have no HTML of their own, so IPython is given ours, unless it has another."""
+    """Have IPython, if it is running, show Arrow tables as HTML, unless it already has a formatter for them."""
     if shell := getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)():
         formatter = shell.display_formatter.formatters["text/html"]
         if pa.Table not in formatter:

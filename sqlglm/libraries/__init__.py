@@ -1,1 +1,1 @@
-"""How the numerical libraries are loaded and run: scipy part by part, and BLAS on one thread."""
+"""The control of the numerical libraries: scipy is imported part by part, and BLAS is kept to one thread."""

@@ -1,4 +1,4 @@
-"""The parts of scipy, each imported when it is first used. They take longer to import than a small fit takes to run."""
+"""The modules of scipy, each imported at its first use, since importing them takes longer than a small fit does."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ __all__ = ["csgraph", "interpolate", "linalg", "optimize", "sparse", "sparse_lin
 
 
 class _LazyModule:
+    """A stand-in for one of scipy's modules, which imports the module when an attribute is first read."""
+
     def __init__(self, name: str) -> None:
         self._name = name
         self._module: Any = None

@@ -1,1 +1,1 @@
-"""Expressions, ours and the user's, as SQL in each dialect."""
+"""The writing of expressions, the package's own and the user's, as SQL in each dialect."""

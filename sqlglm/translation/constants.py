@@ -1,4 +1,4 @@
-"""What DuckDB makes of an expression that reads no row: a constant's value, or a call's type."""
+"""Questions for a private DuckDB about expressions that read no rows: a constant's value, or an expression's type."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def _connection() -> duckdb.DuckDBPyConnection:
 
 @functools.lru_cache(maxsize=1_024)
 def constant(sql: str) -> tuple[ColumnType, Any]:
-    """Its type and its value. An instant is given as its time in UTC."""
+    """Return the type and the value that DuckDB gives a constant SQL expression. An instant is its time in UTC."""
     with _LOCK:
         column_type = column_types(_connection().sql(f"SELECT {sql} AS v"))["v"]
         value = f"CAST({sql} AS TIMESTAMP)" if column_type.kind == "timestamp" else sql
@@ -32,7 +32,10 @@ def constant(sql: str) -> tuple[ColumnType, Any]:
 
 
 def type_of(sql: str, columns: dict[str, str | None]) -> str:
-    """`columns` has the DuckDB type of each quoted name that the expression reads, where it is a plain one."""
+    """Return the type that DuckDB gives an expression, such as "float" or "text", or "other" if it cannot bind it.
+
+    `columns` maps each quoted name that the expression reads to its DuckDB type. None is taken as VARCHAR.
+    """
     row = ", ".join(f"CAST(NULL AS {type_name or 'VARCHAR'}) AS {name}" for name, type_name in columns.items()) or "1"
     with _LOCK:
         try:
@@ -43,7 +46,7 @@ def type_of(sql: str, columns: dict[str, str | None]) -> str:
 
 @functools.cache
 def known_zone(name: str) -> str:
-    """The zone under a name that means the same on every engine. One that has none is refused."""
+    """Return a time zone under a name that means the same on every engine, and refuse a zone that has no such name."""
     zone = portable_zone(name)
     with _LOCK:
         names = f"SELECT count(*) FROM pg_timezone_names() WHERE lower(name) = lower({literal(zone)})"

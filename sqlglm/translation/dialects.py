@@ -1,4 +1,4 @@
-"""The dialects of the engines, which run passes as well as predictions."""
+"""The dialects of DuckDB, PostgreSQL and Spark, which run fits as well as predictions, and the list of all dialects."""
 
 from __future__ import annotations
 
@@ -18,13 +18,17 @@ from sqlglm.translation.base import Dialect
 from sqlglm.translation.other_dialects import BigQuery, MySQL, Snowflake, SQLite, SQLServer
 from sqlglm.translation.trees import Tree, function, node
 
-_MOST_TEXT_LEVELS_IN_CASE = 32  # above which DuckDB finds a level's position by a cast to an ENUM, in place of a CASE
-_MOST_NESTED_LAMBDAS = 6  # lambdas keep the rows in order, but each one doubles the time to bind
-_SAFELY_HASHED_BYTES = 12  # bytes. Two texts up to this long share a hash only by a chance of 2^-64.
-_MOST_LEVELS_IN_CASE = 200  # above which a CASE over them is too slow
+# With more text levels than this, DuckDB finds a level's position by a cast to an ENUM, in place of a CASE.
+_MOST_TEXT_LEVELS_IN_CASE = 32
+# DuckDB names up to this many values by lambdas, and more by subqueries. Lambdas keep the rows in order, but each one
+# doubles the time to bind.
+_MOST_NESTED_LAMBDAS = 6
+_SAFELY_HASHED_BYTES = 12  # two texts up to this long share DuckDB's hash only by a chance of 2^-64
+_MOST_LEVELS_IN_CASE = 200  # a CASE tries each level in turn, and with more than this it is too slow
 
 
 def _whole_as_text(value: str, text: str) -> str:
+    """Return SQL for a whole number's digits, as the SQL type `text`. It is NULL for a number with a fraction."""
     return f"CASE WHEN {value} = floor({value}) THEN CAST(CAST({value} AS DECIMAL(38, 0)) AS {text}) END"
 
 
@@ -67,7 +71,7 @@ class DuckDB(Dialect):
         return body
 
     def let_with_joins(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
-        return super().let(layers, body)  # a lambda may have no subquery
+        return super().let(layers, body)  # by subqueries, since DuckDB allows no subquery in a lambda
 
     def from_seconds(self, value: str) -> str:
         return f"make_timestamp(CAST({value} * 1e6 AS BIGINT))"
@@ -76,16 +80,17 @@ class DuckDB(Dialect):
         return [f"COLUMNS(lambda sqlglm_name: lower(sqlglm_name) NOT IN ({', '.join(map(literal, dropped))}))"]
 
     def join_fence(self, joined: str) -> list[str]:
-        # This always holds, though no optimiser sees it. Without it, DuckDB 2.0 tries to push the sums under the join.
-        # It pastes every shared value into each of its uses to do so, which takes exponential time.
+        # This condition always holds, though the optimiser cannot tell. Without it, DuckDB 2.0 tries to push the sums
+        # under the join. It pastes every shared value into each of its uses to do so, which takes exponential time.
         return [f"COALESCE({joined}, 0) * 0e0 < 1"]
 
     def enum_position(self, value: str) -> str:
         return f"CAST(enum_code({value}) AS BIGINT)"
 
     def compares_exactly(self, text: str) -> str:
-        # The letter A with a ring and the angstrom sign are equal under every collation but the binary one: that
-        # of case, of accents, of Unicode's forms, and of each language. The text lends only its collation.
+        # The letter A with a ring and the angstrom sign are equal under every collation but the binary one: those that
+        # ignore case, accents or Unicode's forms, and that of each language. The COALESCE never returns the text, and
+        # only takes its collation.
         return f"COALESCE('\u00c5', {text}) <> '\u212b'"
 
     def level_hash(self, text: str) -> str:
@@ -97,7 +102,8 @@ class DuckDB(Dialect):
         return f"hash({text})" if longest <= _SAFELY_HASHED_BYTES else f"hash({text}, '1234' || {text})"
 
     def hash_bits(self, value: str, shift: int, bits: int) -> str:
-        # These three run once for each entry of a stored column's dictionary. A remainder would run for each row.
+        # A hash, a shift and a mask run once for each entry of a stored column's dictionary. A remainder would run for
+        # each row.
         return f"((hash({value}) >> {shift}::UBIGINT) & {2**bits - 1}::UBIGINT)"
 
     def uniform(self, row_id: str, salt: int) -> str:
@@ -105,7 +111,10 @@ class DuckDB(Dialect):
 
 
 class _Strict(Dialect):
-    """An engine in which x / 0 and log 0 raise or give NULL, which SUM would skip. A tiny addend keeps zero out."""
+    """The dialect of an engine in which x / 0 and log(0) raise an error, or give a NULL that SUM would skip.
+
+    A tiny number is added to each divisor and to each argument of a logarithm, so that neither is zero.
+    """
 
     listed, binds, has_lists = True, True, True
 
@@ -123,17 +132,20 @@ class Postgres(_Strict):
     title = "PostgreSQL"
     words: ClassVar = Dialect.words | {"double": "FLOAT8", "text": "TEXT", "inf": "CAST('Infinity' AS FLOAT8)"}
     nan = "CAST('NaN' AS FLOAT8)"
+    # Overflow raises an error here, so room is left for a product of several values.
     largest = 1e40
+    # PostgreSQL allows 1,664 columns in a select list, of which some are left for the keys.
     most_columns, most_sums = 1_664, 1_200
-    # It runs GROUPING SETS in one process. And it takes each computed key to have 200 values, so with several keys it
-    # expects as many groups as rows, and sorts them.
+    # PostgreSQL runs GROUPING SETS in one process. And it takes each computed key to have 200 values, so with several
+    # keys it expects as many groups as rows, and sorts them.
     groups_by_one_key = True
 
     def number(self, value: float) -> Tree:
         return f"CAST('{float(value)}' AS FLOAT8)"  # a bare number is a NUMERIC
 
     def exponential(self, argument: exp.Expr) -> Tree:
-        # Underflow raises, in products too. Unlike LEAST and GREATEST, these two functions keep a NULL.
+        # The argument is bounded because underflow and overflow raise errors, in later products too. Unlike LEAST and
+        # GREATEST, these two functions keep a NULL.
         return f"EXP(float8smaller(float8larger({self.render(argument)}, -115), 115))"
 
     def aggregate(self, name: str, value: str) -> Tree:
@@ -164,7 +176,10 @@ class Postgres(_Strict):
         return f"({entries})[{self.render(index)} + 1]"
 
     def position(self, value: str, levels: Sequence[Level]) -> Tree:
-        """A CASE tries each level in turn, and jsonb searches its sorted keys."""
+        """Return SQL for a value's position among the levels, or NULL. Many levels are looked up in a jsonb object.
+
+        jsonb searches its sorted keys, where a CASE would try each level in turn.
+        """
         types = set(map(type, levels))
         if len(levels) <= _MOST_LEVELS_IN_CASE or types not in ({int}, {str}):
             return super().position(value, levels)
@@ -173,7 +188,8 @@ class Postgres(_Strict):
         return f"CAST(CAST({places} AS JSONB) ->> ({key}) AS BIGINT)"
 
     def layer(self, query: exp.Select) -> exp.Select:
-        # An unquoted 0 would be a cast to BIGINT, which the planner takes for a real offset, and so runs serially.
+        # OFFSET 0 keeps the planner from merging the subquery into its parent. An unquoted 0 would be a cast to BIGINT,
+        # which the planner takes for a real offset, and so runs serially.
         return query.offset(node("'0'"), copy=False)
 
     def row_hash(self, values: Sequence[str]) -> str:
@@ -189,10 +205,11 @@ class Spark(_Strict):
     words: ClassVar = Dialect.words | {"text": "STRING", "timestamp": "TIMESTAMP_NTZ"}
     nan = "CAST('NaN' AS DOUBLE)"
     has_slow_grouped_sums = True
-    most_parameters = 40  # Each is a column, and Spark does not compile a step that has over 100.
+    most_parameters = 40  # Each parameter is a column, and Spark does not compile a step that has over 100 columns.
 
     def parameter(self, value: float) -> Tree:
-        # Spark's code has a number in its text, but only refers to an array. It cannot foresee that the index is 0.
+        # Spark pastes a constant number into the code that it generates, but only refers to an array. It cannot tell
+        # that the index is always 0, so it does not reduce the array to the number.
         return f"array({self.number(value)})[CAST(spark_partition_id() < 0 AS INT)]"
 
     def column_sql(self, sql: str, value_type: str) -> str:
@@ -211,9 +228,8 @@ class Spark(_Strict):
         return f"timestamp_micros(CAST(ROUND({value} * 1e6) AS BIGINT))"
 
     def lookup(self, values: Array, index: exp.Expr) -> Tree:
-        element_type = (
-            "DOUBLE" if values.dtype.kind == "f" else "BIGINT"
-        )  # one string parses far faster than many literals
+        # One string parses far faster than many literals.
+        element_type = "DOUBLE" if values.dtype.kind == "f" else "BIGINT"
         return f"from_json('{json.dumps(values.tolist())}', 'ARRAY<{element_type}>')[{self.render(index)}]"
 
     def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
@@ -236,6 +252,7 @@ _OTHER_NAMES = {"postgresql": "postgres", "mariadb": "mysql", "sqlserver": "tsql
 
 
 def dialect_named(name: str) -> Dialect:
+    """Return the dialect of a name, ignoring case. One that only sqlglot knows gets the base class."""
     return _dialect(_OTHER_NAMES.get(name.lower(), name.lower()))
 
 

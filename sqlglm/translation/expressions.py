@@ -1,4 +1,4 @@
-"""A user's expression, parsed, checked and written again as SQL. The text itself never reaches the database."""
+"""The parsing, checking and rewriting of a user's expression as SQL. The user's own text never reaches the database."""
 
 from __future__ import annotations
 
@@ -40,9 +40,10 @@ _COMPARISONS = (exp.EQ, exp.NEQ, exp.LT, exp.LTE, exp.GT, exp.GTE)
 
 
 def canonical(text: str, columns: Mapping[str, ColumnType], zone: str | None, reads: Mapping[str, str] = {}) -> str:
-    """The expression as DuckDB's SQL, with the arithmetic that an R user expects. That SQL is its one meaning.
+    """Return a user's expression as checked DuckDB SQL, with the arithmetic that an R user expects.
 
-    Instants show their clock times in `zone`. `reads` has SQL for any columns that are not read as they are.
+    That SQL defines the expression's meaning, and every other dialect is translated from it. Clock times of instants
+    are read in `zone`. `reads` gives SQL to use in place of some columns.
     """
     names = Names(columns)
     with _with_clear_errors(text):
@@ -68,7 +69,7 @@ def canonical(text: str, columns: Mapping[str, ColumnType], zone: str | None, re
 
 
 def text_in_order(text: str, columns: Mapping[str, ColumnType]) -> list[str]:
-    """The text columns of which the expression asks whether one value comes before another."""
+    """Return the text columns whose order matters to an expression, through <, >, BETWEEN, least or greatest."""
     names = Names(columns)
     if not any(columns[name].kind == "text" for name in names.mentioned(text)):
         return []
@@ -85,7 +86,10 @@ def text_in_order(text: str, columns: Mapping[str, ColumnType]) -> list[str]:
 
 
 def _compare_enums_by_rank(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
-    """PostgreSQL compares an ENUM by the order of its levels. Listing the levels that pass means that everywhere."""
+    """Rewrite each comparison of order on a PostgreSQL ENUM as a test for the levels that satisfy it.
+
+    PostgreSQL compares an ENUM by the order of its levels, and a list of levels means the same in every dialect.
+    """
     for test in list(tree.find_all(*_ORDERINGS, exp.Between)):
         operands = [each.unnest() for each in test.iter_expressions()]
         ranked = [each for each in operands if isinstance(each, exp.Column) and columns[each.name].is_ranked]
@@ -106,7 +110,10 @@ def _compare_enums_by_rank(tree: exp.Expr, columns: Mapping[str, ColumnType]) ->
 
 
 def _check_order_as_text(operands: list[exp.Expr], columns: Mapping[str, ColumnType]) -> None:
-    """DuckDB compares an ENUM with text by the alphabet, where R would go by the levels."""
+    """Warn if an ENUM whose levels are not in alphabetical order is compared with a string by < or the like.
+
+    DuckDB compares the two by the alphabet, where R would go by the order of the levels.
+    """
     for name in (each.name for each in operands if isinstance(each, exp.Column)):
         levels = columns[name].levels
         if list(levels) != sorted(levels) and any(each.is_string for each in operands):
@@ -117,7 +124,10 @@ def _check_order_as_text(operands: list[exp.Expr], columns: Mapping[str, ColumnT
 
 
 def _narrow_days(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
-    """DuckDB adds only an INTEGER to a date, and most whole numbers are BIGINTs."""
+    """Cast to INTEGER each whole number that is added to or taken from a date, since DuckDB refuses a BIGINT.
+
+    This is done only in an expression that reads a column of dates.
+    """
     if not any(columns[found.name].kind == "date" for found in tree.find_all(exp.Column)):
         return
     types = duckdb_types(columns)
@@ -128,7 +138,7 @@ def _narrow_days(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
 
 
 def _pin_rounding(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
-    """DuckDB's versions round a double to some places differently, so the table's meaning is written out."""
+    """Write out as arithmetic each round(x, n) of a float with a constant n > 0, since DuckDB's versions differ."""
     calls = list(tree.find_all(exp.Round))
     if not calls:
         return
@@ -142,7 +152,10 @@ def _pin_rounding(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
 def in_dialect(
     sql: str, text: str, columns: Mapping[str, ColumnType], dialect: Dialect, spelt: Mapping[str, str] = {}
 ) -> str:
-    """DuckDB's SQL for the user's `text`, in any dialect."""
+    """Translate an expression from DuckDB's SQL into a dialect.
+
+    `text` is what the user wrote, which any error quotes. `spelt` gives SQL to use in place of some columns.
+    """
     if dialect is DUCKDB:
         return sql
     with _with_clear_errors(text):
@@ -154,6 +167,7 @@ def in_dialect(
 
 @contextmanager
 def _with_clear_errors(text: str) -> Iterator[None]:
+    """Turn any failure to parse or translate an expression into a SqlglmError that quotes the user's text."""
     try:
         yield
     except RecursionError:
@@ -170,7 +184,7 @@ def _with_clear_errors(text: str) -> Iterator[None]:
 
 
 def parsed(text: str, columns: Mapping[str, ColumnType]) -> exp.Expr:
-    """As DuckDB's SQL, once R's spellings are translated. It is not yet checked."""
+    """Return the unchecked syntax tree of a user's expression, with R's spellings rewritten for DuckDB."""
     names = Names(columns)
     has_lists = "&&" in text and ("[" in text or any(columns[name].kind == "other" for name in names.mentioned(text)))
     with _with_clear_errors(text):
@@ -178,6 +192,7 @@ def parsed(text: str, columns: Mapping[str, ColumnType]) -> exp.Expr:
 
 
 def _check(tree: exp.Expr, text: str) -> None:
+    """Refuse an expression that is no fixed function of one row, calls an unknown function, or chains comparisons."""
     shown = text[:200]
     for part in tree.walk():
         if isinstance(part, (*_NOT_SCALAR, *_NOT_EXPRESSIONS)):
@@ -201,7 +216,10 @@ def _check(tree: exp.Expr, text: str) -> None:
 
 
 def _resolve_columns(tree: exp.Expr, names: Names, columns: Mapping[str, ColumnType]) -> dict[int, str]:
-    """Give each column its own spelling, quoted. Returns the kind of each, by the identity of its node."""
+    """Replace each column in the tree by its quoted name as the source spells it, and refuse an unknown column.
+
+    Return each column's type, keyed by the id() of its new node.
+    """
     column_types = {}
     for reference in list(tree.find_all(exp.Column)):
         first, *fields = (part.name for part in reference.parts)

@@ -1,4 +1,4 @@
-"""A variable as DuckDB's SQL: a DOUBLE, or a value that can be a factor's level."""
+"""The SQL that reads a formula's variable from a source, as a DOUBLE or as a factor's level."""
 
 from __future__ import annotations
 
@@ -15,32 +15,35 @@ from sqlglm.translation.expressions import canonical
 
 @dataclass(frozen=True)
 class Field:
+    """A formula's variable, with the SQL that reads it from a source. `factor` says whether it is read as a factor."""
+
     variable: Variable
     type: ColumnType
     factor: bool
     sql: str
-    parts: Mapping[str, Field] = field(default_factory=dict)  # each site's own, where there are sites
-    listed: str | None = None  # the condition that the value is among the variable's stated levels
-    position: str | None = None  # SQL for a factor's place among a fitted model's levels
+    # In a fit across sites, this holds each site's own field, by the site's name.
+    parts: Mapping[str, Field] = field(default_factory=dict)
+    listed: str | None = None  # the SQL condition that the value is among the levels that the formula states
+    position: str | None = None  # SQL for the position of a factor's value among a fitted model's levels
 
     @property
     def present(self) -> str:
-        """The condition that a row has a value."""
+        """Return the SQL condition that a row has a value, which must be among the levels if the formula states any."""
         return self.listed or f"{self.sql} IS NOT NULL"
 
     @property
     def value(self) -> str:
-        """The SQL of its value, which is NULL outside any stated levels."""
+        """Return SQL for the field's value, which is NULL outside any levels that the formula states."""
         return self.sql if self.listed is None else f"CASE WHEN {self.listed} THEN {self.sql} END"
 
     @property
     def may_be_nan(self) -> bool:
-        """Whether it is a column of numbers in which NaN stands for a missing value."""
+        """Return whether the field is a bare float or decimal column, read as a number, where NaN counts as missing."""
         return bool(self.variable.column) and not self.factor and self.type.kind in ("float", "decimal")
 
     @property
     def is_text(self) -> bool:
-        """Whether its values, as a factor's levels, are text."""
+        """Return whether the field's levels, were it a factor, would be text. Dates and timestamps become text."""
         return self.type.kind in ("text", "date", "timestamp")
 
     @property
@@ -51,13 +54,20 @@ class Field:
 def raw_sql(
     variable: Variable, columns: Mapping[str, ColumnType], zone: str | None, reads: Mapping[str, str] = {}
 ) -> str:
+    """Return DuckDB's SQL for a variable, before it is converted to a number or a level.
+
+    `reads` gives SQL to use in place of some columns.
+    """
     if variable.column is None:
         return canonical(variable.text, columns, zone, reads)
     return reads.get(variable.column) or identifier(variable.column)
 
 
 def as_number(sql: str, column_type: ColumnType, name: str, zone: str | None) -> str:
-    """DATE counts days since 1970, and TIMESTAMP seconds."""
+    """Return DuckDB's SQL that converts a value to a DOUBLE, and refuse text.
+
+    A date becomes days since 1970, a timestamp seconds since 1970, and a boolean 0 or 1.
+    """
     if column_type.kind in ("text", "enum"):
         raise SqlglmError(f"{name!r} holds text where a number is needed. Convert it, as in I(CAST(x AS DOUBLE)).")
     _check_scalar(column_type, name)
@@ -70,11 +80,11 @@ def as_number(sql: str, column_type: ColumnType, name: str, zone: str | None) ->
 
 
 def as_level(sql: str, column_type: ColumnType, name: str, zone: str | None) -> str:
-    """The value as text, an integer, a DOUBLE or a BOOLEAN."""
+    """Return DuckDB's SQL that converts a value to a factor's level: text, an integer, a DOUBLE or a BOOLEAN."""
     _check_scalar(column_type, name)
     if column_type.kind in ("integer", "boolean"):
         return sql
-    if column_type.kind in NUMERIC:  # by way of text, a FLOAT's 0.2 is 0.2
+    if column_type.kind in NUMERIC:  # A FLOAT goes by way of text, so that its 0.2 becomes the DOUBLE 0.2.
         value = f"CAST({sql} AS TEXT)" if column_type.kind == "float" and column_type.name != "DOUBLE" else sql
         return DUCKDB.nan_as_null(f"CAST({value} AS DOUBLE)")
     if column_type.kind in ("date", "timestamp"):
@@ -83,10 +93,11 @@ def as_level(sql: str, column_type: ColumnType, name: str, zone: str | None) -> 
             if column_type.zoned and zone
             else f"CAST({sql} AS {column_type.kind.upper()})"
         )
-    return sql if column_type.collation else f"CAST({sql} AS TEXT)"  # a collation is named on text
+    return sql if column_type.collation else f"CAST({sql} AS TEXT)"  # a column with a collation is text already
 
 
 def _check_scalar(column_type: ColumnType, name: str) -> None:
+    """Refuse a variable whose type, such as a list or a struct, can be neither a number nor a level."""
     if column_type.kind == "other":
         raise SqlglmError(
             f"{name!r} has the type {column_type.name}, which is neither a number, a date nor a category. "

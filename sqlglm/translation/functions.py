@@ -12,15 +12,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 REFUSED = "refused"
-WIDEST = "widest"  # as a result: the kind that holds all the arguments
+WIDEST = "widest"  # as a row's result: the type that holds all the arguments
 
 
 @dataclass(frozen=True)
 class Function:
+    """A row of the table of functions: one operator or function, for given types of arguments, and its spellings."""
+
     name: str
-    arguments: tuple[str, ...]  # kinds. "double" takes any number and "moment" a date or timestamp, converted.
+    # The type of each argument. "double" takes any number and "moment" a date or a timestamp, and each is converted.
+    # "whole", "pattern" and the like take only a constant. translator.py has the full list.
+    arguments: tuple[str, ...]
+    # A type, WIDEST, or "first" for the type of the first argument
     result: str
     duckdb: str
+    # The same meaning in DuckDB's SQL, written with other rows of the table
     via: str | None
     spellings: Mapping[str, str]  # by dialect, or under "plain". {double}, {inf} and the like are the dialect's own.
 
@@ -28,17 +34,22 @@ class Function:
 def _row(
     name: str, arguments: str, result: str, duckdb: str = "", via: str | None = None, **spellings: str
 ) -> Function:
+    """Return a row of the table of functions. `arguments` lists types, and `duckdb` defaults to a call of `name`."""
     types = tuple(arguments.split())
     call = f"{name}({', '.join(f'{{{index}}}' for index in range(len(types)))})"
     return Function(name, types, result, duckdb or call, via, spellings)
 
 
 def _cast(argument: str, to: str, result: str, via: str | None = None, **spellings: str) -> Function:
+    """Return the table's row for a cast of the type `argument` to DuckDB's type `to`, which we call `result`."""
     return _row(f"cast {result}", argument, result, f"CAST({{0}} AS {to})", via, **spellings)
 
 
 def _date_diff(unit: str, count: str) -> Function:
-    """The boundaries crossed, where `count` counts them from some origin."""
+    """Return the table's row for date_diff, which counts the boundaries of a unit that lie between two times.
+
+    `count` is a template of SQL for the number of whole units from some fixed origin to one time.
+    """
     via = f"({count.format('{1}')}) - ({count.format('{0}')})"
     return _row(f"date_diff {unit}", "moment moment", "integer", f"date_diff('{unit}', {{0}}, {{1}})", via)
 
@@ -52,24 +63,30 @@ def _strftime(code: str, via: str) -> Function:
 
 
 def _digits(value: str, count: int) -> str:
+    """Return SQL for a whole number as text of `count` digits, padded with zeros."""
     return f"substring(CAST({10**count} + {value} AS VARCHAR), 2, {count})"
 
 
 def _name_by_number(value: str, names: str) -> str:
+    """Return a CASE that turns a number from 1 into the word at that position in `names`."""
     return f"CASE {value} " + " ".join(f"WHEN {i} THEN '{name}'" for i, name in enumerate(names.split(), 1)) + " END"
 
 
 _DAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
 _MONTHS = "January February March April May June July August September October November December"
 _DAY_NUMBER = "(CAST({0} AS DATE) - DATE '1970-01-01')"
-_THURSDAY = "(CAST({0} AS DATE) + (4 - isodow({0})))"  # of its week, whose year is the week's
+# A date's ISO week belongs to the year of its Thursday.
+_THURSDAY = "(CAST({0} AS DATE) + (4 - isodow({0})))"
 _NUMERAL = r"^ *[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)? *$"
+# A division that gives infinity or NaN for a divisor of 0, as DuckDB's does
 _BY_ZERO = "CASE WHEN {1} <> 0 THEN {0} / {1} WHEN {1} = 0 THEN CASE WHEN {0} > 0 THEN {inf} WHEN {0} < 0 THEN -{inf} "
 _BY_ZERO += "WHEN {0} = 0 THEN {nan} END END"
 _EXACT_REMAINDER = "CAST(CAST(trunc({0}) AS BIGINT) % {1} AS DOUBLE) + ({0} - trunc({0}))"
+# A cast to DOUBLE by way of the shortest text, which turns a FLOAT's 0.1 into the DOUBLE 0.1
 _SHORTEST, _SHORTEST_PLAIN = "CAST(CAST({0} AS VARCHAR) AS DOUBLE)", "CAST(CAST({0} AS {text}) AS {double})"
-# 0.015 is just under its decimal, and rounds down, though 100 times it comes out as 1.5. Dekker's split of the number
-# into two short halves gives the error of that product. DuckDB rounds so from version 2.0, and is told to before it.
+# The double 0.015 is just under its decimal, and so must round down, though 100 times it comes out as exactly 1.5.
+# Dekker's split of the number into two short halves gives the error of that product. DuckDB rounds in this way from
+# version 2.0, and EXACT_ROUND spells the rule out for earlier versions and other dialects.
 _SCALED, _HIGH = "abs({0}) * power(10, {1})", "(abs({0}) * 134217729 - (abs({0}) * 134217729 - abs({0})))"
 _PRODUCT_ERROR = f"{_HIGH} * power(10, {{1}}) - {_SCALED} + (abs({{0}}) - {_HIGH}) * power(10, {{1}})"
 _FALSE_HALF = f"CASE WHEN {_SCALED} - floor({_SCALED}) <> 0.5e0 THEN 0 WHEN {_PRODUCT_ERROR} < 0 THEN 1 ELSE 0 END"
@@ -116,9 +133,10 @@ ARITHMETIC = [
     _row("round", "integer", "integer", plain="{0}"),
     _row("round", "decimal", "decimal", via="round({0}, 0)"),
     _row("round", "double", "float", via="sign({0}) * floor(abs({0}) + 0.5e0)"),
-    # SQLite keeps a decimal as a double, in which a half may lie just under itself.
     _row("round", "integer whole", "integer", plain="{0}"),
-    _row("round", "decimal constant", "decimal", plain="ROUND({0}, {1})", tsql="ROUND({0} + 0, {1})",  # room to carry
+    # SQLite keeps a decimal as a double, in which an exact half may be slightly less, so it is nudged up first.
+    # For SQL Server, adding 0 widens the type by a digit, into which the rounding can carry.
+    _row("round", "decimal constant", "decimal", plain="ROUND({0}, {1})", tsql="ROUND({0} + 0, {1})",
          sqlite="(round({0} * (1 + 1e-14) * pow(10, {1})) / pow(10, {1}))"),
     _row("round", "double whole", "float", via=EXACT_ROUND),
     _row("round", "double constant", "float", via="round({0} / power(10, 0 - {1})) * power(10, 0 - {1})"),
@@ -142,7 +160,8 @@ CONDITIONS = [
 CASTS = [
     _cast("number", "DOUBLE", "float", plain="CAST({0} AS {double})"),
     _cast("boolean", "DOUBLE", "float", "CAST(CAST({0} AS INTEGER) AS DOUBLE)"),
-    _cast("text", "DOUBLE", "float", plain="CAST({0} AS {double})", sqlite=REFUSED, mysql=REFUSED),  # 'a' is 0 there
+    # SQLite and MySQL would read a text such as 'a' as 0.
+    _cast("text", "DOUBLE", "float", plain="CAST({0} AS {double})", sqlite=REFUSED, mysql=REFUSED),
     _row("try_cast float", "text", "float", "TRY_CAST({0} AS DOUBLE)", plain="TRY_CAST({0} AS {double})",
          postgres=f"CASE WHEN {{0}} ~ '{_NUMERAL}' THEN CAST({{0}} AS FLOAT8) END",
          spark=f"CASE WHEN {{0}} RLIKE '{_NUMERAL}' THEN CAST({{0}} AS DOUBLE) END",
@@ -158,12 +177,12 @@ CASTS = [
     _cast("text", "BIGINT", "integer", "CAST(round(CAST({0} AS DOUBLE)) AS BIGINT)"),
     _row("try_cast integer", "text", "integer", "TRY_CAST({0} AS BIGINT)",
          "CAST(round(TRY_CAST({0} AS DOUBLE)) AS BIGINT)"),
-    _row("shortest", "single", "float", _SHORTEST, plain=_SHORTEST_PLAIN, tsql=REFUSED,  # a FLOAT's 0.1 as a DOUBLE's
+    _row("shortest", "single", "float", _SHORTEST, plain=_SHORTEST_PLAIN, tsql=REFUSED,
          sqlite="CASE WHEN {0} IS NOT NULL THEN CAST(printf('%.7g', {0}) AS REAL) END",
          snowflake=REFUSED, bigquery=REFUSED),
     _row("shortest", "number", "float", _SHORTEST, "CAST({0} AS DOUBLE)",
          postgres=_SHORTEST_PLAIN, spark=_SHORTEST_PLAIN),
-    _row("whole", "number", "integer", "CAST({0} AS BIGINT)", plain="CAST({0} AS {integer})"),  # of a whole number
+    _row("whole", "number", "integer", "CAST({0} AS BIGINT)", plain="CAST({0} AS {integer})"),  # if already whole
     _cast("number", "BOOLEAN", "boolean", "{0} <> 0"),
     _cast("integer", "VARCHAR", "text", plain="CAST({0} AS {text})"),
     _cast("boolean", "VARCHAR", "text", "CASE WHEN {0} THEN 'true' WHEN NOT {0} THEN 'false' END"),
@@ -187,7 +206,7 @@ TEXT = [
     _row("concat", "string string", "text", via="coalesce({0}, '') || coalesce({1}, '')"),
     _row("length", "text", "integer", mysql="CHAR_LENGTH({0})",
          tsql="(LEN({0} + N'.') - 1)"),
-    _row("lower", "text", "text", sqlite=REFUSED),  # which changes only ASCII letters
+    _row("lower", "text", "text", sqlite=REFUSED),  # SQLite's changes only ASCII letters
     _row("upper", "text", "text", sqlite=REFUSED),
     *(_row(name, "text", "text", bigquery=f"{name}({{0}}, ' ')") for name in ("trim", "ltrim", "rtrim")),
     _row("replace", "text text text", "text"),
@@ -215,7 +234,7 @@ DATES = [
          sqlite="date(julianday({0}) + {1})", mysql="DATE_ADD({0}, INTERVAL {1} DAY)", tsql="DATEADD(day, {1}, {0})",
          snowflake="DATEADD(day, {1}, {0})", bigquery="DATE_ADD({0}, INTERVAL {1} DAY)"),
     _row("-", "date integer", "date", "({0} - CAST({1} AS INTEGER))", "{0} + (0 - {1})"),
-    # Outside DuckDB an interval is its seconds.
+    # Outside DuckDB, an interval is held as its number of seconds.
     _row("-", "moment moment", "interval", "({0} - {1})", "epoch({0}) - epoch({1})"),
     _row("-", "instant instant", "interval", "({0} - {1})", "epoch({0}) - epoch({1})"),
     _row("epoch", "interval", "float", plain="{0}"),
@@ -288,7 +307,7 @@ DATES = [
 # fmt: on
 
 FUNCTIONS = [*ARITHMETIC, *CONDITIONS, *CASTS, *TEXT, *DATES]
-# DuckDB's other names for a function, and those of date_part.
+# DuckDB's other names for functions and for the units of date_part, each with its name in the table
 ALIASES = {
     "pow": "power",
     "substr": "substring",

@@ -1,4 +1,4 @@
-"""The dialects that only `to_sql` writes: what each needs beyond the table in functions.py."""
+"""The dialects for which `to_sql` writes predictions, but in which no model is fitted."""
 
 from __future__ import annotations
 
@@ -18,18 +18,19 @@ from sqlglm.translation.base import Dialect
 from sqlglm.translation.trees import Tree
 
 _MAX_EXPONENT = 700  # exp overflows a double from 710, and these dialects then raise an error
-_NEAR_INFINITY = "1e150"  # stands in for infinity, and can still be multiplied
-_MAX_CASE_DEPTH, _MAX_INT = 10, 2**31 - 1  # SQL Server's
+_NEAR_INFINITY = "1e150"  # stands in for infinity in a dialect that has none, and can still be multiplied
+# SQL Server's limits on the nesting of CASE, and on its type INT
+_MAX_CASE_DEPTH, _MAX_INT = 10, 2**31 - 1
 _MAX_OPERANDS = 65_535  # identifiers and constants in one expression, beyond which SQL Server gives error 8632
 _OPERAND_OR_CASE = r"'(?:[^']|'')*'|\[(?:[^\]]|\]\])*\]|\b(?:\d[\d.]*(?:e[-+]?\d+)?|NULL|CASE|END)\b"
 
 
 class SQLite(Dialect):
-    """Version 3.35 or later, with its mathematical functions. Dates and times are ISO text."""
+    """The dialect of SQLite 3.35 or later, with its mathematical functions. Dates and times are ISO text."""
 
     title, listed, binds = "SQLite", True, True
     words: ClassVar = Dialect.words | {"double": "REAL", "integer": "INTEGER", "text": "TEXT", "inf": "9e999"}
-    most_nesting = 12  # its parser's stack has room for 100 symbols
+    most_nesting = 12  # SQLite's parser has a stack with room for 100 symbols
 
     def column_sql(self, sql: str, value_type: str) -> str:
         if value_type == "timestamp":
@@ -45,14 +46,18 @@ class SQLite(Dialect):
         return f"{sql} COLLATE BINARY" if value_type == "text" and not _is_constant(sql) else sql
 
     def pattern(self, like: str) -> str:
-        """For GLOB, since its LIKE ignores case."""
+        """Return a LIKE pattern as a pattern for GLOB, which is used because SQLite's LIKE ignores case."""
         return re.sub(r"([*?[])", r"[\1]", like).replace("%", "*").replace("_", "?")
 
     def exponential(self, argument: exp.Expr) -> Tree:
-        return f"EXP(MAX(MIN({self.render(argument)}, {_MAX_EXPONENT}), -{_MAX_EXPONENT}))"  # 1 / 0 is NULL
+        # The result is kept above 0, since SQLite gives NULL for a division by 0.
+        return f"EXP(MAX(MIN({self.render(argument)}, {_MAX_EXPONENT}), -{_MAX_EXPONENT}))"
 
     def let(self, layers: Sequence[Mapping[str, Tree]], body: Tree) -> Tree:
-        """Side by side, since nested subqueries would fill its parser's stack."""
+        """Return one SQL expression that computes named values in the steps of a WITH clause, and then `body`.
+
+        Nested subqueries would overflow the stack of SQLite's parser.
+        """
         steps, source = [], ""
         for index, layer in enumerate(layers):
             items = ", ".join(f"{self.render(value)} AS {name}" for name, value in layer.items())
@@ -65,7 +70,8 @@ class SQLite(Dialect):
             try:
                 connection.execute(f"EXPLAIN SELECT {sql}")
             except sqlite3.Error as error:
-                if re.search("stack overflow|too large|Recursion limit", str(error)):  # any other is of the columns
+                # Any other error is ignored: this empty database lacks the model's columns.
+                if re.search("stack overflow|too large|Recursion limit", str(error)):
                     raise SqlglmError(
                         f"SQLite cannot compute an expression this deep ({error}). Store the terms as columns first."
                     ) from None
@@ -84,7 +90,10 @@ class _Raising(Dialect):
 
 
 class MySQL(_Raising):
-    """And MariaDB. Their usual collations ignore case, accents and trailing spaces."""
+    """The dialect of MySQL and MariaDB.
+
+    Their usual collations ignore case, accents and trailing spaces, so text is compared as bytes.
+    """
 
     title = "MariaDB or MySQL"
     words: ClassVar = Dialect.words | {
@@ -98,7 +107,8 @@ class MySQL(_Raising):
         return f"CONVERT({sql} USING utf8mb4) COLLATE utf8mb4_bin" if value_type == "text" else sql
 
     def literal(self, value: Level) -> str:
-        if isinstance(value, str) and not re.fullmatch(r"[ -~]*", value.replace("\\", "\0")):  # safe under any setting
+        # Text with a backslash, or with anything but printable ASCII, goes in hex, which every setting reads alike.
+        if isinstance(value, str) and not re.fullmatch(r"[ -~]*", value.replace("\\", "\0")):
             return f"_utf8mb4 X'{value.encode().hex()}'"
         return super().literal(value)
 
@@ -107,7 +117,10 @@ class MySQL(_Raising):
 
 
 class SQLServer(_Raising):
-    """Version 2017 or later. A shared value is repeated, since a subquery could not stand inside an aggregate."""
+    """The dialect of SQL Server 2017 or later.
+
+    A value that is used twice is written out twice, since a subquery that named it could not stand inside an aggregate.
+    """
 
     title, has_booleans = "SQL Server", False
     words: ClassVar = Dialect.words | {
@@ -124,14 +137,16 @@ class SQLServer(_Raising):
     def literal(self, value: Level) -> str:
         if isinstance(value, str):  # a backslash before a line's end would join the lines
             return "N'" + value.replace("'", "''").replace("\\\n", "\\\\\n\n").replace("\\\r\n", "\\\\\r\n\r\n") + "'"
-        if type(value) is int and abs(value) > _MAX_INT:  # it would be a DECIMAL, and divide as one
+        # A bare literal this large would be a DECIMAL, and divide as one.
+        if type(value) is int and abs(value) > _MAX_INT:
             return f"CAST({value} AS BIGINT)"
         return super().literal(int(value) if isinstance(value, bool) else value)
 
     def comparable(self, sql: str, value_type: str, ordered: bool) -> str:
-        """Without the last character, trailing spaces would be ignored. It lends the sum its collation, too.
+        """Return SQL for a value that compares exactly: text gets a last character that has a binary collation.
 
-        The value itself may have one already, and may then not be given another.
+        Without that character, SQL Server would ignore trailing spaces. The collation is put on the character because
+        the value may have one already, and may then not be given another.
         """
         return f"({sql} + (NCHAR(1) COLLATE Latin1_General_100_BIN2))" if value_type == "text" else sql
 
@@ -139,7 +154,7 @@ class SQLServer(_Raising):
         return super().pattern(like).replace("[", "![")
 
     def exponential(self, argument: exp.Expr) -> Tree:
-        value, most = self.render(argument), _MAX_EXPONENT  # its LEAST skips a NULL
+        value, most = self.render(argument), _MAX_EXPONENT  # SQL Server's LEAST would skip a NULL
         return f"EXP(CASE WHEN {value} > {most} THEN {most} WHEN {value} < -{most} THEN -{most} ELSE {value} END)"
 
     def check(self, sql: str) -> None:
@@ -168,14 +183,14 @@ class Snowflake(_Raising):
 
 class BigQuery(_Raising):
     title, binds = "BigQuery", True
-    most_characters = 1_024**2  # its "maximum unresolved query length"
+    most_characters = 1_024**2  # BigQuery's "maximum unresolved query length"
     words: ClassVar = Dialect.words | {
         **{"double": "FLOAT64", "integer": "INT64", "text": "STRING", "timestamp": "DATETIME"},
         "inf": "CAST('inf' AS FLOAT64)",
     }
 
     def column_sql(self, sql: str, value_type: str) -> str:
-        if value_type == "float":  # its NaN equals nothing, so NULLIF would miss it
+        if value_type == "float":  # BigQuery's NaN equals nothing, so NULLIF would miss it
             return f"IF(IS_NAN({sql}), NULL, {sql})"
         return f"COLLATE({sql}, '')" if value_type == "text" else sql
 
@@ -187,4 +202,5 @@ class BigQuery(_Raising):
 
 
 def _is_constant(sql: str) -> bool:
+    """Return whether SQL starts with a string literal, as SQLite or MySQL writes one."""
     return sql.startswith(("'", "_utf8mb4 X'"))

@@ -1,4 +1,7 @@
-"""An instant has a clock time only in some time zone. This names the zone, so that no session's own decides."""
+"""The naming of a time zone wherever an expression needs an instant's clock time, so that no session's setting decides.
+
+An instant is a TIMESTAMPTZ: a point in time, whose date and hour depend on the zone in which it is read.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +18,17 @@ from sqlglm.translation.trees import cast, function
 from sqlglm.translation.values import duckdb_types
 
 _MAKES_INSTANTS = r"time ?zone|timestamptz|to_timestamp|%z"
-_ZONELESS_CALLS = r"(epoch\w*|timezone)\("  # calls that take an instant as it is
-_FIXED_UNITS = r"(hour|minute|second|millisecond|microsecond)s?"  # whose length no change of the clocks alters
+_ZONELESS_CALLS = r"(epoch\w*|timezone)\("  # calls whose result depends on no session's time zone
+_FIXED_UNITS = r"(hour|minute|second|millisecond|microsecond)s?"  # units whose length no change of the clocks alters
 _CHOICES = (exp.Coalesce, exp.Greatest, exp.Least, exp.Nullif)
 IsInstant = Callable[[exp.Expr], bool]
 
 
 def fix_time_zone(tree: exp.Expr, columns: Mapping[str, ColumnType], zone: str) -> None:
-    """Give each operation that needs a clock the instant's time in the zone. One that gave an instant still does."""
+    """Rewrite a tree in place, so that each operation that needs an instant's clock time reads it in `zone`.
+
+    If the operation's result was an instant, it is converted back to one.
+    """
     has_instants = any(columns[found.name].zoned for found in tree.find_all(exp.Column))
     if not (has_instants or re.search(_MAKES_INSTANTS, tree.sql("duckdb"), re.IGNORECASE)):
         return
@@ -34,7 +40,9 @@ def fix_time_zone(tree: exp.Expr, columns: Mapping[str, ColumnType], zone: str) 
     def is_instant(part: exp.Expr) -> bool:
         return id(part.unnest()) in instants
 
-    zones: dict[int, list[str]] = {}  # in which to turn each part from a clock time to an instant, or back, in order
+    # For each node, by id(), the zones of the timezone() calls to wrap it in, innermost first. Each call turns an
+    # instant into a clock time, or the reverse.
+    zones: dict[int, list[str]] = {}
     for part in reversed([part for part in parts if is_instant(part)]):
         operation = _operation_on(part)
         if operation is None or _needs_no_zone(operation, is_instant):
@@ -52,6 +60,10 @@ def fix_time_zone(tree: exp.Expr, columns: Mapping[str, ColumnType], zone: str) 
 
 
 def _fix_constants(tree: exp.Expr, zone: str) -> None:
+    """Rewrite a tree's constant times in place, so that none depends on the session's time zone.
+
+    A compared string that has a UTC offset becomes an instant. A TIMESTAMPTZ constant that has none is read in `zone`.
+    """
     for text in [each for each in tree.find_all(exp.Literal) if each.is_string and re.match(r"\d{4}-", each.name)]:
         if isinstance(text.parent, exp.Predicate) and re.search(UTC_OFFSET, text.name):
             text.replace(cast(text.copy(), "timestamptz"))
@@ -61,10 +73,12 @@ def _fix_constants(tree: exp.Expr, zone: str) -> None:
 
 
 def _is_branch(part: exp.Expr) -> bool:
+    """Return whether a node is one WHEN ... THEN of a CASE, which is not an expression by itself."""
     return isinstance(part, exp.If) and isinstance(part.parent, exp.Case)
 
 
 def _operation_on(part: exp.Expr) -> exp.Expr | None:
+    """Return the operation that has a node as an operand, looking past brackets and CASE branches; or None."""
     operation = part.parent
     while operation is not None and (isinstance(operation, exp.Paren) or _is_branch(operation)):
         operation = operation.parent
@@ -72,7 +86,7 @@ def _operation_on(part: exp.Expr) -> exp.Expr | None:
 
 
 def _needs_no_zone(operation: exp.Expr, is_instant: IsInstant) -> bool:
-    """Whether the operation means the same in every zone."""
+    """Return whether an operation on instants gives the same result in every time zone."""
     if isinstance(operation, (exp.Case, exp.If)):
         results = [branch.args["true"] for branch in operation.args.get("ifs", [operation])]
         results += filter(None, [operation.args.get("default"), operation.args.get("false")])
@@ -89,16 +103,22 @@ def _needs_no_zone(operation: exp.Expr, is_instant: IsInstant) -> bool:
 
 
 def _interval_in(operation: exp.Expr) -> exp.Interval | None:
+    """Return the operation's first operand that is an INTERVAL, or None."""
     operands = (each.unnest() for each in operation.iter_expressions())
     return next((each for each in operands if isinstance(each, exp.Interval)), None)
 
 
 def _counts_fixed_units(operation: exp.Expr, is_instant: IsInstant) -> bool:
+    """Return whether an operation is a date_diff or date_sub between two instants, in hours or a shorter unit."""
     is_count = re.match(rf"date_?(diff|sub)\('{_FIXED_UNITS}'", operation.sql("duckdb"), re.IGNORECASE)
     return bool(is_count) and sum(map(is_instant, operation.iter_expressions())) == 2
 
 
 def _zone_for_counting(zone: str) -> str:
-    """A zone whose hours start when this one's do, and whose clocks do not change, if UTC is one."""
+    """Return the zone in which to count the hours, minutes or seconds between two instants.
+
+    That is UTC, whose clocks never change, if `zone` is a whole number of hours from UTC. Otherwise it is `zone`
+    itself, whose hours start at other moments.
+    """
     _, minute = constant(f"minute(timezone({literal(zone)}, TIMESTAMPTZ '2020-01-01 00:00:00+00'))")
     return zone if minute else "UTC"

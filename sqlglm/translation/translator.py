@@ -1,4 +1,4 @@
-"""An expression in DuckDB's SQL, in another dialect with the same meaning, by the table in functions.py."""
+"""The translation of an expression from DuckDB's SQL into another dialect, by the table in functions.py."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ from sqlglm.translation.values import (
     widest,
 )
 
-_MAX_SQL_CHARACTERS = 1_000_000  # characters of SQL. Some spellings repeat an argument, so nested ones grow fast.
+# The longest SQL of one expression. Some spellings repeat an argument, so nested calls grow exponentially.
+_MAX_SQL_CHARACTERS = 1_000_000
 _OPERATORS: dict[type, str] = {
     **{exp.Add: "+", exp.Sub: "-", exp.Mul: "*", exp.Div: "/", exp.IntDiv: "//", exp.Mod: "%", exp.DPipe: "||"},
     **{
@@ -44,10 +45,11 @@ _OPERATORS: dict[type, str] = {
     },
     **{exp.Neg: "negative", exp.Not: "not", exp.Like: "like", exp.ILike: "ilike", exp.NullSafeNEQ: "is distinct from"},
 }
-_VARIADIC = ("coalesce", "least", "greatest", "concat")  # of any number of arguments, taken two at a time
+_VARIADIC = ("coalesce", "least", "greatest", "concat")  # these take any number of arguments, two at a time
 _COMPARING = ("=", "<>", "<", "<=", ">", ">=")
+# The types of value that each of the table's wider types of argument accepts
 _ACCEPTED = {"number": NUMBERS, "double": NUMBERS, "exact": NUMBERS[:2], "moment": MOMENTS, "condition": ("boolean",)}
-_CONSTANTS = {  # arguments that must be constants, and of what sort
+_CONSTANTS = {  # the table's types of argument that take only a constant, and the test of that constant
     "constant": lambda value: type(value) is int,
     "whole": lambda value: type(value) is int and value >= 0,
     "positive": lambda value: type(value) is int and value > 0,
@@ -58,11 +60,11 @@ _CONSTANTS = {  # arguments that must be constants, and of what sort
 
 
 class _Unlisted(Exception):
-    """The table has no row for this call."""
+    """A signal that the table of functions has no row for an expression, which sqlglot must then translate."""
 
 
 class _CallsAsWritten(DuckDB.parser_class):  # type: ignore[misc, valid-type]
-    """sqlglot would rename calls, and reorder their arguments."""
+    """A parser of DuckDB's SQL that keeps calls as written. sqlglot's would rename them, and reorder arguments."""
 
     FUNCTIONS: ClassVar[dict] = {}
     FUNCTION_PARSERS: ClassVar[dict] = {
@@ -78,7 +80,10 @@ def _parsed(sql: str) -> exp.Expr:
 
 
 def translate(sql: str, columns: Mapping[str, ColumnType], dialect: Dialect, spelt: Mapping[str, str] = {}) -> str:
-    """`spelt` has SQL, in the dialect, for any columns that are not to be read by their own names."""
+    """Return an expression in DuckDB's SQL as SQL of the same meaning in another dialect.
+
+    `spelt` gives SQL, in that dialect, to use in place of some columns.
+    """
     values = {}
     for name in {found.parts[0].name for found in _parsed(sql).find_all(exp.Column)}:
         values[name] = column_value(spelt.get(name) or identifier(name, dialect.name), columns[name], dialect)
@@ -87,10 +92,13 @@ def translate(sql: str, columns: Mapping[str, ColumnType], dialect: Dialect, spe
 
 
 class _Translator:
+    """A translator of DuckDB's syntax trees into one dialect. `columns` has the translated value of each column."""
+
     def __init__(self, dialect: Dialect, columns: Mapping[str, Value]) -> None:
         self.dialect, self.columns = dialect, columns
 
     def value(self, tree: exp.Expr) -> Value:
+        """Translate an expression: a constant by computing it, and any other by the table or else by sqlglot."""
         tree = tree.unnest()
         if isinstance(tree, exp.Column) and len(tree.parts) == 1:
             return self.columns[tree.name]
@@ -105,14 +113,17 @@ class _Translator:
         return found
 
     def _constant(self, sql: str) -> Value:
+        """Have DuckDB compute a constant expression, and return the result as a literal of the dialect."""
         column_type, value = constant(sql)
         if value is not None and column_type.kind == "other":
             raise _Unlisted
         found = constant_value(value, column_type.value_kind, self.dialect)
-        is_wide = found.type == "integer" and "BIGINT" in sql  # and so keeps a sum from overflowing
+        # The cast to BIGINT is kept, since it stops a sum from overflowing.
+        is_wide = found.type == "integer" and "BIGINT" in sql
         return replace(found, sql=f"CAST({found.sql} AS {self.dialect.words['integer']})") if is_wide else found
 
     def _from_table(self, tree: exp.Expr) -> Value:
+        """Translate an operator, call, cast or CASE by the table of functions, or raise _Unlisted if it is absent."""
         if tree.args.get("negate"):
             tree = tree.copy()
             tree.set("negate", None)
@@ -155,7 +166,10 @@ class _Translator:
         raise _Unlisted
 
     def _function(self, name: str, arguments: list[Value]) -> Value:
-        """A call. A constant that chooses what it does, such as a unit, is part of its name in the table."""
+        """Translate a call by its DuckDB name, after putting it in the form that the table of functions lists.
+
+        A constant that chooses what the call does, such as date_trunc's unit, is part of its name in the table.
+        """
         name, first = ALIASES.get(name, name), arguments[0].constant
         if name in _VARIADIC and len(arguments) != 2:
             return functools.reduce(lambda a, b: self.call(name, [a, b]), arguments)
@@ -175,6 +189,7 @@ class _Translator:
         return self.call(name, arguments)
 
     def cast(self, value: Value, target: str, tolerant: bool = False) -> Value:
+        """Return a value cast to the type `target`. With `tolerant`, text that cannot be converted gives NULL."""
         if value.type == "null" or (value.type == target and target not in NUMBERS):
             return value
         if value.constant is not None and target in DUCKDB_TYPES:
@@ -182,6 +197,10 @@ class _Translator:
         return self.call(f"{'try_cast' if tolerant and value.type == 'text' else 'cast'} {target}", [value])
 
     def call(self, name: str, arguments: Sequence[Value]) -> Value:
+        """Translate a call by the first row of the table that has its name and accepts its arguments.
+
+        Raise _Unlisted if there is no such row, and refuse a call that the dialect cannot compute as DuckDB does.
+        """
         function = next((each for each in FUNCTIONS if each.name == name and _accepts(each, arguments)), None)
         if function is None:
             raise _Unlisted
@@ -208,6 +227,7 @@ class _Translator:
         return self._boolean_value(sql) if result == "boolean" and function.result != WIDEST else Value(sql, result)
 
     def _converted(self, function: Function, arguments: Sequence[Value]) -> list[Value]:
+        """Return a call's arguments, cast to the types that its row of the table of functions computes with."""
         if function.arguments[0] == "any":
             return self._in_common_type(list(arguments))
         conversions = {"double": "float", "nonzero": "float", "moment": "timestamp", "string": "text"}
@@ -219,6 +239,8 @@ class _Translator:
         ]
 
     def _argument_writer(self, function: Function) -> Callable[[str, Value], str]:
+        """Return a function that writes one argument of a call as SQL, given its type in the table and its value."""
+
         def written(wanted: str, value: Value) -> str:
             if wanted == "condition":
                 return self._condition(value)
@@ -233,7 +255,10 @@ class _Translator:
         return written
 
     def _in_common_type(self, values: list[Value]) -> list[Value]:
-        """The values in one common, so that they can be compared or chosen among."""
+        """Return the values cast to a common type, so that they can be compared or chosen among.
+
+        Numbers of different types are left for the database to widen. Raise _Unlisted if there is no common type.
+        """
         common = widest(values)
         if common is None:
             raise _Unlisted
@@ -267,9 +292,11 @@ class _Translator:
         return self._boolean_value(f"({subject} IN ({', '.join(listed)}))")
 
     def _comparable(self, values: list[Value]) -> list[str]:
+        """Return SQL for each value, in a form in which a test for equality among them agrees with DuckDB's."""
         return [self.dialect.comparable(each.sql, each.type, ordered=False) for each in self._in_common_type(values)]
 
     def _from_template(self, duckdb: str, arguments: Sequence[Value]) -> Value:
+        """Translate a template of DuckDB's SQL, in which {0}, {1} and so on stand for the translated arguments."""
         names = [f"argument{index}" for index in range(len(arguments))]
         # A constant goes in as itself, so that what is computed from constants alone stays one.
         given = [
@@ -279,14 +306,17 @@ class _Translator:
         return inner.value(_parsed(duckdb.format(*given)))
 
     def _boolean_value(self, condition: str) -> Value:
+        """Return a SQL condition as a boolean value, which is 1, 0 or NULL in a dialect that has no booleans."""
         if self.dialect.has_booleans:
             return Value(condition, "boolean")
         return Value(f"CASE WHEN {condition} THEN 1 WHEN NOT {condition} THEN 0 END", "boolean", condition=condition)
 
     def _condition(self, value: Value) -> str:
+        """Return a boolean value as a SQL condition that can follow WHEN."""
         return value.sql if self.dialect.has_booleans else value.condition or f"({value.sql} = 1)"
 
     def by_sqlglot(self, duckdb: str) -> str:
+        """Return sqlglot's own translation of DuckDB's SQL, with the columns and strings written by the dialect."""
         tree = exp.Paren(this=sqlglot.parse_one(duckdb, dialect="duckdb"))
         for found in list(tree.find_all(exp.Column)):
             found.replace(exp.Var(this=self.columns[found.parts[0].name].sql) if len(found.parts) == 1 else found)
@@ -296,6 +326,7 @@ class _Translator:
         return tree.sql(self.dialect.name, comments=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
 
     def _unchecked(self, tree: exp.Expr) -> Value:
+        """Translate by sqlglot an expression that the table of functions lacks, and warn that it may differ."""
         text = tree.sql("duckdb")
         sql, used = self.by_sqlglot(text), {found.name for found in tree.find_all(exp.Column)} & set(self.columns)
         warn(
@@ -306,6 +337,7 @@ class _Translator:
 
 
 def _in_duckdb(value: Value) -> str:
+    """Return a constant value as DuckDB's SQL, with its type."""
     known = literal(str(value.constant))
     if value.type in ("text", "integer", "decimal"):
         return known if value.type == "text" else f"({value.constant})"
@@ -313,6 +345,8 @@ def _in_duckdb(value: Value) -> str:
 
 
 def _accepts(function: Function, arguments: Sequence[Value]) -> bool:
+    """Return whether a row of the table of functions accepts the given arguments, by their number and types."""
+
     def fits(wanted: str, value: Value) -> bool:
         if wanted in _CONSTANTS:
             return _CONSTANTS[wanted](value.constant)

@@ -1,4 +1,4 @@
-"""Short ways to build sqlglot trees. A `str` here is SQL that was already generated for the dialect."""
+"""Short ways to build sqlglot's syntax trees. A `str` in place of a tree is SQL already in the right dialect."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -9,6 +9,7 @@ ALL = {"*": "*"}
 
 
 def node(tree: Tree) -> exp.Expr:
+    """Return a tree as a sqlglot node. A string is wrapped so that it is written out unchanged."""
     return exp.Var(this=tree) if isinstance(tree, str) else tree
 
 
@@ -25,7 +26,7 @@ def cast(tree: Tree, sql_type: str) -> exp.Expr:
 
 
 def type_name(sql_type: str, dialect: str) -> str:
-    """A DuckDB type as the dialect spells it."""
+    """Return the name of a DuckDB type as the dialect spells it."""
     return sql_type if dialect == "duckdb" else exp.DataType.build(sql_type, dialect="duckdb").sql(dialect)
 
 
@@ -41,7 +42,11 @@ def select(
     limit: int | None = None,
     alias: str = "t",
 ) -> exp.Select:
-    """SELECT items FROM source WHERE all the conditions, grouped by each of the sets of column names."""
+    """Return a SELECT of the named items from `source`, on the rows that meet all the conditions.
+
+    Each of `groups` is a list of columns to group by, and several make GROUPING SETS. A source that is a query is given
+    the name `alias`.
+    """
     query = exp.Select(expressions=[_item(name, tree) for name, tree in items.items()])
     if source is not None:
         query.set("from_", exp.From(this=subquery(source, alias) if isinstance(source, exp.Query) else node(source)))
@@ -58,7 +63,7 @@ def select(
 
 
 def named(names: Iterable[str]) -> dict[str, Tree]:
-    """Select items that pass columns through."""
+    """Return the select items that pass the named columns through unchanged."""
     return {name: name for name in names}
 
 
@@ -69,6 +74,7 @@ def _item(name: str, tree: Tree) -> exp.Expr:
 
 
 def _all_of(conditions: Sequence[exp.Expr]) -> exp.Expr:
+    """Return the AND of the conditions as a balanced tree, so that many conditions do not nest deeply."""
     if len(conditions) == 1:
         return conditions[0]
     half = len(conditions) // 2

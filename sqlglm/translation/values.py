@@ -1,4 +1,4 @@
-"""A translated value: its SQL, its value_type, and what it is if it is a constant."""
+"""An expression that has been translated into a dialect, and the types of such values."""
 
 from __future__ import annotations
 
@@ -29,14 +29,18 @@ DUCKDB_TYPES = {
 
 @dataclass(frozen=True)
 class Value:
+    """An expression as SQL in the target dialect, with its type and, if it is a constant, its value."""
+
     sql: str
-    type: str  # a ColumnType's, or instant, interval or null
+    type: str  # a ColumnType's `value_kind`, or interval or null
     constant: Any = None
-    condition: str | None = None  # as a WHEN takes it, in a dialect whose conditions are not values
-    single: bool = False  # a FLOAT, beside which DuckDB rounds a decimal constant to a FLOAT too
+    condition: str | None = None  # the value as a condition for WHEN, in a dialect whose conditions are not values
+    # Whether it is a 4-byte FLOAT. DuckDB rounds a decimal constant to a FLOAT before it compares the two.
+    single: bool = False
 
 
 def duckdb_types(columns: Mapping[str, ColumnType]) -> dict[str, str | None]:
+    """Return a DuckDB type for each column, by its quoted name. It is None for a type such as a list or a struct."""
     return {identifier(name): DUCKDB_TYPES.get(column.value_kind) for name, column in columns.items()}
 
 
@@ -57,7 +61,10 @@ def constant_value(value: Any, value_type: str, dialect: Dialect) -> Value:
 
 
 def widest(values: list[Value]) -> str | None:
-    """The value_type that holds them all. A constant text takes the value_type of the others, as in DuckDB."""
+    """Return the type that holds all the values, or None if there is none.
+
+    As in DuckDB, a constant text takes the type of the other values.
+    """
     types = {each.type for each in values if each.type != "null" and not isinstance(each.constant, str)}
     if len(types) <= 1:
         return types.pop() if types else "text" if any(each.type == "text" for each in values) else "null"

@@ -1,4 +1,4 @@
-"""What each command does."""
+"""The work of each command of the command line. commands.py declares their arguments."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.page import check_page_name, report_page
 from sqlglm.storage.saving import saved_models
 
-_MOST_ROWS_SHOWN = 40  # of the rows of a source, in a table on the screen
+_MOST_ROWS_SHOWN = 40  # about a screenful, for a result that has a row for each of the source's
 
 
 def estimate(
@@ -51,6 +51,7 @@ def estimate(
     raw: bool,
     **given: Any,
 ) -> None:
+    """Run the estimator `function` of the Python interface, such as fit or cpm, and print or write its result."""
     target, options = choose_output(style, output, raw, source, db), _options(given)
     if "name" in options and db is None:
         raise SqlglmError("--name saves the model in a database. Name one too, as in --db models.duckdb.")
@@ -70,7 +71,7 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
         model = api.load(con, name)
         scale = model._record.specification.scale
         if given["threshold"] is not None and scale is not None and not scale.labels:
-            with suppress(ValueError):  # predict then says what is wanted
+            with suppress(ValueError):  # `Model.predict` refuses a threshold that is left as text
                 dated = scale.kind in ("date", "timestamp")
                 given["threshold"] = (datetime.datetime.fromisoformat if dated else float)(given["threshold"])
         rows = AsWritten(source) if target.style == "csv" else source
@@ -81,10 +82,11 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
 
 
 def _as_written(scored: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
-    """With a file's own cells in place of the values that were read from them."""
+    """Return scored rows with each of a file's columns as its original text, in place of the values parsed from it."""
     kept = [name for name in scored.columns if not name.startswith(WRITTEN)]
     last = max((place for place, name in enumerate(scored.columns) if name.startswith(WRITTEN)), default=0)
-    own = {name: WRITTEN + name for name in scored.columns[:last]}  # what follows them was computed
+    # The columns after the last original text are predictions, and are left alone.
+    own = {name: WRITTEN + name for name in scored.columns[:last]}
     return scored.project(", ".join(f"{identifier(own.get(name, name))} AS {identifier(name)}" for name in kept))
 
 
@@ -92,7 +94,8 @@ def describe(source: str, db: str | None, style: str | None, output: str | None,
     target = choose_output(style, output, raw, source, db)
     with database(db) as con:
         table = api.describe(con, source, **given)
-        if target.style == "table":  # a note is too long for a cell, and NULLs would hide the rest
+        # A note is too long for a column, so it becomes a warning. NULLs are shown as blanks.
+        if target.style == "table":
             for note in filter(None, table["note"].to_pylist()):
                 warn(note)
             shown = table.column_names[:-1]
@@ -101,6 +104,7 @@ def describe(source: str, db: str | None, style: str | None, output: str | None,
 
 
 def analyse(function: str, name: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
+    """Run the method or read the table `function` of a saved model, and print or write the result."""
     options = {option: value for option, value in given.items() if value is not None}
     if "at" in options:
         options["at"] = list(map(_number_if_possible, next(csv.reader([options["at"]], skipinitialspace=True))))
@@ -120,7 +124,7 @@ def analyse(function: str, name: str, db: str, style: str | None, output: str | 
 
 
 def _number_if_possible(text: str) -> float | str:
-    """Only if it reads back the same, so that a level such as 007 stays one."""
+    """Return the text as a number if it is one in JSON's syntax, and otherwise unchanged. So a level 007 stays text."""
     with suppress(ValueError):
         number = json.loads(text)
         return number if type(number) in (int, float) else text
@@ -204,6 +208,7 @@ def serve(**options: Any) -> None:
 
 
 def _show(con: duckdb.DuckDBPyConnection, model: Model | Models, target: Output) -> None:
+    """Write a model's summary if the output is a table for reading, and otherwise a row for each of its terms."""
     if target.style == "table":
         target.text(model.summary())
     else:
@@ -211,7 +216,10 @@ def _show(con: duckdb.DuckDBPyConnection, model: Model | Models, target: Output)
 
 
 def _rounded(table: pa.Table) -> pa.Table:
-    """To 12 digits. Those beyond depend on the order in which the sums were added, and differ from run to run."""
+    """Return a table with its floats rounded to 12 significant digits.
+
+    Further digits depend on the order in which the sums were added, and differ from run to run.
+    """
     rows = [
         {name: float(f"{value:.12g}") if isinstance(value, float) else value for name, value in row.items()}
         for row in table.to_pylist()
@@ -220,7 +228,10 @@ def _rounded(table: pa.Table) -> pa.Table:
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
-    """Some options have values of more than one type."""
+    """Return the options that were given, with the text of --penalty, --folds, --screen and --start parsed.
+
+    Each of those four takes values of more than one type, so click leaves it as text.
+    """
     options = {name: value for name, value in given.items() if value is not None}
     with suppress(KeyError, ValueError):
         amounts = [float(each) for each in options["penalty"].strip("[]").split(",")]

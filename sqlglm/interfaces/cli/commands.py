@@ -1,4 +1,4 @@
-"""The commands and their options. `actions` does the work."""
+"""The commands of the command line, with their arguments and help. actions.py does their work."""
 
 from __future__ import annotations
 
@@ -55,10 +55,10 @@ class _Command(click.Command):
 
 
 def _as_one_list(_: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | tuple[str, ...] | None:
-    """Return the values of a repeated flag as if they had been given together."""
+    """Return the values of a repeated flag as one list, as if they had been given together with commas."""
     if len(values) < 2:
         return values[0] if values else None
-    if flag.name == "cluster":  # which takes a column's name whole, whatever is in it
+    if flag.name == "cluster":  # a column's name may have a comma, so these are not joined
         return values
     if flag.name == "skip" and any(each.isdecimal() for each in values):
         raise click.BadParameter("A count of first rows cannot be one of several. Give ranges, as in --skip 1-2.")
@@ -66,7 +66,10 @@ def _as_one_list(_: click.Context, flag: click.Parameter, values: tuple[str, ...
 
 
 def _limit_libraries(_: click.Context, __: click.Parameter, threads: int | None) -> int | None:
-    """Limit the threads of Arrow and of each kind of BLAS. They read these variables as they load, which is later."""
+    """Set the environment variables that limit Arrow and BLAS to --threads, and return that number.
+
+    The libraries read the variables as they load, which is after the flags are parsed.
+    """
     if threads is not None:
         names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
         os.environ.update(dict.fromkeys(names, str(threads)))
@@ -107,7 +110,11 @@ def sqlglm() -> None:
 
 
 def _actions() -> ModuleType:
-    """Import the commands' work. The modules last until the process ends, so no search for garbage visits them."""
+    """Import and return the module that does the commands' work.
+
+    If the command line has the process to itself, the garbage collector is told to skip all that the import creates,
+    which lasts until the process ends anyway.
+    """
     is_own_process = _NoPandas in sys.meta_path
     if is_own_process:
         gc.disable()
@@ -119,6 +126,11 @@ def _actions() -> ModuleType:
 
 
 def _command(name: str, text: str, parameters: list[click.Parameter], action: str = "", **fixed: Any) -> None:
+    """Add a command that calls the function `action` of actions.py, by default that of the command's own name.
+
+    The function is given the user's arguments, and also the keywords in `fixed`.
+    """
+
     def run(**given: Any) -> None:
         work: Callable[..., None] = getattr(_actions(), action or name)
         work(**fixed, **given)
@@ -127,6 +139,7 @@ def _command(name: str, text: str, parameters: list[click.Parameter], action: st
 
 
 def _flag(name: str, value_type: type, meaning: str) -> click.Option:
+    """Return the flag for an option of the Python interface, with `meaning` as its help."""
     flag = name.replace("_", "-")
     if value_type is bool:
         return click.Option([f"--{flag}/--no-{flag}"], default=None, help=meaning)
@@ -137,16 +150,19 @@ def _flag(name: str, value_type: type, meaning: str) -> click.Option:
 
 
 def _flags(*functions: str) -> list[click.Option]:
+    """Return a flag for each option that any of the named functions of the Python interface accepts."""
     meanings = {name: text for function in functions for name, text in accepted(function).items()}
     return [_flag(name, DECLARED[name].flag_type, meaning) for name, meaning in meanings.items()]
 
 
 def _estimator(name: str, text: str, *functions: str) -> None:
+    """Add a command that fits a model by the first of `functions`, and that has the flags of them all."""
     parameters = [click.Argument(["source"]), click.Argument(["formula"], required=False), _DB, *_flags(*functions)]
     _command(name, f"{text}\n\n{_SOURCE} {_FORMULA}", [*parameters, *_OUTPUT], "estimate", function=functions[0])
 
 
 def _analysis(name: str, analysis: FollowUp) -> None:
+    """Add the command for one method or table of a saved model, from its declaration in follow_ups.py."""
     arguments = [
         click.Argument([each], required=each != "source", nargs=-1 if PARAMETERS[each].is_list else 1)
         for each in analysis.arguments
@@ -259,7 +275,7 @@ _command(
 
 
 class _NoPandas:
-    """Hides pandas from the process. No command needs it, but pyarrow imports it with its first array if it can."""
+    """An import hook that hides pandas. No command needs it, but pyarrow would spend time importing it if it could."""
 
     @staticmethod
     def find_spec(name: str, *_: object) -> None:
@@ -268,8 +284,8 @@ class _NoPandas:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Every failure ends as one message on standard error, and a status other than 0."""
-    if arguments is None:  # the process is ours alone
+    """Run the command line. Any failure ends as one message on standard error, and an exit status other than 0."""
+    if arguments is None:  # run as a program, and not called from another
         sys.meta_path.insert(0, _NoPandas)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -290,7 +306,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _as_flags(message: object) -> str:
-    """Advice on reading a file, with each option as it is typed here."""
+    """Return a message with each option for reading a file written as its flag: skip=2 becomes --skip 2."""
 
     def flag(found: re.Match[str]) -> str:
         name, value = found[1].replace("_", "-"), found[2] or ""
@@ -300,10 +316,13 @@ def _as_flags(message: object) -> str:
 
 
 def _with_boolean_flags(arguments: list[str]) -> list[str]:
-    """`--exact false` and `--exact=false`, as Python and SQL write it, are `--no-exact`."""
+    """Return the arguments with a boolean's value folded into its flag: `--exact false` becomes `--no-exact`.
+
+    `--exact=false` and `--exact true` are read likewise, since Python and SQL give such options a value.
+    """
     declared: list[tuple[str, Any]] = [*DECLARED.items(), *PARAMETERS.items()]
     flags = "|".join(name for name, each in declared if each.flag_type is bool)
-    text = "\0".join(arguments)  # which no argument can hold
+    text = "\0".join(arguments)  # no argument can hold a NUL
     pattern = rf"(?i)(?<=\0)--({flags})[=\0](true|false)(?=\0|$)"
     text = re.sub(pattern, lambda found: ("--no-" if found[2].lower() == "false" else "--") + found[1], text)
     return text.split("\0") if arguments else []

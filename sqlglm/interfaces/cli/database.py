@@ -15,13 +15,20 @@ from sqlglm.files.parsed import missing_file
 
 
 def open_quietly(path: str | None, read_only: bool = False) -> duckdb.DuckDBPyConnection:
-    """DuckDB takes a process with no script for a prompt, and would draw its progress bar into a command's output."""
+    """Open a DuckDB file, or a database in memory, with DuckDB's progress bar off.
+
+    DuckDB takes a process with no script for an interactive one, and would draw its bar into a command's output.
+    """
     return open_database(path or ":memory:", read_only).execute("SET enable_progress_bar = false")
 
 
 @contextmanager
 def database(path: str | None, writing: bool = False, must_exist: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
-    """Read-only unless a model is to be saved, so that other readers can have the file open."""
+    """Yield a command's connection to a DuckDB file, or to a database in memory if `path` is None.
+
+    Unless `writing`, the file is opened read-only, so that other readers can have it open too. Only a command that is
+    `writing`, without `must_exist`, may create the file.
+    """
     if path is not None and (must_exist or not writing) and not os.path.exists(path):
         raise missing_file(path)
     with open_quietly(path, bool(path) and not writing) as con, DuckDBEngine(con).guarded():

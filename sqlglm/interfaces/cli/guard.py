@@ -1,6 +1,7 @@
-"""Which SQL the server runs for a client: only what it can parse, and knows to be harmless to the file and to others.
+"""The check of the SQL that a client sends to the server.
 
-DuckDB's own settings keep a client to the allowed folders, and from extensions. This covers what they leave open.
+A statement runs only if it parses, and is known to be harmless to the served file and to other clients. DuckDB's own
+settings keep a client to the allowed folders, and from extensions. This module covers what they leave open.
 """
 
 from __future__ import annotations
@@ -34,7 +35,8 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# A statement must have one of DuckDB's types for it, and also one of the first words, since a type can cover much.
+# A statement must have one of these types, as DuckDB's parser gives them, and also start with one of _FIRST_WORDS,
+# since one type can cover many statements.
 _READING_TYPES = _words("SELECT TRANSACTION SET VARIABLE_SET PRAGMA")
 _WRITING_TYPES = _words(
     "INSERT UPDATE DELETE MERGE_INTO CREATE CREATE_FUNC ALTER DROP COPY EXPORT VACUUM ANALYZE CALL EXPLAIN PREPARE "
@@ -49,7 +51,7 @@ _READING_NODES = _words("SELECT_NODE SET_OPERATION_NODE CTE_NODE RECURSIVE_CTE_N
 _OBJECTS = _words("table view macro function schema sequence type index trigger")
 # The words that may stand between CREATE, DROP or SET and the name
 _MODIFIERS = _words("or replace temp temporary unique recursive local session if not exists")
-_PRAGMAS = _words(  # which only report, or only change what is shown of the client's own session
+_PRAGMAS = _words(  # these only report, or change only what is shown of the client's own session
     "collations database_list database_size extension_versions functions metadata_info platform show show_databases "
     "show_tables show_tables_expanded storage_info table_info user_agent version disable_profile disable_profiling "
     "disable_progress_bar disable_print_progress_bar enable_progress_bar enable_print_progress_bar"
@@ -58,11 +60,12 @@ _SESSION_SETTINGS = _words("variable schema search_path")
 _SETTINGS = {"set": _SESSION_SETTINGS, "reset": _SESSION_SETTINGS, "pragma": _PRAGMAS}
 # After these words, a name and a bracket are a table and its columns, and no call.
 _BEFORE_A_TABLE = _words("with recursive as into table view exists copy references on analyze analyse vacuum")
-# What follows the columns of a WITH clause's table, and can follow no call
+# The words that follow the list of columns of a WITH clause's table, and that can follow no call
 _AFTER_COLUMNS = re.compile(
     r"using key \(|as (not )?(materialized )?\( (select|from|with|table|(un)?pivot|(values )?\()( |$)"
 )
-_LONGEST_AFTER_COLUMNS = 6  # tokens
+# The most tokens that _AFTER_COLUMNS needs to see, as in "as not materialized ( values ("
+_LONGEST_AFTER_COLUMNS = 6
 # In a part of a query, such as a fit's `where`, a table function can only come after one of these words.
 _BEFORE_A_CALL = re.compile(r"(?i)(from|join|pivot|summarize|desc|show|table|call)")
 _HARMLESS_TABLE_FUNCTIONS = re.compile(
@@ -70,23 +73,27 @@ _HARMLESS_TABLE_FUNCTIONS = re.compile(
     r"|pg_timezone_names|query|query_table|range|repeat|repeat_row|sniff_csv|summary|test_all_types|test_vector_types"
     r"|unnest|which_secret|quack_server_list|quack_active_connections"
 )
-_NAMING_OPTION = re.compile(r"\w*(pattern|extension|path)")  # of COPY, such as FILENAME_PATTERN
+# COPY's options that shape a path, such as FILENAME_PATTERN
+_NAMING_OPTION = re.compile(r"\w*(pattern|extension|path)")
 _BESIDE_DATABASE = ("", ".wal", ".wal.checkpoint", ".wal.recovery")  # the endings of the files that DuckDB keeps
 _UNKNOWN = "it is of a kind that is not known to be harmless"
 _WRITES = "it might write, and the server is read-only"
 
 
 class Refusal(Exception):
-    """Why a statement may not run. The message goes to the log, so it quotes nothing that the client chose."""
+    """The reason why a client's statement may not run. It is logged, so it quotes nothing that the client chose."""
 
 
 @dataclass(frozen=True)
 class Guard:
+    """The rules by which a server accepts or refuses a client's SQL."""
+
     read_only: bool
     own_paths: Sequence[str] = ()  # the served file, its logs of changes and its temporary folder
 
     @classmethod
     def of(cls, con: duckdb.DuckDBPyConnection, read_only: bool) -> Guard:
+        """Return a guard that protects the files and the temporary folder of a connection's databases."""
         files = con.execute("SELECT path FROM duckdb_databases() WHERE path IS NOT NULL").fetchall()
         ((folder,),) = con.execute("SELECT current_setting('temp_directory')").fetchall()
         paths = [path + ending for (path,) in files for ending in _BESIDE_DATABASE]
@@ -95,7 +102,7 @@ class Guard:
     def check(self, sql: str) -> None:
         """Raise a Refusal unless every statement of the text may run."""
         try:
-            if "\0" in sql:  # at which one reader would stop, and another go on
+            if "\0" in sql:  # one reader of the text would stop at a NUL, and another go on
                 raise Refusal("it does not parse")
             statements = parse(sql)
             types = {each.type.name for each in statements}
@@ -107,13 +114,15 @@ class Guard:
             raise Refusal(_UNKNOWN)
         if self.read_only and not types <= _READING_TYPES:
             raise Refusal(_WRITES)
-        # The parser's own texts have plain spaces for Unicode's, but it has none for a statement that it has expanded.
+        # The parser's own text of each statement is checked, since it has plain spaces in place of Unicode's. A
+        # statement that the parser expanded into several has no such text, and the client's is then checked.
         texts = [each.query for each in statements]
         for text in texts if all(texts) else [sql]:
             for tokens in statements_of(text):
                 self._check_statement(tokens)
 
     def _check_statement(self, tokens: Sequence[Token]) -> None:
+        """Raise a Refusal unless one statement, given as its tokens, may run."""
         first = tokens[0].word
         if first not in _FIRST_WORDS or any(map(_has_hidden_space, tokens)):
             raise Refusal(_UNKNOWN)
@@ -134,14 +143,21 @@ class Guard:
             self._check_target(tokens[next(place for place, each in enumerate(tokens) if each.is_string) :])
 
     def _check_copy(self, tokens: Sequence[Token], start: int) -> None:
-        """Check a COPY, which since DuckDB 2.0 may also be in a WITH clause. A column may have that name too."""
+        """Refuse a COPY ... TO, starting at the token `start`, whose target the client may not write.
+
+        Since DuckDB 2.0 a COPY may also be in a WITH clause. The word may only be a column's name, so a missing TO is
+        no fault.
+        """
         places = list(outermost(tokens, start))
         for place in places:
             if tokens[place].word == "to" and tokens[place - 1].word != "similar":
                 self._check_target(tokens[place + 1 : places[-1] + 1])
 
     def _check_target(self, tokens: Sequence[Token]) -> None:
-        """Check the path and the options with which a COPY or an EXPORT ends."""
+        """Refuse a COPY or EXPORT whose path could overwrite the server's files, or whose options leave its folder.
+
+        The tokens run from the path to the end of the statement. A read-only server refuses every path.
+        """
         if self.read_only:
             raise Refusal(_WRITES)
         path = _leading_string(tokens)
@@ -160,7 +176,7 @@ class Guard:
 
 
 def _has_hidden_space(token: Token) -> bool:
-    """Return whether the parser may see two words here, since it takes Unicode's spaces for plain ones."""
+    """Return whether an unquoted name has a Unicode space, at which DuckDB's parser may split it in two."""
     return not (token.name.isascii() or token.text.startswith('"')) and bool(
         re.search(r"[\s\u200b-\u200f\u2060\ufeff]", token.name)
     )
@@ -176,7 +192,7 @@ def _wrapped(tokens: Sequence[Token]) -> Sequence[Token]:
 
 
 def _check_object(tokens: Sequence[Token]) -> None:
-    """Check the object_type and the name of what a statement creates, alters or drops."""
+    """Refuse a CREATE, ALTER or DROP of an unknown type of object, or one that could change or hide our functions."""
     object_type, *rest = _after_modifiers(tokens[1:])
     if object_type.word not in _OBJECTS:
         raise Refusal(_UNKNOWN)
@@ -186,35 +202,34 @@ def _check_object(tokens: Sequence[Token]) -> None:
         place, rest = [*place, rest[0].word], rest[2:]
     name = rest[0].word
     may_replace = tokens[0].word != "create" or tokens[1].word == "or"
-    is_ours = (
-        object_type.word in ("macro", "function") and name in _own_macros() and place in ([], ["main"])
-    )  # after a USE
+    # After a USE of sqlglm's catalogue, an unqualified name could mean one of its macros.
+    is_ours = object_type.word in ("macro", "function") and name in _own_macros() and place in ([], ["main"])
     if CATALOGUE in place or (object_type.word, name) == ("schema", CATALOGUE) or (is_ours and may_replace):
         raise Refusal("it could change or hide sqlglm's own functions")
 
 
 def _subject(tokens: Sequence[Token]) -> str:
-    """Return the word after the statement's first and its modifiers: a kind of object, or the name of a setting."""
+    """Return a statement's second word, ignoring modifiers such as OR REPLACE: a type of object, or a setting."""
     return _after_modifiers(tokens[1:])[0].word
 
 
 def _after_modifiers(tokens: Sequence[Token]) -> list[Token]:
-    """Return the tokens from the first that is not a word such as OR REPLACE. The last is a name, whatever it is."""
+    """Return the tokens without leading modifiers such as OR REPLACE. The last token is always kept, as a name."""
     return [*itertools.dropwhile(lambda each: each.word in _MODIFIERS, tokens[:-1]), *tokens[-1:]]
 
 
 def _check_only_selects(tokens: Sequence[Token]) -> None:
     """Refuse a WITH clause that holds more than queries, which DuckDB 2.0 allows in a statement of the type SELECT."""
-    if tokens[0].word != "set":  # in whose subquery DuckDB allows no such clause
+    if tokens[0].word != "set":  # in a subquery of SET, DuckDB allows no such clause
         nodes = set(re.findall(r'"type":"(\w+_NODE)"', ask_parser("SELECT json_serialize_sql(?)", text_of(tokens))))
         if not nodes or not nodes <= _READING_NODES:
             raise Refusal(_WRITES)
 
 
 def _check_calls(tokens: Sequence[Token], may_run_text: bool = False) -> None:
-    """Refuse the table functions that are not known to be harmless, also in a string that may be run as SQL.
+    """Refuse a call of a table function that is not known to be harmless, even in a string that may be run as SQL.
 
-    That is a string among a macro's arguments, or any string if `may_run_text`. The others are only data.
+    A string may be run if it is among a macro's arguments, or anywhere if `may_run_text`. Other strings are only data.
     """
     end_of_macro = len(tokens) if may_run_text else 0
     for place, token in enumerate(tokens):
@@ -232,7 +247,7 @@ def _check_calls(tokens: Sequence[Token], may_run_text: bool = False) -> None:
 
 
 def _opens_columns(tokens: Sequence[Token], opening: int) -> bool:
-    """Return whether the name before this bracket is a table's or an alias, and so is not called."""
+    """Return whether the bracket at `opening` starts a table's or an alias's list of columns, and so is no call."""
     start = opening - 1
     while start > 2 and tokens[start - 1].word == "." and tokens[start - 2].name:
         start -= 2
@@ -250,7 +265,11 @@ def _opens_columns(tokens: Sequence[Token], opening: int) -> bool:
 
 
 def _check_string(text: str) -> None:
-    """Check a query by its tokens, and any other text, which may be a part of one, by its names before a bracket."""
+    """Refuse a string that would call a table function that is not known to be harmless, if it were run as SQL.
+
+    A whole query is checked by its tokens. Other text may be a part of a query, and is checked by each name that stands
+    before a bracket.
+    """
     queries = []
     if re.match(QUERY, text):
         with suppress(duckdb.Error):
@@ -262,11 +281,13 @@ def _check_string(text: str) -> None:
         for name in re.findall(r'(\w+)[\s"]*\(', text[found.start() :]):
             _check_function(name.lower())
     elif not queries:
-        for name in re.findall(r'(?i)\b(quack_\w+)[\s"]*\(', text):  # some of which are scalar
+        # Some of Quack's functions are scalar, and so need no FROM before them.
+        for name in re.findall(r'(?i)\b(quack_\w+)[\s"]*\(', text):
             _check_function(name.lower())
 
 
 def _check_function(name: str) -> None:
+    """Refuse the name of a table function, or of any of Quack's functions, unless it is known to be harmless."""
     if (name in _table_functions() or name.startswith("quack_")) and not _HARMLESS_TABLE_FUNCTIONS.fullmatch(name):
         shown = name if name in _table_functions() else "one of Quack's functions"
         raise Refusal(f"it calls {shown}, which is not known to be harmless")
@@ -300,7 +321,7 @@ def _leading_string(tokens: Sequence[Token]) -> str | None:
 
 
 def _written_paths(path: str) -> set[str]:
-    """Return each place that DuckDB may take this path for, and the file that it writes first and then renames."""
+    """Return each real path that DuckDB may write when it is given `path`, with the tmp_ file that it later renames."""
     path = os.path.expanduser(re.sub(r"(?i)^file:(//(localhost)?)?(/(?=[a-z]:))?", "", path))
     spellings = {path, os.path.normpath(path.replace("\\", "/"))}
     spellings |= {os.path.join(folder, f"tmp_{name}") for folder, name in map(os.path.split, spellings)}
@@ -308,7 +329,7 @@ def _written_paths(path: str) -> set[str]:
 
 
 def _overlap(written: str, own: str) -> bool:
-    """Return whether either path is the other or lies in it. A COPY to a folder may empty that folder."""
+    """Return whether two paths are one file, or one lies within the other. A COPY to a folder may empty that folder."""
     with suppress(OSError):
         if os.path.samefile(written, own):  # by a hard link
             return True

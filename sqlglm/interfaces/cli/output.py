@@ -1,4 +1,4 @@
-"""Rows as a table for a terminal, or as CSV, JSON or Parquet."""
+"""The writing of a command's result: as a table for a terminal, or as CSV, JSON or Parquet."""
 
 from __future__ import annotations
 
@@ -25,16 +25,21 @@ from sqlglm.files.formats import split_part
 
 _ENDINGS = {".csv": "csv", ".json": "json", ".parquet": "parquet"}
 _COPY = {"csv": "FORMAT csv, HEADER", "json": "FORMAT json, ARRAY true", "parquet": "FORMAT parquet"}
-# White space, control characters and those of no width, in a form that Python's patterns and DuckDB's both read.
+# White space, control characters and characters of no width, in a form that Python's patterns and DuckDB's both read
 _INVISIBLE = "\\x00-\\x20\\x7f-\\xa0\u1680\u2000-\u200f\u2028-\u202f\u205f\u2060\u3000\ufeff"
-# How a cell starts that a spreadsheet would run. In East Asian locales the full-width signs count too.
+# The start of a value that a spreadsheet would run as a formula. In East Asian locales the full-width signs count too.
 _SPREADSHEET_FORMULA = f"(?s)^[{_INVISIBLE}]*([=@\uff1d\uff20]|[-+\uff0b\uff0d].)"
-_HOLD_TEXT = ("varchar", "enum", "blob", "union", "variant")  # the types whose cells may start with any character
-_NUMBER = rf"[-+]?[{CURRENCIES}]? ?\d[\d.,' ]* ?[%{CURRENCIES}]?"  # as a file may write one
+_HOLD_TEXT = ("varchar", "enum", "blob", "union", "variant")  # types whose text may start with any character
+_NUMBER = rf"[-+]?[{CURRENCIES}]? ?\d[\d.,' ]* ?[%{CURRENCIES}]?"  # a number as a file may write it, which is harmless
 
 
 @dataclass(frozen=True)
 class Output:
+    """The destination and the format of a command's result. A `path` of None is standard output.
+
+    Unless `raw`, a CSV gets an apostrophe before any text that a spreadsheet would run as a formula.
+    """
+
     style: str
     path: str | None
     raw: bool
@@ -44,7 +49,7 @@ class Output:
             file.write(text + "\n")
 
     def rows(self, con: duckdb.DuckDBPyConnection, relation: duckdb.DuckDBPyRelation, most: int | None = None) -> None:
-        """A table on the screen stops after `most` rows."""
+        """Write a relation's rows in the chosen format. A table on standard output stops after `most` rows."""
         if self.style == "table":
             self.text(_table(relation, None if self.path else most))
             return
@@ -58,6 +63,11 @@ class Output:
             con.execute(f"COPY (FROM sqlglm_output) TO {literal(path)} ({settings})").fetchall()
 
     def _item(self, place: int, name: str, column_type: Any) -> str:
+        """Return the select item that makes the column at `place`, counting from 1, safe to write.
+
+        In JSON, a NaN or an infinity becomes NULL. In a CSV that is not raw, text that a spreadsheet would run gets an
+        apostrophe.
+        """
         value = f"#{place}"
         if self.style == "json" and column_type.id in ("double", "float"):  # JSON has no NaN or infinity
             value = f"CASE WHEN isfinite({value}) THEN {value} END"
@@ -73,7 +83,7 @@ class Output:
 
     @contextmanager
     def _file(self) -> Iterator[str]:
-        """A scratch file. Once it is whole, it replaces the output file or goes to standard output."""
+        """Yield a scratch file's path. Once written, it replaces the output file or is copied to the stream."""
         direct = self.path is not None and (os.path.isfile(self.path) or not os.path.exists(self.path))
         target = os.path.realpath(self.path or ".")
         with tempfile.TemporaryDirectory(dir=os.path.dirname(target) if direct else None) as folder:
@@ -97,7 +107,10 @@ class Output:
 
 
 def choose_output(style: str | None, path: str | None, raw: bool, *inputs: str | None) -> Output:
-    """Refuses now what would otherwise fail after the work, or destroy one of the inputs."""
+    """Return where and in what format a command writes, by default in the format that the path's ending names.
+
+    A path that cannot be written, or that is one of the command's `inputs`, is refused now, before any work is done.
+    """
     if path is None:
         if style == "parquet":
             raise SqlglmError("Parquet is not text. Name a file with --output.")
@@ -114,6 +127,7 @@ def choose_output(style: str | None, path: str | None, raw: bool, *inputs: str |
 
 
 def _table(relation: duckdb.DuckDBPyRelation, most: int | None) -> str:
+    """Return a relation as aligned text, with numbers to the right. Rows beyond `most` are replaced by a note."""
     rows = (relation if most is None else relation.limit(most + 1)).to_arrow_table()
     numeric = [
         pa.types.is_integer(column_type) or pa.types.is_floating(column_type) or pa.types.is_decimal(column_type)

@@ -1,4 +1,4 @@
-"""Running SQL: a script, or statements typed at a prompt."""
+"""The running of SQL for `sqlglm sql`: a script, or statements typed at a prompt."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from sqlglm.interfaces.cli.output import Output
 from sqlglm.interfaces.follow_ups import FOLLOW_UPS, TABLES
 from sqlglm.storage.saving import saved_models
 
-_MOST_ROWS_SHOWN = 200  # rows at a terminal: room for the terms of most models
+_MOST_ROWS_SHOWN = 200  # at a terminal, which leaves room for the terms of most models
 MODEL_LIST_COLUMNS = ["model", "formula", "family", "link", "method", "source", "n_obs", "aic", "converged", "saved_at"]
 _LIST_TABLES = """
     SELECT if(table_catalog = current_database() OR table_catalog = 'temp', '', table_catalog || '.')
@@ -46,14 +46,18 @@ On a saved model: """
 
 
 def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) -> None:
-    """In order, until one fails. A terminal shows every result; a file or a program gets only the last."""
+    """Run SQL statements in order, until one fails, and write their results.
+
+    Every result is written if the output is a table on standard output. A file, or any other format, gets only the
+    last.
+    """
     with DuckDBEngine(con).guarded():
         last, has_shown = None, False
         for statement in con.extract_statements(text):
             if (relation := con.sql(statement.query)) is not None and relation.columns != ["Success"]:
                 is_seen = target.style == "table" and target.path is None and sys.stdout.isatty()
                 is_capped = is_seen and statement.type == duckdb.StatementType.SELECT
-                # It is read now, since a later statement may change what it reads.
+                # The result is read now, since a later statement may change the tables that it reads.
                 last = (relation.limit(_MOST_ROWS_SHOWN + 1) if is_capped else relation).to_arrow_table()
                 if target.style == "table" and "explain_value" in last.column_names:
                     lines = "\n".join(last["explain_value"].to_pylist()).splitlines()
@@ -71,6 +75,7 @@ def run_statements(con: duckdb.DuckDBPyConnection, text: str, target: Output) ->
 
 
 def run_prompt(con: duckdb.DuckDBPyConnection, target: Output) -> None:
+    """Run the statements and dot commands that are typed at a prompt, until the user leaves. Errors are printed."""
     with suppress(ImportError):
         importlib.import_module("readline")  # gives the prompt its history and editing keys
     print("End each statement with a semicolon. Type .help for help, and .quit to leave.")
@@ -109,6 +114,7 @@ def _dot_command(con: duckdb.DuckDBPyConnection, command: str, target: Output) -
 
 
 def _inside_quotes(con: duckdb.DuckDBPyConnection, text: str) -> bool:
+    """Return whether SQL ends within an unclosed quote or comment, so that its last semicolon ends no statement."""
     try:
         con.extract_statements(text)
     except duckdb.Error as error:

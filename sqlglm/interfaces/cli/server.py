@@ -1,4 +1,4 @@
-"""`sqlglm serve`: a DuckDB file for many clients at once, by Quack, which is DuckDB's own protocol."""
+"""The command `sqlglm serve`, which shares a DuckDB file among many clients by Quack, DuckDB's own protocol."""
 
 from __future__ import annotations
 
@@ -36,11 +36,11 @@ from sqlglm.interfaces.table_functions.registration import register
 
 TOKEN = "SQLGLM_TOKEN"
 _SHORTEST_TOKEN = 4  # Quack's own limit
-_CHECKS: list[Callable[[str, str], bool]] = []  # DuckDB does not keep a function alive
-_POLL_SECONDS = 0.05  # seconds between two looks at the running fits
-_STOP_STEP_SECONDS = (
-    2.5  # seconds for each step of a stop. Both together fit in the 10 that Docker allows before it kills.
-)
+_CHECKS: list[Callable[[str, str], bool]] = []  # holds the UDFs that check statements, which DuckDB does not keep alive
+_POLL_SECONDS = 0.05  # between two checks of the running fits against the limits
+# The time allowed for each of the two steps of a stop. Together they fit in the 10 seconds that Docker allows before it
+# kills.
+_STOP_STEP_SECONDS = 2.5
 
 
 def serve(
@@ -53,6 +53,7 @@ def serve(
     memory_limit: str | None = None,
     timeout: float | None = None,
 ) -> None:
+    """Serve a DuckDB file, with the table functions, until SIGINT or SIGTERM. Then end the process."""
     given = os.environ.pop(TOKEN, None)
     if given is not None and len(given) < _SHORTEST_TOKEN:
         raise SqlglmError(
@@ -83,7 +84,7 @@ def serve(
             settings = f"token := ?, allow_other_hostname := {not _is_loopback(host)}, disable_ssl := true"
             con.execute(f"CALL quack_serve({literal(address)}, {settings})", [token]).fetchall()
         if given is None:
-            os.write(output, f"{TOKEN}={token}\n".encode())  # apart from the log, which is standard error
+            os.write(output, f"{TOKEN}={token}\n".encode())  # To standard output, so that the token is not in the log.
         if not _is_loopback(host):
             say("Other machines can reach this server, and nothing is encrypted. Put a TLS proxy before it.")
         say(f"Serving {db}{state} at {address}. Press Ctrl-C to stop.")
@@ -93,7 +94,7 @@ def serve(
 
 
 def _check_port(host: str, port: int) -> None:
-    """Quack would share a port with another server, and each would get some of the other's requests."""
+    """Refuse a port that is in use. Quack would share it with the other server, and each would get some requests."""
     try:
         for family, _, _, _, address in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM):
             socket.create_server(address, family=family).close()
@@ -105,6 +106,7 @@ def _check_port(host: str, port: int) -> None:
 
 
 def _check_shared(con: duckdb.DuckDBPyConnection) -> None:
+    """Refuse to serve if a database or a schema named sqlglm keeps clients from reaching the table functions."""
     try:
         con.execute(f"SELECT {SHARED}sqlglm_database()").fetchall()
     except (duckdb.CatalogException, duckdb.BinderException):
@@ -131,7 +133,7 @@ def _load_quack(con: duckdb.DuckDBPyConnection) -> None:
 
 
 def _set_limits(con: duckdb.DuckDBPyConnection, threads: int | None, memory_limit: str | None) -> float | None:
-    """Give DuckDB the limits, which a fit's batches follow too, and return that on memory in bytes."""
+    """Set DuckDB's limits on threads and memory, which a fit's batches follow too. Return any memory limit in bytes."""
     if threads is not None:
         con.execute(f"SET GLOBAL threads = {threads}")
     if memory_limit is None:
@@ -140,11 +142,13 @@ def _set_limits(con: duckdb.DuckDBPyConnection, threads: int | None, memory_limi
         con.execute(f"SET GLOBAL memory_limit = {literal(memory_limit)}")
     except duckdb.Error:
         raise SqlglmError(f"--memory-limit takes a size such as 500MB or 8GB, not {memory_limit!r}.") from None
-    importlib.import_module("scipy.interpolate")  # and with it most of scipy, which would count as a fit's memory
+    # Most of scipy is loaded now, since a later import would count against a fit's memory.
+    importlib.import_module("scipy.interpolate")
     return read_settings(con).resources.memory
 
 
 def _is_allowed(guard: Guard, _session: str, query: str) -> bool:
+    """Return whether a client's query may run, and log the reason if not. If the check itself fails, it may not."""
     try:
         guard.check(query)
     except Refusal as refusal:
@@ -157,7 +161,10 @@ def _is_allowed(guard: Guard, _session: str, query: str) -> bool:
 
 
 def _restrict(con: duckdb.DuckDBPyConnection, allow: Sequence[str], read_only: bool) -> None:
-    """DuckDB itself then keeps clients to these folders, and from extensions and settings."""
+    """Have Quack check each client's token and statements, and lock DuckDB's settings.
+
+    Clients can then use files only in the folders `allow`, and can neither load extensions nor change those settings.
+    """
     guard = Guard.of(con, read_only)
     _CHECKS.append(check := lambda session, query: _is_allowed(guard, session, query))
     create_function(con, "sqlglm_is_allowed", check, parameters=["VARCHAR", "VARCHAR"], return_type="BOOLEAN")
@@ -174,7 +181,10 @@ def _restrict(con: duckdb.DuckDBPyConnection, allow: Sequence[str], read_only: b
 
 
 def _stop(con: duckdb.DuckDBPyConnection, address: str, supervisor: Supervisor, read_only: bool) -> NoReturn:
-    """End the fits and the process. A save is one transaction, so a fit that is cut short changes no model."""
+    """Stop serving, end any running fits, close the database and exit the process.
+
+    A save is one transaction, so a fit that is cut short changes no saved model.
+    """
     log("stop", "ending any running fits")
 
     def finish(work: Callable[[], object]) -> None:
@@ -184,7 +194,8 @@ def _stop(con: duckdb.DuckDBPyConnection, address: str, supervisor: Supervisor, 
             time.sleep(_POLL_SECONDS)
 
     def close() -> None:
-        with suppress(duckdb.Error):  # the log of changes then stays, and the next to open the file reads it
+        # If this fails, the write-ahead log stays, and is replayed when the file is next opened.
+        with suppress(duckdb.Error):
             if not read_only:
                 con.execute("CHECKPOINT")
         con.close()
@@ -193,5 +204,5 @@ def _stop(con: duckdb.DuckDBPyConnection, address: str, supervisor: Supervisor, 
     finish(close)
     # Nothing can interrupt a client's plain SQL, or one long call of LAPACK. Python's own exit would wait for such a
     # thread, or abort when it came back.
-    atexit._run_exitfuncs()  # which finish the log, and remove the temporary copies of files
+    atexit._run_exitfuncs()  # these finish the log, and remove the temporary copies of files
     os._exit(0)

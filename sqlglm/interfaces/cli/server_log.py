@@ -26,8 +26,9 @@ _FAILED = re.compile(
     r"(?:(?P<error_type>[A-Za-z /]{1,30} Error): )?(?:(?P<check>Authentication|Authorization) failed'?\})?"
 )
 _STANDARD_OUTPUT = 1
-_WAITING: queue.Queue[str] = queue.Queue(maxsize=10_000)  # lines, which is about a megabyte
-_FLUSH_SECONDS = 1.0  # seconds for the last lines at a stop, which a reader that is alive takes at once
+# The lines that are yet to be written. Beyond about a megabyte of them, new ones are dropped.
+_WAITING: queue.Queue[str] = queue.Queue(maxsize=10_000)
+_FLUSH_SECONDS = 1.0  # the wait for the last lines at a stop, which a live reader takes at once
 
 
 def log(event: str, text: str) -> None:
@@ -36,14 +37,14 @@ def log(event: str, text: str) -> None:
 
 
 def say(line: str) -> None:
-    """Add a line to the log as it is."""
+    """Add a line to the log without a time. If too many lines are waiting to be written, it is dropped."""
     _start_writer()
     with suppress(queue.Full):
         _WAITING.put_nowait(line)
 
 
 def flush() -> None:
-    """Wait until every line has been written, unless the reader has stalled."""
+    """Wait until every line of the log has been written, or give up after a moment if its reader has stalled."""
     deadline = time.monotonic() + _FLUSH_SECONDS
     while _WAITING.unfinished_tasks and time.monotonic() < deadline:
         time.sleep(_FLUSH_SECONDS / 100)
@@ -64,10 +65,11 @@ def _write_lines() -> None:
 
 
 def capture_quack_log(con: duckdb.DuckDBPyConnection) -> int:
-    """Have Quack log each request to standard output, and return a copy of that as it was.
+    """Start reading Quack's own log for failed requests, and return a descriptor of the original standard output.
 
-    Only Quack knows of a wrong token, or of an error in plain SQL. Its log holds every statement, so it goes down a
-    pipe that this process reads. Kept in the database, it could be read by every client.
+    Only Quack knows of a wrong token, or of an error in plain SQL. It logs to standard output, which becomes a pipe
+    that this process reads. Its log holds every statement, so if it were kept in the database, every client could read
+    it.
     """
     reading, writing = os.pipe()
     original = os.dup(_STANDARD_OUTPUT)
@@ -80,6 +82,7 @@ def capture_quack_log(con: duckdb.DuckDBPyConnection) -> int:
 
 
 def _log_failures(lines: Iterable[str]) -> None:
+    """Add a line to the server's log for each wrong token or failed statement in the lines of Quack's own log."""
     for found in filter(None, map(_FAILED.search, lines)):
         if found["check"] == "Authentication":
             log("refusal", "a client gave a wrong token")

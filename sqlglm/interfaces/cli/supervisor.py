@@ -1,4 +1,4 @@
-"""Watching the calls of table functions on a server: logging each, and ending those that pass a limit."""
+"""The supervision of table functions' calls on a server: each is logged, and any that passes a limit is ended."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from sqlglm.errors import SqlglmError, counted
 from sqlglm.interfaces.cli.server_log import log
 from sqlglm.options import FUNCTIONS
 
-_SECONDS_TO_UNWIND = 1.0  # seconds for a call that was told to end to clean up, before it is told again
+_SECONDS_TO_UNWIND = 1.0  # the time that an interrupted call has to clean up, before it is interrupted again
 _REASONS_TO_END = {
     "stop": "The server is stopping.",
     "--timeout": "This took longer than the server's --timeout allows. Fit a smaller model, or have the limit raised.",
@@ -29,22 +29,27 @@ _REASONS_TO_END = {
 
 
 class _Ended(BaseException):
-    """Raised in the thread of a call to end it. As with Ctrl-C, no handler of ordinary errors catches it."""
+    """The exception raised in a call's thread to end it. As with Ctrl-C, no handler of ordinary errors catches it."""
 
 
 @dataclass(eq=False)
 class _Call:
+    """A table function's call that is running on the server."""
+
     cursor: duckdb.DuckDBPyConnection
-    memory: float  # the bytes that the process held when it began
+    memory: float  # the bytes that the process held when the call began
     thread: int = field(default_factory=threading.get_ident)
     began: float = field(default_factory=time.monotonic)
     warnings: int = 0
     reason_to_end: str | None = None  # a key of _REASONS_TO_END, once it must end
-    last_raised: float = -math.inf  # when _Ended was last raised in it
+    last_raised: float = -math.inf  # when _Ended was last raised in its thread
 
 
 class Supervisor:
-    """Runs each call in its client's thread, while the main thread calls `enforce` several times a second."""
+    """The keeper of a server's limits on the time and the memory of table functions' calls.
+
+    Each call goes through `run` in its client's thread, while the main thread calls `enforce` several times a second.
+    """
 
     def __init__(self, token: str, timeout: float | None, memory_limit: float | None) -> None:
         self._token, self._timeout, self._memory_limit = token, timeout or math.inf, memory_limit
@@ -53,7 +58,7 @@ class Supervisor:
         self._idle_memory = self._memory()
 
     def run(self, work: Callable[[], str], cursor: duckdb.DuckDBPyConnection, function: str, model: object) -> str:
-        """Return what the work returns, and log it."""
+        """Run a table function's work under the server's limits, log its outcome and time, and return its result."""
         call, event, outcome = _Call(cursor, self._memory()), "error", "failed"
         try:
             try:
@@ -77,12 +82,12 @@ class Supervisor:
             log(event, f"{function}{name} {outcome} after {time.monotonic() - call.began:.2f} s{warned}")
 
     def count_warning(self, *_: Any, **__: Any) -> None:
-        """Stand in for warnings.showwarning, since a warning may quote a row."""
+        """Count a warning against this thread's call, in place of showing it, since a warning may quote a row."""
         for call in list(self._calls):
             call.warnings += call.thread == threading.get_ident()
 
     def enforce(self, is_stopping: bool = False) -> bool:
-        """End each call that has passed a limit, or all of them. Return whether any is still running."""
+        """Interrupt each call that has passed a limit, or all if `is_stopping`. Return whether any still runs."""
         with self._lock:
             too_large = self._too_large()
             for call in self._calls:
@@ -100,10 +105,11 @@ class Supervisor:
             self._calls = [each for each in self._calls if each is not call]
 
     def _too_large(self) -> _Call | None:
-        """Return the call to end for want of memory, if any.
+        """Return the call to end because the server uses too much memory, or None.
 
         DuckDB keeps to the limit by itself, and the work in numpy may take as much again. Freed memory does not always
-        go back to the system, so only a call during which the process has grown by much is to blame.
+        go back to the system, so the call to blame is the latest during which the process has grown by over half the
+        limit.
         """
         if self._memory_limit is None or any(each.reason_to_end for each in self._calls):
             return None
@@ -113,6 +119,7 @@ class Supervisor:
         return next((each for each in reversed(self._calls) if memory - each.memory > self._memory_limit / 2), None)
 
     def _memory(self) -> float:
+        """Return the bytes of memory that the process holds, or 0 if there is no limit to check them against."""
         if self._memory_limit is None:
             return 0
         import psutil
@@ -121,11 +128,12 @@ class Supervisor:
 
 
 def _interrupt(call: _Call) -> None:
-    """Stop the call's query, and raise _Ended in its thread as soon as that next runs Python."""
+    """Stop a call's running query, and raise _Ended in the call's thread as soon as that next runs Python."""
     with suppress(duckdb.Error):
         call.cursor.interrupt()
     frames = traceback.walk_stack(sys._current_frames()[call.thread])
-    is_importing = any("importlib" in frame.f_code.co_filename for frame, _ in frames)  # which could not be resumed
+    # An import is left to finish, since one that is cut short could not be resumed.
+    is_importing = any("importlib" in frame.f_code.co_filename for frame, _ in frames)
     if not is_importing and time.monotonic() - call.last_raised > _SECONDS_TO_UNWIND:
         call.last_raised = time.monotonic()
         ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(call.thread), ctypes.py_object(_Ended))

@@ -1,4 +1,4 @@
-"""SQL as DuckDB's own parser and tokenizer read it, without running any of it."""
+"""The reading of SQL by DuckDB's own parser and tokenizer, without running any of it."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def _token(text: str, token_type: duckdb.token_type) -> Token:
 
 @functools.cache
 def _parser() -> duckdb.DuckDBPyConnection:
-    """Return a connection that reaches no file, since merely parsing IMPORT DATABASE would read one."""
+    """Return a connection for parsing that can reach no file, since merely parsing IMPORT DATABASE would read one."""
     con = duckdb.connect(config={"autoinstall_known_extensions": False, "threads": 1})
     load_installed(con)  # so that it knows every function that the server has
     return con.execute("SET enable_external_access = false")
@@ -43,14 +43,14 @@ def parse(sql: str) -> list[duckdb.Statement]:
 
 
 def ask_parser(sql: str, *values: str) -> Any:
-    """Return the first value of a query that needs no table."""
+    """Run a query that needs no table on the connection kept for parsing, and return its first value."""
     with closing(_parser().cursor()) as cursor:
         return cursor.execute(sql, values).fetchall()[0][0]
 
 
 def statements_of(sql: str) -> Iterator[list[Token]]:
     """Yield the tokens of each statement, without the comments."""
-    data, found = sql.encode(), duckdb.tokenize(sql)  # which counts in bytes
+    data, found = sql.encode(), duckdb.tokenize(sql)  # the tokenizer's offsets count bytes
     tokens: list[Token] = []
     for (start, token_type), (end, _) in zip(found, [*found[1:], (len(data), None)], strict=False):
         text = data[start:end].decode()
@@ -67,7 +67,7 @@ def text_of(tokens: Sequence[Token]) -> str:
 
 
 def string_value(tokens: Sequence[Token]) -> str | None:
-    """Return the text that these tokens spell, unless they are more than string constants."""
+    """Return the value of a string constant, or of adjacent ones joined; or None if the tokens are anything else."""
     if not tokens or not all(each.is_string for each in tokens):
         return None
     plain = _PLAIN_STRING.fullmatch(sql := text_of(tokens))
@@ -75,7 +75,7 @@ def string_value(tokens: Sequence[Token]) -> str | None:
 
 
 def outermost(tokens: Sequence[Token], start: int) -> Iterator[int]:
-    """Yield the places from `start` on that are in no further brackets, up to a bracket that closes around them."""
+    """Yield the index of each token from `start` on that is in no deeper brackets, until an enclosing one closes."""
     depth = 0
     for place in range(start, len(tokens)):
         depth -= tokens[place].word == ")"
@@ -87,5 +87,5 @@ def outermost(tokens: Sequence[Token], start: int) -> Iterator[int]:
 
 
 def inside(tokens: Sequence[Token], opening: int) -> Sequence[Token]:
-    """Return the tokens between the bracket at this place and the one that closes it."""
+    """Return the tokens between the bracket at the index `opening` and the bracket that closes it."""
     return tokens[opening + 1 : max(outermost(tokens, opening + 1), default=opening) + 1]

@@ -1,4 +1,4 @@
-"""What a table function does once it is called: it runs an estimator or an analysis on a cursor."""
+"""The Python side of a SQL table function's call, which runs an estimator or an analysis on a second connection."""
 
 from __future__ import annotations
 
@@ -27,22 +27,26 @@ from sqlglm.options import READERS
 from sqlglm.options.checks import text, texts
 from sqlglm.storage import replaced_models, saving
 
-_FOR_EACH = ("anova", "test", "effects", "means", "contrast", "vif", "relativities")  # of the groups of a fit by group
+# The follow-ups whose result, for a fit by group, has a first column that names the group.
+_FOR_EACH = ("anova", "test", "effects", "means", "contrast", "vif", "relativities")
 _ON_SAVED = (*FOLLOW_UPS, *TABLES, "compare", "drop", "predict", "summary", "update")
+# The comment by which a table that `save_as` wrote is told from one of the user's own
 _WRITTEN_BY_US = "Written by sqlglm, which replaces it when asked for this table again"
-# On a server, this runs each call. It is given the work, its cursor, the function and the name of any saved model.
+# A server sets this hook, through which each call then runs. It is given the work, the cursor, the function's name, and
+# the name of any saved model.
 supervise: Callable[[Callable[[], str], duckdb.DuckDBPyConnection, str, object], str] | None = None
 
 
 def _cursor(connections: Sequence[duckdb.DuckDBPyConnection]) -> duckdb.DuckDBPyConnection:
+    """Return a new cursor of the first of the connections that is still open."""
     for con in connections:
-        with suppress(duckdb.Error):  # it is closed
+        with suppress(duckdb.Error):  # the connection is closed
             return con.cursor()
     raise SqlglmError("The connection that had the table functions has closed. Call sqlglm.register on an open one.")
 
 
 def answer(connections: Sequence[duckdb.DuckDBPyConnection], call: dict[str, Any]) -> str:
-    """The call's rows, or its error, as JSON. The first of the connections that is open serves."""
+    """Run a table function's call on a cursor of the first open connection, and return its rows or error as JSON."""
     options = {name: value for name, value in call["options"].items() if value is not None}
     try:
         if call["function"] not in (*READERS, *_ON_SAVED):
@@ -50,7 +54,7 @@ def answer(connections: Sequence[duckdb.DuckDBPyConnection], call: dict[str, Any
         with closing(_cursor(connections)) as cursor:
             work, model = functools.partial(_rows, cursor, call, options), options.get("name", options.get("model"))
             return work() if supervise is None else supervise(work, cursor, call["function"], model)
-    except KeyboardInterrupt:  # DuckDB would turn it into an ordinary error, so it is sent again
+    except KeyboardInterrupt:  # DuckDB would turn Ctrl-C into an ordinary error, so it is raised again a moment later.
         threading.Timer(0.05, _thread.interrupt_main).start()
         return json.dumps({"error": "SqlglmError: Interrupted."})
     except SqlglmError as error:
@@ -58,6 +62,7 @@ def answer(connections: Sequence[duckdb.DuckDBPyConnection], call: dict[str, Any
 
 
 def _rows(cursor: duckdb.DuckDBPyConnection, call: dict[str, Any], options: dict[str, Any]) -> str:
+    """Run the estimator or the analysis that a table function's call names, and return the result's rows as JSON."""
     _stand_in_for_caller(DuckDBEngine(cursor), call)
     given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
     with _noting_models(cursor, call["statement"], call["function"], options):
@@ -74,7 +79,7 @@ def _rows(cursor: duckdb.DuckDBPyConnection, call: dict[str, Any], options: dict
 def _noting_models(
     cursor: duckdb.DuckDBPyConnection, statement: str, function: str, options: dict[str, Any]
 ) -> Iterator[None]:
-    """Note which saved models a call uses and replaces, and refuse it if its statement does both to one of them."""
+    """Record which saved models a call uses and replaces. Refuse a SQL statement that both uses and replaces one."""
     if function not in ("drop", "update"):
         for model in texts("models", options["models"]) if "models" in options else [options.get("model")]:
             if isinstance(model, str):
@@ -84,7 +89,8 @@ def _noting_models(
         replaced_models.check_is_unused(statement, name, version)
         yield
         replaced_models.note_replaced(statement, name)
-        replaced_models.check_is_unused(statement, name, version)  # another call may have run beside this one
+        # Another call in the statement may have used the model meanwhile.
+        replaced_models.check_is_unused(statement, name, version)
     else:
         yield
         if function == "drop":
@@ -92,6 +98,7 @@ def _noting_models(
 
 
 def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str, Any]) -> Model | pa.Table:
+    """Run a table function that takes saved models by name, and return its table, or for `update` the new model."""
     if function == "compare":
         names = texts("models", arguments.pop("models", None))
         return with_names(api.compare(*(api.load(con, name) for name in names), **arguments), names)
@@ -115,7 +122,10 @@ def _on_saved(con: duckdb.DuckDBPyConnection, function: str, arguments: dict[str
 
 
 def _store(engine: DuckDBEngine, rows: duckdb.DuckDBPyRelation, table: str) -> int:
-    """A table that an earlier call wrote is replaced, so that a script can be run again. One of the user's is not."""
+    """Write rows to the named table, and return their number.
+
+    A table that an earlier call wrote is replaced, so that a script can be run again. One of the user's own is refused.
+    """
     name = qualified(table)[0]
     _check_place(engine, parts_of(table)[:-1])
     with engine.transaction():
@@ -136,14 +146,20 @@ def _store(engine: DuckDBEngine, rows: duckdb.DuckDBPyRelation, table: str) -> i
 
 
 def _check_place(engine: DuckDBEngine, place: Sequence[str]) -> None:
-    """What is written beside the functions would be lost at the end, and would get round a read-only server."""
+    """Refuse to write to the in-memory catalogue that holds the table functions. `place` starts with a database's name.
+
+    Anything written there would be lost when the process ends, and would get round a server's --read-only.
+    """
     is_ours = f"SELECT 1 FROM duckdb_databases() WHERE database_name = '{CATALOGUE}' AND path IS NULL"
     if place and place[0].lower() == CATALOGUE and engine.query(is_ours).num_rows:
         raise SqlglmError(f"The catalogue {CATALOGUE} holds only the functions, in memory. Use a database of your own.")
 
 
 def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
-    """Give the cursor the caller's settings, and refuse unless it then sees the very rows that the caller sees."""
+    """Give the cursor the settings of the session that called a table function, and check that both see the same rows.
+
+    Refuse a source that the cursor cannot see as the caller does, such as a temporary table or uncommitted rows.
+    """
     source, context = call["source"], call["context"]
     if source is None and call["function"] in (*READERS, "predict"):
         raise SqlglmError("The source is NULL. Name a table, a view or a file.")
@@ -155,7 +171,7 @@ def _stand_in_for_caller(engine: DuckDBEngine, call: dict[str, Any]) -> None:
         own = engine.query(f"SELECT CAST(current_setting({literal(name)}) AS VARCHAR)")[0][0].as_py()
         if value not in (None, own):  # a locked configuration refuses even a setting that changes nothing
             engine.execute(f"SET SESSION {identifier(name)} = {literal(value)}")
-    if source is None:  # a saved model's own rows are known by their sums
+    if source is None:  # a saved model's own rows are checked later, against the sums saved with it
         return
     engine.execute(context_script())
     try:

@@ -21,6 +21,7 @@ from sqlglm.interfaces.follow_ups import (
 from sqlglm.options import READING, accepted
 from sqlglm.storage.replaced_models import STATEMENT
 
+# The in-memory database that holds the functions for every cursor and client
 CATALOGUE = "sqlglm"
 SHARED = f"{CATALOGUE}.main."
 # For each of Python's estimators: the macro that shapes its result, and its names in SQL
@@ -38,18 +39,29 @@ _NO_VIEW = (
     "SqlglmError: A view only stores its query, so this would compute nothing now, and all of it again at every read. "
     "Store the result as a table. In dbt, give the model the setting materialized=table."
 )
-_QUOTED_QUERY = r"(?is)\(\s*'\s*with\b"  # a source that is a query, whose WITH hides nothing from the second connection
+# The start of a source that is a quoted WITH query. Such a WITH, unlike one in the calling statement, hides no table
+# from the second connection.
+_QUOTED_QUERY = r"(?is)\(\s*'\s*with\b"
 
 
 def context_script(home: str = "", refuses_views: bool = False) -> str:
-    """`home` is empty for temporary macros."""
+    """Return the SQL that creates the macros that fingerprint a source, by which two connections compare their rows.
+
+    `home` is the prefix of the macros' catalogue and schema, or is empty for temporary macros. With `refuses_views`, a
+    call that is being stored as a view fails.
+    """
     texts = {"query": QUERY, "file_name": FILE_NAME, "makes_view": _MAKES_VIEW, "no_view": _NO_VIEW}
     fills = {name: literal(text) for name, text in (texts | {"quoted_query": _QUOTED_QUERY}).items()}
     return _filled(read_script("context.sql"), home, fills | {"refuses_views": str(refuses_views)})
 
 
 def functions_script(database: str, home: str = "", refuses_views: bool = False) -> str:
-    """`database` is the name by which a call finds a connection to work on."""
+    """Return the SQL that creates all the table functions, as macros.
+
+    `database` is the key under which a call finds the registered connections. `home` is the prefix of the macros'
+    catalogue and schema, or is empty for temporary macros. With `refuses_views`, a call that is being stored as a view
+    fails.
+    """
     options = {
         "describe": list(accepted("describe")),
         "update": list(accepted("fit") | accepted("cpm")),
@@ -73,6 +85,7 @@ def functions_script(database: str, home: str = "", refuses_views: bool = False)
 
 
 def _filled(script: str, home: str, fills: Mapping[str, str]) -> str:
+    """Return a script with its $names filled in. Its macros get the prefix `home`, or with none are temporary."""
     return string.Template(script).substitute(fills, home=home, temporary="" if home else "TEMPORARY")
 
 
@@ -81,10 +94,12 @@ def _optional_parameters(names: Iterable[str]) -> str:
 
 
 def _as_struct(names: Iterable[str]) -> str:
+    """Return SQL that packs a macro's parameters into a struct, each under its own name."""
     return f"struct_pack({', '.join(f'{name} := {name}' for name in map(identifier, names))})"
 
 
 def _json_structure(columns: Mapping[str, str]) -> str:
+    """Return the SQL literal that tells from_json to read a list of rows with the given columns and types."""
     return literal(json.dumps([columns]))
 
 
@@ -93,6 +108,10 @@ def _macro(name: str, parameters: str, query: str) -> str:
 
 
 def _estimator(function: str, shape: str, name: str) -> str:
+    """Return the SQL that creates the table function `name` for the Python estimator `function`.
+
+    `shape` names the macro that gives the result its columns: terms, terms_by or folds.
+    """
     options = accepted(function)
     arguments = [
         literal(function),
@@ -106,6 +125,7 @@ def _estimator(function: str, shape: str, name: str) -> str:
 
 
 def _follow_up(name: str, declared: FollowUp) -> str:
+    """Return the SQL that creates the table function sqlglm_<name>, for a method or a table of a saved model."""
     names = ["model", *declared.arguments, *declared.options, *(READING if declared.reads_files else ())]
     needed = [each for each in names[: 1 + len(declared.arguments)] if each != "source"]
     parameters = ", ".join(filter(None, [*map(identifier, needed), _optional_parameters(names[len(needed) :])]))

@@ -1,7 +1,7 @@
-"""The SQL table functions.
+"""The registration of the SQL table functions on a DuckDB connection.
 
-DuckDB has no table functions in Python. Each of ours is a macro (see macros.py) that unnests the
-result of one scalar UDF, and that UDF runs the estimator on a cursor.
+DuckDB has no table functions in Python. So each of ours is a macro (see macros.py) that unnests the result of one
+scalar UDF, and that UDF runs the estimator on a cursor.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ from sqlglm.errors import SqlglmError, checks_keywords, unknown
 from sqlglm.interfaces.table_functions.macros import CATALOGUE, SHARED, functions_script
 from sqlglm.storage import replaced_models
 
-# The connections that were registered, by database and then by their ids, the oldest first. They are held weakly, so
-# that closing them frees its file.
+# The registered connections, by their database's key and then by their own ids, the oldest first. They are held weakly,
+# so that dropping them frees the database's file.
 _REGISTERED: defaultdict[str, MutableMapping[int, duckdb.DuckDBPyConnection]] = defaultdict(weakref.WeakValueDictionary)
 _REGISTERING = threading.Lock()
 
@@ -102,14 +102,16 @@ def register(con: Any) -> Any:
 
 
 def _on_checkout(con: Any, *_: Any) -> None:
+    """Give the table functions to a connection that SQLAlchemy takes from its pool, unless it already has them."""
     if not any(unwrapped(con) in each.values() for each in list(_REGISTERED.values())):
         add_functions(unwrapped(con))
 
 
 def add_functions(con: duckdb.DuckDBPyConnection, refuses_views: bool = False) -> None:
-    """Give the connection the bare functions, and its database the qualified ones.
+    """Create the table functions as a connection's temporary macros, and in the catalogue `sqlglm` for other clients.
 
-    The latter always refuse to be stored in a view, which would outlast them. `refuses_views` makes the bare ones too.
+    Those in the catalogue always refuse to be stored in a view, which would outlast them. With `refuses_views`, the
+    temporary ones do too.
     """
     if not isinstance(con, duckdb.DuckDBPyConnection):
         raise SqlglmError(f"The table functions need a DuckDB connection, not a {type(con).__name__}.")
@@ -137,12 +139,16 @@ def add_functions(con: duckdb.DuckDBPyConnection, refuses_views: bool = False) -
 
 
 def _share(cursor: duckdb.DuckDBPyConnection) -> str:
-    """Put the functions in a catalogue in memory, unless they are there; and return its key in `_REGISTERED`."""
+    """Create the table functions in an in-memory catalogue that all the database's cursors see, unless that was done.
+
+    Return the key under which the database's connections are registered.
+    """
     with suppress(duckdb.CatalogException, duckdb.BinderException):
         return cursor.execute(f"SELECT {SHARED}sqlglm_database()").fetchall()[0][0]
     database = uuid.uuid4().hex
     named = f"SELECT count(*) FROM duckdb_schemas() WHERE '{CATALOGUE}' IN (lower(database_name), lower(schema_name))"
-    if not cursor.execute(named).fetchall()[0][0]:  # the user's own database or schema keeps its name
+    # The catalogue is not made if the user has a database or a schema of that name.
+    if not cursor.execute(named).fetchall()[0][0]:
         cursor.execute(f"ATTACH ':memory:' AS {CATALOGUE} (READ_WRITE)")
         mark = f"CREATE MACRO {SHARED}sqlglm_database() AS {literal(database)}"
         cursor.execute(f"BEGIN; {functions_script(database, SHARED, refuses_views=True)} {mark}; COMMIT").fetchall()
@@ -150,13 +156,13 @@ def _share(cursor: duckdb.DuckDBPyConnection) -> str:
 
 
 def _run(request: str) -> str:
-    """The UDF: a call as JSON in, and its rows or its error as JSON out."""
-    from sqlglm.interfaces.table_functions.calls import (
-        answer,  # which loads scipy and sqlglot, and so waits for the first call
-    )
+    """Run a table function's call, given as JSON, and return its rows or error as JSON. This is the UDF sqlglm_run."""
+    # The import is slow, since it loads the estimators and sqlglot, and so it waits for the first call.
+    from sqlglm.interfaces.table_functions.calls import answer
 
     call = json.loads(request)
     with _REGISTERING:
         known = dict(_REGISTERED.get(call["database"], {}))
-    # A cursor closes with its parent. The caller's own connection cannot close now, and the oldest is least likely to.
+    # A cursor closes with its connection, so the connections are tried from the safest: first the caller's own, which
+    # cannot close during the call, and then the oldest.
     return answer([known[each] for each in sorted(known, key=lambda each: each != call["connection"])], call)

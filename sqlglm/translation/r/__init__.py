@@ -1,1 +1,1 @@
-"""What makes an expression mean what it means in R."""
+"""The rewrites that give an expression the meaning that it has in R."""

@@ -1,4 +1,4 @@
-"""Rewrites that give a SQL expression the meaning that it has in R."""
+"""The rewrites that make SQL's arithmetic behave as R's does. Each changes a syntax tree in place."""
 
 from __future__ import annotations
 
@@ -10,16 +10,19 @@ from sqlglm.engines.base import NUMERIC
 from sqlglm.translation.dialects import DUCKDB
 from sqlglm.translation.trees import cast, function, node
 
-_MAX_REPEATED_NODES = 20_000  # some rewrites repeat an argument, so nested ones grow exponentially
+# The largest argument that may be copied. Some rewrites repeat an argument, so nested ones grow exponentially.
+_MAX_REPEATED_NODES = 20_000
 
 
 def repeatable(argument: exp.Expr) -> exp.Expr:
+    """Return a bracketed copy of an argument, for a rewrite that repeats it. Raise RecursionError if it is huge."""
     if sum(1 for _ in argument.walk()) > _MAX_REPEATED_NODES:
         raise RecursionError
     return exp.Paren(this=argument.copy())
 
 
 def is_condition(tree: exp.Expr) -> bool:
+    """Return whether an expression is boolean by its syntax alone, as a comparison, AND, OR, NOT or TRUE is."""
     inner = tree.unnest()
     if isinstance(inner, exp.Coalesce):
         return is_condition(inner.this)
@@ -27,7 +30,7 @@ def is_condition(tree: exp.Expr) -> bool:
 
 
 def fix_powers(tree: exp.Expr) -> None:
-    """As in R and on paper: -x^2 is -(x^2), and a^b^c is a^(b^c). SQL reads both the other way."""
+    """Regroup a tree's powers as R reads them: -x^2 is -(x^2), and a^b^c is a^(b^c). SQL reads both the other way."""
     for power in reversed(list(tree.find_all(exp.Pow))):
         while _is_infix(power) and (isinstance(power.this, exp.Neg) or _is_infix(power.this)):
             base, slot = power.this, "this" if isinstance(power.this, exp.Neg) else "expression"
@@ -37,11 +40,15 @@ def fix_powers(tree: exp.Expr) -> None:
 
 
 def _is_infix(tree: exp.Expr) -> bool:
+    """Return whether a node is a power that was written with an operator, and not as a call of pow()."""
     return isinstance(tree, exp.Pow) and "start" not in tree.meta  # sqlglot records where a call's name starts
 
 
 def widen_arithmetic(tree: exp.Expr, column_types: dict[int, str]) -> None:
-    """Keep small integers from overflowing and FLOATs from rounding, and let a condition count as 0 or 1."""
+    """Add casts to a tree, so that small integers do not overflow, FLOATs do not round, and a condition is 0 or 1.
+
+    `column_types` has the type of each column's node, by its id().
+    """
 
     def type_of(operand: exp.Expr) -> str | None:
         inner = operand.unnest()
@@ -72,10 +79,12 @@ def widen_arithmetic(tree: exp.Expr, column_types: dict[int, str]) -> None:
 
 
 def guard_domains(tree: exp.Expr) -> None:
-    """Fix what a logarithm or root of a bad value gives. Engines differ: some raise, and some give a silent NULL.
+    """Rewrite a tree so that an operation outside its domain gives the same result on every engine.
 
-    It is NaN, which the profile then reports. Inside a comparison it is NULL, because SQL's NaN > 0 is true.
-    The same goes for 0 / 0 and a bad power. A remainder or a whole quotient by zero is NULL.
+    Left alone, some engines raise an error and some give a silent NULL. The logarithm or root of a negative number
+    becomes NaN, which the profile then reports, and log(0) minus infinity. Inside a comparison, such a NaN becomes
+    NULL, as does that of 0 / 0 or of an undefined power, because SQL's NaN > 0 is true. A remainder or a whole quotient
+    by zero is NULL.
     """
     for operation in reversed(list(tree.find_all(exp.IntDiv, exp.Mod, exp.Div, exp.Pow))):
         right = operation.expression.unnest()

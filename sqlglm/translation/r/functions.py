@@ -1,4 +1,4 @@
-"""R's functions and logical operators in DuckDB's SQL. They treat a missing value as R does."""
+"""R's functions and logical operators, written in DuckDB's SQL so that they treat a missing value as R does."""
 
 from __future__ import annotations
 
@@ -14,10 +14,12 @@ from sqlglm.translation.constants import type_of
 from sqlglm.translation.r.arithmetic import is_condition, repeatable
 from sqlglm.translation.values import duckdb_types
 
-_MOST_PMIN_ARGUMENTS = 30  # arguments of pmin or pmax, each of which is compared with all the others
+_MOST_PMIN_ARGUMENTS = 30  # pmin and pmax compare every pair of arguments, so their SQL grows as the square of this
 
 
 class _Call:
+    """The arguments of a call of one of R's functions, with the source's columns, by which their types are found."""
+
     def __init__(self, call: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
         self.arguments, self.columns = [repeatable(argument) for argument in call.expressions], columns
 
@@ -26,6 +28,7 @@ class _Call:
 
 
 def _type(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> str:
+    """Return the type that DuckDB gives an expression, such as "integer" or "text"."""
     if is_condition(tree):
         return "boolean"
     names = Names(columns)
@@ -34,7 +37,7 @@ def _type(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> str:
 
 
 def _filled(template: str, *arguments: exp.Expr) -> exp.Expr:
-    """Our own SQL, in which a0, a1 and so on stand for the arguments."""
+    """Return the syntax tree of a SQL template, with the arguments in place of a0, a1 and so on."""
     tree = exp.Paren(this=sqlglot.parse_one(template, dialect="duckdb"))
     for found in list(tree.find_all(exp.Column)):
         found.replace(arguments[int(found.name[1:])].copy())
@@ -42,6 +45,11 @@ def _filled(template: str, *arguments: exp.Expr) -> exp.Expr:
 
 
 def _extreme(sign: str) -> Callable[[_Call], exp.Expr]:
+    """Return the rewrite of R's pmin, for the sign "<=", or of pmax, for ">=".
+
+    The result is NULL if any argument is, unless the call has na.rm = TRUE.
+    """
+
     def extreme(call: _Call) -> exp.Expr:
         *values, last = call.arguments
         option = last.unnest()
@@ -62,7 +70,11 @@ def _extreme(sign: str) -> Callable[[_Call], exp.Expr]:
 
 
 def _as_numeric(call: _Call) -> exp.Expr:
-    """An ENUM gives its levels' positions, as R's factor does. Text is read, as R's is."""
+    """Return the SQL tree for R's as.numeric.
+
+    An ENUM gives its level's position from 1, as an R factor does. Text is parsed, and is NULL if it is no number. A
+    date gives days since 1970, and a timestamp seconds.
+    """
     value = call.arguments[0].unnest()
     name = Names(call.columns).find(value.name) if isinstance(value, exp.Column) else None
     if name is not None and (levels := call.columns[name].levels):
@@ -78,12 +90,14 @@ def _as_numeric(call: _Call) -> exp.Expr:
 
 
 def _as_integer(call: _Call) -> exp.Expr:
+    """Return the SQL tree for R's as.integer, which truncates where SQL's cast would round."""
     if call.argument_type(0) in ("integer", "boolean"):
         return _filled("CAST(a0 AS BIGINT)", *call.arguments)
     return _filled("CAST(trunc(a0) AS BIGINT)", _as_numeric(call))
 
 
 def _as_character(call: _Call) -> exp.Expr:
+    """Return the SQL tree for R's as.character, which writes TRUE in capitals, and a whole float with no ".0"."""
     templates = {
         "boolean": "CASE WHEN a0 THEN 'TRUE' WHEN NOT a0 THEN 'FALSE' END",
         "float": "CASE WHEN a0 = floor(a0) AND abs(a0) < 1e15 THEN CAST(CAST(a0 AS BIGINT) AS VARCHAR) "
@@ -93,7 +107,10 @@ def _as_character(call: _Call) -> exp.Expr:
 
 
 def _operands(call: _Call) -> tuple[bool, list[exp.Expr]]:
-    """Whether both are whole numbers, and the two. Beside a fraction both are doubles, as in R."""
+    """Return whether both operands of %% or %/% are integers, and the operands cast to BIGINT or DOUBLE.
+
+    The dividend is a BIGINT only if both are integers, and the divisor whenever it is one itself.
+    """
     whole = [call.argument_type(place) in ("integer", "boolean") for place in (0, 1)]
     sql_types = ["BIGINT" if all(whole) else "DOUBLE", "BIGINT" if whole[1] else "DOUBLE"]
     return all(whole), [
@@ -102,17 +119,18 @@ def _operands(call: _Call) -> tuple[bool, list[exp.Expr]]:
 
 
 def _modulo(call: _Call) -> exp.Expr:
-    """It has the divisor's sign. SQL's % has the dividend's."""
+    """Return the SQL tree for R's %%, whose result has the divisor's sign. That of SQL's % has the dividend's."""
     return _filled("CASE WHEN sign(a0 % a1) * sign(a1) < 0 THEN a0 % a1 + a1 ELSE a0 % a1 END", *_operands(call)[1])
 
 
 def _quotient(call: _Call) -> exp.Expr:
+    """Return the SQL tree for R's %/%, which rounds the quotient down."""
     whole, operands = _operands(call)
     return _filled("(a0 - a2) // a1" if whole else "round((a0 - a2) / a1)", *operands, _modulo(call))
 
 
 def _among(call: _Call) -> exp.Expr:
-    """Never NULL: a missing value is among the values only if NA is."""
+    """Return the SQL tree for R's %in%, which is never NULL: a missing value is in the list only if the list has NA."""
     value, *listed = call.arguments
     known = [each.unnest() for each in listed if not isinstance(each.unnest(), exp.Null)]
     if call.argument_type(0) == "text":
@@ -122,10 +140,11 @@ def _among(call: _Call) -> exp.Expr:
 
 
 def _by_template(template: str) -> Callable[[_Call], exp.Expr]:
+    """Return a rewrite that puts a call's arguments in place of a0, a1 and so on in a SQL template."""
     return lambda call: _filled(template, *call.arguments)
 
 
-# Each with the least and the most arguments that it takes.
+# For each function, by its name in lower case: the least and the most arguments that it takes, and its rewrite
 R_FUNCTIONS: dict[str, tuple[float, float, Callable[[_Call], exp.Expr]]] = {
     "log1p": (1, 1, _by_template("ln(1 + a0)")),
     "ifelse": (3, 3, _by_template("CASE WHEN a0 THEN a1 WHEN NOT a0 THEN a2 END")),
@@ -145,8 +164,12 @@ R_FUNCTIONS: dict[str, tuple[float, float, Callable[[_Call], exp.Expr]]] = {
 
 
 def translate_r(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
-    """The tree must have been checked, because DuckDB is asked for the types of its parts."""
-    for join in reversed(list(tree.find_all(exp.BitwiseAnd, exp.BitwiseOr))):  # see scanner.FORMAT_1_OPERATORS
+    """Rewrite in place a tree's R functions and logical operators as DuckDB's SQL.
+
+    The tree must already have been checked as safe, because DuckDB is asked for the types of its parts.
+    """
+    # In a model saved in format 1, & and | are bitwise, except beside a condition. See scanner.FORMAT_1_OPERATORS.
+    for join in reversed(list(tree.find_all(exp.BitwiseAnd, exp.BitwiseOr))):
         if is_condition(join.this) or is_condition(join.expression):
             connector = exp.And if isinstance(join, exp.BitwiseAnd) else exp.Or
             join.replace(exp.Paren(this=connector(this=join.this, expression=join.expression)))
