@@ -10,13 +10,13 @@ import numpy as np
 
 from sqlglm.engines.base import Table
 from sqlglm.engines.duckdb_sources import files_as_table
-from sqlglm.files.formats import PARQUET, folder_values
+from sqlglm.files.formats import PARQUET, ROW_GROUP_ROWS, folder_values
 
 FEW_PIECES = 8  # of a sample from Parquet. Each costs about as much as reading a whole row group.
 _MANY_PIECES = 64
-_ROW_GROUP, _VECTOR = 122_880, 2_048  # rows, by DuckDB's defaults
+_VECTOR = 2_048
 _GROUPS_A_PIECE = 4  # row groups of a Parquet table, so that its sample costs little beside a scan
-_PILOT_SPAN = _ROW_GROUP // 2  # rows over which a pilot's piece is scattered. It then seldom lies in two row groups.
+_PILOT_SPAN = ROW_GROUP_ROWS // 2  # rows over which a pilot's piece is scattered. It then seldom lies in two row groups.
 _THINNEST = 100  # rows that a piece spans for each that it takes. `_scattered` would round a smaller share too far.
 _PILOT_VECTORS = 128, 1_024  # the fewest and the most from which a table's pilot takes rows
 _PILOT_FIELD_VECTORS = 6_144  # vectors times the columns that are read, which takes about 40 milliseconds
@@ -38,7 +38,7 @@ def table_pilot(table: Table, share: float, size: int, fields: int) -> tuple[str
 
 def parquet_pilot(table: Table, lengths: Mapping[str, int], share: float) -> tuple[str, int]:
     """Return a share of the rows of Parquet files in as many pieces as cost little, and how many those are."""
-    groups = sum(lengths.values()) // _ROW_GROUP
+    groups = sum(lengths.values()) // ROW_GROUP_ROWS
     pieces = min(max(groups // _GROUPS_A_PIECE, FEW_PIECES), _MANY_PIECES)
     pieces = _MANY_PIECES if groups <= FEW_PIECES else pieces  # every row group is then read anyway
     return parquet_pieces(table, lengths, share, pieces, _PILOT_SPAN), pieces

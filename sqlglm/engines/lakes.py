@@ -33,8 +33,7 @@ _UNPINNED_CALL = re.compile(
     r"(?i)\b(?:delta|iceberg)_scan\s*\(\s*'((?:[^']|'')+)'(?![^)]*\b(?:version|snapshot_from_))"
 )
 _REMEDIES = {
-    DELTA: "Give the table's own folder, and choose among its rows with where=.",
-    ICEBERG: "Give the table's own folder, and choose among its rows with where=.",
+    **dict.fromkeys((DELTA, ICEBERG), "Give the table's own folder, and choose among its rows with where=."),
     DUCKLAKE: "Attach the lake, as in ATTACH 'ducklake:lake.ducklake' AS lake, and name its table, as in lake.sales.",
     HUDI: "DuckDB has no reader for it. Fit it on Spark, or export its rows as Parquet.",
 }

@@ -121,7 +121,7 @@ class Site(Engine):
         return self._call(self.database.keep, sql)
 
     def keep_groups(self, sql: str, groups: float) -> Table:
-        return self._call(lambda query: self.database.keep_groups(query, groups), sql)
+        return self._call(self.database.keep_groups, sql, groups)
 
     def register(self, rows: pa.Table) -> str:
         return self._call(self.database.register, rows)

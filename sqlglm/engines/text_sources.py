@@ -15,7 +15,7 @@ from sqlglm.errors import RowError, SqlglmError, listing, warn
 from sqlglm.files.cells import is_number
 from sqlglm.files.copies import Folder, stamp
 from sqlglm.files.options import ReadOptions
-from sqlglm.files.parsed import Files, Parsed, converted, typed_files
+from sqlglm.files.parsed import MOST_NOTES, Files, Parsed, converted, typed_files
 from sqlglm.files.readings import LABELS, Reading, blanked, for_scoring, text_reading, trimmed, without_codes
 from sqlglm.files.typed import Labels
 from sqlglm.files.workbook import as_typed
@@ -24,7 +24,6 @@ WRITTEN = "sqlglm_written_"  # and a column's name: its cells as they are in the
 _ALL_OTHERS = re.compile(r"(?<![\w.`])\.(?![\w.`])|\\")  # a formula's dot; or an escape, which may hide a name
 _AS_TEXT = r"(\b(C|replace|[lr]?trim|left|substr\w*|regexp\w*|split_part)|factor)\s*\(\s*[`\"]?{}(?!\w)"
 _COMPARED_WITH_TEXT = r"(?<!\w){}[`\"]?\s*([=!<>]+|%?in%?\s*c?\(|like)\s*['\"][^'\"]*%"  # as in rate = '5%'
-_MOST_NOTES = 10
 
 
 @dataclass(frozen=True)
@@ -79,9 +78,9 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
                     "numbers. If any of them stands for no answer, list it in missing=."
                 )
         items.append(f"{value} AS {identifier(name)}")
-    for note in notes[:_MOST_NOTES]:
+    for note in notes[:MOST_NOTES]:
         warn(note)
-    return AsParquet(found.paths, found.folder, readings, tuple(notes[:_MOST_NOTES]), items)
+    return AsParquet(found.paths, found.folder, readings, tuple(notes[:MOST_NOTES]), items)
 
 
 def _shown(labels: Labels) -> str:
@@ -100,7 +99,7 @@ def open_text_source(files: Files, use: FileUse, at_site: bool) -> AsParquet:
     found = parsed.readings(used if use.as_written else wanted)
     readings = {name: _as_used(name, reading, fitted.get(name), use) for name, reading in found.items()}
     guesses = [f"{files.paths[0]}: {each.note}" for name, each in readings.items() if each.note and name in used]
-    notes = parsed.notes + guesses[:_MOST_NOTES]
+    notes = parsed.notes + guesses[:MOST_NOTES]
     vague = [f"{files.paths[0]}: Some rows were skipped, or a guess was made. Fit at that site alone to see which."]
     notes = vague if at_site and notes else notes
     for note in notes:

@@ -46,6 +46,7 @@ class Plain:
 
 
 _SPELT_ALIKE = "CAST({1} AS VARCHAR) = {0}"
+_IS_ISO_DATE = _SPELT_ALIKE + " AND year({1}) BETWEEN 1000 AND 9999"
 _NOT_THOUSANDS = r"(?!-?[1-9]\d?\d?[.,]\d\d\d$)[^e]*[.,][^e]*"
 _PLAIN = (
     Plain(r"-?(0|[1-9]\d{0,17})", "TRY_CAST({0} AS BIGINT)", _SPELT_ALIKE),
@@ -63,13 +64,8 @@ _PLAIN = (
         ",",
         _NOT_THOUSANDS,
     ),
-    Plain(r"[12]\d{3}-\d\d-\d\d", "TRY_CAST({0} AS DATE)", _SPELT_ALIKE + " AND year({1}) BETWEEN 1000 AND 9999", ISO),
-    Plain(
-        r"[12]\d{3}-\d\d-\d\d \d\d:\d\d:\d\d",
-        "TRY_CAST({0} AS TIMESTAMP)",
-        _SPELT_ALIKE + " AND year({1}) BETWEEN 1000 AND 9999",
-        ISO,
-    ),
+    Plain(r"[12]\d{3}-\d\d-\d\d", "TRY_CAST({0} AS DATE)", _IS_ISO_DATE, ISO),
+    Plain(r"[12]\d{3}-\d\d-\d\d \d\d:\d\d:\d\d", "TRY_CAST({0} AS TIMESTAMP)", _IS_ISO_DATE, ISO),
 )
 
 

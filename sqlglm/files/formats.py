@@ -18,6 +18,7 @@ ENDINGS = {
     ARROW: r"arrows?|feather|ipc",
     **{STATA: "dta", SPSS: "z?sav", PORTABLE: "por", SAS: "sas7bdat", TRANSPORT: "xpt", ZIP: "zip"},
 }
+ROW_GROUP_ROWS = 122_880  # A row group has this many rows by DuckDB's default, in a table or a Parquet file.
 _HAS_PARTS = "xls[xm]|zip|xpt"  # the endings of files that may hold several tables
 FILE_NAME = rf"(?i)\.({'|'.join(ENDINGS.values())})$|\.({_HAS_PARTS})#"  # for DuckDB's regular expressions too
 _WITH_PART = re.compile(rf"(.*?\.(?:{_HAS_PARTS}))#(.+)", re.IGNORECASE | re.DOTALL)

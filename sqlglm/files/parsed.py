@@ -27,7 +27,7 @@ from sqlglm.files.types import judge, settled
 
 LARGE = 1 << 20  # bytes, from which it pays to try DuckDB's reader first
 _MEGABYTES_A_CORE = 400  # for our own connection, which spills to disk beyond that
-_MOST_NOTES = 10
+MOST_NOTES = 10
 
 
 @dataclass(frozen=True)
@@ -235,7 +235,7 @@ def _direct(folder: Folder, files: Files, forms: tuple[tuple[str, direct.Plain |
         return None
     items = ", ".join(f"#{place + 1} AS v{place}" for place in range(len(found[0].names)))
     queries = [f"SELECT {items} FROM read_parquet({quoted(target)})" for target in targets]
-    notes = [f"{each.text.path}: {note}" for each in found for note in each.layout.notes][:_MOST_NOTES]
+    notes = [f"{each.text.path}: {note}" for each in found for note in each.layout.notes][:MOST_NOTES]
     styles = {name: form.style for name, form in plain.items()}
     return Parsed(
         files, folder, found[0].names, queries, found[0].text.separator, notes, styles, targets
@@ -258,7 +258,7 @@ def _staged(folder: Folder, files: Files) -> Parsed:
         queries.append(f"SELECT {items} FROM {rows} WHERE file_row_number NOT IN ({skipped})")
         notes += [f"{path}: {note}" for note in (*each.notes, *remarks, *told)]
     return Parsed(
-        files, folder, list(staged[0].columns), queries, staged[0].separator, notes[:_MOST_NOTES]
+        files, folder, list(staged[0].columns), queries, staged[0].separator, notes[:MOST_NOTES]
     ).with_partitions()
 
 

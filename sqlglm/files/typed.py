@@ -6,8 +6,8 @@ import datetime
 import itertools
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,13 +53,13 @@ class Converted:
             self.labelled.update([name] if values & self.labels[name].keys() else [])
             self.unlabelled.update([name] if values - self.labels[name].keys() else [])
         self.paths.append(os.path.join(self.folder.path, f"{len(self.paths)}.parquet"))
-        parquet.write_table(part, self.paths[-1], row_group_size=122_880)
+        parquet.write_table(part, self.paths[-1], row_group_size=formats.ROW_GROUP_ROWS)
 
 
 def column_names(path: str, kind: str, options: ReadOptions) -> list[str]:
     if kind == formats.ARROW:
         return next(_arrow_parts(path)).column_names
-    return list(_reader(kind, options)(path, metadataonly=True)[1].column_names)
+    return list(_read(path, kind, options, metadataonly=True)[1].column_names)
 
 
 def convert(
@@ -160,13 +160,13 @@ def _from_package(
     path: str, kind: str, wanted: Sequence[str], options: ReadOptions, catalogue: str | None
 ) -> Iterator[tuple[pa.Table, dict[str, Labels]]]:
     """The library gives user-defined missing values as missing. Empty text is missing too, in all these programs."""
-    read, length = _reader(kind, options), max(_CELLS // len(wanted), 1)
+    length = max(_CELLS // len(wanted), 1)
     for offset in itertools.count(0, length):
-        columns, about = read(path, usecols=list(wanted), row_offset=offset, row_limit=length)
+        columns, about = _read(path, kind, options, usecols=list(wanted), row_offset=offset, row_limit=length)
         part = pa.table({name: _array(columns[name], about.readstat_variable_types[name]) for name in wanted})
         sets = about.value_labels
         if catalogue is not None:
-            sets = _reader(kind, options, "read_sas7bcat")(catalogue)[1].value_labels
+            sets = _read(catalogue, kind, options, "read_sas7bcat")[1].value_labels
         used = {name: sets.get(about.variable_to_label.get(name), {}) for name in wanted}
         is_text = {name: about.readstat_variable_types[name] == "string" for name in wanted}
         yield part, {name: found for name, own in used.items() if (found := _distinct(own, is_text[name]))}
@@ -199,7 +199,7 @@ def _array(values: Any, declared: str) -> pa.Array:
     return pa.nulls(len(values)) if first is None else pa.array(np.asarray(values, object), kind, from_pandas=True)
 
 
-def _reader(kind: str, options: ReadOptions, function: str = "") -> Callable[..., Any]:
+def _read(path: str, kind: str, options: ReadOptions, function: str = "", **more: Any) -> Any:
     try:
         import pyreadstat
     except ImportError:
@@ -207,19 +207,9 @@ def _reader(kind: str, options: ReadOptions, function: str = "") -> Callable[...
             f"It is a {kind} file. Reading one needs the extra stats: pip install pyreadstat. Or save it as CSV."
         ) from None
     settings = {"output_format": "dict"} | ({"encoding": options.encoding} if options.encoding else {})
-
-    def read(path: str, **more: Any) -> Any:
-        with _explained(kind):
-            return getattr(pyreadstat, function or _READERS[kind])(path, **settings, **more)
-
-    return read
-
-
-@contextmanager
-def _explained(kind: str) -> Iterator[None]:
     try:
-        yield
+        return getattr(pyreadstat, function or _READERS[kind])(path, **settings, **more)
     except UnicodeError:
         raise
-    except Exception as error:  # a damaged file fails in many ways
+    except Exception as error:  # A damaged file fails in many ways.
         raise SqlglmError(f"It is damaged, or no {kind} file ({error}). Save it again, or give encoding=.") from error
