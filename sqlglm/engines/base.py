@@ -1,4 +1,4 @@
-"""What the passes need of a database."""
+"""The interface that every database offers to the code that fits and scores, and the values that cross it."""
 
 from __future__ import annotations
 
@@ -21,46 +21,51 @@ CATEGORICAL = ("text", "enum", "boolean")
 
 @dataclass(frozen=True)
 class ColumnType:
+    """A column's type in terms that all engines share, with what a fit must know to score the column alike later."""
+
     kind: str  # one of NUMERIC or CATEGORICAL, or date, timestamp, other
-    name: str = ""  # as the engine spells it
-    levels: tuple[str, ...] = ()  # of an ENUM, in order
+    name: str = ""  # the type's name, as the engine spells it
+    levels: tuple[str, ...] = ()  # an ENUM's levels, in order
     problem: str = ""  # why a file's column that looks like numbers or dates was left as text
-    zoned: bool = False  # a timestamp that is an instant, whose clock time depends on a time zone
-    collation: str | None = None  # of text, as DuckDB names it: C is the binary one. None where it was not looked up.
-    file_style: str = ""  # how a file spelt it: the decimal mark, or the form of its dates
-    unordered: bool = False  # an ENUM made from categories whose order means nothing
+    zoned: bool = False  # whether it is a timestamp that is an instant, whose clock time depends on a time zone
+    collation: str | None = None  # as DuckDB names it, with C for the binary one; None if it was not looked up
+    file_style: str = ""  # how a file spelt the column: the decimal mark, or the form of its dates
+    unordered: bool = False  # whether it is an ENUM made from categories whose order means nothing
 
     @property
     def value_kind(self) -> str:
+        """Return the column's general type, with "text" for an ENUM and "instant" for a timestamp with a zone."""
         return "instant" if self.zoned else "text" if self.kind == "enum" else self.kind
 
     @property
     def is_ranked(self) -> bool:
-        """Whether it is an ENUM of PostgreSQL's, which has a name of its own and compares by its levels' order."""
+        """Return whether the column is a PostgreSQL ENUM, whose values compare by the order of its levels."""
         return bool(self.levels) and not self.name.startswith("ENUM")
 
     @property
     def is_single(self) -> bool:
+        """Return whether the column holds floats of single precision."""
         return self.kind == "float" and self.name.lower() in ("float", "float4")
 
 
 @dataclass(frozen=True)
 class FileUse:
-    """What is wanted of a source, should it be a CSV file or a workbook."""
+    """What a fit or a scoring needs of its source, should the source be a file that we convert ourselves."""
 
     options: ReadOptions = field(default_factory=ReadOptions)
-    expressions: Sequence[str] | None = None  # that will be computed. Other columns need not be read.
-    all_columns: bool = False  # read them even so
+    expressions: Sequence[str] | None = None  # all that will be computed, so that other columns need not be read
+    all_columns: bool = False  # whether to read the columns that no expression names
     fitted: Mapping[str, ColumnType] = field(default_factory=dict)  # the columns of a model to be scored
-    is_format_1: bool = False  # whether that model is, whose release read some cells otherwise
-    as_written: bool = False  # keep each cell's own text too
+    is_format_1: bool = False  # whether that model was saved in format 1, whose release read some cells otherwise
+    as_written: bool = False  # whether to keep each cell's own text too
     numbers: Sequence[str] = ()  # the expressions whose own value must be a number, as a weight's must
 
 
 ANY_USE = FileUse()
 
 
-NAMELESS = r"\((\w+ (frame|table|stream)|relation|sites)\)"  # the labels of sources that no text can find again
+# This matches the label of a source, such as a frame, that cannot be found again by name.
+NAMELESS = r"\((\w+ (frame|table|stream)|relation|sites)\)"
 
 
 @dataclass(frozen=True)
@@ -69,144 +74,157 @@ class Table:
 
     sql: str  # the table, as it is written in a FROM clause
     columns: dict[str, ColumnType]
-    label: str  # for messages and the saved model
-    row_id: str = "ROW_NUMBER() OVER ()"  # an integer that tells identical rows apart
+    label: str  # the source's name in messages and in the saved model
+    row_id: str = "ROW_NUMBER() OVER ()"  # SQL for an integer that tells identical rows apart
     steady: bool = True  # whether a row has the same id in every pass
-    time_zone: str | None = None  # in which a fit reads the clock times of instants
-    is_parsed: bool = False  # whether it is a CSV file or a workbook, to which reading options apply
-    notes: tuple[str, ...] = ()  # what was skipped or guessed in reading it
+    time_zone: str | None = None  # the zone in which a fit reads the clock times of instants
+    is_parsed: bool = False  # whether it is a file that we convert, to which the options of reading apply
+    notes: tuple[str, ...] = ()  # warnings of what was skipped or guessed in reading it
     hidden: dict[str, ColumnType] = field(default_factory=dict)  # columns that SELECT * leaves out
     files: tuple[str, ...] = ()  # the paths or URLs that hold its rows, if it is Parquet
-    remarks: tuple[str, ...] = ()  # for the model's summary, such as the version of a lake table
+    remarks: tuple[str, ...] = ()  # lines for the model's summary, such as the version of a lake table
 
     def spellings(self, columns: Iterable[str]) -> dict[str, dict[str, str]]:
-        """For each site, those of these columns that it spells in another case."""
+        """Return, for each site, those of these columns that the site spells in another case. One database has none."""
         return {}
 
 
 @dataclass(frozen=True)
 class Resources:
-    """What the user lets a database in this process use. Batches keep to it too."""
+    """The threads and memory that the user allows a database in this process. Our work in numpy keeps to them too."""
 
     threads: int
-    memory: float  # bytes
+    memory: float  # in bytes
     spills: bool = True  # whether a GROUP BY that outgrows the memory goes on, on disk
 
 
-# From a source's columns and label to any condition on its rows, and select lists.
+# A projection takes a source's columns and label. It returns any condition on the rows, and the select lists to apply
+# in turn.
 Projection = Callable[[Mapping[str, ColumnType], str], tuple[str | None, list[list[str]]]]
 
 
 class Engine(ABC):
-    dialect: str  # sqlglot's name for it
+    """A database, or several sites, as the code that fits and scores sees it."""
+
+    dialect: str  # sqlglot's name for the engine's SQL
     connection: Any
     has_udfs = False
-    can_keep = True  # whether `keep` stores rows. Work that only saves time by storing some asks this first.
-    resources: Resources | None = None  # during a snapshot, if the database runs in this process
-    at_site = False  # set at a site, where nothing may be read but what is asked for
+    can_keep = True  # whether `keep` stores rows. Work that stores rows only to save time asks this first.
+    resources: Resources | None = None  # set during a snapshot, if the database runs in this process
+    at_site = False  # whether this is one of several sites, which may not reveal single rows
 
     @abstractmethod
     def snapshot(self) -> AbstractContextManager[None]:
-        """A span in which every query sees the same rows, and after which nothing temporary is left."""
+        """Return a context in which every query sees the same rows, and after which nothing temporary is left."""
 
     @abstractmethod
-    def open(self, source: Any, use: FileUse = ANY_USE) -> Table: ...
+    def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
+        """Return the user's source, such as a table's name, a path or a frame, as a table that can be queried."""
 
     @abstractmethod
     def describe(self, sql: str) -> dict[str, ColumnType]:
-        """The columns of a query, without running it."""
+        """Return the names and types of a query's columns, without running the query."""
 
     @abstractmethod
     def time_zone(self) -> str:
-        """The session's."""
+        """Return the session's time zone, under a name that every engine reads alike."""
 
     def collation(self, table: Table, column: str) -> str:
-        """By which the passes compare a text column's values. It reads no row."""
+        """Return the name of the collation by which a text column's values are compared. No row is read."""
         return "C"
 
     def sorts_by_language(self, table: Table, column: str) -> bool:
-        """Whether the passes would put a text column's values in an order that no score could repeat."""
+        """Return whether a text column sorts by a language's rules, which scoring elsewhere could not repeat."""
         return False
 
     @abstractmethod
     def query(self, sql: str) -> pa.Table: ...
 
     def numbers(self, sql: str) -> dict[str, Array]:
-        """The result of a query as float columns, with NaN for NULL."""
+        """Return the result of a query as arrays of floats by column name, with NaN for NULL."""
         table = self.query(sql)
         return {name: table[name].cast(pa.float64(), safe=False).to_numpy() for name in table.column_names}
 
     @contextmanager
     def stream(self, sql: str, length: int) -> Iterator[Iterator[pa.RecordBatch]]:
-        """The result of a query, in pieces of at most this length. An engine with `resources` holds few at once."""
+        """Give an iterator over a query's result, in batches of at most `length` rows.
+
+        An engine in this process holds only a few batches at once. Any other fetches the whole result first.
+        """
         yield iter(self.query(sql).to_batches(length))
 
     def rough_size(self, table: Table) -> int | None:
-        """About how many rows the table has; None if finding out would take a pass."""
+        """Return about how many rows the table has, or None if finding out would take a pass over it."""
         return None
 
     def spread_sample(self, table: Table, share: float, size: int) -> str | None:
-        """For a FROM clause, about this share of a table of this size, from all over it; None if that takes a pass."""
+        """Return SQL for a FROM clause that samples about this share of a table of `size` rows, from all over it.
+
+        Return None if such a sample would take a pass over the table.
+        """
         return None
 
     def pilot_blocks(self, table: Table, share: float, size: int, fields: int) -> tuple[str, int] | None:
-        """Return a `spread_sample` in as many blocks of neighbouring rows as cost little, and about how many.
+        """Return SQL for the sample from which a fit starts, and about how many blocks of adjacent rows it spans.
 
-        `fields` is the number of values that will be read from each row.
+        The sample is this share of the table, from as many blocks as cost little when `fields` values are read from
+        each row. Return None if it would take a pass over the table.
         """
         return None
 
     def progress_gauge(self) -> Callable[[], float | None] | None:
-        """A function that another thread may ask what share of the running query is done, until the snapshot ends."""
+        """Return a function that tells another thread what share of the running query is done, or None.
+
+        The function may be called until the snapshot ends.
+        """
         return None
 
     @abstractmethod
     def keep(self, sql: str) -> Table:
-        """Store a query's result in the database until the snapshot ends.
+        """Store a query's result in the database until the snapshot ends, and return the stored table.
 
         Unless `can_keep`, the table is the query itself, which runs at each reading and must give the same rows.
         """
 
     def keep_groups(self, sql: str, groups: float) -> Table:
-        """As `keep`, for a GROUP BY that should give about so many rows."""
+        """Store the result of a GROUP BY until the snapshot ends. `groups` is about how many rows it will have."""
         return self.keep(sql)
 
     @property
     def can_keep_sorted(self) -> bool:
-        """Whether a query can find the rows of one value in a table from `keep_sorted`, without reading the others."""
+        """Return whether a query can find one value's rows in a table from `keep_sorted` without reading the rest."""
         return self.resources is not None and self.resources.spills
 
     def keep_sorted(self, sql: str, column: str) -> Table:
-        """As `keep`, for a query whose rows are in the order of this integer column."""
+        """Store a query's rows, which are sorted by this integer column, so that one value's rows are soon found."""
         return self.keep(sql)
 
     @abstractmethod
     def register(self, rows: pa.Table) -> str:
-        """The name, for a FROM clause, of a small table of ours. It lasts until the snapshot ends."""
+        """Make a small Arrow table available to queries until the snapshot ends, and return SQL for a FROM clause."""
 
     @abstractmethod
     def scope(self) -> AbstractContextManager[None]:
-        """A span at whose end all that was kept or registered within it is dropped."""
+        """Return a context at whose end every table that was kept or registered within it is dropped."""
 
     @abstractmethod
     def projected(self, source: Any, projection: Projection, use: FileUse) -> Any:
-        """The engine's own kind of lazy relation: the rows that meet the projection's condition, with its select lists
-        applied in turn.
+        """Return the engine's own lazy relation for a source, filtered and projected as `projection` says.
 
-        `use` has the types that the projection expects of its columns, for a file that has no types of its own.
+        `use` has the types that the projection expects of the columns, for a file that has no types of its own.
         """
 
     def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:  # noqa: B027
-        """Refuse an expression that fails on some row, where the failure itself would do harm."""
+        """Refuse an expression that fails on some row, if letting it fail later would abort the user's transaction."""
 
     @contextmanager
     def serving(self, function: Callable[..., Array]) -> Iterator[int | None]:
-        """A handle by which a query's UDF reaches this numpy function; None where the engine has no UDFs."""
+        """Give a handle by which a UDF in a query can call this numpy function, or None if the engine has no UDFs."""
         yield None
 
 
 class Database(Engine):
-    """An engine that is one connection."""
+    """An engine that is one connection to one database, and so has transactions and can run any statement."""
 
     def __init__(self, connection: Any) -> None:
         self.connection = connection
@@ -214,7 +232,7 @@ class Database(Engine):
 
     @abstractmethod
     def transaction(self, commit: bool = True) -> AbstractContextManager[None]:
-        """A transaction of our own, unless the user has one open: that one is used and left open."""
+        """Return a context that is one transaction. If the user has one open, theirs is used and left open."""
 
     @abstractmethod
     def execute(self, sql: str) -> None: ...
@@ -236,14 +254,16 @@ class Database(Engine):
             self._cleanup = outer
 
     def _undo(self, sql: str) -> None:
+        """Arrange for this statement to run when the current scope ends, to drop a table or restore a setting."""
+
         def run() -> None:
-            with suppress(SqlglmError):  # the error that ended the snapshot is the one to report
+            with suppress(SqlglmError):  # The error that ended the snapshot is the one to report.
                 self.execute(sql)
 
         self._cleanup.callback(run)
 
 
-TEMPORARY_NAME = r"sqlglm_[0-9a-f]{32}"  # the pattern of the names that follow
+TEMPORARY_NAME = r"sqlglm_[0-9a-f]{32}"  # This matches any name from `temporary_name`.
 
 
 def temporary_name() -> str:

@@ -1,4 +1,4 @@
-"""Opening a DuckDB file, and finding the DuckDB connection inside another library's."""
+"""Code that opens a DuckDB file, and finds the driver's own connection inside another library's."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ _REMEDIES = (
 def open_database(
     path: str | os.PathLike[str], read_only: bool = False, config: Mapping[str, Any] = {}
 ) -> duckdb.DuckDBPyConnection:
+    """Open a DuckDB file. If another program has locked the file, the error names that program and the remedies."""
     try:
         return duckdb.connect(os.fspath(path), read_only=read_only, config=dict(config))
     except (duckdb.Error, TypeError) as error:
@@ -35,7 +36,7 @@ def open_database(
 
 
 def unwrapped(con: Any) -> Any:
-    """The driver's own connection, where this is one of SQLAlchemy's or an Ibis backend. Anything else is as it was."""
+    """Return the driver's own connection from inside one of SQLAlchemy's or Ibis's, and anything else unchanged."""
     library = type(con).__module__.partition(".")[0]
     if library == "ibis":
         return getattr(con, "con", con)
@@ -48,7 +49,7 @@ def unwrapped(con: Any) -> Any:
 
 @contextmanager
 def destination(to: Any) -> Iterator[Any]:
-    """Where a model is to be published: a connection, a SQLAlchemy engine, or the path of a DuckDB file."""
+    """Give the connection on which to publish a model, from a connection, a SQLAlchemy engine or a DuckDB file."""
     if type(to).__module__.startswith("sqlalchemy") and hasattr(to, "pool"):
         with to.connect() as con:
             yield con
@@ -57,7 +58,7 @@ def destination(to: Any) -> Iterator[Any]:
             raise SqlglmError(
                 f"{path!r} is not a DuckDB file, so nothing would be kept. Name one, as in 'models.duckdb'."
             )
-        if "://" in path:  # which is not quoted, since it may hold a password
+        if "://" in path:  # The message does not quote the URL, which may hold a password.
             raise SqlglmError("to= takes no URL. Give an open connection, as in to=psycopg.connect(url).")
         with open_database(to) as con:
             yield con

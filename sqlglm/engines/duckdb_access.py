@@ -1,4 +1,4 @@
-"""Which files a path stands for. The connection's own rules decide, before any is opened, whether it may be."""
+"""Code that finds the files for which a path stands, and refuses any that the connection's settings forbid."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.files import formats
 from sqlglm.files.parsed import missing_file
 
-# Spark's unfinished writes, Delta's log, and the lock that Excel keeps beside an open workbook
+# This matches Spark's unfinished writes, Delta's log, and the lock that Excel keeps beside an open workbook.
 _NOT_DATA = re.compile(r"(^|[/\\])(_temporary[/\\]|_delta_log[/\\]|~\$)")
 
 
@@ -32,12 +32,14 @@ def local_path(path: str) -> str:
 
 
 def as_glob(path: str) -> str:
-    """Return the pattern that matches just this local path, since DuckDB takes any for a glob. A URL is unchanged."""
+    """Return a glob that matches just this local path, since DuckDB takes any path for one. A URL is unchanged."""
     return path if is_url(path) else glob.escape(path)
 
 
 @dataclass(frozen=True)
 class Access:
+    """A DuckDB connection's rules on where files are sought and which may be read."""
+
     con: duckdb.DuckDBPyConnection
     resources: Resources
     is_restricted: bool  # whether only some files may be read
@@ -51,7 +53,7 @@ class Access:
         return cls(con, found.resources, not found.enable_external_access, folders, found.home_directory)
 
     def count(self, patterns: Sequence[str]) -> int | None:
-        """How many files DuckDB finds; None if it may not look."""
+        """Return how many files DuckDB finds for these globs, or None if the connection may not look there."""
         # A cursor looks, because in DuckDB 1.5 a failure aborts the user's transaction.
         with closing(self.con.cursor()) as cursor:
             try:
@@ -60,11 +62,12 @@ class Access:
                 return None
 
     def allows(self, path: str) -> bool:
-        """Whether the path may be looked at, as a file or as a folder. Links and .. are resolved first."""
+        """Return whether the connection may look at a path, as a file or a folder, once links and .. are resolved."""
         real = os.path.realpath(path)
         return self.count([real]) is not None or self.count([os.path.join(real, "sqlglm")]) is not None
 
     def refusal(self, path: str) -> SqlglmError:
+        """Return the error that says that the connection may not read this path, and which settings decide."""
         return SqlglmError(
             f"This connection may not read {path!r}. Its settings enable_external_access, allowed_directories, "
             "allowed_paths and disabled_filesystems say which files it may, wherever a link leads. "
@@ -72,7 +75,10 @@ class Access:
         )
 
     def places(self, path: str) -> list[str]:
-        """Return where a local path may lead, in the order of the search, among the places that may be read."""
+        """Return the paths that a local path may mean under the home folder and the search path, in order.
+
+        Those that may not be read are left out, and if none is left the path is refused.
+        """
         own = self.home + path[1:] if self.home and re.match(r"~[/\\]", path) else os.path.expanduser(path)
         places = [each for each in (own, *(os.path.join(each, own) for each in self.search_path)) if self.allows(each)]
         if not places:
@@ -94,11 +100,12 @@ class Access:
             self._check_files(_every_file(folder), folder)
 
     def _check_files(self, files: Sequence[str], label: str) -> None:
+        """Refuse, under the name `label`, a list of files of which the connection may not read every one."""
         if self.is_restricted and self.count(list(map(os.path.realpath, files))) is None:
             raise self.refusal(label)
 
     def paths(self, path: str) -> list[str]:
-        """The local files of a path, a glob or a folder."""
+        """Return the local files for which a path, a glob or a folder stands. Refuse missing or forbidden ones."""
         places = self.places(path)
         paths = next(filter(None, map(_files, places)), [])
         if not paths:
@@ -110,6 +117,7 @@ class Access:
 
 
 def _files(pattern: str) -> list[str]:
+    """Return the files for which a file's path, a glob or a folder stands, without asking whether they may be read."""
     if os.path.isfile(pattern):
         return [pattern]
     if not os.path.isdir(pattern):
@@ -122,12 +130,15 @@ def _every_file(folder: str) -> list[str]:
 
 
 def _in_folder(folder: str) -> list[str]:
-    """A folder stands for its files of the first format that it has."""
+    """Return a folder's data files of one format, with Parquet before CSV and CSV before the rest.
+
+    Warn if files of that format with another ending, such as .tsv beside .csv, are left out.
+    """
     every = [each for each in _every_file(folder) if not _NOT_DATA.search(each.removeprefix(folder))]
     endings = (formats.ENDINGS[formats.PARQUET], r"csv(\.\w+)?", "xlsx", *formats.ENDINGS.values())
     found = next(filter(None, ([each for each in every if re.search(rf"(?i)\.({end})$", each)] for end in endings)), [])
-    kind = formats.named_format(found[0]) if found else None
-    alike = {each for each in every if formats.named_format(each) == kind and not each.lower().endswith(".txt")}
-    if kind and (left_out := sorted(alike - set(found))):
+    file_format = formats.named_format(found[0]) if found else None
+    alike = {each for each in every if formats.named_format(each) == file_format and not each.lower().endswith(".txt")}
+    if file_format and (left_out := sorted(alike - set(found))):
         warn(f"{folder}: Files with another ending are left out: {listing(left_out, 3)}. To choose, give a glob.")
     return found

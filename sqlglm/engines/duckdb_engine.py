@@ -1,4 +1,4 @@
-"""DuckDB."""
+"""The engine for DuckDB."""
 
 from __future__ import annotations
 
@@ -25,12 +25,12 @@ from sqlglm.engines.quoting import identifier
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import SqlglmError, counted
 
-_KINDS = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decimal"} | {
-    kind: kind for kind in ("boolean", "enum", "float", "decimal", "date")
+_GENERAL_TYPES = {"varchar": "text", "uuid": "text", "double": "float", "bignum": "decimal"} | {
+    name: name for name in ("boolean", "enum", "float", "decimal", "date")
 }
-# The types of attached database whose rows this process reads itself. Any other may be a server, as Quack's is.
+# This process itself reads the rows of these types of attached database. Any other may be a server, as Quack's is.
 _IN_PROCESS = frozenset({"duckdb", "sqlite", "ducklake", "iceberg", "delta"})
-# Two letters that each collation takes for equal. All of them do the last.
+# Each collation takes its two letters for equal. The last pair is equal under all three.
 _COLLATIONS = {"nocase": ("a", "A"), "noaccent": ("e", "\u00e9"), "nfc": ("\u00c5", "\u212b")}
 OTHER_CALENDAR = "A TIMESTAMPTZ is read by the Gregorian calendar. Run SET Calendar = 'gregorian' first."
 
@@ -40,10 +40,10 @@ class DuckDBEngine(Database):
 
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         super().__init__(connection)
-        self._borrowed = False  # whether the transaction is the user's
-        self._settings: Settings | None = None  # once a snapshot has read them
-        self._lengths: dict[tuple[str, ...], dict[str, int]] = {}  # of the Parquet files that the snapshot has sampled
-        self._last_checks: list[Callable[[], None]] = []  # that the snapshot's sources have not changed
+        self._in_users_transaction = False
+        self._settings: Settings | None = None  # set when a snapshot starts
+        self._lengths: dict[tuple[str, ...], dict[str, int]] = {}  # the row counts of the Parquet files sampled so far
+        self._last_checks: list[Callable[[], None]] = []  # each refuses a source that changed in the snapshot
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -61,6 +61,7 @@ class DuckDBEngine(Database):
                     self._last_checks = outer
 
     def _read_settings(self) -> None:
+        """Note the connection's settings and resources, and turn off DuckDB's progress bar until the snapshot ends."""
         self._settings = found = read_settings(self.connection)
         if found.enable_progress_bar and not found.lock_configuration:
             self._undo("SET enable_progress_bar = true")
@@ -85,8 +86,8 @@ class DuckDBEngine(Database):
     def transaction(self, commit: bool = True) -> Iterator[None]:
         with self.guarded(), self.scope():
             # Outside a transaction, each statement has an id of its own.
-            self._borrowed = self._transaction_id() == self._transaction_id()
-            if self._borrowed:
+            self._in_users_transaction = self._transaction_id() == self._transaction_id()
+            if self._in_users_transaction:
                 yield
                 return
             try:
@@ -95,7 +96,7 @@ class DuckDBEngine(Database):
                 if commit:
                     self.connection.commit()
             finally:
-                with suppress(duckdb.Error):  # there is nothing to roll back after a commit
+                with suppress(duckdb.Error):  # There is nothing to roll back after a commit.
                     self.connection.rollback()
 
     def guarded(self) -> AbstractContextManager[None]:
@@ -104,22 +105,23 @@ class DuckDBEngine(Database):
     def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
         duckdb_copies.release_unused(self.connection)
         found = resolve(self.connection, source, self.at_site, use)
-        self._cleanup.callback(lambda _: None, found.copy)  # which keeps it until the snapshot ends
+        self._cleanup.callback(lambda _: None, found.copy)  # This keeps a file's copy until the snapshot ends.
         sql = found.sql or self.register(found.relation)
         if found.read_once or (found.derived and not self.at_site and self._is_unsteady(sql)):
             kept = self.keep(f"SELECT * FROM {sql}")
-            columns = self._explained(kept.columns, found)
+            columns = self._with_source_details(kept.columns, found)
             return Table(kept.sql, columns, found.label, kept.row_id, is_parsed=found.is_parsed, notes=found.notes)
         query = (found.sql or found.relation.sql_query()) if found.derived else None
-        if query and (versions := lakes.unpinned_lakes(self.connection, query)):  # which no transaction holds still
+        # No transaction holds a lake table still, so its version is checked again when the snapshot ends.
+        if query and (versions := lakes.unpinned_lakes(self.connection, query)):
             self._last_checks.append(lambda: lakes.check_unchanged(self.connection, query, versions))
         hidden = {"filename": ColumnType("text")} if sql.startswith("read_parquet") else {}
         return Table(
             sql,
-            self._explained(column_types(found.relation), found),
+            self._with_source_details(column_types(found.relation), found),
             found.label,
             found.row_id or Table.row_id,
-            steady=not found.derived,  # a query need not give its rows in the same order twice
+            steady=not found.derived,  # A query need not give its rows in the same order twice.
             is_parsed=found.is_parsed,
             notes=found.notes,
             hidden=hidden,
@@ -143,10 +145,10 @@ class DuckDBEngine(Database):
         return parquet_pilot(table, lengths, share) if lengths else None
 
     def _file_lengths(self, table: Table, size: int) -> dict[str, int]:
-        """Return the count of rows in each of a table's files; nothing unless it is Parquet with row numbers."""
+        """Return the count of rows in each of a table's files, or {} unless it is Parquet with row numbers."""
         if not table.files or table.row_id == Table.row_id:
             return {}
-        if len(table.files) == 1 and not is_url(table.files[0]):  # a URL may be a pattern
+        if len(table.files) == 1 and not is_url(table.files[0]):  # A URL may be a glob of many files.
             return {table.files[0]: size}
         if table.files not in self._lengths:
             footers = f"parquet_file_metadata({file_list(table.files)})"
@@ -160,7 +162,7 @@ class DuckDBEngine(Database):
             found = resolve(self.connection, source, self.at_site, use)
             if found.copy is not None:
                 duckdb_copies.hold(self.connection, found.relation, found.copy)
-            condition, lists = projection(self._explained(column_types(found.relation), found), found.label)
+            condition, lists = projection(self._with_source_details(column_types(found.relation), found), found.label)
             relation = found.relation.filter(condition) if condition else found.relation
             for items in lists:
                 relation = relation.project(", ".join(items))
@@ -171,17 +173,23 @@ class DuckDBEngine(Database):
 
     def sorts_by_language(self, table: Table, column: str) -> bool:
         probes = "v || 'a' < v || 'B' AND NOT v || 'a' = v || 'A' OR v || '~' < v || 'a'"
-        return self.query(f"SELECT {probes} FROM (SELECT {_no_text(table, column)} AS v)")[0][0].as_py()
+        return self.query(f"SELECT {probes} FROM (SELECT {_collated_empty_text(table, column)} AS v)")[0][0].as_py()
 
-    def _checked(self, columns: dict[str, ColumnType]) -> dict[str, ColumnType]:
-        """Under another calendar, an instant's date would not be the one that other routes find."""
+    def _with_calendar_checked(self, columns: dict[str, ColumnType]) -> dict[str, ColumnType]:
+        """Return the columns, but refuse a TIMESTAMPTZ if the session's calendar is not the Gregorian one.
+
+        Under another calendar, an instant would have another date here than in numpy or in any other engine.
+        """
         if any(each.zoned for each in columns.values()) and self.settings.calendar != "gregorian":
             raise SqlglmError(f"{OTHER_CALENDAR} It is {self.settings.calendar!r}.")
         return columns
 
     def collation(self, table: Table, column: str) -> str:
-        """Each language's collation is taken for nfc, with which it agrees on what is equal."""
-        empty = _no_text(table, column)
+        """Return a text column's collation, such as nocase or C, found by asking which letters it takes for equal.
+
+        A language's collation is reported as nfc, with which it agrees on what is equal.
+        """
+        empty = _collated_empty_text(table, column)
         probes = ", ".join(f"v || '{a}' = v || '{b}' AS {name}" for name, (a, b) in _COLLATIONS.items())
         found = [
             name
@@ -205,37 +213,37 @@ class DuckDBEngine(Database):
 
     def query(self, sql: str) -> pa.Table:
         # Binding through a relation first means that a mistake does not abort the user's transaction.
-        with self.guarded(), _interrupts_deferred(self._borrowed):
+        with self.guarded(), _interrupts_deferred(self._in_users_transaction):
             return plain_types(self.connection.sql(sql).to_arrow_table())
 
     def numbers(self, sql: str) -> dict[str, Array]:
-        if self._borrowed:
+        if self._in_users_transaction:
             return super().numbers(sql)
-        with self.guarded():  # binds once where a relation binds twice, which is a third of a small pass
+        with self.guarded():  # `execute` binds once where a relation binds twice, which saves a third of a small pass.
             result = self.connection.execute(sql).fetchnumpy()
         return {name: np.ma.filled(values.astype(float, copy=False), np.nan) for name, values in result.items()}
 
     @contextmanager
     def stream(self, sql: str, length: int) -> Iterator[Iterator[pa.RecordBatch]]:
         def pieces() -> Iterator[pa.RecordBatch]:
-            as_they_are = is_plain(reader.schema)
+            has_plain_types = is_plain(reader.schema)
             while True:
-                with self.guarded(), _interrupts_deferred(self._borrowed):
+                with self.guarded(), _interrupts_deferred(self._in_users_transaction):
                     try:
                         piece = next(reader, None)
-                    except OSError as error:  # Arrow's form of any error of DuckDB's
+                    except OSError as error:  # Arrow reports any error of DuckDB's as an OSError.
                         raise RuntimeError(str(error)) from error
                 if piece is None:
                     return
-                yield piece if as_they_are else plain_types(piece)
+                yield piece if has_plain_types else plain_types(piece)
 
-        with ExitStack() as stack:  # a partly read result would block the connection
-            with self.guarded(), _interrupts_deferred(self._borrowed):
+        with ExitStack() as stack:  # The reader is closed, since a partly read result would block the connection.
+            with self.guarded(), _interrupts_deferred(self._in_users_transaction):
                 reader = stack.enter_context(self.connection.sql(sql).to_arrow_reader(length))
             yield pieces()
 
     def execute(self, sql: str) -> None:
-        with self.guarded(), _interrupts_deferred(self._borrowed):
+        with self.guarded(), _interrupts_deferred(self._in_users_transaction):
             self.connection.execute(sql).fetchall()
 
     def keep(self, sql: str) -> Table:
@@ -245,7 +253,7 @@ class DuckDBEngine(Database):
         return Table(name, columns, name, Table.row_id if "rowid" in map(str.lower, columns) else "rowid")
 
     def check_evaluates(self, table: Table, expression: str, name: str, condition: str | None) -> None:
-        if self._borrowed:  # a failure at run time would abort the user's transaction
+        if self._in_users_transaction:  # A failure at run time would abort that transaction.
             failing = f"TRY(({expression}) IS NULL) IS NULL AND ({condition or 'TRUE'})"
             if count := self.query(f"SELECT count(*) FROM {table.sql} WHERE {failing}")[0][0].as_py():
                 raise SqlglmError(
@@ -257,17 +265,18 @@ class DuckDBEngine(Database):
         with duckdb_udfs.serving(function) as handle:
             yield handle if self.has_udfs else None
 
-    def _explained(self, columns: dict[str, ColumnType], found: Source) -> dict[str, ColumnType]:
+    def _with_source_details(self, columns: dict[str, ColumnType], found: Source) -> dict[str, ColumnType]:
+        """Return the columns' types with what only the source knows: problems, styles and unordered categories."""
         for name, problem in found.problems.items():
             vague = f"{name!r} could not be read as numbers or dates. Fit at that site alone to see why."
             columns[name] = replace(columns[name], problem=vague if self.at_site else problem)
         for name, style in found.styles.items():
             columns[name] = replace(columns[name], file_style=style)
         unordered = {name: replace(columns[name], unordered=True) for name in found.unordered if name in columns}
-        return self._checked(columns | unordered)
+        return self._with_calendar_checked(columns | unordered)
 
     def _is_unsteady(self, sql: str) -> bool:
-        """Whether two readings give other first rows, as those of a view with random results or no fixed order may."""
+        """Return whether two readings of a source give different first rows, as a view with random results may."""
         checksum = f"SELECT sum(hash(sqlglm_row)) FROM (FROM {sql} LIMIT 2048) AS sqlglm_row"
         return self.query(checksum) != self.query(checksum)
 
@@ -276,8 +285,8 @@ class DuckDBEngine(Database):
         return self.connection.execute("SELECT current_transaction_id()").fetchall()[0][0]
 
 
-def _no_text(table: Table, column: str) -> str:
-    """Empty text with the column's collation."""
+def _collated_empty_text(table: Table, column: str) -> str:
+    """Return SQL for empty text that has this column's collation, and reads no row."""
     return f"coalesce((SELECT CAST({identifier(column)} AS VARCHAR) FROM {table.sql} LIMIT 0), '')"
 
 
@@ -285,19 +294,22 @@ def column_types(relation: duckdb.DuckDBPyRelation) -> dict[str, ColumnType]:
     return dict(zip(relation.columns, map(_column_type, relation.types), strict=True))
 
 
-def _column_type(kind: Any) -> ColumnType:
-    if kind.id == "enum":
-        return ColumnType("enum", "ENUM", tuple(kind.children[0][1]))
-    if kind.id.endswith(("int", "integer")) or (kind.id == "decimal" and str(kind).endswith(",0)")):
-        return ColumnType("integer", str(kind))
-    if kind.id.startswith("timestamp"):
-        return ColumnType("timestamp", str(kind), zoned="time zone" in str(kind).lower())
-    return ColumnType(_KINDS.get(kind.id, "other"), str(kind))
+def _column_type(duckdb_type: Any) -> ColumnType:
+    """Return the ColumnType that stands for one of DuckDB's types."""
+    if duckdb_type.id == "enum":
+        return ColumnType("enum", "ENUM", tuple(duckdb_type.children[0][1]))
+    if duckdb_type.id.endswith(("int", "integer")) or (
+        duckdb_type.id == "decimal" and str(duckdb_type).endswith(",0)")
+    ):
+        return ColumnType("integer", str(duckdb_type))
+    if duckdb_type.id.startswith("timestamp"):
+        return ColumnType("timestamp", str(duckdb_type), zoned="time zone" in str(duckdb_type).lower())
+    return ColumnType(_GENERAL_TYPES.get(duckdb_type.id, "other"), str(duckdb_type))
 
 
 @contextmanager
 def _interrupts_deferred(wanted: bool) -> Iterator[None]:
-    """Let a query finish before Ctrl-C takes effect: interrupting it would abort the user's transaction."""
+    """Hold back Ctrl-C, if `wanted`, until the block ends. An interrupted query would abort the user's transaction."""
     if not wanted or threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -1,4 +1,4 @@
-"""Using a DuckDB connection from one thread at a time, with its errors turned into ours."""
+"""The guard that lets one thread at a time use a DuckDB connection, and turns DuckDB's errors into ours."""
 
 from __future__ import annotations
 
@@ -14,13 +14,14 @@ import pyarrow as pa
 
 from sqlglm.errors import RowError, SqlglmError
 
-_CTRL_C = r"Query interrupted|(INTERRUPT Error: )?Interrupted!?"  # whole messages, since a time limit has another
+# These are matched as whole messages, because a query that meets a time limit has a similar one.
+_CTRL_C = r"Query interrupted|(INTERRUPT Error: )?Interrupted!?"
 _LOCKS: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
 
 
 @contextmanager
 def guarded(connection: duckdb.DuckDBPyConnection) -> Iterator[None]:
-    """Hold the connection, which runs one query at a time."""
+    """Lock a DuckDB connection for this thread, and turn its errors into ours or, after Ctrl-C, KeyboardInterrupt."""
     with _LOCKS.setdefault(connection, threading.RLock()):
         try:
             yield
@@ -28,6 +29,8 @@ def guarded(connection: duckdb.DuckDBPyConnection) -> Iterator[None]:
             if re.fullmatch(_CTRL_C, str(error).strip()):
                 connection.interrupt()
                 raise KeyboardInterrupt from None
-            kind = SqlglmError if isinstance(error, (duckdb.CatalogException, duckdb.BinderException)) else RowError
+            error_class = (
+                SqlglmError if isinstance(error, (duckdb.CatalogException, duckdb.BinderException)) else RowError
+            )
             _, ours, message = str(error).split("\nLINE ")[0].strip().rpartition("SqlglmError: ")
-            raise kind(message if ours else f"DuckDB says: {message}") from error
+            raise error_class(message if ours else f"DuckDB says: {message}") from error

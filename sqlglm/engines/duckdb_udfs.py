@@ -1,4 +1,4 @@
-"""The Arrow UDFs. Each takes a handle first, and hands its other arguments to the numpy function behind it."""
+"""The UDFs by which DuckDB calls numpy. A UDF's first argument is a handle that says which function to call."""
 
 from __future__ import annotations
 
@@ -25,14 +25,14 @@ _CREATING = threading.Lock()
 
 
 def create_function(con: duckdb.DuckDBPyConnection, name: str, function: Callable[..., Any], **settings: Any) -> None:
-    """Create a UDF unless it exists. It belongs to the open database, so `function` must live for good."""
-    # A cursor, because the connection itself may be in the user's transaction.
+    """Create a UDF unless it exists. A UDF belongs to the open database, so `function` must stay alive for good."""
+    # A cursor does it, because the connection itself may be in the user's transaction.
     with _CREATING, closing(con.cursor()) as cursor, suppress(duckdb.CatalogException):
         cursor.create_function(name, function, side_effects=True, **settings)
 
 
 def equip(con: duckdb.DuckDBPyConnection) -> bool:
-    """Create the UDFs, and say whether the connection sees them: a transaction already open may not."""
+    """Create our UDFs, and return whether the connection sees them, which a transaction already open may not."""
     if con not in _EQUIPPED:
         for name in _NAMES:
             create_function(con, name, _dispatch, return_type="DOUBLE", type="arrow", null_handling="special")
@@ -46,16 +46,18 @@ def equip(con: duckdb.DuckDBPyConnection) -> bool:
 
 @contextmanager
 def serving(function: Callable[..., Array]) -> Iterator[int]:
-    handle = secrets.randbits(62)  # which another client of the database cannot guess
+    """Give a handle by which our UDFs call this numpy function, until the block ends."""
+    handle = secrets.randbits(62)  # Another client of the database cannot guess it.
     _FUNCTIONS[handle] = function
     try:
-        with one_thread():  # DuckDB already keeps every core busy
+        with one_thread():  # DuckDB already keeps every core busy.
             yield handle
     finally:
         del _FUNCTIONS[handle]
 
 
 def _dispatch(*arguments: pa.ChunkedArray) -> pa.Array:
+    """Serve a call of a UDF: run the numpy function that the first argument names on the other arguments."""
     handle, *columns = arguments
     if not len(handle):
         return pa.array([], pa.float64())
@@ -64,7 +66,7 @@ def _dispatch(*arguments: pa.ChunkedArray) -> pa.Array:
 
 
 def _to_numpy(column: pa.ChunkedArray) -> Array:
-    """A column as a vector; a struct as a matrix with a row for each field."""
+    """Return an Arrow column as a numpy vector, or a struct column as a matrix with a row for each field."""
     values = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(values, pa.StructArray):
         return np.asarray(pa.RecordBatch.from_struct_array(values).to_tensor(row_major=False)).T

@@ -1,4 +1,4 @@
-"""pandas and polars frames and Arrow tables, as DuckDB relations in which categories stay factors."""
+"""Code that turns pandas and polars frames and Arrow tables into DuckDB relations, with categories kept as factors."""
 
 from __future__ import annotations
 
@@ -15,19 +15,19 @@ from sqlglm.files.typed import ordered_levels
 
 
 def is_local(source: Any) -> bool:
-    """Whether the rows are in this process."""
+    """Return whether a source is an object in this process: a frame, Arrow data or a DuckDB relation."""
     return type(source).__module__.partition(".")[0] in ("pandas", "polars", "pyarrow", "duckdb", "_duckdb")
 
 
 def frame_relation(con: duckdb.DuckDBPyConnection, source: Any) -> tuple[duckdb.DuckDBPyRelation, str] | None:
-    """The relation and a label for it; None if the source is no frame."""
+    """Return a frame or an Arrow table as a DuckDB relation with a label for messages, or None for anything else."""
     library = type(source).__module__.partition(".")[0]
     if library == "pandas" and hasattr(source, "columns"):
         _check_names(source.columns)
         return con.from_df(_readable(source)), "(pandas frame)"
     if library == "polars" and hasattr(source, "collect_schema"):
         frame = source.lazy().collect()
-        enums = {name: list(kind.categories) for name, kind in frame.schema.items() if type(kind).__name__ == "Enum"}
+        enums = {name: list(dtype.categories) for name, dtype in frame.schema.items() if type(dtype).__name__ == "Enum"}
         return _from_arrow(con, frame.to_arrow(), enums), "(polars frame)"
     if isinstance(source, (pa.Table, pa.RecordBatch)):
         table = pa.table(source)
@@ -37,7 +37,7 @@ def frame_relation(con: duckdb.DuckDBPyConnection, source: Any) -> tuple[duckdb.
 
 
 def python_values(column: pa.ChunkedArray) -> list:
-    """Return the values, as text if Python cannot hold them: a far date, or nanoseconds where pandas is missing."""
+    """Return a column as a list, of text if Python cannot hold the values, as with a far date or nanoseconds."""
     try:
         return column.to_pylist()
     except (OverflowError, ValueError):
@@ -45,6 +45,7 @@ def python_values(column: pa.ChunkedArray) -> list:
 
 
 def _check_names(names: Iterable[Any]) -> None:
+    """Refuse a frame's column names if two are equal or differ only in case, since SQL could not tell them apart."""
     for name, count in Counter(str(name).lower() for name in names).items():
         if count > 1:
             raise SqlglmError(
@@ -53,7 +54,7 @@ def _check_names(names: Iterable[Any]) -> None:
 
 
 def _readable(frame: Any) -> Any:
-    """The frame, with text in place of the categories and types that DuckDB would misread or refuse."""
+    """Return a pandas frame that DuckDB reads rightly: categories, periods and intervals as text, no reversed array."""
     frame = frame.copy(deep=False)
     for name, values in frame.items():
         if values.dtype == "category":
@@ -68,7 +69,10 @@ def _readable(frame: Any) -> Any:
 def _from_arrow(
     con: duckdb.DuckDBPyConnection, table: pa.Table, enums: dict[str, list[str]]
 ) -> duckdb.DuckDBPyRelation:
-    """DuckDB would read a dictionary as its plain values, and lose the order."""
+    """Return an Arrow table as a relation in which the columns in `enums` are ENUMs of the levels given.
+
+    DuckDB would otherwise read a dictionary as its plain values, and lose the order of the levels.
+    """
     _check_names(table.column_names)
     casts = [
         f"CAST(CAST({identifier(name)} AS VARCHAR) AS ENUM({', '.join(map(literal, levels))})) AS {identifier(name)}"
@@ -80,10 +84,10 @@ def _from_arrow(
 
 
 def unordered_categories(source: Any) -> list[str]:
-    """A pandas frame's columns of categories that are text, and are not marked as ordered."""
+    """Return the names of a pandas frame's categorical columns that hold text and are not marked as ordered."""
     types = source.dtypes.items() if type(source).__module__.startswith("pandas") else ()
     return [
         str(name)
-        for name, kind in types
-        if kind == "category" and not kind.ordered and kind.categories.dtype.kind not in "iufbM"
+        for name, dtype in types
+        if dtype == "category" and not dtype.ordered and dtype.categories.dtype.kind not in "iufbM"
     ]

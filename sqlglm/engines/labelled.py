@@ -1,7 +1,7 @@
-"""Whether a model takes a labelled column of Stata, SPSS or SAS for its labels, or for the numbers that code them.
+"""The choice of whether a model reads a labelled column of Stata, SPSS or SAS as its labels or as its numeric codes.
 
-Each mention of the column is judged by the operation around it. It needs the codes where it meets a number, or where
-DuckDB has no such operation on text.
+Each mention of the column is judged by the operation around it. The codes are needed where the column meets a number,
+or where DuckDB has no such operation on text.
 """
 
 from __future__ import annotations
@@ -21,9 +21,10 @@ from sqlglm.formula.r_syntax import as_sql
 from sqlglm.formula.scanner import fold_calls, read_call, scan, substituted
 from sqlglm.formula.terms import BASIS_FUNCTIONS, FACTOR_FUNCTIONS, SUMMARIES, Names
 
-_OF_ONE_NUMBER = (*BASIS_FUNCTIONS, *SUMMARIES, "cut", "offset", "scale")  # whose other arguments are settings
+# These functions of formulas take one number, and their other arguments are settings.
+_OF_ONE_NUMBER = (*BASIS_FUNCTIONS, *SUMMARIES, "cut", "offset", "scale")
 _OF_FACTORS = (*FACTOR_FUNCTIONS, "i")
-# For each of R's functions that takes labels, SQL that asks the same of its arguments' types.
+# Each of R's functions that takes labels is replaced by SQL that asks the same of its arguments' types.
 _LIKE_SQL: dict[str, Callable[..., exp.Expr]] = {
     "ifelse": lambda test, yes, no: exp.If(this=test, true=yes, false=no),
     "pmin": lambda first, *others: exp.Least(this=first, expressions=list(others)),
@@ -49,9 +50,9 @@ class Mentions:
         ]
 
     def needing_codes(self, factors: Collection[str], texts: Collection[str]) -> set[str]:
-        """Return those of the `factors` that some expression takes for numbers. `texts` are the columns of text."""
+        """Return the labelled `factors` that some expression uses as numbers. `texts` are the columns of text."""
         found: set[str] = set()
-        while more := {  # a column that is compared with one of those found is a number too
+        while more := {  # A column that is compared with one already found is a number too.
             name
             for name, column, is_number in self.places
             if name in factors
@@ -62,13 +63,16 @@ class Mentions:
         return found
 
     def labels_compared(self, name: str) -> list[str]:
-        """Return the labels with which some expression compares this column."""
+        """Return the value labels with which some expression compares this labelled column."""
         peers = (each for own, column, _ in self.places if own == name for each in _peers(column)[0])
         words = (each.name for each in peers if each.is_string or isinstance(each, exp.Column))
         return [word for word in words if word in self.labels[name].values() and not self.names.find(word)]
 
     def _trees(self, text: str, is_number: bool) -> Iterator[exp.Expr]:
-        """Yield the parsed expression, or each call in a list of terms. A fault in the text is left for the fit."""
+        """Yield the syntax tree of an expression, or of each call in a formula or a list of terms.
+
+        Text that names no labelled column, or cannot be parsed, yields nothing. The fit reports any fault in it.
+        """
         with suppress(SqlglmError, sqlglot.errors.SqlglotError, RecursionError):
             if self.labels.keys().isdisjoint(self.names.mentioned(text)):
                 return
@@ -79,15 +83,19 @@ class Mentions:
             for each in [token.text for token in tokens if token.category == "call"] if is_list else [text]:
                 tree = sqlglot.parse_one(f"({as_sql(_without_terms(each), self.names, False)})", dialect="duckdb")
                 for call in reversed(list(tree.find_all(exp.Anonymous))):
-                    with suppress(KeyError, TypeError):  # another function, or the wrong count of arguments
+                    with suppress(KeyError, TypeError):  # Any other function, or a wrong call, is left as it is.
                         call.replace(_LIKE_SQL[call.name.lower()](*call.expressions))
                 yield tree
 
-    def _is_number(self, value: exp.Expr, name: str, is_wanted: bool, texts: Collection[str]) -> bool:
-        """Return whether a value that is the column's must be a number. `is_wanted` says so of the whole expression."""
+    def _is_number(self, value: exp.Expr, name: str, whole_is_number: bool, texts: Collection[str]) -> bool:
+        """Return whether the operations around `value`, which carries the column `name`, need it to be a number.
+
+        `whole_is_number` says whether the whole expression must be one, as a weight must. `texts` are the columns of
+        text.
+        """
         operation, (peers, result) = value.parent, _peers(value)
         if operation is None:
-            return is_wanted
+            return whole_is_number
         if peers or result is not None:
             others = (
                 self.labels.get(self.names.find(each.name) or "") for each in peers if isinstance(each, exp.Column)
@@ -95,16 +103,17 @@ class Mentions:
             if isinstance(operation, _ORDERINGS) and any(each and each != self.labels[name] for each in others):
                 return True
             return not all(self._is_text(each, texts) for each in peers) or (
-                result is not None and self._is_number(result, name, is_wanted, texts)
+                result is not None and self._is_number(result, name, whole_is_number, texts)
             )
         if isinstance(operation, exp.Cast):
             return not operation.to.is_type(*exp.DataType.TEXT_TYPES, *exp.DataType.TEMPORAL_TYPES)
         if isinstance(operation, exp.Anonymous) and operation.name in ("r_as_numeric", "r_as_integer"):
-            return list(self.labels[name]) != list(range(1, len(self.labels[name]) + 1))  # else a level's place will do
+            # Where the codes are 1, 2, 3 and so on, a level's position in the factor is its code.
+            return list(self.labels[name]) != list(range(1, len(self.labels[name]) + 1))
         return isinstance(operation, (exp.Connector, exp.Not, exp.If)) or not _takes_text(operation, value)
 
     def _is_text(self, value: exp.Expr, texts: Collection[str]) -> bool:
-        """Return whether a value is text, or is NULL and so may be."""
+        """Return whether an expression gives text, or is NULL and so may. `texts` are the columns of text."""
 
         def typed(part: exp.Expr) -> exp.Expr:
             if not isinstance(part, exp.Column):
@@ -117,7 +126,11 @@ class Mentions:
 
 
 def _without_terms(text: str) -> str:
-    """Return the text with each function of formulas replaced by SQL that needs the same of its arguments."""
+    """Return an expression with each function of formulas, such as bs() or C(), replaced by plain SQL.
+
+    The SQL needs a number wherever the function does, and takes text elsewhere. It is only checked for types, never
+    run.
+    """
 
     def plain(call: str) -> str:
         function, arguments = read_call(call)
@@ -130,7 +143,7 @@ def _without_terms(text: str) -> str:
             numbers, others = [value for _, value in given], []
         elif function in _OF_ONE_NUMBER:
             numbers, others = values[:1], [value for name, value in given if name == "by"]
-        else:  # a factor whose levels are listed as numbers is one of codes
+        else:  # A factor whose levels are listed as numbers is made from the codes.
             listed = [value for name, value in given if name == "levels"] + values[1:2] * (function == "factor")
             has_codes = any(token.category == "number" for each in listed for token in scan(each))
             factors = values if function == "interaction" else values[: 2 if function == "i" else 1]
@@ -144,7 +157,10 @@ def _without_terms(text: str) -> str:
 
 
 def _peers(value: exp.Expr) -> tuple[list[exp.Expr], exp.Expr | None]:
-    """Return the values that must have this one's type, and the expression around it that may give it as a result."""
+    """Return the expressions that must have the type of `value`, and any enclosing one that may give it as a result.
+
+    In `coalesce(value, x)`, they are x and the whole call. In `value = x`, they are x and None.
+    """
     parent = value.parent
     case = parent.parent if parent is not None and parent.arg_key == "ifs" else parent
     if isinstance(case, exp.Case):
@@ -162,7 +178,7 @@ def _peers(value: exp.Expr) -> tuple[list[exp.Expr], exp.Expr | None]:
 
 
 def _takes_text(operation: exp.Expr, value: exp.Expr) -> bool:
-    """Return whether DuckDB has this operation with text in the place of this value, whatever its other operands."""
+    """Return whether DuckDB accepts this operation with text in the place of the operand `value`."""
     trial = operation.copy()
     for own, copy in list(zip(operation.iter_expressions(), trial.iter_expressions(), strict=True)):
         if copy.find(exp.Column):
@@ -171,10 +187,10 @@ def _takes_text(operation: exp.Expr, value: exp.Expr) -> bool:
 
 
 def _type_of(constant: exp.Expr) -> str | None:
-    """Return DuckDB's type for an expression with no columns, without computing it. It is None if there is none."""
+    """Return DuckDB's type for an expression with no columns, without computing it; or None if DuckDB refuses it."""
     if isinstance(constant, exp.Literal):
         return "VARCHAR" if constant.is_string else "DOUBLE"
-    if constant.find(exp.Query):  # which the fit refuses
+    if constant.find(exp.Query):  # The fit refuses a subquery, so it is not bound here.
         return None
     with duckdb.connect(config={"threads": 1, "enable_external_access": False}) as con, suppress(duckdb.Error):
         return str(con.sql(f"SELECT {constant.sql('duckdb', comments=False)}").types[0])

@@ -1,4 +1,4 @@
-"""Delta and Iceberg tables, which DuckDB's extensions read at one version.
+"""Code that opens a Delta or Iceberg table at one version, through DuckDB's extensions.
 
 A lake table's folder also holds files of rows that were since replaced or deleted. Only its log says which are live.
 """
@@ -20,7 +20,8 @@ from sqlglm.errors import SqlglmError, listing
 from sqlglm.files.formats import named_format
 
 DELTA, ICEBERG, DUCKLAKE, HUDI = "Delta", "Iceberg", "DuckLake", "Hudi"
-# Each kind's own subfolder, a glob of the files in it that record versions, and a pattern of their names' numbers.
+# Each format has its log's subfolder, a glob of the files there that record versions, and a pattern that finds the
+# version's number in such a file's name.
 _LOGS = {
     DELTA: ("_delta_log", "*", r"(\d{20})\.(json|checkpoint\..*)"),
     ICEBERG: ("metadata", "*.metadata.json*", r"v?(\d+)(-[^.]*)?(\.gz)?\.metadata\.json(\.gz)?"),
@@ -43,10 +44,10 @@ _REMEDIES = {
 class Lake:
     """A lake table's folder, with the number and the name of each file that records a version, the oldest first."""
 
-    kind: str
+    format: str
     folder: str
     versions: tuple[tuple[int, str], ...]
-    is_chosen: bool = False  # whether the user named its one version
+    is_chosen: bool = False  # whether the user chose the version, by naming a metadata file
 
 
 def lake_at(access: Access, path: str) -> Lake | None:
@@ -64,34 +65,34 @@ def lake_at(access: Access, path: str) -> Lake | None:
 
 
 def _lakes(access: Access, folders: Iterable[str]) -> Iterator[Lake]:
-    """Yield the lake tables among these folders. A table that has two kinds of log comes first as Delta."""
+    """Yield the lake tables among these folders. A table that has two formats of log comes first as Delta."""
     for folder in folders:
-        for kind, (log, pattern, numbered) in _LOGS.items():
+        for lake_format, (log, pattern, numbered) in _LOGS.items():
             names = access.names_in(f"{folder}/{log}", pattern)
             found = [(int(each[1] or 0), name) for name in names if (each := re.fullmatch(numbered, name))]
             if found:
-                yield Lake(kind, folder, tuple(sorted(found)))
+                yield Lake(lake_format, folder, tuple(sorted(found)))
 
 
 def open_lake(access: Access, lake: Lake) -> tuple[str, str]:
-    """Return the call, for a FROM clause, that reads the table's present version, and a sentence that names it."""
-    if lake.kind == HUDI:
+    """Return the call, for a FROM clause, that reads a lake table's present version, and a sentence that names it."""
+    if lake.format == HUDI:
         raise SqlglmError(f"{lake.folder!r} is a Hudi table. {_REMEDIES[HUDI]}")
     access.check_folder(lake.folder)
-    if lake.kind == DELTA:
+    if lake.format == DELTA:
         version = lake.versions[-1][0]
         # The extension drops any letter beyond ASCII from a plain path.
         place = lake.folder if is_url(lake.folder) else Path(lake.folder).as_uri()
-        call, told = f"delta_scan({literal(place)}, version = {version})", f"version {version}"
+        call, as_of = f"delta_scan({literal(place)}, version = {version})", f"version {version}"
     else:
         name = _current_metadata(access, lake)
-        call, told = _iceberg_call(access, lake.folder, name), f"metadata/{name}"
+        call, as_of = _iceberg_call(access, lake.folder, name), f"metadata/{name}"
     _check_opens(access, lake, call)
-    return call, f"The {lake.kind} table was read as of {told}."
+    return call, f"The {lake.format} table was read as of {as_of}."
 
 
 def _current_metadata(access: Access, lake: Lake) -> str:
-    """Return the name of an Iceberg table's newest metadata file, unless the folder gives reason to doubt it.
+    """Return the name of an Iceberg table's newest metadata file, and refuse a folder that leaves it in doubt.
 
     A write that lost a race leaves a second file of its number, and a table that was created again leaves a second
     first file. Only the table's catalogue then knows which counts.
@@ -110,9 +111,9 @@ def _current_metadata(access: Access, lake: Lake) -> str:
 
 
 def _hinted_metadata(access: Access, lake: Lake) -> str | None:
-    """Return the name of the metadata file to which the table's version-hint.text points, if there is one."""
+    """Return the name of the metadata file to which an Iceberg table's version-hint.text points, or None."""
     with closing(access.con.cursor()) as cursor:
-        pattern = f"{as_glob(lake.folder)}/metadata/version-hint.*"  # with a wildcard, a missing file is no error
+        pattern = f"{as_glob(lake.folder)}/metadata/version-hint.*"  # With a wildcard, a missing file is no error.
         hints = {
             text.strip() for (text,) in cursor.sql(f"SELECT content FROM read_text({literal(pattern)})").fetchall()
         }
@@ -120,7 +121,10 @@ def _hinted_metadata(access: Access, lake: Lake) -> str | None:
 
 
 def _iceberg_call(access: Access, folder: str, name: str) -> str:
-    """Return the call that reads one metadata file's rows. A table that was copied is read from the copy's files."""
+    """Return the call of iceberg_scan that reads the version in one metadata file.
+
+    A table that was copied to another folder is read from the copy's files, and not from those that its metadata names.
+    """
     path, is_packed = f"{folder}/metadata/{name}", ".gz" in name
     packing = ", compression = 'gzip'" * is_packed
     settings = f"columns = {{location: 'VARCHAR'}}, format = 'unstructured', maximum_object_size = {2**30}{packing}"
@@ -129,7 +133,7 @@ def _iceberg_call(access: Access, folder: str, name: str) -> str:
     options = ", metadata_compression_codec = 'gzip'" * is_packed
     if _canonical(written or "") == _canonical(folder):
         return f"iceberg_scan({literal(path)}{options})"
-    version, _, ending = name.partition(".")  # the format puts any .gz after the version by itself
+    version, _, ending = name.partition(".")  # DuckDB adds any .gz after the version by itself.
     name_format = "%s%s." + ending.removeprefix("gz.")
     options += f", version = {literal(version)}, version_name_format = {literal(name_format)}, allow_moved_paths = true"
     return f"iceberg_scan({literal(folder)}{options})"
@@ -142,52 +146,54 @@ def _canonical(location: str) -> str:
 
 
 def _check_opens(access: Access, lake: Lake, call: str) -> None:
-    """Refuse a table whose extension DuckDB cannot load, as the connection's own settings let it."""
-    extension = lake.kind.lower()
-    with closing(access.con.cursor()) as cursor:  # where a failure does not abort the user's transaction
+    """Refuse a lake table that DuckDB cannot open, and say so if the cause is an extension that it cannot load."""
+    extension = lake.format.lower()
+    with closing(access.con.cursor()) as cursor:  # A failure here does not abort the user's transaction.
         try:
             cursor.sql(f"FROM {call}")
         except duckdb.Error as error:
             cause = str(error).split("\nLINE ")[0].strip()
             if cursor.sql(f"FROM duckdb_functions() WHERE function_name = '{extension}_scan'").fetchall():
-                raise SqlglmError(f"Cannot read the {lake.kind} table {lake.folder!r}. DuckDB says: {cause}") from error
+                raise SqlglmError(
+                    f"Cannot read the {lake.format} table {lake.folder!r}. DuckDB says: {cause}"
+                ) from error
             when = " before it turns enable_external_access off" * access.is_restricted
             raise SqlglmError(
-                f"{lake.folder!r} is a table of {lake.kind}'s, which needs DuckDB's extension {extension}. Run INSTALL "
-                f"{extension} once, which needs the internet, and let the connection run LOAD {extension}{when}. "
-                f"DuckDB says: {cause}"
+                f"{lake.folder!r} is a table of {lake.format}'s, which needs DuckDB's extension {extension}. "
+                f"Run INSTALL {extension} once, which needs the internet, and let the connection run "
+                f"LOAD {extension}{when}. DuckDB says: {cause}"
             ) from error
 
 
 def load_installed(con: duckdb.DuckDBPyConnection) -> None:
-    """Load whichever of the extensions for lake folders are installed, on a connection that soon may load none."""
-    for kind in (DELTA, ICEBERG):
+    """Load the Delta and Iceberg extensions if they are installed, before the connection is barred from loading any."""
+    for lake_format in (DELTA, ICEBERG):
         with suppress(duckdb.Error):
-            con.execute(f"LOAD {kind.lower()}")
+            con.execute(f"LOAD {lake_format.lower()}")
 
 
 def dead_rows_doubt(access: Access, path: str, files: Sequence[str]) -> str | None:
-    """Return a warning if these Parquet files, which the path stands for, belong to a lake table.
+    """Return a warning if these Parquet files, for which the path stands, lie inside a lake table; or else None.
 
-    A folder that holds whole tables is refused, since nobody means their dead rows.
+    Read without the log, they may hold replaced or deleted rows. A folder that holds whole lake tables is refused.
     """
-    found = ((lake.kind, lake.folder) for lake in _lakes(access, _folders_above(files)))
-    kind, folder = next(found, (DUCKLAKE if any(map(_DUCKLAKE_FILE.search, files)) else None, None))
-    if kind is None:
+    found = ((lake.format, lake.folder) for lake in _lakes(access, _folders_above(files)))
+    lake_format, folder = next(found, (DUCKLAKE if any(map(_DUCKLAKE_FILE.search, files)) else None, None))
+    if lake_format is None:
         return None
-    table = f"the {kind} table {folder!r}" if folder else f"a {kind}"
-    told = (
+    table = f"the {lake_format} table {folder!r}" if folder else f"a {lake_format}"
+    message = (
         f"{path!r} reads files of {table} without its log, and so with any rows that were since replaced or deleted. "
-        + _REMEDIES[kind]
+        + _REMEDIES[lake_format]
     )
     place = None if is_url(path) else next(filter(os.path.isdir, access.places(path)), None)
     if place and (folder is None or Path(folder).is_relative_to(os.path.abspath(place))):
-        raise SqlglmError(told)
-    return told
+        raise SqlglmError(message)
+    return message
 
 
 def _folders_above(files: Sequence[str]) -> list[str]:
-    """Return each folder that these files lie in, however deep. Of a URL, only those before any wildcard are known."""
+    """Return every folder that these files lie in, at any depth. For a URL, return those before its first wildcard."""
     if is_url(files[0]):
         fixed = re.split(_WILDCARD, files[0])
         ends = [each.start() for each in re.finditer(r"(?<![:/])/", fixed[0])]
@@ -200,24 +206,24 @@ def unpinned_lakes(con: duckdb.DuckDBPyConnection, query: str) -> dict[str, Lake
     """Return, by path, the lake tables that a query or the views behind it scan at whatever version is the newest."""
     views = con.sql("SELECT view_name, sql FROM duckdb_views() WHERE NOT internal").fetchall()
     texts = [query]
-    for text in texts:  # which grows by the views that each one mentions
+    for text in texts:  # The list grows by the views that each text mentions.
         texts += [
             sql for name, sql in views if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", text) and sql not in texts
         ]
     paths = {path.replace("''", "'") for text in texts for path in _UNPINNED_CALL.findall(text)}
     found: dict[str, Lake | None] = {}
     for path in paths:
-        with suppress(SqlglmError):  # the text was in a comment, or the query itself will fail
+        with suppress(SqlglmError):  # The call was in a comment, or else the query itself will fail.
             found[path] = lake_at(Access.of(con), local_path(path))
     return found
 
 
 def check_unchanged(con: duckdb.DuckDBPyConnection, query: str, before: dict[str, Lake | None]) -> None:
-    """Refuse the result of passes between which one of the query's `unpinned_lakes` gained a version."""
+    """Refuse a result if a lake table that the query scans has gained a version since `before` was recorded."""
     for path, now in unpinned_lakes(con, query).items():
         if now and (then := before.get(path)) and now.versions[-1] != then.versions[-1]:
             raise SqlglmError(
-                f"The {now.kind} table {path!r} changed while it was being read, and the source's call of "
-                f"{now.kind.lower()}_scan reads the newest version in each pass. Give the table's folder as the "
+                f"The {now.format} table {path!r} changed while it was being read, and the source's call of "
+                f"{now.format.lower()}_scan reads the newest version in each pass. Give the table's folder as the "
                 "source, which is read at one version; or give that call a version."
             )

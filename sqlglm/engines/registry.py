@@ -1,4 +1,4 @@
-"""The engine for a connection. Spark's and PostgreSQL's clients are imported only when one is given."""
+"""The choice of an engine for a connection. Spark's and PostgreSQL's clients are imported only when one is given."""
 
 from typing import Any
 
@@ -11,15 +11,16 @@ from sqlglm.errors import SqlglmError
 
 
 def database_for(con: Any) -> Database:
+    """Return the engine for a connection to DuckDB, PostgreSQL or Spark, and refuse anything else."""
     con = unwrapped(con)
     if isinstance(con, duckdb.DuckDBPyConnection):
         return DuckDBEngine(con)
-    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(con).__mro__}
-    if ("psycopg", "Connection") in kinds:
+    classes = {(each.__module__.partition(".")[0], each.__name__) for each in type(con).__mro__}
+    if ("psycopg", "Connection") in classes:
         from sqlglm.engines.postgres import PostgresEngine
 
         return PostgresEngine(con)
-    if ("pyspark", "SparkSession") in kinds:
+    if ("pyspark", "SparkSession") in classes:
         from sqlglm.engines.spark import SparkEngine
 
         return SparkEngine(con)

@@ -1,4 +1,7 @@
-"""Several databases that may not share their rows. passes/sites has the SQL that keeps their groups large."""
+"""The engine for several databases, called sites, that may not share their rows.
+
+The SQL that keeps small groups of rows from leaving a site is in passes/sites.
+"""
 
 from __future__ import annotations
 
@@ -60,12 +63,13 @@ class Sites:
 
 
 def engine_for(con: Any) -> Engine:
+    """Return the engine for a connection, or for several of them given as Sites."""
     return SitesEngine(con) if isinstance(con, Sites) else database_for(con)
 
 
 @contextmanager
 def naming(site: str) -> Iterator[None]:
-    """Say which site an error came from."""
+    """Put a site's name before the message of any error of ours that is raised in the block."""
     try:
         yield
     except SqlglmError as error:
@@ -75,9 +79,10 @@ def naming(site: str) -> Iterator[None]:
 
 
 class Site(Engine):
-    """One site's engine. It logs what comes back, has no UDFs, and withholds any error that may quote a row.
+    """The engine of one site, which logs what each query returns and withholds any error that may quote a row.
 
-    Every call runs on a thread of the site's own, because a connection stays with the thread that began its snapshot.
+    It has no UDFs. Every call runs on a thread of the site's own, because a connection stays with the thread that began
+    its snapshot.
     """
 
     def __init__(self, name: str, con: Any, log: list[dict[str, Any]]) -> None:
@@ -131,29 +136,33 @@ class Site(Engine):
 
     @contextmanager
     def _span(self, manager: AbstractContextManager[None]) -> Iterator[None]:
+        """Enter and leave one of the database's contexts, such as its snapshot, on the site's own thread."""
         self._call(manager.__enter__)
         try:
             yield
         except BaseException:
-            with suppress(SqlglmError):  # the first error is the one to report
+            with suppress(SqlglmError):  # The first error is the one to report.
                 self._call(manager.__exit__, None, None, None)
             raise
         self._call(manager.__exit__, None, None, None)
 
     def _call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Call a function on the site's own thread. An error that may quote a row is replaced by one that does not."""
         with naming(self.name):
             try:
                 return self._thread.submit(function, *arguments).result()
             except RowError as error:
-                kind, cause = type(error), type(error.__cause__ or error).__name__
+                error_class, cause = type(error), type(error.__cause__ or error).__name__
             # Raised out here, the new error keeps no link to the old one.
-            raise kind(
+            raise error_class(
                 f"A query failed ({cause}). The message may quote a row, so only a fit at that site can show it."
             )
 
 
 @dataclass(frozen=True)
 class SiteTables(Table):
+    """One source as every site has opened it. `parts` has each site's own table."""
+
     parts: Mapping[str, Table] = field(default_factory=dict)
 
     def spellings(self, columns: Iterable[str]) -> dict[str, dict[str, str]]:
@@ -165,9 +174,9 @@ class SiteTables(Table):
 
 
 class SitesEngine(Engine):
-    """All the sites. It runs no SQL itself: `each` hands the work to them."""
+    """The engine of all the sites together. It runs no SQL itself, and hands the work to each site's engine."""
 
-    dialect = "duckdb"  # in which a model's own expressions are kept
+    dialect = "duckdb"  # A model's own expressions are kept in this dialect.
     can_keep = False
 
     def __init__(self, sites: Sites) -> None:
@@ -175,7 +184,10 @@ class SitesEngine(Engine):
         self.sites = {name: Site(name, con, sites.log) for name, con in sites._connections.items()}
 
     def each(self, work: Callable[[Site], Result], only: Collection[str] | None = None) -> dict[str, Result]:
-        """Run at all the sites at once. A failure at any of them fails the whole."""
+        """Run `work` at all the sites at once, or at those in `only`, and return the results by site.
+
+        A failure at any site fails the whole.
+        """
 
         def named(site: Site) -> Result:
             with naming(site.name):
@@ -197,13 +209,16 @@ class SitesEngine(Engine):
         return self._spans(Site.scope)
 
     def open(self, source: Any, use: FileUse = ANY_USE) -> SiteTables:
-        """The columns are those of any site, so that one which lacks a column is named, and no column is left out."""
+        """Open the source at every site, and return a table with every column that any site has.
+
+        A site that lacks a column is then named in an error, and the column is not silently left out.
+        """
         sources = self._sources(source)
         parts = self.each(lambda site: site.open(sources[site.name], use))
         columns: dict[str, ColumnType] = {}
         for part in parts.values():
             known = set(map(str.lower, columns))
-            columns |= {name: kind for name, kind in part.columns.items() if name.lower() not in known}
+            columns |= {name: column_type for name, column_type in part.columns.items() if name.lower() not in known}
         return SiteTables(
             "",
             columns,
@@ -214,15 +229,17 @@ class SitesEngine(Engine):
         )
 
     def time_zone(self) -> str:
-        """The first site's, so that every site reads the same instant alike."""
+        """Return the first site's time zone, in which every site then reads the clock time of an instant."""
         return next(iter(self.sites.values())).time_zone()
 
     def collation(self, table: Table, column: str) -> str:
+        """Return a text column's collation if all the sites agree on it, and otherwise the binary one, C."""
         assert isinstance(table, SiteTables)
         found = set(self.each(lambda site: site.collation(table.parts[site.name], column)).values())
         return found.pop() if len(found) == 1 else "C"
 
     def _sources(self, source: Any) -> Mapping[str, Any]:
+        """Return each site's source, from one table name for all of them or a dict that has every site."""
         if not isinstance(source, (str, Mapping)) or (isinstance(source, Mapping) and set(source) != set(self.sites)):
             raise SqlglmError(
                 f"At sites the source is one table name, or a dict with a source for each of {list(self.sites)}."
@@ -230,17 +247,20 @@ class SitesEngine(Engine):
         return dict.fromkeys(self.sites, source) if isinstance(source, str) else source
 
     def at_each(self, source: Any, work: Callable[[Engine, Any], Result]) -> dict[str, Result]:
+        """Run `work` at every site with that site's engine and own source, and return the results by site."""
         sources = self._sources(source)
         return self.each(lambda site: work(site, sources[site.name]))
 
     @contextmanager
     def _spans(self, span: Callable[[Site], AbstractContextManager[None]]) -> Iterator[None]:
+        """Hold a context, such as a snapshot, open at every site until the block ends."""
         with ExitStack() as stack:
             for site in self.sites.values():
                 stack.enter_context(span(site))
             yield
 
     def _refuse(self, *_: Any) -> NoReturn:
+        """Refuse an operation that would need the sites' rows in one place."""
         raise SqlglmError("This needs single rows, which may not leave a site. Use the default exact fit.")
 
     describe = query = keep = register = projected = _refuse  # type: ignore[assignment]

@@ -1,4 +1,4 @@
-"""Spark 4, through a classic or a Connect session."""
+"""The engine for Spark 4, through a classic or a Connect session."""
 
 from __future__ import annotations
 
@@ -27,14 +27,14 @@ from sqlglm.engines.quoting import qualified
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import RowError, SqlglmError, unknown
 
-_KINDS = {
+_GENERAL_TYPES = {
     **dict.fromkeys(("byte", "short", "integer", "long"), "integer"),
     **dict.fromkeys(("string", "char", "varchar"), "text"),
     **dict.fromkeys(("timestamp", "timestamp_ntz"), "timestamp"),
     **{"float": "float", "double": "float", "decimal": "decimal", "boolean": "boolean", "date": "date"},
 }
 _ROW_ID = "monotonically_increasing_id()"
-_GROUPS_A_PARTITION = 100_000  # which one task merges in a fraction of a second
+_GROUPS_A_PARTITION = 100_000  # One task merges this many groups in a fraction of a second.
 
 
 class SparkEngine(Database):
@@ -43,10 +43,10 @@ class SparkEngine(Database):
     def __init__(self, connection: Any) -> None:
         super().__init__(connection)
         self._kept: set[str] = set()
-        self._totals: dict[str, pa.Table] = {}  # each query that gave one row from kept tables alone
+        self._totals: dict[str, pa.Table] = {}  # by query, each one-row result from kept tables alone
 
     def transaction(self, commit: bool = True) -> AbstractContextManager[None]:
-        """Spark has none."""
+        """Return a context that only drops our temporary views at its end, since Spark has no transactions."""
         return self.scope()
 
     def open(self, source: Any, use: FileUse = ANY_USE) -> Table:
@@ -59,7 +59,7 @@ class SparkEngine(Database):
             return _column_types(self.connection.sql(sql))
 
     def query(self, sql: str) -> pa.Table:
-        """Run the query, unless it repeats one of a kept table's totals. Even the smallest job takes Spark a while."""
+        """Return a query's result. A one-row result from cached tables is remembered, since any Spark job is slow."""
         if sql in self._totals:
             return self._totals[sql]
         with _translated():
@@ -70,11 +70,11 @@ class SparkEngine(Database):
 
     def execute(self, sql: str) -> None:
         with _translated():
-            self.connection.sql(sql)  # a command runs at once
+            self.connection.sql(sql)  # Spark runs a command at once, unlike a query.
 
     @functools.cached_property
     def can_keep(self) -> bool:  # type: ignore[override]
-        """Whether the session may cache a view, which Databricks' serverless compute may not. Asking runs no job."""
+        """Return whether the session may cache a view, which Databricks' serverless compute may not. No job is run."""
         with _translated(), self.scope():
             name = self._view(self.connection.sql("SELECT 1 AS one"))
             try:
@@ -93,7 +93,10 @@ class SparkEngine(Database):
             return Table(name, _column_types(frame), name, _ROW_ID, steady=self.can_keep)
 
     def keep_groups(self, sql: str, groups: float) -> Table:
-        """Keep the groups in few partitions. Spark merges those of a cached query's shuffles, but for the last one."""
+        """Cache the result of a GROUP BY in only as many partitions as about this many groups need.
+
+        Spark merges the small partitions of a cached query's shuffles, except for those of the last shuffle.
+        """
         partitions = math.ceil(groups / _GROUPS_A_PARTITION)
         return self.keep(f"SELECT /*+ REPARTITION({partitions}) */ * FROM ({sql})")
 
@@ -114,9 +117,10 @@ class SparkEngine(Database):
         return portable_zone(self.connection.conf.get("spark.sql.session.timeZone"))
 
     def interrupt(self) -> None:
-        """Cancelling is left to Spark's own handling of Ctrl-C, which knows whose jobs are whose."""
+        """Do nothing, since Spark's own handling of Ctrl-C knows which jobs to cancel."""
 
     def _view(self, frame: Any) -> str:
+        """Create a temporary view of a Spark frame until the scope ends, and return the view's name."""
         name = temporary_name()
         self._undo(f"DROP VIEW IF EXISTS {name}")
         # Dropping a view uncaches any equal plan. The condition makes ours differ from the user's cached frame.
@@ -124,6 +128,7 @@ class SparkEngine(Database):
         return name
 
     def _frame(self, source: Any) -> tuple[Any, str]:
+        """Return a source as a Spark frame, with a label for messages. Refuse a source that Spark should not read."""
         if type(source).__module__.startswith("pyspark") and hasattr(source, "createTempView"):
             return source, "(Spark frame)"
         if not isinstance(source, (str, os.PathLike)):
@@ -145,12 +150,14 @@ class SparkEngine(Database):
 
 
 def _column_types(frame: Any) -> dict[str, ColumnType]:
-    def kind(found: Any) -> str:
-        return "integer" if getattr(found, "scale", None) == 0 else _KINDS.get(found.typeName(), "other")
+    def general_type(found: Any) -> str:
+        return "integer" if getattr(found, "scale", None) == 0 else _GENERAL_TYPES.get(found.typeName(), "other")
 
     return {
         each.name: ColumnType(
-            kind(each.dataType), each.dataType.simpleString().upper(), zoned=each.dataType.typeName() == "timestamp"
+            general_type(each.dataType),
+            each.dataType.simpleString().upper(),
+            zoned=each.dataType.typeName() == "timestamp",
         )
         for each in frame.schema
     }
@@ -158,11 +165,12 @@ def _column_types(frame: Any) -> dict[str, ColumnType]:
 
 @contextmanager
 def _translated() -> Iterator[None]:
+    """Turn Spark's errors into ours. Any but an error of analysis may quote a row, and so becomes a RowError."""
     try:
         yield
     except Exception as error:
         if not type(error).__module__.startswith(("pyspark", "py4j", "grpc")):
             raise
-        kind = SqlglmError if isinstance(error, AnalysisException) else RowError
+        error_class = SqlglmError if isinstance(error, AnalysisException) else RowError
         message = str(getattr(error, "java_exception", error)).strip().partition("\n")[0]
-        raise kind(f"Spark says: {message[:1000]}") from error
+        raise error_class(f"Spark says: {message[:1000]}") from error

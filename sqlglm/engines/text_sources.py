@@ -1,4 +1,4 @@
-"""A file of another format as Parquet that DuckDB reads: only the columns in use, each as a model needs it."""
+"""Code that gives DuckDB a CSV, Excel, Arrow, Stata, SPSS or SAS file as Parquet, typed as a model needs it."""
 
 from __future__ import annotations
 
@@ -18,31 +18,41 @@ from sqlglm.files.options import ReadOptions
 from sqlglm.files.parsed import MOST_NOTES, Files, Parsed, converted, typed_files
 from sqlglm.files.readings import LABELS, Reading, blanked, for_scoring, text_reading, trimmed, without_codes
 from sqlglm.files.typed import Labels
-from sqlglm.files.workbook import as_typed
+from sqlglm.files.workbook import without_exponent
 
-WRITTEN = "sqlglm_written_"  # and a column's name: its cells as they are in the file
-_ALL_OTHERS = re.compile(r"(?<![\w.`])\.(?![\w.`])|\\")  # a formula's dot; or an escape, which may hide a name
+# With a column's name after it, this names a copy of the column's cells as the file has them.
+WRITTEN = "sqlglm_written_"
+# A formula's dot stands for any column, and an escape may hide a column's name.
+_MAY_NAME_ANY = re.compile(r"(?<![\w.`])\.(?![\w.`])|\\")
+# This finds a column, {}, as the argument of a function of text or of a factor.
 _AS_TEXT = r"(\b(C|replace|[lr]?trim|left|substr\w*|regexp\w*|split_part)|factor)\s*\(\s*[`\"]?{}(?!\w)"
-_COMPARED_WITH_TEXT = r"(?<!\w){}[`\"]?\s*([=!<>]+|%?in%?\s*c?\(|like)\s*['\"][^'\"]*%"  # as in rate = '5%'
+# This finds a comparison such as rate = '5%'.
+_COMPARED_WITH_TEXT = r"(?<!\w){}[`\"]?\s*([=!<>]+|%?in%?\s*c?\(|like)\s*['\"][^'\"]*%"
 
 
 @dataclass(frozen=True)
 class AsParquet:
+    """The temporary Parquet copy of the user's files, with how its columns were read."""
+
     paths: Sequence[str]
-    copy: Folder  # which holds them, for as long as something refers to it
-    readings: dict[str, Reading]  # of the columns in use
+    copy: Folder  # the folder of the paths, which lasts only while something refers to it
+    readings: dict[str, Reading]  # one for each column in use
     notes: tuple[str, ...]
     items: Sequence[str] = ("*",)  # the columns, as a select list
 
 
 def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsParquet:
-    """A column whose every value has a label is a factor, in the order of its codes. A model's is as it was."""
+    """Return Arrow, Stata, SPSS or SAS files as Parquet, with each labelled column as its labels or its codes.
+
+    A column whose every value has a label is a factor in the order of its codes, unless an expression needs a number of
+    it. In scoring, a column is read as it was in the fit.
+    """
     if files.options != ReadOptions(encoding=files.options.encoding, missing=files.options.missing) and not use.fitted:
         raise SqlglmError(f"Of the options of reading, {files.format} files take only encoding= and missing=.")
     wanted = [name for name in files.names if use.all_columns or _is_used(name, use.expressions)] or files.names[:1]
     found = converted(files, tuple(wanted), catalogue, stamp(catalogue) if catalogue else ())
     items, notes, readings = [], [], {}
-    fitted = {name.lower(): kind.value_kind for name, kind in use.fitted.items()}
+    fitted = {name.lower(): each.value_kind for name, each in use.fitted.items()}
     coded = {name: labels for name, labels in found.labels.items() if not isinstance(next(iter(labels)), str)}
     mentions = Mentions(files.names, coded, use)
     factors = [name for name in coded if name not in found.unlabelled and name.lower() not in fitted]
@@ -56,26 +66,26 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
                 f"{code:.15g}, in the label's place."
             )
     for name in files.names:
-        value, labels, kind = identifier(name), found.labels.get(name), fitted.get(name.lower())
+        value, labels, fitted_type = identifier(name), found.labels.get(name), fitted.get(name.lower())
         if name not in found.filled:
             value = "CAST(NULL AS DOUBLE)"
         elif labels and name in as_codes:
             notes.append(
-                f"{files.paths[0]}: {name!r} is used as a number, so it is read as its codes ({_shown(labels)}). "
+                f"{files.paths[0]}: {name!r} is used as a number, so it is read as its codes ({_few_labels(labels)}). "
                 f"Where it should be a factor, write C({name})."
             )
-        elif labels and kind in (None, "text"):
+        elif labels and fitted_type in (None, "text"):
             cases = " ".join(f"WHEN {literal(code)} THEN {literal(label)}" for code, label in labels.items())
             if name not in found.unlabelled:
                 levels = ", ".join(map(literal, dict.fromkeys(labels.values())))
                 value = f"CAST(CASE {value} {cases} END AS ENUM({levels}))"
                 readings[name] = Reading("{0}", style=LABELS if name in coded else "")
-            elif kind or name not in coded:
+            elif fitted_type or name not in coded:
                 value = f"CASE {value} {cases} ELSE CAST({value} AS VARCHAR) END"
             elif name in found.labelled and _is_used(name, use.expressions):
                 notes.append(
-                    f"{files.paths[0]}: Only some values of {name!r} have labels ({_shown(labels)}), so it is read as "
-                    "numbers. If any of them stands for no answer, list it in missing=."
+                    f"{files.paths[0]}: Only some values of {name!r} have labels ({_few_labels(labels)}), so it is "
+                    "read as numbers. If any of them stands for no answer, list it in missing=."
                 )
         items.append(f"{value} AS {identifier(name)}")
     for note in notes[:MOST_NOTES]:
@@ -83,18 +93,27 @@ def open_typed_source(files: Files, use: FileUse, catalogue: str | None) -> AsPa
     return AsParquet(found.paths, found.folder, readings, tuple(notes[:MOST_NOTES]), items)
 
 
-def _shown(labels: Labels) -> str:
+def _few_labels(labels: Labels) -> str:
+    """Return a column's first few value labels for a warning, each as in "1 = small"."""
     return listing((f"{code:g} = {label}" for code, label in labels.items()), 4)
 
 
 def open_text_source(files: Files, use: FileUse, at_site: bool) -> AsParquet:
-    """With `at_site`, no warning quotes a file's rows."""
+    """Return CSV files or workbooks as Parquet with typed columns, and warn of whatever was skipped or guessed.
+
+    With `at_site`, no warning quotes a file's rows.
+    """
     files = _by_own_header(files, use) or files
     _check_is_split(files, use.expressions)
-    fitted = {own: kind for own in files.names for name, kind in use.fitted.items() if name.lower() == own.lower()}
+    fitted = {
+        own: column_type
+        for own in files.names
+        for name, column_type in use.fitted.items()
+        if name.lower() == own.lower()
+    }
     used = [name for name in files.names if _is_used(name, use.expressions)]
     wanted = files.names if use.all_columns or use.as_written else used
-    were_text = [name for name, kind in fitted.items() if kind.value_kind == "text"]
+    were_text = [name for name, column_type in fitted.items() if column_type.value_kind == "text"]
     parsed = files.parsed(wanted, as_text=wanted if use.as_written else were_text)
     found = parsed.readings(used if use.as_written else wanted)
     readings = {name: _as_used(name, reading, fitted.get(name), use) for name, reading in found.items()}
@@ -104,14 +123,17 @@ def open_text_source(files: Files, use: FileUse, at_site: bool) -> AsParquet:
     notes = vague if at_site and notes else notes
     for note in notes:
         warn(note)
-    paths, folder = parsed.as_they_are, parsed.folder
+    paths, folder = parsed.direct_paths, parsed.folder
     if not paths or use.as_written or not all(each.changes_nothing for each in readings.values()):
         paths, folder = typed_files(parsed, tuple(_columns(parsed, readings, use).items()))
     return AsParquet(paths, folder, readings, tuple(notes))
 
 
 def _as_used(name: str, reading: Reading, fitted: ColumnType | None, use: FileUse) -> Reading:
-    """A model's column is read as it was in the fit. Percentages stay text where an expression takes them for text."""
+    """Return the reading of a file's column, adjusted to how the model uses the column.
+
+    In scoring, a column is read as it was in the fit. Percentages stay text where an expression takes them for text.
+    """
     text = text_reading(use.options.missing)
     if (
         fitted is not None
@@ -119,7 +141,7 @@ def _as_used(name: str, reading: Reading, fitted: ColumnType | None, use: FileUs
         and reading.is_number
         and not any(map(is_number, fitted.levels))
     ):
-        return reading  # codes where the fit had labels, which scoring refuses
+        return reading  # The file has codes where the fit had labels, and scoring refuses those.
     if fitted is not None:
         return for_scoring(reading, text, fitted.value_kind, fitted.file_style)
     if reading.is_percent and (use.is_format_1 or _is_in(_AS_TEXT, name, use.expressions)):
@@ -131,6 +153,7 @@ def _as_used(name: str, reading: Reading, fitted: ColumnType | None, use: FileUs
 
 
 def _check_is_split(files: Files, expressions: Sequence[str] | None) -> None:
+    """Refuse a file whose one column has an unused name of several words, since its separator was likely missed."""
     name, *others = files.names
     if (
         not others
@@ -142,7 +165,10 @@ def _check_is_split(files: Files, expressions: Sequence[str] | None) -> None:
 
 
 def _by_own_header(files: Files, use: FileUse) -> Files | None:
-    """A model's column_names go by position. They give way to a header that has the very names in use."""
+    """Return the files to be scored by their own header, if it has every name that the model uses; or else None.
+
+    A model's saved `column_names` go by position, and would misname the columns of a file in another order.
+    """
     if not (use.fitted and use.options.column_names):
         return None
     files = replace(files, options=replace(use.options, header=None, column_names=None))
@@ -153,10 +179,15 @@ def _by_own_header(files: Files, use: FileUse) -> Files | None:
 
 
 def _columns(parsed: Parsed, readings: dict[str, Reading], use: FileUse) -> dict[str, str]:
+    """Return the SQL for each column of the typed Parquet copy, by name. A column that is not in use is NULL.
+
+    With `use.as_written`, each column also comes as the text that the file has.
+    """
+
     def cell(name: str, is_text: bool) -> str:
         if parsed.files.is_workbook and is_text and not (use.is_format_1 and name in readings):
-            return as_typed(parsed.column(name))
-        return trimmed(parsed.column(name)) if parsed.as_they_are else parsed.column(name)
+            return without_exponent(parsed.column(name))
+        return trimmed(parsed.column(name)) if parsed.direct_paths else parsed.column(name)
 
     def value(name: str) -> str:
         reading = readings.get(name)
@@ -170,7 +201,7 @@ def _columns(parsed: Parsed, readings: dict[str, Reading], use: FileUse) -> dict
     columns = {name: value(name) for name in parsed.names}
     if not use.as_written:
         return columns
-    # A copy has one decimal mark, so a number with a comma gets a point, as the prediction has.
+    # A scored copy has one decimal mark, so a number with a comma gets a point, as the prediction has.
     may_have_commas = parsed.separator not in (",", "") or any(each.style == "," for each in readings.values())
     every = (parsed.readings(parsed.names) if may_have_commas else {}) | readings
     for name in parsed.names:
@@ -186,9 +217,12 @@ def _words(text: str) -> set[str]:
 
 
 def _is_used(name: str, expressions: Sequence[str] | None) -> bool:
-    """It errs towards yes."""
-    return expressions is None or any(_ALL_OTHERS.search(text) or _words(name) <= _words(text) for text in expressions)
+    """Return whether any of the expressions may name this column. In doubt, or if they are None, the answer is yes."""
+    return expressions is None or any(
+        _MAY_NAME_ANY.search(text) or _words(name) <= _words(text) for text in expressions
+    )
 
 
 def _is_in(pattern: str, name: str, expressions: Sequence[str] | None) -> bool:
+    """Return whether any expression matches the pattern, in which {} stands for the column's name."""
     return any(re.search(pattern.format(re.escape(name)), text, re.IGNORECASE) for text in expressions or ())

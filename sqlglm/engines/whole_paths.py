@@ -1,4 +1,4 @@
-"""A file source's path as a model records it: whole, so that the model finds its rows from any folder."""
+"""Code that makes a file source's path absolute, so that a saved model finds its rows from any folder."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from sqlglm.files.formats import folder_values, split_part
 
 
 def with_whole_path(engine: Engine, source: str, columns: Iterable[str]) -> str:
-    """Return the source with its path made absolute if it names local files, and otherwise as it is.
+    """Return the source with its path made absolute if it names local files, and otherwise unchanged.
 
-    It also stays as it is under a folder such as k=3, where k is one of the columns, which that would then replace.
+    The path also stays as it is if it would gain a folder such as k=3, where k is one of the columns, since the
+    folder's value would then replace that column.
     """
     pattern, part = split_part(source)
     if not isinstance(engine, DuckDBEngine) or os.path.isabs(pattern) or pattern.startswith("~"):
@@ -42,8 +43,11 @@ def with_whole_path(engine: Engine, source: str, columns: Iterable[str]) -> str:
 
 
 def with_whole_folder(notes: Iterable[str], source: str) -> tuple[str, ...]:
-    """Return the notes on a source's files with its folder spelt as in its whole path, by which a report hides it."""
+    """Return the warnings about a source's files with the folder at their start made absolute.
+
+    A report hides the folder of the model's absolute path, and must find the same spelling in the warnings.
+    """
     folder = os.path.dirname(re.split(r"[*?\[#]", source)[0])
-    typed = tuple(folder + each for each in {"/", os.sep})  # Windows takes either
+    typed = tuple(folder + each for each in {"/", os.sep})  # Windows takes either slash.
     whole = os.path.join(os.path.abspath(folder), "")
     return tuple(whole + note[len(folder) + 1 :] if folder and note.startswith(typed) else note for note in notes)

@@ -1,1 +1,1 @@
-"""CSV and Excel files as people save them. Each is parsed once, into typed Parquet files that the passes then read."""
+"""Data files as people save them. Each is converted once, into typed Parquet files that a fit then reads."""

@@ -1,7 +1,7 @@
-"""What has been made from files, kept for reuse, and the temporary folders that hold it.
+"""The cache of what has been made from the user's files, and the temporary folders that hold the Parquet copies.
 
-A folder is removed when nothing refers to it any longer. The cache here refers to it until its files change, or until
-it has long gone unused. A fit or a lazy relation that reads it has a reference of its own.
+A folder is removed when nothing refers to it any longer. The cache refers to a folder until the user's files change, or
+until the folder has long gone unused. A fit or a lazy relation that reads a folder has a reference of its own.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
-_MOST_KEPT = 128  # results. A file gives about four, so some thirty files in turn are each parsed once.
-Stamp = tuple[int, ...]  # a file's size first, and then whatever else changes when it is written
+_MOST_KEPT_RESULTS = 128  # A file gives about four results, so some thirty files in turn are each parsed once.
+Stamp = tuple[int, ...]  # A stamp is a file's size, and then whatever else changes when the file is written.
 
 
 class Folder:
@@ -28,28 +28,29 @@ class Folder:
         self.origin = origin
 
     def is_outdated(self) -> bool:
-        """Return whether one of the user's files from which it was made has since changed or gone."""
+        """Return whether any of the user's files from which the folder was filled has since changed or gone."""
         return any(stamp(path) != then for path, then in self.origin.items())
 
     @functools.cached_property
     def path(self) -> str:
-        os.makedirs(tempfile.gettempdir(), exist_ok=True)  # a cleaner may have removed that too
+        os.makedirs(tempfile.gettempdir(), exist_ok=True)  # A cleaner may have removed the temporary folder itself.
         path = tempfile.mkdtemp(prefix="sqlglm_")
         weakref.finalize(self, _remove, path, os.getpid())
         return path
 
     def contents(self) -> list[Path]:
-        """Return the files that are in it now."""
+        """Return the files that are now in the folder, without making the folder if it does not exist yet."""
         return [each for each in Path(self.path).rglob("*") if each.is_file()] if "path" in vars(self) else []
 
 
-def _remove(path: str, maker: int) -> None:
-    if os.getpid() == maker:  # a forked process leaves its parent's folders alone
+def _remove(path: str, maker_pid: int) -> None:
+    """Remove a temporary folder if this is the process that made it, so that a fork leaves its parent's alone."""
+    if os.getpid() == maker_pid:
         shutil.rmtree(path, ignore_errors=True)
 
 
 def stamp(path: str) -> Stamp:
-    """Return what tells this version of a file from any other. It is empty if there is no such file."""
+    """Return a file's size, times and inode, which tell one version of it from another; or () if it is missing."""
     try:
         found = os.stat(path)
     except OSError:
@@ -58,13 +59,17 @@ def stamp(path: str) -> Stamp:
 
 
 class Derived(Hashable, Protocol):
+    """Anything that is made from the user's files, and so can be a key of the cache."""
+
     @property
     def origin(self) -> Mapping[str, Stamp]:
-        """The stamp of each of the user's own files from which it comes, by its absolute path."""
+        """Return the stamp of each of the user's files from which this object was made, by absolute path."""
 
 
 @dataclass(frozen=True)
 class _Kept:
+    """An entry of the cache: a result, the stamps of the user's files behind it, and the temporary files it needs."""
+
     result: Any
     origin: Mapping[str, Stamp]
     contents: list[Path]
@@ -73,15 +78,16 @@ class _Kept:
 Subject = TypeVar("Subject", bound=Derived)
 Result = TypeVar("Result")
 More = ParamSpec("More")
-_KEPT: dict[Hashable, _Kept] = {}  # from the longest unused
+_KEPT: dict[Hashable, _Kept] = {}  # The entry that has gone unused for longest comes first.
 _LOCK = threading.Lock()
 
 
 def kept(make: Callable[Concatenate[Folder, Subject, More], Result]) -> Callable[Concatenate[Subject, More], Result]:
-    """Cache a function of some files, and give it a new folder as its first argument.
+    """Decorate a function of the user's files, so that its result is cached until those files change.
 
-    A result that has files in the folder must refer to it. It is made again if any of them has been removed.
-    With a result of None, whatever was written is thrown away.
+    The function gets a new temporary folder as its first argument. A result that has files in the folder must refer to
+    the folder, and is made again if any of those files is removed. With a result of None, whatever was written is
+    thrown away.
     """
 
     def cached(subject: Subject, /, *arguments: More.args, **keywords: More.kwargs) -> Result:
@@ -94,7 +100,7 @@ def kept(make: Callable[Concatenate[Folder, Subject, More], Result]) -> Callable
         with _LOCK:
             _KEPT.pop(key, None)
             _KEPT[key] = found
-            for unused in list(_KEPT)[:-_MOST_KEPT]:
+            for unused in list(_KEPT)[:-_MOST_KEPT_RESULTS]:
                 del _KEPT[unused]
         return found.result
 
@@ -102,7 +108,10 @@ def kept(make: Callable[Concatenate[Folder, Subject, More], Result]) -> Callable
 
 
 def _forget_older_than(origin: Mapping[str, Stamp]) -> None:
-    """Forget what came from files that have since changed or gone, or from a glob that has since gained files."""
+    """Drop the cached results whose files have changed or gone, or are only some of the files in `origin`.
+
+    The second case is that of a glob which has since gained files.
+    """
     with _LOCK:
         now = {path: stamp(path) for path in {path for each in _KEPT.values() for path in each.origin}}
         for key, each in list(_KEPT.items()):

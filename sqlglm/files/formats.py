@@ -1,4 +1,4 @@
-"""What kind of file a path holds, by its first bytes."""
+"""The format and the compression of a file, judged by its name and its first bytes."""
 
 from __future__ import annotations
 
@@ -19,10 +19,12 @@ ENDINGS = {
     **{STATA: "dta", SPSS: "z?sav", PORTABLE: "por", SAS: "sas7bdat", TRANSPORT: "xpt", ZIP: "zip"},
 }
 ROW_GROUP_ROWS = 122_880  # A row group has this many rows by DuckDB's default, in a table or a Parquet file.
-_HAS_PARTS = "xls[xm]|zip|xpt"  # the endings of files that may hold several tables
-FILE_NAME = rf"(?i)\.({'|'.join(ENDINGS.values())})$|\.({_HAS_PARTS})#"  # for DuckDB's regular expressions too
+_HAS_PARTS = "xls[xm]|zip|xpt"  # Files with these endings may hold several tables.
+# This pattern of a data file's name suits DuckDB's regular expressions too.
+FILE_NAME = rf"(?i)\.({'|'.join(ENDINGS.values())})$|\.({_HAS_PARTS})#"
 _WITH_PART = re.compile(rf"(.*?\.(?:{_HAS_PARTS}))#(.+)", re.IGNORECASE | re.DOTALL)
-_READ = {
+# A file of each binary format that we read starts with these bytes.
+_SIGNATURES = {
     PARQUET: rb"PAR1",
     ARROW: rb"ARROW1|FEA1|\xff{4}",
     STATA: rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01",
@@ -32,6 +34,7 @@ _READ = {
     ZIP: rb"PK\x03\x04|PK\x05\x06",
 }
 _EXPORT = "Export its table as CSV or Parquet."
+# A binary file that starts with one of these patterns is refused, with the description beside it.
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook. Save it as CSV or as .xlsx.",
     rb"SQLite format 3": "an SQLite database. ATTACH it in DuckDB, and name its table.",
@@ -45,8 +48,9 @@ _REFUSED = {
 }
 _REFUSED_THOUGH_TEXT = {rb"%PDF-\d\.\d": f"a PDF. {_EXPORT}", rb"RDA[23]\nA\n": f"a file of R's. {_EXPORT}"}
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"\x28\xb5\x2f\xfd": "zstd", rb"BZh\d1AY&SY": "bz2"}
-_CONTROLS = bytes([*range(1, 8), *range(14, 26)])  # which text lacks. In UTF-16 they are halves of letters.
-_START, _MOST_CONTROLS = 4_096, 0.02  # bytes that are looked at, and the share of them in text
+_CONTROLS = bytes([*range(1, 8), *range(14, 26)])  # Text lacks these bytes, except as halves of UTF-16 letters.
+_START_BYTES = 4_096  # This much of a file holds every signature above, and shows whether the content is binary.
+_MOST_CONTROL_SHARE = 0.02  # Text may have a stray control byte, whereas 7% of random bytes are among _CONTROLS.
 _PARTITION = re.compile(r"(?:^|(?<=[/\\]))([^/\\=]+)=([^/\\=]*)(?=[/\\])")
 
 
@@ -62,13 +66,17 @@ def split_part(path: str) -> tuple[str, str | None]:
 
 
 def named_format(path: str) -> str | None:
-    return next((kind for kind, ending in ENDINGS.items() if re.search(rf"(?i)\.({ending})$", path)), None)
+    """Return the format that the ending of a file's name stands for, or None if the ending is unknown."""
+    return next(
+        (file_format for file_format, ending in ENDINGS.items() if re.search(rf"(?i)\.({ending})$", path)), None
+    )
 
 
 def compression_of(path: str) -> str | None:
+    """Return gzip, zstd or bz2 if a file's first bytes show that compression, and otherwise None."""
     with open(path, "rb") as file:
         start = file.read(10)
-    return next((kind for mark, kind in _COMPRESSIONS.items() if re.match(mark, start)), None)
+    return next((compression for mark, compression in _COMPRESSIONS.items() if re.match(mark, start)), None)
 
 
 def open_unpacked(path: str) -> pa.NativeFile:
@@ -77,24 +85,24 @@ def open_unpacked(path: str) -> pa.NativeFile:
 
 
 def format_of(path: str) -> str:
-    """Binary content that we cannot read is refused, so that it is never parsed as text."""
+    """Return a file's format. Binary content that we cannot read is refused, so that it is never parsed as text."""
     named, compression = named_format(path), compression_of(path)
     if named in (PARQUET, WORKBOOK, JSON, PORTABLE):
         return named
     with open_unpacked(path) as stream:
-        start = stream.read(_START)
-    if start.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")):  # UTF-16 or UTF-32
+        start = stream.read(_START_BYTES)
+    if start.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")):  # These are the marks of UTF-16 and UTF-32.
         return TEXT
     controls = len(start) - len(start.translate(None, _CONTROLS))
-    # A header may start with a format's mark, such as PAR1. But each such format also has bytes that text lacks.
+    # A CSV's header may start with a signature, such as PAR1. But each such format also has bytes that text lacks.
     is_binary = controls > 0 or b"\0" in start
-    if is_binary and (kind := next((kind for kind, mark in _READ.items() if re.match(mark, start)), None)):
+    if is_binary and (found := next((found for found, mark in _SIGNATURES.items() if re.match(mark, start)), None)):
         if compression:
-            raise SqlglmError(f"It is a {kind} file, compressed by {compression}. Unpack it first.")
-        return kind
-    for mark, told in (_REFUSED_THOUGH_TEXT | (_REFUSED if is_binary else {})).items():
+            raise SqlglmError(f"It is a {found} file, compressed by {compression}. Unpack it first.")
+        return found
+    for mark, description in (_REFUSED_THOUGH_TEXT | (_REFUSED if is_binary else {})).items():
         if re.match(mark, start, re.DOTALL):
-            raise SqlglmError(f"It is {told}")
-    if controls > _MOST_CONTROLS * len(start) + 1:
+            raise SqlglmError(f"It is {description}")
+    if controls > _MOST_CONTROL_SHARE * len(start) + 1:
         raise SqlglmError(f"It is not text, nor of any format that sqlglm reads. {_EXPORT}")
     return TEXT

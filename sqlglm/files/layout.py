@@ -1,4 +1,4 @@
-"""Where the table lies among the first rows of a file: under any title, and beside any empty columns."""
+"""Code that finds a table's header and first row of data, under any title and beside any empty columns."""
 
 from __future__ import annotations
 
@@ -13,37 +13,43 @@ from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.files.cells import is_missing, is_number
 from sqlglm.files.options import ReadOptions
 
-HEAD = 200  # rows that are looked at
-_MOST_SKIPPED = 100_000  # rows that are held while the header under them is sought
+HEAD_ROWS = 200  # A layout is judged from this many rows, of which a title may take half.
+_MOST_SKIPPED_ROWS = 100_000  # Rows that skip= passes over are held in memory while the header is sought.
 Row = Sequence[str]
+# This matches a year, a month or a date, any of which may head a column.
 _PERIOD = re.compile(r"(1[89]|20)\d\d([-/.]\d+){0,2}|(\d\d?[-/.]){1,2}(19|20)\d\d|(\d\d?[-/]){1,2}\d\d")
 
 
 @dataclass(frozen=True)
 class Layout:
-    names: list[str]  # empty for a column with no heading
-    skipped: int  # rows above the data
+    """The names of a table's columns and the row at which its data start, with warnings of any guess."""
+
+    names: list[str]  # with empty text for a column that has no heading
+    skipped: int  # the count of rows above the data
     notes: list[str]
-    named: int = 0  # the cells of the header
+    header_width: int = 0  # the count of the header's cells, or 0 if the columns have no names
     renamed: Sequence[str] = ()  # the header's own names, if the user gave others
 
     @property
     def headings(self) -> Sequence[str]:
-        """What a header says, should it come again among the rows."""
+        """Return the names as the file's own header has them, by which a repeated header is known among the rows."""
         return self.renamed or self.names
 
 
 def find_layout(rows: Iterable[Row], options: ReadOptions) -> Layout:
-    """From the file's first rows, less any that the user passes over."""
-    written = list(itertools.islice(rows, HEAD + min(options.last_skipped, _MOST_SKIPPED)))
+    """Return the layout that a file's first rows show, leaving out the rows that `skip=` passes over.
+
+    The layout has a warning if a row that is passed over looks like data.
+    """
+    written = list(itertools.islice(rows, HEAD_ROWS + min(options.last_skipped, _MOST_SKIPPED_ROWS)))
     head = list(options.passing(written, []))
     start = next((index for index, row in enumerate(head) if row), 0) if options.skip else 0
     if options.skip and any(written) and not any(head):
         raise SqlglmError("skip= passes over all of its first rows. Give fewer, or skip=0.")
-    layout = _named(head[start:], options)
+    layout = _layout_with_names(head[start:], options)
     end = next((index for index in range(start + layout.skipped, len(head)) if head[index]), len(head))
     lost = [row for row, kept in list(zip(written, head, strict=True))[start + layout.skipped :] if row and not kept]
-    if not layout.skipped:  # no header parts the rows above from the data
+    if not layout.skipped:  # With no header, the rows that were passed over at the top may be data too.
         lost += [row for row in written[:start] if len(row) == len(layout.names)]
     later = head[end:] if options.skip else []
     below = {(column, cell) for row in later for column, cell in enumerate(row) if cell.strip()}
@@ -52,8 +58,12 @@ def find_layout(rows: Iterable[Row], options: ReadOptions) -> Layout:
     return replace(layout, skipped=end if options.skip else layout.skipped, notes=[*layout.notes, *notes])
 
 
-def _named(head: Sequence[Row], options: ReadOptions) -> Layout:
-    layout, given = _as_found(head, options.header), options.column_names
+def _layout_with_names(head: Sequence[Row], options: ReadOptions) -> Layout:
+    """Return the layout of a file's first rows, with any `column_names=` in place of the header's names.
+
+    Refuse names that repeat, that are too few or too many, or that the header has in other places.
+    """
+    layout, given = _detected_layout(head, options.header), options.column_names
     if given is None:
         _check_distinct(layout.names)
         return layout
@@ -62,18 +72,19 @@ def _named(head: Sequence[Row], options: ReadOptions) -> Layout:
         raise SqlglmError(f"It has {counted(width, 'column')}, and column_names= lists {len(given):,}. Name each one.")
     _check_distinct(given)
     names = [*(unicodedata.normalize("NFC", name) for name in given), *[""] * (width - len(given))]
-    if layout.named:
-        own = {name.lower(): place for place, name in reversed(list(enumerate(layout.names))) if name}
-        if moved := [name for place, name in enumerate(names) if own.get(name.lower(), place) != place]:
+    if layout.header_width:
+        header_places = {name.lower(): place for place, name in reversed(list(enumerate(layout.names))) if name}
+        if moved := [name for place, name in enumerate(names) if header_places.get(name.lower(), place) != place]:
             raise SqlglmError(f"Its header has {moved[0]!r} in another place than column_names= does. Use a new name.")
         is_doubtful = options.header is None and any(map(is_number, layout.names))
         note = f"Its row {listing(layout.names, 4)} is taken for a header. If it is data, give header=False."
         notes = [*layout.notes, note] if is_doubtful else layout.notes
         return replace(layout, names=names, renamed=layout.names, notes=notes)
-    return replace(layout, names=names, notes=[], named=width)
+    return replace(layout, names=names, notes=[], header_width=width)
 
 
 def _check_distinct(names: Sequence[str]) -> None:
+    """Refuse column names that repeat or differ only in case, since SQL could not tell the columns apart."""
     for name, count in Counter(name.lower() for name in names if name).items():
         if count > 1:
             raise SqlglmError(
@@ -82,7 +93,12 @@ def _check_distinct(names: Sequence[str]) -> None:
             )
 
 
-def _as_found(head: Sequence[Row], has_header: bool | None) -> Layout:
+def _detected_layout(head: Sequence[Row], has_header: bool | None) -> Layout:
+    """Return the layout that a file's first rows suggest: which row is the header, and where the data start.
+
+    A title above the header and rows of units under it are skipped. If `has_header` is None, a header that looks like
+    the rows below it is taken for data.
+    """
     rows = {index: [cell.strip() for cell in row] for index, row in enumerate(head) if "".join(row).strip()}
     if not rows:
         raise SqlglmError("It is empty. Export it again.")
@@ -95,24 +111,29 @@ def _as_found(head: Sequence[Row], has_header: bool | None) -> Layout:
     numeric = [column for column in used if _mostly_numbers([row[column] for row in body])]
 
     def is_data(row: Row) -> bool:
+        """Return whether a row is mostly filled, with numbers or missing values in most columns of numbers."""
         numbers = sum(is_number(row[column]) or (bool(row[column]) and is_missing(row[column])) for column in numeric)
         return 2 * numbers > len(numeric) and 2 * sum(map(bool, row)) > len(used)
 
-    def merit(index: int) -> tuple:
+    def header_score(index: int) -> tuple:
+        """Return a key by which the likeliest header sorts highest. Its first item counts the distinct names."""
         row = rows[index]
         words = sum(bool(row[column]) and not is_number(row[column]) for column in numeric)
-        distinct = len({row[column] for column in used if row[column]}) + (not row[used[0]])  # R's row names have none
-        adjoins = all(later in rows for later in range(index, first or 0))  # a title stands apart
+        # An empty first cell counts as a name, because R gives its column of row names no heading.
+        distinct = len({row[column] for column in used if row[column]}) + (not row[used[0]])
+        adjoins = all(later in rows for later in range(index, first or 0))  # A title stands apart from the data.
         fits = first is None or len(head[index]) == len(head[first])
-        full = not numeric or all(row[column] for column in used)  # a row of units has gaps
+        full = not numeric or all(row[column] for column in used)  # A row of units has gaps.
         return distinct, words, fits, full, adjoins, index + 1 in rows, -index
 
     # Details such as "Exported, 2024" can look like data, but stand apart from the rest.
-    first = next((index for index, row in rows.items() if is_data(row) and _runs_on(rows, index, is_data)), None)
-    above = [index for index in list(rows)[: HEAD // 2] if first is None or index < first]
-    header = max(above, key=merit, default=None)
-    if first is not None and (header is None or 2 * merit(header)[0] <= len(used)):
-        header = first  # whose names may be mostly numbers, such as years
+    first = next(
+        (index for index, row in rows.items() if is_data(row) and _has_no_header_below(rows, index, is_data)), None
+    )
+    above = [index for index in list(rows)[: HEAD_ROWS // 2] if first is None or index < first]
+    header = max(above, key=header_score, default=None)
+    if first is not None and (header is None or 2 * header_score(header)[0] <= len(used)):
+        header = first  # A header's names may be mostly numbers, such as years.
     assert header is not None
     below = [row for index, row in rows.items() if index > header and row != rows[header]]
     if has_header is None and _is_like_the_rows(rows[header], below, used, numeric if header == first else []):
@@ -121,23 +142,27 @@ def _as_found(head: Sequence[Row], has_header: bool | None) -> Layout:
             "or header=True, if its first row is one."
         )
         return Layout([""] * width, header, [note])
-    width = max(len(row) for index, row in enumerate(head) if index >= header)  # a title may be wider
+    width = max(len(row) for index, row in enumerate(head) if index >= header)  # A title may be wider.
     names = [unicodedata.normalize("NFC", " ".join(name.split())) for name in rows[header][:width]]
-    named = len(head[header])
-    if named == width - 1 and all(row[0].isdigit() for index, row in rows.items() if index > header):
-        names, named = ["", *names[:-1]], width  # R's write.table gives the row numbers no heading
+    header_width = len(head[header])
+    if header_width == width - 1 and all(row[0].isdigit() for index, row in rows.items() if index > header):
+        names, header_width = ["", *names[:-1]], width  # R's write.table gives the row numbers no heading.
     between = (index for index in rows if first is not None and header < index < first)
     if units := list(itertools.takewhile(lambda index: _are_units([rows[index][each] for each in numeric]), between)):
         shown = listing((cell[:40] for cell in rows[units[0]] if cell), 4)
-        told = (
+        subject = (
             f"The row under the header ({shown}) is" if len(units) == 1 else f"{len(units)} rows under the header are"
         )
-        return Layout(names, units[-1] + 1, [f"{told} taken for units or descriptions, and skipped."], named)
-    return Layout(names, header + 1, [], named)
+        return Layout(names, units[-1] + 1, [f"{subject} taken for units or descriptions, and skipped."], header_width)
+    return Layout(names, header + 1, [], header_width)
 
 
 def _is_like_the_rows(row: Row, below: Sequence[Row], used: Sequence[int], numeric: Sequence[int]) -> bool:
-    """Whether the row that would be the header is data. It has numbers in the `numeric` columns."""
+    """Return whether the row that would be the header resembles the rows below it, and so is data.
+
+    `used` lists the columns that have values. `numeric` lists the columns of numbers if the row itself looks like data
+    there, and is otherwise empty.
+    """
     words = [column for column in used if not is_number(row[column])]
     recurring = [any(other[column] == row[column] for other in below) for column in words if row[column]]
     if not numeric:
@@ -145,14 +170,14 @@ def _is_like_the_rows(row: Row, below: Sequence[Row], used: Sequence[int], numer
     if not words or any(recurring):
         return True
     if any(not is_missing(row[column]) for column in words if column in numeric) or not row[used[0]]:
-        return False  # a name above numbers; or no name above a frame's index
+        return False  # A word above numbers is a name, and a frame's index has no name above it.
     given = [column for column in numeric if is_number(row[column])]
     strange = sum(_is_unlike(row[column], [other[column] for other in below]) for column in given)
-    return 2 * strange <= len(given) and not _are_labels([row[column] for column in given])
+    return 2 * strange <= len(given) and not _may_be_headings([row[column] for column in given])
 
 
 def _is_unlike(cell: str, others: Sequence[str]) -> bool:
-    """Whether a number lies far from the others, or is the only whole one."""
+    """Return whether a cell's number lies far outside the range of the others, or is the only whole number."""
     try:
         value, *values = (float(each.replace(",", ".")) for each in (cell, *filter(is_number, others)))
     except ValueError:
@@ -162,8 +187,8 @@ def _is_unlike(cell: str, others: Sequence[str]) -> bool:
     return is_alone or not low - (high - low) <= value <= high + (high - low)
 
 
-def _are_labels(numbers: Sequence[str]) -> bool:
-    """As years, months and dates are; and 1, 2, 3, or other numbers that rise in equal steps."""
+def _may_be_headings(numbers: Sequence[str]) -> bool:
+    """Return whether numbers look like column headings: distinct years or dates, or a rise in equal steps."""
     if len(set(numbers)) == len(numbers) and all(map(_PERIOD.fullmatch, numbers)):
         return True
     try:
@@ -173,19 +198,21 @@ def _are_labels(numbers: Sequence[str]) -> bool:
     return len(numbers) > 2 and len(steps) == 1 and min(steps) > 0
 
 
-def _runs_on(rows: dict[int, list[str]], index: int, is_data: Callable[[Row], bool]) -> bool:
-    """Whether no header follows closely: a full row of words."""
+def _has_no_header_below(rows: dict[int, list[str]], index: int, is_data: Callable[[Row], bool]) -> bool:
+    """Return whether no later row near the top looks like a header: all words, and after an empty row."""
     return not any(
         all(cell and not is_number(cell) and not is_missing(cell) for cell in row[1:] or row) and not is_data(row)
         for later, row in rows.items()
-        if index < later < HEAD // 2 and later - 1 not in rows
+        if index < later < HEAD_ROWS // 2 and later - 1 not in rows
     )
 
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:
+    """Return whether more than half of the cells that are not missing look like numbers."""
     present = [cell for cell in cells if not is_missing(cell)]
     return 2 * sum(map(is_number, present)) > len(present)
 
 
 def _are_units(cells: Sequence[str]) -> bool:
+    """Return whether a row's cells in the columns of numbers are units or descriptions, such as kg or 1/s."""
     return not all(map(is_missing, cells)) and not any(re.match(r"[-+<>~ ]*[.,]?\d(?!/[^\d])", cell) for cell in cells)

@@ -1,4 +1,4 @@
-"""What a user may say of how a file is to be read. None leaves it to be found from the file."""
+"""The options by which a user says how a file is to be read."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ Row = TypeVar("Row")
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The user's options for reading a file. An option that is None is found from the file's content."""
+
     separator: str | None = None
     decimal_mark: str | None = None
     encoding: str | None = None
@@ -23,14 +25,16 @@ class ReadOptions:
 
     @property
     def skipped(self) -> list[range]:
+        """Return the ranges of rows that `skip=` passes over, numbered from 1."""
         return [range(int(first), int(last) + 1) for first, last in re.findall(r"(\d+)-(\d+)", self.skip or "")]
 
     @property
     def last_skipped(self) -> int:
+        """Return the number of the last row that `skip=` passes over, or 0 if it passes over none."""
         return max((each[-1] for each in self.skipped), default=0)
 
     def passing(self, rows: Iterable[Row], blank: Row) -> Iterator[Row]:
-        """The rows, with a blank in the place of each that is to be passed over."""
+        """Return the rows with `blank` in place of each that `skip=` passes over, so that all keep their numbers."""
         if not (ranges := self.skipped):
             return iter(rows)
         return (blank if any(number in each for each in ranges) else row for number, row in enumerate(rows, 1))

@@ -1,4 +1,4 @@
-"""What stands between the cells of a text file."""
+"""Code that finds the separator of a text file, and splits the file's lines into cells."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from typing import Any
 
 from sqlglm.errors import SqlglmError
 
-WHITE = " "  # any run of spaces and tabs
-ALIGNED = "  "  # a tab, or two spaces or more, so that a cell may hold single spaces
+WHITE = " "  # As a separator, this stands for any run of spaces and tabs.
+ALIGNED = "  "  # This stands for a tab or two spaces or more, so that a cell may hold single spaces.
 _GAP = re.compile(r" *\t *| {2,}")
-_NUMBERS_APART = re.compile(r"[^\t]*\d {2,}[-+.\d]")  # before the first tab
-_LONGEST_CELL = 1 << 22  # This many characters are ample for a document, and an open quote holds no more in memory.
+_NUMBERS_APART = re.compile(r"[^\t]*\d {2,}[-+.\d]")  # This finds numbers aligned by spaces, before any tab.
+_MOST_CELL_CHARACTERS = 1 << 22  # This is ample for a document, and keeps an open quote from filling memory.
 
 
 def _own_parser() -> Any:
@@ -33,7 +33,7 @@ ParseError: type[Exception] = _PARSER.Error
 
 
 class Positions(str):
-    """In place of a separator: every column starts at the same character of each line."""
+    """The separator of a fixed-width file, in which each column starts at the same character of every line."""
 
     starts: list[int]
 
@@ -43,6 +43,7 @@ class Positions(str):
         return positions
 
     def tabbed(self, line: str) -> str:
+        """Return a fixed-width line with tabs between its cells. Refuse a line that crosses a column's edge."""
         if any(line[start - 1 : start].strip() for start in self.starts[1:]):
             raise SqlglmError(f"The line {line.strip()[:60]!r} is not aligned as the first ones are. Save it as CSV.")
         cells = (line[start:end].strip() for start, end in itertools.pairwise([*self.starts, None]))
@@ -50,8 +51,9 @@ class Positions(str):
 
 
 def cell_reader(lines: Iterable[str], separator: str) -> Any:
-    """Return a `csv.reader` that splits these lines into rows of cells. It raises ParseError at a cell too long."""
-    _PARSER.field_size_limit(max(_LONGEST_CELL, csv.field_size_limit()))  # A program may have asked for longer cells.
+    """Return a `csv.reader` that splits these lines into rows of cells. An overlong cell raises ParseError."""
+    # The program may have raised the limit of the process in order to read still longer cells.
+    _PARSER.field_size_limit(max(_MOST_CELL_CHARACTERS, csv.field_size_limit()))
     if isinstance(separator, Positions):
         tabbed = (separator.tabbed(line) if line.strip("\x1a \r\n") else line for line in lines)
         return _PARSER.reader(tabbed, delimiter="\t")
@@ -62,7 +64,7 @@ def cell_reader(lines: Iterable[str], separator: str) -> Any:
 
 
 def _agreement(lines: list[str], separator: str) -> int:
-    """How many of the lines it gives the same width."""
+    """Return the most lines that this separator splits into one and the same number of cells, of two or more."""
     try:
         widths = Counter(len(row) for row in cell_reader(lines, separator) if len(row) > 1)
     except ParseError:
@@ -71,7 +73,7 @@ def _agreement(lines: list[str], separator: str) -> int:
 
 
 def white_separator(lines: list[str]) -> str:
-    """How spaces part the cells of these lines."""
+    """Return how spaces separate the cells of these lines: WHITE, ALIGNED, or the Positions of fixed columns."""
     filled = [line.rstrip() for line in lines if line.strip()]
     best = max(WHITE, ALIGNED, key=functools.partial(_agreement, lines))
     if _agreement(lines, best) == len(filled) or len(filled) < 3 or any("\t" in line for line in filled):
@@ -84,7 +86,10 @@ def white_separator(lines: list[str]) -> str:
 
 
 def find_separator(lines: list[str]) -> str:
-    """The one that gives the most rows the same width. A comma comes last, as it may be a decimal mark."""
+    """Return the separator that splits the most of these lines into equally many cells.
+
+    A comma loses a tie, since it may be a decimal mark.
+    """
     agreement = functools.partial(_agreement, lines)
     best, filled = max("\t;|,", key=agreement), sum(bool(line.strip()) for line in lines)
     is_split = 2 * agreement(best) >= filled
@@ -95,5 +100,5 @@ def find_separator(lines: list[str]) -> str:
         if agreement(white) >= max(filled - (not is_split), 2):
             return white
     if best == "," and "," not in lines[0] and all(re.fullmatch(r"-?[\d.]*,?\d*\s*", line) for line in lines[1:]):
-        return ";"  # one column, with decimal commas
+        return ";"  # The file has one column, whose commas are decimal marks.
     return best if agreement(best) else ","

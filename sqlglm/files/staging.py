@@ -1,4 +1,7 @@
-"""One file's table as a Parquet file of text, without its title, empty rows or repeated headers."""
+"""The careful way to read a text file or a sheet: its table is staged as a Parquet file whose columns are text.
+
+The title, empty rows and repeated headers are left out. Totals and types are judged afterwards, from the staged file.
+"""
 
 from __future__ import annotations
 
@@ -22,53 +25,65 @@ from sqlglm.files.options import ReadOptions
 from sqlglm.files.text import open_text
 from sqlglm.files.workbook import choose_sheet, sheet_rows
 
-_MOST_SUSPECTS = 20_000
+_MOST_POSSIBLE_TOTALS = 20_000  # Each such row is later named in a query and compared with sums in Python.
 
 
 @dataclass(frozen=True)
 class Staged:
+    """One file's table, stored as a Parquet file of text, with what was noticed in reading it."""
+
     path: str
     columns: dict[str, str]  # each heading, and its column in the Parquet file
     separator: str
     notes: list[str]
-    size: int
-    suspects: list[int]  # the rows with a label such as Total
+    size: int  # the count of rows
+    possible_totals: list[int]  # the numbers of the rows with a label such as Total or Mean
 
 
 def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> Staged:
+    """Write the table of a text file or a workbook to `target`, as Parquet whose columns are text."""
     if named_format(path) == WORKBOOK:
         name, notes = choose_sheet(path, sheet)
         rows, text = functools.partial(sheet_rows, path, name), None
     else:
         text = open_text(path, options)
         rows, notes = functools.partial(text.rows), text.notes
-    layout, writer = find_layout(rows(), options), None
+    layout, cleaner = find_layout(rows(), options), None
     if text is not None and text.is_standard and options.last_skipped <= layout.skipped:
-        with contextlib.suppress(pa.ArrowInvalid):  # the slower reader below copes, or names the fault
-            writer = _write(text.quick_batches(layout.skipped, _names(len(layout.names))), layout, target)
-    if writer is None or writer.has_odd_quotes:
-        writer = _write(_batches(options.passing(rows(), []), layout, notes, ragged=text is None), layout, target)
+        with contextlib.suppress(pa.ArrowInvalid):  # Python's slower parser then copes, or names the fault.
+            cleaner = _write(text.quick_batches(layout.skipped, _column_names(len(layout.names))), layout, target)
+    if cleaner is None or cleaner.has_odd_quotes:
+        cleaner = _write(_batches(options.passing(rows(), []), layout, notes, ragged=text is None), layout, target)
     names = {
-        name or f"column{index}": f"c{index}" for index, name in enumerate(layout.names) if name or writer.filled[index]
+        name or f"column{index}": f"c{index}"
+        for index, name in enumerate(layout.names)
+        if name or cleaner.filled[index]
     }
-    if text and any(writer.filled[layout.named :]) and any(layout.names):
+    if text and any(cleaner.filled[layout.header_width :]) and any(layout.names):
         raise SqlglmError(
             "Its rows have more cells than its header. Name every column, and quote any text that holds the separator. "
             f"That is taken to be {text.separator!r}; if it is another, give separator=."
         )
-    return Staged(target, names, text.separator if text else "", [*notes, *layout.notes], writer.size, writer.suspects)
+    return Staged(
+        target, names, text.separator if text else "", [*notes, *layout.notes], cleaner.size, cleaner.possible_totals
+    )
 
 
 def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool) -> Iterator[pa.RecordBatch]:
-    """A workbook's rows may be `ragged`. In a text file, a short row has lost cells, unless it is a remark."""
-    width, remarks, swallowing = len(layout.names), [], []
+    """Yield the rows of data as Arrow batches of text, and add to `notes` a warning of any remark or stray quote.
+
+    A remark, such as a footnote, is skipped. A row with too many cells is refused, and so is one with too few unless
+    the rows are `ragged`, as a workbook's are.
+    """
+    width, remarks, stray_quote_rows = len(layout.names), [], []
     needed = max((index + 1 for index, name in enumerate(layout.names) if name), default=width)
 
     def checked(number: int, row: Row) -> Row:
+        """Return a row padded or cut to the table's width, with a remark made empty. Refuse a wrong count of cells."""
         filled = [cell.strip() for cell in row if cell.strip()]
         inner_lines = () if ragged else (line for cell in row for line in cell.splitlines()[1:-1])
         if any(len(re.findall(r"[,;\t|]", line)) == width - 1 > 1 for line in inner_lines):
-            swallowing.append(number)
+            stray_quote_rows.append(number)
         sentence = filled and len(row) != width and re.match(r"(?i)#|\*|(sources?|notes?|quelle)\b.*:", filled[0])
         if sentence or (len(row) == 1 < needed and filled and not is_number(filled[0])):
             remarks.append(filled[0])
@@ -82,27 +97,32 @@ def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool
 
     table = itertools.starmap(checked, itertools.islice(enumerate(rows, 1), layout.skipped, None))
     while chunk := list(itertools.islice(table, max(500_000 // width, 100))):
-        yield pa.record_batch([pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)], _names(width))
-    if swallowing:
-        notes.append(f"A quoted cell of row {swallowing[0]:,} seems to hold whole rows. Remove any stray quote there.")
+        yield pa.record_batch(
+            [pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)], _column_names(width)
+        )
+    if stray_quote_rows:
+        notes.append(
+            f"A quoted cell of row {stray_quote_rows[0]:,} seems to hold whole rows. Remove any stray quote there."
+        )
     if remarks:
         notes.append(f"{counted(len(remarks))} of text alone, such as {remarks[0][:60]!r}, is skipped.")
 
 
-def _names(width: int) -> list[str]:
+def _column_names(width: int) -> list[str]:
     return [f"c{index}" for index in range(width)]
 
 
-class _Writer:
-    """Cleans the batches, and notes what the later steps need."""
+class _Cleaner:
+    """A filter of batches of text that also notes the filled columns, odd quotes and rows that may be totals."""
 
     def __init__(self, layout: Layout) -> None:
         self.headings, width = layout.headings, len(layout.names)
-        self.schema = pa.schema(dict.fromkeys(_names(width), pa.string()))
+        self.schema = pa.schema(dict.fromkeys(_column_names(width), pa.string()))
         self.filled, self.size, self.has_odd_quotes = [False] * width, 0, False
-        self.suspects: list[int] = []
+        self.possible_totals: list[int] = []
 
     def add(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Return a batch with its cells trimmed and with no empty row or repeated header, and note what it holds."""
         cells = [pc.utf8_trim(column, SPACES) for column in batch.columns]
         empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in cells))
         heading = functools.reduce(pc.and_, map(pc.equal, cells, self.headings))
@@ -111,21 +131,25 @@ class _Writer:
         labelled = np.zeros(len(rows), bool)
         for index, column in enumerate(rows.columns):
             self.filled[index] |= bool(pc.not_equal(column, "").true_count)
-            if len(labels := _labels(column)):
+            if len(labels := _total_labels(column)):
                 labelled |= pc.is_in(column, labels).to_numpy(zero_copy_only=False)
-        self.suspects += (self.size + np.flatnonzero(labelled))[: _MOST_SUSPECTS - len(self.suspects)].tolist()
+        room = _MOST_POSSIBLE_TOTALS - len(self.possible_totals)
+        self.possible_totals += (self.size + np.flatnonzero(labelled))[:room].tolist()
         self.size += len(rows)
         return rows
 
 
 def _has_odd_quotes(column: pa.Array) -> bool:
-    """A line break may be a stray quote's doing; and Arrow leaves the quotes that follow a space."""
+    """Return whether a column that Arrow parsed must be parsed again by Python, because of doubtful quotes.
+
+    A line break in a cell may come from a stray quote, and Arrow leaves in place the quotes that follow a space.
+    """
     text = column.buffers()[2].to_pybytes()
     return b"\n" in text or (b' "' in text and bool(pc.starts_with(column, ' "').true_count))
 
 
-def _labels(column: pa.Array) -> pa.Array:
-    """The values such as Total. One that fills half the rows is an ordinary level."""
+def _total_labels(column: pa.Array) -> pa.Array:
+    """Return a column's distinct values such as Total or Mean. One that fills over half the rows is a mere level."""
     if not len(column) or not column.buffers()[2].to_pybytes().translate(None, b"0123456789.,-+eE\0"):
         return column[:0]
     values, counts = column.value_counts().flatten()
@@ -133,9 +157,10 @@ def _labels(column: pa.Array) -> pa.Array:
     return values.filter(pc.and_not(pc.match_substring_regex(values, f"^({TOTAL}|{STATISTIC})$"), common))
 
 
-def _write(batches: Iterable[pa.RecordBatch], layout: Layout, target: str) -> _Writer:
-    writer = _Writer(layout)
-    with parquet.ParquetWriter(target, writer.schema, use_dictionary=False, write_statistics=False) as file:
+def _write(batches: Iterable[pa.RecordBatch], layout: Layout, target: str) -> _Cleaner:
+    """Clean the batches and write them to `target` as Parquet. Return the cleaner, which holds what was noticed."""
+    cleaner = _Cleaner(layout)
+    with parquet.ParquetWriter(target, cleaner.schema, use_dictionary=False, write_statistics=False) as file:
         for batch in batches:
-            file.write_batch(writer.add(batch))
-    return writer
+            file.write_batch(cleaner.add(batch))
+    return cleaner

@@ -15,7 +15,7 @@ from pyarrow import csv as arrow_csv
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.files.encoding import UTF8, find_encoding
 from sqlglm.files.formats import open_unpacked
-from sqlglm.files.layout import HEAD
+from sqlglm.files.layout import HEAD_ROWS
 from sqlglm.files.options import ReadOptions
 from sqlglm.files.separator import ALIGNED, WHITE, ParseError, cell_reader, find_separator, white_separator
 
@@ -34,12 +34,12 @@ class TextFile:
 
     @property
     def notes(self) -> list[str]:
-        """The warning that names a guessed encoding, or no warning."""
-        return [f"{_told(self.encoding)} If letters look wrong, give encoding=."] if self.is_guess else []
+        """Return the warning that names the file's encoding if it was guessed, and otherwise no warning."""
+        return [f"{_guess_sentence(self.encoding)} If letters look wrong, give encoding=."] if self.is_guess else []
 
     @property
     def is_standard(self) -> bool:
-        """Whether the file is UTF-8 with an ordinary separator and quotes, as Arrow's and DuckDB's parsers need."""
+        """Return whether Arrow and DuckDB can parse the file: it is UTF-8, with an ordinary separator and quotes."""
         return self.encoding == UTF8 and not self.has_spaced_quotes and self.separator not in (WHITE, ALIGNED)
 
     def rows(self) -> Iterator[list[str]]:
@@ -91,7 +91,9 @@ def open_text(path: str, options: ReadOptions) -> TextFile:
     else:
         encoding, is_guess = UTF8 if codecs.lookup(options.encoding).name == "utf-8" else options.encoding, False
     with _decoded(path, encoding, is_guess) as stream:
-        lines = [line.replace("\0", "") for line in itertools.islice(filter(None, options.passing(stream, "")), HEAD)]
+        lines = [
+            line.replace("\0", "") for line in itertools.islice(filter(None, options.passing(stream, "")), HEAD_ROWS)
+        ]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     separator = options.separator or (declared[1] if declared else find_separator(lines))
     separator = white_separator(lines) if options.separator == WHITE else separator
@@ -102,7 +104,7 @@ def read_text(path: str) -> str:
     """Return the whole text of a file, such as a script, with a warning if its encoding had to be guessed."""
     encoding, is_guess = find_encoding(path)
     if is_guess:
-        warn(f"{path}: {_told(encoding)} If letters look wrong, save it as UTF-8.")
+        warn(f"{path}: {_guess_sentence(encoding)} If letters look wrong, save it as UTF-8.")
     with _decoded(path, encoding, is_guess, newline=None) as stream:
         return stream.read()
 
@@ -112,5 +114,5 @@ def _decoded(path: str, encoding: str, is_guess: bool, newline: str | None = "")
     return io.TextIOWrapper(open_unpacked(path), encoding, "replace" if is_guess else "strict", newline)
 
 
-def _told(guess: str) -> str:
+def _guess_sentence(guess: str) -> str:
     return f"It is not UTF-8, and is read as {guess}, a guess at its code page."

@@ -1,4 +1,8 @@
-"""The type of a column of text, judged from every row. What is ambiguous stays text, with the reason."""
+"""Code that judges the type of a column of text from every row. An ambiguous column stays text, with the reason.
+
+The queries here read the column's distinct cells. In them `raw` is a cell, `v` the cell trimmed, `t` the cell tidied as
+a number, and `n` the count of its rows.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,7 @@ from sqlglm.files.readings import (
 )
 
 _EXPONENT = r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+|(?i:inf(inity)?)"
-_STYLES = {  # by the decimal mark
+_NUMBER_PATTERNS = {  # Each decimal mark has its pattern.
     ".": rf"[-+]?((\d+|[1-9]\d{{0,2}}(,\d{{2,3}})*,\d{{3}})(\.\d*)?|\.\d+|{_EXPONENT})",
     ",": rf"[-+]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d+([eE][-+]?\d+)?)?|,\d+|{_EXPONENT})",
 }
@@ -43,20 +47,24 @@ _DATES_BY_ORDER = {
     "mdy": (*(form for form in _DATES if not re.match("%d.%m", form)), "%m.%d.%Y"),
 }
 _DATE_LIKE = r"(\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})([ T].*)?"
-_MEASURE = r"[-+<>]?\d[\d.,]* ?([^\d.,_#-][^\d]{0,10}[23]?)"  # a number and its unit
-_PLACES = re.compile("region|continent|countr|market|territor|geo", re.IGNORECASE)  # NA is North America, or Namibia
+_MEASURE = r"[-+<>]?\d[\d.,]* ?([^\d.,_#-][^\d]{0,10}[23]?)"  # This matches a number and its unit.
+# In a column with such a name, NA may be North America or Namibia.
+_NAMES_A_PLACE = re.compile("region|continent|countr|market|territor|geo", re.IGNORECASE)
 _NAMES_A_DATE = re.compile(r"(?i:(?<![a-z])(date|day|datum|fecha)(?![a-z]))|Date(?![a-z])")
-_SERIAL_DAYS = (25_569, 54_789)  # 1970 to 2050
-_MOST_UNITS = 6  # with more endings than this, values such as 17AB are codes
+_SERIAL_DAYS = (25_569, 54_789)  # A spreadsheet gives these numbers to the first days of 1970 and 2050.
+_MOST_UNITS = 6  # With more distinct endings than this, values such as 17AB are codes and not measures.
 
 
 def judge(con: duckdb.DuckDBPyConnection, cells: str, name: str, options: ReadOptions) -> Reading | Numbers:
-    """`cells` is a query whose one column has the text."""
+    """Return how to read a column of text, or what was seen of its numbers if it holds numbers.
+
+    `cells` is a query whose one column has the text. The decimal mark of numbers is left for `settled` to choose.
+    """
     text, value = text_reading(options.missing), blanked(trimmed("raw"), options.missing)
     distinct = f"SELECT raw, count(*) AS n FROM ({cells}) AS cells(raw) GROUP BY raw"
     con.execute(f"CREATE OR REPLACE TEMP TABLE seen AS SELECT raw, {value} AS v, n FROM ({distinct})")
     is_present = f"(len(v) > 10 OR NOT {is_no_number('v')})"
-    first = _ask(
+    first = _aggregates(
         con,
         "seen",
         values=f"count_if({is_present})",
@@ -72,7 +80,7 @@ def judge(con: duckdb.DuckDBPyConnection, cells: str, name: str, options: ReadOp
     present, text = f"(FROM seen WHERE {is_present})", replace(text, changes_nothing=first["verbatim"])
     if first["digits"] and (found := _numbers_or_dates(con, present, name, text, options)) is not text:
         if isinstance(found, Numbers) and _NAMES_A_DATE.search(name):
-            span = _ask(con, present, low="min(TRY_CAST(v AS DOUBLE))", high="max(TRY_CAST(v AS DOUBLE))")
+            span = _aggregates(con, present, low="min(TRY_CAST(v AS DOUBLE))", high="max(TRY_CAST(v AS DOUBLE))")
             note = (
                 f"{name!r} is read as numbers, such as {span['low'] or 0:.0f}, which may be a spreadsheet's serial "
                 "numbers of dates. If they are, format the column as dates and save the file again."
@@ -80,38 +88,47 @@ def judge(con: duckdb.DuckDBPyConnection, cells: str, name: str, options: ReadOp
             return replace(found, note=note) if may_be_serial_dates(name, span["low"], span["high"]) else found
         return found
     if first["na"] and options.missing is None:
-        codes = _ask(con, present, share=f"avg(CAST({_fits('[A-Z]{2,5}|[a-z]{2}')} AS INTEGER))", example="min(v)")
+        codes = _aggregates(
+            con, present, share=f"avg(CAST({_matches('[A-Z]{2,5}|[a-z]{2}')} AS INTEGER))", example="min(v)"
+        )
         note = (
             f"In {name!r}, 'NA' is read as missing on {counted(first['na'])}, among codes such as "
             f"{codes['example'][:20]!r}. If it is a level, give missing=''; if not, missing='NA'."
         )
-        return replace(text, note=note if codes["share"] >= 0.5 or _PLACES.search(name) else "")
+        return replace(text, note=note if codes["share"] >= 0.5 or _NAMES_A_PLACE.search(name) else "")
     return text
 
 
 def may_be_serial_dates(name: str, low: float | None, high: float | None) -> bool:
-    """Whether a column with this name and range may hold days since 1899, as a spreadsheet keeps its dates."""
+    """Return whether a column with this name and range may hold days since 1899, as a spreadsheet keeps its dates."""
     return bool(_NAMES_A_DATE.search(name) and low and high and _SERIAL_DAYS[0] <= low <= high <= _SERIAL_DAYS[1])
 
 
-def _ask(con: duckdb.DuckDBPyConnection, source: str, **items: str) -> dict[str, Any]:
+def _aggregates(con: duckdb.DuckDBPyConnection, source: str, **items: str) -> dict[str, Any]:
+    """Compute each named SQL aggregate over the source in one query, and return the results by name."""
     row = con.execute(f"SELECT {', '.join(items.values())} FROM {source}").fetchall()[0]
     return dict(zip(items, row, strict=True))
 
 
-def _fits(pattern: str, value: str = "v") -> str:
+def _matches(pattern: str, value: str = "v") -> str:
+    """Return SQL that is true if the whole value matches this regular expression."""
     return f"regexp_full_match({value}, '{pattern}')"
 
 
 def _in_formula(name: str) -> str:
+    """Return a column's name as a formula spells it: in backticks, unless it is a plain word."""
     return name if re.fullmatch(r"[^\W\d]\w*", name) else "`" + name.replace("`", "``") + "`"
 
 
 def _numbers_or_dates(
     con: duckdb.DuckDBPyConnection, present: str, name: str, text: Reading, options: ReadOptions
 ) -> Reading | Numbers:
-    """Most such columns are plain numbers, which one quick look shows."""
-    quick = _ask(
+    """Return what a column with digits holds: numbers, a reading of dates, or `text` if it holds neither.
+
+    `present` is a query of its cells that are not missing. A column that is nearly numbers or dates stays text, with
+    the problem stated. Most columns are plain numbers, which the first query shows.
+    """
+    quick = _aggregates(
         con,
         present,
         values="count(*)",
@@ -123,17 +140,17 @@ def _numbers_or_dates(
         hundreds="bool_or(len(v) = 3 AND NOT contains(v, '.') AND NOT contains(v, ','))",
     )
     is_whole = quick["whole"] == quick["values"]
-    if is_whole and quick["codes"]:  # such as 007, which must keep its zeros
+    if is_whole and quick["codes"]:  # Codes such as 007 must keep their zeros.
         return text
     if quick["plain"] == quick["values"]:
         return Numbers("." if quick["decimal"] else ".,", is_whole, quick["example"], True, quick["hundreds"])
-    number = f"({_fits(_STYLES['.'], 't')} OR {_fits(_STYLES[','], 't')})"
-    seen = _ask(
+    number = f"({_matches(_NUMBER_PATTERNS['.'], 't')} OR {_matches(_NUMBER_PATTERNS[','], 't')})"
+    seen = _aggregates(
         con,
         f"(SELECT v, n, {tidied('v')} AS t FROM {present})",
         rows="sum(n)",
-        point=f"bool_and({_fits(_STYLES['.'], 't')})",
-        comma=f"bool_and({_fits(_STYLES[','], 't')})",
+        point=f"bool_and({_matches(_NUMBER_PATTERNS['.'], 't')})",
+        comma=f"bool_and({_matches(_NUMBER_PATTERNS[','], 't')})",
         example="min(v) FILTER (regexp_matches(t, '[.,]') AND NOT contains(t, 'e'))",
         whole="bool_and(NOT regexp_matches(t, '[^-+0-9]') AND len(t) < 19)",
         numbers=f"count_if({number})",
@@ -141,11 +158,11 @@ def _numbers_or_dates(
         odd=f"min(v) FILTER (NOT {number})",
         percent="max(v) FILTER (contains(v, '%'))",
         bare="min(v) FILTER (NOT contains(v, '%') AND regexp_matches(t, '[1-9]'))",
-        dates=f"count_if({_fits(_DATE_LIKE)})",
-        measures=f"count_if({_fits(_MEASURE, 't')})",
+        dates=f"count_if({_matches(_DATE_LIKE)})",
+        measures=f"count_if({_matches(_MEASURE, 't')})",
         units=f"count(DISTINCT nullif(regexp_extract(t, '^{_MEASURE}$', 1), ''))",
-        prefixed="count_if(" + _fits(r'([A-Z]{1,3}\$ ?|[A-Z]{3} |(kr|Rs)\.? ?|=")-?\d[\d,.]*[.,]\d+"?') + ")",
-        times="count_if(" + _fits(r"(\d+ days?, )?\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?") + ")",
+        prefixed="count_if(" + _matches(r'([A-Z]{1,3}\$ ?|[A-Z]{3} |(kr|Rs)\.? ?|=")-?\d[\d,.]*[.,]\d+"?') + ")",
+        times="count_if(" + _matches(r"(\d+ days?, )?\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?") + ")",
         currencies=f"count(DISTINCT nullif(regexp_extract(v, '[{CURRENCIES}]'), ''))",
         fractions=r"count_if(regexp_matches(t, '\d[.,]\d'))",
     )
@@ -180,38 +197,45 @@ def _numbers_or_dates(
 def _dates(
     con: duckdb.DuckDBPyConnection, cells: str, spelt: str, refused: Callable[[str], Reading], order: str | None
 ) -> Reading:
-    """A form is used only if it reads every value. `spelt` is the column's name as a formula has it."""
+    """Return the reading of a column of dates, by a format that reads every cell.
+
+    If no format does, or two give different dates, the result is `refused` with the reason. `spelt` is the column's
+    name as a formula has it, and `order` is the user's `date_order`.
+    """
 
     def first(condition: str) -> str | None:
+        """Return one cell that meets the condition, or None."""
         return next(
             (value for (value,) in con.sql(f"SELECT v FROM {cells} WHERE {condition} LIMIT 1").fetchall()), None
         )
 
     def misfit(reading: Reading) -> str | None:
-        return first(f"coalesce(year({reading.of('v')}), 0) < 1000")  # a year of two digits has no century
+        """Return one cell that this reading does not turn into a date with a full year, or None."""
+        return first(f"coalesce(year({reading.of('v')}), 0) < 1000")
 
-    kind = "TIMESTAMP" if first(f"NOT {_fits(ISO_DATE)} AND contains(v, ':')") else "DATE"
+    sql_type = "TIMESTAMP" if first(f"NOT {_matches(ISO_DATE)} AND contains(v, ':')") else "DATE"
     iso = Reading(
-        f"CAST(TRY_CAST(CASE WHEN regexp_matches({{0}}, '^{ISO_DATE}') THEN {{0}} END AS TIMESTAMPTZ) AS {kind})"
+        f"CAST(TRY_CAST(CASE WHEN regexp_matches({{0}}, '^{ISO_DATE}') THEN {{0}} END AS TIMESTAMPTZ) AS {sql_type})"
     )
     if misfit(iso) is None:
         return replace(iso, style=WITH_OFFSETS if first(f"regexp_matches(v, '{UTC_OFFSET}')") else ISO)
     forms = _DATES_BY_ORDER.get(order or "", _DATES)
-    readings = [date_reading(form, kind) for form in forms]
+    readings = [date_reading(form, sql_type) for form in forms]
     fitting = [reading for reading in readings if misfit(reading) is None]
     if not fitting:
         short = (form.replace("%Y", "%y") + time for form in forms for time in TIMES)
         if calls := [
             f"strptime({spelt}, '{each}')" for each in short if not first(f"try_strptime(v, '{each}') IS NULL")
         ]:
-            read = " or ".join(f"I(CAST({call} AS DATE))" if kind == "DATE" else call for call in calls)
+            read = " or ".join(f"I(CAST({call} AS DATE))" if sql_type == "DATE" else call for call in calls)
             return refused(
                 f"holds dates whose years have two digits, such as {misfit(iso)!r}, so their century is unknown. Save "
                 f"them with four. Or, if they lie in 1969 to 2068, write {read}"
                 f"{', whichever has their order' if len(calls) > 1 else ''}."
             )
         nearest = max(
-            (iso, *readings), key=lambda each: _ask(con, cells, n=f"count_if(year({each.of('v')}) >= 1000)")["n"] or 0
+            (iso, *readings),
+            key=lambda each: _aggregates(con, cells, n=f"count_if(year({each.of('v')}) >= 1000)")["n"] or 0,
         )
         under = f" under date_order={order!r}" if order else ""
         return refused(
@@ -224,22 +248,26 @@ def _dates(
 
 
 def settled(
-    name: str, column: Numbers, options: ReadOptions, separator: str, shown: Callable[[], str], is_alone: bool
+    name: str, column: Numbers, options: ReadOptions, separator: str, mark_elsewhere: Callable[[], str], is_alone: bool
 ) -> Reading:
-    """1,234 is read by the decimal mark that was given; or else by the one that the other columns have `shown`."""
+    """Return the reading of a column of numbers, deciding whether a cell such as 1,234 has a decimal mark.
+
+    The user's `decimal_mark` decides first, then the column itself, then the mark that `mark_elsewhere` finds in the
+    other columns, and last the file's separator. A column that is still in doubt stays text, with the problem stated.
+    """
     text, given = text_reading(options.missing), options.decimal_mark
     if column.example is None and len(column.marks) > 1:
-        return replace(_noted(name, column, "."), style="")  # nothing shows its mark
+        return replace(_reading_with_note(name, column, "."), style="")  # No cell shows a decimal mark.
     if given and given not in column.marks:
         problem = f"In {name!r}, {column.example!r} is no number under decimal_mark={given!r}. Give the other mark."
         return replace(text, problem=problem)
     if given or len(column.marks) == 1:
-        return _noted(name, column, given or column.marks)
-    point, elsewhere = "." in (column.example or ""), shown()
+        return _reading_with_note(name, column, given or column.marks)
+    point, elsewhere = "." in (column.example or ""), mark_elsewhere()
     if elsewhere == "," or (elsewhere and (point or separator != ";")):
-        return _noted(name, column, elsewhere)
+        return _reading_with_note(name, column, elsewhere)
     choices = tuple(map(column.reading, column.marks))
-    guess = replace(_noted(name, column, "."), choices=() if separator == "," and not is_alone else choices)
+    guess = replace(_reading_with_note(name, column, "."), choices=() if separator == "," and not is_alone else choices)
     if separator == "," and not point and not column.hundreds:
         return replace(
             guess, note=f"In {name!r}, {column.example!r} is read as thousands. If not, give decimal_mark=','."
@@ -253,6 +281,7 @@ def settled(
     return replace(text, problem=problem, choices=choices)
 
 
-def _noted(name: str, column: Numbers, mark: str) -> Reading:
+def _reading_with_note(name: str, column: Numbers, mark: str) -> Reading:
+    """Return the reading of numbers under this decimal mark, with any warning of percentages or serial dates."""
     note = f"In {name!r}, percentages such as {column.percent!r} are read as fractions, so that 100% is 1."
     return replace(column.reading(mark), note=note if column.percent else column.note)

@@ -1,4 +1,4 @@
-"""An Excel workbook's sheet as rows of text."""
+"""Code that chooses a sheet of an Excel workbook, and reads it as rows of text."""
 
 from __future__ import annotations
 
@@ -11,20 +11,20 @@ from typing import Any
 
 from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.files.cells import is_number
-from sqlglm.files.layout import HEAD
+from sqlglm.files.layout import HEAD_ROWS
 
-_LEAST_NUMBERS = 10  # in a table of numbers. A cover sheet has a few, such as a date and a version.
+_LEAST_NUMBERS = 10  # A table has at least this many. A cover sheet has a few, such as a date and a version.
 
 
 def choose_sheet(path: str, wanted: str | None) -> tuple[str, list[str]]:
-    """Return the sheet that is wanted, or else the first with a table of numbers; and a note that names any others."""
+    """Return the name of the sheet wanted, or else of the first with a table of numbers, and any warning of others."""
     with _workbook(path) as book:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         if wanted is not None:
             if wanted not in sheets:
                 raise unknown("sheet", wanted, sheets)
             return wanted, []
-        heads = {name: list(itertools.islice(_rows(sheet), HEAD)) for name, sheet in sheets.items()}
+        heads = {name: list(itertools.islice(_rows(sheet), HEAD_ROWS)) for name, sheet in sheets.items()}
     if not heads:
         raise SqlglmError("It has only charts. Save their data as a sheet.")
     numbers = {name: sum(is_number(cell) for row in head for cell in row) for name, head in heads.items()}
@@ -37,7 +37,7 @@ def choose_sheet(path: str, wanted: str | None) -> tuple[str, list[str]]:
 
 
 def _may_be_table(rows: list[list[str]]) -> bool:
-    """Return whether several rows have a number or more than one cell, which lines of notes do not."""
+    """Return whether a sheet has several rows with a number or more than one cell, which a sheet of notes has not."""
     return sum(any(map(is_number, row)) or sum(map(bool, row)) > 1 for row in rows) > 1
 
 
@@ -48,29 +48,34 @@ def sheet_rows(path: str, name: str) -> Iterator[list[str]]:
 
 @contextmanager
 def _workbook(path: str) -> Iterator[Any]:
+    """Open a workbook for reading its values, and turn any failure into an error that says what to do."""
     try:
         import openpyxl
     except ImportError:
         raise SqlglmError("Reading a workbook needs the extra xlsx: pip install openpyxl. Or save it as CSV.") from None
-    warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other parts that are not read
+    warnings.filterwarnings("ignore", module="openpyxl")  # It warns of styles and other parts that are not read.
     try:
         with open(path, "rb") as file, closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
             yield book
     except SqlglmError:
         raise
-    except Exception as error:  # a damaged workbook fails in many ways
+    except Exception as error:  # A damaged workbook fails in many ways.
         raise SqlglmError(
             f"It is empty, damaged or not a workbook ({error}). Save it again as .xlsx or CSV."
         ) from error
 
 
 def _rows(sheet: Any) -> Iterator[list[str]]:
-    sheet.reset_dimensions()  # some programs record the wrong size
+    sheet.reset_dimensions()  # Some programs record the wrong size.
     return ([_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, float):  # with an exponent, its point cannot be taken for a thousands separator
+    """Return the value of a sheet's cell as text.
+
+    A fraction gets an exponent, as in 1.234e0, so that its point cannot be taken for a separator of thousands.
+    """
+    if isinstance(value, float):
         if value.is_integer() and abs(value) < 1e15:
             return str(int(value))
         return repr(value) if "e" in repr(value) else f"{value!r}e0"
@@ -79,6 +84,6 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def as_typed(cell: str) -> str:
-    """SQL for a cell without the exponent that `_text` gave it."""
+def without_exponent(cell: str) -> str:
+    """Return SQL for a sheet's cell as the user typed it, without the e0 that was added to mark a fraction."""
     return rf"regexp_replace({cell}, '^(-?\d+\.\d+)e0$', '\1')"

@@ -161,7 +161,7 @@ def test_a_damaged_zip_is_refused(con, method):
 @pytest.mark.parametrize("large", [1, 1 << 30], ids=["direct", "staged"])
 @pytest.mark.parametrize("ending", ["gz", "bz2", "zst"])
 def test_a_compressed_file_that_is_cut_short_or_damaged_is_refused(con, monkeypatch, ending, large):
-    monkeypatch.setattr(parsed, "LARGE", large)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", large)
     compress = {"gz": gzip.compress, "bz2": bz2.compress, "zst": lambda text: pa.compress(text, "zstd", asbytes=True)}
     rows = pd.DataFrame(np.random.default_rng(0).normal(size=(8_000, 2)), columns=["X", "Y"])
     whole = compress[ending](rows.to_csv(index=False).encode())

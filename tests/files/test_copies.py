@@ -24,7 +24,7 @@ def scratch(tmp_path, monkeypatch):
     """The temporary folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
-    monkeypatch.setattr(parsed, "LARGE", 10_000)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", 10_000)
     (tmp_path / "scratch").mkdir()
     return tmp_path / "scratch"
 
@@ -96,7 +96,7 @@ def test_copies_of_removed_files_and_of_a_growing_glob_do_not_pile_up(con, scrat
 
 
 def test_copies_of_ever_new_files_do_not_pile_up(con, scratch, monkeypatch):
-    monkeypatch.setattr(copies, "_MOST_KEPT", 6)
+    monkeypatch.setattr(copies, "_MOST_KEPT_RESULTS", 6)
     for day in range(5):
         refit(con, f"{day}.csv", 1)
     assert count(scratch) == 4

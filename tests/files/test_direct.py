@@ -47,7 +47,7 @@ def content(late, is_last=False):
     rng = random.Random(0)
     rows = [
         (round(rng.gauss(5, 1), 4), round(rng.gauss(0, 1), 2), rng.randint(1, 9))
-        for _ in range(regularity.SAMPLE + 100)
+        for _ in range(regularity.SAMPLE_ROWS + 100)
     ]
     lines = [
         f"{i},{y},{x},{k},2024-01-{1 + i % 28:02},{rng.choice(['Bern', 'Zürich'])},{k}"
@@ -85,7 +85,7 @@ def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch,
     late, is_direct = (LATE_ROWS | LAST_ROWS)[kind]
     text, found = content(late, kind in LAST_ROWS).translate(str.maketrans(",.", marks)), []
     for name, large in (("small.csv", 10**9), ("large.csv", 0)):
-        monkeypatch.setattr(parsed, "LARGE", large)
+        monkeypatch.setattr(parsed, "LARGE_BYTES", large)
         (tmp_path / name).write_text(text, encoding="utf-8")
         found.append(outcome(con, tmp_path / name, "y ~ x + k + day + town"))
     (expected, expected_warnings), (result, said) = found
@@ -98,14 +98,14 @@ def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch,
 
 @pytest.mark.parametrize("kind", SAVED)
 def test_files_as_people_save_them(con, tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(parsed, "LARGE", 0)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", 0)
     (text, warning), path = SAVED[kind], tmp_path / ("t.csv.gz" if kind == "gzip" else "t.csv")
     path.write_bytes(text if isinstance(text, bytes) else text.encode())
     assert_clean(con, path, warning)
 
 
 def test_only_the_columns_in_use_are_read_and_later_questions_get_theirs(con, tmp_path, monkeypatch, staged):
-    monkeypatch.setattr(parsed, "LARGE", 0)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", 0)
     read, copy = [], direct._copy
     monkeypatch.setattr(direct, "_copy", lambda *given: read.append(set(given[4])) or copy(*given))
     for month in "12":
@@ -120,6 +120,6 @@ def test_only_the_columns_in_use_are_read_and_later_questions_get_theirs(con, tm
 
 
 def test_an_unused_column_settles_the_decimal_mark(con, tmp_path, monkeypatch):
-    monkeypatch.setattr(parsed, "LARGE", 0)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", 0)
     (tmp_path / "t.tsv").write_text("y\tother\n" + "1.250\t1.000,5\n2.750\t3,5\n" * 50)
     assert sqlglm.fit(con, tmp_path / "t.tsv", "y ~ 1", family="gaussian").coef["(Intercept)"] == pytest.approx(2_000)

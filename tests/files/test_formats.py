@@ -29,7 +29,7 @@ FORMULA = "level ~ x + g"
 @pytest.fixture
 def frame(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(typed, "_CELLS", 200)  # so that a file is read in several parts
+    monkeypatch.setattr(typed, "_VALUES_A_PART", 200)  # so that a file is read in several parts
     return mixed_frame(150)[["level", "x", "g", "k"]]
 
 
@@ -142,7 +142,7 @@ def test_an_archive_of_several_tables_needs_a_choice(con, frame):
 
 @pytest.mark.parametrize("large", [1, 1 << 20], ids=["direct", "staged"])
 def test_partitions_are_columns(con, frame, monkeypatch, large):
-    monkeypatch.setattr(parsed, "LARGE", large)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", large)
     frame = frame.assign(g=frame.g.replace({"a": "a/b c", "b": None}))
     con.sql("COPY frame TO 'sales' (FORMAT csv, PARTITION_BY (g, k))")
     assert_same_tables(*(sqlglm.fit(con, each, "level ~ x + g + k").tidy() for each in ("sales/", frame)), 1e-9)
@@ -164,7 +164,7 @@ def test_a_structs_fields_are_columns(con, frame):
     ("places", "skip"), [([0, 0, 0], 3), ([0] * 300, "300"), ([1, 1], "2-3"), ([1, 1], [2, 3]), ([0, 60], "1,61")]
 )
 def test_rows_can_be_passed_over(con, frame, tmp_path, monkeypatch, large, places, skip):
-    monkeypatch.setattr(parsed, "LARGE", large)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", large)
     lines = frame.to_csv(index=False).splitlines()
     for place in places:
         lines.insert(place, "a;b;c;d;e" if place == 0 else "1 to 5,how far?,which one,4 at most")
@@ -381,7 +381,7 @@ def test_the_macro_refuses_a_file_whose_data_a_saved_skip_would_take(con, frame,
 
 @pytest.mark.parametrize("large", [1, 1 << 20], ids=["direct", "staged"])
 def test_serial_numbers_under_the_name_of_a_date_are_told(con, frame, monkeypatch, large):
-    monkeypatch.setattr(parsed, "LARGE", large)
+    monkeypatch.setattr(parsed, "LARGE_BYTES", large)
     serial = 45_000 + np.arange(150)
     frame.assign(order_date=serial, updates=serial, day=frame.k).to_csv("d.csv", index=False)
     expected = sqlglm.fit(con, "d.csv", "level ~ updates + day")
