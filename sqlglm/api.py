@@ -19,7 +19,7 @@ from sqlglm.estimators.running import Estimator, any_model, cross_validation, op
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
-from sqlglm.families.registry import HURDLES, INFLATED
+from sqlglm.families.registry import zero_part_of
 from sqlglm.files.options import ReadOptions
 from sqlglm.interfaces.notebook import show_tables
 from sqlglm.model import Model, fitted_model
@@ -481,7 +481,7 @@ def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, opt
     # What a save may write. It is checked before any row is read, and so before the formula can be parsed.
     parts = {storage.SAMPLE: is_sample, GROUPS: options.by, "paths": options.chooses_penalty}
     parts[storage.CLASSES] = options.family == "multinomial"
-    parts["absorbed"] = "|" in str(formula) and options.family not in (*INFLATED, *HURDLES)
+    parts["absorbed"] = "|" in str(formula) and not zero_part_of(options.family)
     parts |= dict.fromkeys(("variances", RANDOM_EFFECTS), parts["absorbed"])
     parts["smooths"] = bool(re.search(r"\bs\s*\(", str(formula)))
     return fitted_model(con, source, work, options.name, [name for name, is_part in parts.items() if is_part])

@@ -139,3 +139,9 @@ def printable(text: str) -> str:
 def complain(label: str, message: object) -> None:
     """Print a message on standard error after a label such as "Error", with its control characters spelt out."""
     print(f"{label}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
+
+
+def alternatives(words: Iterable[str]) -> str:
+    """Return the words as a choice, as in "a, b or c"."""
+    *others, last = words
+    return f"{', '.join(others)} or {last}" if others else last

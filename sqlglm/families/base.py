@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from sqlglm.algebra import ZERO, Expr, where
-from sqlglm.families.links import Link
+from sqlglm.errors import SqlglmError, alternatives
+from sqlglm.families.links import DISTRIBUTION_LINKS, LINKS, POWER_LINKS, Link
 
 Square = Sequence[Sequence[Expr]]
 
@@ -49,16 +50,51 @@ class Totals:
 
 
 @dataclass(frozen=True)
+class ZeroPart:
+    """A second linear predictor, whose terms follow `|` in the formula: the log odds of an event about zero."""
+
+    event: str  # in words, with a gap for the response's name
+    start: float
+    repeats_terms: bool  # whether it has the mean's terms where the formula has no `|`. Otherwise it is constant.
+
+
+@dataclass(frozen=True)
 class Family(ABC):
-    """A distribution for the response, with the link of its mean."""
+    """A distribution for the response, with the link of its mean. A subclass has a field for each of its settings."""
 
     name: str
     link: Link
-    estimates_dispersion: bool = False
-    has_likelihood: bool = True
 
+    links: ClassVar[tuple[str, ...]]  # the default, and then the others that select_link tries
+    other_links: ClassVar[tuple[str, ...]] = POWER_LINKS  # which it also takes. Any link in neither list is refused.
+    laplace_links: ClassVar[tuple[str, ...]] = ()  # under which Laplace's approximation gives it random effects
+    settings: ClassVar[tuple[str, ...]] = ()  # the numbers that an option gives, or that a fit saves
+    zero_part: ClassVar[ZeroPart | None] = None
     means: ClassVar[tuple[float, float]] = (0.0, math.inf)
+    estimates_dispersion: ClassVar[bool] = False  # by Pearson's statistic, after the fit
+    has_likelihood: ClassVar[bool] = True
     weights_grow_with_mean: ClassVar[bool] = False  # in proportion, under the log link
+
+    @classmethod
+    def build(cls, name: str, settings: Mapping[str, float]) -> Family:
+        """Return the family with these settings and its default link. Some settings may call for a simpler class."""
+        return cls(name, LINKS[cls.links[0]], **settings)
+
+    def with_link(self, link: str) -> Self:
+        """Return the family under another link, or refuse a link that does not suit it."""
+        taken = dict.fromkeys((*self.links, *self.other_links))
+        if link in taken:
+            return replace(self, link=LINKS[link])
+        if len(taken) == 1:
+            raise SqlglmError(
+                f"The {self.name} family has only the {self.link.name} link, not {link}. Leave out link=."
+            )
+        if link in DISTRIBUTION_LINKS and self.means != LINKS[link].means:
+            raise SqlglmError(
+                f"The {link} link keeps the mean between 0 and 1, which does not suit the {self.name} family. "
+                f"Use link={self.link.name!r}, or family='binomial' for a proportion."
+            )
+        raise SqlglmError(f"The {self.name} family does not take the {link} link. Use {alternatives(taken)}.")
 
     @property
     def allows_zero(self) -> bool:

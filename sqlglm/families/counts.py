@@ -8,18 +8,22 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from sqlglm.algebra import ONE, ZERO, Expr, column, derivative, exp, lift, minimum, substitute, where
-from sqlglm.families.base import Family, RowTerms, Square
-from sqlglm.families.exponential import ExponentialFamily, Poisson
+from sqlglm.errors import SqlglmError
+from sqlglm.families.base import Family, RowTerms, Square, ZeroPart
+from sqlglm.families.exponential import COUNT_LINKS, ExponentialFamily, Poisson
 from sqlglm.families.links import LINKS
 from sqlglm.families.special import decay_ratio, log1p, log_rising, softplus, x_log_x
 from sqlglm.families.tails import tail_table
 
 _LOG_MEAN, _ZERO, _LOG_ALPHA, _Y = map(column, ("log_mean", "zero", "log_alpha", "y"))
 _POISSON = Poisson("poisson", LINKS["log"])
+_CUTS = ("truncated_below", "censored_above")
+_INFLATION = ZeroPart("{} being bound to be zero", start=-1.0, repeats_terms=False)
+_HURDLE = ZeroPart("{} above zero", start=0.5, repeats_terms=True)  # as in pscl. The counts above zero are truncated.
 
 
 @dataclass(frozen=True)
@@ -67,22 +71,39 @@ class Count(Family):
     """The linear predictors are the mean's, then the zero part's if there is one, then log alpha if it is estimated."""
 
     alpha: float | None = 0.0  # None where it is estimated
-    inflated: bool = False
     truncated_below: int | None = None
     censored_above: int | None = None
-    hurdle: bool = False  # the zero part is the chance of a count above zero, and such counts are truncated
+    links = COUNT_LINKS
+
+    @classmethod
+    def build(cls, name: str, settings: Mapping[str, float]) -> Family:
+        """Return the count model; or the GLM that it equals if alpha is known and every count is seen as it is."""
+        low, high = (int(settings.get(cut, 0)) or None for cut in _CUTS)
+        if low and high and high <= low:
+            raise SqlglmError(
+                f"censored_above={high} must exceed truncated_below={low}, or no count is ever seen exactly."
+            )
+        alpha = settings.get("alpha") if "alpha" in cls.settings else 0.0
+        family = cls(name, LINKS[cls.links[0]], alpha, low, high)
+        if alpha is None or not family.plain:
+            return family
+        return NegativeBinomial(name, family.link, alpha) if alpha else Poisson(name, family.link)
 
     @property
-    def has_zero_part(self) -> bool:
-        return self.inflated or self.hurdle
+    def inflated(self) -> bool:
+        return self.zero_part is _INFLATION
+
+    @property
+    def hurdle(self) -> bool:
+        return self.zero_part is _HURDLE
 
     @property
     def plain(self) -> bool:
-        return not self.has_zero_part and self.truncated_below is None and self.censored_above is None
+        return not self.zero_part and self.truncated_below is None and self.censored_above is None
 
     @property
     def starts(self) -> tuple[float, ...]:
-        zero_part = [-1.0] if self.inflated else [0.5] if self.hurdle else []
+        zero_part = [self.zero_part.start] if self.zero_part else []
         log_alpha = [-0.5] if self.estimates_alpha else []
         return (*zero_part, *log_alpha)
 
@@ -102,7 +123,7 @@ class Count(Family):
             jet = self._truncated(jet, self.truncated_below, log_mean, log_alpha)
         if self.hurdle:
             jet = _over_hurdle(self._truncated(jet, 1, log_mean, log_alpha), y > 0, zero)
-        used = [0, *([1] if self.has_zero_part else []), *([2] if self.alpha is None else [])]
+        used = [0, *([1] if self.zero_part else []), *([2] if self.alpha is None else [])]
         slope = derivative(log_mean, etas[0])  # from the log of the mean to eta
         chain = [slope, ONE, ONE]
         curvature = [[-jet.second[i][j] * (chain[i] * chain[j]) for j in used] for i in used]
@@ -121,7 +142,7 @@ class Count(Family):
     def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
         log_mean, zero, log_alpha = self._arguments(etas)
         weights = [derivative(log_mean, etas[0]) ** 2 * exp(log_mean) / _spread(log_mean, log_alpha)]
-        if self.has_zero_part:
+        if self.zero_part:
             tails = LINKS["logit"].tails(zero)
             weights = [weights[0] * (tails.lower if self.hurdle else tails.upper), tails.lower * tails.upper]
         return weights + ([lift(0.1)] if self.alpha is None else [])
@@ -162,7 +183,7 @@ class Count(Family):
     def _arguments(self, etas: Sequence[Expr]) -> tuple[Expr, Expr, Expr | None]:
         """The log of the mean, the zero part's eta, and log alpha, which is None for a Poisson."""
         log_alpha = etas[-1] if self.alpha is None else lift(math.log(self.alpha)) if self.alpha else None
-        return self.link.log_mean(etas[0]), etas[1] if self.has_zero_part else ZERO, log_alpha
+        return self.link.log_mean(etas[0]), etas[1] if self.zero_part else ZERO, log_alpha
 
     def _density(self, y: Expr, log_mean: Expr, zero: Expr, log_alpha: Expr | None) -> _Jet:
         values = {_Y: y, _LOG_MEAN: log_mean, _ZERO: zero, _LOG_ALPHA: log_alpha or ZERO}
@@ -207,6 +228,30 @@ class Count(Family):
         return exp(log_mean) + _spread(log_mean, log_alpha) * self._tail(count, log_mean, log_alpha).first[0]
 
 
+class PoissonCount(Count):
+    settings, laplace_links = _CUTS, Poisson.laplace_links
+
+
+class NegativeBinomialCount(Count):
+    settings, laplace_links = ("alpha", *_CUTS), Poisson.laplace_links
+
+
+class InflatedPoisson(Count):
+    zero_part = _INFLATION
+
+
+class InflatedNegativeBinomial(Count):
+    settings, zero_part = ("alpha",), _INFLATION
+
+
+class HurdlePoisson(Count):
+    zero_part = _HURDLE
+
+
+class HurdleNegativeBinomial(Count):
+    settings, zero_part = ("alpha",), _HURDLE
+
+
 def _over_hurdle(truncated: _Jet, is_over: Expr, zero: Expr) -> _Jet:
     """The truncated count's on the rows above zero, plus the logit's for being above it."""
     tails = LINKS["logit"].tails(zero)
@@ -226,6 +271,7 @@ class NegativeBinomial(ExponentialFamily):
     """With alpha known it is an ordinary GLM, with a deviance and with representatives."""
 
     alpha: float = 1.0
+    links, laplace_links = COUNT_LINKS, Poisson.laplace_links
 
     def nu(self, eta: Expr) -> Expr:
         return self.link.slope_over_power(eta, 1) / (1 + self.alpha * self.link.mean(eta))

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from sqlglm.algebra import ONE, ZERO, Expr, derivative, lift, log, maximum, minimum, roughly
+from sqlglm.errors import SqlglmError
 from sqlglm.families.base import Family, RowTerms, Totals
-from sqlglm.families.links import Tails
+from sqlglm.families.links import DISTRIBUTION_LINKS, LINKS, Tails
 from sqlglm.families.special import log_gamma, x_log_x
+
+COUNT_LINKS = ("log", "sqrt", "identity")
 
 
 class ExponentialFamily(Family):
@@ -67,6 +71,8 @@ class Binomial(ExponentialFamily):
     """The response is a proportion, and the number of trials is part of the weight."""
 
     binary: bool = False  # every response is 0 or 1, so the saturated model's likelihood is 1
+    links = DISTRIBUTION_LINKS
+    laplace_links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "loglog")
     means = (0.0, 1.0)
 
     def nu(self, eta: Expr) -> Expr:
@@ -119,6 +125,11 @@ class Binomial(ExponentialFamily):
         return ZERO if self.binary else x_log_x(y) + x_log_x(1 - y)
 
 
+class QuasiBinomial(Binomial):
+    laplace_links = ()
+    estimates_dispersion, has_likelihood = True, False
+
+
 class PowerVariance(ExponentialFamily):
     """A family whose variance is mean^power."""
 
@@ -147,6 +158,8 @@ class PowerVariance(ExponentialFamily):
 
 class Gaussian(PowerVariance):
     power = 0
+    links, other_links = ("identity", "log", "inverse"), tuple(LINKS)
+    estimates_dispersion = True
     means = (-math.inf, math.inf)
 
     @property
@@ -172,6 +185,8 @@ class Gaussian(PowerVariance):
 
 class Poisson(PowerVariance):
     power = 1
+    links = COUNT_LINKS
+    laplace_links: ClassVar[tuple[str, ...]] = ("log",)
     weights_grow_with_mean = True
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
@@ -184,8 +199,15 @@ class Poisson(PowerVariance):
         return y + amount
 
 
+class QuasiPoisson(Poisson):
+    laplace_links = ()
+    estimates_dispersion, has_likelihood = True, False
+
+
 class Gamma(PowerVariance):
     power = 2
+    links = ("inverse", "log", "identity")
+    estimates_dispersion = True
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         return 2 * (self.residual(eta, y) / self.link.mean(eta) - (log(y) - self.link.log_mean(eta)))
@@ -202,6 +224,8 @@ class Gamma(PowerVariance):
 
 class InverseGaussian(PowerVariance):
     power = 3
+    links = ("inverse_squared", "inverse", "log")
+    estimates_dispersion = True
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         return (self.residual(eta, y) / self.link.mean(eta)) ** 2 / y
@@ -218,6 +242,14 @@ class Tweedie(PowerVariance):
     """As in R's statmod, with no likelihood."""
 
     power: float = 1.5
+    links, settings = COUNT_LINKS, ("power",)
+    estimates_dispersion, has_likelihood = True, False
+
+    @classmethod
+    def build(cls, name: str, settings: Mapping[str, float]) -> Family:
+        if "power" not in settings:
+            raise SqlglmError("The tweedie family needs power=, such as 1.5 for a response with exact zeros.")
+        return super().build(name, settings)
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         if self.power in (1, 2):

@@ -244,3 +244,5 @@ LINKS: dict[str, Link] = {
         Power("sqrt", 2, (0.0, math.inf)),
     )
 }
+DISTRIBUTION_LINKS = tuple(name for name, link in LINKS.items() if isinstance(link, Distribution))
+POWER_LINKS = tuple(name for name in LINKS if name not in DISTRIBUTION_LINKS)  # the log is their limit at a power of 0

@@ -13,6 +13,7 @@ from sqlglm.families.base import Family, RowTerms
 @dataclass(frozen=True)
 class Multinomial(Family):
     log_odds: tuple[float, ...] = ()  # of each class against the first, over all the rows: where a fit starts
+    links, other_links = ("logit",), ()
     means = (0.0, 1.0)
 
     @property

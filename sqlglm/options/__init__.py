@@ -10,7 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SqlglmError, alternatives
+from sqlglm.families.registry import FAMILIES
 from sqlglm.files.options import ReadOptions
 from sqlglm.options.checks import (
     Check,
@@ -67,7 +68,7 @@ def _option(functions: Sequence[str], check: Check, flag_type: type, help: str) 
 
 
 def _family(name: str, value: Any) -> str:
-    return choice([*importlib.import_module("sqlglm.families.registry").FAMILIES, CPM])(name, value)
+    return choice([*FAMILIES, CPM])(name, value)
 
 
 def _link(name: str, value: Any) -> str:
@@ -87,9 +88,8 @@ class Options:
 
     # fmt: off
     family: str | None = _option(_WITH_FAMILY, _family, str,
-        "gaussian, binomial, poisson, gamma, inverse_gaussian, quasibinomial, quasipoisson, tweedie, "
-        "negative_binomial, zip, zinb, hurdle_poisson, hurdle_negative_binomial or multinomial. A selection or a "
-        "cross-validation also takes cpm. By default binomial for a response with two values, and otherwise gaussian.")
+        f"{alternatives(FAMILIES)}. A selection or a cross-validation also takes cpm. By default binomial for a "
+        "response with two values, and otherwise gaussian.")
     power: float | None = _option(_WITH_FAMILY, real(1, closed=True), float, "The Tweedie family's power.")
     alpha: float | None = _option(_WITH_FAMILY, real(0, closed=True), float,
         "Fix the negative binomial's overdispersion, which is otherwise estimated.")

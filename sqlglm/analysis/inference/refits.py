@@ -18,7 +18,7 @@ from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import digest_of, function_of, opened
-from sqlglm.families.registry import FAMILIES
+from sqlglm.families.registry import family_class
 from sqlglm.kinds.traits import Ability
 from sqlglm.libraries.blas import one_thread
 from sqlglm.options import METHODS, Options, accepted, gather
@@ -45,7 +45,7 @@ def call_of(record: Record) -> dict[str, Any]:
     Earlier formats recorded fewer, which the model itself tells.
     """
     specification, arguments = record.specification, {**record.origin.options, **record.specification.reading}
-    usual = "logit" if record.kind.is_ordinal else FAMILIES[specification.family].links[0]
+    usual = "logit" if record.kind.is_ordinal else family_class(specification.family).links[0]
     if specification.link != usual:  # as after select_link
         arguments["link"] = specification.link
     if record.kind.is_ordinal and record.method in METHODS["cpm"][1:]:

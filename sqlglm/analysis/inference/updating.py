@@ -19,7 +19,7 @@ from sqlglm.estimators.methods import METHOD_OPTIONS, is_exact, unused_options
 from sqlglm.estimators.running import CHOOSING, any_model, function_of, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.families.registry import HURDLES, INFLATED, make_family
+from sqlglm.families.registry import make_family, zero_part_of
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
 from sqlglm.kinds.traits import Trait
 from sqlglm.notes import SEPARATED
@@ -30,7 +30,6 @@ from sqlglm.solvers.linear import System
 
 _KEYED = ("cluster", "by", "weights", "frequency", "exposure", "folds")  # the options that drop rows with no value
 _FILLS_IN = r"(?i)\b(addNA|coalesce|ifnull|is\.na)\s*\("
-_TWO_PARTS = (*INFLATED, *HURDLES)
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
             pass
     options, dropped = _changed_options(record, function, changes)
     text, lost = _changed_formula(record, formula or ". ~ .", options.family)
-    absorbs = len(split(scan(text), "|")) > 1 and options.family not in _TWO_PARTS
+    absorbs = len(split(scan(text), "|")) > 1 and not zero_part_of(options.family)
     if function == "fit" and _can_start_from(record, text, options, changes):
         values, covariance = record.reported
         by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
@@ -122,13 +121,12 @@ def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) 
         before["cluster"] = None
     doubtful = ["link", *FAMILY_SETTINGS, "exposure", "method", "exact", *METHOD_OPTIONS, "levels", "subsets"]
     carried = {name: before[name] for name in doubtful if before.get(name) is not None and name not in changes}
-    arguments, dropped = before | dict.fromkeys(carried) | dict(changes), []
+    arguments = before | dict.fromkeys(carried) | dict(changes)
     may_clash = changes.keys() & {"family", "penalty", *doubtful}
-    for name, value in carried.items():
-        if not may_clash or _applies(name, gather(function, arguments | {name: value}), record):
-            arguments[name] = value
-        else:
-            dropped.append(name)
+    for name in sorted(carried, key=lambda each: each not in FAMILY_SETTINGS):  # a family may need them to be built
+        if not may_clash or _applies(name, gather(function, arguments | {name: carried[name]}), record):
+            arguments[name] = carried[name]
+    dropped = [name for name in carried if arguments[name] is None]
     options = gather(function, arguments)
     # A saved call may hold options that its fit ignored.
     idle = [*unused_options(options), *(("se", "cluster") if options.divides and options.is_robust else ())]
@@ -141,10 +139,8 @@ def _applies(name: str, options: Options, record: Record) -> bool:
     if record.kind.is_ordinal:
         methods = {"levels": (None, "bin", "round", "significant"), "subsets": (None, "divide")}
         return options.method in methods.get(name, [options.method])
-    family = options.family or record.specification.family
-    settings = {"power": 1.5} if family == "tweedie" else {}  # any will do, until its own has been carried over
     try:
-        made = make_family(family, options.link, **settings | options.family_settings)
+        made = make_family(options.family or record.specification.family, options.link, **options.family_settings)
         if name == "exposure":
             return made.link.name in RATE_LINKS
         if name in ("method", *METHOD_OPTIONS):
@@ -160,7 +156,7 @@ def _can_start_from(record: Record, text: str, options: Options, changes: Mappin
     """Whether the old estimates are a sound start, which cannot change the result."""
     is_alike = not changes.keys() & {"family", "link", "start", "method", "exact", "exposure"}
     is_plain = record.kind.traits <= {Trait.CLASSES, Trait.ROBUST} and not (options.penalty or options.is_published)
-    is_plain = is_plain and (options.family in _TWO_PARTS or "|" not in text)  # absorbed or random effects take none
+    is_plain &= bool(zero_part_of(options.family)) or "|" not in text  # absorbed or random effects take no start
     has_same_response = text.startswith(record.origin.formula.partition("~")[0])
     return is_alike and is_plain and has_same_response and not record.origin.group and SEPARATED not in record.notes
 
@@ -177,8 +173,8 @@ def _changed_formula(record: Record, change: str, family: str | None) -> tuple[s
     old, specification, runs = record.origin.formula, record.specification, split(right, "|")
     old_left, old_right = split(scan(old), "~")
     response, old_parts = source_text(old, old_left), [source_text(old, run) for run in split(old_right, "|")]
-    had_zeros, unwritten = specification.family in _TWO_PARTS, "1"
-    if specification.family in HURDLES and len(split(scan(specification.formula), "|")) == 1:
+    had_zeros, unwritten = zero_part_of(specification.family), "1"
+    if had_zeros and had_zeros.repeats_terms and len(split(scan(specification.formula), "|")) == 1:
         old_parts, unwritten = old_parts[:1], old_parts[0]
     parts = [
         _filled(source_text(change, run), f"({before})")
@@ -189,7 +185,7 @@ def _changed_formula(record: Record, change: str, family: str | None) -> tuple[s
     kept, lost = old_parts[len(parts) :], []
     if kept and had_zeros and not any(token.text == "." for token in right):
         kept = []
-    if kept and had_zeros != (family in _TWO_PARTS):
+    if kept and bool(had_zeros) != bool(zero_part_of(family)):
         if not had_zeros:
             raise SqlglmError(
                 f"The {family} family cannot absorb {kept[0]}: there, the terms after '|' are the zero part. Write the "

@@ -31,7 +31,7 @@ from sqlglm.estimators.data.variables import (
 )
 from sqlglm.families.exponential import Binomial
 from sqlglm.families.multinomial import Multinomial
-from sqlglm.families.registry import FAMILIES, HURDLES, INFLATED
+from sqlglm.families.registry import FAMILIES, family_class, zero_part_of
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula import scanner
 from sqlglm.formula.bases import Expansion
@@ -247,7 +247,7 @@ def _file_use(request: FormulaContext, options: Options) -> FileUse:
         *(each for each in given if isinstance(each, str)),
     ]
     numbers = [options.weights, options.frequency, options.exposure]
-    if options.family in FAMILIES and FAMILIES[options.family].kind not in (Binomial, Multinomial):
+    if options.family in FAMILIES and not issubclass(family_class(options.family), (Binomial, Multinomial)):
         numbers.append((request.formula or "").partition("~")[0])
     return FileUse(ReadOptions(**options.reading), texts, numbers=list(filter(None, numbers)))
 
@@ -255,10 +255,10 @@ def _file_use(request: FormulaContext, options: Options) -> FileUse:
 def _read_formula(request: FormulaContext, options: Options, names: Names, reserved: set[str]) -> Formula:
     family, exposure = options.family, options.exposure and names.option(options.exposure)
     reserved = reserved | set(names.mentioned(exposure.text) if exposure else ())
-    text = request.formula or default_formula(names, reserved)
-    formula = parse_formula(text, names, reserved, absorbs=family not in (*INFLATED, *HURDLES))
+    text, zero_part = request.formula or default_formula(names, reserved), zero_part_of(family)
+    formula = parse_formula(text, names, reserved, absorbs=zero_part is None)
     formula = _in_order(formula, {frozenset(each): each for each in request.interactions})
-    if family in HURDLES and len(formula.parts) == 1:  # as in pscl, the zero part has the same terms
+    if zero_part and zero_part.repeats_terms and len(formula.parts) == 1:
         formula = replace(formula, parts=formula.parts * 2, repeats_terms=True)
     if exposure:
         formula = _with_exposure(formula, names.variable(f"log({exposure.text})"))

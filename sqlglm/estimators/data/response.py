@@ -19,7 +19,7 @@ from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial
 from sqlglm.families.multinomial import Multinomial
-from sqlglm.families.registry import FAMILIES, make_family
+from sqlglm.families.registry import family_class, make_family
 from sqlglm.formula.design import level_name
 from sqlglm.options import Options
 from sqlglm.passes.values import counting_aggregates
@@ -83,7 +83,7 @@ def read_response(data: Dataset, options: Options) -> Response:
     field, fields = data.scan.fields[RESPONSE], data.scan.fields
     if data.classes:
         return _read_classes(data, options)
-    binomial = options.family is None or FAMILIES[options.family].kind is Binomial
+    binomial = options.family is None or issubclass(family_class(options.family), Binomial)
     y, trials, event = column(RESPONSE), ONE, None
     low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
     text, prior_text = field.variable.text, data.optional_text(WEIGHTS)

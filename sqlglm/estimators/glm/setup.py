@@ -292,7 +292,7 @@ def set_up(
 def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equation]]:
     """The rows, with a constant zero part if the family needs one; and every linear predictor, log alpha's too."""
     family = response.family
-    if isinstance(family, Count) and family.inflated and len(data.formula.parts) == 1:
+    if family.zero_part and len(data.formula.parts) == 1:
         data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))
     return data, data.equations + ([Equation(prefix="log_alpha_")] if family.estimates_alpha else [])
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SqlglmError, alternatives
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.fitter.likelihood import recast
@@ -27,6 +27,7 @@ from sqlglm.estimators.mixed.tables import effects_table, smooths_table, varianc
 from sqlglm.estimators.mixed.working import linear_estimate, smoothed_estimate
 from sqlglm.families.base import Family
 from sqlglm.families.counts import Count
+from sqlglm.families.registry import FAMILIES, family_class
 from sqlglm.formula.design import Design, level_name
 from sqlglm.formula.smooths import smooths_of
 from sqlglm.options import Options
@@ -35,11 +36,6 @@ from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Point
 from sqlglm.solvers.shrinkage import Bordered, Component, Prior
 
-_LAPLACE_LINKS = {
-    "binomial": ("logit", "probit", "cloglog", "loglog"),
-    "poisson": ("log",),
-    "negative_binomial": ("log",),
-}
 _METHODS = {"reml": "REML", "ml": "maximum likelihood", "laplace": "maximum likelihood, with Laplace's approximation"}
 
 
@@ -67,14 +63,22 @@ def _check_family(family: Family, has_random_effects: bool, options: Options) ->
             "'negative_binomial'; or write ns(x, 5) for a curve, and C(g) for a factor."
         )
     if has_random_effects and not family.is_linear:
-        if family.link.name not in _LAPLACE_LINKS.get(family.name, ()):
+        if family.link.name not in family.laplace_links:
             raise SqlglmError(
                 f"Random effects are not available in the {family.name} family with the {family.link.name} link. Use "
-                "gaussian with the identity link, perhaps on log(y); binomial with logit, probit, cloglog or loglog; "
-                "or poisson or negative_binomial with log. Or, if each level has many rows, absorb it: y ~ x | g."
+                f"gaussian with the identity link, perhaps on log(y); {_laplace_choices()}. Or, if each level has many "
+                "rows, absorb it: y ~ x | g."
             )
         if options.reml:
             raise SqlglmError("Only a Gaussian model's random effects are fitted by REML. Leave out reml=.")
+
+
+def _laplace_choices() -> str:
+    """Return, for a message, the families and links whose random effects are fitted by Laplace's approximation."""
+    takers: dict[tuple[str, ...], list[str]] = {}
+    for name in FAMILIES:
+        takers.setdefault(family_class(name).laplace_links, []).append(name)
+    return "; or ".join(f"{alternatives(names)} with {alternatives(links)}" for links, names in takers.items() if links)
 
 
 def _with_random_effects(

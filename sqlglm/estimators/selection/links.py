@@ -21,7 +21,7 @@ from sqlglm.estimators.representatives.recording import representatives_likeliho
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.selection.cross_validation import folds_of, held_out_losses, mean_loss, training, validate
 from sqlglm.estimators.selection.folds import Folds
-from sqlglm.families.registry import FAMILIES, with_link
+from sqlglm.families.links import DISTRIBUTION_LINKS
 from sqlglm.options import CPM, Options
 from sqlglm.record import Record
 
@@ -32,9 +32,9 @@ def choose_link(data: Dataset, options: Options) -> Record:
     response = (
         None if options.family == CPM else read_response(data, replace(options, links=options.links or RATE_LINKS))
     )
-    usual = FAMILIES[response.family.name if response else "binomial"].links
+    usual = response.family.links if response else DISTRIBUTION_LINKS
     links = options.links or tuple(each for each in usual if each in RATE_LINKS or not options.exposure)
-    responses = [response and replace(response, family=with_link(response.family, link)) for link in links]
+    responses = [response and replace(response, family=response.family.with_link(link)) for link in links]
     exact, partition = is_exact(options), None
     has_representatives(data, response, options)
     base = prepare(data, replace(options, links=links), response)

@@ -14,6 +14,7 @@ from sqlglm.analysis.effects.importance import columns_read, plain_name
 from sqlglm.analysis.effects.steps import MOMENTS, Step, term_steps, typical_step
 from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.engines.base import NUMERIC
+from sqlglm.families.registry import zero_part_of
 from sqlglm.formula.design import Equation, Predictor, level_name
 from sqlglm.record import Record
 from sqlglm.scoring.groups import term_quartiles
@@ -106,12 +107,11 @@ def measures(record: Record) -> list[Measure]:
         main = Measure(f"coefficient, on the {link} scale", quantity, False, is_plain=False)
     if "truncated_below" in specification.settings or "censored_above" in specification.settings:
         main = replace(main, of=f"the underlying rate of {y}")
-    if len(specification.equations) == 1:
+    if (zero_part := zero_part_of(family)) is None:
         return [main]
-    zero = f"{y} above zero" if family.startswith("hurdle") else f"{y} being bound to be zero"
     return [
         replace(main, of=f"the underlying rate of {y}", heading="The count part"),
-        Measure("odds ratio", f"the odds of {zero}", True, heading="The zero part"),
+        Measure("odds ratio", f"the odds of {zero_part.event.format(y)}", True, heading="The zero part"),
     ]
 
 
