@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from sqlglm.algebra import ZERO, Array, Expr, chosen, chosen_alike, column, total, variable
 from sqlglm.engines.base import ColumnType, FileUse
-from sqlglm.families.base import Family
-from sqlglm.families.registry import make_family
+from sqlglm.families.base import Family, FurtherParameter
+from sqlglm.families.registry import family_class, make_family
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
@@ -108,7 +108,7 @@ class Specification:
     formula: str
     family: str
     link: str
-    settings: Mapping[str, float]  # of the family, such as its power; an estimated alpha too
+    settings: Mapping[str, float]  # of the family, such as its power; a further parameter's estimate too
     columns: Mapping[str, ColumnType]  # the source's columns that prediction reads, as they were in the fit
     inputs: Mapping[str, Spelling]
     predictors: tuple[Predictor, ...]
@@ -213,7 +213,8 @@ class Record:
     history: pa.Table
     tables: Mapping[str, pa.Table] = field(default_factory=dict)  # each is saved as sqlglm_<its name>
     sample: pa.Table | None = None  # saved as <model>_sample
-    alpha_covariances: tuple[float, ...] = ()  # of an estimated log alpha: with each coefficient, and then with itself
+    # Of the logarithm of an estimated further parameter: with each coefficient, and then with itself
+    further_covariances: tuple[float, ...] = ()
     intercept_covariance: tuple[float, ...] = ()  # of a CPM's intercepts, row by row, where it is a robust one
     checksums: Mapping[str, float] = field(default_factory=dict)  # see estimators/data/checksums.py
     origin: Origin = Origin()
@@ -246,6 +247,15 @@ class Record:
     def family(self) -> Family | None:
         """None for a CPM, which has only a link."""
         return None if self.kind.is_ordinal else self.specification.make_family()
+
+    @cached_property
+    def estimated_parameter(self) -> FurtherParameter | None:
+        """The family's further parameter, if the fit estimated one. `family` has it fixed at that estimate."""
+        specification = self.specification
+        if not (self.further_covariances and (further := family_class(specification.family).further_parameter)):
+            return None
+        given = {name: value for name, value in specification.settings.items() if name != further.name}
+        return make_family(specification.family, specification.link, **given).estimated_parameter
 
     @property
     def exposure(self) -> str | None:
@@ -303,7 +313,7 @@ class Record:
     @property
     def groups_differ(self) -> bool:
         """Whether each group has its own way from the linear predictors to a distribution."""
-        return any(each.kind.is_ordinal or each.alpha_covariances for each in self.members.values())
+        return any(each.kind.is_ordinal or each.further_covariances for each in self.members.values())
 
     def scorers(self, always: bool = False) -> list[Record]:
         """This record; or, if the groups differ, each one's. `always` asks for those wherever all were fitted alone."""

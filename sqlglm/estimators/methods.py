@@ -24,7 +24,7 @@ from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import with_representatives
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.kinds.traits import Ability, Kind, Trait
-from sqlglm.options import CPM, Options
+from sqlglm.options import CPM, FAMILY_SETTINGS, Options
 from sqlglm.record import Record
 
 # The options that only some methods take.
@@ -115,10 +115,13 @@ def has_representatives(data: Dataset, response: Response | None, options: Optio
     if response and isinstance(response.family, ExponentialFamily) and is_plain:
         return True
     if options.method in ("rasmr", "smr", "mr") or options.exact is False or options.partition is not None:
+        further = response and response.family.estimated_parameter
+        estimated = f" an estimated {further.name}," if further else ""
+        fixing = f", or fix {further.name}=" if further and further.name in FAMILY_SETTINGS else ""
         raise SqlglmError(
-            "Representatives exist only for a GLM, not for a multinomial, a zero part, truncation, censoring, an "
-            "estimated alpha, a penalty, a smooth, or absorbed or random effects. Leave out method=, exact= and "
-            "partition=, or fix alpha=."
+            "Representatives exist only for a GLM, not for a multinomial, a zero part, truncation, censoring,"
+            f"{estimated} a penalty, a smooth, or absorbed or random effects. Leave out method=, exact= and "
+            f"partition={fixing}."
         )
     return False
 

@@ -20,7 +20,6 @@ from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.start import FirstStep
 from sqlglm.estimators.glm.together import HeldCurvature, maximise_together
 from sqlglm.estimators.methods import prepare
-from sqlglm.families.counts import Count
 from sqlglm.formula.design import design_of
 from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.options import Options
@@ -54,18 +53,14 @@ class Refit:
         if record.kind.is_penalised:  # only the aliased columns are of interest
             return
         values = dict(zip(record.terms, np.nan_to_num(record.reported[0]), strict=True))
-        self.fit = setup.maximum(
-            guess=setup.guess_from(GivenStart(values, True, record.specification.settings.get("alpha")))
-        )
+        self.fit = setup.maximum(guess=setup.guess_from(GivenStart(values, True, record.figures)))
         self.estimate, self.loss = self.fit.ascent.coefficients, float(self.fit.ascent.loss)
         self.covariance = self.fit.ascent.point.system.inverse()  # with no dispersion in it
 
     def least_losses(self, restrictions: Sequence[Restriction], absolute: float, relative: float) -> list[float]:
         """Each is right to `absolute`, plus `relative` times its rise over the maximum's. NaN where none was found."""
-        family, size = self.setup.response.family if isinstance(self.setup, FamilySetup) else None, len(self.estimate)
-        if (
-            isinstance(family, Count) and family.plain and family.estimates_alpha
-        ):  # as in MASS, it stays at its estimate
+        further, size = self.setup.likelihood.estimated_parameter, len(self.estimate)
+        if further and further.is_held:
             restrictions = [each.joined(Restriction(np.eye(size)[-1:], self.estimate[-1:])) for each in restrictions]
         absolute, found = absolute + _ROUNDING * abs(self.loss), np.full(len(restrictions), np.nan)
         if self.setup.likelihood.is_dense and self.fit.ascent.ending is Ending.CONVERGED:
@@ -151,7 +146,8 @@ class Refit:
         assert isinstance(setup, AbsorbedSetup)
         likelihood, effects = setup.likelihood, np.zeros_like(by_level)
         effects[:, np.concatenate([np.arange(span.start, span.stop) for span in setup.spans])] = by_level
-        gradients = np.pad(gradients, ((0, 0), (0, setup.basis.centred.size - gradients.shape[1])))  # for an alpha
+        unlisted = setup.basis.centred.size - gradients.shape[1]  # a further parameter, which the functions do not read
+        gradients = np.pad(gradients, ((0, 0), (0, unlisted)))
         is_estimable = (
             np.ones(len(gradients), bool)
             if setup.null is None

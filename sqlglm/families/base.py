@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -59,6 +59,27 @@ class ZeroPart:
 
 
 @dataclass(frozen=True)
+class FurtherParameter:
+    """A positive number that is estimated beside the coefficients, such as the negative binomial's alpha.
+
+    Its logarithm is the last linear predictor, which has one coefficient and is not reported as a term. Its estimate is
+    saved as a setting of the family.
+    """
+
+    name: str  # of the setting, of the family's field and of the figure
+    start: float = 0.0  # of the logarithm
+    moves_mean: bool = False  # whether the predicted mean depends on it
+    is_held: bool = False  # whether tests of terms hold it at its estimate, as the coefficients' standard errors do
+    shows_error: bool = True  # whether the summary gives its standard error
+    lone_rows: str = "bias the estimate of {}"  # what absorbed levels of one row do to it, with a gap for the name
+    unlike_fixest: str | None = None  # a warning that fixest drops those levels first, with a gap for their rows
+    # If the likelihood can rise towards a limit as the parameter goes to 0 or to infinity, the warning for that.
+    at_zero: str | None = None
+    at_infinity: str | None = None  # with a gap for the terms that run off with it
+    family_at_zero: str | None = None  # the name of the simpler family, which a likelihood ratio can test this against
+
+
+@dataclass(frozen=True)
 class Family(ABC):
     """A distribution for the response, with the link of its mean. A subclass has a field for each of its settings."""
 
@@ -69,6 +90,7 @@ class Family(ABC):
     other_links: ClassVar[tuple[str, ...]] = POWER_LINKS  # which it also takes. Any link in neither list is refused.
     laplace_links: ClassVar[tuple[str, ...]] = ()  # under which Laplace's approximation gives it random effects
     settings: ClassVar[tuple[str, ...]] = ()  # the numbers that an option gives, or that a fit saves
+    further_parameter: ClassVar[FurtherParameter | None] = None  # whose field is None until it is fixed or fitted
     zero_part: ClassVar[ZeroPart | None] = None
     means: ClassVar[tuple[float, float]] = (0.0, math.inf)
     estimates_dispersion: ClassVar[bool] = False  # by Pearson's statistic, after the fit
@@ -104,11 +126,26 @@ class Family(ABC):
     @property
     def starts(self) -> tuple[float, ...]:
         """A first value for each linear predictor after the mean's."""
-        return ()
+        return tuple(each.start for each in (self.zero_part, self.estimated_parameter) if each)
 
     @property
-    def estimates_alpha(self) -> bool:
-        """Whether the last linear predictor is log alpha, which has one coefficient and is not reported as a term."""
+    def estimated_parameter(self) -> FurtherParameter | None:
+        """The further parameter, unless a setting has fixed its value."""
+        further = self.further_parameter
+        return further if further and getattr(self, further.name) is None else None
+
+    def held_at(self, value: float) -> Self:
+        """Return the family with its further parameter fixed at this value."""
+        assert self.further_parameter
+        return replace(self, **cast(dict[str, Any], {self.further_parameter.name: value}))
+
+    def variance_over_mean(self, mean: float) -> float:
+        """Return how many times a Poisson's variance a count of this mean has; 1 for any other response."""
+        return 1.0
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the mean's linear predictor is fitted only to responses that pass some limit."""
         return False
 
     @property

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 from sqlglm.algebra import ONE, ZERO, Expr, column, derivative, exp, lift, minimum, substitute, where
 from sqlglm.errors import SqlglmError
-from sqlglm.families.base import Family, RowTerms, Square, ZeroPart
+from sqlglm.families.base import Family, FurtherParameter, RowTerms, Square, ZeroPart
 from sqlglm.families.exponential import COUNT_LINKS, ExponentialFamily, Poisson
 from sqlglm.families.links import LINKS
 from sqlglm.families.special import decay_ratio, log1p, log_rising, softplus, x_log_x
@@ -24,6 +24,27 @@ _POISSON = Poisson("poisson", LINKS["log"])
 _CUTS = ("truncated_below", "censored_above")
 _INFLATION = ZeroPart("{} being bound to be zero", start=-1.0, repeats_terms=False)
 _HURDLE = ZeroPart("{} above zero", start=0.5, repeats_terms=True)  # as in pscl. The counts above zero are truncated.
+_ALPHA = FurtherParameter(
+    "alpha",
+    start=-0.5,
+    shows_error=False,
+    lone_rows="pull {} towards zero",
+    unlike_fixest=(
+        "Alpha and the errors are not fixest's. Its fenegbin drops the {} alone in an absorbed level before it "
+        "estimates alpha. Here they are kept, as dummies would keep them, and pull alpha towards zero. For its "
+        "figures, fit a view without the levels that have one row or no events, as in "
+        "QUALIFY count(*) OVER (PARTITION BY g) > 1, and without any level that is then left so."
+    ),
+    at_zero=(
+        "The estimate of alpha is 0, on its boundary: the counts are no more dispersed than the Poisson allows. "
+        "The estimates are those of the Poisson form of this model, which is the simpler choice."
+    ),
+)
+_LOGARITHMIC_SERIES = (
+    "The estimate of alpha is infinite, on its boundary: the truncated counts follow a logarithmic series. "
+    "No finite estimate exists for {}. The other terms, the log-likelihood and the predicted means are right. "
+    "To have finite figures, fix alpha=."
+)
 
 
 @dataclass(frozen=True)
@@ -83,7 +104,7 @@ class Count(Family):
             raise SqlglmError(
                 f"censored_above={high} must exceed truncated_below={low}, or no count is ever seen exactly."
             )
-        alpha = settings.get("alpha") if "alpha" in cls.settings else 0.0
+        alpha = settings.get("alpha") if cls.further_parameter else 0.0
         family = cls(name, LINKS[cls.links[0]], alpha, low, high)
         if alpha is None or not family.plain:
             return family
@@ -102,14 +123,18 @@ class Count(Family):
         return not self.zero_part and self.truncated_below is None and self.censored_above is None
 
     @property
-    def starts(self) -> tuple[float, ...]:
-        zero_part = [self.zero_part.start] if self.zero_part else []
-        log_alpha = [-0.5] if self.estimates_alpha else []
-        return (*zero_part, *log_alpha)
+    def is_truncated(self) -> bool:
+        return self.hurdle or self.truncated_below is not None
 
     @property
-    def estimates_alpha(self) -> bool:
-        return self.alpha is None
+    def estimated_parameter(self) -> FurtherParameter | None:
+        """Alpha. A plain model's tests hold it at its estimate, as MASS's do. Only a truncated mean depends on it."""
+        if (alpha := super().estimated_parameter) and self.is_truncated:
+            return replace(alpha, moves_mean=True, at_infinity=_LOGARITHMIC_SERIES)
+        return alpha and replace(alpha, is_held=self.plain)
+
+    def variance_over_mean(self, mean: float) -> float:
+        return 1 + mean * (self.alpha or 0)
 
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
         log_mean, zero, log_alpha = self._arguments(etas)
@@ -234,6 +259,7 @@ class PoissonCount(Count):
 
 class NegativeBinomialCount(Count):
     settings, laplace_links = ("alpha", *_CUTS), Poisson.laplace_links
+    further_parameter = replace(_ALPHA, family_at_zero="poisson")
 
 
 class InflatedPoisson(Count):
@@ -242,6 +268,7 @@ class InflatedPoisson(Count):
 
 class InflatedNegativeBinomial(Count):
     settings, zero_part = ("alpha",), _INFLATION
+    further_parameter = replace(_ALPHA, family_at_zero="zip")
 
 
 class HurdlePoisson(Count):
@@ -250,6 +277,7 @@ class HurdlePoisson(Count):
 
 class HurdleNegativeBinomial(Count):
     settings, zero_part = ("alpha",), _HURDLE
+    further_parameter = replace(_ALPHA, family_at_zero="hurdle_poisson")
 
 
 def _over_hurdle(truncated: _Jet, is_over: Expr, zero: Expr) -> _Jet:
@@ -278,6 +306,9 @@ class NegativeBinomial(ExponentialFamily):
 
     def variance(self, mean: Expr) -> Expr:
         return mean * (1 + self.alpha * mean)
+
+    def variance_over_mean(self, mean: float) -> float:
+        return 1 + mean * self.alpha
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         mean, size = self.link.mean(eta), 1 / self.alpha

@@ -8,7 +8,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
@@ -90,7 +90,7 @@ class GivenStart:
 
     values: Mapping[str, float] | Sequence[float]
     of_model: bool = False  # a model may have terms that this one lacks
-    alpha: float | None = None
+    figures: Mapping[str, Any] = field(default_factory=dict)  # a model's, among which is any further parameter
 
     def values_for(self, terms: Sequence[str]) -> list[float]:
         if not isinstance(self.values, Mapping):
@@ -113,8 +113,8 @@ def coefficients(name: str, value: Any) -> GivenStart:
 
     given = getattr(value, "coef", value)
     if isinstance(given, Mapping):
-        alpha = None if given is value else value.glance().get("alpha")
-        return GivenStart({term: number(entry) for term, entry in given.items()}, given is not value, alpha)
+        figures = {} if given is value else value.glance()
+        return GivenStart({term: number(entry) for term, entry in given.items()}, given is not value, figures)
     if not (isinstance(given, (list, tuple)) or getattr(given, "ndim", 0) > 0):
         raise _wrong(name, value, "a model, a saved model's name, a dict of coefficients or a list of them")
     return GivenStart([number(entry) for entry in given])

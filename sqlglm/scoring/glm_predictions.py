@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from sqlglm.record import GROUPS, Record
 from sqlglm.scoring.wald import critical_value, standard_error, with_interval
 
 _USUAL_COUNT, _LARGEST_COUNT = 30, 200  # the last with a probability: where the fit's largest is not known, and at most
+_LOG_STEP = 1e-3  # of a central difference, whose error is then about a millionth
 
 
 def mean(record: Record, etas: list[Expr] | None = None) -> Expr:
@@ -40,12 +40,13 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
         return {"prediction": record.etas[0] if scale == "link" else mean(record)}
     eta, *others = etas = [variable(each, part) for part, each in enumerate(record.etas)]
     value = eta if scale == "link" else mean(record, etas)
-    slopes, in_alpha = [derivative(value, each) for each in etas], ZERO if scale == "link" else by_alpha(record, etas)
-    error, critical = delta_method(record, slopes, in_alpha), critical_value(conf_level, record.t_degrees)
+    slopes = [derivative(value, each) for each in etas]
+    by_further = ZERO if scale == "link" else by_further_parameter(record, etas)
+    error, critical = delta_method(record, slopes, by_further), critical_value(conf_level, record.t_degrees)
     if record.kind.is_grouped and has_t_tests(record):
         degrees = record.tables[GROUPS]["df_residual"].to_numpy()[record.fitted_places]
         critical = lookup(np.nan_to_num(critical_value(conf_level, degrees)), record.group)
-    through_eta_alone = scale == "link" or (not others and in_alpha is ZERO)
+    through_eta_alone = scale == "link" or (not others and by_further is ZERO)
     margin = critical * (delta_method(record, [lift(1)]) if through_eta_alone else error / abs(slopes[0]))
     ends = [eta - margin, eta + margin]
     if scale != "link":
@@ -58,18 +59,13 @@ def outputs(record: Record, scale: str, conf_level: float | None) -> dict[str, E
     return with_interval(value, error, minimum(*ends), maximum(*ends))
 
 
-def by_alpha(record: Record, etas: list[Expr]) -> Expr:
-    """The mean's derivative in an estimated log alpha, which it depends on only under truncation."""
-    family, step = record.specification.make_family(), 1e-3
-    if not (
-        record.alpha_covariances
-        and isinstance(family, Count)
-        and (family.truncated_below or family.hurdle)
-        and family.alpha
-    ):
+def by_further_parameter(record: Record, etas: list[Expr]) -> Expr:
+    """Return the mean's derivative in the logarithm of an estimated further parameter. Most means have none."""
+    further, family = record.estimated_parameter, record.specification.make_family()
+    if not (further and further.moves_mean and (value := record.specification.settings[further.name])):
         return ZERO
-    up, down = (replace(family, alpha=family.alpha * math.exp(sign * step)).mean(etas) for sign in (1, -1))
-    return (up - down) / (2 * step)
+    up, down = (family.held_at(value * math.exp(sign * _LOG_STEP)).mean(etas) for sign in (1, -1))
+    return (up - down) / (2 * _LOG_STEP)
 
 
 def has_t_tests(record: Record) -> bool:
@@ -77,8 +73,8 @@ def has_t_tests(record: Record) -> bool:
     return record.family is not None and record.family.estimates_dispersion and is_exact
 
 
-def delta_method(record: Record, slopes: list[Expr], in_alpha: Expr = ZERO) -> Expr:
-    """The standard error of a value with these derivatives in the linear predictors and in log alpha."""
+def delta_method(record: Record, slopes: list[Expr], by_further: Expr = ZERO) -> Expr:
+    """Return the standard error of a value with these derivatives in each eta and in a further parameter's log."""
     design, weights = record.specification.design, [[a * b for a in slopes] for b in slopes]
     if record.kind.is_grouped:
         stack = record.of_groups("covariance").reshape(-1, design.size, design.size)
@@ -87,9 +83,9 @@ def delta_method(record: Record, slopes: list[Expr], in_alpha: Expr = ZERO) -> E
             is_known, standard_error(record, design.quadratic(np.nan_to_num(stack), weights, record.group)), math.nan
         )
     variance = design.quadratic(record.covariance, weights)
-    if in_alpha is not ZERO:
-        *crossed, own = record.alpha_covariances
-        variance += in_alpha * (2 * slopes[0] * record.specification.design.linear(np.array(crossed)) + in_alpha * own)
+    if by_further is not ZERO:
+        *crossed, own = record.further_covariances
+        variance += by_further * (2 * slopes[0] * design.linear(np.array(crossed)) + by_further * own)
     touched = (slope * design.linear(np.array(record.undefined), part) for part, slope in enumerate(slopes))
     return standard_error(record, variance, total(touched) if record.undefined else ZERO)
 

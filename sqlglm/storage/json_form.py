@@ -41,7 +41,7 @@ def _content(record: Record) -> dict[str, Any]:
         "source": record.source,
         "coefficients": record.coefficients.tolist(),
         "t_degrees": record.t_degrees,
-        "alpha_covariances": record.alpha_covariances,
+        "alpha_covariances": record.further_covariances,  # the key is older than the other further parameters
         "intercept_covariance": record.intercept_covariance,
         "checksums": record.checksums,
         "origin": asdict(record.origin),
@@ -114,7 +114,7 @@ def _record(
         coefficients=np.array(content["coefficients"], float),
         covariance=np.array(covariance, float).reshape(size, size),
         t_degrees=content["t_degrees"],
-        alpha_covariances=tuple(content["alpha_covariances"]),
+        further_covariances=tuple(content["alpha_covariances"]),
         intercept_covariance=tuple(content.get("intercept_covariance", ())),
         checksums=content.get("checksums", {}),
         origin=Origin(**_frozen(content["origin"])) if "origin" in content else _inferred_origin(content),

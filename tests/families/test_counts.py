@@ -24,7 +24,7 @@ MEAN = np.array([0.02, 30, 0.3, 0.01, 9, 5, 38, 300, 2_000_500, 1_998_000, 2_003
 
 def terms_at(family, shifts, log_alpha):
     etas = [column("eta") + shifts[0], *([column("zero") + shifts[1]] if family.name.startswith("zi") else [])]
-    return family.terms(etas + [lift(log_alpha + shifts[-1])] * family.estimates_alpha, column("y"))
+    return family.terms(etas + [lift(log_alpha + shifts[-1])] * bool(family.estimated_parameter), column("y"))
 
 
 def rows_for(settings):

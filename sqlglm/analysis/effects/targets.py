@@ -41,9 +41,9 @@ def targets_of(record: Record, kind: str | None) -> Targets:
         raise SqlglmError("type='probabilities' is for a model of several outcomes, such as a CPM. Leave it out.")
 
     def mean(etas: list[Expr]) -> tuple[Expr, list[Expr]]:
-        return glm_predictions.mean(record, etas), [glm_predictions.by_alpha(record, etas)]
+        return glm_predictions.mean(record, etas), [glm_predictions.by_further_parameter(record, etas)]
 
-    *crossed, own = record.alpha_covariances or np.zeros(len(record.coefficients) + 1)
+    *crossed, own = record.further_covariances or np.zeros(len(record.coefficients) + 1)
     return Targets({None: mean}, _joined(record, np.array([[own]]), np.array([crossed])))
 
 

@@ -30,8 +30,6 @@ _COLUMNS = {
     **{"formula": pa.string(), "family": pa.string(), "parameters": pa.int64()},
     **{"aic": pa.float64(), "bic": pa.float64(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()},
 }
-# Each key is the family beside it at alpha = 0.
-_WITH_ALPHA = {"poisson": "negative_binomial", "zip": "zinb", "hurdle_poisson": "hurdle_negative_binomial"}
 _SAME_TOTAL = 1e-9  # of the sum of the responses: a smaller difference is taken for rounding
 _EXPLAINED = 1e-9  # of a column's sum of squares: if less is left, the other model's columns span it
 
@@ -64,7 +62,7 @@ def _parameters(record: Record) -> int:
     """The number of parameters that were estimated, not counting the dispersion."""
     counts_dispersion = record.kind.has_random_effects and record.specification.family == "gaussian"
     used = record.figures["n_obs"] - record.figures["df_residual"] - counts_dispersion
-    return round(used) + bool(record.alpha_covariances)
+    return round(used) + bool(record.estimated_parameter)
 
 
 def _difference_in_rows(a: Record, b: Record) -> str | None:
@@ -111,7 +109,7 @@ def _test(
         return df, statistic, p_value(statistic, df, scale.t_degrees)
     statistic = max(2 * (large.figures["log_likelihood"] - small.figures["log_likelihood"]), 0.0)
     chance = p_value(statistic, df, None)
-    if small.specification.family != large.specification.family:  # alpha = 0 is a boundary (Self and Liang 1987)
+    if small.specification.family != large.specification.family:  # a test on a boundary (Self and Liang 1987)
         chance = (chance + (p_value(statistic, df - 1, None) if df > 1 else 0)) / 2
     return df, statistic, chance
 
@@ -170,25 +168,20 @@ def _has_random_effects_of(large: Specification, small: Specification) -> bool:
     return all(any(own <= other for other in terms(large)) for own in terms(small))
 
 
+def _has_family_of(larger: Record, smaller: Record) -> bool:
+    """Return whether the smaller model has the larger's family and link, or has them at a fixed further parameter."""
+    small, large = smaller.specification, larger.specification
+    if small.link != large.link:
+        return False
+    if (further := larger.estimated_parameter) is None:
+        return (small.family, small.settings) == (large.family, large.settings) and not smaller.estimated_parameter
+    is_otherwise_alike = {**small.settings, further.name: None} == {**large.settings, further.name: None}
+    return is_otherwise_alike and small.family in (large.family, further.family_at_zero)
+
+
 def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
     small, large = smaller.record.specification, larger.record.specification
-    settings = [
-        {
-            name: value
-            for name, value in each.specification.settings.items()
-            if name != "alpha" or not larger.record.alpha_covariances
-        }
-        for each in (smaller.record, larger.record)
-    ]
-    if (
-        large.family not in (small.family, _WITH_ALPHA.get(small.family))
-        or small.link != large.link
-        or settings[0] != settings[1]
-    ):
-        return False
-    if smaller.record.alpha_covariances and not larger.record.alpha_covariances:
-        return False
-    if not _has_random_effects_of(large, small):
+    if not (_has_family_of(larger.record, smaller.record) and _has_random_effects_of(large, small)):
         return False
     offsets = [[sorted(each.inputs[name].text for name in part) for part in each.offsets] for each in (small, large)]
     absorbs = smaller.record.kind.absorbs or larger.record.kind.absorbs

@@ -115,7 +115,7 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
         if not (is_alike and np.isclose(n_obs, figures["n_obs"], 1e-9)):
             raise rows_have_changed(record, n_obs)
         if not record.kind.is_penalised:
-            is_deviance = figures["deviance"] is not None and not record.alpha_covariances
+            is_deviance = figures["deviance"] is not None and not record.estimated_parameter
             found = refit.loss if is_deviance else refit.setup.log_likelihood(refit.loss)
             if not abs((found or 0) - figures["deviance" if is_deviance else "log_likelihood"]) <= loss_tolerance(
                 record

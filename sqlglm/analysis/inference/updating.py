@@ -63,7 +63,7 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
     if function == "fit" and _can_start_from(record, text, options, changes):
         values, covariance = record.reported
         by_term = dict(zip(record.terms, np.nan_to_num(values).tolist(), strict=True))
-        start = _ModelStart(by_term, of_model=True, alpha=record.figures.get("alpha"), covariance=covariance)
+        start = _ModelStart(by_term, of_model=True, figures=record.figures, covariance=covariance)
         options = replace(options, start=start)
     group = record.origin.group
     if group and absorbs:  # which no fit by group can, so the group's rows are taken alone

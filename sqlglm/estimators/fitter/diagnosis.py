@@ -29,20 +29,21 @@ class Diagnosis:
     warnings: tuple[str, ...] = ()
 
 
-def alpha_limit(fit: Fit) -> float | None:
-    return fit.likelihood.alpha_limit(fit.ascent.point) if fit.ascent.ending is Ending.PLATEAU else None
+def further_limit(fit: Fit) -> float | None:
+    """Return 0 or infinity if the fit ended with its further parameter on the way there, and otherwise None."""
+    return fit.likelihood.further_limit(fit.ascent.point) if fit.ascent.ending is Ending.PLATEAU else None
 
 
 def diagnose(fit: Fit, basis: Basis, hidden: int = 0) -> Diagnosis:
     """The first `hidden` columns are not terms of the model."""
-    ascent, limit = fit.ascent, alpha_limit(fit)
+    ascent, limit = fit.ascent, further_limit(fit)
     converged = np.isin(ascent.ending, (Ending.CONVERGED, Ending.APPROXIMATE)) & (not fit.doubts)
     separated = np.zeros(basis.aliased.shape, bool)
     if infinite := [*fit.likelihood.infinite, *(_uninformed(fit, basis) if fit.likelihood.is_truncated else ())]:
         separated[hidden + np.flatnonzero(~basis.aliased[hidden:])[infinite]] = True
     if ascent.previous is not None and np.any(on_plateau := np.equal(ascent.ending, Ending.PLATEAU)):
         # At a true maximum the variances settle. Those of coefficients on their way to infinity keep growing. Those
-        # that run off with alpha are the ones that it alone keeps from being known.
+        # that run off with a further parameter are the ones that it alone keeps from being known.
         before = _covariance(ascent.previous)
         if limit == math.inf:
             before = np.pad(System(ascent.point.system.matrix[:-1, :-1]).inverse(), (0, 1))
@@ -69,7 +70,7 @@ def _covariance(point: Point) -> Array:
 def _uninformed(fit: Fit, basis: Basis) -> list[int]:
     """The count terms that the rows above zero cannot estimate. A small ridge shows them: it sets their variances."""
     curvature, is_count = fit.ascent.point.system.matrix, fit.likelihood.design.part_of == 0
-    if fit.likelihood.constraint or alpha_limit(fit) or independent(curvature[np.ix_(is_count, is_count)]).all():
+    if fit.likelihood.constraint or further_limit(fit) or independent(curvature[np.ix_(is_count, is_count)]).all():
         return []
     ridge = DEPENDENT * np.diag(np.where(curvature.diagonal() > 0, curvature.diagonal(), 1))
     light, heavy = (basis.variances(System(curvature + times * ridge).inverse()) for times in (1, 2))
@@ -77,19 +78,12 @@ def _uninformed(fit: Fit, basis: Basis) -> list[int]:
 
 
 def _warnings(fit: Fit, names: Array, notes: Array, converged: Any) -> tuple[str, ...]:
-    ascent, limit, separated = fit.ascent, alpha_limit(fit), list(names[notes == SEPARATED])
-    if limit == math.inf:
-        return (
-            "The estimate of alpha is infinite, on its boundary: the truncated counts follow a logarithmic series. "
-            f"No finite estimate exists for {listing(separated)}. The other terms, the "
-            "log-likelihood and the predicted means are right. To have finite figures, fix alpha=.",
-        )
-    warnings = list(fit.doubts)
-    if limit == 0:
-        warnings.append(
-            "The estimate of alpha is 0, on its boundary: the counts are no more dispersed than the Poisson allows. "
-            "The estimates are those of the Poisson form of this model, which is the simpler choice."
-        )
+    ascent, limit, separated = fit.ascent, further_limit(fit), list(names[notes == SEPARATED])
+    further, warnings = fit.likelihood.estimated_parameter, list(fit.doubts)
+    if further and further.at_infinity and limit == math.inf:
+        return (further.at_infinity.format(listing(separated)),)
+    if further and further.at_zero and limit == 0:
+        warnings.append(further.at_zero)
     if separated:
         warnings.append(separation_warning(separated, fit.likelihood.is_truncated))
     if ascent.ending is Ending.BLOCKED:

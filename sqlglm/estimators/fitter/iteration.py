@@ -60,7 +60,7 @@ class Newton:
 
         ascent = steps(
             start,
-            is_plateau=lambda point, _: tolerance.is_plateau(point) | (likelihood.alpha_limit(point) is not None),
+            is_plateau=lambda point, _: tolerance.is_plateau(point) | (likelihood.further_limit(point) is not None),
             invalid_tries=_INVALID_TRIES if likelihood.softened(1) else math.inf,
             may_leap=tolerance.unitless,
         )

@@ -17,6 +17,7 @@ from sqlglm.algebra import ONE, Array, Expr
 from sqlglm.errors import OutOfRange
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.families.base import FurtherParameter
 from sqlglm.formula.design import Design
 from sqlglm.options import Options
 from sqlglm.options.checks import GivenStart
@@ -90,7 +91,7 @@ class Likelihood(ABC):
         return self.n_obs - self.rank
 
     def with_fixest_information(self, ascent: Ascent) -> Ascent:
-        """Return the ascent with the information that fixest inverts: the observed one where alpha is estimated."""
+        """Return the ascent with the information that fixest inverts: beside a further parameter, the observed one."""
         return ascent
 
     @property
@@ -151,8 +152,13 @@ class Likelihood(ABC):
         """The likelihood with a pseudo-count that keeps the means valid; None where it needs or has none."""
         return None
 
-    def alpha_limit(self, point: Point) -> float | None:
-        """0 or infinity if a negative binomial's alpha is on its way there, and no longer matters to the rest."""
+    @property
+    def estimated_parameter(self) -> FurtherParameter | None:
+        """The family's further parameter, if its logarithm is the last coefficient."""
+        return None
+
+    def further_limit(self, point: Point) -> float | None:
+        """Return 0 or infinity if the further parameter is on its way there, and no longer matters to the rest."""
         return None
 
     @property
@@ -190,9 +196,10 @@ class FixestCounts:
     """The n, K and G of fixest's small-sample corrections."""
 
     n_obs: float
-    parameters: int  # without an estimated alpha, or the levels of factors that are nested in the clusters
+    parameters: int  # without a further parameter, or the levels of factors that are nested in the clusters
     clusters: Mapping[str, int]  # for each key
     warnings: tuple[str, ...] = ()  # of why the errors are not fixest's, even with these counts
+    differing: str | None = None  # the name of a further parameter that fixest estimates from other rows
 
 
 @dataclass(frozen=True, kw_only=True)

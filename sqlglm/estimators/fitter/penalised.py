@@ -1,7 +1,7 @@
 """The elastic net of glmnet (Friedman, Hastie and Tibshirani 2010), for any likelihood.
 
 It minimises deviance / (2 W) + penalty * (l1_ratio * |b| + (1 - l1_ratio) * b^2 / 2), summed over the standardised
-columns, where W is the total weight. Intercepts, absorbed effects and alpha are free.
+columns, where W is the total weight. Intercepts, absorbed effects and a further parameter are free.
 """
 
 from __future__ import annotations

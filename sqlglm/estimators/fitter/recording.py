@@ -13,7 +13,7 @@ import pyarrow as pa
 from sqlglm.algebra import Array
 from sqlglm.errors import counted, listing
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.fitter.diagnosis import Diagnosis, alpha_limit, diagnose
+from sqlglm.estimators.fitter.diagnosis import Diagnosis, diagnose
 from sqlglm.estimators.fitter.likelihood import Fit, Setup, Step
 from sqlglm.estimators.fitter.sandwich import Errors, errors_of
 from sqlglm.formula.change import Change
@@ -28,7 +28,7 @@ def record_of(setup: Setup, fit: Fit, options: Options, errors: Errors | None = 
     """`errors` take the place of those that the options ask for."""
     likelihood, basis, ascent = fit.likelihood, setup.basis, fit.ascent
     errors, specification = errors or errors_of(setup, fit, options), setup.specification(fit)
-    diagnosis, terms = diagnosed(setup, fit, errors), specification.design.size  # an estimated alpha is not a term
+    diagnosis, terms = diagnosed(setup, fit, errors), specification.design.size  # a further parameter is not a term
     to_centred, is_approximate = basis.to_centred[:terms], ascent.ending is Ending.APPROXIMATE
     log_likelihood, remarks = setup.log_likelihood(float(ascent.loss)), list(errors.remarks)
     figures: dict[str, Any] = {
@@ -43,12 +43,7 @@ def record_of(setup: Setup, fit: Fit, options: Options, errors: Errors | None = 
         "iterations": len(fit.history) - is_approximate,  # less the start
         "passes": None,
     }
-    alpha_covariances = (
-        tuple((basis.to_centred @ errors.covariance[:, -1]).tolist()) if terms < basis.centred.size else ()
-    )
-    if alpha_covariances:
-        error = specification.settings["alpha"] * math.sqrt(abs(alpha_covariances[-1]))
-        figures["alpha_std_error"] = error if alpha_limit(fit) is None and math.isfinite(error) else None
+    further_covariances = (basis.to_centred @ errors.covariance[:, -1]).tolist() if terms < basis.centred.size else ()
     if is_approximate:
         spread = np.sqrt(basis.variances(ascent.point.system.inverse()) * max(ascent.point.dispersion, 1e-300))
         distance = float(np.max(np.abs(basis.to_reported @ ascent.point.step)[~basis.aliased] / spread[~basis.aliased]))
@@ -73,7 +68,7 @@ def record_of(setup: Setup, fit: Fit, options: Options, errors: Errors | None = 
         remarks=tuple(remarks),
         warnings=(*diagnosis.warnings, *errors.warnings, *([errors.cause.format(listing(lacking))] if lacking else [])),
         history=history_table(fit.history, basis.to_reported[setup.hidden : terms]),
-        alpha_covariances=alpha_covariances,
+        further_covariances=tuple(further_covariances),
         undefined=() if errors.undefined is None else tuple((to_centred @ errors.undefined).tolist()),
     )
     return with_route(setup.described(record, fit, options, errors.meat), setup.data)

@@ -202,7 +202,8 @@ def _as_in_fixest(setup: Setup, matrix: Array, clusters: Mapping[str, int]) -> M
         raise Unfittable("one cluster", "The rows that se='fixest' counts are all in one cluster. Use finer clusters.")
     factor, t_degrees = (fewest / (fewest - 1) * (n_obs - 1) / df, fewest - 1) if clusters else (n_obs / df, df)
     how = f"{_clustering(setup, counts.clusters)}, as in fixest" if clusters else "robust (HC1), as fixest's 'hetero'"
-    remarks = [f"Standard errors are {how}{', but at another alpha' if counts.warnings else ''}."]
+    caveat = f", but at another {counts.differing}" if counts.differing else ""
+    remarks = [f"Standard errors are {how}{caveat}."]
     if dropped := setup.likelihood.n_obs - n_obs:
         remarks.append(f"They do not count {counted(dropped)} of levels with one row, no events or only events.")
     degrees = float(t_degrees) if setup.likelihood.estimates_dispersion else None

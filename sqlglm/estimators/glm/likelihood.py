@@ -12,7 +12,7 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, column, variable
 from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
-from sqlglm.families.base import Family, RowTerms, Square
+from sqlglm.families.base import Family, FurtherParameter, RowTerms, Square
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.families.multinomial import Multinomial
@@ -22,10 +22,10 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import PROMISE, Ascent, Ending, Point, Tolerance
 
-_LONGEST_SHIFT = 2.0  # of the zero part's eta or of log alpha in one step, unless they are far out already
-_STRIDE = 0.5  # Newton steps in log alpha are about 1 while it heads for its boundary, and shrink at a maximum
-_VAST_LOG_ALPHA = 15.0  # the likelihood is then within a millionth of its limit, and soon lost in rounding
-_KEPT_UP = 1e-6  # a gain of a thousandth of a standard error: the other coefficients have kept up with alpha
+_LONGEST_SHIFT = 2.0  # in one step, of the linear predictors after the mean's, unless they are far out already
+_STRIDE = 0.5  # Newton steps in a further parameter's log are about 1 towards a boundary, and shrink at a maximum
+_VAST_LOG = 15.0  # of a further parameter: the likelihood is then within a millionth of its limit at infinity
+_KEPT_UP = 1e-6  # a gain of a thousandth of a standard error: the coefficients have kept up with a further parameter
 _ARRIVED = 1e-10  # a gain of a tenth of the promised accuracy
 
 
@@ -111,7 +111,7 @@ class FamilyLikelihood(Likelihood):
         return sums.totals["pearson"] / np.maximum(self.df_residual, 1)
 
     def with_fixest_information(self, ascent: Ascent) -> Ascent:
-        if not (self.family.estimates_alpha and ascent.ending is Ending.CONVERGED):
+        if not (self.estimated_parameter and ascent.ending is Ending.CONVERGED):
             return ascent
         with self.rows.engine.scope():
             rows, etas = self.located(ascent.parameters)
@@ -138,7 +138,11 @@ class FamilyLikelihood(Likelihood):
 
     @property
     def rank(self) -> Any:
-        return self.design.size - self.family.estimates_alpha
+        return self.design.size - bool(self.estimated_parameter)
+
+    @property
+    def estimated_parameter(self) -> FurtherParameter | None:
+        return self.family.estimated_parameter
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -146,7 +150,7 @@ class FamilyLikelihood(Likelihood):
 
     @property
     def is_truncated(self) -> bool:
-        return isinstance(self.family, Count) and bool(self.family.hurdle or self.family.truncated_below)
+        return self.family.is_truncated
 
     @property
     def exponential(self) -> ExponentialFamily:
@@ -164,21 +168,21 @@ class FamilyLikelihood(Likelihood):
         return replace(self, family=replace(family, binary=False) if isinstance(family, Binomial) else family, y=y)
 
     def limit(self, point: Point) -> float:
-        """A long step in the zero part or in alpha can land on a plateau. A multinomial's likelihood is concave."""
+        """Shorten a long step in a zero part or a further parameter, since it could land on a plateau."""
         others = self.design.part_of > 0
         if not others.any() or isinstance(self.family, Multinomial):
             return 1.0
         longest = max(_LONGEST_SHIFT, self.shift(others * point.coefficients) / 2)
         return min(1.0, longest / max(self.shift(others * point.step[: len(others)]), 1e-300))
 
-    def alpha_limit(self, point: Point) -> float | None:
-        if not self.family.estimates_alpha:
+    def further_limit(self, point: Point) -> float | None:
+        if (further := self.estimated_parameter) is None:
             return None
         last = self.design.size - 1
-        if point.step[last] < -_STRIDE and point.gain < _KEPT_UP:
+        if further.at_zero and point.step[last] < -_STRIDE and point.gain < _KEPT_UP:
             is_alone = self.shift(np.append(point.step[:last], 0)) < PROMISE or point.gain < _ARRIVED
             return 0.0 if is_alone else None
-        if self.is_truncated and point.parameters[last] > _VAST_LOG_ALPHA:
+        if further.at_infinity and point.parameters[last] > _VAST_LOG:
             score = point.system.reduced(point.score)[0][:-1]
             return math.inf if score @ System(point.system.matrix[:-1, :-1]).solve(score) < _KEPT_UP else None
         return None

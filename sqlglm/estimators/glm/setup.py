@@ -17,7 +17,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import block_pilot, draw_pilot, pilot_size
 from sqlglm.estimators.data.response import Response, response_sums
 from sqlglm.estimators.data.specification import specify
-from sqlglm.estimators.fitter.diagnosis import alpha_limit
+from sqlglm.estimators.fitter.diagnosis import further_limit
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import NO_AUC, Fit, Likelihood, Setup
 from sqlglm.estimators.fitter.penalised import varying_basis
@@ -27,6 +27,7 @@ from sqlglm.estimators.glm.start import FirstStep, constant_eta, first_step, lin
 from sqlglm.families.base import Family, Totals
 from sqlglm.families.counts import Count
 from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.families.registry import family_class
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.formula.terms import Part
 from sqlglm.options import Options
@@ -139,7 +140,8 @@ class FamilySetup(Setup):
 
     @property
     def parameters(self) -> int:
-        return self.likelihood.rank + self.response.family.estimates_alpha + self.response.family.estimates_dispersion
+        family = self.response.family
+        return self.likelihood.rank + bool(family.estimated_parameter) + family.estimates_dispersion
 
     @property
     def has_likelihood(self) -> bool:
@@ -163,12 +165,11 @@ class FamilySetup(Setup):
         return constant_eta(self.response.family, average, (0, 0)) - sum(self.offset_range) / 2
 
     def guess_from(self, start: GivenStart) -> Array:
-        """Alpha is not a term, and starts from the model's value if it has one."""
-        names, family = self.basis.centred.names, self.response.family
-        if not family.estimates_alpha:
+        """Return the start in the working basis. A further parameter is not a term, and takes a model's value."""
+        if (further := self.response.family.estimated_parameter) is None:
             return super().guess_from(start)
-        log_alpha = math.log(start.alpha) if start.alpha else family.starts[-1]
-        return self.basis.working_coefficients(np.append(start.values_for(names[:-1]), log_alpha))
+        logarithm = math.log(value) if (value := start.figures.get(further.name)) else further.start
+        return self.basis.working_coefficients([*start.values_for(self.basis.centred.names[:-1]), logarithm])
 
     def null_deviance(self) -> float | None:
         """The deviance with only the intercept, if there is one, and the offset."""
@@ -191,30 +192,29 @@ class FamilySetup(Setup):
     def specification(self, fit: Fit) -> Specification:
         family, response = self.response.family, self.response
         settings = dict(response.settings)
-        if family.estimates_alpha:
-            settings["alpha"] = 0.0 if alpha_limit(fit) == 0 else math.exp(fit.ascent.coefficients[-1])
+        if further := family.estimated_parameter:
+            settings[further.name] = 0.0 if further_limit(fit) == 0 else math.exp(fit.ascent.coefficients[-1])
         return specify(
             self.data, self.basis, family.name, family.link.name, settings, response.text, response.prior_text
         )
 
     def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
         response, settings = self.response, record.specification.settings
-        figures = {
-            **record.figures,
-            **self.deviances(record),
-            **({"alpha": settings["alpha"]} if "alpha" in settings else {}),
-        }
+        figures = {**record.figures, **self.deviances(record), **_further_figures(record, fit)}
         return replace(
             record,
             method=options.method or ("rasmr" if isinstance(response.family, ExponentialFamily) else "irls"),
             figures=figures,
-            remarks=(*record.remarks, *self.remarks(settings)),
+            remarks=(*record.remarks, *self.remarks(settings, figures)),
             checksums={"weight": self.total_weight, "total": response.mean * self.total_weight},
         )
 
-    def remarks(self, settings: Mapping[str, float]) -> list[str]:
+    def remarks(self, settings: Mapping[str, float], figures: Mapping[str, Any] = {}) -> list[str]:
         response, name = self.response, self.data.formula.response[0].name
-        remarks = [f"{name.replace('_', ' ').capitalize()} {value:g}." for name, value in settings.items()]
+        values, further = {each: f"{value:g}" for each, value in settings.items()}, response.family.estimated_parameter
+        if further and further.shows_error and (error := figures.get(f"{further.name}_std_error")):
+            values[further.name] += f", with a standard error of {error:.4g}"
+        remarks = [f"{setting.replace('_', ' ').capitalize()} {value}." for setting, value in values.items()]
         if not response.family_given:
             reason = "has two values" if response.family.name == "binomial" else "has more than two values"
             reason = reason if response.trials is ONE else "counts successes and failures"
@@ -223,11 +223,11 @@ class FamilySetup(Setup):
         return remarks + [f"The baseline is {name} = {first}." for first in self.data.classes[:1]]
 
     def deviances(self, record: Record) -> dict[str, float | None]:
-        """As in MASS's glm.nb, an estimated alpha is held at its estimate. The other count likelihoods have none."""
+        """Return the deviances that the family has. They hold a further parameter at its estimate, as MASS does."""
         family = record.specification.make_family()
         if isinstance(family, Count):
             return {"deviance": None}
-        if not self.response.family.estimates_alpha:
+        if not self.response.family.estimated_parameter:
             return {"null_deviance": self.null_deviance()}
         response = replace(self.response, family=family)
         shared = Shared(None, ONE, *response_constants(self.data, response))
@@ -260,6 +260,18 @@ class FamilySetup(Setup):
         return rows, where(outside > 0, math.inf, value)
 
 
+def _further_figures(record: Record, fit: Fit) -> dict[str, float | None]:
+    """Return the value of the family's further parameter, if it has one; and its standard error, if it is estimated."""
+    if (further := family_class(record.specification.family).further_parameter) is None:
+        return {}
+    value = record.specification.settings[further.name]
+    if not record.further_covariances:
+        return {further.name: value}
+    error = value * math.sqrt(abs(record.further_covariances[-1]))
+    is_known = further_limit(fit) is None and math.isfinite(error)
+    return {f"{further.name}_std_error": error if is_known else None, further.name: value}
+
+
 def set_up(
     data: Dataset,
     response: Response,
@@ -290,11 +302,11 @@ def set_up(
 
 
 def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equation]]:
-    """The rows, with a constant zero part if the family needs one; and every linear predictor, log alpha's too."""
-    family = response.family
-    if family.zero_part and len(data.formula.parts) == 1:
+    """Return the rows, with a constant zero part if one is needed; and every equation, a further parameter's too."""
+    further = response.family.estimated_parameter
+    if response.family.zero_part and len(data.formula.parts) == 1:
         data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))
-    return data, data.equations + ([Equation(prefix="log_alpha_")] if family.estimates_alpha else [])
+    return data, data.equations + ([Equation(prefix=f"log_{further.name}_")] if further else [])
 
 
 def shared_by(data: Dataset, response: Response, options: Options, columns: int | None) -> Shared:
@@ -316,7 +328,7 @@ def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -
         family=response.family,
         y=response.y,
         weight=response.weight,
-        offsets=[*data.offsets, ZERO] if response.family.estimates_alpha else data.offsets,
+        offsets=[*data.offsets, ZERO] if response.family.estimated_parameter else data.offsets,
         n_obs=response.n_obs,
         row_loss=row_loss(response.family, shared.constant_loss, response.n_obs),
         extents=basis.extents,

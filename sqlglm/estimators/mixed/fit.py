@@ -133,8 +133,8 @@ def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, o
     ridge = ridge_of(prior, design.size)
     influence = np.eye(design.size) - System(information + np.diag(ridge)).inverse() * ridge
     variances = sum(int(each.pattern.sum()) for each in prior.components[len(prior.components) - len(groups) :])
-    used = round(float(influence.trace()), 6) + variances  # an estimated alpha is among them
-    log_likelihood, df_residual = record.figures["log_likelihood"], n_obs - used + family.estimates_alpha
+    used = round(float(influence.trace()), 6) + variances  # a further parameter is among them
+    log_likelihood, df_residual = record.figures["log_likelihood"], n_obs - used + bool(family.estimated_parameter)
     if groups:
         df_residual -= family.is_linear  # as in lme4
         is_exact = family.is_linear

@@ -3,7 +3,7 @@
 The approximation to -2 log-likelihood is the penalised loss at the effects' mode, plus the log-determinant of its
 curvature there. Its parameters are the unpenalised coefficients and then the thetas. Its gradient is exact. Its
 curvature is first that of the working model, mended by the steps taken. At the end it is exact: from sums in the
-coefficients, and from the gradient's differences in the thetas and in alpha.
+coefficients, and from the gradient's differences in the thetas and in a further parameter.
 """
 
 from __future__ import annotations
@@ -23,7 +23,6 @@ from sqlglm.estimators.fitter.likelihood import Fit, Step
 from sqlglm.estimators.mixed.determinant import LogDeterminant
 from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
-from sqlglm.families.counts import NegativeBinomial
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Ending, Point, gains_under, invalid_point, maximise
 from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Prior
@@ -152,7 +151,8 @@ class _Search:
         else:
             by_theta = criterion.model.differences(criterion, self._working_gradient) / 2
         corner = criterion.integrated.information(self.places)
-        if self.likelihood.family.estimates_alpha:  # near 0, where it matters, this is also the second derivative
+        if (further := self.likelihood.estimated_parameter) and further.at_zero:
+            # Near 0, where it matters, the slope in the parameter's logarithm is also the second derivative.
             corner[-1, -1] += found.through_weights[-1] / 2
         thetas = (by_theta[:, count:] + by_theta[:, count:].T) / 2 + LEAST_CURVATURE * np.eye(len(by_theta))
         return System(np.block([[corner, by_theta[:, :count].T], [by_theta[:, :count], thetas]])).repaired
@@ -171,7 +171,7 @@ class _Search:
         return curvature
 
     def exact_curvature(self, found: _Approximation) -> Array:
-        """Return the curvature. The coefficients share two passes, and each theta, or alpha, takes two of its own.
+        """Return the curvature. The coefficients share two passes. Each theta, or further parameter, takes two.
 
         Those are for a difference of the gradient, along a direction in which the working curvature is the identity.
         Where rounding would spoil a short difference, it takes a long one to both sides, at twice the passes.
@@ -204,11 +204,11 @@ class _Search:
         return root @ ((whitened + whitened.T) / 2) @ root.T
 
     def _spread(self, found: _Approximation) -> float:
-        """A negative binomial's score is rounded as the Poisson's is, though its information is so many times less."""
+        """Return the variance over the mean. A count's score rounds as a Poisson's, on so much less information."""
         family = self.likelihood.family
-        if family.estimates_alpha:
-            return 1 + self.mean * math.exp(found.parameters[len(self.places) - 1])
-        return 1 + self.mean * (family.alpha if isinstance(family, NegativeBinomial) else 0)
+        if family.estimated_parameter:
+            family = family.held_at(math.exp(found.parameters[len(self.places) - 1]))
+        return family.variance_over_mean(self.mean)
 
     def shift(self, step: Array) -> float:
         """How far it moves the linear predictors, through the coefficients."""
@@ -286,7 +286,7 @@ def laplace_estimate(
     The penalised fit at the prior's thetas gives a working model, and that model's best thetas are the start.
     """
     free = np.ones(len(sums.system.matrix), bool)
-    free[: likelihood.design.size] = likelihood.design.part_of == 0  # alpha is held until Laplace's search
+    free[: likelihood.design.size] = likelihood.design.part_of == 0  # a further parameter is held at first
     gain = _ROUGH_MODE * likelihood.row_loss * likelihood.n_obs
     rough = _conditional_mode(likelihood, prior, free, sums.parameters, gain, sums)
     if not (isinstance(rough, _Conditional) and rough.sums):

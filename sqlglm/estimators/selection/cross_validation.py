@@ -11,7 +11,7 @@ import pyarrow as pa
 from sqlglm.algebra import Array, Expr, lift, where
 from sqlglm.errors import SqlglmError, Unfittable, listing, warn
 from sqlglm.estimators.data.variables import FREQUENCY
-from sqlglm.estimators.fitter.diagnosis import alpha_limit
+from sqlglm.estimators.fitter.diagnosis import further_limit
 from sqlglm.estimators.fitter.iteration import Newton
 from sqlglm.estimators.fitter.likelihood import Likelihood, Setup
 from sqlglm.estimators.fitter.penalised import Scales, own_scales, scales_of
@@ -164,7 +164,7 @@ def _fit_alone(
     if not point.valid and isinstance(setup, FamilySetup) and likelihood.is_dense and not options.penalty:
         point = setup.first_step().keeping(free).valid_start(likelihood.evaluate, setup.response.family)
     fit = Newton(likelihood).maximise(point if point.valid else likelihood.evaluate(setup.start(likelihood)))
-    if (fit.ascent.ending is not Ending.CONVERGED and alpha_limit(fit) is None) or likelihood.infinite_effects:
+    if (fit.ascent.ending is not Ending.CONVERGED and further_limit(fit) is None) or likelihood.infinite_effects:
         warn(no_ordinary_maximum(label))
     parameters, lacks_levels = likelihood.with_unseen_levels(fit.ascent.parameters)
     return (likelihood, parameters), bool(free.all()) and not lacks_levels

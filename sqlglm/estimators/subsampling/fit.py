@@ -123,7 +123,7 @@ def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Recor
     scores = likelihood.scores(ascent)
     squares = [[[share * a * b for a in scores.values] for b in scores.values] for share in shares]
     sampling, model = (bread @ meat @ bread for meat in likelihood.squares(scores, squares))
-    reported = ~basis.aliased & (np.arange(design.size) < design.size - (1 if likelihood.family.estimates_alpha else 0))
+    reported = ~basis.aliased & (np.arange(design.size) < design.size - bool(likelihood.estimated_parameter))
     share = float(
         np.mean(basis.variances(sampling)[reported] / np.maximum(basis.variances(sampling + model)[reported], 1e-300))
     )

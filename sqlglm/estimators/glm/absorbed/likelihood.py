@@ -100,7 +100,7 @@ class AbsorbedLikelihood(EffectsLikelihood):
         terms, parts = self.terms(etas)[0], design.part_of
         columns = zip(design.columns(), fitted, parts, strict=True)
         within = design_of([each if part else each - own for each, own, part in columns], parts)
-        # The effects are in the mean, so what they explain of alpha's score is a multiple of the mean's.
+        # The effects are in the mean, so what they explain of a further score is a multiple of the mean's.
         values = [terms.score[0], *(each - fitted[-1] * terms.score[0] for each in terms.score[1:])]
         if not (with_leverage and len(self.factors) == 1):
             return Scores(rows, within, values)

@@ -90,18 +90,14 @@ class AbsorbedSetup(FamilySetup):
             clusters = {way: count for way, (count, _) in found.items()}
             nesting = [any(nested[place] for _, nested in found.values()) for place in range(len(sizes))]
         effects = 1 + sum(size - 1 for size, nested in zip(sizes, nesting, strict=True) if not nested)
-        parameters = likelihood.design.size - likelihood.family.estimates_alpha + effects
-        if clusters:  # fixest then counts at least one more than its coefficients, among which is alpha
+        further = likelihood.estimated_parameter
+        parameters = likelihood.design.size - bool(further) + effects
+        if clusters:  # fixest then counts at least one more than its coefficients, a further parameter among them
             parameters = max(parameters, likelihood.design.size + 1)
-        if not (kept and kept.lone_rows and likelihood.family.estimates_alpha):
+        if not (kept and kept.lone_rows and further and further.unlike_fixest):
             return FixestCounts(n_obs, parameters, clusters)
-        warning = (
-            f"Alpha and the errors are not fixest's. Its fenegbin drops the {counted(kept.lone_rows)} alone in an "
-            "absorbed level before it estimates alpha. Here they are kept, as dummies would keep them, and pull alpha "
-            "towards zero. For its figures, fit a view without the levels that have one row or no events, as in "
-            "QUALIFY count(*) OVER (PARTITION BY g) > 1, and without any level that is then left so."
-        )
-        return FixestCounts(n_obs, parameters, clusters, (warning,))
+        warning = further.unlike_fixest.format(counted(kept.lone_rows))
+        return FixestCounts(n_obs, parameters, clusters, (warning,), further.name)
 
     def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
         assert isinstance(trained, AbsorbedLikelihood)
@@ -129,7 +125,7 @@ class AbsorbedSetup(FamilySetup):
             & (ascent.ending is Ending.PLATEAU),
             "one row": counts == 1,
         }
-        # Effects also run off to make up for a separated term, or for nothing while alpha does.
+        # Effects also run off to make up for a separated term, or for nothing while a further parameter does.
         cases[SEPARATED] &= SEPARATED not in record.notes
         notes = np.select(list(cases.values()), list(range(len(cases))), default=len(cases))
         parameters = self.for_scoring(likelihood, ascent.parameters)
@@ -137,9 +133,8 @@ class AbsorbedSetup(FamilySetup):
         names = (f"{self.data.scan.keys[each.key].name} ({each.size:,} levels)" for each in likelihood.factors)
         remarks = [f"Absorbed: {', '.join(names)}."]
         if singles := int((cases["one row"] & (infinite == 0)).sum()):
-            part = (
-                "pull alpha towards zero" if likelihood.family.estimates_alpha else "tell nothing of the coefficients"
-            )
+            further = likelihood.estimated_parameter
+            part = further.lone_rows.format(further.name) if further else "tell nothing of the coefficients"
             remarks.append(f"{counted(singles, 'level')} with one row each {part}.")
         doubts = _fractions(likelihood.factors, self.data.scan.keys)
         warnings = _warnings(record, table, counts[infinite != 0], len(likelihood.factors))
