@@ -10,7 +10,6 @@ from sqlglm.algebra import ONE, Array, Expr
 from sqlglm.analysis.row_terms import FREQUENCY, WEIGHT, Y, loss_of_row, weights_of
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.checksums import checksum_terms
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.kinds.traits import Trait
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
@@ -58,7 +57,7 @@ def _checks(record: Record, frequency: Expr = FREQUENCY, weight: Expr = WEIGHT) 
     checks["n_obs"] = frequency, figures["n_obs"], _SAME_SUM * figures["n_obs"]
     if (family := record.family) and (figures["deviance"], figures["log_likelihood"]) != (None, None):
         loss, expected = loss_of_row(record, record.merged_etas), figures["deviance"]
-        if not (isinstance(family, ExponentialFamily) or record.kind.has_classes):
+        if not family.has_deviance:
             loss, expected = loss - 2 * family.constant(Y, ONE, ONE), -2 * figures["log_likelihood"]
         checks["loss"] = weight * loss, expected, loss_tolerance(record)
     return {f"own_{name}": check for name, check in checks.items()}

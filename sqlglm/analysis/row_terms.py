@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from sqlglm import algebra
 from sqlglm.algebra import ONE, Expr, column
-from sqlglm.families.exponential import Binomial
-from sqlglm.families.special import x_log_x
+from sqlglm.families.special import entropy
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 
 Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
 WEIGHT = PRIOR * FREQUENCY
 TRIAL_VARIANCE = Y * (1 - Y)  # among the trials of one row, whose response is their share of successes
-TRIAL_ENTROPY = algebra.where(TRIAL_VARIANCE > 0, -(x_log_x(Y) + x_log_x(1 - Y)), 0)
+TRIAL_ENTROPY = entropy(Y)
 
 
 def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:
@@ -28,15 +26,12 @@ def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:
 
 
 def loss_of_row(record: Record, etas: list[Expr]) -> Expr:
-    """A GLM's unit deviance, or what takes its place in a count model. It is infinite where the mean is invalid."""
+    """A GLM's unit deviance, or what takes its place in another family. It is infinite where the mean is invalid."""
 
     def loss_of(own: Record) -> Expr:
         family = own.specification.make_family()
         eta, outside = family.guarded(etas[0])
-        if isinstance(family, Binomial):  # the same deviance, with two logarithms fewer where the response is 0 or 1
-            loss = replace(family, binary=True).terms([eta], Y).loss - 2 * TRIAL_ENTROPY
-        else:
-            loss = family.terms([eta, *etas[1:]], Y).loss
+        loss = family.loss([eta, *etas[1:]], Y)
         return loss if not family.bounded else algebra.where(outside > 0, math.inf, loss)
 
     return record.by_member(loss_of)

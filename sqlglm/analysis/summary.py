@@ -160,7 +160,7 @@ def _intercepts(record: Record) -> list[str]:
 def r_squared(record: Record) -> list[float]:
     """A linear model's; and the adjusted one, unless it is penalised. Any other model has neither."""
     specification, figures = record.specification, record.figures
-    is_linear = (specification.family, specification.link) == ("gaussian", "identity")
+    is_linear = record.family and record.family.is_linear
     if not (is_linear and figures["null_deviance"] and figures["dispersion"]) or record.kind.has_random_effects:
         return []
     unexplained = figures["deviance"] / figures["null_deviance"]

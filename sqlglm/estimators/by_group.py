@@ -38,7 +38,6 @@ from sqlglm.estimators.glm.groups import GroupLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, row_loss, set_up_in, shared_by
 from sqlglm.estimators.glm.start import first_step
 from sqlglm.families.base import Totals
-from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.formula.design import Equation, Level, Predictor, build_design, level_name
 from sqlglm.formula.levels import ordered
 from sqlglm.notes import NO_VARIANCE, NOT_CONVERGED, NOT_FITTED, SEPARATED, TERM_NOTES
@@ -73,7 +72,7 @@ def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, O
         or options.partition
         or options.start
     )
-    is_shared = response is not None and isinstance(response.family, ExponentialFamily) and is_plain
+    is_shared = response is not None and response.family.is_glm and is_plain
     basis = common_basis(data, options)
     rows, table = numbered(data.rows, [BY], _CODE)
     count, size, most = table.size or 0, basis.working.size, MAX_GROUPS if is_shared else MAX_GROUPS_ALONE
@@ -158,7 +157,7 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
     is_present = np.einsum("gii->gi", gram) > 0
     # With an offset, a constant count still tells of a rate.
     is_constant = (totals["low"] == totals["high"]) & (
-        isinstance(family, Binomial) | (not data.formula.offsets) | (totals["low"] == 0)
+        family.is_chance | (not data.formula.offsets) | (totals["low"] == 0)
     )
     is_too_few = (np.maximum(n_obs, totals["n_rows"]) < is_present.sum(axis=1)) | ~kept.any(axis=1)
     unfit = np.select([is_too_few, is_constant], ["too few rows", "constant response"], "").astype(object)

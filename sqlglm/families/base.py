@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Protocol, Self, cast
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Expr, where
+from sqlglm.algebra import ONE, ZERO, Expr, exp, if_known, lift, where
 from sqlglm.errors import SqlglmError, alternatives
 from sqlglm.families.links import DISTRIBUTION_LINKS, LINKS, POWER_LINKS, Link
 
 Square = Sequence[Sequence[Expr]]
+_LARGEST_COUNT = 200  # the last that has a probability listed, since each one adds to the scoring SQL
 
 
 def diagonal(entries: Sequence[Expr]) -> Square:
@@ -47,6 +50,20 @@ class Totals:
     constant: float  # the sum of Family.constant
     n_obs: float
     weight: float
+
+
+class ObservedResponse(Protocol):
+    """What a family can learn of the response before a fit. A condition is SQL in which {0} stands for the response."""
+
+    low: float  # no response is under this, or over `high`. Sites give only bounds.
+    high: float
+    has_fractions: bool
+
+    def refuse(self, condition: str, fault: str, remedy: str) -> None:
+        """Raise an error, with a count and an example, if some row meets the condition."""
+
+    def refuse_as_constant(self, unless: str, value: str) -> None:
+        """Raise the error of a constant response with this value, unless some row meets the condition."""
 
 
 @dataclass(frozen=True)
@@ -86,15 +103,24 @@ class Family(ABC):
     name: str
     link: Link
 
+    # What a user may ask for
     links: ClassVar[tuple[str, ...]]  # the default, and then the others that select_link tries
     other_links: ClassVar[tuple[str, ...]] = POWER_LINKS  # which it also takes. Any link in neither list is refused.
     laplace_links: ClassVar[tuple[str, ...]] = ()  # under which Laplace's approximation gives it random effects
     settings: ClassVar[tuple[str, ...]] = ()  # the numbers that an option gives, or that a fit saves
     further_parameter: ClassVar[FurtherParameter | None] = None  # whose field is None until it is fixed or fitted
     zero_part: ClassVar[ZeroPart | None] = None
+
+    # The response
     means: ClassVar[tuple[float, float]] = (0.0, math.inf)
-    estimates_dispersion: ClassVar[bool] = False  # by Pearson's statistic, after the fit
+    is_chance: ClassVar[bool] = False  # whether it counts successes in trials, so that its mean is an event's chance
+    has_density: ClassVar[bool] = True  # whether it is continuous, so that its likelihood is not a probability
+
+    # The likelihood
     has_likelihood: ClassVar[bool] = True
+    has_deviance: ClassVar[bool] = False  # whether a row's loss is 0 where the mean equals the response
+    estimates_dispersion: ClassVar[bool] = False  # by Pearson's statistic, after the fit
+    is_glm: ClassVar[bool] = False  # whether it is an ExponentialFamily, which alone has representatives
     weights_grow_with_mean: ClassVar[bool] = False  # in proportion, under the log link
 
     @classmethod
@@ -118,15 +144,7 @@ class Family(ABC):
             )
         raise SqlglmError(f"The {self.name} family does not take the {link} link. Use {alternatives(taken)}.")
 
-    @property
-    def allows_zero(self) -> bool:
-        """Whether a response may equal the lower end of `means`."""
-        return True
-
-    @property
-    def starts(self) -> tuple[float, ...]:
-        """A first value for each linear predictor after the mean's."""
-        return tuple(each.start for each in (self.zero_part, self.estimated_parameter) if each)
+    # The further parameter
 
     @property
     def estimated_parameter(self) -> FurtherParameter | None:
@@ -139,13 +157,98 @@ class Family(ABC):
         assert self.further_parameter
         return replace(self, **cast(dict[str, Any], {self.further_parameter.name: value}))
 
-    def variance_over_mean(self, mean: float) -> float:
-        """Return how many times a Poisson's variance a count of this mean has; 1 for any other response."""
-        return 1.0
+    # The response
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        """The ends of `means` that a response may equal. A level with only such responses has no finite estimate."""
+        return ()
+
+    @property
+    def count_range(self) -> tuple[int, float] | None:
+        """The least and the greatest count that can be recorded; None if the response is not a count."""
+        return None
 
     @property
     def is_truncated(self) -> bool:
         """Whether the mean's linear predictor is fitted only to responses that pass some limit."""
+        return False
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every response is known to be 0 or 1."""
+        return False
+
+    def with_binary(self, is_binary: bool) -> Self:
+        """Return the family for responses that all are 0 or 1, or for those that need not be."""
+        return self
+
+    def for_response(self, response: ObservedResponse) -> Self:
+        """Return the family with what it has learnt of the response, or refuse a response that it cannot have."""
+        least, most = self.means
+        fault = "is negative" if self.edges else "is zero or negative"
+        fault = fault if self.means == (0, math.inf) else f"is not between {least:g} and {most:g}"
+        self._refuse_outside(response, fault, "Choose another family")
+        return self
+
+    def _refuse_outside(self, response: ObservedResponse, fault: str, remedy: str) -> None:
+        """Refuse a response that is beyond an end of `means`, or at an end that is not among the `edges`."""
+        least, most = self.means
+        tests = [
+            f"{{0}} {beyond if end in self.edges else beyond + '='} {end:g}"
+            for beyond, end, excess in (("<", least, least - response.low), (">", most, response.high - most))
+            if excess > 0 or (excess == 0 and end not in self.edges)
+        ]
+        if tests:
+            remedy = f"The {self.name} family cannot take that. {remedy}, or leave the rows out with where=."
+            response.refuse(" OR ".join(tests), fault, remedy)
+
+    def is_impossible(self, y: Expr) -> Expr:
+        """Return 1 where the response is outside the family's range, and otherwise 0."""
+        low, high = self.count_range[0] if self.count_range else self.means[0], self.means[1]
+        tests = [y < low if self.means[0] in self.edges else y <= low] if math.isfinite(low) else []
+        tests += [y > high if high in self.edges else y >= high] if math.isfinite(high) else []
+        return where(functools.reduce(operator.or_, tests), 1, 0) if tests else ZERO
+
+    def recorded(self, y: Expr) -> Expr:
+        """Return the response as the likelihood reads it, which differs under censoring."""
+        return y
+
+    # The likelihood
+
+    @abstractmethod
+    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
+        """Return a row's loss and derivatives. The etas are the mean's, any zero part's and any further parameter's."""
+
+    @abstractmethod
+    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
+        """For each linear predictor, the expected information or something near it."""
+
+    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
+        """Return the part of a row's log-likelihood that the loss leaves out. No coefficient enters it."""
+        return ZERO
+
+    def log_likelihood(self, totals: Totals) -> float:
+        return totals.constant - totals.loss / 2
+
+    def loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
+        """Return the loss of `terms` alone, in whatever form is quickest on any rows."""
+        return self.terms(etas, y).loss
+
+    def log_loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
+        """Return minus the logarithm of the response's probability or density."""
+        if self.estimates_dispersion:
+            raise SqlglmError(f"log_loss needs the probability of a response, which {self.name} lacks. Use 'deviance'.")
+        return self.terms(etas, y).loss / 2 - self.constant(y, ONE, ONE)
+
+    def pearson(self, etas: Sequence[Expr], y: Expr) -> Expr | None:
+        """Return the squared Pearson residual; None if the family gives no variance for a recorded response."""
+        squared = self.terms(etas, y).pearson
+        return None if squared is ZERO else squared
+
+    @property
+    def has_leverage(self) -> bool:
+        """Whether the mean's working weight is exactly its expected information, and so gives a hat matrix."""
         return False
 
     @property
@@ -154,23 +257,60 @@ class Family(ABC):
         return False
 
     @property
+    def is_convex(self) -> bool:
+        """Whether the loss is known to be convex in the coefficients."""
+        return False
+
+    @property
     def steepness(self) -> float:
         """How many times faster than eta the logarithm of a row's weight can change."""
         return self.link.steepness
 
-    @abstractmethod
-    def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
-        """For each linear predictor, the expected information or something near it."""
+    def variance_over_mean(self, mean: float) -> float:
+        """Return how many times a Poisson's variance a count of this mean has; 1 for any other response."""
+        return 1.0
 
-    @abstractmethod
-    def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms: ...
+    # Fitting
 
-    @abstractmethod
-    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
-        """The part of a row's log-likelihood that no coefficient enters."""
+    @property
+    def starts(self) -> tuple[float, ...]:
+        """A first value for each linear predictor after the mean's."""
+        return tuple(each.start for each in (self.zero_part, self.estimated_parameter) if each)
 
-    def log_likelihood(self, totals: Totals) -> float:
-        return totals.constant - totals.loss / 2
+    def constant_eta(self, average: float, offset_range: tuple[float, float] = (0, 0)) -> float:
+        """Return the intercept that gives the average response, moved if need be so that every offset is valid."""
+        least, most = self.mean_range
+        eta = self.link.linear(average if least < average < most else 0.5)
+        low, high = self.eta_range
+        if math.isfinite(low) and math.isfinite(high):
+            return eta if offset_range == (0, 0) else (low + high - sum(offset_range)) / 2
+        return eta - offset_range[0 if math.isfinite(low) else 1]
+
+    def first_step_terms(self, y: Expr, weight: Expr, offset: Expr, average: float) -> tuple[Expr, Expr]:
+        """Return a row's weight W and W z, whose regression is the start. By default that is a constant mean."""
+        return weight, weight * (self.constant_eta(average) - offset)
+
+    def softened(self, y: Expr, amount: float) -> Expr | None:
+        """The response moved off the edges of its range, so that the likelihood keeps the mean off them too.
+
+        None where the likelihood does that already.
+        """
+        return None
+
+    @property
+    def stand_in(self) -> str:
+        """The name of a GLM that has this range of means and assumes no distribution, for rough fits of the mean."""
+        return {(0.0, 1.0): "quasibinomial", (0.0, math.inf): "quasipoisson"}.get(self.means, "gaussian")
+
+    def check_absorbing(self) -> None:
+        """Refuse absorbed effects, if the family cannot have them."""
+        return
+
+    def check_smoothing(self) -> None:
+        """Refuse smooths and random effects, if the family can have neither."""
+        return
+
+    # Predictions
 
     def mean(self, etas: Sequence[Expr]) -> Expr:
         """The prediction on the scale of the response."""
@@ -179,6 +319,14 @@ class Family(ABC):
     def recorded_mean(self, etas: Sequence[Expr]) -> Expr:
         """What a recorded response is compared with."""
         return self.mean(etas)
+
+    def probabilities(self, etas: Sequence[Expr], largest: float = math.inf) -> list[Expr]:
+        """Return the probability of each outcome. A count's outcomes run from 0 up to the largest."""
+        if not (self.count_range and self.has_likelihood):
+            raise SqlglmError(f"The {self.name} family gives no probabilities of outcomes. Use type='response'.")
+        least, most = self.count_range
+        counts = range(int(min(largest, most, _LARGEST_COUNT)) + 1)
+        return [if_known(etas[0], 0) if each < least else exp(-self.log_loss(etas, lift(each))) for each in counts]
 
     @property
     def mean_range(self) -> tuple[float, float]:

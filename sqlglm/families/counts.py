@@ -10,10 +10,11 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 from sqlglm.algebra import ONE, ZERO, Expr, column, derivative, exp, lift, minimum, substitute, where
 from sqlglm.errors import SqlglmError
-from sqlglm.families.base import Family, FurtherParameter, RowTerms, Square, ZeroPart
+from sqlglm.families.base import Family, FurtherParameter, ObservedResponse, RowTerms, Square, ZeroPart
 from sqlglm.families.exponential import COUNT_LINKS, ExponentialFamily, Poisson
 from sqlglm.families.links import LINKS
 from sqlglm.families.special import decay_ratio, log1p, log_rising, softplus, x_log_x
@@ -94,7 +95,7 @@ class Count(Family):
     alpha: float | None = 0.0  # None where it is estimated
     truncated_below: int | None = None
     censored_above: int | None = None
-    links = COUNT_LINKS
+    links, has_density = COUNT_LINKS, False
 
     @classmethod
     def build(cls, name: str, settings: Mapping[str, float]) -> Family:
@@ -135,6 +136,48 @@ class Count(Family):
 
     def variance_over_mean(self, mean: float) -> float:
         return 1 + mean * (self.alpha or 0)
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        return (0,)
+
+    @property
+    def count_range(self) -> tuple[int, float]:
+        return self.truncated_below or 0, self.censored_above or math.inf
+
+    @property
+    def has_leverage(self) -> bool:
+        return self.plain
+
+    def for_response(self, response: ObservedResponse) -> Self:
+        super().for_response(response)
+        if response.has_fractions and not self.plain:
+            remedy = "This model is for counts. For a rate, model the count with an offset."
+            response.refuse("FLOOR({0}) < {0}", "is not a whole number", remedy)
+        if (least := self.truncated_below) and response.low < least:
+            remedy = "Such a count is never seen under that truncation. Lower it, or leave the rows out with where=."
+            response.refuse(f"{{0}} < {least}", f"is under truncated_below={least}", remedy)
+        if most := self.censored_above:
+            response.refuse_as_constant(f"{{0}} < {most}", f"censored at {most}")
+        return self
+
+    def check_absorbing(self) -> None:
+        if not self.plain:
+            raise SqlglmError(
+                "Effects are absorbed in a GLM or a negative binomial, not under truncation or censoring. Write the "
+                "factor as a term, as in C(g)."
+            )
+
+    def check_smoothing(self) -> None:
+        if not self.plain:
+            raise SqlglmError(
+                "Random effects and smooths are not available with a zero part, truncation or censoring. Use "
+                "'negative_binomial'; or write ns(x, 5) for a curve, and C(g) for a factor."
+            )
+
+    def first_step_terms(self, y: Expr, weight: Expr, offset: Expr, average: float) -> tuple[Expr, Expr]:
+        """Return the terms of the Poisson's first step."""
+        return _POISSON.with_link(self.link.name).first_step_terms(y, weight, offset, average)
 
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
         log_mean, zero, log_alpha = self._arguments(etas)
@@ -192,7 +235,10 @@ class Count(Family):
         excess = self._mean_from(self.censored_above, log_mean, log_alpha) - self.censored_above
         return self.mean(etas) - exp(log_share) * excess
 
-    def variance(self, etas: Sequence[Expr]) -> Expr:
+    def pearson(self, etas: Sequence[Expr], y: Expr) -> Expr | None:
+        return None if self.censored_above else (y - self.mean(etas)) ** 2 / self._variance(etas)
+
+    def _variance(self, etas: Sequence[Expr]) -> Expr:
         """The variance before censoring. A truncated count's comes from its mean's slope, as in a GLM."""
         log_mean, zero, log_alpha = self._arguments(etas)
         spread = _spread(log_mean, log_alpha)
@@ -201,9 +247,6 @@ class Count(Family):
         if self.truncated_below is not None:
             return spread * derivative(self.mean(etas), etas[0]) / derivative(log_mean, etas[0])
         return self.mean(etas) * (spread + (exp(log_mean) * LINKS["logit"].tails(zero).lower if self.inflated else 0))
-
-    def log_probability(self, count: Expr, etas: Sequence[Expr]) -> Expr:
-        return self.constant(count, ONE, ONE) - self.terms(etas, count).loss / 2
 
     def _arguments(self, etas: Sequence[Expr]) -> tuple[Expr, Expr, Expr | None]:
         """The log of the mean, the zero part's eta, and log alpha, which is None for a Poisson."""
@@ -300,6 +343,15 @@ class NegativeBinomial(ExponentialFamily):
 
     alpha: float = 1.0
     links, laplace_links = COUNT_LINKS, Poisson.laplace_links
+    has_density = False
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        return (0,)
+
+    @property
+    def count_range(self) -> tuple[int, float]:
+        return 0, math.inf
 
     def nu(self, eta: Expr) -> Expr:
         return self.link.slope_over_power(eta, 1) / (1 + self.alpha * self.link.mean(eta))

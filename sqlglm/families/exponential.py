@@ -5,20 +5,33 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
-from sqlglm.algebra import ONE, ZERO, Expr, derivative, lift, log, maximum, minimum, roughly
+from sqlglm.algebra import ONE, ZERO, Expr, column, derivative, lift, log, maximum, minimum, roughly
 from sqlglm.errors import SqlglmError
-from sqlglm.families.base import Family, RowTerms, Totals
+from sqlglm.families.base import Family, ObservedResponse, RowTerms, Totals
 from sqlglm.families.links import DISTRIBUTION_LINKS, LINKS, Tails
-from sqlglm.families.special import log_gamma, x_log_x
+from sqlglm.families.special import entropy, log_gamma, x_log_x
 
 COUNT_LINKS = ("log", "sqrt", "identity")
 
 
 class ExponentialFamily(Family):
     """A family whose score is nu(eta) (y - mean(eta)), which is what score matching needs."""
+
+    power: float | None = None  # of the mean, where the variance is one
+    is_glm = has_deviance = True
+
+    @property
+    def has_leverage(self) -> bool:
+        return True
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the link is canonical, so that the curvature is the information."""
+        terms = self.terms([column("eta")], column("y"))
+        return terms.curvature == terms.information
 
     @abstractmethod
     def nu(self, eta: Expr) -> Expr:
@@ -49,7 +62,7 @@ class ExponentialFamily(Family):
 
     def first_mean(self, y: Expr, average: float) -> Expr:
         """A valid mean near the response, from which IRLS starts."""
-        return y + 0.1 * min(average, 1) if self.allows_zero else y
+        return y + 0.1 * min(average, 1) if self.edges else y
 
     def first_step_terms(self, y: Expr, weight: Expr, offset: Expr, average: float) -> tuple[Expr, Expr]:
         """A row's IRLS weight W, and W times its working response z, at a mean near its own response."""
@@ -57,13 +70,6 @@ class ExponentialFamily(Family):
         terms = self.terms([eta], y)
         irls_weight = weight * terms.information[0][0]
         return irls_weight, irls_weight * (eta - offset) + weight * terms.score[0]
-
-    def softened(self, y: Expr, amount: float) -> Expr | None:
-        """The response moved off the edges of its range, so that the likelihood keeps the mean off them too.
-
-        None where the likelihood does that already.
-        """
-        return None
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,23 @@ class Binomial(ExponentialFamily):
     binary: bool = False  # every response is 0 or 1, so the saturated model's likelihood is 1
     links = DISTRIBUTION_LINKS
     laplace_links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "loglog")
-    means = (0.0, 1.0)
+    means, is_chance, has_density = (0.0, 1.0), True, False
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        return 0, 1
+
+    @property
+    def is_binary(self) -> bool:
+        return self.binary
+
+    def with_binary(self, is_binary: bool) -> Self:
+        return replace(self, binary=is_binary)
+
+    def for_response(self, response: ObservedResponse) -> Self:
+        remedy = "Write cbind(successes, failures) for counts or C(y) for two codes"
+        self._refuse_outside(response, "is outside 0..1", remedy)
+        return self.with_binary(not response.has_fractions)
 
     def nu(self, eta: Expr) -> Expr:
         return ONE if self.link.name == "logit" else (tails := self.link.tails(eta)).lower_rate + tails.upper_rate
@@ -115,6 +137,17 @@ class Binomial(ExponentialFamily):
         ways = log_gamma(size + 1) - log_gamma(size * y + 1) - log_gamma(size * (1 - y) + 1)
         return weight * (ways / size + self._saturated(y))
 
+    def loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
+        """Return the deviance, with two logarithms fewer on a row whose response is 0 or 1."""
+        return self.with_binary(True).terms(etas, y).loss - 2 * entropy(y)
+
+    def log_loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
+        """Return the cross-entropy of one trial."""
+        return self.with_binary(True).terms(etas, y).loss / 2
+
+    def probabilities(self, etas: Sequence[Expr], largest: float = math.inf) -> list[Expr]:
+        return [1 - self.mean(etas), self.mean(etas)]
+
     def first_mean(self, y: Expr, average: float) -> Expr:
         return self.softened(y, 0.5)
 
@@ -136,8 +169,8 @@ class PowerVariance(ExponentialFamily):
     power: float
 
     @property
-    def allows_zero(self) -> bool:
-        return self.power < 2
+    def edges(self) -> tuple[float, ...]:
+        return (0,) if 0 < self.power < 2 else ()
 
     @property
     def steepness(self) -> float:
@@ -187,7 +220,11 @@ class Poisson(PowerVariance):
     power = 1
     links = COUNT_LINKS
     laplace_links: ClassVar[tuple[str, ...]] = ("log",)
-    weights_grow_with_mean = True
+    has_density, weights_grow_with_mean = False, True
+
+    @property
+    def count_range(self) -> tuple[int, float]:
+        return 0, math.inf
 
     def deviance(self, eta: Expr, y: Expr) -> Expr:
         return 2 * (x_log_x(y) - y * self.link.log_mean(eta) - self.residual(eta, y))
@@ -257,11 +294,8 @@ class Tweedie(PowerVariance):
         a, b, mean = 1 - self.power, 2 - self.power, self.link.mean(eta)
         return 2 * (y**b / (a * b) + (mean / b - y / a) * (mean + 1e-300) ** a)
 
-    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
-        return ZERO
-
     def softened(self, y: Expr, amount: float) -> Expr | None:
-        return y + amount if self.allows_zero else None
+        return y + amount if self.edges else None
 
 
 def _profiled_normal(squares: float, n: float) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,17 +15,27 @@ from sqlglm.families.base import Family, RowTerms
 class Multinomial(Family):
     log_odds: tuple[float, ...] = ()  # of each class against the first, over all the rows: where a fit starts
     links, other_links = ("logit",), ()
-    means = (0.0, 1.0)
+    means, has_density, has_deviance = (0.0, 1.0), False, True
 
     @property
     def starts(self) -> tuple[float, ...]:
         return self.log_odds[1:]
 
+    def constant_eta(self, average: float, offset_range: tuple[float, float] = (0, 0)) -> float:
+        return self.log_odds[0]
+
+    def is_impossible(self, y: Expr) -> Expr:
+        return ZERO
+
+    @property
+    def is_convex(self) -> bool:
+        return True
+
     @property
     def steepness(self) -> float:
         return 2.0
 
-    def probabilities(self, etas: Sequence[Expr]) -> list[Expr]:
+    def probabilities(self, etas: Sequence[Expr], largest: float = math.inf) -> list[Expr]:
         _, odds = _scaled_odds(etas)
         return [each / total(odds) for each in odds]
 
@@ -42,9 +53,6 @@ class Multinomial(Family):
             curvature=curvature,
             information=curvature,
         )
-
-    def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
-        return ZERO
 
 
 def _scaled_odds(etas: Sequence[Expr]) -> tuple[Expr, list[Expr]]:

@@ -20,6 +20,11 @@ def x_log_x(x: Expr) -> Expr:
     return x * log(where(x > 0, x, 1))
 
 
+def entropy(share: Expr) -> Expr:
+    """Return the entropy of a trial with this chance. Where that is 0 or 1, SQL takes no logarithm."""
+    return where(share * (1 - share) > 0, -(x_log_x(share) + x_log_x(1 - share)), 0)
+
+
 def log1p(x: Expr) -> Expr:
     """log(1 + x), with the rounding of the sum put back."""
     rounded = 1 + x

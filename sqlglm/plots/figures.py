@@ -22,7 +22,7 @@ from sqlglm.analysis.observed import ModelRows, Observation
 from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, calibration_sums, count_frequencies
 from sqlglm.analysis.performance.lift import gains_table, lift_table
 from sqlglm.analysis.performance.metrics import error_sums, evaluation_table
-from sqlglm.analysis.performance.scored import is_binary, rate_histogram, scored_rows
+from sqlglm.analysis.performance.scored import predicts_chance, rate_histogram, scored_rows
 from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
 from sqlglm.passes.order.histogram import Histogram
@@ -285,7 +285,7 @@ def plot(subject: Subject, kind: str | None) -> Any:
         return terms_figure(subject.record, [each for each in subject.terms if each.is_smooth])
     if kind == "random_effects" and subject.record.kind.has_random_effects:
         return ranked_figure(subject.record)
-    if kind == "roc" and not is_binary(subject.record):
+    if kind == "roc" and not predicts_chance(subject.record):
         raise SqlglmError("A ROC curve is for a binary response. Use the plot 'lift'.")
     if kind is not None and kind not in (*subject.kinds, *ON_REQUEST):
         raise unknown(

@@ -6,24 +6,23 @@ import math
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Expr, derivative, exp, if_known, lift, lookup, maximum, minimum, total, variable, where
-from sqlglm.errors import SqlglmError
-from sqlglm.families.counts import Count, NegativeBinomial
-from sqlglm.families.exponential import Binomial, Poisson
-from sqlglm.families.multinomial import Multinomial
+from sqlglm.algebra import ZERO, Expr, derivative, if_known, lift, lookup, maximum, minimum, total, variable, where
+from sqlglm.families.base import Family
 from sqlglm.record import GROUPS, Record
 from sqlglm.scoring.wald import critical_value, standard_error, with_interval
 
-_USUAL_COUNT, _LARGEST_COUNT = 30, 200  # the last with a probability: where the fit's largest is not known, and at most
+_USUAL_COUNT = 30  # the last with a probability, where the fit's largest is not known
 _LOG_STEP = 1e-3  # of a central difference, whose error is then about a millionth
 
 
 def mean(record: Record, etas: list[Expr] | None = None) -> Expr:
-    family = record.specification.make_family()
-    first, *others = etas or record.etas
-    if family.link.name == "inverse_squared":  # no mean goes with a negative eta
-        first = where(first > 0, first, math.nan)
-    return family.mean([first, *others])
+    return record.specification.make_family().mean(defined(record, etas or record.etas))
+
+
+def defined(record: Record, etas: list[Expr]) -> list[Expr]:
+    """Return the linear predictors, with NULL for a negative one under the inverse_squared link: it has no mean."""
+    first, *others = etas
+    return [where(first > 0, first, math.nan), *others] if record.specification.link == "inverse_squared" else etas
 
 
 def likeliest_class(record: Record) -> Expr:
@@ -92,26 +91,11 @@ def delta_method(record: Record, slopes: list[Expr], by_further: Expr = ZERO) ->
 
 def probabilities(record: Record) -> list[Expr]:
     """The probability of each class; of a failure and a success; or of each count up to the fit's largest."""
-    family, etas = record.specification.make_family(), record.etas
-    if isinstance(family, Multinomial):
-        return family.probabilities(etas)
-    if isinstance(family, Binomial):
-        return [1 - mean(record), mean(record)]
-    counts = count_family(record)
-    if counts is None:
-        raise SqlglmError(f"The {family.name} family gives no probabilities of outcomes. Use type='response'.")
     largest = record.specification.ranges.get("y", (0, _USUAL_COUNT))[1]
-    last = int(min(largest, counts.censored_above or math.inf, _LARGEST_COUNT))
-    never = if_known(etas[0], 0)
-    return [
-        never if count < (counts.truncated_below or 0) else exp(counts.log_probability(lift(count), etas))
-        for count in range(last + 1)
-    ]
+    return record.specification.make_family().probabilities(defined(record, record.etas), largest)
 
 
-def count_family(record: Record) -> Count | None:
-    """The model as a distribution of counts, if it is one."""
+def count_family(record: Record) -> Family | None:
+    """Return the model's family, if that gives every row the probability of each count."""
     family = None if record.groups_differ else record.family
-    if isinstance(family, (Poisson, NegativeBinomial)) and family.has_likelihood:
-        return Count(family.name, family.link, alpha=getattr(family, "alpha", 0.0))
-    return family if isinstance(family, Count) else None
+    return family if family and family.count_range and family.has_likelihood else None

@@ -10,7 +10,6 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr
 from sqlglm.errors import SqlglmError
-from sqlglm.families.multinomial import Multinomial
 from sqlglm.options.checks import choice
 from sqlglm.record import Record
 from sqlglm.scoring import glm_predictions
@@ -49,7 +48,6 @@ def targets_of(record: Record, kind: str | None) -> Targets:
 
 def _of_classes(record: Record, classes: Sequence[str]) -> Targets:
     family = record.specification.make_family()
-    assert isinstance(family, Multinomial)
 
     def probability(place: int, etas: list[Expr]) -> tuple[Expr, list[Expr]]:
         return family.probabilities(etas)[place], []

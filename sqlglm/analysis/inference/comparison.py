@@ -60,7 +60,7 @@ def comparison_table(models: Sequence[ModelRows], moved: Any) -> pa.Table:
 
 def _parameters(record: Record) -> int:
     """The number of parameters that were estimated, not counting the dispersion."""
-    counts_dispersion = record.kind.has_random_effects and record.specification.family == "gaussian"
+    counts_dispersion = record.kind.has_random_effects and record.specification.make_family().estimates_dispersion
     used = record.figures["n_obs"] - record.figures["df_residual"] - counts_dispersion
     return round(used) + bool(record.estimated_parameter)
 
@@ -156,7 +156,7 @@ def _integrated_columns(record: Record) -> set[str]:
 
 def _has_density(record: Record) -> bool:
     """Return whether the likelihood is that of a continuous response."""
-    return record.family is not None and record.family.estimates_dispersion
+    return record.family is not None and record.family.has_density
 
 
 def _has_random_effects_of(large: Specification, small: Specification) -> bool:

@@ -18,7 +18,6 @@ from sqlglm.estimators.data.response import RATE_LINKS
 from sqlglm.estimators.methods import METHOD_OPTIONS, is_exact, unused_options
 from sqlglm.estimators.running import CHOOSING, any_model, function_of, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import make_family, zero_part_of
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
 from sqlglm.kinds.traits import Trait
@@ -145,7 +144,7 @@ def _applies(name: str, options: Options, record: Record) -> bool:
             return made.link.name in RATE_LINKS
         if name in ("method", *METHOD_OPTIONS):
             is_exact(options)
-            has_representatives = isinstance(made, ExponentialFamily) and not options.penalty
+            has_representatives = made.is_glm and not options.penalty
             return has_representatives or name == "iterations" or options.method == "irls"
     except SqlglmError:
         return False

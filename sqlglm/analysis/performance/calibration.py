@@ -28,7 +28,7 @@ from sqlglm.analysis.observed import Observation
 from sqlglm.analysis.performance.lift import lift_sums
 from sqlglm.analysis.performance.scored import Scored, check_scored, checked_sums, rate_histogram, scored_rows
 from sqlglm.analysis.row_terms import PRIOR, WEIGHT, Y
-from sqlglm.families.counts import Count
+from sqlglm.families.base import Family
 from sqlglm.formula.design import Predictor
 from sqlglm.passes.order.bins import sums_in_shares
 from sqlglm.passes.order.histogram import Histogram, histogram, rough_shares
@@ -129,14 +129,13 @@ def by_value(record: Record, rows: Rows, predictor: Predictor) -> ByValue:
     return ByValue(*(found[name][order] / found["size"][order] for name in ("x", "observed", "predicted")))
 
 
-def count_frequencies(record: Record, family: Count, rows: Rows) -> Frequencies:
+def count_frequencies(record: Record, family: Family, rows: Rows) -> Frequencies:
     """The expected frequencies are summed over cells in which the rows' means agree to half a per cent."""
-    y, etas = family.recorded(Y), record.etas
+    assert family.count_range
+    y, etas, (least, most) = family.recorded(Y), record.etas, family.count_range
     sums = rows.sums({"w": WEIGHT, "y": WEIGHT * y, "squares": WEIGHT * y * y}, "")
     mean = sums["y"] / sums["w"]
-    top = min(
-        mean + 4 * math.sqrt(max(sums["squares"] / sums["w"] - mean**2, 0)) + 2, family.censored_above or math.inf
-    )
+    top = min(mean + 4 * math.sqrt(max(sums["squares"] / sums["w"] - mean**2, 0)) + 2, most)
     width = math.ceil(top / _BARS)
     last = int(top // width)
     bars = rows.aggregate({"w": ("SUM", WEIGHT)}, {"grp": to_integer(minimum(floor(y / width), last))}, "")
@@ -146,11 +145,11 @@ def count_frequencies(record: Record, family: Count, rows: Rows) -> Frequencies:
     terms = {"w": ("SUM", WEIGHT)} | {f"eta{part}": ("SUM", WEIGHT * eta) for part, eta in enumerate(etas)}
     cells = rows.aggregate(terms, {"grp": cell}, "", pool=1)
     averages = {name: (cells[name] / cells["w"])[:, None] for name in list(terms)[1:]}
-    log_chance = family.terms(list(map(column, averages)), Y).loss * -0.5 + family.constant(Y, ONE, ONE)
+    log_chance = -family.log_loss(list(map(column, averages)), Y)
     expected = np.zeros(last + 1)
     for bar in range(last):
         counts = bar * width + np.unique((np.arange(_COUNTS_A_BAR) + 0.5) * width // _COUNTS_A_BAR)
-        chances = np.exp(evaluate([log_chance], y=counts, **averages)[0]) * (counts >= (family.truncated_below or 0))
+        chances = np.exp(evaluate([log_chance], y=counts, **averages)[0]) * (counts >= least)
         expected[bar] = width * (cells["w"] @ chances).mean()
     expected[last] = max(sums["w"] - expected.sum(), 0)
     return Frequencies(width, np.bincount(bars["grp"].astype(int), bars["w"], last + 1), expected)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import Expr, indicator, integer, where
 from sqlglm.analysis.observed import Observation
-from sqlglm.analysis.performance.scored import check_scored, checked_sums, compared, is_binary
+from sqlglm.analysis.performance.scored import check_scored, checked_sums, compared, predicts_chance
 from sqlglm.analysis.row_terms import WEIGHT, Y
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import SqlglmError
@@ -39,7 +39,7 @@ def confusion_table(record: Record, seen: Observation, threshold: float | None) 
 
 def _outcomes(record: Record, threshold: float | None) -> tuple[Sequence[str | int], list[Expr], Expr]:
     """The outcomes; a row's share in each; and the position of the one that is predicted."""
-    if is_binary(record):
+    if predicts_chance(record):
         chance = compared(record, record.merged_etas)[1]
         is_event = chance > (0.5 if threshold is None else threshold)
         return _binary_labels(record), [1 - Y, Y], where(is_event, integer(1), integer(0))

@@ -11,7 +11,7 @@ from sqlglm.analysis.performance.scored import (
     Scored,
     check_scored,
     checked_sums,
-    is_binary,
+    predicts_chance,
     rate_histogram,
     scored_rows,
 )
@@ -19,7 +19,6 @@ from sqlglm.analysis.row_terms import FREQUENCY, TRIAL_ENTROPY, TRIAL_VARIANCE, 
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import warn
 from sqlglm.families.cumulative import FIRST, LAST, cell_terms
-from sqlglm.families.multinomial import Multinomial
 from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.histogram import Histogram, histogram
@@ -58,7 +57,7 @@ def _is_ranked(record: Record) -> bool:
 
 def _ranked_weights(record: Record, own: Scored) -> tuple[Expr, Expr]:
     """A row's weight as an event, and as one of the others among which the events' rates are ranked."""
-    return own.weight * own.y, own.weight * (1 - Y if is_binary(record) and own.exposure is ONE else own.exposure)
+    return own.weight * own.y, own.weight * (1 - Y if predicts_chance(record) and own.exposure is ONE else own.exposure)
 
 
 def _by_group(record: Record, seen: Observation, groups: Groups, sums: Aggregates) -> Moments:
@@ -70,7 +69,6 @@ def _by_group(record: Record, seen: Observation, groups: Groups, sums: Aggregate
 
 def _of_classes(record: Record, seen: Observation, groups: Groups) -> tuple[Moments, dict[str, Array]]:
     family, etas = record.specification.make_family(), record.merged_etas
-    assert isinstance(family, Multinomial)
     errors = (chance - indicator(Y.equals(place)) for place, chance in enumerate(family.probabilities(etas)))
     terms = {
         "mean_deviance": loss_of_row(record, etas),
@@ -86,7 +84,7 @@ def _of_classes(record: Record, seen: Observation, groups: Groups) -> tuple[Mome
 def _of_numbers(
     record: Record, seen: Observation, groups: Groups, rates: Histogram | None
 ) -> tuple[Moments, dict[str, Array]]:
-    own, binary = scored_rows(record, groups.rows), is_binary(record)
+    own, binary = scored_rows(record, groups.rows), predicts_chance(record)
     can_rank = _is_ranked(record) and own.rows.allows_single_rows
     if rates is None and can_rank and groups.position is None and not own.rows.n_distinct_rows:
         rates = rate_histogram(record, seen, own, error_sums(record, own))  # the errors ride on the first bins
@@ -152,7 +150,7 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
         "mean_prediction": mean,
         "mean_response": own.y,
     }
-    if is_binary(record):
+    if predicts_chance(record):
         terms |= {"non_events": 1 - Y, "accuracy": where(mean > 0.5, Y, 1 - Y)}
         terms |= {"entropy": TRIAL_ENTROPY, "trial_variance": TRIAL_VARIANCE}
     else:

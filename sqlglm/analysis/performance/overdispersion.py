@@ -9,8 +9,6 @@ import pyarrow as pa
 from sqlglm.algebra import ONE
 from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y
 from sqlglm.errors import SqlglmError
-from sqlglm.families.counts import NegativeBinomial
-from sqlglm.families.exponential import Poisson
 from sqlglm.libraries.scipy_parts import special
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
@@ -19,7 +17,7 @@ from sqlglm.scoring import glm_predictions
 
 def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
     """Regress ((y - mean)^2 - y) / mean on 1, and on the mean. Under the Poisson both slopes are zero."""
-    if not isinstance(record.family, (Poisson, NegativeBinomial)):
+    if not (record.family and record.family.count_range and record.family.is_glm):
         raise SqlglmError(
             "The dispersion tests are for Poisson and negative binomial models, not truncated or censored."
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr, column, lift, lookup, maximum, to_integer, variable, where
+from sqlglm.algebra import ZERO, Array, Expr, column, lift, lookup, maximum, to_integer, variable, where
 from sqlglm.analysis.model_scan import Extra, with_extras
 from sqlglm.analysis.new_levels import check_source_levels
 from sqlglm.analysis.observed import ModelRows, all_of, group_condition, source_of
@@ -16,8 +16,6 @@ from sqlglm.analysis.performance.scored import compared
 from sqlglm.analysis.row_checks import RowsChanged
 from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, loss_of_row
 from sqlglm.errors import warn
-from sqlglm.families.counts import Count
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.terms import Names
 from sqlglm.kinds.traits import Ability
 from sqlglm.notes import ALIASED, TERM_NOTES
@@ -40,7 +38,7 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
     With no source they are the rows that the fit chose. Any that it dropped for a missing value have no residuals.
     """
     record, bread, is_own = fitted.record, None, source is None
-    has_leverage = isinstance(record.family, ExponentialFamily) and not record.kind.lacks(Ability.LEVERAGE)
+    has_leverage = record.family and record.family.has_leverage and not record.kind.lacks(Ability.LEVERAGE)
     if source is None or has_leverage:
         try:
             with fitted.own_rows(source) as rows:
@@ -98,15 +96,13 @@ def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
     etas, family = [variable(eta, part) for part, eta in enumerate(record.etas)], record.family
     y, mean = compared(record, etas)
     columns = {"residual_response": y - mean}
-    if isinstance(family, Count) and family.censored_above is None:
-        variance = record.by_member(lambda own: own.family.variance(etas) if isinstance(own.family, Count) else ONE)
-        columns["residual_pearson"] = (y - mean) * (PRIOR / variance) ** 0.5
-    if not isinstance(family, ExponentialFamily):
+    if family is None or family.pearson(etas, y) is None:
         return columns
     sign = where(y < mean, -1, 1)
-    squared = record.by_member(lambda own: own.specification.make_family().terms(etas, y).pearson)
+    squared = record.by_member(lambda own: own.specification.make_family().pearson(etas, y) or ZERO)
     pearson = columns["residual_pearson"] = sign * (PRIOR * squared) ** 0.5
-    columns["residual_deviance"] = sign * maximum(PRIOR * loss_of_row(record, etas), 0) ** 0.5
+    if family.has_deviance:
+        columns["residual_deviance"] = sign * maximum(PRIOR * loss_of_row(record, etas), 0) ** 0.5
     if bread is None:
         return columns
     group = None

@@ -8,13 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, exp, maximum, substitute, where
+from sqlglm.algebra import ONE, ZERO, Array, Expr, exp, maximum, substitute
 from sqlglm.analysis.observed import Observation
 from sqlglm.analysis.row_checks import check_sums
 from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, weights_of
 from sqlglm.errors import SqlglmError, counted, warn
-from sqlglm.families.counts import Count
-from sqlglm.families.exponential import Binomial
 from sqlglm.kinds.traits import Ability
 from sqlglm.passes.order.histogram import Histogram, histogram
 from sqlglm.passes.profile import check_size
@@ -22,6 +20,7 @@ from sqlglm.passes.request import Aggregates
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan
 from sqlglm.record import Record
+from sqlglm.scoring.glm_predictions import defined
 from sqlglm.scoring.outputs import mean_of
 
 
@@ -45,8 +44,8 @@ class Scored:
         return replace(self, exposure=ONE, rate=self.prediction, guide=guide)
 
 
-def is_binary(record: Record) -> bool:
-    return isinstance(record.family, Binomial)
+def predicts_chance(record: Record) -> bool:
+    return bool(record.family and record.family.is_chance)
 
 
 def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
@@ -54,9 +53,9 @@ def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
     record.kind.require(Ability.MEAN)
 
     def prediction(own: Record) -> Expr:
-        return own.family.recorded_mean(etas) if isinstance(own.family, Count) else mean_of(own, etas)
+        return own.family.recorded_mean(defined(own, etas)) if own.family else mean_of(own, etas)
 
-    return record.family.recorded(Y) if isinstance(record.family, Count) else Y, record.by_member(prediction)
+    return record.family.recorded(Y) if record.family else Y, record.by_member(prediction)
 
 
 def scored_rows(record: Record, rows: Rows) -> Scored:
@@ -80,19 +79,7 @@ def rate_histogram(record: Record, seen: Observation, own: Scored, sums: Aggrega
 def checked_sums(record: Record, seen: Observation) -> Aggregates:
     """The aggregates that a first pass over the rows takes for `check_scored`."""
     checks = {name: ("SUM", term) for name, term in seen.checks.items()}
-    return checks if seen.is_own else {"wrong": ("MAX", _is_impossible(record))}
-
-
-def _is_impossible(record: Record) -> Expr:
-    """1 on a row whose response lies outside the family's range, and otherwise 0."""
-    if (family := record.family) is None or record.kind.has_classes:
-        return ZERO
-    low, high = family.means
-    if not math.isfinite(low):
-        return ZERO
-    low = (family.truncated_below or 0) if isinstance(family, Count) else low
-    under = Y < low if family.allows_zero else Y <= low  # noqa: SIM300
-    return where(under | (Y > high) if math.isfinite(high) else under, 1, 0)  # noqa: SIM300
+    return checks if seen.is_own else {"wrong": ("MAX", record.family.is_impossible(Y) if record.family else ZERO)}
 
 
 def check_scored(record: Record, seen: Observation, sums: Mapping[str, Array]) -> None:

@@ -29,8 +29,6 @@ from sqlglm.estimators.data.variables import (
     inputs_of,
     profiled_column,
 )
-from sqlglm.families.exponential import Binomial
-from sqlglm.families.multinomial import Multinomial
 from sqlglm.families.registry import FAMILIES, family_class, zero_part_of
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula import scanner
@@ -247,7 +245,7 @@ def _file_use(request: FormulaContext, options: Options) -> FileUse:
         *(each for each in given if isinstance(each, str)),
     ]
     numbers = [options.weights, options.frequency, options.exposure]
-    if options.family in FAMILIES and not issubclass(family_class(options.family), (Binomial, Multinomial)):
+    if options.family in FAMILIES.keys() - {"multinomial"} and not family_class(str(options.family)).is_chance:
         numbers.append((request.formula or "").partition("~")[0])
     return FileUse(ReadOptions(**options.reading), texts, numbers=list(filter(None, numbers)))
 

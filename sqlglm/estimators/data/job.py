@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.variables import inputs_of
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import make_family
 from sqlglm.formula.terms import Formula
 from sqlglm.options import CPM, Options
@@ -47,4 +46,4 @@ def _is_glm(options: Options) -> bool:
         family = options.family and make_family(options.family, options.link, **options.family_settings)
     except SqlglmError:  # reading the response will say what is wrong
         return False
-    return not family or isinstance(family, ExponentialFamily)
+    return not family or family.is_glm

@@ -10,7 +10,7 @@ from sqlglm.algebra import ONE, Expr, column, columns_of, exp, floor, indicator,
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
 from sqlglm.families.base import Family
-from sqlglm.families.exponential import Binomial, ExponentialFamily, Gaussian, PowerVariance
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import make_family
 from sqlglm.formula.terms import Formula
 from sqlglm.options import CPM, Options
@@ -43,9 +43,7 @@ def sums_needed_by(formula: Formula, options: Options) -> NeededSums:
         if name.startswith("offset") and each in formula.parts[0].offsets
     ]
     needed = needed_sums(families, y, trials, prior, frequency, offsets, options.is_robust)
-    return replace(
-        needed, needs_three_values=options.family is None or any(isinstance(each, Binomial) for each in families)
-    )
+    return replace(needed, needs_three_values=options.family is None or any(each.is_chance for each in families))
 
 
 def needed_sums(
@@ -77,7 +75,7 @@ def needed_sums(
         optional += [*(("SUM", tally) for tally in tallies.values()), ("MAX", tallies["fractions"])]
     has_squares = is_robust or glms[0].estimates_dispersion
     spread_weight = weight
-    if has_exposure and isinstance(glms[0], PowerVariance):  # Pearson's weight on a squared rate, or else the meat's
+    if has_exposure and glms[0].power is not None:  # Pearson's weight on a squared rate, or else the meat's
         scale = exp((2 - glms[0].power) * offset)
         spread_weight = weight * scale if glms[0].estimates_dispersion else weight * prior * scale * scale
     return NeededSums(
@@ -88,7 +86,7 @@ def needed_sums(
         response=y.value if trials is ONE else None,
         spread=(y / exp(offset) if has_exposure else y) if has_squares else None,
         spread_weight=spread_weight,
-        uncentred=None if isinstance(glms[0], Gaussian) else y,
+        uncentred=None if glms[0].power == 0 else y,
         is_linear=all(family.is_linear for family in glms),
     )
 

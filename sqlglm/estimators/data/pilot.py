@@ -8,7 +8,6 @@ from sqlglm.algebra import ONE, Expr, column, indicator, lift, lookup, maximum, 
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.data.variables import RESPONSE
-from sqlglm.families.exponential import Binomial
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.sample import drawn_sample
 
@@ -41,7 +40,7 @@ def block_pilot(data: Dataset, response: Response, columns: int, size: float) ->
         return None
     if any(min(counts.values()) < _LEVEL_ROWS[0] for counts in sample.profile.levels.values()):
         return None
-    if response.family.means[0] == 0 and response.family.allows_zero and not data.classes:
+    if response.family.edges:
         events = sample.rows.sums({"events": indicator(~response.y.equals(0))}, "")["events"]
         events = min(events, sample.profile.size - events) if response.event else events
         if events < _EVENTS_A_COLUMN * columns:
@@ -80,7 +79,7 @@ def rare_chance(data: Dataset, response: Response | None, size: int, chance: Exp
             chance = maximum(chance, lookup(needed, column(name)))
     if response is not None and not data.classes:
         classes = [(~response.y.equals(0), response.nonzero)]
-        if isinstance(response.family, Binomial):
+        if response.family.is_chance:
             classes.append((response.y.equals(0), total - response.nonzero))
         for member, count in classes:
             if 0 < count < _RARE_EVENTS * total:

@@ -16,8 +16,6 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.needed_sums import response_tallies
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.families.base import Family
-from sqlglm.families.counts import Count
-from sqlglm.families.exponential import Binomial
 from sqlglm.families.multinomial import Multinomial
 from sqlglm.families.registry import family_class, make_family
 from sqlglm.formula.design import level_name
@@ -83,7 +81,7 @@ def read_response(data: Dataset, options: Options) -> Response:
     field, fields = data.scan.fields[RESPONSE], data.scan.fields
     if data.classes:
         return _read_classes(data, options)
-    binomial = options.family is None or issubclass(family_class(options.family), Binomial)
+    binomial = options.family is None or family_class(options.family).is_chance
     y, trials, event = column(RESPONSE), ONE, None
     low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
     text, prior_text = field.variable.text, data.optional_text(WEIGHTS)
@@ -126,17 +124,13 @@ def read_response(data: Dataset, options: Options) -> Response:
     if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):
         raise constant_response(data, level_name(low if size == sums["at_low"] else high))
     family = make_family(name, options.link, **options.family_settings)
-    _check_range(data, family, low, high)
+    family = family.for_response(_Observed(data, low, high, bool(sums["fractions"])))
     for link in (each for each in options.links or [family.link.name] if options.exposure and each not in RATE_LINKS):
         raise SqlglmError(
             f"exposure= multiplies a rate, which takes the log or cloglog link, and not the {link} link. Give a family "
             "for counts or amounts, or link='log', or exposure=None."
         )
-    if isinstance(family, Count):
-        _check_counts(data, family, low, fractions=bool(sums["fractions"]))
-    if isinstance(family, Binomial):
-        family = replace(family, binary=not sums["fractions"])
-        event = event or ("1" if family.binary and trials is ONE else None)
+    event = event or ("1" if family.is_binary and trials is ONE else None)
     return Response(
         family=family,
         y=y,
@@ -148,7 +142,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         mean=mean,
         nonzero=size - sums["zeros"],
         histogram=histogram,
-        event=event if isinstance(family, Binomial) else None,
+        event=event if family.is_chance else None,
         family_given=options.family is not None,
         text=text,
         prior_text=prior_text,
@@ -209,27 +203,20 @@ def constant_response(data: Dataset, value: str) -> SqlglmError:
     )
 
 
-def _check_counts(data: Dataset, family: Count, low: float, fractions: bool) -> None:
-    field = data.scan.fields[RESPONSE]
-    if fractions and not family.plain:
-        remedy = "This model is for counts. For a rate, model the count with an offset."
-        raise data.scan.refusal(field, "FLOOR({0}) < {0}", "is not a whole number", remedy)
-    if low < (family.truncated_below or 0) and data.scan.exists(field, f"{{0}} < {family.truncated_below}"):
-        remedy = "Such a count is never seen under that truncation. Lower it, or leave the rows out with where=."
-        fault = f"is under truncated_below={family.truncated_below}"
-        raise data.scan.refusal(field, f"{{0}} < {family.truncated_below}", fault, remedy)
-    if family.censored_above and not data.scan.exists(field, f"{{0}} < {family.censored_above}"):
-        raise constant_response(data, f"censored at {family.censored_above}")
+@dataclass
+class _Observed:
+    """The response of a dataset, as a family's `ObservedResponse`."""
 
+    data: Dataset
+    low: float
+    high: float
+    has_fractions: bool
 
-def _check_range(data: Dataset, family: Family, low: float, high: float) -> None:
-    least, most = family.means
-    if high > most or low < least or (low == least and not family.allows_zero):
-        field = data.scan.fields[RESPONSE]
-        condition = f"{{0}} {'<' if family.allows_zero else '<='} {number(least)}"
-        fault, remedy = "is negative" if family.allows_zero else "is zero or negative", "Choose another family"
-        if isinstance(family, Binomial):
-            condition, fault = f"{condition} OR {{0}} > 1", "is outside 0..1"
-            remedy = "Write cbind(successes, failures) for counts or C(y) for two codes"
-        remedy = f"The {family.name} family cannot take that. {remedy}, or leave the rows out with where=."
-        raise data.scan.refusal(field, condition, fault, remedy)
+    def refuse(self, condition: str, fault: str, remedy: str) -> None:
+        scan = self.data.scan
+        if scan.exists(scan.fields[RESPONSE], condition):
+            raise scan.refusal(scan.fields[RESPONSE], condition, fault, remedy)
+
+    def refuse_as_constant(self, unless: str, value: str) -> None:
+        if not self.data.scan.exists(self.data.scan.fields[RESPONSE], unless):
+            raise constant_response(self.data, value)

@@ -19,7 +19,6 @@ from sqlglm.estimators.fitter.likelihood import Fit
 from sqlglm.estimators.glm.extrapolation import can_extrapolate, guided_step, is_steady, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.start import FirstStep
-from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
@@ -115,12 +114,11 @@ def _push_separated(rows: Rows, pilot: FamilyLikelihood, estimate: Array) -> tup
 def levels_at_edges(pilot: FamilyLikelihood, rows: Rows) -> Array:
     """Return whether each column is a level whose every response is 0; and, for a binomial, a second row for 1."""
     family, design = pilot.family, pilot.design
-    has_edge = isinstance(family, ExponentialFamily) and math.isfinite(family.means[0])
     levels = replace(design, blocks=tuple(b for b in design.blocks if len(b.factors) == 1 and not b.numerics))
-    if not (has_edge and pilot.tolerance.unitless and levels.blocks):
+    if not (family.is_glm and family.edges and pilot.tolerance.unitless and levels.blocks):
         return np.zeros((0, design.size), bool)
     is_level = np.isin(np.arange(design.size), [place for block in levels.blocks for place in block.columns])
-    request = Request(vectors=[[indicator(~pilot.y.equals(edge))] for edge in range(1 + isinstance(family, Binomial))])
+    request = Request(vectors=[[indicator(~pilot.y.equals(edge))] for edge in family.edges])
     return (np.array(moments(rows, levels, request, "looking for separation").vectors)[:, 0] == 0) & is_level
 
 

@@ -10,12 +10,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Array, Expr, column, variable
+from sqlglm.algebra import ZERO, Array, Expr, variable
 from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
 from sqlglm.families.base import Family, FurtherParameter, RowTerms, Square
-from sqlglm.families.counts import Count
-from sqlglm.families.exponential import Binomial, ExponentialFamily
-from sqlglm.families.multinomial import Multinomial
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
@@ -122,10 +120,8 @@ class FamilyLikelihood(Likelihood):
 
     def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
         rows, etas = self.located(ascent.parameters)
-        terms, family = self.terms(etas)[0], self.family
-        if not (
-            with_leverage and (isinstance(family, ExponentialFamily) or (isinstance(family, Count) and family.plain))
-        ):
+        terms = self.terms(etas)[0]
+        if not (with_leverage and self.family.has_leverage):
             return Scores(rows, self.design, terms.score)
         weight = terms.information[0][0]
         return Scores(
@@ -159,18 +155,13 @@ class FamilyLikelihood(Likelihood):
         return self.family
 
     def softened(self, amount: float) -> Self | None:
-        family = self.family
-        if (
-            not (family.bounded and isinstance(family, ExponentialFamily))
-            or (y := family.softened(self.y, amount)) is None
-        ):
-            return None
-        return replace(self, family=replace(family, binary=False) if isinstance(family, Binomial) else family, y=y)
+        y = self.family.softened(self.y, amount) if self.family.bounded else None
+        return None if y is None else replace(self, family=self.family.with_binary(False), y=y)
 
     def limit(self, point: Point) -> float:
         """Shorten a long step in a zero part or a further parameter, since it could land on a plateau."""
         others = self.design.part_of > 0
-        if not others.any() or isinstance(self.family, Multinomial):
+        if not others.any() or self.is_convex:
             return 1.0
         longest = max(_LONGEST_SHIFT, self.shift(others * point.coefficients) / 2)
         return min(1.0, longest / max(self.shift(others * point.step[: len(others)]), 1e-300))
@@ -189,9 +180,7 @@ class FamilyLikelihood(Likelihood):
 
     @cached_property
     def is_convex(self) -> bool:
-        """As it is under a canonical link, where the curvature is the information."""
-        terms = self.family.terms([column("eta")], self.y) if isinstance(self.family, ExponentialFamily) else None
-        return terms is not None and terms.curvature == terms.information
+        return self.family.is_convex
 
     def moved(self, point: Point) -> Any:
         """How far the point's step moves the linear predictors."""

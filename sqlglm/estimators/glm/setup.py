@@ -23,10 +23,8 @@ from sqlglm.estimators.fitter.likelihood import NO_AUC, Fit, Likelihood, Setup
 from sqlglm.estimators.fitter.penalised import varying_basis
 from sqlglm.estimators.glm.exact import ScorePasses, piloted_fit
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
-from sqlglm.estimators.glm.start import FirstStep, constant_eta, first_step, linear_step, solved
+from sqlglm.estimators.glm.start import FirstStep, first_step, linear_step, solved
 from sqlglm.families.base import Family, Totals
-from sqlglm.families.counts import Count
-from sqlglm.families.exponential import Binomial, ExponentialFamily
 from sqlglm.families.registry import family_class
 from sqlglm.formula.design import Equation, build_design
 from sqlglm.formula.terms import Part
@@ -161,8 +159,8 @@ class FamilySetup(Setup):
     def constant_intercept(self, average: float) -> float:
         """An intercept that gives about this mean, and a valid one, at every offset."""
         if self.response.family.bounded:
-            return constant_eta(self.response.family, average, self.offset_range)
-        return constant_eta(self.response.family, average, (0, 0)) - sum(self.offset_range) / 2
+            return self.response.family.constant_eta(average, self.offset_range)
+        return self.response.family.constant_eta(average) - sum(self.offset_range) / 2
 
     def guess_from(self, start: GivenStart) -> Array:
         """Return the start in the working basis. A further parameter is not a term, and takes a model's value."""
@@ -203,7 +201,7 @@ class FamilySetup(Setup):
         figures = {**record.figures, **self.deviances(record), **_further_figures(record, fit)}
         return replace(
             record,
-            method=options.method or ("rasmr" if isinstance(response.family, ExponentialFamily) else "irls"),
+            method=options.method or ("rasmr" if response.family.is_glm else "irls"),
             figures=figures,
             remarks=(*record.remarks, *self.remarks(settings, figures)),
             checksums={"weight": self.total_weight, "total": response.mean * self.total_weight},
@@ -216,7 +214,7 @@ class FamilySetup(Setup):
             values[further.name] += f", with a standard error of {error:.4g}"
         remarks = [f"{setting.replace('_', ' ').capitalize()} {value}." for setting, value in values.items()]
         if not response.family_given:
-            reason = "has two values" if response.family.name == "binomial" else "has more than two values"
+            reason = "has two values" if response.family.is_chance else "has more than two values"
             reason = reason if response.trials is ONE else "counts successes and failures"
             remarks.append(f"No family was given: {response.family.name}, because the response {reason}.")
         remarks += [] if response.event is None else [f"The event is {name} = {response.event}."]
@@ -225,7 +223,7 @@ class FamilySetup(Setup):
     def deviances(self, record: Record) -> dict[str, float | None]:
         """Return the deviances that the family has. They hold a further parameter at its estimate, as MASS does."""
         family = record.specification.make_family()
-        if isinstance(family, Count):
+        if not family.has_deviance:
             return {"deviance": None}
         if not self.response.family.estimated_parameter:
             return {"null_deviance": self.null_deviance()}
@@ -239,24 +237,18 @@ class FamilySetup(Setup):
         rows, etas = replace(trained, rows=rows).located(parameters)
         (etas, outside), family, y = trained.valid_etas(etas), trained.family, trained.y
         if loss == "auc":
-            if not isinstance(family, Binomial):
+            if not family.is_chance:
                 raise SqlglmError(NO_AUC)
             return rows, etas[0] if family.link.is_rising else -etas[0]
         if loss in ("squared_error", "absolute_error"):
             if self.data.classes:
                 raise SqlglmError(f"Classes are not numbers, so they have no {loss}. Use 'log_loss'.")
-            error = (family.recorded(y) if isinstance(family, Count) else y) - family.recorded_mean(etas)
+            error = family.recorded(y) - family.recorded_mean(etas)
             value = error**2 if loss == "squared_error" else abs(error)
         elif loss in (None, "deviance"):
             value = family.terms(etas, y).loss
-        elif isinstance(family, Binomial):  # the cross-entropy of one trial
-            value = replace(family, binary=True).terms(etas, y).loss / 2
-        elif family.estimates_dispersion:
-            raise SqlglmError(
-                f"log_loss needs the probability of a response, which {family.name} lacks. Use 'deviance'."
-            )
         else:
-            value = family.terms(etas, y).loss / 2 - family.constant(y, ONE, ONE)
+            value = family.log_loss(etas, y)
         return rows, where(outside > 0, math.inf, value)
 
 
@@ -367,7 +359,7 @@ def check_enough_rows(data: Dataset, columns: int, n_obs: float) -> None:
 def response_constants(data: Dataset, response: Response) -> tuple[float, float]:
     """`Shared.constant` and `Shared.constant_loss`."""
     family = response.family
-    eta = lift(constant_eta(family, response.mean, (0, 0)))
+    eta = lift(family.constant_eta(response.mean))
     terms = {"loss": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}
     if family.has_likelihood:
         terms["constant"] = response.frequency * family.constant(response.y, response.prior, response.trials)

@@ -12,8 +12,6 @@ from sqlglm.algebra import Array
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.families.base import Family, diagonal
-from sqlglm.families.exponential import ExponentialFamily, Poisson
-from sqlglm.families.multinomial import Multinomial
 from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import SOLVED, Point
@@ -52,13 +50,10 @@ class FirstStep:
 
 
 def first_step(likelihood: FamilyLikelihood, average: float, offset_range: tuple[float, float]) -> FirstStep:
-    """A count likelihood takes the Poisson's step for its mean, and constants for its other parts."""
+    """Return the family's first step for the mean, with constants for any other linear predictors."""
     family, prior = likelihood.family, likelihood.weight
-    constant = constant_eta(family, average, offset_range)
-    weight, working = prior, prior * constant
-    if not isinstance(family, Multinomial):
-        mean = family if isinstance(family, ExponentialFamily) else Poisson("poisson", family.link)
-        weight, working = mean.first_step_terms(likelihood.y, prior, likelihood.offsets[0], average)
+    constant = family.constant_eta(average, offset_range)
+    weight, working = family.first_step_terms(likelihood.y, prior, likelihood.offsets[0], average)
     others = [prior * (start - offset) for start, offset in zip(family.starts, likelihood.offsets[1:], strict=True)]
     vectors, square = [[working, *others], [weight * constant, *others]], diagonal([weight, *[prior] * len(others)])
     sums = likelihood.sums(likelihood.rows, Request(vectors=vectors, matrices=[square]), "finding a start")
@@ -81,15 +76,3 @@ def solved(likelihood: FamilyLikelihood, sums: Point) -> Point | None:
     if not math.sqrt(sums.gain / dispersion) <= SOLVED * sums.smallest_pivot:
         return None
     return replace(sums, parameters=sums.along(1), loss=loss, score=0 * sums.score, dispersion=dispersion)
-
-
-def constant_eta(family: Family, average: float, offset_range: tuple[float, float]) -> float:
-    """The intercept that gives the average response, moved if need be so that no offset makes a mean invalid."""
-    if isinstance(family, Multinomial):
-        return family.log_odds[0]
-    least, most = family.mean_range
-    eta = family.link.linear(average if least < average < most else 0.5)
-    low, high = family.eta_range
-    if math.isfinite(low) and math.isfinite(high):
-        return eta if offset_range == (0, 0) else (low + high - sum(offset_range)) / 2
-    return eta - offset_range[0 if math.isfinite(low) else 1]

@@ -10,7 +10,6 @@ from sqlglm.errors import listing
 from sqlglm.estimators.mixed.estimate import Estimate
 from sqlglm.estimators.mixed.grouping_factors import Group
 from sqlglm.families.base import Family
-from sqlglm.families.exponential import Binomial
 from sqlglm.formula.smooths import smooths_of
 from sqlglm.notes import ALIASED, SEPARATED
 from sqlglm.record import Record
@@ -97,9 +96,9 @@ def overlap_warnings(record: Record) -> list[str]:
 
 def separation_warnings(record: Record, family: Family) -> list[str]:
     """A penalty keeps the estimates finite, so their running off does not show it."""
-    figures, is_binary = record.figures, isinstance(family, Binomial) and family.binary
+    figures = record.figures
     if SEPARATED in record.notes or not (
-        is_binary and figures["deviance"] < _ALL_BUT_PERFECT * (figures["null_deviance"] or 0)
+        family.is_binary and figures["deviance"] < _ALL_BUT_PERFECT * (figures["null_deviance"] or 0)
     ):
         return []
     return [

@@ -26,7 +26,6 @@ from sqlglm.estimators.mixed.likelihood import RandomLikelihood
 from sqlglm.estimators.mixed.tables import effects_table, smooths_table, variances_table
 from sqlglm.estimators.mixed.working import linear_estimate, smoothed_estimate
 from sqlglm.families.base import Family
-from sqlglm.families.counts import Count
 from sqlglm.families.registry import FAMILIES, family_class
 from sqlglm.formula.design import Design, level_name
 from sqlglm.formula.smooths import smooths_of
@@ -57,11 +56,7 @@ def mixed_record(data: Dataset, response: Response, options: Options) -> Record:
 
 
 def _check_family(family: Family, has_random_effects: bool, options: Options) -> None:
-    if isinstance(family, Count) and not family.plain:
-        raise SqlglmError(
-            "Random effects and smooths are not available with a zero part, truncation or censoring. Use "
-            "'negative_binomial'; or write ns(x, 5) for a curve, and C(g) for a factor."
-        )
+    family.check_smoothing()
     if has_random_effects and not family.is_linear:
         if family.link.name not in family.laplace_links:
             raise SqlglmError(

@@ -13,7 +13,7 @@ from sqlglm.algebra import ZERO, Array, Expr, integer, interval, where
 from sqlglm.estimators.fitter.likelihood import Fit
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, dense_sums
 from sqlglm.estimators.representatives.partitions import Partition
-from sqlglm.families.exponential import Binomial, ExponentialFamily
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.passes.block_shapes import squared_length
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Moments, Request
@@ -99,10 +99,6 @@ class BlockPass:
         return bool(np.isfinite(self.scores).all() and not np.any(self.sums.totals.get("outside", 0)))
 
 
-def is_binary(family: ExponentialFamily) -> bool:
-    return isinstance(family, Binomial) and family.binary
-
-
 def split_key(
     likelihood: FamilyLikelihood, partition: Partition | None, eta: Expr, cuts: Sequence[float], signed: bool
 ) -> Expr:
@@ -110,7 +106,7 @@ def split_key(
     family = likelihood.exponential
     key = interval(eta, np.array(cuts))
     if signed:
-        above = likelihood.y > 0.5 if is_binary(family) else family.residual(eta, likelihood.y) > 0
+        above = likelihood.y > 0.5 if family.is_binary else family.residual(eta, likelihood.y) > 0
         key = key + where(above, integer(SPLITS // 2), integer(0))
     return key if partition is None else partition.key * integer(SPLITS) + key
 
@@ -132,7 +128,7 @@ def block_request(
     eta, outside = family.guarded((etas := likelihood.etas(coefficients))[0])
     score = weight * family.terms([eta], y).score[0]
     sums = {"n": weight, "residual": score, "matched": score * eta}
-    if not (signed and is_binary(family)):
+    if not (signed and family.is_binary):
         leverage = weight * family.nu(eta) * eta
         sums |= {"leverage": leverage, "leveraged_y": leverage * y}
     if means:

@@ -13,7 +13,6 @@ from sqlglm.estimators.fitter.recording import criteria, row_lists
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.representatives.blocks import RepresentedFit
 from sqlglm.families.base import Totals
-from sqlglm.families.exponential import Binomial
 from sqlglm.record import Record
 
 
@@ -29,9 +28,8 @@ def with_representatives(record: Record, setup: FamilySetup, fit: Fit) -> Record
 
 def representatives_likelihood(setup: FamilySetup, fit: RepresentedFit) -> float:
     """The log-likelihood of n copies of each representative (section 3.1 of the paper)."""
-    family, points = setup.likelihood.exponential, fit.blocks.representatives(fit.anchor)
-    if isinstance(family, Binomial):  # a block's n counts trials, each a success or a failure
-        family = replace(family, binary=True)
+    family = setup.likelihood.exponential.with_binary(True)  # a binomial block's n counts single trials
+    points = fit.blocks.representatives(fit.anchor)
     constant = points.n @ evaluate([family.constant(column("y"), ONE, ONE)], y=points.y)[0]
     size = float(points.n.sum())
     return family.log_likelihood(

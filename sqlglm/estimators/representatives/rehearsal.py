@@ -22,7 +22,7 @@ from sqlglm.estimators.glm.exact import levels_at_edges, pilot_maximum
 from sqlglm.estimators.glm.extrapolation import can_extrapolate, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by
-from sqlglm.estimators.representatives.blocks import Depth, is_binary
+from sqlglm.estimators.representatives.blocks import Depth
 from sqlglm.estimators.representatives.corrected import FIRST_RATE, MARGIN, RasmrPasses
 from sqlglm.formula.design import Design
 from sqlglm.libraries.blas import one_thread
@@ -68,7 +68,7 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
             depth = passes.cheaper_depth(likelihood, start, depth)
         if depth is Depth.CURVATURE and _score_is_enough(setup.pilot, rough.point, noise, size):
             depth = Depth.SCORE
-    values = 2 if is_binary(likelihood.exponential) else len(response.histogram[0]) if response.histogram else math.inf
+    values = 2 if likelihood.family.is_binary else len(response.histogram[0]) if response.histogram else math.inf
     request, needed = passes.request(likelihood, start, depth), sums_needed_by(data.formula, options)
     return FirstPass(likelihood.design, request, start, needed, values if response.trials is ONE else math.inf)
 

@@ -15,7 +15,6 @@ from sqlglm.estimators.representatives.blocks import (
     block_pass,
     block_request,
     equation,
-    is_binary,
     joined,
     mean_blocks,
     split_key,
@@ -75,7 +74,7 @@ def rasmr_blocks(
     they are exact. Before that, a bound serves wherever it shows that a block needs no split.
     """
     family, eta = likelihood.exponential, likelihood.etas(coefficients)[0]
-    key = split_key(likelihood, partition, eta, binary_cuts(family) if is_binary(family) else [0.0], signed=True)
+    key = split_key(likelihood, partition, eta, binary_cuts(family) if family.is_binary else [0.0], signed=True)
     groups, parents, finished = SPLITS * partition.size, None, []
     has_ratios = delta is not None or is_last
     if not likelihood.rows.allows_single_rows:  # the later splits need each block's extremes
@@ -114,7 +113,7 @@ def _cuts(likelihood: FamilyLikelihood, found: BlockPass, blocks: Blocks, delta:
     cuts = np.full(len(y), np.nan)
     if delta is not None and found.means is not None:
         cuts = np.where(blocks.delta_ratio > delta, found.means.eta, np.nan)
-    if not is_binary(likelihood.exponential):
+    if not likelihood.family.is_binary:
         left, right, peak = both_roots(likelihood.exponential, y, target, low, high)
         cuts = np.where(left < right, peak, cuts)
     return np.where((low <= cuts) & (cuts < high) & (high - low > 1e-9 * np.abs(high)), cuts, np.nan)

@@ -13,7 +13,7 @@ from sqlglm.estimators.fitter.recording import record_of
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.methods import fit_by_method, has_representatives, is_exact, prepare
-from sqlglm.estimators.representatives.blocks import RepresentedFit, is_binary
+from sqlglm.estimators.representatives.blocks import RepresentedFit
 from sqlglm.estimators.representatives.corrected import RasmrPasses
 from sqlglm.estimators.representatives.partitions import Partition, make_partition
 from sqlglm.estimators.representatives.published import published_fit
@@ -70,7 +70,7 @@ def _try(setup: Setup, partition: Partition | None, options: Options, folds: Fol
     if isinstance(setup, FamilySetup) and isinstance(fit, RepresentedFit):
         record = with_representatives(record, setup, fit)
         # Other families' representatives have responses that depend on the link, so their likelihoods do not compare.
-        if not exact and log_likelihood is not None and is_binary(setup.likelihood.exponential):
+        if not exact and log_likelihood is not None and setup.likelihood.family.is_binary:
             log_likelihood = representatives_likelihood(setup, fit)
         if folds and partition is not None and not exact:
             cv = _validate_published(setup, partition, folds, fit.ascent.coefficients, options)

@@ -26,7 +26,6 @@ from sqlglm.estimators.selection.cross_validation import (
     training_points,
     training_scales,
 )
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.options import Options
 from sqlglm.passes.distinct.rows import distinct_design_rows
 from sqlglm.record import Record
@@ -69,7 +68,7 @@ class _Tracks:
     def _matrices(self) -> list[Representatives]:
         """Each track's rows, if they are few."""
         whole = self.whole
-        if not (isinstance(whole, FamilyLikelihood) and whole.is_dense and isinstance(whole.family, ExponentialFamily)):
+        if not (isinstance(whole, FamilyLikelihood) and whole.is_dense and whole.family.is_glm):
             return []
         terms = [
             *(whole.weight * each for each in (whole.y, whole.offsets[0])),

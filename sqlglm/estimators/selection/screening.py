@@ -12,17 +12,17 @@ from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import fit_representatives, identified
 from sqlglm.estimators.representatives.splitting import typical_blocks
 from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.families.registry import make_family
 from sqlglm.options import Options
 
 
-def _screen_counts(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
-    """A count likelihood has no representatives, so the mean's terms are screened under the quasi-Poisson."""
+def _screen_by_stand_in(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
+    """Screen the mean's terms under a quasi-likelihood, for a family that has no representatives."""
     if setup.data.classes:
         raise SqlglmError("A multinomial has no representatives on which to screen its terms. Leave out screen=.")
     data = replace(scope.data, formula=replace(scope.data.formula, parts=scope.data.formula.parts[:1]))
-    response = replace(setup.response, family=make_family("quasipoisson", setup.likelihood.family.link.name))
+    family = setup.likelihood.family
+    response = replace(setup.response, family=make_family(family.stand_in, family.link.name))
     own = Scope(data)
     return screen_terms(set_up(data, response, options), own, options) | (scope.everything - own.everything)
 
@@ -34,8 +34,8 @@ def screen_terms(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
     half of what AIC asks, because the means show only part of its effect. With screen=k the weakest go until k
     are left. A term that the means cannot see is never taken for a weak one.
     """
-    if not isinstance(setup.likelihood.family, ExponentialFamily):
-        return _screen_counts(setup, scope, options)
+    if not setup.likelihood.family.is_glm:
+        return _screen_by_stand_in(setup, scope, options)
     design = setup.basis.centred
     owners = scope.owners(design)
     partition = make_partition(setup.data, options.partition, setup.likelihood.y, design.size, options.seed or 0)

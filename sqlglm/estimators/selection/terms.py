@@ -26,7 +26,6 @@ from sqlglm.estimators.selection.cross_validation import folds_of, mean_loss, va
 from sqlglm.estimators.selection.folds import Folds
 from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
 from sqlglm.estimators.selection.screening import screen_terms
-from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.centring import uncentring
 from sqlglm.options import CPM, Options
 from sqlglm.options.checks import GivenStart
@@ -229,8 +228,7 @@ class _Selector:
         if tolerance.quadratic:
             return 1.0
         shift = max(self.likelihood.shift(step), 1e-3) if tolerance.unitless else 3.0
-        shift *= (
-            1 if isinstance(getattr(self.likelihood, "family", None), ExponentialFamily) else 3
-        )  # a mixture bends faster
+        is_glm = isinstance(self.whole, FamilySetup) and self.whole.response.family.is_glm
+        shift *= 1 if is_glm else 3  # a mixture bends faster
         signed = -shift if rising else min(shift, 50)
         return 2 * (math.expm1(signed) - signed) / signed**2

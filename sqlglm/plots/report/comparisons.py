@@ -14,7 +14,6 @@ from sqlglm.analysis.effects.importance import columns_read, plain_name
 from sqlglm.analysis.effects.steps import MOMENTS, Step, term_steps, typical_step
 from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.engines.base import NUMERIC
-from sqlglm.families.registry import zero_part_of
 from sqlglm.formula.design import Equation, Predictor, level_name
 from sqlglm.record import Record
 from sqlglm.scoring.groups import term_quartiles
@@ -22,7 +21,6 @@ from sqlglm.scoring.wald import coefficient_table
 
 _CLEAR = 0.05  # the p value under which a sentence speaks of a link; shared among a factor's levels
 _LARGEST_LOG = 700  # of a double
-_COUNTS = ("poisson", "negative_binomial", "zip", "zinb", "hurdle")
 
 
 @dataclass(frozen=True)
@@ -79,14 +77,14 @@ def response_name(record: Record) -> str:
 
 def measures(record: Record) -> list[Measure]:
     specification, y = record.specification, response_name(record)
-    family, link = specification.family, specification.link
+    family, link = record.family, specification.link
     if record.kind.has_classes:
         first, *others = specification.classes
         return [
             Measure("odds ratio", f"the odds of {y} = {each} against {first}", True, heading=f"{each} against {first}")
             for each in others
         ]
-    is_chance = "binomial" in family and "negative" not in family
+    is_chance = family and family.is_chance
     if record.kind.is_ordinal:
         quantity = f"the chance of a higher {y}"
     else:
@@ -97,7 +95,7 @@ def measures(record: Record) -> list[Measure]:
         main = Measure(
             "odds ratio", f"the odds of a higher {y}" if record.kind.is_ordinal else f"the odds of {y}", True
         )
-    elif link == "log" and any(each in family for each in _COUNTS):
+    elif link == "log" and family and family.count_range:
         main = Measure("rate ratio", quantity, True)
     elif link == "log":
         main = Measure("risk ratio" if is_chance else "ratio of averages", quantity, True)
@@ -107,7 +105,7 @@ def measures(record: Record) -> list[Measure]:
         main = Measure(f"coefficient, on the {link} scale", quantity, False, is_plain=False)
     if "truncated_below" in specification.settings or "censored_above" in specification.settings:
         main = replace(main, of=f"the underlying rate of {y}")
-    if (zero_part := zero_part_of(family)) is None:
+    if not (family and (zero_part := family.zero_part)):
         return [main]
     return [
         replace(main, of=f"the underlying rate of {y}", heading="The count part"),

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from sqlglm.analysis.performance.confusion import confusion_table
-from sqlglm.analysis.performance.scored import is_binary
+from sqlglm.analysis.performance.scored import predicts_chance
 from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.errors import SqlglmError, SqlglmWarning, counted, warn
 from sqlglm.formula.scanner import read_call
@@ -104,7 +104,7 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
         or _MODELS.get(family)
         or f"{'an' if family[0] == 'i' else 'a'} {family.replace('_', ' ')} regression"
     )
-    chance = "the chance of " if is_binary(record) else ""
+    chance = "the chance of " if predicts_chance(record) else ""
     each = f", fitted apart for each {specification.grouping.name}" if record.kind.is_grouped else ""
     yield tag("p", "This is ", kind, f" of {chance}", tag("b", response_name(record)), each, ".")
     yield tag("p", tag("code", without_folders(subject, specification.formula)), kind="quiet")
@@ -147,7 +147,7 @@ def _base_rate(record: Record) -> list[str]:
     if facts or record.kind.has_classes or "total" not in sums or (scale and scale.kind in ("date", "timestamp")):
         return facts
     mean = sums["total"] / sums["weight"]
-    if not is_binary(record):
+    if not predicts_chance(record):
         return [f"The average {y} is {figure(mean)}."]
     if read_call(record.specification.formula.partition("~")[0].strip())[0] == "cbind":
         return [f"{figure(100 * mean)}% of the trials count towards {y}."]
@@ -210,7 +210,7 @@ def _predictions(subject: Subject) -> Iterator[Html]:
             where += " The errors count steps between the outcome's levels."
         names = [name for name in _METRICS if row.get(name) is not None and (name != "gini" or record.exposure)]
         tiles = [tile(figure(row[name]), *_METRICS[name]) for name in names[:3]]
-        kinds = ["roc", "lift", "calibration"] if is_binary(record) else ["lift", "calibration"]
+        kinds = ["roc", "lift", "calibration"] if predicts_chance(record) else ["lift", "calibration"]
         if "frequencies" in subject.kinds:
             kinds.append("frequencies")
         pictures = [] if record.kind.has_classes else [_pictures(subject, kinds)]

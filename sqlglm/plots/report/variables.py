@@ -18,7 +18,7 @@ from sqlglm.analysis.effects.steps import as_moments, is_flag
 from sqlglm.analysis.effects.term_curves import TermCurves
 from sqlglm.analysis.model_scan import Extra
 from sqlglm.analysis.performance.calibration import ByValue, by_value
-from sqlglm.analysis.performance.scored import is_binary
+from sqlglm.analysis.performance.scored import predicts_chance
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Predictor
 from sqlglm.formula.terms import Names
@@ -91,7 +91,7 @@ def _curve(record: Record, name: str, values: Array, means: pa.Table, exposure: 
     measure = (
         "chance"
         if "outcome" in means.column_names
-        else measure_name(record, by_rate=exposure and not is_binary(record))
+        else measure_name(record, by_rate=exposure and not predicts_chance(record))
     )
     caption = (
         f"The average prediction if every row had this {name}{' and an exposure of 1' if exposure else ''}"

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 
-from sqlglm.analysis.performance.scored import is_binary
+from sqlglm.analysis.performance.scored import predicts_chance
 from sqlglm.engines.quoting import QUERY
 from sqlglm.errors import SqlglmError
 from sqlglm.plots.figures import Subject
@@ -39,8 +39,8 @@ def measure_name(record: Record, by_rate: bool = True) -> str:
     """That of an axis in the outcome's units."""
     y = response_name(record)
     if record.exposure and by_rate:
-        return f"{'events' if is_binary(record) else y} per {record.exposure}"
-    return f"chance of {y}" if is_binary(record) else f"average {y}"
+        return f"{'events' if predicts_chance(record) else y} per {record.exposure}"
+    return f"chance of {y}" if predicts_chance(record) else f"average {y}"
 
 
 def from_rows(subject: Subject, what: str, work: Callable[[], Sequence[Html]]) -> Sequence[Html]:

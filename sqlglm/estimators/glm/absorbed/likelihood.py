@@ -15,7 +15,6 @@ from sqlglm.estimators.fitter.likelihood import Scores
 from sqlglm.estimators.glm.levels import EffectsLikelihood
 from sqlglm.estimators.glm.likelihood import Sums
 from sqlglm.families.base import RowTerms, Square, diagonal
-from sqlglm.families.exponential import Binomial
 from sqlglm.formula.design import NO_COLUMNS, design_of
 from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.passes.moments import moments_together
@@ -130,11 +129,9 @@ class AbsorbedLikelihood(EffectsLikelihood):
         return int(np.count_nonzero(self.infinite_in))
 
     @property
-    def edges(self) -> dict[int, int]:
+    def edges(self) -> dict[float, int]:
         """The responses that make a level's effect infinite if all its rows have one, each with that effect's sign."""
-        if not (math.isfinite(self.family.means[0]) and self.family.allows_zero and self.tolerance.unitless):
-            return {}
-        return {0: -1, 1: 1} if isinstance(self.family, Binomial) else {0: -1}
+        return dict(zip(self.family.edges, (-1, 1), strict=False)) if self.tolerance.unitless else {}
 
     def totals_by_level(self, rows: Rows, values: Mapping[str, Expr], activity: str) -> dict[str, Array]:
         """Return the sum of each value, and `n_rows`, for the levels of all the factors in turn."""

@@ -25,7 +25,6 @@ from sqlglm.estimators.glm.absorbed.likelihood import AbsorbedLikelihood
 from sqlglm.estimators.glm.levels import Factor, level_spelling, level_texts, with_factors
 from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by, with_equations
 from sqlglm.estimators.glm.start import FirstStep, first_step, linear_step
-from sqlglm.families.counts import Count
 from sqlglm.formula.parser import NO_INSTRUMENTS, as_declared_factor
 from sqlglm.notes import ALIASED, SEPARATED
 from sqlglm.options import Options
@@ -170,11 +169,7 @@ class AbsorbedSetup(FamilySetup):
 
 def set_up_absorbed(data: Dataset, response: Response, options: Options) -> AbsorbedSetup:
     data.rows.need_single_rows("Absorbing effects", "Write the factor as a term, as in y ~ x + C(g).")
-    if isinstance(response.family, Count) and not response.family.plain:
-        raise SqlglmError(
-            "Effects are absorbed in a GLM or a negative binomial, not under truncation or "
-            "censoring. Write the factor as a term, as in C(g)."
-        )
+    response.family.check_absorbing()
     data, equations = with_equations(data.with_intercept(), response)
     basis = centred_basis(data, equations, data.rows, in_products=not options.penalty)
     basis = (varying_basis(basis, data, response.weight) if options.penalty else basis).without_intercept()
