@@ -1,1 +1,1 @@
-"""Sums over rows, behind one interface (`moments`): in SQL, in batches through numpy, or at sites."""
+"""Passes over a table's rows. Estimators ask `moments` for sums, which are taken in SQL, in numpy, or at sites."""

@@ -38,15 +38,18 @@ _WHOLE_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMAL
 
 @dataclass
 class ProfiledBatches:
-    """The usable rows. A factor's column holds positions in its list of values."""
+    """The usable rows that a profile has read, with each factor coded in the order that its levels were met."""
 
     batches: list[Batch]
-    met: Mapping[str, Sequence[Level]]
+    met: Mapping[str, Sequence[Level]]  # for each factor, the level of each code
     keys: Mapping[str, KeptKey] = field(default_factory=dict)
     threads: int = 1
 
     def coded(self, levels: Mapping[str, Sequence[Level | None]]) -> KeptRows | None:
-        """The rows, with each factor as its position among these levels. They are handed over, and so only once."""
+        """Return the rows with each factor recoded as its position in `levels`; None if there are no rows.
+
+        The batches are handed over to save memory, so only the first call gets them.
+        """
         positions, coded = {}, list[Batch]()
         for name, own in levels.items():
             places = {level: place for place, level in enumerate(own)}
@@ -167,12 +170,12 @@ def _label_key(scan: Scan, key: Field) -> str | None:
 
 
 class _ValueCoder:
-    """The distinct values of one column, which are coded as they are met."""
+    """Gives the distinct values of one Arrow column the codes 0, 1, 2 and so on, as it meets them, on any thread."""
 
     def __init__(self) -> None:
         self.coder, self._lock = Coder(), threading.Lock()
-        self._listed: dict[Any, int] = {}  # those that do not fit in 64 bits, each with the key that it is given
-        self._type: Any = None  # of the others
+        self._listed: dict[Any, int] = {}  # a key for each value that does not fit in 64 bits, such as a text
+        self._type: Any = None  # the numpy type of values that are their own keys
 
     def codes(self, column: pa.Array) -> Array:
         if column.type == pa.float64() or pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
@@ -185,7 +188,7 @@ class _ValueCoder:
         return self.coder.codes(np.array(listed, np.int64).take(coded.indices.to_numpy()))
 
     def values(self) -> list[Any]:
-        """Each code's value."""
+        """Return the values that have been met, in the order of their codes."""
         keys = self.coder.keys
         if self._type is not None:
             return (keys.view(float) if self._type.kind == "f" else keys.astype(self._type)).tolist()
@@ -195,9 +198,9 @@ class _ValueCoder:
 
 @dataclass(frozen=True)
 class _Part:
-    """What one batch adds to the profile."""
+    """One batch's usable rows, and its part of the profile's counts, ranges and sum of the response."""
 
-    batch: Batch  # of its usable rows
+    batch: Batch  # the usable rows
     offered: int
     causes: Mapping[str, int]
     ranges: Mapping[str, tuple[float, float]]
@@ -205,10 +208,10 @@ class _Part:
 
 
 class _Reader:
-    """Turns a query's result into coded rows, batch by batch and on any thread.
+    """Turns the batches of a query's result into coded rows and a profile's figures, on any thread.
 
     The query has the scan's fields, any `others`, which are numbers, and any `labels`, which are coded like factors.
-    A column in `null_keys` has a key for each text, and that key for NULL.
+    For each text factor that arrives as a hash, `null_keys` has the hash that stands for NULL.
     """
 
     def __init__(
@@ -226,6 +229,7 @@ class _Reader:
         self._floats = [*self.numbers, *others, *([] if scan.frequency is None else [scan.frequency])]
 
     def read(self, table: pa.Table) -> _Part:
+        """Drop a batch's rows that have a missing value, code its factors, and return it with its figures."""
         columns = {name: _numbers(in_one_piece(table[name])) for name in self._floats}
         ranges = self._ranges(columns)
         lacking = {name: rows for name, rows in self._lacking(table, columns, ranges).items() if rows.any()}
@@ -243,13 +247,13 @@ class _Reader:
         return _Part(Batch(length, columns), offered, causes, ranges, total)
 
     def _ranges(self, columns: Mapping[str, Array]) -> dict[str, tuple[float, float]]:
-        """Both ends are NaN if any value is."""
+        """Return the least and greatest value of each numeric column of a batch. Both are NaN if any value is."""
         return {name: (float(each.min()), float(each.max())) for name in self.numbers if len(each := columns[name])}
 
     def _lacking(
         self, table: pa.Table, columns: Mapping[str, Array], ranges: Mapping[str, tuple[float, float]]
     ) -> dict[str, Array]:
-        """The rows on which a field or a key is missing, for each that may have any."""
+        """Return a mask of the batch's rows that lack a value, for each field or key that may have such rows."""
         lacking, names = {}, table.column_names
         for name, each in {**self.scan.fields, **self.scan.keys}.items():
             if f"sqlglm_has_{name}" in names:
@@ -259,7 +263,9 @@ class _Reader:
                 lacking[name] = in_one_piece(table[name]).to_numpy() == self.null_keys[name]
             elif table[name].null_count:
                 lacking[name] = _truths(table[name].is_null())
-            if each.variable.column and name in ranges and np.isnan(ranges[name][0]):  # an expression's NaN is an error
+            if (
+                each.variable.column and name in ranges and np.isnan(ranges[name][0])
+            ):  # An expression's NaN is an error.
                 lacking[name] = lacking.get(name, False) | np.isnan(columns[name])
         return lacking
 
@@ -268,7 +274,7 @@ class _Reader:
         return {name: self.coders[name].values() for name in factors}
 
     def tally(self, parts: Sequence[_Part], met: Mapping[str, Sequence[Level]], hashes: Hashes) -> Tally:
-        """`values` has each factor's level for each code. The hashes are left to the caller."""
+        """Return the profile's figures, added up over the batches. `met` has each factor's level for each code."""
         batches, frequency, causes, levels = [part.batch for part in parts], self.scan.frequency, Counter[str](), {}
         for part in parts:
             causes.update(part.causes)
@@ -291,17 +297,18 @@ class _Reader:
 
 
 def _presence_items(scan: Scan) -> dict[str, Tree]:
-    """What `_Reader` needs beside the fields: whether each key, and each factor with stated levels, has a value."""
+    """Return the columns that tell whether each key, and each factor with stated levels, has a value on a row."""
     checked = {**scan.keys, **{name: each for name, each in scan.fields.items() if each.listed}}
     return {f"sqlglm_has_{name}": f"({each.present})" for name, each in checked.items()}
 
 
 def _numbers(column: pa.Array) -> Array:
-    """With 0 for NULL."""
+    """Return a numeric Arrow column as a numpy array, with 0 in place of NULL."""
     is_plain = pa.types.is_signed_integer(column.type) or column.type == pa.float64()
     column = column if is_plain else column.cast(pa.float64(), safe=False)
     return (column.fill_null(0) if column.null_count else column).to_numpy(zero_copy_only=False)
 
 
 def _truths(column: pa.Array | pa.ChunkedArray) -> Array:
+    """Return a boolean Arrow column as a numpy array, with False in place of NULL."""
     return (column.fill_null(False) if column.null_count else column).to_numpy(zero_copy_only=False).astype(bool)

@@ -1,4 +1,4 @@
-"""The shape of each block of rows in the space of the design columns."""
+"""The size and the centre of each block of a partition of the rows, in the space of the design's columns."""
 
 from __future__ import annotations
 
@@ -10,26 +10,31 @@ from sqlglm.algebra import ONE, Array, Expr, integer, or_zero, total
 from sqlglm.formula.design import Block, Design
 from sqlglm.passes.rows import Rows
 
-_RELATIVE_ROUNDING = 1e-12  # of a mean square, from which the square of a mean is taken away
+# A mean square is lowered by this share, so that rounding cannot lift a lower bound too high.
+_RELATIVE_ROUNDING = 1e-12
 
 
 def _numbers(design: Design) -> list[Block]:
+    """Return the design's plain numeric columns, without the intercept or any term that has a factor."""
     return [block for block in design.blocks if not block.factors and block.value is not ONE]
 
 
 def squared_length(design: Design) -> Expr:
-    """Of a row's numeric columns."""
+    """Return an expression for the sum of the squares of a row's plain numeric columns."""
     return total(block.value * block.value for block in _numbers(design))
 
 
 def least_radii(design: Design, centres: Array, mean_squares: Array) -> Array:
-    """A bound under each block's radius, from the mean of `squared_length`: some row is as far as the typical one."""
+    """Return a lower bound on each block's radius: its rows' root mean square distance from its centre.
+
+    `mean_squares` has each block's mean of `squared_length`.
+    """
     own = centres[:, [int(block.columns) for block in _numbers(design)]]
     return np.sqrt(np.maximum(mean_squares * (1 - _RELATIVE_ROUNDING) - (own**2).sum(axis=1), 0))
 
 
 def radii(rows: Rows, design: Design, key: Expr, keys: Array, centres: Array) -> Array:
-    """For each of the sorted keys, the greatest distance of a row's design columns from the block's centre."""
+    """Return each block's radius, the greatest distance of its rows from its centre, in the order of `keys`."""
     plain, squares, constant = _numbers(design), [], np.zeros(len(keys))
     if plain:
         rows, middles = rows.attach(key, keys, [centres[:, block.columns] for block in plain])
@@ -39,7 +44,7 @@ def radii(rows: Rows, design: Design, key: Expr, keys: Array, centres: Array) ->
         columns, cells = block.columns.ravel(), math.prod(block.columns.shape)
         present = np.flatnonzero(columns >= 0)
         own = centres[:, columns[present]]
-        if block.value is ONE and ((own == 0) | (own == 1)).all():  # no block has two of its levels
+        if block.value is ONE and ((own == 0) | (own == 1)).all():  # Each block has one level of the term.
             continue
         constant += (own**2).sum(axis=1)
         cell_keys = (keys[:, None] * cells + present).ravel()
@@ -51,7 +56,7 @@ def radii(rows: Rows, design: Design, key: Expr, keys: Array, centres: Array) ->
 
 
 def typical_points(rows: Rows, values: list[Expr], key: Expr, kind: str) -> Array:
-    """The median, or the mid-point of the range, of each value in each block, in the order of the keys."""
+    """Return the median, or else the midpoint of the range, of each value in each block, in the order of the keys."""
     functions = ("MEDIAN",) if kind == "median" else ("MIN", "MAX")
     aggregates = {f"v{i}_{name.lower()}": (name, value) for name in functions for i, value in enumerate(values)}
     found = rows.aggregate(aggregates, {"grp": key}, f"{kind} representatives")

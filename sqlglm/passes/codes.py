@@ -1,4 +1,4 @@
-"""From a factor's value to its level's position, as cheaply as the engine allows."""
+"""The coding of a factor's value as its level's position, as cheaply as the engine allows."""
 
 from __future__ import annotations
 
@@ -16,34 +16,34 @@ from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import node
 
-_MOST_LOOKUP_BITS = 15  # of a position in a list. A longer list takes longer to parse than a join takes to run.
-_MOST_CASE_LEVELS = 4  # levels up to which a CASE is as fast as anything
+_MOST_LOOKUP_BITS = 15  # A list whose index needs more bits takes longer to parse than a join takes to run.
+_MOST_CASE_LEVELS = 4  # With up to this many levels, a CASE is as fast as anything.
 
 
 @dataclass(frozen=True)
 class Coding:
-    """How a batch finds a row's level faster than SQL does: SQL gives a key of 64 bits, and the sweep looks it up."""
+    """A way to code a factor in a batch, faster than SQL does: SQL gives a 64-bit key, and numpy looks up its level."""
 
     sql: str
-    keys: Array = field(compare=False)  # of the levels that occur
-    positions: Array = field(compare=False)  # of those among all the levels
+    keys: Array = field(compare=False)  # the key of each level that occurs
+    positions: Array = field(compare=False)  # the position of each such level among all the levels
 
     @cached_property
     def _coder(self) -> Coder:
         return Coder(self.keys)
 
     def positions_of(self, keys: Array) -> Array:
-        """An unknown key is a KeyError."""
+        """Return the position of each key's level. Raise KeyError for a key that no level has."""
         return recoded(self._coder.codes(keys), self.positions)
 
 
 def recoded(codes: Array, positions: Array) -> Array:
-    """positions[codes], in the narrowest type."""
+    """Return positions[codes], in the narrowest integer type, or the codes themselves if they need no change."""
     return recoder(positions)(codes)
 
 
 def recoder(positions: Array) -> Callable[[Array], Array]:
-    """Return `recoded` as a function of the codes, so that many positions are not looked over again for each batch."""
+    """Return a function from codes to positions[codes], which is prepared once for use on many batches."""
     if np.array_equal(positions, np.arange(len(positions))):
         return lambda codes: codes
     return positions.astype(code_type(positions.max() + 1)).take
@@ -51,7 +51,7 @@ def recoder(positions: Array) -> Callable[[Array], Array]:
 
 @dataclass(frozen=True)
 class Input:
-    """An input column: SQL over the values read from the table, and the join that it needs, if any."""
+    """A numeric input of the rows, as SQL over the values read from the table, with any join that the SQL needs."""
 
     reads: str
     sql: str
@@ -64,10 +64,10 @@ class Input:
 def coded_input(
     name: str, source: Field, levels: Sequence[Level | None], dialect: Dialect, hashes: Mapping[Level, int] = {}
 ) -> Input:
-    """By arithmetic, a few bits of a hash, a short CASE, or else a join.
+    """Return the input that codes a factor as its level's position, by arithmetic, a hash, a short CASE or a join.
 
-    `name` is the value's column. Any SQL will do where no join is needed.
-    None stands in for a level that only other sites have. `hashes` are given only if each level has exactly one.
+    `name` is the value's column, or any SQL where no join is needed. None in `levels` stands for a level that only
+    other sites have. `hashes` are given only if each level has exactly one.
     """
     places = {level: place for place, level in enumerate(levels) if level is not None}
     coding = _coding(name, source, places, dialect, hashes)
@@ -89,7 +89,7 @@ def coded_input(
 def _coding(
     name: str, source: Field, places: Mapping[Level, int], dialect: Dialect, hashes: Mapping[Level, int]
 ) -> Coding | None:
-    """For an ENUM, a BOOLEAN, integers, and text whose hashes tell its levels apart."""
+    """Return a factor's 64-bit keys if it is an ENUM, a BOOLEAN, integers or text with distinct hashes; else None."""
     positions = np.array(list(places.values()))
     if source.type.kind == "enum" and (number := dialect.enum_position(name)):
         order = {level: position for position, level in enumerate(source.type.levels)}
@@ -106,13 +106,16 @@ Slots = tuple[str, Array, int]  # SQL for a small whole number, each level's num
 
 
 def _offsets(coding: Coding) -> Slots | None:
-    """For whole numbers that lie close together."""
+    """Return small numbers for a factor's integer keys, by subtracting the least; None if they lie too far apart."""
     least, count = coding.keys.min(), np.ptp(coding.keys) + 1
     return (f"({coding.sql} - ({least}))", coding.keys - least, count) if count <= 2**_MOST_LOOKUP_BITS else None
 
 
 def _hash_bits(name: str, hashes: Array, dialect: Dialect) -> Slots | None:
-    """The fewest neighbouring bits of the hash in which no two levels agree. None if there are no such bits."""
+    """Return small numbers for a text factor's levels, from the fewest adjacent bits of the hash that tell them apart.
+
+    Return None if no run of bits that is short enough does so.
+    """
     for bits in range(max(len(hashes) - 1, 1).bit_length(), _MOST_LOOKUP_BITS + 1):
         windows = (hashes >> np.arange(65 - bits, dtype=np.uint64)[:, None]) & np.uint64(2**bits - 1)
         distinct = np.flatnonzero(np.diff(np.sort(windows, axis=1), axis=1).all(axis=1))

@@ -24,41 +24,45 @@ from sqlglm.passes.sample import Sample
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.summation import COUNT, NeededSums, Summation, never_raising, summation_of
 
-_MOST_GROUPS = 100_000  # that the sample may promise. More would outgrow the cache, and two scans would be quicker.
-_FEWEST_ROWS_A_GROUP = 20  # on average, under which the groups would be no small table
-_FEWEST_GROUPS_A_CELL = 4  # groups in each combination of levels, by the signs of the linear predictor and the residual
-_MOST_RESPONSE_VALUES = 256  # values, which cover most counts
-_MOST_NUMERIC_INPUTS = 62  # each has a bit of the key that tells which are missing
+_MOST_GROUPS = 100_000  # More groups than this would outgrow the cache, and two scans would be quicker than one.
+_FEWEST_ROWS_A_GROUP = 20  # With fewer rows in a group on average, the result would be no small table.
+# Each combination of levels is split by the signs of the linear predictor and of the residual.
+_FEWEST_GROUPS_A_CELL = 4
+_MOST_RESPONSE_VALUES = 256  # Sums are taken by the response's values up to this many, which covers most counts.
+_MOST_NUMERIC_INPUTS = 62  # Each takes one bit of the BIGINT that tells which of them are missing.
 _BLOCK, _MISSING = "sqlglm_block", "sqlglm_missing"
 
 
 @dataclass(frozen=True)
 class FirstPass:
-    """The sums that a fit will ask for first, should the table have the sample's levels and call for its family."""
+    """The sums that a fit will ask for first, provided that the table has the sample's levels and family."""
 
     design: Design
     request: Request
-    coefficients: Array  # at which the request takes its sums
+    coefficients: Array  # the point at which the request takes its sums
     needed: NeededSums  # the sums of the response and the weights that the fit needs besides
-    response_values: float  # how many the sample has; infinity if they are many
+    response_values: float  # how many values the response has in the sample; infinity if they are many
     sums: Moments | None = None  # the request's answer, once the scan has shown that the levels were right
 
     @property
     def has_few_responses(self) -> bool:
-        """Whether sums by the response's values are small. They spare a logarithm of it on every row."""
+        """Whether the response has few enough values to group by, which spares a logarithm of it on every row."""
         return self.response_values <= _MOST_RESPONSE_VALUES
 
     def sums_for(self, design: Design, request: Request) -> Moments | None:
-        """Return `sums` if they are those of this request, and otherwise None."""
+        """Return the sums taken with the profile if they answer the given design and request, and otherwise None."""
         values = ([block.value for block in each.blocks] for each in (design, self.design))
         is_same_design = design.names == self.design.names and next(values) == next(values)
         return self.sums if is_same_design and request.expressions == self.request.expressions else None
 
     def summation(self, scan: Scan, sample: Sample, response: str, by_response: bool) -> Summation:
-        """Return the sums that give the wanted terms. With `by_response` they are taken for each of its values."""
+        """Return the sums of the response and the weights to take with the first pass, for the fit's later use.
+
+        With `by_response` the response is grouped by, and not summed.
+        """
         names = [name for names in self.needed.inputs for name in names if not (by_response and name == response)]
         low, high = sample.profile.ranges.get(response, (0, 0))
-        is_far = min(abs(low), abs(high)) > high - low  # its squares would then lose digits
+        is_far = min(abs(low), abs(high)) > high - low  # The response's squares would then lose digits.
         centre = (sample.profile.response_sum or 0) / sample.profile.size if is_far else 0.0
         try:
             return summation_of(self.needed, [name for name in names if not scan.fields[name].factor], centre)
@@ -68,25 +72,25 @@ class FirstPass:
 
 @dataclass(frozen=True)
 class GroupedFirstPass:
-    """The result of that scan in SQL: a stored table with a row for each block and combination of levels."""
+    """The result of a first pass in SQL: the profile's figures, and sums stored by block and combination of levels."""
 
     tally: Tally
     grouped: ProfiledGrouping
     rows: Rows  # the stored groups that have no missing value, coded by the sample's levels
 
     def sums(self, first: FirstPass) -> Moments:
-        """Return the request's answer. Only a table with the sample's levels has one."""
+        """Return the first pass's sums from the stored groups, which are right only if the sample had every level."""
         by = None if first.request.by is None else column(_BLOCK)
         return sql_moments(self.rows, first.design, replace(first.request, by=by), "")
 
 
 def _most_groups_a_cell(sample: Sample) -> float:
-    """Return how many groups the GROUP BY may have in each combination of levels."""
+    """Return how many groups the first pass's GROUP BY may have in each combination of the factors' levels."""
     return min(_MOST_GROUPS, sample.stands_for / _FEWEST_ROWS_A_GROUP) / math.prod(map(len, sample.levels.values()))
 
 
 def may_group_first_pass(sample: Sample) -> bool:
-    """Whether `first_pass_in_sql` would give a small table, and could spill one that the sample has misjudged."""
+    """Return whether a first pass in SQL should give a small table, and could spill to disk if it does not."""
     resources = sample.rows.engine.resources
     return _most_groups_a_cell(sample) >= _FEWEST_GROUPS_A_CELL and (resources is None or resources.spills)
 
@@ -96,8 +100,8 @@ def first_pass_in_sql(
 ) -> GroupedFirstPass | None:
     """Take the profile and the first sums by one GROUP BY. Return None where the profile needs a scan of its own.
 
-    It groups by the factors' own values and by which numbers are missing. So the profile is right whatever the sample
-    has missed, and the rows that cannot be used fall in groups of their own.
+    The query groups by the factors' own values and by which numbers are missing. So the profile is right whatever the
+    sample has missed, and the rows that cannot be used fall in groups of their own.
     """
     engine, dialect = scan.engine, scan.dialect
     room = _most_groups_a_cell(sample)
@@ -135,7 +139,7 @@ def first_pass_in_sql(
         return None
     tally, grouped = found
     if any(key != _text_key(scan, name, list(tally.levels.get(name, ()))) for name, key in hashed.items()):
-        return None  # a level that the sample lacks is too long for that hash to tell it from the others
+        return None  # A level that the sample lacks is too long for the hash to tell it from the others.
     reads = {name: _raw(name) for name in sample.levels} | {name: name for name in (_BLOCK, COUNT, *terms.values())}
     inputs = {name: rows.inputs.get(name, Input(name, name)) for name in reads}
     stored = _Presummed(
@@ -145,12 +149,12 @@ def first_pass_in_sql(
 
 
 def _raw(name: str) -> str:
-    """Return the name of the input that holds a field's value uncoded, or whether a key has a value."""
+    """Return the name of the first pass's input that holds a field's uncoded value, or a flag that a key is present."""
     return f"sqlglm_raw_{name}"
 
 
 def _text_key(scan: Scan, name: str, levels: Sequence[object]) -> str:
-    """Return a hash that tells texts like these apart. DuckDB groups by it faster than by the text."""
+    """Return SQL for a hash that tells apart texts as long as the given levels. DuckDB groups faster by a hash."""
     return scan.dialect.text_hash(name, max((len(str(level).encode()) for level in levels), default=0))
 
 
@@ -162,7 +166,7 @@ def _unprofiled_rows(scan: Scan, sample: Sample, numbers: Sequence[str], hashed:
     inputs = {**rows.inputs, **{_raw(name): Input(name, name) for name in (*scan.fields, *scan.keys)}}
     inputs |= {f"sqlglm_hash_{name}": Input(name, key) for name, key in hashed.items()}
     for name, levels in sample.levels.items():
-        if scan.fields[name].type.kind == "integer" and inputs[name].join is None:  # a subtraction gives its code
+        if scan.fields[name].type.kind == "integer" and inputs[name].join is None:  # The code is by arithmetic.
             value = dialect.safe_for_lookup(name, int(min(levels)), int(max(levels)))
             inputs[name] = replace(coded_input(value, scan.fields[name], levels, dialect), reads=name)
     if numbers:
@@ -173,7 +177,7 @@ def _unprofiled_rows(scan: Scan, sample: Sample, numbers: Sequence[str], hashed:
 
 
 def _on_any_response(aggregates: Aggregates, design: Design) -> Aggregates:
-    """Return the same sums, in a form that does not raise on a response or a weight that the fit will refuse."""
+    """Return the aggregates in a form that does not raise on a response or a weight that the fit will later refuse."""
     terms, predictors = [term for _, term in aggregates.values()], set(columns_of(design.inputs))
     partial = (each for each in walk(terms) if each.op in ("log", "sqrt", "power"))
     safe = {each: never_raising(each) for each in partial if predictors.isdisjoint(columns_of([each]))}
@@ -182,7 +186,7 @@ def _on_any_response(aggregates: Aggregates, design: Design) -> Aggregates:
 
 
 def _never_null(aggregates: Aggregates) -> Aggregates:
-    """Return the same sums with zero for NULL, which a SUM would skip anyway."""
+    """Return the aggregates with zero for NULL in each SUM, which changes no sum and spares Spark a test."""
     return {
         alias: (kind, call("coalesce", term, ZERO) if kind == "SUM" and term is not ONE else term)
         for alias, (kind, term) in aggregates.items()
@@ -191,7 +195,7 @@ def _never_null(aggregates: Aggregates) -> Aggregates:
 
 @dataclass(frozen=True)
 class _Presummed(Rows):
-    """Stored groups of rows, which answer a GROUP BY with the sums that they hold."""
+    """The stored groups of a first pass, which answer a GROUP BY by rolling up the aggregates that they hold."""
 
     held: Mapping[tuple[str, Expr], str] = field(default_factory=dict)  # the column of each aggregate
 

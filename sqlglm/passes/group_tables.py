@@ -13,14 +13,14 @@ from sqlglm.passes.plan import SMALL_TABLE
 from sqlglm.passes.scan import Scan
 from sqlglm.translation.fields import Field
 
-FEW_GROUPS = 10  # up to which a scan for each costs less than the copy
-FEW_ROWS = SMALL_TABLE  # up to which a scan costs less than the rest of one group's work
+FEW_GROUPS = 10  # With up to this many groups, a scan for each costs less than the copy.
+FEW_ROWS = SMALL_TABLE  # A scan of up to this many rows costs less than the rest of one group's work.
 _KEY, _PLACE, _ROW = "sqlglm_group_key", "sqlglm_group_place", "sqlglm_group_row"
 
 
 @dataclass(frozen=True)
 class GroupTables:
-    """The copy, which lasts as long as the engine's scope in which it was made."""
+    """A copy of a table, sorted by group. It lasts as long as the engine's scope in which it was made."""
 
     engine: Engine
     whole: Table
@@ -28,7 +28,7 @@ class GroupTables:
     rows: Table
 
     def of(self, label: Level) -> Table:
-        """Return the table of one group's rows, in the order and with the ids that they have in the whole."""
+        """Return the table of one group's rows, in the order and with the ids that they have in the whole table."""
         query = f"SELECT {_PLACE} FROM {self.places.sql} WHERE {_KEY} = {literal(label, self.engine.dialect)}"
         place = next(iter(self.engine.query(query)[0].to_pylist()), 0)
         sql = f"(SELECT * FROM {self.rows.sql} WHERE {_PLACE} = {place}) AS sqlglm_group"
@@ -38,9 +38,9 @@ class GroupTables:
 
 
 def group_tables(scan: Scan, key: Field, groups: int, texts: Iterable[str]) -> GroupTables | None:
-    """Copy the rows that meet the scan's conditions, with the columns that these expressions read.
+    """Copy the scan's rows in the order of the key's groups, with the columns that the expressions in `texts` read.
 
-    Return None where that would not pay, or where the engine could not find one group's rows quickly.
+    Return None where the copy would not pay, or where the engine could not find one group's rows quickly.
     """
     engine, table, dialect = scan.engine, scan.table, scan.dialect
     if groups <= FEW_GROUPS or not engine.can_keep_sorted or (engine.rough_size(table) or FEW_ROWS + 1) <= FEW_ROWS:

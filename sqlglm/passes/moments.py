@@ -1,4 +1,4 @@
-"""The one interface to a pass's sums. It uses the cells if it can, and else GROUP BY in SQL or batches in numpy."""
+"""The one interface to a pass's sums, which come from distinct rows if they can, and else from SQL or from batches."""
 
 from __future__ import annotations
 
@@ -22,16 +22,17 @@ from sqlglm.passes.numbering import kept_key, numbered
 from sqlglm.passes.request import Moments, Request
 from sqlglm.passes.rows import Rows
 
-_MOST_CLUSTER_COLUMNS_IN_SQL = 16  # design columns up to which SQL is as fast as batches
+# With up to this many design columns, SQL sums clusters' scores as fast as batches do.
+_MOST_CLUSTER_COLUMNS_IN_SQL = 16
 
 
 def moments(rows: Rows, design: Design, request: Request, activity: str) -> Moments:
-    """The request's sums over the rows, by the route of their plan. `activity` names the pass in the progress."""
+    """Return the request's sums over the rows, by the route of their plan. `activity` labels the progress bar."""
     return moments_together(rows, design, [request], activity)[0]
 
 
 def moments_together(rows: Rows, design: Design, requests: Sequence[Request], activity: str) -> list[Moments]:
-    """Each request's sums. The batch route takes them all in one pass, and SQL takes a pass for each."""
+    """Return the sums of several requests. Batches take them all in one pass, and SQL takes a pass for each."""
     reduced = [found for each in requests if (found := _over_distinct(rows, design, each))] if rows.distinct else []
     if len(reduced) == len(requests):
         return moments_together(reduced[0][0], design, [request for _, request in reduced], activity)
@@ -41,7 +42,7 @@ def moments_together(rows: Rows, design: Design, requests: Sequence[Request], ac
 
 
 def _over_distinct(rows: Rows, design: Design, request: Request) -> tuple[Rows, Request] | None:
-    """The cells, and the request that gives the same sums from them; None if there is none."""
+    """Return the distinct rows, and a request over them that gives the sums asked for; None if there is none."""
     totals = {**request.totals, "n_rows": ("SUM", ONE)}
     weights = [*itertools.chain(*request.vectors, *itertools.chain(*request.matrices))]
     keys = [*(design.inputs if weights else ()), *([] if request.by is None else [request.by])]
@@ -59,15 +60,15 @@ def _over_distinct(rows: Rows, design: Design, request: Request) -> tuple[Rows, 
 def moments_without_each(
     rows: Rows, design: Design, request: Request, key: Expr, count: int, activity: str
 ) -> list[Moments]:
-    """For each value of the key from 0 to under `count`, the sums over all the other rows."""
-    if not rows.allows_single_rows:  # the sums by that value and by level could be of few rows
+    """Return, for each value of the key from 0 to under `count`, the request's sums over the rows with other values."""
+    if not rows.allows_single_rows:  # At a site, a sum by that value and by level could be of too few rows.
         return [moments(rows.without_group(key, value), design, request, activity) for value in range(count)]
     found = moments(rows, design, replace(request, by=key, groups=count, matrices_by_group=True), activity)
     return [found.summed_over(found.groups != value) for value in range(count)]
 
 
 def sparse_sums(rows: Rows, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
-    """The values that an integer key takes, which are few of those that it could, and the sum for each."""
+    """Return the values that an integer key takes, which are few of those that it could, and `value` summed by them."""
     found = rows.aggregates_over_distinct({"total": ("SUM", value)}, {"grp": key})
     rows, value = (found[0], found[1]["total"][1]) if found else (rows, value)
     if isinstance(rows, NumpyRows) and rows.numpy_only:
@@ -77,7 +78,10 @@ def sparse_sums(rows: Rows, value: Expr, key: Expr, activity: str) -> tuple[Arra
 
 
 def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: Sequence[Expr]) -> tuple[Array, int]:
-    """The sum of s s' over the clusters, and their number. Those inputs label a cluster, and s is its X'score."""
+    """Return the sum of s s' over the clusters, where s is a cluster's X'score, and the number of clusters.
+
+    A cluster is a combination of values of the inputs that `labels` names.
+    """
     with rows.engine.scope():
         is_kept = kept_key(rows, labels) is not None
         if isinstance(rows, BatchRows) and (design.size > _MOST_CLUSTER_COLUMNS_IN_SQL or rows.numpy_only or is_kept):
@@ -89,7 +93,10 @@ def cluster_squares(rows: Rows, design: Design, labels: Sequence[str], scores: S
 
 
 def cost(rows: Rows, design: Design, request: Request) -> float:
-    """About how long a pass takes for each row. It ignores threads and memory, so that no result depends on them."""
+    """Return about how many nanoseconds a pass takes for each row.
+
+    The figure ignores threads and memory, so that no choice that is made by it depends on the machine.
+    """
     if rows.plan.in_batches:
         return batch_cost(design, request)
     return sum(query.cost for query in cheapest_queries(design, request, rows.engine.dialect))

@@ -21,19 +21,19 @@ AnyRows = TypeVar("AnyRows", bound=Rows)
 
 @dataclass(frozen=True, kw_only=True)
 class _ListedGroups(Rows):
-    """A list of groups that was made here, and so need not be fetched."""
+    """A list of groups that was made in numpy and registered with the database, and so need not be fetched back."""
 
     in_order: pa.Table
 
 
 def numbered(rows: AnyRows, labels: Sequence[str], name: str) -> tuple[AnyRows, Rows]:
-    """The rows with one more input: their group's number, from 0 in the labels' order. And the list of the groups.
+    """Return the rows with an input `name` that numbers their groups from 0 in the labels' order, and the groups' list.
 
-    That list has the columns at_<name>, rows_<name>, and <name>_0 and so on for the labels.
+    The list has the columns at_<name> for the number, rows_<name> for the size, and <name>_0 and so on for the labels.
     """
     own = {f"{name}_{place}": label for place, label in enumerate(labels)}
     key = kept_key(rows, labels)
-    order: Array | None  # of the kept codes
+    order: Array | None  # the kept codes, in the order of their labels
     if key and key.sql is None:
         keys = key.coder.keys.view(np.int64)
         order = np.argsort(keys)
@@ -57,14 +57,17 @@ def numbered(rows: AnyRows, labels: Sequence[str], name: str) -> tuple[AnyRows, 
 
 
 def kept_key(rows: Rows, labels: Sequence[str]) -> KeptKey | None:
-    """The codes of a single label, if they were read with the rows."""
+    """Return the codes of a single label if they are kept in memory with the unfiltered rows, and otherwise None."""
     if not isinstance(rows, BatchRows) or rows.filter is not None or len(labels) > 1:
         return None
     return rows.copy.keys.get(labels[0])
 
 
 def _codes_in_order(key: KeptKey, groups: Rows, name: str) -> Array | None:
-    """The code of each group's label. None unless each label has its own key: under a collation it may have two."""
+    """Return the kept code of each listed group's label, in the groups' order.
+
+    Return None unless groups and codes match one to one, which under a collation they may not.
+    """
     assert key.sql is not None
     query = f"SELECT {key.sql.format(f'{name}_0')} FROM {groups.source} ORDER BY at_{name} ASC"
     keys = groups.engine.query(query)[0].to_numpy()
@@ -78,7 +81,7 @@ def _codes_in_order(key: KeptKey, groups: Rows, name: str) -> Array | None:
 
 
 def labels_of(groups: Rows, name: str) -> pa.ChunkedArray:
-    """The first label of each group that `numbered` listed, in their order."""
+    """Return the first label of each group in a list from `numbered`, in the order of the groups' numbers."""
     if isinstance(groups, _ListedGroups):
         return groups.in_order[f"{name}_0"]
     labels = groups.engine.query(f"SELECT {name}_0 FROM {groups.source} ORDER BY at_{name} ASC")[0]
@@ -86,7 +89,7 @@ def labels_of(groups: Rows, name: str) -> pa.ChunkedArray:
 
 
 def sizes_of(groups: Rows, name: str) -> Array:
-    """How many rows each of those groups has."""
+    """Return the count of rows of each group in a list from `numbered`, in the order of the groups' numbers."""
     if isinstance(groups, _ListedGroups):
         return groups.in_order[f"rows_{name}"].to_numpy().astype(float)
     return groups.engine.numbers(f"SELECT rows_{name} AS n FROM {groups.source} ORDER BY at_{name} ASC")["n"]

@@ -13,11 +13,15 @@ from typing import Protocol
 from sqlglm.engines.base import Engine, Resources
 from sqlglm.errors import counted
 
-SMALL_TABLE = 100_000  # rows up to which one fetch costs less than planning a query for each pass
-MEMORY_SHARE = 0.25  # of DuckDB's memory_limit, for the rows kept; and as much again for the batches in hand
-_MOST_KEPT_BYTES = 512_000_000  # of fetched rows, in all, for the length of a fit
-_MOST_NUMBERS_IN_SQL = 15  # beyond which BLAS multiplies the columns faster than SQL does
-_MOST_CELLS_IN_SQL = 512  # of levels. With RASMR's blocks in each, the groups of a GROUP BY stay in the cache.
+SMALL_TABLE = 100_000  # Up to this many rows, one fetch costs less than planning a query for each pass.
+# The kept rows may take this share of DuckDB's memory_limit, and the batches in hand as much again, which leaves half
+# to DuckDB.
+MEMORY_SHARE = 0.25
+# A fit keeps no more fetched rows than this in all, however high DuckDB's memory_limit is.
+_MOST_KEPT_BYTES = 512_000_000
+_MOST_NUMBERS_IN_SQL = 15  # With more numeric columns, BLAS multiplies them faster than SQL does.
+# With this many combinations of levels, and RASMR's blocks in each, a GROUP BY stays in the cache.
+_MOST_CELLS_IN_SQL = 512
 
 
 class Route(enum.Enum):
@@ -32,25 +36,25 @@ class Route(enum.Enum):
 
 @dataclass(frozen=True)
 class Plan:
-    """A route, with the reason for it as a sentence."""
+    """The route by which a fit reads its rows, with the reason for it as a sentence."""
 
     route: Route
     reason: str
-    is_local: bool = False  # whether a sample and any exact representatives may be brought into this process
-    ungrouped: Plan | None = None  # under Route.DISTINCT, how the rows are read for any sum that the cells cannot give
+    is_local: bool = False  # whether a sample and any distinct rows may be brought into this process
+    ungrouped: Plan | None = None  # under Route.DISTINCT, the plan for any sum that the distinct rows cannot give
 
     @property
     def row_route(self) -> Route:
-        """The route of a pass over the rows themselves."""
+        """The route of a pass that reads the table itself, and not its distinct rows."""
         return (self.ungrouped or self).route
 
     @property
     def in_batches(self) -> bool:
-        """Whether a pass over the rows themselves brings them into this process."""
+        """Whether a pass that reads the table itself brings its rows into this process."""
         return self.row_route is not Route.SQL
 
     def with_distinct_rows(self) -> Plan:
-        """Return the plan for the same rows, now that one GROUP BY has reduced them."""
+        """Return the plan for a table that has been reduced to its distinct rows, with this plan as the fallback."""
         return Plan(Route.DISTINCT, "The rows repeat, so each distinct one is counted.", self.is_local, self)
 
 
@@ -61,9 +65,9 @@ _FORCED: ContextVar[Route | None] = ContextVar("forced_route", default=None)
 
 @contextmanager
 def forcing(route: Route) -> Iterator[None]:
-    """Make the fits within this span take one route, wherever their rows may come into this process. Tests use it.
+    """Make the fits in a `with` block take the given route, wherever their rows may come into this process.
 
-    Under `Route.DISTINCT` even a small table is grouped, if its rows repeat.
+    Tests use this. Under `Route.DISTINCT` even a small table is grouped, if its rows repeat.
     """
     token = _FORCED.set(route)
     try:
@@ -74,18 +78,18 @@ def forcing(route: Route) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Job:
-    """What the plan needs to know of a model."""
+    """What the choice of a route needs to know of a model: its terms, and whether it needs batches or has a pilot."""
 
     terms: Sequence[Sequence[str]] = ()  # the inputs that each term multiplies together
     needs_batches: str | None = None  # why SQL alone would be slow however narrow the design is, as a sentence
     has_pilot: bool = False  # whether a sample of blocks can give the fit its start
 
 
-NO_TERMS = Job()  # that of a look at single columns, such as for a mean or the levels
+NO_TERMS = Job()  # the job of looking at single columns, such as for a mean or for the levels
 
 
 class Facts(Protocol):
-    """What the plan needs to know of the rows. table_facts.py finds it out."""
+    """What the choice of a route needs to know of a table: its size, its memory and its levels. See table_facts.py."""
 
     def is_small(self) -> bool: ...
 
@@ -95,7 +99,7 @@ class Facts(Protocol):
 
 
 def plan_in_database(engine: Engine, pushdown: bool, batches: bool) -> Plan | None:
-    """Return the plan of rows that may not come into this process; None if they may."""
+    """Return a plan of SQL alone if the engine or the options keep the rows in the database, and otherwise None."""
     if engine.resources is None:
         return IN_DATABASE
     if pushdown:
@@ -106,12 +110,12 @@ def plan_in_database(engine: Engine, pushdown: bool, batches: bool) -> Plan | No
 
 
 def may_group(is_small: bool) -> bool:
-    """Whether to look for exact representatives of local rows. A small table is simply fetched."""
+    """Return whether to look for the distinct rows of a local table. A small table is simply fetched."""
     return _FORCED.get() is Route.DISTINCT or (_FORCED.get() is None and not is_small)
 
 
 def local_plan(resources: Resources, job: Job, table: Facts) -> Plan:
-    """Return the plan for ungrouped rows of a DuckDB in this process: the first of the routes that applies."""
+    """Return the plan for a table of a DuckDB in this process: fetch it, use SQL, keep its batches, or stream them."""
     if (forced := _FORCED.get()) not in (None, Route.DISTINCT):
         return Plan(forced, "This route was forced.", True)
     room = most_kept_bytes(resources)
@@ -126,7 +130,7 @@ def local_plan(resources: Resources, job: Job, table: Facts) -> Plan:
 
 
 def _width(job: Job, table: Facts) -> tuple[bool, str]:
-    """Return whether the design is narrow enough for SQL alone, and a sentence that says so."""
+    """Return whether the design is narrow enough for SQL alone, and a sentence that gives the reason."""
     for levels in table.level_counts():
         numbers = len({tuple(name for name in term if name not in levels) for term in job.terms} - {()})
         if why := too_wide(numbers, math.prod(levels.values())):
@@ -136,7 +140,7 @@ def _width(job: Job, table: Facts) -> tuple[bool, str]:
 
 
 def too_wide(numbers: int, combinations: int) -> str | None:
-    """Return why SQL alone does not suit so many numeric columns and combinations of levels; None if it does."""
+    """Return a sentence on why a design of the given width is too wide for SQL alone; None if it is narrow enough."""
     if numbers > _MOST_NUMBERS_IN_SQL:
         return f"The design has over {_MOST_NUMBERS_IN_SQL} numeric columns."
     if combinations > _MOST_CELLS_IN_SQL:

@@ -1,7 +1,7 @@
-"""An expression as a sum of products, each of a factor that is constant in a cell and a factor that is not.
+"""An expression as a polynomial in what varies within a distinct row, with coefficients that are constant there.
 
-The Poisson deviance y log y - y (a + o) - y + exp(a + o), where a is constant in a cell, separates into y log y, y, y o
-and exp(o). So the sums of those four give the cell's deviance at any coefficients.
+Take the Poisson deviance y log y - y (a + o) - y + exp(a + o), where only the response y and the offset o vary. It is a
+polynomial in y log y, y, y o and exp(o), so the sums of those four give a distinct row's deviance at any value of a.
 """
 
 from __future__ import annotations
@@ -11,22 +11,22 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 from sqlglm.algebra import ONE, ZERO, Expr, column, exp, is_rough, walk, where, with_arguments
 
-Monomial = frozenset[tuple[Expr, float]]  # a product of powers of values that vary within a cell
-Polynomial = dict[Monomial, Expr]  # each with its coefficient, which is constant in a cell
-UNIT: Monomial = frozenset()
-_LARGEST_GUARD = 1e-200  # a smaller addend is there only to keep a divisor from being zero
-_POLYNOMIAL_OPS = ("add", "subtract", "negative", "multiply", "same")
+Monomial = frozenset[tuple[Expr, float]]  # a product of powers of values that vary within a distinct row
+Polynomial = dict[Monomial, Expr]  # each monomial with its coefficient, which is constant within a distinct row
+UNIT: Monomial = frozenset()  # the empty product, whose coefficient is the constant term
+_LARGEST_GUARD = 1e-200  # A smaller addend is there only to keep a divisor from being zero, and is ignored.
+_POLYNOMIAL_OPS = ("add", "subtract", "negative", "multiply", "same")  # These give a polynomial of polynomials.
 
 
 class CannotExpand(Exception):
-    """The expression mixes what varies within a cell with what does not, as log(1 + exp(a + o)) does."""
+    """Raised where a sum cannot be had from the sums that distinct rows hold, as that of log(1 + exp(a + o)) cannot."""
 
 
 class Expander:
-    """Separates some expressions. `varying` are the inputs that vary within a cell.
+    """Expands the nodes of some expressions as polynomials in the `varying` inputs, which vary within a distinct row.
 
-    `given` are nodes whose polynomials are known. `is_atom` says whether to keep whole a nonlinear function of the
-    varying inputs alone, such as y log y.
+    `given` has nodes whose polynomials are known. `is_atom` says whether a nonlinear function of the varying inputs
+    alone, such as y log y, is kept whole as one variable of the polynomial.
     """
 
     def __init__(
@@ -50,10 +50,11 @@ class Expander:
                 self._reads_others.add(node)
 
     def is_pure(self, node: Expr) -> bool:
-        """Whether it is a function of the varying inputs alone."""
+        """Return whether a node is a function of the varying inputs and of no other input."""
         return node in self._varies and node not in self._reads_others
 
     def of(self, node: Expr) -> Polynomial:
+        """Return a node's polynomial, or raise CannotExpand if it has none."""
         if node not in self._varies:
             return {UNIT: node}
         if node not in self._found:
@@ -63,6 +64,7 @@ class Expander:
         return self._found[node]
 
     def _expanded(self, node: Expr) -> Polynomial:
+        """Return a node's polynomial, by applying its operation to the polynomials of its arguments."""
         if is_rough(node):
             raise CannotExpand
         first, last = node.args[0], node.args[-1]
@@ -100,6 +102,7 @@ def _power_of(value: Expr, power: float = 1) -> Polynomial:
 
 
 def _termwise(operation: Callable[..., Expr], *polynomials: Polynomial) -> Polynomial:
+    """Combine polynomials monomial by monomial, applying an operation such as addition to their coefficients."""
     monomials = dict.fromkeys(itertools.chain(*polynomials))
     found = {monomial: operation(*(each.get(monomial, ZERO) for each in polynomials)) for monomial in monomials}
     return {monomial: coefficient for monomial, coefficient in found.items() if coefficient is not ZERO} or {UNIT: ZERO}
@@ -121,6 +124,7 @@ def times(a: Monomial, b: Monomial) -> Monomial:
 
 
 def _raised(base: Polynomial, exponent: float) -> Polynomial:
+    """Return a polynomial of one term raised to a power. Raise CannotExpand if it has more terms."""
     if len(base) > 1:
         raise CannotExpand
     ((monomial, coefficient),) = base.items()
@@ -128,7 +132,7 @@ def _raised(base: Polynomial, exponent: float) -> Polynomial:
 
 
 def _exponential(exponent: Polynomial) -> Polynomial:
-    """exp(a + k o) is exp(a) times exp(o) to the power k."""
+    """Return the exponential of a linear polynomial, by writing exp(a + k o) as exp(a) times exp(o) to the power k."""
     powers = set()
     for monomial, coefficient in exponent.items():
         if monomial != UNIT:

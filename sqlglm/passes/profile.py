@@ -1,4 +1,7 @@
-"""The first pass: which rows are usable, the levels of the factors and the ranges of the numbers."""
+"""The profile of a table: which rows are usable, each factor's levels with their counts, and each number's range.
+
+This module checks a profile's figures, and takes them in SQL. batch_profile.py takes them in numpy.
+"""
 
 from __future__ import annotations
 
@@ -22,35 +25,36 @@ from sqlglm.translation.fields import Field
 from sqlglm.translation.lowering import scalar
 from sqlglm.translation.trees import named, select
 
-_FIRST_ROWS = 100_000  # rows looked at first, to refuse an ID before grouping by it
-_MOST_JOINT_CELLS = 30_000  # combinations of all the factors that one GROUP BY holds in the cache
-_MOST_UPDATES_IN_ONE_QUERY = 2_000_000  # rows times columns squared, at which a second query pays for its planning
+_FIRST_ROWS = 100_000  # This many rows are looked at first, so that an ID is refused before the table is grouped by it.
+_MOST_JOINT_CELLS = 30_000  # One GROUP BY holds this many combinations of all the factors' levels in the cache.
+# Beyond this many rows times columns squared, a second query pays for its planning.
+_MOST_UPDATES_IN_ONE_QUERY = 2_000_000
 _NUMBER_LIKE = re.compile(r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
 class Profile:
+    """A checked summary of a scan's columns: the count of usable rows, the numbers' ranges and the factors' levels."""
+
     scan: Scan  # restricted to the usable rows
     size: int
     dropped: int
     ranges: dict[str, tuple[float, float]]
-    levels: dict[str, dict[Level, int]]  # each level's rows, in the levels' order
-    response_sum: float | None  # where the response is a number, and its sum is known
-    hashes: dict[str, dict[Level, int]]  # of the levels of each text factor in which a level has only one spelling
-    has_exact_range: bool = (
-        True  # whether the response's range ends at values that occur. At sites a range is only a bound.
-    )
-    causes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # the rows that each input lacks; not at sites
-    summed: Collection[str] = ()  # the inputs that cells hold only as sums
+    levels: dict[str, dict[Level, int]]  # the count of rows at each level, in the levels' order
+    response_sum: float | None  # None unless the response is a number whose sum is known
+    hashes: dict[str, dict[Level, int]]  # each level's hash, for the text factors whose levels have one spelling each
+    has_exact_range: bool = True  # whether the response's range ends at values that occur, and is no mere bound
+    causes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # how many rows lack each input; not at sites
+    summed: Collection[str] = ()  # the inputs that the distinct rows hold only as sums
 
 
 @dataclass(frozen=True)
 class Tally:
-    """A profile's figures, before they are checked."""
+    """The figures of a profile, such as counts of rows, ranges and levels, before they are checked for faults."""
 
-    offered: int
-    size: int
-    length: int  # of the usable part of what was scanned: its rows, or its cells
+    offered: int  # the rows that meet the scan's conditions
+    size: int  # those of them that have no missing value
+    length: int  # the usable rows that were read, which are fewer than `size` if they were distinct rows
     ranges: dict[str, tuple[float, float]]
     levels: dict[str, dict[Level, int]]
     hashes: dict[str, dict[Level, int]]
@@ -60,7 +64,11 @@ class Tally:
 
 
 def tally_rows(scan: Scan, response: str, offered: int | None = None, summation: Summation | None = None) -> Tally:
-    """In SQL. It assumes clean data, and looks again only if the sums show a NULL or NaN."""
+    """Take a profile's figures in SQL, with any summation's totals.
+
+    The first query assumes that no number is missing. It is run again on the usable rows only if it meets a NULL or
+    NaN.
+    """
     offered = scan.count() if offered is None else offered
     if not offered:
         return Tally(0, 0, 0, {}, {}, {}, {}, None)
@@ -96,7 +104,7 @@ def tally_rows(scan: Scan, response: str, offered: int | None = None, summation:
 
 
 def checked_profile(scan: Scan, tally: Tally) -> Profile:
-    """The profile of the scan's rows, unless they cannot be fitted."""
+    """Return the profile that a tally describes. Refuse a table with no usable rows, or with an unusable column."""
     if not tally.offered:
         left_out = " once `where` and zero weights are applied" if scan.conditions else ""
         raise SqlglmError(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
@@ -112,7 +120,7 @@ def checked_profile(scan: Scan, tally: Tally) -> Profile:
 
 
 def _summed(scan: Scan, summation: Summation) -> dict[str, _Aggregate]:
-    """The summation's aggregates, over the scan's fields."""
+    """Return a summation's aggregates as SQL over the scan's fields, for the profile's query to take as well."""
     dialect, response = scan.dialect, summation.needed.response
     known = {
         column(name): dialect.safe_to_square(dialect.without_underflow(name) if name == response else name)
@@ -127,6 +135,7 @@ def _summed(scan: Scan, summation: Summation) -> dict[str, _Aggregate]:
 
 
 def check_size(scan: Scan, field: Field, low: float, high: float) -> None:
+    """Refuse a number whose range is infinite or undefined, or whose squares would overflow or underflow."""
     largest = scan.dialect.largest
     if not (abs(low) < largest and abs(high) < largest):
         remedy = "Correct those values, or leave the rows out with where=."
@@ -142,14 +151,17 @@ def _factors(scan: Scan) -> list[str]:
 
 
 def first_level_counts(scan: Scan, length: int) -> dict[str, int]:
-    """Return about how many levels each factor has on this many of the first rows."""
+    """Return about how many levels each factor has in the scan's first `length` rows."""
     factors = _factors(scan)
     counts = {name: scan.dialect.rough_count_distinct(name) for name in factors}
     return scan.run(select(counts, scan.values(factors, length))).to_pylist()[0] if factors else {}
 
 
 def _has_few_cells(scan: Scan) -> bool:
-    """Whether to group by all the factors together, judging by the first rows. An ID is refused here."""
+    """Return whether the factors have few enough combinations to group by all at once, judging by the first rows.
+
+    A factor that already has too many levels there, such as an ID, is refused.
+    """
     factors = _factors(scan)
     if not factors:
         return True
@@ -158,11 +170,12 @@ def _has_few_cells(scan: Scan) -> bool:
         if seen[name] > MAX_COLUMNS / 2:
             values = scan.run(select(named([name]), scan.values([name], _FIRST_ROWS), groups=[[name]]))
             check_levels(scan.fields[name], values[0].to_pylist())
-    # An engine that hashes text cheaply has a dictionary of it, and uses that only to group by one column.
+    # DuckDB stores text as a dictionary, which speeds up a GROUP BY of one column but not of several.
     return len(factors) == 1 or (math.prod(seen.values()) <= _MOST_JOINT_CELLS and not _level_hashes(scan))
 
 
 def _level_hashes(scan: Scan) -> dict[str, str]:
+    """Return the SQL of each text factor's hash, on an engine that can code levels by one."""
     texts = [name for name in _factors(scan) if scan.fields[name].is_text]
     return {name: sql for name in texts if (sql := scan.dialect.level_hash(name))}
 
@@ -170,10 +183,10 @@ def _level_hashes(scan: Scan) -> dict[str, str]:
 def _summarise(
     scan: Scan, response: str, counted_fields: list[str], extra: Mapping[str, _Aggregate], jointly: bool, at_once: bool
 ) -> tuple[dict, dict[str, dict[Level, dict]]]:
-    """The aggregates over all the rows, and over those of each level.
+    """Return the profile's aggregates over all the rows, and the count and the hash of each level of each factor.
 
-    A query takes each of its aggregates for each factor. So it takes them all only for a few cells of all the factors
-    (`jointly`), or for a small table (`at_once`). Otherwise those of the levels have a query of their own.
+    A query takes each of its aggregates for each factor. So one query does all only where the factors have few
+    combinations (`jointly`), or the table is small (`at_once`). Otherwise the levels have a query of their own.
     """
     factors = _factors(scan)
     numbers = [name for name in scan.fields if name not in factors]
@@ -203,9 +216,11 @@ def _summarise(
 
 
 class _Aggregate(NamedTuple):
+    """One aggregate of the profile's query: its function over rows, its argument, and the function that rolls it up."""
+
     of_rows: str
     argument: str
-    of_cells: str  # rolls it up
+    of_cells: str  # combines the results for several combinations of levels
     reads: tuple[str, ...] = ()  # the fields in an argument that is an expression
 
 
@@ -214,6 +229,10 @@ def _extremes(name: str) -> dict[str, _Aggregate]:
 
 
 def _grouped(scan: Scan, aggregates: Mapping[str, _Aggregate], groups: list[list[str]], jointly: bool) -> pa.Table:
+    """Run one query that takes the aggregates for each grouping set of factors in `groups`.
+
+    With `jointly` it first groups by all the factors together, and then rolls those groups up.
+    """
     factors, aggregate = [name for names in groups for name in names], scan.dialect.aggregate
     items = {alias: aggregate(each.of_rows, each.argument) for alias, each in aggregates.items()}
     used = {name for each in aggregates.values() for name in (each.argument, *each.reads)} | set(factors)
@@ -229,6 +248,7 @@ def _grouped(scan: Scan, aggregates: Mapping[str, _Aggregate], groups: list[list
 
 
 def ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dict[Level, dict]:
+    """Return each level in a query's result with its row of that result, in the levels' order and without NULL."""
     present = values.is_valid()
     found = {
         int(level) if isinstance(level, Decimal) else level: row
@@ -238,11 +258,12 @@ def ordered_levels(field: Field, values: pa.ChunkedArray, rows: pa.Table) -> dic
 
 
 def in_level_order(field: Field, found: Mapping[Any, Any]) -> dict[Level, Any]:
-    """The same entries, in the order of the type's levels, or else sorted."""
+    """Return a mapping by level with its entries in the order of the field's ENUM, or else sorted."""
     return {level: found[level] for level in field.type.levels or sorted(found) if level in found}
 
 
 def check_levels(field: Field, levels: list[Level]) -> None:
+    """Refuse a factor that is numbers stored as text, has a level that Arrow cannot hold, or has too many levels."""
     if field.type.kind == "text" and not field.variable.declared:
         odd = [level for level in levels if not _NUMBER_LIKE.fullmatch(str(level))]
         numbers = len(levels) - len(odd)
@@ -266,7 +287,7 @@ def check_levels(field: Field, levels: list[Level]) -> None:
 
 
 def _missing_counts(scan: Scan, offered: int) -> dict[str, int]:
-    """The rows on which each field has no value, the most first."""
+    """Return how many rows lack each field or key that is ever missing, with the most often missing first."""
     counts = {
         name: scan.counting(field.present if field.factor else f"{scan.dialect.nan_as_null(field.sql)} IS NOT NULL")
         for name, field in {**scan.fields, **scan.keys}.items()
@@ -276,6 +297,7 @@ def _missing_counts(scan: Scan, offered: int) -> dict[str, int]:
 
 
 def _nothing_left(scan: Scan, tally: Tally) -> SqlglmError:
+    """Return the error for a table in which every row has a missing value, naming the columns most to blame."""
     fields, worst, offered = {**scan.fields, **scan.keys}, list(tally.causes.items())[:4], tally.offered
     causes = ", ".join(f"{fields[name].name!r} on {count:,}" for name, count in worst)
     if worst and worst[0][1] == offered and fields[worst[0][0]].variable.levels is not None:

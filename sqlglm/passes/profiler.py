@@ -1,4 +1,4 @@
-"""From a source to its usable rows, on one database or at several sites."""
+"""The way from a source to its usable rows: group them if they repeat, choose the plan, and take the profile."""
 
 from __future__ import annotations
 
@@ -53,20 +53,23 @@ from sqlglm.passes.summation import NeededSums, Summation
 from sqlglm.passes.table_facts import TableFacts
 from sqlglm.translation.trees import select
 
-_MOST_FETCHED_VALUES = (
-    500_000  # rows times columns, up to which numpy profiles a table faster than DuckDB plans a profile
-)
+# Up to this many rows times columns, a table is fetched with its texts by one query. A stream would take two more
+# queries to learn them.
+_MOST_FETCHED_VALUES = 500_000
 Rehearsal = Callable[[Sample, Plan], FirstPass | None]  # fits a sample, to learn what the first pass is to sum
 
 
 def need_single_rows(engine: Engine, purpose: str, remedy: str) -> None:
-    """`Rows.need_single_rows`, for what is known before any row is read."""
+    """Refuse, before any row is read, a purpose that needs figures of single rows where the data are at sites."""
     if isinstance(engine, SitesEngine):
         raise single_rows_refusal(purpose, remedy)
 
 
 def scan_source(engine: Engine, table: Table, open_one: Callable[[Engine, Table], Scan], zone: str | None) -> Scan:
-    """`open_one` binds the variables on one database. Instants are read in this zone, or else in the session's."""
+    """Return a scan of a table, or of its part at each site. `open_one` binds the variables on one database.
+
+    Instants are read in the time zone `zone`, or else in the session's.
+    """
     table = replace(table, time_zone=zone or engine.time_zone())
     if isinstance(engine, SitesEngine) and isinstance(table, SiteTables):
         parts = {site: replace(part, time_zone=table.time_zone) for site, part in table.parts.items()}
@@ -76,31 +79,34 @@ def scan_source(engine: Engine, table: Table, open_one: Callable[[Engine, Table]
 
 @dataclass(frozen=True)
 class PlannedProfile(Profile):
-    """A profile, with the plan for its rows and whatever else its pass has brought."""
+    """A profile, together with the plan for reading its rows and any rows or sums that its scan has also brought."""
 
     plan: Plan = IN_DATABASE
     grouped: ProfiledGrouping | None = None
     fetched: ProfiledBatches | None = None  # the rows themselves
     totals: tuple[Summation, Mapping[str, ArrayLike]] | None = None  # sums of the response and the weights
-    sample: Sample | None = None  # of blocks, if it has every level
-    first_pass: FirstPass | None = None  # that was planned on that sample, with its sums
+    sample: Sample | None = None  # a sample of blocks, if it has every level
+    first_pass: FirstPass | None = None  # the pass that was planned on that sample, with its sums
 
 
 @dataclass
 class Profiler:
-    """Makes the plan for a scan's rows, and takes their profile in the way that the plan calls for."""
+    """Chooses the plan for reading a scan's rows, and takes their profile in the way that the plan calls for."""
 
     response: str
     pushdown: bool
     batches: bool  # whether the method lets rows go through numpy
     _groupings: dict[str, Grouping] = field(default_factory=dict)  # by site, or under "" for one database
-    _totals: Summation | None = None  # what a profile in SQL is to sum besides
-    _sizes: dict[tuple[str, ...], int] = field(default_factory=dict)  # the rows that meet each set of conditions
+    _totals: Summation | None = None  # sums of the response and the weights for the profile to take as well
+    _sizes: dict[tuple[str, ...], int] = field(default_factory=dict)  # how many rows meet each set of conditions
 
     def group(
         self, scan: Scan, needed: Callable[[], NeededSums], labels: Collection[str], columns: Collection[str] = ()
     ) -> None:
-        """Group the rows, if that pays and has not been done. The arguments are those of `Grouper`."""
+        """Reduce the scan's rows to distinct rows, at each site or in the one database, if that pays and is not done.
+
+        `Grouper` explains the other arguments.
+        """
 
         def at(site: str, part: Scan) -> None:
             earlier = self._groupings.get(site)
@@ -123,6 +129,10 @@ class Profiler:
     def _grouping(
         self, scan: Scan, make_grouper: Callable[[], Grouper], least_rows: int, earlier: Grouping | None
     ) -> Grouping | None:
+        """Return the distinct rows of one database's scan; None if a sample shows that grouping will not pay.
+
+        An `earlier` grouping is returned as it is if the sample confirms that the response may be summed.
+        """
         engine, is_local = scan.engine, self._is_local(scan)
         if engine.at_site and not engine.can_keep:
             return None
@@ -149,17 +159,19 @@ class Profiler:
         return bool(self._groupings)
 
     def size(self, scan: Scan) -> int:
+        """Return how many rows meet the scan's conditions, counting them only once."""
         if scan.conditions not in self._sizes:
             self._sizes[scan.conditions] = scan.count()
         return self._sizes[scan.conditions]
 
     def _is_local(self, scan: Scan) -> bool:
+        """Return whether the scan's rows may be brought into this process."""
         return plan_in_database(scan.engine, self.pushdown, self.batches) is None
 
     def profile(
         self, scan: Scan, job: Job = NO_TERMS, labels: Sequence[str] = (), rehearse: Rehearsal | None = None
     ) -> PlannedProfile:
-        """Return the scan's profile and plan. Rows that the plan keeps are kept with the codes of these labels."""
+        """Return the scan's profile and plan. Rows that the plan keeps are kept with codes for the keys in `labels`."""
         if isinstance(scan, SiteScan):
             scan.each(lambda _, part: check_same_rows(part, scan.engine.min_rows))
             return PlannedProfile(**vars(profile_sites(scan, self.response, self._groupings)), plan=AT_SITES)
@@ -168,7 +180,7 @@ class Profiler:
         table = TableFacts(scan, labels, job, self.response, functools.partial(self.size, scan), is_local=plan is None)
         if plan is not None:
             profile = self._by_plan(table, plan, rehearse)
-            if scan.keys or not profile.grouped:  # cells that were fetched are one reading, and need no other
+            if scan.keys or not profile.grouped:  # Fetched distinct rows are not read again.
                 check_same_rows(profile.scan)
             return profile
         assert resources is not None
@@ -176,10 +188,14 @@ class Profiler:
         if profile.plan.route is not Route.SQL:
             return profile
         table.true_levels = {name: len(levels) for name, levels in profile.levels.items()}
-        return replace(profile, plan=local_plan(resources, job, table))  # the sample may have shown few of the levels
+        return replace(profile, plan=local_plan(resources, job, table))  # The sample may have missed many levels.
 
     def _by_plan(self, table: TableFacts, plan: Plan, rehearse: Rehearsal | None) -> PlannedProfile:
-        """Return the profile, from the cells, from rows that are kept, with the first pass, or by a scan of its own."""
+        """Return the profile by the cheapest means that the plan allows.
+
+        Those are, in order: the distinct rows, the rows that are fetched anyway, the fit's first pass, and a scan of
+        its own.
+        """
         scan, job, grouping = table.scan, table.job, self._groupings.get("")
         if grouping and (of_distinct := tally_distinct_rows(scan, grouping, plan)):
             return _planned(scan, of_distinct[0], plan, summed=grouping.summed(scan), grouped=of_distinct[1])
@@ -197,16 +213,17 @@ class Profiler:
         return replace(profile, sample=sample, first_pass=replace(first, sums=sums()) if first and sums else None)
 
     def _summation(self, scan: Scan) -> Summation | None:
+        """Return the sums of the response and the weights for the profile to take, if the scan has all their inputs."""
         return self._totals if self._totals and set(self._totals.inputs) <= scan.fields.keys() else None
 
     def _in_sql(self, scan: Scan, plan: Plan) -> PlannedProfile:
-        """Return the profile from a scan of its own."""
+        """Return the profile as SQL takes it in a scan of its own, with no row leaving the database."""
         summation = self._summation(scan)
         tally = tally_rows(scan, self.response, self.size(scan), summation)
         return _planned(scan, tally, plan, **_with_totals(summation, tally.totals))
 
     def _kept(self, table: TableFacts, plan: Plan) -> PlannedProfile | None:
-        """Return the profile of rows that are fetched for it and kept; None if their levels cannot be coded so."""
+        """Fetch the rows to keep them, and return their profile; None if a collation or too many levels forbid it."""
         scan, summation = table.scan, self._summation(table.scan)
         if plan.route is Route.FETCHED and table.most_rows * len(scan.fields) <= _MOST_FETCHED_VALUES:
             scan.monitor.announce("reading the rows")
@@ -218,14 +235,14 @@ class Profiler:
         return _planned(scan, found[0], plan, fetched=found[1], **_with_totals(summation, totals)) if found else None
 
     def _grouped(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _WithFirstPass | None:
-        """Return the profile from the GROUP BY of the first pass."""
+        """Take the profile and the fit's first sums by one GROUP BY; return None if one query cannot give both."""
         if (found := first_pass_in_sql(table.scan, sample, first, self.response, plan)) is None:
             return None
         summed = found.grouped.grouping.summed(table.scan)
         return _planned(table.scan, found.tally, plan, summed=summed, grouped=found.grouped), lambda: found.sums(first)
 
     def _streamed(self, table: TableFacts, plan: Plan, sample: Sample, first: FirstPass) -> _WithFirstPass | None:
-        """Return the profile from the batches of the first pass."""
+        """Take the profile and the fit's first sums from one stream of batches; return None if it cannot give both."""
         scan, summation = table.scan, first.summation(table.scan, sample, self.response, first.has_few_responses)
         kernel, by = Kernel(first.design, [first.request]), self.response if first.has_few_responses else None
         sums = ProfileSums(summation.aggregates, by, kernel, sample.levels)
@@ -239,9 +256,9 @@ class Profiler:
     def rows_to_score(
         self, scan: Scan, levels: Mapping[str, Sequence[Level]], needed: Callable[[], NeededSums]
     ) -> Rows:
-        """The rows on which every field has a value, and every factor one of these levels. Its keys may be missing.
+        """Return the rows that a fitted model can score: every field has a value, and every factor one of `levels`.
 
-        A field that is not marked as a factor is its level's position already.
+        The scan's keys may be missing. A field that is not marked as a factor is its level's position already.
         """
         if scan.engine.resources is not None and not self.size(scan):
             return complete_rows(scan)
@@ -262,6 +279,7 @@ class Profiler:
         return usable_rows(replace(profile, scan=replace(profile.scan, keys=scan.keys)), present, self.pushdown)
 
     def _complete_rows(self, site: str, scan: Scan, least_rows: int) -> Rows:
+        """Return one database's rows that have no missing value, with any distinct rows, taking no profile."""
         check_same_rows(scan, least_rows)
         rows = complete_rows(scan)
         return (
@@ -271,27 +289,29 @@ class Profiler:
         )
 
 
-# A profile, and a function that gives the first pass's sums. It may be called only if the sample had every level.
+# A profile, and a function for the first pass's sums, which may be called only if the sample had every level.
 _WithFirstPass = tuple[PlannedProfile, Callable[[], Moments]]
 
 
 def _planned(scan: Scan, tally: Tally, plan: Plan, **brought: Any) -> PlannedProfile:
+    """Check a tally, and return it as a profile with its plan and with whatever else its scan has `brought`."""
     return PlannedProfile(**vars(checked_profile(scan, tally)) | brought, plan=plan)
 
 
 def _with_totals(summation: Summation | None, totals: Mapping[str, ArrayLike]) -> dict[str, Any]:
-    """Return the fields of a profile whose pass has taken these sums."""
+    """Return the fields of `PlannedProfile` that hold a summation's totals, or nothing if the scan took none."""
     return {"summed": summation.inputs, "totals": (summation, totals)} if summation and totals else {}
 
 
 def count_rows(scan: Scan) -> int:
+    """Return how many rows meet the scan's conditions, in one database or over all the sites."""
     if isinstance(scan, SiteScan):
         return sum(scan.each(lambda _, part: site_totals(part, {}, scan.engine.min_rows)["n_rows"]).values())
     return scan.count()
 
 
 def any_row(engine: Engine, table: Table, condition: str) -> bool:
-    """Whether some row meets a user's condition. A site may say that much."""
+    """Return whether any row of a table meets a user's condition. Even a site may say that much."""
     variables = {"met": Names(table.columns).variable(condition)}
 
     def open_one(engine: Engine, table: Table) -> Scan:
@@ -302,7 +322,7 @@ def any_row(engine: Engine, table: Table, condition: str) -> bool:
 
 
 def usable_rows(profile: PlannedProfile, levels: Mapping[str, Sequence[Any]], pushdown: bool) -> Rows:
-    """Return the rows under the profile's plan, with each factor as its position among these levels."""
+    """Return a profile's usable rows, to be read by its plan, with each factor coded as its position in `levels`."""
     scan, plan = profile.scan, profile.plan
     if isinstance(scan, ProfiledScan):
         rows = replace(coded_at_sites(scan, levels, profile.size), plan=plan)

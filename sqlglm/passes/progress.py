@@ -10,24 +10,25 @@ from contextlib import contextmanager
 from typing import Any
 
 Gauge = Callable[[], float | None]  # the share of the running query that is done, if the engine knows
-_QUIET_SECONDS = 1.0
-_REFRESH_SECONDS = 0.1
-_MOST_GUESSED_SHARE = 0.99  # the most that is shown of a pass whose length is only guessed
+_QUIET_SECONDS = 1.0  # A fit that ends sooner than this shows no bar, which would only flicker.
+_REFRESH_SECONDS = 0.1  # Redrawing this often looks smooth, and costs next to nothing.
+_MOST_GUESSED_SHARE = 0.99  # A pass whose length is only guessed is never shown as finished.
 
 
 class Monitor:
-    """Hears of each pass over the full data."""
+    """Counts a fit's passes over the whole table, and knows which one is running and how much of it is done."""
 
     def __init__(self, gauge: Gauge | None = None) -> None:
         self.passes = 0
-        self.batch_passes = 0  # those of them that took their sums in this process
-        self.sampled_rows = 0  # that have come into this process as a pilot
+        self.batch_passes = 0  # the passes that took their sums in this process
+        self.sampled_rows = 0  # the rows that have come into this process as a pilot
         self.activity = "Reading the source"
         self._gauge = gauge
         self._share: float | None = None
         self._began, self._last_seconds = time.monotonic(), 0.0
 
     def announce(self, activity: str) -> None:
+        """Count a new pass, which the progress bar will call `activity`."""
         now = time.monotonic()
         self.passes += 1
         self.activity, self._share = f"Pass {self.passes}: {activity}", None
@@ -38,7 +39,7 @@ class Monitor:
 
     @property
     def share(self) -> float:
-        """Of this pass: by its rows, or as the engine says, or else by how long the pass before it took."""
+        """The share of the running pass that is done: by its rows, by the engine, or by the last pass's time."""
         share = self._share
         if share is None and self._gauge is not None:
             share = self._gauge()
@@ -51,7 +52,10 @@ class Monitor:
 
 @contextmanager
 def monitoring(wanted: bool | None, make_gauge: Callable[[], Gauge | None]) -> Iterator[Monitor]:
-    """Unless told otherwise, show a bar once a fit has run for a second in a terminal or a notebook."""
+    """Yield a monitor for a fit, and show its progress bar if `wanted`.
+
+    If `wanted` is None, the bar appears once the fit has run for a second in a terminal or a notebook.
+    """
     if not (_has_audience() if wanted is None else wanted):
         yield Monitor()
         return

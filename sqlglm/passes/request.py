@@ -16,28 +16,32 @@ Aggregates = Mapping[str, tuple[str, Expr]]  # alias -> (SUM, MIN or MAX; its ar
 
 @dataclass(frozen=True)
 class Request:
-    """Sums of the form sum(v), X'v and X'WX, where X is a design."""
+    """A request for sums of the form sum(v), X'v and X'WX over the rows, where X is a design matrix."""
 
     totals: Aggregates = field(default_factory=dict)
     vectors: Sequence[Sequence[Expr]] = ()  # for each X'v, v for each linear predictor
     matrices: Sequence[Square] = ()  # for each X'WX, W for each pair of linear predictors
     by: Expr | None = None  # an integer; the totals and vectors are taken for each of its values
-    groups: int = 1  # `by` runs from 0 to under this
+    groups: int = 1  # `by` runs from 0 to under this count
     matrices_by_group: bool = False  # otherwise each matrix is one sum over all the rows
-    pool: int = 0  # see Rows.aggregate
-    root: Callable[[Mapping[str, Array]], Array] | None = None  # of each group's totals; a UDF, where there are any
+    pool: int = 0  # if not 0, a site may merge small groups; see Rows.aggregate
+    # finds each group's root from its totals, in a UDF if it can
+    root: Callable[[Mapping[str, Array]], Array] | None = None
     counted: bool = True  # if not, the answer may lack n_rows, and may have zeros for the groups with no rows
 
     @property
     def expressions(self) -> list[Expr]:
-        """Every value that is computed for each row, the design's aside."""
+        """Every expression that the request computes on each row, apart from the design's columns."""
         weights = itertools.chain(*self.vectors, *itertools.chain(*self.matrices))
         return [*(term for _, term in self.totals.values()), *weights, *([] if self.by is None else [self.by])]
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The first axis of every array runs over the groups that have rows. It has length 1 in a matrix over all rows."""
+    """The sums that answer a `Request`: its totals, its vectors X'v and its matrices X'WX.
+
+    The first axis of every array runs over the groups that have rows. It has length 1 in a matrix over all the rows.
+    """
 
     present: Array | int  # the groups that have rows; or a count, for all the groups up to it
     totals: dict[str, Array]
@@ -49,7 +53,7 @@ class Moments:
         return np.arange(self.present) if isinstance(self.present, int) else self.present
 
     def of_every_group(self, count: int) -> Moments:
-        """With zeros for the groups that have no rows."""
+        """Return the sums for all of `count` groups, with zeros for the groups that have no rows."""
         if isinstance(self.present, int) or len(self.present) == count:
             return self
 
@@ -62,7 +66,10 @@ class Moments:
         return Moments(count, totals, list(map(spread, self.vectors)), list(map(spread, self.matrices)))
 
     def summed_over(self, chosen: Array | slice = slice(None)) -> Moments:
-        """Some groups, or all, as one. A MAX is added up too, so it tells only whether any group's is not zero."""
+        """Return the sums of the chosen groups, or of all, added up as one group.
+
+        A MAX is added up too, so it then tells only whether any group's was not zero.
+        """
 
         def summed(values: Array) -> Array:
             with np.errstate(all="ignore"):
@@ -73,7 +80,7 @@ class Moments:
 
 
 def roll_up(kind: str, values: Array, group: Array, count: int) -> Array:
-    """The SUM, MIN or MAX of the values in each group."""
+    """Return the SUM, MIN or MAX of the values in each of `count` groups."""
     if kind == "SUM":
         return np.bincount(group, values, count)
     result = np.full(count, np.inf if kind == "MIN" else -np.inf)

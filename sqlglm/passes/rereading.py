@@ -1,4 +1,4 @@
-"""A view or a Spark frame, on an engine that can store nothing. Each reading may give its rows in another order."""
+"""Checks and row ids for a source that is computed anew at each reading, such as a view where nothing can be stored."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from sqlglm.translation.trees import ALL, select
 
 # A float is hashed by four significant digits, since a view's own sums differ in their last ones at each reading.
 _STEPS_A_LOG_UNIT = 10_000
-_LOG_SHIFT = 1_000  # makes the logarithm of any double positive, so that it can carry the sign
-_CHECKSUM_MODULUS = 2**31 - 1  # keeps a sum of hashes within a BIGINT
+_LOG_SHIFT = 1_000  # Adding this makes the logarithm of any double positive, so that it can carry the sign.
+_CHECKSUM_MODULUS = 2**31 - 1  # This keeps a sum of hashes within a BIGINT.
 
 
 def may_vary(scan: Scan) -> bool:
-    """Return whether the rows have no lasting position, and the engine has nowhere to store a copy that would."""
+    """Return whether a scan's rows may come in another order at each reading, on an engine that can store no copy."""
     return not scan.table.steady and not scan.engine.can_keep
 
 
 def id_by_values(scan: Scan) -> str:
-    """Return SQL for a row's id that does not depend on the rows' order. It takes a sort, to part identical rows."""
+    """Return SQL for a row's id that depends on its values and not its position. A sort tells identical rows apart."""
     own, values = _hash(scan), ", ".join(each.sql for each in (*scan.fields.values(), *scan.keys.values()))
     return scan.dialect.row_hash([own, f"ROW_NUMBER() OVER (PARTITION BY {own} ORDER BY {values})"])
 
@@ -36,6 +36,7 @@ def check_same_rows(scan: Scan, least_rows: int = 1) -> None:
 
 
 def _readings_differ(scan: Scan, least_rows: int) -> bool:
+    """Read the scan twice, and return whether its count of rows or a checksum of its values has changed."""
     hashes = select({"h": _hash(scan)}, scan.table.sql, scan.conditions)
     totals = select({"n_rows": "COUNT(*)", "checksum": f"SUM(h % {_CHECKSUM_MODULUS})"}, hashes)
     checksum = select(ALL, totals, [f"n_rows >= {least_rows}"])
@@ -43,6 +44,7 @@ def _readings_differ(scan: Scan, least_rows: int) -> bool:
 
 
 def _hash(scan: Scan) -> str:
+    """Return SQL for a hash of a row's fields and keys, in which floats count only by their first digits."""
     fields = (*scan.fields.values(), *scan.keys.values())
     return scan.dialect.row_hash([_rounded(each.sql) if each.type.kind == "float" else each.sql for each in fields])
 

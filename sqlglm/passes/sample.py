@@ -20,26 +20,25 @@ from sqlglm.passes.rows import MOST_SAMPLED_SHARE, Rows, coded_rows
 from sqlglm.passes.scan import Scan
 from sqlglm.translation.trees import select
 
-# A pilot with so many rows for each column starts near enough for one pass with the score and one with the information.
+# A pilot with this many rows for each design column starts near enough for one pass with the score and one with the
+# information.
 _PILOT_ROWS_A_COLUMN = 8_000
-_SAMPLED_ONE_IN, _MOST_SAMPLE_ROWS = (
-    50,
-    1_000_000,
-)  # A larger table needs a nearer start, and a pilot of more rows saves no pass.
-_FEWEST_SAMPLE_ROWS = 1_000  # under which a sample tells too little, as it may be under a tight memory limit
-_MOST_OVERSHOOT = (
-    1.25  # times the rows asked for that a sample may come to, since a database picks its blocks by chance
-)
-# For each value of a sample: twice what text takes in Arrow, with its hash and once coded. The batches need room too.
+# A larger table needs a nearer start, so one row in this many is sampled, up to a size beyond which a pilot saves no
+# further pass.
+_SAMPLED_ONE_IN, _MOST_SAMPLE_ROWS = 50, 1_000_000
+_FEWEST_SAMPLE_ROWS = 1_000  # A smaller sample, which a tight memory limit may force, tells too little.
+# A sample may come to this many times the rows asked for, since a database picks its blocks by chance.
+_MOST_OVERSHOOT = 1.25
+# This is twice what a text takes in Arrow with its hash and its code, since the batches need room too.
 _BYTES_A_FETCHED_VALUE = 96
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some of the usable rows, profiled and coded as if they were the whole table."""
+    """A sample of a table's usable rows, profiled and coded as if it were the whole table."""
 
     profile: Profile
-    levels: Mapping[str, tuple[Level, ...]]  # of each factor, the reference first
+    levels: Mapping[str, tuple[Level, ...]]  # each factor's levels, with the reference first
     rows: Rows
     stands_for: float  # about how many usable rows the table has
 
@@ -47,9 +46,10 @@ class Sample:
 def block_sample(
     scan: Scan, response: str, columns: int, whole: int | None, count: Callable[[], int], fetch: bool
 ) -> Sample | None:
-    """Return a sample for a model of about so many columns; None if it could not be fitted by itself.
+    """Return a sample of a table's blocks for a model of about `columns` columns; None if it is too small or faulty.
 
     `whole` is the table's size before any condition, if it has blocks to pick from. `count` counts the scan's rows.
+    With `fetch` the sample is brought into this process, and otherwise it is stored in the database.
     """
     engine, usable = scan.engine, replace(scan.complete(), monitor=Monitor())
     wanted = _sample_size(scan, whole or count(), columns, fetch)
@@ -69,11 +69,12 @@ def block_sample(
         return None
     profile, levels, rows = found
     stands_for = profile.size * whole / wanted if spread and whole else count()
-    blocks = math.ceil(blocks * min(profile.size / wanted, 1))  # a condition may leave rows in only some of them
+    blocks = math.ceil(blocks * min(profile.size / wanted, 1))  # A condition may leave rows in only some blocks.
     return Sample(profile, levels, replace(rows, blocks=blocks), max(stands_for, profile.size))
 
 
 def _sample_size(scan: Scan, size: int, columns: int, fetch: bool) -> int:
+    """Return how many of a table's `size` rows to sample for a pilot, within the limits on its share and its memory."""
     wanted = min(
         max(_PILOT_ROWS_A_COLUMN * columns, size / _SAMPLED_ONE_IN),
         _MOST_SAMPLE_ROWS,
@@ -88,6 +89,7 @@ _Coded = tuple[Profile, dict[str, tuple[Level, ...]], Rows]
 
 
 def _fetched(scan: Scan, response: str, limit: int | None, monitor: Monitor) -> _Coded | None:
+    """Fetch a sample, and return its profile, levels and coded rows; None if it has a fault or a merging collation."""
     table = scan.run(select(fetched_items(scan), scan.table.sql, scan.conditions, limit=limit))
     monitor.sampled_rows += len(table)
     if not (found := tally_fetched(scan, table, response)) or not (checked := _checked(scan, found[0])):
@@ -98,6 +100,7 @@ def _fetched(scan: Scan, response: str, limit: int | None, monitor: Monitor) -> 
 
 
 def _stored(scan: Scan, response: str, limit: int) -> _Coded | None:
+    """Store a sample in the database, and return its profile, levels and coded rows; None if it cannot be used."""
     query = select({name: each.sql for name, each in scan.fields.items()}, scan.table.sql, scan.conditions, limit=limit)
     table = scan.engine.keep(scan.dialect.render(query))
     fields = {name: replace(each, sql=name, listed=None) for name, each in scan.fields.items()}
@@ -106,13 +109,13 @@ def _stored(scan: Scan, response: str, limit: int) -> _Coded | None:
         return None
     profile, levels = checked
     if any(fields[name].is_text and scan.dialect.level_hash(name) for name in levels.keys() - profile.hashes.keys()):
-        return None  # under its collation, a level of the sample may have another spelling in the table
+        return None  # Under a collation, a level of the sample may have another spelling in the table.
     rows = coded_rows(own, levels, profile.size, profile.hashes)
-    return profile, levels, rows.sample({}, "", list(fields)) if levels else rows  # so that no query codes them again
+    return profile, levels, rows.sample({}, "", list(fields)) if levels else rows  # Factors are stored coded.
 
 
 def _checked(scan: Scan, tally: Tally) -> tuple[Profile, dict[str, tuple[Level, ...]]] | None:
-    """Return the sample's profile and levels; None if it has a fault, which the whole table's profile will judge."""
+    """Return a sample's profile and levels; None if it has a fault, which the table's own profile will judge."""
     try:
         profile = checked_profile(scan, tally)
         return profile, levels_of(profile)
@@ -121,9 +124,9 @@ def _checked(scan: Scan, tally: Tally) -> tuple[Profile, dict[str, tuple[Level, 
 
 
 def drawn_sample(rows: Rows, drawn: Expr, extra: Mapping[str, Expr], scan: Scan) -> Rows:
-    """Return the rows on which `drawn` holds, with the scan's fields and more columns. That may take a pass.
+    """Return the rows on which the condition `drawn` holds, with the scan's fields and `extra`. That may take a pass.
 
-    Under a plan of SQL alone they are fetched only if they and any earlier sample are a small share of the rows.
+    Under a plan of SQL alone they are fetched only if they and any earlier sample are a small share of the table.
     """
     names = list(scan.fields)
     sample = rows.where(drawn).sample(extra, "drawing the pilot", names)

@@ -23,29 +23,37 @@ from sqlglm.translation.expressions import canonical, in_dialect, text_in_order
 from sqlglm.translation.fields import Field, as_level, as_number, raw_sql
 from sqlglm.translation.trees import Tree, select
 
+# These functions take text, so a column that was left as text may be passed to them.
 _ON_TEXT = r"hash|md5|sha\d+|len|length|nchar|left|right|substr\w*|split_part|starts_with|ends_with|contains"
+# An expression that matches this converts or tests its text, and does not take it for a number.
 _CONVERTS = rf"cast|::|as\.|strptime|replace|regexp|\blike\b|is\.na|\bis (not )?null|\b({_ON_TEXT})\s*\("
 
 
 @dataclass(frozen=True)
 class Scan:
+    """A table, the conditions that choose its rows, and the fields and keys that a model reads from them."""
+
     engine: Engine
     table: Table
     monitor: Monitor
     fields: Mapping[str, Field]  # by the name of the input column that each becomes
     conditions: tuple[str, ...] = ()
     keys: Mapping[str, Field] = dataclasses.field(default_factory=dict)  # labels of any type, which are not profiled
-    frequency: str | None = None  # in a scan of cells, the column that counts the rows that each stands for
+    frequency: str | None = None  # in a scan of distinct rows, the column that counts the rows behind each
 
     @property
     def dialect(self) -> Dialect:
         return dialect_named(self.engine.dialect)
 
     def also(self, conditions: Iterable[str]) -> Scan:
+        """Return the scan with further conditions on its rows."""
         return replace(self, conditions=(*self.conditions, *conditions))
 
     def without_missing(self, names: Collection[str]) -> Scan:
-        """The rows on which these fields and keys have a value. NaN is missing in a column, and a fault elsewhere."""
+        """Return the scan of the rows on which the named inputs, every factor and every bare column have a value.
+
+        NaN counts as missing only in a named input that is a bare column. In an expression it is a fault.
+        """
         every = {**self.fields, **self.keys}
         checked = [field for name, field in every.items() if name in names or field.factor or field.variable.column]
         may_be_nan = [every[name] for name in self.fields if name in names and every[name].may_be_nan]
@@ -54,11 +62,11 @@ class Scan:
         )
 
     def complete(self) -> Scan:
-        """The rows with no missing value at all."""
+        """Return the scan of the rows on which no field or key is missing."""
         return self.without_missing({**self.fields, **self.keys})
 
     def counting(self, condition: str | None = None) -> str:
-        """The aggregate that counts the rows, or those that meet a condition."""
+        """Return the SQL aggregate that counts the rows, or those that meet a condition, allowing for any repeats."""
         if self.frequency is None:
             return "COUNT(*)" if condition is None else f"COUNT(CASE WHEN {condition} THEN 1 END)"
         rows = self.frequency if condition is None else f"CASE WHEN {condition} THEN {self.frequency} END"
@@ -68,8 +76,9 @@ class Scan:
         return self.totals({"n": self.counting()})["n"]
 
     def bind(self, variable: Variable, may_be_factor: bool) -> Field:
+        """Return a variable as a field of the table, with its type and SQL. Refuse one that cannot be computed."""
         table = self.table
-        if variable.column is not None:  # as this source spells it
+        if variable.column is not None:  # The source may spell the name in another case.
             variable = replace(variable, column=Names(table.columns).column(variable.column).column)
         meaning = raw_sql(variable, table.columns, table.time_zone)
         if variable.column is None:
@@ -90,13 +99,14 @@ class Scan:
             _check_readable(table.columns[name], variable.text, variable.declared or variable.as_factor)
         factor = may_be_factor and (variable.as_factor or kind.kind in CATEGORICAL)
         is_ready = variable.column is not None and kind.name == ("VARCHAR" if factor else "DOUBLE")
-        is_enum = factor and kind.kind == "enum" and self.dialect.enum_position(sql)  # which groups fastest as it is
+        is_enum = factor and kind.kind == "enum" and self.dialect.enum_position(sql)  # An ENUM groups fastest uncast.
         if not (is_ready or is_enum):
             meaning = (as_level if factor else as_number)(meaning, kind, variable.name, table.time_zone)
             sql = in_dialect(meaning, variable.text, table.columns, self.dialect)
         return Field(variable, kind, factor, sql, listed=self._listed(variable) if factor else None)
 
     def _listed(self, variable: Variable) -> str | None:
+        """Return the SQL condition that a factor's value is among its stated levels; None if none is needed."""
         if variable.levels is None or variable.is_labelled:
             return None
         text = f"({variable.text}) %in% c({', '.join(map(constant_text, variable.levels))})"
@@ -105,6 +115,7 @@ class Scan:
         )
 
     def values(self, names: Iterable[str], limit: int | None = None) -> exp.Select:
+        """Return a query for the named fields on the scan's rows, or on the first `limit` of them."""
         items = {name: self.fields[name].sql for name in names}
         items |= {} if self.frequency is None else {self.frequency: self.frequency}
         return select(items or {"one": "1"}, self.table.sql, self.conditions, limit=limit)
@@ -113,15 +124,15 @@ class Scan:
         return self.engine.query(self.dialect.render(query))
 
     def totals(self, items: Mapping[str, Tree]) -> dict:
-        """One row of aggregates over the source's own columns."""
+        """Run aggregates of the source's own columns over the scan's rows, and return their values by name."""
         return self.run(select(items, self.table.sql, self.conditions)).to_pylist()[0]
 
     def exists(self, field: Field, condition: str) -> bool:
-        """Whether some row meets a condition on the field, written {0}."""
+        """Return whether any row meets an SQL condition, in which {0} stands for the field."""
         return bool(self.totals({"n": f"MAX(CASE WHEN {condition.format(field.sql)} THEN 1 ELSE 0 END)"})["n"])
 
     def refusal(self, field: Field, condition: str, fault: str, remedy: str) -> SqlglmError:
-        """The error for rows that meet a condition on the field, written {0}: how many they are, and an example."""
+        """Return an error that counts the rows that meet an SQL condition, and shows one. {0} stands for the field."""
         bad = self.also([condition.format(field.sql)])
         count = bad.count()
         columns = Names(self.table.columns).mentioned(field.variable.text)[:4]
@@ -142,7 +153,10 @@ def open_scan(
     either: Mapping[str, Variable],
     where: str | None,
 ) -> Scan:
-    """Bind the variables. Those under `either` are factors if their type or C() says so."""
+    """Return a scan of the rows that meet `where`, with the variables bound to the table as fields.
+
+    The variables in `either` are factors if their type or C() says so, and those in `numbers` never are.
+    """
     scan = Scan(engine, table, monitor, {})
     if len(numbers) + len(either) > scan.dialect.most_columns:
         raise SqlglmError(
@@ -152,7 +166,7 @@ def open_scan(
     if where is not None:
         condition = in_dialect(canonical(where, table.columns, table.time_zone), where, table.columns, scan.dialect)
         for name in Names(table.columns).mentioned(where) if compares_order(where) else ():
-            _check_readable(table.columns[name], where, as_factor=False)  # text sorts unlike numbers
+            _check_readable(table.columns[name], where, as_factor=False)  # Text sorts unlike numbers.
         if _type_of(engine, table, condition, where).kind != "boolean":
             raise SqlglmError(f"where={where[:200]!r} is not a condition. Compare it with something, as in 'x > 0'.")
         engine.check_evaluates(table, condition, where, None)
@@ -162,7 +176,7 @@ def open_scan(
 
 
 def _check_readable(kind: ColumnType, text: str, as_factor: bool) -> None:
-    """A column that was left as text for a reason may be used only as a factor, or through a conversion."""
+    """Refuse to use as a number a file's column that could only be read as text, unless the expression converts it."""
     if kind.problem and not as_factor and not re.search(_CONVERTS, text, re.IGNORECASE):
         raise SqlglmError(kind.problem)
 

@@ -1,6 +1,7 @@
-"""The sums that each cell holds, and any other sum written in terms of them.
+"""The sums that each distinct row holds, and the rewriting of any other sum over the rows in terms of them.
 
-A cell is a group of rows that agree on every input but the summed ones: a continuous response, weights, an exposure.
+A distinct row stands for the rows that agree on every input but the summed ones: a continuous response, weights, an
+exposure.
 """
 
 from __future__ import annotations
@@ -32,35 +33,38 @@ from sqlglm.families.special import log_gamma, x_log_x
 from sqlglm.passes.polynomials import UNIT, CannotExpand, Expander, Monomial, Polynomial, times
 from sqlglm.passes.request import Aggregates
 
-COUNT = "sqlglm_rows"  # the column with each cell's number of rows
-# These two stand for the cell's mean response, and for the response less that mean. No table has them.
+COUNT = "sqlglm_rows"  # the column that counts the rows behind each distinct row
+# These stand for a distinct row's mean response, and for the response less that mean. No table has them.
 _OWN_MEAN, _DEVIATION = column("sqlglm_own_mean"), column("sqlglm_deviation")
-# A sum of squares about a cell's mean is a difference of two sums, each good to about 1e-12. It must keep this share of
-# them over all the cells, and a tenth of it in any cell with so many rows that chance could not have made them agree.
+# A sum of squares about a distinct row's mean is a difference of two sums, each good to about 1e-12. The difference
+# must keep this share of them over the whole table. It must keep a tenth of the share in any distinct row with several
+# rows, whose responses would not agree by chance.
 _LEAST_SPREAD_SHARE, _SEVERAL_ROWS = 1e-6, 4
-# A deviance that is a difference of large sums is off by about 5e-15 of them, and may be off by 1e-3 dispersions.
+# A deviance that is a difference of large sums is off by about 5e-15 of them, and may be off by 1e-3 dispersions. This
+# is the ratio of the two.
 _CANCELLATION_ERROR = 5e-12
-_TINY = sys.float_info.min  # keeps zero out of a logarithm, and is lost in rounding beside any response
-_LARGEST_EXPONENT = 50  # of a summed offset. Beyond it exp(offset) may overflow, though exp(eta) does not.
+_TINY = sys.float_info.min  # This addend keeps zero out of a logarithm, and is lost in rounding beside any response.
+_LARGEST_EXPONENT = 50  # With a larger summed offset, exp(offset) may overflow although exp(eta) does not.
 
 
 @dataclass(frozen=True)
 class NeededSums:
-    """What a model will sum, so that the GROUP BY can take whatever those sums need."""
+    """The sums that a model will ask for, stated in advance so that the distinct rows can be made to hold them."""
 
     inputs: Sequence[Sequence[str]] = ()  # sets of inputs that may be summed, if the terms allow
-    terms: Sequence[Expr] = ()  # any other column in them is taken to be constant in a cell
-    optional: Sequence[tuple[str, Expr]] = ()  # each a SUM, MIN or MAX that is held only if it happens to separate
+    terms: Sequence[Expr] = ()  # the values to be summed. Columns outside `inputs` count as constant in a distinct row.
+    optional: Sequence[tuple[str, Expr]] = ()  # each a SUM, MIN or MAX that is held only if it can be
     weight: Expr = ONE
-    response: str | None = None  # the input that is summed about its cell's mean, so that its squares keep their digits
-    spread: Expr | None = None  # any other value whose variance in a cell the terms depend on
-    spread_weight: Expr = ONE  # of that variance. With the terms' own, checking it takes no further sum.
+    response: str | None = None  # the input that is summed about its mean, so that its squares keep their digits
+    spread: Expr | None = None  # any other value on whose variance within a distinct row the terms depend
+    spread_weight: Expr = ONE  # the weight in that variance. If the terms have it too, the check needs no more sums.
     uncentred: Expr | None = None  # the response, if the loss is a difference of large terms in it, such as y log y
-    needs_three_values: bool = True  # whether the response stays in the key unless it has more than two
+    needs_three_values: bool = True  # whether the response may be summed only if it has more than two values
     is_linear: bool = False  # whether one pass fits the model, once the profile has summed the response
 
 
 def low_of(name: str) -> Expr:
+    """Return the column in which each distinct row holds the least value of a summed input."""
     return column(f"sqlglm_low_{name}")
 
 
@@ -70,26 +74,28 @@ def high_of(name: str) -> Expr:
 
 @dataclass(frozen=True, eq=False)
 class Summation:
-    """Which inputs are summed, and the sums of them that a cell holds."""
+    """The inputs that are summed and not grouped by, and the sums and extremes of them that each distinct row holds."""
 
     needed: NeededSums = NeededSums()
     inputs: tuple[str, ...] = ()
     centre: float = 0.0  # subtracted from the response before it is summed
     atoms: dict[Expr, None] = field(default_factory=dict)  # the values of which the monomials are powers, in order
-    sums: dict[Monomial, Expr] = field(default_factory=lambda: {UNIT: column(COUNT)})  # each monomial's column
-    extremes: dict[tuple[str, Expr], Expr] = field(default_factory=dict)  # each one's column
+    # the column of each monomial's sum
+    sums: dict[Monomial, Expr] = field(default_factory=lambda: {UNIT: column(COUNT)})
+    extremes: dict[tuple[str, Expr], Expr] = field(default_factory=dict)  # the column of each MIN or MAX
 
     @property
     def _response(self) -> str | None:
+        """The name of the response if it is among the summed inputs, and otherwise None."""
         return self.needed.response if self.needed.response in self.inputs else None
 
     @cached_property
     def aggregates(self) -> Aggregates:
-        """What the GROUP BY takes. None of them raises on a value that the profile will refuse."""
+        """The aggregates for the GROUP BY to take. None of them raises on a value that the profile will refuse."""
         return self.aggregates_with(None)
 
     def aggregates_with(self, log_gamma_function: str | None) -> Aggregates:
-        """Return the aggregates for an engine that has this function, which is far quicker than our series."""
+        """Return the GROUP BY's aggregates, using the engine's own log-gamma function if one is named, for speed."""
         # With the addend of `never_raising`, x log x is 0 at 0 without a branch.
         plain = {x_log_x(x): x * log(x) for x in map(column, self.inputs)}
         values = [self._on_a_row(monomial) for monomial in self.sums]
@@ -102,21 +108,22 @@ class Summation:
         return sums | extremes
 
     def with_ranges_of(self, names: Sequence[str]) -> Summation:
-        """Return these sums for cells in which these inputs vary too. The cells hold the range of each."""
+        """Return the summation for groups within which the named inputs vary too, and which hold the range of each."""
         return replace(
             self, inputs=tuple(dict.fromkeys([*self.inputs, *names])), extremes=self.extremes | _ranges(names)
         )
 
     def _on_a_row(self, monomial: Monomial) -> Expr:
+        """Return a monomial's value on one row of the table, with the response measured from the common centre."""
         powers = dict(monomial)
         values = {_DEVIATION: column(self._response or "") - self.centre}
         factors = (values.get(atom, atom) ** powers[atom] for atom in self.atoms if atom in powers)
         return math.prod(factors, start=ONE)
 
     def by_distinct_row(self, terms: Sequence[tuple[str, Expr]]) -> list[Expr]:
-        """For each SUM, MIN or MAX over the rows, the value whose SUM, MIN or MAX over the cells is the same.
+        """Return, for each SUM, MIN or MAX over the rows, a value with an equal aggregate over the distinct rows.
 
-        Raises CannotExpand if the cells cannot give one of them.
+        Raise CannotExpand if the held sums cannot give one of them.
         """
         expander = self._expander([value for _, value in terms], self.atoms.__contains__, self._sum)
         found = []
@@ -134,6 +141,11 @@ class Summation:
     def _expander(
         self, roots: Sequence[Expr], is_atom: Callable[[Expr], bool], sum_of: Callable[[Polynomial], Expr]
     ) -> Expander:
+        """Return an expander that writes the response as its distinct row's mean plus a deviation.
+
+        A value marked as `roughly` becomes its weighted mean in the distinct row. `sum_of` sums a polynomial for that
+        mean.
+        """
         given: dict[Expr, Polynomial] = {}
         if self._response:
             given[column(self._response)] = {UNIT: _OWN_MEAN, frozenset({(_DEVIATION, 1)}): ONE}
@@ -144,13 +156,16 @@ class Summation:
         return Expander(roots, self.inputs, given, is_atom)
 
     def _sum(self, polynomial: Polynomial) -> Expr:
-        """The polynomial's sum over a cell's rows."""
+        """Return a polynomial's sum over the rows behind one distinct row, in terms of the held sums."""
         if not polynomial.keys() <= self.sums.keys():
             raise CannotExpand
         return total(coefficient * self._about_the_mean(monomial) for monomial, coefficient in polynomial.items())
 
     def _about_the_mean(self, monomial: Monomial) -> Expr:
-        """The sums were taken about one centre. The binomial theorem moves them to the cell's own mean."""
+        """Return a monomial's sum in a distinct row, with the response measured from that row's own mean.
+
+        The held sums measure the response from one common centre, and the binomial theorem moves them.
+        """
         power = int(dict(monomial).get(_DEVIATION, 0))
         if not power:
             return self.sums[monomial]
@@ -163,15 +178,16 @@ class Summation:
         return low_of(self._response or "") < high_of(self._response or "")
 
     def _weighted(self, power: int) -> Expr:
-        """A cell's weighted sum of this power of the response less the centre."""
+        """Return a distinct row's weighted sum of a power of the response, measured from the common centre."""
         weight = Expander([self.needed.weight], self.inputs, {}, self.atoms.__contains__).of(self.needed.weight)
         return total(value * self.sums[_lowered(monomial, -power)] for monomial, value in weight.items())
 
     def _own_mean(self, response: str) -> Expr:
+        """Return a distinct row's weighted mean response, which is exact where all its rows have one value."""
         return where(self._has_spread, self.centre + self._weighted(1) / self._weighted(0), low_of(response))
 
     def precision_checks(self, n_rows: int) -> dict[str, Expr]:
-        """Values to sum over the cells. Where any sum is positive, the cells' sums have lost too many digits."""
+        """Return values to sum over the distinct rows. A positive total means that too many digits were lost."""
         found = {}
         if self._response and any((_DEVIATION, 2) in monomial for monomial in self.sums):
             squares = where(self._has_spread, self._weighted(2), 0)
@@ -188,7 +204,10 @@ class Summation:
         return found
 
     def _cancellation(self, y: Expr, n_rows: int) -> Expr:
-        """The deviance's error less what is allowed. The dispersion is 1, or is judged by the spread in the cells."""
+        """Return a distinct row's part of the deviance's rounding error, less its part of the error that is allowed.
+
+        The allowance is in units of the dispersion, which is 1 or is judged by the spread within the distinct rows.
+        """
         weight, spread = self.needed.weight, self.needed.spread
         if spread is None or not set(columns_of([spread])) & set(self.inputs):
             return _CANCELLATION_ERROR * self.by_distinct_row([("SUM", weight * y)])[0] - column(COUNT) / n_rows
@@ -197,7 +216,7 @@ class Summation:
 
 
 def summation_of(needed: NeededSums, inputs: Collection[str], centre: float = 0.0) -> Summation:
-    """The sums of these inputs that give the wanted terms. Raises CannotExpand if no sums do."""
+    """Return the sums of the given inputs that give every needed term. Raise CannotExpand if no sums do."""
     found = Summation(needed, tuple(inputs), centre)
 
     def hold(polynomial: Polynomial) -> Expr:
@@ -225,10 +244,12 @@ def summation_of(needed: NeededSums, inputs: Collection[str], centre: float = 0.
 
 
 def _ranges(names: Collection[str]) -> dict[tuple[str, Expr], Expr]:
+    """Return the column that holds the MIN and the MAX of each named input."""
     return {(kind, column(name)): held(name) for name in names for kind, held in (("MIN", low_of), ("MAX", high_of))}
 
 
 def can_sum(needed: NeededSums, inputs: Collection[str]) -> bool:
+    """Return whether distinct rows can give every needed term when the given inputs are summed and not grouped by."""
     try:
         summation_of(needed, inputs)
     except CannotExpand:
@@ -237,32 +258,40 @@ def can_sum(needed: NeededSums, inputs: Collection[str]) -> bool:
 
 
 def _spread_terms(needed: NeededSums, inputs: Collection[str]) -> list[Expr]:
-    """The weighted powers of `needed.spread`, if it varies otherwise than through the centred response."""
+    """Return the terms whose sums give the variance of `needed.spread` within a distinct row.
+
+    There are none if the response is the only summed input that the spread reads, since its own sums are checked.
+    """
     if needed.spread is None or not set(columns_of([needed.spread])) & set(inputs) - {needed.response}:
         return []
     return _weighted_powers(needed, needed.spread)
 
 
 def _weighted_powers(needed: NeededSums, spread: Expr) -> list[Expr]:
+    """Return the weight times the powers 0, 1 and 2 of a value, whose sums give the value's weighted variance."""
     return [needed.spread_weight, needed.spread_weight * spread, needed.spread_weight * spread * spread]
 
 
 def _is_not_exponential(node: Expr) -> bool:
-    """An exponential is always taken apart, so that exp(o) is one value wherever it occurs."""
+    """Return whether an expression has no exponential in it, and so may be one variable of a polynomial.
+
+    An exponential is always expanded, so that exp(offset) is the same variable wherever it occurs.
+    """
     return all(each.op != "exp" for each in walk([node]))
 
 
 def _lowered(monomial: Monomial, by: int) -> Monomial:
+    """Return the monomial with its power of the response's deviation reduced by `by`."""
     return times(monomial, frozenset({(_DEVIATION, -by)}))
 
 
 def _spelling(value: Expr) -> str:
-    """Orders values alike in every run, so that the SQL is the same."""
+    """Return a sort key that orders expressions alike in every run, so that the SQL is always the same."""
     return repr([(node.op, node.value) for node in walk([value])])
 
 
 def never_raising(value: Expr) -> Expr:
-    """Return the value in a form that never raises. It is wrong only on rows that the profile drops or refuses.
+    """Return an expression in a form that never raises, and differs only on rows that the profile drops or refuses.
 
     A logarithm or a root takes its argument's absolute value, which costs far less than a CASE.
     """

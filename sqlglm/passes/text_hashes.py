@@ -26,12 +26,12 @@ Hashes = dict[str, dict[Level, int]]  # For each text factor, the hash of each o
 
 
 def _texts(scan: Scan) -> dict[str, str]:
-    """Return the SQL of each factor that is text."""
+    """Return the SQL of each of the scan's factors that is text."""
     return {name: each.sql for name, each in scan.fields.items() if each.factor and each.is_text}
 
 
 def _collation_items(scan: Scan) -> dict[str, Tree]:
-    """Return the column that `is_binary` reads, or nothing if no factor is text."""
+    """Return a column to select that tells whether every text factor has a binary collation, if any factor is text."""
     checks = list(map(scan.dialect.compares_exactly, _texts(scan).values()))
     return {_IS_BINARY: f"({' AND '.join(checks)})"} if checks else {}
 

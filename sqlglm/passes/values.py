@@ -18,12 +18,12 @@ from sqlglm.passes.sites.scan import SiteScan
 from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import named, select
 
-MAX_VALUES = 200_000
-_FIRST_ROWS = 10_000
+MAX_VALUES = 200_000  # Every listed value is fetched and written into a query, so there must be a limit.
+_FIRST_ROWS = 10_000  # This many rows cost little to read, and usually show it if two keys are not nested.
 
 
 def distinct_values(scan: Scan, field: Field) -> list:
-    """The values other than NULL, in order."""
+    """Return a field's distinct values in order, without NULL. Sites give only the values that have enough rows."""
     scan.monitor.announce(f"listing the values of {field.name}")
     if isinstance(scan, SiteScan):
         return large_values(scan, field, MAX_VALUES)
@@ -38,7 +38,7 @@ def distinct_values(scan: Scan, field: Field) -> list:
 
 
 def key_values(scan: Scan, rows: Rows, key: str) -> list:
-    """As `distinct_values`, for one of the scan's keys on these rows: from their cells, if those have it."""
+    """Return the distinct values of one of the scan's keys in order, from the distinct rows if those have the key."""
     field = scan.keys[key]
     if not (rows.distinct and rows.distinct.is_stored and key in rows.distinct.rows.reads):
         return distinct_values(scan, field)
@@ -50,9 +50,10 @@ def key_values(scan: Scan, rows: Rows, key: str) -> list:
 
 
 def with_distinct_values(rows: Rows, field: Field, levels: list, key: str | None = None) -> tuple[Rows, Expr, int]:
-    """The position of the row's value, and the number of positions. NULL takes the last.
+    """Return the rows with an input for a field's position in `levels`, that input, and the number of positions.
 
-    `key` is the field's name among the scan's keys, if it is one. The cells may then have it too.
+    NULL takes the last position. `key` is the field's name among the scan's keys, if it is one, which lets the distinct
+    rows give it too.
     """
     if isinstance(rows, SiteRows):
         own = {site: (part, possible_levels(part, levels)) for site, part in field.parts.items()}
@@ -67,7 +68,7 @@ def with_distinct_values(rows: Rows, field: Field, levels: list, key: str | None
 
 
 def with_number(rows: Rows, field: Field) -> tuple[Rows, Expr]:
-    """The value, with 0 in place of one that is missing or not finite."""
+    """Return the rows with a numeric field as a new input, and that input. It is 0 for a missing or huge value."""
     if isinstance(rows, SiteRows):
         return rows.changed(lambda site, part: with_number(part, field.parts[site]))
     name = f"extra{len(rows.inputs)}"
@@ -76,19 +77,22 @@ def with_number(rows: Rows, field: Field) -> tuple[Rows, Expr]:
 
 
 def most_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
-    """The combinations of the keys that occur. At sites, the most that could leave them."""
+    """Return how many combinations of the keys occur; at sites, the most that could each have enough rows to leave."""
     return (rows.size or 0) // rows.min_rows if isinstance(rows, SiteRows) else count_groups(rows, keys, activity)
 
 
 def count_groups(rows: Rows, keys: Mapping[str, Expr], activity: str) -> int:
-    """The combinations of the keys that occur. Sites send a row for each, so there they must be large groups."""
+    """Return how many combinations of the keys occur. Sites send a row for each, and so refuse if any is small."""
     if isinstance(rows, SiteRows) or (len(keys) == 1 and rows.rows_read_for(*keys.values()).is_small):
         return len(rows.aggregate({}, keys, activity)["n_rows"])
     return int(rows.run(select({"n": "COUNT(*)"}, rows.grouped({}, keys)), activity)["n"][0])
 
 
 def is_nested(scan: Scan, inner: str, outer: str) -> bool:
-    """Whether each value of one key goes with a single value of another. The first rows often show that it does not."""
+    """Return whether each value of the key `inner` goes with a single value of the key `outer`.
+
+    The first rows are tried first, since they often show that it does not.
+    """
     keys = {"a": scan.keys[inner].sql, "b": scan.keys[outer].sql}
     for limit in (_FIRST_ROWS, None) if keys["a"] != keys["b"] else ():
         pairs = select(named(keys), select(keys, scan.table.sql, scan.conditions, limit=limit), groups=[["a", "b"]])
@@ -98,7 +102,7 @@ def is_nested(scan: Scan, inner: str, outer: str) -> bool:
 
 
 def split_distinct_rows(rows: Rows, key: Expr, count: int) -> Rows:
-    """The same rows, with any cells split by an input that has this many values."""
+    """Return the rows with any distinct rows split further by an input that has `count` values, at every site too."""
     if isinstance(rows, SiteRows):
         return rows.changed(lambda _, part: (regrouped(part, key, count, rows.min_rows),))[0]
     return regrouped(rows, key, count)
@@ -107,7 +111,7 @@ def split_distinct_rows(rows: Rows, key: Expr, count: int) -> Rows:
 def counting_aggregates(
     rows: Rows, conditions: Mapping[str, Expr], common: Collection[str]
 ) -> dict[str, tuple[str, Expr]]:
-    """Aggregates that count the rows meeting each condition. Sites count only those known to be `common`."""
+    """Return aggregates that count the rows meeting each condition. Sites count only those named in `common`."""
     return {
         name: ("SUM", indicator(condition))
         for name, condition in conditions.items()

@@ -1,4 +1,4 @@
-"""The sum over clusters of s s', where s is a cluster's score, with the scores summed in numpy."""
+"""The meat of a cluster-robust covariance in numpy: the sum over clusters of s s', where s is a cluster's score."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _ACTIVITY = "scores by cluster"
 
 
 def squares_in_batches(rows: BatchRows, design: Design, count: int, scores: Sequence[Expr]) -> Array:
-    """The rows have the input `NUMBER`, which runs from 0 to under `count`."""
+    """Return the sum of s s' over the clusters' scores s. The input `NUMBER` numbers the `count` clusters from 0."""
     request = Request(vectors=[scores], by=column(NUMBER), groups=count)
     if count * design.size > MAX_GROUP_SUMS:
         return _in_order_of_cluster(rows, design, request)
@@ -31,15 +31,18 @@ def squares_in_batches(rows: BatchRows, design: Design, count: int, scores: Sequ
 
 @dataclass(frozen=True)
 class _Run:
-    """The clusters of one batch. The first and the last may go on in the batches beside it."""
+    """The clusters' scores in one sorted batch, whose first and last cluster may go on in the batches beside it."""
 
-    ends: dict[int, Array]  # their scores so far, by number
-    squares: Array  # of the others
+    ends: dict[int, Array]  # the partial scores of the first and the last cluster, by number
+    squares: Array  # the sum of s s' over the clusters between them
     rows: int
 
 
 def _in_order_of_cluster(rows: BatchRows, design: Design, request: Request) -> Array:
-    """For more clusters than there is room for. The database sorts, so only one cluster is ever left unfinished."""
+    """Return the sum of s s' over the clusters' scores s, where those are too many to hold in memory at once.
+
+    The database sorts the rows by cluster, so that only one cluster is ever unfinished.
+    """
     fetch = Fetch(rows, columns_of([*request.expressions, *design.inputs]), {})
     squares, unfinished, seen = np.zeros((design.size, design.size)), np.zeros(design.size), 0
     current = 0

@@ -1,4 +1,4 @@
-"""About how long the batch route takes over a request."""
+"""An estimate of how long numpy takes over a request's sums in batches, for comparison with SQL."""
 
 from __future__ import annotations
 
@@ -7,13 +7,15 @@ from sqlglm.formula.design import Design
 from sqlglm.passes.batches.kernel import panels_of
 from sqlglm.passes.request import Request
 
-# Nanoseconds of one core for each row. Only their ratios to those of group_by/plan.py matter.
+# These are nanoseconds of one core for each row, from timed passes: of an arithmetic operation, a lookup or a
+# logarithm, a sum by cell, a plain sum, and a product in BLAS. Only their ratios to the costs in group_by/plan.py
+# matter.
 _OPERATION_COST, _LOOKUP_COST, _TABLE_COST, _NUMBER_COST, _PRODUCT_COST = 0.5, 1.2, 1.2, 0.5, 0.1
-_FETCH_COST, _CODING_COST = 6.5, 2.0  # for each column, and for each factor besides
+_FETCH_COST, _CODING_COST = 6.5, 2.0  # These are the costs of fetching a column, and of coding a factor besides.
 
 
 def batch_cost(design: Design, request: Request) -> float:
-    """Nanoseconds of one core for each row."""
+    """Return about how many nanoseconds of one core each row takes to fetch and sum for a request, in batches."""
     nodes = walk([*request.expressions, *design.inputs])
     computing = sum(
         _LOOKUP_COST if node.op in ("lookup", "exp", "log") else _OPERATION_COST for node in nodes if node.args

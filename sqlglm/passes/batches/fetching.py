@@ -15,18 +15,21 @@ from sqlglm.passes.codes import Input
 from sqlglm.passes.rows import Rows, changed_source
 from sqlglm.translation.trees import ALL, select
 
-# Long enough for numpy's calls to cost little, and short enough for the cache. Each length divides a row group of
-# DuckDB's, so that a batch seldom has to be pieced together.
+# A batch is long enough for numpy's calls to cost little, and short enough for the cache. Each length divides a row
+# group of DuckDB's, so that a batch seldom has to be pieced together.
 _BATCH_LENGTHS = (61_440, 30_720, 15_360, 7_680, 3_840, 1_920, 960)
-_MOST_BATCH_BYTES = (
-    13_000_000  # With less, 50 columns would come in so many batches that Python's calls cost 6% of a pass.
-)
-LEVEL_BYTES = 2  # at most, of a level's code
+# With less, 50 columns would come in so many batches that Python's calls cost 6% of a pass.
+_MOST_BATCH_BYTES = 13_000_000
+LEVEL_BYTES = 2  # A level's code takes at most this much, since a factor has under 65,536 levels.
+# A middling table is cut into this many batches, for the threads to share, but into none shorter than this, or numpy's
+# calls would cost more than the threads save.
 _FEWEST_BATCHES, _SHORTEST_SHARED_BATCH = 4, 30_720
 
 
 @dataclass(frozen=True)
 class Batch:
+    """Some consecutive rows, as a numpy array for each input."""
+
     rows: int
     columns: Mapping[str, Array]  # a factor is its level's position
 
@@ -34,24 +37,24 @@ class Batch:
         return Batch(len(chosen), {name: values.take(chosen) for name, values in self.columns.items()})
 
     def detached(self) -> Batch:
-        """For keeping. A view of one column of a query's result would hold all of its columns in memory."""
+        """Return the batch with arrays that own their memory, so that keeping it does not keep a whole result."""
         return Batch(self.rows, {name: np.require(values, requirements="O") for name, values in self.columns.items()})
 
 
 def row_bytes(rows: Rows, names: Sequence[str]) -> int:
-    """Of these inputs in a Batch."""
+    """Return the memory that the named inputs take for one row of a batch."""
     return sum(8 if rows.inputs[name].coding is None else LEVEL_BYTES for name in names)
 
 
 def batch_length(row_bytes: int, rows: float) -> int:
-    """A table of middling size gets shorter batches, so that several threads have a share."""
+    """Return how many rows to put in a batch. A middling table gets shorter ones, so that threads can share it."""
     most = min(_MOST_BATCH_BYTES / max(row_bytes, 1), max(rows / _FEWEST_BATCHES, _SHORTEST_SHARED_BATCH))
     return next((length for length in _BATCH_LENGTHS if length <= most), _BATCH_LENGTHS[-1])
 
 
 @dataclass(frozen=True)
 class Fetch:
-    """The query for some of the rows' inputs, and the way from its result to a Batch."""
+    """A query for some inputs of the rows and some `extra` expressions, whose result is turned into batches."""
 
     rows: Rows
     names: Sequence[str]
@@ -59,6 +62,7 @@ class Fetch:
 
     @contextmanager
     def tables(self, length: int, order: str | None = None) -> Iterator[Iterator[pa.Table]]:
+        """Stream the query's result as Arrow tables of `length` rows, sorted by the column `order` if one is named."""
         rows, outputs = self.rows, {}
         for name in self.names:
             source, alias = rows.inputs[name], name
@@ -73,6 +77,7 @@ class Fetch:
             yield tables
 
     def batch(self, table: pa.Table) -> Batch:
+        """Return one Arrow table of the result as a batch. Refuse a NULL or a level that the profile did not meet."""
         columns = {}
         for name in (*self.names, *self.extra):
             coding = self.rows.inputs[name].coding if name in self.names else None
@@ -92,12 +97,13 @@ def in_one_piece(values: pa.ChunkedArray) -> pa.Array:
 
 @contextmanager
 def streamed(engine: Engine, sql: str, length: int) -> Iterator[Iterator[pa.Table]]:
-    """The result in tables. All but the last have this length, however many threads DuckDB has."""
+    """Stream a query's result as Arrow tables. All but the last have `length` rows, however many threads DuckDB has."""
     with engine.stream(sql, length) as pieces:
         yield _evened(pieces, length)
 
 
 def _evened(pieces: Iterator[pa.RecordBatch], length: int) -> Iterator[pa.Table]:
+    """Yield record batches of any lengths again as tables of `length` rows, with the remainder last."""
     waiting: list[pa.RecordBatch] = []
     count = 0
     for piece in pieces:
@@ -112,7 +118,7 @@ def _evened(pieces: Iterator[pa.RecordBatch], length: int) -> Iterator[pa.Table]
 
 
 def sliced(columns: Mapping[str, Array]) -> list[Batch]:
-    """Whole columns as batches."""
+    """Cut whole columns into batches of the usual length."""
     size = len(next(iter(columns.values())))
     length = batch_length(8 * len(columns), size)
     return [

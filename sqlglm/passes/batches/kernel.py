@@ -1,7 +1,7 @@
-"""A request's sums by the sweep, batch by batch.
+"""A request's sums in numpy, batch by batch, by the loops of sweep/.
 
-No dummy column is built. Small factors are packed together into one with more cells, so that there are few sums to
-take. The sums are taken by cell, and spread over the design's columns once, at the end.
+No dummy column is built. Small factors are combined into a pack, which is one factor with more cells, so that there are
+few sums to take. The sums are taken by cell, and spread over the design's columns once, at the end.
 """
 
 from __future__ import annotations
@@ -21,15 +21,19 @@ from sqlglm.passes.batches.program import BatchProgram
 from sqlglm.passes.batches.tables import BatchValues, Grid, Share, Side, Tables, Term
 from sqlglm.passes.request import Moments, Request, roll_up
 
-_MOST_CROSSED_CELLS = 128  # of a pack, so that the table of two stays in the cache and is smaller than a batch
-_MOST_SWEPT_NUMBERS = 16  # numbers, beyond which BLAS multiplies them faster than the sweep does
-_MOST_BLAS_GROUPS = 16  # up to which each group's rows are gathered for BLAS
+# With this many cells in each, the table of two packs stays in the cache and is smaller than a batch.
+_MOST_CROSSED_CELLS = 128
+_MOST_SWEPT_NUMBERS = 16  # With more numeric columns, BLAS multiplies them faster than the sweep does.
+_MOST_BLAS_GROUPS = 16  # BLAS needs each group's rows gathered in turn, and so serves only up to this many groups.
 _COMBINE = {"SUM": np.add, "MIN": np.minimum, "MAX": np.maximum}
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Blocks that are summed together: a pack of factors with one multiplier, or a linear predictor's numbers."""
+    """Blocks of the design that are summed together: a pack of factors, or one linear predictor's numeric columns.
+
+    A pack is several small factor terms with the same numeric multiplier, treated as one factor.
+    """
 
     design: Design
     blocks: tuple[Block, ...]
@@ -44,12 +48,15 @@ class Panel:
 
     @cached_property
     def _is_sparse(self) -> bool:
-        """Whether this is one term with columns in few of its cells, as a nested factor is. The rest share cell 0."""
+        """Whether the panel is one term that has columns for few of its combinations of levels, as a nested factor has.
+
+        The combinations with no column then share cell 0.
+        """
         return len(self.blocks) == 1 and self.blocks[0].columns.size > 2 * (len(self.columns) + 1)
 
     @cached_property
     def side(self) -> Side:
-        """The codes that give a row's cell in a pack."""
+        """The codes, each with its number of values, that together give a row's cell in the panel's pack of factors."""
         if self._is_sparse:
             has_column = self.blocks[0].columns.ravel() >= 0
             return (
@@ -60,29 +67,29 @@ class Panel:
 
     @cached_property
     def size(self) -> int:
-        """The cells of a pack, or the count of the numbers."""
+        """The number of cells in the panel's pack of factors, or else the number of its numeric columns."""
         if self._is_sparse:
             return len(self.columns) + 1
         return self.design.cell_count(self.factors) if self.factors else len(self.blocks)
 
     @cached_property
     def values(self) -> tuple[Expr, ...]:
-        """A pack's one multiplier, or the numbers."""
+        """The expressions that the panel sums: the multiplier of its pack of factors, or its numeric columns."""
         return tuple(block.value for block in (self.blocks[:1] if self.factors else self.blocks))
 
     @cached_property
     def columns(self) -> Array:
-        """Those of the design that the panel fills."""
+        """The positions of the design's columns that the panel fills."""
         every = np.concatenate([block.columns.ravel() for block in self.blocks])
         return every[every >= 0]
 
     @cached_property
     def place(self) -> Array | slice:
-        """The same columns as an index. A run of them is copied much faster as a slice."""
+        """An index for the panel's design columns: a slice if they are adjacent, since a slice copies faster."""
         return slice(self.columns[0], self.columns[-1] + 1) if (np.diff(self.columns) == 1).all() else self.columns
 
     def spread(self, table: Array, axis: int) -> Array:
-        """Sums by cell along an axis, as sums by column."""
+        """Turn an array's axis of sums by the panel's cells into an axis of sums by its design columns."""
         if not self.factors:
             return table
         if self._is_sparse:
@@ -93,16 +100,19 @@ class Panel:
 
     @cached_property
     def _membership(self) -> Array:
-        """1 where a cell has a column."""
+        """A matrix with a row for each cell and a column for each design column, which is 1 where that dummy is 1."""
         membership, places = np.zeros((self.size, len(self.columns) + 1)), np.full(self.design.size + 1, -1)
-        places[self.columns] = np.arange(len(self.columns))  # a cell with no column gets the spare one, which is last
+        places[self.columns] = np.arange(len(self.columns))  # A cell with no column gets the spare, last one.
         for block in self.blocks:
             membership[np.arange(self.size), places[self.design.columns_by_cell(block, self.factors).ravel()]] = 1
         return membership[:, :-1]
 
 
 def panels_of(design: Design, request: Request) -> list[Panel]:
-    """The packs, and then the numbers. Packs are smaller where they are crossed, or are summed for many groups."""
+    """Return the design's blocks as panels for a request: the packs of factors first, and then the numeric columns.
+
+    Packs are smaller where two are crossed in a matrix, or where they are summed for many groups.
+    """
     cells = min(MOST_MERGED_CELLS, _MOST_CROSSED_CELLS**2 // request.groups)
     if request.matrices:
         cells = min(cells, _MOST_CROSSED_CELLS // math.isqrt(request.groups if request.matrices_by_group else 1))
@@ -111,6 +121,7 @@ def panels_of(design: Design, request: Request) -> list[Panel]:
 
 @functools.lru_cache(maxsize=8)
 def _panels(design: Design, cells: int) -> list[Panel]:
+    """Return the design's panels, with its factor terms packed together up to `cells` combinations of levels."""
     packs = design.bundles([block for block in design.blocks if block.factors], cells)
     numbers = [[b for b in design.blocks if not b.factors and b.part == part] for part in range(design.parts)]
     return [Panel(design, tuple(blocks)) for blocks in (*packs, *numbers) if blocks]
@@ -118,7 +129,7 @@ def _panels(design: Design, cells: int) -> list[Panel]:
 
 @dataclass(frozen=True)
 class _BySweep:
-    """What the sweep is to take, and where the table of it goes."""
+    """Sums for the sweep's loops to take over a grid of cells, with the function that files them in the answer."""
 
     grid: Grid
     terms: Sequence[Term]
@@ -127,7 +138,10 @@ class _BySweep:
 
 @dataclass(frozen=True, eq=False)
 class _ByNumpy:
-    """A figure that numpy takes: how a batch's share is found, how shares combine, and where the result goes."""
+    """A figure that numpy takes in place of the sweep, such as an extreme or a product by BLAS.
+
+    `share` finds one batch's share, `kind` says how shares combine, and `deliver` files the result in the answer.
+    """
 
     share: Callable[[BatchValues], Array]
     kind: str
@@ -138,7 +152,11 @@ Shares = tuple[Share, list[Array]]
 
 
 class Kernel:
-    """Several requests in one pass. `shares` may run on any thread. `add` takes them in the batches' order."""
+    """Takes the sums of several requests in one pass over batches.
+
+    `shares` sums one batch, on any thread. `add` must get its results in the batches' order, and `results` gives the
+    answers.
+    """
 
     def __init__(self, design: Design, requests: Sequence[Request]) -> None:
         self._answers = [_Answer(design, request) for request in requests]
@@ -163,7 +181,7 @@ class Kernel:
         self._running = self._running or shares[1]
 
     def results(self) -> list[Moments]:
-        if self._by_numpy and not self._running:  # there were no rows
+        if self._by_numpy and not self._running:  # There were no rows.
             self.add(self.shares({name: np.zeros(0, int) for name in self.program.columns}, 0))
         with np.errstate(all="ignore"):
             for sums in self._sums:
@@ -174,7 +192,7 @@ class Kernel:
 
 
 class _Answer:
-    """The sums that one request needs, and the arrays that they fill."""
+    """The arrays that answer one request, and the plan of the sums that fill them."""
 
     def __init__(self, design: Design, request: Request) -> None:
         self.request, self.panels = request, panels_of(design, request)
@@ -200,6 +218,7 @@ class _Answer:
         return Moments(groups, totals, [each[groups] for each in self._vectors], matrices)
 
     def plan(self) -> Iterator[_BySweep | _ByNumpy]:
+        """Yield every sum of the request: its totals, each vector by panel, and each matrix by pair of panels."""
         counts = {"n_rows": ("SUM", ONE)} if self.request.counted else {}
         for name, (kind, term) in {**counts, **self.request.totals}.items():
             yield self._total(name, kind, term)
@@ -211,6 +230,8 @@ class _Answer:
                     yield self._product(matrix, square[a.part][b.part], a, b)
 
     def _total(self, name: str, kind: str, term: Expr) -> _BySweep | _ByNumpy:
+        """Plan one SUM, MIN or MAX of a term, for each of the request's groups."""
+
         def deliver(table: Array) -> None:
             self._totals[name] = table.ravel()
 
@@ -223,6 +244,8 @@ class _Answer:
         return _BySweep(self._by, [_term(term)], deliver) if kind == "SUM" else _ByNumpy(extremes, kind, deliver)
 
     def _vector(self, vector: Array, weight: Expr, panel: Panel) -> _BySweep:
+        """Plan the sums that fill one panel's entries of a vector X'v."""
+
         def deliver(table: Array) -> None:
             vector[:, panel.place] = panel.spread(table.reshape(len(vector), -1), 1)
 
@@ -230,14 +253,14 @@ class _Answer:
         return _BySweep(grid, [_term(weight, value) for value in panel.values], deliver)
 
     def _product(self, matrix: Array, weight: Expr, a: Panel, b: Panel) -> _BySweep | _ByNumpy:
-        """The block of X'WX for two panels. If only one is a pack, it is `a`."""
+        """Plan the sums that fill the block of X'WX for two panels. If only one is a pack of factors, it is `a`."""
         by = self._by if self.request.matrices_by_group else ()
         sides = tuple(dict.fromkeys(panel.side for panel in (a, b) if panel.factors))
-        same_cells = bool(b.factors) and len(sides) == 1  # the table would be zero off its diagonal
+        same_cells = bool(b.factors) and len(sides) == 1  # A pack crossed with itself has only a diagonal.
 
         def deliver(table: Array) -> None:
             table = table.reshape(len(matrix), a.size, -1)
-            if a is b and a.factors and len(a.blocks) == 1:  # one term's own block, which may be large
+            if a is b and a.factors and len(a.blocks) == 1:  # A term's own block is diagonal, and may be large.
                 matrix[:, a.columns, a.columns] = a.spread(table[:, :, 0], 1)
                 return
             block = b.spread(a.spread(table * np.eye(a.size) if same_cells else table, 1), 2)
@@ -269,6 +292,7 @@ class _Answer:
 
 
 def _term(*factors: Expr) -> Term:
+    """Return the values that are to be multiplied together, without any that is the constant 1."""
     return tuple(factor for factor in factors if factor is not ONE) if ONE in factors else factors
 
 

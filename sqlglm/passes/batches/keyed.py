@@ -13,12 +13,12 @@ from sqlglm.passes.batches.program import as_floats, widened
 from sqlglm.passes.request import Aggregates
 from sqlglm.passes.sweep.coder import Coder
 
-_EMPTY = {"SUM": 0.0, "MIN": np.inf, "MAX": -np.inf}  # each aggregate of no rows
+_EMPTY = {"SUM": 0.0, "MIN": np.inf, "MAX": -np.inf}  # the value of each aggregate over no rows
 _REDUCE: dict[str, Callable[[Array], Any]] = {"SUM": np.sum, "MIN": np.min, "MAX": np.max}
 
 
 class KeyedTotals:
-    """Memory follows the number of keys that occur."""
+    """Running aggregates for each value of a key, over batches. Memory grows with the number of values that occur."""
 
     def __init__(self, aggregates: Aggregates) -> None:
         self._kinds = {name: kind for name, (kind, _) in aggregates.items()}
@@ -27,13 +27,13 @@ class KeyedTotals:
 
     @property
     def size(self) -> int:
-        """The number of keys so far."""
+        """The number of distinct keys that have been met so far."""
         return self._coder.size
 
     def add(self, batch: tuple[int, Sequence[Any]]) -> None:
-        """A batch's count of rows; and its keys, followed by the argument of each aggregate."""
+        """Add one batch, given as its count of rows and a list of its keys and then each aggregate's argument."""
         rows, (keys, *arguments) = batch
-        merged = max(rows - 1, 0) if not np.ndim(keys) else 0  # rows that all have one key are reduced to one row first
+        merged = max(rows - 1, 0) if not np.ndim(keys) else 0  # Rows under one constant key are reduced to one row.
         if merged:
             pairs = zip(self._kinds.values(), arguments, strict=True)
             with np.errstate(all="ignore"):
@@ -52,7 +52,7 @@ class KeyedTotals:
                 sweep.loops.tabulate(rows, ((as_floats(values, rows),),), ((totals, ((codes, len(totals)),)),))
 
     def result(self) -> tuple[Array, dict[str, Array]]:
-        """The keys in order, and their aggregates, with `n_rows`."""
+        """Return the keys in order, and the aggregates for each, with its count of rows as `n_rows`."""
         keys: Array = self._coder.keys.view(self._type)
         order, totals = np.argsort(keys), {"n_rows": self._coder.counts.astype(float), **self._totals}
         return keys[order], {name: values[order] for name, values in totals.items()}

@@ -24,8 +24,10 @@ from sqlglm.passes.rows import Rows
 
 @dataclass(frozen=True)
 class NumpyRows(Rows):
+    """Rows whose sums numpy can take a batch at a time. A subclass says where the batches come from."""
+
     threads: int = 1
-    numpy_only: bool = False  # some of their expressions have no SQL
+    numpy_only: bool = False  # whether some expression over the rows has no SQL
 
     def prefers_batches(self, design: Design, request: Request) -> bool:
         return True
@@ -33,7 +35,7 @@ class NumpyRows(Rows):
     def each_batch(
         self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None], activity: str
     ) -> None:
-        """One pass. The work sees at least these inputs, and its results are collected in the rows' order."""
+        """Make one pass: give `work` each batch, with at least the named inputs, and `collect` its results in order."""
         raise NotImplementedError
 
     def batch_moments(self, design: Design, requests: Sequence[Request], activity: str) -> list[Moments]:
@@ -44,7 +46,7 @@ class NumpyRows(Rows):
         return [pieces.restored(each) if pieces else each for each in kernel.results()]
 
     def values(self, expressions: Sequence[Expr], activity: str = "") -> list[Array]:
-        """For every row. Only for rows that are in memory anyway."""
+        """Return each expression's value on every row, as a whole column. Use this only on rows that are in memory."""
         program, found = BatchProgram(expressions), [[np.zeros(0, int)] * len(expressions)]
 
         def work(batch: Batch) -> list[Array]:
@@ -54,7 +56,7 @@ class NumpyRows(Rows):
         return [np.concatenate(pieces) for pieces in zip(*found, strict=True)]
 
     def totals_by_key(self, aggregates: Aggregates, key: Expr, activity: str) -> tuple[Array, dict[str, Array]]:
-        """The values that the key takes, in order, and the aggregates for each. `n_rows` is among them."""
+        """Return the values that the key takes, in order, and the aggregates for each, with its count as `n_rows`."""
         program, totals = BatchProgram([key, *(term for _, term in aggregates.values())]), KeyedTotals(aggregates)
         self.each_batch(program.columns, lambda batch: (batch.rows, program(batch.columns)), totals.add, activity)
         return totals.result()
@@ -89,6 +91,7 @@ class NumpyRows(Rows):
         return True
 
     def _filtered(self, work: Callable[[Batch], Any]) -> Callable[[Batch], Any]:
+        """Return a function that drops a batch's rows that fail the filter, and then does the work on the rest."""
         if self.filter is None:
             return work
         passes = BatchProgram([self.filter])
@@ -97,6 +100,8 @@ class NumpyRows(Rows):
     def _each_kept(
         self, batches: Sequence[Batch], work: Callable[[Batch], Any], collect: Callable[[Any], None]
     ) -> None:
+        """Make one pass over batches that are in memory, on several threads, and report its progress."""
+
         def taken() -> Iterator[Batch]:
             for place, batch in enumerate(batches):
                 self.monitor.advance(place / len(batches))
@@ -107,7 +112,7 @@ class NumpyRows(Rows):
 
 @dataclass(frozen=True)
 class FetchedRows(NumpyRows):
-    """A pilot or a subsample. It has no SQL."""
+    """Rows that exist only as batches in this process, such as a pilot or a subsample. No SQL can read them."""
 
     batches: Sequence[Batch] = ()
 
@@ -117,16 +122,17 @@ class FetchedRows(NumpyRows):
         self._each_kept(self.batches, work, collect)
 
     def matrix(self, design: Design) -> Array:
-        """The design, with every dummy column."""
+        """Return the dense design matrix of the rows, with every dummy column."""
         return np.concatenate([design.matrix(batch.columns, batch.rows) for batch in self.batches])
 
 
 def fetched_rows(like: Rows, columns: Mapping[str, Array], factors: Collection[str]) -> FetchedRows:
+    """Return whole numpy columns as rows in memory, with the engine and the monitor of the rows `like`."""
     typed = {name: values.astype(np.int32 if name in factors else float) for name, values in columns.items()}
     return replace(rows_in_memory(like.engine, sliced(typed), threads=1), monitor=like.monitor)
 
 
 def rows_in_memory(engine: Engine, batches: Sequence[Batch], threads: int) -> FetchedRows:
-    """Return these batches as rows. Passes over them are not counted."""
+    """Return batches as rows in memory, whose passes are not counted as passes over the table."""
     size = sum(batch.rows for batch in batches)
     return FetchedRows(engine, Monitor(), "", (), {}, {}, size, threads=threads, batches=batches)

@@ -1,7 +1,7 @@
-"""A spline's sums, piece by piece.
+"""A spline's sums, taken piece by piece between its knots.
 
-Each of its columns is a polynomial within a piece. So the sums of a few powers in each piece give those of all its
-columns, and a row adds to four sums where it would add to one for each knot.
+Each of a spline's columns is a polynomial within a piece. So the sums of a few powers in each piece give those of all
+its columns, and a row adds to four sums where it would add to one for each knot.
 """
 
 from __future__ import annotations
@@ -17,20 +17,24 @@ from sqlglm.algebra import Array, column
 from sqlglm.formula.design import Block, Design, Predictor
 from sqlglm.passes.request import Moments, Request
 
-_MOST_COLUMNS = 1_500  # of the design by pieces
-_MOST_SUMS = 200_000  # groups times those columns, beyond which the larger tables cost more than they save
+_MOST_COLUMNS = 1_500  # A design by pieces grows no wider than this, since its matrices grow as the square.
+_MOST_SUMS = 200_000  # With more sums than this over all the groups, the larger tables cost more than they save.
 
 
 @dataclass(frozen=True)
 class ByPieces:
+    """A design in which each spline is a few powers within each piece, and the matrix that gives the model's own."""
+
     design: Design
     change: Array  # the model's columns are this design's times this matrix
 
     def suits(self, requests: Sequence[Request]) -> bool:
+        """Return whether every request's sums by pieces would be few enough to pay."""
         size = self.design.size
         return all(each.groups * size * (size if each.matrices_by_group else 1) <= _MOST_SUMS for each in requests)
 
     def restored(self, sums: Moments) -> Moments:
+        """Turn sums over the design by pieces into sums over the model's own columns."""
         with np.errstate(all="ignore"):
             vectors = [each @ self.change for each in sums.vectors]
             return replace(
@@ -40,7 +44,7 @@ class ByPieces:
 
 @functools.lru_cache(maxsize=8)
 def by_pieces(design: Design) -> ByPieces | None:
-    """None unless some spline has more columns than powers."""
+    """Return the design with its splines written piece by piece; None unless a spline has more columns than powers."""
     splines: dict[tuple[int, int, tuple[int, ...]], list[Block]] = defaultdict(list)
     for block in filter(design.is_piecewise, design.blocks):
         splines[block.part, block.numerics[0][0], block.factors].append(block)

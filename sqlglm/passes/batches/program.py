@@ -1,4 +1,4 @@
-"""Expressions over a batch, in which a whole linear predictor is one call of the sweep."""
+"""The evaluation of expressions over a batch, in which a whole linear predictor is one call of the sweep."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _ARITHMETIC = {"add", "subtract", "multiply", "divide", "negative", "absolute", 
 
 @dataclass(frozen=True)
 class _Addend:
-    """The entry for the row's cell among some values, times any factor."""
+    """One term of a linear predictor: the entry of `values` at the row's cell in `axes`, times any `factors`."""
 
     values: Array
     axes: tuple[Axis, ...] = ()
@@ -27,7 +27,10 @@ class _Addend:
 
 
 class BatchProgram(Program):
-    """A batch holds its codes in narrow types, so they are widened for any arithmetic that numpy does."""
+    """A program that evaluates expressions over a batch, with sums of lookups fused and arrays reused.
+
+    A batch holds its codes in narrow types, so they are widened for any arithmetic that numpy does.
+    """
 
     def _calls(self, nodes: Sequence[Expr]) -> dict[Expr, Call]:
         uses, varying = Counter([*self.roots, *(arg for node in nodes for arg in node.args)]), set[Expr]()
@@ -49,7 +52,7 @@ class BatchProgram(Program):
 
 
 def _in_place(calls: dict[Expr, Call], roots: Sequence[Expr]) -> dict[Expr, Call]:
-    """The calls, with each result written over an argument that is no longer needed, which is still in the cache."""
+    """Return the calls, changed to write each result over an argument that is spent and still in the cache."""
     last_user = {arg: node for node, (_, args) in calls.items() for arg in args}
     held = {*roots, *(node.args[0] for node in calls if node.op == "same")}  # "same" gives its argument a second name
     for node, (function, args) in calls.items():
@@ -63,11 +66,13 @@ def _in_place(calls: dict[Expr, Call], roots: Sequence[Expr]) -> dict[Expr, Call
 
 
 def _overwriting(function: np.ufunc, place: int, *arguments: Any) -> Any:
+    """Call a ufunc, writing its result over the argument at `place` if that is an array of floats."""
     is_spare = isinstance(spent := arguments[place], np.ndarray) and spent.ndim and spent.dtype == float
     return function(*arguments, out=spent if is_spare else None)
 
 
 def widened(values: Any) -> Any:
+    """Return unsigned codes as full signed integers, so that arithmetic cannot wrap around. Leave others alone."""
     return values.astype(np.intp) if isinstance(values, np.ndarray) and values.dtype.kind == "u" else values
 
 
@@ -82,7 +87,10 @@ def as_codes(values: Any, rows: int) -> Array:
 
 
 def _fused(node: Expr, unshared: Collection[Expr]) -> Call | None:
-    """None unless the node is a count of edges, a lookup, or a sum with two or more terms that have coefficients."""
+    """Return one call that computes a whole subexpression, with its arguments; None if the node has no such form.
+
+    The forms are a count of edges reached, a lookup, and a sum with two or more terms that have coefficients.
+    """
     if counted := edges_of(node):
         return functools.partial(_count_reached, counted[1]), [counted[0]]
     found = {
@@ -117,13 +125,16 @@ def _count_reached(edges: Sequence[float], x: Array) -> Array:
 
 
 def _terms(node: Expr, unshared: Collection[Expr]) -> Iterator[Expr]:
-    """Those of a sum, and of the sums within it that nothing else uses."""
+    """Yield the terms of a sum, opening any inner sum that no other expression uses."""
     for term in node.args if node.op == "add" else [node]:
         yield from _terms(term, unshared) if term.op == "add" and term in unshared else [term]
 
 
 def _addend(term: Expr, unshared: Collection[Expr], is_free: bool) -> _Addend | None:
-    """The term, if it is a coefficient or one times something. It is taken apart only if nothing else needs it."""
+    """Return a term as a constant or looked-up coefficient times at most one value; None if it has another form.
+
+    Only a term that `is_free`, which means that nothing else needs its value, is taken apart.
+    """
     if term.op == "constant":
         return _Addend(np.array([term.value]))
     if is_free and _is_lookup(term):
@@ -140,7 +151,7 @@ def _is_lookup(node: Expr) -> bool:
 
 
 def _axes(index: Expr, cells: int) -> tuple[Axis, ...]:
-    """An index as the codes from which `Design.cell` made it."""
+    """Take an index from `Design.cell` apart into the factors' codes, each with its number of levels."""
     if index.op == "add" and index.args[0].op == "multiply" and index.args[1].op == "column":
         (leading, size), code = index.args[0].args, index.args[1]
         if size.op == "integer" and size.value > 1 and cells % size.value == 0:

@@ -22,9 +22,10 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import UNIFORM, Rows, changed_source
 from sqlglm.passes.sweep.coder import Coder
 
-_BYTES_A_THREAD = 32_000_000  # a batch, with the values that are computed from it
-MAX_GROUP_SUMS = 8_000_000  # groups times columns
-_PILOT_SHARE = 0.04  # about the share of the rows that a pilot has
+_BYTES_A_THREAD = 32_000_000  # A thread needs about this much for a batch and the values that are computed from it.
+# This limits groups times design columns, so that one table of sums by group takes at most 64 MB.
+MAX_GROUP_SUMS = 8_000_000
+_PILOT_SHARE = 0.04  # A pilot has about this share of the rows, which sets the length of its batches.
 
 
 @dataclass
@@ -36,11 +37,11 @@ class _MemoryBudget:
 
 @dataclass(frozen=True)
 class KeptKey:
-    """The labels of clusters, groups or an absorbed factor, read with the rows. A batch has the codes as `column`."""
+    """The codes of a key, such as a cluster, that are kept in the batches as `column`, with their coder."""
 
     column: str
     coder: Coder
-    sql: str | None  # from a label, written {0}, to the coder's key; None where that is the label itself
+    sql: str | None  # SQL from a label, written {0}, to the coder's key; None if the label is its own key
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class KeptRows:
 
 @dataclass
 class _Copy:
-    """A table's rows, kept from one pass to the next where they are few enough."""
+    """The batches of a table that are kept in memory from one pass to the next, and the inputs that they hold."""
 
     inputs: Mapping[str, Input] = field(default_factory=dict)
     batches: Sequence[Batch] = ()
@@ -61,10 +62,10 @@ class _Copy:
 
 @dataclass(frozen=True)
 class BatchRows(NumpyRows):
-    """A table's rows, under a plan that takes the model's sums in batches."""
+    """The rows of a local DuckDB's table, whose sums numpy takes from batches that are kept in memory or streamed."""
 
-    whole_size: int = 0  # before any filter
-    model_inputs: Sequence[str] = ()  # which most passes read
+    whole_size: int = 0  # the count of rows before any filter
+    model_inputs: Sequence[str] = ()  # the inputs that most passes read, and that any copy holds
     budget: _MemoryBudget = field(default_factory=lambda: _MemoryBudget(0))
     copy: _Copy = field(default_factory=_Copy)
 
@@ -73,10 +74,14 @@ class BatchRows(NumpyRows):
         return self.whole_size <= SMALL_TABLE and self._can_keep(self.model_inputs)
 
     def prefers_batches(self, design: Design, request: Request) -> bool:
-        """Sums that would not fit in memory stay in SQL. So do plain totals, where the table would be read for them."""
+        """Return whether numpy should take a request's sums, in place of SQL.
+
+        Sums that would not fit in memory stay in SQL. So do plain totals, where the table would have to be read for
+        them.
+        """
         if self.numpy_only:
             return True
-        if request.counted and request.groups * (design.size + 1) > MAX_GROUP_SUMS:  # else every group is wanted
+        if request.counted and request.groups * (design.size + 1) > MAX_GROUP_SUMS:  # Others need every group.
             return False
         return bool(design.blocks) or self.is_small or self.holds(columns_of(request.expressions))
 
@@ -92,13 +97,14 @@ class BatchRows(NumpyRows):
             self._stream(names, self._filtered(work), collect)
 
     def _with_filter(self, names: Iterable[str]) -> list[str]:
+        """Return the named inputs, together with those that the rows' filter reads."""
         return list(dict.fromkeys([*names, *([] if self.filter is None else columns_of([self.filter]))]))
 
     def holds(self, names: Iterable[str]) -> bool:
         return self._has_copy(self._with_filter(names))
 
     def first(self, count: int) -> Rows:
-        """Rows that are kept are taken from all over."""
+        """Return about `count` rows: evenly spaced ones if the table is kept in memory, or else the first found."""
         if self.is_small or self.n_distinct_rows or self.filter is not None or not self.holds(self.model_inputs):
             return super().first(count)
         stride = max(self.whole_size // count, 1)
@@ -106,7 +112,7 @@ class BatchRows(NumpyRows):
         return rows_in_memory(self.engine, _joined(pieces), 1)
 
     def keep_numbers(self, name: str, key: KeptKey, numbers: Array) -> None:
-        """Add this input to the rows that are kept. It is the entry of `numbers` for the code of the row's label."""
+        """Add the input `name` to the batches in memory, as the entry of `numbers` at the row's code for `key`."""
         pieces, recoded = list[Batch](), recoder(numbers)
         map_in_order(
             self.copy.batches,
@@ -121,7 +127,7 @@ class BatchRows(NumpyRows):
         self.monitor.batch_passes += 1
 
     def sample(self, extra: Mapping[str, Expr], activity: str, names: Sequence[str]) -> Rows:
-        """Fetched, unless it turns out too large."""
+        """Return a pilot's rows, held in this process, or stored in the database if they outgrow the memory budget."""
         each_row = row_bytes(self, names) + 8 * len(extra)
         needed = self._with_filter([*names, *columns_of(extra.values())])
         draws = [name for name in needed if name.startswith(UNIFORM)]
@@ -137,7 +143,7 @@ class BatchRows(NumpyRows):
     def _sample_of_copy(
         self, condition: Expr, extra: Mapping[str, Expr], names: Sequence[str], draws: Sequence[str]
     ) -> list[Batch]:
-        """numpy makes the random numbers, so that the table is not read again."""
+        """Return the kept rows that meet a random condition. numpy makes the draws, so the table is not read again."""
         is_drawn, values, pieces = BatchProgram([condition]), BatchProgram(list(extra.values())), list[Batch]()
 
         def drawn(numbered: tuple[int, Batch]) -> Batch:
@@ -157,6 +163,7 @@ class BatchRows(NumpyRows):
     def _fetched_sample(
         self, extra: Mapping[str, Expr], activity: str, names: Sequence[str], each_row: int
     ) -> list[Batch] | None:
+        """Fetch the filtered rows as batches, in one pass. Return None as soon as they outgrow the memory budget."""
         self.monitor.announce(activity)
         fetch, batches, size = Fetch(self, names, extra), [], 0
         with fetch.tables(batch_length(each_row, self.whole_size * _PILOT_SHARE)) as tables:
@@ -171,13 +178,15 @@ class BatchRows(NumpyRows):
         rows = super()._over(source, names, size)
         if size is None:
             return rows
-        # These last only as long as their scope, so they get no share of the bytes that may be kept.
+        # A temporary table lasts only as long as its scope, so it gets no share of the memory budget.
         return _as_batch_rows(rows, self.threads, (), _MemoryBudget(0))
 
     def _has_copy(self, names: Sequence[str]) -> bool:
+        """Return whether the batches in memory hold all the named inputs, as those are now defined."""
         return bool(self.copy.batches) and all(self.copy.inputs.get(name) == self.inputs[name] for name in names)
 
     def _can_keep(self, names: Sequence[str]) -> bool:
+        """Return whether the plan and the memory budget allow the named inputs of the whole table to be kept."""
         room = self.budget.spare_bytes + self.copy.size_bytes
         return (
             bool(names)
@@ -186,6 +195,7 @@ class BatchRows(NumpyRows):
         )
 
     def _make_copy(self, names: Sequence[str]) -> bool:
+        """Read the named inputs of the whole table into memory, replacing any earlier copy. Return whether they fit."""
         if not self._can_keep(names):
             return False
         batches: list[Batch] = []
@@ -197,6 +207,7 @@ class BatchRows(NumpyRows):
         return True
 
     def _stream(self, names: Sequence[str], work: Callable[[Batch], Any], collect: Callable[[Any], None]) -> None:
+        """Read the unfiltered table in batches, and collect the work's result for each. Refuse a changed source."""
         unfiltered = replace(self, filter=None, size=self.whole_size)
         fetch, seen = Fetch(unfiltered, names, {}), 0
         length = batch_length(row_bytes(self, names), self.whole_size)
@@ -219,18 +230,19 @@ class BatchRows(NumpyRows):
 
 
 def _joined(pieces: Sequence[Batch]) -> list[Batch]:
-    """Short batches as ones of the usual length."""
+    """Return the rows of several short batches as batches of the usual length."""
     return sliced({name: np.concatenate([piece.columns[name] for piece in pieces]) for name in pieces[0].columns})
 
 
 def batch_threads(resources: Resources) -> int:
+    """Return how many threads may work on batches, within DuckDB's settings for threads and memory."""
     return max(min(resources.threads, int(MEMORY_SHARE * resources.memory / _BYTES_A_THREAD)), 1)
 
 
 def with_batches(
     rows: Rows, resources: Resources, model_inputs: Sequence[str], kept: KeptRows | None = None
 ) -> BatchRows:
-    """The same rows, with the batch route open to them. `kept` has the model's inputs, if they are here already."""
+    """Return the rows with their sums taken in numpy batches. `kept` has the model's inputs, if already in memory."""
     found = _as_batch_rows(rows, batch_threads(resources), model_inputs, _MemoryBudget(most_kept_bytes(resources)))
     if kept is not None:
         found.copy.inputs = {name: rows.inputs[name] for name in model_inputs}

@@ -10,11 +10,11 @@ from sqlglm.passes.batches.keyed import KeyedTotals
 from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.batches.program import BatchProgram
 
-_MOST_RUNS_A_ROW = 0.3  # for each row. Adding up a run takes as long as looking up about three keys.
+_MOST_RUNS_A_ROW = 0.3  # More runs are not worth adding up, since one takes as long as looking up about three keys.
 
 
 def sums_by_key(rows: NumpyRows, value: Expr, key: Expr, activity: str) -> tuple[Array, Array]:
-    """Return the values that the key takes, in order, and the sum for each.
+    """Return the values that the key takes, in order, and the sum of `value` over the rows of each.
 
     Each run of rows with one key is added up first, on any thread, so that its key is looked up once.
     """

@@ -20,14 +20,15 @@ from sqlglm.passes import sweep
 from sqlglm.passes.batches.program import Axis, as_codes, as_floats
 
 Side = tuple[Axis, ...]  # codes that several tables use together, and which are combined once for them all
-Grid = tuple[Side, ...]  # a table's cells
+Grid = tuple[Side, ...]  # the axes of a table, whose combinations are its cells
 Term = tuple[Expr, ...]  # a product, to be summed
-_MOST_SMALL_TABLE_SUMS = 2**16  # sums. Clearing and adding more for each batch would cost more than the rows do.
-_DOUBLES_A_CACHE_LINE = 8  # doubles in a cache line. A cell that straddles two takes nearly twice as long.
+_MOST_SMALL_TABLE_SUMS = 2**16  # To clear and add more sums than this for each batch would cost more than its rows do.
+# Tables are aligned to cache lines, since a cell that straddles two takes nearly twice as long.
+_DOUBLES_A_CACHE_LINE = 8
 
 
 class BatchValues:
-    """The values of one batch, in the forms that the sweep takes. Each form is made once."""
+    """The values of a batch's expressions, as the contiguous arrays that the sweep takes. Each array is made once."""
 
     def __init__(self, values: Mapping[Expr, Any], rows: int) -> None:
         self.values, self.rows = values, rows
@@ -39,6 +40,7 @@ class BatchValues:
         return self._made[value]
 
     def cells(self, side: Side) -> Array:
+        """Return each row's cell in the grid of several codes, as one code."""
         if side not in self._made:
             axes = tuple((as_codes(self.values[code], self.rows), size) for code, size in side)
             self._made[side] = axes[0][0]
@@ -48,7 +50,7 @@ class BatchValues:
         return self._made[side]
 
     def matrix(self, values: tuple[Expr, ...]) -> Array:
-        """A row for each of these values."""
+        """Return a matrix with a row for each expression, and a column for each of the batch's rows."""
         if values not in self._made:
             self._made[values] = np.stack([self.floats(value) for value in values])
         return self._made[values]
@@ -56,12 +58,13 @@ class BatchValues:
 
 @dataclass(frozen=True)
 class _Sweep:
-    """The tables that one loop fills: they have the same terms. Each has a place among all the sums."""
+    """The tables that one call of the sweep fills, all of the same terms, each with its slice of the array of sums."""
 
     terms: tuple[Term, ...]
     places: Mapping[Grid, slice]
 
     def arguments(self, batch: BatchValues, sums: Array) -> tuple:
+        """Return the arguments with which `tabulate` adds a batch's rows to the tables within the array `sums`."""
         terms = tuple(tuple(map(batch.floats, term)) for term in self.terms)
         tables = tuple(
             (sums[place], tuple((batch.cells(side), size) for side, size in zip(grid, sizes, strict=True)))
@@ -78,7 +81,7 @@ Share = tuple[Array, list[tuple]]  # a batch's small tables, and the sweep's arg
 
 
 class Tables:
-    """Sums of terms over grids. Those over one grid lie side by side, so that a row visits its cell once."""
+    """Running sums of terms by the cells of several grids. One cell's sums lie side by side, to be visited once."""
 
     def __init__(self, wanted: Iterable[tuple[Grid, Sequence[Term]]]) -> None:
         by_grid: dict[Grid, dict[Term, None]] = defaultdict(dict)
@@ -86,7 +89,7 @@ class Tables:
             by_grid[grid] |= dict.fromkeys(terms)
         sweeps: dict[tuple[bool, bool, tuple[Term, ...]], dict[Grid, slice]] = defaultdict(dict)
         self._columns: dict[tuple[Grid, Term], tuple[bool, slice]] = {}
-        ends = {False: 0, True: 0}  # of the small tables, and of the large
+        ends = {False: 0, True: 0}  # the lengths so far of the small tables and of the large ones
         for grid, unique in by_grid.items():
             for terms in _in_blocks(tuple(unique)):
                 length = size_of(grid) * len(terms)
@@ -99,7 +102,7 @@ class Tables:
         self._sums = {is_large: _aligned_zeros(end) for is_large, end in ends.items()}
 
     def share(self, batch: BatchValues) -> Share:
-        """It may run on any thread."""
+        """Return one batch's sums in the small tables, and its rows ready for the large ones, on any thread."""
         small, waiting = _aligned_zeros(len(self._sums[False])), []
         for is_large, each in self._sweeps:
             if is_large:
@@ -114,7 +117,7 @@ class Tables:
             sweep.loops.tabulate(*arguments)
 
     def sums(self, grid: Grid, terms: Sequence[Term]) -> Array:
-        """A row for each cell, and a column for each term."""
+        """Return the finished sums over a grid, with a row for each cell and a column for each term."""
         columns = [self._sums[is_large][place] for is_large, place in (self._columns[grid, term] for term in terms)]
         return columns[0][:, None] if len(columns) == 1 else np.array(columns).T
 
@@ -124,11 +127,15 @@ def size_of(grid: Grid) -> int:
 
 
 def _in_blocks(terms: tuple[Term, ...]) -> list[tuple[Term, ...]]:
-    """One or two terms get a table each. More share one, with the last repeated to fill the sweep's block."""
+    """Return the terms as the sets that share a table: one or two get a table each, and more share one.
+
+    A shared table repeats its last term up to a multiple of the sweep's block.
+    """
     return [(term,) for term in terms] if len(terms) <= 2 else [terms + terms[-1:] * (-len(terms) % sweep.BLOCK)]
 
 
 def _aligned_zeros(length: int) -> Array:
+    """Return an array of zeros that starts at the start of a cache line."""
     zeros = np.zeros(length + _DOUBLES_A_CACHE_LINE)
     start = -(zeros.ctypes.data // zeros.itemsize) % _DOUBLES_A_CACHE_LINE
     return zeros[start : start + length]

@@ -1,4 +1,4 @@
-"""Batches on several threads, with their results in order."""
+"""Work on batches on several threads, with the results collected in the batches' order."""
 
 from __future__ import annotations
 
@@ -14,15 +14,18 @@ from sqlglm.libraries.blas import one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_LARGEST_BLOCK = 31 * 2**20  # that glibc takes note of
+_LARGEST_BLOCK = 31 * 2**20  # This is just under the largest freed block for which glibc raises its thresholds.
 
 
 def map_in_order(
     items: Iterable[Item], work: Callable[[Item], Result], collect: Callable[[Result], None], threads: int
 ) -> None:
-    """Collect the work's result for each item. The caller's thread reads the items, and holds threads + 1 at most."""
+    """Apply `work` to each item on several threads, and pass the results to `collect` in the items' order.
+
+    The calling thread reads the items and collects, and at most threads + 1 items are in hand at once.
+    """
     _keep_freed_memory()
-    with one_thread():  # the workers fill the cores
+    with one_thread():  # BLAS gets one thread, since the workers fill the cores.
         if threads == 1:
             for item in items:
                 collect(work(item))
@@ -39,8 +42,9 @@ def map_in_order(
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """glibc hands freed memory back to the system, beyond twice the largest block that the process has yet freed.
+    """Allocate and free one large block, so that glibc then keeps freed memory for reuse.
 
-    Each batch would then fault its pages in afresh, which takes a third of a pass. This block is never touched.
+    glibc hands memory back to the system beyond twice the largest block that the process has yet freed. Each batch
+    would then fault its pages in afresh, which takes a third of a pass. The block's own pages are never touched.
     """
     np.empty(_LARGEST_BLOCK, np.uint8)

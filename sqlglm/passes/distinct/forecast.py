@@ -1,8 +1,8 @@
-"""Whether grouping the rows will pay, and which inputs to sum, judged from a sample.
+"""A forecast, from a sample, of whether grouping a table into its distinct rows will pay, and of which inputs to sum.
 
-The count of cells is estimated as that of species is, from those seen once and twice (Chao 1984). That errs on the low
-side, so the first rows are enough to turn a table down. To accept one takes rows from all over it, where those are
-cheap to get.
+The distinct rows are estimated as species are, from the counts of those seen once and twice (Chao 1984). That errs on
+the low side, so the first rows are enough to turn a table down. To accept one takes rows from all over it, where those
+are cheap to get.
 """
 
 from __future__ import annotations
@@ -17,24 +17,32 @@ from sqlglm.passes.scan import Scan
 from sqlglm.passes.summation import NeededSums, Summation, can_sum, summation_of
 from sqlglm.translation.trees import Tree, named, select
 
-LEAST_REPEATS = 8  # on average, from which a GROUP BY and passes over its cells beat passes over the rows
-MOST_DISTINCT_ROWS = 3_000_000  # whose hash table takes about 300 MB
-FEW_DISTINCT_ROWS = 100_000  # up to which a fit of the cells takes no time to speak of
-_FIRST_ROWS, _SAMPLE_ROWS = 4_096, 32_768  # in each, some pairs of rows share a cell if the cells are few enough
-_SAMPLED_ONE_IN = 50  # rows of a middling table that are sampled
-_FEWEST_SAMPLE_ROWS = 1_000  # in a sample that tells anything. A smaller table is not worth grouping.
-_MOST_COUNTED_COLUMNS = 24  # columns whose values are counted one by one
-_GROUPING_SET_BYTES = 5e6  # that DuckDB sets aside on each thread for each set of columns, however few its values are
-_MOST_UNCENTRED_DEVIATIONS = 3  # standard deviations from zero, beyond which a mean is subtracted before squaring
+# From this many rows for each distinct one, a GROUP BY and passes over its result beat passes over the table.
+LEAST_REPEATS = 8
+MOST_DISTINCT_ROWS = 3_000_000  # The hash table of this many takes about 300 MB.
+FEW_DISTINCT_ROWS = 100_000  # A fit of up to this many takes no time to speak of.
+# The sizes of the first look and of the full sample. Each is large enough to hold repeats if the distinct rows are few
+# enough to pay.
+_FIRST_ROWS, _SAMPLE_ROWS = 4_096, 32_768
+# A middling table has one row in this many sampled, so that the sample costs little beside a pass.
+_SAMPLED_ONE_IN = 50
+_FEWEST_SAMPLE_ROWS = 1_000  # A smaller sample tells nothing, and a smaller table is not worth grouping.
+# Each column whose values are counted by themselves adds a grouping set to the sample's query.
+_MOST_COUNTED_COLUMNS = 24
+_GROUPING_SET_BYTES = 5e6  # DuckDB sets this much aside on each thread for each grouping set, however few its groups.
+# A response whose mean is more standard deviations than this from zero is centred before it is squared, or its squares
+# would lose digits.
+_MOST_UNCENTRED_DEVIATIONS = 3
+# These name the grouping sets with and without the inputs that may be summed.
 _ALL_COLUMNS, _KEY_COLUMNS = "all", "keys"
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """What a sample foretells of the GROUP BY that would reduce the rows to cells."""
+    """What a sample foretells of the GROUP BY that would reduce a table to its distinct rows."""
 
     summation: Summation
-    n_distinct_rows: float  # that the sample leads us to expect. Infinity where grouping will not pay.
+    n_distinct_rows: float  # the number to expect; infinity where grouping will not pay
     seen: Mapping[str, int] = field(default_factory=dict)  # how many values of each column the sample had
 
     @property
@@ -44,30 +52,43 @@ class Forecast:
 
 @dataclass(frozen=True)
 class _Sample:
+    """The counts of distinct rows in a sample, for each of several sets of columns."""
+
     rows: int
-    counts: Mapping[str, Mapping[str, float]]  # for each set of columns: the cells seen, those seen once, and twice
-    centre: float  # of the response
+    counts: Mapping[str, Mapping[str, float]]  # by set: how many were `seen`, seen `once` and seen `twice`
+    centre: float  # what to subtract from the response before it is summed
 
     def seen(self, name: str) -> int:
         return int(self.counts[name]["seen"])
 
     def lower_bound(self, name: str, size: float) -> float:
-        """Chao's bound on the cells in a table of this many rows. It is near the truth if they are of like size."""
+        """Return Chao's lower bound on the distinct values of a set of columns, in a table of `size` rows.
+
+        The bound is near the truth if the values are about equally common.
+        """
         seen, once, twice = (self.counts[name][each] for each in ("seen", "once", "twice"))
         return min(seen + once * (once - 1) / (2 * (twice + 1)) if twice else math.inf, self._upper_bound(name, size))
 
     def estimate(self, name: str, size: float) -> float:
-        """The bound, raised by more the further it lies beyond the sample: skewed columns have many rare cells."""
+        """Return an estimate of the distinct values of a set of columns, in a table of `size` rows.
+
+        It is Chao's bound, raised by more the further that lies beyond the sample, since skewed columns have many rare
+        values.
+        """
         lower_bound = self.lower_bound(name, size)
         return min(lower_bound * math.sqrt(lower_bound / self.seen(name)), self._upper_bound(name, size))
 
     def _upper_bound(self, name: str, size: float) -> float:
-        """The cells if every row that is like those seen once has its own."""
+        """Return the distinct values that a table of `size` rows would have if each rare row had a value of its own."""
         return self.seen(name) + self.counts[name]["once"] * max(size / self.rows - 1, 0)
 
 
 class Forecaster:
-    """`keys` and `summable` are SQL by name: what must be in the key, and what may be summed. `others` are counted."""
+    """Samples a scan's rows to judge whether to group them, and which inputs to sum in place of grouping by them.
+
+    Each mapping gives SQL by name. `keys` must be grouped by, `summable` may be summed, and `others` only have their
+    values counted.
+    """
 
     def __init__(
         self,
@@ -82,7 +103,10 @@ class Forecaster:
         self.least_rows = max(least_rows, _FEWEST_SAMPLE_ROWS)
 
     def forecast(self, size: int | None, whole: int | None) -> Forecast | None:
-        """`size` is the count of the scan's rows, and `whole` that of the table's, where they are known."""
+        """Return the forecast of the GROUP BY; None if the sample has too few usable rows.
+
+        `size` counts the scan's rows and `whole` the table's before any condition, where they are known.
+        """
         scan, sample = self.scan, None
         if (most := size or whole or (None if scan.engine.at_site else sys.maxsize)) is not None:
             first = self._sample(scan.table.sql, _FIRST_ROWS, self.summable)
@@ -104,7 +128,7 @@ class Forecaster:
             return None
         if sample.rows < _SAMPLE_ROWS or size is not None:
             return self._chosen(sample, size or sample.rows)
-        # A count may be a pass. It is not needed where even the smallest large table would pay, or no table would.
+        # Counting the rows may take a pass. Skip it if grouping pays at any large size, or pays at none.
         if (forecast := self._chosen(sample, LEAST_REPEATS * FEW_DISTINCT_ROWS)).n_distinct_rows <= FEW_DISTINCT_ROWS:
             return forecast
         if sample.lower_bound(_KEY_COLUMNS, sys.maxsize) > MOST_DISTINCT_ROWS:
@@ -113,24 +137,32 @@ class Forecaster:
         return self._chosen(sample, scan.run(counts)[0][0].as_py())
 
     def _most_counted_columns(self) -> int:
-        """As many as fit in half of the memory. Only those that may be summed cannot be done without."""
+        """Return how many columns may have their values counted singly: as many as fit in half of DuckDB's memory.
+
+        The inputs that may be summed are always counted, since the choice of what to sum depends on them.
+        """
         if (resources := self.scan.engine.resources) is None:
             return _MOST_COUNTED_COLUMNS
         room = resources.memory / 2 / (_GROUPING_SET_BYTES * resources.threads)
         return max(int(min(room, _MOST_COUNTED_COLUMNS)), len(self.summable))
 
     def _declined(self, sample: _Sample) -> Forecast:
-        """A linear model's profile still sums its response."""
+        """Return a forecast that grouping will not pay. For a linear model it still has sums for the profile."""
         names = self._may_be_summed(sample) if self.needed.is_linear else []
         return Forecast(summation_of(self.needed, names, sample.centre) if names else Summation(), math.inf)
 
     def _may_be_summed(self, sample: _Sample) -> list[str]:
+        """Return the inputs that may be summed, leaving out a response that may be binary and so must be grouped by."""
         stays = self.needed.response if self.needed.needs_three_values else None
         names = [name for name in self.summable if name != stays or sample.seen(name) > 2]
         return names if can_sum(self.needed, names) else []
 
     def _chosen(self, sample: _Sample, size: float) -> Forecast:
-        """An input stays in the key while the cells are few, since a sum may cost a logarithm on every row."""
+        """Return the forecast for a table of `size` rows, with the choice of which inputs to sum.
+
+        An input is grouped by, and not summed, while the distinct rows stay few, since a sum may cost a logarithm on
+        every row.
+        """
         most, summed = _most_that_pay(size), self._may_be_summed(sample)
         everything = sample.estimate(_ALL_COLUMNS, size)
         values = {name: sample.estimate(name, size) for name in sample.counts if name in {**self.keys, **self.summable}}
@@ -151,11 +183,11 @@ class Forecaster:
         return Forecast(summation, n_distinct(summed), {name: sample.seen(name) for name in sample.counts})
 
     def _sample(self, source: str, limit: int, counted: Mapping[str, str]) -> _Sample | None:
-        """One query, which returns a row for each set of columns. None if the sample has too few usable rows."""
+        """Count the distinct values of each set of columns in up to `limit` rows. Return None if too few are usable."""
         scan, columns = self.scan.complete(), {**self.keys, **self.summable, **counted}
         sets = {_KEY_COLUMNS: list(self.keys), **{name: [name] for name in counted}}
         sets |= {_ALL_COLUMNS: [*self.keys, *self.summable]} if self.summable else {}
-        marks = {f"mark{place}": str(place) for place in range(len(sets))}  # each set is known by a constant in it
+        marks = {f"mark{place}": str(place) for place in range(len(sets))}  # A constant key marks each set's groups.
         rows = select(
             {**named(columns), **marks}, select(columns or {"one": "1"}, source, scan.conditions, limit=limit)
         )
@@ -183,4 +215,5 @@ class Forecaster:
 
 
 def _most_that_pay(size: float) -> float:
+    """Return the most distinct rows at which a table of `size` rows is still worth grouping."""
     return min(size / LEAST_REPEATS, MOST_DISTINCT_ROWS)

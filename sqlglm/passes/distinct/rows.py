@@ -1,4 +1,4 @@
-"""The cells as rows of their own: their profile, and where their passes run."""
+"""A table's distinct rows as `Rows` of their own: how they give the profile, and where passes over them run."""
 
 from __future__ import annotations
 
@@ -28,27 +28,32 @@ from sqlglm.passes.scan import Scan
 from sqlglm.passes.summation import COUNT, Summation, high_of
 from sqlglm.translation.trees import ALL, named, select
 
-LEAST_ROWS_A_FETCHED_GROUP = (
-    10  # that the cells must each stand for, on average, to leave a database that keeps its rows
-)
-_LEAST_USEFUL_REPEATS = 2  # under which the sample has misled us, and passes over the rows, with a pilot, are faster
-_ASSUMED_ROWS = 10_000_000  # taken for the size of a table that has not been counted
-_MOST_EXCESS_INCOMPLETE = 1_000  # with a missing value, that may leave beyond one for each usable cell
-_FETCHED_RESOURCES = Resources(threads=1, memory=1e9)  # for cells that come from a server
+# Groups leave a database that keeps its rows only if each stands for this many rows on average, so that what leaves is
+# a summary.
+LEAST_ROWS_A_FETCHED_GROUP = 10
+# With fewer rows for each distinct one, passes over the table itself, after a pilot, are faster.
+_LEAST_USEFUL_REPEATS = 2
+# A table that has not been counted is taken to be large, which makes the check of precision strict.
+_ASSUMED_ROWS = 10_000_000
+# The distinct rows with a missing value may outnumber the usable ones by this many and still be fetched. They are
+# fetched only to be counted.
+_MOST_EXCESS_INCOMPLETE = 1_000
+# A server gives no limits for this process, and its fetched distinct rows are few.
+_FETCHED_RESOURCES = Resources(threads=1, memory=1e9)
 
 
 @dataclass(frozen=True)
 class ProfiledGrouping:
-    """A scan's cells, once they have been profiled."""
+    """A table's distinct rows, with what their profile has shown: which are usable, and how many those are."""
 
     grouping: Grouping
-    conditions: tuple[str, ...]  # that the usable cells meet
-    count: int  # of those
-    fetched: ProfiledBatches | None = None
+    conditions: tuple[str, ...]  # those that the usable distinct rows meet
+    count: int  # the number of usable distinct rows
+    fetched: ProfiledBatches | None = None  # the usable distinct rows themselves, if they were fetched
 
 
 def tally_distinct_rows(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tally, ProfiledGrouping] | None:
-    """The profile's figures, from the cells alone. None if they can be neither fetched nor stored."""
+    """Return the profile's figures from the distinct rows alone; None if those were neither stored nor fetched."""
     own = grouping.scan_of(scan)
     if own is None:
         return None
@@ -67,7 +72,10 @@ def tally_distinct_rows(scan: Scan, grouping: Grouping, plan: Plan) -> tuple[Tal
 
 
 def _fetch(scan: Scan, grouping: Grouping, plan: Plan) -> pa.Table | None:
-    """All the cells, or none: the database itself checks that they may leave."""
+    """Fetch all the distinct rows, or an empty table if they may not leave. Return None if a sum overflows.
+
+    The query itself checks that they are few, and under a plan of SQL alone that they are far fewer than the rows.
+    """
     items = {**fetched_items(scan), **named(grouping.summation.aggregates)}
     window = "" if grouping.is_stored else " OVER ()"
     may_leave = f"COUNT(*){window} <= {FEW_DISTINCT_ROWS}"
@@ -81,7 +89,7 @@ def _fetch(scan: Scan, grouping: Grouping, plan: Plan) -> pa.Table | None:
         query = select(
             items, select({**ALL, "sqlglm_may_leave": f"({may_leave})"}, scan.table.sql), ["sqlglm_may_leave"]
         )
-    if plan.is_local:  # in one order, so that the digits of a fit are the same on any number of threads
+    if plan.is_local:  # A fixed order makes the digits of a fit the same on any number of threads.
         query = query.order_by("ALL", dialect="duckdb", copy=False)
     try:
         return scan.run(query)
@@ -96,7 +104,7 @@ def with_distinct_rows(
     levels: Mapping[str, Sequence[Level | None]],
     hashes: Mapping[str, Mapping[Level, int]],
 ) -> Rows:
-    """The scan's rows, with their cells behind them."""
+    """Return the rows with their distinct rows attached, unless those are too many or their sums too imprecise."""
     grouping, fetched = grouped.grouping, grouped.fetched
     if grouped.count * _LEAST_USEFUL_REPEATS > (rows.size or 0):
         return rows
@@ -110,7 +118,7 @@ def with_distinct_rows(
 
 
 def _keys_and_sums(scan: Scan, grouping: Grouping) -> Scan:
-    """The scan over the cells, less the fields and keys that are not constant in a cell."""
+    """Return a scan of the distinct rows that has only the fields and keys that they were grouped by."""
     own = grouping.scan_of(replace(scan, conditions=grouping.conditions))
     assert own is not None
     fields = {name: field for name, field in own.fields.items() if name not in grouping.summation.inputs}
@@ -118,15 +126,19 @@ def _keys_and_sums(scan: Scan, grouping: Grouping) -> Scan:
 
 
 def _may_stream(distinct: Rows, rows: Rows) -> bool:
-    """Whether any number of cells may come into this process: if their rows may, or if those are many times more."""
+    """Return whether the distinct rows may come into this process, however many they are.
+
+    They may if the table's own rows may, or if the database is local and has many times more rows than distinct ones.
+    """
     return rows.plan.in_batches or (
         rows.plan.is_local and LEAST_ROWS_A_FETCHED_GROUP * (distinct.size or 0) <= (rows.size or 0)
     )
 
 
 def _in_numpy(distinct: Rows, rows: Rows, names: Sequence[str], kept: KeptRows | None) -> Rows:
+    """Return the distinct rows with their passes taken in numpy, starting from the `kept` batches if there are any."""
     resources = rows.engine.resources
-    if resources is None:  # only DuckDB hands over keys
+    if resources is None:  # Only a local DuckDB hands over a factor as a key for numpy to code.
         distinct = replace(
             distinct, inputs={name: replace(source, coding=None) for name, source in distinct.inputs.items()}
         )
@@ -134,7 +146,7 @@ def _in_numpy(distinct: Rows, rows: Rows, names: Sequence[str], kept: KeptRows |
 
 
 def _if_precise(rows: Rows, distinct: DistinctRows) -> Rows:
-    """The rows with these cells, unless the cells' sums have lost too many digits."""
+    """Return the rows with the distinct rows attached, or unchanged if the held sums have lost too many digits."""
     checks = {
         name: ("SUM", term) for name, term in distinct.summation.precision_checks(rows.size or _ASSUMED_ROWS).items()
     }
@@ -146,7 +158,7 @@ def _if_precise(rows: Rows, distinct: DistinctRows) -> Rows:
 
 
 def with_complete_distinct_rows(rows: Rows, scan: Scan, grouping: Grouping, least_rows: int) -> Rows:
-    """As `with_distinct_rows`, for `complete_rows`, which have no profile."""
+    """Return rows from `complete_rows`, which have no profile, with any usable stored distinct rows attached."""
     own = grouping.scan_of(scan)
     if own is None or not grouping.is_stored:
         return rows
@@ -159,7 +171,7 @@ def with_complete_distinct_rows(rows: Rows, scan: Scan, grouping: Grouping, leas
 
 
 def _counted(distinct: Rows, rows: Rows, least_rows: int) -> Rows | None:
-    """The cells of these rows, with their size; None if they are too many to be of use."""
+    """Return the distinct rows with their size; None if they save too little or stand for under `least_rows` rows."""
     counts = distinct.grouped({"n_distinct": ("SUM", ONE), "n_rows": ("SUM", column(COUNT))}, {})
     enough = f"n_rows >= {least_rows} AND n_rows >= {_LEAST_USEFUL_REPEATS} * n_distinct"
     found = replace(distinct, size=None).run(select(ALL, counts, [enough]), "")
@@ -170,7 +182,10 @@ def _counted(distinct: Rows, rows: Rows, least_rows: int) -> Rows | None:
 
 
 def with_totals(rows: Rows, summation: Summation, totals: Mapping[str, ArrayLike]) -> Rows:
-    """Return the rows with the profile's sums of the response and the weights, as one cell or one for each response."""
+    """Return the rows with the profile's sums of the response and weights attached, so that those cost no pass again.
+
+    The sums act as a single distinct row, or as one for each value of the response.
+    """
     columns = {alias: np.atleast_1d(np.asarray(values, float)) for alias, values in totals.items()}
     inputs, size = {alias: Input(alias, alias) for alias in totals}, len(columns[COUNT])
     distinct = Rows(rows.engine, Monitor(), "", (), {}, inputs, size)
@@ -179,7 +194,10 @@ def with_totals(rows: Rows, summation: Summation, totals: Mapping[str, ArrayLike
 
 
 def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
-    """The rows with their cells split by one more input, which has this many values. That takes a GROUP BY."""
+    """Return the rows with their distinct rows split further by an input that has `count` values, such as a fold.
+
+    Splitting takes a GROUP BY of the table. The rows come back unchanged where it is needless or would not pay.
+    """
     if (
         rows.distinct is None
         or rows.n_distinct_rows is None
@@ -207,7 +225,10 @@ def regrouped(rows: Rows, key: Expr, count: int, least_rows: int = 1) -> Rows:
 
 
 def distinct_design_rows(rows: Rows, design: Design, terms: Sequence[Expr]) -> tuple[Array, list[Array]] | None:
-    """Each cell's row of the design and its sum of each term, if in memory. A small table's cells are its rows."""
+    """Return the design matrix of the distinct rows, and each term's sum in each; None unless they are in memory.
+
+    A small table that was not grouped gives its own rows.
+    """
     found = (
         rows.over_distinct([("SUM", term) for term in terms], design.inputs)
         if rows.n_distinct_rows

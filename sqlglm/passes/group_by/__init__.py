@@ -1,1 +1,1 @@
-"""The SQL route: the database takes every sum."""
+"""The SQL route, on which the database takes every sum by GROUP BY."""

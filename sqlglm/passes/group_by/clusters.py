@@ -1,4 +1,4 @@
-"""The sum over clusters of s s', where s is a cluster's score."""
+"""The meat of a cluster-robust covariance in SQL: the sum over clusters of s s', where s is a cluster's score."""
 
 from __future__ import annotations
 
@@ -15,20 +15,22 @@ from sqlglm.passes.group_by.plan import has_few_groups
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import select
 
-_MOST_DENSE_COLUMNS = 48  # design columns up to which a cluster's score is one row
+# A wider score is summed entry by entry, since a dense one takes a SUM for each pair of columns.
+_MOST_DENSE_COLUMNS = 48
 
 
 def squares_in_sql(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr]) -> tuple[Array, int]:
-    """The matrix, and the number of clusters. Only those leave the database."""
+    """Return the sum of s s' over the clusters' scores s, and the number of clusters. Nothing else is fetched."""
     return (_by_columns if design.size <= _MOST_DENSE_COLUMNS else _by_entries)(rows, design, cluster, scores)
 
 
 def _by_columns(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr]) -> tuple[Array, int]:
+    """Return the sum of s s' over the clusters' scores s, and their count, by a query with a column for each entry."""
     columns = zip(np.eye(design.size), design.part_of, strict=True)
     sums = {f"s{j}": ("SUM", scores[part] * design.linear(unit, part)) for j, (unit, part) in enumerate(columns)}
     pairs = list(itertools.combinations_with_replacement(range(design.size), 2))
     products = {f"p{i}_{j}": f"SUM(s{i} * s{j})" for i, j in pairs}
-    counts = {"clusters": "COUNT(*)", "n_rows": "SUM(n_rows)"}  # the second is checked against the earlier passes
+    counts = {"clusters": "COUNT(*)", "n_rows": "SUM(n_rows)"}  # `run` checks n_rows against the known size.
     query = select(counts | products, rows.grouped(sums, {"grp": cluster}))
     count, _, *values = (each[0] for each in rows.run(query, "scores by cluster").values())
     i, j = np.transpose(pairs)
@@ -36,13 +38,16 @@ def _by_columns(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr
 
 
 def _by_entries(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr]) -> tuple[Array, int]:
-    """With many levels a cluster's score is sparse, so it is stored an entry to a row and joined to itself."""
+    """Return the sum of s s' over the clusters' scores s, and their count, for a design with many levels.
+
+    A cluster's score is then sparse, so it is stored with one entry to a row, and that table is joined to itself.
+    """
     factors = {p.input: column(p.input) for p in design.predictors if p.levels is not None}
     sums = {f"s{i}": ("SUM", scores[block.part] * block.value) for i, block in enumerate(design.blocks)}
     keys = {"grp": cluster, **factors}
     if has_few_groups(design, 1):
         scored, n_rows = rows.grouped(sums, keys), "SUM(n_rows)"
-    else:  # the cells would be nearly the rows
+    else:  # There would be nearly as many groups as rows.
         scored, n_rows = rows.project(keys | {name: term for name, (_, term) in sums.items()}), "COUNT(*)"
     cells = rows.stored(scored, "scores by cluster")
     counts = select({"clusters": "COUNT(DISTINCT grp)", "n_rows": n_rows}, cells.source)
@@ -62,6 +67,7 @@ def _by_entries(rows: Rows, design: Design, cluster: Expr, scores: Sequence[Expr
 
 
 def _symmetric(size: int, i: Array, j: Array, values: Array) -> Array:
+    """Return the symmetric matrix that has the given values at (i, j) and (j, i), and zeros elsewhere."""
     matrix = np.zeros((size, size))
     matrix[i, j] = matrix[j, i] = values
     return matrix

@@ -19,12 +19,15 @@ from sqlglm.algebra import walk
 from sqlglm.formula.design import Block, Design
 from sqlglm.passes.request import Request
 
-# The cells of a set, unless one sum needs more. Its groups stay in the cache, and a modest table fills them all.
+# A grouping set has at most this many cells, unless one sum needs more. Its groups then stay in the cache, and a modest
+# table fills them all.
 _MOST_CELLS_A_SET = 1_024
-_MOST_GROUPS_A_SET = 4_096  # cells times the values of `by`
-_CELLS_ALWAYS_ALLOWED = 128  # what a set may have however many values `by` takes, since the result is then large anyway
-_FEWEST_ROWS_A_GROUP = 16  # the fewest, where a set has more groups than that: the result stays small beside the table
-_GROUP_OVERHEAD = 6  # the sums that would take as much memory as a group's key and its place in the hash table
+_MOST_GROUPS_A_SET = 4_096  # This limits a set's cells times the values of `by`, also for the sake of the cache.
+# A set may have this many cells however many values `by` takes, since the result is large anyway.
+_CELLS_ALWAYS_ALLOWED = 128
+# A set that is allowed more groups keeps this many rows in each, so that the result stays small beside the table.
+_FEWEST_ROWS_A_GROUP = 16
+_GROUP_OVERHEAD = 6  # A group's key and its place in the hash table take as much memory as this many sums.
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,11 @@ class Costs:
     set: float
     grouped_sum: float
     plain_sum: float
-    query: float  # its planning and its scan, with the planning spread over a middling table
-    held_sums: int = 0  # that one set may hold over all its groups, where more groups cost less than a further set
+    query: float  # a query's planning and its scan, with the planning spread over a middling table
+    held_sums: int = 0  # the sums that one set may hold in all, where more groups cost less than a further set
 
 
-# DuckDB's matter only by their ratios to those of batches/cost.py. Its plan depends on the model alone.
+# DuckDB's costs matter only by their ratios to those of batches/cost.py. Its queries depend on the model alone.
 _DUCKDB = Costs(operation=0.3, lookup=4, input=2, set=7, grouped_sum=2.2, plain_sum=3, query=10)
 # A sum takes 16 bytes in PostgreSQL, whose hash table spills to disk beyond 4 MB unless work_mem has been raised.
 _COSTS = {
@@ -53,7 +56,7 @@ _COSTS = {
 
 
 class Tier(enum.Enum):
-    """Sums that need like grouping sets."""
+    """The classes of sums that need like grouping sets, by how many terms' factors a sum involves."""
 
     MARGINS = enum.auto()  # totals, vectors, and a factor's products with numbers: one term's factors
     NUMBERS = enum.auto()  # products of two numbers: no factor
@@ -61,12 +64,13 @@ class Tier(enum.Enum):
 
     @staticmethod
     def of(blocks: Sequence[Block]) -> Tier:
-        """That of a vector's entry, which has one block, or of a matrix's, which has two."""
+        """Return the tier of a vector's entry, given its one block of the design, or of a matrix's, given its two."""
         if len(blocks) == 1 or bool(blocks[0].factors) != bool(blocks[1].factors):
             return Tier.MARGINS
         return Tier.CROSSED if blocks[0].factors else Tier.NUMBERS
 
 
+# These are the ways of sharing the tiers among queries, from one query for all to one for each.
 _SPLITS = (
     [set(Tier)],
     [{Tier.MARGINS, Tier.NUMBERS}, {Tier.CROSSED}],
@@ -77,16 +81,19 @@ _SPLITS = (
 
 @dataclass(frozen=True)
 class QueryPlan:
-    """One query."""
+    """The plan of one GROUP BY query: which tiers of sums it takes, its grouping sets of factors, and its cost."""
 
     tiers: Collection[Tier]
     by_group: bool  # whether every set has the request's `by` too
-    sets: Sequence[tuple[int, ...]]  # of factors
+    sets: Sequence[tuple[int, ...]]  # the factors of each grouping set
     cost: float  # nanoseconds of one core for each row
 
 
 def cheapest_queries(design: Design, request: Request, dialect: str = "duckdb", size: int = 0) -> list[QueryPlan]:
-    """Return the queries that cost this engine least, for `size` rows if that is known. The first takes the totals."""
+    """Return the queries that take a request's sums at the least cost to an engine. The first takes the totals.
+
+    `size` is the count of rows, or 0 if that is unknown.
+    """
     costs = _COSTS.get(dialect, _DUCKDB)
     splits = _SPLITS if request.matrices and any(block.factors for block in design.blocks) else _SPLITS[:1]
     reading = _reading_cost(design, request, costs) + costs.query
@@ -95,16 +102,17 @@ def cheapest_queries(design: Design, request: Request, dialect: str = "duckdb", 
 
 
 def has_few_groups(design: Design, groups: int) -> bool:
-    """Whether one GROUP BY of all the factors, within this many groups, is small."""
+    """Return whether a GROUP BY of all the design's factors, within each of `groups` groups, gives a small table."""
     return design.cell_count(design.factors) <= _most_cells(groups)
 
 
 def _most_cells(groups: int) -> int:
+    """Return how many combinations of levels a grouping set may have, where each is split into `groups` groups."""
     return max(min(_MOST_CELLS_A_SET, _MOST_GROUPS_A_SET // groups), _CELLS_ALWAYS_ALLOWED)
 
 
 def query_by_terms(request: Request, needs: Collection[frozenset[int]]) -> QueryPlan:
-    """One query that joins no sets, so that no group is smaller than some sum needs it to be."""
+    """Plan one query whose grouping sets are only those that the sums need, so that a site's groups stay large."""
     widest = sorted(tuple(sorted(need)) for need in needs if not any(need < other for other in needs))
     return QueryPlan(set(Tier), request.by is not None, widest or [()], math.nan)
 
@@ -112,6 +120,7 @@ def query_by_terms(request: Request, needs: Collection[frozenset[int]]) -> Query
 def _planned_query(
     design: Design, request: Request, tiers: Collection[Tier], reading: float, costs: Costs, size: int
 ) -> QueryPlan:
+    """Plan the query that takes the given tiers of a request's sums: its grouping sets, and its cost with `reading`."""
     terms = {frozenset(block.factors) for block in design.blocks if block.factors}
     numbers = len({(block.part, block.value) for block in design.blocks if not block.factors})
     multipliers = len({(block.part, block.value) for block in design.blocks if block.factors})
@@ -137,7 +146,7 @@ def _planned_query(
 
 
 def _reading_cost(design: Design, request: Request, costs: Costs) -> float:
-    """Return the cost of computing the values that are to be summed."""
+    """Return an engine's cost, in nanoseconds a row, of computing the values that a request sums."""
     by_op = dict.fromkeys(("lookup", "exp", "log"), costs.lookup) | {"column": costs.input, "constant": 0, "integer": 0}
     nodes = walk([*request.expressions, *design.inputs])
     return sum(by_op.get(node.op, costs.operation) for node in nodes) + costs.lookup * len(design.factors)
@@ -145,7 +154,10 @@ def _reading_cost(design: Design, request: Request, costs: Costs) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _covering_sets(needs: frozenset[frozenset[int]], levels: tuple[int, ...], limit: int) -> list[tuple[int, ...]]:
-    """Few sets of factors, with each need inside one. A set grows by what meets the most needs for its cells."""
+    """Return few sets of factors, such that each set in `needs` lies within one of them.
+
+    A set grows greedily, up to `limit` combinations of levels, by the factors that meet the most needs for their size.
+    """
 
     def cells(factors: Collection[int]) -> int:
         return math.prod(levels[factor] for factor in factors)

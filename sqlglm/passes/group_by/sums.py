@@ -23,12 +23,13 @@ from sqlglm.passes.request import Aggregates, Moments, Request, roll_up
 from sqlglm.passes.rows import Rows, changed_source
 from sqlglm.translation.trees import ALL, cast, function, node, select, subquery
 
-_MOST_GROUPS_IN_UDF = 20_000  # groups. A UDF gets 2,048 at a time, so the roots of more are found faster all at once.
+# A UDF gets 2,048 groups at a time, so the roots of more than this are found faster all at once.
+_MOST_GROUPS_IN_UDF = 20_000
 
 
 @dataclass(frozen=True)
 class _Entry:
-    """One sum of a query, and the blocks of a vector or matrix that it fills."""
+    """One SUM of a query, and the blocks of the design whose entries it fills in a requested vector or matrix."""
 
     target: int  # which of the request's vectors, or of its matrices
     blocks: tuple[Block, ...]
@@ -40,7 +41,8 @@ class _Entry:
 
 
 def sql_moments(rows: Rows, design: Design, request: Request, activity: str) -> Moments:
-    if rows.min_rows and request.by is not None:  # the cells of `by` and a factor could be small
+    """Return a request's sums, taken in the database by one or a few GROUP BY queries."""
+    if rows.min_rows and request.by is not None:  # At a site, a level within a group could have too few rows.
         design = replace(design, blocks=tuple(each for block in design.blocks for each in design.dummies(block)))
     with ExitStack() as stack:
         gram, gram_sum = _gram_in_udf(rows, design, request, stack)
@@ -66,12 +68,13 @@ def sql_moments(rows: Rows, design: Design, request: Request, activity: str) -> 
 
 
 def summed_terms(design: Design, request: Request) -> list[tuple[str, Expr]]:
-    """Return each SUM, MIN or MAX that `sql_moments` takes for the request when it uses no UDF for the products."""
+    """Return each SUM, MIN or MAX that `sql_moments` takes for a request, when it uses no UDF for the products."""
     entries = (("SUM", entry.term) for entry in _entries(design, request, set(), within_terms=False))
     return list(dict.fromkeys([*request.totals.values(), *entries]))
 
 
 def _entries(design: Design, request: Request, in_udf: set[Block], within_terms: bool) -> Iterator[_Entry]:
+    """Yield the SUMs that fill a request's vectors and matrices, apart from those that the UDF takes for `in_udf`."""
     for target, weights in enumerate(request.vectors):
         for block in design.blocks:
             if block not in in_udf and weights[block.part] is not ZERO:
@@ -91,7 +94,10 @@ def _entries(design: Design, request: Request, in_udf: set[Block], within_terms:
 
 
 def _within_one_term(design: Design, a: Block, b: Block) -> list[tuple[Block, Block]]:
-    """The pair, in a form that needs no groups finer than one term's own cells."""
+    """Return pairs of blocks that give the product of two blocks without grouping by both blocks' factors.
+
+    The smaller block becomes dummy columns, so that a site need not release a small cell of the two crossed.
+    """
     small, large = sorted((a, b), key=lambda block: block.columns.size)
     if set(small.factors) <= set(large.factors) or set(large.factors) <= set(small.factors):
         return [(a, b)]
@@ -99,7 +105,10 @@ def _within_one_term(design: Design, a: Block, b: Block) -> list[tuple[Block, Bl
 
 
 def _gram_in_udf(rows: Rows, design: Design, request: Request, stack: ExitStack) -> tuple[Gram | None, Aggregates]:
-    """For many numeric columns, the UDF that sums their products, and the aggregate that feeds it."""
+    """Register a UDF that sums the products of many numeric columns, and return it with the aggregate that feeds it.
+
+    Return None and no aggregate if the columns are few, or if no UDF may be used.
+    """
     plain = [block for block in design.blocks if not block.factors and block.part == 0]
     if len(plain) < FEWEST_UDF_COLUMNS or not request.matrices or rows.pushdown:
         return None, {}
@@ -114,6 +123,8 @@ def _gram_in_udf(rows: Rows, design: Design, request: Request, stack: ExitStack)
 
 
 class _Query:
+    """One planned GROUP BY of a request, which runs itself and adds its result to the vectors and matrices."""
+
     def __init__(self, design: Design, request: Request, plan: QueryPlan, entries: Sequence[_Entry]) -> None:
         self.design, self.request, self.plan = design, request, plan
         self.entries = [entry for entry in entries if Tier.of(entry.blocks) in plan.tiers]
@@ -139,7 +150,8 @@ class _Query:
     def _by_one_key(self, rows: Rows, aggregates: Aggregates, activity: str) -> dict[str, Array]:
         """Return what the GROUPING SETS would, from a plain GROUP BY in which each row comes once for each set.
 
-        The cells of all the sets are numbered in turn, and all of those again for each value of the request's `by`.
+        PostgreSQL runs only the plain form in parallel. Its key numbers the cells of all the sets in turn, and all of
+        those again for each value of the request's `by`.
         """
         names = [name for name in self.keys if name != "grp"]
         starts = np.cumsum([0, *map(self.design.cell_count, self.plan.sets)])
@@ -157,7 +169,10 @@ class _Query:
         return found | cells | ({"grp": group} if "grp" in self.keys else {})
 
     def totals(self, found: Mapping[str, Array]) -> Moments:
-        """The totals, with vectors and matrices of zeros. A spare column takes the levels with no coefficient."""
+        """Return the request's totals from a query's result, with vectors and matrices of zeros to be filled.
+
+        Each has a spare last column, which takes the levels that have no coefficient.
+        """
         request, size = self.request, self.design.size + 1
         labels, group = np.unique(found.get("grp", np.zeros(len(found["n_rows"]))), return_inverse=True)
         rows, _ = self._cells(found, 0)
@@ -172,6 +187,7 @@ class _Query:
         return Moments(labels.astype(np.int64), totals, vectors, matrices)
 
     def add_entries(self, found: Mapping[str, Array], sums: Moments) -> None:
+        """Add each SUM in a query's result to the entries of the vectors and matrices that its levels stand for."""
         group = np.searchsorted(sums.groups, found["grp"]) if "grp" in found else np.zeros(len(found["n_rows"]), int)
         cells = [self._cells(found, index) for index in range(len(self.plan.sets))]
         owners = [group[rows] for rows, _ in cells]
@@ -183,7 +199,7 @@ class _Query:
             values = found[self.aliases[entry.term]][rows]
             if len(places) == 1:
                 vector = sums.vectors[entry.target]
-                np.add.at(vector.reshape(-1), own * vector.shape[1] + places[0], values)  # fastest in one dimension
+                np.add.at(vector.reshape(-1), own * vector.shape[1] + places[0], values)  # add.at is fastest in 1-D.
                 continue
             own = own if self.request.matrices_by_group else np.zeros_like(own)
             np.add.at(sums.matrices[entry.target], (own, *places), values)
@@ -191,7 +207,7 @@ class _Query:
                 np.add.at(sums.matrices[entry.target], (own, *places[::-1]), values)
 
     def _cells(self, found: Mapping[str, Array], index: int) -> tuple[Array, dict[int, Array]]:
-        """The rows of the result that belong to a grouping set, and the level of each factor on them."""
+        """Return the rows of a query's result that belong to one grouping set, and each factor's level on them."""
         factors = self.plan.sets[index]
         if not factors:
             return np.flatnonzero(found["n_rows"]), {}
@@ -203,7 +219,7 @@ class _Query:
         return rows, dict(zip(factors, levels, strict=True))
 
     def _with_roots(self, query: exp.Select, handle: int) -> exp.Select:
-        """The query, with the UDF's value for each group joined on."""
+        """Return the query with a column `root`, which a UDF computes in the database from each group's totals."""
         rolled = (cast(function(kind, name), "double") for name, (kind, _) in self.request.totals.items())
         roots = select(
             {"grp": "grp", "root": function(SCORE_ROOT, str(handle), *rolled)},

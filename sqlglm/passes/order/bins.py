@@ -30,28 +30,31 @@ from sqlglm.passes.sites.cuts import cuts_from_slices, safe_cuts
 from sqlglm.passes.sites.rows import SiteRows
 from sqlglm.translation.trees import ALL, select
 
-_MOST_CUTS_A_STEP = 8  # cuts in one cell of the grid
-_MANY_CUTS = 256  # from which a grid is tried in place of a binary search
-_SAMPLE_ROWS = 60_000  # rows from which a partition's centres and quantiles are found
+# A row is compared with every cut in its step of an even grid, so a grid with more than this in a step is not used.
+_MOST_CUTS_A_STEP = 8
+_MANY_CUTS = 256  # From this many cuts, an even grid is tried in place of a binary search.
+_SAMPLE_ROWS = 60_000  # A partition's centres and quantiles need only be rough, and are found from this many rows.
 
 
 @dataclass(frozen=True)
 class Bins:
-    cuts: Array  # a row's bin is the count of those that lie below its value
-    numbers: Array  # of the bins that have rows
+    """Bins of a number: the cuts between them, and the number, typical value and weight of each bin that has rows."""
+
+    cuts: Array  # A row's bin is the count of the cuts that lie below its value.
+    numbers: Array
     middles: Array
     weights: Array
 
 
 def sampled_values(rows: Rows, values: Sequence[Expr], seed: int) -> Array:
-    """A sample of the rows, with a column for each value."""
+    """Return a random sample of the rows as a matrix with a column for each value, in an order that the seed fixes."""
     drawn, draw = rows.with_uniform(seed, "partition")
     found = drawn.where(draw < _SAMPLE_ROWS / (rows.size or 1)).fetch([draw, *values], "sampling")
-    return found[np.argsort(found[:, 0]), 1:]  # threads return rows in any order
+    return found[np.argsort(found[:, 0]), 1:]  # Threads return rows in any order, so sort by the draws.
 
 
 def quantile_cuts(rows: Rows, values: Sequence[Expr], bins: Sequence[int], seed: int) -> Iterable[Array]:
-    """For each value, about the quantiles that make that many bins."""
+    """Return, for each value, approximate quantiles that cut it into the corresponding number of `bins`."""
     if isinstance(rows, SiteRows):
         return [cuts_from_slices(rows, value, count) for value, count in zip(values, bins, strict=True)]
     columns = sampled_values(rows, values, seed).T
@@ -59,21 +62,24 @@ def quantile_cuts(rows: Rows, values: Sequence[Expr], bins: Sequence[int], seed:
 
 
 def cuts_at_sites(rows: SiteRows, value: Expr, weight: Expr, bins: int) -> Array:
-    """The values that part the rows into bins of about equal weight, as far as the sites' rule allows."""
+    """Return cuts that part the sites' rows into bins of about equal weight, with no bin too small at any site."""
     return safe_cuts(rows, value, cuts_from_slices(rows, value, bins, weight))
 
 
 def sums_in_shares(rows: SiteRows, value: Expr, sums: Aggregates, weight: str, bins: int) -> dict[str, Array]:
-    """The sums in bins of about equal weight, from the lowest values up. Sites may not give a `Histogram`."""
+    """Return aggregates of the sites' rows in bins of about equal weight, from the lowest values up.
+
+    This stands in for a `Histogram`, whose bins' extremes may not leave a site.
+    """
     cuts = cuts_at_sites(rows, value, sums[weight][1], bins)
     found = rows.aggregate(sums, {"grp": interval(value, cuts)} if len(cuts) else {}, "summing each bin")
     return {name: values[np.argsort(found.get("grp", np.zeros(1)))] for name, values in found.items()}
 
 
 def equal_bins(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bins | None:
-    """Bins of equal weight, each at its median. Ties go together, to the bin that holds their middle.
+    """Return bins of `y` of equal weight, each with its median; None if `y` has no more values than bins.
 
-    With `whole`, a median is always a value that occurs. None if there are no more values than bins.
+    Tied rows go together, to the bin that holds their middle. With `whole`, a median is always a value that occurs.
     """
     if isinstance(rows, SiteRows):
         return _bins_at_sites(rows, y, weight, bins, whole)
@@ -99,7 +105,7 @@ def equal_bins(rows: Rows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bin
 
 
 def _bins_at_sites(rows: SiteRows, y: Expr, weight: Expr, bins: int, whole: bool) -> Bins:
-    """Each bin is at its mean, since a median is one row's value."""
+    """Return bins of `y` of about equal weight at sites, each with its mean, since a median is one row's value."""
     cuts = cuts_at_sites(rows, y, weight, bins)
     sums = {"weight": ("SUM", weight), "total": ("SUM", weight * y)}
     found = rows.aggregate(sums, {"grp": search(y, cuts)}, "binning the outcome")
@@ -108,9 +114,10 @@ def _bins_at_sites(rows: SiteRows, y: Expr, weight: Expr, bins: int, whole: bool
 
 
 def with_bin(rows: Rows, x: Expr, cuts: Array) -> tuple[Rows, Expr]:
-    """How many of the sorted cuts lie below x. The rows last as long as the engine's current scope.
+    """Return the rows, and an expression for how many of the sorted cuts lie below x.
 
-    Among thousands of cuts, a lookup on an even grid is faster than a binary search.
+    Among thousands of cuts, a lookup on an even grid is faster than a binary search. The returned rows last as long as
+    the engine's current scope.
     """
     if len(cuts) < _MANY_CUTS:
         return rows, search(x, cuts)
@@ -126,10 +133,10 @@ def with_bin(rows: Rows, x: Expr, cuts: Array) -> tuple[Rows, Expr]:
 
 
 def _grid(place: Callable[[Expr], Expr], x: Expr, cuts: Array) -> tuple[Expr, Array, int]:
-    """The row's cell, on a grid that is even in place(x); each cell's first cut; and the most cuts in a cell."""
+    """Lay even steps in place(x) over the cuts. Return a row's step, each step's first cut, and the most in a step."""
     (places,), steps = evaluate([place(column("x"))], x=cuts), 4 * len(cuts)
     per_unit, edges = steps / (places[-1] - places[0]), np.arange(steps + 1)
     scaled = (places - places[0]) * per_unit
-    firsts = np.searchsorted(scaled, edges - 1e-3)  # the margins allow for another rounding in SQL
+    firsts = np.searchsorted(scaled, edges - 1e-3)  # The margins allow for SQL's rounding a value otherwise.
     step = to_integer(floor(minimum(maximum((place(x) - places[0]) * per_unit, 0), steps)))
     return step, firsts, int((np.searchsorted(scaled, edges + 1.001) - firsts).max())

@@ -1,4 +1,4 @@
-"""Where the bulk of each numeric column lies."""
+"""Medians and quantiles of a few rows, which tell where the bulk of a numeric column lies."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,14 +11,17 @@ from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.rows import Rows
 from sqlglm.translation.trees import node, select
 
-_SAMPLE_ROWS = 1_000
+_SAMPLE_ROWS = 1_000  # This many rows place a median well enough to centre a column or to lay out bins.
 
 
 def useful_centres(rows: Rows, names: Sequence[str], always: Sequence[str]) -> dict[str, float]:
-    """The median of each column that lies far from zero for its spread. An outlier would drag a mean away."""
+    """Return the median of each named column that is far from zero for its spread, or is listed in `always`.
+
+    An outlier would drag a mean away. Sites give every column's mean all the same, since a median is one row's value.
+    """
     if not names:
         return {}
-    if not rows.allows_single_rows:  # a median is one row's value
+    if not rows.allows_single_rows:
         sums = rows.sums({name: column(name) for name in names}, "centring the columns")
         return {name: total / (rows.size or 1) for name, total in sums.items()}
     return {
@@ -29,7 +32,7 @@ def useful_centres(rows: Rows, names: Sequence[str], always: Sequence[str]) -> d
 
 
 def _quartiles(rows: Rows, names: Sequence[str]) -> Array:
-    """Of a sample, with a row for each name. A cell is drawn as often as its rows would be."""
+    """Return a sample's three quartiles of each named column. A distinct row is drawn as often as its rows would be."""
     count, size = ONE, rows.size
     if rows.n_distinct_rows and (found := rows.over_distinct([("SUM", ONE)], [column(name) for name in names])):
         rows, (count,) = found
@@ -49,7 +52,7 @@ def _quartiles(rows: Rows, names: Sequence[str]) -> Array:
 
 
 def first_quantiles(rows: Rows, value: Expr, shares: Sequence[float]) -> Array:
-    """The value's quantiles among the first few rows, or cells, which takes no pass. They are NaN if there are none."""
+    """Return a value's quantiles among the first few rows or distinct rows, with no pass; NaN if there are no rows."""
     first = replace(rows.rows_read_for(value), distinct=None).first(_SAMPLE_ROWS)
     if not (isinstance(first, NumpyRows) and first.is_small):
         return _sql_quantiles(first, [value], shares)[0]
@@ -58,7 +61,7 @@ def first_quantiles(rows: Rows, value: Expr, shares: Sequence[float]) -> Array:
 
 
 def _sql_quantiles(rows: Rows, values: Sequence[Expr], shares: Sequence[float]) -> Array:
-    """A row of quantiles for each value. The database sorts the rows, so they must be few."""
+    """Return a matrix with a row of quantiles for each value. The database sorts the rows, so they must be few."""
     outputs = {f"v{place}": value for place, value in enumerate(values)}
     items = {
         f"{name}_{place}": exp.WithinGroup(

@@ -17,31 +17,34 @@ import numpy as np
 from sqlglm.algebra import Array, Expr, column, evaluate, floor, log, where
 from sqlglm.passes.order.histogram import OFF_EDGE, Histogram, between
 
-_PIECES = 512  # of about equal weight, within each of which the densities are taken to be even
-_MOST_STRETCHES = 16
-_ACCEPTED_COST_RATIO = (
-    1.25  # times the least sum of sqrt(S W). To come nearer costs more in each row than it saves in bins.
-)
-_FEWEST_BINS, _MOST_BINS = 300_000, 2_000_000  # fewer would save no time, and more would take too much memory
-_BLENDED_SHARE = 0.01  # of each density that is added to the other, since a piece may lack events only by chance
-_RELATIVE_ROUNDING = 1e-12  # of a score. No bin is narrower, since two routes may round a score unalike.
-_SPARE_BINS = 2  # bins at each end of a stretch, for the same reason
+# The scores are cut into this many pieces of about equal weight, narrow enough for the densities to be even in each.
+_PIECES = 512
+_MOST_STRETCHES = 16  # Every row pays for finding its stretch, so the stretches must be few.
+# To come nearer than this to the least sum of sqrt(S W) costs more in each row than it saves in bins.
+_ACCEPTED_COST_RATIO = 1.25
+_FEWEST_BINS, _MOST_BINS = 300_000, 2_000_000  # Fewer bins would save no time, and more would take too much memory.
+_BLENDED_SHARE = 0.01  # This share of each density is added to the other, since a piece may lack events only by chance.
+# No bin is narrower than this share of its score, since two routes may round a score unalike.
+_RELATIVE_ROUNDING = 1e-12
+_SPARE_BINS = 2  # Each end of a stretch has this many spare bins, for a score that rounds to just outside it.
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Fine bins along a score, as an expression for a row's bin and the number of bins."""
+
     key: Expr  # a whole number from 0 to under `count`, which never falls as the score rises
     count: int
 
 
 @dataclass(frozen=True)
 class _Stretches:
-    """Runs of pieces, along the score or its logarithm."""
+    """A division of the score's range, or its logarithm's, into stretches of pieces, each to be binned evenly."""
 
     along: Expr
-    low: Array  # of each piece
+    low: Array  # each piece's least value
     high: Array
-    narrowest: Array  # that a bin may be there
+    narrowest: Array  # the least width that a bin may have in each piece
     density: Array  # each piece's part of S
     starts: tuple[int, ...] = (0,)  # the first piece of each stretch
 
@@ -50,19 +53,25 @@ class _Stretches:
         return list(itertools.pairwise([*self.starts, len(self.low)]))
 
     def cost(self, start: int | Array, end: int | Array) -> Array:
-        """sqrt(S W) for the pieces from `start` to under `end`. One of the two may be an array of every inner place."""
+        """Return sqrt(S W) for the pieces from `start` to under `end`, which is proportional to the bins they need.
+
+        S is the integral of the two classes' densities multiplied, and W is the width. Either end may be an array of
+        every inner place.
+        """
         own = self.density[np.min(start) : np.max(end)]
         density = np.cumsum(own[::-1])[::-1] if np.ndim(start) else np.cumsum(own) if np.ndim(end) else own.sum()
         return np.sqrt(density * np.maximum(self.high[end - 1] - self.low[start], self.narrowest[start]))
 
 
 def fine_grid(scores: Histogram, bound: float) -> Grid:
-    """Plan bins within which lie about twice this share of the pairs. The histogram sums `events` and `others`."""
+    """Return bins such that about twice `bound` of all pairs of an event and another row share a bin.
+
+    The histogram must have the sums `events` and `others`.
+    """
     pieces = scores.in_rough_shares(np.add(*_shares(scores)), _PIECES)
     p, q = _shares(pieces)
-    overlap = (
-        (p + _BLENDED_SHARE * q) * (q + _BLENDED_SHARE * p) * pieces.is_mixed
-    )  # no bins can part the rows of one score
+    # No bins can part the rows of one score, so only pieces with several scores count.
+    overlap = (p + _BLENDED_SHARE * q) * (q + _BLENDED_SHARE * p) * pieces.is_mixed
     enough = _ACCEPTED_COST_RATIO * np.sqrt(overlap).sum()
     best = _stretches(pieces, lambda score: score, overlap, enough)
     if _cost(best) > enough and pieces.bins["low"][0] > 0:
@@ -81,6 +90,7 @@ def fine_grid(scores: Histogram, bound: float) -> Grid:
 
 
 def _shares(scores: Histogram) -> list[Array]:
+    """Return each bin's share of all the events, and its share of all the other rows."""
     return [scores.bins[name] / scores.bins[name].sum() for name in ("events", "others")]
 
 
@@ -89,7 +99,7 @@ def _cost(stretches: _Stretches) -> float:
 
 
 def _stretches(pieces: Histogram, scale: Callable[[Expr], Expr], overlap: Array, enough: float) -> _Stretches:
-    """Cut one stretch in two at a time, wherever that saves most, until the cost is low enough."""
+    """Divide a histogram's pieces into stretches, cutting where that saves most bins until the cost is `enough`."""
     ends = np.array([pieces.bins["low"], pieces.bins["high"]])
     (low, high), moved = (evaluate([scale(column("x"))], x=each)[0] for each in (ends, ends * (1 + _RELATIVE_ROUNDING)))
     narrowest = np.maximum(np.abs(moved - [low, high]).max(axis=0), 1e-150)
@@ -104,7 +114,7 @@ def _stretches(pieces: Histogram, scale: Callable[[Expr], Expr], overlap: Array,
 
 
 def _piecewise(x: Expr, cuts: Array, values: Sequence[Expr]) -> Expr:
-    """The value whose place is the count of the cuts that lie below x."""
+    """Return an expression for values[k], where k counts the cuts below x, as a binary tree of comparisons."""
     if not len(cuts):
         return values[0]
     half = len(cuts) // 2

@@ -13,12 +13,12 @@ from sqlglm.passes.batches.numpy_rows import NumpyRows
 from sqlglm.passes.order.histogram import Histogram, Slots, is_in_memory
 from sqlglm.passes.rows import Rows
 
-_MOST_UNBINNED_ROWS = 100_000  # which are sorted as they are, with no pass to put them in bins
+_MOST_UNBINNED_ROWS = 100_000  # Up to this many rows are sorted as they are, which costs less than a pass to bin them.
 
 
 @dataclass(frozen=True)
 class Column:
-    """A number on some rows. Each row counts as often as its frequency."""
+    """A number on some rows, whose exact quantiles can be asked for. Each row counts as often as its frequency."""
 
     rows: Rows
     value: Expr
@@ -28,7 +28,7 @@ class Column:
 
     @functools.cached_property
     def _histogram(self) -> Histogram:
-        """The first bins; or one for all the rows, if they may be sorted as they are."""
+        """The histogram from which the search for a quantile starts. It has one bin if the rows are few."""
         read = self.rows.rows_read_for(self.value)
         length = (self.rows.size if read is self.rows else self.rows.n_distinct_rows) or np.inf
         is_split = length > _MOST_UNBINNED_ROWS or read.is_small
@@ -46,14 +46,14 @@ class Column:
         return float(self._histogram.bins["weight"].sum())
 
     def quantiles(self, shares: Sequence[float] | Array) -> Array:
-        """As R's quantile(), of type 7."""
+        """Return the column's exact quantiles at the given shares, as R's quantile() does with its default type 7."""
         places = 1 + max(self.count - 1, 0) * np.array(shares, float)
         under = np.floor(places)
         low, high = np.split(self.ranked(np.r_[under, np.ceil(places)]), 2)
         return np.where(low < high, (1 - (places - under)) * low + (places - under) * high, low)
 
     def distinct_quantiles(self, shares: Array) -> tuple[int, Array]:
-        """How many distinct values there are, and the quantiles of those."""
+        """Return how many distinct values the column has, and the quantiles of those values, each counted once."""
         rows = self.rows.rows_read_for(self.value)
         if isinstance(rows, NumpyRows) and is_in_memory(rows, [self.value]):
             values = np.sort(rows.values([self.value], "listing values")[0])
@@ -66,7 +66,7 @@ class Column:
             return listed.size or 0, Column(listed, column("v"), ONE, self.low, self.high).quantiles(shares)
 
     def ranked(self, ranks: Sequence[float] | Array) -> Array:
-        """The values at these places in the sorted column, counting from 1."""
+        """Return the values at the given ranks in the sorted column, counting from 1."""
         ranks = np.array(ranks, float)
         cut = self._histogram.cut_at("weight", ranks)
         return cut.bins["high"][cut.places("weight", ranks)]

@@ -12,7 +12,7 @@ from sqlglm.translation.trees import ALL, select
 
 
 def cuts_from_slices(rows: SiteRows, value: Expr, bins: int, weight: Expr = ONE) -> Array:
-    """About the quantiles that make that many bins. Each site gives the means of slices of its sorted rows."""
+    """Return approximate weighted quantiles that make `bins` bins, from the means of sorted slices at each site."""
 
     def slices(_: str, part: Rows) -> dict[str, Array]:
         size = part.size or int(part.aggregate({}, {}, "")["n_rows"][0])
@@ -29,13 +29,16 @@ def cuts_from_slices(rows: SiteRows, value: Expr, bins: int, weight: Expr = ONE)
     order = np.argsort(means)
     means, shares = means[order], np.cumsum(weights[order]) / weights.sum()
     under = np.unique(np.minimum(np.searchsorted(shares, np.arange(1, bins) / bins - 1e-12), len(means) - 1))
-    # Halfway to the next mean that differs, so that no cut falls on a run of tied values.
+    # A cut lies halfway to the next mean that differs, so that none falls on a run of tied values.
     above = np.searchsorted(means, means[under] + 1e-12 * np.abs(means[under]), side="right")
     return np.unique((means[under] + means[np.minimum(above, len(means) - 1)])[above < len(means)] / 2)
 
 
 def safe_cuts(rows: SiteRows, value: Expr, cuts: Array) -> Array:
-    """Those of the cuts that leave no small bin. The sites take turns, since a merge never harms an earlier site."""
+    """Return those of the cuts that leave no bin with too few rows at any site.
+
+    The sites thin the cuts in turn, since merging bins never makes one too small for an earlier site.
+    """
     rows.monitor.announce("merging small bins")
     for site in rows.parts:
         cuts = _thinned(rows, site, value, cuts)
@@ -43,6 +46,7 @@ def safe_cuts(rows: SiteRows, value: Expr, cuts: Array) -> Array:
 
 
 def _thinned(rows: SiteRows, site: str, value: Expr, cuts: Array) -> Array:
+    """Return the cuts that remain once one site has merged its small bins with their neighbours."""
     part = rows.parts[site]
     merged = runs(part.grouped({}, {"grp": search(value, cuts)}), rows.min_rows)
     found = part.run(all_or_nothing(merged, ["low", "high", "n_rows"], rows.min_rows), "")

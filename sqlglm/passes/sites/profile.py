@@ -1,4 +1,4 @@
-"""The first pass at sites. It returns no extreme and no rare level: only moments, large levels, and yes or no."""
+"""The profile at sites, which reveal no extreme and no rare level: only moments, common levels, and yes or no."""
 
 from __future__ import annotations
 
@@ -20,23 +20,28 @@ from sqlglm.passes.summation import COUNT, high_of
 from sqlglm.translation.fields import Field
 from sqlglm.translation.trees import select
 
-# In place of its extremes, a response or weight tells between which of 0 and 1 they lie.
+# In place of its extremes, a response or a weight tells the sign of its least value, and whether any is over 1.
 _SIGN_OF_LEAST = "MIN(CASE WHEN {0} < 0 THEN -1 WHEN {0} = 0 THEN 0 ELSE 1 END)"
 _IS_ANY_OVER_ONE = "MAX(CASE WHEN {0} > 1 THEN 1 ELSE 0 END)"
-# The variance reaches this bound only with two values or one.
+# A variance reaches the bound (mean - min) (max - mean) only if there are two values or one.
 _HAS_FEW_VALUES = """CASE WHEN (AVG({0}) - MIN({0})) * (MAX({0}) - AVG({0})) <= 1.000001 * VAR_POP({0})
     OR MIN({0}) = MAX({0}) THEN 1 ELSE 0 END"""
 
 
 @dataclass(frozen=True)
 class ProfiledScan(SiteScan):
+    """A scan at sites, with what the profile has found at each: its size, its levels and its distinct rows."""
+
     sizes: Mapping[str, int] | None = None
     levels: Mapping[str, Mapping[str, Sequence[Level]]] | None = None  # by site, and then by input
-    grouped: Mapping[str, ProfiledGrouping] | None = None  # of the sites whose rows are grouped
+    grouped: Mapping[str, ProfiledGrouping] | None = None  # for the sites whose rows are grouped
 
 
 def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Grouping]) -> Profile:
-    """A site that has a grouping answers from its cells."""
+    """Return the profile of all the sites' rows, with bounds in place of ranges.
+
+    A site that has an entry in `groupings` answers from its distinct rows.
+    """
     min_rows, numbers = scan.engine.min_rows, [name for name, field in scan.fields.items() if not field.factor]
     of_distinct = {site: own for site, each in groupings.items() if (own := each.scan_of(scan.parts[site]))}
     if len(of_distinct) < len(scan.parts):
@@ -86,6 +91,7 @@ def profile_sites(scan: SiteScan, response: str, groupings: Mapping[str, Groupin
 
 
 def _means_and_variances(scan: Scan, numbers: Sequence[str], response: str) -> dict[str, str]:
+    """Return the aggregates with which a site describes each number: its mean, its variance and flags of its range."""
     items: dict[str, str] = {}
     for name in numbers:
         sql = scan.fields[name].sql
@@ -98,7 +104,11 @@ def _means_and_variances(scan: Scan, numbers: Sequence[str], response: str) -> d
 
 
 def _range_flags(scan: Scan, name: str, low: str, high: str) -> dict[str, str]:
-    """What a site says of a number's extremes. `low` and `high` are its least and greatest value in a row or a cell."""
+    """Return the aggregates with which a site tells of a number's range without giving an extreme.
+
+    They tell whether any value is too large to square, and for a response or a weight how the range lies about 0 and 1.
+    `low` and `high` are SQL for the least and greatest value in a row or a distinct row.
+    """
     are_tame = " AND ".join(f"ABS({end}) < {scan.dialect.largest}" for end in dict.fromkeys([low, high]))
     items = {f"wild_{name}": f"MAX(CASE WHEN {are_tame} THEN 0 ELSE 1 END)"}
     if not name.startswith(("x", "offset")):
@@ -107,11 +117,12 @@ def _range_flags(scan: Scan, name: str, low: str, high: str) -> dict[str, str]:
 
 
 def _own_mean(scan: Scan, name: str, summed: Collection[str]) -> str:
+    """Return SQL for a number's mean within one distinct row, which is its value unless it is summed."""
     return mean_of(name) if name in summed else scan.dialect.null_if_too_large(scan.fields[name].sql)
 
 
 def _means_from_distinct(scan: Scan, numbers: Sequence[str], response: str, summed: Collection[str]) -> dict[str, str]:
-    """As `_means_and_variances`, less the variances, which need the means."""
+    """Return the aggregates of a site's distinct rows that give their count, and each number's mean and range flags."""
     items = {"n_distinct": "COUNT(*)"}
     for name in numbers:
         sql = scan.fields[name].sql
@@ -125,6 +136,7 @@ def _means_from_distinct(scan: Scan, numbers: Sequence[str], response: str, summ
 def _variances_from_distinct(
     scan: Scan, numbers: Sequence[str], summed: Collection[str], found: dict
 ) -> dict[str, str]:
+    """Return the aggregates of a site's distinct rows that give each number's variance about its mean in `found`."""
     items = {}
     for name in numbers:
         mean = scan.dialect.render(scan.dialect.number(found[f"mean_{name}"] or 0.0))
@@ -135,7 +147,10 @@ def _variances_from_distinct(
 
 
 def _bounds(name: str, sites: Sequence[dict]) -> tuple[float, float]:
-    """No value lies further from its site's mean than the root of their summed squares."""
+    """Return bounds on a number's range over all the sites, from each site's mean, variance and flags.
+
+    No value lies further from its site's mean than the root of the sum of squares about that mean.
+    """
     means = [found[f"mean_{name}"] or 0.0 for found in sites]
     reaches = [math.sqrt(max(found[f"variance_{name}"] or 0, 0) * found["n_rows"]) for found in sites]
     low = min(mean - reach for mean, reach in zip(means, reaches, strict=True))
@@ -148,6 +163,7 @@ def _bounds(name: str, sites: Sequence[dict]) -> tuple[float, float]:
 
 
 def _level_counts(scan: SiteScan, name: str) -> dict[str, dict[Level, int]]:
+    """Return each site's count of rows at each level of a field. Raise SmallGroup if a level has too few there."""
     min_rows, field = scan.engine.min_rows, scan.fields[name]
 
     def count(site: str, part: Scan) -> dict[Level, int]:
@@ -165,6 +181,7 @@ def _level_counts(scan: SiteScan, name: str) -> dict[str, dict[Level, int]]:
 
 
 def _added(field: Field, counts: Mapping[str, Mapping[Level, int]]) -> dict[Level, int]:
+    """Return each level's count of rows over all the sites, in the levels' order."""
     total: Counter[Level] = Counter()
     for found in counts.values():
         total.update(found)
@@ -172,7 +189,7 @@ def _added(field: Field, counts: Mapping[str, Mapping[Level, int]]) -> dict[Leve
 
 
 def large_values(scan: SiteScan, field: Field, most: int) -> list:
-    """Only the values that fill a group at some site. The rest go with NULL."""
+    """Return a field's values that have at least `min_rows` rows at some site, in order, and up to `most` from each."""
 
     def large(site: str, part: Scan) -> dict[Level, int]:
         values = select({"v": field.parts[site].sql}, part.table.sql, part.conditions)

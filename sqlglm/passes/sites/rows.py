@@ -23,6 +23,8 @@ from sqlglm.translation.fields import Field
 
 @dataclass(frozen=True)
 class SiteRows(Rows):
+    """The rows of all the sites as one. Each site takes its own sums, and releases only those of large groups."""
+
     engine: SitesEngine
     parts: Mapping[str, Rows] = field(default_factory=dict)
     allows_single_rows = False
@@ -31,20 +33,23 @@ class SiteRows(Rows):
         return self.engine.each(lambda site: work(site.name, self.parts[site.name]), self.parts)
 
     def changed(self, change: Callable[[str, Rows], tuple]) -> Any:
-        """Apply a change that returns new rows, and then things that are the same at every site."""
+        """Apply a change to each site's rows, and return the changed rows and whatever else the change returns.
+
+        The change returns a tuple that starts with new rows. The rest of the tuple must be the same at every site.
+        """
         results = self.each(change)
         _, *shared = next(iter(results.values()))
         return replace(self, parts={site: found[0] for site, found in results.items()}), *shared
 
     @property
     def n_distinct_rows(self) -> int | None:
-        """A site whose rows are not grouped counts each of them."""
+        """The distinct rows of all the sites, or None if no site is grouped. An ungrouped site counts all its rows."""
         if all(part.n_distinct_rows is None for part in self.parts.values()):
             return None
         return sum(part.n_distinct_rows or part.size or 0 for part in self.parts.values())
 
     def announce(self, activity: str, aggregates: Aggregates, keys: Sequence[Expr]) -> None:
-        """A pass counts unless every site answers from its cells."""
+        """Count a pass, unless every site can take the aggregates by the keys from its distinct rows."""
         if not all(part.over_distinct(list(aggregates.values()), keys) for part in self.parts.values()):
             self.monitor.announce(activity)
 
@@ -53,7 +58,7 @@ class SiteRows(Rows):
         self._groups(key, what)
 
     def _groups(self, key: Expr, what: str) -> dict[str, Array]:
-        """The values of the key at each site."""
+        """Return the values that the key takes at each site. Raise SmallGroup, naming `what`, if one is too rare."""
 
         def listed(_: str, part: Rows) -> Array:
             counts = all_or_nothing(part.grouped({}, {"grp": key}), ["grp", "n_rows"], self.min_rows)
@@ -65,7 +70,10 @@ class SiteRows(Rows):
         return self.each(listed)
 
     def without_group(self, key: Expr, value: int) -> Rows:
-        """A site that has no other rows takes no part. Its empty sums would look like those of a small group."""
+        """Return the rows on which the key differs from the value, without any site that has no such rows.
+
+        The empty sums of such a site would look like those of a small group.
+        """
         others = [site for site, groups in self._groups(key, "Some fold").items() if (groups != value).any()]
         parts = {site: self.parts[site].without_group(key, value) for site in others}
         return replace(self, parts=parts, size=None)
@@ -117,7 +125,7 @@ class SiteRows(Rows):
             ).values()
         )
         stacked = {name: np.concatenate([found[name] for found in results]) for name in results[0]}
-        if pool:  # each pool gets a key of its own, under all the others
+        if pool:  # Each pool of small groups gets a key of its own, below all the others.
             pools = stacked.pop("pool") < 0
             stacked["grp"][pools] = pool * (stacked["grp"][~pools].min(initial=0) // pool - 1 - np.arange(pools.sum()))
         return _merged(stacked, list(keys), _kinds(aggregates))
@@ -129,15 +137,17 @@ class SiteRows(Rows):
 
 
 def _is_yes_or_no(value: Expr) -> bool:
+    """Return whether an expression can only be one of two constants, so that its MIN or MAX reveals no row's value."""
     return value.op == "constant" or (value.op == "where" and all(branch.op == "constant" for branch in value.args[1:]))
 
 
 def _kinds(aggregates: Aggregates) -> dict[str, str]:
+    """Return the function, SUM, MIN or MAX, that combines each aggregate and `n_rows` over several groups."""
     return {"n_rows": "SUM"} | {name: kind for name, (kind, _) in aggregates.items()}
 
 
 def _merged(stacked: Mapping[str, Array], keys: Sequence[str], kinds: Mapping[str, str]) -> dict[str, Array]:
-    """The sites' groups, with those of equal keys added. A key is NaN outside its grouping set."""
+    """Return the sites' stacked groups, with those of equal keys combined. A key is NaN outside its grouping set."""
     labels = np.column_stack([0 * stacked["n_rows"], *(np.nan_to_num(stacked[key], nan=-1e308) for key in keys)])
     _, first, group = np.unique(labels, axis=0, return_index=True, return_inverse=True)
     totals = {name: roll_up(kind, stacked[name], group.ravel(), len(first)) for name, kind in kinds.items()}
@@ -145,11 +155,13 @@ def _merged(stacked: Mapping[str, Array], keys: Sequence[str], kinds: Mapping[st
 
 
 def united_rows(engine: SitesEngine, monitor: Monitor, parts: Mapping[str, Rows], size: int | None) -> SiteRows:
-    quiet = {site: replace(part, monitor=Monitor()) for site, part in parts.items()}  # a pass counts once
+    """Return the rows of the several sites as one set of rows, in which a pass over them all counts once."""
+    quiet = {site: replace(part, monitor=Monitor()) for site, part in parts.items()}
     return SiteRows(engine, monitor, "", (), {}, {}, size, min_rows=engine.min_rows, parts=quiet)
 
 
 def coded_at_sites(scan: ProfiledScan, levels: Mapping[str, Sequence[Level]], size: int) -> Rows:
+    """Return the sites' usable rows, with each factor coded by the `levels` of all the sites together."""
     assert scan.sizes is not None and scan.levels is not None
     parts = {}
     for site, part in scan.parts.items():
@@ -161,12 +173,13 @@ def coded_at_sites(scan: ProfiledScan, levels: Mapping[str, Sequence[Level]], si
 
 
 def _only(levels: Sequence[Level], present: Sequence[Level]) -> list[Level | None]:
-    own = {level: level for level in present}  # in the site's own type: its 1 may be another's 1.0
+    """Return the levels with None in place of each that a site lacks, and the others in the site's own type."""
+    own = {level: level for level in present}  # One site's 1 may be another's 1.0.
     return [own.get(level) for level in levels]
 
 
 def possible_levels(field: Field, levels: Sequence[Level]) -> list[Level | None]:
-    """The levels of all the sites, as values that one site's column could hold; None where it could not."""
+    """Return the levels of all the sites as values of one site's column, with None for each that it could not hold."""
     if field.type.kind == "integer":
         return _only(levels, [int(level) for level in levels if level == int(level)])
     return _only(levels, field.type.levels or levels)

@@ -1,4 +1,7 @@
-"""The SQL that enforces the rule. Each function wraps a grouped query that counts its groups' rows as `n_rows`."""
+"""The SQL that keeps a site from releasing any group of under `min_rows` rows.
+
+Each function wraps a grouped query that counts its groups' rows as `n_rows`.
+"""
 
 from __future__ import annotations
 
@@ -11,16 +14,19 @@ from sqlglm.translation.trees import ALL, Tree, named, select
 
 
 def all_or_nothing(groups: exp.Select, columns: Iterable[str], min_rows: int) -> exp.Select:
-    """No rows at all if any group is small: the others, beside a total, would give it away."""
+    """Return a query that gives every group, or none at all if any has under `min_rows` rows.
+
+    Leaving out only the small group would not do, since a total less the other groups would give it away.
+    """
     marked = select({**ALL, "fewest": "MIN(n_rows) OVER ()"}, groups)
     return select(named(columns), marked, [f"fewest >= {min_rows}"])
 
 
 def pooled(groups: exp.Select, kinds: Mapping[str, str], min_rows: int, classes: int) -> exp.Select:
-    """The small groups of `grp` merged into pools, which have a negative `pool` and no `grp`.
+    """Return a query in which the small groups of `grp` are merged into pools, with a negative `pool` and no `grp`.
 
-    Small groups are lined up, and cut at every 2 * min_rows rows. If they are too few in all, the least of the other
-    groups joins them. `kinds` says how each column is rolled up.
+    Small groups are lined up by `grp` modulo `classes`, and cut at every 2 * min_rows rows. If they are too few in all,
+    the least of the other groups joins them. `kinds` says how each column is rolled up.
     """
     small, width = f"n_rows < {min_rows}", 2 * min_rows
     count = f"SUM(CASE WHEN {small} THEN n_rows ELSE 0 END)"
@@ -38,9 +44,9 @@ def pooled(groups: exp.Select, kinds: Mapping[str, str], min_rows: int, classes:
 
 
 def runs(groups: exp.Select, min_rows: int) -> exp.Select:
-    """Neighbouring groups of `grp` merged until each run is large enough, as its first and last `grp`.
+    """Return a query that merges neighbouring groups of `grp` into large enough runs, and gives each run's ends.
 
-    A run may end between two large groups. Otherwise it may end only once in each even stretch of min_rows rows.
+    A run may end between two large groups. Otherwise it may end only once in every second stretch of `min_rows` rows.
     """
     windows = {
         "upto": f"SUM(n_rows) OVER (ORDER BY grp ASC {RUNNING})",

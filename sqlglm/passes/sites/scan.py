@@ -1,4 +1,4 @@
-"""The same variables, bound at every site."""
+"""A scan whose variables are bound at every site, and which answers only with what may leave a site."""
 
 from __future__ import annotations
 
@@ -30,12 +30,14 @@ class SiteScan(Scan):
         return bool(self._sites_with(field, condition))
 
     def refusal(self, field: Field, condition: str, fault: str, remedy: str) -> SqlglmError:
-        """With no count and no example."""
+        """Return an error that names the sites at which a row meets the condition, with no count and no example."""
         return SqlglmError(
             f"{field.name!r} {fault} on some row at {listing(self._sites_with(field, condition))}. {remedy}"
         )
 
     def _sites_with(self, field: Field, condition: str) -> list[str]:
+        """Return the names of the sites at which some row meets an SQL condition, in which {0} stands for the field."""
+
         def flag(site: str, scan: Scan) -> bool:
             found = f"MAX(CASE WHEN {condition.format(field.parts[site].sql)} THEN 1 ELSE 0 END)"
             return bool(site_totals(scan, {"found": found}, self.engine.min_rows)["found"])
@@ -44,7 +46,7 @@ class SiteScan(Scan):
 
 
 def site_totals(scan: Scan, items: Mapping[str, Tree], min_rows: int) -> dict:
-    """One row of aggregates over all of a site's usable rows."""
+    """Return aggregates over all of one site's usable rows, with `n_rows`. Refuse a site with under `min_rows` rows."""
     totals = select({"n_rows": scan.counting(), **items}, scan.table.sql, scan.conditions)
     found = scan.run(all_or_nothing(totals, ["n_rows", *items], min_rows)).to_pylist()
     if not found:
@@ -56,7 +58,7 @@ def site_totals(scan: Scan, items: Mapping[str, Tree], min_rows: int) -> dict:
 
 
 def scan_sites(engine: SitesEngine, table: SiteTables, open_one: Callable[[Engine, Table], Scan]) -> SiteScan:
-    """The scans that `open_one` makes at the sites, as one."""
+    """Open a scan at each site with `open_one`, and return them as one scan whose fields have a common type."""
     parts = engine.each(lambda site: open_one(site, table.parts[site.name]))
     first = next(iter(parts.values()))
     fields = {name: _united({site: part.fields[name] for site, part in parts.items()}) for name in first.fields}
@@ -65,6 +67,7 @@ def scan_sites(engine: SitesEngine, table: SiteTables, open_one: Callable[[Engin
 
 
 def _united(parts: Mapping[str, Field]) -> Field:
+    """Return one field for a variable's fields at all the sites, with a common type. Refuse types that have none."""
     first, types = next(iter(parts.values())), [part.type for part in parts.values()]
     kinds = {each.kind for each in types}
     if len(kinds) > 1 and not (kinds <= set(NUMERIC) or kinds <= set(CATEGORICAL) - {"boolean"}):
@@ -74,7 +77,7 @@ def _united(parts: Mapping[str, Field]) -> Field:
     widest = orders[-1]
     if kinds == {"enum"} and all(order == tuple(level for level in widest if level in order) for order in orders):
         united = ColumnType("enum", "ENUM", widest)
-    elif kinds <= {"enum", "text"}:  # no order is common to all, so it is that of text
+    elif kinds <= {"enum", "text"}:  # The sites share no order of the levels, so they are sorted as text.
         united = ColumnType("text")
     else:
         united = first.type if len(kinds) == 1 else ColumnType("float")

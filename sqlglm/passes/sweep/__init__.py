@@ -7,7 +7,7 @@ from types import ModuleType
 
 from sqlglm.passes.sweep import numpy_loops
 
-BLOCK = 4  # a table has one sum in each cell, or a multiple of this
+BLOCK = 4  # A table has one sum in each cell, or a multiple of this many, which the compiled loops add as one vector.
 
 try:
     loops: ModuleType = import_module("sqlglm.passes.sweep.compiled_loops")
@@ -16,5 +16,5 @@ except ImportError:
 
 
 def name() -> str:
-    """Which of the two is in use."""
+    """Return the words for the loops that are in use, compiled or numpy's, as a fit's summary gives them."""
     return "the numpy sweep" if loops is numpy_loops else "the compiled sweep"

@@ -10,7 +10,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* A second copy of a loop with 256-bit vectors, chosen as the module loads. It adds in the same order as the first. */
+/* WIDE compiles a second copy of a loop with 256-bit vectors, which is chosen as the module loads if the processor has
+ * them. Both copies add in the same order, and so give the same digits. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
 #define WIDE __attribute__((target_clones("avx2", "default"), flatten))
 #else
@@ -21,15 +22,15 @@
 #endif
 
 enum {
-    TILE = 256,     /* rows */
+    TILE = 256,     /* rows taken at a time, whose cells and products stay in the first-level cache */
     BLOCK = 4,      /* sums that a row adds to its cell at once */
     LANES = 16,     /* partial sums of a total, which hide the latency of an addition */
     CACHED = 65536, /* sums that stay in the second-level cache. A larger table's cells are fetched ahead of use. */
-    MOST_AXES = 32, /* each has two cells or more, and a cell's number has 31 bits */
-    MOST_FACTORS = 3
+    MOST_AXES = 32, /* No grid needs more: an axis has two codes or more, and a cell's number has 31 bits. */
+    MOST_FACTORS = 3 /* A term is at most a weight times two columns. */
 };
 
-/* Sums of BLOCK doubles. Compilers do not reliably find the vectors in these two, so those that can are told. */
+/* ADD and ADD_PRODUCT add BLOCK doubles at once. Compilers do not reliably vectorise them unless they are told. */
 #ifdef __GNUC__
 typedef double Block __attribute__((vector_size(BLOCK * sizeof(double)), aligned(sizeof(double)), may_alias));
 #define PREFETCH(address) __builtin_prefetch(address, 0, 2)
@@ -49,8 +50,8 @@ typedef struct { double *values; Grid grid; Term term; } Table; /* only an adden
 
 /* ---- The loops. One that returns false has met an index outside its range, and has not used it. ---- */
 
-/* `update(cell, i)` for each row i. The cells of 8 rows are read before any is updated, which is a third faster: no
- * such read then waits behind a write whose address is not yet known. */
+/* Call `update(cell, i)` for each row i. The cells of 8 rows are read before any is updated, which is a third faster:
+ * no such read then waits behind a write whose address is not yet known. */
 #define FOR_EACH_ROW(cells, n, update) \
     do { \
         size_t i = 0; \
@@ -70,7 +71,8 @@ typedef struct { double *values; Grid grid; Term term; } Table; /* only an adden
         cells[i] = cells[i] * size + (uint32_t)code; \
     }
 
-/* Codes are read as unsigned, so that a negative one is too large. */
+/* Write the cells of n rows from `start`, and return false if a code is out of range. Codes are read as unsigned, so
+ * that a negative one counts as too large. */
 static inline bool find_cells(const Grid *grid, size_t start, size_t n, uint32_t *restrict cells) {
     memset(cells, 0, n * sizeof *cells);
     for (const Axis *axis = grid->axes; axis < grid->axes + grid->count; axis++) {
@@ -89,7 +91,7 @@ static inline bool find_cells(const Grid *grid, size_t start, size_t n, uint32_t
     return true;
 }
 
-/* The product of the term's factors, in the scratch space unless there is just one. */
+/* Return the product of a term's factors on n rows from `start`. It is in `scratch` unless there is one factor. */
 static inline const double *multiply(const Term *term, size_t start, size_t n, double *restrict scratch) {
     const double *const *factors = term->factors;
     if (term->count == 1) return factors[0] + start;
@@ -131,7 +133,7 @@ WIDE static bool add_up_rows(const Table *addends, size_t count, double *out, si
     return true;
 }
 
-/* A table with one cell. `lanes` has LANES zeros for each term. */
+/* Add each term's sum over the rows to `totals`, a table with one cell. `lanes` has LANES zeros for each term. */
 WIDE static void total_rows(const Term *terms, size_t width, double *totals, size_t rows, double *lanes) {
     double scratch[TILE], ones[TILE];
     for (size_t i = 0; i < TILE; i++) ones[i] = 1;
@@ -157,7 +159,8 @@ WIDE static void total_rows(const Term *terms, size_t width, double *totals, siz
     for (size_t i = 0; i < width * LANES; i++) totals[i / LANES] += lanes[i];
 }
 
-/* One sum in each cell. The table gets all the rows before the next does, so that it stays in the cache. */
+/* Add each row's term to its cell in a table that has one sum a cell. One table gets all the rows before the next
+ * does, so that it stays in the cache. */
 WIDE static bool scatter_rows(const Term *term, const Table *table, size_t rows) {
     uint32_t cells[TILE];
     double scratch[TILE], *sums = table->values;
@@ -171,7 +174,7 @@ WIDE static bool scatter_rows(const Term *term, const Table *table, size_t rows)
     return true;
 }
 
-/* Several sums in each cell. `cells` has room for a tile's cells in every table. */
+/* Add each row's `width` terms to its cell in each table. `cells` has room for a tile's cells in every table. */
 WIDE static bool scatter_blocks(const Term *terms, size_t width, const Table *tables, size_t count,
                                 size_t rows, uint32_t *cells) {
     double scratch[BLOCK][TILE], block[TILE][BLOCK];
@@ -199,13 +202,15 @@ WIDE static bool scatter_blocks(const Term *terms, size_t width, const Table *ta
 
 typedef struct { uint32_t *slots; int bits; uint64_t *known; int64_t *counts; size_t size, capacity; } Dictionary;
 
-/* A small whole number is its own slot, so that the usual ids never meet and fill few lines of the cache. */
+/* Return the slot at which the search for a key starts. A small whole number is its own slot, so that the usual ids
+ * never collide and fill few lines of the cache. */
 static inline uint64_t first_slot(uint64_t key, int bits) {
     const uint64_t golden_ratio = 0x9E3779B97F4A7C15u, spread = (key * golden_ratio) >> (64 - bits);
     return key >> bits ? spread : key;
 }
 
-/* Open addressing. A slot holds a key's code plus 1. Returns how many rows were done, or -1 for a damaged slot. */
+/* Write and count each key's code, adding new keys while there is room. Return how many rows were done, or -1 for a
+ * damaged slot. The hash table has open addressing, and a slot holds a key's code plus 1. */
 static Py_ssize_t encode_rows(Dictionary *dictionary, const uint64_t *keys, uint32_t *codes, size_t rows) {
     Dictionary d = *dictionary;
     const uint64_t mask = ((uint64_t)1 << d.bits) - 1;
@@ -219,7 +224,7 @@ static Py_ssize_t encode_rows(Dictionary *dictionary, const uint64_t *keys, uint
         while ((entry = d.slots[slot]) != 0) {
             if ((size_t)entry > d.size || probes++ > mask) return -1;
             if (d.known[entry - 1] == key) break;
-            slot = (5 * slot + 1) & mask; /* which visits every slot, and soon leaves a run of full ones */
+            slot = (5 * slot + 1) & mask; /* This step visits every slot, and soon leaves a run of full ones. */
         }
         if (entry == 0) {
             if (d.size == d.capacity) break;
@@ -236,7 +241,7 @@ static Py_ssize_t encode_rows(Dictionary *dictionary, const uint64_t *keys, uint
 
 /* ---- Reading the arguments. A function that returns false or NULL has set an exception. ---- */
 
-/* A buffer or some zeroed memory, which lasts until the call ends. */
+/* A list of the buffers and the zeroed memory that a call holds, which `finish` releases. */
 typedef struct Held { struct Held *next; Py_buffer buffer; void *memory; } Held;
 
 static bool fail(PyObject *kind, const char *message) {
@@ -259,7 +264,7 @@ static void *allocate(Held **held, Py_ssize_t count, size_t size) {
     return (node->memory = calloc((size_t)count + 1, size)) ? node->memory : PyErr_NoMemory();
 }
 
-/* Releases everything, and gives the call's result: None, or NULL after an error. */
+/* Release everything that is held, and return the call's result: None, or NULL after an error. */
 static PyObject *finish(Held *held, bool succeeded) {
     for (Held *next; held != NULL; held = next) {
         next = held->next;
@@ -270,8 +275,8 @@ static PyObject *finish(Held *held, bool succeeded) {
     return succeeded ? Py_NewRef(Py_None) : NULL;
 }
 
-/* The struct module's letter for a buffer's items. A long has 32 bits on Windows and 64 elsewhere, so it gets the
- * letter of the type that has its width everywhere. */
+/* Return the struct module's letter for a buffer's items. A long has 32 bits on Windows and 64 elsewhere, so it gets
+ * the letter of the type that has its width everywhere. */
 static char type_letter(const Py_buffer *buffer) {
     switch (buffer->format[0]) {
     case 'l': return buffer->itemsize == 4 ? 'i' : 'q';
@@ -280,7 +285,8 @@ static char type_letter(const Py_buffer *buffer) {
     }
 }
 
-/* `types` are the letters of type_letter. A negative length allows any. */
+/* Read an object as a contiguous, aligned array whose type has one of the letters in `types` (see type_letter). It must
+ * have `length` items, unless that is negative. */
 static bool read_array(Held **held, PyObject *object, const char *types, int flags, Py_ssize_t length, Array *array) {
     Held *node = hold(held);
     if (node == NULL || PyObject_GetBuffer(object, &node->buffer, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT))
@@ -323,7 +329,7 @@ static bool read_term(Held **held, PyObject *factors, Py_ssize_t rows, Term *ter
     return true;
 }
 
-/* A tuple of (values, axes), or of (values, axes, factors). The values must be `width` for each cell. */
+/* Read a tuple of tables, each (values, axes) or (values, axes, factors), with `width` values for each cell. */
 static Table *read_tables(Held **held, PyObject *items, Py_ssize_t rows, Py_ssize_t width, int flags) {
     Table *tables = allocate(held, PyTuple_Size(items), sizeof *tables);
     for (Py_ssize_t t = 0; tables != NULL && t < PyTuple_Size(items); t++) {

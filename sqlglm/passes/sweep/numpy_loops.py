@@ -14,16 +14,17 @@ from sqlglm.algebra import Array
 
 Axes = tuple[tuple[Array, int], ...]
 Term = tuple[Array, ...]
-_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # of 2^64: multiplying by it spreads keys evenly over the top bits
+# This is 2^64 over the golden ratio. Multiplying by it spreads keys evenly over the top bits.
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 def combine(axes: Axes, out: Array) -> None:
-    """Write each row's cell."""
+    """Write to `out` each row's cell in the grid of several axes of codes."""
     out[:] = _cells(axes)
 
 
 def add_up(addends: tuple[tuple[Array, Axes, Term], ...], out: Array) -> None:
-    """Write each row's sum over the addends: the entry for its cell among the values, times the term."""
+    """Write to `out` each row's linear predictor: the sum, over the addends, of its cell's value times its term."""
     out[:] = 0
     for values, axes, term in addends:
         out += functools.reduce(np.multiply, term, values.take(_cells(axes)))
@@ -43,10 +44,10 @@ def tabulate(rows: int, terms: tuple[Term, ...], tables: tuple[tuple[Array, Axes
 
 
 def encode(keys: Array, codes: Array, slots: Array, known: Array, counts: Array, size: int) -> tuple[int, int]:
-    """Write each key's position among the first `size` that are known, and count it. A new key is put after those.
+    """Write each key's position among the first `size` known keys to `codes`, and count it. A new key is added.
 
-    It stops at a new key for which there is no room. Returns how many rows it did, and how many keys are now known.
-    `slots` is a hash table of the positions plus 1.
+    The loop stops at a new key for which there is no room. Return how many rows were done, and how many keys are now
+    known. `slots` is a hash table of the positions plus 1.
     """
     entries = slots[_probe(keys, slots, known)].astype(np.intp)
     unknown = np.flatnonzero(entries == 0)
@@ -55,7 +56,7 @@ def encode(keys: Array, codes: Array, slots: Array, known: Array, counts: Array,
     done, new = int(firsts[room]) if len(firsts) > room else len(keys), keys[firsts[:room]]
     waiting = np.arange(size, size + len(new))
     known[waiting] = new
-    while len(waiting):  # of the keys that want one empty slot, one gets it
+    while len(waiting):  # Where several keys want one empty slot, one gets it and the others try again.
         wanted = _probe(known[waiting], slots, known)
         slots[wanted] = waiting + 1
         waiting = waiting[slots[wanted] != waiting + 1]
@@ -66,7 +67,7 @@ def encode(keys: Array, codes: Array, slots: Array, known: Array, counts: Array,
 
 
 def _probe(keys: Array, slots: Array, known: Array) -> Array:
-    """For each key, the slot that has it, or else the empty one where it belongs."""
+    """Return, for each key, the slot of the hash table that has it, or else the empty slot where it belongs."""
     spread = (keys * _GOLDEN_RATIO) >> np.uint64(65 - len(slots).bit_length())
     places = np.where(keys < len(slots), keys, spread).astype(np.intp)
     seeking = np.flatnonzero(slots[places])
@@ -77,6 +78,7 @@ def _probe(keys: Array, slots: Array, known: Array) -> Array:
 
 
 def _cells(axes: Axes) -> Array:
+    """Return each row's cell in the grid of the axes, in C order. Raise IndexError for a code outside its range."""
     cells = np.zeros((), np.intp)
     for codes, size in axes:
         if len(codes) and not 0 <= codes.min() <= codes.max() < size:
