@@ -58,7 +58,7 @@ def rows_of(record: Record, scan: Scan, specification: Specification) -> Rows:
     )
     if is_plain and not isinstance(scan, SiteScan):
         profiler.group(scan, needed, scan.keys)
-        if not profiler.is_grouped:
+        if not profiler.has_distinct_rows:
             check_same_rows(scan)
             return replace(_plain_rows(scan, specification), pushdown=pushdown)
     return profiler.rows_to_score(scan, record.specification.factor_levels, needed)

@@ -131,7 +131,6 @@ def first_pass_in_sql(
         table = engine.keep_groups(dialect.render(rows.grouped(aggregates, keys)), _MOST_GROUPS)
     except OutOfRange:
         return None
-    table = replace(table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
     computed = {(scan.fields[name].sql, scan.fields[name].listed): _raw(name) for name in keyed}
     presence = {key.variable.text: f"CASE WHEN {_raw(name)} THEN 1 END" for name, key in scan.keys.items()}
     grouping = Grouping(table, True, summation, (), computed, presence, scan.conditions, False, has_every_input=False)

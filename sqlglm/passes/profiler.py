@@ -155,7 +155,7 @@ class Profiler:
         return grouper.grouping(forecast, size or whole)
 
     @property
-    def is_grouped(self) -> bool:
+    def has_distinct_rows(self) -> bool:
         return bool(self._groupings)
 
     def size(self, scan: Scan) -> int:

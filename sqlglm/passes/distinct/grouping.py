@@ -57,7 +57,8 @@ class Grouping:
         if scan.conditions != self.conditions or None in (*fields.values(), *keys.values()):
             return None
         found = ({name: field for name, field in each.items() if field} for each in (fields, keys))
-        return Scan(scan.engine, self.table, Monitor(), next(found), (), next(found), COUNT)
+        table = replace(self.table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
+        return Scan(scan.engine, table, Monitor(), next(found), (), next(found), COUNT)
 
     @property
     def may_misjudge_response(self) -> bool:
@@ -200,7 +201,6 @@ class Grouper:
                 table = scan.engine.keep_groups(dialect.render(query), forecast.n_distinct_rows)
             except OutOfRange:
                 return None
-        table = replace(table, columns=scan.table.columns, label=scan.table.label, time_zone=scan.table.time_zone)
         held = columns, computed, presence, scan.conditions
         return Grouping(table, scan.engine.can_keep, forecast.summation, *held, is_early=bool(self.columns))
 
