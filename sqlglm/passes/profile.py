@@ -240,9 +240,9 @@ def _grouped(scan: Scan, aggregates: Mapping[str, _Aggregate], groups: list[list
     if jointly and factors:
         source = select({**named(factors), **items}, source, groups=[factors])
         items = {alias: aggregate(each.of_cells, alias) for alias, each in aggregates.items()}
-    # A row of the result has the level of one factor, and NULL for the others.
-    if hashes := [sql for name, sql in _level_hashes(scan).items() if name in factors]:
-        items["level_hash"] = f"COALESCE({', '.join(hashes)})"
+    # A row of the result has the level of one factor, and NULL for the others. NULL has a hash too, so it is tested.
+    if cases := [f"WHEN {name} IS NOT NULL THEN {sql}" for name, sql in _level_hashes(scan).items() if name in factors]:
+        items["level_hash"] = f"CASE {' '.join(cases)} END"
     scan.monitor.announce("profiling the columns")
     return scan.run(select({**named(factors), **items}, source, groups=groups))
 

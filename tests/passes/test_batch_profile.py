@@ -53,3 +53,16 @@ def test_levels_that_a_collation_merges_are_left_to_the_database(profile_of, rou
     (levels,) = profile.levels.values()
     assert {level.lower(): count for level, count in levels.items()} == {"b": 6680, "c": 3320}
     assert profile.fetched is None
+
+
+@pytest.mark.parametrize("level", "qrs")
+def test_rows_with_one_level_of_a_second_text_factor_are_evaluated_at_that_level(level):
+    con = duckdb.connect().execute(
+        "CREATE TABLE t AS SELECT sin(i) + 5 * (i % 4) AS y, ['a', 'b'][i // 4 % 2 + 1] AS f, "
+        "['p', 'q', 'r', 's'][i % 4 + 1] AS g FROM range(400) AS r(i)"
+    )
+    model = sqlglm.fit(con, "t", "y ~ f + g", pushdown=True)
+    con.execute(f"CREATE TABLE one_level AS FROM t WHERE g = '{level}'")
+    linear = f"{model.coef['(Intercept)'] + model.coef.get(f'g[{level}]', 0)} + (f = 'b')::INT * {model.coef['f[b]']}"
+    [(rmse,)] = con.sql(f"SELECT sqrt(avg((y - ({linear})) ** 2)) FROM one_level").fetchall()
+    assert model.evaluate("one_level")["rmse"][0].as_py() == pytest.approx(rmse, rel=1e-9)
