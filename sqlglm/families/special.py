@@ -82,9 +82,34 @@ def log_gamma(x: Expr) -> Expr:
 
 def stirling_remainder(z: Expr) -> Expr:
     """log Gamma(z) - (z - 1/2) log z + z - log sqrt(2 pi), for z >= 8."""
+    value, slope, bend = _stirling_series(z)
+    return with_slope(value, z, with_slope(slope, z, bend))
+
+
+def _stirling_series(z: Expr) -> tuple[Expr, Expr, Expr]:
+    """Return Stirling's remainder at z >= 8, and its first and second derivatives."""
     orders = np.arange(2, 16, 2)
     coefficients, inverse = special.bernoulli(14)[orders] / (orders * (orders - 1)), 1 / z
     square = inverse * inverse
-    bend = inverse * square * polynomial(square, list(coefficients * (orders - 1) * orders))
-    slope = with_slope(square * polynomial(square, list(coefficients * (1 - orders))), z, bend)
-    return with_slope(inverse * polynomial(square, list(coefficients)), z, slope)
+    return (
+        inverse * polynomial(square, list(coefficients)),
+        square * polynomial(square, list(coefficients * (1 - orders))),
+        inverse * square * polynomial(square, list(coefficients * (orders - 1) * orders)),
+    )
+
+
+def reduced_gammas(x: Expr) -> tuple[Expr, Expr, Expr]:
+    """Return log Gamma, digamma and trigamma at x >= 0, each without the terms that are large near 0 or infinity.
+
+    They are log Gamma(x + 1) - x log x + x, x (log x - digamma(x)), and x^2 trigamma(x) - x. The last two fall from 1
+    to 1/2. A likelihood that cancels the large terms on paper keeps its digits at any x.
+    """
+    x = x + 1e-100  # which changes none of the three, and keeps 8 / x finite
+    z, shares = x + _GAMMA_SHIFT, [x / (x + k) for k in range(1, _GAMMA_SHIFT)]
+    (remainder, slope, bend), shift, share = _stirling_series(z), x * log1p(_GAMMA_SHIFT / x), x / z
+    recurrence = log(math.prod(((x + k) * (1 / z) for k in range(1, _GAMMA_SHIFT)), start=ONE))
+    return (
+        0.5 * log(z) + (shift - _GAMMA_SHIFT) + (LOG_ROOT_TWO_PI + remainder - recurrence),
+        (1 + total(shares) - shift) + (0.5 * share - x * slope),
+        (1 + total(each * each for each in shares) - _GAMMA_SHIFT * share) + (0.5 * share * share + x * x * bend),
+    )
