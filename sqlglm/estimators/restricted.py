@@ -161,10 +161,12 @@ class Refit:
             return dispersion * whole @ solved.T, is_estimable
         rows, etas = likelihood.located(self.fit.ascent.parameters)
         rows, own = likelihood.with_values(rows, solved[:, size:].T)
-        design = design_of(
-            [likelihood.design.linear(each[:size]) + effect for each, effect in zip(solved, own, strict=True)]
-        )
-        scores = Scores(rows, design, likelihood.terms(etas)[0].score[:1])
+        columns = [likelihood.design.linear(each[:size]) + effect for each, effect in zip(solved, own, strict=True)]
+        values = likelihood.terms(etas)[0].score
+        if (further := likelihood.estimated_parameter) and not further.is_held:  # its score moves the estimates too
+            pairs = zip(columns, solved[:, size - 1], strict=True)
+            columns, values = [each * values[0] + by_further * values[-1] for each, by_further in pairs], [ONE]
+        scores = Scores(rows, design := design_of(columns), values[:1])
         if self.options.se in ("hc2", "hc3"):
             plain = replace(likelihood, rows=rows).scores(self.fit.ascent, with_leverage=True)
             scores = replace(plain, design=design, values=scores.values)

@@ -58,6 +58,8 @@ class ObservedResponse(Protocol):
     low: float  # no response is under this, or over `high`. Sites give only bounds.
     high: float
     has_fractions: bool
+    text: str  # as a formula writes it
+    n_obs: float
 
     def refuse(self, condition: str, fault: str, remedy: str) -> None:
         """Raise an error, with a count and an example, if some row meets the condition."""
@@ -85,6 +87,7 @@ class FurtherParameter:
 
     name: str  # of the setting, of the family's field and of the figure
     start: float = 0.0  # of the logarithm
+    most: float = math.inf  # beyond which the fit is taken for a perfect one, whose likelihood has no maximum
     moves_mean: bool = False  # whether the predicted mean depends on it
     is_held: bool = False  # whether tests of terms hold it at its estimate, as the coefficients' standard errors do
     shows_error: bool = True  # whether the summary gives its standard error
@@ -151,6 +154,14 @@ class Family(ABC):
         """The further parameter, unless a setting has fixed its value."""
         further = self.further_parameter
         return further if further and getattr(self, further.name) is None else None
+
+    @property
+    def estimates_scale(self) -> bool:
+        """Whether a further parameter is estimated that sets how far a continuous response lies from its mean.
+
+        Such a parameter follows the residuals, so a step in the coefficients moves it, however little eta moves.
+        """
+        return self.has_density and self.estimated_parameter is not None
 
     def held_at(self, value: float) -> Self:
         """Return the family with its further parameter fixed at this value."""

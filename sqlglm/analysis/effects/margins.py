@@ -125,7 +125,7 @@ def average_predictions(question: Question, names: Sequence[str], at: Any, kind:
 def contrasts(question: Question, name: str, at: Any, kind: str, pairs: bool) -> pa.Table:
     record, changes = question.fitted.record, Changes(question.fitted.record.specification)
     variable, has_outcomes = changes.named(name), record.kind.has_classes or record.kind.is_ordinal
-    if kind == "odds_ratio" and not (has_outcomes or record.specification.make_family().is_chance):
+    if kind == "odds_ratio" and not (has_outcomes or record.specification.make_family().means == (0, 1)):
         raise SqlglmError("An odds ratio compares chances, which this model does not predict. Use type='ratio'.")
     wanted = Results(targets_of(record, "probabilities" if kind == "odds_ratio" and has_outcomes else None))
     is_flag = at is None and record.specification.ranges.get(variable.input or "") == (0, 1)

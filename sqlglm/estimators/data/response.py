@@ -124,11 +124,18 @@ def read_response(data: Dataset, options: Options) -> Response:
     if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):
         raise constant_response(data, level_name(low if size == sums["at_low"] else high))
     family = make_family(name, options.link, **options.family_settings)
-    family = family.for_response(_Observed(data, low, high, bool(sums["fractions"])))
+    family = family.for_response(_Observed(data, low, high, bool(sums["fractions"]), text, sums["n_obs"]))
     for link in (each for each in options.links or [family.link.name] if options.exposure and each not in RATE_LINKS):
+        other_family = "" if 0 < low <= high <= 1 else "a family for counts or amounts, or "  # a share is neither
         raise SqlglmError(
-            f"exposure= multiplies a rate, which takes the log or cloglog link, and not the {link} link. Give a family "
-            "for counts or amounts, or link='log', or exposure=None."
+            f"exposure= multiplies a rate, which takes the log or cloglog link, and not the {link} link. Give "
+            f"{other_family}link='log', or exposure=None."
+        )
+    if options.penalty and family.estimates_scale and (further := family.estimated_parameter):
+        raise SqlglmError(
+            f"penalty= is not available in the {name} family: the {further.name} would change with the penalty and "
+            f"weaken or strengthen it, so the fit could have several optima. Use family={family.stand_in!r}, which "
+            "models the same mean."
         )
     event = event or ("1" if family.is_binary and trials is ONE else None)
     return Response(
@@ -211,6 +218,8 @@ class _Observed:
     low: float
     high: float
     has_fractions: bool
+    text: str
+    n_obs: float
 
     def refuse(self, condition: str, fault: str, remedy: str) -> None:
         scan = self.data.scan

@@ -128,9 +128,15 @@ class FamilyLikelihood(Likelihood):
             rows,
             self.design,
             terms.score,
-            self.design.quadratic(ascent.point.information.inverse(), [[weight]]),
+            self.design.quadratic(self.held_inverse(ascent.point.information), [[weight]]),
             weight,
         )
+
+    def held_inverse(self, information: System) -> Array:
+        """Return the inverse of the information with any further parameter held fixed, as a hat matrix takes it."""
+        if self.estimated_parameter is None:
+            return information.inverse()
+        return np.pad(System(information.matrix[:-1, :-1]).inverse(), (0, 1))
 
     @property
     def rank(self) -> Any:
@@ -170,6 +176,8 @@ class FamilyLikelihood(Likelihood):
         if (further := self.estimated_parameter) is None:
             return None
         last = self.design.size - 1
+        if point.parameters[last] > math.log(further.most):
+            return math.inf
         if further.at_zero and point.step[last] < -_STRIDE and point.gain < _KEPT_UP:
             is_alone = self.shift(np.append(point.step[:last], 0)) < PROMISE or point.gain < _ARRIVED
             return 0.0 if is_alone else None
@@ -183,8 +191,9 @@ class FamilyLikelihood(Likelihood):
         return self.family.is_convex
 
     def moved(self, point: Point) -> Any:
-        """How far the point's step moves the linear predictors."""
-        return self.shift(point.step)
+        """Return how far the point's step moves the linear predictors. Beside a scale, that is also in its units."""
+        shift = self.shift(point.step)
+        return max(shift, math.sqrt(point.gain / self.n_obs)) if self.family.estimates_scale else shift
 
     @cached_property
     def tolerance(self) -> Tolerance:

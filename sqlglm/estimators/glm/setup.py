@@ -192,6 +192,13 @@ class FamilySetup(Setup):
         settings = dict(response.settings)
         if further := family.estimated_parameter:
             settings[further.name] = 0.0 if further_limit(fit) == 0 else math.exp(fit.ascent.coefficients[-1])
+            if settings[further.name] > further.most:
+                raise Unfittable(
+                    "perfect fit",
+                    f"The terms fit every response to within rounding, so the {further.name} has no finite estimate: "
+                    f"it passes {further.most:g}. Use fewer terms or more rows, and leave out any term that is "
+                    "computed from the response.",
+                )
         return specify(
             self.data, self.basis, family.name, family.link.name, settings, response.text, response.prior_text
         )

@@ -18,10 +18,11 @@ from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import System
-from sqlglm.solvers.newton import Ascent, Point, maximise
+from sqlglm.solvers.newton import Ascent, Point, invalid_point, maximise
 
 _SHARED_PASSES = 12  # a fit that needs more is better off with Newton passes of its own
 _PROGRESS = 1 / 4  # of the gain before. So is a fit that is left with more.
+_LONGEST_RESCALING = 0.5  # of a scale's logarithm. Beyond it the held curvature misleads, in step and in forecast.
 _MARGIN = 3  # on the forecast of what the next step leaves
 
 
@@ -43,9 +44,14 @@ def maximise_together(
     is_near: Callable[[Point, Array], Any],
 ) -> Ascent:
     """Each track has its share of each row. `is_near` gets a point, and each track's rate of convergence."""
+    origins = start.parameters if isinstance(start, Point) else start
 
     def objective(points: Array) -> Point:
-        going = np.flatnonzero(np.isfinite(points).all(axis=1)).tolist()
+        is_going = np.isfinite(points).all(axis=1)
+        if likelihood.family.estimates_scale:
+            is_going &= np.abs(points - origins)[:, -1] < _LONGEST_RESCALING
+        if not (going := np.flatnonzero(is_going).tolist()):
+            return invalid_point(points)
         losses, scores, totals, vectors = np.full(len(points), math.inf), np.zeros_like(points), {}, []
         for track in going:
             (terms, outside), weight = (

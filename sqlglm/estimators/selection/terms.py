@@ -210,16 +210,14 @@ class _Selector:
         )
         if pivots.min() < _DOUBTFUL_RANK:
             return _Forecast(-math.inf)
-        lowest = self._at_least_zero(
-            point.loss + change * self._leeway(step, change > 0) - _LOSS_MARGIN * abs(point.loss)
-        )
+        lowest = self._at_least_zero(point.loss + change * self._leeway(step, change) - _LOSS_MARGIN * abs(point.loss))
         best_case = replace(self.tried[subset], log_likelihood=self.whole.log_likelihood(float(lowest)))
         return _Forecast(best_case.score(self.criterion, self.likelihood.n_obs), point.coefficients + step)
 
     def _at_least_zero(self, loss: float) -> float:
         return max(loss, 0) if self.likelihood.estimates_dispersion else loss
 
-    def _leeway(self, step: Array, rising: bool) -> float:
+    def _leeway(self, step: Array, change: float) -> float:
         """The least share of a forecast rise in the loss, or the greatest multiple of a fall, that can come true.
 
         A row's weight changes by at most a factor of exp(s) when its linear predictor moves by s.
@@ -228,7 +226,9 @@ class _Selector:
         if tolerance.quadratic:
             return 1.0
         shift = max(self.likelihood.shift(step), 1e-3) if tolerance.unitless else 3.0
-        is_glm = isinstance(self.whole, FamilySetup) and self.whole.response.family.is_glm
-        shift *= 1 if is_glm else 3  # a mixture bends faster
-        signed = -shift if rising else min(shift, 50)
+        family = self.whole.response.family if isinstance(self.whole, FamilySetup) else None
+        shift *= 1 if family and family.is_glm else 3  # a mixture bends faster
+        if change > 0 and family and family.estimates_scale:  # which would widen, and so weigh every row less
+            shift += 3 * change / self.whole.total_weight
+        signed = -shift if change > 0 else min(shift, 50)
         return 2 * (math.expm1(signed) - signed) / signed**2

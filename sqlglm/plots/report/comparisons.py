@@ -92,9 +92,8 @@ def measures(record: Record) -> list[Measure]:
     if exposure := record.exposure:
         quantity = f"the {y} per unit of {exposure}"
     if link == "logit":
-        main = Measure(
-            "odds ratio", f"the odds of a higher {y}" if record.kind.is_ordinal else f"the odds of {y}", True
-        )
+        event = f"a higher {y}" if record.kind.is_ordinal else y if is_chance else f"the average {y}"
+        main = Measure("odds ratio", f"the odds of {event}", True)
     elif link == "log" and family and family.count_range:
         main = Measure("rate ratio", quantity, True)
     elif link == "log":

@@ -105,7 +105,8 @@ class AbsorbedLikelihood(EffectsLikelihood):
             return Scores(rows, within, values)
         rows, (own,) = self.with_values(rows, system.block.inverse[:, None])
         weight = terms.information[0][0]
-        return Scores(rows, within, values, within.quadratic(system.inverse(), [[weight]]) + weight * own, weight)
+        leverage = within.quadratic(self.held_inverse(system), [[weight]]) + weight * own
+        return Scores(rows, within, values, leverage, weight)
 
     def on(self, rows: Rows, weight: Expr) -> Self:
         part = super().on(rows, weight).with_infinite_effects()
