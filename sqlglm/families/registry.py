@@ -24,6 +24,7 @@ FAMILIES = {
     "zinb": "sqlglm.families.counts:InflatedNegativeBinomial",
     "hurdle_poisson": "sqlglm.families.counts:HurdlePoisson",
     "hurdle_negative_binomial": "sqlglm.families.counts:HurdleNegativeBinomial",
+    "beta": "sqlglm.families.beta:Beta",
     "multinomial": "sqlglm.families.multinomial:Multinomial",
 }
 
