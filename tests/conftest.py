@@ -1,3 +1,4 @@
+import gc
 import getpass
 import os
 import re
@@ -6,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -21,7 +23,9 @@ from tests.r import claims
 
 threadpool_limits(1)  # the workers already fill the cores
 
-
+TESTS = Path(__file__).parent
+# Registering the table functions takes as long as four small fits. A test here that needs them calls sqlglm.register.
+PYTHON_ONLY = {"analysis", "estimators", "formula", "kinds", "passes", "translation"}
 SERVERS = {"postgres", "postgres_address", "spark", "mariadb"}  # the fixtures that start one
 STRIDE = 5  # a prime, so that the cases that are kept differ in each parameter of two, three or four values
 
@@ -40,6 +44,10 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.thorough)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # so that no garbage collection walks through every library and every case again
+
+
 @pytest.fixture(autouse=True)
 def _closed_figures():
     yield
@@ -48,8 +56,10 @@ def _closed_figures():
 
 
 @pytest.fixture
-def con():
-    with sqlglm.connect() as connection:
+def con(request):
+    """A DuckDB in memory. It has the table functions, unless the test is in one of the folders of PYTHON_ONLY."""
+    is_plain = request.path.relative_to(TESTS).parts[0] in PYTHON_ONLY
+    with duckdb.connect() if is_plain else sqlglm.connect() as connection:
         yield connection
 
 

@@ -1,5 +1,6 @@
 """Every kind of model. A new kind joins the shared suites by adding one row."""
 
+import re
 import warnings
 from dataclasses import dataclass, field
 
@@ -78,6 +79,13 @@ def noting(work):
         return work(), [str(each.message) for each in caught]
 
 
+def expecting(patterns, work):
+    """Return the result of `work`, which must give exactly one warning for each pattern, in their order."""
+    result, said = noting(work)
+    assert len(said) == len(patterns) and all(map(re.search, patterns, said)), said
+    return result
+
+
 def assert_same_tables(ours, theirs, tolerance=2e-4, ignoring=("p_value",)):
     assert ours.column_names == theirs.column_names
     for name in (name for name in ours.column_names if name not in ignoring):
@@ -90,5 +98,7 @@ def assert_same_tables(ours, theirs, tolerance=2e-4, ignoring=("p_value",)):
 
 
 def only(table, test):
-    """The rows of a table of terms whose term passes the test."""
-    return table.filter([bool(test(term)) for term in table["term"].to_pylist()])
+    """Return the rows of a table of terms whose term passes the test. There must be some, or nothing is compared."""
+    chosen = table.filter([bool(test(term)) for term in table["term"].to_pylist()])
+    assert len(chosen), table["term"]
+    return chosen

@@ -49,10 +49,10 @@ DUCKDB = [
     "scalar_subquery_error_on_multiple_rows = false",
     "threads = 1",
 ]
-REFUSED = {
-    "disable_timestamptz_casts = true": "has been disabled",
-    "Calendar = 'japanese'": "Gregorian",
-    "default_collation = 'de'": "language's collation",
+REFUSED = {  # the message, and a part of each formula that gets it
+    "disable_timestamptz_casts = true": ("has been disabled", "year(ts)"),
+    "Calendar = 'japanese'": ("Gregorian", "~"),
+    "default_collation = 'de'": ("language's collation", "g < 'b'"),
 }
 
 
@@ -87,11 +87,11 @@ def usual(request):
 def test_on_duckdb(usual, setting):
     con = connected(usual[0], setting)
     for (formula, options), expected in zip(MODELS, usual[1], strict=True):
-        try:
-            found = figures(con, formula, options | {"progress": "lock" in setting})
-        except SqlglmError as error:
-            assert REFUSED.get(setting, "\0") in str(error), error
+        if setting in REFUSED and REFUSED[setting][1] in formula:
+            with pytest.raises(SqlglmError, match=REFUSED[setting][0]):
+                figures(con, formula, options)
             continue
+        found = figures(con, formula, options | {"progress": "lock" in setting})
         if "collation" not in setting or "+ g" not in formula:  # which has its own order of levels
             np.testing.assert_allclose(found, expected, 1e-4, 1e-6)
 

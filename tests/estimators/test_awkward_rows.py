@@ -118,7 +118,7 @@ def run(request, con):
         cell=frame.g + np.round(2 * frame.x).astype(str) + np.floor(2 * frame.z).astype(str),
     )
     store(con, frame.assign(r=frame[ESTIMATORS[name][2]].astype(float), w=frame.w.astype(float)))
-    return Run(con, name, door, rows)
+    return Run(sqlglm.register(con) if door == "sql" else con, name, door, rows)
 
 
 def test_a_level_with_no_events(run):

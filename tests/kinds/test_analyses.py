@@ -26,6 +26,7 @@ def test_contrasts_are_of_the_means_and_groups_are_conditions(con, kind):
     for ask in (model.effects, lambda **options: model.contrast("x", [0, 1], **options)):
         grouped = ask(by="w")
         assert_same_tables(grouped.filter(np.array(grouped["w"]) == 2).drop_columns("w"), ask(where="w = 2"))
+    sqlglm.register(con)
     in_sql = con.sql("SELECT estimate, std_error FROM sqlglm_contrast('m', 'g')").to_arrow_table()
     assert_same_tables(in_sql, model.contrast("g").select(["estimate", "std_error"]))
 
@@ -42,6 +43,7 @@ def test_each_question_has_an_answer_or_a_reason(con, kind):
         if model.family not in ("gaussian", "gamma"):  # whose dispersion is the whole model's
             both = additive.merge(second, on=[name for name in ("part", "term") if name in second])
             both = both[~both.term.str.startswith("zero_")]
+            assert {"x", "g"} <= set(both.term)
             np.testing.assert_allclose(both.statistic_x, both.statistic_y, 1e-3)
     if "s(" in kind.tail:
         with pytest.raises(SqlglmError, match="no inflation factor"):

@@ -12,7 +12,7 @@ import sqlglm
 from sqlglm import SqlglmError
 from sqlglm.kinds.traits import table_of_combinations
 from tests.conftest import store
-from tests.every_kind import KINDS, assert_same_tables, noting, only, rows
+from tests.every_kind import KINDS, assert_same_tables, expecting, noting, only, rows
 from tests.manual import ROOT
 
 every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
@@ -22,6 +22,11 @@ ESTIMATES = ("p_value", "statistic", "conf_low", "conf_high")  # what follows fr
 
 def slopes(model, pattern=r"(?<![a-z])[xz]$|g\["):
     return only(model.tidy(), re.compile(pattern).search)
+
+
+def finite_terms(terms):
+    """Return a table of terms without the separated ones, whose figures only show where the iteration stopped."""
+    return terms.filter([note != "separated" for note in terms["note"].to_pylist()])
 
 
 def scores(model, source):
@@ -68,7 +73,8 @@ def test_a_covariates_units_change_no_score(con, kind, scale, shift):
 @every_kind
 def test_a_constant_or_collinear_column_is_aliased(con, kind):
     frame, terms = rows().eval("one = 1").eval("twice = 2 * x"), "x + g + one" + " + twice" * kind.is_exact
-    model = noting(lambda: kind.fit(con, frame, terms))[0]
+    is_absorbed = kind.tail.startswith(" | firm")
+    model = expecting(["explain 'one'.* wholly"] * is_absorbed, lambda: kind.fit(con, frame, terms))
     added = only(model.tidy(), re.compile("one|twice").search)
     assert set(added["note"].to_pylist()) == {"aliased"} and added["estimate"].null_count == len(added)
     assert_same_tables(slopes(model), slopes(kind.fit(con, frame)))
@@ -78,13 +84,16 @@ def test_a_constant_or_collinear_column_is_aliased(con, kind):
 def test_a_level_with_no_events_is_named_and_spares_the_rest(con, kind):
     frame = rows()
     frame.loc[frame.index[:40], ["g", "y", "count", "zeros", "grade"]] = "d", 0, 0, 0, 0
-    model, said = noting(lambda: kind.fit(con, frame))
-    is_separated = kind.is_exact and kind.response not in ("level", "amount") and "hurdle" not in str(kind.options)
-    assert ("separated" in model.tidy()["note"].to_pylist()) == any("epara" in each for each in said)
-    if is_separated:
-        assert set(only(model.tidy(), lambda term: term.endswith("g[d]"))["note"].to_pylist()) == {"separated"}
-        without = slopes(noting(lambda: kind.fit(con, frame[40:]))[0], "x$")
-        assert_same_tables(slopes(model, "x$"), without)
+    if not kind.is_exact or kind.response not in ("y", "count", "zeros", "grade"):  # a penalty keeps a term finite
+        assert kind.fit(con, frame).tidy()["note"].drop_null().to_pylist() == []
+        return
+    singular = ["is singular"] * (kind == KINDS["mixed logistic"])  # whose firms barely differ in these rows
+    named = "have the note 'separated'" if "by" in kind.options else r"^Separation.*g\[d\]"
+    model = expecting([named, *singular], lambda: kind.fit(con, frame))
+    for row in model.tidy().to_pylist():
+        assert row["note"] == ("separated" if row["term"].endswith("g[d]") else None)
+    without = expecting(singular, lambda: kind.fit(con, frame[40:]))
+    assert_same_tables(slopes(model, "x$"), slopes(without, "x$"))
 
 
 @every_kind
@@ -114,40 +123,43 @@ def test_every_route_gives_the_same_fit_and_scores(con, kind):
     assert_same_tables(loaded.effects(), model.effects())
 
 
-FAMILIES = [
-    ("level", {}),
-    ("y", {"link": "probit"}),
-    ("count", {"family": "quasipoisson"}),
-    ("count", {"family": "negative_binomial"}),
-    ("amount", {"family": "gamma"}),
-    ("I(level > 0.5)", {"family": "binomial", "link": "log"}),  # whose maximum is on the boundary
-    ("y", {}),
-]
+# Each model's response and options, and its seeds for the test of absorbed effects and for that of groups.
+MODELS = {
+    "linear": ("level", {}, (0, 7, 14), (0, 13)),
+    "probit": ("y", {"link": "probit"}, (1, 8, 15), (1, 14)),
+    "quasipoisson": ("count", {"family": "quasipoisson"}, (2, 9, 16), (2, 15)),
+    "negative binomial": ("count", {"family": "negative_binomial"}, (3, 10, 17), (3, 16)),
+    "gamma": ("amount", {"family": "gamma"}, (4, 11, 18), (4, 17)),
+    "log binomial": ("I(level > 0.5)", {"family": "binomial", "link": "log"}, (5, 12, 19), (5, 18)),
+    "logistic": ("y", {}, (6, 13, 20), (6, 19)),
+    "zinb": ("zeros", {"family": "zinb"}, (), (7, 20)),
+    "hurdle": ("zeros", {"family": "hurdle_negative_binomial"}, (), (8, 21)),
+    "multinomial": ("grade", {"family": "multinomial"}, (), (9, 22)),
+    "cpm": ("grade", {"function": "cpm"}, (), (10, 23)),
+    "lasso": ("level", {"penalty": 0.02}, (), (11, 24)),
+    "cpm lasso": ("grade", {"function": "cpm", "penalty": 0.02}, (), (12, 25)),
+}
 ERRORS = [{}, {"se": "hc1"}, {"cluster": "year"}, {"se": "hc3"}, {}]
+BOUNDARY = "^The maximum lies on the boundary"  # as the log binomial's does
 
 
-def drawn(seed, families):
-    """A table, a response and options, with some awkwardness drawn at random."""
-    rng, frame, (response, options) = np.random.default_rng(seed), rows(700, seed), families[seed % len(families)]
+def drawn(model, seed):
+    """Return a table, a response, terms and options, with some awkwardness drawn at random."""
+    rng, frame, (response, options, absorbed_seeds, _) = np.random.default_rng(seed), rows(700, seed), MODELS[model]
     frame["x"] = frame.x.mask(rng.random(len(frame)) < 0.02)
     options = options | ({"weights": "w"} if rng.random() < 0.4 else {})
+    options |= ERRORS[seed % len(ERRORS)] if absorbed_seeds else {}  # only a plain GLM has every kind of error
     return frame, response, rng.choice(["x + g", "x * g", "x + g + I(2 * x)", "poly(x, 2, raw = TRUE) + g"]), options
 
 
-@pytest.mark.parametrize("seed", range(21))
-@pytest.mark.thorough
-def test_absorbed_effects_are_dummies(con, seed):
-    frame, response, terms, options = drawn(seed, FAMILIES)
-    options |= ERRORS[seed % len(ERRORS)]
+@pytest.mark.parametrize(("model", "seed"), [(name, seed) for name, row in MODELS.items() for seed in row[2]])
+def test_absorbed_effects_are_dummies(con, model, seed):
+    frame, response, terms, options = drawn(model, seed)
     store(con, frame)
-    (ours, said), (dummies, told) = (
-        noting(lambda tail=tail: sqlglm.fit(con, "t", f"{response} ~ {terms} {tail}", **options))
-        for tail in ("| firm", "+ C(firm)")
-    )
-    assert [each for each in said if "explain" not in each] == [each for each in told if "variance" not in each]
-    if not ours.glance()["converged"]:
-        assert ours.coef == pytest.approx({term: dummies.coef[term] for term in ours.coef}, abs=1e-3)
-        return
+    warned, explained = [BOUNDARY] * (model == "log binomial"), [r"explain 'I\(2 \* x\)' wholly"] * ("I(" in terms)
+    ours = expecting(warned + explained, lambda: sqlglm.fit(con, "t", f"{response} ~ {terms} | firm", **options))
+    dummies = expecting(warned, lambda: sqlglm.fit(con, "t", f"{response} ~ {terms} + C(firm)", **options))
+    assert ours.glance()["converged"] == dummies.glance()["converged"] == (not warned)
 
     def own(table):
         return only(table, lambda term: "firm" not in term and term != "(Intercept)")
@@ -157,20 +169,23 @@ def test_absorbed_effects_are_dummies(con, seed):
     assert_same_tables(noting(ours.effects)[0], own(noting(dummies.effects)[0]), 1e-3, ESTIMATES)
     assert_same_tables(noting(lambda: ours.means("g"))[0], noting(lambda: dummies.means("g"))[0], 1e-3)
     assert_same_tables(noting(ours.anova)[0], own(noting(dummies.anova)[0]), 1e-3)
-    if not options.keys() & {"se", "cluster"}:
+    if options.keys() & {"se", "cluster"}:  # which have no profile intervals
+        return
+    if warned:
+        with pytest.raises(SqlglmError, match="no profile intervals: its fit did not converge"):
+            ours.tidy(intervals="profile")
+    else:
         assert_same_tables(ours.tidy(intervals="profile"), own(dummies.tidy(intervals="profile")), 1e-3)
 
 
-@pytest.mark.parametrize(("response", "options"), FAMILIES[:4])
-def test_absorbed_effects_are_dummies_in_cross_validation(con, response, options):
+@pytest.mark.parametrize("model", ["linear", "probit", "quasipoisson", "negative binomial"])
+def test_absorbed_effects_are_dummies_in_cross_validation(con, model):
     store(con, rows().assign(firm=lambda frame: frame.firm.where(frame.index > 0, 99)).query("y > 0 or firm < 99"))
-    (ours, said), (dummies, told) = (
-        noting(
-            lambda tail=tail: sqlglm.cross_validate(con, "t", f"{response} ~ x {tail}", where="firm < 99", **options)
-        )
+    response, options, *_ = MODELS[model]
+    ours, dummies = (
+        sqlglm.cross_validate(con, "t", f"{response} ~ x {tail}", where="firm < 99", **options)
         for tail in ("| firm", "+ C(firm)")
     )
-    assert said == told
     assert_same_tables(ours, dummies)
 
 
@@ -198,43 +213,35 @@ def test_three_overlapping_factors_converge_with_the_right_degrees_of_freedom(co
     assert abs(step[0]) < 1e-4 * model.tidy()["std_error"][0].as_py()
 
 
-GROUPED = [
-    *FAMILIES,
-    ("zeros", {"family": "zinb"}),
-    ("zeros", {"family": "hurdle_negative_binomial"}),
-    ("grade", {"family": "multinomial"}),
-    ("grade", {"function": "cpm"}),
-    ("level", {"penalty": 0.02}),
-    ("grade", {"function": "cpm", "penalty": 0.02}),
-]
+# The warning of a fit by group, and that of each group which has one.
+GROUPS_WARNED = {
+    "log binomial": (["2 groups of 'part' have the note 'not converged'"], {"u": [BOUNDARY], "v": [BOUNDARY]}),
+    "logistic": (["1 group of 'part' has the note 'separated'"], {"u": [r"^Separation.* for 'g\[c\]', so"]}),
+}
 
 
-@pytest.mark.parametrize("seed", range(2 * len(GROUPED)))
-@pytest.mark.thorough
-def test_a_fit_by_group_is_the_separate_fits(con, seed):
-    frame, response, terms, options = drawn(seed, GROUPED)
-    fit = getattr(sqlglm, options.pop("function", "fit"))
-    if seed % len(GROUPED) < len(FAMILIES):
-        options |= ERRORS[seed % len(ERRORS)]
-    if seed % len(GROUPED) == len(FAMILIES) - 1:
+@pytest.mark.parametrize(("model", "seed"), [(name, seed) for name, row in MODELS.items() for seed in row[3]])
+def test_a_fit_by_group_is_the_separate_fits(con, model, seed):
+    frame, response, terms, options = drawn(model, seed)
+    fit, (warned, own_warnings) = getattr(sqlglm, options.pop("function", "fit")), GROUPS_WARNED.get(model, ([], {}))
+    if model == "logistic":
         frame.loc[(frame.part == "u") & (frame.g == "c"), "y"] = 0
     store(con, frame)
-    noting(lambda: fit(con, "t", f"{response} ~ {terms}", by="part", name="m", **options))
+    expecting(warned, lambda: fit(con, "t", f"{response} ~ {terms}", by="part", name="m", **options))
     models, questions = sqlglm.load(con, "m"), [lambda model: model.effects(), lambda model: model.means("g")]
     questions += [] if "penalty" in options else [lambda model: model.anova()]
     answers = [noting(lambda ask=ask: ask(models))[0] for ask in questions]
     for group in "uv":
         ours, own = models[group], frame[frame.part == group]
-        alone, told = noting(
-            lambda group=group: fit(con, "t", f"{response} ~ {terms}", where=f"part = '{group}'", **options)
+        alone = expecting(
+            own_warnings.get(group, []),
+            lambda group=group: fit(con, "t", f"{response} ~ {terms}", where=f"part = '{group}'", **options),
         )
-        assert list(ours._record.warnings) == told
+        assert ours._record.warnings == alone._record.warnings
         assert ours.tidy()["note"] == alone.tidy()["note"]
         np.testing.assert_allclose(scores(models, own), scores(alone, own), 1e-3, 1e-4)
-        if told:
-            continue
         assert_same_figures(ours, alone)
-        assert_same_tables(ours.tidy(), alone.tidy(), ignoring=ESTIMATES)
+        assert_same_tables(*(finite_terms(each.tidy()) for each in (ours, alone)), ignoring=ESTIMATES)
         assert_same_tables(models.evaluate(where=f"part = '{group}' AND x IS NOT NULL"), alone.evaluate())
         for ask, answer in zip(questions, answers, strict=True):
             mine = answer.filter(np.array(answer["part"]) == group).drop_columns("part")
@@ -246,7 +253,11 @@ def test_a_fit_by_group_is_the_separate_fits(con, seed):
             whole, part = (
                 each.augment().df().query(f"part == {group!r}").select_dtypes("float") for each in (models, alone)
             )
-            np.testing.assert_allclose(whole, part, 1e-3, 1e-4)
+            inside = (part.prediction < 1 - 1e-6) | (
+                model != "log binomial"
+            )  # at a mean of 1, Cook's distance is 0 / 0
+            assert (~inside & part.prediction.notna()).sum() <= 3
+            np.testing.assert_allclose(whole[inside.to_numpy()], part[inside], 1e-3, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -255,10 +266,7 @@ def test_a_fit_by_group_is_the_separate_fits(con, seed):
 )
 def test_a_tiny_penalty_is_none(con, kind):
     store(con, rows())
-    (tiny, said), (none, told) = (
-        noting(lambda penalty=penalty: KINDS[kind].fit(con, "t", penalty=penalty)) for penalty in (1e-10, None)
-    )
-    assert said == told
+    tiny, none = (KINDS[kind].fit(con, "t", penalty=penalty) for penalty in (1e-10, None))
     assert_same_tables(*(each.tidy().select(["term", "estimate", "note"]) for each in (tiny, none)))
     if "by" not in KINDS[kind].options:
         for name in ("deviance", "null_deviance", "log_likelihood", "df_residual", "dispersion"):

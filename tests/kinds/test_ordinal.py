@@ -236,6 +236,7 @@ def test_mistakes(con, small, formula, options, message):
 
 
 def test_from_sql_with_an_ordered_cast(con, small):
+    sqlglm.register(con)
     con.sql("FROM cpm_fit('t', 'I(CAST(g AS ENUM(''e'', ''d'', ''c'', ''b'', ''a''))) ~ 1', name := 'm')").fetchall()
     shares = pd.Series(small.g.value_counts()[list("edcb")].cumsum() / 600)
     found = con.sql("SELECT label, 1 / (1 + exp(-alpha)) FROM sqlglm_intercepts ORDER BY position").fetchall()

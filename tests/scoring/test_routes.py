@@ -93,11 +93,7 @@ def assert_scores(found, expected, model):
     np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-9, atol=1e-12, err_msg=model.formula)
 
 
-def seeds(quick, thorough):
-    return [*range(quick), *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(quick, thorough))]
-
-
-@pytest.mark.parametrize("seed", seeds(10, 60))
+@pytest.mark.parametrize("seed", range(60))
 def test_every_route_on_duckdb_in_another_session(tmp_path, run, seed):
     path = str(tmp_path / "m.duckdb")
     with sqlglm.connect(path) as con:
@@ -119,16 +115,19 @@ def test_every_route_on_duckdb_in_another_session(tmp_path, run, seed):
     assert_scores(printed.prediction, expected, model)
 
 
+# The seeds whose formula reads an instant, for the dialects that have no named time zones.
+REFUSED = {"sqlite": {1, 2, 5, 10, 15, 18}, "mariadb": {1, 2, 5, 10, 15, 18, 21}}
+
+
 @pytest.mark.parametrize("dialect", DIALECTS)
-@pytest.mark.parametrize("seed", seeds(4, 30))
+@pytest.mark.parametrize("seed", range(30))
 def test_to_sql_in_every_database(request, con, dialect, seed):
     model = random_model(con, 100 + seed)
-    try:
-        sql = model.to_sql(dialect)
-    except SqlglmError as error:  # only these two have no named time zones, or cannot hold a decimal's remainder
-        assert dialect in ("sqlite", "mariadb") and "cannot compute" in str(error)
+    if seed in REFUSED.get(dialect, ()):
+        with pytest.raises(SqlglmError, match=r"cannot compute (timezone|epoch)\("):
+            model.to_sql(dialect)
         return
-    (found,) = copied(request, dialect, con.table("t")).values(sql)
+    (found,) = copied(request, dialect, con.table("t")).values(model.to_sql(dialect))
     assert_scores(found, ordered(model.predict("t")), model)
 
 
