@@ -59,7 +59,7 @@ class Size:
             SELECT *, (x0 + effect + sin(4 * time) / 2) / 2 AS eta, eta + ln(1 / u - 1) AS level,
                 CAST(level > 0 AS INT) AS y, CAST(level > -0.7 AS INT) + CAST(level > 0.7 AS INT) AS grade,
                 exp(level / 4) AS amount, CAST(floor(-3 * exp(eta) * ln(u)) AS INT) AS count,
-                if(v < 0.3, 0, count) AS zeros
+                if(v < 0.3, 0, count) AS zeros, 1 / (1 + exp(-level / 2)) AS share
             FROM draws
         """
 

@@ -1,12 +1,10 @@
 import gc
 import getpass
 import os
-import re
 import shutil
 import subprocess
 import sys
 import time
-from collections import Counter
 from pathlib import Path
 
 import duckdb
@@ -19,29 +17,21 @@ from threadpoolctl import threadpool_limits
 import sqlglm
 from examples.local_postgres import postgres_programs, postgres_server
 from sqlglm.interfaces.cli.commands import main
+from tests import default_suite
 from tests.r import claims
 
 threadpool_limits(1)  # the workers already fill the cores
 
 TESTS = Path(__file__).parent
-# Registering the table functions takes as long as four small fits. A test here that needs them calls sqlglm.register.
-PYTHON_ONLY = {"analysis", "estimators", "formula", "kinds", "passes", "translation"}
-SERVERS = {"postgres", "postgres_address", "spark", "mariadb"}  # the fixtures that start one
-STRIDE = 5  # a prime, so that the cases that are kept differ in each parameter of two, three or four values
+# The folders whose tests get a plain connection, since registering the table functions costs four small fits.
+# A test there that needs the functions calls sqlglm.register.
+PYTHON_ONLY = {"analysis", "estimators", "families", "formula", "kinds", "passes", "plots", "translation"}
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The default suite stays short: it starts no server, seldom draws a pilot, and runs one case in STRIDE."""
-    seen = Counter()
-    for item in items:
-        needs_server = SERVERS & {*item.fixturenames, *re.findall(r"[a-z]+", item.name.partition("[")[2])}
-        draws_pilot = "piloted" in item.name and item.path.name != "test_accuracy.py"
-        if not (needs_server or draws_pilot or item.get_closest_marker("thorough")):
-            seen[item.path, item.originalname] += 1
-            if seen[item.path, item.originalname] % STRIDE == 1:
-                continue
-        item.add_marker(pytest.mark.thorough)
+def pytest_collection_modifyitems(config, items):
+    config.stash[default_suite.COLLECTED] = list(items)
+    default_suite.mark_thorough_cases(items)
 
 
 def pytest_collection_finish():

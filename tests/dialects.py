@@ -12,7 +12,7 @@ DIALECTS = [
     "sqlite",
     "postgres",
     pytest.param("spark", marks=pytest.mark.xdist_group("spark")),
-    pytest.param("mariadb", marks=pytest.mark.thorough),
+    "mariadb",
 ]
 TYPES = {
     "postgres": {"TINYINT": "SMALLINT", "DOUBLE": "FLOAT8", "FLOAT": "REAL", "VARCHAR": "TEXT"},

@@ -50,6 +50,7 @@ KINDS = {
     "smooth poisson": Kind("count", {"family": "poisson"}, tail=" + s(time, k = 5)"),
     "lasso": Kind("y", {"penalty": 0.003}, is_exact=False),
     "absorbed ridge": Kind("level", {"penalty": 0.01, "l1_ratio": 0}, tail=" | firm", is_exact=False),
+    "beta": Kind("share", {"family": "beta"}),
 }
 
 
@@ -69,6 +70,7 @@ def rows(count=900, seed=0):
         amount=rng.gamma(4, np.exp(eta / 2) / 4),
         grade=np.digitize(eta + rng.logistic(size=count), [-0.7, 0.7]),
         time=(eta + rng.normal(size=count)).round().clip(-2, 3),
+        share=rng.beta(9 / (1 + np.exp(-eta)), 9 / (1 + np.exp(eta))),
     )
 
 

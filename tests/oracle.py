@@ -90,6 +90,9 @@ def binary_maximum(x, y, link, start):
     for _ in range(3):
         eta = x @ best
         weight = (score(eta - 1e-5) - score(eta + 1e-5)) / 2e-5
-        best += np.linalg.solve((x.T * weight) @ x, score(eta) @ x)
+        step = np.linalg.solve((x.T * weight) @ x, gradient := score(eta) @ x)
+        best += step
+        if abs(step @ gradient) < 1e-8:  # After a step of under 1e-4 standard errors, the next would be near 1e-8.
+            break
     up, down = rates(x @ best)
     return best, np.sqrt(np.linalg.inv((x.T * (up * down)) @ x).diagonal())

@@ -7,11 +7,7 @@ import pytest
 
 from tests.manual import EXAMPLE, PAGES, make_flights, output_of
 
-WITH_EXAMPLES = [
-    pytest.param(page, id=page.name, marks=[] if page.stem in ("README", "getting-started") else pytest.mark.thorough)
-    for page in PAGES
-    if EXAMPLE.search(page.read_text(encoding="utf-8"))
-]
+WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text(encoding="utf-8"))]
 NUMBER = re.compile(r"-?\d[\d,]*\.\d+(?:e-?\d+)?")
 
 
@@ -33,7 +29,8 @@ def assert_alike(output, shown):
 @pytest.mark.xdist_group("docs")
 @pytest.mark.filterwarnings("ignore:Separation")  # a rare carrier may have no late flight in the part used
 @pytest.mark.filterwarnings("ignore:.* rows are left out")  # a cancelled flight has no response
-@pytest.mark.parametrize("page", WITH_EXAMPLES)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+@pytest.mark.quick("README.md")
 def test_the_examples_print_what_is_shown(page, originals, tmp_path):
     folder = shutil.copytree(originals, tmp_path / "flights")
     for example in EXAMPLE.finditer(page.read_text(encoding="utf-8")):

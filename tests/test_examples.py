@@ -18,6 +18,7 @@ matplotlib.use("agg")
         (event_study, "std_error", 0.058530),  # lm and sandwich::vcovCL, with fixest's factor
     ],
 )
+@pytest.mark.quick(name="auc")
 def test_an_analysis_runs_to_its_plot(tmp_path, monkeypatch, example, name, expected):
     monkeypatch.chdir(tmp_path)
     assert example.main()[name] == pytest.approx(expected, abs=1e-5)

@@ -18,9 +18,9 @@ print(sqlglm.fit(con, "t").summary())
 """
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("source", ["wheel", "git"])
 @pytest.mark.parametrize("sweep", ["compiled", "numpy"])
+@pytest.mark.needs("pip and a compiler")
 def test_install(tmp_path, source, sweep):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")} | ({"CC": "false"} if sweep == "numpy" else {})
 

@@ -17,7 +17,6 @@ LINKS = {
     "inverse_gaussian": ["inverse_squared", "log"],
 }
 TERMS = ["x0", "x0 + x1 + g", "x0 * g + x2", "x0 * x1 + C(k)", "g * C(k) + x1", "0 + g + x0 + x1 + x2"]
-SEEDS = [*range(10), *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(10, 60))]
 
 
 def random_model(seed):
@@ -42,14 +41,16 @@ def random_model(seed):
     return frame, f"y ~ {rng.choice(TERMS)}", {"family": family, "link": link, **options}, arguments
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.quick(seed=range(3))
 def test_against_statsmodels(con, seed):
     frame, formula, options, arguments = random_model(seed)
     result = glm(frame, formula, options["family"], options["link"], **arguments)
     assert_agrees(sqlglm.fit(con, frame, formula, **options), result)
 
 
-@pytest.mark.parametrize("seed", SEEDS[:3] + SEEDS[10:27])
+@pytest.mark.parametrize("seed", [*range(3), *range(10, 27)])
+@pytest.mark.quick(seed=0)
 def test_order_units_threads_and_sites_do_not_matter(con, seed):
     (frame, formula, options, _), rng = random_model(seed), np.random.default_rng(seed)
     store(con, frame)
@@ -69,6 +70,7 @@ def test_order_units_threads_and_sites_do_not_matter(con, seed):
     assert_same(sqlglm.fit(con, "t", formula, **options), model, 1e-7)
 
 
-@pytest.mark.thorough
-def test_the_parsers_raise_only_our_error():
-    assert 100 < sum(try_parsers(seed) for seed in range(2_000)) < 1_900
+@pytest.mark.parametrize("seeds", [range(200), range(200, 2_000)], ids=["few", "many"])
+@pytest.mark.quick("few")
+def test_the_parsers_raise_only_our_error(seeds):
+    assert 0.05 < np.mean([try_parsers(seed) for seed in seeds]) < 0.95

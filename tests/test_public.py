@@ -20,6 +20,7 @@ PUBLIC = [*filter(inspect.isfunction, (getattr(sqlglm, name) for name in sqlglm.
 
 
 @pytest.mark.parametrize("function", PUBLIC, ids=lambda function: function.__name__)
+@pytest.mark.quick("fit", "cpm", "connect", "predict", "update")
 def test_help_explains_every_parameter_and_its_example_runs(function):
     text = inspect.getdoc(function)
     for name, parameter in inspect.signature(function).parameters.items():

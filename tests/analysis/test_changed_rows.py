@@ -11,6 +11,7 @@ from tests.tables import assert_alike
 
 @pytest.mark.parametrize("function", [sqlglm.fit, sqlglm.cpm])
 @pytest.mark.parametrize("change", ["DELETE FROM t WHERE rowid = 7", "UPDATE t SET x = -x WHERE rowid = 7"])
+@pytest.mark.quick(change="UPDATE t SET x = -x WHERE rowid = 7")
 def test_changed_rows_give_no_numbers(con, small, function, change):
     function(con, "t", "count ~ x + g", name="m")
     model = sqlglm.load(con, "m")

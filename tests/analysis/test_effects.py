@@ -27,7 +27,7 @@ def test_against_marginaleffects_and_car(con):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
-@pytest.mark.thorough
+@pytest.mark.quick(pushdown=False)
 def test_a_large_table_gives_what_plain_refits_and_sums_do(con, pushdown):
     frame = mixed_frame(110_000)
     frame = store(con, frame.assign(h=(frame.x * 3).round().clip(-6, 6).astype(int) + 20 * (frame.w == 1)))
@@ -82,7 +82,6 @@ def test_which_variables_have_effects(con, small):
     assert (list(labelled.outcome), labelled.estimate.sum()) == (["low", "mid", "top"], pytest.approx(0, abs=1e-12))
 
 
-@pytest.mark.thorough
 def test_a_cpm_with_many_levels(con, small):
     model = sqlglm.cpm(con, "t", "level ~ x + g")
     one = model.predict(small[:1].assign(g="b"), interval=True).df()

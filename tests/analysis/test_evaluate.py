@@ -26,6 +26,7 @@ def by_hand(y, p, w):
 
 @pytest.mark.parametrize("at_once", [10**6, 130, 300])
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ g + k"], ids=["continuous", "ties"])
+@pytest.mark.quick(at_once=130)
 def test_evaluate_by_group_with_ties_and_weights(con, small, monkeypatch, at_once, formula):
     monkeypatch.setattr(ranks, "SORTED_AT_ONCE", at_once)
     model = sqlglm.fit(con, "t", formula, frequency="w")

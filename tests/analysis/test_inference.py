@@ -82,13 +82,13 @@ def check(con, name, question, **more):
 
 @pytest.mark.filterwarnings("ignore:Separation")
 @pytest.mark.parametrize(("name", "question"), CASES)
-@pytest.mark.thorough
+@pytest.mark.quick(name=["probit", "ordinal"], question=["drop", "effects"])
+@pytest.mark.quick("gamma-profile", "probit-augment")
 def test_on_a_loaded_model(con, name, question):
     births(con)
     check(con, name, question)
 
 
-@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:Separation")
 @pytest.mark.parametrize(("name", "question"), CASES)
 def test_on_postgres(con, postgres, name, question):

@@ -83,6 +83,7 @@ def test_aic_is_advised_only_where_its_difference_has_no_units(con):
 
 
 @pytest.mark.parametrize("options", [{}, {"reml": False}, {"family": "poisson"}])
+@pytest.mark.quick(options={})
 def test_aic_is_not_advised_where_one_likelihood_integrates_a_smooth_out(con, options):
     random = np.random.default_rng(1)
     frame = pd.DataFrame({"z": random.uniform(0, 6, 700), "g": random.integers(0, 20, 700)})

@@ -19,6 +19,7 @@ def test_the_smearing_factor_of_a_two_part_model_is_rs(con):
 
 
 @pytest.mark.parametrize("kind", ["logistic", "zip", "absorbed linear", "by", "mixed linear", "smooth linear", "lasso"])
+@pytest.mark.quick("logistic", "by")
 def test_every_kind_gives_the_rows_that_its_where_chose(con, kind):
     frame = store(con, rows())
     noting(lambda: KINDS[kind].fit(con, "t", where="year > 2001", name="m"))

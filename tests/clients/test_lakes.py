@@ -19,7 +19,7 @@ from sqlglm.engines.duckdb_engine import DuckDBEngine
 from tests import oracle
 from tests.every_kind import KINDS, assert_same_tables, noting, rows
 
-pytestmark = pytest.mark.thorough
+pytestmark = pytest.mark.needs("the DuckDB of the extra test-clients")
 EXTENSIONS = ("avro", "delta", "ducklake", "httpfs", "iceberg")
 for package in (*(f"duckdb_extension_{name}" for name in EXTENSIONS), "deltalake", "pyiceberg"):
     pytest.importorskip(package, reason="needs the extra test-clients")

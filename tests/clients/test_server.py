@@ -15,7 +15,7 @@ from examples.local_server import EXTENSIONS, extension_files, served
 from tests.conftest import mixed_frame, store
 
 pytestmark = [
-    pytest.mark.thorough,
+    pytest.mark.needs("the DuckDB of the extra test-clients"),
     pytest.mark.skipif(len(extension_files()) < len(EXTENSIONS), reason="needs the extra test-clients"),
 ]
 FORMULAS = ["y ~ x", "y ~ z + g"]

@@ -39,6 +39,7 @@ def compute():
     ("timeout", "memory", "is_stopping", "message"),
     [(0.1, None, False, "--timeout"), (None, 30e6, False, "--memory-limit"), (None, None, True, "is stopping")],
 )
+@pytest.mark.quick(message="--timeout")
 def test_work_in_numpy_is_ended(con, timeout, memory, is_stopping, message):
     supervisor, start = Supervisor("token", timeout, memory), time.monotonic()
     with pytest.raises(SqlglmError, match=message):

@@ -13,7 +13,7 @@ from examples.flights_data import load_flights
 from tests.conftest import mixed_frame, store
 from tests.manual import ROOT
 
-pytestmark = pytest.mark.thorough
+pytestmark = pytest.mark.needs("the DuckDB of the extra test-clients")
 CALL = "SELECT estimate FROM {}rasmr_fit('t', 'y ~ x')"
 
 

@@ -39,6 +39,7 @@ def on_pass(monkeypatch, number, action):
     monkeypatch.setattr(Monitor, "announce", hooked)
 
 
+@pytest.mark.quick("small")
 def test_every_kind_of_source(con, frame, tmp_path):
     expected = sqlglm.fit(con, "t", FORMULA)
     half = len(frame) // 2
@@ -106,6 +107,7 @@ def test_a_table_named_like_a_file(con, small):
 
 
 @pytest.mark.parametrize("in_transaction", [False, True])
+@pytest.mark.quick("small-False", "piloted-True")
 def test_ctrl_c_leaves_nothing_behind(con, frame, monkeypatch, in_transaction):
     def interrupt():
         raise KeyboardInterrupt
@@ -120,7 +122,6 @@ def test_ctrl_c_leaves_nothing_behind(con, frame, monkeypatch, in_transaction):
     assert con.sql("SELECT current_setting('enable_progress_bar')").fetchall() == [(True,)]
 
 
-@pytest.mark.thorough
 def test_the_users_transaction_survives_fits_and_mistakes(tmp_path):
     con = duckdb.connect()
     con.begin()
@@ -163,7 +164,7 @@ def test_progress_is_silent_unless_wanted(con, small, capfd):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
-@pytest.mark.thorough
+@pytest.mark.quick(pushdown=True)
 def test_the_percentage_rises_within_a_pass(con, pushdown):
     con.execute("CREATE TABLE t AS SELECT range % 2 AS y, sin(range) AS x FROM range(9000000)")
     engine, shares, done = DuckDBEngine(con), [], threading.Event()

@@ -17,7 +17,6 @@ def everything(model):
     return [call(model) for call in calls]
 
 
-@pytest.mark.thorough
 def test_at_sites(con):
     sites, _ = split(con, mixed_frame(1500))
     ours, pooled = (sqlglm.fit(each, "t", FORMULA, se="model") for each in (sites, con))
@@ -31,9 +30,7 @@ def test_at_sites(con):
     assert ours.lift(bins=4)["lift"].to_numpy() == pytest.approx(pooled.lift(bins=4)["lift"].to_numpy(), rel=0.1)
 
 
-@pytest.mark.parametrize(
-    "engine", ["postgres", pytest.param("spark", marks=[pytest.mark.xdist_group("spark"), pytest.mark.thorough])]
-)
+@pytest.mark.parametrize("engine", ["postgres", pytest.param("spark", marks=pytest.mark.xdist_group("spark"))])
 def test_on_other_engines(request, con, small, engine):
     other = request.getfixturevalue(engine)
     if engine == "spark":

@@ -38,6 +38,7 @@ def test_the_refusal_says_how_to_get_the_extension(con, kind):
 
 
 @pytest.mark.parametrize("kind", LOGS)
+@pytest.mark.quick(kind="Delta")
 def test_files_inside_a_table_get_a_warning_and_a_folder_around_it_is_refused(con, kind):
     folder_with(LOGS[kind])
     inside = ["orders/data/", "orders/data/part=a/rows.parquet", "orders/**/*.parquet", "*/data/*/*.parquet"]

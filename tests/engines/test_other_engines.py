@@ -222,7 +222,7 @@ def test_spark_as_a_site(con, spark):
     assert_same(sqlglm.fit(sites, sources, "y ~ x + g"), sqlglm.fit(con, "t", "y ~ x + g"))
 
 
-@pytest.mark.thorough
+@pytest.mark.needs("Spark")
 def test_spark_connect(tmp_path):
     pytest.importorskip("pyspark.sql.connect.session", reason="needs the extra test-engines")
     script = """

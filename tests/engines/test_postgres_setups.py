@@ -119,7 +119,6 @@ def test_a_view_survives_a_refit_too_long_to_inline(con, owner, function, formul
     assert scores(owner, "SELECT m_predict(r) FROM (SELECT 0.5 AS x, 'new'::TEXT AS g) AS r") == [None]
 
 
-@pytest.mark.thorough
 def test_a_model_too_wide_for_one_query_is_refused(con, postgres):
     store(con, mixed_frame(2_000))
     copy_to_postgres(con.table("t"), postgres, "t")
@@ -154,7 +153,6 @@ def test_division_by_zero_in_where_keeps_the_same_rows(owner, small):
     assert sqlglm.fit(owner, "t", "y ~ x", where="z / (k - 1) > 1").glance()["n_obs"] == kept.sum()
 
 
-@pytest.mark.thorough
 def test_more_columns_than_one_query_can_sum_up(con, postgres):
     values = np.random.default_rng(0).random((700, 561))
     con.from_df(pd.DataFrame(values).add_prefix("c")).create("t")

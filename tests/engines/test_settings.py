@@ -76,14 +76,14 @@ def connected(size, setting=None):
         pytest.skip("this version of DuckDB has no such setting")
 
 
-@pytest.fixture(scope="module", params=[300, pytest.param(120_000, marks=pytest.mark.thorough)])
+@pytest.fixture(scope="module", params=[300, 120_000])
 def usual(request):
     con = connected(request.param)
     return request.param, [figures(con, *each) for each in MODELS]
 
 
 @pytest.mark.parametrize("setting", DUCKDB)
-@pytest.mark.thorough
+@pytest.mark.quick(usual=300, setting="integer_division = true")
 def test_on_duckdb(usual, setting):
     con = connected(usual[0], setting)
     for (formula, options), expected in zip(MODELS, usual[1], strict=True):
@@ -129,7 +129,6 @@ def test_on_postgres(usual, postgres, setting):
         np.testing.assert_allclose(found, expected, 1e-4, 1e-4 if "float_digits" in setting else 1e-6)
 
 
-@pytest.mark.thorough
 @pytest.mark.xdist_group("spark")
 @pytest.mark.parametrize("usual", [300], indirect=True)
 @pytest.mark.parametrize(

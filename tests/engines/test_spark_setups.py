@@ -9,7 +9,7 @@ import pytest
 import sqlglm
 from tests.conftest import mixed_frame
 
-pytestmark = [pytest.mark.xdist_group("spark"), pytest.mark.thorough]
+pytestmark = pytest.mark.xdist_group("spark")
 
 
 @pytest.fixture

@@ -34,6 +34,8 @@ ESTIMATORS = {  # the Python function, the SQL function, the response, the optio
     "cross_validate": ("cross_validate", "rasmr_cv", "y", {"folds": "id % 3"}),
 }
 SMALL, PILOTED = 900, 102_000
+# These pair the doors with the sizes the other way round, so that each test meets all four pairs.
+OTHER_WAY = {"irls", "smr", "negative_binomial", "subsample", "select_link", "cross_validate"}
 
 
 @dataclass
@@ -84,14 +86,13 @@ class Run:
 
 
 def pytest_generate_tests(metafunc):
-    """Every estimator meets both doors and both sizes. The default suite keeps a spread of the small cases."""
+    """Give each estimator two cases, one for each door and size. The test's name decides which door has the pilot."""
     cases, turn = [], zlib.crc32(metafunc.function.__name__.encode())
-    for index, name in enumerate(ESTIMATORS):
+    for name in ESTIMATORS:
         if name not in getattr(metafunc.function, "beyond", ()):
-            doors = ("python", "sql") if (index + turn) % 2 else ("sql", "python")
+            doors = ("python", "sql") if (turn + (name in OTHER_WAY)) % 2 else ("sql", "python")
             for door, rows in zip(doors, (SMALL, PILOTED), strict=True):
-                marks = [] if rows == SMALL and (index + turn) % 7 == 0 else [pytest.mark.thorough]
-                cases.append(pytest.param((name, door, rows), id=f"{name}-{door}-{rows}", marks=marks))
+                cases.append(pytest.param((name, door, rows), id=f"{name}-{door}-{rows}"))
     metafunc.parametrize("run", cases, indirect=True)
 
 
@@ -121,6 +122,7 @@ def run(request, con):
     return Run(sqlglm.register(con) if door == "sql" else con, name, door, rows)
 
 
+@pytest.mark.quick("mr-sql-900")
 def test_a_level_with_no_events(run):
     expected = run(where="g <> 'c'")
     run.change("r = 0", "g = 'c'")
@@ -132,6 +134,7 @@ def test_a_level_with_no_events(run):
 
 
 @beyond("negative_binomial", "zip", "cpm", "select_link")
+@pytest.mark.quick("mr-sql-900")
 def test_a_perfect_fit(run):
     run.change("r = 2 + 3 * x")
     found = run("r ~ x", link="identity")
@@ -141,6 +144,7 @@ def test_a_perfect_fit(run):
         assert max(row["loss"] for row in found) < 1e-20
 
 
+@pytest.mark.quick("zip-sql-900")
 def test_collinear_and_constant_columns_are_aliased(run):
     found = run("r ~ x + I(3 * x + 1) + I(0 * x + 5) + g + C(id < 0)")
     if run.has_model and run.name != "select_terms":  # which drops them
@@ -148,6 +152,7 @@ def test_collinear_and_constant_columns_are_aliased(run):
     run.assert_same(found, run(), steered_alike=False)
 
 
+@pytest.mark.quick("negative_binomial-python-900")
 def test_units_do_not_matter(run):
     expected, slope = run("r ~ x"), ("x", "z")
     for scale, shift in [(1e14, 0), (1e-14, 0), (1, 1e8)]:
@@ -156,6 +161,7 @@ def test_units_do_not_matter(run):
 
 
 @beyond("select_terms", "cross_validate")  # which would drop the level, or hold it out
+@pytest.mark.quick("rasmr-python-900")
 def test_a_level_on_three_rows_of_a_sorted_table(run):
     run.change("g = 'rare', cell = 'rare', x = 0, r = id % 2 * least(2, (SELECT max(r) FROM t))", "id < 3")
     run.con.execute("CREATE TABLE sorted AS FROM t ORDER BY r, x")
@@ -165,6 +171,7 @@ def test_a_level_on_three_rows_of_a_sorted_table(run):
 
 
 @beyond("mr", "smr", "select_link")  # a mean representative does move
+@pytest.mark.quick("rasmr-python-900")
 def test_an_outlier_with_a_linear_predictor_in_the_hundreds(run):
     run.change("x = -900, r = 0, cell = 'far'", "id = 77")
     with warnings.catch_warnings():
@@ -177,12 +184,14 @@ def test_an_outlier_with_a_linear_predictor_in_the_hundreds(run):
 
 
 @beyond("negative_binomial", "zip", "cpm", "select_link")
+@pytest.mark.quick("irls-sql-900")
 def test_links_with_invalid_means(run):
     for response, family, link in [("amount", "gamma", "inverse"), ("count", "poisson", "identity")]:
         found = run(f"{response} ~ z + I(abs(x) < 1)", family=family, link=link, where="x > 0")
         assert all(np.isfinite(row.get("std_error", row.get("loss"))) and not row.get("note") for row in found)
 
 
+@pytest.mark.quick("smr-python-900")
 def test_missing_values_and_zero_weights_are_absent_rows(run):
     formula = "r ~ x + g + offset(log(exposure))"
     expected = run(formula, weights="w", where="id > 9")
@@ -196,6 +205,7 @@ def test_missing_values_and_zero_weights_are_absent_rows(run):
         assert run.con.sql("SELECT n_dropped, n_obs FROM sqlglm_models").fetchall() == [(9, run.rows - 10)]
 
 
+@pytest.mark.quick("irls-sql-900")
 def test_impossible_values(run):
     run.change("z = 'inf', exposure = 0, w = -1, r = -2", "id < 3")
     run.refuses("'z' is infinite.* on 3 rows, for example where z = inf", "r ~ z")
@@ -207,6 +217,7 @@ def test_impossible_values(run):
 
 
 @beyond("cross_validate", "select_terms")
+@pytest.mark.quick("mr-python-900")
 def test_an_offset_moves_its_coefficient_and_no_prediction(run):
     plain, shifted = run(name="plain"), run("r ~ x + g + offset(0.5 * x)", name="shifted")
     for row in shifted:
@@ -218,6 +229,7 @@ def test_an_offset_moves_its_coefficient_and_no_prediction(run):
     )
 
 
+@pytest.mark.quick("rasmr-sql-900")
 def test_column_types(run):
     run.change("x = round(x * 64)")
     expected, slope = run("r ~ x"), ("x",)
@@ -237,12 +249,14 @@ def test_column_types(run):
         run.assert_same(run("r ~ x", "typed"), expected, slope, steered_alike=False)
 
 
+@pytest.mark.quick("negative_binomial-python-900")
 def test_what_is_no_factor(run):
     run.change("g = if(id < 3, 'n/a', round(z, 2)::VARCHAR)")
     run.refuses("numbers, except for 'n/a'")
     run.refuses("limit is 5,000|fewer rows than columns", "r ~ x + C(id)")
 
 
+@pytest.mark.quick("irls-python-900")
 def test_formulas_that_are_refused(run):
     many = " + ".join(f"I(x + {index})" for index in range(200))
     run.refuses("limit of 5,000", f"r ~ ({many})^9")
@@ -257,6 +271,7 @@ def test_formulas_that_are_refused(run):
     run.refuses("weights", weigths="w")
 
 
+@pytest.mark.quick("zip-python-900")
 def test_too_little_to_fit(run):
     unlike = tuple(row for (row,) in run.con.sql("SELECT min(id) FROM t GROUP BY r LIMIT 3").fetchall())
     run.refuses("no rows", where="x > 99")
@@ -266,6 +281,7 @@ def test_too_little_to_fit(run):
     run.refuses("No rows are left.*'z'", "r ~ x + z")
 
 
+@pytest.mark.quick("published-sql-900")
 def test_names_and_levels_stay_text(run):
     evil = "'); DROP TABLE t; --\""
     names = {"r": "the réponse", "x": "eta", "z": "rowid", "w": "n", "exposure": "eta.n", "g": evil}
@@ -282,6 +298,7 @@ def test_names_and_levels_stay_text(run):
 
 
 @beyond("cross_validate")
+@pytest.mark.quick("irls-sql-900")
 def test_an_unseen_level_or_null_predicts_null(run):
     run(name="m")
     run.con.execute("CREATE TABLE new AS FROM (VALUES (0.5, 'b'), (0.5, 'zz'), (NULL, 'b'), (0.5, NULL)) v(x, g)")
@@ -291,6 +308,7 @@ def test_an_unseen_level_or_null_predicts_null(run):
         assert scored.select("prediction").fetchall() == [pytest.approx(alone), (None,), (None,), (None,)]
 
 
+@pytest.mark.quick("smr-sql-900")
 def test_one_snapshot(run, monkeypatch):
     expected, written = run(), []
     on_pass(monkeypatch, 2, lambda: written or written.append(other.execute("UPDATE t SET x = -x WHERE id % 2 = 0")))
@@ -299,6 +317,7 @@ def test_one_snapshot(run, monkeypatch):
     assert written
 
 
+@pytest.mark.quick("mr-python-900")
 def test_ctrl_c_spares_the_saved_model(run, monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
@@ -311,6 +330,7 @@ def test_ctrl_c_spares_the_saved_model(run, monkeypatch):
     assert sqlglm.load(run.con, "m").coef == before.coef
 
 
+@pytest.mark.quick("irls-sql-900")
 def test_threads(run):
     cursors = [sqlglm.register(sqlglm.register(run.con.cursor())) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:

@@ -20,6 +20,7 @@ IGNORED = [
 
 
 @pytest.mark.parametrize(("function", "formula", "options", "ignored"), IGNORED)
+@pytest.mark.quick(function="cpm")
 def test_one_that_changes_nothing_is_warned_of(con, function, formula, options, ignored):
     store(con, rows())
     fit = getattr(sqlglm, function)

@@ -141,6 +141,7 @@ def test_a_negative_variance_is_null_wherever_it_is_used(con):
 
 @pytest.mark.parametrize("kind", ["linear", "cpm", "zip"])
 @pytest.mark.parametrize("absent", ["a", "c"])
+@pytest.mark.quick(absent="a")
 def test_a_penalised_group_does_not_score_a_level_that_it_lacks(con, kind, absent):
     frame = rows(400).query("part == 'u' or g != @absent")
     new, options = pd.DataFrame({"x": 0.3, "z": 1.0, "g": list("abc"), "part": "v"}), {"penalty": 0.02, "l1_ratio": 0}
@@ -154,7 +155,6 @@ def test_a_penalised_group_does_not_score_a_level_that_it_lacks(con, kind, absen
     np.testing.assert_allclose(ours, alone, rtol=1e-4)
 
 
-@pytest.mark.thorough
 def test_separation_inside_a_fold_is_named_with_absorbed_effects(con):
     frame = rows(300).assign(firm=np.arange(300) // 20)
     frame.loc[frame.firm == 0, "y"] = [1] + [0] * 19
@@ -189,6 +189,7 @@ def test_a_grouped_cpm_says_why_its_robust_intervals_are_refused(con):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.quick(seed=0)
 def test_levels_that_lose_their_events_one_after_another(con, seed):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"x": rng.normal(size=150), "g": rng.integers(0, 30, 150), "h": rng.integers(0, 25, 150)})
@@ -214,6 +215,7 @@ def test_a_level_with_no_events_has_no_pull_however_far_its_rows_lie(con, respon
 
 
 @pytest.mark.parametrize(("formula", "by"), [("y ~ x | g", None), ("y ~ x + C(g)", None), ("y ~ x", "g")])
+@pytest.mark.quick(formula="y ~ x | g")
 def test_fishers_steps_do_not_hide_a_boundary(con, formula, by):
     frame = pd.DataFrame({"x": np.tile(np.arange(10.0), 30), "g": np.repeat(range(3), 100)})
     frame["y"] = np.random.default_rng(0).poisson(0.08 * frame.x**2)

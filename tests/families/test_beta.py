@@ -124,6 +124,7 @@ def exact_sums(x, y, coefficients, precision):
 @pytest.mark.parametrize(
     ("precision", "intercept"), [(1e8, 0.5), (0.1, 0), (1e4, -12), (1e8, -14), (1e8, 14), (1e14, 0), (0.5, -4)]
 )
+@pytest.mark.quick(precision=[0.1, 1e14])
 def test_extreme_precisions_and_shares_keep_the_promise(con, precision, intercept):
     frame = store(con, shares(30, precision, intercept))
     model = fit(con, "y ~ x + I(g == 'b')")
@@ -135,8 +136,8 @@ def test_extreme_precisions_and_shares_keep_the_promise(con, precision, intercep
     assert model.glance()["log_likelihood"] == pytest.approx(likelihood, abs=1e-6)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("precision", [0.1, 20, 1e8])
+@pytest.mark.quick(precision=20)
 def test_a_pilot_and_passes_in_sql_keep_the_promise(con, precision):
     frame = store(con, shares(110_000, precision))
     x = np.c_[np.ones(len(frame)), frame.x, frame.g == "b", frame.g == "c"]
@@ -159,7 +160,6 @@ def test_a_pilot_and_passes_in_sql_keep_the_promise(con, precision):
     assert_keeps_the_promise(fit(con, "y ~ x + g", pushdown=True), estimates(model), errors(model))
 
 
-@pytest.mark.thorough
 def test_repeated_rows_are_grouped_and_equal_their_frequencies(con):
     store(con, shares(200, 9))
     con.execute("CREATE TABLE many AS SELECT t.* FROM t, range(600)")
@@ -170,6 +170,7 @@ def test_repeated_rows_are_grouped_and_equal_their_frequencies(con):
 
 
 @pytest.mark.parametrize("precision", [1e8, 6])
+@pytest.mark.quick(precision=6)
 def test_tests_of_terms_estimate_the_precision_again(con, precision):
     store(con, shares(60, precision))
     model = fit(con, "y ~ x + z + g")
@@ -186,6 +187,7 @@ def test_tests_of_terms_estimate_the_precision_again(con, precision):
 
 
 @pytest.mark.parametrize("options", [{"se": "hc3"}, {}, {"cluster": "g"}], ids=str)
+@pytest.mark.quick(options={"se": "hc3"})
 def test_absorbed_effects_equal_dummies(con, options):
     store(con, shares(150, 3, intercept=-2))  # where the mean and the precision are far from orthogonal
     absorbed, dummies = (fit(con, formula, **options) for formula in ("y ~ x | firm", "y ~ C(firm) + x"))
@@ -261,6 +263,7 @@ def test_sql_and_the_command_line(con, run, tmp_path):
     frame = store(con, shares(100, 5))
     frame.to_parquet(path := tmp_path / "shares.parquet")
     model = fit(con, name="m")
+    sqlglm.register(con)
     in_sql = con.sql("SELECT estimate FROM sqlglm_fit('t', 'y ~ x', family := 'beta')").fetchnumpy()["estimate"]
     assert in_sql == pytest.approx(estimates(model)[:2])
     saved = con.sql("SELECT (specification ->> '$.figures.precision')::DOUBLE FROM sqlglm_models WHERE model = 'm'")

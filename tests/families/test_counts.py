@@ -37,6 +37,7 @@ def rows_for(settings):
 
 @pytest.mark.parametrize("log_alpha", [-5, 0.5])
 @pytest.mark.parametrize(("name", "settings"), MODELS)
+@pytest.mark.quick(name=["zinb", "poisson"], log_alpha=-5)
 def test_likelihoods_against_scipy(con, name, settings, log_alpha):
     family, rows = make_family(name, **settings), rows_for(settings)
     size = 1 / settings.get("alpha", np.exp(log_alpha))
@@ -53,6 +54,7 @@ def test_likelihoods_against_scipy(con, name, settings, log_alpha):
 
 @pytest.mark.parametrize("backend", ["numpy", "sql"])
 @pytest.mark.parametrize(("name", "settings"), [*MODELS, ("tweedie", {"power": 1.3})])
+@pytest.mark.quick(name=["zinb", "tweedie"])
 def test_derivatives_by_finite_differences(con, name, settings, backend):
     family, rows = make_family(name, **settings), rows_for(settings)
     count, step = 1 + len(family.starts), 2e-5

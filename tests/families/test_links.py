@@ -56,6 +56,7 @@ def test_both_tails_keep_their_digits_in_sql(con, name):
 
 
 @pytest.mark.parametrize(("family", "link"), PAIRS)
+@pytest.mark.quick(family="binomial", link=["logit", "probit", "cloglog", "loglog", "cauchit"])
 def test_derivatives_by_finite_differences(con, family, link):
     chosen = make_family(family, link)
     terms, y = chosen.terms([ETA], Y), np.array([0.2, 0.7, 0.5])

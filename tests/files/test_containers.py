@@ -53,6 +53,7 @@ def workbook(path, **sheets):
 
 @pytest.mark.parametrize("skipped", [240, 0], ids=["a library", "joined files"])
 @pytest.mark.parametrize(("version", "name"), [(5, "PEOPLE"), (8, "PEOPLE_AT_THE_FIRST_VISIT")])
+@pytest.mark.quick("a library", version=5)
 def test_a_transport_file_of_several_data_sets_needs_a_choice(con, version, name, skipped):
     library("study.xpt", version, skipped, VISITS=VISITS, **{name: PEOPLE}, LAST=VISITS[:5])
     with pytest.raises(SqlglmError, match=f"'VISITS', '{name}', 'LAST'. To choose one, add #NAME"):
@@ -103,6 +104,7 @@ def test_two_members_of_one_name_are_refused(con):
     [VISITS.assign(**{f"q{i}": i for i in range(9)}), pd.concat([VISITS] * 9), VISITS[:2], PEOPLE[["NOTE", "NOTE"]]],
     ids=["wider", "longer", "smaller", "of text"],
 )
+@pytest.mark.quick("wider")
 def test_the_first_sheet_with_a_table_is_read_and_the_others_are_named(con, other):
     workbook("d.xlsx", clean=PEOPLE, raw=other)
     (said,) = assert_fits_as(con, "d.xlsx", PEOPLE)
@@ -121,6 +123,7 @@ def test_a_cover_sheet_with_a_few_numbers_is_passed_over(con):
     "name",
     ["PAR1", "FEA1", "ARROW1", "ORC", "species_DUCK", "$FL2", "<stata_dta>", "SQLite format 3", "%PDF-", "RDX2", None],
 )
+@pytest.mark.quick(name="PAR1")
 def test_text_that_starts_like_another_format_is_read(con, name):
     padded = ("item" + "s" * extra + ",price,sold\n" + ROWS for extra in range(40))
     text = f"{name},price,sold\n{ROWS}" if name else next(each for each in padded if each[257:262] == "ustar")
@@ -150,6 +153,7 @@ def zipped(content, method):
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+@pytest.mark.quick(method=0)
 def test_a_damaged_zip_is_refused(con, method):
     whole = zipped("item,price,sold\n" + ROWS, method)
     for content in (whole[:45] + b"\xff" * 25 + whole[70:], whole[:100], whole[:60] + whole[90:]):
@@ -160,6 +164,7 @@ def test_a_damaged_zip_is_refused(con, method):
 
 @pytest.mark.parametrize("large", [1, 1 << 30], ids=["direct", "staged"])
 @pytest.mark.parametrize("ending", ["gz", "bz2", "zst"])
+@pytest.mark.quick("direct", ending="gz")
 def test_a_compressed_file_that_is_cut_short_or_damaged_is_refused(con, monkeypatch, ending, large):
     monkeypatch.setattr(parsed, "LARGE_BYTES", large)
     compress = {"gz": gzip.compress, "bz2": bz2.compress, "zst": lambda text: pa.compress(text, "zstd", asbytes=True)}

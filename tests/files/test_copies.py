@@ -53,6 +53,7 @@ def count(scratch):
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.quick(path="d.csv")
 def test_a_copy_that_was_cleaned_away_is_made_again(con, scratch, path):
     model = refit(con, path, 1)
     scores = model.predict(path).fetchall()
@@ -64,6 +65,7 @@ def test_a_copy_that_was_cleaned_away_is_made_again(con, scratch, path):
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.quick(path="d.csv")
 def test_copies_of_a_refreshed_file_do_not_pile_up(con, scratch, path):
     counts = []
     for slope in range(1, 6):
@@ -104,6 +106,7 @@ def test_copies_of_ever_new_files_do_not_pile_up(con, scratch, monkeypatch):
 
 @pytest.mark.parametrize("path", ["d.csv", "d.dta", "parquet.zip"])
 @pytest.mark.parametrize("is_restricted", [False, True])
+@pytest.mark.quick(path="d.csv", is_restricted=False)
 def test_lazy_scores_outlive_a_refresh(con, tmp_path, monkeypatch, path, is_restricted):
     (tmp_path / "data").mkdir()
     monkeypatch.chdir("data")
@@ -128,6 +131,7 @@ def test_scores_can_be_a_view_in_a_database_file():
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.quick(path="d.csv")
 def test_a_running_fit_keeps_its_copy_when_another_thread_reads_the_next(con, scratch, monkeypatch, path):
     opening = DuckDBEngine.open
 

@@ -28,6 +28,7 @@ SNIFFED = 20_480  # the rows that DuckDB looks at
         ("ok,'b',1", 'ok,"b",2'),
     ],
 )
+@pytest.mark.quick(last='ok,"b","2"')
 def test_a_late_quote_scores_alike_by_the_macro(con, tmp_path, usual, last):
     rows = pd.DataFrame({"g": ["a", "b", '6" nail', "'b'"] * 5, "x": np.arange(20) % 7, "y": np.sin(np.arange(20))})
     model, path = sqlglm.fit(con, rows, "y ~ g + x", name="m"), tmp_path / "new.csv"
@@ -49,6 +50,7 @@ def test_a_late_quote_is_read_by_the_reader_of_urls(con, tmp_path):
 
 
 @pytest.mark.parametrize("form", ["{0.day}-{0:%b-%y}", "{0.month}/{0.day}/{0:%y}", "{0:%d.%m.%y %H:%M}"])
+@pytest.mark.quick(form="{0.day}-{0:%b-%y}")
 def test_years_of_two_digits_are_named_and_the_advice_reads_them(con, tmp_path, form):
     days = [datetime.datetime(1999, 12, 1) + datetime.timedelta(each) for each in range(100)]
     rows, path = pd.DataFrame({"day": days, "y": np.arange(100) + np.sin(np.arange(100))}), tmp_path / "d.csv"

@@ -79,8 +79,8 @@ def staged(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", LATE_ROWS | LAST_ROWS)
-@pytest.mark.parametrize("marks", [",.", pytest.param(";,", marks=pytest.mark.thorough)])
-@pytest.mark.thorough
+@pytest.mark.parametrize("marks", [",.", ";,"])
+@pytest.mark.quick(marks=",.", kind=["nothing", "a word"])
 def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch, staged, kind, marks):
     late, is_direct = (LATE_ROWS | LAST_ROWS)[kind]
     text, found = content(late, kind in LAST_ROWS).translate(str.maketrans(",.", marks)), []
@@ -97,6 +97,7 @@ def test_a_late_oddity_is_treated_as_in_a_small_file(con, tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("kind", SAVED)
+@pytest.mark.quick("utf-16", "decimal commas", "title")
 def test_files_as_people_save_them(con, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(parsed, "LARGE_BYTES", 0)
     (text, warning), path = SAVED[kind], tmp_path / ("t.csv.gz" if kind == "gzip" else "t.csv")

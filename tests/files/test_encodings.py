@@ -27,6 +27,7 @@ def levels_read(con, path, content, **options):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.quick(encoding="utf-16")
 def test_utf8_and_marked_files_need_no_guess(con, tmp_path, encoding):
     levels = ["★★☆", "±½", "Łódź", "😊😊", "上海"]
     assert levels_read(con, tmp_path / "t.csv", table(levels, PLAIN_ROWS).encode(encoding)) == (set(levels), [])
@@ -47,6 +48,7 @@ def test_utf8_and_marked_files_need_no_guess(con, tmp_path, encoding):
         ("utf_16_be", ["Plzeň", "Děčín"], PLAIN_ROWS),
     ],
 )
+@pytest.mark.quick(encoding="cp1251")
 def test_a_guess_is_named_and_the_option_replaces_it(con, tmp_path, encoding, levels, plain_rows):
     content = gzip.compress(table(levels, plain_rows).encode(encoding))
     found, (said,) = levels_read(con, tmp_path / "t.csv.gz", content)

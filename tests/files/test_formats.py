@@ -65,6 +65,8 @@ WRITERS = [
 
 @pytest.mark.parametrize(("path", "write"), WRITERS)
 @pytest.mark.parametrize("is_restricted", [False, True])
+@pytest.mark.quick(is_restricted=False, path=["d.feather", "d.dta", "d.sav", "d.csv.bz2"])
+@pytest.mark.quick(is_restricted=True, path="d.xpt")
 def test_each_format_fits_and_scores_as_the_frame_does(con, frame, tmp_path, path, write, is_restricted):
     write(frame, path)
     expected = sqlglm.fit(con, frame, FORMULA)
@@ -141,6 +143,7 @@ def test_an_archive_of_several_tables_needs_a_choice(con, frame):
 
 
 @pytest.mark.parametrize("large", [1, 1 << 20], ids=["direct", "staged"])
+@pytest.mark.quick("direct")
 def test_partitions_are_columns(con, frame, monkeypatch, large):
     monkeypatch.setattr(parsed, "LARGE_BYTES", large)
     frame = frame.assign(g=frame.g.replace({"a": "a/b c", "b": None}))
@@ -163,6 +166,7 @@ def test_a_structs_fields_are_columns(con, frame):
 @pytest.mark.parametrize(
     ("places", "skip"), [([0, 0, 0], 3), ([0] * 300, "300"), ([1, 1], "2-3"), ([1, 1], [2, 3]), ([0, 60], "1,61")]
 )
+@pytest.mark.quick(skip=3)
 def test_rows_can_be_passed_over(con, frame, tmp_path, monkeypatch, large, places, skip):
     monkeypatch.setattr(parsed, "LARGE_BYTES", large)
     lines = frame.to_csv(index=False).splitlines()
@@ -216,6 +220,7 @@ def test_the_macro_keeps_rows_that_start_with_a_hash(con, frame, tmp_path):
         "disabled_filesystems = 'LocalFileSystem'",
     ],
 )
+@pytest.mark.quick(rule="enable_external_access = false")
 def test_no_file_is_opened_that_duckdb_may_not_read(con, frame, tmp_path, monkeypatch, rule):
     for folder in ("open", "shut"):
         (tmp_path / folder).mkdir()
@@ -328,6 +333,7 @@ def test_an_archive_in_an_archive_is_not_parsed_as_text(con, frame):
         ("level ~ C(k)", "k IN (0, 20)"),
     ],
 )
+@pytest.mark.quick(formula="level ~ as.numeric(k)")
 def test_a_labelled_column_that_is_used_as_a_number_is_its_codes(con, frame, formula, where):
     frame = frame.assign(k=frame.k.map({1: 0, 2: 5, 3: 20}))
     frame.to_stata("d.dta", write_index=False, value_labels={"k": {0: "none", 5: "some", 20: "many"}})
@@ -366,6 +372,7 @@ def test_a_saved_skip_that_takes_data_from_a_file_with_no_header_is_told(con, fr
 @pytest.mark.parametrize(
     ("title", "names"), [("Exported\n", "none"), ("Exported,,,\n", "none"), ("A,b\n", "given"), ("A,b\n", "replaced")]
 )
+@pytest.mark.quick(title="Exported\n")
 def test_the_macro_refuses_a_file_whose_data_a_saved_skip_would_take(con, frame, tmp_path, title, names):
     rows = frame.to_csv(index=False, header=names == "replaced", lineterminator="\n")
     (tmp_path / "titled.csv").write_text(title + rows)

@@ -72,6 +72,7 @@ AS_NUMBERS = [
     ],
     ids=str,
 )
+@pytest.mark.quick(formula=["level ~ s(wave, k = 4)", "level ~ log(wave)"])
 def test_codes_serve_where_a_number_is_needed(con, codes, formula, options):
     path = "d.sav" if len(formula) % 2 else "d.dta"
     said = assert_same_model(con, path, codes, formula, options)
@@ -99,6 +100,7 @@ AS_LABELS = [
     ],
     ids=str,
 )
+@pytest.mark.quick(formula=["level ~ size * x", "level ~ size | wave^works"])
 def test_labels_serve_everywhere_else(con, codes, formula, options):
     labels = codes.assign(
         **{name: pd.Categorical(codes[name].map(own), list(own.values()), True) for name, own in LABELS.items()}

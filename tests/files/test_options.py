@@ -51,6 +51,7 @@ def saved(content, name="t.csv"):
 
 
 @pytest.mark.parametrize("kind", NEEDS_HELP)
+@pytest.mark.quick(kind="separator")
 def test_an_option_settles_a_file_in_python_sql_and_flags_and_the_model_keeps_it(run, kind):
     content, named, options = NEEDS_HELP[kind]
     saved(content)
@@ -87,6 +88,7 @@ def test_a_file_to_score_may_have_options_of_its_own(con, run):
 
 
 @pytest.mark.parametrize(("order", "days"), [("dmy", 1), ("mdy", 31)])
+@pytest.mark.quick(order="dmy")
 def test_the_order_of_day_and_month(con, order, days):
     saved("y,day\n0,01/01/2024\n1,02/01/2024\n")
     with pytest.raises(SqlglmError, match="date_order="):
@@ -143,6 +145,8 @@ def test_options_are_refused_for_a_table(con, small):
     ],
     ids=lambda value: "",
 )
+@pytest.mark.quick(formula=["`2015` ~ `2016`", "column1 ~ column2"])
+@pytest.mark.quick(scale=-100)
 def test_files_that_need_no_help(con, recwarn, content, formula, warning, scale):
     model = sqlglm.fit(con, saved(content, "t.txt"), formula)
     assert list(model.coef.values())[1] == pytest.approx(SLOPE * scale) and model.glance()["n_obs"] == 6
@@ -163,6 +167,7 @@ def test_advice_quotes_an_odd_name_and_mixed_percentages_are_refused(con):
 
 
 @pytest.mark.parametrize("form", ["{n}-{a}QZ", "{n}{a}Q", "{n}"])
+@pytest.mark.quick(form="{n}-{a}QZ")
 def test_ids_can_split_off_a_holdout(con, form):
     ids = [form.format(n=1000 + 137 * place, a=chr(65 + place)) for place in range(24)] + ["C536379"]
     saved("id,y\n" + "".join(f"{each},{place}\n" for place, each in enumerate(ids)))
@@ -199,6 +204,7 @@ def test_a_scored_copy_has_each_cell_as_it_was_and_one_decimal_mark(run):
 
 
 @pytest.mark.parametrize("name", ["t.json", "t.jsonl", "t.ndjson"])
+@pytest.mark.quick(name="t.json")
 def test_json(con, run, name):
     rows = [{"y": y, "x": x, "tags": ["a"]} for x, y in zip(X, Y, strict=True)] + [{"y": 1}]
     saved(json.dumps(rows) if name == "t.json" else "\n".join(map(json.dumps, rows)), name)

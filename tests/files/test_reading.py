@@ -78,6 +78,7 @@ def assert_clean(con, source, warning=None):
 
 
 @pytest.mark.parametrize("kind", SAVED)
+@pytest.mark.quick("mark", "code page", "decimal commas", "subtotals")
 def test_text_files(con, tmp_path, kind):
     (content, warning), path = SAVED[kind], tmp_path / ("t.csv.gz" if kind == "gzip" else "t.csv")
     path.write_bytes(content if isinstance(content, bytes) else content.encode())

@@ -8,6 +8,7 @@ from tests.oracle import assert_agrees, glm
 
 
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.quick(seed=range(5))
 def test_random_formulas_span_what_formulaic_spans(con, seed):
     rng = np.random.default_rng(seed)
     frame = store(con, mixed_frame(400, seed).assign(z=lambda frame: frame.z + 30))

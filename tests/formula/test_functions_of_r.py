@@ -38,6 +38,7 @@ def scores(relation):
 
 
 @each_case
+@pytest.mark.quick("poly(lstat, 9)", "splines::ns(crim, df = 6)", "bs(tax, 12)")
 def test_agrees_with_r_by_every_route(con, case):
     boston(con, case)
     model = sqlglm.fit(con, "t", case["formula"], name="m")
@@ -86,6 +87,7 @@ def test_a_fit_on_spark(con, spark):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
+@pytest.mark.quick(pushdown=False)
 def test_a_large_fit_equals_one_of_its_columns(con, pushdown):
     frame = store(con, mixed_frame(120_000))
     model = sqlglm.fit(con, "t", "y ~ bs(x, df = 3, degree = 1) + poly(z, 2, raw = T) + g", pushdown=pushdown)
@@ -261,7 +263,6 @@ def test_options_of_other_tools_get_advice(con, small):
     assert sqlglm.fit(con, "t", "cbind(k, rest = 4 - k) ~ x").coef == sqlglm.fit(con, "t", "cbind(k, 4 - k) ~ x").coef
 
 
-@pytest.mark.thorough
 def test_every_estimator_takes_them(con):
     frame = store(con, mixed_frame(3_000).eval("bent = level + sin(2 * x)"))
     chosen = sqlglm.select_terms(con, "t", "bent ~ ns(x, 4) + poly(exposure, 3) + cut(z, 3)", criterion="bic")
@@ -286,7 +287,6 @@ def test_every_estimator_takes_them(con):
         assert list(a.coef.values()) == pytest.approx(list(b.coef.values()), rel=1e-5)
 
 
-@pytest.mark.thorough
 def test_sites_build_what_sums_allow(con):
     sites, _ = split(con, mixed_frame(1500))
     formula = (

@@ -72,6 +72,7 @@ def test_sqlalchemy_reads_the_saved_tables_and_their_comments(run):
         (["sql", "CREATE TABLE a AS FROM 't.csv'; SELECT term FROM rasmr_fit('a', 'y ~ g')"], "g[e]"),
     ],
 )
+@pytest.mark.quick(shown=["binned to 20", "sample of 200", "among 2"])
 def test_each_command(run, arguments, shown):
     assert shown in run(*arguments)
 
@@ -95,7 +96,6 @@ def test_mistakes_end_in_one_message(run, arguments, status, message):
     assert os.listdir() == ["t.csv"]
 
 
-@pytest.mark.thorough
 def test_levels_stay_text(run, frame):
     frame.assign(g=frame.g.replace({**LEVELS, "a": "\x01"})).to_csv("t.csv", index=False)
     shown = run(*SAVE)
@@ -150,7 +150,6 @@ def test_a_refusal_quotes_nanoseconds_without_pandas():
     assert "at = 1970-01-01 00:00:00.123456789" in subprocess.run(command, capture_output=True, text=True).stderr
 
 
-@pytest.mark.thorough
 def test_unused_columns_are_scored_as_written(run, frame):
     run(*SAVE)
     written = {"id": "12E3", "version": "1.10", "country": "NA", "at": "2024-01-01T23:30:00-05:00"}
@@ -214,4 +213,4 @@ def test_a_port_in_use_is_refused(run, tmp_path):
             str(busy.getsockname()[1]),
             status=1,
         )
-    assert "is in use" in said and not list(tmp_path.iterdir())
+    assert "is in use" in said and [each.name for each in tmp_path.iterdir()] == ["t.csv"]

@@ -15,6 +15,7 @@ def estimates(con, call):
 
 
 @pytest.mark.parametrize("is_read_only", [False, True])
+@pytest.mark.quick(is_read_only=False)
 def test_every_cursor_has_the_functions_and_the_file_has_none(tmp_path, is_read_only):
     with duckdb.connect(path := tmp_path / "d.duckdb") as con:
         store(con, mixed_frame(600))
@@ -65,7 +66,6 @@ def test_a_fit_is_not_stored_as_a_view_by_mistake(con, small):
     assert len(con.execute("CREATE VIEW v AS FROM rasmr_fit('t', 'y ~ x'); FROM v").fetchall()) == 2  # as released
 
 
-@pytest.mark.thorough
 def test_a_step_that_writes_can_run_again_but_spares_the_users_table(con, small):
     sqlglm.fit(con, "t", "y ~ x", name="m")
     for _ in range(2):

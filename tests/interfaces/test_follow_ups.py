@@ -25,7 +25,6 @@ def test_each_analysis_declares_its_methods_parameters(name):
     }
 
 
-@pytest.mark.thorough
 def test_from_sql_and_the_command_line(tmp_path, run):
     path = str(tmp_path / "m.duckdb")
     calls = {

@@ -29,6 +29,7 @@ def files(tmp_path, monkeypatch):
         (["select", "t.csv", "y ~ x"], "--links", ["probit", "cloglog"]),
     ],
 )
+@pytest.mark.quick(flag="--cluster")
 def test_a_list_takes_every_value(run, command, flag, values):
     repeated = run(*command, flag, values[0], flag, values[1])
     assert repeated == run(*command, flag, ",".join(values)) != run(*command, flag, values[1])

@@ -12,6 +12,7 @@ def estimates(con, call=CALL):
     return [row[0] for row in con.sql(call).fetchall()]
 
 
+@pytest.mark.quick("small")
 def test_the_table_function_returns_tidy(con, frame):
     call = """FROM rasmr_fit('t', 'y ~ x + g + I(2 * x)', link := 'probit', weights := 'w', "where" := 'g <> ''c''',
         seed := 3, name := 'm')"""

@@ -14,7 +14,7 @@ every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 
 
 @every_kind
-@pytest.mark.thorough
+@pytest.mark.quick("logistic", "cpm")
 def test_contrasts_are_of_the_means_and_groups_are_conditions(con, kind):
     store(con, rows())
     kind.fit(con, "t", name="m")
@@ -32,6 +32,7 @@ def test_contrasts_are_of_the_means_and_groups_are_conditions(con, kind):
 
 
 @every_kind
+@pytest.mark.quick("logistic", "multinomial", "cpm", "by", "smooth poisson")
 def test_each_question_has_an_answer_or_a_reason(con, kind):
     store(con, rows())
     model = kind.fit(con, "t", "x * g")

@@ -44,6 +44,7 @@ def assert_same_figures(ours, theirs):
 
 
 @every_kind
+@pytest.mark.quick("zip", "cpm by", "absorbed linear", "mixed linear")
 def test_rows_that_do_not_count_change_nothing(con, kind):
     frame = rows()
     spoilt = frame[:60].assign(
@@ -64,6 +65,8 @@ def test_a_frequency_is_repeated_rows(con, kind):
 
 @every_kind
 @pytest.mark.parametrize(("scale", "shift"), [(1e14, 0), (1e-14, 0), (1, 1e7)])
+@pytest.mark.quick("multinomial", "by", "lasso", scale=1e14)
+@pytest.mark.quick("cpm", "absorbed logistic", shift=1e7)
 def test_a_covariates_units_change_no_score(con, kind, scale, shift):
     frame = rows()
     moved = frame.assign(x=frame.x * scale + shift)
@@ -71,6 +74,7 @@ def test_a_covariates_units_change_no_score(con, kind, scale, shift):
 
 
 @every_kind
+@pytest.mark.quick("hurdle", "cpm", "absorbed ridge", "smooth linear")
 def test_a_constant_or_collinear_column_is_aliased(con, kind):
     frame, terms = rows().eval("one = 1").eval("twice = 2 * x"), "x + g + one" + " + twice" * kind.is_exact
     is_absorbed = kind.tail.startswith(" | firm")
@@ -81,6 +85,7 @@ def test_a_constant_or_collinear_column_is_aliased(con, kind):
 
 
 @every_kind
+@pytest.mark.quick("probit", "negative binomial", "multinomial", "cpm by")
 def test_a_level_with_no_events_is_named_and_spares_the_rest(con, kind):
     frame = rows()
     frame.loc[frame.index[:40], ["g", "y", "count", "zeros", "grade"]] = "d", 0, 0, 0, 0
@@ -97,6 +102,7 @@ def test_a_level_with_no_events_is_named_and_spares_the_rest(con, kind):
 
 
 @every_kind
+@pytest.mark.quick("gamma", "cpm", "by", "mixed logistic")
 def test_bad_input_is_refused_with_its_cause(con, kind):
     frame = rows()
     with pytest.raises(SqlglmError, match="'x' is infinite"):
@@ -108,6 +114,7 @@ def test_bad_input_is_refused_with_its_cause(con, kind):
 
 
 @every_kind
+@pytest.mark.quick("negative binomial", "multinomial", "cpm by", "absorbed linear", "mixed linear", "beta")
 def test_every_route_gives_the_same_fit_and_scores(con, kind):
     frame = store(con, rows())
     model, in_sql = kind.fit(con, "t", name="m"), kind.fit(con, "t", pushdown=True)
@@ -153,6 +160,7 @@ def drawn(model, seed):
 
 
 @pytest.mark.parametrize(("model", "seed"), [(name, seed) for name, row in MODELS.items() for seed in row[2]])
+@pytest.mark.quick("quasipoisson-2", "log binomial-19")
 def test_absorbed_effects_are_dummies(con, model, seed):
     frame, response, terms, options = drawn(model, seed)
     store(con, frame)
@@ -179,6 +187,7 @@ def test_absorbed_effects_are_dummies(con, model, seed):
 
 
 @pytest.mark.parametrize("model", ["linear", "probit", "quasipoisson", "negative binomial"])
+@pytest.mark.quick("probit")
 def test_absorbed_effects_are_dummies_in_cross_validation(con, model):
     store(con, rows().assign(firm=lambda frame: frame.firm.where(frame.index > 0, 99)).query("y > 0 or firm < 99"))
     response, options, *_ = MODELS[model]
@@ -221,6 +230,7 @@ GROUPS_WARNED = {
 
 
 @pytest.mark.parametrize(("model", "seed"), [(name, seed) for name, row in MODELS.items() for seed in row[3]])
+@pytest.mark.quick("logistic-6", "multinomial-22")
 def test_a_fit_by_group_is_the_separate_fits(con, model, seed):
     frame, response, terms, options = drawn(model, seed)
     fit, (warned, own_warnings) = getattr(sqlglm, options.pop("function", "fit")), GROUPS_WARNED.get(model, ([], {}))
@@ -262,8 +272,13 @@ def test_a_fit_by_group_is_the_separate_fits(con, model, seed):
 
 @pytest.mark.parametrize(
     "kind",
-    [name for name, kind in KINDS.items() if kind.is_exact and "cluster" not in kind.options and "(" not in kind.tail],
+    [
+        name
+        for name, kind in KINDS.items()
+        if kind.is_exact and "cluster" not in kind.options and "(" not in kind.tail and name != "beta"
+    ],
 )
+@pytest.mark.quick("negative binomial", "cpm", "by")
 def test_a_tiny_penalty_is_none(con, kind):
     store(con, rows())
     tiny, none = (KINDS[kind].fit(con, "t", penalty=penalty) for penalty in (1e-10, None))
@@ -276,6 +291,7 @@ def test_a_tiny_penalty_is_none(con, kind):
 @pytest.mark.parametrize(
     "kind", ["logistic", "gamma", "negative binomial", "multinomial", "cpm", "absorbed linear", "absorbed logistic"]
 )
+@pytest.mark.quick("logistic", "cpm")
 def test_a_path_has_the_losses_of_cross_validation(con, kind):
     kind, _ = KINDS[kind], store(con, rows(500))
     path = kind.fit(con, "t", penalty="cv", folds="w").candidates.to_pylist()
@@ -306,6 +322,7 @@ def test_the_manual_has_the_declared_table_of_what_combines():
         ("amount", {"family": "gamma", "link": "log", "se": "hc3"}),
     ],
 )
+@pytest.mark.quick(response="y")
 def test_absorbed_effects_converge_as_dummies_do_beside_an_outlier(con, response, options):
     frame = rows(400)
     frame.loc[0, ["x", "y", "amount"]] = 40, 0, 1e4
@@ -326,6 +343,7 @@ def test_absorbed_effects_of_a_summed_response_stay_on_the_cells(con):
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3])
+@pytest.mark.quick(seed=0)
 def test_a_reference_level_with_no_events_is_separated_under_the_log_link(con, seed):
     frame, options = rows(70, seed).query("part == 'u'"), {"family": "binomial", "link": "log"}
     frame = frame.assign(y=frame.y * (frame.g != "a"))
@@ -340,6 +358,7 @@ def test_a_reference_level_with_no_events_is_separated_under_the_log_link(con, s
 
 
 @pytest.mark.parametrize("name", ["linear", "logistic", "zip", "multinomial", "cpm"])
+@pytest.mark.quick("logistic", "cpm")
 def test_a_penalised_group_keeps_a_number_that_barely_varies_there(con, name):
     frame, kind = rows(), KINDS[name]
     store(con, frame.assign(x=frame.x.where(frame.part == "v", 1000 + 1e-4 * frame.x)))

@@ -12,9 +12,9 @@ from tests.equivalent_fits import FIGURES, GLMS, assert_same_terms, figures, pan
 
 
 @pytest.mark.parametrize(("formula", "options"), GLMS)
-@pytest.mark.parametrize(
-    ("rows", "pushdown"), [(900, False), (900, True), pytest.param(120_000, False, marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize(("rows", "pushdown"), [(900, False), (900, True), (120_000, False)])
+@pytest.mark.quick(rows=900, pushdown=False, formula="level ~ x + g")
+@pytest.mark.quick(rows=900, pushdown=True, formula="count ~ x * z + offset(log(exposure))")
 def test_each_group_gets_its_own_fit(con, formula, options, rows, pushdown):
     frame = store(con, mixed_frame(rows))
     models = sqlglm.fit(con, "t", formula, by="k", pushdown=pushdown, **options)

@@ -25,7 +25,6 @@ KEYS = {
     "enum": "CAST('p' || code AS ENUM('p2', 'p1', 'p0'))",
     "collated": "(if(i % 2 = 0, 'p', 'P') || code) COLLATE nocase",
 }
-thorough = pytest.mark.thorough
 
 
 @pytest.fixture
@@ -63,15 +62,16 @@ def assert_copies_change_nothing(con, source, copying):
         assert_same_tables(ours[-len(theirs) :].drop_columns("part"), theirs, 1e-7)
 
 
-@pytest.mark.parametrize("key", [each if each == "text" else pytest.param(each, marks=thorough) for each in KEYS])
+@pytest.mark.parametrize("key", KEYS)
+@pytest.mark.quick(key="text")
 def test_each_group_gets_what_it_would_from_the_whole_table(con, copying, key):
     con.execute(f"CREATE TABLE t AS {ROWS.format(groups=3, key=KEYS[key])}")
     assert_copies_change_nothing(con, "t", copying)
     assert con.sql("SELECT table_name FROM duckdb_tables()").fetchall() == [("t",)]
 
 
-@thorough
 @pytest.mark.parametrize("source", ["view", "frame", "parquet", "csv", "postgres"])
+@pytest.mark.quick("parquet")
 def test_from_any_source(request, con, copying, tmp_path, source):
     con.execute(f"CREATE TABLE t AS {ROWS.format(groups=3, key=KEYS['text'])}; CREATE VIEW v AS FROM t")
     if source == "postgres":
@@ -92,6 +92,7 @@ def test_from_any_source(request, con, copying, tmp_path, source):
     ],
     ids=["fitted alone", "means", "anova"],
 )
+@pytest.mark.quick("fitted alone")
 def test_the_statements_that_read_the_whole_table_do_not_grow_with_the_groups(con, monkeypatch, copying, work):
     copying()
     reads, counts = [], []
@@ -110,7 +111,7 @@ def test_the_statements_that_read_the_whole_table_do_not_grow_with_the_groups(co
     assert 0 < counts[1] <= counts[0]
 
 
-@pytest.mark.parametrize("engine", ["con", pytest.param("postgres", marks=thorough)])
+@pytest.mark.parametrize("engine", ["con", "postgres"])
 def test_a_statement_that_fails_for_one_group_stops_no_other(request, con, copying, engine):
     copying()
     con.execute(f"CREATE TABLE failing AS {ROWS.format(groups=3, key='code')}")

@@ -29,7 +29,7 @@ def assert_same_scores(found, expected):
 
 
 @each_kind
-@pytest.mark.thorough
+@pytest.mark.quick("by")
 def test_from_sql_and_the_command_line_and_in_sqlite(tmp_path, run, formula, options):
     path, frame = str(tmp_path / "m.duckdb"), panel()
     frame.to_csv(tmp_path / "t.csv", index=False)
@@ -53,9 +53,7 @@ def test_from_sql_and_the_command_line_and_in_sqlite(tmp_path, run, formula, opt
 
 
 @each_kind
-@pytest.mark.parametrize(
-    "engine", ["postgres", pytest.param("spark", marks=[pytest.mark.xdist_group("spark"), pytest.mark.thorough])]
-)
+@pytest.mark.parametrize("engine", ["postgres", pytest.param("spark", marks=pytest.mark.xdist_group("spark"))])
 def test_on_other_engines(request, monkeypatch, con, engine, formula, options):
     monkeypatch.setattr(level_effects, "WRITTEN_OUT", 9)
     other, frame = request.getfixturevalue(engine), store(con, panel())
@@ -81,6 +79,7 @@ def test_on_other_engines(request, monkeypatch, con, engine, formula, options):
 
 
 @each_kind
+@pytest.mark.quick("by", "multinomial")
 def test_awkward_rows_and_names(con, formula, options):
     frame = panel()
     clean, kept = sqlglm.fit(con, frame[60:], formula, **options), frame.index >= 60

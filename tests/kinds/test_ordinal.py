@@ -42,6 +42,7 @@ def dense_fit(frame, link, model):
 
 
 @pytest.mark.parametrize("link", DISTRIBUTIONS)
+@pytest.mark.quick(link=["logit", "loglog"])
 def test_every_estimate_error_and_prediction_against_a_dense_fit(con, small, link):
     frame = store(con, small.assign(level=np.exp(small.level / 2).round(1), z=small.z + 40))
     model = sqlglm.cpm(con, "t", "level ~ x + z + offset(exposure)", link=link, name="m")
@@ -75,6 +76,7 @@ def test_every_estimate_error_and_prediction_against_a_dense_fit(con, small, lin
     assert con.sql("FROM m_predict('t')").df().prediction.to_numpy() == pytest.approx(predicted(model, "t"), rel=1e-12)
 
 
+@pytest.mark.quick("small")
 def test_against_statsmodels_with_a_factor(con, frame):
     frame = frame.assign(level=np.digitize(frame.level, [-1, 0, 0.5]))
     model = sqlglm.cpm(con, frame, "level ~ g + x", link="probit")
@@ -87,7 +89,7 @@ def test_against_statsmodels_with_a_factor(con, frame):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
-@pytest.mark.thorough
+@pytest.mark.quick(link="logit")
 def test_knots_lose_nothing(con, monkeypatch, link):
     store(con, mixed_frame(20_000).eval("level = level + 4 * x"))
     model = sqlglm.cpm(con, "t", FORMULA, link=link)
@@ -125,6 +127,7 @@ def test_two_levels_are_the_binomial_fit(con, frame):
     )
 
 
+@pytest.mark.quick("small")
 def test_an_increasing_transformation_changes_nothing(con, frame):
     model = sqlglm.cpm(con, "t", FORMULA)
     assert model.glance()["n_levels"] == len(frame)
@@ -195,6 +198,7 @@ def test_bins_are_equal_at_their_medians_and_keep_ties(con, small, monkeypatch):
 
 
 @pytest.mark.parametrize("rare", ["A rare reference", "rare"])
+@pytest.mark.quick(rare="A rare reference")
 def test_divide_and_combine(con, rare):
     frame = mixed_frame(4_000)
     frame.loc[:2, "g"] = rare
@@ -208,6 +212,7 @@ def test_divide_and_combine(con, rare):
     assert predicted(model, frame[3:]) == pytest.approx(predicted(exact, frame[3:]), abs=0.3)
 
 
+@pytest.mark.quick("small")
 def test_aliasing_and_separation(con, frame):
     frame = frame.assign(count=np.where(frame.g == "c", 0, frame["count"]))
     with pytest.warns(SqlglmWarning, match=r"g\[c\]"):

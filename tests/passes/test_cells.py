@@ -102,6 +102,7 @@ RESPONSES = [
 
 
 @pytest.mark.parametrize("seed", range(3 * len(RESPONSES)))
+@pytest.mark.quick(seed=range(3))
 def test_grouping_changes_no_figure_note_warning_or_analysis(con, both_ways, seed):
     rng, frame = np.random.default_rng(seed), repeating_frame(24_000, seed)
     response, options = RESPONSES[seed % len(RESPONSES)]
@@ -159,6 +160,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("case", OTHERS)
+@pytest.mark.quick("cpm", "by", "penalty", "absorbed")
 def test_every_estimator_gains_without_knowing(con, both_ways, case):
     store(con, repeating_frame(24_000))
     (ours, said), (theirs, told) = both_ways(lambda: OTHERS[case](con))
@@ -187,6 +189,7 @@ def test_many_cells_of_a_summed_response_are_represented_with_no_other_pass(con,
 
 @pytest.mark.parametrize("scale", [1, 500])
 @pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.quick(scale=1, weights=None)
 def test_summed_counts_and_exposures_give_statsmodels_robust_errors(con, monkeypatch, scale, weights):
     monkeypatch.setattr(forecast, "FEW_DISTINCT_ROWS", 40)  # so that the counts are summed
     frame = repeating_frame(120_000)
@@ -226,7 +229,7 @@ def test_a_linear_model_of_rows_that_all_differ_takes_one_pass(con):
 
 @pytest.mark.parametrize("spills", [True, False])
 @pytest.mark.parametrize("source", ["t", "v"])
-@pytest.mark.thorough
+@pytest.mark.quick(source="t", spills=False)
 def test_rows_that_repeat_only_at_first_stay_within_the_memory_limit(tmp_path, source, spills):
     with duckdb.connect(tmp_path / "d.duckdb") as con:
         con.execute(
@@ -240,7 +243,7 @@ def test_rows_that_repeat_only_at_first_stay_within_the_memory_limit(tmp_path, s
 
 
 @pytest.mark.parametrize(("columns", "repeating"), [(60, 300_000), (36, 40_000)], ids=["all", "the first"])
-@pytest.mark.thorough
+@pytest.mark.quick("the first")
 def test_wide_rows_that_repeat_stay_within_the_memory_limit(tmp_path, columns, repeating):
     numbers = ", ".join(f"sin({j}.1 * if(i < {repeating}, i % 100, i) ** 2) AS x{j}" for j in range(columns))
     with duckdb.connect(tmp_path / "d.duckdb") as con:
@@ -260,6 +263,7 @@ def test_wide_rows_that_repeat_stay_within_the_memory_limit(tmp_path, columns, r
         ("y ~ g + x", {"penalty": "cv"}),
     ],
 )
+@pytest.mark.quick(formula="y ~ g + x")
 def test_a_file_that_changes_after_the_grouping_is_refused(con, tmp_path, monkeypatch, formula, options):
     frame, path, grouping = repeating_frame(110_000), tmp_path / "t.parquet", Grouper.grouping
     frame = frame.assign(firm=frame.index % 15_000)
@@ -320,6 +324,7 @@ def test_a_read_only_postgres_session_is_read_once(con, postgres):
 
 
 @pytest.mark.parametrize(("function", "formula", "options"), ELSEWHERE)
+@pytest.mark.quick(formula="y ~ g + C(k) + poly(x, 2)")
 def test_cells_stay_at_their_site(con, monkeypatch, function, formula, options):
     from sqlglm.engines.sites import Site
 
@@ -370,7 +375,6 @@ def test_pushdown_leaves_many_cells_in_the_database(con, result_sizes):
     assert_same(model, sqlglm.fit(con, "t", "y ~ x", partition="x // 9000"))
 
 
-@pytest.mark.thorough
 def test_overlapping_fits_leave_blas_as_it_was():
     def fit(rows):
         with sqlglm.connect() as con:
@@ -410,6 +414,7 @@ def test_a_response_is_judged_on_the_rows_that_are_used(con, term):
 
 
 @pytest.mark.parametrize("family", ["poisson", "quasipoisson", "gamma"])
+@pytest.mark.quick(family="poisson")
 def test_the_deviance_of_a_large_response_keeps_its_digits(con, family):
     frame = repeating_frame(120_000)
     store(con, frame.assign(y=np.random.default_rng(1).poisson(1e8, len(frame))))

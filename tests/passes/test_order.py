@@ -101,6 +101,7 @@ def check_shares(rows, frame, count):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", SCORES)
+@pytest.mark.quick(seed=0, kind=["ordinary", "heavy tails", "half crowded", "huge ties", "saturated"])
 def test_the_auc_lies_within_its_bound_and_the_shares_are_exact(con, in_miniature, kind, seed):
     frame = store(con, drawn(kind, seed))
     with (engine := DuckDBEngine(con)).snapshot():
@@ -132,6 +133,7 @@ def test_a_large_group_gets_bins_and_the_others_are_exact(con, in_miniature, see
 
 
 @pytest.mark.parametrize("kind", ["heavy tails", "huge ties", "half crowded"])
+@pytest.mark.quick(kind="heavy tails")
 def test_quantiles_are_numpys(con, in_miniature, kind):
     frame, shares = store(con, drawn(kind, 0, 120_000)), [0, 0.001, 0.25, 0.5, 0.8, 1]
     with (engine := DuckDBEngine(con)).snapshot():
@@ -195,7 +197,6 @@ def test_a_large_table_is_read_twice_and_stays_in_the_database(con, passes):
             ask()
 
 
-@pytest.mark.thorough
 def test_a_few_thousand_scores_are_ranked_exactly_where_the_rows_do_not_repeat(con):
     frame = store(con, simulated(1_200_000).assign(x=lambda own: own.x.round(3)))
     with (engine := DuckDBEngine(con)).snapshot():
@@ -207,6 +208,7 @@ def test_a_few_thousand_scores_are_ranked_exactly_where_the_rows_do_not_repeat(c
 
 @pytest.mark.parametrize("formula", ["y ~ x + g", "y ~ bs(x, df = 20)"], ids=["narrow", "wide"])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.quick(family="binomial", formula="y ~ x + g")
 def test_exposure_and_frequencies_on_each_route(con, in_miniature, family, formula):
     frame, link = store(con, simulated(110_000)), {"binomial": "cloglog", "poisson": "log"}[family]
     model = sqlglm.fit(con, "t", formula, family=family, link=link, exposure="time", frequency="w")

@@ -66,6 +66,7 @@ def hard_frame(seed):
 
 
 @pytest.mark.parametrize("seed", range(33))
+@pytest.mark.quick(seed=0)
 def test_every_plan_gives_the_same_figures(con, seed, tmp_path):
     store(con, hard_frame(seed))
     con.execute("UPDATE t SET x = 'NaN' WHERE rowid % 1001 = 7; CREATE VIEW v AS FROM t")
@@ -98,6 +99,7 @@ def test_every_plan_gives_the_same_figures(con, seed, tmp_path):
     ("formula", "family", "passes"),
     [("y ~ .", "binomial", 2), ("y ~ .", "poisson", 2), ("x0 ~ .", "gaussian", 1)],
 )
+@pytest.mark.quick(family="binomial")
 def test_a_narrow_design_sends_only_a_sample_and_sums(con, leaving, formula, family, passes):
     frame = store(
         con, Shape(400_000, (3, 4), 5, "poisson" if family == "poisson" else "binomial").simulate().to_pandas()
@@ -177,6 +179,7 @@ def test_a_sample_of_parquet_files_comes_from_all_over_them(con, lengths, tmp_pa
 
 
 @pytest.mark.parametrize("seed", [4, 0, 1, 2, 3])
+@pytest.mark.quick(seed=4)
 def test_files_of_unequal_lengths_whose_skew_changes_keep_the_promise(con, seed, tmp_path):
     rng, size = np.random.default_rng(seed), 400_000
     x = ((rng.random(size) < 0.1) - 0.1 + rng.normal(size=size) / 100) * np.where(np.arange(size) < size / 2, 1, -1)
@@ -187,6 +190,7 @@ def test_files_of_unequal_lengths_whose_skew_changes_keep_the_promise(con, seed,
 
 
 @pytest.mark.parametrize("seed", range(90, 100))
+@pytest.mark.quick(seed=90)
 def test_a_column_that_is_zero_on_nearly_every_row_keeps_the_promise(con, seed):
     rng = np.random.default_rng(seed)
     x = np.where(rng.random(ROWS) < 0.003, rng.choice([-1, 1], ROWS), 0) + rng.normal(size=ROWS) / 1_000
@@ -195,6 +199,7 @@ def test_a_column_that_is_zero_on_nearly_every_row_keeps_the_promise(con, seed):
 
 
 @pytest.mark.parametrize("kind", [bool, float])
+@pytest.mark.quick("bool")
 def test_two_columns_that_differ_on_few_rows_keep_the_promise(con, kind):
     rng, size = np.random.default_rng(36), 400_000
     a = rng.random(size) < 0.5
@@ -269,6 +274,7 @@ def test_first_rows_that_are_unlike_the_rest_change_nothing(con):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.quick(seed=0)
 def test_a_sample_with_the_right_spread_and_the_wrong_skew_changes_nothing(con, seed):
     rng, size = np.random.default_rng(seed), 300_000
     x = (rng.exponential(size=size) - 1) * np.where(np.arange(size) < size / 25, -1, 1)
@@ -304,6 +310,7 @@ def test_long_levels_that_share_a_hash_and_that_the_sample_missed_stay_apart(con
 
 
 @pytest.mark.parametrize("forced", [Route.SQL, Route.STREAMED])
+@pytest.mark.quick("Route.SQL")
 def test_a_bad_value_that_the_sample_missed_gets_the_usual_error(con, forced):
     store(con, mixed_frame(ROWS), "clean")
     con.begin()

@@ -55,7 +55,7 @@ TERMS = [
     "flag",
     "f0 * f1 * x1",
 ]
-SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(12, 72))]
+SEEDS = range(72)
 REPEATING = {32, 62}  # the seeds whose formulas have factors alone, so that their rows repeat
 
 
@@ -91,6 +91,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.quick(seed=range(3))
 def test_the_routes_agree(con, seed, monkeypatch):
     frame, function, formula, options = random_case(seed)
     store(con, frame)
@@ -126,7 +127,6 @@ def streamed():
         yield
 
 
-@pytest.mark.thorough
 def test_many_factors_against_statsmodels(con, many, streamed):
     result = glm(many, "y ~ " + " + ".join(many.columns[1:]), "binomial")
     for pushdown in (False, True):
@@ -137,6 +137,7 @@ def test_many_factors_against_statsmodels(con, many, streamed):
 
 @pytest.mark.parametrize("forced", [Route.STREAMED, Route.KEPT], ids=["streamed", "kept"])
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ f0 + x0 | f6 + f5"])
+@pytest.mark.quick("y ~ .-streamed")
 def test_batches_give_the_same_digits_on_any_number_of_threads(con, many, forced, formula):
     fits = []
     for threads in (1, 2, 7):
@@ -168,8 +169,8 @@ HARD_COLUMNS = {
 
 
 @pytest.mark.parametrize("name", HARD_COLUMNS)
-@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*though its values are fractions")
+@pytest.mark.quick("sorted, with NULLs")
 def test_the_one_scan_reads_any_factor_or_label_as_sql_does(con, name):
     con.execute(
         f"CREATE TABLE t AS SELECT {HARD_COLUMNS[name]} AS g, CASE WHEN i % 97 = 0 THEN 'NaN' ELSE sin(i) END AS x, "
@@ -219,7 +220,6 @@ def returned(monkeypatch):
     return sizes
 
 
-@pytest.mark.thorough
 def test_what_pushdown_returns_does_not_grow_with_the_rows(con, returned):
     largest, total = [], []
     for size in (120_000, 720_000):
@@ -290,6 +290,7 @@ def test_odd_levels(con, small, pushdown):
 
 
 @pytest.mark.parametrize("pushdown", [False, True])
+@pytest.mark.quick(pushdown=False)
 def test_thousands_of_levels_and_a_table_larger_than_a_batch(con, pushdown):
     frame = store(con, Shape(40_000, (1_100, 150), 1, "poisson").simulate().to_pandas())
     model = sqlglm.fit(con, "t", "x0 ~ f0 + f1 + y", pushdown=pushdown)
@@ -312,7 +313,6 @@ def test_clusters_in_batches(con, monkeypatch, room):
     assert_close(*columns(sqlglm.fit(con, frame, formula, cluster="firm")), result.params, errors)
 
 
-@pytest.mark.thorough
 def test_a_nested_factor_costs_its_columns_and_not_its_grid(con):
     rng = np.random.default_rng(0)
     city = rng.integers(0, 100, 40_000)
@@ -327,7 +327,6 @@ def test_a_nested_factor_costs_its_columns_and_not_its_grid(con):
     assert_close(*(values[1] for values in (*columns(model), *columns(plain))))
 
 
-@pytest.mark.thorough
 def test_selection_and_cross_validation_agree(con):
     store(
         con, Shape(20_000, (2, 3, 5, 7, 12, 9), 2).simulate().to_pandas().assign(noise=np.resize(list("pqr"), 20_000))
@@ -358,6 +357,7 @@ def test_ctrl_c_in_the_middle_of_the_batches(con, many, streamed, monkeypatch, i
 
 
 @pytest.mark.parametrize("change", ["f6 = 'new' || rowid", "x0 = NULL", "x0 = 'nan'"])
+@pytest.mark.quick(change="f6 = 'new' || rowid")
 def test_a_file_that_changes_between_passes_is_refused(many, streamed, tmp_path, monkeypatch, change):
     con, other, path = sqlglm.connect(), duckdb.connect(), str(tmp_path / "t.parquet")
     store(other, many)
@@ -377,6 +377,7 @@ def test_a_file_that_changes_between_passes_is_refused(many, streamed, tmp_path,
 @pytest.mark.parametrize("pushdown", [False, True])
 @pytest.mark.parametrize("size", [600, 120_000])
 @pytest.mark.parametrize("link", ["probit", "logit"])
+@pytest.mark.quick(size=600)
 def test_errors_and_dispersion_are_those_at_the_reported_estimate(con, size, link, pushdown):
     rng, law = np.random.default_rng(5), stats.norm if link == "probit" else stats.logistic
     x = rng.normal(size=size)

@@ -49,6 +49,7 @@ def test_a_model_whose_rows_are_gone(con, small):
 
 
 @pytest.mark.parametrize("kind", [None, "effects", "terms", "importance", "roc", "lift"])
+@pytest.mark.quick(kind=None)
 def test_no_label_is_cut_and_no_legend_covers_a_curve(con, small, kind):
     frame = small.assign(contract=small.g + " year contract", income=small.x * 1e4)
     figure = sqlglm.fit(con, frame, "y ~ income + contract * z").plot(kind)

@@ -61,7 +61,7 @@ def words(page):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.thorough
+@pytest.mark.quick("ordinal by group")
 def test_every_kind_of_model_has_a_whole_page(run, frame, kind):
     command, phrase = KINDS[kind]
     page = page_of(run, *command)
@@ -70,7 +70,6 @@ def test_every_kind_of_model_has_a_whole_page(run, frame, kind):
     assert ("What matters most" in page) == (kind != "no terms")
 
 
-@pytest.mark.thorough
 def test_its_figures_are_statsmodels(run, frame):
     frame.assign(x=frame.x.mask(frame.index < 3), g=frame.g.replace({HOSTILE: "e"})).to_csv("t.csv", index=False)
     frame = frame.assign(g=frame.g.replace({HOSTILE: "e"}))[3:]
@@ -113,8 +112,8 @@ def test_warnings_are_shown_and_rows_that_are_gone_are_said_to_be(run, frame):
     assert "Unknown file" in run("report", "m", *DB, "--source", "gone.csv", status=1)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["binary", "count", "ordinal", "grouped"])
+@pytest.mark.needs("a browser")
 def test_in_a_browser(run, frame, kind):
     api = pytest.importorskip("playwright.sync_api", reason="needs the extra test-engines")
     if not (chromium := shutil.which("chromium")):
@@ -132,14 +131,12 @@ def test_in_a_browser(run, frame, kind):
         assert page.pdf().startswith(b"%PDF")
 
 
-@pytest.mark.thorough
 def test_terms_of_one_column_get_one_bar_and_no_sentence_of_their_own(run, frame):
     text = words(page_of(run, "fit", "level ~ z + I(z^2) + x", "--where", "g <> '/a/b'"))
     assert "if every row had this z" in text and "whose z is" not in text
     assert "where g <> '/a/b' were used" in text
 
 
-@pytest.mark.thorough
 def test_it_states_an_exposure_and_ranks_by_rate(run, frame):
     for arguments in (["count ~ x + offset(log(exposure))"], ["count ~ x", "--exposure", "exposure"]):
         text = words(page_of(run, "fit", *arguments, "--family", "poisson"))
@@ -147,7 +144,6 @@ def test_it_states_an_exposure_and_ranks_by_rate(run, frame):
         assert "The exposure is exposure." in text and f"{rate:.2f} count per exposure" in text
 
 
-@pytest.mark.thorough
 def test_it_states_the_base_rate_and_speaks_of_columns(run, frame):
     text = words(page_of(run, "fit", "y ~ ns(z, 3) + I(k > 1) + I(as.integer(w > 1))")).partition("Details")[0]
     assert f"{100 * frame.y.mean():.1f}% of the rows have y" in text and text.count("ns(z") == 1
@@ -160,7 +156,6 @@ def test_it_lists_an_ordinal_outcomes_levels_in_order(run, frame):
     assert "are Poor, Fair, Superb" in words(page_of(run, "cpm", "rating ~ x", source="t"))
 
 
-@pytest.mark.thorough
 def test_it_says_which_rows_of_a_holdout_it_measured(run, frame):
     frame.query("k > 1").to_csv("later.csv", index=False)
     text = words(page_of(run, "fit", "y ~ x", "--where", "k < 3", flags=["--source", "later.csv"]))
@@ -213,6 +208,7 @@ def test_it_states_the_base_rates_of_trials_and_of_classes(con, frame, monkeypat
 
 
 @pytest.mark.parametrize("kind", ["frame", "relation", "arrow"])
+@pytest.mark.quick(kind="frame")
 def test_rows_held_in_python_are_measured_and_never_shown(con, frame, kind):
     later = frame.assign(customer="Mrs Private").head(300)
     source = {"frame": later, "relation": con.from_df(later), "arrow": con.from_df(later).to_arrow_table()}[kind]
@@ -230,6 +226,7 @@ def test_rows_held_in_python_are_measured_and_never_shown(con, frame, kind):
         (sqlglm.cpm, "k ~ poly(z, 2) + x", {}),
     ],
 )
+@pytest.mark.quick(formula="y ~ ns(z, 3) + x + g")
 def test_a_curve_from_bins_is_that_of_means(con, small, monkeypatch, function, formula, options):
     model, points = function(con, "t", formula, **options), [1.1, 2.0, 2.9]
     expected = model.means("z", at=points)

@@ -45,6 +45,7 @@ def routes(con, model, source):
         ("(k / 10)::DECIMAL(3, 1)::DOUBLE", "(k / 10)::DECIMAL(3, 1)::FLOAT"),
     ],
 )
+@pytest.mark.quick(scored="(DATE '2024-03-01' + k)::TIMESTAMP_NS")
 def test_levels_of_another_type_get_the_same_scores(con, fitted, scored):
     with_levels(con, "t", fitted)
     with_levels(con, "u", scored)
@@ -67,6 +68,7 @@ def test_levels_of_another_type_get_the_same_scores(con, fitted, scored):
         ("20240301 + k", "(20240301 + k)::FLOAT"),
     ],
 )
+@pytest.mark.quick(scored="DATE '2024-03-01' + k")
 def test_a_type_that_has_lost_the_spelling_is_refused(con, fitted, scored):
     with_levels(con, "t", fitted)
     with_levels(con, "u", scored)
@@ -88,6 +90,7 @@ def test_a_type_that_has_lost_the_spelling_is_refused(con, fitted, scored):
     ],
 )
 @pytest.mark.parametrize("twin", ["'clinic ' || k", "'Clinic ' || k || ' '"])
+@pytest.mark.quick(twin="'clinic ' || k", formula=["y ~ x + (1 | {})", "y ~ x | {}"])
 def test_twin_levels_get_a_warning_whose_advice_works(con, formula, options, twin):
     with_levels(con, "t", f"if(i < 120, 'Clinic ' || k, {twin})")
 
@@ -127,6 +130,7 @@ USES = {
 
 
 @pytest.mark.parametrize("use", USES.values(), ids=USES)
+@pytest.mark.quick("predict")
 def test_new_random_levels_are_counted_wherever_rows_are_scored(con, mixed, use, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     use(mixed, con.table("t").df())
@@ -188,6 +192,7 @@ def test_a_frame_without_the_grouping_column_is_told_how_to_get_the_typical_line
 
 
 @pytest.mark.parametrize("name", ["driver's age", 'size 5"', "height (in", "a]b"])
+@pytest.mark.quick(name="driver's age")
 def test_a_columns_name_is_never_parsed_again(con, tmp_path, name):
     rng = np.random.default_rng(0)
     names = {each: f"{name} {each}" for each in ("x", "g", "y", "w", "clinic")}

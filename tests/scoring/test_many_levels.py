@@ -48,13 +48,8 @@ def routes(con, model, source):
     return model.predict(source), sqlglm.load(con, "m").predict(source), con.sql(f"FROM m_predict('{source}')")
 
 
-def kinds(first, *others):
-    return pytest.mark.parametrize(
-        "kind", [first, *(pytest.param(each, marks=pytest.mark.thorough) for each in others)]
-    )
-
-
-@kinds("absorbed", "random", "by text", "by fractions", "cpm")
+@pytest.mark.parametrize("kind", ["absorbed", "random", "by text", "by fractions", "cpm"])
+@pytest.mark.quick(kind="absorbed")
 def test_a_preview_reads_only_the_first_rows(con, monkeypatch, kind):
     model, _ = fitted(con, monkeypatch, kind)
     con.execute("SET threads = 1; CREATE SEQUENCE reads")
@@ -65,16 +60,17 @@ def test_a_preview_reads_only_the_first_rows(con, monkeypatch, kind):
         assert con.sql("SELECT nextval('reads')").fetchall()[0][0] - before < 50_000
 
 
-@kinds("by fractions", "by integers", "by text", "random", "absorbed")
+@pytest.mark.parametrize("kind", ["by fractions", "by integers", "by text", "random", "absorbed"])
 @pytest.mark.parametrize(
     "settings",
     [
         "threads = 4",
-        pytest.param("threads = 1", marks=pytest.mark.thorough),
-        pytest.param("preserve_insertion_order = false", marks=pytest.mark.thorough),
-        pytest.param("default_order = 'DESC'; SET default_collation = 'nocase'", marks=pytest.mark.thorough),
+        "threads = 1",
+        "preserve_insertion_order = false",
+        "default_order = 'DESC'; SET default_collation = 'nocase'",
     ],
 )
+@pytest.mark.quick(settings="threads = 4", kind="by fractions")
 def test_the_scores_and_their_order_are_those_of_written_out_levels(con, monkeypatch, tmp_path, kind, settings):
     model, written_out = fitted(con, monkeypatch, kind)
     con.execute(f"ATTACH '{tmp_path}/new.duckdb' (ROW_GROUP_SIZE 4096)")
@@ -107,8 +103,9 @@ def test_a_row_that_has_moved_is_an_error(con):
         rows.filter(streaming.IS_IN_ORDER).fetchall()
 
 
-@kinds("absorbed", "random", "by text")
+@pytest.mark.parametrize("kind", ["absorbed", "random", "by text"])
 @pytest.mark.parametrize("written_out", [5, 2_000])
+@pytest.mark.quick(kind="absorbed", written_out=5)
 def test_another_spelling_under_the_fits_collation_is_the_same_level(con, monkeypatch, kind, written_out):
     monkeypatch.setattr(level_effects, "WRITTEN_OUT", written_out)
     function, formula, options = MODELS[kind]
@@ -123,7 +120,6 @@ def test_another_spelling_under_the_fits_collation_is_the_same_level(con, monkey
     assert_same_tables(model.evaluate("respelt"), model.evaluate("t"), 1e-9)
 
 
-@pytest.mark.thorough
 def test_a_model_of_hundreds_of_numbers_is_saved_and_scores(con):
     numbers = ", ".join(f"sin(i * {j + 2} % 1009 + {j}) AS x{j}" for j in range(505))
     con.execute(f"CREATE TABLE t AS SELECT {numbers}, cos(i) AS y FROM range(700) r(i)")
@@ -135,22 +131,21 @@ def test_a_model_of_hundreds_of_numbers_is_saved_and_scores(con):
     ("function", "formula", "options", "questions"),
     [
         ("cpm", "grade ~ x", {}, [{}, {"type": "link", "interval": True}]),
-        pytest.param(
+        (
             "cpm",
             "round(level + firm % 3, 1) ~ x",
             {"link": "probit"},
             [{}, {"type": "median"}, {"threshold": 1.0, "interval": True}, {"type": "link", "interval": True}],
-            marks=pytest.mark.thorough,
         ),
-        pytest.param(
+        (
             "fit",
             "count ~ x",
             {"family": "negative_binomial"},
             [{"interval": True}, {"type": "probabilities"}],
-            marks=pytest.mark.thorough,
         ),
     ],
 )
+@pytest.mark.quick(formula="grade ~ x")
 def test_groups_that_differ_only_in_constants_share_one_expression(
     con, monkeypatch, function, formula, options, questions
 ):
@@ -175,8 +170,9 @@ def test_groups_that_differ_only_in_constants_share_one_expression(
     assert size < full_size / 2 or formula != "grade ~ x"
 
 
-@kinds("by text", "by integers", "by fractions")
-@pytest.mark.parametrize("pushdown", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("kind", ["by text", "by integers", "by fractions"])
+@pytest.mark.parametrize("pushdown", [False, True])
+@pytest.mark.quick(pushdown=False, kind="by text")
 def test_follow_ups_join_to_many_groups_and_give_the_figures_of_written_out_ones(con, monkeypatch, kind, pushdown):
     con.execute(f"CREATE TABLE t AS {ROWS.format(levels=40, rows=2_000)}")
     con.execute(f"CREATE TABLE more AS {ROWS.format(levels=44, rows=110_000)}")

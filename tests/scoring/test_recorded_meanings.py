@@ -39,12 +39,14 @@ def files(tmp_path, monkeypatch, run):
 
 @pytest.mark.parametrize("route", ["command", "macro", "table"])
 @pytest.mark.parametrize(("yes", "no"), [("Yes", "No"), ("TRUE", "FALSE"), ("t", "f")])
+@pytest.mark.quick(yes="Yes", route="command")
 def test_a_yes_or_no_column_scores_however_it_is_read(files, route, yes, no):
     scores = files(f"y,member\n1,{no}\n3,{no}\n10,{yes}\n12,{yes}\n", "y ~ member")
     assert scores(route, f"id,member\n1,{yes}\n2,{no}\n") == pytest.approx([11, 2])
 
 
 @pytest.mark.parametrize("route", ["command", "macro"])
+@pytest.mark.quick(route="command")
 def test_dates_are_read_in_the_order_of_the_fit(files, route):
     scores = files("y,day\n5.1,01/05/2024\n4.9,01/05/2024\n23,01/23/2024\n", "y ~ day")
     assert scores(route, "day\n03/04/2024\n03/05/2024\n") == pytest.approx([64, 65])  # the days of the year
@@ -52,6 +54,7 @@ def test_dates_are_read_in_the_order_of_the_fit(files, route):
 
 @pytest.mark.parametrize("route", ["command", "macro"])
 @pytest.mark.parametrize("path", ["new.csv", "./new.csv"])
+@pytest.mark.quick(path="new.csv", route="command")
 def test_a_blank_cell_scores_null_and_a_path_may_start_with_a_dot(files, route, path):
     scores = files("y,x\n1.9,1\n2.1,1\n4,2\n", "y ~ x")
     assert scores(route, "id,x\n1,3\n2, \n3,NA\n", path) == pytest.approx([6, np.nan, np.nan], nan_ok=True)
@@ -99,6 +102,7 @@ def test_a_descending_default_order_changes_no_loaded_model(con, small):
 
 
 @pytest.mark.parametrize("formula", ["y ~ a * b", "y ~ C(a, ref='r') * b", "y ~ 0 + a:b"])
+@pytest.mark.quick(formula="y ~ a * b")
 def test_a_cell_that_the_fit_never_saw_gets_no_score(con, formula):
     means = {("p", "u"): 2, ("p", "v"): 8, ("q", "u"): 5, ("q", "v"): 6, ("r", "u"): 20}
     rows = [(a, b, mean + error) for (a, b), mean in means.items() for error in (-1, 0, 1)]
@@ -133,6 +137,7 @@ def test_a_five_level_ordinal_model_has_short_sql(request, con, dialect):
         "hour(coalesce(b, TIMESTAMPTZ '2021-03-01 07:00:00'))",
     ],
 )
+@pytest.mark.quick(term="hour(coalesce(b, a) AT TIME ZONE 'Asia/Tokyo')")
 def test_an_expression_of_instants_means_what_it_did_in_the_session_of_the_fit(con, term):
     con.execute(f"""SET TimeZone = 'America/New_York';
         CREATE TABLE t AS SELECT *, CAST({term} AS DOUBLE) AS v, v + id % 2 AS y FROM (
@@ -146,6 +151,7 @@ def test_an_expression_of_instants_means_what_it_did_in_the_session_of_the_fit(c
 @pytest.mark.parametrize(
     ("kind", "term"), [("DECIMAL(9, 2)", "round(p, 1)"), ("FLOAT", "I(p > 0.3)"), ("FLOAT", "C(p)")]
 )
+@pytest.mark.quick(kind="DECIMAL(9, 2)")
 def test_a_number_widened_to_a_double_scores_as_before(con, kind, term):
     con.execute(f"""CREATE TABLE t AS SELECT CAST(i % 20 / 20 AS {kind}) AS p, p + i % 3 AS y FROM range(200) AS r(i);
         CREATE TABLE wide AS SELECT CAST(p AS DOUBLE) AS p FROM t""")
@@ -161,6 +167,7 @@ def test_text_codes_that_arrive_as_floats(con):
 
 
 @pytest.mark.parametrize("text", ["id\tx\n1\t3.000\n", "x\n3.000\n"])
+@pytest.mark.quick(text="id\tx\n1\t3.000\n")
 def test_the_decimal_mark_of_the_fit_settles_a_guess(files, text):
     assert files("y\tx\n1,9\t1.000,0\n2,1\t1.000,0\n4\t2.000,0\n", "y ~ x")("command", text) == pytest.approx([6])
 
@@ -173,6 +180,7 @@ def test_the_macro_reads_three_decimals_as_the_fit_did_and_refuses_a_short_year(
 
 
 @pytest.mark.parametrize("route", ["command", "macro"])
+@pytest.mark.quick(route="command")
 def test_a_date_column_that_is_all_blank_scores_null(files, route):
     scores = files("y,day\n5.1,2024-01-05\n4.9,2024-01-05\n23,2024-01-23\n", "y ~ day")
     assert np.isnan(scores(route, "id,day\n1,\n2,\n")).all()
@@ -180,6 +188,7 @@ def test_a_date_column_that_is_all_blank_scores_null(files, route):
 
 @pytest.mark.parametrize("route", ["command", "macro"])
 @pytest.mark.parametrize("zone", ["+09:00", " Asia/Tokyo"])
+@pytest.mark.quick(route="command", zone="+09:00")
 def test_a_zone_in_a_cell_is_honoured(files, route, zone):
     scores = files("y,at\n0.9,2024-01-05 01:00:00\n1.1,2024-01-05 01:00:00\n3,2024-01-05 03:00:00\n", "y ~ hour(`at`)")
     assert scores(route, f"id,at\n1,2024-01-05 14:00:00{zone}\n") == pytest.approx([5])

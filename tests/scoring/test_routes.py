@@ -94,6 +94,7 @@ def assert_scores(found, expected, model):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.quick(seed=0)
 def test_every_route_on_duckdb_in_another_session(tmp_path, run, seed):
     path = str(tmp_path / "m.duckdb")
     with sqlglm.connect(path) as con:
@@ -121,6 +122,7 @@ REFUSED = {"sqlite": {1, 2, 5, 10, 15, 18}, "mariadb": {1, 2, 5, 10, 15, 18, 21}
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.quick(seed=range(3))
 def test_to_sql_in_every_database(request, con, dialect, seed):
     model = random_model(con, 100 + seed)
     if seed in REFUSED.get(dialect, ()):
@@ -132,7 +134,7 @@ def test_to_sql_in_every_database(request, con, dialect, seed):
 
 
 @pytest.mark.parametrize("dialect", ["tsql", "snowflake", "bigquery"])
-@pytest.mark.thorough
+@pytest.mark.quick("tsql")
 def test_the_dialects_that_cannot_run_here_get_sql_that_parses(con, small, dialect, request):
     request.addfinalizer(functools.partial(sys.setrecursionlimit, sys.getrecursionlimit()))
     sys.setrecursionlimit(5_000)  # sqlglot's parser takes some 30 calls for each bracket
@@ -149,7 +151,6 @@ def test_the_dialects_that_cannot_run_here_get_sql_that_parses(con, small, diale
             assert not any(each.this.find(sqlglot.exp.Collate) for each in tree.find_all(sqlglot.exp.Collate))
 
 
-@pytest.mark.thorough
 def test_joined_levels_that_differ_by_a_last_space_stay_apart(request, con, mariadb, monkeypatch):
     monkeypatch.setattr(level_effects, "WRITTEN_OUT", 1)
     con.execute(
@@ -168,6 +169,7 @@ def test_joined_levels_that_differ_by_a_last_space_stay_apart(request, con, mari
     [("y ~ ns(x, 3) | g + h", None), ("y ~ poly(x, 2) + (x | g)", None), ("I(y > 4) ~ ns(x, 3) + (1 | g)", "probit")],
 )
 @pytest.mark.parametrize("dialect", ["duckdb", "sqlite"])
+@pytest.mark.quick(formula="y ~ ns(x, 3) | g + h", dialect="duckdb")
 def test_joined_effects_beside_parts_that_are_named_once(con, monkeypatch, formula, link, dialect):
     monkeypatch.setattr(level_effects, "WRITTEN_OUT", 5)
     con.execute(

@@ -19,6 +19,7 @@ def con(tmp_path):
 
 
 @pytest.mark.parametrize("on_cursor", [False, True])
+@pytest.mark.quick(on_cursor=False)
 def test_the_transaction_that_refits_must_commit_before_it_scores(con, on_cursor):
     caller = con.cursor() if on_cursor else con
     for change in (REFIT, "FROM sqlglm.sqlglm_update('m', 'new ~ x', name := 'm')"):
@@ -59,6 +60,7 @@ WAYS = {
 
 @pytest.mark.parametrize("begin", ["", "BEGIN"])
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.quick(way="execute", begin="")
 def test_one_statement_may_not_refit_and_score(con, way, begin):
     con.execute(begin)
     with pytest.raises(duckdb.Error, match="both saves 'M' and uses it"):
@@ -78,12 +80,14 @@ def test_one_statement_may_not_refit_and_score(con, way, begin):
         "FROM s, sqlglm_fit('t', 'new ~ x', name := left('m' || line, 1))",
     ],
 )
+@pytest.mark.quick(query="FROM scored, (FROM sqlglm.sqlglm_fit('t', 'new ~ x', name := 'M'))")
 def test_no_other_use_of_the_old_model_may_share_the_statement(con, query):
     with pytest.raises(duckdb.Error, match="both saves '[mM]' and uses it"):
         con.execute(query).fetchall()
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.quick(way="execute")
 def test_a_refit_may_follow_a_score_and_read_the_old_scores(con, way):
     con.begin()
     assert con.sql(SCORE).fetchall() == con.execute(SCORE).fetchall() == [(2,)]
@@ -99,6 +103,7 @@ def test_a_score_that_was_prepared_in_the_transaction_is_refused(con):
 
 
 @pytest.mark.parametrize("create", ["ATTACH ':memory:' AS prod", "CREATE SCHEMA prod"])
+@pytest.mark.quick(create="ATTACH ':memory:' AS prod")
 def test_a_model_of_the_same_name_in_another_place_still_scores(con, create):
     con.execute(f"{create}; USE prod")
     sqlglm.fit(con, "d.main.t", "old ~ x", name="m")

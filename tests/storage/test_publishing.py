@@ -17,6 +17,7 @@ from tests.every_kind import KINDS, noting, rows
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+@pytest.mark.quick("negative binomial", "cpm by", "mixed linear")
 def test_a_copy_scores_frames_and_can_be_published(con, kind, tmp_path):
     frame = store(con, rows(400))
     model = noting(lambda: kind.fit(con, "t"))[0]

@@ -75,6 +75,7 @@ def dump(folder):
 
 
 @pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
+@pytest.mark.quick("format1")
 def test_every_released_format_opens_whole(con, folder):
     con.execute(f"IMPORT DATABASE '{folder}'")
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
@@ -87,6 +88,7 @@ def test_every_released_format_opens_whole(con, folder):
 
 
 @pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
+@pytest.mark.quick("format1")
 def test_every_released_format_takes_new_models_beside_its_own(con, small, folder):
     con.execute(f"IMPORT DATABASE '{folder}'")
     name = next(iter(json.loads((folder / "expected.json").read_text())))
@@ -111,16 +113,17 @@ for model in itertools.cycle(models):
 """
 
 
-@pytest.mark.thorough
-def test_a_kill_during_a_save_leaves_one_model_whole(tmp_path):
-    path, rng = tmp_path / "m.duckdb", random.Random(0)
+@pytest.mark.parametrize("kills", [2, 28])
+@pytest.mark.quick(kills=2)
+def test_a_kill_during_a_save_leaves_one_model_whole(tmp_path, kills):
+    path, rng = tmp_path / "m.duckdb", random.Random(kills)
     with duckdb.connect(path) as con:
         store(con, mixed_frame(2_000))
         con.execute("CREATE TABLE new AS FROM t LIMIT 3")
         sqlglm.cpm(con, "t", "count ~ x + g", name="first")
         sqlglm.subsample(con, "t", "y ~ z", size=1_500, name="second")
         whole = [described(con, name) for name in ("first", "second")]
-    for _ in range(30):
+    for _ in range(kills):
         with subprocess.Popen([sys.executable, "-c", SAVING, path], stdout=subprocess.PIPE) as saver:
             assert saver.stdout.readline()
             time.sleep(rng.uniform(0, 0.4))
@@ -131,7 +134,6 @@ def test_a_kill_during_a_save_leaves_one_model_whole(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
-@pytest.mark.thorough
 def test_a_full_disk_during_a_save_spares_the_old_model(tmp_path):
     path = tmp_path / "m.duckdb"
     with duckdb.connect(path) as con:
@@ -154,6 +156,7 @@ except sqlglm.SqlglmError:
 
 
 @pytest.mark.parametrize("name", ["rasmr", "irls", "mr", "negative_binomial", "zinb", "truncated", "cpm", "links"])
+@pytest.mark.quick("rasmr", "cpm")
 def test_models_of_format_1(con, name):
     con.execute(f"IMPORT DATABASE '{SAVED / 'format1'}'")
     store(con, mixed_frame(300))

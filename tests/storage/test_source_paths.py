@@ -38,6 +38,7 @@ def by_update(con, source):
 
 
 @pytest.mark.parametrize("route", [by_python, by_sql, by_update])
+@pytest.mark.quick("by_python")
 def test_each_kind_of_path_is_saved_whole(con, here, tmp_path, monkeypatch, route):
     for source in ("t.parquet", "./t.csv", "parts/", "parts/*.csv", "../above.csv", "t.zip#t.csv"):
         monkeypatch.chdir(here)

@@ -88,6 +88,7 @@ def test_refused_in_a_formula_and_in_where(con, small, text):
         ("t", "n_rows", "x'); DROP TABLE t; --"),
     ],
 )
+@pytest.mark.quick("small")
 def test_any_name_and_any_level_is_only_text(con, frame, names):
     plain = sqlglm.fit(con, "t", "y ~ x + g", weights="w")
     odd = frame[["y", "x", "g", "w"]].assign(g=frame.g + "'\\\"); DROP TABLE t; --{x}").set_axis(["y", *names], axis=1)

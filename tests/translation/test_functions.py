@@ -180,7 +180,6 @@ def translated(meanings, columns, dialect):
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
-@pytest.mark.thorough
 def test_every_function_means_the_same(request, duck, meanings, dialect):
     database = copied(request, dialect, duck.table("t"))
     written, differing = translated(meanings, column_types(duck.table("t")), dialect), {}
@@ -193,7 +192,7 @@ def test_every_function_means_the_same(request, duck, meanings, dialect):
 
 
 @pytest.mark.parametrize("dialect", ["tsql", "snowflake", "bigquery"])
-@pytest.mark.thorough
+@pytest.mark.quick("tsql")
 def test_the_dialects_that_cannot_run_here_at_least_parse(duck, meanings, dialect):
     written = translated(meanings, column_types(duck.table("t")), dialect)
     for sql in written.values():

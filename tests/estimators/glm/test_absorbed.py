@@ -23,6 +23,8 @@ from tests.tables import of
     ("formula", "options"), [*GLMS, ("count ~ x", {"family": "quasipoisson", "cluster": "firm + g"})]
 )
 @pytest.mark.parametrize("way", ["factored", "iterated", "sql"])
+@pytest.mark.quick(way="factored", formula="level ~ x + g")
+@pytest.mark.quick(way=["iterated", "sql"], formula="count ~ x")
 def test_absorbed_effects_equal_dummies(con, monkeypatch, formula, options, way):
     if way == "iterated":
         monkeypatch.setattr(effects, "FEW_LEVELS", 2)
@@ -43,6 +45,7 @@ def test_absorbed_effects_equal_dummies(con, monkeypatch, formula, options, way)
 
 @pytest.mark.parametrize("is_sorted", [True, False])
 @pytest.mark.parametrize(("formula", "family"), [("level ~ x", "gaussian"), ("count ~ x", "poisson")])
+@pytest.mark.quick(is_sorted=False)
 def test_workers_who_seldom_move_equal_dummies(con, monkeypatch, formula, family, is_sorted):
     """Each of three regions is a connected set of firms, and one firm's workers never move."""
     monkeypatch.setattr(effects, "FEW_LEVELS", 2)
@@ -123,6 +126,7 @@ def test_one_and_three_absorbed_factors_and_what_follows(con):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*its values are fractions")
+@pytest.mark.quick(level="firm::DECIMAL(9, 2) / 4")
 def test_absorbed_levels_of_any_numeric_type_are_scored(con, level):
     store(con, panel(), "p")
     con.execute(f"CREATE TABLE t AS SELECT *, {level} AS unit FROM p")

@@ -35,6 +35,8 @@ def test_the_papers_designs(con, design, link):
         ("amount", "inverse_gaussian", "log"),
     ],
 )
+@pytest.mark.quick("small")
+@pytest.mark.quick("piloted", family="gamma", link="log")
 def test_families_against_statsmodels(con, frame, response, family, link):
     formula = f"{response} ~ x + z + g + C(k)"
     frame = store(con, frame.assign(x=frame.x.clip(-2, 2)))  # so that every link has its maximum inside its range
@@ -55,6 +57,7 @@ def test_frequency_is_repetition(con, small, formula, family):
         assert weighted.glance()[name] == pytest.approx(repeated.glance()[name])
 
 
+@pytest.mark.quick("small")
 def test_an_offset_enters_the_null_deviance_and_predictions(con, frame):
     model = sqlglm.fit(con, "t", "count ~ x + g + offset(log(exposure))", family="poisson")
     result = glm(frame, "count ~ x + g", "poisson", exposure=frame.exposure)
@@ -83,7 +86,6 @@ def test_a_wide_design_with_a_factor(con):
     assert_agrees(sqlglm.fit(con, frame, link="cauchit"), glm(frame, formula, "binomial", "cauchit"))
 
 
-@pytest.mark.thorough
 def test_factors_with_too_many_cells_to_group_together(con):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({name: rng.integers(0, 14, 105_000).astype(str) for name in "abcdef"})
@@ -112,6 +114,7 @@ def test_row_order_and_thread_count_do_not_matter(con, frame):
     ("response", "options"),
     [
         ("y", {"link": "probit"}),
+        ("y", {"family": "quasibinomial"}),
         ("count", {"family": "poisson"}),
         ("count", {"family": "poisson", "method": "smr"}),
         ("count", {"family": "poisson", "link": "sqrt", "exact": False}),
@@ -123,6 +126,7 @@ def test_row_order_and_thread_count_do_not_matter(con, frame):
         ("amount", {"family": "gaussian", "link": "log"}),
     ],
 )
+@pytest.mark.quick("small")
 def test_an_intercept_alone_predicts_the_mean(con, frame, response, options):
     model = sqlglm.fit(con, "t", f"{response} ~ 1", **options)
     prediction, error = model.predict("t", interval=True).select("prediction, std_error").limit(1).fetchall()[0]

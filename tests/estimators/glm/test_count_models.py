@@ -29,6 +29,7 @@ def with_counts(con, frame):
     return store(con, frame.assign(n=n, inflated=n * (rng.random(len(n)) > special.expit(frame.z - 3))))
 
 
+@pytest.mark.quick("small")
 def test_against_statsmodels(con, frame):
     frame = with_counts(con, frame)
     x, exposure = sm.add_constant(frame[["x", "z"]]), frame.exposure
@@ -55,7 +56,7 @@ def test_against_statsmodels(con, frame):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.thorough
+@pytest.mark.quick("zinb")
 def test_everything_works_for_each_model(con, small, kind):
     frame, (formula, options) = with_counts(con, small), MODELS[kind]
     model = sqlglm.fit(con, "t", formula, frequency="w", name="m", **options)
@@ -77,6 +78,7 @@ def test_everything_works_for_each_model(con, small, kind):
         )
 
 
+@pytest.mark.quick("small")
 def test_no_overdispersion_is_a_reported_boundary(con, frame):
     frame = store(con, frame.assign(n=np.random.default_rng(0).binomial(8, special.expit(frame.x / 2 - 1))))
     with pytest.warns(SqlglmWarning, match="alpha is 0"):

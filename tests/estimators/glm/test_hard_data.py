@@ -19,6 +19,8 @@ def noted(model, note):
     ("response", "family", "link"),
     [("y", "binomial", link) for link in ("logit", "probit", "cloglog", "cauchit")] + [("count", "poisson", None)],
 )
+@pytest.mark.quick("small")
+@pytest.mark.quick("piloted", link="logit")
 def test_a_level_with_no_events(con, frame, response, family, link):
     con.execute(f"UPDATE t SET {response} = 0 WHERE g = 'c'")
     with pytest.warns(SqlglmWarning, match=r"g\[c\]"):
@@ -27,6 +29,7 @@ def test_a_level_with_no_events(con, frame, response, family, link):
     assert_agrees(model, glm(frame[frame.g != "c"], f"{response} ~ x + g", family, link))
 
 
+@pytest.mark.quick("small")
 def test_a_reference_level_with_no_events(con, frame):
     con.execute("UPDATE t SET y = 0 WHERE g = 'a'")
     with pytest.warns(SqlglmWarning, match="Separation"):
@@ -42,6 +45,7 @@ def test_complete_separation(con, frame):
     assert "round(x, 1)" in noted(model, "separated")
 
 
+@pytest.mark.quick("small")
 def test_perfect_and_saturated_fits_are_not_separation(con, frame):
     assert sqlglm.fit(con, "t", "I(2 + 3 * x) ~ x").coef == pytest.approx({"(Intercept)": 2, "x": 3})
     assert sqlglm.fit(con, "t", "exp(1 + x) ~ x", family="gamma", link="log").coef["x"] == pytest.approx(1)
@@ -54,6 +58,7 @@ def test_perfect_and_saturated_fits_are_not_separation(con, frame):
     assert sqlglm.fit(con, cells, "s ~ g").tidy()["std_error"].null_count == 3
 
 
+@pytest.mark.quick("small")
 def test_the_later_column_is_aliased(con, frame):
     frame = frame.assign(z=frame.z + 100)
     store(con, frame.assign(both=frame.x + 2 * frame.z, five=5.0, single="only", a=(frame.g == "a") * 1.0))
@@ -62,6 +67,7 @@ def test_the_later_column_is_aliased(con, frame):
     assert_agrees(model, glm(frame, "y ~ x + z + g", "binomial"))
 
 
+@pytest.mark.quick("small")
 def test_an_empty_interaction_cell_is_aliased(con, frame):
     model = sqlglm.fit(con, "t", "level ~ g * C(k)", where="NOT (g = 'b' AND k = 2)")
     assert noted(model, "aliased") == ["g[b]:k[2]"]
@@ -72,6 +78,7 @@ def test_an_empty_interaction_cell_is_aliased(con, frame):
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e14, 0), (1e-14, 0), (1, 1e9), (1e4, 1e14)])
+@pytest.mark.quick("small")
 def test_units_do_not_matter(con, frame, scale, shift):
     plain = sqlglm.fit(con, "t", "y ~ x * z")
     store(con, frame.assign(x=frame.x * scale + shift), "odd")
@@ -81,6 +88,7 @@ def test_units_do_not_matter(con, frame, scale, shift):
     assert predictions[0] == pytest.approx(predictions[1], abs=1e-5)
 
 
+@pytest.mark.quick("small")
 def test_the_powers_of_a_year_are_not_aliased(con, frame):
     store(con, frame.assign(year=2000 + 10 * frame.x))
     raw = sqlglm.fit(con, "t", "y ~ year + I(year^2) + I(year^3)")
@@ -88,7 +96,6 @@ def test_the_powers_of_a_year_are_not_aliased(con, frame):
     assert_close(*(1000 * values[3] for values in columns(raw)), centred.params.iloc[3], centred.bse.iloc[3])
 
 
-@pytest.mark.thorough
 def test_a_rare_level_and_rare_events(con):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=400_000), "g": "common", "spike": 0.0, "y": 0})
@@ -99,6 +106,7 @@ def test_a_rare_level_and_rare_events(con):
 
 @pytest.mark.parametrize("size", [500, 1e6, 1e11])
 @pytest.mark.parametrize("outcome", [0, 1])
+@pytest.mark.quick(outcome=0, size=1e6)
 def test_one_gross_outlier(con, frame, size, outcome):
     frame.loc[77, ["x", "y"]] = size, outcome
     model = sqlglm.fit(con, frame, "y ~ x + z")
@@ -106,6 +114,7 @@ def test_one_gross_outlier(con, frame, size, outcome):
     assert_close(*columns(model), *binary_maximum(x, frame.y.to_numpy(), "logit", columns(model)[0]))
 
 
+@pytest.mark.quick("piloted")
 def test_an_outlier_that_the_pilot_misses_in_a_count_model(con, frame):
     frame.loc[77, "x"] = 3_000
     model = sqlglm.fit(con, frame, "count ~ x", family="poisson")
@@ -185,6 +194,7 @@ def test_column_types(con, small):
         ("x = x", "y ~ x | z", {}, "zero part"),
     ],
 )
+@pytest.mark.quick("small")
 def test_bad_input_names_its_cause(con, frame, change, formula, options, message):
     con.execute("CREATE TABLE bad AS SELECT *, rowid AS id, round(z, 2)::VARCHAR AS text FROM t")
     con.execute(f"UPDATE bad SET {change} WHERE id < 3")

@@ -28,6 +28,7 @@ def test_hurdles_agree_with_pscl(con, family, formula):
 
 @pytest.mark.parametrize("family", ["hurdle_poisson", "hurdle_negative_binomial"])
 @pytest.mark.parametrize(("most", "terms"), [(1, ["h[v]"]), (0, ["h[v]", "zero_h[v]"])])
+@pytest.mark.quick(most=0)
 def test_a_hurdle_level_with_no_count_above_one_is_named(con, family, most, terms):
     rng = np.random.default_rng(1)
     frame = pd.DataFrame(

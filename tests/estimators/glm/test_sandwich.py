@@ -9,12 +9,14 @@ from tests.oracle import assert_agrees, assert_same, glm
 
 
 @pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("level", "gaussian"), ("amount", "gamma")])
+@pytest.mark.quick("small")
 def test_hc0(con, frame, response, family):
     model = sqlglm.fit(con, "t", f"{response} ~ x + g", family=family, weights="w", se="robust")
     assert_agrees(model, glm(frame, f"{response} ~ x + g", family, var_weights=frame.w, fit={"cov_type": "HC0"}))
 
 
 @pytest.mark.parametrize("levels", [5, 60])
+@pytest.mark.quick("small")
 def test_clusters(con, frame, levels):
     frame = frame.assign(g=frame.index % levels, firm=[f"firm {index // 7}" for index in frame.index])
     frame.loc[:4, "firm"] = None
@@ -43,6 +45,7 @@ def test_mistakes(con, small):
 
 
 @pytest.mark.parametrize("seed", [0, 6])
+@pytest.mark.quick(seed=0)
 def test_clusters_that_are_the_models_own_factor_keep_the_promise(con, seed):
     """Nearly all of such a term's variance cancels, so the rest is sensitive to the last step."""
     frame = mixed_frame(130_000).assign(ward=lambda rows: rows.index % 15)

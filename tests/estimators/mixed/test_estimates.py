@@ -23,6 +23,7 @@ def first_effects(model, name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.quick(name=["unbalanced", "slope_of_the_smaller", "logit", "negative_binomial"])
 def test_agrees_with_r(con, name):
     con.read_csv(str(FOLDER / "mixed.csv")).create("t")
     case, five = CASES[name], con.sql("FROM t LIMIT 5")

@@ -41,6 +41,7 @@ def scores(model, source, **options):
         ("s(z)", "z + s(I(1e6 - 1000 * z))"),
     ],
 )
+@pytest.mark.quick(one="x + (x || firm)")
 def test_two_spellings_are_one_model(con, t, one, other):
     first, second = (noting(lambda each=each: sqlglm.fit(con, "t", f"level ~ {each}"))[0] for each in (one, other))
     np.testing.assert_allclose(scores(first, "t"), scores(second, "t"), atol=1e-5)
@@ -63,6 +64,7 @@ def test_a_linear_model_needs_one_pass_after_its_profile(con):
 
 
 @pytest.mark.parametrize("formula", ["level ~ x + (x | firm)", "y ~ x + (1 | firm) + (1 | year)", "y ~ x + s(z)"])
+@pytest.mark.quick(formula="level ~ x + (x | firm)")
 def test_rows_that_repeat_give_the_fit_of_their_frequencies(con, t, formula):
     frame = t.assign(x=t.x.round(), z=t.z.round(1), n=150)
     store(con, frame)
@@ -215,7 +217,6 @@ def test_other_estimators_refuse_them(con, t, function, term):
         getattr(sqlglm, function)(con, "t", f"y ~ x + {term}")
 
 
-@pytest.mark.thorough
 def test_the_tables_in_sql_and_on_the_command_line(t, run, tmp_path):
     with sqlglm.connect(path := tmp_path / "m.duckdb") as con:
         store(con, t)
@@ -229,7 +230,6 @@ def test_the_tables_in_sql_and_on_the_command_line(t, run, tmp_path):
     assert all(each in model.summary() for each in ("x | firm", "s(z) ", "Laplace")) and "[1]" not in model.summary()
 
 
-@pytest.mark.thorough
 def test_the_plots_and_the_report(con, t, tmp_path):
     model = sqlglm.fit(con, "t", BOTH)
     (curve,), ranked = model.plot("smooths").axes, model.plot("random_effects").axes
@@ -265,7 +265,6 @@ def assert_fits_and_scores_alike(con, other, formula, scored):
     assert scored() == pytest.approx(scores(theirs, "t").sum())
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("formula", [BOTH, "level ~ s(z) + (x | firm)"])
 def test_on_postgres(con, t, postgres, formula):
     copy_to_postgres(con.table("t"), postgres, "mixed")
@@ -273,7 +272,6 @@ def test_on_postgres(con, t, postgres, formula):
     assert_fits_and_scores_alike(con, postgres, formula, lambda: postgres.execute(query).fetchone()[0])
 
 
-@pytest.mark.thorough
 @pytest.mark.xdist_group("spark")
 @pytest.mark.parametrize("formula", ["y ~ x + (1 | firm)", "level ~ s(z, k = 5) + (x | firm)"])
 def test_on_spark(con, t, spark, monkeypatch, formula):
@@ -299,6 +297,7 @@ def test_on_spark(con, t, spark, monkeypatch, formula):
         ("(10000000000000000000 + firm)::DECIMAL(20, 0)", "k", "k", False),
     ],
 )
+@pytest.mark.quick(scored="k", group="g / k")
 def test_a_level_in_another_type_is_not_taken_for_a_new_one(con, t, fitted, scored, group, is_refused):
     con.execute(f"CREATE TABLE own AS SELECT *, {fitted} AS k FROM t")
     con.execute(f"CREATE TABLE new AS SELECT * REPLACE ({scored} AS k) FROM own")
@@ -326,6 +325,7 @@ def test_what_the_rows_cannot_tell_is_named(con, t, formula, message):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.quick(seed=0)
 def test_a_variance_that_cannot_be_told_is_named_beside_a_vast_one(con, seed):
     rng = np.random.default_rng(seed)
     a, b, fixed = (rng.integers(0, size, 300) for size in (60, 25, 4))

@@ -67,6 +67,7 @@ def test_the_passes_do_not_grow_with_the_coefficients(con, random):
         ("events ~ x0 + (x1 || a) + (1 | b) + (1 | c) + offset(log(w))", {"family": "poisson"}),
     ],
 )
+@pytest.mark.quick(formula="y ~ x0 + f + (x1 | a)")
 def test_standard_errors_from_sums_are_those_from_differences(con, monkeypatch, formula, options):
     store(con, crossed(900, 150, 25))
     monkeypatch.setattr(determinant, "_COLUMNS_AT_ONCE", 2)
@@ -77,7 +78,7 @@ def test_standard_errors_from_sums_are_those_from_differences(con, monkeypatch, 
     assert by_sums[0].glance()["passes"] < by_differences[0].glance()["passes"]
 
 
-@pytest.mark.parametrize("route", ["cells", pytest.param("postgres", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("route", ["cells", "postgres"])
 def test_every_route_sums_the_few_pairs_of_levels_that_occur(con, request, route):
     frame = crossed(500, 60, 40).eval("x0 = floor(x0)").assign(n=250 if route == "cells" else 1)
     formula = "y ~ x0 + f + (1 | a) + (1 | b)"
@@ -103,6 +104,7 @@ def test_the_coefficients_whose_sums_would_fill_the_memory_take_differences(con,
 
 @pytest.mark.parametrize("reml", [True, False])
 @pytest.mark.parametrize(("deviation", "most"), [(0.5, 8), (0, 14)])
+@pytest.mark.quick(deviation=0.5, reml=True)
 def test_crossed_effects_take_one_factorisation_for_each_step(con, factored, reml, deviation, most):
     store(con, crossed(30_000, 1_500, 250, deviation=deviation))
     noting(lambda: sqlglm.fit(con, "t", "level ~ x0 + x1 + (1 | a) + (1 | b)", reml=reml))
@@ -116,9 +118,10 @@ def test_crossed_effects_take_one_factorisation_for_each_step(con, factored, rem
         ("level ~ s(x1) + (1 | a) + (1 | b)", {"reml": False}, 30),
         ("level ~ x0 + (1 | a) + (x0 | b)", {}, 0),
         ("level ~ x0 + (1 | a) + (1 | nest)", {}, 0),
-        pytest.param("y ~ x0 + (1 | a) + (1 | b)", {}, 0.5, marks=pytest.mark.thorough),
+        ("y ~ x0 + (1 | a) + (1 | b)", {}, 0.5),
     ],
 )
+@pytest.mark.quick(formula="level ~ x0 + (x1 | a) + (1 | b) + (1 | c)")
 def test_the_average_information_leads_to_the_same_fit(con, monkeypatch, factored, formula, options, deviation):
     store(con, crossed(4_000, 600, 210, deviation=deviation))
     quick, count = noting(lambda: sqlglm.fit(con, "t", formula, **options)), sum(size >= 210 for size in factored)

@@ -23,6 +23,8 @@ def error(model, best):
 @pytest.mark.filterwarnings("ignore::sqlglm.SqlglmWarning")  # two blocks are too coarse, and easy to check
 @pytest.mark.parametrize("options", [RASMR, {**RASMR, "delta": 0.3}], ids=["algorithm 1", "algorithm 2"])
 @pytest.mark.parametrize(("family", "link"), PAIRS)
+@pytest.mark.quick("algorithm 1", family="binomial", link=["logit", "probit", "cloglog", "loglog", "cauchit"])
+@pytest.mark.quick("algorithm 2", family=["poisson", "gamma"], link="log")
 def test_representatives_have_their_blocks_scores(con, small, family, link, options):
     frame = store(con, small.assign(x=small.x.clip(-1, 1), block=small.k - 1))
     response = {"binomial": "y", "poisson": "count"}.get(family, "amount")
@@ -84,6 +86,7 @@ def test_roots_agree_with_appendix_a():
 
 @pytest.mark.parametrize("representative", ["mean", "median", "midpoint"])
 @pytest.mark.parametrize(("response", "family"), [("y", "binomial"), ("count", "poisson"), ("amount", "gamma")])
+@pytest.mark.quick(family="binomial")
 def test_mr_is_the_mle_when_every_covariate_is_categorical(con, small, response, family, representative):
     formula = f"{response} ~ g + C(k)"
     model = sqlglm.fit(con, "t", formula, family=family, method="mr", representative=representative)
@@ -104,7 +107,7 @@ def test_typical_points_and_their_delta_ratios(con, small, representative):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-@pytest.mark.thorough
+@pytest.mark.quick(family="binomial")
 def test_each_method_improves_on_the_last(con, family):
     con.from_arrow(simulate("mzNormal", family, 120_000, slope=0.3)).create("t")
     best = sqlglm.fit(con, "t", family=family)
@@ -131,6 +134,7 @@ def test_each_method_improves_on_the_last(con, family):
         "nullif(g, 'a') + quantiles(5, x, z) + quantiles(2, nullif(k, 1))",
     ],
 )
+@pytest.mark.quick("small", partition=[None, "g + quantiles(6)"])
 def test_partitions_lead_to_the_mle(con, frame, partition):
     formula, shared = "count ~ x + z + g + offset(log(exposure))", {"family": "poisson", "partition": partition}
     result = glm(frame, "count ~ x + z + g", "poisson", exposure=frame.exposure)
@@ -139,6 +143,7 @@ def test_partitions_lead_to_the_mle(con, frame, partition):
 
 
 def test_a_partition_by_file_and_from_sql(con, small, tmp_path):
+    sqlglm.register(con)
     for level, rows in small.groupby("g"):
         rows.to_parquet(tmp_path / f"{level}.parquet")
     con.sql(
@@ -178,6 +183,7 @@ def test_representatives_are_saved_and_give_their_own_aic(con, small):
 
 
 @pytest.mark.parametrize("options", [{"method": "mr"}, {"method": "smr"}, RASMR])
+@pytest.mark.quick("small")
 def test_a_coarse_partition_is_reported(con, frame, options):
     with pytest.warns(SqlglmWarning) as caught:
         model = sqlglm.fit(con, "t", "y ~ x + z + exposure", partition="I(k > 1)", **options)

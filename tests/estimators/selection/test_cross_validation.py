@@ -13,6 +13,7 @@ from tests.tables import of
     ("response", "family", "link"),
     [("y", "binomial", "cloglog"), ("count", "poisson", "log"), ("amount", "gamma", "inverse")],
 )
+@pytest.mark.quick("small", family="binomial")
 def test_a_fold_column_gives_statsmodels_refits(con, frame, response, family, link):
     formula, expected = (
         f"{response} ~ x + g",
@@ -34,6 +35,7 @@ def test_a_fold_column_gives_statsmodels_refits(con, frame, response, family, li
     }
 
 
+@pytest.mark.quick("small")
 def test_folds_follow_the_seed_and_part_identical_rows(con, frame):
     found = sqlglm.cross_validate(con, frame[["y", "k"]], seed=1)
     assert found["n_obs"].to_numpy() == pytest.approx([len(frame) / 5] * 5, abs=2 * len(frame) ** 0.5)
@@ -63,6 +65,7 @@ def test_a_level_in_one_fold_does_not_leak(con, small):
 
 
 def test_from_sql_and_mistakes(con, small):
+    sqlglm.register(con)
     found = con.sql("SELECT loss FROM rasmr_cv('t', 'y ~ x', folds := 3, loss := 'log_loss')").fetchnumpy()["loss"]
     assert 2 * found == pytest.approx(sqlglm.cross_validate(con, "t", "y ~ x", folds=3)["loss"].to_numpy())
     for options, message in [
@@ -79,7 +82,6 @@ def test_fractional_frequencies_add_up_over_the_folds(con, small):
     assert sum(found["n_obs"].to_pylist()) == pytest.approx(small.w.sum() / 2, abs=3e-6)  # each is rounded to 6 places
 
 
-@pytest.mark.thorough
 def test_folds_hold_on_a_view_whose_order_changes(con):
     """A held-out loss exceeds the fitted one by 2.25 p / n with five folds. Rows that change folds lower that."""
     con.execute("""SET threads = 2; CREATE VIEW v AS SELECT id, avg(y) AS y, any_value(g) AS g FROM (

@@ -18,7 +18,7 @@ def terms_of(model):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
-@pytest.mark.thorough
+@pytest.mark.quick(link="cloglog")
 def test_the_true_link_wins(con, link):
     rng = np.random.default_rng(0)
     x = covariates("mzNormal", 150_000, rng, 3)
@@ -31,6 +31,7 @@ def test_the_true_link_wins(con, link):
 
 
 def test_link_candidates_hold_each_fits_criteria_and_are_saved(con, small):
+    sqlglm.register(con)
     con.sql(
         "FROM rasmr_select_link('t', 'amount ~ x + g', family := 'gamma', links := ['log', 'inverse'], name := 'm')"
     ).fetchall()
@@ -42,7 +43,6 @@ def test_link_candidates_hold_each_fits_criteria_and_are_saved(con, small):
     assert [row["chosen"] for row in found] == [row["aic"] == min(each["aic"] for each in found) for row in found]
 
 
-@pytest.mark.thorough
 def test_cross_validated_links_from_representatives(con, small):
     shared = {"links": "logit, cauchit", "criterion": "cv"}
     exact, rough = (
@@ -54,6 +54,7 @@ def test_cross_validated_links_from_representatives(con, small):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("response", "family"), [("y", "binomial"), ("amount", "gamma"), ("level", "gaussian")])
+@pytest.mark.quick(family="binomial", seed=0)
 def test_the_search_is_that_of_refitting_every_candidate(con, seed, response, family):
     frame, known = store(con, mixed_frame(250, seed)), {}
 
@@ -89,6 +90,7 @@ def test_the_search_is_that_of_refitting_every_candidate(con, seed, response, fa
 @pytest.mark.parametrize(
     "options", [{}, {"direction": "forward"}, {"screen": True}, {"screen": 7, "direction": "subsets"}]
 )
+@pytest.mark.quick(options={})
 def test_bic_finds_the_true_terms(con, options):
     rng = np.random.default_rng(0)
     x = covariates("mzNormal", 30_000, rng, 12)
@@ -99,6 +101,7 @@ def test_bic_finds_the_true_terms(con, options):
     assert not all(model.candidates["exact"].to_pylist())
 
 
+@pytest.mark.quick("small")
 def test_candidates_share_their_rows_and_the_winner_needs_only_its_columns(con, frame):
     frame.loc[:20, "exposure"] = None
     model = sqlglm.select_terms(con, frame, "y ~ x + exposure + I(2 * x)", criterion="bic", name="m")

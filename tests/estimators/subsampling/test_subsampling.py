@@ -17,6 +17,8 @@ def design(frame):
 @pytest.mark.parametrize("width", [3, 25])
 @pytest.mark.parametrize("order", [0, 1, 2])
 @pytest.mark.parametrize("probabilities", ["residual", "expected"])
+@pytest.mark.quick(probabilities="residual", width=3)
+@pytest.mark.quick(probabilities="expected", order=2, width=25)
 def test_probabilities_and_variance_are_the_thesis(con, probabilities, order, width):
     frame = store(con, simulate("nzNormal", "poisson", 1_900, columns=width, slope=0.5 / width).to_pandas())
     full = sqlglm.fit(con, "t", family="poisson")
@@ -89,6 +91,7 @@ def test_sampling_every_row_is_the_robust_fit(con, small):
 
 @pytest.mark.parametrize("probabilities", ["residual", "expected", "uniform"])
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.quick(kind=["negative_binomial", "zinb"], probabilities="residual")
 def test_count_models(con, kind, probabilities):
     with_counts(con, mixed_frame(20_000))
     formula, options = MODELS[kind]
@@ -99,6 +102,7 @@ def test_count_models(con, kind, probabilities):
 
 
 @pytest.mark.parametrize("replace", [False, True])
+@pytest.mark.quick(replace=False)
 def test_a_pilot_that_misses_a_level_an_event_or_a_column(con, replace):
     frame = mixed_frame(110_000).assign(y=0, spike=0.0)
     frame.loc[:5, "g"], frame.loc[10:15, "spike"], frame.loc[[1, 2, 10, 11, *range(100, 100_000, 2_000)], "y"] = (
@@ -113,6 +117,7 @@ def test_a_pilot_that_misses_a_level_an_event_or_a_column(con, replace):
 
 
 def test_the_sample_is_saved_and_dropped_with_its_model(con, small):
+    sqlglm.register(con)
     con.sql("""FROM subsample_fit('t', 'y ~ x + g', size := 200, "order" := 1, name := 'm')""").fetchall()
     assert sqlglm.load(con, "m").sample.column_names == ["x", "g", "y", "sample_draws", "sample_weight"]
     assert_close(

@@ -43,7 +43,7 @@ def left(monkeypatch):
 
 
 @pytest.mark.parametrize("case", [case for case in FITS if case not in ("probit", "mr", "rasmr")])
-@pytest.mark.thorough
+@pytest.mark.quick("logit", "zinb")
 def test_fits_equal_the_pooled_fit(con, case):
     frame = mixed_frame(1500)
     sites, _ = split(con, frame.assign(x=frame.x.mask(frame.index < 3)))
@@ -76,6 +76,7 @@ def test_the_bytes_do_not_grow_with_the_rows():
 
 
 @pytest.mark.parametrize("partition", [None, "g + quantiles(6)", "round(x, 1) + round(z) + g"])
+@pytest.mark.quick(partition=None)
 def test_small_blocks_are_pooled_and_rasmr_still_reaches_the_maximum(con, partition):
     sites, _ = split(con, mixed_frame(1500))
     model = sqlglm.fit(sites, "t", "y ~ x + z + g", exact=False, iterations=5, partition=partition)
@@ -96,7 +97,6 @@ def test_the_rules_on_random_group_sizes(con, seed):
         assert len(counts) >= np.minimum(sizes, 10).sum() // 40
 
 
-@pytest.mark.thorough
 def test_cpm(con):
     frame = mixed_frame(1500)
     sites, _ = split(con, frame.assign(level=frame.level + 6 * (frame.index >= 1100), far=1.0 * (frame.index >= 1100)))
@@ -110,7 +110,6 @@ def test_cpm(con):
     assert sqlglm.cpm(sites, "t", "amount ~ x", method="bin", levels=8).glance()["n_levels"] == 8
 
 
-@pytest.mark.thorough
 def test_selection_cross_validation_prediction_and_saving(con):
     sites, parts = split(con, frame := mixed_frame(1500))
     formula, options = "count ~ x + g + w", {"family": "poisson"}
@@ -155,6 +154,9 @@ def test_selection_cross_validation_prediction_and_saving(con):
         ("FROM t", "y ~ x", {"method": "mr", "representative": "median"}, "single rows"),
         ("FROM t", "y ~ x", {"cluster": "g"}, "may span sites"),
     ],
+)
+@pytest.mark.quick(
+    message=["Site 'us': Some level of 'g'", "undefined.* at 'us'", "Site 'us': Unknown table", "may span sites"]
 )
 def test_refusals_name_the_site_and_quote_no_row(con, change, formula, options, message):
     sites, parts = split(con, mixed_frame(1500))
