@@ -18,7 +18,7 @@ from sqlglm.analysis.effects.relativities import rating_table
 from sqlglm.analysis.inference import anova
 from sqlglm.analysis.inference.hypotheses import wald_test
 from sqlglm.analysis.inference.inflation import inflation_table
-from sqlglm.analysis.inference.profile import profile_intervals
+from sqlglm.analysis.inference.likelihood_intervals import profile_intervals
 from sqlglm.analysis.inference.updating import updated
 from sqlglm.analysis.new_levels import check_source_levels
 from sqlglm.analysis.observed import ModelRows, Observation

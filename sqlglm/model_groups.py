@@ -19,10 +19,10 @@ from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import with_group_as_text
 from sqlglm.errors import SqlglmError, checks_keywords, listing, unknown, warn
 from sqlglm.formula.design import Level, level_name
+from sqlglm.kinds.grouped.members import grouped_tidy, member
 from sqlglm.model import Model
 from sqlglm.options import checks
 from sqlglm.record import GROUP_FIGURES, GROUPS
-from sqlglm.scoring.groups import grouped_tidy, member
 
 
 class _NoSuchGroup(SqlglmError, KeyError):

@@ -18,8 +18,11 @@ from sqlglm.files.options import ReadOptions
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
 from sqlglm.kinds.traits import Kind, Trait
-from sqlglm.notes import ALIASED, NO_VARIANCE
 
+# The notes that a term may have
+ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED = "aliased", "separated", "not converged", "not fitted"
+NO_VARIANCE = "no variance"  # of a term whose robust standard error is undefined
+TERM_NOTES = (None, ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED, NO_VARIANCE)  # a table of groups holds the position
 GROUPS = "groups"  # the table of a fit by group
 RANDOM_EFFECTS = "random_effects"  # the table of each level's random effects
 FEW_MEMBERS = 8  # groups, up to which each one's own expression is as quick as one that looks up their constants

@@ -21,6 +21,7 @@ from sqlglm.engines.base import NAMELESS, Engine, FileUse, Table
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.estimators.data.quoted_text import resolve_words
 from sqlglm.formula.terms import Names
+from sqlglm.kinds.grouped.members import group_value
 from sqlglm.libraries.blas import one_thread
 from sqlglm.passes.group_tables import GroupTables, group_tables
 from sqlglm.passes.profiler import count_rows, scan_source
@@ -29,7 +30,6 @@ from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.values import key_values, with_distinct_values
 from sqlglm.record import Record
-from sqlglm.scoring.groups import group_value
 from sqlglm.scoring.level_effects import joinable
 from sqlglm.scoring.outputs import if_estimable
 

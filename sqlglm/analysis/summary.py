@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm.analysis.inference.statistics import p_value
 from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import counted, printable
 from sqlglm.formula.design import level_name
-from sqlglm.notes import ALIASED
-from sqlglm.record import Record, effect_label
-from sqlglm.scoring.groups import term_quartiles
+from sqlglm.kinds.grouped.members import term_quartiles
+from sqlglm.record import ALIASED, Record, effect_label
+from sqlglm.scoring.statistics import p_value
 from sqlglm.scoring.wald import tidy_table
 
 _MOST_LISTED = 12  # intercepts, or columns with missing values

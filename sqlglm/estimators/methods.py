@@ -8,8 +8,6 @@ from typing import Any
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.cpm.divide_and_combine import divide_and_combine
-from sqlglm.estimators.cpm.setup import CumulativeSetup, set_up_cumulative
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response, read_response
 from sqlglm.estimators.fitter.likelihood import Fit, Setup
@@ -23,6 +21,8 @@ from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import published_fit
 from sqlglm.estimators.representatives.recording import with_representatives
 from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.kinds.ordinal.divide_and_combine import divide_and_combine
+from sqlglm.kinds.ordinal.setup import CumulativeSetup, set_up_cumulative
 from sqlglm.kinds.traits import Ability, Kind, Trait
 from sqlglm.options import CPM, FAMILY_SETTINGS, Options
 from sqlglm.record import Record

@@ -13,7 +13,6 @@ import pyarrow as pa
 from sqlglm.engines.base import Engine
 from sqlglm.engines.whole_paths import with_whole_folder, with_whole_path
 from sqlglm.errors import SqlglmError, warn
-from sqlglm.estimators.by_group import grouped_model
 from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.data.twins import twins_among_groups
 from sqlglm.estimators.data.variables import RESPONSE
@@ -26,6 +25,7 @@ from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
+from sqlglm.kinds.grouped.fitting import grouped_model
 from sqlglm.libraries.blas import one_thread
 from sqlglm.options import READING, Options, accepted
 from sqlglm.passes.progress import monitoring

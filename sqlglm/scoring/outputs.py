@@ -13,11 +13,11 @@ import numpy as np
 from sqlglm.algebra import ONE, Expr, call, if_known, label, total, where
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.formula.centring import uncentring
+from sqlglm.kinds.ordinal.predictions import Distributions
 from sqlglm.kinds.traits import Ability
 from sqlglm.options import checks
 from sqlglm.record import Record, Scale
 from sqlglm.scoring import glm_predictions
-from sqlglm.scoring.cpm_predictions import Distributions
 from sqlglm.scoring.scorer import Scorer
 from sqlglm.scoring.wald import critical_value, standard_error, with_interval
 

@@ -15,8 +15,8 @@ import pyarrow as pa
 from sqlglm.engines.base import Database
 from sqlglm.engines.sites import SitesEngine, engine_for, naming
 from sqlglm.errors import SqlglmError, unknown, warn
+from sqlglm.kinds.grouped.members import grouped_tidy
 from sqlglm.record import GROUPS, Record, with_effects
-from sqlglm.scoring.groups import grouped_tidy
 from sqlglm.scoring.outputs import default_prediction
 from sqlglm.scoring.wald import tidy_table
 from sqlglm.storage.catalogue import Catalogue, table_schemas

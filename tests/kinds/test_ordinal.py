@@ -10,10 +10,10 @@ from statsmodels.tools.numdiff import approx_fprime
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.algebra import column
-from sqlglm.estimators.cpm import likelihood, setup
-from sqlglm.estimators.cpm.outcomes import rounded
 from sqlglm.families.cumulative import cell_terms
 from sqlglm.families.links import LINKS
+from sqlglm.kinds.ordinal import likelihood, setup
+from sqlglm.kinds.ordinal.outcomes import rounded
 from tests.conftest import mixed_frame, store
 from tests.families.test_links import TAILS, in_sql
 from tests.oracle import DISTRIBUTIONS, assert_close, assert_same, columns, glm

@@ -12,9 +12,8 @@ from sqlglm.analysis.row_terms import weights_of
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Design, Equation, Predictor
 from sqlglm.formula.terms import FACTOR_FUNCTIONS, Names
-from sqlglm.notes import TERM_NOTES
 from sqlglm.passes.rows import Rows
-from sqlglm.record import Record, Specification
+from sqlglm.record import TERM_NOTES, Record, Specification
 
 _AT_ONCE = 100  # terms in one pass
 

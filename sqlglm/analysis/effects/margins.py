@@ -23,9 +23,8 @@ from sqlglm.analysis.observed import ModelRows, Observation
 from sqlglm.analysis.row_terms import WEIGHT
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.formula.design import level_name
-from sqlglm.notes import ALIASED
 from sqlglm.passes.rows import Rows
-from sqlglm.record import Record
+from sqlglm.record import ALIASED, Record
 from sqlglm.scoring.level_effects import POSITION
 from sqlglm.scoring.wald import standard_errors, wald_columns
 from sqlglm.solvers.linear import estimable

@@ -10,10 +10,10 @@ import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr
 from sqlglm.errors import SqlglmError
+from sqlglm.kinds.ordinal.predictions import Distributions
 from sqlglm.options.checks import choice
 from sqlglm.record import Record
 from sqlglm.scoring import glm_predictions
-from sqlglm.scoring.cpm_predictions import Distributions
 
 _MAX_OUTCOMES = 50
 # From the linear predictors: the value, and its derivative in each parameter that is not a coefficient.

@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.analysis.inference.refits import cannot_refit, own_refit
-from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import listing, warn
@@ -20,6 +19,7 @@ from sqlglm.formula.centring import uncentring
 from sqlglm.kinds.traits import Ability
 from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.record import Record, Specification
+from sqlglm.scoring.statistics import p_value, wald_statistic
 
 TYPES = ("drop", "sequential", "wald", "ii")
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()}

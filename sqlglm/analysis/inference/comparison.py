@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.analysis.inference.refits import lacks_ratios
-from sqlglm.analysis.inference.statistics import p_value
 from sqlglm.analysis.model_scan import Extra
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.row_checks import loss_tolerance
@@ -24,6 +23,7 @@ from sqlglm.kinds.traits import Ability
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.record import Record, Specification
+from sqlglm.scoring.statistics import p_value
 from sqlglm.solvers.linear import independent, regress
 
 _COLUMNS = {

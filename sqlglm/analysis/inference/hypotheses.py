@@ -11,14 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array, Expr, Program, apply, column, columns_of, derivative, exp, lift, log
-from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.scanner import MAX_CHARACTERS, MAX_NESTING, syntax_error
 from sqlglm.kinds.traits import Ability
-from sqlglm.notes import NO_VARIANCE
-from sqlglm.record import Record
+from sqlglm.record import NO_VARIANCE, Record
+from sqlglm.scoring.statistics import p_value, wald_statistic
 from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
 
 _FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {"exp": exp, "log": log, "sqrt": lambda x: x**0.5, "abs": abs}

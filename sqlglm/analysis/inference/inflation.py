@@ -16,7 +16,7 @@ from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.tables import table_of
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.kinds.traits import Ability
-from sqlglm.notes import ALIASED
+from sqlglm.record import ALIASED
 
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "gvif": pa.float64()}
 

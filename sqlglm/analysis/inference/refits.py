@@ -13,12 +13,12 @@ import numpy as np
 from sqlglm.analysis.observed import ModelRows, source_of
 from sqlglm.analysis.row_checks import loss_tolerance, rows_have_changed
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.by_group import Within, centres_of, common_basis, each_group, for_one_group
 from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import digest_of, function_of, opened
 from sqlglm.families.registry import family_class
+from sqlglm.kinds.grouped.fitting import Within, centres_of, common_basis, each_group, for_one_group
 from sqlglm.kinds.traits import Ability
 from sqlglm.libraries.blas import one_thread
 from sqlglm.options import METHODS, Options, accepted, gather

@@ -21,10 +21,9 @@ from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.families.registry import make_family, zero_part_of
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
 from sqlglm.kinds.traits import Trait
-from sqlglm.notes import SEPARATED
 from sqlglm.options import FAMILY_SETTINGS, Options, accepted, gather
 from sqlglm.options.checks import GivenStart
-from sqlglm.record import Record
+from sqlglm.record import SEPARATED, Record
 from sqlglm.solvers.linear import System
 
 _KEYED = ("cluster", "by", "weights", "frequency", "exposure", "folds")  # the options that drop rows with no value

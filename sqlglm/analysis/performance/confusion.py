@@ -17,10 +17,10 @@ from sqlglm.errors import SqlglmError
 from sqlglm.formula.arguments import constants
 from sqlglm.formula.design import NO_COLUMNS, level_name
 from sqlglm.formula.scanner import scan, source_text, split
+from sqlglm.kinds.ordinal.predictions import Distributions
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.record import Record
-from sqlglm.scoring.cpm_predictions import Distributions
 from sqlglm.scoring.glm_predictions import likeliest_class
 
 _MOST_LEVELS = 50

@@ -20,13 +20,13 @@ from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import warn
 from sqlglm.families.cumulative import FIRST, LAST, cell_terms
 from sqlglm.formula.design import NO_COLUMNS
+from sqlglm.kinds.ordinal.predictions import Distributions
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.histogram import Histogram, histogram
 from sqlglm.passes.order.ranks import ranking, ranking_sums, rankings_by_group
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.record import Record
 from sqlglm.scoring import glm_predictions
-from sqlglm.scoring.cpm_predictions import Distributions
 
 _MOST_LEVELS = 1_000  # of a CPM whose deviance is taken: other rows of a finer outcome have values that it never saw
 _ROUNDING = 1e-12  # of a value's size: a smaller difference is taken for rounding

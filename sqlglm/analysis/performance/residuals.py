@@ -18,11 +18,10 @@ from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, loss_of_row
 from sqlglm.errors import warn
 from sqlglm.formula.terms import Names
 from sqlglm.kinds.traits import Ability
-from sqlglm.notes import ALIASED, TERM_NOTES
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.record import GROUPS, Record, Spelling
+from sqlglm.record import ALIASED, GROUPS, TERM_NOTES, Record, Spelling
 from sqlglm.scoring.outputs import default_prediction, if_estimable
 from sqlglm.scoring.scorer import scored
 from sqlglm.solvers.linear import System

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from sqlglm.algebra import Array
 from sqlglm.errors import listing
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.fitter.likelihood import Fit
-from sqlglm.notes import ALIASED, NOT_CONVERGED, SEPARATED, separation_warning
+from sqlglm.record import ALIASED, NOT_CONVERGED, SEPARATED
 from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.linear import DEPENDENT, System, independent
 from sqlglm.solvers.newton import PROMISE, Ending, Point
@@ -105,3 +106,21 @@ def _warnings(fit: Fit, names: Array, notes: Array, converged: Any) -> tuple[str
             "Drop one of the nearly collinear terms, or look for gross outliers."
         )
     return tuple(warnings)
+
+
+def separation_warning(terms: Sequence[str], is_truncated: bool = False) -> str:
+    advice = "Merge or leave out the levels with no events, or drop the term that predicts the response perfectly."
+    if is_truncated:
+        advice = (
+            "Merge or leave out each level whose counts never pass the least that the count part allows; and, in a "
+            "hurdle model, each with no zeros."
+        )
+    elif all(term.startswith("zero_") for term in terms):
+        return (
+            f"The zero part is on its boundary: no finite estimate exists for {listing(terms)}, as happens where there "
+            "are no excess zeros. The other terms are right. Simplify the zero part, or drop the inflation."
+        )
+    return (
+        f"Separation: no finite estimate exists for {listing(terms)}, so the figures shown there mean nothing. "
+        f"The other terms are right. {advice}"
+    )

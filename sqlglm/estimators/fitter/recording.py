@@ -17,10 +17,9 @@ from sqlglm.estimators.fitter.diagnosis import Diagnosis, diagnose
 from sqlglm.estimators.fitter.likelihood import Fit, Setup, Step
 from sqlglm.estimators.fitter.sandwich import Errors, errors_of
 from sqlglm.formula.change import Change
-from sqlglm.notes import NO_VARIANCE
 from sqlglm.options import Options
 from sqlglm.passes import sweep
-from sqlglm.record import HISTORY, Record
+from sqlglm.record import HISTORY, NO_VARIANCE, Record
 from sqlglm.solvers.newton import Ending
 
 

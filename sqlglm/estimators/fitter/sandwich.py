@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from sqlglm import notes
 from sqlglm.algebra import ONE, Array, indicator, maximum
 from sqlglm.errors import SqlglmError, Unfittable, counted
 from sqlglm.estimators.data.variables import CLUSTER, FREQUENCY
@@ -25,6 +24,28 @@ _SUM_ERROR = 1e-15  # of a sum in the meat: a few roundings of a double
 _LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row with less fits itself, and its residual is only rounding.
 _FEW_CLUSTERS = 20  # under which a t test and a z test differ by enough to matter
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
+# Why a variance is undefined, and the remedy.
+IN_ONE_CLUSTER = (
+    "The clusters leave no variance for {}, so no standard error is given. That happens when a level or a treatment "
+    "lies within one cluster. Cluster by something finer, or merge levels."
+)
+ON_ONE_ROW = (
+    "The residuals leave no variance for {}, so no robust standard error is given. That happens when a level has one "
+    "row, or a constant response. Merge levels, or leave out se=."
+)
+NEGATIVE = (
+    "Clustering in several ways gives {} a negative variance, so no standard error is given. That happens when one of "
+    "the ways has few clusters. Cluster by the other alone."
+)
+LOST_IN_ROUNDING = (
+    "The robust variance of {} is lost in rounding, so no standard error is given. That happens when the reference "
+    "level's residuals are far smaller than the others', or when columns are nearly collinear. Fit each level "
+    "by itself with by=, or drop one of those columns."
+)
+FULL_LEVERAGE = (
+    "Some row has a leverage of 1, as the only row of a level has. So the standard error of {} is undefined under hc2 "
+    "and hc3. Merge levels, or use se='hc1'."
+)
 _NOT_MENDED = (
     "With these clusters, some combinations of the coefficients have a variance below zero. fixest alters such a "
     "covariance, in a way that depends on the variables' units. These errors are its unaltered ones, of "
@@ -86,18 +107,18 @@ def errors_of(setup: Setup, fit: Fit, options: Options, may_refine: bool = True)
     lacking: Any = robust < floor
     if may_refine and np.any(~lacking & (robust < _CANCELLED * scale[..., 0] * plain)) and (closer := _refined(fit)):
         return errors_of(setup, closer, options, may_refine=False)
-    cause = notes.IN_ONE_CLUSTER if options.cluster else notes.ON_ONE_ROW
+    cause = IN_ONE_CLUSTER if options.cluster else ON_ONE_ROW
     if options.cluster and np.any(robust < -floor):
-        cause = notes.NEGATIVE
+        cause = NEGATIVE
     # What is only rounding becomes negative, so that it is NULL wherever it is used.
     covariance -= NOISE * scale * bread * lacking.any(axis=-1, keepdims=True)[..., None]
     # A variance that is a small difference of the meat's large sums has their rounding. Its error has half of that.
     rounding = _SUM_ERROR * variances((bread * np.abs(middle.diagonal(0, -2, -1))[..., None, :]) @ bread)
     if np.any(is_lost := (rounding > 2 * PROMISE * np.abs(robust)) & (np.maximum(robust, rounding) >= floor)):
-        lacking, cause = lacking | is_lost, notes.LOST_IN_ROUNDING
+        lacking, cause = lacking | is_lost, LOST_IN_ROUNDING
     if meat.self_fitted is not None and meat.self_fitted.any():
         share = bread @ meat.self_fitted @ bread
-        lacking, cause = lacking | (variances(share) > NOISE * plain), notes.FULL_LEVERAGE
+        lacking, cause = lacking | (variances(share) > NOISE * plain), FULL_LEVERAGE
         undefined = share @ (np.random.default_rng(0).uniform(1, 2, size) * np.sqrt(scale[0] / bread.diagonal()))
     is_multiway_fixest = options.se == "fixest" and sum(name.startswith(CLUSTER) for name in setup.data.scan.keys) > 1
     warnings = (*meat.warnings, _NOT_MENDED) if is_multiway_fixest and _is_indefinite(middle) else meat.warnings

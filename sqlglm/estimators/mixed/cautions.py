@@ -11,8 +11,7 @@ from sqlglm.estimators.mixed.estimate import Estimate
 from sqlglm.estimators.mixed.grouping_factors import Group
 from sqlglm.families.base import Family
 from sqlglm.formula.smooths import smooths_of
-from sqlglm.notes import ALIASED, SEPARATED
-from sqlglm.record import Record
+from sqlglm.record import ALIASED, SEPARATED, Record
 from sqlglm.solvers.shrinkage import Prior
 
 _INSIDE = 0.05  # a theta over this is well clear of the boundary, near which every criterion is flat

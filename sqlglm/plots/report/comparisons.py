@@ -12,11 +12,11 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.analysis.effects.importance import columns_read, plain_name
 from sqlglm.analysis.effects.steps import MOMENTS, Step, term_steps, typical_step
-from sqlglm.analysis.inference.statistics import p_value, wald_statistic
 from sqlglm.engines.base import NUMERIC
 from sqlglm.formula.design import Equation, Predictor, level_name
+from sqlglm.kinds.grouped.members import term_quartiles
 from sqlglm.record import Record
-from sqlglm.scoring.groups import term_quartiles
+from sqlglm.scoring.statistics import p_value, wald_statistic
 from sqlglm.scoring.wald import coefficient_table
 
 _CLEAR = 0.05  # the p value under which a sentence speaks of a link; shared among a factor's levels

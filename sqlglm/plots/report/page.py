@@ -16,6 +16,7 @@ from sqlglm.analysis.performance.scored import predicts_chance
 from sqlglm.analysis.summary import further_tables, sections
 from sqlglm.errors import SqlglmError, SqlglmWarning, counted, warn
 from sqlglm.formula.scanner import read_call
+from sqlglm.kinds.grouped.members import grouped_tidy
 from sqlglm.plots import figures
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.comparisons import figure, measures, response_name
@@ -31,7 +32,6 @@ from sqlglm.plots.report.wording import (
 )
 from sqlglm.plots.style import styled
 from sqlglm.record import GROUPS, Record
-from sqlglm.scoring.groups import grouped_tidy
 
 _MOST_GROUP_TERMS = 6
 _MODELS = {

@@ -183,7 +183,7 @@ def test_a_closed_site_is_named_and_subsampling_is_refused(con):
 
 
 def test_many_rows_do_not_pass_for_many_outcome_levels(con, monkeypatch):
-    monkeypatch.setattr("sqlglm.estimators.cpm.setup.MAX_EXACT_LEVELS", 20)
+    monkeypatch.setattr("sqlglm.kinds.ordinal.setup.MAX_EXACT_LEVELS", 20)
     sites, _ = split(con, mixed_frame(1500).assign(grade=np.arange(1500) % 5))
     assert sqlglm.cpm(sites, "t", "grade ~ x").intercepts.num_rows == 4  # and no warning of binning
 

@@ -26,11 +26,10 @@ from sqlglm.estimators.glm.levels import Factor, level_spelling, level_texts, wi
 from sqlglm.estimators.glm.setup import FamilySetup, set_up_in, shared_by, with_equations
 from sqlglm.estimators.glm.start import FirstStep, first_step, linear_step
 from sqlglm.formula.parser import NO_INSTRUMENTS, as_declared_factor
-from sqlglm.notes import ALIASED, SEPARATED
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import is_nested
-from sqlglm.record import Record, Specification, with_effects
+from sqlglm.record import ALIASED, SEPARATED, Record, Specification, with_effects
 from sqlglm.solvers.effects import unexplained
 from sqlglm.solvers.linear import Eliminated, System
 from sqlglm.solvers.newton import Ending

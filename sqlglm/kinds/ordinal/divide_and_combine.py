@@ -8,17 +8,16 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Array, column, columns_of, integer
 from sqlglm.errors import SqlglmError, listing
-from sqlglm.estimators.cpm.intercepts import intercept_variances
-from sqlglm.estimators.cpm.likelihood import CumulativeLikelihood
-from sqlglm.estimators.cpm.setup import CumulativeSetup
 from sqlglm.estimators.data.basis import gram
 from sqlglm.estimators.fitter.diagnosis import GROWING
 from sqlglm.estimators.fitter.recording import history_table, whole_if_possible, with_route
 from sqlglm.formula.design import Block
-from sqlglm.notes import ALIASED
+from sqlglm.kinds.ordinal.intercepts import intercept_variances
+from sqlglm.kinds.ordinal.likelihood import CumulativeLikelihood
+from sqlglm.kinds.ordinal.setup import CumulativeSetup
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
-from sqlglm.record import Record
+from sqlglm.record import ALIASED, Record
 from sqlglm.solvers.linear import Eliminated, independent, regress
 from sqlglm.solvers.newton import Ending
 from sqlglm.translation.trees import ALL, named, select

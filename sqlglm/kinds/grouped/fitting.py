@@ -40,14 +40,23 @@ from sqlglm.estimators.glm.start import first_step
 from sqlglm.families.base import Totals
 from sqlglm.formula.design import Equation, Level, Predictor, build_design, level_name
 from sqlglm.formula.levels import ordered
-from sqlglm.notes import NO_VARIANCE, NOT_CONVERGED, NOT_FITTED, SEPARATED, TERM_NOTES
 from sqlglm.options import CPM, Options
 from sqlglm.passes.group_tables import group_tables
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.profile import in_level_order
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.record import GROUP_FIGURES, GROUPS, Record, Spelling
+from sqlglm.record import (
+    GROUP_FIGURES,
+    GROUPS,
+    NO_VARIANCE,
+    NOT_CONVERGED,
+    NOT_FITTED,
+    SEPARATED,
+    TERM_NOTES,
+    Record,
+    Spelling,
+)
 from sqlglm.solvers.linear import DEPENDENT
 from sqlglm.solvers.newton import PROMISE, Ending
 from sqlglm.solvers.stacked import Stacked

@@ -10,9 +10,6 @@ import pyarrow as pa
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, lookup, search
 from sqlglm.errors import SmallGroup, SqlglmError, Unfittable, listing
-from sqlglm.estimators.cpm.intercepts import intercept_errors
-from sqlglm.estimators.cpm.likelihood import CumulativeLikelihood, packed
-from sqlglm.estimators.cpm.outcomes import Outcome, binned_outcome, count_distinct, distinct_outcome, rounded_outcome
 from sqlglm.estimators.data.basis import DOUBTFUL, centred_basis, gram, independent_basis
 from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.constants import by_level
@@ -27,10 +24,13 @@ from sqlglm.estimators.fitter.penalised import varying_basis
 from sqlglm.estimators.glm.setup import check_enough_rows
 from sqlglm.families.links import LINKS, Distribution
 from sqlglm.formula.design import level_name
+from sqlglm.kinds.ordinal.intercepts import intercept_errors
+from sqlglm.kinds.ordinal.likelihood import CumulativeLikelihood, packed
+from sqlglm.kinds.ordinal.outcomes import Outcome, binned_outcome, count_distinct, distinct_outcome, rounded_outcome
+from sqlglm.kinds.ordinal.predictions import expected_outcome
 from sqlglm.options import CPM, Options
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record, Scale, Specification
-from sqlglm.scoring.cpm_predictions import expected_outcome
 from sqlglm.solvers.linear import Eliminated, independent
 from sqlglm.solvers.newton import Point, maximise
 

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from sqlglm.algebra import Array
-from sqlglm.estimators.cpm.likelihood import FEW_INTERCEPTS, CumulativeLikelihood
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.fitter.recording import row_lists
+from sqlglm.kinds.ordinal.likelihood import FEW_INTERCEPTS, CumulativeLikelihood
 from sqlglm.solvers.chain import Chain
 from sqlglm.solvers.linear import Eliminated
 

@@ -11,19 +11,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sqlglm.errors import listing
+from sqlglm.estimators.fitter.diagnosis import separation_warning
+from sqlglm.estimators.fitter.sandwich import ON_ONE_ROW
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
-from sqlglm.notes import (
+from sqlglm.record import (
     ALIASED,
+    GROUP_FIGURES,
+    GROUPS,
     NO_VARIANCE,
     NOT_FITTED,
-    ON_ONE_ROW,
     SEPARATED,
     TERM_NOTES,
-    separation_warning,
+    Record,
+    list_matrix,
 )
-from sqlglm.record import GROUP_FIGURES, GROUPS, Record, list_matrix
 from sqlglm.scoring.glm_predictions import has_t_tests
 from sqlglm.scoring.wald import interval_columns
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, evaluate, floor, maximum, minimum, to_integer
 from sqlglm.errors import SqlglmError, Unfittable
-from sqlglm.estimators.cpm.outcomes import Outcome
 from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
 from sqlglm.families.cumulative import Cell, cell_bounds, cell_terms
 from sqlglm.families.links import Link
 from sqlglm.formula.design import design_of
+from sqlglm.kinds.ordinal.outcomes import Outcome
 from sqlglm.passes.moments import moments_together
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
