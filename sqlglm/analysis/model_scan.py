@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from sqlglm import algebra
 from sqlglm.algebra import ONE, column
-from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR_WEIGHT, Y
 from sqlglm.engines.base import ColumnType, Engine, Table
 from sqlglm.engines.quoting import identifier
 from sqlglm.estimators.data.needed_sums import needed_sums
@@ -75,7 +75,7 @@ def _plain_rows(scan: Scan, specification: Specification) -> Rows:
     numbers = {
         name: scorer.tested_number(name) for name in inputs if name not in {*positions, *specification.looked_up}
     }
-    for name in (each.value for each in (Y, PRIOR, FREQUENCY)):  # where NULL fails the test, as NaN does
+    for name in (each.value for each in (Y, PRIOR_WEIGHT, FREQUENCY)):  # where NULL fails the test, as NaN does
         numbers[name] = scan.fields[name].sql, f"{scan.fields[name].sql} <> {scan.dialect.nan}"
     untested = {**positions, **{name: value for name, (value, _) in numbers.items()}}
     keys = {**scan.keys, **{name: replace(scan.fields[name], sql=sql) for name, sql in untested.items()}}
@@ -116,7 +116,7 @@ def _needed_sums(record: Record) -> NeededSums:
     specification = record.specification
     family = None if record.groups_differ else record.family
     needed = needed_sums(
-        [] if family is None else [family], Y, ONE, PRIOR, FREQUENCY, specification.offsets[0], is_robust=True
+        [] if family is None else [family], Y, ONE, PRIOR_WEIGHT, FREQUENCY, specification.offsets[0], is_robust=True
     )
     return replace(needed, is_linear=False)
 
@@ -140,7 +140,7 @@ def model_scan(
     """A factor is its level's position, except where passes can code it faster, as they do in a fit."""
     check_columns(specification, table.columns, table.label)
     names, observed = Names(table.columns), specification.observed
-    texts = {Y: _response_in(table, observed.response), PRIOR: observed.weights, FREQUENCY: observed.frequency}
+    texts = {Y: _response_in(table, observed.response), PRIOR_WEIGHT: observed.weights, FREQUENCY: observed.frequency}
     scan = open_scan(
         engine, table, Monitor(), {key.value: names.variable(text) for key, text in texts.items()}, {}, where
     )
@@ -161,7 +161,9 @@ def model_scan(
             )
     if by is not None:
         keys[GROUP] = scan.bind(replace(names.option(by), as_factor=True), may_be_factor=True)
-    weighted = [f"{fields[name].sql} > 0" for name in ("prior", "frequency") if fields[name].variable.text != "1"]
+    weighted = [
+        f"{fields[name].sql} > 0" for name in ("prior_weight", "frequency") if fields[name].variable.text != "1"
+    ]
     return replace(scan, fields=fields, keys=keys).also(weighted)
 
 

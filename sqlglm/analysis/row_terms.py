@@ -10,8 +10,8 @@ from sqlglm.families.special import entropy
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 
-Y, PRIOR, FREQUENCY = column("y"), column("prior"), column("frequency")
-WEIGHT = PRIOR * FREQUENCY
+Y, PRIOR_WEIGHT, FREQUENCY = column("y"), column("prior_weight"), column("frequency")
+WEIGHT = PRIOR_WEIGHT * FREQUENCY
 TRIAL_VARIANCE = Y * (1 - Y)  # among the trials of one row, whose response is their share of successes
 TRIAL_ENTROPY = entropy(Y)
 
@@ -22,7 +22,7 @@ def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:
         return FREQUENCY, WEIGHT
     observed = record.specification.observed
     frequency = ONE if observed.frequency == "1" else FREQUENCY
-    return frequency, frequency if observed.weights == "1" else PRIOR * frequency
+    return frequency, frequency if observed.weights == "1" else PRIOR_WEIGHT * frequency
 
 
 def loss_of_row(record: Record, etas: list[Expr]) -> Expr:

@@ -101,7 +101,7 @@ class Refit:
                 move = point.system.completed(coefficients - point.coefficients, 0 * point.score[len(each) :])
                 starts.append(
                     likelihood.evaluate(
-                        point.parameters + (point.bend(point.parameters, move) if point.bend else move), False
+                        point.parameters + (point.to_step(point.parameters, move) if point.to_step else move), False
                     )
                 )
             if likelihood.is_dense or not starts[0].loss < self.loss + math.sqrt(likelihood.n_obs):

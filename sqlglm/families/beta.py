@@ -68,7 +68,7 @@ class Beta(Family):
         score = [tails.lower_rate * by_a - tails.upper_rate * by_b, by_a + by_b - digamma][: len(etas)]
         information = self._information(etas)
         curvature = [[each - score[min(i, j)] for j, each in enumerate(row)] for i, row in enumerate(information)]
-        curvature[0][0] = information[0][0] - tails.bend * score[0]
+        curvature[0][0] = information[0][0] - tails.log_density_slope * score[0]
         pearson = residual**2 * (1 + precision) / (tails.lower * tails.upper + 1e-300)
         return RowTerms(-2 * log_density, score, curvature, information, pearson)
 

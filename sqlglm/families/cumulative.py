@@ -15,7 +15,7 @@ _NARROW = 1e-3  # a gap under which the logarithms of the tails at its two ends 
 
 
 @dataclass(frozen=True)
-class Cell:
+class LevelTerms:
     """Minus the Hessian in (a, b) is `coupling` [[1, -1], [-1, 1]] + diag(upper_excess, lower_excess).
 
     The coupling is near 1 / gap^2, and the excesses are near 1. Kept apart, neither swamps the other.
@@ -29,12 +29,12 @@ class Cell:
     lower_excess: Expr
 
 
-def cell_bounds(alpha: Array, gaps: Array) -> tuple[Array, Array]:
+def level_bounds(alpha: Array, gaps: Array) -> tuple[Array, Array]:
     """For each level, the intercept and the gap that `cell_terms` needs."""
     return np.append(alpha, alpha[-1]), np.r_[FIRST, gaps, LAST]
 
 
-def cell_terms(link: Link, upper: Expr, gap: Expr) -> Cell:
+def level_terms(link: Link, upper: Expr, gap: Expr) -> LevelTerms:
     """`upper` is a, and b = a - gap. For the last level `upper` is b."""
     width, inner = maximum(gap, 0), gap > 0
     a, b = link.tails(upper), link.tails(upper - width)
@@ -42,7 +42,7 @@ def cell_terms(link: Link, upper: Expr, gap: Expr) -> Cell:
         share = where(inner, width * decay_ratio(width), 1)
         pull = where(inner, exp(-width), 0) / share
         has_a, has_b = where(gap.equals(LAST), 0, 1), where(gap.equals(FIRST), 0, 1)
-        return Cell(
+        return LevelTerms(
             log_probability=has_a * a.log_lower + has_b * b.log_upper + log(share),
             upper_score=has_a * a.upper + pull,
             lower_score=has_b * b.lower + pull,
@@ -55,17 +55,17 @@ def cell_terms(link: Link, upper: Expr, gap: Expr) -> Cell:
     rate_a, rate_b = where(low, a.lower_rate, a.upper_rate), where(low, b.lower_rate, b.upper_rate)
     sign = where(low, -1, 1)
     # In a narrow cell the two logarithms would cancel, so the rate is integrated by the corrected trapezoid rule.
-    slopes = rate_b * (b.bend + sign * rate_b) - rate_a * (a.bend + sign * rate_a)
+    slopes = rate_b * (b.log_density_slope + sign * rate_b) - rate_a * (a.log_density_slope + sign * rate_a)
     integral = width * (0.5 * (rate_a + rate_b) + width / 12 * slopes)
     difference = where(low, a.log_lower - b.log_lower, b.log_upper - a.log_upper)
     drop = maximum(where(width < _NARROW, integral, difference), 1e-150)
     share, far = where(inner, drop * decay_ratio(drop), 1), where(inner, exp(-drop), 0)
     up, down = rate_a * where(low, 1, far) / share, rate_b * where(low, far, 1) / share
-    return Cell(
+    return LevelTerms(
         log_probability=where(low, a.log_lower, b.log_upper) + log(share),
         upper_score=up,
         lower_score=down,
         coupling=up * down,
-        upper_excess=up * (up - down - a.bend),
-        lower_excess=down * (b.bend - (up - down)),
+        upper_excess=up * (up - down - a.log_density_slope),
+        lower_excess=down * (b.log_density_slope - (up - down)),
     )

@@ -121,7 +121,9 @@ class Binomial(ExponentialFamily):
         up, down = y * tails.lower_rate, (1 - y) * tails.upper_rate
         curvature = tails.information
         if self.link.name != "logit":
-            curvature = up * (tails.lower_rate - tails.bend) + down * (tails.upper_rate + tails.bend)
+            curvature = up * (tails.lower_rate - tails.log_density_slope) + down * (
+                tails.upper_rate + tails.log_density_slope
+            )
         return RowTerms(
             loss=self._deviance(tails, y),
             score=[up - down],

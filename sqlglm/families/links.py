@@ -26,7 +26,7 @@ class Tails:
     log_upper: Expr
     lower_rate: Expr  # f / F
     upper_rate: Expr  # f / (1 - F)
-    bend: Expr  # f' / f
+    log_density_slope: Expr  # f' / f
 
     def residual(self, y: Expr) -> Expr:
         """Return y - F."""
@@ -40,7 +40,13 @@ class Tails:
     def mirrored(self) -> Tails:
         """The tails of 1 - F(-eta), given those of F at -eta."""
         return Tails(
-            self.upper, self.lower, self.log_upper, self.log_lower, self.upper_rate, self.lower_rate, -self.bend
+            self.upper,
+            self.lower,
+            self.log_upper,
+            self.log_lower,
+            self.upper_rate,
+            self.lower_rate,
+            -self.log_density_slope,
         )
 
 
@@ -82,8 +88,8 @@ class Link(ABC):
     def tails(self, eta: Expr) -> Tails:
         lower, slope = self.mean(eta), self.slope(eta)
         upper = 1 - lower
-        bend = derivative(slope, eta) / slope
-        return Tails(lower, upper, self.log_mean(eta), log(upper), slope / lower, slope / upper, bend)
+        log_density_slope = derivative(slope, eta) / slope
+        return Tails(lower, upper, self.log_mean(eta), log(upper), slope / lower, slope / upper, log_density_slope)
 
 
 @dataclass(frozen=True)

@@ -82,8 +82,8 @@ def log_gamma(x: Expr) -> Expr:
 
 def stirling_remainder(z: Expr) -> Expr:
     """log Gamma(z) - (z - 1/2) log z + z - log sqrt(2 pi), for z >= 8."""
-    value, slope, bend = _stirling_series(z)
-    return with_slope(value, z, with_slope(slope, z, bend))
+    value, slope, second_derivative = _stirling_series(z)
+    return with_slope(value, z, with_slope(slope, z, second_derivative))
 
 
 def _stirling_series(z: Expr) -> tuple[Expr, Expr, Expr]:
@@ -106,10 +106,11 @@ def reduced_gammas(x: Expr) -> tuple[Expr, Expr, Expr]:
     """
     x = x + 1e-100  # which changes none of the three, and keeps 8 / x finite
     z, shares = x + _GAMMA_SHIFT, [x / (x + k) for k in range(1, _GAMMA_SHIFT)]
-    (remainder, slope, bend), shift, share = _stirling_series(z), x * log1p(_GAMMA_SHIFT / x), x / z
+    (remainder, slope, second_derivative), shift, share = _stirling_series(z), x * log1p(_GAMMA_SHIFT / x), x / z
     recurrence = log(math.prod(((x + k) * (1 / z) for k in range(1, _GAMMA_SHIFT)), start=ONE))
     return (
         0.5 * log(z) + (shift - _GAMMA_SHIFT) + (LOG_ROOT_TWO_PI + remainder - recurrence),
         (1 + total(shares) - shift) + (0.5 * share - x * slope),
-        (1 + total(each * each for each in shares) - _GAMMA_SHIFT * share) + (0.5 * share * share + x * x * bend),
+        (1 + total(each * each for each in shares) - _GAMMA_SHIFT * share)
+        + (0.5 * share * share + x * x * second_derivative),
     )

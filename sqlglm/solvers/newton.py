@@ -52,7 +52,7 @@ class Point:
     # The information that standard errors use, where it is not `system`; or a pass that takes it, when it is wanted.
     expected: System | Callable[[], System] | None = None
     constraint: Penalty | Plane | None = None
-    bend: Callable[[Array, Array], Array] | None = None  # turns a direction into a step, where the two differ
+    to_step: Callable[[Array, Array], Array] | None = None  # turns a direction into a step, where the two differ
 
     @property
     def information(self) -> System:
@@ -93,12 +93,12 @@ class Point:
 
     @cached_property
     def step(self) -> Array:
-        return self.bend(self.parameters, self.direction) if self.bend else self.direction
+        return self.to_step(self.parameters, self.direction) if self.to_step else self.direction
 
     def along(self, length: Any) -> Array:
         """Where this share of the step leads. Part of a bent step may raise the loss, so it is bent anew."""
-        if self.bend and length < 1:
-            return self.parameters + self.bend(self.parameters, length * self.direction)
+        if self.to_step and length < 1:
+            return self.parameters + self.to_step(self.parameters, length * self.direction)
         return self.parameters + np.asarray(length)[..., None] * self.step
 
     @cached_property

@@ -137,7 +137,7 @@ class Component:
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class Shrinkage:
     """All the components, at one value of their thetas. Any largest factor's is the last."""
 
     components: Sequence[Component]
@@ -215,15 +215,15 @@ class Elimination:
     It works with each level's Cholesky factor. An inverse would lose twice the digits where a slope has an outlier.
     """
 
-    def __init__(self, curvature: Bordered, prior: Prior) -> None:
-        self.curvature, self.prior = curvature, prior
-        self.root = root = prior.roots[-1] if curvature.border else np.zeros((0, 0))
+    def __init__(self, curvature: Bordered, shrinkage: Shrinkage) -> None:
+        self.curvature, self.shrinkage = curvature, shrinkage
+        self.root = root = shrinkage.roots[-1] if curvature.border else np.zeros((0, 0))
         self.whitening = _inverse_roots(sandwiched(root.T, curvature.blocks) + np.eye(len(root)))
         self.log_determinant = -2 * float(np.log(self.whitening.diagonal(axis1=1, axis2=2)).sum())
         self._half = np.einsum("lab,cb->lac", self.whitening, root)
         self.whitened = Bordered(curvature.matrix, curvature.mixed_border(self._half), curvature.blocks)
         self.matrix = curvature.matrix - sum(inner_products(each, each) for each in self.whitened.border)
-        self._is_penalised = prior.is_penalised(len(self.matrix))
+        self._is_penalised = shrinkage.is_penalised(len(self.matrix))
 
     def system(self, free: Array) -> System | _Extended:
         """Return Lambda' matrix Lambda, plus 1 for each penalised parameter, over those of the rest that are free.
@@ -232,9 +232,9 @@ class Elimination:
         """
         if np.array_equal(free, self._is_penalised):
             return self._penalised
-        if self.prior.is_large(len(free)) and free[self._is_penalised].all():
+        if self.shrinkage.is_large(len(free)) and free[self._is_penalised].all():
             added = free & ~self._is_penalised
-            border = self.prior.scaled(self.matrix[:, added], True)[self._is_penalised]
+            border = self.shrinkage.scaled(self.matrix[:, added], True)[self._is_penalised]
             return _Extended(self._penalised, border, self.matrix[square(added)], added[free])
         return self._system(free)
 
@@ -243,7 +243,7 @@ class Elimination:
         return self._system(self._is_penalised)
 
     def _system(self, free: Array) -> System:
-        whole = self.prior.scaled(self.prior.scaled(self.matrix, True).T, True)
+        whole = self.shrinkage.scaled(self.shrinkage.scaled(self.matrix, True).T, True)
         whole[np.diag_indices(len(whole))] += self._is_penalised
         return System(whole[square(free)])
 
@@ -291,7 +291,7 @@ class Posterior(System):
     """Lambda' H Lambda, plus 1 for each penalised parameter. Of the rest, only those that are `free` may move."""
 
     def __init__(self, elimination: Elimination, free: Array) -> None:
-        self.elimination, self.prior, self.free = elimination, elimination.prior, free
+        self.elimination, self.shrinkage, self.free = elimination, elimination.shrinkage, free
         self._rest = elimination.system(free)
 
     @property
@@ -302,18 +302,18 @@ class Posterior(System):
         whitening, whitened = self.elimination.whitening, self.elimination.whitened
         rest, levels = whitened.split(right)
         alone, found = _each_times(whitening, levels), np.zeros(rest.shape)
-        found[self.free] = self._rest.solve((rest - self.prior.scaled(whitened.across(alone), True))[self.free])
-        own = _each_times(whitening.swapaxes(1, 2), alone - whitened.down(self.prior.scaled(found)))
+        found[self.free] = self._rest.solve((rest - self.shrinkage.scaled(whitened.across(alone), True))[self.free])
+        own = _each_times(whitening.swapaxes(1, 2), alone - whitened.down(self.shrinkage.scaled(found)))
         return np.concatenate([found, *own])
 
     def covariance_times(self, vector: Array) -> Array:
         """Return the product with the covariance of all the parameters, at a dispersion of 1."""
-        return self.prior.scaled(self.solve(self.prior.scaled(vector, True)))
+        return self.shrinkage.scaled(self.solve(self.shrinkage.scaled(vector, True)))
 
     def information(self, places: Array) -> Array:
         """Return the information of some of the rest that are not free, with all that is free integrated out."""
         matrix = self.elimination.matrix
-        crossed = self.prior.scaled(matrix[:, places], True)[self.free]
+        crossed = self.shrinkage.scaled(matrix[:, places], True)[self.free]
         return matrix[np.ix_(places, places)] - crossed.T @ self._rest.solve(crossed)
 
     @property
@@ -324,20 +324,20 @@ class Posterior(System):
     def _half_scaled(self) -> Array:
         """Lambda times the inverse, over all of the rest."""
         if self.free.all():
-            return self.prior.scaled(self._rest.inverse())
+            return self.shrinkage.scaled(self._rest.inverse())
         inverse = np.zeros((len(self.free),) * 2)
         inverse[square(self.free)] = self._rest.inverse()
-        return self.prior.scaled(inverse)
+        return self.shrinkage.scaled(inverse)
 
     @cached_property
     def covariance(self) -> Array:
         """Of the rest, at a dispersion of 1."""
-        return self.prior.scaled(self._half_scaled.T).T
+        return self.shrinkage.scaled(self._half_scaled.T).T
 
     def log_determinant_slopes(self) -> Array:
         """In theta, with H held: twice the diagonal blocks of H Lambda A^-1, summed over each component's draws."""
         own, curvature, by_roots = self.elimination, self.elimination.curvature, []
-        for places in (each.places for each in self.prior.components if each.places[0, 0] < len(self.free)):
+        for places in (each.places for each in self.shrinkage.components if each.places[0, 0] < len(self.free)):
             left, right = own.matrix[_span(places)], self._half_scaled[:, _span(places)]
             left, right = left.reshape(*places.shape, -1), right.reshape(-1, *places.shape)
             by_roots.append(2 * np.einsum("alk,kbl->ab", left, right))
@@ -349,7 +349,7 @@ class Posterior(System):
             for (a, left), (b, right) in ((one, other) for one in enumerate(border) for other in enumerate(border)):
                 by_covariance[a, b] -= np.vdot(inner_products(left, right), self.covariance)
             by_roots.append(2 * by_covariance @ own.root)
-        return self.prior.by_theta(by_roots)
+        return self.shrinkage.by_theta(by_roots)
 
     def log_determinant_curvature(self, rows: Array, columns: Array, changes: Array) -> Array:
         """Return the second derivatives along some changes in H: -trace(M H_j M H_k), where M is the covariance.
@@ -359,7 +359,9 @@ class Posterior(System):
         """
         curvature = self.elimination.curvature.keeping(self.free)
         position = np.cumsum(np.r_[self.free, np.ones(curvature.blocks[:, 0].size, bool)]) - 1
-        prior = Prior([replace(each, places=position[each.places]) for each in self.prior.components], self.prior.theta)
+        shrinkage = Shrinkage(
+            [replace(each, places=position[each.places]) for each in self.shrinkage.components], self.shrinkage.theta
+        )
         entries, every = _Entries(curvature, position[rows], position[columns]), np.ones(len(curvature.matrix), bool)
         roots = np.sqrt(np.abs(curvature.diagonal()))
         sizes, copies = roots[position[rows]] * roots[position[columns]] + 1e-300, np.where(rows == columns, 1, 2)
@@ -367,7 +369,7 @@ class Posterior(System):
 
         def slopes(change: Array) -> Array:
             length = _DIFFERENCE / max(np.abs(change / sizes).max(), 1e-100)
-            moved = Posterior(Elimination(curvature.plus(entries, length * change), prior), every)
+            moved = Posterior(Elimination(curvature.plus(entries, length * change), shrinkage), every)
             return (moved._covariances(entries) - here) * copies / length
 
         stride = max(NUMBERS_AT_ONCE // len(rows), 1)

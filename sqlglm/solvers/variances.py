@@ -17,7 +17,7 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import NEGLIGIBLE_STEP, Ascent, Ending, Point, maximise
-from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Prior
+from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Shrinkage
 
 NEARLY_ZERO = 1e-4  # a theta under this is on the boundary, as in lme4's isSingular
 LONGEST_STEP = 1.5  # in a theta, which then changes a variance up to twentyfold
@@ -43,18 +43,18 @@ class Mode:
 
 def mode_of(point: Point, posterior: Posterior, unpenalised: Array | None = None) -> Mode:
     """`unpenalised` has the values from which those parameters set out, if they are not the point's."""
-    curvature, prior = posterior.elimination.curvature, posterior.prior
-    is_penalised = prior.is_penalised(len(point.parameters))
+    curvature, shrinkage = posterior.elimination.curvature, posterior.shrinkage
+    is_penalised = shrinkage.is_penalised(len(point.parameters))
     origin = np.where(is_penalised, 0, point.parameters if unpenalised is None else unpenalised)
-    scaled = origin + posterior.solve(prior.scaled(point.score + curvature.times(point.parameters - origin), True))
-    return mode_after(point, posterior, scaled, prior.scaled(scaled) - point.parameters)
+    scaled = origin + posterior.solve(shrinkage.scaled(point.score + curvature.times(point.parameters - origin), True))
+    return mode_after(point, posterior, scaled, shrinkage.scaled(scaled) - point.parameters)
 
 
 def mode_after(point: Point, posterior: Posterior, scaled: Array, step: Array) -> Mode:
     """The mode at these u, which lie this step from the point's parameters."""
-    prior, score = posterior.prior, point.score - posterior.elimination.curvature.times(step)
-    penalty = scaled**2 @ prior.is_penalised(len(scaled))
-    return Mode(posterior, scaled, prior.scaled(scaled), score, step @ (point.score + score), penalty)
+    shrinkage, score = posterior.shrinkage, point.score - posterior.elimination.curvature.times(step)
+    penalty = scaled**2 @ shrinkage.is_penalised(len(scaled))
+    return Mode(posterior, scaled, shrinkage.scaled(scaled), score, step @ (point.score + score), penalty)
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,11 @@ class WorkingModel:
     least_squares: float = 0.0
     held: Array | None = None  # which of the rest stay as they are at the point
 
-    def at(self, prior: Prior) -> Criterion:
+    def at(self, shrinkage: Shrinkage) -> Criterion:
         assert isinstance(self.sums.system, Bordered)
-        elimination = Elimination(self.sums.system, prior)
+        elimination = Elimination(self.sums.system, shrinkage)
         whole = Posterior(elimination, np.ones(len(elimination.matrix), bool) if self.held is None else ~self.held)
-        integrated = whole if self.is_restricted else Posterior(elimination, prior.is_penalised(len(whole.free)))
+        integrated = whole if self.is_restricted else Posterior(elimination, shrinkage.is_penalised(len(whole.free)))
         return Criterion(self, mode_of(self.sums, whole), integrated)
 
     def point(self, here: Criterion, is_exact: bool) -> Point:
@@ -82,15 +82,17 @@ class WorkingModel:
         else:
             curvature = here.average_information()[1]
         system = System(curvature + LEAST_CURVATURE * np.eye(len(curvature)))
-        return Point(here.integrated.prior.theta, here.loss, -here.slopes / 2, system)
+        return Point(here.integrated.shrinkage.theta, here.loss, -here.slopes / 2, system)
 
     def differences(self, here: Criterion, value: Callable[[Criterion], Array]) -> Array:
         """The value's derivative in each theta, a row for each."""
-        prior = here.integrated.prior
-        moved = (replace(prior, theta=prior.theta + step) for step in _DIFFERENCE * np.eye(len(prior.theta)))
+        shrinkage = here.integrated.shrinkage
+        moved = (
+            replace(shrinkage, theta=shrinkage.theta + step) for step in _DIFFERENCE * np.eye(len(shrinkage.theta))
+        )
         return np.array([value(self.at(each)) - value(here) for each in moved]) / _DIFFERENCE
 
-    def best(self, prior: Prior) -> tuple[Prior, Ascent]:
+    def best(self, shrinkage: Shrinkage) -> tuple[Shrinkage, Ascent]:
         """Return the prior that minimises the criterion, from this start; and the search for it.
 
         A large model steps by the average information for as long as that converges quickly.
@@ -98,35 +100,37 @@ class WorkingModel:
 
         def steps(start: Point, is_exact: bool, **rules: Any) -> Ascent:
             def objective(theta: Array) -> Point:
-                return self.point(self.at(replace(prior, theta=theta)), is_exact)
+                return self.point(self.at(replace(shrinkage, theta=theta)), is_exact)
 
             return maximise(objective, start, lambda point, _: point.distance < NEGLIGIBLE_STEP, limit=limit, **rules)
 
         def ascend(theta: Array) -> Ascent:
-            if prior.is_large(len(self.sums.system.matrix)):
-                quick = steps(self._nearer(replace(prior, theta=theta)), False, is_plateau=_is_slow, iterations=_QUICK)
+            if shrinkage.is_large(len(self.sums.system.matrix)):
+                quick = steps(
+                    self._nearer(replace(shrinkage, theta=theta)), False, is_plateau=_is_slow, iterations=_QUICK
+                )
                 if quick.ending is Ending.CONVERGED:
                     return quick
                 theta = quick.parameters
-            return steps(self.point(self.at(replace(prior, theta=theta)), True), True)
+            return steps(self.point(self.at(replace(shrinkage, theta=theta)), True), True)
 
         def limit(point: Point) -> float:
             return LONGEST_STEP / max(np.abs(point.step).max(), LONGEST_STEP)
 
-        ascent = clear_of_saddles(ascend, prior.theta, prior.is_diagonal)
-        return replace(prior, theta=ascent.parameters), ascent
+        ascent = clear_of_saddles(ascend, shrinkage.theta, shrinkage.is_diagonal)
+        return replace(shrinkage, theta=ascent.parameters), ascent
 
-    def _nearer(self, prior: Prior) -> Point:
+    def _nearer(self, shrinkage: Shrinkage) -> Point:
         """Return the point after any variance that is far too small has been raised, by MacKay's update.
 
         A Newton step from there would multiply it by e at most.
         """
 
         def point_and_ratios(theta: Array) -> tuple[Point, Array]:
-            here = self.at(replace(prior, theta=theta))
-            return self.point(here, False), np.where(prior.is_diagonal, np.maximum(here.variance_ratios, 1), 1)
+            here = self.at(replace(shrinkage, theta=theta))
+            return self.point(here, False), np.where(shrinkage.is_diagonal, np.maximum(here.variance_ratios, 1), 1)
 
-        point, ratios = point_and_ratios(prior.theta)
+        point, ratios = point_and_ratios(shrinkage.theta)
         while ratios.max() > _FAR:
             raised, ratios = point_and_ratios(np.arcsinh(np.sinh(point.parameters) * np.sqrt(ratios)))
             if not raised.loss < point.loss:
@@ -156,7 +160,9 @@ class Criterion:
     def degrees(self) -> float:
         """The rows, less the unpenalised parameters that are integrated out."""
         free = self.integrated.free
-        return (self.model.n_obs or 0) - int(np.count_nonzero(free & ~self.integrated.prior.is_penalised(len(free))))
+        return (self.model.n_obs or 0) - int(
+            np.count_nonzero(free & ~self.integrated.shrinkage.is_penalised(len(free)))
+        )
 
     @property
     def dispersion(self) -> float:
@@ -178,7 +184,7 @@ class Criterion:
 
     @cached_property
     def _squares_slopes(self) -> Array:
-        return -2 * self.integrated.prior.outer_slopes(self.mode.score, self.mode.scaled)
+        return -2 * self.integrated.shrinkage.outer_slopes(self.mode.score, self.mode.scaled)
 
     @property
     def variance_ratios(self) -> Array:
@@ -193,15 +199,18 @@ class Criterion:
         it exact for one factor with equal levels, and so also where a variance is zero. That term vanishes at a
         minimum, for each variance that is not zero, and `is_minimum` spares the inverse that it takes.
         """
-        posterior, prior = self.mode.posterior, self.integrated.prior
-        moves, times = prior.covariance_slopes(self.mode.scaled, self.mode.score), posterior.elimination.curvature.times
+        posterior, shrinkage = self.mode.posterior, self.integrated.shrinkage
+        moves, times = (
+            shrinkage.covariance_slopes(self.mode.scaled, self.mode.score),
+            posterior.elimination.curvature.times,
+        )
         pulls = times(moves.T)
         left = (pulls - times(posterior.covariance_times(pulls))).T
         found = left @ moves.T
         if self.model.n_obs is not None:
             found -= np.outer(self._squares_slopes, self._squares_slopes) / self.squares
-        stretch, slopes = np.sinh(2 * prior.theta), 0.0 if is_minimum else self.slopes
-        own = np.divide(slopes, stretch, out=np.zeros(len(stretch)), where=prior.is_diagonal & (stretch != 0))
+        stretch, slopes = np.sinh(2 * shrinkage.theta), 0.0 if is_minimum else self.slopes
+        own = np.divide(slopes, stretch, out=np.zeros(len(stretch)), where=shrinkage.is_diagonal & (stretch != 0))
         return left / self.dispersion, (found + found.T) / (4 * self.dispersion) + np.diag(own)
 
 

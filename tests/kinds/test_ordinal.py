@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.algebra import column
-from sqlglm.families.cumulative import cell_terms
+from sqlglm.families.cumulative import level_terms
 from sqlglm.families.links import LINKS
 from sqlglm.kinds.ordinal import likelihood, setup
 from sqlglm.kinds.ordinal.outcomes import rounded
@@ -114,7 +114,7 @@ def test_a_narrow_or_far_cell_keeps_its_digits(con, link):
             float(mpmath.log(TAILS[link](mpmath.mpf(a))[0] - TAILS[link](mpmath.mpf(a) - d)[0]))
             for a, d in zip(upper[keep], gap[keep], strict=True)
         ]
-    found = in_sql(con, cell_terms(LINKS[link], column("a"), column("d")).log_probability, a=upper[keep], d=gap[keep])
+    found = in_sql(con, level_terms(LINKS[link], column("a"), column("d")).log_probability, a=upper[keep], d=gap[keep])
     assert found == pytest.approx(expected, abs=1e-10)
 
 

@@ -151,9 +151,9 @@ def _averages(function: Function, bins: _Bins, shifts: Array, x: Array) -> Array
     eta = variable(column("eta"))
     value, by_further = function([eta])
     slope = derivative(value, eta)
-    values, slopes, bends, *further = evaluate(
+    values, slopes, curvatures, *further = evaluate(
         [value, slope, derivative(slope, eta), *by_further], eta=bins.means + shifts[:, None]
     )
     gradients = slopes @ bins.columns + (slopes @ bins.shares)[:, None] * x
-    averages = (values + bends * bins.variances / 2) @ bins.shares
+    averages = (values + curvatures * bins.variances / 2) @ bins.shares
     return np.column_stack([averages, gradients, *(each @ bins.shares for each in further)])

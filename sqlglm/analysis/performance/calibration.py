@@ -27,7 +27,7 @@ from sqlglm.algebra import (
 from sqlglm.analysis.observed import Observation
 from sqlglm.analysis.performance.lift import lift_sums
 from sqlglm.analysis.performance.scored import Scored, check_scored, checked_sums, rate_histogram, scored_rows
-from sqlglm.analysis.row_terms import PRIOR, WEIGHT, Y
+from sqlglm.analysis.row_terms import PRIOR_WEIGHT, WEIGHT, Y
 from sqlglm.families.base import Family
 from sqlglm.formula.design import Predictor
 from sqlglm.passes.order.bins import sums_in_shares
@@ -62,8 +62,8 @@ class Frequencies:
 
 def calibration_sums(own: Scored) -> Aggregates:
     """The aggregates of each bin."""
-    prior = PRIOR if own.weight is not own.frequency else ONE
-    return {**lift_sums(own), "misses": ("SUM", own.weight * prior * (own.y - own.prediction) ** 2)}
+    prior_weight = PRIOR_WEIGHT if own.weight is not own.frequency else ONE
+    return {**lift_sums(own), "misses": ("SUM", own.weight * prior_weight * (own.y - own.prediction) ** 2)}
 
 
 def binned(record: Record, seen: Observation, shared: Histogram | None = None) -> Bins:

@@ -18,7 +18,7 @@ from sqlglm.analysis.performance.scored import (
 from sqlglm.analysis.row_terms import FREQUENCY, TRIAL_ENTROPY, TRIAL_VARIANCE, WEIGHT, Y, loss_of_row
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import warn
-from sqlglm.families.cumulative import FIRST, LAST, cell_terms
+from sqlglm.families.cumulative import FIRST, LAST, level_terms
 from sqlglm.formula.design import NO_COLUMNS
 from sqlglm.kinds.ordinal.predictions import Distributions
 from sqlglm.passes.moments import moments
@@ -177,4 +177,4 @@ def _cpm_deviance(record: Record, own: Scored) -> tuple[Expr, Expr]:
     upper = lookup(np.append(intercepts, intercepts[-1]), level)
     gap = lookup(np.r_[FIRST, np.diff(intercepts), LAST], level)
     is_strange = abs(Y - lookup(values, level)) > _ROUNDING * np.abs(values).max()
-    return -2 * cell_terms(fitted.link, upper - own.etas[0], gap).log_probability, indicator(is_strange)
+    return -2 * level_terms(fitted.link, upper - own.etas[0], gap).log_probability, indicator(is_strange)

@@ -7,7 +7,7 @@ import math
 import pyarrow as pa
 
 from sqlglm.algebra import ONE
-from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR_WEIGHT, Y
 from sqlglm.errors import SqlglmError
 from sqlglm.libraries.scipy_parts import special
 from sqlglm.passes.rows import Rows
@@ -26,8 +26,11 @@ def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
             "The dispersion tests would take the fitted random effects for known, and so see too little variance. "
             "Use compare() with the negative binomial fit."
         )
-    mean, weight = PRIOR * glm_predictions.mean(record), FREQUENCY  # a response with a prior weight is a count over it
-    excess = ((PRIOR * Y - mean) ** 2 - PRIOR * Y) / mean
+    mean, weight = (
+        PRIOR_WEIGHT * glm_predictions.mean(record),
+        FREQUENCY,
+    )  # a response with a prior weight is a count over it
+    excess = ((PRIOR_WEIGHT * Y - mean) ** 2 - PRIOR_WEIGHT * Y) / mean
     regressors = {"mean + a * mean": ONE, "mean + a * mean^2": mean}
     terms = {"n": FREQUENCY, "yy": weight * excess**2}
     for index, x in enumerate(regressors.values()):

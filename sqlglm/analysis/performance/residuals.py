@@ -14,7 +14,7 @@ from sqlglm.analysis.new_levels import check_source_levels
 from sqlglm.analysis.observed import ModelRows, all_of, group_condition, source_of
 from sqlglm.analysis.performance.scored import compared
 from sqlglm.analysis.row_checks import RowsChanged
-from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, loss_of_row
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR_WEIGHT, Y, loss_of_row
 from sqlglm.errors import warn
 from sqlglm.formula.terms import Names
 from sqlglm.kinds.traits import Ability
@@ -50,7 +50,7 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
     with fitted.engine.snapshot():
         use = record.specification.file_use(*astuple(observed), *record.origin.required, all_columns=True)
         columns = fitted.engine.open(source, use).columns
-    texts = {Y.value: observed.response, PRIOR.value: observed.weights}
+    texts = {Y.value: observed.response, PRIOR_WEIGHT.value: observed.weights}
     has_where = all(map(Names(columns).find, record.origin.where_columns))  # if not, those rows were chosen already
     chosen = all_of([observed.where if has_where else None, group_condition(record, columns)])
     if is_own or bread is not None:
@@ -73,7 +73,7 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
 
 
 def _working_weight(record: Record, etas: list[Expr]) -> Expr:
-    return PRIOR * record.by_member(lambda own: own.specification.make_family().working_weights(etas)[0])
+    return PRIOR_WEIGHT * record.by_member(lambda own: own.specification.make_family().working_weights(etas)[0])
 
 
 def _bread(record: Record, rows: Rows) -> Array:
@@ -99,9 +99,9 @@ def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
         return columns
     sign = where(y < mean, -1, 1)
     squared = record.by_member(lambda own: own.specification.make_family().pearson(etas, y) or ZERO)
-    pearson = columns["residual_pearson"] = sign * (PRIOR * squared) ** 0.5
+    pearson = columns["residual_pearson"] = sign * (PRIOR_WEIGHT * squared) ** 0.5
     if family.has_deviance:
-        columns["residual_deviance"] = sign * maximum(PRIOR * loss_of_row(record, etas), 0) ** 0.5
+        columns["residual_deviance"] = sign * maximum(PRIOR_WEIGHT * loss_of_row(record, etas), 0) ** 0.5
     if bread is None:
         return columns
     group = None

@@ -11,7 +11,7 @@ import numpy as np
 from sqlglm.algebra import ONE, ZERO, Array, Expr, exp, maximum, substitute
 from sqlglm.analysis.observed import Observation
 from sqlglm.analysis.row_checks import check_sums
-from sqlglm.analysis.row_terms import FREQUENCY, PRIOR, Y, weights_of
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR_WEIGHT, Y, weights_of
 from sqlglm.errors import SqlglmError, counted, warn
 from sqlglm.kinds.traits import Ability
 from sqlglm.passes.order.histogram import Histogram, histogram
@@ -106,6 +106,6 @@ def check_scored(record: Record, seen: Observation, sums: Mapping[str, Array]) -
 
 def _check_finite(scan: Scan) -> None:
     """Refuse an infinite response or weight, as the profile would that these rows were spared."""
-    for field in (scan.fields[each.value] for each in (Y, PRIOR, FREQUENCY)):
+    for field in (scan.fields[each.value] for each in (Y, PRIOR_WEIGHT, FREQUENCY)):
         if scan.exists(field, f"NOT (ABS({{0}}) < {scan.dialect.largest})"):
             check_size(scan, field, -math.inf, math.inf)

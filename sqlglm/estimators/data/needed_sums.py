@@ -35,14 +35,14 @@ def sums_needed_by(formula: Formula, options: Options) -> NeededSums:
         families = [] if name == CPM else [make_family(name, link, **options.family_settings) for link in links]
     except SqlglmError:  # reading the response will say what is wrong
         families = []
-    prior = (ONE if options.weights is None else column(WEIGHTS)) * trials
+    prior_weight = (ONE if options.weights is None else column(WEIGHTS)) * trials
     frequency = ONE if options.frequency is None else column(FREQUENCY)
     offsets = [
         name
         for name, each in inputs_of(formula).items()
         if name.startswith("offset") and each in formula.parts[0].offsets
     ]
-    needed = needed_sums(families, y, trials, prior, frequency, offsets, options.is_robust)
+    needed = needed_sums(families, y, trials, prior_weight, frequency, offsets, options.is_robust)
     return replace(needed, needs_three_values=options.family is None or any(each.is_chance for each in families))
 
 
@@ -50,16 +50,16 @@ def needed_sums(
     families: Sequence[Family],
     y: Expr,
     trials: Expr,
-    prior: Expr,
+    prior_weight: Expr,
     frequency: Expr,
     offsets: Sequence[str],
     is_robust: bool,
 ) -> NeededSums:
     """Only a GLM's response and offsets can be summed. Weights can be under any likelihood."""
-    weight, offset = prior * frequency, total(map(column, offsets))
+    weight, offset = prior_weight * frequency, total(map(column, offsets))
     counts = columns_of([y])
     multipliers = [[name] for name in columns_of([weight]) if name not in counts]
-    terms = [frequency, *([frequency * prior * prior] if is_robust else [])]
+    terms = [frequency, *([frequency * prior_weight * prior_weight] if is_robust else [])]
     glms = [family for family in families if isinstance(family, ExponentialFamily)]
     if not glms or len(glms) < len(families):
         return NeededSums(multipliers, terms, weight=weight)
@@ -67,9 +67,9 @@ def needed_sums(
     terms += [weight * y, *([weight * exp(offset)] if has_exposure else [])]
     optional = []
     for family in glms:
-        terms += _row_terms(family, y, prior, frequency, offset, is_robust)
+        terms += _row_terms(family, y, prior_weight, frequency, offset, is_robust)
         if family.has_likelihood:  # a binomial's constant is not needed if every response is 0 or 1
-            optional.append(("SUM", frequency * family.constant(y, prior, trials)))
+            optional.append(("SUM", frequency * family.constant(y, prior_weight, trials)))
     if trials is not ONE:
         tallies = {name: indicator(rule) for name, rule in response_tallies(y, 0, 1).items()}
         optional += [*(("SUM", tally) for tally in tallies.values()), ("MAX", tallies["fractions"])]
@@ -77,7 +77,7 @@ def needed_sums(
     spread_weight = weight
     if has_exposure and glms[0].power is not None:  # Pearson's weight on a squared rate, or else the meat's
         scale = exp((2 - glms[0].power) * offset)
-        spread_weight = weight * scale if glms[0].estimates_dispersion else weight * prior * scale * scale
+        spread_weight = weight * scale if glms[0].estimates_dispersion else weight * prior_weight * scale * scale
     return NeededSums(
         inputs=[counts, *multipliers, *([offsets] if has_exposure else [])],
         terms=terms,
@@ -92,11 +92,11 @@ def needed_sums(
 
 
 def _row_terms(
-    family: ExponentialFamily, y: Expr, prior: Expr, frequency: Expr, offset: Expr, is_robust: bool
+    family: ExponentialFamily, y: Expr, prior_weight: Expr, frequency: Expr, offset: Expr, is_robust: bool
 ) -> list[Expr]:
-    weight, row = prior * frequency, family.terms([family.guarded(_ETA + offset)[0]], y)
+    weight, row = prior_weight * frequency, family.terms([family.guarded(_ETA + offset)[0]], y)
     terms = [row.loss, *row.score, *itertools.chain(*row.curvature, *row.information)]
     terms += [row.pearson] if family.estimates_dispersion else []
-    terms += [prior * row.score[0] * row.score[0]] if is_robust else []
+    terms += [prior_weight * row.score[0] * row.score[0]] if is_robust else []
     constant = family.terms([_ETA], y).loss  # the deviance of one common mean
     return [*(weight * term for term in (*terms, constant)), *family.first_step_terms(y, weight, offset, 1.0)]

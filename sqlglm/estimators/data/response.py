@@ -33,7 +33,7 @@ class Response:
     family: Family
     y: Expr
     trials: Expr
-    prior: Expr  # R's prior weights, trials included
+    prior_weight: Expr  # R's prior weights, trials included
     frequency: Expr
     n_obs: float
     total_weight: float
@@ -43,12 +43,12 @@ class Response:
     event: str | None  # the level whose probability is modelled
     family_given: bool
     text: str  # y and the prior weights as expressions over the source's columns
-    prior_text: str
+    prior_weight_text: str
     settings: Mapping[str, float]  # of the family, as they were given
 
     @property
     def weight(self) -> Expr:
-        return self.prior * self.frequency
+        return self.prior_weight * self.frequency
 
 
 def response_sums(data: Dataset, histogram: Histogram | None, terms: Mapping[str, Expr]) -> dict[str, float]:
@@ -84,10 +84,10 @@ def read_response(data: Dataset, options: Options) -> Response:
     binomial = options.family is None or family_class(options.family).is_chance
     y, trials, event = column(RESPONSE), ONE, None
     low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
-    text, prior_text = field.variable.text, data.optional_text(WEIGHTS)
+    text, prior_weight_text = field.variable.text, data.optional_text(WEIGHTS)
     if FAILURES in fields:
         both = f"(({text}) + ({fields[FAILURES].variable.text}))"
-        text, prior_text = f"({text}) / nullif({both}, 0)", f"({prior_text}) * {both}"
+        text, prior_weight_text = f"({text}) / nullif({both}, 0)", f"({prior_weight_text}) * {both}"
         if not binomial:
             raise SqlglmError(f"cbind() gives successes and failures, which the {options.family} family cannot use.")
         trials = y + column(FAILURES)
@@ -95,10 +95,10 @@ def read_response(data: Dataset, options: Options) -> Response:
     elif field.factor:
         y, event = _second_level(data, binomial)
         text = by_level(text, {level: str(place) for place, level in enumerate(data.levels[RESPONSE])})
-    prior, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
-    plain = prior * frequency is ONE
+    prior_weight, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
+    plain = prior_weight * frequency is ONE
     histogram = _histogram(data, whole=field.type.kind == "integer") if plain else None
-    totals = {"n_obs": frequency, "weight": prior * frequency, "total": prior * frequency * y}
+    totals = {"n_obs": frequency, "weight": prior_weight * frequency, "total": prior_weight * frequency * y}
     tallies = response_tallies(y, low, high)
     if RESPONSE in data.profile.summed and trials is ONE:  # it has many values, or its family does not care
         sums = response_sums(data, None, totals) | {"at_high": 0.0, "zeros": 0.0, "fractions": 1.0}
@@ -142,7 +142,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         family=family,
         y=y,
         trials=trials,
-        prior=prior,
+        prior_weight=prior_weight,
         frequency=frequency,
         n_obs=sums["n_obs"],
         total_weight=sums["weight"],
@@ -152,7 +152,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         event=event if family.is_chance else None,
         family_given=options.family is not None,
         text=text,
-        prior_text=prior_text,
+        prior_weight_text=prior_weight_text,
         settings=options.family_settings,
     )
 
@@ -161,9 +161,9 @@ def _read_classes(data: Dataset, options: Options) -> Response:
     y, levels, fields = column(RESPONSE), data.levels[RESPONSE], data.scan.fields
     if len(levels) == 1:
         raise constant_response(data, repr(levels[0]))
-    prior, frequency = data.optional(WEIGHTS), data.optional(FREQUENCY)
-    histogram = _histogram(data, whole=True) if prior * frequency is ONE else None
-    shares = {f"class{place}": prior * frequency * indicator(y.equals(place)) for place in range(len(levels))}
+    prior_weight, frequency = data.optional(WEIGHTS), data.optional(FREQUENCY)
+    histogram = _histogram(data, whole=True) if prior_weight * frequency is ONE else None
+    shares = {f"class{place}": prior_weight * frequency * indicator(y.equals(place)) for place in range(len(levels))}
     n_obs, *sums = response_sums(data, histogram, {"n_obs": frequency, **shares}).values()
     if not all(sums):
         raise Unfittable("a class has no rows", "Some class of the response has no rows. Merge it with another.")
@@ -173,7 +173,7 @@ def _read_classes(data: Dataset, options: Options) -> Response:
         family=replace(family, log_odds=tuple(math.log(each / sums[0]) for each in sums[1:])),
         y=y,
         trials=ONE,
-        prior=prior,
+        prior_weight=prior_weight,
         frequency=frequency,
         n_obs=n_obs,
         total_weight=sum(sums),
@@ -183,7 +183,7 @@ def _read_classes(data: Dataset, options: Options) -> Response:
         event=None,
         family_given=True,
         text=by_level(fields[RESPONSE].variable.text, {level: str(place) for place, level in enumerate(levels)}),
-        prior_text=data.optional_text(WEIGHTS),
+        prior_weight_text=data.optional_text(WEIGHTS),
         settings={},
     )
 

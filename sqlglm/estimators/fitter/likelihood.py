@@ -32,7 +32,7 @@ NO_AUC = "loss='auc' is for the binomial family. Use 'deviance'."
 Subclass = TypeVar("Subclass")
 
 
-def recast(kind: type[Subclass], plain: Any, **changes: Any) -> Subclass:
+def as_subclass(kind: type[Subclass], plain: Any, **changes: Any) -> Subclass:
     """A likelihood or a setup as one of a subclass, with these further fields."""
     return kind(**{each.name: getattr(plain, each.name) for each in dataclasses.fields(plain)} | changes)
 
@@ -239,7 +239,7 @@ class Setup(ABC):
 
     @property
     @abstractmethod
-    def prior(self) -> Expr:
+    def prior_weight(self) -> Expr:
         """A row's weight, not counting its frequency."""
 
     @property

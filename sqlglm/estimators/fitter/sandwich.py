@@ -167,11 +167,11 @@ def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> Meat:
                 f"se={options.se!r} needs each row's leverage, which only a GLM with at most one absorbed factor has. "
                 "Use 'hc1'."
             )
-        freedom = 1 - setup.prior * scores.leverage
+        freedom = 1 - setup.prior_weight * scores.leverage
         inflation = maximum(freedom, _LEAST_FREEDOM) ** -_LEVERAGE_POWERS[options.se]
         weight = likelihood.weight * scores.weight * indicator(freedom < _LEAST_FREEDOM)
         own = [[[weight * (i == j == 0) for i in range(len(scores.values))] for j in range(len(scores.values))]]
-    values = [setup.prior * inflation * value for value in scores.values]
+    values = [setup.prior_weight * inflation * value for value in scores.values]
     if not ways:
         meat, *own_sums = likelihood.squares(scores, [[[frequency * a * b for a in values] for b in values], *own])
         if options.se == "fixest":

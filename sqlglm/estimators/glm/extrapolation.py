@@ -90,10 +90,10 @@ def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array, directi
     shift = pilot.family.steepness * total(abs(design.linear(step, part, merged=True)) for part in parts)
     curvature, scale = pilot.step_weights(pilot.terms(etas)[0]), np.trace(before.system.matrix) or 1.0
     changes = [(abs(pilot.weight * curvature[part][part] * shift * (1 / scale)) + _TINY) ** 2 for part in parts]
-    reaches = np.array([np.abs(each) @ pilot.column_extents for each in directions])
+    extents = np.array([np.abs(each) @ pilot.column_extents for each in directions])
     terms = (
-        total(changes[part] * _fourth_power(design.linear(each, part), reach) for part in parts)
-        for each, reach in zip(directions, reaches, strict=True)
+        total(changes[part] * _fourth_power(design.linear(each, part), extent) for part in parts)
+        for each, extent in zip(directions, extents, strict=True)
     )
     totals = {f"along{place}": ("SUM", term) for place, term in enumerate(terms)}
     powers = tuple(
@@ -102,7 +102,7 @@ def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array, directi
     request = Request(totals, vectors=[changes] if blocks else [])
     sums = moments(pilot.rows, replace(design, blocks=powers), request, "judging the pilot")
     with np.errstate(all="ignore"):
-        errors = [np.sqrt(sums.totals[name][0]) * reach**2 for name, reach in zip(totals, reaches, strict=True)]
+        errors = [np.sqrt(sums.totals[name][0]) * extent**2 for name, extent in zip(totals, extents, strict=True)]
         for (squares,) in sums.vectors:
             of_columns = np.sqrt(squares) * pilot.column_extents**2 / np.abs(before.system.matrix.diagonal())
             errors.extend(np.delete(of_columns, pilot.infinite))

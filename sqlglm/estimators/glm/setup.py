@@ -133,8 +133,8 @@ class FamilySetup(Setup):
         return start
 
     @property
-    def prior(self) -> Expr:
-        return self.response.prior
+    def prior_weight(self) -> Expr:
+        return self.response.prior_weight
 
     @property
     def parameters(self) -> int:
@@ -200,7 +200,7 @@ class FamilySetup(Setup):
                     "computed from the response.",
                 )
         return specify(
-            self.data, self.basis, family.name, family.link.name, settings, response.text, response.prior_text
+            self.data, self.basis, family.name, family.link.name, settings, response.text, response.prior_weight_text
         )
 
     def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
@@ -369,6 +369,6 @@ def response_constants(data: Dataset, response: Response) -> tuple[float, float]
     eta = lift(family.constant_eta(response.mean))
     terms = {"loss": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}
     if family.has_likelihood:
-        terms["constant"] = response.frequency * family.constant(response.y, response.prior, response.trials)
+        terms["constant"] = response.frequency * family.constant(response.y, response.prior_weight, response.trials)
     sums = response_sums(data, response.histogram, terms)
     return sums.get("constant", 0.0), sums["loss"]

@@ -51,11 +51,16 @@ class FirstStep:
 
 def first_step(likelihood: FamilyLikelihood, average: float, offset_range: tuple[float, float]) -> FirstStep:
     """Return the family's first step for the mean, with constants for any other linear predictors."""
-    family, prior = likelihood.family, likelihood.weight
+    family, prior_weight = likelihood.family, likelihood.weight
     constant = family.constant_eta(average, offset_range)
-    weight, working = family.first_step_terms(likelihood.y, prior, likelihood.offsets[0], average)
-    others = [prior * (start - offset) for start, offset in zip(family.starts, likelihood.offsets[1:], strict=True)]
-    vectors, square = [[working, *others], [weight * constant, *others]], diagonal([weight, *[prior] * len(others)])
+    weight, working = family.first_step_terms(likelihood.y, prior_weight, likelihood.offsets[0], average)
+    others = [
+        prior_weight * (start - offset) for start, offset in zip(family.starts, likelihood.offsets[1:], strict=True)
+    ]
+    vectors, square = (
+        [[working, *others], [weight * constant, *others]],
+        diagonal([weight, *[prior_weight] * len(others)]),
+    )
     sums = likelihood.sums(likelihood.rows, Request(vectors=vectors, matrices=[square]), "finding a start")
     return FirstStep(sums.systems[0], sums.vectors[0], sums.vectors[1])
 

@@ -12,7 +12,7 @@ from sqlglm.estimators.mixed.grouping_factors import Group
 from sqlglm.families.base import Family
 from sqlglm.formula.smooths import smooths_of
 from sqlglm.record import ALIASED, SEPARATED, Record
-from sqlglm.solvers.shrinkage import Prior
+from sqlglm.solvers.shrinkage import Shrinkage
 
 _INSIDE = 0.05  # a theta over this is well clear of the boundary, near which every criterion is flat
 _FLAT = 1e-4  # of the curvature in the thetas. Its differences are good to about a tenth of this.
@@ -23,11 +23,11 @@ _ALL_BUT_PERFECT = 0.01  # of the null deviance
 
 def variance_warnings(groups: Sequence[Group], estimate: Estimate, is_approximate: bool) -> list[str]:
     rough = _rough(groups, estimate) if is_approximate else ()
-    return [*_singular(groups, estimate.elimination.prior), *_unidentified(groups, estimate), *rough]
+    return [*_singular(groups, estimate.elimination.shrinkage), *_unidentified(groups, estimate), *rough]
 
 
-def _singular(groups: Sequence[Group], prior: Prior) -> Iterator[str]:
-    for group, component, theta in zip(*map(reversed, (groups, prior.components, prior.thetas)), strict=False):
+def _singular(groups: Sequence[Group], shrinkage: Shrinkage) -> Iterator[str]:
+    for group, component, theta in zip(*map(reversed, (groups, shrinkage.components, shrinkage.thetas)), strict=False):
         lower = component.triangle(theta)
         for span in (span for span in group.spans if not lower.diagonal()[span].all()):
             names, is_zero = " and ".join(group.names[span]), not lower[span].any()
@@ -41,9 +41,9 @@ def _singular(groups: Sequence[Group], prior: Prior) -> Iterator[str]:
 
 def _unidentified(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
     """The criterion is flat along some change in the variances."""
-    prior, owners = estimate.elimination.prior, list[str | None]()
-    names = [None] * (len(prior.components) - len(groups)) + [each.name for each in groups]
-    for name, component, theta in zip(names, prior.components, prior.thetas, strict=True):
+    shrinkage, owners = estimate.elimination.shrinkage, list[str | None]()
+    names = [None] * (len(shrinkage.components) - len(groups)) + [each.name for each in groups]
+    for name, component, theta in zip(names, shrinkage.components, shrinkage.thetas, strict=True):
         owners += [name if (np.abs(theta[component.is_diagonal]) > _INSIDE).all() else None] * len(theta)
     places = [place for place, name in enumerate(owners) if name is not None]
     curvature = estimate.curvature[np.ix_(places, places)]
@@ -65,8 +65,8 @@ def _unidentified(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
 
 def _rough(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
     """A level's likelihood is far from normal where its rows say little and its prior is wide."""
-    prior, curvature = estimate.elimination.prior, estimate.elimination.curvature
-    for group, component, root in zip(*map(reversed, (groups, prior.components, prior.roots)), strict=False):
+    shrinkage, curvature = estimate.elimination.shrinkage, estimate.elimination.curvature
+    for group, component, root in zip(*map(reversed, (groups, shrinkage.components, shrinkage.roots)), strict=False):
         information = np.median(curvature.draws(component.places)[:, 0, 0])
         if (
             group.equations[0].intercept

@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.estimators.fitter.likelihood import Fit
-from sqlglm.solvers.shrinkage import Elimination, Posterior, Prior
+from sqlglm.solvers.shrinkage import Elimination, Posterior, Shrinkage
 from sqlglm.solvers.variances import NEARLY_ZERO
 
 
@@ -24,10 +24,10 @@ class Estimate:
     warnings: tuple[str, ...] = ()
 
 
-def ridge_of(prior: Prior, size: int) -> Array:
+def ridge_of(shrinkage: Shrinkage, size: int) -> Array:
     """The penalty's weight on each of so many coefficients. That of a straight smooth is vast, but finite."""
     ridge = np.zeros(size)
-    for each, root in zip(prior.components, prior.roots, strict=True):
+    for each, root in zip(shrinkage.components, shrinkage.roots, strict=True):
         if each.places[0, 0] < size:
             ridge[each.places] = np.maximum(np.abs(root), NEARLY_ZERO * each.units) ** -2
     return ridge
@@ -39,9 +39,9 @@ def information_of(elimination: Elimination, size: int) -> Array:
 
 
 def penalised_information(elimination: Elimination, size: int) -> Array:
-    return information_of(elimination, size) + np.diag(ridge_of(elimination.prior, size))
+    return information_of(elimination, size) + np.diag(ridge_of(elimination.shrinkage, size))
 
 
-def on_boundary(prior: Prior) -> Prior:
+def on_boundary(shrinkage: Shrinkage) -> Shrinkage:
     """The prior with each theta that is nearly zero made zero."""
-    return Prior(prior.components, np.where(np.abs(prior.theta) < NEARLY_ZERO, 0, prior.theta))
+    return Shrinkage(shrinkage.components, np.where(np.abs(shrinkage.theta) < NEARLY_ZERO, 0, shrinkage.theta))

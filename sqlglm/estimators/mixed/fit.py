@@ -12,7 +12,7 @@ from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError, alternatives
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
-from sqlglm.estimators.fitter.likelihood import recast
+from sqlglm.estimators.fitter.likelihood import as_subclass
 from sqlglm.estimators.fitter.recording import criteria, record_of, whole_if_possible
 from sqlglm.estimators.fitter.sandwich import errors_from
 from sqlglm.estimators.glm.levels import level_spelling
@@ -33,7 +33,7 @@ from sqlglm.options import Options
 from sqlglm.record import RANDOM_EFFECTS, RandomColumns, Record, with_effects
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Point
-from sqlglm.solvers.shrinkage import Bordered, Component, Prior
+from sqlglm.solvers.shrinkage import Bordered, Component, Shrinkage
 
 _METHODS = {"reml": "REML", "ml": "maximum likelihood", "laplace": "maximum likelihood, with Laplace's approximation"}
 
@@ -45,11 +45,11 @@ def mixed_record(data: Dataset, response: Response, options: Options) -> Record:
         setup, groups, estimate = _with_random_effects(data, response, options)
     else:
         setup, groups = set_up(data, response, options), []
-        prior = _start(_smooth_components(setup, setup.first.system.matrix))
+        shrinkage = _start(_smooth_components(setup, setup.first.system.matrix))
         if setup.first.sums and setup.pilot is None:
-            estimate = linear_estimate(setup.likelihood, setup.first.sums, prior, is_restricted)
+            estimate = linear_estimate(setup.likelihood, setup.first.sums, shrinkage, is_restricted)
         else:
-            estimate = smoothed_estimate(setup, prior, is_restricted, options.iterations, setup.guess(options))
+            estimate = smoothed_estimate(setup, shrinkage, is_restricted, options.iterations, setup.guess(options))
     setup.guess(options)  # a start that is not needed is still checked
     method = "laplace" if groups and not family.is_linear else "reml" if is_restricted else "ml"
     return _recorded(setup, groups, estimate, options, method)
@@ -85,12 +85,12 @@ def _with_random_effects(
 
     def first_pass(plain: FamilyLikelihood, start: Array) -> Point:
         """It takes the sums by level too, so a linear model needs no other."""
-        whole = recast(RandomLikelihood, plain, rows=rows, factors=factors).evaluate(np.r_[start, no_effects])
+        whole = as_subclass(RandomLikelihood, plain, rows=rows, factors=factors).evaluate(np.r_[start, no_effects])
         taken[:], own = [whole], slice(len(start))
         return replace(whole, parameters=start, score=whole.score[own], system=System(whole.system.matrix[own, own]))
 
     setup = set_up(data, response, options, linear_pass=first_pass)
-    likelihood = recast(RandomLikelihood, setup.likelihood, rows=rows, factors=factors)
+    likelihood = as_subclass(RandomLikelihood, setup.likelihood, rows=rows, factors=factors)
     if not taken:
         first_pass(setup.likelihood, setup.start(setup.likelihood))
     sums, is_linear = taken[0], response.family.is_linear
@@ -116,18 +116,18 @@ def _smooth_components(setup: FamilySetup, information: Array) -> list[Component
     return components
 
 
-def _start(components: Sequence[Component]) -> Prior:
-    return Prior(components, np.concatenate([each.start * each.is_diagonal for each in components]))
+def _start(components: Sequence[Component]) -> Shrinkage:
+    return Shrinkage(components, np.concatenate([each.start * each.is_diagonal for each in components]))
 
 
 def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, options: Options, method: str) -> Record:
-    fit, prior, family = estimate.fit, estimate.elimination.prior, setup.response.family
+    fit, shrinkage, family = estimate.fit, estimate.elimination.shrinkage, setup.response.family
     design, n_obs = fit.likelihood.design, fit.likelihood.n_obs
     errors = errors_from(fit.likelihood, estimate.covariance, estimate.dispersion)
     record, information = record_of(setup, fit, options, errors), information_of(estimate.elimination, design.size)
-    ridge = ridge_of(prior, design.size)
+    ridge = ridge_of(shrinkage, design.size)
     influence = np.eye(design.size) - System(information + np.diag(ridge)).inverse() * ridge
-    variances = sum(int(each.pattern.sum()) for each in prior.components[len(prior.components) - len(groups) :])
+    variances = sum(int(each.pattern.sum()) for each in shrinkage.components[len(shrinkage.components) - len(groups) :])
     used = round(float(influence.trace()), 6) + variances  # a further parameter is among them
     log_likelihood, df_residual = record.figures["log_likelihood"], n_obs - used + bool(family.estimated_parameter)
     if groups:
@@ -167,14 +167,17 @@ def _differences(design: Design) -> list[str]:
 
 def _with_groups(record: Record, setup: FamilySetup, groups: Sequence[Group], estimate: Estimate) -> Record:
     """Each random effect becomes an input, whose value scoring looks up by the level's text."""
-    prior, inputs, random = estimate.elimination.prior, dict(record.specification.inputs), []
+    shrinkage, inputs, random = estimate.elimination.shrinkage, dict(record.specification.inputs), []
     for group in reversed(groups):
         for equation, span in zip(group.equations, group.spans, strict=True):
             own = {f"{group.factor.key}_{place}": group.names[place] for place in range(span.start, span.stop)}
             inputs |= dict.fromkeys(own, level_spelling(setup.data.scan.keys[group.factor.key]))
             random.append(RandomColumns(group.name, equation, own))
     residual = estimate.dispersion if setup.response.family.is_linear else None
-    tables = {"variances": variances_table(groups, prior, residual), RANDOM_EFFECTS: effects_table(groups, estimate)}
+    tables = {
+        "variances": variances_table(groups, shrinkage, residual),
+        RANDOM_EFFECTS: effects_table(groups, estimate),
+    }
     names = ", ".join(f"{each.name} ({each.factor.size:,} levels)" for each in reversed(groups))
     record = replace(
         record,

@@ -25,7 +25,7 @@ from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_in
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Ending, Point, gains_under, invalid_point, maximise
-from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Prior
+from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Shrinkage
 from sqlglm.solvers.variances import (
     LEAST_CURVATURE,
     LONGEST_STEP,
@@ -79,23 +79,31 @@ class _Marginal(Point):
 
 
 def _conditional_mode(
-    likelihood: RandomLikelihood, prior: Prior, free: Array, start: Array, gain: float, known: Point | None = None
+    likelihood: RandomLikelihood,
+    shrinkage: Shrinkage,
+    free: Array,
+    start: Array,
+    gain: float,
+    known: Point | None = None,
 ) -> Point:
     """Newton passes over the largest factor's effects and those of the rest that are free.
 
     `known` are the start's sums.
     """
-    is_penalised = prior.is_penalised(len(start))
+    is_penalised = shrinkage.is_penalised(len(start))
 
     def objective(scaled: Array, sums: Point | None = None) -> Point:
-        sums, penalised = sums or likelihood.evaluate(prior.scaled(scaled)), scaled * is_penalised
+        sums, penalised = sums or likelihood.evaluate(shrinkage.scaled(scaled)), scaled * is_penalised
         if not (sums.valid and isinstance(sums.system, Bordered)):
             return invalid_point(scaled)
-        posterior, score = Posterior(Elimination(sums.system, prior), free), prior.scaled(sums.score, True) - penalised
+        posterior, score = (
+            Posterior(Elimination(sums.system, shrinkage), free),
+            shrinkage.scaled(sums.score, True) - penalised,
+        )
         return _Conditional(scaled, sums.loss + penalised @ penalised, score, posterior, sums=sums)
 
     def limit(point: Point) -> float:
-        step, size = prior.scaled(point.step), likelihood.design.size
+        step, size = shrinkage.scaled(point.step), likelihood.design.size
         own = likelihood.by_factor(step[size:])
         intercepts = (np.abs(each).max() for each, f in zip(own, likelihood.factors, strict=True) if f.value is ONE)
         return _LONGEST_SHIFT / max(_LONGEST_SHIFT, *intercepts, 0)
@@ -104,9 +112,11 @@ def _conditional_mode(
 
 
 class _Search:
-    def __init__(self, likelihood: RandomLikelihood, prior: Prior, sums: Point, iterations: int, mean: float) -> None:
-        self.likelihood, self.components, self.iterations = likelihood, prior.components, iterations
-        self.held = ~prior.is_penalised(len(sums.system.matrix))
+    def __init__(
+        self, likelihood: RandomLikelihood, shrinkage: Shrinkage, sums: Point, iterations: int, mean: float
+    ) -> None:
+        self.likelihood, self.components, self.iterations = likelihood, shrinkage.components, iterations
+        self.held = ~shrinkage.is_penalised(len(sums.system.matrix))
         self.places = np.flatnonzero(self.held)
         self.near, self.last_gain = sums, 1.0  # the sums from which the next mode is guessed
         self.accepted: list[tuple[Array, Array]] = []  # the parameters and the score of each iteration
@@ -117,24 +127,29 @@ class _Search:
     def mode_from(self, sums: Point, parameters: Array) -> Mode:
         """The mode at these parameters, as those sums predict it."""
         assert isinstance(sums.system, Bordered)
-        unpenalised, prior = np.zeros(len(sums.parameters)), Prior(self.components, parameters[len(self.places) :])
+        unpenalised, shrinkage = (
+            np.zeros(len(sums.parameters)),
+            Shrinkage(self.components, parameters[len(self.places) :]),
+        )
         unpenalised[self.places] = parameters[: len(self.places)]
-        return mode_of(sums, Posterior(Elimination(sums.system, prior), ~self.held), unpenalised)
+        return mode_of(sums, Posterior(Elimination(sums.system, shrinkage), ~self.held), unpenalised)
 
     def approximation(self, parameters: Array, near: Point, gain: float) -> _Approximation | None:
         guess = self.mode_from(near, parameters)
-        prior = guess.posterior.prior
-        point = _conditional_mode(self.likelihood, prior, ~self.held, guess.scaled, gain)
+        shrinkage = guess.posterior.shrinkage
+        point = _conditional_mode(self.likelihood, shrinkage, ~self.held, guess.scaled, gain)
         if not (isinstance(point, _Conditional) and point.sums and isinstance(point.system, Posterior) and point.valid):
             return None
         sums, posterior = point.sums, point.system
         # The step is solved for. As a difference of two modes, its rounding would swamp the score of large counts.
-        mode = mode_after(sums, posterior, point.along(1), step := prior.scaled(point.step))
+        mode = mode_after(sums, posterior, point.along(1), step := shrinkage.scaled(point.step))
         criterion = Criterion(WorkingModel(sums, True, held=self.held), mode, posterior)
         # The weights move with the coefficients, and also with the effects, which follow those and the thetas.
         direct = (determinant := LogDeterminant(self.likelihood, sums.parameters, posterior)).slopes()
         net = direct - posterior.elimination.curvature.times(posterior.covariance_times(direct))
-        by_theta = prior.outer_slopes(net, mode.scaled) + prior.outer_slopes(mode.score, prior.scaled(net, True))
+        by_theta = shrinkage.outer_slopes(net, mode.scaled) + shrinkage.outer_slopes(
+            mode.score, shrinkage.scaled(net, True)
+        )
         gradient = self._working_gradient(criterion) + np.r_[net[self.places], by_theta]
         loss = criterion.loss + direct @ step
         return _Approximation(parameters, loss, -gradient / 2, criterion, net[self.places], determinant, direct)
@@ -145,7 +160,7 @@ class _Search:
     def working_curvature(self, found: _Approximation) -> Array:
         """Positive definite. It takes no pass."""
         criterion, count = found.criterion, len(self.places)
-        if criterion.integrated.prior.is_large(len(self.held)):
+        if criterion.integrated.shrinkage.is_large(len(self.held)):
             with_parameters, with_thetas = criterion.average_information()
             by_theta = np.hstack([with_parameters[:, self.places], with_thetas])
         else:
@@ -163,7 +178,7 @@ class _Search:
         path = [*self.accepted[-_REMEMBERED:], (found.parameters, found.score)]
         for before, after in itertools.pairwise(path):
             step, change = after[0] - before[0], before[1] - after[1]
-            if step @ change > 0 and self.reach(step) < 1:  # a longer one tells of somewhere else
+            if step @ change > 0 and self.largest_move(step) < 1:  # a longer one tells of somewhere else
                 pull = curvature @ step
                 curvature = (
                     curvature + np.outer(change, change) / (step @ change) - np.outer(pull, pull) / (step @ pull)
@@ -178,7 +193,7 @@ class _Search:
         """
         root = np.linalg.cholesky(working := self.working_curvature(found))
         directions, whitened = np.linalg.inv(root), np.eye(len(working))
-        curved = np.flatnonzero([self.reach(each) < _FLAT for each in directions])
+        curved = np.flatnonzero([self.largest_move(each) < _FLAT for each in directions])
 
         def score_at(step: Array | float) -> Array:
             moved = self.approximation(found.parameters + step, found.sums, math.inf)
@@ -197,7 +212,7 @@ class _Search:
         here = None if is_noisy else score_at(0.0)
         for place in curved[len(known) :]:
             length = self.noise ** (1 / 3) if is_noisy else _DIFFERENCE
-            step = directions[place] * (length := length / math.sqrt(max(self.reach(directions[place]), 1)))
+            step = directions[place] * (length := length / math.sqrt(max(self.largest_move(directions[place]), 1)))
             change = (score_at(-step) - score_at(step)) / 2 if here is None else here - score_at(step)
             whitened[curved, place] = directions[curved] @ change / length
             whitened[place, known] = whitened[known, place]
@@ -216,7 +231,7 @@ class _Search:
         whole[self.places] = step[: len(self.places)]
         return self.likelihood.shift(whole)
 
-    def reach(self, step: Array) -> float:
+    def largest_move(self, step: Array) -> float:
         return max(self.shift(step), np.abs(step[len(self.places) :]).max())
 
     def _steps(self, start: _Approximation, curvature: Callable[[_Approximation], Array], **rules: Any) -> Ascent:
@@ -264,10 +279,10 @@ class _Search:
         curvature, own = point.system.repaired, np.ix_(self.places, self.places)
         following = System(curvature[count:, count:]).solve(curvature[count:, :count])
         matrix, score = penalised_information(elimination, size), np.zeros(size)
-        bending = np.flatnonzero(~self.held[:size])
-        crossed = matrix[np.ix_(bending, self.places)]
+        penalised_columns = np.flatnonzero(~self.held[:size])
+        crossed = matrix[np.ix_(penalised_columns, self.places)]
         matrix[own] = curvature[:count, :count] - curvature[:count, count:] @ following
-        matrix[own] += crossed.T @ System(matrix[np.ix_(bending, bending)]).solve(crossed)
+        matrix[own] += crossed.T @ System(matrix[np.ix_(penalised_columns, penalised_columns)]).solve(crossed)
         score[self.places] = point.score[:count] - point.score[count:] @ following
         return Point(mode.parameters[:size], sums.loss - mode.fall, score, System(matrix))
 
@@ -279,7 +294,7 @@ def no_start() -> Unfittable:
 
 
 def laplace_estimate(
-    likelihood: RandomLikelihood, sums: Point, prior: Prior, iterations: int | None, mean: float
+    likelihood: RandomLikelihood, sums: Point, shrinkage: Shrinkage, iterations: int | None, mean: float
 ) -> Estimate:
     """From the sums at a constant mean.
 
@@ -288,13 +303,13 @@ def laplace_estimate(
     free = np.ones(len(sums.system.matrix), bool)
     free[: likelihood.design.size] = likelihood.design.part_of == 0  # a further parameter is held at first
     gain = _ROUGH_MODE * likelihood.row_loss * likelihood.n_obs
-    rough = _conditional_mode(likelihood, prior, free, sums.parameters, gain, sums)
+    rough = _conditional_mode(likelihood, shrinkage, free, sums.parameters, gain, sums)
     if not (isinstance(rough, _Conditional) and rough.sums):
         raise no_start()
     model = WorkingModel(rough.sums, False, held=~free)
-    search = _Search(likelihood, prior := model.best(prior)[0], rough.sums, iterations or MAX_ITERATIONS, mean)
-    coefficients = model.at(prior).mode.parameters[search.places]
-    ascent = clear_of_saddles(search.ascend, np.r_[coefficients, prior.theta], prior.is_diagonal)
+    search = _Search(likelihood, shrinkage := model.best(shrinkage)[0], rough.sums, iterations or MAX_ITERATIONS, mean)
+    coefficients = model.at(shrinkage).mode.parameters[search.places]
+    ascent = clear_of_saddles(search.ascend, np.r_[coefficients, shrinkage.theta], shrinkage.is_diagonal)
 
     def reduced(point: Point, parameters: Array) -> tuple[Point, Mode]:
         assert isinstance(point, _Marginal) and point.approximation
@@ -302,7 +317,7 @@ def laplace_estimate(
         return search.over_coefficients(point, mode, point.approximation.sums), mode
 
     coefficients, theta = np.split(ascent.parameters, [len(search.places)])
-    point, mode = reduced(ascent.point, np.r_[coefficients, on_boundary(replace(prior, theta=theta)).theta])
+    point, mode = reduced(ascent.point, np.r_[coefficients, on_boundary(replace(shrinkage, theta=theta)).theta])
     if ascent.ending is Ending.CONVERGED:  # its last step has been taken
         point = replace(point, score=0 * point.score)
     previous = ascent.previous and reduced(ascent.previous, ascent.previous.parameters)[0]

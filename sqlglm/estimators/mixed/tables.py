@@ -16,7 +16,7 @@ from sqlglm.estimators.mixed.smooth_tests import smooth_test
 from sqlglm.formula.design import Design
 from sqlglm.formula.smooths import smooths_of
 from sqlglm.record import effect_label
-from sqlglm.solvers.shrinkage import Posterior, Prior, sandwiched
+from sqlglm.solvers.shrinkage import Posterior, Shrinkage, sandwiched
 
 _VARIANCES = pa.schema(
     {
@@ -27,10 +27,10 @@ _VARIANCES = pa.schema(
 )
 
 
-def variances_table(groups: Sequence[Group], prior: Prior, residual: float | None) -> pa.Table:
+def variances_table(groups: Sequence[Group], shrinkage: Shrinkage, residual: float | None) -> pa.Table:
     """The groups with the most levels come first, as in lme4. `residual` is its variance, if it has one."""
     rows: list[tuple] = []
-    for group, root in zip(reversed(groups), reversed(prior.roots), strict=False):
+    for group, root in zip(reversed(groups), reversed(shrinkage.roots), strict=False):
         root = group.uncentring @ root * np.sqrt(1 if residual is None else residual)
         deviations = np.linalg.norm(root, axis=1)
         with np.errstate(invalid="ignore"):
@@ -48,9 +48,9 @@ def variances_table(groups: Sequence[Group], prior: Prior, residual: float | Non
 def effects_table(groups: Sequence[Group], estimate: Estimate) -> pa.Table:
     """Each effect's mode, and its standard deviation given the coefficients and the variances: lme4's condVar."""
     elimination, tables = estimate.elimination, []
-    posterior = Posterior(elimination, elimination.prior.is_penalised(len(elimination.matrix)))
+    posterior = Posterior(elimination, elimination.shrinkage.is_penalised(len(elimination.matrix)))
     checksum = zlib.crc32(estimate.parameters.tobytes())
-    for group, component in zip(reversed(groups), reversed(elimination.prior.components), strict=False):
+    for group, component in zip(reversed(groups), reversed(elimination.shrinkage.components), strict=False):
         places, size = component.places.T, group.factor.size
         pairs = places[:, :, None], places[:, None, :]
         blocks = posterior.covariances(np.maximum(*pairs).ravel(), np.minimum(*pairs).ravel())

@@ -9,7 +9,7 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import Fit, Step, recast
+from sqlglm.estimators.fitter.likelihood import Fit, Step, as_subclass
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.start import KEPT_SHARE
@@ -17,7 +17,7 @@ from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_in
 from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import PERFECT, Ascent, Ending, Point, Tolerance
-from sqlglm.solvers.shrinkage import Bordered, Prior
+from sqlglm.solvers.shrinkage import Bordered, Shrinkage
 from sqlglm.solvers.variances import WorkingModel
 
 _UNSETTLED = (
@@ -37,12 +37,12 @@ def working_model(likelihood: FamilyLikelihood, sums: Point, is_restricted: bool
     return replace(model, n_obs=likelihood.n_obs, squares=squares, least_squares=least)
 
 
-def linear_estimate(likelihood: FamilyLikelihood, sums: Point, start: Prior, is_restricted: bool) -> Estimate:
+def linear_estimate(likelihood: FamilyLikelihood, sums: Point, start: Shrinkage, is_restricted: bool) -> Estimate:
     """The sums at any point give it. They are taken again if too few of their digits are left at the estimate."""
     for may_repeat in (True, False):
         model = working_model(likelihood, sums, is_restricted)
-        prior, search = model.best(start)
-        found = model.at(on_boundary(prior))
+        shrinkage, search = model.best(start)
+        found = model.at(on_boundary(shrinkage))
         if found.squares > KEPT_SHARE * sums.loss or not may_repeat:
             break
         sums = likelihood.evaluate(found.mode.parameters)
@@ -68,31 +68,33 @@ class _SmoothLikelihood(FamilyLikelihood):
 class _Smoothing(Newton):
     """Each iteration weighs the penalties anew, as mgcv's bam does (Wood, Goude and Shaw 2015)."""
 
-    def __init__(self, likelihood: FamilyLikelihood, iterations: int | None, prior: Prior, is_restricted: bool) -> None:
-        self.plain, self.prior, self.is_restricted = likelihood, prior, is_restricted
-        super().__init__(recast(_SmoothLikelihood, likelihood, constraint=self.penalty), iterations)
+    def __init__(
+        self, likelihood: FamilyLikelihood, iterations: int | None, shrinkage: Shrinkage, is_restricted: bool
+    ) -> None:
+        self.plain, self.shrinkage, self.is_restricted = likelihood, shrinkage, is_restricted
+        super().__init__(as_subclass(_SmoothLikelihood, likelihood, constraint=self.penalty), iterations)
 
     @property
     def penalty(self) -> Penalty:
-        ridge = ridge_of(self.prior, self.plain.design.size)
+        ridge = ridge_of(self.shrinkage, self.plain.design.size)
         return Penalty(0 * ridge, ridge, is_convex=self.plain.is_convex)
 
     def note(self, kind: str, point: Point) -> Point:
         if point.valid:
-            self.prior, self.search = working_model(self.plain, point, self.is_restricted).best(self.prior)
+            self.shrinkage, self.search = working_model(self.plain, point, self.is_restricted).best(self.shrinkage)
             self.likelihood = replace(self.likelihood, constraint=self.penalty)
         return super().note(kind, point.under(self.likelihood.constraint))
 
 
 def smoothed_estimate(
-    setup: FamilySetup, start: Prior, is_restricted: bool, iterations: int | None, guess: Array | None
+    setup: FamilySetup, start: Shrinkage, is_restricted: bool, iterations: int | None, guess: Array | None
 ) -> Estimate:
     newton = _Smoothing(setup.likelihood, iterations, start, is_restricted)
     fit = newton.maximise(setup.constrained(newton.penalty).constrained_start(newton, guess))
     point = fit.ascent.point
     if newton.search.ending is not Ending.CONVERGED and fit.ascent.ending is Ending.CONVERGED:
         fit = replace(fit, doubts=(_UNSETTLED,))
-    found = working_model(setup.likelihood, point, is_restricted).at(newton.prior)
+    found = working_model(setup.likelihood, point, is_restricted).at(newton.shrinkage)
     covariance = System(point.information.matrix + np.diag(newton.penalty.ridge)).inverse()
     elimination = found.mode.posterior.elimination
     return Estimate(

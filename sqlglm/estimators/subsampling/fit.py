@@ -17,7 +17,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, rare_chance
 from sqlglm.estimators.data.response import read_response
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import recast
+from sqlglm.estimators.fitter.likelihood import as_subclass
 from sqlglm.estimators.fitter.recording import record_of
 from sqlglm.estimators.fitter.sandwich import Errors, dispersion_of
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
@@ -115,7 +115,7 @@ def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Recor
     fit = newton.maximise(first.valid_start(newton.evaluate, likelihood.family))
     ascent = fit.ascent
     bread = ascent.point.system.inverse()
-    shares = [response.weight**2 * column("noise"), weight * response.prior]
+    shares = [response.weight**2 * column("noise"), weight * response.prior_weight]
     # A heavy row draws the fit towards itself, and its score looks too small. So it is inflated as in HC3.
     leverage = np.clip(_leverages(likelihood, ascent.coefficients, bread) / sample.drawn, 0, 0.5)
     columns["noise"] = noise / (1 - leverage) ** 2
@@ -128,7 +128,7 @@ def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Recor
         np.mean(basis.variances(sampling)[reported] / np.maximum(basis.variances(sampling + model)[reported], 1e-300))
     )
     record = record_of(
-        recast(_SampleSetup, setup),
+        as_subclass(_SampleSetup, setup),
         fit,
         options,
         Errors(sampling + model, dispersion_of(fit)),

@@ -88,12 +88,12 @@ def importance(setup: FamilySetup, options: Options, stack: ExitStack) -> Expr:
     etas, _ = likelihood.valid_etas(likelihood.etas(point.coefficients))
     if options.probabilities == "expected":
         weights = likelihood.family.working_weights(etas)
-        square = diagonal([setup.response.prior * weight for weight in weights])
+        square = diagonal([setup.response.prior_weight * weight for weight in weights])
     else:
-        scores = [setup.response.prior * score for score in likelihood.family.terms(etas, likelihood.y).score]
+        scores = [setup.response.prior_weight * score for score in likelihood.family.terms(etas, likelihood.y).score]
         products = [[a * b for a in scores] for b in scores]
         # A residual that is small under the pilot's fit may not be under the true one.
-        products[0][0] += doubt * (setup.response.prior * likelihood.family.working_weights(etas)[0]) ** 2
+        products[0][0] += doubt * (setup.response.prior_weight * likelihood.family.working_weights(etas)[0]) ** 2
         square = products
     return setup.response.frequency * _length(likelihood, metric, square, stack)
 

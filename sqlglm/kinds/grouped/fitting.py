@@ -24,7 +24,7 @@ from sqlglm.estimators.data.response import read_response
 from sqlglm.estimators.data.specification import source_columns, specify
 from sqlglm.estimators.data.variables import BY
 from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import recast
+from sqlglm.estimators.fitter.likelihood import as_subclass
 from sqlglm.estimators.fitter.recording import (
     criteria,
     diagnosed,
@@ -149,12 +149,12 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
     """A record with what all the groups have in common; their results; and those that must be fitted alone."""
     response, plain, data, basis = setup.response, setup.likelihood, setup.data, setup.basis
     family, size, inputs = response.family, plain.design.size, [*data.scan.fields, _CODE]
-    likelihood = recast(
+    likelihood = as_subclass(
         GroupLikelihood, plain, rows=rows, group=column(_CODE), kept=np.ones((count, size), bool), inputs=inputs
     )
     terms = {"n_obs": response.frequency, "weight": plain.weight, "total": plain.weight * plain.y}
     terms |= (
-        {"constant": response.frequency * family.constant(plain.y, response.prior, response.trials)}
+        {"constant": response.frequency * family.constant(plain.y, response.prior_weight, response.trials)}
         if family.has_likelihood
         else {}
     )
@@ -219,7 +219,7 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
 def _common(setup: FamilySetup, remarks: tuple[str, ...]) -> Record:
     response, data, size = setup.response, setup.data, setup.basis.centred.size
     names = response.family.name, response.family.link.name
-    specification = specify(data, setup.basis, *names, response.settings, response.text, response.prior_text)
+    specification = specify(data, setup.basis, *names, response.settings, response.text, response.prior_weight_text)
     remarks, history = (*remarks, *setup.remarks(response.settings)), history_table((), setup.basis.to_reported)
     return Record(
         specification,

@@ -12,7 +12,7 @@ import numpy as np
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, evaluate, floor, maximum, minimum, to_integer
 from sqlglm.errors import SqlglmError, Unfittable
 from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
-from sqlglm.families.cumulative import Cell, cell_bounds, cell_terms
+from sqlglm.families.cumulative import LevelTerms, level_bounds, level_terms
 from sqlglm.families.links import Link
 from sqlglm.formula.design import design_of
 from sqlglm.kinds.ordinal.outcomes import Outcome
@@ -66,19 +66,19 @@ class CumulativeLikelihood(Likelihood):
     def eta(self, parameters: Array) -> Expr:
         return self.design.linear(parameters[: self.design.size]) + self.offsets[0]
 
-    def _bent(self, parameters: Array, direction: Array) -> Array:
+    def _ordered_step(self, parameters: Array, direction: Array) -> Array:
         """The same move, except that a gap told to shrink by a share r is divided by 1 + r, and so stays positive."""
         size = self.design.size
         shares = np.diff(direction[size:]) / np.exp(parameters[size + 1 :])
         middle = direction[size + (len(shares) + 1) // 2]
         return np.concatenate([direction[:size], [middle], np.sign(shares) * np.log1p(np.abs(shares))])
 
-    def located(self, parameters: Array, by_level: list[Array]) -> tuple[Rows, Cell, list[Expr]]:
+    def located(self, parameters: Array, by_level: list[Array]) -> tuple[Rows, LevelTerms, list[Expr]]:
         """Each row's terms, and its level's entry in each of these columns; with the rows that they need."""
         rows, key = self.outcome.keyed(self.rows)
-        columns = [each[self.outcome.level] for each in (*cell_bounds(*self.intercepts(parameters)), *by_level)]
+        columns = [each[self.outcome.level] for each in (*level_bounds(*self.intercepts(parameters)), *by_level)]
         rows, (upper, gap, *found) = rows.by_key(key, self.outcome.keys, columns)
-        return rows, cell_terms(self.link, upper - self.eta(parameters), gap), found
+        return rows, level_terms(self.link, upper - self.eta(parameters), gap), found
 
     def _point(self, parameters: Array, inference: bool) -> Point:
         with np.errstate(all="ignore"):
@@ -86,19 +86,21 @@ class CumulativeLikelihood(Likelihood):
         if not (np.isfinite(intercepts).all() and (gaps > 0).all()):
             return invalid_point(parameters)
         (knots, span, *places), size, weight = _knots(intercepts), self.design.size, self.weight
-        rows, cell, (level, near, low, high) = self.located(
+        rows, terms, (level, near, low, high) = self.located(
             parameters, [np.arange(self.outcome.size + 0.0), span + 0.0, *places]
         )
-        totals = {name: ("SUM", weight * term) for name, term in vars(cell).items()}
-        bend = weight * (cell.upper_excess + cell.lower_excess)
-        right = weight * (cell.upper_excess * high + cell.lower_excess * low)
-        sides = [[bend - right], [right]] if size else []
+        totals = {name: ("SUM", weight * term) for name, term in vars(terms).items()}
+        curvature = weight * (terms.upper_excess + terms.lower_excess)
+        right = weight * (terms.upper_excess * high + terms.lower_excess * low)
+        sides = [[curvature - right], [right]] if size else []
         of_levels = Request(totals, by=to_integer(level), groups=self.outcome.size)
         rolled_up = self.outcome.size * size <= _FEW_SUMS  # whether the sums by knot come from those by level
         requests = [replace(of_levels, vectors=sides) if rolled_up else of_levels]
         requests += [] if rolled_up else [Request(vectors=sides, by=to_integer(near), groups=len(knots))]
         requests += (
-            [Request(vectors=[[weight * (cell.lower_score - cell.upper_score)]], matrices=[[[bend]]])] if size else []
+            [Request(vectors=[[weight * (terms.lower_score - terms.upper_score)]], matrices=[[[curvature]]])]
+            if size
+            else []
         )
         found = moments_together(rows, self.design, requests, "score and information")
         sums, cross, border = found[0].totals, found[0 if rolled_up else 1], np.zeros((len(knots) + 1, size))
@@ -111,7 +113,7 @@ class CumulativeLikelihood(Likelihood):
             if chain.is_finite and not (chain.pivots > 0).all():  # the Cauchy's likelihood can curve the wrong way
                 chain = _made_definite(chain)
         system = Eliminated(corner, border[:-1], chain, knots, len(intercepts))
-        return Point(parameters, -2 * float(sums["log_probability"].sum()), score, system, bend=self._bent)
+        return Point(parameters, -2 * float(sums["log_probability"].sum()), score, system, to_step=self._ordered_step)
 
     def moved(self, point: Point) -> float:
         """How far the step moves an eta or an intercept, or the share by which it changes a gap."""
@@ -140,9 +142,9 @@ class CumulativeLikelihood(Likelihood):
             raise SqlglmError(f"Robust errors are limited to {_MAX_NUMBERS:,} levels times columns. Use method='bin'.")
         padded = np.pad(self.responses(ascent.point.system), ((1, 1), (0, 0)))
         # A level's upper intercept, and the step down to its lower one
-        rows, cell, tables = self.located(ascent.parameters, [*padded[1:].T, *np.diff(padded, axis=0).T])
-        net, count = cell.upper_score - cell.lower_score, padded.shape[1]
-        scores = [net * at + cell.lower_score * step for at, step in zip(tables[:count], tables[count:], strict=True)]
+        rows, terms, tables = self.located(ascent.parameters, [*padded[1:].T, *np.diff(padded, axis=0).T])
+        net, count = terms.upper_score - terms.lower_score, padded.shape[1]
+        scores = [net * at + terms.lower_score * step for at, step in zip(tables[:count], tables[count:], strict=True)]
         for place, unit in enumerate(np.eye(self.design.size)):
             scores[place] -= net * self.design.linear(unit)
         return Scores(rows, design_of(scores), [ONE])
@@ -183,7 +185,7 @@ def _made_definite(chain: Chain) -> Chain:
 
 
 def _knots(intercepts: Array) -> tuple[Array, Array, Array, Array]:
-    """The intercepts that are knots; and for each level, the knot under its cell and the places of the cell's ends."""
+    """The intercepts that are knots; and for each level, the knot under its terms and the places of the terms's ends."""
     changes = np.flatnonzero(np.diff(np.floor(intercepts / _KNOT_SPACING)))
     wide = changes[np.diff(intercepts)[changes] > _KNOT_SPACING]
     knots = np.unique(np.concatenate([[0, len(intercepts) - 1], changes + 1, wide])).astype(int)

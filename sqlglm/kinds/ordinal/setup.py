@@ -87,7 +87,7 @@ class CumulativeSetup(Setup):
         return coefficients
 
     @property
-    def prior(self) -> Expr:
+    def prior_weight(self) -> Expr:
         return self.data.optional(WEIGHTS)
 
     def null_deviance(self) -> float:
@@ -130,8 +130,8 @@ class CumulativeSetup(Setup):
                 "Some level of the outcome lies in only one fold, so the fit to the others gives it no chance. Merge "
                 "rare levels; or give loss='squared_error'.",
             )
-        rows, cell, _ = replace(self.likelihood, rows=rows).located(parameters, [])
-        return rows, cell.log_probability * (-1 if loss == "log_loss" else -2)
+        rows, terms, _ = replace(self.likelihood, rows=rows).located(parameters, [])
+        return rows, terms.log_probability * (-1 if loss == "log_loss" else -2)
 
     def specification(self, fit: Fit) -> Specification:
         field, labels = self.data.scan.fields[RESPONSE], self._labels

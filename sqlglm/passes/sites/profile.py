@@ -152,9 +152,9 @@ def _bounds(name: str, sites: Sequence[dict]) -> tuple[float, float]:
     No value lies further from its site's mean than the root of the sum of squares about that mean.
     """
     means = [found[f"mean_{name}"] or 0.0 for found in sites]
-    reaches = [math.sqrt(max(found[f"variance_{name}"] or 0, 0) * found["n_rows"]) for found in sites]
-    low = min(mean - reach for mean, reach in zip(means, reaches, strict=True))
-    high = max(mean + reach for mean, reach in zip(means, reaches, strict=True))
+    radii = [math.sqrt(max(found[f"variance_{name}"] or 0, 0) * found["n_rows"]) for found in sites]
+    low = min(mean - radius for mean, radius in zip(means, radii, strict=True))
+    high = max(mean + radius for mean, radius in zip(means, radii, strict=True))
     if f"sign_{name}" not in sites[0]:
         return low, high
     sign, over_one = min(found[f"sign_{name}"] for found in sites), any(found[f"over_{name}"] for found in sites)

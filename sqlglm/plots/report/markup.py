@@ -35,11 +35,11 @@ tr > :first-child {{ text-align: left; padding-left: 0 }}
 .wide td:first-child {{ min-width: 10em }}
 .charted {{ table-layout: fixed; font-size: .92rem }} .charted tr > :last-child {{ width: 36% }}
 .bars tr > :last-child {{ width: 55% }} .bars tr > :nth-child(2) {{ width: 5.5em }}
-.track {{ position: relative; height: 1.1em }} .track i {{ position: absolute; top: 50%; background: var(--ink) }}
-.track .bar {{ height: .8em; margin-top: -.4em }} .track .range {{ height: 2px; margin-top: -1px }}
-.track .none {{ width: 1px; height: 1.9em; margin-top: -.95em; background: var(--faint) }}
-.track .dot {{ width: 8px; height: 8px; margin: -4px; border-radius: 50% }}
-.track .reference {{ background: white; border: 1px solid var(--quiet) }}
+.ruler {{ position: relative; height: 1.1em }} .ruler i {{ position: absolute; top: 50%; background: var(--ink) }}
+.ruler .bar {{ height: .8em; margin-top: -.4em }} .ruler .range {{ height: 2px; margin-top: -1px }}
+.ruler .none {{ width: 1px; height: 1.9em; margin-top: -.95em; background: var(--faint) }}
+.ruler .dot {{ width: 8px; height: 8px; margin: -4px; border-radius: 50% }}
+.ruler .reference {{ background: white; border: 1px solid var(--quiet) }}
 @media (max-width: 600px) {{ body {{ font-size: 15px; margin: 1rem auto }} th, td {{ padding: .25rem .3rem }}
   .charted {{ font-size: .82rem }} .charted tr > :last-child {{ width: 25% }} .bars tr > :last-child {{ width: 45% }}
   .charted:not(.bars) tr > :nth-child(2) {{ width: 19% }} }}
@@ -85,13 +85,13 @@ def tile(value: str, name: str, meaning: str) -> Html:
 
 
 def mark(kind: str, start: float, end: float | None = None) -> Html:
-    """Something on a track, at these shares of its width."""
+    """Something on a ruler, at these shares of its width."""
     width = "" if end is None else f"; width: {100 * (end - start):.1f}%"
     return tag("i", kind=kind, style=f"left: {100 * start:.1f}%{width}")
 
 
-def track(*marks: Html) -> Html:
-    return tag("div", marks, kind="track")
+def ruler(*marks: Html) -> Html:
+    return tag("div", marks, kind="ruler")
 
 
 def picture(draw: Callable[[Any], None], name: str, caption: str) -> Html:

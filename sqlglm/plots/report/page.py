@@ -20,7 +20,7 @@ from sqlglm.kinds.grouped.members import grouped_tidy
 from sqlglm.plots import figures
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.comparisons import figure, measures, response_name
-from sqlglm.plots.report.markup import Html, document, mark, picture, table, tag, tile, track
+from sqlglm.plots.report.markup import Html, document, mark, picture, ruler, table, tag, tile
 from sqlglm.plots.report.variables import actual_and_expected, comparisons_section
 from sqlglm.plots.report.wording import (
     MOST_ROWS,
@@ -247,7 +247,7 @@ def _importance(subject: Subject) -> Iterator[Html]:
                 continue
             longest = max(each.spread for each in own) or 1
             rows = (
-                [each.name, figure(each.spread), track(mark("bar", 0, each.spread / longest))]
+                [each.name, figure(each.spread), ruler(mark("bar", 0, each.spread / longest))]
                 for each in own[:MOST_ROWS]
             )
             found += [tag("h3", measure.heading)] if by_part[1] else []

@@ -25,7 +25,7 @@ from sqlglm.formula.terms import Names
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.performance import draw_by_value, draw_means
 from sqlglm.plots.report.comparisons import Comparison, Finding, Measure, findings, measures, only_number
-from sqlglm.plots.report.markup import Html, mark, picture, table, tag, track
+from sqlglm.plots.report.markup import Html, mark, picture, ruler, table, tag
 from sqlglm.plots.report.wording import (
     MOST_CURVES,
     MOST_ROWS,
@@ -184,9 +184,9 @@ def _finding(
             marks.append(mark("range", place(each.low), place(each.high)))
             interval = f"{measure.shown(each.low)} to {measure.shown(each.high)}"
         if each.estimate is None:
-            return [each.label, "", interval, track(*marks)]
+            return [each.label, "", interval, ruler(*marks)]
         marks.append(mark("dot reference" if each.note == "reference" else "dot", place(each.estimate)))
-        return [each.label, measure.shown(each.estimate), interval, track(*marks)]
+        return [each.label, measure.shown(each.estimate), interval, ruler(*marks)]
 
     body, own = [tag("h4", finding.name), tag("p", finding.sentence)], finding.comparisons
     if shown:

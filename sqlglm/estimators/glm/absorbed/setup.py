@@ -18,7 +18,7 @@ from sqlglm.estimators.data.basis import centred_basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.data.variables import ABSORBED, FREQUENCY
-from sqlglm.estimators.fitter.likelihood import Fit, FixestCounts, Likelihood, recast
+from sqlglm.estimators.fitter.likelihood import Fit, FixestCounts, Likelihood, as_subclass
 from sqlglm.estimators.fitter.penalised import varying_basis
 from sqlglm.estimators.glm.absorbed.informative import informative_rows
 from sqlglm.estimators.glm.absorbed.likelihood import AbsorbedLikelihood
@@ -176,7 +176,7 @@ def set_up_absorbed(data: Dataset, response: Response, options: Options) -> Abso
     rows, factors = with_factors(data.rows, names, basis.centred.size, _MAX_OTHER_LEVELS)
     plain = set_up_in(basis, data, response, shared_by(data, response, options, None))
     none = np.zeros(sum(each.size for each in factors))
-    likelihood = recast(
+    likelihood = as_subclass(
         AbsorbedLikelihood,
         plain.likelihood,
         rows=rows,
@@ -185,7 +185,7 @@ def set_up_absorbed(data: Dataset, response: Response, options: Options) -> Abso
         free=none == 0,
         is_unseen=none != 0,
     )
-    setup = recast(AbsorbedSetup, plain, likelihood=likelihood.with_infinite_effects())
+    setup = as_subclass(AbsorbedSetup, plain, likelihood=likelihood.with_infinite_effects())
     likelihood = setup.likelihood
     for factor, infinite in zip(factors, likelihood.by_factor(likelihood.infinite_in), strict=True):
         if not ((infinite == 0) & (factor.counts > 1)).any():
