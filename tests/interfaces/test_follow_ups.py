@@ -2,6 +2,7 @@
 
 import inspect
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +68,22 @@ def test_from_sql_and_the_command_line(tmp_path, run):
             old.effects(save=True)
         assert con.sql("FROM sqlglm_drop('m')").fetchall() == [("m",)]
         assert con.sql(counts).fetchall() == [(0, 0, 0, 0, 0)]
+
+
+def test_at_tells_apart_text_levels_that_read_as_one_number(tmp_path, run):
+    path = str(tmp_path / "m.duckdb")
+    with sqlglm.connect(path) as con:
+        store(con, pd.DataFrame({"g": ["1.1", "1.10", "2.5"] * 2, "y": [1, 4, 8, 3, 6, 10]}))
+        sqlglm.fit(con, "t", "y ~ C(g)", name="m")
+        means = """SELECT round(estimate, 6) FROM sqlglm_means('m', 'g', "at" := {})"""
+        assert con.sql(means.format("['1.10', '1.1']")).fetchall() == [(5,), (2,)]
+        assert con.sql(means.format("[2.5]")).fetchall() == [(9,)]
+        with pytest.raises(duckdb.Error, match=r"could be any of the levels '1\.1', '1\.10'"):
+            con.sql(means.format("[1.10]")).fetchall()
+    flags = "--db", path, "--format", "csv"
+    assert "\ng,1.10,5.0," in run("means", "m", "g", "--at", "1.10", *flags)
+    assert "\ng,1.10,1.1,3.0," in run("contrast", "m", "g", "--at", "1.1,1.10", *flags)
+    assert "Unknown level" in run("means", "m", "g", "--at", "2.50", *flags, status=1)
 
 
 def test_a_fit_by_group_is_updated_to_other_groups_from_sql(con):

@@ -166,7 +166,16 @@ class Changes:
         places = by_value.get(value) if isinstance(value, Hashable) else None, by_text.get(str(value))
         if places == (None, None):
             raise unknown(f"level of {variable.name}", value, map(level_name, levels))
-        return min(place for place in places if place is not None)
+        place = min(place for place in places if place is not None)
+        if isinstance(value, float) and isinstance(levels[place], str):
+            # A number has lost its spelling: 1.10 arrives as 1.1.
+            twins = [level for level in levels if _reads_as(level, value)]
+            if len(twins) > 1:
+                raise SqlglmError(
+                    f"The number {value} could be any of the levels {listing(twins)} of {variable.name!r}. "
+                    f"Give the level as text, as in at=[{twins[-1]!r}]."
+                )
+        return place
 
     def _constant(self, variable: ChangedVariable, value: Any) -> str:
         kind = self._kind(str(variable.column))
@@ -222,6 +231,13 @@ def _slope(right: Expr, left: Expr) -> Expr:
     """The mean of the two one-sided slopes. At a kink or a jump it is the gentler one, or 0 if their signs differ."""
     gentler = where(right * left > 0, where(abs(right) < abs(left), right, left), 0)
     return where(abs(right - left) > _SMOOTH * abs(right + left), gentler, (right + left) / 2)
+
+
+def _reads_as(level: Level, number: float) -> bool:
+    try:
+        return float(level) == number
+    except ValueError:
+        return False
 
 
 def _moment(value: Any) -> datetime.date:

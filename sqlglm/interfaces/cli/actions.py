@@ -15,6 +15,7 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm import api
+from sqlglm.analysis.effects.variables import Changes
 from sqlglm.analysis.tables import with_names
 from sqlglm.analysis.unscored import explain_unscored
 from sqlglm.engines.duckdb_engine import DuckDBEngine
@@ -106,13 +107,13 @@ def describe(source: str, db: str | None, style: str | None, output: str | None,
 def analyse(function: str, name: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
     """Run the method or read the table `function` of a saved model, and print or write the result."""
     options = {option: value for option, value in given.items() if value is not None}
-    if "at" in options:
-        options["at"] = list(map(_number_if_possible, next(csv.reader([options["at"]], skipinitialspace=True))))
     with database(db, writing=options.get("save", False), must_exist=True) as con:
         model = api.load(con, name)
         target = choose_output(style, output, raw, db, options.get("source"), model._record.source)
         if function == "means" and not Names(model._record.specification.columns).find(text := options["variable"]):
             options["variable"] = [source_text(text, run) for run in split(scan(text), ",")]
+        if "at" in options:
+            options["at"] = _values_at(model, options["variable"], options["at"])
         if function in TABLES:
             result = held_table(model, function)
         else:
@@ -121,6 +122,15 @@ def analyse(function: str, name: str, db: str, style: str | None, output: str | 
         target.rows(
             con, con.from_arrow(_rounded(result)) if is_table else result, None if is_table else _MOST_ROWS_SHOWN
         )
+
+
+def _values_at(model: Model | Models, variable: str | list[str], text: str) -> list[float | str]:
+    """Return the values that --at lists: as written for a factor whose levels are text, and otherwise as numbers."""
+    values = next(csv.reader([text], skipinitialspace=True))
+    changes = Changes(model._record.specification)
+    variables = map(changes.named, [variable] if isinstance(variable, str) else variable)
+    has_text_levels = any(isinstance(level, str) for each in variables for level in each.levels or ())
+    return [value if has_text_levels else _number_if_possible(value) for value in values]
 
 
 def _number_if_possible(text: str) -> float | str:
