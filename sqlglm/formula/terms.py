@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from sqlglm.errors import unknown
 from sqlglm.formula.arguments import Arguments, Constant
-from sqlglm.formula.scanner import quote, read_call, scan, text_literal
+from sqlglm.formula.scanner import Token, quote, read_call, scan, text_literal
 
 # The most columns of a design. The information matrix is dense, and at this size takes 200 MB.
 MAX_COLUMNS = 5_000
@@ -25,7 +25,7 @@ SMOOTH_PARAMETERS = ["x"], ["k", "by", "bs", "knots"]  # those of s(): first the
 class Variable:
     """A column or a scalar expression in a formula. Two spellings of one variable compare equal."""
 
-    # The text in a normal form, without differences of case or spacing
+    # The text in a normal form, without the differences of case or spacing that leave its meaning the same
     key: str
     name: str = field(compare=False)  # how it appears in the names of terms
     text: str = field(compare=False)  # the expression that gives its value
@@ -204,13 +204,18 @@ class Names:
             is_field = tokens[0].category == "name" and not self.find(name) and self.find(name.partition(".")[0])
             if not is_field:  # a struct's field, such as address.city, is an expression
                 return self.column(name)
-        key = " ".join(
-            token.text
-            if token.category == "string" or (token.category == "quoted" and not self.find(token.unquoted))
-            else token.unquoted.lower()
-            for token in tokens
-        )
+        has_dollar_quotes = any(token.text == "$" for token in tokens)  # `scan` takes the text in $$A$$ for a name
+        key = text.strip() if has_dollar_quotes else " ".join(map(self._normal_form, tokens))
         return Variable(key, text.strip(), text.strip())
+
+    def _normal_form(self, token: Token) -> str:
+        """Return a column as the source spells it, a text constant as written, and any other token in lower case."""
+        if token.category in ("name", "quoted") and (found := self.find(token.unquoted)):
+            return f"`{found}`"
+        if token.category in ("string", "quoted"):
+            return token.text
+        first, dot, rest = token.text.partition(".")  # A column may be followed by a field or a method.
+        return (self.find(first) or first.lower()) + dot + rest.lower()
 
     def option(self, text: str) -> Variable:
         """Return the variable that an option such as `weights` names. There, no column's name needs quotes."""

@@ -66,3 +66,20 @@ def test_an_explosive_expansion_is_refused_before_it_is_built():
     names = [f"x{index}" for index in range(200)]
     with pytest.raises(SqlglmError, match="limit of 5,000"):
         parse_formula(f"y ~ ({' + '.join(names)})^9", Names(["y", *names]))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "count"),
+    [
+        ("log(X)", "log(x)", 2),
+        ("I(X.abs())", "I(x.abs())", 2),
+        ("I(`x + g`)", "I(x + g)", 2),
+        ("I(g == 'A')", "I(g == 'a')", 2),
+        ('I(g == "A")', 'I(g == "a")', 2),
+        ("I(g == $$A$$)", "I(g == $$a$$)", 2),
+        ("log(g)", "LOG( `G` )", 1),
+    ],
+)
+def test_terms_are_merged_only_if_they_mean_the_same(first, second, count):
+    (part,) = parse_formula(f"y ~ {first} + {second}", Names(["y", "X", "x", "g", "x + g"])).parts
+    assert [variable.name for (variable,) in part.terms] == [first, second][:count]
