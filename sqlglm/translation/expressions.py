@@ -126,9 +126,11 @@ def _check_order_as_text(operands: list[exp.Expr], columns: Mapping[str, ColumnT
 def _narrow_days(tree: exp.Expr, columns: Mapping[str, ColumnType]) -> None:
     """Cast to INTEGER each whole number that is added to or taken from a date, since DuckDB refuses a BIGINT.
 
-    This is done only in an expression that reads a column of dates.
+    Asking DuckDB for types takes time, so an expression that neither reads nor makes a date is left alone.
     """
-    if not any(columns[found.name].kind == "date" for found in tree.find_all(exp.Column)):
+    reads_dates = any(columns[found.name].kind in ("date", "timestamp") for found in tree.find_all(exp.Column))
+    makes_dates = tree.find(exp.DateFromParts) or any(each.is_type("date") for each in tree.find_all(exp.Cast))
+    if not (reads_dates or makes_dates):
         return
     types = duckdb_types(columns)
     for operation in reversed(list(tree.find_all(exp.Add, exp.Sub))):

@@ -8,7 +8,8 @@ from tests.conftest import store
 from tests.oracle import assert_same
 
 ROW = """SELECT 3::DOUBLE AS x, 2000000000 AS big, 7::TINYINT AS tiny, true AS flag, 2 AS "a.b", 5 AS "order",
-    DATE '2020-03-01' AS day, {'inner': 4} AS nest, 'it''s' AS "two words", 1::UTINYINT AS u, 2::UTINYINT AS v"""
+    DATE '2020-03-01' AS day, {'inner': 4} AS nest, 'it''s' AS "two words", 1::UTINYINT AS u, 2::UTINYINT AS v,
+    TIMESTAMP '2020-03-01 12:00' AS moment, 3::BIGINT AS days"""
 
 
 @pytest.mark.parametrize(
@@ -37,6 +38,10 @@ ROW = """SELECT 3::DOUBLE AS x, 2000000000 AS big, 7::TINYINT AS tiny, true AS f
         ("I((x > 1) * x + flag)", 4),
         ("I(A.B + order + nest.inner)", 11),
         ("month(day + 31)", 4),
+        ("dayofmonth(as.Date(moment) + days)", 4),
+        ("dayofmonth(last_day(moment) - days)", 28),
+        ("dayofmonth(days + as.Date('2020-03-01'))", 4),
+        ("dayofmonth(make_date(2020, 3, 1) - days)", 27),
         ("ifelse(`two words` = 'it''s', 1, 0)", 1),
         ("I(CASE WHEN tiny BETWEEN 1 AND 9 AND tiny IN (7, 8) THEN 1 END)", 1),
         ("I(0 / (x - 3) > 1)", None),
