@@ -108,7 +108,7 @@ def checks_keywords(
 
     @functools.wraps(function)
     def checked(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
-        for name in keywords.keys() - known:
+        for name in (each for each in keywords if each not in known):
             if name in others:
                 raise SqlglmError(f"The option {name!r} does not apply to {function.__name__}. Leave it out.")
             if others and name in _OTHER_TOOLS_OPTIONS:

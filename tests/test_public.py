@@ -66,3 +66,10 @@ def test_connect_takes_settings_as_keywords(tmp_path):
 def test_the_command_lines_help_imports_nothing_heavy():
     code = "import sys, sqlglm.interfaces.cli.commands; print({'numpy', 'duckdb', 'sqlglot'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_the_first_unknown_option_is_the_one_named(con):
+    names = [f"option{number}" for number in range(20)]
+    for given in (names, names[::-1]):
+        with pytest.raises(SqlglmError, match=f"Unknown option '{given[0]}'"):
+            sqlglm.fit(con, "t", "y ~ x", **dict.fromkeys(given))
