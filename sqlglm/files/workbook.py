@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import itertools
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -14,6 +15,7 @@ from sqlglm.files.cells import is_number
 from sqlglm.files.layout import HEAD_ROWS
 
 _LEAST_NUMBERS = 10  # A table has at least this many. A cover sheet has a few, such as a date and a version.
+_FILTERS_LOCK = threading.Lock()  # Without it, one thread could restore the warning filters that another had set.
 
 
 def choose_sheet(path: str, wanted: str | None) -> tuple[str, list[str]]:
@@ -53,10 +55,12 @@ def _workbook(path: str) -> Iterator[Any]:
         import openpyxl
     except ImportError:
         raise SqlglmError("Reading a workbook needs the extra xlsx: pip install openpyxl. Or save it as CSV.") from None
-    warnings.filterwarnings("ignore", module="openpyxl")  # It warns of styles and other parts that are not read.
     try:
-        with open(path, "rb") as file, closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            yield book
+        with open(path, "rb") as file:
+            with _quietly():
+                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            with closing(book):
+                yield book
     except SqlglmError:
         raise
     except Exception as error:  # A damaged workbook fails in many ways.
@@ -65,9 +69,23 @@ def _workbook(path: str) -> Iterator[Any]:
         ) from error
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide openpyxl's warnings, which are about styles and other parts that are not read, and then restore them."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        yield
+
+
 def _rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # Some programs record the wrong size.
-    return ([_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+    rows = sheet.iter_rows(values_only=True)
+    while True:
+        with _quietly():  # No row is yielded in here, since the caller may stop at any row.
+            some = list(itertools.islice(rows, HEAD_ROWS))
+        if not some:
+            return
+        yield from ([_text(value) for value in row] for row in some)
 
 
 def _text(value: Any) -> str:

@@ -6,6 +6,7 @@ import gzip
 import pickle
 import sqlite3
 import sys
+import warnings
 import zipfile
 
 import duckdb
@@ -200,6 +201,19 @@ def test_a_surveys_further_headers_and_a_legend_are_skipped(con, frame, tmp_path
         model, said = noting(lambda path=path: sqlglm.fit(con, path, FORMULA))
         assert_same_tables(model.tidy(), sqlglm.fit(con, frame, FORMULA).tidy(), 1e-9)
         assert said and all("skipped" in each for each in said)
+
+
+def test_a_workbook_is_read_without_openpyxls_warnings_and_leaves_the_filters_alone(con, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["y", "day"], *([number, 1e10] for number in range(450))]:
+        book.active.append(row)
+    book.active["B450"].number_format = "yyyy-mm-dd"  # openpyxl warns of a date this far off when it reads the row.
+    book.save(tmp_path / "t.xlsx")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        before = list(warnings.filters)
+        assert sqlglm.fit(con, tmp_path / "t.xlsx", "y ~ 1").coef == pytest.approx({"(Intercept)": 224.5})
+        assert warnings.filters == before
 
 
 def test_the_macro_keeps_rows_that_start_with_a_hash(con, frame, tmp_path):
