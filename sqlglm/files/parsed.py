@@ -282,7 +282,7 @@ def _direct(folder: Folder, files: Files, forms: tuple[tuple[str, direct.PlainFo
 @kept
 def _staged(folder: Folder, files: Files) -> Parsed:
     """Return files parsed with every check, as columns of text with no title, totals or legend."""
-    staged, queries, notes = [], [], []
+    staged, queries, guesses, notes = [], [], [], []
     for index, path in enumerate(files.paths):
         with _naming_file(path), _connection(files, folder) as con:
             target = os.path.join(folder.path, f"text{index}.parquet")
@@ -294,10 +294,10 @@ def _staged(folder: Folder, files: Files) -> Parsed:
         rows = f"read_parquet({quoted(each.path)}, file_row_number = true)"
         skipped = ", ".join(map(str, [-1, *totals, *legend]))  # The -1 keeps the list from being empty.
         queries.append(f"SELECT {items} FROM {rows} WHERE file_row_number NOT IN ({skipped})")
+        guesses += [f"{path}: {note}" for note in each.encoding_notes]
         notes += [f"{path}: {note}" for note in (*each.notes, *total_notes, *legend_notes)]
-    return Parsed(
-        files, folder, list(staged[0].columns), queries, staged[0].separator, notes[:MOST_NOTES]
-    ).with_partitions()
+    shown = guesses[:MOST_NOTES] + notes[:MOST_NOTES]  # Limited apart, so that other warnings cannot hide a guess.
+    return Parsed(files, folder, list(staged[0].columns), queries, staged[0].separator, shown).with_partitions()
 
 
 @kept

@@ -35,6 +35,7 @@ class Staged:
     path: str
     columns: dict[str, str]  # each heading, and its column in the Parquet file
     separator: str
+    encoding_notes: list[str]  # the warning of a guessed encoding, if there is one
     notes: list[str]
     size: int  # the count of rows
     possible_totals: list[int]  # the numbers of the rows with a label such as Total or Mean
@@ -47,7 +48,7 @@ def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> St
         rows, text = functools.partial(sheet_rows, path, name), None
     else:
         text = open_text(path, options)
-        rows, notes = functools.partial(text.rows), text.notes
+        rows, notes = functools.partial(text.rows), []
     layout, cleaner = find_layout(rows(), options), None
     if text is not None and text.is_standard and options.last_skipped <= layout.skipped:
         with contextlib.suppress(pa.ArrowInvalid):  # Python's slower parser then copes, or names the fault.
@@ -64,9 +65,8 @@ def stage(path: str, sheet: str | None, options: ReadOptions, target: str) -> St
             "Its rows have more cells than its header. Name every column, and quote any text that holds the separator. "
             f"That is taken to be {text.separator!r}; if it is another, give separator=."
         )
-    return Staged(
-        target, names, text.separator if text else "", [*notes, *layout.notes], cleaner.size, cleaner.possible_totals
-    )
+    separator, guessed = (text.separator, text.notes) if text else ("", [])
+    return Staged(target, names, separator, guessed, [*notes, *layout.notes], cleaner.size, cleaner.possible_totals)
 
 
 def _batches(rows: Iterable[Row], layout: Layout, notes: list[str], ragged: bool) -> Iterator[pa.RecordBatch]:

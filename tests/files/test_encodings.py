@@ -8,6 +8,7 @@ import pytest
 
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
+from sqlglm.files.parsed import MOST_NOTES
 from sqlglm.files.text import read_text
 from tests.every_kind import noting
 
@@ -64,6 +65,14 @@ def test_letters_that_come_out_wrong_are_never_silent(con, tmp_path):
     assert levels_read(con, path, polish, encoding="cp1250") == ({"Łódź", "Gdańsk"}, [])
     with pytest.raises(SqlglmError, match="Give another with encoding="):
         levels_read(con, path, joined, encoding="utf-8")
+
+
+def test_the_warnings_of_earlier_files_do_not_hide_a_guess(con, tmp_path):
+    for number in range(MOST_NOTES):
+        (tmp_path / f"{number}.csv").write_bytes(table(["Bern"]).encode() + b"Source: the office\r\n")
+    (tmp_path / "last.csv").write_bytes(table(["Zürich"]).encode("cp1252"))
+    _, said = noting(lambda: sqlglm.fit(con, tmp_path / "*.csv", "y ~ g"))
+    assert any("last.csv: It is not UTF-8" in each for each in said)
 
 
 @pytest.mark.parametrize(("encoding", "letter"), [("utf-8", "語"), ("utf-16", "😊")])
