@@ -1,1 +1,1 @@
-"""The small problems that are solved in numpy once the database has returned its sums."""
+"""This package has the small problems that are solved in numpy once the database has returned its sums."""

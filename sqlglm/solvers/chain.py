@@ -1,4 +1,4 @@
-"""The information of a CPM's intercepts: a tridiagonal matrix, solved in time linear in its size."""
+"""The information of an ordinal model's intercepts is tridiagonal, and is solved here in time linear in its size."""
 
 from __future__ import annotations
 
@@ -14,15 +14,16 @@ from sqlglm.libraries.scipy_parts import linalg
 
 @dataclass(frozen=True)
 class Chain:
-    """T = diag(excess) + the Laplacian of a path whose links have the weights `coupling`.
+    """A chain is the tridiagonal matrix diag(excess) + L, where L is the Laplacian of a path weighted by `coupling`.
 
-    With a million intercepts the couplings are 1e12 times the excesses, and adding the two would lose the latter.
-    The elimination below carries the excesses alone, and never subtracts.
+    So each entry beside the diagonal is minus a coupling, and each row adds up to its excess. With a million intercepts
+    the couplings are 1e12 times the excesses, and adding the two would lose the latter. The elimination therefore
+    carries the excesses alone, and never subtracts.
     """
 
     excess: Array
-    coupling: Array  # one fewer
-    smallest_pivot = 1.0  # no digit is lost
+    coupling: Array  # between each node and the next, so one shorter than `excess`
+    smallest_pivot = 1.0  # The elimination loses no digit.
 
     @property
     def is_finite(self) -> bool:
@@ -34,6 +35,7 @@ class Chain:
 
     @cached_property
     def pivots(self) -> Array:
+        """Return the diagonal D of the matrix's factorisation L D L'."""
         return self._forward + np.append(self.coupling, 0)
 
     @cached_property
@@ -50,7 +52,10 @@ class Chain:
 
 
 def _eliminate(excess: Array, coupling: Array) -> Array:
-    """Each node's excess, once the nodes before it are eliminated: springs in series."""
+    """Return each node's excess (its row sum) after Gaussian elimination of the nodes before it in a chain.
+
+    The excess carried from one node combines with the coupling to the next as two springs in series do.
+    """
 
     def carry(before: float, pair: tuple[float, float]) -> float:
         return pair[0] + pair[1] * before / (pair[1] + before or 1e-300)

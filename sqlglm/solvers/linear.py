@@ -1,4 +1,4 @@
-"""Symmetric systems, scaled to a unit diagonal first so that the columns' units do not matter."""
+"""Symmetric systems are solved here, scaled first to a unit diagonal so that the columns' units do not matter."""
 
 from __future__ import annotations
 
@@ -10,12 +10,14 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.libraries.scipy_parts import linalg
 
-DEPENDENT = 1e-11  # R's tolerance for an aliased column; also the least pivot that a sum of squares resolves
-_NOT_ESTIMABLE = 1e-4  # of the sizes that cancel in the product of a gradient with a null vector
-_SMALL = 64  # unknowns, up to which a triangle's shape saves too little to be worth importing scipy for
+DEPENDENT = 1e-11  # This is R's tolerance for an aliased column, and the least pivot that a sum of squares resolves.
+# A gradient's product with a null vector counts as zero under this share of the sizes that cancel in it.
+_ESTIMABLE_SHARE = 1e-4
+_MOST_FOR_NUMPY = 64  # With so few unknowns, triangular routines save too little to be worth importing scipy for.
 
 
 def _equilibrated(matrix: Array) -> tuple[Array, Array]:
+    """Return the symmetric matrix scaled to a unit diagonal, and the scale that multiplied each row and column."""
     diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
     scaled = matrix * scale[:, None]
@@ -24,19 +26,22 @@ def _equilibrated(matrix: Array) -> tuple[Array, Array]:
 
 
 class System:
-    """A symmetric matrix, which is factored when first needed. One that is not positive definite is repaired."""
+    """A system is a symmetric matrix to solve with, which is factored when first needed.
+
+    One that is not positive definite is repaired: its eigenvalues are replaced by their absolute values, kept above 0.
+    """
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
 
     @cached_property
     def _suits_numpy(self) -> bool:
-        """Whether numpy's general routines will do in place of scipy's triangular ones. They may raise on a NaN."""
-        return len(self.matrix) <= _SMALL and bool(np.isfinite(self.matrix).all())
+        """Return whether the matrix is small enough to do without scipy, and finite, since numpy may raise on a NaN."""
+        return len(self.matrix) <= _MOST_FOR_NUMPY and bool(np.isfinite(self.matrix).all())
 
     @cached_property
     def _factor(self) -> tuple[Array, Array, bool]:
-        """The Cholesky factor of the scaled matrix, the scale, and whether it needed no repair."""
+        """Return a lower Cholesky factor of the scaled matrix, the scale, and whether the matrix needed no repair."""
         scaled, scale = _equilibrated(self.matrix)
         try:
             if self._suits_numpy:
@@ -53,7 +58,7 @@ class System:
 
     @property
     def repaired(self) -> Array:
-        """The positive definite matrix that is solved."""
+        """Return the matrix that is actually solved: the given one, made positive definite if it was not."""
         lower, scale, _ = self._factor
         return lower @ lower.T / scale / scale[:, None]
 
@@ -63,7 +68,7 @@ class System:
 
     @property
     def smallest_pivot(self) -> Any:
-        """The least share of a column's sum of squares that the columns before it leave unexplained."""
+        """Return the least share of any column's sum of squares that the columns before it leave unexplained."""
         return float(np.min(self._factor[0].diagonal() ** 2, initial=1.0))
 
     @property
@@ -74,7 +79,7 @@ class System:
         return 2 * float(np.log(np.abs(lower.diagonal()) / scale).sum())
 
     def variances(self) -> Array:
-        """The inverse's diagonal, at half its cost."""
+        """Return the diagonal of the matrix's inverse, at half the cost of the whole inverse."""
         if not len(self.matrix):
             return np.zeros(0)
         lower = self._factor[0]
@@ -97,7 +102,7 @@ class System:
         if self._suits_numpy:
             root = np.linalg.inv(lower) * scale
             return root.T @ root
-        half = linalg.lapack.dpotri(lower, lower=True)[0]  # which keeps the factor's zeros above its diagonal
+        half = linalg.lapack.dpotri(lower, lower=True)[0]  # LAPACK keeps the factor's zeros above the diagonal.
         whole = half.T + half
         np.fill_diagonal(whole, half.diagonal())
         whole *= scale[:, None]
@@ -105,20 +110,26 @@ class System:
         return whole
 
     def reduced(self, right: Array) -> tuple[Array, Array]:
-        """The right side of the coefficients' own system, and the solution for any other unknowns if those are 0."""
+        """Return the right side of the coefficients' own system, and the other unknowns' solution at coefficients of 0.
+
+        A plain system has no other unknowns. `Eliminated` has some, such as absorbed effects.
+        """
         return right, right[:0]
 
     def completed(self, coefficients: Array, others: Array) -> Array:
-        """The whole solution, from that for the coefficients and the second result of `reduced`."""
+        """Return the solution for all the unknowns, from the coefficients' and the second result of `reduced`."""
         return coefficients
 
     def merged(self, chosen: Array, other: System) -> System:
-        """Among several tracks: this system on those chosen, and the other on the rest."""
+        """Return a system that is this one on the `chosen` tracks (fits run together), and `other` on the rest.
+
+        A plain system has one track, and so returns itself.
+        """
         return self
 
 
 class SparseBlock(Protocol):
-    """The information of many parameters, in a form that is solved in about linear time."""
+    """A sparse block is the information matrix of many parameters, in a form that is solved in about linear time."""
 
     @property
     def is_finite(self) -> bool: ...
@@ -130,10 +141,11 @@ class SparseBlock(Protocol):
 
 
 class Eliminated(System):
-    """[[corner, border'], [border, block]]. Its `matrix` is the corner's Schur complement.
+    """The system [[corner, border'], [border, block]] is solved by eliminating its large sparse `block`.
 
-    The unknowns are the coefficients, and then absorbed effects or a CPM's intercepts. If the border is zero except on
-    the rows `knots`, it has only those.
+    The unknowns are the coefficients, and then absorbed effects or an ordinal model's intercepts. `matrix` is the Schur
+    complement, which is the coefficients' own system. If the border is zero except on the rows `knots`, only those are
+    given, and `size` is its full number of rows.
     """
 
     def __init__(self, corner: Array, border: Array, block: SparseBlock, knots: Array | None = None, size: int = 0):
@@ -141,12 +153,13 @@ class Eliminated(System):
 
     @cached_property
     def response(self) -> Array:
-        """block^-1 border, on the border's rows: how far each other unknown falls as a coefficient rises."""
+        """Return block^-1 border on the border's rows: how far each eliminated unknown falls as a coefficient rises."""
         if self.knots is None:
             return self.block.solve(self.border)
         return np.reshape([self._solve_spread(each)[self.knots] for each in self.border.T], self.border.shape[::-1]).T
 
     def _solve_spread(self, values: Array) -> Array:
+        """Return block^-1 v, where v has these values on the rows `knots` and is zero elsewhere."""
         spread = np.zeros(self.size)
         spread[self.knots] = values
         return self.block.solve(spread)
@@ -179,7 +192,7 @@ class Eliminated(System):
 
 
 def pivots_in_order(gram: Array, tolerance: float | Array = DEPENDENT) -> Array:
-    """For each column, the share of its sum of squares that the independent columns before it leave.
+    """Return for each column the share of its sum of squares that the independent columns before it leave unexplained.
 
     A column at or under the tolerance counts as dependent, so the later of two collinear columns is the
     one that goes, as in R.
@@ -201,18 +214,21 @@ def pivots_in_order(gram: Array, tolerance: float | Array = DEPENDENT) -> Array:
 
 
 def independent(gram: Array, tolerance: float = DEPENDENT) -> Array:
-    """Whether each column is independent of those before it."""
+    """Return a mask of the columns that are linearly independent of those before them, given their Gram matrix."""
     return pivots_in_order(gram, tolerance) > tolerance
 
 
 def estimable(gradients: Array, null: Array) -> Array:
-    """Whether each row is orthogonal to every column, to within what cancels in their products."""
+    """Return whether each row of `gradients` is estimable: orthogonal to every column of the design's `null` space.
+
+    A product counts as zero if it is small beside the terms that cancel in it.
+    """
     sizes = np.abs(null) + 1e-5 * np.abs(null).max(axis=0, initial=0)
-    return (np.abs(gradients @ null) <= _NOT_ESTIMABLE * (np.abs(gradients) @ sizes)).all(axis=1)
+    return (np.abs(gradients @ null) <= _ESTIMABLE_SHARE * (np.abs(gradients) @ sizes)).all(axis=1)
 
 
 def regress(gram: Array, target: int, on: Array) -> Array:
-    """The coefficients of one column on those marked, with zeros for the rest."""
+    """Return the least-squares coefficients of column `target` on the columns marked `on`, with zeros for the rest."""
     coefficients = np.zeros(len(gram))
     coefficients[on] = System(gram[np.ix_(on, on)]).solve(gram[on, target])
     return coefficients

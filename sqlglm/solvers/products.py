@@ -1,4 +1,4 @@
-"""Products of tables that have a row for each level of a factor, and may be dense or sparse."""
+"""This module multiplies tables that have a row for each level of a factor, and may be dense or sparse."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from sqlglm.algebra import Array
 from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.solvers.effects import Table
 
-NUMBERS_AT_ONCE = 4_000_000  # of a dense product with a row for each level
-_FULL = 0.08  # the share of a column's entries that are not zero, over which BLAS multiplies it faster
-_COLUMNS_AT_ONCE = 512  # of a symmetric product. Narrower strips would spend more on slicing than they save.
-_ENTRIES_AT_ONCE = 4_096  # of a sparse product, whose terms then stay in the cache
-_GATHERED = 5  # multiplications of a dense product, which take as long as one whose factors must be looked up
+NUMBERS_AT_ONCE = 4_000_000  # A dense product with a row for each level is made in chunks of so many numbers.
+_DENSE_COLUMN_SHARE = 0.08  # BLAS multiplies a column faster if over this share of its entries are not zero.
+_COLUMNS_AT_ONCE = 512  # Narrower strips of a symmetric product would spend more on slicing than they save.
+_ENTRIES_AT_ONCE = 4_096  # The terms of so many entries of a sparse product stay in the cache.
+_GATHER_COST = 5  # A multiplication whose factors must be looked up takes as long as so many in a dense product.
 
 
 def rows_scaled(table: Table, scales: Array) -> Table:
@@ -26,10 +26,13 @@ def rows_scaled(table: Table, scales: Array) -> Table:
 
 
 def inner_products(left: Table, right: Table) -> Array:
-    """Return left' right, dense. A sparse table's fuller columns, such as the coefficients', are taken as dense."""
+    """Return left' right as a dense matrix, for two tables of one shape.
+
+    A sparse table's fuller columns, such as the coefficients', are multiplied as dense ones.
+    """
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
         return left.T @ right
-    is_full = np.bincount(left.indices, minlength=left.shape[1]) > _FULL * left.shape[0]
+    is_full = np.bincount(left.indices, minlength=left.shape[1]) > _DENSE_COLUMN_SHARE * left.shape[0]
     full, thin = np.flatnonzero(is_full), np.flatnonzero(~is_full)
     thin_left = left[:, thin]
     thin_right = thin_left if right is left else right[:, thin]
@@ -46,7 +49,7 @@ def inner_products(left: Table, right: Table) -> Array:
 
 
 def _sparse_products(left: Table, right: Table) -> Array:
-    """Return left' right, dense. Of a table's product with itself, only one triangle is computed."""
+    """Return left' right as a dense matrix. If the two sparse tables are one, only a triangle is computed."""
     if left is not right:
         return (left.T @ right).toarray()
     found = np.empty((left.shape[1],) * 2)
@@ -58,14 +61,18 @@ def _sparse_products(left: Table, right: Table) -> Array:
 
 
 def product_at(table: Table, symmetric: Array, places: tuple[Array, Array], patterns: Sequence[Table]) -> Table:
-    """Return the product. It may lack the entries that are neither at these places nor in one of these patterns."""
+    """Return table @ symmetric, of which only some entries need to be computed.
+
+    Those are the entries at `places`, given as (rows, columns), and wherever a table in `patterns` is not zero. The
+    result may lack any other.
+    """
     if isinstance(table, np.ndarray):
         return table @ symmetric
     wanted = sum(map(abs, patterns), sparse.csr_array((np.ones(len(places[0])), places), table.shape))
     lengths = np.diff(table.indptr).astype(np.int64)
-    if _GATHERED * (lengths @ np.diff(wanted.indptr)) >= table.nnz * len(symmetric):
+    if _GATHER_COST * (lengths @ np.diff(wanted.indptr)) >= table.nnz * len(symmetric):
         return table @ symmetric
-    wanted = sparse.coo_array(wanted.tocsc())  # so that each row of the matrix is read while it is in the cache
+    wanted = sparse.coo_array(wanted.tocsc())  # In this order each row of the matrix is read while it is in the cache.
     flat = symmetric.ravel("K")
     for some in (slice(start, start + _ENTRIES_AT_ONCE) for start in range(0, wanted.nnz, _ENTRIES_AT_ONCE)):
         rows = table[wanted.row[some]]
@@ -75,7 +82,7 @@ def product_at(table: Table, symmetric: Array, places: tuple[Array, Array], patt
 
 
 def square(marks: Array) -> tuple:
-    """Return the index of the block whose rows and columns are marked. A run of them is taken without a copy."""
+    """Return the numpy index of the submatrix whose rows and columns are marked. If contiguous, it makes no copy."""
     places = np.flatnonzero(marks)
     if len(places) and places[-1] - places[0] + 1 == len(places):
         return (slice(places[0], places[-1] + 1),) * 2

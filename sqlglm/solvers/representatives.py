@@ -1,4 +1,4 @@
-"""A GLM on representatives: a few weighted points that stand for the rows."""
+"""A GLM is fitted here to representatives: a few weighted points that stand for the rows."""
 
 from __future__ import annotations
 
@@ -13,19 +13,21 @@ from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Ascent, Point, gains_under, maximise
 
-_GAIN_LEFT = 1e-6  # of the full data's gain: the fit is then within a thousandth of the step from its maximum
+# A fit with this share of the full data's gain left is within a thousandth of the step from its maximum.
+_GAIN_LEFT = 1e-6
 
 
 @dataclass(frozen=True)
 class Representatives:
-    """One weighted point for each block."""
+    """Representatives are a small data set, with one row of weight `n` for each block of a partition of the rows."""
 
     n: Array
     y: Array
-    x: Array  # a row a block
+    x: Array  # the design matrix, with a row for each representative
     offset: Array
 
     def point(self, family: ExponentialFamily, coefficients: Array) -> Point:
+        """Return the representatives' deviance, score and curvature at these coefficients."""
         loss, score, curvature, invalid = _row_terms(family)({"eta": self.eta(coefficients), "y": self.y})
         with np.errstate(all="ignore"):
             total = math.inf if np.any(invalid) else float(self.n @ loss)
@@ -38,13 +40,14 @@ class Representatives:
 
 @functools.cache
 def _row_terms(family: ExponentialFamily) -> Program:
+    """Return a program that maps eta and y to each row's loss, score and curvature, and to 1 where eta is invalid."""
     eta, outside = family.guarded(column("eta"))
     terms = family.terms([eta], column("y"))
     return Program([terms.loss, terms.score[0], terms.curvature[0][0], outside])
 
 
 def corrected_fit(family: ExponentialFamily, representatives: Representatives, full: Point) -> Ascent:
-    """IRLS on the representatives, with the curvature that they lose put back.
+    """Return the result of IRLS on the representatives, with the curvature that they lose put back.
 
     `full` holds the full data's score at b_t and an estimate H of its curvature. The objective is the
     representatives' log-likelihood, less (b - b_t)' W (b - b_t) / 2 with W = H - their own curvature, plus a

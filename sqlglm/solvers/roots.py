@@ -1,6 +1,7 @@
-"""The score-matching equation S(eta) = target, with S(eta) = nu(eta) (y - G(eta)) eta.
+"""This module solves the score-matching equation S(eta) = target, which gives a representative's linear predictor.
 
-Equation numbers are those of Zheng, Li and Yang (2024). Every function works on all the blocks at once.
+S(eta) = nu(eta) (y - G(eta)) eta is a row's score times eta, where G is the inverse link. Equation numbers are those of
+Zheng, Li and Yang (2024). Every function works on all the blocks of the partition at once.
 """
 
 from __future__ import annotations
@@ -13,25 +14,30 @@ from sqlglm.algebra import Array, Expr, Program, column, evaluate
 from sqlglm.families.exponential import ExponentialFamily
 
 _ETA, _Y = column("eta"), column("y")
-_SHORTEST, _LEAST_MISS = 1e-15, 4e-15  # of the root and of the target: a bracket or a miss this small is rounding
-_SECANT_STEPS, _MOST_STEPS = 10, 200  # after the first, every other step is a bisection
+# A bracket under the first share of the root, or a miss under the second share of the target, is rounding.
+_SHORTEST_BRACKET, _LEAST_MISS = 1e-15, 4e-15
+_SECANT_STEPS, _MOST_STEPS = 10, 200  # After _SECANT_STEPS steps, every other step is a bisection.
 
 
 @functools.cache
 def _functions(family: ExponentialFamily) -> tuple[Expr, Expr, Expr]:
-    """The score, S, and the slope of S."""
+    """Return three expressions in eta and y: a row's score, S = score * eta, and the derivative of S in eta."""
     terms = family.terms([_ETA], _Y)
     score = terms.score[0]
     return score, score * _ETA, score - terms.curvature[0][0] * _ETA
 
 
 def peaks(family: ExponentialFamily, y: Array, low: Array, high: Array) -> Array:
-    """Where S turns between low and high; NaN where it does not."""
+    """Return for each y the eta between `low` and `high` at which S = score * eta turns, or NaN if it does not."""
     return _solve(_functions(family)[2], y, np.zeros(len(y)), low, high)
 
 
 def binary_cuts(family: ExponentialFamily) -> list[float]:
-    """Zero, and Table 1's points: the peaks of S for responses of 0 and of 1."""
+    """Return the etas at which to split a binary response's rows, so that S = score * eta is monotone between them.
+
+    They are zero, and the peaks of S for responses of 0 and of 1 (Table 1 of Zheng, Li and Yang 2024). A link that
+    bounds eta gets zero alone.
+    """
     if family.bounded:
         return [0.0]
     left, right = peaks(family, np.array([0.0, 1.0]), np.array([-3.0, 0.0]), np.array([0.0, 3.0]))
@@ -39,14 +45,20 @@ def binary_cuts(family: ExponentialFamily) -> list[float]:
 
 
 def both_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    """The root of equation 5 on each side of the peak, NaN where there is none; and the peak."""
+    """Return the roots of S(eta) = target to the left and to the right of S's peak, and the peak.
+
+    S is a row's score times eta (equation 5). Each result is NaN where there is none between `low` and `high`.
+    """
     function, peak = _functions(family)[1], peaks(family, y, low, high)
     left = _solve(function, y, target, low, np.where(np.isnan(peak), high, peak))
     return left, _solve(function, y, target, peak, high), peak
 
 
 def matching_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array, near: Array) -> Array:
-    """Of two roots, the one nearer to `near`. Where rounding hides the root, the point that comes closest."""
+    """Return the eta between `low` and `high` at which S = score * eta equals the target, for each response y.
+
+    Of two roots, the one nearer to `near` is taken. Where rounding hides the root, the eta that comes closest is.
+    """
     roots = _solve(_functions(family)[1], y, target, low, high)
     # S has one peak, so a root that lies strictly between ends on either side of the target is the only one.
     if (rest := ~((low < roots) & (roots < high))).any():
@@ -55,7 +67,7 @@ def matching_roots(family: ExponentialFamily, y: Array, target: Array, low: Arra
 
 
 def _nearer_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array, near: Array) -> Array:
-    """Return the matching roots, by a search on each side of the peak."""
+    """Return what `matching_roots` does, by the slower way of searching each side of the peak for a root."""
     left, right, peak = both_roots(family, y, target, low, high)
     roots = np.where(np.isnan(left) | (np.abs(right - near) < np.abs(left - near)), right, left)
     candidates = np.array([low, high, peak])
@@ -65,13 +77,19 @@ def _nearer_roots(family: ExponentialFamily, y: Array, target: Array, low: Array
 
 
 def matched_predictors(family: ExponentialFamily, n: Array, y: Array, eta: Array, scores: Array) -> Array:
-    """Equation 4: the predictors at which a representative has its block's score."""
+    """Return the x at which each representative has the score of its block of the partition (equation 4).
+
+    `n`, `y` and `eta` are the representatives' weights, responses and linear predictors. `scores` has a row for each.
+    """
     with np.errstate(all="ignore"):
         return scores / (n * evaluate([_functions(family)[0]], eta=eta, y=y)[0])[:, None]
 
 
 def _solve(function: Expr, y: Array, target: Array, a: Array, b: Array) -> Array:
-    """Where the function equals the target between a and b, by the Illinois method. NaN where it does not cross."""
+    """Return the eta between a and b at which `function` of eta and y equals the target, or NaN if it does not cross.
+
+    The search is by the Illinois method.
+    """
     roots, program = np.full(len(y), np.nan), Program([function])
     with np.errstate(all="ignore"):
         at_a, at_b = (program({"eta": end, "y": y})[0] - target for end in (a, b))
@@ -80,7 +98,9 @@ def _solve(function: Expr, y: Array, target: Array, a: Array, b: Array) -> Array
         a, b, at_a, at_b = a[live], b[live], at_a[live], at_b[live]
         for step in range(_MOST_STEPS):
             roots[live] = b
-            going = (np.abs(b - a) > _SHORTEST * np.abs(b)) & (np.abs(at_b) > _LEAST_MISS * np.abs(target[live]))
+            going = (np.abs(b - a) > _SHORTEST_BRACKET * np.abs(b)) & (
+                np.abs(at_b) > _LEAST_MISS * np.abs(target[live])
+            )
             if not going.any():
                 break
             live, a, b, at_a, at_b = live[going], a[going], b[going], at_a[going], at_b[going]

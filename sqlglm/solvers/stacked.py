@@ -1,4 +1,4 @@
-"""A block-diagonal system: many small ones at once. The first axis of every array runs over them."""
+"""Many small systems are solved here at once, as one block-diagonal system. Every array's first axis runs over them."""
 
 from __future__ import annotations
 
@@ -9,18 +9,21 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.solvers.linear import DEPENDENT, System
 
-_RIDGE = 1e-14  # on a unit diagonal: it keeps a system that separation has made singular from raising
+_RIDGE = 1e-14  # Added to a unit diagonal, this keeps a system that separation has made singular from raising.
 
 
 class Stacked(System):
-    """Each system is solved over the columns that are `kept`, with zeros for the others."""
+    """A stack holds a symmetric matrix for each group. Each is solved over its `kept` columns, with 0 elsewhere."""
 
     def __init__(self, matrix: Array, kept: Array) -> None:
         self.matrix, self.kept = matrix, kept
 
     @cached_property
     def _scaled(self) -> tuple[Array, Array]:
-        """With a unit diagonal. A column that is not kept is that of the identity, and has the scale 0."""
+        """Return the matrices scaled to a unit diagonal, and the scales.
+
+        A column that is not kept becomes the identity's, and has the scale 0.
+        """
         matrix = np.where(self.is_finite[:, None, None], self.matrix, 0)
         diagonals = np.einsum("gii->gi", matrix)
         scale = np.where(self.kept & (diagonals > 1e-290), 1 / np.sqrt(np.maximum(diagonals, 1e-290)), 0)
@@ -30,7 +33,7 @@ class Stacked(System):
 
     @cached_property
     def pivots(self) -> Array:
-        """As `pivots_in_order` gives them."""
+        """Return, for each matrix, the share of each column's sum of squares that earlier columns leave unexplained."""
         scaled, scale = self._scaled
         pivots, lower = np.zeros(scale.shape), np.zeros_like(scaled)
         for j in range(scale.shape[1]):

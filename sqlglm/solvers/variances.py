@@ -1,7 +1,8 @@
-"""The weights of quadratic penalties, by the likelihood of a linear model whose penalised parameters are random.
+"""The thetas of random effects and smooths are estimated here, by the ML or REML of a linear mixed model.
 
-Everything here comes from one pass's sums. For a Gaussian model it is exact. For any other it is the working model of
-an iteration of IRLS.
+The thetas set the weights of the quadratic penalties, and the penalised parameters are taken as random. Everything here
+comes from one pass's sums. For a Gaussian model it is exact. For any other it is the working model of an iteration of
+IRLS.
 """
 
 from __future__ import annotations
@@ -19,30 +20,36 @@ from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import NEGLIGIBLE_STEP, Ascent, Ending, Point, maximise
 from sqlglm.solvers.shrinkage import Bordered, Elimination, Posterior, Shrinkage
 
-NEARLY_ZERO = 1e-4  # a theta under this is on the boundary, as in lme4's isSingular
-LONGEST_STEP = 1.5  # in a theta, which then changes a variance up to twentyfold
-LEAST_CURVATURE = 1e-7  # is added in each theta: beside a variance of zero, the correlations make no difference
-_DIFFERENCE = 1e-6  # the step in a theta over which the curvature is taken
-_OFF_ZERO = 0.2  # a theta from which a variance is free to rise or to fall
-_FAR = 2.0  # a variance that is so many times too small gains more from MacKay's update than from Newton's
-_QUICK = 20  # iterations by the average information. A model that suits it needs 5, or 12 if a variance is zero.
-_QUICK_FALL = 0.3  # the most of its gain that a step may leave. Near a variance of zero even an exact one leaves 0.2.
+NEARLY_ZERO = 1e-4  # A theta under this is on the boundary, as in lme4's isSingular.
+LONGEST_STEP = 1.5  # A step this long in a theta already changes a variance up to twentyfold.
+# This is added to each theta's curvature, since beside a variance of zero the correlations make no difference.
+LEAST_CURVATURE = 1e-7
+_DIFFERENCE_STEP = 1e-6  # The curvature is taken by finite differences over this step in a theta.
+_RESTART_THETA = 0.2  # From this theta a variance is free to rise or to fall.
+_MACKAY_RATIO = 2.0  # A variance so many times too small gains more from MacKay's update than from Newton's.
+_QUICK_ITERATIONS = 20  # A model that suits the average information needs 5 iterations, or 12 if a variance is zero.
+# A step that leaves over this share of its gain is slow. Near a variance of zero even an exact one leaves 0.2.
+_MOST_GAIN_LEFT = 0.3
 
 
 @dataclass(frozen=True)
 class Mode:
-    """Where the penalised loss is least, if the loss is quadratic about a point."""
+    """A mode is the minimum of the penalised loss at given thetas, with the loss taken as quadratic about a point."""
 
     posterior: Posterior
-    scaled: Array  # the u, with the unpenalised parameters as they are
+    scaled: Array  # the spherical effects u, with the unpenalised parameters as they are
     parameters: Array
-    score: Array  # of the loss alone
-    fall: float  # in the loss, from the point
+    score: Array  # the score at the mode, without the penalty's
+    fall: float  # how far the unpenalised loss falls from the point to the mode
     penalty: float
 
 
 def mode_of(point: Point, posterior: Posterior, unpenalised: Array | None = None) -> Mode:
-    """`unpenalised` has the values from which those parameters set out, if they are not the point's."""
+    """Return the minimum of the penalised loss, with the loss taken as quadratic about `point`.
+
+    `unpenalised` has values for the unpenalised parameters to use in place of the point's. Those that the posterior
+    holds stay at these values.
+    """
     curvature, shrinkage = posterior.elimination.curvature, posterior.shrinkage
     is_penalised = shrinkage.is_penalised(len(point.parameters))
     origin = np.where(is_penalised, 0, point.parameters if unpenalised is None else unpenalised)
@@ -51,7 +58,7 @@ def mode_of(point: Point, posterior: Posterior, unpenalised: Array | None = None
 
 
 def mode_after(point: Point, posterior: Posterior, scaled: Array, step: Array) -> Mode:
-    """The mode at these u, which lie this step from the point's parameters."""
+    """Return the `Mode` that has been found at the spherical effects `scaled`, a `step` from the point's parameters."""
     shrinkage, score = posterior.shrinkage, point.score - posterior.elimination.curvature.times(step)
     penalty = scaled**2 @ shrinkage.is_penalised(len(scaled))
     return Mode(posterior, scaled, shrinkage.scaled(scaled), score, step @ (point.score + score), penalty)
@@ -59,15 +66,19 @@ def mode_after(point: Point, posterior: Posterior, scaled: Array, step: Array) -
 
 @dataclass(frozen=True)
 class WorkingModel:
-    sums: Point  # with no penalty. Its system is Bordered.
+    """A working model is the linear mixed model that one pass's sums define. The thetas are estimated from it."""
+
+    sums: Point  # the unpenalised loss, score and curvature. Its system is Bordered.
     is_restricted: bool  # whether the unpenalised parameters are integrated out too, as in REML
-    # Where the dispersion is estimated: the rows; Pearson's sum at the point; and the sum that is only rounding.
+    # Where the dispersion is estimated, these are the number of rows, Pearson's sum of squares at the point, and a
+    # floor under which a sum of squares is only rounding.
     n_obs: float | None = None
     squares: float = 0.0
     least_squares: float = 0.0
-    held: Array | None = None  # which of the rest stay as they are at the point
+    held: Array | None = None  # a mask of the dense parameters that keep their values at the point
 
     def at(self, shrinkage: Shrinkage) -> Criterion:
+        """Return the ML or REML criterion at this shrinkage's thetas."""
         assert isinstance(self.sums.system, Bordered)
         elimination = Elimination(self.sums.system, shrinkage)
         whole = Posterior(elimination, np.ones(len(elimination.matrix), bool) if self.held is None else ~self.held)
@@ -75,7 +86,11 @@ class WorkingModel:
         return Criterion(self, mode_of(self.sums, whole), integrated)
 
     def point(self, here: Criterion, is_exact: bool) -> Point:
-        """Return the point over the thetas. An exact curvature takes another factorisation for each of them."""
+        """Return the criterion's value, score and curvature in the thetas, as a `Point` for a Newton step.
+
+        If `is_exact`, the curvature takes another factorisation for each theta. Otherwise it is the average
+        information.
+        """
         if is_exact:
             changes = self.differences(here, lambda each: each.slopes)
             curvature = (changes + changes.T) / 4
@@ -85,15 +100,15 @@ class WorkingModel:
         return Point(here.integrated.shrinkage.theta, here.loss, -here.slopes / 2, system)
 
     def differences(self, here: Criterion, value: Callable[[Criterion], Array]) -> Array:
-        """The value's derivative in each theta, a row for each."""
+        """Return the derivative of `value` in each theta, a row for each, by forward differences from `here`."""
         shrinkage = here.integrated.shrinkage
         moved = (
-            replace(shrinkage, theta=shrinkage.theta + step) for step in _DIFFERENCE * np.eye(len(shrinkage.theta))
+            replace(shrinkage, theta=shrinkage.theta + step) for step in _DIFFERENCE_STEP * np.eye(len(shrinkage.theta))
         )
-        return np.array([value(self.at(each)) - value(here) for each in moved]) / _DIFFERENCE
+        return np.array([value(self.at(each)) - value(here) for each in moved]) / _DIFFERENCE_STEP
 
     def best(self, shrinkage: Shrinkage) -> tuple[Shrinkage, Ascent]:
-        """Return the prior that minimises the criterion, from this start; and the search for it.
+        """Return the shrinkage that minimises the ML or REML criterion, from this start, and the search's result.
 
         A large model steps by the average information for as long as that converges quickly.
         """
@@ -107,7 +122,10 @@ class WorkingModel:
         def ascend(theta: Array) -> Ascent:
             if shrinkage.is_large(len(self.sums.system.matrix)):
                 quick = steps(
-                    self._nearer(replace(shrinkage, theta=theta)), False, is_plateau=_is_slow, iterations=_QUICK
+                    self._after_mackay(replace(shrinkage, theta=theta)),
+                    False,
+                    is_plateau=_is_slow,
+                    iterations=_QUICK_ITERATIONS,
                 )
                 if quick.ending is Ending.CONVERGED:
                     return quick
@@ -120,10 +138,10 @@ class WorkingModel:
         ascent = clear_of_saddles(ascend, shrinkage.theta, shrinkage.is_diagonal)
         return replace(shrinkage, theta=ascent.parameters), ascent
 
-    def _nearer(self, shrinkage: Shrinkage) -> Point:
-        """Return the point after any variance that is far too small has been raised, by MacKay's update.
+    def _after_mackay(self, shrinkage: Shrinkage) -> Point:
+        """Return the point in the thetas after MacKay's update has raised any variance that is far too small.
 
-        A Newton step from there would multiply it by e at most.
+        A Newton step would multiply such a variance by e at most.
         """
 
         def point_and_ratios(theta: Array) -> tuple[Point, Array]:
@@ -131,7 +149,7 @@ class WorkingModel:
             return self.point(here, False), np.where(shrinkage.is_diagonal, np.maximum(here.variance_ratios, 1), 1)
 
         point, ratios = point_and_ratios(shrinkage.theta)
-        while ratios.max() > _FAR:
+        while ratios.max() > _MACKAY_RATIO:
             raised, ratios = point_and_ratios(np.arcsinh(np.sinh(point.parameters) * np.sqrt(ratios)))
             if not raised.loss < point.loss:
                 break
@@ -140,13 +158,16 @@ class WorkingModel:
 
 
 def _is_slow(point: Point, previous: Point | None) -> bool:
-    """Return whether a step near the minimum left too much of the gain."""
-    return previous is not None and previous.gain < 1 and point.gain > _QUICK_FALL * previous.gain
+    """Return whether convergence is slow: a step near the minimum left too large a share of the gain to be made."""
+    return previous is not None and previous.gain < 1 and point.gain > _MOST_GAIN_LEFT * previous.gain
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """-2 log-likelihood, with any dispersion at its best, and without the terms that no parameter enters."""
+    """A criterion is a working model's -2 log-likelihood (ML or REML) at one value of the thetas.
+
+    Any dispersion is at its best value, and the terms that no parameter enters are left out.
+    """
 
     model: WorkingModel
     mode: Mode
@@ -154,11 +175,12 @@ class Criterion:
 
     @property
     def squares(self) -> float:
+        """Return the penalised residual sum of squares at the mode."""
         return max(self.model.squares - self.mode.fall + self.mode.penalty, self.model.least_squares)
 
     @cached_property
     def degrees(self) -> float:
-        """The rows, less the unpenalised parameters that are integrated out."""
+        """Return the residual degrees of freedom: the rows, less any unpenalised parameters REML integrates out."""
         free = self.integrated.free
         return (self.model.n_obs or 0) - int(
             np.count_nonzero(free & ~self.integrated.shrinkage.is_penalised(len(free)))
@@ -176,6 +198,7 @@ class Criterion:
 
     @cached_property
     def slopes(self) -> Array:
+        """Return the criterion's gradient in the thetas."""
         return self._determinant_slopes + self._squares_slopes / self.dispersion
 
     @cached_property
@@ -188,16 +211,17 @@ class Criterion:
 
     @property
     def variance_ratios(self) -> Array:
-        """For a theta on the diagonal, the squares of its effects over what they are expected to be."""
+        """Return for each diagonal theta its effects' sum of squares over the expected sum. Over 1, it should rise."""
         expected = self._determinant_slopes * self.dispersion
         return np.divide(-self._squares_slopes, expected, out=np.ones(len(expected)), where=expected > 0)
 
     def average_information(self, is_minimum: bool = False) -> tuple[Array, Array]:
-        """Return half of the criterion's curvature in each theta: with each parameter, and roughly with each theta.
+        """Return two pieces of half the criterion's curvature: thetas by parameters, and, roughly, thetas by thetas.
 
-        The average of the observed and the expected information takes no factorisation. A term is added that makes
-        it exact for one factor with equal levels, and so also where a variance is zero. That term vanishes at a
-        minimum, for each variance that is not zero, and `is_minimum` spares the inverse that it takes.
+        The second is the average of the observed and the expected information, which takes no factorisation. A term is
+        added that makes it exact for one factor with levels of equal size, and so also where a variance is zero. That
+        term vanishes at a minimum, for each variance that is not zero, and `is_minimum` spares the inverse that it
+        takes.
         """
         posterior, shrinkage = self.mode.posterior, self.integrated.shrinkage
         moves, times = (
@@ -215,17 +239,19 @@ class Criterion:
 
 
 def clear_of_saddles(ascend: Callable[[Array], Ascent], start: Array, is_diagonal: Array) -> Ascent:
-    """The slope is zero wherever a variance is. So a search that ends there, on a ridge, sets out again beside it.
+    """Return the result of the search `ascend` from `start`, restarted if it ends at a saddle with a variance of 0.
 
-    The thetas are the last of the parameters.
+    The slope in a theta is zero wherever its variance is, so a search can stop there without being at a minimum. It
+    then sets out again from a small positive theta. The thetas are the last of the parameters, and `is_diagonal` marks
+    those that set a variance and not a correlation.
     """
     is_root = np.pad(is_diagonal, (len(start) - len(is_diagonal), 0))
-    ascent = ascend(np.where(is_root & (np.abs(start) < _OFF_ZERO), _OFF_ZERO, start))
+    ascent = ascend(np.where(is_root & (np.abs(start) < _RESTART_THETA), _RESTART_THETA, start))
     for _ in is_diagonal:
         if ascent.ending is not Ending.CONVERGED:
             break
-        is_stuck = is_root & (np.abs(ascent.parameters) < _OFF_ZERO) & (ascent.point.system.matrix.diagonal() < 0)
+        is_stuck = is_root & (np.abs(ascent.parameters) < _RESTART_THETA) & (ascent.point.system.matrix.diagonal() < 0)
         if not is_stuck.any():
             break
-        ascent = ascend(np.where(is_stuck, _OFF_ZERO, ascent.parameters))
+        ascent = ascend(np.where(is_stuck, _RESTART_THETA, ascent.parameters))
     return ascent
