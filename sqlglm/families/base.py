@@ -1,4 +1,4 @@
-"""What an estimator needs to know of a likelihood."""
+"""This module defines `Family`, which is all that an estimator needs to know of a likelihood."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from sqlglm.errors import SqlglmError, alternatives
 from sqlglm.families.links import DISTRIBUTION_LINKS, LINKS, POWER_LINKS, Link
 
 Square = Sequence[Sequence[Expr]]
-_LARGEST_COUNT = 200  # the last that has a probability listed, since each one adds to the scoring SQL
+_LARGEST_COUNT = 200  # No larger count has its probability listed, since each one adds to the scoring SQL.
 
 
 def diagonal(entries: Sequence[Expr]) -> Square:
@@ -26,7 +26,7 @@ def diagonal(entries: Sequence[Expr]) -> Square:
 
 @dataclass(frozen=True)
 class RowTerms:
-    """One row's share of the sums, at weight 1. Derivatives are with respect to each linear predictor."""
+    """Row terms are what one row of weight 1 adds to the loss and to its derivatives in each linear predictor."""
 
     loss: Expr  # the unit deviance, or -2 log-likelihood where there is no deviance
     score: Sequence[Expr]  # the gradient of -loss / 2
@@ -44,7 +44,7 @@ class RowTerms:
 
 @dataclass(frozen=True)
 class Totals:
-    """The sums from which a family computes its log-likelihood."""
+    """Totals are the sums over the rows from which a family computes its log-likelihood."""
 
     loss: float
     constant: float  # the sum of Family.constant
@@ -53,65 +53,74 @@ class Totals:
 
 
 class ObservedResponse(Protocol):
-    """What a family can learn of the response before a fit. A condition is SQL in which {0} stands for the response."""
+    """An observed response tells a family about the response's values before a fit, and lets it refuse them.
 
-    low: float  # no response is under this, or over `high`. Sites give only bounds.
+    A condition is SQL in which {0} stands for the response.
+    """
+
+    low: float  # No response is under `low` or over `high`. Sites give only bounds, and not the extremes.
     high: float
     has_fractions: bool
-    text: str  # as a formula writes it
+    text: str  # the response as a formula writes it
     n_obs: float
 
     def refuse(self, condition: str, fault: str, remedy: str) -> None:
-        """Raise an error, with a count and an example, if some row meets the condition."""
+        """Raise an error, with a count and an example, if some row's response meets the SQL `condition`.
+
+        `fault` says what is wrong with the response, as in "is negative", and `remedy` what the user can do.
+        """
 
     def refuse_as_constant(self, unless: str, value: str) -> None:
-        """Raise the error of a constant response with this value, unless some row meets the condition."""
+        """Raise the error that the response is always `value`, if no row meets the SQL condition `unless`."""
 
 
 @dataclass(frozen=True)
 class ZeroPart:
-    """A second linear predictor, whose terms follow `|` in the formula: the log odds of an event about zero."""
+    """A zero part is a count model's second linear predictor, whose terms follow `|` in the formula.
 
-    event: str  # in words, with a gap for the response's name
+    It gives the log odds of a structural zero in a zero-inflated model, and of a count above zero in a hurdle model.
+    """
+
+    event: str  # the event whose log odds it gives, in words, with {} for the response's name
     start: float
     repeats_terms: bool  # whether it has the mean's terms where the formula has no `|`. Otherwise it is constant.
 
 
 @dataclass(frozen=True)
 class FurtherParameter:
-    """A positive number that is estimated beside the coefficients, such as the negative binomial's alpha.
+    """A further parameter is a positive number estimated beside the coefficients, as the negative binomial's alpha is.
 
     Its logarithm is the last linear predictor, which has one coefficient and is not reported as a term. Its estimate is
     saved as a setting of the family.
     """
 
-    name: str  # of the setting, of the family's field and of the figure
-    start: float = 0.0  # of the logarithm
-    most: float = math.inf  # beyond which the fit is taken for a perfect one, whose likelihood has no maximum
+    name: str  # the name of the setting, of the family's field and of the reported figure
+    start: float = 0.0  # the starting value of its logarithm
+    most: float = math.inf  # Beyond this value the fit is taken for a perfect one, whose likelihood has no maximum.
     moves_mean: bool = False  # whether the predicted mean depends on it
     is_held: bool = False  # whether tests of terms hold it at its estimate, as the coefficients' standard errors do
     shows_error: bool = True  # whether the summary gives its standard error
-    lone_rows: str = "bias the estimate of {}"  # what absorbed levels of one row do to it, with a gap for the name
-    unlike_fixest: str | None = None  # a warning that fixest drops those levels first, with a gap for their rows
-    # If the likelihood can rise towards a limit as the parameter goes to 0 or to infinity, the warning for that.
+    lone_rows: str = "bias the estimate of {}"  # what absorbed levels of one row do to it, with {} for its name
+    unlike_fixest: str | None = None  # a warning that fixest drops those levels first, with {} for their rows
+    # These are the warnings for a likelihood that rises towards a limit as the parameter goes to 0 or to infinity.
     at_zero: str | None = None
-    at_infinity: str | None = None  # with a gap for the terms that run off with it
-    family_at_zero: str | None = None  # the name of the simpler family, which a likelihood ratio can test this against
+    at_infinity: str | None = None  # It has {} for the terms that go to infinity with the parameter.
+    family_at_zero: str | None = None  # the simpler family that this becomes at 0, for a likelihood-ratio test
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A distribution for the response, with the link of its mean. A subclass has a field for each of its settings."""
+    """A family is a distribution for the response, with the link of its mean. Each of its settings is a field."""
 
     name: str
     link: Link
 
     # What a user may ask for
     links: ClassVar[tuple[str, ...]]  # the default, and then the others that select_link tries
-    other_links: ClassVar[tuple[str, ...]] = POWER_LINKS  # which it also takes. Any link in neither list is refused.
-    laplace_links: ClassVar[tuple[str, ...]] = ()  # under which Laplace's approximation gives it random effects
+    other_links: ClassVar[tuple[str, ...]] = POWER_LINKS  # further links that it takes. Any other is refused.
+    laplace_links: ClassVar[tuple[str, ...]] = ()  # the links that allow random effects by Laplace's approximation
     settings: ClassVar[tuple[str, ...]] = ()  # the numbers that an option gives, or that a fit saves
-    further_parameter: ClassVar[FurtherParameter | None] = None  # whose field is None until it is fixed or fitted
+    further_parameter: ClassVar[FurtherParameter | None] = None  # Its field is None until it is fixed or fitted.
     zero_part: ClassVar[ZeroPart | None] = None
 
     # The response
@@ -122,9 +131,9 @@ class Family(ABC):
     # The likelihood
     has_likelihood: ClassVar[bool] = True
     has_deviance: ClassVar[bool] = False  # whether a row's loss is 0 where the mean equals the response
-    estimates_dispersion: ClassVar[bool] = False  # by Pearson's statistic, after the fit
+    estimates_dispersion: ClassVar[bool] = False  # whether Pearson's statistic gives a dispersion, after the fit
     is_glm: ClassVar[bool] = False  # whether it is an ExponentialFamily, which alone has representatives
-    weights_grow_with_mean: ClassVar[bool] = False  # in proportion, under the log link
+    weights_grow_with_mean: ClassVar[bool] = False  # whether the log link makes a row's weight proportional to its mean
 
     @classmethod
     def build(cls, name: str, settings: Mapping[str, float]) -> Family:
@@ -151,20 +160,20 @@ class Family(ABC):
 
     @property
     def estimated_parameter(self) -> FurtherParameter | None:
-        """The further parameter, unless a setting has fixed its value."""
+        """Return the further parameter (such as alpha) if it is to be estimated; None if it is fixed or absent."""
         further = self.further_parameter
         return further if further and getattr(self, further.name) is None else None
 
     @property
     def estimates_scale(self) -> bool:
-        """Whether a further parameter is estimated that sets how far a continuous response lies from its mean.
+        """Return whether the fit estimates a further parameter that sets the spread of a continuous response.
 
         Such a parameter follows the residuals, so a step in the coefficients moves it, however little eta moves.
         """
         return self.has_density and self.estimated_parameter is not None
 
     def held_at(self, value: float) -> Self:
-        """Return the family with its further parameter fixed at this value."""
+        """Return the family with its further parameter, such as alpha or the precision, fixed at this value."""
         assert self.further_parameter
         return replace(self, **cast(dict[str, Any], {self.further_parameter.name: value}))
 
@@ -172,30 +181,33 @@ class Family(ABC):
 
     @property
     def edges(self) -> tuple[float, ...]:
-        """The ends of `means` that a response may equal. A level with only such responses has no finite estimate."""
+        """Return the ends of the range of means that a response may equal, such as 0 for a count.
+
+        A level whose responses are all at one such end has no finite estimate.
+        """
         return ()
 
     @property
     def count_range(self) -> tuple[int, float] | None:
-        """The least and the greatest count that can be recorded; None if the response is not a count."""
+        """Return the least and the greatest count that can be recorded; None if the response is not a count."""
         return None
 
     @property
     def is_truncated(self) -> bool:
-        """Whether the mean's linear predictor is fitted only to responses that pass some limit."""
+        """Return whether the mean's linear predictor is fitted only to responses above a limit, as over a hurdle."""
         return False
 
     @property
     def is_binary(self) -> bool:
-        """Whether every response is known to be 0 or 1."""
+        """Return whether every response is known to be 0 or 1."""
         return False
 
     def with_binary(self, is_binary: bool) -> Self:
-        """Return the family for responses that all are 0 or 1, or for those that need not be."""
+        """Return the family, told whether every response is 0 or 1. Only a binomial family makes use of that."""
         return self
 
     def for_response(self, response: ObservedResponse) -> Self:
-        """Return the family with what it has learnt of the response, or refuse a response that it cannot have."""
+        """Return the family adapted to the observed response, or refuse a response with values that it cannot have."""
         least, most = self.means
         fault = "is negative" if self.edges else "is zero or negative"
         fault = fault if self.means == (0, math.inf) else f"is not between {least:g} and {most:g}"
@@ -203,7 +215,10 @@ class Family(ABC):
         return self
 
     def _refuse_outside(self, response: ObservedResponse, fault: str, remedy: str) -> None:
-        """Refuse a response that is beyond an end of `means`, or at an end that is not among the `edges`."""
+        """Refuse a response that is outside the range of means, or at an end of it that the family does not allow.
+
+        `fault` and `remedy` are the error's words for what is wrong and for what to do.
+        """
         least, most = self.means
         tests = [
             f"{{0}} {beyond if end in self.edges else beyond + '='} {end:g}"
@@ -222,28 +237,35 @@ class Family(ABC):
         return where(functools.reduce(operator.or_, tests), 1, 0) if tests else ZERO
 
     def recorded(self, y: Expr) -> Expr:
-        """Return the response as the likelihood reads it, which differs under censoring."""
+        """Return the response as the likelihood reads it: y itself, or under censoring y capped at the limit."""
         return y
 
     # The likelihood
 
     @abstractmethod
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
-        """Return a row's loss and derivatives. The etas are the mean's, any zero part's and any further parameter's."""
+        """Return one row's loss and its derivatives in each linear predictor.
+
+        `etas` are the linear predictors: the mean's, then any zero part's, then the log of any estimated further
+        parameter.
+        """
 
     @abstractmethod
     def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
-        """For each linear predictor, the expected information or something near it."""
+        """Return a row's expected information for each linear predictor, or an approximation to it."""
 
     def constant(self, y: Expr, weight: Expr, trials: Expr) -> Expr:
-        """Return the part of a row's log-likelihood that the loss leaves out. No coefficient enters it."""
+        """Return the term of a row's log-likelihood that the loss leaves out, since no coefficient enters it.
+
+        `weight` is the row's prior weight, which for a binomial response includes its number of `trials`.
+        """
         return ZERO
 
     def log_likelihood(self, totals: Totals) -> float:
         return totals.constant - totals.loss / 2
 
     def loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
-        """Return the loss of `terms` alone, in whatever form is quickest on any rows."""
+        """Return a row's loss without its derivatives, in whatever form is quickest and is valid for any response."""
         return self.terms(etas, y).loss
 
     def log_loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
@@ -259,37 +281,40 @@ class Family(ABC):
 
     @property
     def has_leverage(self) -> bool:
-        """Whether the mean's working weight is exactly its expected information, and so gives a hat matrix."""
+        """Return whether leverages are defined: the mean's working weight must be exactly its expected information."""
         return False
 
     @property
     def is_linear(self) -> bool:
-        """Whether the loss is exactly quadratic in the coefficients."""
+        """Return whether the loss is exactly quadratic in the coefficients, as in least squares."""
         return False
 
     @property
     def is_convex(self) -> bool:
-        """Whether the loss is known to be convex in the coefficients."""
+        """Return whether the loss is known to be convex in the coefficients."""
         return False
 
     @property
     def steepness(self) -> float:
-        """How many times faster than eta the logarithm of a row's weight can change."""
+        """Return how many times faster than eta the logarithm of a row's working weight can change."""
         return self.link.steepness
 
     def variance_over_mean(self, mean: float) -> float:
-        """Return how many times a Poisson's variance a count of this mean has; 1 for any other response."""
+        """Return the variance of a count with this mean, over a Poisson's; 1 for any other response."""
         return 1.0
 
     # Fitting
 
     @property
     def starts(self) -> tuple[float, ...]:
-        """A first value for each linear predictor after the mean's."""
+        """Return a starting value for each linear predictor after the mean's."""
         return tuple(each.start for each in (self.zero_part, self.estimated_parameter) if each)
 
     def constant_eta(self, average: float, offset_range: tuple[float, float] = (0, 0)) -> float:
-        """Return the intercept that gives the average response, moved if need be so that every offset is valid."""
+        """Return a starting intercept: the eta whose mean is the `average` response.
+
+        Where there are offsets, it is moved so that any offset in `offset_range` leaves the mean valid.
+        """
         least, most = self.mean_range
         eta = self.link.linear(average if least < average < most else 0.5)
         low, high = self.eta_range
@@ -298,19 +323,22 @@ class Family(ABC):
         return eta - offset_range[0 if math.isfinite(low) else 1]
 
     def first_step_terms(self, y: Expr, weight: Expr, offset: Expr, average: float) -> tuple[Expr, Expr]:
-        """Return a row's weight W and W z, whose regression is the start. By default that is a constant mean."""
+        """Return a row's weight W, and W times its working response z, for the regression that gives a fit its start.
+
+        By default that regression aims at a constant mean, the `average` response.
+        """
         return weight, weight * (self.constant_eta(average) - offset)
 
     def softened(self, y: Expr, amount: float) -> Expr | None:
-        """The response moved off the edges of its range, so that the likelihood keeps the mean off them too.
+        """Return the response moved off the ends of its range by about `amount`, to keep the fitted mean off them.
 
-        None where the likelihood does that already.
+        Return None if the likelihood keeps the mean off the ends already.
         """
         return None
 
     @property
     def stand_in(self) -> str:
-        """The name of a GLM that has this range of means and assumes no distribution, for rough fits of the mean."""
+        """Return the name of a quasi-likelihood or Gaussian family with this range of means, for rough fits."""
         return {(0.0, 1.0): "quasibinomial", (0.0, math.inf): "quasipoisson"}.get(self.means, "gaussian")
 
     def check_absorbing(self) -> None:
@@ -324,15 +352,15 @@ class Family(ABC):
     # Predictions
 
     def mean(self, etas: Sequence[Expr]) -> Expr:
-        """The prediction on the scale of the response."""
+        """Return the predicted mean, on the scale of the response."""
         return self.link.mean(etas[0])
 
     def recorded_mean(self, etas: Sequence[Expr]) -> Expr:
-        """What a recorded response is compared with."""
+        """Return the expectation of the response as it is recorded, which differs from `mean` only under censoring."""
         return self.mean(etas)
 
     def probabilities(self, etas: Sequence[Expr], largest: float = math.inf) -> list[Expr]:
-        """Return the probability of each outcome. A count's outcomes run from 0 up to the largest."""
+        """Return the probability of each outcome. A count's run from 0 up to `largest`, or to a fixed limit."""
         if not (self.count_range and self.has_likelihood):
             raise SqlglmError(f"The {self.name} family gives no probabilities of outcomes. Use type='response'.")
         least, most = self.count_range
@@ -341,11 +369,12 @@ class Family(ABC):
 
     @property
     def mean_range(self) -> tuple[float, float]:
+        """Return the open interval of means that both the family and its link allow."""
         return max(self.means[0], self.link.means[0]), min(self.means[1], self.link.means[1])
 
     @property
     def eta_range(self) -> tuple[float, float]:
-        """The open interval of linear predictors that give a valid mean."""
+        """Return the open interval of linear predictors that give a valid mean."""
         if math.isinf(self.mean_range[0]) or (self.link.unitless and self.mean_range == self.link.means):
             return -math.inf, math.inf
         with np.errstate(divide="ignore"):
@@ -354,10 +383,11 @@ class Family(ABC):
 
     @property
     def bounded(self) -> bool:
+        """Return whether some etas give an invalid mean, as negative ones do under a count's identity link."""
         return any(map(math.isfinite, self.eta_range))
 
     def guarded(self, eta: Expr) -> tuple[Expr, Expr]:
-        """eta with invalid values replaced, so that no SQL function raises; and 1 on the rows replaced."""
+        """Return eta with invalid values replaced, so that no SQL function raises, and a 0/1 mark of those rows."""
         if not self.bounded:
             return eta, ZERO
         low, high = self.eta_range

@@ -1,4 +1,4 @@
-"""Beta regression with a constant precision, for shares and rates (Ferrari and Cribari-Neto 2004), as R's betareg.
+"""Beta regression models shares and rates with a constant precision (Ferrari and Cribari-Neto 2004), as R's betareg.
 
 The response has the beta distribution with shapes a = mean * precision and b = (1 - mean) * precision. Its variance is
 mean (1 - mean) / (1 + precision).
@@ -18,17 +18,18 @@ from sqlglm.families.special import log1p, reduced_gammas
 
 _PRECISION = FurtherParameter(
     "precision",
-    start=2.0,  # a precision of 7, for which shares of about a half spread over most of their range
-    most=1e20,  # the residuals are then under 1e-10, and their rounding starts to show in the estimates
+    start=2.0,  # This is a precision of 7, for which shares of about a half spread over most of their range.
+    most=1e20,  # The residuals are then under 1e-10, and their rounding starts to show in the estimates.
     lone_rows="fit exactly, and so inflate the {}",
 )
 
 
 @dataclass(frozen=True)
 class Beta(Family):
-    """The linear predictors are the mean's, and then the log of the precision if that is estimated.
+    """The beta family is for a response strictly between 0 and 1.
 
-    A row's loss is -2 times its whole log density.
+    Its linear predictors are the mean's, and then the log of the precision if that is estimated. A row's loss is -2
+    times its whole log density.
     """
 
     precision: float | None = None
@@ -57,13 +58,14 @@ class Beta(Family):
         return self
 
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
-        """Return the row's terms, in a form in which nothing of the size of the precision cancels."""
+        """Return one row's loss and derivatives, in a form that keeps its digits however large the precision is."""
         tails, precision = self.link.tails(etas[0]), exp(log_precision := self._log_precision(etas))
         a, b, residual = tails.lower * precision, tails.upper * precision, tails.residual(y)
         ratio_a, ratio_b = _log_ratio(tails.log_lower, y, -residual), _log_ratio(tails.log_upper, 1 - y, residual)
         (gamma_a, digamma_a, _), (gamma_b, digamma_b, _), (gamma, digamma, _) = map(reduced_gammas, (a, b, precision))
         log_density = (log_precision + gamma) - gamma_a - gamma_b + ((1 - a) * ratio_a + (1 - b) * ratio_b)
-        # The slopes of the log density in log a and log b, less the shares of `digamma` that cancel or add up to it
+        # These are the log density's slopes in log a and log b, without the precision's own `digamma`. That cancels in
+        # the mean's score, and enters the precision's once.
         by_a, by_b = digamma_a - a * ratio_a, digamma_b - b * ratio_b
         score = [tails.lower_rate * by_a - tails.upper_rate * by_b, by_a + by_b - digamma][: len(etas)]
         information = self._information(etas)
@@ -76,7 +78,10 @@ class Beta(Family):
         return [row[place] for place, row in enumerate(self._information(etas))]
 
     def _information(self, etas: Sequence[Expr]) -> Square:
-        """Return the expected information. The mean and the precision are not orthogonal, so it has a cross term."""
+        """Return a row's expected information in the linear predictors.
+
+        The mean and the precision are not orthogonal, so it has a cross term if the precision is estimated.
+        """
         tails, precision = self.link.tails(etas[0]), exp(self._log_precision(etas))
         a, b, up, down = tails.lower * precision, tails.upper * precision, tails.lower_rate, tails.upper_rate
         trigamma_a, trigamma_b, trigamma = (reduced_gammas(each)[2] for each in (a, b, precision))
@@ -91,6 +96,6 @@ class Beta(Family):
 
 
 def _log_ratio(log_mean: Expr, y: Expr, excess: Expr) -> Expr:
-    """Return log(mean / y), given mean - y. It keeps its digits where the two are close."""
+    """Return log(mean / y), given `excess` = mean - y. The result keeps its digits where the two are close."""
     is_close = abs(excess) < 0.5 * y
     return where(is_close, log1p(where(is_close, excess, 0) / y), log_mean - log(y))

@@ -1,4 +1,4 @@
-"""Count likelihoods: negative binomial, zero-inflated, hurdle, truncated and censored (Zhao 2018, chapter 2).
+"""These count likelihoods are negative binomial, zero-inflated, hurdle, truncated or censored (Zhao 2018, chapter 2).
 
 Each log-likelihood is written once, and its derivatives come from the expression graph. The variance of the
 negative binomial is mean + alpha mean^2; alpha = 0 is the Poisson.
@@ -24,7 +24,8 @@ _LOG_MEAN, _ZERO, _LOG_ALPHA, _Y = map(column, ("log_mean", "zero", "log_alpha",
 _POISSON = Poisson("poisson", LINKS["log"])
 _CUTS = ("truncated_below", "censored_above")
 _INFLATION = ZeroPart("{} being bound to be zero", start=-1.0, repeats_terms=False)
-_HURDLE = ZeroPart("{} above zero", start=0.5, repeats_terms=True)  # as in pscl. The counts above zero are truncated.
+# The hurdle is as in pscl: the counts above zero follow a truncated distribution.
+_HURDLE = ZeroPart("{} above zero", start=0.5, repeats_terms=True)
 _ALPHA = FurtherParameter(
     "alpha",
     start=-0.5,
@@ -50,7 +51,7 @@ _LOGARITHMIC_SERIES = (
 
 @dataclass(frozen=True)
 class _Jet:
-    """A function of (log mean, the zero part's eta, log alpha), with its first and second derivatives."""
+    """A jet is a function's value, gradient and Hessian in the log mean, the zero part's eta and log alpha."""
 
     value: Expr
     first: Sequence[Expr]
@@ -68,7 +69,10 @@ class _Jet:
 
 
 def _log_kernel(y: Expr, log_mean: Expr, log_alpha: Expr | None) -> Expr:
-    """log P(Y = y), less that of a Poisson with mean y. So it stays small for counts in the millions."""
+    """Return the negative binomial's log P(Y = y), less log P(Y = y) for a Poisson whose mean is y.
+
+    The subtraction keeps the result small for counts in the millions. A `log_alpha` of None gives the Poisson.
+    """
     shared = y * log_mean + (y - x_log_x(y))
     if log_alpha is None:
         return shared - exp(log_mean)
@@ -77,10 +81,14 @@ def _log_kernel(y: Expr, log_mean: Expr, log_alpha: Expr | None) -> Expr:
 
 
 @functools.cache
-def _symbolic(overdispersed: bool, inflated: bool) -> list[Expr]:
-    """The log-likelihood's kernel, its 3 first derivatives, and its 9 second derivatives row by row."""
+def _kernel_derivatives(overdispersed: bool, inflated: bool) -> list[Expr]:
+    """Return a count's log-likelihood up to a constant, its 3 first derivatives, and its 9 second ones row by row.
+
+    They are expressions in placeholder columns: y, and the variables log mean, the zero part's eta and log alpha.
+    `overdispersed` chooses the negative binomial over the Poisson, and `inflated` adds zero inflation.
+    """
     value = _log_kernel(_Y, _LOG_MEAN, _LOG_ALPHA if overdispersed else None)
-    if inflated:  # log(pi + (1 - pi) p) at zero, from whichever of the two is the larger
+    if inflated:  # At y = 0 this is log(pi + (1 - pi) p), computed from the larger of its two terms.
         mixed = where(_ZERO < value, value + softplus(_ZERO - value), _ZERO + softplus(value - _ZERO))  # noqa: SIM300
         value = where(_Y > 0, value, mixed) - softplus(_ZERO)
     variables = _LOG_MEAN, _ZERO, _LOG_ALPHA
@@ -90,7 +98,10 @@ def _symbolic(overdispersed: bool, inflated: bool) -> list[Expr]:
 
 @dataclass(frozen=True)
 class Count(Family):
-    """The linear predictors are the mean's, then the zero part's if there is one, then log alpha if it is estimated."""
+    """A count family is a Poisson or negative binomial that may have a zero part, truncation or censoring.
+
+    Its linear predictors are the mean's, then the zero part's if there is one, then log alpha if that is estimated.
+    """
 
     alpha: float | None = 0.0  # None where it is estimated
     truncated_below: int | None = None
@@ -99,7 +110,11 @@ class Count(Family):
 
     @classmethod
     def build(cls, name: str, settings: Mapping[str, float]) -> Family:
-        """Return the count model; or the GLM that it equals if alpha is known and every count is seen as it is."""
+        """Return the count family with these settings.
+
+        If alpha is known and there is no zero part, truncation or censoring, return the ordinary GLM family that it
+        equals.
+        """
         low, high = (int(settings.get(cut, 0)) or None for cut in _CUTS)
         if low and high and high <= low:
             raise SqlglmError(
@@ -121,6 +136,7 @@ class Count(Family):
 
     @property
     def plain(self) -> bool:
+        """Return whether the model has no zero part, truncation or censoring."""
         return not self.zero_part and self.truncated_below is None and self.censored_above is None
 
     @property
@@ -129,7 +145,11 @@ class Count(Family):
 
     @property
     def estimated_parameter(self) -> FurtherParameter | None:
-        """Alpha. A plain model's tests hold it at its estimate, as MASS's do. Only a truncated mean depends on it."""
+        """Return the description of alpha if it is estimated, and otherwise None.
+
+        With no zero part, truncation or censoring, tests hold alpha at its estimate, as MASS's do. The predicted mean
+        depends on alpha only in a truncated or hurdle model.
+        """
         if (alpha := super().estimated_parameter) and self.is_truncated:
             return replace(alpha, moves_mean=True, at_infinity=_LOGARITHMIC_SERIES)
         return alpha and replace(alpha, is_held=self.plain)
@@ -176,7 +196,7 @@ class Count(Family):
             )
 
     def first_step_terms(self, y: Expr, weight: Expr, offset: Expr, average: float) -> tuple[Expr, Expr]:
-        """Return the terms of the Poisson's first step."""
+        """Return a row's weight W, and W times its working response, in a Poisson model's first step of IRLS."""
         return _POISSON.with_link(self.link.name).first_step_terms(y, weight, offset, average)
 
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
@@ -192,12 +212,13 @@ class Count(Family):
         if self.hurdle:
             jet = _over_hurdle(self._truncated(jet, 1, log_mean, log_alpha), y > 0, zero)
         used = [0, *([1] if self.zero_part else []), *([2] if self.alpha is None else [])]
-        slope = derivative(log_mean, etas[0])  # from the log of the mean to eta
+        slope = derivative(log_mean, etas[0])  # The chain rule takes this from the log of the mean to eta.
         chain = [slope, ONE, ONE]
         curvature = [[-jet.second[i][j] * (chain[i] * chain[j]) for j in used] for i in used]
         curvature[0][0] = curvature[0][0] - jet.first[0] * derivative(slope, etas[0])
         information = curvature
-        if self.plain and self.alpha is None:  # as MASS's glm.nb: the expected information, with alpha held fixed
+        # As in MASS's glm.nb, errors use the expected information, with alpha held fixed.
+        if self.plain and self.alpha is None:
             information = [[self.working_weights(etas)[0], ZERO], [ZERO, curvature[1][1]]]
         return RowTerms(-2 * jet.value, [jet.first[i] * chain[i] for i in used], curvature, information)
 
@@ -209,16 +230,16 @@ class Count(Family):
 
     def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
         log_mean, zero, log_alpha = self._arguments(etas)
-        weights = [derivative(log_mean, etas[0]) ** 2 * exp(log_mean) / _spread(log_mean, log_alpha)]
+        weights = [derivative(log_mean, etas[0]) ** 2 * exp(log_mean) / _dispersion_index(log_mean, log_alpha)]
         if self.zero_part:
             tails = LINKS["logit"].tails(zero)
             weights = [weights[0] * (tails.lower if self.hurdle else tails.upper), tails.lower * tails.upper]
         return weights + ([lift(0.1)] if self.alpha is None else [])
 
     def mean(self, etas: Sequence[Expr]) -> Expr:
-        """The mean count, allowing for a zero part or truncation, but not for censoring."""
+        """Return the mean count, allowing for a zero part or truncation, but not for censoring."""
         log_mean, zero, log_alpha = self._arguments(etas)
-        if self.hurdle:  # P(Y = 0) has a closed form, which keeps the scoring SQL short
+        if self.hurdle:  # P(Y = 0) has a closed form, which keeps the scoring SQL short.
             rate = exp(log_mean) if log_alpha is None else exp(-log_alpha) * log1p(exp(log_mean) * exp(log_alpha))
             return LINKS["logit"].mean(zero) * exp(log_mean) / (rate * decay_ratio(rate))
         if self.truncated_below is not None:
@@ -239,9 +260,9 @@ class Count(Family):
         return None if self.censored_above else (y - self.mean(etas)) ** 2 / self._variance(etas)
 
     def _variance(self, etas: Sequence[Expr]) -> Expr:
-        """The variance before censoring. A truncated count's comes from its mean's slope, as in a GLM."""
+        """Return the variance before censoring. A truncated count's comes from its mean's slope, as in a GLM."""
         log_mean, zero, log_alpha = self._arguments(etas)
-        spread = _spread(log_mean, log_alpha)
+        spread = _dispersion_index(log_mean, log_alpha)
         if self.hurdle:
             return self.mean(etas) * (spread + exp(log_mean) - self.mean(etas))
         if self.truncated_below is not None:
@@ -249,37 +270,50 @@ class Count(Family):
         return self.mean(etas) * (spread + (exp(log_mean) * LINKS["logit"].tails(zero).lower if self.inflated else 0))
 
     def _arguments(self, etas: Sequence[Expr]) -> tuple[Expr, Expr, Expr | None]:
-        """The log of the mean, the zero part's eta, and log alpha, which is None for a Poisson."""
+        """Return the log of the mean, the zero part's eta (0 if there is none), and log alpha (None for a Poisson)."""
         log_alpha = etas[-1] if self.alpha is None else lift(math.log(self.alpha)) if self.alpha else None
         return self.link.log_mean(etas[0]), etas[1] if self.zero_part else ZERO, log_alpha
 
     def _density(self, y: Expr, log_mean: Expr, zero: Expr, log_alpha: Expr | None) -> _Jet:
+        """Return log P(Y = y) up to a constant, with its derivatives, before any hurdle, truncation or censoring."""
         values = {_Y: y, _LOG_MEAN: log_mean, _ZERO: zero, _LOG_ALPHA: log_alpha or ZERO}
-        value, *rest = substitute(_symbolic(log_alpha is not None, self.inflated), values)
+        value, *rest = substitute(_kernel_derivatives(log_alpha is not None, self.inflated), values)
         return _Jet(value, rest[:3], [rest[3:6], rest[6:9], rest[9:]])
 
     def _truncated(self, jet: _Jet, count: int, log_mean: Expr, log_alpha: Expr | None) -> _Jet:
-        """The jet less log P(Y >= c). The slope at y = c goes to zero with the mean, and must keep its digits."""
+        """Return the log-likelihood `jet` conditioned on Y >= count, by subtracting log P(Y >= count).
+
+        At y = count the slope in the log mean goes to zero with the mean, so it is computed in a form that keeps its
+        digits.
+        """
         at = self._density(lift(count), log_mean, ZERO, log_alpha)
         tail, gap = self._tail_and_gap(count, log_mean, log_alpha)
         given = jet.minus(tail)
         return replace(given, first=[(jet.first[0] - at.first[0]) - gap, *given.first[1:]])
 
     def _tail(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> _Jet:
-        """log P(Y >= c). Its slope in the log of the mean is c P(Y = c) / P(Y >= c)."""
+        """Return log P(Y >= c) and its derivatives, for c = `count`.
+
+        Its slope in the log of the mean is c P(Y = c) / P(Y >= c).
+        """
         return self._tail_and_gap(count, log_mean, log_alpha)[0]
 
     def _tail_and_gap(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> tuple[_Jet, Expr]:
-        """The gap is that slope less the slope of log P(Y = c), in a form in which the two do not cancel."""
+        """Return log P(Y >= count) with its derivatives, and the gap between its slope and that of log P(Y = count).
+
+        The slopes are in the log of the mean. The gap is computed in a form in which the two do not cancel.
+        """
         at = self._density(lift(count), log_mean, ZERO, log_alpha)
         log_at = at.value + _POISSON.constant(lift(count), ONE, ONE)
         left, (table, by_alpha, by_alpha_twice) = tail_table(
             count, log_mean, None if log_alpha is None else log_alpha.value
         )
-        excess = where(left, exp(table), table - log_at)  # of the log tail over the log probability of c
+        excess = where(left, exp(table), table - log_at)  # log P(Y >= count) - log P(Y = count)
         rate = count * exp(-excess)
         shortfall = (
-            exp(log_mean) * (ONE if log_alpha is None else 1 + count * exp(log_alpha)) / _spread(log_mean, log_alpha)
+            exp(log_mean)
+            * (ONE if log_alpha is None else 1 + count * exp(log_alpha))
+            / _dispersion_index(log_mean, log_alpha)
         )
         gap = where(left, shortfall - count * excess * decay_ratio(excess), rate - at.first[0])
         slope = by_alpha + where(left, at.first[2], 0)
@@ -292,8 +326,8 @@ class Count(Family):
         return _Jet(where(left, log_at + excess, table), [rate, ZERO, slope], second), gap
 
     def _mean_from(self, count: int, log_mean: Expr, log_alpha: Expr | None) -> Expr:
-        """The mean of Y given Y >= c."""
-        return exp(log_mean) + _spread(log_mean, log_alpha) * self._tail(count, log_mean, log_alpha).first[0]
+        """Return the mean of Y given Y >= count."""
+        return exp(log_mean) + _dispersion_index(log_mean, log_alpha) * self._tail(count, log_mean, log_alpha).first[0]
 
 
 class PoissonCount(Count):
@@ -324,7 +358,11 @@ class HurdleNegativeBinomial(Count):
 
 
 def _over_hurdle(truncated: _Jet, is_over: Expr, zero: Expr) -> _Jet:
-    """The truncated count's on the rows above zero, plus the logit's for being above it."""
+    """Return a hurdle model's log-likelihood and derivatives, from those of its zero-`truncated` count.
+
+    The count's applies only where `is_over`, on the rows above zero. Every row adds the logistic log-likelihood of
+    being above zero or not, whose log odds are `zero`.
+    """
     tails = LINKS["logit"].tails(zero)
     first = [where(is_over, each, 0) for each in truncated.first]
     second = [[where(is_over, each, 0) for each in row] for row in truncated.second]
@@ -332,14 +370,14 @@ def _over_hurdle(truncated: _Jet, is_over: Expr, zero: Expr) -> _Jet:
     return _Jet(where(is_over, truncated.value + tails.log_lower, tails.log_upper), first, second)
 
 
-def _spread(log_mean: Expr, log_alpha: Expr | None) -> Expr:
-    """The variance over the mean."""
+def _dispersion_index(log_mean: Expr, log_alpha: Expr | None) -> Expr:
+    """Return the negative binomial's variance over its mean, 1 + alpha mean. It is 1 if `log_alpha` is None."""
     return ONE if log_alpha is None else 1 + exp(log_mean) * exp(log_alpha)
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(ExponentialFamily):
-    """With alpha known it is an ordinary GLM, with a deviance and with representatives."""
+    """The negative binomial with a known alpha is an ordinary GLM, which has a deviance and can use representatives."""
 
     alpha: float = 1.0
     links, laplace_links = COUNT_LINKS, Poisson.laplace_links

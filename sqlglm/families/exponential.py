@@ -1,4 +1,4 @@
-"""The exponential families of R's glm, with its conventions for the log-likelihood."""
+"""These are the exponential families of R's glm, with its conventions for the log-likelihood."""
 
 from __future__ import annotations
 
@@ -18,9 +18,12 @@ COUNT_LINKS = ("log", "sqrt", "identity")
 
 
 class ExponentialFamily(Family):
-    """A family whose score is nu(eta) (y - mean(eta)), which is what score matching needs."""
+    """An exponential family is an ordinary GLM's: its score in eta is nu(eta) (y - mean(eta)).
 
-    power: float | None = None  # of the mean, where the variance is one
+    The score matching of representatives needs that form.
+    """
+
+    power: float | None = None  # The variance function is mean^power, in a family that has one of that form.
     is_glm = has_deviance = True
 
     @property
@@ -29,13 +32,13 @@ class ExponentialFamily(Family):
 
     @property
     def is_convex(self) -> bool:
-        """Whether the link is canonical, so that the curvature is the information."""
+        """Return whether the link is canonical, which makes the loss convex: its curvature is the information."""
         terms = self.terms([column("eta")], column("y"))
         return terms.curvature == terms.information
 
     @abstractmethod
     def nu(self, eta: Expr) -> Expr:
-        """The slope of the mean over the variance function."""
+        """Return d mean / d eta over the variance function: the factor that turns a residual into a score."""
 
     @abstractmethod
     def variance(self, mean: Expr) -> Expr: ...
@@ -61,11 +64,11 @@ class ExponentialFamily(Family):
         )
 
     def first_mean(self, y: Expr, average: float) -> Expr:
-        """A valid mean near the response, from which IRLS starts."""
+        """Return a valid mean near the response y, from which IRLS starts. `average` is the mean over all rows."""
         return y + 0.1 * min(average, 1) if self.edges else y
 
     def first_step_terms(self, y: Expr, weight: Expr, offset: Expr, average: float) -> tuple[Expr, Expr]:
-        """A row's IRLS weight W, and W times its working response z, at a mean near its own response."""
+        """Return a row's IRLS weight W, and W times its working response z, at a mean near its own response."""
         eta = self.link.guess(self.first_mean(roughly(y), average))
         terms = self.terms([eta], y)
         irls_weight = weight * terms.information[0][0]
@@ -74,9 +77,9 @@ class ExponentialFamily(Family):
 
 @dataclass(frozen=True)
 class Binomial(ExponentialFamily):
-    """The response is a proportion, and the number of trials is part of the weight."""
+    """The binomial family takes a proportion as its response, with the number of trials included in the weight."""
 
-    binary: bool = False  # every response is 0 or 1, so the saturated model's likelihood is 1
+    binary: bool = False  # whether every response is 0 or 1, so that the saturated model's likelihood is 1
     links = DISTRIBUTION_LINKS
     laplace_links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "loglog")
     means, is_chance, has_density = (0.0, 1.0), True, False
@@ -116,7 +119,7 @@ class Binomial(ExponentialFamily):
         return [self.link.tails(etas[0]).information]
 
     def terms(self, etas: Sequence[Expr], y: Expr) -> RowTerms:
-        """From the two tails, so that nothing cancels where the mean is near 0 or 1."""
+        """Return a row's loss and derivatives, from the link's two tails so that nothing cancels near 0 or 1."""
         tails = self.link.tails(etas[0])
         up, down = y * tails.lower_rate, (1 - y) * tails.upper_rate
         curvature = tails.information
@@ -140,7 +143,7 @@ class Binomial(ExponentialFamily):
         return weight * (ways / size + self._saturated(y))
 
     def loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
-        """Return the deviance, with two logarithms fewer on a row whose response is 0 or 1."""
+        """Return a row's deviance, in a form that takes two logarithms fewer where its response is 0 or 1."""
         return self.with_binary(True).terms(etas, y).loss - 2 * entropy(y)
 
     def log_loss(self, etas: Sequence[Expr], y: Expr) -> Expr:
@@ -157,6 +160,7 @@ class Binomial(ExponentialFamily):
         return (y + amount) / (1 + 2 * amount)
 
     def _saturated(self, y: Expr) -> Expr:
+        """Return the log-likelihood of one trial in the saturated model, whose mean is y."""
         return ZERO if self.binary else x_log_x(y) + x_log_x(1 - y)
 
 
@@ -166,7 +170,7 @@ class QuasiBinomial(Binomial):
 
 
 class PowerVariance(ExponentialFamily):
-    """A family whose variance is mean^power."""
+    """A power-variance family has the variance function mean^power."""
 
     power: float
 
@@ -176,7 +180,10 @@ class PowerVariance(ExponentialFamily):
 
     @property
     def steepness(self) -> float:
-        """Under the log link a row's weight is mean^(2 - power)."""
+        """Return how many times faster than eta the logarithm of a row's working weight can change.
+
+        Under the log link that weight is mean^(2 - power).
+        """
         return self.link.steepness * max(abs(2 - self.power), 1)
 
     def nu(self, eta: Expr) -> Expr:
@@ -186,7 +193,7 @@ class PowerVariance(ExponentialFamily):
         return mean**self.power
 
     def working_weights(self, etas: Sequence[Expr]) -> list[Expr]:
-        if self.nu(etas[0]).args:  # this form stays simple, as for the gamma family's log link, where it is 1
+        if self.nu(etas[0]).args:  # This form simplifies well: for the gamma family's log link it is 1.
             return [self.link.slope_over_power(etas[0], self.power / 2) ** 2]
         return super().working_weights(etas)
 
@@ -278,7 +285,7 @@ class InverseGaussian(PowerVariance):
 
 @dataclass(frozen=True)
 class Tweedie(PowerVariance):
-    """As in R's statmod, with no likelihood."""
+    """The Tweedie family has the variance function mean^power and, as in R's statmod, no likelihood."""
 
     power: float = 1.5
     links, settings = COUNT_LINKS, ("power",)
@@ -301,5 +308,5 @@ class Tweedie(PowerVariance):
 
 
 def _profiled_normal(squares: float, n: float) -> float:
-    """The normal log-likelihood at the variance that maximises it."""
+    """Return the normal log-likelihood of n residuals with this sum of squares, at the variance that maximises it."""
     return -n / 2 * (math.log(2 * math.pi * squares / n) + 1) if squares > 0 else math.inf

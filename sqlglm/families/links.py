@@ -1,4 +1,4 @@
-"""Link functions. A new link is one small class and one entry in LINKS."""
+"""This module has the link functions. A new link is one small class and one entry in LINKS."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from sqlglm.libraries.scipy_parts import special
 
 @dataclass(frozen=True)
 class Tails:
-    """The inverse link F read as a distribution function, with density f.
+    """Tails are both tails of the inverse link F at some eta, with F read as a distribution function of density f.
 
     Each tail is computed directly, never as 1 minus the other, so that nothing rounds to zero.
     """
@@ -29,16 +29,16 @@ class Tails:
     log_density_slope: Expr  # f' / f
 
     def residual(self, y: Expr) -> Expr:
-        """Return y - F."""
+        """Return the residual y - F, in a form that keeps its digits where the mean F is near 1."""
         return y * self.upper - (1 - y) * self.lower
 
     @property
     def information(self) -> Expr:
-        """The information about eta in one trial."""
+        """Return the expected information about eta in one Bernoulli trial, f^2 / (F (1 - F))."""
         return self.lower_rate * self.upper_rate
 
     def mirrored(self) -> Tails:
-        """The tails of 1 - F(-eta), given those of F at -eta."""
+        """Return the tails of the reflected distribution 1 - F(-eta), given that these are the tails of F at -eta."""
         return Tails(
             self.upper,
             self.lower,
@@ -51,7 +51,7 @@ class Tails:
 
 
 class Link(ABC):
-    """g, with g(mean) = eta."""
+    """A link is the function g that maps the mean to the linear predictor: g(mean) = eta."""
 
     name: str
     means = (-math.inf, math.inf)  # the open range of means that the link can give
@@ -63,29 +63,30 @@ class Link(ABC):
 
     @abstractmethod
     def linear(self, mean: float) -> float:
-        """g(mean)."""
+        """Return the linear predictor that gives this mean: the link function itself, on a number."""
 
     @property
     def is_rising(self) -> bool:
-        """Whether the mean rises with eta."""
+        """Return whether the mean rises with eta."""
         return bool(self.linear(0.6) > self.linear(0.4))
 
     @abstractmethod
     def guess(self, mean: Expr) -> Expr:
-        """g(mean) for a start, which need not be exact."""
+        """Return roughly the linear predictor that gives this mean. It only starts a fit, so it need not be exact."""
 
     def log_mean(self, eta: Expr) -> Expr:
         return log(self.mean(eta))
 
     def slope(self, eta: Expr) -> Expr:
-        """d mean / d eta."""
+        """Return d mean / d eta."""
         return derivative(self.mean(eta), eta)
 
     def slope_over_power(self, eta: Expr, power: float) -> Expr:
-        """slope / mean^power, which is constant under a canonical link."""
+        """Return (d mean / d eta) / mean^power, which is constant under that variance function's canonical link."""
         return self.slope(eta) / self.mean(eta) ** power
 
     def tails(self, eta: Expr) -> Tails:
+        """Return the mean and 1 - mean at eta, with their logarithms and slopes, for a mean that is a probability."""
         lower, slope = self.mean(eta), self.slope(eta)
         upper = 1 - lower
         log_density_slope = derivative(slope, eta) / slope
@@ -94,7 +95,7 @@ class Link(ABC):
 
 @dataclass(frozen=True)
 class Power(Link):
-    """mean = eta^exponent."""
+    """A power link has mean = eta^exponent, as the identity, inverse and square-root links do."""
 
     name: str
     exponent: float
@@ -139,7 +140,7 @@ class Log(Link):
 
 
 class Distribution(Link):
-    """A link whose inverse is a distribution function on the whole line. Subclasses give `tails`."""
+    """A distribution link has a distribution function on the whole line as its inverse. Subclasses give `tails`."""
 
     means = (0.0, 1.0)
 
@@ -168,7 +169,7 @@ class Logit(Distribution):
     def tails(self, eta: Expr) -> Tails:
         odds_against = exp(-eta)
         lower, upper = 1 / (1 + odds_against), 1 / (1 + 1 / odds_against)
-        # min(eta, 0) + log max(F, 1 - F), without the branches that slow a vectorised engine
+        # This is min(eta, 0) + log max(F, 1 - F), without the branches that slow a vectorised engine.
         log_lower = 0.5 * (eta - abs(eta)) + log(0.5 + abs(lower - 0.5))
         return Tails(lower, upper, log_lower, log_lower - eta, upper, lower, upper - lower)
 
@@ -203,7 +204,7 @@ class ComplementaryLogLog(Distribution):
         return float(np.log(-np.log1p(-mean)))
 
     def tails(self, eta: Expr) -> Tails:
-        capped = minimum(eta, 100)  # 1 - F is exp(-2.7e43) there; the cap keeps 0 * inf out of the sums
+        capped = minimum(eta, 100)  # There 1 - F is exp(-2.7e43). The cap keeps 0 * inf out of the sums.
         hazard = exp(capped)
         upper, ratio = where(hazard > 745, 0, exp(-hazard)), decay_ratio(hazard)  # PostgreSQL's exp never gives 0
         lower = minimum(hazard * ratio, 1)
@@ -251,4 +252,5 @@ LINKS: dict[str, Link] = {
     )
 }
 DISTRIBUTION_LINKS = tuple(name for name, link in LINKS.items() if isinstance(link, Distribution))
-POWER_LINKS = tuple(name for name in LINKS if name not in DISTRIBUTION_LINKS)  # the log is their limit at a power of 0
+# The log link is among the power links, as their limit at a power of 0.
+POWER_LINKS = tuple(name for name in LINKS if name not in DISTRIBUTION_LINKS)

@@ -1,4 +1,4 @@
-"""The multinomial logit. The response is a class's position, and each class but the first has a linear predictor."""
+"""In the multinomial logit, the response is a class's index, and each class but the first has a linear predictor."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from sqlglm.families.base import Family, RowTerms
 
 @dataclass(frozen=True)
 class Multinomial(Family):
-    log_odds: tuple[float, ...] = ()  # of each class against the first, over all the rows: where a fit starts
+    log_odds: tuple[float, ...] = ()  # each class's log odds against the first over all rows, where a fit starts
     links, other_links = ("logit",), ()
     means, has_density, has_deviance = (0.0, 1.0), False, True
 
@@ -56,6 +56,9 @@ class Multinomial(Family):
 
 
 def _scaled_odds(etas: Sequence[Expr]) -> tuple[Expr, list[Expr]]:
-    """The largest linear predictor, and each class's odds against that class's, so that none overflows."""
+    """Return the largest of 0 and the linear predictors, and each class's odds against the likeliest class.
+
+    The odds are at most 1, so none overflows. They begin with the first class, whose linear predictor is 0.
+    """
     largest = functools.reduce(lambda most, eta: maximum(eta, most), etas, ZERO)
     return largest, [exp(eta - largest) for eta in (ZERO, *etas)]

@@ -1,4 +1,4 @@
-"""Families by name. A class is imported when it is first used, so that the help can list the names without numpy."""
+"""Families are looked up here by name. Each is imported on first use, so the help can list them without numpy."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def family_class(name: str) -> type[Family]:
 
 
 def make_family(name: str, link: str | None = None, **settings: float) -> Family:
-    """Return the named family with a user's settings or a saved model's. A link or setting that it lacks is refused."""
+    """Return the named family with a user's or a saved model's settings. Refuse a link or setting that it lacks."""
     declared = family_class(name)
     for setting in (each for each in settings if each not in declared.settings):
         takers = " or ".join(repr(other) for other in FAMILIES if setting in family_class(other).settings)
