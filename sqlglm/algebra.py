@@ -1,7 +1,7 @@
-"""Arithmetic on the columns of a row, written once and run as numpy (here) or as SQL (translation.lowering).
+"""Arithmetic on the columns of a row is written once, and runs as numpy (here) or as SQL (translation.lowering).
 
-Equal expressions are the same object, so a shared part is computed once. A shared part is computed for
-every row, whichever branch of a `where` uses it: write formulas that are defined on every row.
+Equal expressions are the same object, so a shared subexpression is computed once. It is computed for every row,
+whichever branch of a `where` uses it: write formulas that are defined on every row.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ Array = NDArray[Any]
 
 
 class Expr:
-    """A node of an expression graph. Build nodes with the operators and the functions of this module."""
+    """An expression is a node of a graph of operations. Build nodes with the operators and this module's functions."""
 
     __slots__ = ("__weakref__", "args", "op", "value")
-    __array_ufunc__ = None  # numpy scalars on the left defer to our operators
+    __array_ufunc__ = None  # This makes a numpy scalar on the left defer to these operators.
     op: str
     args: tuple[Expr, ...]
     value: Any
@@ -110,6 +110,7 @@ _INTERNED: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValu
 
 
 def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    """Return the one node with this operation, arguments and value, creating it if it does not yet exist."""
     key = (op, args, (value.dtype.str, value.tobytes()) if isinstance(value, np.ndarray) else value)
     node = _INTERNED.get(key)
     if node is None:
@@ -120,12 +121,12 @@ def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
 
 
 def lift(value: Operand) -> Expr:
-    """A number as a DOUBLE constant; an expression as it is."""
+    """Return a number as a DOUBLE constant, and an expression as it is."""
     return value if isinstance(value, Expr) else _node("constant", value=float(value))
 
 
 def integer(value: SupportsInt) -> Expr:
-    """An integer constant, for group keys and indices."""
+    """Return an integer constant, for group keys and indices."""
     return _node("integer", value=int(value))
 
 
@@ -137,7 +138,7 @@ ZERO, ONE = lift(0), lift(1)
 
 
 def _where(condition: Array, then: Any, otherwise: Any) -> Array:
-    """A choice between two numbers is a lookup, which has no branch to mispredict."""
+    """Return np.where(condition, then, otherwise). Two scalars are looked up, with no branch to mispredict."""
     if np.ndim(then) or np.ndim(otherwise) or not np.ndim(condition):
         return np.where(condition, then, otherwise)
     return np.array([otherwise, then]).take(condition.view(np.uint8))
@@ -151,7 +152,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {
 
 
 def apply(op: str, *operands: Operand) -> Expr:
-    """The numpy function of that name, applied to expressions."""
+    """Return the expression that applies the numpy function named `op` to the operands. Constants are folded."""
     args = tuple(map(lift, operands))
     if args[0].op == "constant" and op not in _NUMPY and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
@@ -173,7 +174,7 @@ def floor(x: Operand) -> Expr:
 
 
 def to_integer(x: Expr) -> Expr:
-    """A whole-valued DOUBLE as a BIGINT."""
+    """Return a whole-valued DOUBLE cast to a BIGINT."""
     return integer(x.value) if x.op == "constant" and math.isfinite(x.value) else apply("to_integer", x)
 
 
@@ -189,12 +190,12 @@ def indicator(condition: Expr) -> Expr:
 
 
 def if_known(x: Expr, value: Operand) -> Expr:
-    """The value, or NULL where x is NULL, which does not equal itself. In numpy, NaN stands for NULL."""
+    """Return `value`, or NULL where x is NULL and so does not equal itself. In numpy, NaN stands for NULL."""
     return where(x.equals(x), value, math.nan)
 
 
 def minimum(a: Expr, b: Operand) -> Expr:
-    """The smaller value. Unlike SQL's LEAST, a NULL in `a` stays NULL."""
+    """Return the smaller of a and b. Unlike SQL's LEAST, it is NULL where `a` is NULL."""
     return where(a > b, b, a)
 
 
@@ -203,23 +204,26 @@ def maximum(a: Expr, b: Operand) -> Expr:
 
 
 def lookup(values: Array, index: Expr) -> Expr:
-    """values[index], counting from zero."""
+    """Return the expression values[index], for a constant array and an index that counts from zero."""
     values = np.array(values).ravel()
     return lift(values[int(index.value)]) if index.op in ("constant", "integer") else _node("lookup", (index,), values)
 
 
 def label(index: Expr, labels: Sequence[str]) -> Expr:
-    """The text at that position. Only SQL has it."""
+    """Return the expression labels[index], whose value is text. It runs only as SQL, and not in numpy."""
     return _node("label", (index,), tuple(labels))
 
 
 def place_among(keys: Array, key: Expr) -> Expr:
-    """The position of the key among the sorted keys. This has no SQL, where a join does the work."""
+    """Return the position of `key` among the sorted `keys`. It runs only in numpy: in SQL a join does the work."""
     return _node("place", (key,), np.array(keys))
 
 
 def count_reached(x: Expr, edges: Array) -> Expr:
-    """How many of a few edges x has reached. It has no branch, and so suits a value that varies from row to row."""
+    """Return how many of a few `edges` are at or under x.
+
+    Every edge is tested, with no nested branch, which suits an x that varies from row to row.
+    """
     count = integer(0)
     for edge in edges:
         count = where(x >= edge, integer(1), integer(0)) + count
@@ -227,7 +231,7 @@ def count_reached(x: Expr, edges: Array) -> Expr:
 
 
 def edges_of(node: Expr) -> tuple[Expr, list[float]] | None:
-    """The x and the edges, if the node is a `count_reached`."""
+    """Return the x and the edges from which `count_reached` built this node; None if it is not such a node."""
     tests = []
     while node.op == "add" and node.args[0].op == "where" and node.args[0].args[1:] == (integer(1), integer(0)):
         tests.append(node.args[0].args[0])
@@ -239,7 +243,7 @@ def edges_of(node: Expr) -> tuple[Expr, list[float]] | None:
 
 
 def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
-    """How many of the sorted cuts lie below x, by binary search."""
+    """Return `first` plus the number of the sorted cuts that lie below x, as a binary search of nested cases."""
     if not len(cuts):
         return integer(first)
     half = len(cuts) // 2
@@ -247,7 +251,7 @@ def interval(x: Expr, cuts: Array, first: int = 0) -> Expr:
 
 
 def chosen(index: Expr, values: Sequence[Expr], first: int = 0) -> Expr:
-    """values[index], by binary search."""
+    """Return values[index - first], as a binary search of nested cases."""
     if len(values) == 1:
         return values[0]
     half = len(values) // 2
@@ -257,37 +261,41 @@ def chosen(index: Expr, values: Sequence[Expr], first: int = 0) -> Expr:
 
 
 def chosen_alike(index: Expr, values: Sequence[Expr]) -> Expr:
-    """Return values[index], where many of the values differ only in their constants. It is not to be differentiated.
+    """Return values[index], where many of the values differ only in their constants. Do not differentiate the result.
 
-    Those become one expression that looks its constants up. With `chosen`, every row would compute the shared parts of
-    every value.
+    Such values become one expression that looks its constants up. With `chosen`, every row would compute the shared
+    subexpressions of every value.
     """
     forms: dict[tuple[Any, ...], dict[int, list[Expr]]] = {}
     for place, value in enumerate(values):
         nodes = walk([value])
         at = {node: position for position, node in enumerate(nodes)}
-        form = tuple((node.op, _fixed_part(node), *map(at.get, node.args)) for node in nodes)
+        form = tuple((node.op, _merge_key(node), *map(at.get, node.args)) for node in nodes)
         forms.setdefault(form, {})[place] = nodes
     form_of, merged = np.zeros(len(values), int), []
-    for number, members in enumerate(forms.values()):
-        form_of[list(members)] = number
-        merged.append(_merged(index, members, len(values)))
+    for number, alike in enumerate(forms.values()):
+        form_of[list(alike)] = number
+        merged.append(_merged(index, alike, len(values)))
     return chosen(lookup(form_of, index), merged)
 
 
-def _fixed_part(node: Expr) -> Any:
-    """Return what two nodes must have in common, beyond their operation and arguments, to be merged."""
+def _merge_key(node: Expr) -> Any:
+    """Return what two nodes must share, beyond their operation and arguments, for `chosen_alike` to merge them."""
     if node.op == "constant":
         return None if math.isfinite(node.value) else repr(node.value)
     return node.value.dtype.kind if node.op == "lookup" else None if node.op == "same" else node.value
 
 
-def _merged(index: Expr, members: Mapping[int, Sequence[Expr]], count: int) -> Expr:
-    """Return one expression for these values, given as their nodes in order. Any other index gets the first of them."""
+def _merged(index: Expr, alike: Mapping[int, Sequence[Expr]], count: int) -> Expr:
+    """Return one expression that stands for several of the same form, and looks up their constants by `index`.
+
+    `alike` maps an index to the nodes of its expression, in the order of `walk`. Any other index under `count` gets the
+    first expression.
+    """
     own = np.zeros(count, int)
-    own[list(members)] = np.arange(len(members))
+    own[list(alike)] = np.arange(len(alike))
     found: dict[Expr, Expr] = {}
-    for nodes in zip(*members.values(), strict=True):
+    for nodes in zip(*alike.values(), strict=True):
         first, values = nodes[0], [node.value for node in nodes]
         arguments = [found[arg] for arg in first.args]
         if all(node is first for node in nodes):
@@ -303,7 +311,7 @@ def _merged(index: Expr, members: Mapping[int, Sequence[Expr]], count: int) -> E
 
 
 def search(x: Expr, cuts: Array) -> Expr:
-    """As `interval`, for many cuts: each round of the binary search is one lookup."""
+    """Return how many of the sorted cuts lie below x. For many cuts, each round of the binary search is one lookup."""
     if len(cuts) < 64:
         return interval(x, cuts)
     rounds = len(cuts).bit_length()
@@ -315,30 +323,40 @@ def search(x: Expr, cuts: Array) -> Expr:
 
 
 def or_zero(x: Expr) -> Expr:
-    """Zero in place of NULL."""
+    """Return x with zero in place of NULL."""
     return call("COALESCE", x, ZERO)
 
 
-# A node "same" has the value of its first argument. Its second says why it is there: it is what a given slope is
-# taken in, or the number of a variable, or _ROUGH.
+# A "same" node has the value of its first argument. Its second argument says why the node is there: it is the
+# expression in which `with_slope` gives a derivative, or the number of a `variable`, or _ROUGH.
 
 
 def with_slope(value: Expr, argument: Expr, slope: Expr) -> Expr:
-    """A value whose derivative in the argument is given, because differentiating its formula would be wasteful."""
+    """Return `value`, marked so that its derivative in `argument` is `slope`.
+
+    Use it where differentiating the value's formula would be wasteful.
+    """
     return value if value.op == "constant" else _node("same", (value, argument), slope)
 
 
 def variable(value: Expr, number: int = 0) -> Expr:
-    """The value as a node of its own, which is not folded away and so can be differentiated by."""
+    """Return `value` as a node of its own, which is not folded away, so that a derivative can be taken in it.
+
+    `number` tells apart variables that have the same value.
+    """
     return _node("same", (value, integer(number)), ZERO)
 
 
 def roughly(value: Expr) -> Expr:
-    """The value, where any near it would do, as in a start. A pass over groups of rows may take each group's mean."""
+    """Return `value`, marked to say that an approximation would do, as in the start of a fit.
+
+    A pass over groups of rows may then use each group's mean in its place.
+    """
     return _node("same", (value, _ROUGH), ZERO)
 
 
 def is_rough(node: Expr) -> bool:
+    """Return whether `roughly` made this node, so that an approximation to its value would do."""
     return node.op == "same" and node.args[1] is _ROUGH
 
 
@@ -346,17 +364,17 @@ _ROUGH = integer(-1)
 
 
 def with_arguments(node: Expr, arguments: Sequence[Expr]) -> Expr:
-    """The same operation on other arguments."""
+    """Return a node with this node's operation and these arguments."""
     return _node(node.op, tuple(arguments), node.value)
 
 
 def call(function: str, *args: Expr) -> Expr:
-    """A function that only the database knows, such as a registered UDF."""
+    """Return a call of a SQL function that only the database knows, such as a registered UDF."""
     return _node("call", args, function)
 
 
 def total(terms: Iterable[Expr]) -> Expr:
-    """A sum, paired off as a balanced tree: SQL parsers refuse long chains."""
+    """Return the sum of the terms, paired off as a balanced tree, since SQL parsers refuse long chains."""
     level = [term for term in terms if term is not ZERO]
     while len(level) > 1:
         level = [level[i] + level[i + 1] if i + 1 < len(level) else level[i] for i in range(0, len(level), 2)]
@@ -364,7 +382,7 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 
 def polynomial(x: Expr, coefficients: Sequence[Expr | float]) -> Expr:
-    """c0 + c1 x + c2 x^2 + ..., by Horner's rule."""
+    """Return c0 + c1 x + c2 x^2 + ... for the coefficients c, by Horner's rule."""
     result = ZERO
     for coefficient in reversed(coefficients):
         result = result * x + coefficient
@@ -372,7 +390,7 @@ def polynomial(x: Expr, coefficients: Sequence[Expr | float]) -> Expr:
 
 
 def walk(roots: Iterable[Expr]) -> list[Expr]:
-    """Every node under the roots once, each after its arguments."""
+    """Return the roots and every node under them, each once and after its arguments."""
     done: dict[Expr, None] = {}
     stack = list(roots)[::-1]
     while stack:
@@ -393,7 +411,10 @@ Call = tuple[Callable[..., Any], Sequence[Expr]]  # a function, and the nodes wh
 
 
 class Program:
-    """Expressions laid out as numpy calls, to be run on many batches. A value is freed after its last use."""
+    """A program is a list of numpy calls that computes some expressions, laid out once to be run on many batches.
+
+    Each intermediate value is freed after its last use.
+    """
 
     def __init__(self, roots: Sequence[Expr]) -> None:
         self.roots, nodes = roots, walk(roots)
@@ -406,11 +427,11 @@ class Program:
         ]
 
     def _calls(self, nodes: Sequence[Expr]) -> dict[Expr, Call]:
-        """How each value is computed, in order."""
+        """Return the function and the argument nodes that compute each inner node, in the order in which they run."""
         return {node: (numpy_function(node), node.args) for node in nodes if node.args}
 
     def __call__(self, columns: Mapping[str, Any]) -> list[Any]:
-        """The value of each root. One that reads no column is a scalar."""
+        """Return the value of each root expression on these columns. One that reads no column is a scalar."""
         values = {node: columns[node.value] if node.op == "column" else node.value for node in self._leaves}
         with np.errstate(all="ignore"):
             for node, function, args, spent in self._steps:
@@ -427,13 +448,16 @@ def numpy_function(node: Expr) -> Callable[..., Any]:
 
 
 def evaluate(roots: Sequence[Expr], **columns: Any) -> list[Array]:
-    """The values of the expressions on numpy columns, all in the columns' common shape."""
+    """Return the values of the expressions on numpy columns, each broadcast to the columns' common shape."""
     shape = np.broadcast_shapes(*(np.shape(value) for value in columns.values()))
     return [np.broadcast_to(value, shape) for value in Program(roots)(columns)]
 
 
 def substitute(roots: Sequence[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:
-    """The expressions with some nodes replaced, simplified again. They are not to be differentiated further."""
+    """Return the expressions with each node in `values` replaced by its entry, and simplified again.
+
+    Do not differentiate the results: they lose the marks of `with_slope` and `variable`.
+    """
     results: dict[Expr, Expr] = {}
     for node in walk(roots):
         args = [results[arg] for arg in node.args]
@@ -460,7 +484,7 @@ _REBUILD: dict[str, Callable[..., Expr]] = {
 
 
 def derivative(root: Expr, by: Expr) -> Expr:
-    """d root / d by, where `by` is any node of the graph."""
+    """Return the symbolic derivative d root / d by, where `by` is any node of the graph."""
     slopes: dict[Expr, Expr] = {}
     for node in walk([root]):
         inner = [slopes[arg] for arg in node.args]

@@ -1,4 +1,4 @@
-"""Expression graphs to SQL. A part that is used twice becomes a column of a subquery, and is computed once."""
+"""Expression graphs become SQL here. A subexpression used twice is computed once, as a column of a subquery."""
 
 from __future__ import annotations
 
@@ -38,18 +38,21 @@ _FUNCTIONS: dict[str, Callable[..., Tree]] = {
     "where": lambda condition, a, b: exp.Case(ifs=[exp.If(this=condition, true=a)], default=b),
 }
 _CONDITIONS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not", "truth")
-_MAX_LENGTH = 1_000_000  # characters of one expression
-_DIGITS_OF_A_FORMULA = 4  # decimal places, beyond which a constant is taken for an estimate and not part of a formula
+_MAX_LENGTH = 1_000_000  # An expression written out to more characters than this is refused.
+# A constant with more decimal places than this is taken for an estimate, which changes from pass to pass.
+_DIGITS_OF_A_FORMULA = 4
 
 
 @dataclass(frozen=True)
 class Lowered:
+    """Lowered expressions are SQL: the `outputs`, and the layers of named subexpressions that those use."""
+
     layers: list[dict[str, Tree]]  # named values; each layer uses only those before it
     outputs: list[Tree]
-    nodes: dict[str, Expr]  # that each name stands for
+    nodes: dict[str, Expr]  # the expression that each name stands for
 
     def over(self, source: Tree, dialect: Dialect) -> Tree:
-        """The source with every named value added as a column."""
+        """Return a query of `source` with every named subexpression added as a column, by a subquery for each layer."""
         for layer in self.layers:
             source = dialect.layer(select({**ALL, **layer}, source))
         return source
@@ -58,7 +61,11 @@ class Lowered:
 def lower(
     roots: Sequence[Expr], dialect: Dialect, known: Mapping[Expr, Tree] | None = None, share: bool = True
 ) -> Lowered:
-    """`known` gives the SQL of chosen nodes. Any other column node is the SQL column of its name."""
+    """Return the SQL of the expressions, with a name for each subexpression that is used twice or nested too deeply.
+
+    `known` gives the SQL of chosen nodes. Any other column node is the SQL column of its name. If `share` is false,
+    nothing is named, and a subexpression is written out at each use.
+    """
     known = known or {}
     order = walk(roots)
     uses = Counter([*roots, *(arg for parent in order for arg in parent.args)])
@@ -92,9 +99,10 @@ def lower(
 
 
 def lower_for_pass(roots: Sequence[Expr], dialect: Dialect) -> Lowered:
-    """As `lower`, with the constants that change from pass to pass as parameters, for an engine that compiles passes.
+    """Return the SQL of the expressions, as `lower` does, for a query that is run again with other coefficients.
 
-    Passes that differ only in their coefficients then share their compiled code.
+    On an engine that compiles its queries, the constants that change from pass to pass become parameters. Passes that
+    differ only in their coefficients then share their compiled code.
     """
     if not dialect.most_parameters:
         return lower(roots, dialect)
@@ -108,9 +116,10 @@ def lower_for_pass(roots: Sequence[Expr], dialect: Dialect) -> Lowered:
 
 
 def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree], inline: bool = False, joins: bool = False) -> str:
-    """One self-contained expression. With `inline`, it repeats its shared parts.
+    """Return the expression as the text of one self-contained SQL expression.
 
-    `joins` says that some of the known SQL is a subquery.
+    `known` gives the SQL of chosen nodes, and `joins` says that some of that is a subquery. A shared subexpression is
+    named if the dialect can do so, unless `inline` asks for it to be written out at each use.
     """
     share = dialect.binds and not inline and (dialect.binds_with_joins or not joins)
     lowered, let = lower([root], dialect, known, share), dialect.let_with_joins if joins else dialect.let
@@ -118,7 +127,7 @@ def scalar(root: Expr, dialect: Dialect, known: Mapping[Expr, Tree], inline: boo
 
 
 def repeats(root: Expr) -> float:
-    """The nodes of the expression written out, over those of its graph."""
+    """Return how many times more nodes the expression has if each shared subexpression is written out at every use."""
     sizes: dict[Expr, int] = {}
     for each in walk([root]):
         sizes[each] = 1 + sum(sizes[arg] for arg in each.args)
@@ -126,7 +135,7 @@ def repeats(root: Expr) -> float:
 
 
 def kinds(root: Expr, integers: Collection[str]) -> dict[Expr, str]:
-    """Whether each node is a boolean, an integer or a float. `integers` are the columns that hold integers."""
+    """Return each node's SQL type: "boolean", "integer" or "float". `integers` names the columns that hold integers."""
     found: dict[Expr, str] = {}
     for each in walk([root]):
         if each.op in _CONDITIONS:
@@ -141,6 +150,7 @@ def kinds(root: Expr, integers: Collection[str]) -> dict[Expr, str]:
 
 
 def _translate(current: Expr, operands: list[Tree], dialect: Dialect) -> Tree:
+    """Return the SQL of one node, given the SQL of its arguments as `operands`."""
     if current.op in _OPERATORS:
         return f"({dialect.render(operands[0])} {_OPERATORS[current.op]} {dialect.render(operands[1])})"
     args = list(map(node, operands))
