@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -14,20 +13,21 @@ from sqlglm.analysis.description import description
 from sqlglm.analysis.inference.comparison import comparison_table
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
+from sqlglm.estimators import running
 from sqlglm.estimators.data.dataset import FormulaContext
-from sqlglm.estimators.running import Estimator, any_model, cross_validation, opened, recorded
+from sqlglm.estimators.running import Estimator, cross_validation, opened, optional_tables, recorded
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
-from sqlglm.families.registry import zero_part_of
 from sqlglm.files.options import ReadOptions
 from sqlglm.interfaces.notebook import show_tables
+from sqlglm.kinds.registry import kind_asked
 from sqlglm.model import Model, fitted_model
 from sqlglm.model_groups import Models, one_or_many
 from sqlglm.options import DECLARED, Options, accepted, gather
 from sqlglm.options.checks import text
 from sqlglm.passes.profiler import need_single_rows
-from sqlglm.record import GROUPS, RANDOM_EFFECTS, Record
+from sqlglm.record import Record
 from sqlglm.storage import saving as storage
 
 show_tables()
@@ -108,7 +108,7 @@ def fit(
     >>> round(model.coef["x"], 2)
     0.4
     """
-    return one_or_many(_model(con, source, formula, any_model, _options("fit", locals())))
+    return one_or_many(_model(con, source, formula, running.fit, _options("fit", locals())))
 
 
 @_documented
@@ -210,7 +210,7 @@ def cpm(
     >>> model.intercepts["y"].to_pylist()
     [0.0, 1.0, 2.0, 3.0, 4.0, 5.0]
     """
-    return one_or_many(_model(con, source, formula, any_model, _options("cpm", locals())))
+    return one_or_many(_model(con, source, formula, running.fit, _options("cpm", locals())))
 
 
 @_documented
@@ -355,7 +355,7 @@ def cross_validate(
     [154, 154, 154, 154, 154]
     """
     options = _options("cross_validate", locals())
-    with opened(engine_for(con), source, _request(formula), options) as data:
+    with opened(engine_for(con), source, _request(formula), kind_asked(options), options) as data:
         for message in data.warnings:
             warn(message)
         return cross_validation(data, options)
@@ -472,16 +472,12 @@ def _request(formula: str | None) -> FormulaContext:
 
 
 def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, options: Options) -> Model:
-    is_sample = estimator is subsample_model
+    """Open the source, run the estimator on it, and return the model, saved if the options name it."""
+    kind, is_sample, is_one_fit = kind_asked(options), estimator is subsample_model, estimator is running.fit
 
-    def work() -> Record:
-        with opened(engine_for(con), source, _request(formula), options, is_sample, estimator is any_model) as data:
+    def work(taken: Collection[str]) -> Record:
+        with opened(engine_for(con), source, _request(formula), kind, options, is_sample, is_one_fit) as data:
+            storage.check_are_free(optional_tables(data, options), taken)
             return recorded(estimator, data, options)
 
-    # What a save may write. It is checked before any row is read, and so before the formula can be parsed.
-    parts = {storage.SAMPLE: is_sample, GROUPS: options.by, "paths": options.chooses_penalty}
-    parts[storage.CLASSES] = options.family == "multinomial"
-    parts["absorbed"] = "|" in str(formula) and not zero_part_of(options.family)
-    parts |= dict.fromkeys(("variances", RANDOM_EFFECTS), parts["absorbed"])
-    parts["smooths"] = bool(re.search(r"\bs\s*\(", str(formula)))
-    return fitted_model(con, source, work, options.name, [name for name, is_part in parts.items() if is_part])
+    return fitted_model(con, source, work, options.name, kind, is_sample)

@@ -27,18 +27,20 @@ from sqlglm.analysis.performance.lift import lift_table
 from sqlglm.analysis.performance.metrics import evaluation_table
 from sqlglm.analysis.performance.overdispersion import dispersion_tests
 from sqlglm.analysis.performance.residuals import augmented
+from sqlglm.analysis.predictions import prediction_sql, requested
 from sqlglm.analysis.side_by_side import MaketablesPlugin
 from sqlglm.analysis.summary import summarise
-from sqlglm.analysis.tables import by_group_name, intercepts, widened, with_group_as_text
+from sqlglm.analysis.tables import by_group_name, widened, with_group_as_text
 from sqlglm.engines.connections import destination
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.interfaces import notebook
+from sqlglm.kinds.base import Kind
+from sqlglm.kinds.registry import kind_of
 from sqlglm.options import READING, checks, gather
 from sqlglm.plots import figures
 from sqlglm.plots.report.page import check_page_name, report_page
 from sqlglm.record import RANDOM_EFFECTS, Record, with_effects
-from sqlglm.scoring import outputs
 from sqlglm.scoring.scorer import own_connection, scored
 from sqlglm.scoring.wald import tidy_table
 from sqlglm.storage import saving as storage
@@ -150,7 +152,7 @@ class Model(MaketablesPlugin):
     @property
     def intercepts(self) -> pa.Table | None:
         """A cumulative probability model's alpha(y), for every level but the last."""
-        return intercepts(self._record)
+        return self._record.kind.intercepts(self._record)
 
     @checks_keywords
     def tidy(
@@ -252,7 +254,7 @@ class Model(MaketablesPlugin):
         [(0.73,)]
         """
         level = _LEVEL("conf_level", conf_level) if checks.flag("interval", interval) else None
-        columns, retyped = outputs.requested(self._record, type, level, quantile, threshold)
+        columns, retyped = requested(self._record, type, level, quantile, threshold)
         first, fitted = next(iter(columns)), self._reading(reading)
         names = {
             each: str(column) if each == first else f"{column}_{each}"
@@ -309,7 +311,7 @@ class Model(MaketablesPlugin):
         >>> con.sql(f"SELECT round({model.to_sql()}, 2) FROM (SELECT 6 AS x)").fetchall()
         [(0.73,)]
         """
-        return outputs.prediction_sql(self._record, checks.text("dialect", dialect))
+        return prediction_sql(self._record, checks.text("dialect", dialect))
 
     @checks_keywords
     def dispersion_test(self, source: Any = None) -> pa.Table:
@@ -353,9 +355,9 @@ class Model(MaketablesPlugin):
         >>> model.anova()["df"].to_pylist()
         [1, 4]
         """
-        kind = anova.default_type(self._record) if type is None else checks.choice(anova.TYPES)("type", type)
+        type = anova.default_type(self._record) if type is None else checks.choice(anova.TYPES)("type", type)
         keep = self._keeper(save, "anova")
-        return keep(anova.anova_table(self._fitted, kind, source), {"type": anova.type_name(kind)})
+        return keep(anova.anova_table(self._fitted, type, source), {"type": anova.type_name(type)})
 
     @checks_keywords
     def vif(self, *, source: Any = None) -> pa.Table:
@@ -419,9 +421,11 @@ class Model(MaketablesPlugin):
         if isinstance(options.get("start"), str):
             options["start"] = Model(self._con, storage.load(self._con, options["start"]))
         work = functools.partial(updated, self._fitted, text, source, options)
-        parts = [*self._record.tables, *([] if self.sample is None else [storage.SAMPLE])]
-        parts += [storage.CLASSES] if options.get("family", self.family) == "multinomial" else []
-        return fitted_model(self._con, self._source if source is None else source, work, name, parts)
+        kind = kind_of(
+            options.get("family", self.family), options.get("by", self._record.origin.options.get("by")) is not None
+        )
+        rows = self._source if source is None else source
+        return fitted_model(self._con, rows, work, name, kind, self.sample is not None)
 
     @_reads_files
     def evaluate(
@@ -617,9 +621,9 @@ class Model(MaketablesPlugin):
         >>> round(model.contrast("x", at=[0, 6])["estimate"][0].as_py(), 2)
         0.53
         """
-        kind, name = checks.choice(CONTRASTS)("type", type), checks.text("variable", variable)
+        type, name = checks.choice(CONTRASTS)("type", type), checks.text("variable", variable)
         question = self._question(conf_level, source, by, where)
-        return contrasts(question, name, at, kind, checks.flag("pairs", pairs))
+        return contrasts(question, name, at, type, checks.flag("pairs", pairs))
 
     @checks_keywords
     def relativities(self, *, conf_level: float = 0.95, source: Any = None) -> pa.Table:
@@ -692,13 +696,13 @@ class Model(MaketablesPlugin):
         """
         return augmented(self._reading(reading), source)
 
-    def _keeper(self, save: bool, kind: str) -> Callable[[pa.Table, Mapping[str, str | None]], pa.Table]:
+    def _keeper(self, save: bool, analysis: str) -> Callable[[pa.Table, Mapping[str, str | None]], pa.Table]:
         """A function that returns a result, and saves it first if asked to. A save that would fail is refused now."""
         name = storage.check_is_saved(self._con, self._record, self._name) if checks.flag("save", save) else None
 
         def keep(table: pa.Table, keys: Mapping[str, str | None]) -> pa.Table:
             if name is not None:
-                storage.save_analysis(self._con, name, f"sqlglm_{kind}", table, keys)
+                storage.save_analysis(self._con, name, f"sqlglm_{analysis}", table, keys)
             return table
 
         return keep
@@ -801,13 +805,16 @@ def _restored(text: str, covariance: Array, tables: Mapping[str, pa.Table], samp
     return Model(None, with_effects(from_json(text, covariance, lambda name, _: tables[name], lambda: sample)))
 
 
-def fitted_model(con: Any, source: Any, work: Callable[[], Record], name: str | None, parts: Collection[str]) -> Model:
-    """Do a fit, give its warnings, and save it if it has a name."""
-    if name is not None:
-        if con is None:
-            raise SqlglmError("A copy of a model has no connection. Leave out name=, and use save(name, to=con).")
-        storage.check_can_save(con, name, parts)
-    record = work()
+def fitted_model(
+    con: Any, source: Any, work: Callable[[Collection[str]], Record], name: str | None, kind: Kind, has_sample: bool
+) -> Model:
+    """Do a fit, give its warnings, and save it if it has a name. A save that would fail is refused before the fit.
+
+    `work` does the fit. It is given the user's own tables whose names a save could need.
+    """
+    if name is not None and con is None:
+        raise SqlglmError("A copy of a model has no connection. Leave out name=, and use save(name, to=con).")
+    record = work(() if name is None else storage.check_can_save(con, name, kind, has_sample))
     for message in record.warnings:
         warn(message)
     if name is not None:

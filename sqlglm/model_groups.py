@@ -19,10 +19,12 @@ from sqlglm.analysis.summary import summarise
 from sqlglm.analysis.tables import with_group_as_text
 from sqlglm.errors import SqlglmError, checks_keywords, listing, unknown, warn
 from sqlglm.formula.design import Level, level_name
-from sqlglm.kinds.grouped.members import grouped_tidy, member
+from sqlglm.kinds.grouped.kind import Grouped
+from sqlglm.kinds.grouped.members import member
+from sqlglm.kinds.grouped.table import GROUP_FIGURES, fitted_places, grouped_tidy
 from sqlglm.model import Model
 from sqlglm.options import checks
-from sqlglm.record import GROUP_FIGURES, GROUPS
+from sqlglm.record import GROUPS
 
 
 class _NoSuchGroup(SqlglmError, KeyError):
@@ -97,9 +99,9 @@ class Models(Mapping[Level, Model]):
 
     def anova(self, type: str | None = None, *, save: bool = False, **options: Any) -> pa.Table:
         """Return `Model.anova` for each group."""
-        keep, kind = self._whole._keeper(save, "anova"), type or anova.default_type(self._record)
-        table = self._asked("anova", kind, **options)
-        keep(with_group_as_text(table), {"type": anova.type_name(kind)})
+        keep, type = self._whole._keeper(save, "anova"), type or anova.default_type(self._record)
+        table = self._asked("anova", type, **options)
+        keep(with_group_as_text(table), {"type": anova.type_name(type)})
         return table
 
     def effects(self, *, save: bool = False, **options: Any) -> pa.Table:
@@ -142,7 +144,7 @@ class Models(Mapping[Level, Model]):
         A group that cannot answer stops no other.
         """
         labels, tables, refusals = list(self), dict[int, pa.Table](), dict[Level, SqlglmError]()
-        common = functools.reduce(np.intersect1d, (each._record.fitted_places for each in fits)).tolist()
+        common = functools.reduce(np.intersect1d, (fitted_places(each._record) for each in fits)).tolist()
         with ExitStack() as stack:
             engines = {id(each._whole._con): each._whole._fitted.engine for each in fits}
             shared = {con: stack.enter_context(closing(SharedRows(each, len(common)))) for con, each in engines.items()}
@@ -193,4 +195,4 @@ class Models(Mapping[Level, Model]):
 
 def one_or_many(model: Model) -> Any:
     """A Model; or Models, where it was fitted by group."""
-    return Models(model) if model._record.kind.is_grouped else model
+    return Models(model) if isinstance(model._record.kind, Grouped) else model

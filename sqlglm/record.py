@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ZERO, Array, Expr, chosen, chosen_alike, column, total, variable
+from sqlglm.algebra import ZERO, Array, Expr, column, total, variable
 from sqlglm.engines.base import ColumnType, FileUse
 from sqlglm.families.base import Family, FurtherParameter
 from sqlglm.families.registry import family_class, make_family
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
-from sqlglm.kinds.traits import Kind, Trait
+from sqlglm.kinds.traits import Trait, Traits
+
+if TYPE_CHECKING:
+    from sqlglm.kinds.base import Kind
+    from sqlglm.kinds.coefficients import RowCoefficients
 
 # The notes that a term may have
 ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED = "aliased", "separated", "not converged", "not fitted"
@@ -25,20 +29,6 @@ NO_VARIANCE = "no variance"  # of a term whose robust standard error is undefine
 TERM_NOTES = (None, ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED, NO_VARIANCE)  # a table of groups holds the position
 GROUPS = "groups"  # the table of a fit by group
 RANDOM_EFFECTS = "random_effects"  # the table of each level's random effects
-FEW_MEMBERS = 8  # groups, up to which each one's own expression is as quick as one that looks up their constants
-GROUP_FIGURES = (
-    "n_obs",
-    "df_residual",
-    "deviance",
-    "null_deviance",
-    "log_likelihood",
-    "aic",
-    "bic",
-    "dispersion",
-    "converged",
-    "iterations",
-    "note",
-)
 HISTORY = pa.schema(
     {
         "iteration": pa.int64(),
@@ -108,6 +98,7 @@ def effect_label(group: str, term: str) -> str:
 class Specification:
     """All that is needed to turn a new row into its design columns."""
 
+    kind: Kind
     formula: str
     family: str
     link: str
@@ -224,18 +215,19 @@ class Record:
     undefined: tuple[float, ...] = ()  # g'b has no standard error unless g is orthogonal to this
     members: Mapping[int, Record] = field(default_factory=dict)  # the groups that were fitted alone, by position
     read_as_exposure: str | None = None  # in a report, the x of an offset(log(x)) that the formula has
-    borrowed: tuple[Expr, ...] = ()  # in `by_member`, the linear predictors of all the groups, in place of its own
+    borrowed: tuple[Expr, ...] = ()  # the etas of the whole fit by group, where this member is scored within that
     route: str | None = None  # by which the fit read its rows; see passes/plan.py. Older models have none.
     route_reason: str | None = None
 
-    @cached_property
+    @property
     def kind(self) -> Kind:
-        """The one place where it is read from the fields, which saved models have always had."""
+        return self.specification.kind
+
+    @cached_property
+    def traits(self) -> Traits:
+        """The model's flags, read from fields that saved models have always had."""
         specification, options = self.specification, self.origin.options
-        traits = {
-            Trait.CLASSES: specification.classes,
-            Trait.ORDINAL: specification.scale,
-            Trait.GROUPS: specification.groups,
+        flags = {
             Trait.PENALTY: "penalty" in self.figures,
             Trait.ABSORBED: specification.absorbed,
             Trait.ROBUST: "cluster" in options or options.get("se", "model") != "model",
@@ -244,12 +236,12 @@ class Record:
             Trait.SMOOTH: any(each.is_smooth for each in specification.predictors),
             Trait.APPROXIMATE: self.method == "divide" or "distance_from_mle" in self.figures,
         }
-        return Kind.of(traits.items())
+        return Traits.of(self.kind, flags)
 
     @cached_property
     def family(self) -> Family | None:
-        """None for a CPM, which has only a link."""
-        return None if self.kind.is_ordinal else self.specification.make_family()
+        """The response's family; None for a kind that has none, as a CPM has only a link."""
+        return self.kind.family(self.specification)
 
     @cached_property
     def estimated_parameter(self) -> FurtherParameter | None:
@@ -273,7 +265,7 @@ class Record:
     @property
     def shown(self) -> slice:
         """The design columns that are terms. A CPM's intercepts, or absorbed effects, stand in for the first."""
-        return slice(1 if self.kind.is_ordinal or self.kind.absorbs else 0, None)
+        return slice(1 if self.kind.hides_intercept or self.traits.absorbs else 0, None)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -300,52 +292,14 @@ class Record:
         return [variable(eta) if eta.op == "constant" else eta for eta in self._etas(merged=True)]
 
     @property
-    def fitted_places(self) -> Array:
-        """The positions of the groups that have a fit. They are in the order of the grouping's levels."""
-        return np.flatnonzero(self.tables[GROUPS]["df_residual"].is_valid())
-
-    def of_groups(self, name: str) -> Array:
-        """A column of lists in the table of groups, as a matrix with a row for each group that has a fit."""
-        return list_matrix(self.tables[GROUPS][name])[self.fitted_places]
-
-    @property
-    def group(self) -> Expr:
-        """A row's position among the groups that have a fit."""
-        return column(self.specification.grouping.input)
-
-    @property
-    def groups_differ(self) -> bool:
-        """Whether each group has its own way from the linear predictors to a distribution."""
-        return any(each.kind.is_ordinal or each.further_covariances for each in self.members.values())
-
-    def scorers(self, always: bool = False) -> list[Record]:
-        """This record; or, if the groups differ, each one's. `always` asks for those wherever all were fitted alone."""
-        if not (self.groups_differ or (always and self.members and len(self.members) == len(self.fitted_places))):
-            return [self]
-        etas = tuple(self.etas)
-        return [replace(self.members[place], borrowed=etas, origin=self.origin) for place in self.fitted_places]
-
-    def among(self, values: list[Expr]) -> Expr:
-        """Of a value for each of the `scorers`, the row's own."""
-        if len(values) == 1:  # such a model may have no predictor at all, and so no `group`
-            return values[0]
-        return (chosen_alike if len(values) > FEW_MEMBERS else chosen)(self.group, values)
-
-    def by_member(self, value: Callable[[Record], Expr]) -> Expr:
-        return self.among(list(map(value, self.scorers())))
+    def row_coefficients(self) -> RowCoefficients:
+        """The coefficients that apply to a row, which in a fit by group are those of its group."""
+        return self.kind.row_coefficients(self)
 
     def _etas(self, merged: bool) -> list[Expr]:
-        design = self.specification.design
-        if self.borrowed:
-            return list(self.borrowed)
-        return [
-            (
-                design.linear_by(self.of_groups("coefficients"), self.group, part)
-                if self.kind.is_grouped
-                else design.linear(self.coefficients, part, merged)
-            )
-            + self.specification.besides_terms(part)
-            for part in range(len(self.specification.offsets))
+        parts = range(len(self.specification.offsets))
+        return list(self.borrowed) or [
+            self.row_coefficients.linear(part, merged) + self.specification.besides_terms(part) for part in parts
         ]
 
 
@@ -358,5 +312,5 @@ def with_effects(record: Record, saved_as: str | None = None) -> Record:
     """The record, with its specification knowing where any absorbed or random effects are."""
     if not record.specification.looked_up:
         return record
-    effects = record.tables["absorbed" if record.kind.absorbs else RANDOM_EFFECTS]
+    effects = record.tables["absorbed" if record.traits.absorbs else RANDOM_EFFECTS]
     return replace(record, specification=replace(record.specification, effects=effects, saved_as=saved_as))

@@ -114,7 +114,7 @@ def with_choice(scan: Scan, where: str) -> Scan:
 def _needed_sums(record: Record) -> NeededSums:
     """Return the sums that distinct rows must hold for `check_rows`, and for analyses of predictions and errors."""
     specification = record.specification
-    family = None if record.groups_differ else record.family
+    family = record.family if record.kind.is_uniform(record) else None
     needed = needed_sums(
         [] if family is None else [family], Y, ONE, PRIOR_WEIGHT, FREQUENCY, specification.offsets[0], is_robust=True
     )

@@ -31,7 +31,6 @@ from sqlglm.passes.scan import Scan, open_scan
 from sqlglm.passes.values import key_values, with_distinct_values
 from sqlglm.record import Record
 from sqlglm.scoring.level_effects import joinable
-from sqlglm.scoring.outputs import if_estimable
 
 
 @dataclass(frozen=True)
@@ -188,7 +187,9 @@ class ModelRows:
                 warn_of_new_levels(engine, joined, table, all_of(conditions))
             rows = rows_of(record, scan, specification)
             is_bounded = specification.link == "inverse_squared"
-            value = if_estimable(record, algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE)
+            value = record.row_coefficients.if_estimable(
+                algebra.where(record.merged_etas[0] > 0, 1, math.nan) if is_bounded else ONE
+            )
             rows = rows if value is ONE else rows.where(value > 0)
             yield Observation(rows, scan, is_own)
 

@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr
-from sqlglm.analysis.row_terms import FREQUENCY, WEIGHT, Y, loss_of_row, weights_of
+from sqlglm.analysis.row_terms import FREQUENCY, WEIGHT, Y, weights_of
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.checksums import checksum_terms
-from sqlglm.kinds.traits import Trait
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
@@ -56,7 +55,7 @@ def _checks(record: Record, frequency: Expr = FREQUENCY, weight: Expr = WEIGHT) 
     }
     checks["n_obs"] = frequency, figures["n_obs"], _SAME_SUM * figures["n_obs"]
     if (family := record.family) and (figures["deviance"], figures["log_likelihood"]) != (None, None):
-        loss, expected = loss_of_row(record, record.merged_etas), figures["deviance"]
+        loss, expected = record.kind.loss(record, record.merged_etas, Y), figures["deviance"]
         if not family.has_deviance:
             loss, expected = loss - 2 * family.constant(Y, ONE, ONE), -2 * figures["log_likelihood"]
         checks["loss"] = weight * loss, expected, loss_tolerance(record)
@@ -77,7 +76,7 @@ def needs_scores(record: Record) -> bool:
 def _is_ordinary_maximum(record: Record) -> bool:
     """Whether its score is zero on its own rows."""
     figures, has_notes = record.figures, any(note not in (None, "aliased") for note in record.notes)
-    is_exact = record.kind.traits <= {Trait.CLASSES, Trait.ROBUST} and figures["converged"]
+    is_exact = record.traits.is_plain and figures["converged"]
     dispersion = figures["dispersion"]
     is_perfect = not dispersion or dispersion * figures["n_obs"] < _PERFECT * (figures["null_deviance"] or 0)
     return (

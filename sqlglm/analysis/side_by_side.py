@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlglm.analysis.summary import r_squared
+from sqlglm.kinds.summary import r_squared
 from sqlglm.record import Record
 from sqlglm.scoring.wald import tidy_table
 

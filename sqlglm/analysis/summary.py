@@ -1,32 +1,14 @@
 """A model as text."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
-from sqlglm.analysis.tables import intercepts
-from sqlglm.errors import counted, printable
-from sqlglm.formula.design import level_name
-from sqlglm.kinds.grouped.members import term_quartiles
-from sqlglm.record import ALIASED, Record, effect_label
-from sqlglm.scoring.statistics import p_value
-from sqlglm.scoring.wald import tidy_table
-
-_MOST_LISTED = 12  # intercepts, or columns with missing values
-_FIGURES = {
-    "deviance": "Deviance",
-    "null_deviance": "null deviance",
-    "log_likelihood": "log-likelihood",
-    "aic": "AIC",
-    "bic": "BIC",
-}
-_RESTRICTED = "The last three are REML's, and compare only between models with the same fixed terms."
+from sqlglm.errors import printable
+from sqlglm.kinds.summary import number_text, p_value_text
+from sqlglm.record import Record, effect_label
 
 
 def summarise(record: Record) -> str:
-    heading, rows, footing = sections(record)
+    heading, rows, footing = record.kind.sections(record)
     footing += [f"Warning: {warning}" for warning in record.warnings]
     tables = (line for each in (rows, *further_tables(record)) for line in (*aligned(each), ""))
     return "\n".join([*map(printable, heading), "", *tables, *map(printable, footing)])
@@ -35,150 +17,23 @@ def summarise(record: Record) -> str:
 def further_tables(record: Record) -> list[list[list[str]]]:
     """Those of any smooths and variances, which follow the table of terms."""
     tables = []
-    if record.kind.has_smooths:
+    if record.traits.has_smooths:
         tables.append([["smooth", "edf", "chi-square" if record.t_degrees is None else "F", "p value", ""]])
         for row in record.tables["smooths"].to_pylist():
-            numbers = [_number(row["edf"], ".2f"), _number(row["statistic"], ".2f"), _p_value(row["p_value"])]
+            numbers = [
+                number_text(row["edf"], ".2f"),
+                number_text(row["statistic"], ".2f"),
+                p_value_text(row["p_value"]),
+            ]
             tables[-1].append([printable(row["term"]), *numbers, ""])
-    if record.kind.has_random_effects:
+    if record.traits.has_random_effects:
         variances = record.tables["variances"].to_pylist()
         tables.append([["random effect", "std dev", "correlations" * any(row["correlations"] for row in variances)]])
         for row in variances:
             name = row["group_name"] if row["term"] is None else effect_label(row["group_name"], row["term"])
-            correlations = " ".join(_number(each, ".3f") for each in row["correlations"])
-            tables[-1].append([printable(name), _number(row["std_dev"], ".6g"), correlations])
+            correlations = " ".join(number_text(each, ".3f") for each in row["correlations"])
+            tables[-1].append([printable(name), number_text(row["std_dev"], ".6g"), correlations])
     return tables
-
-
-def sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
-    """The lines above the table of terms, that table, and the lines below it."""
-    if record.kind.is_grouped:
-        return _group_sections(record)
-    figures = record.figures
-    if figures["df_residual"] is None:  # a group that was not fitted
-        return _heading(record), [["term", ""], *([printable(term), "not fitted"] for term in record.terms)], []
-    statistic = "z" if record.t_degrees is None else "t"
-    rows = [["term", "estimate", "std error", statistic, "p value", ""]]
-    for row in tidy_table(record).to_pylist():
-        numbers = [_number(row["estimate"], ".6g"), _number(row["std_error"], ".4g"), _number(row["statistic"], ".2f")]
-        rows.append([printable(row["term"]), *numbers, _p_value(row["p_value"]), row["note"] or ""])
-    fit = ", ".join(
-        f"{label} {_figure(figures[name])}" for name, label in _FIGURES.items() if figures.get(name) is not None
-    )
-    state = "Converged" if figures["converged"] else "Not converged"
-    if figures["converged"] and "distance_from_mle" in figures:
-        state = "Stopped"
-    dispersion = (
-        f"Dispersion {_number(figures['dispersion'], '.6g')}. " if figures.get("dispersion") not in (1, None) else ""
-    )
-    footing = [
-        *_references(record),
-        *_intercepts(record),
-        *_linear_figures(record),
-        f"{round(figures['df_residual'], 2):,.10g} residual degrees of freedom.",
-        *([f"{fit[0].upper()}{fit[1:]}."] if fit else []),
-        *([_RESTRICTED] if record.kind.has_random_effects and record.method == "reml" else []),
-        f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({_method(record)}).",
-        *_passes(record),
-    ]
-    return _heading(record), rows, footing
-
-
-def _method(record: Record) -> str:
-    """The default method takes RASMR's steps only where they pay."""
-    return "newton" if record.method == "rasmr" and "rasmr" not in record.history["kind"].to_pylist() else record.method
-
-
-def _passes(record: Record) -> list[str]:
-    if not (passes := record.figures.get("passes")):
-        return []
-    by_rasmr = record.history["kind"].to_pylist().count("rasmr") if "distance_from_mle" not in record.figures else 0
-    share = f", {by_rasmr} of them RASMR's" if by_rasmr else ""
-    return [f"{passes:,} {'pass' if passes == 1 else 'passes'} over the rows{share}."]
-
-
-def _group_sections(record: Record) -> tuple[list[str], list[list[str]], list[str]]:
-    """The sections of a fit by group, whose table has each term's quartiles over the groups."""
-    specification, by = record.specification, record.specification.grouping
-    rows = [["term", "groups", "lower quartile", "median", "upper quartile", ""]]
-    for term, count, quartiles in term_quartiles(record):
-        rows.append([printable(term), f"{count:,}", *(_number(each, ".6g") for each in quartiles), ""])
-    fitted = f"A model for each {by.name}: {by.size:,} of {counted(len(specification.groups), 'group')} were fitted."
-    return [*_heading(record), fitted], rows, [*_references(record), "tidy() and glance() have every group."]
-
-
-def _heading(record: Record) -> list[str]:
-    specification, figures = record.specification, record.figures
-    causes = ", ".join(f"{name} {count:,}" for name, count in list(record.origin.dropped.items())[:_MOST_LISTED])
-    dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
-    return [
-        specification.formula,
-        f"{specification.family}, {specification.link} link, on {counted(figures['n_obs'])} of "
-        f"{record.source}{dropped}",
-        *([f"Missing values, by column: {causes}."] if causes else []),
-        *([f"The exposure is {record.exposure}."] if record.exposure else []),
-        *record.remarks,
-    ]
-
-
-def reference_levels(record: Record) -> dict[str, str]:
-    """The first level of each factor in which that level has no coefficient, by the factor's name."""
-    design, found = record.specification.design, {}
-    null = np.abs(record.specification.null_vector or np.zeros(design.size))
-    # A level that is not aliased has a part in a dependence if the reference is absent, as it may be from a group.
-    is_moved = np.append((null > 1e-8 * null.max()) & [note != ALIASED for note in record.notes], False)
-    for block in design.blocks:
-        for axis, factor in enumerate(design.predictors[index] for index in block.factors):
-            if factor.levels and (block.columns.take(0, axis) < 0).all():
-                found[factor.name] = level_name(factor.levels[0])
-    for block in (
-        each for each in design.blocks if len(each.factors) == 1 and not each.numerics and record.origin.group
-    ):
-        factor, aliased = design.predictors[block.factors[0]], [record.notes[each] == ALIASED for each in block.columns]
-        if is_moved[0] and (is_moved[block.columns] | aliased)[1:].all() and any(aliased[1:]):
-            found[factor.name] = f"its last aliased level that occurs, since this group lacks {found.get(factor.name)}"
-    return found
-
-
-def _references(record: Record) -> list[str]:
-    listed = ", ".join(f"{name} = {level}" for name, level in reference_levels(record).items())
-    return [f"Reference levels: {listed}."] if listed else []
-
-
-def _intercepts(record: Record) -> list[str]:
-    table = intercepts(record)
-    if table is None or len(table) > _MOST_LISTED:
-        return []
-    listed = (
-        f"y <= {level_name(row['y'])}: {row['alpha']:.6g} ({_number(row['std_error'], '.4g')})"
-        for row in table.to_pylist()
-    )
-    return [f"Intercepts, with their standard errors: {'; '.join(listed)}."]
-
-
-def r_squared(record: Record) -> list[float]:
-    """A linear model's; and the adjusted one, unless it is penalised. Any other model has neither."""
-    specification, figures = record.specification, record.figures
-    is_linear = record.family and record.family.is_linear
-    if not (is_linear and figures["null_deviance"] and figures["dispersion"]) or record.kind.has_random_effects:
-        return []
-    unexplained = figures["deviance"] / figures["null_deviance"]
-    adjustment = (figures["n_obs"] - specification.equations[0].intercept) / (figures["df_residual"] or math.nan)
-    return [1 - unexplained, *([] if record.kind.is_penalised else [1 - unexplained * adjustment])]
-
-
-def _linear_figures(record: Record) -> list[str]:
-    """As R's summary of an lm. Robust errors would call for another F, which test() gives."""
-    if len(shares := r_squared(record)) < 2:
-        return [f"R-squared {share:.4g}." for share in shares]
-    figures, residual_df = record.figures, record.figures["df_residual"]
-    df = round(figures["n_obs"] - record.specification.equations[0].intercept - residual_df)
-    parts = [f"R-squared {shares[0]:.4g}", f"adjusted {shares[1]:.4g}", f"sigma {math.sqrt(figures['dispersion']):.6g}"]
-    if df and not (record.kind.is_robust or record.kind.has_smooths) and not np.isnan(record.covariance).all():
-        statistic = max(figures["null_deviance"] - figures["deviance"], 0) / df / figures["dispersion"]
-        chance = _p_value(p_value(statistic, df, residual_df))
-        parts.append(f"F {statistic:.4g} on {df:,} and {residual_df:,.10g} degrees of freedom, p value {chance}")
-    return [", ".join(parts) + "."]
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -187,15 +42,3 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]).rstrip() for row in rows
     ]
-
-
-def _number(value: Any, style: str) -> str:
-    return "NA" if value is None else format(value, style)
-
-
-def _figure(value: float) -> str:
-    return format(value, ",.1f" if 1000 <= abs(value) < 1e13 else ".6g")
-
-
-def _p_value(value: float | None) -> str:
-    return "<1e-16" if value is not None and value < 1e-16 else _number(value, ".3g")

@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.formula.design import level_name
-from sqlglm.record import Record
 
 
 def table_of(rows: Iterable[Sequence[Any]], columns: Mapping[str, pa.DataType]) -> pa.Table:
@@ -64,19 +63,3 @@ def by_group_name(table: pa.Table | None) -> pa.Table | None:
         return None
     shown = [name for name in table.column_names if name not in ("factor", "checksum")]
     return table.select(shown).rename_columns(["group", *shown[1:]])
-
-
-def intercepts(record: Record) -> pa.Table | None:
-    """The public columns of the intercepts, with y in the outcome's own type."""
-    scale = record.specification.scale
-    if scale is None or record.kind.is_grouped:
-        return None
-    table = record.tables["intercepts"]
-    y = table["label" if scale.labels else "y"]
-    if scale.kind == "date" and not scale.labels:
-        y = y.cast(pa.int32()).cast(pa.date32())
-    elif scale.kind == "timestamp" and not scale.labels:
-        y = pa.array(np.round(y.to_numpy() * 1e6).astype("datetime64[us]"))
-    return pa.table(
-        {"y": y, "alpha": table["alpha"], "std_error": pa.array(table["std_error"].to_numpy(), from_pandas=True)}
-    )

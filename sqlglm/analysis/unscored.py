@@ -10,7 +10,6 @@ from sqlglm.engines.quoting import identifier
 from sqlglm.errors import counted
 from sqlglm.formula.terms import Names
 from sqlglm.record import Record
-from sqlglm.scoring.outputs import default_prediction
 from sqlglm.scoring.scorer import scored
 
 
@@ -18,7 +17,7 @@ def explain_unscored(engine: DuckDBEngine, record: Record, source: Any) -> str |
     """A sentence with their number and each cause; None if there are none."""
     specification, names = record.specification, Names(record.specification.columns)
     inputs = {f"sqlglm_{name}": column(name) for name in specification.inputs}
-    rows = scored(engine, specification, source, {**inputs, "sqlglm_score": default_prediction(record)})
+    rows = scored(engine, specification, source, {**inputs, "sqlglm_score": record.kind.prediction(record)})
     factors = {*specification.factor_levels, *specification.looked_up}
     causes = {}  # each one's condition, and an example's SQL
     for name, spelling in specification.inputs.items():

@@ -1,4 +1,4 @@
-"""One model on one set of rows: choose the setup and the method, and run them."""
+"""Which methods and options can go together, and with which models."""
 
 from __future__ import annotations
 
@@ -6,26 +6,13 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.response import Response, read_response
-from sqlglm.estimators.fitter.likelihood import Fit, Setup
-from sqlglm.estimators.fitter.penalised import penalised_record
-from sqlglm.estimators.fitter.recording import record_of
-from sqlglm.estimators.glm.absorbed.setup import set_up_absorbed
-from sqlglm.estimators.glm.setup import FamilySetup, Shared, set_up
-from sqlglm.estimators.mixed.fit import mixed_record
-from sqlglm.estimators.representatives.corrected import RasmrPasses, corrected_rasmr
-from sqlglm.estimators.representatives.partitions import make_partition
-from sqlglm.estimators.representatives.published import published_fit
-from sqlglm.estimators.representatives.recording import with_representatives
-from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.kinds.ordinal.divide_and_combine import divide_and_combine
-from sqlglm.kinds.ordinal.setup import CumulativeSetup, set_up_cumulative
-from sqlglm.kinds.traits import Ability, Kind, Trait
-from sqlglm.options import CPM, FAMILY_SETTINGS, Options
-from sqlglm.record import Record
+from sqlglm.estimators.data.response import Response
+from sqlglm.estimators.fitter.setup import Setup
+from sqlglm.estimators.glm.setup import Shared
+from sqlglm.kinds.traits import Ability, Trait, Traits
+from sqlglm.options import FAMILY_SETTINGS, Options
 
 # The options that only some methods take.
 _OWN_OPTIONS = {
@@ -70,7 +57,7 @@ def unused_options(options: Options) -> dict[str, str]:
 def without_unused(data: Dataset, options: Options) -> tuple[Options, list[str]]:
     """Return the options less those that the fit can ignore and still give what was asked, with a warning for each."""
     reasons = unused_options(options)
-    if reasons and options.family != CPM and options.by is None and not options.chooses_penalty:
+    if reasons and data.kind.has_only_coefficients and not options.chooses_penalty:
         is_exact(options)  # which refuses them, since one plain fit could use them under another method
     if data.formula.random and options.start is not None:
         reasons["start"] = "a fit with random effects finds its own"
@@ -79,12 +66,9 @@ def without_unused(data: Dataset, options: Options) -> tuple[Options, list[str]]
     return replace(options, **nothing), warnings
 
 
-def kind_asked(data: Dataset, options: Options, is_sample: bool = False) -> Kind:
-    """The kind of model that a call asks for."""
-    traits = {
-        Trait.CLASSES: data.classes,
-        Trait.ORDINAL: options.family == CPM,
-        Trait.GROUPS: options.by,
+def traits_asked(data: Dataset, options: Options, is_sample: bool = False) -> Traits:
+    """Return the traits of the model that a call asks for."""
+    flags = {
         Trait.PENALTY: options.penalty,
         Trait.ABSORBED: data.formula.absorbed,
         Trait.ROBUST: options.is_robust,
@@ -92,27 +76,21 @@ def kind_asked(data: Dataset, options: Options, is_sample: bool = False) -> Kind
         Trait.RANDOM: data.formula.random,
         Trait.SMOOTH: data.formula.has_smooths,
     }
-    return Kind.of(traits.items())
+    return Traits.of(data.kind, flags)
 
 
 def prepare(data: Dataset, options: Options, response: Response | None = None, shared: Shared | None = None) -> Setup:
-    """The setup of any model without random effects or smooths.
+    """Return the setup of a model that is to be fitted many times, as in a selection. One that cannot be is refused.
 
     Models of one response on the same rows can share the last two arguments.
     """
-    kind_asked(data, options).require(Ability.SELECTION)
-    if options.family == CPM:
-        return set_up_cumulative(data, options)
-    response = response or read_response(data, options)
-    return (
-        set_up_absorbed(data, response, options) if data.formula.absorbed else set_up(data, response, options, shared)
-    )
+    traits_asked(data, options).require(Ability.SELECTION)
+    return data.kind.set_up(data, options, response, shared)
 
 
 def has_representatives(data: Dataset, response: Response | None, options: Options) -> bool:
-    """Whether the model is a plain GLM. If it is not, the options that ask for representatives are refused."""
-    is_plain = kind_asked(data, options).traits.isdisjoint({Trait.ABSORBED, Trait.PENALTY, Trait.RANDOM, Trait.SMOOTH})
-    if response and isinstance(response.family, ExponentialFamily) and is_plain:
+    """Return whether the model is a plain GLM. If it is not, the options that ask for representatives are refused."""
+    if response and response.family.is_glm and traits_asked(data, options).is_plain:
         return True
     if options.method in ("rasmr", "smr", "mr") or options.exact is False or options.partition is not None:
         further = response and response.family.estimated_parameter
@@ -124,47 +102,3 @@ def has_representatives(data: Dataset, response: Response | None, options: Optio
             f"partition={fixing}."
         )
     return False
-
-
-def fit_model(data: Dataset, options: Options) -> Record:
-    if options.divides and options.is_robust:
-        raise SqlglmError(
-            "method='divide', which subsets= implies, averages fits, so it has no robust errors. Use method='bin', "
-            "without subsets=."
-        )
-    exact = options.family == CPM or is_exact(options)
-    response = None if options.family == CPM else read_response(data, options)
-    if not has_representatives(data, response, options) or response is None:
-        if response and (data.formula.random or data.formula.has_smooths):
-            return mixed_record(data, response, options)
-        setup = prepare(data, options, response)
-        if options.penalty:
-            return penalised_record(setup, float(options.penalty), options, setup.guess(options))
-        if isinstance(setup, CumulativeSetup) and setup.method == "divide":
-            return divide_and_combine(setup, options)
-        return record_of(setup, setup.maximum(options.iterations, setup.guess(options)), options)
-    partition = None
-    if options.partition is not None or not exact:  # first, so that too fine a one is refused at once
-        partition = make_partition(data, options.partition, response.y, data.uncentred_design().size, options.seed or 0)
-    passes = RasmrPasses(partition, data.first_pass)
-    plain = set_up(data, response, options, linear_pass=None if options.method == "irls" else passes.linear_pass)
-    fit = fit_by_method(plain, options, plain.guess(options), passes)
-    record = with_representatives(record_of(plain, fit, options), plain, fit)
-    return (
-        record
-        if partition is None or exact
-        else replace(record, remarks=(f"The partition is {partition.text}.", *record.remarks))
-    )
-
-
-def fit_by_method(setup: Setup, options: Options, start: Array | None, passes: RasmrPasses) -> Fit:
-    if (
-        isinstance(setup, FamilySetup)
-        and setup.likelihood.is_dense
-        and isinstance(setup.response.family, ExponentialFamily)
-    ):
-        if passes.partition is not None and not is_exact(options):
-            return published_fit(setup, passes.partition, start, options)
-        if options.method != "irls":
-            return corrected_rasmr(setup, options.iterations, start, passes)
-    return setup.maximum(options.iterations, start)

@@ -13,8 +13,7 @@ from sqlglm.algebra import ONE, Array
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
-from sqlglm.estimators.fitter.likelihood import Scores
-from sqlglm.estimators.fitter.sandwich import NOISE, meat_of
+from sqlglm.estimators.fitter.sandwich import NOISE, Scores, meat_of, needs_leverage
 from sqlglm.estimators.glm.absorbed.setup import AbsorbedSetup
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.start import FirstStep
@@ -50,7 +49,7 @@ class Refit:
     def __init__(self, record: Record, data: Dataset, options: Options) -> None:
         self.setup, self.options = (setup := prepare(data, options)), options
         self.basis = setup.basis
-        if record.kind.is_penalised:  # only the aliased columns are of interest
+        if record.traits.is_penalised:  # only the aliased columns are of interest
             return
         values = dict(zip(record.terms, np.nan_to_num(record.reported[0]), strict=True))
         self.fit = setup.maximum(guess=setup.guess_from(GivenStart(values, True, record.figures)))
@@ -167,10 +166,10 @@ class Refit:
             pairs = zip(columns, solved[:, size - 1], strict=True)
             columns, values = [each * values[0] + by_further * values[-1] for each, by_further in pairs], [ONE]
         scores = Scores(rows, design := design_of(columns), values[:1])
-        if self.options.se in ("hc2", "hc3"):
+        if needs_leverage(self.options):
             plain = replace(likelihood, rows=rows).scores(self.fit.ascent, with_leverage=True)
             scores = replace(plain, design=design, values=scores.values)
-        meat = meat_of(setup, self.fit, scores, self.options)
+        meat = meat_of(scores, setup.counts, self.options)
         if meat.self_fitted is not None:  # a function that rests on a row of leverage 1 has no variance
             lacking = meat.self_fitted.diagonal() > NOISE * (whole * solved).sum(axis=1)
             meat.matrix[lacking, lacking] = -1.0

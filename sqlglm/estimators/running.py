@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -18,24 +18,23 @@ from sqlglm.estimators.data.twins import twins_among_groups
 from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.estimators.fitter.diagnosis import diagnose
 from sqlglm.estimators.fitter.penalised import own_scales
-from sqlglm.estimators.methods import fit_model, has_representatives, kind_asked, prepare, without_unused
+from sqlglm.estimators.methods import prepare, traits_asked, without_unused
 from sqlglm.estimators.representatives.rehearsal import plan_first_pass
 from sqlglm.estimators.selection.cross_validation import folds_of, validate
-from sqlglm.estimators.selection.penalty_path import choose_penalty
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
-from sqlglm.kinds.grouped.fitting import grouped_model
 from sqlglm.libraries.blas import one_thread
-from sqlglm.options import READING, Options, accepted
+from sqlglm.options import READING, OnUpdate, Options, accepted, names_of
 from sqlglm.passes.progress import monitoring
-from sqlglm.record import Origin, Record
+from sqlglm.record import RANDOM_EFFECTS, Origin, Record
 from sqlglm.scoring.columns import TRUTHS
 from sqlglm.translation.fields import Field
 
+if TYPE_CHECKING:
+    from sqlglm.kinds.base import Kind
+
 Estimator = Callable[[Dataset, Options], Record]
-CHOOSING = ("folds", "choose", "loss")  # the options of a fit that chooses its penalty
-_NOT_RECORDED = ("name", "progress", "start", *READING)  # the last are in the specification
 
 
 @contextmanager
@@ -43,6 +42,7 @@ def opened(
     engine: Engine,
     source: Any,
     request: FormulaContext,
+    kind: Kind,
     options: Options,
     is_sample: bool = False,
     is_one_fit: bool = False,
@@ -54,27 +54,26 @@ def opened(
     """
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
         needs_rows, rehearse = is_sample or options.is_published, plan_first_pass if is_one_fit else None
-        data = open_dataset(engine, source, request, options, monitor, needs_rows, rehearse)
-        kind_asked(data, options, is_sample).check_combination()
+        data = open_dataset(engine, source, request, kind, options, monitor, needs_rows, rehearse)
+        traits_asked(data, options, is_sample).check_combination()
         with one_thread(data.narrow):
             yield data
 
 
-def any_model(data: Dataset, options: Options) -> Record:
-    """What `fit` and `cpm` run."""
+def fit(data: Dataset, options: Options) -> Record:
+    """Return the record of the model that the options describe, of whatever kind, fitted to these rows."""
     _check_l1_ratio(options)
-    for name in (name for name in CHOOSING if getattr(options, name) is not None and not options.chooses_penalty):
+    for name in (
+        name
+        for name in names_of(OnUpdate.WITH_CHOSEN_PENALTY)
+        if getattr(options, name) is not None and not options.chooses_penalty
+    ):
         raise SqlglmError(
             f"In a fit, {name}= does not apply without penalty='cv'. Leave it out, or use cross_validate."
         )
     if options.reml and not (data.formula.random or data.formula.has_smooths):
         raise SqlglmError("reml= is for a model with random effects or smooths. Leave it out.")
-    if options.by is not None:
-        return grouped_model(data, options, any_model)
-    if options.chooses_penalty:
-        has_representatives(data, None, options)
-        return choose_penalty(prepare(data, options), options)
-    return fit_model(data, options)
+    return data.kind.fit(data, options)
 
 
 def _check_l1_ratio(options: Options) -> None:
@@ -95,10 +94,10 @@ def cross_validation(data: Dataset, options: Options) -> pa.Table:
     penalised = (
         setup.constrained(own_scales(setup).penalty(float(options.penalty), options)) if options.penalty else setup
     )
-    fit = penalised.maximum()
-    for message in diagnose(fit, setup.basis, setup.hidden).warnings:
+    whole = penalised.maximum()
+    for message in diagnose(whole, setup.basis, setup.hidden).warnings:
         warn(f"In the fit to all the folds: {message}")
-    return validate(setup, folds, fit.ascent.coefficients, options)
+    return validate(setup, folds, whole.ascent.coefficients, options)
 
 
 def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
@@ -123,14 +122,26 @@ def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
     return replace(record, specification=specification, source=source, origin=origin)
 
 
+def optional_tables(data: Dataset, options: Options) -> list[str]:
+    """Return the names of the tables that this formula and these options will add to a record."""
+    needs = {
+        "absorbed": data.formula.absorbed,
+        **dict.fromkeys(("variances", RANDOM_EFFECTS), data.formula.random),
+        "smooths": data.formula.has_smooths,
+        "paths": options.chooses_penalty,
+    }
+    return [name for name, is_needed in needs.items() if is_needed]
+
+
 def function_of(record: Record) -> str:
-    """Which function fits such a model."""
-    return "cpm" if record.kind.is_ordinal else "subsample" if record.kind.is_sample else "fit"
+    """Return the name of the public function that fits such a model."""
+    return "subsample" if record.traits.is_sample else record.kind.function
 
 
 def _call_of(record: Record, options: Options) -> dict[str, Any]:
     """The options with which that function gives this model. Those that only steered a selection are not among them."""
-    left_out = [*_NOT_RECORDED, *(() if options.chooses_penalty else CHOOSING)]
+    left_out = [*names_of(OnUpdate.FORGET), *READING]  # the last are in the specification
+    left_out += [] if options.chooses_penalty else names_of(OnUpdate.WITH_CHOSEN_PENALTY)
     left_out += ["reml"] if options.reml else []  # the default, where it applies at all
     if "candidates" in record.tables and not options.is_published:
         left_out.append("partition")

@@ -6,7 +6,7 @@ import sys
 
 import pyarrow as pa
 
-from sqlglm.analysis.summary import further_tables, sections
+from sqlglm.analysis.summary import further_tables
 from sqlglm.plots.report.markup import table, tag
 from sqlglm.record import Record
 
@@ -15,7 +15,7 @@ _MOST_ROWS_SHOWN = 100
 
 
 def model_html(record: Record) -> str:
-    heading, rows, footing = sections(record)
+    heading, rows, footing = record.kind.sections(record)
     warnings = [f"Warning: {each}" for each in record.warnings]
     tables = [table(each[0], each[1:]) for each in (rows, *further_tables(record))]
     return tag("div", tag("pre", "\n".join(heading)), tables, tag("pre", "\n".join([*footing, *warnings])))

@@ -1,1 +1,1 @@
-"""The kinds of model. Each reads its response, sets up its fit, and answers what is asked of it afterwards."""
+"""The kinds of model. Each fits itself, and supplies its own predictions, measures, tables and wording."""

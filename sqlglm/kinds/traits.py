@@ -1,21 +1,24 @@
-"""The kinds of model, and what each cannot do. A kind is a set of traits, such as ordinal, penalised and by group.
+"""The flags that a model of any kind may have, such as a penalty, and what each rules out.
 
-This is the one declaration: the refusals and the manual's table of what combines both come from it.
+Each kind declares what it rules out in the same form. The refusals and the manual's table both come from these.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
+from typing import TYPE_CHECKING
 
 from sqlglm.errors import SqlglmError
 
+if TYPE_CHECKING:
+    from sqlglm.kinds.base import Kind
+
 
 class Trait(Enum):
-    CLASSES = "a multinomial"
-    ORDINAL = "a CPM"
-    GROUPS = "by="
+    """A flag that a model may have, with its name in messages."""
+
     PENALTY = "penalty="
     ABSORBED = "absorbed effects"
     ROBUST = "robust errors"
@@ -26,6 +29,8 @@ class Trait(Enum):
 
 
 class Ability(Enum):
+    """Something that can be asked of most models, with its name in messages."""
+
     TESTS = "tests or intervals"
     RATIOS = "likelihood ratio tests"
     PREDICTION_INTERVALS = "prediction intervals"
@@ -33,26 +38,16 @@ class Ability(Enum):
     LEVERAGE = "leverage"
     RESTRICTION = "refits without a term"
     SELECTION = "selection or cross-validation"
+    CURVES = "plots of its terms"
 
 
 _NO_ERRORS = "a penalised model has no standard errors. Refit it with penalty=None"
 _NOT_MAXIMUM = "its estimate is not the maximum of the likelihood"
-_AS_A_TERM = "If each level has many rows, write the factor as a term, as in C(g)"
-_AS_A_SPLINE = "Write a spline, as in ns(x, 5)"
+AS_A_TERM = "If each level has many rows, write the factor as a term, as in C(g)"
+AS_A_SPLINE = "Write a spline, as in ns(x, 5)"
 _CHOSEN_APART = "each fold or candidate would need penalties of its own. Use compare(), or evaluate() on a holdout"
-# For each trait: what it lacks, or cannot be combined with; and the reason, with any remedy.
-CANNOT: dict[Trait, dict[Trait | Ability, str]] = {
-    Trait.CLASSES: {
-        Trait.ABSORBED: f"each level would need an effect for each class. {_AS_A_TERM}",
-        Trait.SAMPLE: "a row's chance follows one mean. Use fit",
-        Ability.PREDICTION_INTERVALS: "a multinomial predicts a class, which has no interval. Use means()",
-        Ability.MEAN: "this needs a number as the prediction, and a multinomial's is a class. Use evaluate()",
-    },
-    Trait.ORDINAL: {
-        Trait.ABSORBED: f"its intercepts and the effects cannot both be eliminated. {_AS_A_TERM}",
-        Ability.LEVERAGE: "only a GLM has a hat matrix",
-    },
-    Trait.GROUPS: {Trait.ABSORBED: "a level's effect may span groups. Fit each group with where="},
+Limits = Mapping[Trait | Ability, str]  # what a model lacks or cannot be combined with, and the reason, with any remedy
+CANNOT: dict[Trait, Limits] = {
     Trait.PENALTY: {
         Trait.ROBUST: "a penalised model has no standard errors. Leave out se= and cluster=",
         **dict.fromkeys((Ability.TESTS, Ability.PREDICTION_INTERVALS, Ability.LEVERAGE), _NO_ERRORS),
@@ -69,9 +64,6 @@ CANNOT: dict[Trait, dict[Trait | Ability, str]] = {
     Trait.SAMPLE: {Ability.RATIOS: _NOT_MAXIMUM},
     Trait.APPROXIMATE: {Ability.RATIOS: _NOT_MAXIMUM},
     Trait.RANDOM: {
-        Trait.CLASSES: f"each level would need an effect for each class. {_AS_A_TERM}",
-        Trait.ORDINAL: f"its intercepts and the effects cannot both be eliminated. {_AS_A_TERM}",
-        Trait.GROUPS: "a level's effect may span groups. Fit each group with where=",
         Trait.PENALTY: "the variances would depend on the penalty. Leave out penalty=",
         Trait.ABSORBED: "only one set of effects is eliminated. Make both random, or write the absorbed one as C(g)",
         Trait.ROBUST: "the errors already allow for the groups. Leave out se= and cluster=",
@@ -82,13 +74,10 @@ CANNOT: dict[Trait, dict[Trait | Ability, str]] = {
         Ability.SELECTION: _CHOSEN_APART,
     },
     Trait.SMOOTH: {
-        Trait.CLASSES: f"each class would need a smoothness of its own. {_AS_A_SPLINE}",
-        Trait.ORDINAL: f"the smoothness is chosen for a GLM or a negative binomial. {_AS_A_SPLINE}",
-        Trait.GROUPS: "a curve for each group is written g + s(x, by = g)",
-        Trait.PENALTY: f"a smooth has a penalty of its own. {_AS_A_SPLINE}",
-        Trait.ABSORBED: f"the smoothness is not chosen beside them. {_AS_A_SPLINE}, or (1 | g) for the factor",
-        Trait.ROBUST: f"a sandwich would leave out the penalty's bias. {_AS_A_SPLINE}, or (1 | g) for clusters",
-        Trait.SAMPLE: f"the smoothness is chosen on all the rows. {_AS_A_SPLINE}, or use fit",
+        Trait.PENALTY: f"a smooth has a penalty of its own. {AS_A_SPLINE}",
+        Trait.ABSORBED: f"the smoothness is not chosen beside them. {AS_A_SPLINE}, or (1 | g) for the factor",
+        Trait.ROBUST: f"a sandwich would leave out the penalty's bias. {AS_A_SPLINE}, or (1 | g) for clusters",
+        Trait.SAMPLE: f"the smoothness is chosen on all the rows. {AS_A_SPLINE}, or use fit",
         Ability.RATIOS: "its smoothness was chosen on the same rows",
         Ability.SELECTION: _CHOSEN_APART,
     },
@@ -96,68 +85,72 @@ CANNOT: dict[Trait, dict[Trait | Ability, str]] = {
 
 
 @dataclass(frozen=True)
-class Kind:
-    traits: frozenset[Trait]
+class Traits:
+    """A model's flags, which together with its kind say what it cannot do."""
+
+    kind: Kind
+    flags: frozenset[Trait]
 
     @classmethod
-    def of(cls, traits: Iterable[tuple[Trait, object]]) -> Kind:
-        """From each trait, and whether it holds."""
-        return cls(frozenset(trait for trait, holds in traits if holds))
+    def of(cls, kind: Kind, flags: Mapping[Trait, object]) -> Traits:
+        """Return the traits of a model of this kind that has each flag whose value is true."""
+        return cls(kind, frozenset(trait for trait, holds in flags.items() if holds))
 
-    def lacks(self, wanted: Trait | Ability) -> str | None:
-        """Why this kind does not have that; None if it does."""
-        return next((CANNOT[each][wanted] for each in Trait if each in self.traits and wanted in CANNOT[each]), None)
+    def lacks(self, ability: Ability) -> str | None:
+        """Return why the model does not have this ability; None if it does."""
+        return next((own[ability] for own in _limits(self.kind.layers, self.flags).values() if ability in own), None)
 
     def require(self, ability: Ability, what: str = "") -> None:
+        """Refuse unless the model has this ability. `what` names it in the message, in place of its usual name."""
         if reason := self.lacks(ability):
             raise SqlglmError(f"This model has no {what or ability.value}: {reason}.")
 
     def check_combination(self) -> None:
-        for first, second in ((a, b) for a in Trait for b in Trait if {a, b} <= self.traits and b in CANNOT[a]):
-            raise SqlglmError(f"One fit cannot have both {first.value} and {second.value}: {CANNOT[first][second]}.")
+        """Refuse a flag that the kind, or another flag, rules out."""
+        for title, own in _limits(self.kind.layers, self.flags).items():
+            for flag in (each for each in Trait if each in self.flags and each in own):
+                raise SqlglmError(f"One fit cannot have both {title} and {flag.value}: {own[flag]}.")
 
     @property
-    def has_classes(self) -> bool:
-        return Trait.CLASSES in self.traits
-
-    @property
-    def is_ordinal(self) -> bool:
-        return Trait.ORDINAL in self.traits
-
-    @property
-    def is_grouped(self) -> bool:
-        return Trait.GROUPS in self.traits
+    def is_plain(self) -> bool:
+        """Whether the estimate is one vector of coefficients, at the maximum of the likelihood of all the rows."""
+        return self.kind.has_only_coefficients and self.flags <= {Trait.ROBUST}
 
     @property
     def is_penalised(self) -> bool:
-        return Trait.PENALTY in self.traits
+        return Trait.PENALTY in self.flags
 
     @property
     def absorbs(self) -> bool:
-        return Trait.ABSORBED in self.traits
+        return Trait.ABSORBED in self.flags
 
     @property
     def has_random_effects(self) -> bool:
-        return Trait.RANDOM in self.traits
+        return Trait.RANDOM in self.flags
 
     @property
     def has_smooths(self) -> bool:
-        return Trait.SMOOTH in self.traits
+        return Trait.SMOOTH in self.flags
 
     @property
     def is_robust(self) -> bool:
-        return Trait.ROBUST in self.traits
+        return Trait.ROBUST in self.flags
 
     @property
     def is_sample(self) -> bool:
-        return Trait.SAMPLE in self.traits
+        return Trait.SAMPLE in self.flags
 
 
-def table_of_combinations() -> str:
-    """For the manual, in Markdown."""
+def _limits(kinds: Iterable[Kind], flags: Collection[Trait]) -> dict[str, Limits]:
+    """Return what each of these kinds and flags rules out, by its name in messages."""
+    return {kind.title: kind.cannot for kind in kinds} | {each.value: CANNOT[each] for each in Trait if each in flags}
+
+
+def table_of_combinations(kinds: Iterable[Kind]) -> str:
+    """Return the manual's table, in Markdown, of what these kinds and every flag rule out."""
     rows = (
-        f"| {trait.value} | {other.value} | {reason.partition('. ')[0]} |"
-        for trait, own in CANNOT.items()
+        f"| {title} | {other.value} | {reason.partition('. ')[0]} |"
+        for title, own in _limits(kinds, list(Trait)).items()
         for other, reason in own.items()
     )
     return "\n".join(["| with | there cannot be | because |", "|---|---|---|", *rows])

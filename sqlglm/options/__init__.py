@@ -8,6 +8,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from enum import Enum, auto
 from typing import Any
 
 from sqlglm.errors import SqlglmError, alternatives
@@ -55,16 +56,38 @@ _PENALISED = ("fit", "cpm", "cross_validate")
 _MOST_COUNTS = 10_000_000
 
 
+class Columns(Enum):
+    """Whether an option's text may name columns of the source, and what their values are then used for."""
+
+    NONE = auto()
+    EXPRESSION = auto()  # a condition or a partition
+    KEY = auto()  # labels, such as those of clusters. A row that has none is dropped.
+    NUMBER = auto()  # such as weights. A row that has none is dropped.
+
+
+class OnUpdate(Enum):
+    """What `update` does with an option that the old call had and the new one does not mention."""
+
+    KEEP = auto()
+    IF_IT_APPLIES = auto()  # it is kept unless it cannot go with the change, which a warning then says
+    WITH_CHOSEN_PENALTY = auto()  # it is kept only while the fit chooses its own penalty
+    FORGET = auto()  # it is not saved with the model at all
+
+
 @dataclass(frozen=True)
 class Declaration:
+    """All that is known of one option."""
+
     functions: Sequence[str]  # that take the option
     check: Check
     flag_type: type  # of its value on the command line
     help: str
+    columns: Columns = Columns.NONE
+    on_update: OnUpdate = OnUpdate.KEEP
 
 
-def _option(functions: Sequence[str], check: Check, flag_type: type, help: str) -> Any:
-    return field(default=None, metadata={Declaration: Declaration(functions, check, flag_type, help)})
+def _option(functions: Sequence[str], check: Check, flag_type: type, help: str, **roles: Any) -> Any:
+    return field(default=None, metadata={Declaration: Declaration(functions, check, flag_type, help, **roles)})
 
 
 def _family(name: str, value: Any) -> str:
@@ -90,47 +113,66 @@ class Options:
     family: str | None = _option(_WITH_FAMILY, _family, str,
         f"{alternatives(FAMILIES)}. A selection or a cross-validation also takes cpm. By default binomial for a "
         "response with two values, and otherwise gaussian.")
-    power: float | None = _option(_WITH_FAMILY, real(1, closed=True), float, "The Tweedie family's power.")
+    power: float | None = _option(_WITH_FAMILY, real(1, closed=True), float, "The Tweedie family's power.",
+        on_update=OnUpdate.IF_IT_APPLIES)
     alpha: float | None = _option(_WITH_FAMILY, real(0, closed=True), float,
-        "Fix the negative binomial's overdispersion, which is otherwise estimated.")
-    truncated_below: int | None = _option(_WITH_FAMILY, whole(0, _MOST_COUNTS), int, "No smaller count is ever seen.")
-    censored_above: int | None = _option(_WITH_FAMILY, whole(1, _MOST_COUNTS), int, "Larger counts are seen as this.")
-    weights: str | None = _option(FUNCTIONS, text, str, "A column or expression of prior weights, as in R.")
-    frequency: str | None = _option(FUNCTIONS, text, str, "A column or expression: each row stands for that many.")
-    where: str | None = _option(FUNCTIONS, text, str, "Use only the rows that meet this condition.")
+        "Fix the negative binomial's overdispersion, which is otherwise estimated.", on_update=OnUpdate.IF_IT_APPLIES)
+    truncated_below: int | None = _option(_WITH_FAMILY, whole(0, _MOST_COUNTS), int, "No smaller count is ever seen.",
+        on_update=OnUpdate.IF_IT_APPLIES)
+    censored_above: int | None = _option(_WITH_FAMILY, whole(1, _MOST_COUNTS), int, "Larger counts are seen as this.",
+        on_update=OnUpdate.IF_IT_APPLIES)
+    weights: str | None = _option(FUNCTIONS, text, str, "A column or expression of prior weights, as in R.",
+        columns=Columns.NUMBER)
+    frequency: str | None = _option(FUNCTIONS, text, str, "A column or expression: each row stands for that many.",
+        columns=Columns.NUMBER)
+    where: str | None = _option(FUNCTIONS, text, str, "Use only the rows that meet this condition.",
+        columns=Columns.EXPRESSION)
     seed: int | None = _option(FUNCTIONS, whole(), int, "Fixes every random choice; 0 by default.")
-    progress: bool | None = _option(FUNCTIONS, flag, bool, "Show a progress bar. By default, if there is a screen.")
-    name: str | None = _option(_WITH_MODEL, text, str, "Save the model in the database under this name.")
+    progress: bool | None = _option(FUNCTIONS, flag, bool, "Show a progress bar. By default, if there is a screen.",
+        on_update=OnUpdate.FORGET)
+    name: str | None = _option(_WITH_MODEL, text, str, "Save the model in the database under this name.",
+        on_update=OnUpdate.FORGET)
     se: str | None = _option(_WITH_ERRORS, choice(("model", "robust", "hc0", "hc1", "hc2", "hc3", "fixest")), str,
         "Standard errors: model (the default), robust or hc0, hc1, hc2, hc3, or fixest, as in that package.")
     cluster: tuple[str, ...] | None = _option(_WITH_ERRORS, texts, str,
-        "A column by which to cluster the standard errors; or several, as a list or joined by commas.")
+        "A column by which to cluster the standard errors; or several, as a list or joined by commas.",
+        columns=Columns.KEY)
     link: str | None = _option(_WITH_LINK, _link, str,
-        "identity, log, logit, probit, cloglog, loglog, cauchit, inverse, inverse_squared or sqrt. By default, R's.")
+        "identity, log, logit, probit, cloglog, loglog, cauchit, inverse, inverse_squared or sqrt. By default, R's.",
+        on_update=OnUpdate.IF_IT_APPLIES)
     links: tuple[str, ...] | None = _option(("select_link",), several(_link), str,
         "The links to choose among, as a list or joined by commas. By default, or with --links all, the usual ones.")
     direction: str | None = _option(("select_terms",), choice(("forward", "backward", "both", "subsets")), str,
         "How to search: both (the default), backward, forward or subsets.")
     criterion: str | None = _option(_SELECTING, choice(("aic", "bic", "cv")), str, "aic (the default), bic or cv.")
     folds: int | str | None = _option(("fit", *_SELECTING, "cross_validate", "cpm"), either(str, text, whole(2)), str,
-        "A number of folds (5 by default), or a column that names them.")
+        "A number of folds (5 by default), or a column that names them.",
+        columns=Columns.KEY, on_update=OnUpdate.WITH_CHOSEN_PENALTY)
     loss: str | None = _option(
         (*_SELECTING, *_PENALISED), choice(("deviance", "squared_error", "absolute_error", "log_loss", "auc")), str,
-        "What cross-validation measures: deviance (the default), squared_error, absolute_error, log_loss or auc.")
+        "What cross-validation measures: deviance (the default), squared_error, absolute_error, log_loss or auc.",
+        on_update=OnUpdate.WITH_CHOSEN_PENALTY)
     screen: bool | int | None = _option(("select_terms",), either(bool, flag, whole(1)), str,
         "Screen the terms on representatives first: true, or how many to keep.")
-    method: str | None = _option(tuple(METHODS), text, str, "How to fit: {methods}. The first is the default.")
-    levels: int | None = _option(("cpm",), whole(2, _MOST_COUNTS), int, "The outcome levels to bin or round to.")
-    subsets: int | None = _option(("cpm",), whole(2, 10_000), int, "The number of subsets for the method divide.")
-    exact: bool | None = _option(_PUBLISHED, flag, bool, "False runs RASMR as published, which is approximate.")
+    method: str | None = _option(tuple(METHODS), text, str, "How to fit: {methods}. The first is the default.",
+        on_update=OnUpdate.IF_IT_APPLIES)
+    levels: int | None = _option(("cpm",), whole(2, _MOST_COUNTS), int, "The outcome levels to bin or round to.",
+        on_update=OnUpdate.IF_IT_APPLIES)
+    subsets: int | None = _option(("cpm",), whole(2, 10_000), int, "The number of subsets for the method divide.",
+        on_update=OnUpdate.IF_IT_APPLIES)
+    exact: bool | None = _option(_PUBLISHED, flag, bool, "False runs RASMR as published, which is approximate.",
+        on_update=OnUpdate.IF_IT_APPLIES)
     partition: str | None = _option(("fit", *_SELECTING), text, str,
-        "Blocks for representatives, as in 'month + kmeans(64)'.")
+        "Blocks for representatives, as in 'month + kmeans(64)'.",
+        columns=Columns.EXPRESSION, on_update=OnUpdate.IF_IT_APPLIES)
     iterations: int | None = _option((*_PUBLISHED, "cpm"), whole(1), int,
-        "The most iterations (100 by default), or the number for a published method.")
-    delta: float | None = _option(_PUBLISHED, real(0), float, "Split blocks until each delta ratio is under this.")
-    decay: float | None = _option(_PUBLISHED, real(0, closed=True), float, "The decay of the learning rate.")
+        "The most iterations (100 by default), or the number for a published method.", on_update=OnUpdate.IF_IT_APPLIES)
+    delta: float | None = _option(_PUBLISHED, real(0), float, "Split blocks until each delta ratio is under this.",
+        on_update=OnUpdate.IF_IT_APPLIES)
+    decay: float | None = _option(_PUBLISHED, real(0, closed=True), float, "The decay of the learning rate.",
+        on_update=OnUpdate.IF_IT_APPLIES)
     representative: str | None = _option(("fit",), choice(("mean", "median", "midpoint")), str,
-        "For the method mr: mean (the default), median or midpoint.")
+        "For the method mr: mean (the default), median or midpoint.", on_update=OnUpdate.IF_IT_APPLIES)
     size: int | None = _option(("subsample",), whole(1), int, "The expected rows in the sample.")
     pilot: int | None = _option(("subsample",), whole(1), int, "The expected rows in the pilot sample.")
     probabilities: str | None = _option(("subsample",), choice(("residual", "expected", "uniform")), str,
@@ -140,9 +182,11 @@ class Options:
         "The share of rows whose low chances are raised; 0.1 by default.")
     replace: bool | None = _option(("subsample",), flag, bool, "Sample with replacement.")
     start: GivenStart | None = _option(("fit", "subsample"), coefficients, str,
-        "Coefficients to start from: a model, a saved model's name, or a list or dict (JSON on the command line).")
+        "Coefficients to start from: a model, a saved model's name, or a list or dict (JSON on the command line).",
+        on_update=OnUpdate.FORGET)
     pushdown: bool | None = _option(FUNCTIONS, flag, bool, "Take every sum in SQL, with no batches through numpy.")
-    by: str | None = _option(("fit", "cpm"), text, str, "A column: fit a model for each of its values.")
+    by: str | None = _option(("fit", "cpm"), text, str, "A column: fit a model for each of its values.",
+        columns=Columns.KEY)
     penalty: Any = _option(_PENALISED, _penalty, str,
         "glmnet's lambda; or cv, to choose it by cross-validation; or a list of them to choose among.")
     l1_ratio: float | None = _option(_PENALISED, share, float, "The lasso's share of a penalty: 1 (the default) to 0.")
@@ -161,9 +205,11 @@ class Options:
     shrink: bool | None = _option(("subsample",), flag, bool,
         "False steers by the pilot's fit as it is, and by the information of all the rows, as the thesis does.")
     exposure: str | None = _option(_WITH_FAMILY, text, str,
-        "A column of time at risk, such as policy years. Its logarithm is an offset, and lift goes by rate.")
+        "A column of time at risk, such as policy years. Its logarithm is an offset, and lift goes by rate.",
+        columns=Columns.NUMBER, on_update=OnUpdate.IF_IT_APPLIES)
     choose: str | None = _option(("fit", "cpm"), choice(("min", "1se")), str,
-        "Which penalty to take: min, the best (the default), or 1se, the largest within a standard error of it.")
+        "Which penalty to take: min, the best (the default), or 1se, the largest within a standard error of it.",
+        on_update=OnUpdate.WITH_CHOSEN_PENALTY)
     skip: str | None = _option(READERS, row_ranges, str,
         "The rows of a file to pass over: a count of the first ones, or their numbers from 1, as a list or as 2-3.")
     reml: bool | None = _option(("fit",), flag, bool,
@@ -182,6 +228,12 @@ class Options:
     @property
     def reading(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in READING if getattr(self, name) is not None}
+
+    def texts(self, *uses: Columns) -> list[str]:
+        """Return the text of each option that was given and that names columns for one of these uses."""
+        values = (getattr(self, name) for name in names_of(*uses))
+        every = (each for value in values for each in (value if isinstance(value, tuple) else [value]))
+        return [each for each in every if isinstance(each, str)]
 
     @property
     def family_settings(self) -> dict[str, float]:
@@ -215,6 +267,11 @@ class Options:
 
 DECLARED: dict[str, Declaration] = {option.name: option.metadata[Declaration] for option in fields(Options)}
 _NEWEST = list(DECLARED)[list(DECLARED).index("skip") :]  # which come even after those of _TAKEN_LAST
+
+
+def names_of(*roles: Columns | OnUpdate) -> list[str]:
+    """Return the names of the options that are declared with any of these roles, in their order."""
+    return [name for name, each in DECLARED.items() if each.columns in roles or each.on_update in roles]
 
 
 def accepted(function: str) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""A model's pictures. Each kind is a function that draws on one set of axes."""
+"""A model's pictures. Each plot is a function that draws on one set of axes."""
 
 from __future__ import annotations
 
@@ -19,19 +19,25 @@ from sqlglm.analysis.effects.steps import column_steps, is_flag, term_steps
 from sqlglm.analysis.effects.term_curves import TermCurves, term_curves, typical_ranges
 from sqlglm.analysis.model_scan import Extra
 from sqlglm.analysis.observed import ModelRows, Observation
-from sqlglm.analysis.performance.calibration import Bins, Frequencies, binned, calibration_sums, count_frequencies
+from sqlglm.analysis.performance.calibration import (
+    Bins,
+    Frequencies,
+    binned,
+    calibration_sums,
+    count_family,
+    count_frequencies,
+)
 from sqlglm.analysis.performance.lift import gains_table, lift_table
 from sqlglm.analysis.performance.metrics import error_sums, evaluation_table
 from sqlglm.analysis.performance.scored import predicts_chance, rate_histogram, scored_rows
-from sqlglm.analysis.tables import intercepts
 from sqlglm.errors import SmallGroup, SqlglmError, unknown, warn
+from sqlglm.kinds.traits import Ability
 from sqlglm.passes.order.histogram import Histogram
 from sqlglm.passes.rows import Rows
 from sqlglm.plots.performance import draw_effects, draw_importance, draw_lift, draw_path, draw_roc
 from sqlglm.plots.style import ACCENT, FAINT, INK, Z_95, interval_rows, legend_below, scaled, short_label, styled
 from sqlglm.plots.terms import draw_ranked, ranked_figure, terms_figure
 from sqlglm.record import Record
-from sqlglm.scoring.glm_predictions import count_family
 from sqlglm.scoring.wald import tidy_table
 
 _ROC_BINS = 200  # the curve is exact at the end of each
@@ -72,7 +78,7 @@ class Subject:
         """Within this span the evaluation, lift, ROC curve and calibration share the rows and their first pass."""
         record = self.record
         with self.scored() as (seen, rates):
-            if not (record.kind.has_classes or seen.rows.n_distinct_rows) and seen.rows.allows_single_rows:
+            if not (record.traits.lacks(Ability.MEAN) or seen.rows.n_distinct_rows) and seen.rows.allows_single_rows:
                 own = scored_rows(record, seen.rows)
                 rates = rate_histogram(record, seen, own, {**error_sums(record, own), **calibration_sums(own)})
             self._shared = seen, rates
@@ -128,29 +134,29 @@ class Subject:
             return term_curves(self.record, typical_ranges(rows, numbers))
 
     def drawable(self) -> tuple[list[str], list[str]]:
-        """The kinds that can be drawn, and why any that suit the model cannot."""
-        kinds, reasons = self.kinds, []
+        """The plots that can be drawn, and why any that suit the model cannot."""
+        plots, reasons = self.plots, []
         for data, users in (("bins", ["calibration", "residuals"]), ("frequencies", ["frequencies"])):
             try:
-                if users[0] in kinds:
+                if users[0] in plots:
                     getattr(self, data)
             except SqlglmError as error:
-                kinds = [kind for kind in kinds if kind not in users]
+                plots = [name for name in plots if name not in users]
                 reasons.append(f"No plot of the {' or '.join(users)}: the rows could not be summed. {error}")
-        return kinds, reasons
+        return plots, reasons
 
     @property
-    def kinds(self) -> list[str]:
+    def plots(self) -> list[str]:
         suits = {
-            "coefficients": bool(self.record.terms) and not self.record.kind.is_grouped,
-            **dict.fromkeys(("calibration", "residuals"), not self.record.kind.has_classes),
-            "transformation": self.record.kind.is_ordinal and not self.record.kind.is_grouped,
-            "random_effects": self.record.kind.has_random_effects,
+            "coefficients": bool(self.record.terms) and not self.record.traits.lacks(Ability.CURVES),
+            **dict.fromkeys(("calibration", "residuals"), not self.record.traits.lacks(Ability.MEAN)),
+            "transformation": self.record.kind.intercepts(self.record) is not None,
+            "random_effects": self.record.traits.has_random_effects,
             "frequencies": count_family(self.record) is not None,
             "convergence": self.record.method != "divide"
             and self.record.history["step"].null_count < len(self.record.history),
         }
-        return [kind for kind in KINDS if suits.get(kind, True)]
+        return [name for name in PLOTS if suits.get(name, True)]
 
 
 def coefficients(axes: Any, subject: Subject) -> None:
@@ -247,7 +253,7 @@ def frequencies(axes: Any, subject: Subject) -> None:
 
 def transformation(axes: Any, subject: Subject) -> None:
     """The intercepts alpha(y), with a 95% band: the scale on which the outcome is linear in the terms."""
-    table = intercepts(subject.record)
+    table = subject.record.kind.intercepts(subject.record)
     assert table is not None
     table = table.take(np.unique(np.linspace(0, len(table) - 1, 1_500).astype(int)))
     y, alpha, error = (values.to_numpy() for values in table.columns)
@@ -268,40 +274,40 @@ def convergence(axes: Any, subject: Subject) -> None:
     axes.set(title="Convergence", xlabel="iteration", ylabel="step, in standard errors")
 
 
-KINDS = {
+PLOTS = {
     draw.__name__: draw
     for draw in (coefficients, random_effects, calibration, residuals, frequencies, transformation, convergence)
 }
 ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects, importance, path)}  # each takes passes of its own
 
 
-def plot(subject: Subject, kind: str | None) -> Any:
-    """One kind, or all that suit the model, in a pyplot figure."""
-    if kind in ("terms", "effects", "path") and subject.record.kind.is_grouped:
-        raise SqlglmError(f"The plot {kind!r} is for one group's model. Choose it first, as in models[group].plot.")
-    if kind == "terms":
+def plot(subject: Subject, name: str | None) -> Any:
+    """One plot, or all that suit the model, in a pyplot figure."""
+    if name in ("terms", "effects", "path"):
+        subject.record.traits.require(Ability.CURVES, f"plot {name!r}")
+    if name == "terms":
         return terms_figure(subject.record, subject.terms)
-    if kind == "smooths" and subject.record.kind.has_smooths:
+    if name == "smooths" and subject.record.traits.has_smooths:
         return terms_figure(subject.record, [each for each in subject.terms if each.is_smooth])
-    if kind == "random_effects" and subject.record.kind.has_random_effects:
+    if name == "random_effects" and subject.record.traits.has_random_effects:
         return ranked_figure(subject.record)
-    if kind == "roc" and not predicts_chance(subject.record):
+    if name == "roc" and not predicts_chance(subject.record):
         raise SqlglmError("A ROC curve is for a binary response. Use the plot 'lift'.")
-    if kind is not None and kind not in (*subject.kinds, *ON_REQUEST):
+    if name is not None and name not in (*subject.plots, *ON_REQUEST):
         raise unknown(
             "plot for this model",
-            kind,
-            [*subject.kinds, *ON_REQUEST, "terms", *["smooths"] * subject.record.kind.has_smooths],
+            name,
+            [*subject.plots, *ON_REQUEST, "terms", *["smooths"] * subject.record.traits.has_smooths],
         )
     with styled():
         from matplotlib import pyplot
 
-        kinds, reasons = subject.drawable() if kind is None else ([kind], [])
+        plots, reasons = subject.drawable() if name is None else ([name], [])
         for reason in reasons:
             warn(reason)
-        across = min(len(kinds), 2) or 1
-        down = math.ceil(len(kinds) / across) or 1
+        across = min(len(plots), 2) or 1
+        down = math.ceil(len(plots) / across) or 1
         figure = pyplot.figure(figsize=(5.5 * across, 4 * down), layout="constrained")
-        for place, each in enumerate(kinds, 1):
-            (KINDS | ON_REQUEST)[each](figure.add_subplot(down, across, place), subject)
+        for place, each in enumerate(plots, 1):
+            (PLOTS | ON_REQUEST)[each](figure.add_subplot(down, across, place), subject)
     return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
 import math
 import re
@@ -19,6 +20,7 @@ from sqlglm.formula.scanner import compares_order
 from sqlglm.formula.terms import Names
 from sqlglm.record import Specification
 
+_EPOCH = datetime.datetime(1970, 1, 1)
 _TRUE, _FALSE = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")  # as DuckDB reads them
 _TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
     "text": "VARCHAR|UUID|ENUM.*",
@@ -255,3 +257,10 @@ def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
         )
         for name, kind in specification.columns.items()
     }
+
+
+def moment_as_number(column_kind: str, value: datetime.date) -> float:
+    """Return the number that a model makes of a date or a time: days since 1970 for a date, and else seconds."""
+    moment = datetime.datetime.fromisoformat(value.isoformat())
+    seconds = moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
+    return seconds / (86_400 if column_kind == "date" else 1)

@@ -18,12 +18,12 @@ from sqlglm.engines.sites import Site, SitesEngine
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
-from sqlglm.record import Scale, Specification
+from sqlglm.record import Specification
 from sqlglm.scoring import level_effects, streaming
 from sqlglm.scoring.columns import FittedColumn, fitted_columns, kind_of
 from sqlglm.scoring.level_effects import RowLevel, effect_sql, has_many_effects, joinable, needs_join
 from sqlglm.scoring.streaming import can_pair
-from sqlglm.translation.dialects import Dialect, dialect_named
+from sqlglm.translation.dialects import dialect_named
 from sqlglm.translation.expressions import canonical, in_dialect
 from sqlglm.translation.fields import as_level, as_number, raw_sql
 from sqlglm.translation.lowering import kinds, lower, scalar
@@ -202,7 +202,7 @@ def scored(
     names: Mapping[str, str] = {},
     where: str | None = None,
 ) -> Any:
-    """The values beside the source's columns. Those in `retyped` get the type of a CPM's outcome.
+    """The values beside the source's columns. Those in `retyped` get the outcome's own type.
 
     `names` are any that the user has chosen for them. `where` is a condition on the source's rows.
     """
@@ -222,9 +222,8 @@ def scored(
             )
         working = {name: f"sqlglm_output_{name}" for name in values}
         lists = own.projections({working[name]: each for name, each in values.items()}, columns)
-        scale = specification.scale
         items = [
-            f"{_typed(scale, each, own.dialect) if scale and name in retyped else each} AS "
+            f"{specification.kind.as_outcome(specification, each, own.dialect) if name in retyped else each} AS "
             f"{identifier(final[name], engine.dialect)}"
             for name, each in working.items()
         ]
@@ -247,15 +246,6 @@ def scoring_engine(engine: Engine, source: Any) -> Engine:
 @functools.cache
 def own_connection() -> duckdb.DuckDBPyConnection:
     return duckdb.connect().execute("SET enable_progress_bar = false")
-
-
-def _typed(scale: Scale, name: str, dialect: Dialect) -> str:
-    if scale.labels:
-        return dialect.render(
-            dialect.choose(name, range(1, len(scale.labels) + 1), list(map(dialect.literal, scale.labels)))
-        )
-    converters = {"date": dialect.from_days, "timestamp": dialect.from_seconds}
-    return converters[scale.kind](name) if scale.kind in converters else name
 
 
 def check_columns(specification: Specification, types: Mapping[str, ColumnType], label: str) -> None:

@@ -30,13 +30,13 @@ def standard_errors(record: Record, gradients: Array, covariance: Array | None =
     touched = gradients[:, : len(record.undefined)] @ np.array(record.undefined)
     with np.errstate(invalid="ignore"):
         return np.sqrt(
-            np.where(variances < (touched / _UNTOUCHED) ** 2, np.nan if record.kind.is_robust else 0, variances)
+            np.where(variances < (touched / _UNTOUCHED) ** 2, np.nan if record.traits.is_robust else 0, variances)
         )
 
 
 def standard_error(record: Record, variance: Expr, touched: Expr = ZERO) -> Expr:
     """The same for a row. `touched` is the product of its gradient with `Record.undefined`."""
-    return where(variance < (touched / _UNTOUCHED) ** 2, math.nan if record.kind.is_robust else 0, variance) ** 0.5
+    return where(variance < (touched / _UNTOUCHED) ** 2, math.nan if record.traits.is_robust else 0, variance) ** 0.5
 
 
 def with_interval(prediction: Expr, error: Expr, low: Expr, high: Expr) -> dict[str, Expr]:
@@ -82,7 +82,7 @@ def interval_columns(
 def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False, ends: Array | None = None) -> pa.Table:
     """A smooth's coefficients mean nothing one by one, so they are left out."""
     table = coefficient_table(record, level, exponentiate, ends)
-    return table.filter(~record.specification.design.is_smooth) if record.kind.has_smooths else table
+    return table.filter(~record.specification.design.is_smooth) if record.traits.has_smooths else table
 
 
 def coefficient_table(

@@ -18,6 +18,8 @@ from sqlglm.engines.zones import portable_zone
 from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
+from sqlglm.kinds.base import Kind
+from sqlglm.kinds.registry import kind_named, kind_of
 from sqlglm.record import HISTORY, Origin, RandomColumns, Record, ResponseTexts, Scale, Specification, Spelling
 
 FORMAT_VERSION = 3
@@ -37,6 +39,7 @@ def _content(record: Record) -> dict[str, Any]:
             for name, value in asdict(replace(record.specification, effects=None)).items()
             if name not in _UNSAVED
         },
+        "kind": [each.name for each in record.kind.layers],
         "method": record.method,
         "source": record.source,
         "coefficients": record.coefficients.tolist(),
@@ -82,6 +85,7 @@ def _record(
     read_sample: Callable[[], pa.Table],
 ) -> Record:
     specification = Specification(
+        kind=_kind(content),
         formula=content["formula"],
         family=content["family"],
         link=content["link"],
@@ -130,6 +134,11 @@ def _record(
         undefined=tuple(content.get("undefined", ())),
         members={int(place): _member(each) for place, each in content.get("members", {}).items()},
     )
+
+
+def _kind(content: dict[str, Any]) -> Kind:
+    """Return the model's kind. One that was saved without its name is told by its family and its groups."""
+    return kind_named(content["kind"]) if "kind" in content else kind_of(content["family"], bool(content.get("groups")))
 
 
 def _member(content: dict[str, Any]) -> Record:

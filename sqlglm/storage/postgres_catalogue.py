@@ -102,7 +102,7 @@ class PostgresCatalogue(Catalogue):
         Such an expression cannot name a value. Where it would repeat too much, a procedure computes each part once.
         """
         scorer = Scorer(specification, "postgres", self.source_columns(specification))
-        returned = "TEXT" if specification.classes else "FLOAT8"
+        returned = "TEXT" if specification.kind.predicts_label else "FLOAT8"
         is_inlined = repeats(prediction) <= _MAX_REPEATS
         row = "($1)" if is_inlined else "sqlglm_row"  # each language's way to the fields of a subquery's row
         scorer.spelt = {

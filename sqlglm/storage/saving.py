@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import threading
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -15,10 +15,9 @@ import pyarrow as pa
 from sqlglm.engines.base import Database
 from sqlglm.engines.sites import SitesEngine, engine_for, naming
 from sqlglm.errors import SqlglmError, unknown, warn
-from sqlglm.kinds.grouped.members import grouped_tidy
+from sqlglm.kinds.base import Kind
+from sqlglm.kinds.registry import kind_of
 from sqlglm.record import GROUPS, Record, with_effects
-from sqlglm.scoring.outputs import default_prediction
-from sqlglm.scoring.wald import tidy_table
 from sqlglm.storage.catalogue import Catalogue, table_schemas
 from sqlglm.storage.duckdb_catalogue import DuckDBCatalogue
 from sqlglm.storage.json_form import FORMAT_VERSION, from_json, to_json
@@ -35,37 +34,45 @@ CATALOGUES: dict[str, type[Catalogue]] = {
 _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
 _TERMS = "sqlglm_coefficients"
 _GROUP = "group_value"  # a column that _TERMS may lack, if an earlier release made it
-SAMPLE, CLASSES = "sample", "classes"
 _ANALYSES = ("sqlglm_evaluations", "sqlglm_lift", "sqlglm_effects", "sqlglm_anova")
 _OPTIONAL = "optional_tables.sql"
 _WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
 
 
-def check_can_save(con: Any, name: str, parts: Collection[str] = ()) -> None:
-    """Refuse now what would otherwise fail after a long fit.
+def check_can_save(con: Any, name: str, kind: Kind, has_sample: bool = False) -> set[str]:
+    """Refuse now what would otherwise fail after a long fit of this kind.
 
-    `parts` are any of its sample, its classes and its optional tables.
+    Return the user's own tables that have the names of our optional ones, for `check_are_free`.
     """
+    taken = set[str]()
     for place in _places(con, commit=False):
         with place as catalogue:
-            ours = _check_can_save(catalogue, name, SAMPLE in parts)
-            existing = catalogue.existing(
-                [_TERMS, *(f"sqlglm_{each}" for each in parts if each not in (SAMPLE, CLASSES))]
-            )
-            before = _find(catalogue, name) if MODELS in ours else None
-            if before and (before["family"] == "multinomial") != (CLASSES in parts):  # its function has another type
+            ours = _check_can_save(catalogue, name, has_sample)
+            existing = catalogue.existing([_TERMS, *table_schemas(_OPTIONAL)])
+            if not _returns_same_type(_find(catalogue, name) if MODELS in ours else None, kind):
                 catalogue.check_can_drop(catalogue.object_name(name, "predict"))
-            for table in existing.keys() - ours:
-                raise _not_ours(table)
-            if GROUPS in parts and _GROUP not in existing.get(_TERMS, [_GROUP]):
+            check_are_free(kind.tables, taken := taken | (existing.keys() - ours))
+            if GROUPS in kind.tables and _GROUP not in existing.get(_TERMS, [_GROUP]):
                 catalogue.check_can_alter(_TERMS)
+    return taken
+
+
+def check_are_free(tables: Iterable[str], taken: Collection[str]) -> None:
+    """Refuse if any of a record's optional tables would be saved in a table of the user's own, which are `taken`."""
+    for table in (f"sqlglm_{name}" for name in tables if f"sqlglm_{name}" in taken):
+        raise _not_ours(table)
+
+
+def _returns_same_type(saved: dict | None, kind: Kind) -> bool:
+    """Return whether any saved model's scoring function has the type that a model of this kind will give it."""
+    return saved is None or kind_of(saved["family"]).predicts_label == kind.predicts_label
 
 
 def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] = {}) -> None:
     """Replace the model of this name, in one transaction. `analyses` are from `analyses_of`."""
     record = with_effects(record, name)
     contents = {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in analyses.items()}
-    contents, value = contents | _contents(record, name), default_prediction(record)
+    contents, value = contents | _contents(record, name), record.kind.prediction(record)
     version = str(contents[MODELS]["saved_at"][0].as_py())
     if len(places := _places(con)) > 1:
         for place in _places(con, commit=False):  # so that no site is written unless all can be
@@ -91,8 +98,7 @@ def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] =
                     own[table], lacking = own[table].drop_columns(lacking), []
                 for column in lacking:
                     catalogue.add_column(table, column, *needed[table].columns[column])
-            before = _find(catalogue, name)
-            is_alike = before is None or (before["family"] == "multinomial") == record.kind.has_classes
+            is_alike = _returns_same_type(_find(catalogue, name), record.kind)
             tables = list(dict.fromkeys([*table_schemas(), *existing]))
             _delete(catalogue, name, tables, keep_function=catalogue.replaces_functions and is_alike)
             for table, rows in own.items():
@@ -106,7 +112,7 @@ def check_is_saved(con: Any, record: Record, name: str | None) -> str:
     """Refuse unless an analysis of this very model could be saved beside it."""
     if name is None:
         raise SqlglmError("save=True keeps the result beside a saved model. Save the model first, with save().")
-    check_can_save(con, name, [CLASSES] if record.kind.has_classes else [])
+    check_can_save(con, name, record.kind.single)
     if not np.array_equal(load(con, name).coefficients, record.coefficients):
         raise SqlglmError(f"Another model has since been saved as {name!r}. Load that one, or save this one again.")
     return name
@@ -233,7 +239,7 @@ def _contents(record: Record, name: str) -> dict[str, pa.Table]:
         **({"route": record.route, "route_reason": record.route_reason} if record.route else {}),
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
-    terms = grouped_tidy(record) if record.kind.is_grouped else tidy_table(record)
+    terms = record.kind.tidy(record)
     contents = {f"sqlglm_{kind}": _numbered(rows) for kind, rows in {"coefficients": terms, **record.tables}.items()}
     contents[MODELS] = pa.Table.from_pylist([head]).append_column("covariance", covariance)
     return {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in contents.items()}

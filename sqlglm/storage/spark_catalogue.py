@@ -86,7 +86,10 @@ class SparkCatalogue(Catalogue):
         parameters = ", ".join(f"{self.name(name)} {kind.name}" for name, kind in columns.items())
         body = Scorer(specification, "spark", columns).expression(prediction)
         return self._statement(
-            function, parameters=parameters, result="STRING" if specification.classes else "DOUBLE", body=body
+            function,
+            parameters=parameters,
+            result="STRING" if specification.kind.predicts_label else "DOUBLE",
+            body=body,
         )
 
 

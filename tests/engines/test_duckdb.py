@@ -14,6 +14,7 @@ from sqlglm.algebra import column
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.estimators.data.dataset import FormulaContext, open_dataset
 from sqlglm.families.special import log_gamma
+from sqlglm.kinds.mean import Mean
 from sqlglm.options import Options
 from sqlglm.passes.progress import Monitor
 from tests.conftest import mixed_frame, store
@@ -176,7 +177,7 @@ def test_the_percentage_rises_within_a_pass(con, pushdown):
     with engine.snapshot():
         monitor = Monitor(engine.progress_gauge())
         rows = open_dataset(
-            engine, "t", FormulaContext(None), Options(pushdown=pushdown), monitor, needs_rows=False
+            engine, "t", FormulaContext(None), Mean(), Options(pushdown=pushdown), monitor, needs_rows=False
         ).rows
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(watch)

@@ -9,7 +9,7 @@ import pytest
 import sqlglm
 from examples.local_postgres import copy_to_postgres
 from sqlglm import Sites, SqlglmError
-from tests import kinds
+from tests import every_kind
 from tests.conftest import store
 from tests.engines.test_other_engines import as_frame, share
 from tests.every_kind import KINDS, Kind, assert_same_tables
@@ -36,8 +36,8 @@ MORE = {
 
 @pytest.fixture
 def reader(con, postgres, postgres_address):
-    """A role with SELECT on each table and no other right. The table t has `kinds.rows`."""
-    share(con, postgres, kinds.rows())
+    """A role with SELECT on each table and no other right. The table t has `every_kind.rows`."""
+    share(con, postgres, every_kind.rows())
     role = f"r{uuid.uuid4().hex}"
     postgres.execute(f"CREATE ROLE {role} LOGIN; GRANT USAGE ON SCHEMA public TO {role}")
     postgres.execute(f"GRANT pg_read_all_data TO {role}; REVOKE TEMPORARY ON DATABASE postgres FROM PUBLIC")
@@ -48,10 +48,10 @@ def reader(con, postgres, postgres_address):
 
 @pytest.fixture
 def serverless(con, spark, monkeypatch):
-    """A session that refuses to cache, as Databricks' serverless compute does. The table t has `kinds.rows`."""
+    """A session that refuses to cache, as Databricks' serverless compute does. The table t has `every_kind.rows`."""
     from pyspark.errors import AnalysisException
 
-    share(con, spark, kinds.rows())
+    share(con, spark, every_kind.rows())
     own, frame = spark.sql, type(spark.range(1))
 
     def refuse(*_):
@@ -99,7 +99,7 @@ def test_a_reader_gets_the_same_report(reader, postgres, kind, tmp_path):
 
 @pytest.mark.parametrize("kind", ["mixed logistic", "absorbed linear", "by", "cpm by", "clustered", "penalty path"])
 def test_rows_that_repeat_in_a_read_only_transaction(con, postgres, kind):
-    frame = kinds.rows(30_000)
+    frame = every_kind.rows(30_000)
     share(con, postgres, frame.assign(x=frame.x.round().clip(-1, 1), firm=frame.firm.map("firm {}".format)))
     theirs = (KINDS | MORE)[kind].fit(postgres, "t")
     postgres.execute("SET default_transaction_read_only = on")

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import lsqr
 
 import sqlglm
 from sqlglm import SqlglmError
+from sqlglm.kinds import registry
 from sqlglm.kinds.traits import table_of_combinations
 from tests.conftest import store
 from tests.every_kind import KINDS, assert_same_tables, expecting, noting, only, rows
@@ -311,7 +312,10 @@ def test_terms_of_an_ordinal_model_are_chosen_by_their_own_fits(con):
 
 
 def test_the_manual_has_the_declared_table_of_what_combines():
-    assert table_of_combinations() in (ROOT / "docs" / "more-models.md").read_text()
+    assert (
+        table_of_combinations([*registry.KINDS.values(), registry.kind_of(None, is_grouped=True)])
+        in (ROOT / "docs" / "more-models.md").read_text()
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ import sqlglm
 from sqlglm import record
 from sqlglm.algebra import walk
 from sqlglm.scoring import level_effects, streaming
-from sqlglm.scoring.outputs import default_prediction
 from sqlglm.translation.dialects import DuckDB
 from tests.conftest import store
 from tests.every_kind import assert_same_tables
@@ -157,7 +156,7 @@ def test_groups_that_differ_only_in_constants_share_one_expression(
         scores = [models.predict("new", **each).to_arrow_table() for each in questions]
         scores.append(con.sql(f"SELECT {models.to_sql()} AS prediction FROM new").to_arrow_table())
         tables = [*scores, models.evaluate(), models.lift(), models.augment().to_arrow_table()]
-        return tables, len(walk([default_prediction(models._record)]))
+        return tables, len(walk([models._record.kind.prediction(models._record)]))
 
     ours, size = answers()
     monkeypatch.setattr(record, "FEW_MEMBERS", 100)

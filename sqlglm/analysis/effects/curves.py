@@ -30,13 +30,13 @@ from sqlglm.algebra import (
     variable,
 )
 from sqlglm.analysis.effects.margins import Question, Results, average_predictions, results_table
-from sqlglm.analysis.effects.targets import Function, targets_of
 from sqlglm.analysis.effects.variables import Changes
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.analysis.row_terms import weights_of
 from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS
 from sqlglm.formula.design import Block, Design
+from sqlglm.kinds.base import Function
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
@@ -125,7 +125,7 @@ def _from_bins(fitted: ModelRows, rows: Rows, settings: Sequence[Setting], names
     sums = moments(rows, others, request, "averaging over the rows")
     if request.by is not None and np.isin(sums.groups, (0, _BINS)).any():
         return None
-    weights, targets = sums.totals["weight"], targets_of(record, None)
+    weights, targets = sums.totals["weight"], record.kind.targets(record, None)
     means, shares = sums.totals["rest"] / weights, weights / weights.sum()
     bins = _Bins(shares, means, sums.totals["squares"] / weights - means**2, sums.vectors[0] / weights.sum())
     results = [_averages(each, bins, shifts, x) for each in targets.functions.values()]

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import ZERO, Array, Expr, column, total
+from sqlglm.algebra import Array, Expr, column
 from sqlglm.analysis.row_terms import weights_of
 from sqlglm.errors import SqlglmError
-from sqlglm.formula.design import Design, Equation, Predictor
+from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.terms import FACTOR_FUNCTIONS, Names
 from sqlglm.passes.rows import Rows
-from sqlglm.record import TERM_NOTES, Record, Specification
+from sqlglm.record import Record, Specification
 
 _AT_ONCE = 100  # terms in one pass
 
@@ -66,34 +66,22 @@ def _linked_terms(specification: Specification, equation: Equation) -> list[list
 def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
     """What each set of terms adds to eta; for a multinomial, to each class's eta less the classes' mean."""
     specification, design = record.specification, record.specification.design
-    for part, equation in enumerate(
-        specification.equations[:1] if record.kind.has_classes else specification.equations
-    ):
+    for place, parts in enumerate(record.kind.parts_by_terms(len(specification.equations))):
+        equation = specification.equations[parts[0]]
         for terms in _linked_terms(specification, equation):
-            predictors = sorted({index for place in terms for index in equation.terms[place]})
+            predictors = sorted({index for term in terms for index in equation.terms[term]})
             read = [columns_read(specification, design.predictors[index]) for index in predictors]
             names = (plain_name(specification, design.predictors[index]) for index in predictors)
             is_one_column = len(read) > 1 and len(set().union(*read)) == 1  # as x and I(x^2) are
             name = min(read[0]) if is_one_column else " with ".join(dict.fromkeys(names))
             own = replace(design, blocks=tuple(block for block in design.blocks if block.term in terms))
-            if not record.kind.has_classes:
-                yield name, part, [_added(record, own, part)]
-                continue
-            added = [ZERO, *(_added(record, own, each) for each in range(design.parts))]
-            yield name, part, [each - total(added) / len(added) for each in added]
+            # An estimate at infinity counts as zero, or its few rows would outweigh all the others.
+            added = [record.row_coefficients.finite_linear(own, part) for part in parts]
+            yield name, place, record.kind.term_shares(added)
     for key, name in specification.absorbed.items():
         yield name, 0, [column(key)]
     for name, share in specification.random_shares.items():
         yield name, 0, [share]
-
-
-def _added(record: Record, design: Design, part: int) -> Expr:
-    """x'b over this design. An estimate at infinity counts as zero, or its few rows would outweigh all the others."""
-    if not record.kind.is_grouped:
-        is_finite = [note != "separated" for note in record.notes]
-        return design.linear(record.coefficients * is_finite, part)
-    finite = record.of_groups("coefficients") * (record.of_groups("term_notes") != TERM_NOTES.index("separated"))
-    return design.linear_by(finite, record.group, part)
 
 
 def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
@@ -102,7 +90,7 @@ def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
     terms = {"weight": row_weight}
     for place, value in enumerate(values):
         terms |= {f"sum{place}": row_weight * value, f"squares{place}": row_weight * value * value}
-    keys = {"grp": record.group} if record.kind.is_grouped else {}
+    keys = {} if (group := record.row_coefficients.group) is None else {"grp": group}
     sums = rows.aggregate({name: ("SUM", term) for name, term in terms.items()}, keys, "each term's spread")
     if not (weight := sums["weight"]).sum() > 0:
         raise SqlglmError("No row of the source has both a response and a prediction. Check the source.")

@@ -15,7 +15,6 @@ import pyarrow.compute as pc
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, indicator, integer, to_integer, total
 from sqlglm.analysis.effects.averages import Average, by_level, take_averages
 from sqlglm.analysis.effects.settings import Margins, Pending
-from sqlglm.analysis.effects.targets import Targets, targets_of
 from sqlglm.analysis.effects.variables import ChangedVariable, Changes
 from sqlglm.analysis.inference.refits import own_refit
 from sqlglm.analysis.model_scan import Extra
@@ -23,6 +22,7 @@ from sqlglm.analysis.observed import ModelRows, Observation
 from sqlglm.analysis.row_terms import WEIGHT
 from sqlglm.errors import SqlglmError, listing, warn
 from sqlglm.formula.design import level_name
+from sqlglm.kinds.base import Targets
 from sqlglm.passes.rows import Rows
 from sqlglm.record import ALIASED, Record
 from sqlglm.scoring.level_effects import POSITION
@@ -59,14 +59,14 @@ class Results:
     only_random: list[str] = field(default_factory=list)  # those of the names whose variable has no coefficient
 
 
-def marginal_effects(question: Question, kind: str | None) -> pa.Table:
+def marginal_effects(question: Question, type: str | None) -> pa.Table:
     record = question.fitted.record
     changes = Changes(record.specification)
     # Under the identity link the absorbed effects cancel, unless they stand in for an aliased term.
     absorbed = _absorbed_levels(record, record.specification.link != "identity" or ALIASED in record.notes)
     if all(each.size == 1 for each in record.specification.predictors):
         raise SqlglmError("The model has no term that varies, so nothing has an effect. Add one.")
-    wanted = Results(targets_of(record, kind))
+    wanted = Results(record.kind.targets(record, type))
     slopes = {each: changes.slopes(each) for each in changes.variables() if not each.levels}
     settings = {
         each: [changes.setting({each: level}) for level in each.levels] for each in changes.variables() if each.levels
@@ -92,10 +92,10 @@ def marginal_effects(question: Question, kind: str | None) -> pa.Table:
     return results_table(question, wanted, *found)
 
 
-def average_predictions(question: Question, names: Sequence[str], at: Any, kind: str | None) -> pa.Table:
+def average_predictions(question: Question, names: Sequence[str], at: Any, type: str | None) -> pa.Table:
     """For several variables, `at` has the values of any of them by name, and each gets a last column of its own."""
     record = question.fitted.record
-    changes, wanted = Changes(record.specification), Results(targets_of(record, kind))
+    changes, wanted = Changes(record.specification), Results(record.kind.targets(record, type))
     variables = list(dict.fromkeys(map(changes.named, names)))
     if isinstance(at, Mapping):
         given = {changes.named(name): values for name, values in at.items()}
@@ -121,42 +121,40 @@ def average_predictions(question: Question, names: Sequence[str], at: Any, kind:
     return table
 
 
-def contrasts(question: Question, name: str, at: Any, kind: str, pairs: bool) -> pa.Table:
+def contrasts(question: Question, name: str, at: Any, type: str, pairs: bool) -> pa.Table:
     record, changes = question.fitted.record, Changes(question.fitted.record.specification)
-    variable, has_outcomes = changes.named(name), record.kind.has_classes or record.kind.is_ordinal
-    if kind == "odds_ratio" and not (has_outcomes or record.specification.make_family().means == (0, 1)):
-        raise SqlglmError("An odds ratio compares chances, which this model does not predict. Use type='ratio'.")
-    wanted = Results(targets_of(record, "probabilities" if kind == "odds_ratio" and has_outcomes else None))
+    variable = changes.named(name)
+    wanted = Results(record.kind.chances(record) if type == "odds_ratio" else record.kind.targets(record, None))
     is_flag = at is None and record.specification.ranges.get(variable.input or "") == (0, 1)
     if len(values := _values(record, variable, [0, 1] if is_flag else at)) < 2:
         raise SqlglmError(f"A contrast needs two values of {variable.name!r}. Give them, as in at=[0, 1].")
     places = list(itertools.combinations(range(len(values)), 2)) if pairs else [(0, i) for i in range(1, len(values))]
     settings, shown = [changes.setting({variable: value}) for value in values], _shown(variable, values)
     for outcome, function in wanted.targets.functions.items():
-        wanted.pending.append(_compared(Margins(record, function, wanted.averages).settings(settings), places, kind))
+        wanted.pending.append(_compared(Margins(record, function, wanted.averages).settings(settings), places, type))
         label = {"outcome": outcome, "variable": variable.name}
         wanted.labels += [label | {"value": shown[other], "reference": shown[base]} for base, other in places]
         wanted.names += [f"{variable.name} = {shown[other]} against {shown[base]}" for base, other in places]
     wanted.only_random = wanted.names if changes.is_only_random(variable) else []
     table = _at_settings(question, changes, wanted)
-    if kind == "difference":
+    if type == "difference":
         return table
     ratios = {name: pc.exp(table[name]) for name in ("estimate", "conf_low", "conf_high")}
     ratios["std_error"] = pc.multiply(ratios["estimate"], table["std_error"])
     return pa.table({name: ratios.get(name, table[name]) for name in table.column_names})
 
 
-def _compared(pending: Pending, pairs: Sequence[tuple[int, int]], kind: str) -> Pending:
+def _compared(pending: Pending, pairs: Sequence[tuple[int, int]], type: str) -> Pending:
     """The second result of each pair against the first. A ratio is given as its logarithm."""
     bases, others = np.reshape(np.array(pairs, int), (-1, 2)).T
 
     def finish(found: Array) -> Array:
         results = pending(found)
-        if kind == "difference":
+        if type == "difference":
             return results[others] - results[bases]
         means = results[:, :1]
         with np.errstate(all="ignore"):
-            values, slopes = (means, 1 / means) if kind == "ratio" else (means / (1 - means), 1 / (means * (1 - means)))
+            values, slopes = (means, 1 / means) if type == "ratio" else (means / (1 - means), 1 / (means * (1 - means)))
             gradients = slopes * results[:, 1:]
             return np.hstack([np.log(values[others] / values[bases]), gradients[others] - gradients[bases]])
 

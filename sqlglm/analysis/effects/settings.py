@@ -22,9 +22,9 @@ from sqlglm.algebra import (
     variable,
 )
 from sqlglm.analysis.effects.averages import Average
-from sqlglm.analysis.effects.targets import Function
 from sqlglm.families.links import LINKS
 from sqlglm.formula.design import Block, Design
+from sqlglm.kinds.base import Function
 from sqlglm.record import Record
 
 _INTERPOLATED = 3e-5  # the error allowed in an interpolated gradient, as a share of it
@@ -115,10 +115,10 @@ class Margins:
 
     def _nodes_needed(self, shifts: Array) -> int | None:
         """How many nodes follow the target's slope over these shifts, from any eta; None if each level is no dearer."""
-        link, table = LINKS[self.record.specification.link], self.record.tables.get("intercepts")
+        link = LINKS[self.record.specification.link]
         if not (link.unitless or link.name == "identity"):
             return None
-        ends = [0.0] if table is None else table["centred_alpha"].to_numpy()
+        ends = self.record.kind.steepest_etas(self.record)
         etas, half = np.linspace(min(ends) - 8, max(ends) + 8, 161)[:, None], _half_range(shifts)
         eta = variable(column("eta"))
         slope, fine = derivative(self.function([eta])[0], eta), np.linspace(-1, 1, 41)

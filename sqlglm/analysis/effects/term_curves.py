@@ -11,9 +11,9 @@ import numpy as np
 
 from sqlglm.algebra import ONE, Array, column
 from sqlglm.formula.design import Design, Predictor, level_name
+from sqlglm.kinds.coefficients import ESTIMABLE
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
-from sqlglm.scoring.outputs import ESTIMABLE
 from sqlglm.scoring.wald import standard_errors
 
 _POINTS = 101

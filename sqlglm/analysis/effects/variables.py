@@ -19,7 +19,7 @@ from sqlglm.formula.scanner import quote, scan, substituted, text_literal
 from sqlglm.formula.terms import Names
 from sqlglm.options.checks import real
 from sqlglm.record import Specification, Spelling
-from sqlglm.scoring.outputs import moment_as_number
+from sqlglm.scoring.columns import moment_as_number
 
 # The step of a difference: a fine one, and a coarse one for where rounding would swamp that
 _STEPS = "(abs({0}) * 1e-7 + ifelse({0} = 0, 1e-10, 0))", "(abs({0}) * 1e-3 + 1e-3)"

@@ -42,9 +42,10 @@ class _Term:
 
 def terms_of(record: Record) -> list[_Term]:
     design, found = record.specification.design, []
-    classes, equations = record.specification.classes, record.specification.equations
-    for part, equation in enumerate(equations[:1] if classes else equations):
-        parts = range(design.parts) if classes else [part]  # a multinomial's term is in every class
+    equations = record.specification.equations
+    for parts in record.kind.parts_by_terms(len(equations)):
+        equation = equations[parts[0]]
+        prefix = equation.prefix if parts[0] else ""  # terms that several linear predictors share have no prefix
         columns = [
             np.concatenate([design.columns_of_term(each, i) for each in parts]) for i in range(len(equation.terms))
         ]
@@ -55,7 +56,7 @@ def terms_of(record: Record) -> list[_Term]:
             if not (design.is_smooth[own].any() and any(design.predictors[index].levels for index in term))
         ]
         for term, own in zip(equation.terms, columns, strict=True):
-            name = ("" if classes else equation.prefix) + ":".join(design.predictors[index].name for index in term)
+            name = prefix + ":".join(design.predictors[index].name for index in term)
             relatives = (each for other, each in holders if _is_inside(term, other, record.specification))
             found.append(_Term(name, own, np.concatenate([own[:0], *relatives])))
     return found
@@ -74,13 +75,13 @@ def _is_inside(term: tuple[int, ...], other: tuple[int, ...], specification: Spe
     return len(term) < len(other) and all(any(is_same(own, each) for each in other) for own in term)
 
 
-def type_name(kind: str) -> str:
+def type_name(type: str) -> str:
     """As it is saved."""
-    return "II" if kind.lower() == "ii" else kind
+    return "II" if type.lower() == "ii" else type
 
 
 def default_type(record: Record) -> str:
-    record.kind.require(Ability.TESTS, "tests")
+    record.traits.require(Ability.TESTS, "tests")
     if reason := cannot_refit(record):
         has_margins = any(term.is_margin for term in terms_of(record))
         warn(
@@ -90,20 +91,20 @@ def default_type(record: Record) -> str:
     return "wald" if reason else "drop"
 
 
-def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
+def anova_table(fitted: ModelRows, type: str, moved: Any) -> pa.Table:
     record = fitted.record
-    record.kind.require(Ability.TESTS, "tests")
-    if kind == "wald":
+    record.traits.require(Ability.TESTS, "tests")
+    if type == "wald":
         # The coefficients of a term inside an interaction are its effect where the other variable is 0 or at its
         # reference, so their test would change with that origin.
         return table_of([_wald_row(record, term) for term in _without_smooths(record) if not term.is_margin], _COLUMNS)
-    if kind == "ii" and (reason := cannot_refit(record)):
+    if type == "ii" and (reason := cannot_refit(record)):
         warn(f"These are Wald tests of type II. The model has no likelihood ratio tests: {reason}.")
         return table_of([_second_wald_row(record, term) for term in _without_smooths(record)], _COLUMNS)
     # Each test compares the model that lacks a term and some others with the one that lacks only those others.
-    terms = [term for term in terms_of(record) if kind != "drop" or not term.is_margin]
+    terms = [term for term in terms_of(record) if type != "drop" or not term.is_margin]
     others = [term.relatives for term in terms]
-    if kind == "sequential":
+    if type == "sequential":
         others = [
             np.concatenate([term.columns[:0], *(later.columns for later in terms[i + 1 :])])
             for i, term in enumerate(terms)
@@ -112,8 +113,8 @@ def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
     with own_refit(fitted, moved, "likelihood ratio tests", "Use type='wald'.") as refit:
         sets = dict.fromkeys(columns for pair in pairs for columns in pair if columns)
         restrictions = {columns: _without(record, refit, np.array(sorted(columns))) for columns in sets}
-        scale, real = _dispersion(record, kind), {key: each for key, each in restrictions.items() if len(each.rows)}
-        found = refit.least_losses(list(real.values()), _ABSOLUTE * scale, _RELATIVE if kind == "drop" else 0)
+        scale, real = _dispersion(record, type), {key: each for key, each in restrictions.items() if len(each.rows)}
+        found = refit.least_losses(list(real.values()), _ABSOLUTE * scale, _RELATIVE if type == "drop" else 0)
     fits = {key: (loss - refit.loss, len(real[key].rows)) for key, loss in zip(real, found, strict=True)}
     changes = np.reshape(
         [np.subtract(fits.get(small, (0, 0)), fits.get(large, (0, 0))) for small, large in pairs], (-1, 2)
@@ -129,12 +130,12 @@ def anova_table(fitted: ModelRows, kind: str, moved: Any) -> pa.Table:
 
 
 def _without_smooths(record: Record) -> list[_Term]:
-    if record.kind.has_smooths:
+    if record.traits.has_smooths:
         warn("A smooth has a test of its own, which allows for its penalty. Read `smooths`.")
     return [term for term in terms_of(record) if not record.specification.design.is_smooth[term.columns].any()]
 
 
-def _dispersion(record: Record, kind: str) -> float:
+def _dispersion(record: Record, type: str) -> float:
     """The dispersion to test by: from the deviance in R's drop1, and the summary's in its anova.
 
     It is 0 for a perfect fit.
@@ -143,7 +144,7 @@ def _dispersion(record: Record, kind: str) -> float:
         return 1.0
     if record.t_degrees <= 0 or np.isnan(record.covariance).all():
         return 0.0
-    return record.figures["deviance"] / record.t_degrees if kind == "drop" else record.figures["dispersion"]
+    return record.figures["deviance"] / record.t_degrees if type == "drop" else record.figures["dispersion"]
 
 
 def _without(record: Record, refit: Refit, columns: Array) -> Restriction:
@@ -174,7 +175,7 @@ def _wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
             estimate = record.coefficients[own + hidden]
             covariance = record.covariance[np.ix_(own + hidden, own + hidden)]
         statistic = wald_statistic(estimate, covariance, record.t_degrees)
-        if math.isnan(statistic) and record.kind.is_robust:
+        if math.isnan(statistic) and record.traits.is_robust:
             warn(f"The clusters are too few, or too coarse, to test {term.name!r}. Cluster by something finer.")
     return term.name, len(own), statistic, p_value(statistic, len(own), record.t_degrees)
 

@@ -60,7 +60,7 @@ def comparison_table(models: Sequence[ModelRows], moved: Any) -> pa.Table:
 
 def _parameters(record: Record) -> int:
     """The number of parameters that were estimated, not counting the dispersion."""
-    counts_dispersion = record.kind.has_random_effects and record.specification.make_family().estimates_dispersion
+    counts_dispersion = record.traits.has_random_effects and record.specification.make_family().estimates_dispersion
     used = record.figures["n_obs"] - record.figures["df_residual"] - counts_dispersion
     return round(used) + bool(record.estimated_parameter)
 
@@ -118,9 +118,9 @@ def _without_ratios(small: Record, large: Record) -> str:
     """Return the advice for two models that have no likelihood ratio."""
     if not (small.figures["converged"] and large.figures["converged"]):
         return "Mend that first, as its own warning says"
-    if small.kind.has_smooths or large.kind.has_smooths:
+    if small.traits.has_smooths or large.traits.has_smooths:
         return "Read `smooths`" + (", or go by AIC" if None not in (small.figures["aic"], large.figures["aic"]) else "")
-    return "Use evaluate() on a holdout" if large.kind.lacks(Ability.TESTS) else "Use test() on the larger one"
+    return "Use evaluate() on a holdout" if large.traits.lacks(Ability.TESTS) else "Use test() on the larger one"
 
 
 def _unalike_likelihoods(a: Record, b: Record) -> str | None:
@@ -138,7 +138,7 @@ def _unalike_likelihoods(a: Record, b: Record) -> str | None:
             "evaluate() on a holdout"
         )
     # REML's likelihood is of what the fixed terms leave, and changes with their units and the response's.
-    is_restricted = [each.kind.has_random_effects and each.method == "reml" for each in (a, b)]
+    is_restricted = [each.traits.has_random_effects and each.method == "reml" for each in (a, b)]
     has_same_terms = _has_columns_of(first, second) and _has_columns_of(second, first)
     if any(is_restricted) and not (all(is_restricted) and has_same_terms):
         return (
@@ -151,7 +151,7 @@ def _unalike_likelihoods(a: Record, b: Record) -> str | None:
 def _integrated_columns(record: Record) -> set[str]:
     """Return the names of the smooths' columns, if the likelihood averages over their coefficients."""
     design = record.specification.design
-    return set(itertools.compress(design.names, design.is_smooth)) if record.kind.has_random_effects else set()
+    return set(itertools.compress(design.names, design.is_smooth)) if record.traits.has_random_effects else set()
 
 
 def _has_density(record: Record) -> bool:
@@ -184,7 +184,7 @@ def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
     if not (_has_family_of(larger.record, smaller.record) and _has_random_effects_of(large, small)):
         return False
     offsets = [[sorted(each.inputs[name].text for name in part) for part in each.offsets] for each in (small, large)]
-    absorbs = smaller.record.kind.absorbs or larger.record.kind.absorbs
+    absorbs = smaller.record.traits.absorbs or larger.record.traits.absorbs
     if absorbs:
         offsets = [
             [sorted(each.inputs[name].text for name in each.offsets[0] if name not in each.absorbed)]

@@ -40,7 +40,7 @@ _UNTESTABLE = {
 
 def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
     """One row with the joint test of the hypotheses. A nonlinear one is tested by the delta method."""
-    record.kind.require(Ability.TESTS, "tests")
+    record.traits.require(Ability.TESTS, "tests")
     if not hypotheses:
         raise SqlglmError("Give a hypothesis, as in test('a = b').")
     values, gradients = zip(*(_linearised(record, text) for text in hypotheses), strict=True)
@@ -52,7 +52,7 @@ def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
         if pivot <= DEPENDENT:
             raise SqlglmError(
                 f"The hypothesis {text[:200]!r} is redundant: it follows from those before it, or contradicts them"
-                f"{', or the clusters are too few to test so many' if record.kind.is_robust else ''}. Leave it out."
+                f"{', or the clusters are too few to test so many' if record.traits.is_robust else ''}. Leave it out."
             )
     statistic, df = wald_statistic(np.array(values), covariance, record.t_degrees), len(hypotheses)
     row = {"df": df, "statistic": statistic, "p_value": p_value(statistic, df, record.t_degrees)}

@@ -23,11 +23,11 @@ _COLUMNS = {"term": pa.string(), "df": pa.int64(), "gvif": pa.float64()}
 
 def inflation_table(fitted: ModelRows, moved: Any) -> pa.Table:
     record, design = fitted.record, fitted.record.specification.design
-    record.kind.require(Ability.TESTS, "variance inflation factors")
-    if record.kind.has_smooths:
+    record.traits.require(Ability.TESTS, "variance inflation factors")
+    if record.traits.has_smooths:
         raise SqlglmError("A smooth's variance depends on its penalty, so it has no inflation factor. Write ns(x, 5).")
     covariance, terms = _model_covariance(fitted, moved), terms_of(record)
-    if record.kind.absorbs:
+    if record.traits.absorbs:
         warn("These factors leave out any collinearity with the absorbed effects. To see it, write those as terms.")
     is_estimated = np.array([note != ALIASED for note in record.notes])
     if aliased := [term.name for term in terms if not is_estimated[term.columns].all()]:
@@ -59,7 +59,7 @@ def _correlations_and_inverse(covariance: Array) -> tuple[Array, Array]:
 def _model_covariance(fitted: ModelRows, moved: Any) -> Array:
     """Of the columns as written. A robust covariance would mix the residuals' pattern in with the collinearity."""
     record = fitted.record
-    if not record.kind.is_robust:
+    if not record.traits.is_robust:
         return np.pad(record.reported[1], (record.shown.start, 0))
     with own_refit(fitted, moved) as refit:
         change = refit.basis.to_reported

@@ -51,7 +51,7 @@ class _Search:
 def profile_intervals(fitted: ModelRows, level: float, moved: Any) -> Array:
     """The two ends, by term. Each round tries every end that is still sought, in shared passes."""
     record, critical = fitted.record, critical_value(level, None)
-    record.kind.require(Ability.TESTS, "intervals")
+    record.traits.require(Ability.TESTS, "intervals")
     dispersion, ends = record.figures["dispersion"], np.full((2, len(record.terms)), np.nan)
     with own_refit(fitted, moved, "profile intervals", "Use the Wald intervals.") as refit:
         rows, errors = refit.basis.to_reported.toarray()[record.shown], np.sqrt(record.reported[1].diagonal())

@@ -17,11 +17,11 @@ from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import digest_of, function_of, opened
-from sqlglm.families.registry import family_class
 from sqlglm.kinds.grouped.fitting import Within, centres_of, common_basis, each_group, for_one_group
+from sqlglm.kinds.registry import kind_asked
 from sqlglm.kinds.traits import Ability
 from sqlglm.libraries.blas import one_thread
-from sqlglm.options import METHODS, Options, accepted, gather
+from sqlglm.options import Options, accepted, gather
 from sqlglm.passes.progress import Monitor
 from sqlglm.record import Record
 from sqlglm.scoring.columns import TRUTHS
@@ -29,14 +29,12 @@ from sqlglm.scoring.columns import TRUTHS
 
 def lacks_ratios(record: Record) -> str | None:
     """Why the model has no likelihood ratios, if it has none."""
-    return record.kind.lacks(Ability.RATIOS) or (None if record.figures["converged"] else "its fit did not converge")
+    return record.traits.lacks(Ability.RATIOS) or (None if record.figures["converged"] else "its fit did not converge")
 
 
 def cannot_refit(record: Record) -> str | None:
     """Why the model cannot be refitted under restrictions, if it cannot."""
-    if record.method == "by group" and not (record.origin.group or record.kind.is_grouped):
-        return "it was saved without the other groups, whose levels and knots it shares; update() fits it alone"
-    return lacks_ratios(record) or record.kind.lacks(Ability.RESTRICTION)
+    return record.kind.cannot_refit(record) or lacks_ratios(record) or record.traits.lacks(Ability.RESTRICTION)
 
 
 def call_of(record: Record) -> dict[str, Any]:
@@ -44,12 +42,7 @@ def call_of(record: Record) -> dict[str, Any]:
 
     Earlier formats recorded fewer, which the model itself tells.
     """
-    specification, arguments = record.specification, {**record.origin.options, **record.specification.reading}
-    usual = "logit" if record.kind.is_ordinal else family_class(specification.family).links[0]
-    if specification.link != usual:  # as after select_link
-        arguments["link"] = specification.link
-    if record.kind.is_ordinal and record.method in METHODS["cpm"][1:]:
-        arguments["method"] = record.method
+    arguments = {**record.origin.options, **record.specification.reading, **record.kind.implied_options(record)}
     return dict.fromkeys(accepted(function_of(record))) | arguments
 
 
@@ -66,7 +59,7 @@ def opened_again(
         context, required=record.origin.required, time_zone=specification.time_zone, interactions=interactions
     )
     source, by = source_of(fitted, source), group.get("by")
-    if group and not record.kind.is_ordinal and options.family is None:
+    if group:
         options = for_one_group(options, record.specification.family)
     if by is None:
         context = replace(context, group=group.get("condition"))
@@ -85,12 +78,16 @@ def _whole(
 ) -> Iterator[tuple[Dataset, Within]]:
     """Yield all the rows, and the way to one group's. Groups that are asked in turn share one reading of them."""
     if (shared := fitted.shared) is None:
-        with opened(fitted.engine, source, context, options, fitted.record.kind.is_sample) as data:
+        with opened(
+            fitted.engine, source, context, kind_asked(options), options, fitted.record.traits.is_sample
+        ) as data:
             yield data, data.within
         return
 
     def make() -> tuple[Dataset, Within]:
-        data = open_dataset(fitted.engine, source, context, options, Monitor(), needs_rows=options.is_published)
+        data = open_dataset(
+            fitted.engine, source, context, kind_asked(options), options, Monitor(), options.is_published
+        )
         return data, each_group(data, shared.groups, options)
 
     with shared.using((id(source), context, options), make) as found, one_thread(found[0].narrow):
@@ -114,7 +111,7 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
         is_alike = _with_truths(refit.basis.centred.names[: len(names)]) == _with_truths(names)
         if not (is_alike and np.isclose(n_obs, figures["n_obs"], 1e-9)):
             raise rows_have_changed(record, n_obs)
-        if not record.kind.is_penalised:
+        if not record.traits.is_penalised:
             is_deviance = figures["deviance"] is not None and not record.estimated_parameter
             found = refit.loss if is_deviance else refit.setup.log_likelihood(refit.loss)
             if not abs((found or 0) - figures["deviance" if is_deviance else "log_likelihood"]) <= loss_tolerance(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,19 +14,17 @@ from sqlglm.analysis.inference.refits import call_of, opened_again
 from sqlglm.analysis.observed import ModelRows
 from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.estimators.data.dataset import FormulaContext
-from sqlglm.estimators.data.response import RATE_LINKS
-from sqlglm.estimators.methods import METHOD_OPTIONS, is_exact, unused_options
-from sqlglm.estimators.running import CHOOSING, any_model, function_of, recorded
+from sqlglm.estimators.methods import unused_options
+from sqlglm.estimators.running import fit, function_of, optional_tables, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
-from sqlglm.families.registry import make_family, zero_part_of
+from sqlglm.families.registry import zero_part_of
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
-from sqlglm.kinds.traits import Trait
-from sqlglm.options import FAMILY_SETTINGS, Options, accepted, gather
+from sqlglm.options import FAMILY_SETTINGS, Columns, OnUpdate, Options, accepted, gather, names_of
 from sqlglm.options.checks import GivenStart
 from sqlglm.record import SEPARATED, Record
 from sqlglm.solvers.linear import System
+from sqlglm.storage.saving import check_are_free
 
-_KEYED = ("cluster", "by", "weights", "frequency", "exposure", "folds")  # the options that drop rows with no value
 _FILLS_IN = r"(?i)\b(addNA|coalesce|ifnull|is\.na)\s*\("
 
 
@@ -45,12 +43,17 @@ class _ModelStart(GivenStart):
         return [by_term.get(term, 0.0) for term in terms]
 
 
-def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any]) -> Record:
-    """The model fitted again with these changes. An option that is changed to None goes back to its default."""
+def updated(
+    fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any], taken: Collection[str]
+) -> Record:
+    """The model fitted again with these changes. An option that is changed to None goes back to its default.
+
+    `taken` are the user's own tables, in which the new model may not be saved.
+    """
     record, function = fitted.record, function_of(fitted.record)
-    for name in changes.keys() - accepted(function).keys():
+    for name in (name for name in changes if name not in accepted(function)):
         raise unknown(f"option of {function}", name, accepted(function))
-    if changes.get("by") is not None and not record.kind.is_grouped:
+    if changes.get("by") is not None and "by" not in record.origin.options:
         raise SqlglmError("update gives one model. For one by group, use fit.")
     if source is None:
         with fitted.own_rows():  # which refuses rows that have changed
@@ -70,7 +73,8 @@ def updated(fitted: ModelRows, formula: str | None, source: Any, changes: Mappin
     origin = replace(fitted.record.origin, required=_still_required(fitted, source, text, changes))
     fitted = replace(fitted, record=replace(record, origin=origin))
     with opened_again(fitted, source, FormulaContext(text, is_respelt=True), options) as (data, options):
-        found = recorded(subsample_model if function == "subsample" else any_model, data, options)
+        check_are_free(optional_tables(data, options), taken)
+        found = recorded(subsample_model if function == "subsample" else fit, data, options)
     warnings = (
         [f"{listing([*dropped, *lost])} cannot apply to the new model, and so it is fitted without."]
         if dropped or lost
@@ -99,7 +103,8 @@ def _still_required(fitted: ModelRows, source: Any, formula: str, changes: Mappi
         except SqlglmError:
             return ()
     calls = (each.text for each in fold_calls(formula, scan(formula)) if re.search(_FILLS_IN, each.text))
-    freed = _words(" ".join([*calls, *(str(origin.options.get(name, "")) for name in changes if name in _KEYED)]))
+    changed = (name for name in names_of(Columns.KEY, Columns.NUMBER) if name in changes)
+    freed = _words(" ".join([*calls, *(str(origin.options.get(name, "")) for name in changed)]))
     return tuple(each for each in origin.required if not _words(each) <= freed)
 
 
@@ -113,16 +118,19 @@ def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) 
     if "penalty" in changes:  # these are parts of the penalty or the errors that the change takes away
         is_chosen = isinstance(changes["penalty"], str) or np.ndim(changes["penalty"])
         before |= dict.fromkeys(
-            [*(() if is_chosen else CHOOSING), *(() if is_chosen or changes["penalty"] else ["l1_ratio"])]
+            [
+                *(() if is_chosen else names_of(OnUpdate.WITH_CHOSEN_PENALTY)),
+                *(() if is_chosen or changes["penalty"] else ["l1_ratio"]),
+            ]
         )
     if changes.get("se") == "model":
         before["cluster"] = None
-    doubtful = ["link", *FAMILY_SETTINGS, "exposure", "method", "exact", *METHOD_OPTIONS, "levels", "subsets"]
+    doubtful = names_of(OnUpdate.IF_IT_APPLIES)
     carried = {name: before[name] for name in doubtful if before.get(name) is not None and name not in changes}
     arguments = before | dict.fromkeys(carried) | dict(changes)
     may_clash = changes.keys() & {"family", "penalty", *doubtful}
     for name in sorted(carried, key=lambda each: each not in FAMILY_SETTINGS):  # a family may need them to be built
-        if not may_clash or _applies(name, gather(function, arguments | {name: carried[name]}), record):
+        if not may_clash or record.kind.takes(name, gather(function, arguments | {name: carried[name]}), record):
             arguments[name] = carried[name]
     dropped = [name for name in carried if arguments[name] is None]
     options = gather(function, arguments)
@@ -132,28 +140,10 @@ def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) 
     return gather(function, arguments | dict.fromkeys(dropped)), [f"{name}={before[name]!r}" for name in dropped]
 
 
-def _applies(name: str, options: Options, record: Record) -> bool:
-    """Whether this option can go with the others."""
-    if record.kind.is_ordinal:
-        methods = {"levels": (None, "bin", "round", "significant"), "subsets": (None, "divide")}
-        return options.method in methods.get(name, [options.method])
-    try:
-        made = make_family(options.family or record.specification.family, options.link, **options.family_settings)
-        if name == "exposure":
-            return made.link.name in RATE_LINKS
-        if name in ("method", *METHOD_OPTIONS):
-            is_exact(options)
-            has_representatives = made.is_glm and not options.penalty
-            return has_representatives or name == "iterations" or options.method == "irls"
-    except SqlglmError:
-        return False
-    return True
-
-
 def _can_start_from(record: Record, text: str, options: Options, changes: Mapping[str, Any]) -> bool:
     """Whether the old estimates are a sound start, which cannot change the result."""
     is_alike = not changes.keys() & {"family", "link", "start", "method", "exact", "exposure"}
-    is_plain = record.kind.traits <= {Trait.CLASSES, Trait.ROBUST} and not (options.penalty or options.is_published)
+    is_plain = record.traits.is_plain and not (options.penalty or options.is_published)
     is_plain &= bool(zero_part_of(options.family)) or "|" not in text  # absorbed or random effects take no start
     has_same_response = text.startswith(record.origin.formula.partition("~")[0])
     return is_alike and is_plain and has_same_response and not record.origin.group and SEPARATED not in record.notes

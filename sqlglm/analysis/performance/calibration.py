@@ -129,6 +129,12 @@ def by_value(record: Record, rows: Rows, predictor: Predictor) -> ByValue:
     return ByValue(*(found[name][order] / found["size"][order] for name in ("x", "observed", "predicted")))
 
 
+def count_family(record: Record) -> Family | None:
+    """Return the model's family, if that gives every row the probability of each count."""
+    family = record.family if record.kind.is_uniform(record) else None
+    return family if family and family.count_range and family.has_likelihood else None
+
+
 def count_frequencies(record: Record, family: Family, rows: Rows) -> Frequencies:
     """The expected frequencies are summed over cells in which the rows' means agree to half a per cent."""
     assert family.count_range

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ONE, Array, Expr, indicator, lookup, search, total, where
+from sqlglm.algebra import ONE, ZERO, Array, Expr, where
 from sqlglm.analysis.observed import Groups, Observation
 from sqlglm.analysis.performance.scored import (
     Scored,
@@ -15,28 +17,24 @@ from sqlglm.analysis.performance.scored import (
     rate_histogram,
     scored_rows,
 )
-from sqlglm.analysis.row_terms import FREQUENCY, TRIAL_ENTROPY, TRIAL_VARIANCE, WEIGHT, Y, loss_of_row
+from sqlglm.analysis.row_terms import FREQUENCY, TRIAL_ENTROPY, TRIAL_VARIANCE, WEIGHT, Y
 from sqlglm.analysis.tables import numbers_table
 from sqlglm.errors import warn
-from sqlglm.families.cumulative import FIRST, LAST, level_terms
 from sqlglm.formula.design import NO_COLUMNS
-from sqlglm.kinds.ordinal.predictions import Distributions
 from sqlglm.passes.moments import moments
 from sqlglm.passes.order.histogram import Histogram, histogram
 from sqlglm.passes.order.ranks import ranking, ranking_sums, rankings_by_group
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.record import Record
-from sqlglm.scoring import glm_predictions
 
-_MOST_LEVELS = 1_000  # of a CPM whose deviance is taken: other rows of a finer outcome have values that it never saw
 _ROUNDING = 1e-12  # of a value's size: a smaller difference is taken for rounding
 
 
 def evaluation_table(record: Record, seen: Observation, shared: Histogram | None = None) -> pa.Table:
     """A row of measures for each group. `shared` is a histogram of the rates with the `error_sums`, if there is one."""
     groups = seen.grouped()
-    if record.kind.has_classes:
-        found, figures = _of_classes(record, seen, groups)
+    if terms := record.kind.measures(record, Y):
+        found, figures = _means_of(terms, record, seen, groups)
     else:
         found, figures = _of_numbers(record, seen, groups, shared)
     if groups.name and not groups.rows.allows_single_rows and found.groups[-1] == len(groups.labels) - 1:
@@ -67,15 +65,10 @@ def _by_group(record: Record, seen: Observation, groups: Groups, sums: Aggregate
     return found
 
 
-def _of_classes(record: Record, seen: Observation, groups: Groups) -> tuple[Moments, dict[str, Array]]:
-    family, etas = record.specification.make_family(), record.merged_etas
-    errors = (chance - indicator(Y.equals(place)) for place, chance in enumerate(family.probabilities(etas)))
-    terms = {
-        "mean_deviance": loss_of_row(record, etas),
-        "log_loss": loss_of_row(record, etas) / 2,
-        "brier": total(error**2 for error in errors),
-        "accuracy": indicator(glm_predictions.likeliest_class(record).equals(Y)),
-    }
+def _means_of(
+    terms: Mapping[str, Expr], record: Record, seen: Observation, groups: Groups
+) -> tuple[Moments, dict[str, Array]]:
+    """Return the sums of one pass, and the weighted mean of each term in each group."""
     totals = {name: ("SUM", WEIGHT * term) for name, term in terms.items()}
     found = _by_group(record, seen, groups, totals | {"weight": ("SUM", WEIGHT), "n_obs": ("SUM", FREQUENCY)})
     return found, {name: found.totals[name] / found.totals["weight"] for name in terms}
@@ -102,7 +95,7 @@ def _of_numbers(
             squares = means["y_squares"]
             spread = squares - means["y_shifted"] ** 2
         figures = {
-            "mean_deviance": np.where(sums.get("strange", 0) > 0, np.nan, means["deviance"]),
+            "mean_deviance": np.where(sums.get("lacks_loss", 0) > 0, np.nan, means["deviance"]),
             "rmse": np.sqrt(means["squares"]),
             "mae": means["absolute"],
             "r_squared": np.where(spread > _ROUNDING * squares, 1 - means["squares"] / spread, np.nan),
@@ -138,11 +131,8 @@ def _of_numbers(
 
 def _terms(record: Record, own: Scored) -> dict[str, Expr]:
     error, mean = own.y - own.prediction, own.prediction
-    if record.kind.is_ordinal:
-        both = zip(*(_cpm_deviance(member, own) for member in record.scorers()), strict=True)
-        terms = {name: record.among(list(each)) for name, each in zip(("deviance", "strange"), both, strict=True)}
-    else:
-        terms = {"deviance": _deviance(record, own)}
+    terms, lacks_loss = {"deviance": _deviance(record, own)}, record.kind.lacks_loss(record, Y)
+    terms |= {} if lacks_loss is ZERO else {"lacks_loss": lacks_loss}
     terms |= {
         "squares": error**2,
         "absolute": abs(error),
@@ -161,20 +151,7 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
 
 def _deviance(record: Record, own: Scored) -> Expr:
     """Return a row's deviance. With no exposure and no events it is 0, where the formula takes 0 times infinity."""
-    loss = loss_of_row(record, own.etas)
+    loss = record.kind.loss(record, own.etas, Y)
     if not (record.specification.offsets[0] and _is_ranked(record)) or own.rows.distinct:  # whose sums allow no branch
         return loss
     return where(Y.equals(0) & own.prediction.equals(0), 0, loss)
-
-
-def _cpm_deviance(record: Record, own: Scored) -> tuple[Expr, Expr]:
-    """A row's deviance; and 1 if it has none, because its outcome is not one of the model's levels."""
-    fitted = Distributions(record)
-    values, intercepts = fitted.values, fitted.intercepts
-    if len(values) > _MOST_LEVELS:
-        return ONE, ONE
-    level = search(Y, (values[:-1] + values[1:]) / 2)
-    upper = lookup(np.append(intercepts, intercepts[-1]), level)
-    gap = lookup(np.r_[FIRST, np.diff(intercepts), LAST], level)
-    is_strange = abs(Y - lookup(values, level)) > _ROUNDING * np.abs(values).max()
-    return -2 * level_terms(fitted.link, upper - own.etas[0], gap).log_probability, indicator(is_strange)

@@ -7,12 +7,12 @@ import math
 import pyarrow as pa
 
 from sqlglm.algebra import ONE
+from sqlglm.analysis.performance.scored import compared
 from sqlglm.analysis.row_terms import FREQUENCY, PRIOR_WEIGHT, Y
 from sqlglm.errors import SqlglmError
 from sqlglm.libraries.scipy_parts import special
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
-from sqlglm.scoring import glm_predictions
 
 
 def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
@@ -21,13 +21,13 @@ def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
         raise SqlglmError(
             "The dispersion tests are for Poisson and negative binomial models, not truncated or censored."
         )
-    if record.kind.has_random_effects:
+    if record.traits.has_random_effects:
         raise SqlglmError(
             "The dispersion tests would take the fitted random effects for known, and so see too little variance. "
             "Use compare() with the negative binomial fit."
         )
     mean, weight = (
-        PRIOR_WEIGHT * glm_predictions.mean(record),
+        PRIOR_WEIGHT * compared(record, record.etas)[1],
         FREQUENCY,
     )  # a response with a prior weight is a count over it
     excess = ((PRIOR_WEIGHT * Y - mean) ** 2 - PRIOR_WEIGHT * Y) / mean

@@ -6,26 +6,18 @@ import math
 from dataclasses import astuple, replace
 from typing import Any
 
-import numpy as np
-
-from sqlglm.algebra import ZERO, Array, Expr, column, lift, lookup, maximum, to_integer, variable, where
+from sqlglm.algebra import ZERO, Array, Expr, column, maximum, variable, where
 from sqlglm.analysis.model_scan import Extra, with_extras
 from sqlglm.analysis.new_levels import check_source_levels
 from sqlglm.analysis.observed import ModelRows, all_of, group_condition, source_of
 from sqlglm.analysis.performance.scored import compared
 from sqlglm.analysis.row_checks import RowsChanged
-from sqlglm.analysis.row_terms import FREQUENCY, PRIOR_WEIGHT, Y, loss_of_row
+from sqlglm.analysis.row_terms import FREQUENCY, PRIOR_WEIGHT, Y
 from sqlglm.errors import warn
 from sqlglm.formula.terms import Names
 from sqlglm.kinds.traits import Ability
-from sqlglm.passes.moments import moments
-from sqlglm.passes.request import Request
-from sqlglm.passes.rows import Rows
-from sqlglm.record import ALIASED, GROUPS, TERM_NOTES, Record, Spelling
-from sqlglm.scoring.outputs import default_prediction, if_estimable
+from sqlglm.record import Record, Spelling
 from sqlglm.scoring.scorer import scored
-from sqlglm.solvers.linear import System
-from sqlglm.solvers.stacked import Stacked
 
 _USED = "used"  # 1 on the rows of the fit
 _ONE_LEVERAGE = 1 - 1e-10  # a row above this fits itself, and has no Cook's distance
@@ -37,11 +29,13 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
     With no source they are the rows that the fit chose. Any that it dropped for a missing value have no residuals.
     """
     record, bread, is_own = fitted.record, None, source is None
-    has_leverage = record.family and record.family.has_leverage and not record.kind.lacks(Ability.LEVERAGE)
+    has_leverage = record.family and record.family.has_leverage and not record.traits.lacks(Ability.LEVERAGE)
     if source is None or has_leverage:
         try:
             with fitted.own_rows(source) as rows:
-                bread = _bread(record, rows) if has_leverage else None
+                if has_leverage:
+                    weight = FREQUENCY * _working_weight(record, record.merged_etas)
+                    bread = record.row_coefficients.inverse_information(rows, weight)
         except RowsChanged:
             if source is None:
                 raise
@@ -62,10 +56,10 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
     known = Names(record.specification.columns)
     read = {**record.specification.columns, **{name: kind for name, kind in read.items() if not known.find(name)}}
     specification = with_extras(replace(record.specification, columns=read), extras)
-    values = {name: if_estimable(record, value) for name, value in _columns(record, bread).items()}
+    values = {name: record.row_coefficients.if_estimable(value) for name, value in _columns(record, bread).items()}
     if is_own:
         values = {name: where(column(_USED) > 0, value, math.nan) for name, value in values.items()}
-    values = {"prediction": default_prediction(record), **values}
+    values = {"prediction": record.kind.prediction(record), **values}
     rows = scored(fitted.engine, specification, source, values, where=chosen if is_own else None)
     if not is_own:
         check_source_levels(fitted.engine, record.specification, source)
@@ -73,22 +67,7 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
 
 
 def _working_weight(record: Record, etas: list[Expr]) -> Expr:
-    return PRIOR_WEIGHT * record.by_member(lambda own: own.specification.make_family().working_weights(etas)[0])
-
-
-def _bread(record: Record, rows: Rows) -> Array:
-    """The inverse of the information, with zeros for the aliased columns. A fit by group has one for each group."""
-    request = Request(matrices=[[[FREQUENCY * _working_weight(record, record.merged_etas)]]])
-    kept = np.array([[note != ALIASED for note in record.notes]])
-    if record.kind.is_grouped:
-        kept = record.of_groups("term_notes") != TERM_NOTES.index(ALIASED)
-        request = replace(request, by=to_integer(record.group), groups=len(kept), matrices_by_group=True)
-    information = moments(rows, record.specification.design, request, "").of_every_group(len(kept)).matrices[0]
-    if record.kind.is_grouped:
-        return Stacked(information, kept).inverse()
-    inverse, own = np.zeros_like(information[0]), np.ix_(kept[0], kept[0])
-    inverse[own] = System(information[0][own]).inverse()
-    return inverse
+    return PRIOR_WEIGHT * record.kind.by_family(record, lambda own: own.working_weights(etas)[0])
 
 
 def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
@@ -98,19 +77,13 @@ def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
     if family is None or family.pearson(etas, y) is None:
         return columns
     sign = where(y < mean, -1, 1)
-    squared = record.by_member(lambda own: own.specification.make_family().pearson(etas, y) or ZERO)
+    squared = record.kind.by_family(record, lambda own: own.pearson(etas, y) or ZERO)
     pearson = columns["residual_pearson"] = sign * (PRIOR_WEIGHT * squared) ** 0.5
     if family.has_deviance:
-        columns["residual_deviance"] = sign * maximum(PRIOR_WEIGHT * loss_of_row(record, etas), 0) ** 0.5
+        columns["residual_deviance"] = sign * maximum(PRIOR_WEIGHT * record.kind.loss(record, etas, Y), 0) ** 0.5
     if bread is None:
         return columns
-    group = None
-    scale = lift((record.figures["dispersion"] or math.nan) * sum(note != ALIASED for note in record.notes))
-    if record.kind.is_grouped:
-        ranks = (record.of_groups("term_notes") != TERM_NOTES.index(ALIASED)).sum(axis=1)
-        dispersions = np.nan_to_num(record.tables[GROUPS]["dispersion"].to_numpy()[record.fitted_places])
-        group, scale = record.group, lookup(dispersions * ranks, record.group)
-        scale = where(scale > 0, scale, math.nan)
+    group, scale = record.row_coefficients.group, record.row_coefficients.cook_scale()
     leverage = record.specification.design.quadratic(bread, [[_working_weight(record, etas)]], group)
     leverage = where((column(_USED) > 0) & y.equals(y), leverage, math.nan)  # a NULL y does not equal itself
     cook = (pearson / maximum(1 - leverage, 1 - _ONE_LEVERAGE)) ** 2 * leverage / scale

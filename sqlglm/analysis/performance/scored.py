@@ -20,8 +20,6 @@ from sqlglm.passes.request import Aggregates
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.scan import Scan
 from sqlglm.record import Record
-from sqlglm.scoring.glm_predictions import defined
-from sqlglm.scoring.outputs import mean_of
 
 
 @dataclass(frozen=True)
@@ -50,12 +48,8 @@ def predicts_chance(record: Record) -> bool:
 
 def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
     """The response and its prediction. A censored count is compared with its own mean."""
-    record.kind.require(Ability.MEAN)
-
-    def prediction(own: Record) -> Expr:
-        return own.family.recorded_mean(defined(own, etas)) if own.family else mean_of(own, etas)
-
-    return record.family.recorded(Y) if record.family else Y, record.by_member(prediction)
+    record.traits.require(Ability.MEAN)
+    return record.kind.compared(record, etas, Y)
 
 
 def scored_rows(record: Record, rows: Rows) -> Scored:
@@ -63,7 +57,7 @@ def scored_rows(record: Record, rows: Rows) -> Scored:
     y, prediction = compared(record, etas)
     per_unit = etas if offset is ZERO else substitute(etas, {offset: ZERO})
     rate = prediction if offset is ZERO else compared(record, per_unit)[1]
-    guide = per_unit[0] if len(etas) == 1 and not record.groups_differ else rate
+    guide = per_unit[0] if len(etas) == 1 and record.kind.is_uniform(record) else rate
     if guide is not rate and len(record.specification.offsets[0]) > (offset is not ZERO):
         guide = maximum(guide, -1e300)  # an offset may be minus infinity
     return Scored(rows, etas, y, prediction, exp(offset), rate, guide, *weights_of(record, rows))

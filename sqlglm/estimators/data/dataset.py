@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.engines.base import CATEGORICAL, Engine, FileUse
@@ -29,14 +29,14 @@ from sqlglm.estimators.data.variables import (
     inputs_of,
     profiled_column,
 )
-from sqlglm.families.registry import FAMILIES, family_class, zero_part_of
+from sqlglm.families.registry import zero_part_of
 from sqlglm.files.options import ReadOptions
 from sqlglm.formula import scanner
 from sqlglm.formula.bases import Expansion
-from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design, level_name
+from sqlglm.formula.design import Design, Equation, Level, Predictor, build_design
 from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Part, Term, Variable
-from sqlglm.options import Options
+from sqlglm.options import Columns, Options
 from sqlglm.passes.first_pass import FirstPass
 from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Profile
@@ -46,13 +46,18 @@ from sqlglm.passes.rows import Rows
 from sqlglm.passes.sample import Sample, levels_of
 from sqlglm.passes.scan import Scan
 
+if TYPE_CHECKING:
+    from sqlglm.kinds.base import Kind
+
 _MAX_WAYS = 4  # of clustering. Each combination of them is a pass.
-_MAX_CLASSES = 50  # each pair of them is a block of the information
 _NARROW = 1_500  # design columns
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """The usable rows of a source, with the formula and the kind of model for which they were opened."""
+
+    kind: Kind
     formula: Formula
     profile: Profile
     inputs: Mapping[Variable, str]  # the input column of each predictor and offset
@@ -61,7 +66,6 @@ class Dataset:
     rows: Rows
     expansions: Mapping[str, Expansion]  # of each input that is a polynomial or a spline
     warnings: tuple[str, ...]
-    classes: tuple[str, ...] = ()  # of a multinomial's response
     centres: Mapping[str, float] | None = None  # of the numbers, where the whole table or a sample has fixed them
     sample: Sample | None = None  # of blocks, with every level
     first_pass: FirstPass | None = None  # the sums that were taken with the profile
@@ -69,9 +73,7 @@ class Dataset:
     @property
     def parts(self) -> list[tuple[Part, str]]:
         """Each linear predictor, with what its terms' names start with."""
-        if self.classes:
-            return [(self.formula.parts[0], f"{name}:") for name in self.classes[1:]]
-        return list(zip(self.formula.parts, ("", "zero_"), strict=False))
+        return self.kind.parts(self)
 
     @property
     def scan(self) -> Scan:
@@ -96,20 +98,24 @@ class Dataset:
 
     def within(self, label: Level, options: Options, centres: Mapping[str, float]) -> Dataset:
         """One group's rows, with the whole table's levels, knots and centres."""
-        key, pushdown = self.scan.keys[BY], bool(options.pushdown)
+        key, pushdown, kind = self.scan.keys[BY], bool(options.pushdown), self.kind.single
         keys = {name: each for name, each in self.scan.keys.items() if name != BY}
         scan = replace(self.scan, keys=keys).also([f"{key.sql} = {literal(label, self.scan.dialect.name)}"])
         profiler = Profiler(RESPONSE, pushdown, batches=not (pushdown or options.is_published))
         if options.may_group:
-            profiler.group(scan, lambda: sums_needed_by(self.formula, options), [name for name in keys if name == FOLD])
-        profile = profiler.profile(scan, job_of(self.formula, options, is_one_fit=False))
+            profiler.group(
+                scan, lambda: sums_needed_by(self.formula, kind, options), [name for name in keys if name == FOLD]
+            )
+        profile = profiler.profile(scan, job_of(self.formula, kind, options, is_one_fit=False))
         counts = {
             name: {level: profile.levels[name].get(level, 0) for level in own} for name, own in self.levels.items()
         }
         present = {name: [level if count else None for level, count in own.items()] for name, own in counts.items()}
         rows = usable_rows(profile, present, pushdown)
         profile = replace(profile, levels=counts)
-        return replace(self, profile=profile, rows=rows, warnings=(), centres=centres, sample=None, first_pass=None)
+        return replace(
+            self, kind=kind, profile=profile, rows=rows, warnings=(), centres=centres, sample=None, first_pass=None
+        )
 
     def uncentred_design(self) -> Design:
         return build_design(self.predictors({}), self.equations)
@@ -161,6 +167,7 @@ def open_dataset(
     engine: Engine,
     source: Any,
     request: FormulaContext,
+    kind: Kind,
     options: Options,
     monitor: Monitor,
     needs_rows: bool,
@@ -174,14 +181,14 @@ def open_dataset(
     may_group = not needs_rows and options.may_group
     if options.cluster is not None:
         need_single_rows(engine, "cluster=", "A cluster may span sites. Use se='robust'.")
-    table = replace(engine.open(source, _file_use(request, options)), time_zone=request.time_zone)
+    table = replace(engine.open(source, _file_use(request, kind, options)), time_zone=request.time_zone)
     if options.reading and not table.is_parsed and not request.time_zone:  # a refit's rows may have moved to a table
         raise SqlglmError(
             f"{next(iter(options.reading))}= is for a local file that is not Parquet or JSON, on DuckDB. Leave it out."
         )
-    categorical = [name for name, kind in table.columns.items() if kind.kind in CATEGORICAL]
-    of_kind = ([name for name, own in table.columns.items() if own.kind == each] for each in ("boolean", "decimal"))
-    names = Names(table.columns, categorical, *of_kind)
+    categorical = [name for name, own in table.columns.items() if own.kind in CATEGORICAL]
+    of_type = ([name for name, own in table.columns.items() if own.kind == each] for each in ("boolean", "decimal"))
+    names = Names(table.columns, categorical, *of_type)
     given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
     keys = {f"{CLUSTER}{way}": variable for way, variable in enumerate(_clusters(options, names))}
@@ -189,21 +196,23 @@ def open_dataset(
     keys |= {} if options.by is None else {BY: names.option(options.by)}
     reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
     keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
-    formula = _read_formula(request, options, names, reserved)
+    formula = _read_formula(request, kind, options, names, reserved)
     keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
     keys |= {f"{RANDOM}{index}": variable for index, variable in enumerate(formula.groups)}
-    wanted = functools.partial(sums_needed_by, options=options) if may_group else None
+    wanted = functools.partial(sums_needed_by, kind=kind, options=options) if may_group else None
     reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted, request.group)
     formula = reader.resolved(formula)
-    inputs, job = inputs_of(formula), job_of(formula, options, is_one_fit=rehearse is not None)
+    inputs, job = inputs_of(formula), job_of(formula, kind, options, is_one_fit=rehearse is not None)
     by_variable = {variable: name for name, variable in inputs.items()}
 
     def on_sample(sample: Sample, plan: Plan) -> FirstPass | None:
         rows = replace(sample.rows, plan=plan)
-        own = Dataset(formula, sample.profile, by_variable, reader.where, sample.levels, rows, {}, (), sample=sample)
+        own = Dataset(
+            kind, formula, sample.profile, by_variable, reader.where, sample.levels, rows, {}, (), sample=sample
+        )
         return rehearse(own, options) if rehearse and not _negative_count(sample.profile) else None
 
-    profile = reader.profile(formula, job, on_sample if has_first_pass(formula, options) else None)
+    profile = reader.profile(formula, job, on_sample if has_first_pass(formula, kind, options) else None)
     if negative := _negative_count(profile):
         remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
         raise profile.scan.refusal(profile.scan.fields[negative], "{0} < 0", "is negative", remedy)
@@ -217,13 +226,7 @@ def open_dataset(
         if variable.shape is not None
     }
     warnings = (*reader.doubts(), *_rows_left_out(profile), *_powers_as_clusters(keys), *twins_among_terms(profile))
-    classes = tuple(map(level_name, levels[RESPONSE])) if options.family == "multinomial" else ()
-    if len(classes) > _MAX_CLASSES:
-        raise SqlglmError(
-            f"The response has {len(classes):,} classes, and the limit is {_MAX_CLASSES}. Merge the rare ones, or "
-            "use cpm if they are in order."
-        )
-    data = Dataset(formula, profile, by_variable, reader.where, levels, rows, expansions, warnings, classes)
+    data = Dataset(kind, formula, profile, by_variable, reader.where, levels, rows, expansions, warnings)
     if (first := profile.first_pass) is not None:  # whose sums are of columns about the sample's centres
         data = replace(data, first_pass=first, centres={p.input: p.centre for p in first.design.predictors if p.centre})
     return replace(data, sample=profile.sample)
@@ -235,22 +238,16 @@ def _negative_count(profile: Profile) -> str | None:
     return next((name for name in names if name in profile.ranges and profile.ranges[name][0] < 0), None)
 
 
-def _file_use(request: FormulaContext, options: Options) -> FileUse:
-    given: tuple = (options.weights, options.frequency, options.where, options.by, options.folds, options.partition)
-    given += (options.exposure, request.group)
-    texts = [
-        request.formula or ".",
-        *request.required,
-        *(options.cluster or ()),
-        *(each for each in given if isinstance(each, str)),
-    ]
-    numbers = [options.weights, options.frequency, options.exposure]
-    if options.family in FAMILIES.keys() - {"multinomial"} and not family_class(str(options.family)).is_chance:
-        numbers.append((request.formula or "").partition("~")[0])
-    return FileUse(ReadOptions(**options.reading), texts, numbers=list(filter(None, numbers)))
+def _file_use(request: FormulaContext, kind: Kind, options: Options) -> FileUse:
+    """Return how to read a file for this call: the expressions that name its columns, and which must be numbers."""
+    given = options.texts(Columns.EXPRESSION, Columns.KEY, Columns.NUMBER)
+    texts = [request.formula or ".", *request.required, *given, *filter(None, [request.group])]
+    response = (request.formula or "").partition("~")[0] if kind.needs_number(options) else ""
+    numbers = [*options.texts(Columns.NUMBER), *filter(None, [response])]
+    return FileUse(ReadOptions(**options.reading), texts, numbers=numbers)
 
 
-def _read_formula(request: FormulaContext, options: Options, names: Names, reserved: set[str]) -> Formula:
+def _read_formula(request: FormulaContext, kind: Kind, options: Options, names: Names, reserved: set[str]) -> Formula:
     family, exposure = options.family, options.exposure and names.option(options.exposure)
     reserved = reserved | set(names.mentioned(exposure.text) if exposure else ())
     text, zero_part = request.formula or default_formula(names, reserved), zero_part_of(family)
@@ -260,10 +257,7 @@ def _read_formula(request: FormulaContext, options: Options, names: Names, reser
         formula = replace(formula, parts=formula.parts * 2, repeats_terms=True)
     if exposure:
         formula = _with_exposure(formula, names.variable(f"log({exposure.text})"))
-    if family == "multinomial":
-        if len(formula.response) > 1 or formula.offsets:
-            raise SqlglmError("A multinomial has one column of classes, and no offset. Give counts with frequency=.")
-        formula = replace(formula, response=(replace(formula.response[0], as_factor=True, declared=True),))
+    formula = kind.read_formula(formula)
     return replace(formula, text=formula.spelling) if request.is_respelt else formula
 
 

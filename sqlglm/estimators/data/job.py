@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from sqlglm.errors import SqlglmError
+from typing import TYPE_CHECKING
+
 from sqlglm.estimators.data.variables import inputs_of
-from sqlglm.families.registry import make_family
 from sqlglm.formula.terms import Formula
-from sqlglm.options import CPM, Options
+from sqlglm.options import Options
 from sqlglm.passes.plan import Job
 
+if TYPE_CHECKING:
+    from sqlglm.kinds.base import Kind
 
-def job_of(formula: Formula, options: Options, is_one_fit: bool) -> Job:
+
+def job_of(formula: Formula, kind: Kind, options: Options, is_one_fit: bool) -> Job:
     """Return the job of one fit of this model, or else that of the many fits in a selection or a test."""
     names = {variable: name for name, variable in inputs_of(formula).items()}
     terms = [[names[each] for each in term] for part in formula.parts for term in part.terms]
-    is_dense = is_one_fit and not _has_structure(formula, options)
+    is_dense = is_one_fit and not _has_structure(formula, kind, options)
     if not is_one_fit or options.chooses_penalty:
         need = "The work takes many fits of the same rows."
-    elif not (is_dense and _is_glm(options)):
+    elif not (is_dense and _is_glm(kind, options)):
         need = "A model of this kind takes many passes."
     elif any(each.shape or each.contrast for each in formula.predictors):
         need = "A basis or a contrast is computed faster in batches."
@@ -26,24 +29,19 @@ def job_of(formula: Formula, options: Options, is_one_fit: bool) -> Job:
     return Job(terms, need, has_pilot=is_dense and not options.is_published)
 
 
-def has_first_pass(formula: Formula, options: Options) -> bool:
+def has_first_pass(formula: Formula, kind: Kind, options: Options) -> bool:
     """Whether the fit starts with a pass of RASMR's that can be planned from a sample alone."""
     is_default = options.method != "irls" and options.partition is None and options.start is None
-    return is_default and _is_glm(options) and not any(each.shape for each in formula.predictors)
+    return is_default and _is_glm(kind, options) and not any(each.shape for each in formula.predictors)
 
 
-def _has_structure(formula: Formula, options: Options) -> bool:
+def _has_structure(formula: Formula, kind: Kind, options: Options) -> bool:
     """Whether the model is more than one unpenalised vector of coefficients."""
     has_effects = formula.absorbed or formula.random or formula.has_smooths
-    return bool(has_effects or options.penalty or options.by is not None or options.family == CPM)
+    return bool(has_effects or options.penalty or not kind.has_only_coefficients)
 
 
-def _is_glm(options: Options) -> bool:
-    """Whether the family has representatives. With none given, it will be binomial or Gaussian."""
-    if options.family == CPM:
-        return False
-    try:
-        family = options.family and make_family(options.family, options.link, **options.family_settings)
-    except SqlglmError:  # reading the response will say what is wrong
-        return False
-    return not family or family.is_glm
+def _is_glm(kind: Kind, options: Options) -> bool:
+    """Return whether the model's family has representatives. With none given, it will be binomial or Gaussian."""
+    families = kind.families_asked(options, "gaussian") if options.family else None
+    return families is None or any(each.is_glm for each in families)

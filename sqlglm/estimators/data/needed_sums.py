@@ -5,16 +5,18 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from sqlglm.algebra import ONE, Expr, column, columns_of, exp, floor, indicator, total
-from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS, inputs_of
 from sqlglm.families.base import Family
 from sqlglm.families.exponential import ExponentialFamily
-from sqlglm.families.registry import make_family
 from sqlglm.formula.terms import Formula
-from sqlglm.options import CPM, Options
+from sqlglm.options import Options
 from sqlglm.passes.summation import NeededSums
+
+if TYPE_CHECKING:
+    from sqlglm.kinds.base import Kind
 
 _ETA = column("sqlglm_eta")  # stands for x'b, which is constant within a distinct row
 
@@ -24,17 +26,12 @@ def response_tallies(y: Expr, low: float, high: float) -> dict[str, Expr]:
     return {"at_low": y.equals(low), "at_high": y.equals(high), "zeros": y.equals(0), "fractions": floor(y) < y}
 
 
-def sums_needed_by(formula: Formula, options: Options) -> NeededSums:
+def sums_needed_by(formula: Formula, kind: Kind, options: Options) -> NeededSums:
     """For a fit. With no family, a response that has many values is Gaussian."""
     y, trials = column(RESPONSE), ONE
     if len(formula.response) == 2:
         y, trials = y / (y + column(FAILURES)), y + column(FAILURES)
-    name = options.family or ("gaussian" if trials is ONE else "binomial")
-    try:
-        links = options.links or [options.link]
-        families = [] if name == CPM else [make_family(name, link, **options.family_settings) for link in links]
-    except SqlglmError:  # reading the response will say what is wrong
-        families = []
+    families = kind.families_asked(options, "gaussian" if trials is ONE else "binomial")
     prior_weight = (ONE if options.weights is None else column(WEIGHTS)) * trials
     frequency = ONE if options.frequency is None else column(FREQUENCY)
     offsets = [

@@ -71,13 +71,14 @@ def draw_pilot(
 def rare_chance(data: Dataset, response: Response | None, size: int, chance: Expr) -> Expr:
     """The chance, raised where a sample of this size would hold too few rows of a level, or too few events."""
     total = data.profile.size
-    factors = {name: counts for name, counts in data.profile.levels.items() if name != RESPONSE or data.classes}
+    sought = response.rare_factors if response else ()
+    factors = {name: counts for name, counts in data.profile.levels.items() if name != RESPONSE or name in sought}
     per_level = np.clip(_RARE_SHARE * size / max(sum(map(len, factors.values())), 1), *_LEVEL_ROWS)
     for name, counts in factors.items():
         needed = np.minimum(per_level / np.maximum([counts[level] for level in data.levels[name]], 1), 1.0)
         if needed.max() > size / total:
             chance = maximum(chance, lookup(needed, column(name)))
-    if response is not None and not data.classes:
+    if response is not None:
         classes = [(~response.y.equals(0), response.nonzero)]
         if response.family.is_chance:
             classes.append((response.y.equals(0), total - response.nonzero))

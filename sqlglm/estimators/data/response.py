@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.needed_sums import response_tallies
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.families.base import Family
-from sqlglm.families.multinomial import Multinomial
 from sqlglm.families.registry import family_class, make_family
 from sqlglm.formula.design import level_name
 from sqlglm.options import Options
@@ -45,6 +44,8 @@ class Response:
     text: str  # y and the prior weights as expressions over the source's columns
     prior_weight_text: str
     settings: Mapping[str, float]  # of the family, as they were given
+    remarks: tuple[str, ...] = ()  # sentences for the summary
+    rare_factors: tuple[str, ...] = ()  # inputs, besides the predictors, whose rare levels a pilot must seek out
 
     @property
     def weight(self) -> Expr:
@@ -59,7 +60,7 @@ def response_sums(data: Dataset, histogram: Histogram | None, terms: Mapping[str
     return {name: float(value @ histogram[1]) for name, value in zip(terms, values, strict=True)}
 
 
-def _histogram(data: Dataset, whole: bool) -> Histogram | None:
+def response_histogram(data: Dataset, whole: bool) -> Histogram | None:
     """The values and counts of a response with few values. Those of two values are known from the profile."""
     profile = data.profile
     if RESPONSE in data.levels:
@@ -79,8 +80,6 @@ def _histogram(data: Dataset, whole: bool) -> Histogram | None:
 
 def read_response(data: Dataset, options: Options) -> Response:
     field, fields = data.scan.fields[RESPONSE], data.scan.fields
-    if data.classes:
-        return _read_classes(data, options)
     binomial = options.family is None or family_class(options.family).is_chance
     y, trials, event = column(RESPONSE), ONE, None
     low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
@@ -97,7 +96,7 @@ def read_response(data: Dataset, options: Options) -> Response:
         text = by_level(text, {level: str(place) for place, level in enumerate(data.levels[RESPONSE])})
     prior_weight, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
     plain = prior_weight * frequency is ONE
-    histogram = _histogram(data, whole=field.type.kind == "integer") if plain else None
+    histogram = response_histogram(data, whole=field.type.kind == "integer") if plain else None
     totals = {"n_obs": frequency, "weight": prior_weight * frequency, "total": prior_weight * frequency * y}
     tallies = response_tallies(y, low, high)
     if RESPONSE in data.profile.summed and trials is ONE:  # it has many values, or its family does not care
@@ -112,7 +111,7 @@ def read_response(data: Dataset, options: Options) -> Response:
     else:
         sums = response_sums(data, histogram, totals | {name: indicator(rule) for name, rule in tallies.items()})
     if plain and histogram is None and not sums["fractions"]:
-        histogram = _histogram(data, whole=True)
+        histogram = response_histogram(data, whole=True)
     size, mean = data.profile.size, sums["total"] / sums["weight"]
     two_valued = sums["at_low"] + sums["at_high"] == size
     name = options.family or ("binomial" if two_valued or trials is not ONE else "gaussian")
@@ -154,37 +153,6 @@ def read_response(data: Dataset, options: Options) -> Response:
         text=text,
         prior_weight_text=prior_weight_text,
         settings=options.family_settings,
-    )
-
-
-def _read_classes(data: Dataset, options: Options) -> Response:
-    y, levels, fields = column(RESPONSE), data.levels[RESPONSE], data.scan.fields
-    if len(levels) == 1:
-        raise constant_response(data, repr(levels[0]))
-    prior_weight, frequency = data.optional(WEIGHTS), data.optional(FREQUENCY)
-    histogram = _histogram(data, whole=True) if prior_weight * frequency is ONE else None
-    shares = {f"class{place}": prior_weight * frequency * indicator(y.equals(place)) for place in range(len(levels))}
-    n_obs, *sums = response_sums(data, histogram, {"n_obs": frequency, **shares}).values()
-    if not all(sums):
-        raise Unfittable("a class has no rows", "Some class of the response has no rows. Merge it with another.")
-    family = make_family("multinomial", options.link, **options.family_settings)
-    assert isinstance(family, Multinomial)
-    return Response(
-        family=replace(family, log_odds=tuple(math.log(each / sums[0]) for each in sums[1:])),
-        y=y,
-        trials=ONE,
-        prior_weight=prior_weight,
-        frequency=frequency,
-        n_obs=n_obs,
-        total_weight=sum(sums),
-        mean=float(np.average(range(len(sums)), weights=sums)),
-        nonzero=data.profile.size,
-        histogram=histogram,
-        event=None,
-        family_given=True,
-        text=by_level(fields[RESPONSE].variable.text, {level: str(place) for place, level in enumerate(levels)}),
-        prior_weight_text=data.optional_text(WEIGHTS),
-        settings={},
     )
 
 

@@ -27,7 +27,8 @@ def specify(
     table, fields = data.scan.table, data.scan.fields
     observed = ResponseTexts(response, weights, data.optional_text(FREQUENCY), data.where)
     columns = source_columns(data)
-    return Specification(
+    specification = Specification(
+        kind=data.kind,
         formula=data.formula.text,
         family=family,
         link=link,
@@ -40,7 +41,6 @@ def specify(
         predictors=basis.centred.predictors,
         equations=tuple(data.equations),
         offsets=tuple(tuple(data.inputs[offset] for offset in part.offsets) for part, _ in data.parts),
-        classes=data.classes,
         observed=observed,
         time_zone=table.time_zone,
         null_vector=basis.null_vector[: build_design(basis.centred.predictors, data.equations).size]
@@ -51,6 +51,7 @@ def specify(
         if data.rows.allows_single_rows
         else {},
     )
+    return data.kind.specified(specification, data)
 
 
 def source_columns(data: Dataset) -> dict[str, ColumnType]:

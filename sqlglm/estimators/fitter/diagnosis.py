@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,16 @@ from sqlglm.algebra import Array
 from sqlglm.errors import listing
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.fitter.likelihood import Fit
-from sqlglm.record import ALIASED, NOT_CONVERGED, SEPARATED
+from sqlglm.record import ALIASED, NO_VARIANCE, NOT_CONVERGED, SEPARATED
 from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.linear import DEPENDENT, System, independent
 from sqlglm.solvers.newton import PROMISE, Ending, Point
 
 GROWING = 1.2  # a variance that grows this much over a step belongs to an estimate on its way to infinity
+_NEARLY_SINGULAR = (
+    "The information matrix is nearly singular, so standard errors may be off by more than 1 in 10,000. "
+    "Drop one of the nearly collinear terms, or look for gross outliers."
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,12 @@ class Diagnosis:
     converged: Any
     notes: Array  # of each centred column
     warnings: tuple[str, ...] = ()
+
+    def with_undefined(self, lacking: Any, hidden: int) -> Diagnosis:
+        """Return the diagnosis with a note on each column that lacks a variance, unless it is hidden or has a note."""
+        lacking = lacking & ~self.notes.astype(bool)
+        lacking[..., :hidden] = False
+        return replace(self, notes=np.where(lacking, np.array(NO_VARIANCE, object), self.notes))
 
 
 def further_limit(fit: Fit) -> float | None:
@@ -56,11 +66,22 @@ def diagnose(fit: Fit, basis: Basis, hidden: int = 0) -> Diagnosis:
     separated[..., :hidden] = False
     if limit is not None:
         separated[-1] = False
-    cases = [basis.aliased, ~converged[..., None], separated]
-    notes = np.array([None, ALIASED, NOT_CONVERGED, SEPARATED], object)[np.select(cases, [1, 2, 3])]
+    notes = term_notes(basis, converged, separated)
     if notes.ndim > 1:
         return Diagnosis(converged, notes)
     return Diagnosis(bool(converged), notes, _warnings(fit, np.array(basis.centred.names, object), notes, converged))
+
+
+def diagnose_solution(basis: Basis, system: System, doubts: Sequence[str]) -> Diagnosis:
+    """Return the diagnosis of estimates that were solved for from this information, with no Newton's steps."""
+    is_singular = not doubts and system.smallest_pivot < DEPENDENT
+    return Diagnosis(not doubts, term_notes(basis, not doubts), (_NEARLY_SINGULAR,) if is_singular else tuple(doubts))
+
+
+def term_notes(basis: Basis, converged: Any, separated: Any = False) -> Array:
+    """Return the note on each centred column, which is None where there is nothing to say."""
+    cases = [basis.aliased, ~np.asarray(converged)[..., None], separated]
+    return np.array([None, ALIASED, NOT_CONVERGED, SEPARATED], object)[np.select(cases, [1, 2, 3])]
 
 
 def _covariance(point: Point) -> Array:
@@ -101,10 +122,7 @@ def _warnings(fit: Fit, names: Array, notes: Array, converged: Any) -> tuple[str
             "outliers."
         )
     elif not warnings and ascent.ending is not Ending.PLATEAU and ascent.point.smallest_pivot < DEPENDENT:
-        warnings.append(
-            "The information matrix is nearly singular, so standard errors may be off by more than 1 in 10,000. "
-            "Drop one of the nearly collinear terms, or look for gross outliers."
-        )
+        warnings.append(_NEARLY_SINGULAR)
     return tuple(warnings)
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Step
+from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.newton import PROMISE, Ascent, Ending, Point, gains_under, maximise
 
 MAX_ITERATIONS = 100
@@ -22,55 +23,79 @@ _STEPS_BEYOND = 1_000  # last steps, which still make only a fiftieth of a stand
 _BARRIER_GAIN = 0.01  # of a barrier's own effect on the loss: near enough to go on to the next
 
 
-class Newton:
-    def __init__(self, likelihood: Likelihood, iterations: int | None = None) -> None:
-        self.likelihood, self.iterations = likelihood, iterations or MAX_ITERATIONS
-        self.history: list[Step] = []
-        self.final_pass: Callable[[Array], Point | None] | None = None  # serves for a pass that looks like the last
+@dataclass(frozen=True)
+class Start:
+    """The point from which Newton's method goes on, with the iterations that led to it.
+
+    A way of starting, such as RASMR's passes, takes one of these and returns another.
+    """
+
+    likelihood: Likelihood
+    iterations: int | None = None  # the most that the whole fit may take
+    point: Point | None = None  # None before the first pass, or where a way of starting has failed
+    history: tuple[Step, ...] = ()
+    is_maximum: bool = False  # whether the point is so near the maximum that no further pass is needed
 
     @property
     def iterations_left(self) -> int:
-        return self.iterations - len(self.history)
+        return (self.iterations or MAX_ITERATIONS) - len(self.history)
 
-    def evaluate(self, parameters: Array) -> Point:
-        return self.note("newton", self._pass(parameters))
+    def at(self, point: Point | None, method: str = "newton") -> Start:
+        """Return the start moved to this point, which counts as an iteration if it is valid and of a single track."""
+        if point is None or point.parameters.ndim > 1 or not point.valid:
+            return replace(self, point=point)
+        step = Step(method, point.coefficients.copy(), point.loss - point.penalty, point.distance)
+        return replace(self, point=point, history=(*self.history, step))
 
-    def _pass(self, parameters: Array) -> Point:
-        close = self.history and PROMISE < (self.history[-1].distance or 0) < _NEARLY_THERE
-        point = self.final_pass(parameters) if self.final_pass and close else None
-        return point or self.likelihood.evaluate(parameters)
+    def after_pass(self, parameters: Array) -> Start:
+        """Return the start moved to these parameters, by one pass over the rows."""
+        return self.at(self.likelihood.evaluate(parameters))
 
-    def note(self, kind: str, point: Point) -> Point:
-        """Add the point to the history, which only a single track has."""
-        if point.parameters.ndim == 1 and point.valid:
-            self.history.append(Step(kind, point.coefficients.copy(), point.loss - point.penalty, point.distance))
+
+def newton_fit(
+    start: Start,
+    last_pass: Callable[[Array], Point | None] | None = None,
+    reweigh: Callable[[Point], Penalty] | None = None,
+) -> Fit:
+    """Return the fit by Newton's passes from a start. If they keep giving invalid means, a barrier keeps them valid.
+
+    `last_pass` is tried in place of a pass that looks like the last. `reweigh` gives each iteration's penalty.
+    """
+    assert start.point is not None
+    if start.is_maximum:
+        return Fit(start.likelihood, Ascent(Ending.CONVERGED, start.point), start.history, ())
+    latest = start
+
+    def take_pass(parameters: Array) -> Point:
+        is_close = latest.history and PROMISE < (latest.history[-1].distance or 0) < _NEARLY_THERE
+        return (last_pass(parameters) if last_pass and is_close else None) or latest.likelihood.evaluate(parameters)
+
+    def accepted(point: Point) -> Point:
+        nonlocal latest
+        if reweigh and point.valid:
+            latest = replace(latest, likelihood=replace(latest.likelihood, constraint=reweigh(point)))
+            point = point.under(latest.likelihood.constraint)
+        latest = latest.at(point)
         return point
 
-    def finished(self, ascent: Ascent) -> Fit:
-        return Fit(self.likelihood, ascent, self.history, ())
+    def steps(point: Point, **rules: Any) -> Ascent:
+        rules |= {"iterations": max(latest.iterations_left + 1, 1), "limit": likelihood.limit, "accepted": accepted}
+        return maximise(take_pass, point, tolerance.reached, **rules)
 
-    def maximise(self, start: Point) -> Fit:
-        """The fit by Newton passes. If they keep giving invalid means, it goes on by `_follow_barrier`."""
-        likelihood, tolerance = self.likelihood, self.likelihood.tolerance
-
-        def steps(start: Point, **rules: Any) -> Ascent:
-            left, note = max(self.iterations_left + 1, 1), functools.partial(self.note, "newton")
-            rules |= {"iterations": left, "limit": likelihood.limit, "accepted": note}
-            return maximise(self._pass, start, tolerance.reached, **rules)
-
-        ascent = steps(
-            start,
-            is_plateau=lambda point, _: tolerance.is_plateau(point) | (likelihood.further_limit(point) is not None),
-            invalid_tries=_INVALID_TRIES if likelihood.softened(1) else math.inf,
-            may_leap=tolerance.unitless,
-        )
-        if ascent.ending is Ending.BLOCKED:
-            inside = self.evaluate(_follow_barrier(likelihood, ascent.point.parameters))
-            ascent = steps(inside, invalid_tries=0)
-            ascent = ascent if ascent.ending is Ending.CONVERGED else Ascent(Ending.BLOCKED, inside)
-        if likelihood.softened(1) and not tolerance.is_newton:
-            ascent = _unless_on_boundary(likelihood, ascent)
-        return self.finished(ascent)
+    likelihood, tolerance = start.likelihood, start.likelihood.tolerance
+    ascent = steps(
+        start.point,
+        is_plateau=lambda point, _: tolerance.is_plateau(point) | (likelihood.further_limit(point) is not None),
+        invalid_tries=_INVALID_TRIES if likelihood.softened(1) else math.inf,
+        may_leap=tolerance.unitless,
+    )
+    if ascent.ending is Ending.BLOCKED:
+        inside = accepted(take_pass(_follow_barrier(likelihood, ascent.point.parameters)))
+        ascent = steps(inside, invalid_tries=0)
+        ascent = ascent if ascent.ending is Ending.CONVERGED else Ascent(Ending.BLOCKED, inside)
+    if likelihood.softened(1) and not tolerance.is_newton:
+        ascent = _unless_on_boundary(likelihood, ascent)
+    return Fit(latest.likelihood, ascent, latest.history, ())
 
 
 def _unless_on_boundary(likelihood: Likelihood, ascent: Ascent) -> Ascent:

@@ -1,9 +1,8 @@
-"""What the fitter needs of a model: a likelihood over rows, and a setup that starts it and describes its result."""
+"""A likelihood over rows, which is all that Newton's method needs of a model, and the fit that results."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,39 +12,21 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, Expr
+from sqlglm.algebra import Array, Expr
 from sqlglm.errors import OutOfRange
-from sqlglm.estimators.data.basis import Basis
-from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.fitter.sandwich import Scores
 from sqlglm.families.base import FurtherParameter
 from sqlglm.formula.design import Design
-from sqlglm.options import Options
-from sqlglm.options.checks import GivenStart
-from sqlglm.passes.moments import moments
-from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.record import Record, Specification
 from sqlglm.solvers.constraints import Penalty, Plane
 from sqlglm.solvers.newton import Ascent, Point, Tolerance, invalid_point
 
-NO_AUC = "loss='auc' is for the binomial family. Use 'deviance'."
 Subclass = TypeVar("Subclass")
 
 
-def as_subclass(kind: type[Subclass], plain: Any, **changes: Any) -> Subclass:
+def as_subclass(subclass: type[Subclass], plain: Any, **changes: Any) -> Subclass:
     """A likelihood or a setup as one of a subclass, with these further fields."""
-    return kind(**{each.name: getattr(plain, each.name) for each in dataclasses.fields(plain)} | changes)
-
-
-@dataclass(frozen=True)
-class Scores:
-    """Each row's score for the coefficients, net of any eliminated parameters: the design's columns times `values`."""
-
-    rows: Rows
-    design: Design  # any columns beyond the coefficients' are scores of eliminated parameters
-    values: Sequence[Expr]  # for each linear predictor, at a prior weight of 1
-    leverage: Expr | None = None  # at a prior weight of 1, if it was asked for and the model has one
-    weight: Expr = ONE  # of a row in the information, where there is a leverage
+    return subclass(**{each.name: getattr(plain, each.name) for each in dataclasses.fields(plain)} | changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,13 +82,6 @@ class Likelihood(ABC):
     def dispersion_at(self, parameters: Array) -> Any:
         """Pearson's estimate, by a pass of its own, even where the family fixes the dispersion."""
         return 1.0
-
-    def squares(self, scores: Scores, weights: Sequence[Sequence[Sequence[Expr]]]) -> list[Array]:
-        """X'WX of the scores' design for each of these weights."""
-        return [
-            each[0]
-            for each in moments(scores.rows, scores.design, Request(matrices=weights), "squared scores").matrices
-        ]
 
     def on(self, rows: Rows, weight: Expr) -> Self:
         """The likelihood of some of the rows."""
@@ -175,7 +149,7 @@ class Likelihood(ABC):
 class Step:
     """One line of a fit's history."""
 
-    kind: str
+    method: str
     coefficients: Array
     loss: float | None
     distance: float | None
@@ -189,88 +163,3 @@ class Fit:
     ascent: Ascent
     history: Sequence[Step]
     doubts: Sequence[str]  # reasons not to trust the estimate, beyond its ending
-
-
-@dataclass(frozen=True)
-class FixestCounts:
-    """The n, K and G of fixest's small-sample corrections."""
-
-    n_obs: float
-    parameters: int  # without a further parameter, or the levels of factors that are nested in the clusters
-    clusters: Mapping[str, int]  # for each key
-    warnings: tuple[str, ...] = ()  # of why the errors are not fixest's, even with these counts
-    differing: str | None = None  # the name of a further parameter that fixest estimates from other rows
-
-
-@dataclass(frozen=True, kw_only=True)
-class Setup(ABC):
-    """A model that is ready to be fitted."""
-
-    data: Dataset
-    basis: Basis  # whose working columns are the likelihood's
-    likelihood: Likelihood
-    total_weight: float
-    hidden: ClassVar[int] = 0  # how many columns are not terms: the intercept, if eliminated parameters replace it
-
-    @abstractmethod
-    def maximum(self, iterations: int | None = None, guess: Array | None = None) -> Fit:
-        """The maximum of the likelihood, under any constraint that it has. The guess is of the coefficients."""
-
-    @abstractmethod
-    def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
-        """Parameters for this likelihood, or for that of some of its rows. By default, those of a constant mean."""
-
-    @abstractmethod
-    def specification(self, fit: Fit) -> Specification: ...
-
-    @abstractmethod
-    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
-        """The record with what only this kind of model has. `meat` is that of any sandwich."""
-
-    @abstractmethod
-    def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
-        """The loss of each of these rows, under the fit to others. For the AUC it is the score that ranks them.
-
-        A loss that does not apply is refused.
-        """
-
-    @abstractmethod
-    def null_deviance(self) -> float | None: ...
-
-    @property
-    @abstractmethod
-    def prior_weight(self) -> Expr:
-        """A row's weight, not counting its frequency."""
-
-    @property
-    def parameters(self) -> int:
-        """Those that an information criterion counts."""
-        return self.likelihood.rank
-
-    @property
-    def has_likelihood(self) -> bool:
-        return True
-
-    def log_likelihood(self, loss: float) -> float | None:
-        return -loss / 2 if math.isfinite(loss) else None
-
-    def nested_factors(self, clusters: Mapping[str, int]) -> list[bool]:
-        """Return, for each absorbed factor, whether its every level lies in one cluster of some key.
-
-        `clusters` has the number of clusters of each key.
-        """
-        return []
-
-    def fixest_counts(self, clusters: Mapping[str, int]) -> FixestCounts:
-        """Return the counts by which fixest scales robust errors, given the number of clusters of each key."""
-        return FixestCounts(self.likelihood.n_obs, self.likelihood.rank, clusters)
-
-    def guess(self, options: Options) -> Array | None:
-        return None if options.start is None else self.guess_from(options.start)
-
-    def guess_from(self, start: GivenStart) -> Array:
-        """A user's start, or a model's, in the working basis."""
-        return self.basis.working_coefficients(start.values_for(self.basis.centred.names))
-
-    def constrained(self, constraint: Penalty | Plane) -> Self:
-        return replace(self, likelihood=replace(self.likelihood, constraint=constraint))

@@ -15,9 +15,8 @@ from sqlglm.algebra import Array, Expr
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.fitter.likelihood import Setup
-from sqlglm.estimators.fitter.recording import record_of
-from sqlglm.estimators.fitter.sandwich import Errors, dispersion_of
+from sqlglm.estimators.fitter.sandwich import Errors
+from sqlglm.estimators.fitter.setup import Setup, dispersion_of
 from sqlglm.formula.change import Change
 from sqlglm.formula.design import Block, Design
 from sqlglm.options import Options
@@ -133,7 +132,7 @@ def penalised_record(setup: Setup, amount: float, options: Options, guess: Array
     )
     # A zero uses no degree of freedom (Zou, Hastie and Tibshirani 2007).
     dispersion = dispersion_of(replace(fit, likelihood=replace(likelihood, n_obs=likelihood.n_obs + zeros)))
-    record = record_of(setup, fit, options, Errors(np.full((size, size), math.nan), dispersion, (told,)))
+    record = setup.record(fit, options, Errors(np.full((size, size), math.nan), dispersion, (told,)))
     own = {"df_residual": record.figures["df_residual"] + zeros, "aic": None, "bic": None}
     figures = {**record.figures, **own, "penalty": amount, "l1_ratio": l1_ratio_of(options)}
     return replace(record, method="penalised", figures=figures, t_degrees=None, covariance=record.covariance * math.nan)

@@ -1,10 +1,10 @@
-"""From a finished fit to the record that a Model shows and saves."""
+"""The record that a Model shows and saves, made from estimates and their errors."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,40 +12,58 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.errors import counted, listing
+from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.fitter.diagnosis import Diagnosis, diagnose
-from sqlglm.estimators.fitter.likelihood import Fit, Setup, Step
-from sqlglm.estimators.fitter.sandwich import Errors, errors_of
+from sqlglm.estimators.fitter.diagnosis import Diagnosis
+from sqlglm.estimators.fitter.likelihood import Step
+from sqlglm.estimators.fitter.sandwich import Errors
 from sqlglm.formula.change import Change
-from sqlglm.options import Options
 from sqlglm.passes import sweep
-from sqlglm.record import HISTORY, NO_VARIANCE, Record
-from sqlglm.solvers.newton import Ending
+from sqlglm.record import HISTORY, NO_VARIANCE, Record, Specification
 
 
-def record_of(setup: Setup, fit: Fit, options: Options, errors: Errors | None = None) -> Record:
-    """`errors` take the place of those that the options ask for."""
-    likelihood, basis, ascent = fit.likelihood, setup.basis, fit.ascent
-    errors, specification = errors or errors_of(setup, fit, options), setup.specification(fit)
-    diagnosis, terms = diagnosed(setup, fit, errors), specification.design.size  # a further parameter is not a term
-    to_centred, is_approximate = basis.to_centred[:terms], ascent.ending is Ending.APPROXIMATE
-    log_likelihood, remarks = setup.log_likelihood(float(ascent.loss)), list(errors.remarks)
+@dataclass(frozen=True)
+class Estimates:
+    """Where a fit ended, whatever method took it there."""
+
+    coefficients: Array  # in the working basis
+    loss: float | None  # the deviance, or -2 log-likelihood; None where the method does not compute it
+    diagnosis: Diagnosis
+    history: Sequence[Step]
+    further_limit: float | None = None  # 0 or infinity, if a further parameter was on its way there
+    distance_from_mle: float | None = None  # in standard errors, for a method that stops short of the maximum
+
+
+def record_of(
+    data: Dataset,
+    basis: Basis,
+    specification: Specification,
+    estimates: Estimates,
+    errors: Errors,
+    *,
+    n_obs: float,
+    df_residual: float,
+    criteria: Mapping[str, Any],
+    hidden: int = 0,
+) -> Record:
+    """Return the record of estimates and their errors. The first `hidden` columns of the basis are not terms."""
+    diagnosis, distance = estimates.diagnosis.with_undefined(errors.lacking, hidden), estimates.distance_from_mle
+    terms = specification.design.size  # a further parameter is not a term
+    to_centred, remarks = basis.to_centred[:terms], list(errors.remarks)
     figures: dict[str, Any] = {
-        "n_obs": whole_if_possible(likelihood.n_obs),
-        "n_dropped": setup.data.profile.dropped,
-        "df_residual": whole_if_possible(likelihood.df_residual),
-        "deviance": float(ascent.loss),
+        "n_obs": whole_if_possible(n_obs),
+        "n_dropped": data.profile.dropped,
+        "df_residual": whole_if_possible(df_residual),
+        "deviance": estimates.loss,
         "null_deviance": None,
-        **criteria(log_likelihood, setup.parameters, likelihood.n_obs),
+        **criteria,
         "dispersion": None if math.isnan(errors.dispersion) else float(errors.dispersion),
         "converged": diagnosis.converged,
-        "iterations": len(fit.history) - is_approximate,  # less the start
+        "iterations": len(estimates.history) - (distance is not None),  # an approximate method lists its start too
         "passes": None,
     }
     further_covariances = (basis.to_centred @ errors.covariance[:, -1]).tolist() if terms < basis.centred.size else ()
-    if is_approximate:
-        spread = np.sqrt(basis.variances(ascent.point.system.inverse()) * max(ascent.point.dispersion, 1e-300))
-        distance = float(np.max(np.abs(basis.to_reported @ ascent.point.step)[~basis.aliased] / spread[~basis.aliased]))
+    if distance is not None:
         figures["distance_from_mle"] = distance
         remarks.append(
             f"The estimate is approximate: up to {distance:.2g} standard errors from the maximum likelihood."
@@ -53,32 +71,21 @@ def record_of(setup: Setup, fit: Fit, options: Options, errors: Errors | None = 
     lacking = [
         name for name, note in zip(basis.centred.names[:terms], diagnosis.notes, strict=False) if note == NO_VARIANCE
     ]
-    record = Record(
+    return Record(
         specification=specification,
         method="",
-        source=setup.data.scan.table.label,
-        coefficients=to_centred @ ascent.coefficients,
+        source=data.scan.table.label,
+        coefficients=to_centred @ estimates.coefficients,
         covariance=to_centred @ (to_centred @ errors.covariance).T,
-        t_degrees=float(likelihood.df_residual)
-        if likelihood.estimates_dispersion and not options.is_robust
-        else errors.t_degrees,
+        t_degrees=errors.t_degrees,
         notes=tuple(diagnosis.notes[:terms]),
         figures=figures,
         remarks=tuple(remarks),
         warnings=(*diagnosis.warnings, *errors.warnings, *([errors.cause.format(listing(lacking))] if lacking else [])),
-        history=history_table(fit.history, basis.to_reported[setup.hidden : terms]),
+        history=history_table(estimates.history, basis.to_reported[hidden:terms]),
         further_covariances=tuple(further_covariances),
         undefined=() if errors.undefined is None else tuple((to_centred @ errors.undefined).tolist()),
     )
-    return with_route(setup.described(record, fit, options, errors.meat), setup.data)
-
-
-def diagnosed(setup: Setup, fit: Fit, errors: Errors) -> Diagnosis:
-    """The diagnosis, with a note for each other term whose variance is undefined."""
-    diagnosis = diagnose(fit, setup.basis, setup.hidden)
-    lacking = errors.lacking & ~diagnosis.notes.astype(bool)
-    lacking[..., : setup.hidden] = False
-    return replace(diagnosis, notes=np.where(lacking, np.array(NO_VARIANCE, object), diagnosis.notes))
 
 
 def with_route(record: Record, data: Dataset) -> Record:
@@ -114,7 +121,7 @@ def row_lists(values: Array) -> pa.ListArray:
 
 def history_table(history: Sequence[Step], to_reported: Change) -> pa.Table:
     rows = [
-        (number, step.kind, step.loss, step.distance, (to_reported @ step.coefficients).tolist())
+        (number, step.method, step.loss, step.distance, (to_reported @ step.coefficients).tolist())
         for number, step in enumerate(history, 0 if history and history[0].distance is None else 1)
     ]
     return pa.Table.from_pylist([dict(zip(HISTORY.names, row, strict=True)) for row in rows], HISTORY)

@@ -1,22 +1,26 @@
-"""The covariance of the estimates: the model's own, or a sandwich as R's package of that name has it."""
+"""Robust and clustered covariances, as R's package sandwich has them, from a bread and each row's scores."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sqlglm.algebra import ONE, Array, indicator, maximum
+from sqlglm.algebra import ONE, Array, Expr, indicator, maximum
 from sqlglm.errors import SqlglmError, Unfittable, counted
+from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.variables import CLUSTER, FREQUENCY
-from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, Scores, Setup
+from sqlglm.families.base import Square
+from sqlglm.formula.design import Design
 from sqlglm.options import Options
-from sqlglm.passes.moments import cluster_squares
-from sqlglm.solvers.newton import PERFECT, PROMISE, Ending
+from sqlglm.passes.moments import cluster_squares, moments
+from sqlglm.passes.request import Request
+from sqlglm.passes.rows import Rows
+from sqlglm.solvers.newton import PROMISE
 
 NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
 _CANCELLED = 0.25  # of the model's variance. A robust one under this has magnified the error of the last step.
@@ -54,6 +58,68 @@ _NOT_MENDED = (
 
 
 @dataclass(frozen=True)
+class Bread:
+    """The outer part of a sandwich. With many tracks, each array has a first axis that runs over them."""
+
+    matrix: Array  # the inverse of the information, at a dispersion of 1
+    dispersion: Any  # NaN where there are no standard errors
+    variances: Callable[[Array], Array]  # turns a covariance into the variances of the reported coefficients
+    pearson: Callable[[], Any] | None = None  # estimates the dispersion by a pass, where the family fixes it
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each row's score for the coefficients, net of any eliminated parameters: the design's columns times `values`."""
+
+    rows: Rows
+    design: Design  # any columns beyond the coefficients' are scores of eliminated parameters
+    values: Sequence[Expr]  # for each linear predictor, at a prior weight of 1
+    leverage: Expr | None = None  # at a prior weight of 1, if it was asked for and the model has one
+    weight: Expr = ONE  # of a row in the information, where there is a leverage
+    group: Expr | None = None  # a row's track, in a fit by group
+    groups: int = 1
+
+    def squares(self, weights: Sequence[Square]) -> list[Array]:
+        """Return X'WX of the design for each of these weights, from one pass. By group, each is a stack."""
+        request = Request(matrices=weights)
+        if self.group is None:
+            return [each[0] for each in moments(self.rows, self.design, request, "squared scores").matrices]
+        request = replace(request, by=self.group, groups=self.groups, matrices_by_group=True)
+        found = moments(self.rows, self.design, request, "squared scores").of_every_group(self.groups)
+        return [np.nan_to_num(each) for each in found.matrices]
+
+
+@dataclass(frozen=True)
+class FixestCounts:
+    """The n, K and G of fixest's small-sample corrections."""
+
+    n_obs: float
+    parameters: int  # without a further parameter, or the levels of factors that are nested in the clusters
+    clusters: Mapping[str, int]  # for each key
+    warnings: tuple[str, ...] = ()  # of why the errors are not fixest's, even with these counts
+    differing: str | None = None  # the name of a further parameter that fixest estimates from other rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    """How a model counts its rows and parameters, for a sandwich's weights and small-sample corrections."""
+
+    data: Dataset  # which has the frequencies and the keys of the clusters
+    prior_weight: Expr
+    n_obs: Any
+    df_residual: Any
+    estimates_dispersion: bool
+    # Both are given the number of clusters of each key.
+    nested_factors: Callable[[Mapping[str, int]], list[bool]]  # whether each absorbed factor is nested in the clusters
+    as_in_fixest: Callable[[Mapping[str, int]], FixestCounts]
+
+    @property
+    def ways(self) -> list[str]:
+        """Return the keys by which the rows are clustered."""
+        return [name for name in self.data.scan.keys if name.startswith(CLUSTER)]
+
+
+@dataclass(frozen=True)
 class Errors:
     """Of the working coefficients. With many tracks, each array has a first axis that runs over them."""
 
@@ -61,11 +127,12 @@ class Errors:
     dispersion: Any  # NaN where no degree of freedom is left
     remarks: tuple[str, ...] = ()
     meat: Array | None = None
-    t_degrees: float | None = None  # of robust tests that are not z tests
+    t_degrees: float | None = None  # of the t tests; None for z tests
     lacking: Any = False  # for each column as written, whether its variance is undefined
     cause: str = ""  # of that, as a warning with a gap for the terms
     undefined: Array | None = None  # g'b has no standard error unless g is orthogonal to this
     warnings: tuple[str, ...] = ()
+    is_cancelled: bool = False  # whether some robust variance is so small that it magnifies the estimates' own error
 
 
 @dataclass(frozen=True)
@@ -79,34 +146,23 @@ class Meat:
     warnings: tuple[str, ...] = ()
 
 
-def errors_from(likelihood: Likelihood, bread: Array, dispersion: Any) -> Errors:
-    """The model's own, from the inverse of the information."""
-    is_perfect = likelihood.estimates_dispersion & np.less(dispersion, PERFECT * likelihood.row_loss)
-    remark = "The fit is perfect: the residuals are only rounding, so there are no standard errors."
-    scale = np.where(is_perfect, np.nan, dispersion)[..., None, None]
-    return Errors(bread * scale, dispersion, (remark,) if np.all(is_perfect) else ())
+def needs_leverage(options: Options) -> bool:
+    """Return whether the standard errors that the options ask for divide by each row's leverage."""
+    return options.se in _LEVERAGE_POWERS
 
 
-def errors_of(setup: Setup, fit: Fit, options: Options, may_refine: bool = True) -> Errors:
-    if options.se == "fixest":
-        fit = replace(fit, ascent=fit.likelihood.with_fixest_information(fit.ascent))
-    likelihood, bread, dispersion = fit.likelihood, fit.ascent.point.information.inverse(), dispersion_of(fit)
-    own = errors_from(likelihood, bread, dispersion)
-    if own.remarks or not options.is_robust:
-        return own
-    scale = np.where(np.isnan(own.covariance).all(axis=(-2, -1)), np.nan, dispersion)[..., None, None]
-    size, variances = likelihood.design.size, setup.basis.variances
-    with likelihood.rows.engine.scope():
-        meat = meat_of(setup, fit, likelihood.scores(fit.ascent, options.se in _LEVERAGE_POWERS), options)
+def sandwich(outer: Bread, scores: Scores, counts: Counts, options: Options) -> Errors:
+    """Return the robust or clustered covariance that the options ask for, and mark each variance that is undefined."""
+    bread, variances, scale = outer.matrix, outer.variances, np.asarray(outer.dispersion)[..., None, None]
+    meat, size = meat_of(scores, counts, options), bread.shape[-1]
     middle = meat.matrix[..., :size, :size]
     covariance = bread @ middle @ bread + 0 * scale
     robust, plain, undefined = variances(covariance), variances(bread), None
-    if not likelihood.estimates_dispersion and np.any(robust < NOISE * plain):  # the response's units may be small
-        scale = np.minimum(np.nan_to_num(likelihood.dispersion_at(fit.ascent.parameters), nan=1), 1)[..., None, None]
+    if outer.pearson and np.any(robust < NOISE * plain):  # the response's units may be small
+        scale = np.minimum(np.nan_to_num(outer.pearson(), nan=1), 1)[..., None, None]
     floor = NOISE * scale[..., 0] * plain
     lacking: Any = robust < floor
-    if may_refine and np.any(~lacking & (robust < _CANCELLED * scale[..., 0] * plain)) and (closer := _refined(fit)):
-        return errors_of(setup, closer, options, may_refine=False)
+    is_cancelled = bool(np.any(~lacking & (robust < _CANCELLED * scale[..., 0] * plain)))
     cause = IN_ONE_CLUSTER if options.cluster else ON_ONE_ROW
     if options.cluster and np.any(robust < -floor):
         cause = NEGATIVE
@@ -120,10 +176,18 @@ def errors_of(setup: Setup, fit: Fit, options: Options, may_refine: bool = True)
         share = bread @ meat.self_fitted @ bread
         lacking, cause = lacking | (variances(share) > NOISE * plain), FULL_LEVERAGE
         undefined = share @ (np.random.default_rng(0).uniform(1, 2, size) * np.sqrt(scale[0] / bread.diagonal()))
-    is_multiway_fixest = options.se == "fixest" and sum(name.startswith(CLUSTER) for name in setup.data.scan.keys) > 1
-    warnings = (*meat.warnings, _NOT_MENDED) if is_multiway_fixest and _is_indefinite(middle) else meat.warnings
+    is_multiway_fixest = options.se == "fixest" and len(counts.ways) > 1
     return Errors(
-        covariance, dispersion, meat.remarks, meat.matrix, meat.t_degrees, lacking, cause, undefined, warnings
+        covariance,
+        outer.dispersion,
+        meat.remarks,
+        meat=meat.matrix,
+        t_degrees=meat.t_degrees,
+        lacking=lacking,
+        cause=cause,
+        undefined=undefined,
+        warnings=(*meat.warnings, _NOT_MENDED) if is_multiway_fixest and _is_indefinite(middle) else meat.warnings,
+        is_cancelled=is_cancelled,
     )
 
 
@@ -133,99 +197,79 @@ def _is_indefinite(matrix: Array) -> bool:
     return bool((np.linalg.eigvalsh(matrix / sizes / sizes[:, None]) < -NOISE).any())
 
 
-def _refined(fit: Fit) -> Fit | None:
-    """The fit after one more pass, which squares its error; None where that would change nothing."""
-    if fit.likelihood.tolerance.quadratic or fit.ascent.ending is not Ending.CONVERGED:
-        return None
-    point = fit.likelihood.evaluate(fit.ascent.parameters)
-    return replace(fit, ascent=replace(fit.ascent, point=point)) if point.valid else None
-
-
-def dispersion_of(fit: Fit) -> Any:
-    """Pearson's, at the reported estimate: with one outlier, the last step moves it much more than the estimates."""
-    likelihood, ascent = fit.likelihood, fit.ascent
-    if not likelihood.estimates_dispersion:
-        return np.ones(np.shape(ascent.ending))[()]
-    df = np.where(likelihood.df_residual > 0, likelihood.df_residual, np.nan)
-    if likelihood.tolerance.quadratic:
-        return ascent.loss / df
-    has_moved = np.any(np.equal(ascent.ending, Ending.CONVERGED))
-    return (likelihood.dispersion_at(ascent.parameters) if has_moved else ascent.point.dispersion) + 0 * df
-
-
-def meat_of(setup: Setup, fit: Fit, scores: Scores, options: Options) -> Meat:
-    likelihood, frequency, inflation, own = fit.likelihood, setup.data.optional(FREQUENCY), ONE, []
-    kind = {None: "HC0", "robust": "HC0"}.get(options.se, str(options.se).upper())
-    ways = [name for name in setup.data.scan.keys if name.startswith(CLUSTER)]
-    df = likelihood.df_residual
-    if kind == "HC1" and np.all(df <= 0):
+def meat_of(scores: Scores, counts: Counts, options: Options) -> Meat:
+    """Return the sum of the squared scores, by row or by cluster, with the correction that the options ask for."""
+    frequency, ways, inflation, own = counts.data.optional(FREQUENCY), counts.ways, ONE, []
+    variant = {None: "HC0", "robust": "HC0"}.get(options.se, str(options.se).upper())
+    df = counts.df_residual
+    if variant == "HC1" and np.all(df <= 0):
         raise Unfittable("too few rows", f"se={options.se!r} needs more rows than coefficients. Use fewer terms.")
-    n_obs, df = likelihood.n_obs, np.where(df > 0, df, np.nan)
-    if options.se in _LEVERAGE_POWERS:
+    n_obs, df = counts.n_obs, np.where(df > 0, df, np.nan)
+    if needs_leverage(options):
         if scores.leverage is None:
             raise SqlglmError(
                 f"se={options.se!r} needs each row's leverage, which only a GLM with at most one absorbed factor has. "
                 "Use 'hc1'."
             )
-        freedom = 1 - setup.prior_weight * scores.leverage
-        inflation = maximum(freedom, _LEAST_FREEDOM) ** -_LEVERAGE_POWERS[options.se]
-        weight = likelihood.weight * scores.weight * indicator(freedom < _LEAST_FREEDOM)
+        freedom = 1 - counts.prior_weight * scores.leverage
+        inflation = maximum(freedom, _LEAST_FREEDOM) ** -_LEVERAGE_POWERS[str(options.se)]
+        weight = counts.prior_weight * frequency * scores.weight * indicator(freedom < _LEAST_FREEDOM)
         own = [[[weight * (i == j == 0) for i in range(len(scores.values))] for j in range(len(scores.values))]]
-    values = [setup.prior_weight * inflation * value for value in scores.values]
+    values = [counts.prior_weight * inflation * value for value in scores.values]
     if not ways:
-        meat, *own_sums = likelihood.squares(scores, [[[frequency * a * b for a in values] for b in values], *own])
+        meat, *own_sums = scores.squares([[[frequency * a * b for a in values] for b in values], *own])
         if options.se == "fixest":
-            return _as_in_fixest(setup, meat, {})
-        factor = (n_obs / df)[..., None, None] if kind == "HC1" else 1
-        remark = f"Standard errors are robust ({kind})."
+            return _as_in_fixest(counts, meat, {})
+        factor = (n_obs / df)[..., None, None] if variant == "HC1" else 1
+        remark = f"Standard errors are robust ({variant})."
         return Meat(factor * meat, (remark,), None, own_sums[0] if own else None)
     sums = {}
     for labels in (each for size in range(len(ways)) for each in itertools.combinations(ways, size + 1)):
         sums[labels] = cluster_squares(scores.rows, scores.design, labels, [frequency * value for value in values])
         if sums[labels][1] < 2:
-            name = setup.data.scan.keys[labels[0]].name
+            name = counts.data.scan.keys[labels[0]].name
             told = f"{name!r} has one value on the rows used. Clustering needs two or more."
             raise Unfittable("one cluster", told + " To cluster by a sum, put it in brackets." * (len(ways) > 1))
-    return _clustered(setup, likelihood, sums, options)
+    return _clustered(counts, sums, options)
 
 
-def _clustered(
-    setup: Setup, likelihood: Likelihood, sums: Mapping[tuple[str, ...], tuple[Array, int]], options: Options
-) -> Meat:
+def _clustered(counts: Counts, sums: Mapping[tuple[str, ...], tuple[Array, int]], options: Options) -> Meat:
     """In several ways: the sum for each, less that for each pair, and so on (Cameron, Gelbach and Miller 2011)."""
-    counts = {labels[0]: count for labels, (_, count) in sums.items() if len(labels) == 1}
+    clusters = {labels[0]: count for labels, (_, count) in sums.items() if len(labels) == 1}
     is_fixest = options.se == "fixest"
     matrix: Any = 0
     for labels, (squares, count) in sums.items():
         matrix += (1 if len(labels) % 2 else -1) * squares * (1 if is_fixest else count / (count - 1))
     if is_fixest:
-        return _as_in_fixest(setup, matrix, counts)
-    factor, adjusted = ((likelihood.n_obs - 1) / likelihood.df_residual, ", as HC1") if options.se == "hc1" else (1, "")
-    is_nested = any(setup.nested_factors(counts))
+        return _as_in_fixest(counts, matrix, clusters)
+    factor, adjusted = ((counts.n_obs - 1) / counts.df_residual, ", as HC1") if options.se == "hc1" else (1, "")
+    is_nested = any(counts.nested_factors(clusters))
     cause = "Absorbed effects are nested in the clusters" if is_nested else "The clusters are few"
     advice = [f"{cause}, so fixest would give other errors. For those, use se='fixest'."]
-    is_advised = is_nested or min(counts.values()) < _FEW_CLUSTERS
-    return Meat(factor * matrix, (f"Standard errors are {_clustering(setup, counts)}{adjusted}.", *advice * is_advised))
+    is_advised = is_nested or min(clusters.values()) < _FEW_CLUSTERS
+    return Meat(
+        factor * matrix, (f"Standard errors are {_clustering(counts, clusters)}{adjusted}.", *advice * is_advised)
+    )
 
 
-def _clustering(setup: Setup, counts: Mapping[str, int]) -> str:
-    ways = (f"{setup.data.scan.keys[way].name} ({count:,} clusters)" for way, count in counts.items())
+def _clustering(counts: Counts, clusters: Mapping[str, int]) -> str:
+    ways = (f"{counts.data.scan.keys[way].name} ({count:,} clusters)" for way, count in clusters.items())
     return f"clustered by {' and '.join(ways)}"
 
 
-def _as_in_fixest(setup: Setup, matrix: Array, clusters: Mapping[str, int]) -> Meat:
+def _as_in_fixest(counts: Counts, matrix: Array, clusters: Mapping[str, int]) -> Meat:
     """Return the meat with fixest's default corrections. Its tests are t only where a dispersion is estimated."""
-    counts = setup.fixest_counts(clusters)
-    n_obs, df, fewest = counts.n_obs, counts.n_obs - counts.parameters, min(counts.clusters.values(), default=math.inf)
+    kept = counts.as_in_fixest(clusters)
+    n_obs, df, fewest = kept.n_obs, kept.n_obs - kept.parameters, min(kept.clusters.values(), default=math.inf)
     if df <= 0:
         raise Unfittable("too few rows", "se='fixest' needs more rows than parameters. Use fewer terms, or se='hc0'.")
     if fewest < 2:
         raise Unfittable("one cluster", "The rows that se='fixest' counts are all in one cluster. Use finer clusters.")
     factor, t_degrees = (fewest / (fewest - 1) * (n_obs - 1) / df, fewest - 1) if clusters else (n_obs / df, df)
-    how = f"{_clustering(setup, counts.clusters)}, as in fixest" if clusters else "robust (HC1), as fixest's 'hetero'"
-    caveat = f", but at another {counts.differing}" if counts.differing else ""
+    how = f"{_clustering(counts, kept.clusters)}, as in fixest" if clusters else "robust (HC1), as fixest's 'hetero'"
+    caveat = f", but at another {kept.differing}" if kept.differing else ""
     remarks = [f"Standard errors are {how}{caveat}."]
-    if dropped := setup.likelihood.n_obs - n_obs:
+    if dropped := counts.n_obs - n_obs:
         remarks.append(f"They do not count {counted(dropped)} of levels with one row, no events or only events.")
-    degrees = float(t_degrees) if setup.likelihood.estimates_dispersion else None
-    return Meat(factor * matrix, tuple(remarks), degrees, warnings=counts.warnings)
+    degrees = float(t_degrees) if counts.estimates_dispersion else None
+    return Meat(factor * matrix, tuple(remarks), degrees, warnings=kept.warnings)

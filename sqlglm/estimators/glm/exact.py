@@ -14,8 +14,7 @@ import numpy as np
 
 from sqlglm.algebra import Array, indicator
 from sqlglm.errors import Unfittable
-from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import Fit
+from sqlglm.estimators.fitter.iteration import Start
 from sqlglm.estimators.glm.extrapolation import can_extrapolate, guided_step, is_steady, least_error
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.start import FirstStep
@@ -40,44 +39,41 @@ class ScorePasses(Protocol):
     def known_start(self, likelihood: FamilyLikelihood) -> Array | None:
         """The pilot's estimate, if a first pass at it has been taken already; otherwise None."""
 
-    def approach(self, newton: Newton, pilot: FamilyLikelihood, start: Array, expected: float) -> Point | None:
-        """The exact sums near the maximum, from a start that should be `expected` standard errors away from it."""
+    def approach(self, start: Start, pilot: FamilyLikelihood, estimate: Array, expected: float) -> Start:
+        """Return a start near the maximum, from a pilot's estimate that should be `expected` standard errors off."""
 
     def exact_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
         """One such pass that sums the information too; None where that is not worth while."""
 
 
-def piloted_fit(
-    newton: Newton,
-    pilot: FamilyLikelihood,
-    first: FirstStep,
-    start: Point | None,
-    passes: ScorePasses | None,
-    has_aliased: bool,
-) -> Fit | None:
-    """From this start, or else from the pilot's estimate and any score passes. None where the pilot has misled us."""
-    seen = independent(first.system.matrix, _UNSEEN) | (start is not None)  # the sample may miss a rare interaction
-    if start is None:
-        noise = math.sqrt(
-            (newton.likelihood.rows.size or 1) / (pilot.rows.size or 1)
-        )  # of one estimate, in standard errors
-        assert isinstance(newton.likelihood, FamilyLikelihood)
+def piloted_start(
+    start: Start, pilot: FamilyLikelihood, first: FirstStep, passes: ScorePasses | None, has_aliased: bool
+) -> Start:
+    """Return a start at or near the maximum, by steps that the pilot guides. It has no point if the pilot has misled.
+
+    The steps set out from the given start's point; or, if it has none, from the pilot's estimate and any score passes.
+    """
+    # The sample may miss a rare interaction.
+    likelihood, seen = start.likelihood, independent(first.system.matrix, _UNSEEN) | (start.point is not None)
+    if start.point is None:
+        assert isinstance(likelihood, FamilyLikelihood)
+        noise = math.sqrt((likelihood.rows.size or 1) / (pilot.rows.size or 1))  # of one estimate, in standard errors
         infinite: tuple[int, ...] = ()
-        if (estimate := passes.known_start(newton.likelihood) if passes else None) is None:
+        if (estimate := passes.known_start(likelihood) if passes else None) is None:
             if (rough := pilot_maximum(pilot, first, seen, noise * math.sqrt(seen.sum()))) is None:
-                return None
+                return start
             estimate = np.zeros(len(seen))
             estimate[seen] = rough.coefficients
             if not has_aliased:
-                estimate, infinite = _push_separated(newton.likelihood.rows, pilot, estimate)
-        newton.likelihood, expected = replace(newton.likelihood, infinite=infinite), noise * math.sqrt(len(seen))
+                estimate, infinite = _push_separated(likelihood.rows, pilot, estimate)
+        start = replace(start, likelihood=replace(likelihood, infinite=infinite))
+        expected = noise * math.sqrt(len(seen))
         start = (
-            passes.approach(newton, pilot, estimate, expected) if passes and seen.all() else newton.evaluate(estimate)
+            passes.approach(start, pilot, estimate, expected) if passes and seen.all() else start.after_pass(estimate)
         )
-        if start is None or not start.valid or start.distance > MISLED * expected:
-            return None
-    ascent = _guided_steps(newton, start, pilot) if seen.all() else Ascent(Ending.STALLED, start)
-    return newton.finished(ascent) if ascent.ending is Ending.CONVERGED else newton.maximise(ascent.point)
+        if start.point is None or not start.point.valid or start.point.distance > MISLED * expected:
+            return start.at(None)
+    return _guided_steps(start, pilot) if seen.all() else start
 
 
 def pilot_maximum(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise: float) -> Ascent | None:
@@ -122,26 +118,25 @@ def levels_at_edges(pilot: FamilyLikelihood, rows: Rows) -> Array:
     return (np.array(moments(rows, levels, request, "looking for separation").vectors)[:, 0] == 0) & is_level
 
 
-def _guided_steps(newton: Newton, point: Point, pilot: FamilyLikelihood) -> Ascent:
-    """Newton steps, with the pilot supplying what each leaves out: how the curvature changes along it.
+def _guided_steps(start: Start, pilot: FamilyLikelihood) -> Start:
+    """Return the start after Newton's steps in which the pilot foresees how the curvature changes along each.
 
-    The ending is STALLED where the pilot is of no further help.
+    They end at the maximum, or where the pilot is of no further help.
     """
-    likelihood = newton.likelihood
-    while True:
+    likelihood = start.likelihood
+    while point := start.point:
         if likelihood.tolerance.reached(point):
-            return Ascent(Ending.CONVERGED, point)
+            return replace(start, is_maximum=True)
         if (moved := guided_step(point, before := pilot.evaluate(point.coefficients), pilot)) is None:
             break
         ratios = np.delete(before.system.variances() / point.system.variances(), likelihood.infinite)
         pilot_error = float(np.abs(ratios - 1).max(initial=least_error(pilot)))
         is_near = can_extrapolate(likelihood, point, pilot_error) and likelihood.tolerance.settled(moved)
         if is_near and is_steady(pilot, before, point):
-            return Ascent(Ending.CONVERGED, moved)
-        if newton.iterations_left < 1:
+            return replace(start, point=moved, is_maximum=True)
+        if start.iterations_left < 1:
             break
-        trial = newton.evaluate(moved.coefficients + moved.step)
+        start = start.at(trial := likelihood.evaluate(moved.coefficients + moved.step))
         if not (trial.valid and trial.gain < _PROGRESS_SHARE * point.gain):
-            return Ascent(Ending.STALLED, trial if trial.valid and trial.loss <= point.loss else point)
-        point = trial
-    return Ascent(Ending.STALLED, point)
+            return start if trial.valid and trial.loss <= point.loss else replace(start, point=point)
+    return start

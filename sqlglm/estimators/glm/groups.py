@@ -9,13 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sqlglm.algebra import Array, Expr, integer, total
-from sqlglm.estimators.fitter.likelihood import Scores
+from sqlglm.estimators.fitter.sandwich import Scores
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, Sums
-from sqlglm.families.base import Square
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.newton import Point
+from sqlglm.solvers.newton import Ascent, Point
 from sqlglm.solvers.stacked import Stacked
 
 _STRAGGLERS = 0.2  # of the rows: once fewer are still needed, they are stored, so that a pass reads only them
@@ -61,6 +60,5 @@ class GroupLikelihood(FamilyLikelihood):
         found = moments(rows, self.design, request, activity).of_every_group(len(self.kept))
         return Sums(found.totals, found.vectors, [Stacked(each, self.kept) for each in found.matrices])
 
-    def squares(self, scores: Scores, weights: Sequence[Square]) -> list[Array]:
-        systems = self.sums(scores.rows, Request(matrices=weights), "squared scores").systems
-        return [np.nan_to_num(each.matrix) for each in systems]
+    def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
+        return replace(super().scores(ascent, with_leverage), group=self.group, groups=len(self.kept))

@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from sqlglm.algebra import ZERO, Array, Expr, variable
-from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
+from sqlglm.estimators.fitter.likelihood import Likelihood
+from sqlglm.estimators.fitter.sandwich import Scores
 from sqlglm.families.base import Family, FurtherParameter, RowTerms, Square
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.passes.moments import moments

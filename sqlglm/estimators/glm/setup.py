@@ -17,11 +17,13 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import block_pilot, draw_pilot, pilot_size
 from sqlglm.estimators.data.response import Response, response_sums
 from sqlglm.estimators.data.specification import specify
-from sqlglm.estimators.fitter.diagnosis import further_limit
-from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import NO_AUC, Fit, Likelihood, Setup
+from sqlglm.estimators.fitter.iteration import Start, newton_fit
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood
 from sqlglm.estimators.fitter.penalised import varying_basis
-from sqlglm.estimators.glm.exact import ScorePasses, piloted_fit
+from sqlglm.estimators.fitter.recording import Estimates
+from sqlglm.estimators.fitter.sandwich import Errors
+from sqlglm.estimators.fitter.setup import NO_AUC, Setup
+from sqlglm.estimators.glm.exact import ScorePasses, piloted_start
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.start import FirstStep, first_step, linear_step, solved
 from sqlglm.families.base import Family, Totals
@@ -83,28 +85,31 @@ class FamilySetup(Setup):
     def maximum(
         self, iterations: int | None = None, guess: Array | None = None, passes: ScorePasses | None = None
     ) -> Fit:
-        likelihood, newton = self.likelihood, Newton(self.likelihood, iterations)
+        likelihood, start = self.likelihood, Start(self.likelihood, iterations)
         if likelihood.constraint is not None:
-            return newton.maximise(self.constrained_start(newton, guess))
+            return newton_fit(start.at(self.constrained_start(guess)))
         if self.pilot is None and self.first.sums and (point := solved(likelihood, self.first.sums)):
-            kind = "rasmr" if passes and not (likelihood.rows.is_small or likelihood.rows.n_distinct_rows) else "newton"
-            return newton.finished(Ascent(Ending.CONVERGED, newton.note(kind, point)))
-        start = None if guess is None else newton.evaluate(self.start(likelihood, guess))
-        if start and not (start.valid and start.loss <= self.shared.constant_loss + abs(self.shared.constant_loss)):
-            start = None  # it is far worse than a constant mean
-        if self.pilot and (
-            fit := piloted_fit(newton, self.pilot, self.first, start, passes, bool(self.basis.aliased.any()))
-        ):
-            return fit
+            is_rasmr = passes and not (likelihood.rows.is_small or likelihood.rows.n_distinct_rows)
+            return newton_fit(replace(start.at(point, "rasmr" if is_rasmr else "newton"), is_maximum=True))
+        if guess is not None:
+            start, constant = start.after_pass(self.start(likelihood, guess)), self.shared.constant_loss
+            if not (start.point and start.point.valid and start.point.loss <= constant + abs(constant)):
+                start = start.at(None)  # the guess is far worse than a constant mean
+        if self.pilot:
+            piloted = piloted_start(start, self.pilot, self.first, passes, bool(self.basis.aliased.any()))
+            if piloted.point:
+                return newton_fit(piloted)
+            start = replace(start, history=piloted.history)
         if self.data.sample and self.shared.sample is self.data.sample.rows:  # its blocks are unlike the whole table
             sample, weight = _drawn(self.data, self.response, likelihood.design.size, self.shared.seed)
             shared, data = replace(self.shared, sample=sample, sampling_weight=weight), replace(self.data, sample=None)
             return replace(self, data=data, shared=shared, first_found=None).maximum(iterations, guess, passes)
-        newton.likelihood = likelihood
-        newton.final_pass = None if passes is None else functools.partial(passes.exact_pass, likelihood)
-        return newton.maximise(start or self.first_step().valid_start(newton.evaluate, likelihood.family))
+        if start.point is None:
+            start = start.at(self.first_step().valid_start(likelihood.evaluate, likelihood.family))
+        return newton_fit(start, None if passes is None else functools.partial(passes.exact_pass, likelihood))
 
-    def constrained_start(self, newton: Newton, guess: Array | None) -> Point:
+    def constrained_start(self, guess: Array | None) -> Point:
+        """Return a valid point under the constraint: at the guess, the pilot's estimate, or else a constant mean."""
         constant = self.start(self.likelihood)
         if guess is None and self.pilot is not None:
             rough = maximise(
@@ -116,7 +121,7 @@ class FamilySetup(Setup):
             )
             guess = rough.coefficients if rough.point.valid else None
         for start in (constant,) if guess is None else (self.start(self.likelihood, guess), constant):
-            if (point := newton.evaluate(start)).valid:
+            if (point := self.likelihood.evaluate(start)).valid:
                 return point
         raise Unfittable(
             "no valid start",
@@ -172,7 +177,7 @@ class FamilySetup(Setup):
     def null_deviance(self) -> float | None:
         """The deviance with only the intercept, if there is one, and the offset."""
         data, response = self.data, self.response
-        if data.formula.parts[0].intercept and (data.offsets[0] is ZERO or data.classes):
+        if data.formula.parts[0].intercept and data.offsets[0] is ZERO:
             return self.shared.constant_loss
         design = build_design([], [Equation((), data.formula.parts[0].intercept)])
         basis = replace(self.basis, working=design, extents={ONE: 1.0})
@@ -187,11 +192,11 @@ class FamilySetup(Setup):
             float(ascent.loss) if ascent.ending in (Ending.CONVERGED, Ending.BLOCKED) and ascent.point.valid else None
         )
 
-    def specification(self, fit: Fit) -> Specification:
+    def specification(self, estimates: Estimates) -> Specification:
         family, response = self.response.family, self.response
         settings = dict(response.settings)
         if further := family.estimated_parameter:
-            settings[further.name] = 0.0 if further_limit(fit) == 0 else math.exp(fit.ascent.coefficients[-1])
+            settings[further.name] = 0.0 if estimates.further_limit == 0 else math.exp(estimates.coefficients[-1])
             if settings[further.name] > further.most:
                 raise Unfittable(
                     "perfect fit",
@@ -203,9 +208,10 @@ class FamilySetup(Setup):
             self.data, self.basis, family.name, family.link.name, settings, response.text, response.prior_weight_text
         )
 
-    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
+    def record_from(self, estimates: Estimates, errors: Errors, options: Options) -> Record:
+        record = super().record_from(estimates, errors, options)
         response, settings = self.response, record.specification.settings
-        figures = {**record.figures, **self.deviances(record), **_further_figures(record, fit)}
+        figures = {**record.figures, **self.deviances(record), **_further_figures(record, estimates)}
         return replace(
             record,
             method=options.method or ("rasmr" if response.family.is_glm else "irls"),
@@ -225,7 +231,7 @@ class FamilySetup(Setup):
             reason = reason if response.trials is ONE else "counts successes and failures"
             remarks.append(f"No family was given: {response.family.name}, because the response {reason}.")
         remarks += [] if response.event is None else [f"The event is {name} = {response.event}."]
-        return remarks + [f"The baseline is {name} = {first}." for first in self.data.classes[:1]]
+        return [*remarks, *response.remarks]
 
     def deviances(self, record: Record) -> dict[str, float | None]:
         """Return the deviances that the family has. They hold a further parameter at its estimate, as MASS does."""
@@ -248,8 +254,7 @@ class FamilySetup(Setup):
                 raise SqlglmError(NO_AUC)
             return rows, etas[0] if family.link.is_rising else -etas[0]
         if loss in ("squared_error", "absolute_error"):
-            if self.data.classes:
-                raise SqlglmError(f"Classes are not numbers, so they have no {loss}. Use 'log_loss'.")
+            self.data.kind.check_loss(loss)
             error = family.recorded(y) - family.recorded_mean(etas)
             value = error**2 if loss == "squared_error" else abs(error)
         elif loss in (None, "deviance"):
@@ -259,7 +264,7 @@ class FamilySetup(Setup):
         return rows, where(outside > 0, math.inf, value)
 
 
-def _further_figures(record: Record, fit: Fit) -> dict[str, float | None]:
+def _further_figures(record: Record, estimates: Estimates) -> dict[str, float | None]:
     """Return the value of the family's further parameter, if it has one; and its standard error, if it is estimated."""
     if (further := family_class(record.specification.family).further_parameter) is None:
         return {}
@@ -267,7 +272,7 @@ def _further_figures(record: Record, fit: Fit) -> dict[str, float | None]:
     if not record.further_covariances:
         return {further.name: value}
     error = value * math.sqrt(abs(record.further_covariances[-1]))
-    is_known = further_limit(fit) is None and math.isfinite(error)
+    is_known = estimates.further_limit is None and math.isfinite(error)
     return {f"{further.name}_std_error": error if is_known else None, further.name: value}
 
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.estimators.fitter.likelihood import Fit
+from sqlglm.estimators.fitter.recording import Estimates
 from sqlglm.solvers.shrinkage import Elimination, Posterior, Shrinkage
 from sqlglm.solvers.variances import NEARLY_ZERO
 
 
 @dataclass(frozen=True)
 class Estimate:
-    fit: Fit  # its point has only the design's coefficients, and the loss of the rows given the random effects
+    fixed: Estimates  # of the design's coefficients alone, with the loss of the rows given the random effects
     parameters: Array  # with the random effects
     elimination: Elimination
     covariance: Array  # of the coefficients, at a dispersion of 1

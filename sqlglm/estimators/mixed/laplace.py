@@ -20,6 +20,7 @@ from sqlglm.algebra import ONE, Array
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.fitter.likelihood import Fit, Step
+from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.mixed.determinant import LogDeterminant
 from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
@@ -294,7 +295,7 @@ def no_start() -> Unfittable:
 
 
 def laplace_estimate(
-    likelihood: RandomLikelihood, sums: Point, shrinkage: Shrinkage, iterations: int | None, mean: float
+    setup: FamilySetup, likelihood: RandomLikelihood, sums: Point, shrinkage: Shrinkage, iterations: int | None
 ) -> Estimate:
     """From the sums at a constant mean.
 
@@ -307,7 +308,9 @@ def laplace_estimate(
     if not (isinstance(rough, _Conditional) and rough.sums):
         raise no_start()
     model = WorkingModel(rough.sums, False, held=~free)
-    search = _Search(likelihood, shrinkage := model.best(shrinkage)[0], rough.sums, iterations or MAX_ITERATIONS, mean)
+    search = _Search(
+        likelihood, shrinkage := model.best(shrinkage)[0], rough.sums, iterations or MAX_ITERATIONS, setup.response.mean
+    )
     coefficients = model.at(shrinkage).mode.parameters[search.places]
     ascent = clear_of_saddles(search.ascend, np.r_[coefficients, shrinkage.theta], shrinkage.is_diagonal)
 
@@ -321,7 +324,7 @@ def laplace_estimate(
     if ascent.ending is Ending.CONVERGED:  # its last step has been taken
         point = replace(point, score=0 * point.score)
     previous = ascent.previous and reduced(ascent.previous, ascent.previous.parameters)[0]
-    fit = Fit(likelihood, Ascent(ascent.ending, point, previous), search.history, ())
+    fixed = setup.estimates(Fit(likelihood, Ascent(ascent.ending, point, previous), search.history, ()))
     covariance, in_thetas = point.system.inverse(), ascent.point.system.matrix[-len(theta) :, -len(theta) :]
     elimination, warnings = mode.posterior.elimination, (_ROUNDED,) if search.noise ** (2 / 3) > PROMISE / 2 else ()
-    return Estimate(fit, mode.parameters, elimination, covariance, 1.0, float(ascent.loss), in_thetas, warnings)
+    return Estimate(fixed, mode.parameters, elimination, covariance, 1.0, float(ascent.loss), in_thetas, warnings)

@@ -8,15 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import Fit, Step, as_subclass
+from sqlglm.estimators.data.basis import Basis
+from sqlglm.estimators.fitter.diagnosis import diagnose_solution
+from sqlglm.estimators.fitter.iteration import Start, newton_fit
+from sqlglm.estimators.fitter.likelihood import Step, as_subclass
+from sqlglm.estimators.fitter.recording import Estimates
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.start import KEPT_SHARE
 from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information, ridge_of
 from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.linear import System
-from sqlglm.solvers.newton import PERFECT, Ascent, Ending, Point, Tolerance
+from sqlglm.solvers.newton import PERFECT, Ending, Point, Tolerance
 from sqlglm.solvers.shrinkage import Bordered, Shrinkage
 from sqlglm.solvers.variances import WorkingModel
 
@@ -37,7 +40,9 @@ def working_model(likelihood: FamilyLikelihood, sums: Point, is_restricted: bool
     return replace(model, n_obs=likelihood.n_obs, squares=squares, least_squares=least)
 
 
-def linear_estimate(likelihood: FamilyLikelihood, sums: Point, start: Shrinkage, is_restricted: bool) -> Estimate:
+def linear_estimate(
+    basis: Basis, likelihood: FamilyLikelihood, sums: Point, start: Shrinkage, is_restricted: bool
+) -> Estimate:
     """The sums at any point give it. They are taken again if too few of their digits are left at the estimate."""
     for may_repeat in (True, False):
         model = working_model(likelihood, sums, is_restricted)
@@ -49,12 +54,12 @@ def linear_estimate(likelihood: FamilyLikelihood, sums: Point, start: Shrinkage,
     size, mode, loss = likelihood.design.size, found.mode, max(sums.loss - found.mode.fall, 0)
     elimination, coefficients = mode.posterior.elimination, mode.parameters[:size]
     system = System(penalised_information(elimination, size))
-    ascent = Ascent(Ending.CONVERGED, Point(coefficients, loss, np.zeros(size), system, found.dispersion))
     is_settled = search.ending is Ending.CONVERGED or found.squares <= model.least_squares
-    fit = Fit(likelihood, ascent, [Step("newton", coefficients, loss, 0.0)], () if is_settled else (_UNSETTLED,))
+    diagnosis = diagnose_solution(basis, system, () if is_settled else (_UNSETTLED,))
+    fixed = Estimates(coefficients, float(loss), diagnosis, [Step("newton", coefficients, loss, 0.0)])
     # Beside a vast variance, the rounding in the search's differences would hide a direction that has no curvature.
     in_thetas = found.average_information(is_minimum=True)[1]
-    return Estimate(fit, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss, in_thetas)
+    return Estimate(fixed, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss, in_thetas)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,44 +70,41 @@ class _SmoothLikelihood(FamilyLikelihood):
         return replace(super().tolerance, is_newton=False)
 
 
-class _Smoothing(Newton):
-    """Each iteration weighs the penalties anew, as mgcv's bam does (Wood, Goude and Shaw 2015)."""
+class _Smoothing:
+    """The smooths' penalty, weighed anew at each iteration as mgcv's bam does (Wood, Goude and Shaw 2015)."""
 
-    def __init__(
-        self, likelihood: FamilyLikelihood, iterations: int | None, shrinkage: Shrinkage, is_restricted: bool
-    ) -> None:
-        self.plain, self.shrinkage, self.is_restricted = likelihood, shrinkage, is_restricted
-        super().__init__(as_subclass(_SmoothLikelihood, likelihood, constraint=self.penalty), iterations)
+    def __init__(self, likelihood: FamilyLikelihood, shrinkage: Shrinkage, is_restricted: bool) -> None:
+        self.likelihood, self.shrinkage, self.is_restricted = likelihood, shrinkage, is_restricted
 
     @property
     def penalty(self) -> Penalty:
-        ridge = ridge_of(self.shrinkage, self.plain.design.size)
-        return Penalty(0 * ridge, ridge, is_convex=self.plain.is_convex)
+        ridge = ridge_of(self.shrinkage, self.likelihood.design.size)
+        return Penalty(0 * ridge, ridge, is_convex=self.likelihood.is_convex)
 
-    def note(self, kind: str, point: Point) -> Point:
-        if point.valid:
-            self.shrinkage, self.search = working_model(self.plain, point, self.is_restricted).best(self.shrinkage)
-            self.likelihood = replace(self.likelihood, constraint=self.penalty)
-        return super().note(kind, point.under(self.likelihood.constraint))
+    def reweigh(self, point: Point) -> Penalty:
+        """Choose the smoothness that suits the working model at this point, and return its penalty."""
+        self.shrinkage, self.search = working_model(self.likelihood, point, self.is_restricted).best(self.shrinkage)
+        return self.penalty
 
 
 def smoothed_estimate(
     setup: FamilySetup, start: Shrinkage, is_restricted: bool, iterations: int | None, guess: Array | None
 ) -> Estimate:
-    newton = _Smoothing(setup.likelihood, iterations, start, is_restricted)
-    fit = newton.maximise(setup.constrained(newton.penalty).constrained_start(newton, guess))
+    """Return the estimate of a model with smooths and no random effects, by penalised Newton's passes."""
+    smoothing = _Smoothing(setup.likelihood, start, is_restricted)
+    point = setup.constrained(smoothing.penalty).constrained_start(guess)
+    likelihood = as_subclass(_SmoothLikelihood, setup.likelihood, constraint=smoothing.reweigh(point))
+    fit = newton_fit(Start(likelihood, iterations).at(point.under(likelihood.constraint)), reweigh=smoothing.reweigh)
     point = fit.ascent.point
-    if newton.search.ending is not Ending.CONVERGED and fit.ascent.ending is Ending.CONVERGED:
+    if smoothing.search.ending is not Ending.CONVERGED and fit.ascent.ending is Ending.CONVERGED:
         fit = replace(fit, doubts=(_UNSETTLED,))
-    found = working_model(setup.likelihood, point, is_restricted).at(newton.shrinkage)
-    covariance = System(point.information.matrix + np.diag(newton.penalty.ridge)).inverse()
-    elimination = found.mode.posterior.elimination
+    found = working_model(setup.likelihood, point, is_restricted).at(smoothing.shrinkage)
     return Estimate(
-        fit,
-        fit.ascent.parameters,
-        elimination,
-        covariance,
-        found.dispersion,
-        found.loss,
-        newton.search.point.system.matrix,
+        fixed=setup.estimates(fit),
+        parameters=fit.ascent.parameters,
+        elimination=found.mode.posterior.elimination,
+        covariance=System(point.information.matrix + np.diag(smoothing.penalty.ridge)).inverse(),
+        dispersion=found.dispersion,
+        criterion=found.loss,
+        curvature=smoothing.search.point.system.matrix,
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlglm.algebra import Array, columns_of, exp, log, roughly
-from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.fitter.iteration import Start
 from sqlglm.estimators.fitter.likelihood import Fit, Step
 from sqlglm.estimators.glm.exact import MISLED
 from sqlglm.estimators.glm.extrapolation import can_extrapolate, guided_step, least_error
@@ -123,24 +123,23 @@ class RasmrPasses:
         suits = self.partition is None and likelihood.tolerance.unitless and likelihood.rows.engine.has_udfs
         return self.run(likelihood, coefficients, Depth.EXACT).exact if suits else None
 
-    def approach(self, newton: Newton, pilot: FamilyLikelihood, start: Array, expected: float) -> Point | None:
-        """RASMR passes for as long as they pay, and then one that sums the information."""
-        likelihood, coefficients = newton.likelihood, start
+    def approach(self, start: Start, pilot: FamilyLikelihood, estimate: Array, expected: float) -> Start:
+        """Return the start after RASMR's passes for as long as they pay, and then one that sums the information."""
+        likelihood, coefficients = start.likelihood, estimate
         assert isinstance(likelihood, FamilyLikelihood)
-        depth = Depth.of(self.ahead.request) if self.ahead else self.cheaper_depth(likelihood, start, Depth.EXACT)
-        if depth is Depth.EXACT or (depth is Depth.CURVATURE and newton.iterations_left < 2):
-            exact = self.run(likelihood, start, Depth.EXACT).exact
-            return None if exact is None else newton.note("rasmr", exact)
+        depth = Depth.of(self.ahead.request) if self.ahead else self.cheaper_depth(likelihood, estimate, Depth.EXACT)
+        if depth is Depth.EXACT or (depth is Depth.CURVATURE and start.iterations_left < 2):
+            return start.at(self.run(likelihood, estimate, Depth.EXACT).exact, "rasmr")
         if depth is Depth.CURVATURE:
-            return _after_newton_step(newton, self.run(likelihood, start, depth), pilot, expected)
-        guide, last = pilot.evaluate(start, inference=False), None
+            return _after_newton_step(start, self.run(likelihood, estimate, depth), pilot, expected)
+        guide, last = pilot.evaluate(estimate, inference=False), None
         # The share of the distance that a pass leaves.
         rate = FIRST_RATE * expected / math.sqrt(likelihood.rows.size or 1)
-        while guide.valid and newton.iterations_left > 1:
+        while guide.valid and start.iterations_left > 1:
             found = self.run(likelihood, coefficients)
-            if (point := _noted(newton, found, guide, MISLED * expected if last is None else last.distance)) is None:
-                return None if last is None else newton.evaluate(last.coefficients)
-            coefficients = corrected_step(likelihood, found.blocks, point)
+            if (point := _as_point(found, guide, MISLED * expected if last is None else last.distance)) is None:
+                return start if last is None else start.after_pass(last.coefficients)
+            start, coefficients = _with_score_pass(start, point), corrected_step(likelihood, found.blocks, point)
             rate = rate if last is None else point.distance / max(last.distance, 1e-300)
             forecast = replace(point, parameters=coefficients, score=MARGIN * rate * point.score)
             if (
@@ -150,7 +149,7 @@ class RasmrPasses:
             ):
                 break
             last = point
-        return newton.evaluate(coefficients)
+        return start.after_pass(coefficients)
 
     def cheaper_depth(self, likelihood: FamilyLikelihood, coefficients: Array, deeper: Depth) -> Depth:
         """Return `deeper` if such a pass costs less than the passes that it saves, and otherwise Depth.SCORE."""
@@ -163,8 +162,8 @@ class RasmrPasses:
         return deeper if deep < _WORTH_PASSES * score else Depth.SCORE
 
 
-def _noted(newton: Newton, found: BlockPass, guide: Point, furthest: float) -> Point | None:
-    """Return a pass without the loss as a point, and add it to the history; None if it is invalid or too far off.
+def _as_point(found: BlockPass, guide: Point, furthest: float) -> Point | None:
+    """Return a pass that has no loss as a point; None if it is invalid, or over `furthest` standard errors off.
 
     `guide` is the pilot, which stands in for whatever the pass has not summed.
     """
@@ -172,20 +171,22 @@ def _noted(newton: Newton, found: BlockPass, guide: Point, furthest: float) -> P
         return None
     system = dense_sums(found.sums).systems[0] if found.sums.matrices else guide.system
     point = Point(found.coefficients, guide.loss, found.scores.sum(axis=0), system, guide.dispersion)
-    if not point.valid or point.distance > furthest:
-        return None
-    newton.history.append(Step("rasmr", found.coefficients, None, point.distance))
-    return point
+    return None if not point.valid or point.distance > furthest else point
 
 
-def _after_newton_step(newton: Newton, found: BlockPass, pilot: FamilyLikelihood, expected: float) -> Point | None:
-    """Return the exact sums one step on from a pass at Depth.CURVATURE; None where the pilot has misled us.
+def _with_score_pass(start: Start, point: Point) -> Start:
+    """Return the start with a pass that has no loss added to its history. No fit can go on from such a point."""
+    return replace(start, history=(*start.history, Step("rasmr", point.coefficients, None, point.distance)))
+
+
+def _after_newton_step(start: Start, found: BlockPass, pilot: FamilyLikelihood, expected: float) -> Start:
+    """Return the start one step on from a pass at Depth.CURVATURE. It has no point if the pilot has misled.
 
     That pass has no loss by which to shorten the step, so a step that comes no nearer counts as misled too.
     """
-    guide = pilot.evaluate(start := found.coefficients, inference=False)
-    if (point := _noted(newton, found, guide, MISLED * expected)) is None:
-        return None
-    moved = guided_step(point, guide, pilot)
-    trial = newton.evaluate(start + point.step if moved is None else moved.coefficients + moved.step)
-    return trial if trial.valid and trial.gain < point.gain else None
+    guide = pilot.evaluate(found.coefficients, inference=False)
+    if (point := _as_point(found, guide, MISLED * expected)) is None:
+        return start
+    moved = guided_step(point, guide, pilot) or point
+    start = _with_score_pass(start, point).at(trial := start.likelihood.evaluate(moved.coefficients + moved.step))
+    return start if trial.valid and trial.gain < point.gain else start.at(None)

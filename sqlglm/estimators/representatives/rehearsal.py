@@ -69,7 +69,7 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
         if depth is Depth.CURVATURE and _score_is_enough(setup.pilot, rough.point, noise, size):
             depth = Depth.SCORE
     values = 2 if likelihood.family.is_binary else len(response.histogram[0]) if response.histogram else math.inf
-    request, needed = passes.request(likelihood, start, depth), sums_needed_by(data.formula, options)
+    request, needed = passes.request(likelihood, start, depth), sums_needed_by(data.formula, data.kind, options)
     return FirstPass(likelihood.design, request, start, needed, values if response.trials is ONE else math.inf)
 
 

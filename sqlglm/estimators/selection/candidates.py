@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.fitter.likelihood import Setup
 from sqlglm.estimators.fitter.recording import criteria
+from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.options import Options
 from sqlglm.record import CANDIDATES, Record
 

@@ -12,9 +12,10 @@ from sqlglm.algebra import Array, Expr, lift, where
 from sqlglm.errors import SqlglmError, Unfittable, listing, warn
 from sqlglm.estimators.data.variables import FREQUENCY
 from sqlglm.estimators.fitter.diagnosis import further_limit
-from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import Likelihood, Setup
+from sqlglm.estimators.fitter.iteration import Start, newton_fit
+from sqlglm.estimators.fitter.likelihood import Likelihood
 from sqlglm.estimators.fitter.penalised import Scales, own_scales, scales_of
+from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, dense_sums
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.together import HeldCurvature, maximise_together
@@ -163,7 +164,7 @@ def _fit_alone(
         point = constant if free.all() else likelihood.evaluate(setup.start(likelihood, full[free]))
     if not point.valid and isinstance(setup, FamilySetup) and likelihood.is_dense and not options.penalty:
         point = setup.first_step().keeping(free).valid_start(likelihood.evaluate, setup.response.family)
-    fit = Newton(likelihood).maximise(point if point.valid else likelihood.evaluate(setup.start(likelihood)))
+    fit = newton_fit(Start(likelihood).at(point if point.valid else likelihood.evaluate(setup.start(likelihood))))
     if (fit.ascent.ending is not Ending.CONVERGED and further_limit(fit) is None) or likelihood.infinite_effects:
         warn(no_ordinary_maximum(label))
     parameters, lacks_levels = likelihood.with_unseen_levels(fit.ascent.parameters)

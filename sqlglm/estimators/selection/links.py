@@ -7,36 +7,34 @@ from dataclasses import replace
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.response import RATE_LINKS, read_response
-from sqlglm.estimators.fitter.likelihood import Setup
-from sqlglm.estimators.fitter.recording import record_of
+from sqlglm.estimators.data.response import RATE_LINKS
+from sqlglm.estimators.fitter.likelihood import as_subclass
+from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
-from sqlglm.estimators.methods import fit_by_method, has_representatives, is_exact, prepare
+from sqlglm.estimators.methods import has_representatives, is_exact, prepare
 from sqlglm.estimators.representatives.blocks import RepresentedFit
 from sqlglm.estimators.representatives.corrected import RasmrPasses
 from sqlglm.estimators.representatives.partitions import Partition, make_partition
 from sqlglm.estimators.representatives.published import published_fit
-from sqlglm.estimators.representatives.recording import representatives_likelihood, with_representatives
+from sqlglm.estimators.representatives.setup import RepresentedSetup, representatives_likelihood
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.selection.cross_validation import folds_of, held_out_losses, mean_loss, training, validate
 from sqlglm.estimators.selection.folds import Folds
 from sqlglm.families.links import DISTRIBUTION_LINKS
-from sqlglm.options import CPM, Options
+from sqlglm.options import Options
 from sqlglm.record import Record
 
 _FOLD_ITERATIONS = 3  # as in the paper
 
 
 def choose_link(data: Dataset, options: Options) -> Record:
-    response = (
-        None if options.family == CPM else read_response(data, replace(options, links=options.links or RATE_LINKS))
-    )
+    response = data.kind.read_response(data, replace(options, links=options.links or RATE_LINKS))
     usual = response.family.links if response else DISTRIBUTION_LINKS
     links = options.links or tuple(each for each in usual if each in RATE_LINKS or not options.exposure)
     responses = [response and replace(response, family=response.family.with_link(link)) for link in links]
     exact, partition = is_exact(options), None
-    has_representatives(data, response, options)
+    is_represented = has_representatives(data, response, options)
     base = prepare(data, replace(options, links=links), response)
     criterion, shared = criterion_of(base, options), base.shared if isinstance(base, FamilySetup) else None
     if response and (options.partition is not None or not exact):
@@ -51,6 +49,7 @@ def choose_link(data: Dataset, options: Options) -> Record:
     for link, own in zip(links, responses, strict=True):
         try:
             setup = prepare(data, replace(options, link=link), own, shared)
+            setup = as_subclass(RepresentedSetup, setup, passes=RasmrPasses(partition)) if is_represented else setup
             tried.append(_try(setup, partition, options, folds))
         except SqlglmError as error:
             tried.append((Candidate(data.formula.text, link, note=str(error)), None))
@@ -64,11 +63,10 @@ def choose_link(data: Dataset, options: Options) -> Record:
 
 
 def _try(setup: Setup, partition: Partition | None, options: Options, folds: Folds | None) -> tuple[Candidate, Record]:
-    fit = fit_by_method(setup, options, None, RasmrPasses(partition))
-    record, exact, cv = record_of(setup, fit, options), is_exact(options), None
+    fit = setup.solve(options)
+    record, exact, cv = setup.record(fit, options), is_exact(options), None
     log_likelihood = record.figures["log_likelihood"]
     if isinstance(setup, FamilySetup) and isinstance(fit, RepresentedFit):
-        record = with_representatives(record, setup, fit)
         # Other families' representatives have responses that depend on the link, so their likelihoods do not compare.
         if not exact and log_likelihood is not None and setup.likelihood.family.is_binary:
             log_likelihood = representatives_likelihood(setup, fit)

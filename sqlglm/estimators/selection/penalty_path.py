@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError, Unfittable
-from sqlglm.estimators.fitter.likelihood import Setup
 from sqlglm.estimators.fitter.penalised import l1_ratio_of, nothing_to_penalise, own_scales, penalised_record
+from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.selection.cross_validation import (
     INVALID_MEAN,

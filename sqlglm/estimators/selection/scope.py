@@ -66,7 +66,7 @@ class Scope:
         """Return the term of each column of the whole formula's design, or -1 for a column of no term."""
         owners = np.full(design.size, -1)
         for position, (part, term) in enumerate(self.terms):
-            for own in range(design.parts) if self.data.classes else [part]:
+            for own in self.data.kind.parts_by_terms(design.parts)[part]:
                 owners[design.columns_of_term(own, self.data.formula.parts[part].terms.index(term))] = position
         return owners
 

@@ -8,18 +8,21 @@ import numpy as np
 
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.glm.setup import FamilySetup, set_up
+from sqlglm.estimators.methods import traits_asked
 from sqlglm.estimators.representatives.partitions import make_partition
 from sqlglm.estimators.representatives.published import fit_representatives, identified
 from sqlglm.estimators.representatives.splitting import typical_blocks
 from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
 from sqlglm.families.registry import make_family
+from sqlglm.kinds.traits import Ability
 from sqlglm.options import Options
 
 
 def _screen_by_stand_in(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
     """Screen the mean's terms under a quasi-likelihood, for a family that has no representatives."""
-    if setup.data.classes:
-        raise SqlglmError("A multinomial has no representatives on which to screen its terms. Leave out screen=.")
+    if traits_asked(setup.data, options).lacks(Ability.MEAN):
+        title = setup.data.kind.title.capitalize()
+        raise SqlglmError(f"{title} has no representatives on which to screen its terms. Leave out screen=.")
     data = replace(scope.data, formula=replace(scope.data.formula, parts=scope.data.formula.parts[:1]))
     family = setup.likelihood.family
     response = replace(setup.response, family=make_family(family.stand_in, family.link.name))

@@ -17,8 +17,8 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.fitter.likelihood import Fit, Setup
-from sqlglm.estimators.fitter.recording import record_of
+from sqlglm.estimators.fitter.likelihood import Fit
+from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.methods import prepare
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
@@ -27,7 +27,7 @@ from sqlglm.estimators.selection.folds import Folds
 from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
 from sqlglm.estimators.selection.screening import screen_terms
 from sqlglm.formula.centring import uncentring
-from sqlglm.options import CPM, Options
+from sqlglm.options import Options
 from sqlglm.options.checks import GivenStart
 from sqlglm.record import Record
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
@@ -65,7 +65,7 @@ def choose_terms(data: Dataset, options: Options) -> Record:
             )
         among = screen_terms(whole, scope, options)
     selector = _Selector(
-        whole, scope, replace(options, method=None if options.family == CPM else "irls", partition=None)
+        whole, scope, replace(options, method="irls" if isinstance(whole, FamilySetup) else None, partition=None)
     )
     current = frozenset() if direction == "forward" else among
     if direction == "subsets":
@@ -78,7 +78,7 @@ def choose_terms(data: Dataset, options: Options) -> Record:
             break
     fitted = selector.fit(current)
     remarks = [f"Screening left {len(among)} of {len(scope.terms)} terms."] if options.screen else []
-    record = record_of(fitted.setup, fitted.fit, selector.options)
+    record = fitted.setup.record(fitted.fit, selector.options)
     record = replace(record, remarks=(*remarks, *record.remarks))
     return with_candidates(record, list(selector.tried.values()), selector.tried[current], selector.criterion)
 

@@ -16,10 +16,10 @@ from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.pilot import draw_pilot, rare_chance
 from sqlglm.estimators.data.response import read_response
-from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.fitter.iteration import Start, newton_fit
 from sqlglm.estimators.fitter.likelihood import as_subclass
-from sqlglm.estimators.fitter.recording import record_of
-from sqlglm.estimators.fitter.sandwich import Errors, dispersion_of
+from sqlglm.estimators.fitter.sandwich import Errors
+from sqlglm.estimators.fitter.setup import dispersion_of
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, Shared, response_constants, set_up
 from sqlglm.estimators.glm.start import first_step
@@ -38,7 +38,7 @@ _MAX_NUMBERS = 200_000_000  # sampled rows times design columns
 
 class _SampleSetup(FamilySetup):
     def deviances(self, record: Record) -> dict[str, float | None]:
-        """They would need all the rows."""
+        """Return no deviances: computing them would take a pass over the whole table."""
         return {}
 
 
@@ -110,9 +110,9 @@ def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Recor
         )
     warnings += _few_events(setup, rows)
     likelihood = replace(setup.likelihood, rows=rows, weight=weight, design=basis.working, extents=basis.extents)
-    newton, setup = Newton(likelihood), replace(setup, basis=basis, likelihood=likelihood)
+    setup = replace(setup, basis=basis, likelihood=likelihood)
     first = first_step(likelihood, response.mean, setup.offset_range)
-    fit = newton.maximise(first.valid_start(newton.evaluate, likelihood.family))
+    fit = newton_fit(Start(likelihood).at(first.valid_start(likelihood.evaluate, likelihood.family)))
     ascent = fit.ascent
     bread = ascent.point.system.inverse()
     shares = [response.weight**2 * column("noise"), weight * response.prior_weight]
@@ -122,17 +122,12 @@ def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Recor
     likelihood = replace(likelihood, rows=fetched_rows(setup.data.rows, columns, setup.data.levels))
     scores = likelihood.scores(ascent)
     squares = [[[share * a * b for a in scores.values] for b in scores.values] for share in shares]
-    sampling, model = (bread @ meat @ bread for meat in likelihood.squares(scores, squares))
+    sampling, model = (bread @ meat @ bread for meat in scores.squares(squares))
     reported = ~basis.aliased & (np.arange(design.size) < design.size - bool(likelihood.estimated_parameter))
     share = float(
         np.mean(basis.variances(sampling)[reported] / np.maximum(basis.variances(sampling + model)[reported], 1e-300))
     )
-    record = record_of(
-        as_subclass(_SampleSetup, setup),
-        fit,
-        options,
-        Errors(sampling + model, dispersion_of(fit)),
-    )
+    record = as_subclass(_SampleSetup, setup).record(fit, options, Errors(sampling + model, dispersion_of(fit)))
     own = {"n_sample": int(sample.drawn.sum()), "sampling_variance_share": share}
     remark = f"Fitted to a sample of {own['n_sample']:,} rows. Sampling causes {share:.0%} of the variance."
     return replace(

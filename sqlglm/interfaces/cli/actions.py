@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import datetime
 import json
 import re
 import sys
@@ -70,11 +69,8 @@ def predict(name: str, source: str, db: str, style: str | None, output: str | No
     target = choose_output(style, output, raw, source, db)
     with database(db) as con:
         model = api.load(con, name)
-        scale = model._record.specification.scale
-        if given["threshold"] is not None and scale is not None and not scale.labels:
-            with suppress(ValueError):  # `Model.predict` refuses a threshold that is left as text
-                dated = scale.kind in ("date", "timestamp")
-                given["threshold"] = (datetime.datetime.fromisoformat if dated else float)(given["threshold"])
+        if given["threshold"] is not None:  # `Model.predict` refuses one that is left as text and is not a label
+            given["threshold"] = model._record.kind.parse_outcome(model._record.specification, given["threshold"])
         rows = AsWritten(source) if target.style == "csv" else source
         record = model._reading({name: given[name] for name in READING}).record
         target.rows(con, _as_written(model.predict(rows, **given)), _MOST_ROWS_SHOWN)

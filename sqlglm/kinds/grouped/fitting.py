@@ -20,34 +20,32 @@ from sqlglm.algebra import ONE, Array, column
 from sqlglm.errors import SqlglmError, Unfittable, counted, listing
 from sqlglm.estimators.data.basis import DOUBTFUL, Basis, centred_basis
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.data.response import read_response
 from sqlglm.estimators.data.specification import source_columns, specify
 from sqlglm.estimators.data.variables import BY
-from sqlglm.estimators.fitter.iteration import Newton
+from sqlglm.estimators.fitter.diagnosis import diagnose
+from sqlglm.estimators.fitter.iteration import Start, newton_fit
 from sqlglm.estimators.fitter.likelihood import as_subclass
 from sqlglm.estimators.fitter.recording import (
     criteria,
-    diagnosed,
     history_table,
     row_lists,
     whole_if_possible,
     with_route,
 )
-from sqlglm.estimators.fitter.sandwich import errors_of
 from sqlglm.estimators.glm.groups import GroupLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, row_loss, set_up_in, shared_by
 from sqlglm.estimators.glm.start import first_step
 from sqlglm.families.base import Totals
 from sqlglm.formula.design import Equation, Level, Predictor, build_design, level_name
 from sqlglm.formula.levels import ordered
-from sqlglm.options import CPM, Options
+from sqlglm.kinds.grouped.table import GROUP_FIGURES
+from sqlglm.options import Options
 from sqlglm.passes.group_tables import group_tables
 from sqlglm.passes.numbering import labels_of, numbered, sizes_of
 from sqlglm.passes.profile import in_level_order
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import (
-    GROUP_FIGURES,
     GROUPS,
     NO_VARIANCE,
     NOT_CONVERGED,
@@ -70,9 +68,10 @@ Within = Callable[[Level, Options, Mapping[str, float]], Dataset]
 Groups = dict[str, Array]  # the columns of the table of groups, with a first axis that runs over them
 
 
-def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, Options], Record]) -> Record:
+def fit_groups(data: Dataset, options: Options) -> Record:
+    """Return the record that holds a model for each value of by=."""
     data.rows.need_single_rows("by=", "Fit each group with where=.")
-    response, field = None if options.family == CPM else read_response(data, options), data.scan.keys[BY]
+    response, field = data.kind.read_response(data, options), data.scan.keys[BY]
     is_plain = not (
         options.penalty
         or options.cluster
@@ -97,12 +96,12 @@ def grouped_model(data: Dataset, options: Options, fit_one: Callable[[Dataset, O
         whole, groups, alone = _in_shared_passes(
             set_up_in(basis, data, response, shared_by(data, response, options, None)), rows, count, options
         )
-    own, members, refusals = for_one_group(options, response.family.name if response else CPM), {}, {}
+    own, members, refusals = for_one_group(options, response.family.name if response else None), {}, {}
     groups_alone, centres = each_group(data, len(alone), options), centres_of(basis)
     for place in alone[:MAX_GROUPS_ALONE].tolist():
         try:
             with data.scan.engine.scope():
-                members[place] = fit_one(groups_alone(labels[place], own, centres), own)
+                members[place] = data.kind.single.fit(groups_alone(labels[place], own, centres), own)
         except Unfittable as error:
             refusals[place] = error.note
     whole = whole or next(iter(members.values()), None)
@@ -131,13 +130,13 @@ def each_group(data: Dataset, count: int, options: Options) -> Within:
     return within
 
 
-def for_one_group(options: Options, family: str) -> Options:
+def for_one_group(options: Options, family: str | None) -> Options:
     """A group with two values of the response must not become binomial. A binomial's two codes are read as before."""
     return replace(options, by=None, family=options.family or (None if family == "binomial" else family))
 
 
 def common_basis(data: Dataset, options: Options) -> Basis:
-    data = data.with_intercept() if options.family == CPM else data
+    data = data.with_intercept() if data.kind.hides_intercept else data
     return centred_basis(data, data.equations, data.rows, in_products=False)
 
 
@@ -178,13 +177,13 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
         origin + [[setup.constant_intercept(mean)] for mean in (totals["total"] / totals["weight"]).tolist()],
     )
     likelihood = replace(likelihood, row_loss=row_loss(family, np.nan_to_num(null), n_obs))
-    newton, first = Newton(likelihood, options.iterations), replace(first, system=Stacked(gram, kept), origin=origin)
+    first = replace(first, system=Stacked(gram, kept), origin=origin)
     if (unfit != "").all():
         return _common(setup, ()), {"n_obs": n_obs, "note": unfit}, np.zeros(0, int)
-    fit = newton.maximise(first.valid_start(newton.evaluate, family))
+    fit = newton_fit(Start(likelihood, options.iterations).at(first.valid_start(likelihood.evaluate, family)))
     setup, ascent = replace(setup, likelihood=likelihood, basis=replace(basis, aliased=~kept)), fit.ascent
-    errors = errors_of(setup, fit, options)
-    diagnosis, losses = diagnosed(setup, fit, errors), ascent.loss
+    errors = setup.errors(fit, options)
+    diagnosis, losses = diagnose(fit, setup.basis).with_undefined(errors.lacking, 0), ascent.loss
     unfit[(unfit == "") & ~ascent.point.valid] = "no valid start"
     figures, parameters = np.full((count, 3), np.nan), np.asarray(setup.parameters)
     for place in np.flatnonzero((unfit == "") & family.has_likelihood).tolist():
@@ -253,7 +252,7 @@ def _null_deviances(setup: FamilySetup, likelihood: GroupLikelihood, intercepts:
     null = replace(likelihood, design=build_design([], [Equation()]), extents={ONE: 1.0}, kept=np.isfinite(intercepts))
     if not setup.data.formula.parts[0].intercept:
         return np.nan_to_num(null.evaluate(0 * intercepts).loss, nan=np.nan, posinf=np.nan)
-    ascent = Newton(null).maximise(null.evaluate(intercepts)).ascent
+    ascent = newton_fit(Start(null).after_pass(intercepts)).ascent
     return np.where(ascent.ending == Ending.CONVERGED, ascent.loss, np.nan)
 
 
@@ -319,6 +318,7 @@ def _record(data: Dataset, common: Record, labels: list[Level], groups: Groups) 
     specification, size = common.specification, len(common.coefficients)
     specification = replace(
         specification,
+        kind=data.kind,
         inputs={**specification.inputs, BY: Spelling(field.variable.text, field.variable.column, field.type.kind)},
         predictors=(*specification.predictors, Predictor(field.name, BY, tuple(itertools.compress(labels, is_fitted)))),
         groups=tuple(labels),

@@ -1,4 +1,4 @@
-"""A model for each group: the table of all their terms, and any one of them as a model of its own."""
+"""The members of a fit by group: each group's model as a record of its own, and a row's value under its own member."""
 
 from __future__ import annotations
 
@@ -7,58 +7,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
+from sqlglm.algebra import Expr, chosen, chosen_alike
 from sqlglm.errors import listing
 from sqlglm.estimators.fitter.diagnosis import separation_warning
 from sqlglm.estimators.fitter.sandwich import ON_ONE_ROW
-from sqlglm.formula.centring import uncentring
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
+from sqlglm.kinds.grouped.table import GROUP_FIGURES, fitted_places, group_position, has_t_tests
 from sqlglm.record import (
-    ALIASED,
-    GROUP_FIGURES,
     GROUPS,
     NO_VARIANCE,
-    NOT_FITTED,
     SEPARATED,
     TERM_NOTES,
     Record,
-    list_matrix,
 )
-from sqlglm.scoring.glm_predictions import has_t_tests
-from sqlglm.scoring.wald import interval_columns
 
-_ROUNDING = 1e-8  # of a null vector's largest entry
-
-
-def grouped_tidy(record: Record, level: float = 0.95, exponentiate: bool = False) -> pa.Table:
-    groups, change = record.tables[GROUPS], uncentring(record.specification.design).toarray()[record.shown]
-    count, (size, columns) = len(groups), change.shape
-    codes = list_matrix(groups["term_notes"]).astype(int)[:, record.shown]
-    covariance = list_matrix(groups["covariance"]).reshape(count, columns, columns)
-    has_none = np.isin(codes, [TERM_NOTES.index(ALIASED), TERM_NOTES.index(NOT_FITTED)])
-    estimates = np.where(has_none, np.nan, list_matrix(groups["coefficients"]) @ change.T).ravel()
-    has_none |= codes == TERM_NOTES.index(NO_VARIANCE)
-    variances = np.where(has_none, np.nan, ((change @ covariance) * change).sum(axis=2)).ravel()
-    degrees = np.repeat(groups["df_residual"].to_numpy(), size) if has_t_tests(record) else None
-    # With fixest's errors, each group was fitted alone and has its own t distribution, unless the tests are z.
-    if record.origin.options.get("se") == "fixest" and any(each.t_degrees for each in record.members.values()):
-        degrees = np.repeat(
-            [record.members[i].t_degrees if i in record.members else np.nan for i in range(count)], size
-        )
-    own = np.repeat(np.arange(count), size)
-    notes = pa.array(TERM_NOTES, pa.string()).take(codes.ravel())
-    is_unfitted = codes.ravel() == TERM_NOTES.index(NOT_FITTED)
-    return pa.table(
-        {
-            "group_value": groups["group_value"].take(own),
-            "term": pa.array(record.terms, pa.string()).take(np.tile(np.arange(size), count)),
-            **interval_columns(estimates, variances, degrees, level, exponentiate),
-            "note": pc.if_else(is_unfitted, groups["note"].take(own), notes),
-        }
-    )
+_FEW_MEMBERS = 8  # up to which each one's own expression is as quick as one that looks up their constants
 
 
 def member(record: Record, place: int) -> Record:
@@ -79,7 +44,13 @@ def member(record: Record, place: int) -> Record:
         return replace(own, specification=specification, remarks=(remark, *own.remarks), origin=origin)
     null_vector = tuple(row["null_vector"]) if any(row["null_vector"]) else ()
     specification = replace(
-        whole, columns=columns, inputs=inputs, predictors=tuple(predictors), groups=(), null_vector=null_vector
+        whole,
+        kind=whole.kind.single,
+        columns=columns,
+        inputs=inputs,
+        predictors=tuple(predictors),
+        groups=(),
+        null_vector=null_vector,
     )
     size, is_fitted = len(row["coefficients"]), row["df_residual"] is not None
     figures = {name: row[name] for name in GROUP_FIGURES if name != "note"}
@@ -115,15 +86,25 @@ def _warnings(names: Sequence[str], notes: Sequence[str | None], own_note: str |
         yield f"This group has the note {own_note!r}."
 
 
-def term_quartiles(record: Record) -> list[tuple[str, int, list[float | None]]]:
-    """Each term, the number of groups that give it a sound estimate, and the quartiles of those."""
-    terms, found = grouped_tidy(record), []
-    is_sound = terms["note"].is_null().to_numpy(zero_copy_only=False)
-    estimates = np.where(is_sound, terms["estimate"].to_numpy(), np.nan).reshape(-1, len(record.terms))
-    # Beside an aliased term an estimate may mean something else, as it does where a group lacks the reference level.
-    moved = np.abs(uncentring(record.specification.design) @ list_matrix(record.tables[GROUPS]["null_vector"]).T).T
-    estimates[(moved > _ROUNDING * moved.max(axis=1, keepdims=True))[:, record.shown]] = np.nan
-    for term, own in zip(record.terms, estimates.T, strict=True):
-        known = own[np.isfinite(own)]
-        found.append((term, len(known), np.quantile(known, [0.25, 0.5, 0.75]).tolist() if len(known) else [None] * 3))
-    return found
+def members_differ(record: Record) -> bool:
+    """Return whether each group has its own way from the linear predictors to a distribution."""
+    return any(each.further_covariances or not each.kind.has_only_coefficients for each in record.members.values())
+
+
+def scorers(record: Record, always: bool = False) -> list[Record]:
+    """Return the records by which rows are scored: the whole fit's, or each member's if the members differ.
+
+    `always` asks for the members wherever every group was fitted alone.
+    """
+    places = fitted_places(record)
+    if not (members_differ(record) or (always and record.members and len(record.members) == len(places))):
+        return [record]
+    etas = tuple(record.etas)
+    return [replace(record.members[place], borrowed=etas, origin=record.origin) for place in places]
+
+
+def among(record: Record, values: Sequence[Expr]) -> Expr:
+    """Return a row's own value, given a value for each of the `scorers`."""
+    if len(values) == 1:
+        return values[0]
+    return (chosen_alike if len(values) > _FEW_MEMBERS else chosen)(group_position(record), list(values))

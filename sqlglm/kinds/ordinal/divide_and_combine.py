@@ -9,15 +9,16 @@ import numpy as np
 from sqlglm.algebra import ONE, Array, column, columns_of, integer
 from sqlglm.errors import SqlglmError, listing
 from sqlglm.estimators.data.basis import gram
-from sqlglm.estimators.fitter.diagnosis import GROWING
-from sqlglm.estimators.fitter.recording import history_table, whole_if_possible, with_route
+from sqlglm.estimators.fitter.diagnosis import GROWING, Diagnosis, term_notes
+from sqlglm.estimators.fitter.recording import Estimates, with_route
+from sqlglm.estimators.fitter.sandwich import Errors
 from sqlglm.formula.design import Block
 from sqlglm.kinds.ordinal.intercepts import intercept_variances
 from sqlglm.kinds.ordinal.likelihood import CumulativeLikelihood
 from sqlglm.kinds.ordinal.setup import CumulativeSetup
 from sqlglm.options import Options
 from sqlglm.passes.rows import Rows
-from sqlglm.record import ALIASED, Record
+from sqlglm.record import Record
 from sqlglm.solvers.linear import Eliminated, independent, regress
 from sqlglm.solvers.newton import Ending
 from sqlglm.translation.trees import ALL, named, select
@@ -27,7 +28,14 @@ _STILL = 1e-3  # a median step in the intercepts under this shows that they are 
 _NO_PART = 1e-6  # of a dependent column's size: a column that gives less of it has no part in the dependence
 
 
-def divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
+class DividedSetup(CumulativeSetup):
+    """A cumulative probability model whose estimates are the averages of those of subsets of the rows."""
+
+    def estimate(self, options: Options) -> Record:
+        return _divide_and_combine(self, options)
+
+
+def _divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
     """The average of the subsets' estimates. A subset gives none for a level that it lacks or separates."""
     model, basis, start = setup.likelihood, setup.basis, setup.coarse_fit()
     size, columns = model.rows.size or 0, model.design.size
@@ -68,7 +76,7 @@ def divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
         sums[used] += ascent.coefficients[usable]
         covariance[np.ix_(used, used)] += inverse[np.ix_(usable, usable)]
         users[used] += 1
-        history.append(replace(fit.history[-1], kind="subset", coefficients=sums / np.maximum(users, 1), loss=None))
+        history.append(replace(fit.history[-1], method="subset", coefficients=sums / np.maximum(users, 1), loss=None))
         if estimable[0]:  # the K-vector's entry: the subset's intercept in force at each level within its range
             covered = slice(levels[0], levels[-1])
             repeats = np.diff(levels)
@@ -79,30 +87,10 @@ def divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
     if not (users.all() and voters.any()):
         lost = listing(np.array(model.design.names, object)[users == 0]) or "the intercepts"
         raise SqlglmError(f"No subset can estimate {lost}. Lower subsets=, merge rare levels, or use method='exact'.")
-    figures = {"n_obs": whole_if_possible(model.n_obs), "n_dropped": setup.data.profile.dropped}
-    figures |= {"df_residual": whole_if_possible(model.df_residual)}
-    unknown = dict.fromkeys(("deviance", "null_deviance", "log_likelihood", "aic", "bic"))
-    record = Record(
-        specification=setup.specification(fit),
-        method="divide",
-        source=setup.data.scan.table.label,
-        coefficients=basis.to_centred @ (sums / users),
-        covariance=basis.to_centred @ (basis.to_centred @ (covariance / np.outer(users, users))).T,
-        t_degrees=None,
-        notes=tuple(ALIASED if aliased else None for aliased in basis.aliased),
-        figures={
-            **figures,
-            **unknown,
-            "dispersion": 1.0,
-            "converged": True,
-            "iterations": len(history),
-            "passes": None,
-        },
-        remarks=(f"The estimates are averages over {count} subsets.",),
-        warnings=(f"{failures} of the {count} subsets did not converge, and are left out. Lower subsets=.",)
-        * bool(failures),
-        history=history_table(history, basis.to_reported[1:]),
-    )
+    warning = f"{failures} of the {count} subsets did not converge, and are left out. Lower subsets=."
+    diagnosis = Diagnosis(True, term_notes(basis, converged=True), (warning,) if failures else ())
+    errors = Errors(covariance / np.outer(users, users), 1.0, (f"The estimates are averages over {count} subsets.",))
+    record = setup.record_from(Estimates(sums / users, None, diagnosis, history), errors, options)
     return with_route(
         setup.with_intercepts(record, sums / users, *_combined(intercepts, variances, voters), {}), setup.data
     )

@@ -11,7 +11,8 @@ import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, column, evaluate, floor, maximum, minimum, to_integer
 from sqlglm.errors import SqlglmError, Unfittable
-from sqlglm.estimators.fitter.likelihood import Likelihood, Scores
+from sqlglm.estimators.fitter.likelihood import Likelihood
+from sqlglm.estimators.fitter.sandwich import Scores
 from sqlglm.families.cumulative import LevelTerms, level_bounds, level_terms
 from sqlglm.families.links import Link
 from sqlglm.formula.design import design_of
@@ -185,7 +186,7 @@ def _made_definite(chain: Chain) -> Chain:
 
 
 def _knots(intercepts: Array) -> tuple[Array, Array, Array, Array]:
-    """The intercepts that are knots; and for each level, the knot under its terms and the places of the terms's ends."""
+    """Return the intercepts that are knots; and for each level, the knot below it and where its two ends lie."""
     changes = np.flatnonzero(np.diff(np.floor(intercepts / _KNOT_SPACING)))
     wide = changes[np.diff(intercepts)[changes] > _KNOT_SPACING]
     knots = np.unique(np.concatenate([[0, len(intercepts) - 1], changes + 1, wide])).astype(int)

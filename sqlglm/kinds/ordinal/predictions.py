@@ -23,6 +23,7 @@ from sqlglm.algebra import (
 )
 from sqlglm.errors import SqlglmError
 from sqlglm.families.links import LINKS, Link
+from sqlglm.formula.centring import uncentring
 from sqlglm.formula.design import level_name
 from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.record import Record
@@ -51,6 +52,17 @@ class Distributions:
             return {"prediction": prediction}
         error = self._mean_error()
         return with_interval(prediction, error, prediction - critical * error, prediction + critical * error)
+
+    def linear(self, critical: float | None = None) -> dict[str, Expr]:
+        """Return x'b for the reported coefficients, which is the centred eta less the constant that centring adds."""
+        record, design = self.record, self._design
+        change = uncentring(design).toarray()[0]
+        eta = self.eta - float(change @ record.coefficients)
+        if critical is None:
+            return {"prediction": eta}
+        removed = np.eye(design.size) - np.outer(np.arange(design.size) == 0, change)
+        error = standard_error(record, design.quadratic(removed @ record.covariance @ removed.T, [[ONE]]))
+        return with_interval(eta, error, eta - critical * error, eta + critical * error)
 
     def expectation(self, shared: bool = True) -> Expr:
         return expected_outcome(self.link, self.values, self.intercepts, self.eta, shared)
@@ -110,10 +122,10 @@ class Distributions:
     @cached_property
     def _stored(self) -> tuple[Array, Array]:
         """The intercepts whose covariances with the coefficients were stored, and those."""
-        if self.record.kind.is_penalised:  # which has no errors
+        if self.record.traits.is_penalised:  # which has no errors
             return np.zeros(1, int), np.full((1, len(self.record.coefficients)), np.nan)
         if "covariances" not in self.table.column_names:
-            if self.record.kind.is_robust:
+            if self.record.traits.is_robust:
                 raise SqlglmError("With so many levels the intercepts have no robust errors. Fit with levels=30.")
             raise SqlglmError("Divide and combine keeps no covariances, so its predictions have no errors. Use 'bin'.")
         lists = self.table["covariances"].combine_chunks()
@@ -151,7 +163,7 @@ class Distributions:
         crossed = np.column_stack(
             [np.interp(self.intercepts, self.intercepts[knots], each) @ weights for each in covariances.T]
         )
-        if self.record.kind.is_penalised:
+        if self.record.traits.is_penalised:
             return np.full((len(crossed),) * 2, np.nan), crossed
         if self.record.intercept_covariance:
             return weights.T @ (

@@ -18,9 +18,11 @@ from sqlglm.estimators.data.pilot import draw_pilot, pilot_size
 from sqlglm.estimators.data.response import constant_response
 from sqlglm.estimators.data.specification import specify
 from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, WEIGHTS
-from sqlglm.estimators.fitter.iteration import Newton
-from sqlglm.estimators.fitter.likelihood import NO_AUC, Fit, Likelihood, Setup
+from sqlglm.estimators.fitter.iteration import Start, newton_fit
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood
 from sqlglm.estimators.fitter.penalised import varying_basis
+from sqlglm.estimators.fitter.recording import Estimates
+from sqlglm.estimators.fitter.setup import NO_AUC, Setup
 from sqlglm.estimators.glm.setup import check_enough_rows
 from sqlglm.families.links import LINKS, Distribution
 from sqlglm.formula.design import level_name
@@ -34,6 +36,7 @@ from sqlglm.record import Record, Scale, Specification
 from sqlglm.solvers.linear import Eliminated, independent
 from sqlglm.solvers.newton import Point, maximise
 
+METHODS_TAKING = {"levels": ("bin", "round", "significant"), "subsets": ("divide",)}  # each of these options
 MAX_EXACT_LEVELS = 5_000_000
 _LEVELS = 10_000  # to bin or round to, as in the paper
 _COARSE, _COARSE_ITERATIONS = 24, 12  # the bins and steps of the fit that gives a start
@@ -52,9 +55,10 @@ class CumulativeSetup(Setup):
     hidden: ClassVar[int] = 1
 
     def maximum(self, iterations: int | None = None, guess: Array | None = None) -> Fit:
-        likelihood, newton = self.likelihood, Newton(self.likelihood, iterations)
-        start = newton.evaluate(self.start(likelihood, self.coarse_fit() if guess is None else guess))
-        return newton.maximise(start if start.valid else newton.evaluate(self.start(likelihood)))
+        likelihood = self.likelihood
+        point = likelihood.evaluate(self.start(likelihood, self.coarse_fit() if guess is None else guess))
+        point = point if point.valid else likelihood.evaluate(self.start(likelihood))
+        return newton_fit(Start(likelihood, iterations).at(point))
 
     def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
         assert isinstance(likelihood, CumulativeLikelihood)
@@ -133,7 +137,7 @@ class CumulativeSetup(Setup):
         rows, terms, _ = replace(self.likelihood, rows=rows).located(parameters, [])
         return rows, terms.log_probability * (-1 if loss == "log_loss" else -2)
 
-    def specification(self, fit: Fit) -> Specification:
+    def specification(self, estimates: Estimates) -> Specification:
         field, labels = self.data.scan.fields[RESPONSE], self._labels
         text = (
             by_level(field.variable.text, {label: str(place) for place, label in enumerate(labels, 1)})
@@ -147,7 +151,7 @@ class CumulativeSetup(Setup):
             specification, scale=Scale(field.type.kind, float(self._values(self.likelihood.outcome)[-1]), tuple(labels))
         )
 
-    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
+    def with_own_tables(self, record: Record, fit: Fit, meat: Array | None) -> Record:
         assert isinstance(fit.ascent.point.system, Eliminated)
         intercepts = self.likelihood.intercepts(fit.ascent.parameters)[0]
         variances, columns, covariance = np.full(len(intercepts), np.nan), dict[str, pa.Array](), tuple[float, ...]()
@@ -223,7 +227,7 @@ def set_up_cumulative(data: Dataset, options: Options) -> CumulativeSetup:
 
 def _method(options: Options) -> str | None:
     method = options.method or ("bin" if options.levels else "divide" if options.subsets else None)
-    for name, methods in (("levels", ("bin", "round", "significant")), ("subsets", ("divide",))):
+    for name, methods in METHODS_TAKING.items():
         if getattr(options, name) is not None and method not in methods:
             raise SqlglmError(f"The option {name!r} does not apply to method={method!r}. Use {' or '.join(methods)}.")
     return method

@@ -2,42 +2,19 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqlglm.algebra import Array
 from sqlglm.analysis.effects.importance import columns_read, plain_name
 from sqlglm.analysis.effects.steps import MOMENTS, Step, term_steps, typical_step
 from sqlglm.engines.base import NUMERIC
 from sqlglm.formula.design import Equation, Predictor, level_name
-from sqlglm.kinds.grouped.members import term_quartiles
+from sqlglm.kinds.wording import Interpretation, figure
 from sqlglm.record import Record
-from sqlglm.scoring.statistics import p_value, wald_statistic
-from sqlglm.scoring.wald import coefficient_table
 
 _CLEAR = 0.05  # the p value under which a sentence speaks of a link; shared among a factor's levels
-_LARGEST_LOG = 700  # of a double
-
-
-@dataclass(frozen=True)
-class Measure:
-    """What the coefficients of one linear predictor compare."""
-
-    title: str  # as in "odds ratio"
-    of: str  # as in "the odds of late = 1"
-    is_ratio: bool
-    is_plain: bool = True  # whether a size on this scale means something to a reader
-    heading: str = ""  # where there are several
-
-    def shown(self, value: float) -> str:
-        if not self.is_ratio:
-            return ("+" if value > 0 else "") + figure(value)
-        ratio = math.exp(min(value, _LARGEST_LOG))
-        return f"{ratio:.4f}" if 0 < abs(ratio - 1) < 0.005 else f"{ratio:.2f}" if 0.1 <= ratio < 10 else figure(ratio)
 
 
 @dataclass(frozen=True)
@@ -63,56 +40,7 @@ class Finding:
     column: str | None = None  # the number along which average predictions can show it
 
 
-def figure(value: float) -> str:
-    """To three digits."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 or not value else f"{value:#.3g}".rstrip(".")
-
-
-def response_name(record: Record) -> str:
-    """The response as the formula writes it; or, for a binary one, its event."""
-    events = (re.fullmatch(r"The event is (.*)\.", remark, re.DOTALL) for remark in record.remarks)
-    written = re.sub(r"^cbind\(([^,()]+),.*", r"\1", record.specification.formula.partition("~")[0].strip())
-    return next((event[1] for event in events if event), written)
-
-
-def measures(record: Record) -> list[Measure]:
-    specification, y = record.specification, response_name(record)
-    family, link = record.family, specification.link
-    if record.kind.has_classes:
-        first, *others = specification.classes
-        return [
-            Measure("odds ratio", f"the odds of {y} = {each} against {first}", True, heading=f"{each} against {first}")
-            for each in others
-        ]
-    is_chance = family and family.is_chance
-    if record.kind.is_ordinal:
-        quantity = f"the chance of a higher {y}"
-    else:
-        quantity = f"the chance of {y}" if is_chance else f"the average {y}"
-    if exposure := record.exposure:
-        quantity = f"the {y} per unit of {exposure}"
-    if link == "logit":
-        event = f"a higher {y}" if record.kind.is_ordinal else y if is_chance else f"the average {y}"
-        main = Measure("odds ratio", f"the odds of {event}", True)
-    elif link == "log" and family and family.count_range:
-        main = Measure("rate ratio", quantity, True)
-    elif link == "log":
-        main = Measure("risk ratio" if is_chance else "ratio of averages", quantity, True)
-    elif link == "identity":
-        main = Measure("difference", quantity, False)
-    else:
-        main = Measure(f"coefficient, on the {link} scale", quantity, False, is_plain=False)
-    if "truncated_below" in specification.settings or "censored_above" in specification.settings:
-        main = replace(main, of=f"the underlying rate of {y}")
-    if not (family and (zero_part := family.zero_part)):
-        return [main]
-    return [
-        replace(main, of=f"the underlying rate of {y}", heading="The count part"),
-        Measure("odds ratio", f"the odds of {zero_part.event.format(y)}", True, heading="The zero part"),
-    ]
-
-
-def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
+def findings(record: Record, part: int, measure: Interpretation) -> Iterator[Finding]:
     design, equation, estimates = record.specification.design, record.specification.equations[part], _estimates(record)
     drawn, steps = set[str](), term_steps(record)
     for place, term in enumerate(equation.terms):
@@ -158,7 +86,8 @@ def findings(record: Record, part: int, measure: Measure) -> Iterator[Finding]:
             yield Finding(name, f"Its link with {measure.of} is {shape}.", own if first.contrast else [], curve, column)
         else:
             if first.levels:
-                found = _of_factor(record, first, own, measure, _differ(record, design.columns_of_term(part, place)))
+                differ = record.row_coefficients.joint_p_value(design.columns_of_term(part, place)) < _CLEAR
+                found = _of_factor(record, first, own, measure, differ)
             else:
                 found = _of_number(record, first, own[0], measure)
             if partners:
@@ -190,28 +119,16 @@ def _baseline(record: Record, predictor: Predictor) -> str:
     return f"{predictor.name} adds nothing" if predictor.expansion or predictor.contrast else f"{predictor.name} = 0"
 
 
-def _differ(record: Record, columns: Array) -> bool:
-    """Whether Wald's test of these columns together finds that a factor's levels differ."""
-    own = np.array([each - record.shown.start for each in columns if record.notes[each] is None], int)
-    if record.kind.is_grouped or record.kind.is_penalised or not len(own):
-        return False
-    estimates, covariance = record.reported
-    statistic = wald_statistic(estimates[own], covariance[np.ix_(own, own)], record.t_degrees)
-    return p_value(statistic, len(own), record.t_degrees) < _CLEAR
-
-
 def _estimates(record: Record) -> list[Comparison]:
     """A comparison for each of the design's columns, in their order."""
     hidden = [Comparison("", None)] * record.shown.start
-    if record.kind.is_grouped:
-        return hidden + [Comparison(term, median, low, high) for term, _, (low, median, high) in term_quartiles(record)]
     found = [
         Comparison(row["term"], None, note=row["note"])
         if row["note"] in ("aliased", "separated")
         else Comparison(
             row["term"], row["estimate"], row["conf_low"], row["conf_high"], row["p_value"], row["note"] or ""
         )
-        for row in coefficient_table(record).to_pylist()
+        for row in record.row_coefficients.typical_terms()
     ]
     return hidden + found
 
@@ -222,13 +139,15 @@ def _over(own: Comparison, step: Step) -> Comparison:
     return replace(own, label=f"{own.label}, {step.label}", estimate=estimate, low=low, high=high)
 
 
-def _of_number(record: Record, predictor: Predictor, own: Comparison, measure: Measure) -> Finding:
+def _of_number(record: Record, predictor: Predictor, own: Comparison, measure: Interpretation) -> Finding:
     step = typical_step(record.specification, predictor)
     own = replace(_over(own, step), label=step.label)
     return Finding(predictor.name, _sentence(record, predictor.name, step.rows, own, measure, 1), [own])
 
 
-def _of_factor(record: Record, factor: Predictor, own: list[Comparison], measure: Measure, differ: bool) -> Finding:
+def _of_factor(
+    record: Record, factor: Predictor, own: list[Comparison], measure: Interpretation, differ: bool
+) -> Finding:
     levels = list(map(level_name, factor.levels or ()))
     own = [replace(each, label=level) for each, level in zip(own, levels[len(levels) - len(own) :], strict=True)]
     if len(own) == len(levels):
@@ -254,12 +173,12 @@ def _of_factor(record: Record, factor: Predictor, own: list[Comparison], measure
     return Finding(factor.name, sentence, every)
 
 
-def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Measure, tries: int) -> str:
+def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Interpretation, tries: int) -> str:
     if own.estimate is None:
         return f"These rows give {name} no finite estimate, so nothing can be said of it."
     if own.note == "not converged":
         return "The fit did not converge, so its figures should not be trusted."
-    if record.kind.is_penalised and own.estimate == 0:
+    if record.traits.is_penalised and own.estimate == 0:
         return f"The penalty left {name} out of the model."
     if own.p_value is not None and own.p_value * tries >= _CLEAR:
         return f"These rows show no clear link between {name} and {measure.of}, once the other terms are allowed for."
@@ -269,13 +188,7 @@ def _sentence(record: Record, name: str, rows: str, own: Comparison, measure: Me
     else:
         amount = f"{figure(abs(own.estimate))} " if measure.is_plain else ""
         size = f"are {amount}{'higher' if is_higher else 'lower'} in {measure.of}"
-    ends = ""
+    wording, ends = record.kind.wording(record), ""
     if own.low is not None and own.high is not None and measure.is_plain:
-        low, high = map(measure.shown, np.sort([own.low, own.high]))
-        ends = (
-            f" (half the groups lie from {low} to {high})"
-            if record.kind.is_grouped
-            else f" (95% interval {low} to {high})"
-        )
-    group = ", in the middle group" if record.kind.is_grouped else ""
-    return f"Other things being equal{group}, {rows} {size}{ends}."
+        ends = f" ({wording.ends.format(*map(measure.shown, np.sort([own.low, own.high])))})"
+    return f"Other things being equal{wording.typical}, {rows} {size}{ends}."

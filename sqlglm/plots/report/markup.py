@@ -53,11 +53,11 @@ class Html(str):
     """Text that is markup already."""
 
 
-def tag(name: str, *content: str | Iterable[str], kind: str = "", **attributes: str) -> Html:
-    """`kind` is its class."""
+def tag(name: str, *content: str | Iterable[str], css_class: str = "", **attributes: str) -> Html:
+    """`css_class` is its class."""
     pieces = (piece for each in content for piece in ([each] if isinstance(each, str) else each))
     inner = "".join(piece if isinstance(piece, Html) else escape(piece) for piece in pieces)
-    given = "".join(f' {key}="{escape(value)}"' for key, value in {"class": kind, **attributes}.items() if value)
+    given = "".join(f' {key}="{escape(value)}"' for key, value in {"class": css_class, **attributes}.items() if value)
     return Html(
         f"<{name}{given}>" + ("" if name == "img" else f"{inner}</{name}>") + "\n" * (name in ("tr", "p", "div"))
     )
@@ -75,23 +75,23 @@ def document(title: str, body: Iterable[str]) -> str:
 </html>"""
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") -> Html:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], css_class: str = "") -> Html:
     head = tag("thead", tag("tr", (tag("th", cell) for cell in header)))
-    return tag("table", head, (tag("tr", (tag("td", cell) for cell in row)) for row in rows), kind=kind)
+    return tag("table", head, (tag("tr", (tag("td", cell) for cell in row)) for row in rows), css_class=css_class)
 
 
 def tile(value: str, name: str, meaning: str) -> Html:
-    return tag("div", tag("b", value), tag("span", name), tag("span", meaning, kind="quiet"), kind="tile")
+    return tag("div", tag("b", value), tag("span", name), tag("span", meaning, css_class="quiet"), css_class="tile")
 
 
-def mark(kind: str, start: float, end: float | None = None) -> Html:
+def mark(css_class: str, start: float, end: float | None = None) -> Html:
     """Something on a ruler, at these shares of its width."""
     width = "" if end is None else f"; width: {100 * (end - start):.1f}%"
-    return tag("i", kind=kind, style=f"left: {100 * start:.1f}%{width}")
+    return tag("i", css_class=css_class, style=f"left: {100 * start:.1f}%{width}")
 
 
 def ruler(*marks: Html) -> Html:
-    return tag("div", marks, kind="ruler")
+    return tag("div", marks, css_class="ruler")
 
 
 def picture(draw: Callable[[Any], None], name: str, caption: str) -> Html:

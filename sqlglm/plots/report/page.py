@@ -13,13 +13,14 @@ import numpy as np
 
 from sqlglm.analysis.performance.confusion import confusion_table
 from sqlglm.analysis.performance.scored import predicts_chance
-from sqlglm.analysis.summary import further_tables, sections
+from sqlglm.analysis.summary import further_tables
 from sqlglm.errors import SqlglmError, SqlglmWarning, counted, warn
 from sqlglm.formula.scanner import read_call
-from sqlglm.kinds.grouped.members import grouped_tidy
+from sqlglm.kinds.grouped.table import grouped_tidy
+from sqlglm.kinds.traits import Ability
+from sqlglm.kinds.wording import figure, response_name
 from sqlglm.plots import figures
 from sqlglm.plots.figures import Subject
-from sqlglm.plots.report.comparisons import figure, measures, response_name
 from sqlglm.plots.report.markup import Html, document, mark, picture, ruler, table, tag, tile
 from sqlglm.plots.report.variables import actual_and_expected, comparisons_section
 from sqlglm.plots.report.wording import (
@@ -34,15 +35,6 @@ from sqlglm.plots.style import styled
 from sqlglm.record import GROUPS, Record
 
 _MOST_GROUP_TERMS = 6
-_MODELS = {
-    "cpm": "an ordinal regression",
-    "multinomial": "a multinomial regression",
-    "binomial logit": "a logistic regression",
-    "gaussian identity": "a linear regression",
-    "poisson": "a Poisson regression",
-    "zip": "a zero-inflated Poisson regression",
-    "zinb": "a zero-inflated negative binomial regression",
-}
 _METRICS = {
     "auc": ("AUC", "How often a row with the event outranks one without. 0.5 is chance, and 1 is perfect."),
     "brier": ("Brier score", "The mean squared error of the probabilities. Lower is better."),
@@ -80,7 +72,7 @@ def report_page(subject: Subject, name: str) -> str:
     messages = dict.fromkeys(
         without_folders(subject, each) for each in (*record.origin.file_notes, *record.warnings, *said)
     )
-    notices = [tag("h2", "Warnings"), *(tag("p", each, kind="warning") for each in messages)] if messages else []
+    notices = [tag("h2", "Warnings"), *(tag("p", each, css_class="warning") for each in messages)] if messages else []
     return document(name, [tag("h1", name), *_what_was_modelled(subject), *notices, *body, *details])
 
 
@@ -98,16 +90,10 @@ def _with_exposure(record: Record) -> Record:
 
 def _what_was_modelled(subject: Subject) -> Iterator[Html]:
     record, specification = subject.record, subject.record.specification
-    figures, options, family = record.figures, record.origin.options, specification.family
-    kind = (
-        _MODELS.get(f"{family} {specification.link}")
-        or _MODELS.get(family)
-        or f"{'an' if family[0] == 'i' else 'a'} {family.replace('_', ' ')} regression"
-    )
+    figures, options, wording = record.figures, record.origin.options, record.kind.wording(record)
     chance = "the chance of " if predicts_chance(record) else ""
-    each = f", fitted apart for each {specification.grouping.name}" if record.kind.is_grouped else ""
-    yield tag("p", "This is ", kind, f" of {chance}", tag("b", response_name(record)), each, ".")
-    yield tag("p", tag("code", without_folders(subject, specification.formula)), kind="quiet")
+    yield tag("p", "This is ", wording.model, f" of {chance}", tag("b", response_name(record)), wording.scope, ".")
+    yield tag("p", tag("code", without_folders(subject, specification.formula)), css_class="quiet")
     facts = [f"It was fitted to {counted(figures['n_obs'])} of {file_name(record.source)}."]
     facts += [f"Only rows where {options['where']} were used."] if "where" in options else []
     facts += [
@@ -138,13 +124,11 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
 
 def _base_rate(record: Record) -> list[str]:
     """What the outcome is like before any term is allowed for."""
-    scale, y, sums = record.specification.scale, response_name(record), record.checksums
-    facts = (
-        [f"The levels of {y}, from lower to higher, are {', '.join(scale.labels)}."] if scale and scale.labels else []
-    )
+    wording, y, sums = record.kind.wording(record), response_name(record), record.checksums
+    facts = list(wording.outcome_facts)
     if record.exposure:
         facts.append(f"The exposure is {record.exposure}. Predictions are ranked and compared as rates per unit of it.")
-    if facts or record.kind.has_classes or "total" not in sums or (scale and scale.kind in ("date", "timestamp")):
+    if facts or not wording.has_average or "total" not in sums:
         return facts
     mean = sums["total"] / sums["weight"]
     if not predicts_chance(record):
@@ -156,8 +140,8 @@ def _base_rate(record: Record) -> list[str]:
 
 def _outcome_shares(subject: Subject) -> str:
     """The base rates of classes or of labelled levels, in the rows measured. Nothing, if there are too many."""
-    record, scale = subject.record, subject.record.specification.scale
-    if not (record.kind.has_classes or (scale and scale.labels)):
+    record = subject.record
+    if not record.kind.wording(record).has_named_outcomes:
         return ""
     try:
         with subject.scored() as (seen, _):
@@ -170,15 +154,15 @@ def _outcome_shares(subject: Subject) -> str:
     return f" The outcome is {', '.join(shares)}." if len(labels) <= MOST_ROWS else ""
 
 
-def _pictures(subject: Subject, kinds: Sequence[str]) -> Html:
-    def one(kind: str) -> list[Html]:
-        draw = (figures.KINDS | figures.ON_REQUEST)[kind]
-        return [picture(lambda axes: draw(axes, subject), kind, draw.__doc__ or "")]
+def _pictures(subject: Subject, plots: Sequence[str]) -> Html:
+    def one(plot: str) -> list[Html]:
+        draw = (figures.PLOTS | figures.ON_REQUEST)[plot]
+        return [picture(lambda axes: draw(axes, subject), plot, draw.__doc__ or "")]
 
     return tag(
         "div",
-        *(from_rows(subject, f"plot of the {kind}", functools.partial(one, kind)) for kind in kinds),
-        kind="pictures",
+        *(from_rows(subject, f"plot of the {plot}", functools.partial(one, plot)) for plot in plots),
+        css_class="pictures",
     )
 
 
@@ -205,18 +189,16 @@ def _predictions(subject: Subject) -> Iterator[Html]:
                 f" Among them the {measure_name(record)} is {figure(row['mean_response'])}, and the model expects "
                 f"{figure(row['mean_prediction'])}."
             )
-        where += _outcome_shares(subject)
-        if record.specification.scale and record.specification.scale.labels:
-            where += " The errors count steps between the outcome's levels."
+        where += _outcome_shares(subject) + record.kind.wording(record).error_unit
         names = [name for name in _METRICS if row.get(name) is not None and (name != "gini" or record.exposure)]
         tiles = [tile(figure(row[name]), *_METRICS[name]) for name in names[:3]]
-        kinds = ["roc", "lift", "calibration"] if predicts_chance(record) else ["lift", "calibration"]
-        if "frequencies" in subject.kinds:
-            kinds.append("frequencies")
-        pictures = [] if record.kind.has_classes else [_pictures(subject, kinds)]
+        plots = ["roc", "lift", "calibration"] if predicts_chance(record) else ["lift", "calibration"]
+        if "frequencies" in subject.plots:
+            plots.append("frequencies")
+        pictures = [] if record.traits.lacks(Ability.MEAN) else [_pictures(subject, plots)]
         return [
             tag("p", f"Measured on the {counted(row['n_obs'])} {where}"),
-            tag("div", tiles, kind="tiles"),
+            tag("div", tiles, css_class="tiles"),
             *pictures,
         ]
 
@@ -240,9 +222,7 @@ def _importance(subject: Subject) -> Iterator[Html]:
         except SqlglmError:
             measured = subject.importances
         found, by_part = [], [[each for each in measured if each.part == part] for part in range(2)]
-        for own, measure in zip(
-            filter(None, by_part) if record.kind.has_classes else by_part, measures(record), strict=False
-        ):
+        for own, measure in zip(by_part, record.kind.wording(record).interpretations, strict=False):
             if not own:  # a zero part with only its intercept
                 continue
             longest = max(each.spread for each in own) or 1
@@ -268,18 +248,18 @@ def _importance(subject: Subject) -> Iterator[Html]:
 
 def _details(subject: Subject) -> Iterator[Html]:
     record = subject.record
-    (_, *heading), rows, footing = sections(replace(record, source=file_name(record.source)))
+    (_, *heading), rows, footing = record.kind.sections(replace(record, source=file_name(record.source)))
     yield tag("h2", "Details, for an analyst")
-    yield from (tag("p", without_folders(subject, line), kind="quiet") for line in (*heading, *footing))
-    yield from (tag("div", table(each[0], each[1:]), kind="wide") for each in (rows, *further_tables(record)))
-    if record.kind.is_grouped:
+    yield from (tag("p", without_folders(subject, line), css_class="quiet") for line in (*heading, *footing))
+    yield from (tag("div", table(each[0], each[1:]), css_class="wide") for each in (rows, *further_tables(record)))
+    if GROUPS in record.tables:
         yield from _groups(record)
-    kinds: list[str] = [
-        kind for kind in ("random_effects", "residuals", "transformation", "convergence") if kind in subject.kinds
+    plots: list[str] = [
+        plot for plot in ("random_effects", "residuals", "transformation", "convergence") if plot in subject.plots
     ]
     if "paths" in record.tables:
-        kinds.append("path")
-    yield _pictures(subject, kinds)
+        plots.append("path")
+    yield _pictures(subject, plots)
 
 
 def _groups(record: Record) -> Iterator[Html]:
@@ -292,5 +272,5 @@ def _groups(record: Record) -> Iterator[Html]:
         own = ("" if math.isnan(each) else figure(each) for each in estimates[place, : len(terms)])
         rows.append([label, f"{size:,.0f}", *own, note or ""])
     yield tag("h3", "The groups")
-    yield tag("div", table([record.specification.grouping.name, "rows", *terms, ""], rows), kind="wide")
+    yield tag("div", table([record.specification.grouping.name, "rows", *terms, ""], rows), css_class="wide")
     yield from the_rest(len(groups), "smaller groups")

@@ -22,9 +22,11 @@ from sqlglm.analysis.performance.scored import predicts_chance
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Predictor
 from sqlglm.formula.terms import Names
+from sqlglm.kinds.traits import Ability
+from sqlglm.kinds.wording import Interpretation
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.performance import draw_by_value, draw_means
-from sqlglm.plots.report.comparisons import Comparison, Finding, Measure, findings, measures, only_number
+from sqlglm.plots.report.comparisons import Comparison, Finding, findings, only_number
 from sqlglm.plots.report.markup import Html, mark, picture, ruler, table, tag
 from sqlglm.plots.report.wording import (
     MOST_CURVES,
@@ -43,7 +45,8 @@ _NOTES = {"aliased": "no estimate", "separated": "infinite"}
 
 def comparisons_section(subject: Subject) -> Iterator[Html]:
     record = subject.record
-    parts = [(measure, list(findings(record, part, measure))) for part, measure in enumerate(measures(record))]
+    interpretations = record.kind.wording(record).interpretations
+    parts = [(each, list(findings(record, part, each))) for part, each in enumerate(interpretations)]
     if not any(own for _, own in parts):
         return
     yield tag("h2", "How each variable goes with the outcome")
@@ -53,11 +56,10 @@ def comparisons_section(subject: Subject) -> Iterator[Html]:
         f"These are patterns in the data. They do not show that one thing causes another. {null}, the upright line, "
         "means no difference.",
     )
-    if record.kind.is_penalised:
+    if record.traits.is_penalised:
         yield tag("p", "A penalty has drawn the estimates towards no difference, so they have no intervals.")
-    columns = [each.column for _, own in parts for each in own if each.column and not record.kind.is_grouped][
-        :MOST_CURVES
-    ]
+    has_curves = not record.traits.lacks(Ability.CURVES)
+    columns = [each.column for _, own in parts for each in own if each.column and has_curves][:MOST_CURVES]
     curves = _curves(subject, [each.curve for _, own in parts for each in own if each.curve][:MOST_CURVES])
     averages = _in_outcomes_units(subject, list(dict.fromkeys(columns)))
     for measure, own in (each for each in parts if each[1]):
@@ -95,7 +97,7 @@ def _curve(record: Record, name: str, values: Array, means: pa.Table, exposure: 
     )
     caption = (
         f"The average prediction if every row had this {name}{' and an exposure of 1' if exposure else ''}"
-        f"{'' if record.kind.is_penalised else ', with a 95% band'}."
+        f"{'' if record.traits.is_penalised else ', with a 95% band'}."
     )
     return picture(lambda axes: draw_means(axes, means, values, name, kind, measure), name, caption)
 
@@ -132,9 +134,9 @@ def actual_and_expected(subject: Subject) -> Iterator[Html]:
                 lambda axes: draw_by_value(axes, own, predictor, kind, measure_name(record)), predictor.name, ""
             )
 
-        return [tag("div", map(one, shown, found), kind="pictures")]
+        return [tag("div", map(one, shown, found), css_class="pictures")]
 
-    if chosen and not record.kind.has_classes:
+    if chosen and not record.traits.lacks(Ability.MEAN):
         yield tag("h2", "Actual against expected")
         yield tag(
             "p",
@@ -159,7 +161,7 @@ def _as_shown(record: Record, predictor: Predictor, extras: dict[str, Extra]) ->
 
 def _curves(subject: Subject, names: Sequence[str | None]) -> dict[str, TermCurves]:
     """The curves of these terms. There are none for a fit by group, or where they need rows that are gone."""
-    if not names or subject.record.kind.is_grouped:
+    if not names or subject.record.traits.lacks(Ability.CURVES):
         return {}
     try:
         return {each.term: each for each in subject.terms if each.term in names}
@@ -170,7 +172,7 @@ def _curves(subject: Subject, names: Sequence[str | None]) -> dict[str, TermCurv
 def _finding(
     record: Record,
     finding: Finding,
-    measure: Measure,
+    measure: Interpretation,
     ends: tuple[float, float],
     curves: dict[str, TermCurves],
     shown: Html | None,
@@ -193,7 +195,7 @@ def _finding(
         body.append(shown)
     elif finding.curve in curves:
         draw = functools.partial(draw_term, record=record, term=replace(curves[finding.curve], term=finding.name))
-        caption = "What the term adds." if record.kind.is_penalised else "What the term adds, with a 95% band."
+        caption = "What the term adds." if record.traits.is_penalised else "What the term adds, with a 95% band."
         body.append(picture(draw, finding.name, caption))
     if own:
         clearest = sorted(
@@ -204,11 +206,9 @@ def _finding(
                 -abs(each.estimate or 0),
             ),
         )[:MOST_ROWS]
-        if record.kind.is_grouped:
-            ends_title = "middle half of groups"
-        else:
-            ends_title = "" if record.kind.is_penalised else "95% interval"
+        has_ends = not record.traits.is_penalised or any(each.low is not None for each in own)
+        ends_title = record.kind.wording(record).ends_title if has_ends else ""
         body.append(
             table(["", measure.title, ends_title, ""], (row(each) for each in own if each in clearest), "charted")
         )
-    return tag("div", body, the_rest(len(own), "less clear, which are in the details"), kind="finding")
+    return tag("div", body, the_rest(len(own), "less clear, which are in the details"), css_class="finding")

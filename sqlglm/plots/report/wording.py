@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from sqlglm.analysis.performance.scored import predicts_chance
 from sqlglm.engines.quoting import QUERY
 from sqlglm.errors import SqlglmError
+from sqlglm.kinds.wording import response_name
 from sqlglm.plots.figures import Subject
-from sqlglm.plots.report.comparisons import response_name
 from sqlglm.plots.report.markup import Html, tag
 from sqlglm.record import Record
 
@@ -52,10 +52,10 @@ def from_rows(subject: Subject, what: str, work: Callable[[], Sequence[Html]]) -
             tag(
                 "p",
                 without_folders(subject, f"There is no {what}. {error}".replace("source=", "--source")),
-                kind="warning",
+                css_class="warning",
             )
         ]
 
 
 def the_rest(count: int, what: str) -> list[Html]:
-    return [tag("p", f"And {count - MOST_ROWS:,} {what}.", kind="quiet")] if count > MOST_ROWS else []
+    return [tag("p", f"And {count - MOST_ROWS:,} {what}.", css_class="quiet")] if count > MOST_ROWS else []

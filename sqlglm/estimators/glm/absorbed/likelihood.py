@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from sqlglm.algebra import ONE, Array, Expr, indicator, maximum
-from sqlglm.estimators.fitter.likelihood import Scores
+from sqlglm.estimators.fitter.sandwich import Scores
 from sqlglm.estimators.glm.levels import EffectsLikelihood
 from sqlglm.estimators.glm.likelihood import Sums
 from sqlglm.families.base import RowTerms, Square, diagonal

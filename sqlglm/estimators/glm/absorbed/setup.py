@@ -18,8 +18,10 @@ from sqlglm.estimators.data.basis import centred_basis
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.data.variables import ABSORBED, FREQUENCY
-from sqlglm.estimators.fitter.likelihood import Fit, FixestCounts, Likelihood, as_subclass
+from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, as_subclass
 from sqlglm.estimators.fitter.penalised import varying_basis
+from sqlglm.estimators.fitter.recording import Estimates
+from sqlglm.estimators.fitter.sandwich import FixestCounts
 from sqlglm.estimators.glm.absorbed.informative import informative_rows
 from sqlglm.estimators.glm.absorbed.likelihood import AbsorbedLikelihood
 from sqlglm.estimators.glm.levels import Factor, level_spelling, level_texts, with_factors
@@ -101,9 +103,9 @@ class AbsorbedSetup(FamilySetup):
         assert isinstance(trained, AbsorbedLikelihood)
         return super().held_out(trained, self.for_scoring(trained, parameters), rows, loss)
 
-    def specification(self, fit: Fit) -> Specification:
+    def specification(self, estimates: Estimates) -> Specification:
         """Each factor becomes an offset, whose value scoring looks up by the level's text."""
-        specification, keys = super().specification(fit), self.data.scan.keys
+        specification, keys = super().specification(estimates), self.data.scan.keys
         inputs = {key: level_spelling(field) for key, field in keys.items() if key.startswith(ABSORBED)}
         return replace(
             specification,
@@ -112,8 +114,8 @@ class AbsorbedSetup(FamilySetup):
             absorbed={key: self.data.scan.keys[key].name for key in inputs},
         )
 
-    def described(self, record: Record, fit: Fit, options: Options, meat: Array | None) -> Record:
-        likelihood, ascent, record = self.likelihood, fit.ascent, super().described(record, fit, options, meat)
+    def with_own_tables(self, record: Record, fit: Fit, meat: Array | None) -> Record:
+        likelihood, ascent = self.likelihood, fit.ascent
         counts, infinite = np.concatenate([each.counts for each in likelihood.factors]), likelihood.infinite_in
         cases = {
             "no events": infinite < 0,

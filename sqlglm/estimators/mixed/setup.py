@@ -1,10 +1,10 @@
-"""From a dataset with random effects or smooths to its record."""
+"""The setup of a model with random effects or smooths, whose penalties are estimated along with its coefficients."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from sqlglm.errors import SqlglmError, alternatives
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.fitter.likelihood import as_subclass
-from sqlglm.estimators.fitter.recording import criteria, record_of, whole_if_possible
-from sqlglm.estimators.fitter.sandwich import errors_from
+from sqlglm.estimators.fitter.recording import criteria, whole_if_possible, with_route
+from sqlglm.estimators.fitter.setup import model_errors
 from sqlglm.estimators.glm.levels import level_spelling
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, set_up
@@ -38,21 +38,35 @@ from sqlglm.solvers.shrinkage import Bordered, Component, Shrinkage
 _METHODS = {"reml": "REML", "ml": "maximum likelihood", "laplace": "maximum likelihood, with Laplace's approximation"}
 
 
-def mixed_record(data: Dataset, response: Response, options: Options) -> Record:
-    family, is_restricted = response.family, options.reml is not False
-    _check_family(family, bool(data.formula.random), options)
-    if data.formula.random:
-        setup, groups, estimate = _with_random_effects(data, response, options)
-    else:
-        setup, groups = set_up(data, response, options), []
-        shrinkage = _start(_smooth_components(setup, setup.first.system.matrix))
-        if setup.first.sums and setup.pilot is None:
-            estimate = linear_estimate(setup.likelihood, setup.first.sums, shrinkage, is_restricted)
+@dataclass(frozen=True, kw_only=True)
+class MixedSetup(FamilySetup):
+    """A family's model with smooths or random effects. `likelihood` is that of the design's columns alone."""
+
+    shrinkage: Shrinkage  # from which the search for the variances and the smoothness sets out
+    groups: Sequence[Group] = ()
+    whole: tuple[RandomLikelihood, Point] | None = None  # the likelihood with any random effects, and its sums
+
+    def estimate(self, options: Options) -> Record:
+        is_restricted, guess = options.reml is not False, self.guess(options)  # a start that is not needed is checked
+        method = "reml" if is_restricted else "ml"
+        if self.whole and self.response.family.is_linear:
+            found = linear_estimate(self.basis, *self.whole, self.shrinkage, is_restricted)
+        elif self.whole:
+            found, method = laplace_estimate(self, *self.whole, self.shrinkage, options.iterations), "laplace"
+        elif self.first.sums and self.pilot is None:
+            found = linear_estimate(self.basis, self.likelihood, self.first.sums, self.shrinkage, is_restricted)
         else:
-            estimate = smoothed_estimate(setup, shrinkage, is_restricted, options.iterations, setup.guess(options))
-    setup.guess(options)  # a start that is not needed is still checked
-    method = "laplace" if groups and not family.is_linear else "reml" if is_restricted else "ml"
-    return _recorded(setup, groups, estimate, options, method)
+            found = smoothed_estimate(self, self.shrinkage, is_restricted, options.iterations, guess)
+        return with_route(_recorded(self, self.groups, found, options, method), self.data)
+
+
+def set_up_mixed(data: Dataset, response: Response, options: Options) -> MixedSetup:
+    """Return the setup of a formula that has random effects, smooths or both."""
+    _check_family(response.family, bool(data.formula.random), options)
+    if data.formula.random:
+        return _with_random_effects(data, response, options)
+    setup = set_up(data, response, options)
+    return as_subclass(MixedSetup, setup, shrinkage=_start(_smooth_components(setup, setup.first.system.matrix)))
 
 
 def _check_family(family: Family, has_random_effects: bool, options: Options) -> None:
@@ -76,9 +90,7 @@ def _laplace_choices() -> str:
     return "; or ".join(f"{alternatives(names)} with {alternatives(links)}" for links, names in takers.items() if links)
 
 
-def _with_random_effects(
-    data: Dataset, response: Response, options: Options
-) -> tuple[FamilySetup, list[Group], Estimate]:
+def _with_random_effects(data: Dataset, response: Response, options: Options) -> MixedSetup:
     rows, groups = grouped_rows(data, response)
     factors, taken = [each for group in groups for each in group.columns], list[Point]()
     no_effects = np.zeros(sum(each.size for each in factors))
@@ -101,9 +113,7 @@ def _with_random_effects(
         places = first + np.arange(len(group.columns) * group.factor.size).reshape(len(group.columns), -1)
         components.append(group.component(places, sums.system.draws(places), is_linear))
         first += places.size
-    if is_linear:
-        return setup, groups, linear_estimate(likelihood, sums, _start(components), options.reml is not False)
-    return setup, groups, laplace_estimate(likelihood, sums, _start(components), options.iterations, response.mean)
+    return as_subclass(MixedSetup, setup, shrinkage=_start(components), groups=groups, whole=(likelihood, sums))
 
 
 def _smooth_components(setup: FamilySetup, information: Array) -> list[Component]:
@@ -121,10 +131,11 @@ def _start(components: Sequence[Component]) -> Shrinkage:
 
 
 def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, options: Options, method: str) -> Record:
-    fit, shrinkage, family = estimate.fit, estimate.elimination.shrinkage, setup.response.family
-    design, n_obs = fit.likelihood.design, fit.likelihood.n_obs
-    errors = errors_from(fit.likelihood, estimate.covariance, estimate.dispersion)
-    record, information = record_of(setup, fit, options, errors), information_of(estimate.elimination, design.size)
+    shrinkage, family = estimate.elimination.shrinkage, setup.response.family
+    design, n_obs = setup.likelihood.design, setup.likelihood.n_obs
+    errors = model_errors(setup.likelihood, estimate.covariance, estimate.dispersion)
+    record = setup.record_from(estimate.fixed, errors, options)
+    information = information_of(estimate.elimination, design.size)
     ridge = ridge_of(shrinkage, design.size)
     influence = np.eye(design.size) - System(information + np.diag(ridge)).inverse() * ridge
     variances = sum(int(each.pattern.sum()) for each in shrinkage.components[len(shrinkage.components) - len(groups) :])
@@ -144,7 +155,7 @@ def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, o
         record, warnings=(*separation_warnings(record, family), *overlap_warnings(record), *record.warnings)
     )
     if ridge.any():
-        table = smooths_table(design, fit.ascent.coefficients, errors.covariance, information, influence, t_degrees)
+        table = smooths_table(design, estimate.fixed.coefficients, errors.covariance, information, influence, t_degrees)
         record = replace(record, tables={"smooths": table}, remarks=(*record.remarks, *_differences(design)))
     return _with_groups(record, setup, groups, estimate) if groups else record
 
