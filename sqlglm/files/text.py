@@ -35,7 +35,8 @@ class TextFile:
     @property
     def notes(self) -> list[str]:
         """Return the warning that names the file's encoding if it was guessed, and otherwise no warning."""
-        return [f"{_guess_sentence(self.encoding)} If letters look wrong, give encoding=."] if self.is_guess else []
+        remedy = "If letters look wrong, give encoding=. If it joins files of two encodings, read those with a glob."
+        return [f"{_guess_sentence(self.encoding)} {remedy}"] if self.is_guess else []
 
     @property
     def is_standard(self) -> bool:

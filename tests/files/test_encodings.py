@@ -67,6 +67,13 @@ def test_letters_that_come_out_wrong_are_never_silent(con, tmp_path):
         levels_read(con, path, joined, encoding="utf-8")
 
 
+def test_a_glob_reads_each_file_in_its_own_encoding(con, tmp_path):
+    (tmp_path / "a.csv").write_bytes(table(["Zürich", "Bern"]).encode())
+    (tmp_path / "b.csv").write_bytes(table(["Zürich", "Genève"]).encode("cp1252"))
+    model, (said,) = noting(lambda: sqlglm.fit(con, tmp_path / "*.csv", "y ~ g"))
+    assert list(model.coef) == ["(Intercept)", "g[Genève]", "g[Zürich]"] and "b.csv" in said
+
+
 def test_the_warnings_of_earlier_files_do_not_hide_a_guess(con, tmp_path):
     for number in range(MOST_NOTES):
         (tmp_path / f"{number}.csv").write_bytes(table(["Bern"]).encode() + b"Source: the office\r\n")
