@@ -1,1 +1,1 @@
-"""What is asked of a model after its fit."""
+"""The analyses of a fitted model: its summary, tests, effects and measures of prediction."""

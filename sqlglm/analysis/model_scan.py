@@ -1,4 +1,4 @@
-"""A fitted model's inputs as a scan of some table, and that scan's usable rows."""
+"""The scan that reads a fitted model's inputs from a table, and the rows of that scan that the model can score."""
 
 from __future__ import annotations
 
@@ -32,25 +32,29 @@ from sqlglm.scoring.scorer import Scorer, check_columns
 from sqlglm.translation.fields import Field
 
 GROUP, CHOSEN = "group_key", "chosen_key"
-_LISTED_LEVELS = 32  # up to which a search of a list is no slower than a hash, where the column has no dictionary
+_LISTED_LEVELS = 32  # Up to this many, searching a list is no slower than a hash, even with no dictionary.
 
 
 @dataclass(frozen=True)
 class Extra:
-    """One more input: a number, or a position among these levels. It is NaN, or -1, where it has no value."""
+    """An input needed besides the model's own: a number (NaN if missing), or a position in `levels` (-1 if missing)."""
 
     spelling: Spelling
     levels: tuple[Level, ...] | None = None
-    absorbed: str | None = None  # the factor, if it is an absorbed one's position in the table of effects
+    absorbed: str | None = None  # a factor's name, if the input is its level's position in the table of effects
 
     @classmethod
     def of_column(cls, name: str) -> Extra:
-        """A numeric column of the source, as it is."""
+        """Return the extra input that reads this numeric column of the source unchanged."""
         return cls(Spelling(identifier(name), name, "float"))
 
 
 def rows_of(record: Record, scan: Scan, specification: Specification) -> Rows:
-    """The scan's usable rows. Those of a narrow model that neither are few nor repeat stay in the database."""
+    """Return the scan's rows that have a response, weights and every input of the model.
+
+    They stay in the database, with no profile, if they do not repeat and either the database is a server, or they are
+    many and the model is narrow or was fitted with pushdown.
+    """
     pushdown, is_local = bool(record.origin.options.get("pushdown")), scan.engine.resources is not None
     profiler, needed = Profiler("", pushdown, batches=True), functools.partial(_needed_sums, record)
     is_plain = not is_local or (
@@ -65,7 +69,7 @@ def rows_of(record: Record, scan: Scan, specification: Specification) -> Rows:
 
 
 def _plain_rows(scan: Scan, specification: Specification) -> Rows:
-    """Return the `complete_rows`, in a form that halves the time of a pass.
+    """Return the scan's rows that lack no value, as `complete_rows` does, but in SQL that halves a pass's time.
 
     A number is tested once and then read as it is, and a level's position is found once and then tested.
     """
@@ -75,7 +79,7 @@ def _plain_rows(scan: Scan, specification: Specification) -> Rows:
     numbers = {
         name: scorer.tested_number(name) for name in inputs if name not in {*positions, *specification.looked_up}
     }
-    for name in (each.value for each in (Y, PRIOR_WEIGHT, FREQUENCY)):  # where NULL fails the test, as NaN does
+    for name in (each.value for each in (Y, PRIOR_WEIGHT, FREQUENCY)):  # NULL fails this test, as NaN does.
         numbers[name] = scan.fields[name].sql, f"{scan.fields[name].sql} <> {scan.dialect.nan}"
     untested = {**positions, **{name: value for name, (value, _) in numbers.items()}}
     keys = {**scan.keys, **{name: replace(scan.fields[name], sql=sql) for name, sql in untested.items()}}
@@ -85,12 +89,15 @@ def _plain_rows(scan: Scan, specification: Specification) -> Rows:
     if scan.engine.resources is None:
         tests = [f"CASE WHEN {' AND '.join(tests)} THEN 1 END IS NOT NULL"]
     rows = complete_rows(replace(scan, fields=fields, keys=keys).also(tests))
-    is_known = (~column(name).equals(algebra.integer(-1)) for name in positions)  # which NULL fails
+    is_known = (~column(name).equals(algebra.integer(-1)) for name in positions)  # NULL fails this test too.
     return functools.reduce(Rows.where, is_known, rows)
 
 
 def _position(scan: Scan, factor: Field, levels: Sequence[Level]) -> str:
-    """Return SQL for the level's position. DuckDB searches a list once for each entry of a column's dictionary."""
+    """Return SQL for the position, from 0, of a row's level among the factor's `levels`.
+
+    A few text levels are searched as a list, which DuckDB does only once for each entry of a column's dictionary.
+    """
     if factor.factor and factor.type.kind == "text" and len(levels) <= _LISTED_LEVELS:  # as it was fitted, on DuckDB
         listed = scan.dialect.list_of([scan.dialect.literal(str(level)) for level in levels])
         return f"CAST(list_position({listed}, {factor.sql}) - 1 AS BIGINT)"
@@ -102,7 +109,7 @@ def _is_narrow(design: Design) -> bool:
 
 
 def with_choice(scan: Scan, where: str) -> Scan:
-    """The scan with one more key, which is 1 on the rows that meet the condition."""
+    """Return the scan with the added key `CHOSEN`, which is 1 on the rows that meet `where` and 0 on the others."""
     where = resolve_words(where, scan.table.columns)[0]
     (condition,) = open_scan(scan.engine, scan.table, scan.monitor, {}, {}, where).conditions
     key = Field(
@@ -122,7 +129,7 @@ def _needed_sums(record: Record) -> NeededSums:
 
 
 def with_extras(specification: Specification, extras: Mapping[str, Extra]) -> Specification:
-    """The specification with these as further inputs. Only a Scorer may use it: its design knows nothing of them."""
+    """Return the specification with the extra inputs added. Only a Scorer may use it, as its design lacks them."""
     factors = (Predictor(name, name, extra.levels) for name, extra in extras.items() if extra.levels)
     inputs = {**specification.inputs, **{name: extra.spelling for name, extra in extras.items()}}
     absorbed = {**specification.absorbed, **{name: extra.absorbed for name, extra in extras.items() if extra.absorbed}}
@@ -137,7 +144,11 @@ def model_scan(
     by: str | None,
     extras: Mapping[str, Extra],
 ) -> Scan:
-    """A factor is its level's position, except where passes can code it faster, as they do in a fit."""
+    """Return a scan of the model's response, weights and inputs, on the rows of positive weight that meet `where`.
+
+    The `extras` and the grouping column `by` become its keys. A factor is read as its level's position, except where
+    passes can code the column faster, as they do in a fit.
+    """
     check_columns(specification, table.columns, table.label)
     names, observed = Names(table.columns), specification.observed
     texts = {Y: _response_in(table, observed.response), PRIOR_WEIGHT: observed.weights, FREQUENCY: observed.frequency}
@@ -168,7 +179,10 @@ def model_scan(
 
 
 def _response_in(table: Table, text: str) -> str:
-    """A response of 'yes' and 'no' may have become a boolean, as DuckDB's own reader of CSV files makes it."""
+    """Return the response's expression `text`, with words like 'yes' and 'no' respelt if its column is now boolean.
+
+    DuckDB's own CSV reader turns such a column into booleans.
+    """
     used = Names(table.columns).mentioned(text)
     if len(used) != 1 or table.columns[used[0]].kind != "boolean":
         return text
@@ -178,6 +192,7 @@ def _response_in(table: Table, text: str) -> str:
 
 
 def _is_as_fitted(scan: Scan, specification: Specification, spelling: Spelling) -> bool:
+    """Return whether a factor is a bare column of the same type as in the fit, so that a local pass can code it."""
     if spelling.column is None or scan.engine.resources is None:
         return False
     then, now = (each[Names(each).column(spelling.column).name] for each in (specification.columns, scan.table.columns))

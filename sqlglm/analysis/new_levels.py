@@ -1,4 +1,4 @@
-"""The warning for rows whose level of a random factor is new. They get a score, so no NULL shows them."""
+"""The warning for rows with an unseen level of a random factor. Such rows get a score, so no NULL reveals them."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from sqlglm.scoring.level_effects import POSITION, joinable
 from sqlglm.scoring.scorer import Scorer, scoring_engine
 from sqlglm.translation.fields import Field
 
-_IS_NEW = "{0} = 0"  # positions start at 1, and whatever is looked up for a new random level is 0
+_IS_NEW = "{0} = 0"  # Positions start at 1, and every look-up of a new random level gives 0.
 _REMEDY = "Its random effect is taken as zero there. If those are not new groups, check their spelling and their type."
 
 
 def check_source_levels(engine: Engine, specification: Specification, source: Any) -> None:
-    """Warn of the new levels in a source that is to be scored. That reads its grouping columns."""
+    """Warn if a source to be scored has unseen levels of a random factor. This reads its grouping columns."""
     engine = scoring_engine(engine, source)
     if not specification.random or (isinstance(engine, DuckDBEngine) and may_be_stream(engine.connection, source)):
         return
@@ -36,7 +36,7 @@ def check_source_levels(engine: Engine, specification: Specification, source: An
 
 
 def warn_of_new_levels(engine: Engine, specification: Specification, table: Table, where: str | None) -> None:
-    """Warn of each random factor that has new levels on the rows that meet the condition, and count those rows.
+    """Warn of each random factor with unseen levels on the rows that meet `where`, giving the number of such rows.
 
     The specification must have been made `joinable`.
     """

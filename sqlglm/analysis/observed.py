@@ -1,4 +1,4 @@
-"""A model's rows again, or other rows, each with its response and the inputs that the model's expressions read."""
+"""The rows on which a fitted model is analysed, its own or others, each with its response and the model's inputs."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ from sqlglm.scoring.level_effects import joinable
 
 @dataclass(frozen=True)
 class Groups:
-    """Rows by the values of a column. With no such column, they are one group."""
+    """Rows split into groups by the values of the column `name`. With no such column, they are one group."""
 
     rows: Rows
     position: Expr | None
@@ -43,7 +43,10 @@ class Groups:
     name: str | None
 
     def labelled(self, table: pa.Table, places: Iterable[int], to_come: Sequence[str] = ()) -> pa.Table:
-        """The table with each row's group as its first column, under a name that no other has or will have."""
+        """Return the table with a first column of group labels. `places` has each table row's index in `labels`.
+
+        The column's name avoids those of the table, and those in `to_come`, which the caller will add.
+        """
         if self.name is None:
             return table
         name = f"{self.name}_value" if self.name in (*table.column_names, *to_come) else self.name
@@ -51,7 +54,7 @@ class Groups:
 
 
 def _label_array(labels: Sequence[Any]) -> pa.Array:
-    """Return the labels as a column, in text if they are integers of over 64 bits."""
+    """Return the group labels as an Arrow array, in text if they are integers of over 64 bits."""
     try:
         return pa.array(labels)
     except OverflowError:
@@ -60,17 +63,20 @@ def _label_array(labels: Sequence[Any]) -> pa.Array:
 
 @dataclass(frozen=True)
 class Observation:
+    """The rows that are open for an analysis of a model, with the scan that they come from."""
+
     rows: Rows  # those with a response, a weight and a prediction
     scan: Scan  # with the rows that have no prediction too
-    is_own: bool  # whether they are the fit's, which has told of the rows that it dropped
+    is_own: bool  # whether these are the fit's rows, of which the fit has reported any that it dropped
     checks: Mapping[str, Expr] = field(default_factory=dict)  # to be summed in the first pass, for `check_sums`
 
     @property
     def offered(self) -> int:
-        """How many rows there are, with a prediction or not. It is 0 for the fit's own, which are not counted again."""
+        """The number of rows, with a prediction or not. It is 0 for the fit's own, which are not counted again."""
         return 0 if self.is_own else count_rows(self.scan)
 
     def grouped(self) -> Groups:
+        """Return the rows split by the `by` column that they were opened with; as one group if there was none."""
         if GROUP not in self.scan.keys:
             return Groups(self.rows, None, [None], None)
         key = self.scan.keys[GROUP]
@@ -81,17 +87,17 @@ class Observation:
 
 @dataclass(frozen=True)
 class ModelRows:
-    """A model, and the way to its rows."""
+    """A fitted model with the engine and source from which its rows, or other rows, can be opened."""
 
     engine: Engine
     record: Record
     source: Any
     is_checked: bool = False  # whether this same call has found the fit's own rows unchanged, and need not look again
-    shared: SharedRows | None = None  # with the other groups, where each is being asked in turn
+    shared: SharedRows | None = None  # shared with the other members, while they are analysed in turn
 
     @contextmanager
     def own_rows(self, moved: Any = None, extras: Mapping[str, Extra] = {}) -> Iterator[Rows]:
-        """The very rows of the fit, from their source or from where they have moved."""
+        """Yield the rows of the fit, or refuse if they have changed. `moved` is their new source, if any."""
         with self.own(moved, extras) as seen:
             yield seen.rows
 
@@ -99,7 +105,10 @@ class ModelRows:
     def own(
         self, moved: Any, extras: Mapping[str, Extra], by: str | None = None, among: str | None = None
     ) -> Iterator[Observation]:
-        """As `own_rows`, with their groups; and of them, only those that meet the condition `among`."""
+        """Yield those rows of the fit that meet the condition `among`, ready to be grouped by the column `by`.
+
+        `moved` is their new source, if any. Rows that have changed since the fit are refused.
+        """
         with self._observed(source_of(self, moved), True, None, by, extras, among) as seen:
             if not self.is_checked or moved is not None:
                 check_rows(self.record, seen.rows)
@@ -114,9 +123,9 @@ class ModelRows:
         extras: Mapping[str, Extra] = {},
         checks_later: bool = False,
     ) -> Iterator[Observation]:
-        """Any rows. With no source and no condition, they are the fit's own.
+        """Yield the rows of `source` that meet `where`. With neither, yield the fit's own, or refuse if they changed.
 
-        With `checks_later`, the caller's first pass may be left to take the sums that tell whether those have changed.
+        With `checks_later`, that check may be left to the caller's first pass, which must sum the result's `checks`.
         """
         is_own = source is None and where is None
         for message in self.left_out(source) if source is not None and where is None else ():
@@ -130,7 +139,7 @@ class ModelRows:
             yield seen
 
     def left_out(self, source: Any) -> list[str]:
-        """A warning, if the fit's own condition leaves out some of these rows. If it leaves none, an error."""
+        """Return a warning, in a list, if the fit's where= leaves out some of the source's rows; raise if all."""
         record, specification = self.record, self.record.specification
         if (where := specification.observed.where) is None:
             return []
@@ -164,6 +173,7 @@ class ModelRows:
         extras: Mapping[str, Extra],
         among: str | None = None,
     ) -> Iterator[Observation]:
+        """Yield the source's rows that the model can score, without checking them against the fit's."""
         engine, record = self.engine, self.record
         if record.figures["df_residual"] is None:
             raise SqlglmError(f"This group was not fitted: {record.notes[0]}. Merge it with another.")
@@ -195,7 +205,7 @@ class ModelRows:
 
     @contextmanager
     def _opened(self, source: Any, use: FileUse, is_own: bool) -> Iterator[Table]:
-        """Yield the source in a snapshot. Of groups that are asked in turn, each may get a copy of its own rows."""
+        """Yield the source as a table, in a snapshot. Members analysed in turn may each get a copy of their rows."""
         engine, record, group, shared = self.engine, self.record, self.record.origin.group, self.shared
         if shared is None:
             with engine.snapshot():
@@ -218,18 +228,19 @@ class ModelRows:
 
 
 def all_of(conditions: Iterable[str | None]) -> str | None:
-    """Return the condition that all of these hold; None if there are none."""
+    """Return the conditions joined by AND, skipping any None; None if there are none."""
     return " AND ".join(f"({each})" for each in conditions if each) or None
 
 
 def source_of(fitted: ModelRows, source: Any) -> Any:
-    """The source that was given, or else the model's own."""
+    """Return `source` if it was given, or else the source that the model was fitted to."""
     if source is None and isinstance(fitted.source, str) and re.fullmatch(NAMELESS, fitted.source):
         raise SqlglmError(f"The model was fitted to rows with no name, {fitted.source}. Give them again with source=.")
     return fitted.source if source is None else source
 
 
 def _condition(record: Record, table: Table, where: str | None) -> str | None:
+    """Return the rows' condition: `where` if given, or else the fit's own, if the table has the columns for that."""
     if where is not None:
         return resolve_words(where, table.columns)[0]
     own = record.specification.observed.where
@@ -240,6 +251,9 @@ def _condition(record: Record, table: Table, where: str | None) -> str | None:
 
 
 def group_condition(record: Record, columns: Iterable[str]) -> str | None:
-    """One group's model is about that group's rows. A source without the column is taken to hold only those."""
+    """Return the condition that selects a member's own group; None if the model is not one group's.
+
+    It is also None if `columns` lacks the grouping column: such a source is taken to hold only that group.
+    """
     group = record.origin.group
     return group["condition"] if group and Names(columns).mentioned(group["condition"]) else None

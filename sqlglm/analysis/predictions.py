@@ -1,4 +1,4 @@
-"""The checks of what `predict` was asked for, and a model's prediction as one SQL expression."""
+"""The checks of `predict`'s arguments, and a model's prediction as one SQL expression."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Whether some rows are those that a model was fitted to. The fit's own sums, taken again, tell."""
+"""Checks that some rows are those a model was fitted to, made by taking the fit's sums again."""
 
 from __future__ import annotations
 
@@ -15,26 +15,26 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 
-_SAME_LOSS = 5e-3  # of the dispersion: over the error of a recorded deviance, and far under one row's share
-_SAME_ESTIMATE = 5e-3  # standard errors: fifty times the promise, since robust errors are a rough yardstick here
-_SAME_SUM = 1e-9  # of a sum's size
-_PERFECT = 1e-12  # of the null deviance: a fit that leaves less unexplained counts as perfect
+_SAME_LOSS = 5e-3  # This share of the dispersion exceeds a recorded deviance's error, and is far under one row's share.
+_SAME_ESTIMATE = 5e-3  # In standard errors, this is 50 times the promised accuracy, as robust errors are rough here.
+_SAME_SUM = 1e-9  # Two sums that differ by less than this share of their size differ only by rounding.
+_PERFECT = 1e-12  # A fit that leaves less than this share of the null deviance counts as perfect.
 
 
 def check_rows(record: Record, rows: Rows) -> None:
-    """Refuse rows that are not those of the fit. Its own sums, taken again, tell."""
+    """Raise `RowsChanged` unless these are the rows of the fit, judged by taking the fit's sums again in one pass."""
     scores = [[weights_of(record, rows)[1] * each for each in _scores(record)]] if _is_ordinary_maximum(record) else []
     request = Request({name: ("SUM", term) for name, term in checked_terms(record, rows).items()}, scores)
     found = moments(rows, record.specification.design, request, "checking the rows")
     check_sums(record, found.totals)
-    if scores:  # which see a change even in a column whose coefficient is near zero
+    if scores:  # They reveal a change even in a column whose coefficient is near zero.
         step = record.covariance @ found.vectors[0][0] / record.figures["dispersion"]
         if not (np.abs(step) <= _SAME_ESTIMATE * np.sqrt(record.covariance.diagonal())).all():
             raise rows_have_changed(record, None)
 
 
 def check_sums(record: Record, totals: Mapping[str, Array]) -> None:
-    """Refuse rows whose sums of an Observation's `checks`, over all the groups given, are not those of the fit."""
+    """Raise `RowsChanged` unless the `totals` of the `checked_terms`, added over all groups, match the fit's."""
     checks = _checks(record)
     sums = {name: float(np.nan_to_num(totals[name].sum())) for name in checks}
     if not all(abs(sums[name] - expected) <= allowed for name, (_, expected, allowed) in checks.items()):
@@ -42,12 +42,12 @@ def check_sums(record: Record, totals: Mapping[str, Array]) -> None:
 
 
 def checked_terms(record: Record, rows: Rows) -> dict[str, Expr]:
-    """Return the terms whose sums `check_sums` compares with the fit's."""
+    """Return, by name, the row expressions whose sums `check_sums` compares with the fit's."""
     return {name: term for name, (term, _, _) in _checks(record, *weights_of(record, rows)).items()}
 
 
 def _checks(record: Record, frequency: Expr = FREQUENCY, weight: Expr = WEIGHT) -> dict[str, tuple[Expr, float, float]]:
-    """Return each sum by which a model knows its rows: a row's term, the fit's sum, and how far off it may be."""
+    """Return the sums that identify the fit's rows, each as (a row's term, the fit's sum, the tolerance)."""
     figures, sums = record.figures, record.checksums
     terms = checksum_terms(Y, weight, record.merged_etas[0])
     checks = {
@@ -63,9 +63,10 @@ def _checks(record: Record, frequency: Expr = FREQUENCY, weight: Expr = WEIGHT) 
 
 
 def needs_scores(record: Record) -> bool:
-    """Return whether some coefficient is so near zero that only the scores would show a change in its column.
+    """Return whether some coefficient is so near zero that only the score vector would show a change in its column.
 
-    A change that moves an estimate by d standard errors moves the deviance by about 2 z d dispersions.
+    A change that moves an estimate by d standard errors moves the deviance by about 2 z d dispersions, where z is the
+    estimate over its standard error.
     """
     if not _is_ordinary_maximum(record):
         return False
@@ -74,7 +75,7 @@ def needs_scores(record: Record) -> bool:
 
 
 def _is_ordinary_maximum(record: Record) -> bool:
-    """Whether its score is zero on its own rows."""
+    """Return whether the fit is a plain, converged maximum with some residual, so that its score vector is zero."""
     figures, has_notes = record.figures, any(note not in (None, "aliased") for note in record.notes)
     is_exact = record.traits.is_plain and figures["converged"]
     dispersion = figures["dispersion"]
@@ -87,22 +88,24 @@ def _is_ordinary_maximum(record: Record) -> bool:
 
 
 def _scores(record: Record) -> Sequence[Expr]:
+    """Return a row's score (the slope of its log-likelihood) in each linear predictor, at the estimates."""
     family, (first, *others) = record.specification.make_family(), record.merged_etas
     return family.terms([family.guarded(first)[0], *others], Y).score
 
 
 def loss_tolerance(record: Record) -> float:
-    """How far a deviance that is taken again on the same rows may lie from the recorded one."""
+    """Return how far a deviance that is computed again on the same rows may lie from the recorded one."""
     figures = record.figures
     size = max(abs(figures.get(name) or 0) for name in ("deviance", "null_deviance", "log_likelihood"))
     return _SAME_LOSS * (figures.get("dispersion") or 0) + _SAME_SUM * size
 
 
 class RowsChanged(SqlglmError):
-    """These are not the rows of the fit."""
+    """The error raised when an analysis needs the rows of the fit, and finds others."""
 
 
 def rows_have_changed(record: Record, n_obs: float | None) -> RowsChanged:
+    """Return the error that says the fit's rows have changed. `n_obs` is their number now, if that is known."""
     then = record.figures["n_obs"]
     how = (
         "their values differ"

@@ -14,8 +14,8 @@ TRIAL_ENTROPY = entropy(Y)
 
 
 def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:
-    """Return a row's frequency and its whole weight: as the constant 1 where they are, to spare each sum a product."""
-    if rows.distinct or rows.n_distinct_rows:  # whose sums are known by the inputs that they read
+    """Return a row's frequency, and that times its prior weight. Absent ones are the constant 1, to save work."""
+    if rows.distinct or rows.n_distinct_rows:  # The sums of distinct rows are known by the inputs that they read.
         return FREQUENCY, WEIGHT
     observed = record.specification.observed
     frequency = ONE if observed.frequency == "1" else FREQUENCY

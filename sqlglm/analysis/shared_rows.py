@@ -1,4 +1,4 @@
-"""What the groups of a fit by group share while each is asked the same question: one snapshot, read once."""
+"""The snapshot and the rows that the members of a fit by group share while each is analysed in turn."""
 
 from __future__ import annotations
 
@@ -13,24 +13,24 @@ Value = TypeVar("Value")
 
 
 class SharedRows:
-    """One connection's snapshot, and what has been read in it. It begins when a group first needs rows."""
+    """A snapshot, begun on first use, and a cache of what was read in it, shared by the members of a fit by group."""
 
     def __init__(self, engine: Engine, groups: int) -> None:
         self.engine, self.groups = engine, groups
         self._snapshot: ExitStack | None = None
         self._made: list[tuple[Any, Any]] = []  # each value with its key, which need not be hashable
-        self._depth = 0  # of the uses that are open
+        self._depth = 0  # how many calls of `using` are open
 
     @contextmanager
     def using(self, key: Any, make: Callable[[], Value]) -> Iterator[Value]:
-        """Yield what `make` returns, made once for each key, in a scope that ends with one group's use of it."""
+        """Yield the result of `make`, cached under `key`, in an engine scope that ends with this use of it."""
         if self._snapshot is None:
             with ExitStack() as stack:
                 stack.enter_context(self.engine.snapshot())
                 self._snapshot = stack.pop_all()
         if not (found := [value for each, value in self._made if each == key]):
             found.append(make())
-            if not self._depth:  # what is made within another use's scope ends with that
+            if not self._depth:  # A value made within another use's scope ends with that scope, so it is not cached.
                 self._made.append((key, found[0]))
         self._depth += 1
         try:

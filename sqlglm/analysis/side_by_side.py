@@ -1,4 +1,4 @@
-"""What the package maketables asks of a model, to set several side by side in one table."""
+"""The interface through which the package maketables sets several models side by side in one table."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _COLUMNS = {
     "conf_low": "ci95l",
     "conf_high": "ci95u",
 }
-_FIGURES = {"N": "n_obs", "ll": "log_likelihood", "df_resid": "df_residual"}  # its other keys are our own names
+_FIGURES = {"N": "n_obs", "ll": "log_likelihood", "df_resid": "df_residual"}  # The other keys are the same as ours.
 
 
 class MaketablesPlugin:

@@ -1,4 +1,4 @@
-"""A model as text."""
+"""The text of a model's summary."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ def summarise(record: Record) -> str:
 
 
 def further_tables(record: Record) -> list[list[list[str]]]:
-    """Those of any smooths and variances, which follow the table of terms."""
+    """Return the summary's tables of smooths and of random effects, if any, each as rows of text under a header."""
     tables = []
     if record.traits.has_smooths:
         tables.append([["smooth", "edf", "chi-square" if record.t_degrees is None else "F", "p value", ""]])
@@ -37,8 +37,8 @@ def further_tables(record: Record) -> list[list[list[str]]]:
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Lines of a table whose first and last columns are text."""
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    """Return a table as lines of text, with its first and last columns aligned left and the others right."""
+    widths = [max(map(len, entries)) for entries in zip(*rows, strict=True)]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]).rstrip() for row in rows
     ]

@@ -1,4 +1,4 @@
-"""Why some rows got no score."""
+"""The explanation of why some rows got no prediction."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from sqlglm.scoring.scorer import scored
 
 
 def explain_unscored(engine: DuckDBEngine, record: Record, source: Any) -> str | None:
-    """A sentence with their number and each cause; None if there are none."""
+    """Return a sentence that counts the source's rows with no prediction, by cause; None if there are none."""
     specification, names = record.specification, Names(record.specification.columns)
     inputs = {f"sqlglm_{name}": column(name) for name in specification.inputs}
     rows = scored(engine, specification, source, {**inputs, "sqlglm_score": record.kind.prediction(record)})
     factors = {*specification.factor_levels, *specification.looked_up}
-    causes = {}  # each one's condition, and an example's SQL
+    causes = {}  # for each cause, its SQL condition and the SQL of an example
     for name, spelling in specification.inputs.items():
         used = [identifier(each) for each in names.mentioned(spelling.text)]
         present = " AND ".join(f"{each} IS NOT NULL" for each in used) or "TRUE"

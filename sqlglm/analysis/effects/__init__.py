@@ -1,1 +1,1 @@
-"""How large an effect is: marginal effects, average predictions and the curves of terms."""
+"""The sizes of a model's effects: marginal effects, average predictions and the curves of terms."""

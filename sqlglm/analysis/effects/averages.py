@@ -15,11 +15,13 @@ from sqlglm.passes.moments import moments, moments_together
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 
-_TOGETHER = 96  # averages that share a pass
+_AVERAGES_A_PASS = 96  # At most this many averages share a pass, which bounds the size of its request.
 
 
 @dataclass(frozen=True)
 class Average:
+    """A row expression to be averaged, with the derivatives from which the average's gradient is built."""
+
     value: Expr
     by_eta: Sequence[Expr]  # its derivative in each linear predictor
     by_others: Sequence[Expr]  # and in each parameter that is not a coefficient
@@ -28,17 +30,23 @@ class Average:
 
 
 def take_averages(groups: Groups, design: Design, weight: Expr, averages: Sequence[Average]) -> tuple[Array, Array]:
-    """The groups that have rows; and for each, a row for each average: its value, its by_eta[0], and its gradient."""
-    chunks = (averages[start : start + _TOGETHER] for start in range(0, len(averages), _TOGETHER))
+    """Return the positions of the groups that have rows, and their weighted averages, in an array of three axes.
+
+    Its entry [group, average] has the value, the mean slope in the first eta, and the gradient in the parameters.
+    """
+    chunks = (averages[start : start + _AVERAGES_A_PASS] for start in range(0, len(averages), _AVERAGES_A_PASS))
     places, results = zip(*(_in_one_pass(groups, design, weight, chunk) for chunk in chunks), strict=True)
     return places[0], np.concatenate(results, axis=1)
 
 
 def by_level(rows: Rows, weight: Expr, averages: Sequence[Average], positions: Sequence[Expr], count: int) -> Array:
-    """Each average's gradient in the absorbed effects. `positions` place a row's levels among all the effects."""
+    """Return each average's gradient in the `count` absorbed effects, a row for each average.
+
+    `positions` has, for each absorbed factor, the position of a row's level among all those effects.
+    """
     found = np.zeros((len(averages), count))
-    for start in range(0, len(averages), _TOGETHER):
-        own = enumerate(averages[start : start + _TOGETHER], start)
+    for start in range(0, len(averages), _AVERAGES_A_PASS):
+        own = enumerate(averages[start : start + _AVERAGES_A_PASS], start)
         totals = {f"t{place}": ("SUM", weight * each.by_eta[0]) for place, each in own if each.by_eta[0] is not ZERO}
         requests = [Request({**totals, "weight": ("SUM", weight)}, by=each, groups=count) for each in positions]
         for sums in moments_together(rows, NO_COLUMNS, requests, "averaging by level"):
@@ -48,7 +56,11 @@ def by_level(rows: Rows, weight: Expr, averages: Sequence[Average], positions: S
 
 
 def _in_one_pass(groups: Groups, design: Design, weight: Expr, averages: Sequence[Average]) -> tuple[Array, Array]:
-    """Each changed block joins the design as a linear predictor of its own, with a weight in one vector only."""
+    """Return the positions of the groups that have rows, and each average's value, slope and gradient in each.
+
+    So that one pass serves them all, each block that an average changes joins the design as a linear predictor of its
+    own, with a weight in that average's vector only.
+    """
     shared, predictors, blocks, size = set(design.blocks), list(design.predictors), list(design.blocks), design.size
     totals = {"weight": ("SUM", weight)}
     weights: list[dict[int, Expr]] = []

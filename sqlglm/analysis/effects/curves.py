@@ -1,7 +1,7 @@
 """Curves of average predictions for pictures, each from one pass of sums by bins of the linear predictor.
 
-Where a variable is in no interaction, to give every row one value of it only shifts the rest of the linear predictor.
-So the rows are grouped by that rest, and numpy moves the groups along the curve. `means` visits each row at each point.
+If a variable is in no interaction, giving every row one value of it only shifts the rest of the linear predictor. So
+the rows are binned by that rest, and numpy moves the bins along the curve. `means` visits each row at each point.
 """
 
 from __future__ import annotations
@@ -42,27 +42,27 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 
-_BINS_A_UNIT = 64  # of the linear predictor. A band is then off by about 1e-4 of its width, which no picture shows.
-_BINS = 4_096  # about zero. Rows further out than these reach are averaged one by one.
+_BINS_A_UNIT = 64  # With so many to a unit of eta, a band is off by about 1e-4 of its width, which no picture shows.
+_BINS = 4_096  # The bins are centred on zero. If any row lies beyond them, the rows are averaged one by one.
 Setting = Mapping[str, Expr]  # each input that changes, and its value
 
 
 @dataclass(frozen=True)
 class _Bins:
-    """The rows in bins of the rest of the linear predictor."""
+    """Summaries of the rows, in bins of the part of eta that does not depend on the curve's variable."""
 
-    shares: Array  # of the weight
-    means: Array  # of that rest
+    shares: Array  # of the total weight
+    means: Array  # of that part of eta
     variances: Array
-    columns: Array  # each bin's part of the means of the design's unchanged columns
+    columns: Array  # each bin's contribution to the means of the design's unchanged columns
 
 
 def prediction_curves(
     fitted: ModelRows, points: Mapping[str, Sequence[Any]], held: Mapping[str, Any]
 ) -> dict[str, pa.Table]:
-    """For each column, the average predictions at its points, with the `held` columns at their values.
+    """Return, for each column in `points`, a table of the average predictions at its values there.
 
-    A column for which there are none, as where the fit's rows are gone, is left out.
+    The `held` columns are fixed at their values. A column is left out if that fails, as when the fit's rows are gone.
     """
     record, changes, found = fitted.record, Changes(fitted.record.specification), {}
     shifts: dict[str, list[Setting]] = {}
@@ -91,7 +91,7 @@ def _only_shifts(record: Record, changes: Changes, columns: set[str], inputs: se
     return (
         (link.unitless or link.name == "identity")
         and design.parts == 1
-        and not specification.absorbed  # whose effects' errors would be needed too
+        and not specification.absorbed  # The errors of absorbed effects would be needed too.
         and not any(changes.levels.get(name) for name in inputs)
         and all(set(changes.names.mentioned(specification.inputs[name].text)) <= columns for name in inputs)
         and all(each <= inputs for each in read if each & inputs)
@@ -104,7 +104,10 @@ def _inputs_of(design: Design, block: Block) -> set[str]:
 
 
 def _from_bins(fitted: ModelRows, rows: Rows, settings: Sequence[Setting], names: list[str]) -> pa.Table | None:
-    """The table of average predictions; None if some row lies beyond the bins."""
+    """Return the table of average predictions at each setting, from one pass of sums by bins of eta.
+
+    Return None if some row lies beyond the bins, or a setting's shift of eta is not finite. `names` label the settings.
+    """
     record, specification = fitted.record, fitted.record.specification
     design, inputs = specification.design, _constants(rows, settings)
     others = replace(design, blocks=tuple(each for each in design.blocks if not _inputs_of(design, each) & set(inputs)))
@@ -119,7 +122,7 @@ def _from_bins(fitted: ModelRows, rows: Rows, settings: Sequence[Setting], names
     rest, shifts = rest + (middle := float(np.median(shifts))), shifts - middle
     totals = {"weight": weight, "rest": weight * rest, "squares": weight * rest * rest}
     request = Request({name: ("SUM", term) for name, term in totals.items()}, [[weight]])
-    if specification.link != "identity" and rest.args:  # otherwise the mean row stands for them all
+    if specification.link != "identity" and rest.args:  # Otherwise the mean row stands for them all.
         place = rest * _BINS_A_UNIT + _BINS / 2
         request = replace(request, by=to_integer(floor(minimum(maximum(place, 0), _BINS))), groups=_BINS + 1)
     sums = moments(rows, others, request, "averaging over the rows")
@@ -135,7 +138,7 @@ def _from_bins(fitted: ModelRows, rows: Rows, settings: Sequence[Setting], names
 
 
 def _constants(rows: Rows, settings: Sequence[Setting]) -> dict[str, Array]:
-    """Each changed input's value at each setting. The database computes that of an expression, on any one row."""
+    """Return each changed input's value at each setting. The database computes an expression's, on any one row."""
     names = columns_of(value for each in settings for value in each.values())
     one_row = replace(rows, distinct=None, filter=None).first(1)
     found = one_row.aggregate({name: ("MIN", column(name)) for name in names}, {}, "") if names else {}
@@ -144,9 +147,9 @@ def _constants(rows: Rows, settings: Sequence[Setting]) -> dict[str, Array]:
 
 
 def _averages(function: Function, bins: _Bins, shifts: Array, x: Array) -> Array:
-    """Return a row for each setting: the average, and its gradient in the coefficients and the further parameters.
+    """Return a row for each setting: the average of `function` over the binned rows, and then its gradient.
 
-    `x` has a row of the design for each setting, with zeros in the columns that do not change.
+    A setting adds its `shifts` entry to eta. `x` has its row of the design, with zeros in the unchanged columns.
     """
     eta = variable(column("eta"))
     value, by_further = function([eta])

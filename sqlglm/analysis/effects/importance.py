@@ -1,4 +1,4 @@
-"""How much each term matters, on one scale: the standard deviation, over the rows, of what it adds to eta."""
+"""The importance of terms, on one scale: the standard deviation, over the rows, of what each adds to eta."""
 
 from __future__ import annotations
 
@@ -15,22 +15,24 @@ from sqlglm.formula.terms import FACTOR_FUNCTIONS, Names
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record, Specification
 
-_AT_ONCE = 100  # terms in one pass
+_TERMS_A_PASS = 100  # At most this many terms share a pass, which bounds the size of its request.
 
 
 @dataclass(frozen=True)
 class Importance:
+    """The standard deviation (`spread`) of what a term, or a set of terms with common columns, adds to eta."""
+
     name: str
     part: int  # the linear predictor. A multinomial's are taken together.
     spread: float
 
 
 def importances(record: Record, rows: Rows) -> list[Importance]:
-    """Each set of linked terms with its spread: the largest first, within each linear predictor."""
+    """Return the importance of each set of terms with common columns, largest first within each linear predictor."""
     shares = list(_shares(record))
     variances = np.zeros(0)
-    for start in range(0, len(shares), _AT_ONCE):
-        values = [each for *_, own in shares[start : start + _AT_ONCE] for each in own]
+    for start in range(0, len(shares), _TERMS_A_PASS):
+        values = [each for *_, own in shares[start : start + _TERMS_A_PASS] for each in own]
         variances = np.append(variances, _variances(record, rows, values))
     ends = np.cumsum([len(own) for *_, own in shares])
     found = [
@@ -41,11 +43,12 @@ def importances(record: Record, rows: Rows) -> list[Importance]:
 
 
 def columns_read(specification: Specification, predictor: Predictor) -> set[str]:
+    """Return the names of the source's columns that the predictor reads; its own name if it reads none."""
     return set(Names(specification.columns).mentioned(specification.inputs[predictor.input].text)) or {predictor.name}
 
 
 def plain_name(specification: Specification, predictor: Predictor) -> str:
-    """The column's own name, where the predictor is a curve or a set of bands in one column."""
+    """Return a predictor's name for a reader: that of its column, if it is a curve or a recoding of just one."""
     columns = columns_read(specification, predictor)
     is_cut = predictor.name.partition("(")[0] in FACTOR_FUNCTIONS  # a name is never parsed, since it may hold a quote
     is_recoded = predictor.expansion or predictor.contrast or is_cut
@@ -53,7 +56,7 @@ def plain_name(specification: Specification, predictor: Predictor) -> str:
 
 
 def _linked_terms(specification: Specification, equation: Equation) -> list[list[int]]:
-    """The terms in sets that share no column. The spread of one term of a set would depend on how it is coded."""
+    """Return the terms' positions, in sets linked by common columns. One term's own spread would depend on coding."""
     sets: list[tuple[set[str], list[int]]] = []
     for place, term in enumerate(equation.terms):
         columns = set().union(*(columns_read(specification, specification.predictors[index]) for index in term))
@@ -64,7 +67,10 @@ def _linked_terms(specification: Specification, equation: Equation) -> list[list
 
 
 def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
-    """What each set of terms adds to eta; for a multinomial, to each class's eta less the classes' mean."""
+    """Yield (name, part, what it adds to a row's eta) for each set of linked terms and absorbed or random factor.
+
+    A multinomial has a value for each class, less the classes' mean.
+    """
     specification, design = record.specification, record.specification.design
     for place, parts in enumerate(record.kind.parts_by_terms(len(specification.equations))):
         equation = specification.equations[parts[0]]
@@ -85,7 +91,7 @@ def _shares(record: Record) -> Iterator[tuple[str, int, list[Expr]]]:
 
 
 def _variances(record: Record, rows: Rows, values: list[Expr]) -> Array:
-    """The weighted variance of each value over the rows; within the groups, if there are any."""
+    """Return the weighted variance of each value over the rows; for a fit by group, pooled within the groups."""
     row_weight = weights_of(record, rows)[1]
     terms = {"weight": row_weight}
     for place, value in enumerate(values):

@@ -38,18 +38,18 @@ _FIGURES = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_h
 
 @dataclass(frozen=True)
 class Question:
-    """Over which of a model's rows to average, and the level of the intervals."""
+    """The scope of a marginal analysis: the model, which of its rows to average over, and the confidence level."""
 
     fitted: ModelRows
     level: float = 0.95
-    moved: Any = None  # where the rows are now
+    moved: Any = None  # the new source of the fit's rows, if they have moved
     by: str | None = None
     where: str | None = None
 
 
 @dataclass
 class Results:
-    """What is wanted in each group: the averages to take, how they give the results, and those results' labels."""
+    """The plan of a marginal analysis: the averages to take, the functions that turn them into results, and labels."""
 
     targets: Targets
     averages: list[Average] = field(default_factory=list)
@@ -60,6 +60,7 @@ class Results:
 
 
 def marginal_effects(question: Question, type: str | None) -> pa.Table:
+    """Return each variable's average marginal effect: a number's slope, or each level's difference from the first."""
     record = question.fitted.record
     changes = Changes(record.specification)
     # Under the identity link the absorbed effects cancel, unless they stand in for an aliased term.
@@ -93,7 +94,10 @@ def marginal_effects(question: Question, type: str | None) -> pa.Table:
 
 
 def average_predictions(question: Question, names: Sequence[str], at: Any, type: str | None) -> pa.Table:
-    """For several variables, `at` has the values of any of them by name, and each gets a last column of its own."""
+    """Return the average prediction with every row set to each combination of the named variables' values.
+
+    `at` has one variable's values, or a mapping from names to values. Of several variables, each gets its own column.
+    """
     record = question.fitted.record
     changes, wanted = Changes(record.specification), Results(record.kind.targets(record, type))
     variables = list(dict.fromkeys(map(changes.named, names)))
@@ -122,6 +126,10 @@ def average_predictions(question: Question, names: Sequence[str], at: Any, type:
 
 
 def contrasts(question: Question, name: str, at: Any, type: str, pairs: bool) -> pa.Table:
+    """Return the differences, ratios or odds ratios (by `type`) of the average predictions at a variable's values.
+
+    Each value in `at` is compared with the first or, with `pairs`, with every other.
+    """
     record, changes = question.fitted.record, Changes(question.fitted.record.specification)
     variable = changes.named(name)
     wanted = Results(record.kind.chances(record) if type == "odds_ratio" else record.kind.targets(record, None))
@@ -145,7 +153,7 @@ def contrasts(question: Question, name: str, at: Any, type: str, pairs: bool) ->
 
 
 def _compared(pending: Pending, pairs: Sequence[tuple[int, int]], type: str) -> Pending:
-    """The second result of each pair against the first. A ratio is given as its logarithm."""
+    """Return a function that compares `pending`'s results in `pairs`, second against first. A ratio is its log."""
     bases, others = np.reshape(np.array(pairs, int), (-1, 2)).T
 
     def finish(found: Array) -> Array:
@@ -162,6 +170,7 @@ def _compared(pending: Pending, pairs: Sequence[tuple[int, int]], type: str) -> 
 
 
 def _values(record: Record, variable: ChangedVariable, at: Any) -> list[Any]:
+    """Return the values at which to set a variable: `at` if given, or else its levels or even steps over its range."""
     specification, name = record.specification, variable.input or ""
     if at is not None:
         if not 0 < len(values := np.atleast_1d(np.array(at, object)).tolist()) <= _MOST_SETTINGS:
@@ -175,12 +184,14 @@ def _values(record: Record, variable: ChangedVariable, at: Any) -> list[Any]:
 
 
 def _shown(variable: ChangedVariable, values: list[Any]) -> list[Any]:
+    """Return a variable's values for a column of results: as text if they are levels or of mixed types."""
     return (
         list(map(level_name, values)) if variable.levels or len(set(map(type, values)) - {int, float}) > 1 else values
     )
 
 
 def _at_settings(question: Question, changes: Changes, wanted: Results) -> pa.Table:
+    """Return the table of the `wanted` results, averaged over the fit's rows with the `changes` applied."""
     record = question.fitted.record
     absorbed = _absorbed_levels(record, True)
     with question.fitted.own(question.moved, changes.extras | absorbed, question.by, question.where) as seen:
@@ -190,12 +201,16 @@ def _at_settings(question: Question, changes: Changes, wanted: Results) -> pa.Ta
 
 
 def _absorbed_levels(record: Record, are_needed: bool) -> dict[str, Extra]:
+    """Return, if `are_needed`, an extra input for each absorbed factor: its level's position among the effects."""
     own = record.specification
     return {POSITION + key: Extra(own.inputs[key], absorbed=name) for key, name in own.absorbed.items() if are_needed}
 
 
 def _taken(record: Record, seen: Observation, wanted: Results, absorbed: Mapping[str, Extra]) -> tuple[pa.Table, Array]:
-    """Each result's labels, by group; and its value and gradient, which ends with that in any absorbed effects."""
+    """Take the `wanted` averages, and return the results' labels and an array, each with a row per group and result.
+
+    A row of the array has the value and then its gradient, which ends with the gradient in any absorbed effects.
+    """
     if not wanted.averages:
         raise SqlglmError("Every variable of the model is absorbed, so nothing else has an effect. Read `absorbed`.")
     groups = seen.grouped()
@@ -218,6 +233,7 @@ def _taken(record: Record, seen: Observation, wanted: Results, absorbed: Mapping
 
 
 def _check_changes(rows: Rows, changes: Changes) -> None:
+    """Refuse if a changed value gives some row a level of a factor that the fit did not see."""
     factors = {name: indicator(column(name) < 0) for name, extra in changes.extras.items() if extra.levels}
     for name, count in (rows.sums(factors, "checking the changed rows") if factors else {}).items():
         if count:
@@ -226,13 +242,17 @@ def _check_changes(rows: Rows, changes: Changes) -> None:
 
 
 def _stepwise_inputs(rows: Rows, slopes: Sequence[Mapping[str, Expr]]) -> frozenset[str]:
-    """The inputs whose slope is zero on every row and in every column, as that of floor(x) is."""
+    """Return the inputs whose `slopes` are zero on every row and in every variable, as that of floor(x) is."""
     names = {name for each in slopes for name, slope in each.items() if slope is not ONE}
     terms = {name: total(abs(each.get(name, ZERO)) for each in slopes) for name in sorted(names)}
     return frozenset(name for name, size in (rows.sums(terms, "finding slopes") if terms else {}).items() if size == 0)
 
 
 def results_table(question: Question, wanted: Results, labels: pa.Table, results: Array) -> pa.Table:
+    """Return the labels with each result's estimate, delta-method standard error, test and interval.
+
+    Each row of `results` has a value and then its gradient. A result that cannot be estimated is NULL, with a warning.
+    """
     record, covariance = question.fitted.record, wanted.targets.covariance
     estimates, (gradients, of_effects) = results[:, 0].copy(), np.split(results[:, 1:], [len(covariance)], axis=1)
     if of_effects.size:

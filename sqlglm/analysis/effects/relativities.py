@@ -1,4 +1,4 @@
-"""The rating table: what each level multiplies the mean, or the odds, by."""
+"""The rating table, which gives the factor by which each level multiplies the mean or the odds."""
 
 from __future__ import annotations
 
@@ -23,12 +23,13 @@ from sqlglm.passes.request import Request
 from sqlglm.record import Record
 from sqlglm.scoring.wald import interval_columns
 
-_MOST_WHOLE_VALUES, _POINTS = 120, 11  # a curve is tabulated at each whole value, as an age is, or else at even steps
+_MOST_WHOLE_VALUES, _POINTS = 120, 11  # A curve is tabulated at each whole value, as for age, or else at even steps.
 _MOST_ROWS = 200_000
-_DIGITS = 6  # of a label, as in the summary's estimates
+_DIGITS = 6  # A label has as many significant digits as the summary's estimates.
 
 
 def rating_table(fitted: ModelRows, level: float, moved: Any) -> pa.Table:
+    """Return the exposure, relativity and interval of each value of each term. `level` is the confidence level."""
     record, specification = fitted.record, fitted.record.specification
     if specification.link not in ("log", "logit"):
         raise SqlglmError(
@@ -42,7 +43,7 @@ def rating_table(fitted: ModelRows, level: float, moved: Any) -> pa.Table:
     exposures, tables = _exposures(fitted, design, [term for *_, term in terms], moved), []
     for (part, place, term), exposure in zip(terms, exposures, strict=True):
         predictors = [design.predictors[index] for index in term]
-        labels, columns, x = _cells(record, design, part, place)
+        labels, columns, x = _term_rows(record, design, part, place)
         own = columns - record.shown.start
         estimates, covariance = record.reported[0][own], record.reported[1][np.ix_(own, own)]
         variances = ((x @ np.nan_to_num(covariance)) * x).sum(axis=1)
@@ -60,12 +61,12 @@ def rating_table(fitted: ModelRows, level: float, moved: Any) -> pa.Table:
     return pa.concat_tables(tables)
 
 
-def _cells(record: Record, design: Design, part: int, place: int) -> tuple[list[str], Array, Array]:
-    """A label for each combination of a term's values; the design's columns that it reads; and their values.
+def _term_rows(record: Record, design: Design, part: int, place: int) -> tuple[list[str], Array, Array]:
+    """Return a label for each combination of a term's values, the design columns involved, and their values there.
 
-    A curve's base is its least value. What its interaction with a factor adds there differs by level, so it goes to the
-    factor's own term, or stays if there is none. A row's relativities then multiply to its prediction, up to a
-    constant.
+    The term is the one at `place` in linear predictor `part`. A curve's base is its least value. What its interaction
+    with a factor adds there differs by level, so it goes to the factor's own term, or stays if there is none. A row's
+    relativities then multiply to its prediction, up to a constant.
     """
     terms = record.specification.equations[part].terms
     predictors = [design.predictors[index] for index in terms[place]]
@@ -96,24 +97,25 @@ def _cells(record: Record, design: Design, part: int, place: int) -> tuple[list[
 
 
 def _values(record: Record, predictor: Predictor) -> dict[str, float]:
+    """Return the values at which to tabulate a predictor, by label: its levels, points of its curve, or "+1"."""
     if predictor.levels:
         return {level_name(each): place for place, each in enumerate(predictor.levels)}
     if predictor.expansion is None:
         return {"+1": 1.0}
     specification = record.specification
     low, high = specification.ranges.get(predictor.input) or np.take(predictor.expansion.knots or (0, 1), [0, -1])
-    kind = specification.inputs[predictor.input].kind
-    is_whole = kind in ("integer", "date") and high - low < _MOST_WHOLE_VALUES
+    column_kind = specification.inputs[predictor.input].kind
+    is_whole = column_kind in ("integer", "date") and high - low < _MOST_WHOLE_VALUES
     values = np.arange(low, high + 1) if is_whole else np.linspace(low, high, _POINTS)
-    if kind in MOMENTS:
-        return {str(as_moments(kind, value)).replace("T", " "): value for value in values.round()}
+    if column_kind in MOMENTS:
+        return {str(as_moments(column_kind, value)).replace("T", " "): value for value in values.round()}
     # A value far from zero takes as many more digits as it needs to differ from the next.
     digits = _DIGITS + max(int(math.log10(max(abs(low), abs(high)) / (high - low))), 0)
     return {f"{value:.{digits}g}": value for value in values}
 
 
 def _exposures(fitted: ModelRows, design: Design, terms: Sequence[tuple[int, ...]], moved: Any) -> list[Array]:
-    """For each term, the exposure in each cell of its factors. Where the model has none, it is the rows' weight."""
+    """Return, for each term, the total exposure in each cell of its factors; the total weight if there is none."""
     blocks, size = [], 0
     for term in terms:
         factors = tuple(index for index in term if design.predictors[index].levels)

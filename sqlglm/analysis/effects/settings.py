@@ -1,4 +1,4 @@
-"""The averages that a slope, or a prediction at given values, needs of the rows."""
+"""The averages over the rows that give an average slope, or an average prediction at given values."""
 
 from __future__ import annotations
 
@@ -27,14 +27,17 @@ from sqlglm.formula.design import Block, Design
 from sqlglm.kinds.base import Function
 from sqlglm.record import Record
 
-_INTERPOLATED = 3e-5  # the error allowed in an interpolated gradient, as a share of it
+_INTERPOLATION_ERROR = 3e-5  # An interpolated gradient may be off by this share of itself.
 _MOST_NODES = 16
-_LEAST_HALF_RANGE = 1e-3  # of the shifts, which are divided by it and may all be equal
+_LEAST_HALF_RANGE = 1e-3  # The shifts are divided by their half range, and may all be equal.
 Pending = Callable[[Array], Array]  # from all the averages that were taken, a value and its gradient for each result
 
 
 class Margins:
-    """Gathers the averages that are wanted, so that they share passes."""
+    """A planner of the average slopes and predictions of one target, `function`, such as a row's mean.
+
+    It appends what must be averaged to the list `averages`, so that many results can share passes.
+    """
 
     def __init__(self, record: Record, function: Function, averages: list[Average]) -> None:
         self.record, self.function, self.averages = record, function, averages
@@ -42,12 +45,12 @@ class Margins:
         self.besides = [record.specification.besides_terms(part) for part in range(len(self.etas))]
 
     def _asked(self, averages: Sequence[Average]) -> slice:
-        """Add these to the averages to be taken, and return their place among them."""
+        """Append these averages to those that will be taken, and return their slice of that list."""
         self.averages += averages
         return slice(len(self.averages) - len(averages), len(self.averages))
 
     def _at(self, design: Design, shifts: Sequence[Expr | float]) -> Average:
-        """The target under another design. The linear predictors share what has not changed."""
+        """Return the target to average under a changed design and `shifts` of the etas. Unchanged blocks are shared."""
         gone, new = (
             replace(a, blocks=tuple(block for block in a.blocks if block not in b.blocks))
             for a, b in ((self.design, design), (design, self.design))
@@ -61,6 +64,7 @@ class Margins:
         return Average(value, [derivative(value, eta) for eta in etas], others, design)
 
     def settings(self, settings: Sequence[Mapping[str, Expr]]) -> Pending:
+        """Plan the average prediction at each setting of inputs, and return the function that extracts the results."""
         if interpolated := self._by_interpolation(settings):
             return interpolated
         averages = []
@@ -75,7 +79,10 @@ class Margins:
         return _values_and_gradients(place)
 
     def _by_interpolation(self, settings: Sequence[Mapping[str, Expr]]) -> Pending | None:
-        """A level of a factor in no interaction only shifts eta, so a few shifts stand for all the levels."""
+        """Plan the average predictions at a factor's levels by Chebyshev interpolation; None if that does not apply.
+
+        A level of a factor in no interaction only shifts eta, so the averages at a few shifts give those at all levels.
+        """
         names, design = {name for changed in settings for name in changed}, self.design
         own = [
             block
@@ -99,7 +106,7 @@ class Margins:
 
         def finish(found: Array) -> Array:
             at, points = found[place], (shifts - middle) / half
-            # The values have their slopes too, and so get twice the degree.
+            # The values' slopes are known too, so Hermite interpolation gives them twice the degree.
             basis = np.eye(2 * count)
             conditions = np.vstack(
                 [chebyshev.chebval(nodes, basis).T, chebyshev.chebval(nodes, chebyshev.chebder(basis)).T]
@@ -114,7 +121,10 @@ class Margins:
         return finish
 
     def _nodes_needed(self, shifts: Array) -> int | None:
-        """How many nodes follow the target's slope over these shifts, from any eta; None if each level is no dearer."""
+        """Return how many Chebyshev nodes interpolate the target's slope over these shifts of any eta.
+
+        Return None if no number will do that is within the limit and cheaper than averaging at each shift.
+        """
         link = LINKS[self.record.specification.link]
         if not (link.unitless or link.name == "identity"):
             return None
@@ -123,7 +133,7 @@ class Margins:
         eta = variable(column("eta"))
         slope, fine = derivative(self.function([eta])[0], eta), np.linspace(-1, 1, 41)
         (truth,) = evaluate([slope], eta=etas + half * fine)
-        allowed = _INTERPOLATED * (
+        allowed = _INTERPOLATION_ERROR * (
             np.abs(truth).max(axis=1) + (0 if link.name == "log" else 1e-3 * np.abs(truth).max())
         )
         for count in range(2, min(len(shifts), _MOST_NODES + 1)):
@@ -135,7 +145,7 @@ class Margins:
 
     @cached_property
     def _derivatives(self) -> tuple[list[Expr], list[list[Expr]], list[list[Expr]]]:
-        """Return the derivatives in each linear predictor: of the target, of those, and of those in other parameters.
+        """The derivatives in each eta of the target, of its slopes in the etas, and of those in other parameters.
 
         Each walks the whole linear predictor, so all the variables share them.
         """
@@ -147,11 +157,14 @@ class Margins:
 
     @cached_property
     def _readers(self) -> list[tuple[Block, set[str]]]:
-        """Return each block with the numeric inputs that it reads."""
+        """Each block of the design, with the numeric inputs that it reads."""
         return [(block, set(columns_of([block.value]))) for block in self.design.blocks]
 
     def slope(self, slopes: Mapping[str, Expr]) -> Pending:
-        """`slopes` has each input's derivative in the variable."""
+        """Plan the target's average slope in one variable, and return the function that extracts the result.
+
+        `slopes` has each input's derivative in that variable.
+        """
 
         def rate_of(value: Expr) -> Expr:
             return total(derivative(value, column(name)) * each for name, each in slopes.items())
@@ -175,5 +188,5 @@ def _half_range(shifts: Array) -> float:
 
 
 def _values_and_gradients(place: slice) -> Pending:
-    """The averages at this place, without their second column, the slope in eta, which only interpolation needs."""
+    """Return a function that picks the values and gradients of the averages at `place`, without their slopes in eta."""
     return lambda found: np.delete(found[place], 1, axis=1)

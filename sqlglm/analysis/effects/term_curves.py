@@ -1,4 +1,4 @@
-"""What each term adds to the linear predictor, over its variables' values."""
+"""The curves of what each term adds to the linear predictor, over its variables' values."""
 
 from __future__ import annotations
 
@@ -17,13 +17,15 @@ from sqlglm.record import Record
 from sqlglm.scoring.wald import standard_errors
 
 _POINTS = 101
-_MOST_LEVELS, _MOST_CURVES = 30, 8  # that a picture can hold
-_SPREAD = 2  # standard deviations to each side, where the range is not known
+_MOST_LEVELS, _MOST_CURVES = 30, 8  # A picture has no room for more.
+_DEVIATIONS_A_SIDE = 2  # An unknown range is taken as so many standard deviations to each side of the mean.
 Ranges = Mapping[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class Curve:
+    """A term's effect on eta along one variable, with standard errors, at fixed values of its other variables."""
+
     label: str  # the values of the term's other variables
     effect: Array
     error: Array
@@ -31,21 +33,23 @@ class Curve:
 
 @dataclass(frozen=True)
 class TermCurves:
+    """The data for one term's panel: its curves along one predictor."""
+
     term: str
     along: Predictor  # a number if the term has one
-    points: Array  # its values, or its levels' positions
+    points: Array  # the values of `along`, or its levels' positions
     curves: list[Curve]
     is_whole: bool  # whether every level is shown
-    reference: int | None = None  # its place among the points, in an event study
+    reference: int | None = None  # in an event study, the reference period's place among the points
     is_smooth: bool = False
 
 
 def typical_ranges(rows: Rows, names: Sequence[str]) -> Ranges:
-    """A range about each input's mean, where the model recorded none. It needs only sums."""
+    """Return each named input's mean plus and minus two standard deviations, as a range that needs only sums."""
     sums = rows.sums({"n": ONE, **{name: column(name) for name in names}}, "")
     means = {name: sums[name] / max(sums["n"], 1) for name in names}
     squares = rows.sums({name: (column(name) - mean) ** 2 for name, mean in means.items()}, "")
-    margins = {name: _SPREAD * math.sqrt(squares[name] / max(sums["n"], 1)) for name in names}
+    margins = {name: _DEVIATIONS_A_SIDE * math.sqrt(squares[name] / max(sums["n"], 1)) for name in names}
     return {name: (means[name] - margins[name], means[name] + margins[name]) for name in names}
 
 
@@ -55,9 +59,10 @@ def term_curves(record: Record, ranges: Ranges) -> list[TermCurves]:
 
 
 def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) -> TermCurves:
-    """An interaction includes the terms within it. Zero is the first curve's first level, or its average.
+    """Return one term's effect on eta along one predictor, with a curve for each of some values of its others.
 
-    A smooth is drawn alone, as it is: its average over the fit's rows is zero already.
+    An interaction includes the terms within it. Zero is the first curve's first level, or its average. A smooth is
+    drawn alone and unshifted: its average over the fit's rows is zero already.
     """
     specification = record.specification
     design, equation = specification.design, specification.equations[part]
@@ -95,14 +100,14 @@ def _curves(record: Record, ranges: Ranges, part: int, term: tuple[int, ...]) ->
 
 
 def design_of_terms(design: Design, part: int, places: Sequence[int]) -> tuple[Array, Design]:
-    """Return the columns of the terms at these places in one equation, in order, and the design of those alone."""
+    """Return the sorted column indices of the terms at `places` in one linear predictor, and a design of just them."""
     kept = np.sort(np.concatenate([design.columns_of_term(part, place) for place in places]))
     blocks = tuple(block for block in design.blocks if block.part == part and block.term in places)
     return kept, replace(design, blocks=blocks).keeping(np.isin(np.arange(design.size), kept))
 
 
 def _event_study(record: Record, part: int, term: tuple[int, ...]) -> TermCurves:
-    """The coefficients of i(period, treated, ref), in the periods' order, with the reference at zero in its place."""
+    """Return the coefficients of i(period, treated, ref) as a curve in period order, with zero at the reference."""
     design, equation = record.specification.design, record.specification.equations[part]
     along = next(design.predictors[index] for index in term if design.predictors[index].levels)
     columns, levels = design.columns_of_term(part, equation.terms.index(term)) - record.shown.start, along.levels or ()

@@ -21,26 +21,29 @@ from sqlglm.options.checks import real
 from sqlglm.record import Specification, Spelling
 from sqlglm.scoring.columns import moment_as_number
 
-# The step of a difference: a fine one, and a coarse one for where rounding would swamp that
+# A finite difference takes the first, fine step, or the coarse one where rounding would swamp the fine.
 _STEPS = "(abs({0}) * 1e-7 + ifelse({0} = 0, 1e-10, 0))", "(abs({0}) * 1e-3 + 1e-3)"
-_RESOLVED = 1e-10  # of a value: a smaller change in it has too few digits
+_LEAST_CHANGE = 1e-10  # A change of less than this share of a value has too few digits.
 # Whole division and narrow types move in steps, which a DOUBLE in the column's place would hide.
 _IN_STEPS = re.compile(r"(?i)//|(::|\bas)\s*(float|real|decimal|numeric)\b")
-_SMOOTH = 1e-2  # slopes to the two sides that differ by more than this share have a kink or a jump between them
+_KINK_SHARE = 1e-2  # One-sided slopes that differ by more than this share have a kink or a jump between them.
 
 
 @dataclass(frozen=True)
 class ChangedVariable:
-    """A column of the source; or an input that changes by itself, as I(x > 5) or cut(x, 3) does."""
+    """A variable that a marginal effect changes: a source column, or a whole input like I(x > 5) or cut(x, 3)."""
 
     name: str
     column: str | None
-    input: str | None  # that holds just its value, if one does
+    input: str | None  # the input that holds just its value, if there is one
     levels: tuple[Level, ...] | None
 
 
 class Changes:
-    """An expression's value after a change is one more input, which `extras` collects for the database to compute."""
+    """A translator from changes in the user's variables to changes in a model's inputs.
+
+    An expression's value after a change is one more input, which `extras` collects for the database to compute.
+    """
 
     def __init__(self, specification: Specification) -> None:
         self.specification, self.names = specification, Names(specification.columns)
@@ -50,7 +53,7 @@ class Changes:
         self._columns_read = {name: self.names.mentioned(each.text) for name, each in specification.inputs.items()}
 
     def variables(self, stepwise: frozenset[str] = frozenset()) -> list[ChangedVariable]:
-        """In the formula's order. `stepwise` are the inputs that have no slope in any column."""
+        """Return the changeable variables in formula order. An input in `stepwise` has no slope, and changes whole."""
         inputs, found = self.specification.inputs, dict[str, ChangedVariable]()
         bare = {
             str(self.names.find(str(each.column))): name
@@ -75,19 +78,19 @@ class Changes:
             for name in (name for name in used if name in factors or name in numbers):
                 own = factors.get(name) or bare.get(name)
                 found.setdefault(name, ChangedVariable(name, name, own, self.levels[own] if own else None))
-            for name in (name for name in used if name not in factors and self._kind(name) == "boolean"):
+            for name in (name for name in used if name not in factors and self._column_kind(name) == "boolean"):
                 found.setdefault(name, ChangedVariable(name, name, None, (False, True)))
         return [each for each in found.values() if each.column not in self.absorbed]
 
     @property
     def absorbed(self) -> set[str]:
-        """The columns of the absorbed factors, and those that only group random effects, which stay as they are."""
+        """The columns that cannot be changed: those of absorbed factors, and those that only group random effects."""
         own = self.specification
         in_terms = {name for each in own.predictors for name in self._used(each.input)} if own.random else set()
         return {name for key in own.looked_up for name in self._used(key)} - in_terms
 
     def is_only_random(self, variable: ChangedVariable) -> bool:
-        """Whether it has a random slope and is in no fixed term."""
+        """Return whether the variable enters the model only by a random slope, and in no fixed term or offset."""
         own = self.specification
         fixed = {own.predictors[index].input for each in own.equations for term in each.terms for index in term}
         return bool(own.random) and not any(
@@ -95,7 +98,7 @@ class Changes:
         )
 
     def unlisted(self, variables: list[ChangedVariable]) -> list[str]:
-        """The columns that are neither a variable nor all of one: text or dates beside a number in an expression."""
+        """Return the predictors' columns that no variable covers, such as text beside a number in an expression."""
         covered = (
             self.absorbed
             | {each.column for each in variables}
@@ -105,10 +108,11 @@ class Changes:
             name for each in self.specification.predictors for name in self._used(each.input) if name not in covered
         ]
 
-    def _kind(self, name: str) -> str:
+    def _column_kind(self, name: str) -> str:
         return self.specification.columns[name].kind
 
     def named(self, name: str) -> ChangedVariable:
+        """Return the variable that the user means by this name, or refuse one that cannot be changed."""
         variables = {each.name: each for each in self.variables()}
         if name in variables:
             return variables[name]
@@ -120,7 +124,7 @@ class Changes:
                 if self.specification.random
                 else f"{found!r} is absorbed, so it cannot be changed. Read `absorbed`, or write it as a term."
             )
-        if found not in variables and self._kind(found) in ("text", "enum"):
+        if found not in variables and self._column_kind(found) in ("text", "enum"):
             users = [each for each in variables.values() if each.input and found in self._used(each.input)]
             if len(users) == 1 and users[0].name.startswith("addNA("):
                 return users[0]
@@ -128,9 +132,10 @@ class Changes:
         return variables.get(found) or ChangedVariable(found, found, None, None)
 
     def _is_number(self, name: str) -> bool:
-        return self._kind(name) in NUMERIC
+        return self._column_kind(name) in NUMERIC
 
     def _used(self, name: str) -> list[str]:
+        """Return the source's columns that the input of this name reads."""
         return self._columns_read[name]
 
     def _inputs_of(self, variable: ChangedVariable) -> list[str]:
@@ -140,7 +145,7 @@ class Changes:
         return [name for name in inputs if variable.column in self._used(name)]
 
     def setting(self, values: Mapping[ChangedVariable, Any]) -> Mapping[str, Expr]:
-        """Each input that changes when every row has these values."""
+        """Return the new expression of each input that changes when every row gets these values of the variables."""
         changed, constants = {}, dict[str, dict[str, str]]()
         for variable, value, name in (
             (each, value, name) for each, value in values.items() for name in self._inputs_of(each)
@@ -150,14 +155,16 @@ class Changes:
             elif levels := self.levels.get(name):
                 changed[name] = integer(self._place(variable, name, levels, value))
             else:
-                kind = self.specification.inputs[name].kind
+                column_kind = self.specification.inputs[name].kind
                 changed[name] = lift(
-                    moment_as_number(kind, _moment(value)) if kind in ("date", "timestamp") else real()("at", value)
+                    moment_as_number(column_kind, _parsed_date(value))
+                    if column_kind in ("date", "timestamp")
+                    else real()("at", value)
                 )
         return changed | {name: self._extra(name, texts) for name, texts in constants.items()}
 
     def _place(self, variable: ChangedVariable, name: str | None, levels: tuple[Level, ...], value: Any) -> int:
-        """Return the position of the first of an input's levels that equals the value, or that its text spells."""
+        """Return the position of the first of `levels` that equals or spells the value. `name` is their input's."""
         if name not in self._places:
             last_first = list(enumerate(levels))[::-1]
             spelt = {text: place for place, level in last_first for text in spellings(level)}
@@ -178,37 +185,38 @@ class Changes:
         return place
 
     def _constant(self, variable: ChangedVariable, value: Any) -> str:
-        kind = self._kind(str(variable.column))
-        if kind in ("date", "timestamp"):
-            return f"CAST({text_literal(str(_moment(value)))} AS {kind.upper()})"
+        """Return a value of the variable as a literal that can replace its column in an expression."""
+        column_kind = self._column_kind(str(variable.column))
+        if column_kind in ("date", "timestamp"):
+            return f"CAST({text_literal(str(_parsed_date(value)))} AS {column_kind.upper()})"
         if variable.levels:
             return constant_text(variable.levels[self._place(variable, variable.input, variable.levels, value)])
-        if kind in NUMERIC:
+        if column_kind in NUMERIC:
             return constant_text(real()("at", value))
         return constant_text(value if isinstance(value, bool) else str(value))
 
     def slopes(self, variable: ChangedVariable) -> Mapping[str, Expr]:
-        """The derivative in this number of each numeric input that it enters. The database takes an expression's."""
+        """Return each numeric input's derivative in this variable. An expression's is a finite difference in SQL."""
         found = {}
         for name in (name for name in self._inputs_of(variable) if not self.levels.get(name)):
             if variable.column is None or self.specification.inputs[name].column is not None:
                 found[name] = ONE
             elif self._is_number(variable.column) and not _IN_STEPS.search(self.specification.inputs[name].text):
                 (fine, rise), (coarse, _) = (self._difference(name, variable.column, step) for step in _STEPS)
-                found[name] = where(rise < _RESOLVED * abs(column(name)), coarse, fine)
+                found[name] = where(rise < _LEAST_CHANGE * abs(column(name)), coarse, fine)
             elif self._is_number(variable.column):
                 found[name] = ZERO
         return found
 
     def _difference(self, name: str, changed: str, step: str) -> tuple[Expr, Expr]:
-        """The input's slope over a step to each side, and how much it changes."""
+        """Return the slope of input `name` in column `changed`, over a `step` to each side, and its absolute change."""
         step = step.format(quote(changed))
         up, down = (self._extra(name, {changed: f"({quote(changed)} {sign} {step})"}) for sign in "+-")
         width = self._added(Extra(Spelling(step, None, "float")))
         return _slope((up - column(name)) / width, (column(name) - down) / width), abs(up - down)
 
     def _extra(self, name: str, texts: Mapping[str, str]) -> Expr:
-        """The input, with these texts in place of their columns."""
+        """Return an extra input that is input `name` with each column in `texts` replaced by its text there."""
         spelling = self.specification.inputs[name]
         tokens = scan(spelling.text)
         uses = {
@@ -222,15 +230,16 @@ class Changes:
         return self._added(Extra(new, self.levels.get(name)))
 
     def _added(self, extra: Extra) -> Expr:
+        """Add the input to `extras`, unless it is there already, and return the expression that reads it."""
         name = next((name for name, known in self.extras.items() if known == extra), f"changed{len(self.extras)}")
         self.extras[name] = extra
         return column(name)
 
 
 def _slope(right: Expr, left: Expr) -> Expr:
-    """The mean of the two one-sided slopes. At a kink or a jump it is the gentler one, or 0 if their signs differ."""
+    """Return the mean of two one-sided slopes; at a kink or jump, the gentler one, or 0 if their signs differ."""
     gentler = where(right * left > 0, where(abs(right) < abs(left), right, left), 0)
-    return where(abs(right - left) > _SMOOTH * abs(right + left), gentler, (right + left) / 2)
+    return where(abs(right - left) > _KINK_SHARE * abs(right + left), gentler, (right + left) / 2)
 
 
 def _reads_as(level: Level, number: float) -> bool:
@@ -240,7 +249,7 @@ def _reads_as(level: Level, number: float) -> bool:
         return False
 
 
-def _moment(value: Any) -> datetime.date:
+def _parsed_date(value: Any) -> datetime.date:
     try:
         return value if isinstance(value, datetime.date) else datetime.datetime.fromisoformat(value)
     except (TypeError, ValueError):

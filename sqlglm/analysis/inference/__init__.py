@@ -1,1 +1,1 @@
-"""Does a term matter: tests, profile intervals, and comparisons of models."""
+"""Inference on a fitted model: tests, profile intervals, and comparisons of models."""

@@ -1,4 +1,4 @@
-"""A test of each term: R's drop1 and anova, car's type II, and Wald's."""
+"""The tests of each term: R's drop1 and anova, car's type II, and Wald's."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ from sqlglm.scoring.statistics import p_value, wald_statistic
 
 TYPES = ("drop", "sequential", "wald", "ii")
 _COLUMNS = {"term": pa.string(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()}
-_ABSOLUTE, _RELATIVE = 1e-7, 1e-5  # errors allowed in a statistic
-_DEPENDENT = 1e-7  # of a null vector's largest entry: a smaller one is rounding
+_ABSOLUTE_ERROR, _RELATIVE_ERROR = 1e-7, 1e-5  # A statistic may have these absolute and relative errors.
+_DEPENDENT = 1e-7  # Less than this share of a null vector's largest entry is rounding.
 _FOR_MARGINS = ", or type='II' to test the terms inside an interaction too"
 
 
@@ -36,16 +36,17 @@ class _Term:
 
     @property
     def is_margin(self) -> bool:
-        """Whether an interaction contains it. It then has no test by dropping."""
+        """Whether an interaction contains this term, which then cannot be tested by dropping it alone."""
         return bool(len(self.relatives))
 
 
 def terms_of(record: Record) -> list[_Term]:
+    """Return the model's terms, each with its design columns and those of the interactions that contain it."""
     design, found = record.specification.design, []
     equations = record.specification.equations
     for parts in record.kind.parts_by_terms(len(equations)):
         equation = equations[parts[0]]
-        prefix = equation.prefix if parts[0] else ""  # terms that several linear predictors share have no prefix
+        prefix = equation.prefix if parts[0] else ""  # Terms that several linear predictors share have no prefix.
         columns = [
             np.concatenate([design.columns_of_term(each, i) for each in parts]) for i in range(len(equation.terms))
         ]
@@ -76,11 +77,12 @@ def _is_inside(term: tuple[int, ...], other: tuple[int, ...], specification: Spe
 
 
 def type_name(type: str) -> str:
-    """As it is saved."""
+    """Return a type of test in the spelling under which it is saved: "II" for "ii", and any other unchanged."""
     return "II" if type.lower() == "ii" else type
 
 
 def default_type(record: Record) -> str:
+    """Return the default type of test: "drop", or "wald" with a warning if the model cannot be refitted."""
     record.traits.require(Ability.TESTS, "tests")
     if reason := cannot_refit(record):
         has_margins = any(term.is_margin for term in terms_of(record))
@@ -92,6 +94,7 @@ def default_type(record: Record) -> str:
 
 
 def anova_table(fitted: ModelRows, type: str, moved: Any) -> pa.Table:
+    """Return each term's test of this `type`, one of `TYPES`. `moved` is the new source of the fit's rows, if any."""
     record = fitted.record
     record.traits.require(Ability.TESTS, "tests")
     if type == "wald":
@@ -100,7 +103,7 @@ def anova_table(fitted: ModelRows, type: str, moved: Any) -> pa.Table:
         return table_of([_wald_row(record, term) for term in _without_smooths(record) if not term.is_margin], _COLUMNS)
     if type == "ii" and (reason := cannot_refit(record)):
         warn(f"These are Wald tests of type II. The model has no likelihood ratio tests: {reason}.")
-        return table_of([_second_wald_row(record, term) for term in _without_smooths(record)], _COLUMNS)
+        return table_of([_type_ii_wald_row(record, term) for term in _without_smooths(record)], _COLUMNS)
     # Each test compares the model that lacks a term and some others with the one that lacks only those others.
     terms = [term for term in terms_of(record) if type != "drop" or not term.is_margin]
     others = [term.relatives for term in terms]
@@ -114,7 +117,9 @@ def anova_table(fitted: ModelRows, type: str, moved: Any) -> pa.Table:
         sets = dict.fromkeys(columns for pair in pairs for columns in pair if columns)
         restrictions = {columns: _without(record, refit, np.array(sorted(columns))) for columns in sets}
         scale, real = _dispersion(record, type), {key: each for key, each in restrictions.items() if len(each.rows)}
-        found = refit.least_losses(list(real.values()), _ABSOLUTE * scale, _RELATIVE if type == "drop" else 0)
+        found = refit.least_losses(
+            list(real.values()), _ABSOLUTE_ERROR * scale, _RELATIVE_ERROR if type == "drop" else 0
+        )
     fits = {key: (loss - refit.loss, len(real[key].rows)) for key, loss in zip(real, found, strict=True)}
     changes = np.reshape(
         [np.subtract(fits.get(small, (0, 0)), fits.get(large, (0, 0))) for small, large in pairs], (-1, 2)
@@ -136,9 +141,9 @@ def _without_smooths(record: Record) -> list[_Term]:
 
 
 def _dispersion(record: Record, type: str) -> float:
-    """The dispersion to test by: from the deviance in R's drop1, and the summary's in its anova.
+    """Return the dispersion that scales a test of this type: 1 if the family fixes it, and 0 for a perfect fit.
 
-    It is 0 for a perfect fit.
+    As in R, it comes from the deviance for "drop" (drop1), and is otherwise the summary's (anova).
     """
     if record.t_degrees is None:
         return 1.0
@@ -148,10 +153,10 @@ def _dispersion(record: Record, type: str) -> float:
 
 
 def _without(record: Record, refit: Refit, columns: Array) -> Restriction:
-    """The restriction that these columns add nothing. An aliased column that is kept may stand in for some of them."""
+    """Return the linear restriction that drops these columns, allowing for aliased ones that can stand in for them."""
     basis = refit.basis
     to_columns, null = basis.to_centred, basis.null
-    if not _has_intercepts(record):  # centring then moves other terms
+    if not _has_intercepts(record):  # With no intercept, centring changes other terms' coefficients.
         to_columns, null = basis.to_reported, null if null is None else uncentring(basis.centred) @ null
     rows = to_columns[columns].toarray()
     if null is not None:
@@ -162,6 +167,7 @@ def _without(record: Record, refit: Refit, columns: Array) -> Restriction:
 
 
 def _wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
+    """Return the name, df, statistic and p value of Wald's test that the term's coefficients are all zero."""
     notes, hidden = [record.notes[column] for column in term.columns], record.shown.start
     own = np.array([column - hidden for column in term.columns if record.notes[column] != "aliased"], int)
     statistic = math.nan
@@ -180,8 +186,11 @@ def _wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
     return term.name, len(own), statistic, p_value(statistic, len(own), record.t_degrees)
 
 
-def _second_wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
-    """Wald's statistic for the term and its interactions, less that for the interactions alone."""
+def _type_ii_wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
+    """Return the name, df, statistic and p value of the term's Wald test of type II.
+
+    The statistic is that for the term and its interactions together, less that for the interactions alone.
+    """
     if not term.is_margin:
         return _wald_row(record, term)
     both = np.r_[term.columns, term.relatives]

@@ -1,4 +1,4 @@
-"""Models of the same rows, side by side."""
+"""The comparison of models fitted to the same rows, by AIC, BIC and tests of nested pairs."""
 
 from __future__ import annotations
 
@@ -30,11 +30,12 @@ _COLUMNS = {
     **{"formula": pa.string(), "family": pa.string(), "parameters": pa.int64()},
     **{"aic": pa.float64(), "bic": pa.float64(), "df": pa.int64(), "statistic": pa.float64(), "p_value": pa.float64()},
 }
-_SAME_TOTAL = 1e-9  # of the sum of the responses: a smaller difference is taken for rounding
-_EXPLAINED = 1e-9  # of a column's sum of squares: if less is left, the other model's columns span it
+_SAME_TOTAL = 1e-9  # Sums of the responses that differ by less than this share differ only by rounding.
+_EXPLAINED = 1e-9  # A column is spanned by others if they leave less than this share of its sum of squares.
 
 
 def comparison_table(models: Sequence[ModelRows], moved: Any) -> pa.Table:
+    """Return a row for each model, with its AIC and BIC, and its test against the one before if they are nested."""
     records = [model.record for model in models]
     for first, second in itertools.combinations(records, 2):
         if difference := _difference_in_rows(first, second):
@@ -42,7 +43,7 @@ def comparison_table(models: Sequence[ModelRows], moved: Any) -> pa.Table:
                 f"The models {first.specification.formula[:100]!r} and {second.specification.formula[:100]!r} cannot "
                 f"be compared: {difference}. Fit the larger one, and make the other from it with update()."
             )
-    largest = max(records, key=_parameters)  # whose dispersion R uses throughout
+    largest = max(records, key=_parameters)  # R uses its dispersion in every test.
     tests = [(None, None, None), *(_test(*pair, largest, moved) for pair in itertools.pairwise(models))]
     rows = [
         (
@@ -59,13 +60,14 @@ def comparison_table(models: Sequence[ModelRows], moved: Any) -> pa.Table:
 
 
 def _parameters(record: Record) -> int:
-    """The number of parameters that were estimated, not counting the dispersion."""
+    """Return the number of parameters that were estimated, not counting the dispersion."""
     counts_dispersion = record.traits.has_random_effects and record.specification.make_family().estimates_dispersion
     used = record.figures["n_obs"] - record.figures["df_residual"] - counts_dispersion
     return round(used) + bool(record.estimated_parameter)
 
 
 def _difference_in_rows(a: Record, b: Record) -> str | None:
+    """Return a phrase on how two models' rows, responses or weights differ; None if no difference shows."""
     if a.figures["n_obs"] != b.figures["n_obs"]:
         return f"they were fitted to different rows, {a.figures['n_obs']:,.0f} and {b.figures['n_obs']:,.0f}"
     seen = [
@@ -89,7 +91,10 @@ def _difference_in_rows(a: Record, b: Record) -> str | None:
 def _test(
     above: ModelRows, below: ModelRows, largest: Record, moved: Any
 ) -> tuple[int | None, float | None, float | None]:
-    """The df, statistic and p value of the likelihood ratio or F test; all None where the pair has no test."""
+    """Return the df, statistic and p value of two models' likelihood ratio or F test; all None if they have none.
+
+    An F test uses the dispersion of `largest`, the largest of all the models compared, if it has the same family.
+    """
     smaller, larger = sorted((above, below), key=lambda each: _parameters(each.record))
     small, large = smaller.record, larger.record
     df, reason = _parameters(large) - _parameters(small), lacks_ratios(small) or lacks_ratios(large)
@@ -115,7 +120,7 @@ def _test(
 
 
 def _without_ratios(small: Record, large: Record) -> str:
-    """Return the advice for two models that have no likelihood ratio."""
+    """Return advice on what to do instead, for two models that have no likelihood ratio test."""
     if not (small.figures["converged"] and large.figures["converged"]):
         return "Mend that first, as its own warning says"
     if small.traits.has_smooths or large.traits.has_smooths:
@@ -180,6 +185,7 @@ def _has_family_of(larger: Record, smaller: Record) -> bool:
 
 
 def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
+    """Return whether the smaller model is a special case of the larger. If names do not show it, the rows are read."""
     small, large = smaller.record.specification, larger.record.specification
     if not (_has_family_of(larger.record, smaller.record) and _has_random_effects_of(large, small)):
         return False
@@ -200,20 +206,20 @@ def _is_nested(smaller: ModelRows, larger: ModelRows, moved: Any) -> bool:
 
 
 def _has_columns_of(large: Specification, small: Specification) -> bool:
-    """By name and by meaning: two columns of one name may have other knots, centres or cuts."""
+    """Return whether the large model has each design column of the small, with the same knots, centres and cuts."""
     meanings = [{p.name: (each.inputs[p.input].text, p.expansion) for p in each.predictors} for each in (small, large)]
     is_alike = all(meanings[1].get(name, meaning) == meaning for name, meaning in meanings[0].items())
     return is_alike and set(small.design.names) <= set(large.design.names)
 
 
 def _spans(larger: ModelRows, small: Record, moved: Any) -> bool:
-    """Whether, on the rows, the larger model's columns can make any linear predictor of the smaller one."""
+    """Return whether, on the rows, the larger model's columns can make any linear predictor of the smaller one."""
     own, large = small.specification, larger.record.specification
     levels = own.factor_levels
     inputs = {name: spelling for name, spelling in own.inputs.items() if name not in own.looked_up}
     extras = {f"other_{name}": Extra(spelling, levels.get(name)) for name, spelling in inputs.items()}
     design = own.design.with_inputs({name: column(f"other_{name}") for name in inputs})
-    # Any mixture will do that gives each column a say, in units of its own.
+    # One random combination of the columns tests them all, if each is scaled so that it counts.
     errors = np.nan_to_num(np.sqrt(small.covariance.diagonal()), nan=1.0)
     mixture = np.minimum(errors, 1e3 * np.median(errors)) * np.random.default_rng(0).uniform(1, 2, design.size)
     targets: list[Expr] = [

@@ -28,7 +28,7 @@ _OPERATORS: dict[str, tuple[int, Callable[[Expr, Expr], Expr]]] = {  # each with
     "/": (2, operator.truediv),
     "^": (4, lambda a, b: apply("power", a, b) if b.op == "constant" else exp(b * log(a))),
 }
-_SIGN = 3  # the precedence of -a
+_NEGATION_PRECEDENCE = 3  # Negation binds tighter than * and looser than ^.
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _NAME = re.compile(r"`((?:[^`]|``)+)`|[^\W\d][\w.]*(?:\[[^\]]*\])?")
 _UNTESTABLE = {
@@ -39,7 +39,7 @@ _UNTESTABLE = {
 
 
 def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
-    """One row with the joint test of the hypotheses. A nonlinear one is tested by the delta method."""
+    """Return one row with the joint Wald test of the hypotheses. A nonlinear one is tested by the delta method."""
     record.traits.require(Ability.TESTS, "tests")
     if not hypotheses:
         raise SqlglmError("Give a hypothesis, as in test('a = b').")
@@ -62,7 +62,7 @@ def wald_test(record: Record, hypotheses: Sequence[str]) -> pa.Table:
 
 
 def _linearised(record: Record, text: str) -> tuple[float, Array]:
-    """Left minus right at the estimates, and its gradient."""
+    """Return a hypothesis's left side less its right at the estimates, and the gradient of that in the coefficients."""
     difference = _Parser(text, record.terms).hypothesis()
     used, notes = columns_of([difference]), dict(zip(record.terms, record.notes[record.shown], strict=True))
     for term in used:
@@ -84,7 +84,7 @@ def _linearised(record: Record, text: str) -> tuple[float, Array]:
 
 
 class _Parser:
-    """A term is known by its name in the model, so most need no backticks."""
+    """A parser of one hypothesis. It matches the model's own `terms` by name, so most need no backticks."""
 
     def __init__(self, text: str, terms: Sequence[str]) -> None:
         if len(text) > MAX_CHARACTERS:
@@ -107,7 +107,7 @@ class _Parser:
         return syntax_error(self.text, self.place, f"Cannot read the hypothesis here. {advice}")
 
     def hypothesis(self) -> Expr:
-        """The left side less the right side, which is 0 if it is left out."""
+        """Parse the whole text, and return its left side less its right side, which is 0 if it is left out."""
         difference = self.expression(1)
         if self.take("="):
             self.take("=")
@@ -117,6 +117,7 @@ class _Parser:
         return difference
 
     def expression(self, lowest: int) -> Expr:
+        """Parse and return an expression, stopping at an operator whose precedence is below `lowest`."""
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise syntax_error(self.text, self.place, f"The hypothesis nests deeper than the limit of {MAX_NESTING}.")
@@ -137,7 +138,7 @@ class _Parser:
                 self.place = end
                 return column(term)
         if self.take("-"):
-            return -self.expression(_SIGN)
+            return -self.expression(_NEGATION_PRECEDENCE)
         if self.peek() == "(":
             return self.bracketed()
         if found := _NUMBER.match(self.text, self.place):

@@ -57,7 +57,7 @@ def _correlations_and_inverse(covariance: Array) -> tuple[Array, Array]:
 
 
 def _model_covariance(fitted: ModelRows, moved: Any) -> Array:
-    """Of the columns as written. A robust covariance would mix the residuals' pattern in with the collinearity."""
+    """Return the model-based covariance of the reported coefficients. A robust one would reflect the residuals too."""
     record = fitted.record
     if not record.traits.is_robust:
         return np.pad(record.reported[1], (record.shown.start, 0))

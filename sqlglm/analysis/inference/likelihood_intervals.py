@@ -17,19 +17,19 @@ from sqlglm.kinds.traits import Ability
 from sqlglm.scoring.wald import critical_value
 
 _ROUNDS = 25
-_NEAR = 2e-3  # of the critical value. The secant step that follows then leaves under 1e-5 standard errors.
-_LOSS_ERROR = 1e-5  # of the dispersion
-_STRETCH = 4  # how many times further out a search may go in one round
+_NEAR = 2e-3  # Within this of the critical value, one more secant step leaves under 1e-5 standard errors.
+_LOSS_ERROR = 1e-5  # A restricted fit's loss may be off by this share of the dispersion.
+_MOST_STRETCH = 4  # In one round a search may go at most this many times further out.
 
 
 @dataclass
 class _Search:
-    """For the distance from the estimate at which the root of the rise in deviance reaches the critical value."""
+    """The search for one end of a profile interval, where the root of the rise in deviance is the critical value."""
 
-    row: Array  # gives the coefficient
+    row: Array  # its product with the working basis's coefficients is the reported coefficient
     estimate: float
     sign: int
-    distance: float  # to try next
+    distance: float  # from the estimate, to try next
     tried: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])  # each distance, with its root
 
     @property
@@ -37,10 +37,13 @@ class _Search:
         return self.estimate + self.sign * self.distance
 
     def advance(self, root: float, critical: float) -> bool:
-        """A secant step, kept between the distances known to be too near and too far. True once it is there."""
+        """Record the `root` of the rise in deviance at the distance just tried, and return whether it is near enough.
+
+        The next distance is a secant step towards `critical`, kept between those known to be too near and too far.
+        """
         self.tried.append((self.distance, math.inf if math.isnan(root) else root))
         near = max(distance for distance, found in self.tried if found < critical)
-        far = min((distance for distance, found in self.tried if found >= critical), default=_STRETCH * near)
+        far = min((distance for distance, found in self.tried if found >= critical), default=_MOST_STRETCH * near)
         (a, at_a), (b, at_b) = sorted(self.tried, key=lambda each: abs(each[1] - critical))[:2]
         secant = a + (critical - at_a) * (b - a) / (at_b - at_a) if at_a != at_b and math.isfinite(at_b) else math.nan
         is_there = abs(root - critical) < _NEAR
@@ -49,7 +52,10 @@ class _Search:
 
 
 def profile_intervals(fitted: ModelRows, level: float, moved: Any) -> Array:
-    """The two ends, by term. Each round tries every end that is still sought, in shared passes."""
+    """Return the coefficients' profile likelihood intervals, as rows of lower and upper ends, NaN where not found.
+
+    Each round tries every end that is still sought, in shared passes.
+    """
     record, critical = fitted.record, critical_value(level, None)
     record.traits.require(Ability.TESTS, "intervals")
     dispersion, ends = record.figures["dispersion"], np.full((2, len(record.terms)), np.nan)

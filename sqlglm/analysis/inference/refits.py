@@ -1,4 +1,4 @@
-"""A fitted model's call and its rows again, and its likelihood on them."""
+"""The means to fit a model again: its call's arguments, its rows reopened, and its likelihood on them."""
 
 from __future__ import annotations
 
@@ -28,20 +28,17 @@ from sqlglm.scoring.columns import TRUTHS
 
 
 def lacks_ratios(record: Record) -> str | None:
-    """Why the model has no likelihood ratios, if it has none."""
+    """Return why the model has no likelihood ratio tests; None if it has them."""
     return record.traits.lacks(Ability.RATIOS) or (None if record.figures["converged"] else "its fit did not converge")
 
 
 def cannot_refit(record: Record) -> str | None:
-    """Why the model cannot be refitted under restrictions, if it cannot."""
+    """Return why the model cannot be refitted under restrictions; None if it can."""
     return record.kind.cannot_refit(record) or lacks_ratios(record) or record.traits.lacks(Ability.RESTRICTION)
 
 
 def call_of(record: Record) -> dict[str, Any]:
-    """Every argument of the call that gives this model.
-
-    Earlier formats recorded fewer, which the model itself tells.
-    """
+    """Return every argument of the call that fits this model. Those that older formats did not save are inferred."""
     arguments = {**record.origin.options, **record.specification.reading, **record.kind.implied_options(record)}
     return dict.fromkeys(accepted(function_of(record))) | arguments
 
@@ -50,7 +47,7 @@ def call_of(record: Record) -> dict[str, Any]:
 def opened_again(
     fitted: ModelRows, source: Any, context: FormulaContext, options: Options
 ) -> Iterator[tuple[Dataset, Options]]:
-    """The rows for a refit, and its options. One group's model gets that group's rows, and the whole table's knots."""
+    """Yield the dataset and options for a refit. A member gets its own group's rows, and the whole table's knots."""
     record, group = fitted.record, fitted.record.origin.group
     specification = record.specification
     terms = (term for equation in specification.equations for term in equation.terms if len(term) > 1)
@@ -76,7 +73,7 @@ def opened_again(
 def _whole(
     fitted: ModelRows, source: Any, context: FormulaContext, options: Options
 ) -> Iterator[tuple[Dataset, Within]]:
-    """Yield all the rows, and the way to one group's. Groups that are asked in turn share one reading of them."""
+    """Yield all the groups' dataset, and a function that gives one group's. Members analysed in turn share them."""
     if (shared := fitted.shared) is None:
         with opened(
             fitted.engine, source, context, kind_asked(options), options, fitted.record.traits.is_sample
@@ -96,7 +93,11 @@ def _whole(
 
 @contextmanager
 def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = "") -> Iterator[Refit]:
-    """Given a purpose, a model that has no likelihood ratios is refused."""
+    """Yield the model's likelihood, set up again on its own rows, or refuse if those have changed.
+
+    `moved` is their new source, if any. Given a `purpose`, a model that cannot be refitted under restrictions is
+    refused, with a message that names the purpose and the `remedy`.
+    """
     record, origin, figures = fitted.record, fitted.record.origin, fitted.record.figures
     if purpose and (reason := cannot_refit(record)):
         raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
@@ -122,5 +123,5 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
 
 
 def _with_truths(names: Iterable[str]) -> list[str]:
-    """The names, with the level `[yes]` as `[true]`, which it is once a reader has made its column a boolean."""
+    """Return the column names with levels like `[yes]` respelt as `[true]`, as when a reader makes them boolean."""
     return [re.sub(r"(?<=\[)\w+(?=])", lambda level: TRUTHS.get(level[0].lower(), level[0]), name) for name in names]

@@ -1,4 +1,4 @@
-"""`update`: the call that made a model, with one change."""
+"""The work of `update`, which repeats the call that made a model, with changes."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _FILLS_IN = r"(?i)\b(addNA|coalesce|ifnull|is\.na)\s*\("
 
 @dataclass(frozen=True)
 class _ModelStart(GivenStart):
-    """Where terms are dropped, the others take up their effect, as the covariance predicts."""
+    """Starting values from an earlier fit. The terms kept take up the effect of any dropped, by their covariance."""
 
     covariance: Array | None = None
 
@@ -46,9 +46,9 @@ class _ModelStart(GivenStart):
 def updated(
     fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any], taken: Collection[str]
 ) -> Record:
-    """The model fitted again with these changes. An option that is changed to None goes back to its default.
+    """Return the model fitted again with these changes. An option that is changed to None goes back to its default.
 
-    `taken` are the user's own tables, in which the new model may not be saved.
+    `taken` names the user's own tables, in which the new model may not be saved.
     """
     record, function = fitted.record, function_of(fitted.record)
     for name in (name for name in changes if name not in accepted(function)):
@@ -56,7 +56,7 @@ def updated(
     if changes.get("by") is not None and "by" not in record.origin.options:
         raise SqlglmError("update gives one model. For one by group, use fit.")
     if source is None:
-        with fitted.own_rows():  # which refuses rows that have changed
+        with fitted.own_rows():  # This refuses rows that have changed.
             pass
     options, dropped = _changed_options(record, function, changes)
     text, lost = _changed_formula(record, formula or ". ~ .", options.family)
@@ -67,7 +67,7 @@ def updated(
         start = _ModelStart(by_term, of_model=True, figures=record.figures, covariance=covariance)
         options = replace(options, start=start)
     group = record.origin.group
-    if group and absorbs:  # which no fit by group can, so the group's rows are taken alone
+    if group and absorbs:  # No fit by group can absorb, so the group's rows are taken alone.
         group = {"condition": group["condition"]}
         fitted = replace(fitted, record=replace(record, origin=replace(record.origin, group=group)))
     origin = replace(fitted.record.origin, required=_still_required(fitted, source, text, changes))
@@ -91,9 +91,10 @@ def updated(
 
 
 def _still_required(fitted: ModelRows, source: Any, formula: str, changes: Mapping[str, Any]) -> tuple[str, ...]:
-    """A term that is dropped does not bring back its missing rows, so that the two models can be compared.
+    """Return the expressions that must still be present on a row for the updated model to use it.
 
-    Other rows are taken whole. So are those that a changed option had dropped, or that the formula now fills in.
+    Dropping a term does not bring back its missing rows, so that the two models can be compared. Nothing is required of
+    another source's rows, nor for an option that is changed or a value that the new formula fills in.
     """
     origin = fitted.record.origin
     if source is not None and origin.required:
@@ -113,9 +114,9 @@ def _words(text: str) -> set[str]:
 
 
 def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) -> tuple[Options, list[str]]:
-    """The new call's options; and those of the old one that cannot go with the change."""
+    """Return the updated call's options, and the old options that were dropped as clashing, each as "name=value"."""
     before = call_of(record)
-    if "penalty" in changes:  # these are parts of the penalty or the errors that the change takes away
+    if "penalty" in changes:  # Options that belong to the old penalty or errors go when those do.
         is_chosen = isinstance(changes["penalty"], str) or np.ndim(changes["penalty"])
         before |= dict.fromkeys(
             [
@@ -129,7 +130,7 @@ def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) 
     carried = {name: before[name] for name in doubtful if before.get(name) is not None and name not in changes}
     arguments = before | dict.fromkeys(carried) | dict(changes)
     may_clash = changes.keys() & {"family", "penalty", *doubtful}
-    for name in sorted(carried, key=lambda each: each not in FAMILY_SETTINGS):  # a family may need them to be built
+    for name in sorted(carried, key=lambda each: each not in FAMILY_SETTINGS):  # Building a family may need these.
         if not may_clash or record.kind.takes(name, gather(function, arguments | {name: carried[name]}), record):
             arguments[name] = carried[name]
     dropped = [name for name in carried if arguments[name] is None]
@@ -141,7 +142,7 @@ def _changed_options(record: Record, function: str, changes: Mapping[str, Any]) 
 
 
 def _can_start_from(record: Record, text: str, options: Options, changes: Mapping[str, Any]) -> bool:
-    """Whether the old estimates are a sound start, which cannot change the result."""
+    """Return whether the old estimates are a safe start for the new formula `text`, which cannot change the result."""
     is_alike = not changes.keys() & {"family", "link", "start", "method", "exact", "exposure"}
     is_plain = record.traits.is_plain and not (options.penalty or options.is_published)
     is_plain &= bool(zero_part_of(options.family)) or "|" not in text  # absorbed or random effects take no start
@@ -150,10 +151,10 @@ def _can_start_from(record: Record, text: str, options: Options, changes: Mappin
 
 
 def _changed_formula(record: Record, change: str, family: str | None) -> tuple[str, list[str]]:
-    """Each dot stands for what was in its place: the response, the terms, or those after the bar.
+    """Return the formula after a `change` like ". ~ . - x", and a list of any zero part that the new family loses.
 
-    A part that the change does not mention stays, unless the change states the whole of a two-part model, as . ~ 1
-    does. Also returns the zero part, if the new family has none.
+    Each dot stands for what was in its place: the response, the terms, or those after the bar. A part that the change
+    does not mention stays, unless the change states the whole of a two-part model, as . ~ 1 does.
     """
     *left, right = split(fold_calls(change, scan(change)), "~")
     if len(left) != 1:
@@ -186,4 +187,5 @@ def _changed_formula(record: Record, change: str, family: str | None) -> tuple[s
 
 
 def _filled(text: str, before: str) -> str:
+    """Return one part of a formula's change, `text`, with `before` in place of each dot outside a call."""
     return substituted(text, {token: before for token in fold_calls(text, scan(text)) if token.text == "."})

@@ -1,1 +1,1 @@
-"""How well a model predicts: metrics, lift, calibration and residuals."""
+"""The measures of how well a model predicts: metrics, lift, calibration and residuals."""

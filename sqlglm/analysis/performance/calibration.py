@@ -39,12 +39,12 @@ from sqlglm.record import Record
 
 _BARS, _TENTHS = 30, 10
 _FEWEST_BINS, _MOST_BINS = 4, 40
-_COUNTS_A_BAR = 32  # a wider bar's expected frequency is taken from so many of its counts, evenly spread
+_COUNTS_A_BAR = 32  # A wider bar's expected frequency is taken from this many of its counts, evenly spread.
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Rows of like prediction, in bins of about equal size."""
+    """The mean prediction and mean response in bins of about equal size, ordered by prediction."""
 
     predicted: Array
     observed: Array
@@ -53,7 +53,7 @@ class Bins:
 
 @dataclass(frozen=True)
 class Frequencies:
-    """Bar i holds the counts from i * width. The last holds all that are larger too."""
+    """A histogram of observed and expected counts. Bar i starts at i * width, and the last has no upper end."""
 
     width: int
     observed: Array
@@ -61,15 +61,15 @@ class Frequencies:
 
 
 def calibration_sums(own: Scored) -> Aggregates:
-    """The aggregates of each bin."""
+    """Return the aggregates that calibration needs of each bin: the lift's, and the weighted squared errors."""
     prior_weight = PRIOR_WEIGHT if own.weight is not own.frequency else ONE
     return {**lift_sums(own), "misses": ("SUM", own.weight * prior_weight * (own.y - own.prediction) ** 2)}
 
 
 def binned(record: Record, seen: Observation, shared: Histogram | None = None) -> Bins:
-    """The mean prediction and response by bin. The database sums fine bins of the rate, which are then joined.
+    """Return the mean prediction and response in bins of the predicted rate, joined from the database's fine bins.
 
-    `shared` is a histogram of the rates with the `calibration_sums`, if there is one.
+    `shared` is a histogram of the rates with the `calibration_sums`, if one has been taken.
     """
     own = scored_rows(record, seen.rows)
     if own.rows.allows_single_rows:
@@ -86,7 +86,7 @@ def binned(record: Record, seen: Observation, shared: Histogram | None = None) -
 
 
 def _pooled_bins(record: Record, seen: Observation, own: Scored) -> dict[str, Array]:
-    """Fine bins from the lowest rates up, for sites, which give no least or greatest value and pool small bins."""
+    """Return the `calibration_sums` in fine bins of rising rate, for sites, which hide extremes and pool small bins."""
     rows, (eta,) = own.rows, substitute(own.etas[:1], {record.log_exposure: ZERO})
     totals = {"eta": ("SUM", eta), "size": ("SUM", abs(eta)), **checked_sums(record, seen)}
     check_scored(record, seen, sums := rows.aggregate(totals, {}, ""))
@@ -101,10 +101,7 @@ def _pooled_bins(record: Record, seen: Observation, own: Scored) -> dict[str, Ar
 
 @dataclass(frozen=True)
 class ByValue:
-    """The mean response and prediction for each level of a factor, or for each tenth of a number.
-
-    With an exposure, rates.
-    """
+    """The mean response and prediction at each level of a factor or tenth of a number; as rates, with an exposure."""
 
     values: Array  # the level's position, or the number's mean
     observed: Array
@@ -112,9 +109,9 @@ class ByValue:
 
 
 def by_value(record: Record, rows: Rows, predictor: Predictor) -> ByValue:
-    """It takes one pass, so on a large table a number's tenths are only about equal."""
+    """Return the mean response and prediction at each level or tenth of the predictor. One pass makes tenths rough."""
     own, x = scored_rows(record, rows), column(predictor.input)
-    if predictor.input not in record.specification.inputs:  # a column may be missing where its expression is not
+    if predictor.input not in record.specification.inputs:  # A column may be missing where its expression is not.
         rows = rows.where(abs(x) < math.inf)
     sums = {**lift_sums(own), "x": ("SUM", own.weight * own.exposure * x)}
     found: Mapping[str, Array]
@@ -136,7 +133,10 @@ def count_family(record: Record) -> Family | None:
 
 
 def count_frequencies(record: Record, family: Family, rows: Rows) -> Frequencies:
-    """The expected frequencies are summed over cells in which the rows' means agree to half a per cent."""
+    """Return how often each count occurs in the rows, and how often the model expects it.
+
+    The expected frequencies are summed over bins in which the rows' means agree to half a per cent.
+    """
     assert family.count_range
     y, etas, (least, most) = family.recorded(Y), record.etas, family.count_range
     sums = rows.sums({"w": WEIGHT, "y": WEIGHT * y, "squares": WEIGHT * y * y}, "")
@@ -145,21 +145,22 @@ def count_frequencies(record: Record, family: Family, rows: Rows) -> Frequencies
     width = math.ceil(top / _BARS)
     last = int(top // width)
     bars = rows.aggregate({"w": ("SUM", WEIGHT)}, {"grp": to_integer(minimum(floor(y / width), last))}, "")
-    cell = _cell(family.link.log_mean(etas[0]), 200)
+    bin_key = _bin_number(family.link.log_mean(etas[0]), 200)
     if len(etas) > 1:
-        cell = cell * integer(1_000) + _cell(etas[1], 5)
+        bin_key = bin_key * integer(1_000) + _bin_number(etas[1], 5)
     terms = {"w": ("SUM", WEIGHT)} | {f"eta{part}": ("SUM", WEIGHT * eta) for part, eta in enumerate(etas)}
-    cells = rows.aggregate(terms, {"grp": cell}, "", pool=1)
-    averages = {name: (cells[name] / cells["w"])[:, None] for name in list(terms)[1:]}
+    bins = rows.aggregate(terms, {"grp": bin_key}, "", pool=1)
+    averages = {name: (bins[name] / bins["w"])[:, None] for name in list(terms)[1:]}
     log_chance = -family.log_loss(list(map(column, averages)), Y)
     expected = np.zeros(last + 1)
     for bar in range(last):
         counts = bar * width + np.unique((np.arange(_COUNTS_A_BAR) + 0.5) * width // _COUNTS_A_BAR)
         chances = np.exp(evaluate([log_chance], y=counts, **averages)[0]) * (counts >= least)
-        expected[bar] = width * (cells["w"] @ chances).mean()
+        expected[bar] = width * (bins["w"] @ chances).mean()
     expected[last] = max(sums["w"] - expected.sum(), 0)
     return Frequencies(width, np.bincount(bars["grp"].astype(int), bars["w"], last + 1), expected)
 
 
-def _cell(value: Expr, per_unit: int) -> Expr:
+def _bin_number(value: Expr, per_unit: int) -> Expr:
+    """Return the number of the value's bin, with `per_unit` bins to a unit, after clipping the value at -50 and 50."""
     return to_integer(floor(per_unit * minimum(maximum(value, -50), 50)))

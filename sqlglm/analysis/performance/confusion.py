@@ -20,6 +20,7 @@ from sqlglm.record import Record
 
 
 def confusion_table(record: Record, seen: Observation, threshold: float | None) -> pa.Table:
+    """Return the weighted count of each pair of observed and predicted outcomes. `threshold` is a binary cut-off."""
     if (outcomes := record.kind.outcomes(record, Y, threshold)) is None:
         raise SqlglmError(
             f"A confusion table needs a binary response, classes, or a CPM of up to {MOST_OUTCOMES} levels that every "

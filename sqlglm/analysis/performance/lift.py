@@ -20,16 +20,16 @@ from sqlglm.record import Record
 
 
 def lift_sums(own: Scored) -> Aggregates:
-    """The aggregates of each bin."""
+    """Return the aggregates that the lift needs of each bin: its count, exposure, predictions and responses."""
     terms = {"size": own.exposure, "predicted": own.prediction, "observed": own.y}
     return {"n_obs": ("SUM", own.frequency)} | {name: ("SUM", own.weight * term) for name, term in terms.items()}
 
 
 def lift_table(record: Record, seen: Observation, bins: int, shared: Histogram | None = None) -> pa.Table:
-    """A row for each bin, from the highest predictions down. Equal predictions share a bin, so there may be fewer.
+    """Return a row for each of up to `bins` bins, from the highest predictions down. Equal predictions share a bin.
 
     With an exposure, the bins have equal exposure, and the predictions and responses are rates. `shared` is a histogram
-    of the rates with the `lift_sums`, if there is one.
+    of the rates with the `lift_sums`, if one has been taken.
     """
     own = scored_rows(record, seen.rows)
     if isinstance(own.rows, SiteRows):
@@ -39,7 +39,7 @@ def lift_table(record: Record, seen: Observation, bins: int, shared: Histogram |
 
 
 def gains_table(record: Record, seen: Observation, bins: int, shared: Histogram | None = None) -> pa.Table:
-    """As `lift_table`, for the ROC curve: by the predictions, whatever the exposure, in bins that are about equal."""
+    """Return a lift table for the ROC curve: ranked by prediction, ignoring exposure, in bins of about equal size."""
     by_rate = scored_rows(record, seen.rows)
     own = by_rate.without_exposure()
     if isinstance(own.rows, SiteRows):
@@ -51,11 +51,13 @@ def gains_table(record: Record, seen: Observation, bins: int, shared: Histogram 
 
 
 def _at_sites(record: Record, seen: Observation, own: Scored, rows: SiteRows, bins: int) -> Mapping[str, Array]:
+    """Check rows that are held at sites, and return their `lift_sums` in `bins` bins, from the lowest rates up."""
     check_scored(record, seen, rows.aggregate(checked_sums(record, seen), {}, "checking the responses"))
     return sums_in_shares(rows, own.rate, lift_sums(own), "size", bins)
 
 
 def _table(own: Scored, rising: Mapping[str, Array]) -> pa.Table:
+    """Return the lift table, highest bin first, from each bin's `lift_sums`, which `rising` has lowest first."""
     sums = {name: values[::-1] for name, values in rising.items()}
     means, whole = sums["observed"] / sums["size"], sums["observed"].sum() or math.nan
     figures = {

@@ -1,4 +1,4 @@
-"""How close the predictions come to the responses, and how well they rank them."""
+"""The measures of `evaluate`: how close the predictions come to the responses, and how well they rank them."""
 
 from __future__ import annotations
 
@@ -27,11 +27,11 @@ from sqlglm.passes.order.ranks import ranking, ranking_sums, rankings_by_group
 from sqlglm.passes.request import Aggregates, Moments, Request
 from sqlglm.record import Record
 
-_ROUNDING = 1e-12  # of a value's size: a smaller difference is taken for rounding
+_ROUNDING = 1e-12  # A difference of less than this share of a value's size is taken for rounding.
 
 
 def evaluation_table(record: Record, seen: Observation, shared: Histogram | None = None) -> pa.Table:
-    """A row of measures for each group. `shared` is a histogram of the rates with the `error_sums`, if there is one."""
+    """Return a row of measures for each group. `shared` is any histogram of the rates with the `error_sums`."""
     groups = seen.grouped()
     if terms := record.kind.measures(record, Y):
         found, figures = _means_of(terms, record, seen, groups)
@@ -43,22 +43,23 @@ def evaluation_table(record: Record, seen: Observation, shared: Histogram | None
 
 
 def error_sums(record: Record, own: Scored) -> Aggregates:
-    """The aggregates from which `evaluate` takes its measures of the errors, and ranks the rates."""
+    """Return the aggregates from which `evaluate` measures the errors and ranks the predicted rates."""
     sums = {name: ("SUM", term) for name, term in _terms(record, own).items()}
     return sums | dict(ranking_sums(own.rows, *_ranked_weights(record, own)) if _is_ranked(record) else {})
 
 
 def _is_ranked(record: Record) -> bool:
-    """Whether the response is a chance, a count or an amount, and so has a Gini coefficient."""
+    """Return whether the response is a chance, a count or an amount, and so has a Gini coefficient."""
     return record.family is not None and record.family.means[0] == 0
 
 
 def _ranked_weights(record: Record, own: Scored) -> tuple[Expr, Expr]:
-    """A row's weight as an event, and as one of the others among which the events' rates are ranked."""
+    """Return a row's two weights in the AUC or Gini: as an event, and as a non-event or an amount of exposure."""
     return own.weight * own.y, own.weight * (1 - Y if predicts_chance(record) and own.exposure is ONE else own.exposure)
 
 
 def _by_group(record: Record, seen: Observation, groups: Groups, sums: Aggregates) -> Moments:
+    """Return these sums for each group, from one pass that also checks the rows."""
     request = Request({**sums, **checked_sums(record, seen)}, by=groups.position, groups=len(groups.labels))
     found = moments(groups.rows, NO_COLUMNS, request, "measuring the errors")
     check_scored(record, seen, found.totals)
@@ -77,10 +78,11 @@ def _means_of(
 def _of_numbers(
     record: Record, seen: Observation, groups: Groups, rates: Histogram | None
 ) -> tuple[Moments, dict[str, Array]]:
+    """Return the sums and each group's measures for a model of a mean. `rates` is any histogram of `error_sums`."""
     own, binary = scored_rows(record, groups.rows), predicts_chance(record)
     can_rank = _is_ranked(record) and own.rows.allows_single_rows
     if rates is None and can_rank and groups.position is None and not own.rows.n_distinct_rows:
-        rates = rate_histogram(record, seen, own, error_sums(record, own))  # the errors ride on the first bins
+        rates = rate_histogram(record, seen, own, error_sums(record, own))  # One pass takes the errors and the bins.
     if rates is None:
         found = _by_group(record, seen, groups, error_sums(record, own))
     else:
@@ -121,7 +123,7 @@ def _of_numbers(
             auc, ks = ranked(own.without_exposure(), None, sums["non_events"], True)
     elif binary:
         warn("auc, ks and gini rank single rows, which may not leave a site, so they are NULL. Use lift().")
-    if binary:  # each is for one trial, so that counts of successes give what their single rows would
+    if binary:  # Each measure is for one trial, so that counts of successes give what their single rows would.
         log_loss, brier = means["deviance"] / 2 + means["entropy"], means["squares"] + means["trial_variance"]
         figures |= {"auc": auc, "log_loss": log_loss, "brier": brier, "ks": ks}
     figures |= {"gini": 2 * area - 1} if _is_ranked(record) else {}
@@ -130,6 +132,7 @@ def _of_numbers(
 
 
 def _terms(record: Record, own: Scored) -> dict[str, Expr]:
+    """Return, by name, the weighted row expressions whose sums give the measures of the errors."""
     error, mean = own.y - own.prediction, own.prediction
     terms, lacks_loss = {"deviance": _deviance(record, own)}, record.kind.lacks_loss(record, Y)
     terms |= {} if lacks_loss is ZERO else {"lacks_loss": lacks_loss}
@@ -152,6 +155,6 @@ def _terms(record: Record, own: Scored) -> dict[str, Expr]:
 def _deviance(record: Record, own: Scored) -> Expr:
     """Return a row's deviance. With no exposure and no events it is 0, where the formula takes 0 times infinity."""
     loss = record.kind.loss(record, own.etas, Y)
-    if not (record.specification.offsets[0] and _is_ranked(record)) or own.rows.distinct:  # whose sums allow no branch
+    if not (record.specification.offsets[0] and _is_ranked(record)) or own.rows.distinct:  # Their sums allow no branch.
         return loss
     return where(Y.equals(0) & own.prediction.equals(0), 0, loss)

@@ -16,7 +16,7 @@ from sqlglm.record import Record
 
 
 def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
-    """Regress ((y - mean)^2 - y) / mean on 1, and on the mean. Under the Poisson both slopes are zero."""
+    """Return two tests that regress ((y - mean)^2 - y) / mean on 1 and on the mean. A Poisson has both slopes zero."""
     if not (record.family and record.family.count_range and record.family.is_glm):
         raise SqlglmError(
             "The dispersion tests are for Poisson and negative binomial models, not truncated or censored."
@@ -26,10 +26,8 @@ def dispersion_tests(record: Record, rows: Rows) -> pa.Table:
             "The dispersion tests would take the fitted random effects for known, and so see too little variance. "
             "Use compare() with the negative binomial fit."
         )
-    mean, weight = (
-        PRIOR_WEIGHT * compared(record, record.etas)[1],
-        FREQUENCY,
-    )  # a response with a prior weight is a count over it
+    # A response with a prior weight is a count divided by that weight.
+    mean, weight = PRIOR_WEIGHT * compared(record, record.etas)[1], FREQUENCY
     excess = ((PRIOR_WEIGHT * Y - mean) ** 2 - PRIOR_WEIGHT * Y) / mean
     regressors = {"mean + a * mean": ONE, "mean + a * mean^2": mean}
     terms = {"n": FREQUENCY, "yy": weight * excess**2}

@@ -20,11 +20,11 @@ from sqlglm.record import Record, Spelling
 from sqlglm.scoring.scorer import scored
 
 _USED = "used"  # 1 on the rows of the fit
-_ONE_LEVERAGE = 1 - 1e-10  # a row above this fits itself, and has no Cook's distance
+_ONE_LEVERAGE = 1 - 1e-10  # A row with more leverage fits itself exactly, and has no Cook's distance.
 
 
 def augmented(fitted: ModelRows, source: Any) -> Any:
-    """The source's rows, with their predictions and residuals. Only those of the fit have a leverage.
+    """Return the source's rows with their predictions and residuals. Only rows of the fit have a leverage.
 
     With no source they are the rows that the fit chose. Any that it dropped for a missing value have no residuals.
     """
@@ -45,7 +45,7 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
         use = record.specification.file_use(*astuple(observed), *record.origin.required, all_columns=True)
         columns = fitted.engine.open(source, use).columns
     texts = {Y.value: observed.response, PRIOR_WEIGHT.value: observed.weights}
-    has_where = all(map(Names(columns).find, record.origin.where_columns))  # if not, those rows were chosen already
+    has_where = all(map(Names(columns).find, record.origin.where_columns))  # If not, the rows were chosen already.
     chosen = all_of([observed.where if has_where else None, group_condition(record, columns)])
     if is_own or bread is not None:
         required = (f"({text}) IS NOT NULL" for text in record.origin.required)
@@ -54,7 +54,10 @@ def augmented(fitted: ModelRows, source: Any) -> Any:
     extras = {name: Extra(Spelling(f"as.numeric({text})", None, "float")) for name, text in texts.items()}
     read = {name: columns[name] for text in texts.values() for name in names.mentioned(text)}
     known = Names(record.specification.columns)
-    read = {**record.specification.columns, **{name: kind for name, kind in read.items() if not known.find(name)}}
+    read = {
+        **record.specification.columns,
+        **{name: column_type for name, column_type in read.items() if not known.find(name)},
+    }
     specification = with_extras(replace(record.specification, columns=read), extras)
     values = {name: record.row_coefficients.if_estimable(value) for name, value in _columns(record, bread).items()}
     if is_own:
@@ -71,6 +74,7 @@ def _working_weight(record: Record, etas: list[Expr]) -> Expr:
 
 
 def _columns(record: Record, bread: Array | None) -> dict[str, Expr]:
+    """Return the residual columns by name, with leverage and Cook's distance if given `bread`, the inverse of X'WX."""
     etas, family = [variable(eta, part) for part, eta in enumerate(record.etas)], record.family
     y, mean = compared(record, etas)
     columns = {"residual_response": y - mean}

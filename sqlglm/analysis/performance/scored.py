@@ -24,7 +24,7 @@ from sqlglm.record import Record
 
 @dataclass(frozen=True)
 class Scored:
-    """Rows with a response and a prediction."""
+    """Rows with the expressions that measures of prediction need: the response, prediction, exposure and weights."""
 
     rows: Rows
     etas: list[Expr]
@@ -32,12 +32,12 @@ class Scored:
     prediction: Expr
     exposure: Expr  # 1 in a model with none
     rate: Expr  # the prediction for one unit of exposure
-    guide: Expr  # along which to lay the rate's bins: its linear predictor, if that alone decides it
+    guide: Expr  # the scale on which the rate's bins are laid: eta, if that alone decides the rate
     frequency: Expr
-    weight: Expr  # with the frequency in it
+    weight: Expr  # the prior weight times the frequency
 
     def without_exposure(self) -> Scored:
-        """The same rows, with each as one unit, so that its rate is its prediction."""
+        """Return these rows with an exposure of 1 each, so that a row's rate is its prediction."""
         guide = self.prediction if self.guide is self.rate else self.etas[0]
         return replace(self, exposure=ONE, rate=self.prediction, guide=guide)
 
@@ -47,7 +47,7 @@ def predicts_chance(record: Record) -> bool:
 
 
 def compared(record: Record, etas: list[Expr]) -> tuple[Expr, Expr]:
-    """The response and its prediction. A censored count is compared with its own mean."""
+    """Return a row's response and its expected value. For a censored count, that is the censored count's mean."""
     record.traits.require(Ability.MEAN)
     return record.kind.compared(record, etas, Y)
 
@@ -64,14 +64,14 @@ def scored_rows(record: Record, rows: Rows) -> Scored:
 
 
 def rate_histogram(record: Record, seen: Observation, own: Scored, sums: Aggregates) -> Histogram:
-    """Take the sums by bins of the predicted rate. The same pass checks the rows."""
+    """Return the sums by bins of the predicted rate, from a pass that also checks the rows."""
     found = histogram(own.rows, own.rate, {**sums, **checked_sums(record, seen)}, "binning the scores", own.guide)
     check_scored(record, seen, found.totals)
     return found.only(sums)
 
 
 def checked_sums(record: Record, seen: Observation) -> Aggregates:
-    """The aggregates that a first pass over the rows takes for `check_scored`."""
+    """Return the aggregates by which `check_scored` detects changed rows or impossible responses."""
     checks = {name: ("SUM", term) for name, term in seen.checks.items()}
     return checks if seen.is_own else {"wrong": ("MAX", record.family.is_impossible(Y) if record.family else ZERO)}
 
@@ -99,7 +99,7 @@ def check_scored(record: Record, seen: Observation, sums: Mapping[str, Array]) -
 
 
 def _check_finite(scan: Scan) -> None:
-    """Refuse an infinite response or weight, as the profile would that these rows were spared."""
+    """Refuse an infinite response or weight. The profile would do so, but these rows were opened without one."""
     for field in (scan.fields[each.value] for each in (Y, PRIOR_WEIGHT, FREQUENCY)):
         if scan.exists(field, f"NOT (ABS({{0}}) < {scan.dialect.largest})"):
             check_size(scan, field, -math.inf, math.inf)
