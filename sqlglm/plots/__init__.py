@@ -1,1 +1,1 @@
-"""Figures, and the HTML report."""
+"""A model's figures, and its HTML report."""

@@ -1,4 +1,4 @@
-"""A model's pictures. Each plot is a function that draws on one set of axes."""
+"""A model's plots. Each is a function that draws on one set of axes, and its docstring is its caption in a report."""
 
 from __future__ import annotations
 
@@ -40,12 +40,12 @@ from sqlglm.plots.terms import draw_ranked, ranked_figure, terms_figure
 from sqlglm.record import Record
 from sqlglm.scoring.wald import tidy_table
 
-_ROC_BINS = 200  # the curve is exact at the end of each
+_ROC_BINS = 200  # The ROC curve is exact at the end of each bin.
 
 
 @dataclass
 class Subject:
-    """A model, and the way to its rows."""
+    """The model and rows that plots and reports show, with a cache of the statistics computed from them."""
 
     fitted: ModelRows
     source: Any  # other rows, or None for the fit's own
@@ -66,7 +66,7 @@ class Subject:
 
     @contextmanager
     def scored(self) -> Iterator[tuple[Observation, Histogram | None]]:
-        """Yield the rows, for a measure whose first pass checks them, and any sums by bins that are being shared."""
+        """Yield the rows, which the caller's first pass must check, and any histogram of rates that is being shared."""
         if self._shared:
             yield self._shared
         else:
@@ -75,7 +75,7 @@ class Subject:
 
     @contextmanager
     def sharing(self) -> Iterator[None]:
-        """Within this span the evaluation, lift, ROC curve and calibration share the rows and their first pass."""
+        """Open a context in which the evaluation, lift, ROC curve and calibration share the rows and one first pass."""
         record = self.record
         with self.scored() as (seen, rates):
             if not (record.traits.lacks(Ability.MEAN) or seen.rows.n_distinct_rows) and seen.rows.allows_single_rows:
@@ -96,6 +96,7 @@ class Subject:
 
     @cached_property
     def gains(self) -> pa.Table:
+        """The lift table, in fine bins, from which the ROC curve is drawn."""
         with self.scored() as (seen, rates):
             return gains_table(self.record, seen, _ROC_BINS, rates)
 
@@ -111,6 +112,7 @@ class Subject:
 
     @cached_property
     def bins(self) -> Bins:
+        """The mean prediction and response by bin, for the plots of calibration and residuals."""
         with self.scored() as (seen, rates):
             return binned(self.record, seen, rates)
 
@@ -134,7 +136,7 @@ class Subject:
             return term_curves(self.record, typical_ranges(rows, numbers))
 
     def drawable(self) -> tuple[list[str], list[str]]:
-        """The plots that can be drawn, and why any that suit the model cannot."""
+        """Return the default plots that can be drawn, and the reasons why any others that suit the model cannot."""
         plots, reasons = self.plots, []
         for data, users in (("bins", ["calibration", "residuals"]), ("frequencies", ["frequencies"])):
             try:
@@ -196,7 +198,7 @@ def effects(axes: Any, subject: Subject) -> None:
     flags = {
         specification.inputs[each.input].column for each in specification.predictors if is_flag(specification, each)
     }
-    for name in slopes & flags:  # its label is of the whole change from 0 to 1, which its slope is not
+    for name in slopes & flags:  # A flag's label speaks of the whole change from 0 to 1, which is not its slope.
         changes = iter(contrasts(question, name, [0, 1], "difference", False).to_pylist())
         rows = [row | next(changes) if row["variable"] == name else row for row in rows]
     draw_effects(axes, rows, column_steps(subject.fitted, subject.source, slopes & {*specification.columns}))
@@ -282,7 +284,7 @@ ON_REQUEST = {draw.__name__: draw for draw in (roc, lift, effects, importance, p
 
 
 def plot(subject: Subject, name: str | None) -> Any:
-    """One plot, or all that suit the model, in a pyplot figure."""
+    """Return a pyplot figure of the named plot; with no name, of all the default plots that suit the model."""
     if name in ("terms", "effects", "path"):
         subject.record.traits.require(Ability.CURVES, f"plot {name!r}")
     if name == "terms":

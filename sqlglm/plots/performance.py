@@ -50,8 +50,8 @@ def draw_lift(axes: Any, lift: pa.Table) -> None:
         axes.annotate(
             "" if times is None else f"{times:.1f}x", (place, height / 2), ha="center", va="bottom", fontsize=8
         )
-    measure = "response per unit of exposure" if "exposure" in lift.column_names else "mean response"
-    axes.set(title="Lift", xticks=bins, xlabel="bin, from the highest predictions down", ylabel=measure)
+    y_label = "response per unit of exposure" if "exposure" in lift.column_names else "mean response"
+    axes.set(title="Lift", xticks=bins, xlabel="bin, from the highest predictions down", ylabel=y_label)
     legend_below(axes)
 
 
@@ -63,29 +63,30 @@ def draw_effects(axes: Any, effects: Sequence[dict[str, Any]], steps: Mapping[st
     axes.set(xlabel="change in the prediction")
 
 
-def draw_by_value(axes: Any, found: ByValue, predictor: Predictor, kind: str, measure: str) -> None:
+def draw_by_value(axes: Any, found: ByValue, predictor: Predictor, column_kind: str, y_label: str) -> None:
+    """Draw the actual and expected response at each level or tenth of a predictor."""
     if predictor.levels:
         places = np.arange(min(len(found.values), MOST_TERMS))
         axes.bar(places, found.observed[places], color=FAINT, label="actual")
         axes.plot(places, found.predicted[places], "o", color=ACCENT, markersize=4, label="expected")
         level_ticks(axes, places, [level_name(predictor.levels[round(each)]) for each in found.values[places]])
     else:
-        values = on_axis(axes, kind, found.values)
+        values = on_axis(axes, column_kind, found.values)
         axes.plot(values, found.observed, "o", color=INK, markersize=4, label="actual", zorder=3)
         axes.plot(values, found.predicted, color=ACCENT, label="expected")
     is_cut = bool(predictor.levels) and len(found.values) > MOST_TERMS
-    axes.set(title=short_label(predictor.name) + " (first levels)" * is_cut, ylabel=short_label(measure))
+    axes.set(title=short_label(predictor.name) + " (first levels)" * is_cut, ylabel=short_label(y_label))
     legend_below(axes)
 
 
-def draw_means(axes: Any, means: pa.Table, values: Array, name: str, kind: str, measure: str) -> None:
-    """A curve of average predictions, for each outcome if there are several."""
-    rows, x = means.to_pylist(), on_axis(axes, kind, values)
+def draw_means(axes: Any, means: pa.Table, values: Array, name: str, column_kind: str, y_label: str) -> None:
+    """Draw the average predictions, with a band, over the `values` of column `name`: a curve for each outcome."""
+    rows, x = means.to_pylist(), on_axis(axes, column_kind, values)
     for (outcome, own), colour in zip(itertools.groupby(rows, lambda row: row.get("outcome")), SERIES, strict=False):
         y, low, high = np.array([[row[key] for key in ("estimate", "conf_low", "conf_high")] for row in own], float).T
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
         axes.plot(x, y, color=colour, label=outcome and short_label(outcome))
-    axes.set(title=short_label(name), xlabel=short_label(name), ylabel=short_label(measure))
+    axes.set(title=short_label(name), xlabel=short_label(name), ylabel=short_label(y_label))
     if "outcome" in means.column_names:
         legend_below(axes)
 

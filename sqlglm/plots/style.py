@@ -15,10 +15,10 @@ INK, ACCENT, FAINT = "#1f4e79", "#c55a11", "#9aa5b1"
 SERIES = (INK, ACCENT, "#2e8b57", "#7b4b94", "#b5913a", "#3c9cb4", "#a23b52", "#52606d")
 Z_95 = 1.96  # standard errors to each side of a 95% band
 MOST_TERMS = 30
-_LEGEND_LETTERS, _HANDLE_LETTERS = 60, 7  # that fit across a panel, and the room of one entry's line
-_TICK_LETTERS, _LEVEL_LETTERS = 16, 40  # of one level under an axis; and of them all, beyond which they are slanted
-_DATE_TICKS = 2, 7  # the fewest and the most that suit a panel
-_GAP, _SLANT = 4.5, 0.55  # from the axis to a legend, in its letters' height; and more for each slanted letter
+_LEGEND_LETTERS, _HANDLE_LETTERS = 60, 7  # A panel is 60 letters wide, and a legend entry's line takes 7.
+_TICK_LETTERS, _LEVEL_LETTERS = 16, 40  # A level's label is cut at 16 letters, and labels are slanted past 40 in all.
+_DATE_TICKS = 2, 7  # These are the fewest and the most ticks that suit a panel.
+_GAP, _SLANT = 4.5, 0.55  # A legend lies this many letter heights below the axis, and more for each slanted letter.
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a level with dollar signs is not a formula
     "text.usetex": False,
@@ -48,7 +48,7 @@ def short_label(text: str) -> str:
 
 
 def legend_below(axes: Any) -> None:
-    """Under the axis's label, where it hides nothing."""
+    """Put the legend under the horizontal axis's label, where it hides nothing."""
     labels = axes.get_legend_handles_labels()[1]
     across = max(min(_LEGEND_LETTERS // (max(map(len, labels), default=0) + _HANDLE_LETTERS), len(labels)), 1)
     is_slanted = any(each.get_rotation() for each in axes.get_xticklabels())
@@ -57,6 +57,7 @@ def legend_below(axes: Any) -> None:
 
 
 def level_ticks(axes: Any, places: Any, levels: Sequence[str]) -> None:
+    """Label the horizontal axis with these levels at these places, shortened and slanted if they need it."""
     labels = [
         label if len(label) <= _TICK_LETTERS else f"{label[: _TICK_LETTERS - 1]}…" for label in map(printable, levels)
     ]
@@ -66,18 +67,18 @@ def level_ticks(axes: Any, places: Any, levels: Sequence[str]) -> None:
     )
 
 
-def on_axis(axes: Any, kind: str, values: Any) -> Any:
-    """An input's values as the horizontal axis shows them: dates and times as such, with ticks that do not overlap."""
-    if kind in MOMENTS:
+def on_axis(axes: Any, column_kind: str, values: Any) -> Any:
+    """Return an input's values for the horizontal axis. Dates and times are converted, and get ticks that fit."""
+    if column_kind in MOMENTS:
         from matplotlib import dates
 
         axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=_DATE_TICKS[0], maxticks=_DATE_TICKS[1]))
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    return as_moments(kind, values)
+    return as_moments(column_kind, values)
 
 
 def scaled(row: dict[str, Any], step: Step | None) -> dict[str, Any]:
-    """A term's estimate and interval for a change of this size, which its name then states."""
+    """Return a term's row with its estimate and interval multiplied by the step, and the step's label in its name."""
     if step is None:
         return row
     ends = {name: row[name] * step.size for name in ("estimate", "conf_low", "conf_high") if row.get(name)}
@@ -85,7 +86,7 @@ def scaled(row: dict[str, Any], step: Step | None) -> dict[str, Any]:
 
 
 def interval_rows(axes: Any, rows: Sequence[Mapping[str, Any]], title: str) -> None:
-    """A line for each term's estimate and interval. Of many, the clearest are shown."""
+    """Draw a line for each term's estimate and interval. Of many terms, those with the largest statistics are shown."""
     clearest = {row["term"] for row in sorted(rows, key=lambda row: -abs(row["statistic"] or 0))[:MOST_TERMS]}
     title += f" (the {MOST_TERMS} clearest of {len(rows):,})" if len(rows) > MOST_TERMS else ""
     rows = [row for row in rows if row["term"] in clearest]

@@ -1,4 +1,4 @@
-"""A panel for each term: its fitted curve, its levels or its random effects, with a band."""
+"""Figures with a panel for each term: its fitted curve, its levels or its random effects, with a band."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from sqlglm.record import RANDOM_EFFECTS, Record
 from sqlglm.scoring.wald import critical_value
 
 _MOST_PANELS, _ACROSS = 24, 3
-_MOST_RANKS, _MOST_NAMED = 200, 24  # levels that a panel can draw, and can name
-_DODGE = 0.08  # between the points of one level, so that their intervals do not hide each other
+_MOST_RANKS, _MOST_NAMED = 200, 24  # A panel has room to draw, and to name, only so many levels.
+_DODGE = 0.08  # The points of one level are this far apart, so that their intervals do not hide each other.
 
 
 def terms_figure(record: Record, terms: Sequence[TermCurves]) -> Any:
@@ -46,7 +46,7 @@ def _panels(record: Record, terms: Sequence[Any], draw: Callable[[Any, Record, A
 
 
 def draw_ranked(axes: Any, record: Record, label: str) -> None:
-    """One set of random effects, from the lowest to the highest. Of many levels, evenly spaced ranks are drawn."""
+    """Draw the random effects named `label`, lowest to highest. Of many levels, evenly spaced ranks are drawn."""
     table = record.tables[RANDOM_EFFECTS]
     table = table.filter(pc.equal(table["factor"], label)).sort_by("estimate")
     ranks = np.unique(np.linspace(0, len(table) - 1, _MOST_RANKS).round().astype(int))

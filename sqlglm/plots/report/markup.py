@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlglm.plots.style import ACCENT, FAINT, INK, styled
 
-_PICTURE_INCHES = 4.2, 3.1  # small, so that the letters can still be read on a phone
+_PICTURE_INCHES = 4.2, 3.1  # A picture is small, so that its letters can still be read on a phone.
 _STYLE = f"""
 :root {{ --ink: {INK}; --accent: {ACCENT}; --faint: {FAINT}; --quiet: #52606d; --rule: #e4e7eb }}
 * {{ box-sizing: border-box; print-color-adjust: exact; -webkit-print-color-adjust: exact }}
@@ -50,11 +50,11 @@ tr > :first-child {{ text-align: left; padding-left: 0 }}
 
 
 class Html(str):
-    """Text that is markup already."""
+    """A string that is HTML already, and so is not escaped again."""
 
 
 def tag(name: str, *content: str | Iterable[str], css_class: str = "", **attributes: str) -> Html:
-    """`css_class` is its class."""
+    """Return the HTML element `name` around the content, in which any text that is not `Html` is escaped."""
     pieces = (piece for each in content for piece in ([each] if isinstance(each, str) else each))
     inner = "".join(piece if isinstance(piece, Html) else escape(piece) for piece in pieces)
     given = "".join(f' {key}="{escape(value)}"' for key, value in {"class": css_class, **attributes}.items() if value)
@@ -85,17 +85,18 @@ def tile(value: str, name: str, meaning: str) -> Html:
 
 
 def mark(css_class: str, start: float, end: float | None = None) -> Html:
-    """Something on a ruler, at these shares of its width."""
+    """Return a mark for a `ruler`: a point at `start`, or a bar from there to `end`, as shares of the ruler's width."""
     width = "" if end is None else f"; width: {100 * (end - start):.1f}%"
     return tag("i", css_class=css_class, style=f"left: {100 * start:.1f}%{width}")
 
 
 def ruler(*marks: Html) -> Html:
+    """Return a horizontal strip that holds these marks, as a small chart within a table's row."""
     return tag("div", marks, css_class="ruler")
 
 
 def picture(draw: Callable[[Any], None], name: str, caption: str) -> Html:
-    """As an image, in which nothing can run."""
+    """Return a captioned figure of what `draw` puts on a set of axes, embedded as an image so that nothing can run."""
     image = io.BytesIO()
     with styled(), warnings.catch_warnings():
         from matplotlib.figure import Figure

@@ -77,7 +77,7 @@ def report_page(subject: Subject, name: str) -> str:
 
 
 def _with_exposure(record: Record) -> Record:
-    """A lone offset(log(x)) under the log link is read as an exposure. Otherwise the lift would mostly measure x."""
+    """Return the record with a log link's lone offset(log(x)) as its exposure, lest the lift mostly measure x."""
     specification = record.specification
     offsets = [
         specification.inputs[name].text for name in specification.offsets[0] if name not in specification.absorbed
@@ -123,7 +123,7 @@ def _what_was_modelled(subject: Subject) -> Iterator[Html]:
 
 
 def _base_rate(record: Record) -> list[str]:
-    """What the outcome is like before any term is allowed for."""
+    """Return sentences on what the outcome is like before any term is allowed for, such as its average."""
     wording, y, sums = record.kind.wording(record), response_name(record), record.checksums
     facts = list(wording.outcome_facts)
     if record.exposure:
@@ -139,7 +139,7 @@ def _base_rate(record: Record) -> list[str]:
 
 
 def _outcome_shares(subject: Subject) -> str:
-    """The base rates of classes or of labelled levels, in the rows measured. Nothing, if there are too many."""
+    """Return a sentence with each class's or labelled level's share of the rows; "" if there are none or too many."""
     record = subject.record
     if not record.kind.wording(record).has_named_outcomes:
         return ""
@@ -207,7 +207,7 @@ def _predictions(subject: Subject) -> Iterator[Html]:
             return measured()
 
     yield tag("h2", "How well it predicts")
-    is_asked_for = subject.source is not None or subject.where is not None  # and so the rows must be readable
+    is_asked_for = subject.source is not None or subject.where is not None  # If so, unreadable rows are an error.
     yield from (
         in_shared_passes() if is_asked_for else from_rows(subject, "measure of its predictions", in_shared_passes)
     )
@@ -222,7 +222,7 @@ def _importance(subject: Subject) -> Iterator[Html]:
         except SqlglmError:
             measured = subject.importances
         found, by_part = [], [[each for each in measured if each.part == part] for part in range(2)]
-        for own, measure in zip(by_part, record.kind.wording(record).interpretations, strict=False):
+        for own, interpretation in zip(by_part, record.kind.wording(record).interpretations, strict=False):
             if not own:  # a zero part with only its intercept
                 continue
             longest = max(each.spread for each in own) or 1
@@ -230,7 +230,7 @@ def _importance(subject: Subject) -> Iterator[Html]:
                 [each.name, figure(each.spread), ruler(mark("bar", 0, each.spread / longest))]
                 for each in own[:MOST_ROWS]
             )
-            found += [tag("h3", measure.heading)] if by_part[1] else []
+            found += [tag("h3", interpretation.heading)] if by_part[1] else []
             found += [table(["", "spread", ""], rows, "charted bars"), *the_rest(len(own), "smaller terms")]
         return found
 
@@ -263,7 +263,7 @@ def _details(subject: Subject) -> Iterator[Html]:
 
 
 def _groups(record: Record) -> Iterator[Html]:
-    """The largest, with their first few estimates."""
+    """Yield a table of the largest groups of a fit by group, with their first few estimates."""
     groups, terms = record.tables[GROUPS], record.terms[:_MOST_GROUP_TERMS]
     estimates = grouped_tidy(record)["estimate"].to_numpy().reshape(len(groups), -1)
     rows = []

@@ -39,7 +39,7 @@ from sqlglm.plots.terms import draw_term
 from sqlglm.record import Record
 
 _CURVE_POINTS = 25
-_ALONG = "along"  # names the input that is a column as it is
+_ALONG = "along"  # This names an extra input that reads a column unchanged.
 _NOTES = {"aliased": "no estimate", "separated": "infinite"}
 
 
@@ -62,8 +62,8 @@ def comparisons_section(subject: Subject) -> Iterator[Html]:
     columns = [each.column for _, own in parts for each in own if each.column and has_curves][:MOST_CURVES]
     curves = _curves(subject, [each.curve for _, own in parts for each in own if each.curve][:MOST_CURVES])
     averages = _in_outcomes_units(subject, list(dict.fromkeys(columns)))
-    for measure, own in (each for each in parts if each[1]):
-        yield from [tag("h3", measure.heading)] if measure.heading else []
+    for interpretation, own in (each for each in parts if each[1]):
+        yield from [tag("h3", interpretation.heading)] if interpretation.heading else []
         estimates = [
             0.0,
             *(each.estimate for finding in own for each in finding.comparisons if each.estimate is not None),
@@ -71,13 +71,15 @@ def comparisons_section(subject: Subject) -> Iterator[Html]:
         margin = (max(estimates) - min(estimates)) / 4 or 1
         for finding in own:
             shown = averages.get(finding.column or "")
-            yield _finding(record, finding, measure, (min(estimates) - margin, max(estimates) + margin), curves, shown)
+            yield _finding(
+                record, finding, interpretation, (min(estimates) - margin, max(estimates) + margin), curves, shown
+            )
 
 
 def _in_outcomes_units(subject: Subject, names: Sequence[str]) -> dict[str, Html]:
-    """Each column's curve of average predictions. There is none where the fit's rows are gone."""
+    """Return a picture of the average predictions along each named column; none where the fit's rows are gone."""
     record, columns, values = subject.record, subject.record.specification.columns, {}
-    exposure = Names(columns).find(record.exposure or "")  # which is held at 1, unless the curve is along it
+    exposure = Names(columns).find(record.exposure or "")  # It is held at 1, unless the curve is along it.
     for name in names:
         with suppress(SqlglmError):
             values[name] = np.linspace(*_range(subject, name), _CURVE_POINTS)
@@ -89,8 +91,9 @@ def _in_outcomes_units(subject: Subject, names: Sequence[str]) -> dict[str, Html
 
 
 def _curve(record: Record, name: str, values: Array, means: pa.Table, exposure: bool) -> Html:
-    kind = record.specification.columns[name].kind
-    measure = (
+    """Return the picture of the average predictions along column `name`. `exposure` is whether one was held at 1."""
+    column_kind = record.specification.columns[name].kind
+    y_label = (
         "chance"
         if "outcome" in means.column_names
         else measure_name(record, by_rate=exposure and not predicts_chance(record))
@@ -99,11 +102,11 @@ def _curve(record: Record, name: str, values: Array, means: pa.Table, exposure: 
         f"The average prediction if every row had this {name}{' and an exposure of 1' if exposure else ''}"
         f"{'' if record.traits.is_penalised else ', with a 95% band'}."
     )
-    return picture(lambda axes: draw_means(axes, means, values, name, kind, measure), name, caption)
+    return picture(lambda axes: draw_means(axes, means, values, name, column_kind, y_label), name, caption)
 
 
 def _range(subject: Subject, name: str) -> tuple[float, float]:
-    """A column's least and greatest values in the fit. The rows are read for one that is only within a function."""
+    """Return a column's least and greatest values in the fit, reading the rows if it is only within a function."""
     specification = subject.record.specification
     for key, each in specification.inputs.items():
         if each.column == name and key in specification.ranges:
@@ -129,9 +132,9 @@ def actual_and_expected(subject: Subject) -> Iterator[Html]:
             found = [by_value(record, rows, each) for each in shown]
 
         def one(predictor: Predictor, own: ByValue) -> Html:
-            kind = "float" if predictor.input in extras else specification.inputs[predictor.input].kind
+            column_kind = "float" if predictor.input in extras else specification.inputs[predictor.input].kind
             return picture(
-                lambda axes: draw_by_value(axes, own, predictor, kind, measure_name(record)), predictor.name, ""
+                lambda axes: draw_by_value(axes, own, predictor, column_kind, measure_name(record)), predictor.name, ""
             )
 
         return [tag("div", map(one, shown, found), css_class="pictures")]
@@ -147,7 +150,7 @@ def actual_and_expected(subject: Subject) -> Iterator[Html]:
 
 
 def _as_shown(record: Record, predictor: Predictor, extras: dict[str, Extra]) -> Predictor:
-    """A 0/1 column as no and yes; and a function of one number as that number, which is then added to `extras`."""
+    """Return the predictor for a plot's axis: a 0/1 column as no and yes; f(x) as x, which is added to `extras`."""
     specification, name = record.specification, only_number(record, predictor)
     spelling = specification.inputs[predictor.input]
     if is_flag(specification, predictor) and spelling.kind == "integer":
@@ -160,7 +163,7 @@ def _as_shown(record: Record, predictor: Predictor, extras: dict[str, Extra]) ->
 
 
 def _curves(subject: Subject, names: Sequence[str | None]) -> dict[str, TermCurves]:
-    """The curves of these terms. There are none for a fit by group, or where they need rows that are gone."""
+    """Return the named terms' curves; none for a fit by group, or where they need rows that are gone."""
     if not names or subject.record.traits.lacks(Ability.CURVES):
         return {}
     try:
@@ -172,11 +175,16 @@ def _curves(subject: Subject, names: Sequence[str | None]) -> dict[str, TermCurv
 def _finding(
     record: Record,
     finding: Finding,
-    measure: Interpretation,
+    interpretation: Interpretation,
     ends: tuple[float, float],
     curves: dict[str, TermCurves],
     shown: Html | None,
 ) -> Html:
+    """Return the HTML for one term: its heading, sentence, picture and table of estimates.
+
+    `ends` is the range of the table's chart. `shown` is a ready picture, which takes the place of one from `curves`.
+    """
+
     def place(value: float) -> float:
         return min(max((value - ends[0]) / (ends[1] - ends[0]), 0), 1)
 
@@ -184,11 +192,11 @@ def _finding(
         marks, interval = [mark("none", place(0))], _NOTES.get(each.note, each.note)
         if each.low is not None and each.high is not None:
             marks.append(mark("range", place(each.low), place(each.high)))
-            interval = f"{measure.shown(each.low)} to {measure.shown(each.high)}"
+            interval = f"{interpretation.shown(each.low)} to {interpretation.shown(each.high)}"
         if each.estimate is None:
             return [each.label, "", interval, ruler(*marks)]
         marks.append(mark("dot reference" if each.note == "reference" else "dot", place(each.estimate)))
-        return [each.label, measure.shown(each.estimate), interval, ruler(*marks)]
+        return [each.label, interpretation.shown(each.estimate), interval, ruler(*marks)]
 
     body, own = [tag("h4", finding.name), tag("p", finding.sentence)], finding.comparisons
     if shown:
@@ -209,6 +217,8 @@ def _finding(
         has_ends = not record.traits.is_penalised or any(each.low is not None for each in own)
         ends_title = record.kind.wording(record).ends_title if has_ends else ""
         body.append(
-            table(["", measure.title, ends_title, ""], (row(each) for each in own if each in clearest), "charted")
+            table(
+                ["", interpretation.title, ends_title, ""], (row(each) for each in own if each in clearest), "charted"
+            )
         )
     return tag("div", body, the_rest(len(own), "less clear, which are in the details"), css_class="finding")

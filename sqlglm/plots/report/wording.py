@@ -14,12 +14,12 @@ from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.markup import Html, tag
 from sqlglm.record import Record
 
-MOST_ROWS, MOST_CURVES = 25, 24  # of one table for the reader, and on the page
+MOST_ROWS, MOST_CURVES = 25, 24  # A reader gets at most so many rows in a table, and curves on the page.
 _FOLDERS = re.compile(r"(?<=['\"])(?:[A-Za-z]:|~|\w+:/)?[/\\][^'\"]*[/\\]")  # of a path in quotes
 
 
 def file_name(source: object) -> str:
-    """A path or a URL without its folders, or anything else that tells of its owner."""
+    """Return a source's file name without its folders, which could tell of its owner; or a phrase if it is no file."""
     if not isinstance(source, (str, os.PathLike)):  # as text, it would show its rows
         return "the table given"
     if re.match(QUERY, str(source)):
@@ -28,6 +28,7 @@ def file_name(source: object) -> str:
 
 
 def without_folders(subject: Subject, text: str) -> str:
+    """Return the text with the folders removed from the paths of the sources, to keep them out of the report."""
     for source in (each for each in (subject.record.source, subject.source) if isinstance(each, str)):
         text = text.replace(source, file_name(source))
         if len(folder := os.path.dirname(re.split(r"[*?\[]", source)[0])) > 1:
@@ -36,7 +37,7 @@ def without_folders(subject: Subject, text: str) -> str:
 
 
 def measure_name(record: Record, by_rate: bool = True) -> str:
-    """That of an axis in the outcome's units."""
+    """Return the label of an axis in the outcome's units; with `by_rate`, per unit of any exposure."""
     y = response_name(record)
     if record.exposure and by_rate:
         return f"{'events' if predicts_chance(record) else y} per {record.exposure}"
@@ -44,7 +45,7 @@ def measure_name(record: Record, by_rate: bool = True) -> str:
 
 
 def from_rows(subject: Subject, what: str, work: Callable[[], Sequence[Html]]) -> Sequence[Html]:
-    """The result; or why there is none."""
+    """Return the HTML that `work` makes from the rows; if it fails, a warning that there is no `what`, and why."""
     try:
         return work()
     except SqlglmError as error:
@@ -58,4 +59,5 @@ def from_rows(subject: Subject, what: str, work: Callable[[], Sequence[Html]]) -
 
 
 def the_rest(count: int, what: str) -> list[Html]:
+    """Return a line like "And 5 smaller terms." if a table of `count` rows was cut short; otherwise nothing."""
     return [tag("p", f"And {count - MOST_ROWS:,} {what}.", css_class="quiet")] if count > MOST_ROWS else []
