@@ -1,1 +1,1 @@
-"""The loops that send coefficients in and take sums back."""
+"""The estimators are the loops that send coefficients to the rows, take sums back and solve for a model."""

@@ -1,4 +1,4 @@
-"""Which methods and options can go together, and with which models."""
+"""This module decides which methods and options can go together, and with which models."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from sqlglm.estimators.glm.setup import Shared
 from sqlglm.kinds.traits import Ability, Trait, Traits
 from sqlglm.options import FAMILY_SETTINGS, Options
 
-# The options that only some methods take.
+# Each method takes these options, which some of the others refuse.
 _OWN_OPTIONS = {
     "method='rasmr'": {"partition", "iterations", "start"},
     "method='irls'": {"iterations", "start"},
@@ -26,7 +26,7 @@ METHOD_OPTIONS = sorted({"exact"}.union(*_OWN_OPTIONS.values()) - {"start"})
 
 
 def is_exact(options: Options) -> bool:
-    """Whether the method gives the maximum likelihood estimate. Options that it cannot honour are refused."""
+    """Return whether the method gives the maximum likelihood estimate. Options that it cannot honour are refused."""
     method = options.method or "rasmr"
     exact = method in ("rasmr", "irls") if options.exact is None else options.exact
     if method != "rasmr" and exact != (method == "irls"):
@@ -58,7 +58,7 @@ def without_unused(data: Dataset, options: Options) -> tuple[Options, list[str]]
     """Return the options less those that the fit can ignore and still give what was asked, with a warning for each."""
     reasons = unused_options(options)
     if reasons and data.kind.has_only_coefficients and not options.chooses_penalty:
-        is_exact(options)  # which refuses them, since one plain fit could use them under another method
+        is_exact(options)  # This refuses them, since one plain fit could use them under another method.
     if data.formula.random and options.start is not None:
         reasons["start"] = "a fit with random effects finds its own"
     warnings = [f"{name}= is ignored: {reason}. Leave it out." for name, reason in reasons.items()]
@@ -82,7 +82,7 @@ def traits_asked(data: Dataset, options: Options, is_sample: bool = False) -> Tr
 def prepare(data: Dataset, options: Options, response: Response | None = None, shared: Shared | None = None) -> Setup:
     """Return the setup of a model that is to be fitted many times, as in a selection. One that cannot be is refused.
 
-    Models of one response on the same rows can share the last two arguments.
+    Models of one response on the same rows can share `response` and `shared`.
     """
     traits_asked(data, options).require(Ability.SELECTION)
     return data.kind.set_up(data, options, response, shared)

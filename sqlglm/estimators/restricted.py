@@ -1,4 +1,4 @@
-"""The least loss under linear restrictions on the coefficients, for likelihood ratio tests and profile intervals."""
+"""A model is refitted here under linear restrictions, for likelihood ratio tests and profile intervals."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ from sqlglm.solvers.constraints import Plane
 from sqlglm.solvers.linear import System, estimable
 from sqlglm.solvers.newton import Ending, Point, gains_under, maximise
 
-_TOGETHER = 32  # restricted fits that share a pass
-_ROUNDING = 1e-13  # of the loss: what rounding leaves in a sum
+_TOGETHER = 32  # At most so many restricted fits share a pass.
+_ROUNDING = 1e-13  # Rounding leaves an error of this share of the loss in its sum.
 
 
 @dataclass(frozen=True)
 class Restriction:
-    """rows @ coefficients = values, in the working basis."""
+    """A restriction says that rows @ coefficients = values, in the working basis."""
 
     rows: Array
     values: Array
@@ -44,7 +44,7 @@ class Restriction:
 
 
 class Refit:
-    """A model's likelihood on its own rows, at its maximum."""
+    """A refit is a recorded model at its maximum on its own rows again, ready to be fitted under restrictions."""
 
     def __init__(self, record: Record, data: Dataset, options: Options) -> None:
         self.setup, self.options = (setup := prepare(data, options)), options
@@ -54,10 +54,13 @@ class Refit:
         values = dict(zip(record.terms, np.nan_to_num(record.reported[0]), strict=True))
         self.fit = setup.maximum(guess=setup.guess_from(GivenStart(values, True, record.figures)))
         self.estimate, self.loss = self.fit.ascent.coefficients, float(self.fit.ascent.loss)
-        self.covariance = self.fit.ascent.point.system.inverse()  # with no dispersion in it
+        self.covariance = self.fit.ascent.point.system.inverse()  # at a dispersion of 1
 
     def least_losses(self, restrictions: Sequence[Restriction], absolute: float, relative: float) -> list[float]:
-        """Each is right to `absolute`, plus `relative` times its rise over the maximum's. NaN where none was found."""
+        """Return the least loss under each restriction, or NaN where none was found.
+
+        Each is accurate to `absolute`, plus `relative` times its rise over the unrestricted loss.
+        """
         further, size = self.setup.likelihood.estimated_parameter, len(self.estimate)
         if further and further.is_held:
             restrictions = [each.joined(Restriction(np.eye(size)[-1:], self.estimate[-1:])) for each in restrictions]
@@ -73,13 +76,14 @@ class Refit:
         ]
 
     def _nearest(self, restriction: Restriction) -> tuple[Array, Callable[[Array], Array]]:
-        """Where the loss would be least if it were quadratic; and the way from a score to a step that stays there."""
+        """Return the restricted estimate if the loss were quadratic, and a map from a score to a restricted step."""
         pull = self.covariance @ restriction.rows.T
         gain = System(restriction.rows @ pull).solve(pull.T).T
         nearest = self.estimate + gain @ (restriction.values - restriction.rows @ self.estimate)
         return nearest, lambda score: self.covariance @ score - gain @ (score @ pull)
 
     def _together(self, restrictions: Sequence[Restriction], absolute: float, relative: float) -> Array:
+        """Return the least loss under each restriction, by shared passes; NaN for any that converges slowly."""
         assert isinstance(self.setup, FamilySetup)
         starts, steps = zip(*map(self._nearest, restrictions), strict=True)
 
@@ -91,7 +95,7 @@ class Refit:
         return np.where(ascent.ending == Ending.CONVERGED, ascent.loss, np.nan)
 
     def _alone(self, restriction: Restriction, absolute: float) -> float:
-        """By Newton passes of its own, from the best of several starts."""
+        """Return a restriction's least loss, or NaN, by its own Newton passes from the best of several starts."""
         setup, point, (origin, directions) = self.setup, self.fit.ascent.point, self._plane(restriction)
         likelihood, starts = replace(setup.likelihood, constraint=Plane(directions)), list[Point]()
         for each in (self._nearest(restriction)[0], self.estimate):
@@ -126,7 +130,7 @@ class Refit:
         return float(ascent.loss) if ascent.ending is Ending.CONVERGED else math.nan
 
     def _plane(self, restriction: Restriction) -> tuple[Array, Array]:
-        """A point that meets the restriction, and the directions that keep to it. Most of those are single columns."""
+        """Return coefficients that meet the restriction, and the directions that keep to it, mostly single columns."""
         order = linalg.qr(
             restriction.rows * np.sqrt(np.minimum(self.covariance.diagonal(), 1e6)), mode="r", pivoting=True
         )[1]
@@ -137,9 +141,10 @@ class Refit:
         return origin, directions
 
     def with_effects(self, gradients: Array, by_level: Array, dispersion: float) -> tuple[Array, Array]:
-        """The covariance of functions of the centred coefficients and of the absorbed effects; and which are estimable.
+        """Return the covariance of functions of the coefficients and absorbed effects, and which are estimable.
 
-        `by_level` has their gradients in the effects, in the order of the table of those.
+        `gradients` has their gradients in the centred coefficients, and `by_level` those in the effects, in the order
+        of the table of absorbed effects.
         """
         setup, gradients, by_level = self.setup, np.nan_to_num(gradients), np.nan_to_num(by_level)
         assert isinstance(setup, AbsorbedSetup)

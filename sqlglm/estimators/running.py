@@ -1,4 +1,4 @@
-"""Running an estimator on a source, and recording enough of that to run it again on the very same rows."""
+"""An estimator is run on a source here, and enough is recorded to run it again on the very same rows."""
 
 from __future__ import annotations
 
@@ -82,6 +82,7 @@ def _check_l1_ratio(options: Options) -> None:
 
 
 def cross_validation(data: Dataset, options: Options) -> pa.Table:
+    """Return the table of each fold's mean held-out loss, for the model that the options describe."""
     if options.chooses_penalty:
         raise SqlglmError(
             "A penalty that was chosen on these folds would flatter their losses. Give penalty= a number. For the loss "
@@ -101,11 +102,12 @@ def cross_validation(data: Dataset, options: Options) -> pa.Table:
 
 
 def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:
+    """Run the estimator, and return its record with its origin: the call, the source and the rows that were dropped."""
     options, ignored = without_unused(data, options)
     record, profile = estimator(data, options), data.profile
-    is_whole = record.specification.formula == data.formula.text  # and not chosen from it
+    is_whole = record.specification.formula == data.formula.text  # False if terms were selected from it.
     fields = {**data.scan.fields, **data.scan.keys}
-    causes = profile.causes or (fields if profile.dropped else {})  # sites do not say which
+    causes = profile.causes or (fields if profile.dropped else {})  # Sites do not say which variable did.
     origin = Origin(
         formula=data.formula.spelling if is_whole else record.specification.formula,
         options=_call_of(record, options),
@@ -139,8 +141,8 @@ def function_of(record: Record) -> str:
 
 
 def _call_of(record: Record, options: Options) -> dict[str, Any]:
-    """The options with which that function gives this model. Those that only steered a selection are not among them."""
-    left_out = [*names_of(OnUpdate.FORGET), *READING]  # the last are in the specification
+    """Return the options that would fit this model again, without those that only steered a selection."""
+    left_out = [*names_of(OnUpdate.FORGET), *READING]  # The specification has those for reading.
     left_out += [] if options.chooses_penalty else names_of(OnUpdate.WITH_CHOSEN_PENALTY)
     left_out += ["reml"] if options.reml else []  # the default, where it applies at all
     if "candidates" in record.tables and not options.is_published:
@@ -150,7 +152,7 @@ def _call_of(record: Record, options: Options) -> dict[str, Any]:
 
 
 def _present(field: Field) -> str:
-    """An expression that is missing on the rows that this variable drops."""
+    """Return a formula's expression that is missing on the rows that this variable drops."""
     variable = field.variable
     if variable.levels is None or variable.is_labelled:
         return variable.text
@@ -158,7 +160,7 @@ def _present(field: Field) -> str:
 
 
 def digest_of(data: Dataset) -> dict[str, str]:
-    """A short mark of each variable's range or counts of levels. Sites' ranges are not exact, and get none."""
+    """Return a short hash of each variable's range or counts of levels. Sites' ranges are inexact, and get none."""
     profile, seen = data.profile, {}
     for name, field in data.scan.fields.items():
         if name in profile.levels:

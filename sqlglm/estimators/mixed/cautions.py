@@ -1,4 +1,4 @@
-"""What to tell the user of a fit whose variances or smooths the rows do not pin down."""
+"""These warnings tell the user of variances or smooths that the rows do not pin down."""
 
 from __future__ import annotations
 
@@ -7,26 +7,28 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sqlglm.errors import listing
-from sqlglm.estimators.mixed.estimate import Estimate
-from sqlglm.estimators.mixed.grouping_factors import Group
+from sqlglm.estimators.mixed.estimate import MixedEstimate
+from sqlglm.estimators.mixed.grouping_factors import GroupingFactor
 from sqlglm.families.base import Family
 from sqlglm.formula.smooths import smooths_of
 from sqlglm.record import ALIASED, SEPARATED, Record
 from sqlglm.solvers.shrinkage import Shrinkage
 
-_INSIDE = 0.05  # a theta over this is well clear of the boundary, near which every criterion is flat
-_FLAT = 1e-4  # of the curvature in the thetas. Its differences are good to about a tenth of this.
-_LARGE_DEVIATION = 2.0  # on the scale of the link
-_LITTLE_INFORMATION = 0.25  # in a level: that of one row whose chance is a half
-_ALL_BUT_PERFECT = 0.01  # of the null deviance
+_CLEAR_THETA = 0.05  # A theta over this is well clear of the boundary, near which every criterion is flat.
+_FLAT_CURVATURE = 1e-4  # A scaled curvature under this is flat: its differences are good to about a tenth of this.
+_LARGE_DEVIATION = 2.0  # A random intercept's standard deviation over this is large, on the scale of the link.
+_LITTLE_INFORMATION = 0.25  # This is the information of one row whose chance is a half. A level with less says little.
+_ALL_BUT_PERFECT = 0.01  # A binary fit that leaves under this share of the null deviance is taken as separated.
 
 
-def variance_warnings(groups: Sequence[Group], estimate: Estimate, is_approximate: bool) -> list[str]:
-    rough = _rough(groups, estimate) if is_approximate else ()
+def variance_warnings(groups: Sequence[GroupingFactor], estimate: MixedEstimate, is_approximate: bool) -> list[str]:
+    """Return the warnings on the random effects' variances. `is_approximate` says that the fit is by Laplace."""
+    rough = _poorly_approximated(groups, estimate) if is_approximate else ()
     return [*_singular(groups, estimate.elimination.shrinkage), *_unidentified(groups, estimate), *rough]
 
 
-def _singular(groups: Sequence[Group], shrinkage: Shrinkage) -> Iterator[str]:
+def _singular(groups: Sequence[GroupingFactor], shrinkage: Shrinkage) -> Iterator[str]:
+    """Yield a warning for each random term that has a variance of zero or a perfect correlation."""
     for group, component, theta in zip(*map(reversed, (groups, shrinkage.components, shrinkage.thetas)), strict=False):
         lower = component.triangle(theta)
         for span in (span for span in group.spans if not lower.diagonal()[span].all()):
@@ -39,19 +41,19 @@ def _singular(groups: Sequence[Group], shrinkage: Shrinkage) -> Iterator[str]:
             )
 
 
-def _unidentified(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
-    """The criterion is flat along some change in the variances."""
+def _unidentified(groups: Sequence[GroupingFactor], estimate: MixedEstimate) -> Iterator[str]:
+    """Yield a warning if the likelihood is flat along some change in the random effects' variances."""
     shrinkage, owners = estimate.elimination.shrinkage, list[str | None]()
     names = [None] * (len(shrinkage.components) - len(groups)) + [each.name for each in groups]
     for name, component, theta in zip(names, shrinkage.components, shrinkage.thetas, strict=True):
-        owners += [name if (np.abs(theta[component.is_diagonal]) > _INSIDE).all() else None] * len(theta)
+        owners += [name if (np.abs(theta[component.is_diagonal]) > _CLEAR_THETA).all() else None] * len(theta)
     places = [place for place, name in enumerate(owners) if name is not None]
     curvature = estimate.curvature[np.ix_(places, places)]
     scale = np.sqrt(np.maximum(curvature.diagonal(), 1))
     sizes, axes = np.linalg.eigh(curvature / scale / scale[:, None])
-    if (shares := (axes[:, np.abs(sizes) < _FLAT] ** 2).sum(axis=1)).any():
+    if (shares := (axes[:, np.abs(sizes) < _FLAT_CURVATURE] ** 2).sum(axis=1)).any():
         involved = dict.fromkeys(
-            str(owners[place]) for place, share in zip(places, shares, strict=True) if share > _FLAT
+            str(owners[place]) for place, share in zip(places, shares, strict=True) if share > _FLAT_CURVATURE
         )
         yield (
             f"The rows cannot tell the variance of the random effects of {listing(involved)}: other values fit as "
@@ -63,8 +65,11 @@ def _unidentified(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
         )
 
 
-def _rough(groups: Sequence[Group], estimate: Estimate) -> Iterator[str]:
-    """A level's likelihood is far from normal where its rows say little and its prior is wide."""
+def _poorly_approximated(groups: Sequence[GroupingFactor], estimate: MixedEstimate) -> Iterator[str]:
+    """Yield a warning for each factor on which Laplace's approximation is poor.
+
+    A level's likelihood is far from normal where its rows say little and the random intercepts vary widely.
+    """
     shrinkage, curvature = estimate.elimination.shrinkage, estimate.elimination.curvature
     for group, component, root in zip(*map(reversed, (groups, shrinkage.components, shrinkage.roots)), strict=False):
         information = np.median(curvature.draws(component.places)[:, 0, 0])
@@ -94,7 +99,7 @@ def overlap_warnings(record: Record) -> list[str]:
 
 
 def separation_warnings(record: Record, family: Family) -> list[str]:
-    """A penalty keeps the estimates finite, so their running off does not show it."""
+    """Return a warning if a binary fit is nearly perfect: a penalty hides separation by keeping estimates finite."""
     figures = record.figures
     if SEPARATED in record.notes or not (
         family.is_binary and figures["deviance"] < _ALL_BUT_PERFECT * (figures["null_deviance"] or 0)

@@ -1,4 +1,4 @@
-"""The derivatives of the log-determinant in Laplace's approximation that come through the rows' weights.
+"""The log-determinant in Laplace's approximation is differentiated here, as far as it moves with the rows' weights.
 
 The determinant is that of A = Lambda' Z'WZ Lambda + I, where Z has the effects' columns and the smooths' penalised
 ones. M = Lambda A^-1 Lambda' is the effects' covariance, and h = z'Mz is a row's leverage. Let w' and w'' be the
@@ -20,7 +20,7 @@ import numpy as np
 
 from sqlglm.algebra import ONE, ZERO, Array, Expr, to_integer, total
 from sqlglm.estimators.glm.levels import sums_by
-from sqlglm.estimators.mixed.likelihood import Meeting, RandomLikelihood
+from sqlglm.estimators.mixed.likelihood import EffectPairs, RandomLikelihood
 from sqlglm.families.base import diagonal
 from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments_together
@@ -28,21 +28,23 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.shrinkage import Bordered, Posterior
 
-_DIFFERENCE = 1e-4  # in a linear predictor. A weight's slope over it, to both sides, has eight good digits.
+_SHORT_DIFFERENCE = 1e-4  # A weight's slope over this change in eta, to both sides, has eight good digits.
 _LONG_DIFFERENCE = 0.02  # A second derivative needs five points this far apart for as many digits.
-_MOST_SUMS = 50_000_000  # of the H_j together, which then take about as much memory as the rows that a fit keeps
-_COLUMNS_AT_ONCE = 64  # that are worked on together. Each takes a number for every effect, or for every row of a batch.
+_MOST_SUMS = 50_000_000  # The H_j with so many entries in all take about as much memory as the rows that a fit keeps.
+_COLUMNS_AT_ONCE = 64  # Columns go so many at a time, since each takes a number for every effect or row of a batch.
 _ACTIVITY = "the standard errors"
 
 
 @dataclass(frozen=True)
 class LogDeterminant:
+    """This is the log-determinant in Laplace's approximation, as a function of the parameters through the weights."""
+
     likelihood: RandomLikelihood
     parameters: Array
-    posterior: Posterior  # of the penalised parameters, under the weights at these parameters
+    posterior: Posterior  # the penalised parameters' posterior, under the weights at `parameters`
 
     def slopes(self) -> Array:
-        """Return the gradient in each parameter, with the others held. It takes one pass."""
+        """Return the log-determinant's gradient in each parameter, with the others held. It takes one pass."""
         likelihood = self.likelihood
         with likelihood.rows.engine.scope():
             rows, etas = likelihood.located(self.parameters)
@@ -51,11 +53,11 @@ class LogDeterminant:
             return likelihood.level_sums(rows, Request(vectors=[slopes]), "the slopes of the weights").vectors[0]
 
     def affordable(self, places: Array) -> Array:
-        """Return the first of these coefficients, as many as `curvature` has the memory for."""
+        """Return the first of the coefficients at `places`, as many as `curvature` has the memory for."""
         return places if self._has_one_group else places[: _MOST_SUMS // self._entries.shape[1]]
 
     def curvature(self, places: Array, slopes: Array) -> Array:
-        """Return the second derivatives in these coefficients of the mean, as the effects follow their mode.
+        """Return the log-determinant's Hessian in the mean's coefficients at `places`, as effects follow their mode.
 
         `slopes` is the gradient. The coefficients share their passes.
         """
@@ -74,16 +76,16 @@ class LogDeterminant:
         return (found + found.T) / 2
 
     def _weight(self, etas: Sequence[Expr], part: int, change: float) -> Expr:
-        """Return a row's weight after one of its linear predictors has changed."""
+        """Return a row's working weight after `change` is added to its linear predictor number `part`."""
         moved = [eta + change if own == part else eta for own, eta in enumerate(etas)]
         return self.likelihood.terms(moved)[0].curvature[0][0]
 
     def _weight_slope(self, etas: Sequence[Expr], part: int) -> Expr:
-        rise = self._weight(etas, part, _DIFFERENCE) - self._weight(etas, part, -_DIFFERENCE)
-        return self.likelihood.weight * (0.5 / _DIFFERENCE) * rise
+        rise = self._weight(etas, part, _SHORT_DIFFERENCE) - self._weight(etas, part, -_SHORT_DIFFERENCE)
+        return self.likelihood.weight * (0.5 / _SHORT_DIFFERENCE) * rise
 
     def _weight_derivatives(self, etas: Sequence[Expr]) -> tuple[Expr, Expr]:
-        """Return w' and w'', by the rules for five points."""
+        """Return the first and second derivatives of a row's weight in the mean's eta, by five-point differences."""
         at = {step: self._weight(etas, 0, step * _LONG_DIFFERENCE) for step in range(-2, 3)}
         scale = self.likelihood.weight * (1 / (12 * _LONG_DIFFERENCE))
         slope = 8 * (at[1] - at[-1]) - (at[2] - at[-2])
@@ -92,7 +94,7 @@ class LogDeterminant:
 
     @cached_property
     def _smooth_places(self) -> Array:
-        """The places of the smooths' penalised columns."""
+        """Return the indices of the smooths' penalised columns."""
         return np.flatnonzero(self.posterior.free[: self.likelihood.design.size])
 
     @cached_property
@@ -102,20 +104,20 @@ class LogDeterminant:
 
     @property
     def _has_one_group(self) -> bool:
-        """Whether all that is penalised is the effects of one grouping factor."""
+        """Return whether nothing is penalised but the effects of one grouping factor."""
         return not self.posterior.free.any()
 
     @cached_property
     def _covariances(self) -> list[Array]:
-        """For each meeting, the covariances of its pairs of effects."""
-        places = [each.places for each in self.likelihood.meetings]
+        """Return the posterior covariances of the effects that share a row, in an array for each two factors."""
+        places = [each.places for each in self.likelihood.effect_pairs]
         found = self.posterior.covariances(*np.hstack(places))
         return np.split(found, np.cumsum([each.shape[1] for each in places])[:-1])
 
     def _leverage(self, rows: Rows) -> tuple[Rows, Expr]:
-        """Return the variance of a row's linear predictor, given the unpenalised coefficients."""
+        """Return the rows, and the posterior variance of a row's eta given the unpenalised coefficients."""
         likelihood, posterior, terms = self.likelihood, self.posterior, []
-        for each, values in zip(likelihood.meetings, self._covariances, strict=True):
+        for each, values in zip(likelihood.effect_pairs, self._covariances, strict=True):
             rows, (entry,) = rows.by_key(each.code, each.keys, [values * (1 if each.first is each.second else 2)])
             terms.append(entry * each.first.value * each.second.value)
         if (places := self._smooth_places).size:
@@ -129,13 +131,13 @@ class LogDeterminant:
         return rows, total(terms)
 
     def _predictors(self, rows: Rows, moves: Array) -> tuple[Rows, list[Expr]]:
-        """Return how far each of these changes in the parameters moves a row's linear predictor."""
+        """Return the rows, and how far each change in the parameters (a row of `moves`) moves a row's eta."""
         design = self.likelihood.design
         rows, effects = self.likelihood.with_values(rows, moves[:, design.size :].T)
         return rows, [design.linear(move[: design.size]) + own for move, own in zip(moves, effects, strict=True)]
 
     def _products(self, rows: Rows, weight: Expr) -> Bordered:
-        """Return [X Z]' W [X Z] under this weight."""
+        """Return [X Z]' W [X Z] under this weight, for the design X and the random effects' columns Z."""
         square = diagonal([weight, *[ZERO] * (self.likelihood.design.parts - 1)])
         (found,) = self.likelihood.sums(rows, Request(matrices=[square]), _ACTIVITY).systems
         assert isinstance(found, Bordered)
@@ -143,27 +145,28 @@ class LogDeterminant:
 
     @cached_property
     def _entries(self) -> Array:
-        """The row and the column of each entry of Z'WZ, on or under its diagonal, that some row of the table fills.
+        """Return the row and column indices of the entries of Z'WZ, on or under its diagonal, that the data fill.
 
-        Those of two effects come first, then those of an effect and a smooth's column, then those of two such columns.
+        Z has all the penalised columns. The entries of two effects come first, then those of an effect and a smooth's
+        column, then those of two such columns.
         """
         smooth, effects = self._smooth_places, np.arange(self.likelihood.design.size, len(self.parameters))
         crossed = np.repeat(effects, len(smooth)), np.tile(smooth, len(effects))
         among = smooth[np.array(np.tril_indices(len(smooth)))]
-        return np.hstack([*(each.places for each in self.likelihood.meetings), crossed, among])
+        return np.hstack([*(each.places for each in self.likelihood.effect_pairs), crossed, among])
 
     def _changes_by_level(self, rows: Rows, slope: Expr, moves: Array) -> Array:
-        """Return the entries of each H_j where there is one group. Its sums by level are then linear in the move."""
+        """Return how Z'WZ's entries change along each move, for one grouping factor, whose sums are linear in it."""
         found = []
         for factor in self.likelihood.factors:
             products = self._products(rows, slope * factor.value)
-            own = [each for each in self.likelihood.meetings if each.second is factor]
+            own = [each for each in self.likelihood.effect_pairs if each.second is factor]
             places = np.concatenate([each.places[0] for each in own])
             found.append(_of_each(products.times, moves)[:, places])
         return np.hstack(found)
 
     def _changes(self, rows: Rows, slope: Expr, moves: Array) -> Array:
-        """Return the entries of each H_j, from each row's e_j."""
+        """Return how Z'WZ's entries change along each of the `moves`, given the `slope` of a row's weight in eta."""
         found = np.empty((len(moves), self._entries.shape[1]))
         for start in range(0, len(moves), _COLUMNS_AT_ONCE):
             some = slice(start, start + _COLUMNS_AT_ONCE)
@@ -172,12 +175,12 @@ class LogDeterminant:
         return found
 
     def _sum_entries(self, rows: Rows, weights: Sequence[Expr], out: Array) -> None:
-        """Write the entries of Z'WZ under each of these weights, in a row for each."""
+        """Write the entries of the penalised columns' Z'WZ into `out`, in a row for each of these weights."""
         likelihood, smooth = self.likelihood, self._smooth_design
-        meetings, by_code = likelihood.meetings, defaultdict[Expr, list[Meeting]](list)
-        for each in meetings:
+        effect_pairs, by_code = likelihood.effect_pairs, defaultdict[Expr, list[EffectPairs]](list)
+        for each in effect_pairs:
             by_code[each.code].append(each)
-        requests, names = [], {each: f"pair{place}" for place, each in enumerate(meetings)}
+        requests, names = [], {each: f"pair{place}" for place, each in enumerate(effect_pairs)}
         for code, own in by_code.items():
             keys = own[0].keys
             if keys[-1] >= len(keys):  # only the pairs that occur are listed
@@ -196,11 +199,11 @@ class LogDeterminant:
         answers = [each.of_every_group(own.groups) for each, own in zip(answers, requests, strict=True)]
         sums = {name: values for each in answers for name, values in each.totals.items()}
         for index, entries in enumerate(out):
-            parts = [sums[f"{names[each]}_{index}"] for each in meetings]
+            pieces = [sums[f"{names[each]}_{index}"] for each in effect_pairs]
             if smooth.size:
-                parts += [each.vectors[index].ravel() for each in answers[len(by_code) : -1]]
-                parts.append(answers[-1].matrices[index][0][np.tril_indices(smooth.size)])
-            np.concatenate(parts, out=entries)
+                pieces += [each.vectors[index].ravel() for each in answers[len(by_code) : -1]]
+                pieces.append(answers[-1].matrices[index][0][np.tril_indices(smooth.size)])
+            np.concatenate(pieces, out=entries)
 
 
 def _of_each(product: Callable[[Array], Array], moves: Array) -> Array:

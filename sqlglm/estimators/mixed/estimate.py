@@ -1,4 +1,4 @@
-"""What each way of fitting random effects or smooths returns."""
+"""Each way of fitting random effects or smooths returns the `MixedEstimate` that is defined here."""
 
 from __future__ import annotations
 
@@ -13,19 +13,21 @@ from sqlglm.solvers.variances import NEARLY_ZERO
 
 
 @dataclass(frozen=True)
-class Estimate:
-    fixed: Estimates  # of the design's coefficients alone, with the loss of the rows given the random effects
-    parameters: Array  # with the random effects
+class MixedEstimate:
+    """A mixed estimate is the result of fitting random effects or smooths, before it is made a record."""
+
+    fixed: Estimates  # the design's coefficients alone, with the loss of the rows given the random effects
+    parameters: Array  # the coefficients, and then the random effects
     elimination: Elimination
-    covariance: Array  # of the coefficients, at a dispersion of 1
+    covariance: Array  # the coefficients' covariance, at a dispersion of 1
     dispersion: float
-    criterion: float  # that was minimised
-    curvature: Array  # half of the criterion's, in the thetas
+    criterion: float  # the -2 log-likelihood (ML, REML or Laplace's) that was minimised
+    curvature: Array  # half of the criterion's second derivatives in the thetas
     warnings: tuple[str, ...] = ()
 
 
 def ridge_of(shrinkage: Shrinkage, size: int) -> Array:
-    """The penalty's weight on each of so many coefficients. That of a straight smooth is vast, but finite."""
+    """Return the smoothing penalty's weight on each of the first `size` coefficients. It is finite at a theta of 0."""
     ridge = np.zeros(size)
     for each, root in zip(shrinkage.components, shrinkage.roots, strict=True):
         if each.places[0, 0] < size:
@@ -34,14 +36,15 @@ def ridge_of(shrinkage: Shrinkage, size: int) -> Array:
 
 
 def information_of(elimination: Elimination, size: int) -> Array:
-    """That of so many coefficients, with the random effects integrated out and without the smooths' penalty."""
+    """Return the information of the first `size` coefficients, with random effects integrated out and no penalty."""
     return Posterior(elimination, np.arange(len(elimination.matrix)) >= size).information(np.arange(size))
 
 
 def penalised_information(elimination: Elimination, size: int) -> Array:
+    """Return the information of the first `size` coefficients, net of random effects, plus the smoothing penalty."""
     return information_of(elimination, size) + np.diag(ridge_of(elimination.shrinkage, size))
 
 
 def on_boundary(shrinkage: Shrinkage) -> Shrinkage:
-    """The prior with each theta that is nearly zero made zero."""
+    """Return the shrinkage with each theta that is nearly zero made zero."""
     return Shrinkage(shrinkage.components, np.where(np.abs(shrinkage.theta) < NEARLY_ZERO, 0, shrinkage.theta))

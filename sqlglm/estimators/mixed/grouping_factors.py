@@ -1,4 +1,4 @@
-"""The grouping factors of a formula's random effects, each with the columns whose coefficients vary by its levels."""
+"""The grouping factors of a formula's random effects are read and checked here."""
 
 from __future__ import annotations
 
@@ -20,18 +20,20 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.shrinkage import Component
 
-MAX_OTHER_EFFECTS = 5_000  # of all the factors but the largest, whose matrix is dense
-_MAX_COLUMNS = 10  # of one factor, which then has up to 55 variances and correlations
-_OUTLYING = 100  # times the median level's sum of squares
+MAX_OTHER_EFFECTS = 5_000  # The effects of all the factors but the largest are limited, since their matrix is dense.
+_MAX_COLUMNS = 10  # A factor with so many effects in a level already has up to 55 variances and correlations.
+_OUTLYING = 100  # A level whose sum of squares is over so many times the median level's is an outlier.
 
 
 @dataclass(frozen=True)
-class Group:
+class GroupingFactor:
+    """A grouping factor is the g of (1 + x | g), with the columns whose coefficients vary by its levels."""
+
     name: str
     equations: Sequence[Equation]  # the effects of one equation are correlated, and those of two are not
     terms: Sequence[Sequence[str]]  # the names of each equation's columns
     columns: Sequence[Factor]
-    uncentring: Array  # from the effects of the columns that are summed, to those of the columns as written
+    uncentring: Array  # maps the effects of the centred columns to those of the columns as written
 
     @property
     def factor(self) -> Factor:
@@ -43,14 +45,15 @@ class Group:
 
     @property
     def spans(self) -> list[slice]:
-        """Where each equation's columns are."""
+        """Return the slice of `columns` that belongs to each equation."""
         ends = np.cumsum([len(own) for own in self.terms])
         return [slice(end - len(own), end) for end, own in zip(ends, self.terms, strict=True)]
 
     def component(self, places: Array, blocks: Array, is_linear: bool) -> Component:
-        """`blocks` has each level's Z'WZ. The units are a typical level's, so that no outlier sets them.
+        """Return the variance component of the effects at `places`, given each level's Z'WZ in `blocks`.
 
-        A linear model starts where the effects are halved. Any other starts, as in lme4, where they are about 1.
+        Its units are a typical level's, so that no outlier sets them. A linear model starts where the effects are
+        shrunk by half. Any other starts, as in lme4, where they are about 1.
         """
         sizes = blocks.diagonal(axis1=1, axis2=2)
         is_typical = (sizes <= _OUTLYING * np.median(sizes, axis=0)).all(axis=1)
@@ -71,8 +74,8 @@ class Group:
         )
 
 
-def grouped_rows(data: Dataset, response: Response) -> tuple[Rows, list[Group]]:
-    """The rows with their levels numbered; and the groups, the one with the most levels last."""
+def grouped_rows(data: Dataset, response: Response) -> tuple[Rows, list[GroupingFactor]]:
+    """Return the rows with their levels numbered, and the grouping factors, the one with the most levels last."""
     data.rows.need_single_rows("A random effect", "Write the factor as a term, as in y ~ x + C(g).")
     names = {key: field.name for key, field in data.scan.keys.items() if key.startswith(RANDOM)}
     rows, factors = with_factors(data.rows, names, data.uncentred_design().size, MAX_LEVELS)
@@ -86,10 +89,11 @@ def grouped_rows(data: Dataset, response: Response) -> tuple[Rows, list[Group]]:
     return rows, groups
 
 
-def _group(data: Dataset, response: Response, factor: Factor) -> Group:
+def _group(data: Dataset, response: Response, factor: Factor) -> GroupingFactor:
+    """Return a factor as a grouping factor, with the random intercept and slopes that the formula gives it."""
     variable = data.formula.groups[int(factor.key.removeprefix(RANDOM))]
-    parts = sorted((each.columns for each in data.formula.random if each.group == variable), key=lambda p: -p.intercept)
-    equations = [data.equation(part) for part in parts]
+    sides = sorted((each.columns for each in data.formula.random if each.group == variable), key=lambda p: -p.intercept)
+    equations = [data.equation(side) for side in sides]
     designs = [build_design(data.predictors({}), [each]) for each in equations]
     _check(variable.name, factor.size, [each.names for each in designs], response)
     values = [value for design in designs for value in design.columns()]
@@ -100,10 +104,11 @@ def _group(data: Dataset, response: Response, factor: Factor) -> Group:
         uncentring[0, 1 : len(terms)] = -np.array(totals) / count
         values[1:] = [value + float(shift) for value, shift in zip(values[1:], uncentring[0, 1:], strict=True)]
     columns = [replace(factor, value=value) for value in values]
-    return Group(variable.name, equations, [each.names for each in designs], columns, uncentring)
+    return GroupingFactor(variable.name, equations, [each.names for each in designs], columns, uncentring)
 
 
 def _check(name: str, levels: int, terms: Sequence[Sequence[str]], response: Response) -> None:
+    """Refuse a grouping factor that has one level, a repeated random effect, or too many random effects."""
     names = [each for own in terms for each in own]
     if levels < 2:
         raise SqlglmError(f"{name!r} has one level on the rows used, and so no variance. Leave out its random effect.")

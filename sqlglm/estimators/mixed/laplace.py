@@ -1,8 +1,8 @@
-"""Random effects in a binomial or count model: the maximum of Laplace's approximation, as glmmTMB finds it.
+"""A binomial or count model's random effects are fitted here by Laplace's approximation, as glmmTMB does.
 
 The approximation to -2 log-likelihood is the penalised loss at the effects' mode, plus the log-determinant of its
 curvature there. Its parameters are the unpenalised coefficients and then the thetas. Its gradient is exact. Its
-curvature is first that of the working model, mended by the steps taken. At the end it is exact: from sums in the
+curvature is first that of the working model, updated by BFGS. At the end it is exact: from sums in the
 coefficients, and from the gradient's differences in the thetas and in a further parameter.
 """
 
@@ -22,7 +22,7 @@ from sqlglm.estimators.fitter.iteration import MAX_ITERATIONS
 from sqlglm.estimators.fitter.likelihood import Fit, Step
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.mixed.determinant import LogDeterminant
-from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information
+from sqlglm.estimators.mixed.estimate import MixedEstimate, on_boundary, penalised_information
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import NEGLIGIBLE_STEP, PROMISE, Ascent, Ending, Point, gains_under, invalid_point, maximise
@@ -38,14 +38,14 @@ from sqlglm.solvers.variances import (
     mode_of,
 )
 
-_ARRIVED = NEGLIGIBLE_STEP**2 / 4  # the fall in loss that a negligible step promises
-_MODE_SHARE = 1e-3  # of the last gain: what the effects may lack of their mode without spoiling the next step
-_ROUGH_MODE = 1e-3  # a gain for each row, from which the approximation sets out
-_LONGEST_SHIFT = 4.0  # of a linear predictor in one step, since an exponential soon outgrows its quadratic
-_DIFFERENCE = 1e-5  # standard errors
-_SCORE_ROUNDING = 2e-17  # of a column's weighted size: how far its score is from the sum of its levels' scores
-_FLAT = 1e3  # a direction whose standard error moves a linear predictor or a theta so far has no curvature to find
-_REMEMBERED = 6  # steps, by which the curvature is mended
+_NEGLIGIBLE_GAIN = NEGLIGIBLE_STEP**2 / 4  # A step that promises a smaller fall in loss than this is negligible.
+_MODE_SHARE = 1e-3  # The effects may miss their mode by this share of the last gain, and not spoil the next step.
+_ROUGH_GAIN = 1e-3  # The first mode is only a start, so it may leave this share of the rows' loss to gain.
+_LONGEST_SHIFT = 4.0  # A step moves eta at most this far, since an exponential soon outgrows its quadratic.
+_DIFFERENCE_STEP = 1e-5  # The gradient is differenced over so many standard errors.
+_SCORE_ROUNDING = 2e-17  # A column's score and the sum of its levels' scores differ by this share of its weighted size.
+_FLAT_MOVE = 1e3  # A direction whose standard error moves eta or a theta this far has no curvature to find.
+_BFGS_STEPS = 6  # The curvature is updated from so many of the latest steps.
 _ROUNDED = (
     "The counts or weights are so large that rounding may put the standard errors off by more than 1 in 10,000. "
     "For counts, use gaussian on log(y)."
@@ -54,20 +54,22 @@ _ROUNDED = (
 
 @dataclass(frozen=True)
 class _Conditional(Point):
-    """The penalised loss over the scaled parameters, at fixed thetas."""
+    """A conditional point has the penalised loss as a function of the spherical effects u, at fixed thetas."""
 
-    sums: Point | None = None  # without the penalty
+    sums: Point | None = None  # the likelihood's own point, without the penalty
 
 
 @dataclass(frozen=True)
 class _Approximation:
+    """An approximation is Laplace's -2 log-likelihood and its score, at some unpenalised coefficients and thetas."""
+
     parameters: Array
     loss: float
     score: Array
-    criterion: Criterion  # of the working model at the mode
+    criterion: Criterion  # the working model's criterion at the effects' mode
     through_weights: Array  # the share of the coefficients' gradient that the working model lacks
     determinant: LogDeterminant
-    determinant_slopes: Array  # in every parameter, with the others held
+    determinant_slopes: Array  # the log-determinant's gradient in every parameter, with the others held
 
     @property
     def sums(self) -> Point:
@@ -76,6 +78,8 @@ class _Approximation:
 
 @dataclass(frozen=True)
 class _Marginal(Point):
+    """A marginal point is a `Point` of Laplace's approximation, in which the random effects are integrated out."""
+
     approximation: _Approximation | None = None
 
 
@@ -87,9 +91,9 @@ def _conditional_mode(
     gain: float,
     known: Point | None = None,
 ) -> Point:
-    """Newton passes over the largest factor's effects and those of the rest that are free.
+    """Return the point of least penalised loss at fixed thetas, by Newton passes until one promises under `gain`.
 
-    `known` are the start's sums.
+    The largest factor's effects move, and so do the dense parameters marked `free`. `known` has any sums at `start`.
     """
     is_penalised = shrinkage.is_penalised(len(start))
 
@@ -104,6 +108,7 @@ def _conditional_mode(
         return _Conditional(scaled, sums.loss + penalised @ penalised, score, posterior, sums=sums)
 
     def limit(point: Point) -> float:
+        """Return the share of the Newton step that moves no random intercept too far."""
         step, size = shrinkage.scaled(point.step), likelihood.design.size
         own = likelihood.by_factor(step[size:])
         intercepts = (np.abs(each).max() for each, f in zip(own, likelihood.factors, strict=True) if f.value is ONE)
@@ -113,6 +118,8 @@ def _conditional_mode(
 
 
 class _Search:
+    """A search maximises Laplace's approximation over the unpenalised coefficients and the thetas."""
+
     def __init__(
         self, likelihood: RandomLikelihood, shrinkage: Shrinkage, sums: Point, iterations: int, mean: float
     ) -> None:
@@ -122,11 +129,11 @@ class _Search:
         self.near, self.last_gain = sums, 1.0  # the sums from which the next mode is guessed
         self.accepted: list[tuple[Array, Array]] = []  # the parameters and the score of each iteration
         self.history: list[Step] = []
-        self.mean = mean  # of the response
+        self.mean = mean  # the response's mean
         self.noise = 0.0  # the rounding in the score, in standard errors
 
     def mode_from(self, sums: Point, parameters: Array) -> Mode:
-        """The mode at these parameters, as those sums predict it."""
+        """Return the effects' mode at these coefficients and thetas, as predicted with no pass from nearby `sums`."""
         assert isinstance(sums.system, Bordered)
         unpenalised, shrinkage = (
             np.zeros(len(sums.parameters)),
@@ -136,6 +143,10 @@ class _Search:
         return mode_of(sums, Posterior(Elimination(sums.system, shrinkage), ~self.held), unpenalised)
 
     def approximation(self, parameters: Array, near: Point, gain: float) -> _Approximation | None:
+        """Return Laplace's approximation at these coefficients and thetas, or None if the likelihood is invalid.
+
+        The search for the effects' mode starts from the sums `near`, and ends when a step promises under `gain`.
+        """
         guess = self.mode_from(near, parameters)
         shrinkage = guess.posterior.shrinkage
         point = _conditional_mode(self.likelihood, shrinkage, ~self.held, guess.scaled, gain)
@@ -159,7 +170,7 @@ class _Search:
         return np.r_[-2 * criterion.mode.score[self.places], criterion.slopes]
 
     def working_curvature(self, found: _Approximation) -> Array:
-        """Positive definite. It takes no pass."""
+        """Return the working linear model's curvature in the coefficients and thetas, made positive definite."""
         criterion, count = found.criterion, len(self.places)
         if criterion.integrated.shrinkage.is_large(len(self.held)):
             with_parameters, with_thetas = criterion.average_information()
@@ -173,13 +184,13 @@ class _Search:
         thetas = (by_theta[:, count:] + by_theta[:, count:].T) / 2 + LEAST_CURVATURE * np.eye(len(by_theta))
         return System(np.block([[corner, by_theta[:, :count].T], [by_theta[:, :count], thetas]])).repaired
 
-    def mended_curvature(self, found: _Approximation) -> Array:
-        """By the update of Broyden, Fletcher, Goldfarb and Shanno, for each of the last steps."""
+    def bfgs_curvature(self, found: _Approximation) -> Array:
+        """Return the working model's curvature after a Broyden-Fletcher-Goldfarb-Shanno update for each recent step."""
         curvature = self.working_curvature(found)
-        path = [*self.accepted[-_REMEMBERED:], (found.parameters, found.score)]
+        path = [*self.accepted[-_BFGS_STEPS:], (found.parameters, found.score)]
         for before, after in itertools.pairwise(path):
             step, change = after[0] - before[0], before[1] - after[1]
-            if step @ change > 0 and self.largest_move(step) < 1:  # a longer one tells of somewhere else
+            if step @ change > 0 and self.largest_move(step) < 1:  # A longer step is not local enough.
                 pull = curvature @ step
                 curvature = (
                     curvature + np.outer(change, change) / (step @ change) - np.outer(pull, pull) / (step @ pull)
@@ -187,14 +198,15 @@ class _Search:
         return curvature
 
     def exact_curvature(self, found: _Approximation) -> Array:
-        """Return the curvature. The coefficients share two passes. Each theta, or further parameter, takes two.
+        """Return the exact curvature of Laplace's approximation in the coefficients and thetas.
 
-        Those are for a difference of the gradient, along a direction in which the working curvature is the identity.
-        Where rounding would spoil a short difference, it takes a long one to both sides, at twice the passes.
+        The coefficients share two passes. Each theta or further parameter takes two more, for a difference of the
+        gradient along a direction in which the working curvature is the identity. Where rounding would spoil a short
+        difference, a long one is taken to both sides, at twice the passes.
         """
         root = np.linalg.cholesky(working := self.working_curvature(found))
         directions, whitened = np.linalg.inv(root), np.eye(len(working))
-        curved = np.flatnonzero([self.largest_move(each) < _FLAT for each in directions])
+        curved = np.flatnonzero([self.largest_move(each) < _FLAT_MOVE for each in directions])
 
         def score_at(step: Array | float) -> Array:
             moved = self.approximation(found.parameters + step, found.sums, math.inf)
@@ -202,45 +214,50 @@ class _Search:
 
         squares, extents = found.sums.system.matrix.diagonal(), self.likelihood.column_extents
         sizes = np.abs(directions[curved, : len(self.places)]) @ (np.abs(squares[self.places]) / extents[self.places])
-        self.noise = _SCORE_ROUNDING * sizes.max(initial=0) * self._spread(found)
-        is_noisy = self.noise > _DIFFERENCE * PROMISE / 10
+        self.noise = _SCORE_ROUNDING * sizes.max(initial=0) * self._variance_over_mean(found)
+        is_noisy = self.noise > _DIFFERENCE_STEP * PROMISE / 10
         summed = found.determinant.affordable(self.places[self.likelihood.design.part_of[self.places] == 0])
-        if (known := curved[curved < len(summed)]).size:  # whose directions move no other parameter
+        if (known := curved[curved < len(summed)]).size:  # These directions move no other parameter.
             corner = found.criterion.integrated.information(summed)
             corner += found.determinant.curvature(summed, found.determinant_slopes) / 2
             own = directions[known, : len(summed)]
             whitened[np.ix_(known, known)] = own @ corner @ own.T
         here = None if is_noisy else score_at(0.0)
         for place in curved[len(known) :]:
-            length = self.noise ** (1 / 3) if is_noisy else _DIFFERENCE
+            length = self.noise ** (1 / 3) if is_noisy else _DIFFERENCE_STEP
             step = directions[place] * (length := length / math.sqrt(max(self.largest_move(directions[place]), 1)))
             change = (score_at(-step) - score_at(step)) / 2 if here is None else here - score_at(step)
             whitened[curved, place] = directions[curved] @ change / length
             whitened[place, known] = whitened[known, place]
         return root @ ((whitened + whitened.T) / 2) @ root.T
 
-    def _spread(self, found: _Approximation) -> float:
-        """Return the variance over the mean. A count's score rounds as a Poisson's, on so much less information."""
+    def _variance_over_mean(self, found: _Approximation) -> float:
+        """Return variance / mean. A count's score rounds as a Poisson's does, with this many times less information."""
         family = self.likelihood.family
         if family.estimated_parameter:
             family = family.held_at(math.exp(found.parameters[len(self.places) - 1]))
         return family.variance_over_mean(self.mean)
 
     def shift(self, step: Array) -> float:
-        """How far it moves the linear predictors, through the coefficients."""
+        """Return how far a step in the coefficients and thetas moves the linear predictors through the coefficients."""
         whole = np.zeros(self.likelihood.design.size)
         whole[self.places] = step[: len(self.places)]
         return self.likelihood.shift(whole)
 
     def largest_move(self, step: Array) -> float:
+        """Return the most that a step moves a linear predictor or a theta."""
         return max(self.shift(step), np.abs(step[len(self.places) :]).max())
 
     def _steps(self, start: _Approximation, curvature: Callable[[_Approximation], Array], **rules: Any) -> Ascent:
+        """Take Newton steps from `start` with the given curvature, and record them. `rules` go to `maximise`."""
+
         def point_of(found: _Approximation) -> Point:
             return _Marginal(found.parameters, found.loss, found.score, System(curvature(found)), approximation=found)
 
         def objective(parameters: Array) -> Point:
-            found = self.approximation(parameters, self.near, max(_MODE_SHARE * min(self.last_gain, 1), _ARRIVED / 100))
+            found = self.approximation(
+                parameters, self.near, max(_MODE_SHARE * min(self.last_gain, 1), _NEGLIGIBLE_GAIN / 100)
+            )
             return invalid_point(parameters) if found is None else point_of(found)
 
         def limit(point: Point) -> float:
@@ -262,20 +279,21 @@ class _Search:
         return maximise(objective, first, iterations=left, limit=limit, accepted=accepted, **rules)
 
     def ascend(self, parameters: Array) -> Ascent:
+        """Return the search's result from these parameters: BFGS steps come near, and exact Newton steps finish."""
         if (start := self.approximation(parameters, self.near, _MODE_SHARE)) is None:
             raise no_start()
         self.accepted = []
-        near = self._steps(start, self.mended_curvature, reached=gains_under(_ARRIVED)).point
+        near = self._steps(start, self.bfgs_curvature, reached=gains_under(_NEGLIGIBLE_GAIN)).point
         assert isinstance(near, _Marginal) and near.approximation
         return self._steps(
             near.approximation,
             self.exact_curvature,
             reached=lambda point, _: (point.distance < NEGLIGIBLE_STEP) & (self.shift(point.step) < PROMISE),
-            is_plateau=lambda point, _: point.gain < _ARRIVED,
+            is_plateau=lambda point, _: point.gain < _NEGLIGIBLE_GAIN,
         )
 
     def over_coefficients(self, point: Point, mode: Mode, sums: Point) -> Point:
-        """The point with its thetas eliminated, and with the smooths' other coefficients."""
+        """Return the point over the design's coefficients: thetas eliminated, and smooths' penalised columns added."""
         size, count, elimination = self.likelihood.design.size, len(self.places), mode.posterior.elimination
         curvature, own = point.system.repaired, np.ix_(self.places, self.places)
         following = System(curvature[count:, count:]).solve(curvature[count:, :count])
@@ -289,6 +307,7 @@ class _Search:
 
 
 def no_start() -> Unfittable:
+    """Return the error for a mixed model whose likelihood overflows at its start."""
     return Unfittable(
         "no valid start", "The likelihood overflows at the start. Check the offset, and look for outliers."
     )
@@ -296,14 +315,14 @@ def no_start() -> Unfittable:
 
 def laplace_estimate(
     setup: FamilySetup, likelihood: RandomLikelihood, sums: Point, shrinkage: Shrinkage, iterations: int | None
-) -> Estimate:
-    """From the sums at a constant mean.
+) -> MixedEstimate:
+    """Return the estimate that maximises Laplace's approximation, given the likelihood's `sums` at a constant mean.
 
-    The penalised fit at the prior's thetas gives a working model, and that model's best thetas are the start.
+    The penalised fit at the thetas of `shrinkage` gives a working model, and that model's best thetas are the start.
     """
     free = np.ones(len(sums.system.matrix), bool)
     free[: likelihood.design.size] = likelihood.design.part_of == 0  # a further parameter is held at first
-    gain = _ROUGH_MODE * likelihood.row_loss * likelihood.n_obs
+    gain = _ROUGH_GAIN * likelihood.row_loss * likelihood.n_obs
     rough = _conditional_mode(likelihood, shrinkage, free, sums.parameters, gain, sums)
     if not (isinstance(rough, _Conditional) and rough.sums):
         raise no_start()
@@ -327,4 +346,4 @@ def laplace_estimate(
     fixed = setup.estimates(Fit(likelihood, Ascent(ascent.ending, point, previous), search.history, ()))
     covariance, in_thetas = point.system.inverse(), ascent.point.system.matrix[-len(theta) :, -len(theta) :]
     elimination, warnings = mode.posterior.elimination, (_ROUNDED,) if search.noise ** (2 / 3) > PROMISE / 2 else ()
-    return Estimate(fixed, mode.parameters, elimination, covariance, 1.0, float(ascent.loss), in_thetas, warnings)
+    return MixedEstimate(fixed, mode.parameters, elimination, covariance, 1.0, float(ascent.loss), in_thetas, warnings)

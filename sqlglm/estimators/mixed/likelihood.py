@@ -1,4 +1,4 @@
-"""A family's likelihood with random effects as parameters. It has no penalty: a Prior adds that to its sums."""
+"""This module has a family's likelihood with random effects as parameters. `Shrinkage` adds their penalty later."""
 
 from __future__ import annotations
 
@@ -18,35 +18,39 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.effects import side_by_side
 from sqlglm.solvers.shrinkage import Bordered
 
-_FEW_PAIRS = 2  # for each row: up to this, every pair of two factors' levels is listed, and not only those that occur
+_FEW_PAIRS = 2  # Up to so many for each row, all pairs of two factors' levels are listed, even those with no rows.
 
 
 @dataclass(frozen=True, eq=False)
-class Meeting:
-    """The pairs of effects, one of each factor, that share a row."""
+class EffectPairs:
+    """These are the pairs of random effects, one from each of two factors, that occur on the same row."""
 
     first: Factor
-    second: Factor  # which is no later than the first
+    second: Factor  # the first itself, or one that comes before it among the likelihood's factors
     code: Expr  # the key of a row's pair
-    keys: Array  # in order
-    places: Array  # of the two effects among the parameters: 2 by pairs
+    keys: Array  # the pairs' keys, sorted
+    places: Array  # the two effects' indices among the parameters, 2 by pairs
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomLikelihood(EffectsLikelihood):
-    """A group has a factor for each of its columns. Those of the group with the most levels come last."""
+    """A random likelihood is a family's unpenalised likelihood in the coefficients and the random effects.
+
+    `factors` has an entry for each random intercept or slope. Those of the grouping factor with most levels come last.
+    """
 
     @cached_property
     def _largest(self) -> list[int]:
+        """Return the positions in `factors` of the intercept and slopes of the grouping factor with most levels."""
         return [place for place, each in enumerate(self.factors) if each.key == self.factors[-1].key]
 
     @cached_property
     def _starts(self) -> Array:
-        """The place of each factor's first effect among the parameters."""
+        """Return the index of each factor's first effect among the parameters."""
         return self.design.size + np.cumsum([0, *self.sizes[:-1]])
 
     def request(self, etas: Sequence[Expr], inference: bool = True) -> Request:
-        """Laplace's approximation needs the observed information."""
+        """Return what a pass sums, always with the observed information, which Laplace's approximation needs."""
         return replace(super().request(etas, False), matrices=[self.terms(etas)[0].times(self.weight).curvature])
 
     def sums(self, rows: Rows, request: Request, activity: str) -> Sums:
@@ -64,8 +68,8 @@ class RandomLikelihood(EffectsLikelihood):
         return Sums(found.totals, found.vectors, [Bordered(rest, border, blocks)])
 
     @cached_property
-    def meetings(self) -> list[Meeting]:
-        """A meeting for each factor with itself and with every later one, in that order."""
+    def effect_pairs(self) -> list[EffectPairs]:
+        """Return the pairs of effects that share a row, for each factor with itself and then with every later one."""
         found = []
         for b, a in itertools.combinations_with_replacement(range(len(self.factors)), 2):
             first, second = self.factors[a], self.factors[b]
@@ -75,11 +79,12 @@ class RandomLikelihood(EffectsLikelihood):
             else:
                 keys = self._pairs[first.key, second.key]
                 code, levels = pair_code(first, second), np.divmod(keys, second.size)
-            found.append(Meeting(first, second, code, keys, self._starts[[a, b], None] + levels))
+            found.append(EffectPairs(first, second, code, keys, self._starts[[a, b], None] + levels))
         return found
 
     @cached_property
     def _pairs(self) -> dict[tuple[str, str], Array]:
+        """Return for each two grouping factors the sorted keys of their pairs of levels: all, or those that occur."""
         found = {}
         for b, a in itertools.combinations({each.key: each for each in self.factors}.values(), 2):
             is_few = a.size * b.size <= _FEW_PAIRS * (self.rows.n_distinct_rows or self.rows.size or 0)

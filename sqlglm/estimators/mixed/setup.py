@@ -1,4 +1,4 @@
-"""The setup of a model with random effects or smooths, whose penalties are estimated along with its coefficients."""
+"""A model with random effects or smooths is set up here. Its penalties are estimated along with its coefficients."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from sqlglm.estimators.glm.levels import level_spelling
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup, set_up
 from sqlglm.estimators.mixed.cautions import overlap_warnings, separation_warnings, variance_warnings
-from sqlglm.estimators.mixed.estimate import Estimate, information_of, ridge_of
-from sqlglm.estimators.mixed.grouping_factors import Group, grouped_rows
+from sqlglm.estimators.mixed.estimate import MixedEstimate, information_of, ridge_of
+from sqlglm.estimators.mixed.grouping_factors import GroupingFactor, grouped_rows
 from sqlglm.estimators.mixed.laplace import laplace_estimate, no_start
 from sqlglm.estimators.mixed.likelihood import RandomLikelihood
 from sqlglm.estimators.mixed.tables import effects_table, smooths_table, variances_table
@@ -40,14 +40,14 @@ _METHODS = {"reml": "REML", "ml": "maximum likelihood", "laplace": "maximum like
 
 @dataclass(frozen=True, kw_only=True)
 class MixedSetup(FamilySetup):
-    """A family's model with smooths or random effects. `likelihood` is that of the design's columns alone."""
+    """This setup is for a model with smooths or random effects. `likelihood` is of the design's columns alone."""
 
-    shrinkage: Shrinkage  # from which the search for the variances and the smoothness sets out
-    groups: Sequence[Group] = ()
+    shrinkage: Shrinkage  # the start of the search for the variances and the smoothness
+    groups: Sequence[GroupingFactor] = ()
     whole: tuple[RandomLikelihood, Point] | None = None  # the likelihood with any random effects, and its sums
 
     def estimate(self, options: Options) -> Record:
-        is_restricted, guess = options.reml is not False, self.guess(options)  # a start that is not needed is checked
+        is_restricted, guess = options.reml is not False, self.guess(options)  # Even an unused start= is checked.
         method = "reml" if is_restricted else "ml"
         if self.whole and self.response.family.is_linear:
             found = linear_estimate(self.basis, *self.whole, self.shrinkage, is_restricted)
@@ -70,6 +70,7 @@ def set_up_mixed(data: Dataset, response: Response, options: Options) -> MixedSe
 
 
 def _check_family(family: Family, has_random_effects: bool, options: Options) -> None:
+    """Refuse a family, a link or reml= with which the smooths or random effects cannot be fitted."""
     family.check_smoothing()
     if has_random_effects and not family.is_linear:
         if family.link.name not in family.laplace_links:
@@ -91,12 +92,13 @@ def _laplace_choices() -> str:
 
 
 def _with_random_effects(data: Dataset, response: Response, options: Options) -> MixedSetup:
+    """Return the setup of a formula that has random effects, with its sums by level at the start."""
     rows, groups = grouped_rows(data, response)
     factors, taken = [each for group in groups for each in group.columns], list[Point]()
     no_effects = np.zeros(sum(each.size for each in factors))
 
     def first_pass(plain: FamilyLikelihood, start: Array) -> Point:
-        """It takes the sums by level too, so a linear model needs no other."""
+        """Return the point in the coefficients, and keep the sums by level, so a linear model needs no other pass."""
         whole = as_subclass(RandomLikelihood, plain, rows=rows, factors=factors).evaluate(np.r_[start, no_effects])
         taken[:], own = [whole], slice(len(start))
         return replace(whole, parameters=start, score=whole.score[own], system=System(whole.system.matrix[own, own]))
@@ -117,7 +119,10 @@ def _with_random_effects(data: Dataset, response: Response, options: Options) ->
 
 
 def _smooth_components(setup: FamilySetup, information: Array) -> list[Component]:
-    """A theta of 1 halves a smooth's gentlest bend. It starts where half of its bends are halved."""
+    """Return a variance component for each smooth's penalised columns.
+
+    A theta of 1 shrinks the smooth's least wiggly such column by half. The starting theta does so to its median one.
+    """
     components = []
     for places in (each.penalised for each in smooths_of(setup.likelihood.design)):
         sizes = np.maximum(information.diagonal()[places], 1e-12 * information.diagonal()[places].max()) + 1e-300
@@ -127,10 +132,14 @@ def _smooth_components(setup: FamilySetup, information: Array) -> list[Component
 
 
 def _start(components: Sequence[Component]) -> Shrinkage:
+    """Return the shrinkage at each component's starting thetas, with no correlations."""
     return Shrinkage(components, np.concatenate([each.start * each.is_diagonal for each in components]))
 
 
-def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, options: Options, method: str) -> Record:
+def _recorded(
+    setup: FamilySetup, groups: Sequence[GroupingFactor], estimate: MixedEstimate, options: Options, method: str
+) -> Record:
+    """Return the record of a fit with random effects or smooths, with its degrees of freedom, tables and warnings."""
     shrinkage, family = estimate.elimination.shrinkage, setup.response.family
     design, n_obs = setup.likelihood.design, setup.likelihood.n_obs
     errors = model_errors(setup.likelihood, estimate.covariance, estimate.dispersion)
@@ -139,7 +148,7 @@ def _recorded(setup: FamilySetup, groups: Sequence[Group], estimate: Estimate, o
     ridge = ridge_of(shrinkage, design.size)
     influence = np.eye(design.size) - System(information + np.diag(ridge)).inverse() * ridge
     variances = sum(int(each.pattern.sum()) for each in shrinkage.components[len(shrinkage.components) - len(groups) :])
-    used = round(float(influence.trace()), 6) + variances  # a further parameter is among them
+    used = round(float(influence.trace()), 6) + variances  # The trace counts any further parameter.
     log_likelihood, df_residual = record.figures["log_likelihood"], n_obs - used + bool(family.estimated_parameter)
     if groups:
         df_residual -= family.is_linear  # as in lme4
@@ -176,8 +185,10 @@ def _differences(design: Design) -> list[str]:
     ]
 
 
-def _with_groups(record: Record, setup: FamilySetup, groups: Sequence[Group], estimate: Estimate) -> Record:
-    """Each random effect becomes an input, whose value scoring looks up by the level's text."""
+def _with_groups(
+    record: Record, setup: FamilySetup, groups: Sequence[GroupingFactor], estimate: MixedEstimate
+) -> Record:
+    """Return the record with its random effects. Each becomes an input, which scoring looks up by the level's text."""
     shrinkage, inputs, random = estimate.elimination.shrinkage, dict(record.specification.inputs), []
     for group in reversed(groups):
         for equation, span in zip(group.equations, group.spans, strict=True):

@@ -1,4 +1,4 @@
-"""The tables of a fit's variances, random effects and smooths."""
+"""The tables of a fit's variances, random effects and smooths are built here."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.estimators.glm.levels import level_texts
-from sqlglm.estimators.mixed.estimate import Estimate
-from sqlglm.estimators.mixed.grouping_factors import Group
+from sqlglm.estimators.mixed.estimate import MixedEstimate
+from sqlglm.estimators.mixed.grouping_factors import GroupingFactor
 from sqlglm.estimators.mixed.smooth_tests import smooth_test
 from sqlglm.formula.design import Design
 from sqlglm.formula.smooths import smooths_of
@@ -27,8 +27,11 @@ _VARIANCES = pa.schema(
 )
 
 
-def variances_table(groups: Sequence[Group], shrinkage: Shrinkage, residual: float | None) -> pa.Table:
-    """The groups with the most levels come first, as in lme4. `residual` is its variance, if it has one."""
+def variances_table(groups: Sequence[GroupingFactor], shrinkage: Shrinkage, residual: float | None) -> pa.Table:
+    """Return the table of the random effects' standard deviations and correlations, largest factor first as in lme4.
+
+    `residual` is the residual variance, if the model has one.
+    """
     rows: list[tuple] = []
     for group, root in zip(reversed(groups), reversed(shrinkage.roots), strict=False):
         root = group.uncentring @ root * np.sqrt(1 if residual is None else residual)
@@ -45,8 +48,11 @@ def variances_table(groups: Sequence[Group], shrinkage: Shrinkage, residual: flo
     return pa.Table.from_pylist([dict(zip(_VARIANCES.names, row, strict=True)) for row in rows], _VARIANCES)
 
 
-def effects_table(groups: Sequence[Group], estimate: Estimate) -> pa.Table:
-    """Each effect's mode, and its standard deviation given the coefficients and the variances: lme4's condVar."""
+def effects_table(groups: Sequence[GroupingFactor], estimate: MixedEstimate) -> pa.Table:
+    """Return the table of each random effect's mode, with its standard deviation as in lme4's condVar.
+
+    That deviation is conditional on the coefficients and the variances.
+    """
     elimination, tables = estimate.elimination, []
     posterior = Posterior(elimination, elimination.shrinkage.is_penalised(len(elimination.matrix)))
     checksum = zlib.crc32(estimate.parameters.tobytes())
@@ -77,7 +83,10 @@ def smooths_table(
     influence: Array,
     residual_df: float | None,
 ) -> pa.Table:
-    """`influence` takes the unpenalised estimates to the penalised ones. Its diagonal has each column's freedom."""
+    """Return the table of each smooth's effective degrees of freedom, and the test that it is zero.
+
+    `influence` maps the unpenalised estimates to the penalised ones, so its diagonal has each column's freedom.
+    """
     corrected, rows = 2 * influence.diagonal() - np.einsum("ij,ji->i", influence, influence), []
     for smooth in smooths_of(design):
         own, block = smooth.columns, np.ix_(smooth.columns, smooth.columns)

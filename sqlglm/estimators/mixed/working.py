@@ -1,4 +1,4 @@
-"""Fits whose penalties are weighted by a linear model's likelihood: a Gaussian model, and any family's smooths."""
+"""A Gaussian mixed model, and any family's smooths, are fitted here: a linear model's likelihood sets the penalties."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from sqlglm.estimators.fitter.recording import Estimates
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.start import KEPT_SHARE
-from sqlglm.estimators.mixed.estimate import Estimate, on_boundary, penalised_information, ridge_of
+from sqlglm.estimators.mixed.estimate import MixedEstimate, on_boundary, penalised_information, ridge_of
 from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import PERFECT, Ending, Point, Tolerance
@@ -30,7 +30,7 @@ _UNSETTLED = (
 
 
 def working_model(likelihood: FamilyLikelihood, sums: Point, is_restricted: bool) -> WorkingModel:
-    """From a point of the likelihood, under any penalty. Its weights are Fisher's."""
+    """Return the linear mixed model that a point of the likelihood defines, with Fisher's weights and no penalty."""
     system = sums.system if isinstance(sums.system, Bordered) else Bordered(sums.information.matrix)
     model = WorkingModel(Point(sums.parameters, sums.loss - sums.penalty, sums.score, system), is_restricted)
     if not likelihood.estimates_dispersion:
@@ -42,8 +42,11 @@ def working_model(likelihood: FamilyLikelihood, sums: Point, is_restricted: bool
 
 def linear_estimate(
     basis: Basis, likelihood: FamilyLikelihood, sums: Point, start: Shrinkage, is_restricted: bool
-) -> Estimate:
-    """The sums at any point give it. They are taken again if too few of their digits are left at the estimate."""
+) -> MixedEstimate:
+    """Return a linear model's ML or REML estimate, which its `sums` at any point give.
+
+    The sums are taken once more if too few of their digits are left at the estimate.
+    """
     for may_repeat in (True, False):
         model = working_model(likelihood, sums, is_restricted)
         shrinkage, search = model.best(start)
@@ -59,19 +62,19 @@ def linear_estimate(
     fixed = Estimates(coefficients, float(loss), diagnosis, [Step("newton", coefficients, loss, 0.0)])
     # Beside a vast variance, the rounding in the search's differences would hide a direction that has no curvature.
     in_thetas = found.average_information(is_minimum=True)[1]
-    return Estimate(fixed, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss, in_thetas)
+    return MixedEstimate(fixed, mode.parameters, elimination, system.inverse(), found.dispersion, found.loss, in_thetas)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _SmoothLikelihood(FamilyLikelihood):
     @cached_property
     def tolerance(self) -> Tolerance:
-        """The penalty moves with each step, so a step leaves a share of itself, as Fisher's does."""
+        """Return Fisher scoring's tolerance: the penalty moves with each step, so convergence is only linear."""
         return replace(super().tolerance, is_newton=False)
 
 
 class _Smoothing:
-    """The smooths' penalty, weighed anew at each iteration as mgcv's bam does (Wood, Goude and Shaw 2015)."""
+    """This holds the smooths' penalty, chosen anew at each iteration as in mgcv's bam (Wood, Goude and Shaw 2015)."""
 
     def __init__(self, likelihood: FamilyLikelihood, shrinkage: Shrinkage, is_restricted: bool) -> None:
         self.likelihood, self.shrinkage, self.is_restricted = likelihood, shrinkage, is_restricted
@@ -89,7 +92,7 @@ class _Smoothing:
 
 def smoothed_estimate(
     setup: FamilySetup, start: Shrinkage, is_restricted: bool, iterations: int | None, guess: Array | None
-) -> Estimate:
+) -> MixedEstimate:
     """Return the estimate of a model with smooths and no random effects, by penalised Newton's passes."""
     smoothing = _Smoothing(setup.likelihood, start, is_restricted)
     point = setup.constrained(smoothing.penalty).constrained_start(guess)
@@ -99,7 +102,7 @@ def smoothed_estimate(
     if smoothing.search.ending is not Ending.CONVERGED and fit.ascent.ending is Ending.CONVERGED:
         fit = replace(fit, doubts=(_UNSETTLED,))
     found = working_model(setup.likelihood, point, is_restricted).at(smoothing.shrinkage)
-    return Estimate(
+    return MixedEstimate(
         fixed=setup.estimates(fit),
         parameters=fit.ascent.parameters,
         elimination=found.mode.posterior.elimination,

@@ -1,4 +1,4 @@
-"""One GROUP BY over blocks of rows, and a representative for each block (Zheng, Li and Yang 2024, section 2)."""
+"""One GROUP BY gives a representative for each block of rows, as in Zheng, Li and Yang (2024, section 2)."""
 
 from __future__ import annotations
 
@@ -21,15 +21,15 @@ from sqlglm.solvers.newton import Ending, Point
 from sqlglm.solvers.representatives import Representatives, corrected_fit
 from sqlglm.solvers.roots import matched_predictors, matching_roots
 
-SPLITS = 8  # sub-blocks that a key leaves room for, in each block of the partition
-_FAITHFUL = 0.25  # how far from 1 a representative's intercept may be. Beyond that it curves unlike its block.
+SPLITS = 8  # A key leaves room for so many sub-blocks in each block: four ranges of eta, by two signs of residual.
+_MOST_INTERCEPT_ERROR = 0.25  # A representative whose intercept is further from 1 curves unlike its block of rows.
 
 
 class Depth(enum.Enum):
-    """How much of the likelihood a pass sums beside its representatives."""
+    """A depth says how much of the likelihood a pass sums beside its representatives."""
 
     SCORE = enum.auto()
-    CURVATURE = enum.auto()  # with the score. That is all that a step needs, and spares a logarithm on every row.
+    CURVATURE = enum.auto()  # the score and curvature: all that a step needs, without a logarithm on every row
     EXACT = enum.auto()  # the loss and the information too, so that the fit can end there
 
     @staticmethod
@@ -40,9 +40,9 @@ class Depth(enum.Enum):
 
 @dataclass(frozen=True)
 class Blocks:
-    """Arrays with a row for each block. A figure that the pass did not sum is NaN."""
+    """These arrays hold a representative for each block of rows. A figure that the pass did not sum is NaN."""
 
-    block: Array  # of the partition
+    block: Array  # the block of the partition from which this one was split
     n: Array
     y: Array
     eta: Array
@@ -56,7 +56,7 @@ class Blocks:
         return Blocks(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def or_else(self, other: Blocks, replaced: Array) -> Blocks:
-        """These representatives, with the other's in the blocks marked."""
+        """Return these representatives, with those of `other` in the blocks marked `replaced`."""
         if not replaced.any():
             return self
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
@@ -64,31 +64,36 @@ class Blocks:
 
     @property
     def matched(self) -> Array:
+        """Return a mask of the blocks of rows that have a representative."""
         return np.isfinite(self.x).all(axis=1) & np.isfinite(self.eta)
 
     def representatives(self, coefficients: Array) -> Representatives:
-        """Whatever of eta the predictors do not give is the representative's offset."""
+        """Return the representatives as data to fit. Whatever of eta `x @ coefficients` leaves is their offset."""
         kept = self.only(self.matched)
         return Representatives(kept.n, kept.y, kept.x, kept.eta - kept.x @ coefficients)
 
 
 @dataclass(frozen=True)
 class RepresentedFit(Fit):
-    blocks: Blocks  # the last that were built
-    anchor: Array  # the coefficients that they were built at
+    """A represented fit is a fit together with its last representatives."""
+
+    blocks: Blocks
+    anchor: Array  # the coefficients at which the representatives were built
 
 
-def joined(parts: Sequence[Blocks]) -> Blocks:
-    return Blocks(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Blocks)))
+def joined(pieces: Sequence[Blocks]) -> Blocks:
+    return Blocks(*(np.concatenate([getattr(each, field.name) for each in pieces]) for field in fields(Blocks)))
 
 
 @dataclass(frozen=True)
 class BlockPass:
+    """A block pass is the result of one pass: the score-matching representatives, any mean ones, and the sums."""
+
     coefficients: Array
     blocks: Blocks
     means: Blocks | None
     sums: Moments
-    exact: Point | None  # at Depth.EXACT
+    exact: Point | None  # the likelihood's point, if the pass was at Depth.EXACT
 
     @property
     def scores(self) -> Array:
@@ -102,7 +107,7 @@ class BlockPass:
 def split_key(
     likelihood: FamilyLikelihood, partition: Partition | None, eta: Expr, cuts: Sequence[float], signed: bool
 ) -> Expr:
-    """The partition's block, split at up to three cuts of eta and, if `signed`, by the sign of the residual."""
+    """Return a row's key: its block of the partition, split at up to 3 cuts of eta and, if `signed`, at residual 0."""
     family = likelihood.exponential
     key = interval(eta, np.array(cuts))
     if signed:
@@ -123,7 +128,11 @@ def block_request(
     squares: bool = False,
     depth: Depth = Depth.SCORE,
 ) -> Request:
-    """`signed` says that the key splits by the sign of the residual. The other flags, and `depth`, each add sums."""
+    """Return the request for the sums that give a representative for each value of `key`, at these coefficients.
+
+    `signed` says that the key splits by the residual's sign. `ranges` adds eta's extremes, `means` the sums for mean
+    representatives, and `squares` the sum of the rows' squared lengths.
+    """
     family, weight, y = likelihood.exponential, likelihood.weight, likelihood.y
     eta, outside = family.guarded((etas := likelihood.etas(coefficients))[0])
     score = weight * family.terms([eta], y).score[0]
@@ -177,21 +186,21 @@ def blocks_of(likelihood: FamilyLikelihood, coefficients: Array, found: Moments)
 
 
 def corrected_step(likelihood: FamilyLikelihood, blocks: Blocks, point: Point) -> Array:
-    """The fit to the representatives built at the point, with the curvature that they lose put back."""
-    faithful = blocks.only(np.abs(blocks.one - 1) < _FAITHFUL)
+    """Return the coefficients fitted to the representatives built at `point`, with their lost curvature put back."""
+    faithful = blocks.only(np.abs(blocks.one - 1) < _MOST_INTERCEPT_ERROR)
     fitted = corrected_fit(likelihood.exponential, faithful.representatives(point.coefficients), point)
     return fitted.coefficients if fitted.ending is Ending.CONVERGED else point.coefficients + point.step
 
 
 def mean_blocks(block: Array, sums: Moments) -> Blocks:
-    """Mean representatives, from the totals n, sum_y and sum_eta and from X'w as the last vector."""
+    """Return mean representatives, from the totals n, sum_y and sum_eta and from X'w as the last vector."""
     n = sums.totals["n"]
     y, eta = sums.totals["sum_y"] / n, sums.totals["sum_eta"] / n
     return Blocks(block, n, y, eta, sums.vectors[-1] / n[:, None], np.ones(len(n)), np.zeros(len(n)))
 
 
 def _response(family: ExponentialFamily, totals: Mapping[str, Array]) -> Array:
-    """Equation 2. It is an average of responses, so only rounding can take it out of their range."""
+    """Return each representative's response (equation 2), clipped since rounding can take that average out of range."""
     if "leverage" not in totals:  # with responses of 0 and 1, the sign of the residual says which
         return ((totals["residual"] > 0) == family.link.is_rising).astype(float)
     with np.errstate(all="ignore"):
@@ -199,7 +208,10 @@ def _response(family: ExponentialFamily, totals: Mapping[str, Array]) -> Array:
 
 
 def equation(family: ExponentialFamily, totals: Mapping[str, Array]) -> tuple[Array, Array, Array, Array]:
-    """Each block's y, target and range in equation 5. Without the range of eta, it is one around its mean."""
+    """Return each block's y, target, and low and high eta for the score-matching equation (5 in the paper).
+
+    If the pass took no extremes of eta, the range is one around eta's score-weighted mean.
+    """
     with np.errstate(all="ignore"):
         middle = totals["matched"] / totals["residual"]
         low, high = np.clip(np.sort([middle / 8, middle * 15 / 8], axis=0), *family.eta_range)
@@ -208,6 +220,7 @@ def equation(family: ExponentialFamily, totals: Mapping[str, Array]) -> tuple[Ar
 
 
 def _roots(family: ExponentialFamily, totals: Mapping[str, Array]) -> Array:
+    """Return each representative's eta: the root of the score-matching equation nearest its block's middle."""
     y, target, low, high = equation(family, totals)
     near = totals["sum_eta"] / totals["n"] if "sum_eta" in totals else (low + high) / 2
     return matching_roots(family, y, target, low, high, near)

@@ -1,4 +1,4 @@
-"""The default fit: RASMR with the lost curvature put back, which takes it to the maximum likelihood estimate."""
+"""The default fit is here: RASMR with the lost curvature put back, which reaches the maximum likelihood estimate."""
 
 from __future__ import annotations
 
@@ -33,14 +33,17 @@ from sqlglm.passes.moments import cost
 from sqlglm.passes.request import Request
 from sqlglm.solvers.newton import Point
 
-FIRST_RATE = 1.3  # times the relative error of the pilot's curvature: about the share that the first pass leaves
-MARGIN = 2  # times the distance that a score pass should leave. Stopping too soon costs a second, dearer pass.
-_SLOW_RATE = 0.3  # passes that each leave more of the distance than this are slower than Newton's
-_MOST_SHOWN = 1_000  # exact representatives that a model keeps, so that a saved one stays small
-_WORTH_PASSES = 2  # score passes that one pass with the information saves
+# The first pass leaves about this times the pilot curvature's relative error, as a share of the distance.
+FIRST_RATE = 1.3
+# The distance that a score pass should leave is taken this many times: stopping too soon costs a dearer pass.
+MARGIN = 2
+_SLOW_RATE = 0.3  # Passes that each leave more of the distance than this share are slower than Newton's.
+_MOST_SHOWN = 1_000  # A model keeps at most so many distinct rows, so that a saved one stays small.
+_WORTH_PASSES = 2  # One pass with the information saves so many passes with the score alone.
 
 
 def corrected_rasmr(setup: FamilySetup, iterations: int | None, guess: Array | None, passes: RasmrPasses) -> Fit:
+    """Return the maximum likelihood fit with its representatives, by RASMR's passes unless the rows repeat."""
     if passes.partition is not None:
         setup = replace(setup, likelihood=replace(setup.likelihood, rows=passes.partition.rows))
     if setup.likelihood.rows.n_distinct_rows:
@@ -50,7 +53,7 @@ def corrected_rasmr(setup: FamilySetup, iterations: int | None, guess: Array | N
 
 
 def _with_blocks(fit: Fit, passes: RasmrPasses, likelihood: FamilyLikelihood) -> Fit:
-    """The fit with the last representatives that were built. If no pass has built any, one does."""
+    """Return the fit with the last representatives that were built. If there are none, one more pass builds them."""
     if passes.latest is None or not passes.latest.blocks.matched.any():
         passes.run(likelihood, fit.ascent.coefficients)
     if passes.latest is None:
@@ -59,10 +62,10 @@ def _with_blocks(fit: Fit, passes: RasmrPasses, likelihood: FamilyLikelihood) ->
 
 
 def _with_distinct_rows(setup: FamilySetup, fit: Fit, passes: RasmrPasses) -> Fit:
-    """The fit with its exact representatives if they are few, and otherwise with RASMR's representatives of them."""
+    """Return the fit with the distinct rows as its representatives if they are few, or else with RASMR's of them."""
     likelihood, offset, anchor = setup.likelihood, setup.likelihood.offsets[0], fit.ascent.coefficients
     if set(columns_of([offset])) & set(setup.data.profile.summed):
-        offset = log(roughly(exp(offset)))  # that of the distinct row's mean exposure
+        offset = log(roughly(exp(offset)))  # the logarithm of the distinct row's mean exposure
     terms = [likelihood.weight, likelihood.weight * likelihood.y, likelihood.weight * offset]
     distinct = (
         distinct_design_rows(likelihood.rows, likelihood.design, terms)
@@ -84,19 +87,20 @@ def _with_distinct_rows(setup: FamilySetup, fit: Fit, passes: RasmrPasses) -> Fi
 
 @dataclass
 class RasmrPasses:
-    """Takes RASMR's passes for the exact fit, and remembers the last representatives that they built."""
+    """This object takes RASMR's passes for the exact fit, and remembers the last representatives that they built."""
 
     partition: Partition | None
     ahead: FirstPass | None = None  # the first pass, where the scan that took the profile has taken it too
     latest: BlockPass | None = None
 
     def request(self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth) -> Request:
-        """Return what one pass sums."""
+        """Return what one pass sums: the partition's blocks, split by the signs of eta and of the residual."""
         key = split_key(likelihood, self.partition, likelihood.etas(coefficients)[0], [0.0], signed=True)
         groups = SPLITS * (self.partition.size if self.partition else 1)
         return block_request(likelihood, coefficients, key, groups, depth=depth)
 
     def run(self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth = Depth.SCORE) -> BlockPass:
+        """Return the representatives at these coefficients, by a new pass unless the profile's scan took the sums."""
         request, ahead, self.ahead = self.request(likelihood, coefficients, depth), self.ahead, None
         sums = ahead.sums_for(likelihood.design, request) if ahead else None
         found = blocks_of(likelihood, coefficients, sums) if sums else block_pass(likelihood, coefficients, request)
@@ -104,6 +108,7 @@ class RasmrPasses:
         return found
 
     def known_start(self, likelihood: FamilyLikelihood) -> Array | None:
+        """Return the coefficients at which the profile's scan took this fit's first pass, or None if it took none."""
         ahead, design = self.ahead, likelihood.design
         if ahead and len(ahead.coefficients) == design.size:
             request = self.request(likelihood, ahead.coefficients, Depth.of(ahead.request))
@@ -113,18 +118,22 @@ class RasmrPasses:
         return None
 
     def linear_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
-        """A linear model's only pass, which builds its representatives too."""
+        """Return a linear model's sums by a pass that builds representatives too, or None if a plain pass is better."""
         if self.partition or likelihood.rows.n_distinct_rows:
             return None
         known = self.known_start(likelihood)
         return self.run(likelihood, coefficients if known is None else known, Depth.EXACT).exact
 
     def exact_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
+        """Return the point by a pass that builds representatives too, or None where that is not worth while."""
         suits = self.partition is None and likelihood.tolerance.unitless and likelihood.rows.engine.has_udfs
         return self.run(likelihood, coefficients, Depth.EXACT).exact if suits else None
 
     def approach(self, start: Start, pilot: FamilyLikelihood, estimate: Array, expected: float) -> Start:
-        """Return the start after RASMR's passes for as long as they pay, and then one that sums the information."""
+        """Return a start near the maximum, by RASMR's passes while they pay and then one that sums the information.
+
+        `estimate` is the pilot's, and should be `expected` standard errors off.
+        """
         likelihood, coefficients = start.likelihood, estimate
         assert isinstance(likelihood, FamilyLikelihood)
         depth = Depth.of(self.ahead.request) if self.ahead else self.cheaper_depth(likelihood, estimate, Depth.EXACT)
@@ -133,7 +142,7 @@ class RasmrPasses:
         if depth is Depth.CURVATURE:
             return _after_newton_step(start, self.run(likelihood, estimate, depth), pilot, expected)
         guide, last = pilot.evaluate(estimate, inference=False), None
-        # The share of the distance that a pass leaves.
+        # The rate is the share of the distance to the maximum that a pass leaves.
         rate = FIRST_RATE * expected / math.sqrt(likelihood.rows.size or 1)
         while guide.valid and start.iterations_left > 1:
             found = self.run(likelihood, coefficients)

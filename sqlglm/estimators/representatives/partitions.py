@@ -1,4 +1,4 @@
-"""A partition of the rows into blocks, as an integer expression."""
+"""The user's partition of the rows into blocks is built here, as an integer expression."""
 
 from __future__ import annotations
 
@@ -19,26 +19,29 @@ from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import distinct_values, most_groups, with_distinct_values, with_number
 from sqlglm.solvers.kmeans import kmeans_centres, nearest_centre
 
-_MAX_NUMBERS = 100_000_000  # blocks times design columns
-_MAX_CENTRE_NUMBERS = 2_000  # centres times columns, where each is written into the SQL
+_MAX_NUMBERS = 100_000_000  # Blocks times design columns is limited, since the representatives are held in memory.
+_MAX_CENTRE_NUMBERS = 2_000  # Centres times columns is limited where each number is written into the SQL.
 
 
 @dataclass(frozen=True)
 class Partition:
+    """A partition divides the rows into blocks, each of which gets its own representatives."""
+
     rows: Rows
-    key: Expr  # from 0 to size - 1
-    size: int  # some of these blocks may be empty
+    key: Expr  # a row's block, from 0 to size - 1
+    size: int  # the number of blocks, of which some may be empty
     text: str = ""
 
 
 def make_partition(data: Dataset, text: str | None, y: Expr, columns: int, seed: int) -> Partition:
+    """Return the partition that `text` describes, or the default one, for a design of so many `columns`."""
     text = default_partition(data, columns) if text is None else text
     table = data.scan.table
     builder = _Builder(data, y, seed)
     key, size = integer(0), 1
     splits = parse_partition(text, Names(table.columns | table.hidden))
     builder.read_numbers([split for split in splits if split.scheme != "values"])
-    for split in sorted(splits, key=lambda split: split.scheme == "kmeans"):  # which stores the rows, and so comes last
+    for split in sorted(splits, key=lambda split: split.scheme == "kmeans"):  # K-means is last: it stores the rows.
         for code, count in builder.codes(split):
             key, size = code if size == 1 else key * integer(count) + code, size * count
             if size > 2**45 or min(size, data.profile.size) * columns > _MAX_NUMBERS:
@@ -50,7 +53,10 @@ def make_partition(data: Dataset, text: str | None, y: Expr, columns: int, seed:
 
 
 def default_partition(data: Dataset, columns: int) -> str:
-    """Every factor, crossed with clusters or bins of the numbers: about 1,000 blocks, or more for a wide model."""
+    """Return the text of a partition into about 1,000 blocks, or more for a wide model.
+
+    It crosses every factor with clusters or bins of the numeric predictors.
+    """
     factors = [variable for variable in data.formula.predictors if data.inputs[variable] in data.levels]
     terms = [f"C({variable.text})" for variable in factors]
     if len(factors) < len(data.formula.predictors):
@@ -67,6 +73,7 @@ def default_partition(data: Dataset, columns: int) -> str:
 
 
 def _cells_that_occur(data: Dataset, factors: Sequence[str]) -> int:
+    """Return a bound on how many combinations of these factors' levels occur in the rows."""
     grid = math.prod(len(data.levels[name]) for name in factors)
     if len(factors) < 2:
         return grid
@@ -74,7 +81,7 @@ def _cells_that_occur(data: Dataset, factors: Sequence[str]) -> int:
 
 
 class _Builder:
-    """Gives each term its codes, and adds to the rows the inputs that those need."""
+    """A builder turns each term of a partition into integer codes, and adds to the rows the inputs that they need."""
 
     def __init__(self, data: Dataset, y: Expr, seed: int) -> None:
         self.data, self.y, self.seed, self.rows = data, y, seed, data.rows
@@ -83,10 +90,12 @@ class _Builder:
         self.numbers: dict[Split, list[Expr]] = {}
 
     def read_numbers(self, splits: Sequence[Split]) -> None:
+        """Add to the rows the numeric variables that these terms of the partition bin or cluster."""
         for split in splits:
             self.numbers[split] = [self._number(each) for each in split.variables or self._numeric_predictors(split)]
 
     def codes(self, split: Split) -> Iterable[tuple[Expr, int]]:
+        """Return the integer codes that a term of the partition gives a row, each with its number of values."""
         if split.scheme == "values":
             return [self._values(split.variables[0])]
         values = self.numbers[split]
@@ -102,6 +111,7 @@ class _Builder:
         return ((interval(value, points), len(points) + 1) for value, points in zip(values, cuts, strict=True))
 
     def _values(self, variable: Variable) -> tuple[Expr, int]:
+        """Return a code for each distinct value of the variable, and the number of values."""
         for known, name in self.data.inputs.items():
             if known.key == variable.key and name in self.data.levels:
                 return column(name), len(self.data.levels[name])
@@ -125,7 +135,7 @@ class _Builder:
         return value
 
     def _clusters(self, values: Sequence[Expr], x: Array, count: int) -> tuple[Expr, int]:
-        """Centres from the sample; then every row is assigned once, and stored with its block."""
+        """Return a row's k-means cluster, stored with the rows, and the number of centres found in the sample `x`."""
         middle, spread = x.mean(axis=0), np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
         centres = kmeans_centres((x - middle) / spread, count, np.random.default_rng(abs(self.seed)))
 
@@ -142,7 +152,7 @@ class _Builder:
 
 
 def _nearest_in_sql(values: Sequence[Expr], centres: Array) -> Expr:
-    """The index of the row's nearest centre, by comparing them in pairs, for where there is no UDF."""
+    """Return the index of a row's nearest centre as plain SQL comparisons, for an engine that has no UDF."""
     if centres.size > _MAX_CENTRE_NUMBERS:
         raise SqlglmError(
             "Without a UDF, as on this engine or in a transaction opened before sqlglm.register, kmeans is limited to "
@@ -159,7 +169,7 @@ def _nearest_in_sql(values: Sequence[Expr], centres: Array) -> Expr:
 
 
 def _share_bins(columns: Sequence[Array], y: Array, blocks: int) -> list[int]:
-    """Bins for each column, at most `blocks` in product, in proportion to its correlation with the response.
+    """Return each column's number of bins, in proportion to its correlation with y, at most `blocks` in product.
 
     Every column is halved first, the most correlated first, since one that is never split is never identified.
     """

@@ -1,4 +1,4 @@
-"""MR, SMR and RASMR as published: IRLS on the representatives alone, for a set number of iterations."""
+"""MR, SMR and RASMR are run here as published: IRLS on the representatives alone, for a set number of iterations."""
 
 from __future__ import annotations
 
@@ -25,15 +25,18 @@ from sqlglm.solvers.newton import Ascent, Ending, Point, gains_under, maximise
 from sqlglm.solvers.representatives import Representatives
 
 ITERATIONS = {"mr": 0, "smr": 3, "rasmr": 10}
-_DECAY_STOPS = 10  # the iteration after which the learning rate is held
-_LEAST_INFORMATION = 0.02  # the share that the representatives must keep, in every direction
-_ENOUGH, _MOST_STEPS = 1e-9, 60  # of a row's loss, and Newton steps: where a fit to the representatives ends
-_RETREAT_SHARES = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)  # of the way to the wanted coefficients, tried until one is valid
+_DECAY_STOPS = 10  # The learning rate stops decaying after this iteration.
+# Representatives that keep under this share of the information in some direction are too coarse.
+_LEAST_INFORMATION = 0.02
+# A fit to the representatives ends at a gain under this share of a row's loss, or after so many Newton steps.
+_ENOUGH_GAIN, _MOST_STEPS = 1e-9, 60
+# These shares of the way to the wanted coefficients are tried until one is valid.
+_RETREAT_SHARES = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)
 Result = TypeVar("Result")
 
 
 def published_fit(setup: FamilySetup, partition: Partition, start: Array | None, options: Options) -> RepresentedFit:
-    """The estimate, with an exact pass at it."""
+    """Return the approximate fit by MR, SMR or RASMR as published, with one exact pass at its estimate."""
     likelihood, method = replace(setup.likelihood, rows=partition.rows), options.method or "rasmr"
     if options.delta and likelihood.rows.allows_single_rows:
         likelihood, partition = with_stored_blocks(likelihood, partition)
@@ -52,7 +55,7 @@ def published_fit(setup: FamilySetup, partition: Partition, start: Array | None,
         build = smr_blocks if method == "smr" else rasmr
         retreat = safe if iteration == 1 else functools.partial(np.copy, anchor)
         anchor, blocks = _where_valid(functools.partial(build, likelihood, partition), path[-1], retreat)
-        if pooled := bool((blocks.block < 0).any()):  # a site's pools lose curvature, which a pass puts back
+        if pooled := bool((blocks.block < 0).any()):  # Blocks that a site pooled lose curvature; a pass restores it.
             fitted, settled, coarse = _corrected(likelihood, blocks, anchor), True, False
         else:
             fitted, settled = fit_representatives(likelihood, blocks.representatives(anchor), anchor)
@@ -69,7 +72,7 @@ def published_fit(setup: FamilySetup, partition: Partition, start: Array | None,
 
 
 def _separated(likelihood: FamilyLikelihood, point: Point) -> tuple[int, ...]:
-    """The coefficients whose errors are already vast, and grow much more over a Newton step."""
+    """Return the indices of the coefficients that look separated: their vast errors still grow over a Newton step."""
     variances = point.system.variances()
     if (
         not likelihood.tolerance.unitless
@@ -85,6 +88,7 @@ def _separated(likelihood: FamilyLikelihood, point: Point) -> tuple[int, ...]:
 
 
 def _corrected(likelihood: FamilyLikelihood, blocks: Blocks, anchor: Array) -> Array:
+    """Return the coefficients fitted to representatives built at `anchor`, where a pass restores their curvature."""
     point = likelihood.evaluate(anchor, inference=False)
     return corrected_step(likelihood, blocks, point) if point.valid else anchor
 
@@ -97,7 +101,7 @@ def _exact_pass(likelihood: FamilyLikelihood, coefficients: Array) -> Point | No
 def _where_valid(
     attempt: Callable[[Array], Result | None], wanted: Array, retreat: Callable[[], Array]
 ) -> tuple[Array, Result]:
-    """The first coefficients on the way from `wanted` back to `retreat()` at which the attempt succeeds; its result.
+    """Return the first coefficients from `wanted` back to `retreat()` at which `attempt` succeeds, and its result.
 
     Representatives do not see every row, so their fit may give some row an invalid mean.
     """
@@ -109,13 +113,14 @@ def _where_valid(
 
 
 def identified(representatives: Representatives) -> Array:
+    """Return a mask of the design's columns that are linearly independent on the representatives."""
     return independent((representatives.x.T * representatives.n) @ representatives.x)
 
 
 def fit_representatives(
     likelihood: FamilyLikelihood, representatives: Representatives, start: Array
 ) -> tuple[Array, bool]:
-    """The fit to the representatives, and whether it converged. What they do not identify stays at the start."""
+    """Return the coefficients fitted to representatives, and whether they converged. Aliased ones stay at `start`."""
     free = identified(representatives)
     held = representatives.x[:, ~free] @ start[~free]
     reduced = replace(representatives, x=representatives.x[:, free], offset=representatives.offset + held)
@@ -123,13 +128,13 @@ def fit_representatives(
     first, result = objective(start[free]), start.copy()
     if not first.valid:
         return result, False
-    ascent = maximise(objective, first, gains_under(_ENOUGH * likelihood.row_loss), iterations=_MOST_STEPS)
+    ascent = maximise(objective, first, gains_under(_ENOUGH_GAIN * likelihood.row_loss), iterations=_MOST_STEPS)
     result[free] = ascent.coefficients
     return result, ascent.ending is Ending.CONVERGED
 
 
 def _history(method: str, path: list[Array], final: Point, started: bool) -> list[Step]:
-    """The start and each iteration's estimate, with the length of the move that led to it."""
+    """Return a step for each estimate on the `path`, with the length in standard errors of the move that led to it."""
     moves = np.diff(path, axis=0)
     lengths = np.sqrt(np.abs(((moves @ final.information.matrix) * moves).sum(axis=1)) / max(final.dispersion, 1e-300))
     steps = [Step("start" if started else "mr", path[0], None, None)]
@@ -138,12 +143,13 @@ def _history(method: str, path: list[Array], final: Point, started: bool) -> lis
 
 
 def _loses_information(likelihood: FamilyLikelihood, representatives: Representatives, final: Point) -> bool:
-    """Whether, in some direction, the representatives keep almost none of the information."""
+    """Return whether, in some direction, the representatives keep almost none of the full data's information."""
     own = representatives.point(likelihood.exponential, final.coefficients)
     return own.valid and bool(np.abs(linalg.eigvals(final.system.solve(own.system.matrix))).min() < _LEAST_INFORMATION)
 
 
 def _doubts(history: list[Step], final: Point, partition: Partition, coarse: bool, unsettled: bool) -> list[str]:
+    """Return the warnings for a partition that is too coarse, and for iterations that did not converge."""
     doubts = []
     if coarse:
         doubts.append(

@@ -1,4 +1,4 @@
-"""The start of the default fit, rehearsed on a sample before the table has been profiled.
+"""The start of the default fit is rehearsed here on a sample, before the table has been profiled.
 
 It gives the sums that the fit will ask for first, so that the profile's scan can take them too. The fit uses them only
 if it comes to ask for the very same sums, so a sample that misleads changes no result.
@@ -32,7 +32,7 @@ from sqlglm.passes.plan import too_wide
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Ascent, Point
 
-_FURTHER_OUT = 1.5  # times the sample's extremes, at which the table's may lie
+_FURTHER_OUT = 1.5  # The table's extremes are allowed to lie so many times as far out as the sample's.
 
 
 def plan_first_pass(sample: Dataset, options: Options) -> FirstPass | None:
@@ -45,6 +45,7 @@ def plan_first_pass(sample: Dataset, options: Options) -> FirstPass | None:
 
 
 def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass | None:
+    """Fit the sample, and return the first pass that the whole table's fit will ask for; None if there is no start."""
     assert data.sample is not None
     size, shared = data.sample.stands_for, shared_by(data, response, options, None)
     scale, basis = size / data.profile.size, centred_basis(data, data.equations, data.rows)
@@ -74,7 +75,7 @@ def _rehearsed(data: Dataset, response: Response, options: Options) -> FirstPass
 
 
 def _has_dear_sums(data: Dataset, design: Design) -> bool:
-    """Whether the products of the columns may cost SQL more than a third scan would."""
+    """Return whether summing the columns' products in SQL may cost more than a third scan of the table would."""
     is_wide = too_wide(design.numeric_columns, 1) is not None
     return not data.rows.plan.in_batches and (is_wide or data.scan.dialect.has_slow_grouped_sums)
 
@@ -88,9 +89,9 @@ def _rough_fit(setup: FamilySetup, pilot: FamilyLikelihood, noise: float) -> Asc
 
 
 def _score_is_enough(pilot: FamilyLikelihood, guide: Point, noise: float, size: float) -> bool:
-    """Whether a step by the score alone should come so near that one pass with the information can finish the fit.
+    """Return whether a step by the score alone should leave only one more pass, with the information, to take.
 
-    `guide` has the pilot's sums near its maximum.
+    `guide` has the pilot's sums near its maximum, which is `noise` standard errors from that of all `size` rows.
     """
     rate = FIRST_RATE * noise / math.sqrt(size * _effective_share(pilot, guide.coefficients))
     left = MARGIN * rate * noise * math.sqrt(guide.dispersion / len(guide.score))  # for each coefficient

@@ -1,4 +1,4 @@
-"""The setup of a plain GLM, which is fitted with representatives and keeps them in its record."""
+"""A plain GLM is set up here. It is fitted with representatives, and keeps them in its record."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from sqlglm.record import Record
 
 @dataclass(frozen=True, kw_only=True)
 class RepresentedSetup(FamilySetup):
-    """A GLM that is fitted by RASMR with its correction, or by one of the papers' approximate methods."""
+    """This setup fits a GLM exactly by RASMR with its correction, or by one of the papers' approximate methods."""
 
     passes: RasmrPasses
 
@@ -62,7 +62,7 @@ def set_up_represented(data: Dataset, response: Response, options: Options) -> R
 
 
 def representatives_likelihood(setup: FamilySetup, fit: RepresentedFit) -> float:
-    """The log-likelihood of n copies of each representative (section 3.1 of the paper)."""
+    """Return the log-likelihood of n copies of each representative (Zheng, Li and Yang 2024, section 3.1)."""
     family = setup.likelihood.exponential.with_binary(True)  # a binomial block's n counts single trials
     points = fit.blocks.representatives(fit.anchor)
     constant = points.n @ evaluate([family.constant(column("y"), ONE, ONE)], y=points.y)[0]
@@ -73,6 +73,7 @@ def representatives_likelihood(setup: FamilySetup, fit: RepresentedFit) -> float
 
 
 def _table(setup: FamilySetup, fit: RepresentedFit) -> pa.Table:
+    """Return the record's table of representatives, with their predictors as the formula wrote them."""
     blocks = fit.blocks.only(fit.blocks.matched)
     blocks = blocks.only(np.lexsort((blocks.eta, blocks.y, blocks.block)))
     x = setup.basis.reported_predictors(blocks.x)

@@ -1,4 +1,4 @@
-"""The representatives of MR, SMR and RASMR as published, at given coefficients."""
+"""The representatives of MR, SMR and RASMR are built here as published, at given coefficients."""
 
 from __future__ import annotations
 
@@ -27,32 +27,34 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.roots import binary_cuts, both_roots
 
 _MAX_ROUNDS = 60
-_KEY = "split_key"  # the input with the blocks of stored rows
-# The delta ratio beyond which SMR takes the mean. Li and Yang do so "occasionally", at a negligible cost in the score.
+_KEY = "split_key"  # This input holds each stored row's block.
+# Beyond this delta ratio SMR takes the mean. Li and Yang do so "occasionally", at a negligible cost in the score.
 # At 1 it would befall four blocks in ten, and bring back much of MR's bias. At 100 it is under one in a hundred.
 STRAY = 100
 
 
-def typical_blocks(likelihood: FamilyLikelihood, partition: Partition, kind: str) -> Blocks:
-    """MR, at coefficients of zero: each block's mean response, with its mean, median or mid-point predictors."""
+def typical_blocks(likelihood: FamilyLikelihood, partition: Partition, representative: str) -> Blocks:
+    """Return MR's representatives at zero coefficients: each block's mean y, with its mean, median or mid-point x."""
     weight, design, offset = likelihood.weight, likelihood.design, likelihood.offsets[0]
     totals = {"n": ("SUM", weight), "sum_y": ("SUM", weight * likelihood.y), "sum_eta": ("SUM", weight * offset)}
     request = Request(totals, [[weight]], by=partition.key, groups=partition.size, pool=1)
     sums = moments(likelihood.rows, design, request, "mean representatives")
     blocks = mean_blocks(sums.groups, sums)
-    if kind == "mean":
+    if representative == "mean":
         return blocks
-    likelihood.rows.need_single_rows(f"representative={kind!r}", "Use the mean.")
-    points = typical_points(likelihood.rows, [*map(design.linear, np.eye(design.size)), offset], partition.key, kind)
+    likelihood.rows.need_single_rows(f"representative={representative!r}", "Use the mean.")
+    points = typical_points(
+        likelihood.rows, [*map(design.linear, np.eye(design.size)), offset], partition.key, representative
+    )
     radius = radii(likelihood.rows, design, partition.key, sums.groups, blocks.x)
     typical = replace(blocks, x=points[:, :-1], eta=points[:, -1])
     return replace(typical, delta_ratio=_delta_ratios(typical, blocks, radius))
 
 
 def smr_blocks(likelihood: FamilyLikelihood, partition: Partition, coefficients: Array) -> Blocks | None:
-    """SMR: split by the sign of eta, with the mean wherever the representative strays far from its block.
+    """Return SMR's representatives, or None if the coefficients give some row an invalid mean.
 
-    None where the coefficients give some row an invalid mean.
+    Each block is split by the sign of eta. A representative that strays far from its block gives way to the mean.
     """
     likelihood.rows.need_single_rows("SMR, to tell whether a representative lies in its block,", "Use RASMR.")
     key = split_key(likelihood, partition, likelihood.etas(coefficients)[0], [0.0], signed=False)
@@ -68,10 +70,11 @@ def smr_blocks(likelihood: FamilyLikelihood, partition: Partition, coefficients:
 def rasmr_blocks(
     likelihood: FamilyLikelihood, partition: Partition, coefficients: Array, delta: float | None, is_last: bool
 ) -> Blocks | None:
-    """Algorithms 1 and 2: split by both signs, then again until each root is unique and each delta ratio small.
+    """Return RASMR's representatives (algorithms 1 and 2), or None if the coefficients give a row an invalid mean.
 
-    Each further round reads only the rows of the blocks that it splits. The last iteration's ratios are reported, so
-    they are exact. Before that, a bound serves wherever it shows that a block needs no split.
+    Blocks are split by the signs of eta and the residual, then again until each root is unique and no delta ratio
+    exceeds `delta`. Each further round reads only the rows of the blocks that it splits. If `is_last`, the ratios are
+    reported, so they are exact. Otherwise a bound serves wherever it shows that a block needs no split.
     """
     family, eta = likelihood.exponential, likelihood.etas(coefficients)[0]
     key = split_key(likelihood, partition, eta, binary_cuts(family) if family.is_binary else [0.0], signed=True)
@@ -108,7 +111,10 @@ def rasmr_blocks(
 
 
 def _cuts(likelihood: FamilyLikelihood, found: BlockPass, blocks: Blocks, delta: float | None) -> Array:
-    """Where to split each block: at the peak of S if it has two roots, or at the mean eta. NaN for nowhere."""
+    """Return the eta at which to split each block of rows, or NaN for no split.
+
+    That is the peak of the score-matching function if it has two roots, or the mean if the delta ratio exceeds `delta`.
+    """
     y, target, low, high = equation(likelihood.exponential, found.sums.totals)
     cuts = np.full(len(y), np.nan)
     if delta is not None and found.means is not None:
@@ -122,20 +128,20 @@ def _cuts(likelihood: FamilyLikelihood, found: BlockPass, blocks: Blocks, delta:
 def _halved(
     likelihood: FamilyLikelihood, eta: Expr, key: Expr, keys: Array, cuts: Array
 ) -> tuple[FamilyLikelihood, Expr]:
-    """The rows of these blocks alone, and a key that splits block i into 2i and 2i + 1."""
+    """Return the likelihood of the blocks with these `keys` alone, and a key that cuts the i-th into 2i and 2i + 1."""
     rows, (cut, number) = likelihood.rows.attach(key, keys, [cuts, np.arange(len(keys), dtype=float)])
     half = to_integer(2 * number) + where(eta > cut, integer(1), integer(0))
     return _kept(likelihood, rows.where(number >= 0), half)
 
 
 def _kept(likelihood: FamilyLikelihood, rows: Rows, key: Expr) -> tuple[FamilyLikelihood, Expr]:
-    """The likelihood of a stored copy of these rows, and their key there."""
+    """Return the likelihood of a stored copy of these rows, and the column that holds their key there."""
     names = columns_of([likelihood.y, likelihood.weight, *likelihood.offsets, *likelihood.design.inputs])
     return replace(likelihood, rows=rows.keep({_KEY: key}, "splitting blocks", names)), column(_KEY)
 
 
 def with_stored_blocks(likelihood: FamilyLikelihood, partition: Partition) -> tuple[FamilyLikelihood, Partition]:
-    """The rows stored with their blocks, which an iteration with `delta` would otherwise work out twice."""
+    """Return both arguments on rows stored with their blocks, which `delta` would otherwise work out twice."""
     stored, key = _kept(likelihood, likelihood.rows, partition.key)
     rows = replace(stored.rows, monitor=likelihood.rows.monitor)
     return replace(stored, rows=rows), replace(partition, rows=rows, key=key)
@@ -144,7 +150,10 @@ def with_stored_blocks(likelihood: FamilyLikelihood, partition: Partition) -> tu
 def _of_doubtful_blocks(
     likelihood: FamilyLikelihood, key: Expr, found: BlockPass, delta: float | None
 ) -> tuple[FamilyLikelihood, Expr, Blocks]:
-    """The rows of the blocks that may need a split, and their key; and all the blocks, with those ones' ratios."""
+    """Return the likelihood and key of the blocks that may need a split, and every block's representative.
+
+    Only those doubtful blocks get exact delta ratios. The others get an upper bound.
+    """
     assert found.means is not None
     design, totals, keys = likelihood.design, found.sums.totals, found.sums.groups
     radius = least_radii(design, found.means.x, totals.get("squares", 0) / totals["n"])
@@ -158,18 +167,20 @@ def _of_doubtful_blocks(
 
 
 def _with_delta_ratios(likelihood: FamilyLikelihood, key: Expr, found: BlockPass) -> Blocks:
+    """Return the representatives with their exact delta ratios, by a pass for each block's radius."""
     assert found.means is not None
     return _by_radius(found, radii(likelihood.rows, likelihood.design, key, found.sums.groups, found.means.x))
 
 
 def _by_radius(found: BlockPass, radius: Array) -> Blocks:
+    """Return the representatives with their delta ratios, given each block's radius."""
     assert found.means is not None
     blocks = replace(found.blocks, delta_ratio=_delta_ratios(found.blocks, found.means, radius))
     return blocks.or_else(found.means, ~blocks.matched)  # a block whose score is zero is left at its mean
 
 
 def _delta_ratios(blocks: Blocks, means: Blocks, radius: Array) -> Array:
-    """How far each representative lies from its block's mean, over the block's radius."""
+    """Return each delta ratio: the representative's distance from its block's mean, over the block's radius."""
     with np.errstate(all="ignore"):
         distance, size = (np.sqrt(np.einsum("ij,ij->i", each, each)) for each in (blocks.x - means.x, means.x))
         return np.where(distance <= 1e-9 * size, 0.0, distance / radius)

@@ -1,1 +1,1 @@
-"""Choosing links and terms, and cross-validation (Zheng, Li and Yang 2024, section 3)."""
+"""This package chooses links, terms and penalties, and cross-validates (Zheng, Li and Yang 2024, section 3)."""

@@ -1,4 +1,4 @@
-"""Cross-validation. All the folds start from the full fit, so that those of a dense model can share every pass."""
+"""Models are cross-validated here. Every fold starts from the full fit, so that a dense model's can share passes."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def mean_loss(table: pa.Table) -> float:
 
 
 def validate(setup: Setup, folds: Folds, full: Array, options: Options) -> pa.Table:
-    """Each fold's mean loss under the fit to the others. `full` has the coefficients of the fit to all the rows."""
+    """Return a table of each fold's mean loss under the fit to the others. `full` has the full fit's coefficients."""
     likelihood, count = replace(setup.likelihood, rows=folds.rows), len(folds.labels)
     fits: dict[int, Trained] = {}
     if isinstance(likelihood, FamilyLikelihood) and likelihood.is_dense and not options.penalty:
@@ -64,6 +64,7 @@ def validate(setup: Setup, folds: Folds, full: Array, options: Options) -> pa.Ta
 
 
 def held_out_losses(setup: Setup, folds: Folds, fits: Sequence[Trained], loss: str | None) -> pa.Table:
+    """Return a table of each fold's size and mean loss, given in `fits` the fit without each fold."""
     rows, weight, terms = folds.rows, setup.likelihood.weight, dict[str, Expr]()
     with rows.engine.scope():
         for fold, (share, (trained, parameters)) in enumerate(zip(folds.shares, fits, strict=True)):
@@ -87,6 +88,7 @@ def held_out_losses(setup: Setup, folds: Folds, fits: Sequence[Trained], loss: s
 
 
 def _held_out_auc(setup: Setup, rows: Rows, score: Expr, share: Expr, label: object) -> float:
+    """Return the AUC of `score` on one fold, which holds this `share` of each row."""
     assert isinstance(setup, FamilySetup)
     rows.need_single_rows("loss='auc'", "Use 'log_loss'.")
     rows, weight, y = rows.where(share > 0), share * setup.likelihood.weight, setup.likelihood.y
@@ -98,20 +100,23 @@ def _held_out_auc(setup: Setup, rows: Rows, score: Expr, share: Expr, label: obj
 
 
 def training(likelihood: Likelihood, folds: Folds, fold: int) -> Likelihood:
-    """The likelihood of the rows outside this fold."""
+    """Return the likelihood of the rows outside this fold."""
     share = folds.shares[fold]
     rows = folds.rows.where(share < 1) if folds.key is None else folds.rows.without_group(folds.key, fold)
     return likelihood.on(rows, likelihood.weight * (1 - share))
 
 
 def training_scales(setup: Setup, trained: Likelihood) -> Scales:
-    """glmnet standardises within each fold. A column that the fold lacks keeps its overall scale, and stays zero."""
+    """Return the columns' scales on a fold's training rows, since glmnet standardises within each fold.
+
+    A column that those rows lack keeps its overall scale, and its coefficient stays zero.
+    """
     own = scales_of(trained.rows, trained.design, trained.weight)
     return replace(own, deviations=np.where(own.deviations > 0, own.deviations, own_scales(setup).deviations))
 
 
 def training_points(likelihood: FamilyLikelihood, folds: Folds, coefficients: Array) -> list[Point]:
-    """The sums of each fold's training rows at these coefficients, from one pass if each row lies in one fold."""
+    """Return the point of each fold's training rows at these coefficients, by one pass if no row spans folds."""
     count = len(folds.labels)
     if folds.key is None:
         return [training(likelihood, folds, fold).evaluate(coefficients, inference=False) for fold in range(count)]
@@ -123,12 +128,12 @@ def training_points(likelihood: FamilyLikelihood, folds: Folds, coefficients: Ar
 
 
 def _estimable(point: Point) -> Array:
-    """Whether each column can be estimated. A negative pivot counts: a count likelihood can curve the wrong way."""
+    """Return a mask of the estimable columns. A negative pivot counts: a count likelihood can curve the wrong way."""
     return np.abs(pivots_in_order(point.system.matrix)) > DEPENDENT
 
 
 def _fit_together(likelihood: FamilyLikelihood, folds: Folds, points: list[Point]) -> dict[int, Trained]:
-    """The folds that converge fast in shared passes."""
+    """Return by fold the training fits that converge quickly in shared passes, from their `points` at the full fit."""
     live = [fold for fold, point in enumerate(points) if point.valid and _estimable(point).all()]
     if not live:
         return {}
@@ -150,7 +155,7 @@ def _fit_together(likelihood: FamilyLikelihood, folds: Folds, points: list[Point
 def _fit_alone(
     setup: Setup, likelihood: Likelihood, full: Array, options: Options, label: object
 ) -> tuple[Trained, bool]:
-    """A fold's fit by passes of its own, and whether it could estimate every term."""
+    """Return a fold's training fit by passes of its own, and whether it could estimate every term."""
     if options.penalty:
         likelihood = replace(
             likelihood, constraint=training_scales(setup, likelihood).penalty(float(options.penalty), options)
@@ -172,6 +177,7 @@ def _fit_alone(
 
 
 def no_ordinary_maximum(label: object) -> str:
+    """Return the warning that the fit without this fold is separated or on a boundary."""
     return (
         f"The fit without fold {label!r} has no ordinary maximum (separation, or a boundary), so that "
         "fold's loss can be very large. Merge rare levels, or use fewer terms."

@@ -1,4 +1,4 @@
-"""The folds of a cross-validation."""
+"""The rows are divided here into the folds of a cross-validation."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ MAX_FOLDS = 100
 
 @dataclass(frozen=True)
 class Folds:
+    """The folds of a cross-validation are held as expressions over the rows."""
+
     rows: Rows
     labels: list[Any]
     shares: list[Expr]  # for each fold, the share of a row that it holds
@@ -24,7 +26,7 @@ class Folds:
 
 
 def make_folds(data: Dataset, rows: Rows, folds: int | str, frequency: Expr, seed: int) -> Folds:
-    """By a column's values, or by a hash of the row's position, which parts identical rows."""
+    """Return folds by the column that `folds` names, or so many by a hash of position, which separates equal rows."""
     if isinstance(folds, str):
         labels = key_values(data.scan, rows, FOLD)
         _check_count(len(labels))

@@ -1,4 +1,4 @@
-"""Choosing the link (Zheng, Li and Yang 2024, section 3.2). The links share one profile, pilot and partition."""
+"""The link is chosen here (Zheng, Li and Yang 2024, section 3.2). The links share one profile, pilot and partition."""
 
 from __future__ import annotations
 
@@ -25,10 +25,11 @@ from sqlglm.families.links import DISTRIBUTION_LINKS
 from sqlglm.options import Options
 from sqlglm.record import Record
 
-_FOLD_ITERATIONS = 3  # as in the paper
+_FOLD_ITERATIONS = 3  # A fold's approximate fit takes so many iterations, as in the paper.
 
 
 def choose_link(data: Dataset, options: Options) -> Record:
+    """Fit the model under each link, and return the record of the one with the best criterion."""
     response = data.kind.read_response(data, replace(options, links=options.links or RATE_LINKS))
     usual = response.family.links if response else DISTRIBUTION_LINKS
     links = options.links or tuple(each for each in usual if each in RATE_LINKS or not options.exposure)
@@ -63,6 +64,7 @@ def choose_link(data: Dataset, options: Options) -> Record:
 
 
 def _try(setup: Setup, partition: Partition | None, options: Options, folds: Folds | None) -> tuple[Candidate, Record]:
+    """Fit the model under one link, and return it as a candidate and as a record."""
     fit = setup.solve(options)
     record, exact, cv = setup.record(fit, options), is_exact(options), None
     log_likelihood = record.figures["log_likelihood"]
@@ -80,13 +82,13 @@ def _try(setup: Setup, partition: Partition | None, options: Options, folds: Fol
 
 
 def _validate_published(setup: FamilySetup, partition: Partition, folds: Folds, full: Array, options: Options) -> float:
-    """Section 3.4: a few iterations for each fold, from the fit to all of them."""
+    """Return the mean held-out loss after a few approximate iterations for each fold from `full` (section 3.4)."""
     setup = replace(setup, likelihood=replace(setup.likelihood, rows=partition.rows))
     estimates = []
     for fold in range(len(folds.labels)):
-        part = training(setup.likelihood, folds, fold)
-        assert isinstance(part, FamilyLikelihood)
+        trained = training(setup.likelihood, folds, fold)
+        assert isinstance(trained, FamilyLikelihood)
         brief = replace(options, iterations=_FOLD_ITERATIONS)
-        fit = published_fit(replace(setup, likelihood=part), replace(partition, rows=part.rows), full, brief)
-        estimates.append((part, fit.ascent.coefficients))
+        fit = published_fit(replace(setup, likelihood=trained), replace(partition, rows=trained.rows), full, brief)
+        estimates.append((trained, fit.ascent.coefficients))
     return mean_loss(held_out_losses(setup, folds, estimates, options.loss))

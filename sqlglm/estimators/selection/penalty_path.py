@@ -1,7 +1,7 @@
-"""penalty="cv": glmnet's path of penalties, and the one that predicts held-out rows best.
+"""penalty="cv" is fitted here: follow glmnet's path of penalties, and take the one that predicts held-out rows best.
 
-Each fold, and all the rows together, are a track. A track follows the path on a quadratic model of its loss, with no
-pass, until it has strayed too far from the anchor at which that model was taken.
+The fit without each fold is a track, and so is the fit to all the rows. A track follows the path on a quadratic model
+of its loss, with no pass, until it has strayed too far from its anchor: the point at which that model was taken.
 """
 
 from __future__ import annotations
@@ -33,18 +33,23 @@ from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 from sqlglm.solvers.representatives import Representatives
 
-_LENGTH, _LEAST_L1 = 100, 1e-3  # glmnet's: the penalties on a path, and the l1_ratio by which a ridge's starts
-_SPANS = 1e-4, 1e-2  # the last penalty over the first: with more rows than columns, and with fewer
-_LAST_RIDGE = 0.1  # of a row's curvature, where the response has units: about where glmnet's path of ridges ends
-_SATURATED = 1e-3  # of the null deviance: the path ends when less is left
-_RADII = 0.01, 0.1  # how far eta may stray from an anchor, as a root mean square: on few rows, and on a million
+# As in glmnet, a path has so many penalties, and a ridge's starts as if it had this l1_ratio.
+_LENGTH, _LEAST_L1 = 100, 1e-3
+_SPANS = 1e-4, 1e-2  # The last penalty is this share of the first, with more rows than columns and with fewer.
+# Where the response has units, the ridge falls to this share of a row's curvature, about as in glmnet.
+_LAST_RIDGE = 0.1
+_SATURATED = 1e-3  # The path ends when less than this share of the null deviance is left.
+_RADII = 0.01, 0.1  # Eta may stray so far from an anchor in root mean square, on few rows and on a million.
 _MOST_STEPS = 30
-_HUGE = 1e9  # times the first penalty: what holds every slope at zero
-_FEW_NUMBERS = 50_000  # rows times columns, up to which a matrix of the design is faster than a pass
+_ZEROING_FACTOR = 1e9  # So many times the first penalty holds every slope at zero.
+_FEW_NUMBERS = 50_000  # Up to so many rows times columns, a matrix of the design is faster than a pass.
 
 
 class _Tracks:
-    """The last track is that of all the rows. In a dense model one pass gives every track's sums at one point."""
+    """The tracks are the fits that follow a path of penalties: one without each fold, and last one to all the rows.
+
+    In a dense model one pass gives every track's sums at one point.
+    """
 
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.options, self.folds = setup, options, folds_of(setup, options)
@@ -53,7 +58,7 @@ class _Tracks:
         self.scales = [*(training_scales(setup, each) for each in self.likelihoods[:-1]), own_scales(setup)]
         radius = np.clip(math.sqrt(setup.data.profile.size) / 1e4, *_RADII)
         self.radius = math.inf if whole.tolerance.quadratic else float(radius)
-        self.matrices, self.latest = self._matrices(), list[Point]()
+        self.matrices, self.latest = self._rows_in_memory(), list[Point]()
         self.estimates = [setup.start(each) for each in self.likelihoods]
         self.anchors = [self._evaluate(track, start) for track, start in enumerate(self.estimates)]
         self.ascents: dict[int, Ascent] = {}
@@ -61,12 +66,12 @@ class _Tracks:
         if not self.anchors[-1].valid:
             raise SqlglmError("The path has no valid start. Add an intercept, or choose a link such as log or logit.")
         system, has_intercept = self.anchors[-1].system, whole.is_dense and setup.data.formula.parts[0].intercept
-        # The rows' summed curvature in eta, and the typical size of eta where it has the response's units
+        # These are the rows' summed curvature in eta, and eta's typical size where it has the response's units.
         self.curvature = system.matrix[0, 0] if has_intercept else self.scales[-1].weight / 4
         self.unit = 1.0 if whole.tolerance.unitless else math.sqrt(self.anchors[-1].loss / self.curvature)
 
-    def _matrices(self) -> list[Representatives]:
-        """Each track's rows, if they are few."""
+    def _rows_in_memory(self) -> list[Representatives]:
+        """Return each track's distinct rows as matrices, or an empty list if they are many or this is no plain GLM."""
         whole = self.whole
         if not (isinstance(whole, FamilyLikelihood) and whole.is_dense and whole.family.is_glm):
             return []
@@ -82,6 +87,7 @@ class _Tracks:
         return [Representatives(each, y / weights[-1], x, offset / weights[-1]) for each in weights]
 
     def _evaluate(self, track: int, parameters: Array) -> Point:
+        """Return a track's unpenalised point at these parameters, from the latest pass if that was taken there."""
         whole = self.whole
         if not (isinstance(whole, FamilyLikelihood) and whole.is_dense):
             return self.likelihoods[track].evaluate(parameters, inference=False)
@@ -100,7 +106,7 @@ class _Tracks:
         return self.latest[track] if self.latest[-1].valid else self.latest[-1]
 
     def move(self, track: int, amount: float, options: Options) -> bool:
-        """Whether the track reached a minimum under this penalty. A fold whose response is constant has none."""
+        """Fit a track at the penalty `amount`, and return whether it has a minimum. A constant response gives none."""
         size, estimate = self.whole.design.size, self.estimates[track]
         penalty = replace(
             self.scales[track].penalty(amount, options), guess=estimate[:size], is_convex=self.whole.is_convex
@@ -131,7 +137,7 @@ class _Tracks:
         return ascent.ending is Ending.CONVERGED and not is_constant
 
     def held_out(self) -> tuple[Array, Array]:
-        """Each fold's mean loss under the fit to the others, and its weight."""
+        """Return each fold's mean loss under the fit to the others, and each fold's weight."""
         folds = range(len(self.folds.labels))
         weights = np.array([self.scales[-1].weight - self.scales[fold].weight for fold in folds])
         used = weights > 1e-12 * self.scales[-1].weight
@@ -152,17 +158,22 @@ class _Tracks:
 
 
 def _squared_length(anchor: Point, coefficients: Array) -> float:
+    """Return the squared distance from the anchor to these coefficients, in the metric of the anchor's curvature."""
     step = coefficients - anchor.parameters
     return abs(float(step @ anchor.system.matrix @ step))
 
 
 def _loss_at(anchor: Point, coefficients: Array) -> float:
+    """Return the unpenalised loss at these coefficients, by the quadratic model about the anchor."""
     step = coefficients - anchor.parameters
     return anchor.loss - anchor.penalty + float(step @ (anchor.system.matrix @ step - 2 * anchor.score))
 
 
 def _penalties(tracks: _Tracks, options: Options) -> Array:
-    """From the least penalty at which every slope is zero. The last track is left at that fit."""
+    """Return the penalties in falling order: the user's, or a path from the least at which every slope is zero.
+
+    The track of all the rows is left at the fit with no slopes.
+    """
     whole, ratio = tracks.scales[-1], l1_ratio_of(options)
     is_penalised = whole.deviations > 0
 
@@ -172,7 +183,7 @@ def _penalties(tracks: _Tracks, options: Options) -> Array:
         score = anchor.system.reduced(anchor.score)[0] - anchor.system.matrix @ step
         return float(np.max(np.abs(score[is_penalised]) / whole.deviations[is_penalised])) / whole.weight
 
-    tracks.move(-1, _HUGE * largest_score(), replace(options, l1_ratio=1.0))
+    tracks.move(-1, _ZEROING_FACTOR * largest_score(), replace(options, l1_ratio=1.0))
     if isinstance(options.penalty, tuple):
         return np.sort(options.penalty)[::-1]
     first = largest_score() / (ratio if ratio >= _LEAST_L1 else _LEAST_L1 * tracks.unit)
@@ -183,6 +194,7 @@ def _penalties(tracks: _Tracks, options: Options) -> Array:
 
 
 def choose_penalty(setup: Setup, options: Options) -> Record:
+    """Return the record of the fit at the penalty that cross-validation chooses, with the table of the path."""
     if not own_scales(setup).deviations.any():  # absorbed effects explain every column
         raise nothing_to_penalise()
     tracks, rows, estimates, warnings = _Tracks(setup, options), list[dict](), [], []

@@ -1,4 +1,4 @@
-"""The models that a formula's terms can form."""
+"""The models that a formula's terms can form are listed here, for a selection of terms."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ Subset = frozenset[int]  # positions in Scope.terms
 
 
 class Scope:
-    """A factor moves whole, and an interaction needs every term of the formula that it contains."""
+    """A scope has the terms that a selection chooses from. A factor moves whole, and an interaction needs its margins.
+
+    A term's margins are the other terms of the formula that it contains.
+    """
 
     def __init__(self, data: Dataset) -> None:
         self.data = data
@@ -29,17 +32,21 @@ class Scope:
         self.everything = frozenset(range(len(self.terms)))
 
     def additions(self, subset: Subset, among: Subset) -> list[Subset]:
+        """Return each subset that adds one term from `among` whose lower-order terms are already in."""
         return [subset | {term} for term in sorted(among - subset) if self.margins[term] <= subset]
 
     def removals(self, subset: Subset) -> list[Subset]:
+        """Return each subset that drops one term that no remaining interaction contains."""
         needed = frozenset().union(*(self.margins[term] for term in subset))
         return [subset - {term} for term in sorted(subset - needed) if self.has_columns(subset - {term})]
 
     def has_columns(self, subset: Subset) -> bool:
+        """Return whether every linear predictor has an intercept or one of these terms."""
         sides = {self.terms[term][0] for term in subset}
         return all(part.intercept or index in sides for index, part in enumerate(self.data.formula.parts))
 
     def subsets(self, among: Subset) -> list[Subset]:
+        """Return every model that these terms can form with no interaction lacking a lower-order term."""
         found: list[Subset] = [frozenset()]
         for term in sorted(among):  # a term's margins come before it
             found += [subset | {term} for subset in found if self.margins[term] <= subset]
@@ -51,7 +58,7 @@ class Scope:
         return list(filter(self.has_columns, found))
 
     def dataset(self, subset: Subset) -> Dataset:
-        """The same rows, with only these terms."""
+        """Return the dataset with the same rows, and a formula of only these terms."""
         formula, kept = self.data.formula, [self.terms[term] for term in sorted(subset)]
         parts = tuple(
             replace(part, terms=tuple(term for side, term in kept if side == index))

@@ -1,4 +1,4 @@
-"""A quick first cut of the terms, from mean representatives alone."""
+"""Screening makes a quick first cut of a formula's terms, from mean representatives alone."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def _screen_by_stand_in(setup: FamilySetup, scope: Scope, options: Options) -> S
 
 
 def screen_terms(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
-    """Backward elimination on the means of one partition.
+    """Return the terms that survive backward elimination on the mean representatives of one partition.
 
     With screen=True a term goes while it lowers the scaled deviance by under 1 for each of its columns, which is
     half of what AIC asks, because the means show only part of its effect. With screen=k the weakest go until k

@@ -1,4 +1,4 @@
-"""Choosing terms, as R's step does, without refitting every candidate.
+"""Terms are chosen here as by R's step, but without refitting every candidate.
 
 One pass over all the columns at the current fit gives a quadratic model of the likelihood, and so a score or
 Wald estimate of every neighbour's criterion. A neighbour is refitted only if the most that this estimate can be
@@ -33,9 +33,9 @@ from sqlglm.record import Record
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
 from sqlglm.solvers.newton import Ending, Point
 
-_TIE = 1e-7  # criteria this close differ only by rounding
-_DOUBTFUL_RANK = 1e-9  # a pivot under this leaves the count of parameters in doubt, so the neighbour is refitted
-_LOSS_MARGIN = 1e-9  # of the loss: taken off a best case, to allow for rounding
+_TIE = 1e-7  # Criteria this close differ only by rounding.
+_DOUBTFUL_RANK = 1e-9  # A pivot under this leaves the count of parameters in doubt, so the neighbour is refitted.
+_LOSS_MARGIN = 1e-9  # This share of the loss is taken off a best case, to allow for rounding.
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,14 @@ class _Trial:
 
 @dataclass(frozen=True)
 class _Forecast:
-    best_case: float  # of the criterion
+    """A forecast has the least criterion that a model could have if it were refitted, and a start for that refit."""
+
+    best_case: float
     start: Array | None = None  # in the whole formula's centred columns
 
 
 def choose_terms(data: Dataset, options: Options) -> Record:
+    """Return the record of the model with the best criterion, by a stepwise search or among all subsets of terms."""
     if options.partition is not None and not options.screen:
         raise SqlglmError("In select_terms, partition= applies only to screening. Leave it out, or add screen=True.")
     scope, direction = Scope(data), options.direction or "both"
@@ -84,7 +87,7 @@ def choose_terms(data: Dataset, options: Options) -> Record:
 
 
 def _widened(point: Point, keep: Array) -> Point:
-    """The point with zeros for the columns that it lacks."""
+    """Return the point over all the columns, with zeros for those that the mask `keep` leaves out."""
     coefficients, score, curvature = np.zeros(len(keep)), np.zeros(len(keep)), np.zeros((len(keep), len(keep)))
     coefficients[keep], score[keep], curvature[np.ix_(keep, keep)] = (
         point.coefficients,
@@ -104,6 +107,8 @@ def _clearly_independent(curvature: Array) -> Array | None:
 
 
 class _Selector:
+    """A selector compares subsets of a formula's terms, and refits only those whose forecast could win."""
+
     def __init__(self, whole: Setup, scope: Scope, options: Options) -> None:
         self.whole, self.scope, self.options = whole, scope, options
         self.criterion = criterion_of(whole, options)
@@ -123,11 +128,11 @@ class _Selector:
 
     @cached_property
     def folds(self) -> Folds:
-        """Dealt once, since a view's rows might come in another order the next time."""
+        """Return the folds, which are dealt once since a view's rows might come in another order the next time."""
         return folds_of(self.whole, self.options)
 
     def best(self, current: Subset, neighbours: Sequence[Subset]) -> Subset:
-        """The neighbour with the least criterion, or the current model if none is better."""
+        """Return the neighbour with the least criterion, or the current model if none is better."""
         best, least = current, self.score(current) if self.scope.has_columns(current) else math.inf
         self.step += 1
         point = (
@@ -148,6 +153,7 @@ class _Selector:
         return best
 
     def score(self, subset: Subset, start: Array | None = None) -> float:
+        """Return the exact criterion of the model with these terms, fitting it if that has not been done."""
         if subset not in self.tried or not self.tried[subset].exact:
             fitted, cv = self.fit(subset, start), None
             setup, ascent = fitted.setup, fitted.fit.ascent
@@ -158,6 +164,7 @@ class _Selector:
         return self.tried[subset].score(self.criterion, self.likelihood.n_obs, self.options.loss_sign)
 
     def fit(self, subset: Subset, start: Array | None = None) -> _Trial:
+        """Return the fit of the model with these terms. `start` is in the whole formula's centred columns."""
         if subset not in self.fitted:
             shared = (self.whole.response, self.whole.shared) if isinstance(self.whole, FamilySetup) else (None, None)
             setup = prepare(self.scope.dataset(subset), self.options, *shared)
@@ -175,7 +182,7 @@ class _Selector:
         return Candidate(formula, link, parameters, self.whole.log_likelihood(float(loss)), step=self.step)
 
     def _everything_at(self, subset: Subset, only_removals: bool) -> Point | None:
-        """The sums over all the formula's columns at this model's fit, where they can be trusted to forecast."""
+        """Return the point over all the formula's columns at this subset's fit, or None if it cannot forecast."""
         fitted = self.fit(subset)
         basis, keep = fitted.setup.basis, columns_in(self.owners, subset)
         regular = fitted.fit.ascent.ending is Ending.CONVERGED and not fitted.fit.likelihood.infinite
@@ -193,6 +200,10 @@ class _Selector:
         return point if point.valid else None
 
     def _forecast(self, point: Point | None, subset: Subset, is_clear: Array | None) -> _Forecast:
+        """Return a subset's forecast from the quadratic model at `point`, and list the subset as an inexact candidate.
+
+        `is_clear` marks any columns that are known to be independent.
+        """
         if subset in self.tried and self.tried[subset].exact:
             return _Forecast(self.score(subset))
         if point is None:
@@ -218,7 +229,7 @@ class _Selector:
         return max(loss, 0) if self.likelihood.estimates_dispersion else loss
 
     def _leeway(self, step: Array, change: float) -> float:
-        """The least share of a forecast rise in the loss, or the greatest multiple of a fall, that can come true.
+        """Return the least share of a forecast rise in the loss, or the greatest multiple of a fall, that can happen.
 
         A row's weight changes by at most a factor of exp(s) when its linear predictor moves by s.
         """
@@ -227,8 +238,8 @@ class _Selector:
             return 1.0
         shift = max(self.likelihood.shift(step), 1e-3) if tolerance.unitless else 3.0
         family = self.whole.response.family if isinstance(self.whole, FamilySetup) else None
-        shift *= 1 if family and family.is_glm else 3  # a mixture bends faster
-        if change > 0 and family and family.estimates_scale:  # which would widen, and so weigh every row less
+        shift *= 1 if family and family.is_glm else 3  # A mixture's weights change faster.
+        if change > 0 and family and family.estimates_scale:  # The scale would widen, and so weigh every row less.
             shift += 3 * change / self.whole.total_weight
         signed = -shift if change > 0 else min(shift, 50)
         return 2 * (math.expm1(signed) - signed) / signed**2

@@ -1,1 +1,1 @@
-"""A-optimal subsampling (Zhao 2018)."""
+"""This package fits a GLM to an A-optimal subsample of the rows (Zhao 2018)."""

@@ -1,4 +1,4 @@
-"""Drawing rows in SQL, each with a chance in proportion to its importance."""
+"""Rows are drawn here in SQL, each with a chance in proportion to its importance."""
 
 from __future__ import annotations
 
@@ -15,15 +15,17 @@ from sqlglm.libraries.scipy_parts import optimize, special
 from sqlglm.passes.codes import Input
 from sqlglm.passes.rows import Rows
 
-_BUCKETS = 32  # for each factor of e in importance
+_BUCKETS = 32  # Rows are counted in so many buckets for each factor of e in their importance.
 
 
 @dataclass(frozen=True)
 class Sample:
+    """A sample holds the rows that were drawn, with what is needed to weight them."""
+
     table: pa.Table  # the source's columns that were asked for
     inputs: dict[str, Array]
     expected: Array  # how often each row was expected to be drawn
-    drawn: Array  # how often it was
+    drawn: Array  # how often each row was drawn
 
     @property
     def weights(self) -> Array:
@@ -31,10 +33,10 @@ class Sample:
 
 
 def intensity(rows: Rows, importance: Expr, size: int, share_raised: float, most: float) -> Expr:
-    """How often each row is expected to be drawn, so that `size` are drawn in all.
+    """Return how often each row is expected to be drawn, at most `most` times, so that `size` are drawn in all.
 
-    One pass counts the rows by the logarithm of their importance. That gives the quantile to which the lowest are
-    raised, and the scale, allowing for the rows that would exceed `most`.
+    One pass counts the rows by the logarithm of their importance. That gives the quantile `share_raised`, to which the
+    lowest are raised, and the scale, allowing for the rows that would exceed `most`.
     """
     bucket = to_integer(floor(_BUCKETS * log(where(importance < 1e300, importance, 1e300) + 1e-300)))
     found = rows.aggregate({"total": ("SUM", importance)}, {"bucket": bucket}, "normalising the probabilities")
@@ -43,7 +45,7 @@ def intensity(rows: Rows, importance: Expr, size: int, share_raised: float, most
     if not np.isfinite(means).all():
         raise SqlglmError("The pilot's fit overflows on some rows. Raise pilot=, or look for gross outliers.")
     least = float(means[np.searchsorted(np.cumsum(counts), share_raised * counts.sum())]) if share_raised else 0.0
-    least = max(least, 1e-9 * float(counts @ means) / counts.sum(), 1e-290)  # no row is out of reach
+    least = max(least, 1e-9 * float(counts @ means) / counts.sum(), 1e-290)  # Every row keeps some chance.
     means = np.maximum(means, least)
     scale = size / float(counts @ means)
     if scale * means[-1] > most:
@@ -53,10 +55,11 @@ def intensity(rows: Rows, importance: Expr, size: int, share_raised: float, most
 
 
 def draw(rows: Rows, expected: Expr, reads: Mapping[str, str], names: list[str], size: int | None, seed: int) -> Sample:
-    """Each row independently; or, given a `size`, that many draws with replacement.
+    """Return a sample in which each row is drawn independently or, given a `size`, of so many draws with replacement.
 
-    For the latter each row gets a Poisson count, a little too large on average. Given their total, such counts
-    are multinomial, and they stay so when thinned at random to the size.
+    `names` are the inputs to fetch, and `reads` has the SQL of the source's columns to keep. With replacement each row
+    gets a Poisson count, a little too large on average. Given their total, such counts are multinomial, and they stay
+    so when thinned at random to the size.
     """
     surplus = 1.0 if size is None else 1 + 6 / math.sqrt(size) + 10 / size
     aliases = {name: f"source{index}" for index, name in enumerate(reads)}
@@ -79,7 +82,7 @@ def draw(rows: Rows, expected: Expr, reads: Mapping[str, str], names: list[str],
 
 
 def _poisson_counts(rate: Array, upper_tail: Array) -> Array:
-    """The least k with P(count > k) at or under the uniform draw."""
+    """Return Poisson counts from uniform draws: for each, the least k with P(count > k) at or under `upper_tail`."""
     counts = np.maximum(rate - 8 * np.sqrt(rate), 0).astype(int)
     live = np.arange(len(rate))
     while len(live := live[special.pdtrc(counts[live], rate[live]) > upper_tail[live]]):

@@ -1,4 +1,4 @@
-"""A-optimal subsampling by the scoring algorithm (Zhao 2018, chapters 3 and 4)."""
+"""A GLM is fitted here to an A-optimal subsample, by the scoring algorithm (Zhao 2018, chapters 3 and 4)."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ from sqlglm.options import Options
 from sqlglm.passes.batches.numpy_rows import FetchedRows, fetched_rows
 from sqlglm.record import Record
 
-_SIZE, _PILOT, _FLOOR, _CAP = 20_000, 2_000, 0.1, 0.01  # the defaults
-_SIZE_A_COLUMN, _PILOT_A_COLUMN = 50, 40  # rows, which raise those for a wide model
-_FEW = 50  # rare events, under which the sandwich is too small
-_MAX_NUMBERS = 200_000_000  # sampled rows times design columns
+_SIZE, _PILOT, _FLOOR, _CAP = 20_000, 2_000, 0.1, 0.01  # These are the defaults of the options of those names.
+_SIZE_A_COLUMN, _PILOT_A_COLUMN = 50, 40  # A wide model's defaults rise to so many rows for each column.
+_FEW_EVENTS = 50  # With fewer of the rarer outcome than this, the sandwich is too small.
+_MAX_NUMBERS = 200_000_000  # Sampled rows times design columns is limited, since the sample is held in memory.
 
 
 class _SampleSetup(FamilySetup):
@@ -43,6 +43,7 @@ class _SampleSetup(FamilySetup):
 
 
 def subsample_model(data: Dataset, options: Options) -> Record:
+    """Return the record of a model fitted to a weighted subsample, whose chances a pilot's fit has set."""
     _check(options)
     response, seed = read_response(data, options), options.seed or 0
     design = data.uncentred_design()
@@ -74,6 +75,7 @@ def subsample_model(data: Dataset, options: Options) -> Record:
 
 
 def _check(options: Options) -> None:
+    """Refuse the options of `subsample` that do not go together."""
     given = [
         name for name in ("order", "floor", "cap", "shrink", "pilot", "start") if getattr(options, name) is not None
     ]
@@ -86,12 +88,14 @@ def _check(options: Options) -> None:
 
 
 def _columns_used(data: Dataset) -> list[str]:
+    """Return the names of the source's columns that the model reads, in the source's order."""
     names = Names(data.scan.table.columns)
     used = {name for field in data.scan.fields.values() for name in names.mentioned(field.variable.text)}
     return [name for name in names.columns if name in used]
 
 
 def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Record:
+    """Return the record of the inverse-probability weighted fit to the sample, with errors that include sampling's."""
     response, design = setup.response, setup.basis.centred
     if len(sample.drawn) <= design.size:
         raise SqlglmError(
@@ -142,9 +146,10 @@ def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Recor
 
 
 def _few_events(setup: FamilySetup, rows: FetchedRows) -> list[str]:
+    """Return a warning if the sample holds too few of the rarer outcome for its intervals to be trusted."""
     (y,), family = rows.values([setup.response.y]), setup.likelihood.family
     events = min(np.count_nonzero(y), np.count_nonzero(y < 1) if family.means == (0, 1) else len(y))
-    if events >= _FEW or events > len(y) / 10 or len(y) >= setup.data.profile.size:
+    if events >= _FEW_EVENTS or events > len(y) / 10 or len(y) >= setup.data.profile.size:
         return []
     return [
         f"The sample holds only {counted(int(events))} of the rarer outcome, so its intervals are too narrow. "
@@ -153,6 +158,7 @@ def _few_events(setup: FamilySetup, rows: FetchedRows) -> list[str]:
 
 
 def _leverages(likelihood: FamilyLikelihood, coefficients: Array, bread: Array) -> Array:
+    """Return each sampled row's leverage on its own mean. `bread` is the inverse of the curvature."""
     assert isinstance(likelihood.rows, FetchedRows)
     x = likelihood.rows.matrix(likelihood.design) * (likelihood.design.part_of == 0)
     (weight,) = likelihood.rows.values(
@@ -162,6 +168,7 @@ def _leverages(likelihood: FamilyLikelihood, coefficients: Array, bread: Array) 
 
 
 def _sample_table(sample: Sample) -> pa.Table:
+    """Return the sampled rows as a table, with how often each was drawn and its weight."""
     added = {"sample_draws": sample.drawn, "sample_weight": sample.weights}
     table = sample.table.drop_columns([name for name in sample.table.column_names if name.lower() in added])
     return pa.table({**{name: table[name] for name in table.column_names}, **added})

@@ -1,4 +1,4 @@
-"""Each row's A-optimal importance, from the pilot's fit (Zhao 2018, chapter 3)."""
+"""Each row's A-optimal importance is computed here from the pilot's fit (Zhao 2018, chapter 3)."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from sqlglm.solvers.newton import Point, maximise
 
 
 def _pilot_point(setup: FamilySetup, options: Options) -> tuple[Point, float]:
-    """The pilot's fit, or the user's start, with the information there; and the typical variance of its eta.
+    """Return the point at the pilot's fit or the user's start, with its information, and eta's typical variance.
 
     One imaginary row for each column holds the fit near its start. Without it, a level or an event that the pilot
     lacks would have no estimate; with it, such rows get a large but finite importance.
@@ -65,7 +65,10 @@ def _pilot_point(setup: FamilySetup, options: Options) -> tuple[Point, float]:
 
 
 def _shrunk(pilot: FamilyLikelihood, fitted: Point, constant: Array) -> tuple[Point, float]:
-    """A small pilot overfits. James and Stein's factor draws it towards a constant mean."""
+    """Return the pilot's fit shrunk towards a constant mean by James and Stein's factor, and eta's typical variance.
+
+    A small pilot overfits. `constant` has the coefficients of the constant mean.
+    """
     assert isinstance(pilot.rows, FetchedRows)
     constant = np.where(pilot.design.part_of == 0, constant, fitted.coefficients)
     chance_gain = pilot.design.size * fitted.dispersion * pilot.n_obs / (pilot.rows.size or 1)
@@ -77,7 +80,10 @@ def _shrunk(pilot: FamilyLikelihood, fitted: Point, constant: Array) -> tuple[Po
 
 
 def importance(setup: FamilySetup, options: Options, stack: ExitStack) -> Expr:
-    """The length of H^(-order / 2) psi, where psi is the row's score; or the root of its expected square."""
+    """Return a row's importance: the length of H^(-order / 2) psi, for the information H and the row's score psi.
+
+    With probabilities="expected" it is the root of that length's expected square. `stack` keeps any UDF alive.
+    """
     likelihood, basis, (point, doubt) = setup.likelihood, setup.basis, _pilot_point(setup, options)
     if options.order == 0:
         raw = basis.reported_predictors(np.eye(likelihood.design.size))[:, ~basis.aliased]
@@ -99,6 +105,7 @@ def importance(setup: FamilySetup, options: Options, stack: ExitStack) -> Expr:
 
 
 def _length(likelihood: FamilyLikelihood, metric: Array, square: Square, stack: ExitStack) -> Expr:
+    """Return the length of a row's score under `metric`, where `square` has the products of its scores in the etas."""
     design = likelihood.design
     if design.size >= FEWEST_UDF_COLUMNS and design.parts == 1 and not design.factors and not likelihood.rows.pushdown:
         handle = stack.enter_context(likelihood.rows.engine.serving(lambda x: np.einsum("ij,ij->j", metric @ x, x)))
