@@ -1,4 +1,4 @@
-"""The Python functions. Each gathers its options, opens the source, and calls an estimator."""
+"""This module has the public functions. Each that fits gathers its options, opens the source and calls an estimator."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _ARGUMENTS = {
 
 
 def _documented(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Put each parameter's help into the docstring, above the examples."""
+    """Return the function with each parameter's help put into its docstring, and with misspelt keywords refused."""
     helps = _ARGUMENTS | accepted(function.__name__)
     entries = (
         f"{name}\n{textwrap.indent(textwrap.fill(helps[name], 100), '    ')}\n"
@@ -355,7 +355,7 @@ def cross_validate(
     [154, 154, 154, 154, 154]
     """
     options = _options("cross_validate", locals())
-    with opened(engine_for(con), source, _request(formula), kind_asked(options), options) as data:
+    with opened(engine_for(con), source, _formula_context(formula), kind_asked(options), options) as data:
         for message in data.warnings:
             warn(message)
         return cross_validation(data, options)
@@ -462,12 +462,13 @@ def drop(con: Any, name: str) -> None:
 
 
 def _options(function: str, arguments: Mapping[str, Any]) -> Options:
+    """Return the checked options of a call to this function, after loading any saved model that start= names."""
     if isinstance(arguments.get("start"), str):
         arguments = {**arguments, "start": load(arguments["con"], arguments["start"])}
     return gather(function, arguments)
 
 
-def _request(formula: str | None) -> FormulaContext:
+def _formula_context(formula: str | None) -> FormulaContext:
     return FormulaContext(None if formula is None else text("formula", formula))
 
 
@@ -476,7 +477,7 @@ def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, opt
     kind, is_sample, is_one_fit = kind_asked(options), estimator is subsample_model, estimator is running.fit
 
     def work(taken: Collection[str]) -> Record:
-        with opened(engine_for(con), source, _request(formula), kind, options, is_sample, is_one_fit) as data:
+        with opened(engine_for(con), source, _formula_context(formula), kind, options, is_sample, is_one_fit) as data:
             storage.check_are_free(optional_tables(data, options), taken)
             return recorded(estimator, data, options)
 

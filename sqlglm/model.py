@@ -1,4 +1,4 @@
-"""The Model that every estimator returns."""
+"""This module has `Model`, the fitted model that every estimator returns."""
 
 from __future__ import annotations
 
@@ -47,10 +47,11 @@ from sqlglm.storage import saving as storage
 from sqlglm.storage.json_form import from_json, to_json
 
 _MOST_BINS = 200
-_LEVEL = checks.real(0, 1)
+_check_level = checks.real(0, 1)
 
 
 def _reads_files(method: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Return the method with its keywords checked, allowing the options for how to read a file too."""
     return checks_keywords(method, also=READING)
 
 
@@ -67,16 +68,17 @@ class Model(MaketablesPlugin):
         return Model(self._con, self._record, self._source, self._name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """In the format of a saved model, which later releases open. The connection and the rows stay behind."""
+        """Pickle the model in its saved format, which later releases open, without the connection or the rows."""
         record = self._record
         return _restored, (to_json(record), record.covariance.ravel(), dict(record.tables), record.sample)
 
     @property
     def _fitted(self) -> ModelRows:
+        """Return the record with the engine and the source from which the fit's rows can be read again."""
         return ModelRows(engine_for(own_connection() if self._con is None else self._con), self._record, self._source)
 
     def _reading(self, given: Mapping[str, Any]) -> ModelRows:
-        """As `_fitted`, but reading files by these options as well as by the fit's."""
+        """Return the record with its engine and source, set to read files by the `given` options over the fit's."""
         own = self._record.specification
         reading = {**own.reading, **gather("describe", dict.fromkeys(READING) | dict(given)).reading}
         return replace(self._fitted, record=replace(self._record, specification=replace(own, reading=reading)))
@@ -179,7 +181,7 @@ class Model(MaketablesPlugin):
         >>> round(model.tidy(exponentiate=True)["estimate"][1].as_py(), 2)
         1.49
         """
-        level, exponentiate = _LEVEL("conf_level", conf_level), checks.flag("exponentiate", exponentiate)
+        level, exponentiate = _check_level("conf_level", conf_level), checks.flag("exponentiate", exponentiate)
         is_profile = checks.choice(("wald", "profile"))("intervals", intervals) == "profile"
         return tidy_table(
             self._record, level, exponentiate, profile_intervals(self._fitted, level, source) if is_profile else None
@@ -253,13 +255,13 @@ class Model(MaketablesPlugin):
         >>> model.predict(con.sql("SELECT 6 AS x")).select("round(prediction, 2)").fetchall()
         [(0.73,)]
         """
-        level = _LEVEL("conf_level", conf_level) if checks.flag("interval", interval) else None
+        level = _check_level("conf_level", conf_level) if checks.flag("interval", interval) else None
         columns, retyped = requested(self._record, type, level, quantile, threshold)
         first, fitted = next(iter(columns)), self._reading(reading)
         names = {
             each: str(column) if each == first else f"{column}_{each}"
             for each in columns
-            if _optional("column", column)
+            if _optional_text("column", column)
         }
         rows = scored(fitted.engine, fitted.record.specification, source, columns, retyped, names)
         check_source_levels(fitted.engine, fitted.record.specification, source)
@@ -417,7 +419,7 @@ class Model(MaketablesPlugin):
         >>> model.update(". ~ . - C(z)", link="probit").formula
         'y ~ x'
         """
-        text, name = _optional("formula", formula), _optional("name", options.get("name"))
+        text, name = _optional_text("formula", formula), _optional_text("name", options.get("name"))
         if isinstance(options.get("start"), str):
             options["start"] = Model(self._con, storage.load(self._con, options["start"]))
         work = functools.partial(updated, self._fitted, text, source, options)
@@ -454,8 +456,8 @@ class Model(MaketablesPlugin):
         >>> round(model.evaluate(rows, where="z = 0")["auc"][0].as_py(), 2)
         0.71
         """
-        keep, by = self._keeper(save, "evaluations"), _optional("by", by)
-        with self._reading(reading).observed(source, _optional("where", where), by, checks_later=True) as seen:
+        keep, by = self._keeper(save, "evaluations"), _optional_text("by", by)
+        with self._reading(reading).observed(source, _optional_text("where", where), by, checks_later=True) as seen:
             table = evaluation_table(self._record, seen)
         keep(with_group_as_text(table, by is not None), {"source": _label(seen, where), "group_column": by})
         return table
@@ -488,7 +490,7 @@ class Model(MaketablesPlugin):
         [110, 110, 110, 110, 110, 110, 110]
         """
         keep, bins = self._keeper(save, "lift"), checks.whole(1, _MOST_BINS)("bins", bins)
-        with self._reading(reading).observed(source, _optional("where", where), checks_later=True) as seen:
+        with self._reading(reading).observed(source, _optional_text("where", where), checks_later=True) as seen:
             table = lift_table(self._record, seen, bins)
         return keep(table, {"source": _label(seen, where)})
 
@@ -534,8 +536,9 @@ class Model(MaketablesPlugin):
         return table
 
     def _question(self, conf_level: Any, source: Any, by: Any, where: Any) -> Question:
-        level = _LEVEL("conf_level", conf_level)
-        return Question(self._fitted, level, source, _optional("by", by), _optional("where", where))
+        """Return the checked arguments that `effects`, `means` and `contrast` share, with the model's rows."""
+        level = _check_level("conf_level", conf_level)
+        return Question(self._fitted, level, source, _optional_text("by", by), _optional_text("where", where))
 
     @checks_keywords
     def means(
@@ -644,7 +647,7 @@ class Model(MaketablesPlugin):
         >>> model.relativities()["level"].to_pylist()
         ['+1', '0', '1', '2', '3', '4']
         """
-        return rating_table(self._fitted, _LEVEL("conf_level", conf_level), source)
+        return rating_table(self._fitted, _check_level("conf_level", conf_level), source)
 
     @_reads_files
     def confusion(
@@ -672,7 +675,7 @@ class Model(MaketablesPlugin):
         [0, 0, 1, 1]
         """
         threshold = None if threshold is None else checks.share("threshold", threshold)
-        with self._reading(reading).observed(source, _optional("where", where), checks_later=True) as seen:
+        with self._reading(reading).observed(source, _optional_text("where", where), checks_later=True) as seen:
             return confusion_table(self._record, seen, threshold)
 
     @_reads_files
@@ -697,7 +700,11 @@ class Model(MaketablesPlugin):
         return augmented(self._reading(reading), source)
 
     def _keeper(self, save: bool, analysis: str) -> Callable[[pa.Table, Mapping[str, str | None]], pa.Table]:
-        """A function that returns a result, and saves it first if asked to. A save that would fail is refused now."""
+        """Return a function that returns a result, and with `save` first writes it to the table sqlglm_<analysis>.
+
+        That function also takes the key columns that tell the result from others. A save that would fail is refused
+        now.
+        """
         name = storage.check_is_saved(self._con, self._record, self._name) if checks.flag("save", save) else None
 
         def keep(table: pa.Table, keys: Mapping[str, str | None]) -> pa.Table:
@@ -729,7 +736,7 @@ class Model(MaketablesPlugin):
         >>> len(sqlglm.fit(con, rows, "y ~ x").plot("calibration").axes)
         1
         """
-        return figures.plot(figures.Subject(self._fitted, source, _optional("where", where)), kind)
+        return figures.plot(figures.Subject(self._fitted, source, _optional_text("where", where)), kind)
 
     @_reads_files
     def report(
@@ -759,7 +766,7 @@ class Model(MaketablesPlugin):
         True
         """
         check_page_name(file := Path(path).expanduser())
-        subject = figures.Subject(self._reading(reading), source, _optional("where", where))
+        subject = figures.Subject(self._reading(reading), source, _optional_text("where", where))
         file.write_text(report_page(subject, self._name or file.stem), encoding="utf-8")
 
     @checks_keywords
@@ -801,16 +808,16 @@ class Model(MaketablesPlugin):
 
 
 def _restored(text: str, covariance: Array, tables: Mapping[str, pa.Table], sample: pa.Table | None) -> Model:
-    """Pickles name this function, so it keeps its name and its place."""
+    """Return an unpickled model, which has no connection. Pickles name this function, so it must not move."""
     return Model(None, with_effects(from_json(text, covariance, lambda name, _: tables[name], lambda: sample)))
 
 
 def fitted_model(
     con: Any, source: Any, work: Callable[[Collection[str]], Record], name: str | None, kind: Kind, has_sample: bool
 ) -> Model:
-    """Do a fit, give its warnings, and save it if it has a name. A save that would fail is refused before the fit.
+    """Run a fit, give its warnings, save it if it has a name, and return it. A save that would fail is refused first.
 
-    `work` does the fit. It is given the user's own tables whose names a save could need.
+    `work` does the fit. It is given the names of the user's own tables that a save could clash with.
     """
     if name is not None and con is None:
         raise SqlglmError("A copy of a model has no connection. Leave out name=, and use save(name, to=con).")
@@ -823,16 +830,17 @@ def fitted_model(
 
 
 def held_table(model: Any, name: str) -> pa.Table:
-    """One of the model's tables, for SQL or the command line, which have no None."""
+    """Return the model's table `name`, such as its smooths, or refuse if it has none: SQL and commands have no None."""
     if (table := getattr(model, name, None) if isinstance(model, Model) else None) is None:
         term = "s(x)" if name == "smooths" else "(1 | g)"
         raise SqlglmError(f"This model has no {name.replace('_', ' ')}. Fit one with a term such as {term}.")
     return table
 
 
-def _optional(name: str, text: Any) -> str | None:
+def _optional_text(name: str, text: Any) -> str | None:
     return None if text is None else checks.text(name, text)
 
 
 def _label(seen: Observation, where: str | None) -> str:
+    """Return the name of the scored source, with any condition, under which an analysis of those rows is saved."""
     return seen.scan.table.label + ("" if where is None else f" where {where}")

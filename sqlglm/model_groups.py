@@ -1,4 +1,4 @@
-"""The Models that `fit(..., by=)` returns."""
+"""This module has `Models`, the mapping of groups to models that `fit(..., by=)` returns."""
 
 from __future__ import annotations
 
@@ -28,17 +28,17 @@ from sqlglm.record import GROUPS
 
 
 class _NoSuchGroup(SqlglmError, KeyError):
-    """It is a KeyError too, so that `in` and `get` work."""
+    """This error says that a fit has no such group. It is a KeyError too, so that `in` and `get` work."""
 
     __str__ = Exception.__str__
 
 
 class _OnlyForOne(SqlglmError, AttributeError):
-    """It is an AttributeError too, so that `hasattr` works."""
+    """This error says that only one group's model has an attribute. As an AttributeError, it lets `hasattr` work."""
 
 
 class _AskedInTurn(Model):
-    """One group's model, while it shares its rows with the others."""
+    """This is one group's model during an analysis of every group, for which all share one snapshot of the rows."""
 
     shared: SharedRows
 
@@ -136,12 +136,13 @@ class Models(Mapping[Level, Model]):
         return one_or_many(self._whole.update(formula, **options))
 
     def _asked(self, method: str, *arguments: Any, **options: Any) -> pa.Table:
+        """Call this method of `Model` on each group's model, and return the tables stacked, with the group first."""
         return self._for_each(lambda model: getattr(model, method)(*arguments, **options), [self])
 
     def _for_each(self, answer: Callable[..., pa.Table], fits: Sequence[Models]) -> pa.Table:
-        """Return the answers of the groups that all these fits have. `answer` takes a group's model from each fit.
+        """Return the tables from `answer` stacked, with the group first, for each group that all these fits have.
 
-        A group that cannot answer stops no other.
+        `answer` takes the group's model from each fit. A group that it refuses is left out, with a warning.
         """
         labels, tables, refusals = list(self), dict[int, pa.Table](), dict[Level, SqlglmError]()
         common = functools.reduce(np.intersect1d, (fitted_places(each._record) for each in fits)).tolist()
@@ -166,6 +167,7 @@ class Models(Mapping[Level, Model]):
         return self._labelled(table.add_column(0, "group_value", pa.nulls(len(table))), places)
 
     def _in_turn(self, place: int, shared: SharedRows) -> Model:
+        """Return the model of the group at this position, reading from the rows that all the groups share."""
         model = _AskedInTurn(self._whole._con, member(self._record, place), self._whole._source)
         model.shared = shared
         return model
@@ -179,7 +181,10 @@ class Models(Mapping[Level, Model]):
         return summarise(self._record)
 
     def _labelled(self, table: pa.Table, places: Array | None = None) -> pa.Table:
-        """With the group in its own type, under its own name."""
+        """Return the table with its first column replaced by the groups' labels, in their own type and name.
+
+        `places` has each row's group by position. By default every group in turn has equally many rows.
+        """
         name, each = self._record.specification.grouping.name, len(table) // len(self)
         is_wide = any(isinstance(label, int) and abs(label) >= 2**63 for label in self)
         groups = pa.array(list(self), pa.decimal128(38) if is_wide else None)
@@ -194,5 +199,5 @@ class Models(Mapping[Level, Model]):
 
 
 def one_or_many(model: Model) -> Any:
-    """A Model; or Models, where it was fitted by group."""
+    """Return the model as `Models` if it was fitted by group, and otherwise as it is."""
     return Models(model) if isinstance(model._record.kind, Grouped) else model

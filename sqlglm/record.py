@@ -1,4 +1,4 @@
-"""A fitted model as plain data, with no tie to a database."""
+"""This module has the record: a fitted model as plain data, with no tie to a database."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from sqlglm.kinds.base import Kind
     from sqlglm.kinds.coefficients import RowCoefficients
 
-# The notes that a term may have
+# A term may have one of these notes.
 ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED = "aliased", "separated", "not converged", "not fitted"
-NO_VARIANCE = "no variance"  # of a term whose robust standard error is undefined
-TERM_NOTES = (None, ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED, NO_VARIANCE)  # a table of groups holds the position
-GROUPS = "groups"  # the table of a fit by group
-RANDOM_EFFECTS = "random_effects"  # the table of each level's random effects
+NO_VARIANCE = "no variance"  # The term's robust standard error is undefined.
+TERM_NOTES = (None, ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED, NO_VARIANCE)  # Groups save a note's position here.
+GROUPS = "groups"  # This table of a fit by group has a row for each group.
+RANDOM_EFFECTS = "random_effects"  # This table has each level's random effects.
 HISTORY = pa.schema(
     {
         "iteration": pa.int64(),
@@ -54,16 +54,16 @@ CANDIDATES = pa.schema(
 
 @dataclass(frozen=True)
 class Spelling:
-    """How an input column is computed from a source's columns."""
+    """A spelling says how one of a model's inputs is computed from a source's columns."""
 
-    text: str
-    column: str | None
-    kind: str
+    text: str  # the expression
+    column: str | None  # the column, if the expression is only that
+    kind: str  # the `ColumnType.kind` of its value
 
 
 @dataclass(frozen=True)
 class ResponseTexts:
-    """Expressions for what the likelihood was given, so that later checks can read the rows again."""
+    """These are a fit's response, weights and condition as expressions, by which its rows can be read again."""
 
     response: str
     weights: str
@@ -73,16 +73,16 @@ class ResponseTexts:
 
 @dataclass(frozen=True)
 class Scale:
-    """A cumulative probability model's outcome. Its other levels are in the table of intercepts."""
+    """A scale describes a cumulative probability model's outcome, beyond the levels in its table of intercepts."""
 
-    kind: str
+    kind: str  # the outcome's `ColumnType.kind`
     top: float  # the last level, which has no intercept
     labels: tuple[str, ...]  # of an ENUM, whose levels are numbered from 1
 
 
 @dataclass(frozen=True)
 class RandomColumns:
-    """Columns whose coefficients vary by the levels of a group, and are correlated."""
+    """These are the columns of one random term, whose correlated coefficients vary by the levels of `group`."""
 
     group: str
     equation: Equation
@@ -90,13 +90,13 @@ class RandomColumns:
 
 
 def effect_label(group: str, term: str) -> str:
-    """What tells one set of random effects from the others in their table."""
+    """Return the label, such as "x | g", that marks one term's random effects in the table of them all."""
     return f"{term} | {group}"
 
 
 @dataclass(frozen=True)
 class Specification:
-    """All that is needed to turn a new row into its design columns."""
+    """A specification is all that is needed to turn a new row into a model's design columns and offsets."""
 
     kind: Kind
     formula: str
@@ -112,15 +112,14 @@ class Specification:
     scale: Scale | None = None
     time_zone: str | None = None  # in which instants were read; None in format 1, which follows the session's
     null_vector: tuple[float, ...] = ()  # where columns are aliased: x'v is 0 on just the rows that can be estimated
-    site_spellings: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # of the columns, where they differ
-    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the numbers; none from sites
+    site_spellings: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by site: its names for columns
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of numeric inputs; none from sites
     classes: tuple[str, ...] = ()  # of a multinomial, the baseline first
-    groups: tuple[Level, ...] = ()  # of a fit by group, whose last predictor has those that were fitted as its levels
+    groups: tuple[Level, ...] = ()  # every group of a fit by group; `grouping` has those that were fitted
     absorbed: Mapping[str, str] = field(default_factory=dict)  # the inputs that are absorbed effects, and their factors
     random: tuple[RandomColumns, ...] = ()
     reading: Mapping[str, Any] = field(default_factory=dict)  # the options by which its file was read
-    # Where the absorbed or random effects are, none of which is saved with this: in memory, in a view, and under a
-    # saved model's name
+    # The rest are not saved. They locate the absorbed or random effects: in memory, in a view, or with a saved model.
     effects: pa.Table | None = None
     effects_view: str | None = None
     saved_as: str | None = None
@@ -128,28 +127,28 @@ class Specification:
 
     @property
     def is_format_1(self) -> bool:
-        """Whether it was fitted by a release that saved format 1, and so keeps that release's meanings."""
+        """Return whether a release that saved format 1 fitted the model, which then keeps that release's meanings."""
         return self.time_zone is None
 
     @property
     def grouping(self) -> Predictor:
-        """The factor whose levels are the fitted groups. Only a fit by group has one."""
+        """Return the factor whose levels are the fitted groups. Only a fit by group has one."""
         return self.predictors[-1]
 
     @property
     def factor_levels(self) -> dict[str, tuple[Level, ...]]:
-        """The levels of each input that is a factor."""
+        """Return the levels of each input that is a factor."""
         return {each.input: each.levels for each in self.predictors if each.levels}
 
     @property
     def looked_up(self) -> dict[str, str]:
-        """The inputs that are a level's effect, each with its `factor` in the table of those."""
+        """Return the inputs that are absorbed or random effects, each with its `factor` in the table of effects."""
         own = {name: effect_label(each.group, term) for each in self.random for name, term in each.terms.items()}
         return {**self.absorbed, **own}
 
     @cached_property
     def random_shares(self) -> dict[str, Expr]:
-        """What the random effects of each group add to the linear predictor."""
+        """Return what the random effects of each grouping factor add to a row's linear predictor."""
         predictors, shares = [replace(each, centre=0.0) for each in self.predictors], dict[str, Expr]()
         for each in self.random:
             products = map(Expr.__mul__, map(column, each.terms), build_design(predictors, [each.equation]).columns())
@@ -157,14 +156,16 @@ class Specification:
         return shares
 
     def besides_terms(self, part: int) -> Expr:
-        """What a linear predictor has beyond its coefficients' columns: the offsets, and the effects of levels."""
+        """Return what the linear predictor `part` adds to x'b: its offsets, and any absorbed or random effects."""
         return total([*map(column, self.offsets[part]), *(() if part else self.random_shares.values())])
 
     def file_use(self, *others: str | None, all_columns: bool = False) -> FileUse:
-        """How to read a file for this model, and for these other expressions."""
+        """Return how to read a file, with the fit's options and types, for the inputs and these other expressions."""
         texts = [*(each.text for each in self.inputs.values()), *filter(None, others)]
         fitted = {
-            name: kind for name, kind in self.columns.items() if kind.value_kind == "text" or not self.is_format_1
+            name: column_type
+            for name, column_type in self.columns.items()
+            if column_type.value_kind == "text" or not self.is_format_1
         }
         numbers = [text for text in others if text and text in astuple(self.observed)]
         return FileUse(ReadOptions(**self.reading), texts, all_columns, fitted, self.is_format_1, numbers=numbers)
@@ -179,21 +180,23 @@ class Specification:
 
 @dataclass(frozen=True)
 class Origin:
-    """How a model was asked for and which rows it got, so that it can be fitted to them again."""
+    """An origin says how a model was asked for and which rows it got, so that it can be fitted to them again."""
 
     formula: str = ""  # with any dot spelt out
     options: Mapping[str, Any] = field(default_factory=dict)
     required: tuple[str, ...] = ()  # expressions that dropped some rows by being missing
-    where_columns: tuple[str, ...] = ()
-    dropped: Mapping[str, int] = field(default_factory=dict)  # the rows on which each variable is missing
+    where_columns: tuple[str, ...] = ()  # the columns that where= names
+    dropped: Mapping[str, int] = field(default_factory=dict)  # the number of rows on which each variable is missing
     file_notes: tuple[str, ...] = ()  # what was skipped or guessed in reading its file
-    digest: Mapping[str, str] = field(default_factory=dict)  # marks that differ between different rows
+    digest: Mapping[str, str] = field(default_factory=dict)  # fingerprints that tell these rows from others
     # For one group's model: the `condition` that picks its rows, and the `by` and `label` that gave it
     group: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
+    """A record is a fitted model as plain data: its specification, estimates, figures and tables."""
+
     specification: Specification
     method: str
     source: str
@@ -207,9 +210,9 @@ class Record:
     history: pa.Table
     tables: Mapping[str, pa.Table] = field(default_factory=dict)  # each is saved as sqlglm_<its name>
     sample: pa.Table | None = None  # saved as <model>_sample
-    # Of the logarithm of an estimated further parameter: with each coefficient, and then with itself
+    # The covariances of the logarithm of an estimated further parameter: with each coefficient, and then with itself
     further_covariances: tuple[float, ...] = ()
-    intercept_covariance: tuple[float, ...] = ()  # of a CPM's intercepts, row by row, where it is a robust one
+    intercept_covariance: tuple[float, ...] = ()  # a CPM's intercepts' robust covariance matrix, flattened
     checksums: Mapping[str, float] = field(default_factory=dict)  # see estimators/data/checksums.py
     origin: Origin = Origin()
     undefined: tuple[float, ...] = ()  # g'b has no standard error unless g is orthogonal to this
@@ -225,7 +228,7 @@ class Record:
 
     @cached_property
     def traits(self) -> Traits:
-        """The model's flags, read from fields that saved models have always had."""
+        """Return the model's flags, such as a penalty or robust errors, from fields that saved models always had."""
         specification, options = self.specification, self.origin.options
         flags = {
             Trait.PENALTY: "penalty" in self.figures,
@@ -240,12 +243,12 @@ class Record:
 
     @cached_property
     def family(self) -> Family | None:
-        """The response's family; None for a kind that has none, as a CPM has only a link."""
+        """Return the response's family; None for a kind that has none, such as a cumulative probability model."""
         return self.kind.family(self.specification)
 
     @cached_property
     def estimated_parameter(self) -> FurtherParameter | None:
-        """The family's further parameter, if the fit estimated one. `family` has it fixed at that estimate."""
+        """Return the family's further parameter, such as alpha, if the fit estimated one; in `family` it is fixed."""
         specification = self.specification
         if not (self.further_covariances and (further := family_class(specification.family).further_parameter)):
             return None
@@ -258,13 +261,16 @@ class Record:
 
     @property
     def log_exposure(self) -> Expr:
-        """The offset that is the exposure's logarithm, or zero."""
+        """Return the offset that is the exposure's logarithm, or zero if there is no exposure."""
         offsets = [name for name in self.specification.offsets[0] if name not in self.specification.absorbed]
         return column(offsets[-1]) if self.exposure else ZERO
 
     @property
     def shown(self) -> slice:
-        """The design columns that are terms. A CPM's intercepts, or absorbed effects, stand in for the first."""
+        """Return the design columns that are reported: all but an intercept that other parameters replace.
+
+        Absorbed effects replace it, and so do the intercepts of a cumulative probability model.
+        """
         return slice(1 if self.kind.hides_intercept or self.traits.absorbs else 0, None)
 
     @property
@@ -273,7 +279,7 @@ class Record:
 
     @cached_property
     def reported(self) -> tuple[Array, Array]:
-        """The coefficients of the columns as written, and their covariance, with NaN where aliased."""
+        """Return the coefficients of the columns as the formula wrote them, and their covariance; NaN where aliased."""
         change = uncentring(self.specification.design)
         coefficients, covariance = change @ self.coefficients, change @ (change @ self.covariance).T
         aliased = np.array([note == ALIASED for note in self.notes], bool)
@@ -284,16 +290,20 @@ class Record:
 
     @property
     def etas(self) -> list[Expr]:
+        """Return an expression for each of a row's linear predictors, with its offsets and effects."""
         return self._etas(merged=False)
 
     @cached_property
     def merged_etas(self) -> list[Expr]:
-        """The same, in a form that is faster in a pass and harder to read. Even a constant one is a node of its own."""
+        """Return the linear predictors in a form that is faster in a pass and harder to read than `etas`.
+
+        Even a constant one is a node of its own in the expression.
+        """
         return [variable(eta) if eta.op == "constant" else eta for eta in self._etas(merged=True)]
 
     @property
     def row_coefficients(self) -> RowCoefficients:
-        """The coefficients that apply to a row, which in a fit by group are those of its group."""
+        """Return the coefficients that apply to a row, which in a fit by group are those of its group."""
         return self.kind.row_coefficients(self)
 
     def _etas(self, merged: bool) -> list[Expr]:
@@ -304,12 +314,12 @@ class Record:
 
 
 def list_matrix(lists: pa.ChunkedArray) -> Array:
-    """A column of lists of one length, as a matrix with a row for each list."""
+    """Return a column of equally long lists as a matrix, with a row for each list."""
     return lists.combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(len(lists), -1)
 
 
 def with_effects(record: Record, saved_as: str | None = None) -> Record:
-    """The record, with its specification knowing where any absorbed or random effects are."""
+    """Return the record with any absorbed or random effects, and their saved name, in its specification for scoring."""
     if not record.specification.looked_up:
         return record
     effects = record.tables["absorbed" if record.traits.absorbs else RANDOM_EFFECTS]

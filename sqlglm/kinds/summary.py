@@ -1,4 +1,4 @@
-"""The parts from which each kind of model makes its summary."""
+"""This module has the pieces from which each kind of model makes its summary."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from sqlglm.record import ALIASED, Record
 from sqlglm.scoring.statistics import p_value
 from sqlglm.scoring.wald import tidy_table
 
-MOST_LISTED = 12  # intercepts, or columns with missing values
+MOST_LISTED = 12  # A summary lists at most this many intercepts, or columns with missing values, to stay short.
 _FIGURES = {
     "deviance": "Deviance",
     "null_deviance": "null deviance",
@@ -24,7 +24,7 @@ _RESTRICTED = "The last three are REML's, and compare only between models with t
 
 
 class Sections(NamedTuple):
-    """The parts of a summary."""
+    """These are the three sections of a model's summary."""
 
     heading: list[str]  # the lines above the table of terms
     table: list[list[str]]  # its rows, the column names first
@@ -66,17 +66,18 @@ def sections(record: Record, own_lines: Sequence[str] = ()) -> Sections:
         *([f"{fit[0].upper()}{fit[1:]}."] if fit else []),
         *([_RESTRICTED] if record.traits.has_random_effects and record.method == "reml" else []),
         f"{dispersion}{state} after {counted(figures['iterations'], 'iteration')} ({_method(record)}).",
-        *_passes(record),
+        *_passes_lines(record),
     ]
     return Sections(heading(record), rows, footing)
 
 
 def _method(record: Record) -> str:
-    """The default method takes RASMR's steps only where they pay."""
+    """Return the method's name for the summary: "newton" if the default method found no RASMR step worth taking."""
     return "newton" if record.method == "rasmr" and "rasmr" not in record.history["kind"].to_pylist() else record.method
 
 
-def _passes(record: Record) -> list[str]:
+def _passes_lines(record: Record) -> list[str]:
+    """Return the summary's line on how many passes the fit took over the rows, or no line if it counted none."""
     if not (passes := record.figures.get("passes")):
         return []
     by_rasmr = record.history["kind"].to_pylist().count("rasmr") if "distance_from_mle" not in record.figures else 0
@@ -85,6 +86,7 @@ def _passes(record: Record) -> list[str]:
 
 
 def heading(record: Record) -> list[str]:
+    """Return the summary's first lines: the formula, the family, the rows used and dropped, and the remarks."""
     specification, figures = record.specification, record.figures
     causes = ", ".join(f"{name} {count:,}" for name, count in list(record.origin.dropped.items())[:MOST_LISTED])
     dropped = f" ({figures['n_dropped']:,} dropped for NULL or NaN)" if figures["n_dropped"] else ""
@@ -99,7 +101,7 @@ def heading(record: Record) -> list[str]:
 
 
 def reference_levels(record: Record) -> dict[str, str]:
-    """The first level of each factor in which that level has no coefficient, by the factor's name."""
+    """Return each factor's reference level, by the factor's name. A factor coded in full has none."""
     design, found = record.specification.design, {}
     null = np.abs(record.specification.null_vector or np.zeros(design.size))
     # A level that is not aliased has a part in a dependence if the reference is absent, as it may be from a group.
@@ -123,7 +125,7 @@ def reference_lines(record: Record) -> list[str]:
 
 
 def r_squared(record: Record) -> list[float]:
-    """A linear model's; and the adjusted one, unless it is penalised. Any other model has neither."""
+    """Return a linear model's R-squared and, unless it is penalised, the adjusted one; nothing for other models."""
     specification, figures = record.specification, record.figures
     is_linear = record.family and record.family.is_linear
     if not (is_linear and figures["null_deviance"] and figures["dispersion"]) or record.traits.has_random_effects:
@@ -134,7 +136,10 @@ def r_squared(record: Record) -> list[float]:
 
 
 def _linear_figures(record: Record) -> list[str]:
-    """As R's summary of an lm. Robust errors would call for another F, which test() gives."""
+    """Return a linear model's line of R-squared, sigma and the overall F test, as in R's summary of an lm.
+
+    The F test is left out under robust errors, which call for the one that test() gives.
+    """
     if len(shares := r_squared(record)) < 2:
         return [f"R-squared {share:.4g}." for share in shares]
     figures, residual_df = record.figures, record.figures["df_residual"]

@@ -1,4 +1,4 @@
-"""Every option, declared once. The help, the SQL arguments and the flags are made from this.
+"""This module declares every option once. The help, the SQL arguments and the command's flags are made from it.
 
 A test checks the signatures in api.py against it. It imports nothing heavy, so that `sqlglm --help` answers at once.
 """
@@ -34,7 +34,7 @@ from sqlglm.options.checks import (
     whole,
 )
 
-CPM = "cpm"  # in place of a family
+CPM = "cpm"  # This value of family= asks for a cumulative probability model.
 FUNCTIONS = ("fit", "select_link", "select_terms", "cross_validate", "subsample", "cpm")
 METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
 FAMILY_SETTINGS = ("power", "alpha", "truncated_below", "censored_above")
@@ -45,7 +45,7 @@ _WITH_MODEL = ("fit", "select_link", "select_terms", "subsample", "cpm")
 _WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
 _SELECTING = ("select_link", "select_terms")
 _WITH_ERRORS = ("fit", *_SELECTING, "cpm")
-# Options that a function takes last, though they are declared earlier, so that its others keep their positions in SQL
+# A function takes these options last, though they are declared earlier, so that its others keep their positions in SQL.
 _TAKEN_LAST = {
     "fit": ("folds", "exposure", "choose", "loss"),
     "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds", "choose", "loss"),
@@ -57,7 +57,7 @@ _MOST_COUNTS = 10_000_000
 
 
 class Columns(Enum):
-    """Whether an option's text may name columns of the source, and what their values are then used for."""
+    """This enum says whether an option's text may name columns of the source, and what their values are used for."""
 
     NONE = auto()
     EXPRESSION = auto()  # a condition or a partition
@@ -66,7 +66,7 @@ class Columns(Enum):
 
 
 class OnUpdate(Enum):
-    """What `update` does with an option that the old call had and the new one does not mention."""
+    """This enum says what `update` does with an option that the old call had and the new one does not mention."""
 
     KEEP = auto()
     IF_IT_APPLIES = auto()  # it is kept unless it cannot go with the change, which a warning then says
@@ -76,7 +76,7 @@ class OnUpdate(Enum):
 
 @dataclass(frozen=True)
 class Declaration:
-    """All that is known of one option."""
+    """A declaration says which functions take an option, how its value is checked and used, and what its help is."""
 
     functions: Sequence[str]  # that take the option
     check: Check
@@ -87,6 +87,7 @@ class Declaration:
 
 
 def _option(functions: Sequence[str], check: Check, flag_type: type, help: str, **roles: Any) -> Any:
+    """Return a field of `Options` that defaults to None and carries the option's `Declaration`."""
     return field(default=None, metadata={Declaration: Declaration(functions, check, flag_type, help, **roles)})
 
 
@@ -99,6 +100,7 @@ def _link(name: str, value: Any) -> str:
 
 
 def _penalty(name: str, value: Any) -> float | str | tuple[float, ...]:
+    """Return penalty= checked: a number from 0 up, the word "cv", or a tuple of such numbers to choose among."""
     amount = real(0, closed=True)
     if isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0:
         return several(amount)(name, list(value))
@@ -107,7 +109,10 @@ def _penalty(name: str, value: Any) -> float | str | tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Options:
-    """None means that the user gave no value. SQL can pass these by position, so a new one goes last."""
+    """These are the checked options of one call, with None for each that the user did not give.
+
+    SQL can pass them by position, so a new one goes last.
+    """
 
     # fmt: off
     family: str | None = _option(_WITH_FAMILY, _family, str,
@@ -218,7 +223,7 @@ class Options:
 
     @property
     def loss_sign(self) -> int:
-        """What turns a figure of cross-validation into one of which less is better."""
+        """Return the sign that makes less better for the cross-validation's loss: -1 for the AUC, and otherwise 1."""
         return -1 if self.loss == "auc" else 1
 
     @property
@@ -227,6 +232,7 @@ class Options:
 
     @property
     def reading(self) -> dict[str, Any]:
+        """Return the options that were given for how to read a file, by name."""
         return {name: getattr(self, name) for name in READING if getattr(self, name) is not None}
 
     def texts(self, *uses: Columns) -> list[str]:
@@ -241,17 +247,17 @@ class Options:
 
     @property
     def is_published(self) -> bool:
-        """Whether the method is one of the papers', which stops short of the maximum."""
+        """Return whether the method is MR, SMR or RASMR as published, which stop short of the maximum likelihood."""
         return self.method in ("mr", "smr") or self.exact is False
 
     @property
     def may_group(self) -> bool:
-        """Whether exact representatives can stand for the rows."""
+        """Return whether the method can work on the distinct rows, with their sums, in place of all the rows."""
         return not self.is_published and self.partition is None and self.method != "divide"
 
     @property
     def divides(self) -> bool:
-        """Whether a cumulative probability model is asked for as the average of fits to subsets."""
+        """Return whether a cumulative probability model is asked for as the average of fits to subsets."""
         return self.method == "divide" or (self.method is None and self.subsets is not None and self.levels is None)
 
     @property
@@ -266,7 +272,7 @@ class Options:
 
 
 DECLARED: dict[str, Declaration] = {option.name: option.metadata[Declaration] for option in fields(Options)}
-_NEWEST = list(DECLARED)[list(DECLARED).index("skip") :]  # which come even after those of _TAKEN_LAST
+_NEWEST = list(DECLARED)[list(DECLARED).index("skip") :]  # These come even after those of _TAKEN_LAST.
 
 
 def names_of(*roles: Columns | OnUpdate) -> list[str]:
@@ -275,7 +281,7 @@ def names_of(*roles: Columns | OnUpdate) -> list[str]:
 
 
 def accepted(function: str) -> dict[str, str]:
-    """The function's options, each with its help."""
+    """Return the help of each option that this public function takes, by name, in their order as SQL arguments."""
     methods = ", ".join(METHODS.get(function, ()))
     names = [name for name in DECLARED if function in DECLARED[name].functions]
     last = [name for name in (*_TAKEN_LAST.get(function, ()), *_NEWEST) if name in names]
@@ -284,7 +290,7 @@ def accepted(function: str) -> dict[str, str]:
 
 
 def gather(function: str, arguments: Mapping[str, Any]) -> Options:
-    """The options among a function's arguments, checked."""
+    """Return the checked options from among the arguments of a call to this public function."""
     checks = {name: each.check for name, each in DECLARED.items()} | {"method": choice(METHODS.get(function, ()))}
     given = {name: arguments[name] for name in accepted(function) if arguments[name] is not None}
     if given.get("family") == CPM and function not in ("cross_validate", "select_terms", "select_link"):

@@ -1,4 +1,4 @@
-"""Checks of one option's value. Each takes the option's name and the value, and returns the value to use."""
+"""This module checks options. A check takes an option's name and value, and returns the value to use or refuses."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def text(name: str, value: Any) -> str:
 
 
 def texts(name: str, value: Any) -> tuple[str, ...]:
-    """One text, or a list of them."""
+    """Return an option's one text, or list of texts, as a tuple. Refuse any that is empty or not text."""
     return tuple(text(name, each) for each in (value if isinstance(value, (list, tuple)) and value else [value]))
 
 
@@ -43,6 +43,8 @@ def flag(name: str, value: Any) -> bool:
 
 
 def choice(choices: Collection[str]) -> Check:
+    """Return a check that accepts one of the choices in any case, and gives it in lower case."""
+
     def check(name: str, value: Any) -> str:
         if text(name, value).lower() not in choices:
             raise unknown(name, value, choices)
@@ -52,6 +54,8 @@ def choice(choices: Collection[str]) -> Check:
 
 
 def whole(least: float = -math.inf, most: float = math.inf) -> Check:
+    """Return a check that accepts a whole number from `least` to `most`."""
+
     def check(name: str, value: Any) -> int:
         is_whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
         if isinstance(value, bool) or not is_whole or not least <= value <= most:
@@ -63,7 +67,7 @@ def whole(least: float = -math.inf, most: float = math.inf) -> Check:
 
 
 def real(above: float = -math.inf, below: float = math.inf, closed: bool = False) -> Check:
-    """A number between the bounds. With `closed`, the lower one is allowed."""
+    """Return a check that accepts a finite number strictly between the bounds; with `closed`, the lower one too."""
 
     def check(name: str, value: Any) -> float:
         if not _is_number(value) or not (above < value < below or (closed and value == above)):
@@ -75,6 +79,7 @@ def real(above: float = -math.inf, below: float = math.inf, closed: bool = False
 
 
 def share(name: str, value: Any) -> float:
+    """Return an option's value as a float, or refuse it unless it is from 0 to 1."""
     if not (_is_number(value) and 0 <= value <= 1):
         raise _wrong(name, value, "a number from 0 to 1")
     return float(value)
@@ -86,13 +91,14 @@ def _is_number(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class GivenStart:
-    """Coefficients to start from: by term, or all of them in order."""
+    """A given start holds the coefficients that a user gave as start=: by term, or all of them in order."""
 
     values: Mapping[str, float] | Sequence[float]
-    of_model: bool = False  # a model may have terms that this one lacks
-    figures: Mapping[str, Any] = field(default_factory=dict)  # a model's, among which is any further parameter
+    of_model: bool = False  # whether they are another model's, which may have terms that this one lacks
+    figures: Mapping[str, Any] = field(default_factory=dict)  # that model's, with any further parameter among them
 
     def values_for(self, terms: Sequence[str]) -> list[float]:
+        """Return a starting value for each term, with 0 for any not given. Refuse values that do not fit the terms."""
         if not isinstance(self.values, Mapping):
             if len(self.values) != len(terms):
                 raise SqlglmError(f"start has {len(self.values)} values for the {len(terms)} terms {listing(terms)}.")
@@ -104,7 +110,7 @@ class GivenStart:
 
 
 def coefficients(name: str, value: Any) -> GivenStart:
-    """From a model, a mapping or a sequence. An aliased term's None counts as zero."""
+    """Return the starting coefficients in a model, a mapping or a sequence. An aliased term's None counts as zero."""
 
     def number(entry: Any) -> float:
         if entry is not None and not _is_number(entry):
@@ -121,7 +127,7 @@ def coefficients(name: str, value: Any) -> GivenStart:
 
 
 def several(check: Check) -> Check:
-    """A list, or text with commas."""
+    """Return a check of a list, or of text with commas, that applies `check` to each entry and drops repeats."""
 
     def checks(name: str, value: Any) -> tuple:
         entries = [entry.strip() for entry in value.split(",")] if isinstance(value, str) else value
@@ -132,12 +138,13 @@ def several(check: Check) -> Check:
     return checks
 
 
-def either(kind: type, check: Check, otherwise: Check) -> Check:
-    return lambda name, value: (check if isinstance(value, kind) else otherwise)(name, value)
+def either(value_type: type, check: Check, otherwise: Check) -> Check:
+    """Return a check that applies `check` to a value of this type, and `otherwise` to any other."""
+    return lambda name, value: (check if isinstance(value, value_type) else otherwise)(name, value)
 
 
 def listed(check: Check) -> Check:
-    """A list; or one line of CSV, so that quotes can hold a comma. Its order and its repeats are kept."""
+    """Return a check of a list, or of a line of CSV, that applies `check` to each entry and keeps any repeats."""
 
     def checks(name: str, value: Any) -> tuple:
         entries = value if isinstance(value, (list, tuple)) else [value]
@@ -149,7 +156,7 @@ def listed(check: Check) -> Check:
 
 
 def cell(name: str, value: Any) -> str:
-    """What a file's cell may hold."""
+    """Return an option's value as the text of a file's cell. It may be a number, or empty."""
     return str(value) if _is_number(value) or value == "" else text(name, value)
 
 
@@ -169,9 +176,9 @@ def encoding(name: str, value: Any) -> str:
 
 
 def row_ranges(name: str, value: Any) -> str:
-    """A count of first rows; or rows by their numbers, as a list or as text such as 2-3,7.
+    """Return the rows of a file to skip as ranges, such as "2-3,7-7".
 
-    The result is like 2-3,7-7.
+    The value is a count of first rows, or the rows' numbers as a list or as text such as "2-3,7".
     """
     if isinstance(value, (list, tuple)):
         value = ",".join(f"{number}-{number}" for number in several(whole(1))(name, value))

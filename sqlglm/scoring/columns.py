@@ -1,4 +1,4 @@
-"""A source's column, read so that it means what it meant at the fit, whatever its type is now."""
+"""This module reads a source's column so that it means what it meant in the fit, whatever its type is now."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ from sqlglm.formula.terms import Names
 from sqlglm.record import Specification
 
 _EPOCH = datetime.datetime(1970, 1, 1)
-_TRUE, _FALSE = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")  # as DuckDB reads them
-_TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
+_TRUE, _FALSE = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")  # DuckDB reads these as booleans.
+_TYPE_NAMES = {  # These patterns match what DuckDB's typeof gives for each kind of column.
     "text": "VARCHAR|UUID|ENUM.*",
     "boolean": "BOOLEAN",
     "integer": "U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?",
@@ -33,8 +33,8 @@ _TYPE_NAMES = {  # by which DuckDB's typeof tells the kinds apart
     "timestamp": "TIMESTAMP(_.*)?",
     "instant": "TIMESTAMP WITH TIME ZONE",
 }
-TRUTHS = dict.fromkeys(_TRUE, "true") | dict.fromkeys(_FALSE, "false")  # what a reader makes of each word
-# The sorts of text level that a reader may turn into another type, by the spelling that they would then lose
+TRUTHS = dict.fromkeys(_TRUE, "true") | dict.fromkeys(_FALSE, "false")  # A file reader maps the words so.
+# These patterns match the fragile text levels: those that a file reader may turn into another type, and so respell.
 _TRUTH = "(?i:{})".format("|".join((*_TRUE, *_FALSE)))
 _ODD_NUMBER = r"-?0\d+|-?\d*\.\d+0|-?\.\d+|[+ ]+[\d.]+ *|[\d.]+ +|-?\d{1,3}(,\d{3})+|-?[\d.]+[eE][-+]?\d+"
 _WITH_POINT_ZERO = r"-?\d*\.0"
@@ -42,46 +42,52 @@ _DAY = r"\d{4}-\d\d-\d\d"
 _CLOCK_TIME = _DAY + r" \d\d:\d\d:\d\d(\.\d+)?"
 _INSTANT = _CLOCK_TIME + r"[-+][\d:]+"
 _FRAGILE = (_TRUTH, _ODD_NUMBER, _WITH_POINT_ZERO, _DAY, _CLOCK_TIME, _INSTANT)
-_EXACT_BELOW = {"single": 2**24, "float": 2**53}  # from which each type rounds some whole numbers to their neighbours
-_MOST_FRAGILE = 50  # of each sort, which is more than there are ways to write yes and no
+_EXACT_BELOW = {"single": 2**24, "float": 2**53}  # From these sizes on, each type rounds some whole numbers.
+_MOST_FRAGILE = 50  # So many levels are kept for each pattern, which is more than the ways to write yes and no.
 _WIDER_THAN_BIGINT = ("UBIGINT", "HUGEINT", "UHUGEINT")
-_TELLS_DECIMALS = r"(?i)round|cast|::|%"  # where the decimal 0.15 and the double nearest to it give unlike results
-_TELLS_WHOLE_NUMBERS = r"//|\|\||concat|character|varchar|text|string|date|time"  # where 3 and 3.0 give unlike results
+_TELLS_DECIMALS = r"(?i)round|cast|::|%"  # These operations tell the decimal 0.15 from the double nearest to it.
+_TELLS_WHOLE_NUMBERS = r"//|\|\||concat|character|varchar|text|string|date|time"  # These tell 3 from 3.0.
 
 
 @dataclass(frozen=True)
 class FittedColumn:
-    """A column as the model used it."""
+    """A fitted column is a source column's type and use in the fit, by which it is read alike when scoring."""
 
     name: str
     type: ColumnType
-    zone: str | None  # in which its times were meant
-    is_factor: bool  # by itself
+    zone: str | None  # the time zone of its clock times
+    is_factor: bool  # whether it is a factor by itself, outside any expression
     is_grouping: bool  # whether an absorbed or random factor is made of it
-    levels: tuple[str, ...]  # if it is a factor of text. Of a grouping column's, only the `_fragile_levels`.
+    levels: tuple[str, ...]  # a text factor's levels; of a grouping column, only the `_fragile_levels`
     largest_id: float  # the size of the largest of its levels that are long whole numbers, or else 0
-    expressions: tuple[str, ...]  # that use it
-    must_keep_its_type: bool  # some expression tells whole numbers from others
+    expressions: tuple[str, ...]  # the model's expressions that use it
+    must_keep_its_type: bool  # whether some expression tells whole numbers from others
 
     @functools.cached_property
     def yes_and_no(self) -> tuple[list[str], ...]:
-        """The levels that a reader would take for TRUE, and those for FALSE."""
+        """Return the text levels that a file reader would take for TRUE, and those that it would take for FALSE."""
         return tuple([level for level in self.levels if level.lower() in words] for words in (_TRUE, _FALSE))
 
     @functools.cached_property
-    def _sorts(self) -> set[str]:
-        """The fragile sorts of spelling that some level has."""
-        return {sort for sort in _FRAGILE if any(map(re.compile(sort).fullmatch, self.levels))}
+    def _fragile_patterns(self) -> set[str]:
+        """Return the patterns that some level matches, of those for text that a file reader may respell."""
+        return {pattern for pattern in _FRAGILE if any(map(re.compile(pattern).fullmatch, self.levels))}
 
     def spelling_of_boolean(self, text: str, dialect: str = "duckdb") -> str | None:
-        """SQL for the level that a boolean stands for, given as text. None unless each of its values has just one."""
+        """Return SQL that maps `text`, a boolean cast to text, back to the fit's levels, such as 'yes' and 'no'.
+
+        Return None unless exactly one level stands for true and one for false.
+        """
         yes, no = ([literal(level, dialect) for level in levels] for levels in self.yes_and_no)
         return (
             f"CASE {text} WHEN 'true' THEN {yes[0]} WHEN 'false' THEN {no[0]} END" if len(yes) == len(no) == 1 else None
         )
 
     def read(self, spelt: str, kind: str | None) -> str:
-        """DuckDB's SQL for its value, where it now has this kind. With None, the SQL itself looks at the type."""
+        """Return DuckDB's SQL that reads the column, now named `spelt` and of this `kind`, as it was in the fit.
+
+        `kind` is from `kind_of`. With None, the SQL itself looks at the column's type.
+        """
         column = identifier(spelt)
         if kind is not None:
             return self._collated(self._converted(column, kind))
@@ -107,6 +113,7 @@ class FittedColumn:
         return f"({sql} COLLATE {self.type.collation})" if self.type.collation else sql
 
     def _converted(self, column: str, kind: str) -> str:
+        """Return SQL that converts the column from its present `kind` to the fit's, or refuse if meaning was lost."""
         fitted = self.type.kind
         if self.largest_id >= _EXACT_BELOW.get(kind, math.inf):
             raise SqlglmError(
@@ -134,6 +141,7 @@ class FittedColumn:
         return self._as_moment(column, kind) if fitted in ("date", "timestamp") and self.zone else column
 
     def _as_text(self, column: str, kind: str) -> str:
+        """Return SQL that restores the fit's spelling of a text column that is now of this `kind`, or refuse."""
         text = f"CAST({column} AS VARCHAR)"
         if kind == "text" and self.type.name == "bpchar":  # PostgreSQL's CHAR, whose padding the fit did not see
             return f"rtrim({text})"
@@ -146,36 +154,44 @@ class FittedColumn:
             )
         if kind in ("date", "timestamp") and self.levels:
             day, clock = (f"CAST({column} AS {each})" for each in ("DATE", "TIMESTAMP"))
-            if _DAY not in self._sorts:
+            if _DAY not in self._fragile_patterns:
                 return f"CAST({clock} AS VARCHAR)"
             return f"CASE WHEN {day} = {clock} THEN CAST({day} AS VARCHAR) ELSE {text} END"
-        lacks_point_zero = kind == "integer" and _WITH_POINT_ZERO in self._sorts
+        lacks_point_zero = kind == "integer" and _WITH_POINT_ZERO in self._fragile_patterns
         if (lacks_point_zero or kind == "decimal") and self.largest_id < _EXACT_BELOW["float"]:
             kind, text = "float", f"CAST(CAST({column} AS DOUBLE) AS VARCHAR)"  # 1 as 1.0, and 1.50 as 1.5
-        if kind in ("float", "single") and _WITH_POINT_ZERO not in self._sorts:  # as pandas holds 1 beside NaN
+        if (
+            kind in ("float", "single") and _WITH_POINT_ZERO not in self._fragile_patterns
+        ):  # as pandas holds 1 beside NaN
             return f"CASE WHEN ends_with({text}, '.0') THEN replace({text}, '.0', '') ELSE {text} END"
         return text
 
     def _loses_spelling(self, kind: str) -> bool:
-        """Return whether the values of a column that was text can no longer show their spelling in this kind."""
+        """Return whether a column that was text in the fit has lost spelling that matters by becoming this `kind`."""
         if kind == "boolean":
             return bool(self.expressions or any(self.yes_and_no))
         if kind in ("date", "timestamp", "instant"):
-            return bool(self.levels) and not self._sorts & ({_INSTANT} if kind == "instant" else {_DAY, _CLOCK_TIME})
+            return bool(self.levels) and not self._fragile_patterns & (
+                {_INSTANT} if kind == "instant" else {_DAY, _CLOCK_TIME}
+            )
         return kind in (*NUMERIC, "single") and (
             self.type.file_style == LABELS
-            or _ODD_NUMBER in self._sorts
+            or _ODD_NUMBER in self._fragile_patterns
             or any(not re.search(r"cast|::|as\.", each, re.IGNORECASE) for each in self.expressions)
         )
 
     def moment_readings(self, column: str, zone: str) -> tuple[str, str]:
-        """Its value from an instant, and from a clock time, as DuckDB and PostgreSQL write it. `zone` is SQL."""
+        """Return SQL for the column's time as in the fit: first if it now holds instants, then if clock times.
+
+        Both are valid in DuckDB and PostgreSQL. `zone` is SQL for the fit's time zone.
+        """
         instant, clock = f"CAST({column} AS TIMESTAMPTZ)", f"CAST({column} AS TIMESTAMP)"
         if self.type.zoned:
             return instant, f"timezone({zone}, {clock})"
         return f"timezone({zone}, {instant})", clock
 
     def _as_moment(self, column: str, kind: str) -> str:
+        """Return SQL that converts the column from its present `kind` to the fit's date or time, in the fit's zone."""
         from_instant, from_clock = self.moment_readings(column, literal(self.zone or ""))
         value = from_instant if kind == "instant" else from_clock
         if kind == "text":
@@ -190,29 +206,30 @@ def kind_of(column: ColumnType) -> str:
 
 
 def _spelt_as(column: str, words: tuple[str, ...]) -> str:
-    """SQL for whether the column is one of the words. The last is a digit, which may also be written as a double."""
+    """Return SQL for whether the column's text is one of the words. The last is a digit, and may end in '.0'."""
     text = f"CAST({column} AS VARCHAR)"
     return f"lower({text}) IN ({', '.join(map(literal, (*words, words[-1] + '.0')))})"
 
 
-def _of_sort(levels: pa.ChunkedArray, sort: str) -> pa.ChunkedArray:
-    return levels.filter(pc.match_substring_regex(levels, f"^({sort})$"))
+def _matching(levels: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
+    return levels.filter(pc.match_substring_regex(levels, f"^({pattern})$"))
 
 
 def _fragile_levels(levels: pa.ChunkedArray) -> list[str]:
-    """Return a few of an absorbed or random factor's many levels: the first, and some of each fragile sort."""
-    fragile = _of_sort(levels, "|".join(_FRAGILE))
-    found = [levels[:1], *(pc.unique(_of_sort(fragile, each))[:_MOST_FRAGILE] for each in _FRAGILE)]
+    """Return a few of a factor's many text levels: the first, and some that a file reader might respell, as 007."""
+    fragile = _matching(levels, "|".join(_FRAGILE))
+    found = [levels[:1], *(pc.unique(_matching(fragile, each))[:_MOST_FRAGILE] for each in _FRAGILE)]
     return [level for each in found for level in each.to_pylist()]
 
 
 def _largest_id(levels: pa.ChunkedArray) -> float:
-    """Return the size of the largest level that is a whole number which some type may round; 0 if there is none."""
+    """Return the size of the largest level that is a whole number long enough for a float to round; 0 if none is."""
     long = levels.filter(pc.greater_equal(pc.binary_length(levels), len(str(_EXACT_BELOW["single"]))))
-    return pc.max(pc.abs(_of_sort(long, r"-?\d+").cast(pa.float64()))).as_py() or 0
+    return pc.max(pc.abs(_matching(long, r"-?\d+").cast(pa.float64()))).as_py() or 0
 
 
 def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
+    """Return how the fit used each source column that the model's predictions read, by name."""
     names, effects = Names(specification.columns), specification.effects
     levels = specification.factor_levels
     texts, factors, largest = defaultdict(list), {}, defaultdict[str | None, float](float)
@@ -246,8 +263,8 @@ def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
     return {
         name: FittedColumn(
             name=name,
-            type=kind,
-            zone="UTC" if kind.file_style else specification.time_zone,  # our reader of files gives times in UTC
+            type=fitted,
+            zone="UTC" if fitted.file_style else specification.time_zone,  # our reader of files gives times in UTC
             is_factor=name in factors,
             is_grouping=name in grouping,
             levels=factors.get(name, tuple(dict.fromkeys(grouping.get(name, ())))),
@@ -255,7 +272,7 @@ def fitted_columns(specification: Specification) -> dict[str, FittedColumn]:
             expressions=tuple(texts[name]),
             must_keep_its_type=any(map(tells_whole_numbers, texts[name])),
         )
-        for name, kind in specification.columns.items()
+        for name, fitted in specification.columns.items()
     }
 
 

@@ -1,4 +1,4 @@
-"""A row's absorbed or random effect, as SQL. A few levels are written out; many are read from a table."""
+"""This module writes SQL for a row's absorbed or random effect: a few levels inline, and many from a table."""
 
 from __future__ import annotations
 
@@ -18,17 +18,22 @@ from sqlglm.scoring.streaming import hashed_lookup, written_pairs
 from sqlglm.translation.dialects import Dialect
 from sqlglm.translation.trees import node
 
-WRITTEN_OUT = 2_000  # levels
-_HELD_IN_MACRO = 1_000_000  # levels, which are then some 30 MB of text
-POSITION = "position_of_"  # an absorbed input whose name starts so gives its level's position in the table of effects
+WRITTEN_OUT = 2_000  # Up to this many levels are written out in the SQL, and more are looked up in a table.
+_HELD_IN_MACRO = 1_000_000  # A DuckDB macro holds up to this many levels itself, as some 30 MB of text.
+POSITION = "position_of_"  # An absorbed input with this prefix gives its level's position in the table of effects.
 
 
 def needs_join(specification: Specification) -> bool:
+    """Return whether some absorbed or random factor has too many levels to write out in the scoring SQL."""
     return any(has_many_effects(specification, name) for name in specification.looked_up)
 
 
 def joinable(engine: Engine, specification: Specification) -> Specification:
-    """DuckDB reads the effects from memory, for as long as its connection lasts. Other engines read the saved table."""
+    """Return the specification, made ready for this engine to join to any large table of absorbed or random effects.
+
+    DuckDB gets a view of the effects in memory, for as long as its connection lasts. Other engines read the saved
+    table, which is checked to hold them still.
+    """
     if specification.effects is None or not needs_join(specification):
         return specification
     if engine.dialect != "duckdb":
@@ -41,7 +46,7 @@ def joinable(engine: Engine, specification: Specification) -> Specification:
 
 
 def _check_still_saved(engine: Database, specification: Specification, checksum: int) -> None:
-    """A level that the table lacks counts as unseen, so the scores would go without their effects."""
+    """Refuse if the model's saved effects were replaced or dropped, since every level would then count as unseen."""
     name, table = str(specification.saved_as), RANDOM_EFFECTS if specification.random else "absorbed"
     own = f"model = {literal(name, engine.dialect)} AND checksum = {checksum}"
     with engine.transaction(commit=False):
@@ -54,20 +59,20 @@ def _check_still_saved(engine: Database, specification: Specification, checksum:
 
 
 def _numbered(effects: pa.Table) -> pa.Table:
-    """With the column that the saved table has."""
+    """Return the effects with the column `position`, counted from 1, as the saved table has it."""
     return effects.append_column("position", pa.array(np.arange(1, len(effects) + 1)))
 
 
 @dataclass(frozen=True)
 class RowLevel:
-    """A row's level of one factor."""
+    """A row level is the SQL for a row's level of one factor, with what is needed to look that level up."""
 
     sql: str
     is_collated: bool = False  # whether unlike texts may be the same level
-    column: str | None = None  # that holds it, where the rows must stream. Many levels are then hashed, not joined to.
+    column: str | None = None  # a column that holds it, if the rows must stream: levels are then hashed, not joined to
 
     def position(self, levels: Sequence[Level], dialect: Dialect, joins: bool = False) -> str:
-        """Return SQL for its position among the levels; NULL for any other value.
+        """Return SQL for the position of the row's level among `levels`; NULL for any other value.
 
         With `joins`, which is for DuckDB alone, the SQL joins to a list of the levels and may change the rows' order.
         """
@@ -78,10 +83,10 @@ class RowLevel:
         return dialect.render(find(dialect, self.sql, levels))
 
     def paired_value(self, pairs: str, count: int, dialect: Dialect, is_text: bool = True) -> str:
-        """Return SQL for the value beside it in `count` rows of sqlglm_level and sqlglm_effect, or NULL."""
+        """Return SQL for the sqlglm_effect whose sqlglm_level is the row's in the `count` rows of `pairs`, or NULL."""
         if self.column:
-            kind = "number" if not is_text else "collated" if self.is_collated else "text"
-            return hashed_lookup(pairs, count, self.column, kind)
+            compared_as = "number" if not is_text else "collated" if self.is_collated else "text"
+            return hashed_lookup(pairs, count, self.column, compared_as)
         sides = ["sqlglm_level", self.sql]
         if is_text:
             sides = [
@@ -99,7 +104,7 @@ def has_many_effects(specification: Specification, name: str) -> bool:
 
 
 def effect_sql(specification: Specification, name: str, level: RowLevel, dialect: Dialect) -> str:
-    """Return SQL for a row's effect. A level that the fit did not see gives NULL, or 0 if it is random."""
+    """Return SQL for the absorbed or random effect `name` of a row. An unseen level gives NULL, or 0 if random."""
     if not specification.random:
         return _looked_up(specification, name, level, dialect, "absorbed", "centred")
     effect = _looked_up(specification, name, level, dialect, RANDOM_EFFECTS, "estimate")
@@ -107,7 +112,7 @@ def effect_sql(specification: Specification, name: str, level: RowLevel, dialect
 
 
 def _unseen(specification: Specification, name: str, dialect: Dialect) -> str:
-    """An unseen level's random effect.
+    """Return SQL for the zero that is the random effect of a level that the fit did not see.
 
     SQL that a user keeps may outlive the saved effects that it joins to, and every level would then seem unseen. So its
     zero is a multiple of a known level's effect, which is NULL once they are gone.
@@ -124,6 +129,7 @@ def _unseen(specification: Specification, name: str, dialect: Dialect) -> str:
 def _looked_up(
     specification: Specification, name: str, level: RowLevel, dialect: Dialect, table: str, value: str
 ) -> str:
+    """Return SQL for the column `value` of the effects at a row's level, or NULL. They are saved in sqlglm_<table>."""
     effects, factor = specification.effects, specification.looked_up[name]
     assert effects is not None
     value = "position" if name.startswith(POSITION) else value
@@ -139,7 +145,7 @@ def _looked_up(
     conditions += [] if specification.effects_view else [f"model = {dialect.literal(str(specification.saved_as))}"]
     saved = f"{specification.saved_in}.sqlglm_{table}" if specification.saved_in else f"sqlglm_{table}"
     source = f"{specification.effects_view or saved} WHERE {' AND '.join(conditions)}"
-    # Under other names, so that none hides a column of the row.
+    # The columns are renamed so that none hides a column of the row.
     renamed = f"SELECT level AS sqlglm_level, {value} AS sqlglm_effect FROM {source}"
     if specification.saved_in == "" and len(own) <= _HELD_IN_MACRO:  # a macro cannot know its own file's attached name
         renamed = written_pairs(own["level"].to_pylist(), own[value].to_pylist())

@@ -1,4 +1,4 @@
-"""How DuckDB's `<name>_predict` opens its source, in plain SQL.
+"""This module writes the plain SQL by which DuckDB's scoring macro `<name>_predict` opens its source.
 
 DuckDB's own reader guesses a CSV's types otherwise than ours. So the model's columns are read as text, and converted by
 what the fit recorded. A cell that our reader might take otherwise is an error.
@@ -26,14 +26,14 @@ from sqlglm.scoring.columns import FittedColumn
 
 _ENCODINGS = {"iso8859-1": "'latin-1'", "utf-16": "'utf-16'"}
 _TEXT_FILE = r"(?i)\.(csv|tsv|txt|tab)(\.gz|\.zst)?$"
-_UNNAMED = r"column\d+"  # of a file with no header
+_UNNAMED = r"column\d+"  # The columns of a file with no header have such names.
 _USE_COMMAND = "Score it with the command sqlglm predict."
 _CANNOT_SKIP = f"This model passes over some rows of a file. {_USE_COMMAND}"
-_PATH = "\0"  # marks where the source's name goes
+_PATH = "\0"  # This marks where the source's name goes in a query.
 
 
 def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: str) -> str:
-    """The table for a FROM clause, where `source` is the macro's parameter."""
+    """Return a FROM item that opens the query, file or table named by the macro's parameter `source`."""
     columns = [column for column in columns if column.zone and column.type.kind != "other"]  # format 1 has no zone
     name = f"CAST({source} AS VARCHAR)"
     quoted = f"'''' || replace({name}, '''', '''''') || ''''"
@@ -63,12 +63,14 @@ def macro_source(columns: Iterable[FittedColumn], options: ReadOptions, source: 
 def _text_file(columns: Sequence[FittedColumn], options: ReadOptions) -> str:
     """Return the query that reads a CSV file, with each of the model's columns as it was in the fit."""
     if not columns:
-        return f"FROM read_csv({_PATH}{_settings(options)})"
+        return f"FROM read_csv({_PATH}{_read_csv_arguments(options)})"
     types = ", ".join(f"{literal(column.name)}: 'VARCHAR'" for column in columns)
-    values = ", ".join(f"{_value(column, options)} AS {identifier(column.name)}" for column in columns)
+    values = ", ".join(f"{_converted_cell(column, options)} AS {identifier(column.name)}" for column in columns)
     has_apostrophes = any(level.startswith("'") for column in columns for level in column.levels)
     quote = ", quote = '\"'" * has_apostrophes  # or DuckDB may take those for the file's quotes
-    rows = f"read_csv({_PATH}, types = {{{types}}}{quote}{_settings(options)}){_guard(columns, options)}"
+    rows = (
+        f"read_csv({_PATH}, types = {{{types}}}{quote}{_read_csv_arguments(options)}){_layout_guard(columns, options)}"
+    )
     if not any(column.type.kind in NUMERIC for column in columns):
         return f"SELECT * REPLACE ({values}) FROM {rows}"
     # A number is read by a window over its whole column, which shuffles the rows.
@@ -76,8 +78,8 @@ def _text_file(columns: Sequence[FittedColumn], options: ReadOptions) -> str:
     return f"SELECT * EXCLUDE (sqlglm_line) REPLACE ({values}) FROM ({numbered}) ORDER BY sqlglm_line"
 
 
-def _settings(options: ReadOptions) -> str:
-    """Those of DuckDB's reader. It has few encodings; under any other, it refuses what is not UTF-8."""
+def _read_csv_arguments(options: ReadOptions) -> str:
+    """Return the options as further arguments of read_csv. Under an encoding that it lacks, it accepts only UTF-8."""
     names = options.column_names and f"[{', '.join(map(literal, options.column_names))}]"
     settings = {
         "delim": options.separator and literal(options.separator),
@@ -91,8 +93,11 @@ def _settings(options: ReadOptions) -> str:
     return "".join(f", {name} = {value}" for name, value in settings.items() if value)
 
 
-def _guard(columns: Iterable[FittedColumn], options: ReadOptions) -> str:
-    """Where names go by position, they cannot show that a file is laid out otherwise. So DuckDB's sniffer is asked."""
+def _layout_guard(columns: Iterable[FittedColumn], options: ReadOptions) -> str:
+    """Return a WHERE clause that raises an error if DuckDB's sniffer finds a CSV laid out otherwise than the fit's.
+
+    It is empty unless the columns are named by position, since names from a header would show the difference.
+    """
     faults = {}
     if options.column_names:
         header = "list_transform(Columns, lambda c: lower(c.name))"
@@ -109,7 +114,8 @@ def _guard(columns: Iterable[FittedColumn], options: ReadOptions) -> str:
     return f" WHERE (SELECT CASE {refusals} ELSE TRUE END FROM sniff_csv({_PATH}))" if faults else ""
 
 
-def _value(column: FittedColumn, options: ReadOptions) -> str:
+def _converted_cell(column: FittedColumn, options: ReadOptions) -> str:
+    """Return SQL that converts a CSV cell's text to the column's type in the fit, and raises an error if in doubt."""
     cell, kind, style = f"trim({identifier(column.name)}, ' \t\u00a0')", column.type.kind, column.type.file_style
     cell = blanked(cell, options.missing)
     if kind in NUMERIC:

@@ -1,4 +1,4 @@
-"""A model's expressions as SQL over a source's own columns. NULL, NaN, infinity and an unseen level give NULL."""
+"""This module writes a model's predictions as SQL. An input that is NULL, NaN, infinite or unseen gives NULL."""
 
 from __future__ import annotations
 
@@ -29,16 +29,16 @@ from sqlglm.translation.fields import as_level, as_number, raw_sql
 from sqlglm.translation.lowering import kinds, lower, scalar
 from sqlglm.translation.trees import Tree
 
-_SHORT = 32  # levels up to which a factor's coefficients are written as one readable CASE
+_MOST_CASE_LEVELS = 32  # Up to this many levels, a factor's coefficients are written as one readable CASE.
 _NO_GROUP = " To leave out its random effect, add the column with a value that the fit did not see."
 
 
 class Scorer:
-    """Every route of scoring writes its SQL with this.
+    """A scorer writes expressions of a model's inputs, such as its prediction, as SQL over a source's own columns.
 
-    `source` has the columns to be scored, where they are known. Otherwise they are taken to be as in the fit; and on
-    DuckDB, the SQL looks at their types as it runs. `zone` serves a model that recorded none,
-    except on DuckDB, where its session decides.
+    `source` has the types of those columns, if known. Otherwise they are taken to be as in the fit, though DuckDB's SQL
+    looks at the types as it runs. `zone` is the time zone for a model that recorded none, except on DuckDB, where the
+    session decides.
     """
 
     def __init__(
@@ -55,33 +55,34 @@ class Scorer:
         self.spelt: Mapping[str, str] = {}  # SQL for any columns that are not read by their names
 
     def expression(self, root: Expr, inline: bool = False) -> str:
-        """One scalar expression. With `inline` it has no subquery, and so repeats its shared parts."""
+        """Return `root` as one scalar SQL expression. With `inline` it has no subquery, and repeats shared values."""
         sql = scalar(root, self.dialect, self._known(root), inline, needs_join(self.specification))
         self.dialect.check(sql)
         return sql
 
     def assignments(self, root: Expr) -> tuple[list[tuple[str, str, str]], str]:
-        """For a procedure: the name, kind and SQL of each shared part, in order; and the SQL of the result."""
-        lowered, kind_of = lower([root], self.dialect, self._known(root)), kinds(root, self.levels)
+        """Return `root` as a procedure: each shared value's name, type and SQL, in order, and the result's SQL."""
+        lowered, type_of = lower([root], self.dialect, self._known(root)), kinds(root, self.levels)
         steps = [
-            (name, kind_of[lowered.nodes[name]], self.dialect.render(tree))
+            (name, type_of[lowered.nodes[name]], self.dialect.render(tree))
             for layer in lowered.layers
             for name, tree in layer.items()
         ]
         return steps, self.dialect.render(lowered.outputs[0])
 
     def _known(self, root: Expr) -> dict[Expr, Tree]:
+        """Return ready-made SQL for some nodes of `root`: the inputs, and factor lookups that are written as a CASE."""
         known: dict[Expr, Tree] = {column(name): sql for name, sql in self.inputs().items()}
         for node in walk([root]):
             name = node.args[0].value if node.op == "lookup" and node.args[0].op == "column" else ""
-            if name in self.levels and (len(node.value) <= _SHORT or not self.dialect.has_lists):
+            if name in self.levels and (len(node.value) <= _MOST_CASE_LEVELS or not self.dialect.has_lists):
                 is_whole = node.value.dtype.kind != "f"  # and so may be an index
                 results = [str(value) if is_whole else self.dialect.number(value) for value in node.value]
                 known[node] = self.dialect.choose(self._value(name), self.levels[name], results)
         return known
 
     def layers(self, outputs: Mapping[str, Expr]) -> list[dict[str, str]]:
-        """Columns to add in turn. The last layer has the outputs, and the others have working values."""
+        """Return layers of SQL columns to add in turn, by name: working values first, and the `outputs` last."""
         names = {name: f"sqlglm_input_{name}" for name in self.specification.inputs}
         dialect = streaming.StreamingDuckDB("duckdb") if self.dialect.name == "duckdb" else self.dialect
         lowered = lower(list(outputs.values()), dialect, {column(name): alias for name, alias in names.items()})
@@ -94,23 +95,23 @@ class Scorer:
         return [{name: self.dialect.render(tree) for name, tree in layer.items()} for layer in layers if layer]
 
     def projections(self, outputs: Mapping[str, Expr], columns: Iterable[str] = ()) -> list[list[str]]:
-        """Select lists to apply in turn to a source with these columns. The outputs replace any of the same names."""
+        """Return select lists to apply in turn to a source with these `columns`. Each output replaces its namesake."""
         *working, last = self.layers(outputs)
         kept = self.dialect.all_but(columns, [name for layer in (*working, last) for name in layer])
-        return [*(["*", *_items(layer)] for layer in working), [*kept, *_items(last)]]
+        return [*(["*", *_select_items(layer)] for layer in working), [*kept, *_select_items(last)]]
 
     def has_subqueries(self, outputs: Iterable[Expr]) -> bool:
-        """Return whether DuckDB's layers of these outputs have subqueries, and so need a check of the rows' order."""
+        """Return whether DuckDB's SQL for these outputs has subqueries, and so needs a check of the rows' order."""
         lists = (node.value for node in walk(list(outputs)) if node.op == "lookup")
         is_long = any(len(each) > streaming.LONG_LIST for each in lists)
         return self.dialect.name == "duckdb" and (is_long or bool(self._hashed))
 
     @functools.cached_property
     def _hashed(self) -> dict[str, str]:
-        """The inputs that DuckDB's layers find in a hash table, each with the working column that holds its level.
+        """Return the inputs that DuckDB finds in a hash table, each with the working column that holds a row's level.
 
-        They are the effects of many levels, and the factors whose levels a CASE would try in turn, or an ENUM
-        would be slow to bind.
+        They are the effects of many levels, and the factors with so many levels that a CASE would be slow to try, or an
+        ENUM slow to bind.
         """
         names = [name for name in self.specification.looked_up if has_many_effects(self.specification, name)]
         for name, levels in self.levels.items():
@@ -129,25 +130,29 @@ class Scorer:
 
     def tested_number(self, name: str) -> tuple[str, str]:
         """Return a numeric input's SQL as it is, and the condition under which `inputs` gives that and not NULL."""
-        return (value := self._value(name)), self.dialect.is_finite(value, self._may_fall(name))
+        return (value := self._value(name)), self.dialect.is_finite(value, self._is_offset(name))
 
-    def _may_fall(self, name: str) -> bool:
-        """Return whether the input is an offset, which may be minus infinity: no exposure, no events."""
+    def _is_offset(self, name: str) -> bool:
+        """Return whether the input is an offset, which may be minus infinity: the logarithm of no exposure."""
         return name not in self._predictors
 
     def _input(self, name: str, level_column: str | None = None, joins: bool = False) -> str:
+        """Return SQL for an input as the model uses it: a level's effect, a level's position, or a finite number.
+
+        `level_column` names a working column that already holds the row's level. `joins` allows a join to the levels.
+        """
         level = RowLevel(level_column or self._value(name), self._is_collated, level_column)
         if name in self.specification.looked_up:
             return effect_sql(self.specification, name, level, self.dialect)
         if name not in self.levels:
-            return self.dialect.finite(level.sql, self._may_fall(name))
+            return self.dialect.finite(level.sql, self._is_offset(name))
         levels = self.levels[name]
         joins = joins and self.dialect.name == "duckdb" and len(levels) > level_effects.WRITTEN_OUT and can_pair(levels)
         return level.position(levels, self.dialect, joins)
 
     @functools.cached_property
     def _reads(self) -> dict[str, str]:
-        """DuckDB's SQL for each column."""
+        """Return DuckDB's SQL for each source column, converted so that it means what it meant in the fit."""
         if self.dialect.name != "duckdb":
             return {name: self._read_elsewhere(each) for name, each in self.columns.items()}
         # Two collations may not meet in one expression, so beside any other the binary one goes unnamed.
@@ -158,6 +163,7 @@ class Scorer:
         }
 
     def _read_elsewhere(self, fitted: FittedColumn) -> str:
+        """Return the SQL that reads a column when the dialect is not DuckDB's. Refuse a collation other than binary."""
         if fitted.type.collation not in (None, "C"):
             raise SqlglmError(
                 f"The column {fitted.name!r} had the collation {fitted.type.collation} in the fit, which "
@@ -167,6 +173,7 @@ class Scorer:
         return _uncollated(fitted).read(own, kind_of(self.types[own]))
 
     def _value(self, name: str) -> str:
+        """Return SQL that computes an input's number or level from the source, before any check or lookup."""
         spelling, columns = self.specification.inputs[name], self.specification.columns
         variable = Variable(
             name, spelling.text, spelling.text, spelling.column and self._fitted_names.find(spelling.column)
@@ -174,13 +181,13 @@ class Scorer:
         if self.specification.is_format_1:  # which recorded neither which columns are instants, nor levels
             now = {each: self.types[self.spelling[each]] for each in columns}
             columns = {
-                each: now[each] if now[each].is_ranked else replace(kind, zoned=now[each].zoned)
-                for each, kind in columns.items()
+                each: now[each] if now[each].is_ranked else replace(fitted, zoned=now[each].zoned)
+                for each, fitted in columns.items()
             }
-        kind = columns[variable.column] if variable.column else ColumnType(spelling.kind)
+        value_type = columns[variable.column] if variable.column else ColumnType(spelling.kind)
         convert = as_level if name in self.levels or name in self.specification.looked_up else as_number
         sql = convert(
-            raw_sql(variable, columns, self.zone, self._reads), replace(kind, name=""), variable.name, self.zone
+            raw_sql(variable, columns, self.zone, self._reads), replace(value_type, name=""), variable.name, self.zone
         )
         return in_dialect(sql, spelling.text, self.types, self.dialect, self.spelt)
 
@@ -189,7 +196,7 @@ def _uncollated(fitted: FittedColumn) -> FittedColumn:
     return replace(fitted, type=replace(fitted.type, collation=None))
 
 
-def _items(layer: Mapping[str, str]) -> list[str]:
+def _select_items(layer: Mapping[str, str]) -> list[str]:
     return [f"{sql} AS {name}" for name, sql in layer.items()]
 
 
@@ -202,9 +209,10 @@ def scored(
     names: Mapping[str, str] = {},
     where: str | None = None,
 ) -> Any:
-    """The values beside the source's columns. Those in `retyped` get the outcome's own type.
+    """Return a lazy relation of the source's rows that meet `where`, with a new column for each of the `values`.
 
-    `names` are any that the user has chosen for them. `where` is a condition on the source's rows.
+    The values named in `retyped` get the outcome's own type, such as a date. `names` has any new names that the user
+    chose for them.
     """
     engine = scoring_engine(engine, source)
     if isinstance(engine, SitesEngine):
@@ -245,11 +253,12 @@ def scoring_engine(engine: Engine, source: Any) -> Engine:
 
 @functools.cache
 def own_connection() -> duckdb.DuckDBPyConnection:
+    """Return the process's private DuckDB connection, for frames and for models that have no connection."""
     return duckdb.connect().execute("SET enable_progress_bar = false")
 
 
 def check_columns(specification: Specification, types: Mapping[str, ColumnType], label: str) -> None:
-    """Refuse now what would fail on the rows."""
+    """Refuse the source named `label` if its column `types` lack one that the model reads, or cannot be read so."""
     names = Names(types)
     for name, fitted in fitted_columns(specification).items():
         if (match := names.find(name)) is None:

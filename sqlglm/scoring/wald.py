@@ -1,4 +1,4 @@
-"""Wald's tests and intervals, and the table that has them for each term."""
+"""This module has Wald's tests and intervals, and the table that gives them for each term."""
 
 import math
 from statistics import NormalDist
@@ -11,41 +11,53 @@ from sqlglm.algebra import ZERO, Array, Expr, where
 from sqlglm.libraries.scipy_parts import special
 from sqlglm.record import Record
 
-_UNTOUCHED = 1e-4  # of a standard error: a smaller part of it that is undefined does not matter
+_NEGLIGIBLE_SHARE = 1e-4  # A standard error is still given if less than this share of it is undefined.
 
 
 def critical_value(level: float, t_degrees: Any) -> Any:
+    """Return the two-sided critical value at this confidence level: t's, or the normal's if `t_degrees` is None."""
     tail = (1 - level) / 2
     return -(NormalDist().inv_cdf(tail) if t_degrees is None else special.stdtrit(t_degrees, tail))
 
 
 def _normal_tail(z: Array) -> Array:
-    """Return the chance below each z. The standard library has it, so that most fits need not import scipy."""
+    """Return the standard normal probability below each z, without scipy, so that most fits need not import it."""
     return np.vectorize(math.erfc, otypes=[float])(-z / math.sqrt(2)) / 2
 
 
 def standard_errors(record: Record, gradients: Array, covariance: Array | None = None) -> Array:
-    """One for each row of gradients, which are in the covariance's parameters. NaN where it is undefined."""
+    """Return the delta-method standard error for each row of `gradients`; NaN where it is undefined.
+
+    The gradients are in the parameters of `covariance`, which by default is the record's.
+    """
     variances = ((gradients @ (record.covariance if covariance is None else covariance)) * gradients).sum(axis=1)
     touched = gradients[:, : len(record.undefined)] @ np.array(record.undefined)
     with np.errstate(invalid="ignore"):
         return np.sqrt(
-            np.where(variances < (touched / _UNTOUCHED) ** 2, np.nan if record.traits.is_robust else 0, variances)
+            np.where(
+                variances < (touched / _NEGLIGIBLE_SHARE) ** 2, np.nan if record.traits.is_robust else 0, variances
+            )
         )
 
 
 def standard_error(record: Record, variance: Expr, touched: Expr = ZERO) -> Expr:
-    """The same for a row. `touched` is the product of its gradient with `Record.undefined`."""
-    return where(variance < (touched / _UNTOUCHED) ** 2, math.nan if record.traits.is_robust else 0, variance) ** 0.5
+    """Return an expression for the square root of a row's `variance`; NaN where a robust error is undefined.
+
+    `touched` is the product of the row's gradient with `Record.undefined`, the direction that has no variance estimate.
+    """
+    return (
+        where(variance < (touched / _NEGLIGIBLE_SHARE) ** 2, math.nan if record.traits.is_robust else 0, variance)
+        ** 0.5
+    )
 
 
 def with_interval(prediction: Expr, error: Expr, low: Expr, high: Expr) -> dict[str, Expr]:
-    """The columns that `predict` gives with interval=True."""
+    """Return the columns that `predict` gives with interval=True, by name."""
     return {"prediction": prediction, "std_error": error, "conf_low": low, "conf_high": high}
 
 
 def wald_columns(estimate: Array, error: Array, t_degrees: Any, level: float) -> dict[str, pa.Array]:
-    """Tests and intervals: z where the dispersion is known, and t where it is estimated."""
+    """Return table columns of the estimates with Wald's tests and intervals: t, or z if `t_degrees` is None."""
     with np.errstate(all="ignore"):
         statistic = estimate / error
         below = -np.abs(statistic)
@@ -69,7 +81,11 @@ def _with_nulls(values: Array) -> pa.Array:
 def interval_columns(
     estimate: Array, variance: Array, t_degrees: Any, level: float, exponentiate: bool, ends: Array | None = None
 ) -> dict[str, pa.Array]:
-    """As `wald_columns`, from variances, and as ratios if asked. `ends` take the place of Wald's intervals."""
+    """Return table columns of the estimates with Wald's tests and intervals, from their variances.
+
+    `exponentiate` turns the estimates and intervals into ratios. `ends` are lower and upper ends to use in place of
+    Wald's.
+    """
     with np.errstate(all="ignore"):
         columns = wald_columns(estimate, np.sqrt(variance), t_degrees, level)
         if ends is not None:
@@ -80,7 +96,7 @@ def interval_columns(
 
 
 def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False, ends: Array | None = None) -> pa.Table:
-    """A smooth's coefficients mean nothing one by one, so they are left out."""
+    """Return the table of coefficients without those of smooths, which mean nothing one by one."""
     table = coefficient_table(record, level, exponentiate, ends)
     return table.filter(~record.specification.design.is_smooth) if record.traits.has_smooths else table
 
@@ -88,6 +104,7 @@ def tidy_table(record: Record, level: float = 0.95, exponentiate: bool = False, 
 def coefficient_table(
     record: Record, level: float = 0.95, exponentiate: bool = False, ends: Array | None = None
 ) -> pa.Table:
+    """Return a row for each reported coefficient, with its test, interval and note. `ends` replace Wald's interval."""
     estimate, covariance = record.reported
     columns = interval_columns(estimate, covariance.diagonal(), record.t_degrees, level, exponentiate, ends)
     notes = pa.array(record.notes[record.shown], pa.string())

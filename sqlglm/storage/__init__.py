@@ -1,1 +1,1 @@
-"""Saved models: their tables, their formats, and the scoring function."""
+"""This package saves and loads models: their tables, their formats and their scoring functions."""

@@ -1,4 +1,4 @@
-"""Saved models in DuckDB, scored by a table macro."""
+"""This module keeps saved models in DuckDB, where a table macro scores them."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ class DuckDBCatalogue(Catalogue):
             raise SqlglmError(f"{stale_model(model)} Commit first.")
 
     def schema(self) -> str:
+        """Return no schema, since a macro cannot know the name under which its own file will be attached."""
         return ""
 
     def read_only(self) -> bool:

@@ -1,4 +1,4 @@
-"""A record as JSON and back: the `specification` column of sqlglm_models."""
+"""This module turns a record into JSON and back. The JSON is the `specification` column of sqlglm_models."""
 
 from __future__ import annotations
 
@@ -24,15 +24,16 @@ from sqlglm.record import HISTORY, Origin, RandomColumns, Record, ResponseTexts,
 
 FORMAT_VERSION = 3
 _UNSAVED = ("effects", "effects_view", "saved_as", "saved_in")
+# PostgreSQL's AT TIME ZONE reads these names as fixed offsets, with no summer time.
 _FIXED_ZONES = {"CET": "Etc/GMT-1", "MET": "Etc/GMT-1", "EET": "Etc/GMT-2", "WET": "UTC"}
 
 
 def to_json(record: Record) -> str:
-    """All but the covariance and the tables, which are too large for text."""
-    return json.dumps(_content(record))
+    """Return the record as JSON, without its covariance, tables and sample, which are too large for text."""
+    return json.dumps(_to_dict(record))
 
 
-def _content(record: Record) -> dict[str, Any]:
+def _to_dict(record: Record) -> dict[str, Any]:
     return {
         **{
             name: value
@@ -59,7 +60,7 @@ def _content(record: Record) -> dict[str, Any]:
         "tables": {name: table.column_names for name, table in record.tables.items()},
         "undefined": record.undefined,
         "members": {
-            place: _content(each)
+            place: _to_dict(each)
             | {
                 "covariance": each.covariance.ravel().tolist(),
                 "rows": {name: rows.to_pydict() for name, rows in each.tables.items()},
@@ -75,10 +76,14 @@ def from_json(
     read_table: Callable[[str, list[str]], pa.Table],
     read_sample: Callable[[], pa.Table],
 ) -> Record:
-    return _record(_migrated(json.loads(text)), covariance, read_table, read_sample)
+    """Return the record in JSON of any saved format, given its flattened covariance, which is saved apart.
+
+    `read_table` returns one of its tables from the name and the columns, and `read_sample` returns its sample.
+    """
+    return _from_dict(_migrated(json.loads(text)), covariance, read_table, read_sample)
 
 
-def _record(
+def _from_dict(
     content: dict[str, Any],
     covariance: Array | Sequence[float],
     read_table: Callable[[str, list[str]], pa.Table],
@@ -92,7 +97,7 @@ def _record(
         settings=content["settings"],
         observed=ResponseTexts(**content["observed"]),
         scale=content["scale"] and Scale(**_frozen(content["scale"])),
-        columns={name: ColumnType(**_frozen(kind)) for name, kind in content["columns"].items()},
+        columns={name: ColumnType(**_frozen(fields)) for name, fields in content["columns"].items()},
         time_zone=content["time_zone"],
         ranges={name: tuple(ends) for name, ends in content.get("ranges", {}).items()},
         classes=tuple(content.get("classes", ())),
@@ -137,17 +142,20 @@ def _record(
 
 
 def _kind(content: dict[str, Any]) -> Kind:
-    """Return the model's kind. One that was saved without its name is told by its family and its groups."""
+    """Return the saved model's kind. If that was not saved, it follows from the family and any groups."""
     return kind_named(content["kind"]) if "kind" in content else kind_of(content["family"], bool(content.get("groups")))
 
 
 def _member(content: dict[str, Any]) -> Record:
-    """A group that was fitted alone has its covariance and its tables in its text."""
-    return _record(content, content["covariance"], lambda name, _: pa.table(content["rows"][name]), pa.table)
+    """Return the record of a group that was fitted alone, whose JSON holds its covariance and its tables too."""
+    return _from_dict(content, content["covariance"], lambda name, _: pa.table(content["rows"][name]), pa.table)
 
 
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 kept only the kind of each column. What it did not record is left as it was: up to the source."""
+    """Return a saved model's parsed JSON, brought from an earlier format up to the present one.
+
+    Format 1 kept only the kind of each column. What it did not record stays unset, so the scored source still decides.
+    """
     if "time_zone" in content:
         if "members" not in content and any(each.get("name") == "timestamptz" for each in content["columns"].values()):
             zone = content["time_zone"]  # which format 2 kept as PostgreSQL spelt it, and AT TIME ZONE then read it
@@ -165,7 +173,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _inferred_origin(content: dict[str, Any]) -> Origin:
-    """Format 1 did not record its options, but its remarks and the expressions that it observed tell them."""
+    """Return the origin of a model saved without its options, inferring them from its remarks and expressions."""
     observed, remarks = content["observed"], " ".join(content["remarks"])
     weights = (
         re.sub(r"^\((.*)\) \* \(\(.*", r"\1", observed["weights"])
@@ -191,6 +199,7 @@ def _inferred_origin(content: dict[str, Any]) -> Origin:
 
 
 def _bitwise(text: str) -> str:
+    """Return an expression saved in format 1, with operators respelt so that they keep their meaning from then."""
     operators = (token for token in scan(text) if token.text in FORMAT_1_OPERATORS)
     return substituted(text, {token: f" {FORMAT_1_OPERATORS[token.text]} " for token in operators})
 
@@ -201,6 +210,7 @@ def _predictor(saved: dict[str, Any]) -> Predictor:
 
 
 def _frozen(value: Any) -> Any:
+    """Return a parsed JSON value with every list in it turned into a tuple."""
     if isinstance(value, dict):
         return {name: _frozen(item) for name, item in value.items()}
     return tuple(map(_frozen, value)) if isinstance(value, list) else value

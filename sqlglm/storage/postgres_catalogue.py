@@ -1,4 +1,4 @@
-"""Saved models in PostgreSQL, scored by a function of a row."""
+"""This module keeps saved models in PostgreSQL, where a function of a row scores them."""
 
 from __future__ import annotations
 
@@ -21,30 +21,30 @@ from sqlglm.translation.trees import type_name
 if TYPE_CHECKING:
     from sqlglm.engines.postgres import PostgresEngine
 
-_SCHEMA = "(SELECT oid FROM pg_namespace WHERE nspname = current_schema())"  # PostgreSQL's current one
-_MAX_REPEATS = 5  # how many times longer an expression may grow to be inlined, before a call costs less
+_CURRENT_SCHEMA = "(SELECT oid FROM pg_namespace WHERE nspname = current_schema())"
+_MAX_REPEATS = 5  # If inlining makes an expression more than so many times longer, calling a procedure costs less.
 _TYPES = {"boolean": "BOOLEAN", "integer": "BIGINT", "float": "FLOAT8"}
 
 
 class PostgresCatalogue(Catalogue):
     engine: PostgresEngine
-    replaces_functions = True  # a view may depend on it
+    replaces_functions = True  # A view may depend on the function, and so keep it from being dropped.
 
     def lock(self) -> None:
         self.engine.execute("SELECT pg_advisory_xact_lock(hashtext('sqlglm ' || current_schema()))")
 
     def existing(self, tables: Collection[str]) -> dict[str, set[str]]:
-        """information_schema would hide those that the role may not use."""
+        """Return each existing table's columns from pg_class: information_schema hides tables the role may not use."""
         names = ", ".join(f"lower({self.text(table)})" for table in tables)
-        ours = f"relnamespace = {_SCHEMA} AND lower(relname) IN ({names})"
+        ours = f"relnamespace = {_CURRENT_SCHEMA} AND lower(relname) IN ({names})"
         columns = f"pg_class JOIN pg_attribute ON attrelid = oid WHERE {ours}"
         return self._by_table(f"SELECT CAST(relname AS TEXT), CAST(attname AS TEXT) FROM {columns}")
 
     def check_rights(self, tables: Collection[str], function: str) -> None:
-        owners = f"SELECT bool_and(pg_has_role(proowner, 'USAGE')) FROM pg_proc WHERE pronamespace = {_SCHEMA}"
+        owners = f"SELECT bool_and(pg_has_role(proowner, 'USAGE')) FROM pg_proc WHERE pronamespace = {_CURRENT_SCHEMA}"
         needs = {
             "the CREATE right on a schema of its search path": (
-                f"coalesce(has_schema_privilege({_SCHEMA}, 'CREATE'), FALSE)"
+                f"coalesce(has_schema_privilege({_CURRENT_SCHEMA}, 'CREATE'), FALSE)"
             ),
             f"ownership of the function {function}": f"coalesce(({owners} AND proname = {self.text(function)}), TRUE)",
         }
@@ -62,7 +62,7 @@ class PostgresCatalogue(Catalogue):
         return self.engine.query(owned)[0][0].as_py()
 
     def check_can_drop(self, function: str) -> None:
-        own = f"SELECT oid FROM pg_proc WHERE pronamespace = {_SCHEMA} AND proname = {self.text(function)}"
+        own = f"SELECT oid FROM pg_proc WHERE pronamespace = {_CURRENT_SCHEMA} AND proname = {self.text(function)}"
         users = "SELECT pg_describe_object(classid, objid, 0) FROM pg_depend WHERE refclassid = 'pg_proc'::regclass"
         for user in self.engine.query(f"{users} AND deptype = 'n' AND refobjid IN ({own})")[0].to_pylist():
             raise SqlglmError(f"{function} must be dropped, and {user} depends on it. Drop that first.")
@@ -73,7 +73,7 @@ class PostgresCatalogue(Catalogue):
         return f"{model}_{suffix}".lower()  # so that it needs no quotes
 
     def has_function(self, function: str) -> bool:
-        here = f"pronamespace = {_SCHEMA}"
+        here = f"pronamespace = {_CURRENT_SCHEMA}"
         return bool(
             self.engine.query(f"SELECT 1 FROM pg_proc WHERE {here} AND proname = {self.text(function)}").num_rows
         )
@@ -91,15 +91,18 @@ class PostgresCatalogue(Catalogue):
 
     def create_from(self, table: str, rows: pa.Table) -> None:
         with duckdb.connect() as own:  # which names an Arrow type in SQL
-            kinds = [type_name(str(kind), "postgres") for kind in own.from_arrow(rows).types]
-        columns = ", ".join(f"{self.name(name)} {kind}" for name, kind in zip(rows.column_names, kinds, strict=True))
+            types = [type_name(str(sql_type), "postgres") for sql_type in own.from_arrow(rows).types]
+        columns = ", ".join(
+            f"{self.name(name)} {sql_type}" for name, sql_type in zip(rows.column_names, types, strict=True)
+        )
         self.engine.execute(f"CREATE TABLE {self.name(table)} ({columns})")
         self.insert(self.name(table), rows)
 
     def function_sql(self, function: str, specification: Specification, prediction: Expr, version: str) -> str:
-        """One expression with no FROM, which the planner puts in the place of the call.
+        """Return the statement that creates the scoring function, as one expression that the planner can inline.
 
-        Such an expression cannot name a value. Where it would repeat too much, a procedure computes each part once.
+        Such an expression has no FROM, and so cannot name a value. Where it would repeat too much, the function is a
+        procedure that computes each shared value once.
         """
         scorer = Scorer(specification, "postgres", self.source_columns(specification))
         returned = "TEXT" if specification.kind.predicts_label else "FLOAT8"
@@ -113,12 +116,15 @@ class PostgresCatalogue(Catalogue):
             body = f"SELECT CAST({scorer.expression(prediction, inline=True)} AS {returned})"
             return self._statement(function, language="sql", result=returned, body=self.text(body))
         steps, result = scorer.assignments(prediction)
-        declared = "".join(f"{name} {_TYPES[kind]} := {sql}; " for name, kind, sql in steps)
+        declared = "".join(f"{name} {_TYPES[value_type]} := {sql}; " for name, value_type, sql in steps)
         body = f"DECLARE {row} ALIAS FOR $1; {declared}BEGIN RETURN {result}; END"
         return self._statement(function, language="plpgsql", result=returned, body=self.text(body))
 
     def _argument(self, value: str, fitted: FittedColumn) -> str:
-        """A column of the function's row, as in the fit. The row may be of any table, so the SQL looks at its type."""
+        """Return SQL that reads `value`, a field of the scoring function's row, as that column was in the fit.
+
+        The row may be of any table, so the SQL looks at the field's type.
+        """
         text = f"CAST({value} AS TEXT)"
         if spelt := fitted.spelling_of_boolean(text, "postgres"):
             return f"CASE WHEN pg_typeof({value}) = 'bool'::regtype THEN {spelt} ELSE {text} END"

@@ -1,4 +1,4 @@
-"""Keeping a DuckDB transaction or statement from scoring by a model that it has itself replaced.
+"""This module keeps a DuckDB transaction or statement from scoring by a model that it has itself replaced.
 
 A table function saves on a second connection, so its caller's open transaction goes on seeing the model before. Only
 Python knows of this, yet a scoring macro must also run where there is no Python. So the macro asks
@@ -20,7 +20,7 @@ from sqlglm.errors import SqlglmError
 FUNCTION = "has_function_privilege"
 # The ids alone would repeat in another database of this process. now() is the time at which the transaction began.
 STATEMENT = "concat(current_transaction_id(), ' ', epoch_us(now()), '/', current_query_id())"
-_MOST_REMEMBERED = 10_000  # nothing tells us when a transaction ends, and none stays open for this many events
+_MOST_REMEMBERED = 10_000  # Nothing tells us when a transaction ends, and none stays open for this many events.
 # Each of these holds a model's name in lower case, beside what its comment says.
 _REPLACED: deque[tuple[str, str]] = deque(maxlen=_MOST_REMEMBERED)  # a transaction whose table function replaced it
 _DELETED: deque[tuple[str, str]] = deque(maxlen=_MOST_REMEMBERED)  # a version that a save or a drop has deleted
@@ -54,7 +54,11 @@ def mark_source(statement: str, begins: bool) -> int:
 
 
 def is_current(*arguments: object) -> bool:
-    """Return false only for the arguments that `current_check` gives, in a transaction that has replaced the model."""
+    """Return whether a statement may score by a model: false if its transaction has replaced the version it sees.
+
+    The arguments are the statement's id, the model's name and its version, and the use is remembered. Any other call is
+    meant for DuckDB's has_function_privilege, which this function hides, and gives true.
+    """
     if len(arguments) != 3:
         return True
     statement, model, version = map(str, arguments)
@@ -96,4 +100,5 @@ def stale_model(model: str) -> str:
 
 
 def _transaction(statement: str) -> str:
+    """Return the transaction's id, which is the first part of a statement's id."""
     return statement.partition("/")[0]

@@ -1,4 +1,4 @@
-"""Saved models: the sqlglm_* tables and <name>_predict. With sites, each of them holds a copy."""
+"""This module saves, loads and drops models: the sqlglm_* tables and <name>_predict. Each site holds a copy."""
 
 from __future__ import annotations
 
@@ -33,20 +33,20 @@ CATALOGUES: dict[str, type[Catalogue]] = {
 }
 _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int64(), "INTEGER": pa.int32()}
 _TERMS = "sqlglm_coefficients"
-_GROUP = "group_value"  # a column that _TERMS may lack, if an earlier release made it
+_GROUP = "group_value"  # The table of coefficients may lack this column, if an earlier release made it.
 _ANALYSES = ("sqlglm_evaluations", "sqlglm_lift", "sqlglm_effects", "sqlglm_anova")
 _OPTIONAL = "optional_tables.sql"
-_WRITING = threading.Lock()  # two first saves at once would clash in creating the tables
+_WRITING = threading.Lock()  # Two first saves at once would clash in creating the tables.
 
 
 def check_can_save(con: Any, name: str, kind: Kind, has_sample: bool = False) -> set[str]:
-    """Refuse now what would otherwise fail after a long fit of this kind.
+    """Refuse, before a long fit, if a model of this kind could not be saved under this name.
 
     Return the user's own tables that have the names of our optional ones, for `check_are_free`.
     """
     taken = set[str]()
-    for place in _places(con, commit=False):
-        with place as catalogue:
+    for transaction in _transactions(con, commit=False):
+        with transaction as catalogue:
             ours = _check_can_save(catalogue, name, has_sample)
             existing = catalogue.existing([_TERMS, *table_schemas(_OPTIONAL)])
             if not _returns_same_type(_find(catalogue, name) if MODELS in ours else None, kind):
@@ -58,29 +58,32 @@ def check_can_save(con: Any, name: str, kind: Kind, has_sample: bool = False) ->
 
 
 def check_are_free(tables: Iterable[str], taken: Collection[str]) -> None:
-    """Refuse if any of a record's optional tables would be saved in a table of the user's own, which are `taken`."""
+    """Refuse if any of these optional tables, as sqlglm_<table>, is among the user's own tables, which are `taken`."""
     for table in (f"sqlglm_{name}" for name in tables if f"sqlglm_{name}" in taken):
         raise _not_ours(table)
 
 
 def _returns_same_type(saved: dict | None, kind: Kind) -> bool:
-    """Return whether any saved model's scoring function has the type that a model of this kind will give it."""
+    """Return whether the `saved` model's scoring function, if any, returns the type that one of this kind will."""
     return saved is None or kind_of(saved["family"]).predicts_label == kind.predicts_label
 
 
 def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] = {}) -> None:
-    """Replace the model of this name, in one transaction. `analyses` are from `analyses_of`."""
+    """Save the model and its scoring function, replacing any of this name, in one transaction for each database.
+
+    `analyses` are results to save beside it, as `analyses_of` returns them.
+    """
     record = with_effects(record, name)
     contents = {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in analyses.items()}
     contents, value = contents | _contents(record, name), record.kind.prediction(record)
     version = str(contents[MODELS]["saved_at"][0].as_py())
-    if len(places := _places(con)) > 1:
-        for place in _places(con, commit=False):  # so that no site is written unless all can be
-            with place as catalogue:
+    if len(transactions := _transactions(con)) > 1:
+        for transaction in _transactions(con, commit=False):  # so that no site is written unless all can be
+            with transaction as catalogue:
                 _check_can_save(catalogue, name, record.sample is not None)
                 catalogue.function_sql(catalogue.object_name(name, "predict"), record.specification, value, version)
-    for place in places:
-        with _WRITING, place as catalogue:
+    for transaction in transactions:
+        with _WRITING, transaction as catalogue:
             catalogue.lock()
             existing = _check_can_save(catalogue, name, record.sample is not None)
             specification = replace(record.specification, saved_in=catalogue.schema())
@@ -109,7 +112,7 @@ def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] =
 
 
 def check_is_saved(con: Any, record: Record, name: str | None) -> str:
-    """Refuse unless an analysis of this very model could be saved beside it."""
+    """Return the name, or refuse unless this very model is saved under it and an analysis can be saved beside it."""
     if name is None:
         raise SqlglmError("save=True keeps the result beside a saved model. Save the model first, with save().")
     check_can_save(con, name, record.kind.single)
@@ -119,14 +122,14 @@ def check_is_saved(con: Any, record: Record, name: str | None) -> str:
 
 
 def analyses_of(con: Any, record: Record, name: str | None) -> dict[str, pa.Table]:
-    """The rows of each analysis that is saved beside this very model, if it is saved."""
+    """Return the rows of each analysis saved beside this model, by table; none unless `name` holds this very model."""
     try:
         if name is None or not np.array_equal(load(con, name).coefficients, record.coefficients):
             return {}
     except SqlglmError as error:  # it has been dropped, or its connection closed
         warn(f"The model goes without any analyses that were saved beside it, since those cannot be read. {error}")
         return {}
-    with _places(con, commit=False)[0] as catalogue:
+    with _transactions(con, commit=False)[0] as catalogue:
         own = f"WHERE model = {catalogue.text(_saved_name(catalogue, name))}"
         found = {
             table: catalogue.engine.query(f"SELECT * FROM {table} {own}") for table in catalogue.existing(_ANALYSES)
@@ -135,13 +138,16 @@ def analyses_of(con: Any, record: Record, name: str | None) -> dict[str, pa.Tabl
 
 
 def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping[str, str | None]) -> None:
-    """Replace the model's rows that have these keys. They last until the model is replaced or dropped."""
+    """Save an analysis's rows beside the model `name`, replacing those with the same values in the columns `keys`.
+
+    They last until the model is replaced or dropped.
+    """
     definition = table_schemas(_OPTIONAL)[table]
     for key, value in keys.items():
         rows = rows.append_column(key, pa.array([value] * len(rows), pa.string()))
     rows = _numbered(rows)
-    for place in _places(con):
-        with _WRITING, place as catalogue:
+    for transaction in _transactions(con):
+        with _WRITING, transaction as catalogue:
             catalogue.lock()
             saved, kept = _saved_name(catalogue, name), []
             if table in _check_can_save(catalogue, name, False):  # Spark can delete only all of a model's rows
@@ -154,18 +160,18 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
                 raise _not_ours(table)
             else:
                 catalogue.create(table, definition)
-            schema = pa.schema({column: _ARROW_TYPES[kind] for column, (kind, _) in definition.columns.items()})
+            schema = pa.schema({column: _ARROW_TYPES[sql_type] for column, (sql_type, _) in definition.columns.items()})
             every = [*kept, *({**row, "model": saved} for row in rows.to_pylist())]
             catalogue.insert(table, pa.Table.from_pylist(every, schema))
 
 
 def load(con: Any, name: str) -> Record:
-    with _places(con, commit=False)[0] as catalogue:
+    with _transactions(con, commit=False)[0] as catalogue:
         catalogue.check_is_current(name, _version(catalogue, name))
         saved = _saved_name(catalogue, name)
 
-        def read(kind: str, columns: list[str], order: str = "position") -> pa.Table:
-            source = f"{catalogue.name(f'sqlglm_{kind}')} WHERE model = {catalogue.text(saved)}"
+        def read(table: str, columns: list[str], order: str = "position") -> pa.Table:
+            source = f"{catalogue.name(f'sqlglm_{table}')} WHERE model = {catalogue.text(saved)}"
             return catalogue.engine.query(
                 f"SELECT {', '.join(map(catalogue.name, columns))} FROM {source} ORDER BY {order} ASC"
             )
@@ -185,42 +191,43 @@ def load(con: Any, name: str) -> Record:
 
 
 def drop(con: Any, name: str) -> None:
-    for place in _places(con):
-        with _WRITING, place as catalogue:
+    for transaction in _transactions(con):
+        with _WRITING, transaction as catalogue:
             _saved_name(catalogue, name)
             _delete(catalogue, name, _check_can_save(catalogue, name, False))
 
 
 def saved_version(con: Any, name: str) -> str:
     """Return the time at which the model was saved, as text, which is empty if there is no such model."""
-    with _places(con, commit=False)[0] as catalogue:
+    with _transactions(con, commit=False)[0] as catalogue:
         return _version(catalogue, name)
 
 
 def saved_models(con: Any, columns: list[str]) -> pa.Table:
-    """These columns of sqlglm_models, which need not exist."""
-    with _places(con, commit=False)[0] as catalogue:
+    """Return these columns of sqlglm_models, with a row for each saved model; no rows if the table does not exist."""
+    with _transactions(con, commit=False)[0] as catalogue:
         if not catalogue.existing([MODELS]):
             return pa.table({name: pa.array([], pa.string()) for name in columns})
         return catalogue.engine.query(f"SELECT {', '.join(columns)} FROM {MODELS} ORDER BY model ASC")
 
 
-def _places(con: Any, commit: bool = True) -> list[AbstractContextManager[Catalogue]]:
-    """For each database, a transaction that yields its catalogue."""
+def _transactions(con: Any, commit: bool = True) -> list[AbstractContextManager[Catalogue]]:
+    """Return a transaction for the connection's database, or each site's, as a context that yields its catalogue."""
 
     @contextmanager
-    def place(database: Database, site: str | None) -> Iterator[Catalogue]:
+    def transaction(database: Database, site: str | None) -> Iterator[Catalogue]:
         with nullcontext() if site is None else naming(site), database.transaction(commit):
             yield CATALOGUES[database.dialect](database, site)
 
     engine = engine_for(con)
     if isinstance(engine, SitesEngine):
-        return [place(site.database, name) for name, site in engine.sites.items()]
+        return [transaction(site.database, name) for name, site in engine.sites.items()]
     assert isinstance(engine, Database)
-    return [place(engine, None)]
+    return [transaction(engine, None)]
 
 
 def _contents(record: Record, name: str) -> dict[str, pa.Table]:
+    """Return the rows that a save of this model writes, by the name of the table."""
     specification = record.specification
     head = {
         "formula": specification.formula,
@@ -240,7 +247,9 @@ def _contents(record: Record, name: str) -> dict[str, pa.Table]:
     }
     covariance = pa.ListArray.from_arrays([0, record.covariance.size], record.covariance.ravel())
     terms = record.kind.tidy(record)
-    contents = {f"sqlglm_{kind}": _numbered(rows) for kind, rows in {"coefficients": terms, **record.tables}.items()}
+    contents = {
+        f"sqlglm_{suffix}": _numbered(rows) for suffix, rows in {"coefficients": terms, **record.tables}.items()
+    }
     contents[MODELS] = pa.Table.from_pylist([head]).append_column("covariance", covariance)
     return {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in contents.items()}
 
@@ -250,7 +259,7 @@ def _numbered(rows: pa.Table) -> pa.Table:
 
 
 def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[str]:
-    """Refuse a save that would fail or replace something of the user's. Return those of our tables that exist."""
+    """Refuse a save that would fail or replace something of the user's. Return the sqlglm tables that exist."""
     if catalogue.read_only():
         raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")
     function, sample = (catalogue.object_name(name, suffix) for suffix in ("predict", "sample"))
@@ -276,7 +285,10 @@ def _not_ours(table: str) -> SqlglmError:
 
 
 def _delete(catalogue: Catalogue, name: str, tables: list[str], keep_function: bool = False) -> None:
-    """Its row in sqlglm_models goes first, and comes last in a save. So even on Spark no model is half there."""
+    """Delete a saved model: its rows in these tables, any sample and, unless `keep_function`, its scoring function.
+
+    Its row in sqlglm_models is deleted first and saved last, so that even on Spark no model is half there.
+    """
     saved = _find(catalogue, name) if MODELS in tables else None
     if saved:
         note_deleted(name, str(saved["saved_at"]))
@@ -297,16 +309,18 @@ def _saved(catalogue: Catalogue) -> list[dict]:
 
 
 def _find(catalogue: Catalogue, name: str) -> dict | None:
-    """Names match as those of macros do: without regard to the case of ASCII letters."""
+    """Return the model's row of sqlglm_models, or None. As with macros, names match whatever their ASCII case."""
     return next((row for row in _saved(catalogue) if row["model"].encode().lower() == name.encode().lower()), None)
 
 
 def _version(catalogue: Catalogue, name: str) -> str:
+    """Return the time at which the model was saved, as text; empty if there is no such model."""
     saved = _find(catalogue, name) if "saved_at" in catalogue.existing([MODELS]).get(MODELS, ()) else None
     return str(saved["saved_at"]) if saved else ""
 
 
 def _saved_name(catalogue: Catalogue, name: str) -> str:
+    """Return the model's name in the case in which it was saved, or refuse if there is no such model."""
     exists = bool(catalogue.existing([MODELS]))
     if not exists or (saved := _find(catalogue, name)) is None:
         raise unknown("saved model", name, [row["model"] for row in _saved(catalogue)] if exists else [])

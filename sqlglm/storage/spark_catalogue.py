@@ -1,4 +1,4 @@
-"""Saved models in Spark, scored by a function of the model's columns."""
+"""This module keeps saved models in Spark, where a function of the model's columns scores them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from sqlglm.translation.trees import type_name
 
 
 class SparkCatalogue(Catalogue):
-    """Spark cannot delete rows, so each model has a partition of each table to itself."""
+    """This catalogue gives each saved model its own partition of each table, since Spark cannot delete rows."""
 
     def object_name(self, model: str, suffix: str) -> str:
         if not re.fullmatch(r"\w+", model, re.ASCII):
@@ -38,10 +38,11 @@ class SparkCatalogue(Catalogue):
 
     def create(self, table: str, definition: TableSchema) -> None:
         columns = ", ".join(
-            f"{name} {type_name(kind.replace('TIMESTAMP', 'TIMESTAMPNTZ'), 'spark')} COMMENT {_plain(comment)}"
-            for name, (kind, comment) in definition.columns.items()
+            f"{name} {type_name(sql_type.replace('TIMESTAMP', 'TIMESTAMPNTZ'), 'spark')} "
+            f"COMMENT {_raw_literal(comment)}"
+            for name, (sql_type, comment) in definition.columns.items()
         )
-        comment = _plain(definition.comment)
+        comment = _raw_literal(definition.comment)
         statement = f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {comment}"
         try:
             self.engine.execute(statement)
@@ -51,19 +52,19 @@ class SparkCatalogue(Catalogue):
             # Spark's default catalogue lasts only as long as its session. The files of an earlier one are taken up.
             catalog = self.engine.connection.catalog
             folder = f"{catalog.getDatabase(catalog.currentDatabase()).locationUri.rstrip('/')}/{table}"
-            self.engine.execute(f"{statement} LOCATION {_plain(folder)}")
+            self.engine.execute(f"{statement} LOCATION {_raw_literal(folder)}")
             self.engine.execute(f"ALTER TABLE {table} RECOVER PARTITIONS")
 
-    def add_column(self, table: str, name: str, kind: str, comment: str) -> None:
+    def add_column(self, table: str, name: str, sql_type: str, comment: str) -> None:
         self.engine.execute(
-            f"ALTER TABLE {table} ADD COLUMNS ({name} {type_name(kind, 'spark')} COMMENT {_plain(comment)})"
+            f"ALTER TABLE {table} ADD COLUMNS ({name} {type_name(sql_type, 'spark')} COMMENT {_raw_literal(comment)})"
         )
 
     def insert(self, table: str, rows: pa.Table) -> None:
         given = {name: name for name in rows.column_names}
         items = ", ".join(
-            f"CAST({given.get(name, 'NULL')} AS {kind.name}) AS {name}"
-            for name, kind in self.engine.describe(f"SELECT * FROM {table}").items()
+            f"CAST({given.get(name, 'NULL')} AS {column_type.name}) AS {name}"
+            for name, column_type in self.engine.describe(f"SELECT * FROM {table}").items()
         )
         self.engine.execute(f"INSERT INTO {table} SELECT /*+ COALESCE(1) */ {items} FROM {self.engine.register(rows)}")
 
@@ -71,19 +72,19 @@ class SparkCatalogue(Catalogue):
         partition = f"PARTITION (model = {self.text(model)})"
         if self.engine.query(f"SHOW PARTITIONS {table} {partition}").num_rows:
             # Dropping a partition would leave its files, where the table's folder was taken up.
-            kinds = {
-                name: kind.name
-                for name, kind in self.engine.describe(f"SELECT * FROM {table}").items()
+            types = {
+                name: each.name
+                for name, each in self.engine.describe(f"SELECT * FROM {table}").items()
                 if name != "model"
             }
-            nothing = ", ".join(f"CAST(NULL AS {kind})" for kind in kinds.values())
+            nothing = ", ".join(f"CAST(NULL AS {each})" for each in types.values())
             self.engine.execute(f"INSERT OVERWRITE {table} {partition} SELECT {nothing} WHERE FALSE")
             self.engine.execute(f"ALTER TABLE {table} DROP IF EXISTS {partition}")
 
     def function_sql(self, function: str, specification: Specification, prediction: Expr, version: str) -> str:
-        """Its parameters are the model's columns, in the order in which the formula first names them."""
+        """Return the statement that creates a scoring function of the model's columns, in the formula's order."""
         columns = {name: _spark_parameter(each) for name, each in fitted_columns(specification).items()}
-        parameters = ", ".join(f"{self.name(name)} {kind.name}" for name, kind in columns.items())
+        parameters = ", ".join(f"{self.name(name)} {column_type.name}" for name, column_type in columns.items())
         body = Scorer(specification, "spark", columns).expression(prediction)
         return self._statement(
             function,
@@ -94,7 +95,7 @@ class SparkCatalogue(Catalogue):
 
 
 def _spark_parameter(column: FittedColumn) -> ColumnType:
-    """A type to which Spark can cast an argument with no loss."""
+    """Return the type of this column's parameter in a scoring function: one to which Spark casts with no loss."""
     fitted = column.type
     if fitted.kind == "decimal" or (fitted.kind == "integer" and column.is_factor):
         return ColumnType("decimal", fitted.name if fitted.name.startswith("DECIMAL(") else "DECIMAL(38, 12)")
@@ -104,6 +105,9 @@ def _spark_parameter(column: FittedColumn) -> ColumnType:
     return replace(fitted, name=names.get(fitted.value_kind, fitted.kind))
 
 
-def _plain(text: str) -> str:
-    """A constant where Spark allows no expression. Settings decide what a double quote or a backslash means."""
+def _raw_literal(text: str) -> str:
+    """Return the text as a raw string literal, for where Spark allows no expression. Apostrophes become curly.
+
+    The usual quoting would not do, since settings decide what a double quote or a backslash means.
+    """
     return "r'" + text.replace("'", "\u2019") + "'"

@@ -1,4 +1,4 @@
-"""`by=`: a model for each group, with the whole table's levels and knots.
+"""This module fits a model for each group of `by=`, with the whole table's levels and knots.
 
 GLMs share their passes. Any other model is fitted to each group alone, as is a group that the shared passes leave in
 doubt.
@@ -60,12 +60,12 @@ from sqlglm.solvers.newton import PROMISE, Ending
 from sqlglm.solvers.stacked import Stacked
 
 MAX_GROUPS, MAX_GROUPS_ALONE = 100_000, 1_000
-_MAX_NUMBERS = 100_000_000  # groups times columns squared
+_MAX_COVARIANCE_ENTRIES = 100_000_000  # This limits groups times columns squared, as all the covariances are held.
 _CODE = "group_code"
-_NEARLY_CONSTANT = 1e-9  # the share of a sum of squares that the intercept leaves
-_NUMBERS = tuple(name for name in GROUP_FIGURES if name not in ("converged", "iterations", "note"))
+_NEARLY_CONSTANT = 1e-9  # A column looks constant if the intercept leaves under this share of its sum of squares.
+_NUMERIC_FIGURES = tuple(name for name in GROUP_FIGURES if name not in ("converged", "iterations", "note"))
 Within = Callable[[Level, Options, Mapping[str, float]], Dataset]
-Groups = dict[str, Array]  # the columns of the table of groups, with a first axis that runs over them
+Groups = dict[str, Array]  # These are the columns of the table of groups. The first axis runs over the groups.
 
 
 def fit_groups(data: Dataset, options: Options) -> Record:
@@ -84,11 +84,11 @@ def fit_groups(data: Dataset, options: Options) -> Record:
     basis = common_basis(data, options)
     rows, table = numbered(data.rows, [BY], _CODE)
     count, size, most = table.size or 0, basis.working.size, MAX_GROUPS if is_shared else MAX_GROUPS_ALONE
-    if count > most or count * size**2 > _MAX_NUMBERS or not size:
+    if count > most or count * size**2 > _MAX_COVARIANCE_ENTRIES or not size:
         raise SqlglmError(
             f"{field.name!r} has {count:,} values, and the model {size:,} columns. The limits are {most:,} groups for "
-            f"such a model, {_MAX_NUMBERS:,} for groups times columns squared, and at least one column. Merge groups, "
-            "or change the terms."
+            f"such a model, {_MAX_COVARIANCE_ENTRIES:,} for groups times columns squared, and at least one column. "
+            "Merge groups, or change the terms."
         )
     labels = [int(each) if isinstance(each, Decimal) else each for each in labels_of(table, _CODE).to_pylist()]
     whole, groups, alone = None, {"n_obs": sizes_of(table, _CODE)}, np.arange(count)
@@ -117,7 +117,10 @@ def fit_groups(data: Dataset, options: Options) -> Record:
 
 
 def each_group(data: Dataset, count: int, options: Options) -> Within:
-    """Return `data.within`, made ready to be called for so many groups in the engine's present scope."""
+    """Return a function that gives one group's dataset, as `data.within` does, to be called for `count` groups.
+
+    Where it pays, the rows are first copied in the groups' order. The copy lasts as long as the engine's present scope.
+    """
     scan = data.scan
     texts = [*(each.variable.text for each in (*scan.fields.values(), *scan.keys.values())), options.partition or ""]
     if (tables := group_tables(scan, scan.keys[BY], count, texts)) is None:
@@ -131,21 +134,30 @@ def each_group(data: Dataset, count: int, options: Options) -> Within:
 
 
 def for_one_group(options: Options, family: str | None) -> Options:
-    """A group with two values of the response must not become binomial. A binomial's two codes are read as before."""
+    """Return the options for fitting one group alone, with the whole table's `family` named in them.
+
+    Otherwise a group with two values of the response would become binomial. A binomial that was only inferred stays
+    unnamed, so that its two codes are read as before.
+    """
     return replace(options, by=None, family=options.family or (None if family == "binomial" else family))
 
 
 def common_basis(data: Dataset, options: Options) -> Basis:
+    """Return the basis that all the groups share, centred on the whole table."""
     data = data.with_intercept() if data.kind.hides_intercept else data
     return centred_basis(data, data.equations, data.rows, in_products=False)
 
 
 def centres_of(basis: Basis) -> dict[str, float]:
+    """Return the centre of each input that the basis centres."""
     return {each.input: each.centre for each in basis.centred.predictors if each.centre}
 
 
 def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Options) -> tuple[Record, Groups, Array]:
-    """A record with what all the groups have in common; their results; and those that must be fitted alone."""
+    """Fit a GLM to each of `count` groups at once, in passes that they share.
+
+    Return a record of what they have in common, their results, and the positions of those to be fitted again alone.
+    """
     response, plain, data, basis = setup.response, setup.likelihood, setup.data, setup.basis
     family, size, inputs = response.family, plain.design.size, [*data.scan.fields, _CODE]
     likelihood = as_subclass(
@@ -216,6 +228,7 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
 
 
 def _common(setup: FamilySetup, remarks: tuple[str, ...]) -> Record:
+    """Return a record with the specification and the remarks that all the groups share, and no estimates."""
     response, data, size = setup.response, setup.data, setup.basis.centred.size
     names = response.family.name, response.family.link.name
     specification = specify(data, setup.basis, *names, response.settings, response.text, response.prior_weight_text)
@@ -236,7 +249,7 @@ def _common(setup: FamilySetup, remarks: tuple[str, ...]) -> Record:
 
 
 def _hides_variation(likelihood: GroupLikelihood, gram: Array) -> Array:
-    """Whether a number varies in the group, but too little for sums about the whole table's centre to show it."""
+    """Return for each group whether a number varies in it too little for sums about the table's centre to show."""
     found = np.zeros(len(gram), bool)
     for block in (each for each in likelihood.design.blocks if each.numerics and not each.factors and each.columns):
         own = int(block.columns)
@@ -249,6 +262,7 @@ def _hides_variation(likelihood: GroupLikelihood, gram: Array) -> Array:
 
 
 def _null_deviances(setup: FamilySetup, likelihood: GroupLikelihood, intercepts: Array) -> Array:
+    """Return each group's null deviance, or NaN where it has none. `intercepts` are the null fits' starts."""
     null = replace(likelihood, design=build_design([], [Equation()]), extents={ONE: 1.0}, kept=np.isfinite(intercepts))
     if not setup.data.formula.parts[0].intercept:
         return np.nan_to_num(null.evaluate(0 * intercepts).loss, nan=np.nan, posinf=np.nan)
@@ -257,9 +271,12 @@ def _null_deviances(setup: FamilySetup, likelihood: GroupLikelihood, intercepts:
 
 
 def _with_members(groups: Groups, members: Mapping[int, Record], refusals: Mapping[int, str], size: int) -> Groups:
-    """The groups' results, with those of the ones that were fitted alone, and with blanks for any that have none."""
+    """Return the groups' results with those of the `members`, which were fitted alone, and blanks for the unfitted.
+
+    `refusals` has the note of each group that could not be fitted, by position. `size` is the number of coefficients.
+    """
     count = len(groups["n_obs"])
-    blanks: Groups = {name: np.full(count, np.nan) for name in _NUMBERS} | {
+    blanks: Groups = {name: np.full(count, np.nan) for name in _NUMERIC_FIGURES} | {
         name: np.zeros((count, size)) for name in ("coefficients", "null_vector")
     }
     blanks |= {
@@ -284,7 +301,7 @@ def _with_members(groups: Groups, members: Mapping[int, Record], refusals: Mappi
 
 
 def _record(data: Dataset, common: Record, labels: list[Level], groups: Groups) -> Record:
-    """The record of all the groups. Its own figures are sums over the groups that were fitted."""
+    """Return the record of a fit by group, with a row for each group in its table. Its figures are their totals."""
     field, notes, is_fitted = data.scan.keys[BY], groups["note"], ~np.isnan(groups["df_residual"])
     codes = np.select([groups["term_notes"] == note for note in TERM_NOTES[1:]], list(range(1, len(TERM_NOTES))))
     table = {
@@ -294,8 +311,10 @@ def _record(data: Dataset, common: Record, labels: list[Level], groups: Groups) 
         **{name: row_lists(groups[name]) for name in ("coefficients", "covariance", "null_vector")},
         "term_notes": row_lists(codes.astype(float)),
     }
-    sums = {name: float(groups[name][is_fitted].sum()) for name in _NUMBERS if name not in ("null_deviance", "bic")}
-    figures: dict[str, Any] = dict.fromkeys(_NUMBERS) | {
+    sums = {
+        name: float(groups[name][is_fitted].sum()) for name in _NUMERIC_FIGURES if name not in ("null_deviance", "bic")
+    }
+    figures: dict[str, Any] = dict.fromkeys(_NUMERIC_FIGURES) | {
         name: whole_if_possible(value) for name, value in sums.items() if not math.isnan(value)
     }
     figures |= {"converged": bool(groups["converged"][is_fitted].all()), "iterations": int(groups["iterations"].max())}

@@ -1,4 +1,4 @@
-"""The members of a fit by group: each group's model as a record of its own, and a row's value under its own member."""
+"""This module gives each group's own model (a member) as a record, and a row's value under its group's member."""
 
 from __future__ import annotations
 
@@ -23,18 +23,18 @@ from sqlglm.record import (
     Record,
 )
 
-_FEW_MEMBERS = 8  # up to which each one's own expression is as quick as one that looks up their constants
+_FEW_MEMBERS = 8  # Up to this many, an expression for each member is as quick as one that looks up their constants.
 
 
 def member(record: Record, place: int) -> Record:
-    """One group's model, whose rows are those of the group."""
+    """Return the record of one group's own model, given the fit by group and the group's position in it."""
     whole, (row,) = record.specification, record.tables[GROUPS].slice(place, 1).to_pylist()
     *predictors, by = whole.predictors
     spelling, label = whole.inputs[by.input], whole.groups[place]
     value = f"CAST({spelling.text} AS VARCHAR)" if isinstance(label, str) else f"({spelling.text})"
     inputs = {name: each for name, each in whole.inputs.items() if name != by.input}
     used = {name for each in inputs.values() for name in Names(whole.columns).mentioned(each.text)}
-    columns = {name: kind for name, kind in whole.columns.items() if name in used}
+    columns = {name: column_type for name, column_type in whole.columns.items() if name in used}
     options = {name: each for name, each in record.origin.options.items() if name != "by"}
     group = {"by": record.origin.options["by"], "label": label, "condition": f"{value} = {constant_text(label)}"}
     origin = replace(record.origin, options=options, dropped={}, digest={}, group=group)
@@ -78,6 +78,7 @@ def group_value(group: Mapping[str, Any]) -> str:
 
 
 def _warnings(names: Sequence[str], notes: Sequence[str | None], own_note: str | None) -> Iterator[str]:
+    """Yield a group's warnings, from the `notes` on the terms with these `names` and from the group's own note."""
     if separated := [name for name, note in zip(names, notes, strict=True) if note == SEPARATED]:
         yield separation_warning(separated)
     if lacking := [name for name, note in zip(names, notes, strict=True) if note == NO_VARIANCE]:
@@ -87,7 +88,7 @@ def _warnings(names: Sequence[str], notes: Sequence[str | None], own_note: str |
 
 
 def members_differ(record: Record) -> bool:
-    """Return whether each group has its own way from the linear predictors to a distribution."""
+    """Return whether the groups differ beyond their coefficients, as by an alpha or ordinal intercepts of their own."""
     return any(each.further_covariances or not each.kind.has_only_coefficients for each in record.members.values())
 
 

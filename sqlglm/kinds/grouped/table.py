@@ -1,4 +1,4 @@
-"""The table of a fit by group, which has a row for each group with its figures, coefficients and covariance."""
+"""This module reads the table of a fit by group, which has each group's figures, coefficients and covariance."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ GROUP_FIGURES = (
     "iterations",
     "note",
 )
-_ROUNDING = 1e-8  # of a null vector's largest entry: a smaller entry is taken for zero
+_ROUNDING = 1e-8  # An entry of a null vector under this share of its largest is taken for zero.
 
 
 def fitted_places(record: Record) -> Array:
@@ -44,6 +44,7 @@ def has_t_tests(record: Record) -> bool:
 
 
 def grouped_tidy(record: Record, level: float = 0.95, exponentiate: bool = False) -> pa.Table:
+    """Return a table with a row for each group and term: its estimate, Wald test, interval at `level`, and note."""
     groups, change = record.tables[GROUPS], uncentring(record.specification.design).toarray()[record.shown]
     count, (size, columns) = len(groups), change.shape
     codes = list_matrix(groups["term_notes"]).astype(int)[:, record.shown]
@@ -72,7 +73,7 @@ def grouped_tidy(record: Record, level: float = 0.95, exponentiate: bool = False
 
 
 def term_quartiles(record: Record) -> list[tuple[str, int, list[float | None]]]:
-    """Each term, the number of groups that give it a sound estimate, and the quartiles of those."""
+    """Return for each term its name, how many groups give it a sound estimate, and the quartiles of those."""
     terms, found = grouped_tidy(record), []
     is_sound = terms["note"].is_null().to_numpy(zero_copy_only=False)
     estimates = np.where(is_sound, terms["estimate"].to_numpy(), np.nan).reshape(-1, len(record.terms))

@@ -1,1 +1,1 @@
-"""Cumulative probability models (Li, Chen and Shepherd)."""
+"""This package fits and scores cumulative probability models, or CPMs (Li, Chen and Shepherd)."""

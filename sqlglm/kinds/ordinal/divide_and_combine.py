@@ -1,4 +1,4 @@
-"""Divide and combine (Li, Chen and Shepherd, section 2.2): a CPM on each subset, and their average."""
+"""This module averages cumulative probability models of subsets of the rows (Li, Chen and Shepherd, section 2.2)."""
 
 from __future__ import annotations
 
@@ -23,20 +23,20 @@ from sqlglm.solvers.linear import Eliminated, independent, regress
 from sqlglm.solvers.newton import Ending
 from sqlglm.translation.trees import ALL, named, select
 
-_SUBSET_ROWS, _MOST_SUBSETS = 100_000, 100  # by default
-_STILL = 1e-3  # a median step in the intercepts under this shows that they are not running off with a separated term
-_NO_PART = 1e-6  # of a dependent column's size: a column that gives less of it has no part in the dependence
+_SUBSET_ROWS, _MOST_SUBSETS = 100_000, 100  # The default number of subsets follows from these.
+_SETTLED_STEP = 1e-3  # Intercepts whose median step is under this are not running off with a separated term.
+_NEGLIGIBLE_SHARE = 1e-6  # A column that gives under this share of a dependent column is not in the dependence.
 
 
 class DividedSetup(CumulativeSetup):
-    """A cumulative probability model whose estimates are the averages of those of subsets of the rows."""
+    """This setup estimates a cumulative probability model by averaging its fits to subsets of the rows."""
 
     def estimate(self, options: Options) -> Record:
         return _divide_and_combine(self, options)
 
 
 def _divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
-    """The average of the subsets' estimates. A subset gives none for a level that it lacks or separates."""
+    """Return the record of the subsets' averaged estimates. A subset gives none for a level it lacks or separates."""
     model, basis, start = setup.likelihood, setup.basis, setup.coarse_fit()
     size, columns = model.rows.size or 0, model.design.size
     count = options.subsets or int(np.clip(size // _SUBSET_ROWS, 2, _MOST_SUBSETS))
@@ -68,7 +68,7 @@ def _divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
         inverse, usable = system.inverse(), estimable[1:][free]
         if ascent.ending is Ending.PLATEAU and ascent.previous is not None:
             usable &= inverse.diagonal() < GROWING * ascent.previous.system.variances()
-            estimable[0] &= bool(np.median(np.abs(ascent.point.direction[own.design.size :])) < _STILL)
+            estimable[0] &= bool(np.median(np.abs(ascent.point.direction[own.design.size :])) < _SETTLED_STEP)
         elif ascent.ending is not Ending.CONVERGED:
             failures += 1
             continue
@@ -97,7 +97,10 @@ def _divide_and_combine(setup: CumulativeSetup, options: Options) -> Record:
 
 
 def _assign(model: CumulativeLikelihood, count: int, seed: int) -> Rows:
-    """The rows, stored with their subsets. The K least outcomes go one to a subset, and so do the K greatest."""
+    """Return the rows, stored with a column `subset` that deals them at random into `count` subsets.
+
+    The `count` least outcomes go one to each subset, and so do the `count` greatest.
+    """
     rows, draw = model.rows.with_lasting_ids().with_uniform(seed, "subsets")
     names = columns_of(
         [model.design.linear(np.ones(model.design.size)), model.weight, *model.offsets, model.outcome.key]
@@ -110,16 +113,23 @@ def _assign(model: CumulativeLikelihood, count: int, seed: int) -> Rows:
 
 
 def _estimable(squares: Array) -> tuple[Array, Array]:
-    """The independent columns; and those whose coefficients keep their meaning when the others are left out."""
+    """Return masks of the independent columns, and of the estimable ones, given their Gram matrix `squares`.
+
+    A column is estimable if its coefficient keeps its meaning when the dependent columns are left out.
+    """
     free = independent(squares)
     estimable, norms = free.copy(), np.sqrt(squares.diagonal())
     for lacking in np.flatnonzero(~free & (norms > 0)):
-        estimable &= np.abs(regress(squares, int(lacking), free)) * norms < _NO_PART * norms[lacking]
+        estimable &= np.abs(regress(squares, int(lacking), free)) * norms < _NEGLIGIBLE_SHARE * norms[lacking]
     return free, estimable
 
 
 def _combined(intercepts: Array, variance: Array, voters: Array) -> tuple[Array, Array]:
-    """The averages, made monotone outwards from where the most subsets contribute."""
+    """Return the averaged intercepts and their variances, from their sums over the `voters` subsets that gave each.
+
+    Any that no subset gave are interpolated. The intercepts are made monotone outwards from where the most subsets
+    contribute.
+    """
     known, everywhere = np.flatnonzero(voters), np.arange(len(intercepts))
     intercepts = np.interp(everywhere, known, intercepts[known] / voters[known])
     best = np.flatnonzero(voters == voters.max())

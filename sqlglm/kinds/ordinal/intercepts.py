@@ -1,4 +1,4 @@
-"""The variances of a cumulative probability model's intercepts, and what the errors of its predictions need."""
+"""This module finds the variances of a cumulative probability model's intercepts, and what predictions need of them."""
 
 from __future__ import annotations
 
@@ -14,7 +14,11 @@ from sqlglm.solvers.linear import Eliminated
 
 
 def intercept_variances(system: Eliminated, intercepts: Array, constant: Array | float) -> Array:
-    """An intercept varies by itself and with the coefficients. `constant` is what undoing the centring adds to that."""
+    """Return each ordinal intercept's variance: that at fixed coefficients, plus what their uncertainty adds.
+
+    `constant` is how much of each coefficient is taken from an intercept to undo the centring, or 0 to leave it
+    centred.
+    """
     assert isinstance(system.block, Chain)
     response = system.response + constant
     shared = ((response @ system.inverse()) * response).sum(axis=1)
@@ -24,14 +28,18 @@ def intercept_variances(system: Eliminated, intercepts: Array, constant: Array |
 def intercept_errors(
     likelihood: CumulativeLikelihood, system: Eliminated, intercepts: Array, basis: Basis, meat: Array | None
 ) -> tuple[Array, dict[str, pa.Array], tuple[float, ...]]:
-    """Their variances as reported; further columns of their table; and their covariance, if it is a robust one."""
+    """Return the reported intercepts' variances, columns for the errors of predictions, and any robust covariance.
+
+    `meat` is the middle of a sandwich, or None for model-based errors. The robust covariance is flattened. With more
+    than `FEW_INTERCEPTS` there is none, and the robust variances are NaN.
+    """
     assert isinstance(system.block, Chain) and system.knots is not None
     constant, bread, count = basis.to_reported[[0]].toarray(), system.inverse(), len(intercepts)
     columns = {"excess": pa.array(system.block.excess), "coupling": pa.array(np.append(system.block.coupling, 0))}
     if meat is None:
         lengths = np.zeros(count + 1, int)
         lengths[system.knots + 1] = basis.centred.size
-        crossed = -(basis.to_centred @ (system.response @ bread).T).T  # of each knot's, with the centred coefficients
+        crossed = -(basis.to_centred @ (system.response @ bread).T).T  # cov(knot intercepts, centred coefficients)
         columns["covariances"] = pa.ListArray.from_arrays(np.cumsum(lengths), crossed.ravel())
         columns["variance"] = pa.array(intercept_variances(system, intercepts, 0.0))
         return intercept_variances(system, intercepts, constant), columns, ()

@@ -1,4 +1,4 @@
-"""The maximum likelihood fit of G(P(Y <= y | x)) = alpha(y) - x'beta, in time linear in the number of levels."""
+"""This module has the likelihood of link(P(Y <= y | x)) = alpha(y) - x'beta, in time linear in the levels of y."""
 
 from __future__ import annotations
 
@@ -24,26 +24,31 @@ from sqlglm.solvers.chain import Chain
 from sqlglm.solvers.linear import Eliminated
 from sqlglm.solvers.newton import Ascent, Point, Tolerance, invalid_point
 
-# The intercepts respond smoothly to the coefficients. So the block that joins the two is summed at knots this far
+# The intercepts respond smoothly to the coefficients. So their cross-information is summed at knots this far
 # apart, not at every level: it then leaves the database small, and is still right to about 1 in a million.
 _KNOT_SPACING = 0.002
-_FEW_SUMS = 500_000  # levels times columns
-_RAISES = (1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4)  # shares of the way from a negative excess to its size
-FEW_INTERCEPTS = 30  # up to which they get robust errors too; each is one more column of scores
-_MAX_NUMBERS = 20_000_000  # levels times columns, for robust errors
+_FEW_SUMS = 500_000  # Up to so many levels times columns, the sums by knot are added up from those by level.
+_RAISES = (1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4)  # A negative excess is raised by these shares of the way to its size.
+FEW_INTERCEPTS = 30  # Only up to this many intercepts get robust errors, as each is one more column of scores.
+_MAX_ROBUST_ENTRIES = 20_000_000  # Robust errors hold a matrix of levels times columns, which this limits.
 
 
 def packed(coefficients: Array, intercepts: Array) -> Array:
-    """The parameters: the coefficients, the middle intercept, and the logarithms of the gaps, which keep the order.
+    """Return an ordinal model's parameters: the coefficients, the middle intercept, and the logs of the gaps.
 
-    Anchored at an end, a part of a step in one wide gap there would move all the other intercepts.
+    The logarithms keep the intercepts in order. If an end were the anchor, a partial step in one wide gap there would
+    move all the other intercepts.
     """
     return np.concatenate([coefficients, [intercepts[len(intercepts) // 2]], np.log(np.diff(intercepts))])
 
 
 @dataclass(frozen=True, kw_only=True)
 class CumulativeLikelihood(Likelihood):
-    """The design has no intercept. A point's score and system are in the coefficients and the intercepts themselves."""
+    """This is the likelihood of a cumulative probability model, whose design has no intercept column.
+
+    Its parameters are those of `packed`, but a point's score and system are in the coefficients and the intercepts
+    themselves.
+    """
 
     link: Link
     outcome: Outcome
@@ -59,7 +64,7 @@ class CumulativeLikelihood(Likelihood):
         return replace(self, rows=rows, weight=weight, outcome=outcome)
 
     def intercepts(self, parameters: Array) -> tuple[Array, Array]:
-        """The intercepts, and their gaps."""
+        """Return the intercepts that these packed parameters hold, and the gaps between them."""
         middle, gaps = parameters[self.design.size], np.exp(parameters[self.design.size + 1 :])
         rises = np.append(0, np.cumsum(gaps, dtype=np.longdouble))
         return middle + (rises - rises[len(rises) // 2]).astype(float), gaps
@@ -68,14 +73,20 @@ class CumulativeLikelihood(Likelihood):
         return self.design.linear(parameters[: self.design.size]) + self.offsets[0]
 
     def _ordered_step(self, parameters: Array, direction: Array) -> Array:
-        """The same move, except that a gap told to shrink by a share r is divided by 1 + r, and so stays positive."""
+        """Return the step in the packed parameters for a Newton `direction` in the coefficients and the intercepts.
+
+        A gap that is told to shrink by a share r is divided by 1 + r instead, and so stays positive.
+        """
         size = self.design.size
         shares = np.diff(direction[size:]) / np.exp(parameters[size + 1 :])
         middle = direction[size + (len(shares) + 1) // 2]
         return np.concatenate([direction[:size], [middle], np.sign(shares) * np.log1p(np.abs(shares))])
 
     def located(self, parameters: Array, by_level: list[Array]) -> tuple[Rows, LevelTerms, list[Expr]]:
-        """Each row's terms, and its level's entry in each of these columns; with the rows that they need."""
+        """Return rows to sum over, a row's log-probability and derivatives, and its entry in each array of `by_level`.
+
+        Each of those arrays has a value for each level of the outcome. The expressions hold only on the returned rows.
+        """
         rows, key = self.outcome.keyed(self.rows)
         columns = [each[self.outcome.level] for each in (*level_bounds(*self.intercepts(parameters)), *by_level)]
         rows, (upper, gap, *found) = rows.by_key(key, self.outcome.keys, columns)
@@ -117,7 +128,7 @@ class CumulativeLikelihood(Likelihood):
         return Point(parameters, -2 * float(sums["log_probability"].sum()), score, system, to_step=self._ordered_step)
 
     def moved(self, point: Point) -> float:
-        """How far the step moves an eta or an intercept, or the share by which it changes a gap."""
+        """Return the size of a point's step, from how far it moves an eta, an intercept and the logarithm of a gap."""
         size = self.design.size
         moves = np.abs(point.direction[size:]).max(), np.abs(point.step[size + 1 :]).max(initial=0)
         return math.hypot(self.shift(point.step), *moves)
@@ -129,7 +140,10 @@ class CumulativeLikelihood(Likelihood):
         )
 
     def responses(self, system: Eliminated) -> Array:
-        """How each intercept moves with each coefficient; and, if they are few, their own information's inverse."""
+        """Return how each intercept's estimate moves with each coefficient, with a row for each intercept.
+
+        If the intercepts are few, further columns hold the inverse of their own information.
+        """
         border = np.zeros((system.size, self.design.size))
         border[system.knots] = system.border
         return system.block.solve(
@@ -137,10 +151,16 @@ class CumulativeLikelihood(Likelihood):
         )
 
     def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
-        """With T the intercepts' information and C the block that joins them to the coefficients: s - C' T^-1 s_T."""
+        """Return each row's scores for a sandwich, with the intercepts eliminated: s - C' T^-1 s_T.
+
+        s and s_T are the scores of the coefficients and the intercepts, T is the intercepts' information, and C is the
+        cross-information. If the intercepts are few, T^-1 s_T follows.
+        """
         assert isinstance(ascent.point.system, Eliminated)
-        if self.outcome.size * self.design.size > _MAX_NUMBERS:
-            raise SqlglmError(f"Robust errors are limited to {_MAX_NUMBERS:,} levels times columns. Use method='bin'.")
+        if self.outcome.size * self.design.size > _MAX_ROBUST_ENTRIES:
+            raise SqlglmError(
+                f"Robust errors are limited to {_MAX_ROBUST_ENTRIES:,} levels times columns. Use method='bin'."
+            )
         padded = np.pad(self.responses(ascent.point.system), ((1, 1), (0, 0)))
         # A level's upper intercept, and the step down to its lower one
         rows, terms, tables = self.located(ascent.parameters, [*padded[1:].T, *np.diff(padded, axis=0).T])
@@ -151,7 +171,7 @@ class CumulativeLikelihood(Likelihood):
         return Scores(rows, design_of(scores), [ONE])
 
     def matching_intercepts(self, coefficients: Array, sample: Rows, sampling_weight: Expr = ONE) -> Array:
-        """The intercepts that, with these coefficients, give the outcome the distribution that was observed."""
+        """Return intercepts that, with these coefficients and the sample's etas, give the outcome's observed shares."""
         eta = self.eta(coefficients)
         etas, weights = np.zeros(1), np.ones(1)
         if eta is not ZERO:
@@ -177,7 +197,10 @@ class CumulativeLikelihood(Likelihood):
 
 
 def _made_definite(chain: Chain) -> Chain:
-    """The chain with its negative diagonal terms raised by about twice what makes it definite. More slows the steps."""
+    """Return the tridiagonal information with its negative excesses raised by about twice what makes it definite.
+
+    An excess is a row's sum. Raising them further would slow the steps.
+    """
 
     def raised(share: float) -> Chain:
         return Chain(chain.excess + share * (np.abs(chain.excess) - chain.excess) + 1e-12, chain.coupling)
@@ -186,7 +209,11 @@ def _made_definite(chain: Chain) -> Chain:
 
 
 def _knots(intercepts: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the intercepts that are knots; and for each level, the knot below it and where its two ends lie."""
+    """Return the positions of the intercepts (knots) between which the cross-information is interpolated.
+
+    Return also, for each level, the knot below it, and the shares of the way to the next at which its lower and upper
+    intercepts lie.
+    """
     changes = np.flatnonzero(np.diff(np.floor(intercepts / _KNOT_SPACING)))
     wide = changes[np.diff(intercepts)[changes] > _KNOT_SPACING]
     knots = np.unique(np.concatenate([[0, len(intercepts) - 1], changes + 1, wide])).astype(int)

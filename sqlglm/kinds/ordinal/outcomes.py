@@ -1,4 +1,4 @@
-"""The levels of an ordered outcome: as it is, binned or rounded (Li, Chen and Shepherd, sections 2.3 and 2.4)."""
+"""This module finds an ordered outcome's levels: exact, binned or rounded (Li, Chen and Shepherd, 2.3 and 2.4)."""
 
 from __future__ import annotations
 
@@ -15,34 +15,37 @@ from sqlglm.passes.order.bins import equal_bins, with_bin
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.values import count_groups
 
-NOISE = 1e-13  # the relative difference under which two floating-point outcomes are one level
+NOISE = 1e-13  # Two floating-point outcomes that differ by less than this share are one level.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    key: Expr  # of a row
-    keys: Array  # all that occur, in order
-    level: Array  # of each key
-    values: Array  # of each level
-    weights: Array  # of each level
-    binning: tuple[Expr, Array] | None = None  # where the key counts the cuts that lie below a value
+    """An outcome is an ordinal response cut into levels: each row has a key, and each key belongs to one level."""
+
+    key: Expr  # a row's value, rounded value or bin
+    keys: Array  # all the keys that occur, in order
+    level: Array  # the position of each key's level
+    values: Array  # the value of each level
+    weights: Array  # the total weight of each level
+    binning: tuple[Expr, Array] | None = None  # a value and cuts, if the key counts the cuts below that value
 
     @property
     def size(self) -> int:
         return len(self.values)
 
     def on(self, rows: Rows, weight: Expr) -> tuple[Outcome, Array]:
-        """The outcome of some of the rows, and the position of each of its levels among these."""
+        """Return the outcome as found on a subset of the rows, and the position of each of its levels in this one."""
         found = distinct_outcome(rows, self.key, weight, noisy=False)
         levels, level = np.unique(self.level[np.searchsorted(self.keys, found.keys)], return_inverse=True)
         return Outcome(self.key, found.keys, level, self.values[levels], np.bincount(level, found.weights)), levels
 
     def keyed(self, rows: Rows) -> tuple[Rows, Expr]:
-        """The key in its fastest form, with the rows that it needs."""
+        """Return the rows, with any column that makes the key faster to compute, and a row's key on them."""
         return (rows, self.key) if self.binning is None else with_bin(rows, *self.binning)
 
 
 def distinct_outcome(rows: Rows, y: Expr, weight: Expr, noisy: bool) -> Outcome:
+    """Return the outcome with a level for each value of y. With `noisy`, values that differ by rounding are one."""
     found = rows.aggregate({"weight": ("SUM", weight)}, {"grp": y}, "listing the outcome's values")
     order = np.argsort(found["grp"])
     keys = found["grp"][order]
@@ -55,7 +58,10 @@ def distinct_outcome(rows: Rows, y: Expr, weight: Expr, noisy: bool) -> Outcome:
 
 
 def binned_outcome(rows: Rows, y: Expr, weight: Expr, count: int, whole: bool) -> Outcome:
-    """With `whole`, each bin is at a whole number."""
+    """Return the outcome y in up to `count` bins of equal weight, each valued at its median.
+
+    `whole` says that y holds whole numbers, and keeps each bin's value whole too.
+    """
     bins = equal_bins(rows, y, weight, count, whole)
     if bins is None:
         return distinct_outcome(rows, y, weight, noisy=not whole)
@@ -64,7 +70,10 @@ def binned_outcome(rows: Rows, y: Expr, weight: Expr, count: int, whole: bool) -
 
 
 def rounded(y: Expr, digits: int, refinement: float, significant: bool) -> Expr:
-    """To a decimal place, or to significant digits, in steps `refinement` times finer. Halves go away from zero."""
+    """Return y rounded to `digits` decimal places, or `significant` digits, in steps `refinement` times finer.
+
+    Halves go away from zero.
+    """
     place: Expr | float = digits
     if significant:
         place = digits - 1 - floor(log(abs(y) + 1e-250) / math.log(10) + 1e-13)
@@ -75,7 +84,10 @@ def rounded(y: Expr, digits: int, refinement: float, significant: bool) -> Expr:
 def rounded_outcome(
     rows: Rows, y: Expr, weight: Expr, target: int, significant: bool, span: float
 ) -> tuple[Outcome, str]:
-    """The rounding whose number of levels is nearest the target, and a sentence that says what it is."""
+    """Return the outcome y rounded to have nearest to `target` levels, and a sentence that describes the rounding.
+
+    `significant` rounds to significant digits and not to decimal places. `span` is the width of y's range.
+    """
 
     @functools.cache
     def count(digits: int, tenths: int) -> int:
@@ -99,7 +111,7 @@ def count_distinct(rows: Rows, y: Expr) -> int:
 
 
 def _last_within(within: Callable[[int], bool], digits: int, significant: bool) -> int:
-    """The most digits that give no more levels than the target."""
+    """Return the most digits for which `within` says that rounding leaves few enough levels, starting at `digits`."""
     while digits > (1 if significant else -160) and not within(digits):
         digits -= 1
     while digits < (15 if significant else 160) and within(digits + 1):

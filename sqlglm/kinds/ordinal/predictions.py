@@ -1,4 +1,4 @@
-"""A cumulative probability model's predictions. Each depends on a row through eta alone, so none joins the levels."""
+"""This module has a cumulative probability model's predictions. Each is a function of eta, so none needs a join."""
 
 from __future__ import annotations
 
@@ -31,13 +31,17 @@ from sqlglm.scoring.wald import standard_error, with_interval
 from sqlglm.solvers.chain import Chain
 from sqlglm.solvers.curves import condense, fit_curves
 
-_FEW_LEVELS = 12  # intercepts up to which the mean is written as its sum
+_FEW_LEVELS = 12  # Up to this many intercepts the mean is written as its exact sum, and beyond as a fitted curve.
 _MOST_PROBABILITIES = 200
-_KNOTS = 400  # kept for the errors of predictions
+_MOST_KNOTS = 400  # A quantile's error is taken at the nearest of at most this many intercepts.
 
 
 class Distributions:
-    """The fitted distribution of the outcome for each row. Given `critical`, results come with errors and intervals."""
+    """This is a cumulative probability model's fitted distribution of the outcome for each row, as expressions.
+
+    A method that takes `critical` returns the columns of `predict`. Given that normal critical value, they include the
+    standard error and the interval.
+    """
 
     def __init__(self, record: Record, eta: Expr | None = None) -> None:
         assert record.specification.scale is not None
@@ -65,6 +69,7 @@ class Distributions:
         return with_interval(eta, error, eta - critical * error, eta + critical * error)
 
     def expectation(self, shared: bool = True) -> Expr:
+        """Return a row's expected outcome. `shared` is false for a dialect that must repeat a value at each use."""
         return expected_outcome(self.link, self.values, self.intercepts, self.eta, shared)
 
     @property
@@ -73,7 +78,7 @@ class Distributions:
         return list(scale.labels) if scale and scale.labels else list(map(level_name, self.values.tolist()))
 
     def probabilities(self) -> list[Expr]:
-        """The probability of each level. A difference is taken in the nearer tail, where it keeps its digits."""
+        """Return a row's probability of each level, as a difference in the nearer tail, where it keeps its digits."""
         if len(self.values) > _MOST_PROBABILITIES:
             raise SqlglmError(
                 f"The outcome has {len(self.values):,} levels, and probabilities are listed for up to "
@@ -84,7 +89,7 @@ class Distributions:
         return [tails[0].lower, *inner, tails[-1].upper]
 
     def quantile(self, level: float, critical: float | None = None) -> dict[str, Expr]:
-        """The least outcome whose cumulative probability reaches the level."""
+        """Return the prediction columns for the least outcome whose cumulative probability is at least `level`."""
         target = self.eta + self.link.linear(level)
 
         def at(point: Expr) -> Expr:
@@ -100,7 +105,7 @@ class Distributions:
         return with_interval(at(target), (high - low) / (2 * critical), low, high)
 
     def exceedance(self, threshold: float, critical: float | None = None) -> dict[str, Expr]:
-        """P(Y > threshold)."""
+        """Return the prediction columns for P(Y > threshold)."""
         with np.errstate(over="ignore"):
             if (self.values % 1).any() and (self.values == self.values.astype(np.float32)).all():  # a FLOAT outcome
                 threshold = max(threshold, float(np.float32(threshold)))
@@ -121,7 +126,7 @@ class Distributions:
 
     @cached_property
     def _stored(self) -> tuple[Array, Array]:
-        """The intercepts whose covariances with the coefficients were stored, and those."""
+        """Return the positions of the intercepts with stored covariances with the coefficients, and those values."""
         if self.record.traits.is_penalised:  # which has no errors
             return np.zeros(1, int), np.full((1, len(self.record.coefficients)), np.nan)
         if "covariances" not in self.table.column_names:
@@ -134,30 +139,38 @@ class Distributions:
 
     @cached_property
     def _knots(self) -> tuple[Array, Array]:
+        """Return an evenly thinned set of intercepts' positions, and their covariances with the coefficients."""
         knots = self._stored[0]
-        knots = knots[np.unique(np.linspace(0, len(knots) - 1, _KNOTS).astype(int))]
+        knots = knots[np.unique(np.linspace(0, len(knots) - 1, _MOST_KNOTS).astype(int))]
         return knots, self._crossed(knots)
 
     def _crossed(self, indices: Array | list[int]) -> Array:
-        """These intercepts' covariances with the coefficients, interpolated between those that were stored."""
+        """Return these intercepts' covariances with the coefficients, interpolated between those that were stored."""
         knots, covariances = self._stored
         return np.column_stack(
             [np.interp(self.intercepts[indices], self.intercepts[knots], each) for each in covariances.T]
         )
 
     def _error_at(self, knot: Expr) -> Expr:
+        """Return the standard error of an intercept less a row's eta. `knot` is its position among the `_knots`."""
         knots, crossed = self._knots
         return self._error(
             lookup(self.table["variance"].to_numpy()[knots], knot), self._design.linear_by(crossed, knot)
         )
 
     def _error(self, own: Expr | float, crossed: Expr, scale: Expr = ONE) -> Expr:
-        """The standard error of f(intercepts) - scale * eta, given f's variance and its covariance with eta."""
+        """Return the standard error of f - scale * eta, where f is a function of the intercepts.
+
+        `own` is f's variance, and `crossed` is its covariance with eta.
+        """
         variance = own - 2 * scale * crossed + self._design.quadratic(self.record.covariance, [[scale * scale]])
         return standard_error(self.record, variance)
 
     def intercept_covariances(self, weights: sparse.csc_array | None = None) -> tuple[Array, Array]:
-        """Those of the intercepts, or of these combinations of them: with each other, and with the coefficients."""
+        """Return the intercepts' covariances with each other, and with the coefficients.
+
+        Given `weights`, they are those of linear combinations of the intercepts, one for each of its columns.
+        """
         weights = sparse.eye_array(len(self.intercepts), format="csc") if weights is None else weights
         knots, covariances = self._stored
         crossed = np.column_stack(
@@ -177,24 +190,26 @@ class Distributions:
 
     @cached_property
     def _mean_weights(self) -> tuple[Array, sparse.csc_array]:
+        """Return a few nodes for the intercepts, and the interpolation weights times the outcome's gaps."""
         nodes, weights = condense(self.intercepts)
         return nodes, weights.multiply(np.diff(self.values)[:, None]).tocsc()
 
     def mean_covariances(self) -> tuple[Array, Array, Array]:
-        """A few nodes that stand for the intercepts; their covariances with each other; and with the coefficients.
+        """Return a few nodes that stand for the intercepts in the mean, and their covariances, for the delta method.
 
-        The mean moves with each node by minus the density there.
+        The covariances are with each other, and then with the coefficients. The mean's derivative in each node is minus
+        the link's density at that node less eta.
         """
         nodes, weights = self._mean_weights
         return nodes, *self.intercept_covariances(weights)
 
     def _mean_error(self) -> Expr:
-        """The standard error of the mean, by the delta method."""
+        """Return the standard error of a row's expected outcome, by the delta method."""
         (nodes, own, crossed), weights, knots = self.mean_covariances(), self._mean_weights[1], self._stored[0]
         density, totals = self.link.slope(column("z")), weights.sum(axis=0)
 
         def pieces(etas: Array) -> Array:
-            slopes = _over(density, nodes, etas, np.eye(len(nodes)))
+            slopes = _sum_over_nodes(density, nodes, etas, np.eye(len(nodes)))
             return np.column_stack([((slopes @ own) * slopes).sum(axis=1), slopes @ totals, slopes @ crossed])
 
         curves = fit_curves(
@@ -212,7 +227,12 @@ class Distributions:
 
 
 def expected_outcome(link: Link, values: Array, intercepts: Array, eta: Expr, shared: bool = True) -> Expr:
-    """The middle value, plus each step above it times its chance, less each step below it times its own."""
+    """Return an ordinal model's expected outcome at `eta`, where the outcome's levels have these `values`.
+
+    With many levels it is a piecewise polynomial in eta, fitted to the middle value plus each step above it times the
+    chance of passing it, less each step below it times the chance of falling short. `shared` is false for a dialect
+    that must repeat a value at each use.
+    """
     middle, steps = len(values) // 2, np.diff(values)
     if len(intercepts) <= _FEW_LEVELS and (shared or link.name != "probit"):  # whose formula is long
         return float(values[-1]) - total(
@@ -222,7 +242,11 @@ def expected_outcome(link: Link, values: Array, intercepts: Array, eta: Expr, sh
     tails, down, up = link.tails(column("z")), (steps * ~above) @ weights, (steps * above) @ weights
 
     def means(etas: Array) -> Array:
-        return values[middle] + _over(tails.upper, nodes, etas, up) - _over(tails.lower, nodes, etas, down)
+        return (
+            values[middle]
+            + _sum_over_nodes(tails.upper, nodes, etas, up)
+            - _sum_over_nodes(tails.lower, nodes, etas, down)
+        )
 
     spread = np.ptp(values[len(values) // 4 : -(len(values) // 4) or None])
     curves = fit_curves(means, _breaks(intercepts), 9, 1e-10, 1e-11 * spread)
@@ -230,11 +254,12 @@ def expected_outcome(link: Link, values: Array, intercepts: Array, eta: Expr, sh
 
 
 def _breaks(intercepts: Array) -> Array:
+    """Return the first breaks for a piecewise polynomial in eta: 2 apart near the intercepts, ever wider beyond."""
     beyond, inside = np.geomspace(2, 1e12, 40), np.unique(np.floor(intercepts / 2)) * 2
     return np.unique(np.concatenate([inside[0] - beyond, inside, inside + 2, inside[-1] + 2 + beyond]))
 
 
-def _over(function: Expr, nodes: Array, etas: Array, weights: Array) -> Array:
-    """For each eta, the weighted sum of function(node - eta)."""
+def _sum_over_nodes(function: Expr, nodes: Array, etas: Array, weights: Array) -> Array:
+    """Return for each eta the weighted sum over the nodes of `function`, an expression in z, at z = node - eta."""
     chunks = np.array_split(etas, 1 + len(etas) * len(nodes) // 500_000)
     return np.concatenate([evaluate([function], z=nodes - chunk[:, None])[0] @ weights for chunk in chunks])

@@ -1,4 +1,4 @@
-"""`cpm`: cumulative probability models (Li, Chen and Shepherd), from the source to the record."""
+"""This module takes a cumulative probability model (Li, Chen and Shepherd) from its dataset to its record."""
 
 from __future__ import annotations
 
@@ -36,15 +36,17 @@ from sqlglm.record import Record, Scale, Specification
 from sqlglm.solvers.linear import Eliminated, independent
 from sqlglm.solvers.newton import Point, maximise
 
-METHODS_TAKING = {"levels": ("bin", "round", "significant"), "subsets": ("divide",)}  # each of these options
+METHODS_TAKING = {"levels": ("bin", "round", "significant"), "subsets": ("divide",)}  # Only they take each option.
 MAX_EXACT_LEVELS = 5_000_000
-_LEVELS = 10_000  # to bin or round to, as in the paper
-_COARSE, _COARSE_ITERATIONS = 24, 12  # the bins and steps of the fit that gives a start
-_ROUGH_SHIFT = 0.1  # of an eta or an intercept: that fit ends at a shorter step
+_DEFAULT_LEVELS = 10_000  # An outcome is binned or rounded to this many levels, as in the paper.
+_COARSE_BINS, _COARSE_ITERATIONS = 24, 12  # The coarse fit only gives a start, so it needs few of either.
+_ROUGH_SHIFT = 0.1  # The coarse fit ends once a step moves the etas and the intercepts by less than this.
 
 
 @dataclass(frozen=True, kw_only=True)
 class CumulativeSetup(Setup):
+    """This setup is a cumulative probability model that is ready to be fitted."""
+
     likelihood: CumulativeLikelihood
     sample: Rows  # the pilot, or all the rows
     sampling_weight: Expr  # of a pilot row
@@ -67,11 +69,11 @@ class CumulativeSetup(Setup):
         return packed(coefficients, likelihood.matching_intercepts(coefficients, self.sample, self.sampling_weight))
 
     def coarse_fit(self) -> Array:
-        """First coefficients, from the sample with its outcome in a few bins."""
+        """Return starting coefficients, from a rough fit to the pilot sample with its outcome in a few bins."""
         whole, weight = self.likelihood, self.likelihood.weight * self.sampling_weight
         outcome, coefficients = whole.outcome, np.zeros(whole.design.size)
         shares = np.cumsum(outcome.weights)[outcome.level] / outcome.weights.sum()
-        last_keys = np.unique(np.searchsorted(shares, np.arange(1, _COARSE) / _COARSE, side="right") - 1)
+        last_keys = np.unique(np.searchsorted(shares, np.arange(1, _COARSE_BINS) / _COARSE_BINS, side="right") - 1)
         cuts = outcome.keys[last_keys[last_keys >= 0]].astype(float)
         coarse = distinct_outcome(self.sample, search(outcome.key, cuts), weight, noisy=False)
         if coarse.size < 2 or not self.seen.any():
@@ -95,7 +97,7 @@ class CumulativeSetup(Setup):
         return self.data.optional(WEIGHTS)
 
     def null_deviance(self) -> float:
-        """With no coefficients. Without an offset, each level's probability is its share of the rows."""
+        """Return the deviance with no coefficients. Without an offset, each level's probability is then its share."""
         whole, weights = self.likelihood, self.likelihood.outcome.weights
         if whole.offsets[0] is ZERO:
             return -2 * float(weights @ np.log(weights / weights.sum()))
@@ -104,20 +106,23 @@ class CumulativeSetup(Setup):
 
     @property
     def _labels(self) -> list[str]:
+        """Return the outcome's levels in order if they are text, and otherwise none."""
         return [level_name(level) for level in self.data.levels.get(RESPONSE, ()) if isinstance(level, str)]
 
     @property
     def _numbers(self) -> Array | None:
-        """The number that stands for each level of a factor. Labels are numbered from 1."""
+        """Return the number for each level of an outcome that is a factor, or else None. Labels count from 1."""
         if RESPONSE not in self.data.levels:
             return None
         return np.arange(len(self._labels)) + 1.0 if self._labels else np.array(self.data.levels[RESPONSE], float)
 
     def _values(self, outcome: Outcome) -> Array:
+        """Return the number that stands for each of this outcome's levels in the model's means and tables."""
         return outcome.values if self._numbers is None else self._numbers[outcome.values.astype(int)]
 
     @property
     def _y(self) -> Expr:
+        """Return a row's outcome as a number, which for a factor is the number that stands for its level."""
         return column(RESPONSE) if self._numbers is None else lookup(self._numbers, column(RESPONSE))
 
     def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
@@ -165,6 +170,10 @@ class CumulativeSetup(Setup):
     def with_intercepts(
         self, record: Record, coefficients: Array, intercepts: Array, variances: Array, columns: dict[str, pa.Array]
     ) -> Record:
+        """Return the record with its table of intercepts, and the ordinal model's own figures, remarks and checksums.
+
+        `intercepts` are centred, `variances` are those of the reported ones, and `columns` are added to the table.
+        """
         outcome, labels = self.likelihood.outcome, self._labels
         values = self._values(outcome)[:-1]
         table = {
@@ -189,6 +198,7 @@ class CumulativeSetup(Setup):
 
 
 def set_up_cumulative(data: Dataset, options: Options) -> CumulativeSetup:
+    """Return a cumulative probability model of the data, ready to be fitted, or refuse options that do not suit one."""
     method, link = _method(options), LINKS[options.link or "logit"]
     if not isinstance(link, Distribution):
         raise SqlglmError(f"A CPM cannot use the {link.name} link. Use logit, probit, cloglog, loglog or cauchit.")
@@ -226,6 +236,7 @@ def set_up_cumulative(data: Dataset, options: Options) -> CumulativeSetup:
 
 
 def _method(options: Options) -> str | None:
+    """Return the method that the options name or imply, or None. Refuse a levels= or subsets= that it cannot take."""
     method = options.method or ("bin" if options.levels else "divide" if options.subsets else None)
     for name, methods in METHODS_TAKING.items():
         if getattr(options, name) is not None and method not in methods:
@@ -251,7 +262,8 @@ def _check_outcome(data: Dataset, method: str | None) -> None:
 def _outcome(
     data: Dataset, weight: Expr, method: str | None, options: Options
 ) -> tuple[Outcome, str, list[str], list[str]]:
-    rows, field, levels = data.rows, data.scan.fields[RESPONSE], options.levels or _LEVELS
+    """Return the outcome cut into levels, the method that was finally used, and the remarks and warnings on that."""
+    rows, field, levels = data.rows, data.scan.fields[RESPONSE], options.levels or _DEFAULT_LEVELS
     y, remarks, warnings = column(RESPONSE), [], []
     if field.type.unordered:
         warnings.append(
