@@ -1,1 +1,1 @@
-"""From a source and a formula to rows, a design, a response and a pilot."""
+"""This package turns a source and a formula into rows, a design, a response and a pilot sample."""

@@ -1,4 +1,4 @@
-"""The columns that the passes work in: centred, independent, and not nearly collinear."""
+"""This module finds the working basis: columns for a fit that are centred, independent and not nearly collinear."""
 
 from __future__ import annotations
 
@@ -24,12 +24,14 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order, regress
 
-DOUBTFUL = 1e-7  # a pivot under this has lost too many digits to be trusted
-_POINTS_A_PIECE = 50  # at which a curve is looked at, to find its size
+DOUBTFUL = 1e-7  # A pivot under this has lost too many digits to be trusted.
+_POINTS_A_PIECE = 50  # A curve is evaluated at so many points between knots, to find its largest size.
 
 
 @dataclass(frozen=True)
 class Basis:
+    """The working columns in which a fit iterates, with the maps from their coefficients to those that are reported."""
+
     centred: Design  # every column of the formula
     working: Design
     to_centred: Change  # turns working coefficients into centred ones
@@ -37,15 +39,16 @@ class Basis:
     extents: dict[Expr, float]  # a bound on the size of each working block's value
     null_vector: tuple[float, ...] = ()  # see Specification.null_vector
     null: Array | None = None  # where columns are aliased: for each, centred coefficients that give 0 on every row
-    sizes: Array = field(default_factory=lambda: np.zeros(0))  # of the centred columns, where `null` is given
-    deviations: Array = field(default_factory=lambda: np.zeros(0))  # of the centred columns, under a penalty
+    sizes: Array = field(default_factory=lambda: np.zeros(0))  # each centred column's size, if there is a `null`
+    deviations: Array = field(default_factory=lambda: np.zeros(0))  # each centred column's SD, under a penalty
 
     @cached_property
     def to_reported(self) -> Change:
+        """Return the map from working coefficients to those of the columns as the formula wrote them."""
         return uncentring(self.centred).after(self.to_centred)
 
     def variances(self, covariance: Array) -> Array:
-        """Those of the coefficients as written, from the covariance of the working ones."""
+        """Return the variances of the reported coefficients, from the covariance of the working ones."""
         if covariance.ndim > 2:  # for each of many tracks
             change = self.to_reported.toarray()
             return ((change @ covariance) * change).sum(axis=2)
@@ -56,32 +59,36 @@ class Basis:
         return self.to_reported[own].solve(np.array(reported, float)[own]) if len(own) else np.zeros(0)
 
     def keeping(self, kept: Array) -> Basis:
-        """The basis with only these working columns. The others are marked as aliased."""
+        """Return the basis with only the working columns in the mask `kept`. The others are marked as aliased."""
         aliased = self.aliased.copy()
         aliased[np.flatnonzero(~aliased)[(~aliased).sum() - len(kept) :][~kept]] = True
         return replace(self, working=self.working.keeping(kept), to_centred=self.to_centred[:, kept], aliased=aliased)
 
     def without_intercept(self) -> Basis:
-        """For a model whose eliminated parameters hold it. Centring still gives the intercept's row a value."""
+        """Return the basis with no working intercept, for a model in which other parameters, such as effects, hold it.
+
+        The map to the reported coefficients keeps the intercept's row, to which centring still gives a value.
+        """
         return replace(self.keeping(np.arange(self.working.size) > 0), aliased=self.aliased)
 
     def reported_predictors(self, x: Array) -> Array:
-        """Rows of working columns as rows of the columns as written, with NaN where aliased."""
+        """Return rows `x` of the working columns as rows of the reported columns, with NaN where one is aliased."""
         reported = np.full((len(x), len(self.aliased)), np.nan)
         reported[:, ~self.aliased] = self.to_reported[~self.aliased].solve(x.T, transposed=True).T
         return reported
 
 
 def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows, in_products: bool = True) -> Basis:
-    """The basis of a design that is taken to have full rank.
+    """Return a basis of the design that is taken to have full rank, with numbers centred where that keeps digits.
 
-    Without `in_products`, a number is centred only if that changes no coefficient but the intercept.
+    The centres are the dataset's, or else come from `sample`. Without `in_products`, a number is centred only if that
+    changes no coefficient but the intercept.
     """
     plain = build_design(data.predictors({}), equations)
     ranges = data.profile.ranges
     numeric = {p.input: ranges[p.input] for p in plain.predictors if p.power(1)}
-    powers = [p.input for p in plain.predictors if p.expansion and p.power(2)]  # which gain from any centring
-    # A column that reaches well to both sides of zero is centred enough.
+    powers = [p.input for p in plain.predictors if p.expansion and p.power(2)]  # These gain from any centring.
+    # A column that extends well to both sides of zero is centred enough.
     varying = [name for name, (low, high) in numeric.items() if low < high and min(-low, high) < (high - low) / 10]
     centres = useful_centres(sample, varying, always=powers) if data.centres is None else data.centres
     allowed = can_centre(plain, {index for index, p in enumerate(plain.predictors) if p.input in centres})
@@ -97,7 +104,7 @@ def centred_basis(data: Dataset, equations: Sequence[Equation], sample: Rows, in
 
 
 def _extents(predictor: Predictor, ranges: Mapping[str, tuple[float, float]]) -> list[float]:
-    """The largest size of each of its numeric columns."""
+    """Return the largest absolute value of each of a predictor's numeric columns."""
     if predictor.levels is not None:
         if predictor.contrast is None:
             return []
@@ -112,7 +119,7 @@ def _extents(predictor: Predictor, ranges: Mapping[str, tuple[float, float]]) ->
 
 
 def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
-    """Find the aliased columns on the full data, and take them out.
+    """Return the basis without the columns that are aliased on these rows.
 
     A sum of squares cannot tell 'collinear' from 'nearly collinear', as the powers of a year are. So a
     doubtful numeric column is replaced by its residual on the columns before it, and summed again.
@@ -121,7 +128,7 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
     change = sparse.eye_array(design.size, format="lil")
     squares, mass = gram(rows, design, weight)
     sizes = np.sqrt(squares.diagonal() / mass)
-    noise = np.zeros(design.size)  # of a replaced column: the sum of squares under which it is only rounding
+    noise = np.zeros(design.size)  # A replaced column whose sum of squares is under this is only rounding.
     for attempts_left in (2, 1, 0):
         pivots = pivots_in_order(squares, np.maximum(DEPENDENT, noise / np.maximum(squares.diagonal(), 1e-300)))
         vanished = np.where(noise > 0, pivots, 1) * squares.diagonal() <= noise
@@ -143,7 +150,7 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
             noise[j] = noise[j] or DEPENDENT**2 * (squares[j, j] + mass * centre**2)
         design = replace(design, blocks=tuple(residuals.get(block, block) for block in design.blocks))
         squares, _ = gram(rows, design, weight)
-        for block in residuals.values():  # taken as ten times the root mean square
+        for block in residuals.values():  # Its extent is taken as ten times its root mean square.
             extents[block.value] = 10 * math.sqrt(squares[block.columns, block.columns] / mass)
     aliased = vanished | (pivots <= DEPENDENT)
     kept, dropped = np.flatnonzero(~aliased), np.flatnonzero(aliased)
@@ -165,21 +172,21 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
 
 
 def gram(rows: Rows, design: Design, weight: Expr) -> tuple[Array, float]:
-    """X'WX within each linear predictor, `set_apart`; and the sum of the weights."""
+    """Return X'WX within each linear predictor, with a smooth's penalised columns set apart; and the total weight."""
     square = diagonal([weight] * design.parts)
     sums = moments(rows, design, Request({"mass": ("SUM", weight)}, matrices=[square]), "looking for aliased columns")
     return set_apart(sums.matrices[0][0], design), float(sums.totals["mass"][0])
 
 
 def set_apart(squares: Array, design: Design) -> Array:
-    """X'WX as if a smooth's bending columns were unlike all others. Their penalty keeps them from being aliased."""
+    """Return X'WX with the identity for a smooth's penalised columns, whose penalty keeps them from being aliased."""
     if not (is_penalised := penalised_columns(design)).any():
         return squares
     return np.where(is_penalised | is_penalised[:, None], np.eye(len(squares)), squares)
 
 
 def _without_aliased(to_centred: sparse.csr_array, to_dropped: sparse.csr_array, null: Array) -> sparse.csr_array:
-    """The map from working to centred coefficients under which every aliased column, as written, gets zero.
+    """Return the map from working to centred coefficients under which each aliased column is reported as zero.
 
     Undoing the centring can give an aliased column a coefficient. Adding a null vector takes it away again.
     """

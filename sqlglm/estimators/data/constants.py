@@ -1,4 +1,4 @@
-"""What a formula leaves to the data, resolved once: means, quantiles, cuts, levels, and which quotes hold text.
+"""This module resolves what a formula leaves to the data: means, quantiles, cuts, levels, and which quotes hold text.
 
 Each variable comes out as an expression of one row, with those constants written into it. That text is what is saved.
 """
@@ -27,18 +27,18 @@ from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, substitut
 from sqlglm.formula.terms import AS_FACTOR, BASIS_FUNCTIONS, FACTOR_FUNCTIONS, MAX_COLUMNS, SUMMARIES, Names, Variable
 from sqlglm.passes.order.quantiles import Column
 
-_MAX_INTERVALS = 500  # of a cut: each is a branch of one CASE
-_MAX_CELLS = 1_000_000  # of an interaction, which are listed to put those that occur in order
-_LABEL_DIGITS = 3  # R's dig.lab
+_MAX_INTERVALS = 500  # Each interval of a cut is a branch of one CASE, so their number is limited.
+_MAX_CELLS = 1_000_000  # Every cell of an interaction is listed, to put those that occur in order.
+_LABEL_DIGITS = 3  # This is the default of dig.lab in R's cut().
 # With these, an expression can have a value though one of its columns has none.
 _FILLING_WORDS = ("|", "&", "&&", "%in%", "and", "or", "is", "case")
 _FILLING_FUNCTIONS = ("is.na", "coalesce", "ifnull", "if", "least", "greatest", "concat", "addna")
-_NOT_OF_ONE = ("interaction", "addNA")  # factors that are not missing just where their first argument is
+_NOT_OF_ONE = ("interaction", "addNA")  # These factors are not missing on just the rows where their first argument is.
 _OPERATORS = ("+", "-", "<", ">", "=", "!")
 
 
 def needed_columns(text: str, names: Names) -> list[str]:
-    """The columns without which the expression is missing, whatever its summaries turn out to be."""
+    """Return the columns in which a missing value makes the expression missing, whatever its means or quantiles are."""
     tokens, found = fold_calls(text, scan(text)), []
     if any(token.text.lower() in _FILLING_WORDS for token in tokens):
         return []
@@ -56,7 +56,10 @@ def needed_columns(text: str, names: Names) -> list[str]:
 
 
 class Resolver:
-    """`numbers` and `levels` look at the fit's rows. They are called only for a variable that needs them."""
+    """A resolver rewrites variables as expressions of one row, with constants in place of what depends on the data.
+
+    `numbers` and `levels` read a variable's values and levels from the fit's rows, and are called only when needed.
+    """
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class Resolver:
         self.doubts: list[Doubt] = []
 
     def variable(self, variable: Variable) -> Variable:
+        """Return the variable with its summaries, factor calls and basis calls resolved."""
         if variable.column is not None:
             return variable
         function = read_call(variable.text)[0]
@@ -85,12 +89,13 @@ class Resolver:
         return replace(found, written=variable.written or variable.text)
 
     def expression(self, text: str) -> str:
+        """Return the text with each summary such as mean(x) replaced by its value, and R's constants by SQL's."""
         text = self._constants(self._with_dates_as_numbers(text))
         as_sql(text, self.names, has_lists=False)  # so that a refusal quotes the words as they were written
         return self._words(text)
 
     def _with_dates_as_numbers(self, text: str) -> str:
-        """A summary of dates is a number, so a date that is compared with one, or subtracted, becomes one too."""
+        """Return the text with date operands made numbers if it summarises a date, since a summary is a number."""
         tokens = [Token("end", "", 0), *scan(text), Token("end", "", 0)]
         dates = [
             (before, token, after)
@@ -108,7 +113,7 @@ class Resolver:
         return None if found is None else self.columns[found].kind
 
     def _levels(self, factor: Variable) -> Sequence[Level]:
-        """Those that were stated, whether they occur or not; or else those that occur."""
+        """Return a factor's levels: all that the formula states, even if absent, or else those that occur."""
         if factor.levels is None:
             return self.levels(factor)
         is_text = self._kind(factor.column) in ("text", "enum")
@@ -120,11 +125,12 @@ class Resolver:
         return text
 
     def _constants(self, text: str) -> str:
-        """The text, with a number in place of each summary of a column. The innermost comes first."""
+        """Return the text with a number in place of each summary of a column, working from the innermost out."""
         calls = [token for token in fold_calls(text, scan(text)) if token.category == "call"]
         return substituted(text, {token: self._call(token.text) for token in calls})
 
     def _call(self, call: str) -> str:
+        """Return one call's text with its summaries, scale() or as.numeric() of a factor written out with constants."""
         function, arguments = read_call(call)
         if function in ("as.numeric", "as.integer") and read_call(arguments[0])[0] in FACTOR_FUNCTIONS:
             factor = self._inner(arguments[0])
@@ -142,7 +148,7 @@ class Resolver:
         return values[0] if len(values) == 1 else f"c({', '.join(values)})"
 
     def _number(self, given: Arguments) -> str:
-        """The argument x. A date counts its days."""
+        """Return the text of a call's argument x, with a date, timestamp or Boolean column converted to a number."""
         inner = self.names.variable(self._words(given.text("x")))
         is_converted = self._kind(inner.column) in ("date", "timestamp", "boolean")
         return f"as.numeric({inner.text})" if is_converted else inner.text
@@ -151,7 +157,7 @@ class Resolver:
         return self.numbers(self.names.variable(self._number(given)))
 
     def _scaled(self, given: Arguments) -> str:
-        """scale(x) as arithmetic with constants. Each of center and scale is TRUE, FALSE or a number."""
+        """Return a call of scale() as arithmetic with constants. Its center and scale are TRUE, FALSE or numbers."""
         centring, scaling = ((given.values(name) if name in given else [True])[:1] for name in ("center", "scale"))
         centre, spread = 0.0, 1.0
         if any(value is True for value in centring):
@@ -167,6 +173,7 @@ class Resolver:
         return f"((({self._number(given)}) - {double_text(centre)}) / {double_text(spread)})"
 
     def _inner(self, text: str) -> Variable:
+        """Return the resolved factor for an argument of another call."""
         return self.variable(read_variable(f"C({text})", self.names))
 
     def _factor(self, function: str, variable: Variable) -> Variable:
@@ -203,12 +210,12 @@ class Resolver:
         return _labelled(found, by_level(inner.text, dict(zip(levels, map(text_literal, labels), strict=True))), labels)
 
     def _with_missing_level(self, variable: Variable) -> Variable:
-        """R's addNA: the missing values are one more level, the last."""
+        """Return the factor for a call of R's addNA(), in which the missing values are one more level, the last."""
         inner = self._inner(match_arguments(variable.text, ["x", "ifany"]).text("x"))
         labels = {level: level_name(level) for level in self._levels(inner)}
         missing = "<NA>" if "NA" in labels.values() else "NA"
         known = by_level(inner.text, {level: text_literal(label) for level, label in labels.items()})
-        if inner.levels is None:  # a level that the fit did not see is not a missing value
+        if inner.levels is None:  # A level that the fit did not see is not a missing value.
             text = f"CASE WHEN ({inner.text}) IS NULL THEN {text_literal(missing)} ELSE {known} END"
         else:
             text = f"coalesce({inner.text if inner.is_labelled else known}, {text_literal(missing)})"
@@ -222,7 +229,7 @@ class Resolver:
             x.rows.need_single_rows(variable.text[:200], "Give the breaks, as in cut(x, c(0, 18, 65, Inf)).")
             if x.low == x.high:
                 raise given.fault("the values are all the same. Leave the term out.")
-            margin, width = (x.high - x.low) / 1_000, (x.high - x.low) / count  # R widens the range so
+            margin, width = (x.high - x.low) / 1_000, (x.high - x.low) / count  # R widens the range by this margin.
             breaks = [x.low - margin, *(x.low + place * width for place in range(1, count)), x.high + margin]
         else:
             breaks = increasing(given, "breaks", _MAX_INTERVALS + 1, finite=False)
@@ -240,7 +247,7 @@ class Resolver:
         if closed:
             under[0 if right else -1] = "<" if right else "<="
         x_text, own = f"({self._number(given)})", self.names.variable(self._words(given.text("x"))).column
-        if own is not None and self.columns[own].is_single:  # whose 0.2 is not the double 0.2
+        if own is not None and self.columns[own].is_single:  # A single-precision 0.2 is not the double 0.2.
             with np.errstate(over="ignore"):
                 breaks = np.array(breaks, np.float32).tolist()
         branches = zip(under, map(double_text, breaks), ["NULL", *results], strict=True)
@@ -252,7 +259,7 @@ class Resolver:
         return found if are_codes else _labelled(found, found.text, labels)
 
     def _interaction(self, variable: Variable) -> Variable:
-        """The factor of all the combinations, with the first factor varying fastest."""
+        """Return the factor for a call of interaction(): every combination, with the first factor varying fastest."""
         arguments = [named(argument) for argument in read_call(variable.text)[1]]
         given = Arguments(variable.text, {name: value for name, value in arguments if name})
         if given.texts.keys() - {"sep", "drop"} or not any(name is None and value for name, value in arguments):
@@ -275,23 +282,25 @@ class Resolver:
 
 
 def _to_infinity(x: str, end: str, result: str) -> str:
-    """A branch up to an infinite break, which some databases cannot write."""
+    """Return the CASE branch for a cut's infinite break, without the infinity, which some databases cannot write."""
     return "" if "-inf" in end else f"WHEN {x} IS NOT NULL THEN {result}"
 
 
 def _labelled(variable: Variable, text: str, labels: Sequence[str]) -> Variable:
+    """Return the variable as a factor that is computed by `text`, whose only values are these labels."""
     levels = tuple(dict.fromkeys(labels))
     return replace(variable, text=text, column=None, levels=levels, is_labelled=True, as_factor=True, declared=True)
 
 
 def by_level(text: str, results: Mapping[Any, str]) -> str:
-    """A CASE that gives each level of the expression its result."""
+    """Return a CASE expression that maps each level of the expression `text` to its SQL in `results`."""
     if all(isinstance(level, str) for level in results):
         text = f"CAST({text} AS VARCHAR)"
     return f"CASE ({text}) {' '.join(f'WHEN {constant_text(key)} THEN {value}' for key, value in results.items())} END"
 
 
 def _distinct(given: Arguments, name: str) -> list[Constant]:
+    """Return the levels that the argument `name` lists, without NA, and refuse any repeats."""
     values = [value for value in given.values(name) if isinstance(value, str) or math.isfinite(value)]  # not NA
     if not 0 < len(set(values)) == len(values) <= MAX_COLUMNS:
         raise given.fault(f"{name} must list each level once. Take out the repeats.")
@@ -299,6 +308,7 @@ def _distinct(given: Arguments, name: str) -> list[Constant]:
 
 
 def _summary(function: str, given: Arguments, x: Column) -> list[float]:
+    """Return the value of a summary of `x` such as mean or median, or the several values of quantile."""
     if function in ("mean", "sd", "var"):
         sums = x.rows.sums({"n": x.frequency, "total": x.frequency * x.value}, "summing a column")
         mean = sums["total"] / sums["n"]
@@ -313,7 +323,7 @@ def _summary(function: str, given: Arguments, x: Column) -> list[float]:
 
 
 def _mean_square(given: Arguments, x: Column, centre: float) -> float:
-    """The sum of squares about the centre, over n - 1."""
+    """Return the sum of squares of `x` about `centre`, divided by n - 1."""
     sums = x.rows.sums({"n": x.frequency, "squares": x.frequency * (x.value - centre) ** 2}, "summing a column")
     if sums["n"] <= 1:
         raise given.fault("one row has no spread. Check where= and the missing values.")
@@ -321,7 +331,7 @@ def _mean_square(given: Arguments, x: Column, centre: float) -> float:
 
 
 def _interval_labels(breaks: Sequence[float], right: bool, closed: bool, least_digits: int) -> list[str]:
-    """R's: with the fewest digits that tell the breaks apart."""
+    """Return R's labels for a cut, in the fewest digits that tell the breaks apart. `closed` is include.lowest."""
     for digits in range(least_digits, 18):
         ends = [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in breaks]
         if len(set(ends)) == len(ends):

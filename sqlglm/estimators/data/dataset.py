@@ -1,4 +1,4 @@
-"""From a source and a formula to usable rows and a design. Every estimator starts here."""
+"""This module opens a source's usable rows for a formula, as a `Dataset`. Every estimator starts here."""
 
 from __future__ import annotations
 
@@ -49,8 +49,8 @@ from sqlglm.passes.scan import Scan
 if TYPE_CHECKING:
     from sqlglm.kinds.base import Kind
 
-_MAX_WAYS = 4  # of clustering. Each combination of them is a pass.
-_NARROW = 1_500  # design columns
+_MAX_CLUSTER_WAYS = 4  # Each combination of the ways of clustering takes a pass, so their number is limited.
+_MAX_NARROW_COLUMNS = 1_500  # With fewer design columns than this, BLAS gains nothing from threads.
 
 
 @dataclass(frozen=True)
@@ -62,17 +62,17 @@ class Dataset:
     profile: Profile
     inputs: Mapping[Variable, str]  # the input column of each predictor and offset
     where: str | None
-    levels: Mapping[str, tuple[Level, ...]]  # of each factor, the reference first
+    levels: Mapping[str, tuple[Level, ...]]  # each factor's levels, with the reference first
     rows: Rows
-    expansions: Mapping[str, Expansion]  # of each input that is a polynomial or a spline
+    expansions: Mapping[str, Expansion]  # the basis of each input that is a polynomial or a spline
     warnings: tuple[str, ...]
-    centres: Mapping[str, float] | None = None  # of the numbers, where the whole table or a sample has fixed them
-    sample: Sample | None = None  # of blocks, with every level
+    centres: Mapping[str, float] | None = None  # each number's centre, if the whole table or a sample has fixed it
+    sample: Sample | None = None  # a sample of blocks of rows, which has every level
     first_pass: FirstPass | None = None  # the sums that were taken with the profile
 
     @property
     def parts(self) -> list[tuple[Part, str]]:
-        """Each linear predictor, with what its terms' names start with."""
+        """Return the formula's part for each linear predictor, with the prefix of its terms' names."""
         return self.kind.parts(self)
 
     @property
@@ -81,23 +81,23 @@ class Dataset:
 
     @property
     def narrow(self) -> bool:
-        """Whether the matrices are too small for BLAS to gain from threads."""
-        return sum(map(len, self.levels.values())) + len(self.inputs) < _NARROW
+        """Return whether the design has too few columns for BLAS to gain from threads."""
+        return sum(map(len, self.levels.values())) + len(self.inputs) < _MAX_NARROW_COLUMNS
 
     def optional(self, name: str) -> Expr:
-        """The weights or the frequency; 1 where there are none."""
+        """Return the input column with this name, such as the weights or the frequency; or 1 if there is none."""
         return column(name) if name in self.scan.fields else ONE
 
     def optional_text(self, name: str) -> str:
-        """The same, as an expression over the source's columns."""
+        """Return the weights or the frequency, by input name, as an expression over the source; "1" if absent."""
         return self.scan.fields[name].variable.text if name in self.scan.fields else "1"
 
     def with_intercept(self) -> Dataset:
-        """The same rows, with the formula cut to its first part, and an intercept in that."""
+        """Return the dataset with its formula cut to the first linear predictor, which is given an intercept."""
         return replace(self, formula=replace(self.formula, parts=(replace(self.formula.parts[0], intercept=True),)))
 
     def within(self, label: Level, options: Options, centres: Mapping[str, float]) -> Dataset:
-        """One group's rows, with the whole table's levels, knots and centres."""
+        """Return the dataset of the `by` group with this label. It keeps the table's levels, knots and centres."""
         key, pushdown, kind = self.scan.keys[BY], bool(options.pushdown), self.kind.single
         keys = {name: each for name, each in self.scan.keys.items() if name != BY}
         scan = replace(self.scan, keys=keys).also([f"{key.sql} = {literal(label, self.scan.dialect.name)}"])
@@ -125,6 +125,7 @@ class Dataset:
         return [total(column(self.inputs[offset]) for offset in part.offsets) for part, _ in self.parts]
 
     def predictors(self, centres: Mapping[str, float]) -> list[Predictor]:
+        """Return the formula's predictors for a design, each about its input's value in `centres`, or else 0."""
         names = ((variable, self.inputs[variable]) for variable in self.formula.predictors)
         return [
             Predictor(
@@ -144,23 +145,25 @@ class Dataset:
         return [self.equation(part, prefix) for part, prefix in self.parts]
 
     def equation(self, part: Part, prefix: str = "") -> Equation:
+        """Return one linear predictor of the formula, with each variable given by its place among the predictors."""
         position = {variable: index for index, variable in enumerate(self.formula.predictors)}
         return Equation(tuple(tuple(position[each] for each in term) for term in part.terms), part.intercept, prefix)
 
 
 @dataclass(frozen=True)
 class FormulaContext:
-    """A formula; and, for a refit, what the first fit had."""
+    """A formula's text, with what a refit needs to use the same rows and term names as the first fit."""
 
     formula: str | None
     required: tuple[str, ...] = ()  # expressions that must not be missing
     time_zone: str | None = None
-    is_respelt: bool = False  # whether the model shows its terms, and not this text
+    is_respelt: bool = False  # whether the model shows a formula written from its terms, in place of this text
     group: str | None = None  # the condition that the rows of one group meet, beside any `where`
-    interactions: tuple[tuple[str, ...], ...] = ()  # the order of the variables in each, which gives its columns' names
+    interactions: tuple[tuple[str, ...], ...] = ()  # each one's variables, in the order that names its columns
 
 
-FirstPassPlanner = Callable[[Dataset, Options], FirstPass | None]  # is given a sample as a dataset
+# A planner is given a sample as a dataset, and returns the first pass that the fit will ask for.
+FirstPassPlanner = Callable[[Dataset, Options], FirstPass | None]
 
 
 def open_dataset(
@@ -173,9 +176,10 @@ def open_dataset(
     needs_rows: bool,
     rehearse: FirstPassPlanner | None = None,
 ) -> Dataset:
-    """With `needs_rows`, as for a sample or a published method, they are neither grouped nor passed through numpy.
+    """Open a source, resolve the formula on it, take the profile, and return the usable rows as a dataset.
 
-    `rehearse` is given only where the rows are opened for one fit.
+    With `needs_rows`, as for subsampling or a published method, rows are neither grouped nor passed through numpy.
+    `rehearse` plans the first pass from a sample, and is given only where the rows are opened for one fit.
     """
     batches = not (needs_rows or options.pushdown)
     may_group = not needs_rows and options.may_group
@@ -227,7 +231,7 @@ def open_dataset(
     }
     warnings = (*reader.doubts(), *_rows_left_out(profile), *_powers_as_clusters(keys), *twins_among_terms(profile))
     data = Dataset(kind, formula, profile, by_variable, reader.where, levels, rows, expansions, warnings)
-    if (first := profile.first_pass) is not None:  # whose sums are of columns about the sample's centres
+    if (first := profile.first_pass) is not None:  # Its sums are of columns about the sample's centres.
         data = replace(data, first_pass=first, centres={p.input: p.centre for p in first.design.predictors if p.centre})
     return replace(data, sample=profile.sample)
 
@@ -248,6 +252,7 @@ def _file_use(request: FormulaContext, kind: Kind, options: Options) -> FileUse:
 
 
 def _read_formula(request: FormulaContext, kind: Kind, options: Options, names: Names, reserved: set[str]) -> Formula:
+    """Parse the formula, and add any zero part and exposure. A `.` leaves out the `reserved` columns."""
     family, exposure = options.family, options.exposure and names.option(options.exposure)
     reserved = reserved | set(names.mentioned(exposure.text) if exposure else ())
     text, zero_part = request.formula or default_formula(names, reserved), zero_part_of(family)
@@ -262,6 +267,8 @@ def _read_formula(request: FormulaContext, kind: Kind, options: Options, names: 
 
 
 def _in_order(formula: Formula, orders: Mapping[frozenset[str], tuple[str, ...]]) -> Formula:
+    """Return the formula with each interaction's variables in the order that `orders` has for that set of names."""
+
     def ordered_term(term: Term) -> Term:
         order = orders.get(frozenset(each.name for each in term))
         return tuple(sorted(term, key=lambda each: order.index(each.name))) if order else term
@@ -279,6 +286,7 @@ def _with_exposure(formula: Formula, logarithm: Variable) -> Formula:
 
 
 def _powers_as_clusters(keys: Mapping[str, Variable]) -> Iterator[str]:
+    """Yield a warning for each cluster key written a^b, which is a power here and the pairs of levels in fixest."""
     for text in (each.text for name, each in keys.items() if name.startswith(CLUSTER)):
         if len(runs := scanner.split(scanner.scan(text), "^")) > 1:
             pairs = ", ".join(scanner.source_text(text, run) for run in runs)
@@ -286,7 +294,7 @@ def _powers_as_clusters(keys: Mapping[str, Variable]) -> Iterator[str]:
 
 
 def _clusters(options: Options, names: Names) -> list[Variable]:
-    """Several ways may be given as a list, or joined by commas or plus signs."""
+    """Return the variable of each way of clustering. Ways may come as a list, or joined by commas or plus signs."""
     found = []
     for text in options.cluster or ():
         text = text if names.find(text) else text.strip().removeprefix("~")  # as R writes it
@@ -299,12 +307,13 @@ def _clusters(options: Options, names: Names) -> list[Variable]:
     for each in (each for each in found if names.categorical & set(names.mentioned(each.text))):
         for told in _powers_as_clusters({CLUSTER: each}):
             raise SqlglmError(told)
-    if len(set(found)) > _MAX_WAYS:
-        raise SqlglmError(f"Clustering is limited to {_MAX_WAYS} ways. Name fewer columns.")
+    if len(set(found)) > _MAX_CLUSTER_WAYS:
+        raise SqlglmError(f"Clustering is limited to {_MAX_CLUSTER_WAYS} ways. Name fewer columns.")
     return list(dict.fromkeys(found))
 
 
 def _rows_left_out(profile: Profile) -> Iterator[str]:
+    """Yield a warning for each factor whose stated breaks or levels leave some rows with no level."""
     for name, count in profile.causes.items():
         field = profile.scan.fields.get(name)
         if field is not None and field.variable.levels is not None:

@@ -1,4 +1,4 @@
-"""Text that another tool reads otherwise than we do. Each warning says how it was read, and how to write either."""
+"""This module handles text that another tool reads differently. Each warning says how to write either meaning."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def option_doubts(options: Options, names: Names) -> Iterator[str]:
 
 
 def _is_arithmetic(text: str, tokens: list[Token]) -> bool:
-    """Return whether these tokens look like a part of a sum, and not like a factor. fixest's a^b is a factor."""
+    """Return whether these tokens look like a term of an arithmetic sum, and not a factor such as fixest's a^b."""
     return any(
         read_call(each.text)[0] == "I" if each.category == "call" else each.category in ("number", "symbol")
         for each in fold_calls(text, tokens)
@@ -43,7 +43,7 @@ def _is_arithmetic(text: str, tokens: list[Token]) -> bool:
 
 
 def _joined_columns(option: str, text: str, tokens: list[Token], operators: str, names: Names) -> Iterator[str]:
-    """Yield a warning if the tokens are columns or calls, joined by operators that cross factors elsewhere."""
+    """Yield a warning if an option joins columns or calls by arithmetic `operators` that may have meant crossing."""
     folded = fold_calls(text, tokens)
     operands, symbols = folded[::2], [each.text for each in folded[1::2]]
     are_variables = all(each.category == "call" or names.find(each.unquoted) for each in operands)
@@ -82,7 +82,7 @@ def with_difference_smooths(formula: Formula, columns: Mapping[str, ColumnType])
 
 
 def _words(text: str) -> list[str]:
-    """Return an expression in a form that is the same however it is spaced or quoted."""
+    """Return an expression's tokens in a form that is the same whatever its spacing, case or quoting."""
     return [each.unquoted.lower() for each in scan(text)]
 
 

@@ -1,4 +1,4 @@
-"""poly(), ns(), bs(), rcs() and s(): their arguments, and the knots or the recurrence that the fit's rows give them."""
+"""This module checks calls of poly(), ns(), bs(), rcs() and s(), and finds their knots or recurrence from the rows."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.request import Request
 from sqlglm.passes.values import count_groups
 
-MAX_DEGREE = 25  # R's poly() fails a little above this
+MAX_DEGREE = 25  # R's poly() fails a little above this degree.
 _MAX_SPLINE_DEGREE, MAX_KNOTS = 7, 100
 _PARAMETERS = {
     "poly": (["x", "degree"], ["raw"]),
@@ -30,14 +30,14 @@ _PARAMETERS = {
     "rcs": (["x", "parms"], ["knots", "nk"]),
     "s": SMOOTH_PARAMETERS,
 }
-_USUAL_KNOTS = 10  # of a smooth, as in mgcv
-_EXHAUSTED = 1e-7  # of its size: when less is left of a polynomial, the values are too few to carry it
-# Hmisc's rules for default knots
+_USUAL_KNOTS = 10  # A smooth has this many knots by default, as in mgcv.
+_LEAST_SHARE_LEFT = 1e-7  # If orthogonalising leaves under this share of a polynomial, the distinct values are too few.
+# In Hmisc's default knots, a value on 5% of the rows is tied, and under 100 rows the outer knots are 5th from the ends.
 _TIED_SHARE, _SMALL_SAMPLE, _KEPT_OUTSIDE = 0.05, 100, 5
 
 
 def read_shape(call: str) -> Arguments:
-    """Its arguments, checked as far as they can be with no rows."""
+    """Return the arguments of a polynomial or spline call, checked as far as they can be without reading rows."""
     function, arguments = read_call(call)
     labels = [named(argument)[0] for argument in arguments]
     if function == "poly" and labels.count(None) > 1 and "degree" in labels:
@@ -57,7 +57,11 @@ def read_shape(call: str) -> Arguments:
 
 
 def expand(given: Arguments, x: Column, is_by_number: bool) -> Expansion:
-    """A smooth that is by a number keeps its constant, since nothing else in the model stands for that."""
+    """Return the polynomial or spline basis that a call asks for, with its knots or recurrence found from `x`.
+
+    A smooth is centred unless `is_by_number`: one that multiplies a number keeps its constant, since nothing else in
+    the model stands for that.
+    """
     function = read_call(given.call)[0]
     if function == "s":
         count, knots = _smooth_request(given)
@@ -89,14 +93,16 @@ def expand(given: Arguments, x: Column, is_by_number: bool) -> Expansion:
 
 
 def _need_quantiles(given: Arguments, x: Column, example: str) -> None:
+    """Refuse a call whose knots need quantiles if the rows cannot give any, as at sites. `example` shows the remedy."""
     x.rows.need_single_rows(given.call[:200], f"Give the knots, as in {example}.")
 
 
 def increasing(given: Arguments, name: str, most: int, finite: bool = True) -> list[float]:
+    """Return the numbers in a call's argument `name`, which must rise strictly and be no more than `most` in count."""
     values = given.numbers(name)
     if len(values) > most or (finite and not np.isfinite(values).all()):
-        kind = "finite numbers" if finite else "numbers"
-        raise given.fault(f"{name} must be at most {most:,} {kind}. Give fewer.")
+        noun = "finite numbers" if finite else "numbers"
+        raise given.fault(f"{name} must be at most {most:,} {noun}. Give fewer.")
     if values != sorted(values):
         raise given.fault(f"{name} must be in increasing order. Sort them.")
     if len(set(values)) < len(values):
@@ -105,7 +111,7 @@ def increasing(given: Arguments, name: str, most: int, finite: bool = True) -> l
 
 
 def _spline_request(function: str, given: Arguments) -> tuple[Expansion, int]:
-    """The spline with any inner knots that were given, and how many others are to be found."""
+    """Return an ns() or bs() basis with any inner knots that were given, and how many must be found from the rows."""
     degree = given.whole("degree", 1, _MAX_SPLINE_DEGREE, default=3)
     spline = Expansion(function, degree, intercept=given.flag("intercept"))
     if "Boundary.knots" in given and len(increasing(given, "Boundary.knots", 2)) < 2:
@@ -117,7 +123,7 @@ def _spline_request(function: str, given: Arguments) -> tuple[Expansion, int]:
 
 
 def _rcs_request(given: Arguments) -> tuple[int, list[float]]:
-    """The number of knots, and the knots if they were given."""
+    """Return the number of knots that an rcs() call asks for, and the knots themselves if it gives them."""
     name = next((name for name in ("parms", "knots", "nk") if name in given), "parms")
     if name not in given or len(given.numbers(name)) == 1:
         return given.whole(name, 3, MAX_KNOTS, default=5), []
@@ -128,7 +134,7 @@ def _rcs_request(given: Arguments) -> tuple[int, list[float]]:
 
 
 def _smooth_request(given: Arguments) -> tuple[int, list[float]]:
-    """The number of knots, and the knots if they were given."""
+    """Return the number of knots that an s() call asks for, and the knots themselves if it gives them."""
     if "bs" in given and given.values("bs") != ["cr"]:
         raise given.fault("the only basis is 'cr'. Leave out bs. For a random effect, write (1 | g).")
     knots = increasing(given, "knots", MAX_KNOTS) if "knots" in given else []
@@ -141,7 +147,7 @@ def _smooth_request(given: Arguments) -> tuple[int, list[float]]:
 
 
 def _smooth_knots(given: Arguments, count: int, x: Column) -> list[float]:
-    """As in mgcv, they are spread evenly through the distinct values."""
+    """Return `count` knots for a smooth, spread evenly through the distinct values of `x`, as in mgcv."""
     _need_quantiles(given, x, "s(x, knots = c(18, 30, 45, 60, 80))")
     distinct, knots = x.distinct_quantiles(np.linspace(0, 1, count))
     if distinct < count:
@@ -153,13 +159,14 @@ def _smooth_knots(given: Arguments, count: int, x: Column) -> list[float]:
 
 
 def _means(spline: Expansion, x: Column) -> Array:
+    """Return the mean over the rows of each cardinal spline of `x`, by which a smooth is centred."""
     design = build_design([Predictor("x", x.value.value, expansion=spline)], [Equation(((0,),), intercept=False)])
     sums = moments(x.rows, design, Request(vectors=[[x.frequency]]), "centring a smooth").summed_over().vectors[0][0]
     return sums / sums.sum()  # since the cardinal splines add up to 1
 
 
 def _orthogonal(given: Arguments, degree: int, x: Column) -> Expansion:
-    """Stieltjes' procedure: a pass for each degree. It never forms a high power, and so keeps its digits."""
+    """Return poly()'s orthogonal basis by Stieltjes' procedure: a pass for each degree, and no inexact high power."""
     sums = x.rows.sums({"n": x.frequency, "total": x.frequency * x.value}, "fitting a polynomial's basis")
     centre, norms, shifts = sums["total"] / sums["n"], [math.sqrt(sums["n"])], []
     centred = x.value - centre
@@ -169,7 +176,7 @@ def _orthogonal(given: Arguments, degree: int, x: Column) -> Expansion:
         square = x.frequency * unscaled**2
         terms = {"square": square, "moment": square * centred, "size": x.frequency * (centred * last) ** 2}
         sums = x.rows.sums(terms, "fitting a polynomial's basis")
-        if not sums["square"] > _EXHAUSTED**2 * sums["size"]:
+        if not sums["square"] > _LEAST_SHARE_LEFT**2 * sums["size"]:
             raise given.fault(f"too few distinct values for that degree. Lower it to {len(norms) - 1} or less.")
         norms.append(math.sqrt(sums["square"]))
         shifts.append(sums["moment"] / sums["square"])
@@ -177,10 +184,10 @@ def _orthogonal(given: Arguments, degree: int, x: Column) -> Expansion:
 
 
 def _hmisc_knots(given: Arguments, count: int, x: Column) -> list[float]:
-    """The defaults of Hmisc's rcspline.eval. Where it would warn and try other quantiles, we ask for knots."""
+    """Return rcs()'s default knots, as in Hmisc's rcspline.eval. Where that would warn and retry, ask for knots."""
     _need_quantiles(given, x, "rcs(x, c(20, 35, 50, 65))")
     outer = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025
-    common = np.unique(x.quantiles(np.linspace(0, 1, 41)))  # every value that a twentieth of the rows have is here
+    common = np.unique(x.quantiles(np.linspace(0, 1, 41)))  # This has every value that 5% of the rows share.
     if len(common) <= 2 * (count + 2) and count_groups(x.rows, {"v": x.value}, "counting values") <= count + 2:
         knots = np.sort(x.rows.aggregate({}, {"grp": x.value}, "listing values")["grp"])[1:-1]
     else:
@@ -194,7 +201,10 @@ def _hmisc_knots(given: Arguments, count: int, x: Column) -> list[float]:
 
 
 def _beside_tied_ends(x: Column, common: Array) -> tuple[list[float], Column]:
-    """Where only an end value is common, its neighbour is a knot. Returns those, and the rows between them."""
+    """Return a knot next to each heavily tied end value of `x`, and `x` on the rows between those knots.
+
+    There are no such knots if an inner value is heavily tied too. `common` includes every value that may be.
+    """
     tallies = {f"v{place}": x.frequency * indicator(x.value.equals(value)) for place, value in enumerate(common)}
     first, *_, last = counts = np.array(list(x.rows.sums(tallies, "counting ties").values()))
     is_tied, ends, between = counts / x.count >= _TIED_SHARE, [], x
@@ -208,6 +218,10 @@ def _beside_tied_ends(x: Column, common: Array) -> tuple[list[float], Column]:
 
 
 def _spread_knots(x: Column, count: int, outer: float, has_first: bool, has_last: bool) -> Array:
+    """Return `count` knots at even quantiles from `outer` to 1 - `outer`, with Hmisc's rules for few rows or knots.
+
+    `has_first` and `has_last` say that a tied value has already placed a knot at that end.
+    """
     if x.count <= _KEPT_OUTSIDE:
         return np.zeros(0)
     if count == 1:

@@ -1,4 +1,4 @@
-"""What a model asks of its rows, told to the plan before any row is read."""
+"""This module describes what a model asks of its rows, so that a route can be planned before any is read."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def job_of(formula: Formula, kind: Kind, options: Options, is_one_fit: bool) -> Job:
-    """Return the job of one fit of this model, or else that of the many fits in a selection or a test."""
+    """Return what the planner needs to choose this model's route: for one fit, or the many of a selection or a test."""
     names = {variable: name for name, variable in inputs_of(formula).items()}
     terms = [[names[each] for each in term] for part in formula.parts for term in part.terms]
     is_dense = is_one_fit and not _has_structure(formula, kind, options)
@@ -30,18 +30,18 @@ def job_of(formula: Formula, kind: Kind, options: Options, is_one_fit: bool) -> 
 
 
 def has_first_pass(formula: Formula, kind: Kind, options: Options) -> bool:
-    """Whether the fit starts with a pass of RASMR's that can be planned from a sample alone."""
+    """Return whether the fit starts with a RASMR pass that can be planned from a sample, and taken with the profile."""
     is_default = options.method != "irls" and options.partition is None and options.start is None
     return is_default and _is_glm(kind, options) and not any(each.shape for each in formula.predictors)
 
 
 def _has_structure(formula: Formula, kind: Kind, options: Options) -> bool:
-    """Whether the model is more than one unpenalised vector of coefficients."""
+    """Return whether the model is more than one unpenalised vector of coefficients."""
     has_effects = formula.absorbed or formula.random or formula.has_smooths
     return bool(has_effects or options.penalty or not kind.has_only_coefficients)
 
 
 def _is_glm(kind: Kind, options: Options) -> bool:
-    """Return whether the model's family has representatives. With none given, it will be binomial or Gaussian."""
+    """Return whether the model's family is a GLM's, as RASMR needs. The defaults, binomial and Gaussian, both are."""
     families = kind.families_asked(options, "gaussian") if options.family else None
     return families is None or any(each.is_glm for each in families)

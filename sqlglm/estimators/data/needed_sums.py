@@ -1,4 +1,4 @@
-"""What a model will sum of its response, weights and offsets, told to the passes before any row is read."""
+"""This module lists the sums that a fit will need, before any row is read, so that distinct rows can hold them."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ from sqlglm.passes.summation import NeededSums
 if TYPE_CHECKING:
     from sqlglm.kinds.base import Kind
 
-_ETA = column("sqlglm_eta")  # stands for x'b, which is constant within a distinct row
+_ETA = column("sqlglm_eta")  # This stands for x'b, which is constant within a distinct row.
 
 
 def response_tallies(y: Expr, low: float, high: float) -> dict[str, Expr]:
-    """The conditions by which a response's kind is known."""
+    """Return the conditions to count when choosing a family: y is its least, its greatest, zero or a fraction."""
     return {"at_low": y.equals(low), "at_high": y.equals(high), "zeros": y.equals(0), "fractions": floor(y) < y}
 
 
 def sums_needed_by(formula: Formula, kind: Kind, options: Options) -> NeededSums:
-    """For a fit. With no family, a response that has many values is Gaussian."""
+    """Return the sums that a fit will need. With no family, a response that has many values is taken as Gaussian."""
     y, trials = column(RESPONSE), ONE
     if len(formula.response) == 2:
         y, trials = y / (y + column(FAILURES)), y + column(FAILURES)
@@ -52,7 +52,10 @@ def needed_sums(
     offsets: Sequence[str],
     is_robust: bool,
 ) -> NeededSums:
-    """Only a GLM's response and offsets can be summed. Weights can be under any likelihood."""
+    """Return the sums that distinct rows must hold for a fit of any of these families to need no other rows.
+
+    Weights can be summed within a distinct row under any likelihood, but the response and offsets only in a GLM.
+    """
     weight, offset = prior_weight * frequency, total(map(column, offsets))
     counts = columns_of([y])
     multipliers = [[name] for name in columns_of([weight]) if name not in counts]
@@ -65,14 +68,14 @@ def needed_sums(
     optional = []
     for family in glms:
         terms += _row_terms(family, y, prior_weight, frequency, offset, is_robust)
-        if family.has_likelihood:  # a binomial's constant is not needed if every response is 0 or 1
+        if family.has_likelihood:  # A binomial's constant is not needed if every response is 0 or 1.
             optional.append(("SUM", frequency * family.constant(y, prior_weight, trials)))
     if trials is not ONE:
         tallies = {name: indicator(rule) for name, rule in response_tallies(y, 0, 1).items()}
         optional += [*(("SUM", tally) for tally in tallies.values()), ("MAX", tallies["fractions"])]
     has_squares = is_robust or glms[0].estimates_dispersion
     spread_weight = weight
-    if has_exposure and glms[0].power is not None:  # Pearson's weight on a squared rate, or else the meat's
+    if has_exposure and glms[0].power is not None:  # Weight a squared rate as Pearson's sum does, or else the meat.
         scale = exp((2 - glms[0].power) * offset)
         spread_weight = weight * scale if glms[0].estimates_dispersion else weight * prior_weight * scale * scale
     return NeededSums(
@@ -91,6 +94,7 @@ def needed_sums(
 def _row_terms(
     family: ExponentialFamily, y: Expr, prior_weight: Expr, frequency: Expr, offset: Expr, is_robust: bool
 ) -> list[Expr]:
+    """Return every weighted value of a row that a fit of this family sums, such as its loss, score and curvature."""
     weight, row = prior_weight * frequency, family.terms([family.guarded(_ETA + offset)[0]], y)
     terms = [row.loss, *row.score, *itertools.chain(*row.curvature, *row.information)]
     terms += [row.pearson] if family.estimates_dispersion else []

@@ -1,4 +1,4 @@
-"""A sample that gives a start and an estimate of the curvature."""
+"""A pilot is a sample of the rows that gives a fit its start and an estimate of the curvature."""
 
 from __future__ import annotations
 
@@ -11,30 +11,31 @@ from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.passes.rows import Rows
 from sqlglm.passes.sample import drawn_sample
 
-_LEAST, _MOST = 20_000, 1_000_000  # rows. A smaller pilot saves no time, and a larger one saves no pass.
-_ONE_IN, _ONE_IN_IF_WIDE = 80, 25  # the pilot's own passes then cost a fraction of one over the table
-_AMPLE, _SCANT = 1_200, 100  # rows for each column: the curvature is then off by about 6%, or by 20%
-_WORTH_DRAWING = 5  # times the pilot's size that the table must have
-_LEVEL_ROWS = (30, 300)  # the least and the most that are sought of a rare level
-_EVENTS_A_COLUMN = 20  # under which a pilot tells little of the curvature
-_RARE_SHARE = 0.25  # of the pilot, that rare levels may add, and rare events too
-_RARE_EVENTS = 0.1  # of the rows
+_LEAST, _MOST = 20_000, 1_000_000  # A pilot of fewer rows saves no time, and one of more saves no pass.
+_ONE_IN, _ONE_IN_IF_WIDE = 80, 25  # At one row in so many, the pilot's passes cost a fraction of a full one.
+_AMPLE, _SCANT = 1_200, 100  # With so many rows a column, the curvature is off by about 6%, or by 20%.
+_LEAST_TABLE_RATIO = 5  # A pilot is worth drawing only from a table over this many times its size.
+_LEVEL_ROWS = (30, 300)  # These are the fewest and the most rows that are sought of a rare level.
+_EVENTS_A_COLUMN = 20  # With fewer events for each column, a pilot tells little of the curvature.
+_RARE_SHARE = 0.25  # Rare levels may add this share to the pilot's size, and so may rare events.
+_RARE_EVENTS = 0.1  # Events on under this share of the rows are rare, and so are drawn more often.
 
 
 def pilot_size(data: Dataset, columns: int) -> int | None:
-    """How many rows to sample; None where the table is small enough to be its own pilot, or no sample can be kept.
+    """Return how many rows to draw as the pilot for a design of so many columns, or None for no pilot.
 
-    Rows that are grouped need none.
+    There is none if the table is small, if its rows are grouped into distinct rows, or if no sample can be stored.
     """
     rows = data.profile.size if data.scan.engine.can_keep and data.rows.n_distinct_rows is None else 0
     size = max(_LEAST, min(rows // _ONE_IN, _MOST), min(_AMPLE * columns, rows // _ONE_IN_IF_WIDE), _SCANT * columns)
-    return size if rows > _WORTH_DRAWING * size else None
+    return size if rows > _LEAST_TABLE_RATIO * size else None
 
 
 def block_pilot(data: Dataset, response: Response, columns: int, size: float) -> tuple[Rows, Expr] | None:
-    """Return the sample of blocks and each row's weight in a table of this size; None unless it can serve as a pilot.
+    """Return the dataset's sample of blocks of rows as a pilot, with each row's weight in a table of `size` rows.
 
-    It cannot if it has few rows of some level or few events, which only `draw_pilot` can seek out.
+    Return None if there is no such sample, or it is too small for so many `columns`, or it has few events or few rows
+    of some level, which only `draw_pilot` can seek out.
     """
     if (sample := data.sample) is None or sample.profile.size < _SCANT * columns:
         return None
@@ -51,10 +52,10 @@ def block_pilot(data: Dataset, response: Response, columns: int, size: float) ->
 def draw_pilot(
     data: Dataset, response: Response | None, size: int, seed: int, by_size: bool = True
 ) -> tuple[Rows, Expr]:
-    """The sample, and each row's weight: one over its chance of being drawn.
+    """Return a random sample of about `size` rows, and each row's weight: one over its chance of being drawn.
 
-    A hash of the row decides, so the order of the table does not matter. With `by_size`, large Poisson counts,
-    which carry most of the information, are drawn more often.
+    A hash of the row decides, so the order of the table does not matter. With `by_size`, large Poisson counts, which
+    carry most of the information, are drawn more often.
     """
     base = min(size / data.profile.size, 1.0)
     chance = lift(base)
@@ -69,7 +70,7 @@ def draw_pilot(
 
 
 def rare_chance(data: Dataset, response: Response | None, size: int, chance: Expr) -> Expr:
-    """The chance, raised where a sample of this size would hold too few rows of a level, or too few events."""
+    """Return each row's `chance` of being drawn, raised where a sample of `size` has too few of its level or event."""
     total = data.profile.size
     sought = response.rare_factors if response else ()
     factors = {name: counts for name, counts in data.profile.levels.items() if name != RESPONSE or name in sought}
@@ -82,7 +83,7 @@ def rare_chance(data: Dataset, response: Response | None, size: int, chance: Exp
         classes = [(~response.y.equals(0), response.nonzero)]
         if response.family.is_chance:
             classes.append((response.y.equals(0), total - response.nonzero))
-        for member, count in classes:
+        for in_class, count in classes:
             if 0 < count < _RARE_EVENTS * total:
-                chance = maximum(chance, where(member, min(_RARE_SHARE * size / count, 1.0), 0))
+                chance = maximum(chance, where(in_class, min(_RARE_SHARE * size / count, 1.0), 0))
     return chance

@@ -1,4 +1,4 @@
-"""Which words of an expression are R's constants, such as "text" and T, and which are columns."""
+"""This module tells R's constants in an expression, such as "text" and T, from the names of columns."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Pow, exp.Mod, exp.IntDiv,
 
 @dataclass(frozen=True)
 class Doubt:
-    """A reading that may not be what was meant."""
+    """A warning that some of the user's text may not have been read as it was meant."""
 
     warning: str
-    condition: str | None = None  # it is in doubt only if some row meets this
+    condition: str | None = None  # If this is given, the warning applies only if some row meets it.
 
 
 def resolve_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, list[Doubt]]:
-    """The expression with R's constants written as SQL's. A column of the same name comes first."""
+    """Return the expression with R's constants written as SQL's, and any warnings. A column of that name wins."""
     tokens = scan(text)
     flags = (value for name, value in zip(tokens, tokens[2:], strict=False) if name.text == "na.rm")
     text = substituted(text, {flag: _WORDS.get(flag.text, flag.text) for flag in flags})
@@ -46,7 +46,7 @@ def resolve_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, li
         if (column := names.find(token.text)) not in (None, token.text) and token.text in ("T", "F", "NA")
     ]
     replacements = {token: _WORDS[token.text] for token in words if not names.find(token.text)}
-    # The name of a struct's field, or of a type
+    # These tokens name a struct's field or a type, and so are never text.
     fields = {b for a, b in itertools.pairwise(tokens) if a.text.endswith(".") or a.text.upper() in ("AS", ":")}
     quoted = [token for token in free if token.text[0] == '"' and token not in fields]
     texts = {token: text_literal(token.unquoted) for token in quoted if not names.find(token.unquoted)}
@@ -60,11 +60,11 @@ def resolve_words(text: str, columns: Mapping[str, ColumnType]) -> tuple[str, li
     return substituted(text, replacements | texts), doubts
 
 
-_MARK = "\N{OBJECT REPLACEMENT CHARACTER}"  # starts text that was in double quotes, while it is checked
+_MARK = "\N{OBJECT REPLACEMENT CHARACTER}"  # This marks text that was in double quotes, while it is checked.
 
 
 def _listed_values(tokens: list[Token]) -> Iterator[Token]:
-    """What follows %in% is constants, whatever the columns are called."""
+    """Yield the tokens on the right of each %in%, which are constants even if a column has the same name."""
     depth, is_listing = 0, False
     for token, following in zip(tokens, [*(token.text for token in tokens[1:]), ""], strict=True):
         if is_listing:
@@ -74,7 +74,7 @@ def _listed_values(tokens: list[Token]) -> Iterator[Token]:
 
 
 def _beside(tree: exp.Expr) -> tuple[exp.Expr | None, list[exp.Expr]]:
-    """What a value is an argument of, and the other arguments."""
+    """Return the operator or call that has this node as an argument, and its other arguments. Brackets are skipped."""
     while isinstance(tree.parent, exp.Paren):
         tree = tree.parent
     parent = tree.parent
@@ -82,7 +82,7 @@ def _beside(tree: exp.Expr) -> tuple[exp.Expr | None, list[exp.Expr]]:
 
 
 def _check_texts(tree: exp.Expr, names: Names, columns: Mapping[str, ColumnType]) -> None:
-    """Where text makes no sense, the quotes hold a misspelt column. As text it might silently match every row."""
+    """Refuse a double-quoted word as a misspelt column if it makes no sense as text. It might match every row."""
     for literal in tree.find_all(exp.Literal):
         if literal.is_string and literal.name.startswith(_MARK):
             parent, others = _beside(literal)
@@ -101,6 +101,7 @@ def _check_texts(tree: exp.Expr, names: Names, columns: Mapping[str, ColumnType]
 def _columns_or_levels(
     text: str, tree: exp.Expr, quoted: set[str], names: Names, columns: Mapping[str, ColumnType]
 ) -> Iterator[Doubt]:
+    """Yield a warning for each double-quoted word that is read as a column, but may have been meant as text."""
     for found in (found for found in tree.find_all(exp.Column) if found.name in quoted):
         parent, others = _beside(found)
         warning = (
@@ -116,6 +117,7 @@ def _columns_or_levels(
 
 
 def _bit_masks(text: str, tree: exp.Expr) -> Iterator[Doubt]:
+    """Yield a warning if & or | has a constant operand, and so may have been meant as a bitwise operator."""
     operands = (each for logic in tree.find_all(exp.And, exp.Or) for each in logic.iter_expressions())
     if any(each.find(exp.Literal) and not each.find(exp.Column) for each in operands):
         yield Doubt(f"In {text[:200]!r}, & and | mean 'and' and 'or'. For bits, write bitwAnd(a, b) or bitwOr(a, b).")

@@ -1,4 +1,4 @@
-"""The response of a GLM: its family, its coding and its checks."""
+"""This module reads a GLM's response: it chooses the family, codes the values as numbers, and checks them."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from sqlglm.formula.design import level_name
 from sqlglm.options import Options
 from sqlglm.passes.values import counting_aggregates
 
-Histogram = tuple[Array, Array]  # values, and their counts
+Histogram = tuple[Array, Array]  # A histogram is the distinct values and the count of each.
 _MAX_HISTOGRAM = 100_000
 
 RATE_LINKS = ("log", "cloglog")
@@ -29,6 +29,8 @@ RATE_LINKS = ("log", "cloglog")
 
 @dataclass(frozen=True)
 class Response:
+    """A response as a family's likelihood reads it, with its weights and its totals over the rows."""
+
     family: Family
     y: Expr
     trials: Expr
@@ -37,13 +39,13 @@ class Response:
     n_obs: float
     total_weight: float
     mean: float
-    nonzero: float  # rows with y other than 0
+    nonzero: float  # how many rows have a y other than 0
     histogram: Histogram | None
     event: str | None  # the level whose probability is modelled
     family_given: bool
     text: str  # y and the prior weights as expressions over the source's columns
     prior_weight_text: str
-    settings: Mapping[str, float]  # of the family, as they were given
+    settings: Mapping[str, float]  # the family's settings, as they were given
     remarks: tuple[str, ...] = ()  # sentences for the summary
     rare_factors: tuple[str, ...] = ()  # inputs, besides the predictors, whose rare levels a pilot must seek out
 
@@ -53,7 +55,7 @@ class Response:
 
 
 def response_sums(data: Dataset, histogram: Histogram | None, terms: Mapping[str, Expr]) -> dict[str, float]:
-    """Sums of terms in the response and the weights. A histogram of the response spares the pass."""
+    """Return the sum of each term in the response and weights: from the histogram if there is one, or by a pass."""
     if histogram is None:
         return data.rows.sums(terms, "summing the response")
     values = evaluate(list(terms.values()), **{RESPONSE: histogram[0]})
@@ -61,7 +63,10 @@ def response_sums(data: Dataset, histogram: Histogram | None, terms: Mapping[str
 
 
 def response_histogram(data: Dataset, whole: bool) -> Histogram | None:
-    """The values and counts of a response with few values. Those of two values are known from the profile."""
+    """Return the values and counts of a response that is a factor or has few whole values, and otherwise None.
+
+    `whole` says that every value is whole. A factor or a 0/1 response takes no pass: the profile has its counts.
+    """
     profile = data.profile
     if RESPONSE in data.levels:
         counts = [profile.levels[RESPONSE][level] for level in data.levels[RESPONSE]]
@@ -79,6 +84,7 @@ def response_histogram(data: Dataset, whole: bool) -> Histogram | None:
 
 
 def read_response(data: Dataset, options: Options) -> Response:
+    """Return the dataset's response, coded and checked, with the family that was given or that its values suggest."""
     field, fields = data.scan.fields[RESPONSE], data.scan.fields
     binomial = options.family is None or family_class(options.family).is_chance
     y, trials, event = column(RESPONSE), ONE, None
@@ -99,7 +105,7 @@ def read_response(data: Dataset, options: Options) -> Response:
     histogram = response_histogram(data, whole=field.type.kind == "integer") if plain else None
     totals = {"n_obs": frequency, "weight": prior_weight * frequency, "total": prior_weight * frequency * y}
     tallies = response_tallies(y, low, high)
-    if RESPONSE in data.profile.summed and trials is ONE:  # it has many values, or its family does not care
+    if RESPONSE in data.profile.summed and trials is ONE:  # It has many values, or its family does not care.
         sums = response_sums(data, None, totals) | {"at_high": 0.0, "zeros": 0.0, "fractions": 1.0}
         sums["at_low"] = data.profile.size if low == high else 0
     elif histogram is None:
@@ -125,7 +131,7 @@ def read_response(data: Dataset, options: Options) -> Response:
     family = make_family(name, options.link, **options.family_settings)
     family = family.for_response(_Observed(data, low, high, bool(sums["fractions"]), text, sums["n_obs"]))
     for link in (each for each in options.links or [family.link.name] if options.exposure and each not in RATE_LINKS):
-        other_family = "" if 0 < low <= high <= 1 else "a family for counts or amounts, or "  # a share is neither
+        other_family = "" if 0 < low <= high <= 1 else "a family for counts or amounts, or "  # A share is neither.
         raise SqlglmError(
             f"exposure= multiplies a rate, which takes the log or cloglog link, and not the {link} link. Give "
             f"{other_family}link='log', or exposure=None."
@@ -157,6 +163,7 @@ def read_response(data: Dataset, options: Options) -> Response:
 
 
 def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
+    """Return a two-level response as 0 or 1, and the name of the level that is 1. Refuse any other factor."""
     field, levels = data.scan.fields[RESPONSE], data.levels[RESPONSE]
     if len(levels) == 1:
         raise constant_response(data, repr(levels[0]))
@@ -170,6 +177,7 @@ def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
 
 
 def constant_response(data: Dataset, value: str) -> SqlglmError:
+    """Return the error for a response that has this value on every row."""
     dropped = f" ({data.profile.dropped:,} more were dropped for NULL or NaN)" if data.profile.dropped else ""
     return Unfittable(
         "constant response",
@@ -180,7 +188,7 @@ def constant_response(data: Dataset, value: str) -> SqlglmError:
 
 @dataclass
 class _Observed:
-    """The response of a dataset, as a family's `ObservedResponse`."""
+    """A dataset's response, in the form in which a family checks it: see `ObservedResponse`."""
 
     data: Dataset
     low: float

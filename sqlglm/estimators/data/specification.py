@@ -1,4 +1,4 @@
-"""What a saved model must know of its source's columns."""
+"""This module builds a model's `Specification`: what it must know of its source's columns to score rows."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def specify(
     response: str,
     weights: str,
 ) -> Specification:
-    """`response` and `weights` are expressions for the numbers that the likelihood was given."""
+    """Return what a model needs to score rows. `response` and `weights` are expressions over the source's columns."""
     table, fields = data.scan.table, data.scan.fields
     observed = ResponseTexts(response, weights, data.optional_text(FREQUENCY), data.where)
     columns = source_columns(data)
@@ -55,18 +55,19 @@ def specify(
 
 
 def source_columns(data: Dataset) -> dict[str, ColumnType]:
-    """Those that a prediction reads, in the order in which the formula names them."""
+    """Return the type of each source column that a prediction reads, in the order in which the formula names them."""
     names = Names(data.scan.table.columns)
     keys = [field.variable for name, field in data.scan.keys.items() if name.startswith(SCORED_KEYS)]
     used = dict.fromkeys(name for variable in (*data.inputs, *keys) for name in names.mentioned(variable.text))
     written = [name for name in names.mentioned(data.formula.text.partition("~")[2]) if name in used]
-    return {name: _recorded(data, name) for name in (*written, *used)}
+    return {name: _saved_type(data, name) for name in (*written, *used)}
 
 
-def _recorded(data: Dataset, name: str) -> ColumnType:
-    scan, kind = data.scan, replace(data.scan.table.columns[name], problem="")
-    if kind.kind != "text":
-        return kind
+def _saved_type(data: Dataset, name: str) -> ColumnType:
+    """Return a source column's type as the model saves it: with its collation, if it is text."""
+    scan, saved = data.scan, replace(data.scan.table.columns[name], problem="")
+    if saved.kind != "text":
+        return saved
     # A column is hashed only where its collation is binary.
     is_hashed = any(scan.fields[each].variable.column == name for each in data.profile.hashes)
-    return replace(kind, collation="C" if is_hashed else scan.engine.collation(scan.table, name))
+    return replace(saved, collation="C" if is_hashed else scan.engine.collation(scan.table, name))

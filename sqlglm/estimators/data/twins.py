@@ -1,4 +1,4 @@
-"""The warning for two levels of a factor that are probably one, spelt in two ways."""
+"""This module warns of twin levels: two levels of a factor that are probably one, spelt in two ways."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from sqlglm.translation.fields import Field
 
 
 def twins_among_terms(profile: Profile) -> Iterator[str]:
-    """Yield a warning for each ordinary factor that has twin levels."""
+    """Yield a warning for each ordinary factor with two levels that differ only trivially, as in case or spacing."""
     for name, levels in profile.levels.items():
         if texts := [each for each in levels if isinstance(each, str)]:
             yield from _twin_levels(profile.scan.fields[name], pa.chunked_array([texts]))
 
 
 def twins_among_groups(keys: Mapping[str, Field], record: Record) -> Iterator[str]:
-    """Yield a warning for each absorbed factor, random factor or `by` that has twin levels. Only a fit lists those."""
+    """Yield a warning for each absorbed, random or `by` factor whose levels in the record include near duplicates."""
     specification, effects = record.specification, record.specification.effects
     if labels := [each for each in specification.groups if isinstance(each, str)]:
         yield from _twin_levels(keys[BY], pa.chunked_array([labels]))
@@ -37,9 +37,9 @@ def _twin_levels(factor: Field, levels: pa.ChunkedArray) -> Iterator[str]:
     texts = levels.cast(pa.string()).combine_chunks()
     words = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(pc.utf8_lower(pc.utf8_normalize(texts, "NFKD"))))
     plain = pc.utf8_rtrim(pc.binary_join(words, " "), ".")
-    if factor.variable.column is None:  # it may join several columns' values, as clinic:ward does
+    if factor.variable.column is None:  # It may join several columns' values, as clinic:ward does.
         plain = pc.replace_substring_regex(plain, r"\.* ?: ?", ":")
-    codes = pc.dictionary_encode(plain).indices.to_numpy()  # which count up until the first repeat
+    codes = pc.dictionary_encode(plain).indices.to_numpy()  # These count up from 0 until the first repeat.
     if (repeats := np.flatnonzero(codes != np.arange(len(codes)))).size:
         first, second = (texts[int(place)].as_py() for place in (codes[repeats[0]], repeats[0]))
         remedy = "give them one spelling in the source"

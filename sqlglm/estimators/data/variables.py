@@ -1,4 +1,4 @@
-"""Which rows a model uses: its variables are resolved on them, and then profiled."""
+"""This module finds the rows that a model uses, resolves its variables on them, and takes their profile."""
 
 from __future__ import annotations
 
@@ -29,12 +29,12 @@ from sqlglm.passes.summation import NeededSums
 
 RESPONSE, FAILURES, WEIGHTS, FREQUENCY = "y", "failures", "weights", "frequency"
 CLUSTER, FOLD, BY, ABSORBED, RANDOM = "cluster_key", "fold_key", "by_key", "absorbed_key", "random_key"
-SCORED_KEYS = BY, ABSORBED, RANDOM  # those whose levels have coefficients, and so are read in scoring too
-Inputs = dict[str, Variable]  # by the name of the input column that each becomes
+SCORED_KEYS = BY, ABSORBED, RANDOM  # These keys' levels have coefficients, so scoring reads them too.
+Inputs = dict[str, Variable]  # Each variable is under the name of the input column that it becomes.
 
 
 def inputs_of(formula: Formula) -> Inputs:
-    """The predictors and the offsets."""
+    """Return the formula's predictors and offsets, by the names of their input columns: x0, x1, offset0 and so on."""
     predictors = {f"x{index}": variable for index, variable in enumerate(formula.predictors)}
     return predictors | {f"offset{index}": variable for index, variable in enumerate(formula.offsets)}
 
@@ -53,7 +53,7 @@ def _needs_rows(_: Variable) -> NoReturn:
 
 
 class VariableReader:
-    """Resolves a model's variables, and profiles them on the rows that it uses."""
+    """A reader resolves a model's variables, and takes their profile on the rows that the model uses."""
 
     def __init__(
         self,
@@ -68,9 +68,11 @@ class VariableReader:
         needed: Callable[[Formula], NeededSums] | None,
         group: str | None,
     ) -> None:
-        """`batches` allows passes through numpy. `needed` gives the sums for distinct rows; None forbids grouping.
+        """Start a reader of a table, and resolve the `where` option.
 
-        `group` is a condition that the rows must meet, as well as any `where`.
+        `multipliers` are the weights and frequency, and `keys` label the rows, as clusters do. `batches` allows passes
+        through numpy. `needed` gives the sums for distinct rows; None forbids grouping. `group` is a condition that the
+        rows must meet, as well as any `where`.
         """
         self.profiler, self.needed = Profiler(RESPONSE, bool(options.pushdown), batches), needed
         self.engine, self.table, self.monitor, self.names = engine, table, monitor, names
@@ -85,10 +87,13 @@ class VariableReader:
                 "mean or a quantile is taken, so it cannot use one. Write the number in its place."
             ) from None
         self.condition = f"({self.where}) AND ({group})" if self.where and group else self.where or group
-        self.required: dict[str, Variable] = {}  # on the fit's rows, none of these is missing
+        self.required: dict[str, Variable] = {}  # None of these is missing on the fit's rows.
 
     def resolved(self, formula: Formula) -> Formula:
-        """The formula with its variables resolved. Those that need no rows go first, and fix the rows for the rest."""
+        """Return the formula with every mean, cut or level that depends on the data written into its variables.
+
+        The variables that need no rows go first, and their missing values decide the rows that the others use.
+        """
         formula = with_difference_smooths(formula, self.table.columns)
         self.resolver.doubts += map(Doubt, formula.doubts)
         numbers = [*formula.offsets, *self.multipliers.values(), *self.keys.values()]
@@ -118,7 +123,7 @@ class VariableReader:
         return formula.with_variables(done)
 
     def _group_early(self, formula: Formula, pending: Collection[Variable], done: Mapping[Variable, Variable]) -> None:
-        """Group by the columns of the pending variables, so that distinct rows give their constants too."""
+        """Group the rows before `pending` variables are resolved, so that distinct rows give their constants too."""
         if self.needed is not None:
             waiting = [name for name, variable in inputs_of(formula).items() if variable in pending]
             numbers, either = (
@@ -136,7 +141,7 @@ class VariableReader:
         return ordered(variable, self._profile(self.multipliers, {"x": variable}, self.required).levels["x"])
 
     def profile(self, formula: Formula, job: Job, rehearse: Rehearsal | None) -> PlannedProfile:
-        """The profile of a resolved formula's variables, with the plan for its rows."""
+        """Return the profile of a resolved formula's variables, with the plan by which passes will read the rows."""
         scan = self._scan(*self._fields(formula), self.keys)
         with self._explaining():
             if self.needed is not None:
@@ -145,7 +150,7 @@ class VariableReader:
             return self.profiler.profile(scan, job, labels, rehearse)
 
     def _fields(self, formula: Formula) -> tuple[Inputs, Inputs]:
-        """The variables that must be numbers, and those that may be factors."""
+        """Return the inputs that must be numbers, and those that may be either numbers or factors."""
         inputs = inputs_of(formula)
         either = {name: each for name, each in inputs.items() if name.startswith("x") and each.shape is None}
         offsets = {name: each for name, each in inputs.items() if name.startswith("offset")}
@@ -155,7 +160,7 @@ class VariableReader:
         return numbers, {RESPONSE: formula.response[0], **either}
 
     def _scan(self, numbers: Inputs, either: Inputs, keys: Inputs) -> Scan:
-        """A row with a zero weight, or with no trials, counts as absent."""
+        """Return a scan of these inputs, without rows of zero weight or no trials. `either` may be factors."""
         empty = [[name] for name in self.multipliers] + ([[RESPONSE, FAILURES]] if FAILURES in numbers else [])
 
         def open_one(engine: Engine, table: Table) -> Scan:
@@ -175,15 +180,17 @@ class VariableReader:
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
+        """Put the first warning about ambiguous text in front of any error that is raised within."""
         doubts = self.doubts()
         try:
             yield
         except SqlglmError as error:
-            if doubts:  # text that was taken for a column may be the cause
+            if doubts:  # Text that was taken for a column may be the cause.
                 raise SqlglmError(f"{doubts[0]} {error}") from None
             raise
 
     def doubts(self) -> list[str]:
+        """Return the warnings about ambiguous text, without those whose condition no row meets."""
         found = dict.fromkeys(self.resolver.doubts)
         real = (each for each in found if not each.condition or any_row(self.engine, self.table, each.condition))
         return list(dict.fromkeys(doubt.warning for doubt in real))

@@ -1,1 +1,1 @@
-"""The one fitter: a likelihood, its maximum, its diagnosis, its standard errors and its record."""
+"""This package is the fitter that every model shares: it maximises a likelihood, and diagnoses and records the fit."""

@@ -1,4 +1,4 @@
-"""What to tell the user when Newton's method did not end at an ordinary maximum."""
+"""This module writes the notes and warnings for a fit that did not end at an ordinary maximum."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.linear import DEPENDENT, System, independent
 from sqlglm.solvers.newton import PROMISE, Ending, Point
 
-GROWING = 1.2  # a variance that grows this much over a step belongs to an estimate on its way to infinity
+GROWING = 1.2  # A variance that grows by this factor over a step belongs to an estimate on its way to infinity.
 _NEARLY_SINGULAR = (
     "The information matrix is nearly singular, so standard errors may be off by more than 1 in 10,000. "
     "Drop one of the nearly collinear terms, or look for gross outliers."
@@ -27,26 +27,29 @@ _NEARLY_SINGULAR = (
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """With many tracks there is a verdict and a row of notes for each, and no warning."""
+    """A verdict on whether a fit converged, with a note on each column and any warnings.
+
+    With many tracks (fits that share their passes), each has a verdict and a row of notes, and there are no warnings.
+    """
 
     converged: Any
-    notes: Array  # of each centred column
+    notes: Array  # a note such as "aliased" on each centred column, or None
     warnings: tuple[str, ...] = ()
 
     def with_undefined(self, lacking: Any, hidden: int) -> Diagnosis:
-        """Return the diagnosis with a note on each column that lacks a variance, unless it is hidden or has a note."""
+        """Return the diagnosis with a note on each column `lacking` a variance, unless it is hidden or has a note."""
         lacking = lacking & ~self.notes.astype(bool)
         lacking[..., :hidden] = False
         return replace(self, notes=np.where(lacking, np.array(NO_VARIANCE, object), self.notes))
 
 
 def further_limit(fit: Fit) -> float | None:
-    """Return 0 or infinity if the fit ended with its further parameter on the way there, and otherwise None."""
+    """Return 0 or infinity if the fit ended with its alpha or precision on the way there, and otherwise None."""
     return fit.likelihood.further_limit(fit.ascent.point) if fit.ascent.ending is Ending.PLATEAU else None
 
 
 def diagnose(fit: Fit, basis: Basis, hidden: int = 0) -> Diagnosis:
-    """The first `hidden` columns are not terms of the model."""
+    """Return whether a fit converged, with notes and warnings. The basis's first `hidden` columns are not terms."""
     ascent, limit = fit.ascent, further_limit(fit)
     converged = np.isin(ascent.ending, (Ending.CONVERGED, Ending.APPROXIMATE)) & (not fit.doubts)
     separated = np.zeros(basis.aliased.shape, bool)
@@ -59,7 +62,7 @@ def diagnose(fit: Fit, basis: Basis, hidden: int = 0) -> Diagnosis:
         if limit == math.inf:
             before = np.pad(System(ascent.point.system.matrix[:-1, :-1]).inverse(), (0, 1))
         growing = basis.variances(_covariance(ascent.point)) > GROWING * basis.variances(before)
-        if isinstance(penalty := ascent.point.constraint, Penalty):  # which keeps its own coefficients finite
+        if isinstance(penalty := ascent.point.constraint, Penalty):  # A penalised coefficient stays finite.
             growing &= basis.variances(np.diag(1.0 * (penalty.lasso + penalty.ridge == 0))) > 0
         separated |= growing & on_plateau[..., None]
         converged |= on_plateau & (growing.any(axis=-1) | (ascent.point.distance < PROMISE) | (limit is not None))
@@ -73,13 +76,13 @@ def diagnose(fit: Fit, basis: Basis, hidden: int = 0) -> Diagnosis:
 
 
 def diagnose_solution(basis: Basis, system: System, doubts: Sequence[str]) -> Diagnosis:
-    """Return the diagnosis of estimates that were solved for from this information, with no Newton's steps."""
+    """Return the diagnosis of estimates solved directly from the information `system`. Any `doubts` mean failure."""
     is_singular = not doubts and system.smallest_pivot < DEPENDENT
     return Diagnosis(not doubts, term_notes(basis, not doubts), (_NEARLY_SINGULAR,) if is_singular else tuple(doubts))
 
 
 def term_notes(basis: Basis, converged: Any, separated: Any = False) -> Array:
-    """Return the note on each centred column, which is None where there is nothing to say."""
+    """Return each centred column's note: aliased, not converged or separated, in that order, or else None."""
     cases = [basis.aliased, ~np.asarray(converged)[..., None], separated]
     return np.array([None, ALIASED, NOT_CONVERGED, SEPARATED], object)[np.select(cases, [1, 2, 3])]
 
@@ -90,7 +93,10 @@ def _covariance(point: Point) -> Array:
 
 
 def _uninformed(fit: Fit, basis: Basis) -> list[int]:
-    """The count terms that the rows above zero cannot estimate. A small ridge shows them: it sets their variances."""
+    """Return the positions of the coefficients that a truncated count part cannot estimate from its rows.
+
+    A small ridge shows them, since it alone sets their variances.
+    """
     curvature, is_count = fit.ascent.point.system.matrix, fit.likelihood.design.part_of == 0
     if fit.likelihood.constraint or further_limit(fit) or independent(curvature[np.ix_(is_count, is_count)]).all():
         return []

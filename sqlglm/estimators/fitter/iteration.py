@@ -1,4 +1,4 @@
-"""Newton passes over a likelihood's rows, with a record of them."""
+"""This module maximises a likelihood by Newton passes over its rows, and keeps the history of the iterations."""
 
 from __future__ import annotations
 
@@ -16,11 +16,12 @@ from sqlglm.solvers.constraints import Penalty
 from sqlglm.solvers.newton import PROMISE, Ascent, Ending, Point, gains_under, maximise
 
 MAX_ITERATIONS = 100
-_NEARLY_THERE = 0.3  # standard errors. After a step of under this, the next pass is most often the last.
-_INVALID_TRIES = 6  # steps into invalid means, after which the maximum is sought from the inside
-_BARRIERS = np.logspace(-2, -10, 9)  # pseudo-counts: the last moves no estimate by more than the promise allows
-_STEPS_BEYOND = 1_000  # last steps, which still make only a fiftieth of a standard error
-_BARRIER_GAIN = 0.01  # of a barrier's own effect on the loss: near enough to go on to the next
+_NEAR_DISTANCE = 0.3  # After a step of under so many standard errors, the next pass is most often the last.
+_INVALID_TRIES = 6  # After so many steps into invalid means, the maximum is sought from the inside, with a barrier.
+_BARRIERS = np.logspace(-2, -10, 9)  # The last of these pseudo-counts moves no estimate beyond the promised accuracy.
+_STEPS_BEYOND = 1_000  # This many times a converged fit's last step is still only a fiftieth of a standard error.
+# A gain under this share of a barrier's own effect on the loss is small enough to go on to the next.
+_BARRIER_GAIN = 0.01  # Once the gain is under this share of a barrier's own effect on the loss, the next begins.
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Start:
         return (self.iterations or MAX_ITERATIONS) - len(self.history)
 
     def at(self, point: Point | None, method: str = "newton") -> Start:
-        """Return the start moved to this point, which counts as an iteration if it is valid and of a single track."""
+        """Return the start moved to this point, which joins the history if it is valid and of one fit, not many."""
         if point is None or point.parameters.ndim > 1 or not point.valid:
             return replace(self, point=point)
         step = Step(method, point.coefficients.copy(), point.loss - point.penalty, point.distance)
@@ -59,7 +60,7 @@ def newton_fit(
 ) -> Fit:
     """Return the fit by Newton's passes from a start. If they keep giving invalid means, a barrier keeps them valid.
 
-    `last_pass` is tried in place of a pass that looks like the last. `reweigh` gives each iteration's penalty.
+    `last_pass` is tried in place of a pass that is likely to be the last. `reweigh` gives each iteration's penalty.
     """
     assert start.point is not None
     if start.is_maximum:
@@ -67,7 +68,7 @@ def newton_fit(
     latest = start
 
     def take_pass(parameters: Array) -> Point:
-        is_close = latest.history and PROMISE < (latest.history[-1].distance or 0) < _NEARLY_THERE
+        is_close = latest.history and PROMISE < (latest.history[-1].distance or 0) < _NEAR_DISTANCE
         return (last_pass(parameters) if last_pass and is_close else None) or latest.likelihood.evaluate(parameters)
 
     def accepted(point: Point) -> Point:
@@ -99,7 +100,10 @@ def newton_fit(
 
 
 def _unless_on_boundary(likelihood: Likelihood, ascent: Ascent) -> Ascent:
-    """Fisher's weights grow without limit towards a boundary, so the steps also shrink on the way to one."""
+    """Return the ascent with its ending changed from converged to blocked if invalid means lie just beyond it.
+
+    Fisher's weights grow without limit towards such a boundary, so the steps also shrink on the way to one.
+    """
     is_there = np.equal(ascent.ending, Ending.CONVERGED)
     if not is_there.any():
         return ascent
@@ -109,7 +113,7 @@ def _unless_on_boundary(likelihood: Likelihood, ascent: Ascent) -> Ascent:
 
 
 def _follow_barrier(likelihood: Likelihood, parameters: Array) -> Array:
-    """The maximum over valid means, on the boundary or not, by an interior-point path.
+    """Return the parameters of the maximum over valid means, on the boundary or not, by an interior-point path.
 
     A small pseudo-count on every row is a logarithmic barrier. It is shrunk until it no longer matters.
     """

@@ -1,4 +1,4 @@
-"""The elastic net of glmnet (Friedman, Hastie and Tibshirani 2010), for any likelihood.
+"""This module fits the elastic net of glmnet (Friedman, Hastie and Tibshirani 2010), for any likelihood.
 
 It minimises deviance / (2 W) + penalty * (l1_ratio * |b| + (1 - l1_ratio) * b^2 / 2), summed over the standardised
 columns, where W is the total weight. Intercepts, absorbed effects and a further parameter are free.
@@ -26,18 +26,19 @@ from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 from sqlglm.solvers.constraints import Penalty
 
-_CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
+_ROUNDED_VARIANCE = 1e-13  # A variance under this share of a column's mean square is rounding.
 
 
 @dataclass(frozen=True)
 class Scales:
-    """Of some rows: each column's standard deviation, 0 for an intercept; and their weight."""
+    """The design columns' standard deviations (0 for an intercept) and means on some rows, and those rows' weight."""
 
     deviations: Array
     weight: float
     means: Array = field(default_factory=lambda: np.zeros(0))
 
     def penalty(self, amount: float, options: Options) -> Penalty:
+        """Return the elastic net for glmnet's lambda = `amount`, as a penalty on the unstandardised coefficients."""
         size, ratio = amount * self.weight, l1_ratio_of(options)
         return Penalty(size * ratio * self.deviations, size * (1 - ratio) * self.deviations**2)
 
@@ -53,11 +54,11 @@ def scales_of(rows: Rows, design: Design, weight: Expr) -> Scales:
     total = float(sums.totals["weight"][0])
     mean_squares = squares.vectors[0][0] / total
     variances = mean_squares - (means := sums.vectors[0][0] / total) ** 2
-    return Scales(np.sqrt(np.where(variances > _CONSTANT * mean_squares, variances, 0)), total, means)
+    return Scales(np.sqrt(np.where(variances > _ROUNDED_VARIANCE * mean_squares, variances, 0)), total, means)
 
 
 def varying_basis(basis: Basis, data: Dataset, weight: Expr) -> Basis:
-    """Under a penalty only a constant column is aliased, and columns may outnumber rows."""
+    """Return the basis without its constant columns, bar intercepts. A penalty allows any others, however many."""
     scales = scales_of(data.rows, basis.working, weight)
     if data.centres is not None and (nearer := _about_own_means(basis, scales)):
         basis, scales = nearer, scales_of(data.rows, nearer.working, weight)
@@ -71,7 +72,10 @@ def varying_basis(basis: Basis, data: Dataset, weight: Expr) -> Basis:
 
 
 def _about_own_means(basis: Basis, scales: Scales) -> Basis | None:
-    """For a group, with each number shifted that varies too little for sums about the whole table's centre to show."""
+    """Return a group's basis with its nearly constant numbers centred on its own means; None if it has none.
+
+    Such a column varies too little for sums about the whole table's centre to show it.
+    """
     design, change, extents, shifted = basis.working, basis.to_centred.tocsr().tolil(), dict(basis.extents), {}
     intercepts = {block.part: int(block.columns) for block in design.blocks if block.term is None}
     for block in (each for each in design.blocks if each.numerics and not each.factors and each.part in intercepts):
@@ -79,7 +83,7 @@ def _about_own_means(basis: Basis, scales: Scales) -> Basis | None:
         if deviation**2 < DOUBTFUL * mean**2:
             shifted[block] = replace(block, value=block.value - mean)
             change[intercepts[block.part], int(block.columns)] = -mean
-            extents[shifted[block].value] = 10 * max(deviation, math.sqrt(_CONSTANT) * abs(mean))
+            extents[shifted[block].value] = 10 * max(deviation, math.sqrt(_ROUNDED_VARIANCE) * abs(mean))
     design = replace(design, blocks=tuple(shifted.get(block, block) for block in design.blocks))
     return replace(basis, working=design, to_centred=Change(change.tocsr()), extents=extents) if shifted else None
 
@@ -91,9 +95,9 @@ def nothing_to_penalise() -> Unfittable:
 
 
 def _allow_for_absent_levels(design: Design, data: Dataset, deviations: Array) -> tuple[float, ...]:
-    """For a group that lacks some level: a null vector, under which the rows of that level have no score.
+    """Return a null vector that denies a prediction to rows of any level that a group lacks; empty if it lacks none.
 
-    Where it lacks the baseline, its first level takes that place: that level's deviations are set to zero.
+    If the group lacks the baseline, its first level takes that place: that level's `deviations` are zeroed in place.
     """
     null, rng = np.zeros(design.size + 1), np.random.default_rng(0)
     for block in design.blocks:
@@ -106,7 +110,7 @@ def _allow_for_absent_levels(design: Design, data: Dataset, deviations: Array) -
                 continue
             first = block.columns.take([np.argmax(has_rows)], axis)
             deviations[first[first >= 0]] = 0
-            if len(block.factors) == 1 and not block.numerics:  # the baseline's dummy is 1 less the other levels'
+            if len(block.factors) == 1 and not block.numerics:  # The baseline's dummy is 1 less the other levels'.
                 ones = next(each for each in design.blocks if each.part == block.part and _sums_to_one(each))
                 null[ones.columns] += (share := rng.uniform(1, 2))
                 null[block.columns[has_rows]] -= share
@@ -118,11 +122,13 @@ def _sums_to_one(block: Block) -> bool:
 
 
 def own_scales(setup: Setup) -> Scales:
+    """Return the standard deviations of the setup's working columns, and its total weight, which scale its penalty."""
     basis = setup.basis
     return Scales(basis.deviations[~basis.aliased][setup.hidden :], setup.total_weight)
 
 
 def penalised_record(setup: Setup, amount: float, options: Options, guess: Array | None = None) -> Record:
+    """Fit the elastic net at glmnet's lambda = `amount`, and return its record, which has no standard errors."""
     fit = setup.constrained(own_scales(setup).penalty(amount, options)).maximum(options.iterations, guess)
     coefficients, likelihood = fit.ascent.coefficients, fit.likelihood
     zeros, size = int((coefficients == 0).sum()), len(coefficients)

@@ -1,4 +1,4 @@
-"""The record that a Model shows and saves, made from estimates and their errors."""
+"""This module makes the record that a Model shows and saves, from estimates and their errors."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from sqlglm.record import HISTORY, NO_VARIANCE, Record, Specification
 
 @dataclass(frozen=True)
 class Estimates:
-    """Where a fit ended, whatever method took it there."""
+    """The coefficients at which a fit ended, by whatever method, with their loss, diagnosis and history."""
 
     coefficients: Array  # in the working basis
     loss: float | None  # the deviance, or -2 log-likelihood; None where the method does not compute it
@@ -46,9 +46,9 @@ def record_of(
     criteria: Mapping[str, Any],
     hidden: int = 0,
 ) -> Record:
-    """Return the record of estimates and their errors. The first `hidden` columns of the basis are not terms."""
+    """Return a fitted model as data, from its estimates and errors. The first `hidden` columns are not terms."""
     diagnosis, distance = estimates.diagnosis.with_undefined(errors.lacking, hidden), estimates.distance_from_mle
-    terms = specification.design.size  # a further parameter is not a term
+    terms = specification.design.size  # A further parameter is not a term.
     to_centred, remarks = basis.to_centred[:terms], list(errors.remarks)
     figures: dict[str, Any] = {
         "n_obs": whole_if_possible(n_obs),
@@ -59,7 +59,7 @@ def record_of(
         **criteria,
         "dispersion": None if math.isnan(errors.dispersion) else float(errors.dispersion),
         "converged": diagnosis.converged,
-        "iterations": len(estimates.history) - (distance is not None),  # an approximate method lists its start too
+        "iterations": len(estimates.history) - (distance is not None),  # An approximate method lists its start too.
         "passes": None,
     }
     further_covariances = (basis.to_centred @ errors.covariance[:, -1]).tolist() if terms < basis.centred.size else ()
@@ -89,7 +89,7 @@ def record_of(
 
 
 def with_route(record: Record, data: Dataset) -> Record:
-    """The record, with how the rows were read, why, and how often."""
+    """Return the record with the route by which its rows were read, the reason for it, and the number of passes."""
     plan, monitor = data.rows.plan, data.scan.monitor
     route = f"batches by {sweep.name()}" if plan.in_batches else "SQL"
     if (distinct := data.rows.n_distinct_rows) is not None:
@@ -101,7 +101,7 @@ def with_route(record: Record, data: Dataset) -> Record:
 
 
 def criteria(log_likelihood: float | None, parameters: float, n_obs: float) -> dict[str, Any]:
-    """The figures log_likelihood, aic and bic. Each is None where there is no likelihood."""
+    """Return the figures log_likelihood, aic and bic, each of which is None if there is no likelihood."""
     if log_likelihood is None:
         return dict.fromkeys(("log_likelihood", "aic", "bic"))
     penalties = {"aic": 2.0, "bic": math.log(n_obs)}
@@ -115,7 +115,7 @@ def whole_if_possible(count: float) -> float:
 
 
 def row_lists(values: Array) -> pa.ListArray:
-    """A column of lists, each with the values at one index of the first axis."""
+    """Return an Arrow column of lists, in which row i holds `values[i]`, flattened."""
     return pa.ListArray.from_arrays(np.arange(len(values) + 1) * math.prod(values.shape[1:]), values.ravel())
 
 

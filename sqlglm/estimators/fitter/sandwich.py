@@ -1,4 +1,4 @@
-"""Robust and clustered covariances, as R's package sandwich has them, from a bread and each row's scores."""
+"""This module computes robust and clustered covariances from each row's scores, as R's package sandwich does."""
 
 from __future__ import annotations
 
@@ -22,13 +22,14 @@ from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.solvers.newton import PROMISE
 
-NOISE = 1e-7  # of a variance: an estimate 1e-4 standard errors from the maximum leaves a score of under this
-_CANCELLED = 0.25  # of the model's variance. A robust one under this has magnified the error of the last step.
-_SUM_ERROR = 1e-15  # of a sum in the meat: a few roundings of a double
-_LEAST_FREEDOM = 1e-6  # of 1 - leverage. A row with less fits itself, and its residual is only rounding.
-_FEW_CLUSTERS = 20  # under which a t test and a z test differ by enough to matter
+# A robust variance under this share of the model's is noise: an estimate 1e-4 standard errors off leaves less.
+NOISE = 1e-7
+_CANCELLED_SHARE = 0.25  # A robust variance under this share of the model's has magnified the error of the last step.
+_SUM_ERROR = 1e-15  # A sum in the meat may be off by this share, which is a few roundings of a double.
+_LEAST_FREEDOM = 1e-6  # A row whose 1 - leverage is under this fits itself, and its residual is only rounding.
+_FEW_CLUSTERS = 20  # With fewer clusters, a t test and a z test differ by enough to matter.
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
-# Why a variance is undefined, and the remedy.
+# Each of these warnings says why a variance is undefined, and gives the remedy.
 IN_ONE_CLUSTER = (
     "The clusters leave no variance for {}, so no standard error is given. That happens when a level or a treatment "
     "lies within one cluster. Cluster by something finer, or merge levels."
@@ -59,7 +60,7 @@ _NOT_MENDED = (
 
 @dataclass(frozen=True)
 class Bread:
-    """The outer part of a sandwich. With many tracks, each array has a first axis that runs over them."""
+    """The outer part of a sandwich covariance. With many fits, as by group, each array's first axis runs over them."""
 
     matrix: Array  # the inverse of the information, at a dispersion of 1
     dispersion: Any  # NaN where there are no standard errors
@@ -75,12 +76,12 @@ class Scores:
     design: Design  # any columns beyond the coefficients' are scores of eliminated parameters
     values: Sequence[Expr]  # for each linear predictor, at a prior weight of 1
     leverage: Expr | None = None  # at a prior weight of 1, if it was asked for and the model has one
-    weight: Expr = ONE  # of a row in the information, where there is a leverage
+    weight: Expr = ONE  # a row's weight in the information, where there is a leverage
     group: Expr | None = None  # a row's track, in a fit by group
     groups: int = 1
 
     def squares(self, weights: Sequence[Square]) -> list[Array]:
-        """Return X'WX of the design for each of these weights, from one pass. By group, each is a stack."""
+        """Return X'WX of the design for each of these weights W, from one pass. By group, each has a matrix a group."""
         request = Request(matrices=weights)
         if self.group is None:
             return [each[0] for each in moments(self.rows, self.design, request, "squared scores").matrices]
@@ -91,25 +92,25 @@ class Scores:
 
 @dataclass(frozen=True)
 class FixestCounts:
-    """The n, K and G of fixest's small-sample corrections."""
+    """The numbers of rows (n), parameters (K) and clusters (G) in fixest's small-sample corrections."""
 
     n_obs: float
     parameters: int  # without a further parameter, or the levels of factors that are nested in the clusters
-    clusters: Mapping[str, int]  # for each key
-    warnings: tuple[str, ...] = ()  # of why the errors are not fixest's, even with these counts
+    clusters: Mapping[str, int]  # the number of clusters of each key
+    warnings: tuple[str, ...] = ()  # why the errors are not fixest's, even with these counts
     differing: str | None = None  # the name of a further parameter that fixest estimates from other rows
 
 
 @dataclass(frozen=True, kw_only=True)
 class Counts:
-    """How a model counts its rows and parameters, for a sandwich's weights and small-sample corrections."""
+    """A model's counts of rows and parameters, and its weights, as a sandwich's small-sample corrections need them."""
 
-    data: Dataset  # which has the frequencies and the keys of the clusters
+    data: Dataset  # This has the frequencies and the keys of the clusters.
     prior_weight: Expr
     n_obs: Any
     df_residual: Any
     estimates_dispersion: bool
-    # Both are given the number of clusters of each key.
+    # The next two functions are given the number of clusters of each key.
     nested_factors: Callable[[Mapping[str, int]], list[bool]]  # whether each absorbed factor is nested in the clusters
     as_in_fixest: Callable[[Mapping[str, int]], FixestCounts]
 
@@ -121,15 +122,18 @@ class Counts:
 
 @dataclass(frozen=True)
 class Errors:
-    """Of the working coefficients. With many tracks, each array has a first axis that runs over them."""
+    """The covariance of the working coefficients, with the reason for any standard error that is undefined.
+
+    With many tracks (fits that share their passes), each array has a first axis that runs over them.
+    """
 
     covariance: Array
     dispersion: Any  # NaN where no degree of freedom is left
     remarks: tuple[str, ...] = ()
     meat: Array | None = None
-    t_degrees: float | None = None  # of the t tests; None for z tests
-    lacking: Any = False  # for each column as written, whether its variance is undefined
-    cause: str = ""  # of that, as a warning with a gap for the terms
+    t_degrees: float | None = None  # the degrees of freedom of the t tests; None for z tests
+    lacking: Any = False  # for each reported column, whether its variance is undefined
+    cause: str = ""  # why those variances are undefined, as a warning with a gap for the terms
     undefined: Array | None = None  # g'b has no standard error unless g is orthogonal to this
     warnings: tuple[str, ...] = ()
     is_cancelled: bool = False  # whether some robust variance is so small that it magnifies the estimates' own error
@@ -137,7 +141,7 @@ class Errors:
 
 @dataclass(frozen=True)
 class Meat:
-    """The middle of vcovHC or vcovCL."""
+    """The middle of a sandwich covariance, as in R's vcovHC or vcovCL, with the remarks that describe it."""
 
     matrix: Array
     remarks: tuple[str, ...]
@@ -158,11 +162,11 @@ def sandwich(outer: Bread, scores: Scores, counts: Counts, options: Options) -> 
     middle = meat.matrix[..., :size, :size]
     covariance = bread @ middle @ bread + 0 * scale
     robust, plain, undefined = variances(covariance), variances(bread), None
-    if outer.pearson and np.any(robust < NOISE * plain):  # the response's units may be small
+    if outer.pearson and np.any(robust < NOISE * plain):  # The response's units may be small.
         scale = np.minimum(np.nan_to_num(outer.pearson(), nan=1), 1)[..., None, None]
     floor = NOISE * scale[..., 0] * plain
     lacking: Any = robust < floor
-    is_cancelled = bool(np.any(~lacking & (robust < _CANCELLED * scale[..., 0] * plain)))
+    is_cancelled = bool(np.any(~lacking & (robust < _CANCELLED_SHARE * scale[..., 0] * plain)))
     cause = IN_ONE_CLUSTER if options.cluster else ON_ONE_ROW
     if options.cluster and np.any(robust < -floor):
         cause = NEGATIVE
@@ -234,7 +238,10 @@ def meat_of(scores: Scores, counts: Counts, options: Options) -> Meat:
 
 
 def _clustered(counts: Counts, sums: Mapping[tuple[str, ...], tuple[Array, int]], options: Options) -> Meat:
-    """In several ways: the sum for each, less that for each pair, and so on (Cameron, Gelbach and Miller 2011)."""
+    """Return the clustered meat from `sums`: the squared scores and the clusters' count, for each set of keys.
+
+    With several keys it is the sum for each, less that for each pair, and so on (Cameron, Gelbach and Miller 2011).
+    """
     clusters = {labels[0]: count for labels, (_, count) in sums.items() if len(labels) == 1}
     is_fixest = options.se == "fixest"
     matrix: Any = 0
@@ -258,7 +265,7 @@ def _clustering(counts: Counts, clusters: Mapping[str, int]) -> str:
 
 
 def _as_in_fixest(counts: Counts, matrix: Array, clusters: Mapping[str, int]) -> Meat:
-    """Return the meat with fixest's default corrections. Its tests are t only where a dispersion is estimated."""
+    """Return the meat `matrix` with fixest's default corrections, and t tests only if a dispersion is estimated."""
     kept = counts.as_in_fixest(clusters)
     n_obs, df, fewest = kept.n_obs, kept.n_obs - kept.parameters, min(kept.clusters.values(), default=math.inf)
     if df <= 0:

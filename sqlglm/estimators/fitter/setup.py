@@ -1,4 +1,4 @@
-"""A model that is ready to be fitted, and the steps from its likelihood to its record."""
+"""This module defines `Setup`, which takes a model from its likelihood to its record."""
 
 from __future__ import annotations
 
@@ -29,21 +29,21 @@ NO_AUC = "loss='auc' is for the binomial family. Use 'deviance'."
 
 @dataclass(frozen=True, kw_only=True)
 class Setup(ABC):
-    """A model that is ready to be fitted."""
+    """A model that is ready to be fitted: its rows, working basis and likelihood, and the steps to its record."""
 
     data: Dataset
-    basis: Basis  # whose working columns are the likelihood's
+    basis: Basis  # Its working columns are the likelihood's.
     likelihood: Likelihood
     total_weight: float
     hidden: ClassVar[int] = 0  # how many columns are not terms: the intercept, if eliminated parameters replace it
 
     @abstractmethod
     def maximum(self, iterations: int | None = None, guess: Array | None = None) -> Fit:
-        """The maximum of the likelihood, under any constraint that it has. The guess is of the coefficients."""
+        """Return the fit that maximises the likelihood under any constraint, from any `guess` of the coefficients."""
 
     @abstractmethod
     def start(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
-        """Parameters for this likelihood, or for that of some of its rows. By default, those of a constant mean."""
+        """Return all the starting parameters of a likelihood: with these coefficients, or else for a constant mean."""
 
     @abstractmethod
     def specification(self, estimates: Estimates) -> Specification:
@@ -51,9 +51,9 @@ class Setup(ABC):
 
     @abstractmethod
     def held_out(self, trained: Likelihood, parameters: Array, rows: Rows, loss: str | None) -> tuple[Rows, Expr]:
-        """The loss of each of these rows, under the fit to others. For the AUC it is the score that ranks them.
+        """Return the held-out rows and an expression for each one's `loss`, at parameters fitted to `trained`.
 
-        A loss that does not apply is refused.
+        For the AUC the expression is the score that ranks the rows. A loss that does not apply is refused.
         """
 
     @abstractmethod
@@ -62,11 +62,11 @@ class Setup(ABC):
     @property
     @abstractmethod
     def prior_weight(self) -> Expr:
-        """A row's weight, not counting its frequency."""
+        """Return a row's prior weight, as in R's `weights`, which does not include its frequency."""
 
     @property
     def parameters(self) -> int:
-        """Those that an information criterion counts."""
+        """Return the number of parameters that an information criterion counts."""
         return self.likelihood.rank
 
     @property
@@ -91,7 +91,7 @@ class Setup(ABC):
         return None if options.start is None else self.guess_from(options.start)
 
     def guess_from(self, start: GivenStart) -> Array:
-        """A user's start, or a model's, in the working basis."""
+        """Return the starting values that a user or an earlier model gave, as coefficients in the working basis."""
         return self.basis.working_coefficients(start.values_for(self.basis.centred.names))
 
     def constrained(self, constraint: Penalty | Plane) -> Self:
@@ -130,11 +130,11 @@ class Setup(ABC):
         )
 
     def with_own_tables(self, record: Record, fit: Fit, meat: Array | None) -> Record:
-        """Return the record with what only this setup has, such as absorbed effects. `meat` is that of any sandwich."""
+        """Return the record with this model's own tables, such as absorbed effects. `meat` is any sandwich's."""
         return record
 
     def estimates(self, fit: Fit) -> Estimates:
-        """Return where a fit ended, with the diagnosis of that ending."""
+        """Return a fit's coefficients, loss and history, with a diagnosis of how it ended."""
         basis, ascent, distance = self.basis, fit.ascent, None
         if ascent.ending is Ending.APPROXIMATE:
             point, kept = ascent.point, ~basis.aliased
@@ -189,7 +189,7 @@ def model_errors(likelihood: Likelihood, inverse: Array, dispersion: Any) -> Err
 
 
 def _refined(fit: Fit) -> Fit | None:
-    """The fit after one more pass, which squares its error; None where that would change nothing."""
+    """Return the fit after one more Newton pass, which squares its error; None where that would not help."""
     if fit.likelihood.tolerance.quadratic or fit.ascent.ending is not Ending.CONVERGED:
         return None
     point = fit.likelihood.evaluate(fit.ascent.parameters)
@@ -197,7 +197,10 @@ def _refined(fit: Fit) -> Fit | None:
 
 
 def dispersion_of(fit: Fit) -> Any:
-    """Pearson's, at the reported estimate: with one outlier, the last step moves it much more than the estimates."""
+    """Return Pearson's dispersion at a fit's final estimate, or 1 if the family fixes the dispersion.
+
+    It may take a pass of its own: with one outlier, the last step moves it much more than it moves the estimates.
+    """
     likelihood, ascent = fit.likelihood, fit.ascent
     if not likelihood.estimates_dispersion:
         return np.ones(np.shape(ascent.ending))[()]

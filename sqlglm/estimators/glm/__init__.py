@@ -1,1 +1,1 @@
-"""The exact fit of a generalised linear or count model, and its standard errors."""
+"""This package finds the maximum likelihood estimate of a generalised linear or count model."""

@@ -1,4 +1,4 @@
-"""The maximum likelihood estimate, in as few passes over a large table as the pilot allows.
+"""This module nears the maximum likelihood estimate in as few passes over a large table as the pilot allows.
 
 The pilot gives a start and guides the steps from it. Plain Newton passes finish whatever those do not.
 """
@@ -24,26 +24,26 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
-MISLED = 30  # times the distance that a pilot of its size should leave. Beyond that, it has missed something.
-_WITHIN_NOISE = 1.0  # of the pilot's own standard errors: coming nearer to its maximum gains nothing
-_UNSEEN = 1e-10  # the pivot under which the pilot tells nothing of a column
-_PILOT_ITERATIONS, _PILOT_INVALID_TRIES = 30, 10  # a pilot that needs more has no ordinary maximum
-_PILOT_NEAR, _PILOT_SHIFT = 10, 0.5  # from this many times its noise, and this shift, one step lands within the noise
-_EDGE = 1e-14  # how near to 0 or 1 the mean of a separated level is put: too near to move any other estimate
-_PROGRESS_SHARE = 1 / 25  # of the gain before. A guided step that leaves more is no better than a plain one.
+MISLED = 30  # A pilot that leaves this many times the distance expected for its size has missed something.
+_WITHIN_NOISE = 1.0  # Coming nearer to the pilot's maximum than so many of its own standard errors gains nothing.
+_UNSEEN_PIVOT = 1e-10  # The pilot tells nothing of a column whose pivot is under this.
+_PILOT_ITERATIONS, _PILOT_INVALID_TRIES = 30, 10  # A pilot that needs more has no ordinary maximum.
+_PILOT_NEAR, _PILOT_SHIFT = 10, 0.5  # From this many times its noise, and this shift, one step lands within the noise.
+_EDGE_GAP = 1e-14  # A separated level's mean is put this near to 0 or 1, where it moves no other estimate.
+_MOST_GAIN_LEFT = 1 / 25  # A guided step that leaves over this share of the last gain is no better than a plain one.
 
 
 class ScorePasses(Protocol):
-    """Passes that near the maximum more cheaply than Newton's do. RASMR's are in representatives/corrected.py."""
+    """A way to near the maximum by passes that cost less than Newton's. RASMR's is in representatives/corrected.py."""
 
     def known_start(self, likelihood: FamilyLikelihood) -> Array | None:
-        """The pilot's estimate, if a first pass at it has been taken already; otherwise None."""
+        """Return the pilot's estimate if a first pass at it was taken with the profile, and otherwise None."""
 
     def approach(self, start: Start, pilot: FamilyLikelihood, estimate: Array, expected: float) -> Start:
         """Return a start near the maximum, from a pilot's estimate that should be `expected` standard errors off."""
 
     def exact_pass(self, likelihood: FamilyLikelihood, coefficients: Array) -> Point | None:
-        """One such pass that sums the information too; None where that is not worth while."""
+        """Return the point at these coefficients by a pass that sums the information too; None if it would not pay."""
 
 
 def piloted_start(
@@ -51,13 +51,14 @@ def piloted_start(
 ) -> Start:
     """Return a start at or near the maximum, by steps that the pilot guides. It has no point if the pilot has misled.
 
-    The steps set out from the given start's point; or, if it has none, from the pilot's estimate and any score passes.
+    The steps set out from the given start's point; or, if it has none, from the pilot's estimate and any `passes`.
+    `first` is the pilot's first IRLS step. With `has_aliased`, separated levels are not looked for.
     """
     # The sample may miss a rare interaction.
-    likelihood, seen = start.likelihood, independent(first.system.matrix, _UNSEEN) | (start.point is not None)
+    likelihood, seen = start.likelihood, independent(first.system.matrix, _UNSEEN_PIVOT) | (start.point is not None)
     if start.point is None:
         assert isinstance(likelihood, FamilyLikelihood)
-        noise = math.sqrt((likelihood.rows.size or 1) / (pilot.rows.size or 1))  # of one estimate, in standard errors
+        noise = math.sqrt((likelihood.rows.size or 1) / (pilot.rows.size or 1))  # the pilot's error, in standard errors
         infinite: tuple[int, ...] = ()
         if (estimate := passes.known_start(likelihood) if passes else None) is None:
             if (rough := pilot_maximum(pilot, first, seen, noise * math.sqrt(seen.sum()))) is None:
@@ -77,7 +78,10 @@ def piloted_start(
 
 
 def pilot_maximum(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise: float) -> Ascent | None:
-    """Fit the columns seen to the pilot, roughly. Stopping early leaves a level with no events at a sensible start."""
+    """Return a rough fit to the pilot of the columns in the mask `seen`, or None if it has no ordinary maximum.
+
+    `noise` is its expected error in standard errors. Stopping early leaves a level with no events at a sensible start.
+    """
     pilot = replace(pilot, design=pilot.design.keeping(seen))
     objective = functools.partial(pilot.evaluate, inference=False)
 
@@ -87,7 +91,7 @@ def pilot_maximum(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise:
 
     try:
         start = first.keeping(seen).valid_start(objective, pilot.family)
-    except Unfittable:  # the full data gives the verdict
+    except Unfittable:  # The full data gives the verdict.
         return None
     ascent = maximise(
         objective, start, near, iterations=_PILOT_ITERATIONS, invalid_tries=_PILOT_INVALID_TRIES, limit=pilot.limit
@@ -96,19 +100,19 @@ def pilot_maximum(pilot: FamilyLikelihood, first: FirstStep, seen: Array, noise:
 
 
 def _push_separated(rows: Rows, pilot: FamilyLikelihood, estimate: Array) -> tuple[Array, tuple[int, ...]]:
-    """Send the coefficient of a level with no events, or only events, far out at once.
+    """Return the estimate with each level that has no events, or only events, sent far out; and their positions.
 
-    Newton's method would take thirty passes to get it there. Returns the positions of those coefficients too.
+    Newton's method would take thirty passes to get such a coefficient there.
     """
     if not levels_at_edges(pilot, pilot.rows).any():
         return estimate, ()
     separated, link = levels_at_edges(pilot, rows), pilot.family.link
-    pushes = [link.linear(mean) - link.linear(0.5) for mean in (_EDGE, 1 - _EDGE)[: len(separated)]]
+    pushes = [link.linear(mean) - link.linear(0.5) for mean in (_EDGE_GAP, 1 - _EDGE_GAP)[: len(separated)]]
     return estimate + np.array(pushes) @ separated, tuple(np.flatnonzero(separated.any(axis=0)).tolist())
 
 
 def levels_at_edges(pilot: FamilyLikelihood, rows: Rows) -> Array:
-    """Return whether each column is a level whose every response is 0; and, for a binomial, a second row for 1."""
+    """Return a row that masks the columns of levels whose every response is 0; and, for a binomial, a second for 1."""
     family, design = pilot.family, pilot.design
     levels = replace(design, blocks=tuple(b for b in design.blocks if len(b.factors) == 1 and not b.numerics))
     if not (family.is_glm and family.edges and pilot.tolerance.unitless and levels.blocks):
@@ -137,6 +141,6 @@ def _guided_steps(start: Start, pilot: FamilyLikelihood) -> Start:
         if start.iterations_left < 1:
             break
         start = start.at(trial := likelihood.evaluate(moved.coefficients + moved.step))
-        if not (trial.valid and trial.gain < _PROGRESS_SHARE * point.gain):
+        if not (trial.valid and trial.gain < _MOST_GAIN_LEFT * point.gain):
             return start if trial.valid and trial.loss <= point.loss else replace(start, point=point)
     return start

@@ -1,4 +1,4 @@
-"""The sums one Newton step on from a pass, as the pilot foresees them, and how far that forecast can be trusted."""
+"""This module uses the pilot to forecast the sums one Newton step on from a pass, and judges that forecast."""
 
 from __future__ import annotations
 
@@ -16,19 +16,20 @@ from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Point
 
-_SECOND_ORDER_SHARE = 1 / 4  # of a step's gain. If the pilot predicts that more is left, the step is too long to guide.
-_LEAST_PILOT_ERROR = 0.003  # a pilot whose variances are closer than this to the truth has only been lucky
-_EXTRAPOLATION_ERROR = 1.5e-4  # a standard error moves by half of this, which is within the promise of 1e-4
-_SAMPLING_ERROR = 6e-5  # half of three such standard deviations is within the promise too
-_INFLATED = 3  # times the variance of a column that is unlike the others. A dummy of an even factor has about 2.
-_MOST_DIRECTIONS = 24  # Each takes a linear predictor on the pilot, so beyond these a further pass is as quick.
-_TINY = 1e-30  # keeps a product of six factors from underflow, which PostgreSQL raises
+# If the pilot forecasts that over this share of a step's gain is left, the step is too long to guide.
+_SECOND_ORDER_SHARE = 1 / 4
+_LEAST_PILOT_ERROR = 0.003  # A pilot whose variances are closer than this to the truth has only been lucky.
+_EXTRAPOLATION_ERROR = 1.5e-4  # A standard error moves by half of this, which is within the promise of 1e-4.
+_SAMPLING_ERROR = 6e-5  # Half of three standard deviations of this size is within the promise of 1e-4 too.
+_MOST_INFLATION = 3  # A variance inflated more marks a weak direction. A dummy of a balanced factor has about 2.
+_MOST_DIRECTIONS = 24  # Each weak direction costs a linear predictor on the pilot, so beyond these a pass is as quick.
+_TINY = 1e-30  # This keeps a product of six factors from underflow, which is an error in PostgreSQL.
 
 
 def guided_step(point: Point, before: Point, pilot: FamilyLikelihood) -> Point | None:
-    """Return the sums after the point's Newton step, as the pilot foresees them; None if the step is too long for that.
+    """Return the pilot's forecast of the sums after the point's Newton step; None if the step is too long for that.
 
-    `before` is the pilot at the point's coefficients.
+    `before` is the pilot's own point at the same coefficients.
     """
     moved = _one_step_on(point, before, pilot.evaluate(point.coefficients + point.step))
     is_sound = moved.valid and before.valid and moved.system.definite
@@ -36,7 +37,10 @@ def guided_step(point: Point, before: Point, pilot: FamilyLikelihood) -> Point |
 
 
 def _one_step_on(full: Point, before: Point, after: Point) -> Point:
-    """The sums after a Newton step: exact up to second order, and the pilot's estimate of the rest."""
+    """Return the point after the Newton step of `full`: exact to second order, with the rest from the pilot.
+
+    `full` is summed over all the rows, and `before` and `after` over the pilot, at the two ends of the step.
+    """
     step, curvature = full.step, before.system.matrix
 
     def moved(systems: list[System]) -> System:
@@ -49,13 +53,16 @@ def _one_step_on(full: Point, before: Point, after: Point) -> Point:
         loss=full.loss - full.gain + after.loss - before.loss + step @ (2 * before.score - curvature @ step),
         score=after.score - before.score + curvature @ step,
         system=moved([full.system, after.system, before.system]),
-        dispersion=full.dispersion,  # it only scales distances here, and is summed again at the estimate
+        dispersion=full.dispersion,  # It only scales distances here, and is summed again at the estimate.
         expected=full.expected and moved([full.information, after.information, before.information]),
     )
 
 
 def is_steady(pilot: FamilyLikelihood, before: Point, point: Point) -> bool:
-    """Whether another pilot would foresee the same change in the curvature, within the accuracy promise."""
+    """Return whether another pilot would forecast the same change in curvature over the point's step, near enough.
+
+    Near enough is within the promised accuracy. `before` is the pilot's own point at the same coefficients.
+    """
     directions = _weak_directions(point.system, pilot.infinite)
     if len(directions) > _MOST_DIRECTIONS:
         return False
@@ -70,7 +77,7 @@ def _weak_directions(system: System, left_out: Sequence[int]) -> list[Array]:
     covariance, curvatures, found = system.inverse(), np.abs(system.matrix.diagonal()), list[Array]()
     curvatures[list(left_out)] = 0
     variances = covariance.diagonal()
-    while len(found) <= _MOST_DIRECTIONS and (inflations := variances * curvatures).max() > _INFLATED:
+    while len(found) <= _MOST_DIRECTIONS and (inflations := variances * curvatures).max() > _MOST_INFLATION:
         worst = inflations.argmax()
         found.append((covariance[worst] - sum(each * each[worst] for each in found)) / math.sqrt(variances[worst]))
         variances = variances - found[-1] ** 2
@@ -80,8 +87,8 @@ def _weak_directions(system: System, left_out: Sequence[int]) -> list[Array]:
 def _sampling_error(pilot: FamilyLikelihood, before: Point, step: Array, directions: Sequence[Array]) -> float:
     """Return the standard deviation of the pilot's estimate of how the step changes the curvature.
 
-    It is a share of that curvature, along the worst of the numeric columns and these directions. It is large if few
-    rows tell of one, as where most have a zero. The pilot may then match the curvature by luck, and miss the change.
+    It is a share of that curvature, along the worst of the numeric columns and `directions`. It is large if few rows
+    inform one, as where most have a zero. The pilot may then match the curvature by luck, and miss the change.
     """
     design, etas, parts = pilot.design, pilot.etas(before.coefficients), range(pilot.design.parts)
     blocks = [each for each in design.blocks if each.numerics and pilot.extents[each.value]]
@@ -117,14 +124,17 @@ def _fourth_power(value: Expr, extent: float) -> Expr:
 def least_error(pilot: Likelihood) -> float:
     """Return the share by which the pilot may misjudge a change in the curvature, even if it matches the curvature.
 
-    Neighbouring rows can be alike in their skew, and a block that is skewed the other way is wrong by the whole change.
-    So a sample of blocks is only as good as its number of blocks, and the first rows of a source tell nothing at all.
+    Neighbouring rows can be alike in their skew, and a run of them skewed the other way is wrong by the whole change.
+    So a sample of such runs is only as good as their number, and the first rows of a source tell nothing at all.
     """
     return max(_LEAST_PILOT_ERROR, 1 / math.sqrt(max(pilot.rows.blocks, 1)))
 
 
 def can_extrapolate(likelihood: Likelihood, point: Point, pilot_error: float) -> bool:
-    """Whether `_one_step_on` keeps the accuracy promise: it leaves a plain step's errors, times the pilot's own."""
+    """Return whether the pilot's forecast of the sums after the point's step is accurate enough to end the fit.
+
+    The forecast leaves a plain Newton step's errors, times `pilot_error`: the share by which the pilot may be off.
+    """
     shift = likelihood.tolerance.shift(point)
     error = max(pilot_error, shift) * shift * max(point.distance, 1)
     return likelihood.tolerance.unitless and error <= _EXTRAPOLATION_ERROR

@@ -1,4 +1,4 @@
-"""A GLM for each of many groups, as tracks that share every pass."""
+"""This module has the likelihood of a separate GLM for each of many groups, which share every pass."""
 
 from __future__ import annotations
 
@@ -17,15 +17,18 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.newton import Ascent, Point
 from sqlglm.solvers.stacked import Stacked
 
-_STRAGGLERS = 0.2  # of the rows: once fewer are still needed, they are stored, so that a pass reads only them
+# Once under this share of the rows is still needed, those are stored, so that a pass reads only them.
+_STRAGGLER_SHARE = 0.2  # Once under this share of the rows is still needed, those are stored and read alone.
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupLikelihood(FamilyLikelihood):
+    """The likelihood of a separate GLM for each group. The parameters have a row for each, NaN once it has ended."""
+
     group: Expr
     kept: Array  # for each group and column, whether it is estimated
-    inputs: Sequence[str]  # that a pass reads
-    stragglers: list[tuple[Array, Rows]] = field(default_factory=list)  # ever fewer groups, each time with their rows
+    inputs: Sequence[str]  # the input columns that a pass reads
+    stragglers: list[tuple[Array, Rows]] = field(default_factory=list)  # ever fewer unfinished groups, and their rows
     is_dense: ClassVar[bool] = False
 
     @property
@@ -35,7 +38,7 @@ class GroupLikelihood(FamilyLikelihood):
     def evaluate(self, parameters: Array, inference: bool = True) -> Point:
         going: Any = np.isfinite(parameters).all(axis=1)
         held, rows = next((each for each in self.stragglers[::-1] if each[0][going].all()), (going | True, self.rows))
-        if self.n_obs[going].sum() < _STRAGGLERS * self.n_obs[held].sum() and not (
+        if self.n_obs[going].sum() < _STRAGGLER_SHARE * self.n_obs[held].sum() and not (
             rows.is_small or rows.n_distinct_rows
         ):
             rows, (flag,) = rows.attach(self.group, np.arange(len(going)), [going.astype(float)])

@@ -1,4 +1,4 @@
-"""Factors with an effect for each level, absorbed or random. No dummy column is formed: the sums are by level."""
+"""This module takes sums by level for absorbed and random factors, so that no dummy column is ever formed."""
 
 from __future__ import annotations
 
@@ -24,20 +24,25 @@ from sqlglm.solvers.effects import Table
 from sqlglm.translation.fields import Field
 
 MAX_LEVELS = 10_000_000
-_MAX_NUMBERS = 500_000_000  # levels times columns
-_WHOLE_TABLE = 10_000_000  # pairs of two factors' levels, up to which each has a sum. Beyond, only those that occur do.
-_PAIRS_A_ROW = 16  # beyond which clearing and searching the whole table costs more than a pass for those that occur
-_FEW_PAIRS = 500_000  # which cost less than planning any pass
-_LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15  # beyond these, some engine writes an exponent
+_MAX_SUMS = 500_000_000  # This limits levels times columns, since each level has a sum for every column.
+# Up to so many pairs of two factors' levels, each has a sum. Beyond, only those that occur do.
+_WHOLE_TABLE = 10_000_000
+# With more pairs a row, clearing and searching their table costs more than a pass for those that occur.
+_PAIRS_A_ROW = 16
+_FEW_PAIRS = 500_000  # A table of so few pairs costs less than planning any pass.
+# Beyond these sizes, some engine writes a number with an exponent.
+_LEAST_FRACTION, _LARGEST_FRACTION, _LARGEST_WHOLE = 1e-3, 1e7, 1e15
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
+    """An absorbed or random factor, whose levels are numbered from 0 by `code` and each have an effect."""
+
     key: str  # the input with its labels
     code: Expr
     labels: pa.ChunkedArray
-    counts: Array  # of each level's rows
-    value: Expr = ONE  # which its effect multiplies, as a random slope does
+    counts: Array  # the number of rows of each level
+    value: Expr = ONE  # what the effect multiplies: 1, or the variable of a random slope
 
     @property
     def size(self) -> int:
@@ -45,17 +50,21 @@ class Factor:
 
 
 def with_factors(rows: Rows, names: dict[str, str], columns: int, most_others: int) -> tuple[Rows, list[Factor]]:
-    """The rows with each factor's levels numbered; and the factors, the largest first."""
+    """Return the rows with each factor's levels numbered, and the factors, with the most levels first.
+
+    `names` maps each factor's key to its name. A factor after the first may have `most_others` levels, and any is
+    refused if it has too many for a design of so many `columns`.
+    """
     tables = {}
     for key in names:
         rows, tables[key] = numbered(rows, [key], f"{key}_code")
     keys = sorted(tables, key=lambda key: -(tables[key].size or 0))
     for key, most in zip(keys, [MAX_LEVELS, *[most_others] * len(keys)], strict=False):
         size = tables[key].size or 0
-        if size > most or size * columns > _MAX_NUMBERS:
+        if size > most or size * columns > _MAX_SUMS:
             raise SqlglmError(
                 f"{names[key]!r} has {size:,} levels, and the limit for it is "
-                f"{min(most, _MAX_NUMBERS // max(columns, 1)):,} in a model of {columns:,} columns. Merge some levels."
+                f"{min(most, _MAX_SUMS // max(columns, 1)):,} in a model of {columns:,} columns. Merge some levels."
             )
     return rows, [_factor(key, tables[key]) for key in keys]
 
@@ -71,23 +80,24 @@ def pair_code(a: Factor, b: Factor) -> Expr:
 
 @dataclass(frozen=True)
 class LevelSums:
-    """A request's answer for the design X together with the effects' columns Z."""
+    """The sums that one pass gives for the design X together with the dummy columns Z of the effects."""
 
     totals: dict[str, Any]
     vectors: list[Array]  # each is X'v and then Z'v
     corner: Array  # X'WX
     borders: list[Array]  # Z'WX, factor by factor
-    # Z'WZ for each pair of the factors' positions, in order. Where they share their levels, it is only the diagonal.
+    # This is Z'WZ for each pair of factors, by their positions in order. If they share levels, it is only the diagonal.
     tables: dict[tuple[int, int], Table]
 
     def crossing(self, a: int, b: int) -> sparse.csr_array:
+        """Return Z'WZ between the factors at positions `a` and `b`, in either order, as a sparse matrix."""
         table = self.tables[min(a, b), max(a, b)]
         return sparse.csr_array(sparse.diags_array(table) if table.ndim == 1 else table if a < b else table.T)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EffectsLikelihood(FamilyLikelihood):
-    """The parameters are the design's coefficients, and then the effects of each factor in turn."""
+    """A likelihood whose parameters are the design's coefficients, and then each factor's effect for each level."""
 
     factors: Sequence[Factor]
     is_dense: ClassVar[bool] = False
@@ -97,10 +107,11 @@ class EffectsLikelihood(FamilyLikelihood):
         return [factor.size for factor in self.factors]
 
     def by_factor(self, values: Array) -> list[Array]:
+        """Split an array that has a row for each effect into one array for each factor."""
         return np.split(values, np.cumsum(self.sizes)[:-1])
 
     def with_values(self, rows: Rows, tables: Array) -> tuple[Rows, list[Expr]]:
-        """Z times each column of the table, which has a row for each effect."""
+        """Return the rows, and Z times each column of `tables` as an expression, where Z is the effects' dummies."""
         found = []
         for factor, own in zip(self.factors, self.by_factor(tables), strict=True):
             rows, values = rows.by_key(factor.code, np.arange(factor.size), list(own.T))
@@ -113,7 +124,10 @@ class EffectsLikelihood(FamilyLikelihood):
         return rows, [first + effect, *others]
 
     def level_sums(self, rows: Rows, request: Request, activity: str) -> LevelSums:
-        """The request has some vectors, and one matrix or none. The effects are in the first linear predictor."""
+        """Return a request's sums for the design and for the effects, which are in the first linear predictor.
+
+        The request has some vectors, and one matrix or none.
+        """
         factors, weights = self.factors, [square[0] for square in request.matrices[:1]]
         pairs = list(itertools.combinations_with_replacement(range(len(factors)), 2)) if weights else []
         products = {(a, b): weights[0][0] * factors[a].value * factors[b].value for a, b in pairs}
@@ -162,7 +176,7 @@ def sums_by(code: Expr, size: int, totals: dict[str, Expr], vectors: Sequence[Se
 
 
 def level_spelling(field: Field) -> Spelling:
-    """How scoring gets the text by which it looks up a row's level."""
+    """Return the expression that gives a row's level of this factor as the text by which scoring looks it up."""
     variable = field.variable
     if field.type.kind in ("text", "enum", "date", "timestamp"):
         return Spelling(variable.text, variable.column, field.type.kind)
@@ -171,7 +185,7 @@ def level_spelling(field: Field) -> Spelling:
 
 
 def level_texts(labels: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
-    """The labels as as.character spells them, since scoring looks a level up by that."""
+    """Return a factor's labels as R's as.character spells them, since scoring looks a level up by that text."""
     if pa.types.is_boolean(labels.type):
         return pc.utf8_upper(labels.cast(pa.string()))
     if not pa.types.is_floating(labels.type):

@@ -1,4 +1,4 @@
-"""The likelihood of a family: its row terms, summed. A subclass changes only the structure of the sums."""
+"""This module sums a family's row terms into its likelihood. A subclass changes only the structure of the sums."""
 
 from __future__ import annotations
 
@@ -21,16 +21,17 @@ from sqlglm.passes.rows import Rows
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import PROMISE, Ascent, Ending, Point, Tolerance
 
-_LONGEST_SHIFT = 2.0  # in one step, of the linear predictors after the mean's, unless they are far out already
-_STRIDE = 0.5  # Newton steps in a further parameter's log are about 1 towards a boundary, and shrink at a maximum
-_VAST_LOG = 15.0  # of a further parameter: the likelihood is then within a millionth of its limit at infinity
-_KEPT_UP = 1e-6  # a gain of a thousandth of a standard error: the coefficients have kept up with a further parameter
-_ARRIVED = 1e-10  # a gain of a tenth of the promised accuracy
+# One step may move the linear predictors after the mean's so far, unless they are far out already.
+_LONGEST_SHIFT = 2.0  # One step moves a linear predictor after the mean's at most so far, unless it is far out.
+_BOUNDARY_STEP = 0.5  # Steps in a further parameter's log are about 1 towards a boundary, and shrink at a maximum.
+_VAST_LOG = 15.0  # With a further parameter's log over this, the likelihood is within a millionth of its limit.
+_KEPT_UP_GAIN = 1e-6  # Under this gain, 1e-3 standard errors, the coefficients have kept up with a further parameter.
+_ARRIVED_GAIN = 1e-10  # This gain is that of a step of a tenth of the promised accuracy.
 
 
 @dataclass(frozen=True)
 class Sums:
-    """A request's answer, in the structure of a likelihood."""
+    """The totals, vectors and matrices that one pass gives, with each matrix as a system that can be solved."""
 
     totals: dict[str, Any]
     vectors: list[Array]
@@ -38,7 +39,7 @@ class Sums:
 
 
 def dense_sums(found: Moments) -> Sums:
-    """Over all of a pass's groups."""
+    """Return a pass's sums added up over all of its groups, with each matrix as a dense system."""
     found = found.summed_over()
     totals = {name: float(values[0]) for name, values in found.totals.items()}
     return Sums(totals, [each[0] for each in found.vectors], [System(each[0]) for each in found.matrices])
@@ -46,12 +47,14 @@ def dense_sums(found: Moments) -> Sums:
 
 @dataclass(frozen=True, kw_only=True)
 class FamilyLikelihood(Likelihood):
+    """The likelihood of a response `y` under a family: the weighted sum of its terms over the rows."""
+
     family: Family
     y: Expr
     is_dense: ClassVar[bool] = True
 
     def located(self, parameters: Array) -> tuple[Rows, list[Expr]]:
-        """Each linear predictor, with the rows that it needs."""
+        """Return the rows, with any looked-up effects attached, and each linear predictor at these parameters."""
         return self.rows, self.etas(parameters)
 
     def sums(self, rows: Rows, request: Request, activity: str) -> Sums:
@@ -64,15 +67,17 @@ class FamilyLikelihood(Likelihood):
         return [variable(first) if first.op == "constant" else first, *others]
 
     def valid_etas(self, etas: Sequence[Expr]) -> tuple[list[Expr], Expr]:
-        """The linear predictors with any invalid one replaced, and 1 on the rows where that was done."""
+        """Return the linear predictors with any invalid value replaced, and an expression that is 1 on those rows."""
         eta, outside = self.family.guarded(etas[0])
         return [eta, *etas[1:]], outside
 
     def terms(self, etas: Sequence[Expr]) -> tuple[RowTerms, Expr]:
+        """Return a row's unweighted loss, score and curvature, and an expression that is 1 if its mean is invalid."""
         etas, outside = self.valid_etas(etas)
         return self.family.terms(etas, self.y), outside
 
     def request(self, etas: Sequence[Expr], inference: bool = True) -> Request:
+        """Return the request for the loss, score and curvature at `etas`; with `inference`, the information too."""
         terms, outside = self.terms(etas)
         terms = terms.times(self.weight)
         totals = {"loss": ("SUM", terms.loss), "outside": ("MAX", outside)}
@@ -87,7 +92,10 @@ class FamilyLikelihood(Likelihood):
         )
 
     def step_weights(self, terms: RowTerms) -> Square:
-        """Only a dense system is repaired where it curves the wrong way, and the information never does."""
+        """Return a Newton step's row weights: the observed curvature if dense, and otherwise the expected information.
+
+        Only a dense system is repaired where it is indefinite, and the expected information never is indefinite.
+        """
         return terms.curvature if self.is_dense else terms.information
 
     def _point(self, parameters: Array, inference: bool) -> Point:
@@ -95,7 +103,7 @@ class FamilyLikelihood(Likelihood):
         return self.point_of(parameters, self.sums(rows, self.request(etas, inference), "score and information"))
 
     def point_of(self, parameters: Array, sums: Sums) -> Point:
-        """From the answer to `request`."""
+        """Return the loss, score and curvature at these parameters, from the sums that `request` asked for."""
         totals, (system, *expected) = sums.totals, sums.systems
         loss = np.where(totals.get("outside", 0), math.inf, totals["loss"])[()]
         dispersion = totals["pearson"] / np.maximum(self.df_residual, 1) if "pearson" in totals else 1.0
@@ -157,7 +165,7 @@ class FamilyLikelihood(Likelihood):
 
     @property
     def exponential(self) -> ExponentialFamily:
-        """The family, for the methods that only such a family has."""
+        """Return the family, which must be an exponential family, typed as one."""
         assert isinstance(self.family, ExponentialFamily)
         return self.family
 
@@ -166,7 +174,7 @@ class FamilyLikelihood(Likelihood):
         return None if y is None else replace(self, family=self.family.with_binary(False), y=y)
 
     def limit(self, point: Point) -> float:
-        """Shorten a long step in a zero part or a further parameter, since it could land on a plateau."""
+        """Return the share of the step to try. A long one in a zero part or further parameter could hit a plateau."""
         others = self.design.part_of > 0
         if not others.any() or self.is_convex:
             return 1.0
@@ -179,12 +187,12 @@ class FamilyLikelihood(Likelihood):
         last = self.design.size - 1
         if point.parameters[last] > math.log(further.most):
             return math.inf
-        if further.at_zero and point.step[last] < -_STRIDE and point.gain < _KEPT_UP:
-            is_alone = self.shift(np.append(point.step[:last], 0)) < PROMISE or point.gain < _ARRIVED
+        if further.at_zero and point.step[last] < -_BOUNDARY_STEP and point.gain < _KEPT_UP_GAIN:
+            is_alone = self.shift(np.append(point.step[:last], 0)) < PROMISE or point.gain < _ARRIVED_GAIN
             return 0.0 if is_alone else None
         if further.at_infinity and point.parameters[last] > _VAST_LOG:
             score = point.system.reduced(point.score)[0][:-1]
-            return math.inf if score @ System(point.system.matrix[:-1, :-1]).solve(score) < _KEPT_UP else None
+            return math.inf if score @ System(point.system.matrix[:-1, :-1]).solve(score) < _KEPT_UP_GAIN else None
         return None
 
     @cached_property
@@ -192,7 +200,7 @@ class FamilyLikelihood(Likelihood):
         return self.family.is_convex
 
     def moved(self, point: Point) -> Any:
-        """Return how far the point's step moves the linear predictors. Beside a scale, that is also in its units."""
+        """Return how far the point's step moves the linear predictors, also in units of any estimated scale."""
         shift = self.shift(point.step)
         return max(shift, math.sqrt(point.gain / self.n_obs)) if self.family.estimates_scale else shift
 

@@ -1,4 +1,4 @@
-"""From rows and a response to a family's likelihood that is ready to be maximised and recorded."""
+"""This module turns a dataset and a response into a family's likelihood, ready to be maximised and recorded."""
 
 from __future__ import annotations
 
@@ -37,25 +37,27 @@ from sqlglm.record import Record, Specification
 from sqlglm.solvers.linear import independent
 from sqlglm.solvers.newton import Ascent, Ending, Point, maximise
 
-# Takes a linear model's sums at or near these coefficients, by a pass that builds its representatives too
+# This takes a linear model's sums at or near some coefficients, by a pass that builds its representatives too.
 LinearPass = Callable[[FamilyLikelihood, Array], Point | None]
-CENTRING_ROWS = 1_000  # from which a linear model's centres are taken. A poor centre costs it a pass, and no digit.
+CENTRING_ROWS = 1_000  # A linear model's centres come from so many rows, since a poor one costs a pass but no digit.
 _PILOT_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
 class Shared:
-    """What every model of one response on the same rows can use."""
+    """The pilot and the constant sums that every model of one response on the same rows can share."""
 
     sample: Rows | None  # the pilot; None where the table is its own
-    sampling_weight: Expr  # of a pilot row
+    sampling_weight: Expr  # how many of the table's rows a pilot row stands for
     constant: float  # the part of the log-likelihood that no coefficient enters
     constant_loss: float  # the deviance of one common mean
-    seed: int | None = None  # by which a pilot is drawn, should the sample of blocks mislead
+    seed: int | None = None  # the seed for drawing a pilot, should the sample of blocks of rows mislead
 
 
 @dataclass(frozen=True, kw_only=True)
 class FamilySetup(Setup):
+    """A model of a family, such as a GLM, that is ready to be fitted, with its response and any pilot."""
+
     likelihood: FamilyLikelihood
     response: Response
     shared: Shared
@@ -71,7 +73,7 @@ class FamilySetup(Setup):
 
     @functools.cached_property
     def first(self) -> FirstStep:
-        """The first IRLS step on the pilot, or on all the rows where there is none."""
+        """Return the first IRLS step on the pilot, or on all the rows if there is no pilot."""
         likelihood = self.likelihood
         if self.first_found is None and self.pilot is None and likelihood.family.is_linear:
             start = self.start(likelihood)
@@ -79,7 +81,7 @@ class FamilySetup(Setup):
         return self.first_found or first_step(self.pilot or likelihood, self.response.mean, self.offset_range)
 
     def first_step(self) -> FirstStep:
-        """The first IRLS step on all the rows."""
+        """Return the first IRLS step on all the rows, even if there is a pilot."""
         return self.first if self.pilot is None else first_step(self.likelihood, self.response.mean, self.offset_range)
 
     def maximum(
@@ -94,13 +96,13 @@ class FamilySetup(Setup):
         if guess is not None:
             start, constant = start.after_pass(self.start(likelihood, guess)), self.shared.constant_loss
             if not (start.point and start.point.valid and start.point.loss <= constant + abs(constant)):
-                start = start.at(None)  # the guess is far worse than a constant mean
+                start = start.at(None)  # The guess is far worse than a constant mean.
         if self.pilot:
             piloted = piloted_start(start, self.pilot, self.first, passes, bool(self.basis.aliased.any()))
             if piloted.point:
                 return newton_fit(piloted)
             start = replace(start, history=piloted.history)
-        if self.data.sample and self.shared.sample is self.data.sample.rows:  # its blocks are unlike the whole table
+        if self.data.sample and self.shared.sample is self.data.sample.rows:  # This pilot is unlike the whole table.
             sample, weight = _drawn(self.data, self.response, likelihood.design.size, self.shared.seed)
             shared, data = replace(self.shared, sample=sample, sampling_weight=weight), replace(self.data, sample=None)
             return replace(self, data=data, shared=shared, first_found=None).maximum(iterations, guess, passes)
@@ -156,26 +158,29 @@ class FamilySetup(Setup):
 
     @property
     def offset_range(self) -> tuple[float, float]:
-        """Bounds on the sum of the mean's offsets."""
+        """Return a lower and an upper bound on the sum of the offsets in the mean's linear predictor."""
         data = self.data
         ranges = [data.profile.ranges[data.inputs[offset]] for offset in data.formula.parts[0].offsets]
         return sum(low for low, _ in ranges), sum(high for _, high in ranges)
 
     def constant_intercept(self, average: float) -> float:
-        """An intercept that gives about this mean, and a valid one, at every offset."""
+        """Return an intercept that gives a mean of about `average`, and a valid mean at every offset."""
         if self.response.family.bounded:
             return self.response.family.constant_eta(average, self.offset_range)
         return self.response.family.constant_eta(average) - sum(self.offset_range) / 2
 
     def guess_from(self, start: GivenStart) -> Array:
-        """Return the start in the working basis. A further parameter is not a term, and takes a model's value."""
+        """Return given starting values in the working basis, with the log of any alpha or precision put last.
+
+        That parameter is not a term, so it takes an earlier model's value or else the family's default.
+        """
         if (further := self.response.family.estimated_parameter) is None:
             return super().guess_from(start)
         logarithm = math.log(value) if (value := start.figures.get(further.name)) else further.start
         return self.basis.working_coefficients([*start.values_for(self.basis.centred.names[:-1]), logarithm])
 
     def null_deviance(self) -> float | None:
-        """The deviance with only the intercept, if there is one, and the offset."""
+        """Return the deviance with only the offset and any intercept; None if that model cannot be fitted."""
         data, response = self.data, self.response
         if data.formula.parts[0].intercept and data.offsets[0] is ZERO:
             return self.shared.constant_loss
@@ -221,6 +226,7 @@ class FamilySetup(Setup):
         )
 
     def remarks(self, settings: Mapping[str, float], figures: Mapping[str, Any] = {}) -> list[str]:
+        """Return the summary's sentences on the family's settings, on why the family was chosen, and on the event."""
         response, name = self.response, self.data.formula.response[0].name
         values, further = {each: f"{value:g}" for each, value in settings.items()}, response.family.estimated_parameter
         if further and further.shows_error and (error := figures.get(f"{further.name}_std_error")):
@@ -234,7 +240,7 @@ class FamilySetup(Setup):
         return [*remarks, *response.remarks]
 
     def deviances(self, record: Record) -> dict[str, float | None]:
-        """Return the deviances that the family has. They hold a further parameter at its estimate, as MASS does."""
+        """Return the family's deviances by name. They hold any further parameter at its estimate, as MASS does."""
         family = record.specification.make_family()
         if not family.has_deviance:
             return {"deviance": None}
@@ -283,7 +289,10 @@ def set_up(
     shared: Shared | None = None,
     linear_pass: LinearPass | None = None,
 ) -> FamilySetup:
-    """A linear model needs no pilot: the sums of `linear_pass` show its aliased columns, and give its estimate."""
+    """Return a family's model ready to be fitted: with a pilot if the table is large, and without aliased columns.
+
+    A linear model needs no pilot: the sums of `linear_pass` show its aliased columns, and give its estimate.
+    """
     data, equations = with_equations(data, response)
     columns = build_design(data.predictors({}), equations).size
     if not options.penalty:
@@ -306,7 +315,7 @@ def set_up(
 
 
 def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equation]]:
-    """Return the rows, with a constant zero part if one is needed; and every equation, a further parameter's too."""
+    """Return the dataset, with a constant zero part if one is needed; and every equation, a further parameter's too."""
     further = response.family.estimated_parameter
     if response.family.zero_part and len(data.formula.parts) == 1:
         data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))
@@ -314,18 +323,20 @@ def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equ
 
 
 def shared_by(data: Dataset, response: Response, options: Options, columns: int | None) -> Shared:
-    """With a pilot for a model of so many columns, if that is given and the table is large."""
+    """Return what models of this response can share, with a pilot for so many `columns` if given and worth having."""
     blocks = None if columns is None else block_pilot(data, response, columns, data.profile.size)
     pilot = blocks or _drawn(data, response, columns, options.seed)
     return Shared(*pilot, *response_constants(data, response), options.seed)
 
 
 def _drawn(data: Dataset, response: Response, columns: int | None, seed: int | None) -> tuple[Rows | None, Expr]:
+    """Return a newly drawn pilot and its rows' weight; or None and 1, if `columns` is None or no pilot is needed."""
     size = None if columns is None else pilot_size(data, columns)
     return (None, ONE) if size is None else draw_pilot(data, response, size, seed or 0)
 
 
 def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -> FamilySetup:
+    """Return a family's model ready to be fitted in this basis, which is not checked for aliased columns."""
     likelihood = FamilyLikelihood(
         rows=data.rows,
         design=basis.working,
@@ -348,7 +359,7 @@ def set_up_in(basis: Basis, data: Dataset, response: Response, shared: Shared) -
 
 
 def row_loss(family: Family, constant_loss: Any, n_obs: Any) -> Any:
-    """The size of a typical row's loss, from the deviance of one common mean."""
+    """Return the size of a typical row's loss, which scales tolerances, from the deviance of one common mean."""
     mean = np.where(constant_loss > 0, constant_loss / n_obs, 1.0)[()]
     return mean if family.estimates_dispersion else np.minimum(mean, 1.0)
 
@@ -369,7 +380,7 @@ def check_enough_rows(data: Dataset, columns: int, n_obs: float) -> None:
 
 
 def response_constants(data: Dataset, response: Response) -> tuple[float, float]:
-    """`Shared.constant` and `Shared.constant_loss`."""
+    """Return the term of the log-likelihood that no coefficient enters, and the deviance of one common mean."""
     family = response.family
     eta = lift(family.constant_eta(response.mean))
     terms = {"loss": response.weight * family.terms([eta, *map(lift, family.starts)], response.y).loss}

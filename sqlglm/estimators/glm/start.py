@@ -1,4 +1,4 @@
-"""Parameters from which Newton's method can set out."""
+"""This module finds the parameters from which Newton's method sets out."""
 
 from __future__ import annotations
 
@@ -16,25 +16,28 @@ from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import SOLVED, Point
 
-KEPT_SHARE = 1e-5  # of the sums that a residual sum of squares is the difference of: it then has nine good digits
-_START_SHARES = (1.0, 0.5, 0.1, 0.0)  # of the way from a constant mean to the first step, tried until one is valid
+# A residual sum of squares has nine good digits if it is this share of the sums whose difference it is.
+KEPT_SHARE = 1e-5
+# These shares of the way from a constant mean to the first step are tried, until one is valid.
+# These shares of the way from a constant mean to the first step are tried in turn.
+_START_SHARES = (1.0, 0.5, 0.1, 0.0)
 
 
 @dataclass(frozen=True)
 class FirstStep:
-    """R's first IRLS step, which takes each row's own response as its mean."""
+    """The normal equations of R's first IRLS step, which takes each row's own response as its mean."""
 
     system: System  # X'WX
     working: Array  # X'Wz
-    constant: Array  # the same for a constant z, at which every row's mean is valid if any constant will do
+    constant: Array  # X'Wz for a constant z, at which every row's mean is valid if any constant will do
     origin: Array | float = 0.0  # the parameters from which the step is taken
-    sums: Point | None = None  # a linear model's, from which its estimate follows with no other pass
+    sums: Point | None = None  # a linear model's sums, from which its estimate follows with no other pass
 
     def keeping(self, keep: Array) -> FirstStep:
         return FirstStep(System(self.system.matrix[np.ix_(keep, keep)]), self.working[keep], self.constant[keep])
 
     def valid_start(self, objective: Callable[[Array], Point], family: Family) -> Point:
-        """The step's result, drawn towards a constant mean until every row's mean is valid."""
+        """Return the point that the step leads to, drawn towards a constant mean until every row's mean is valid."""
         step, constant = (self.origin + self.system.solve(each) for each in (self.working, self.constant))
         point = objective(step)
         for share in _START_SHARES[1:]:
@@ -50,7 +53,7 @@ class FirstStep:
 
 
 def first_step(likelihood: FamilyLikelihood, average: float, offset_range: tuple[float, float]) -> FirstStep:
-    """Return the family's first step for the mean, with constants for any other linear predictors."""
+    """Return the first IRLS step, given the mean response `average`. Any other linear predictors start constant."""
     family, prior_weight = likelihood.family, likelihood.weight
     constant = family.constant_eta(average, offset_range)
     weight, working = family.first_step_terms(likelihood.y, prior_weight, likelihood.offsets[0], average)
@@ -66,12 +69,12 @@ def first_step(likelihood: FamilyLikelihood, average: float, offset_range: tuple
 
 
 def linear_step(sums: Point) -> FirstStep:
-    """A linear model's first step is its last. The sums are taken at a constant mean, to keep their digits."""
+    """Return a linear model's first step, which is also its last. `sums` are taken at a constant mean, for accuracy."""
     return FirstStep(sums.system, sums.score, 0 * sums.score, sums.parameters, sums)
 
 
 def solved(likelihood: FamilyLikelihood, sums: Point) -> Point | None:
-    """A linear model's sums at its estimate, from those at any other point; None if too few digits would be left."""
+    """Return a linear model's sums at its estimate, from those at any other point; None if too few digits are left."""
     if not sums.valid:
         return None
     loss, sizes = sums.loss - sums.gain, np.sqrt(np.abs(sums.system.matrix.diagonal()))

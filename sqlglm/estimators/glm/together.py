@@ -1,4 +1,4 @@
-"""Fits near one maximum, as those of folds and of restrictions are. As tracks, they share every pass.
+"""This module runs many fits that lie near one maximum, such as folds or restrictions, so that they share each pass.
 
 Each keeps the curvature that it starts with, so a pass needs only each fit's loss and score.
 """
@@ -20,14 +20,14 @@ from sqlglm.passes.request import Request
 from sqlglm.solvers.linear import System
 from sqlglm.solvers.newton import Ascent, Point, invalid_point, maximise
 
-_SHARED_PASSES = 12  # a fit that needs more is better off with Newton passes of its own
-_PROGRESS = 1 / 4  # of the gain before. So is a fit that is left with more.
-_LONGEST_RESCALING = 0.5  # of a scale's logarithm. Beyond it the held curvature misleads, in step and in forecast.
-_MARGIN = 3  # on the forecast of what the next step leaves
+_SHARED_PASSES = 12  # A fit that needs more shared passes is better off with Newton passes of its own.
+_MOST_GAIN_LEFT = 1 / 4  # A fit whose step leaves over this share of the last gain is better off on its own.
+_LONGEST_RESCALING = 0.5  # If a scale's logarithm moves further, the held curvature misleads, in step and in forecast.
+_FORECAST_MARGIN = 3  # The forecast of what the next step leaves is multiplied by this, for safety.
 
 
 class HeldCurvature(System):
-    """Each track has its own way from a score to a step."""
+    """A system for many fits whose curvatures are held fixed: each has its own function from a score to a step."""
 
     def __init__(self, steps: Sequence[Callable[[Array], Array]], size: int) -> None:
         self.steps, self.matrix = steps, np.zeros((0, size))
@@ -43,7 +43,11 @@ def maximise_together(
     start: Array | Point,
     is_near: Callable[[Point, Array], Any],
 ) -> Ascent:
-    """Each track has its share of each row. `is_near` gets a point, and each track's rate of convergence."""
+    """Maximise many versions of a likelihood by shared passes, each with its curvature held fixed in `system`.
+
+    `shares` has each fit's multiplier of the rows' weights. `is_near` is the stopping rule, which is given a point and
+    each fit's rate of convergence.
+    """
     origins = start.parameters if isinstance(start, Point) else start
 
     def objective(points: Array) -> Point:
@@ -71,10 +75,10 @@ def maximise_together(
     def reached(point: Point, previous: Point | None) -> Any:
         with np.errstate(all="ignore"):
             rate = np.sqrt(point.gain / previous.gain) if previous else np.ones(len(shares))
-            return is_near(point, np.fmin(_MARGIN * rate, 1))
+            return is_near(point, np.fmin(_FORECAST_MARGIN * rate, 1))
 
     def is_slow(point: Point, previous: Point | None) -> Any:
-        return previous is not None and point.gain > _PROGRESS * previous.gain
+        return previous is not None and point.gain > _MOST_GAIN_LEFT * previous.gain
 
     first = start if isinstance(start, Point) else objective(start)
     return maximise(objective, first, reached, is_slow, _SHARED_PASSES, invalid_tries=0)

@@ -1,1 +1,1 @@
-"""Absorbed effects: y ~ x | firm + year."""
+"""This package fits models with absorbed effects, such as y ~ x | firm + year."""

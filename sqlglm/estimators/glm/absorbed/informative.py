@@ -1,4 +1,4 @@
-"""The rows that tell something of the coefficients, which are the only ones that fixest counts.
+"""This module finds the informative rows, which tell something of the coefficients and are all that fixest counts.
 
 fixest drops each level that has one row, no events or only events, and repeats that until no such level is left.
 """
@@ -18,16 +18,18 @@ from sqlglm.passes.numbering import numbered
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 
-_MOST_ROUNDS = 200  # Each is a pass. Only a long chain of levels, each linked to the next by one row, needs so many.
+_MOST_ROUNDS = 200  # Each round is a pass. Only a long chain of levels, each linked by one row, needs so many.
 _CLUSTER_CODE = "informative_cluster"
 
 
 @dataclass(frozen=True)
 class InformativeRows:
+    """The rows that fixest keeps after it drops each absorbed level with one row, no events or only events."""
+
     likelihood: AbsorbedLikelihood
     rows: Rows
     is_kept: Expr  # 1 on an informative row, and otherwise 0
-    level_sizes: list[Array]  # for each factor, the informative rows of each level
+    level_sizes: list[Array]  # for each factor, the number of informative rows of each level
     lone_rows: float  # how many of the other rows are in the fit, where an effect of their own fits each exactly
 
     def clusters(self, key: str) -> tuple[int, list[bool]]:
@@ -43,7 +45,7 @@ class InformativeRows:
 
 
 def informative_rows(likelihood: AbsorbedLikelihood, frequency: Expr) -> InformativeRows | None:
-    """Return the informative rows, or None if the levels' sizes show that every row is one."""
+    """Return the rows left once fixest drops levels with one row or an infinite effect; None if no level is such."""
     if not likelihood.infinite_effects and all(each.counts.min() > 1 for each in likelihood.factors):
         return None
     rows, is_kept, is_dropped = likelihood.rows, ONE, np.zeros(sum(likelihood.sizes), bool)

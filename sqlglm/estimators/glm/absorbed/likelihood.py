@@ -1,4 +1,4 @@
-"""`y ~ x | firm + year`: the coefficients and the effects together, from sums by level."""
+"""This module has the likelihood of `y ~ x | firm + year`, in coefficients and effects together, from sums by level."""
 
 from __future__ import annotations
 
@@ -27,12 +27,13 @@ from sqlglm.solvers.newton import Ascent, Point
 # The largest step in an effect may be this many times the typical one. Its error is half its square, and an effect's
 # standard error is seldom under 0.1.
 _LARGEST_STEP = 50
-_LEAST_CURVATURE = 0.1  # of a row's information, so that no effect's step is over ten times Fisher's
+# A row's curvature is at least this share of its information, so no effect's step is over ten times Fisher's.
+_LEAST_CURVATURE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class AbsorbedLikelihood(EffectsLikelihood):
-    """The design has no intercept, and the largest factor comes first."""
+    """A family's likelihood with absorbed effects. The design has no intercept, and the largest factor is first."""
 
     # For each level: 0 if its effect is finite. Otherwise the round of the search that found it to have no events
     # (negative) or only events (positive).
@@ -51,7 +52,10 @@ class AbsorbedLikelihood(EffectsLikelihood):
 
     @cached_property
     def _steps_by_curvature(self) -> bool:
-        """Fisher's steps overshoot without end beside an outlier. They serve where distinct rows give no other."""
+        """Return whether steps use the observed curvature, as they do if it differs and any distinct rows can sum it.
+
+        Fisher's steps, by the expected information, overshoot without end beside an outlier.
+        """
         terms = self.terms(self.etas(np.zeros(self.design.size)))[0].times(self.weight)
         if terms.curvature == terms.information:
             return False
@@ -63,7 +67,7 @@ class AbsorbedLikelihood(EffectsLikelihood):
         return _positive_curvature(terms) if self._steps_by_curvature else terms.information
 
     def _point(self, parameters: Array, inference: bool) -> Point:
-        """The information takes a pass of its own, which most points never need."""
+        """Return the point, with its information left to a later pass of its own, since most points never need it."""
 
         @cache
         def information() -> System:
@@ -91,7 +95,7 @@ class AbsorbedLikelihood(EffectsLikelihood):
         return Sums(found.totals, found.vectors, [Eliminated(found.corner, np.concatenate(found.borders), effects)])
 
     def scores(self, ascent: Ascent, with_leverage: bool = False) -> Scores:
-        """Of the columns less their fits on the effects, by the Frisch-Waugh-Lovell theorem."""
+        """Return the rows' scores for the columns less their fits on the effects (Frisch-Waugh-Lovell theorem)."""
         system, design = ascent.point.information, self.design
         assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
         rows, etas = self.located(ascent.parameters)
@@ -118,7 +122,7 @@ class AbsorbedLikelihood(EffectsLikelihood):
         return replace(part.identified(system), is_unseen=(weights_by_level == 0) & (part.infinite_in == 0))
 
     def with_unseen_levels(self, parameters: Array) -> tuple[Array, bool]:
-        """A level that these rows lack gets the effect of the first that they have."""
+        """Return the parameters with each unseen level given its factor's first finite effect, and whether any is."""
         parameters, size = parameters.copy(), self.design.size
         levels = self.by_factor(self.is_unseen), self.by_factor(self.is_unseen | (self.infinite_in != 0))
         for effects, is_unseen, has_no_estimate in zip(self.by_factor(parameters[size:]), *levels, strict=True):
@@ -131,7 +135,7 @@ class AbsorbedLikelihood(EffectsLikelihood):
 
     @property
     def edges(self) -> dict[float, int]:
-        """The responses that make a level's effect infinite if all its rows have one, each with that effect's sign."""
+        """Return each response value that makes a level's effect infinite if all its rows have it, with the sign."""
         return dict(zip(self.family.edges, (-1, 1), strict=False)) if self.tolerance.unitless else {}
 
     def totals_by_level(self, rows: Rows, values: Mapping[str, Expr], activity: str) -> dict[str, Array]:
@@ -143,7 +147,7 @@ class AbsorbedLikelihood(EffectsLikelihood):
         return {name: np.concatenate([each.totals[name] for each in sums]) for name in ("n_rows", *values)}
 
     def with_infinite_effects(self) -> Self:
-        """With the rows left out of each level that has no events, or only events.
+        """Return the likelihood with each level that has no events, or only events, marked and its rows left out.
 
         Leaving out such a level's rows can do the same to a level of another factor, so this looks again.
         """
@@ -166,14 +170,14 @@ class AbsorbedLikelihood(EffectsLikelihood):
         return replace(found, free=found.infinite_in == 0)
 
     def identified(self, system: System) -> Self:
-        """With the reference levels fixed, here and in this system of its own."""
+        """Return the likelihood with the reference levels' effects held fixed. Its `system` is changed to match."""
         assert isinstance(system, Eliminated) and isinstance(system.block, Effects)
         system.block.free = system.block.identified(self.sizes)
         return replace(self, free=system.block.free)
 
 
 def _positive_curvature(terms: RowTerms) -> Square:
-    """The information, with the mean's observed curvature in its place wherever that is not too small."""
+    """Return a row's information with the mean's entry replaced by its observed curvature, floored to stay positive."""
     square = [list(row) for row in terms.information]
     square[0][0] = maximum(terms.curvature[0][0], _LEAST_CURVATURE * square[0][0])
     return square

@@ -1,4 +1,4 @@
-"""From a dataset with absorbed factors to its record. Every figure is that of the fit with dummies."""
+"""This module sets up and records a model with absorbed factors. Every figure is that of the fit with dummies."""
 
 from __future__ import annotations
 
@@ -38,10 +38,11 @@ from sqlglm.solvers.newton import Ending
 from sqlglm.translation.fields import Field
 
 _MAX_OTHER_LEVELS = 100_000
-_MARGINS = 50 * 2.0 ** np.arange(40)  # linear predictors, of which the first that leaves a row no loss is used
-_NO_LOSS = 1e-12  # of a typical row's loss
-_MOST_ROUNDS = 30  # that are told apart, so that no effect overflows
-_RUNNING = 0.05  # a step that still moves an effect so far, with no gain, is on its way to infinity
+# The first of these linear predictors that leaves a row no loss stands for infinity.
+_MARGINS = 50 * 2.0 ** np.arange(40)
+_NO_LOSS = 1e-12  # A loss under this share of a typical row's counts as none.
+_MOST_ROUNDS = 30  # Only so many rounds of infinite effects get different sizes, so that no effect overflows.
+_RUNAWAY_STEP = 0.05  # An effect that a step still moves so far, with no gain, is on its way to infinity.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +58,7 @@ class AbsorbedSetup(FamilySetup):
         return np.r_[super().start(likelihood, coefficients), effects]
 
     def for_scoring(self, likelihood: AbsorbedLikelihood, parameters: Array) -> Array:
-        """The parameters with a number for each infinite effect: one that outweighs all the other terms of its rows."""
+        """Return the parameters with each infinite effect as a number that outweighs the other terms of its rows."""
         if not likelihood.infinite_effects:
             return parameters
         (coefficients, effects), rounds = np.split(parameters, [likelihood.design.size]), np.abs(likelihood.infinite_in)
@@ -80,7 +81,7 @@ class AbsorbedSetup(FamilySetup):
         ]
 
     def fixest_counts(self, clusters: Mapping[str, int]) -> FixestCounts:
-        """Count the informative rows. Levels that are redundant only because factors overlap are still parameters."""
+        """Return fixest's counts, on the rows that it keeps. A level made redundant by overlap is still a parameter."""
         likelihood = self.likelihood
         if (kept := informative_rows(likelihood, self.data.optional(FREQUENCY))) is None:
             n_obs, sizes, nesting = likelihood.n_obs, likelihood.sizes, self.nested_factors(clusters)
@@ -92,7 +93,7 @@ class AbsorbedSetup(FamilySetup):
         effects = 1 + sum(size - 1 for size, nested in zip(sizes, nesting, strict=True) if not nested)
         further = likelihood.estimated_parameter
         parameters = likelihood.design.size - bool(further) + effects
-        if clusters:  # fixest then counts at least one more than its coefficients, a further parameter among them
+        if clusters:  # fixest then counts at least one more than its coefficients, a further parameter among them.
             parameters = max(parameters, likelihood.design.size + 1)
         if not (kept and kept.lone_rows and further and further.unlike_fixest):
             return FixestCounts(n_obs, parameters, clusters)
@@ -104,7 +105,7 @@ class AbsorbedSetup(FamilySetup):
         return super().held_out(trained, self.for_scoring(trained, parameters), rows, loss)
 
     def specification(self, estimates: Estimates) -> Specification:
-        """Each factor becomes an offset, whose value scoring looks up by the level's text."""
+        """Return the specification with each absorbed factor as an offset, which scoring looks up by level."""
         specification, keys = super().specification(estimates), self.data.scan.keys
         inputs = {key: level_spelling(field) for key, field in keys.items() if key.startswith(ABSORBED)}
         return replace(
@@ -121,7 +122,7 @@ class AbsorbedSetup(FamilySetup):
             "no events": infinite < 0,
             "only events": infinite > 0,
             "reference": ~likelihood.free,
-            SEPARATED: (np.abs(ascent.point.step[likelihood.design.size :]) > _RUNNING)
+            SEPARATED: (np.abs(ascent.point.step[likelihood.design.size :]) > _RUNAWAY_STEP)
             & (ascent.ending is Ending.PLATEAU),
             "one row": counts == 1,
         }
@@ -134,8 +135,8 @@ class AbsorbedSetup(FamilySetup):
         remarks = [f"Absorbed: {', '.join(names)}."]
         if singles := int((cases["one row"] & (infinite == 0)).sum()):
             further = likelihood.estimated_parameter
-            part = further.lone_rows.format(further.name) if further else "tell nothing of the coefficients"
-            remarks.append(f"{counted(singles, 'level')} with one row each {part}.")
+            clause = further.lone_rows.format(further.name) if further else "tell nothing of the coefficients"
+            remarks.append(f"{counted(singles, 'level')} with one row each {clause}.")
         doubts = _fractions(likelihood.factors, self.data.scan.keys)
         warnings = _warnings(record, table, counts[infinite != 0], len(likelihood.factors))
         record = replace(record, method="absorbed", tables={"absorbed": table}, remarks=(*remarks, *record.remarks))
@@ -143,7 +144,7 @@ class AbsorbedSetup(FamilySetup):
 
     @property
     def spans(self) -> list[slice]:
-        """Where the effects of each factor are among them all, in the formula's order."""
+        """Return the slice of all the effects that belongs to each factor, in the formula's order."""
         factors, ends = self.likelihood.factors, itertools.pairwise(np.cumsum([0, *self.likelihood.sizes]))
         spans = {factor.key: slice(*span) for factor, span in zip(factors, ends, strict=True)}
         return [spans[key] for key in self.data.scan.keys if key in spans]
@@ -169,6 +170,7 @@ class AbsorbedSetup(FamilySetup):
 
 
 def set_up_absorbed(data: Dataset, response: Response, options: Options) -> AbsorbedSetup:
+    """Return a model with absorbed factors ready to be fitted, without the columns that the effects explain."""
     data.rows.need_single_rows("Absorbing effects", "Write the factor as a term, as in y ~ x + C(g).")
     response.family.check_absorbing()
     data, equations = with_equations(data.with_intercept(), response)
@@ -207,7 +209,7 @@ def set_up_absorbed(data: Dataset, response: Response, options: Options) -> Abso
 
 
 def _without_explained(setup: AbsorbedSetup, is_penalised: bool) -> AbsorbedSetup:
-    """The setup without the columns that the effects explain, with the earlier columns unless there is a penalty."""
+    """Return the setup without the columns that the effects explain, helped by earlier columns if not penalised."""
     first, system = setup.first, setup.first.system
     assert isinstance(system, Eliminated)
     kept = unexplained(np.diag(system.matrix.diagonal()) if is_penalised else system.matrix, system.corner.diagonal())
@@ -232,8 +234,8 @@ def _without_explained(setup: AbsorbedSetup, is_penalised: bool) -> AbsorbedSetu
 def _fractions(factors: Sequence[Factor], keys: Mapping[str, Field]) -> Iterator[str]:
     """Yield a warning for each factor that has fractions as levels, and so may have been meant as an instrument."""
     for factor in factors:
-        variable, kind = keys[factor.key].variable, factor.labels.type
-        is_number = pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+        variable, label_type = keys[factor.key].variable, factor.labels.type
+        is_number = pa.types.is_floating(label_type) or pa.types.is_decimal(label_type)
         if is_number and not variable.declared and (factor.labels.cast(pa.float64()).to_numpy() % 1).any():
             yield (
                 f"After '|', {variable.name!r} is absorbed as a factor of {factor.size:,} levels, though its values "
@@ -243,6 +245,7 @@ def _fractions(factors: Sequence[Factor], keys: Mapping[str, Field]) -> Iterator
 
 
 def _warnings(record: Record, effects: pa.Table, dropped: Array, factors: int) -> list[str]:
+    """Return the warnings on absorbed effects. `dropped` has the number of rows of each level with an infinite one."""
     warnings, counts = [], {each["values"]: each["counts"] for each in pc.value_counts(effects["note"]).to_pylist()}
     if len(dropped):
         warnings.append(
