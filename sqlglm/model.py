@@ -36,7 +36,7 @@ from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.interfaces import notebook
 from sqlglm.kinds.base import Kind
-from sqlglm.kinds.registry import kind_of
+from sqlglm.kinds.registry import kind_of_family
 from sqlglm.options import READING, checks, gather
 from sqlglm.plots import figures
 from sqlglm.plots.report.page import check_page_name, report_page
@@ -423,7 +423,7 @@ class Model(MaketablesPlugin):
         if isinstance(options.get("start"), str):
             options["start"] = Model(self._con, storage.load(self._con, options["start"]))
         work = functools.partial(updated, self._fitted, text, source, options)
-        kind = kind_of(
+        kind = kind_of_family(
             options.get("family", self.family), options.get("by", self._record.origin.options.get("by")) is not None
         )
         rows = self._source if source is None else source

@@ -17,10 +17,10 @@ KINDS: dict[str, Kind] = {kind.name: kind for kind in (Mean(), Classes(), Ordina
 
 def kind_asked(options: Options) -> Kind:
     """Return the kind of model that a call's options ask for."""
-    return kind_of(options.family, options.by is not None)
+    return kind_of_family(options.family, options.by is not None)
 
 
-def kind_of(family: str | None, is_grouped: bool = False) -> Kind:
+def kind_of_family(family: str | None, is_grouped: bool = False) -> Kind:
     """Return the kind that has this value of family=, which is also how a model saved without its kind shows it."""
     single = next((kind for kind in KINDS.values() if kind.family_option == family), Mean())
     return Grouped(single) if is_grouped else single

@@ -86,7 +86,7 @@ class FittedColumn:
     def read(self, spelt: str, kind: str | None) -> str:
         """Return DuckDB's SQL that reads the column, now named `spelt` and of this `kind`, as it was in the fit.
 
-        `kind` is from `kind_of`. With None, the SQL itself looks at the column's type.
+        `kind` is from `reading_type`. With None, the SQL itself looks at the column's type.
         """
         column = identifier(spelt)
         if kind is not None:
@@ -200,7 +200,7 @@ class FittedColumn:
         return f"CAST({value} AS DATE)" if self.type.kind == "date" else value
 
 
-def kind_of(column: ColumnType) -> str:
+def reading_type(column: ColumnType) -> str:
     """Return the kind by which `FittedColumn.read` converts a column of this type."""
     return "single" if column.is_single else column.value_kind
 

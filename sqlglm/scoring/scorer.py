@@ -20,13 +20,13 @@ from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
 from sqlglm.record import Specification
 from sqlglm.scoring import level_effects, streaming
-from sqlglm.scoring.columns import FittedColumn, fitted_columns, kind_of
+from sqlglm.scoring.columns import FittedColumn, fitted_columns, reading_type
 from sqlglm.scoring.level_effects import RowLevel, effect_sql, has_many_effects, joinable, needs_join
 from sqlglm.scoring.streaming import can_pair
 from sqlglm.translation.dialects import dialect_named
 from sqlglm.translation.expressions import canonical, in_dialect
 from sqlglm.translation.fields import as_level, as_number, raw_sql
-from sqlglm.translation.lowering import kinds, lower, scalar
+from sqlglm.translation.lowering import lower, scalar, sql_types
 from sqlglm.translation.trees import Tree
 
 _MOST_CASE_LEVELS = 32  # Up to this many levels, a factor's coefficients are written as one readable CASE.
@@ -62,7 +62,7 @@ class Scorer:
 
     def assignments(self, root: Expr) -> tuple[list[tuple[str, str, str]], str]:
         """Return `root` as a procedure: each shared value's name, type and SQL, in order, and the result's SQL."""
-        lowered, type_of = lower([root], self.dialect, self._known(root)), kinds(root, self.levels)
+        lowered, type_of = lower([root], self.dialect, self._known(root)), sql_types(root, self.levels)
         steps = [
             (name, type_of[lowered.nodes[name]], self.dialect.render(tree))
             for layer in lowered.layers
@@ -170,7 +170,7 @@ class Scorer:
                 f"{self.dialect.title} lacks. Give each level one spelling, as lower() does, and fit that."
             )
         own = self.spelling[fitted.name]
-        return _uncollated(fitted).read(own, kind_of(self.types[own]))
+        return _uncollated(fitted).read(own, reading_type(self.types[own]))
 
     def _value(self, name: str) -> str:
         """Return SQL that computes an input's number or level from the source, before any check or lookup."""
@@ -273,4 +273,4 @@ def check_columns(specification: Specification, types: Mapping[str, ColumnType],
                 f"The column {name!r} was of the kind {kind} in the fit, and is {now.name} in {label!r}. "
                 + (now.problem or "Convert it with CAST.")
             )
-        fitted.read(match, kind_of(now))
+        fitted.read(match, reading_type(now))

@@ -19,7 +19,7 @@ from sqlglm.formula.bases import Expansion
 from sqlglm.formula.design import Equation, Predictor
 from sqlglm.formula.scanner import FORMAT_1_OPERATORS, scan, substituted
 from sqlglm.kinds.base import Kind
-from sqlglm.kinds.registry import kind_named, kind_of
+from sqlglm.kinds.registry import kind_named, kind_of_family
 from sqlglm.record import HISTORY, Origin, RandomColumns, Record, ResponseTexts, Scale, Specification, Spelling
 
 FORMAT_VERSION = 3
@@ -143,7 +143,11 @@ def _from_dict(
 
 def _kind(content: dict[str, Any]) -> Kind:
     """Return the saved model's kind. If that was not saved, it follows from the family and any groups."""
-    return kind_named(content["kind"]) if "kind" in content else kind_of(content["family"], bool(content.get("groups")))
+    return (
+        kind_named(content["kind"])
+        if "kind" in content
+        else kind_of_family(content["family"], bool(content.get("groups")))
+    )
 
 
 def _member(content: dict[str, Any]) -> Record:

@@ -16,7 +16,7 @@ from sqlglm.engines.base import Database
 from sqlglm.engines.sites import SitesEngine, engine_for, naming
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.kinds.base import Kind
-from sqlglm.kinds.registry import kind_of
+from sqlglm.kinds.registry import kind_of_family
 from sqlglm.record import GROUPS, Record, with_effects
 from sqlglm.storage.catalogue import Catalogue, table_schemas
 from sqlglm.storage.duckdb_catalogue import DuckDBCatalogue
@@ -65,7 +65,7 @@ def check_are_free(tables: Iterable[str], taken: Collection[str]) -> None:
 
 def _returns_same_type(saved: dict | None, kind: Kind) -> bool:
     """Return whether the `saved` model's scoring function, if any, returns the type that one of this kind will."""
-    return saved is None or kind_of(saved["family"]).predicts_label == kind.predicts_label
+    return saved is None or kind_of_family(saved["family"]).predicts_label == kind.predicts_label
 
 
 def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] = {}) -> None:

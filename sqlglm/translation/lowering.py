@@ -134,7 +134,7 @@ def repeats(root: Expr) -> float:
     return sizes[root] / len(sizes)
 
 
-def kinds(root: Expr, integers: Collection[str]) -> dict[Expr, str]:
+def sql_types(root: Expr, integers: Collection[str]) -> dict[Expr, str]:
     """Return each node's SQL type: "boolean", "integer" or "float". `integers` names the columns that hold integers."""
     found: dict[Expr, str] = {}
     for each in walk([root]):
