@@ -40,7 +40,7 @@ class Ending:
 
 @dataclass(frozen=True, eq=False)
 class Regular:
-    """A text file whose first rows need no repair, with its layout and column names."""
+    """A text file whose first rows are a plain table, with no totals or empty rows to remove, so DuckDB can read it."""
 
     text: TextFile
     layout: Layout

@@ -47,8 +47,8 @@ class Mode:
 def mode_of(point: Point, posterior: Posterior, unpenalised: Array | None = None) -> Mode:
     """Return the minimum of the penalised loss, with the loss taken as quadratic about `point`.
 
-    `unpenalised` has values for the unpenalised parameters to use in place of the point's. Those that the posterior
-    holds stay at these values.
+    `unpenalised` has values for the unpenalised parameters to use in place of the point's. Any that are not free
+    in `posterior`, which solves the penalised system, stay at these values.
     """
     curvature, shrinkage = posterior.elimination.curvature, posterior.shrinkage
     is_penalised = shrinkage.is_penalised(len(point.parameters))

@@ -72,9 +72,10 @@ def varying_basis(basis: Basis, data: Dataset, weight: Expr) -> Basis:
 
 
 def _about_own_means(basis: Basis, scales: Scales) -> Basis | None:
-    """Return a group's basis with its nearly constant numbers centred on its own means; None if it has none.
+    """Return the columns of one by= group with each nearly constant numeric one centred anew; None if none is.
 
-    Such a column varies too little for sums about the whole table's centre to show it.
+    Such a column varies too little for sums about the whole table's centre to show it, so it is centred on the group's
+    own mean, which `scales` has.
     """
     design, change, extents, shifted = basis.working, basis.to_centred.tocsr().tolil(), dict(basis.extents), {}
     intercepts = {block.part: int(block.columns) for block in design.blocks if block.term is None}

@@ -52,7 +52,7 @@ class KeptRows:
 
 @dataclass
 class _Copy:
-    """The batches of a table that are kept in memory from one pass to the next, and the inputs that they hold."""
+    """A table's batches, kept in memory from one pass to the next, with the definition of each column in them."""
 
     inputs: Mapping[str, Input] = field(default_factory=dict)
     batches: Sequence[Batch] = ()

@@ -171,7 +171,7 @@ def with_complete_distinct_rows(rows: Rows, scan: Scan, grouping: Grouping, leas
 
 
 def _counted(distinct: Rows, rows: Rows, least_rows: int) -> Rows | None:
-    """Return the distinct rows with their size; None if they save too little or stand for under `least_rows` rows."""
+    """Return the distinct rows with their number; None if they repeat too little or total under `least_rows` rows."""
     counts = distinct.grouped({"n_distinct": ("SUM", ONE), "n_rows": ("SUM", column(COUNT))}, {})
     enough = f"n_rows >= {least_rows} AND n_rows >= {_LEAST_USEFUL_REPEATS} * n_distinct"
     found = replace(distinct, size=None).run(select(ALL, counts, [enough]), "")

@@ -33,7 +33,7 @@ class SiteRows(Rows):
         return self.engine.each(lambda site: work(site.name, self.parts[site.name]), self.parts)
 
     def changed(self, change: Callable[[str, Rows], tuple]) -> Any:
-        """Apply a change to each site's rows, and return the changed rows and whatever else the change returns.
+        """Return the rows after `change` has been given each site's name and rows, and whatever else it returns.
 
         The change returns a tuple that starts with new rows. The rest of the tuple must be the same at every site.
         """
