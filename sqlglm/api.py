@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import textwrap
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -354,8 +354,8 @@ def cross_validate(
     >>> sqlglm.cross_validate(con, rows, "y ~ x", folds="z")["n_obs"].to_pylist()
     [154, 154, 154, 154, 154]
     """
-    options = _options("cross_validate", locals())
-    with opened(engine_for(con), source, _formula_context(formula), kind_asked(options), options) as data:
+    options, request = _options("cross_validate", locals()), _formula_context(formula)
+    with opened(engine_for(con), source, request, kind_asked(options, request.formula), options) as data:
         for message in data.warnings:
             warn(message)
         return cross_validation(data, options)
@@ -474,11 +474,12 @@ def _formula_context(formula: str | None) -> FormulaContext:
 
 def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, options: Options) -> Model:
     """Open the source, run the estimator on it, and return the model, saved if the options name it."""
-    kind, is_sample, is_one_fit = kind_asked(options), estimator is subsample_model, estimator is running.fit
+    request, is_sample, is_one_fit = _formula_context(formula), estimator is subsample_model, estimator is running.fit
 
-    def work(taken: Collection[str]) -> Record:
-        with opened(engine_for(con), source, _formula_context(formula), kind, options, is_sample, is_one_fit) as data:
+    def work(check_save: storage.SaveCheck) -> Record:
+        taken = check_save(kind := kind_asked(options, request.formula))
+        with opened(engine_for(con), source, request, kind, options, is_sample, is_one_fit) as data:
             storage.check_are_free(optional_tables(data, options), taken)
             return recorded(estimator, data, options)
 
-    return fitted_model(con, source, work, options.name, kind, is_sample)
+    return fitted_model(con, source, work, options.name, is_sample)

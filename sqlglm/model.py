@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -35,8 +35,6 @@ from sqlglm.engines.connections import destination
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.interfaces import notebook
-from sqlglm.kinds.base import Kind
-from sqlglm.kinds.registry import kind_of_family
 from sqlglm.options import READING, checks, gather
 from sqlglm.plots import figures
 from sqlglm.plots.report.page import check_page_name, report_page
@@ -423,11 +421,8 @@ class Model(MaketablesPlugin):
         if isinstance(options.get("start"), str):
             options["start"] = Model(self._con, storage.load(self._con, options["start"]))
         work = functools.partial(updated, self._fitted, text, source, options)
-        kind = kind_of_family(
-            options.get("family", self.family), options.get("by", self._record.origin.options.get("by")) is not None
-        )
         rows = self._source if source is None else source
-        return fitted_model(self._con, rows, work, name, kind, self.sample is not None)
+        return fitted_model(self._con, rows, work, name, self.sample is not None)
 
     @_reads_files
     def evaluate(
@@ -813,15 +808,15 @@ def _restored(text: str, covariance: Array, tables: Mapping[str, pa.Table], samp
 
 
 def fitted_model(
-    con: Any, source: Any, work: Callable[[Collection[str]], Record], name: str | None, kind: Kind, has_sample: bool
+    con: Any, source: Any, work: Callable[[storage.SaveCheck], Record], name: str | None, has_sample: bool
 ) -> Model:
-    """Run a fit, give its warnings, save it if it has a name, and return it. A save that would fail is refused first.
+    """Do a fit, give its warnings, and save it if it has a name.
 
-    `work` does the fit. It is given the names of the user's own tables that a save could clash with.
+    `work` does the fit. It is given a check, by which to refuse a save that would fail before any row is read.
     """
     if name is not None and con is None:
         raise SqlglmError("A copy of a model has no connection. Leave out name=, and use save(name, to=con).")
-    record = work(() if name is None else storage.check_can_save(con, name, kind, has_sample))
+    record = work(lambda kind: () if name is None else storage.check_can_save(con, name, kind, has_sample))
     for message in record.warnings:
         warn(message)
     if name is not None:

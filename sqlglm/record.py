@@ -160,7 +160,10 @@ class Specification:
         return total([*map(column, self.offsets[part]), *(() if part else self.random_shares.values())])
 
     def file_use(self, *others: str | None, all_columns: bool = False) -> FileUse:
-        """Return how to read a file, with the fit's options and types, for the inputs and these other expressions."""
+        """Return how to read a file as the fit read its own, for the model and for these other expressions.
+
+        Only the columns that those name are read, unless `all_columns` is true.
+        """
         texts = [*(each.text for each in self.inputs.values()), *filter(None, others)]
         fitted = {
             name: column_type

@@ -77,7 +77,7 @@ def needs_scores(record: Record) -> bool:
 def _is_ordinary_maximum(record: Record) -> bool:
     """Return whether the fit is a plain, converged maximum with some residual, so that its score vector is zero."""
     figures, has_notes = record.figures, any(note not in (None, "aliased") for note in record.notes)
-    is_exact = record.traits.is_plain and figures["converged"]
+    is_exact = record.family is not None and record.traits.is_plain and figures["converged"]
     dispersion = figures["dispersion"]
     is_perfect = not dispersion or dispersion * figures["n_obs"] < _PERFECT * (figures["null_deviance"] or 0)
     return (

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ZERO, Array, Expr
+from sqlglm.algebra import ZERO, Array, Expr, call, if_known
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
@@ -50,6 +50,11 @@ class Predictions(NamedTuple):
     columns: dict[str, Expr]
     of_outcome: Sequence[str] = ()  # the columns that are values of the outcome, as a median is, and so get its type
 
+    @classmethod
+    def of_probabilities(cls, each: Sequence[Expr]) -> Predictions:
+        """Return the one column that lists each outcome's probability. It is NULL on a row that has none."""
+        return cls({"probabilities": if_known(each[0], call("list", *each))})
+
 
 class Outcomes(NamedTuple):
     """The outcomes of a confusion table."""
@@ -86,6 +91,7 @@ class Kind(ABC):
     function: ClassVar[str] = "fit"  # the public function that fits it
     tables: ClassVar[tuple[str, ...]] = ()  # the optional tables to which its save writes
     has_only_coefficients: ClassVar[bool] = True  # whether the estimate is one vector, with nothing eliminated
+    shares_passes: ClassVar[bool] = False  # whether the groups of a fit by group may be fitted together, as plain GLMs
     hides_intercept: ClassVar[bool] = False  # whether parameters of its own take the place of the intercept
     predicts_label: ClassVar[bool] = False  # whether its prediction is text
     prediction_types: ClassVar[tuple[str, ...]] = ("response", "link", "mean", "probabilities")
@@ -101,6 +107,10 @@ class Kind(ABC):
         return self.layers[0]
 
     # Fitting
+
+    def is_asked_for(self, family: str | None, formula: str) -> bool:
+        """Return whether a call with this value of family= and this text of a formula asks for this kind."""
+        return family is not None and family == self.family_option
 
     def needs_number(self, options: Options) -> bool:
         """Return whether the response must be a number, so that a file's column of it is never read as labels."""
@@ -126,18 +136,25 @@ class Kind(ABC):
         """Return the response, checked and with its family; None for a kind that has no family."""
         return None
 
-    @abstractmethod
+    def usual_links(self, response: Response | None) -> Sequence[str]:
+        """Return the links among which `select_link` chooses by default."""
+        return response.family.links if response else ()
+
     def set_up(
         self, data: Dataset, options: Options, response: Response | None = None, shared: Shared | None = None
     ) -> Setup:
         """Return the likelihood, ready to be maximised. Fits of one response can share the last two arguments."""
+        raise SqlglmError(f"This needs a likelihood, which {self.title} does not have. Use Wald tests, or evaluate().")
 
     def set_up_method(self, data: Dataset, options: Options) -> Setup:
         """Return the setup for one fit by the method that the options ask for, which may be an approximate one."""
         return self.set_up(data, options)
 
     def fit(self, data: Dataset, options: Options) -> Record:
-        """Return the record of the model, fitted to these rows."""
+        """Return the record of the model, fitted to these rows.
+
+        Only a kind with no likelihood overrides this. Selections and refits go by `set_up`, and would not see it.
+        """
         setup = self.set_up_method(data, options)
         if options.chooses_penalty:
             return choose_penalty(setup, options)
@@ -154,19 +171,13 @@ class Kind(ABC):
 
     # Fitting again
 
-    @abstractmethod
     def implied_options(self, record: Record) -> dict[str, Any]:
         """Return the options that the model itself shows, though its call may not have given them."""
+        return {}
 
-    @abstractmethod
     def takes(self, name: str, options: Options, record: Record) -> bool:
         """Return whether this option of the record's call can go with the other options of an `update`."""
-
-    def cannot_refit(self, record: Record) -> str | None:
-        """Return why the model's likelihood cannot be set up again from its call; None if it can."""
-        if record.method == "by group" and not record.origin.group:
-            return "it was saved without the other groups, whose levels and knots it shares; update() fits it alone"
-        return None
+        return True
 
     # A row's distribution
 
@@ -233,9 +244,10 @@ class Kind(ABC):
         """Return the terms whose means `evaluate` gives, for a kind that has no mean by which to measure errors."""
         return {}
 
-    @abstractmethod
     def outcomes(self, record: Record, y: Expr, threshold: float | None) -> Outcomes | None:
         """Return the outcomes of a confusion table; None if the model does not have a few of those."""
+        refuse_threshold(threshold)
+        return None
 
     # Effects
 

@@ -52,11 +52,14 @@ class RowCoefficients:
         return np.array([each == note for each in self.record.notes], bool)
 
     def product(self, design: Design, vector: Array, part: int, merged: bool = False) -> Expr:
-        """Return x'v over one linear predictor of this design, for a v in the shape of `values`."""
+        """Return x'v over the columns of one linear predictor, for one vector v, or by group a matrix of them.
+
+        `merged` asks for a form that is faster in a pass, and harder to read.
+        """
         return design.linear(vector, part, merged)
 
     def linear(self, part: int, merged: bool) -> Expr:
-        """Return x'b for one linear predictor. The `merged` form is faster in a pass, and harder to read."""
+        """Return x'b for one linear predictor, without its offsets. `merged` is as for `product`."""
         return self.product(self.design, self.values, part, merged)
 
     def finite_linear(self, design: Design, part: int) -> Expr:

@@ -11,9 +11,7 @@ import numpy as np
 from sqlglm.algebra import (
     ZERO,
     Expr,
-    call,
     derivative,
-    if_known,
     integer,
     lift,
     maximum,
@@ -35,7 +33,7 @@ from sqlglm.families.registry import family_class, make_family
 from sqlglm.formula.arguments import constants
 from sqlglm.formula.design import level_name
 from sqlglm.formula.scanner import scan, source_text, split
-from sqlglm.kinds.base import Kind, Outcomes, PredictionRequest, Predictions, Targets, refuse_threshold
+from sqlglm.kinds.base import Kind, Outcomes, PredictionRequest, Predictions, Targets
 from sqlglm.kinds.wording import Interpretation, Wording, on_link_scale, response_name
 from sqlglm.options import Options
 from sqlglm.options.checks import choice
@@ -56,7 +54,10 @@ _MODELS = {  # by family and link, or by family alone
 class Mean(Kind):
     """A model whose family gives each row a distribution, and whose prediction is that distribution's mean."""
 
-    name, title = "mean", "a model of a mean"
+    name, title, shares_passes = "mean", "a model of a mean", True
+
+    def __init_subclass__(cls) -> None:
+        cls.shares_passes = False  # A subclass may set its fit up otherwise, so each of its groups is fitted alone.
 
     def needs_number(self, options: Options) -> bool:
         return options.family is not None and not family_class(options.family).is_chance
@@ -114,7 +115,7 @@ class Mean(Kind):
         if request.type == "probabilities":  # of each class, of a failure and a success, or of each count
             largest = record.specification.ranges.get("y", (0, _USUAL_COUNT))[1]
             each = self.family(record.specification).probabilities(_defined(record, record.etas), largest)
-            return Predictions({"probabilities": if_known(each[0], call("list", *each))})
+            return Predictions.of_probabilities(each)
         is_link = request.type == "link"
         if request.conf_level is None:
             return Predictions({"prediction": record.etas[0] if is_link else mean(record, record.etas)})
@@ -132,8 +133,7 @@ class Mean(Kind):
 
     def outcomes(self, record: Record, y: Expr, threshold: float | None) -> Outcomes | None:
         if not self.family(record.specification).is_chance:
-            refuse_threshold(threshold)
-            return None
+            return super().outcomes(record, y, threshold)
         is_event = self.compared(record, record.merged_etas, y)[1] > (0.5 if threshold is None else threshold)
         return Outcomes(_binary_labels(record), [1 - y, y], where(is_event, integer(1), integer(0)))
 

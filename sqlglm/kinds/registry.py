@@ -15,14 +15,15 @@ from sqlglm.options import Options
 KINDS: dict[str, Kind] = {kind.name: kind for kind in (Mean(), Classes(), Ordinal())}
 
 
-def kind_asked(options: Options) -> Kind:
-    """Return the kind of model that a call's options ask for."""
-    return kind_of_family(options.family, options.by is not None)
+def kind_asked(options: Options, formula: str | None) -> Kind:
+    """Return the kind of model that a call asks for. It is a model of a mean, unless another kind claims the call."""
+    single = next((kind for kind in KINDS.values() if kind.is_asked_for(options.family, formula or "")), Mean())
+    return single if options.by is None else Grouped(single)
 
 
-def kind_of_family(family: str | None, is_grouped: bool = False) -> Kind:
-    """Return the kind that has this value of family=, which is also how a model saved without its kind shows it."""
-    single = next((kind for kind in KINDS.values() if kind.family_option == family), Mean())
+def kind_of_family(family: str, is_grouped: bool = False) -> Kind:
+    """Return the kind of a saved model by its family, for where the kind's own name was not saved or is not at hand."""
+    single = kind_asked(Options(family=family), None)
     return Grouped(single) if is_grouped else single
 
 

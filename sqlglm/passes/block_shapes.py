@@ -55,10 +55,10 @@ def radii(rows: Rows, design: Design, key: Expr, keys: Array, centres: Array) ->
     return np.sqrt(np.maximum(found["square"][np.argsort(found["grp"])] + constant, 0))
 
 
-def typical_points(rows: Rows, values: list[Expr], key: Expr, kind: str) -> Array:
+def typical_points(rows: Rows, values: list[Expr], key: Expr, statistic: str) -> Array:
     """Return the median, or else the midpoint of the range, of each value in each block, in the order of the keys."""
-    functions = ("MEDIAN",) if kind == "median" else ("MIN", "MAX")
+    functions = ("MEDIAN",) if statistic == "median" else ("MIN", "MAX")
     aggregates = {f"v{i}_{name.lower()}": (name, value) for name in functions for i, value in enumerate(values)}
-    found = rows.aggregate(aggregates, {"grp": key}, f"{kind} representatives")
+    found = rows.aggregate(aggregates, {"grp": key}, f"{statistic} representatives")
     table = np.array([found[alias] for alias in aggregates]).reshape(len(functions), len(values), -1)
     return table.mean(axis=0).T[np.argsort(found["grp"])]

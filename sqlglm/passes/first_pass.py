@@ -119,7 +119,7 @@ def first_pass_in_sql(
     rows = _unprofiled_rows(scan, sample, numbers, hashed)
     raw = {column(name): column(_raw(name)) for name in scan.fields}
     totals = summation.aggregates_with(dialect.log_gamma_function)
-    aggregates = {alias: (kind, substitute([term], raw)[0]) for alias, (kind, term) in totals.items()}
+    aggregates = {alias: (operation, substitute([term], raw)[0]) for alias, (operation, term) in totals.items()}
     aggregates |= {_raw(name): ("ANY_VALUE", column(_raw(name))) for name in hashed}
     sums = _on_any_response({alias: each for each, alias in terms.items()}, first.design)
     aggregates |= _never_null(sums) if dialect.has_slow_grouped_sums else sums
@@ -181,14 +181,14 @@ def _on_any_response(aggregates: Aggregates, design: Design) -> Aggregates:
     partial = (each for each in walk(terms) if each.op in ("log", "sqrt", "power"))
     safe = {each: never_raising(each) for each in partial if predictors.isdisjoint(columns_of([each]))}
     terms = substitute(terms, safe) if safe else terms
-    return {alias: (kind, term) for (alias, (kind, _)), term in zip(aggregates.items(), terms, strict=True)}
+    return {alias: (operation, term) for (alias, (operation, _)), term in zip(aggregates.items(), terms, strict=True)}
 
 
 def _never_null(aggregates: Aggregates) -> Aggregates:
     """Return the aggregates with zero for NULL in each SUM, which changes no sum and spares Spark a test."""
     return {
-        alias: (kind, call("coalesce", term, ZERO) if kind == "SUM" and term is not ONE else term)
-        for alias, (kind, term) in aggregates.items()
+        alias: (operation, call("coalesce", term, ZERO) if operation == "SUM" and term is not ONE else term)
+        for alias, (operation, term) in aggregates.items()
     }
 
 

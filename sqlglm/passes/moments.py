@@ -51,7 +51,7 @@ def _over_distinct(rows: Rows, design: Design, request: Request) -> tuple[Rows, 
     values = iter(found[1])
     return replace(found[0], size=None), replace(
         request,
-        totals={name: (kind, next(values)) for name, (kind, _) in totals.items()},
+        totals={name: (operation, next(values)) for name, (operation, _) in totals.items()},
         vectors=[[next(values) for _ in vector] for vector in request.vectors],
         matrices=[[[next(values) for _ in row] for row in square] for square in request.matrices],
     )

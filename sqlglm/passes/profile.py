@@ -128,9 +128,12 @@ def _summed(scan: Scan, summation: Summation) -> dict[str, _Aggregate]:
     }
     return {
         alias: _Aggregate(
-            kind, scalar(term, dialect, known if kind == "SUM" else {}, inline=True), kind, tuple(columns_of([term]))
+            operation,
+            scalar(term, dialect, known if operation == "SUM" else {}, inline=True),
+            operation,
+            tuple(columns_of([term])),
         )
-        for alias, (kind, term) in summation.aggregates.items()
+        for alias, (operation, term) in summation.aggregates.items()
     }
 
 

@@ -79,11 +79,11 @@ class Moments:
         return Moments(np.zeros(1, int), totals, list(map(summed, self.vectors)), list(map(summed, self.matrices)))
 
 
-def roll_up(kind: str, values: Array, group: Array, count: int) -> Array:
+def roll_up(operation: str, values: Array, group: Array, count: int) -> Array:
     """Return the SUM, MIN or MAX of the values in each of `count` groups."""
-    if kind == "SUM":
+    if operation == "SUM":
         return np.bincount(group, values, count)
-    result = np.full(count, np.inf if kind == "MIN" else -np.inf)
+    result = np.full(count, np.inf if operation == "MIN" else -np.inf)
     with np.errstate(invalid="ignore"):
-        (np.minimum if kind == "MIN" else np.maximum).at(result, group, values)
+        (np.minimum if operation == "MIN" else np.maximum).at(result, group, values)
     return result

@@ -201,7 +201,9 @@ class Rows:
         else:  # Plain totals need no subquery, which saves planning.
             values, source, conditions = self._lowered(list(arguments))
             arguments = dict(zip(arguments, map(self.dialect.render, values), strict=True))
-        items = {alias: self.dialect.aggregate(kind, arguments[each]) for alias, (kind, each) in aggregates.items()}
+        items = {
+            alias: self.dialect.aggregate(operation, arguments[each]) for alias, (operation, each) in aggregates.items()
+        }
         items |= {alias: "COUNT(*)" for alias, aggregate in aggregates.items() if aggregate == ("SUM", ONE)}
         return select({**named(keys), "n_rows": "COUNT(*)", **items}, source, conditions, groups=sets or [list(keys)])
 

@@ -89,21 +89,23 @@ class Scan:
                         f"{variable.name[:200]!r} puts {name!r} in the order of its language's collation, which a "
                         "score could not repeat elsewhere. Compute it in a view, and fit that."
                     )
-            kind = _type_of(self.engine, table, sql, variable.name)
+            column_type = _type_of(self.engine, table, sql, variable.name)
             self.engine.check_evaluates(
                 table, sql, variable.name, " AND ".join(f"({each})" for each in self.conditions)
             )
         else:
-            sql, kind = identifier(variable.column, self.dialect.name), table.columns[variable.column]
+            sql, column_type = identifier(variable.column, self.dialect.name), table.columns[variable.column]
         for name in Names(table.columns).mentioned(variable.text):
             _check_readable(table.columns[name], variable.text, variable.declared or variable.as_factor)
-        factor = may_be_factor and (variable.as_factor or kind.kind in CATEGORICAL)
-        is_ready = variable.column is not None and kind.name == ("VARCHAR" if factor else "DOUBLE")
-        is_enum = factor and kind.kind == "enum" and self.dialect.enum_position(sql)  # An ENUM groups fastest uncast.
+        factor = may_be_factor and (variable.as_factor or column_type.kind in CATEGORICAL)
+        is_ready = variable.column is not None and column_type.name == ("VARCHAR" if factor else "DOUBLE")
+        is_enum = (
+            factor and column_type.kind == "enum" and self.dialect.enum_position(sql)
+        )  # An ENUM groups fastest uncast.
         if not (is_ready or is_enum):
-            meaning = (as_level if factor else as_number)(meaning, kind, variable.name, table.time_zone)
+            meaning = (as_level if factor else as_number)(meaning, column_type, variable.name, table.time_zone)
             sql = in_dialect(meaning, variable.text, table.columns, self.dialect)
-        return Field(variable, kind, factor, sql, listed=self._listed(variable) if factor else None)
+        return Field(variable, column_type, factor, sql, listed=self._listed(variable) if factor else None)
 
     def _listed(self, variable: Variable) -> str | None:
         """Return the SQL condition that a factor's value is among its stated levels; None if none is needed."""
@@ -175,10 +177,10 @@ def open_scan(
     return replace(scan, fields=fields)
 
 
-def _check_readable(kind: ColumnType, text: str, as_factor: bool) -> None:
+def _check_readable(column_type: ColumnType, text: str, as_factor: bool) -> None:
     """Refuse to use as a number a file's column that could only be read as text, unless the expression converts it."""
-    if kind.problem and not as_factor and not re.search(_CONVERTS, text, re.IGNORECASE):
-        raise SqlglmError(kind.problem)
+    if column_type.problem and not as_factor and not re.search(_CONVERTS, text, re.IGNORECASE):
+        raise SqlglmError(column_type.problem)
 
 
 def _type_of(engine: Engine, table: Table, sql: str, name: str) -> ColumnType:

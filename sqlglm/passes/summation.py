@@ -104,7 +104,7 @@ class Summation:
             plain |= {log_gamma(x): call(log_gamma_function, abs(x) + _TINY) for x in successors}
         values = list(map(never_raising, substitute(values, plain)))
         sums = {held.value: ("SUM", value) for held, value in zip(self.sums.values(), values, strict=True)}
-        extremes = {held.value: (kind, never_raising(value)) for (kind, value), held in self.extremes.items()}
+        extremes = {held.value: (operation, never_raising(value)) for (operation, value), held in self.extremes.items()}
         return sums | extremes
 
     def with_ranges_of(self, names: Sequence[str]) -> Summation:
@@ -127,12 +127,12 @@ class Summation:
         """
         expander = self._expander([value for _, value in terms], self.atoms.__contains__, self._sum)
         found = []
-        for kind, value in terms:
-            if kind == "SUM":
+        for operation, value in terms:
+            if operation == "SUM":
                 found.append(self._sum(expander.of(value)))
-            elif (kind, value) in self.extremes:
-                found.append(self.extremes[kind, value])
-            elif kind in ("MIN", "MAX") and (constant := expander.of(value)).keys() == {UNIT}:
+            elif (operation, value) in self.extremes:
+                found.append(self.extremes[operation, value])
+            elif operation in ("MIN", "MAX") and (constant := expander.of(value)).keys() == {UNIT}:
                 found.append(constant[UNIT])
             else:
                 raise CannotExpand
@@ -234,18 +234,22 @@ def summation_of(needed: NeededSums, inputs: Collection[str], centre: float = 0.
     if any((_DEVIATION, 2) in monomial for monomial in found.sums):
         hold(found._expander([squares := needed.weight * response**2], _is_not_exponential, hold).of(squares))
     found.extremes.update(_ranges(inputs))
-    for kind, value in needed.optional:
-        if kind == "SUM":
+    for operation, value in needed.optional:
+        if operation == "SUM":
             with suppress(CannotExpand):
                 hold(expander.of(value))
         elif expander.is_pure(value):
-            found.extremes.setdefault((kind, value), column(f"sqlglm_extreme{len(found.extremes)}"))
+            found.extremes.setdefault((operation, value), column(f"sqlglm_extreme{len(found.extremes)}"))
     return found
 
 
 def _ranges(names: Collection[str]) -> dict[tuple[str, Expr], Expr]:
     """Return the column that holds the MIN and the MAX of each named input."""
-    return {(kind, column(name)): held(name) for name in names for kind, held in (("MIN", low_of), ("MAX", high_of))}
+    return {
+        (operation, column(name)): held(name)
+        for name in names
+        for operation, held in (("MIN", low_of), ("MAX", high_of))
+    }
 
 
 def can_sum(needed: NeededSums, inputs: Collection[str]) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import threading
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -37,6 +37,8 @@ _GROUP = "group_value"  # The table of coefficients may lack this column, if an 
 _ANALYSES = ("sqlglm_evaluations", "sqlglm_lift", "sqlglm_effects", "sqlglm_anova")
 _OPTIONAL = "optional_tables.sql"
 _WRITING = threading.Lock()  # Two first saves at once would clash in creating the tables.
+# A `check_can_save` that needs only the kind, which a fit calls before it reads any row
+SaveCheck = Callable[[Kind], Collection[str]]
 
 
 def check_can_save(con: Any, name: str, kind: Kind, has_sample: bool = False) -> set[str]:

@@ -313,7 +313,7 @@ def test_terms_of_an_ordinal_model_are_chosen_by_their_own_fits(con):
 
 def test_the_manual_has_the_declared_table_of_what_combines():
     assert (
-        table_of_combinations([*registry.KINDS.values(), registry.kind_of_family(None, is_grouped=True)])
+        table_of_combinations([*registry.KINDS.values(), registry.kind_of_family("gaussian", is_grouped=True)])
         in (ROOT / "docs" / "more-models.md").read_text()
     )
 

@@ -10,13 +10,23 @@ import statsmodels.formula.api as smf
 
 import sqlglm
 from sqlglm import SqlglmError
-from sqlglm.algebra import exp
+from sqlglm.algebra import ONE, column, exp
+from sqlglm.estimators.data.basis import centred_basis
+from sqlglm.estimators.data.specification import specify
+from sqlglm.estimators.data.variables import RESPONSE
+from sqlglm.estimators.fitter.diagnosis import diagnose_solution
+from sqlglm.estimators.fitter.recording import Estimates, criteria, record_of
+from sqlglm.estimators.fitter.sandwich import Bread, Counts, Scores, sandwich
 from sqlglm.families.registry import FAMILIES
-from sqlglm.kinds.base import Kind, Predictions
+from sqlglm.kinds.base import Kind, Predictions, Targets
 from sqlglm.kinds.grouped.kind import Grouped
 from sqlglm.kinds.mean import Mean
 from sqlglm.kinds.registry import KINDS
 from sqlglm.kinds.traits import Ability, Trait
+from sqlglm.kinds.wording import Wording, on_link_scale
+from sqlglm.passes.moments import moments
+from sqlglm.passes.request import Request
+from sqlglm.solvers.linear import System
 from tests.conftest import store
 from tests.every_kind import rows
 
@@ -69,6 +79,68 @@ def test_a_new_kind_does_its_own_work_fresh_loaded_and_by_group(con, with_median
         sqlglm.fit(con, "t", "log(amount) ~ x + (1 | firm)", family="median", by=by)
     fitted.report(tmp_path / "m.html")
     assert "This is a median regression" in (tmp_path / "m.html").read_text(encoding="utf-8")
+
+
+class Moments(Kind):
+    """Least squares with robust errors, solved from one pass with no likelihood. The formula asks for it."""
+
+    name, title = "moments", "a method of moments"
+    cannot = {Ability.RATIOS: "it has no likelihood"}  # noqa: RUF012
+
+    def is_asked_for(self, family, formula):
+        return formula.startswith("I(+")
+
+    def fit(self, data, options):
+        basis, y, n = centred_basis(data, data.equations, data.rows), column(RESPONSE), data.profile.size
+        sums = moments(data.rows, basis.working, Request(vectors=[[y]], matrices=[[[ONE]]]), "")
+        system = System(sums.matrices[0][0])
+        slopes, df = system.solve(sums.vectors[0][0]), n - basis.working.size
+        scores = Scores(data.rows, basis.working, [y - basis.working.linear(slopes)])
+        counts = Counts(data=data, prior_weight=ONE, n_obs=n, df_residual=df, estimates_dispersion=True)
+        errors = sandwich(Bread(system.inverse(), 1.0, basis.variances), scores, counts, options)
+        specification = specify(data, basis, "gaussian", "identity", {}, data.formula.response[0].text, "1")
+        estimates = Estimates(slopes, None, diagnose_solution(basis, system, ()), [])
+        figures = {"n_obs": n, "df_residual": df, "criteria": criteria(None, len(slopes), n)}
+        return record_of(data, basis, specification, estimates, errors, **figures)
+
+    def prediction(self, record, shared=True):
+        return record.etas[0]
+
+    def predictions(self, record, request):
+        return Predictions({"prediction": self.prediction(record)})
+
+    def compared(self, record, etas, y):
+        return y, etas[0]
+
+    def loss(self, record, etas, y):
+        return (y - etas[0]) ** 2
+
+    def targets(self, record, type):
+        return Targets({None: lambda etas: (etas[0], [])}, record.covariance)
+
+    def wording(self, record):
+        return Wording("a regression by moments", [on_link_scale("identity", "", "the outcome")])
+
+
+@pytest.mark.parametrize("by", [None, "part"])
+def test_a_kind_needs_no_family_and_no_likelihood(con, monkeypatch, by, tmp_path):
+    monkeypatch.setitem(KINDS, "moments", Moments())
+    frame = store(con, rows())
+    own = frame if by is None else frame[frame.part == "u"]
+    theirs = smf.ols("level ~ x + z", own).fit(cov_type="cluster", cov_kwds={"groups": own.firm})
+
+    small = sqlglm.fit(con, "t", "I(+level) ~ x", cluster="firm", se="hc1", by=by)
+    small.update(". ~ . + z", name="m").report(tmp_path / "m.html")
+    assert "a regression by moments" in (tmp_path / "m.html").read_text(encoding="utf-8")
+    model = sqlglm.load(con, "m")["u"] if by else sqlglm.load(con, "m")
+    assert model._record.kind == Moments()
+    for table in (model.tidy()[1:], model.effects()):
+        assert table["estimate"].to_numpy() == pytest.approx(theirs.params[1:])
+        assert table["std_error"].to_numpy() == pytest.approx(theirs.bse[1:])
+    assert model.evaluate()["r_squared"][0].as_py() == pytest.approx(theirs.rsquared)
+    assert model.scores(own).to_numpy() == pytest.approx(theirs.fittedvalues)
+    with pytest.raises(SqlglmError, match="needs a likelihood, which a method of moments does not have"):
+        sqlglm.select_terms(con, "t", "I(+level) ~ x + z")
 
 
 def test_a_saved_kind_that_is_unknown_is_never_taken_for_another(con, with_median, monkeypatch):

@@ -17,8 +17,9 @@ from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
 from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import digest_of, function_of, opened
+from sqlglm.kinds.base import Kind
 from sqlglm.kinds.grouped.fitting import Within, centres_of, common_basis, each_group, for_one_group
-from sqlglm.kinds.registry import kind_asked
+from sqlglm.kinds.grouped.kind import Grouped
 from sqlglm.kinds.traits import Ability
 from sqlglm.libraries.blas import one_thread
 from sqlglm.options import Options, accepted, gather
@@ -34,7 +35,9 @@ def lacks_ratios(record: Record) -> str | None:
 
 def cannot_refit(record: Record) -> str | None:
     """Return why the model cannot be refitted under restrictions; None if it can."""
-    return record.kind.cannot_refit(record) or lacks_ratios(record) or record.traits.lacks(Ability.RESTRICTION)
+    if record.method == "by group" and not (record.origin.group or "by" in record.origin.options):
+        return "it was saved without the other groups, whose levels and knots it shares; update() fits it alone"
+    return lacks_ratios(record) or record.traits.lacks(Ability.RESTRICTION)
 
 
 def call_of(record: Record) -> dict[str, Any]:
@@ -45,7 +48,7 @@ def call_of(record: Record) -> dict[str, Any]:
 
 @contextmanager
 def opened_again(
-    fitted: ModelRows, source: Any, context: FormulaContext, options: Options
+    fitted: ModelRows, source: Any, context: FormulaContext, kind: Kind, options: Options
 ) -> Iterator[tuple[Dataset, Options]]:
     """Yield the dataset and options for a refit. A member gets its own group's rows, and the whole table's knots."""
     record, group = fitted.record, fitted.record.origin.group
@@ -61,7 +64,7 @@ def opened_again(
     if by is None:
         context = replace(context, group=group.get("condition"))
     asked = replace(options, by=by or options.by)
-    with _whole(fitted, source, context, asked) as (data, within):
+    with _whole(fitted, source, context, kind if by is None else Grouped(kind), asked) as (data, within):
         if by is not None:
             centres = {each.input: each.centre for each in record.specification.predictors if each.centre}
             is_same = data.formula.spelling == record.origin.formula
@@ -71,20 +74,16 @@ def opened_again(
 
 @contextmanager
 def _whole(
-    fitted: ModelRows, source: Any, context: FormulaContext, options: Options
+    fitted: ModelRows, source: Any, context: FormulaContext, kind: Kind, options: Options
 ) -> Iterator[tuple[Dataset, Within]]:
     """Yield all the groups' dataset, and a function that gives one group's. Members analysed in turn share them."""
     if (shared := fitted.shared) is None:
-        with opened(
-            fitted.engine, source, context, kind_asked(options), options, fitted.record.traits.is_sample
-        ) as data:
+        with opened(fitted.engine, source, context, kind, options, fitted.record.traits.is_sample) as data:
             yield data, data.within
         return
 
     def make() -> tuple[Dataset, Within]:
-        data = open_dataset(
-            fitted.engine, source, context, kind_asked(options), options, Monitor(), options.is_published
-        )
+        data = open_dataset(fitted.engine, source, context, kind, options, Monitor(), options.is_published)
         return data, each_group(data, shared.groups, options)
 
     with shared.using((id(source), context, options), make) as found, one_thread(found[0].narrow):
@@ -102,7 +101,7 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
     if purpose and (reason := cannot_refit(record)):
         raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
     options = gather(function_of(record), call_of(record) | dict.fromkeys(METHOD_OPTIONS))
-    with opened_again(fitted, moved, FormulaContext(origin.formula), options) as (data, options):
+    with opened_again(fitted, moved, FormulaContext(origin.formula), record.kind, options) as (data, options):
         if "frequency" not in origin.options and data.profile.size != figures["n_obs"]:
             raise rows_have_changed(record, data.profile.size)
         if any(origin.digest.get(name, mark) != mark for name, mark in digest_of(data).items()):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,11 +19,12 @@ from sqlglm.estimators.running import fit, function_of, optional_tables, recorde
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.families.registry import zero_part_of
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
+from sqlglm.kinds.registry import kind_asked
 from sqlglm.options import FAMILY_SETTINGS, Columns, OnUpdate, Options, accepted, gather, names_of
 from sqlglm.options.checks import GivenStart
 from sqlglm.record import SEPARATED, Record
 from sqlglm.solvers.linear import System
-from sqlglm.storage.saving import check_are_free
+from sqlglm.storage.saving import SaveCheck, check_are_free
 
 _FILLS_IN = r"(?i)\b(addNA|coalesce|ifnull|is\.na)\s*\("
 
@@ -44,22 +45,20 @@ class _ModelStart(GivenStart):
 
 
 def updated(
-    fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any], taken: Collection[str]
+    fitted: ModelRows, formula: str | None, source: Any, changes: Mapping[str, Any], check_save: SaveCheck
 ) -> Record:
-    """Return the model fitted again with these changes. An option that is changed to None goes back to its default.
-
-    `taken` names the user's own tables, in which the new model may not be saved.
-    """
+    """Return the model fitted again with these changes. An option that is changed to None goes back to its default."""
     record, function = fitted.record, function_of(fitted.record)
     for name in (name for name in changes if name not in accepted(function)):
         raise unknown(f"option of {function}", name, accepted(function))
     if changes.get("by") is not None and "by" not in record.origin.options:
         raise SqlglmError("update gives one model. For one by group, use fit.")
+    options, dropped = _changed_options(record, function, changes)
+    text, lost = _changed_formula(record, formula or ". ~ .", options.family)
+    taken = check_save(kind := kind_asked(options, text))
     if source is None:
         with fitted.own_rows():  # This refuses rows that have changed.
             pass
-    options, dropped = _changed_options(record, function, changes)
-    text, lost = _changed_formula(record, formula or ". ~ .", options.family)
     absorbs = len(split(scan(text), "|")) > 1 and not zero_part_of(options.family)
     if function == "fit" and _can_start_from(record, text, options, changes):
         values, covariance = record.reported
@@ -72,7 +71,7 @@ def updated(
         fitted = replace(fitted, record=replace(record, origin=replace(record.origin, group=group)))
     origin = replace(fitted.record.origin, required=_still_required(fitted, source, text, changes))
     fitted = replace(fitted, record=replace(record, origin=origin))
-    with opened_again(fitted, source, FormulaContext(text, is_respelt=True), options) as (data, options):
+    with opened_again(fitted, source, FormulaContext(text, is_respelt=True), kind, options) as (data, options):
         check_are_free(optional_tables(data, options), taken)
         found = recorded(subsample_model if function == "subsample" else fit, data, options)
     warnings = (

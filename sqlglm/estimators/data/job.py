@@ -43,5 +43,4 @@ def _has_structure(formula: Formula, kind: Kind, options: Options) -> bool:
 
 def _is_glm(kind: Kind, options: Options) -> bool:
     """Return whether the model's family is a GLM's, as RASMR needs. The defaults, binomial and Gaussian, both are."""
-    families = kind.families_asked(options, "gaussian") if options.family else None
-    return families is None or any(each.is_glm for each in families)
+    return any(each.is_glm for each in kind.families_asked(options if options.family else Options(), "gaussian"))

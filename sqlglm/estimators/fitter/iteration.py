@@ -20,7 +20,6 @@ _NEAR_DISTANCE = 0.3  # After a step of under so many standard errors, the next 
 _INVALID_TRIES = 6  # After so many steps into invalid means, the maximum is sought from the inside, with a barrier.
 _BARRIERS = np.logspace(-2, -10, 9)  # The last of these pseudo-counts moves no estimate beyond the promised accuracy.
 _STEPS_BEYOND = 1_000  # This many times a converged fit's last step is still only a fiftieth of a standard error.
-# A gain under this share of a barrier's own effect on the loss is small enough to go on to the next.
 _BARRIER_GAIN = 0.01  # Once the gain is under this share of a barrier's own effect on the loss, the next begins.
 
 

@@ -110,9 +110,9 @@ class Counts:
     n_obs: Any
     df_residual: Any
     estimates_dispersion: bool
-    # The next two functions are given the number of clusters of each key.
-    nested_factors: Callable[[Mapping[str, int]], list[bool]]  # whether each absorbed factor is nested in the clusters
-    as_in_fixest: Callable[[Mapping[str, int]], FixestCounts]
+    # A model with absorbed factors has these two, which are given the number of clusters of each key.
+    nested_factors: Callable[[Mapping[str, int]], list[bool]] = lambda _: []  # whether each is nested in the clusters
+    as_in_fixest: Callable[[Mapping[str, int]], FixestCounts] | None = None
 
     @property
     def ways(self) -> list[str]:
@@ -266,7 +266,8 @@ def _clustering(counts: Counts, clusters: Mapping[str, int]) -> str:
 
 def _as_in_fixest(counts: Counts, matrix: Array, clusters: Mapping[str, int]) -> Meat:
     """Return the meat `matrix` with fixest's default corrections, and t tests only if a dispersion is estimated."""
-    kept = counts.as_in_fixest(clusters)
+    plain = FixestCounts(counts.n_obs, round(counts.n_obs - counts.df_residual), clusters)
+    kept = counts.as_in_fixest(clusters) if counts.as_in_fixest else plain
     n_obs, df, fewest = kept.n_obs, kept.n_obs - kept.parameters, min(kept.clusters.values(), default=math.inf)
     if df <= 0:
         raise Unfittable("too few rows", "se='fixest' needs more rows than parameters. Use fewer terms, or se='hc0'.")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -16,7 +15,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.fitter.diagnosis import diagnose, further_limit
 from sqlglm.estimators.fitter.likelihood import Fit, Likelihood
 from sqlglm.estimators.fitter.recording import Estimates, criteria, record_of, with_route
-from sqlglm.estimators.fitter.sandwich import Bread, Counts, Errors, FixestCounts, needs_leverage, sandwich
+from sqlglm.estimators.fitter.sandwich import Bread, Counts, Errors, needs_leverage, sandwich
 from sqlglm.options import Options
 from sqlglm.options.checks import GivenStart
 from sqlglm.passes.rows import Rows
@@ -75,17 +74,6 @@ class Setup(ABC):
 
     def log_likelihood(self, loss: float) -> float | None:
         return -loss / 2 if math.isfinite(loss) else None
-
-    def nested_factors(self, clusters: Mapping[str, int]) -> list[bool]:
-        """Return, for each absorbed factor, whether its every level lies in one cluster of some key.
-
-        `clusters` has the number of clusters of each key.
-        """
-        return []
-
-    def fixest_counts(self, clusters: Mapping[str, int]) -> FixestCounts:
-        """Return the counts by which fixest scales robust errors, given the number of clusters of each key."""
-        return FixestCounts(self.likelihood.n_obs, self.likelihood.rank, clusters)
 
     def guess(self, options: Options) -> Array | None:
         return None if options.start is None else self.guess_from(options.start)
@@ -175,8 +163,6 @@ class Setup(ABC):
             n_obs=likelihood.n_obs,
             df_residual=likelihood.df_residual,
             estimates_dispersion=likelihood.estimates_dispersion,
-            nested_factors=self.nested_factors,
-            as_in_fixest=self.fixest_counts,
         )
 
 

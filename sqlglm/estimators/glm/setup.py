@@ -315,7 +315,10 @@ def set_up(
 
 
 def with_equations(data: Dataset, response: Response) -> tuple[Dataset, list[Equation]]:
-    """Return the dataset, with a constant zero part if one is needed; and every equation, a further parameter's too."""
+    """Return the dataset and the terms of each linear predictor, with an intercept alone for any that is unwritten.
+
+    Those are the zero part of a zero-inflated or hurdle model, and the logarithm of a parameter such as alpha.
+    """
     further = response.family.estimated_parameter
     if response.family.zero_part and len(data.formula.parts) == 1:
         data = replace(data, formula=replace(data.formula, parts=(*data.formula.parts, Part())))

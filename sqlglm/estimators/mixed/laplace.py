@@ -232,7 +232,10 @@ class _Search:
         return root @ ((whitened + whitened.T) / 2) @ root.T
 
     def _variance_over_mean(self, found: _Approximation) -> float:
-        """Return variance / mean. A count's score rounds as a Poisson's does, with this many times less information."""
+        """Return the family's variance over its mean, at the mean response, to scale the estimate of rounding error.
+
+        An overdispersed count's score has a Poisson's rounding error, but this many times less information.
+        """
         family = self.likelihood.family
         if family.estimated_parameter:
             family = family.held_at(math.exp(found.parameters[len(self.places) - 1]))

@@ -84,7 +84,10 @@ class RandomLikelihood(EffectsLikelihood):
 
     @cached_property
     def _pairs(self) -> dict[tuple[str, str], Array]:
-        """Return for each two grouping factors the sorted keys of their pairs of levels: all, or those that occur."""
+        """Return, for each two grouping factors, the sorted `pair_code` of each pair of their levels.
+
+        Every possible pair is listed if those are few beside the rows. Otherwise a pass finds the pairs that occur.
+        """
         found = {}
         for b, a in itertools.combinations({each.key: each for each in self.factors}.values(), 2):
             is_few = a.size * b.size <= _FEW_PAIRS * (self.rows.n_distinct_rows or self.rows.size or 0)

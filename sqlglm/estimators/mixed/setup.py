@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -45,6 +46,9 @@ class MixedSetup(FamilySetup):
     shrinkage: Shrinkage  # the start of the search for the variances and the smoothness
     groups: Sequence[GroupingFactor] = ()
     whole: tuple[RandomLikelihood, Point] | None = None  # the likelihood with any random effects, and its sums
+
+    def maximum(self, *_: object, **__: object) -> NoReturn:
+        raise NotImplementedError("The likelihood alone leaves out the shrinkage, so only `estimate` fits this setup.")
 
     def estimate(self, options: Options) -> Record:
         is_restricted, guess = options.reml is not False, self.guess(options)  # Even an unused start= is checked.

@@ -21,7 +21,6 @@ from sqlglm.estimators.representatives.setup import RepresentedSetup, representa
 from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
 from sqlglm.estimators.selection.cross_validation import folds_of, held_out_losses, mean_loss, training, validate
 from sqlglm.estimators.selection.folds import Folds
-from sqlglm.families.links import DISTRIBUTION_LINKS
 from sqlglm.options import Options
 from sqlglm.record import Record
 
@@ -31,7 +30,7 @@ _FOLD_ITERATIONS = 3  # A fold's approximate fit takes so many iterations, as in
 def choose_link(data: Dataset, options: Options) -> Record:
     """Fit the model under each link, and return the record of the one with the best criterion."""
     response = data.kind.read_response(data, replace(options, links=options.links or RATE_LINKS))
-    usual = response.family.links if response else DISTRIBUTION_LINKS
+    usual = data.kind.usual_links(response)
     links = options.links or tuple(each for each in usual if each in RATE_LINKS or not options.exposure)
     responses = [response and replace(response, family=response.family.with_link(link)) for link in links]
     exact, partition = is_exact(options), None

@@ -80,7 +80,7 @@ def fit_groups(data: Dataset, options: Options) -> Record:
         or options.partition
         or options.start
     )
-    is_shared = response is not None and response.family.is_glm and is_plain
+    is_shared = data.kind.shares_passes and response is not None and response.family.is_glm and is_plain
     basis = common_basis(data, options)
     rows, table = numbered(data.rows, [BY], _CODE)
     count, size, most = table.size or 0, basis.working.size, MAX_GROUPS if is_shared else MAX_GROUPS_ALONE

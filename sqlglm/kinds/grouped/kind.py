@@ -46,6 +46,8 @@ class Grouped(Kind):
 
     # These do not depend on the group.
     family_option = _of_each("family_option")
+    is_asked_for = _of_each("is_asked_for")
+    shares_passes = _of_each("shares_passes")
     function = _of_each("function")
     hides_intercept = _of_each("hides_intercept")
     predicts_label = _of_each("predicts_label")
@@ -65,6 +67,7 @@ class Grouped(Kind):
     term_shares = _of_each("term_shares")
 
     # These are asked only of a single model, since `Models` asks each member in turn.
+    usual_links = _of_each("usual_links")
     set_up = _of_each("set_up")
     set_up_method = _of_each("set_up_method")
     check_loss = _of_each("check_loss")
@@ -79,9 +82,6 @@ class Grouped(Kind):
 
     def fit(self, data: Dataset, options: Options) -> Record:
         return fit_groups(data, options)
-
-    def cannot_refit(self, record: Record) -> None:
-        return None
 
     def row_coefficients(self, record: Record) -> GroupCoefficients:
         return GroupCoefficients(record)

@@ -89,7 +89,10 @@ def _warnings(names: Sequence[str], notes: Sequence[str | None], own_note: str |
 
 def members_differ(record: Record) -> bool:
     """Return whether the groups differ beyond their coefficients, as by an alpha or ordinal intercepts of their own."""
-    return any(each.further_covariances or not each.kind.has_only_coefficients for each in record.members.values())
+    return any(
+        each.further_covariances or not (each.kind.has_only_coefficients and each.kind.is_uniform(each))
+        for each in record.members.values()
+    )
 
 
 def scorers(record: Record, always: bool = False) -> list[Record]:

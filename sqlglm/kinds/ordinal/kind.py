@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pyarrow as pa
 
-from sqlglm.algebra import ONE, ZERO, Array, Expr, call, if_known, indicator, integer, lookup, search, where
+from sqlglm.algebra import ONE, ZERO, Array, Expr, indicator, integer, lookup, search, where
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
@@ -18,6 +18,7 @@ from sqlglm.estimators.fitter.likelihood import as_subclass
 from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.setup import Shared
 from sqlglm.families.cumulative import level_bounds, level_terms
+from sqlglm.families.links import DISTRIBUTION_LINKS
 from sqlglm.formula.design import level_name
 from sqlglm.kinds import summary
 from sqlglm.kinds.base import (
@@ -59,6 +60,9 @@ class Ordinal(Kind):
         Ability.LEVERAGE: "only a GLM has a hat matrix",
     }
 
+    def usual_links(self, response: Response | None) -> Sequence[str]:
+        return DISTRIBUTION_LINKS
+
     def set_up(
         self, data: Dataset, options: Options, response: Response | None = None, shared: Shared | None = None
     ) -> CumulativeSetup:
@@ -93,8 +97,7 @@ class Ordinal(Kind):
         fitted, level = Distributions(record), request.conf_level
         critical = None if level is None else critical_value(level, None)
         if request.type == "probabilities":
-            each = fitted.probabilities()
-            return Predictions({"probabilities": if_known(each[0], call("list", *each))})
+            return Predictions.of_probabilities(fitted.probabilities())
         if request.type == "link":
             return Predictions(fitted.linear(critical))
         if request.type == "exceedance":

@@ -140,11 +140,11 @@ class _BySweep:
 class _ByNumpy:
     """A figure that numpy takes in place of the sweep, such as an extreme or a product by BLAS.
 
-    `share` finds one batch's share, `kind` says how shares combine, and `deliver` files the result in the answer.
+    `share` finds one batch's share, `operation` says how shares combine, and `deliver` files the result in the answer.
     """
 
     share: Callable[[BatchValues], Array]
-    kind: str
+    operation: str
     deliver: Callable[[Array], None]
 
 
@@ -177,7 +177,7 @@ class Kernel:
         with np.errstate(all="ignore"):
             self._tables.add(shares[0])
             for each, total, share in zip(self._by_numpy, self._running, shares[1], strict=False):
-                _COMBINE[each.kind](total, share, out=total)
+                _COMBINE[each.operation](total, share, out=total)
         self._running = self._running or shares[1]
 
     def results(self) -> list[Moments]:
@@ -220,8 +220,8 @@ class _Answer:
     def plan(self) -> Iterator[_BySweep | _ByNumpy]:
         """Yield every sum of the request: its totals, each vector by panel, and each matrix by pair of panels."""
         counts = {"n_rows": ("SUM", ONE)} if self.request.counted else {}
-        for name, (kind, term) in {**counts, **self.request.totals}.items():
-            yield self._total(name, kind, term)
+        for name, (operation, term) in {**counts, **self.request.totals}.items():
+            yield self._total(name, operation, term)
         for vector, weights in zip(self._vectors, self.request.vectors, strict=True):
             yield from (self._vector(vector, weights[p.part], p) for p in self.panels if weights[p.part] is not ZERO)
         for matrix, square in zip(self._matrices, self.request.matrices, strict=True):
@@ -229,7 +229,7 @@ class _Answer:
                 if square[a.part][b.part] is not ZERO:
                     yield self._product(matrix, square[a.part][b.part], a, b)
 
-    def _total(self, name: str, kind: str, term: Expr) -> _BySweep | _ByNumpy:
+    def _total(self, name: str, operation: str, term: Expr) -> _BySweep | _ByNumpy:
         """Plan one SUM, MIN or MAX of a term, for each of the request's groups."""
 
         def deliver(table: Array) -> None:
@@ -238,10 +238,12 @@ class _Answer:
         def extremes(batch: BatchValues) -> Array:
             values = batch.floats(term)
             if not self._by:
-                return np.array([values.min(initial=np.inf) if kind == "MIN" else values.max(initial=-np.inf)])
-            return roll_up(kind, values, batch.cells(self._by[0]), self.request.groups)
+                return np.array([values.min(initial=np.inf) if operation == "MIN" else values.max(initial=-np.inf)])
+            return roll_up(operation, values, batch.cells(self._by[0]), self.request.groups)
 
-        return _BySweep(self._by, [_term(term)], deliver) if kind == "SUM" else _ByNumpy(extremes, kind, deliver)
+        return (
+            _BySweep(self._by, [_term(term)], deliver) if operation == "SUM" else _ByNumpy(extremes, operation, deliver)
+        )
 
     def _vector(self, vector: Array, weight: Expr, panel: Panel) -> _BySweep:
         """Plan the sums that fill one panel's entries of a vector X'v."""

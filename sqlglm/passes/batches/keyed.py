@@ -21,7 +21,7 @@ class KeyedTotals:
     """Running aggregates for each value of a key, over batches. Memory grows with the number of values that occur."""
 
     def __init__(self, aggregates: Aggregates) -> None:
-        self._kinds = {name: kind for name, (kind, _) in aggregates.items()}
+        self._operations = {name: operation for name, (operation, _) in aggregates.items()}
         self._coder, self._totals = Coder(), {name: np.zeros(0) for name in aggregates}
         self._type: type = np.int64
 
@@ -35,19 +35,19 @@ class KeyedTotals:
         rows, (keys, *arguments) = batch
         merged = max(rows - 1, 0) if not np.ndim(keys) else 0  # Rows under one constant key are reduced to one row.
         if merged:
-            pairs = zip(self._kinds.values(), arguments, strict=True)
+            pairs = zip(self._operations.values(), arguments, strict=True)
             with np.errstate(all="ignore"):
-                rows, arguments = 1, [_REDUCE[kind](as_floats(values, rows)) for kind, values in pairs]
+                rows, arguments = 1, [_REDUCE[operation](as_floats(values, rows)) for operation, values in pairs]
         keys = np.broadcast_to(widened(keys), rows)
         codes, self._type = self._coder.codes(keys), np.float64 if keys.dtype.kind == "f" else np.int64
         self._coder.counts[codes[:1]] += merged
-        for (name, kind), values in zip(self._kinds.items(), arguments, strict=True):
+        for (name, operation), values in zip(self._operations.items(), arguments, strict=True):
             if len(self._totals[name]) < self._coder.size:
-                self._totals[name] = np.append(self._totals[name], np.full(self._coder.size, _EMPTY[kind]))
+                self._totals[name] = np.append(self._totals[name], np.full(self._coder.size, _EMPTY[operation]))
             totals = self._totals[name]
-            if kind != "SUM":
+            if operation != "SUM":
                 with np.errstate(invalid="ignore"):
-                    (np.minimum if kind == "MIN" else np.maximum).at(totals, codes, as_floats(values, rows))
+                    (np.minimum if operation == "MIN" else np.maximum).at(totals, codes, as_floats(values, rows))
             elif rows:
                 sweep.loops.tabulate(rows, ((as_floats(values, rows),),), ((totals, ((codes, len(totals)),)),))
 

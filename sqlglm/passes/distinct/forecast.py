@@ -103,9 +103,9 @@ class Forecaster:
         self.least_rows = max(least_rows, _FEWEST_SAMPLE_ROWS)
 
     def forecast(self, size: int | None, whole: int | None) -> Forecast | None:
-        """Return the forecast of the GROUP BY; None if the sample has too few usable rows.
+        """Return how many distinct rows a GROUP BY should leave, and what it must sum; None for too small a sample.
 
-        `size` counts the scan's rows and `whole` the table's before any condition, where they are known.
+        `size` counts the rows that meet the conditions, and `whole` all the table's rows, where they are known.
         """
         scan, sample = self.scan, None
         if (most := size or whole or (None if scan.engine.at_site else sys.maxsize)) is not None:
@@ -147,7 +147,7 @@ class Forecaster:
         return max(int(min(room, _MOST_COUNTED_COLUMNS)), len(self.summable))
 
     def _declined(self, sample: _Sample) -> Forecast:
-        """Return a forecast that grouping will not pay. For a linear model it still has sums for the profile."""
+        """Return the verdict not to collapse repeated rows. For a linear model it lists sums for the first pass."""
         names = self._may_be_summed(sample) if self.needed.is_linear else []
         return Forecast(summation_of(self.needed, names, sample.centre) if names else Summation(), math.inf)
 

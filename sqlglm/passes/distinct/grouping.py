@@ -230,15 +230,17 @@ class Grouper:
             scan.conditions,
         )
         aggregates = summation.aggregates_with(dialect.log_gamma_function)
-        terms = {alias: term for alias, (kind, term) in aggregates.items() if alias != COUNT and term.args}
+        terms = {alias: term for alias, (operation, term) in aggregates.items() if alias != COUNT and term.args}
         lowered = lower(
             list(terms.values()), dialect, {column(name): dialect.safe_to_square(raw[name]) for name in raw}
         )
         values = dict(zip(terms, map(dialect.render, lowered.outputs), strict=True))
         items: dict[str, Tree] = {COUNT: "COUNT(*)"}
-        for alias, (kind, term) in (pair for pair in aggregates.items() if pair[0] != COUNT):
+        for alias, (operation, term) in (pair for pair in aggregates.items() if pair[0] != COUNT):
             plain = raw.get(term.value, "")
-            items[alias] = f"{kind}({values.get(alias) or (dialect.safe_to_square(plain) if kind == 'SUM' else plain)})"
+            items[alias] = (
+                f"{operation}({values.get(alias) or (dialect.safe_to_square(plain) if operation == 'SUM' else plain)})"
+            )
         for name in summation.inputs if scan.engine.at_site else ():  # A site gives these in place of a range.
             tame = dialect.null_if_too_large(raw[name])
             items |= {mean_of(name): f"AVG({tame})", variance_of(name): f"VAR_POP({tame})"}

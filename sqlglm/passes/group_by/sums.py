@@ -176,10 +176,13 @@ class _Query:
         request, size = self.request, self.design.size + 1
         labels, group = np.unique(found.get("grp", np.zeros(len(found["n_rows"]))), return_inverse=True)
         rows, _ = self._cells(found, 0)
-        kinds = {name: kind for name, (kind, _) in request.totals.items()} | {"n_rows": "SUM", "root": "MAX"}
+        operations = {name: operation for name, (operation, _) in request.totals.items()} | {
+            "n_rows": "SUM",
+            "root": "MAX",
+        }
         totals = {
-            name: roll_up(kind, found[name][rows], group[rows], len(labels))
-            for name, kind in kinds.items()
+            name: roll_up(operation, found[name][rows], group[rows], len(labels))
+            for name, operation in operations.items()
             if name in found
         }
         vectors = [np.zeros((len(labels), size)) for _ in request.vectors]
@@ -220,7 +223,7 @@ class _Query:
 
     def _with_roots(self, query: exp.Select, handle: int) -> exp.Select:
         """Return the query with a column `root`, which a UDF computes in the database from each group's totals."""
-        rolled = (cast(function(kind, name), "double") for name, (kind, _) in self.request.totals.items())
+        rolled = (cast(function(operation, name), "double") for name, (operation, _) in self.request.totals.items())
         roots = select(
             {"grp": "grp", "root": function(SCORE_ROOT, str(handle), *rolled)},
             "sqlglm_cells",

@@ -62,12 +62,12 @@ class Histogram:
     def totals(self) -> dict[str, Array]:
         """The histogram's aggregates over all its bins, each as an array of length one."""
         group = np.zeros(len(self.bins["low"]), int)
-        return {name: roll_up(kind, self.bins[name], group, 1) for name, kind in self._kinds.items()}
+        return {name: roll_up(operation, self.bins[name], group, 1) for name, operation in self._operations.items()}
 
     @property
-    def _kinds(self) -> dict[str, str]:
+    def _operations(self) -> dict[str, str]:
         """The function, SUM, MIN or MAX, that combines each of the bins' figures when bins are joined."""
-        return {"n_rows": "SUM"} | {name: kind for name, (kind, _) in self._with_ends.items()}
+        return {"n_rows": "SUM"} | {name: operation for name, (operation, _) in self._with_ends.items()}
 
     @property
     def _with_ends(self) -> Aggregates:
@@ -77,12 +77,15 @@ class Histogram:
     def only(self, names: Collection[str]) -> Histogram:
         """Return the histogram with only the named aggregates, so that further passes need not take the others."""
         kept = replace(self, aggregates={name: self.aggregates[name] for name in names})
-        return replace(kept, bins={name: self.bins[name] for name in kept._kinds})
+        return replace(kept, bins={name: self.bins[name] for name in kept._operations})
 
     def joined(self, labels: Array) -> Histogram:
         """Return the histogram with neighbouring bins of equal labels joined into one. The labels must be sorted."""
         distinct, group = np.unique(labels, return_inverse=True)
-        bins = {name: roll_up(kind, self.bins[name], group, len(distinct)) for name, kind in self._kinds.items()}
+        bins = {
+            name: roll_up(operation, self.bins[name], group, len(distinct))
+            for name, operation in self._operations.items()
+        }
         return replace(self, bins=bins)
 
     def in_rough_shares(self, weights: Array, count: int) -> Histogram:
@@ -188,13 +191,15 @@ class Histogram:
         running = select({**ALL, "below": below}, values)
         edges = between(self.bins["high"][chosen][:-1], self.bins["low"][chosen][1:])
         piece = interval(column("below"), among_chosen) + interval(column("low"), edges)
-        marked = select({**named(self._kinds), "piece": scalar(piece, rows.dialect, {}, inline=True)}, running)
-        pieces = select({name: f"{kind}({name})" for name, kind in self._kinds.items()}, marked, groups=[["piece"]])
+        marked = select({**named(self._operations), "piece": scalar(piece, rows.dialect, {}, inline=True)}, running)
+        pieces = select(
+            {name: f"{operation}({name})" for name, operation in self._operations.items()}, marked, groups=[["piece"]]
+        )
         return self._replacing(chosen, rows.run(pieces, "finding quantiles"))
 
     def _replacing(self, chosen: Array, found: Mapping[str, Array]) -> Histogram:
         """Return the histogram with the groups in `found` in place of the chosen bins, joining any that overlap."""
-        bins = {name: np.r_[self.bins[name][~chosen], found[name]] for name in self._kinds}
+        bins = {name: np.r_[self.bins[name][~chosen], found[name]] for name in self._operations}
         order = np.argsort(bins["low"], kind="stable")
         bins = {name: values[order] for name, values in bins.items()}
         overlaps = bins["low"][1:] <= np.maximum.accumulate(bins["high"])[:-1]
@@ -209,7 +214,7 @@ def histogram(rows: Rows, value: Expr, aggregates: Aggregates, activity: str, gu
     """
     key = value if rows.rows_read_for(value).is_small else _first_bin_key(rows, value if guide is None else guide)
     empty = Histogram(rows, value, aggregates, {})
-    empty = replace(empty, bins=dict.fromkeys(empty._kinds, np.zeros(0)))
+    empty = replace(empty, bins=dict.fromkeys(empty._operations, np.zeros(0)))
     found = rows.aggregate(empty._with_ends, {"grp": key}, activity)
     filled = empty._replacing(np.zeros(0, bool), found)
     return filled if key is value else filled._with_slots(key, np.zeros(_MOST_BINS + 1), found)

@@ -101,13 +101,13 @@ class SiteRows(Rows):
         sets: Sequence[Sequence[str]] = (),
         pool: int = 0,
     ) -> dict[str, Array]:
-        if not all(kind == "SUM" or _is_yes_or_no(value) for kind, value in aggregates.values()):
+        if not all(operation == "SUM" or _is_yes_or_no(value) for operation, value in aggregates.values()):
             self._refuse()
 
         def run(part: Rows, batch: Aggregates) -> dict[str, Array]:
             query, columns = part.grouped(batch, keys, sets), [*keys, "n_rows", *batch]
             if pool:
-                query, columns = pooled(query, _kinds(batch), self.min_rows, pool), [*columns, "pool"]
+                query, columns = pooled(query, _operations(batch), self.min_rows, pool), [*columns, "pool"]
             found = replace(part, size=None).run(all_or_nothing(query, columns, self.min_rows), activity)
             if not len(found["n_rows"]):
                 raise SmallGroup(
@@ -128,7 +128,7 @@ class SiteRows(Rows):
         if pool:  # Each pool of small groups gets a key of its own, below all the others.
             pools = stacked.pop("pool") < 0
             stacked["grp"][pools] = pool * (stacked["grp"][~pools].min(initial=0) // pool - 1 - np.arange(pools.sum()))
-        return _merged(stacked, list(keys), _kinds(aggregates))
+        return _merged(stacked, list(keys), _operations(aggregates))
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise SqlglmError("This needs figures of single rows, which may not leave a site. Use the default exact fit.")
@@ -141,16 +141,18 @@ def _is_yes_or_no(value: Expr) -> bool:
     return value.op == "constant" or (value.op == "where" and all(branch.op == "constant" for branch in value.args[1:]))
 
 
-def _kinds(aggregates: Aggregates) -> dict[str, str]:
+def _operations(aggregates: Aggregates) -> dict[str, str]:
     """Return the function, SUM, MIN or MAX, that combines each aggregate and `n_rows` over several groups."""
-    return {"n_rows": "SUM"} | {name: kind for name, (kind, _) in aggregates.items()}
+    return {"n_rows": "SUM"} | {name: operation for name, (operation, _) in aggregates.items()}
 
 
-def _merged(stacked: Mapping[str, Array], keys: Sequence[str], kinds: Mapping[str, str]) -> dict[str, Array]:
+def _merged(stacked: Mapping[str, Array], keys: Sequence[str], operations: Mapping[str, str]) -> dict[str, Array]:
     """Return the sites' stacked groups, with those of equal keys combined. A key is NaN outside its grouping set."""
     labels = np.column_stack([0 * stacked["n_rows"], *(np.nan_to_num(stacked[key], nan=-1e308) for key in keys)])
     _, first, group = np.unique(labels, axis=0, return_index=True, return_inverse=True)
-    totals = {name: roll_up(kind, stacked[name], group.ravel(), len(first)) for name, kind in kinds.items()}
+    totals = {
+        name: roll_up(operation, stacked[name], group.ravel(), len(first)) for name, operation in operations.items()
+    }
     return {key: stacked[key][first] for key in keys} | totals
 
 

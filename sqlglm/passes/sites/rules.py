@@ -22,11 +22,11 @@ def all_or_nothing(groups: exp.Select, columns: Iterable[str], min_rows: int) ->
     return select(named(columns), marked, [f"fewest >= {min_rows}"])
 
 
-def pooled(groups: exp.Select, kinds: Mapping[str, str], min_rows: int, classes: int) -> exp.Select:
+def pooled(groups: exp.Select, operations: Mapping[str, str], min_rows: int, classes: int) -> exp.Select:
     """Return a query in which the small groups of `grp` are merged into pools, with a negative `pool` and no `grp`.
 
     Small groups are lined up by `grp` modulo `classes`, and cut at every 2 * min_rows rows. If they are too few in all,
-    the least of the other groups joins them. `kinds` says how each column is rolled up.
+    the least of the other groups joins them. `operations` says how each column is rolled up.
     """
     small, width = f"n_rows < {min_rows}", 2 * min_rows
     count = f"SUM(CASE WHEN {small} THEN n_rows ELSE 0 END)"
@@ -38,8 +38,8 @@ def pooled(groups: exp.Select, kinds: Mapping[str, str], min_rows: int, classes:
     cut = f"GREATEST(LEAST(FLOOR((upto - 1) / {width}e0), FLOOR(few / {width}e0) - 1), 0)"
     pool = f"CASE WHEN {small} THEN -1 - {cut} WHEN place = 1 AND 0 < few AND few < {min_rows} THEN -1 ELSE 0 END"
     marked = select({**ALL, "pool": f"CAST({pool} AS BIGINT)"}, select({**ALL, **windows}, groups))
-    keyed = select({"grp": "CASE WHEN pool = 0 THEN grp END", **named(["pool", *kinds])}, marked)
-    rolled: dict[str, Tree] = {name: f"{kind}({name})" for name, kind in kinds.items()}
+    keyed = select({"grp": "CASE WHEN pool = 0 THEN grp END", **named(["pool", *operations])}, marked)
+    rolled: dict[str, Tree] = {name: f"{operation}({name})" for name, operation in operations.items()}
     return select({**named(["grp", "pool"]), **rolled}, keyed, groups=[["grp", "pool"]])
 
 

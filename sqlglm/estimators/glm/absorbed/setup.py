@@ -21,7 +21,7 @@ from sqlglm.estimators.data.variables import ABSORBED, FREQUENCY
 from sqlglm.estimators.fitter.likelihood import Fit, Likelihood, as_subclass
 from sqlglm.estimators.fitter.penalised import varying_basis
 from sqlglm.estimators.fitter.recording import Estimates
-from sqlglm.estimators.fitter.sandwich import FixestCounts
+from sqlglm.estimators.fitter.sandwich import Counts, FixestCounts
 from sqlglm.estimators.glm.absorbed.informative import informative_rows
 from sqlglm.estimators.glm.absorbed.likelihood import AbsorbedLikelihood
 from sqlglm.estimators.glm.levels import Factor, level_spelling, level_texts, with_factors
@@ -73,7 +73,12 @@ class AbsorbedSetup(FamilySetup):
         sizes = (margin + others) * float(len(likelihood.factors)) ** np.minimum(rounds.max() - rounds, _MOST_ROUNDS)
         return np.r_[coefficients, np.where(rounds > 0, signs * sizes, effects)]
 
+    @property
+    def counts(self) -> Counts:
+        return replace(super().counts, nested_factors=self.nested_factors, as_in_fixest=self.fixest_counts)
+
     def nested_factors(self, clusters: Mapping[str, int]) -> list[bool]:
+        """Return whether each factor's every level lies in one cluster, given the number of clusters of each key."""
         scan = self.data.profile.scan
         return [
             any(factor.size >= count and is_nested(scan, factor.key, way) for way, count in clusters.items())
