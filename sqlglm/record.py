@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from sqlglm.algebra import ZERO, Array, Expr, column, total, variable
 from sqlglm.engines.base import ColumnType, FileUse
+from sqlglm.errors import SqlglmError
 from sqlglm.families.base import Family, FurtherParameter
 from sqlglm.families.registry import family_class, make_family
 from sqlglm.files.options import ReadOptions
@@ -308,6 +309,11 @@ class Record:
     def row_coefficients(self) -> RowCoefficients:
         """Return the coefficients that apply to a row, which in a fit by group are those of its group."""
         return self.kind.row_coefficients(self)
+
+    def check_is_fitted(self) -> None:
+        """Refuse if this is the record of a group that could not be fitted."""
+        if self.figures["df_residual"] is None:
+            raise SqlglmError(f"This group was not fitted: {self.notes[0]}. Merge it with another.")
 
     def _etas(self, merged: bool) -> list[Expr]:
         parts = range(len(self.specification.offsets))

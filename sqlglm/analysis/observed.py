@@ -175,8 +175,7 @@ class ModelRows:
     ) -> Iterator[Observation]:
         """Yield the source's rows that the model can score, without checking them against the fit's."""
         engine, record = self.engine, self.record
-        if record.figures["df_residual"] is None:
-            raise SqlglmError(f"This group was not fitted: {record.notes[0]}. Merge it with another.")
+        record.check_is_fitted()
         others = *astuple(record.specification.observed), *record.origin.required, where, by, among
         use = with_extras(record.specification, extras).file_use(*others, record.origin.group.get("condition"))
         with self._opened(source, use, is_own) as table, one_thread():

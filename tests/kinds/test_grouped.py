@@ -106,3 +106,14 @@ def test_a_number_that_barely_varies_in_a_group_is_estimated_there(con):
     frame = panel().eval("store = id % 2").eval("time = 1.6e9 + store * 1e8 + x * (1 + 1e7 * (1 - store))")
     alone = sqlglm.fit(con, frame, "y ~ time", where="store = 1")
     assert_same_terms(sqlglm.fit(con, frame, "y ~ time", by="store")[1].tidy(), alone.tidy())
+
+
+def test_an_ordinal_group_that_was_not_fitted_says_so(con):
+    frame = pd.DataFrame({"x": np.sin(np.arange(120)), "g": np.arange(120) % 2})
+    frame["y"] = np.where(frame.g == 1, 0, np.arange(120) % 3)
+    with pytest.warns(sqlglm.SqlglmWarning, match="constant response"):
+        unfitted = sqlglm.cpm(con, frame, "y ~ x", by="g")[1]
+    assert unfitted.intercepts is None and "not fitted" in unfitted.summary()
+    for follow_up in (lambda: unfitted.predict(frame), lambda: unfitted.save("m"), unfitted.effects, unfitted.to_sql):
+        with pytest.raises(sqlglm.SqlglmError, match="This group was not fitted: constant response"):
+            follow_up()

@@ -176,7 +176,9 @@ class Ordinal(Kind):
         }
         return Targets.with_others(record, functions, *fitted.intercept_covariances())
 
-    def intercepts(self, record: Record) -> pa.Table:
+    def intercepts(self, record: Record) -> pa.Table | None:
+        if "intercepts" not in record.tables:  # A group that was not fitted has none.
+            return None
         scale, table = _scale(record.specification), record.tables["intercepts"]
         y = table["label" if scale.labels else "y"]
         if scale.kind == "date" and not scale.labels:
@@ -187,7 +189,7 @@ class Ordinal(Kind):
         return pa.table({"y": y, "alpha": table["alpha"], "std_error": errors})
 
     def sections(self, record: Record) -> summary.Sections:
-        if "intercepts" not in record.tables or len(table := self.intercepts(record)) > summary.MOST_LISTED:
+        if (table := self.intercepts(record)) is None or len(table) > summary.MOST_LISTED:
             return summary.sections(record)
         listed = (
             f"y <= {level_name(row['y'])}: {row['alpha']:.6g} ({summary.number_text(row['std_error'], '.4g')})"

@@ -44,6 +44,7 @@ class Distributions:
     """
 
     def __init__(self, record: Record, eta: Expr | None = None) -> None:
+        record.check_is_fitted()
         assert record.specification.scale is not None
         self.record, self.table, self.link = record, record.tables["intercepts"], LINKS[record.specification.link]
         self.values = np.append(self.table["y"].to_numpy(), record.specification.scale.top)
