@@ -456,7 +456,7 @@ def evaluate(roots: Sequence[Expr], **columns: Any) -> list[Array]:
 def substitute(roots: Sequence[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:
     """Return the expressions with each node in `values` replaced by its entry, and simplified again.
 
-    Do not differentiate the results: they lose the marks of `with_slope` and `variable`.
+    Do not differentiate the results: they lose any derivatives that `with_slope` or `variable` declared.
     """
     results: dict[Expr, Expr] = {}
     for node in walk(roots):

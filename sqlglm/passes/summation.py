@@ -64,7 +64,7 @@ class NeededSums:
 
 
 def low_of(name: str) -> Expr:
-    """Return the column in which each distinct row holds the least value of a summed input."""
+    """Return the column of each distinct row's least value of an input that is summed, and not grouped by."""
     return column(f"sqlglm_low_{name}")
 
 

@@ -138,7 +138,10 @@ def _from_bins(fitted: ModelRows, rows: Rows, settings: Sequence[Setting], names
 
 
 def _constants(rows: Rows, settings: Sequence[Setting]) -> dict[str, Array]:
-    """Return each changed input's value at each setting. The database computes an expression's, on any one row."""
+    """Return the value that each overridden input has at each point of a curve.
+
+    The database computes that of an expression such as log(x). It is the same on every row, so one row is read.
+    """
     names = columns_of(value for each in settings for value in each.values())
     one_row = replace(rows, distinct=None, filter=None).first(1)
     found = one_row.aggregate({name: ("MIN", column(name)) for name in names}, {}, "") if names else {}

@@ -132,7 +132,7 @@ def _of_numbers(
 
 
 def _terms(record: Record, own: Scored) -> dict[str, Expr]:
-    """Return, by name, the weighted row expressions whose sums give the measures of the errors."""
+    """Return, by name, the weighted row expressions whose sums give the mean deviance, RMSE, R-squared and so on."""
     error, mean = own.y - own.prediction, own.prediction
     terms, lacks_loss = {"deviance": _deviance(record, own)}, record.kind.lacks_loss(record, Y)
     terms |= {} if lacks_loss is ZERO else {"lacks_loss": lacks_loss}

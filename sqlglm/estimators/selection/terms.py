@@ -200,9 +200,10 @@ class _Selector:
         return point if point.valid else None
 
     def _forecast(self, point: Point | None, subset: Subset, is_clear: Array | None) -> _Forecast:
-        """Return a subset's forecast from the quadratic model at `point`, and list the subset as an inexact candidate.
+        """Return the best criterion that a subset of terms could have, and a start for its fit, without fitting it.
 
-        `is_clear` marks any columns that are known to be independent.
+        Both come from the quadratic model at `point`; with no point, nothing is ruled out. The subset is listed among
+        the candidates with `exact` false. `is_clear` marks any columns that are known to be linearly independent.
         """
         if subset in self.tried and self.tried[subset].exact:
             return _Forecast(self.score(subset))

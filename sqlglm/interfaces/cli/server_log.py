@@ -32,7 +32,7 @@ _FLUSH_SECONDS = 1.0  # the wait for the last lines at a stop, which a live read
 
 
 def log(event: str, text: str) -> None:
-    """Add a timed line to the log. This never fails, and never waits."""
+    """Add a timestamped line to the log. This never fails, and never waits."""
     say(f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ} {event}: {text}")
 
 

@@ -99,7 +99,11 @@ def _cost(stretches: _Stretches) -> float:
 
 
 def _stretches(pieces: Histogram, scale: Callable[[Expr], Expr], overlap: Array, enough: float) -> _Stretches:
-    """Divide a histogram's pieces into stretches, cutting where that saves most bins until the cost is `enough`."""
+    """Split the range of the scores into a few stretches, each to be cut into equal bins on this scale for the AUC.
+
+    `pieces` are coarse bins, and `overlap` is how many pairs of an event and another row each has. A stretch's cost
+    grows with the fine bins that it needs. The split that saves most is repeated until the total is `enough`.
+    """
     ends = np.array([pieces.bins["low"], pieces.bins["high"]])
     (low, high), moved = (evaluate([scale(column("x"))], x=each)[0] for each in (ends, ends * (1 + _RELATIVE_ROUNDING)))
     narrowest = np.maximum(np.abs(moved - [low, high]).max(axis=0), 1e-150)
