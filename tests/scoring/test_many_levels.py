@@ -5,8 +5,8 @@ import pyarrow as pa
 import pytest
 
 import sqlglm
-from sqlglm import record
 from sqlglm.algebra import walk
+from sqlglm.kinds.grouped import members
 from sqlglm.scoring import level_effects, streaming
 from sqlglm.translation.dialects import DuckDB
 from tests.conftest import store
@@ -159,7 +159,7 @@ def test_groups_that_differ_only_in_constants_share_one_expression(
         return tables, len(walk([models._record.kind.prediction(models._record)]))
 
     ours, size = answers()
-    monkeypatch.setattr(record, "FEW_MEMBERS", 100)
+    monkeypatch.setattr(members, "_FEW_MEMBERS", 100)
     theirs, full_size = answers()
     for own, other in zip(ours, theirs, strict=True):
         assert_same_tables(own, other, 1e-9)
