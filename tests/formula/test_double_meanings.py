@@ -1,5 +1,8 @@
 """Text that another tool reads otherwise keeps its meaning here, with a warning whose advice works."""
 
+from functools import partial
+
+import numpy as np
 import pytest
 
 import sqlglm
@@ -117,3 +120,18 @@ def test_the_command_line_warns_too(con, t, run, tmp_path):
     con.table("t").to_parquet(path := str(tmp_path / "t.parquet"))
     run("fit", path, "level ~ 1 | firm", "--cluster", "firm * 10 + w")
     assert "(1 | firm)" in run.said and "(firm * 10 + w)" in run.said
+
+
+@pytest.mark.parametrize("source", ["parquet", "json", "query"])
+def test_the_name_of_a_column_that_duckdb_renamed_is_warned_of(con, tmp_path, source):
+    frame = rows()[["level", "x", "w"]].rename(columns={"w": "X"})
+    frame.to_parquet(parquet := str(tmp_path / "t.parquet"))
+    frame.to_json(json := str(tmp_path / "t.json"), orient="records", double_precision=15)
+    source = {"parquet": parquet, "json": json, "query": f"SELECT * FROM '{parquet}'"}[source]
+    for formula, options in [("level ~ X", {}), ("level ~ exp(`X`)", {}), ("level ~ 1", {"where": "X > 0"})]:
+        _, (warning,) = noting(partial(sqlglm.fit, con, source, formula, **options))
+        assert "write 'X_1'" in warning and "write 'x'" in warning
+    for advised, column in [("X_1", "X"), ("x", "x")]:
+        model, said = noting(partial(sqlglm.fit, con, source, f"level ~ {advised}"))
+        assert not said
+        assert model.coef[advised] == pytest.approx(np.polyfit(frame[column], frame.level, 1)[0])

@@ -11,6 +11,7 @@ from sqlglm.algebra import ONE, Expr, column, total
 from sqlglm.engines.base import CATEGORICAL, Engine, FileUse
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, counted
+from sqlglm.estimators.data.double_meanings import renamed_columns
 from sqlglm.estimators.data.expansions import expand
 from sqlglm.estimators.data.job import has_first_pass, job_of
 from sqlglm.estimators.data.needed_sums import sums_needed_by
@@ -229,7 +230,8 @@ def open_dataset(
         for name, variable in inputs.items()
         if variable.shape is not None
     }
-    warnings = (*reader.doubts(), *_rows_left_out(profile), *_powers_as_clusters(keys), *twins_among_terms(profile))
+    doubts = (*renamed_columns([formula.text, *options.texts()], names), *reader.doubts())
+    warnings = (*doubts, *_rows_left_out(profile), *_powers_as_clusters(keys), *twins_among_terms(profile))
     data = Dataset(kind, formula, profile, by_variable, reader.where, levels, rows, expansions, warnings)
     if (first := profile.first_pass) is not None:  # Its sums are of columns about the sample's centres.
         data = replace(data, first_pass=first, centres={p.input: p.centre for p in first.design.predictors if p.centre})
@@ -244,8 +246,7 @@ def _negative_count(profile: Profile) -> str | None:
 
 def _file_use(request: FormulaContext, kind: Kind, options: Options) -> FileUse:
     """Return how to read a file for this call: the expressions that name its columns, and which must be numbers."""
-    given = options.texts(Columns.EXPRESSION, Columns.KEY, Columns.NUMBER)
-    texts = [request.formula or ".", *request.required, *given, *filter(None, [request.group])]
+    texts = [request.formula or ".", *request.required, *options.texts(), *filter(None, [request.group])]
     response = (request.formula or "").partition("~")[0] if kind.needs_number(options) else ""
     numbers = [*options.texts(Columns.NUMBER), *filter(None, [response])]
     return FileUse(ReadOptions(**options.reading), texts, numbers=numbers)

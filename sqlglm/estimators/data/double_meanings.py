@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sqlglm.engines.base import ColumnType
@@ -31,6 +31,23 @@ def option_doubts(options: Options, names: Names) -> Iterator[str]:
                 "formula, so leave it out. For that value with no warning, put it in brackets."
             )
         yield from _joined_columns("by", text := text.removeprefix("~"), scan(text), "+*/&^", names)
+
+
+def renamed_columns(texts: Sequence[str], names: Names) -> Iterator[str]:
+    """Yield a warning for each name in these texts that may mean a column that DuckDB has renamed.
+
+    If a Parquet file, a JSON file or a query has both x and X, DuckDB calls the second X_1, and reads X as the first.
+    """
+    for column in names.columns:
+        written, _, number = column.rpartition("_")
+        if not number.isdigit() or (found := names.find(written)) in (None, written):
+            continue
+        tokens = (token for text in texts if not names.find(text) for token in scan(text))
+        if written in (*texts, *(token.unquoted for token in tokens if token.category in ("name", "quoted"))):
+            yield (
+                f"{written!r} is read as the column {found!r}. Where two columns differ only in case, DuckDB renames "
+                f"the second, so for that one write {column!r}. For the first with no warning, write {found!r}."
+            )
 
 
 def _is_arithmetic(text: str, tokens: list[Token]) -> bool:
