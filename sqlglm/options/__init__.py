@@ -236,7 +236,7 @@ class Options:
         return {name: getattr(self, name) for name in READING if getattr(self, name) is not None}
 
     def texts(self, *uses: Columns) -> list[str]:
-        """Return the text of each option that was given and that names columns for one of these uses, or else for any."""
+        """Return the text of each given option that names columns for one of these uses. With none, any use counts."""
         uses = uses or (Columns.EXPRESSION, Columns.KEY, Columns.NUMBER)
         values = (getattr(self, name) for name in names_of(*uses))
         every = (each for value in values for each in (value if isinstance(value, tuple) else [value]))
