@@ -73,7 +73,7 @@ def test_a_dbt_post_hook_scores_by_the_new_model_or_says_how_to(tmp_path):
 
 
 def test_a_notebook_fits_in_jupysql_and_shows_tables(expected):
-    needs("sql")
+    needs("sql.magic")  # JupySQL. Where it is missing, a bare `sql` imports the repository's folder of that name.
     script = f"""
 from IPython.core.interactiveshell import InteractiveShell
 shell = InteractiveShell.instance()
