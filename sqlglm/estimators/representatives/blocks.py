@@ -22,6 +22,7 @@ from sqlglm.solvers.representatives import Representatives, corrected_fit
 from sqlglm.solvers.roots import matched_predictors, matching_roots
 
 SPLITS = 8  # A key leaves room for so many sub-blocks in each block: four ranges of eta, by two signs of residual.
+ABOVE = SPLITS // 2  # A key adds this for a row whose residual is positive, which a binary response's events are.
 _MOST_INTERCEPT_ERROR = 0.25  # A representative whose intercept is further from 1 curves unlike its block of rows.
 
 
@@ -103,6 +104,11 @@ class BlockPass:
     def valid(self) -> bool:
         return bool(np.isfinite(self.scores).all() and not np.any(self.sums.totals.get("outside", 0)))
 
+    @property
+    def every_block(self) -> Blocks:
+        """Return the representatives, with any mean one standing in for a block whose score is too small to match."""
+        return self.blocks if self.means is None else self.blocks.or_else(self.means, ~self.blocks.matched)
+
 
 def split_key(
     likelihood: FamilyLikelihood, partition: Partition | None, eta: Expr, cuts: Sequence[float], signed: bool
@@ -112,7 +118,7 @@ def split_key(
     key = interval(eta, np.array(cuts))
     if signed:
         above = likelihood.y > 0.5 if family.is_binary else family.residual(eta, likelihood.y) > 0
-        key = key + where(above, integer(SPLITS // 2), integer(0))
+        key = key + where(above, integer(ABOVE), integer(0))
     return key if partition is None else partition.key * integer(SPLITS) + key
 
 
@@ -130,8 +136,8 @@ def block_request(
 ) -> Request:
     """Return the request for the sums that give a representative for each value of `key`, at these coefficients.
 
-    `signed` says that the key splits by the residual's sign. `ranges` adds eta's extremes, `means` the sums for mean
-    representatives, and `squares` the sum of the rows' squared lengths.
+    `signed` says that the key holds the residual's sign where `split_key` puts it. `ranges` adds eta's extremes,
+    `means` the sums for mean representatives, and `squares` the sum of the rows' squared lengths.
     """
     family, weight, y = likelihood.exponential, likelihood.weight, likelihood.y
     eta, outside = family.guarded((etas := likelihood.etas(coefficients))[0])
@@ -140,6 +146,8 @@ def block_request(
     if not (signed and family.is_binary):
         leverage = weight * family.nu(eta) * eta
         sums |= {"leverage": leverage, "leveraged_y": leverage * y}
+    elif not likelihood.rows.allows_single_rows:  # A site may pool small blocks of events with those of zeros.
+        sums["events"] = weight * y
     if means:
         sums |= {"sum_y": weight * y, "sum_eta": weight * eta}
     if squares:
@@ -175,11 +183,17 @@ def blocks_of(likelihood: FamilyLikelihood, coefficients: Array, found: Moments)
     """Return the representatives that the answer to a `block_request` gives."""
     family = likelihood.exponential
     n, root, response = found.totals["n"], found.totals["root"], _response(family, found.totals)
-    x = matched_predictors(family, n, response, root, np.column_stack([found.vectors[0], found.totals["residual"]]))
+    scores = np.column_stack([found.vectors[0], found.totals["residual"]])
+    means = mean_blocks(found.groups // SPLITS, found) if len(found.vectors) > 1 else None
+    if "leverage" not in found.totals:  # The key says whether a block holds events. Only a site's pool has no key.
+        response = np.where(found.groups < 0, response, found.groups % SPLITS >= ABOVE)
+        scores[found.totals["residual"] == 0] = np.nan
+        means = means and replace(means, y=response)
+    x = matched_predictors(family, n, response, root, scores)
     return BlockPass(
         coefficients=coefficients,
         blocks=Blocks(found.groups // SPLITS, n, response, root, x[:, :-1], x[:, -1], np.full(len(n), np.nan)),
-        means=mean_blocks(found.groups // SPLITS, found) if len(found.vectors) > 1 else None,
+        means=means,
         sums=found,
         exact=likelihood.point_of(coefficients, dense_sums(found)) if Depth.of(found) is Depth.EXACT else None,
     )
@@ -200,8 +214,14 @@ def mean_blocks(block: Array, sums: Moments) -> Blocks:
 
 
 def _response(family: ExponentialFamily, totals: Mapping[str, Array]) -> Array:
-    """Return each representative's response (equation 2), clipped since rounding can take that average out of range."""
-    if "leverage" not in totals:  # with responses of 0 and 1, the sign of the residual says which
+    """Return each representative's response (equation 2), clipped since rounding can take that average out of range.
+
+    A block of events or of zeros is told by the sign of its score, since a UDF sees the totals and not the key. Where
+    that score has underflowed to zero the answer means nothing, and there is no root to find either.
+    """
+    if "events" in totals:
+        return np.clip(totals["events"] / totals["n"], *family.means)
+    if "leverage" not in totals:
         return ((totals["residual"] > 0) == family.link.is_rising).astype(float)
     with np.errstate(all="ignore"):
         return np.clip(totals["leveraged_y"] / totals["leverage"], *family.means)

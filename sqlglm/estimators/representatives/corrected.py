@@ -53,12 +53,17 @@ def corrected_rasmr(setup: FamilySetup, iterations: int | None, guess: Array | N
 
 
 def _with_blocks(fit: Fit, passes: RasmrPasses, likelihood: FamilyLikelihood) -> Fit:
-    """Return the fit with the last representatives that were built. If there are none, one more pass builds them."""
+    """Return the fit with the last representatives that were built. If there are none, one more pass builds them.
+
+    A block that is fitted perfectly has no score to match. If there is one, a further pass takes the blocks' means.
+    """
     if passes.latest is None or not passes.latest.blocks.matched.any():
         passes.run(likelihood, fit.ascent.coefficients)
+    if passes.latest is not None and not passes.latest.blocks.matched.all():
+        passes.run(likelihood, fit.ascent.coefficients, means=True)
     if passes.latest is None:
         return fit
-    return RepresentedFit(**vars(fit), blocks=passes.latest.blocks, anchor=passes.latest.coefficients)
+    return RepresentedFit(**vars(fit), blocks=passes.latest.every_block, anchor=passes.latest.coefficients)
 
 
 def _with_distinct_rows(setup: FamilySetup, fit: Fit, passes: RasmrPasses) -> Fit:
@@ -93,15 +98,17 @@ class RasmrPasses:
     ahead: FirstPass | None = None  # the first pass, where the scan that took the profile has taken it too
     latest: BlockPass | None = None
 
-    def request(self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth) -> Request:
+    def request(self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth, means: bool = False) -> Request:
         """Return what one pass sums: the partition's blocks, split by the signs of eta and of the residual."""
         key = split_key(likelihood, self.partition, likelihood.etas(coefficients)[0], [0.0], signed=True)
         groups = SPLITS * (self.partition.size if self.partition else 1)
-        return block_request(likelihood, coefficients, key, groups, depth=depth)
+        return block_request(likelihood, coefficients, key, groups, means=means, depth=depth)
 
-    def run(self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth = Depth.SCORE) -> BlockPass:
+    def run(
+        self, likelihood: FamilyLikelihood, coefficients: Array, depth: Depth = Depth.SCORE, means: bool = False
+    ) -> BlockPass:
         """Return the representatives at these coefficients, by a new pass unless the profile's scan took the sums."""
-        request, ahead, self.ahead = self.request(likelihood, coefficients, depth), self.ahead, None
+        request, ahead, self.ahead = self.request(likelihood, coefficients, depth, means), self.ahead, None
         sums = ahead.sums_for(likelihood.design, request) if ahead else None
         found = blocks_of(likelihood, coefficients, sums) if sums else block_pass(likelihood, coefficients, request)
         self.latest = found if found.valid else self.latest

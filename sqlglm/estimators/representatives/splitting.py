@@ -9,6 +9,7 @@ import numpy as np
 from sqlglm.algebra import Array, Expr, column, columns_of, integer, to_integer, where
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.representatives.blocks import (
+    ABOVE,
     SPLITS,
     BlockPass,
     Blocks,
@@ -83,8 +84,9 @@ def rasmr_blocks(
     if not likelihood.rows.allows_single_rows:  # the later splits need each block's extremes
         if delta is not None:
             likelihood.rows.need_single_rows("delta=", "Leave it out, and use a finer partition.")
-        found = block_pass(likelihood, coefficients, block_request(likelihood, coefficients, key, groups))
-        return found.blocks if found.valid else None
+        request = block_request(likelihood, coefficients, key, groups, means=is_last)
+        found = block_pass(likelihood, coefficients, request)
+        return found.every_block if found.valid else None
     with likelihood.rows.engine.scope():
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             is_bounded = has_ratios and not is_last and parents is None
@@ -99,13 +101,13 @@ def rasmr_blocks(
             else:
                 blocks = _with_delta_ratios(likelihood, key, found) if has_ratios else found.blocks
             if parents is not None:
-                blocks = replace(blocks, block=parents[found.sums.groups // 2])
+                blocks = replace(blocks, block=parents[found.sums.groups // SPLITS])
             cuts = _cuts(likelihood, found, blocks, delta)
             splitting = np.isfinite(cuts) & bool(rounds_left)
             finished.append(blocks.only(~splitting))
             if not splitting.any():
                 break
-            parents, groups = blocks.block[splitting], 2 * int(splitting.sum())
+            parents, groups = blocks.block[splitting], SPLITS * int(splitting.sum())
             likelihood, key = _halved(likelihood, eta, key, found.sums.groups[splitting], cuts[splitting])
     return joined(finished)
 
@@ -128,10 +130,14 @@ def _cuts(likelihood: FamilyLikelihood, found: BlockPass, blocks: Blocks, delta:
 def _halved(
     likelihood: FamilyLikelihood, eta: Expr, key: Expr, keys: Array, cuts: Array
 ) -> tuple[FamilyLikelihood, Expr]:
-    """Return the likelihood of the blocks with these `keys` alone, and a key that cuts the i-th into 2i and 2i + 1."""
-    rows, (cut, number) = likelihood.rows.attach(key, keys, [cuts, np.arange(len(keys), dtype=float)])
-    half = to_integer(2 * number) + where(eta > cut, integer(1), integer(0))
-    return _kept(likelihood, rows.where(number >= 0), half)
+    """Return the likelihood of the blocks with these `keys` alone, and a key that cuts each in two.
+
+    The key is laid out as `split_key`'s is, with the i-th block as block i, and it keeps the sign of the residual.
+    """
+    lower_keys = SPLITS * np.arange(len(keys), dtype=float) + ABOVE * (keys % SPLITS >= ABOVE)
+    rows, (cut, lower) = likelihood.rows.attach(key, keys, [cuts, lower_keys])
+    half = to_integer(lower) + where(eta > cut, integer(1), integer(0))
+    return _kept(likelihood, rows.where(lower >= 0), half)
 
 
 def _kept(likelihood: FamilyLikelihood, rows: Rows, key: Expr) -> tuple[FamilyLikelihood, Expr]:
@@ -176,7 +182,7 @@ def _by_radius(found: BlockPass, radius: Array) -> Blocks:
     """Return the representatives with their delta ratios, given each block's radius."""
     assert found.means is not None
     blocks = replace(found.blocks, delta_ratio=_delta_ratios(found.blocks, found.means, radius))
-    return blocks.or_else(found.means, ~blocks.matched)  # a block whose score is zero is left at its mean
+    return replace(found, blocks=blocks).every_block
 
 
 def _delta_ratios(blocks: Blocks, means: Blocks, radius: Array) -> Array:
