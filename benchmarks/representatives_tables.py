@@ -14,14 +14,18 @@ from benchmarks.contenders import in_duckdb
 from benchmarks.designs import DESIGNS, as_table, covariates, response
 from benchmarks.harness import print_header, print_row
 from benchmarks.studies import mean_and_error, picture, run_all
-from sqlglm.estimators.representatives import blocks, splitting
+from sqlglm.estimators.representatives import splitting
 from sqlglm.plots.style import SERIES
 from sqlglm.solvers.kmeans import kmeans_centres, nearest_centre
-from sqlglm.solvers.roots import both_roots, matching_roots
 
 LINKS = ("logit", "cloglog", "probit", "cauchit")
 FORMULA = "y ~ . - block"
 LARGEST_ETA = 43  # beyond which numpy draws no Poisson count
+METHODS = {  # the options of each fit, and the iterations of it that the tables show
+    "SMR": ({"method": "smr"}, {"MR": 0, "SMR": 3}),
+    "RASMR": ({"exact": False}, {"RASMR-3": 3, "RASMR-4": 4, "RASMR": 10}),
+    "RASMR-delta": ({"exact": False, "delta": 0.1}, {"RASMR-delta": 10}),
+}
 # The paper's mean RMSEs, in units of 1e-3: a row for each design, in the order of DESIGNS.
 PAPER = {
     "Table 2: binary responses, by the link fitted": (
@@ -94,7 +98,8 @@ def rmse(estimate: np.ndarray, target: np.ndarray | float) -> float:
     return float(np.sqrt(np.mean((estimate - target)[1:] ** 2)))
 
 
-def tables(design: str, rows: int, seed: int) -> dict[str, float]:
+def tables(design: str, rows: int, seed: int, method: str) -> dict[str, float]:
+    """Return one method's errors under each model, by the name of the tables' column. MR's come with SMR's."""
     (x, block), rng = partitioned(design, rows, seed), np.random.default_rng([seed, 1])
     eta, binary = 0.5 * x.sum(axis=1), response("binomial", 0.5 * x.sum(axis=1), rng)
     models = [(link, "binomial", link, binary) for link in LINKS]
@@ -103,21 +108,15 @@ def tables(design: str, rows: int, seed: int) -> dict[str, float]:
         models.append(("gamma", "gamma", None, response("gamma", -np.log(eta), rng)))
     errors = {}
     for label, family, link, y in models:
+        if method == "RASMR-delta" and family != "binomial":
+            continue
         fits = Fits(y, x, block, family, link)
-        rasmr = fits.path(exact=False)
-        found = {"MR": rasmr[0], "SMR": fits.path(method="smr")[-1], "RASMR": rasmr[-1]}
-        found |= {f"RASMR-{count}": rasmr[count] for count in (3, 4)}
-        if family == "binomial":
-            found["RASMR-delta"] = fits.path(exact=False, delta=0.1)[-1]
+        options, iterations = METHODS[method]
+        path = fits.path(**options)
+        found = {name: path[iteration] for name, iteration in iterations.items()}
         for target, name in [(fits.full, label), *([(0.5, "truth")] if link == "logit" else [])]:
-            errors |= {f"{method} {name}": rmse(each, target) for method, each in found.items()}
+            errors |= {f"{stage} {name}": rmse(each, target) for stage, each in found.items()}
     return errors
-
-
-def farther_root(family, y, target, low, high, near) -> np.ndarray:
-    left, right, _ = both_roots(family, y, target, low, high)
-    nearer = matching_roots(family, y, target, low, high, near)
-    return np.where(np.isfinite(left + right), left + right - nearer, nearer)
 
 
 def smr_choices(design: str, rows: int, seed: int) -> dict[str, float]:
@@ -135,8 +134,8 @@ def smr_choices(design: str, rows: int, seed: int) -> dict[str, float]:
     fits = prepared(standardise=True)
     errors = {"as built": error(fits), "6 iterations": error(fits, iterations=6)}
     errors["unscaled K-means"] = error(prepared(standardise=False))
-    with mock.patch.object(blocks, "matching_roots", farther_root):
-        errors["the farther root"] = error(fits)
+    with mock.patch.object(splitting, "nearest_to_means", lambda _, found: found.blocks):
+        errors["the root nearer the middle eta"] = error(fits)
     for name, ratio in (("the mean beyond a ratio of 1", 1), ("of 10", 10), ("never", np.inf)):
         with mock.patch.object(splitting, "STRAY", ratio):
             errors[name] = error(fits)
@@ -163,17 +162,17 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=1_000_000)
     arguments = parser.parse_args()
 
-    def repeated(study, designs) -> dict[tuple[str, str], tuple[float, float]]:
+    def repeated(study, designs, *rest) -> dict[tuple[str, str], tuple[float, float]]:
         seeds = range(arguments.repetitions)
-        found = run_all(study, [(design, arguments.rows, seed) for seed in seeds for design in designs])
+        found = run_all(study, [(design, arguments.rows, seed, *rest) for seed in seeds for design in designs])
         return {
-            (design, name): mean_and_error([found[design, arguments.rows, seed][name] for seed in seeds])
+            (design, name): mean_and_error([found[design, arguments.rows, seed, *rest][name] for seed in seeds])
             for design in designs
-            for name in found[design, arguments.rows, 0]
+            for name in found[design, arguments.rows, 0, *rest]
         }
 
-    errors, choices = repeated(tables, DESIGNS), repeated(smr_choices, ("mzNormal", "ueNormal"))
-    papers = {}
+    errors = {cell: error for method in METHODS for cell, error in repeated(tables, DESIGNS, method).items()}
+    choices, papers = repeated(smr_choices, ("mzNormal", "ueNormal")), {}
     for title, (names, figures) in PAPER.items():
         print(f"\n### {title}\n")
         print_header("design", *names)

@@ -26,12 +26,17 @@ TESTS = Path(__file__).parent
 # The folders whose tests get a plain connection, since registering the table functions costs four small fits.
 # A test there that needs the functions calls sqlglm.register.
 PYTHON_ONLY = {"analysis", "estimators", "families", "formula", "kinds", "passes", "plots", "translation"}
+# This marks a test of something else that fits by MR, SMR or RASMR, and may well stop far from the maximum.
+IGNORES_DISTANCE = pytest.mark.filterwarnings("ignore:The estimates are approximate:sqlglm.SqlglmWarning")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     config.stash[default_suite.COLLECTED] = list(items)
     default_suite.mark_thorough_cases(items)
+    for item in items:
+        if item.path.name == "test_first_release.py":  # Its fit by MR is older than the warning.
+            item.add_marker(IGNORES_DISTANCE)
 
 
 def pytest_collection_finish():

@@ -54,22 +54,23 @@ def both_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, h
     return left, _solve(function, y, target, peak, high), peak
 
 
-def matching_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array, near: Array) -> Array:
+def matching_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array) -> Array:
     """Return the eta between `low` and `high` at which S = score * eta equals the target, for each response y.
 
-    Of two roots, the one nearer to `near` is taken. Where rounding hides the root, the eta that comes closest is.
+    Of two roots, the one nearer the range's middle is taken. Where rounding hides the root, the closest miss is.
     """
     roots = _solve(_functions(family)[1], y, target, low, high)
     # S has one peak, so a root that lies strictly between ends on either side of the target is the only one.
     if (rest := ~((low < roots) & (roots < high))).any():
-        roots[rest] = _nearer_roots(family, *(each[rest] for each in (y, target, low, high, near)))
+        roots[rest] = _nearer_roots(family, *(each[rest] for each in (y, target, low, high)))
     return roots
 
 
-def _nearer_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array, near: Array) -> Array:
+def _nearer_roots(family: ExponentialFamily, y: Array, target: Array, low: Array, high: Array) -> Array:
     """Return what `matching_roots` does, by the slower way of searching each side of the peak for a root."""
     left, right, peak = both_roots(family, y, target, low, high)
-    roots = np.where(np.isnan(left) | (np.abs(right - near) < np.abs(left - near)), right, left)
+    middle = (low + high) / 2
+    roots = np.where(np.isnan(left) | (np.abs(right - middle) < np.abs(left - middle)), right, left)
     candidates = np.array([low, high, peak])
     misses = np.abs(evaluate([_functions(family)[1]], eta=candidates, y=y)[0] - target)
     closest = np.choose(np.argmin(np.nan_to_num(misses, nan=np.inf), axis=0), candidates)

@@ -241,6 +241,4 @@ def equation(family: ExponentialFamily, totals: Mapping[str, Array]) -> tuple[Ar
 
 def _roots(family: ExponentialFamily, totals: Mapping[str, Array]) -> Array:
     """Return each representative's eta: the root of the score-matching equation nearest its block's middle."""
-    y, target, low, high = equation(family, totals)
-    near = totals["sum_eta"] / totals["n"] if "sum_eta" in totals else (low + high) / 2
-    return matching_roots(family, y, target, low, high, near)
+    return matching_roots(family, *equation(family, totals))

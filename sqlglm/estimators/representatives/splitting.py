@@ -21,11 +21,12 @@ from sqlglm.estimators.representatives.blocks import (
     split_key,
 )
 from sqlglm.estimators.representatives.partitions import Partition
+from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.passes.block_shapes import least_radii, radii, typical_points
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.solvers.roots import binary_cuts, both_roots
+from sqlglm.solvers.roots import binary_cuts, both_roots, matched_predictors
 
 _MAX_ROUNDS = 60
 _KEY = "split_key"  # This input holds each stored row's block.
@@ -64,8 +65,25 @@ def smr_blocks(likelihood: FamilyLikelihood, partition: Partition, coefficients:
     found = block_pass(likelihood, coefficients, request)
     if not found.valid or found.means is None:
         return None
-    blocks = _with_delta_ratios(likelihood, key, found)
+    nearest = nearest_to_means(likelihood.exponential, found)
+    blocks = _with_delta_ratios(likelihood, key, replace(found, blocks=nearest))
     return blocks.or_else(found.means, ~(blocks.delta_ratio <= STRAY))
+
+
+def nearest_to_means(family: ExponentialFamily, found: BlockPass) -> Blocks:
+    """Return for each block the representative nearest its mean one, where the score-matching equation has two roots.
+
+    That is SMR's rule (Zheng, Li and Yang 2024, section 2.1). It need not be the root that is nearest the mean eta.
+    """
+    assert found.means is not None
+    blocks, totals = found.blocks, found.sums.totals
+    scores = np.column_stack([found.scores, totals["residual"]])
+    for root in both_roots(family, *equation(family, totals))[:2]:
+        x = matched_predictors(family, blocks.n, blocks.y, root, scores)
+        other = replace(blocks, eta=root, x=x[:, :-1], one=x[:, -1])
+        is_nearer = _lengths(other.x - found.means.x) < _lengths(blocks.x - found.means.x)
+        blocks = blocks.or_else(other, other.matched & (is_nearer | ~blocks.matched))
+    return blocks
 
 
 def rasmr_blocks(
@@ -188,5 +206,10 @@ def _by_radius(found: BlockPass, radius: Array) -> Blocks:
 def _delta_ratios(blocks: Blocks, means: Blocks, radius: Array) -> Array:
     """Return each delta ratio: the representative's distance from its block's mean, over the block's radius."""
     with np.errstate(all="ignore"):
-        distance, size = (np.sqrt(np.einsum("ij,ij->i", each, each)) for each in (blocks.x - means.x, means.x))
-        return np.where(distance <= 1e-9 * size, 0.0, distance / radius)
+        distance = _lengths(blocks.x - means.x)
+        return np.where(distance <= 1e-9 * _lengths(means.x), 0.0, distance / radius)
+
+
+def _lengths(points: Array) -> Array:
+    """Return the Euclidean length of each row of a matrix."""
+    return np.sqrt(np.einsum("ij,ij->i", points, points))

@@ -9,11 +9,12 @@ from benchmarks.designs import simulate
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.families.registry import make_family
 from sqlglm.solvers.roots import binary_cuts, both_roots, peaks
-from tests.conftest import store
+from tests.conftest import IGNORES_DISTANCE, store
 from tests.families.test_links import PAIRS
 from tests.oracle import FAMILIES, LINKS, assert_agrees, assert_same, columns, glm
 
 RASMR = {"method": "rasmr", "exact": False}
+pytestmark = IGNORES_DISTANCE
 
 
 def error(model, best):
@@ -217,3 +218,23 @@ def test_smr_seldom_takes_the_mean_and_so_leaves_little_of_its_bias(con):
     mr, smr = (sqlglm.fit(con, "t", method=method, partition="kmeans(100)") for method in ("mr", "smr"))
     assert np.mean(smr.representatives["delta_ratio"].to_numpy() == 0) < 0.1
     assert error(smr, best) < error(mr, best) / 8
+
+
+def test_of_two_roots_smr_takes_the_representative_nearest_the_mean_one(con):
+    frame = simulate("ueNormal", "binomial", 20_000, columns=5).to_pandas()
+    x = frame.drop(columns="y").pipe(lambda columns: columns - columns.mean())
+    frame = store(con, x.assign(y=frame.y, block=(x > 0) @ 2 ** np.arange(5)))
+    design, start = np.column_stack([np.ones(len(x)), x]), np.r_[0, np.full(5, 0.4)]
+    model = sqlglm.fit(con, "t", "y ~ . - block", method="smr", partition="block", iterations=1, start=start)
+    points, etas, rules_differ = model.representatives.to_pandas(), design @ start, 0
+    for (block, _), rows in frame.groupby(["block", etas > 0]):
+        eta, own, n = etas[rows.index], design[rows.index], len(rows)
+        residual, y = rows.y.to_numpy() - special.expit(eta), eta @ rows.y / eta.sum()
+        both = np.array(roots("binomial", y, residual @ eta / n, eta.min(), eta.max())[:2])
+        if np.isfinite(both).all():
+            candidates = np.outer(1 / (n * (y - special.expit(both))), residual @ own)
+            nearest = np.linalg.norm(candidates - own.mean(axis=0), axis=1).argmin()
+            taken = points[(points.block == block) & (points.n == n)][list(model.coef)].to_numpy()
+            assert taken[0] == pytest.approx(candidates[nearest], rel=1e-6)
+            rules_differ += nearest != np.abs(both - eta.mean()).argmin()
+    assert rules_differ
