@@ -46,7 +46,7 @@ CREATE TABLE sqlglm_coefficients (
     p_value DOUBLE, -- Two-sided, for a true coefficient of zero
     conf_low DOUBLE, -- The lower end of the 95% interval
     conf_high DOUBLE, -- The upper end of the 95% interval
-    note VARCHAR, -- NULL if all is well; otherwise aliased, separated or not converged
+    note VARCHAR, -- NULL if all is well; otherwise aliased, separated, not converged, no variance or approximate
     position INTEGER, -- The order of the rows within the model
     group_value VARCHAR -- The group, in a model that was fitted by group
 );
@@ -76,7 +76,7 @@ CREATE TABLE sqlglm_candidates (
     cv DOUBLE, -- The cross-validated loss; lower is better
     exact BOOLEAN, -- False where the figures are forecast, or come from representatives
     chosen BOOLEAN, -- True for the model that was saved
-    note VARCHAR, -- Why the candidate failed, if it did
+    note VARCHAR, -- Why the candidate failed, or why its figures are in doubt
     position INTEGER -- The order of the rows within the model
 );
 

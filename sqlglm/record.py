@@ -27,7 +27,10 @@ if TYPE_CHECKING:
 # A term may have one of these notes.
 ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED = "aliased", "separated", "not converged", "not fitted"
 NO_VARIANCE = "no variance"  # The term's robust standard error is undefined.
-TERM_NOTES = (None, ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED, NO_VARIANCE)  # Groups save a note's position here.
+APPROXIMATE = "approximate"  # The method stopped well short of the maximum likelihood estimate.
+# Groups save a note's position here.
+TERM_NOTES = (None, ALIASED, SEPARATED, NOT_CONVERGED, NOT_FITTED, NO_VARIANCE, APPROXIMATE)
+USABLE_NOTES = (None, APPROXIMATE)  # A term with one of these has an estimate and an error that analyses may use.
 GROUPS = "groups"  # This table of a fit by group has a row for each group.
 RANDOM_EFFECTS = "random_effects"  # This table has each level's random effects.
 HISTORY = pa.schema(

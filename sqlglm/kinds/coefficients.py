@@ -14,7 +14,7 @@ from sqlglm.formula.design import Design
 from sqlglm.passes.moments import moments
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
-from sqlglm.record import ALIASED, SEPARATED, Record
+from sqlglm.record import ALIASED, SEPARATED, USABLE_NOTES, Record
 from sqlglm.scoring.statistics import p_value, wald_statistic
 from sqlglm.scoring.wald import coefficient_table, critical_value, standard_error
 from sqlglm.solvers.linear import System
@@ -105,7 +105,7 @@ class RowCoefficients:
     def joint_p_value(self, columns: Array) -> float:
         """Return the p value of Wald's test that these design columns are all zero; NaN where there is no such test."""
         record = self.record
-        own = np.array([each - record.shown.start for each in columns if record.notes[each] is None], int)
+        own = np.array([each - record.shown.start for each in columns if record.notes[each] in USABLE_NOTES], int)
         if record.traits.is_penalised or not len(own):
             return math.nan
         estimates, covariance = record.reported

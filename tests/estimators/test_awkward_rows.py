@@ -15,9 +15,10 @@ import pytest
 import sqlglm
 from sqlglm import SqlglmError, SqlglmWarning
 from sqlglm.engines.quoting import identifier, literal
-from tests.conftest import mixed_frame, store
+from tests.conftest import IGNORES_DISTANCE, mixed_frame, store
 from tests.engines.test_duckdb import leftovers, on_pass
 
+pytestmark = IGNORES_DISTANCE
 BLOCKS = "cell"
 ESTIMATORS = {  # the Python function, the SQL function, the response, the options
     "rasmr": ("fit", "rasmr_fit", "y", {}),
@@ -52,10 +53,12 @@ class Run:
         options, con = own | options, con or self.con
         if self.door == "python":
             result = getattr(sqlglm, function)(con, source, formula, **options)
-            return (result.tidy() if isinstance(result, sqlglm.Model) else result).to_pylist()
-        named = "".join(f", {identifier(name)} := {literal(value)}" for name, value in options.items())
-        query = f"FROM {table_function}({literal(source)}, {literal(formula)}{named})"
-        return con.sql(query).to_arrow_table().to_pylist()
+            table = result.tidy() if isinstance(result, sqlglm.Model) else result
+        else:
+            named = "".join(f", {identifier(name)} := {literal(value)}" for name, value in options.items())
+            table = con.sql(f"FROM {table_function}({literal(source)}, {literal(formula)}{named})").to_arrow_table()
+        # The note "approximate" is of the method and not of the input, so those terms are compared as sound ones are.
+        return [row | {"note": None} if row.get("note") == "approximate" else row for row in table.to_pylist()]
 
     @property
     def has_model(self):

@@ -18,7 +18,7 @@ from sqlglm.estimators.restricted import Refit, Restriction
 from sqlglm.formula.centring import uncentring
 from sqlglm.kinds.traits import Ability
 from sqlglm.libraries.scipy_parts import linalg
-from sqlglm.record import Record, Specification
+from sqlglm.record import USABLE_NOTES, Record, Specification
 from sqlglm.scoring.statistics import p_value, wald_statistic
 
 TYPES = ("drop", "sequential", "wald", "ii")
@@ -177,7 +177,7 @@ def _wald_row(record: Record, term: _Term) -> tuple[str, int, float, float]:
     elif len(own):
         estimate, covariance = record.reported[0][own], record.reported[1][np.ix_(own, own)]
         # The test is then the same in the centred columns, where far-off powers keep their digits.
-        if not (term.is_margin or any(record.notes)) and _has_intercepts(record):
+        if not term.is_margin and set(record.notes) <= set(USABLE_NOTES) and _has_intercepts(record):
             estimate = record.coefficients[own + hidden]
             covariance = record.covariance[np.ix_(own + hidden, own + hidden)]
         statistic = wald_statistic(estimate, covariance, record.t_degrees)

@@ -19,7 +19,10 @@ from sqlglm.estimators.fitter.likelihood import Step
 from sqlglm.estimators.fitter.sandwich import Errors
 from sqlglm.formula.change import Change
 from sqlglm.passes import sweep
-from sqlglm.record import HISTORY, NO_VARIANCE, Record, Specification
+from sqlglm.record import APPROXIMATE, HISTORY, NO_VARIANCE, Record, Specification
+
+# An estimate within so many standard errors of the maximum passes without a note: its 95% interval still covers 94.9%.
+NEAR_ENOUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ def record_of(
     if distance is not None:
         figures["distance_from_mle"] = distance
         remarks.append(
-            f"The estimate is approximate: up to {distance:.2g} standard errors from the maximum likelihood."
+            f"The estimate is approximate: up to {_two_digits(distance)} standard errors from the maximum likelihood."
         )
     lacking = [
         name for name, note in zip(basis.centred.names[:terms], diagnosis.notes, strict=False) if note == NO_VARIANCE
@@ -86,6 +89,28 @@ def record_of(
         further_covariances=tuple(further_covariances),
         undefined=() if errors.undefined is None else tuple((to_centred @ errors.undefined).tolist()),
     )
+
+
+def with_distance_noted(record: Record, remedy: str) -> Record:
+    """Return the record with a warning and a note on each term, if its `distance_from_mle` is over NEAR_ENOUGH.
+
+    `remedy` is the warning's last sentence. A term that has a note already, such as "aliased", keeps it.
+    """
+    distance = record.figures.get("distance_from_mle") or 0
+    if not distance > NEAR_ENOUGH:
+        return record
+    hidden = record.shown.start
+    notes = (*record.notes[:hidden], *(note or APPROXIMATE for note in record.notes[hidden:]))
+    warning = (
+        f"The estimates are approximate: up to {_two_digits(distance)} standard errors from the maximum likelihood "
+        f"estimate, which their tests and intervals do not allow for. {remedy}"
+    )
+    return replace(record, notes=notes, warnings=(*record.warnings, warning))
+
+
+def _two_digits(distance: float) -> str:
+    """Return a distance as text with two significant digits, or as a whole number if it is large."""
+    return f"{distance:,.0f}" if distance >= 10 else f"{distance:.2g}"
 
 
 def with_route(record: Record, data: Dataset) -> Record:

@@ -11,7 +11,8 @@ from sqlglm.algebra import ONE, Array, column, evaluate
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.fitter.likelihood import Fit, as_subclass
-from sqlglm.estimators.fitter.recording import criteria, row_lists
+from sqlglm.estimators.fitter.recording import criteria, row_lists, with_distance_noted
+from sqlglm.estimators.fitter.sandwich import Errors
 from sqlglm.estimators.glm.setup import FamilySetup, set_up
 from sqlglm.estimators.representatives.blocks import RepresentedFit
 from sqlglm.estimators.representatives.corrected import RasmrPasses, corrected_rasmr
@@ -40,6 +41,11 @@ class RepresentedSetup(FamilySetup):
         if partition is None or not options.is_published:
             return record
         return replace(record, remarks=(f"The partition is {partition.text}.", *record.remarks))
+
+    def record(self, fit: Fit, options: Options, errors: Errors | None = None) -> Record:
+        nearer = "RASMR" if options.method in ("mr", "smr") else "more iterations"
+        remedy = f"Use a finer partition, {nearer}, or the default exact fit."
+        return with_distance_noted(super().record(fit, options, errors), remedy)
 
     def with_own_tables(self, record: Record, fit: Fit, meat: Array | None) -> Record:
         if not isinstance(fit, RepresentedFit):

@@ -46,6 +46,7 @@ from sqlglm.passes.profile import in_level_order
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import (
+    APPROXIMATE,
     GROUPS,
     NO_VARIANCE,
     NOT_CONVERGED,
@@ -295,7 +296,7 @@ def _with_members(groups: Groups, members: Mapping[int, Record], refusals: Mappi
     is_fitted = groups["note"] == ""
     for name in blanks.keys() - {"n_obs", "note"}:
         groups[name][~is_fitted] = blanks[name][~is_fitted]
-    for note in (NOT_CONVERGED, SEPARATED, NO_VARIANCE):
+    for note in (NOT_CONVERGED, SEPARATED, NO_VARIANCE, APPROXIMATE):
         groups["note"][(groups["note"] == "") & (groups["term_notes"] == note).any(axis=1)] = note
     return groups
 

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from sqlglm.algebra import Array, Expr, column
 from sqlglm.formula.centring import uncentring
-from sqlglm.record import ALIASED, GROUPS, NO_VARIANCE, NOT_FITTED, TERM_NOTES, Record, list_matrix
+from sqlglm.record import ALIASED, GROUPS, NO_VARIANCE, NOT_FITTED, TERM_NOTES, USABLE_NOTES, Record, list_matrix
 from sqlglm.scoring.wald import interval_columns
 
 GROUP_FIGURES = (
@@ -75,7 +75,7 @@ def grouped_tidy(record: Record, level: float = 0.95, exponentiate: bool = False
 def term_quartiles(record: Record) -> list[tuple[str, int, list[float | None]]]:
     """Return for each term its name, how many groups give it a sound estimate, and the quartiles of those."""
     terms, found = grouped_tidy(record), []
-    is_sound = terms["note"].is_null().to_numpy(zero_copy_only=False)
+    is_sound = pc.is_in(terms["note"], pa.array(USABLE_NOTES)).to_numpy(zero_copy_only=False)
     estimates = np.where(is_sound, terms["estimate"].to_numpy(), np.nan).reshape(-1, len(record.terms))
     # Beside an aliased term an estimate may mean something else, as it does where a group lacks the reference level.
     moved = np.abs(uncentring(record.specification.design) @ list_matrix(record.tables[GROUPS]["null_vector"]).T).T
