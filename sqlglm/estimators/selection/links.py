@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from sqlglm.algebra import Array
@@ -9,6 +10,7 @@ from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import RATE_LINKS
 from sqlglm.estimators.fitter.likelihood import as_subclass
+from sqlglm.estimators.fitter.recording import NEAR_ENOUGH
 from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.glm.setup import FamilySetup
@@ -22,9 +24,11 @@ from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with
 from sqlglm.estimators.selection.cross_validation import folds_of, held_out_losses, mean_loss, training, validate
 from sqlglm.estimators.selection.folds import Folds
 from sqlglm.options import Options
-from sqlglm.record import Record
+from sqlglm.record import APPROXIMATE, NOT_CONVERGED, Record
 
 _FOLD_ITERATIONS = 3  # A fold's approximate fit takes so many iterations, as in the paper.
+# Links whose exact criteria are this close count as tied: an estimate that is NEAR_ENOUGH loses as much.
+_TIED = NEAR_ENOUGH**2
 
 
 def choose_link(data: Dataset, options: Options) -> Record:
@@ -59,7 +63,32 @@ def choose_link(data: Dataset, options: Options) -> Record:
     if record is None:
         raise SqlglmError(f"No link could be fitted. With {chosen.link}: {chosen.note}")
     record = replace(record, figures={**record.figures, "passes": data.scan.monitor.passes})
+    if not exact and criterion != "cv":
+        return _with_checked_candidates(record, tried, chosen, criterion)
     return with_candidates(record, [candidate for candidate, _ in tried], chosen, criterion)
+
+
+def _with_checked_candidates(
+    record: Record, tried: list[tuple[Candidate, Record | None]], chosen: Candidate, criterion: str
+) -> Record:
+    """Return the record with its candidates, and with a warning and notes if the exact likelihood prefers another link.
+
+    Each candidate's own record has the criterion of all the rows, at its approximate estimate.
+    """
+    noted = [candidate for candidate, _ in tried]
+    scores = [math.inf if own is None else own.figures[criterion] for _, own in tried]
+    taken, best, name = noted.index(chosen), scores.index(min(scores)), criterion.upper()
+    gap, better = scores[taken] - scores[best], noted[best].link
+    if gap > _TIED:
+        for place, note in ((taken, f"prefers {better}"), (best, f"prefers this to {chosen.link}")):
+            notes = (noted[place].note, f"the exact {name} {note}, by {gap:,.2f}")
+            noted[place] = replace(noted[place], note="; ".join(filter(None, notes)))
+        warning = (
+            f"The representatives' {name} chose the {chosen.link} link, but the exact {name} of the {better} link is "
+            f"lower by {gap:,.2f}. Use link={better!r}, or choose with a smaller delta= or with exact=True."
+        )
+        record = replace(record, warnings=(*record.warnings, warning))
+    return with_candidates(record, noted, noted[taken], criterion)
 
 
 def _try(setup: Setup, partition: Partition | None, options: Options, folds: Folds | None) -> tuple[Candidate, Record]:
@@ -75,7 +104,7 @@ def _try(setup: Setup, partition: Partition | None, options: Options, folds: Fol
             cv = _validate_published(setup, partition, folds, fit.ascent.coefficients, options)
     if folds and cv is None:
         cv = mean_loss(validate(setup, folds, fit.ascent.coefficients, options))
-    note = None if record.figures["converged"] else "not converged"
+    note = NOT_CONVERGED if not record.figures["converged"] else APPROXIMATE if APPROXIMATE in record.notes else None
     link = record.specification.link
     return Candidate(setup.data.formula.text, link, setup.parameters, log_likelihood, cv, exact, note=note), record
 
