@@ -11,13 +11,15 @@ import numpy as np
 import sqlglm
 from benchmarks.harness import print_header, print_row
 from benchmarks.studies import mean_and_error, run_all
+from benchmarks.subsampling_reference import Counts
 from benchmarks.subsampling_tables import AS_PUBLISHED, METHODS, cell
 
 SIZE, PILOT, SAMPLES = 400, 200, 100
 # The thesis does not say how it scales the weather. Its slopes imply these, the deviations over both years.
+WEATHER = {"temp": 0.192556, "hum": 0.19293, "windspeed": 0.12234}
 TERMS = (
     "C(season) + workingday + I(hr >= 7 & hr <= 22) + I(weathersit == 'cloudy/misty') + I(contains(weathersit, "
-    "'rain')) + I(temp / 0.192556) + I(hum / 0.19293) + I(windspeed / 0.12234)"
+    "'rain')) + " + " + ".join(f"I({name} / {scale})" for name, scale in WEATHER.items())
 )
 FULL_FITS = {  # Tables 5.9 to 5.11: the quasi-Poisson's estimates and errors, and then the negative binomial's
     "casual": """1.22868 0.58595 0.34977 0.61975 -0.91764 1.62495 0.01800 -0.38293 0.52674 -0.20214 0.00355
@@ -67,6 +69,29 @@ def full_fits() -> None:
         print_row([response, ", ".join(f"{a:.3f} ({b:.3f})" for a, b in tests), *(f"{gap:.5f}" for gap in gaps)])
 
 
+def first_order_ratios() -> None:
+    """Print the ratios that the thesis's equation 3.3.1 gives at the full fit, with no pilot and no sample."""
+    con = connection()
+    bikes = con.table("bikes").df()
+    x = np.column_stack(  # the columns of TERMS
+        [
+            np.ones(len(bikes)),
+            *(bikes.season == season for season in (2, 3, 4)),
+            *(bikes.workingday, bikes.hr.between(7, 22)),
+            *(bikes.weathersit == "cloudy/misty", bikes.weathersit.str.contains("rain")),
+            *(bikes[name] / scale for name, scale in WEATHER.items()),
+        ]
+    )
+    print("\n### Chapter 6: the first-order formula at the full fit\n")
+    print_header("rentals", "family", *(f"{kind} {order}" for kind, order in METHODS))
+    for (response, family), text in RATIOS.items():
+        model = sqlglm.fit(con, "bikes", f"{response} ~ {TERMS}", family=family)
+        counts = Counts(x, bikes[response].to_numpy(), model.glance().get("alpha") or 0)
+        full = counts.fit(np.array(list(model.coef.values())))
+        pairs = zip((counts.first_order_ratio(full, *method) for method in METHODS), text.split(), strict=True)
+        print_row([response, family, *(f"{ours:.3f} ({float(theirs):.3f})" for ours, theirs in pairs)])
+
+
 def bike_errors(response: str, family: str) -> dict[str, list[float]]:
     """Each sample's squared distance from the full fit."""
     con, formula = connection(), f"{response} ~ {TERMS}"
@@ -93,6 +118,7 @@ def ratio(errors: list[float], uniform: list[float]) -> tuple[float, float]:
 
 def main() -> None:
     full_fits()
+    first_order_ratios()
     found = run_all(bike_errors, RATIOS)
     print(f"\n### Chapter 6: {SIZE} rows, from a pilot of {PILOT}\n")
     names = list(found["casual", "quasipoisson"])[1:]

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 from collections import Counter
 
+import duckdb
 import numpy as np
 
 import sqlglm
@@ -15,9 +16,10 @@ from benchmarks.contenders import in_duckdb
 from benchmarks.designs import as_table
 from benchmarks.harness import print_header, print_row
 from benchmarks.studies import mean_and_error, picture, run_all
+from benchmarks.subsampling_reference import Counts
 from sqlglm.plots.style import SERIES
 
-ROWS, COLUMNS, SIZE = 50_000, 50, 2_500
+ROWS, COLUMNS, SIZE, ALPHA = 50_000, 50, 2_500, 5
 SAMPLES = 10  # in one round, for each method and data set; and twice as many uniform ones
 TRUTH = np.r_[0.1, np.repeat([-0.1, 0.1], COLUMNS // 2)]
 DESIGNS = ("GA", "MG", "LN", "T5")
@@ -65,14 +67,58 @@ def covariates(design: str, rng: np.random.Generator) -> np.ndarray:
     return np.exp(x * np.sqrt(0.5)) if design == "LN" else x
 
 
-def sampling_errors(family: str, design: str, seed: int, round_number: int) -> dict[str, tuple[float, float, int]]:
-    """On one data set, each method's mean squared distance from the full fit, its coverage, and its refused samples."""
+def simulated(family: str, design: str, seed: int) -> tuple[Counts, duckdb.DuckDBPyConnection, dict]:
+    """Return one data set in numpy and as the table t, with the options of its model."""
     rng = np.random.default_rng(seed)
     x = covariates(design, rng)
     mean = np.exp(TRUTH[0] + x @ TRUTH[1:])
-    con = in_duckdb(as_table(rng.poisson(mean if family == "poisson" else rng.gamma(1 / 5, 5 * mean)), x))
+    y = rng.poisson(mean if family == "poisson" else rng.gamma(1 / ALPHA, ALPHA * mean))
+    con = in_duckdb(as_table(y, x))
     con.execute("SET threads = 1")
-    model = {"family": family, "progress": False, **({} if family == "poisson" else {"alpha": 5})}
+    model = {"family": family, "progress": False, **({} if family == "poisson" else {"alpha": ALPHA})}
+    return Counts(np.column_stack([np.ones(ROWS), x]), y, model.get("alpha", 0)), con, model
+
+
+def pilot_errors(family: str, design: str, seed: int) -> dict[str, float]:
+    """Return the error of residual 2 over uniform sampling's on one data set: by formula, in numpy and by sqlglm."""
+    (counts, con, model), rng = simulated(family, design, seed), np.random.default_rng([seed, 1])
+    full, even = counts.fit(TRUTH), np.full(ROWS, 1 / ROWS)
+
+    def in_numpy(pilot: int) -> np.ndarray:
+        return counts.sample_fit(
+            counts.chances(counts.sample_fit(even, pilot, full, rng), "residual", 2), SIZE, full, rng
+        )
+
+    def by_sqlglm(sample: int) -> list[float]:
+        fitted = sqlglm.subsample(con, "t", size=SIZE, pilot=500, seed=1_000 * seed + sample, **model, **AS_PUBLISHED)
+        return list(fitted.coef.values())
+
+    def error(estimates: list) -> float:
+        return float(((np.array(estimates) - full) ** 2).sum(axis=1).mean())
+
+    uniform, samples = error([counts.sample_fit(even, SIZE, full, rng) for _ in range(8 * SAMPLES)]), range(2 * SAMPLES)
+    return {
+        "the formula at the full fit": counts.first_order_ratio(full, "residual", 2),
+        "sqlglm, pilot of 500": error([by_sqlglm(sample) for sample in samples]) / uniform,
+        **{f"numpy, pilot of {each:,}": error([in_numpy(each) for _ in samples]) / uniform for each in (500, 2_000)},
+    }
+
+
+def print_pilots(seeds: range) -> None:
+    cases = list(itertools.product(FAMILIES, DESIGNS[:3]))  # Under T5 a few wild samples decide the mean.
+    found = run_all(pilot_errors, [(*case, seed) for seed in seeds for case in cases])
+    names = list(found[*cases[0], 0])
+    print("\n### The pilot, by a separate implementation\n")
+    print_header("family", "design", *names, "the thesis, pilot of 500")
+    for family, design in cases:
+        ours = (spelt(mean_and_error([found[family, design, seed][name] for seed in seeds])) for name in names)
+        theirs = THESIS[family, True].splitlines()[1 + DESIGNS.index(design)].split()[0]
+        print_row([family, design, *ours, f"{float(theirs):.2f}"])
+
+
+def sampling_errors(family: str, design: str, seed: int, round_number: int) -> dict[str, tuple[float, float, int]]:
+    """On one data set, each method's mean squared distance from the full fit, its coverage, and its refused samples."""
+    _, con, model = simulated(family, design, seed)
     full, seeds = sqlglm.fit(con, "t", **model), itertools.count(1_000 * (100 * seed + round_number))
 
     def repeat(times: int, **options) -> tuple[float, float, int]:
@@ -147,6 +193,7 @@ def main() -> None:
                 *(spelt(mean_and_error(each)) for each in errors),
             ]
         )
+    print_pilots(seeds)
     refused = Counter[tuple]()
     for (family, design, *_), methods in found.items():
         refused += {(family, design, name): count for name, (*_, count) in methods.items()}
