@@ -12,9 +12,10 @@ import sqlglm
 from benchmarks.harness import print_header, print_row
 from benchmarks.studies import mean_and_error, run_all
 from benchmarks.subsampling_reference import Counts
-from benchmarks.subsampling_tables import AS_PUBLISHED, METHODS, cell
+from benchmarks.subsampling_tables import AS_PUBLISHED, METHODS, cell, spelt
 
 SIZE, PILOT, SAMPLES = 400, 200, 100
+NUMPY_SAMPLES = 1_000  # The thesis draws as many.
 # The thesis does not say how it scales the weather. Its slopes imply these, the deviations over both years.
 WEATHER = {"temp": 0.192556, "hum": 0.19293, "windspeed": 0.12234}
 TERMS = (
@@ -69,27 +70,39 @@ def full_fits() -> None:
         print_row([response, ", ".join(f"{a:.3f} ({b:.3f})" for a, b in tests), *(f"{gap:.5f}" for gap in gaps)])
 
 
-def first_order_ratios() -> None:
-    """Print the ratios that the thesis's equation 3.3.1 gives at the full fit, with no pilot and no sample."""
-    con = connection()
-    bikes = con.table("bikes").df()
-    x = np.column_stack(  # the columns of TERMS
-        [
-            np.ones(len(bikes)),
-            *(bikes.season == season for season in (2, 3, 4)),
-            *(bikes.workingday, bikes.hr.between(7, 22)),
-            *(bikes.weathersit == "cloudy/misty", bikes.weathersit.str.contains("rain")),
-            *(bikes[name] / scale for name, scale in WEATHER.items()),
-        ]
-    )
-    print("\n### Chapter 6: the first-order formula at the full fit\n")
-    print_header("rentals", "family", *(f"{kind} {order}" for kind, order in METHODS))
-    for (response, family), text in RATIOS.items():
-        model = sqlglm.fit(con, "bikes", f"{response} ~ {TERMS}", family=family)
-        counts = Counts(x, bikes[response].to_numpy(), model.glance().get("alpha") or 0)
-        full = counts.fit(np.array(list(model.coef.values())))
-        pairs = zip((counts.first_order_ratio(full, *method) for method in METHODS), text.split(), strict=True)
-        print_row([response, family, *(f"{ours:.3f} ({float(theirs):.3f})" for ours, theirs in pairs)])
+def in_numpy(response: str, family: str) -> dict[str, list]:
+    """Return each method's ratio by the thesis's equation 3.3.1 at the full fit, and by samples that a pilot steers."""
+    con, rng = connection(), np.random.default_rng(0)
+    bikes, model = con.table("bikes").df(), sqlglm.fit(con, "bikes", f"{response} ~ {TERMS}", family=family)
+    columns = [  # those of TERMS
+        np.ones(len(bikes)),
+        *(bikes.season == season for season in (2, 3, 4)),
+        *(bikes.workingday, bikes.hr.between(7, 22)),
+        *(bikes.weathersit == "cloudy/misty", bikes.weathersit.str.contains("rain")),
+        *(bikes[name] / scale for name, scale in WEATHER.items()),
+    ]
+    counts = Counts(np.column_stack(columns), bikes[response].to_numpy(), model.glance().get("alpha") or 0)
+    full, even = counts.fit(np.array(list(model.coef.values()))), np.full(len(bikes), 1 / len(bikes))
+
+    def error(chances: np.ndarray) -> float:
+        return float(((counts.sample_fit(chances, SIZE, full, rng) - full) ** 2).sum())
+
+    uniform = [error(even) for _ in range(3 * NUMPY_SAMPLES)]
+    pilots = [counts.sample_fit(even, PILOT, full, rng) for _ in range(NUMPY_SAMPLES)]
+    return {
+        "formula": [counts.first_order_ratio(full, *method) for method in METHODS],
+        "pilot": [ratio([error(counts.chances(each, *method)) for each in pilots], uniform) for method in METHODS],
+    }
+
+
+def print_in_numpy() -> None:
+    found = run_all(in_numpy, RATIOS)
+    print("\n### Chapter 6 in plain numpy\n")
+    print_header("rentals", "family", "by", *(f"{kind} {order}" for kind, order in METHODS))
+    for case, text in RATIOS.items():
+        print_row([*case, "the thesis", *(f"{float(each):.3f}" for each in text.split())])
+        print_row(["", "", "the formula", *(f"{each:.3f}" for each in found[case]["formula"])])
+        print_row(["", "", f"a pilot of {PILOT}", *map(spelt, found[case]["pilot"])])
 
 
 def bike_errors(response: str, family: str) -> dict[str, list[float]]:
@@ -118,7 +131,7 @@ def ratio(errors: list[float], uniform: list[float]) -> tuple[float, float]:
 
 def main() -> None:
     full_fits()
-    first_order_ratios()
+    print_in_numpy()
     found = run_all(bike_errors, RATIOS)
     print(f"\n### Chapter 6: {SIZE} rows, from a pilot of {PILOT}\n")
     names = list(found["casual", "quasipoisson"])[1:]

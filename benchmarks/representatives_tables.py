@@ -156,6 +156,29 @@ def poisson_tails(design: str, rows: int, seed: int) -> dict[str, float]:
     return errors
 
 
+def costs(design: str, rows: int) -> dict[str, tuple[int, float]]:
+    """Return each method's passes over the rows under the logit link, and its largest error in standard errors."""
+    x, block = partitioned(design, rows, 0)
+    fits = Fits(response("binomial", 0.5 * x.sum(axis=1), np.random.default_rng([0, 1])), x, block, "binomial", None)
+    published = {"MR": {"method": "mr"}, "SMR": {"method": "smr"}, "RASMR-3": {"exact": False, "iterations": 3}}
+    published |= {name: METHODS[name][0] for name in ("RASMR", "RASMR-delta")}
+    models = {name: fits.fit(partition="block", **options) for name, options in published.items()}
+    models["the default"] = fits.fit()
+    errors = models["the default"].tidy()["std_error"].to_numpy()
+    return {
+        name: (model.glance()["passes"], float(np.max(np.abs(list(model.coef.values()) - fits.full) / errors)))
+        for name, model in models.items()
+    }
+
+
+def print_costs(rows: int) -> None:
+    found = run_all(costs, [(design, rows) for design in DESIGNS])
+    print("\n### Passes, and standard errors from the full fit\n")
+    print_header("design", *found[DESIGNS[0], rows])
+    for (design, _), own in found.items():
+        print_row([design, *(f"{spelt((distance, 0))} in {passes}" for passes, distance in own.values())])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=5)
@@ -183,6 +206,7 @@ def main() -> None:
     print_experiment("SMR's choices", choices, papers, "SMR logit")
     print_experiment("SMR under long tails", repeated(poisson_tails, ("ueNormal", "T3")), papers, "SMR poisson")
     print("\nRASMR after 4 iterations:", {design: spelt(errors[design, "RASMR-4 logit"]) for design in DESIGNS})
+    print_costs(arguments.rows)
     draw(errors, papers)
 
 
