@@ -30,6 +30,8 @@ _DECAY_STOPS = 10  # The learning rate stops decaying after this iteration.
 _LEAST_INFORMATION = 0.02
 # A fit to the representatives ends at a gain under this share of a row's loss, or after so many Newton steps.
 _ENOUGH_GAIN, _MOST_STEPS = 1e-9, 60
+# So many moves in turn, each longer than the last, show divergence. One or two may be chance.
+_GROWING_MOVES = 3
 # These shares of the way to the wanted coefficients are tried until one is valid.
 _RETREAT_SHARES = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)
 Result = TypeVar("Result")
@@ -157,7 +159,8 @@ def _doubts(history: list[Step], final: Point, partition: Partition, coarse: boo
             "of the predictors, so the estimates can be far off. Add the model's factors and kmeans(k) to it."
         )
     moves = [step.distance or 0 for step in history[1:]]
-    diverging = len(moves) > 2 and moves[-1] > max(1, moves[0]) and final.distance > 1
+    is_growing = len(moves) > _GROWING_MOVES and bool((np.diff(moves)[-_GROWING_MOVES:] > 0).all())
+    diverging = len(moves) > 2 and (is_growing or moves[-1] > moves[0]) and min(moves[-1], final.distance) > 1
     if diverging or unsettled or final.system.smallest_pivot < DEPENDENT:
         doubts.append(
             "The iterations on the representatives did not converge. Use a finer partition, or decay= and more "

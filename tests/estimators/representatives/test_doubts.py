@@ -54,6 +54,18 @@ def test_an_aliased_term_keeps_its_note_and_the_others_are_still_tested(con, row
     assert np.isfinite(model.predict("t").fetchnumpy()["prediction"]).all()
 
 
+def test_moves_that_keep_growing_are_reported_before_they_outgrow_the_first(con):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20_000, 3))
+    x = np.column_stack([x[:, 0], x[:, 0] + 0.3 * x[:, 1], np.exp(x[:, 2])])
+    table = as_table((rng.logistic(size=len(x)) < 2 * x[:, 2] - 3 + 0.2 * x[:, 0]) * 1, x)
+    with pytest.warns(SqlglmWarning) as caught:
+        model = sqlglm.fit(con, table, exact=False, partition="quantiles(4)", iterations=6)
+    moves = model.history["step"].to_pylist()[1:]
+    assert moves[-2] < moves[-1] < moves[0]
+    assert "did not converge" in str(caught[0].message) and not model.glance()["converged"]
+
+
 def test_each_group_has_the_note(con, rows):
     with pytest.warns(SqlglmWarning, match="the note 'approximate'"):
         models = sqlglm.fit(con, "t", "y ~ x0 + x1", by="x2 > 0", name="m", **COARSE)
