@@ -29,6 +29,7 @@ def assert_alike(output, shown):
 @pytest.mark.xdist_group("docs")
 @pytest.mark.filterwarnings("ignore:Separation")  # a rare carrier may have no late flight in the part used
 @pytest.mark.filterwarnings("ignore:.* rows are left out")  # a cancelled flight has no response
+@pytest.mark.filterwarnings("ignore:The estimates are approximate")  # MR and SMR are shown to be so
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 @pytest.mark.quick("README.md")
 def test_the_examples_print_what_is_shown(page, originals, tmp_path):
