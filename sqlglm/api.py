@@ -300,6 +300,10 @@ def select_terms(
     date_order: str | None = None,
     exposure: str | None = None,
     skip: int | str | Sequence[int] | None = None,
+    exact: bool | None = None,
+    iterations: int | None = None,
+    delta: float | None = None,
+    decay: float | None = None,
 ) -> Model:
     """Return the model with the best of the formula's terms, as R's step does. Its `candidates` show those tried.
 
@@ -344,6 +348,11 @@ def cross_validate(
     l1_ratio: float | None = None,
     exposure: str | None = None,
     skip: int | str | Sequence[int] | None = None,
+    exact: bool | None = None,
+    partition: str | None = None,
+    iterations: int | None = None,
+    delta: float | None = None,
+    decay: float | None = None,
 ) -> pa.Table:
     """Return a table of `fold`, `n_obs` and `loss`: each fold's mean loss under the fit to the other folds.
 

@@ -49,9 +49,10 @@ _WITH_ERRORS = ("fit", *_SELECTING, "cpm")
 _TAKEN_LAST = {
     "fit": ("folds", "exposure", "choose", "loss"),
     "cpm": ("se", "cluster", "by", "penalty", "l1_ratio", "folds", "choose", "loss"),
-    "cross_validate": ("penalty", "l1_ratio", "exposure"),
+    "select_terms": ("skip", "exact", "iterations", "delta", "decay"),
+    "cross_validate": ("penalty", "l1_ratio", "exposure", "skip", "exact", "partition", "iterations", "delta", "decay"),
 }
-_PUBLISHED = ("fit", "select_link")
+_PUBLISHED = ("fit", *_SELECTING, "cross_validate")
 _PENALISED = ("fit", "cpm", "cross_validate")
 _MOST_COUNTS = 10_000_000
 
@@ -167,7 +168,7 @@ class Options:
         on_update=OnUpdate.IF_IT_APPLIES)
     exact: bool | None = _option(_PUBLISHED, flag, bool, "False runs RASMR as published, which is approximate.",
         on_update=OnUpdate.IF_IT_APPLIES)
-    partition: str | None = _option(("fit", *_SELECTING), text, str,
+    partition: str | None = _option(_PUBLISHED, text, str,
         "Blocks for representatives, as in 'month + kmeans(64)'.",
         columns=Columns.EXPRESSION, on_update=OnUpdate.IF_IT_APPLIES)
     iterations: int | None = _option((*_PUBLISHED, "cpm"), whole(1), int,
@@ -285,7 +286,7 @@ def accepted(function: str) -> dict[str, str]:
     """Return the help of each option that this public function takes, by name, in their order as SQL arguments."""
     methods = ", ".join(METHODS.get(function, ()))
     names = [name for name in DECLARED if function in DECLARED[name].functions]
-    last = [name for name in (*_TAKEN_LAST.get(function, ()), *_NEWEST) if name in names]
+    last = [name for name in dict.fromkeys((*_TAKEN_LAST.get(function, ()), *_NEWEST)) if name in names]
     names = [*(name for name in names if name not in last), *last]
     return {name: DECLARED[name].help.format(methods=methods) for name in names}
 
