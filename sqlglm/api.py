@@ -15,6 +15,7 @@ from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.estimators import running
 from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.estimators.methods import checked_for_refits
 from sqlglm.estimators.running import Estimator, cross_validation, opened, optional_tables, recorded
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
@@ -314,7 +315,7 @@ def select_terms(
     >>> sqlglm.select_terms(con, rows, "y ~ x + z").formula
     'y ~ x'
     """
-    return _model(con, source, formula, choose_terms, _options("select_terms", locals()))
+    return _model(con, source, formula, choose_terms, checked_for_refits(_options("select_terms", locals())))
 
 
 @_documented
@@ -363,7 +364,7 @@ def cross_validate(
     >>> sqlglm.cross_validate(con, rows, "y ~ x", folds="z")["n_obs"].to_pylist()
     [154, 154, 154, 154, 154]
     """
-    options, request = _options("cross_validate", locals()), _formula_context(formula)
+    options, request = checked_for_refits(_options("cross_validate", locals())), _formula_context(formula)
     with opened(engine_for(con), source, request, kind_asked(options, request.formula), options) as data:
         for message in data.warnings:
             warn(message)

@@ -11,6 +11,7 @@ from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.response import Response
 from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.setup import Shared
+from sqlglm.estimators.representatives.setup import set_up_represented
 from sqlglm.kinds.traits import Ability, Trait, Traits
 from sqlglm.options import FAMILY_SETTINGS, Options
 
@@ -23,6 +24,9 @@ _OWN_OPTIONS = {
     "method='mr'": {"partition", "representative"},
 }
 METHOD_OPTIONS = sorted({"exact"}.union(*_OWN_OPTIONS.values()) - {"start"})
+# A selection splits blocks until each representative lies inside its own, the threshold that Zheng, Li and Yang (2024,
+# section 2.4) suggest. One that lies outside matches its block's score, but not its likelihood.
+_SELECTION_DELTA = 1.0
 
 
 def is_exact(options: Options) -> bool:
@@ -40,6 +44,23 @@ def is_exact(options: Options) -> bool:
     if options.representative == "median" and options.frequency is not None:
         raise SqlglmError("A median representative would count each row once. With frequency=, use the mean.")
     return exact
+
+
+def checked_for_refits(options: Options) -> Options:
+    """Return the options of select_terms or cross_validate, or refuse any that only exact=False would use."""
+    for name in () if options.is_published else METHOD_OPTIONS:
+        if name != "exact" and getattr(options, name) is not None and not (name == "partition" and options.screen):
+            screening = " or to the screening of terms" if name == "partition" else ""
+            raise SqlglmError(
+                f"Here {name}= applies only to fits from representatives{screening}. Leave it out, or add exact=False."
+            )
+    return options
+
+
+def with_selection_delta(data: Dataset, options: Options) -> Options:
+    """Return the options with the `delta` that a selection from representatives has by default. Sites allow none."""
+    has_default = options.is_published and options.delta is None and data.rows.allows_single_rows
+    return replace(options, delta=_SELECTION_DELTA) if has_default else options
 
 
 def unused_options(options: Options) -> dict[str, str]:
@@ -88,6 +109,17 @@ def prepare(data: Dataset, options: Options, response: Response | None = None, s
     return data.kind.set_up(data, options, response, shared)
 
 
+def prepare_by_method(data: Dataset, options: Options) -> Setup:
+    """Return the setup that `prepare` does; or with exact=False, one that holds the partition for all the fits."""
+    if not options.is_published:
+        return prepare(data, options)
+    traits_asked(data, options).require(Ability.SELECTION)
+    response = data.kind.read_response(data, options)
+    has_representatives(data, response, options)  # This refuses a model that has none.
+    assert response is not None
+    return set_up_represented(data, response, options)
+
+
 def has_representatives(data: Dataset, response: Response | None, options: Options) -> bool:
     """Return whether the model is a plain GLM. If it is not, the options that ask for representatives are refused."""
     if response and response.family.is_glm and traits_asked(data, options).is_plain:
@@ -96,9 +128,9 @@ def has_representatives(data: Dataset, response: Response | None, options: Optio
         further = response and response.family.estimated_parameter
         estimated = f" an estimated {further.name}," if further else ""
         fixing = f", or fix {further.name}=" if further and further.name in FAMILY_SETTINGS else ""
+        given = " and ".join(f"{name}=" for name in ("method", *METHOD_OPTIONS) if getattr(options, name) is not None)
         raise SqlglmError(
-            "Representatives exist only for a GLM, not for a multinomial, a zero part, truncation, censoring,"
-            f"{estimated} a penalty, a smooth, or absorbed or random effects. Leave out method=, exact= and "
-            f"partition={fixing}."
+            "Representatives exist only for a GLM, not for a multinomial, a CPM, a zero part, truncation, censoring,"
+            f"{estimated} a penalty, a smooth, or absorbed or random effects. Leave out {given}{fixing}."
         )
     return False

@@ -18,9 +18,9 @@ from sqlglm.estimators.data.twins import twins_among_groups
 from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.estimators.fitter.diagnosis import diagnose
 from sqlglm.estimators.fitter.penalised import own_scales
-from sqlglm.estimators.methods import prepare, traits_asked, without_unused
+from sqlglm.estimators.methods import prepare_by_method, traits_asked, with_selection_delta, without_unused
 from sqlglm.estimators.representatives.rehearsal import plan_first_pass
-from sqlglm.estimators.selection.cross_validation import folds_of, validate
+from sqlglm.estimators.selection.cross_validation import far_folds_warning, folds_of, validate, validate_published
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
@@ -89,16 +89,22 @@ def cross_validation(data: Dataset, options: Options) -> pa.Table:
             "at each penalty, fit with penalty='cv' and read candidates."
         )
     _check_l1_ratio(options)
-    setup = prepare(data, options)
+    setup = prepare_by_method(data, options)
     folds = folds_of(setup, options)
     setup.held_out(setup.likelihood, setup.start(setup.likelihood), folds.rows, options.loss)  # refuses a wrong loss
     penalised = (
         setup.constrained(own_scales(setup).penalty(float(options.penalty), options)) if options.penalty else setup
     )
-    whole = penalised.maximum()
+    options = with_selection_delta(data, options)
+    whole = penalised.solve(options) if options.is_published else penalised.maximum()
     for message in diagnose(whole, setup.basis, setup.hidden).warnings:
         warn(f"In the fit to all the folds: {message}")
-    return validate(setup, folds, whole.ascent.coefficients, options)
+    if not options.is_published:
+        return validate(setup, folds, whole.ascent.coefficients, options)
+    losses, far = validate_published(setup, folds, whole.ascent.coefficients, options)
+    if far:
+        warn(far_folds_warning(far))
+    return losses
 
 
 def recorded(estimator: Estimator, data: Dataset, options: Options) -> Record:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +15,13 @@ from sqlglm.estimators.fitter.diagnosis import further_limit
 from sqlglm.estimators.fitter.iteration import Start, newton_fit
 from sqlglm.estimators.fitter.likelihood import Likelihood
 from sqlglm.estimators.fitter.penalised import Scales, own_scales, scales_of
+from sqlglm.estimators.fitter.recording import NEAR_ENOUGH
 from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood, dense_sums
 from sqlglm.estimators.glm.setup import FamilySetup
 from sqlglm.estimators.glm.together import HeldCurvature, maximise_together
+from sqlglm.estimators.representatives.published import published_fit
+from sqlglm.estimators.representatives.setup import RepresentedSetup
 from sqlglm.estimators.selection.folds import Folds, make_folds
 from sqlglm.options import Options
 from sqlglm.passes.moments import moments_without_each
@@ -29,13 +32,17 @@ from sqlglm.solvers.linear import DEPENDENT, pivots_in_order
 from sqlglm.solvers.newton import Ending, Point
 
 DEFAULT_FOLDS = 5
+# A fold's fit from representatives starts near its end, so it takes the three iterations of the paper's Table 6.
+_FOLD_ITERATIONS = 3
 Trained = tuple[Likelihood, Array]  # the likelihood of the rows outside a fold, and its estimate
 INVALID_MEAN = "A fold's fit gives some held-out row an invalid mean, so its loss is infinite. Try another link."
 
 
 def folds_of(setup: Setup, options: Options) -> Folds:
-    frequency = setup.data.optional(FREQUENCY)
-    return make_folds(setup.data, setup.likelihood.rows, options.folds or DEFAULT_FOLDS, frequency, options.seed or 0)
+    """Return the folds that the options ask for. With exact=False their rows also have the partition's blocks."""
+    partition = setup.passes.partition if isinstance(setup, RepresentedSetup) and options.is_published else None
+    rows, frequency = (partition or setup.likelihood).rows, setup.data.optional(FREQUENCY)
+    return make_folds(setup.data, rows, options.folds or DEFAULT_FOLDS, frequency, options.seed or 0)
 
 
 def mean_loss(table: pa.Table) -> float:
@@ -52,12 +59,57 @@ def validate(setup: Setup, folds: Folds, full: Array, options: Options) -> pa.Ta
     for fold in (fold for fold in range(count) if fold not in fits):
         fits[fold], is_whole = _fit_alone(setup, training(likelihood, folds, fold), full, options, folds.labels[fold])
         lacking += [] if is_whole else [folds.labels[fold]]
+    return _losses_with_warnings(setup, folds, [fits[fold] for fold in range(count)], lacking, options.loss)
+
+
+def validate_published(
+    setup: Setup, folds: Folds, full: Array, options: Options
+) -> tuple[pa.Table, dict[object, float]]:
+    """Return each fold's mean loss under RASMR's fit to the other folds (Zheng, Li and Yang 2024, section 3.4).
+
+    Each fit starts from `full`, and its blocks are the partition's less the fold's rows. The second result has, for
+    each fold whose fit stopped far from the maximum likelihood estimate, that distance in standard errors.
+    """
+    assert isinstance(setup, RepresentedSetup) and setup.passes.partition is not None
+    brief = replace(options, iterations=options.iterations or _FOLD_ITERATIONS)
+    fits: list[Trained] = []
+    lacking, far = [], {}
+    for fold, label in enumerate(folds.labels):
+        trained, _, free = _with_estimable_columns(setup, training(setup.likelihood, folds, fold), full, options)
+        assert isinstance(trained, FamilyLikelihood)
+        own = replace(setup, likelihood=trained, basis=setup.basis.keeping(free), first_found=None)
+        with trained.rows.engine.scope():  # This drops the copy of the rows that the fit stores.
+            fit = published_fit(own, replace(setup.passes.partition, rows=trained.rows), full[free], brief)
+        fits.append((trained, fit.ascent.coefficients))
+        lacking += [] if free.all() else [label]
+        if fit.likelihood.infinite:
+            warn(no_ordinary_maximum(label))
+        elif not (distance := float(fit.ascent.point.distance)) <= NEAR_ENOUGH:
+            far[label] = distance
+        elif fit.doubts:  # Under separation the errors are so vast that any estimate is near the maximum.
+            warn(f"In the fit without fold {label!r}: {' '.join(fit.doubts)}")
+    return _losses_with_warnings(setup, folds, fits, lacking, options.loss), far
+
+
+def far_folds_warning(distances: Mapping[object, float]) -> str:
+    """Return the warning that the fits without these folds ended so many standard errors from their maxima."""
+    return (
+        f"The fits from representatives without the folds {listing(list(distances))} ended up to "
+        f"{max(distances.values()):.2g} standard errors from the maximum likelihood estimate, so those folds' losses "
+        "are not the exact fit's. Use a finer partition or more iterations, or leave out exact=False."
+    )
+
+
+def _losses_with_warnings(
+    setup: Setup, folds: Folds, fits: Sequence[Trained], lacking: Sequence[object], loss: str | None
+) -> pa.Table:
+    """Return the held-out losses, and warn of any infinite one, and of the folds whose fits are `lacking` a term."""
     if lacking:
         warn(
             f"Some terms cannot be estimated without the folds {listing(lacking)}, which hold all the rows of a level. "
             "Those terms count as zero there. Merge rare levels, or choose other folds."
         )
-    losses = held_out_losses(setup, folds, [fits[fold] for fold in range(count)], options.loss)
+    losses = held_out_losses(setup, folds, fits, loss)
     if not np.isfinite(losses["loss"].to_numpy()).all():
         warn(INVALID_MEAN)
     return losses
@@ -152,6 +204,20 @@ def _fit_together(likelihood: FamilyLikelihood, folds: Folds, points: list[Point
     }
 
 
+def _with_estimable_columns(
+    setup: Setup, likelihood: Likelihood, full: Array, options: Options
+) -> tuple[Likelihood, Point, Array]:
+    """Return a training likelihood with only the columns that its rows can estimate, a start for it, and their mask."""
+    point = likelihood.evaluate(setup.start(likelihood, full))
+    free = _estimable(point) if point.valid and not options.penalty else np.ones(len(full), bool)
+    if not free.all():  # under separation the weights at the full fit vanish, which those of a constant mean do not
+        constant = likelihood.evaluate(setup.start(likelihood))
+        free = free | _estimable(constant) if constant.valid else free
+        likelihood = replace(likelihood, design=likelihood.design.keeping(free))
+        point = constant if free.all() else likelihood.evaluate(setup.start(likelihood, full[free]))
+    return likelihood, point, free
+
+
 def _fit_alone(
     setup: Setup, likelihood: Likelihood, full: Array, options: Options, label: object
 ) -> tuple[Trained, bool]:
@@ -160,13 +226,7 @@ def _fit_alone(
         likelihood = replace(
             likelihood, constraint=training_scales(setup, likelihood).penalty(float(options.penalty), options)
         )
-    point = likelihood.evaluate(setup.start(likelihood, full))
-    free = _estimable(point) if point.valid and not options.penalty else np.ones(len(full), bool)
-    if not free.all():  # under separation the weights at the full fit vanish, which those of a constant mean do not
-        constant = likelihood.evaluate(setup.start(likelihood))
-        free = free | _estimable(constant) if constant.valid else free
-        likelihood = replace(likelihood, design=likelihood.design.keeping(free))
-        point = constant if free.all() else likelihood.evaluate(setup.start(likelihood, full[free]))
+    likelihood, point, free = _with_estimable_columns(setup, likelihood, full, options)
     if not point.valid and isinstance(setup, FamilySetup) and likelihood.is_dense and not options.penalty:
         point = setup.first_step().keeping(free).valid_start(likelihood.evaluate, setup.response.family)
     fit = newton_fit(Start(likelihood).at(point if point.valid else likelihood.evaluate(setup.start(likelihood))))

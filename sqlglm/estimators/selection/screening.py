@@ -9,7 +9,7 @@ import numpy as np
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.glm.setup import FamilySetup, set_up
 from sqlglm.estimators.methods import traits_asked
-from sqlglm.estimators.representatives.partitions import make_partition
+from sqlglm.estimators.representatives.partitions import Partition, make_partition
 from sqlglm.estimators.representatives.published import fit_representatives, identified
 from sqlglm.estimators.representatives.splitting import typical_blocks
 from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
@@ -30,18 +30,20 @@ def _screen_by_stand_in(setup: FamilySetup, scope: Scope, options: Options) -> S
     return screen_terms(set_up(data, response, options), own, options) | (scope.everything - own.everything)
 
 
-def screen_terms(setup: FamilySetup, scope: Scope, options: Options) -> Subset:
+def screen_terms(setup: FamilySetup, scope: Scope, options: Options, partition: Partition | None = None) -> Subset:
     """Return the terms that survive backward elimination on the mean representatives of one partition.
 
     With screen=True a term goes while it lowers the scaled deviance by under 1 for each of its columns, which is
     half of what AIC asks, because the means show only part of its effect. With screen=k the weakest go until k
-    are left. A term that the means cannot see is never taken for a weak one.
+    are left. A term that the means cannot see is never taken for a weak one. Unless a `partition` is given,
+    the one that the options describe is made.
     """
     if not setup.likelihood.family.is_glm:
         return _screen_by_stand_in(setup, scope, options)
     design = setup.basis.centred
     owners = scope.owners(design)
-    partition = make_partition(setup.data, options.partition, setup.likelihood.y, design.size, options.seed or 0)
+    if partition is None:
+        partition = make_partition(setup.data, options.partition, setup.likelihood.y, design.size, options.seed or 0)
     likelihood = replace(setup.likelihood, design=design, rows=partition.rows)
     means = typical_blocks(likelihood, partition, "mean").representatives(np.zeros(design.size))
     constant = np.linalg.lstsq(

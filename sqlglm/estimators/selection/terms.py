@@ -3,6 +3,8 @@
 One pass over all the columns at the current fit gives a quadratic model of the likelihood, and so a score or
 Wald estimate of every neighbour's criterion. A neighbour is refitted only if the most that this estimate can be
 off by would let it win.
+
+With exact=False the search is that of Zheng, Li and Yang (2024, section 3.3), which fits every candidate by RASMR.
 """
 
 from __future__ import annotations
@@ -17,19 +19,22 @@ import numpy as np
 from sqlglm.algebra import Array
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset
-from sqlglm.estimators.fitter.likelihood import Fit
+from sqlglm.estimators.fitter.likelihood import Fit, as_subclass
+from sqlglm.estimators.fitter.recording import NEAR_ENOUGH
 from sqlglm.estimators.fitter.setup import Setup
 from sqlglm.estimators.glm.setup import FamilySetup
-from sqlglm.estimators.methods import prepare
-from sqlglm.estimators.selection.candidates import Candidate, criterion_of, with_candidates
-from sqlglm.estimators.selection.cross_validation import folds_of, mean_loss, validate
+from sqlglm.estimators.methods import prepare, prepare_by_method, with_selection_delta
+from sqlglm.estimators.representatives.blocks import RepresentedFit
+from sqlglm.estimators.representatives.setup import RepresentedSetup
+from sqlglm.estimators.selection.candidates import SCREENED_OUT, Candidate, criterion_of, with_candidates
+from sqlglm.estimators.selection.cross_validation import folds_of, mean_loss, validate, validate_published
 from sqlglm.estimators.selection.folds import Folds
 from sqlglm.estimators.selection.scope import Scope, Subset, columns_in
 from sqlglm.estimators.selection.screening import screen_terms
 from sqlglm.formula.centring import uncentring
 from sqlglm.options import Options
 from sqlglm.options.checks import GivenStart
-from sqlglm.record import Record
+from sqlglm.record import APPROXIMATE, NOT_CONVERGED, Record
 from sqlglm.solvers.linear import DEPENDENT, System, pivots_in_order
 from sqlglm.solvers.newton import Ending, Point
 
@@ -54,22 +59,22 @@ class _Forecast:
 
 def choose_terms(data: Dataset, options: Options) -> Record:
     """Return the record of the model with the best criterion, by a stepwise search or among all subsets of terms."""
-    if options.partition is not None and not options.screen:
-        raise SqlglmError("In select_terms, partition= applies only to screening. Leave it out, or add screen=True.")
     scope, direction = Scope(data), options.direction or "both"
     if direction == "subsets" and not options.screen:
         scope.subsets(scope.everything)  # refuse too many before any fitting
-    whole = prepare(data, options)
-    among = scope.everything
+    whole = prepare_by_method(data, options)
+    among, partition = scope.everything, whole.passes.partition if isinstance(whole, RepresentedSetup) else None
     if options.screen:
         if not (isinstance(whole, FamilySetup) and whole.likelihood.is_dense):
             raise SqlglmError(
                 "A CPM or absorbed effects have no representatives to screen terms on. Leave out screen=."
             )
-        among = screen_terms(whole, scope, options)
-    selector = _Selector(
-        whole, scope, replace(options, method="irls" if isinstance(whole, FamilySetup) else None, partition=None)
-    )
+        among = screen_terms(whole, scope, options, partition)
+    if options.is_published:
+        selector: _Selector = _RepresentedSelector(whole, scope, with_selection_delta(data, options))
+    else:
+        method = "irls" if isinstance(whole, FamilySetup) else None
+        selector = _Selector(whole, scope, replace(options, method=method, partition=None))
     current = frozenset() if direction == "forward" else among
     if direction == "subsets":
         current = selector.best(current, scope.subsets(among))
@@ -79,10 +84,13 @@ def choose_terms(data: Dataset, options: Options) -> Record:
         previous, current = current, selector.best(current, list(filter(scope.has_columns, neighbours)))
         if current == previous:
             break
+    if isinstance(selector, _RepresentedSelector) and options.screen is True and selector.criterion != "cv":
+        selector.check_screening(scope.additions(current, scope.everything - among))
     fitted = selector.fit(current)
     remarks = [f"Screening left {len(among)} of {len(scope.terms)} terms."] if options.screen else []
+    remarks += [f"The partition is {partition.text}."] if partition else []
     record = fitted.setup.record(fitted.fit, selector.options)
-    record = replace(record, remarks=(*remarks, *record.remarks))
+    record = replace(record, remarks=(*remarks, *record.remarks), warnings=(*record.warnings, *selector.doubts()))
     return with_candidates(record, list(selector.tried.values()), selector.tried[current], selector.criterion)
 
 
@@ -117,6 +125,7 @@ class _Selector:
         self.owners = scope.owners(self.design)
         self.to_reported = uncentring(self.design)
         self.tried: dict[Subset, Candidate] = {}
+        self.scored: set[Subset] = set()  # those of `tried` whose figures come from a fit, and not from a forecast
         self.fitted: dict[Subset, _Trial] = {}
         self.step, self.link = (
             0,
@@ -124,7 +133,8 @@ class _Selector:
         )
         # With no intercept, taking a factor out changes how the others are coded.
         has_intercepts = all(part.intercept for part in scope.data.formula.parts)
-        self.can_forecast = self.criterion != "cv" and whole.likelihood.is_dense and has_intercepts
+        is_by_maximum = self.criterion != "cv" and not options.is_published
+        self.can_forecast = is_by_maximum and whole.likelihood.is_dense and has_intercepts
 
     @cached_property
     def folds(self) -> Folds:
@@ -149,18 +159,14 @@ class _Selector:
             simpler = (len(subset), sorted(subset)) < (len(best), sorted(best))  # the later aliased term goes, as in R
             if score < least - _TIE or (score <= least + _TIE and simpler):
                 best, least = subset, score
-        self.fitted = {subset: fitted for subset, fitted in self.fitted.items() if subset == best}
+            self.fitted = {each: fitted for each, fitted in self.fitted.items() if each == best}
         return best
 
     def score(self, subset: Subset, start: Array | None = None) -> float:
-        """Return the exact criterion of the model with these terms, fitting it if that has not been done."""
-        if subset not in self.tried or not self.tried[subset].exact:
-            fitted, cv = self.fit(subset, start), None
-            setup, ascent = fitted.setup, fitted.fit.ascent
-            if self.criterion == "cv":
-                cv = mean_loss(validate(setup, self.folds, ascent.coefficients, self.options))
-            note = None if ascent.ending in (Ending.CONVERGED, Ending.PLATEAU) else "not converged"
-            self.tried[subset] = replace(self._candidate(subset, setup.parameters, ascent.loss), cv=cv, note=note)
+        """Return the criterion of the model with these terms, fitting it if that has not been done."""
+        if subset not in self.scored:
+            self.tried[subset] = self._judged(subset, self.fit(subset, start))
+            self.scored.add(subset)
         return self.tried[subset].score(self.criterion, self.likelihood.n_obs, self.options.loss_sign)
 
     def fit(self, subset: Subset, start: Array | None = None) -> _Trial:
@@ -174,8 +180,23 @@ class _Selector:
                 guess = setup.basis.working_coefficients(
                     GivenStart(by_term, of_model=True).values_for(setup.basis.centred.names)
                 )
-            self.fitted[subset] = _Trial(setup, setup.maximum(guess=guess))
+            self.fitted[subset] = self._solved(setup, guess)
         return self.fitted[subset]
+
+    def doubts(self) -> list[str]:
+        """Return the warnings about the search as a whole, once it has ended."""
+        return []
+
+    def _solved(self, setup: Setup, guess: Array | None) -> _Trial:
+        return _Trial(setup, setup.maximum(guess=guess))
+
+    def _judged(self, subset: Subset, fitted: _Trial) -> Candidate:
+        """Return a fitted model as a candidate, with its cross-validated loss if that is the criterion."""
+        setup, ascent, cv = fitted.setup, fitted.fit.ascent, None
+        if self.criterion == "cv":
+            cv = mean_loss(validate(setup, self.folds, ascent.coefficients, self.options))
+        note = None if ascent.ending in (Ending.CONVERGED, Ending.PLATEAU) else NOT_CONVERGED
+        return replace(self._candidate(subset, setup.parameters, ascent.loss), cv=cv, note=note)
 
     def _candidate(self, subset: Subset, parameters: int, loss: float) -> Candidate:
         formula, link = self.scope.dataset(subset).formula.text, self.link
@@ -205,7 +226,7 @@ class _Selector:
         Both come from the quadratic model at `point`; with no point, nothing is ruled out. The subset is listed among
         the candidates with `exact` false. `is_clear` marks any columns that are known to be linearly independent.
         """
-        if subset in self.tried and self.tried[subset].exact:
+        if subset in self.scored:
             return _Forecast(self.score(subset))
         if point is None:
             return _Forecast(-math.inf)
@@ -244,3 +265,48 @@ class _Selector:
             shift += 3 * change / self.whole.total_weight
         signed = -shift if change > 0 else min(shift, 50)
         return 2 * (math.expm1(signed) - signed) / signed**2
+
+
+class _RepresentedSelector(_Selector):
+    """This selector fits every candidate by RASMR as published, on the one partition that `whole` holds."""
+
+    whole: RepresentedSetup
+    n_far = 0  # how many candidates have a fit, to all the rows or without a fold, that ended far from its maximum
+
+    def _solved(self, setup: Setup, guess: Array | None) -> _Trial:
+        setup = as_subclass(RepresentedSetup, setup, passes=self.whole.passes)
+        with setup.likelihood.rows.engine.scope():  # This drops the copy of the rows that the fit stores.
+            return _Trial(setup, setup.solve(self.options))
+
+    def _judged(self, subset: Subset, fitted: _Trial) -> Candidate:
+        setup, fit, cv = fitted.setup, fitted.fit, None
+        assert isinstance(setup, FamilySetup) and isinstance(fit, RepresentedFit)
+        is_far = not fit.ascent.point.distance <= NEAR_ENOUGH
+        if self.criterion == "cv":
+            losses, far_folds = validate_published(setup, self.folds, fit.ascent.coefficients, self.options)
+            cv, is_far = mean_loss(losses), is_far or bool(far_folds)
+        self.n_far += is_far
+        note = NOT_CONVERGED if fit.doubts else APPROXIMATE if is_far else None
+        found = self._candidate(subset, setup.parameters, fit.ascent.loss)
+        return replace(found.on_representatives(setup, fit), cv=cv, note=note)
+
+    def check_screening(self, larger: Sequence[Subset]) -> None:
+        """List among the candidates these models, each of which adds to the chosen one a term that screening removed.
+
+        Means show only part of a term's effect, so the likelihood of the rows may prefer one of them.
+        """
+        self.step += 1
+        for subset in larger:
+            self.score(subset)
+            self.tried[subset] = self.tried[subset].noting(SCREENED_OUT)
+            del self.fitted[subset]
+
+    def doubts(self) -> list[str]:
+        if not self.n_far:
+            return []
+        return [
+            f"For {self.n_far:,} of the {len(self.tried):,} candidates, a fit from representatives ended over "
+            f"{NEAR_ENOUGH} standard errors from the maximum likelihood estimate, so a better model may have been "
+            "passed over. Their notes in candidates say which. Use a partition that divides the rows by every "
+            "predictor, more iterations, or exact=True."
+        ]
