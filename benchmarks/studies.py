@@ -17,13 +17,13 @@ from sqlglm.plots.style import styled
 KEPT, DOCS = Path(__file__).parent / "kept", Path(__file__).parents[1] / "docs"
 
 
-def run_all(study: Callable[..., dict], cases: Iterable[tuple]) -> dict[tuple, dict]:
+def run_all(study: Callable[..., dict], cases: Iterable[tuple], workers: int | None = None) -> dict[tuple, dict]:
     """Each case on a core of its own. Results are kept in benchmarks/kept, so that a long run can be resumed.
 
-    Delete that folder after a change to the code.
+    Delete that folder after a change to the code. `workers` limits how many cases run at once, as a timing should.
     """
     KEPT.mkdir(exist_ok=True)
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn")) as pool:
         running = {case: pool.submit(_kept, study, case) for case in cases}
     return {case: each.result() for case, each in running.items()}
 
