@@ -56,6 +56,11 @@ CREATE OR REPLACE $temporary MACRO ${home}sqlglm_folds(function, source, formula
 SELECT unnest(from_json(result, '[{"fold": "VARCHAR", "n_obs": "DOUBLE", "loss": "DOUBLE"}]'), recursive := true)
 FROM ${home}sqlglm_call(function, source, formula, options);
 
+-- A row for each part that represent has made or kept. The representatives themselves are in its table or its file.
+CREATE OR REPLACE $temporary MACRO ${home}sqlglm_parts(function, source, formula, options) AS TABLE
+SELECT unnest(from_json(result, $part_columns), recursive := true)
+FROM ${home}sqlglm_call(function, source, formula, options);
+
 CREATE OR REPLACE $temporary MACRO ${home}sqlglm_describe(source, $describe_parameters) AS TABLE
 SELECT unnest(from_json(result, $description_columns), recursive := true)
 FROM ${home}sqlglm_call('describe', source, NULL, $describe_options);

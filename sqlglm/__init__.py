@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING, Any
 from sqlglm.errors import SqlglmError, SqlglmWarning
 
 if TYPE_CHECKING:
-    from sqlglm.api import compare, cpm, cross_validate, describe, drop, fit, load, select_link, select_terms, subsample
+    from sqlglm.api import (
+        compare,
+        cpm,
+        cross_validate,
+        describe,
+        drop,
+        fit,
+        load,
+        represent,
+        select_link,
+        select_terms,
+        subsample,
+    )
     from sqlglm.engines.sites import Sites
     from sqlglm.interfaces.table_functions.registration import connect, register
     from sqlglm.model import Model
@@ -28,6 +40,7 @@ __all__ = [
     "fit",
     "load",
     "register",
+    "represent",
     "select_link",
     "select_terms",
     "subsample",

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import inspect
+import os
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -15,8 +17,9 @@ from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.estimators import running
 from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.estimators.data.fixed import constants_of
 from sqlglm.estimators.methods import checked_for_refits
-from sqlglm.estimators.running import Estimator, cross_validation, opened, optional_tables, recorded
+from sqlglm.estimators.running import Estimator, called, cross_validation, optional_tables, recorded
 from sqlglm.estimators.selection.links import choose_link
 from sqlglm.estimators.selection.terms import choose_terms
 from sqlglm.estimators.subsampling.fit import subsample_model
@@ -25,11 +28,13 @@ from sqlglm.interfaces.notebook import show_tables
 from sqlglm.kinds.registry import kind_asked
 from sqlglm.model import Model, fitted_model
 from sqlglm.model_groups import Models, one_or_many
-from sqlglm.options import DECLARED, Options, accepted, gather
+from sqlglm.options import DECLARED, Options, accepted, checks, gather
 from sqlglm.options.checks import text
 from sqlglm.passes.profiler import need_single_rows
 from sqlglm.record import Record
+from sqlglm.representing import Represented, represented
 from sqlglm.storage import saving as storage
+from sqlglm.storage.start_files import start_in_file
 
 show_tables()
 _ARGUMENTS = {
@@ -365,10 +370,66 @@ def cross_validate(
     [154, 154, 154, 154, 154]
     """
     options, request = checked_for_refits(_options("cross_validate", locals())), _formula_context(formula)
-    with opened(engine_for(con), source, request, kind_asked(options, request.formula), options) as data:
+    kind = kind_asked(options, request.formula)
+    with called(engine_for(con), source, request, kind, options, cross_validation) as (data, options, _):
         for message in data.warnings:
             warn(message)
         return cross_validation(data, options)
+
+
+@_documented
+def represent(
+    con: Any,
+    source: Any,
+    formula: str | None = None,
+    *,
+    family: str | None = None,
+    link: str | None = None,
+    weights: str | None = None,
+    frequency: str | None = None,
+    exposure: str | None = None,
+    where: str | None = None,
+    name: str | None = None,
+    output: str | os.PathLike | None = None,
+    part: str | None = None,
+    start: Model | str | os.PathLike | Mapping[str, float | None] | None = None,
+    min_rows: int | None = None,
+    partition: str | None = None,
+    gone: str | None = None,
+    power: float | None = None,
+    alpha: float | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    pushdown: bool | None = None,
+    separator: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    column_names: Sequence[str] | str | None = None,
+    missing: Sequence[str | float] | str | None = None,
+    date_order: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
+) -> pa.Table:
+    """Reduce rows to representatives that `fit` takes in their place, and return the table of those.
+
+    With `name` they join a table that grows by parts, such as monthly files. With `output` they go into a file that a
+    site can send in place of its rows.
+
+    Examples
+    --------
+    >>> con = sqlglm.connect()
+    >>> rows = con.sql("SELECT i % 7 AS x, i % 5 AS z, (x + i % 11 > 8)::INT AS y FROM range(770) r(i)")
+    >>> kept = sqlglm.represent(con, rows, "y ~ x", name="parts", part="january")
+    >>> round(sqlglm.fit(con, "parts", "y ~ x").coef["x"], 2)
+    0.4
+    """
+    return representation(**locals()).table
+
+
+def representation(con: Any, source: Any, formula: str | None = None, **given: Any) -> Represented:
+    """Do what `represent` does, and return the parts with what became of each, which SQL and the commands show."""
+    options = _options("represent", {"con": con, **dict.fromkeys(accepted("represent")), **given})
+    return represented(con, source, _formula_context(formula), options)
 
 
 @_documented
@@ -472,9 +533,12 @@ def drop(con: Any, name: str) -> None:
 
 
 def _options(function: str, arguments: Mapping[str, Any]) -> Options:
-    """Return the checked options of a call to this function, after loading any saved model that start= names."""
-    if isinstance(arguments.get("start"), str):
-        arguments = {**arguments, "start": load(arguments["con"], arguments["start"])}
+    """Return the checked options of a call to this function, after reading any saved model or file in start=."""
+    if isinstance(start := arguments.get("start"), (str, os.PathLike)):
+        start = start_in_file(arguments["con"], os.fspath(start)) or load(arguments["con"], os.fspath(start))
+    if isinstance(start, Model):
+        start = replace(checks.coefficients("start", start), constants=constants_of(start._record.specification))
+    arguments = {**arguments, "start": start}
     return gather(function, arguments)
 
 
@@ -484,12 +548,12 @@ def _formula_context(formula: str | None) -> FormulaContext:
 
 def _model(con: Any, source: Any, formula: str | None, estimator: Estimator, options: Options) -> Model:
     """Open the source, run the estimator on it, and return the model, saved if the options name it."""
-    request, is_sample, is_one_fit = _formula_context(formula), estimator is subsample_model, estimator is running.fit
+    request = _formula_context(formula)
 
     def work(check_save: storage.SaveCheck) -> Record:
         taken = check_save(kind := kind_asked(options, request.formula))
-        with opened(engine_for(con), source, request, kind, options, is_sample, is_one_fit) as data:
-            storage.check_are_free(optional_tables(data, options), taken)
-            return recorded(estimator, data, options)
+        with called(engine_for(con), source, request, kind, options, estimator) as (data, own, chosen):
+            storage.check_are_free(optional_tables(data, own), taken)
+            return recorded(chosen, data, own)
 
-    return fitted_model(con, source, work, options.name, is_sample)
+    return fitted_model(con, source, work, options.name, estimator is subsample_model)

@@ -57,6 +57,14 @@ class Unfittable(SqlglmError):
         self.note = note
 
 
+class NoFiles(SqlglmError):
+    """A path, a glob or a folder that stands for no file."""
+
+
+class NoRows(SqlglmError):
+    """A source that has no row that a model can use."""
+
+
 class SmallGroup(SqlglmError):
     """A site's refusal to send a result, because one of the result's groups had too few rows."""
 

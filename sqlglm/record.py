@@ -123,6 +123,7 @@ class Specification:
     absorbed: Mapping[str, str] = field(default_factory=dict)  # the inputs that are absorbed effects, and their factors
     random: tuple[RandomColumns, ...] = ()
     reading: Mapping[str, Any] = field(default_factory=dict)  # the options by which its file was read
+    constants: Mapping[str, tuple[Level, ...]] = field(default_factory=dict)  # see estimators/data/fixed.py
     # The rest are not saved. They locate the absorbed or random effects: in memory, in a view, or with a saved model.
     effects: pa.Table | None = None
     effects_view: str | None = None

@@ -14,6 +14,7 @@ from sqlglm.engines.base import ColumnType
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.estimators.data.constants import Resolver
 from sqlglm.estimators.data.expansions import expand
+from sqlglm.estimators.data.fixed import Fixed
 from sqlglm.formula.parser import parse_formula
 from sqlglm.formula.partition import parse_partition
 from sqlglm.formula.terms import Names
@@ -87,7 +88,7 @@ def try_parsers(seed):
     try:
         if seed % 4:
             formula = parse_formula(text, names)
-            resolver = Resolver(names, COLUMNS, lambda _: some_numbers(), lambda _: ("a", "b"))
+            resolver = Resolver(names, COLUMNS, lambda _: some_numbers(), lambda _: ("a", "b"), Fixed())
             variables = list(map(resolver.variable, [*formula.response, *formula.predictors, *formula.offsets]))
             for variable in variables:
                 if variable.shape is not None:

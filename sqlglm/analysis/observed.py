@@ -23,6 +23,7 @@ from sqlglm.estimators.data.quoted_text import resolve_words
 from sqlglm.formula.terms import Names
 from sqlglm.kinds.grouped.members import group_value
 from sqlglm.libraries.blas import one_thread
+from sqlglm.parts.sources import as_rows, open_source
 from sqlglm.passes.group_tables import GroupTables, group_tables
 from sqlglm.passes.profiler import count_rows, scan_source
 from sqlglm.passes.progress import Monitor
@@ -144,7 +145,8 @@ class ModelRows:
         if (where := specification.observed.where) is None:
             return []
         with self.engine.snapshot():
-            table = self.engine.open(source, specification.file_use(where, record.origin.group.get("condition")))
+            use = specification.file_use(where, record.origin.group.get("condition"))
+            table = open_source(self.engine, source, use)
             if not all(map(Names(table.columns).find, record.origin.where_columns)):
                 return []
 
@@ -208,13 +210,13 @@ class ModelRows:
         engine, record, group, shared = self.engine, self.record, self.record.origin.group, self.shared
         if shared is None:
             with engine.snapshot():
-                yield engine.open(source, use)
+                yield _rows_table(engine, record, source, use)
             return
         value, zone = group_value(group), record.specification.time_zone
         texts = [value if text == group["condition"] else text for text in use.expressions or ()]
 
         def make() -> tuple[Table, GroupTables | None]:
-            table = replace(engine.open(source, use), time_zone=zone or engine.time_zone())
+            table = replace(_rows_table(engine, record, source, use), time_zone=zone or engine.time_zone())
             where, names = record.specification.observed.where, Names(table.columns)
             if not (is_own and names.mentioned(value) and all(map(names.find, record.origin.where_columns))):
                 return table, None
@@ -224,6 +226,11 @@ class ModelRows:
 
         with shared.using((id(source), texts, zone, is_own, use.options), make) as (table, tables):
             yield table if tables is None else tables.of(group["label"])
+
+
+def _rows_table(engine: Engine, record: Record, source: Any, use: FileUse) -> Table:
+    """Return the source as a table of rows. Parts are refused, unless those that the model's fit chose are exact."""
+    return as_rows(engine, open_source(engine, source, use), record.specification.observed.where)
 
 
 def all_of(conditions: Iterable[str | None]) -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from sqlglm.analysis.row_terms import FREQUENCY, WEIGHT, Y, weights_of
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.checksums import checksum_terms
 from sqlglm.passes.moments import moments
+from sqlglm.passes.plan import Route
 from sqlglm.passes.request import Request
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
@@ -96,6 +98,8 @@ def _scores(record: Record) -> Sequence[Expr]:
 def loss_tolerance(record: Record) -> float:
     """Return how far a deviance that is computed again on the same rows may lie from the recorded one."""
     figures = record.figures
+    if record.route == Route.PARTS.value:  # Its deviance is approximate. Its checksums are exact, and serve instead.
+        return math.inf
     size = max(abs(figures.get(name) or 0) for name in ("deviance", "null_deviance", "log_likelihood"))
     return _SAME_LOSS * (figures.get("dispersion") or 0) + _SAME_SUM * size
 

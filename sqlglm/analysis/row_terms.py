@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from sqlglm.algebra import ONE, Expr, column
 from sqlglm.families.special import entropy
+from sqlglm.parts.sources import REPEATS
 from sqlglm.passes.rows import Rows
 from sqlglm.record import Record
 
@@ -18,5 +19,5 @@ def weights_of(record: Record, rows: Rows) -> tuple[Expr, Expr]:
     if rows.distinct or rows.n_distinct_rows:  # The sums of distinct rows are known by the inputs that they read.
         return FREQUENCY, WEIGHT
     observed = record.specification.observed
-    frequency = ONE if observed.frequency == "1" else FREQUENCY
+    frequency = ONE if observed.frequency == "1" and REPEATS not in rows.inputs else FREQUENCY
     return frequency, frequency if observed.weights == "1" else PRIOR_WEIGHT * frequency

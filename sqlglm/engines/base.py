@@ -48,6 +48,21 @@ class ColumnType:
         return self.kind == "float" and self.name.lower() in ("float", "float4")
 
 
+def common_type(name: str, types: Mapping[str, ColumnType]) -> ColumnType:
+    """Return one type for the column `name`, from its type at each site or in each part. Refuse any that clash."""
+    kinds = {each.kind for each in types.values()}
+    if len(kinds) > 1 and not (kinds <= set(NUMERIC) or kinds <= set(CATEGORICAL) - {"boolean"}):
+        told = ", ".join(f"{each.kind} at {place!r}" for place, each in types.items())
+        raise SqlglmError(f"{name!r} has different types: {told}. Give it one type, in a view or with CAST.")
+    orders = sorted({each.levels for each in types.values()}, key=len)
+    widest = orders[-1]
+    if kinds == {"enum"} and all(order == tuple(level for level in widest if level in order) for order in orders):
+        return ColumnType("enum", "ENUM", widest)
+    if kinds <= {"enum", "text"}:  # They share no order of the levels, which are therefore sorted as text.
+        return ColumnType("text")
+    return next(iter(types.values())) if len(kinds) == 1 else ColumnType("float")
+
+
 @dataclass(frozen=True)
 class FileUse:
     """What a fit or a scoring needs of its source, should the source be a file that we convert ourselves."""
@@ -83,10 +98,20 @@ class Table:
     hidden: dict[str, ColumnType] = field(default_factory=dict)  # columns that SELECT * leaves out
     files: tuple[str, ...] = ()  # the paths or URLs that hold its rows, if it is Parquet
     remarks: tuple[str, ...] = ()  # lines for the model's summary, such as the version of a lake table
+    repeats: str | None = None  # in a table of exact representatives, the column that counts the rows behind each
 
     def spellings(self, columns: Iterable[str]) -> dict[str, dict[str, str]]:
         """Return, for each site, those of these columns that the site spells in another case. One database has none."""
         return {}
+
+
+@dataclass(frozen=True)
+class FileVersion:
+    """One file of a source, with what tells one version of it from another."""
+
+    source: Any  # by which it is opened alone
+    size: int
+    modified: int  # in nanoseconds
 
 
 @dataclass(frozen=True)
@@ -185,6 +210,14 @@ class Engine(ABC):
 
         Unless `can_keep`, the table is the query itself, which runs at each reading and must give the same rows.
         """
+
+    def files_of(self, source: Any) -> dict[str, FileVersion] | None:
+        """Return the files for which a source stands, by their whole paths; None if it is no path, glob or folder."""
+        return None
+
+    def has_file(self, path: str) -> bool:
+        """Return whether a file that `files_of` once returned is still there."""
+        return False
 
     def keep_groups(self, sql: str, groups: float) -> Table:
         """Store the result of a GROUP BY until the snapshot ends. `groups` is about how many rows it will have."""

@@ -14,7 +14,7 @@ import duckdb
 from sqlglm.engines.base import Resources
 from sqlglm.engines.duckdb_settings import read_settings
 from sqlglm.engines.quoting import literal
-from sqlglm.errors import SqlglmError, listing, warn
+from sqlglm.errors import NoFiles, SqlglmError, listing, warn
 from sqlglm.files import formats
 from sqlglm.files.parsed import missing_file
 
@@ -110,8 +110,8 @@ class Access:
         paths = next(filter(None, map(_files, places)), [])
         if not paths:
             if os.path.isdir(places[0]):
-                raise SqlglmError(f"The folder {path!r} has no file of a table. Name its files with a glob.")
-            raise SqlglmError(f"Unknown file {path!r}. Check its path.") if self.is_restricted else missing_file(path)
+                raise NoFiles(f"The folder {path!r} has no file of a table. Name its files with a glob.")
+            raise NoFiles(f"Unknown file {path!r}. Check its path." if self.is_restricted else str(missing_file(path)))
         self._check_files(paths, path)
         return paths
 

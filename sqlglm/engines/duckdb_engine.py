@@ -15,12 +15,12 @@ import pyarrow as pa
 
 from sqlglm.algebra import Array
 from sqlglm.engines import duckdb_copies, duckdb_udfs, lakes
-from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, Projection, Table, temporary_name
+from sqlglm.engines.base import ANY_USE, ColumnType, Database, FileUse, FileVersion, Projection, Table, temporary_name
 from sqlglm.engines.duckdb_access import is_url
 from sqlglm.engines.duckdb_errors import guarded
 from sqlglm.engines.duckdb_samples import FEW_PIECES, parquet_pieces, parquet_pilot, table_pilot, table_vectors
 from sqlglm.engines.duckdb_settings import Settings, is_plain, plain_types, read_settings
-from sqlglm.engines.duckdb_sources import Source, file_list, resolve
+from sqlglm.engines.duckdb_sources import Source, file_list, file_versions, is_there, resolve
 from sqlglm.engines.quoting import identifier
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import SqlglmError, counted
@@ -128,6 +128,14 @@ class DuckDBEngine(Database):
             files=found.files,
             remarks=found.remarks,
         )
+
+    def files_of(self, source: Any) -> dict[str, FileVersion] | None:
+        with self.guarded():
+            return file_versions(self.connection, source)
+
+    def has_file(self, path: str) -> bool:
+        with self.guarded():
+            return is_there(self.connection, path)
 
     def rough_size(self, table: Table) -> int | None:
         return int(self.numbers(f"SELECT count(*) AS n FROM {table.sql}")["n"][0]) if table.steady else None

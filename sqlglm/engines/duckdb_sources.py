@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import re
 import weakref
@@ -15,14 +14,14 @@ import duckdb
 import pyarrow as pa
 
 from sqlglm.engines import lakes
-from sqlglm.engines.base import ANY_USE, FileUse
+from sqlglm.engines.base import ANY_USE, FileUse, FileVersion
 from sqlglm.engines.duckdb_access import Access, as_glob, is_url, local_path
 from sqlglm.engines.frames import frame_relation, unordered_categories
 from sqlglm.engines.quoting import QUERY, literal, qualified
 from sqlglm.engines.text_sources import AsParquet, open_text_source, open_typed_source
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files import formats, typed
-from sqlglm.files.copies import Folder
+from sqlglm.files.copies import Folder, stamp
 from sqlglm.files.parsed import files_at, missing_file
 
 _PARQUET_ROW_ID = "(CAST(file_index AS BIGINT) << 40) + file_row_number"
@@ -62,14 +61,8 @@ def resolve(con: duckdb.DuckDBPyConnection, source: Any, at_site: bool, use: Fil
     """Return any source that a user may give as a DuckDB relation. With `at_site`, no warning quotes a file's rows."""
     if isinstance(source, AsWritten):
         source, use = source.source, replace(use, as_written=True)
-    file = functools.partial(_file, con, at_site=at_site, use=use)
-    if isinstance(source, os.PathLike):
-        return file(os.fspath(source))
-    if isinstance(source, str):
-        is_file = re.search(formats.FILE_NAME, source) and not is_table(con, source)
-        if not is_file and re.match(QUERY, source) and not is_table(con, source):
-            return _query(con, source)
-        return (None if is_file else _named(con, source)) or file(source)
+    if isinstance(source, (str, os.PathLike)):
+        return _in_database(con, source) or _file(con, os.fspath(source), at_site, use)
     if isinstance(source, duckdb.DuckDBPyRelation):
         return Source(source, "(relation)", derived=True)
     if (found := frame_relation(con, source)) is not None:
@@ -82,6 +75,38 @@ def resolve(con: duckdb.DuckDBPyConnection, source: Any, at_site: bool, use: Fil
         f"Cannot read rows from a {type(source).__name__}. Pass a table's name, a file's path, "
         "a DuckDB relation, a pandas or polars frame, or an Arrow table."
     )
+
+
+def _in_database(con: duckdb.DuckDBPyConnection, source: str | os.PathLike) -> Source | None:
+    """Return a query, a table or a view as a source; None if the text is a path."""
+    if not isinstance(source, str) or (re.search(formats.FILE_NAME, source) and not is_table(con, source)):
+        return None
+    return _query(con, source) if re.match(QUERY, source) and not is_table(con, source) else _named(con, source)
+
+
+def file_versions(con: duckdb.DuckDBPyConnection, source: Any) -> dict[str, FileVersion] | None:
+    """Return the files for which a source stands, by their whole paths, without reading any of them.
+
+    Return None for any other source, and for a lake table, whose files are not all live.
+    """
+    if not isinstance(source, (str, os.PathLike)) or _in_database(con, source):
+        return None
+    access, local = Access.of(con), local_path(os.fspath(source))
+    pattern, sheet = formats.split_part(local)
+    if lakes.lake_at(access, pattern):
+        return None
+    if is_url(local):
+        listed = f"SELECT filename, size, epoch_ns(last_modified) FROM read_blob({literal(local)}) ORDER BY 1"
+        return {path: FileVersion(path, size, modified or 0) for path, size, modified in con.sql(listed).fetchall()}
+    ending = "" if sheet is None else f"#{sheet}"
+    return {
+        os.path.abspath(path) + ending: FileVersion(path + ending, *stamp(path)[:2]) for path in access.paths(pattern)
+    }
+
+
+def is_there(con: duckdb.DuckDBPyConnection, path: str) -> bool:
+    """Return whether there is a file at this whole path or URL, which the connection may read."""
+    return bool(Access.of(con).count([as_glob(formats.split_part(path)[0])]))
 
 
 def may_be_stream(con: duckdb.DuckDBPyConnection, source: Any) -> bool:

@@ -196,7 +196,8 @@ class SitesEngine(Engine):
         asked = {name: site for name, site in self.sites.items() if only is None or name in only}
         with ThreadPoolExecutor(len(self.sites)) as pool:
             try:
-                return dict(zip(asked, pool.map(named, asked.values()), strict=True))
+                each = pool.map if len(self.sites) > 1 else map  # One site's connection may be held by this thread.
+                return dict(zip(asked, each(named, asked.values()), strict=True))
             except KeyboardInterrupt:
                 for site in self.sites.values():
                     threading.Thread(target=site.database.interrupt, daemon=True).start()

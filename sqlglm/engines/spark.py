@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -19,13 +20,14 @@ from sqlglm.engines.base import (
     ColumnType,
     Database,
     FileUse,
+    FileVersion,
     Projection,
     Table,
     temporary_name,
 )
-from sqlglm.engines.quoting import qualified
+from sqlglm.engines.quoting import literal, qualified
 from sqlglm.engines.zones import portable_zone
-from sqlglm.errors import RowError, SqlglmError, unknown
+from sqlglm.errors import NoFiles, RowError, SqlglmError, unknown
 
 _GENERAL_TYPES = {
     **dict.fromkeys(("byte", "short", "integer", "long"), "integer"),
@@ -53,6 +55,28 @@ class SparkEngine(Database):
         with _translated():
             frame, label = self._frame(source)
             return Table(self._view(frame), _column_types(frame), label, _ROW_ID, steady=False)
+
+    def files_of(self, source: Any) -> dict[str, FileVersion] | None:
+        """Return a path's Parquet files. Each is opened as a filter on them all, so that folders still give columns."""
+        if not (isinstance(source, (str, os.PathLike)) and _is_path(os.fspath(source))):
+            return None
+        if not self.has_file(os.fspath(source)):
+            raise NoFiles(f"There is no file at {os.fspath(source)!r}. Check its path.")
+        with _translated():
+            frame = self._frame(source)[0]
+            files = self.connection.read.format("binaryFile").load([unquote(each) for each in frame.inputFiles()])
+            listed = files.selectExpr("_metadata.file_path", "length", "unix_micros(modificationTime) * 1000").collect()
+            return {
+                path: FileVersion(frame.where(f"_metadata.file_path = {literal(path, self.dialect)}"), size, modified)
+                for path, size, modified in sorted(listed)
+            }
+
+    def has_file(self, path: str) -> bool:
+        try:
+            files = self.connection.read.format("binaryFile").option("recursiveFileLookup", True).load(unquote(path))
+            return bool(files.inputFiles())
+        except AnalysisException:
+            return False
 
     def describe(self, sql: str) -> dict[str, ColumnType]:
         with _translated():
@@ -141,12 +165,16 @@ class SparkEngine(Database):
             raise SqlglmError(
                 "Spark would parse that file in every pass. Read it with spark.read, cache it, and pass that."
             )
-        if "/" in name or name.lower().endswith(".parquet"):
+        if _is_path(name):
             return self.connection.read.option("mergeSchema", True).parquet(name), name
         for sql in qualified(name, self.dialect):
             if self.connection.catalog.tableExists(sql):
                 return self.connection.table(sql), name
         raise unknown("table", name, sorted(table.name for table in self.connection.catalog.listTables()))
+
+
+def _is_path(name: str) -> bool:
+    return "/" in name or name.lower().endswith(".parquet")
 
 
 def _column_types(frame: Any) -> dict[str, ColumnType]:

@@ -13,20 +13,25 @@ import pyarrow as pa
 from sqlglm.engines.base import Engine
 from sqlglm.engines.whole_paths import with_whole_folder, with_whole_path
 from sqlglm.errors import SqlglmError, warn
-from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
+from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset, open_table
 from sqlglm.estimators.data.twins import twins_among_groups
 from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.estimators.fitter.diagnosis import diagnose
 from sqlglm.estimators.fitter.penalised import own_scales
+from sqlglm.estimators.kept.recipes import with_recipe
+from sqlglm.estimators.kept.setup import set_up_parts
 from sqlglm.estimators.methods import prepare_by_method, traits_asked, with_selection_delta, without_unused
 from sqlglm.estimators.representatives.rehearsal import plan_first_pass
 from sqlglm.estimators.selection.cross_validation import far_folds_warning, folds_of, validate, validate_published
+from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.formula.design import level_name
 from sqlglm.formula.r_syntax import constant_text
 from sqlglm.formula.terms import Names
 from sqlglm.libraries.blas import one_thread
 from sqlglm.options import READING, OnUpdate, Options, accepted, names_of
-from sqlglm.passes.progress import monitoring
+from sqlglm.parts.agreement import common_recipe
+from sqlglm.parts.sources import PartsTable, chosen_parts
+from sqlglm.passes.progress import Monitor, monitoring
 from sqlglm.record import RANDOM_EFFECTS, Origin, Record
 from sqlglm.scoring.columns import TRUTHS
 from sqlglm.translation.fields import Field
@@ -35,6 +40,7 @@ if TYPE_CHECKING:
     from sqlglm.kinds.base import Kind
 
 Estimator = Callable[[Dataset, Options], Record]
+Work = Callable[[Dataset, Options], Any]  # an estimator, or a cross-validation
 
 
 @contextmanager
@@ -45,19 +51,62 @@ def opened(
     kind: Kind,
     options: Options,
     is_sample: bool = False,
-    is_one_fit: bool = False,
 ) -> Iterator[Dataset]:
-    """Yield one snapshot of the rows.
+    """Yield one snapshot of the rows, for a refit. `is_sample` says that they are for `subsample`."""
+    with (
+        engine.snapshot(),
+        monitoring(options.progress, engine.progress_gauge) as monitor,
+        _dataset(engine, source, request, kind, options, monitor, is_sample, is_one_fit=False) as data,
+    ):
+        yield data
 
-    `is_sample` says that they are for `subsample`. `is_one_fit` says that they are for a single model, and not for the
-    many fits of a selection or a test.
+
+@contextmanager
+def _dataset(
+    engine: Engine,
+    source: Any,
+    request: FormulaContext,
+    kind: Kind,
+    options: Options,
+    monitor: Monitor,
+    is_sample: bool,
+    is_one_fit: bool,
+) -> Iterator[Dataset]:
+    """Yield the rows of a source within a snapshot, if the model that is asked for is one that can be fitted.
+
+    `is_one_fit` says that they are for a single model, and not for the many fits of a selection or a test.
+    """
+    needs_rows, rehearse = is_sample or options.is_published, plan_first_pass if is_one_fit else None
+    data = open_dataset(engine, source, request, kind, options, monitor, needs_rows, rehearse)
+    traits_asked(data, options, is_sample).check_combination()
+    with one_thread(data.narrow):
+        yield data
+
+
+@contextmanager
+def called(
+    engine: Engine, source: Any, request: FormulaContext, kind: Kind, options: Options, estimator: Work
+) -> Iterator[tuple[Dataset, Options, Work]]:
+    """Yield the rows for a user's own call of an estimator, with the options and the estimator to run on them.
+
+    Those differ from the call's if the source holds parts. These lend it their options, and unless they are all exact
+    they are fitted by their stand-in.
     """
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor:
-        needs_rows, rehearse = is_sample or options.is_published, plan_first_pass if is_one_fit else None
-        data = open_dataset(engine, source, request, kind, options, monitor, needs_rows, rehearse)
-        traits_asked(data, options, is_sample).check_combination()
-        with one_thread(data.narrow):
-            yield data
+        table = open_table(engine, source, request, kind, options)
+        if isinstance(table, PartsTable):
+            parts = chosen_parts(engine, table, options.where)
+            is_exact = all(part.is_exact for part in parts)
+            options = with_recipe(options, common_recipe(parts), request.formula, is_exact)
+            if not is_exact and estimator is fit:
+                with one_thread():
+                    setup = set_up_parts(engine, table, parts, request, kind, options)
+                    yield setup.data, options, lambda _, own: setup.estimate(own)
+                return
+        with _dataset(
+            engine, table, request, kind, options, monitor, estimator is subsample_model, estimator is fit
+        ) as data:
+            yield data, options, estimator
 
 
 def fit(data: Dataset, options: Options) -> Record:
@@ -167,6 +216,8 @@ def _present(field: Field) -> str:
 
 def digest_of(data: Dataset) -> dict[str, str]:
     """Return a short hash of each variable's range or counts of levels. Sites' ranges are inexact, and get none."""
+    if data.scan.table.repeats:  # Its own rows are not those that it stands for.
+        return {}
     profile, seen = data.profile, {}
     for name, field in data.scan.fields.items():
         if name in profile.levels:

@@ -39,6 +39,11 @@ class Expansion:
             return self.degree
         return len(self.knots) + self.intercept + (self.degree - 2 if self.kind == "bs" else -1)
 
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        """Return what the rows may have decided of the basis: a spline's knots, or a polynomial's recurrence."""
+        return (self.centre, *self.shifts, *self.norms) if self.kind == "poly" else self.knots
+
     def is_penalised(self, number: int) -> bool:
         """Return whether column `number`, from 1, is a curved column of a smooth. The straight ones come last."""
         return self.kind == "s" and number <= len(self.knots) - 2

@@ -17,7 +17,7 @@ from sqlglm.formula.change import Change
 from sqlglm.formula.design import Block, Design, Numeric
 
 # A term with more numeric predictors is left uncentred, since a product of k centred ones expands to 2^k terms.
-_MAX_CENTRED_PER_TERM = 6
+MAX_CENTRED_PER_TERM = 6
 Cell = frozenset[tuple[int, int]]  # a combination of levels, as (factor, level) pairs
 Removal = dict[int, int]  # for each predictor, the amount by which its power is lowered
 
@@ -77,7 +77,7 @@ def can_centre(design: Design, candidates: set[int]) -> set[int]:
     """Return the predictors among `candidates` that can be centred without changing the span of the design."""
     span = _Span(design)
     allowed = candidates - {
-        i for block in design.blocks if len(block.numerics) > _MAX_CENTRED_PER_TERM for i, _ in block.numerics
+        i for block in design.blocks if len(block.numerics) > MAX_CENTRED_PER_TERM for i, _ in block.numerics
     }
     for block in design.blocks:
         for removed in _removals(design, block, allowed):

@@ -344,13 +344,17 @@ def _factors_of(blocks: Sequence[Block]) -> tuple[int, ...]:
     return tuple(dict.fromkeys(factor for block in blocks for factor in block.factors))
 
 
-def build_design(predictors: Sequence[Predictor], equations: Sequence[Equation]) -> Design:
-    """Return the design of the equations' terms, with columns named and ordered as in R's model.matrix."""
+def build_design(predictors: Sequence[Predictor], equations: Sequence[Equation], every_level: bool = False) -> Design:
+    """Return the design of the equations' terms, with columns named and ordered as in R's model.matrix.
+
+    With `every_level`, no factor has a reference level, so the columns are not independent.
+    """
     blocks: list[Block] = []
     names: list[str] = []
     for part, equation in enumerate(equations):
         # An intercept comes first and takes the position -1, so that the terms always count from 0.
         for position, (term, first_levels) in enumerate(_coded_terms(predictors, equation), -equation.intercept):
+            first_levels = dict.fromkeys(first_levels, 0) if every_level else first_levels
             # A factor with contrasts uses them in place of dummies, in a term where its first level has no column.
             factors = tuple(
                 index for index, first in first_levels.items() if not (first and predictors[index].contrast)

@@ -142,6 +142,11 @@ def substituted(text: str, replacements: Mapping[Token, str]) -> str:
     return "".join(pieces) + text[done:]
 
 
+def plain_spelling(text: str) -> str:
+    """Return an expression in a form that ignores spacing, the quoting of names and their case, to compare it by."""
+    return " ".join(each.text if each.category == "string" else each.unquoted.lower() for each in scan(text))
+
+
 def text_literal(value: str) -> str:
     """Return a string in single quotes, as it is written in a formula."""
     return "'" + value.replace("'", "''") + "'"

@@ -67,6 +67,15 @@ _TEST = {"df": "BIGINT", **_doubles("statistic p_value")}
 _GROUP = _texts("group_value")  # NULL unless there is a result for each group
 TERM_COLUMNS = {"term": "VARCHAR", **_WALD, "note": "VARCHAR"}
 GROUPED_COLUMNS = {"group_value": "VARCHAR", **TERM_COLUMNS}
+PART_COLUMNS = {
+    "sqlglm_part": "VARCHAR",
+    "state": "VARCHAR",
+    "n": "DOUBLE",
+    "n_dropped": "BIGINT",
+    "representatives": "BIGINT",
+    "smallest_n": "DOUBLE",
+    "exact": "BOOLEAN",
+}
 DESCRIPTION_COLUMNS = {
     **_texts("name type"),
     "n_missing": "BIGINT",

@@ -24,6 +24,7 @@ from sqlglm.options.checks import (
     encoding,
     flag,
     listed,
+    path,
     real,
     row_ranges,
     separator,
@@ -35,14 +36,15 @@ from sqlglm.options.checks import (
 )
 
 CPM = "cpm"  # This value of family= asks for a cumulative probability model.
-FUNCTIONS = ("fit", "select_link", "select_terms", "cross_validate", "subsample", "cpm")
+FUNCTIONS = ("fit", "select_link", "select_terms", "cross_validate", "subsample", "cpm", "represent")
 METHODS = {"fit": ("rasmr", "irls", "smr", "mr"), "cpm": ("exact", "bin", "round", "significant", "divide")}
 FAMILY_SETTINGS = ("power", "alpha", "truncated_below", "censored_above")
 READING = tuple(option.name for option in fields(ReadOptions))
 READERS = (*FUNCTIONS, "describe")
-_WITH_FAMILY = ("fit", "select_link", "select_terms", "cross_validate", "subsample")
-_WITH_MODEL = ("fit", "select_link", "select_terms", "subsample", "cpm")
-_WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm")
+_WITH_LIMITS = ("fit", "select_link", "select_terms", "cross_validate", "subsample")
+_WITH_FAMILY = (*_WITH_LIMITS, "represent")
+_WITH_NAME = ("fit", "select_link", "select_terms", "subsample", "cpm", "represent")
+_WITH_LINK = ("fit", "select_terms", "cross_validate", "subsample", "cpm", "represent")
 _SELECTING = ("select_link", "select_terms")
 _WITH_ERRORS = ("fit", *_SELECTING, "cpm")
 # A function takes these options last, though they are declared earlier, so that its others keep their positions in SQL.
@@ -53,6 +55,13 @@ _TAKEN_LAST = {
     "cross_validate": ("penalty", "l1_ratio", "exposure", "skip", "exact", "partition", "iterations", "delta", "decay"),
 }
 _PUBLISHED = ("fit", *_SELECTING, "cross_validate")
+_OWN_HELP = {
+    "represent": {
+        "family": "A GLM's family, as in fit. By default that of the kept parts, or else as in fit.",
+        "name": "Add the parts to the table of this name, which is made if need be.",
+        "start": "The last round's model: itself, its saved name, or the file that sqlglm fit --output wrote.",
+    }
+}
 _PENALISED = ("fit", "cpm", "cross_validate")
 _MOST_COUNTS = 10_000_000
 
@@ -123,9 +132,9 @@ class Options:
         on_update=OnUpdate.IF_IT_APPLIES)
     alpha: float | None = _option(_WITH_FAMILY, real(0, closed=True), float,
         "Fix the negative binomial's overdispersion, which is otherwise estimated.", on_update=OnUpdate.IF_IT_APPLIES)
-    truncated_below: int | None = _option(_WITH_FAMILY, whole(0, _MOST_COUNTS), int, "No smaller count is ever seen.",
+    truncated_below: int | None = _option(_WITH_LIMITS, whole(0, _MOST_COUNTS), int, "No smaller count is ever seen.",
         on_update=OnUpdate.IF_IT_APPLIES)
-    censored_above: int | None = _option(_WITH_FAMILY, whole(1, _MOST_COUNTS), int, "Larger counts are seen as this.",
+    censored_above: int | None = _option(_WITH_LIMITS, whole(1, _MOST_COUNTS), int, "Larger counts are seen as this.",
         on_update=OnUpdate.IF_IT_APPLIES)
     weights: str | None = _option(FUNCTIONS, text, str, "A column or expression of prior weights, as in R.",
         columns=Columns.NUMBER)
@@ -136,7 +145,7 @@ class Options:
     seed: int | None = _option(FUNCTIONS, whole(), int, "Fixes every random choice; 0 by default.")
     progress: bool | None = _option(FUNCTIONS, flag, bool, "Show a progress bar. By default, if there is a screen.",
         on_update=OnUpdate.FORGET)
-    name: str | None = _option(_WITH_MODEL, text, str, "Save the model in the database under this name.",
+    name: str | None = _option(_WITH_NAME, text, str, "Save the model in the database under this name.",
         on_update=OnUpdate.FORGET)
     se: str | None = _option(_WITH_ERRORS, choice(("model", "robust", "hc0", "hc1", "hc2", "hc3", "fixest")), str,
         "Standard errors: model (the default), robust or hc0, hc1, hc2, hc3, or fixest, as in that package.")
@@ -168,7 +177,7 @@ class Options:
         on_update=OnUpdate.IF_IT_APPLIES)
     exact: bool | None = _option(_PUBLISHED, flag, bool, "False runs RASMR as published, which is approximate.",
         on_update=OnUpdate.IF_IT_APPLIES)
-    partition: str | None = _option(_PUBLISHED, text, str,
+    partition: str | None = _option((*_PUBLISHED, "represent"), text, str,
         "Blocks for representatives, as in 'month + kmeans(64)'.",
         columns=Columns.EXPRESSION, on_update=OnUpdate.IF_IT_APPLIES)
     iterations: int | None = _option((*_PUBLISHED, "cpm"), whole(1), int,
@@ -187,8 +196,9 @@ class Options:
     floor: float | None = _option(("subsample",), real(0, 1, closed=True), float,
         "The share of rows whose low chances are raised; 0.1 by default.")
     replace: bool | None = _option(("subsample",), flag, bool, "Sample with replacement.")
-    start: GivenStart | None = _option(("fit", "subsample"), coefficients, str,
-        "Coefficients to start from: a model, a saved model's name, or a list or dict (JSON on the command line).",
+    start: GivenStart | None = _option(("fit", "subsample", "represent"), coefficients, str,
+        "Coefficients to start from: a model, a saved model's name, the file that sqlglm fit --output wrote, or a list "
+        "or dict (JSON on the command line).",
         on_update=OnUpdate.FORGET)
     pushdown: bool | None = _option(FUNCTIONS, flag, bool, "Take every sum in SQL, with no batches through numpy.")
     by: str | None = _option(("fit", "cpm"), text, str, "A column: fit a model for each of its values.",
@@ -220,6 +230,13 @@ class Options:
         "The rows of a file to pass over: a count of the first ones, or their numbers from 1, as a list or as 2-3.")
     reml: bool | None = _option(("fit",), flag, bool,
         "False estimates a Gaussian model's variances by maximum likelihood, so that its fixed terms can be compared.")
+    output: str | None = _option(("represent",), path, str, "Write the parts to this Parquet file, to send away.")
+    part: str | None = _option(("represent",), text, str,
+        "The label under which the whole source is one part. Without it, each file is a part under its path.")
+    min_rows: int | None = _option(("represent",), whole(1), int,
+        "The fewest rows that any row or sum may stand for: 10 by default, or 1 in a table that is not sent.")
+    gone: str | None = _option(("represent",), choice(("keep", "drop")), str,
+        "What to do with a part whose file has gone: keep or drop. Without it, that is refused.")
     # fmt: on
 
     @property
@@ -288,7 +305,7 @@ def accepted(function: str) -> dict[str, str]:
     names = [name for name in DECLARED if function in DECLARED[name].functions]
     last = [name for name in dict.fromkeys((*_TAKEN_LAST.get(function, ()), *_NEWEST)) if name in names]
     names = [*(name for name in names if name not in last), *last]
-    return {name: DECLARED[name].help.format(methods=methods) for name in names}
+    return {name: DECLARED[name].help.format(methods=methods) for name in names} | _OWN_HELP.get(function, {})
 
 
 def gather(function: str, arguments: Mapping[str, Any]) -> Options:

@@ -6,6 +6,7 @@ import codecs
 import csv
 import math
 import numbers
+import os
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -96,6 +97,7 @@ class GivenStart:
     values: Mapping[str, float] | Sequence[float]
     of_model: bool = False  # whether they are another model's, which may have terms that this one lacks
     figures: Mapping[str, Any] = field(default_factory=dict)  # that model's, with any further parameter among them
+    constants: Mapping[str, tuple] = field(default_factory=dict)  # what that model took from its rows, such as knots
 
     def values_for(self, terms: Sequence[str]) -> list[float]:
         """Return a starting value for each term, with 0 for any not given. Refuse values that do not fit the terms."""
@@ -117,6 +119,8 @@ def coefficients(name: str, value: Any) -> GivenStart:
             raise _wrong(f"Each value of {name}", entry, "a finite number")
         return float(entry or 0)
 
+    if isinstance(value, GivenStart):
+        return value
     given = getattr(value, "coef", value)
     if isinstance(given, Mapping):
         figures = {} if given is value else value.glance()
@@ -158,6 +162,10 @@ def listed(check: Check) -> Check:
 def cell(name: str, value: Any) -> str:
     """Return an option's value as the text of a file's cell. It may be a number, or empty."""
     return str(value) if _is_number(value) or value == "" else text(name, value)
+
+
+def path(name: str, value: Any) -> str:
+    return text(name, os.fspath(value) if isinstance(value, os.PathLike) else value)
 
 
 def separator(name: str, value: Any) -> str:

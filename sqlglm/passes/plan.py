@@ -32,6 +32,7 @@ class Route(enum.Enum):
     SQL = "SQL"
     KEPT = "kept batches"
     STREAMED = "streamed batches"
+    PARTS = "kept representatives"
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ import dataclasses
 import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
 from sqlglm.algebra import column, columns_of
-from sqlglm.errors import SqlglmError, counted, listing
+from sqlglm.errors import NoRows, SqlglmError, counted, listing
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import MAX_COLUMNS
 from sqlglm.passes.scan import Scan
@@ -46,6 +46,9 @@ class Profile:
     has_exact_range: bool = True  # whether the response's range ends at values that occur, and is no mere bound
     causes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # how many rows lack each input; not at sites
     summed: Collection[str] = ()  # the inputs that the distinct rows hold only as sums
+
+
+AnyProfile = TypeVar("AnyProfile", bound=Profile)
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ def checked_profile(scan: Scan, tally: Tally) -> Profile:
     """Return the profile that a tally describes. Refuse a table with no usable rows, or with an unusable column."""
     if not tally.offered:
         left_out = " once `where` and zero weights are applied" if scan.conditions else ""
-        raise SqlglmError(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
+        raise NoRows(f"{scan.table.label!r} has no rows{left_out}. There is nothing to fit.")
     if not tally.size:
         raise _nothing_left(scan, tally)
     usable = scan.without_missing([*scan.keys, *tally.causes])
@@ -289,6 +292,18 @@ def check_levels(field: Field, levels: list[Level]) -> None:
         )
 
 
+def with_repeats_counted(profile: AnyProfile, scan: Scan) -> AnyProfile:
+    """Return a profile of exact representatives with its dropped rows counted by the rows that they stand for.
+
+    `scan` is the one that was profiled, with those rows still in it.
+    """
+    if scan.table.repeats is None or not profile.dropped:
+        return profile
+    offered, usable = (replace(each, frequency=scan.table.repeats) for each in (scan, profile.scan))
+    count = offered.count()
+    return replace(profile, dropped=count - usable.count(), causes=_missing_counts(offered, count))
+
+
 def _missing_counts(scan: Scan, offered: int) -> dict[str, int]:
     """Return how many rows lack each field or key that is ever missing, with the most often missing first."""
     counts = {
@@ -305,10 +320,8 @@ def _nothing_left(scan: Scan, tally: Tally) -> SqlglmError:
     causes = ", ".join(f"{fields[name].name!r} on {count:,}" for name, count in worst)
     if worst and worst[0][1] == offered and fields[worst[0][0]].variable.levels is not None:
         spelling = fields[worst[0][0]].variable.spelling[:200]
-        return SqlglmError(
-            f"No rows are left: {spelling} has a level for none. Match its breaks or levels to the data."
-        )
-    return SqlglmError(
+        return NoRows(f"No rows are left: {spelling} has a level for none. Match its breaks or levels to the data.")
+    return NoRows(
         f"No rows are left: each of the {counted(offered)} has a NULL or NaN in a used column ({causes}). "
         "Fill those values in, or leave that column out."
     )

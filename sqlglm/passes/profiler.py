@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sqlglm.engines.base import Engine, Table
-from sqlglm.engines.sites import SitesEngine, SiteTables
+from sqlglm.engines.sites import Sites, SitesEngine, SiteTables
 from sqlglm.formula.design import Level
 from sqlglm.formula.terms import Names
 from sqlglm.passes.batch_profile import ProfiledBatches, fetched_items, tally_fetched, tally_streamed
@@ -63,6 +63,12 @@ def need_single_rows(engine: Engine, purpose: str, remedy: str) -> None:
     """Refuse, before any row is read, a purpose that needs figures of single rows where the data are at sites."""
     if isinstance(engine, SitesEngine):
         raise single_rows_refusal(purpose, remedy)
+
+
+def under_rule(rows: Rows, site: str, min_rows: int) -> Rows:
+    """Return one database's rows as those of a site, from which every sum is of at least `min_rows` rows."""
+    engine = SitesEngine(Sites({site: rows.engine.connection}, min_rows))
+    return united_rows(engine, rows.monitor, {site: rows}, rows.size)
 
 
 def scan_source(engine: Engine, table: Table, open_one: Callable[[Engine, Table], Scan], zone: str | None) -> Scan:

@@ -46,6 +46,36 @@ def _row_terms(family: ExponentialFamily) -> Program:
     return Program([terms.loss, terms.score[0], terms.curvature[0][0], outside])
 
 
+@dataclass(frozen=True)
+class Remainder:
+    """A remainder is what some rows' deviance has beyond their representatives', as a quadratic about `anchor`."""
+
+    anchor: Array
+    loss: float
+    score: Array
+    curvature: Array  # the curvature that the representatives lose
+
+    @classmethod
+    def between(cls, full: Point, own: Point) -> Remainder:
+        """Return the remainder at the coefficients where the rows have the point `full`, and their stand-ins `own`."""
+        return cls(
+            full.coefficients, full.loss - own.loss, full.score - own.score, full.system.matrix - own.system.matrix
+        )
+
+    def about(self, coefficients: Array) -> Remainder:
+        """Return the same quadratic, with its loss and score taken at other coefficients."""
+        change = coefficients - self.anchor
+        pull = self.curvature @ change
+        return Remainder(coefficients, self.loss + change @ (pull - 2 * self.score), self.score - pull, self.curvature)
+
+    def added_to(self, own: Point) -> Point:
+        """Return the point that stands for the rows', given the representatives' own point at any coefficients."""
+        here = self.about(own.coefficients)
+        return Point(
+            own.parameters, own.loss + here.loss, own.score + here.score, System(own.system.matrix + here.curvature)
+        )
+
+
 def corrected_fit(family: ExponentialFamily, representatives: Representatives, full: Point) -> Ascent:
     """Return the result of IRLS on the representatives, with the curvature that they lose put back.
 
@@ -54,13 +84,10 @@ def corrected_fit(family: ExponentialFamily, representatives: Representatives, f
     linear term for the score of the blocks that have no representative.
     """
     own = representatives.point(family, full.coefficients)
-    lost, unmatched = full.system.matrix - own.system.matrix, full.score - own.score
+    start = Point(full.coefficients, own.loss, full.score, full.system)
+    remainder = Remainder.between(start, own)
 
     def objective(coefficients: Array) -> Point:
-        point, change = representatives.point(family, coefficients), coefficients - full.coefficients
-        pull = lost @ change
-        loss = point.loss + change @ (pull - 2 * unmatched)
-        return Point(coefficients, loss, point.score + unmatched - pull, System(point.system.matrix + lost))
+        return remainder.added_to(representatives.point(family, coefficients))
 
-    start = Point(full.coefficients, own.loss, full.score, full.system)
     return maximise(objective, start, gains_under(_GAIN_LEFT * full.gain + 1e-300), iterations=8, invalid_tries=4)

@@ -124,8 +124,21 @@ class Catalogue(ABC):
     def insert(self, table: str, rows: pa.Table) -> None:
         self.engine.execute(f"INSERT INTO {table} BY NAME SELECT * FROM {self.engine.register(rows)}")
 
-    def delete(self, table: str, model: str) -> None:
-        self.engine.execute(f"DELETE FROM {table} WHERE model = {self.text(model)}")
+    def delete(self, table: str, value: str, key: str = "model") -> None:
+        self.engine.execute(f"DELETE FROM {table} WHERE {key} = {self.text(value)}")
+
+    def table_name(self, name: str) -> str:
+        """Return the spelling under which a table that the user names is made, so that it needs no quotes."""
+        return name.lower()
+
+    def create_by(self, table: str, rows: pa.Table, key: str) -> None:
+        """Create a table of these rows, from which those with one value of the column `key` can later be deleted."""
+        self.create_from(table, rows)
+
+    def replace_by(self, table: str, rows: pa.Table, key: str) -> None:
+        """Replace a table that `create_by` made with these rows, whose columns or types are others."""
+        self.engine.execute(f"DROP TABLE {self.name(table)}")
+        self.create_by(table, rows, key)
 
     def create_from(self, table: str, rows: pa.Table) -> None:
         self.engine.execute(f"CREATE TABLE {self.name(table)} AS SELECT * FROM {self.engine.register(rows)}")

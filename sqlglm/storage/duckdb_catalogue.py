@@ -29,6 +29,9 @@ class DuckDBCatalogue(Catalogue):
         """Return no schema, since a macro cannot know the name under which its own file will be attached."""
         return ""
 
+    def table_name(self, name: str) -> str:
+        return name
+
     def read_only(self) -> bool:
         query = "SELECT readonly FROM duckdb_databases() WHERE database_name = current_database()"
         return self.engine.query(query)[0][0].as_py()

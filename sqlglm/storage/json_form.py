@@ -108,6 +108,7 @@ def _from_dict(
             for each in content.get("random", ())
         ),
         reading=_frozen(content.get("reading", {})),
+        constants=_frozen(content.get("constants", {})),
         null_vector=tuple(content["null_vector"]),
         site_spellings=content["site_spellings"],
         inputs={name: Spelling(**spelling) for name, spelling in content["inputs"].items()},

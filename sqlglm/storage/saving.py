@@ -36,7 +36,7 @@ _TERMS = "sqlglm_coefficients"
 _GROUP = "group_value"  # The table of coefficients may lack this column, if an earlier release made it.
 _ANALYSES = ("sqlglm_evaluations", "sqlglm_lift", "sqlglm_effects", "sqlglm_anova")
 _OPTIONAL = "optional_tables.sql"
-_WRITING = threading.Lock()  # Two first saves at once would clash in creating the tables.
+WRITING = threading.Lock()  # Two first saves at once would clash in creating the tables.
 # A `check_can_save` that needs only the kind, which a fit calls before it reads any row
 SaveCheck = Callable[[Kind], Collection[str]]
 
@@ -47,7 +47,7 @@ def check_can_save(con: Any, name: str, kind: Kind, has_sample: bool = False) ->
     Return the user's own tables that have the names of our optional ones, for `check_are_free`.
     """
     taken = set[str]()
-    for transaction in _transactions(con, commit=False):
+    for transaction in transactions_of(con, commit=False):
         with transaction as catalogue:
             ours = _check_can_save(catalogue, name, has_sample)
             existing = catalogue.existing([_TERMS, *table_schemas(_OPTIONAL)])
@@ -79,13 +79,13 @@ def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] =
     contents = {table: rows.add_column(0, "model", pa.repeat(name, len(rows))) for table, rows in analyses.items()}
     contents, value = contents | _contents(record, name), record.kind.prediction(record)
     version = str(contents[MODELS]["saved_at"][0].as_py())
-    if len(transactions := _transactions(con)) > 1:
-        for transaction in _transactions(con, commit=False):  # so that no site is written unless all can be
+    if len(transactions := transactions_of(con)) > 1:
+        for transaction in transactions_of(con, commit=False):  # so that no site is written unless all can be
             with transaction as catalogue:
                 _check_can_save(catalogue, name, record.sample is not None)
                 catalogue.function_sql(catalogue.object_name(name, "predict"), record.specification, value, version)
     for transaction in transactions:
-        with _WRITING, transaction as catalogue:
+        with WRITING, transaction as catalogue:
             catalogue.lock()
             existing = _check_can_save(catalogue, name, record.sample is not None)
             specification = replace(record.specification, saved_in=catalogue.schema())
@@ -131,7 +131,7 @@ def analyses_of(con: Any, record: Record, name: str | None) -> dict[str, pa.Tabl
     except SqlglmError as error:  # it has been dropped, or its connection closed
         warn(f"The model goes without any analyses that were saved beside it, since those cannot be read. {error}")
         return {}
-    with _transactions(con, commit=False)[0] as catalogue:
+    with transactions_of(con, commit=False)[0] as catalogue:
         own = f"WHERE model = {catalogue.text(_saved_name(catalogue, name))}"
         found = {
             table: catalogue.engine.query(f"SELECT * FROM {table} {own}") for table in catalogue.existing(_ANALYSES)
@@ -148,8 +148,8 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
     for key, value in keys.items():
         rows = rows.append_column(key, pa.array([value] * len(rows), pa.string()))
     rows = _numbered(rows)
-    for transaction in _transactions(con):
-        with _WRITING, transaction as catalogue:
+    for transaction in transactions_of(con):
+        with WRITING, transaction as catalogue:
             catalogue.lock()
             saved, kept = _saved_name(catalogue, name), []
             if table in _check_can_save(catalogue, name, False):  # Spark can delete only all of a model's rows
@@ -168,7 +168,7 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
 
 
 def load(con: Any, name: str) -> Record:
-    with _transactions(con, commit=False)[0] as catalogue:
+    with transactions_of(con, commit=False)[0] as catalogue:
         catalogue.check_is_current(name, _version(catalogue, name))
         saved = _saved_name(catalogue, name)
 
@@ -193,27 +193,27 @@ def load(con: Any, name: str) -> Record:
 
 
 def drop(con: Any, name: str) -> None:
-    for transaction in _transactions(con):
-        with _WRITING, transaction as catalogue:
+    for transaction in transactions_of(con):
+        with WRITING, transaction as catalogue:
             _saved_name(catalogue, name)
             _delete(catalogue, name, _check_can_save(catalogue, name, False))
 
 
 def saved_version(con: Any, name: str) -> str:
     """Return the time at which the model was saved, as text, which is empty if there is no such model."""
-    with _transactions(con, commit=False)[0] as catalogue:
+    with transactions_of(con, commit=False)[0] as catalogue:
         return _version(catalogue, name)
 
 
 def saved_models(con: Any, columns: list[str]) -> pa.Table:
     """Return these columns of sqlglm_models, with a row for each saved model; no rows if the table does not exist."""
-    with _transactions(con, commit=False)[0] as catalogue:
+    with transactions_of(con, commit=False)[0] as catalogue:
         if not catalogue.existing([MODELS]):
             return pa.table({name: pa.array([], pa.string()) for name in columns})
         return catalogue.engine.query(f"SELECT {', '.join(columns)} FROM {MODELS} ORDER BY model ASC")
 
 
-def _transactions(con: Any, commit: bool = True) -> list[AbstractContextManager[Catalogue]]:
+def transactions_of(con: Any, commit: bool = True) -> list[AbstractContextManager[Catalogue]]:
     """Return a transaction for the connection's database, or each site's, as a context that yields its catalogue."""
 
     @contextmanager

@@ -61,21 +61,29 @@ class SparkCatalogue(Catalogue):
         )
 
     def insert(self, table: str, rows: pa.Table) -> None:
-        given = {name: name for name in rows.column_names}
+        given = {name.lower(): self.name(name) for name in rows.column_names}
         items = ", ".join(
-            f"CAST({given.get(name, 'NULL')} AS {column_type.name}) AS {name}"
+            f"CAST({given.get(name.lower(), 'NULL')} AS {column_type.name}) AS {self.name(name)}"
             for name, column_type in self.engine.describe(f"SELECT * FROM {table}").items()
         )
         self.engine.execute(f"INSERT INTO {table} SELECT /*+ COALESCE(1) */ {items} FROM {self.engine.register(rows)}")
 
-    def delete(self, table: str, model: str) -> None:
-        partition = f"PARTITION (model = {self.text(model)})"
+    def create_by(self, table: str, rows: pa.Table, key: str) -> None:
+        created = f"CREATE TABLE {self.name(table)} USING parquet PARTITIONED BY ({key})"
+        self.engine.execute(f"{created} AS SELECT /*+ COALESCE(1) */ * FROM {self.engine.register(rows)}")
+
+    def replace_by(self, table: str, rows: pa.Table, key: str) -> None:
+        raise SqlglmError(
+            f"The new part's columns have other types than those of {table!r}, which Spark cannot change safely. Cast "
+            "them to the earlier parts' types."
+        )
+
+    def delete(self, table: str, value: str, key: str = "model") -> None:
+        partition = f"PARTITION ({key} = {self.text(value)})"
         if self.engine.query(f"SHOW PARTITIONS {table} {partition}").num_rows:
             # Dropping a partition would leave its files, where the table's folder was taken up.
             types = {
-                name: each.name
-                for name, each in self.engine.describe(f"SELECT * FROM {table}").items()
-                if name != "model"
+                name: each.name for name, each in self.engine.describe(f"SELECT * FROM {table}").items() if name != key
             }
             nothing = ", ".join(f"CAST(NULL AS {each})" for each in types.values())
             self.engine.execute(f"INSERT OVERWRITE {table} {partition} SELECT {nothing} WHERE FALSE")

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from sqlglm.algebra import ONE
 from sqlglm.analysis.observed import ModelRows, source_of
 from sqlglm.analysis.row_checks import loss_tolerance, rows_have_changed
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
+from sqlglm.estimators.data.variables import FREQUENCY
 from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit
 from sqlglm.estimators.running import digest_of, function_of, opened
@@ -102,7 +104,7 @@ def own_refit(fitted: ModelRows, moved: Any, purpose: str = "", remedy: str = ""
         raise SqlglmError(f"This model has no {purpose}: {reason}. {remedy}")
     options = gather(function_of(record), call_of(record) | dict.fromkeys(METHOD_OPTIONS))
     with opened_again(fitted, moved, FormulaContext(origin.formula), record.kind, options) as (data, options):
-        if "frequency" not in origin.options and data.profile.size != figures["n_obs"]:
+        if data.optional(FREQUENCY) is ONE and data.profile.size != figures["n_obs"]:
             raise rows_have_changed(record, data.profile.size)
         if any(origin.digest.get(name, mark) != mark for name, mark in digest_of(data).items()):
             raise rows_have_changed(record, None)

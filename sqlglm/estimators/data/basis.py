@@ -152,19 +152,28 @@ def independent_basis(basis: Basis, rows: Rows, weight: Expr) -> Basis:
         squares, _ = gram(rows, design, weight)
         for block in residuals.values():  # Its extent is taken as ten times its root mean square.
             extents[block.value] = 10 * math.sqrt(squares[block.columns, block.columns] / mass)
-    aliased = vanished | (pivots <= DEPENDENT)
+    summed = replace(basis, working=design, extents=extents)
+    return without_columns(summed, vanished | (pivots <= DEPENDENT), squares, sizes, change.tocsr())
+
+
+def without_columns(basis: Basis, aliased: Array, squares: Array, sizes: Array, change: sparse.csr_array) -> Basis:
+    """Return a basis that has every column, less those in the mask `aliased`, and with their null vectors.
+
+    `squares` is X'WX of its working columns, and `sizes` the centred columns' root mean squares. `change` turns its
+    working coefficients into centred ones.
+    """
     kept, dropped = np.flatnonzero(~aliased), np.flatnonzero(aliased)
     dependence = System(squares[np.ix_(kept, kept)]).solve(squares[np.ix_(kept, dropped)])
-    to_centred = change.tocsr()[:, kept]
-    null = change.tocsr()[:, dropped].toarray() - to_centred @ dependence  # a null vector for each aliased column
+    to_centred = change[:, kept]
+    null = change[:, dropped].toarray() - to_centred @ dependence  # a null vector for each aliased column
     # One irregular mixture stands for them all, each in units of its own column.
     mixture = np.random.default_rng(0).uniform(1, 2, len(dropped)) / np.where(sizes > 0, sizes, 1)[dropped]
     return Basis(
         centred=basis.centred,
-        working=design.keeping(~aliased),
+        working=basis.working.keeping(~aliased),
         to_centred=Change(_without_aliased(to_centred, uncentring(basis.centred).tocsr()[dropped, :], null)),
         aliased=aliased,
-        extents=extents,
+        extents=basis.extents,
         null_vector=tuple((null @ mixture).tolist()) if len(dropped) else (),
         null=null if len(dropped) else None,
         sizes=np.where(sizes > 0, sizes, 1),

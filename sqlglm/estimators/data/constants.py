@@ -16,6 +16,7 @@ import numpy as np
 from sqlglm.engines.base import ColumnType
 from sqlglm.errors import SqlglmError, unknown
 from sqlglm.estimators.data.expansions import increasing, read_shape
+from sqlglm.estimators.data.fixed import LEVEL_ORDER, Fixed
 from sqlglm.estimators.data.quoted_text import Doubt, resolve_words
 from sqlglm.formula.arguments import Arguments, Constant, match_arguments, named
 from sqlglm.formula.bases import CONTRASTS
@@ -25,6 +26,7 @@ from sqlglm.formula.parser import read_variable
 from sqlglm.formula.r_syntax import as_sql, constant_text, double_text
 from sqlglm.formula.scanner import Token, fold_calls, read_call, scan, substituted, text_literal
 from sqlglm.formula.terms import AS_FACTOR, BASIS_FUNCTIONS, FACTOR_FUNCTIONS, MAX_COLUMNS, SUMMARIES, Names, Variable
+from sqlglm.parts.agreement import OWN_LEVELS
 from sqlglm.passes.order.quantiles import Column
 
 _MAX_INTERVALS = 500  # Each interval of a cut is a branch of one CASE, so their number is limited.
@@ -67,7 +69,9 @@ class Resolver:
         columns: Mapping[str, ColumnType],
         numbers: Callable[[Variable], Column],
         levels: Callable[[Variable], Sequence[Level]],
+        fixed: Fixed,
     ) -> None:
+        self.fixed = fixed
         self.names, self.columns, self.numbers, self.levels = names, columns, numbers, levels
         self.doubts: list[Doubt] = []
 
@@ -112,12 +116,15 @@ class Resolver:
         found = self.names.find(name or "")
         return None if found is None else self.columns[found].kind
 
-    def _levels(self, factor: Variable) -> Sequence[Level]:
+    def _levels(self, factor: Variable, use: str = LEVEL_ORDER) -> Sequence[Level]:
         """Return a factor's levels: all that the formula states, even if absent, or else those that occur."""
         if factor.levels is None:
-            return self.levels(factor)
+            return self._present_levels(factor, use)
         is_text = self._kind(factor.column) in ("text", "enum")
         return ordered(factor, [level_name(level) if is_text else level for level in factor.levels])
+
+    def _present_levels(self, factor: Variable, use: str) -> Sequence[Level]:
+        return self.fixed.levels(use, factor.spelling, lambda: self.levels(factor))
 
     def _words(self, text: str) -> str:
         text, doubts = resolve_words(text, self.columns)
@@ -144,7 +151,8 @@ class Resolver:
         if function in ("min", "max") and len([each for each in arguments if named(each)[0] is None]) > 1:
             raise SqlglmError(f"{call[:200]} would be one number for all the rows. For each row's, use p{function}().")
         given = match_arguments(call, ["x", "probs"] if function == "quantile" else ["x"], ["na.rm"])
-        values = [double_text(value) for value in _summary(function, given, self._column(given))]
+        numbers = self.fixed.numbers(call, lambda: _summary(function, given, self._column(given)))
+        values = [double_text(value) for value in numbers]
         return values[0] if len(values) == 1 else f"c({', '.join(values)})"
 
     def _number(self, given: Arguments) -> str:
@@ -159,13 +167,14 @@ class Resolver:
     def _scaled(self, given: Arguments) -> str:
         """Return a call of scale() as arithmetic with constants. Its center and scale are TRUE, FALSE or numbers."""
         centring, scaling = ((given.values(name) if name in given else [True])[:1] for name in ("center", "scale"))
-        centre, spread = 0.0, 1.0
+        centre, spread, x = 0.0, 1.0, given.text("x")
         if any(value is True for value in centring):
-            (centre,) = _summary("mean", given, self._column(given))
+            centre = self.fixed.numbers(f"mean({x})", lambda: _summary("mean", given, self._column(given)))[0]
         elif not any(value is False for value in centring):
             centre = given.number("center")
         if any(value is True for value in scaling):
-            spread = math.sqrt(_mean_square(given, self._column(given), centre))
+            square = self.fixed.numbers(given.call, lambda: [_mean_square(given, self._column(given), centre)])[0]
+            spread = math.sqrt(abs(square))
         elif not any(value is False for value in scaling):
             spread = given.number("scale")
         if not spread:
@@ -212,7 +221,7 @@ class Resolver:
     def _with_missing_level(self, variable: Variable) -> Variable:
         """Return the factor for a call of R's addNA(), in which the missing values are one more level, the last."""
         inner = self._inner(match_arguments(variable.text, ["x", "ifany"]).text("x"))
-        labels = {level: level_name(level) for level in self._levels(inner)}
+        labels = {level: level_name(level) for level in self._levels(inner, OWN_LEVELS)}
         missing = "<NA>" if "NA" in labels.values() else "NA"
         known = by_level(inner.text, {level: text_literal(label) for level, label in labels.items()})
         if inner.levels is None:  # A level that the fit did not see is not a missing value.
@@ -225,12 +234,8 @@ class Resolver:
         parameters = ["x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result"]
         given = replace(match_arguments(self._constants(variable.text), parameters), call=variable.text)
         if len(given.numbers("breaks")) == 1:
-            count, x = given.whole("breaks", 2, _MAX_INTERVALS), self._column(given)
-            x.rows.need_single_rows(variable.text[:200], "Give the breaks, as in cut(x, c(0, 18, 65, Inf)).")
-            if x.low == x.high:
-                raise given.fault("the values are all the same. Leave the term out.")
-            margin, width = (x.high - x.low) / 1_000, (x.high - x.low) / count  # R widens the range by this margin.
-            breaks = [x.low - margin, *(x.low + place * width for place in range(1, count)), x.high + margin]
+            count = given.whole("breaks", 2, _MAX_INTERVALS)
+            breaks = self.fixed.numbers(variable.text, lambda: _even_breaks(given, count, self._column(given)))
         else:
             breaks = increasing(given, "breaks", _MAX_INTERVALS + 1, finite=False)
         if len(breaks) < 2:
@@ -266,7 +271,7 @@ class Resolver:
             raise given.fault("give the factors, and perhaps sep, as in interaction(a, b, sep = '_').")
         separator = "".join(map(str, given.values("sep"))) if "sep" in given else "."
         factors = [self._inner(value) for name, value in arguments if name is None]
-        levels = [self.levels(factor) for factor in factors]
+        levels = [self._present_levels(factor, OWN_LEVELS) for factor in factors]
         if math.prod(map(len, levels)) > _MAX_CELLS:
             raise given.fault(f"the levels make over {_MAX_CELLS:,} combinations. Merge rare levels.")
         labels = [separator.join(map(level_name, cell[::-1])) for cell in itertools.product(*levels[::-1])]
@@ -279,6 +284,15 @@ class Resolver:
             for factor, own in zip(factors, levels, strict=True)
         )
         return _labelled(variable, f" || {text_literal(separator)} || ".join(spelt), labels)
+
+
+def _even_breaks(given: Arguments, count: int, x: Column) -> list[float]:
+    """Return the ends of `count` intervals of equal width over the range of `x`, as R's cut() finds them."""
+    x.rows.need_single_rows(given.call[:200], "Give the breaks, as in cut(x, c(0, 18, 65, Inf)).")
+    if x.low == x.high:
+        raise given.fault("the values are all the same. Leave the term out.")
+    margin, width = (x.high - x.low) / 1_000, (x.high - x.low) / count  # R widens the range by this margin.
+    return [x.low - margin, *(x.low + place * width for place in range(1, count)), x.high + margin]
 
 
 def _to_infinity(x: str, end: str, result: str) -> str:

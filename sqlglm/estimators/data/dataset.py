@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from sqlglm.algebra import ONE, Expr, column, total
-from sqlglm.engines.base import CATEGORICAL, Engine, FileUse
+from sqlglm.engines.base import CATEGORICAL, Engine, FileUse, Table
 from sqlglm.engines.quoting import literal
 from sqlglm.errors import SqlglmError, counted
 from sqlglm.estimators.data.double_meanings import renamed_columns
-from sqlglm.estimators.data.expansions import expand
+from sqlglm.estimators.data.expansions import expand, fixed_expansion
+from sqlglm.estimators.data.fixed import Constants, Fixed
 from sqlglm.estimators.data.job import has_first_pass, job_of
 from sqlglm.estimators.data.needed_sums import sums_needed_by
 from sqlglm.estimators.data.twins import twins_among_terms
@@ -38,6 +39,8 @@ from sqlglm.formula.design import Design, Equation, Level, Predictor, build_desi
 from sqlglm.formula.parser import default_formula, parse_formula
 from sqlglm.formula.terms import Formula, Names, Part, Term, Variable
 from sqlglm.options import Columns, Options
+from sqlglm.parts.layout import PART
+from sqlglm.parts.sources import as_rows, open_source
 from sqlglm.passes.first_pass import FirstPass
 from sqlglm.passes.plan import Plan
 from sqlglm.passes.profile import Profile
@@ -67,6 +70,7 @@ class Dataset:
     rows: Rows
     expansions: Mapping[str, Expansion]  # the basis of each input that is a polynomial or a spline
     warnings: tuple[str, ...]
+    constants: Constants = field(default_factory=dict)  # what the formula took from the rows, or was given instead
     centres: Mapping[str, float] | None = None  # each number's centre, if the whole table or a sample has fixed it
     sample: Sample | None = None  # a sample of blocks of rows, which has every level
     first_pass: FirstPass | None = None  # the sums that were taken with the profile
@@ -91,7 +95,10 @@ class Dataset:
 
     def optional_text(self, name: str) -> str:
         """Return the weights or the frequency, by input name, as an expression over the source; "1" if absent."""
-        return self.scan.fields[name].variable.text if name in self.scan.fields else "1"
+        if name not in self.scan.fields:
+            return "1"
+        variable = self.scan.fields[name].variable
+        return variable.written if name == FREQUENCY and self.scan.table.repeats else variable.text
 
     def with_intercept(self) -> Dataset:
         """Return the dataset with its formula cut to the first linear predictor, which is given an intercept."""
@@ -103,6 +110,7 @@ class Dataset:
         keys = {name: each for name, each in self.scan.keys.items() if name != BY}
         scan = replace(self.scan, keys=keys).also([f"{key.sql} = {literal(label, self.scan.dialect.name)}"])
         profiler = Profiler(RESPONSE, pushdown, batches=not (pushdown or options.is_published))
+        options = replace(options, frequency=scan.table.repeats or options.frequency)
         if options.may_group:
             profiler.group(
                 scan, lambda: sums_needed_by(self.formula, kind, options), [name for name in keys if name == FOLD]
@@ -124,6 +132,12 @@ class Dataset:
     @property
     def offsets(self) -> list[Expr]:
         return [total(column(self.inputs[offset]) for offset in part.offsets) for part, _ in self.parts]
+
+    @property
+    def offset_range(self) -> tuple[float, float]:
+        """Return a lower and an upper bound on the sum of the offsets in the mean's linear predictor."""
+        ranges = [self.profile.ranges[self.inputs[offset]] for offset in self.formula.parts[0].offsets]
+        return sum(low for low, _ in ranges), sum(high for _, high in ranges)
 
     def predictors(self, centres: Mapping[str, float]) -> list[Predictor]:
         """Return the formula's predictors for a design, each about its input's value in `centres`, or else 0."""
@@ -161,10 +175,59 @@ class FormulaContext:
     is_respelt: bool = False  # whether the model shows a formula written from its terms, in place of this text
     group: str | None = None  # the condition that the rows of one group meet, beside any `where`
     interactions: tuple[tuple[str, ...], ...] = ()  # each one's variables, in the order that names its columns
+    constants: Constants | None = None  # for a part of the rows: all that the formula may use in place of the rows
 
 
 # A planner is given a sample as a dataset, and returns the first pass that the fit will ask for.
 FirstPassPlanner = Callable[[Dataset, Options], FirstPass | None]
+
+
+def open_table(engine: Engine, source: Any, request: FormulaContext, kind: Kind, options: Options) -> Table:
+    """Return a source as a table, with any file read as this call needs. A table that is open already is left so."""
+    if isinstance(source, Table):
+        return source
+    table = open_source(engine, source, _file_use(request, kind, options))
+    if options.reading and not table.is_parsed and not request.time_zone:  # a refit's rows may have moved to a table
+        raise SqlglmError(
+            f"{next(iter(options.reading))}= is for a local file that is not Parquet or JSON, on DuckDB. Leave it out."
+        )
+    return table
+
+
+def read_variables(
+    engine: Engine,
+    table: Table,
+    request: FormulaContext,
+    kind: Kind,
+    options: Options,
+    monitor: Monitor,
+    needs_rows: bool = True,
+) -> tuple[VariableReader, Formula]:
+    """Return a reader of the table's variables, and the formula as it has resolved it. See `open_dataset`."""
+    table = replace(table, time_zone=request.time_zone or table.time_zone)
+    categorical = [name for name, own in table.columns.items() if own.kind in CATEGORICAL]
+    of_type = ([name for name, own in table.columns.items() if own.kind == each] for each in ("boolean", "decimal"))
+    names = Names(table.columns, categorical, *of_type)
+    given = {WEIGHTS: options.weights, FREQUENCY: table.repeats or options.frequency}
+    multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
+    if table.repeats:  # They include any frequency of the rows for which they stand, by which the model knows those.
+        multipliers[FREQUENCY] = replace(multipliers[FREQUENCY], written=options.frequency or "1")
+        options = replace(options, frequency=table.repeats)
+    keys = {f"{CLUSTER}{way}": variable for way, variable in enumerate(_clusters(options, names))}
+    keys |= {FOLD: names.option(options.folds)} if isinstance(options.folds, str) else {}
+    keys |= {} if options.by is None else {BY: names.option(options.by)}
+    reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
+    keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
+    formula = _read_formula(request, kind, options, names, reserved | ({PART} if table.repeats else set()))
+    keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
+    keys |= {f"{RANDOM}{index}": variable for index, variable in enumerate(formula.groups)}
+    may_group, batches = not needs_rows and options.may_group, not (needs_rows or options.pushdown)
+    wanted = functools.partial(sums_needed_by, kind=kind, options=options) if may_group else None
+    fixed = Fixed(request.constants)
+    reader = VariableReader(
+        engine, table, monitor, names, options, multipliers, keys, batches, wanted, request.group, fixed
+    )
+    return reader, reader.resolved(formula)
 
 
 def open_dataset(
@@ -182,31 +245,17 @@ def open_dataset(
     With `needs_rows`, as for subsampling or a published method, rows are neither grouped nor passed through numpy.
     `rehearse` plans the first pass from a sample, and is given only where the rows are opened for one fit.
     """
-    batches = not (needs_rows or options.pushdown)
-    may_group = not needs_rows and options.may_group
     if options.cluster is not None:
         need_single_rows(engine, "cluster=", "A cluster may span sites. Use se='robust'.")
-    table = replace(engine.open(source, _file_use(request, kind, options)), time_zone=request.time_zone)
-    if options.reading and not table.is_parsed and not request.time_zone:  # a refit's rows may have moved to a table
-        raise SqlglmError(
-            f"{next(iter(options.reading))}= is for a local file that is not Parquet or JSON, on DuckDB. Leave it out."
-        )
-    categorical = [name for name, own in table.columns.items() if own.kind in CATEGORICAL]
-    of_type = ([name for name, own in table.columns.items() if own.kind == each] for each in ("boolean", "decimal"))
-    names = Names(table.columns, categorical, *of_type)
-    given = {WEIGHTS: options.weights, FREQUENCY: options.frequency}
-    multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
-    keys = {f"{CLUSTER}{way}": variable for way, variable in enumerate(_clusters(options, names))}
-    keys |= {FOLD: names.option(options.folds)} if isinstance(options.folds, str) else {}
-    keys |= {} if options.by is None else {BY: names.option(options.by)}
-    reserved = {variable.column for variable in (multipliers | keys).values() if variable.column}
-    keys |= {f"kept{index}": names.variable(text) for index, text in enumerate(request.required)}
-    formula = _read_formula(request, kind, options, names, reserved)
-    keys |= {f"{ABSORBED}{index}": variable for index, variable in enumerate(formula.absorbed)}
-    keys |= {f"{RANDOM}{index}": variable for index, variable in enumerate(formula.groups)}
-    wanted = functools.partial(sums_needed_by, kind=kind, options=options) if may_group else None
-    reader = VariableReader(engine, table, monitor, names, options, multipliers, keys, batches, wanted, request.group)
-    formula = reader.resolved(formula)
+    table = as_rows(engine, open_table(engine, source, request, kind, options), options.where)
+    reader, formula = read_variables(engine, table, request, kind, options, monitor, needs_rows)
+    return dataset_of(reader, formula, kind, options, rehearse)
+
+
+def dataset_of(
+    reader: VariableReader, formula: Formula, kind: Kind, options: Options, rehearse: FirstPassPlanner | None = None
+) -> Dataset:
+    """Take the profile of a resolved formula's variables, and return the usable rows as a dataset."""
     inputs, job = inputs_of(formula), job_of(formula, kind, options, is_one_fit=rehearse is not None)
     by_variable = {variable: name for name, variable in inputs.items()}
 
@@ -221,18 +270,20 @@ def open_dataset(
     if negative := _negative_count(profile):
         remedy = "Counts and weights cannot be. Correct those values, or leave the rows out with where=."
         raise profile.scan.refusal(profile.scan.fields[negative], "{0} < 0", "is negative", remedy)
-    levels = levels_of(profile)
+    levels, names, fixed = levels_of(profile), reader.names, reader.resolver.fixed
     rows = usable_rows(profile, levels, bool(options.pushdown))
     numbers = {variable for name, variable in inputs.items() if name not in levels}
     by_number = {each for term in formula.parts[0].terms for each in term if len(term) > 1 and numbers >= set(term)}
     expansions = {
         name: expand(variable.shape, profiled_column(profile, rows, name), variable in by_number)
+        if fixed.given is None
+        else fixed_expansion(variable.shape, fixed)
         for name, variable in inputs.items()
         if variable.shape is not None
     }
     doubts = (*renamed_columns([formula.text, *options.texts()], names), *reader.doubts())
-    warnings = (*doubts, *_rows_left_out(profile), *_powers_as_clusters(keys), *twins_among_terms(profile))
-    data = Dataset(kind, formula, profile, by_variable, reader.where, levels, rows, expansions, warnings)
+    warnings = (*doubts, *_rows_left_out(profile), *_powers_as_clusters(reader.keys), *twins_among_terms(profile))
+    data = Dataset(kind, formula, profile, by_variable, reader.where, levels, rows, expansions, warnings, fixed.found)
     if (first := profile.first_pass) is not None:  # Its sums are of columns about the sample's centres.
         data = replace(data, first_pass=first, centres={p.input: p.centre for p in first.design.predictors if p.centre})
     return replace(data, sample=profile.sample)
@@ -316,9 +367,9 @@ def _clusters(options: Options, names: Names) -> list[Variable]:
 def _rows_left_out(profile: Profile) -> Iterator[str]:
     """Yield a warning for each factor whose stated breaks or levels leave some rows with no level."""
     for name, count in profile.causes.items():
-        field = profile.scan.fields.get(name)
-        if field is not None and field.variable.levels is not None:
+        factor = profile.scan.fields.get(name)
+        if factor is not None and factor.variable.levels is not None:
             yield (
-                f"{field.variable.spelling[:200]} has no level for {counted(count)}: their values are missing, or "
+                f"{factor.variable.spelling[:200]} has no level for {counted(count)}: their values are missing, or "
                 "outside its breaks or levels. They are dropped. To keep them, widen the breaks or list more levels."
             )

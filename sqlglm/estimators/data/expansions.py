@@ -10,6 +10,7 @@ import numpy as np
 
 from sqlglm.algebra import Array, indicator
 from sqlglm.errors import SqlglmError
+from sqlglm.estimators.data.fixed import Fixed
 from sqlglm.formula.arguments import Arguments, match_arguments, named
 from sqlglm.formula.bases import Expansion, cardinal_splines, orthogonal_polynomials, smooth_basis
 from sqlglm.formula.design import Equation, Predictor, build_design
@@ -56,6 +57,31 @@ def read_shape(call: str) -> Arguments:
     return given
 
 
+def fixed_expansion(given: Arguments, fixed: Fixed) -> Expansion:
+    """Return the polynomial or spline basis that a call asks for, reading no row. `fixed` has what the call lacks."""
+    function = read_call(given.call)[0]
+
+    def kept(count: int) -> tuple[float, ...]:
+        if len(numbers := fixed.numbers(given.call, list)) != count:
+            raise given.fault("the numbers that were kept for it are damaged. Make their file again.")
+        return tuple(numbers)
+
+    if function == "poly":
+        degree = given.whole("degree", 1, MAX_DEGREE, default=1)
+        if given.flag("raw"):
+            return Expansion("raw", degree)
+        centre, *others = kept(2 * degree + 2)
+        return Expansion("poly", degree, centre=centre, shifts=tuple(others[:degree]), norms=tuple(others[degree:]))
+    if function == "rcs":
+        count, knots = _rcs_request(given)
+        return Expansion("rcs", knots=tuple(knots or fixed.numbers(given.call, list)))
+    spline, count = _spline_request(function, given)
+    if count or "Boundary.knots" not in given:
+        return replace(spline, knots=kept(len(spline.knots) + count + 2))
+    low, high = given.numbers("Boundary.knots")
+    return _with_knots(given, spline, [low, *spline.knots, high])
+
+
 def expand(given: Arguments, x: Column, is_by_number: bool) -> Expansion:
     """Return the polynomial or spline basis that a call asks for, with its knots or recurrence found from `x`.
 
@@ -83,7 +109,12 @@ def expand(given: Arguments, x: Column, is_by_number: bool) -> Expansion:
         if not within.count:
             raise given.fault("no row lies between the boundary knots. Move them.")
         inner = within.quantiles(np.arange(1, count + 1) * (1 / (count + 1))).tolist()
-    knots = [low, *inner, high]
+    return _with_knots(given, spline, [low, *inner, high])
+
+
+def _with_knots(given: Arguments, spline: Expansion, knots: list[float]) -> Expansion:
+    """Return the spline with these knots, the boundary ones among them. Knots that give no basis are refused."""
+    low, high = knots[0], knots[-1]
     if not (low < knots[1] and knots[-2] < high) or max(Counter(knots).values()) > spline.degree:
         shown = ", ".join(f"{knot:g}" for knot in knots)
         if "knots" in given and low < high:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,8 @@ from sqlglm.estimators.data.needed_sums import response_tallies
 from sqlglm.estimators.data.variables import FAILURES, FREQUENCY, RESPONSE, WEIGHTS
 from sqlglm.families.base import Family
 from sqlglm.families.registry import family_class, make_family
-from sqlglm.formula.design import level_name
+from sqlglm.formula.design import Level, level_name
+from sqlglm.formula.levels import ordered
 from sqlglm.options import Options
 from sqlglm.passes.values import counting_aggregates
 
@@ -47,11 +48,19 @@ class Response:
     prior_weight_text: str
     settings: Mapping[str, float]  # the family's settings, as they were given
     remarks: tuple[str, ...] = ()  # sentences for the summary
+    outcomes: tuple[Level, ...] = ()  # the two values that are coded as 0 and 1, unless they are those numbers
     rare_factors: tuple[str, ...] = ()  # inputs, besides the predictors, whose rare levels a pilot must seek out
 
     @property
     def weight(self) -> Expr:
         return self.prior_weight * self.frequency
+
+    def constant_intercept(self, data: Dataset, average: float | None = None) -> float:
+        """Return an intercept that gives about this average response, or else the rows' own, and no invalid mean."""
+        average = self.mean if average is None else average
+        if self.family.bounded:
+            return self.family.constant_eta(average, data.offset_range)
+        return self.family.constant_eta(average) - sum(data.offset_range) / 2
 
 
 def response_sums(data: Dataset, histogram: Histogram | None, terms: Mapping[str, Expr]) -> dict[str, float]:
@@ -83,23 +92,57 @@ def response_histogram(data: Dataset, whole: bool) -> Histogram | None:
     return found["value"], found["n_rows"]
 
 
-def read_response(data: Dataset, options: Options) -> Response:
-    """Return the dataset's response, coded and checked, with the family that was given or that its values suggest."""
+@dataclass(frozen=True)
+class Coding:
+    """A coding turns the source's response into a number, both for a pass and as text for a saved model."""
+
+    y: Expr
+    trials: Expr
+    text: str
+    prior_weight_text: str
+    outcomes: tuple[Level, ...]
+
+    def event(self, family: Family) -> str | None:
+        """Return the name of the value whose probability the family models, if there is one."""
+        if not family.is_chance:
+            return None
+        return (
+            level_name(self.outcomes[1]) if self.outcomes else "1" if family.is_binary and self.trials is ONE else None
+        )
+
+
+def coding_of(data: Dataset, outcomes: Sequence[Level]) -> Coding:
+    """Return how the dataset's response is coded: as a share of trials, as 0 and 1 for any `outcomes`, or as it is."""
+    fields, y, weights = data.scan.fields, column(RESPONSE), data.optional_text(WEIGHTS)
+    text = fields[RESPONSE].variable.text
+    if FAILURES in fields:
+        both, trials = f"(({text}) + ({fields[FAILURES].variable.text}))", y + column(FAILURES)
+        return Coding(y / trials, trials, f"({text}) / nullif({both}, 0)", f"({weights}) * {both}", ())
+    if fields[RESPONSE].factor:
+        y = lookup(np.array([float(outcomes.index(level)) for level in data.levels[RESPONSE]]), y)
+        text = by_level(text, {level: str(place) for place, level in enumerate(outcomes)})
+    elif outcomes:
+        low, high = map(float, outcomes)
+        y, text = (
+            indicator(y > low),
+            f"CASE as.numeric({text}) WHEN {number(low)} THEN 0 WHEN {number(high)} THEN 1 END",
+        )
+    return Coding(y, ONE, text, weights, tuple(outcomes))
+
+
+def read_response(data: Dataset, options: Options, of_part: Sequence[Level] | None = None) -> Response:
+    """Return the dataset's response, coded and checked, with the family that was given or that its values suggest.
+
+    `of_part` is given where the rows are only a part of a model's, in which the response may be constant. It has the
+    response's two values, if other parts have shown them.
+    """
     field, fields = data.scan.fields[RESPONSE], data.scan.fields
     binomial = options.family is None or family_class(options.family).is_chance
-    y, trials, event = column(RESPONSE), ONE, None
-    low, high = data.profile.ranges.get(RESPONSE, (0.0, 1.0))
-    text, prior_weight_text = field.variable.text, data.optional_text(WEIGHTS)
-    if FAILURES in fields:
-        both = f"(({text}) + ({fields[FAILURES].variable.text}))"
-        text, prior_weight_text = f"({text}) / nullif({both}, 0)", f"({prior_weight_text}) * {both}"
-        if not binomial:
-            raise SqlglmError(f"cbind() gives successes and failures, which the {options.family} family cannot use.")
-        trials = y + column(FAILURES)
-        y, low, high = y / trials, 0.0, 1.0
-    elif field.factor:
-        y, event = _second_level(data, binomial)
-        text = by_level(text, {level: str(place) for place, level in enumerate(data.levels[RESPONSE])})
+    low, high = (0.0, 1.0) if FAILURES in fields else data.profile.ranges.get(RESPONSE, (0.0, 1.0))
+    if FAILURES in fields and not binomial:
+        raise SqlglmError(f"cbind() gives successes and failures, which the {options.family} family cannot use.")
+    coding = coding_of(data, _two_levels(data, binomial, of_part) if field.factor and FAILURES not in fields else ())
+    y, trials = coding.y, coding.trials
     prior_weight, frequency = data.optional(WEIGHTS) * trials, data.optional(FREQUENCY)
     plain = prior_weight * frequency is ONE
     histogram = response_histogram(data, whole=field.type.kind == "integer") if plain else None
@@ -119,17 +162,20 @@ def read_response(data: Dataset, options: Options) -> Response:
     if plain and histogram is None and not sums["fractions"]:
         histogram = response_histogram(data, whole=True)
     size, mean = data.profile.size, sums["total"] / sums["weight"]
-    two_valued = sums["at_low"] + sums["at_high"] == size
+    two_valued = sums["at_low"] + sums["at_high"] == size or (low == high and low in (0, 1))
     name = options.family or ("binomial" if two_valued or trials is not ONE else "gaussian")
-    if options.family is None and two_valued and low < high and (low, high) != (0, 1):
-        y, event, mean = indicator(y > low), level_name(high), (mean - low) / (high - low)
-        text = f"CASE as.numeric({text}) WHEN {number(low)} THEN 0 WHEN {number(high)} THEN 1 END"
-        low, high, sums["zeros"] = 0.0, 1.0, sums["at_low"]
-    # With an offset, a constant count still tells of a rate.
-    if size in (sums["at_low"], sums["at_high"]) and (binomial or low == 0 or not data.formula.offsets):
+    is_coded = options.family is None and two_valued and low < high and (low, high) != (0, 1)
+    if not field.factor and (is_coded or of_part):
+        first, second = map(float, of_part or (low, high))
+        if not ((two_valued or low == high) and {low, high} <= {first, second}):
+            raise _other_outcomes(data, (first, second))
+        coding, mean = coding_of(data, (first, second)), (mean - first) / (second - first)
+        y, sums["zeros"], low, high = coding.y, sums["at_low"] * (low == first), 0.0, 1.0
+    is_constant = size in (sums["at_low"], sums["at_high"]) and of_part is None
+    if is_constant and (binomial or low == 0 or not data.formula.offsets):  # With an offset, a count tells of a rate.
         raise constant_response(data, level_name(low if size == sums["at_low"] else high))
     family = make_family(name, options.link, **options.family_settings)
-    family = family.for_response(_Observed(data, low, high, bool(sums["fractions"]), text, sums["n_obs"]))
+    family = family.for_response(_Observed(data, low, high, bool(sums["fractions"]), coding.text, sums["n_obs"]))
     for link in (each for each in options.links or [family.link.name] if options.exposure and each not in RATE_LINKS):
         other_family = "" if 0 < low <= high <= 1 else "a family for counts or amounts, or "  # A share is neither.
         raise SqlglmError(
@@ -142,7 +188,6 @@ def read_response(data: Dataset, options: Options) -> Response:
             f"weaken or strengthen it, so the fit could have several optima. Use family={family.stand_in!r}, which "
             "models the same mean."
         )
-    event = event or ("1" if family.is_binary and trials is ONE else None)
     return Response(
         family=family,
         y=y,
@@ -154,17 +199,30 @@ def read_response(data: Dataset, options: Options) -> Response:
         mean=mean,
         nonzero=size - sums["zeros"],
         histogram=histogram,
-        event=event if family.is_chance else None,
+        event=coding.event(family),
         family_given=options.family is not None,
-        text=text,
-        prior_weight_text=prior_weight_text,
+        text=coding.text,
+        prior_weight_text=coding.prior_weight_text,
         settings=options.family_settings,
+        outcomes=coding.outcomes,
     )
 
 
-def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
-    """Return a two-level response as 0 or 1, and the name of the level that is 1. Refuse any other factor."""
+def _two_levels(data: Dataset, binomial: bool, of_part: Sequence[Level] | None) -> Sequence[Level]:
+    """Return the two levels of a response that is a factor, with the event second. Refuse any other factor."""
     field, levels = data.scan.fields[RESPONSE], data.levels[RESPONSE]
+    if of_part:
+        if not set(levels) <= set(of_part):
+            raise _other_outcomes(data, of_part)
+        return of_part
+    if len(levels) == 1 and of_part is not None:
+        possible = (False, True) if field.type.kind == "boolean" else field.variable.levels or field.type.levels
+        if len(possible) == 2 and levels[0] in possible:
+            return ordered(field.variable, possible)
+        raise SqlglmError(
+            f"The response {field.name!r} is {levels[0]!r} on every row of this part, which so cannot tell which value "
+            f"is the event. Say which, as in I({field.variable.text} = 'yes') ~ ..."
+        )
     if len(levels) == 1:
         raise constant_response(data, repr(levels[0]))
     if len(levels) > 2 or not (binomial or field.type.kind == "boolean"):
@@ -173,7 +231,14 @@ def _second_level(data: Dataset, binomial: bool) -> tuple[Expr, str]:
             f"and the binomial family. Use family='multinomial', or cpm if the levels are in order. To model one "
             f"level, write I({field.variable.text} = {levels[-1]!r}) ~ ..."
         )
-    return lookup(np.array([0.0, 1.0]), column(RESPONSE)), level_name(levels[1])
+    return levels
+
+
+def _other_outcomes(data: Dataset, outcomes: Sequence[Level]) -> SqlglmError:
+    return SqlglmError(
+        f"In the other parts the response {data.formula.response[0].name!r} has just the values "
+        f"{listing(outcomes)}, and here it has others. Correct it, or make all the parts again with family=."
+    )
 
 
 def constant_response(data: Dataset, value: str) -> SqlglmError:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from sqlglm.engines.base import ColumnType
 from sqlglm.estimators.data.basis import Basis
 from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.fixed import shared
 from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, SCORED_KEYS
 from sqlglm.formula.design import build_design
 from sqlglm.formula.terms import Names
@@ -46,6 +47,7 @@ def specify(
         null_vector=basis.null_vector[: build_design(basis.centred.predictors, data.equations).size]
         if basis.null_vector
         else (),
+        constants=shared(data.constants),
         site_spellings=table.spellings(columns),
         ranges={name: ends for name, ends in data.profile.ranges.items() if name in (RESPONSE, *data.inputs.values())}
         if data.rows.allows_single_rows

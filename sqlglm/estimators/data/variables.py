@@ -13,6 +13,7 @@ from sqlglm.engines.base import Engine, Table
 from sqlglm.errors import SqlglmError
 from sqlglm.estimators.data.constants import Resolver, needed_columns
 from sqlglm.estimators.data.double_meanings import option_doubts, with_difference_smooths
+from sqlglm.estimators.data.fixed import Fixed
 from sqlglm.estimators.data.quoted_text import Doubt
 from sqlglm.formula.design import Level
 from sqlglm.formula.levels import ordered
@@ -20,7 +21,7 @@ from sqlglm.formula.terms import Formula, Names, Variable
 from sqlglm.options import Options
 from sqlglm.passes.order.quantiles import Column
 from sqlglm.passes.plan import Job
-from sqlglm.passes.profile import Profile
+from sqlglm.passes.profile import Profile, with_repeats_counted
 from sqlglm.passes.profiler import PlannedProfile, Profiler, Rehearsal, any_row, scan_source, usable_rows
 from sqlglm.passes.progress import Monitor
 from sqlglm.passes.rows import Rows
@@ -67,17 +68,18 @@ class VariableReader:
         batches: bool,
         needed: Callable[[Formula], NeededSums] | None,
         group: str | None,
+        fixed: Fixed,
     ) -> None:
         """Start a reader of a table, and resolve the `where` option.
 
         `multipliers` are the weights and frequency, and `keys` label the rows, as clusters do. `batches` allows passes
         through numpy. `needed` gives the sums for distinct rows; None forbids grouping. `group` is a condition that the
-        rows must meet, as well as any `where`.
+        rows must meet, as well as any `where`. `fixed` gives and records the constants that depend on the rows.
         """
         self.profiler, self.needed = Profiler(RESPONSE, bool(options.pushdown), batches), needed
         self.engine, self.table, self.monitor, self.names = engine, table, monitor, names
         self.multipliers, self.keys, self.pushdown = multipliers, keys, bool(options.pushdown)
-        self.resolver = Resolver(names, table.columns, _needs_rows, _needs_rows)
+        self.resolver = Resolver(names, table.columns, _needs_rows, _needs_rows, fixed)
         self.resolver.doubts += map(Doubt, option_doubts(options, names))
         try:
             self.where = None if options.where is None else self.resolver.expression(options.where)
@@ -140,14 +142,18 @@ class VariableReader:
     def _levels(self, variable: Variable) -> tuple[Level, ...]:
         return ordered(variable, self._profile(self.multipliers, {"x": variable}, self.required).levels["x"])
 
+    def scan(self, formula: Formula) -> Scan:
+        """Return the scan of a resolved formula's variables, with the weights and keys. No row is read."""
+        return self._scan(*self._fields(formula), self.keys)
+
     def profile(self, formula: Formula, job: Job, rehearse: Rehearsal | None) -> PlannedProfile:
         """Return the profile of a resolved formula's variables, with the plan by which passes will read the rows."""
-        scan = self._scan(*self._fields(formula), self.keys)
+        scan = self.scan(formula)
         with self._explaining():
             if self.needed is not None:
                 self.profiler.group(scan, functools.partial(self.needed, formula), _labels(scan))
             labels = [name for name in scan.keys if name.startswith((*SCORED_KEYS, CLUSTER))]
-            return self.profiler.profile(scan, job, labels, rehearse)
+            return with_repeats_counted(self.profiler.profile(scan, job, labels, rehearse), scan)
 
     def _fields(self, formula: Formula) -> tuple[Inputs, Inputs]:
         """Return the inputs that must be numbers, and those that may be either numbers or factors."""

@@ -78,11 +78,15 @@ class FamilySetup(Setup):
         if self.first_found is None and self.pilot is None and likelihood.family.is_linear:
             start = self.start(likelihood)
             return linear_step((self.linear_pass and self.linear_pass(likelihood, start)) or likelihood.evaluate(start))
-        return self.first_found or first_step(self.pilot or likelihood, self.response.mean, self.offset_range)
+        return self.first_found or first_step(self.pilot or likelihood, self.response.mean, self.data.offset_range)
 
     def first_step(self) -> FirstStep:
         """Return the first IRLS step on all the rows, even if there is a pilot."""
-        return self.first if self.pilot is None else first_step(self.likelihood, self.response.mean, self.offset_range)
+        return (
+            self.first
+            if self.pilot is None
+            else first_step(self.likelihood, self.response.mean, self.data.offset_range)
+        )
 
     def maximum(
         self, iterations: int | None = None, guess: Array | None = None, passes: ScorePasses | None = None
@@ -156,18 +160,8 @@ class FamilySetup(Setup):
         totals = Totals(loss, self.shared.constant, self.response.n_obs, self.total_weight)
         return self.response.family.log_likelihood(totals) if self.has_likelihood else None
 
-    @property
-    def offset_range(self) -> tuple[float, float]:
-        """Return a lower and an upper bound on the sum of the offsets in the mean's linear predictor."""
-        data = self.data
-        ranges = [data.profile.ranges[data.inputs[offset]] for offset in data.formula.parts[0].offsets]
-        return sum(low for low, _ in ranges), sum(high for _, high in ranges)
-
     def constant_intercept(self, average: float) -> float:
-        """Return an intercept that gives a mean of about `average`, and a valid mean at every offset."""
-        if self.response.family.bounded:
-            return self.response.family.constant_eta(average, self.offset_range)
-        return self.response.family.constant_eta(average) - sum(self.offset_range) / 2
+        return self.response.constant_intercept(self.data, average)
 
     def guess_from(self, start: GivenStart) -> Array:
         """Return given starting values in the working basis, with the log of any alpha or precision put last.

@@ -68,6 +68,11 @@ class Blocks:
         """Return a mask of the blocks of rows that have a representative."""
         return np.isfinite(self.x).all(axis=1) & np.isfinite(self.eta)
 
+    @property
+    def faithful(self) -> Array:
+        """Return a mask of the representatives that lie near enough to their blocks to curve as those rows do."""
+        return np.abs(self.one - 1) < _MOST_INTERCEPT_ERROR
+
     def representatives(self, coefficients: Array) -> Representatives:
         """Return the representatives as data to fit. Whatever of eta `x @ coefficients` leaves is their offset."""
         kept = self.only(self.matched)
@@ -201,7 +206,7 @@ def blocks_of(likelihood: FamilyLikelihood, coefficients: Array, found: Moments)
 
 def corrected_step(likelihood: FamilyLikelihood, blocks: Blocks, point: Point) -> Array:
     """Return the coefficients fitted to the representatives built at `point`, with their lost curvature put back."""
-    faithful = blocks.only(np.abs(blocks.one - 1) < _MOST_INTERCEPT_ERROR)
+    faithful = blocks.only(blocks.faithful)
     fitted = corrected_fit(likelihood.exponential, faithful.representatives(point.coefficients), point)
     return fitted.coefficients if fitted.ending is Ending.CONVERGED else point.coefficients + point.step
 

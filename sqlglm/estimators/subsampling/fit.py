@@ -115,7 +115,7 @@ def _weighted_fit(setup: FamilySetup, sample: Sample, options: Options) -> Recor
     warnings += _few_events(setup, rows)
     likelihood = replace(setup.likelihood, rows=rows, weight=weight, design=basis.working, extents=basis.extents)
     setup = replace(setup, basis=basis, likelihood=likelihood)
-    first = first_step(likelihood, response.mean, setup.offset_range)
+    first = first_step(likelihood, response.mean, setup.data.offset_range)
     fit = newton_fit(Start(likelihood).at(first.valid_start(likelihood.evaluate, likelihood.family)))
     ascent = fit.ascent
     bread = ascent.point.system.inverse()

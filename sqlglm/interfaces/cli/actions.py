@@ -34,9 +34,12 @@ from sqlglm.interfaces.table_functions.registration import register
 from sqlglm.model import Model, held_table
 from sqlglm.model_groups import Models
 from sqlglm.options import READING
+from sqlglm.parts.description import contents, overview
 from sqlglm.plots.figures import Subject
 from sqlglm.plots.report.page import check_page_name, report_page
+from sqlglm.representing import DROPPED
 from sqlglm.storage.saving import saved_models
+from sqlglm.storage.start_files import with_constants
 
 _MOST_ROWS_SHOWN = 40  # about a screenful, for a result that has a row for each of the source's
 
@@ -63,6 +66,21 @@ def estimate(
             _show(con, result, target)
         else:
             target.rows(con, con.from_arrow(result))
+
+
+def represent(source: str, formula: str | None, db: str | None, **given: Any) -> None:
+    """Make parts, and print a row for each, or else an account of the file that they were written to."""
+    options = _options(given)
+    if not options.keys() & {"name", "output"}:
+        raise SqlglmError("The parts go into a table or a file. Give --name with --db, or --output.")
+    if "name" in options and db is None:
+        raise SqlglmError("--name keeps the parts in a database. Name one too, as in --db parts.duckdb.")
+    with database(db, writing="name" in options) as con:
+        parts, target = api.representation(con, source, formula, **options).parts, choose_output(None, None, False)
+        if "name" in options:
+            target.rows(con, con.from_arrow(overview(parts)))
+        if "output" in options:
+            target.text(contents(options["output"], [part for part, state in parts if state != DROPPED]))
 
 
 def predict(name: str, source: str, db: str, style: str | None, output: str | None, raw: bool, **given: Any) -> None:
@@ -218,7 +236,9 @@ def _show(con: duckdb.DuckDBPyConnection, model: Model | Models, target: Output)
     if target.style == "table":
         target.text(model.summary())
     else:
-        target.rows(con, con.from_arrow(_rounded(model.tidy())))
+        terms = _rounded(model.tidy())  # A file of them is a start for represent, which needs any knots too.
+        is_start = target.path is not None and isinstance(model, Model)
+        target.rows(con, con.from_arrow(with_constants(terms, model._record.specification) if is_start else terms))
 
 
 def _rounded(table: pa.Table) -> pa.Table:

@@ -41,6 +41,8 @@ _OUTPUT = [
 # The options that take a list, whose flags may therefore be repeated
 _LISTS = ("at", "cluster", "column_names", "links", "missing", "penalty", "skip")
 
+_SHOWN_AS_FLAGS = (*READING, "gone", "part", "min_rows")
+
 
 class _Command(click.Command):
     """A command that refuses a repeated flag, of which click would keep only the last value."""
@@ -146,7 +148,7 @@ def _flag(name: str, value_type: type, meaning: str) -> click.Option:
     if name in _LISTS:
         return click.Option([f"--{flag}"], multiple=True, callback=_as_one_list, help=meaning)
     alone = {"is_flag": False, "flag_value": "true"} if name == "screen" else {}
-    return click.Option([f"--{flag}"], type=value_type, help=meaning, **alone)  # type: ignore[arg-type]
+    return click.Option([f"--{flag}", *["-o"] * (name == "output")], type=value_type, help=meaning, **alone)  # type: ignore[arg-type]
 
 
 def _flags(*functions: str) -> list[click.Option]:
@@ -183,6 +185,13 @@ _estimator("cpm", "Fit a cumulative probability model to an ordered outcome.", "
 _estimator("subsample", "Fit to an A-optimal sample of the rows.", "subsample")
 _estimator("select", "Choose among the formula's terms, or among --links.", "select_terms", "select_link")
 _estimator("cv", "Cross-validate a model.", "cross_validate")
+_command(
+    "represent",
+    "Reduce rows to representatives, which fit takes in their place.\n\nWith --name they join a table of --db that "
+    "grows by parts. With --output they go into a file that a site can send, and the command says what that holds."
+    f"\n\n{_SOURCE} {_FORMULA}",
+    [click.Argument(["source"]), click.Argument(["formula"], required=False), _DB, *_flags("represent")],
+)
 _command(
     "predict",
     f"Score rows with a saved model.\n\n{_SOURCE}",
@@ -306,13 +315,13 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _as_flags(message: object) -> str:
-    """Return a message with each option for reading a file written as its flag: skip=2 becomes --skip 2."""
+    """Return a message with each option of files or of parts written as its flag: skip=2 becomes --skip 2."""
 
     def flag(found: re.Match[str]) -> str:
         name, value = found[1].replace("_", "-"), found[2] or ""
         return {"True": f"--{name}", "False": f"--no-{name}"}.get(value, f"--{name} {value}".strip())
 
-    return re.sub(rf"(?<![\w'])({'|'.join(READING)})=(True|False|'[^']*'|\d+)?", flag, str(message))
+    return re.sub(rf"(?<![\w'])({'|'.join(_SHOWN_AS_FLAGS)})=(True|False|'[^']*'|\d+)?", flag, str(message))
 
 
 def _with_boolean_flags(arguments: list[str]) -> list[str]:

@@ -25,6 +25,7 @@ from sqlglm.model import Model, held_table
 from sqlglm.model_groups import Models
 from sqlglm.options import READERS
 from sqlglm.options.checks import text, texts
+from sqlglm.parts.description import overview
 from sqlglm.storage import replaced_models, saving
 
 # The follow-ups whose result, for a fit by group, has a first column that names the group.
@@ -65,6 +66,8 @@ def _rows(cursor: duckdb.DuckDBPyConnection, call: dict[str, Any], options: dict
     """Run the estimator or the analysis that a table function's call names, and return the result's rows as JSON."""
     _stand_in_for_caller(DuckDBEngine(cursor), call)
     given = {name: call[name] for name in ("source", "formula") if call[name] is not None}
+    if call["function"] == "represent":
+        return json.dumps({"rows": _represent(cursor, given | options).to_pylist()})
     with _noting_models(cursor, call["statement"], call["function"], options):
         if call["function"] in READERS:
             result = getattr(api, call["function"])(cursor, **given, **options)
@@ -73,6 +76,15 @@ def _rows(cursor: duckdb.DuckDBPyConnection, call: dict[str, Any], options: dict
     rows = result.tidy() if isinstance(result, (Model, Models)) else result
     rows = with_group_as_text(rows) if rows.column_names[1:] == list(TERM_COLUMNS) else rows
     return json.dumps({"rows": rows.to_pylist()}, default=str)
+
+
+def _represent(cursor: duckdb.DuckDBPyConnection, arguments: dict[str, Any]) -> pa.Table:
+    """Make parts, and return a row for each. A table function has fixed columns, so the parts must be stored."""
+    if "output" in arguments and supervise is not None:
+        raise SqlglmError("A server writes no file of parts. Give name :=, with min_rows :=, and copy that table.")
+    if not arguments.keys() & {"name", "output"}:
+        raise SqlglmError("In SQL the parts go into a table or a file. Give name := or output :=.")
+    return overview(api.representation(cursor, **arguments).parts)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from sqlglm.interfaces.follow_ups import (
     DESCRIPTION_COLUMNS,
     FOLLOW_UPS,
     GROUPED_COLUMNS,
+    PART_COLUMNS,
     TABLES,
     TERM_COLUMNS,
     FollowUp,
@@ -32,6 +33,7 @@ _ESTIMATORS = {
     "select_link": ("terms", "sqlglm_select_link", "rasmr_select_link"),
     "select_terms": ("terms", "sqlglm_select_terms", "rasmr_select_terms"),
     "cross_validate": ("folds", "sqlglm_cv", "rasmr_cv"),
+    "represent": ("parts", "sqlglm_represent", "rasmr_represent"),
 }
 _GAP = r"(\s|--[^\n]*\n|/\*([^*]|\*+[^*/])*\*+/)"  # a space or a comment
 _MAKES_VIEW = rf"(?i)^({_GAP}|;)*create{_GAP}+(or{_GAP}+replace{_GAP}+)?(recursive{_GAP}+)?view\b"
@@ -73,6 +75,7 @@ def functions_script(database: str, home: str = "", refuses_views: bool = False)
         "statement": STATEMENT,
         "term_columns": _json_structure(TERM_COLUMNS),
         "grouped_columns": _json_structure(GROUPED_COLUMNS),
+        "part_columns": _json_structure(PART_COLUMNS),
         "description_columns": _json_structure(DESCRIPTION_COLUMNS),
         "comparison_columns": _json_structure(COMPARISON_COLUMNS),
     }
@@ -110,7 +113,7 @@ def _macro(name: str, parameters: str, query: str) -> str:
 def _estimator(function: str, shape: str, name: str) -> str:
     """Return the SQL that creates the table function `name` for the Python estimator `function`.
 
-    `shape` names the macro that gives the result its columns: terms, terms_by or folds.
+    `shape` names the macro that gives the result its columns: terms, terms_by, folds or parts.
     """
     options = accepted(function)
     arguments = [

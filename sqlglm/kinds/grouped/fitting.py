@@ -172,7 +172,7 @@ def _in_shared_passes(setup: FamilySetup, rows: Rows, count: int, options: Optio
     )
     asked = {name: ("SUM", term) for name, term in terms.items()} | {"low": ("MIN", plain.y), "high": ("MAX", plain.y)}
     totals = likelihood.sums(rows, Request(asked), "summing each group's response").totals
-    first = first_step(likelihood, response.mean, setup.offset_range)
+    first = first_step(likelihood, response.mean, setup.data.offset_range)
     assert isinstance(first.system, Stacked)
     gram, kept, n_obs = first.system.matrix, first.system.pivots > DEPENDENT, totals["n_obs"]
     is_present = np.einsum("gii->gi", gram) > 0

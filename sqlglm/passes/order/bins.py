@@ -46,10 +46,10 @@ class Bins:
     weights: Array
 
 
-def sampled_values(rows: Rows, values: Sequence[Expr], seed: int) -> Array:
-    """Return a random sample of the rows as a matrix with a column for each value, in an order that the seed fixes."""
+def sampled_values(rows: Rows, values: Sequence[Expr], seed: int, size: int = _SAMPLE_ROWS) -> Array:
+    """Return a random sample of about `size` rows with a column for each value, in an order that the seed fixes."""
     drawn, draw = rows.with_uniform(seed, "partition")
-    found = drawn.where(draw < _SAMPLE_ROWS / (rows.size or 1)).fetch([draw, *values], "sampling")
+    found = drawn.where(draw < size / (rows.size or 1)).fetch([draw, *values], "sampling")
     return found[np.argsort(found[:, 0]), 1:]  # Threads return rows in any order, so sort by the draws.
 
 

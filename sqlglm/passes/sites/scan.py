@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-from sqlglm.engines.base import CATEGORICAL, NUMERIC, ColumnType, Engine, Table
+from sqlglm.engines.base import Engine, Table, common_type
 from sqlglm.engines.sites import Result, SitesEngine, SiteTables
 from sqlglm.errors import SqlglmError, listing
 from sqlglm.formula.terms import Variable
@@ -68,17 +68,6 @@ def scan_sites(engine: SitesEngine, table: SiteTables, open_one: Callable[[Engin
 
 def _united(parts: Mapping[str, Field]) -> Field:
     """Return one field for a variable's fields at all the sites, with a common type. Refuse types that have none."""
-    first, types = next(iter(parts.values())), [part.type for part in parts.values()]
-    kinds = {each.kind for each in types}
-    if len(kinds) > 1 and not (kinds <= set(NUMERIC) or kinds <= set(CATEGORICAL) - {"boolean"}):
-        told = ", ".join(f"{part.type.kind} at {site!r}" for site, part in parts.items())
-        raise SqlglmError(f"{first.name!r} has different types: {told}. Give it one type, in a view or with CAST.")
-    orders = sorted({each.levels for each in types}, key=len)
-    widest = orders[-1]
-    if kinds == {"enum"} and all(order == tuple(level for level in widest if level in order) for order in orders):
-        united = ColumnType("enum", "ENUM", widest)
-    elif kinds <= {"enum", "text"}:  # The sites share no order of the levels, so they are sorted as text.
-        united = ColumnType("text")
-    else:
-        united = first.type if len(kinds) == 1 else ColumnType("float")
+    first = next(iter(parts.values()))
+    united = common_type(first.name, {site: part.type for site, part in parts.items()})
     return replace(first, type=united, sql="", parts=parts)

@@ -62,7 +62,7 @@ class AbsorbedSetup(FamilySetup):
         if not likelihood.infinite_effects:
             return parameters
         (coefficients, effects), rounds = np.split(parameters, [likelihood.design.size]), np.abs(likelihood.infinite_in)
-        others = np.abs(coefficients) @ likelihood.column_extents + np.abs(self.offset_range).max()
+        others = np.abs(coefficients) @ likelihood.column_extents + np.abs(self.data.offset_range).max()
         others += len(likelihood.factors) * np.abs(effects).max()
         family, signs = likelihood.family, np.sign(likelihood.infinite_in)
         at_edge = family.terms([column("eta"), *map(lift, family.starts)], column("y")).loss
@@ -207,7 +207,7 @@ def set_up_absorbed(data: Dataset, response: Response, options: Options) -> Abso
         first = linear_step(likelihood.evaluate(setup.start(likelihood)))
     else:
         used = replace(likelihood, weight=likelihood.weight * likelihood.is_used)
-        first = first_step(used, response.mean, setup.offset_range)
+        first = first_step(used, response.mean, setup.data.offset_range)
     return _without_explained(
         replace(setup, likelihood=likelihood.identified(first.system), first_found=first), bool(options.penalty)
     )

@@ -1,0 +1,71 @@
+"""The distance of an estimate from parts to that of their rows is estimated here, without the rows.
+
+A stand-in is exact to the second order about each anchor. Beyond that it lacks the change in the curvature that the
+representatives lose. So its score is off by about the pull of that curvature, times the share by which it has changed.
+The sizes of the parts' errors are added up, though their signs differ, so the result is most often too large.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sqlglm.algebra import Array
+from sqlglm.estimators.kept.stand_in import RowValues, StandIn
+
+_DIFFERENCE = 1e-4  # This share of a linear predictor's size is the step of the difference that gives a slope.
+# Where a chance is a half, the curvature has no slope but still bends. It is taken to change at least this fast.
+_LEAST_RATE = 0.25
+# The next three shares were set on simulated tables, so that the result stayed well over half of the true distance.
+_SPREAD_SHARE = 0.25  # of the deviance that the lost curvature adds, by which it shifts the rows' means
+_BEND_SHARE = 0.01  # of what the representatives add to the quadratic, which they may get wrong even with no loss
+_LEAST_ROOM = 0.3  # of the way to a link's bound that is taken to be left to the furthest row
+_FURTHEST = 3  # The furthest row in a column lies at about so many times the size of the column's values.
+
+
+def errors_by_part(stand_in: StandIn, coefficients: Array, covariance: Array, reported: Array) -> Array:
+    """Return about how many standard errors each part may put each estimate off, with a row for each part.
+
+    `covariance` is the inverse of the information, and each row of `reported` gives one estimate from the coefficients.
+    """
+    if stand_in.family.is_linear:
+        return np.zeros((len(stand_in.pieces), len(reported)))
+    eta, before = stand_in.representatives.eta(coefficients), stand_in.at_anchor
+    now, leverage = stand_in.row_values(eta), reported @ covariance
+    leverage /= np.sqrt(np.maximum((leverage * reported).sum(axis=1), 1e-300))[:, None]
+    rates = np.maximum(_rates(stand_in, eta, now), _rates(stand_in, stand_in.anchor_eta, before))
+    bends = now.score - before.score + before.curvature * (eta - stand_in.anchor_eta)
+    whole = np.sqrt(sum(piece.sums.information[0, 0] for piece in stand_in.pieces))  # The first column is of ones.
+    errors = []
+    for piece, remainder, run, rate in zip(stand_in.pieces, stand_in.remainders, stand_in.runs, rates, strict=True):
+        sums, change = piece.sums, piece.to_kept @ coefficients - piece.sums.anchor
+        lost, pull = remainder.curvature @ change, sums.information @ change
+        squares = np.maximum(sums.information.diagonal(), 1e-300)
+        # The linear predictor has moved by the root of these: on all the rows, and on those that weigh in each column.
+        overall, by_column = abs(change @ pull) / squares[0], (pull / squares * sums.sizes) ** 2
+        shares = lost**2 / squares
+        moved = np.sqrt(overall + shares @ by_column / max(shares.sum(), 1e-300))
+        error = rate * (moved * np.abs(leverage @ (lost @ piece.to_kept)) + _SPREAD_SHARE * abs(change @ lost) / whole)
+        error += _BEND_SHARE * np.abs(leverage @ (bends[run] @ stand_in.representatives.x[run]))
+        errors.append(error / _room_left(stand_in, stand_in.anchor_eta[run], _FURTHEST * np.sqrt(by_column.max())) ** 2)
+    return np.array(errors)
+
+
+def _rates(stand_in: StandIn, eta: Array, here: RowValues) -> Array:
+    """Return for each part the typical share by which a row's curvature changes, for a unit change in its eta."""
+    is_unitless = stand_in.family.link.unitless and not stand_in.family.bounded
+    step = _DIFFERENCE * (1.0 if is_unitless else np.maximum(np.abs(eta), 1e-300))
+    there = stand_in.row_values(eta + step)
+    slopes = np.maximum(np.abs(there.curvature - here.curvature), np.abs(there.information - here.information)) / step
+    with np.errstate(all="ignore"):
+        squares = np.nan_to_num(slopes**2 / here.information, posinf=0.0)
+    rates = [np.sqrt(squares[run].sum() / max(here.information[run].sum(), 1e-300)) for run in stand_in.runs]
+    return np.maximum(rates, _LEAST_RATE * is_unitless)
+
+
+def _room_left(stand_in: StandIn, eta: Array, move: float) -> float:
+    """Return the share of the way to a link's bound that may be left to a row, after so long a move. With none, 1.
+
+    A row's curvature grows without limit towards such a bound, which its block's representative would not show.
+    """
+    low, high = stand_in.family.eta_range
+    return max(1 - move / np.minimum(eta - low, high - eta).min(initial=np.inf), _LEAST_ROOM)

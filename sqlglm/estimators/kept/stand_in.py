@@ -1,0 +1,198 @@
+"""Parts are joined here into one likelihood that stands in for that of all their rows."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sqlglm.algebra import Array, Program, column, derivative
+from sqlglm.errors import Unfittable
+from sqlglm.estimators.kept.designs import KeyedDesign, Template, embedding
+from sqlglm.families.exponential import ExponentialFamily
+from sqlglm.parts.layout import damaged
+from sqlglm.parts.part import Part, Sums, Totals
+from sqlglm.solvers.linear import System
+from sqlglm.solvers.newton import Point
+from sqlglm.solvers.representatives import Remainder, Representatives
+
+# A stand-in whose maximum is not reached in so many steps has none. Far from the anchors, a lost curvature that is a
+# little below zero can outweigh the representatives' own.
+MOST_STEPS = 30
+_CLEARLY_NEAR = 1e-4  # A start whose step promises under this gain for each row needs no rival.
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A piece is a part that has representatives, with the map from a model's coefficients to the part's own."""
+
+    part: Part
+    to_kept: Array
+
+    @property
+    def sums(self) -> Sums:
+        assert self.part.sums is not None
+        return self.part.sums
+
+    @property
+    def totals(self) -> Totals:
+        assert self.part.about.totals is not None
+        return self.part.about.totals
+
+    @property
+    def representatives(self) -> Representatives:
+        assert self.part.representatives is not None
+        return self.part.representatives
+
+    def keeping(self, is_kept: Array) -> Piece:
+        """Return the piece for a model that has only the columns in this mask."""
+        return self if is_kept.all() else Piece(self.part, self.to_kept[:, is_kept])
+
+    def in_model(self, matrix: Array) -> Array:
+        """Return a matrix of sums over pairs of the part's columns as the same over the model's."""
+        return self.to_kept.T @ matrix @ self.to_kept
+
+
+def pieces_of(parts: Sequence[Part], template: Template, model: KeyedDesign) -> list[Piece]:
+    """Return each part with its map from the model's design. Parts with the same levels and centres share one."""
+    maps: dict[tuple, Array] = {}
+    pieces = []
+    for part in parts:
+        shape = tuple((each.key, each.levels, each.centre) for each in part.about.variables)
+        try:
+            if shape not in maps:
+                maps[shape] = embedding(template.kept_design(part.about.variables), model)
+        except (KeyError, IndexError):
+            raise damaged(part.label) from None
+        if len(maps[shape]) != len(part.about.names):
+            raise damaged(part.label)
+        pieces.append(Piece(part, maps[shape]))
+    return pieces
+
+
+class RowValues(NamedTuple):
+    """These are a family's terms for each representative, times its weight."""
+
+    loss: Array
+    score: Array
+    curvature: Array
+    information: Array
+    pearson: Array
+    pearson_slope: Array
+
+
+@functools.cache
+def _program(family: ExponentialFamily) -> Program:
+    """Return a program that maps eta and y to the terms of `RowValues`."""
+    eta = column("eta")
+    terms = family.terms([eta], column("y"))
+    pearson = [terms.pearson, derivative(terms.pearson, eta)] if family.estimates_dispersion else [0 * eta] * 2
+    return Program([terms.loss, terms.score[0], terms.curvature[0][0], terms.information[0][0], *pearson])
+
+
+class StandIn:
+    """A stand-in gives the parts' loss, score, information and Pearson's statistic at any of a model's coefficients.
+
+    Each is that of the representatives, plus what they lacked at their part's anchor. The loss and the score also get
+    back the change that the lost curvature would have caused since.
+    """
+
+    def __init__(self, family: ExponentialFamily, pieces: Sequence[Piece]) -> None:
+        self.family, self.pieces = family.with_binary(False), pieces  # A pool's response may be a fraction.
+        own = [piece.representatives for piece in pieces]
+        ends = np.cumsum([0, *(len(each.n) for each in own)])
+        self.runs = list(map(slice, ends[:-1], ends[1:]))
+        x = np.empty((ends[-1], pieces[0].to_kept.shape[1]))
+        for piece, run in zip(pieces, self.runs, strict=True):
+            np.matmul(piece.representatives.x, piece.to_kept, out=x[run])
+        n, y, offset = (np.concatenate([getattr(each, name) for each in own]) for name in ("n", "y", "offset"))
+        self.representatives = Representatives(n, y, x, offset)
+        self.anchor_eta = np.concatenate([piece.representatives.eta(piece.sums.anchor) for piece in pieces])
+        self.at_anchor = self.row_values(self.anchor_eta)
+        self.remainders = list(map(self._remainder, pieces, self.runs))
+        self.start = quadratic_estimate(pieces)
+        self.remainder = self._sum_about(self.start)
+
+    def row_values(self, eta: Array) -> RowValues:
+        points = self.representatives
+        with np.errstate(all="ignore"):
+            return RowValues(*(points.n * each for each in _program(self.family)({"eta": eta, "y": points.y})))
+
+    def _remainder(self, piece: Piece, run: slice) -> Remainder:
+        """Return what one part's rows have beyond its representatives, in the part's own columns."""
+        x, sums, own = piece.representatives.x, piece.sums, self.at_anchor
+        curvature = sums.curvature - (x.T * own.curvature[run]) @ x
+        return Remainder(
+            sums.anchor, piece.totals.loss - own.loss[run].sum(), sums.score - own.score[run] @ x, curvature
+        )
+
+    def _sum_about(self, coefficients: Array) -> Remainder:
+        """Return the sum of all the parts' remainders, as one quadratic about these coefficients of the model."""
+        loss, score, curvature = 0.0, np.zeros(len(coefficients)), np.zeros((len(coefficients),) * 2)
+        for piece, remainder in zip(self.pieces, self.remainders, strict=True):
+            here = remainder.about(piece.to_kept @ coefficients)
+            loss, score, curvature = (
+                loss + here.loss,
+                score + here.score @ piece.to_kept,
+                curvature + piece.in_model(here.curvature),
+            )
+        return Remainder(coefficients, loss, score, curvature)
+
+    def point(self, coefficients: Array) -> Point:
+        """Return the loss, score and curvature, with a function that gives the information if that differs."""
+        with np.errstate(all="ignore"):
+            point = self.remainder.added_to(self.representatives.point(self.family, coefficients))
+        return point if self.family.is_convex else replace(point, expected=lambda: self.information(coefficients))
+
+    def first_point(self, objective: Callable[[Array], Point]) -> Point:
+        """Return a valid start: the quadratic estimate, or the best of that, the mean anchor and a constant mean."""
+        point = objective(self.start)
+        if point.valid and point.gain < _CLEARLY_NEAR * self.representatives.n.sum():
+            return point
+        own, offsets = self.representatives, self.representatives.offset
+        intercept = self.family.constant_eta(float(own.n @ own.y / own.n.sum()), (offsets.min(), offsets.max()))
+        constants = [np.eye(len(piece.sums.anchor))[0] * intercept for piece in self.pieces]
+        others = mean_anchor(self.pieces), nearest(self.pieces, constants)
+        if not (points := [each for each in (point, *map(objective, others)) if each.valid]):
+            raise Unfittable(
+                "no valid start",
+                "No start gives every row a valid mean. Add an intercept, or choose a link such as log or logit.",
+            )
+        return min(points, key=lambda each: each.loss)
+
+    def information(self, coefficients: Array) -> System:
+        x = self.representatives.x
+        change = self.row_values(self.representatives.eta(coefficients)).information - self.at_anchor.information
+        return System(total_information(self.pieces) + (x.T * change) @ x)
+
+    def pearson(self, coefficients: Array) -> float:
+        """Return Pearson's statistic: each part's own at its anchor, with its slope, and the representatives' bend."""
+        eta, before = self.representatives.eta(coefficients), self.at_anchor
+        bend = self.row_values(eta).pearson - before.pearson - before.pearson_slope * (eta - self.anchor_eta)
+        moved = (each.sums.pearson_slope @ (each.to_kept @ coefficients - each.sums.anchor) for each in self.pieces)
+        return max(math.fsum(each.totals.pearson for each in self.pieces) + math.fsum(moved) + float(bend.sum()), 0.0)
+
+
+def total_information(pieces: Sequence[Piece]) -> Array:
+    """Return the sum of the parts' information matrices, each at its own anchor, in the model's columns."""
+    return np.sum([piece.in_model(piece.sums.information) for piece in pieces], axis=0)
+
+
+def nearest(pieces: Sequence[Piece], targets: Sequence[Array], score: Array | float = 0.0) -> Array:
+    """Return the model's coefficients that lie nearest, by information, to each part's target, moved by any score."""
+    pulls = (piece.sums.information @ target @ piece.to_kept for piece, target in zip(pieces, targets, strict=True))
+    return System(total_information(pieces)).solve(np.sum(list(pulls), axis=0) + score)
+
+
+def quadratic_estimate(pieces: Sequence[Piece]) -> Array:
+    """Return the estimate from the parts' scores and information alone."""
+    score = np.sum([piece.sums.score @ piece.to_kept for piece in pieces], axis=0)
+    return nearest(pieces, [piece.sums.anchor for piece in pieces], score)
+
+
+def mean_anchor(pieces: Sequence[Piece]) -> Array:
+    return nearest(pieces, [piece.sums.anchor for piece in pieces])
