@@ -33,8 +33,8 @@ FORMULA = "ArrDel15 ~ C(quarter) + C(dow) + C(dep_block) + distance + dep_delay"
 PAPERS_FORMULA = FORMULA.removesuffix(" + dep_delay")  # whose rows repeat
 
 
-def write_month(folder: Path, month: int) -> None:
-    rng, rows = np.random.default_rng(month), (ROWS + month) // MONTHS
+def write_month(folder: Path, month: int, rows: int) -> None:
+    rng = np.random.default_rng(month)
     columns = {
         "quarter": np.full(rows, (month + 9) % 12 // 3 + 1, np.int8),
         "dow": rng.integers(1, 8, rows, np.int8),
@@ -86,7 +86,7 @@ def main() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for month in range(MONTHS):
             if not (folder / f"{month:03}.parquet").exists():
-                write_month(folder, month)
+                write_month(folder, month, (ROWS + month) // MONTHS)
         write_scorecards(folder)
         print_machine()
         print_header("table", "rows", "seconds", "process peak MB", "passes", "GROUP BYs", "SEs from the truth")

@@ -10,8 +10,12 @@ import zipfile
 from pathlib import Path
 
 import duckdb
+import numpy as np
+import pyarrow as pa
 
 DELAY_MODEL = "ArrDel15 ~ C(quarter) + C(dow) + C(dep_block) + distance"
+# This model knows the delay at departure, and so its rows do not repeat.
+DEPARTED_MODEL = "ArrDel15 ~ origin + C(dow) + C(dep_block) + log(distance) + dep_delay"
 
 
 def load_flights(con: duckdb.DuckDBPyConnection) -> None:
@@ -31,3 +35,9 @@ def load_flights(con: duckdb.DuckDBPyConnection) -> None:
             """,
             [archive.extract("flights.csv", folder)],
         )
+
+
+def largest_gap(terms: pa.Table, full: pa.Table) -> float:
+    """Return how far the estimates in one table of terms are from those of the `full` fit, in its standard errors."""
+    gaps = terms["estimate"].to_numpy() - full["estimate"].to_numpy()
+    return float(np.abs(gaps / full["std_error"].to_numpy()).max())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -11,13 +11,14 @@ from sqlglot import exp
 from sqlglm.algebra import Array
 from sqlglm.engines.base import ColumnType
 from sqlglm.engines.quoting import identifier
+from sqlglm.parts.part import Part
 from sqlglm.passes.scan import Scan
 from sqlglm.passes.sites.rules import all_or_nothing
 from sqlglm.translation.trees import named, select
 
-# A part is exact with at most the first number of distinct rows, if each stands on average for the second number.
-# The fewest take no more room than representatives would, and the most keep ten years of months quick to fit.
-_LIMITS = (500, 1), (20_000, 2), (100_000, 10)
+_FEW_ROWS = 500  # So many distinct rows take no more room than representatives would, and are always kept.
+# So are as many as the first of a pair, if each stands on average for the second. More would be slow to fit.
+_LIMITS = (20_000, 2), (100_000, 10)
 _HEAD_SHARE = 1.25  # So many times the limit's rows are looked at first, and most often show that rows do not repeat.
 _ARROW_TYPES = {
     "integer": pa.int64(),
@@ -28,17 +29,29 @@ _ARROW_TYPES = {
 }
 
 
+def most_distinct_rows(size: int, others: Sequence[Part], are_exact: bool) -> int:
+    """Return how many distinct rows a part of `size` rows may keep, beside `others` that are all exact or are not.
+
+    While they are, a new one may well outgrow the largest, so that a table does not lose its exactness by a hair.
+    """
+    if not are_exact:
+        return _FEW_ROWS
+    largest = max((len(part.n) for part in others), default=0)
+    return max(
+        _FEW_ROWS, min(2 * largest, _LIMITS[-1][0]), *(min(count, size // repeats) for count, repeats in _LIMITS)
+    )
+
+
 def distinct_rows(
-    scan: Scan, columns: Mapping[str, ColumnType], frequency: str, size: int, min_rows: int, allowed: int
+    scan: Scan, columns: Mapping[str, ColumnType], frequency: str, size: int, min_rows: int, most: int
 ) -> tuple[Array, pa.Table] | None:
     """Return the count and the values of each distinct row of these columns, in order; None if they cannot be kept.
 
-    They cannot if they are too many for `size` rows, and over `allowed`; or if any stands for under `min_rows` rows.
+    They cannot if there are over `most` among the `size` rows, or if any stands for under `min_rows` rows.
     `frequency` is SQL for how many times a row counts.
     """
     if any(each.kind == "other" for each in columns.values()):
         return None
-    most = max(allowed, *(min(count, size // repeats) for count, repeats in _LIMITS), _LIMITS[0][0])
     items = {f"c{place}": identifier(name, scan.dialect.name) for place, name in enumerate(columns)}
     conditions = [*scan.conditions, *([f"{frequency} > 0 AND {frequency} <> {scan.dialect.nan}"] * (frequency != "1"))]
 

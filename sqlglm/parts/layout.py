@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 import re
@@ -175,17 +176,22 @@ def _heads(labels: Sequence[str], texts: Sequence[str], source: str) -> dict[str
                 "file. If two different parts have that label, make one again with another part=."
             )
         try:
-            if (version := (head := json.loads(text))["format"]) > FORMAT_VERSION:
-                raise SqlglmError(
-                    f"The part {label!r} has format {version}, and this sqlglm reads up to {FORMAT_VERSION}. "
-                    "Upgrade it."
-                )
-            if version != FORMAT_VERSION:
-                raise ValueError("There is no such format.")
-            heads[label] = reader_of(About)(head["part"]), json.dumps(head["part"]), head["checksum"]
+            heads[label] = _head(label, text)
         except _DAMAGE:
             raise damaged(label) from None
     return heads
+
+
+@functools.lru_cache(maxsize=512)  # A fit most often follows the call that added to its parts, and has read them too.
+def _head(label: str, text: str) -> tuple[About, str, int]:
+    head = json.loads(text)
+    if (version := head["format"]) > FORMAT_VERSION:
+        raise SqlglmError(
+            f"The part {label!r} has format {version}, and this sqlglm reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+    if version != FORMAT_VERSION:
+        raise ValueError("There is no such format.")
+    return reader_of(About)(head["part"]), json.dumps(head["part"]), head["checksum"]
 
 
 def _runs(table: pa.Table, labels: pa.ChunkedArray) -> dict[str, pa.Table]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,11 +16,10 @@ from sqlglm.estimators.kept.reading import Reading
 from sqlglm.estimators.kept.setup import with_every_row
 from sqlglm.estimators.kept.summing import PartRows
 from sqlglm.parts.agreement import common_recipe, twins
+from sqlglm.parts.exact import most_distinct_rows
 from sqlglm.parts.layout import column_types
 from sqlglm.parts.part import Part
 from sqlglm.parts.sources import PartsTable
-
-_GROWTH = 2  # While the parts are all exact, a new one is too if it has at most so many times the largest's rows.
 
 
 def new_parts(reading: Reading, sources: Mapping[str, Any], kept: Sequence[Part]) -> list[Part]:
@@ -32,8 +32,8 @@ def new_parts(reading: Reading, sources: Mapping[str, Any], kept: Sequence[Part]
             if isinstance(table, PartsTable):
                 raise SqlglmError(f"{table.label!r} holds representatives already. Give it to fit, or give the rows.")
             are_exact = not unsummed and all(part.is_exact for part in parts)
-            allowed = _GROWTH * max((len(part.n) for part in parts), default=0) * are_exact
-            part, rows, doubts = reading.part(label, table, None if reading.options.partition else allowed)
+            most = functools.partial(most_distinct_rows, others=parts, are_exact=are_exact)
+            part, rows, doubts = reading.part(label, table, None if reading.options.partition else most)
         common_recipe([*parts[:1], part])  # so that another formula is refused before more is read
         parts.append(part)
         unsummed |= {label: rows} if rows else {}

@@ -13,7 +13,7 @@ from sqlglm.passes.rows import Rows
 
 # A table's parts share about this many blocks, each of which the residual's sign then splits in two. A part's own share
 # is kept within these limits. The first parts need the most, since the estimate moves furthest after they are made.
-_BLOCKS_IN_ALL, _FEWEST_BLOCKS, _MOST_BLOCKS = 30_000, 400, 1_500
+_BLOCKS_IN_ALL, _FEWEST_BLOCKS, _MOST_BLOCKS = 18_000, 150, 1_500
 # A block has on average so many times the rows that the rule asks for, so that few are pooled; or else this many rows.
 _ROOM_OVER_RULE, _LEAST_ROWS = 3, 6
 SAMPLE_ROWS = 10_000  # So many sampled rows place the cuts, and show which cells of a grid are occupied.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -52,10 +52,13 @@ class Reading:
     def table(self, source: Any) -> Table:
         return open_table(self.engine, source, self.request, self.kind, self.options)
 
-    def part(self, label: str, table: Table, allowed: int | None) -> tuple[Part, PartRows | None, Sequence[str]]:
+    def part(
+        self, label: str, table: Table, most: Callable[[int], int] | None
+    ) -> tuple[Part, PartRows | None, Sequence[str]]:
         """Return a source's part, its rows if they are still to be summed, and any warnings about them.
 
-        The part is exact if its rows repeat, or if at most `allowed` are distinct. With None for that, it never is.
+        `most` says how many distinct rows an exact part may have, given the number of its rows. With None, it may not be
+        exact.
         """
         reader, formula = read_variables(self.engine, table, self.request, self.kind, self.options, self.monitor)
         is_glm = (
@@ -85,7 +88,9 @@ class Reading:
             blank = Part(
                 label, replace(about, recipe=recipe, dropped=scan.count()), np.zeros(0), no_rows(scan, columns)
             )
-            n, rows = distinct_rows(scan, columns, frequency, blank.about.dropped, 1, allowed or 0) or (
+            n, rows = distinct_rows(
+                scan, columns, frequency, blank.about.dropped, 1, most(blank.about.dropped) if most else 0
+            ) or (
                 blank.n,
                 blank.rows,
             )
@@ -115,7 +120,7 @@ class Reading:
         )
         about = replace(about, recipe=recipe, size=profile.size, n_obs=response.n_obs, dropped=profile.dropped)
         offered = profile.size + profile.dropped
-        if allowed is not None and (found := distinct_rows(scan, columns, frequency, offered, self.min_rows, allowed)):
+        if most and (found := distinct_rows(scan, columns, frequency, offered, self.min_rows, most(offered))):
             return Part(label, about, *found), None, data.warnings
         blank = Part(label, about, np.zeros(0), no_rows(scan, columns))
         return blank, PartRows(blank, formula, data, response, self.options), data.warnings
