@@ -15,7 +15,7 @@ import pyarrow as pa
 
 DELAY_MODEL = "ArrDel15 ~ C(quarter) + C(dow) + C(dep_block) + distance"
 # This model knows the delay at departure, and so its rows do not repeat.
-DEPARTED_MODEL = "ArrDel15 ~ origin + C(dow) + C(dep_block) + log(distance) + dep_delay"
+DEPARTED_MODEL = "ArrDel15 ~ origin + C(dow) + log(distance) + dep_delay"
 
 
 def load_flights(con: duckdb.DuckDBPyConnection) -> None:

@@ -99,7 +99,7 @@ def _sources(
     try:
         found: Mapping[str, FileVersion] | None = engine.files_of(source)
     except NoFiles as error:
-        if options.gone is None:
+        if options.gone != "keep":
             raise
         warn(f"No part is added. {error}")
         found = {}
@@ -108,7 +108,8 @@ def _sources(
         if options.name is not None and not is_named:
             raise SqlglmError("These rows have no name, by which to replace them later. Label them with part=.")
         return {source if is_named else "rows": source}, {}
-    asked = repr([options.where, options.partition, min_rows, options.reading])
+    start = options.start.values if options.start and options.output else None  # A new round makes every part anew.
+    asked = repr([options.where, options.partition, min_rows, options.reading, start])
     files = {label: SourceFile(each.size, each.modified, asked) for label, each in found.items()}
     return {label: each.source for label, each in found.items()}, files
 
@@ -131,7 +132,8 @@ def _states(
     if gone and options.gone is None:
         raise SqlglmError(
             f"These parts' files have gone: {listing(gone, 3)}. If their rows should still count, give gone='keep'. "
-            "If the rows are now in other files, or are no longer wanted, give gone='drop', or they would count twice."
+            "If the rows are now in other files, or are no longer wanted, give gone='drop', or they would count twice. "
+            f"That is for good. To drop only some, delete their rows from the table by {PART}, and give gone='keep'."
         )
     if not states:
         raise SqlglmError("There is no file, and no table of parts. Check the path and name=.")
@@ -140,7 +142,7 @@ def _states(
 
 def _check_rule(kept: Sequence[Part], min_rows: int) -> None:
     """Refuse to send a kept part that was made under a laxer rule than this call's."""
-    for part in (each for each in kept if each.about.min_rows < min_rows):
+    if part := next((each for each in kept if each.about.min_rows < min_rows), None):
         raise SqlglmError(
             f"The part {part.label!r} was made with min_rows={part.about.min_rows}, so it may not be sent under "
             f"min_rows={min_rows}. Make the parts again in a new table, or lower min_rows=."
@@ -157,7 +159,7 @@ def _beside(reading: Reading, kept: Sequence[Part]) -> Reading:
         if recipe.is_family_given or not is_exact:
             check_family(recipe, options)
         constants, is_given = constants | shared(recipe.constants), is_given or recipe.is_family_given
-        request = replace(request, time_zone=recipe.time_zone)
+        request = replace(request, time_zone=None if is_exact else recipe.time_zone)
     request = replace(request, constants=constants)
     return replace(
         reading, request=request, options=options, is_sent=options.output is not None, is_family_given=is_given

@@ -126,7 +126,8 @@ class SparkEngine(Database):
 
     def register(self, rows: pa.Table) -> str:
         with _translated():
-            return self._view(self.connection.createDataFrame(rows))
+            # Spark stops reading at an empty batch, which a table in several chunks may have.
+            return self._view(self.connection.createDataFrame(rows.combine_chunks()))
 
     def projected(self, source: Any, projection: Projection, use: FileUse) -> Any:
         with _translated():

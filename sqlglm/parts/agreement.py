@@ -17,7 +17,7 @@ OWN_LEVELS = "levels of "
 _DIGITS = 9  # Two sums of the same rows agree to so many digits, in whatever order they were added.
 # Two parts of different rows do not agree by chance in this many counts, or in one sum that has this many digits.
 _TELLING_COUNTS, _TELLING_DIGITS = 20, 7
-_REMAKE = "Make them again with the same formula and options, and with the same start= if they have one."
+_REMAKE = "Make them again with the same formula and options, with family= given, and with any start= the same."
 
 
 def common_recipe(parts: Sequence[Part]) -> Recipe:
@@ -45,7 +45,7 @@ def _check_same(
     parts: Sequence[Part], what: str, value: Callable[[Recipe], Any], shown: Callable[[Recipe], Any] | None = None
 ) -> None:
     """Refuse parts whose recipes differ in `value`. The message names `what` differs, and quotes it by `shown`."""
-    for other in (part for part in parts[1:] if value(part.about.recipe) != value(parts[0].about.recipe)):
+    if other := next((part for part in parts[1:] if value(part.about.recipe) != value(parts[0].about.recipe)), None):
         told = (f"{each.label!r} has {(shown or value)(each.about.recipe)!r:.300}" for each in (parts[0], other))
         raise SqlglmError(f"The parts were made for different {what}: {', and '.join(told)}. {_REMAKE}")
 

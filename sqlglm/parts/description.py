@@ -50,11 +50,11 @@ def _holdings(part: Part) -> list[str]:
         f"the call: {', '.join([recipe.formula, f'{recipe.family} family', f'{recipe.link} link', *options])};",
         f"the names and types of the columns {', '.join(about.columns)};",
         *(
-            f"the {len(each.levels)} levels of the type of {name};"
+            f"every level of the type of {name}, used or not: {', '.join(each.levels)};"
             for name, each in about.columns.items()
             if each.levels
         ),
-        *(["the size and the time of its file;"] if about.file else []),
+        *(["the path, the size and the time of its file;"] if about.file else []),
         f"the number of rows that were dropped for a missing value, {about.dropped:,};",
     ]
     sizes = f"Each stands for {min(part.n, default=0):,.0f} to {counted(max(part.n, default=0))}"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import json
 import math
-import re
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, fields
@@ -27,14 +26,14 @@ PART, COUNT = "sqlglm_part", "n"
 POSITION, HOLDS, VALUES, ABOUT = "sqlglm_position", "sqlglm_holds", "sqlglm_values", "sqlglm_about"
 OWN_COLUMNS = PART, COUNT, POSITION, HOLDS, VALUES, ABOUT
 _DISTINCT_ROW, _REPRESENTATIVE = "distinct row", "representative"
-_MATRICES = "curvature", "information"  # Each takes a row of the table for each of its own.
+_MATRICES = "curvature", "information", "pearson_curvature"  # Each takes a row of the table for each of its own.
 _LEADING = 3  # A representative's values are its weight, response and offset, and then its design columns.
 _DAMAGE = (KeyError, IndexError, TypeError, ValueError, OverflowError, RecursionError, pa.ArrowException)
 
 
 def stored_name(name: str) -> str:
     """Return the name under which a source's column is stored, which differs only if a part's own column has it."""
-    return f"sqlglm_source_{name}" if re.fullmatch(r"(?is)n|sqlglm_.*", name) else name
+    return f"sqlglm_source_{name}" if name.lower() == COUNT else name
 
 
 def table_of(parts: Sequence[Part]) -> pa.Table:
@@ -74,7 +73,8 @@ def _rows_of(part: Part) -> pa.Table:
         points = part.representatives
         blocks.append(np.column_stack([points.n, points.y, points.offset, points.x]))
         for name in (each.name for each in fields(Sums)):
-            if name != "information" or part.sums.information is not part.sums.curvature:
+            is_repeat = name == "information" and part.sums.information is part.sums.curvature
+            if getattr(part.sums, name) is not None and not is_repeat:
                 blocks.append(np.atleast_2d(getattr(part.sums, name)))
                 holds += [name] * len(blocks[-1])
     flat = np.concatenate([each.ravel() for each in blocks])
@@ -84,9 +84,9 @@ def _rows_of(part: Part) -> pa.Table:
     checksum = _checksum([part.label, content, *holds[1 + len(part.n) :]], part.n, part.rows.columns, flat)
     about = f'{{"format": {FORMAT_VERSION}, "checksum": {checksum}, "part": {content}}}'
 
-    def padded(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    def padded(values: pa.ChunkedArray) -> pa.Array:
         after = pa.nulls(size - 1 - len(values), values.type)
-        return pa.chunked_array([pa.nulls(1, values.type), *values.chunks, after])
+        return pa.concat_arrays([pa.nulls(1, values.type), *values.chunks, after])
 
     return pa.table(
         {
@@ -96,7 +96,7 @@ def _rows_of(part: Part) -> pa.Table:
             POSITION: np.arange(size, dtype=np.int64),
             HOLDS: pa.array(holds, pa.string()),
             VALUES: pa.ListArray.from_arrays(ends, flat),
-            ABOUT: pa.chunked_array([pa.array([about], pa.string()), pa.nulls(size - 1, pa.string())]),
+            ABOUT: pa.concat_arrays([pa.array([about], pa.string()), pa.nulls(size - 1, pa.string())]),
         }
     )
 

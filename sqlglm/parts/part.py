@@ -14,7 +14,7 @@ from sqlglm.solvers.representatives import Representatives
 
 @dataclass(frozen=True)
 class Multiplier:
-    """A multiplier is the option weights=, frequency= or exposure= with which a part was made."""
+    """This records the weights, the frequency or the exposure with which a part was made."""
 
     text: str
     column: str | None  # the column, if the text is only that. Other text is shown and compared, and never run.
@@ -28,7 +28,7 @@ class Recipe:
     terms: tuple[str, ...]  # the response, terms and offsets, in a form that ignores their order and spelling
     multipliers: Mapping[str, Multiplier]  # by option
     constants: Mapping[str, tuple[Level, ...]]  # see estimators/data/fixed.py
-    time_zone: str | None = None  # in which clock times were read, if a column holds instants
+    time_zone: str | None = None  # in which clock times were read, if the model reads any
     family: str | None = None  # None in a part with no usable row, unless it was given
     link: str | None = None
     settings: Mapping[str, float] = field(default_factory=dict)
@@ -73,7 +73,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class SourceFile:
-    """A source file is what tells whether the file behind a part has changed, or is now asked for otherwise."""
+    """This records the version of the file from which a part was made, so that the file is not read again."""
 
     size: int
     modified: int  # in nanoseconds
@@ -103,14 +103,16 @@ class About:
 class Sums:
     """These are the arrays that a part sums over its rows, with an entry for each column of its design."""
 
-    anchor: Array  # the coefficients at which the representatives were made, and the next four were taken
+    anchor: Array  # the coefficients at which the representatives were made, and the next three were taken
     score: Array
-    pearson_slope: Array  # the derivative of Pearson's statistic
     curvature: Array  # minus the Hessian
     information: Array  # its expectation, from which standard errors come
     weights: Array  # X'w
     responses: Array  # X'wy
     sizes: Array  # the size of a value in each column, by its fourth moment; 1 for a dummy
+    # The derivatives of Pearson's statistic, if the family estimates a dispersion that is not the deviance's
+    pearson_slope: Array | None = None
+    pearson_curvature: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlglm.engines.base import ColumnType, Database, Engine, FileUse, Table, temporary_name
 from sqlglm.engines.quoting import identifier, literal
-from sqlglm.errors import SqlglmError, listing
+from sqlglm.errors import SqlglmError, counted, listing
 from sqlglm.formula.terms import Names
 from sqlglm.parts.agreement import common_recipe, twins
 from sqlglm.parts.layout import COUNT, PART, column_types, not_parts, parts_in, stored_name
@@ -52,6 +52,7 @@ def parts_table(engine: Engine, table: Table, parts: Sequence[Part]) -> PartsTab
     """Return the stored `table` of these parts as a source, in which each column has its first name and type."""
     if not parts:
         raise SqlglmError(f"{table.label!r} has no parts. Add some with represent.")
+    common_recipe(parts)  # which refuses parts that were not made alike
     stored, items, columns = Names(table.columns), [], {}
     for name, described in column_types({part.label: part.about for part in parts}).items():
         own = stored.column(stored_name(name)).name
@@ -66,7 +67,6 @@ def parts_table(engine: Engine, table: Table, parts: Sequence[Part]) -> PartsTab
         columns,
         table.label,
         steady=False,
-        time_zone=common_recipe(parts).time_zone,
         repeats=REPEATS,
         parts=parts,
         stored=table,
@@ -85,7 +85,7 @@ def _restored(sql: str, stored: ColumnType, described: ColumnType, dialect: str)
 def chosen_parts(engine: Engine, table: PartsTable, where: str | None) -> list[Part]:
     """Return the parts that may have rows that meet a condition: those that it chooses, if it names no other column."""
     assert table.stored is not None
-    if where is None or Names(table.columns).mentioned(where) != [PART]:
+    if where is None or Names(table.columns).mentioned(where) not in ([], [PART]):
         return list(table.parts)
     scan = open_scan(engine, table.stored, Monitor(), {}, {}, where)
     labels = scan.run(select({PART: PART}, table.stored.sql, scan.conditions, groups=[[PART]]))[0].to_pylist()
@@ -104,11 +104,13 @@ def as_rows(engine: Engine, table: Table, where: str | None) -> Table:
     parts = chosen_parts(engine, table, where)
     if not all(part.is_exact for part in parts):
         raise needs_rows(table, parts)
-    return replace(table, notes=tuple(twins(parts)), remarks=(f"The rows are {parts_text(parts)}.",))
+    return replace(table, notes=tuple(twins(parts)), remarks=tuple(remarks_on(parts)))
 
 
-def parts_text(parts: Sequence[Part]) -> str:
-    """Return words for a summary on how many parts and representatives stood for the rows."""
-    kind = "exact representatives" if all(part.is_exact for part in parts) else "representatives"
-    held = f"{len(parts):,} kept part{'s' * (len(parts) != 1)}"
-    return f"those of {held}, with {sum(len(part.n) for part in parts):,} {kind}"
+def remarks_on(parts: Sequence[Part]) -> list[str]:
+    """Return a summary's sentences on the parts that stood for the rows, and on any conditions that chose those."""
+    noun = "exact representative" if all(part.is_exact for part in parts) else "representative"
+    count = counted(sum(len(part.n) for part in parts), noun)
+    conditions = list(dict.fromkeys(part.about.where for part in parts if part.about.where))
+    chosen = [f"The parts hold only the rows that met a where= when they were made: {listing(conditions, 3)}."]
+    return [f"The rows are those of {counted(len(parts), 'kept part')}, with {count}.", *(chosen if conditions else [])]

@@ -18,6 +18,7 @@ from sqlglm.engines.sites import Site, SitesEngine
 from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.files.readings import WITH_OFFSETS
 from sqlglm.formula.terms import Names, Variable
+from sqlglm.parts.layout import ABOUT
 from sqlglm.record import Specification
 from sqlglm.scoring import level_effects, streaming
 from sqlglm.scoring.columns import FittedColumn, fitted_columns, reading_type
@@ -260,6 +261,8 @@ def own_connection() -> duckdb.DuckDBPyConnection:
 def check_columns(specification: Specification, types: Mapping[str, ColumnType], label: str) -> None:
     """Refuse the source named `label` if its column `types` lack one that the model reads, or cannot be read so."""
     names = Names(types)
+    if ABOUT in types:
+        raise SqlglmError(f"{label!r} holds representatives, and this needs the rows. Give them as the source.")
     for name, fitted in fitted_columns(specification).items():
         if (match := names.find(name)) is None:
             own = [each for each in types if not each.startswith("sqlglm_")]  # the others are working columns

@@ -131,6 +131,9 @@ class Catalogue(ABC):
         """Return the spelling under which a table that the user names is made, so that it needs no quotes."""
         return name.lower()
 
+    def check_label(self, label: str) -> None:  # noqa: B027
+        """Refuse a label by which a part's rows could not later be deleted."""
+
     def create_by(self, table: str, rows: pa.Table, key: str) -> None:
         """Create a table of these rows, from which those with one value of the column `key` can later be deleted."""
         self.create_from(table, rows)

@@ -15,7 +15,8 @@ from sqlglm.engines.duckdb_access import Access, as_glob, is_url
 from sqlglm.engines.duckdb_engine import DuckDBEngine
 from sqlglm.engines.quoting import literal, parts_of
 from sqlglm.errors import SqlglmError
-from sqlglm.parts.layout import OWN_COLUMNS, PART
+from sqlglm.parts.layout import ABOUT, OWN_COLUMNS, PART
+from sqlglm.storage.catalogue import Catalogue
 from sqlglm.storage.saving import WRITING, transactions_of
 
 
@@ -32,9 +33,9 @@ def stored_parts(con: Any, name: str) -> pa.Table | None:
         if not columns >= set(OWN_COLUMNS):
             raise SqlglmError(f"{name!r} is a table of your own, and not one of parts. Choose another name.")
         rows = catalogue.engine.query(f"SELECT * FROM {catalogue.name(table)}")
-    for place, name in enumerate(rows.column_names):
-        if getattr(rows[name].type, "tz", None):  # An instant comes in the session's time zone.
-            rows = rows.set_column(place, name, rows[name].cast(pa.timestamp("us", "UTC")))
+    for place, field in enumerate(rows.schema):
+        if getattr(field.type, "tz", None):  # An instant comes in the session's time zone.
+            rows = rows.set_column(place, field.name, rows[place].cast(pa.timestamp("us", "UTC")))
     return rows
 
 
@@ -43,15 +44,31 @@ def store_parts(con: Any, name: str, before: pa.Table | None, after: pa.Table, c
     with WRITING, transactions_of(con)[0] as catalogue:
         catalogue.lock()
         table = catalogue.table_name(name)
+        for label in changed:
+            catalogue.check_label(label)
+        is_rewritten = before is None or not before.schema.equals(after.schema)
+        if is_rewritten and _descriptions(_described_rows(catalogue, table)) != _descriptions(before):
+            raise SqlglmError(f"Another call changed {name!r} while this one ran, which so added nothing. Repeat it.")
         if before is None:
             catalogue.create_by(table, after, PART)
-        elif not before.schema.equals(after.schema):
+        elif is_rewritten:
             catalogue.replace_by(table, after, PART)
         else:
             for label in changed:
                 catalogue.delete(catalogue.name(table), label, PART)
             if len(new := after.filter(pa.compute.is_in(after[PART], pa.array(list(changed), pa.string())))):
                 catalogue.insert(catalogue.name(table), new)
+
+
+def _described_rows(catalogue: Catalogue, table: str) -> pa.Table | None:
+    """Return the description of each part that a table has now; None if there is no such table."""
+    if not catalogue.existing([table]):
+        return None
+    return catalogue.engine.query(f"SELECT {ABOUT} FROM {catalogue.name(table)} WHERE {ABOUT} IS NOT NULL")
+
+
+def _descriptions(rows: pa.Table | None) -> list[str] | None:
+    return None if rows is None else sorted(rows[ABOUT].drop_null().to_pylist())
 
 
 def check_output(engine: Engine, path: str) -> None:

@@ -68,6 +68,10 @@ class SparkCatalogue(Catalogue):
         )
         self.engine.execute(f"INSERT INTO {table} SELECT /*+ COALESCE(1) */ {items} FROM {self.engine.register(rows)}")
 
+    def check_label(self, label: str) -> None:
+        if "'" in label or "${" in label:
+            raise SqlglmError(f"On Spark a part's label has no apostrophe and no ${{, unlike {label!r}. Give part=.")
+
     def create_by(self, table: str, rows: pa.Table, key: str) -> None:
         created = f"CREATE TABLE {self.name(table)} USING parquet PARTITIONED BY ({key})"
         self.engine.execute(f"{created} AS SELECT /*+ COALESCE(1) */ * FROM {self.engine.register(rows)}")
@@ -79,7 +83,7 @@ class SparkCatalogue(Catalogue):
         )
 
     def delete(self, table: str, value: str, key: str = "model") -> None:
-        partition = f"PARTITION ({key} = {self.text(value)})"
+        partition = f"PARTITION ({key} = {_raw_literal(value)})"
         if self.engine.query(f"SHOW PARTITIONS {table} {partition}").num_rows:
             # Dropping a partition would leave its files, where the table's folder was taken up.
             types = {

@@ -63,7 +63,7 @@ def drifting(seed, drift=None, size=None):
     """Return parts whose coefficients differ by about `drift`. All that is not given follows from the seed."""
     rng = np.random.default_rng(seed)
     family, link = MODELS[seed % len(MODELS)]
-    shapes = ["normal", *rng.choice(["normal", "skewed", "heavy", "rare"], rng.integers(0, 7))]
+    shapes = ["normal", *rng.choice(["normal", "skewed", "heavy", "rare"], rng.choice([0, 0, 1, 2, 4, 6]))]
     levels, count = rng.choice([0, 3, 8, 25]), rng.integers(2, 7)
     drift, size = drift or rng.choice([0.02, 0.1, 0.3]), size or int(rng.choice([3_000, 10_000, 40_000]))
     scale = rng.choice([0.5, 1.5]) if family == "binomial" else 0.4

@@ -22,6 +22,7 @@ def write(folder, frames, first=0):
 
 def add(con, frames, formula, name="parts", **options):
     """Add each frame to a table of parts, by a call of its own."""
+    table = None
     for month, frame in enumerate(frames):
         table = sqlglm.represent(con, frame, formula, name=name, part=f"month{month}", **options)
     return table

@@ -143,6 +143,29 @@ def test_a_level_with_no_events_is_separated_and_the_other_terms_are_right(con, 
     assert ((ours.estimate - full.estimate) / full.std_error)[ours.note.isna()].abs().max() < 0.05
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("y ~ x + I(1 * (g = 'c'))", {}), ("y ~ x * g", {}), ("y ~ x + I(1 * (g = 'c'))", {"family": "poisson"})],
+)
+def test_separation_by_a_number_or_within_an_interaction_is_noted_as_in_the_plain_fit(con, formula, options):
+    frames = [each.assign(y=each.y * (each.g != "c")) for each in months()]
+    add(con, frames, formula, **options)
+    with pytest.warns(SqlglmWarning, match="Separation"):
+        ours, full = (sqlglm.fit(con, each, formula, **options).tidy() for each in ("parts", pd.concat(frames)))
+    assert ours["note"].equals(full["note"])
+
+
+def test_numbers_that_go_together_are_resolved(con):
+    rng, frames = np.random.default_rng(0), []
+    for slope in (0.0, 3.0, 4.0):
+        x, apart = rng.normal(size=(2, 20_000))
+        frames.append(
+            pd.DataFrame({"y": rng.logistic(size=len(x)) < x / 2 + slope * apart / 10, "x": x, "z": x + apart / 10})
+        )
+    add(con, frames, "y ~ x + z")
+    assert gaps(sqlglm.fit(con, "parts", "y ~ x + z"), sqlglm.fit(con, pd.concat(frames), "y ~ x + z"))[0] < 0.02
+
+
 def test_a_level_whose_events_come_later_is_estimated(con):
     frames = months(3, 3_000)
     frames[0] = frames[0][(frames[0].g != "c") | (frames[0].index < 100)].assign(

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import sqlglm
-from sqlglm import SqlglmError, SqlglmWarning
+from sqlglm import SqlglmError, SqlglmWarning, representing
 from tests.parts.helpers import add, gaps, months, write
 
 FORMULA = "y ~ x + g"
@@ -47,6 +47,32 @@ def test_another_where_reads_a_file_again(con, tmp_path):
     sqlglm.represent(con, pattern := write(tmp_path, frames := months(1)), FORMULA, name="parts")
     sqlglm.represent(con, pattern, FORMULA, name="parts", where="z > 2")
     assert n_obs(con) == (frames[0].z > 2).sum()
+    assert "met a where= when they were made: 'z > 2'" in sqlglm.fit(con, "parts", FORMULA).summary()
+    write(tmp_path, months(2)[1:], first=1)
+    with pytest.warns(SqlglmWarning, match="was made with where='z > 2', and this call has None"):
+        sqlglm.represent(con, tmp_path / "month01.parquet", FORMULA, name="parts")
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_call_that_would_write_over_anothers_part_is_refused(con, monkeypatch, is_first):
+    frames, new_parts = months(3), representing.new_parts
+    add(con, frames[: 0 if is_first else 1], "y ~ x + k")
+
+    def while_another_adds(*given):
+        monkeypatch.undo()
+        sqlglm.represent(con.cursor(), frames[1], "y ~ x + k", name="parts", part="other")
+        return new_parts(*given)
+
+    monkeypatch.setattr(representing, "new_parts", while_another_adds)
+    with pytest.raises(SqlglmError, match="Another call changed 'parts'"):
+        sqlglm.represent(con, frames[2].assign(k=frames[2].k / 2), "y ~ x + k", name="parts", part="wider")
+    assert sqlglm.fit(con, "parts", "y ~ x + k", where="sqlglm_part = 'other'").glance()["n_obs"] == 2_000
+
+
+def test_a_family_that_the_first_part_suggested_is_named_when_a_later_one_does_not_suit_it(con):
+    first, second = months(2)
+    with pytest.raises(SqlglmError, match=r"suggested the binomial family.*with family="):
+        add(con, [first, second.assign(y=second["count"])], FORMULA)
 
 
 def test_a_file_that_has_gone_is_refused_until_its_part_is_kept_or_dropped(con, tmp_path):
@@ -63,6 +89,8 @@ def test_a_file_that_has_gone_is_refused_until_its_part_is_kept_or_dropped(con, 
     assert n_obs(con) == 4_000
     for path in tmp_path.glob("month*"):
         path.unlink()
+    with pytest.raises(SqlglmError, match="Unknown file"):
+        sqlglm.represent(con, pattern, FORMULA, name="parts", gone="drop")
     with pytest.warns(SqlglmWarning, match="No part is added"):
         sqlglm.represent(con, pattern, FORMULA, name="parts", gone="keep")
     assert n_obs(con) == 4_000

@@ -86,8 +86,8 @@ def test_the_command_keeps_parts_and_its_advice_is_in_flags(run, tmp_path, monke
 def test_parts_are_made_kept_and_fitted_on_another_engine(con, other, tmp_path, formula):  # noqa: F811
     rows = pd.concat([each.assign(month=month) for month, each in enumerate(months(2))])
     share(con, other, rows)
-    name = f"parts_{len(formula)}"
-    for label, where in (("it's/1", "month = 1 AND x > 0"), ("0", "month = 0"), ("it's/1", "month = 1")):
+    name, awkward = f"parts_{len(formula)}", 'a\\ "b"/1%' if is_spark(other) else "it's/1"
+    for label, where in ((awkward, "month = 1 AND x > 0"), ("0", "month = 0"), (awkward, "month = 1")):
         sqlglm.represent(other, "t", formula, name=name, part=label, where=where, weights="w")
     model, full = sqlglm.fit(other, name, formula, name=f"m{name}"), sqlglm.fit(con, "t", formula, weights="w")
     assert max(gaps(sqlglm.load(other, f"m{name}"), full)) < (0.01 if "x" in formula else 1e-4)

@@ -51,6 +51,22 @@ def test_what_needs_the_rows_says_so_and_takes_them(con, rows, name):
     pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=0.02, atol=1e-3, check_dtype=False)
 
 
+def test_it_is_updated_to_other_parts_and_to_more_of_them(con):
+    frames = months(3)
+    add(con, frames[:2], FORMULA)
+    model = sqlglm.fit(con, "parts", FORMULA)
+    first = model.update(where="sqlglm_part = 'month0'")
+    assert first.glance()["n_obs"] == 2_000
+    with pytest.raises(SqlglmError, match="chooses among parts"):
+        first.update(source=frames[0])
+    add(con, frames, FORMULA)
+    with pytest.raises(SqlglmError, match="rows have changed"):
+        model.update()
+    assert model.update(source="parts").glance()["n_obs"] == 6_000
+    with pytest.raises(SqlglmError, match="holds representatives"):
+        model.predict("parts")
+
+
 def test_other_rows_are_not_taken_for_its_own(con, rows):
     model = sqlglm.load(con, "m")
     assert model.augment(rows).df().leverage.sum() == pytest.approx(7, rel=1e-3)
@@ -77,6 +93,7 @@ def test_its_report_needs_no_rows_and_has_more_with_them(con, rows, tmp_path):
         (FORMULA, {"family": "poisson"}, "for the binomial family"),
         (FORMULA, {"weights": "k"}, "cannot serve weights"),
         (FORMULA, {"where": "x > 0"}, "anything but sqlglm_part needs the rows"),
+        (FORMULA, {"where": "1 = 0"}, "chooses none of the parts"),
         (FORMULA, {"where": "sqlglm_part = 'may'"}, "chooses none of the parts"),
         *(
             (FORMULA, {name: value}, f"{name}= needs the rows")

@@ -16,7 +16,7 @@ import sqlglm
 from sqlglm import SqlglmError
 from sqlglm.parts.layout import parts_in, table_of
 from sqlglm.parts.part import Multiplier
-from tests.parts.helpers import assert_same_fit, gaps, months
+from tests.parts.helpers import assert_same_fit, gaps, months, write
 
 FORMULA = "y ~ x + g"
 
@@ -67,8 +67,10 @@ def test_repeating_rows_are_exact_only_if_none_is_rare(con):
             "y ~ x + g * C(k)",
             "cell of an interaction",
         ),
+        (lambda rows: rows.assign(y=(rows.index == 7) * 1), FORMULA, "'y' has one value on all but fewer than 10"),
+        (lambda rows: rows.assign(k=(rows.index > 2) * 1), "y ~ x + k", "'k' has one value on all but fewer than 10"),
     ],
-    ids=["site", "level", "cell"],
+    ids=["site", "level", "cell", "events", "number"],
 )
 def test_too_few_rows_are_refused_and_no_file_is_written(con, tmp_path, change, formula, message):
     with pytest.raises(SqlglmError, match=message):
@@ -81,6 +83,31 @@ def test_parts_that_were_kept_with_no_rule_are_not_sent(con, tmp_path):
     sqlglm.represent(con, first, FORMULA, name="parts", part="first")
     with pytest.raises(SqlglmError, match="made with min_rows=1"):
         sqlglm.represent(con, second, FORMULA, name="parts", part="second", output=tmp_path / "site.parquet")
+
+
+def test_a_table_that_is_sent_is_made_again_at_each_new_start(con, tmp_path):
+    frames, path = months(2), tmp_path / "out" / "site.parquet"
+    path.parent.mkdir()
+    full = sqlglm.fit(con, pattern := write(tmp_path, frames), FORMULA)
+    for start in ({"x": 2.0}, full):
+        sqlglm.represent(con, pattern, FORMULA, name="parts", output=path, start=start)
+    assert_same_fit(sqlglm.fit(con, path, FORMULA), full)
+
+
+def test_a_clock_is_read_in_one_time_zone(con):
+    def sent(formula):
+        tables = []
+        for zone, frame in zip(("Asia/Tokyo", "America/New_York"), months(2), strict=True):
+            con.execute(f"SET TimeZone = '{zone}'")
+            rows.append(frame.assign(t=pd.to_datetime(frame.k * 20_000, unit="s", utc=True)))
+            tables.append(sqlglm.represent(con, rows[-1], formula, part=zone))
+        return pa.concat_tables(tables)
+
+    rows = []
+    assert_same_fit(*(sqlglm.fit(con, each, "y ~ hour(t)") for each in (sent("y ~ hour(t)"), pd.concat(rows))))
+    assert sqlglm.fit(con, sent("y ~ x + t"), "y ~ x + t").glance()["n_obs"] == 4_000
+    with pytest.raises(SqlglmError, match="different time zones"):
+        sqlglm.fit(con, sent("y ~ x + hour(t)"), "y ~ x + hour(t)")
 
 
 def test_the_output_replaces_only_earlier_parts_and_keeps_to_the_connections_limits(con, tmp_path, sent):

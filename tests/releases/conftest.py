@@ -22,3 +22,10 @@ QUICK = {
 def pytest_itemcollected(item):
     if item.originalname in QUICK:
         item.add_marker(QUICK[item.originalname])
+
+
+@pytest.fixture(autouse=True)
+def _corrected_refits(request, monkeypatch):
+    """The third release's SMR took the wrong one of two roots, so its update is compared with a direct fit instead."""
+    if request.path.name == "test_third_release_models.py":
+        monkeypatch.setattr(request.module, "DRAWN", (*request.module.DRAWN, "smr"))

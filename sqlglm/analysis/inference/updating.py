@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +12,19 @@ import numpy as np
 
 from sqlglm.algebra import Array
 from sqlglm.analysis.inference.refits import call_of, opened_again
-from sqlglm.analysis.observed import ModelRows
+from sqlglm.analysis.observed import ModelRows, source_of
+from sqlglm.analysis.row_checks import rows_have_changed
 from sqlglm.errors import SqlglmError, listing, unknown
 from sqlglm.estimators.data.dataset import FormulaContext
 from sqlglm.estimators.methods import unused_options
-from sqlglm.estimators.running import fit, function_of, optional_tables, recorded
+from sqlglm.estimators.running import Work, called, fit, function_of, optional_tables, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model
 from sqlglm.families.registry import zero_part_of
 from sqlglm.formula.scanner import fold_calls, scan, source_text, split, substituted
 from sqlglm.kinds.registry import kind_asked
 from sqlglm.options import FAMILY_SETTINGS, Columns, OnUpdate, Options, accepted, gather, names_of
 from sqlglm.options.checks import GivenStart
+from sqlglm.passes.plan import Route
 from sqlglm.record import SEPARATED, Record
 from sqlglm.solvers.linear import System
 from sqlglm.storage.saving import SaveCheck, check_are_free
@@ -56,7 +59,8 @@ def updated(
     options, dropped = _changed_options(record, function, changes)
     text, lost = _changed_formula(record, formula or ". ~ .", options.family)
     taken = check_save(kind := kind_asked(options, text))
-    if source is None:
+    is_of_parts = record.route == Route.PARTS.value  # Those may serve the new call too, though they are no rows.
+    if source is None and not is_of_parts:
         with fitted.own_rows():  # This refuses rows that have changed.
             pass
     absorbs = len(split(scan(text), "|")) > 1 and not zero_part_of(options.family)
@@ -71,9 +75,20 @@ def updated(
         fitted = replace(fitted, record=replace(record, origin=replace(record.origin, group=group)))
     origin = replace(fitted.record.origin, required=_still_required(fitted, source, text, changes))
     fitted = replace(fitted, record=replace(record, origin=origin))
-    with opened_again(fitted, source, FormulaContext(text, is_respelt=True), kind, options) as (data, options):
+    request = FormulaContext(text, is_respelt=True)
+    estimator: Work = subsample_model if function == "subsample" else fit
+    with ExitStack() as stack:
+        if is_of_parts:
+            request = replace(request, time_zone=record.specification.time_zone)
+            call = called(fitted.engine, source_of(fitted, source), request, kind, options, estimator)
+            data, options, estimator = stack.enter_context(call)
+        else:
+            data, options = stack.enter_context(opened_again(fitted, source, request, kind, options))
         check_are_free(optional_tables(data, options), taken)
-        found = recorded(subsample_model if function == "subsample" else fit, data, options)
+        found = recorded(estimator, data, options)
+    has_other_rows = "where" not in changes and found.figures["n_obs"] != record.figures["n_obs"]
+    if is_of_parts and source is None and has_other_rows:
+        raise rows_have_changed(record, found.figures["n_obs"])
     warnings = (
         [f"{listing([*dropped, *lost])} cannot apply to the new model, and so it is fitted without."]
         if dropped or lost
@@ -84,7 +99,7 @@ def updated(
             f"The formula has no term {listing(absent)} to drop. Write each as it stands in {record.origin.formula}"
             f"{', and one after the bar as in . ~ . | . - z' if len(split(scan(text), '|')) > 1 else ''}."
         )
-    if source is not None and "where" not in changes and found.figures["n_obs"] != record.figures["n_obs"]:
+    if source is not None and has_other_rows:
         warnings += fitted.left_out(source)
     return replace(found, origin=replace(found.origin, group=group), warnings=(*warnings, *found.warnings))
 

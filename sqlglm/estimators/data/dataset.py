@@ -208,6 +208,11 @@ def read_variables(
     categorical = [name for name, own in table.columns.items() if own.kind in CATEGORICAL]
     of_type = ([name for name, own in table.columns.items() if own.kind == each] for each in ("boolean", "decimal"))
     names = Names(table.columns, categorical, *of_type)
+    if PART in (options.where or "") and PART not in table.columns:
+        raise SqlglmError(
+            f"where={str(options.where)[:200]!r} chooses among parts, and {table.label!r} has plain rows. Give a "
+            "where= that chooses those rows, or where='TRUE' for them all."
+        )
     given = {WEIGHTS: options.weights, FREQUENCY: table.repeats or options.frequency}
     multipliers = {name: names.option(value) for name, value in given.items() if value is not None}
     if table.repeats:  # They include any frequency of the rows for which they stand, by which the model knows those.

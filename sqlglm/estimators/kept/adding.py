@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,8 +12,8 @@ from sqlglm.errors import SqlglmError, warn
 from sqlglm.estimators.data.fixed import shared
 from sqlglm.estimators.kept.anchors import anchored
 from sqlglm.estimators.kept.designs import united_variables
+from sqlglm.estimators.kept.joining import with_every_row
 from sqlglm.estimators.kept.reading import Reading
-from sqlglm.estimators.kept.setup import with_every_row
 from sqlglm.estimators.kept.summing import PartRows
 from sqlglm.parts.agreement import common_recipe, twins
 from sqlglm.parts.exact import most_distinct_rows
@@ -34,7 +34,9 @@ def new_parts(reading: Reading, sources: Mapping[str, Any], kept: Sequence[Part]
             are_exact = not unsummed and all(part.is_exact for part in parts)
             most = functools.partial(most_distinct_rows, others=parts, are_exact=are_exact)
             part, rows, doubts = reading.part(label, table, None if reading.options.partition else most)
-        common_recipe([*parts[:1], part])  # so that another formula is refused before more is read
+        pair = [*[each for each in parts if each.about.size][:1], part]  # A clash is refused before more is read.
+        column_types({each.label: each.about for each in pair})
+        common_recipe(pair)
         parts.append(part)
         unsummed |= {label: rows} if rows else {}
         warnings |= dict.fromkeys([*table.notes, *doubts])
@@ -44,9 +46,17 @@ def new_parts(reading: Reading, sources: Mapping[str, Any], kept: Sequence[Part]
         parts = [summed.get(part.label, part) for part in parts]
     if parts:
         common_recipe(parts)
-    for message in (*warnings, *twins(parts, among=sources)):
+    for message in (*warnings, *twins(parts, among=sources), *_other_conditions(parts, sources)):
         warn(message)
     return parts[len(kept) :]
+
+
+def _other_conditions(parts: Sequence[Part], new: Collection[str]) -> Iterator[str]:
+    """Yield a warning if new parts leave out other rows than the earlier files' parts did."""
+    asked = next((part.about.where for part in parts if part.label in new), None)
+    earlier = (part for part in parts if new and part.about.file and part.label not in new)
+    if other := next((part for part in earlier if part.about.where != asked), None):
+        yield f"The kept part {other.label!r} was made with where={other.about.where!r}, and this call has {asked!r}."
 
 
 def _following(reading: Reading, parts: Sequence[Part], unsummed: Mapping[str, PartRows]) -> Reading:
@@ -77,7 +87,7 @@ def _summed(reading: Reading, new: Sequence[PartRows], others: Sequence[Part]) -
         others = with_every_row(
             others, replace(recipe, constants=shared(recipe.constants)), reading.request, reading.kind, options
         )
-    is_final = options.start is not None and options.name is None  # All the sites must use the very same start.
+    is_final = options.start is not None and (options.name is None or reading.is_sent)  # Sites share one start.
     return {part.label: part for part in anchored(new, others, options.start, is_final)}
 
 

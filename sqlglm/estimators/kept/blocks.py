@@ -30,10 +30,15 @@ def kept_blocks(
     The remainder restores any score, so what a representative must get right is how its block curves. RASMR's does
     that in a narrow block. In one that is wide, as in a tail or a site's pool, the mean by information stands in, with
     the weight that gives it the block's information.
+
+    Under a site's rule, blocks are not split by the signs of eta and the residual. That would tell each member's
+    response, and would leave small blocks to be pooled with others that are far away.
     """
     family, eta = likelihood.exponential, likelihood.etas(anchor)[0]
-    key, has_ranges = split_key(likelihood, partition, eta, [0.0], signed=True), likelihood.rows.allows_single_rows
-    request = block_request(likelihood, anchor, key, SPLITS * partition.size, ranges=has_ranges, depth=Depth.EXACT)
+    is_split = likelihood.rows.allows_single_rows
+    key = split_key(likelihood, partition, eta, [0.0] * is_split, signed=is_split)
+    groups = SPLITS * partition.size
+    request = block_request(likelihood, anchor, key, groups, signed=is_split, ranges=is_split, depth=Depth.EXACT)
     information = likelihood.weight * _information(family, family.guarded(eta)[0])
     own = {
         "n_obs": frequency,

@@ -12,18 +12,20 @@ import pyarrow as pa
 from sqlglm.engines.base import ColumnType, Engine, Table
 from sqlglm.errors import NoRows, SqlglmError, counted
 from sqlglm.estimators.data.dataset import Dataset, FormulaContext, dataset_of, open_table, read_variables
-from sqlglm.estimators.data.response import read_response
+from sqlglm.estimators.data.response import Response, read_response
 from sqlglm.estimators.data.variables import FREQUENCY, VariableReader
 from sqlglm.estimators.kept.designs import terms_of
+from sqlglm.estimators.kept.rare_values import check_nothing_is_rare
 from sqlglm.estimators.kept.recipes import multipliers_of
 from sqlglm.estimators.kept.summing import PartRows
-from sqlglm.families.registry import family_class
+from sqlglm.families.registry import make_family
 from sqlglm.formula.design import Level
-from sqlglm.formula.terms import Formula
+from sqlglm.formula.terms import Formula, Names
 from sqlglm.options import Options
 from sqlglm.parts.exact import distinct_rows, no_rows
 from sqlglm.parts.part import About, Part, Recipe, SourceColumn
 from sqlglm.passes.progress import Monitor
+from sqlglm.passes.scan import Scan
 
 if TYPE_CHECKING:
     from sqlglm.kinds.base import Kind
@@ -57,13 +59,11 @@ class Reading:
     ) -> tuple[Part, PartRows | None, Sequence[str]]:
         """Return a source's part, its rows if they are still to be summed, and any warnings about them.
 
-        `most` says how many distinct rows an exact part may have, given the number of its rows. With None, it may not be
-        exact.
+        `most` says how many distinct rows an exact part may have, given the number of its rows. None allows none.
         """
         reader, formula = read_variables(self.engine, table, self.request, self.kind, self.options, self.monitor)
-        is_glm = (
-            self.options.family is None or family_class(self.options.family).is_glm or self.options.alpha is not None
-        )
+        options = self.options
+        is_glm = options.family is None or make_family(options.family, options.link, **options.family_settings).is_glm
         if not is_glm or len(formula.parts) > 1 or formula.absorbed or formula.random or formula.has_smooths:
             raise SqlglmError(_ONLY_GLMS)
         columns, scan = self._columns(reader, formula), reader.scan(formula)
@@ -73,45 +73,35 @@ class Reading:
             terms=terms_of(formula),
             multipliers=multipliers_of(self.options, reader.names),
             constants={},
-            time_zone=scan.table.time_zone if any(each.zoned for each in columns.values()) else None,
+            time_zone=scan.table.time_zone if _reads_clock(scan) else None,
         )
         described = {name: SourceColumn(each.kind, each.levels, each.unordered) for name, each in columns.items()}
         about = About(recipe, described, self.min_rows, 0, 0.0, 0, self.is_sent, self.options.where)
+        blank = Part(label, about, np.zeros(0), no_rows(scan, columns))
+
+        def exact(blank: Part) -> Part | None:
+            size = blank.about.size + blank.about.dropped
+            found = most and distinct_rows(scan, columns, frequency, size, self.min_rows, most(size))
+            return replace(blank, n=found[0], rows=found[1]) if found else None
+
         try:
-            data: Dataset | None = dataset_of(reader, _without_coding(formula), self.kind, self.options)
+            data = dataset_of(reader, _without_coding(formula), self.kind, self.options)
         except NoRows:
             if self.min_rows > 1:
                 raise
-            data = None
-        recipe = replace(recipe, constants=reader.resolver.fixed.found)
-        if data is None:
-            blank = Part(
-                label, replace(about, recipe=recipe, dropped=scan.count()), np.zeros(0), no_rows(scan, columns)
-            )
-            n, rows = distinct_rows(
-                scan, columns, frequency, blank.about.dropped, 1, most(blank.about.dropped) if most else 0
-            ) or (
-                blank.n,
-                blank.rows,
-            )
-            # A file's reader can only guess the type of a column that has no value.
-            typed = [pa.nulls(len(each)) if each.null_count == len(each) else each for each in rows.columns]
-            return (
-                replace(blank, n=n, rows=pa.table(typed, rows.column_names)),
-                None,
-                [f"The part {label!r} has no usable row."],
-            )
+            recipe = replace(recipe, constants=reader.resolver.fixed.found)
+            blank = replace(blank, about=replace(about, recipe=recipe, dropped=scan.count()))
+            return _untyped(exact(blank) or blank), None, [f"The part {label!r} has no usable row."]
         if data.profile.size < self.min_rows:
             raise SqlglmError(
                 f"It has {counted(data.profile.size)} that can be used, and min_rows={self.min_rows} lets nothing "
                 "leave. Check where= and the missing values, or lower min_rows=."
             )
-        response = read_response(data, self.options, self.outcomes)
-        if not response.family.is_glm:
-            raise SqlglmError(_ONLY_GLMS)
+        response = self._response(data)
         family, profile = response.family, data.profile
         recipe = replace(
             recipe,
+            constants=data.constants,
             family=family.name,
             link=family.link.name,
             settings=self.options.family_settings,
@@ -119,17 +109,31 @@ class Reading:
             outcomes=response.outcomes,
         )
         about = replace(about, recipe=recipe, size=profile.size, n_obs=response.n_obs, dropped=profile.dropped)
-        offered = profile.size + profile.dropped
-        if most and (found := distinct_rows(scan, columns, frequency, offered, self.min_rows, most(offered))):
-            return Part(label, about, *found), None, data.warnings
-        blank = Part(label, about, np.zeros(0), no_rows(scan, columns))
+        if part := exact(blank := replace(blank, about=about)):
+            return part, None, data.warnings
+        if self.min_rows > 1:
+            check_nothing_is_rare(data, self.min_rows)
         return blank, PartRows(blank, formula, data, response, self.options), data.warnings
+
+    def _response(self, data: Dataset) -> Response:
+        """Return a part's response. If it does not suit a family that was only suggested, the error says so."""
+        try:
+            return read_response(data, self.options, self.outcomes)
+        except SqlglmError as error:
+            if self.options.family is None or self.is_family_given:
+                raise
+            raise SqlglmError(
+                f"The first part's response suggested the {self.options.family} family. If that is wrong, make the "
+                f"parts again in a new table, with family=. {error}"
+            ) from None
 
     def _columns(self, reader: VariableReader, formula: Formula) -> dict[str, ColumnType]:
         """Return the source's columns that a model of the parts reads, with the response's first."""
         weights = [] if self.options.weights is None else [reader.names.option(self.options.weights)]
         variables = (*formula.response, *formula.predictors, *formula.offsets, *weights)
         names = dict.fromkeys(name for each in variables for name in reader.names.mentioned(each.written or each.text))
+        if ours := [name for name in names if name.lower().startswith("sqlglm_")]:
+            raise SqlglmError(f"The column {ours[0]!r} is named like those of a table of parts. Rename it, in a view.")
         for name in (name for name in names if reader.table.columns[name].kind == "text"):
             if "no" in (collation := self.engine.collation(reader.table, name)):  # as in nocase and noaccent
                 raise SqlglmError(
@@ -137,6 +141,19 @@ class Reading:
                     "ways. Give it one spelling in a view, as with lower(), and the binary collation."
                 )
         return {name: reader.table.columns[name] for name in names}
+
+
+def _reads_clock(scan: Scan) -> bool:
+    """Return whether some input may depend on the time zone, as any use of an instant does but that as a number."""
+    names = Names(scan.table.columns)
+    derived = (field.variable for field in scan.fields.values() if field.factor or field.variable.column is None)
+    return any(scan.table.columns[name].zoned for each in derived for name in names.mentioned(each.text))
+
+
+def _untyped(part: Part) -> Part:
+    """Return the part with no type for any column that has no value, since a file's reader could only guess that."""
+    columns = [pa.nulls(len(each)) if each.null_count == len(each) else each for each in part.rows.columns]
+    return replace(part, rows=pa.table(columns, part.rows.column_names))
 
 
 def _without_coding(formula: Formula) -> Formula:

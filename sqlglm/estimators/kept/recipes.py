@@ -70,13 +70,14 @@ def same_formula(
     engine: Engine, table: Table, recipe: Recipe, request: FormulaContext, kind: Kind, options: Options
 ) -> tuple[VariableReader, Formula]:
     """Return the call's own formula, resolved on a table of parts with their constants. It must be theirs."""
-    request = replace(request, constants=recipe.constants)
+    request = replace(request, constants=recipe.constants, time_zone=recipe.time_zone)
+    made = f"for the formula {recipe.formula[:300]!r}"
     try:
         reader, formula = read_variables(engine, table, request, kind, options, Monitor())
     except SqlglmError as error:
-        raise SqlglmError(f"The parts were made for the formula {recipe.formula[:300]!r}. {error}") from None
+        raise SqlglmError(f"{_differs(made, 'this call')} {error}") from None
     if len(formula.parts) > 1 or formula.absorbed or formula.random or terms_of(formula) != recipe.terms:
-        raise _differs(f"for the formula {recipe.formula[:300]!r}", repr(formula.text[:300]))
+        raise _differs(made, repr(formula.text[:300]))
     return reader, formula
 
 
@@ -93,6 +94,6 @@ def check_family(recipe: Recipe, options: Options) -> None:
 
 def _differs(made: str, asked: str) -> SqlglmError:
     return SqlglmError(
-        f"The parts were made {made}, and cannot serve {asked}. Ask for what they were made for, or make new parts "
-        "from the rows with represent."
+        f"The parts were made {made}, and cannot serve {asked}. Ask for what they were made for. Any other model "
+        "needs the rows: give them as the source or with source=, or make new parts from them."
     )

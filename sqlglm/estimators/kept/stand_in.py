@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sqlglm.algebra import Array, Program, column, derivative
+from sqlglm.algebra import ZERO, Array, Program, column, derivative
 from sqlglm.errors import Unfittable
 from sqlglm.estimators.kept.designs import KeyedDesign, Template, embedding
 from sqlglm.families.exponential import ExponentialFamily
@@ -83,6 +82,7 @@ class RowValues(NamedTuple):
     information: Array
     pearson: Array
     pearson_slope: Array
+    pearson_curvature: Array
 
 
 @functools.cache
@@ -90,7 +90,9 @@ def _program(family: ExponentialFamily) -> Program:
     """Return a program that maps eta and y to the terms of `RowValues`."""
     eta = column("eta")
     terms = family.terms([eta], column("y"))
-    pearson = [terms.pearson, derivative(terms.pearson, eta)] if family.estimates_dispersion else [0 * eta] * 2
+    pearson = [ZERO] * 3
+    if family.estimates_dispersion:
+        pearson = [terms.pearson, slope := derivative(terms.pearson, eta), derivative(slope, eta)]
     return Program([terms.loss, terms.score[0], terms.curvature[0][0], terms.information[0][0], *pearson])
 
 
@@ -170,11 +172,17 @@ class StandIn:
         return System(total_information(self.pieces) + (x.T * change) @ x)
 
     def pearson(self, coefficients: Array) -> float:
-        """Return Pearson's statistic: each part's own at its anchor, with its slope, and the representatives' bend."""
+        """Return Pearson's statistic: each part's own quadratic, and what the representatives' has beyond theirs."""
         eta, before = self.representatives.eta(coefficients), self.at_anchor
-        bend = self.row_values(eta).pearson - before.pearson - before.pearson_slope * (eta - self.anchor_eta)
-        moved = (each.sums.pearson_slope @ (each.to_kept @ coefficients - each.sums.anchor) for each in self.pieces)
-        return max(math.fsum(each.totals.pearson for each in self.pieces) + math.fsum(moved) + float(bend.sum()), 0.0)
+        moves = eta - self.anchor_eta
+        quadratic = before.pearson + moves * (before.pearson_slope + moves * before.pearson_curvature / 2)
+        total = float((self.row_values(eta).pearson - quadratic).sum())
+        for piece in self.pieces:
+            sums, change = piece.sums, piece.to_kept @ coefficients - piece.sums.anchor
+            if sums.pearson_slope is None or sums.pearson_curvature is None:
+                raise damaged(piece.part.label)
+            total += piece.totals.pearson + change @ (sums.pearson_slope + sums.pearson_curvature @ change / 2)
+        return max(total, 0.0)
 
 
 def total_information(pieces: Sequence[Piece]) -> Array:

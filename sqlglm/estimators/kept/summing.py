@@ -17,7 +17,7 @@ from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.estimators.glm.likelihood import FamilyLikelihood
 from sqlglm.estimators.kept.blocks import kept_blocks
 from sqlglm.estimators.kept.designs import RESPONSE_KEY, KeyedDesign, Template, key_of
-from sqlglm.estimators.kept.grid import SAMPLE_ROWS, Axis, grid_partition, most_blocks
+from sqlglm.estimators.kept.grid import SAMPLE_ROWS, Axis, grid_partition
 from sqlglm.estimators.representatives.partitions import Partition, make_partition
 from sqlglm.formula.terms import Formula
 from sqlglm.options import Options
@@ -72,11 +72,6 @@ class PartRows:
             if predictor.levels is None:
                 continue
             counts = tuple(profile.levels[predictor.input][level] for level in predictor.levels)
-            if rare := [level for level, count in zip(predictor.levels, counts, strict=True) if count < rows.min_rows]:
-                raise SqlglmError(
-                    f"The level {rare[0]!r} of {predictor.name!r} has fewer than {rows.min_rows} rows, and so may not "
-                    "leave. Merge the rare levels, or leave their rows out with where=, or lower min_rows=."
-                )
             found.append(KeptVariable(key, predictor.levels, counts))
         return found
 
@@ -138,12 +133,12 @@ class PartRows:
         sums = Sums(
             anchor=anchor,
             score=point.score,
-            pearson_slope=self._pearson_slope(eta),
             curvature=point.system.matrix,
             information=point.information.matrix,
             weights=fixed.vectors[0][0],
             responses=fixed.vectors[1][0],
             sizes=self._sizes(),
+            **self._pearson_derivatives(eta),
         )
         pearson = float(totals["pearson"].sum()) if "pearson" in totals else 0.0
         about = replace(
@@ -163,8 +158,9 @@ class PartRows:
         axes = [Axis(column(each.input), sample[each.input], each.size) for each in design.predictors]
         family = self.likelihood.exponential
         etas, weights = evaluate([eta, family.working_weights([family.guarded(eta)[0]])[0]], **sample)
-        most = most_blocks(self.data.profile.size, self.blank.about.min_rows, self.parts)
-        return grid_partition(self.data.rows, Axis(eta, etas), axes, np.nan_to_num(weights), most)
+        return grid_partition(
+            self.data.rows, Axis(eta, etas), axes, np.nan_to_num(weights), self.blank.about.min_rows, self.parts
+        )
 
     @functools.cached_property
     def _given_partition(self) -> Partition:
@@ -196,13 +192,15 @@ class PartRows:
         x = self.kept.design.matrix(inputs, len(found["weight"]))
         return found["n_obs"], Representatives(found["weight"], found["response"], x, found["offsets"])
 
-    def _pearson_slope(self, eta: Expr) -> Array:
-        """Return the derivative of Pearson's statistic. A linear model's is the deviance, and so needs none."""
-        likelihood, design = self.likelihood, self.kept.design
+    def _pearson_derivatives(self, eta: Expr) -> dict[str, Array]:
+        """Return the slope and the curvature of Pearson's statistic. A linear model needs neither."""
+        likelihood, weight = self.likelihood, self.response.weight
         if not likelihood.family.estimates_dispersion or likelihood.family.is_linear:
-            return np.zeros(design.size)
-        slope = likelihood.weight * derivative(likelihood.family.terms([eta], likelihood.y).pearson, eta)
-        return moments(self.ruled(self.data.rows), design, Request(vectors=[[slope]]), "the dispersion").vectors[0][0]
+            return {}
+        slope = derivative(likelihood.family.terms([eta], likelihood.y).pearson, eta)
+        request = Request(vectors=[[weight * slope]], matrices=[[[weight * derivative(slope, eta)]]])
+        found = moments(self.ruled(self.data.rows), self.kept.design, request, "the dispersion")
+        return {"pearson_slope": found.vectors[0][0], "pearson_curvature": found.matrices[0][0]}
 
     @functools.cached_property
     def _fixed_sums(self) -> Moments:

@@ -1,0 +1,77 @@
+"""Separation is found here from parts, whose stand-in cannot follow an estimate all the way to infinity."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sqlglm.algebra import Array, column, evaluate
+from sqlglm.estimators.kept.designs import KeyedDesign, Template
+from sqlglm.estimators.kept.stand_in import StandIn, pieces_of, total_information
+from sqlglm.formula.design import Design, Equation, build_design
+from sqlglm.solvers.linear import System
+
+_AT_EDGE = 1e-12  # A cell's mean response is at an end of its range if it is this near, which is only rounding.
+_IN_DIRECTION = 1e-6  # A coefficient that moves so much, as a cell's linear predictor moves by 1, runs off with it.
+# A coefficient is infinite if its standard error moves a linear predictor by the first figure, which a single event
+# would prevent; and if its variance is the second figure times what collinearity alone would make it.
+_VAST_ERROR, _VAST_RATIO = 10.0, 100.0
+
+
+def can_separate(stand_in: StandIn) -> bool:
+    return bool(stand_in.family.edges) and stand_in.family.link.unitless
+
+
+def cells_without_events(stand_in: StandIn, template: Template) -> Array:
+    """Return X'Wz as a column for each design column z that lies wholly in a cell with no events, or only events."""
+    family, pieces, none = stand_in.family, stand_in.pieces, np.zeros((len(stand_in.start), 0))
+    predictors = [replace(each, contrast=None) for each in template.predictors]
+    terms = tuple(term for term in template.equation.terms if any(predictors[each].levels for each in term))
+    if not (can_separate(stand_in) and terms):
+        return none
+    design = build_design(predictors, [Equation(terms, intercept=False)], every_level=True)
+    cells = pieces_of([piece.part for piece in pieces], template, KeyedDesign(design, template.keys))
+    weights = np.sum([each.sums.weights @ each.to_kept for each in cells], axis=0)
+    responses = np.sum([each.sums.responses @ each.to_kept for each in cells], axis=0)
+    gaps = np.min([np.abs(responses - edge * weights) for edge in family.edges], axis=0)
+    if not (is_held := _within_cells(design, (weights > 0) & (gaps <= _AT_EDGE * weights))).any():
+        return none
+    pairs = zip(pieces, cells, strict=True)
+    crossed = np.sum([own.to_kept.T @ own.sums.information @ cell.to_kept[:, is_held] for own, cell in pairs], axis=0)
+    return crossed[:, crossed.any(axis=0)]
+
+
+def _within_cells(design: Design, is_at_edge: Array) -> Array:
+    """Return a mask of the columns that are zero outside the cells whose dummies are marked in `is_at_edge`."""
+    is_within = np.zeros(design.size, bool)
+    for cells in (block for block in design.blocks if not block.numerics):
+        for block in (each for each in design.blocks if set(cells.factors) <= set(each.factors)):
+            is_within[block.columns] |= is_at_edge[design.columns_by_cell(cells, block.factors)]
+    return is_within
+
+
+def infinite_coefficients(stand_in: StandIn, held: Array, information: System) -> tuple[int, ...]:
+    """Return the positions of the coefficients that have no finite estimate.
+
+    They are those that move the columns `held` by `cells_without_events`, and those on whose rows the fit has left
+    next to no `information`.
+    """
+    if not can_separate(stand_in):
+        return ()
+    is_infinite = (np.abs(System(total_information(stand_in.pieces)).solve(held)) > _IN_DIRECTION).any(axis=1)
+    x, variances = stand_in.representatives.x, information.variances()
+    if (is_vast := np.sqrt(variances) * np.abs(x).max(axis=0) > _VAST_ERROR).any():
+        counts = np.concatenate([piece.part.n for piece in stand_in.pieces])
+        even = System((x.T * counts) @ x).variances()  # as if every row had an information of 1
+        is_infinite |= is_vast & (variances > _VAST_RATIO * even / _typical_information(stand_in))
+    return tuple(np.flatnonzero(is_infinite).tolist())
+
+
+def _typical_information(stand_in: StandIn) -> float:
+    """Return the information of a row of average weight whose mean is the average response."""
+    weight = sum(piece.totals.weight for piece in stand_in.pieces)
+    mean = sum(piece.totals.response for piece in stand_in.pieces) / weight
+    family, rows = stand_in.family, sum(piece.part.n.sum() for piece in stand_in.pieces)
+    information = evaluate(family.working_weights([column("eta")]), eta=np.array([family.constant_eta(mean)]))[0][0]
+    return float(information) * weight / rows
