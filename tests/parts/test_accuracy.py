@@ -10,9 +10,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import sqlglm
+from benchmarks.drifting import drifting
 from sqlglm import SqlglmError, SqlglmWarning
 from tests.conftest import IGNORES_DISTANCE, mixed_frame
-from tests.parts.drifting import drifting
 from tests.parts.helpers import add, assert_same_fit, figures, gaps, months, one_round
 
 MODELS = {

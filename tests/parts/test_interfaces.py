@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import sqlglm
+from benchmarks.drifting import drifting
 from sqlglm import SqlglmError
 from tests.conftest import IGNORES_DISTANCE
 from tests.engines.test_other_engines import is_spark, other, share  # noqa: F401
-from tests.parts.drifting import drifting
 from tests.parts.helpers import add, assert_same_fit, gaps, months, write
 
 FORMULA = "y ~ x + g"

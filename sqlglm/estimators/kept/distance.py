@@ -13,7 +13,6 @@ from sqlglm.algebra import Array
 from sqlglm.estimators.kept.stand_in import RowValues, StandIn
 from sqlglm.parts.part import About, Sums
 
-_DIFFERENCE = 1e-4  # This share of a linear predictor's size is the step of the difference that gives a slope.
 # Where a chance is a half, the curvature has no slope but still bends. It is taken to change at least this fast.
 _LEAST_RATE = 0.25
 # The figures below were set on simulated tables, so that the result stayed well over half of the true distance.
@@ -75,7 +74,7 @@ def _allowance_for_rule(about: About) -> float:
 def _rates(stand_in: StandIn, eta: Array, here: RowValues) -> Array:
     """Return for each part the typical share by which a row's curvature changes, for a unit change in its eta."""
     is_unitless = stand_in.family.link.unitless and not stand_in.family.bounded
-    step = _DIFFERENCE * (1.0 if is_unitless else np.maximum(np.abs(eta), 1e-300))
+    step = stand_in.small_step(eta)
     there = stand_in.row_values(eta + step)
     slopes = np.maximum(np.abs(there.curvature - here.curvature), np.abs(there.information - here.information)) / step
     with np.errstate(all="ignore"):

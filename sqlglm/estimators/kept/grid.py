@@ -45,13 +45,13 @@ def grid_partition(
 ) -> Partition:
     """Return the finest grid whose occupied cells are few enough for one of so many `parts`, and for `min_rows`.
 
-    After the first cuts of `eta` come the factors, those with the fewest levels first. The numbers then take turns.
+    After the first cuts of `eta` come the factors, those with the most levels first. The numbers then take turns.
     `information` is each sampled row's.
     """
     size, share = rows.size or 1, min(max(_BLOCKS_IN_ALL / parts, _FEWEST_BLOCKS), _MOST_BLOCKS)
     most = min(share, size / max(_ROOM_OVER_RULE * min_rows, _LEAST_ROWS))
     thinnest = (min_rows > 1) * _ROOM_OVER_RULE * min_rows * len(eta.sample) / size  # in rows of the sample
-    factors = sorted((each for each in others if each.levels), key=lambda each: each.levels)
+    factors = sorted((each for each in others if each.levels), key=lambda each: -each.levels)
     axes = [*factors, *_decorrelated([eta, *(each for each in others if not each.levels)], information)]
     first = len(factors)
     weights = _influence(np.array([each.sample for each in axes[first:]]), information)

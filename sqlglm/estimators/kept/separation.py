@@ -10,10 +10,11 @@ from sqlglm.algebra import Array, column, evaluate
 from sqlglm.estimators.kept.designs import KeyedDesign, Template
 from sqlglm.estimators.kept.stand_in import StandIn, pieces_of, total_information
 from sqlglm.formula.design import Design, Equation, build_design
+from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.solvers.linear import System
 
 _AT_EDGE = 1e-12  # A cell's mean response is at an end of its range if it is this near, which is only rounding.
-_IN_DIRECTION = 1e-6  # A coefficient that moves so much, as a cell's linear predictor moves by 1, runs off with it.
+_IN_DIRECTION = 1e-3  # Under this share of its largest entry, what a direction holds is noise from the others.
 # A coefficient is infinite if its standard error moves a linear predictor by the first figure, which a single event
 # would prevent; and if its variance is the second figure times what collinearity alone would make it.
 _VAST_ERROR, _VAST_RATIO = 10.0, 100.0
@@ -51,21 +52,35 @@ def _within_cells(design: Design, is_at_edge: Array) -> Array:
     return is_within
 
 
-def infinite_coefficients(stand_in: StandIn, held: Array, information: System) -> tuple[int, ...]:
-    """Return the positions of the coefficients that have no finite estimate.
+def directions_without_information(stand_in: StandIn, information: System) -> Array:
+    """Return X'Wz as a column for each z on whose rows a fit has left next to no `information`.
 
-    They are those that move the columns `held` by `cells_without_events`, and those on whose rows the fit has left
-    next to no `information`.
+    Such a z is the sum of the design's columns that runs off with one coefficient.
     """
-    if not can_separate(stand_in):
-        return ()
-    is_infinite = (np.abs(System(total_information(stand_in.pieces)).solve(held)) > _IN_DIRECTION).any(axis=1)
-    x, variances = stand_in.representatives.x, information.variances()
-    if (is_vast := np.sqrt(variances) * np.abs(x).max(axis=0) > _VAST_ERROR).any():
+    x, covariance = stand_in.representatives.x, information.inverse()
+    sizes = np.abs(x).max(axis=0, initial=0) if can_separate(stand_in) else np.zeros(len(covariance))
+    if (is_vast := np.sqrt(covariance.diagonal()) * sizes > _VAST_ERROR).any():
         counts = np.concatenate([piece.part.n for piece in stand_in.pieces])
         even = System((x.T * counts) @ x).variances()  # as if every row had an information of 1
-        is_infinite |= is_vast & (variances > _VAST_RATIO * even / _typical_information(stand_in))
-    return tuple(np.flatnonzero(is_infinite).tolist())
+        is_vast &= covariance.diagonal() > _VAST_RATIO * even / _typical_information(stand_in)
+    return total_information(stand_in.pieces) @ covariance[:, is_vast] if is_vast.any() else covariance[:, :0]
+
+
+def coefficients_moved(stand_in: StandIn, held: Array) -> tuple[int, ...]:
+    """Return the positions of the coefficients that run off with some z, given X'Wz for each as a column of `held`."""
+    if not held.shape[1]:
+        return ()
+    moves = np.abs(System(total_information(stand_in.pieces)).solve(held).T) * np.abs(stand_in.representatives.x).max(
+        axis=0
+    )
+    return tuple(np.flatnonzero((moves > _IN_DIRECTION * moves.max(axis=1, keepdims=True)).any(axis=0)).tolist())
+
+
+def free_directions(stand_in: StandIn, held: Array) -> Array:
+    """Return a basis of the changes to the coefficients that leave alone each z, given X'Wz as a column of `held`."""
+    scale = 1 / np.sqrt(total_information(stand_in.pieces).diagonal())
+    scaled = held.T * scale
+    return scale[:, None] * linalg.null_space(scaled / np.linalg.norm(scaled, axis=1, keepdims=True), _IN_DIRECTION)
 
 
 def _typical_information(stand_in: StandIn) -> float:

@@ -24,10 +24,15 @@ from sqlglm.estimators.kept.designs import KeyedDesign, Template
 from sqlglm.estimators.kept.distance import errors_by_part
 from sqlglm.estimators.kept.joining import PLAN, dataset_of_parts, response_of_parts, with_every_row
 from sqlglm.estimators.kept.recipes import MULTIPLIERS, check_family, same_formula
-from sqlglm.estimators.kept.separation import cells_without_events, infinite_coefficients
+from sqlglm.estimators.kept.separation import (
+    cells_without_events,
+    coefficients_moved,
+    directions_without_information,
+    free_directions,
+)
 from sqlglm.estimators.kept.stand_in import MOST_STEPS, Piece, StandIn, mean_anchor, pieces_of, total_information
 from sqlglm.formula.terms import Names
-from sqlglm.libraries.scipy_parts import linalg, sparse
+from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.options import FAMILY_SETTINGS, Options
 from sqlglm.parts.agreement import common_recipe, twins
 from sqlglm.parts.layout import PART
@@ -79,20 +84,27 @@ class PartsSetup(FamilySetup):
     def maximum(self, iterations: int | None = None, guess: Array | None = None, passes: Any = None) -> Fit:
         """Return the stand-in's maximum, or else the point from which that was sought. No `guess` is needed.
 
-        A cell with no events stays where the parts were made, with a mean near zero, since no stand-in can follow it
-        to infinity.
+        Separated rows, such as those of a level with no events, stay at the mean near zero at which the parts were
+        made, since no stand-in can follow them to infinity.
         """
-        likelihood, held = self.likelihood, self.held
-        first = likelihood.stand_in.first_point(likelihood.evaluate)
+        stand_in = self.likelihood.stand_in
+        fit = self._holding(held := self.held, iterations)
+        if (vanishing := directions_without_information(stand_in, fit.ascent.point.information)).shape[1]:
+            fit = self._holding(held := np.hstack([held, vanishing]), iterations)
+        return replace(fit, likelihood=replace(fit.likelihood, infinite=coefficients_moved(stand_in, held)))
+
+    def _holding(self, held: Array, iterations: int | None) -> Fit:
+        """Return the fit in which each column of `held`, times the coefficients, stays as it is at the anchors."""
+        likelihood, stand_in = self.likelihood, self.likelihood.stand_in
+        first = stand_in.first_point(likelihood.evaluate)
         if held.shape[1]:
-            likelihood = replace(likelihood, constraint=Plane(linalg.null_space((held / np.abs(held).max(axis=0)).T)))
-            first = likelihood.evaluate(mean_anchor(likelihood.stand_in.pieces))
+            likelihood = replace(likelihood, constraint=Plane(free_directions(stand_in, held)))
+            first = likelihood.evaluate(mean_anchor(stand_in.pieces))
         start = Start(likelihood, iterations or MOST_STEPS).at(first)
         fit = newton_fit(start)
         if iterations is None and fit.ascent.ending not in (Ending.CONVERGED, Ending.PLATEAU):
-            fit = Fit(likelihood, Ascent(Ending.APPROXIMATE, first), start.history, ())
-        infinite = infinite_coefficients(likelihood.stand_in, held, fit.ascent.point.information)
-        return replace(fit, likelihood=replace(likelihood, infinite=infinite))
+            return Fit(likelihood, Ascent(Ending.APPROXIMATE, first), start.history, ())
+        return fit
 
     def null_deviance(self) -> float | None:
         pieces, family = self.likelihood.stand_in.pieces, self.likelihood.stand_in.family

@@ -22,6 +22,8 @@ from sqlglm.solvers.representatives import Remainder, Representatives
 # A stand-in whose maximum is not reached in so many steps has none. Far from the anchors, a lost curvature that is a
 # little below zero can outweigh the representatives' own.
 MOST_STEPS = 30
+_MOST_GROWTH = 0.9  # A part whose curvature has changed by a larger share is too far from its anchor to be followed.
+_DIFFERENCE = 1e-4  # This share of a linear predictor's size is the step of the difference that gives a slope.
 _CLEARLY_NEAR = 1e-4  # A start whose step promises under this gain for each row needs no rival.
 
 
@@ -133,16 +135,33 @@ class StandIn:
         )
 
     def _sum_about(self, coefficients: Array) -> Remainder:
-        """Return the sum of all the parts' remainders, as one quadratic about these coefficients of the model."""
+        """Return the sum of all the parts' remainders, as one quadratic about these coefficients of the model.
+
+        The curvature that a part has lost is taken to have grown since its anchor by the same share as that of its
+        representatives. That matters most with many numbers, of which the blocks hold little.
+        """
+        eta, x = self.representatives.eta(coefficients), self.representatives.x
+        now = self.row_values(eta)
+        with np.errstate(all="ignore"):
+            slopes = (self.row_values(eta + (step := self.small_step(eta))).curvature - now.curvature) / step
         loss, score, curvature = 0.0, np.zeros(len(coefficients)), np.zeros((len(coefficients),) * 2)
-        for piece, remainder in zip(self.pieces, self.remainders, strict=True):
-            here = remainder.about(piece.to_kept @ coefficients)
-            loss, score, curvature = (
-                loss + here.loss,
-                score + here.score @ piece.to_kept,
-                curvature + piece.in_model(here.curvature),
-            )
+        for piece, remainder, run in zip(self.pieces, self.remainders, self.runs, strict=True):
+            here, whole = remainder.about(piece.to_kept @ coefficients), max(piece.sums.information[0, 0], 1e-300)
+            growth = (now.curvature[run] - self.at_anchor.curvature[run]).sum() / whole
+            loss, score = loss + here.loss, score + here.score @ piece.to_kept
+            curvature = curvature + piece.in_model(here.curvature)
+            if abs(growth) < _MOST_GROWTH:
+                change = here.anchor - remainder.anchor
+                lost_score = remainder.curvature @ change
+                loss += growth * (lost_loss := change @ lost_score)
+                score -= growth * lost_score @ piece.to_kept + lost_loss / 2 * (slopes[run] @ x[run]) / whole
+                curvature += growth * piece.in_model(remainder.curvature)
         return Remainder(coefficients, loss, score, curvature)
+
+    def small_step(self, eta: Array) -> Array | float:
+        """Return a step in each linear predictor that is small enough for a difference over it to give a slope."""
+        is_unitless = self.family.link.unitless and not self.family.bounded
+        return _DIFFERENCE * (1.0 if is_unitless else np.maximum(np.abs(eta), 1e-300))
 
     def point(self, coefficients: Array) -> Point:
         """Return the loss, score and curvature, with a function that gives the information if that differs."""

@@ -33,11 +33,11 @@ class Case:
     options: dict
 
     @property
-    def rows(self):
+    def rows(self) -> pa.Table:
         return pa.concat_tables(self.parts)
 
 
-def _number(rng, shape, size):
+def _number(rng: np.random.Generator, shape: str, size: int) -> np.ndarray:
     if shape == "skewed":
         return (rng.lognormal(0, 0.6, size) - 1.2) / 0.8
     if shape == "heavy":
@@ -45,7 +45,7 @@ def _number(rng, shape, size):
     return (rng.random(size) < 0.05) * 2.0 if shape == "rare" else rng.standard_normal(size)
 
 
-def _response(rng, family, link, eta):
+def _response(rng: np.random.Generator, family: str, link: str, eta: np.ndarray) -> np.ndarray:
     if family == "binomial":
         return (rng.random(len(eta)) < _CHANCES[link](eta)) * 1
     mean = np.exp(eta.clip(-6, 3))
@@ -59,7 +59,7 @@ def _response(rng, family, link, eta):
     return rng.gamma(counts * 2 + 1e-300, 0.5) if family == "tweedie" else counts
 
 
-def drifting(seed, drift=None, size=None):
+def drifting(seed: int, drift: float | None = None, size: int | None = None) -> Case:
     """Return parts whose coefficients differ by about `drift`. All that is not given follows from the seed."""
     rng = np.random.default_rng(seed)
     family, link = MODELS[seed % len(MODELS)]
