@@ -32,7 +32,7 @@ CREATE TABLE sqlglm_models (
     format_version INTEGER, -- The version of the saved format
     specification VARCHAR, -- For sqlglm.load: the model as JSON
     covariance DOUBLE[], -- For sqlglm.load: the covariance of the centred coefficients, row by row
-    route VARCHAR, -- How the rows were read: fetched whole, exact representatives, SQL, kept batches or streamed batches
+    route VARCHAR, -- How the rows were read: fetched whole, exact representatives, SQL, kept batches, streamed batches or kept representatives
     route_reason VARCHAR -- Why they were read in that way
 );
 

@@ -14,8 +14,9 @@ from sqlglm.parts.part import Part
 
 _WIDTH = 100
 _CAUTION = (
-    "That is not differential privacy. A sum over many rows can still be non-zero on few of them, as for a rare event "
-    "or a rare pair of levels, and the files of two rounds can be compared. Any Parquet reader shows all of the file."
+    "That is not differential privacy. A sum over many rows can still be non-zero on few of them, as for the events "
+    "at one level or a rare pair of levels, and the files of two rounds can be compared. Any Parquet reader shows "
+    "all of the file."
 )
 
 
