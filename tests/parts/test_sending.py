@@ -242,5 +242,5 @@ def test_an_expression_for_the_weights_is_given_again(con):
 @pytest.mark.parametrize("name", ["approximate", "exact"])
 def test_a_file_of_the_first_format_gives_the_fit_of_its_rows(con, name):
     formula, frame = {"approximate": FORMULA, "exact": "y ~ g"}[name], months(1, 600)[0]
-    model = sqlglm.fit(con, Path(__file__).parent.parent / "saved" / f"parts_format_1_{name}.parquet", formula)
+    model = sqlglm.fit(con, Path(__file__).parent / "saved" / f"format_1_{name}.parquet", formula)
     assert max(gaps(model, sqlglm.fit(con, pd.DataFrame(frame), formula))) < 0.01

@@ -109,8 +109,8 @@ def with_distance_noted(record: Record, remedy: str) -> Record:
 
 
 def _two_digits(distance: float) -> str:
-    """Return a distance as text with two significant digits, or as a whole number if it is large."""
-    return f"{distance:,.0f}" if distance >= 10 else f"{distance:.2g}"
+    """Return a distance as text with two significant digits, or as a whole number if it has two to six digits."""
+    return f"{distance:,.0f}" if 10 <= distance < 1e6 else f"{distance:.2g}"
 
 
 def with_route(record: Record, data: Dataset) -> Record:
