@@ -56,7 +56,8 @@ def grid_partition(
     first = len(factors)
     weights = _influence(np.array([each.sample for each in axes[first:]]), information)
     spacings = {place: _Spacing.of(axes[place].sample, weights, int(thinnest)) for place in range(first, len(axes))}
-    cuts, codes = [np.zeros(0)] * len(axes), np.zeros((len(axes), len(eta.sample)), np.int64)
+    cuts: list[np.ndarray] = [np.zeros(0)] * len(axes)
+    codes = np.zeros((len(axes), len(eta.sample)), np.int64)
 
     def refined(place: int, bins: int) -> bool:
         """Give one axis this many bins and return True, unless the grid would then have too many blocks."""
