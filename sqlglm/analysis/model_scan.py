@@ -152,9 +152,8 @@ def model_scan(
     check_columns(specification, table.columns, table.label)
     names, observed = Names(table.columns), specification.observed
     texts = {Y: _response_in(table, observed.response), PRIOR_WEIGHT: observed.weights, FREQUENCY: observed.frequency}
-    if (
-        table.repeats
-    ):  # The input of that name tells an analysis that these rows have a frequency, whatever the fit's had.
+    # The input of that name tells an analysis that these rows have a frequency, whatever the fit's had.
+    if table.repeats:
         texts |= dict.fromkeys((FREQUENCY, column(table.repeats)), table.repeats)
     scan = open_scan(
         engine, table, Monitor(), {key.value: names.variable(text) for key, text in texts.items()}, {}, where

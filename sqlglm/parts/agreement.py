@@ -10,7 +10,7 @@ from typing import Any
 from sqlglm.errors import SqlglmError
 from sqlglm.formula.design import Level
 from sqlglm.formula.scanner import plain_spelling
-from sqlglm.parts.part import Part, Recipe
+from sqlglm.parts.part import MULTIPLIERS, Part, Recipe
 
 # A constant whose key has this prefix lists levels that only label rows, so each part may find its own.
 OWN_LEVELS = "levels of "
@@ -23,7 +23,7 @@ _REMAKE = "Make them again with the same formula and options, with family= given
 def common_recipe(parts: Sequence[Part]) -> Recipe:
     """Return the recipe that the parts share, with the levels of them all. Parts not made alike are refused."""
     _check_same(parts, "formulas", lambda recipe: recipe.terms, lambda recipe: recipe.formula)
-    for option in ("weights", "frequency", "exposure"):
+    for option in MULTIPLIERS:
         _check_same(parts, f"values of {option}=", *_multiplier(option))
     approximate = [part for part in parts if not part.is_exact]
     decided = [part for part in parts if not part.is_exact or part.about.recipe.is_family_given]
@@ -52,11 +52,9 @@ def _check_same(
 
 def _multiplier(option: str) -> tuple[Callable[[Recipe], Any], Callable[[Recipe], Any]]:
     """Return two functions of a recipe: one gives an option's text in a form to compare, and one as it was written."""
-
-    def text(recipe: Recipe) -> str | None:
-        return recipe.multipliers[option].text if option in recipe.multipliers else None
-
-    return lambda recipe: plain_spelling(text(recipe) or ""), text
+    return lambda recipe: plain_spelling(recipe.multiplier_text(option) or ""), lambda recipe: recipe.multiplier_text(
+        option
+    )
 
 
 def _constant(key: str) -> Callable[[Recipe], Any]:

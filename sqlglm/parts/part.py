@@ -11,6 +11,8 @@ from sqlglm.algebra import Array
 from sqlglm.formula.design import Level
 from sqlglm.solvers.representatives import Representatives
 
+MULTIPLIERS = ("weights", "frequency", "exposure")
+
 
 @dataclass(frozen=True)
 class Multiplier:
@@ -34,6 +36,10 @@ class Recipe:
     settings: Mapping[str, float] = field(default_factory=dict)
     is_family_given: bool = False
     outcomes: tuple[Level, ...] = ()  # the two values of a response that is coded as 0 and 1
+
+    def multiplier_text(self, option: str) -> str | None:
+        """Return one of `MULTIPLIERS` as it was written; None if it was not given."""
+        return self.multipliers[option].text if option in self.multipliers else None
 
 
 @dataclass(frozen=True)

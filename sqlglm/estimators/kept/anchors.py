@@ -14,7 +14,16 @@ from sqlglm.estimators.fitter.diagnosis import diagnose
 from sqlglm.estimators.glm.setup import set_up
 from sqlglm.estimators.kept.designs import KeyedDesign, Template, embedding, united_variables
 from sqlglm.estimators.kept.distance import errors_by_part
-from sqlglm.estimators.kept.stand_in import MOST_STEPS, Piece, StandIn, pieces_of, quadratic_estimate, total_information
+from sqlglm.estimators.kept.separation import can_separate
+from sqlglm.estimators.kept.stand_in import (
+    MOST_STEPS,
+    Piece,
+    StandIn,
+    pieces_of,
+    quadratic_estimate,
+    rows_information,
+    total_information,
+)
 from sqlglm.estimators.kept.summing import PartRows
 from sqlglm.families.exponential import ExponentialFamily
 from sqlglm.formula.centring import can_centre
@@ -123,10 +132,10 @@ def _joint_estimate(template: Template, family: ExponentialFamily, parts: Sequen
     stand_in, size = StandIn(family, pieces), design.design.size
     weight = sum(piece.totals.weight for piece in pieces)
     n_obs, information = sum(part.about.n_obs for part in parts), total_information(pieces)
-    squares = information.diagonal() / sum(piece.sums.information[0, 0] for piece in pieces)
+    squares = information.diagonal() / rows_information(pieces)
     for block in (each for each in design.design.blocks if not each.numerics):
         squares[block.columns[block.columns >= 0]] = 1
-    may_run_off = bool(family.edges) and family.link.unitless
+    may_run_off = can_separate(stand_in)
     penalty = Penalty(np.zeros(size), may_run_off * squares * weight / n_obs / _PRIOR_SPREAD**2)
     dispersion = (
         max(sum(piece.totals.pearson for piece in pieces) / n_obs, 1e-300) if family.estimates_dispersion else 1

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from sqlglm.algebra import Array
-from sqlglm.estimators.kept.stand_in import RowValues, StandIn
+from sqlglm.estimators.kept.stand_in import RowValues, StandIn, rows_information
 from sqlglm.parts.part import About, Sums
 
 # Where a chance is a half, the curvature has no slope but still bends. It is taken to change at least this fast.
@@ -36,7 +36,7 @@ def errors_by_part(stand_in: StandIn, coefficients: Array, covariance: Array, re
     now = stand_in.row_values(eta)
     rates = np.maximum(_rates(stand_in, eta, now), _rates(stand_in, stand_in.anchor_eta, before))
     beyond_quadratic = now.score - before.score + before.curvature * (eta - stand_in.anchor_eta)
-    total = sum(piece.sums.information[0, 0] for piece in stand_in.pieces)  # The first column is of ones.
+    total = rows_information(stand_in.pieces)
     errors = []
     for piece, remainder, run, rate in zip(stand_in.pieces, stand_in.remainders, stand_in.runs, rates, strict=True):
         change = piece.to_kept @ coefficients - piece.sums.anchor
@@ -73,14 +73,13 @@ def _allowance_for_rule(about: About) -> float:
 
 def _rates(stand_in: StandIn, eta: Array, here: RowValues) -> Array:
     """Return for each part the typical share by which a row's curvature changes, for a unit change in its eta."""
-    is_unitless = stand_in.family.link.unitless and not stand_in.family.bounded
     step = stand_in.small_step(eta)
     there = stand_in.row_values(eta + step)
     slopes = np.maximum(np.abs(there.curvature - here.curvature), np.abs(there.information - here.information)) / step
     with np.errstate(all="ignore"):
         squares = np.nan_to_num(slopes**2 / np.maximum(here.information, np.abs(here.curvature)), posinf=0.0)
     rates = [np.sqrt(squares[run].sum() / max(here.information[run].sum(), 1e-300)) for run in stand_in.runs]
-    return np.maximum(rates, _LEAST_RATE * is_unitless)
+    return np.maximum(rates, _LEAST_RATE * stand_in.is_unitless)
 
 
 def _room_left(stand_in: StandIn, eta: Array, move: float) -> float:

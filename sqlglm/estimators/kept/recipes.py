@@ -13,13 +13,11 @@ from sqlglm.estimators.kept.designs import terms_of
 from sqlglm.formula.scanner import plain_spelling, quote, scan, split
 from sqlglm.formula.terms import Formula, Names
 from sqlglm.options import DECLARED, FAMILY_SETTINGS, Options
-from sqlglm.parts.part import Multiplier, Recipe
+from sqlglm.parts.part import MULTIPLIERS, Multiplier, Recipe
 from sqlglm.passes.progress import Monitor
 
 if TYPE_CHECKING:
     from sqlglm.kinds.base import Kind
-
-MULTIPLIERS = ("weights", "frequency", "exposure")
 
 
 def multipliers_of(options: Options, names: Names) -> dict[str, Multiplier]:
@@ -56,7 +54,7 @@ def with_recipe(options: Options, recipe: Recipe, formula: str | None, is_exact:
             )
     options = replace(options, **taken)
     for name in ("frequency",) if is_exact else MULTIPLIERS:
-        then = recipe.multipliers[name].text if name in recipe.multipliers else None
+        then = recipe.multiplier_text(name)
         if plain_spelling(getattr(options, name) or "") != plain_spelling(then or ""):
             raise _differs(f"with {name}={then!r:.200}", f"{name}={getattr(options, name)!r}")
     return options

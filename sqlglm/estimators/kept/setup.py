@@ -23,20 +23,28 @@ from sqlglm.estimators.glm.setup import FamilySetup, Shared, check_enough_rows, 
 from sqlglm.estimators.kept.designs import KeyedDesign, Template
 from sqlglm.estimators.kept.distance import errors_by_part
 from sqlglm.estimators.kept.joining import PLAN, dataset_of_parts, response_of_parts, with_every_row
-from sqlglm.estimators.kept.recipes import MULTIPLIERS, check_family, same_formula
+from sqlglm.estimators.kept.recipes import check_family, same_formula
 from sqlglm.estimators.kept.separation import (
     cells_without_events,
     coefficients_moved,
     directions_without_information,
     free_directions,
 )
-from sqlglm.estimators.kept.stand_in import MOST_STEPS, Piece, StandIn, mean_anchor, pieces_of, total_information
+from sqlglm.estimators.kept.stand_in import (
+    MOST_STEPS,
+    Piece,
+    StandIn,
+    mean_anchor,
+    pieces_of,
+    rows_information,
+    total_information,
+)
 from sqlglm.formula.terms import Names
 from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.options import FAMILY_SETTINGS, Options
 from sqlglm.parts.agreement import common_recipe, twins
 from sqlglm.parts.layout import PART
-from sqlglm.parts.part import Part
+from sqlglm.parts.part import MULTIPLIERS, Part
 from sqlglm.parts.sources import PartsTable, needs_rows, remarks_on
 from sqlglm.record import Record
 from sqlglm.solvers.constraints import Plane
@@ -203,5 +211,5 @@ def _independent(basis: Basis, pieces: Sequence[Piece]) -> Basis:
     information = total_information(pieces)
     if (is_kept := independent(information)).all():
         return basis
-    sizes = np.sqrt(information.diagonal() / sum(piece.sums.information[0, 0] for piece in pieces))
+    sizes = np.sqrt(information.diagonal() / rows_information(pieces))
     return without_columns(basis, ~is_kept, information, sizes, sparse.eye_array(len(is_kept), format="csr"))

@@ -158,10 +158,14 @@ class StandIn:
                 curvature += growth * piece.in_model(remainder.curvature)
         return Remainder(coefficients, loss, score, curvature)
 
+    @property
+    def is_unitless(self) -> bool:
+        """Return whether the linear predictor has neither units nor a bound, so that a change of 1 is moderate."""
+        return self.family.link.unitless and not self.family.bounded
+
     def small_step(self, eta: Array) -> Array | float:
         """Return a step in each linear predictor that is small enough for a difference over it to give a slope."""
-        is_unitless = self.family.link.unitless and not self.family.bounded
-        return _DIFFERENCE * (1.0 if is_unitless else np.maximum(np.abs(eta), 1e-300))
+        return _DIFFERENCE * (1.0 if self.is_unitless else np.maximum(np.abs(eta), 1e-300))
 
     def point(self, coefficients: Array) -> Point:
         """Return the loss, score and curvature, with a function that gives the information if that differs."""
@@ -207,6 +211,11 @@ class StandIn:
 def total_information(pieces: Sequence[Piece]) -> Array:
     """Return the sum of the parts' information matrices, each at its own anchor, in the model's columns."""
     return np.sum([piece.in_model(piece.sums.information) for piece in pieces], axis=0)
+
+
+def rows_information(pieces: Sequence[Piece]) -> float:
+    """Return the sum of all the rows' information, which is that in each part's first column, of ones."""
+    return sum(piece.sums.information[0, 0] for piece in pieces)
 
 
 def nearest(pieces: Sequence[Piece], targets: Sequence[Array], score: Array | float = 0.0) -> Array:
