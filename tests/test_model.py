@@ -131,6 +131,10 @@ def test_save_load_replace_and_drop(con, small):
         con.sql("FROM m_predict('t')")
     with pytest.raises(SqlglmError, match="Did you mean 'other'"):
         sqlglm.load(con, "othr")
+    con.execute("INSERT INTO sqlglm_models FROM sqlglm_models")
+    with pytest.raises(SqlglmError, match="2 models named 'other'.* save it again"):
+        sqlglm.load(con, "other")
+    assert sqlglm.fit(con, small, "y ~ z", name="other").coef == sqlglm.load(con, "other").coef
     con.execute("UPDATE sqlglm_models SET format_version = 99")
     with pytest.raises(SqlglmError, match="Upgrade"):
         sqlglm.load(con, "other")

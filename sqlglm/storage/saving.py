@@ -179,6 +179,10 @@ def load(con: Any, name: str) -> Record:
             )
 
         head = read("models", ["format_version", "specification", "covariance"], "format_version")
+        if len(head) > 1:
+            raise SqlglmError(
+                f"{MODELS} has {len(head)} models named {name!r}, whose rows are mixed. Fit it and save it again."
+            )
         version, text, covariance = (values[0] for values in head.columns)
         if (version.as_py() or 0) > FORMAT_VERSION:
             raise SqlglmError(

@@ -39,10 +39,10 @@ class SparkCatalogue(Catalogue):
     def create(self, table: str, definition: TableSchema) -> None:
         columns = ", ".join(
             f"{name} {type_name(sql_type.replace('TIMESTAMP', 'TIMESTAMPNTZ'), 'spark')} "
-            f"COMMENT {_raw_literal(comment)}"
+            f"COMMENT {self._plain_literal(comment)}"
             for name, (sql_type, comment) in definition.columns.items()
         )
-        comment = _raw_literal(definition.comment)
+        comment = self._plain_literal(definition.comment)
         statement = f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {comment}"
         try:
             self.engine.execute(statement)
@@ -52,13 +52,12 @@ class SparkCatalogue(Catalogue):
             # Spark's default catalogue lasts only as long as its session. The files of an earlier one are taken up.
             catalog = self.engine.connection.catalog
             folder = f"{catalog.getDatabase(catalog.currentDatabase()).locationUri.rstrip('/')}/{table}"
-            self.engine.execute(f"{statement} LOCATION {_raw_literal(folder)}")
+            self.engine.execute(f"{statement} LOCATION {self._plain_literal(folder)}")
             self.engine.execute(f"ALTER TABLE {table} RECOVER PARTITIONS")
 
     def add_column(self, table: str, name: str, sql_type: str, comment: str) -> None:
-        self.engine.execute(
-            f"ALTER TABLE {table} ADD COLUMNS ({name} {type_name(sql_type, 'spark')} COMMENT {_raw_literal(comment)})"
-        )
+        column = f"{name} {type_name(sql_type, 'spark')} COMMENT {self._plain_literal(comment)}"
+        self.engine.execute(f"ALTER TABLE {table} ADD COLUMNS ({column})")
 
     def insert(self, table: str, rows: pa.Table) -> None:
         given = {name.lower(): self.name(name) for name in rows.column_names}
@@ -83,7 +82,7 @@ class SparkCatalogue(Catalogue):
         )
 
     def delete(self, table: str, value: str, key: str = "model") -> None:
-        partition = f"PARTITION ({key} = {_raw_literal(value)})"
+        partition = f"PARTITION ({key} = {self._plain_literal(value)})"
         if self.engine.query(f"SHOW PARTITIONS {table} {partition}").num_rows:
             # Dropping a partition would leave its files, where the table's folder was taken up.
             types = {
@@ -105,6 +104,16 @@ class SparkCatalogue(Catalogue):
             body=body,
         )
 
+    def _plain_literal(self, text: str) -> str:
+        """Return the text as a string literal, for where Spark allows no expression. Apostrophes become curly.
+
+        The setting parser.escapedStringLiterals decides whether a backslash escapes, so the parser is asked. A raw
+        literal would not do: under that setting Spark reads r'm' as the text 'm, with the first quote in it.
+        """
+        if "\\" in text and self.engine.query(r"SELECT length('\\') = 1")[0][0].as_py():
+            text = text.replace("\\", "\\\\")
+        return "'" + text.replace("'", "\u2019") + "'"
+
 
 def _spark_parameter(column: FittedColumn) -> ColumnType:
     """Return the type of this column's parameter in a scoring function: one to which Spark casts with no loss."""
@@ -115,11 +124,3 @@ def _spark_parameter(column: FittedColumn) -> ColumnType:
         return ColumnType("float", "FLOAT" if fitted.is_single else "DOUBLE")
     names = {"text": "STRING", "instant": "TIMESTAMP", "timestamp": "TIMESTAMP_NTZ" if column.zone else "TIMESTAMP"}
     return replace(fitted, name=names.get(fitted.value_kind, fitted.kind))
-
-
-def _raw_literal(text: str) -> str:
-    """Return the text as a raw string literal, for where Spark allows no expression. Apostrophes become curly.
-
-    The usual quoting would not do, since settings decide what a double quote or a backslash means.
-    """
-    return "r'" + text.replace("'", "\u2019") + "'"

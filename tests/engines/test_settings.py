@@ -151,7 +151,15 @@ def test_on_spark(usual, spark, settings):
             spark.conf.set(f"spark.sql.{name}", value)
         for (formula, options), expected in zip(MODELS[:2], usual[1], strict=False):
             np.testing.assert_allclose(figures(spark, formula, options, None), expected[:-300], 1e-4, 1e-6)
+        saved = "SELECT formula FROM sqlglm_models WHERE model = 'm'"
+        assert [row.formula for row in spark.sql(saved).collect()] == [sqlglm.load(spark, "m").formula]
         sqlglm.drop(spark, "m")
+        assert not spark.sql(saved).collect()
+
+        stack.callback(spark.sql, "DROP TABLE IF EXISTS replaced")
+        for where in ("id < 100", "id >= 100"):
+            sqlglm.represent(spark, "t", "y ~ g", name="replaced", part='a\\n "b"', where=where)
+        assert sqlglm.fit(spark, "replaced", "y ~ g").glance()["n_obs"] == 200
 
 
 @pytest.mark.parametrize("zone", ["'CET'", "'EET'", "'UTC+3'", "-4", "'EST5EDT'", "INTERVAL '05:30' HOUR TO MINUTE"])
