@@ -105,6 +105,30 @@ def test_the_distance_is_never_under_half_the_true_one_and_a_far_fit_says_so(con
     assert (stated > 0.1) == ("approximate" in model.tidy()["note"].to_pylist())
 
 
+@pytest.mark.parametrize("seed", [1, 2, 7])
+def test_a_search_that_runs_off_to_a_negative_deviance_is_not_followed(con, seed):
+    random, frames, options = np.random.default_rng(seed), [], {"family": "gaussian", "link": "log"}
+    for month in range(4):
+        x, z, g = random.normal(month * 0.3, 1, 2_000), random.normal(size=2_000), random.choice(["a", "b"], 2_000)
+        eta = 0.3 + random.normal(0.5, 0.5) * x + random.normal(0.3, 0.5) * z
+        frames.append(pd.DataFrame({"x": x, "z": z, "g": g, "y": np.exp(eta) + 0.3 * abs(random.normal(size=2_000))}))
+    add(con, frames, formula := "y ~ x + z + g", partition="g", **options)
+    with pytest.warns(SqlglmWarning, match="approximate"):
+        model = sqlglm.fit(con, "parts", formula)
+    full = sqlglm.fit(con, pd.concat(frames), formula, **options)
+    assert 0.5 < model.glance()["deviance"] / full.glance()["deviance"] < 2
+    assert model.glance()["distance_from_mle"] > gaps(model, full)[0]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_a_perfect_fit_is_not_said_to_be_far_off(con, family):
+    frames = [each.assign(y=np.exp(0.5 * each.x + 0.3 * each.z)) for each in months()]
+    add(con, frames, "y ~ x + z", family=family, link="log")
+    model = sqlglm.fit(con, "parts", "y ~ x + z")
+    assert list(model.coef.values()) == pytest.approx([0, 0.5, 0.3], abs=1e-10)
+    assert model.glance()["distance_from_mle"] < 0.1
+
+
 def test_parts_may_lack_levels_and_the_reference_among_them(con):
     first, second, third = months(3, 4_000)
     frames = [first[first.g > "b"], second[second.g == "a"], third[third.g != "d"]]

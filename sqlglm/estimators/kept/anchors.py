@@ -146,7 +146,8 @@ def _joint_estimate(template: Template, family: ExponentialFamily, parts: Sequen
 
     first = stand_in.first_point(objective)
     ascent = maximise(objective, first, gains_under(_ANCHOR_STEP**2 * dispersion), iterations=MOST_STEPS)
-    coefficients = (ascent.point if ascent.ending is Ending.CONVERGED else first).coefficients
+    is_found = ascent.ending is Ending.CONVERGED and not stand_in.has_run_off(ascent.point)
+    coefficients = (ascent.point if is_found else first).coefficients
     errors = errors_by_part(stand_in, coefficients, System(penalty.curved(information)).inverse(), np.eye(size))
     return Estimate(design, coefficients), errors.max(axis=1) / dispersion**0.5
 

@@ -34,6 +34,7 @@ from sqlglm.estimators.kept.stand_in import (
     MOST_STEPS,
     Piece,
     StandIn,
+    constant_loss,
     mean_anchor,
     pieces_of,
     rows_information,
@@ -49,7 +50,7 @@ from sqlglm.parts.sources import PartsTable, needs_rows, remarks_on
 from sqlglm.record import Record
 from sqlglm.solvers.constraints import Plane
 from sqlglm.solvers.linear import System, independent
-from sqlglm.solvers.newton import PROMISE, Ascent, Ending, Point, invalid_point
+from sqlglm.solvers.newton import PERFECT, PROMISE, Ascent, Ending, Point, invalid_point
 
 if TYPE_CHECKING:
     from sqlglm.kinds.base import Kind
@@ -110,7 +111,8 @@ class PartsSetup(FamilySetup):
             first = likelihood.evaluate(mean_anchor(stand_in.pieces))
         start = Start(likelihood, iterations or MOST_STEPS).at(first)
         fit = newton_fit(start)
-        if iterations is None and fit.ascent.ending not in (Ending.CONVERGED, Ending.PLATEAU):
+        has_no_maximum = iterations is None and fit.ascent.ending not in (Ending.CONVERGED, Ending.PLATEAU)
+        if has_no_maximum or stand_in.has_run_off(fit.ascent.point):
             return Fit(likelihood, Ascent(Ending.APPROXIMATE, first), start.history, ())
         return fit
 
@@ -159,7 +161,7 @@ class PartsSetup(FamilySetup):
         else:
             covariance = information.inverse()
         errors = errors_by_part(self.likelihood.stand_in, fit.ascent.coefficients, covariance, reported)
-        return errors / np.sqrt(np.fmax(dispersion_of(fit), 1e-300))
+        return errors / np.sqrt(np.fmax(dispersion_of(fit), PERFECT * self.likelihood.row_loss))
 
 
 def _remedy(furthest: Part, count: int) -> str:
@@ -187,9 +189,8 @@ def set_up_parts(
     pieces = pieces_of(summed, template, KeyedDesign(basis.centred, template.keys))
     basis = _independent(basis, pieces)
     pieces = [piece.keeping(~basis.aliased) for piece in pieces]
-    constant, loss = (sum(getattr(piece.totals, name) for piece in pieces) for name in ("constant", "loss"))
-    losses = (piece.totals.null[-1] if piece.totals.null else piece.totals.loss for piece in pieces)
-    plain = set_up_in(basis, data, response, Shared(None, ONE, constant, max(sum(losses), loss)))
+    constant = sum(piece.totals.constant for piece in pieces)
+    plain = set_up_in(basis, data, response, Shared(None, ONE, constant, constant_loss(pieces)))
     stand_in = StandIn(plain.likelihood.exponential, pieces)
     likelihood = as_subclass(PartsLikelihood, plain.likelihood, stand_in=stand_in)
     return as_subclass(

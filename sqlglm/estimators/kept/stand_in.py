@@ -24,6 +24,7 @@ from sqlglm.solvers.representatives import Remainder, Representatives
 MOST_STEPS = 30
 _MOST_GROWTH = 0.9  # A part whose curvature has changed by a larger share is too far from its anchor to be followed.
 _DIFFERENCE = 1e-4  # This share of a linear predictor's size is the step of the difference that gives a slope.
+_ROUNDING = 1e-9  # A perfect fit's deviance may fall below zero by this share of the parts' `constant_loss`.
 _CLEARLY_NEAR = 1e-4  # A start whose step promises under this gain for each row needs no rival.
 
 
@@ -189,6 +190,13 @@ class StandIn:
             )
         return min(points, key=lambda each: each.loss)
 
+    def has_run_off(self, point: Point) -> bool:
+        """Return whether the deviance is negative at this point, as that of no rows can be.
+
+        A search has then followed the stand-in's own error, far from the anchors, and its start is the better estimate.
+        """
+        return point.loss < -_ROUNDING * constant_loss(self.pieces)
+
     def information(self, coefficients: Array) -> System:
         x = self.representatives.x
         change = self.row_values(self.representatives.eta(coefficients)).information - self.at_anchor.information
@@ -206,6 +214,12 @@ class StandIn:
                 raise damaged(piece.part.label)
             total += piece.totals.pearson + change @ (sums.pearson_slope + sums.pearson_curvature @ change / 2)
         return max(total, 0.0)
+
+
+def constant_loss(pieces: Sequence[Piece]) -> float:
+    """Return the parts' deviance with a constant mean for each, where they have that; and at least the anchors'."""
+    losses = (piece.totals.null[-1] if piece.totals.null else piece.totals.loss for piece in pieces)
+    return max(sum(losses), sum(piece.totals.loss for piece in pieces))
 
 
 def total_information(pieces: Sequence[Piece]) -> Array:
