@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from sqlglm.engines.base import NAMELESS, Database, Engine, FileVersion
 from sqlglm.engines.quoting import QUERY
-from sqlglm.engines.sites import engine_for
+from sqlglm.engines.sites import MIN_ROWS, engine_for
 from sqlglm.errors import NoFiles, SqlglmError, listing, warn
 from sqlglm.estimators.data.dataset import FormulaContext
 from sqlglm.estimators.data.fixed import shared
@@ -30,7 +30,6 @@ from sqlglm.parts.sources import parts_table
 from sqlglm.passes.progress import monitoring
 from sqlglm.storage.kept_parts import check_output, store_parts, stored_parts, write_parts
 
-_SITE_MIN_ROWS = 10  # as in Sites
 ADDED, REPLACED, UNCHANGED, KEPT, DROPPED = "added", "replaced", "unchanged", "kept", "dropped"
 
 
@@ -53,7 +52,7 @@ def represented(con: Any, source: Any, request: FormulaContext, options: Options
         raise SqlglmError("gone= is for the parts of a table. Give name= too, or leave it out.")
     if options.output is not None:
         check_output(engine, options.output)
-    min_rows = options.min_rows or (1 if options.name and not options.output else _SITE_MIN_ROWS)
+    min_rows = options.min_rows or (1 if options.name and not options.output else MIN_ROWS)
     before = None if options.name is None else stored_parts(con, options.name)
     old = {} if before is None else {part.label: part for part in parts_in(before, str(options.name))}
     with engine.snapshot(), monitoring(options.progress, engine.progress_gauge) as monitor, one_thread():

@@ -18,6 +18,8 @@ from sqlglm.engines.base import ANY_USE, ColumnType, Engine, FileUse, Projection
 from sqlglm.engines.registry import database_for
 from sqlglm.errors import Result, RowError, SqlglmError, checks_keywords
 
+MIN_ROWS = 10  # By default nothing that leaves a site stands for fewer rows, a usual limit for small published counts.
+
 
 class Sites:
     """Connections by name, to pass in place of one. No group of fewer than `min_rows` rows leaves any of them.
@@ -40,7 +42,7 @@ class Sites:
     """
 
     @checks_keywords
-    def __init__(self, connections: Mapping[str, Any], min_rows: int = 10) -> None:
+    def __init__(self, connections: Mapping[str, Any], min_rows: int = MIN_ROWS) -> None:
         if not isinstance(connections, Mapping) or not connections or not all(isinstance(n, str) for n in connections):
             raise SqlglmError("Sites takes a dict of connections by name, as in Sites({'eu': con1, 'us': con2}).")
         if isinstance(min_rows, bool) or not isinstance(min_rows, int) or min_rows < 1:
