@@ -18,6 +18,8 @@ from sqlglm.errors import SqlglmError
 from sqlglm.record import Specification
 from sqlglm.translation.trees import type_name
 
+OPTIONAL_TABLES = "optional_tables.sql"  # the script of the tables that are each created when first needed
+
 
 @dataclass(frozen=True)
 class TableSchema:
@@ -133,6 +135,9 @@ class Catalogue(ABC):
 
     def check_label(self, label: str) -> None:  # noqa: B027
         """Refuse a label by which a part's rows could not later be deleted."""
+
+    def take_up(self, table: str, key: str) -> None:  # noqa: B027
+        """Restore a table that `create_by` made in an earlier session, if the database has kept only its files."""
 
     def create_by(self, table: str, rows: pa.Table, key: str) -> None:
         """Create a table of these rows, from which those with one value of the column `key` can later be deleted."""

@@ -27,7 +27,7 @@ def stored_parts(con: Any, name: str) -> pa.Table | None:
     with transactions_of(con, commit=False)[0] as catalogue:
         if catalogue.read_only():
             raise SqlglmError("The database is read-only, so parts cannot be added. Open it for writing.")
-        table = catalogue.table_name(name)
+        catalogue.take_up(table := catalogue.table_name(name), PART)
         if not (columns := catalogue.existing([table]).get(table.lower())):
             return None
         if not columns >= set(OWN_COLUMNS):

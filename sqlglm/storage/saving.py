@@ -18,7 +18,7 @@ from sqlglm.errors import SqlglmError, unknown, warn
 from sqlglm.kinds.base import Kind
 from sqlglm.kinds.registry import kind_of_family
 from sqlglm.record import GROUPS, Record, with_effects
-from sqlglm.storage.catalogue import Catalogue, table_schemas
+from sqlglm.storage.catalogue import OPTIONAL_TABLES, Catalogue, table_schemas
 from sqlglm.storage.duckdb_catalogue import DuckDBCatalogue
 from sqlglm.storage.json_form import FORMAT_VERSION, from_json, to_json
 from sqlglm.storage.postgres_catalogue import PostgresCatalogue
@@ -35,7 +35,6 @@ _ARROW_TYPES = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "BIGINT": pa.int
 _TERMS = "sqlglm_coefficients"
 _GROUP = "group_value"  # The table of coefficients may lack this column, if an earlier release made it.
 _ANALYSES = ("sqlglm_evaluations", "sqlglm_lift", "sqlglm_effects", "sqlglm_anova")
-_OPTIONAL = "optional_tables.sql"
 WRITING = threading.Lock()  # Two first saves at once would clash in creating the tables.
 # A `check_can_save` that needs only the kind, which a fit calls before it reads any row
 SaveCheck = Callable[[Kind], Collection[str]]
@@ -50,7 +49,7 @@ def check_can_save(con: Any, name: str, kind: Kind, has_sample: bool = False) ->
     for transaction in transactions_of(con, commit=False):
         with transaction as catalogue:
             ours = _check_can_save(catalogue, name, has_sample)
-            existing = catalogue.existing([_TERMS, *table_schemas(_OPTIONAL)])
+            existing = catalogue.existing([_TERMS, *table_schemas(OPTIONAL_TABLES)])
             if not _returns_same_type(_find(catalogue, name) if MODELS in ours else None, kind):
                 catalogue.check_can_drop(catalogue.object_name(name, "predict"))
             check_are_free(kind.tables, taken := taken | (existing.keys() - ours))
@@ -88,10 +87,13 @@ def save(con: Any, record: Record, name: str, analyses: Mapping[str, pa.Table] =
         with WRITING, transaction as catalogue:
             catalogue.lock()
             existing = _check_can_save(catalogue, name, record.sample is not None)
+            if MODELS not in existing:  # On Spark, creating it may bring back the tables of an earlier session.
+                catalogue.create(MODELS, table_schemas()[MODELS])
+                existing = _check_can_save(catalogue, name, record.sample is not None)
             specification = replace(record.specification, saved_in=catalogue.schema())
             function = catalogue.function_sql(catalogue.object_name(name, "predict"), specification, value, version)
             needed = table_schemas() | {
-                table: each for table, each in table_schemas(_OPTIONAL).items() if table in contents
+                table: each for table, each in table_schemas(OPTIONAL_TABLES).items() if table in contents
             }
             for table, definition in needed.items():
                 if table not in existing:
@@ -144,7 +146,7 @@ def save_analysis(con: Any, name: str, table: str, rows: pa.Table, keys: Mapping
 
     They last until the model is replaced or dropped.
     """
-    definition = table_schemas(_OPTIONAL)[table]
+    definition = table_schemas(OPTIONAL_TABLES)[table]
     for key, value in keys.items():
         rows = rows.append_column(key, pa.array([value] * len(rows), pa.string()))
     rows = _numbered(rows)
@@ -269,9 +271,9 @@ def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[
     if catalogue.read_only():
         raise SqlglmError("The database is read-only, so models cannot be saved or dropped. Open it for writing.")
     function, sample = (catalogue.object_name(name, suffix) for suffix in ("predict", "sample"))
-    existing = catalogue.existing([*table_schemas(), *table_schemas(_OPTIONAL), sample])
+    existing = catalogue.existing([*table_schemas(), *table_schemas(OPTIONAL_TABLES), sample])
     ours = [table for table in table_schemas() if table in existing]
-    ours += [table for table in table_schemas(_OPTIONAL) if existing.get(table, set()) >= {"model", "position"}]
+    ours += [table for table in table_schemas(OPTIONAL_TABLES) if existing.get(table, set()) >= {"model", "position"}]
     catalogue.check_rights(ours, function)
     for table in ours:
         if not existing[table] >= {"model", "format_version" if table == MODELS else "position"}:

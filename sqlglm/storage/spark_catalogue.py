@@ -5,17 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from urllib.parse import unquote
 
 import pyarrow as pa
 
 from sqlglm.algebra import Expr
 from sqlglm.engines.base import ColumnType
-from sqlglm.errors import SqlglmError
+from sqlglm.errors import SqlglmError, warn
 from sqlglm.record import Specification
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
 from sqlglm.scoring.scorer import Scorer
-from sqlglm.storage.catalogue import Catalogue, TableSchema
+from sqlglm.storage.catalogue import OPTIONAL_TABLES, Catalogue, TableSchema, table_schemas
 from sqlglm.translation.trees import type_name
+
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"  # Spark reads a partition of this name as NULL.
 
 
 class SparkCatalogue(Catalogue):
@@ -37,23 +40,56 @@ class SparkCatalogue(Catalogue):
         return False
 
     def create(self, table: str, definition: TableSchema) -> None:
+        """Create one of our tables. If an earlier session left its files, take those up, and all our other tables'."""
+        try:
+            self.engine.execute(self._creation(table, definition))
+        except SqlglmError as error:
+            if "LOCATION_ALREADY_EXISTS" not in str(error):
+                raise
+            self._create_over_files(table, self._creation(table, definition))
+            ours = table_schemas() | table_schemas(OPTIONAL_TABLES)
+            for other in ours.keys() - self.existing(ours).keys():
+                if self.engine.has_file(self._folder(other)):
+                    self._create_over_files(other, self._creation(other, ours[other]))
+
+    def _creation(self, table: str, definition: TableSchema) -> str:
+        """Return the statement that creates one of our tables."""
         columns = ", ".join(
             f"{name} {type_name(sql_type.replace('TIMESTAMP', 'TIMESTAMPNTZ'), 'spark')} "
             f"COMMENT {self._plain_literal(comment)}"
             for name, (sql_type, comment) in definition.columns.items()
         )
         comment = self._plain_literal(definition.comment)
-        statement = f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {comment}"
-        try:
-            self.engine.execute(statement)
-        except SqlglmError as error:
-            if "LOCATION_ALREADY_EXISTS" not in str(error):
-                raise
-            # Spark's default catalogue lasts only as long as its session. The files of an earlier one are taken up.
-            catalog = self.engine.connection.catalog
-            folder = f"{catalog.getDatabase(catalog.currentDatabase()).locationUri.rstrip('/')}/{table}"
-            self.engine.execute(f"{statement} LOCATION {self._plain_literal(folder)}")
-            self.engine.execute(f"ALTER TABLE {table} RECOVER PARTITIONS")
+        return f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {comment}"
+
+    def take_up(self, table: str, key: str) -> None:
+        if self.existing([table]) or not self.engine.has_file(f"{self._folder(table)}/{key}=*"):
+            return
+        files = self.engine.connection.read.parquet(unquote(self._folder(table))).drop(key)
+        columns = f"{files.schema.toDDL()}, {key} STRING"  # Spark would take a label such as 007 for a number.
+        self._create_over_files(
+            table, f"CREATE TABLE {self.name(table)} ({columns}) USING parquet PARTITIONED BY ({key})"
+        )
+        warn(  # Spark leaves the files of such a table when it is dropped, so these may be parts that were not wanted.
+            f"The table {table!r} is taken up with the parts that it had before, from {unquote(self._folder(table))}. "
+            "To start afresh instead, drop the table and delete that folder, or use another name."
+        )
+
+    def _folder(self, table: str) -> str:
+        """Return the URI at which the current database keeps a table's files."""
+        catalog = self.engine.connection.catalog
+        return f"{catalog.getDatabase(catalog.currentDatabase()).locationUri.rstrip('/')}/{table}"
+
+    def _create_over_files(self, table: str, creation: str) -> None:
+        """Create a table over the files that it had in an earlier session, which the catalogue has forgotten."""
+        folder = unquote(self._folder(table))
+        if not _is_plain(folder):
+            raise SqlglmError(
+                f"An earlier session left the files of {table} in {folder!r}, a path that Spark's SQL cannot name. "
+                "Move the warehouse to a path with no apostrophe and no ${."
+            )
+        self.engine.execute(f"{creation} LOCATION {self._plain_literal(folder)}")
+        self.engine.execute(f"ALTER TABLE {self.name(table)} RECOVER PARTITIONS")
 
     def add_column(self, table: str, name: str, sql_type: str, comment: str) -> None:
         column = f"{name} {type_name(sql_type, 'spark')} COMMENT {self._plain_literal(comment)}"
@@ -68,8 +104,11 @@ class SparkCatalogue(Catalogue):
         self.engine.execute(f"INSERT INTO {table} SELECT /*+ COALESCE(1) */ {items} FROM {self.engine.register(rows)}")
 
     def check_label(self, label: str) -> None:
-        if "'" in label or "${" in label:
-            raise SqlglmError(f"On Spark a part's label has no apostrophe and no ${{, unlike {label!r}. Give part=.")
+        if not _is_plain(label) or label == _NULL_PARTITION:
+            raise SqlglmError(
+                f"On Spark a part's label has no apostrophe, no ${{ and no backslash at its end, and is not Spark's "
+                f"word for NULL, unlike {label!r}. Give part=."
+            )
 
     def create_by(self, table: str, rows: pa.Table, key: str) -> None:
         created = f"CREATE TABLE {self.name(table)} USING parquet PARTITIONED BY ({key})"
@@ -124,3 +163,8 @@ def _spark_parameter(column: FittedColumn) -> ColumnType:
         return ColumnType("float", "FLOAT" if fitted.is_single else "DOUBLE")
     names = {"text": "STRING", "instant": "TIMESTAMP", "timestamp": "TIMESTAMP_NTZ" if column.zone else "TIMESTAMP"}
     return replace(fitted, name=names.get(fitted.value_kind, fitted.kind))
+
+
+def _is_plain(text: str) -> bool:
+    """Return whether one plain literal can hold the text exactly, under any of Spark's settings."""
+    return "'" not in text and "${" not in text and not text.endswith("\\")

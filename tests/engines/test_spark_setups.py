@@ -1,13 +1,14 @@
 """Spark's scoring function, and its catalogue from one session to the next."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import sqlglm
+from sqlglm import SqlglmError, SqlglmWarning
 from tests.conftest import mixed_frame
+from tests.parts.helpers import assert_same_fit
 
 pytestmark = pytest.mark.xdist_group("spark")
 
@@ -68,16 +69,51 @@ def test_strftime_groups_by_the_month(typed):
     np.testing.assert_allclose(list(model.coef.values()), means)
 
 
-def test_a_later_session_takes_up_the_files_of_an_earlier_one(typed, tmp_path):
-    """A second database over a copy of the files stands for the empty catalogue of a new session."""
-    first = sqlglm.fit(typed, "typed", "level ~ x", name="earlier")
-    for folder in Path(typed.conf.get("spark.sql.warehouse.dir").removeprefix("file:")).glob("sqlglm_*"):
-        shutil.copytree(folder, tmp_path / folder.name)
-    typed.sql(f"CREATE DATABASE later LOCATION '{tmp_path}'")
-    typed.sql("USE later")
-    try:
-        second = sqlglm.fit(typed, "typed", "level ~ z", name="second")
-        assert [sqlglm.load(typed, name).coef for name in ("earlier", "second")] == [first.coef, second.coef]
-    finally:
-        typed.sql("USE default")
-        sqlglm.drop(typed, "earlier")
+@pytest.fixture
+def new_session(typed, tmp_path):
+    """A function that starts an empty catalogue over the same files, as a new session does. The first call has none."""
+    earlier = []
+
+    def start():
+        folder = tmp_path / f"my house {len(earlier)}"
+        if earlier:
+            shutil.copytree(earlier[-1], folder)
+        earlier.append(folder)
+        typed.sql(f"CREATE DATABASE session{len(earlier)} LOCATION '{folder}'")
+        typed.sql(f"USE session{len(earlier)}")
+
+    start()
+    yield start
+    typed.sql("USE default")
+    for number in range(len(earlier)):
+        typed.sql(f"DROP DATABASE session{number + 1} CASCADE")
+
+
+def test_a_later_session_takes_up_the_models_of_an_earlier_one_and_replaces_them_whole(typed, new_session):
+    absorbed = sqlglm.fit(typed, "typed", "level ~ x | g", name="absorbed")
+    sqlglm.fit(typed, "typed", "z ~ x", by="k", name="grouped").evaluate(save=True)
+    sqlglm.subsample(typed, "typed", "level ~ x", size=100, name="sampled")
+    new_session()
+    grouped = sqlglm.fit(typed, "typed", "level ~ x", by="k", name="grouped")
+    assert sqlglm.load(typed, "grouped").tidy().equals(grouped.tidy())
+    assert sqlglm.load(typed, "absorbed").absorbed.to_pylist() == absorbed.absorbed.to_pylist()
+    assert typed.table("sqlglm_evaluations").count() == 0
+    with pytest.raises(SqlglmError, match="sampled_sample"):
+        sqlglm.load(typed, "sampled")
+
+
+def test_a_table_of_parts_grows_in_a_later_session(typed, new_session):
+    for label, where in (("007", "x < 0"), ("1", "x > 1")):
+        sqlglm.represent(typed, "typed", "level ~ x", name="grown", part=label, where=where)
+    new_session()
+    with pytest.warns(SqlglmWarning, match="'grown' is taken up with the parts that it had before"):
+        table = sqlglm.represent(typed, "typed", "level ~ x", name="grown", part="1", where="x >= 0")
+    assert set(table["sqlglm_part"].to_pylist()) == {"007", "1"}
+    assert_same_fit(sqlglm.fit(typed, "grown", "level ~ x"), sqlglm.fit(typed, "typed", "level ~ x"))
+
+
+@pytest.mark.parametrize("label", ["it's", "${a}", "a\\", "__HIVE_DEFAULT_PARTITION__"])
+def test_a_label_that_could_not_be_replaced_is_refused(typed, label):
+    with pytest.raises(SqlglmError, match="On Spark a part's label"):
+        sqlglm.represent(typed, "typed", "level ~ g", name="refused", part=label)
+    assert not typed.catalog.tableExists("refused")
