@@ -43,7 +43,7 @@ def gaps(model, full):
     (ours, own_errors), (theirs, errors) = (
         (np.array(list(each.coef.values()), float), np.sqrt(each.vcov.diagonal())) for each in (model, full)
     )
-    np.testing.assert_array_equal(np.isnan(ours), np.isnan(theirs))
+    np.testing.assert_array_equal(np.isnan([ours, own_errors]), np.isnan([theirs, errors]))
     return np.nanmax(np.abs(ours - theirs) / errors), np.nanmax(np.abs(own_errors / errors - 1))
 
 

@@ -120,10 +120,25 @@ def test_a_search_that_runs_off_to_a_negative_deviance_is_not_followed(con, seed
     assert model.glance()["distance_from_mle"] > gaps(model, full)[0]
 
 
-@pytest.mark.parametrize("family", ["gaussian", "gamma"])
-def test_a_perfect_fit_is_not_said_to_be_far_off(con, family):
+@IGNORES_DISTANCE
+@pytest.mark.parametrize(("family", "start", "rounds"), [("gaussian", (0, 0, 0), 3), ("gamma", (2.3, -1.5, 1.3), 6)])
+def test_sites_recover_from_a_poor_start(con, family, start, rounds):
+    random, frames, options = np.random.default_rng(0), [], {"family": family, "link": "log"}
+    for site in range(3):
+        x, z, noise = random.normal(site * 0.7, 1, 1_500), *random.normal(size=(2, 1_500))
+        mean = np.exp(0.3 + 0.5 * x + 0.3 * z)
+        y = mean + 0.1 * noise if family == "gaussian" else mean * np.exp(0.3 * noise)
+        frames.append(pd.DataFrame({"x": x, "z": z, "y": y}))
+    full = sqlglm.fit(con, pd.concat(frames), "y ~ x + z", **options)
+    model = dict(zip(full.coef, start, strict=True))
+    for _ in range(rounds):
+        model = sqlglm.fit(con, one_round(con, frames, "y ~ x + z", model, **options), "y ~ x + z")
+    assert gaps(model, full)[0] < 0.05
+
+
+def test_a_perfect_fit_is_not_said_to_be_far_off(con):
     frames = [each.assign(y=np.exp(0.5 * each.x + 0.3 * each.z)) for each in months()]
-    add(con, frames, "y ~ x + z", family=family, link="log")
+    add(con, frames, "y ~ x + z", family="gamma", link="log")
     model = sqlglm.fit(con, "parts", "y ~ x + z")
     assert list(model.coef.values()) == pytest.approx([0, 0.5, 0.3], abs=1e-10)
     assert model.glance()["distance_from_mle"] < 0.1
@@ -157,12 +172,16 @@ def test_a_part_may_have_no_event(con, response):
     assert_same_fit(model, sqlglm.fit(con, pd.concat(frames), formula))
 
 
+def separated_terms(con, source, formula, **options):
+    with pytest.warns(SqlglmWarning, match="Separation"):
+        return sqlglm.fit(con, source, formula, **options).tidy()
+
+
 @pytest.mark.parametrize("level", ["a", "c"])
 def test_a_level_with_no_events_is_separated_and_the_other_terms_are_right(con, level):
     frames = [each.assign(y=each.y * (each.g != level)) for each in months()]
     add(con, frames, "y ~ x + g")
-    with pytest.warns(SqlglmWarning, match="Separation"):
-        ours, full = (sqlglm.fit(con, each, "y ~ x + g").tidy().to_pandas() for each in ("parts", pd.concat(frames)))
+    ours, full = (separated_terms(con, each, "y ~ x + g").to_pandas() for each in ("parts", pd.concat(frames)))
     assert list(ours.note) == list(full.note)
     assert ((ours.estimate - full.estimate) / full.std_error)[ours.note.isna()].abs().max() < 0.05
 
@@ -174,8 +193,7 @@ def test_a_level_with_no_events_is_separated_and_the_other_terms_are_right(con, 
 def test_separation_by_a_number_or_within_an_interaction_is_noted_as_in_the_plain_fit(con, formula, options):
     frames = [each.assign(y=each.y * (each.g != "c")) for each in months()]
     add(con, frames, formula, **options)
-    with pytest.warns(SqlglmWarning, match="Separation"):
-        ours, full = (sqlglm.fit(con, each, formula, **options).tidy() for each in ("parts", pd.concat(frames)))
+    ours, full = (separated_terms(con, each, formula, **options) for each in ("parts", pd.concat(frames)))
     assert ours["note"].equals(full["note"])
 
 

@@ -126,7 +126,8 @@ class Setup(ABC):
         basis, ascent, distance = self.basis, fit.ascent, None
         if ascent.ending is Ending.APPROXIMATE:
             point, kept = ascent.point, ~basis.aliased
-            errors = np.sqrt(basis.variances(point.system.inverse()) * max(point.dispersion, 1e-300))
+            dispersion = max(point.dispersion, PERFECT * fit.likelihood.row_loss)
+            errors = np.sqrt(basis.variances(point.system.inverse()) * dispersion)
             distance = float(np.max(np.abs(basis.to_reported @ point.step)[kept] / errors[kept]))
         diagnosis = diagnose(fit, basis, self.hidden)
         return Estimates(ascent.coefficients, float(ascent.loss), diagnosis, fit.history, further_limit(fit), distance)

@@ -73,8 +73,7 @@ def anchored(new: Sequence[PartRows], kept: Sequence[Part], start: GivenStart | 
     else:
         made = [rows.summed(rows.constant_mean) for rows in new]
     for _ in range(0 if is_final else _MOST_ROUNDS):
-        estimate, errors = _joint_estimate(template, family, [*kept, *made])
-        errors = errors[len(kept) :]
+        estimate, errors = _joint_estimate(template, family, kept, made)
         if errors.sum() <= _NEAR:
             break
         is_far = ~(errors <= _NEAR / len(new))
@@ -126,9 +125,11 @@ def _kept_estimate(template: Template, parts: Sequence[Part]) -> Estimate:
     return Estimate(design, quadratic_estimate(pieces))
 
 
-def _joint_estimate(template: Template, family: ExponentialFamily, parts: Sequence[Part]) -> tuple[Estimate, Array]:
-    """Return a finite estimate from all the parts, and about how many standard errors each could put it off."""
-    design, pieces = _united(template, parts)
+def _joint_estimate(
+    template: Template, family: ExponentialFamily, kept: Sequence[Part], new: Sequence[Part]
+) -> tuple[Estimate, Array]:
+    """Return a finite estimate from all the parts, and about how many standard errors each new one puts it off."""
+    design, pieces = _united(template, parts := [*kept, *new])
     stand_in, size = StandIn(family, pieces), design.design.size
     weight = sum(piece.totals.weight for piece in pieces)
     n_obs, information = sum(part.about.n_obs for part in parts), total_information(pieces)
@@ -146,10 +147,11 @@ def _joint_estimate(template: Template, family: ExponentialFamily, parts: Sequen
 
     first = stand_in.first_point(objective)
     ascent = maximise(objective, first, gains_under(_ANCHOR_STEP**2 * dispersion), iterations=MOST_STEPS)
-    is_found = ascent.ending is Ending.CONVERGED and not stand_in.has_run_off(ascent.point)
+    # New parts are made again where a search ends, which mends their error. Kept ones cannot be.
+    is_found = ascent.ending is Ending.CONVERGED and not (kept and stand_in.has_run_off(ascent.point))
     coefficients = (ascent.point if is_found else first).coefficients
     errors = errors_by_part(stand_in, coefficients, System(penalty.curved(information)).inverse(), np.eye(size))
-    return Estimate(design, coefficients), errors.max(axis=1) / dispersion**0.5
+    return Estimate(design, coefficients), errors[len(kept) :].max(axis=1) / dispersion**0.5
 
 
 def _united(template: Template, parts: Sequence[Part]) -> tuple[KeyedDesign, list[Piece]]:

@@ -38,6 +38,7 @@ from sqlglm.estimators.kept.stand_in import (
     mean_anchor,
     pieces_of,
     rows_information,
+    share_an_anchor,
     total_information,
 )
 from sqlglm.formula.terms import Names
@@ -112,7 +113,8 @@ class PartsSetup(FamilySetup):
         start = Start(likelihood, iterations or MOST_STEPS).at(first)
         fit = newton_fit(start)
         has_no_maximum = iterations is None and fit.ascent.ending not in (Ending.CONVERGED, Ending.PLATEAU)
-        if has_no_maximum or stand_in.has_run_off(fit.ascent.point):
+        # From one poor anchor even a good step may overstate the deviance's fall, and the next round needs that step.
+        if has_no_maximum or (stand_in.has_run_off(fit.ascent.point) and not share_an_anchor(stand_in.pieces)):
             return Fit(likelihood, Ascent(Ending.APPROXIMATE, first), start.history, ())
         return fit
 

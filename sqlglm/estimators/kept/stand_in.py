@@ -24,7 +24,7 @@ from sqlglm.solvers.representatives import Remainder, Representatives
 MOST_STEPS = 30
 _MOST_GROWTH = 0.9  # A part whose curvature has changed by a larger share is too far from its anchor to be followed.
 _DIFFERENCE = 1e-4  # This share of a linear predictor's size is the step of the difference that gives a slope.
-_ROUNDING = 1e-9  # A perfect fit's deviance may fall below zero by this share of the parts' `constant_loss`.
+_ROUNDING = 1e-9  # A deviance under this share of the parts' `constant_loss` may be only rounding.
 _CLEARLY_NEAR = 1e-4  # A start whose step promises under this gain for each row needs no rival.
 
 
@@ -188,13 +188,10 @@ class StandIn:
                 "no valid start",
                 "No start gives every row a valid mean. Add an intercept, or choose a link such as log or logit.",
             )
-        return min(points, key=lambda each: each.loss)
+        return min(points, key=lambda each: abs(each.loss))  # A deviance far under zero is only an error.
 
     def has_run_off(self, point: Point) -> bool:
-        """Return whether the deviance is negative at this point, as that of no rows can be.
-
-        A search has then followed the stand-in's own error, far from the anchors, and its start is the better estimate.
-        """
+        """Return whether the deviance is negative at this point, so that a search has followed the stand-in's error."""
         return point.loss < -_ROUNDING * constant_loss(self.pieces)
 
     def information(self, coefficients: Array) -> System:
@@ -246,3 +243,10 @@ def quadratic_estimate(pieces: Sequence[Piece]) -> Array:
 
 def mean_anchor(pieces: Sequence[Piece]) -> Array:
     return nearest(pieces, [piece.sums.anchor for piece in pieces])
+
+
+def share_an_anchor(pieces: Sequence[Piece]) -> bool:
+    """Return whether all the parts were made at the same coefficients, as those of one round of sites are."""
+    common = mean_anchor(pieces)
+    gaps = ((piece.to_kept @ common - piece.sums.anchor, piece.sums.information) for piece in pieces)
+    return sum(gap @ information @ gap for gap, information in gaps) <= _ROUNDING * constant_loss(pieces)
