@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 
 import sqlglm
 from benchmarks.drifting import drifting
+from examples.flights_data import load_flights
 from sqlglm import SqlglmError, SqlglmWarning
 from tests.conftest import IGNORES_DISTANCE, mixed_frame
 from tests.parts.helpers import add, assert_same_fit, figures, gaps, months, one_round
@@ -134,6 +135,17 @@ def test_sites_recover_from_a_poor_start(con, family, start, rounds):
     for _ in range(rounds):
         model = sqlglm.fit(con, one_round(con, frames, "y ~ x + z", model, **options), "y ~ x + z")
     assert gaps(model, full)[0] < 0.05
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:Separation")
+@IGNORES_DISTANCE
+def test_a_site_with_no_finite_fit_of_its_own_still_finds_its_anchor(con):
+    load_flights(con)
+    october = con.sql("FROM flights WHERE month = 10 AND carrier <> 'OO'").to_arrow_table()
+    formula = "ArrDel15 ~ origin + carrier + C(dow) + dep_delay + distance"
+    model, full = (sqlglm.fit(con, each, formula) for each in (one_round(con, [october], formula), october))
+    assert figures(model, ["deviance"]) == pytest.approx(figures(full, ["deviance"]), abs=2)
 
 
 def test_a_perfect_fit_is_not_said_to_be_far_off(con):

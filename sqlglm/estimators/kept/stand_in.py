@@ -151,10 +151,12 @@ class StandIn:
             growth = (now.curvature[run] - self.at_anchor.curvature[run]).sum() / whole
             loss, score = loss + here.loss, score + here.score @ piece.to_kept
             curvature = curvature + piece.in_model(here.curvature)
-            if abs(growth) < _MOST_GROWTH:
-                change = here.anchor - remainder.anchor
-                lost_score = remainder.curvature @ change
-                loss += growth * (lost_loss := change @ lost_score)
+            change = here.anchor - remainder.anchor
+            lost_loss = change @ (lost_score := remainder.curvature @ change)
+            # The growth is followed from these coefficients, and so puts the deviance off at the part's own anchor.
+            error_at_anchor = lost_loss * (slopes[run] @ (eta - self.anchor_eta)[run]) / whole
+            if abs(growth) < _MOST_GROWTH and abs(error_at_anchor) < piece.totals.loss:
+                loss += growth * lost_loss
                 score -= growth * lost_score @ piece.to_kept + lost_loss / 2 * (slopes[run] @ x[run]) / whole
                 curvature += growth * piece.in_model(remainder.curvature)
         return Remainder(coefficients, loss, score, curvature)
@@ -188,7 +190,7 @@ class StandIn:
                 "no valid start",
                 "No start gives every row a valid mean. Add an intercept, or choose a link such as log or logit.",
             )
-        return min(points, key=lambda each: abs(each.loss))  # A deviance far under zero is only an error.
+        return min(points, key=lambda each: each.loss)
 
     def has_run_off(self, point: Point) -> bool:
         """Return whether the deviance is negative at this point, so that a search has followed the stand-in's error."""
