@@ -137,7 +137,6 @@ def test_sites_recover_from_a_poor_start(con, family, start, rounds):
     assert gaps(model, full)[0] < 0.05
 
 
-@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:Separation")
 @IGNORES_DISTANCE
 def test_a_site_with_no_finite_fit_of_its_own_still_finds_its_anchor(con):
