@@ -386,6 +386,11 @@ class Family(ABC):
         """Return whether some etas give an invalid mean, as negative ones do under a count's identity link."""
         return any(map(math.isfinite, self.eta_range))
 
+    @property
+    def has_unitless_eta(self) -> bool:
+        """Return whether the linear predictor has neither units nor a bound, so that a change of 1 is moderate."""
+        return self.link.unitless and not self.bounded
+
     def guarded(self, eta: Expr) -> tuple[Expr, Expr]:
         """Return eta with invalid values replaced, so that no SQL function raises, and a 0/1 mark of those rows."""
         if not self.bounded:

@@ -82,10 +82,15 @@ def _restored(sql: str, stored: ColumnType, described: ColumnType, dialect: str)
     return sql, replace(described, name="ENUM" if dialect == "duckdb" else stored.name)
 
 
+def needs_columns(table: PartsTable, where: str) -> bool:
+    """Return whether a condition names any column but the parts' labels, and so cannot choose whole parts."""
+    return Names(table.columns).mentioned(where) not in ([], [PART])
+
+
 def chosen_parts(engine: Engine, table: PartsTable, where: str | None) -> list[Part]:
     """Return the parts that may have rows that meet a condition: those that it chooses, if it names no other column."""
     assert table.stored is not None
-    if where is None or Names(table.columns).mentioned(where) not in ([], [PART]):
+    if where is None or needs_columns(table, where):
         return list(table.parts)
     scan = open_scan(engine, table.stored, Monitor(), {}, {}, where)
     labels = scan.run(select({PART: PART}, table.stored.sql, scan.conditions, groups=[[PART]]))[0].to_pylist()

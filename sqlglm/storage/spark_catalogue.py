@@ -46,11 +46,11 @@ class SparkCatalogue(Catalogue):
         except SqlglmError as error:
             if "LOCATION_ALREADY_EXISTS" not in str(error):
                 raise
-            self._create_over_files(table, self._creation(table, definition))
-            ours = table_schemas() | table_schemas(OPTIONAL_TABLES)
+            home, ours = self._home(), table_schemas() | table_schemas(OPTIONAL_TABLES)
+            self._create_over_files(table, self._creation(table, definition), home)
             for other in ours.keys() - self.existing(ours).keys():
-                if self.engine.has_file(self._folder(other)):
-                    self._create_over_files(other, self._creation(other, ours[other]))
+                if self.engine.has_file(f"{home}/{other}"):
+                    self._create_over_files(other, self._creation(other, ours[other]), home)
 
     def _creation(self, table: str, definition: TableSchema) -> str:
         """Return the statement that creates one of our tables."""
@@ -63,26 +63,27 @@ class SparkCatalogue(Catalogue):
         return f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {comment}"
 
     def take_up(self, table: str, key: str) -> None:
-        if self.existing([table]) or not self.engine.has_file(f"{self._folder(table)}/{key}=*"):
+        if self.existing([table]) or not self.engine.has_file(f"{(home := self._home())}/{table}/{key}=*"):
             return
-        files = self.engine.connection.read.parquet(unquote(self._folder(table))).drop(key)
+        folder = unquote(f"{home}/{table}")
+        files = self.engine.connection.read.parquet(folder).drop(key)
         columns = f"{files.schema.toDDL()}, {key} STRING"  # Spark would take a label such as 007 for a number.
         self._create_over_files(
-            table, f"CREATE TABLE {self.name(table)} ({columns}) USING parquet PARTITIONED BY ({key})"
+            table, f"CREATE TABLE {self.name(table)} ({columns}) USING parquet PARTITIONED BY ({key})", home
         )
         warn(  # Spark leaves the files of such a table when it is dropped, so these may be parts that were not wanted.
-            f"The table {table!r} is taken up with the parts that it had before, from {unquote(self._folder(table))}. "
+            f"The table {table!r} is taken up with the parts that it had before, from {folder}. "
             "To start afresh instead, drop the table and delete that folder, or use another name."
         )
 
-    def _folder(self, table: str) -> str:
-        """Return the URI at which the current database keeps a table's files."""
+    def _home(self) -> str:
+        """Return the URI of the folder in which the current database keeps a folder for each table."""
         catalog = self.engine.connection.catalog
-        return f"{catalog.getDatabase(catalog.currentDatabase()).locationUri.rstrip('/')}/{table}"
+        return catalog.getDatabase(catalog.currentDatabase()).locationUri.rstrip("/")
 
-    def _create_over_files(self, table: str, creation: str) -> None:
+    def _create_over_files(self, table: str, creation: str, home: str) -> None:
         """Create a table over the files that it had in an earlier session, which the catalogue has forgotten."""
-        folder = unquote(self._folder(table))
+        folder = unquote(f"{home}/{table}")
         if not _is_plain(folder):
             raise SqlglmError(
                 f"An earlier session left the files of {table} in {folder!r}, a path that Spark's SQL cannot name. "

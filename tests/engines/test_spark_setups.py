@@ -93,10 +93,13 @@ def test_a_later_session_takes_up_the_models_of_an_earlier_one_and_replaces_them
     absorbed = sqlglm.fit(typed, "typed", "level ~ x | g", name="absorbed")
     sqlglm.fit(typed, "typed", "z ~ x", by="k", name="grouped").evaluate(save=True)
     sqlglm.subsample(typed, "typed", "level ~ x", size=100, name="sampled")
+    first = sqlglm.fit(typed, "typed", "level ~ x", name="earlier")
     new_session()
     grouped = sqlglm.fit(typed, "typed", "level ~ x", by="k", name="grouped")
     assert sqlglm.load(typed, "grouped").tidy().equals(grouped.tidy())
     assert sqlglm.load(typed, "absorbed").absorbed.to_pylist() == absorbed.absorbed.to_pylist()
+    second = sqlglm.fit(typed, "typed", "level ~ z", name="second")
+    assert [sqlglm.load(typed, name).coef for name in ("earlier", "second")] == [first.coef, second.coef]
     assert typed.table("sqlglm_evaluations").count() == 0
     with pytest.raises(SqlglmError, match="sampled_sample"):
         sqlglm.load(typed, "sampled")

@@ -207,7 +207,7 @@ class FamilyLikelihood(Likelihood):
     @cached_property
     def tolerance(self) -> Tolerance:
         family = self.family
-        unitless = family.link.unitless and not family.bounded
+        unitless = family.has_unitless_eta
         steepness = family.steepness if unitless else 1.0
         return Tolerance(
             shift=lambda point: steepness * self.moved(point),

@@ -136,14 +136,14 @@ def _joint_estimate(
     squares = information.diagonal() / rows_information(pieces)
     for block in (each for each in design.design.blocks if not each.numerics):
         squares[block.columns[block.columns >= 0]] = 1
-    may_run_off = can_separate(stand_in)
-    penalty = Penalty(np.zeros(size), may_run_off * squares * weight / n_obs / _PRIOR_SPREAD**2)
+    may_separate = can_separate(stand_in)
+    penalty = Penalty(np.zeros(size), may_separate * squares * weight / n_obs / _PRIOR_SPREAD**2)
     dispersion = (
         max(sum(piece.totals.pearson for piece in pieces) / n_obs, 1e-300) if family.estimates_dispersion else 1
     )
 
     def objective(coefficients: Array) -> Point:
-        return stand_in.point(coefficients).under(penalty if may_run_off else None)
+        return stand_in.point(coefficients).under(penalty if may_separate else None)
 
     first = stand_in.first_point(objective)
     ascent = maximise(objective, first, gains_under(_ANCHOR_STEP**2 * dispersion), iterations=MOST_STEPS)

@@ -79,7 +79,7 @@ def _rates(stand_in: StandIn, eta: Array, here: RowValues) -> Array:
     with np.errstate(all="ignore"):
         squares = np.nan_to_num(slopes**2 / np.maximum(here.information, np.abs(here.curvature)), posinf=0.0)
     rates = [np.sqrt(squares[run].sum() / max(here.information[run].sum(), 1e-300)) for run in stand_in.runs]
-    return np.maximum(rates, _LEAST_RATE * stand_in.is_unitless)
+    return np.maximum(rates, _LEAST_RATE * stand_in.family.has_unitless_eta)
 
 
 def _room_left(stand_in: StandIn, eta: Array, move: float) -> float:

@@ -41,13 +41,12 @@ from sqlglm.estimators.kept.stand_in import (
     share_an_anchor,
     total_information,
 )
-from sqlglm.formula.terms import Names
 from sqlglm.libraries.scipy_parts import sparse
 from sqlglm.options import FAMILY_SETTINGS, Options
 from sqlglm.parts.agreement import common_recipe, twins
 from sqlglm.parts.layout import PART
 from sqlglm.parts.part import MULTIPLIERS, Part
-from sqlglm.parts.sources import PartsTable, needs_rows, remarks_on
+from sqlglm.parts.sources import PartsTable, needs_columns, needs_rows, remarks_on
 from sqlglm.record import Record
 from sqlglm.solvers.constraints import Plane
 from sqlglm.solvers.linear import System, independent
@@ -205,7 +204,7 @@ def _check_options(table: PartsTable, parts: Sequence[Part], options: Options) -
     for name in (each.name for each in fields(options) if each.name not in _TAKEN):
         if getattr(options, name) not in (None, *_HARMLESS.get(name, ())):
             raise needs_rows(table, parts, f"{name}=")
-    if options.where is not None and Names(table.columns).mentioned(options.where) not in ([PART], []):
+    if options.where is not None and needs_columns(table, options.where):
         raise needs_rows(table, parts, f"A where= on anything but {PART}")
 
 

@@ -161,14 +161,9 @@ class StandIn:
                 curvature += growth * piece.in_model(remainder.curvature)
         return Remainder(coefficients, loss, score, curvature)
 
-    @property
-    def is_unitless(self) -> bool:
-        """Return whether the linear predictor has neither units nor a bound, so that a change of 1 is moderate."""
-        return self.family.link.unitless and not self.family.bounded
-
     def small_step(self, eta: Array) -> Array | float:
         """Return a step in each linear predictor that is small enough for a difference over it to give a slope."""
-        return _DIFFERENCE * (1.0 if self.is_unitless else np.maximum(np.abs(eta), 1e-300))
+        return _DIFFERENCE * (1.0 if self.family.has_unitless_eta else np.maximum(np.abs(eta), 1e-300))
 
     def point(self, coefficients: Array) -> Point:
         """Return the loss, score and curvature, with a function that gives the information if that differs."""
