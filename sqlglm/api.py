@@ -16,8 +16,8 @@ from sqlglm.analysis.inference.comparison import comparison_table
 from sqlglm.engines.sites import engine_for
 from sqlglm.errors import Parameters, Result, SqlglmError, checks_keywords, warn
 from sqlglm.estimators import running
-from sqlglm.estimators.data.dataset import FormulaContext
 from sqlglm.estimators.data.fixed import constants_of
+from sqlglm.estimators.data.opening import FormulaContext
 from sqlglm.estimators.methods import checked_for_refits
 from sqlglm.estimators.running import Estimator, called, cross_validation, optional_tables, recorded
 from sqlglm.estimators.selection.links import choose_link

@@ -15,8 +15,8 @@ from sqlglm.engines.base import NAMELESS, Database, Engine, FileVersion
 from sqlglm.engines.quoting import QUERY
 from sqlglm.engines.sites import MIN_ROWS, engine_for
 from sqlglm.errors import NoFiles, SqlglmError, listing, warn
-from sqlglm.estimators.data.dataset import FormulaContext
 from sqlglm.estimators.data.fixed import shared
+from sqlglm.estimators.data.opening import FormulaContext
 from sqlglm.estimators.kept.adding import new_parts
 from sqlglm.estimators.kept.reading import Reading
 from sqlglm.estimators.kept.recipes import check_family, same_formula, with_recipe

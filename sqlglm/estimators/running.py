@@ -13,7 +13,8 @@ import pyarrow as pa
 from sqlglm.engines.base import Engine
 from sqlglm.engines.whole_paths import with_whole_folder, with_whole_path
 from sqlglm.errors import SqlglmError, warn
-from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset, open_table
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opening import FormulaContext, open_dataset, open_table
 from sqlglm.estimators.data.twins import twins_among_groups
 from sqlglm.estimators.data.variables import RESPONSE
 from sqlglm.estimators.fitter.diagnosis import diagnose

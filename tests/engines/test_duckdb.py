@@ -12,7 +12,7 @@ import sqlglm
 from sqlglm import SqlglmError
 from sqlglm.algebra import column
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.estimators.data.dataset import FormulaContext, open_dataset
+from sqlglm.estimators.data.opening import FormulaContext, open_dataset
 from sqlglm.families.special import log_gamma
 from sqlglm.kinds.mean import Mean
 from sqlglm.options import Options

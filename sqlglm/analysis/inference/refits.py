@@ -14,7 +14,8 @@ from sqlglm.algebra import ONE
 from sqlglm.analysis.observed import ModelRows, source_of
 from sqlglm.analysis.row_checks import loss_tolerance, rows_have_changed
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.dataset import Dataset, FormulaContext, open_dataset
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opening import FormulaContext, open_dataset
 from sqlglm.estimators.data.variables import FREQUENCY
 from sqlglm.estimators.methods import METHOD_OPTIONS
 from sqlglm.estimators.restricted import Refit

@@ -15,7 +15,7 @@ from sqlglm.analysis.inference.refits import call_of, opened_again
 from sqlglm.analysis.observed import ModelRows, source_of
 from sqlglm.analysis.row_checks import rows_have_changed
 from sqlglm.errors import SqlglmError, listing, unknown
-from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.estimators.data.opening import FormulaContext
 from sqlglm.estimators.methods import unused_options
 from sqlglm.estimators.running import Work, called, fit, function_of, optional_tables, recorded
 from sqlglm.estimators.subsampling.fit import subsample_model

@@ -10,9 +10,10 @@ import duckdb
 import numpy as np
 
 from sqlglm.engines.duckdb_engine import DuckDBEngine
-from sqlglm.estimators.data.dataset import Dataset, FormulaContext
+from sqlglm.estimators.data.dataset import Dataset
 from sqlglm.estimators.data.expansions import fixed_expansion
 from sqlglm.estimators.data.fixed import shared
+from sqlglm.estimators.data.opening import FormulaContext
 from sqlglm.estimators.data.response import Response, coding_of, constant_response
 from sqlglm.estimators.data.variables import FREQUENCY, RESPONSE, WEIGHTS, VariableReader, inputs_of
 from sqlglm.estimators.kept.designs import RESPONSE_KEY, key_of, united_variables

@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from sqlglm.engines.base import ColumnType, Engine, Table
 from sqlglm.errors import NoRows, SqlglmError, counted
-from sqlglm.estimators.data.dataset import Dataset, FormulaContext, dataset_of, open_table, read_variables
+from sqlglm.estimators.data.dataset import Dataset
+from sqlglm.estimators.data.opening import FormulaContext, dataset_of, open_table, read_variables
 from sqlglm.estimators.data.response import Response, read_response
 from sqlglm.estimators.data.variables import FREQUENCY, VariableReader
 from sqlglm.estimators.kept.designs import terms_of

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from sqlglm.engines.base import Engine, Table
 from sqlglm.errors import SqlglmError
-from sqlglm.estimators.data.dataset import FormulaContext, read_variables
+from sqlglm.estimators.data.opening import FormulaContext, read_variables
 from sqlglm.estimators.data.variables import VariableReader
 from sqlglm.estimators.kept.designs import terms_of
 from sqlglm.formula.scanner import plain_spelling, quote, scan, split

@@ -11,7 +11,7 @@ import numpy as np
 from sqlglm.algebra import ONE, Array, column, evaluate
 from sqlglm.engines.base import Engine
 from sqlglm.estimators.data.basis import Basis, centred_basis, without_columns
-from sqlglm.estimators.data.dataset import FormulaContext
+from sqlglm.estimators.data.opening import FormulaContext
 from sqlglm.estimators.data.twins import twins_among_terms
 from sqlglm.estimators.fitter.iteration import Start, newton_fit
 from sqlglm.estimators.fitter.likelihood import Fit, as_subclass
