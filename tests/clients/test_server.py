@@ -1,5 +1,6 @@
 """`sqlglm serve`, from plain DuckDB clients on loopback."""
 
+import os
 import re
 import signal
 import threading
@@ -235,7 +236,19 @@ def test_the_server_outlives_the_reader_of_its_log(database, reader):
         assert server.process.wait(8) == 0 and not database.with_name(f"{database.name}.wal").exists()
 
 
-def test_the_log_has_each_fit_error_and_refusal_but_no_token_and_no_row(database):
+# The thread that reads Quack's own log may fall behind. This one is as late as it can be: it waits for that log's end.
+LATE_READER = """
+from sqlglm.interfaces.cli import server_log
+log_failures = server_log._log_failures
+server_log._log_failures = lambda lines: log_failures(list(lines))
+"""
+
+
+@pytest.mark.parametrize("is_reader_late", [False, True])
+def test_the_log_has_each_fit_error_and_refusal_but_no_token_and_no_row(database, monkeypatch, is_reader_late):
+    if is_reader_late:
+        (database.parent / "sitecustomize.py").write_text(LATE_READER)
+        monkeypatch.setenv("PYTHONPATH", str(database.parent), prepend=os.pathsep)
     with served(database, token="open-sesame") as server:
         ask(client := server.client(), "CREATE TABLE u AS SELECT *, ['Ada', 'ADA', 'Bo'][k] AS who FROM t")
         fit(client, "y ~ who", "u", more=", name := 'open-sesame'")  # whose warning quotes the levels
@@ -246,15 +259,19 @@ def test_the_log_has_each_fit_error_and_refusal_but_no_token_and_no_row(database
         ):
             with pytest.raises(duckdb.Error):
                 ask(client, query)
-            time.sleep(0.2)  # Quack's own lines come by another thread
         with pytest.raises(duckdb.Error, match="Authentication failed"):
             server.client("open-barley")
-        assert stopped(server) == [
-            "fit: fit of '...' finished, with 1 warning",
-            "error: a statement failed (Conversion Error)",
-            "error: fit failed with RowError",
-            "error: a statement failed (Invalid Input Error)",
-            "refusal: a statement was not run, because it does not parse",
-            "refusal: a client gave a wrong token",
-            "stop: ending any running fits",
-        ]
+        lines = stopped(server)
+    # Quack's lines come by a thread of their own, so they keep their order only among themselves.
+    from_quack = [
+        "error: a statement failed (Conversion Error)",
+        "error: a statement failed (Invalid Input Error)",
+        "refusal: a client gave a wrong token",
+    ]
+    assert [each for each in lines if each in from_quack] == from_quack
+    assert [each for each in lines if each not in from_quack] == [
+        "fit: fit of '...' finished, with 1 warning",
+        "error: fit failed with RowError",
+        "refusal: a statement was not run, because it does not parse",
+        "stop: ending any running fits",
+    ]

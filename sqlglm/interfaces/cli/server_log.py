@@ -76,9 +76,19 @@ def capture_quack_log(con: duckdb.DuckDBPyConnection) -> int:
     os.dup2(writing, _STANDARD_OUTPUT)
     os.close(writing)
     lines = os.fdopen(reading, encoding="utf-8", errors="replace")
-    threading.Thread(target=_log_failures, args=(lines,), daemon=True).start()
+    reader = threading.Thread(target=_log_failures, args=(lines,), daemon=True)
+    reader.start()
+    atexit.register(_finish_quack_log, reader)
     con.execute("CALL enable_logging('Quack', storage := 'stdout')").fetchall()
     return original
+
+
+def _finish_quack_log(reader: threading.Thread) -> None:
+    """Close the pipe of Quack's log, and wait until the failures that are still in it have reached the server's log."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), _STANDARD_OUTPUT)
+    reader.join(_FLUSH_SECONDS)
+    flush()
 
 
 def _log_failures(lines: Iterable[str]) -> None:
