@@ -5,6 +5,7 @@ import importlib
 import math
 import re
 from types import ModuleType
+from urllib.parse import unquote
 
 from sqlglm.errors import SqlglmError
 
@@ -79,3 +80,8 @@ def _checked(name: str) -> str:
     if not name or "\0" in name:
         raise SqlglmError(f"{name!r} cannot be a name in SQL. Use one that is not empty and has no NUL character.")
     return name
+
+
+def spark_glob(uri: str) -> str:
+    """Return a glob that matches only the file or folder with this URI, since Spark reads every path as a glob."""
+    return re.sub(r"[][{}*?\\]", r"\\\g<0>", unquote(uri))

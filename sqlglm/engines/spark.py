@@ -9,7 +9,6 @@ import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
-from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -25,7 +24,7 @@ from sqlglm.engines.base import (
     Table,
     temporary_name,
 )
-from sqlglm.engines.quoting import literal, qualified
+from sqlglm.engines.quoting import literal, qualified, spark_glob
 from sqlglm.engines.zones import portable_zone
 from sqlglm.errors import NoFiles, RowError, SqlglmError, unknown
 
@@ -60,11 +59,11 @@ class SparkEngine(Database):
         """Return a path's Parquet files. Each is opened as a filter on them all, so that folders still give columns."""
         if not (isinstance(source, (str, os.PathLike)) and _is_path(os.fspath(source))):
             return None
-        if not self.has_file(os.fspath(source)):
+        if not self.matches_a_file(os.fspath(source)):
             raise NoFiles(f"There is no file at {os.fspath(source)!r}. Check its path.")
         with _translated():
             frame = self._frame(source)[0]
-            files = self.connection.read.format("binaryFile").load([unquote(each) for each in frame.inputFiles()])
+            files = self.connection.read.format("binaryFile").load(list(map(spark_glob, frame.inputFiles())))
             listed = files.selectExpr("_metadata.file_path", "length", "unix_micros(modificationTime) * 1000").collect()
             return {
                 path: FileVersion(frame.where(f"_metadata.file_path = {literal(path, self.dialect)}"), size, modified)
@@ -72,8 +71,12 @@ class SparkEngine(Database):
             }
 
     def has_file(self, path: str) -> bool:
+        return self.matches_a_file(spark_glob(path))
+
+    def matches_a_file(self, glob: str) -> bool:
+        """Return whether this glob matches a file, or a folder that holds one."""
         try:
-            files = self.connection.read.format("binaryFile").option("recursiveFileLookup", True).load(unquote(path))
+            files = self.connection.read.format("binaryFile").option("recursiveFileLookup", True).load(glob)
             return bool(files.inputFiles())
         except AnalysisException:
             return False

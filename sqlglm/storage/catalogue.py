@@ -136,6 +136,9 @@ class Catalogue(ABC):
     def check_label(self, label: str) -> None:  # noqa: B027
         """Refuse a label by which a part's rows could not later be deleted."""
 
+    def check_can_create(self, table: str) -> None:  # noqa: B027
+        """Refuse the name of a new table, if the database has kept the files of an earlier one in its place."""
+
     def take_up(self, table: str, key: str) -> None:  # noqa: B027
         """Restore a table that `create_by` made in an earlier session, if the database has kept only its files."""
 

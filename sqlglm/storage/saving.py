@@ -285,6 +285,8 @@ def _check_can_save(catalogue: Catalogue, name: str, with_sample: bool) -> list[
         )
     if with_sample and sample.lower() in existing and not (saved and saved["n_sample"]):
         raise SqlglmError(f"Saving {name!r} would replace your own table {sample!r}. Choose another name.")
+    if with_sample and sample.lower() not in existing:
+        catalogue.check_can_create(sample)
     return ours
 
 

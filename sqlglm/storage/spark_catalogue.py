@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from sqlglm.algebra import Expr
 from sqlglm.engines.base import ColumnType
+from sqlglm.engines.quoting import spark_glob
 from sqlglm.errors import SqlglmError, warn
 from sqlglm.record import Specification
 from sqlglm.scoring.columns import FittedColumn, fitted_columns
@@ -18,11 +20,16 @@ from sqlglm.scoring.scorer import Scorer
 from sqlglm.storage.catalogue import OPTIONAL_TABLES, Catalogue, TableSchema, table_schemas
 from sqlglm.translation.trees import type_name
 
+if TYPE_CHECKING:
+    from sqlglm.engines.spark import SparkEngine
+
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"  # Spark reads a partition of this name as NULL.
 
 
 class SparkCatalogue(Catalogue):
     """This catalogue gives each saved model its own partition of each table, since Spark cannot delete rows."""
+
+    engine: SparkEngine
 
     def object_name(self, model: str, suffix: str) -> str:
         if not re.fullmatch(r"\w+", model, re.ASCII):
@@ -63,18 +70,27 @@ class SparkCatalogue(Catalogue):
         return f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (model) COMMENT {comment}"
 
     def take_up(self, table: str, key: str) -> None:
-        if self.existing([table]) or not self.engine.has_file(f"{(home := self._home())}/{table}/{key}=*"):
+        if self.existing([table]):
             return
-        folder = unquote(f"{home}/{table}")
-        files = self.engine.connection.read.parquet(folder).drop(key)
+        uri = f"{(home := self._home())}/{table}"
+        if not self.engine.matches_a_file(f"{spark_glob(uri)}/{key}=*"):
+            return
+        files = self.engine.connection.read.parquet(spark_glob(uri)).drop(key)
         columns = f"{files.schema.toDDL()}, {key} STRING"  # Spark would take a label such as 007 for a number.
         self._create_over_files(
             table, f"CREATE TABLE {self.name(table)} ({columns}) USING parquet PARTITIONED BY ({key})", home
         )
         warn(  # Spark leaves the files of such a table when it is dropped, so these may be parts that were not wanted.
-            f"The table {table!r} is taken up with the parts that it had before, from {folder}. "
+            f"The table {table!r} is taken up with the parts that it had before, from {unquote(uri)}. "
             "To start afresh instead, drop the table and delete that folder, or use another name."
         )
+
+    def check_can_create(self, table: str) -> None:
+        if self.engine.has_file(uri := f"{self._home()}/{table}"):
+            raise SqlglmError(
+                f"An earlier session left the files of the table {table!r} in {unquote(uri)}. Choose another name, or "
+                "delete that folder."
+            )
 
     def _home(self) -> str:
         """Return the URI of the folder in which the current database keeps a folder for each table."""

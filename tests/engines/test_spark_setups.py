@@ -74,8 +74,8 @@ def new_session(typed, tmp_path):
     """A function that starts an empty catalogue over the same files, as a new session does. The first call has none."""
     earlier = []
 
-    def start():
-        folder = tmp_path / f"my house {len(earlier)}"
+    def start(name="my house"):
+        folder = tmp_path / f"{name} {len(earlier)}"
         if earlier:
             shutil.copytree(earlier[-1], folder)
         earlier.append(folder)
@@ -103,6 +103,15 @@ def test_a_later_session_takes_up_the_models_of_an_earlier_one_and_replaces_them
     assert typed.table("sqlglm_evaluations").count() == 0
     with pytest.raises(SqlglmError, match="sampled_sample"):
         sqlglm.load(typed, "sampled")
+    with pytest.raises(SqlglmError, match="left the files of the table 'sampled_sample'"):
+        sqlglm.subsample(typed, "typed", "level ~ x", size=100, name="sampled")
+
+
+def test_a_model_is_replaced_whole_in_a_warehouse_whose_path_looks_like_a_glob(typed, new_session):
+    sqlglm.fit(typed, "typed", "z ~ x", by="k", name="grouped")
+    new_session("house[1]")
+    grouped = sqlglm.fit(typed, "typed", "level ~ x", by="k", name="grouped")
+    assert sqlglm.load(typed, "grouped").tidy().equals(grouped.tidy())
 
 
 def test_a_table_of_parts_grows_in_a_later_session(typed, new_session):

@@ -114,7 +114,9 @@ def test_an_enum_keeps_its_order_on_postgres(postgres):
 @pytest.mark.xdist_group("spark")
 def test_each_file_is_a_part_on_spark(con, spark, tmp_path):
     frames = months(3)
-    sqlglm.represent(spark, pattern := write(tmp_path, frames[:2]), FORMULA, name="by_file")
+    pattern = write(tmp_path, frames[:2])
+    (tmp_path / "month01.parquet").rename(tmp_path / "month[01].parquet")  # Spark would read that name as a glob.
+    sqlglm.represent(spark, pattern, FORMULA, name="by_file")
     (tmp_path / "month00.parquet").unlink()
     write(tmp_path, frames[2:], first=2)
     with pytest.raises(SqlglmError, match="month00.parquet"):
