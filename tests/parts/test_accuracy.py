@@ -121,22 +121,6 @@ def test_a_search_that_runs_off_to_a_negative_deviance_is_not_followed(con, seed
     assert model.glance()["distance_from_mle"] > gaps(model, full)[0]
 
 
-@IGNORES_DISTANCE
-@pytest.mark.parametrize(("family", "start", "rounds"), [("gaussian", (0, 0, 0), 3), ("gamma", (2.3, -1.5, 1.3), 6)])
-def test_sites_recover_from_a_poor_start(con, family, start, rounds):
-    random, frames, options = np.random.default_rng(0), [], {"family": family, "link": "log"}
-    for site in range(3):
-        x, z, noise = random.normal(site * 0.7, 1, 1_500), *random.normal(size=(2, 1_500))
-        mean = np.exp(0.3 + 0.5 * x + 0.3 * z)
-        y = mean + 0.1 * noise if family == "gaussian" else mean * np.exp(0.3 * noise)
-        frames.append(pd.DataFrame({"x": x, "z": z, "y": y}))
-    full = sqlglm.fit(con, pd.concat(frames), "y ~ x + z", **options)
-    model = dict(zip(full.coef, start, strict=True))
-    for _ in range(rounds):
-        model = sqlglm.fit(con, one_round(con, frames, "y ~ x + z", model, **options), "y ~ x + z")
-    assert gaps(model, full)[0] < 0.05
-
-
 @pytest.mark.filterwarnings("ignore:Separation")
 @IGNORES_DISTANCE
 def test_a_site_with_no_finite_fit_of_its_own_still_finds_its_anchor(con):

@@ -19,8 +19,10 @@ from sqlglm.estimators.kept.stand_in import (
     MOST_STEPS,
     Piece,
     StandIn,
+    constant_loss,
     pieces_of,
     quadratic_estimate,
+    rounding_of_loss,
     rows_information,
     total_information,
 )
@@ -147,8 +149,10 @@ def _joint_estimate(
 
     first = stand_in.first_point(objective)
     ascent = maximise(objective, first, gains_under(_ANCHOR_STEP**2 * dispersion), iterations=MOST_STEPS)
-    # New parts are made again where a search ends, which mends their error. Kept ones cannot be.
-    is_found = ascent.ending is Ending.CONVERGED and not (kept and stand_in.has_run_off(ascent.point))
+    # A negative deviance is the stand-in's error. New parts are made again where a search ends, which mends one that is
+    # smaller than the deviance itself. Kept ones cannot be.
+    least = -(rounding_of_loss if kept else constant_loss)(pieces)
+    is_found = ascent.ending is Ending.CONVERGED and ascent.point.loss >= least
     coefficients = (ascent.point if is_found else first).coefficients
     errors = errors_by_part(stand_in, coefficients, System(penalty.curved(information)).inverse(), np.eye(size))
     return Estimate(design, coefficients), errors[len(kept) :].max(axis=1) / dispersion**0.5

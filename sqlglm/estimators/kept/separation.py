@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlglm.algebra import Array, column, evaluate
 from sqlglm.estimators.kept.designs import KeyedDesign, Template
-from sqlglm.estimators.kept.stand_in import StandIn, pieces_of, total_information
+from sqlglm.estimators.kept.stand_in import StandIn, pieces_of, rows_information, total_information
 from sqlglm.formula.design import Design, Equation, build_design
 from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.solvers.linear import System
@@ -18,6 +18,7 @@ _IN_DIRECTION = 1e-3  # Under this share of its largest entry, what a direction 
 # A coefficient is infinite if its standard error moves a linear predictor by the first figure, which a single event
 # would prevent; and if its variance is the second figure times what collinearity alone would make it.
 _VAST_ERROR, _VAST_RATIO = 10.0, 100.0
+_PASSED_ON = 0.25  # In simulated tables, up to about this share of separated rows' score fell on the other terms.
 
 
 def can_separate(stand_in: StandIn) -> bool:
@@ -52,28 +53,49 @@ def _within_cells(design: Design, is_at_edge: Array) -> Array:
     return is_within
 
 
-def directions_without_information(stand_in: StandIn, information: System) -> Array:
-    """Return X'Wz as a column for each z on whose rows a fit has left next to no `information`.
+def directions_without_information(stand_in: StandIn, covariance: Array) -> Array:
+    """Return X'Wz as a column for each z on whose rows a fit has left next to no information.
 
-    Such a z is the sum of the design's columns that runs off with one coefficient.
+    `covariance` is the inverse of the information, within the directions that are still free. Several coefficients may
+    run off together, as all do with a reference level. They give one z, so that their finite sums stay free.
     """
-    x, covariance = stand_in.representatives.x, information.inverse()
+    x = stand_in.representatives.x
     sizes = np.abs(x).max(axis=0, initial=0) if can_separate(stand_in) else np.zeros(len(covariance))
-    if (is_vast := np.sqrt(covariance.diagonal()) * sizes > _VAST_ERROR).any():
+    if (is_vast := covariance.diagonal() * sizes**2 > _VAST_ERROR**2).any():
         counts = np.concatenate([piece.part.n for piece in stand_in.pieces])
         even = System((x.T * counts) @ x).variances()  # as if every row had an information of 1
         is_vast &= covariance.diagonal() > _VAST_RATIO * even / _typical_information(stand_in)
-    return total_information(stand_in.pieces) @ covariance[:, is_vast] if is_vast.any() else covariance[:, :0]
+    if not is_vast.any():
+        return covariance[:, :0]
+    scaled = covariance[:, is_vast] * sizes[is_vast]
+    variances, mixtures = np.linalg.eigh(sizes[is_vast, None] * scaled[is_vast])
+    return total_information(stand_in.pieces) @ scaled @ mixtures[:, variances > _VAST_ERROR**2]
 
 
 def coefficients_moved(stand_in: StandIn, held: Array) -> tuple[int, ...]:
     """Return the positions of the coefficients that run off with some z, given X'Wz for each as a column of `held`."""
     if not held.shape[1]:
         return ()
-    moves = np.abs(System(total_information(stand_in.pieces)).solve(held).T) * np.abs(stand_in.representatives.x).max(
-        axis=0
-    )
+    moves = np.abs(_directions(stand_in, held).T) * np.abs(stand_in.representatives.x).max(axis=0)
     return tuple(np.flatnonzero((moves > _IN_DIRECTION * moves.max(axis=1, keepdims=True)).any(axis=0)).tolist())
+
+
+def separated_pull(stand_in: StandIn, held: Array, score: Array, dispersion: float) -> float:
+    """Return by about how many standard errors the `score` of separated rows may move the other estimates.
+
+    X'Wz is a column of `held` for each z that marks such rows. Their score vanishes only as their mean reaches zero.
+    """
+    if not held.shape[1]:
+        return 0.0
+    directions = _directions(stand_in, held)
+    sizes = np.maximum(np.abs(stand_in.representatives.x @ directions).max(axis=0), 1e-300)
+    left = np.abs(score @ directions / sizes).max()
+    return float(_PASSED_ON * left / np.sqrt(rows_information(stand_in.pieces) * dispersion))
+
+
+def _directions(stand_in: StandIn, held: Array) -> Array:
+    """Return as a column the change in the coefficients that adds each z to eta, given X'Wz as a column of `held`."""
+    return System(total_information(stand_in.pieces)).solve(held)
 
 
 def free_directions(stand_in: StandIn, held: Array) -> Array:

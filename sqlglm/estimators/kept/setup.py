@@ -29,6 +29,7 @@ from sqlglm.estimators.kept.separation import (
     coefficients_moved,
     directions_without_information,
     free_directions,
+    separated_pull,
 )
 from sqlglm.estimators.kept.stand_in import (
     MOST_STEPS,
@@ -37,8 +38,10 @@ from sqlglm.estimators.kept.stand_in import (
     constant_loss,
     mean_anchor,
     pieces_of,
+    rounding_of_loss,
     rows_information,
     share_an_anchor,
+    too_far,
     total_information,
 )
 from sqlglm.libraries.scipy_parts import sparse
@@ -58,6 +61,10 @@ if TYPE_CHECKING:
 # A fit to approximate parts can honour these options. Any other needs the rows.
 _TAKEN = {"family", "link", *FAMILY_SETTINGS, *MULTIPLIERS, "where", "name", "start", "iterations", "seed"}
 _HARMLESS = {"progress": (True, False), "pushdown": (True, False), "se": ("model",), "method": ("rasmr",)}
+_CLEARLY_INDEPENDENT = 1e-6  # No rounding in the representatives gives an aliased column so large a pivot.
+_SLIGHT_PULL = 0.05  # Separated rows may stay where they move the other estimates by under so many standard errors.
+_STEPS_TOWARDS_INFINITY = 4  # More could leave separated rows so little information that rounding would lose it.
+_SETTLED = 0.1  # Pearson's statistic is followed well from the anchors while it changes by under this share.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,26 +101,36 @@ class PartsSetup(FamilySetup):
         """Return the stand-in's maximum, or else the point from which that was sought. No `guess` is needed.
 
         Separated rows, such as those of a level with no events, stay at the mean near zero at which the parts were
-        made, since no stand-in can follow them to infinity.
+        made, since no stand-in can follow them to infinity. If that mean is not near zero, they first go some way.
         """
-        stand_in = self.likelihood.stand_in
-        fit = self._holding(held := self.held, iterations)
-        if (vanishing := directions_without_information(stand_in, fit.ascent.point.information)).shape[1]:
-            fit = self._holding(held := np.hstack([held, vanishing]), iterations)
+        stand_in, held = self.likelihood.stand_in, self.held
+        fit = self._holding(held, at := mean_anchor(stand_in.pieces), iterations)
+        if self._pull(held, fit) > _SLIGHT_PULL:
+            at = self._holding(held[:, :0], at, _STEPS_TOWARDS_INFINITY).ascent.coefficients
+            fit = self._holding(held, at, iterations)
+        if (vanishing := directions_without_information(stand_in, _covariance(fit))).shape[1]:
+            holding = self._holding(np.hstack([held, vanishing]), at, iterations)
+            if self._pull(vanishing, holding) <= _SLIGHT_PULL:  # Otherwise a poor start took their information.
+                fit, held = holding, np.hstack([held, vanishing])
         return replace(fit, likelihood=replace(fit.likelihood, infinite=coefficients_moved(stand_in, held)))
 
-    def _holding(self, held: Array, iterations: int | None) -> Fit:
-        """Return the fit in which each column of `held`, times the coefficients, stays as it is at the anchors."""
+    def _pull(self, held: Array, fit: Fit) -> float:
+        return separated_pull(self.likelihood.stand_in, held, fit.ascent.point.score, self._sure_dispersion(fit))
+
+    def _holding(self, held: Array, at: Array, iterations: int | None) -> Fit:
+        """Return the fit in which each column of `held`, times the coefficients, stays as it is `at` the given ones."""
         likelihood, stand_in = self.likelihood, self.likelihood.stand_in
         first = stand_in.first_point(likelihood.evaluate)
         if held.shape[1]:
             likelihood = replace(likelihood, constraint=Plane(free_directions(stand_in, held)))
-            first = likelihood.evaluate(mean_anchor(stand_in.pieces))
+            first = likelihood.evaluate(at)
         start = Start(likelihood, iterations or MOST_STEPS).at(first)
         fit = newton_fit(start)
         has_no_maximum = iterations is None and fit.ascent.ending not in (Ending.CONVERGED, Ending.PLATEAU)
-        # From one poor anchor even a good step may overstate the deviance's fall, and the next round needs that step.
-        if has_no_maximum or (stand_in.has_run_off(fit.ascent.point) and not share_an_anchor(stand_in.pieces)):
+        # A search that ends at a negative deviance has followed the stand-in's error. But from one poor anchor even a
+        # good step may overstate the deviance's fall, and the next round needs that step.
+        has_run_off = fit.ascent.point.loss < -rounding_of_loss(stand_in.pieces)
+        if has_no_maximum or (has_run_off and not share_an_anchor(stand_in.pieces)):
             return Fit(likelihood, Ascent(Ending.APPROXIMATE, first), start.history, ())
         return fit
 
@@ -130,7 +147,7 @@ class PartsSetup(FamilySetup):
     def record(self, fit: Fit, options: Options, errors: Errors | None = None) -> Record:
         likelihood, coefficients = self.likelihood, fit.ascent.coefficients
         errors, by_part, estimates = self.errors(fit, options), self._errors_by_part(fit), self.estimates(fit)
-        distance = float(by_part.sum(axis=0).max(initial=0)) + (estimates.distance_from_mle or 0)
+        distance = self._distance(fit, by_part, estimates.distance_from_mle or 0)
         # The maximum of the rows' own likelihood is itself known only to the promised accuracy.
         estimates = replace(estimates, distance_from_mle=max(distance, PROMISE / 2))
         record, pieces = self.record_from(estimates, errors, options), likelihood.stand_in.pieces
@@ -152,23 +169,62 @@ class PartsSetup(FamilySetup):
         )
         return with_distance_noted(record, remedy)
 
+    def _distance(self, fit: Fit, by_part: Array, step: float) -> float:
+        """Return about how many standard errors the fit may lie from that of the rows. Refuse one with no such figure.
+
+        `step` is the length of the step that a search with no maximum has left, in errors at the fit's own dispersion.
+        """
+        step *= np.sqrt(self._above_zero(fit.ascent.point.dispersion))
+        unscaled = by_part.sum(axis=0).max(initial=0) + step + np.sqrt(self._impossible_deviance(fit))
+        if not np.isfinite(distance := unscaled / np.sqrt(self._sure_dispersion(fit)) + self._pull(self.held, fit)):
+            raise too_far()
+        return float(distance)
+
     def _errors_by_part(self, fit: Fit) -> Array:
-        """Return about how many standard errors each part may put each estimate off, leaving out separated ones."""
-        information, free = fit.ascent.point.information, fit.likelihood.constraint
+        """Return how far each part may put each estimate but a separated one off, in errors at a dispersion of 1."""
         reported = np.delete(self.basis.to_reported.toarray()[~self.basis.aliased], fit.likelihood.infinite, axis=0)
-        if isinstance(free, Plane):
-            within = System(free.directions.T @ information.matrix @ free.directions)
-            covariance = free.directions @ within.solve(free.directions.T)
-        else:
-            covariance = information.inverse()
-        errors = errors_by_part(self.likelihood.stand_in, fit.ascent.coefficients, covariance, reported)
-        return errors / np.sqrt(np.fmax(dispersion_of(fit), PERFECT * self.likelihood.row_loss))
+        return errors_by_part(self.likelihood.stand_in, fit.ascent.coefficients, _covariance(fit), reported)
+
+    def _impossible_deviance(self, fit: Fit) -> float:
+        """Return how far the fit's deviance lies outside the range of a maximum's: from 0 to the null deviance."""
+        loss, null = float(fit.ascent.loss), self.null_deviance()
+        outside = max(-loss, 0 if null is None else loss - null)
+        return outside if outside > rounding_of_loss(self.likelihood.stand_in.pieces) else 0.0
+
+    def _sure_dispersion(self, fit: Fit) -> float:
+        """Return a dispersion by which to measure distances, and which a poor start cannot have inflated.
+
+        Away from the maximum, Pearson's statistic can be too large by any factor, and would hide the distance. So it
+        is taken only from a maximum whose figures are near those at the anchors. Otherwise the deviances cap it.
+        """
+        likelihood, pearson, loss = self.likelihood, dispersion_of(fit), float(fit.ascent.loss)
+        if not likelihood.estimates_dispersion:
+            return 1.0
+        df, pieces = max(likelihood.df_residual, 1), likelihood.stand_in.pieces
+        at_anchors = np.sum([(piece.totals.pearson, piece.totals.loss) for piece in pieces], axis=0)
+        if fit.ascent.ending is Ending.CONVERGED and np.allclose((pearson * df, loss), at_anchors, _SETTLED, 0):
+            return self._above_zero(pearson)
+        return self._above_zero(np.nanmin([pearson, loss / df, (self.null_deviance() or np.inf) / df]))
+
+    def _above_zero(self, dispersion: float) -> float:
+        return float(np.fmax(dispersion, PERFECT * self.likelihood.row_loss))
+
+
+def _covariance(fit: Fit) -> Array:
+    """Return the inverse of a fit's information, within the directions that it did not hold."""
+    information, free = fit.ascent.point.information, fit.likelihood.constraint
+    if not isinstance(free, Plane):
+        return information.inverse()
+    return free.directions @ System(free.directions.T @ information.matrix @ free.directions).solve(free.directions.T)
 
 
 def _remedy(furthest: Part, count: int) -> str:
     """Return a sentence on what would bring the estimates nearer, given the part that may put them furthest off."""
     if furthest.about.is_sent:
-        return "To come nearer, have each site run represent again with start= this model, and fit the new files."
+        return (
+            "To come nearer, have each site run represent again with start= this model, and fit the new files. "
+            "If that gains little, leave start= out."
+        )
     which = f"The part {furthest.label!r} may be furthest off. " if count > 1 and furthest.label else ""
     return f"{which}To come nearer, make the parts again from their rows, in a new table or with a finer partition=."
 
@@ -213,5 +269,9 @@ def _independent(basis: Basis, pieces: Sequence[Piece]) -> Basis:
     information = total_information(pieces)
     if (is_kept := independent(information)).all():
         return basis
+    points = (piece.representatives for piece in pieces)
+    squares = np.sum([piece.in_model((own.x.T * own.n) @ own.x) for piece, own in zip(pieces, points, strict=True)], 0)
+    if independent(squares, _CLEARLY_INDEPENDENT).sum() > is_kept.sum():  # An anchor has left some rows no information.
+        raise too_far()
     sizes = np.sqrt(information.diagonal() / rows_information(pieces))
     return without_columns(basis, ~is_kept, information, sizes, sparse.eye_array(len(is_kept), format="csr"))

@@ -183,13 +183,10 @@ class StandIn:
         if not (points := [each for each in (point, *map(objective, others)) if each.valid]):
             raise Unfittable(
                 "no valid start",
-                "No start gives every row a valid mean. Add an intercept, or choose a link such as log or logit.",
+                "No start gives every row a valid mean. Add an intercept, or choose a link such as log or logit. "
+                "If the parts were made at a start=, make them again without start=.",
             )
         return min(points, key=lambda each: each.loss)
-
-    def has_run_off(self, point: Point) -> bool:
-        """Return whether the deviance is negative at this point, so that a search has followed the stand-in's error."""
-        return point.loss < -_ROUNDING * constant_loss(self.pieces)
 
     def information(self, coefficients: Array) -> System:
         x = self.representatives.x
@@ -210,10 +207,23 @@ class StandIn:
         return max(total, 0.0)
 
 
+def too_far() -> Unfittable:
+    return Unfittable(
+        "parts made too far off",
+        "The parts were made at coefficients so extreme, such as those of a separated term, that their sums give no "
+        "fit. Make them again without start=.",
+    )
+
+
 def constant_loss(pieces: Sequence[Piece]) -> float:
     """Return the parts' deviance with a constant mean for each, where they have that; and at least the anchors'."""
     losses = (piece.totals.null[-1] if piece.totals.null else piece.totals.loss for piece in pieces)
     return max(sum(losses), sum(piece.totals.loss for piece in pieces))
+
+
+def rounding_of_loss(pieces: Sequence[Piece]) -> float:
+    """Return the largest change in the parts' deviance that may be only rounding."""
+    return _ROUNDING * constant_loss(pieces)
 
 
 def total_information(pieces: Sequence[Piece]) -> Array:
@@ -246,4 +256,4 @@ def share_an_anchor(pieces: Sequence[Piece]) -> bool:
     """Return whether all the parts were made at the same coefficients, as those of one round of sites are."""
     common = mean_anchor(pieces)
     gaps = ((piece.to_kept @ common - piece.sums.anchor, piece.sums.information) for piece in pieces)
-    return sum(gap @ information @ gap for gap, information in gaps) <= _ROUNDING * constant_loss(pieces)
+    return sum(gap @ information @ gap for gap, information in gaps) <= rounding_of_loss(pieces)

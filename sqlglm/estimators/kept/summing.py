@@ -119,7 +119,7 @@ class PartRows:
         raise SqlglmError("No coefficients give every row a valid mean. Choose a link such as log or logit.")
 
     def _at(self, anchor: Array, every_row: bool) -> Part | None:
-        """Return the part at these coefficients by one GROUP BY; None if some row's mean is invalid there."""
+        """Return the part at these coefficients by one GROUP BY; None if a mean is invalid or a sum overflows there."""
         family, eta = self.likelihood.exponential, self.likelihood.etas(anchor)[0]
         is_trivial = every_row or (family.is_linear and self.options.partition is None)  # The sums say it all.
         partition = Partition(self.data.rows, integer(0), 1) if is_trivial else self._partition(anchor, eta)
@@ -140,6 +140,9 @@ class PartRows:
             sizes=self._sizes(),
             **self._pearson_derivatives(eta),
         )
+        arrays = *vars(sums).values(), *vars(representatives).values()
+        if not all(np.isfinite(each).all() for each in arrays if each is not None):
+            return None
         pearson = float(totals["pearson"].sum()) if "pearson" in totals else 0.0
         about = replace(
             self.blank.about,
