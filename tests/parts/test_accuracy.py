@@ -192,6 +192,41 @@ def test_separation_by_a_number_or_within_an_interaction_is_noted_as_in_the_plai
     assert ours["note"].equals(full["note"])
 
 
+@pytest.mark.parametrize(
+    ("unit", "options"), [(1, {"weights": "30"}), (0.01, {"family": "quasipoisson"})], ids=["weights", "small_unit"]
+)
+@pytest.mark.quick("weights")
+def test_a_level_with_no_events_leaves_the_other_terms_right_in_any_units(con, unit, options):
+    frames = [each.assign(y=each.y * (each.g != "c") * unit) for each in months()]
+    add(con, frames, "y ~ x + g", **options)
+    ours, full = (separated_terms(con, each, "y ~ x + g", **options) for each in ("parts", pd.concat(frames)))
+    assert ours["note"].equals(full["note"])
+    assert ours["estimate"][1].as_py() == pytest.approx(
+        full["estimate"][1].as_py(), abs=full["std_error"][1].as_py() / 100
+    )
+
+
+@IGNORES_DISTANCE
+@pytest.mark.parametrize("centre", [3, 50, 2_020, 3_000.1])
+@pytest.mark.quick(centre=[50])
+def test_a_number_that_is_zero_throughout_a_level_is_aliased_there(con, centre):
+    frames = [each.assign(u=(each.z + centre) * (each.g != "b")) for each in months()]
+    model = sqlglm.fit(con, one_round(con, frames, "count ~ x + g:u", family="poisson"), "count ~ x + g:u")
+    assert gaps(model, sqlglm.fit(con, pd.concat(frames), "count ~ x + g:u", family="poisson"))[0] < 0.1
+
+
+def test_a_long_tail_in_the_response_is_not_taken_for_a_poor_start(con):
+    random, options = np.random.default_rng(1), {"family": "tweedie", "power": 1.5, "exposure": "e"}
+    frames = [
+        each.assign(y=random.poisson(0.04, 1_500) * random.lognormal(7, 1.5, 1_500), e=random.uniform(0.01, 1, 1_500))
+        for each in months(6, 1_500)
+    ]
+    add(con, frames, "y ~ x + z + g", **options)
+    model = sqlglm.fit(con, "parts", "y ~ x + z + g")
+    assert gaps(model, sqlglm.fit(con, pd.concat(frames), "y ~ x + z + g", **options))[0] < 0.05
+    assert model.glance()["distance_from_mle"] < 0.1
+
+
 def test_numbers_that_go_together_are_resolved(con):
     rng, frames = np.random.default_rng(0), []
     for slope in (0.0, 3.0, 4.0):

@@ -138,8 +138,22 @@ def test_a_start_that_leaves_a_level_no_information_is_refused_and_not_taken_for
 @IGNORES_DISTANCE
 @IGNORES_SEPARATION
 @pytest.mark.parametrize("site", range(3))
-@pytest.mark.quick(site=[0])
-def test_a_site_whose_counts_are_separated_by_a_number_finds_its_anchor(con, site):
+@pytest.mark.quick(site=[0], unit=[1])
+@pytest.mark.parametrize("unit", [1, 10_000])
+def test_a_site_whose_counts_are_separated_by_a_number_finds_its_anchor(con, site, unit):
     rows, formula = sites_without_events("poisson", "a")[site], "y ~ x + others"
+    rows["y"] *= unit
     model = sqlglm.fit(con, one_round(con, [rows], formula, family="poisson"), formula)
     assert gap_in_x(model, sqlglm.fit(con, rows, formula, family="poisson")) < 0.05
+
+
+@IGNORES_DISTANCE
+@IGNORES_SEPARATION
+def test_rows_that_a_dose_separates_are_followed_until_they_move_the_other_terms_no_more(con):
+    random, formula, model = np.random.default_rng(0), "y ~ x + dose", None
+    frames = sites_without_events("binomial", "a")
+    frames = [each.assign(dose=(1 - each.others) * random.lognormal(0, 2, len(each))) for each in frames]
+    full = sqlglm.fit(con, pd.concat(frames), formula)
+    for _ in range(4):
+        model = sqlglm.fit(con, one_round(con, frames, formula, model), formula)
+        assert model.glance()["distance_from_mle"] > 0.1 or gap_in_x(model, full) < 0.2

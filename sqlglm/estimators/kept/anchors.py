@@ -46,6 +46,9 @@ _ANCHOR_STEP = 0.01  # An anchor need be only within this many standard errors o
 # An anchor is drawn towards zero as by a prior with this standard deviation for a linear predictor. A level with no
 # events then gets a small mean, and not one of zero, from which a later part's events could not bring it back.
 _PRIOR_SPREAD = 5.0
+# The prior counts in units of the dispersion, but for no more than a row's mean weight, and no less than this share of
+# it. Under a weaker one, rounding would lose the information of a reference level with no events.
+_LEAST_STRENGTH = 1e-3
 _NO_LEVEL = "\0"  # No factor has this level. As the reference, it gives every real level a column.
 
 
@@ -139,10 +142,11 @@ def _joint_estimate(
     for block in (each for each in design.design.blocks if not each.numerics):
         squares[block.columns[block.columns >= 0]] = 1
     may_separate = can_separate(stand_in)
-    penalty = Penalty(np.zeros(size), may_separate * squares * weight / n_obs / _PRIOR_SPREAD**2)
     dispersion = (
         max(sum(piece.totals.pearson for piece in pieces) / n_obs, 1e-300) if family.estimates_dispersion else 1
     )
+    strength = np.clip(dispersion, _LEAST_STRENGTH * weight / n_obs, weight / n_obs)
+    penalty = Penalty(np.zeros(size), may_separate * squares * strength / _PRIOR_SPREAD**2)
 
     def objective(coefficients: Array) -> Point:
         return stand_in.point(coefficients).under(penalty if may_separate else None)
@@ -152,8 +156,12 @@ def _joint_estimate(
     # A negative deviance is the stand-in's error. New parts are made again where a search ends, which mends one that is
     # smaller than the deviance itself. Kept ones cannot be.
     least = -(rounding_of_loss if kept else constant_loss)(pieces)
-    is_found = ascent.ending is Ending.CONVERGED and ascent.point.loss >= least
-    coefficients = (ascent.point if is_found else first).coefficients
+    if ascent.ending is Ending.CONVERGED and ascent.point.loss >= least:
+        coefficients = ascent.point.coefficients
+    elif not kept and objective(stand_in.start).valid:
+        coefficients = stand_in.start  # This is a Newton step, where `first` may be the very point that they are at.
+    else:
+        coefficients = first.coefficients
     errors = errors_by_part(stand_in, coefficients, System(penalty.curved(information)).inverse(), np.eye(size))
     return Estimate(design, coefficients), errors[len(kept) :].max(axis=1) / dispersion**0.5
 

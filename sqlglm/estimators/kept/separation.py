@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlglm.algebra import Array, column, evaluate
 from sqlglm.estimators.kept.designs import KeyedDesign, Template
-from sqlglm.estimators.kept.stand_in import StandIn, pieces_of, rows_information, total_information
+from sqlglm.estimators.kept.stand_in import StandIn, pieces_of, total_information
 from sqlglm.formula.design import Design, Equation, build_design
 from sqlglm.libraries.scipy_parts import linalg
 from sqlglm.solvers.linear import System
@@ -18,7 +18,7 @@ _IN_DIRECTION = 1e-3  # Under this share of its largest entry, what a direction 
 # A coefficient is infinite if its standard error moves a linear predictor by the first figure, which a single event
 # would prevent; and if its variance is the second figure times what collinearity alone would make it.
 _VAST_ERROR, _VAST_RATIO = 10.0, 100.0
-_PASSED_ON = 0.25  # In simulated tables, up to about this share of separated rows' score fell on the other terms.
+_PASSED_ON = 0.3  # In simulations, the other terms took at most twice this share of the score of separated rows.
 
 
 def can_separate(stand_in: StandIn) -> bool:
@@ -53,18 +53,18 @@ def _within_cells(design: Design, is_at_edge: Array) -> Array:
     return is_within
 
 
-def directions_without_information(stand_in: StandIn, covariance: Array) -> Array:
+def directions_without_information(stand_in: StandIn, covariance: Array, dispersion: float) -> Array:
     """Return X'Wz as a column for each z on whose rows a fit has left next to no information.
 
     `covariance` is the inverse of the information, within the directions that are still free. Several coefficients may
     run off together, as all do with a reference level. They give one z, so that their finite sums stay free.
     """
     x = stand_in.representatives.x
-    sizes = np.abs(x).max(axis=0, initial=0) if can_separate(stand_in) else np.zeros(len(covariance))
+    sizes = np.abs(x).max(axis=0, initial=0) * np.sqrt(dispersion) * can_separate(stand_in)
     if (is_vast := covariance.diagonal() * sizes**2 > _VAST_ERROR**2).any():
         counts = np.concatenate([piece.part.n for piece in stand_in.pieces])
         even = System((x.T * counts) @ x).variances()  # as if every row had an information of 1
-        is_vast &= covariance.diagonal() > _VAST_RATIO * even / _typical_information(stand_in)
+        is_vast &= covariance.diagonal() > _VAST_RATIO * even * counts.sum() / _typical_information(stand_in)
     if not is_vast.any():
         return covariance[:, :0]
     scaled = covariance[:, is_vast] * sizes[is_vast]
@@ -88,9 +88,11 @@ def separated_pull(stand_in: StandIn, held: Array, score: Array, dispersion: flo
     if not held.shape[1]:
         return 0.0
     directions = _directions(stand_in, held)
-    sizes = np.maximum(np.abs(stand_in.representatives.x @ directions).max(axis=0), 1e-300)
-    left = np.abs(score @ directions / sizes).max()
-    return float(_PASSED_ON * left / np.sqrt(rows_information(stand_in.pieces) * dispersion))
+    along, sizes = np.abs(score @ directions), np.abs(stand_in.representatives.x @ directions).max(axis=0)
+    # Where z is a dose, the rows that keep a score have far less than its largest value, and a step's gain shows them.
+    gains = along**2 / np.maximum((directions * held).sum(axis=0), 1e-300)
+    left = np.maximum(along / np.maximum(sizes, 1e-300), gains).max()
+    return float(_PASSED_ON * left / np.sqrt(_typical_information(stand_in) * dispersion))
 
 
 def _directions(stand_in: StandIn, held: Array) -> Array:
@@ -106,9 +108,9 @@ def free_directions(stand_in: StandIn, held: Array) -> Array:
 
 
 def _typical_information(stand_in: StandIn) -> float:
-    """Return the information of a row of average weight whose mean is the average response."""
+    """Return the information that all the rows would have, if each one's mean were the average response."""
     weight = sum(piece.totals.weight for piece in stand_in.pieces)
     mean = sum(piece.totals.response for piece in stand_in.pieces) / weight
-    family, rows = stand_in.family, sum(piece.part.n.sum() for piece in stand_in.pieces)
+    family = stand_in.family
     information = evaluate(family.working_weights([column("eta")]), eta=np.array([family.constant_eta(mean)]))[0][0]
-    return float(information) * weight / rows
+    return float(information) * weight

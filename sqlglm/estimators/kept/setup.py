@@ -41,6 +41,7 @@ from sqlglm.estimators.kept.stand_in import (
     rounding_of_loss,
     rows_information,
     share_an_anchor,
+    sum_in_model,
     too_far,
     total_information,
 )
@@ -64,7 +65,7 @@ _HARMLESS = {"progress": (True, False), "pushdown": (True, False), "se": ("model
 _CLEARLY_INDEPENDENT = 1e-6  # No rounding in the representatives gives an aliased column so large a pivot.
 _SLIGHT_PULL = 0.05  # Separated rows may stay where they move the other estimates by under so many standard errors.
 _STEPS_TOWARDS_INFINITY = 4  # More could leave separated rows so little information that rounding would lose it.
-_SETTLED = 0.1  # Pearson's statistic is followed well from the anchors while it changes by under this share.
+_SETTLED = 0.1  # From a poor start, the deviance changes by more than this share on the way to a maximum.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +73,7 @@ class PartsLikelihood(FamilyLikelihood):
     """This likelihood is that of some parts' rows, as their representatives and sums give it."""
 
     stand_in: StandIn
+    held: Array  # X'Wz for each z that marks separated rows; see `cells_without_events`
 
     def evaluate(self, parameters: Array, inference: bool = True) -> Point:
         if not np.isfinite(parameters).all():
@@ -95,7 +97,6 @@ class PartsSetup(FamilySetup):
 
     likelihood: PartsLikelihood
     parts: Sequence[Part]  # as they were given, while the likelihood has all the exact ones as one
-    held: Array  # see `cells_without_events`
 
     def maximum(self, iterations: int | None = None, guess: Array | None = None, passes: Any = None) -> Fit:
         """Return the stand-in's maximum, or else the point from which that was sought. No `guess` is needed.
@@ -103,16 +104,18 @@ class PartsSetup(FamilySetup):
         Separated rows, such as those of a level with no events, stay at the mean near zero at which the parts were
         made, since no stand-in can follow them to infinity. If that mean is not near zero, they first go some way.
         """
-        stand_in, held = self.likelihood.stand_in, self.held
+        stand_in, held = self.likelihood.stand_in, self.likelihood.held
         fit = self._holding(held, at := mean_anchor(stand_in.pieces), iterations)
         if self._pull(held, fit) > _SLIGHT_PULL:
             at = self._holding(held[:, :0], at, _STEPS_TOWARDS_INFINITY).ascent.coefficients
             fit = self._holding(held, at, iterations)
-        if (vanishing := directions_without_information(stand_in, _covariance(fit))).shape[1]:
+        vanishing = directions_without_information(stand_in, _covariance(fit), self._sure_dispersion(fit))
+        if vanishing.shape[1]:
             holding = self._holding(np.hstack([held, vanishing]), at, iterations)
             if self._pull(vanishing, holding) <= _SLIGHT_PULL:  # Otherwise a poor start took their information.
                 fit, held = holding, np.hstack([held, vanishing])
-        return replace(fit, likelihood=replace(fit.likelihood, infinite=coefficients_moved(stand_in, held)))
+        marked = replace(self.likelihood, constraint=fit.likelihood.constraint, held=held)
+        return replace(fit, likelihood=replace(marked, infinite=coefficients_moved(stand_in, held)))
 
     def _pull(self, held: Array, fit: Fit) -> float:
         return separated_pull(self.likelihood.stand_in, held, fit.ascent.point.score, self._sure_dispersion(fit))
@@ -174,9 +177,12 @@ class PartsSetup(FamilySetup):
 
         `step` is the length of the step that a search with no maximum has left, in errors at the fit's own dispersion.
         """
+        assert isinstance(fit.likelihood, PartsLikelihood)
         step *= np.sqrt(self._above_zero(fit.ascent.point.dispersion))
-        unscaled = by_part.sum(axis=0).max(initial=0) + step + np.sqrt(self._impossible_deviance(fit))
-        if not np.isfinite(distance := unscaled / np.sqrt(self._sure_dispersion(fit)) + self._pull(self.held, fit)):
+        dispersion, impossible = self._sure_dispersion(fit), self._impossible_deviance(fit)
+        # An excess under the dispersion may be the stand-in's ordinary error, where the terms explain nothing.
+        unscaled = by_part.sum(axis=0).max(initial=0) + step + np.sqrt(max(impossible - dispersion, 0))
+        if not np.isfinite(distance := unscaled / np.sqrt(dispersion) + self._pull(fit.likelihood.held, fit)):
             raise too_far()
         return float(distance)
 
@@ -194,17 +200,18 @@ class PartsSetup(FamilySetup):
     def _sure_dispersion(self, fit: Fit) -> float:
         """Return a dispersion by which to measure distances, and which a poor start cannot have inflated.
 
-        Away from the maximum, Pearson's statistic can be too large by any factor, and would hide the distance. So it
-        is taken only from a maximum whose figures are near those at the anchors. Otherwise the deviances cap it.
+        Away from the maximum, Pearson's statistic can be too large by any factor, and would hide the distance. So the
+        mean deviance caps it, except at a maximum whose deviance is near the anchors'. There its own slopes do, since a
+        long tail in the response can rightly make it far larger than the deviance.
         """
         likelihood, pearson, loss = self.likelihood, dispersion_of(fit), float(fit.ascent.loss)
         if not likelihood.estimates_dispersion:
             return 1.0
         df, pieces = max(likelihood.df_residual, 1), likelihood.stand_in.pieces
-        at_anchors = np.sum([(piece.totals.pearson, piece.totals.loss) for piece in pieces], axis=0)
-        if fit.ascent.ending is Ending.CONVERGED and np.allclose((pearson * df, loss), at_anchors, _SETTLED, 0):
-            return self._above_zero(pearson)
-        return self._above_zero(np.nanmin([pearson, loss / df, (self.null_deviance() or np.inf) / df]))
+        cap, at_anchors = min(loss, self.null_deviance() or np.inf), sum(piece.totals.loss for piece in pieces)
+        if fit.ascent.ending is Ending.CONVERGED and abs(loss - at_anchors) <= _SETTLED * at_anchors:
+            cap = max(cap, likelihood.stand_in.least_pearson(fit.ascent.coefficients))
+        return self._above_zero(np.fmin(pearson, cap / df))
 
     def _above_zero(self, dispersion: float) -> float:
         return float(np.fmax(dispersion, PERFECT * self.likelihood.row_loss))
@@ -223,7 +230,7 @@ def _remedy(furthest: Part, count: int) -> str:
     if furthest.about.is_sent:
         return (
             "To come nearer, have each site run represent again with start= this model, and fit the new files. "
-            "If that gains little, leave start= out."
+            "If rounds from a start of your own gain little, begin again without start=."
         )
     which = f"The part {furthest.label!r} may be furthest off. " if count > 1 and furthest.label else ""
     return f"{which}To come nearer, make the parts again from their rows, in a new table or with a finer partition=."
@@ -249,10 +256,9 @@ def set_up_parts(
     constant = sum(piece.totals.constant for piece in pieces)
     plain = set_up_in(basis, data, response, Shared(None, ONE, constant, constant_loss(pieces)))
     stand_in = StandIn(plain.likelihood.exponential, pieces)
-    likelihood = as_subclass(PartsLikelihood, plain.likelihood, stand_in=stand_in)
-    return as_subclass(
-        PartsSetup, plain, likelihood=likelihood, parts=parts, held=cells_without_events(stand_in, template)
-    )
+    held = cells_without_events(stand_in, template)
+    likelihood = as_subclass(PartsLikelihood, plain.likelihood, stand_in=stand_in, held=held)
+    return as_subclass(PartsSetup, plain, likelihood=likelihood, parts=parts)
 
 
 def _check_options(table: PartsTable, parts: Sequence[Part], options: Options) -> None:
@@ -270,7 +276,7 @@ def _independent(basis: Basis, pieces: Sequence[Piece]) -> Basis:
     if (is_kept := independent(information)).all():
         return basis
     points = (piece.representatives for piece in pieces)
-    squares = np.sum([piece.in_model((own.x.T * own.n) @ own.x) for piece, own in zip(pieces, points, strict=True)], 0)
+    squares = sum_in_model(pieces, [(own.x.T * own.n) @ own.x for own in points])
     if independent(squares, _CLEARLY_INDEPENDENT).sum() > is_kept.sum():  # An anchor has left some rows no information.
         raise too_far()
     sizes = np.sqrt(information.diagonal() / rows_information(pieces))

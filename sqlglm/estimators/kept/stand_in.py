@@ -25,6 +25,7 @@ MOST_STEPS = 30
 _MOST_GROWTH = 0.9  # A part whose curvature has changed by a larger share is too far from its anchor to be followed.
 _DIFFERENCE = 1e-4  # This share of a linear predictor's size is the step of the difference that gives a slope.
 _ROUNDING = 1e-9  # A deviance under this share of the parts' `constant_loss` may be only rounding.
+_CANCELLED = 1e-13  # A sum of squares under this share of the terms that cancel in it has no digit left to trust.
 _CLEARLY_NEAR = 1e-4  # A start whose step promises under this gain for each row needs no rival.
 
 
@@ -206,12 +207,25 @@ class StandIn:
             total += piece.totals.pearson + change @ (sums.pearson_slope + sums.pearson_curvature @ change / 2)
         return max(total, 0.0)
 
+    def least_pearson(self, coefficients: Array) -> float:
+        """Return Pearson's statistic as if each part's fell at a steady rate from its anchor, which is seldom too much.
+
+        Its terms are near exponentials of eta. Their quadratics turn upwards after a long move, and these do not.
+        """
+        total = 0.0
+        for piece in self.pieces:
+            sums, own = piece.sums, max(piece.totals.pearson, 1e-300)
+            change = piece.to_kept @ coefficients - sums.anchor
+            fall = 0 if sums.pearson_slope is None else -sums.pearson_slope @ change
+            total += own * np.exp(-max(float(fall), 0) / own)
+        return total
+
 
 def too_far() -> Unfittable:
     return Unfittable(
         "parts made too far off",
         "The parts were made at coefficients so extreme, such as those of a separated term, that their sums give no "
-        "fit. Make them again without start=.",
+        "fit. Make them again without start=. If they had none, merge or leave out the levels with no events.",
     )
 
 
@@ -228,7 +242,19 @@ def rounding_of_loss(pieces: Sequence[Piece]) -> float:
 
 def total_information(pieces: Sequence[Piece]) -> Array:
     """Return the sum of the parts' information matrices, each at its own anchor, in the model's columns."""
-    return np.sum([piece.in_model(piece.sums.information) for piece in pieces], axis=0)
+    return sum_in_model(pieces, [piece.sums.information for piece in pieces])
+
+
+def sum_in_model(pieces: Sequence[Piece], squares: Sequence[Array]) -> Array:
+    """Return the sum of one X'WX for each part, in the model's columns. A column that is only rounding is zero.
+
+    Such a column is left where the parts have centred a number that is zero throughout a level.
+    """
+    pairs = list(zip(pieces, squares, strict=True))
+    total = np.sum([piece.in_model(each) for piece, each in pairs], axis=0)
+    terms = np.sum([(np.abs(each.diagonal()) ** 0.5 @ np.abs(piece.to_kept)) ** 2 for piece, each in pairs], axis=0)
+    is_real = total.diagonal() > _CANCELLED * terms
+    return total * np.outer(is_real, is_real)
 
 
 def rows_information(pieces: Sequence[Piece]) -> float:
