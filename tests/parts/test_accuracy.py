@@ -195,7 +195,7 @@ def test_separation_by_a_number_or_within_an_interaction_is_noted_as_in_the_plai
 @pytest.mark.parametrize(
     ("unit", "options"), [(1, {"weights": "30"}), (0.01, {"family": "quasipoisson"})], ids=["weights", "small_unit"]
 )
-@pytest.mark.quick("weights")
+@pytest.mark.quick("small_unit")
 def test_a_level_with_no_events_leaves_the_other_terms_right_in_any_units(con, unit, options):
     frames = [each.assign(y=each.y * (each.g != "c") * unit) for each in months()]
     add(con, frames, "y ~ x + g", **options)

@@ -59,8 +59,10 @@ def directions_without_information(stand_in: StandIn, covariance: Array, dispers
     `covariance` is the inverse of the information, within the directions that are still free. Several coefficients may
     run off together, as all do with a reference level. They give one z, so that their finite sums stay free.
     """
+    if not can_separate(stand_in):
+        return covariance[:, :0]
     x = stand_in.representatives.x
-    sizes = np.abs(x).max(axis=0, initial=0) * np.sqrt(dispersion) * can_separate(stand_in)
+    sizes = np.abs(x).max(axis=0, initial=0) * np.sqrt(dispersion)
     if (is_vast := covariance.diagonal() * sizes**2 > _VAST_ERROR**2).any():
         counts = np.concatenate([piece.part.n for piece in stand_in.pieces])
         even = System((x.T * counts) @ x).variances()  # as if every row had an information of 1
@@ -85,8 +87,6 @@ def separated_pull(stand_in: StandIn, held: Array, score: Array, dispersion: flo
 
     X'Wz is a column of `held` for each z that marks such rows. Their score vanishes only as their mean reaches zero.
     """
-    if not held.shape[1]:
-        return 0.0
     directions = _directions(stand_in, held)
     along, sizes = np.abs(score @ directions), np.abs(stand_in.representatives.x @ directions).max(axis=0)
     # Where z is a dose, the rows that keep a score have far less than its largest value, and a step's gain shows them.

@@ -111,13 +111,16 @@ class PartsSetup(FamilySetup):
             fit = self._holding(held, at, iterations)
         vanishing = directions_without_information(stand_in, _covariance(fit), self._sure_dispersion(fit))
         if vanishing.shape[1]:
-            holding = self._holding(np.hstack([held, vanishing]), at, iterations)
+            holding = self._holding(both := np.hstack([held, vanishing]), at, iterations)
             if self._pull(vanishing, holding) <= _SLIGHT_PULL:  # Otherwise a poor start took their information.
-                fit, held = holding, np.hstack([held, vanishing])
-        marked = replace(self.likelihood, constraint=fit.likelihood.constraint, held=held)
-        return replace(fit, likelihood=replace(marked, infinite=coefficients_moved(stand_in, held)))
+                fit, held = holding, both
+        constraint, infinite = fit.likelihood.constraint, coefficients_moved(stand_in, held)
+        return replace(fit, likelihood=replace(self.likelihood, constraint=constraint, held=held, infinite=infinite))
 
     def _pull(self, held: Array, fit: Fit) -> float:
+        """Return by about how many standard errors the rows that `held` marks move the other estimates; 0 if none."""
+        if not held.shape[1]:
+            return 0.0
         return separated_pull(self.likelihood.stand_in, held, fit.ascent.point.score, self._sure_dispersion(fit))
 
     def _holding(self, held: Array, at: Array, iterations: int | None) -> Fit:
